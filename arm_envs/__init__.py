@@ -1,0 +1,21 @@
+"""Gymnasium environments in which a torque-driven planar arm reaches for a target.
+
+Importing this package registers them: `gym.make("Arm3Link-v0")`.
+"""
+
+from typing import TYPE_CHECKING
+
+from arm_envs import lazy, registration
+from arm_envs.task.disturbances import Disturbances
+
+if TYPE_CHECKING:
+    from arm_envs.mechanics.arm import Arm
+    from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
+
+__all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances"]
+__version__ = "1.0.0"
+
+__getattr__ = lazy.exports(
+    __name__, {"Arm": "mechanics.arm", "TWO_LINK": "mechanics.stock", "THREE_LINK": "mechanics.stock"}
+)
+registration.register()

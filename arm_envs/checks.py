@@ -1,0 +1,78 @@
+"""Checks of users' input, with errors that name the argument, the value and the mend."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
+) -> float:
+    """A finite number from `low` to `high`. With `above`, `low` itself is refused."""
+    is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if is_real and low <= value <= high and abs(value) < 1e300 and not (above and value == low):
+        return float(value)
+    bounds = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []
+    bounds += [f"at most {high:g}"] if high < math.inf else []
+    wanted = ", ".join(["a finite number", *bounds])
+    raise ValueError(f"{name} must be {wanted}; got {reprlib.repr(value)}")
+
+
+def integer(name: str, value: Any, low: int, high: int) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        value = int(value)
+        if low <= value <= high:
+            return int(value)
+    raise ValueError(
+        f"{name} must be a whole number from {low:,} to {high:,}; got {reprlib.repr(value)}"
+    )
+
+
+def flag(name: str, value: Any) -> bool:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise ValueError(f"{name} must be true or false; got {reprlib.repr(value)}")
+
+
+def choice(name: str, value: Any, choices: Iterable[Any]) -> Any:
+    accepted = list(choices)
+    if value in accepted:
+        return value
+    close = difflib.get_close_matches(str(value).lower(), list(map(str, accepted)), n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = ", ".join(map(str, accepted)) or "(none)"
+    raise ValueError(f"Unknown {name} {reprlib.repr(value)}.{hint} Choose from: {listed}")
+
+
+def known(name: str, given: Iterable[str], choices: Iterable[str]) -> None:
+    accepted = list(choices)
+    for key in given:
+        choice(name, key, accepted)
+
+
+def real_array(name: str, value: Any) -> NDArray[Any]:
+    """An array of real numbers, in the type that it came in."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        raise ValueError(f"{name} must be an array of numbers; got {reprlib.repr(value)}")
+    return array
+
+
+def vectors(name: str, value: Any, length: int, limit: float = 1e300) -> NDArray[np.float64]:
+    """A new float64 array of shape (..., length), with no magnitude above `limit`."""
+    array = np.array(real_array(name, value), np.float64, order="C")
+    if array.shape[-1:] != (length,):
+        raise ValueError(f"{name} must have {length} values on its last axis; got {array.shape}")
+    if not (fine := np.abs(array) <= limit).all():
+        bound = f" and within ±{limit:g}" if limit < 1e300 else ""
+        raise ValueError(f"{name} must be finite{bound}; got {array[~fine][0]}")
+    return array

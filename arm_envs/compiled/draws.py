@@ -1,0 +1,37 @@
+"""Random numbers without state: draw number `index` of the stream `key` is always the same.
+
+So a result depends on neither the order of draws nor the thread that makes them.
+"""
+
+import math
+
+import numpy as np
+
+from arm_envs.compiled.jit import inlined
+
+# The constants of SplitMix64 (Steele, Lea and Flood, 2014).
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND = np.uint64(0x94D049BB133111EB)
+
+
+@inlined
+def subkey(key: np.uint64, index: int) -> np.uint64:
+    """64 random bits, fit to be the key of another stream."""
+    bits = np.uint64(key) + _GOLDEN * np.uint64(index) + _GOLDEN
+    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
+    return bits ^ (bits >> np.uint64(31))
+
+
+@inlined
+def uniform(key: np.uint64, index: int, low: float, high: float) -> float:
+    return low + (high - low) * (np.int64(subkey(key, index) >> np.uint64(11)) * 2.0**-53)
+
+
+@inlined
+def normal_pair(key: np.uint64, index: int) -> tuple[float, float]:
+    """Two independent standard normal numbers, by the Box-Muller transform."""
+    radius = math.sqrt(-2.0 * math.log(uniform(key, 2 * index, 1.0, 0.0)))
+    angle = uniform(key, 2 * index + 1, -math.pi, math.pi)
+    return radius * math.cos(angle), radius * math.sin(angle)

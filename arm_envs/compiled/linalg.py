@@ -1,0 +1,65 @@
+"""Linear systems on small arrays."""
+
+from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from arm_envs.compiled.small import copy
+
+
+@inlined
+def factor(matrix: Matrix) -> None:
+    """Overwrite a positive definite matrix, given by its lower triangle, with its LDLᵀ factors.
+
+    L goes below the diagonal and 1/D on it. There are no branches, so it runs on lanes.
+    """
+    n = len(matrix)
+    for j in range(n):
+        matrix[j, j] = 1.0 / matrix[j, j]
+        for i in range(n - 1, j, -1):
+            ratio = matrix[i, j] * matrix[j, j]
+            for k in range(j + 1, i + 1):
+                matrix[i, k] -= ratio * matrix[k, j]
+            matrix[i, j] = ratio
+
+
+@inlined
+def substitute(factors: Matrix, right: Vector | Matrix) -> None:
+    """Overwrite `right` with A⁻¹·right, given `factor`'s result for A."""
+    n = len(factors)
+    for i in range(n):
+        for j in range(i):
+            right[i] -= factors[i, j] * right[j]
+    for i in range(n - 1, -1, -1):
+        right[i] *= factors[i, i]
+        for j in range(i + 1, n):
+            right[i] -= factors[j, i] * right[j]
+
+
+@inlined
+def solve(factors: Matrix, right: Vector) -> Vector:
+    """A⁻¹·right, given `factor`'s result for A."""
+    solution = copy(right)
+    substitute(factors, solution)
+    return solution
+
+
+@inlined
+def add_to_diagonal(matrix: Matrix, amount: float) -> None:
+    for i in range(len(matrix)):
+        matrix[i, i] += amount
+
+
+@compiled
+def eliminate(matrix: Matrix, right: Matrix) -> None:
+    """Overwrite `right` with matrix⁻¹·right for any square matrix, which is used up."""
+    n = len(matrix)
+    for j in range(n):
+        pivot = j
+        for i in range(j + 1, n):
+            if abs(matrix[i, j]) > abs(matrix[pivot, j]):
+                pivot = i
+        scale = 1.0 / matrix[pivot, j]
+        row, right_row = scale * matrix[pivot], scale * right[pivot]
+        matrix[pivot], right[pivot] = matrix[j], right[j]
+        for i in range(n):
+            right[i] -= matrix[i, j] * right_row
+            matrix[i] -= matrix[i, j] * row
+        matrix[j], right[j] = row, right_row

@@ -1,0 +1,5 @@
+"""Pictures of an arm, with pygame."""
+
+import os
+
+os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")

@@ -1,0 +1,87 @@
+"""Turning a simulation into scenes, and those into frames or a window."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import gymnasium as gym
+import numpy as np
+
+from arm_envs.compiled.jit import Array
+from arm_envs.drawing.scene import Scene
+from arm_envs.task import kernels, reach
+from arm_envs.task.simulation import Simulation
+
+if TYPE_CHECKING:
+    from arm_envs.drawing.window import Window
+
+_TRAIL_STEPS = 100
+_SHOWN = 16  # rows of a vector environment that fit in its window
+
+
+class Camera:
+    """Remembers what a picture shows and the state does not: the trails and the last actions."""
+
+    def __init__(self, simulation: Simulation, mode: str) -> None:
+        self._simulation, self._mode = simulation, mode
+        self._trails: list[deque[Array]] = [
+            deque(maxlen=_TRAIL_STEPS) for _ in range(simulation.rows)
+        ]
+        self._actions = np.zeros_like(simulation.actions)
+        self._window: Window | None = None
+
+    def follow(self, restarted: Iterable[int] = (), moved: bool = True) -> None:
+        """Take note of a step or a reset, and in `human` mode show it."""
+        if moved:
+            self._actions = np.clip(self._simulation.actions, -1, 1)
+        for row in restarted:
+            self._trails[row].clear()
+            self._actions[row] = 0.0
+        hands = self._simulation.arm.hand(self._simulation.episodes["q"])
+        for trail, hand in zip(self._trails, hands, strict=True):
+            if moved or not trail:
+                trail.append(hand)
+        if self._mode == "human":
+            self.render()
+
+    def scene(self, row: int) -> Scene:
+        simulation = self._simulation
+        episode = simulation.episodes[row]
+        payload, *force = kernels.loads(simulation.task, simulation.episodes, row)
+        return Scene(
+            joints=simulation.arm.joints(episode["q"]),
+            target=episode["target"].copy(),
+            reach=simulation.arm.reach,
+            tolerance=simulation.tolerance,
+            trail=np.array(self._trails[row]),
+            action=self._actions[row].copy(),
+            time=episode["steps"] * simulation.dt,
+            success=bool(episode["streak"] >= reach.HOLD_STEPS),
+            payload=payload,
+            force=np.array(force),
+        )
+
+    def render(self) -> tuple[Array, ...] | None:
+        from arm_envs.drawing import painter, window  # pygame loads only for those who draw
+
+        if not self._simulation.started:
+            raise gym.error.ResetNeeded("Call reset() before render()")
+        rows = self._simulation.rows
+        if self._mode == "rgb_array":
+            return tuple(painter.pixels(painter.panels([self.scene(row)])) for row in range(rows))
+        scenes = [self.scene(row) for row in range(min(rows, _SHOWN))]
+        columns = math.ceil(math.sqrt(len(scenes)))
+        picture = painter.panels(scenes, columns, min(painter.SIZE, 960 // columns))
+        self._window = self._window or window.Window(picture.get_size())
+        self._window.hide_if_asked()
+        self._window.show(picture, 1 / self._simulation.dt)
+        return None
+
+    def close(self) -> None:
+        if self._window:
+            self._window.close()
+        self._window = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_window": None}

@@ -1,0 +1,83 @@
+"""The task with dictionary observations, for goal-conditioned RL such as hindsight replay."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box, Dict
+from numpy.typing import ArrayLike
+
+from arm_envs import checks
+from arm_envs.compiled.jit import Array
+from arm_envs.envs.common import ReachBase
+from arm_envs.envs.single import ReachEnv
+from arm_envs.envs.vector import ReachVectorEnv
+from arm_envs.task import kernels, reach
+
+
+def split_goals(flat: Array) -> dict[str, Array]:
+    """`observation` holds nothing of the target, so that relabelling leaves it true."""
+    return {
+        "achieved_goal": flat[..., -4:-2] - flat[..., -2:],
+        "desired_goal": flat[..., -4:-2].copy(),
+        "observation": flat[..., :-4].copy(),
+    }
+
+
+def join_goals(goals: Mapping[str, Any]) -> Array:
+    """The flat observation of a dictionary one."""
+    keys = ("observation", "desired_goal", "achieved_goal")
+    if missing := [key for key in keys if key not in goals]:
+        raise ValueError(f"A dictionary observation needs the key {missing[0]!r}")
+    state, desired, achieved = (checks.real_array(key, goals[key]) for key in keys)
+    return np.concatenate([state, desired, desired - achieved], axis=-1)
+
+
+class _Goals(ReachBase):
+    def compute_reward(self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any) -> Any:
+        """The reward for goals of shape (..., 2), in m.
+
+        The dense reward's effort term comes from `info`, a dict or a sequence of them. Where
+        `info` has no `reward_effort`, that term is 0.
+        """
+        achieved = checks.vectors("achieved_goal", achieved_goal, 2)
+        gap = checks.vectors("desired_goal", desired_goal, 2) - achieved
+        task = self._simulation.task.view(np.recarray)[0]
+        reward = reach.distance_reward(task, np.hypot(gap[..., 0], gap[..., 1]))  # type: ignore[arg-type]
+        if info is None or isinstance(info, Mapping):
+            return reward + (info or {}).get("reward_effort", 0.0)
+        return reward + np.array([each.get("reward_effort", 0.0) for each in info])
+
+    def _present(self, observations: Array) -> Any:
+        return split_goals(observations)
+
+    def _single_space(self, flat: Any) -> Dict:
+        highs = split_goals(flat.high) | {"achieved_goal": flat.high[-2:]}
+        return Dict({key: Box(-high, high) for key, high in highs.items()})
+
+    def _distance_reward(self, goals: Mapping[str, Array]) -> Any:
+        """From the goals as observed, in float32, so that `compute_reward` repeats it exactly."""
+        return self.compute_reward(goals["achieved_goal"], goals["desired_goal"], None)
+
+
+class GoalEnv(_Goals, ReachEnv):
+    """`ReachEnv` with `observation`, `achieved_goal` and `desired_goal`."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.observation_space = self._single_space(self.observation_space)
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        goals, _, terminated, truncated, info = super().step(action)
+        info["reward_distance"] = float(self._distance_reward(goals))
+        return goals, info["reward_distance"] + info["reward_effort"], terminated, truncated, info
+
+
+class GoalVectorEnv(_Goals, ReachVectorEnv):
+    """`ReachVectorEnv` with `observation`, `achieved_goal` and `desired_goal`."""
+
+    def _advance(self) -> tuple[Array, Array, Array]:
+        observations, scores, flags = super()._advance()
+        scores[kernels.DISTANCE_REWARD] = self._distance_reward(split_goals(observations))
+        scores[kernels.REWARD] = scores[kernels.DISTANCE_REWARD] + scores[kernels.EFFORT_REWARD]
+        return observations, scores, flags

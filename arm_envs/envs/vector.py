@@ -1,0 +1,163 @@
+"""Many arms as a native `gymnasium.vector.VectorEnv`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Box
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+
+from arm_envs import checks
+from arm_envs.compiled.jit import Array
+from arm_envs.envs.common import RENDER_MODES, ReachBase, action_error
+from arm_envs.mechanics.arm import Arm
+from arm_envs.task import kernels
+from arm_envs.task.simulation import NO_LIMIT
+from arm_envs.task.threads import MAX_THREADS, available_cores
+
+MAX_ENVS = 2**24
+_REWARD_TERMS = ("reward_distance", "reward_effort")
+
+
+class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
+    """Behaves as `SyncVectorEnv` over `ReachEnv`s. `q`, `dq` and `target` have a row for each."""
+
+    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
+    _rows = slice(None)
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        arm: Arm | str | None = None,
+        render_mode: str | None = None,
+        *,
+        max_episode_steps: int | None = None,
+        autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+        num_threads: int | None = None,
+        **task: Any,
+    ) -> None:
+        self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
+        limit = NO_LIMIT if max_episode_steps in (None, -1) else max_episode_steps
+        threads = min(available_cores(), MAX_THREADS) if num_threads is None else num_threads
+        if not isinstance(autoreset_mode, AutoresetMode):
+            checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
+        self.autoreset_mode = AutoresetMode(autoreset_mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        batch = (
+            self.num_envs,
+            checks.integer("max_episode_steps", limit, 1, NO_LIMIT),
+            checks.integer("num_threads", threads, 1, MAX_THREADS),
+        )
+        observation_space, action_space = self._set_up(arm, render_mode, task, *batch)
+        self.single_observation_space = self._single_space(observation_space)
+        self.single_action_space = action_space
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(action_space, self.num_envs)
+        self._finished: Array = np.arange(0)  # rows that were truncated and still await their reset
+
+    def reset(
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> tuple[Any, dict[str, Any]]:
+        options = dict(options or {})
+        mask = self._checked_mask(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        rows = np.flatnonzero(mask)
+        self._simulation.reset(rows, seed, options)
+        super().reset(seed=int(seed) if isinstance(seed, int | np.integer) else None)
+        self._finished = self._finished[~mask[self._finished]]
+        observations, distances = self._simulation.look()
+        if self._camera:
+            self._camera.follow(restarted=rows, moved=False)
+        info = {"distance": distances, "is_success": np.zeros(self.num_envs, bool)}
+        return self._present(observations), _only(info, mask)
+
+    def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+        self._load(actions)
+        observations, scores, flags = self._advance()
+        info = {
+            "distance": scores[kernels.DISTANCE],
+            "reward_distance": scores[kernels.DISTANCE_REWARD],
+            "reward_effort": scores[kernels.EFFORT_REWARD],
+            "is_success": flags[kernels.SUCCESS],
+        }
+        rewards, truncated = scores[kernels.REWARD], flags[kernels.TRUNCATED]
+        present = np.empty((len(info), self.num_envs), bool)
+        present.fill(True)
+        info["_distance"], info["_reward_distance"] = present[0], present[1]
+        info["_reward_effort"], info["_is_success"] = present[2], present[3]
+
+        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+            (restarted,) = truncated.nonzero()
+            if len(restarted):
+                info |= self._final_info(observations, info, truncated)
+        else:
+            restarted = self._finished
+            if len(restarted):
+                rewards[restarted], truncated[restarted] = 0.0, False
+            (self._finished,) = truncated.nonzero()
+        if len(restarted):
+            self._restart(restarted, observations, info)
+        if self._camera:
+            self._camera.follow(restarted)
+        return self._present(observations), rewards, np.zeros(self.num_envs, bool), truncated, info
+
+    def render(self) -> Any:
+        return self._camera and self._camera.render()
+
+    def close_extras(self, **kwargs: Any) -> None:
+        if getattr(self, "_camera", None):
+            self._camera.close()  # type: ignore[union-attr]
+
+    def _single_space(self, flat: Box) -> gym.Space[Any]:
+        return flat
+
+    def _advance(self) -> tuple[Array, Array, Array]:
+        return self._simulation.step()
+
+    def _load(self, actions: Any) -> None:
+        if not self._simulation.started:
+            raise gym.error.ResetNeeded("Call reset() before step()")
+        if len(self._finished) and self.autoreset_mode is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                f"The episode in row {self._finished[0]} is over and autoreset is disabled: "
+                "call reset(options={'reset_mask': truncated})"
+            )
+        actions, buffer = checks.real_array("The action", actions), self._simulation.actions
+        if actions.shape != buffer.shape:
+            raise action_error(actions, buffer.shape)
+        buffer[:] = actions
+
+    def _checked_mask(self, mask: Any) -> Array:
+        mask = np.asarray(mask)
+        if mask.dtype != bool or mask.shape != (self.num_envs,):
+            raise ValueError(
+                f"reset_mask must be {self.num_envs} booleans; got {mask.dtype} {mask.shape}"
+            )
+        if not (self._simulation.started or mask.all()):
+            raise gym.error.ResetNeeded("Reset every row once before using reset_mask")
+        return mask
+
+    def _restart(self, rows: Array, observations: Array, info: dict[str, Any]) -> None:
+        """Reset `rows`, and put what a reset gives in their places."""
+        self._simulation.reset(rows, None, None)
+        _, distances = self._simulation.look(rows, into=observations)
+        info["distance"][rows], info["is_success"][rows] = distances[rows], False
+        for key in _REWARD_TERMS:
+            info[key][rows], info[f"_{key}"][rows] = 0.0, False
+
+    def _final_info(self, observations: Array, info: dict[str, Any], ended: Array) -> dict[str, Any]:
+        last = np.full(self.num_envs, None, object)
+        last[ended] = np.fromiter(map(self._present, observations[ended]), object)
+        values = {key: value for key, value in info.items() if not key.startswith("_")}
+        masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
+        return {"final_obs": last, "final_info": _only(values, ended), **masks}
+
+
+def _only(info: dict[str, Array], mask: Array) -> dict[str, Any]:
+    """An `info` in Gymnasium's vector form, which holds values for the masked rows alone."""
+    values = {key: np.where(mask, value, value.dtype.type(0)) for key, value in info.items()}
+    return values | {f"_{key}": mask.copy() for key in info}

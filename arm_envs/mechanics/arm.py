@@ -1,0 +1,215 @@
+"""`Arm`: the mechanics as a NumPy interface."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from arm_envs import checks
+from arm_envs.compiled.jit import record
+from arm_envs.mechanics import batches, mjcf
+from arm_envs.mechanics.parameters import per_link_values, time_step
+
+Floats = NDArray[np.float64]
+
+
+class Arm:
+    """An immutable planar chain of 2 to 32 revolute links: M(q)·q̈ + C(q, q̇) + g(q) + b·q̇ = u.
+
+    x points right and y up. q[0] is measured from +x, and each later angle from the link before,
+    counter-clockwise. Methods take any leading batch dimensions, which the shapes below leave out.
+
+    Each argument but `gravity` is a list with a value for each link, or one number for all.
+
+    Args:
+        lengths: m.
+        masses: kg.
+        max_torque: N·m, each motor's limit.
+        damping: N·m·s, b.
+        gravity: m/s², along -y. 0 is a table top.
+        com: m along each link to its centre of mass. By default the middle.
+        inertias: kg·m², about the centres of mass. By default a uniform rod's.
+        armature: kg·m², rotor inertia, added to M's diagonal.
+    """
+
+    lengths: Floats
+    masses: Floats
+    max_torque: Floats
+    damping: Floats
+    gravity: float
+    com: Floats
+    inertias: Floats
+    armature: Floats
+    _record: NDArray[Any]
+
+    def __init__(
+        self,
+        lengths: ArrayLike,
+        masses: ArrayLike,
+        max_torque: ArrayLike,
+        damping: ArrayLike = 0.0,
+        gravity: float = 9.81,
+        com: ArrayLike | None = None,
+        inertias: ArrayLike | None = None,
+        armature: ArrayLike = 0.0,
+    ) -> None:
+        given = {"lengths": lengths, "masses": masses, "max_torque": max_torque}
+        given |= {"damping": damping, "armature": armature}
+        arrays = per_link_values({**given, "com": com, "inertias": inertias})
+        # An array over bytes can never be made writable again.
+        values: dict[str, Any] = {name: np.frombuffer(a.tobytes()) for name, a in arrays.items()}
+        values["gravity"] = checks.number("gravity", gravity, 0)
+        self.__dict__.update(values, _record=record(**values))
+
+    @property
+    def n_links(self) -> int:
+        """n, the number of links and of joints."""
+        return len(self.lengths)
+
+    @property
+    def reach(self) -> float:
+        """The summed lengths, in m."""
+        return float(self.lengths.sum())
+
+    def hand(self, q: ArrayLike) -> Floats:
+        """The hand's position in m, (2,)."""
+        return self._run(batches.hand_and_jacobian, (2 + 2 * self.n_links,), q=q)[..., :2].copy()
+
+    def joints(self, q: ArrayLike) -> Floats:
+        """The base, each later joint and the hand in m, (n + 1, 2)."""
+        tips = np.cumsum(self._directions(q) * self.lengths[:, None], axis=-2)
+        return np.concatenate([np.zeros_like(tips[..., :1, :]), tips], axis=-2)
+
+    def transforms(self, q: ArrayLike) -> Floats:
+        """Homogeneous link frames, (n, 4, 4): the origin at the link's joint, and x along it."""
+        directions = self._directions(q)
+        frames = np.tile(np.eye(4), (*directions.shape[:-1], 1, 1))
+        frames[..., :2, 0] = directions
+        frames[..., :2, 1] = _quarter_turn(directions)
+        frames[..., :2, 3] = self.joints(q)[..., :-1, :]
+        return frames
+
+    def jacobian(self, q: ArrayLike) -> Floats:
+        """J in m, (2, n): the hand's velocity is J·q̇."""
+        flat = self._run(batches.hand_and_jacobian, (2 + 2 * self.n_links,), q=q)[..., 2:]
+        return flat.reshape(*flat.shape[:-1], 2, self.n_links).copy()
+
+    def spatial_jacobian(self, q: ArrayLike, com: int | None = None) -> Floats:
+        """(6, n), rows vx vy vz ωx ωy ωz, of the hand or of link `com`'s centre (from 0)."""
+        joints = self.joints(q)
+        link = self.n_links - 1 if com is None else checks.integer("com", com, 0, self.n_links - 1)
+        point = (joints[..., 1:, :] if com is None else self._centres(q))[..., [link], :]
+        spatial = np.zeros((*joints.shape[:-2], 6, self.n_links))
+        levers = point - joints[..., : link + 1, :]
+        spatial[..., :2, : link + 1] = _quarter_turn(levers).swapaxes(-1, -2)
+        spatial[..., 5, : link + 1] = 1.0
+        return spatial
+
+    def force_to_torque(self, q: ArrayLike, force: ArrayLike) -> Floats:
+        """Jᵀ·F in N·m, (n,): the torques that make the hand exert `force`, (2,) in N."""
+        return np.sum(self.jacobian(q) * checks.vectors("force", force, 2)[..., None], axis=-2)
+
+    def mass_matrix(self, q: ArrayLike) -> Floats:
+        """M in kg·m², (n, n)."""
+        mass = self._run(batches.mass_matrix, (self.n_links, self.n_links), q=q)
+        return (mass + mass.swapaxes(-1, -2)) / 2  # symmetric to the last bit
+
+    def coriolis(self, q: ArrayLike, dq: ArrayLike) -> Floats:
+        """C in N·m, (n,): the Coriolis and centrifugal torques."""
+        return self._coasting.inverse_dynamics(q, dq, np.zeros(self.n_links))
+
+    def gravity_torque(self, q: ArrayLike) -> Floats:
+        """g in N·m, (n,): the torque that holds the arm."""
+        return self.inverse_dynamics(q, np.zeros(self.n_links), np.zeros(self.n_links))
+
+    def acceleration(self, q: ArrayLike, dq: ArrayLike, u: ArrayLike) -> Floats:
+        """q̈ in rad/s², (n,), with damping. The torque `u` is not clipped."""
+        return self._run(batches.acceleration, (self.n_links,), q=q, dq=dq, u=u)
+
+    def inverse_dynamics(self, q: ArrayLike, dq: ArrayLike, ddq: ArrayLike) -> Floats:
+        """u in N·m, (n,), with damping, and not clipped."""
+        return self._run(batches.inverse_dynamics, (self.n_links,), q=q, dq=dq, ddq=ddq)
+
+    def kinetic_energy(self, q: ArrayLike, dq: ArrayLike) -> Floats:
+        """½·q̇ᵀ·M·q̇ in J."""
+        speed = checks.vectors("dq", dq, self.n_links)
+        return 0.5 * np.einsum("...i,...ij,...j", speed, self.mass_matrix(q), speed)
+
+    def potential_energy(self, q: ArrayLike) -> Floats:
+        """In J, and zero at the height of the base."""
+        return self.gravity * (self._centres(q)[..., 1] @ self.masses)
+
+    def inverse_kinematics(self, target: ArrayLike, q0: ArrayLike) -> Floats:
+        """Angles near `q0`, (n,), with the hand on `target`, (2,) in m, or as near as it gets."""
+        point = checks.vectors("target", target, 2, limit=1e100)
+        return self._run(batches.inverse_kinematics, (self.n_links,), point, q0=q0)
+
+    def step(
+        self, q: ArrayLike, dq: ArrayLike, u: ArrayLike, dt: float = 0.02, substeps: int = 2
+    ) -> tuple[Floats, Floats]:
+        """The next (q, q̇) by RK4, with the unclipped torque `u` held for `dt` seconds."""
+        timing = np.array(time_step(dt, substeps))
+        state = self._run(batches.step, (2, self.n_links), timing, q=q, dq=dq, u=u)
+        if not np.isfinite(state).all():
+            raise ValueError(f"The step diverged with substeps={substeps}: raise substeps")
+        return state[..., 0, :].copy(), state[..., 1, :].copy()
+
+    def to_mjcf(self) -> str:
+        """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip."""
+        return mjcf.to_mjcf(self.to_dict())
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every argument as plain lists and numbers: `Arm(**arm.to_dict()) == arm`."""
+        return {name: self._record[name][0].tolist() for name in self._record.dtype.names or ()}
+
+    def _run(
+        self, kernel: batches.Kernel, shape: tuple[int, ...], *extras: Floats, **given: ArrayLike
+    ) -> Floats:
+        parts = [checks.vectors(name, value, self.n_links) for name, value in given.items()]
+        parts += extras
+        try:
+            batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        except ValueError:
+            shapes = [part.shape for part in parts]
+            raise ValueError(f"The arguments' batch dimensions differ: {shapes}") from None
+        inputs = np.concatenate([np.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], -1)
+        outputs = np.empty((math.prod(batch), math.prod(shape)))
+        kernel(self._record, np.ascontiguousarray(inputs.reshape(-1, inputs.shape[-1])), outputs)
+        return outputs.reshape(*batch, *shape)
+
+    def _directions(self, q: ArrayLike) -> Floats:
+        return self._run(batches.link_directions, (2, self.n_links), q=q).swapaxes(-1, -2)
+
+    def _centres(self, q: ArrayLike) -> Floats:
+        return self.joints(q)[..., :-1, :] + self._directions(q) * self.com[:, None]
+
+    @cached_property
+    def _coasting(self) -> "Arm":
+        return Arm(**self.to_dict() | {"gravity": 0.0, "damping": 0.0})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"An Arm is immutable: use Arm(**arm.to_dict() | {{{name!r}: ...}})")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("An Arm is immutable")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Arm) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.lengths))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        Arm.__init__(self, **arguments)
+
+    def __repr__(self) -> str:
+        return f"Arm({', '.join(f'{name}={value}' for name, value in self.to_dict().items())})"
+
+
+def _quarter_turn(vectors: Floats) -> Floats:
+    return vectors[..., ::-1] * (-1.0, 1.0)

@@ -1,0 +1,57 @@
+"""An arm's numbers: their defaults, and what makes them impossible."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from arm_envs import checks
+
+MAX_LINKS = 32
+MAX_SUBSTEPS = 10_000
+_POSITIVE = ("lengths", "masses", "max_torque")
+_LARGEST = 1e12
+
+
+def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
+    """Check `Arm`'s per-link arguments, spread scalars over the links, and fill in the rods."""
+    arrays = {
+        name: checks.real_array(name, value).astype(np.float64)
+        for name, value in given.items()
+        if value is not None or name not in ("com", "inertias")
+    }
+    count = _link_count(arrays)
+    values = {name: np.full(count, array) for name, array in arrays.items()}
+    for name, array in values.items():
+        for value in array.tolist():
+            checks.number(name, value, 0, _LARGEST, above=name in _POSITIVE)
+
+    lengths, masses = values["lengths"], values["masses"]
+    com = values.setdefault("com", lengths / 2)
+    inertias = values.setdefault("inertias", masses * lengths**2 / 12)
+    if np.any(com > lengths):
+        raise ValueError(f"com must lie on each link, within {lengths.tolist()}; got {com.tolist()}")
+    if np.any(inertias + masses * com**2 + values["armature"] <= 0):
+        raise ValueError("A link has no inertia about its joint: raise its inertias or its com")
+    return {name: values[name] for name in given}
+
+
+def _link_count(arrays: dict[str, NDArray[np.float64]]) -> int:
+    for name, array in arrays.items():
+        if array.ndim > 1:
+            raise ValueError(f"{name} must be a number or a flat list; got shape {array.shape}")
+    counts = {name: len(array) for name, array in arrays.items() if array.ndim}
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(f"Every list needs one value for each link, but {listed}")
+    count = max(counts.values(), default=1)
+    if not 2 <= count <= MAX_LINKS:
+        raise ValueError(f"lengths must list 2 to {MAX_LINKS} links; got {count}")
+    return count
+
+
+def time_step(dt: Any, substeps: Any) -> tuple[float, int]:
+    return (
+        checks.number("dt", dt, 0, 10, above=True),
+        checks.integer("substeps", substeps, 1, MAX_SUBSTEPS),
+    )

@@ -1,0 +1,98 @@
+"""The native vector environment as a Stable-Baselines3 `VecEnv`. Needs the extra `rl`."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv
+
+__all__ = ["ArmVecEnv"]
+
+_INFO_KEYS = ("distance", "reward_distance", "reward_effort", "is_success")
+
+
+class ArmVecEnv(VecEnv):
+    """`ArmVecEnv("Arm3Link-v0", 256, seed=0)`. Other keywords are those of `gym.make_vec`.
+
+    Its rows are not separate objects: `get_attr`, `set_attr` and `env_method` reach the one vector
+    environment, `env`, and `get_attr` picks rows from `q`, `dq`, `target` and `hand_force`.
+    """
+
+    def __init__(self, env_id: str, n_envs: int, seed: int | None = None, **options: Any) -> None:
+        self.env: Any = gym.make_vec(
+            env_id, n_envs, autoreset_mode=AutoresetMode.SAME_STEP, **options
+        )
+        super().__init__(n_envs, self.env.single_observation_space, self.env.single_action_space)
+        self.metadata = self.env.metadata
+        if seed is not None:
+            self.seed(seed)
+
+    def reset(self) -> Any:
+        if any(self._options):
+            for row, options in enumerate(self._options):
+                mask = np.arange(self.num_envs) == row
+                if row == 0 and not self.env._simulation.started:
+                    self.env.reset()
+                observations, _ = self.env.reset(
+                    seed=self._seeds, options={**options, "reset_mask": mask}
+                )
+        else:
+            observations, _ = self.env.reset(seed=self._seeds)
+        distances = self.env._simulation.look()[1].tolist()
+        self.reset_infos = [{"distance": each, "is_success": False} for each in distances]
+        self._reset_seeds()
+        self._reset_options()
+        return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> Any:
+        observations, rewards, _, truncated, info = self.env.step(self._actions)
+        columns = [info[key] for key in _INFO_KEYS]
+        if "final_info" in info:
+            columns = [np.where(truncated, info["final_info"][key], info[key]) for key in _INFO_KEYS]
+        infos = [
+            {
+                "distance": distance,
+                "reward_distance": for_distance,
+                "reward_effort": for_effort,
+                "is_success": success,
+                "TimeLimit.truncated": ended,
+            }
+            for distance, for_distance, for_effort, success, ended in zip(
+                *(column.tolist() for column in columns), truncated.tolist(), strict=True
+            )
+        ]
+        for row in np.flatnonzero(truncated):
+            infos[row]["terminal_observation"] = info["final_obs"][row]
+            self.reset_infos[row] = {"distance": info["distance"].item(row), "is_success": False}
+        return observations, rewards.astype(np.float32), truncated, infos
+
+    def close(self) -> None:
+        self.env.close()
+
+    def get_images(self) -> Any:
+        return self.env.render() or [None] * self.num_envs
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        value = getattr(self.env, attr_name)
+        by_row = isinstance(value, np.ndarray)
+        return [value[row] if by_row else value for row in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        if isinstance(current := getattr(self.env, attr_name, None), np.ndarray):
+            rows = current.copy()
+            rows[list(self._get_indices(indices))] = value
+            value = rows
+        setattr(self.env, attr_name, value)
+
+    def env_method(
+        self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
+    ) -> list[Any]:
+        result = getattr(self.env, method_name)(*method_args, **method_kwargs)
+        return [result for _ in self._get_indices(indices)]
+
+    def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]
