@@ -1,0 +1,27 @@
+"""Controllers and trained policies for the arms, all with Stable-Baselines3's `predict`."""
+
+from typing import TYPE_CHECKING
+
+from arm_envs import lazy
+
+if TYPE_CHECKING:
+    from agents import gradients
+    from agents.controllers.descent import FDSA, SPSA
+    from agents.controllers.ilqr import ILQR
+    from agents.controllers.lqr import LQR
+    from agents.controllers.osc import OSC
+    from agents.controllers.pd import PD
+    from agents.loading import load
+
+# The benchmark, `watch`, `tune` and the contract tests take every controller listed here.
+_CONTROLLERS = {
+    "PD": "controllers.pd",
+    "LQR": "controllers.lqr",
+    "SPSA": "controllers.descent",
+    "FDSA": "controllers.descent",
+    "OSC": "controllers.osc",
+    "ILQR": "controllers.ilqr",
+}
+
+__all__ = ["FDSA", "ILQR", "LQR", "OSC", "PD", "SPSA", "gradients", "load"]
+__getattr__ = lazy.exports(__name__, {**_CONTROLLERS, "load": "loading", "gradients": "gradients"})

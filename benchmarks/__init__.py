@@ -1,0 +1,1 @@
+"""The `arm-bench` command, and its benchmark as one call: `benchmarks.evaluate`."""

@@ -1,0 +1,115 @@
+"""Stable-Baselines3's `predict` contract, once for every agent."""
+
+import secrets
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from arm_envs import checks
+from arm_envs.compiled.jit import Array
+from arm_envs.envs.common import spaces
+from arm_envs.envs.goal import join_goals
+from arm_envs.mechanics.arm import Arm
+
+State = tuple[Array, ...]
+ALL_WELL = -1
+_NO_MEMORY = np.zeros((0, 0))
+_FLOAT32 = np.dtype(np.float32)
+
+
+class Agent:
+    """Checks and batches the arguments of `predict`, and hands them to a kernel.
+
+    A subclass sets `_settings`, `_memory_size` and `_kernel(settings, observations, memory,
+    actions, salt)`, which updates `memory` in place, where a row of zeros is a new episode, and
+    returns ALL_WELL or the first row whose observation is not finite.
+    """
+
+    _kernel: Callable[..., int]
+    _settings: Any
+    _memory_size = 0
+
+    def __init__(self, arm: Arm) -> None:
+        self.arm = arm
+        self.observation_space, self.action_space = spaces(arm)
+        self._single_shape, self._n = self.observation_space.shape, arm.n_links
+
+    def predict(
+        self,
+        observation: Any,
+        state: State | None = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, State | None]:
+        """Choose actions. Equal arguments give equal answers, and none of them is changed.
+
+        Args:
+            observation: (3n + 4,) or (batch, 3n + 4), or a goal environment's dictionary.
+            state: what the previous call returned, or None.
+            episode_start: (batch,) booleans: the rows whose memory is to be cleared.
+            deterministic: if False, agents that perturb at random draw afresh.
+
+        Returns:
+            float32 actions in [-1, 1], (n,) or (batch, n); and the state, which is None for an
+            agent with no memory.
+        """
+        observations, single = self._batch(observation)
+        rows = len(observations)
+        memory = self._recall(state, episode_start, rows) if self._memory_size else _NO_MEMORY
+        actions = np.empty((rows, self._n), _FLOAT32)
+        salt = 0 if deterministic else secrets.randbits(62)
+        failed = self._kernel(self._settings, observations, memory, actions, salt)
+        if failed != ALL_WELL:
+            where = "" if single else f" in row {failed}"
+            raise ValueError(f"The observation{where} is not finite: {observations[failed]}")
+        return actions[0] if single else actions, (memory,) if self._memory_size else None
+
+    def _batch(self, observation: Any) -> tuple[Array, bool]:
+        """A float32 copy with a row for each observation, and whether there was just one."""
+        if type(observation) is not np.ndarray or observation.dtype is not _FLOAT32:
+            if isinstance(observation, Mapping):
+                observation = join_goals(observation)
+            observation = checks.real_array("The observation", observation).astype(_FLOAT32)
+        if observation.shape == self._single_shape:
+            return observation[None].copy(), True
+        if observation.shape[1:] == self._single_shape:
+            return observation.copy(), False
+        (size,) = self._single_shape
+        raise ValueError(
+            f"This agent's arm has {self._n} links, so an observation has the shape ({size},) or "
+            f"(batch, {size}); got {observation.shape}. Is it another arm's observation?"
+        )
+
+    def _recall(self, state: State | None, episode_start: Any, rows: int) -> Array:
+        shape = (rows, self._memory_size)
+        if state is None:
+            return np.zeros(shape)
+        if not isinstance(state, tuple | list) or len(state) != 1 or np.shape(state[0]) != shape:
+            raise ValueError(
+                f"state must be None or what this agent returned for a batch of {rows}: "
+                f"a tuple of one array of shape {shape}"
+            )
+        memory = np.array(state[0], np.float64, order="C")
+        if episode_start is not None:
+            starts = np.asarray(episode_start, bool)
+            if starts.shape not in ((), (rows,)):
+                raise ValueError(f"episode_start must have the shape ({rows},); got {starts.shape}")
+            memory[starts] = 0.0
+        return memory
+
+
+def model_of(env_or_arm: Any) -> tuple[Arm, float, int]:
+    """The arm, dt and substeps of an environment, vector environment or SB3 VecEnv, or an Arm."""
+    if isinstance(env_or_arm, Arm):
+        return env_or_arm, 0.02, 2
+    env, names = getattr(env_or_arm, "unwrapped", None), ("arm", "dt", "substeps")
+    try:
+        if hasattr(env, "arm"):
+            return tuple(getattr(env, name) for name in names)
+        getter = getattr(env, "get_attr")  # noqa: B009
+        return tuple(getter(name)[0] for name in names)
+    except AttributeError:
+        raise ValueError(
+            f"An agent needs an arm_envs environment or an arm_envs.Arm; got {env_or_arm!r}"
+        ) from None

@@ -1,0 +1,1 @@
+"""The classical controllers: one file each, on the shared `base`."""

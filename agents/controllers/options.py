@@ -1,0 +1,65 @@
+"""Controller options: how one is declared, and those that every controller has."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+from arm_envs import checks
+from arm_envs.task.disturbances import MAX_DELAY
+
+
+def option(default: Any, check: Callable[..., Any], **metadata: Any) -> Any:
+    """A field whose value passes `check(name, value)`. A default of None is set for each arm."""
+    return dataclasses.field(default=default, metadata={"check": check, **metadata})
+
+
+def positive(default: float | None, high: float = 1e15, *, tune: bool = False) -> Any:
+    check = functools.partial(checks.number, low=0, high=high, above=True)
+    return option(default, check, high=high, tune=tune)
+
+
+def weight(default: float | None, high: float = 1e15, *, tune: bool = False) -> Any:
+    """Like `positive`, but it may be 0."""
+    return option(default, functools.partial(checks.number, low=0, high=high), high=high, tune=tune)
+
+
+def count(default: int | None, low: int, high: int) -> Any:
+    return option(default, functools.partial(checks.integer, low=low, high=high))
+
+
+def switch(default: bool) -> Any:
+    return option(default, checks.flag)
+
+
+def one_of(*choices: str) -> Any:
+    """The first is the default."""
+    return option(choices[0], functools.partial(checks.choice, choices=choices), choices=choices)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of every controller."""
+
+    adaptive: bool = switch(False)  # estimate the unmodelled torque, and cancel it
+    adaptation_time: float = positive(0.06)  # s, the time constant of that estimate
+    delay: int = count(0, 0, MAX_DELAY)  # steps by which commands are known to act late
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
+
+    def completed(self, **defaults: Any) -> Self:
+        """A copy with these values in place of None."""
+        unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        return dataclasses.replace(self, **unset)
+
+    def kernel_fields(self) -> dict[str, Any]:
+        """The options as compiled code reads them: a choice becomes its index."""
+        values = {}
+        for field in dataclasses.fields(self):
+            value, choices = getattr(self, field.name), field.metadata.get("choices")
+            values[field.name] = choices.index(value) if choices else value
+        return values

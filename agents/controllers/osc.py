@@ -1,0 +1,71 @@
+"""Operational-space control (Khatib, 1987).
+
+    u = Jᵀ·Λ·(kp·(x* - x) - kv·ẋ - J̇·q̇) + Nᵀ·M·q̈₀ + C + g + b·q̇
+
+Λ = (J·M⁻¹·Jᵀ + λ·I)⁻¹ is the hand's inertia, which λ bounds near singular poses. Nᵀ = I - Jᵀ·Λ·J·M⁻¹
+removes from the posture term q̈₀ whatever would move the hand. q̈₀ pulls toward the inverse
+kinematics' pose, which also leads the arm out of singular ones.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+from agents.controllers.base import Controller, control_loop
+from agents.controllers.model import Model, Situation
+from agents.controllers.options import Options, positive, weight
+from agents.controllers.saturation import within_limits
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import Array, Record, Vector, compiled
+from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
+from arm_envs.compiled.small import transposed, zero_matrix
+from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OSCOptions(Options):
+    kp: float | None = positive(None, tune=True)  # 1/s², on the hand
+    kv: float | None = weight(None, tune=True)  # 1/s
+    posture_kp: float | None = weight(None, tune=True)  # 1/s², on the joints
+    posture_kv: float | None = weight(None, tune=True)  # 1/s
+    singular_damping: float = positive(0.5, tune=True)  # λ, times the arm's whole mass
+
+
+@compiled
+def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
+    chain, q, dq = model.chain, now.q, now.dq
+    pose = inverse_kinematics(chain.lengths, now.target, q)
+    posture = options.posture_kp * wrap(pose - q) - options.posture_kv * dq
+
+    hand, jacobian = kinematics.hand_and_jacobian(chain.lengths, q)
+    goal = kinematics.hand(chain.lengths, pose)  # the target, or as near as the hand can get
+    wanted = options.kp * (goal - hand) - options.kv * (jacobian @ dq)
+
+    mass, response = zero_matrix(q, q), transposed(jacobian)
+    dynamics.mass_matrix(chain, q, mass)
+    factor(mass)
+    substitute(mass, response)  # M⁻¹·Jᵀ
+    mobility = jacobian @ response
+    add_to_diagonal(mobility, options.singular_damping / options.total_mass)
+    factor(mobility)
+
+    shortfall = wanted - kinematics.hand_drift(chain.lengths, q, dq) - jacobian @ posture
+    force = solve(mobility, shortfall)
+    return within_limits(model, now, force @ jacobian + dynamics.inverse_dynamics(chain, q, dq, posture))
+
+
+class OSC(Controller):
+    """Operational-space control of the hand. `OSCOptions` lists the options."""
+
+    Options = OSCOptions
+    _kernel = control_loop(osc_law)
+
+    def _complete(self, options: OSCOptions, pace: float) -> OSCOptions:
+        kp = options.kp or (3.5 * pace) ** 2
+        rate = math.sqrt(kp)
+        return options.completed(kp=kp, kv=1.8 * rate, posture_kp=0.5 * kp, posture_kv=1.4 * rate)
+
+    def _extra_fields(self) -> dict[str, Any]:
+        arm = self.arm
+        return {"total_mass": arm.masses.sum() + (arm.armature / arm.reach**2).sum()}

@@ -1,0 +1,80 @@
+"""PD control in joint space, with the arm's inertia and weight compensated.
+
+    u = M(q)·(kp·wrap(q* - q) - kv·q̇) + g(q) + b·q̇
+
+q* is the pose nearest to q that puts the hand on the target.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from agents.controllers.base import Controller, control_loop
+from agents.controllers.model import Model, Situation
+from agents.controllers.options import Options, option, positive, switch, weight
+from arm_envs import checks
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import Array, Record, Vector, compiled
+from arm_envs.compiled.small import view, zero_matrix, zeros_like
+from arm_envs.mechanics import dynamics
+from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
+
+
+def _angles(name: str, value: Any) -> tuple[float, ...]:
+    return tuple(checks.number(name, each) for each in checks.real_array(name, value).ravel())
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PDOptions(Options):
+    kp: float | None = positive(None, tune=True)  # 1/s²
+    kv: float | None = weight(None, tune=True)  # 1/s
+    coriolis: bool = switch(False)  # add C(q, q̇)
+    mass_compensation: bool = switch(True)  # if off, a constant inertia for each joint stands in
+    gravity_compensation: bool = switch(True)
+    goal_angles: tuple[float, ...] | None = option(None, _angles)  # rad: q*, given directly
+
+
+@compiled
+def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
+    chain, q, dq = model.chain, now.q, now.dq
+    goal = view(options.goal_angles)
+    if not options.has_goal:
+        goal = inverse_kinematics(chain.lengths, now.target, q)
+    wanted = options.kp * wrap(goal - q) - options.kv * dq
+
+    torque = chain.damping * dq
+    if options.mass_compensation:
+        mass = zero_matrix(q, q)
+        dynamics.mass_matrix(chain, q, mass)
+        torque += mass @ wanted
+    else:
+        torque += view(options.joint_inertia) * wanted
+    gravity = dynamics.gravity_torque(chain, q)
+    if options.gravity_compensation:
+        torque += gravity
+    if options.coriolis:
+        coasting = dynamics.inverse_dynamics(chain, q, dq, zeros_like(q))
+        torque += coasting - gravity - chain.damping * dq
+    return torque
+
+
+class PD(Controller):
+    """Joint-space PD toward the inverse kinematics' pose. `PDOptions` lists the options."""
+
+    Options = PDOptions
+    _kernel = control_loop(pd_law)
+
+    def _complete(self, options: PDOptions, pace: float) -> PDOptions:
+        kp = options.kp or (3.5 * pace) ** 2
+        return options.completed(kp=kp, kv=1.8 * math.sqrt(kp))
+
+    def _extra_fields(self) -> dict[str, Any]:
+        straight, goal = np.zeros(self.arm.n_links), self.options.goal_angles
+        return {
+            "has_goal": goal is not None,
+            "goal_angles": checks.vectors("goal_angles", straight if goal is None else goal, self._n),
+            # The inertia that a joint feels with the others loose. A larger one would chatter.
+            "joint_inertia": 1 / np.diagonal(np.linalg.inv(self.arm.mass_matrix(straight))),
+        }

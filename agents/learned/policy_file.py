@@ -1,0 +1,107 @@
+"""The policy format: `policy.json` and `policy.npz` in one folder, with no pickle in either."""
+
+import dataclasses
+import io
+import itertools
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agents.learned.history import frame_size
+from arm_envs import checks
+from arm_envs.compiled.jit import Array
+from arm_envs.formats import parse_json
+from arm_envs.mechanics.arm import Arm
+from arm_envs.task.reach import observation_size
+
+FORMAT = 1
+DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
+ACTIVATIONS = ("relu", "tanh", "silu")
+OUTPUTS = ("clip", "tanh")
+MAX_BYTES = 256 * 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class PolicyFile:
+    """A multilayer perceptron on clip((input - mean) / std, ±clip), and where it came from."""
+
+    arm: Arm
+    dt: float
+    history: int  # frames of the past that follow the observation in the input
+    activation: str
+    output: str
+    clip: float
+    training: dict[str, Any]  # algorithm, recipe, seed, steps, seconds, learning curve, versions
+    mean: Array
+    std: Array
+    weights: list[Array]  # each (outputs, inputs)
+    biases: list[Array]
+
+    def __post_init__(self) -> None:
+        checks.number("dt", self.dt, 0, above=True)
+        checks.number("clip", self.clip, 0, above=True)
+        checks.integer("history", self.history, 0, 1000)
+        checks.choice("activation", self.activation, ACTIVATIONS)
+        checks.choice("output", self.output, OUTPUTS)
+        n = self.arm.n_links
+        inputs = observation_size(n) + self.history * frame_size(n)
+        sizes = [inputs, *(bias.size for bias in self.biases[:-1]), n]
+        arrays = [self.mean, self.std, *self.biases, *self.weights]
+        shapes: list[tuple[int, ...]] = [(size,) for size in [inputs, *sizes]]
+        shapes += [(after, before) for before, after in itertools.pairwise(sizes)]
+        if [array.shape for array in arrays] != shapes:
+            raise ValueError(f"its arrays do not fit together, or do not fit {n} links")
+        if not all(np.isfinite(array).all() for array in arrays) or self.std.min() <= 0:
+            raise ValueError("its arrays hold values that are not finite")
+
+    def contents(self) -> dict[str, bytes]:
+        """The two files, by name."""
+        description = {"format": FORMAT, "arm": self.arm.to_dict(), "layers": len(self.weights)}
+        description |= {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
+        for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            arrays |= {f"weight{i}": weight, f"bias{i}": bias}
+        np.savez(buffer := io.BytesIO(), **arrays)
+        text = json.dumps(description, indent=1) + "\n"
+        return {ARRAYS: buffer.getvalue(), DESCRIPTION: text.encode()}
+
+
+_PLAIN_FIELDS = ("dt", "history", "activation", "output", "clip", "training")
+
+
+def read_policy(folder: Path) -> PolicyFile:
+    for name in (DESCRIPTION, ARRAYS):
+        if not (folder / name).is_file():
+            raise ValueError(f"{folder} is no policy folder: it has no {name}")
+        if (folder / name).stat().st_size > MAX_BYTES:
+            raise ValueError(f"{folder / name} is over the limit of {MAX_BYTES >> 20} MiB")
+    description = parse_json(folder / DESCRIPTION, (folder / DESCRIPTION).read_bytes(), FORMAT)
+    arrays = _read_arrays(folder / ARRAYS)
+    try:
+        layers = range(description["layers"])
+        return PolicyFile(
+            arm=Arm(**description["arm"]),
+            mean=arrays["mean"],
+            std=arrays["std"],
+            weights=[arrays[f"weight{i}"] for i in layers],
+            biases=[arrays[f"bias{i}"] for i in layers],
+            **{name: description[name] for name in _PLAIN_FIELDS},
+        )
+    except KeyError as error:
+        raise ValueError(f"The policy in {folder} is damaged: {error} is missing") from None
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The policy in {folder} is damaged: {error}") from None
+
+
+def _read_arrays(path: Path) -> dict[str, Array]:
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_BYTES:
+                raise ValueError(f"it unpacks to over {MAX_BYTES >> 20} MiB")
+            return {name: np.asarray(archive[name]) for name in archive.files}
+    except (EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{path} is damaged or cut short: {error}") from None

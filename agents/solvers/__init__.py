@@ -1,0 +1,1 @@
+"""Numerical methods. They take models and costs, and know nothing of arms or environments."""

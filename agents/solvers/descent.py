@@ -1,0 +1,69 @@
+"""Stochastic approximation (Spall, 1998): one loop for SPSA and FDSA, compiled or in Python.
+
+    θ ← θ - aₖ·ĝ        aₖ = a / (A + k + 1)^0.602        cₖ = c / (k + 1)^0.101
+
+ĝ = Σᵢ Δᵢ·(f(θ + cₖ·Δᵢ) - f(θ - cₖ·Δᵢ)) / 2cₖ, over one ±1 direction (SPSA) or every axis (FDSA).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.solvers.directions import COORDINATE, SIGN, fill_directions
+from agents.solvers.estimation import Evaluate, project_slopes
+from arm_envs.compiled.jit import Array, compiled
+
+ALPHA, GAMMA = 0.602, 0.101
+_SPSA_PATIENCE = 8  # one direction can be flat by chance, so one still step proves nothing
+
+
+class Schedule(NamedTuple):
+    a: float
+    A: float
+    c: float
+    iterations: int
+    tolerance: float  # θ has stopped moving when no entry moves by more
+    simultaneous: bool  # SPSA, or else FDSA
+
+
+@compiled
+def descend(
+    evaluate: Evaluate,
+    arguments: Any,
+    theta: Array,
+    bounds: Array,
+    schedule: Schedule,
+    key: int,
+    path: Array,
+) -> tuple[int, bool]:
+    """Improve `theta` in place, never evaluating outside `bounds`, (2, parameters).
+
+    The iterates go into as many rows as `path` has. Returns the number of evaluations, and whether
+    θ stopped moving before the iteration limit.
+    """
+    size = len(theta)
+    count = 1 if schedule.simultaneous else size
+    kind, patience = (SIGN, _SPSA_PATIENCE) if schedule.simultaneous else (COORDINATE, 1)
+    directions, gradient, centre = np.empty((count, size)), np.empty((1, size)), np.empty(size)
+    points, values = np.empty((2 * count, size)), np.empty((2 * count, 1))
+    room, still = np.inf, 0
+    for j in range(size):
+        room = min(room, (bounds[1, j] - bounds[0, j]) / 2)
+
+    for k in range(schedule.iterations):
+        gain = schedule.a / (schedule.A + k + 1.0) ** ALPHA
+        c = min(schedule.c / (k + 1.0) ** GAMMA, room)
+        for j in range(size):
+            centre[j] = min(max(theta[j], bounds[0, j] + c), bounds[1, j] - c)
+        fill_directions(directions, kind, key, k)
+        project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
+        moved = 0.0
+        for j in range(size):
+            updated = min(max(theta[j] - gain * gradient[0, j], bounds[0, j]), bounds[1, j])
+            moved, theta[j] = max(moved, abs(updated - theta[j])), updated
+            if k < len(path):
+                path[k, j] = updated
+        still = still + 1 if moved < schedule.tolerance else 0
+        if still >= patience:
+            return 2 * count * (k + 1), True
+    return 2 * count * schedule.iterations, False

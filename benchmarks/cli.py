@@ -1,0 +1,73 @@
+"""`arm-bench`: parse the command line, run the command, and turn errors into one line."""
+
+import importlib.util
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import tyro
+
+from benchmarks import terminal
+from benchmarks.commands import COMMANDS
+
+_INTERRUPTED = 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Returns the exit code. Set ARM_BENCH_TRACEBACK=1 to see where an error came from."""
+    for stream in (sys.stdout, sys.stderr):  # a legacy code page has no µ or ±
+        getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
+    try:
+        command = tyro.extras.subcommand_cli_from_dict(
+            COMMANDS,
+            prog="arm-bench",
+            description="Score, watch, train and tune agents on the arm-envs arms.",
+            args=arguments,
+            config=(tyro.conf.FlagCreatePairsOff,),
+        )
+        _require_own_agents()
+        terminal.announce_compiles()
+        with warnings.catch_warnings():
+            warnings.showwarning = _warning_printer()
+            return int(command.execute() or 0)
+    except KeyboardInterrupt:
+        terminal.messages.print("Interrupted. Files saved before now are whole.")
+        return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get("ARM_BENCH_TRACEBACK"):
+            raise
+        terminal.messages.print(f"error: {_describe(error)}")
+        return 1
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    expected = isinstance(error, ValueError | RuntimeError)
+    return " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())
+
+
+def _warning_printer() -> Any:
+    shown = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown:
+            terminal.messages.print(f"warning: {message}")
+        shown.add(str(message))
+
+    return show
+
+
+def _require_own_agents() -> None:
+    """Look without importing: another `agents` could be anybody's code."""
+    spec = importlib.util.find_spec("agents")
+    origin = Path(spec.origin) if spec and spec.origin else None
+    if origin is None or origin.name != "__init__.py" or b"arm_envs" not in origin.read_bytes():
+        raise ValueError(
+            f"`import agents` finds {origin or 'nothing'}, not the package of arm-envs. Rename that "
+            "file or folder, or if it is another distribution's (such as openai-agents), install "
+            "arm-envs in a virtual environment of its own"
+        )

@@ -1,0 +1,1 @@
+"""The files that the command reads and writes. docs/file-formats.md describes them."""

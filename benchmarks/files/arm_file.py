@@ -1,0 +1,21 @@
+"""Arm files: TOML whose keys are `Arm`'s arguments."""
+
+import inspect
+from pathlib import Path
+
+from arm_envs import Arm
+from benchmarks.files.typed_toml import match_keys, read_toml
+
+FORMAT = 1
+
+
+def read_arm(path: Path) -> Arm:
+    document, parameters = read_toml(path, FORMAT), inspect.signature(Arm).parameters
+    try:
+        arguments = match_keys(document, parameters)
+        for name, parameter in parameters.items():
+            if parameter.default is parameter.empty and name not in arguments:
+                raise ValueError(f"the key {name!r} is missing: add a line like {name} = [2.0, 1.0]")
+        return Arm(**arguments)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

@@ -1,0 +1,89 @@
+"""TOML as people save it: any common encoding, any line ending, keys in any letter case."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from arm_envs import checks
+from arm_envs.formats import require_format
+
+MAX_BYTES = 2**20
+
+# UTF-32's marks begin with UTF-16's, so they come first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_COMMA_BETWEEN_DIGITS = re.compile(r"(?<![\w.])\d+,\d+(?![\w.])")
+
+
+def read_toml(path: Path, supported_format: int) -> dict[str, Any]:
+    """The document less its `format`, which a file typed by hand may leave out."""
+    with path.open("rb") as file:
+        content = file.read(MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise ValueError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB")
+    try:
+        text = _decode(content)
+        _refuse_decimal_commas(text)
+        document = tomllib.loads(text)
+        formats = [document.pop(key) for key in list(document) if key.lower() == "format"]
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{path}: {_with_hint(error)}") from None
+    for found in formats:
+        require_format(path, found, supported_format)
+    return document
+
+
+def match_keys(table: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The table with each key spelled as in `names`. An exact match wins: `a` is not `A`."""
+    accepted = list(names)
+    folded = {name.lower(): name for name in accepted}
+    matched: dict[str, Any] = {}
+    for key, value in table.items():
+        name = key if key in accepted else folded.get(key.lower().replace("-", "_"), key)
+        if checks.choice("key", name, accepted) in matched:
+            raise ValueError(f"the key {name!r} is given twice: keep one")
+        matched[name] = value
+    return matched
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content:  # UTF-16 with no mark: ASCII's high bytes are zero
+        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding:
+            raise
+        text = content.decode("cp1252", errors="replace")  # keys and numbers are ASCII in any case
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\u00a0", " ")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _refuse_decimal_commas(text: str) -> None:
+    """`[0,31, 0,27]` is valid TOML for four numbers, and surely meant as two.
+
+    `[16,5]` alone is taken as two numbers, since an arm has at least two links.
+    """
+    for number, line in enumerate(text.split("\n"), 1):
+        code = line.partition("#")[0]
+        found = _COMMA_BETWEEN_DIGITS.search(code)
+        tight_list = re.search(r"\[\s*[^\s;]*\s*\]", code)
+        if found and not tight_list:
+            raise ValueError(
+                f"line {number}: {found[0]} looks like a decimal comma. Write "
+                f"{found[0].replace(',', '.')}, or for two numbers {found[0].replace(',', ', ')}"
+            )
+
+
+def _with_hint(error: Exception) -> str:
+    if isinstance(error, tomllib.TOMLDecodeError):
+        return f'{error}. Lines look like: key = 0.5, key = [0.3, 0.2], key = true, key = "text"'
+    return str(error)

@@ -1,0 +1,1 @@
+"""From agents to numbers: episodes, compute time, and their summaries."""

@@ -1,0 +1,1 @@
+"""Training RL baselines with Stable-Baselines3. Only `learner` and `export` load PyTorch."""

@@ -1,0 +1,80 @@
+"""Every hyperparameter of every baseline. Names that SB3 also has mean what they mean there."""
+
+import dataclasses
+from typing import Any
+
+from arm_envs import Disturbances
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Recipe:
+    algorithm: str
+    steps: int  # the budget, in environment steps
+    envs: int
+    episode_steps: int = 50  # shorter than the task's, so that more of the data is of reaching
+    learning_rate: float  # falls linearly to zero
+    gamma: float = 0.9
+    batch_size: int
+    layers: tuple[int, ...] = (128, 128)
+    activation: str = "relu"
+    history: int = 0  # past steps that the policy sees
+    disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OnPolicy(Recipe):
+    n_steps: int = 16
+    n_epochs: int = 4
+    gae_lambda: float = 0.8
+    log_std_init: float = -1.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OffPolicy(Recipe):
+    """One gradient step for each step of the vector environment."""
+
+    buffer_size: int = 400_000
+    learning_starts: int = 10_000
+    tau: float = 0.02
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SAC(OffPolicy):
+    ent_coef: str = "auto_0.02"
+    target_entropy_per_joint: float = -2.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TD3(OffPolicy):
+    exploration_noise: float = 0.1
+    target_policy_noise: float = 0.05
+    target_noise_clip: float = 0.1
+
+
+_PPO = OnPolicy(algorithm="PPO", steps=8_000_000, envs=512, learning_rate=2e-3, batch_size=1024)
+_MIXTURE = Disturbances(
+    payload=(0.0, 0.3),
+    mismatch=0.2,
+    angle_noise=0.002,
+    speed_noise=0.05,
+    delay=1,
+    push=4.0,
+    push_time=0.7,
+    probability=0.4,
+)
+
+RECIPES: dict[str, Recipe] = {
+    "ppo": _PPO,
+    "sac": SAC(algorithm="SAC", steps=1_200_000, envs=32, learning_rate=2e-3, batch_size=256),
+    "td3": TD3(algorithm="TD3", steps=1_600_000, envs=32, learning_rate=2e-3, batch_size=256),
+    "ppo-robust": dataclasses.replace(
+        _PPO, steps=16_000_000, episode_steps=60, history=3, disturbances=_MIXTURE
+    ),
+}
+
+
+def recipe_from(fields: dict[str, Any]) -> Recipe:
+    """The inverse of `dataclasses.asdict`."""
+    kind = {"PPO": OnPolicy, "SAC": SAC, "TD3": TD3}[fields["algorithm"]]
+    nested = {"layers": tuple(fields["layers"]), "disturbances": Disturbances(**fields["disturbances"])}
+    return kind(**fields | nested)
