@@ -7,7 +7,7 @@ from arm_envs import lazy
 if TYPE_CHECKING:
     from agents import gradients
     from agents.controllers.descent import FDSA, SPSA
-    from agents.controllers.ilqr import ILQR
+    from agents.controllers.ilqr.controller import ILQR
     from agents.controllers.lqr import LQR
     from agents.controllers.osc import OSC
     from agents.controllers.pd import PD
@@ -20,7 +20,7 @@ _CONTROLLERS = {
     "SPSA": "controllers.descent",
     "FDSA": "controllers.descent",
     "OSC": "controllers.osc",
-    "ILQR": "controllers.ilqr",
+    "ILQR": "controllers.ilqr.controller",
 }
 
 __all__ = ["FDSA", "ILQR", "LQR", "OSC", "PD", "SPSA", "gradients", "load"]

@@ -77,7 +77,7 @@ def lqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     A, B, Q, R = zero_matrix(x, x), zero_matrix(x, q), zero_matrix(x, x), zero_matrix(q, q)
     K = zero_matrix(q, x)
     hold = design(model, options, now, A, B, Q, R, K)
-    return within_limits(model, now, hold - K @ x)
+    return within_limits(model, q, hold - K @ x, now.lower, now.upper)
 
 
 @kernel

@@ -32,6 +32,11 @@ def switch(default: bool) -> Any:
     return option(default, checks.flag)
 
 
+def per_joint() -> Any:
+    """A number for each joint, or None."""
+    return option(None, lambda name, value: tuple(map(float, checks.real_array(name, value).flat)))
+
+
 def one_of(*choices: str) -> Any:
     """The first is the default."""
     return option(choices[0], functools.partial(checks.choice, choices=choices), choices=choices)

@@ -52,7 +52,8 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
 
     shortfall = wanted - kinematics.hand_drift(chain.lengths, q, dq) - jacobian @ posture
     force = solve(mobility, shortfall)
-    return within_limits(model, now, force @ jacobian + dynamics.inverse_dynamics(chain, q, dq, posture))
+    torque = force @ jacobian + dynamics.inverse_dynamics(chain, q, dq, posture)
+    return within_limits(model, q, torque, now.lower, now.upper)
 
 
 class OSC(Controller):

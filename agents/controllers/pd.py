@@ -13,17 +13,13 @@ import numpy as np
 
 from agents.controllers.base import Controller, control_loop
 from agents.controllers.model import Model, Situation
-from agents.controllers.options import Options, option, positive, switch, weight
+from agents.controllers.options import Options, per_joint, positive, switch, weight
 from arm_envs import checks
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.small import view, zero_matrix, zeros_like
 from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
-
-
-def _angles(name: str, value: Any) -> tuple[float, ...]:
-    return tuple(checks.number(name, each) for each in checks.real_array(name, value).ravel())
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -33,7 +29,7 @@ class PDOptions(Options):
     coriolis: bool = switch(False)  # add C(q, q̇)
     mass_compensation: bool = switch(True)  # if off, a constant inertia for each joint stands in
     gravity_compensation: bool = switch(True)
-    goal_angles: tuple[float, ...] | None = option(None, _angles)  # rad: q*, given directly
+    goal_angles: tuple[float, ...] | None = per_joint()  # rad: q*, given directly
 
 
 @compiled

@@ -19,7 +19,7 @@ Record = Any  # one element of a structured array
 Array = np.ndarray[Any, Any]
 
 # Fused multiply-add only rounds less. Any other fast-math flag would cost accuracy or hide NaN.
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def inlined(function: Function) -> Function:
@@ -34,7 +34,7 @@ def compiled(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Mark an entry point that Python calls. It is cached on disk, and releases the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, **_OPTIONS)(function)
     dispatcher._cache = KernelCache(function)
     return dispatcher
 

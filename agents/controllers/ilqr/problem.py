@@ -1,0 +1,114 @@
+"""The reach as an optimal control problem. With d the hand's distance in reaches, a step costs
+
+    distance_weight·√(d² + smoothing²) + arrival_weight·d² / (d² + arrival_radius²)
+    + speed_weight·|q̇|² + effort_weight·|action|²
+
+The second term counts the steps spent away from the target, which makes the plan nearly
+time-optimal. The last step adds final_speed_weight·|q̇|², and angles past `max_angles` are
+penalised steeply.
+"""
+
+from typing import NamedTuple
+
+from agents.controllers.model import Model, simulate
+from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import WIDTH, lane, spread, sqrt
+from arm_envs.compiled.small import (
+    clip,
+    halves,
+    join,
+    set_lane,
+    transposed,
+    view,
+    zero_matrix,
+)
+from arm_envs.mechanics import kinematics
+from arm_envs.mechanics.sensitivity import step_derivatives
+
+_STOP_WEIGHT = 100.0  # 1/rad²
+
+
+class Reach(NamedTuple):
+    model: Model
+    options: Record
+    goal: Vector
+
+
+@inlined
+def step(reach: Reach, x: Vector, u: Vector) -> Vector:
+    q, dq = halves(x)
+    next_q, next_dq = simulate(reach.model, q, dq, u)
+    return join(next_q, next_dq)
+
+
+@compiled
+def linearize(reach: Reach, stages: Array) -> None:
+    """Eight stages at a time, one to a lane."""
+    model = reach.model
+    for first in range(0, len(stages) - 1, WIDTH):
+        count = min(WIDTH, len(stages) - 1 - first)
+        x, u = spread(0.0) * view(stages[0].state), spread(0.0) * view(stages[0].control)
+        for k in range(count):
+            set_lane(x, k, view(stages[first + k].state))
+            set_lane(u, k, view(stages[first + k].control))
+        q, dq = halves(x)
+        by_input = zero_matrix(join(x, u), x)
+        step_derivatives(model.chain, q, dq, u, model.dt, model.substeps, by_input)
+        for k in range(count):
+            A, B = view(stages[first + k].A), view(stages[first + k].B)
+            for i in range(len(x)):
+                for j in range(len(x)):
+                    A[i, j] = lane(by_input[j, i], k)
+                for j in range(len(u)):
+                    B[i, j] = lane(by_input[len(x) + j, i], k)
+
+
+@inlined
+def _speed_weight(options: Record, is_last: bool) -> float:
+    return options.speed_weight + (options.final_speed_weight if is_last else 0.0)
+
+
+@inlined
+def _past_stops(options: Record, q: Vector) -> Vector:
+    return q - clip(q, -1.0 * view(options.max_angles), view(options.max_angles))
+
+
+@inlined
+def cost(reach: Reach, x: Vector, u: Vector, is_last: bool) -> Real:
+    model, options, goal = reach
+    q, dq = halves(x)
+    gap = (kinematics.hand(model.chain.lengths, q) - goal) / model.reach
+    squared, action, past = gap @ gap, u / model.max_torque, _past_stops(options, q)
+    return (
+        options.distance_weight * sqrt(squared + options.smoothing**2)
+        + options.arrival_weight * squared / (squared + options.arrival_radius**2)
+        + _speed_weight(options, is_last) * (dq @ dq)
+        + options.effort_weight * (action @ action)
+        + _STOP_WEIGHT * (past @ past)
+    )
+
+
+@inlined
+def expand(
+    reach: Reach, x: Vector, u: Vector, is_last: bool, lx: Vector, lxx: Matrix, lu: Vector, luu: Matrix
+) -> None:
+    """The exact gradient, and a Gauss-Newton Hessian, which is never indefinite."""
+    model, options, goal = reach
+    q, dq = halves(x)
+    hand, jacobian = kinematics.hand_and_jacobian(model.chain.lengths, q)
+    gap, jacobian = (hand - goal) / model.reach, jacobian / model.reach
+    squared, radius = gap @ gap, options.arrival_radius**2
+    stiffness = options.distance_weight / sqrt(squared + options.smoothing**2)
+    stiffness += 2.0 * options.arrival_weight * radius / (squared + radius) ** 2
+    speed, past = 2.0 * _speed_weight(options, is_last), _past_stops(options, q)
+    effort = 2.0 * options.effort_weight / (model.max_torque * model.max_torque)
+
+    lx += join(stiffness * (gap @ jacobian) + 2.0 * _STOP_WEIGHT * past, speed * dq)
+    lu += effort * u
+    n, curvature = len(q), stiffness * (transposed(jacobian) @ jacobian)
+    for i in range(n):
+        for j in range(n):
+            lxx[i, j] += curvature[i, j]
+        lxx[i, i] += 2.0 * _STOP_WEIGHT if past[i] else 0.0
+        lxx[n + i, n + i] += speed
+        luu[i, i] += effort[i]

@@ -1,0 +1,141 @@
+"""Iterative LQR with bounds on the controls (Tassa, Mansard and Todorov, 2014).
+
+Minimises Σₜ cost(xₜ₊₁, uₜ) under xₜ₊₁ = step(xₜ, uₜ). A trajectory is an array of `stage_type`,
+one longer than the horizon; the last stage holds only its state.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.solvers.box_qp import solve_box_qp
+from arm_envs.compiled.jit import Array, Real, Vector, compiled
+from arm_envs.compiled.lanes import WIDTH, lane, spread, with_lane
+from arm_envs.compiled.linalg import substitute
+from arm_envs.compiled.small import assign, clip, transposed, view, zero_matrix, zeros_like
+
+# Tried all at once, one to a lane. A majorising Hessian gives short steps, so some overshoot.
+_STEP_SIZES = (2.0, 1.4, 1.0, 0.65, 0.4, 0.2, 0.08, 0.02)
+_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
+
+
+class Problem(NamedTuple):
+    """Compiled functions whose first argument is `data`. `step` and `cost` also run on lanes."""
+
+    step: Callable[..., Vector]  # (data, x, u) -> next x
+    linearize: Callable[..., None]  # (data, stages): fill in every A and B
+    cost: Callable[..., Real]  # (data, next x, u, is the last)
+    expand: Callable[..., None]  # (data, next x, u, is the last, lx, lxx, lu, luu): add to these
+    data: Any
+    lower: Vector
+    upper: Vector
+
+
+def stage_type(states: int, controls: int) -> np.dtype[np.void]:
+    shapes = {
+        "state": (states,),
+        "control": (controls,),
+        "A": (states, states),
+        "B": (states, controls),
+        "offset": (controls,),  # the improved control is control + offset + gain·(x - state)
+        "gain": (controls, states),
+        "trial_states": (states, WIDTH),
+        "trial_controls": (controls, WIDTH),
+    }
+    return np.dtype([(name, float, shape) for name, shape in shapes.items()], align=True)
+
+
+@compiled
+def optimize(problem: Problem, stages: Array, iterations: int, tolerance: float) -> tuple[float, bool]:
+    """Improve a feasible trajectory in place. Returns its cost, and whether it converged."""
+    cost, damping, moved = trajectory_cost(problem, stages), 0.0, True
+    for _ in range(iterations):
+        if moved:
+            problem.linearize(problem.data, stages)
+        if 0.0 <= backward_pass(problem, stages, damping) <= tolerance * cost and damping <= 1.0:
+            return cost, True
+        new_cost = line_search(problem, stages, cost)
+        moved, cost = new_cost < cost, new_cost
+        if moved:
+            damping = damping / 5.0 if damping > _LEAST_DAMPING else 0.0
+        else:
+            damping = max(10.0 * damping, 10.0 * _LEAST_DAMPING)
+            if damping > _MOST_DAMPING:
+                break
+    return cost, False
+
+
+@compiled
+def trajectory_cost(problem: Problem, stages: Array) -> float:
+    cost, last = 0.0, len(stages) - 2
+    for t in range(last + 1):
+        cost += problem.cost(problem.data, view(stages[t + 1].state), view(stages[t].control), t == last)
+    return cost if cost < np.inf else np.inf  # NaN too
+
+
+@compiled
+def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
+    """Fill in each stage's offset and gain. Returns the fall in cost that the model expects."""
+    x, u = view(stages[0].state), view(stages[0].control)
+    Vx, Vxx = zeros_like(x), zero_matrix(x, x)
+    factors, free = zero_matrix(u, u), zeros_like(u)
+    expected, last = 0.0, len(stages) - 2
+    for t in range(last, -1, -1):
+        stage = stages[t]
+        A, B, u, K = view(stage.A), view(stage.B), view(stage.control), view(stage.gain)
+        Qu, Quu = zeros_like(u), zero_matrix(u, u)
+        problem.expand(problem.data, view(stages[t + 1].state), u, t == last, Vx, Vxx, Qu, Quu)
+        weighted = transposed(B) @ Vxx
+        Qu += Vx @ B
+        Quu += weighted @ B
+        Qux = weighted @ A
+
+        damped = 1.0 * Quu
+        for i in range(len(u)):
+            damped[i, i] *= 1.0 + damping
+        k = solve_box_qp(damped, Qu, problem.lower - u, problem.upper - u, factors, free)
+        assign(view(stage.offset), k)
+        for i in range(len(u)):
+            K[i] = -free[i] * Qux[i]  # a control at its bound gives no feedback
+        substitute(factors, K)
+
+        expected -= k @ (Qu + 0.5 * (Quu @ k))
+        assign(Vx, Vx @ A + (Qu + Quu @ k) @ K + k @ Qux)
+        curvature = transposed(A) @ Vxx @ A + transposed(K) @ (Quu @ K + 2.0 * Qux)
+        assign(Vxx, 0.5 * (curvature + transposed(curvature)))
+    return expected
+
+
+@compiled
+def line_search(problem: Problem, stages: Array, cost: float) -> float:
+    """Roll out every step size, and adopt the best if it beats `cost`. Returns the cost kept."""
+    sizes, costs, last = spread(0.0), spread(0.0), len(stages) - 2
+    for k in range(WIDTH):
+        sizes = with_lane(sizes, k, _STEP_SIZES[k])
+    x = spread(1.0) * view(stages[0].state)
+    for t in range(last + 1):
+        stage = stages[t]
+        feedback = view(stage.gain) @ (x - view(stage.state))
+        u = view(stage.control) + sizes * view(stage.offset) + feedback
+        u = clip(u, problem.lower, problem.upper)
+        assign(x, problem.step(problem.data, x, u))
+        costs += problem.cost(problem.data, x, u, t == last)
+        _keep(u, view(stage.trial_controls))
+        _keep(x, view(stages[t + 1].trial_states))
+
+    best = -1
+    for k in range(WIDTH):
+        if lane(costs, k) < cost:
+            best, cost = k, lane(costs, k)
+    for t in range(last + 1 if best >= 0 else 0):
+        assign(view(stages[t].control), transposed(view(stages[t].trial_controls))[best])
+        assign(view(stages[t + 1].state), transposed(view(stages[t + 1].trial_states))[best])
+    return cost
+
+
+@compiled
+def _keep(vector: Vector, table: Vector) -> None:
+    for i in range(len(vector)):
+        for k in range(WIDTH):
+            table[i, k] = lane(vector[i], k)
