@@ -1,5 +1,6 @@
 """Stable-Baselines3's `predict` contract, once for every agent."""
 
+import math
 import secrets
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.jit import Array
+from arm_envs.compiled.draws import subkey
+from arm_envs.compiled.jit import Array, Vector, inlined
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
 from arm_envs.mechanics.arm import Arm
@@ -113,3 +115,20 @@ def model_of(env_or_arm: Any) -> tuple[Arm, float, int]:
         raise ValueError(
             f"An agent needs an arm_envs environment or an arm_envs.Arm; got {env_or_arm!r}"
         ) from None
+
+
+@inlined
+def all_finite(values: Array | Vector) -> bool:
+    finite = True
+    for i in range(len(values)):
+        finite &= math.isfinite(values[i])
+    return finite
+
+
+@inlined
+def observation_key(observation: Array, salt: int) -> int:
+    """A key for random draws, so that equal observations draw equal numbers."""
+    key = np.uint64(salt)
+    for value in observation:
+        key = subkey(key, np.float32(value).view(np.int32))
+    return int(np.int64(key))

@@ -44,10 +44,14 @@ def choice(name: str, value: Any, choices: Iterable[Any]) -> Any:
     accepted = list(choices)
     if value in accepted:
         return value
+    raise unknown(name, value, accepted)
+
+
+def unknown(name: str, value: Any, accepted: list[Any]) -> ValueError:
     close = difflib.get_close_matches(str(value).lower(), list(map(str, accepted)), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
     listed = ", ".join(map(str, accepted)) or "(none)"
-    raise ValueError(f"Unknown {name} {reprlib.repr(value)}.{hint} Choose from: {listed}")
+    return ValueError(f"Unknown {name} {value!r:.200}.{hint} Choose from: {listed}")
 
 
 def known(name: str, given: Iterable[str], choices: Iterable[str]) -> None:

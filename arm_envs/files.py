@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 
@@ -11,14 +11,15 @@ def write_atomically(path: Path, content: bytes | str) -> None:
     write_together({path: content})
 
 
-def write_together(contents: Mapping[Path, bytes | str]) -> None:
+def write_together(contents: Mapping[Path, bytes | str | Iterable[str]]) -> None:
     """Replace several files, none of them until all are safely on disk."""
     drafts = {path: path.with_name(f".{secrets.token_hex(6)}.tmp") for path in contents}
     try:
         for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             with drafts[path].open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
+                for part in [content] if isinstance(content, bytes | str) else content:
+                    file.write(part.encode(errors="replace") if isinstance(part, str) else part)
                 file.flush()
                 os.fsync(file.fileno())
         for path, draft in drafts.items():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
 OWN_ARM_ENV = "ArmReach-v0"
 
 # Seeds from 0 are for reporting. Whatever chooses a model or a gain draws from these instead.
+MAX_SEED = 2**39
 VALIDATION_SEED = 2**40
 TUNING_SEED = 2**41
 TRAINING_SEED = 2**42
@@ -36,6 +38,13 @@ class Task:
     def under(self, name: str) -> "Task":
         scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
         return dataclasses.replace(self, scenario_name=name, scenario=scenario)
+
+    def under_each(self, names: Sequence[str]) -> list["Task"]:
+        """One task for each scenario named, where "all" names every one."""
+        if not names:
+            raise ValueError("Give at least one scenario")
+        tasks = [self.under(name) for name in dict.fromkeys(names) if name != "all"]
+        return [self.under(name) for name in SCENARIOS] if "all" in names else tasks
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
@@ -59,7 +68,7 @@ class Task:
 
 
 def choose_tasks(
-    envs: Sequence[str], arm: Arm | Path | str | None, default: Sequence[str] = STOCK_ENVS
+    envs: Sequence[str], arm: Arm | str | os.PathLike[str] | None, default: Sequence[str] = STOCK_ENVS
 ) -> list[Task]:
     """The nominal tasks that `--env` and `--arm` name."""
     ids = [checks.choice("environment", env.removeprefix("arm_envs:"), ENVIRONMENTS) for env in envs]

@@ -3,13 +3,13 @@
 import logging
 import shutil
 import sys
-from collections.abc import Iterable, Sequence
-from typing import Any
 
+import rich.table
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
+
+from benchmarks.report.tables import Table
 
 _PIPED_WIDTH = 160
 
@@ -20,14 +20,20 @@ def say(text: str) -> None:
     _console().print(text, soft_wrap=True)
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    table = Table(title=title, box=box.SIMPLE_HEAD, title_justify="left", title_style="bold")
-    table.pad_edge, table.show_edge, table.collapse_padding = False, False, True
-    for column, name in enumerate(header):
-        table.add_column(name, justify="right" if column else "left", overflow="fold")
-    for row in rows:
-        table.add_row(*map(str, row))
-    _console().print(table, "")
+def print_table(table: Table) -> None:
+    grid = rich.table.Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=0)
+    for column, name in enumerate(table.header):
+        grid.add_column(name, justify="right" if column else "left", overflow="fold")
+    for row in table.rows:
+        grid.add_row(*map(str, row))
+    console = _console()
+    if console.measure(grid).maximum + len(table.header) <= console.width:
+        grid.padding = (0, 0, 0, 1)
+    console.print(table.title, style="bold")
+    console.print(grid)
+    for note in table.notes:
+        console.print(note, style="dim", soft_wrap=True)
+    console.print()
 
 
 def progress(show: bool = True) -> Progress:

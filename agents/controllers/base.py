@@ -5,18 +5,16 @@ and `memory` is the law's own floats, all zero when an episode starts.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.base import ALL_WELL, Agent, model_of
+from agents.base import ALL_WELL, Agent, all_finite, model_of, observation_key
 from agents.controllers import compensation, scales
 from agents.controllers.model import Model, Situation, model_in
 from agents.controllers.options import Options
 from arm_envs import checks
-from arm_envs.compiled.draws import subkey
 from arm_envs.compiled.jit import Array, Record, Vector, inlined, kernel, record
 from arm_envs.compiled.small import clip, store, zeros_like
 from arm_envs.task.reach import decode
@@ -76,7 +74,7 @@ def control_loop(law: Callable[[Model, Record, Situation, Array], Vector]) -> An
         model, options, shared = model_in(settings[0]), settings[0].options, settings[0].shared_memory
         limit = model.max_torque
         for row in range(len(observations)):
-            if not _finite(observations[row]):
+            if not all_finite(observations[row]):
                 return row
             kept = memory[row] if len(memory) else np.empty(0)
             seen_q, seen_dq, target = decode(observations[row], limit)
@@ -84,15 +82,15 @@ def control_loop(law: Callable[[Model, Record, Situation, Array], Vector]) -> An
             if shared:
                 q, dq, unmodelled = compensation.anticipate(model, options, kept, q, dq)
 
-            key = _key(observations[row], salt)
+            key = observation_key(observations[row], salt)
             now = Situation(q, dq, target, unmodelled - limit, unmodelled + limit, key)
             command = law(model, options, now, kept[shared:]) - unmodelled
-            if not _finite(command):  # a wild observation: go limp, and forget it
+            if not all_finite(command):  # a wild observation: go limp, and forget it
                 command = zeros_like(limit)
             command = clip(command, -1.0 * limit, limit)
             if shared:
                 compensation.remember(model, options, kept, seen_q, seen_dq, command)
-            if not _finite(kept):
+            if not all_finite(kept):
                 kept.fill(0.0)
             store(actions[row], 0, command / limit)
         return ALL_WELL
@@ -104,20 +102,4 @@ def control_loop(law: Callable[[Model, Record, Situation, Array], Vector]) -> An
 def situation_of(model: Model, observation: Array) -> Situation:
     """One observation taken at face value, for methods that show a controller's workings."""
     q, dq, target = decode(observation, model.max_torque)
-    return Situation(q, dq, target, -1.0 * model.max_torque, model.max_torque, _key(observation, 0))
-
-
-@inlined
-def _finite(values: Array | Vector) -> bool:
-    finite = True
-    for i in range(len(values)):
-        finite &= math.isfinite(values[i])
-    return finite
-
-
-@inlined
-def _key(observation: Array, salt: int) -> int:
-    key = np.uint64(salt)
-    for value in observation:
-        key = subkey(key, np.float32(value).view(np.int32))
-    return int(np.int64(key))
+    return Situation(q, dq, target, -1.0 * model.max_torque, model.max_torque, observation_key(observation, 0))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from agents.base import ALL_WELL, Agent
+from agents.base import ALL_WELL, Agent, all_finite
 from agents.learned import history
 from agents.learned.policy_file import ACTIVATIONS, PolicyFile
 from arm_envs.compiled.jit import Array, Record, inlined, kernel, record
@@ -52,9 +52,8 @@ def _act(
     values, spare = np.empty(network.widest, np.float32), np.empty(network.widest, np.float32)
     for row in range(len(observations)):
         observation = observations[row]
-        for value in observation:
-            if not math.isfinite(value):
-                return row
+        if not all_finite(observation):
+            return row
         if network.history and not memory[row, -1]:
             history.begin(memory[row, :-1], observation, n)
         for i in range(sizes[0]):

@@ -47,6 +47,9 @@ class PolicyFile:
         checks.integer("history", self.history, 0, 1000)
         checks.choice("activation", self.activation, ACTIVATIONS)
         checks.choice("output", self.output, OUTPUTS)
+        checks.integer("seed", self.training["seed"], 0, 2**63)
+        for name in ("steps", "seconds"):
+            checks.number(name, self.training[name], 0)
         n = self.arm.n_links
         inputs = observation_size(n) + self.history * frame_size(n)
         sizes = [inputs, *(bias.size for bias in self.biases[:-1]), n]

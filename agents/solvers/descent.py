@@ -38,7 +38,7 @@ def descend(
 ) -> tuple[int, bool]:
     """Improve `theta` in place, never evaluating outside `bounds`, (2, parameters).
 
-    The iterates go into as many rows as `path` has. Returns the number of evaluations, and whether
+    The iterates go into as many rows as `path` has. Returns the number of iterations, and whether
     θ stopped moving before the iteration limit.
     """
     size = len(theta)
@@ -65,5 +65,5 @@ def descend(
                 path[k, j] = updated
         still = still + 1 if moved < schedule.tolerance else 0
         if still >= patience:
-            return 2 * count * (k + 1), True
-    return 2 * count * schedule.iterations, False
+            return k + 1, True
+    return schedule.iterations, False

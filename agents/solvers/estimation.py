@@ -29,14 +29,15 @@ def project_slopes(
     values: Array,
     out: Array,
 ) -> None:
-    """Write Fᵀ·ΔX into `out`, (outputs, parameters). `points` and `values` are work space."""
-    _straddle(x, directions, c, points)
+    """Evaluate, and write Fᵀ·ΔX into `out`, (outputs, parameters). The rest is work space."""
+    straddle(x, directions, c, points)
     evaluate(arguments, points, values)
-    _project(values, directions, c, out)
+    project(values, directions, c, out)
 
 
 @kernel
-def _straddle(x: Array, directions: Array, c: float, points: Array) -> None:
+def straddle(x: Array, directions: Array, c: float, points: Array) -> None:
+    """Write x + c·Δᵢ and x - c·Δᵢ into rows 2i and 2i + 1 of `points`."""
     for i in range(len(directions)):
         for j in range(len(x)):
             points[2 * i, j] = x[j] + c * directions[i, j]
@@ -44,7 +45,8 @@ def _straddle(x: Array, directions: Array, c: float, points: Array) -> None:
 
 
 @kernel
-def _project(values: Array, directions: Array, c: float, out: Array) -> None:
+def project(values: Array, directions: Array, c: float, out: Array) -> None:
+    """Write Fᵀ·ΔX into `out`, given the function's `values` at `straddle`'s points."""
     for output in range(len(out)):
         for j in range(directions.shape[1]):
             out[output, j] = 0.0

@@ -81,6 +81,10 @@ class ReachBase:
         """The distance in m that counts as being on the target."""
         return self._simulation.tolerance
 
+    def observe(self) -> Any:
+        """The observation as things are now, such as after assigning to `target`."""
+        return self._present(self._simulation.look()[0][self._rows])
+
     def _present(self, observations: Array) -> Any:
         """The observations in the form of the observation space."""
         return observations

@@ -5,8 +5,12 @@ They import the heavy modules inside `execute`, so that `--help` answers at once
 
 from typing import Any
 
+from benchmarks.commands.run import Run
 from benchmarks.commands.train import Train
+from benchmarks.commands.watch import Watch
 
 COMMANDS: dict[str, Any] = {
+    "run": Run,
+    "watch": Watch,
     "train": Train,
 }

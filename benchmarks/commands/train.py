@@ -6,6 +6,7 @@ import tyro
 
 from benchmarks import extras, terminal
 from benchmarks.commands import flags
+from benchmarks.report.tables import Table
 from benchmarks.training.recipes import RECIPES
 
 
@@ -34,14 +35,12 @@ class Train(flags.Parallel):
         runs = open_runs(self.algo, task, self.seeds, self.steps, self.out)
         with open_pool(self.workers, self.scheduler) as pool:
             finished = train(runs, pool)
-        terminal.print_table(
-            f"{self.algo} on {task.env}",
-            ["seed", "steps", "CPU minutes", "validation success"],
-            [
-                (run.seed, f"{run.steps:,}", f"{run.seconds / 60:.1f}", f"{run.success_rate:.1%}")
-                for run in finished
-            ],
-        )
+        rows = [
+            (run.seed, f"{run.steps:,}", f"{run.seconds / 60:.1f}", f"{run.success_rate:.1%}")
+            for run in finished
+        ]
+        header = ["seed", "steps", "CPU minutes", "validation success"]
+        terminal.print_table(Table(f"{self.algo} on {task.env}", header, rows))
         folder = next(iter(runs)).parent
         place = f"--arm {self.arm}" if self.arm else f"--env {task.env}"
         terminal.say(f"Score it with: arm-bench run {place} --agents pd {folder}")

@@ -15,7 +15,7 @@ class Recipe:
     learning_rate: float  # falls linearly to zero
     gamma: float = 0.9
     batch_size: int
-    layers: tuple[int, ...] = (128, 128)
+    layers: tuple[int, ...] = (96, 96, 96)
     activation: str = "relu"
     history: int = 0  # past steps that the policy sees
     disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
@@ -51,7 +51,7 @@ class TD3(OffPolicy):
     target_noise_clip: float = 0.1
 
 
-_PPO = OnPolicy(algorithm="PPO", steps=8_000_000, envs=512, learning_rate=2e-3, batch_size=1024)
+_PPO = OnPolicy(algorithm="PPO", steps=6_000_000, envs=512, learning_rate=2e-3, batch_size=1024)
 _MIXTURE = Disturbances(
     payload=(0.0, 0.3),
     mismatch=0.2,

@@ -1,0 +1,67 @@
+"""Agents by name."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import agents
+from agents.base import Agent, model_of
+from agents.learned.policy import Policy
+from agents.learned.policy_file import DESCRIPTION, PolicyFile, read_policy
+from arm_envs import Arm, checks
+
+SHIPPED = Path(__file__).parent / "learned" / "shipped"
+CONTROLLERS = {name.lower(): name for name in agents._CONTROLLERS}
+UNFIT = "{name} was not trained for this arm and dt. `arm-bench train --arm FILE` trains a policy"
+
+# A policy folder lies this deep at most in what `arm-bench train` writes: ALGO/ENV/seedN.
+_DEPTHS = ("", "*/", "*/*/", "*/*/*/")
+
+
+def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) -> Agent:
+    """An agent for an environment or an `Arm`.
+
+    Args:
+        name: a shipped policy ("ppo", "sac", "td3", "ppo-robust"), a folder that `arm-bench train`
+            wrote, or a controller ("pd", "lqr", "spsa", "fdsa", "osc", "ilqr").
+        env: an environment or an `Arm`. A policy is refused on any arm or dt but its own.
+        seed: which training run of a policy to take, unless the folder is one run's own; or the
+            seed of a controller that perturbs at random.
+        options: a controller's options.
+    """
+    if name in CONTROLLERS:
+        controller = controller_class(str(name))
+        if seed and hasattr(controller.Options, "seed"):
+            options["seed"] = seed
+        return controller(env, **options)  # type: ignore[no-any-return]
+    checks.known("policy option", options, ())
+    arm, dt, _ = model_of(env)
+    if not (runs := find_policies(name, arm, dt)):
+        raise ValueError(UNFIT.format(name=name))
+    if (Path(name) / DESCRIPTION).is_file() and not seed:
+        return Policy(*runs.values())
+    return Policy(runs[checks.choice(f"seed of {name}", seed, runs)])
+
+
+def controller_class(name: str) -> Any:
+    return getattr(agents, CONTROLLERS[checks.choice("controller", name, CONTROLLERS)])
+
+
+def shipped_names() -> list[str]:
+    return sorted(folder.name for folder in SHIPPED.iterdir() if folder.is_dir())
+
+
+def find_policies(name: str | os.PathLike[str], arm: Arm, dt: float) -> dict[int, PolicyFile]:
+    """By seed, the policies for this arm that are shipped as `name` or lie in the folder `name`."""
+    folder = SHIPPED / name if name in shipped_names() else Path(name)
+    if not folder.is_dir():
+        checks.choice("agent", str(name), [*CONTROLLERS, *shipped_names()])
+    paths = sorted(path for depth in _DEPTHS for path in folder.glob(depth + DESCRIPTION))
+    if not paths:
+        raise ValueError(f"{folder} holds no {DESCRIPTION}: give a folder that `train` wrote")
+    policies = [read_policy(path.parent) for path in paths]
+    fitting = [policy for policy in policies if policy.arm == arm and policy.dt == dt]
+    runs = {policy.training["seed"]: policy for policy in fitting}
+    if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:
+        raise ValueError(f"{folder} holds more than one training: give one of its subfolders")
+    return dict(sorted(runs.items()))

@@ -1,0 +1,130 @@
+"""Scenes as pictures. This needs neither a display nor a sound device."""
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pygame
+from numpy.typing import NDArray
+from pygame import Surface, Vector2
+
+from arm_envs.drawing.scene import Scene
+from arm_envs.drawing.shapes import arrow, blend, capsule, disc, polygon, text
+
+SIZE = 480
+_REACH_SHARE = 0.43  # of a panel's width
+
+BACKGROUND = (17, 22, 32)
+TEXT = (226, 232, 242)
+FAINT_TEXT = (136, 148, 170)
+_WORKSPACE = (24, 31, 45)
+_GRID = (40, 50, 69)
+_INNER_LINK, _OUTER_LINK = (66, 133, 224), (138, 205, 250)
+_TRAIL = (255, 196, 92)
+_TARGET, _REACHED = (255, 110, 110), (84, 220, 150)
+_PLAN = (196, 150, 255)
+_PAYLOAD = (176, 140, 104)
+
+
+def panels(scenes: Sequence[Scene], columns: int = 1, size: int = SIZE) -> Surface:
+    """The scenes in a grid of squares, `size` pixels each."""
+    picture = Surface((columns * size, math.ceil(len(scenes) / columns) * size), depth=32)
+    picture.fill(BACKGROUND)
+    for i, scene in enumerate(scenes):
+        panel = picture.subsurface((i % columns * size, i // columns * size, size, size))
+        panel.blit(_backdrop(size))
+        _paint_world(panel, scene)
+        _paint_readings(panel, scene)
+    return picture
+
+
+def pixels(picture: Surface) -> NDArray[np.uint8]:
+    """A new RGB array, (height, width, 3)."""
+    flat = np.frombuffer(pygame.image.tobytes(picture, "RGB"), np.uint8)
+    return flat.reshape(picture.get_height(), picture.get_width(), 3).copy()
+
+
+def to_world(pixel: tuple[float, float], size: int, reach: float) -> NDArray[np.float64]:
+    """The point in metres under a pixel of a panel."""
+    return np.array([pixel[0] - size / 2, size / 2 - pixel[1]]) * reach / (_REACH_SHARE * size)
+
+
+@functools.lru_cache(maxsize=8)
+def _backdrop(size: int) -> Surface:
+    surface, centre, radius = Surface((size, size), depth=32), Vector2(size / 2), _REACH_SHARE * size
+    surface.fill(BACKGROUND)
+    disc(surface, _WORKSPACE, centre, radius)
+    for share in (0.5, 1.0):
+        disc(surface, _GRID, centre, share * radius, ring=1)
+    for axis in (Vector2(radius, 0), Vector2(0, radius)):
+        pygame.draw.line(surface, _GRID, centre - axis, centre + axis)
+    return surface
+
+
+def _paint_world(panel: Surface, scene: Scene) -> None:
+    size = panel.get_width()
+    unit, scale = size / SIZE, _REACH_SHARE * size / scene.reach
+
+    def place(points: NDArray[np.float64]) -> list[Vector2]:
+        on_screen = np.clip(size / 2 + np.atleast_2d(points) * (scale, -scale), -size, 2 * size)
+        return [Vector2(point) for point in on_screen.tolist()]
+
+    trail, joints = place(scene.trail), place(scene.joints)
+    for age, (start, end) in enumerate(itertools.pairwise(trail), 1):
+        if start.distance_to(end) > 0.5:
+            colour = blend(_WORKSPACE, _TRAIL, 0.35 + 0.65 * age / len(trail))
+            capsule(panel, colour, start, end, 1.4 * unit, 1.4 * unit)
+    for point in place(scene.plan) if scene.plan is not None else ():
+        disc(panel, _PLAN, point, 2.4 * unit)
+
+    _paint_arm(panel, joints, unit)
+    if scene.payload:
+        disc(panel, _PAYLOAD, joints[-1], unit * min(6 + 14 * scene.payload ** (1 / 3), 30))
+    disc(panel, TEXT, joints[-1], 5 * unit)
+    if strength := math.hypot(*scene.force):
+        reach = Vector2(scene.force[0], -scene.force[1]) / strength * 28 * math.log1p(strength)
+        arrow(panel, _TRAIL, joints[-1], joints[-1] + unit * reach, 2.2 * unit)
+
+    (target,) = place(scene.target)
+    colour, radius = _REACHED if scene.success else _TARGET, min(scene.tolerance * scale, size)
+    disc(panel, colour, target, radius, ring=2 if radius > 2 else 0)
+    for angle in range(45, 360, 90):
+        ray = Vector2(1, 0).rotate(angle)
+        inner, outer = target + ray * (radius + 6 * unit), target + ray * (radius + 12 * unit)
+        capsule(panel, colour, inner, outer, 1.3 * unit, 1.3 * unit)
+
+
+def _paint_arm(panel: Surface, joints: list[Vector2], unit: float) -> None:
+    links, base = len(joints) - 1, joints[0]
+    foot = [(-9, 0), (9, 0), (20, 26), (-20, 26)]
+    polygon(panel, _GRID, [base + unit * Vector2(corner) for corner in foot])
+    radii = np.linspace(11, 5, links + 1) * unit * min(1.0, (4 / links) ** 0.5)
+    for i in range(links):
+        colour = blend(_INNER_LINK, _OUTER_LINK, i / (links - 1))
+        capsule(panel, colour, joints[i], joints[i + 1], radii[i], radii[i + 1])
+        disc(panel, BACKGROUND, joints[i], 0.45 * radii[i])
+
+
+def _paint_readings(panel: Surface, scene: Scene) -> None:
+    size = panel.get_width()
+    unit = max(size / SIZE, 0.7)
+    margin, small, large = 10 * unit, round(19 * unit), round(27 * unit)
+    distance = math.dist(scene.joints[-1], scene.target)
+    colour = _REACHED if scene.success else TEXT
+    text(panel, scene.label, TEXT, large, topleft=(margin, margin))
+    text(panel, f"{1000 * distance:.1f} mm", colour, large, topright=(size - margin, margin))
+    text(panel, f"{scene.time:.2f} s", FAINT_TEXT, small, topright=(size - margin, margin + large))
+    if scene.payload:
+        corner = (size - margin, size - margin)
+        text(panel, f"payload {scene.payload:.2f} kg", _PAYLOAD, small, bottomright=corner)
+
+    pitch, half = min(13 * unit, 110 * unit / len(scene.action)), 22 * unit
+    zero = size - margin - small - half
+    text(panel, "torque", FAINT_TEXT, small, bottomleft=(margin, size - margin))
+    for i, action in enumerate(scene.action):
+        left, width, height = margin + i * pitch, max(0.7 * pitch, 1), abs(action) * half
+        panel.fill(_GRID, (left, zero - half, width, 2 * half))
+        bar = (left, zero - height * (action > 0), width, max(height, 1))
+        panel.fill(_TARGET if abs(action) > 0.999 else _OUTER_LINK, bar)

@@ -1,0 +1,56 @@
+"""Anti-aliased shapes and text, in pixels."""
+
+import functools
+from collections.abc import Sequence
+
+import pygame
+from pygame import Surface, Vector2
+
+Colour = tuple[int, int, int]
+
+
+def blend(first: Colour, second: Colour, share: float) -> Colour:
+    red, green, blue = (round(a + (b - a) * share) for a, b in zip(first, second, strict=True))
+    return red, green, blue
+
+
+def disc(surface: Surface, colour: Colour, centre: Vector2, radius: float, ring: int = 0) -> None:
+    pygame.draw.aacircle(surface, colour, centre, max(1, round(radius)), ring)
+
+
+def polygon(surface: Surface, colour: Colour, corners: Sequence[Vector2]) -> None:
+    # A fill snaps its corners down to whole pixels, so shift it to sit under the smooth outline.
+    pygame.draw.polygon(surface, colour, [corner + Vector2(0.5, 0.5) for corner in corners])
+    pygame.draw.aalines(surface, colour, True, corners)
+
+
+def capsule(
+    surface: Surface, colour: Colour, start: Vector2, end: Vector2, radius: float, end_radius: float
+) -> None:
+    """A bar with round ends, tapering from one radius to the other."""
+    if start != end:
+        side = (end - start).normalize().rotate(90)
+        near, far = side * max(radius - 0.5, 0.1), side * max(end_radius - 0.5, 0.1)
+        polygon(surface, colour, [start + near, end + far, end - far, start - near])
+    disc(surface, colour, start, radius)
+    disc(surface, colour, end, end_radius)
+
+
+def arrow(surface: Surface, colour: Colour, start: Vector2, end: Vector2, width: float) -> None:
+    if start != end:
+        head = (end - start).normalize() * 4 * width
+        capsule(surface, colour, start, end, width, width)
+        polygon(surface, colour, [end + head, end + head.rotate(110) * 0.7, end + head.rotate(-110) * 0.7])
+
+
+def text(surface: Surface, words: str, colour: Colour, size: int, **anchor: tuple[float, float]) -> None:
+    """`anchor` is a keyword of pygame's Rect, such as `topleft=(8, 8)`."""
+    picture = _rendered(words, colour, size)
+    surface.blit(picture, picture.get_rect(**anchor))
+
+
+@functools.lru_cache(maxsize=512)
+def _rendered(words: str, colour: Colour, size: int) -> Surface:
+    # Fonts are not kept: anyone's pygame.quit() would leave them dangling.
+    pygame.font.init()
+    return pygame.font.Font(None, size).render(words, True, colour)

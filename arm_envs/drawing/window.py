@@ -1,0 +1,49 @@
+"""A window of one's own: closing it leaves every other one open."""
+
+import os
+import sys
+
+import pygame
+
+_HEADLESS_DRIVERS = ("offscreen", "dummy")
+
+
+class Window:
+    def __init__(self, size: tuple[int, int]) -> None:
+        require_display('use render_mode="rgb_array" instead')
+        self._window = pygame.Window("arm-envs", size)
+        self._clock = pygame.Clock()
+
+    def show(self, picture: pygame.Surface, frames_per_second: float) -> None:
+        self._window.get_surface().blit(picture)
+        self._window.flip()
+        self._clock.tick(frames_per_second)
+
+    def hide_if_asked(self) -> None:
+        """Keep the window responsive, and honour its close button."""
+        for event in pygame.event.get():
+            if event.type == pygame.WINDOWCLOSE and event.window:
+                event.window.hide()
+
+    def close(self) -> None:
+        if pygame.display.get_init():
+            self._window.destroy()
+
+
+def require_display(advice: str) -> None:
+    if not _start_display():
+        raise RuntimeError(f"There is no display to open a window on: {advice}")
+
+
+def _start_display() -> bool:
+    """A headless driver counts only if SDL_VIDEODRIVER asks for it."""
+    chosen = os.environ.get("SDL_VIDEODRIVER")
+    has_server = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if sys.platform == "linux" and not (chosen or has_server):
+        return False
+    os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")  # Ctrl-C and kill stay the program's
+    try:
+        pygame.display.init()
+    except pygame.error:
+        return False
+    return bool(chosen) or pygame.display.get_driver() not in _HEADLESS_DRIVERS

@@ -1,0 +1,1 @@
+"""Whatever can stand in a row of the table: ours, the user's, and the floors."""

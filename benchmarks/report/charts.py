@@ -1,0 +1,114 @@
+"""Plots in one style, as SVG."""
+
+import base64
+import dataclasses
+import io
+import itertools
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+Series = Mapping[str, tuple[Any, Any]]  # x and y, by name
+Styles = Mapping[str, dict[str, Any]]
+
+_COLOURS = matplotlib.color_sequences["tab10"]
+_DASHES = ("-", "--", ":", "-.")
+_MARKERS = "os^Dv"
+_LONGEST_LABEL = 28
+
+
+@dataclasses.dataclass(frozen=True)
+class Chart:
+    caption: str
+    svg: bytes
+    small: bool = False
+
+    def data_uri(self) -> str:
+        return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
+
+
+def styles_for(names: Iterable[str]) -> Styles:
+    """Forms of one thing, such as `pd` and `pd:adaptive`, share a colour."""
+    forms: dict[str, list[str]] = {}
+    for name in dict.fromkeys(names):
+        forms.setdefault(name.partition(":")[0], []).append(name)
+    styles = {}
+    for family, members in enumerate(forms.values()):
+        for form, name in enumerate(members, family // len(_COLOURS)):
+            styles[name] = {
+                "color": _COLOURS[family % len(_COLOURS)],
+                "linestyle": _DASHES[form % len(_DASHES)],
+                "marker": _MARKERS[form % len(_MARKERS)],
+            }
+    return styles
+
+
+def plot(
+    caption: str,
+    series: Series,
+    styles: Styles | None = None,
+    *,
+    level: float | None = None,
+    **axis: Any,
+) -> Chart:
+    """Lines, or points for series of one. `level` draws a rule, and `axis` goes to `Axes.set`."""
+    figure = Figure((6.4, 3.9), layout="constrained")
+    axes, styles = figure.subplots(), styles or styles_for(series)
+    for name, (x, y) in series.items():
+        style = dict(styles[name], markersize=7 if np.size(x) == 1 else 4, linewidth=1.5)
+        if np.size(x) == 1:
+            style["linestyle"] = "none"
+        if np.size(x) > 16:
+            style["marker"] = None
+        axes.plot(x, y, **style)
+    if level is not None:
+        axes.axhline(level, color="0.4", linewidth=0.8, linestyle=(0, (6, 4)))
+    axes.set(**axis)
+    for scale in (axes.xaxis, axes.yaxis):
+        if scale.get_scale() == "log":
+            scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+            low, high = scale.get_view_interval()
+            scale.set_minor_formatter(FuncFormatter(_some_ticks) if high < 50 * low else NullFormatter())
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    labels = [name if len(name) <= _LONGEST_LABEL else "…" + name[-_LONGEST_LABEL:] for name in series]
+    lines = axes.lines[: len(labels)]
+    size = "small" if len(labels) < 16 else "x-small"
+    legend = figure.legend(lines, ["."] * len(lines), loc="outside right center", frameon=False, fontsize=size)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+    return Chart(caption, _svg(figure))
+
+
+def hand_paths(caption: str, paths: np.ndarray, targets: np.ndarray, reach: float | None) -> Chart:
+    """Paths from a dot to a cross. With no `reach`, the view closes in on them."""
+    figure = Figure((2.4, 2.4))
+    axes = figure.add_axes((0.02, 0.02, 0.96, 0.96))
+    if reach:
+        turn = np.linspace(0, 2 * np.pi, 90)
+        axes.fill(reach * np.cos(turn), reach * np.sin(turn), color="#eef1f6")
+    else:
+        centre, half = targets.mean(axis=0), 0.8 * np.ptp([*targets, *paths[:, 0]], axis=0).max()
+        axes.set_xlim(centre[0] - half, centre[0] + half)
+        axes.set_ylim(centre[1] - half, centre[1] + half)
+    for path, target, colour in zip(paths, targets, itertools.cycle(_COLOURS)):
+        axes.plot(*path.T, color=colour, linewidth=1.2, marker="o", markersize=3, markevery=[0])
+        axes.plot(*target, color=colour, marker="x", markersize=6)
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    return Chart(caption, _svg(figure), small=True)
+
+
+def _some_ticks(value: float, _: Any) -> str:
+    return f"{value:g}" if f"{value:e}"[0] in "235" else ""
+
+
+def _svg(figure: Figure) -> bytes:
+    with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks, in users' names
+        figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+    return buffer.getvalue()

@@ -1,0 +1,57 @@
+"""Episodes as a GIF or an MP4. No display is needed."""
+
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from arm_envs.drawing import painter
+from arm_envs.registration import EPISODE_STEPS
+from benchmarks.tasks import DT
+from benchmarks.viewer.stage import Stage
+
+MAX_EPISODES = 50
+_GIF_STRIDE = 2  # many viewers slow down a GIF of more than 25 frames a second
+
+Frames = Iterator[np.ndarray]
+
+
+def frames(stage: Stage, episodes: int) -> Frames:
+    for seed in range(stage.seed, stage.seed + episodes):
+        stage.reset(seed)
+        for _ in range(EPISODE_STEPS):
+            stage.step()
+            yield painter.pixels(stage.picture())
+
+
+def _gif(pictures: Frames) -> bytes:
+    first, *rest = (
+        Image.fromarray(picture).quantize(128, Image.Quantize.FASTOCTREE)
+        for i, picture in enumerate(pictures)
+        if i % _GIF_STRIDE == 0
+    )
+    duration = 1000 * DT * _GIF_STRIDE
+    first.save(buffer := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=duration, loop=0)
+    return buffer.getvalue()
+
+
+def _mp4(pictures: Frames) -> bytes:
+    import imageio_ffmpeg
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, first = Path(folder, "video.mp4"), next(pictures)
+        writer = imageio_ffmpeg.write_frames(str(path), first.shape[1::-1], fps=1 / DT, quality=7)
+        try:
+            writer.send(None)
+            writer.send(first)
+            for picture in pictures:
+                writer.send(picture)
+        finally:
+            writer.close()
+        return path.read_bytes()
+
+
+ENCODERS: dict[str, Callable[[Frames], bytes]] = {".gif": _gif, ".mp4": _mp4}
