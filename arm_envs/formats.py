@@ -19,5 +19,7 @@ def parse_json(source: object, content: bytes, supported: int) -> dict[str, Any]
         document = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{source} is damaged or cut short: {error}") from None
-    require_format(source, document.get("format") if isinstance(document, dict) else None, supported)
+    require_format(
+        source, document.get("format") if isinstance(document, dict) else None, supported
+    )
     return dict(document)

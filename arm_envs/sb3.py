@@ -52,7 +52,9 @@ class ArmVecEnv(VecEnv):
         observations, rewards, _, truncated, info = self.env.step(self._actions)
         columns = [info[key] for key in _INFO_KEYS]
         if "final_info" in info:
-            columns = [np.where(truncated, info["final_info"][key], info[key]) for key in _INFO_KEYS]
+            columns = [
+                np.where(truncated, info["final_info"][key], info[key]) for key in _INFO_KEYS
+            ]
         infos = [
             {
                 "distance": distance,

@@ -76,7 +76,9 @@ def evaluate(
             {
                 Path(out, files.EPISODES): files.episodes_csv(rows),
                 Path(out, files.REPORT): benchmark_page(meta, rows, swept),
-                Path(out, files.RESULTS): files.results_json(meta, results=results, payload_sweep=swept),
+                Path(out, files.RESULTS): files.results_json(
+                    meta, results=results, payload_sweep=swept
+                ),
             }
         )
     return results

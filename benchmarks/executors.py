@@ -110,4 +110,6 @@ def _cluster(address: str) -> Iterator[Pool]:
         try:
             yield Pool(client.get_executor(pure=False), sum(client.nthreads().values()))
         except (distributed.KilledWorker, distributed.CancelledError) as error:
-            raise RuntimeError(f"The cluster at {address} could not finish a job: {error}") from None
+            raise RuntimeError(
+                f"The cluster at {address} could not finish a job: {error}"
+            ) from None

@@ -2,7 +2,12 @@
 
 import importlib.util
 
-_MODULES = {"rl": "stable_baselines3", "tune": "optuna", "cluster": "distributed", "mujoco": "mujoco"}
+_MODULES = {
+    "rl": "stable_baselines3",
+    "tune": "optuna",
+    "cluster": "distributed",
+    "mujoco": "mujoco",
+}
 
 
 def install_line(extra: str) -> str:

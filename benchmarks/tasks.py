@@ -68,17 +68,23 @@ class Task:
 
 
 def choose_tasks(
-    envs: Sequence[str], arm: Arm | str | os.PathLike[str] | None, default: Sequence[str] = STOCK_ENVS
+    envs: Sequence[str],
+    arm: Arm | str | os.PathLike[str] | None,
+    default: Sequence[str] = STOCK_ENVS,
 ) -> list[Task]:
     """The nominal tasks that `--env` and `--arm` name."""
-    ids = [checks.choice("environment", env.removeprefix("arm_envs:"), ENVIRONMENTS) for env in envs]
+    ids = [
+        checks.choice("environment", env.removeprefix("arm_envs:"), ENVIRONMENTS) for env in envs
+    ]
     if arm is not None:
         if stock := [env for env in ids if env != OWN_ARM_ENV]:
             raise ValueError(f"{stock[0]} has an arm of its own: give an environment or an arm")
         return [Task(OWN_ARM_ENV, arm if isinstance(arm, Arm) else read_arm(Path(arm)))]
     if OWN_ARM_ENV in ids:
         raise ValueError(f"{OWN_ARM_ENV} needs an arm: --arm my_arm.toml")
-    return [Task(env, STOCK_ARMS[ENVIRONMENTS[env][1]["arm"]]) for env in dict.fromkeys(ids or default)]
+    return [
+        Task(env, STOCK_ARMS[ENVIRONMENTS[env][1]["arm"]]) for env in dict.fromkeys(ids or default)
+    ]
 
 
 def choose_task(env: str | None, arm: Path | None) -> Task:

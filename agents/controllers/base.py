@@ -11,9 +11,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from agents.base import ALL_WELL, Agent, all_finite, model_of, observation_key
-from agents.controllers import compensation, scales
+from agents.controllers import compensation
 from agents.controllers.model import Model, Situation, model_in
 from agents.controllers.options import Options
+from agents.controllers.scales import Scales, scales_of, warn_if_weak
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, inlined, kernel, record
 from arm_envs.compiled.small import clip, store, zeros_like
@@ -35,8 +36,8 @@ class Controller(Agent):
         super().__init__(arm)
         names = [field.name for field in dataclasses.fields(self.Options)]
         checks.known(f"{type(self).__name__} option", options, names)
-        self.options = self._complete(self.Options(**options), scales.pace(arm, self.dt))
-        scales.warn_if_weak(arm)
+        self.options = self._complete(self.Options(**options), scales_of(arm, self.dt))
+        warn_if_weak(arm)
 
         shared = compensation.memory_size(arm.n_links, self.options.adaptive, self.options.delay)
         self._memory_size = shared + self._own_memory_size()
@@ -48,8 +49,8 @@ class Controller(Agent):
             options=record(**self.options.kernel_fields() | self._extra_fields())[0],
         )
 
-    def _complete(self, options: Any, pace: float) -> Any:
-        """The options with a value for each None, given `scales.pace`."""
+    def _complete(self, options: Any, scales: Scales) -> Any:
+        """The options with a value for each None."""
         return options
 
     def _extra_fields(self) -> dict[str, Any]:
@@ -71,7 +72,11 @@ def control_loop(law: Callable[[Model, Record, Situation, Array], Vector]) -> An
 
     @kernel
     def act(settings: Array, observations: Array, memory: Array, actions: Array, salt: int) -> int:
-        model, options, shared = model_in(settings[0]), settings[0].options, settings[0].shared_memory
+        model, options, shared = (
+            model_in(settings[0]),
+            settings[0].options,
+            settings[0].shared_memory,
+        )
         limit = model.max_torque
         for row in range(len(observations)):
             if not all_finite(observations[row]):
@@ -102,4 +107,6 @@ def control_loop(law: Callable[[Model, Record, Situation, Array], Vector]) -> An
 def situation_of(model: Model, observation: Array) -> Situation:
     """One observation taken at face value, for methods that show a controller's workings."""
     q, dq, target = decode(observation, model.max_torque)
-    return Situation(q, dq, target, -1.0 * model.max_torque, model.max_torque, observation_key(observation, 0))
+    return Situation(
+        q, dq, target, -1.0 * model.max_torque, model.max_torque, observation_key(observation, 0)
+    )

@@ -1,29 +1,32 @@
 """SPSA and FDSA: at every step, descend a black-box cost of the coming commands.
 
-θ holds a joint acceleration for each of the next `horizon` steps. Each is turned into a torque by
-inverse dynamics, limited, and simulated. The cost is the mean over those steps of
+θ holds each link's angular acceleration for each of the next `horizon` steps. That is turned into
+a torque by inverse dynamics, limited, and simulated. The cost is the mean over those steps of
 
-    √(d² + smoothing²) + speed_weight·|q̇|²
+    √(d² + smoothing²) + speed_weight·|ω|²
 
-where d is the hand's distance from the target, in reaches, after coasting for `coast` seconds.
+where d is the hand's distance from the target, in reaches, after coasting for `coast` seconds,
+and ω = cumsum(q̇) are the links' speeds. In joint accelerations the gradient would have every joint
+turn the same way, which cracks a long chain like a whip.
 """
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from agents.controllers.actuation import actuation
 from agents.controllers.base import Controller, control_loop
 from agents.controllers.model import Model, Situation, simulate
-from agents.controllers.options import Options, count, positive, weight
+from agents.controllers.options import Options, count, positive, switch, weight
+from agents.controllers.scales import Scales
 from agents.solvers.descent import Schedule, descend
 from arm_envs.compiled.draws import subkey
-from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, lane, spread, sqrt
-from arm_envs.compiled.small import clip, load, set_lane, store, zeros_like
+from arm_envs.compiled.small import clip, load, set_lane, store, zero_matrix, zeros_like
 from arm_envs.mechanics import dynamics, kinematics
-from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,52 +40,70 @@ class DescentOptions(Options):
     coast: float | None = weight(None, tune=True)  # s
     smoothing: float = positive(0.07, tune=True)  # reaches
     speed_weight: float | None = weight(None, tune=True)  # s²
-    braking: float | None = weight(None, tune=True)  # 1/s: the descent starts at θ = -braking·q̇
+    braking: float | None = weight(None, tune=True)  # 1/s: the descent starts at θ = -braking·ω
+    max_acceleration: float | None = positive(None, tune=True)  # rad/s², from that start
+    sampled: bool | None = switch(None)  # see `actuation`
     seed: int = count(0, 0, 2**63 - 1)
 
 
-@inlined
-def _torque(model: Model, now: Situation, q: Vector, dq: Vector, ddq: Vector) -> Vector:
-    return clip(dynamics.inverse_dynamics(model.chain, q, dq, ddq), now.lower, now.upper)
+class Choice(NamedTuple):
+    """One call's problem."""
+
+    model: Model
+    options: Record
+    now: Situation
+    base: Vector  # the first step's torque is base + inertia·θ
+    inertia: Matrix
 
 
 @compiled
-def _costs(problem: tuple[Model, Record, Situation], thetas: Array, costs: Array) -> None:
+def costs(choice: Choice, thetas: Array, values: Array) -> None:
     """Score each row of `thetas`, eight at a time."""
-    model, options, now = problem
+    model, options, now, base, inertia = choice
     for first in range(0, len(thetas), WIDTH):
         count = min(WIDTH, len(thetas) - first)
         q, dq, cost = spread(1.0) * now.q, spread(1.0) * now.dq, spread(0.0)
         for step in range(options.horizon):
-            ddq = zeros_like(q)
+            theta = zeros_like(q)
             for k in range(count):
-                set_lane(ddq, k, load(thetas[first + k], step * len(q), now.q))
-            q, dq = simulate(model, q, dq, _torque(model, now, q, dq, ddq))
+                set_lane(theta, k, load(thetas[first + k], step * len(q), now.q))
+            ddq = kinematics.to_joints(theta)
+            torque = (
+                dynamics.inverse_dynamics(model.chain, q, dq, ddq) if step else base + inertia @ ddq
+            )
+            q, dq = simulate(model, q, dq, clip(torque, now.lower, now.upper))
             hand = kinematics.hand(model.chain.lengths, q + options.coast * dq)
             gap = (hand - now.target) / model.reach
-            cost += sqrt(gap @ gap + options.smoothing**2) + options.speed_weight * (dq @ dq)
+            spin = kinematics.to_links(dq)
+            cost += sqrt(gap @ gap + options.smoothing**2) + options.speed_weight * (spin @ spin)
         for k in range(count):
-            costs[first + k, 0] = lane(cost, k) / options.horizon
+            values[first + k, 0] = lane(cost, k) / options.horizon
 
 
 @compiled
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    """`memory` is the rest of the last plan, and a count of the evaluations so far."""
-    n = len(now.q)
-    theta, bounds = np.zeros(options.horizon * n), np.empty((2, options.horizon * n))
-    bounds[0].fill(-np.inf)
-    bounds[1].fill(np.inf)
+    n, inertia = len(now.q), zero_matrix(now.q, now.q)
+    base = actuation(model, options, now.q, now.dq, inertia)
     gap = (kinematics.hand(model.chain.lengths, now.q) - now.target) / model.reach
     # A straight arm in line with its target has no gradient at all. The nudge bends it.
-    nudge = 0.05 * options.braking**2 * math.sqrt(gap @ gap)
-    store(theta, 0, nudge - options.braking * now.dq)
+    nudge = 0.05 * options.braking**2 * math.sqrt(gap @ gap) / n
+    theta, bounds = np.empty(options.horizon * n), np.empty((2, options.horizon * n))
+    start = kinematics.to_links(nudge - options.braking * now.dq)
+    for step in range(options.horizon):
+        store(theta, step * n, start)
+        store(bounds[0], step * n, start - options.max_acceleration)
+        store(bounds[1], step * n, start + options.max_acceleration)
+        start *= max(0.0, 1.0 - options.braking * model.dt)
 
     schedule = Schedule(
         options.a, options.A, options.c, options.iterations, options.tolerance, options.simultaneous
     )
-    key = np.int64(subkey(now.key, options.seed))
-    descend(_costs, (model, options, now), theta, bounds, schedule, key, bounds[:0])
-    return _torque(model, now, now.q, now.dq, load(theta, 0, now.q))
+    choice, key = (
+        Choice(model, options, now, base, inertia),
+        np.int64(subkey(now.key, options.seed)),
+    )
+    descend(costs, choice, theta, bounds, schedule, key, bounds[:0])
+    return clip(base + inertia @ kinematics.to_joints(load(theta, 0, now.q)), now.lower, now.upper)
 
 
 class _Descent(Controller):
@@ -93,12 +114,24 @@ class _Descent(Controller):
     def _extra_fields(self) -> dict[str, Any]:
         return {"simultaneous": self._simultaneous}
 
-    def _complete(self, options: DescentOptions, pace: float) -> DescentOptions:
-        options = options.completed(coast=0.4 / pace, speed_weight=0.012 / pace**2, braking=2*pace)
-        lever = np.cumsum(self.arm.lengths[::-1]) / self.arm.reach
-        lead = self.dt * (self.dt / 2 + options.coast)
-        curvature = lead**2 * (lever @ lever) / options.smoothing
-        return options.completed(a=3 / curvature, iterations=30)
+    def _complete(self, options: DescentOptions, scales: Scales) -> DescentOptions:
+        pace = scales.pace
+        options = options.completed(
+            coast=0.4 / pace,
+            speed_weight=0.004 / pace**2,
+            braking=1.5 * pace,
+            max_acceleration=2.2 * scales.link_speed * pace,
+            sampled=scales.buckles,
+        )
+        return options.completed(a=1.2 / self._curvature(options), iterations=20)
+
+    def _curvature(self, options: DescentOptions) -> float:
+        """The trace of the cost's Hessian on the target. Descent is stable up to about 2 / this."""
+        later = np.arange(options.horizon)  # steps from a command to a moment that is scored
+        effects = self.dt * (self.dt * (later + 0.5) + options.coast)
+        shares = self.arm.lengths / self.arm.reach
+        per_link = np.mean(np.cumsum(effects**2)) / options.smoothing
+        return float(per_link * (shares @ shares))
 
 
 class SPSA(_Descent):

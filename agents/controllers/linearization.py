@@ -74,4 +74,7 @@ def _step_all(model: Model, points: Array, values: Array) -> None:
         next_q, next_dq = simulate(model, q, dq, action * model.max_torque)
         for k in range(count):
             for i in range(n):
-                values[first + k, i], values[first + k, n + i] = lane(next_q[i], k), lane(next_dq[i], k)
+                values[first + k, i], values[first + k, n + i] = (
+                    lane(next_q[i], k),
+                    lane(next_dq[i], k),
+                )

@@ -17,11 +17,12 @@ import numpy as np
 
 from agents.controllers import linearization
 from agents.controllers.base import Controller, control_loop, situation_of
+from agents.controllers.goal import way_to
 from agents.controllers.model import Model, Situation, model_in
 from agents.controllers.options import Options, count, one_of, positive, weight
 from agents.controllers.saturation import within_limits
+from agents.controllers.scales import Scales
 from agents.solvers.riccati import regulator
-from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, kernel, record
 from arm_envs.compiled.linalg import add_to_diagonal, factor, substitute
 from arm_envs.compiled.small import join, view, zero_matrix
@@ -33,6 +34,7 @@ from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
 class LQROptions(Options):
     position_weight: float | None = positive(None, tune=True)  # 1/s⁴
     speed_weight: float | None = weight(None, tune=True)  # 1/s²
+    max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
     linearization: str = one_of(*linearization.METHODS)
     samples: int | None = count(None, 1, 10_000)  # pairs of simulations, for "spsa"
     perturbation: float = positive(1e-4)  # c: rad, rad/s, and shares of max_torque
@@ -51,7 +53,14 @@ class Design(NamedTuple):
 
 @compiled
 def design(
-    model: Model, options: Record, now: Situation, A: Matrix, B: Matrix, Q: Matrix, R: Matrix, K: Matrix
+    model: Model,
+    options: Record,
+    now: Situation,
+    A: Matrix,
+    B: Matrix,
+    Q: Matrix,
+    R: Matrix,
+    K: Matrix,
 ) -> Vector:
     """Fill in a `Design`, from zeros. Returns g(q), the torque that it is linearised about."""
     q, n = now.q, len(now.q)
@@ -73,7 +82,8 @@ def design(
 @compiled
 def lqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     q = now.q
-    x = join(wrap(q - inverse_kinematics(model.chain.lengths, now.target, q)), now.dq)
+    pose = inverse_kinematics(model.chain.lengths, now.target, q)
+    x = join(-1.0 * way_to(pose, q, options.max_speed, options.position_weight**0.25), now.dq)
     A, B, Q, R = zero_matrix(x, x), zero_matrix(x, q), zero_matrix(x, x), zero_matrix(q, q)
     K = zero_matrix(q, x)
     hold = design(model, options, now, A, B, Q, R, K)
@@ -101,11 +111,12 @@ class LQR(Controller):
         _design_at(self._settings, self._one_observation(observation), out)
         return Design(*(out[name][0].copy() for name in Design._fields))
 
-    def _complete(self, options: LQROptions, pace: float) -> LQROptions:
-        position_weight = options.position_weight or (4.5 * pace) ** 4
+    def _complete(self, options: LQROptions, scales: Scales) -> LQROptions:
+        position_weight = options.position_weight or (5.5 * scales.pace) ** 4
         return options.completed(
             position_weight=position_weight,
             speed_weight=1.5 * math.sqrt(position_weight),
+            max_speed=scales.link_speed,
             samples=6 * self.arm.n_links + 2,
         )
 

@@ -28,7 +28,7 @@ def count(default: int | None, low: int, high: int) -> Any:
     return option(default, functools.partial(checks.integer, low=low, high=high))
 
 
-def switch(default: bool) -> Any:
+def switch(default: bool | None) -> Any:
     return option(default, checks.flag)
 
 

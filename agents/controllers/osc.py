@@ -11,11 +11,13 @@ import dataclasses
 import math
 from typing import Any
 
+from agents.controllers.actuation import actuation
 from agents.controllers.base import Controller, control_loop
+from agents.controllers.goal import way_to
 from agents.controllers.model import Model, Situation
-from agents.controllers.options import Options, positive, weight
+from agents.controllers.options import Options, positive, switch, weight
 from agents.controllers.saturation import within_limits
-from arm_envs.compiled.angles import wrap
+from agents.controllers.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
 from arm_envs.compiled.small import transposed, zero_matrix
@@ -29,17 +31,24 @@ class OSCOptions(Options):
     kv: float | None = weight(None, tune=True)  # 1/s
     posture_kp: float | None = weight(None, tune=True)  # 1/s², on the joints
     posture_kv: float | None = weight(None, tune=True)  # 1/s
-    singular_damping: float = positive(0.5, tune=True)  # λ, times the arm's whole mass
+    max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
+    sampled: bool | None = switch(None)  # see `actuation`
+    singular_damping: float = positive(2.0, tune=True)  # λ, times the arm's whole mass
 
 
 @compiled
 def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     chain, q, dq = model.chain, now.q, now.dq
-    pose = inverse_kinematics(chain.lengths, now.target, q)
-    posture = options.posture_kp * wrap(pose - q) - options.posture_kv * dq
+    error = way_to(
+        inverse_kinematics(chain.lengths, now.target, q),
+        q,
+        options.max_speed,
+        math.sqrt(options.kp),
+    )
+    posture = options.posture_kp * error - options.posture_kv * dq
 
     hand, jacobian = kinematics.hand_and_jacobian(chain.lengths, q)
-    goal = kinematics.hand(chain.lengths, pose)  # the target, or as near as the hand can get
+    goal = kinematics.hand(chain.lengths, q + error)  # the target, unless that is too far
     wanted = options.kp * (goal - hand) - options.kv * (jacobian @ dq)
 
     mass, response = zero_matrix(q, q), transposed(jacobian)
@@ -52,7 +61,8 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
 
     shortfall = wanted - kinematics.hand_drift(chain.lengths, q, dq) - jacobian @ posture
     force = solve(mobility, shortfall)
-    torque = force @ jacobian + dynamics.inverse_dynamics(chain, q, dq, posture)
+    torque = actuation(model, options, q, dq, mass)
+    torque += mass @ (response @ force + posture)
     return within_limits(model, q, torque, now.lower, now.upper)
 
 
@@ -62,10 +72,17 @@ class OSC(Controller):
     Options = OSCOptions
     _kernel = control_loop(osc_law)
 
-    def _complete(self, options: OSCOptions, pace: float) -> OSCOptions:
-        kp = options.kp or (3.5 * pace) ** 2
+    def _complete(self, options: OSCOptions, scales: Scales) -> OSCOptions:
+        kp = options.kp or (4.8 * scales.pace) ** 2
         rate = math.sqrt(kp)
-        return options.completed(kp=kp, kv=1.8 * rate, posture_kp=0.5 * kp, posture_kv=1.4 * rate)
+        return options.completed(
+            kp=kp,
+            kv=1.8 * rate,
+            posture_kp=kp,
+            posture_kv=1.8 * rate,
+            max_speed=scales.link_speed,
+            sampled=scales.buckles,
+        )
 
     def _extra_fields(self) -> dict[str, Any]:
         arm = self.arm

@@ -11,13 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from agents.controllers.actuation import actuation
 from agents.controllers.base import Controller, control_loop
+from agents.controllers.goal import way_to
 from agents.controllers.model import Model, Situation
 from agents.controllers.options import Options, per_joint, positive, switch, weight
+from agents.controllers.saturation import within_limits
+from agents.controllers.scales import Scales
 from arm_envs import checks
-from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
-from arm_envs.compiled.small import view, zero_matrix, zeros_like
+from arm_envs.compiled.small import assign, view, zero_matrix
 from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
 
@@ -26,6 +29,8 @@ from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
 class PDOptions(Options):
     kp: float | None = positive(None, tune=True)  # 1/s²
     kv: float | None = weight(None, tune=True)  # 1/s
+    max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
+    sampled: bool | None = switch(None)  # see `actuation`; it includes C
     coriolis: bool = switch(False)  # add C(q, q̇)
     mass_compensation: bool = switch(True)  # if off, a constant inertia for each joint stands in
     gravity_compensation: bool = switch(True)
@@ -38,22 +43,21 @@ def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vect
     goal = view(options.goal_angles)
     if not options.has_goal:
         goal = inverse_kinematics(chain.lengths, now.target, q)
-    wanted = options.kp * wrap(goal - q) - options.kv * dq
+    wanted = (
+        options.kp * way_to(goal, q, options.max_speed, math.sqrt(options.kp)) - options.kv * dq
+    )
 
-    torque = chain.damping * dq
-    if options.mass_compensation:
-        mass = zero_matrix(q, q)
-        dynamics.mass_matrix(chain, q, mass)
-        torque += mass @ wanted
-    else:
-        torque += view(options.joint_inertia) * wanted
+    inertia = zero_matrix(q, q)
+    torque = actuation(model, options, q, dq, inertia)
     gravity = dynamics.gravity_torque(chain, q)
-    if options.gravity_compensation:
-        torque += gravity
-    if options.coriolis:
-        coasting = dynamics.inverse_dynamics(chain, q, dq, zeros_like(q))
-        torque += coasting - gravity - chain.damping * dq
-    return torque
+    if not (options.coriolis or options.sampled):
+        assign(torque, gravity + chain.damping * dq)
+    if not options.gravity_compensation:
+        torque -= gravity
+    torque += (
+        inertia @ wanted if options.mass_compensation else view(options.joint_inertia) * wanted
+    )
+    return within_limits(model, q, torque, now.lower, now.upper)
 
 
 class PD(Controller):
@@ -62,15 +66,19 @@ class PD(Controller):
     Options = PDOptions
     _kernel = control_loop(pd_law)
 
-    def _complete(self, options: PDOptions, pace: float) -> PDOptions:
-        kp = options.kp or (3.5 * pace) ** 2
-        return options.completed(kp=kp, kv=1.8 * math.sqrt(kp))
+    def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:
+        kp = options.kp or (4.8 * scales.pace) ** 2
+        return options.completed(
+            kp=kp, kv=1.7 * math.sqrt(kp), max_speed=scales.link_speed, sampled=scales.buckles
+        )
 
     def _extra_fields(self) -> dict[str, Any]:
         straight, goal = np.zeros(self.arm.n_links), self.options.goal_angles
         return {
             "has_goal": goal is not None,
-            "goal_angles": checks.vectors("goal_angles", straight if goal is None else goal, self._n),
+            "goal_angles": checks.vectors(
+                "goal_angles", straight if goal is None else goal, self._n
+            ),
             # The inertia that a joint feels with the others loose. A larger one would chatter.
             "joint_inertia": 1 / np.diagonal(np.linalg.inv(self.arm.mass_matrix(straight))),
         }

@@ -47,7 +47,9 @@ def stage_type(states: int, controls: int) -> np.dtype[np.void]:
 
 
 @compiled
-def optimize(problem: Problem, stages: Array, iterations: int, tolerance: float) -> tuple[float, bool]:
+def optimize(
+    problem: Problem, stages: Array, iterations: int, tolerance: float
+) -> tuple[float, bool]:
     """Improve a feasible trajectory in place. Returns its cost, and whether it converged."""
     cost, damping, moved = trajectory_cost(problem, stages), 0.0, True
     for _ in range(iterations):
@@ -70,7 +72,9 @@ def optimize(problem: Problem, stages: Array, iterations: int, tolerance: float)
 def trajectory_cost(problem: Problem, stages: Array) -> float:
     cost, last = 0.0, len(stages) - 2
     for t in range(last + 1):
-        cost += problem.cost(problem.data, view(stages[t + 1].state), view(stages[t].control), t == last)
+        cost += problem.cost(
+            problem.data, view(stages[t + 1].state), view(stages[t].control), t == last
+        )
     return cost if cost < np.inf else np.inf  # NaN too
 
 

@@ -62,7 +62,9 @@ def assign(_: Any, target: Any, source: Any) -> Any:
         fill(context, builder, target, item, values[0])
         return context.get_dummy_value()
 
-    return (types.none(target, source), lower) if elementwise_type(target, source) == target else None
+    return (
+        (types.none(target, source), lower) if elementwise_type(target, source) == target else None
+    )
 
 
 @intrinsic

@@ -53,7 +53,11 @@ def to_world(pixel: tuple[float, float], size: int, reach: float) -> NDArray[np.
 
 @functools.lru_cache(maxsize=8)
 def _backdrop(size: int) -> Surface:
-    surface, centre, radius = Surface((size, size), depth=32), Vector2(size / 2), _REACH_SHARE * size
+    surface, centre, radius = (
+        Surface((size, size), depth=32),
+        Vector2(size / 2),
+        _REACH_SHARE * size,
+    )
     surface.fill(BACKGROUND)
     disc(surface, _WORKSPACE, centre, radius)
     for share in (0.5, 1.0):

@@ -40,10 +40,16 @@ def arrow(surface: Surface, colour: Colour, start: Vector2, end: Vector2, width:
     if start != end:
         head = (end - start).normalize() * 4 * width
         capsule(surface, colour, start, end, width, width)
-        polygon(surface, colour, [end + head, end + head.rotate(110) * 0.7, end + head.rotate(-110) * 0.7])
+        polygon(
+            surface,
+            colour,
+            [end + head, end + head.rotate(110) * 0.7, end + head.rotate(-110) * 0.7],
+        )
 
 
-def text(surface: Surface, words: str, colour: Colour, size: int, **anchor: tuple[float, float]) -> None:
+def text(
+    surface: Surface, words: str, colour: Colour, size: int, **anchor: tuple[float, float]
+) -> None:
     """`anchor` is a keyword of pygame's Rect, such as `topleft=(8, 8)`."""
     picture = _rendered(words, colour, size)
     surface.blit(picture, picture.get_rect(**anchor))

@@ -149,7 +149,9 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         for key in _REWARD_TERMS:
             info[key][rows], info[f"_{key}"][rows] = 0.0, False
 
-    def _final_info(self, observations: Array, info: dict[str, Any], ended: Array) -> dict[str, Any]:
+    def _final_info(
+        self, observations: Array, info: dict[str, Any], ended: Array
+    ) -> dict[str, Any]:
         last = np.full(self.num_envs, None, object)
         last[ended] = np.fromiter(map(self._present, observations[ended]), object)
         values = {key: value for key, value in info.items() if not key.startswith("_")}

@@ -14,7 +14,9 @@ def to_mjcf(arm: Mapping[str, Any]) -> str:
     for i, length in enumerate(arm["lengths"]):
         body = SubElement(body, "body", name=f"link{i}", pos=f"{offset} 0 0")
         damping, armature = str(arm["damping"][i]), str(arm["armature"][i])
-        SubElement(body, "joint", name=f"joint{i}", axis="0 0 1", damping=damping, armature=armature)
+        SubElement(
+            body, "joint", name=f"joint{i}", axis="0 0 1", damping=damping, armature=armature
+        )
         # Only the moment about z acts in the plane; equal ones always pass MuJoCo's checks.
         moments = " ".join([str(max(arm["inertias"][i], 1e-14))] * 3)
         mass, centre = str(arm["masses"][i]), f"{arm['com'][i]} 0 0"

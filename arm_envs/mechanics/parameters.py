@@ -30,7 +30,9 @@ def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
     com = values.setdefault("com", lengths / 2)
     inertias = values.setdefault("inertias", masses * lengths**2 / 12)
     if np.any(com > lengths):
-        raise ValueError(f"com must lie on each link, within {lengths.tolist()}; got {com.tolist()}")
+        raise ValueError(
+            f"com must lie on each link, within {lengths.tolist()}; got {com.tolist()}"
+        )
     if np.any(inertias + masses * com**2 + values["armature"] <= 0):
         raise ValueError("A link has no inertia about its joint: raise its inertias or its com")
     return {name: values[name] for name in given}

@@ -15,7 +15,9 @@ def substeps_needed(arm: Arm, dt: float) -> int:
     """The fewest RK4 substeps that keep the fastest damped mode, eig(M⁻¹·b), stable."""
     root = np.sqrt(arm.damping)
     straight = np.zeros((1, arm.n_links))
-    poses = np.vstack([straight, np.random.default_rng(0).uniform(-np.pi, np.pi, (15, arm.n_links))])
+    poses = np.vstack(
+        [straight, np.random.default_rng(0).uniform(-np.pi, np.pi, (15, arm.n_links))]
+    )
     rates = np.linalg.eigvalsh(root[:, None] * np.linalg.pinv(arm.mass_matrix(poses)) * root)
     return max(1, math.ceil(rates.max() * dt / _RK4_LIMIT))
 

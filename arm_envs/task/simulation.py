@@ -65,7 +65,10 @@ class Simulation:
         self._spans = split_rows(rows, threads)
 
     def reset(
-        self, rows: Array, seed: int | Sequence[int | None] | None, options: Mapping[str, Any] | None
+        self,
+        rows: Array,
+        seed: int | Sequence[int | None] | None,
+        options: Mapping[str, Any] | None,
     ) -> None:
         """Begin new episodes in `rows`. Row i takes the seed `seed + i`, or `seed[i]`."""
         checks.known("reset option", options or (), ("q", "dq", "target"))

@@ -7,10 +7,12 @@ from typing import Any
 
 from benchmarks.commands.run import Run
 from benchmarks.commands.train import Train
+from benchmarks.commands.tune import Tune
 from benchmarks.commands.watch import Watch
 
 COMMANDS: dict[str, Any] = {
     "run": Run,
     "watch": Watch,
     "train": Train,
+    "tune": Tune,
 }

@@ -26,7 +26,8 @@ Agents = Annotated[
     ),
 ]
 Scenarios = Annotated[
-    tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]", help=f"{', '.join(SCENARIOS)}, or all.")
+    tuple[str, ...],
+    tyro.conf.arg(metavar="NAME [NAME ...]", help=f"{', '.join(SCENARIOS)}, or all."),
 ]
 
 

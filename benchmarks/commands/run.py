@@ -34,7 +34,9 @@ class Run(flags.Parallel):
         for env in dict.fromkeys(result["env"] for result in results):
             own = [result for result in results if result["env"] == env]
             if len({result["scenario"] for result in own}) > 1:
-                terminal.print_table(dataclasses.replace(heat_map(own), title=f"{env}, success in %"))
+                terminal.print_table(
+                    dataclasses.replace(heat_map(own), title=f"{env}, success in %")
+                )
         terminal.say(f"Report: {self.out / 'report.html'}")
         if failed := dict.fromkeys(result["agent"] for result in results if result["error"]):
             terminal.messages.print(f"error: these agents failed: {', '.join(failed)}")

@@ -41,13 +41,17 @@ class Watch:
         contenders = resolve_all(self.agents or list(CONTROLLERS))
         seed = checks.integer("seed", self.seed, 0, MAX_SEED)
         if self.episodes is not None:
-            checks.integer("episodes", self.episodes, 1, recording.MAX_EPISODES if self.save else 10**6)
+            checks.integer(
+                "episodes", self.episodes, 1, recording.MAX_EPISODES if self.save else 10**6
+            )
         if self.save is None:
             require_display("add --save FILE.gif to record without one")
             interactive.Viewer(Stage(tasks, contenders, seed), self.episodes).run()
             return
 
-        encode = recording.ENCODERS[checks.choice("file type", self.save.suffix.lower(), recording.ENCODERS)]
+        encode = recording.ENCODERS[
+            checks.choice("file type", self.save.suffix.lower(), recording.ENCODERS)
+        ]
         require_writable(self.save.parent, [self.save.name])
         episodes = self.episodes or max(_SAVED_EPISODES, len(tasks))
         frames = recording.frames(Stage(tasks, contenders, seed), episodes)

@@ -54,7 +54,12 @@ def from_zip(name: str, path: Path) -> Contender:
 def _normalization_file(model: Path) -> Path | None:
     """By the names that `train`, SB3's docs, its CheckpointCallback and the RL Zoo use."""
     checkpoint = re.sub(r"_(\d+_steps)$", r"_vecnormalize_\1", model.stem)
-    names = [f"{model.stem}_vecnormalize", "vecnormalize", "vec_normalize", f"{model.stem}/vecnormalize"]
+    names = [
+        f"{model.stem}_vecnormalize",
+        "vecnormalize",
+        "vec_normalize",
+        f"{model.stem}/vecnormalize",
+    ]
     names = [checkpoint, *names] if checkpoint != model.stem else names
     return next(filter(Path.is_file, (model.parent / f"{name}.pkl" for name in names)), None)
 

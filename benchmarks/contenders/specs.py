@@ -33,9 +33,12 @@ def default_specs(tasks: Sequence[Task]) -> list[str]:
     policies = [
         name
         for name in RECIPES
-        if name in loading.shipped_names() and any(loading.find_policies(name, t.arm, DT) for t in tasks)
+        if name in loading.shipped_names()
+        and any(loading.find_policies(name, t.arm, DT) for t in tasks)
     ]
-    return [name + form for form in forms for name in loading.CONTROLLERS] + policies + [*AMPLITUDES]
+    return (
+        [name + form for form in forms for name in loading.CONTROLLERS] + policies + [*AMPLITUDES]
+    )
 
 
 def resolve_all(specs: Any) -> list[Contender]:

@@ -12,7 +12,9 @@ def require_writable(folder: Path, names: Iterable[str] = ()) -> None:
         with tempfile.TemporaryFile(dir=existing) as probe:
             probe.write(b"?")
     except OSError as error:
-        raise ValueError(f"Cannot write to {folder}: {error.strerror}. Choose another place") from None
+        raise ValueError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another place"
+        ) from None
     for name in names:
         if (folder / name).is_dir():
             raise ValueError(f"Cannot write {folder / name}: it is a folder")

@@ -22,7 +22,9 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 _LINES_AT_ONCE = 10_000
 
 
-def describe_run(seed: int, settings: dict[str, Any], packages: Sequence[str] = ()) -> dict[str, Any]:
+def describe_run(
+    seed: int, settings: dict[str, Any], packages: Sequence[str] = ()
+) -> dict[str, Any]:
     """The `meta` of a results file."""
     versions = {"python": platform.python_version()}
     for name in ("arm-envs", "gymnasium", "numpy", "numba", *packages):
@@ -38,7 +40,9 @@ def describe_run(seed: int, settings: dict[str, Any], packages: Sequence[str] = 
 
 
 def results_json(meta: dict[str, Any], **sections: Any) -> str:
-    return json.dumps({"format": FORMAT, "meta": meta, **sections}, indent=1, allow_nan=False) + "\n"
+    return (
+        json.dumps({"format": FORMAT, "meta": meta, **sections}, indent=1, allow_nan=False) + "\n"
+    )
 
 
 def episodes_csv(rows: Sequence[Row]) -> Iterator[str]:

@@ -29,11 +29,15 @@ def benchmark_page(meta: dict[str, Any], rows: Sequence[Row], sweep: Sequence[Re
     if len({row.task.scenario_name for row in rows}) > 1:
         sections.append(Section("Scenarios", tables=[heat_map([row.summary() for row in rows])]))
     if sweep:
-        sections.append(Section("Success against payload", charts=[*_payload_charts(sweep, styles)]))
+        sections.append(
+            Section("Success against payload", charts=[*_payload_charts(sweep, styles)])
+        )
     for _, group in itertools.groupby(rows, lambda row: (row.task.env, row.task.scenario_name)):
         sections += _task_sections(list(group), styles)
     if curves := [*_learning_curves(rows)]:
-        sections.append(Section("Learning curves", "Success on validation episodes.", charts=curves))
+        sections.append(
+            Section("Learning curves", "Success on validation episodes.", charts=curves)
+        )
     return render_page("arm-envs benchmark", meta, sections)
 
 
@@ -41,7 +45,9 @@ def _task_sections(rows: list[Row], styles: Styles) -> Iterator[Section]:
     task, scored = rows[0].task, [row for row in rows if not row.error]
     table = score_table([row.summary() for row in rows])
     charts = [*_accuracy_charts(scored, styles), _distance_chart(scored, styles)] if scored else []
-    yield Section(f"{task.env}: {task.scenario_name}", f"{task.scenario.description}.", [table], charts)
+    yield Section(
+        f"{task.env}: {task.scenario_name}", f"{task.scenario.description}.", [table], charts
+    )
 
     reach = None if task.scenario.starts else task.arm.reach
     paths = [
@@ -79,7 +85,10 @@ def _distance_chart(rows: list[Row], styles: Styles) -> Chart:
     series = {}
     for row in rows:
         median = 1e3 * np.median(np.hstack(list(row.distances.values())), axis=1)
-        series[row.contender.name] = DT * np.arange(1, len(median) + 1), np.maximum(median, _FLOOR_MM)
+        series[row.contender.name] = (
+            DT * np.arange(1, len(median) + 1),
+            np.maximum(median, _FLOOR_MM),
+        )
     axis = {"xlabel": "time, s", "ylabel": "median distance, mm", "yscale": "log"}
     return plot("Distance over time.", series, styles, level=_TOLERANCE_MM, **axis)
 
@@ -101,8 +110,12 @@ def _learning_curves(rows: Sequence[Row]) -> Iterator[Chart]:
         series = {}
         for row in group:
             for training in (entry.training for entry in row.entries if entry.training):
-                points = [(p["seconds"] / 60, 100 * p["success_rate"]) for p in training.get("curve", ())]
+                points = [
+                    (p["seconds"] / 60, 100 * p["success_rate"]) for p in training.get("curve", ())
+                ]
                 if points:
-                    series[f"{row.contender.name}: seed {training['seed']}"] = tuple(np.array(points).T)
+                    series[f"{row.contender.name}: seed {training['seed']}"] = tuple(
+                        np.array(points).T
+                    )
         if series:
             yield plot(env, series, xlabel="training, CPU minutes", ylabel="success, %")

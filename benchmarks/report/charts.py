@@ -73,13 +73,19 @@ def plot(
         if scale.get_scale() == "log":
             scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             low, high = scale.get_view_interval()
-            scale.set_minor_formatter(FuncFormatter(_some_ticks) if high < 50 * low else NullFormatter())
+            scale.set_minor_formatter(
+                FuncFormatter(_some_ticks) if high < 50 * low else NullFormatter()
+            )
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    labels = [name if len(name) <= _LONGEST_LABEL else "…" + name[-_LONGEST_LABEL:] for name in series]
+    labels = [
+        name if len(name) <= _LONGEST_LABEL else "…" + name[-_LONGEST_LABEL:] for name in series
+    ]
     lines = axes.lines[: len(labels)]
     size = "small" if len(labels) < 16 else "x-small"
-    legend = figure.legend(lines, ["."] * len(lines), loc="outside right center", frameon=False, fontsize=size)
+    legend = figure.legend(
+        lines, ["."] * len(lines), loc="outside right center", frameon=False, fontsize=size
+    )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
     return Chart(caption, _svg(figure))
@@ -110,5 +116,7 @@ def _some_ticks(value: float, _: Any) -> str:
 
 def _svg(figure: Figure) -> bytes:
     with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks, in users' names
-        figure.savefig(buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None})
+        figure.savefig(
+            buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
+        )
     return buffer.getvalue()

@@ -21,7 +21,13 @@ def digits(value: float) -> str:
     """Three significant digits, and never an exponent."""
     if abs(value) >= 99.95:
         return f"{value:,.0f}"
-    return f"{value:.1f}" if abs(value) >= 9.995 else f"{value:.2f}" if abs(value) >= 0.1 else f"{value:.3f}"
+    return (
+        f"{value:.1f}"
+        if abs(value) >= 9.995
+        else f"{value:.2f}"
+        if abs(value) >= 0.1
+        else f"{value:.3f}"
+    )
 
 
 def millimetres(metres: float) -> str:
@@ -65,7 +71,8 @@ def _note(result: Result) -> str:
     if not (seeds := result["seeds"]):
         return str(result["note"])
     steps, seconds = (
-        sum(seed[f"training_{name}"] for seed in seeds) / len(seeds) for name in ("steps", "seconds")
+        sum(seed[f"training_{name}"] for seed in seeds) / len(seeds)
+        for name in ("steps", "seconds")
     )
     cost = f"{digits(steps / 1e6)} M steps, {seconds / 60:.1f} CPU min"
     if len(seeds) == 1:

@@ -53,7 +53,9 @@ def payload_sweep(rows: Sequence[Row]) -> list[Row]:
     return sweep
 
 
-def measure(timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool) -> None:
+def measure(
+    timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool
+) -> None:
     """Fill in the rows. Timing comes first, while the pool is idle."""
     rows = [*timed, *untimed]
     with terminal.progress(show) as progress:

@@ -71,7 +71,10 @@ class Row:
             result |= dict(zip(MEASURES[-4:], map(float, statistics), strict=True))
         for entry, scores in zip(self.entries, self.scores, strict=True):
             if training := entry.training:
-                cost = {"training_steps": training["steps"], "training_seconds": training["seconds"]}
+                cost = {
+                    "training_steps": training["steps"],
+                    "training_seconds": training["seconds"],
+                }
                 result["seeds"].append({"seed": training["seed"], **summarize(scores), **cost})
         if len(self.entries) > 1:
             result["success_std"] = float(self.scores["success"].mean(axis=1).std(ddof=1))

@@ -11,11 +11,11 @@ class Recipe:
     algorithm: str
     steps: int  # the budget, in environment steps
     envs: int
-    episode_steps: int = 50  # shorter than the task's, so that more of the data is of reaching
+    episode_steps: int = 100  # the task's; shorter ones give more data of reaching
     learning_rate: float  # falls linearly to zero
     gamma: float = 0.9
     batch_size: int
-    layers: tuple[int, ...] = (96, 96, 96)
+    layers: tuple[int, ...] = (128, 128)
     activation: str = "relu"
     history: int = 0  # past steps that the policy sees
     disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
@@ -41,7 +41,7 @@ class OffPolicy(Recipe):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SAC(OffPolicy):
     ent_coef: str = "auto_0.02"
-    target_entropy_per_joint: float = -2.0
+    target_entropy_per_joint: float = -1.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,15 @@ class TD3(OffPolicy):
     target_noise_clip: float = 0.1
 
 
-_PPO = OnPolicy(algorithm="PPO", steps=6_000_000, envs=512, learning_rate=2e-3, batch_size=1024)
+_PPO = OnPolicy(
+    algorithm="PPO",
+    steps=6_000_000,
+    envs=512,
+    episode_steps=50,
+    layers=(96, 96, 96),
+    learning_rate=2e-3,
+    batch_size=1024,
+)
 _MIXTURE = Disturbances(
     payload=(0.0, 0.3),
     mismatch=0.2,
@@ -65,10 +73,10 @@ _MIXTURE = Disturbances(
 
 RECIPES: dict[str, Recipe] = {
     "ppo": _PPO,
-    "sac": SAC(algorithm="SAC", steps=1_200_000, envs=32, learning_rate=2e-3, batch_size=256),
-    "td3": TD3(algorithm="TD3", steps=1_600_000, envs=32, learning_rate=2e-3, batch_size=256),
+    "sac": SAC(algorithm="SAC", steps=1_600_000, envs=32, learning_rate=2e-3, batch_size=256),
+    "td3": TD3(algorithm="TD3", steps=2_400_000, envs=32, learning_rate=2e-3, batch_size=256),
     "ppo-robust": dataclasses.replace(
-        _PPO, steps=16_000_000, episode_steps=60, history=3, disturbances=_MIXTURE
+        _PPO, steps=12_000_000, episode_steps=60, history=3, disturbances=_MIXTURE
     ),
 }
 
@@ -76,5 +84,8 @@ RECIPES: dict[str, Recipe] = {
 def recipe_from(fields: dict[str, Any]) -> Recipe:
     """The inverse of `dataclasses.asdict`."""
     kind = {"PPO": OnPolicy, "SAC": SAC, "TD3": TD3}[fields["algorithm"]]
-    nested = {"layers": tuple(fields["layers"]), "disturbances": Disturbances(**fields["disturbances"])}
+    nested = {
+        "layers": tuple(fields["layers"]),
+        "disturbances": Disturbances(**fields["disturbances"]),
+    }
     return kind(**fields | nested)

@@ -108,5 +108,7 @@ class Viewer:
         status += ["paused"] * self.paused + [f"1/{_SLOW_FACTOR} speed"] * self.slow
         for i, line in enumerate(["    ".join(status), *_KEYS]):
             corner = (10, picture.get_height() + 6 + i * _LINE)
-            shapes.text(self._canvas, line, painter.FAINT_TEXT if i else painter.TEXT, 19, topleft=corner)
+            shapes.text(
+                self._canvas, line, painter.FAINT_TEXT if i else painter.TEXT, 19, topleft=corner
+            )
         return self._canvas

@@ -34,7 +34,9 @@ def _gif(pictures: Frames) -> bytes:
         if i % _GIF_STRIDE == 0
     )
     duration = 1000 * DT * _GIF_STRIDE
-    first.save(buffer := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=duration, loop=0)
+    first.save(
+        buffer := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=duration, loop=0
+    )
     return buffer.getvalue()
 
 

@@ -82,7 +82,9 @@ class Stage:
 
     def point_at(self, pixel: tuple[int, int], grabbed: tuple[int, int]) -> np.ndarray:
         """The point in metres under `pixel`, in the panel where the drag began."""
-        x, y = (at - start // self.panel * self.panel for at, start in zip(pixel, grabbed, strict=True))
+        x, y = (
+            at - start // self.panel * self.panel for at, start in zip(pixel, grabbed, strict=True)
+        )
         return painter.to_world((x, y), self.panel, self.task.arm.reach)
 
     def picture(self) -> Any:

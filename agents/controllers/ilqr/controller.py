@@ -15,6 +15,7 @@ from agents.controllers.ilqr import starts
 from agents.controllers.ilqr.problem import Reach, cost, expand, linearize, step
 from agents.controllers.model import Model, Situation, model_in
 from agents.controllers.options import Options, count, per_joint, positive, weight
+from agents.controllers.scales import Scales
 from agents.solvers.ilqr import Problem, optimize, stage_type
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, kernel
@@ -45,6 +46,7 @@ class ILQROptions(Options):
     iterations: int = count(10, 1, 100_000)  # for each call with a plan to refine
     starts: int = count(8, 1, starts.MAX_STARTS)
     start_iterations: int = count(4, 1, 100_000)  # for each start, in the first round
+    guess_rate: float | None = positive(None, tune=True)  # 1/s, of the PD that makes first guesses
     tolerance: float = weight(1e-4)  # converged, when the cost would fall by less than this share
 
 
@@ -66,7 +68,9 @@ def solve(
     lengths, far = model.chain.lengths, _FAR * model.reach
     nearest = inverse_kinematics(lengths, now.target, now.q)
     goal = kinematics.hand(lengths, nearest)  # the target, or as near as the hand can get
-    problem = Problem(step, linearize, cost, expand, Reach(model, options, goal), now.lower, now.upper)
+    problem = Problem(
+        step, linearize, cost, expand, Reach(model, options, goal), now.lower, now.upper
+    )
 
     best, converged = np.inf, False
     if memory[0] and largest(load(memory, _TARGET, goal) - now.target) < far:
@@ -94,7 +98,9 @@ def ilqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
 @kernel
 def _plan(settings: Array, observation: Array, memory: Array, stages: Array, polish: int) -> Any:
     model = model_in(settings[0])
-    return solve(model, settings[0].options, situation_of(model, observation), memory, stages, polish)
+    return solve(
+        model, settings[0].options, situation_of(model, observation), memory, stages, polish
+    )
 
 
 class ILQR(Controller):
@@ -117,12 +123,13 @@ class ILQR(Controller):
         plan = state[0][0, _PLAN - self._own_memory_size() :]
         return self.arm.hand(plan.reshape(-1, 3 * self._n)[:, : self._n])
 
-    def _complete(self, options: ILQROptions, pace: float) -> ILQROptions:
-        self._pace = pace
+    def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
+        pace = scales.pace
         return options.completed(
             horizon=min(math.ceil(2.0 / pace / self.dt), 150),
             speed_weight=1e-3 / pace**2,
             final_speed_weight=0.1 / pace**2,
+            guess_rate=3.5 * pace,
         )
 
     def _extra_fields(self) -> dict[str, Any]:
@@ -131,7 +138,6 @@ class ILQR(Controller):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
         return {
             "max_angles": np.array(stops),
-            "guess_rate": 3.5 * self._pace,
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }
 

@@ -90,7 +90,14 @@ def cost(reach: Reach, x: Vector, u: Vector, is_last: bool) -> Real:
 
 @inlined
 def expand(
-    reach: Reach, x: Vector, u: Vector, is_last: bool, lx: Vector, lxx: Matrix, lu: Vector, luu: Matrix
+    reach: Reach,
+    x: Vector,
+    u: Vector,
+    is_last: bool,
+    lx: Vector,
+    lxx: Matrix,
+    lu: Vector,
+    luu: Matrix,
 ) -> None:
     """The exact gradient, and a Gauss-Newton Hessian, which is never indefinite."""
     model, options, goal = reach

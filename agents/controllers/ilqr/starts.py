@@ -85,7 +85,9 @@ def _start_pose(problem: Problem, q: Vector, nearest: Vector, start: int) -> Vec
 
 
 @compiled
-def best_start(problem: Problem, now: Situation, stages: Array, nearest: Vector, rival: float) -> float:
+def best_start(
+    problem: Problem, now: Situation, stages: Array, nearest: Vector, rival: float
+) -> float:
     """Leave the best of several starts in `stages`, and return its cost.
 
     `stages` comes in as one more contestant, if its cost `rival` is finite. Each round drops the

@@ -1,0 +1,1 @@
+"""`arm-bench tune`: a search over a controller's gains, with Optuna."""
