@@ -1,0 +1,92 @@
+"""The cases that time arm-envs, through its public interface."""
+
+import time
+import tracemalloc
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import agents
+from arm_envs import Arm
+from arm_envs.registration import EPISODE_STEPS
+from benchmarks.scoring.timing import time_calls
+from benchmarks.speed.stopwatch import Case, repeated
+from benchmarks.tasks import choose_task
+
+ENV = "Arm3Link-v0"
+PLAN_STEPS = 50
+PLAN_ITERATIONS = 10
+PLAN_START = {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]}
+
+
+def random_actions(space: Any, count: int) -> list[np.ndarray]:
+    space.seed(0)
+    return [space.sample() for _ in range(count)]
+
+
+def single_steps(env_id: str, episodes: int) -> Case:
+    """`step` through `gym.make`, with random actions. The resets between episodes are not timed."""
+    env: Any = gym.make(env_id)
+    episode = repeated(env.step, random_actions(env.action_space, env.spec.max_episode_steps))
+
+    def case() -> float:
+        total = 0.0
+        for seed in range(episodes):
+            env.reset(seed=seed)
+            total += episode()
+        return total / episodes
+
+    return case
+
+
+def vector_steps(rows: int, threads: int | None = None, arm: Arm | None = None) -> Case:
+    """Whole episodes and their resets, for each arm and each step that moves it."""
+    options: dict[str, Any] = {"arm": arm} if arm else {}
+    env = gym.make_vec(ENV, rows, num_threads=threads, **options)
+    env.reset(seed=0)
+    calls = (EPISODE_STEPS + 1) * max(1, min(10, 4096 // rows))
+    actions = random_actions(env.action_space, 8)
+    return repeated(
+        env.step, (actions[i % 8] for i in range(calls)), rows * EPISODE_STEPS / (EPISODE_STEPS + 1)
+    )
+
+
+def chain(links: int) -> Arm:
+    """A metre of equal links, with rotors heavy enough for two substeps to be stable."""
+    return Arm([1 / links] * links, 3 / links, 2.0, damping=0.5, armature=0.05)
+
+
+def predictions(name: str, episodes: int = 5) -> Case:
+    task = choose_task(ENV, None)
+    agent = agents.load(name, task.arm)
+    return lambda: float(time_calls(task, agent, 0, episodes).mean())
+
+
+def ilqr_iterations() -> Case:
+    """The difference between a short and a longer solve, neither of which has converged."""
+    env = gym.make(ENV)
+    observation, _ = env.reset(options=PLAN_START)
+    agent = agents.ILQR(env, horizon=PLAN_STEPS, starts=1, start_iterations=1, tolerance=0.0)
+
+    def seconds(iterations: int) -> float:
+        started = time.perf_counter()
+        for _ in range(20):
+            agent.plan(observation, iterations)
+        return (time.perf_counter() - started) / 20
+
+    return lambda: (seconds(1 + PLAN_ITERATIONS) - seconds(1)) / PLAN_ITERATIONS
+
+
+def peak_bytes(rows: int) -> int:
+    """The most that is allocated at once to make, reset and step a batch, the actions included."""
+    tracemalloc.start()
+    try:
+        env = gym.make_vec(ENV, rows)
+        latest: Any = env.reset(seed=0)
+        for _ in range(3):
+            latest = env.step(np.zeros((rows, 3), np.float32))
+        del latest
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,127 @@
+"""The parts of `arm-bench speed`, each of which makes one table."""
+
+import functools
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from agents.loading import CONTROLLERS, shipped_names
+from arm_envs.task.threads import available_cores
+from benchmarks import extras
+from benchmarks.report.tables import Table, digits
+from benchmarks.speed import ours, peers
+from benchmarks.speed.startup import first_step_seconds
+from benchmarks.speed.stopwatch import Case, interleave
+
+Rounds = Iterable[int]
+Makers = dict[str, Callable[[], Case]]
+
+_R = "Reacher-v5, gym.make (R)"
+_ENVPOOL = f"EnvPool Reacher-v5, {peers.ENVPOOL_ROWS} arms"
+_LARGE = "4,096 arms, gym.make_vec"
+_CROCODDYL = f"Crocoddyl iteration, {ours.PLAN_STEPS} steps"
+_ITERATION = f"ilqr iteration, {ours.PLAN_STEPS} steps"
+
+
+def steps(rounds: Rounds) -> Table:
+    makers: Makers = {
+        "MuJoCo, our arm, no Python": peers.mujoco_steps,
+        _ENVPOOL: peers.envpool_steps,
+        "1 arm, gym.make": lambda: ours.single_steps(ours.ENV, episodes=50),
+        "64 arms, gym.make_vec": lambda: ours.vector_steps(64),
+        _LARGE: lambda: ours.vector_steps(4096),
+    }
+    return _compare("One step of one arm", makers, rounds, versus=(_LARGE, _ENVPOOL))
+
+
+def predict(rounds: Rounds) -> Table:
+    names = [*CONTROLLERS, *shipped_names()]
+    makers: Makers = {name: functools.partial(ours.predictions, name) for name in names}
+    makers |= {_ITERATION: ours.ilqr_iterations, _CROCODDYL: peers.crocoddyl_iterations}
+    title = "One predict, mean over episodes"
+    return _compare(title, makers, rounds, in_r=True, versus=(_ITERATION, _CROCODDYL))
+
+
+def batch(rounds: Rounds) -> Table:
+    sizes = [(rows, 1) for rows in (1, 8, 64, 512, 4096, 32768)]
+    sizes += [(rows, available_cores()) for rows in (4096, 32768) if available_cores() > 1]
+    makers: Makers = {
+        f"{rows:,} arms, num_threads={threads}": functools.partial(ours.vector_steps, rows, threads)
+        for rows, threads in sizes
+    }
+    return _compare("One step of one arm, by batch size", makers, rounds)
+
+
+def links(rounds: Rounds) -> Table:
+    makers: Makers = {
+        f"{count} links": functools.partial(ours.vector_steps, 512, 1, ours.chain(count))
+        for count in (2, 3, 4, 7, 16, 32)
+    }
+    return _compare("One step of one arm, by link count: 512 arms, one thread", makers, rounds)
+
+
+def memory(rounds: Rounds) -> Table:
+    ours.peak_bytes(1)  # so that loading the kernels is not counted
+    peaks = {rows: ours.peak_bytes(rows) for rows in (10_000, 100_000, 1_000_000)}
+    rows = [(f"{rows:,}", digits(peak / 1e6), digits(peak / rows)) for rows, peak in peaks.items()]
+    return Table(
+        "Peak memory, besides Python's and the libraries'", ["arms", "MB", "bytes an arm"], rows
+    )
+
+
+def startup(rounds: Rounds) -> Table:
+    warm = functools.partial(first_step_seconds, f"arm_envs:{ours.ENV}")
+    cases: dict[str, Case] = {"warm compile cache": warm}
+    _, notes = _make({_R: peers.reacher_steps})
+    if not notes:
+        cases = {"Reacher-v5": functools.partial(first_step_seconds, "Reacher-v5"), **cases}
+    times = interleave(cases, rounds)
+    times["cold compile cache, once"] = np.array([warm(cold=True)])
+    reference = times.get("Reacher-v5")
+    rows = [
+        (
+            name,
+            digits(float(np.median(seconds))),
+            *_ratio(None if reference is None else seconds / reference),
+        )
+        for name, seconds in times.items()
+    ]
+    return Table(
+        "From process start to the first step", ["", "s", "× Reacher-v5's", "range"], rows, notes
+    )
+
+
+PARTS = {part.__name__: part for part in (steps, predict, batch, links, memory, startup)}
+
+
+def _make(makers: Makers) -> tuple[dict[str, Case], list[str]]:
+    cases, notes = {}, []
+    for name, make in makers.items():
+        try:
+            cases[name] = make()
+        except ImportError as error:
+            missing = error.name or error
+            notes.append(f"Skipped {name}: no {missing}. For it, {extras.install_line('peers')}")
+    return cases, notes
+
+
+def _compare(
+    title: str, makers: Makers, rounds: Rounds, in_r: bool = False, versus: tuple[str, ...] = ()
+) -> Table:
+    """Medians over the rounds. Each ratio is taken within a round."""
+    cases, notes = _make({_R: peers.reacher_steps, **makers})
+    times = interleave(cases, rounds)
+    rows = []
+    for name, seconds in times.items():
+        ratios = None if _R not in times else seconds / times[_R] if in_r else times[_R] / seconds
+        rows.append((name, digits(1e6 * float(np.median(seconds))), *_ratio(ratios)))
+    if versus and all(name in times for name in versus):
+        median, spread = _ratio(times[versus[1]] / times[versus[0]])
+        notes.append(f"{versus[0]}: {median} times as fast as {versus[1]} ({spread})")
+    return Table(title, ["", "µs", "in R" if in_r else "times as fast as R", "range"], rows, notes)
+
+
+def _ratio(ratios: np.ndarray | None) -> tuple[str, str]:
+    if ratios is None:
+        return "", ""
+    return digits(float(np.median(ratios))), f"{digits(ratios.min())}–{digits(ratios.max())}"
