@@ -9,7 +9,7 @@ import numpy as np
 
 from arm_envs import checks
 from arm_envs.compiled.draws import subkey
-from arm_envs.compiled.jit import Array, Vector, inlined
+from arm_envs.compiled.jit import Array, Vector, entry_point, inlined
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
 from arm_envs.mechanics.arm import Arm
@@ -31,6 +31,7 @@ class Agent:
     _kernel: Callable[..., int]
     _settings: Any
     _memory_size = 0
+    _entry_point: Any = None
 
     def __init__(self, arm: Arm) -> None:
         self.arm = arm
@@ -61,11 +62,18 @@ class Agent:
         memory = self._recall(state, episode_start, rows) if self._memory_size else _NO_MEMORY
         actions = np.empty((rows, self._n), _FLOAT32)
         salt = 0 if deterministic else secrets.randbits(62)
-        failed = self._kernel(self._settings, observations, memory, actions, salt)
+        if self._entry_point is None:
+            self._entry_point = entry_point(
+                self._kernel, self._settings, observations, memory, actions, salt
+            )
+        failed = self._entry_point(self._settings, observations, memory, actions, salt)
         if failed != ALL_WELL:
             where = "" if single else f" in row {failed}"
             raise ValueError(f"The observation{where} is not finite: {observations[failed]}")
         return actions[0] if single else actions, (memory,) if self._memory_size else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_entry_point": None}
 
     def _batch(self, observation: Any) -> tuple[Array, bool]:
         """A float32 copy with a row for each observation, and whether there was just one."""

@@ -7,8 +7,8 @@ from agents.solvers.directions import COORDINATE, ORTHOGONAL, SIGN, fill_directi
 from agents.solvers.estimation import factor_gram, project_slopes, solve_gram
 from arm_envs.compiled.draws import subkey
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled
-from arm_envs.compiled.lanes import WIDTH, lane, spread
-from arm_envs.compiled.small import join, load, set_lane, store, zero_matrix, zeros_like
+from arm_envs.compiled.lanes import WIDTH, spread
+from arm_envs.compiled.small import by_lane, join, load, set_lane, store, zero_matrix, zeros_like
 from arm_envs.mechanics.sensitivity import step_derivatives
 
 METHODS = ("fdsa", "spsa", "orthogonal", "analytic")
@@ -72,9 +72,7 @@ def _step_all(model: Model, points: Array, values: Array) -> None:
             set_lane(dq, k, load(points[first + k], n, like))
             set_lane(action, k, load(points[first + k], 2 * n, like))
         next_q, next_dq = simulate(model, q, dq, action * model.max_torque)
+        state = by_lane(join(next_q, next_dq))
         for k in range(count):
-            for i in range(n):
-                values[first + k, i], values[first + k, n + i] = (
-                    lane(next_q[i], k),
-                    lane(next_dq[i], k),
-                )
+            for i in range(2 * n):
+                values[first + k, i] = state[i, k]

@@ -13,7 +13,7 @@ from agents.solvers.box_qp import solve_box_qp
 from arm_envs.compiled.jit import Array, Real, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, lane, spread, with_lane
 from arm_envs.compiled.linalg import substitute
-from arm_envs.compiled.small import assign, clip, transposed, view, zero_matrix, zeros_like
+from arm_envs.compiled.small import assign, by_lane, clip, transposed, view, zero_matrix, zeros_like
 
 # Tried all at once, one to a lane. A majorising Hessian gives short steps, so some overshoot.
 _STEP_SIZES = (2.0, 1.4, 1.0, 0.65, 0.4, 0.2, 0.08, 0.02)
@@ -125,8 +125,8 @@ def line_search(problem: Problem, stages: Array, cost: float) -> float:
         u = clip(u, problem.lower, problem.upper)
         assign(x, problem.step(problem.data, x, u))
         costs += problem.cost(problem.data, x, u, t == last)
-        _keep(u, view(stage.trial_controls))
-        _keep(x, view(stages[t + 1].trial_states))
+        assign(view(stage.trial_controls), by_lane(u))
+        assign(view(stages[t + 1].trial_states), by_lane(x))
 
     best = -1
     for k in range(WIDTH):
@@ -136,10 +136,3 @@ def line_search(problem: Problem, stages: Array, cost: float) -> float:
         assign(view(stages[t].control), transposed(view(stages[t].trial_controls))[best])
         assign(view(stages[t + 1].state), transposed(view(stages[t + 1].trial_states))[best])
     return cost
-
-
-@compiled
-def _keep(vector: Vector, table: Vector) -> None:
-    for i in range(len(vector)):
-        for k in range(WIDTH):
-            table[i, k] = lane(vector[i], k)

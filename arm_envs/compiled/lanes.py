@@ -101,6 +101,22 @@ maximum = intrinsic(lambda _, a, b: _llvm_function("maxnum", a, b))
 
 
 @intrinsic
+def negate_if_odd(_: Any, value: Any, whole: Any) -> Any:
+    """value·(-1)^whole, for a whole number below 2⁵¹ held as a float."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        floats = values[0].type
+        bits = ir.VectorType(ir.IntType(64), WIDTH) if floats == _LLVM_TYPE else ir.IntType(64)
+        # Adding 1.5·2⁵² leaves the units in the lowest bit, and a shift makes that the sign bit.
+        units = builder.bitcast(builder.fadd(values[1], floats(1.5 * 2**52)), bits)
+        flipped = builder.xor(builder.bitcast(values[0], bits), builder.shl(units, bits(63)))
+        return builder.bitcast(flipped, floats)
+
+    result = common_type(value, whole)
+    return result(result, result), lower
+
+
+@intrinsic
 def spread(_: Any, value: Any) -> Any:
     """The same number in every lane."""
     return LANES(LANES), lambda context, builder, signature, values: values[0]

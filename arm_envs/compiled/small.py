@@ -16,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from arm_envs.compiled.jit import Array, Real, Vector, inlined
-from arm_envs.compiled.lanes import common_type, lane, maximum, minimum, with_lane
+from arm_envs.compiled.lanes import LANES, WIDTH, common_type, maximum, minimum
 from arm_envs.compiled.small_type import INDEX, SmallType, elementwise_type, fill, read, reserve
 
 
@@ -103,6 +103,17 @@ def halves(_: Any, whole: Any) -> Any:
 
 
 @intrinsic
+def by_lane(_: Any, lanes: Any) -> Any:
+    """A view of an array of lanes as floats, with the lane as one more index."""
+    floats = SmallType(types.float64, (*lanes.shape, WIDTH))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(floats))
+
+    return (floats(lanes), lower) if lanes.element == LANES else None
+
+
+@intrinsic
 def transposed(_: Any, matrix: Any) -> Any:
     rows, columns = matrix.shape
 
@@ -141,13 +152,13 @@ def store(array: Array, start: int, vector: Vector) -> None:
 def get_lane(vectors: Vector, index: int, into: Vector) -> None:
     """Copy one lane of a vector of lanes into a vector of floats."""
     for i in range(len(into)):
-        into[i] = lane(vectors[i], index)
+        into[i] = by_lane(vectors)[i, index]
 
 
 @inlined
 def set_lane(vectors: Vector, index: int, vector: Vector) -> None:
     for i in range(len(vector)):
-        vectors[i] = with_lane(vectors[i], index, vector[i])
+        by_lane(vectors)[i, index] = vector[i]
 
 
 @inlined

@@ -20,6 +20,7 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         self, arm: Arm | str | None = None, render_mode: str | None = None, **task: Any
     ) -> None:
         self.observation_space, self.action_space = self._set_up(arm, render_mode, task, 1)
+        self._outputs = self._simulation.new_outputs()
         self._action_shape = (self.arm.n_links,)
 
     def reset(
@@ -37,12 +38,14 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         simulation = self._simulation
         if not simulation.started:
             raise gym.error.ResetNeeded("Call reset() before step()")
-        action = checks.real_array("The action", action)
+        if type(action) is not np.ndarray or action.dtype.kind != "f":
+            action = checks.real_array("The action", action)
         if action.shape != self._action_shape:
             raise action_error(action, self._action_shape)
         simulation.actions[0] = action
-        observations, scores, flags = simulation.step()
-        (reward,), (distance,), (distance_reward,), (effort_reward,) = scores.tolist()
+        simulation.step(self._outputs)
+        observations, scores, flags = self._outputs
+        reward, distance, distance_reward, effort_reward = scores.ravel().tolist()
         info = {
             "distance": distance,
             "reward_distance": distance_reward,
@@ -51,7 +54,7 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         }
         if self._camera:
             self._camera.follow()
-        return self._present(observations[0]), reward, False, False, info
+        return self._present(observations[0].copy()), reward, False, False, info
 
     def render(self) -> Any:
         frames = self._camera and self._camera.render()

@@ -116,7 +116,9 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         return flat
 
     def _advance(self) -> tuple[Array, Array, Array]:
-        return self._simulation.step()
+        outputs = self._simulation.new_outputs()
+        self._simulation.step(outputs)
+        return outputs
 
     def _load(self, actions: Any) -> None:
         if not self._simulation.started:

@@ -4,12 +4,16 @@ import math
 
 import numpy as np
 
+from arm_envs.compiled.atomic import fetch_add, fetch_max
 from arm_envs.compiled.draws import subkey
-from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
-from arm_envs.compiled.lanes import WIDTH, lane, spread, sqrt, with_lane
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, lean_kernel
+from arm_envs.compiled.lanes import WIDTH, spread, sqrt, with_lane
 from arm_envs.compiled.small import (
     assign,
+    by_lane,
+    clip,
     get_lane,
+    join,
     load,
     set_lane,
     store,
@@ -24,6 +28,10 @@ REWARD, DISTANCE, DISTANCE_REWARD, EFFORT_REWARD = range(4)
 SUCCESS, TRUNCATED = range(2)
 
 ALL_WELL = -1
+
+COUNTERS = 3
+_TAKEN, _DONE, _FAILED = range(COUNTERS)
+_SHARE = 16 * WIDTH  # rows that a thread takes at a time
 
 
 def episode_type(n_links: int) -> np.dtype[np.void]:
@@ -42,7 +50,7 @@ def episode_type(n_links: int) -> np.dtype[np.void]:
     )
 
 
-@kernel
+@lean_kernel
 def restart(tasks: Array, episodes: Array, rows: Array) -> None:
     """Begin the next episode in each of `rows`."""
     for row in rows:
@@ -53,7 +61,7 @@ def restart(tasks: Array, episodes: Array, rows: Array) -> None:
         reach.draw_start(tasks[0], subkey(episode.key, conditions.START), episode)
 
 
-@kernel
+@lean_kernel
 def look(tasks: Array, episodes: Array, rows: Array, observations: Array, distances: Array) -> None:
     """Write the observation and the true distance of each of `rows`."""
     task = tasks[0]
@@ -64,14 +72,14 @@ def look(tasks: Array, episodes: Array, rows: Array, observations: Array, distan
         distances[row] = math.sqrt(gap @ gap)
 
 
-@kernel
+@lean_kernel
 def loads(tasks: Array, episodes: Array, row: int) -> tuple[float, float, float]:
     """A row's payload, and the x and y of the force on its hand."""
     force = conditions.hand_force(tasks[0], episodes[row])
     return conditions.payload(tasks[0], episodes[row]), force[0], force[1]
 
 
-@kernel
+@lean_kernel
 def step(
     tasks: Array,
     before: Array,
@@ -81,59 +89,83 @@ def step(
     observations: Array,
     scores: Array,
     flags: Array,
-    start: int,
-    stop: int,
+    counters: Array,
+    leads: bool,
 ) -> int:
-    """Step rows `start` to `stop` from `before` into `after`, so a failure changes nothing.
+    """Step every row from `before` into `after`, so that a failure changes nothing.
 
-    Returns ALL_WELL, or the first row whose action is NaN or whose motion diverged.
+    Any number of threads may call this at once with the same `counters`, which start at zero; a
+    thread that works alone needs none. The one that `leads` waits for the rest, and returns
+    ALL_WELL or a row whose action is NaN or whose motion diverged.
     """
-    task = tasks[0]
+    rows, arrays = len(before), (before, after, queue, actions, observations, scores, flags)
+    if not len(counters):
+        return _step_rows(tasks[0], arrays, np.int64(0), rows)
+    start = fetch_add(counters, _TAKEN, _SHARE)
+    while start < rows:
+        stop = min(start + _SHARE, rows)
+        failed = _step_rows(tasks[0], arrays, start, stop)
+        fetch_max(counters, _FAILED, failed - ALL_WELL)
+        fetch_add(counters, _DONE, stop - start)
+        start = fetch_add(counters, _TAKEN, _SHARE)
+    done = 0 if leads else rows
+    while done < rows:
+        done = fetch_add(counters, _DONE, 0)
+    return fetch_add(counters, _FAILED, 0) + ALL_WELL
+
+
+@compiled
+def _step_rows(task: Record, arrays: tuple[Array, ...], start: int, stop: int) -> int:
+    before, after, queue, actions, observations, scores, flags = arrays
     lengths = view(task.arm.lengths)
+    limit = zeros_like(lengths) + 1.0
     for first in range(start, stop, WIDTH):
         count = min(WIDTH, stop - first)
-        q = spread(0.0) * lengths
-        dq, action, applied = zeros_like(q), zeros_like(q), zeros_like(q)
-        target = spread(0.0) * view(before[first].target)
-        for k in range(count):
-            row = first + k
-            command = load(actions[row], 0, lengths)
-            for i in range(len(command)):
-                if math.isnan(command[i]):
-                    return row
-                command[i] = min(max(command[i], -1.0), 1.0)
-            set_lane(action, k, command)
-            if task.delay:
-                assign(command, _delayed(task, before[row], queue[row], command))
-            set_lane(applied, k, command)
-            set_lane(q, k, view(before[row].q))
-            set_lane(dq, k, view(before[row].dq))
-            set_lane(target, k, view(before[row].target))
-
+        q, dq, target, command = _gather(before, actions, first, count)
+        action = clip(command, -1.0 * limit, limit)
+        applied = _delayed(task, before, queue, first, count, action) if task.delay else action
         chain = _true_chain(task, before, first, count)
         torque = applied * view(task.arm.max_torque)
         next_q, next_dq = dynamics.step(chain, q, dq, torque, task.dt, task.substeps)
-        hand = kinematics.hand(lengths, next_q)
-        observation = reach.observe(next_q, next_dq, target, hand)
-        distance = sqrt((target - hand) @ (target - hand))
-        effort = spread(reach.effort_reward(task, action))
 
+        hand = kinematics.hand(lengths, next_q)
+        observation = by_lane(reach.observe(next_q, next_dq, target, hand))
+        outcome = join(sqrt((target - hand) @ (target - hand)), reach.effort_reward(task, action))
+        sizes = by_lane(join(command @ command, next_dq @ next_dq))
         for k in range(count):
-            row = first + k
-            after[row] = before[row]
-            episode = after[row]
-            get_lane(next_q, k, view(episode.q))
-            get_lane(next_dq, k, view(episode.dq))
-            for i in range(len(q)):
-                if not abs(view(episode.dq)[i]) <= reach.MAX_SPEED:
-                    return row
-            _score(task, episode, lane(distance, k), lane(effort, k), scores, flags, row)
-            if task.noisy:
-                _sense(task, episode, observations[row])
-            else:
-                for i in range(len(observation)):
-                    observations[row, i] = lane(observation[i], k)
+            if math.isnan(sizes[0, k]) or not sizes[1, k] <= reach.MAX_SPEED**2:
+                return first + k
+            row = np.uint64(first + k)  # unsigned, which spares each index a check for negatives
+            get_lane(next_q, k, view(after[row].q))
+            get_lane(next_dq, k, view(after[row].dq))
+            scores[DISTANCE, row], scores[EFFORT_REWARD, row] = (
+                by_lane(outcome)[0, k],
+                by_lane(outcome)[1, k],
+            )
+            for i in range(len(observation)):
+                observations[row, i] = observation[i, k]
+
+    for row in range(np.uint64(start), np.uint64(stop)):
+        _carry_over(before[row], after[row])
+        _score(task, after[row], scores, flags, row)
+    for row in range(start, stop if task.noisy else 0):
+        _sense(task, after[row], observations[row])
     return ALL_WELL
+
+
+@inlined
+def _gather(episodes: Array, actions: Array, first: int, count: int) -> tuple[Vector, ...]:
+    """q, q̇, the target and the action of `count` rows, one to a lane."""
+    q, target = spread(0.0) * view(episodes[first].q), spread(0.0) * view(episodes[first].target)
+    dq, action = zeros_like(q), zeros_like(q)
+    for k in range(count):
+        row = np.uint64(first + k)
+        set_lane(q, k, view(episodes[row].q))
+        set_lane(dq, k, view(episodes[row].dq))
+        set_lane(target, k, view(episodes[row].target))
+        for i in range(len(q)):
+            by_lane(action)[i, k] = actions[row, i]
+    return q, dq, target, action
 
 
 @inlined
@@ -153,31 +185,36 @@ def _true_chain(task: Record, episodes: Array, first: int, count: int) -> dynami
 
 
 @compiled
-def _delayed(task: Record, episode: Record, ring: Array, command: Vector) -> Vector:
-    """Queue a command, and return the one that is due. The slot written holds none still needed."""
-    slots, n = task.delay + 1, len(command)
-    store(ring, episode.steps % slots * n, command)
-    due = episode.steps - conditions.delay(task, episode)
-    return load(ring, due % slots * n, command) if due >= 0 else zeros_like(command)
+def _delayed(
+    task: Record, episodes: Array, queue: Array, first: int, count: int, action: Vector
+) -> Vector:
+    """Queue the commands, and return those that are due. The slot written holds none still needed."""
+    slots, n = task.delay + 1, len(action)
+    command, applied = zeros_like(view(task.arm.lengths)), zeros_like(action)
+    for k in range(count):
+        episode, ring = episodes[first + k], queue[first + k]
+        get_lane(action, k, command)
+        store(ring, episode.steps % slots * n, command)
+        due = episode.steps - conditions.delay(task, episode)
+        if due >= 0:
+            set_lane(applied, k, load(ring, due % slots * n, command))
+    return applied
 
 
 @inlined
-def _score(
-    task: Record,
-    episode: Record,
-    distance: float,
-    effort_reward: float,
-    scores: Array,
-    flags: Array,
-    row: int,
-) -> None:
-    episode.steps += 1
+def _carry_over(before: Record, after: Record) -> None:
+    assign(view(after.target), view(before.target))
+    assign(view(after.force), view(before.force))
+    after.key, after.steps, after.streak = before.key, before.steps + 1, before.streak
+
+
+@inlined
+def _score(task: Record, episode: Record, scores: Array, flags: Array, row: int) -> None:
+    """Fill in the rest of a row's scores and flags, from its distance and its effort."""
+    distance = scores[DISTANCE, row]
     episode.streak = episode.streak + 1 if distance <= task.tolerance else 0
-    distance_reward = reach.distance_reward(task, distance)
-    scores[REWARD, row] = distance_reward + effort_reward
-    scores[DISTANCE, row] = distance
-    scores[DISTANCE_REWARD, row] = distance_reward
-    scores[EFFORT_REWARD, row] = effort_reward
+    scores[DISTANCE_REWARD, row] = reach.distance_reward(task, distance)
+    scores[REWARD, row] = scores[DISTANCE_REWARD, row] + scores[EFFORT_REWARD, row]
     flags[SUCCESS, row] = episode.streak >= reach.HOLD_STEPS
     flags[TRUNCATED, row] = episode.steps >= task.max_steps
 

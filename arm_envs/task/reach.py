@@ -13,7 +13,7 @@ from arm_envs.mechanics.arm import Arm
 HOLD_STEPS = 10  # success is this many steps in a row within tolerance
 DISTANCE_SCALE = 0.01  # m: the dense reward is steepest inside it
 EFFORT_WEIGHT = 0.01
-MAX_SPEED = 1000.0  # rad/s: past it, a simulation counts as diverged
+MAX_SPEED = 1000.0  # rad/s, of |q̇|: past it, a simulation counts as diverged
 MAX_TARGET = 100.0  # reaches from the base, along either axis
 
 
@@ -60,7 +60,7 @@ def distance_reward(task: Record, distance: float) -> float:
     """Also takes an array of distances, when called from Python."""
     if task.sparse:
         return (distance <= task.tolerance) - 1.0
-    return -np.log(1.0 + distance / DISTANCE_SCALE) / task.reward_scale
+    return -np.log(1.0 + distance * (1.0 / DISTANCE_SCALE)) / task.reward_scale
 
 
 @inlined

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.jit import Array, record
+from arm_envs.compiled.jit import Array, entry_point, record
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.stiffness import require_stable
 from arm_envs.task import kernels, reach
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields
-from arm_envs.task.threads import run_split, split_rows
+from arm_envs.task.threads import call_helpers, helpers_for
 
 NO_LIMIT = 2**62
+_NO_COUNTERS = np.zeros(0, np.int64)
 
 
 class Simulation:
@@ -62,7 +63,8 @@ class Simulation:
         self._next_episodes = np.zeros_like(self.episodes)
         self._queue = np.zeros((rows, (delay + 1) * n if delay else 0))
         self._observation_shape = (rows, reach.observation_size(n))
-        self._spans = split_rows(rows, threads)
+        self._step_kernel: Any = None
+        self._helpers = helpers_for(rows, threads)
 
     def reset(
         self,
@@ -89,20 +91,28 @@ class Simulation:
         kernels.look(self.task, self.episodes, rows, observations, distances)
         return observations, distances
 
-    def step(self) -> tuple[Array, Array, Array]:
-        """Apply `self.actions`. Returns new observations, and `kernels`' scores and flags."""
-        rows = self.rows
+    def new_outputs(self) -> tuple[Array, Array, Array]:
+        """Room for a step's observations, and for `kernels`' scores and flags."""
         observations = np.empty(self._observation_shape, np.float32)
-        scores, flags = np.empty((4, rows)), np.empty((2, rows), bool)
-        arrays = self.task, self.episodes, self._next_episodes, self._queue, self.actions
-        if len(self._spans) == 1:
-            failed = kernels.step(*arrays, observations, scores, flags, 0, rows)
-        else:
-            failed = max(run_split(kernels.step, self._spans, *arrays, observations, scores, flags))
+        return observations, np.empty((4, self.rows)), np.empty((2, self.rows), bool)
+
+    def step(self, outputs: tuple[Array, Array, Array]) -> None:
+        """Apply `self.actions`, and fill in `outputs`, which came from `new_outputs`."""
+        # New counters each time, since a late helper may yet look at the last ones.
+        counters = np.zeros(kernels.COUNTERS, np.int64) if self._helpers else _NO_COUNTERS
+        before, after = self.episodes, self._next_episodes
+        arguments = self.task, before, after, self._queue, self.actions, *outputs, counters, True
+        if self._step_kernel is None:
+            self._step_kernel = entry_point(kernels.step, *arguments)
+        if self._helpers:
+            call_helpers(self._helpers, self._step_kernel, (*arguments[:-1], False))
+        failed = self._step_kernel(*arguments)
         if failed != kernels.ALL_WELL:
             raise ValueError(self._explain(failed))
-        self.episodes, self._next_episodes = self._next_episodes, self.episodes
-        return observations, scores, flags
+        self.episodes, self._next_episodes = after, before
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_step_kernel": None}
 
     def set(self, name: str, value: Any) -> None:
         """Overwrite q, dq, target or force in every row."""

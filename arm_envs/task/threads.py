@@ -1,13 +1,15 @@
-"""Spreading a kernel's rows over threads.
+"""Helper threads for a kernel that shares out its own rows.
 
-These are Python threads around kernels that release the GIL. Numba's own thread pools abort or
-hang after a fork, or when two Python threads use them at once.
+These are Python threads around a kernel that releases the GIL. Numba's own thread pools abort or
+hang after a fork, or when two Python threads use them at once. The caller works too, and never
+waits for a helper to wake: one that comes late finds no rows left.
 """
 
 import functools
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from queue import SimpleQueue
 from typing import Any
 
 MAX_THREADS = 256
@@ -19,23 +21,26 @@ def available_cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def split_rows(rows: int, threads: int) -> list[tuple[int, int]]:
-    """(start, stop) for each thread that is worth using."""
-    count = max(1, min(threads, rows // _ROWS_PER_THREAD))
-    return [(rows * i // count, rows * (i + 1) // count) for i in range(count)]
+def helpers_for(rows: int, threads: int) -> int:
+    return max(1, min(threads, rows // _ROWS_PER_THREAD)) - 1
+
+
+def call_helpers(count: int, kernel: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    """Have `count` threads call `kernel(*arguments)` as soon as they can."""
+    jobs, threads = _crew(os.getpid())
+    while len(threads) < count:
+        threads.append(thread := threading.Thread(target=_serve, args=(jobs,), daemon=True))
+        thread.start()
+    for _ in range(count):
+        jobs.put(functools.partial(kernel, *arguments))
 
 
 @functools.lru_cache(maxsize=1)
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One pool for each process id: a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(MAX_THREADS, thread_name_prefix="arm-envs")
+def _crew(process: int) -> tuple[SimpleQueue[Callable[[], Any]], list[threading.Thread]]:
+    """One for each process id: a forked child has none of its parent's threads."""
+    return SimpleQueue(), []
 
 
-def run_split(kernel: Callable[..., int], spans: list[tuple[int, int]], *shared: Any) -> list[int]:
-    """Call `kernel(*shared, start, stop)` for all spans at once, the first on this thread."""
-    others = [_pool(os.getpid()).submit(kernel, *shared, *span) for span in spans[1:]]
-    try:
-        first = kernel(*shared, *spans[0])
-    finally:
-        rest = [future.result() for future in others]
-    return [first, *rest]
+def _serve(jobs: SimpleQueue[Callable[[], Any]]) -> None:
+    while True:
+        jobs.get()()

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 from agents.controllers.model import Model, simulate
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import WIDTH, lane, spread, sqrt
+from arm_envs.compiled.lanes import WIDTH, spread, sqrt
 from arm_envs.compiled.small import (
+    by_lane,
     clip,
     halves,
     join,
@@ -58,9 +59,9 @@ def linearize(reach: Reach, stages: Array) -> None:
             A, B = view(stages[first + k].A), view(stages[first + k].B)
             for i in range(len(x)):
                 for j in range(len(x)):
-                    A[i, j] = lane(by_input[j, i], k)
+                    A[i, j] = by_lane(by_input)[j, i, k]
                 for j in range(len(u)):
-                    B[i, j] = lane(by_input[len(x) + j, i], k)
+                    B[i, j] = by_lane(by_input)[len(x) + j, i, k]
 
 
 @inlined
