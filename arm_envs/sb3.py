@@ -50,11 +50,9 @@ class ArmVecEnv(VecEnv):
 
     def step_wait(self) -> Any:
         observations, rewards, _, truncated, info = self.env.step(self._actions)
-        columns = [info[key] for key in _INFO_KEYS]
-        if "final_info" in info:
-            columns = [
-                np.where(truncated, info["final_info"][key], info[key]) for key in _INFO_KEYS
-            ]
+        columns = [info.get(key) for key in _INFO_KEYS]
+        if final := info.get("final_info"):
+            columns = [np.where(truncated, final[key], info.get(key, 0.0)) for key in _INFO_KEYS]
         infos = [
             {
                 "distance": distance,

@@ -32,13 +32,13 @@ from arm_envs.mechanics import dynamics, kinematics
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DescentOptions(Options):
     horizon: int = count(1, 1, 100)  # steps: θ has horizon·n entries
-    iterations: int | None = count(None, 1, 100_000)
+    iterations: int = count(20, 1, 100_000)
     a: float | None = positive(None, tune=True)  # Spall's gains: see `solvers.descent`
-    A: float = weight(1.0, tune=True)
+    A: float | None = weight(None, tune=True)
     c: float = positive(0.5)  # rad/s²
     tolerance: float = weight(1e-4)  # rad/s²: θ has stopped when it moves less
     coast: float | None = weight(None, tune=True)  # s
-    smoothing: float = positive(0.07, tune=True)  # reaches
+    smoothing: float | None = positive(None, tune=True)  # reaches
     speed_weight: float | None = weight(None, tune=True)  # s²
     braking: float | None = weight(None, tune=True)  # 1/s: the descent starts at θ = -braking·ω
     max_acceleration: float | None = positive(None, tune=True)  # rad/s², from that start
@@ -106,26 +106,41 @@ def descent_law(model: Model, options: Record, now: Situation, memory: Array) ->
     return clip(base + inertia @ kinematics.to_joints(load(theta, 0, now.q)), now.lower, now.upper)
 
 
+class _Tuning(NamedTuple):
+    """A method's defaults, free of units."""
+
+    a: float
+    A: float
+    coast: float
+    smoothing: float
+    speed_weight: float
+    braking: float
+    max_acceleration: float
+
+
 class _Descent(Controller):
     Options = DescentOptions
     _kernel = control_loop(descent_law)
     _simultaneous: ClassVar[bool]
+    _tuning: ClassVar[_Tuning]
 
     def _extra_fields(self) -> dict[str, Any]:
         return {"simultaneous": self._simultaneous}
 
     def _complete(self, options: DescentOptions, scales: Scales) -> DescentOptions:
-        pace = scales.pace
+        tuning, pace = self._tuning, scales.pace
         options = options.completed(
-            coast=0.4 / pace,
-            speed_weight=0.004 / pace**2,
-            braking=1.5 * pace,
-            max_acceleration=2.2 * scales.link_speed * pace,
+            A=tuning.A,
+            coast=tuning.coast / pace,
+            smoothing=tuning.smoothing,
+            speed_weight=tuning.speed_weight / pace**2,
+            braking=tuning.braking * pace,
+            max_acceleration=tuning.max_acceleration * scales.link_speed * pace,
             sampled=scales.buckles,
         )
-        return options.completed(a=1.2 / self._curvature(options), iterations=20)
+        return options.completed(a=tuning.a / self._curvature(options))
 
-    def _curvature(self, options: DescentOptions) -> float:
+    def _curvature(self, options: Any) -> float:
         """The trace of the cost's Hessian on the target. Descent is stable up to about 2 / this."""
         later = np.arange(options.horizon)  # steps from a command to a moment that is scored
         effects = self.dt * (self.dt * (later + 0.5) + options.coast)
@@ -135,12 +150,30 @@ class _Descent(Controller):
 
 
 class SPSA(_Descent):
-    """Descent with 2 simulations an iteration, along a random ±1 direction."""
+    """Descent with 2 simulations an iteration. `DescentOptions` lists the options."""
 
     _simultaneous = True
+    _tuning = _Tuning(
+        a=0.82,
+        A=0.53,
+        coast=0.22,
+        smoothing=0.084,
+        speed_weight=0.0018,
+        braking=1.5,
+        max_acceleration=2.0,
+    )
 
 
 class FDSA(_Descent):
-    """Descent with 2 simulations an iteration for each entry of θ."""
+    """Descent with 2·n·horizon simulations an iteration. `DescentOptions` lists the options."""
 
     _simultaneous = False
+    _tuning = _Tuning(
+        a=0.75,
+        A=1.8,
+        coast=0.23,
+        smoothing=0.127,
+        speed_weight=0.0026,
+        braking=0.97,
+        max_acceleration=2.8,
+    )

@@ -33,7 +33,7 @@ class OSCOptions(Options):
     posture_kv: float | None = weight(None, tune=True)  # 1/s
     max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
     sampled: bool | None = switch(None)  # see `actuation`
-    singular_damping: float = positive(2.0, tune=True)  # λ, times the arm's whole mass
+    singular_damping: float = positive(1.8, tune=True)  # λ, times the arm's whole mass
 
 
 @compiled
@@ -73,14 +73,14 @@ class OSC(Controller):
     _kernel = control_loop(osc_law)
 
     def _complete(self, options: OSCOptions, scales: Scales) -> OSCOptions:
-        kp = options.kp or (4.8 * scales.pace) ** 2
+        kp = options.kp or (5.85 * scales.pace) ** 2
         rate = math.sqrt(kp)
         return options.completed(
             kp=kp,
-            kv=1.8 * rate,
-            posture_kp=kp,
-            posture_kv=1.8 * rate,
-            max_speed=scales.link_speed,
+            kv=1.62 * rate,
+            posture_kp=0.62 * kp,
+            posture_kv=1.1 * rate,
+            max_speed=1.35 * scales.link_speed,
             sampled=scales.buckles,
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from arm_envs.compiled.jit import Array
 from arm_envs.drawing.scene import Scene
-from arm_envs.task import kernels, reach
+from arm_envs.task import reach
 from arm_envs.task.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Camera:
     def scene(self, row: int) -> Scene:
         simulation = self._simulation
         episode = simulation.episodes[row]
-        payload, *force = kernels.loads(simulation.task, simulation.episodes, row)
+        payload, *force = simulation.loads(row)
         return Scene(
             joints=simulation.arm.joints(episode["q"]),
             target=episode["target"].copy(),

@@ -150,6 +150,8 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         info["distance"][rows], info["is_success"][rows] = distances[rows], False
         for key in _REWARD_TERMS:
             info[key][rows], info[f"_{key}"][rows] = 0.0, False
+            if len(rows) == self.num_envs:  # Gymnasium leaves out a key that no row has
+                del info[key], info[f"_{key}"]
 
     def _final_info(
         self, observations: Array, info: dict[str, Any], ended: Array

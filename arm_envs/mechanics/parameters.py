@@ -15,6 +15,9 @@ _LARGEST = 1e12
 
 def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
     """Check `Arm`'s per-link arguments, spread scalars over the links, and fill in the rods."""
+    for name, value in given.items():
+        if isinstance(value, list | tuple) and any(isinstance(each, bool) for each in value):
+            raise ValueError(f"{name} must be numbers; got {value}")
     arrays = {
         name: checks.real_array(name, value).astype(np.float64)
         for name, value in given.items()

@@ -114,6 +114,10 @@ class Simulation:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_step_kernel": None}
 
+    def loads(self, row: int) -> tuple[float, float, float]:
+        """A row's payload in kg, and the x and y of the force on its hand in N."""
+        return kernels.loads(self.task, self.episodes, row)
+
     def set(self, name: str, value: Any) -> None:
         """Overwrite q, dq, target or force in every row."""
         self.episodes[name] = self._checked(name, value)

@@ -24,7 +24,7 @@ def read_gains(path: Path) -> tuple[str, dict[str, Any], Arm | None]:
     """The controller's name, its options, and the arm that they were tuned on, if given."""
     raw = read_toml(path, FORMAT)
     try:
-        document = match_keys(raw, ("controller", "options", "tuned_on"))
+        document = _top_level(raw)
         if "controller" not in document:
             raise ValueError("the key 'controller' is missing: add a line like controller = \"pd\"")
         for table in ("options", "tuned_on"):
@@ -38,3 +38,10 @@ def read_gains(path: Path) -> tuple[str, dict[str, Any], Arm | None]:
         return name, options, arm_from(document["tuned_on"]) if "tuned_on" in document else None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _top_level(raw: dict[str, Any]) -> dict[str, Any]:
+    try:
+        return match_keys(raw, ("controller", "options", "tuned_on"))
+    except ValueError as error:
+        raise ValueError(f"{error}. The controller's options go under [options]") from None

@@ -19,7 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_COMMA_BETWEEN_DIGITS = re.compile(r"(?<![\w.])\d+,\d+(?![\w.])")
+_COMMA_BETWEEN_DIGITS = re.compile(r"(?<![\w.])\d+,\d+(?![\d.])")
 
 
 def read_toml(path: Path, supported_format: int) -> dict[str, Any]:
@@ -70,13 +70,14 @@ def _decode(content: bytes) -> str:
 def _refuse_decimal_commas(text: str) -> None:
     """`[0,31, 0,27]` is valid TOML for four numbers, and surely meant as two.
 
-    `[16,5]` alone is taken as two numbers, since an arm has at least two links.
+    A list with no spaces, such as `[16,5]`, is taken as it stands unless a number starts `0,`.
     """
     for number, line in enumerate(text.split("\n"), 1):
         code = line.partition("#")[0]
-        found = _COMMA_BETWEEN_DIGITS.search(code)
-        tight_list = re.search(r"\[\s*[^\s;]*\s*\]", code)
-        if found and not tight_list:
+        found = _COMMA_BETWEEN_DIGITS.findall(code)
+        if re.search(r"\[\s*[^\s;]*\s*\]", code):
+            found = [each for each in found if each.startswith("0,") and each.strip("0,")]
+        if found:
             raise ValueError(
                 f"line {number}: {found[0]} looks like a decimal comma. Write "
                 f"{found[0].replace(',', '.')}, or for two numbers {found[0].replace(',', ', ')}"

@@ -1,0 +1,20 @@
+import os
+
+import pytest
+
+from benchmarks.cli import main
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run `arm-bench` in an empty folder. Returns the exit code, stdout and stderr."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("ARM_BENCH_TRACEBACK", raising=False)
+
+    def run(line, *more):
+        code = main([*line.split(), *map(str, more)])
+        return code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,69 @@
+"""Helpers for several test files."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from arm_envs import Arm
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = Path(__file__).parent / "fixtures"
+STOCK_ENVS = ["Arm2Link-v0", "Arm3Link-v0"]
+
+
+def irregular_arm(seed, links, **changes):
+    """An arm with no value at its default."""
+    random = np.random.default_rng([seed, links])
+    lengths, masses = random.uniform(0.2, 1.0, links), random.uniform(0.3, 3.0, links)
+    arguments = {
+        "damping": random.uniform(0, 0.5, links),
+        "gravity": random.uniform(1, 12),
+        "com": lengths * random.uniform(0.1, 0.9, links),
+        "inertias": masses * lengths**2 * random.uniform(0.03, 0.15, links),
+        "armature": random.uniform(0, 0.1, links),
+    }
+    return Arm(lengths, masses, 50.0, **arguments | changes)
+
+
+def central_differences(function, x, step=1e-6):
+    columns = [(function(x + d) - function(x - d)) / (2 * step) for d in step * np.eye(len(x))]
+    return np.stack(columns, axis=-1)
+
+
+def rollout(agent, env, seed=0, keep_state=True, **start):
+    """Play a vector environment's episodes. Returns the last info, and q at every step."""
+    observations, _ = env.reset(seed=seed, options=start)
+    state, poses = None, []
+    for _ in range(100):
+        actions, next_state = agent.predict(observations, state)
+        state = next_state if keep_state else None
+        observations, _, _, _, info = env.step(actions)
+        poses.append(env.q)
+    return info, np.array(poses)
+
+
+def sample_observations(env_id="Arm3Link-v0", rows=5, steps=3):
+    env = gym.make_vec(env_id, rows)
+    env.reset(seed=11)
+    env.action_space.seed(0)
+    return [env.step(0.3 * env.action_space.sample())[0] for _ in range(steps)][-1]
+
+
+def python(code, *, cwd=None, timeout=300, **variables):
+    """Run code in a new interpreter. A variable given as None is removed."""
+    merged = {name: value for name, value in (os.environ | variables).items() if value is not None}
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    return subprocess.run(
+        command, cwd=cwd, env=merged, capture_output=True, text=True, timeout=timeout
+    )
+
+
+def output_of(code, **options):
+    done = python(code, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()

@@ -1,0 +1,227 @@
+import csv
+import errno
+import json
+import os
+import re
+import sys
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy import stats
+from support import python
+
+import agents
+import benchmarks
+from benchmarks import extras
+from benchmarks.scenarios import SCENARIOS
+from benchmarks.scoring.episodes import settle_times
+from benchmarks.scoring.row import wilson_interval
+
+RUN = "run --env Arm2Link-v0 --episodes 4"
+OWN_AGENTS = """
+import numpy as np
+
+class Constant:
+    def __init__(self, env, value=0.0):
+        self.value, self.n = value, env.action_space.shape[0]
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return np.full((*observation.shape[:-1], self.n), self.value), state
+
+def nan(env):
+    return Constant(env, np.nan)
+
+def broken(env):
+    raise KeyError("[bold]oops")
+"""
+
+
+def saved(folder="results"):
+    with Path(folder, "episodes.csv").open(encoding="utf-8", newline="") as file:
+        episodes = list(csv.DictReader(file))
+    report = Path(folder, "report.html").read_text("utf-8")
+    return json.loads(Path(folder, "results.json").read_text()), episodes, report
+
+
+def test_the_default_run_scores_every_shipped_agent_on_both_arms(cli):
+    code, table, _ = cli("run --episodes 2")
+    document, episodes, report = saved()
+    names = "pd lqr spsa fdsa osc ilqr ppo sac td3 ppo-robust zero random".split()
+    assert code == 0 and document["format"] == 1
+    assert {"versions", "hardware", "seed", "settings"} <= document["meta"].keys()
+    assert [result["agent"] for result in document["results"]] == names * 2
+    assert all(f"\n{name} " in table for name in names) and "over 3 seeds" in table
+    for result in document["results"]:
+        own = [
+            row
+            for row in episodes
+            if (row["env"], row["agent"]) == (result["env"], result["agent"])
+        ]
+        assert len(own) == 2 * max(1, len(result["seeds"]))
+        assert result["return_mean"] == pytest.approx(
+            np.mean([float(row["return"]) for row in own])
+        )
+        assert (
+            0
+            < result["predict_time_median"]
+            <= result["predict_time_p99"]
+            <= result["predict_time_max"]
+        )
+    assert report.count("<img") > 20 and not re.search(r'(src|href)="(?!data:)|<script', report)
+
+
+def test_scores_equal_those_of_a_plain_loop(cli):
+    cli("run --env Arm3Link-v0 --agents pd --episodes 102 --seed 7")
+    env, episode = gym.make("Arm3Link-v0"), saved()[1][101]
+    agent, (observation, _), steps = agents.PD(env), env.reset(seed=108), []
+    for _ in range(100):
+        action, _ = agent.predict(observation)
+        observation, reward, _, _, info = env.step(action)
+        steps.append((reward, info["distance"], np.mean(action**2)))
+    rewards, distances, efforts = np.transpose(steps)
+    settled = next(k for k in range(1, 101) if max(distances[k - 1 :]) <= 0.01)
+    expected = {
+        "seed": 108,
+        "success": 1,
+        "final_error": distances[-1],
+        "settle_time": 0.02 * settled,
+    }
+    expected |= {"effort": efforts.mean(), "return": rewards.sum()}
+    assert {name: float(episode[name]) for name in expected} == pytest.approx(expected)
+
+
+def test_settle_time_at_its_edges():
+    within = np.ones((100, 3), bool)
+    within[49, 1] = within[95, 2] = False
+    assert settle_times(within, np.array([True, True, False])) == pytest.approx([0.02, 1.02, 2.0])
+
+
+@pytest.mark.parametrize(("successes", "count"), [(0, 5), (87, 100), (200, 200)])
+def test_the_interval_is_wilsons(successes, count):
+    expected = stats.binomtest(successes, count).proportion_ci(method="wilson")
+    assert wilson_interval(successes / count, count) == pytest.approx(list(expected))
+
+
+def test_scenarios_get_a_heat_map_and_a_payload_sweep(cli):
+    code, table, _ = cli(
+        "run --env Arm2Link-v0 --episodes 9 --agents pd pd:adaptive --scenario all"
+    )
+    document, _, report = saved()
+    counts = {result["scenario"]: result["episodes"] for result in document["results"]}
+    assert code == 0 and counts == dict.fromkeys(SCENARIOS, 9) | {"center-out": 8}
+    rates = {
+        (each["agent"], each["payload"]): each["success_rate"] for each in document["payload_sweep"]
+    }
+    assert rates["pd", 0.3] < rates["pd", 0.0] == rates["pd:adaptive", 0.3] == 1
+    assert "success in %" in table and 'class="heat"' in report and "against payload" in report
+
+
+def test_a_failing_agent_is_reported_and_the_rest_are_kept(cli, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("own_agents.py").write_text(OWN_AGENTS)
+    code, table, messages = cli(
+        f"{RUN} --agents own_agents:nan own_agents:Constant own_agents:broken zero"
+    )
+    nan, constant, broken, zero = saved()[0]["results"]
+    assert code == 1 and "own_agents:nan, own_agents:broken" in messages
+    assert "NaN" in nan["error"] and "[bold]oops" in table and broken["success_rate"] is None
+    assert constant["return_mean"] == zero["return_mean"] < -50
+
+
+def test_evaluate_takes_names_objects_and_factories_and_keeps_names_as_text(tmp_path):
+    env = gym.make("Arm2Link-v0")
+    contenders = {
+        "<script>alert(1)</script>": "pd",
+        "=1+1": agents.PD(env),
+        "_$\\bad{$ 腕": agents.PD,
+    }
+    results = benchmarks.evaluate(contenders, "Arm2Link-v0", episodes=3, out=tmp_path)
+    document, episodes, report = saved(tmp_path)
+    assert results == document["results"] and [each["agent"] for each in results] == list(
+        contenders
+    )
+    assert len({result["return_mean"] for result in results}) == 1
+    assert (
+        "<script" not in report and "&lt;script&gt;" in report and episodes[3]["agent"] == "'=1+1"
+    )
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("run --agents lqq", "Did you mean 'lqr'"),
+        ("run --agents pd:kpp=1", "Did you mean 'kp'"),
+        ("run --agents pd pd", "Two agents"),
+        ("run --agents nowhere:make", "Cannot load nowhere:make"),
+        ("run --agents gains.toml", "gains.toml: No such file"),
+        ("run --env Arm4Link-v0", "Unknown environment"),
+        ("run --env ArmReach-v0", "--arm"),
+        ("run --scenario wind", "Unknown scenario"),
+        ("run --episodes 0", "episodes"),
+        ("run --episodes 1000000000", "1,000,000"),
+        ("run --workers 0", "workers"),
+        ("run --out taken/results", "Cannot write"),
+        ("watch --save film.avi", ".gif, .mp4"),
+        ("train --algo dqn", "ppo, sac, td3"),
+        ("train --out taken", "Cannot write"),
+        ("tune --agent ppo", "Unknown controller"),
+        ("gradients --studies x", "Unknown study"),
+        ("speed --parts x", "Unknown part"),
+        ("reacher --agents ppo", "Unknown agent"),
+    ],
+)
+def test_a_mistake_ends_in_one_line_before_any_work(line, cause, cli):
+    Path("taken").touch()
+    code, printed, messages = cli(line)
+    assert (code, printed, os.listdir()) == (1, "", ["taken"])
+    assert messages.startswith("error: ") and cause in messages and messages.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("problem", "exit_code", "words"),
+    [
+        (OSError(errno.ENOSPC, "No space left on device"), 1, "No space"),
+        (KeyboardInterrupt(), 130, "Interrupted"),
+    ],
+)
+def test_earlier_results_outlive_a_full_disk_or_ctrl_c(problem, exit_code, words, cli, monkeypatch):
+    cli(f"{RUN} --agents pd")
+    before, outcomes = saved(), [None, None, problem]
+
+    def fail_on_the_last_file(_):
+        if outcome := outcomes.pop(0):
+            raise outcome
+
+    monkeypatch.setattr(os, "fsync", fail_on_the_last_file)
+    code, _, messages = cli(f"{RUN} --agents zero")
+    assert code == exit_code and words in messages.splitlines()[-1]
+    assert saved() == before and len(os.listdir("results")) == 3
+
+
+@pytest.mark.parametrize(
+    ("line", "extra"),
+    [
+        ("train", "rl"),
+        ("tune --agent pd", "tune"),
+        ("reacher", "mujoco"),
+        (f"{RUN} --scheduler x", "cluster"),
+    ],
+)
+def test_a_missing_extra_names_its_install_line(line, extra, cli, monkeypatch):
+    monkeypatch.setitem(extras._MODULES, extra, "not_installed")
+    assert f'pip install ".[{extra}]"' in cli(line)[2]
+
+
+def test_another_agents_module_is_explained_and_does_not_stop_the_environments(tmp_path):
+    (tmp_path / "agents.py").write_text("raise SystemExit('the wrong agents')")
+    done = python(
+        """
+        import gymnasium as gym, benchmarks.cli
+        gym.make("arm_envs:Arm2Link-v0").reset()
+        raise SystemExit(benchmarks.cli.main(["run"]))
+        """,
+        cwd=tmp_path,
+    )
+    assert done.returncode == 1 and "agents.py, not the package of arm-envs" in done.stderr

@@ -1,0 +1,80 @@
+import json
+import shutil
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import STOCK_ENVS, output_of
+
+import agents
+from agents.loading import SHIPPED, find_policies
+from arm_envs import THREE_LINK, Arm
+from benchmarks.scoring.episodes import play
+from benchmarks.tasks import choose_task
+
+
+@pytest.mark.parametrize("env_id", STOCK_ENVS)
+@pytest.mark.parametrize(("name", "floor"), [("ppo", 0.97), ("sac", 0.9), ("td3", 0.9)])
+def test_three_seeds_are_shipped_and_reach(name, floor, env_id):
+    task = choose_task(env_id, None)
+    assert list(find_policies(name, task.arm, 0.02)) == [0, 1, 2]
+    policies = [agents.load(name, task.arm, seed) for seed in range(3)]
+    assert np.mean([play(task, each, 0, 300).scores["success"] for each in policies]) >= floor
+    for seed, training in enumerate(policy.training for policy in policies):
+        assert (training["seed"], training["curve"][-1]["steps"]) == (seed, training["steps"])
+        assert training["steps"] >= training["recipe"]["steps"]
+
+
+@pytest.mark.parametrize("env_id", STOCK_ENVS)
+def test_the_robust_policy_copes_better_with_a_payload(env_id):
+    task = choose_task(env_id, None).under("payload")
+    plain, robust = (
+        play(task, agents.load(n, task.arm), 0, 300).scores for n in ("ppo", "ppo-robust")
+    )
+    assert robust["success"].mean() > max(0.85, plain["success"].mean())
+
+
+def test_policies_run_without_pytorch():
+    program = """
+        import sys, gymnasium as gym, agents, benchmarks
+        benchmarks.evaluate(["ppo", "sac"], "Arm2Link-v0", episodes=2)
+        print("torch" in sys.modules)
+    """
+    assert output_of(program) == "False"
+
+
+def test_another_arm_time_step_or_seed_is_refused():
+    heavier = Arm(**THREE_LINK.to_dict() | {"masses": 2})
+    for env in (heavier, gym.make("Arm3Link-v0", dt=0.01)):
+        with pytest.raises(ValueError, match="not trained for this arm"):
+            agents.load("ppo", env)
+    with pytest.raises(ValueError, match="0, 1, 2"):
+        agents.load("ppo", THREE_LINK, seed=3)
+
+
+def cut(path):
+    path.write_bytes(path.read_bytes()[:500])
+
+
+def changed(**changes):
+    return lambda path: path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+@pytest.mark.parametrize(
+    ("file", "damage", "cause"),
+    [
+        ("policy.npz", cut, "cut short"),
+        ("policy.json", cut, "cut short"),
+        ("policy.npz", lambda path: path.unlink(), "no policy.npz"),
+        ("policy.npz", lambda path: np.savez(path, mean=np.array([{}])), "damaged"),
+        ("policy.json", changed(format=2), "format 2.*upgrade"),
+        ("policy.json", changed(history=1), "do not fit"),
+        ("policy.json", changed(layers=9), "missing"),
+    ],
+)
+def test_a_damaged_policy_is_explained(file, damage, cause, tmp_path):
+    folder = shutil.copytree(SHIPPED / "ppo" / "Arm3Link-v0" / "seed1", tmp_path / "policy")
+    assert agents.load(folder, THREE_LINK).training["seed"] == 1
+    damage(folder / file)
+    with pytest.raises(ValueError, match=cause):
+        agents.load(folder, THREE_LINK)

@@ -1,0 +1,90 @@
+import dataclasses
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import stable_baselines3 as sb3
+from numpy.testing import assert_allclose
+
+import agents
+from arm_envs import TWO_LINK
+from arm_envs.sb3 import ArmVecEnv
+from benchmarks.training import learner, recipes, runs
+from benchmarks.training.checkpoint import read_checkpoint
+from benchmarks.training.wrappers import WithHistory
+
+TRAIN = "train --env Arm2Link-v0 --steps 600"
+
+
+@pytest.fixture(autouse=True)
+def small_recipes(monkeypatch):
+    monkeypatch.setattr(learner, "SEGMENTS", 3)
+    for name, recipe in recipes.RECIPES.items():
+        small = {"learning_starts": 100, "buffer_size": 1000} if name in ("sac", "td3") else {}
+        changed = dataclasses.replace(recipe, envs=4, batch_size=32, **small)
+        monkeypatch.setitem(recipes.RECIPES, name, changed)
+
+
+def weights(folder):
+    with np.load(Path(folder, "policy.npz")) as arrays:
+        return dict(arrays)
+
+
+@pytest.mark.parametrize(
+    ("name", "activation"),
+    [("ppo", "tanh"), ("sac", "relu"), ("td3", "silu"), ("ppo-robust", "relu")],
+)
+def test_the_exports_actions_equal_sb3s(name, activation, cli):
+    recipe = recipes.RECIPES[name] = dataclasses.replace(
+        recipes.RECIPES[name], activation=activation
+    )
+    assert cli(f"{TRAIN} --algo {name} --seed 5")[0] == 0
+    folder = Path("runs", name, "Arm2Link-v0", "seed5")
+    model = getattr(sb3, recipe.algorithm).load(folder / "model.zip")
+    normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
+    policy, env = agents.load(folder, TWO_LINK), ArmVecEnv("Arm2Link-v0", 3, 0, max_episode_steps=8)
+    env = WithHistory(env, recipe.history) if recipe.history else env
+    observations, state, starts = env.reset(), None, None
+    for _ in range(20):
+        ours, state = policy.predict(observations[:, :10], state, starts)
+        theirs, _ = model.predict(normalization.normalize_obs(observations), deterministic=True)
+        assert_allclose(ours, theirs, atol=1e-5)
+        observations, _, starts, _ = env.step(ours)
+    assert np.ptp(ours) > 1e-3 and len(policy.training["curve"]) == 3
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac"])
+def test_an_interrupted_run_resumes_to_the_same_policy(name, cli, monkeypatch):
+    cli(f"{TRAIN} --algo {name} --out whole")
+    real, calls = runs._segment, []
+
+    def interrupted(run):
+        calls.append(run.steps)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return real(run)
+
+    monkeypatch.setattr(runs, "_segment", interrupted)
+    folder = Path("runs", name, "Arm2Link-v0", "seed0")
+    assert cli(f"{TRAIN} --algo {name}")[0] == 130
+    assert read_checkpoint(folder / "checkpoint.zip").steps == calls[-1] > 0
+    code, _, messages = cli(f"{TRAIN} --algo {name}")
+    assert code == 0 and "Resuming" in messages and calls[2:] == [calls[2]] * 2
+    np.testing.assert_equal(weights(folder), weights(Path("whole", *folder.parts[1:])))
+    assert "another budget" in cli(f"{TRAIN}0 --algo {name}")[2]
+
+
+def test_a_trained_model_joins_the_table_as_a_folder_or_a_zip(cli):
+    cli(f"{TRAIN} --algo sac --seeds 0 1")
+    folder = "runs/sac/Arm2Link-v0"
+    code, _, messages = cli(
+        f"run --episodes 3 --agents runs {folder}/seed0 {folder}/seed0/model.zip"
+    )
+    assert code == 0 and "Left out on Arm3Link-v0" in messages
+    both, exported, zipped = json.loads(Path("results/results.json").read_text())["results"]
+    assert [seed["seed"] for seed in both["seeds"]] == [0, 1]
+    assert zipped["return_mean"] == pytest.approx(exported["return_mean"], abs=0.01)
+    assert zipped["note"] == "normalised by vecnormalize.pkl"
+    assert "another arm" in cli(f"run --env Arm3Link-v0 --agents {folder}/seed0/model.zip")[2]

@@ -1,0 +1,69 @@
+"""Arm and gain files, as people save them."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from arm_envs import Arm
+from benchmarks.files.arm_file import read_arm
+from benchmarks.files.gain_file import read_gains
+
+ARM = "# Zoë’s arm, 0,5 m\nlengths = [0.3, 0.2]\nmasses = [2,1]\nmax_torque = 15\narmature = 0.01\n"
+GAINS = '# réglé\ncontroller = "spsa"\n[options]\na = 2e4\nA = 3\nspeed_weight = 1e-4\n'
+
+SAVES = {
+    encoding: lambda text, encoding=encoding: text.encode(encoding)
+    for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+}
+SAVES["crlf"] = lambda text: text.replace("\n", "\r\n").encode("utf-16")
+SAVES["cr"] = lambda text: text.replace("\n", "\r").encode()
+SAVES["case"] = lambda text: "\n".join(
+    line if line[:2] in ("a ", "A ") else line.upper() for line in text.split("\n")
+).encode()
+
+
+@pytest.mark.parametrize("save", SAVES.values(), ids=SAVES)
+def test_every_way_of_saving_reads_the_same(save, tmp_path):
+    path = tmp_path / "mon bras à moi.toml"
+    path.write_bytes(save(ARM))
+    assert read_arm(path) == Arm([0.3, 0.2], [2, 1], 15, armature=0.01)
+    path.write_bytes(save(GAINS))
+    assert read_gains(path) == ("spsa", {"a": 2e4, "A": 3, "speed_weight": 1e-4}, None)
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "cause"),
+    [
+        (read_arm, ARM + "gravity = 9,81", r"line 6: 9,81 .* Write 9\.81"),
+        (read_arm, ARM.replace("0.3, 0.2", "0,3, 0,2"), "line 2: 0,3 looks like a decimal comma"),
+        (read_arm, ARM.replace("0.3, 0.2", "0,3,0,2"), "line 2: 0,3 looks like a decimal comma"),
+        (read_arm, ARM + "damping = [0,5]", "line 6: 0,5 looks like a decimal comma"),
+        (read_arm, ARM.replace("lengths", "lenghts"), "Did you mean 'lengths'"),
+        (read_arm, ARM.replace("max_torque", "# max_torque"), "'max_torque' is missing"),
+        (read_arm, ARM + "Masses = 3", "'masses' is given twice"),
+        (read_arm, ARM + "gravity: 3", "line 6"),
+        (read_arm, ARM + 'gravity = "9.81"', "gravity must be a finite number"),
+        (read_arm, ARM + "damping = [true, 1.0]", "damping"),
+        (read_arm, ARM + "format = 2", "format 2.*upgrade"),
+        (read_arm, ARM + " " * 2**20, "over the limit"),
+        (read_gains, GAINS + "horizon = 1.5", "horizon must be a whole number"),
+        (read_gains, GAINS.replace("controller", "# "), "'controller' is missing"),
+        (read_gains, GAINS.replace("[options]", ""), r"under \[options\]"),
+    ],
+    ids=lambda value: value[-20:] if isinstance(value, str) else "",
+)
+def test_what_is_ambiguous_names_the_file_and_the_mend(read, text, cause, tmp_path):
+    (path := tmp_path / "typed.toml").write_text(text, "utf-8")
+    with pytest.raises(ValueError, match=f"typed.toml.*{cause}"):
+        read(path)
+
+
+def test_an_arm_file_runs_with_the_substeps_that_it_needs(cli):
+    Path("stiff.toml").write_text(
+        "lengths = [0.3, 0.1]\nmasses = [1, 0.1]\nmax_torque = 9\ndamping = 0.3"
+    )
+    assert cli("run --arm stiff.toml --episodes 5 --agents lqr")[0] == 0
+    (result,) = json.loads(Path("results/results.json").read_text())["results"]
+    assert (result["env"], result["success_rate"]) == ("ArmReach-v0", 1.0)
+    assert "not trained for this arm" in cli("run --arm stiff.toml --agents ppo")[2]

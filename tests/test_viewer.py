@@ -1,0 +1,114 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import imageio_ffmpeg
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from PIL import Image
+
+from arm_envs.drawing.window import pygame
+from benchmarks.contenders.specs import resolve_all
+from benchmarks.tasks import choose_task
+from benchmarks.viewer.interactive import Viewer
+from benchmarks.viewer.stage import Stage
+
+
+def test_saving_needs_no_display(cli, monkeypatch):
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "SDL_VIDEODRIVER"):
+        monkeypatch.delenv(name, raising=False)
+    assert cli("watch --agent lqr --episodes 1 --save out.gif")[0] == 0
+    with Image.open("out.gif") as gif:
+        assert gif.size == (480, 480) and gif.n_frames == 50
+    assert cli("watch --agents pd ilqr --scenario payload --episodes 1 --save out.mp4")[0] == 0
+    assert imageio_ffmpeg.count_frames_and_secs("out.mp4")[0] == 100
+    if sys.platform == "linux":
+        assert "--save" in cli("watch")[2]
+
+
+@pytest.fixture
+def screen(monkeypatch):
+    """A real X server. Yields a function that sends it real input."""
+    if not (shutil.which("Xvfb") and shutil.which("xdotool")):
+        assert not os.environ.get("CI"), "CI must have Xvfb and xdotool"
+        pytest.skip("needs Xvfb and xdotool")
+    command = ["Xvfb", "-displayfd", "1", "-screen", "0", "1600x1100x24", "-nolisten", "tcp"]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as server:
+        monkeypatch.setenv("DISPLAY", f":{server.stdout.readline().strip()}")
+        monkeypatch.setenv("SDL_VIDEODRIVER", "x11")
+        pygame.display.quit()
+        try:
+            yield lambda line: subprocess.check_output(
+                ["xdotool", *line.split()], text=True, timeout=120
+            )
+        finally:
+            pygame.display.quit()
+            server.terminate()
+
+
+def test_mouse_and_keys_in_a_real_window(screen):
+    from arm_envs.drawing.window import Window
+
+    stage = Stage([choose_task(None, None)], resolve_all(["pd", "ilqr"]), seed=0)
+    viewer, envs = Viewer(stage, None), lambda: [player.env for player in stage.players]
+    window = Window(viewer._canvas.get_size())
+    window.show(viewer._canvas, 50)
+    handle = screen("search --sync --name arm-envs").strip()
+    screen(f"windowfocus --sync {handle}")
+
+    def after(line, frames=0):
+        screen(line.replace("mousemove", f"mousemove --window {handle}"))
+        time.sleep(0.15)
+        for _ in range(frames + 1):
+            window.show(viewer.frame(), 1000)
+
+    def distances():
+        return [np.linalg.norm(env.target - env.arm.hand(env.q)) for env in envs()]
+
+    metres = 0.73 / (0.43 * 480)
+    after("mousemove 780 140 click 1", frames=120)  # in the second panel; past the episode's end
+    assert_allclose([env.target for env in envs()], np.array([[60, 100]] * 2) * metres)
+    assert max(distances()) < 1e-3 and stage.players[1].scene().plan is not None
+    after("mousemove 200 200 mousedown 1")
+    after("mousemove 140 300 mouseup 1", frames=80)
+    assert_allclose(envs()[1].target, np.array([-100, -60]) * metres)
+    after("mousemove 400 100 mousedown 3", frames=20)
+    assert distances()[0] > 0.01 and envs()[0].hand_force[0] > 1
+    after("mouseup 3", frames=60)
+    assert max(distances()) < 1e-3
+
+    after("key space key r", frames=5)
+    assert (stage.seed, stage.steps) == (0, 0)
+    after("key period", frames=5)
+    assert stage.steps == 1
+    after("key n key s key space", frames=19)
+    assert (stage.seed, stage.steps) == (1, 4)
+    pygame.event.post(pygame.Event(pygame.WINDOWCLOSE))
+    viewer.frame()
+    assert not viewer.running
+    window.close()
+
+
+@pytest.mark.parametrize(("how", "exit_code"), [("escape", 0), ("ctrl-c", 130)])
+def test_the_command_closes_cleanly(how, exit_code, screen):
+    command = [sys.executable, "-m", "benchmarks", "watch", "--agent", "pd"]
+    heed_ctrl_c = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
+    ) as watch:
+        try:
+            screen("search --sync --onlyvisible --name arm-envs")
+            time.sleep(1)
+            if how == "escape":
+                screen("search --name arm-envs windowfocus --sync key --window 0 Escape")
+            else:
+                watch.send_signal(signal.SIGINT)
+            assert watch.wait(30) == exit_code and "Traceback" not in watch.stderr.read()
+        finally:
+            watch.kill()
