@@ -137,7 +137,7 @@ def gram_schmidt(vectors: ArrayLike, normalize: bool = False) -> Floats:
 
 
 def basis_weights(basis: ArrayLike, vector: ArrayLike) -> Floats:
-    """⟨uⱼ, v⟩ / ‖uⱼ‖² for the orthogonal rows uⱼ of `basis`: `weights @ basis` is v's projection."""
+    """⟨uⱼ, v⟩ / ‖uⱼ‖² for `basis`'s orthogonal rows uⱼ: `weights @ basis` is v's projection."""
     rows = _matrix("basis", basis)
     lengths = np.linalg.norm(rows, axis=1)
     if not np.all(lengths) or not np.allclose(

@@ -48,7 +48,20 @@ def saved(folder="results"):
 def test_the_default_run_scores_every_shipped_agent_on_both_arms(cli):
     code, table, _ = cli("run --episodes 2")
     document, episodes, report = saved()
-    names = "pd lqr spsa fdsa osc ilqr ppo sac td3 ppo-robust zero random".split()
+    names = [
+        "pd",
+        "lqr",
+        "spsa",
+        "fdsa",
+        "osc",
+        "ilqr",
+        "ppo",
+        "sac",
+        "td3",
+        "ppo-robust",
+        "zero",
+        "random",
+    ]
     assert code == 0 and document["format"] == 1
     assert {"versions", "hardware", "seed", "settings"} <= document["meta"].keys()
     assert [result["agent"] for result in document["results"]] == names * 2
@@ -175,7 +188,7 @@ def test_evaluate_takes_names_objects_and_factories_and_keeps_names_as_text(tmp_
 def test_a_mistake_ends_in_one_line_before_any_work(line, cause, cli):
     Path("taken").touch()
     code, printed, messages = cli(line)
-    assert (code, printed, os.listdir()) == (1, "", ["taken"])
+    assert (code, printed, [path.name for path in Path().iterdir()]) == (1, "", ["taken"])
     assert messages.startswith("error: ") and cause in messages and messages.count("\n") == 1
 
 
@@ -197,7 +210,7 @@ def test_earlier_results_outlive_a_full_disk_or_ctrl_c(problem, exit_code, words
     monkeypatch.setattr(os, "fsync", fail_on_the_last_file)
     code, _, messages = cli(f"{RUN} --agents zero")
     assert code == exit_code and words in messages.splitlines()[-1]
-    assert saved() == before and len(os.listdir("results")) == 3
+    assert saved() == before and len(list(Path("results").iterdir())) == 3
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,10 @@ from numpy.testing import assert_allclose
 from support import central_differences, rollout
 
 import agents
+from agents.base import observation_key
 from arm_envs import THREE_LINK as ARM
+from arm_envs.compiled.draws import seeded
+from arm_envs.compiled.jit import kernel
 
 Q, DQ = np.array([0.5, 1.0, -0.9]), np.array([0.3, -0.2, 0.4])
 TARGET = ARM.hand(Q) + np.array([0.01, -0.005])
@@ -120,10 +123,7 @@ def test_the_toolkit_and_the_compiled_controller_take_the_same_iterates(name):
 
 
 def _key_of_call():
-    from agents.base import observation_key
-    from arm_envs.compiled.jit import kernel
-
-    return kernel(lambda observation: observation_key(observation, 0))(OBSERVATION)
+    return kernel(lambda observation: seeded(observation_key(observation, 0), 0))(OBSERVATION)
 
 
 @pytest.mark.parametrize("name", ["spsa", "fdsa"])

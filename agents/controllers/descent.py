@@ -22,7 +22,7 @@ from agents.controllers.model import Model, Situation, simulate
 from agents.controllers.options import Options, count, positive, switch, weight
 from agents.controllers.scales import Scales
 from agents.solvers.descent import Schedule, descend
-from arm_envs.compiled.draws import subkey
+from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, lane, spread, sqrt
 from arm_envs.compiled.small import clip, load, set_lane, store, zero_matrix, zeros_like
@@ -86,7 +86,7 @@ def descent_law(model: Model, options: Record, now: Situation, memory: Array) ->
     base = actuation(model, options, now.q, now.dq, inertia)
     gap = (kinematics.hand(model.chain.lengths, now.q) - now.target) / model.reach
     # A straight arm in line with its target has no gradient at all. The nudge bends it.
-    nudge = 0.05 * options.braking**2 * math.sqrt(gap @ gap) / n
+    nudge = 0.05 * options.braking**2 * min(math.sqrt(gap @ gap), 1.0) / n
     theta, bounds = np.empty(options.horizon * n), np.empty((2, options.horizon * n))
     start = kinematics.to_links(nudge - options.braking * now.dq)
     for step in range(options.horizon):
@@ -100,7 +100,7 @@ def descent_law(model: Model, options: Record, now: Situation, memory: Array) ->
     )
     choice, key = (
         Choice(model, options, now, base, inertia),
-        np.int64(subkey(now.key, options.seed)),
+        seeded(now.key, options.seed),
     )
     descend(costs, choice, theta, bounds, schedule, key, bounds[:0])
     return clip(base + inertia @ kinematics.to_joints(load(theta, 0, now.q)), now.lower, now.upper)
@@ -129,16 +129,17 @@ class _Descent(Controller):
 
     def _complete(self, options: DescentOptions, scales: Scales) -> DescentOptions:
         tuning, pace = self._tuning, scales.pace
+        caution = min(1.0, 3 / self.arm.n_links)  # the tuning is for 3 links, and more whip sooner
         options = options.completed(
             A=tuning.A,
             coast=tuning.coast / pace,
             smoothing=tuning.smoothing,
             speed_weight=tuning.speed_weight / pace**2,
             braking=tuning.braking * pace,
-            max_acceleration=tuning.max_acceleration * scales.link_speed * pace,
+            max_acceleration=tuning.max_acceleration * scales.link_speed * pace * caution**0.5,
             sampled=scales.buckles,
         )
-        return options.completed(a=tuning.a / self._curvature(options))
+        return options.completed(a=caution * tuning.a / self._curvature(options))
 
     def _curvature(self, options: Any) -> float:
         """The trace of the cost's Hessian on the target. Descent is stable up to about 2 / this."""

@@ -5,7 +5,7 @@ import numpy as np
 from agents.controllers.model import Model, simulate
 from agents.solvers.directions import COORDINATE, ORTHOGONAL, SIGN, fill_directions
 from agents.solvers.estimation import factor_gram, project_slopes, solve_gram
-from arm_envs.compiled.draws import subkey
+from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, spread
 from arm_envs.compiled.small import by_lane, join, load, set_lane, store, zero_matrix, zeros_like
@@ -41,7 +41,7 @@ def _estimate(model: Model, options: Record, point: Vector, key: int, by_input: 
     kind = _DIRECTIONS[options.linearization]
     count = options.samples if kind == SIGN else size
     directions, gram = np.empty((count, size)), np.empty((size, size))
-    stream, draw = np.int64(subkey(key, options.seed)), np.int64(0)
+    stream, draw = seeded(key, options.seed), 0
     fill_directions(directions, kind, stream, draw)
     # ±1 rows can miss a dimension by chance. Draw again, before paying for any simulation.
     while kind == SIGN and not factor_gram(directions, options.ridge, gram):

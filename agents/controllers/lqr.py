@@ -112,11 +112,11 @@ class LQR(Controller):
         return Design(*(out[name][0].copy() for name in Design._fields))
 
     def _complete(self, options: LQROptions, scales: Scales) -> LQROptions:
-        position_weight = options.position_weight or (5.5 * scales.pace) ** 4
+        position_weight = options.position_weight or (6.65 * scales.pace) ** 4
         return options.completed(
             position_weight=position_weight,
-            speed_weight=1.5 * math.sqrt(position_weight),
-            max_speed=scales.link_speed,
+            speed_weight=1.3 * math.sqrt(position_weight),
+            max_speed=2.0 * scales.link_speed,
             samples=6 * self.arm.n_links + 2,
         )
 

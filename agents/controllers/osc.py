@@ -2,9 +2,9 @@
 
     u = Jᵀ·Λ·(kp·(x* - x) - kv·ẋ - J̇·q̇) + Nᵀ·M·q̈₀ + C + g + b·q̇
 
-Λ = (J·M⁻¹·Jᵀ + λ·I)⁻¹ is the hand's inertia, which λ bounds near singular poses. Nᵀ = I - Jᵀ·Λ·J·M⁻¹
-removes from the posture term q̈₀ whatever would move the hand. q̈₀ pulls toward the inverse
-kinematics' pose, which also leads the arm out of singular ones.
+Λ = (J·M⁻¹·Jᵀ + λ·I)⁻¹ is the hand's inertia, which λ bounds near singular poses.
+Nᵀ = I - Jᵀ·Λ·J·M⁻¹ removes from the posture term q̈₀ whatever would move the hand. q̈₀ pulls toward
+the inverse kinematics' pose, which also leads the arm out of singular ones.
 """
 
 import dataclasses

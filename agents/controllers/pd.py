@@ -67,9 +67,12 @@ class PD(Controller):
     _kernel = control_loop(pd_law)
 
     def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:
-        kp = options.kp or (4.8 * scales.pace) ** 2
+        kp = options.kp or (5.55 * scales.pace) ** 2
         return options.completed(
-            kp=kp, kv=1.7 * math.sqrt(kp), max_speed=scales.link_speed, sampled=scales.buckles
+            kp=kp,
+            kv=1.74 * math.sqrt(kp),
+            max_speed=1.35 * scales.link_speed,
+            sampled=scales.buckles,
         )
 
     def _extra_fields(self) -> dict[str, Any]:

@@ -103,7 +103,7 @@ def read_policy(folder: Path) -> PolicyFile:
 def _read_arrays(path: Path) -> dict[str, Array]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if sum(entry.file_size for entry in archive.zip.infolist()) > MAX_BYTES:
+            if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > MAX_BYTES:
                 raise ValueError(f"it unpacks to over {MAX_BYTES >> 20} MiB")
             return {name: np.asarray(archive[name]) for name in archive.files}
     except (EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:

@@ -50,7 +50,7 @@ class KernelCache(caching.NullCache):
         for path in self._paths(signature, context.codegen()):
             with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
                 payload = pickle.loads(path.read_bytes())
-                # Loading needs only the runtime: all of Numba's typing tables would double the wait.
+                # Only the runtime is needed: Numba's typing tables would double the wait.
                 rtsys.initialize(context)
                 return compiler.CompileResult._rebuild(context, *payload)
         logger.info("Compiling %s (once for each link count)", self._name)

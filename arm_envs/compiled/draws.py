@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from arm_envs.compiled.jit import inlined
+from arm_envs.compiled.jit import Integer, inlined
 
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -16,7 +16,7 @@ _SECOND = np.uint64(0x94D049BB133111EB)
 
 
 @inlined
-def subkey(key: np.uint64, index: int) -> np.uint64:
+def subkey(key: Integer, index: Integer) -> np.uint64:
     """64 random bits, fit to be the key of another stream."""
     bits = np.uint64(key) + _GOLDEN * np.uint64(index) + _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
@@ -25,12 +25,18 @@ def subkey(key: np.uint64, index: int) -> np.uint64:
 
 
 @inlined
-def uniform(key: np.uint64, index: int, low: float, high: float) -> float:
+def seeded(key: Integer, seed: int) -> Integer:
+    """A key for one seed, as a plain non-negative number."""
+    return np.int64(subkey(key, seed) >> np.uint64(1))
+
+
+@inlined
+def uniform(key: Integer, index: Integer, low: float, high: float) -> float:
     return low + (high - low) * (np.int64(subkey(key, index) >> np.uint64(11)) * 2.0**-53)
 
 
 @inlined
-def normal_pair(key: np.uint64, index: int) -> tuple[float, float]:
+def normal_pair(key: Integer, index: Integer) -> tuple[float, float]:
     """Two independent standard normal numbers, by the Box-Muller transform."""
     radius = math.sqrt(-2.0 * math.log(uniform(key, 2 * index, 1.0, 0.0)))
     angle = uniform(key, 2 * index + 1, -math.pi, math.pi)

@@ -15,6 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Names for the types of compiled code, for readers: Numba infers the real ones.
 Real = Any  # a float, or one float for each SIMD lane
+Integer = Any  # of any width, signed or not
 Vector = Any  # a small array of Reals
 Matrix = Any  # a two-dimensional one
 Record = Any  # one element of a structured array

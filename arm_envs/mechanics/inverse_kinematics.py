@@ -13,14 +13,17 @@ from arm_envs.compiled.small import assign, copy, largest, total, transposed, ze
 from arm_envs.mechanics.kinematics import hand_and_jacobian, sum_outward
 
 _SLIDES = 6
+_NEAR_ENOUGH = 0.05  # rad: with a solution this near, the other elbow is not worth a look
 
 
 @compiled
 def inverse_kinematics(lengths: Vector, target: Vector, q0: Vector) -> Vector:
     """A solution within π of `q0` in each joint. For a target out of reach, the closest pose."""
     first = nearest_solution(lengths, target, q0, q0)
-    second = nearest_solution(lengths, target, q0, mirrored(first, target))
-    to_first, to_second = wrap(first - q0), wrap(second - q0)
+    to_first = wrap(first - q0)
+    if to_first @ to_first < _NEAR_ENOUGH**2:
+        return q0 + to_first
+    to_second = wrap(nearest_solution(lengths, target, q0, mirrored(first, target)) - q0)
     # The margin keeps rounding from choosing between two solutions that are equally near.
     return q0 + (to_second if to_second @ to_second < to_first @ to_first - 1e-9 else to_first)
 

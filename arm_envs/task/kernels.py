@@ -6,7 +6,7 @@ import numpy as np
 
 from arm_envs.compiled.atomic import fetch_add, fetch_max
 from arm_envs.compiled.draws import subkey
-from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, lean_kernel
+from arm_envs.compiled.jit import Array, Integer, Record, Vector, compiled, inlined, lean_kernel
 from arm_envs.compiled.lanes import WIDTH, spread, sqrt, with_lane
 from arm_envs.compiled.small import (
     assign,
@@ -100,7 +100,7 @@ def step(
     """
     rows, arrays = len(before), (before, after, queue, actions, observations, scores, flags)
     if not len(counters):
-        return _step_rows(tasks[0], arrays, np.int64(0), rows)
+        return _step_rows(tasks[0], arrays, 0, rows)
     start = fetch_add(counters, _TAKEN, _SHARE)
     while start < rows:
         stop = min(start + _SHARE, rows)
@@ -145,11 +145,12 @@ def _step_rows(task: Record, arrays: tuple[Array, ...], start: int, stop: int) -
             for i in range(len(observation)):
                 observations[row, i] = observation[i, k]
 
-    for row in range(np.uint64(start), np.uint64(stop)):
+    for i in range(start, stop):
+        row = np.uint64(i)
         _carry_over(before[row], after[row])
         _score(task, after[row], scores, flags, row)
-    for row in range(start, stop if task.noisy else 0):
-        _sense(task, after[row], observations[row])
+        if task.noisy:
+            _sense(task, after[row], observations[row])
     return ALL_WELL
 
 
@@ -188,7 +189,7 @@ def _true_chain(task: Record, episodes: Array, first: int, count: int) -> dynami
 def _delayed(
     task: Record, episodes: Array, queue: Array, first: int, count: int, action: Vector
 ) -> Vector:
-    """Queue the commands, and return those that are due. The slot written holds none still needed."""
+    """Queue the commands, and return those that are due. It overwrites only spent ones."""
     slots, n = task.delay + 1, len(action)
     command, applied = zeros_like(view(task.arm.lengths)), zeros_like(action)
     for k in range(count):
@@ -209,7 +210,7 @@ def _carry_over(before: Record, after: Record) -> None:
 
 
 @inlined
-def _score(task: Record, episode: Record, scores: Array, flags: Array, row: int) -> None:
+def _score(task: Record, episode: Record, scores: Array, flags: Array, row: Integer) -> None:
     """Fill in the rest of a row's scores and flags, from its distance and its effort."""
     distance = scores[DISTANCE, row]
     episode.streak = episode.streak + 1 if distance <= task.tolerance else 0

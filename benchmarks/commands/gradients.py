@@ -17,7 +17,7 @@ class Gradients:
     """Test published claims about SPSA and FDSA, and go on where they stop."""
 
     studies: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]")] = ()
-    """linearization, samples, commands, spall, jacobians, scaling, horizon or circle. By default all."""
+    """By default all: linearization samples commands spall jacobians scaling horizon circle."""
     repeats: int = 5
     """Seeds to repeat each measurement over."""
     episodes: int = 40

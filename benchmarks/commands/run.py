@@ -28,7 +28,8 @@ class Run(flags.Parallel):
     def execute(self) -> int:
         from benchmarks.evaluation import evaluate
 
-        results = evaluate(**vars(self) | {"agents": self.agents or None}, progress=True)
+        options = {name: value for name, value in vars(self).items() if name != "agents"}
+        results = evaluate(self.agents or None, **options, progress=True)
         for table in score_tables(results):
             terminal.print_table(table)
         for env in dict.fromkeys(result["env"] for result in results):

@@ -34,7 +34,7 @@ def with_normalization(agent: Any) -> Any:
 def from_zip(name: str, path: Path) -> Contender:
     extras.require("rl", f"Loading {path}")
     content, statistics = path.read_bytes(), _normalization_file(path)
-    saved = statistics and statistics.read_bytes()
+    saved = statistics.read_bytes() if statistics else None
     build = functools.partial(_build, _algorithm(path), content, saved)
     space = _load(_algorithm(path), content).observation_space
     described = (path.parent / DESCRIPTION).exists() and path.name == "model.zip"
@@ -82,7 +82,11 @@ def _load(algorithm: str, content: bytes) -> Any:
     import stable_baselines3
 
     # A replay buffer is of no use here, and a hindsight one would ask for an environment.
-    unused = {"buffer_size": 1, "replay_buffer_class": None, "replay_buffer_kwargs": {}}
+    unused: dict[str, Any] = {
+        "buffer_size": 1,
+        "replay_buffer_class": None,
+        "replay_buffer_kwargs": {},
+    }
     loader = getattr(stable_baselines3, algorithm)
     return loader.load(io.BytesIO(content), device="cpu", custom_objects=unused)
 

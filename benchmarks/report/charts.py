@@ -60,7 +60,9 @@ def plot(
     figure = Figure((6.4, 3.9), layout="constrained")
     axes, styles = figure.subplots(), styles or styles_for(series)
     for name, (x, y) in series.items():
-        style = dict(styles[name], markersize=7 if np.size(x) == 1 else 4, linewidth=1.5)
+        style: dict[str, Any] = dict(
+            styles[name], markersize=7 if np.size(x) == 1 else 4, linewidth=1.5
+        )
         if np.size(x) == 1:
             style["linestyle"] = "none"
         if np.size(x) > 16:

@@ -43,16 +43,9 @@ def horizons(budget: Budget) -> Section:
     task, rows = choose_task(_ENV, None), []
     for horizon in (1, 4, 10):
         size = horizon * task.arm.n_links
-        for method, count in (SPSA, 6), (SPSA, 2 * size), (FDSA, 2 * size):
-            if [size, method.__name__, count] not in [row[:3] for row in rows]:
-                rows.append(
-                    [
-                        size,
-                        method.__name__,
-                        count,
-                        *_tuned(task, method, horizon, count, budget).cells(),
-                    ]
-                )
+        for method, count in dict.fromkeys([(SPSA, 6), (SPSA, 2 * size), (FDSA, 2 * size)]):
+            cells = _tuned(task, method, horizon, count, budget).cells()
+            rows.append([size, method.__name__, count, *cells])
     table = Table(_ENV, ["parameters", "method", "evaluations", *CONTROL_HEADER], rows)
     text = "Several future commands at once. FDSA gets one iteration, the least that it can take."
     return Section("Longer horizons", text, [table])

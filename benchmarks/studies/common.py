@@ -38,7 +38,7 @@ class Control:
         return [time, with_spread(100 * self.success, ".1f"), with_spread(self.settle, ".3f")]
 
 
-def with_spread(values: Sequence[float] | np.ndarray, style: str) -> str:
+def with_spread(values: Sequence[Any] | np.ndarray, style: str) -> str:
     spread = np.std(values, ddof=1) if len(values) > 1 else 0.0
     return f"{np.mean(values):{style}} ± {spread:{style}}"
 

@@ -62,7 +62,7 @@ def _run(
 
 
 class Problem:
-    """A seeded cost, with its gains measured in units that suit it."""
+    """A seeded cost, with its gains measured in units that suit it: c in the solution's size."""
 
     def __init__(self, on_arm: bool, size: int, seed: int) -> None:
         task, random = choose_task("Arm2Link-v0", None), np.random.default_rng(seed)
@@ -76,14 +76,15 @@ class Problem:
 
         # The minimum: the best that a long, exact descent finds with any of several gains.
         self._first, self._least, self._scale = self._costs(np.zeros((1, size)))[0], 0.0, 1.0
-        ends = np.array([self.descend(False, 0.0, a, 1e-3, 300 * size)[-1] for a in (2, 8, 32)])
+        ends = np.array([self.descend(False, 0.0, (a, 1e-3), 300 * size)[-1] for a in (2, 8, 32)])
         best = np.nanargmin(self._costs(ends))
         self._least, self._scale = self._costs(ends)[best], np.sqrt(np.mean(ends[best] ** 2))
 
     def descend(
-        self, simultaneous: bool, noise: float, a: float, c: float, evaluations: int
+        self, simultaneous: bool, noise: float, gains: tuple[float, float], evaluations: int
     ) -> Array:
-        """The iterates. `noise` is a share of the first excess, and `c` of the solution's size."""
+        """The iterates for gains (a, c). `noise` is a share of the start's excess cost."""
+        a, c = gains
         iterations = max(1, evaluations // (2 if simultaneous else 2 * self._size))
         schedule = a * self._unit_gain, _STABILITY, c * self._scale, iterations, 0.0, simultaneous
         path = np.empty((iterations, self._size))

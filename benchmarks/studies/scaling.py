@@ -50,8 +50,8 @@ def evaluations_needed(budget: Budget) -> Section:
         )
     text = (
         f"Evaluations until the cost's excess over its minimum is {_GOAL:.0%} of the start's: the "
-        f"median and quartiles over problems. The noise is {_NOISE:.0%} of that first excess. On the "
-        "arm, the parameters are the commands for 1 to 30 steps, under the controllers' own cost."
+        f"median and quartiles over problems. The noise is {_NOISE:.0%} of that first excess. "
+        "On the arm, the parameters are 1 to 30 steps of commands, under the controllers' cost."
     )
     return Section("Evaluations against parameters", text, tables, charts)
 
@@ -68,24 +68,22 @@ def _tuned_runs(
     limit = 60
     while True:  # widen the limit only until some gains arrive, since most never do
         totals = [
-            sum(_needed(p, simultaneous, noise, *gains, limit) for p in tuning) for gains in grid
+            sum(_needed(p, simultaneous, noise, gains, limit) for p in tuning) for gains in grid
         ]
         if min(totals) < np.inf or limit >= _MAX_EVALUATIONS:
             break
         limit *= 3
     best = grid[int(np.argmin(totals))]
-    counts = [
-        _needed(problem, simultaneous, noise, *best, _MAX_EVALUATIONS) for problem in problems
-    ]
+    counts = [_needed(problem, simultaneous, noise, best, _MAX_EVALUATIONS) for problem in problems]
     started = time.perf_counter()
-    problems[0].descend(simultaneous, noise, *best, 1200)
+    problems[0].descend(simultaneous, noise, best, 1200)
     return counts, (time.perf_counter() - started) / 1200
 
 
 def _needed(
-    problem: Problem, simultaneous: bool, noise: float, a: float, c: float, limit: int
+    problem: Problem, simultaneous: bool, noise: float, gains: tuple[float, float], limit: int
 ) -> float:
-    path = problem.descend(simultaneous, noise, a, c, limit)
+    path = problem.descend(simultaneous, noise, gains, limit)
     arrived = np.flatnonzero(problem.excess(path) <= _GOAL)
     return (
         float(arrived[0] + 1) * (2 if simultaneous else 2 * path.shape[1])

@@ -21,7 +21,7 @@ _RUNS = 20  # for each repeat, and for tuning
 
 
 def wandering(budget: Budget) -> Section:
-    rows, series = [], {}
+    rows, series = [], dict[str, Any]()
     for name in ("spsa", "fdsa"):
         grid = [
             {"a": a, "c": c, "A": 5.0}
@@ -30,7 +30,7 @@ def wandering(budget: Budget) -> Section:
         tuning = range(TUNING_SEED, TUNING_SEED + _RUNS)
         gains = min(
             grid, key=lambda g: np.mean([_arrival(_path(name, g, seed)) for seed in tuning])
-        )  # noqa: B023
+        )
         started = time.perf_counter()
         paths = [
             [_path(name, gains, seed * _RUNS + i) for i in range(_RUNS)] for seed in budget.seeds

@@ -51,7 +51,7 @@ class ILQROptions(Options):
 
 
 class Plan(NamedTuple):
-    """An optimised trajectory. Near it, the best torque is torques[t] + gains[t]·(x - states[t])."""
+    """A trajectory. Near it, the best torque is torques[t] + gains[t]·(x - states[t])."""
 
     states: Array  # (horizon + 1, 2n): q in rad, then q̇ in rad/s
     torques: Array  # (horizon, n), N·m
@@ -91,7 +91,7 @@ def solve(
 @compiled
 def ilqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     stages = np.zeros(options.horizon + 1, options.stage.dtype)
-    solve(model, options, now, memory, stages, np.int64(0))
+    solve(model, options, now, memory, stages, 0)
     return load(memory, _PLAN + 2 * len(now.q), now.q)
 
 

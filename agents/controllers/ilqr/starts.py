@@ -73,7 +73,7 @@ def roll_out(problem: Problem, now: Situation, stages: Array, plan: Array, pose:
 
 @inlined
 def _start_pose(problem: Problem, q: Vector, nearest: Vector, start: int) -> Vector:
-    """Bit 0 flips the elbow. Bits 1 and 2 take the first and the second joint the long way round."""
+    """Bit 0 flips the elbow. Bits 1 and 2 take joints 0 and 1 the long way round."""
     pose = 1.0 * nearest
     if start & 1:
         goal, lengths = problem.data.goal, problem.data.model.chain.lengths
