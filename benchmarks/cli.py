@@ -68,6 +68,6 @@ def _require_own_agents() -> None:
     if origin is None or origin.name != "__init__.py" or b"arm_envs" not in origin.read_bytes():
         raise ValueError(
             f"`import agents` finds {origin or 'nothing'}, not the package of arm-envs. Rename "
-            "that file or folder, or if it is another distribution's (such as openai-agents), install "
-            "arm-envs in a virtual environment of its own"
+            "that file or folder, or if it is another distribution's (such as openai-agents), "
+            "install arm-envs in a virtual environment of its own"
         )

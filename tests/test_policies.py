@@ -26,8 +26,8 @@ def test_three_seeds_are_shipped_and_reach(name, floor, env_id):
 
 
 @pytest.mark.parametrize("env_id", STOCK_ENVS)
-def test_the_robust_policy_copes_better_with_a_payload(env_id):
-    task = choose_task(env_id, None).under("payload")
+def test_the_robust_policy_copes_with_a_delay(env_id):
+    task = choose_task(env_id, None).under("delay")
     plain, robust = (
         play(task, agents.load(n, task.arm), 0, 300).scores for n in ("ppo", "ppo-robust")
     )

@@ -29,7 +29,7 @@ def frames(stage: Stage, episodes: int) -> Frames:
 
 def _gif(pictures: Frames) -> bytes:
     first, *rest = (
-        Image.fromarray(picture).quantize(128, Image.Quantize.FASTOCTREE)
+        Image.fromarray(picture).quantize(128, Image.Quantize.MAXCOVERAGE)
         for i, picture in enumerate(pictures)
         if i % _GIF_STRIDE == 0
     )
