@@ -24,4 +24,6 @@ _CONTROLLERS = {
 }
 
 __all__ = ["FDSA", "ILQR", "LQR", "OSC", "PD", "SPSA", "gradients", "load"]
-__getattr__ = lazy.exports(__name__, {**_CONTROLLERS, "load": "loading", "gradients": "gradients"})
+__getattr__, __dir__ = lazy.exports(
+    __name__, {**_CONTROLLERS, "load": "loading", "gradients": "gradients"}
+)

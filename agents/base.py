@@ -13,6 +13,8 @@ from arm_envs.compiled.jit import Array, Vector, entry_point, inlined
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
 from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.stiffness import ample_substeps
+from arm_envs.registration import DT
 
 State = tuple[Array, ...]
 ALL_WELL = -1
@@ -112,7 +114,7 @@ class Agent:
 def model_of(env_or_arm: Any) -> tuple[Arm, float, int]:
     """The arm, dt and substeps of an environment, vector environment or SB3 VecEnv, or an Arm."""
     if isinstance(env_or_arm, Arm):
-        return env_or_arm, 0.02, 2
+        return env_or_arm, DT, ample_substeps(env_or_arm, DT)
     env, names = getattr(env_or_arm, "unwrapped", None), ("arm", "dt", "substeps")
     try:
         if hasattr(env, "arm"):

@@ -75,6 +75,8 @@ def jacobian(
             "Draw more of them, or use orthogonal ones"
         )
     c, points = checks.number("c", c, 0, above=True), np.empty((2 * len(rows), size))
+    if np.any(point + c == point):
+        raise ValueError(f"c={c:g} is too small to change x={point}: raise c")
     estimation.straddle(point, rows, c, points)
     values = [_value(function, each) for each in points]
     if len({value.shape for value in values}) > 1:

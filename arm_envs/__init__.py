@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 __all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances"]
 __version__ = "1.0.0"
 
-__getattr__ = lazy.exports(
+__getattr__, __dir__ = lazy.exports(
     __name__,
     {"Arm": "mechanics.arm", "TWO_LINK": "mechanics.stock", "THREE_LINK": "mechanics.stock"},
 )

@@ -1,12 +1,15 @@
 """Exports that load on first use, so that importing a package does not load Numba."""
 
 import importlib
+import sys
 from collections.abc import Callable
 from typing import Any
 
 
-def exports(package: str, homes: dict[str, str]) -> Callable[[str], Any]:
-    """A module `__getattr__` that finds each name in the submodule that `homes` gives."""
+def exports(
+    package: str, homes: dict[str, str]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A module's `__getattr__` and `__dir__`, for names in the submodules that `homes` gives."""
 
     def find(name: str) -> Any:
         if name not in homes:
@@ -14,4 +17,4 @@ def exports(package: str, homes: dict[str, str]) -> Callable[[str], Any]:
         module = importlib.import_module(f"{package}.{homes[name]}")
         return module if homes[name] == name else getattr(module, name)
 
-    return find
+    return find, lambda: sorted({*vars(sys.modules[package]), *homes})

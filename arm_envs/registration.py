@@ -3,6 +3,7 @@
 import gymnasium as gym
 
 EPISODE_STEPS = 100
+DT = 0.02  # s, the default step
 
 _FLAT = ("arm_envs.envs.single:ReachEnv", "arm_envs.envs.vector:ReachVectorEnv")
 _GOAL = ("arm_envs.envs.goal:GoalEnv", "arm_envs.envs.goal:GoalVectorEnv")
@@ -25,5 +26,6 @@ def register() -> None:
                 single,
                 vector_entry_point=vector,
                 max_episode_steps=EPISODE_STEPS,
+                disable_env_checker=True,  # the tests run the full one
                 kwargs=options,
             )

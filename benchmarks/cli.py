@@ -1,17 +1,16 @@
 """`arm-bench`: parse the command line, run the command, and turn errors into one line."""
 
-import importlib.util
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import tyro
 
 from benchmarks import terminal
 from benchmarks.commands import COMMANDS
+from benchmarks.name_clash import require_own_agents
 
 _INTERRUPTED = 130
 
@@ -21,6 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a legacy code page has no µ or ±
         getattr(stream, "reconfigure", lambda **_: None)(errors="replace")
     try:
+        _refuse_repeats(sys.argv[1:] if arguments is None else arguments)
         command = tyro.extras.subcommand_cli_from_dict(
             COMMANDS,
             prog="arm-bench",
@@ -28,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             args=arguments,
             config=(tyro.conf.FlagCreatePairsOff,),
         )
-        _require_own_agents()
+        require_own_agents()
         terminal.announce_compiles()
         with warnings.catch_warnings():
             warnings.showwarning = _warning_printer()
@@ -61,13 +61,10 @@ def _warning_printer() -> Any:
     return show
 
 
-def _require_own_agents() -> None:
-    """Look without importing: another `agents` could be anybody's code."""
-    spec = importlib.util.find_spec("agents")
-    origin = Path(spec.origin) if spec and spec.origin else None
-    if origin is None or origin.name != "__init__.py" or b"arm_envs" not in origin.read_bytes():
-        raise ValueError(
-            f"`import agents` finds {origin or 'nothing'}, not the package of arm-envs. Rename "
-            "that file or folder, or if it is another distribution's (such as openai-agents), "
-            "install arm-envs in a virtual environment of its own"
-        )
+def _refuse_repeats(words: Sequence[str]) -> None:
+    """The parser would keep only the last."""
+    flags = [word.partition("=")[0] for word in words if word.startswith("--")]
+    stems = [flag.removesuffix("s") for flag in flags]
+    for flag, stem in zip(flags, stems, strict=True):
+        if stems.count(stem) > 1:
+            raise ValueError(f"{flag} is given twice. Give it once, with any values side by side")

@@ -84,5 +84,5 @@ def evaluate(
     return results
 
 
-def _listed(names: str | Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
+def _listed(names: Any) -> list[str]:
+    return list(names) if isinstance(names, list | tuple) else [names]

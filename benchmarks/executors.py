@@ -10,9 +10,13 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from typing import Any, TypeVar
+
+import cloudpickle
+import psutil
 
 from arm_envs import checks
 from benchmarks import extras
@@ -26,10 +30,15 @@ Job = tuple[Key, Callable[[], Any]]
 
 
 class Pool:
-    """A `concurrent.futures` executor, and how many jobs it runs at once."""
+    """A `concurrent.futures` executor, and how many jobs it runs at once.
 
-    def __init__(self, executor: Executor | None, size: int) -> None:
-        self._executor, self.size = executor, size
+    `check` is called while no job ends, and raises if none ever will.
+    """
+
+    def __init__(
+        self, executor: Executor | None, size: int, check: Callable[[], None] = lambda: None
+    ) -> None:
+        self._executor, self.size, self._check = executor, size, check
 
     def run(self, next_job: Callable[[], Job[Key] | None]) -> Iterator[tuple[Key, Any]]:
         """Yield each job's key and result as it ends, with at most `size` under way.
@@ -40,14 +49,28 @@ class Pool:
         while True:
             while len(running) < self.size and (job := next_job()):
                 key, work = job
-                if self._executor is None:
-                    yield key, work()
+                if self._executor and (parcel := _packed(work)):
+                    running[self._executor.submit(_unpack_and_run, parcel)] = key
                 else:
-                    running[self._executor.submit(work)] = key
+                    yield key, work()
             if not running:
                 return
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
+            while not (done := wait(running, CONNECT_SECONDS, FIRST_COMPLETED).done):
+                self._check()
+            for future in done:
                 yield running.pop(future), future.result()
+
+
+def _packed(work: Callable[[], Any]) -> bytes | None:
+    try:
+        return bytes(cloudpickle.dumps(work))
+    except Exception as error:
+        warnings.warn(f"A job cannot be sent to a worker, so it runs here: {error}", stacklevel=1)
+        return None
+
+
+def _unpack_and_run(parcel: bytes) -> Any:
+    return cloudpickle.loads(parcel)()
 
 
 @contextlib.contextmanager
@@ -66,6 +89,7 @@ def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
         executor = loky.ProcessPoolExecutor(
             workers,
             initializer=_serve_only,
+            initargs=(os.getpid(),),
             env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         )
         try:
@@ -76,15 +100,16 @@ def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
             executor.shutdown(kill_workers=True)
 
 
-def _serve_only() -> None:
+def _serve_only(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
 
     def watch() -> None:
-        while os.getppid() == first_parent:
-            time.sleep(1)
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(1)
         os._exit(1)
 
-    first_parent = os.getppid()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
 
@@ -95,21 +120,42 @@ def _cluster(address: str) -> Iterator[Pool]:
     import distributed
 
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    try:
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, distributed.comm.CommClosedError):
-        raise ValueError(
-            f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. "
-            "Start one with `dask scheduler`, and give its address as tcp://HOST:PORT"
-        ) from None
-    with client:
+
+    def require_workers() -> None:
         try:
             client.wait_for_workers(1, timeout=WORKER_SECONDS)
         except TimeoutError:
             raise ValueError(f"{address} has no workers: start `dask worker {address}`") from None
+
+    with _connect(address) as client:
+        require_workers()
         try:
-            yield Pool(client.get_executor(pure=False), sum(client.nthreads().values()))
+            size = sum(client.nthreads().values())
+            yield Pool(client.get_executor(pure=False), size, require_workers)
         except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise RuntimeError(
                 f"The cluster at {address} could not finish a job: {error}"
             ) from None
+
+
+def _connect(address: str) -> Any:
+    """On a thread of its own: Dask's timeout does not cover a peer that accepts and says nothing."""
+    import distributed
+
+    clients: list[Any] = []
+
+    def connect() -> None:
+        with contextlib.suppress(Exception):
+            clients.append(
+                distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            )
+
+    thread = threading.Thread(target=connect, daemon=True)
+    thread.start()
+    thread.join(CONNECT_SECONDS + 1)
+    if not clients:
+        raise ValueError(
+            f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. "
+            "Start one with `dask scheduler`, and give its address as tcp://HOST:PORT"
+        )
+    return clients[0]

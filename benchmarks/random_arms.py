@@ -4,7 +4,7 @@ import numpy as np
 
 from arm_envs import Arm
 from arm_envs.mechanics.stiffness import substeps_needed
-from benchmarks.tasks import DT
+from arm_envs.registration import DT
 
 
 def random_arm(seed: int, links: int) -> Arm:

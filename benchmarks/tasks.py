@@ -12,12 +12,11 @@ import numpy as np
 
 from arm_envs import Arm, checks
 from arm_envs.envs.common import STOCK_ARMS
-from arm_envs.mechanics.stiffness import substeps_needed
-from arm_envs.registration import ENVIRONMENTS
+from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
+from arm_envs.registration import DT, ENVIRONMENTS
 from benchmarks.files.arm_file import read_arm
 from benchmarks.scenarios import SCENARIOS, Scenario
 
-DT = 0.02
 STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
 OWN_ARM_ENV = "ArmReach-v0"
 
@@ -51,7 +50,7 @@ class Task:
         """Keywords for `gym.make`. A stiff arm gets the substeps that it needs."""
         disturbances = self.scenario.disturbances
         stiffer = (1 + disturbances.mismatch) / (1 - disturbances.mismatch)
-        substeps = max(2, substeps_needed(self.arm, DT * stiffer))
+        substeps = max(ample_substeps(self.arm, DT), substeps_needed(self.arm, DT * stiffer))
         return {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
 
     def make(self, **options: Any) -> Any:
@@ -73,6 +72,8 @@ def choose_tasks(
     default: Sequence[str] = STOCK_ENVS,
 ) -> list[Task]:
     """The nominal tasks that `--env` and `--arm` name."""
+    if not all(isinstance(env, str) for env in envs):
+        raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {envs[0]!r}')
     ids = [
         checks.choice("environment", env.removeprefix("arm_envs:"), ENVIRONMENTS) for env in envs
     ]

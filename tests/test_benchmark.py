@@ -3,6 +3,7 @@ import errno
 import json
 import os
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from support import python
 
 import agents
 import benchmarks
+from agents.loading import SHIPPED
 from benchmarks import extras
 from benchmarks.scenarios import SCENARIOS
 from benchmarks.scoring.episodes import settle_times
@@ -166,6 +168,7 @@ def test_evaluate_takes_names_objects_and_factories_and_keeps_names_as_text(tmp_
     [
         ("run --agents lqq", "Did you mean 'lqr'"),
         ("run --agents pd:kpp=1", "Did you mean 'kp'"),
+        ("run --agent pd --agents lqr", "given twice"),
         ("run --agents pd pd", "Two agents"),
         ("run --agents nowhere:make", "Cannot load nowhere:make"),
         ("run --agents gains.toml", "gains.toml: No such file"),
@@ -238,3 +241,17 @@ def test_another_agents_module_is_explained_and_does_not_stop_the_environments(t
         cwd=tmp_path,
     )
     assert done.returncode == 1 and "agents.py, not the package of arm-envs" in done.stderr
+
+
+def test_an_arm_that_spins_out_of_control_fails_its_episode_and_nothing_more(cli):
+    Path("bare.toml").write_text("lengths = [0.3, 0.3, 0.3]\nmasses = 1\nmax_torque = 40")
+    code, table, _ = cli("run --arm bare.toml --agents random pd --episodes 20")
+    random, pd = saved()[0]["results"]
+    assert code == 0 and "spun out of control" in table
+    assert random["diverged"] > 0 == pd["diverged"] and pd["success_rate"] == 1
+
+
+def test_a_folder_named_like_a_shipped_policy_is_the_users_own(cli):
+    shutil.copytree(SHIPPED / "ppo" / "Arm2Link-v0" / "seed2", "ppo")
+    cli(f"{RUN} --agents ./ppo ppo/policy.json ppo")
+    assert [len(result["seeds"]) for result in saved()[0]["results"]] == [1, 1, 3]

@@ -58,7 +58,7 @@ def test_lqr_agrees_with_finite_differences_and_scipy(method):
     agent = agents.LQR(ARM, linearization=method)
     A, B, state_cost, torque_cost, K = agent.design(OBSERVATION)
     assert_allclose(np.hstack([A, B]), central_differences(one_step, np.r_[Q, DQ, G]), atol=2e-5)
-    assert_allclose(torque_cost, np.linalg.inv(M), rtol=1e-5)
+    assert_allclose(torque_cost, np.linalg.inv(M + np.diag(0.01 * ARM.damping)), rtol=1e-5)
     P = scipy.linalg.solve_discrete_are(A, B, state_cost, torque_cost)
     assert_allclose(K, np.linalg.solve(torque_cost + B.T @ P @ B, B.T @ P @ A), rtol=1e-7)
     assert_allclose(torque(agent), G - K @ np.r_[-ERROR, DQ], atol=1e-4)

@@ -12,7 +12,7 @@ from arm_envs import THREE_LINK, Arm
 from benchmarks import reacher
 from benchmarks.random_arms import random_arm
 from benchmarks.scoring.episodes import play
-from benchmarks.tasks import choose_task
+from benchmarks.tasks import choose_task, choose_tasks
 
 each_controller = pytest.mark.parametrize("name", CONTROLLERS)
 each_env = pytest.mark.parametrize("env_id", STOCK_ENVS)
@@ -75,6 +75,13 @@ def test_the_defaults_suit_any_arm(name, links):
         env = gym.make_vec("ArmReach-v0", 2 if name == "ilqr" else 10, arm=random_arm(seed, links))
         successes += list(rollout(agents.load(name, env), env, seed=10 * seed)[0]["is_success"])
     assert np.mean(successes) >= 0.95
+
+
+@each_controller
+def test_the_defaults_suit_a_heavily_damped_arm(name):
+    arm = Arm(**THREE_LINK.to_dict() | {"damping": 2.0, "max_torque": 25})
+    played = play(choose_tasks((), arm)[0], agents.load(name, arm), 0, 5 if name == "ilqr" else 40)
+    assert played.scores["success"].mean() >= 0.95
 
 
 @each_controller

@@ -3,9 +3,11 @@ import os
 import socket
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -22,6 +24,13 @@ def episodes_of(folder, contenders, **options):
 def test_scores_are_the_same_for_any_number_of_workers(tmp_path):
     names = ["spsa", "ppo", "random"]
     assert episodes_of(tmp_path / "one", names) == episodes_of(tmp_path / "two", names, workers=2)
+
+
+def test_an_agent_that_cannot_be_sent_to_a_worker_plays_here():
+    agent = agents.PD(gym.make("Arm2Link-v0"))
+    agent.lock = threading.Lock()
+    with pytest.warns(UserWarning, match="runs here"):
+        assert benchmarks.evaluate(agent, "Arm2Link-v0", workers=2)[0]["success_rate"] == 1
 
 
 def test_tuning_is_the_same_on_workers_and_after_an_interruption(cli):

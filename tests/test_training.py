@@ -88,3 +88,9 @@ def test_a_trained_model_joins_the_table_as_a_folder_or_a_zip(cli):
     assert zipped["return_mean"] == pytest.approx(exported["return_mean"], abs=0.01)
     assert zipped["note"] == "normalised by vecnormalize.pkl"
     assert "another arm" in cli(f"run --env Arm3Link-v0 --agents {folder}/seed0/model.zip")[2]
+
+
+def test_training_goes_on_when_an_arm_spins_out_of_control(cli):
+    Path("bare.toml").write_text("lengths = [0.1, 0.1]\nmasses = 0.3\nmax_torque = 30")
+    assert cli("train --algo td3 --arm bare.toml --steps 200")[0] == 0
+    assert read_checkpoint(Path("runs/td3/ArmReach-v0/seed0/checkpoint.zip")).finished

@@ -1,8 +1,8 @@
 """From the joint acceleration that a law wants to the torque for it: u = base + inertia·q̈.
 
 In continuous time, base = C + g + b·q̇ and inertia = M. But a torque is held for a whole step, and
-a short, light chain can buckle under its own weight within one. `sampled` measures both terms on
-the simulated step instead, which costs n + 1 simulations.
+within one, a short chain can buckle under its own weight and strong damping can undo a push.
+`sampled` measures both terms on the simulated step instead, which costs n + 1 simulations.
 """
 
 from agents.controllers.model import Model, simulate

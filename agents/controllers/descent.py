@@ -137,7 +137,7 @@ class _Descent(Controller):
             speed_weight=tuning.speed_weight / pace**2,
             braking=tuning.braking * pace,
             max_acceleration=tuning.max_acceleration * scales.link_speed * pace * caution**0.5,
-            sampled=scales.buckles,
+            sampled=scales.stiff,
         )
         return options.completed(a=caution * tuning.a / self._curvature(options))
 

@@ -4,9 +4,10 @@
 
 K is optimal for the one-step map linearised at the current state, under the cost
 
-    Σ position_weight·eᵀ·M·e + speed_weight·q̇ᵀ·M·q̇ + uᵀ·M⁻¹·u,    e = q - q*
+    Σ position_weight·eᵀ·W·e + speed_weight·q̇ᵀ·W·q̇ + uᵀ·W⁻¹·u,    e = q - q*
 
-Weighing by the mass matrix M makes the same weights mean the same motion on any arm.
+W = M + b·dt/2 is how hard the arm is to move in one step. Weighing by it makes the same weights
+mean the same motion on any arm.
 """
 
 import dataclasses
@@ -69,6 +70,7 @@ def design(
     mass = zero_matrix(q, q)
     dynamics.mass_matrix(model.chain, q, mass)
     for i in range(n):
+        mass[i, i] += 0.5 * model.dt * model.chain.damping[i]
         for j in range(n):
             Q[i, j] = options.position_weight * mass[i, j]
             Q[n + i, n + j] = options.speed_weight * mass[i, j]

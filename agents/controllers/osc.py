@@ -81,7 +81,7 @@ class OSC(Controller):
             posture_kp=0.62 * kp,
             posture_kv=1.1 * rate,
             max_speed=1.35 * scales.link_speed,
-            sampled=scales.buckles,
+            sampled=scales.stiff,
         )
 
     def _extra_fields(self) -> dict[str, Any]:

@@ -72,7 +72,7 @@ class PD(Controller):
             kp=kp,
             kv=1.74 * math.sqrt(kp),
             max_speed=1.35 * scales.link_speed,
-            sampled=scales.buckles,
+            sampled=scales.stiff,
         )
 
     def _extra_fields(self) -> dict[str, Any]:

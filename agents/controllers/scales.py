@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.stiffness import damping_rate
 
 _SLOWEST_PACE = 3.0  # with less, no reach would end within an episode
 
@@ -17,7 +18,7 @@ class Scales(NamedTuple):
     # faster than this saturates and overshoots. The stock arms have about 4.
     pace: float
     link_speed: float  # rad/s that is safe: the more links, the sooner they whip
-    buckles: bool  # gravity bends the chain within a step, so `actuation` must be sampled
+    stiff: bool  # gravity or damping acts within a step, so `actuation` must be sampled
 
 
 @functools.lru_cache(maxsize=64)
@@ -26,7 +27,8 @@ def scales_of(arm: Arm, dt: float) -> Scales:
     spare = np.maximum(arm.max_torque - arm.gravity_torque(level), 0.15 * arm.max_torque)
     swing = arm.mass_matrix(level)[:, 0]  # each joint's torque to swing the arm outstretched
     pace = min(max(math.sqrt(np.min(spare / swing)), _SLOWEST_PACE), 0.1 / dt)
-    return Scales(pace, 8.2 * pace / arm.n_links, _buckling_rate(arm) * dt > 0.6)
+    stiff = _buckling_rate(arm) * dt > 0.6 or damping_rate(arm) * dt > 3.0
+    return Scales(pace, 8.2 * pace / arm.n_links, stiff)
 
 
 def _buckling_rate(arm: Arm) -> float:

@@ -50,6 +50,8 @@ class PolicyFile:
         checks.integer("seed", self.training["seed"], 0, 2**63)
         for name in ("steps", "seconds"):
             checks.number(name, self.training[name], 0)
+        for point, name in itertools.product(self.training["curve"], ("seconds", "success_rate")):
+            checks.number(name, point[name], 0)
         n = self.arm.n_links
         inputs = observation_size(n) + self.history * frame_size(n)
         sizes = [inputs, *(bias.size for bias in self.biases[:-1]), n]

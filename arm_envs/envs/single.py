@@ -27,7 +27,7 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         rows = np.arange(1)
-        self._simulation.reset(rows, seed, options)
+        self._simulation.reset(rows, [seed], options)
         super().reset(seed=None if seed is None else int(seed))
         observations, distances = self._simulation.look()
         if self._camera:

@@ -149,7 +149,11 @@ class Arm:
     def step(
         self, q: ArrayLike, dq: ArrayLike, u: ArrayLike, dt: float = 0.02, substeps: int = 2
     ) -> tuple[Floats, Floats]:
-        """The next (q, q̇) by RK4, with the unclipped torque `u` held for `dt` seconds."""
+        """The next (q, q̇) by RK4, with the unclipped torque `u` held for `dt` seconds.
+
+        This is the bare integrator: unlike an environment, it takes a step that is too long for
+        the arm's damping, and refuses only a result that is not finite.
+        """
         timing = np.array(time_step(dt, substeps))
         state = self._run(batches.step, (2, self.n_links), timing, q=q, dq=dq, u=u)
         if not np.isfinite(state).all():

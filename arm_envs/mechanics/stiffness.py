@@ -8,23 +8,31 @@ import numpy as np
 from arm_envs.mechanics.arm import Arm
 
 _RK4_LIMIT = 2.785  # RK4 is stable for ẋ = -λ·x while λ·h is below this
+_MARGIN = 1.8
 
 
 @functools.lru_cache(maxsize=64)
-def substeps_needed(arm: Arm, dt: float) -> int:
-    """The fewest RK4 substeps that keep the fastest damped mode, eig(M⁻¹·b), stable."""
-    root = np.sqrt(arm.damping)
-    straight = np.zeros((1, arm.n_links))
-    poses = np.vstack(
-        [straight, np.random.default_rng(0).uniform(-np.pi, np.pi, (15, arm.n_links))]
-    )
+def damping_rate(arm: Arm) -> float:
+    """1/s: how fast the quickest damped mode dies away, eig(M⁻¹·b), over a sample of poses."""
+    root, shape = np.sqrt(arm.damping), (15, arm.n_links)
+    poses = np.vstack([0 * root, np.random.default_rng(0).uniform(-np.pi, np.pi, shape)])
     rates = np.linalg.eigvalsh(root[:, None] * np.linalg.pinv(arm.mass_matrix(poses)) * root)
-    return max(1, math.ceil(rates.max() * dt / _RK4_LIMIT))
+    return float(rates.max())
+
+
+def substeps_needed(arm: Arm, dt: float) -> int:
+    """The fewest RK4 substeps that are stable."""
+    return max(1, math.ceil(damping_rate(arm) * dt / _RK4_LIMIT))
+
+
+def ample_substeps(arm: Arm, dt: float) -> int:
+    """The default of 2, or as many as keep a stiff arm well clear of instability."""
+    return max(2, substeps_needed(arm, _MARGIN * dt))
 
 
 def require_stable(arm: Arm, dt: float, substeps: int) -> None:
-    if substeps < (needed := substeps_needed(arm, dt)):
+    if substeps < substeps_needed(arm, dt):
         raise ValueError(
             f"This arm is too stiff for dt={dt:g} with substeps={substeps}: its damping is large "
-            f"for its inertia. Use substeps={needed} or more, less damping, or more armature"
+            f"for its inertia. Use substeps={ample_substeps(arm, dt)}, less damping, or more armature"
         )

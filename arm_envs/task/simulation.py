@@ -10,12 +10,19 @@ from arm_envs.compiled.jit import Array, entry_point, record
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.stiffness import require_stable
+from arm_envs.registration import DT
 from arm_envs.task import kernels, reach
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields
 from arm_envs.task.threads import call_helpers, helpers_for
 
 NO_LIMIT = 2**62
 _NO_COUNTERS = np.zeros(0, np.int64)
+
+
+class DivergedError(ValueError):
+    """An arm moved too fast for its time step."""
+
+    row = 0
 
 
 class Simulation:
@@ -30,7 +37,7 @@ class Simulation:
         /,
         *,
         reward: str = "dense",
-        dt: float = 0.02,
+        dt: float = DT,
         substeps: int = 2,
         tolerance: float = 0.01,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
@@ -108,7 +115,7 @@ class Simulation:
             call_helpers(self._helpers, self._step_kernel, (*arguments[:-1], False))
         failed = self._step_kernel(*arguments)
         if failed != kernels.ALL_WELL:
-            raise ValueError(self._explain(failed))
+            raise self._failure(failed)
         self.episodes, self._next_episodes = after, before
 
     def __getstate__(self) -> dict[str, Any]:
@@ -142,17 +149,21 @@ class Simulation:
         keys = [_key(0 if each is None else each) for each in seed]
         return np.array([each is not None for each in seed]), np.array(keys)
 
-    def _explain(self, failed: int) -> str:
+    def _failure(self, failed: int) -> ValueError:
         nan_rows = np.flatnonzero(np.isnan(self.actions).any(axis=1))
         row = nan_rows[0] if len(nan_rows) else failed
         where = f" in row {row}" if self.rows > 1 else ""
         if len(nan_rows):
-            return f"The action{where} contains NaN: {self.actions[row]}. Nothing was advanced"
-        return (
+            return ValueError(
+                f"The action{where} contains NaN: {self.actions[row]}. Nothing was advanced"
+            )
+        error = DivergedError(
             f"The motion{where} diverged, or passed {reach.MAX_SPEED:g} rad/s, with dt={self.dt:g} "
             f"and substeps={self.substeps}. Raise substeps, or give the arm more damping or "
             "armature. Nothing was advanced"
         )
+        error.row = failed
+        return error
 
 
 def _key(seed: Any) -> np.uint64:

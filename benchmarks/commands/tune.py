@@ -48,6 +48,8 @@ class Tune(flags.Parallel):
         if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
             raise ValueError(f"--out must be a .toml file, and not the arm's; got {out}")
         log = out.with_suffix(".trials.json")
+        if out.exists() and not log.exists():
+            raise ValueError(f"{out} exists, and no search of ours wrote it: choose another --out")
         require_writable(out.parent, [out.name, log.name])
         objective = Objective(
             self.agent,

@@ -10,15 +10,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from agents import loading
 from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
 from arm_envs import Arm, checks
+from arm_envs.registration import DT
 from benchmarks.contenders import sb3_model
 from benchmarks.contenders.contender import Contender, Entry, UnfitError
 from benchmarks.contenders.floors import AMPLITUDES, Floor
 from benchmarks.files.gain_file import read_gains
-from benchmarks.tasks import DT, Task
+from benchmarks.tasks import Task
 from benchmarks.training.recipes import RECIPES
 
 _FACTORY = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
@@ -48,7 +51,7 @@ def resolve_all(specs: Any) -> list[Contender]:
     contenders = [resolve(spec) for spec in (specs if isinstance(specs, list | tuple) else [specs])]
     names = [contender.name for contender in contenders]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"Two agents are named {repeated[0]!r}: give each once")
+        raise ValueError(f"Two agents are named {repeated[0]!r}: give each once, or a dict by name")
     return contenders
 
 
@@ -73,7 +76,7 @@ def _from_text(text: str, name: str) -> Contender:
     if text in loading.shipped_names() or path.is_dir():
         return _policies(name, text)
     if path.name in (DESCRIPTION, ARRAYS):
-        return _policies(name, str(path.parent))
+        return _policies(name, str(path.parent.absolute()))
     if path.suffix.lower() == ".toml":
         return _controller(name, *read_gains(path))
     if path.suffix.lower() == ".zip":
@@ -124,11 +127,11 @@ def _from_object(name: str, agent: Any) -> Contender:
     def entries(task: Task) -> list[Entry]:
         arm, space = getattr(agent, "arm", None), getattr(agent, "observation_space", None)
         if isinstance(arm, Arm):
-            fits = arm == task.arm
+            fits = arm == task.arm and getattr(agent, "dt", DT) == DT
         else:
             fits = space is None or space.shape == task.make().observation_space.shape
         if not fits:
-            raise UnfitError(f"{name} was made for another arm")
+            raise UnfitError(f"{name} was made for another arm or dt")
         return [Entry(functools.partial(_from_factory, lambda _: agent))]
 
     return Contender(name, entries)
@@ -138,10 +141,16 @@ def _from_factory(factory: Any, env: Any) -> Any:
     return sb3_model.with_normalization(factory(env))
 
 
-def _import_factory(module: str, attribute: str) -> Any:
+def _import_factory(name: str, attribute: str) -> Any:
+    if name.partition(".")[0] == "agents" and Path("agents.py").exists():
+        raise ValueError("arm-envs has a package called `agents`: rename your agents.py")
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)  # last, so that a file of the user's cannot hide a package of ours
     try:
-        return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+        module = importlib.import_module(name)
+        factory = functools.reduce(getattr, attribute.split("."), module)
     except Exception as error:
-        raise ValueError(f"Cannot load {module}:{attribute}: {error}") from None
+        raise ValueError(f"Cannot load {name}:{attribute}: {error}") from None
+    if Path(module.__file__ or "").parent == Path.cwd():
+        cloudpickle.register_pickle_by_value(module)  # a cluster's workers do not have this file
+    return factory

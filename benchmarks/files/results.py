@@ -59,8 +59,8 @@ def _episode_lines(rows: Sequence[Row]) -> Iterator[tuple[Any, ...]]:
         for entry, scores in zip(row.entries, row.scores, strict=True):
             training_seed = entry.training["seed"] if entry.training else ""
             for episode in () if row.error else scores:
-                seed, success, *rest = episode.item()
-                yield (*labels, training_seed, seed, int(success), *rest)
+                values = (int(x) if isinstance(x, bool) else x for x in episode.item())
+                yield (*labels, training_seed, *values)
 
 
 def _as_text(name: str) -> str:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from arm_envs.registration import DT
 from benchmarks.report.charts import Chart, Styles, hand_paths, plot, styles_for
 from benchmarks.report.page import Section, render_page
 from benchmarks.report.tables import Result, heat_map, score_table
 from benchmarks.scoring.row import Row
-from benchmarks.tasks import DT
 
 _FLOOR_MM = 1e-4  # errors below this are the rounding of float32 observations
 _TOLERANCE_MM = 10
@@ -110,9 +110,7 @@ def _learning_curves(rows: Sequence[Row]) -> Iterator[Chart]:
         series = {}
         for row in group:
             for training in (entry.training for entry in row.entries if entry.training):
-                points = [
-                    (p["seconds"] / 60, 100 * p["success_rate"]) for p in training.get("curve", ())
-                ]
+                points = [(p["seconds"] / 60, 100 * p["success_rate"]) for p in training["curve"]]
                 if points:
                     series[f"{row.contender.name}: seed {training['seed']}"] = tuple(
                         np.array(points).T

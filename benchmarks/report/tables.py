@@ -68,6 +68,8 @@ def _cells(result: Result, count: int) -> list[str]:
 def _note(result: Result) -> str:
     if result["error"]:
         return f"failed with {result['error']}"
+    if result["diverged"]:
+        return f"in {result['diverged']} episodes, counted as failures, the arm spun out of control"
     if not (seeds := result["seeds"]):
         return str(result["note"])
     steps, seconds = (

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.registration import EPISODE_STEPS
-from benchmarks.tasks import DT, Task
+from arm_envs.registration import DT, EPISODE_STEPS
+from benchmarks.runaways import step_and_stop_runaways
+from benchmarks.tasks import Task
 
 PATHS = 8  # hand paths kept for the report
 SCORES = np.dtype(
@@ -17,6 +18,7 @@ SCORES = np.dtype(
         ("settle_time", float),  # s
         ("effort", float),
         ("return", float),
+        ("diverged", bool),
     ]
 )
 
@@ -42,16 +44,22 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
         actions, state = agent.predict(
             observations, state=state, episode_start=starts, deterministic=True
         )
-        observations, rewards, _, _, info = env.step(actions)
+        if np.shape(actions) != env.action_space.shape:
+            raise ValueError(
+                f"predict gets a batch of {episodes} observations, and must return actions of "
+                f"shape {env.action_space.shape}; got {np.shape(actions)}"
+            )
+        (observations, rewards, _, _, info), halted = step_and_stop_runaways(env.step, env, actions)
+        scores["diverged"][halted] = True
         distances[step] = info["distance"]
         scores["return"] += rewards
         scores["effort"] += np.mean(np.clip(actions, -1, 1) ** 2, axis=1, dtype=float)
         poses.append(env.q[:PATHS])
 
     scores["seed"] = seed + np.arange(episodes)
-    scores["success"] = info["is_success"]
+    scores["success"] = info["is_success"] & ~scores["diverged"]
     scores["final_error"] = distances[-1]
-    scores["settle_time"] = settle_times(distances <= env.tolerance, info["is_success"])
+    scores["settle_time"] = settle_times(distances <= env.tolerance, scores["success"])
     scores["effort"] /= EPISODE_STEPS
     return Played(scores, distances, task.arm.hand(np.stack(poses, axis=1)), env.target[:PATHS])
 

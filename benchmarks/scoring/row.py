@@ -60,6 +60,7 @@ class Row:
             "note": self.entries[0].note,
             **dict.fromkeys(MEASURES),
             "success_std": None,
+            "diverged": int(self.scores["diverged"].sum()),
             "seeds": [],
         }
         if self.error:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.registration import EPISODE_STEPS
+from arm_envs.task.simulation import DivergedError
 from benchmarks.tasks import Task
 
 _WARM_UP_STEPS = 5
@@ -32,7 +33,7 @@ def time_calls(task: Task, agent: Any, seed: int, episodes: int) -> np.ndarray:
     _episode(task, env, agent, seed, _WARM_UP_STEPS)
     with no_collection():
         times = [_episode(task, env, agent, seed + i, EPISODE_STEPS) for i in range(episodes)]
-    return np.ravel(times)
+    return np.concatenate(times)
 
 
 def _episode(task: Task, env: Any, agent: Any, seed: int, steps: int) -> list[float]:
@@ -44,5 +45,8 @@ def _episode(task: Task, env: Any, agent: Any, seed: int, steps: int) -> list[fl
             observation, state=state, episode_start=starts, deterministic=True
         )
         times.append(time.perf_counter() - started)
-        observation = env.step(action)[0]
+        try:
+            observation = env.step(action)[0]
+        except DivergedError:
+            break
     return times

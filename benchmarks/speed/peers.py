@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from arm_envs import THREE_LINK
+from arm_envs.registration import DT
 from arm_envs.task.threads import available_cores
 from benchmarks.speed import ours
 from benchmarks.speed.stopwatch import Case, repeated
-from benchmarks.tasks import DT
 
 ENVPOOL_ROWS = 256
 

@@ -49,7 +49,7 @@ def measure(task: Task, build: Callable[..., Any], budget: Budget) -> Control:
     for seed in budget.seeds:
         agent, first = build(task.make(), seed=seed), seed * budget.episodes
         scores = play(task, agent, first, budget.episodes).scores
-        seconds = time_calls(task, agent, first, 1).mean()
+        seconds = time_calls(task, agent, first, 3).mean()
         rows.append((seconds, scores["success"].mean(), scores["settle_time"].mean()))
     return Control(*np.array(rows).T)
 

@@ -17,8 +17,8 @@ _SIZES = (2, 6, 12, 30, 60)
 _GOAL = 0.05  # of the cost that the start has above the least
 _NOISE = 0.03  # likewise
 _MAX_EVALUATIONS = 4800
-_PROBLEMS = 3  # for each repeat, and for tuning
-_GAINS = 2.0 ** np.arange(-6, 6)
+_PROBLEMS = 4  # for each repeat, and for tuning
+_GAINS = 2.0 ** np.arange(-5, 6)
 _PERTURBATIONS = (0.25, 1.0)  # of the size of the solution's entries
 
 
@@ -65,28 +65,25 @@ def _tuned_runs(
 ) -> tuple[list[float], float]:
     """Each problem's evaluations, and the seconds for one, with the gains best on `tuning`."""
     grid = list(itertools.product(_GAINS, _PERTURBATIONS if noise else (0.01,)))
-    limit = 60
-    while True:  # widen the limit only until some gains arrive, since most never do
-        totals = [
-            sum(_needed(p, simultaneous, noise, gains, limit) for p in tuning) for gains in grid
-        ]
-        if min(totals) < np.inf or limit >= _MAX_EVALUATIONS:
-            break
-        limit *= 3
-    best = grid[int(np.argmin(totals))]
-    counts = [_needed(problem, simultaneous, noise, best, _MAX_EVALUATIONS) for problem in problems]
+
+    def effort(gains: tuple[float, float]) -> float:
+        return float(
+            np.mean(np.log([_needed(each, simultaneous, noise, gains) for each in tuning]))
+        )
+
+    best = min(grid, key=effort)
+    counts = [_needed(problem, simultaneous, noise, best) for problem in problems]
     started = time.perf_counter()
     problems[0].descend(simultaneous, noise, best, 1200)
     return counts, (time.perf_counter() - started) / 1200
 
 
 def _needed(
-    problem: Problem, simultaneous: bool, noise: float, gains: tuple[float, float], limit: int
+    problem: Problem, simultaneous: bool, noise: float, gains: tuple[float, float]
 ) -> float:
-    path = problem.descend(simultaneous, noise, gains, limit)
-    arrived = np.flatnonzero(problem.excess(path) <= _GOAL)
-    return (
-        float(arrived[0] + 1) * (2 if simultaneous else 2 * path.shape[1])
-        if len(arrived)
-        else np.inf
-    )
+    """Past the limit, the count grows with the miss, so that tuning can still tell gains apart."""
+    path = problem.descend(simultaneous, noise, gains, _MAX_EVALUATIONS)
+    excess = np.nan_to_num(problem.excess(path), nan=np.inf)
+    if excess.min() > _GOAL:
+        return float(_MAX_EVALUATIONS * excess.min() / _GOAL)
+    return float(np.argmax(excess <= _GOAL) + 1) * (2 if simultaneous else 2 * path.shape[1])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from agents.learned.policy_file import PolicyFile
-from benchmarks.tasks import DT
+from arm_envs.registration import DT
 from benchmarks.training.checkpoint import Checkpoint
 
 

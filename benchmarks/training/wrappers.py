@@ -8,6 +8,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from agents.learned import history
 from arm_envs.sb3 import ArmVecEnv
+from benchmarks.runaways import step_and_stop_runaways
 
 
 class Staggered(ArmVecEnv):
@@ -18,6 +19,13 @@ class Staggered(ArmVecEnv):
         simulation = self.env._simulation
         simulation.episodes["steps"] = np.arange(self.num_envs) % simulation.task["max_steps"]
         return observations
+
+    def step_wait(self) -> Any:
+        def attempt(actions: np.ndarray) -> Any:
+            self.step_async(actions)
+            return ArmVecEnv.step_wait(self)
+
+        return step_and_stop_runaways(attempt, self.env, self._actions)[0]
 
 
 class WithHistory(VecEnvWrapper):

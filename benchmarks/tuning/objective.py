@@ -54,13 +54,10 @@ class Objective:
         return own + 0.5 * sum(losses) / max(len(losses), 1)
 
     def _loss(self, factors: Factors, task: Task, seed: int, episodes: int) -> float:
-        """Mean settle time, plus 10 s for a failure and 0.05 s for each decade of imprecision."""
+        """Mean settle time, plus penalties for failures, for runaways and for imprecision."""
         with warnings.catch_warnings(action="ignore"):
             agent = self.build(self.options(factors, task), task)
-        try:
-            scores = play(task, agent, seed, episodes).scores
-        except ValueError:  # gains so wild that the simulation diverged
-            return 2 * _FAILURE_SECONDS
+        scores = play(task, agent, seed, episodes).scores
         decades = math.log10(max(float(np.median(scores["final_error"])) / _PRECISE, 1.0))
-        failures = 1 - scores["success"].mean()
+        failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
         return float(scores["settle_time"].mean() + _FAILURE_SECONDS * failures + 0.05 * decades)

@@ -2,8 +2,7 @@
 
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.window import Window, pygame
-from arm_envs.registration import EPISODE_STEPS
-from benchmarks.tasks import DT
+from arm_envs.registration import DT, EPISODE_STEPS
 from benchmarks.viewer.stage import Stage
 
 _SLOW_FACTOR = 5

@@ -9,11 +9,10 @@ import numpy as np
 from PIL import Image
 
 from arm_envs.drawing import painter
-from arm_envs.registration import EPISODE_STEPS
-from benchmarks.tasks import DT
+from arm_envs.registration import DT, EPISODE_STEPS
 from benchmarks.viewer.stage import Stage
 
-MAX_EPISODES = 50
+MAX_EPISODES = 20  # a GIF is put together in memory
 _GIF_STRIDE = 2  # many viewers slow down a GIF of more than 25 frames a second
 
 Frames = Iterator[np.ndarray]

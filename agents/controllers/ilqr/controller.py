@@ -134,7 +134,7 @@ class ILQR(Controller):
 
     def _extra_fields(self) -> dict[str, Any]:
         stops = self.options.max_angles or (math.inf,) * self._n
-        if len(stops) != self._n or min(stops) <= 0:
+        if len(stops) != self._n or not all(stop > 0 for stop in stops):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
         return {
             "max_angles": np.array(stops),

@@ -1,0 +1,28 @@
+"""An undamped arm under wild torques spins up until it cannot be simulated.
+
+That is one episode's failure, so it must end neither a benchmark nor a training run.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from arm_envs.task.simulation import DivergedError
+
+
+def step_and_stop_runaways(
+    step: Callable[[Any], Any], env: Any, actions: Any
+) -> tuple[Any, list[int]]:
+    """`step(actions)`, and the rows of the vector `env` that had to be halted for it to succeed."""
+    halted: list[int] = []
+    while True:
+        try:
+            return step(actions), halted
+        except DivergedError as error:
+            if error.row in halted:
+                raise
+            halted.append(error.row)
+            actions, speeds = np.array(actions), env.dq.copy()
+            actions[error.row] = speeds[error.row] = 0.0
+            env.dq = speeds
