@@ -139,7 +139,7 @@ def _cluster(address: str) -> Iterator[Pool]:
 
 
 def _connect(address: str) -> Any:
-    """On a thread of its own: Dask's timeout does not cover a peer that accepts and says nothing."""
+    """On a thread: Dask's timeout does not cover a peer that accepts and says nothing."""
     import distributed
 
     clients: list[Any] = []

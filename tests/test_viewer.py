@@ -45,7 +45,7 @@ def screen(monkeypatch):
         pygame.display.quit()
         try:
             yield lambda line: subprocess.check_output(
-                ["xdotool", *line.split()], text=True, timeout=120
+                ["xdotool", *line.split()], text=True, timeout=40
             )
         finally:
             pygame.display.quit()
@@ -59,7 +59,7 @@ def test_mouse_and_keys_in_a_real_window(screen):
     viewer, envs = Viewer(stage, None), lambda: [player.env for player in stage.players]
     window = Window(viewer._canvas.get_size())
     window.show(viewer._canvas, 50)
-    handle = screen("search --sync --name arm-envs").strip()
+    handle = screen(f"search --sync --pid {os.getpid()}").strip()
     screen(f"windowfocus --sync {handle}")
 
     def after(line, frames=0):
@@ -103,10 +103,11 @@ def test_the_command_closes_cleanly(how, exit_code, screen):
         command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
     ) as watch:
         try:
-            screen("search --sync --onlyvisible --name arm-envs")
+            handle = screen(f"search --sync --onlyvisible --pid {watch.pid}").strip()
             time.sleep(1)
             if how == "escape":
-                screen("search --name arm-envs windowfocus --sync key --window 0 Escape")
+                screen(f"windowfocus --sync {handle}")
+                screen("key Escape")
             else:
                 watch.send_signal(signal.SIGINT)
             assert watch.wait(30) == exit_code and "Traceback" not in watch.stderr.read()

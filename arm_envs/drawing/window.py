@@ -42,6 +42,7 @@ def _start_display() -> bool:
     if sys.platform == "linux" and not (chosen or has_server):
         return False
     os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")  # Ctrl-C and kill stay the program's
+    os.environ.setdefault("SDL_MOUSE_FOCUS_CLICKTHROUGH", "1")  # the first click counts too
     try:
         pygame.display.init()
     except pygame.error:

@@ -34,5 +34,6 @@ def require_stable(arm: Arm, dt: float, substeps: int) -> None:
     if substeps < substeps_needed(arm, dt):
         raise ValueError(
             f"This arm is too stiff for dt={dt:g} with substeps={substeps}: its damping is large "
-            f"for its inertia. Use substeps={ample_substeps(arm, dt)}, less damping, or more armature"
+            f"for its inertia. Use substeps={ample_substeps(arm, dt)}, less damping, "
+            "or more armature"
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def require_writable(folder: Path, names: Iterable[str] = ()) -> None:
-    """Check that `folder` can be made and written in, and that these files in it can be replaced."""
+    """Check that `folder` can be made and written in, and these files in it replaced."""
     existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
     try:
         with tempfile.TemporaryFile(dir=existing) as probe:

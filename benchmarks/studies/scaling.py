@@ -38,9 +38,8 @@ def evaluations_needed(budget: Budget) -> Section:
                     f"{_count(median)} ({_count(low)}–{_count(high)})",
                     digits(1e6 * seconds * min(median, _MAX_EVALUATIONS)),
                 ]
-                series.setdefault(name + (": noisy" if noise else ""), (_SIZES, []))[1].append(
-                    median
-                )
+                _, medians = series.setdefault(name + (": noisy" if noise else ""), (_SIZES, []))
+                medians.append(median if median <= _MAX_EVALUATIONS else np.nan)
         header = [cell for label in series for cell in (label, "µs")]
         tables.append(Table(title, ["parameters", *header], rows))
         charts.append(

@@ -13,7 +13,7 @@ from benchmarks.contenders.contender import Contender
 from benchmarks.tasks import Task
 
 MAX_PLAYERS = 12
-_WIDEST, _TALLEST = 1440, 900  # pixels
+_WIDEST, _TALLEST = 1440, 800  # pixels
 
 
 class Player:

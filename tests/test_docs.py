@@ -1,0 +1,78 @@
+"""The docs' examples run, their links lead somewhere, and their options are the code's."""
+
+import dataclasses
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import tyro
+from support import ROOT, output_of
+
+import agents
+from agents.loading import CONTROLLERS
+from arm_envs import THREE_LINK, Disturbances
+from benchmarks.commands import COMMANDS
+from benchmarks.files.arm_file import read_arm
+from benchmarks.files.gain_file import read_gains
+
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_python_examples_run(page, tmp_path):
+    (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")), "utf-8")
+    assert output_of("import example; print('done')", cwd=tmp_path).endswith("done")
+
+
+def test_commands_parse():
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("arm-bench")
+    ]
+    parsed = [tyro.extras.subcommand_cli_from_dict(COMMANDS, args=words) for words in commands]
+    assert set(map(type, parsed)) == set(COMMANDS.values())
+
+
+def test_file_examples_open(tmp_path):
+    arm, gains = blocks("file-formats.md", "toml")
+    (path := tmp_path / "example.toml").write_text(arm, "utf-8")
+    assert read_arm(path).n_links == 2
+    path.write_text(gains, "utf-8")
+    assert read_gains(path)[0] == "pd"
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for link, anchor in re.findall(
+        r"\]\((?!http)([^)#]*)#?([^)]*)\)", PAGES[page].read_text("utf-8")
+    ):
+        target = Path(PAGES[page].parent, link or page)
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("name", CONTROLLERS)
+def test_every_option_is_documented_with_its_default_on_the_three_link_arm(name):
+    sections = re.split(r"^## ", PAGES["controllers.md"].read_text("utf-8"), flags=re.M)
+    text = "".join(s for s in sections if re.match(rf"(.* )?({name}\b|Shared)", s, re.I))
+    rows = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", text, re.M))
+    options = dataclasses.asdict(agents.load(name, THREE_LINK).options)
+    assert rows.keys() == options.keys()
+    for option, value in options.items():
+        written = rows[option].split(" / ")[-1 if name == "fdsa" else 0].strip('`"')
+        if isinstance(value, float):
+            assert float(written) == pytest.approx(value, rel=0.05), option
+        else:
+            assert written == str(value), option
+
+
+def test_every_disturbance_is_documented():
+    text = PAGES["environments.md"].read_text("utf-8")
+    assert all(f"`{field.name}`" in text for field in dataclasses.fields(Disturbances))

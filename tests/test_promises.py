@@ -1,0 +1,139 @@
+"""What a release promises. Add to these fixtures; never change what is in them."""
+
+import dataclasses
+import inspect
+import json
+import shutil
+import tomllib
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import FIXTURES
+
+import agents
+import arm_envs
+import arm_envs.sb3
+import benchmarks
+from arm_envs.registration import ENVIRONMENTS
+from benchmarks.commands import COMMANDS
+from benchmarks.files.arm_file import read_arm
+from benchmarks.files.gain_file import read_gains
+from benchmarks.scenarios import SCENARIOS
+from benchmarks.training.checkpoint import read_checkpoint
+
+FORMAT_1 = FIXTURES / "format1"
+
+
+def describe(name, thing):
+    if not callable(thing):
+        return name
+    parameters = inspect.signature(thing).parameters.values()
+    return name + str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def public_interface():
+    for module in (arm_envs, arm_envs.sb3, agents, agents.gradients, benchmarks):
+        for name in module.__all__:
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            assert thing.__doc__, path
+            yield describe(path, thing)
+            inherited = name in ("ArmVecEnv", "Result", "Disturbances")
+            for member in dir(thing) if inspect.isclass(thing) and not inherited else ():
+                if member == "Options":
+                    yield from (
+                        f"{path}({each.name}=)" for each in dataclasses.fields(thing.Options)
+                    )
+                elif not member.startswith("_"):
+                    yield describe(f"{path}.{member}", getattr(thing, member))
+    for name, command in COMMANDS.items():
+        for field in dataclasses.fields(command):
+            yield f"arm-bench {name} --{field.name.replace('_', '-')}"
+    yield from (f"scenario {name}" for name in SCENARIOS)
+    yield from (f"environment {name}" for name in ENVIRONMENTS)
+
+
+def test_the_public_interface_is_the_pinned_one():
+    assert sorted(public_interface()) == (FIXTURES / "interface.txt").read_text().splitlines()
+
+
+def trajectory(env_id, scenario):
+    own = {"arm": read_arm(FORMAT_1 / "arm.toml")} if env_id == "ArmReach-v0" else {}
+    env = gym.make(env_id, disturbances=SCENARIOS[scenario].disturbances, **own)
+    flatten, n = (
+        lambda seen: gym.spaces.flatten(env.observation_space, seen),
+        env.unwrapped.arm.n_links,
+    )
+    numbers = [*flatten(env.reset(seed=42)[0])]
+    steps = [env.step(0.3 * np.sin(0.3 * step + np.arange(n))) for step in range(60)]
+    numbers += [*flatten(steps[-1][0]), sum(step[1] for step in steps), *flatten(env.reset()[0])]
+    return [float(number) for number in numbers]
+
+
+PINNED = [(env_id, "nominal") for env_id in ENVIRONMENTS]
+PINNED += [("Arm3Link-v0", name) for name in ("payload", "mismatch", "noise", "delay", "push")]
+
+
+@pytest.mark.parametrize(("env_id", "scenario"), PINNED)
+def test_seeded_trajectories_are_the_pinned_ones(env_id, scenario):
+    pinned = json.loads((FIXTURES / "trajectories.json").read_text())
+    assert_allclose(trajectory(env_id, scenario), pinned[f"{env_id} {scenario}"], atol=2e-6)
+
+
+def test_stored_arm_and_gain_files_open():
+    assert (
+        read_arm(FORMAT_1 / "arm.toml").to_dict().items()
+        >= {
+            "lengths": [0.4, 0.3],
+            "com": [0.15, 0.1],
+            "armature": [0.01, 0.01],
+            "gravity": 3.7,
+        }.items()
+    )
+    stored = tomllib.loads((FORMAT_1 / "gains.toml").read_text())
+    assert read_gains(FORMAT_1 / "gains.toml") == ("pd", stored["options"], arm_envs.TWO_LINK)
+
+
+def test_a_stored_policy_acts_as_it_did():
+    policy, state = agents.load(FORMAT_1 / "policy", arm_envs.TWO_LINK), None
+    for observation, action in json.loads((FORMAT_1 / "policy_actions.json").read_text()):
+        ours, state = policy.predict(observation, state)
+        assert_allclose(ours, action, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["ppo-robust", "sac"])
+def test_a_stored_checkpoint_resumes(name, cli):
+    (folder := Path("runs", name, "Arm2Link-v0", "seed0")).mkdir(parents=True)
+    before = read_checkpoint(Path(shutil.copy(FORMAT_1 / f"{name}.zip", folder / "checkpoint.zip")))
+    assert cli(f"train --algo {name} --env Arm2Link-v0")[0] == 0
+    after = read_checkpoint(folder / "checkpoint.zip")
+    assert (
+        after.finished and not before.finished and after.curve[: len(before.curve)] == before.curve
+    )
+
+
+def test_a_stored_search_resumes(cli):
+    stored = json.loads(Path(shutil.copy(FORMAT_1 / "gains.trials.json", ".")).read_text())
+    assert cli("tune --agent pd --env Arm2Link-v0 --episodes 3 --trials 4 --out gains.toml")[0] == 0
+    assert json.loads(Path("gains.trials.json").read_text())["trials"][:3] == stored["trials"]
+
+
+def test_results_still_have_all_that_stored_ones_have(cli):
+    cli("run --env Arm2Link-v0 --agents pd ppo --scenario payload --episodes 2")
+    cli("gradients --studies circle")
+
+    def paths(value, prefix=""):
+        if isinstance(value, dict):
+            return {prefix}.union(*(paths(each, f"{prefix}/{key}") for key, each in value.items()))
+        members = value if isinstance(value, list) else ()
+        return {prefix}.union(*(paths(each, prefix) for each in members))
+
+    for name in ("results.json", "gradients.json"):
+        old, new = (
+            json.loads((folder / name).read_text()) for folder in (FORMAT_1, Path("results"))
+        )
+        assert old["format"] == new["format"] == 1 and paths(old) <= paths(new)
+    old, new = ((folder / "episodes.csv").read_text() for folder in (FORMAT_1, Path("results")))
+    assert new.startswith(old.splitlines()[0])
