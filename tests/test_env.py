@@ -180,7 +180,7 @@ def test_a_stiff_arm_is_told_how_many_substeps_it_needs():
     stiff = Arm([0.3, 0.1], [1, 0.1], 1, damping=1.0)
     with pytest.raises(ValueError, match=r"Use substeps=\d+") as caught:
         gym.make("ArmReach-v0", arm=stiff)
-    needed = int(str(caught.value).split("Use substeps=")[1].split()[0])
+    needed = int(str(caught.value).split("Use substeps=")[1].split(",")[0])
     env = gym.make_vec("ArmReach-v0", 50, arm=stiff, substeps=needed)
     env.reset(seed=0)
     assert max(np.abs(env.step(np.ones((50, 2)))[0]).max() for _ in range(100)) < 10

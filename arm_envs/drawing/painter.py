@@ -1,7 +1,6 @@
 """Scenes as pictures. This needs neither a display nor a sound device."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 
@@ -11,10 +10,11 @@ from numpy.typing import NDArray
 from pygame import Surface, Vector2
 
 from arm_envs.drawing.scene import Scene
-from arm_envs.drawing.shapes import arrow, blend, capsule, disc, polygon, text
+from arm_envs.drawing.shapes import arrow, blend, capsule, disc, polygon, stroke, text
 
 SIZE = 480
 _REACH_SHARE = 0.43  # of a panel's width
+_TRAIL_BAND = 4  # steps drawn in one shade
 
 BACKGROUND = (17, 22, 32)
 TEXT = (226, 232, 242)
@@ -44,6 +44,14 @@ def pixels(picture: Surface) -> NDArray[np.uint8]:
     """A new RGB array, (height, width, 3)."""
     flat = np.frombuffer(pygame.image.tobytes(picture, "RGB"), np.uint8)
     return flat.reshape(picture.get_height(), picture.get_width(), 3).copy()
+
+
+def palette() -> bytes:
+    """Up to 256 RGB colours that cover a picture: its own, and their edges' blends."""
+    inks = [BACKGROUND, TEXT, FAINT_TEXT, _GRID, _TRAIL, _TARGET, _REACHED, _PLAN, _PAYLOAD]
+    inks += [blend(_INNER_LINK, _OUTER_LINK, i / 6) for i in range(7)]
+    shades = {blend(_WORKSPACE, ink, i / 15) for ink in inks for i in range(16)}
+    return bytes(channel for shade in sorted(shades) for channel in shade)
 
 
 def to_world(pixel: tuple[float, float], size: int, reach: float) -> NDArray[np.float64]:
@@ -76,10 +84,11 @@ def _paint_world(panel: Surface, scene: Scene) -> None:
         return [Vector2(point) for point in on_screen.tolist()]
 
     trail, joints = place(scene.trail), place(scene.joints)
-    for age, (start, end) in enumerate(itertools.pairwise(trail), 1):
-        if start.distance_to(end) > 0.5:
-            colour = blend(_WORKSPACE, _TRAIL, 0.35 + 0.65 * age / len(trail))
-            capsule(panel, colour, start, end, 1.4 * unit, 1.4 * unit)
+    for first in range(0, len(trail) - 1, _TRAIL_BAND):
+        band = trail[first : first + _TRAIL_BAND + 1]
+        if band[0].distance_to(band[-1]) > 0.5:
+            freshness = (first + len(band)) / len(trail)
+            stroke(panel, blend(_WORKSPACE, _TRAIL, 0.4 + 0.6 * freshness), band)
     for point in place(scene.plan) if scene.plan is not None else ():
         disc(panel, _PLAN, point, 2.4 * unit)
 

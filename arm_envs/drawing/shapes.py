@@ -36,6 +36,12 @@ def capsule(
     disc(surface, colour, end, end_radius)
 
 
+def stroke(surface: Surface, colour: Colour, points: Sequence[Vector2]) -> None:
+    """A line through the points, about two pixels wide."""
+    for shift in (Vector2(-0.5, -0.5), Vector2(0.5, -0.5), Vector2(-0.5, 0.5), Vector2(0.5, 0.5)):
+        pygame.draw.aalines(surface, colour, False, [point + shift for point in points])
+
+
 def arrow(surface: Surface, colour: Colour, start: Vector2, end: Vector2, width: float) -> None:
     if start != end:
         head = (end - start).normalize() * 4 * width
@@ -51,12 +57,22 @@ def text(
     surface: Surface, words: str, colour: Colour, size: int, **anchor: tuple[float, float]
 ) -> None:
     """`anchor` is a keyword of pygame's Rect, such as `topleft=(8, 8)`."""
+    if not words:
+        return
     picture = _rendered(words, colour, size)
     surface.blit(picture, picture.get_rect(**anchor))
 
 
 @functools.lru_cache(maxsize=512)
 def _rendered(words: str, colour: Colour, size: int) -> Surface:
-    # Fonts are not kept: anyone's pygame.quit() would leave them dangling.
+    try:
+        return _font(size).render(words, True, colour)
+    except pygame.error:  # someone's pygame.quit() has closed our fonts
+        _font.cache_clear()
+        return _font(size).render(words, True, colour)
+
+
+@functools.cache
+def _font(size: int) -> pygame.font.Font:
     pygame.font.init()
-    return pygame.font.Font(None, size).render(words, True, colour)
+    return pygame.font.Font(None, size)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 
 import pygame
 
@@ -11,13 +12,18 @@ _HEADLESS_DRIVERS = ("offscreen", "dummy")
 class Window:
     def __init__(self, size: tuple[int, int]) -> None:
         require_display('use render_mode="rgb_array" instead')
+        if pygame.display.get_driver() == "x11":  # its own copy beats OpenGL, above all in software
+            os.environ.setdefault("SDL_FRAMEBUFFER_ACCELERATION", "0")
         self._window = pygame.Window("arm-envs", size)
-        self._clock = pygame.Clock()
+        self._due = time.perf_counter()
 
     def show(self, picture: pygame.Surface, frames_per_second: float) -> None:
         self._window.get_surface().blit(picture)
         self._window.flip()
-        self._clock.tick(frames_per_second)
+        # Deadlines follow each other, so sleeping a little too long does not slow the rate.
+        now = time.perf_counter()
+        self._due = max(self._due + 1 / frames_per_second, now)
+        time.sleep(self._due - now)
 
     def hide_if_asked(self) -> None:
         """Keep the window responsive, and honour its close button."""

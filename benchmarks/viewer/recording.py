@@ -27,8 +27,10 @@ def frames(stage: Stage, episodes: int) -> Frames:
 
 
 def _gif(pictures: Frames) -> bytes:
+    palette = Image.new("P", (1, 1))  # one for all frames: no flicker, and only changes are stored
+    palette.putpalette(painter.palette())
     first, *rest = (
-        Image.fromarray(picture).quantize(128, Image.Quantize.MAXCOVERAGE)
+        Image.fromarray(picture).quantize(palette=palette, dither=Image.Dither.NONE)
         for i, picture in enumerate(pictures)
         if i % _GIF_STRIDE == 0
     )
