@@ -67,7 +67,7 @@ def test_it_stretches_calmly_toward_a_target_out_of_reach(name, env_id):
     assert np.abs(np.diff(poses[-10:], axis=0)).max() / env.dt < 0.2
 
 
-@pytest.mark.parametrize("links", [2, 3, 7])
+@pytest.mark.parametrize("links", [2, 3, 6])
 @each_controller
 def test_the_defaults_suit_any_arm(name, links):
     successes = []

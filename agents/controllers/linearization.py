@@ -8,8 +8,18 @@ from agents.solvers.estimation import factor_gram, project_slopes, solve_gram
 from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, spread
-from arm_envs.compiled.small import by_lane, join, load, set_lane, store, zero_matrix, zeros_like
-from arm_envs.mechanics.sensitivity import step_derivatives
+from arm_envs.compiled.small import (
+    assign,
+    by_lane,
+    join,
+    load,
+    set_lane,
+    store,
+    transposed,
+    zero_matrix,
+    zeros_like,
+)
+from arm_envs.mechanics.sensitivity import split_derivatives, step_derivatives
 
 METHODS = ("fdsa", "spsa", "orthogonal", "analytic")
 _DIRECTIONS = (COORDINATE, SIGN, ORTHOGONAL)
@@ -21,17 +31,12 @@ def linearize(
     model: Model, options: Record, q: Vector, dq: Vector, u: Vector, key: int, A: Matrix, B: Matrix
 ) -> None:
     """Write A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), for x = (q, q̇)."""
-    n = len(q)
     by_input = zero_matrix(join(q, dq, u), join(q, dq))
     if options.linearization == _ANALYTIC:
         step_derivatives(model.chain, q, dq, u, model.dt, model.substeps, by_input)
     else:
         _estimate(model, options, join(q, dq, u / model.max_torque), key, by_input)
-    for i in range(2 * n):
-        for j in range(2 * n):
-            A[i, j] = by_input[j, i]
-        for j in range(n):
-            B[i, j] = by_input[2 * n + j, i]
+    split_derivatives(by_input, A, B)
 
 
 @compiled
@@ -54,10 +59,10 @@ def _estimate(model: Model, options: Record, point: Vector, key: int, by_input: 
     project_slopes(_step_all, model, x, directions, options.perturbation, points, values, jacobian)
     if kind == SIGN:
         solve_gram(gram, jacobian)
-    for j in range(size):
-        unit = 1.0 if j < 2 * n else model.max_torque[j - 2 * n]
-        for i in range(2 * n):
-            by_input[j, i] = jacobian[i, j] / unit
+    by_output, ones = transposed(by_input), zeros_like(model.max_torque) + 1.0
+    for i in range(2 * n):
+        by_output[i] = load(jacobian[i], 0, point) / join(ones, ones, model.max_torque)
+    assign(by_input, transposed(by_output))
 
 
 @compiled

@@ -115,17 +115,19 @@ def by_lane(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def transposed(_: Any, matrix: Any) -> Any:
+    """A transposed copy. Use it, not nested loops: LLVM can vectorise those into invalid code."""
     rows, columns = matrix.shape
+    result = SmallType(matrix.element, (columns, rows))
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        out = reserve(builder, context.get_value_type(matrix.element), matrix.size)
-        with cgutils.loop_nest(builder, [INDEX(rows), INDEX(columns)], INDEX) as (i, j):
-            source = builder.gep(values[0], [builder.add(builder.mul(i, INDEX(columns)), j)])
-            target = builder.gep(out, [builder.add(builder.mul(j, INDEX(rows)), i)])
-            builder.store(builder.load(source), target)
-        return out
+        def item(index: Any) -> Any:
+            column, row = builder.udiv(index, INDEX(rows)), builder.urem(index, INDEX(rows))
+            source = builder.add(builder.mul(row, INDEX(columns)), column)
+            return builder.load(builder.gep(values[0], [source]))
 
-    return SmallType(matrix.element, (columns, rows))(matrix), lower
+        return fill(context, builder, result, item)
+
+    return result(matrix), lower
 
 
 @inlined

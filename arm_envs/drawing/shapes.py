@@ -30,8 +30,14 @@ def capsule(
     """A bar with round ends, tapering from one radius to the other."""
     if start != end:
         side = (end - start).normalize().rotate(90)
-        near, far = side * max(radius - 0.5, 0.1), side * max(end_radius - 0.5, 0.1)
-        polygon(surface, colour, [start + near, end + far, end - far, start - near])
+
+        def outline(inset: float) -> list[Vector2]:
+            near, far = side * max(radius - inset, 0), side * max(end_radius - inset, 0)
+            return [start + near, end + far, end - far, start - near]
+
+        polygon(surface, colour, outline(1.4))  # well inside, since a fill's edge is jagged
+        for inset in (0.9, 0.5):
+            pygame.draw.aalines(surface, colour, True, outline(inset))
     disc(surface, colour, start, radius)
     disc(surface, colour, end, end_radius)
 

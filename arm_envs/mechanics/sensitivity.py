@@ -8,7 +8,7 @@ the motion, and each later row is its derivative by one input.
 from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
 from arm_envs.compiled.linalg import factor, solve
-from arm_envs.compiled.small import join, zero_matrix
+from arm_envs.compiled.small import join, transposed, zero_matrix
 from arm_envs.mechanics.dynamics import Chain, link_equation, on_links, runge_kutta
 from arm_envs.mechanics.kinematics import to_joints, to_links
 
@@ -31,6 +31,17 @@ def step_derivatives(
         runge_kutta(_accelerate_with_derivatives, chain, qs, dqs, us, dt, substeps)
         for k in range(count):
             by_input[first + k] = join(qs[1 + k], dqs[1 + k])
+
+
+@compiled
+def split_derivatives(by_input: Matrix, A: Matrix, B: Matrix) -> None:
+    """Write A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), from `step_derivatives`' floats."""
+    by_output = transposed(by_input)
+    for i in range(len(A)):
+        for j in range(len(A)):
+            A[i, j] = by_output[i, j]
+        for j in range(len(B[i])):
+            B[i, j] = by_output[i, len(A) + j]
 
 
 @inlined

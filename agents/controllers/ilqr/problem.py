@@ -14,8 +14,8 @@ from agents.controllers.model import Model, simulate
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, spread, sqrt
 from arm_envs.compiled.small import (
-    by_lane,
     clip,
+    get_lane,
     halves,
     join,
     set_lane,
@@ -24,7 +24,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
 )
 from arm_envs.mechanics import kinematics
-from arm_envs.mechanics.sensitivity import step_derivatives
+from arm_envs.mechanics.sensitivity import split_derivatives, step_derivatives
 
 _STOP_WEIGHT = 100.0  # 1/rad²
 
@@ -45,7 +45,8 @@ def step(reach: Reach, x: Vector, u: Vector) -> Vector:
 @compiled
 def linearize(reach: Reach, stages: Array) -> None:
     """Eight stages at a time, one to a lane."""
-    model = reach.model
+    model, like = reach.model, view(stages[0].state)
+    one = zero_matrix(join(like, model.max_torque), like)
     for first in range(0, len(stages) - 1, WIDTH):
         count = min(WIDTH, len(stages) - 1 - first)
         x, u = spread(0.0) * view(stages[0].state), spread(0.0) * view(stages[0].control)
@@ -56,12 +57,9 @@ def linearize(reach: Reach, stages: Array) -> None:
         by_input = zero_matrix(join(x, u), x)
         step_derivatives(model.chain, q, dq, u, model.dt, model.substeps, by_input)
         for k in range(count):
-            A, B = view(stages[first + k].A), view(stages[first + k].B)
-            for i in range(len(x)):
-                for j in range(len(x)):
-                    A[i, j] = by_lane(by_input)[j, i, k]
-                for j in range(len(u)):
-                    B[i, j] = by_lane(by_input)[len(x) + j, i, k]
+            for z in range(len(by_input)):
+                get_lane(by_input[z], k, one[z])
+            split_derivatives(one, view(stages[first + k].A), view(stages[first + k].B))
 
 
 @inlined
