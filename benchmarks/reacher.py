@@ -12,6 +12,7 @@ from agents.loading import controller_class
 from arm_envs import Arm
 
 ENV = "Reacher-v5"
+MOTOR_SHARE = 0.2  # the best of several, on other seeds than those reported
 
 
 def arm_of(model: Any) -> Arm:
@@ -44,31 +45,34 @@ def observation_of(reacher: np.ndarray) -> np.ndarray:
     return np.concatenate([angles, speeds, target, -overshoot], axis=-1)
 
 
-def options_for(name: str, model: Any) -> dict[str, Any]:
-    """iLQR gets Reacher's reward, -distance - |action|², as its cost, and the elbow's stop."""
+def controller_for(name: str, model: Any) -> Any:
+    """iLQR gets Reacher's reward, -distance - |action|², as its cost, and the elbow's stop.
+
+    The others know no price for torque, so they are told of weaker motors instead.
+    """
+    arm = arm_of(model)
     if name != "ilqr":
-        return {}
-    return {
-        "horizon": 40,
-        "distance_weight": arm_of(model).reach,  # its distances are in reaches
-        "smoothing": 0.002,
-        "effort_weight": 1.0,
-        "arrival_weight": 0.0,
-        "speed_weight": 0.0,
-        "final_speed_weight": 0.0,
-        "max_angles": (np.inf, model.joint("joint1").range[1]),
-    }
+        weaker = Arm(**arm.to_dict() | {"max_torque": MOTOR_SHARE * arm.max_torque})
+        return controller_class(name)(weaker)
+    return controller_class(name)(
+        arm,
+        horizon=40,
+        distance_weight=arm.reach,  # its distances are in reaches
+        smoothing=0.002,
+        effort_weight=1.0,
+        arrival_weight=0.0,
+        speed_weight=0.0,
+        final_speed_weight=0.0,
+        max_angles=(np.inf, model.joint("joint1").range[1]),
+    )
 
 
 def returns(name: str, seeds: range) -> np.ndarray:
     """Each episode's return, for a controller's name or "zero"."""
     env: Any = gym.make(ENV)
     model = env.unwrapped.model
-    agent = (
-        None
-        if name == "zero"
-        else controller_class(name)(arm_of(model), **options_for(name, model))
-    )
+    agent = None if name == "zero" else controller_for(name, model)
+    share = agent.arm.max_torque / arm_of(model).max_torque if agent else 0.0
     totals = np.zeros(len(seeds))
     for i, seed in enumerate(seeds):
         observation, _ = env.reset(seed=seed)
@@ -76,7 +80,7 @@ def returns(name: str, seeds: range) -> np.ndarray:
         while not truncated:
             if agent:
                 action, state = agent.predict(observation_of(observation), state)
-            observation, reward, _, truncated, _ = env.step(action)
+            observation, reward, _, truncated, _ = env.step(share * action)
             totals[i] += reward
     env.close()
     return totals
