@@ -29,8 +29,8 @@ SUCCESS, TRUNCATED = range(2)
 
 ALL_WELL = -1
 
-COUNTERS = 3
-_TAKEN, _DONE, _FAILED = range(COUNTERS)
+COUNTERS = 4
+_TAKEN, _FROM_BACK, _DONE, _FAILED = range(COUNTERS)
 _SHARE = 16 * WIDTH  # rows that a thread takes at a time
 
 
@@ -101,13 +101,14 @@ def step(
     rows, arrays = len(before), (before, after, queue, actions, observations, scores, flags)
     if not len(counters):
         return _step_rows(tasks[0], arrays, 0, rows)
-    start = fetch_add(counters, _TAKEN, _SHARE)
-    while start < rows:
-        stop = min(start + _SHARE, rows)
-        failed = _step_rows(tasks[0], arrays, start, stop)
-        fetch_max(counters, _FAILED, failed - ALL_WELL)
+    # The leader works from the front and helpers from the back, so that rows mostly stay in the
+    # cache of the core that had them a step ago.
+    shares, front = (rows + _SHARE - 1) // _SHARE, 0
+    while fetch_add(counters, _TAKEN, 1) < shares:
+        start = _SHARE * (front if leads else shares - 1 - fetch_add(counters, _FROM_BACK, 1))
+        stop, front = min(start + _SHARE, rows), front + 1
+        fetch_max(counters, _FAILED, _step_rows(tasks[0], arrays, start, stop) - ALL_WELL)
         fetch_add(counters, _DONE, stop - start)
-        start = fetch_add(counters, _TAKEN, _SHARE)
     done = 0 if leads else rows
     while done < rows:
         done = fetch_add(counters, _DONE, 0)
