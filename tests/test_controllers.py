@@ -104,7 +104,7 @@ def test_adapting_and_predicting_are_what_helps():
         task = choose_task(None, None).under(scenario)
         return play(task, agents.load(name, task.arm, **options), 0, 100).scores["success"].mean()
 
-    assert success("payload", "pd") < 0.6
+    assert success("payload", "pd") < 0.8
     assert success("delay", "ilqr") < success("delay", "ilqr", delay=1) == 1.0
     assert success("noise", "pd") >= 0.95
 

@@ -25,8 +25,10 @@ from agents.solvers.descent import Schedule, descend
 from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, lane, spread, sqrt
-from arm_envs.compiled.small import clip, load, set_lane, store, zero_matrix, zeros_like
+from arm_envs.compiled.small import assign, clip, load, set_lane, store, zero_matrix, zeros_like
 from arm_envs.mechanics import dynamics, kinematics
+
+_OUT_OF_REACH = 1.5  # reaches: where a target that cannot be reached is taken to be
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,6 +85,9 @@ def costs(choice: Choice, thetas: Array, values: Array) -> None:
 @compiled
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     n, inertia = len(now.q), zero_matrix(now.q, now.q)
+    radius = math.sqrt(now.target @ now.target) / model.reach
+    if radius > 1.0:  # just out of reach, the cost is so flat that the arm would sway for long
+        assign(now.target, now.target * (_OUT_OF_REACH / radius))
     base = actuation(model, options, now.q, now.dq, inertia)
     gap = (kinematics.hand(model.chain.lengths, now.q) - now.target) / model.reach
     # A straight arm in line with its target has no gradient at all. The nudge bends it.
