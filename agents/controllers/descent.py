@@ -86,19 +86,21 @@ def costs(choice: Choice, thetas: Array, values: Array) -> None:
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     n, inertia = len(now.q), zero_matrix(now.q, now.q)
     radius = math.sqrt(now.target @ now.target) / model.reach
-    if radius > 1.0:  # just out of reach, the cost is so flat that the arm would sway for long
+    braking = options.braking
+    if radius > 1.0:  # the cost is so flat at full stretch that the arm would sway for long
+        braking = min(3.0 * braking, 0.5 / model.dt)
         assign(now.target, now.target * (_OUT_OF_REACH / radius))
     base = actuation(model, options, now.q, now.dq, inertia)
     gap = (kinematics.hand(model.chain.lengths, now.q) - now.target) / model.reach
     # A straight arm in line with its target has no gradient at all. The nudge bends it.
     nudge = 0.05 * options.braking**2 * min(math.sqrt(gap @ gap), 1.0) / n
     theta, bounds = np.empty(options.horizon * n), np.empty((2, options.horizon * n))
-    start = kinematics.to_links(nudge - options.braking * now.dq)
+    start = kinematics.to_links(nudge - braking * now.dq)
     for step in range(options.horizon):
         store(theta, step * n, start)
         store(bounds[0], step * n, start - options.max_acceleration)
         store(bounds[1], step * n, start + options.max_acceleration)
-        start *= max(0.0, 1.0 - options.braking * model.dt)
+        start *= max(0.0, 1.0 - braking * model.dt)
 
     schedule = Schedule(
         options.a, options.A, options.c, options.iterations, options.tolerance, options.simultaneous
