@@ -52,8 +52,8 @@ def controller_for(name: str, model: Any) -> Any:
     """
     arm = arm_of(model)
     if name != "ilqr":
-        weaker = Arm(**arm.to_dict() | {"max_torque": MOTOR_SHARE * arm.max_torque})
-        return controller_class(name)(weaker)
+        weaker: dict[str, Any] = {"max_torque": MOTOR_SHARE * arm.max_torque}
+        return controller_class(name)(Arm(**arm.to_dict() | weaker))
     return controller_class(name)(
         arm,
         horizon=40,
