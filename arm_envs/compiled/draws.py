@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from arm_envs.compiled.integers import unsigned
 from arm_envs.compiled.jit import Integer, inlined
 
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
@@ -18,7 +19,7 @@ _SECOND = np.uint64(0x94D049BB133111EB)
 @inlined
 def subkey(key: Integer, index: Integer) -> np.uint64:
     """64 random bits, fit to be the key of another stream."""
-    bits = np.uint64(key) + _GOLDEN * np.uint64(index) + _GOLDEN
+    bits = unsigned(key) + _GOLDEN * unsigned(index) + _GOLDEN
     bits = (bits ^ (bits >> np.uint64(30))) * _FIRST
     bits = (bits ^ (bits >> np.uint64(27))) * _SECOND
     return bits ^ (bits >> np.uint64(31))

@@ -1,17 +1,18 @@
-"""The decorators that mark code for Numba."""
+"""The decorators that mark code for Numba. Under NUMBA_DISABLE_JIT=1 it stays plain Python."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.core.compiler import Flags
-from numba.core.typing.templates import builtin_registry
-from numba.extending import register_jitable
 
-from arm_envs.compiled.cache import KernelCache
+from arm_envs.compiled.backend import internals, units
+from arm_envs.compiled.backend.primitives import PRIMITIVES
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+PLAIN = bool(numba.config.DISABLE_JIT)
 
 # Names for the types of compiled code, for readers: Numba infers the real ones.
 Real = Any  # a float, or one float for each SIMD lane
@@ -21,58 +22,80 @@ Matrix = Any  # a two-dimensional one
 Record = Any  # one element of a structured array
 Array = np.ndarray[Any, Any]
 
-# Fused multiply-add only rounds less. Any other fast-math flag would cost accuracy or hide NaN.
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-
 
 def inlined(function: Function) -> Function:
     """Mark a small function that compiled code calls, to be merged into its callers."""
-    return _register(function, forceinline=True)
-
-
-def compiled(function: Function) -> Function:
-    """Mark a larger function that compiled code calls."""
-    return _register(function, forceinline=False)
-
-
-def kernel(function: Function, allocates: bool = True) -> Function:
-    """Mark an entry point that Python calls. It is cached on disk, and releases the GIL."""
-    dispatcher = numba.njit(nogil=True, forceinline=False, _nrt=allocates, **_OPTIONS)(function)
-    dispatcher._cache = KernelCache(function)
-    return dispatcher
-
-
-def lean_kernel(function: Function) -> Function:
-    """A kernel that makes no NumPy arrays, and so can skip counting references to them."""
-    return kernel(function, allocates=False)
-
-
-def _register(function: Function, forceinline: bool) -> Function:
-    register_jitable(forceinline=forceinline, **_OPTIONS)(function)
-    builtin_registry.functions[-1]._impl_cache = _SharedBetweenCallers()
+    internals.declare(function, functools.partial(units.call_of, function, "inlined"))
     return function
 
 
-class _SharedBetweenCallers(dict[Any, Any]):
-    """Numba compiles a function anew for each set of caller's flags. Only one of them matters."""
+def compiled(function: Function) -> Function:
+    """Mark a larger function that compiled code calls. It is compiled once for all its callers."""
+    internals.declare(function, functools.partial(units.call_of, function, "shared"))
+    return function
 
-    def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(self._essence(key))
 
-    def __setitem__(self, key: Any, value: Any) -> None:
-        super().__setitem__(self._essence(key), value)
+class Kernel:
+    """A function that Python calls, as compiled code may. It releases the GIL."""
 
-    @staticmethod
-    def _essence(key: Any) -> Any:
-        return tuple(part.nrt if isinstance(part, Flags) else part for part in key)
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+        self._entries: dict[Any, Callable[..., Any]] = {}
+        internals.declare(self, functools.partial(units.call_of, function, "shared"))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.entry(*arguments)(*arguments)
+
+    def entry(self, *examples: Any) -> Callable[..., Any]:
+        """The machine code for arguments of just these types, to be called with no others.
+
+        Working out the types at each call takes longer than a step of physics.
+        """
+        if PLAIN:
+            return self._run_plain
+        key = tuple(map(_type_key, examples))
+        if (found := self._entries.get(key)) is None:
+            kinds = tuple(map(numba.typeof, examples))
+            found = self._entries[key] = units.python_entry(self.function, kinds)
+        return found
+
+    def _run_plain(self, *arguments: Any) -> Any:
+        with np.errstate(all="ignore"):  # as in machine code, NaN and overflow pass in silence
+            return self.function(*map(_with_attributes, arguments))
+
+    def __reduce__(self) -> Any:
+        return Kernel, (self.function,)
+
+
+def kernel(function: Function) -> Any:
+    """Mark an entry point that Python calls. It returns numbers, and writes arrays in place."""
+    return Kernel(function)
+
+
+def primitive(function: Function) -> Function:
+    """Mark the plain twin of the machine code that `backend.primitives` has under the same name."""
+    internals.declare(function, PRIMITIVES[function.__name__])
+    return function
+
+
+def _type_key(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.dtype, value.ndim, value.flags.num
+    return tuple(map(_type_key, value)) if type(value) is tuple else numba.typeof(value)
+
+
+def _with_attributes(value: Any) -> Any:
+    if type(value) is tuple:
+        return tuple(map(_with_attributes, value))
+    is_structured = isinstance(value, np.ndarray) and value.dtype.names
+    return value.view(np.recarray) if is_structured else value
 
 
 def entry_point(function: Any, *examples: Any) -> Any:
-    """A kernel's machine code for arguments of just these types, to be called with no others.
+    return function.entry(*examples)
 
-    It skips Numba's dispatch, which for structured arrays takes longer than a step of physics.
-    """
-    return function.compile(tuple(map(numba.typeof, examples)))
+
+lean_kernel = kernel
 
 
 def record(**fields: Any) -> Array:

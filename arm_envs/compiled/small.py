@@ -1,138 +1,84 @@
 """Small arrays for compiled code: vectors and matrices that live on the stack.
 
 Their shapes are compile-time constants, so loops over them unroll and they end up in registers.
-They have `len`, indexing, `+ - * /` with each other and with numbers, and `@`. Shapes come from
-other small arrays, and at the root from the array fields of a record (`view`).
+They have `len`, indexing, `+ - * /` with each other and with numbers, `abs` and `@`. Shapes come
+from other small arrays, and at the root from the array fields of a record (`view`).
 
-Two things differ from NumPy. Indices are neither checked nor counted from the end. And each
-expression owns one buffer, which its next pass through a loop overwrites: to keep a value from
-an earlier pass, `assign` it to an array made outside the loop.
+As plain Python they are NumPy arrays. Compiled, indices are neither checked nor counted from the
+end, and there are no slices.
 """
 
 from typing import Any
 
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
+import numpy as np
 
-from arm_envs.compiled.jit import Array, Real, Vector, inlined
-from arm_envs.compiled.lanes import LANES, WIDTH, common_type, maximum, minimum
-from arm_envs.compiled.small_type import INDEX, SmallType, elementwise_type, fill, read, reserve
+from arm_envs.compiled.integers import unsigned
+from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, inlined, primitive
+from arm_envs.compiled.lanes import maximum, minimum, spread
 
 
-@intrinsic
-def view(_: Any, field: Any) -> Any:
+@primitive
+def view(field: Array) -> Vector:
     """A record's float64 array field as a small array, sharing its memory."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.make_array(field)(context, builder, values[0]).data
-
-    if isinstance(field, types.NestedArray) and field.dtype == types.float64:
-        return SmallType(types.float64, tuple(field.shape))(field), lower
-    return None
+    return field
 
 
-def _lower_zeros(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    zero = context.get_value_type(signature.return_type.element)(None)
-    return fill(context, builder, signature.return_type, lambda _: zero)
+@primitive
+def optional(record: Record, name: str) -> Any:
+    """A record's field, or None. Where a function is given None, its code for the field is gone."""
+    return getattr(record, name, None)
 
 
-@intrinsic
-def zeros_like(_: Any, like: Any) -> Any:
-    return like(like), _lower_zeros
+@primitive
+def zeros_like(like: Vector) -> Vector:
+    return np.zeros_like(like)
 
 
-@intrinsic(prefer_literal=True)
-def zero_matrix(_: Any, rows: Any, columns: Any) -> Any:
+@primitive
+def zero_matrix(rows: Vector | int, columns: Vector) -> Matrix:
     """Zeros with a row for each of `rows`, a vector or a constant, and columns like `columns`."""
-    if not isinstance(rows, SmallType | types.IntegerLiteral):
-        return None
-    count = rows.shape[0] if isinstance(rows, SmallType) else rows.literal_value
-    return SmallType(columns.element, (count, *columns.shape))(rows, columns), _lower_zeros
+    return np.zeros((rows if isinstance(rows, int) else len(rows), *columns.shape), columns.dtype)
 
 
-@intrinsic
-def assign(_: Any, target: Any, source: Any) -> Any:
-    """Overwrite `target` with an array of its shape, or with a number."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def item(index: Any) -> Any:
-            return read(context, builder, source, values[1], index, target.element)
-
-        fill(context, builder, target, item, values[0])
-        return context.get_dummy_value()
-
-    return (
-        (types.none(target, source), lower) if elementwise_type(target, source) == target else None
-    )
-
-
-@intrinsic
-def join(_: Any, *parts: Any) -> Any:
-    """One vector from several vectors or numbers."""
-    members = types.StarArgTuple.from_types(parts)
-    pieces = [each if isinstance(each, SmallType) else SmallType(each, (1,)) for each in members]
-    element = common_type(*(piece.element for piece in pieces))
-    joined = SmallType(element, (sum(piece.size for piece in pieces),))
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        out = position = reserve(builder, context.get_value_type(element), joined.size)
-        unpacked = cgutils.unpack_tuple(builder, values[0])
-        for member, piece, value in zip(members, pieces, unpacked, strict=True):
-
-            def item(index: Any, member: Any = member, value: Any = value) -> Any:
-                return read(context, builder, member, value, index, element)
-
-            fill(context, builder, piece, item, position)
-            position = builder.gep(position, [INDEX(piece.size)])
-        return out
-
-    return joined(members), lower
-
-
-@intrinsic
-def halves(_: Any, whole: Any) -> Any:
-    """Views of a vector's two halves: q and q̇ of a state."""
-    half = SmallType(whole.element, (whole.size // 2,))
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        second = builder.gep(values[0], [INDEX(half.size)])
-        return context.make_tuple(builder, signature.return_type, [values[0], second])
-
-    return types.UniTuple(half, 2)(whole), lower
-
-
-@intrinsic
-def by_lane(_: Any, lanes: Any) -> Any:
-    """A view of an array of lanes as floats, with the lane as one more index."""
-    floats = SmallType(types.float64, (*lanes.shape, WIDTH))
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], context.get_value_type(floats))
-
-    return (floats(lanes), lower) if lanes.element == LANES else None
-
-
-@intrinsic
-def transposed(_: Any, matrix: Any) -> Any:
-    """A transposed copy. Use it, not nested loops: LLVM can vectorise those into invalid code."""
-    rows, columns = matrix.shape
-    result = SmallType(matrix.element, (columns, rows))
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def item(index: Any) -> Any:
-            column, row = builder.udiv(index, INDEX(rows)), builder.urem(index, INDEX(rows))
-            source = builder.add(builder.mul(row, INDEX(columns)), column)
-            return builder.load(builder.gep(values[0], [source]))
-
-        return fill(context, builder, result, item)
-
-    return result(matrix), lower
-
-
-@inlined
+@primitive
 def copy(vector: Vector) -> Vector:
-    return 1.0 * vector
+    return vector.copy()
+
+
+@primitive
+def assign(target: Vector, source: Vector | Real) -> None:
+    """Overwrite `target` with an array of its shape, or with a number."""
+    target[...] = source
+
+
+@primitive
+def join(*parts: Vector | Real) -> Vector:
+    """One vector from several vectors or numbers."""
+    return np.concatenate([np.ravel(part) for part in parts]) * np.float64(1)
+
+
+@primitive
+def halves(whole: Vector) -> tuple[Vector, Vector]:
+    """Views of a vector's two halves: q and q̇ of a state."""
+    return whole[: len(whole) // 2], whole[len(whole) // 2 :]
+
+
+@primitive
+def transposed(matrix: Matrix) -> Matrix:
+    """A transposed copy."""
+    return matrix.T.copy()
+
+
+@primitive
+def by_lane(lanes: Vector) -> Matrix:
+    """A view of an array of lanes as floats, with the lane as one more index."""
+    return lanes[..., None]
+
+
+@primitive
+def empty(shape: tuple[int, ...], like: Array | None = None) -> Array:
+    """A NumPy array of floats or of `like`'s type, for what has no constant size."""
+    return np.full(shape, np.nan) if like is None else np.zeros_like(like, shape=shape)
 
 
 @inlined
@@ -151,6 +97,23 @@ def store(array: Array, start: int, vector: Vector) -> None:
 
 
 @inlined
+def load_rows(array: Array, first: int, count: int, start: int, like: Vector) -> Vector:
+    """`load` from `count` rows of a 2-D array, one to a lane. The other lanes get zeros."""
+    vectors = zeros_like(spread(like))
+    for k in range(count):
+        for i in range(len(like)):
+            by_lane(vectors)[i, k] = array[unsigned(first + k), unsigned(start + i)]
+    return vectors
+
+
+@inlined
+def store_rows(array: Array, first: int, count: int, start: int, vectors: Vector) -> None:
+    for k in range(count):
+        for i in range(len(vectors)):
+            array[unsigned(first + k), unsigned(start + i)] = by_lane(vectors)[i, k]
+
+
+@inlined
 def get_lane(vectors: Vector, index: int, into: Vector) -> None:
     """Copy one lane of a vector of lanes into a vector of floats."""
     for i in range(len(into)):
@@ -164,25 +127,20 @@ def set_lane(vectors: Vector, index: int, vector: Vector) -> None:
 
 
 @inlined
-def clip(vector: Vector, lower: Vector, upper: Vector) -> Vector:
-    clipped = zeros_like(vector)
-    for i in range(len(vector)):
-        clipped[i] = minimum(maximum(vector[i], lower[i]), upper[i])
-    return clipped
+def clip(vector: Vector, lower: Vector | Real, upper: Vector | Real) -> Vector:
+    """NaN becomes `lower`."""
+    return minimum(maximum(vector, lower), upper)
 
 
 @inlined
 def total(vector: Vector) -> Real:
-    result = vector[0]
-    for i in range(1, len(vector)):
-        result += vector[i]
-    return result
+    return vector @ (zeros_like(vector) + 1.0)
 
 
 @inlined
-def largest(vector: Vector) -> float:
-    """The largest magnitude among floats."""
-    result = 0.0
-    for i in range(len(vector)):
-        result = maximum(result, abs(vector[i]))
-    return result
+def largest(vector: Vector) -> Real:
+    """The largest magnitude."""
+    sizes = maximum(abs(vector), 0.0)
+    for i in range(1, len(vector)):
+        sizes[0] = maximum(sizes[i], sizes[0])
+    return sizes[0]

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from arm_envs.compiled.atomic import fetch_add, fetch_max
 from arm_envs.compiled.draws import subkey
+from arm_envs.compiled.integers import fetch_add, fetch_max
 from arm_envs.compiled.jit import Array, Integer, Record, Vector, compiled, inlined, lean_kernel
 from arm_envs.compiled.lanes import WIDTH, spread, sqrt, with_lane
 from arm_envs.compiled.small import (

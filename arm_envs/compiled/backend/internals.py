@@ -1,0 +1,265 @@
+"""Every use of Numba's private names. pyproject.toml bounds its version to those tested.
+
+Left alone, Numba optimises each function and makes machine code of it, and then does both again
+inside each of its callers. Here it only translates a function to LLVM's language, and `units`
+decides what becomes machine code.
+"""
+
+import ctypes
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from numba import _dynfunc, types
+from numba.core import cgutils, codegen, compiler, compiler_machinery, cpu, imputils, ir
+from numba.core.analysis import compute_cfg_from_blocks
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.environment import lookup_environment
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+from numba.core.typeconv import Conversion
+from numba.core.typed_passes import NopythonTypeInference
+from numba.core.typing import templates
+from numba.extending import lower_builtin
+from numba.misc.appdirs import user_cache_dir
+
+__all__ = ["Conversion", "cgutils", "compute_cfg_from_blocks", "ir", "user_cache_dir"]
+
+lock = global_compiler_lock
+typed_rewrites: list[Callable[[Any], None]] = []  # each edits a function once it has its types
+
+
+def _context() -> Any:
+    rtsys.initialize(context := cpu_target.target_context)
+    return context
+
+
+def target() -> Any:
+    """All that makes machine code differ, besides the source: versions, processor and settings."""
+    settings = {
+        name: str(value)
+        for name, value in vars(numba.config).items()
+        if name.isupper() and "CACHE" not in name and "THREAD" not in name
+    }
+    return numba.__version__, llvm.llvm_version_info, _context().codegen().magic_tuple(), settings
+
+
+class Draft(codegen.JITCodeLibrary):
+    """A function as LLVM text, with what it calls. It stands where Numba expects a library."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(_context().codegen(), name)
+        self.texts: list[str] = []
+        self.callees: dict[Any, None] = {}  # what `declare` gave for each of our own
+        self.libraries: dict[Any, None] = {}  # Numba's own functions
+        self.return_type: Any = None
+
+    def add_ir_module(self, module: Any) -> None:
+        if not hasattr(module, "text"):  # an operation on small arrays comes again and again
+            module.text = cgutils.normalize_ir_text(str(module))
+        self.texts.append(module.text)
+
+    def add_llvm_module(self, module: Any) -> None:
+        self.texts.append(str(module))
+
+    def add_linking_library(self, library: Any) -> None:
+        self.libraries[library] = None
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _TypedRewrites(compiler_machinery.FunctionPass):
+    _name = "arm_envs_typed_rewrites"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        for rewrite in typed_rewrites:
+            rewrite(state)
+        return True
+
+
+# Numba's other passes, which take a fifth of its time, serve Python that our own code does without.
+_ESSENTIAL = {
+    "translate_bytecode",
+    "fixup_args",
+    "ir_processing",
+    "dead_branch_prune",
+    "generic_rewrites",
+    "reconstruct_ssa",
+    "nopython_type_inference",
+    "strip_phis",
+    "ir_legalization",
+    "native_lowering",
+    "nopython_backend",
+}
+
+
+class _Pipeline(compiler.CompilerBase):
+    def define_pipelines(self) -> list[Any]:
+        manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
+        if self.state.func_id.modname.partition(".")[0] in ("arm_envs", "agents"):
+            manager.passes = [each for each in manager.passes if each[0].name() in _ESSENTIAL]
+        manager.add_pass_after(_TypedRewrites, NopythonTypeInference)
+        manager.finalize()
+        return [manager]
+
+
+def translate(function: Any, arguments: Any, symbol: str, inline: bool, for_python: bool) -> Draft:
+    """Define `symbol` as `function`, or `for_python` as a wrapper of it that releases the GIL."""
+    flags, context, draft = compiler.Flags(), _context(), Draft(symbol)
+    flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
+    flags.forceinline, flags.error_model = inline, "numpy"
+    # Fused multiply-add only rounds less. Any other fast-math flag would cost accuracy or hide NaN.
+    flags.fastmath = cpu.FastMathOptions({"contract"})
+    result = compiler.compile_extra(
+        context.typing_context, context, function, arguments, None, flags, {}, draft, _Pipeline
+    )
+    name, draft.return_type = result.fndesc.mangled_name, result.signature.return_type
+    if for_python:
+        # Python holds the arguments throughout, so no reference to them is counted.
+        plain = result.target_context.subtarget(enable_nrt=False)
+        plain.create_cpython_wrapper(
+            draft, result.fndesc, result.environment, result.call_helper, release_gil=True
+        )
+        name = result.fndesc.llvm_cpython_wrapper_name
+    draft.texts = [text.replace(f'@"{name}"', f'@"{symbol}"') for text in draft.texts]
+    draft.environment = result.environment  # Numba holds it only weakly
+    return draft
+
+
+def declare(function: Any, define: Callable[..., Any]) -> None:
+    """Let compiled code call `function`.
+
+    From the types of the arguments, `define` gives the type of the result and a function that
+    writes the call; or None, if they do not fit.
+    """
+
+    class Template(templates.AbstractTemplate):
+        key = function
+
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            parameters = inspect.signature(getattr(function, "function", function))
+            arguments = templates.fold_arguments(
+                parameters,
+                arguments,
+                keywords,
+                lambda index, parameter, value: value,
+                lambda index, parameter, default: types.Omitted(default),
+                lambda index, parameter, values: types.StarArgTuple.from_types(values),
+            )
+            defined = define(*arguments)
+            return defined and defined[0](*arguments).replace(pysig=parameters)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return define(*signature.args)[1](context, builder, signature, values)
+
+    templates.infer_global(function, types.Function(Template))
+    lower_builtin(function, types.VarArg(types.Any))(lower)
+
+
+def call(callee: Any, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Write a call of a unit."""
+    if isinstance(caller := context.active_code_library, Draft):
+        caller.callees[callee] = None
+    else:
+        context.add_linking_libs([_as_library(callee)])
+    prototype = context.call_conv.get_function_type(signature.return_type, signature.args)
+    declared = cgutils.get_or_insert_function(builder.module, prototype, callee.symbol)
+    status, result = context.call_conv.call_function(
+        builder, declared, signature.return_type, signature.args, values
+    )
+    with cgutils.if_unlikely(builder, status.is_error):
+        context.call_conv.return_status_propagate(builder, status)
+    return imputils.fix_returning_optional(context, builder, signature, status, result)
+
+
+def _as_library(callee: Any) -> Any:
+    """For a caller that Numba compiles by itself, and may cache by itself: all in one piece."""
+    library = _context().codegen().create_library(callee.symbol)
+    library.add_llvm_module(link(gather(callee, lambda _: True)))
+    return library
+
+
+def gather(first: Any, merged: Callable[[Any], bool]) -> list[Draft]:
+    """The drafts of `first`, and of what it calls however indirectly, as far as they are merged."""
+    found = [first]
+    for each in found:
+        found += [c for c in each.draft.callees if merged(c) and c not in found]
+    return [each.draft for each in found]
+
+
+def link(drafts: list[Draft]) -> Any:
+    """One LLVM module from drafts, and from the functions of Numba's that they call."""
+    # Routines come after all that call them, or they would be dropped as unused.
+    distinct = dict.fromkeys(text for draft in drafts for text in draft.texts)
+    texts = sorted(distinct, key=lambda text: "define linkonce_odr" in text)
+    module, *parts = map(llvm.parse_assembly, texts)
+    for part in parts:
+        module.link_in(part)
+    for library in dict.fromkeys(each for draft in drafts for each in draft.libraries):
+        module.link_in(library._get_module_for_linking(), preserve=True)
+    return module
+
+
+def machine_code(drafts: list[Draft], symbol: str) -> tuple[bytes, list[Any], bool]:
+    """An object file that defines `symbol` and no other name, so that no two can clash.
+
+    Also the Python constants that it reads, and whether it is fit for another process.
+    """
+    machine = _context().codegen()._tm
+    with link(drafts) as module:
+        text, constants, portable = "", list[Any](), True
+        for value in (*module.functions, *module.global_variables):
+            portable &= not value.name.startswith("numba.dynamic.globals")
+            if not value.is_declaration and value.name != symbol:
+                value.linkage = "internal"
+        for value in module.global_variables:
+            if environment := lookup_environment(value.name):
+                text = text or str(module)
+                if text.count(value.name) > 1:
+                    value.name, value.linkage = f"{symbol}.{len(constants)}", "external"
+                    constants.append(environment.consts)
+        _optimize(module, machine)
+        module.verify()
+        return machine.emit_object(module), constants, portable
+
+
+def _optimize(module: Any, machine: Any) -> None:
+    tuning = llvm.create_pipeline_tuning_options(speed_level=int(numba.config.OPT))
+    tuning.loop_vectorization = True
+    tuning.slp_vectorization = False
+    first = llvm.create_new_module_pass_manager()
+    first.add_always_inliner_pass()
+    first.add_global_dead_code_eliminate_pass()
+    first.add_sroa_pass()
+    first.add_simplify_cfg_pass()
+    first.add_refprune_pass()
+    first.run(module, llvm.create_pass_builder(machine, tuning))
+    builder = llvm.create_pass_builder(machine, tuning)
+    rest = builder.getModulePassManager()
+    rest.add_refprune_pass()
+    rest.run(module, builder)
+
+
+_environments: list[Any] = []
+
+
+def load(code: bytes, symbol: str, constants: list[Any]) -> int:
+    """Put `machine_code`'s result into this process, and return the address of `symbol`."""
+    engine = _context().codegen()._engine._ee
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    for i, values in enumerate(constants):
+        _environments.append(environment := _dynfunc.Environment({}))
+        environment.consts.extend(values)
+        slot = ctypes.c_void_p.from_address(engine.get_global_value_address(f"{symbol}.{i}"))
+        slot.value = id(environment)
+    return int(engine.get_function_address(symbol))
+
+
+def python_function(address: int, name: str) -> Callable[..., Any]:
+    """The loaded wrapper at `address` as a built-in function."""
+    return _dynfunc.make_function(numba, name, "", address, _dynfunc.Environment({}), ())

@@ -1,0 +1,306 @@
+"""Machine code for each function that is marked `primitive`, under the same name.
+
+Each takes the types of the arguments, and gives the type of the result and a function that writes
+the code; or None, if the types do not fit.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from arm_envs.compiled.backend import arithmetic, loops
+from arm_envs.compiled.backend.arithmetic import call_routine, indices, new_array, write_elementwise
+from arm_envs.compiled.backend.internals import cgutils
+from arm_envs.compiled.backend.number_types import (
+    DUAL,
+    LANES,
+    OPERATIONS,
+    VECTOR,
+    WIDTH,
+    common_type,
+    pair,
+)
+from arm_envs.compiled.backend.small_type import INDEX, SmallType, element_of, elementwise_type
+
+PRIMITIVES: dict[str, Callable[..., Any]] = {
+    name: functools.partial(arithmetic.elementwise, name) for name in OPERATIONS
+}
+loops.VIEWS.update({"view", "halves", "by_lane"})
+
+
+def _listed(definition: Callable[..., Any]) -> Callable[..., Any]:
+    PRIMITIVES[definition.__name__] = definition
+    return definition
+
+
+def _is_small(*kinds: Any) -> bool:
+    return all(isinstance(kind, SmallType) for kind in kinds)
+
+
+def _with_element(kind: Any, element: Any) -> Any:
+    return SmallType(element, kind.shape) if _is_small(kind) else element
+
+
+def _data(context: Any, builder: Any, array: Any, value: Any) -> Any:
+    return context.make_array(array)(context, builder, value).data
+
+
+def _converted(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The only argument as the result's type, in a new array if it is one."""
+    result, (kind,) = signature.return_type, signature.args
+    if not _is_small(result):
+        return context.cast(builder, values[0], kind, result)
+    out = new_array(context, builder, result)
+    return write_elementwise(context, builder, "copy", result, out, [kind], values)
+
+
+def _zeros(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    small, zero = signature.return_type, context.get_constant(types.float64, 0.0)
+    out = new_array(context, builder, small)
+    return write_elementwise(context, builder, "copy", small, out, [types.float64], [zero])
+
+
+@_listed
+def view(field: Any) -> Any:
+    if isinstance(field, types.NestedArray) and field.dtype == types.float64:
+        return SmallType(types.float64, tuple(field.shape)), lambda c, b, _, v: _data(
+            c, b, field, *v
+        )
+    return None
+
+
+@_listed
+def optional(record: Any, name: Any) -> Any:
+    if not isinstance(record, types.Record) or not isinstance(name, types.StringLiteral):
+        return None
+    if (field := name.literal_value) not in record.fields:
+        return types.none, lambda context, *_: context.get_dummy_value()
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.get_getattr(record, field)(context, builder, record, values[0], field)
+
+    return record.typeof(field), lower
+
+
+@_listed
+def zeros_like(like: Any) -> Any:
+    return (like, _zeros) if _is_small(like) else None
+
+
+@_listed
+def zero_matrix(rows: Any, columns: Any) -> Any:
+    if not isinstance(rows, SmallType | types.IntegerLiteral) or not _is_small(columns):
+        return None
+    count = rows.shape[0] if _is_small(rows) else rows.literal_value
+    return SmallType(columns.element, (count, *columns.shape)), _zeros
+
+
+@_listed
+def assign(target: Any, source: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        write_elementwise(context, builder, "copy", target, values[0], [source], values[1:])
+        return context.get_dummy_value()
+
+    fits = _is_small(target) and elementwise_type(target, source) == target
+    return (types.none, lower) if fits else None
+
+
+@_listed
+def join(members: Any) -> Any:
+    if (element := common_type(*map(element_of, members))) is None:
+        return None
+    pieces = [SmallType(element, each.shape if _is_small(each) else (1,)) for each in members]
+    joined = SmallType(element, (sum(piece.size for piece in pieces),))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        out = position = new_array(context, builder, joined)
+        unpacked = cgutils.unpack_tuple(builder, values[0])
+        for member, piece, value in zip(members, pieces, unpacked, strict=True):
+            write_elementwise(context, builder, "copy", piece, position, [member], [value])
+            position = builder.gep(position, [INDEX(piece.size)])
+        return out
+
+    return joined, lower
+
+
+@_listed
+def halves(whole: Any) -> Any:
+    half = SmallType(whole.element, (whole.size // 2,))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        second = builder.gep(values[0], [INDEX(half.size)])
+        return context.make_tuple(builder, signature.return_type, [values[0], second])
+
+    return types.UniTuple(half, 2), lower
+
+
+@_listed
+def transposed(matrix: Any) -> Any:
+    rows, columns = matrix.shape
+    result = SmallType(matrix.element, (columns, rows))
+
+    def body(builder: Any, out: Any, source: Any) -> None:
+        for index in indices(builder, result.size):  # LLVM can vectorise nested loops wrongly
+            column, row = builder.udiv(index, INDEX(rows)), builder.urem(index, INDEX(rows))
+            item = builder.gep(source, [builder.add(builder.mul(row, INDEX(columns)), column)])
+            builder.store(builder.load(item), builder.gep(out, [index]))
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        out = new_array(context, builder, result)
+        call_routine(context, builder, ("transposed", matrix), [out, *values], body)
+        return out
+
+    return result, lower
+
+
+@_listed
+def spread(value: Any) -> Any:
+    element = common_type(element_of(value), LANES)
+    return element and (_with_element(value, element), _converted)
+
+
+@_listed
+def by_lane(lanes: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(signature.return_type))
+
+    fits = _is_small(lanes) and lanes.element == LANES
+    return (SmallType(types.float64, (*lanes.shape, WIDTH)), lower) if fits else None
+
+
+@_listed
+def lane(lanes: Any, index: Any) -> Any:
+    return types.float64, lambda context, builder, _, values: builder.extract_element(*values)
+
+
+@_listed
+def with_lane(lanes: Any, index: Any, value: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        number = context.cast(builder, values[2], value, types.float64)
+        return builder.insert_element(values[0], number, values[1])
+
+    return (LANES, lower) if lanes == LANES else None
+
+
+@_listed
+def any_lane(flags: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value = builder.extract_value(values[0], 0) if flags == DUAL else values[0]
+        raised = builder.fcmp_ordered(">", value, value.type(None))
+        if value.type != VECTOR:
+            return raised
+        bits = ir.IntType(WIDTH)
+        return builder.icmp_unsigned("!=", builder.bitcast(raised, bits), bits(0))
+
+    return (types.boolean, lower) if flags == common_type(flags) else None
+
+
+def _unaligned(context: Any, builder: Any, field: Any, value: Any) -> Any:
+    return builder.bitcast(_data(context, builder, field, value), VECTOR.as_pointer())
+
+
+def _lanes_in(field: Any) -> Any:
+    fits = isinstance(field, types.NestedArray) and field.dtype == types.float64
+    if not fits or field.shape[-1] != WIDTH:
+        return None
+    return SmallType(LANES, tuple(field.shape[:-1])) if field.ndim > 1 else LANES
+
+
+def _move(context: Any, builder: Any, count: int, target: Any, source: Any) -> None:
+    def body(inner: Any, out: Any, given: Any) -> None:
+        for i in indices(inner, count):
+            inner.store(inner.load(inner.gep(given, [i]), align=8), inner.gep(out, [i]), align=8)
+
+    call_routine(context, builder, ("move", count), [target, source], body)
+
+
+@_listed
+def read_lanes(field: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = _unaligned(context, builder, field, values[0])
+        if result == LANES:
+            return builder.load(source, align=8)
+        _move(context, builder, result.size, out := new_array(context, builder, result), source)
+        return out
+
+    return (result := _lanes_in(field)) and (result, lower)
+
+
+@_listed
+def write_lanes(field: Any, lanes: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        target = _unaligned(context, builder, field, values[0])
+        if lanes == LANES:
+            builder.store(values[1], target, align=8)
+        else:
+            _move(context, builder, lanes.size, target, values[1])
+        return context.get_dummy_value()
+
+    return (types.none, lower) if _lanes_in(field) == lanes else None
+
+
+@_listed
+def dual(value: Any, slope: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kinds = zip(values, signature.args, strict=True)
+        return pair(builder, *(context.cast(builder, *each, LANES) for each in kinds))
+
+    return DUAL, lower
+
+
+@_listed
+def slope_of(number: Any) -> Any:
+    return LANES, lambda context, builder, _, values: builder.extract_value(values[0], 1)
+
+
+@_listed
+def unsigned(whole: Any) -> Any:
+    return types.uint64, _converted
+
+
+@_listed
+def float_bits(number: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], ir.IntType(32))
+
+    return (types.int32, lower) if number == types.float32 else None
+
+
+def _atomic(operation: str, counters: Any, index: Any, amount: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        place = builder.gep(_data(context, builder, counters, values[0]), [values[1]])
+        return builder.atomic_rmw(operation, place, values[2], "seq_cst")
+
+    return types.int64, lower
+
+
+PRIMITIVES["fetch_add"] = functools.partial(_atomic, "add")
+PRIMITIVES["fetch_max"] = functools.partial(_atomic, "max")
+
+
+@_listed
+def empty(shape: Any, like: Any) -> Any:
+    """As np.empty, which would cost a compile of its own for each kind of array."""
+    result = types.Array(
+        like.dtype if isinstance(like, types.Array) else types.float64, len(shape), "C"
+    )
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        sizes, strides = cgutils.unpack_tuple(builder, values[0]), list[Any]()
+        data = context.get_data_type(result.dtype)
+        size = item = INDEX(context.get_abi_sizeof(data))
+        for length in reversed(sizes):
+            strides.insert(0, size)
+            size = builder.mul(size, length)
+        owner = context.nrt.meminfo_alloc_aligned(builder, size, 64)
+        start = builder.bitcast(context.nrt.meminfo_data(builder, owner), data.as_pointer())
+        array = context.make_array(result)(context, builder)
+        context.populate_array(
+            array, data=start, shape=sizes, strides=strides, itemsize=item, meminfo=owner
+        )
+        return array._getvalue()
+
+    return result, lower
