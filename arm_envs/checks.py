@@ -11,12 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 
+class KeywordError(TypeError, ValueError):
+    """An unknown keyword: a ValueError like all bad input, and a TypeError as Python's own is."""
+
+
 def number(
     name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, above: bool = False
 ) -> float:
     """A finite number from `low` to `high`. With `above`, `low` itself is refused."""
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if is_real and low <= value <= high and abs(value) < 1e300 and not (above and value == low):
+    size = abs(value.item() if isinstance(value, np.generic) else value) if is_real else math.inf
+    if size < 1e300 and low <= value <= high and not (above and value == low):
         return float(value)
     bounds = [f"{'above' if above else 'at least'} {low:g}"] if low > -math.inf else []
     bounds += [f"at most {high:g}"] if high < math.inf else []
@@ -58,6 +63,14 @@ def known(name: str, given: Iterable[str], choices: Iterable[str]) -> None:
     accepted = list(choices)
     for key in given:
         choice(name, key, accepted)
+
+
+def keywords(given: Iterable[str], accepted: list[str]) -> None:
+    """As `known`, with Python's own wording too, by which TorchRL learns what we don't take."""
+    for key in given:
+        if key not in accepted:
+            advice = unknown("option", key, accepted)
+            raise KeywordError(f"{advice} (got an unexpected keyword argument {key!r})")
 
 
 def real_array(name: str, value: Any) -> NDArray[Any]:

@@ -7,6 +7,9 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
+from arm_envs.envs.common import RESET_INFO
+from arm_envs.envs.rows import Rows, row_info
+
 __all__ = ["ArmVecEnv"]
 
 _INFO_KEYS = ("distance", "reward_distance", "reward_effort", "is_success")
@@ -15,8 +18,8 @@ _INFO_KEYS = ("distance", "reward_distance", "reward_effort", "is_success")
 class ArmVecEnv(VecEnv):
     """`ArmVecEnv("Arm3Link-v0", 256, seed=0)`. Other keywords are those of `gym.make_vec`.
 
-    Its rows are not separate objects: `get_attr`, `set_attr` and `env_method` reach the one vector
-    environment, `env`, and `get_attr` picks rows from `q`, `dq`, `target` and `hand_force`.
+    `get_attr`, `set_attr` and `env_method` treat each row as a single environment, and refuse to
+    change for some rows what all of them share. `env` is the vector environment itself.
     """
 
     def __init__(self, env_id: str, n_envs: int, seed: int | None = None, **options: Any) -> None:
@@ -29,18 +32,8 @@ class ArmVecEnv(VecEnv):
             self.seed(seed)
 
     def reset(self) -> Any:
-        if any(self._options):
-            for row, options in enumerate(self._options):
-                mask = np.arange(self.num_envs) == row
-                if row == 0 and not self.env._simulation.started:
-                    self.env.reset()
-                observations, _ = self.env.reset(
-                    seed=self._seeds, options={**options, "reset_mask": mask}
-                )
-        else:
-            observations, _ = self.env.reset(seed=self._seeds)
-        distances = self.env._simulation.look()[1].tolist()
-        self.reset_infos = [{"distance": each, "is_success": False} for each in distances]
+        observations, info = self.env.reset(seed=self._seeds, options=list(self._options))
+        self.reset_infos = [row_info(info, row) for row in range(self.num_envs)]
         self._reset_seeds()
         self._reset_options()
         return observations
@@ -50,9 +43,9 @@ class ArmVecEnv(VecEnv):
 
     def step_wait(self) -> Any:
         observations, rewards, _, truncated, info = self.env.step(self._actions)
-        columns = [info.get(key) for key in _INFO_KEYS]
+        columns = [info[key] for key in _INFO_KEYS]
         if final := info.get("final_info"):
-            columns = [np.where(truncated, final[key], info.get(key, 0.0)) for key in _INFO_KEYS]
+            columns = [np.where(truncated, final[key], info[key]) for key in _INFO_KEYS]
         infos = [
             {
                 "distance": distance,
@@ -67,7 +60,7 @@ class ArmVecEnv(VecEnv):
         ]
         for row in np.flatnonzero(truncated):
             infos[row]["terminal_observation"] = info["final_obs"][row]
-            self.reset_infos[row] = {"distance": info["distance"].item(row), "is_success": False}
+            self.reset_infos[row] = {"distance": info["distance"].item(row), **RESET_INFO}
         return observations, rewards.astype(np.float32), truncated, infos
 
     def close(self) -> None:
@@ -77,22 +70,18 @@ class ArmVecEnv(VecEnv):
         return self.env.render() or [None] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        value = getattr(self.env, attr_name)
-        by_row = isinstance(value, np.ndarray)
-        return [value[row] if by_row else value for row in self._get_indices(indices)]
+        return self._rows(indices).get_wrapper_attr(attr_name)
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        if isinstance(current := getattr(self.env, attr_name, None), np.ndarray):
-            rows = current.copy()
-            rows[list(self._get_indices(indices))] = value
-            value = rows
-        setattr(self.env, attr_name, value)
+        self._rows(indices).set_wrapper_attr(attr_name, value)
 
     def env_method(
         self, method_name: str, *method_args: Any, indices: Any = None, **method_kwargs: Any
     ) -> list[Any]:
-        result = getattr(self.env, method_name)(*method_args, **method_kwargs)
-        return [result for _ in self._get_indices(indices)]
+        return self._rows(indices).call(method_name, *method_args, **method_kwargs)
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+    def _rows(self, indices: Any) -> Rows:
+        return Rows(self.env, None if indices is None else self._get_indices(indices))

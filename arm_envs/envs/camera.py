@@ -24,7 +24,7 @@ class Camera:
     """Remembers what a picture shows and the state does not: the trails and the last actions."""
 
     def __init__(self, simulation: Simulation, mode: str) -> None:
-        self._simulation, self._mode = simulation, mode
+        self._simulation, self.mode = simulation, mode
         self._trails: list[deque[Array]] = [
             deque(maxlen=_TRAIL_STEPS) for _ in range(simulation.rows)
         ]
@@ -42,7 +42,7 @@ class Camera:
         for trail, hand in zip(self._trails, hands, strict=True):
             if moved or not trail:
                 trail.append(hand)
-        if self._mode == "human":
+        if self.mode == "human":
             self.render()
 
     def scene(self, row: int) -> Scene:
@@ -54,7 +54,7 @@ class Camera:
             target=episode["target"].copy(),
             reach=simulation.arm.reach,
             tolerance=simulation.tolerance,
-            trail=np.array(self._trails[row]),
+            trail=np.reshape(self._trails[row], (-1, 2)),
             action=self._actions[row].copy(),
             time=episode["steps"] * simulation.dt,
             success=bool(episode["streak"] >= reach.HOLD_STEPS),
@@ -68,7 +68,7 @@ class Camera:
         if not self._simulation.started:
             raise gym.error.ResetNeeded("Call reset() before render()")
         rows = self._simulation.rows
-        if self._mode == "rgb_array":
+        if self.mode == "rgb_array":
             return tuple(painter.pixels(painter.panels([self.scene(row)])) for row in range(rows))
         scenes = [self.scene(row) for row in range(min(rows, _SHOWN))]
         columns = math.ceil(math.sqrt(len(scenes)))

@@ -1,13 +1,17 @@
 """What the single and the vector environments share: options, spaces, state and rendering."""
 
+import inspect
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Box
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.envs.camera import Camera
+from arm_envs.envs.spec import StorableSpec
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
 from arm_envs.task import reach
@@ -15,6 +19,8 @@ from arm_envs.task.simulation import Simulation
 
 STOCK_ARMS = {"two_link": TWO_LINK, "three_link": THREE_LINK}
 RENDER_MODES = ["human", "rgb_array"]
+# What `info` has after a reset, beside the distance. Recorders need the keys that a step gives.
+RESET_INFO = {"reward_distance": 0.0, "reward_effort": 0.0, "is_success": False}
 _KEYWORDS = ["arm", "render_mode", *(Simulation.__init__.__kwdefaults__ or {})]
 
 
@@ -25,6 +31,10 @@ def spaces(arm: Arm) -> tuple[Box, Box]:
     return Box(-high, high), Box(-1, 1, (n,), np.float32)
 
 
+class StateProperty(property):
+    """A part of the state, of which a vector environment has a row for each arm."""
+
+
 def _state(field: str, doc: str) -> property:
     def get(env: "ReachBase") -> Array:
         # A copy that refuses writes, so that `env.q[0] = 1` fails instead of doing nothing.
@@ -32,7 +42,19 @@ def _state(field: str, doc: str) -> property:
         value.flags.writeable = False
         return value
 
-    return property(get, lambda env, value: env._simulation.set(field, value), doc=doc)
+    return StateProperty(get, lambda env, value: env._simulation.set(field, value), doc=doc)
+
+
+def fixed(name: str, doc: str) -> Any:
+    """A keyword's value, which refuses a change instead of ignoring it."""
+
+    def refuse(env: "ReachBase", value: Any) -> None:
+        if not np.array_equal(value, getattr(env, name)):
+            raise AttributeError(
+                f"{name} is fixed once an environment is made: make another with {name}={value!r}"
+            )
+
+    return property(lambda env: getattr(env._simulation, name), refuse, doc=doc)
 
 
 class ReachBase:
@@ -40,46 +62,48 @@ class ReachBase:
 
     _rows: int | slice
     metadata: dict[str, Any]
-    render_mode: str | None
+    _camera: Camera | None = None
+    _spec: EnvSpec | None = None
 
     q = _state("q", "Joint angles in rad, (n,), not wrapped.")
     dq = _state("dq", "Joint speeds in rad/s, (n,).")
     target = _state("target", "The target in m, (2,).")
     hand_force = _state("force", "A force of your own on the hand in N, (2,), until the reset.")
 
+    arm = fixed("arm", "The nominal arm: disturbances do not show in it.")
+    dt = fixed("dt", "Seconds in a step.")
+    substeps = fixed("substeps", "RK4 steps in a step.")
+    tolerance = fixed("tolerance", "The distance in m that counts as being on the target.")
+    reward = fixed("reward", "The kind of reward: dense or sparse.")
+    disturbances = fixed("disturbances", "How the world differs from the nominal arm.")
+
     def _set_up(
         self, arm: Any, render_mode: str | None, task: dict[str, Any], *batch: int
     ) -> tuple[Box, Box]:
-        checks.known("option", task, _KEYWORDS)
-        if isinstance(arm, str):
-            arm = STOCK_ARMS[checks.choice("arm", arm, STOCK_ARMS)]
-        if not isinstance(arm, Arm):
-            raise ValueError(f"Give the arm to simulate as arm=arm_envs.Arm(...); got {arm!r}")
-        self.render_mode = checks.choice("render_mode", render_mode, [None, *RENDER_MODES])
-        self._simulation = Simulation(arm, *batch, **task)
-        self._camera = Camera(self._simulation, render_mode) if render_mode else None
+        checks.keywords(task, _KEYWORDS)
+        self._simulation = Simulation(_as_arm(arm), *batch, **task)
+        self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.dt))}
-        return spaces(arm)
+        return spaces(self.arm)
 
     @property
-    def arm(self) -> Arm:
-        """The nominal arm: disturbances do not show in it."""
-        return self._simulation.arm
+    def render_mode(self) -> str | None:
+        return self._camera.mode if self._camera else None
+
+    @render_mode.setter
+    def render_mode(self, mode: str | None) -> None:
+        if checks.choice("render_mode", mode, [None, *RENDER_MODES]) != self.render_mode:
+            if self._camera:
+                self._camera.close()
+            self._camera = Camera(self._simulation, mode) if mode else None
 
     @property
-    def dt(self) -> float:
-        """Seconds in a step."""
-        return self._simulation.dt
+    def spec(self) -> EnvSpec | None:
+        return self._spec
 
-    @property
-    def substeps(self) -> int:
-        """RK4 steps in a step."""
-        return self._simulation.substeps
-
-    @property
-    def tolerance(self) -> float:
-        """The distance in m that counts as being on the target."""
-        return self._simulation.tolerance
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = StorableSpec.of(spec) if isinstance(spec, EnvSpec) else spec
 
     def observe(self) -> Any:
         """The observation as things are now, such as after assigning to `target`."""
@@ -88,6 +112,21 @@ class ReachBase:
     def _present(self, observations: Array) -> Any:
         """The observations in the form of the observation space."""
         return observations
+
+
+def _as_arm(given: Any) -> Arm:
+    if isinstance(given, str):
+        return STOCK_ARMS[checks.choice("arm", given, STOCK_ARMS)]
+    if isinstance(given, Mapping):
+        arguments = inspect.signature(Arm).parameters
+        checks.known("argument of the arm", given, arguments)
+        needed = [name for name, each in arguments.items() if each.default is each.empty]
+        if missing := [name for name in needed if name not in given]:
+            raise ValueError(f"The arm needs {' and '.join(missing)}")
+        return Arm(**given)
+    if not isinstance(given, Arm):
+        raise ValueError(f"Give the arm to simulate as arm=arm_envs.Arm(...); got {given!r}")
+    return given
 
 
 def action_error(action: Any, shape: tuple[int, ...]) -> ValueError:

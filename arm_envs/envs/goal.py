@@ -33,6 +33,11 @@ def join_goals(goals: Mapping[str, Any]) -> Array:
     return np.concatenate([state, desired, desired - achieved], axis=-1)
 
 
+def _gap(achieved_goal: ArrayLike, desired_goal: ArrayLike) -> Array:
+    achieved = checks.vectors("achieved_goal", achieved_goal, 2)
+    return checks.vectors("desired_goal", desired_goal, 2) - achieved
+
+
 class _Goals(ReachBase):
     def compute_reward(self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any) -> Any:
         """The reward for goals of shape (..., 2), in m.
@@ -40,13 +45,25 @@ class _Goals(ReachBase):
         The dense reward's effort term comes from `info`, a dict or a sequence of them. Where
         `info` has no `reward_effort`, that term is 0.
         """
-        achieved = checks.vectors("achieved_goal", achieved_goal, 2)
-        gap = checks.vectors("desired_goal", desired_goal, 2) - achieved
+        gap = _gap(achieved_goal, desired_goal)
         task = self._simulation.task.view(np.recarray)[0]
         reward = reach.distance_reward(task, np.hypot(gap[..., 0], gap[..., 1]))  # type: ignore[arg-type]
         if info is None or isinstance(info, Mapping):
             return reward + (info or {}).get("reward_effort", 0.0)
         return reward + np.array([each.get("reward_effort", 0.0) for each in info])
+
+    def compute_terminated(
+        self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any
+    ) -> Any:
+        """False for each pair of goals: reaching one does not end the episode."""
+        gap = _gap(achieved_goal, desired_goal)
+        return np.zeros(gap.shape[:-1], bool) if gap.ndim > 1 else False
+
+    def compute_truncated(
+        self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any
+    ) -> Any:
+        """False for each pair of goals: only the time limit truncates, whatever the goal."""
+        return self.compute_terminated(achieved_goal, desired_goal, info)
 
     def _present(self, observations: Array) -> Any:
         return split_goals(observations)

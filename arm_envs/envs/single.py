@@ -1,12 +1,13 @@
 """One arm as a `gymnasium.Env`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.envs.common import RENDER_MODES, ReachBase, action_error
+from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, action_error
 from arm_envs.mechanics.arm import Arm
 
 
@@ -17,7 +18,10 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
     _rows = 0
 
     def __init__(
-        self, arm: Arm | str | None = None, render_mode: str | None = None, **task: Any
+        self,
+        arm: Arm | str | Mapping[str, Any] | None = None,
+        render_mode: str | None = None,
+        **task: Any,
     ) -> None:
         self.observation_space, self.action_space = self._set_up(arm, render_mode, task, 1)
         self._outputs = self._simulation.new_outputs()
@@ -32,7 +36,7 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         observations, distances = self._simulation.look()
         if self._camera:
             self._camera.follow(restarted=rows)
-        return self._present(observations[0]), {"distance": distances.item(), "is_success": False}
+        return self._present(observations[0]), {"distance": distances.item(), **RESET_INFO}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         simulation = self._simulation

@@ -1,6 +1,6 @@
 """Many arms as a native `gymnasium.vector.VectorEnv`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -11,14 +11,14 @@ from gymnasium.vector.utils import batch_space
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
-from arm_envs.envs.common import RENDER_MODES, ReachBase, action_error
+from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, action_error, fixed
+from arm_envs.envs.rows import OWN_METHODS, Rows
 from arm_envs.mechanics.arm import Arm
 from arm_envs.task import kernels
 from arm_envs.task.simulation import NO_LIMIT
 from arm_envs.task.threads import MAX_THREADS, available_cores
 
 MAX_ENVS = 2**24
-_REWARD_TERMS = ("reward_distance", "reward_effort")
 
 
 class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
@@ -27,24 +27,25 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
     _rows = slice(None)
 
+    max_episode_steps = fixed("max_episode_steps", "The step that truncates an episode, or None.")
+    num_threads = fixed("num_threads", "The most threads that a step uses.")
+
     def __init__(
         self,
         num_envs: int = 1,
-        arm: Arm | str | None = None,
+        arm: Arm | str | Mapping[str, Any] | None = None,
         render_mode: str | None = None,
         *,
         max_episode_steps: int | None = None,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         num_threads: int | None = None,
+        disable_env_checker: bool | None = None,  # `gym.make`'s: a vector has none to disable
         **task: Any,
     ) -> None:
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         limit = NO_LIMIT if max_episode_steps in (None, -1) else max_episode_steps
         threads = min(available_cores(), MAX_THREADS) if num_threads is None else num_threads
-        if not isinstance(autoreset_mode, AutoresetMode):
-            checks.choice("autoreset_mode", autoreset_mode, [mode.value for mode in AutoresetMode])
-        self.autoreset_mode = AutoresetMode(autoreset_mode)
-        self.metadata = {**self.metadata, "autoreset_mode": self.autoreset_mode}
+        self.autoreset_mode = autoreset_mode
         batch = (
             self.num_envs,
             checks.integer("max_episode_steps", limit, 1, NO_LIMIT),
@@ -57,22 +58,33 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(action_space, self.num_envs)
         self._finished: Array = np.arange(0)  # rows that were truncated and still await their reset
 
+    @property
+    def autoreset_mode(self) -> AutoresetMode:
+        return self._autoreset
+
+    @autoreset_mode.setter
+    def autoreset_mode(self, mode: AutoresetMode | str) -> None:
+        if not isinstance(mode, AutoresetMode):
+            checks.choice("autoreset_mode", mode, [each.value for each in AutoresetMode])
+        self._autoreset = AutoresetMode(mode)
+        self.metadata = {**self.metadata, "autoreset_mode": self._autoreset}
+
     def reset(
         self,
         *,
         seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | None = None,
+        options: dict[str, Any] | list[dict[str, Any]] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
-        options = dict(options or {})
-        mask = self._checked_mask(options.pop("reset_mask", np.ones(self.num_envs, bool)))
+        by_row, shared = (options, {}) if isinstance(options, list) else ([], dict(options or {}))
+        mask = self._checked_mask(shared.pop("reset_mask", np.ones(self.num_envs, bool)))
         rows = np.flatnonzero(mask)
-        self._simulation.reset(rows, seed, options)
+        self._simulation.reset(rows, seed, shared, by_row)
         super().reset(seed=int(seed) if isinstance(seed, int | np.integer) else None)
         self._finished = self._finished[~mask[self._finished]]
         observations, distances = self._simulation.look()
         if self._camera:
             self._camera.follow(restarted=rows, moved=False)
-        info = {"distance": distances, "is_success": np.zeros(self.num_envs, bool)}
+        info = {"distance": distances} | {key: np.array(value) for key, value in RESET_INFO.items()}
         return self._present(observations), _only(info, mask)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
@@ -90,7 +102,7 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         info["_distance"], info["_reward_distance"] = present[0], present[1]
         info["_reward_effort"], info["_is_success"] = present[2], present[3]
 
-        if self.autoreset_mode is AutoresetMode.SAME_STEP:
+        if self._autoreset is AutoresetMode.SAME_STEP:
             (restarted,) = truncated.nonzero()
             if len(restarted):
                 info |= self._final_info(observations, info, truncated)
@@ -109,8 +121,26 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         return self._camera and self._camera.render()
 
     def close_extras(self, **kwargs: Any) -> None:
-        if getattr(self, "_camera", None):
-            self._camera.close()  # type: ignore[union-attr]
+        if self._camera:
+            self._camera.close()
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """What a single environment's method or attribute would give, for each row."""
+        rows = Rows(self)
+        if name in OWN_METHODS or callable(getattr(self, name)):
+            return tuple(rows.call(name, *args, **kwargs))
+        return tuple(rows.get_wrapper_attr(name))
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """A list or tuple has a value for each row. Anything else is for all rows."""
+        if not isinstance(values, list | tuple):
+            values = [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise ValueError(f"Give a {name} for each of {self.num_envs} rows; got {len(values)}")
+        Rows(self).assign(name, values)
 
     def _single_space(self, flat: Box) -> gym.Space[Any]:
         return flat
@@ -123,7 +153,7 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
     def _load(self, actions: Any) -> None:
         if not self._simulation.started:
             raise gym.error.ResetNeeded("Call reset() before step()")
-        if len(self._finished) and self.autoreset_mode is AutoresetMode.DISABLED:
+        if len(self._finished) and self._autoreset is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
                 f"The episode in row {self._finished[0]} is over and autoreset is disabled: "
                 "call reset(options={'reset_mask': truncated})"
@@ -147,11 +177,9 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         """Reset `rows`, and put what a reset gives in their places."""
         self._simulation.reset(rows, None, None)
         _, distances = self._simulation.look(rows, into=observations)
-        info["distance"][rows], info["is_success"][rows] = distances[rows], False
-        for key in _REWARD_TERMS:
-            info[key][rows], info[f"_{key}"][rows] = 0.0, False
-            if len(rows) == self.num_envs:  # Gymnasium leaves out a key that no row has
-                del info[key], info[f"_{key}"]
+        info["distance"][rows] = distances[rows]
+        for key, value in RESET_INFO.items():
+            info[key][rows] = value
 
     def _final_info(
         self, observations: Array, info: dict[str, Any], ended: Array

@@ -161,8 +161,15 @@ class Arm:
         return state[..., 0, :].copy(), state[..., 1, :].copy()
 
     def to_mjcf(self) -> str:
-        """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip."""
-        return mjcf.to_mjcf(self.to_dict())
+        """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip.
+
+        The time step is 0.01 s, or for an arm too stiff for that, a smaller whole part of 0.02 s.
+        """
+        from arm_envs.mechanics import stiffness  # which imports this module
+
+        is_stiff = stiffness.substeps_needed(self, 0.02) > 2
+        substeps = stiffness.ample_substeps(self, 0.02) if is_stiff else 2
+        return mjcf.to_mjcf(self.to_dict(), 0.02 / substeps)
 
     def to_dict(self) -> dict[str, Any]:
         """Every argument as plain lists and numbers: `Arm(**arm.to_dict()) == arm`."""

@@ -5,10 +5,11 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 
-def to_mjcf(arm: Mapping[str, Any]) -> str:
+def to_mjcf(arm: Mapping[str, Any], time_step: float) -> str:
     """MJCF for `Arm.to_dict()`. Controls are torques in N·m, and the site `hand` is the tip."""
     root = Element("mujoco", model="arm")
-    SubElement(root, "option", gravity=f"0 {-arm['gravity']} 0", integrator="RK4", timestep="0.01")
+    gravity = f"0 {-arm['gravity']} 0"
+    SubElement(root, "option", gravity=gravity, integrator="RK4", timestep=str(time_step))
     body, motors = SubElement(root, "worldbody"), SubElement(root, "actuator")
     offset = 0.0
     for i, length in enumerate(arm["lengths"]):

@@ -42,11 +42,12 @@ class Simulation:
         tolerance: float = 0.01,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
     ) -> None:
-        self.arm, self.rows = arm, rows
+        self.arm, self.rows, self.num_threads = arm, rows, threads
+        self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
         self.dt, self.substeps = time_step(dt, substeps)
         self.tolerance = checks.number("tolerance", tolerance, 0, above=True)
         self.disturbances = as_disturbances(disturbances)
-        sparse = checks.choice("reward", reward, ("dense", "sparse")) == "sparse"
+        self.reward = checks.choice("reward", reward, ("dense", "sparse"))
         require_stable(arm, self.dt, self.substeps)
 
         inner_radius, outer_radius = reach.target_radii(arm)
@@ -56,7 +57,7 @@ class Simulation:
             substeps=self.substeps,
             max_steps=max_steps,
             tolerance=self.tolerance,
-            sparse=sparse,
+            sparse=reward == "sparse",
             reward_scale=reach.reward_scale(arm),
             inner_radius=inner_radius,
             outer_radius=outer_radius,
@@ -78,16 +79,27 @@ class Simulation:
         rows: Array,
         seed: int | Sequence[int | None] | None,
         options: Mapping[str, Any] | None,
+        by_row: Sequence[Mapping[str, Any] | None] = (),
     ) -> None:
-        """Begin new episodes in `rows`. Row i takes the seed `seed + i`, or `seed[i]`."""
-        checks.known("reset option", options or (), ("q", "dq", "target"))
-        given = {name: self._checked(name, value) for name, value in (options or {}).items()}
+        """Begin new episodes in `rows`. Row i takes the seed `seed + i`, or `seed[i]`.
+
+        `options` are for all of `rows`, and `by_row` has options for each.
+        """
+        if len(by_row) not in (0, len(rows)):
+            raise ValueError(f"options must be a dict or a list of {len(rows)}; got {len(by_row)}")
+        given = []
+        for where, chosen in [(rows, options), *zip(rows, by_row, strict=False)]:
+            if chosen:
+                checks.known("reset option", chosen, ("q", "dq", "target"))
+                given += [
+                    (name, where, self._checked(name, chosen[name])[where]) for name in chosen
+                ]
         if seed is not None:
             seeded, keys = self._keys(seed)
             self.episodes["key"][rows[seeded[rows]]] = keys[rows[seeded[rows]]]
         kernels.restart(self.task, self.episodes, rows)
-        for name, value in given.items():
-            self.episodes[name][rows] = value[rows]
+        for name, where, value in given:
+            self.episodes[name][where] = value
         self.started = True
 
     def look(self, rows: Array | None = None, into: Array | None = None) -> tuple[Array, Array]:

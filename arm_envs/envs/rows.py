@@ -1,0 +1,100 @@
+"""A vector environment's rows as if each were an environment, as vectorizers' users expect."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from arm_envs.envs.common import StateProperty
+
+# A single environment's methods that `Rows` has in place of the vector environment's.
+OWN_METHODS = ("reset", "get_wrapper_attr", "has_wrapper_attr", "set_wrapper_attr")
+
+
+class _ByRow(dict[int, Any]):
+    """An attribute of the user's own that differs between rows."""
+
+
+class Rows:
+    """Some rows of a vector environment. Every answer is a list, with an entry for each."""
+
+    def __init__(self, env: Any, indices: Iterable[int] | None = None) -> None:
+        self._env, every = env, range(env.num_envs)
+        self._rows = every if indices is None else [every[index] for index in indices]
+        self._all = indices is None or len(set(self._rows)) == len(every)
+
+    def get_wrapper_attr(self, name: str) -> list[Any]:
+        is_batched = name in ("observation_space", "action_space")
+        value = getattr(self._env, f"single_{name}" if is_batched else name)
+        if isinstance(value, _ByRow) and not value.keys() >= set(self._rows):
+            raise AttributeError(f"Only the rows {sorted(value)} have the attribute {name!r}")
+        by_row = isinstance(value, _ByRow) or self._is_state(name)
+        return [value[row] if by_row else value for row in self._rows]
+
+    def has_wrapper_attr(self, name: str) -> list[bool]:
+        value, found = getattr(self._env, name, None), hasattr(self._env, name)
+        return [row in value if isinstance(value, _ByRow) else found for row in self._rows]
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> list[bool]:
+        if done := force or hasattr(self._env, name):
+            self.assign(name, [value] * len(self._rows))
+        return [done] * len(self._rows)
+
+    def assign(self, name: str, values: Sequence[Any]) -> None:
+        env = self._env
+        if self._is_state(name):
+            state = list(getattr(env, name))
+            if len(values) and _is_batch(values[0], state[0], len(values)):
+                values = values[0]
+            for row, value in zip(self._rows, values, strict=True):
+                state[row] = np.full(state[row].shape, value) if np.isscalar(value) else value
+            setattr(env, name, state)
+        elif self._all and all(_same(value, values[0]) for value in values):
+            setattr(env, name, values[0])
+        elif hasattr(type(env), name) or name.endswith("_space"):
+            raise ValueError(f"All rows share one {name}, so it cannot be set for some alone")
+        else:
+            held = Rows(env, np.flatnonzero(Rows(env).has_wrapper_attr(name)).tolist())
+            before = zip(held._rows, held.get_wrapper_attr(name), strict=True) if held._rows else ()
+            setattr(env, name, _ByRow([*before, *zip(self._rows, values, strict=True)]))
+
+    def call(self, name: str, /, *arguments: Any, **keywords: Any) -> list[Any]:
+        if name in OWN_METHODS:
+            return list(getattr(self, name)(*arguments, **keywords))
+        method, by_row = getattr(self._env, name), name in ("observe", "render")
+        if name == "step" or not (self._all or by_row or name.startswith("compute_")):
+            raise ValueError(f"{name} acts on all rows at once: call it on the vector environment")
+        result = method(*arguments, **keywords)
+        return [pick(result, row) if by_row else result for row in self._rows]
+
+    def reset(self, *, seed: Any = None, options: Mapping[str, Any] | None = None) -> list[Any]:
+        env, mask = self._env, np.zeros(self._env.num_envs, bool)
+        mask[self._rows] = True
+        if not (self._all or env._simulation.started):
+            env.reset()
+        seeds = seed if seed is None or np.ndim(seed) else [seed] * env.num_envs
+        observations, info = env.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})
+        return [(pick(observations, row), row_info(info, row)) for row in self._rows]
+
+    def _is_state(self, name: str) -> bool:
+        return isinstance(getattr(type(self._env), name, None), StateProperty)
+
+
+def pick(batch: Any, row: int) -> Any:
+    if isinstance(batch, Mapping):
+        return {key: value[row] for key, value in batch.items()}
+    return None if batch is None else batch[row]
+
+
+def row_info(info: Mapping[str, Any], row: int) -> dict[str, Any]:
+    """A single environment's `info`, from a vector environment's."""
+    return {key: value.item(row) for key, value in info.items() if not key.startswith("_")}
+
+
+def _is_batch(value: Any, one: Any, rows: int) -> bool:
+    """Whether what was given to all rows alike in fact has an entry for each."""
+    return np.shape(value) == (rows, *one.shape)
+
+
+def _same(first: Any, second: Any) -> bool:
+    return first is second or (type(first) is type(second) and np.array_equal(first, second))
