@@ -34,7 +34,7 @@ def panels(scenes: Sequence[Scene], columns: int = 1, size: int = SIZE) -> Surfa
     picture.fill(BACKGROUND)
     for i, scene in enumerate(scenes):
         panel = picture.subsurface((i % columns * size, i // columns * size, size, size))
-        panel.blit(_backdrop(size))
+        panel.blit(_backdrop(size), (0, 0))
         _paint_world(panel, scene)
         _paint_readings(panel, scene)
     return picture

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Sequence
 
+import numpy as np
 import pygame
 from pygame import Surface, Vector2
 
@@ -15,7 +16,22 @@ def blend(first: Colour, second: Colour, share: float) -> Colour:
 
 
 def disc(surface: Surface, colour: Colour, centre: Vector2, radius: float, ring: int = 0) -> None:
-    pygame.draw.aacircle(surface, colour, centre, max(1, round(radius)), ring)
+    whole = max(1, round(radius))
+    if hasattr(pygame.draw, "aacircle"):  # pygame-ce has it, and plain pygame does not
+        pygame.draw.aacircle(surface, colour, centre, whole, ring)
+    else:
+        surface.blit(_disc(colour, whole, ring), (int(centre.x) - whole, int(centre.y) - whole))
+
+
+@functools.lru_cache(maxsize=256)
+def _disc(colour: Colour, radius: int, ring: int) -> Surface:
+    across = np.arange(-radius, radius + 1)
+    depth = radius + 0.75 - np.hypot(across, across[:, None])  # pixels inside the rim
+    cover = np.clip(np.minimum(depth, ring + 1 - depth) if ring else depth, 0, 1)
+    picture = Surface(cover.shape, pygame.SRCALPHA)
+    picture.fill(colour)
+    pygame.surfarray.pixels_alpha(picture)[:] = np.round(255 * cover)
+    return picture
 
 
 def polygon(surface: Surface, colour: Colour, corners: Sequence[Vector2]) -> None:
@@ -71,14 +87,6 @@ def text(
 
 @functools.lru_cache(maxsize=512)
 def _rendered(words: str, colour: Colour, size: int) -> Surface:
-    try:
-        return _font(size).render(words, True, colour)
-    except pygame.error:  # someone's pygame.quit() has closed our fonts
-        _font.cache_clear()
-        return _font(size).render(words, True, colour)
-
-
-@functools.cache
-def _font(size: int) -> pygame.font.Font:
+    # A font is never kept: after anyone's pygame.quit(), using it would crash plain pygame.
     pygame.font.init()
-    return pygame.font.Font(None, size)
+    return pygame.font.Font(None, size).render(words, True, colour)

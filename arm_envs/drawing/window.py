@@ -3,6 +3,8 @@
 import os
 import sys
 import time
+import weakref
+from typing import Any
 
 import pygame
 
@@ -14,26 +16,49 @@ class Window:
         require_display('use render_mode="rgb_array" instead')
         if pygame.display.get_driver() == "x11":  # its own copy beats OpenGL, above all in software
             os.environ.setdefault("SDL_FRAMEBUFFER_ACCELERATION", "0")
-        self._window = pygame.Window("arm-envs", size)
+        self._window: Any
+        self._renderer: Any = None
+        if hasattr(pygame, "Window"):
+            self._window = pygame.Window("arm-envs", size)
+        else:  # plain pygame's further windows have no surface, and are drawn on by a renderer
+            from pygame._sdl2 import video
+
+            self._window = video.Window("arm-envs", size)
+            self._renderer = video.Renderer(self._window, accelerated=0)
         self._due = time.perf_counter()
+        close = weakref.WeakMethod(self.close)  # other environments call pygame.quit() on closing
+        pygame.register_quit(lambda: (alive := close()) and alive())
+
+    @property
+    def is_open(self) -> bool:
+        return self._window is not None
 
     def show(self, picture: pygame.Surface, frames_per_second: float) -> None:
-        self._window.get_surface().blit(picture)
-        self._window.flip()
+        if self._renderer:
+            from pygame._sdl2 import video
+
+            video.Texture.from_surface(self._renderer, picture).draw()
+            self._renderer.present()
+        else:
+            self._window.get_surface().blit(picture, (0, 0))
+            self._window.flip()
         # Deadlines follow each other, so sleeping a little too long does not slow the rate.
         now = time.perf_counter()
         self._due = max(self._due + 1 / frames_per_second, now)
         time.sleep(self._due - now)
 
     def hide_if_asked(self) -> None:
-        """Keep the window responsive, and honour its close button."""
-        for event in pygame.event.get():
-            if event.type == pygame.WINDOWCLOSE and event.window:
-                event.window.hide()
+        """Keep the window responsive, and honour its close button. Events stay the program's."""
+        for event in pygame.event.get(pygame.WINDOWCLOSE):
+            if getattr(event, "window", None) == self._window:
+                self._window.hide()
+            pygame.event.post(event)
 
     def close(self) -> None:
-        if pygame.display.get_init():
+        self._renderer = None
+        if self.is_open and pygame.display.get_init():
             self._window.destroy()
+        self._window = None  # now, since freeing it later could destroy one that took its place
 
 
 def require_display(advice: str) -> None:

@@ -73,7 +73,8 @@ class Camera:
         scenes = [self.scene(row) for row in range(min(rows, _SHOWN))]
         columns = math.ceil(math.sqrt(len(scenes)))
         picture = painter.panels(scenes, columns, min(painter.SIZE, 960 // columns))
-        self._window = self._window or window.Window(picture.get_size())
+        if not (self._window and self._window.is_open):
+            self._window = window.Window(picture.get_size())
         self._window.hide_if_asked()
         self._window.show(picture, 1 / self._simulation.dt)
         return None
