@@ -7,14 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from agents.environment import model_of as model_of
 from arm_envs import checks
 from arm_envs.compiled.draws import subkey
 from arm_envs.compiled.jit import Array, Vector, entry_point, inlined
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
 from arm_envs.mechanics.arm import Arm
-from arm_envs.mechanics.stiffness import ample_substeps
-from arm_envs.registration import DT
 
 State = tuple[Array, ...]
 ALL_WELL = -1
@@ -109,22 +108,6 @@ class Agent:
                 raise ValueError(f"episode_start must have the shape ({rows},); got {starts.shape}")
             memory[starts] = 0.0
         return memory
-
-
-def model_of(env_or_arm: Any) -> tuple[Arm, float, int]:
-    """The arm, dt and substeps of an environment, vector environment or SB3 VecEnv, or an Arm."""
-    if isinstance(env_or_arm, Arm):
-        return env_or_arm, DT, ample_substeps(env_or_arm, DT)
-    env, names = getattr(env_or_arm, "unwrapped", None), ("arm", "dt", "substeps")
-    try:
-        if hasattr(env, "arm"):
-            return tuple(getattr(env, name) for name in names)
-        getter = getattr(env, "get_attr")  # noqa: B009
-        return tuple(getter(name)[0] for name in names)
-    except AttributeError:
-        raise ValueError(
-            f"An agent needs an arm_envs environment or an arm_envs.Arm; got {env_or_arm!r}"
-        ) from None
 
 
 @inlined

@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import agents
-from agents.base import Agent, model_of
+from agents.base import Agent
+from agents.environment import model_of
 from agents.learned.policy import Policy
 from agents.learned.policy_file import DESCRIPTION, PolicyFile, read_policy
 from arm_envs import Arm, checks

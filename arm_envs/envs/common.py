@@ -1,7 +1,8 @@
 """What the single and the vector environments share: options, spaces, state and rendering."""
 
 import inspect
-from collections.abc import Mapping
+import traceback
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,20 @@ class ReachBase:
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
         self._spec = StorableSpec.of(spec) if isinstance(spec, EnvSpec) else spec
+
+    @property
+    def _visit(self) -> Callable[[Callable[[Any], Any]], Any]:
+        """Applies a function to the outermost wrapper through which this was asked for.
+
+        That is the only way to see the wrappers in another process: its vectorizer can just ask
+        for an attribute, and each wrapper passes the question inward.
+        """
+        outermost: Any = self
+        for frame, _ in traceback.walk_stack(inspect.currentframe()):
+            if frame.f_code.co_name == "get_wrapper_attr":
+                asker = frame.f_locals.get("self")
+                outermost = asker if getattr(asker, "unwrapped", None) is self else outermost
+        return lambda function: function(outermost)
 
     def observe(self) -> Any:
         """The observation as things are now, such as after assigning to `target`."""

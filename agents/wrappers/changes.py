@@ -1,0 +1,3 @@
+"""What a wrapper may change, in the words of the warning."""
+
+OBSERVATIONS, ACTIONS, RATE = "observations", "actions", "control rate"

@@ -1,0 +1,231 @@
+"""An agent warns of what it would misunderstand in an environment, and of nothing else."""
+
+import copy
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium import wrappers as single
+from gymnasium.utils.env_checker import data_equivalence
+from gymnasium.wrappers import vector
+from stable_baselines3.common import atari_wrappers, vec_env
+from stable_baselines3.common.monitor import Monitor
+
+import agents
+from agents.environment import model_of
+from arm_envs import TWO_LINK, Arm
+from arm_envs.sb3 import ArmVecEnv
+
+FLAT, GOAL = "arm_envs:Arm2Link-v0", "arm_envs:Arm2LinkGoal-v0"
+LOW, HIGH = np.float32(-1), np.float32(1)
+
+pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in cast")  # Gymnasium's own
+
+
+class Skipping(gym.Wrapper):
+    def __init__(self, env, count):
+        super().__init__(env)
+        self.count = count
+
+    def step(self, action):
+        for _ in range(self.count):
+            outcome = self.env.step(action)
+        return outcome
+
+
+class Halving(gym.Wrapper):
+    def step(self, action):
+        action = action / 2
+        return super().step(action)
+
+
+class InDegrees(gym.Wrapper):
+    def step(self, action):
+        observation, *rest = self.env.step(action)
+        observation[4:6] *= 57.3
+        return observation, *rest
+
+
+class Shaping(gym.Wrapper):
+    def step(self, action):
+        self.last = np.clip(np.asarray(action), -1, 1)
+        observation, reward, terminated, truncated, info = self.env.step(self.last)
+        for value in observation:
+            reward -= abs(value)
+        return observation.copy(), reward, terminated, truncated, info
+
+
+class VecNegating(vec_env.VecMonitor):
+    def step_async(self, actions):
+        self.venv.step_async(-actions)
+
+
+def observing(function):
+    return lambda env: single.TransformObservation(env, function, env.observation_space)
+
+
+def acting(function):
+    return lambda env: single.TransformAction(env, function, env.action_space)
+
+
+def told(env):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert model_of(env) == (TWO_LINK, 0.02, 2)
+    return [str(each.message) for each in caught]
+
+
+def check(env, change):
+    """`change` is what the outermost wrapper changes, or None."""
+    expected = [f"{type(env).__name__} appears to change the {change}"] if change else []
+    assert [message.split(",")[0] for message in told(env)] == expected
+
+
+@pytest.mark.parametrize(
+    ("env_id", "wrap", "change"),
+    [
+        (FLAT, single.NormalizeObservation, "observations"),
+        (GOAL, single.FlattenObservation, "observations"),
+        (GOAL, lambda env: single.FilterObservation(env, ["observation"]), "observations"),
+        (FLAT, lambda env: single.RescaleObservation(env, LOW, HIGH), "observations"),
+        (FLAT, lambda env: single.FrameStackObservation(env, 2), "observations"),
+        (FLAT, lambda env: single.DelayObservation(env, 1), "observations"),
+        (FLAT, single.TimeAwareObservation, "observations"),
+        (FLAT, observing(lambda seen: np.clip(seen, -10, 10)), "observations"),
+        (FLAT, InDegrees, "observations"),
+        (FLAT, lambda env: single.RescaleAction(env, 0 * LOW, HIGH), "actions"),
+        (FLAT, lambda env: single.RescaleAction(env, 2 * LOW, 2 * HIGH), "actions"),
+        (FLAT, acting(np.flip), "actions"),
+        (FLAT, acting(np.tanh), "actions"),
+        (FLAT, Halving, "actions"),
+        (FLAT, lambda env: single.StickyAction(env, 0.2), "control rate"),
+        (FLAT, lambda env: Skipping(env, 3), "control rate"),
+        (FLAT, lambda env: Skipping(env, 1), None),
+        (FLAT, Shaping, None),
+        (FLAT, Monitor, None),
+        (FLAT, single.Autoreset, None),
+        (FLAT, single.PassiveEnvChecker, None),
+        (FLAT, single.RecordEpisodeStatistics, None),
+        (FLAT, single.RenderCollection, None),
+        (FLAT, single.HumanRendering, None),
+        (FLAT, single.ClipAction, None),
+        (FLAT, single.NormalizeReward, None),
+        (FLAT, lambda env: single.ClipReward(env, -1, 0), None),
+        (FLAT, single.FlattenObservation, None),
+        (FLAT, lambda env: single.DtypeObservation(env, np.float64), None),
+        (FLAT, lambda env: single.RescaleAction(env, LOW, HIGH), None),
+        (FLAT, lambda env: single.DelayObservation(env, 0), None),
+        (GOAL, observing(dict), None),
+    ],
+)
+def test_wrappers_of_a_single_environment(env_id, wrap, change):
+    check(wrap(gym.make(env_id, render_mode="rgb_array")), change)
+
+
+@pytest.mark.parametrize("skip", [single.MaxAndSkipObservation, atari_wrappers.MaxAndSkipEnv])
+def test_frame_skips(skip):
+    assert any("control rate" in message for message in told(skip(gym.make(FLAT), 4)))
+
+
+def test_recorders_record_nothing_of_it(tmp_path):
+    env = single.RecordVideo(gym.make(FLAT, render_mode="rgb_array"), tmp_path / "videos")
+    env = single.ClipAction(Monitor(env, str(tmp_path / "log")))
+    files = {path: path.stat().st_size for path in tmp_path.rglob("*")}
+    check(env, None)
+    assert files == {path: path.stat().st_size for path in tmp_path.rglob("*")}
+
+
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+@pytest.mark.parametrize(
+    ("env_id", "wrap", "change"),
+    [
+        (FLAT, vector.NormalizeObservation, "observations"),
+        (GOAL, vector.FlattenObservation, "observations"),
+        (FLAT, lambda env: vector.RescaleAction(env, 0 * LOW, HIGH), "actions"),
+        (FLAT, lambda env: vector.RescaleAction(env, LOW, HIGH), None),
+        (FLAT, lambda env: vector.DtypeObservation(env, np.float64), None),
+        (FLAT, vector.ClipAction, None),
+        (FLAT, vector.NormalizeReward, None),
+        (FLAT, vector.DictInfoToList, None),
+        (GOAL, vector.RecordEpisodeStatistics, None),
+    ],
+)
+def test_wrappers_of_a_vector_environment(env_id, wrap, change, mode):
+    check(wrap(gym.make_vec(env_id, 3, mode)), change)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "wrap", "change"),
+    [
+        (FLAT, vec_env.VecNormalize, "observations"),
+        (GOAL, vec_env.VecNormalize, "observations"),
+        (FLAT, lambda env: vec_env.VecFrameStack(env, 2), "observations"),
+        (GOAL, lambda env: vec_env.VecFrameStack(env, 2), "observations"),
+        (GOAL, lambda env: vec_env.VecExtractDictObs(env, "observation"), "observations"),
+        (FLAT, VecNegating, "actions"),
+        (FLAT, lambda env: vec_env.VecNormalize(env, norm_obs=False), None),
+        (FLAT, vec_env.VecMonitor, None),
+        (FLAT, vec_env.VecCheckNan, None),
+    ],
+)
+def test_wrappers_of_an_sb3_vec_env(env_id, wrap, change):
+    check(wrap(ArmVecEnv(env_id, 3)), change)
+
+
+each_vectorizer = pytest.mark.parametrize(
+    "vectorize",
+    [
+        gym.vector.SyncVectorEnv,
+        gym.vector.AsyncVectorEnv,
+        vec_env.DummyVecEnv,
+        lambda makers: vec_env.SubprocVecEnv(makers, "fork"),
+    ],
+)
+
+
+@each_vectorizer
+def test_each_row_of_a_vectorizer_is_looked_into(vectorize):
+    heavy = Arm(**TWO_LINK.to_dict() | {"masses": 2 * TWO_LINK.masses})
+    env = vectorize(
+        [
+            lambda: Monitor(acting(lambda action: action)(gym.make(FLAT))),
+            lambda: Monitor(acting(lambda action: -action)(gym.make(FLAT))),
+            lambda: gym.make(FLAT, arm=heavy),
+            lambda: gym.make(FLAT, dt=0.01),
+        ]
+    )
+    wrapper, arm, dt = told(env)
+    assert wrapper.startswith("TransformAction appears to change the actions")
+    assert arm.startswith("Row 2") and "another arm" in arm
+    assert dt.startswith("Row 3") and "another dt" in dt
+    env.close()
+
+
+@each_vectorizer
+def test_a_vectorizer_of_other_environments_is_refused_and_lives_on(vectorize):
+    env = vectorize([lambda: gym.make("Pendulum-v1")])
+    with pytest.raises(ValueError, match="needs an arm_envs environment"):
+        model_of(env)
+    env.reset()
+    env.close()
+
+
+def test_looking_changes_nothing():
+    class Noisy(gym.ObservationWrapper):
+        def observation(self, observation):
+            return observation + self.np_random.normal(size=10).astype(np.float32)
+
+    env = single.NormalizeObservation(Noisy(gym.make(FLAT)))
+    env.reset(seed=0)
+    twin = copy.deepcopy(env)
+    assert len(told(env)) == 2
+    assert data_equivalence(env.step(np.ones(2)), twin.step(np.ones(2)), exact=True)
+
+
+@pytest.mark.parametrize("name", ["pd", "ppo"])
+def test_controllers_and_policies_name_the_mend(name):
+    env = vec_env.VecMonitor(vec_env.VecNormalize(ArmVecEnv(FLAT, 2)))
+    with pytest.warns(UserWarning, match=r"VecNormalize.*norm_obs=False"):
+        agents.load(name, env)
+    with warnings.catch_warnings(action="error"):
+        agents.load(name, env.unwrapped)
