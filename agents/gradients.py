@@ -3,12 +3,14 @@
 The directions, the estimates and the descent are the very code that the controllers compile.
 """
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from agents import doubts
 from agents.solvers import descent, estimation
 from agents.solvers.directions import KINDS, fill_directions, orthogonalize_row
 from arm_envs import checks
@@ -19,16 +21,17 @@ Floats = NDArray[np.float64]
 _MAX_SIZE = 10**6
 _MAX_ENTRIES = 10**9  # in a matrix of directions, or a path
 _MAX_SEED = 2**63 - 1
+_C = 1e-5  # suits float64
 
 
 class Result(NamedTuple):
-    """The outcome of `spsa` or `fdsa`. The cost at `x` itself is never evaluated."""
+    """The outcome of `spsa` or `fdsa`."""
 
     x: Floats  # (p,), the last iterate
     path: Floats  # (iterations + 1, p), from the start on
     evaluations: int
     iterations: int
-    converged: bool  # x stopped moving before the iteration limit
+    converged: bool  # x stopped moving before the iteration limit, and nothing was warned of
 
 
 def directions(
@@ -57,12 +60,15 @@ def jacobian(
     function: Callable[[Floats], ArrayLike],
     x: ArrayLike,
     directions: ArrayLike | None = None,
-    c: float = 1e-5,
+    c: float = _C,
 ) -> Floats:
     """Estimate ∂function/∂x, (outputs, p), or the gradient of a scalar function, (p,).
 
     Takes central differences of size `c` along each row of `directions`, (samples, p), which are
     the coordinates by default, and fits them by least squares: 2 evaluations for each row.
+
+    Values that look rounded or noisy are checked with longer steps. If those disagree, it warns;
+    but with the default `c`, a function that returns float32 or float16 gets steps that suit it.
     """
     point = _point("x", x)
     size = len(point)
@@ -78,13 +84,31 @@ def jacobian(
     if np.any(point + c == point):
         raise ValueError(f"c={c:g} is too small to change x={point}: raise c")
     estimation.straddle(point, rows, c, points)
-    values = [_value(function, each) for each in points]
-    if len({value.shape for value in values}) > 1:
-        raise ValueError("The function must return the same shape at every point")
-    estimate = np.empty((values[0].size, size))
-    estimation.project(np.reshape(values, (len(points), -1)), rows, c, estimate)
+    values = _values(function, points)
+    pairs, shape = values.reshape(len(rows), 2, values[0].size), (*values.shape[1:], size)
+    estimate = np.empty((pairs.shape[2], size))
+    estimation.project(pairs.reshape(len(points), len(estimate)).astype(float), rows, c, estimate)
     estimation.solve_gram(gram, estimate)
-    return estimate.reshape(*values[0].shape, size)
+
+    def measure(steps: Floats) -> Floats:
+        straddling = point + (np.diag(steps)[:, None] * [[1], [-1]]).reshape(-1, size)
+        try:
+            with np.errstate(all="ignore"):
+                return _values(function, straddling).reshape(size, 2, -1).astype(float)
+        except Exception:  # so far from x, the function need not be defined
+            return np.full((size, *pairs.shape[1:]), np.nan)
+
+    step = c * np.abs(rows).max()
+    if estimate.size and doubts.is_unreliable(estimate, pairs, point, step, measure):
+        better = doubts.for_narrow_floats(values.dtype, point, measure) if c == _C else None
+        if better is not None:
+            return better.reshape(shape)
+        warnings.warn(
+            f"This Jacobian may be wrong: steps of c={c:g} are too short for the function's "
+            "rounding or noise, or it has a kink near x. Raise c, or compute in float64",
+            stacklevel=2,
+        )
+    return estimate.reshape(shape)
 
 
 def spsa(
@@ -96,7 +120,7 @@ def spsa(
     c: float = 0.01,
     iterations: int = 100,
     tolerance: float = 0.0,
-    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    bounds: Any = None,
     seed: int = 0,
 ) -> Result:
     """Minimise `cost` from `x0`, (p,), with 2 evaluations an iteration.
@@ -106,8 +130,11 @@ def spsa(
         c: it perturbs by c / (k + 1)^0.101. With a noisy cost, take about the noise's spread.
         iterations: the limit.
         tolerance: stop once no entry moves by this much, for 8 iterations in a row.
-        bounds: (lower, upper), each a number or (p,). No evaluation falls outside them.
+        bounds: (lower, upper), each a number or (p,); or as in SciPy, a (low, high) for each
+            parameter, or a `Bounds`. None is no bound. No evaluation falls outside them.
         seed: fixes the ±1 directions.
+
+    A descent that runs away, or stalls because the cost is too coarse for `c`, warns.
     """
     return _minimize(cost, x0, descent.Schedule(a, A, c, iterations, tolerance, True), bounds, seed)
 
@@ -121,7 +148,7 @@ def fdsa(
     c: float = 0.01,
     iterations: int = 100,
     tolerance: float = 0.0,
-    bounds: tuple[ArrayLike, ArrayLike] | None = None,
+    bounds: Any = None,
 ) -> Result:
     """As `spsa`, but with 2·p evaluations an iteration, and it stops at the first still one."""
     return _minimize(cost, x0, descent.Schedule(a, A, c, iterations, tolerance, False), bounds, 0)
@@ -163,35 +190,87 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
     path = np.empty((schedule.iterations + 1, len(theta)))
     path[0] = theta
 
-    def evaluate(_: None, points: Floats, values: Floats) -> None:
-        for i, point in enumerate(np.clip(points, *limits)):  # against rounding at the bounds
-            if (value := _value(cost, point)).size != 1:
-                raise ValueError(f"The cost must be one number; got the shape {value.shape}")
-            values[i] = value.item()
+    costs = []
 
-    done, converged = descent.descend(evaluate, None, theta, limits, schedule, key, path[1:])
-    evaluations = 2 * done * (1 if schedule.simultaneous else len(theta))
-    return Result(theta, path[: done + 1].copy(), evaluations, done, bool(converged))
+    def cost_at(point: Floats) -> float:
+        if (value := _value(cost, point, ". If it ran away, lower `a`")).size != 1:
+            raise ValueError(f"The cost must be one number; got the shape {value.shape}")
+        return float(value.item())
+
+    def evaluate(_: None, points: Floats, values: Floats) -> None:
+        values[:, 0] = [cost_at(point) for point in np.clip(points, *limits)]  # against rounding
+        costs.append(values[:, 0].copy())
+
+    done, stopped = descent.descend(evaluate, None, theta, limits, schedule, key, path[1:])
+    evaluations, last_c = done * len(costs[0]), schedule.c / done**descent.GAMMA
+    if stopped and done == 1 and not np.ptp(costs):  # a start at the minimum, or on a flat?
+        costs.append(np.full_like(costs[0], cost_at(theta)))
+        evaluations += 1
+    if doubt := doubts.of_descent(np.array(costs), theta, last_c, stopped):
+        warnings.warn(doubt, stacklevel=3)
+    return Result(theta, path[: done + 1].copy(), evaluations, done, bool(stopped and not doubt))
 
 
 def _limits(bounds: Any, start: Floats) -> Floats:
-    try:
-        lower, upper = (-np.inf, np.inf) if bounds is None else bounds
-        limits = np.array([np.broadcast_to(each, start.shape) for each in (lower, upper)], float)
-    except (TypeError, ValueError):
-        raise ValueError(f"bounds must be (lower, upper), each 1 or {len(start)} numbers") from None
-    if not np.all(limits[0] < limits[1]):
-        raise ValueError("bounds must be (lower, upper), with each lower bound below its upper one")
-    if np.any(np.clip(start, *limits) != start):
+    """(2, p), from bounds in either form. With 2 parameters, some can be read in both."""
+    if bounds is None or hasattr(bounds, "lb"):
+        sides, pairs = (
+            _read((None, None) if bounds is None else (bounds.lb, bounds.ub), start),
+            None,
+        )
+    else:
+        bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
+        sides, pairs = _read(bounds, start), _read(bounds, start, as_pairs=True)
+    if not (readings := [each for each in (sides, pairs) if each is not None]):
+        raise ValueError(
+            f"bounds must be (lower, upper), each 1 or {len(start)} numbers, or a (low, high) for "
+            "each parameter, with each lower bound below its upper one"
+        )
+    if not (fitting := [each for each in readings if np.all(np.clip(start, *each) == start)]):
         raise ValueError(f"x0 must lie within the bounds; got {start}")
-    return limits
+    if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
+        if any(None in each for each in bounds) and fitting[-1] is pairs:  # SciPy's way alone
+            return fitting[-1]
+        is_ours = not isinstance(bounds, np.ndarray) and isinstance(bounds[0], np.ndarray)
+        if fitting[0] is sides and not is_ours and (len(fitting) == 2 or type(bounds[0]) is tuple):
+            warnings.warn(
+                f"bounds={bounds} is read as (lower, upper), but could be a (low, high) for each "
+                "parameter. To say which, give (np.array(lower), np.array(upper))",
+                stacklevel=4,
+            )
+    return fitting[0]
 
 
-def _value(function: Any, point: Floats) -> Floats:
-    value = checks.real_array("The function's value", function(point.copy())).astype(float)
+def _read(bounds: Any, start: Floats, as_pairs: bool = False) -> Floats | None:
+    """The bounds read in one form, or None if they are not of it."""
+    try:
+        lower, upper = zip(*bounds, strict=True) if as_pairs else bounds
+        sides = [np.broadcast_to(np.array(each, object), start.shape) for each in (lower, upper)]
+        limits = np.array(
+            [
+                [end if each is None else each for each in side]
+                for side, end in zip(sides, (-np.inf, np.inf), strict=True)
+            ],
+            float,
+        )
+    except (TypeError, ValueError):
+        return None
+    return limits if np.all(limits[0] < limits[1]) else None
+
+
+def _values(function: Any, points: Floats) -> NDArray[Any]:
+    values = [_value(function, each) for each in points]
+    if len({value.shape for value in values}) > 1:
+        raise ValueError("The function must return the same shape at every point")
+    return np.array(values)
+
+
+def _value(function: Any, point: Floats, advice: str = "") -> NDArray[Any]:
+    """A copy, since a function may fill the same array each time."""
+    value = checks.real_array("The function's value", function(point.copy())).copy()
     if not np.isfinite(value).all():
         kind = "NaN" if np.isnan(value).any() else "infinity"
-        raise ValueError(f"The function returned {kind} at {point}. If it ran away, lower `a`")
+        raise ValueError(f"The function returned {kind} at {point}{advice}")
     return value
 
 

@@ -1,8 +1,14 @@
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import Bounds
 
 from agents import gradients
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+each_descent = pytest.mark.parametrize("minimize", [gradients.spsa, gradients.fdsa])
 
 MATRIX = np.random.default_rng(0).normal(size=(4, 6))
 
@@ -96,3 +102,116 @@ def test_it_finds_a_bounded_minimum_counts_its_evaluations_and_stays_inside(mini
 def test_errors_name_their_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+COARSENINGS = {
+    "float32": lambda f: lambda x: f(np.float32(x), np.float32),
+    "float16": lambda f: lambda x: f(np.float16(x), np.float16),
+    "float32 inside": lambda f: lambda x: f(np.float32(x), np.float32) - np.float64(0.1),
+    "float32 input": lambda f: lambda x: f(np.float32(x).astype(float)),
+    "3 decimals": lambda f: lambda x: f(x).round(3),
+    "6 decimals": lambda f: lambda x: f(x).round(6),
+    "large offset": lambda f: lambda x: f(x) + 1e12,
+    "noise": lambda f: lambda x: f(x) + np.random.default_rng(x.view(np.uint64)).normal(0, 1e-6),
+}
+
+
+@pytest.mark.parametrize("name", COARSENINGS)
+def test_a_coarse_functions_jacobian_is_right_or_warned_of(name):
+    for seed in range(40):
+        random = np.random.default_rng(seed)
+        weights = random.normal(size=random.integers(1, 4, 2))
+        x = random.normal(size=weights.shape[1]) * random.choice([0.1, 1, 30])
+
+        def wave(x, kind=float, weights=weights):
+            return np.sin(weights.astype(kind) @ x) + kind(10)
+
+        exact = np.cos(weights @ x)[:, None] * weights
+        assert_allclose(gradients.jacobian(wave, x), exact, atol=1e-7)
+        with warnings.catch_warnings(record=True, action="always") as told:
+            found = gradients.jacobian(COARSENINGS[name](wave), x)
+        assert told or np.allclose(found, exact, rtol=0.02, atol=1e-3)
+        assert all("Raise c" in str(each.message) for each in told)
+
+
+def test_a_function_that_returns_float32_gets_steps_that_suit_it():
+    found = gradients.jacobian(lambda x: np.float32(x) ** 2 + 100, [300.0, 2.0])
+    assert_allclose(found, np.diag([600, 4]), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("function", "x", "c", "exact"),
+    [
+        (lambda x: 5, [1, 2], 1e-5, [0, 0]),
+        (lambda x: x[0], [1, 2], 1e-5, [1, 0]),
+        (lambda x: x[0], [1, 2], 0.5, [1, 0]),
+        (bowl, [1, 1], 1e-5, [0, 0]),
+        (lambda x: x[0] ** 3, [0], 1e-3, [0]),
+        (lambda x: np.log(x).sum(), [1e-3, 50], 1e-5, [1000, 0.02]),
+        (lambda x: np.sum(np.cos(x) ** 2 + np.sin(x) ** 2), [0.3, 2], 1e-5, [0, 0]),
+    ],
+)
+def test_exact_functions_are_not_warned_of(function, x, c, exact):
+    assert_allclose(gradients.jacobian(function, x, c=c), exact, rtol=1e-4, atol=2e-6)
+
+
+def test_a_smooth_function_takes_two_evaluations_a_row():
+    seen = []
+    gradients.jacobian(lambda x: seen.append(x) or np.sin(MATRIX @ x), np.linspace(-1, 1, 6))
+    assert len(seen) == 12
+
+
+@each_descent
+@pytest.mark.parametrize("tolerance", [0, 1e-6])
+@pytest.mark.parametrize(
+    ("cost", "start", "cause"),
+    [
+        (lambda x: 100 * bowl(x), [0, 0, 0], "uphill"),
+        (lambda x: 1 - np.exp(-100 * x @ x), [0.05], "uphill"),
+        (lambda x: -100 * x @ x, [1], "cannot change"),
+        (lambda x: np.float32(bowl(x) + 1e4), [0, 0], "coarse"),
+        (lambda x: round(bowl(x), 2), [0, 0.3], "coarse"),
+        (lambda x: bowl(x) + 1e20, [0, 0], "coarse"),
+    ],
+)
+def test_a_runaway_or_a_stall_is_not_convergence(minimize, tolerance, cost, start, cause):
+    with pytest.warns(UserWarning, match=cause):
+        assert not minimize(cost, start, a=0.3, iterations=500, tolerance=tolerance).converged
+
+
+@each_descent
+@pytest.mark.parametrize(
+    ("cost", "start"),
+    [(bowl, [1, 1]), (lambda x: np.float32(bowl(x) + 1), [0, 0]), (lambda x: max(x[0], 0), [0.3])],
+)
+def test_a_true_stop_is_convergence(minimize, cost, start):
+    seen = []
+    options = {"a": 0.3, "iterations": 500, "tolerance": 1e-6}
+    result = minimize(lambda x: seen.append(x) or cost(x), start, **options)
+    assert result.converged and result.evaluations == len(seen)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "start", "least"),
+    [
+        ([(2, 3)], [2.5], [2]),
+        ([(0, 3), (0, 0.5)], [2, 0.2], [1, 0.5]),
+        ([(-4, 0), (2, 6)], [-1, 3], None),
+        ([(None, 0), (2, None)], [-1, 3], [0, 2]),
+        ([(2, 3), (None, None), (-1, 0)], [3, 3, -1], [2, 1, 0]),
+        (zip([2, 2, 2], [3, 3, 3], strict=True), [3, 3, 3], [2, 2, 2]),
+        (Bounds([-4, 2], [0, 6]), [-1, 3], [0, 2]),
+        ((np.array([-4, 2]), np.array([1, 6])), [0.5, 3], [1, 2]),
+        (([-2, -1], [0.5, 2]), [0, 0], [0.5, 1]),
+        ((2, None), [3, 3], [2, 2]),
+    ],
+)
+def test_bounds_in_either_form(bounds, start, least):
+    def find():
+        return gradients.fdsa(bowl, start, a=0.5, iterations=200, bounds=bounds).x
+
+    if least:
+        assert_allclose(find(), least, atol=1e-3)
+    else:  # both readings hold the start
+        with pytest.warns(UserWarning, match=r"read as \(lower, upper\)"):
+            assert_allclose(find(), [1, 1], atol=1e-3)
