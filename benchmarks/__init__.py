@@ -3,13 +3,13 @@
 from typing import TYPE_CHECKING, Any
 
 from arm_envs import lazy
-from benchmarks.name_clash import require_own_agents
+from benchmarks.ground.console.name_clash import require_own_agents
 
 if TYPE_CHECKING:
-    from benchmarks.evaluation import evaluate
+    from benchmarks.run.evaluation import evaluate
 
 __all__ = ["evaluate"]
-_find, __dir__ = lazy.exports(__name__, {"evaluate": "evaluation"})
+_find, __dir__ = lazy.exports(__name__, {"evaluate": "run.evaluation"})
 
 
 def __getattr__(name: str) -> Any:

@@ -8,10 +8,27 @@ from typing import Any
 
 import tyro
 
-from benchmarks import terminal
-from benchmarks.commands import COMMANDS
-from benchmarks.name_clash import require_own_agents
+from benchmarks.gradients.command import Gradients
+from benchmarks.ground.console import terminal
+from benchmarks.ground.console.name_clash import require_own_agents
+from benchmarks.reacher.command import Reacher
+from benchmarks.run.command import Run
+from benchmarks.speed.command import Speed
+from benchmarks.train.command import Train
+from benchmarks.tune.command import Tune
+from benchmarks.watch.command import Watch
 
+# Each is a dataclass of flags with an `execute` method. That imports the heavy modules, so that
+# `--help` answers at once.
+COMMANDS: dict[str, Any] = {
+    "run": Run,
+    "watch": Watch,
+    "train": Train,
+    "tune": Tune,
+    "gradients": Gradients,
+    "speed": Speed,
+    "reacher": Reacher,
+}
 _INTERRUPTED = 130
 
 

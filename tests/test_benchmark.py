@@ -16,10 +16,10 @@ from support import python
 import agents
 import benchmarks
 from agents.loading import SHIPPED
-from benchmarks import extras
-from benchmarks.scenarios import SCENARIOS
-from benchmarks.scoring.episodes import settle_times
-from benchmarks.scoring.row import wilson_interval
+from benchmarks.ground.console import extras
+from benchmarks.ground.scoring.episodes import settle_times
+from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.run.row import wilson_interval
 
 RUN = "run --env Arm2Link-v0 --episodes 4"
 OWN_AGENTS = """

@@ -5,8 +5,8 @@ import re
 import sys
 from pathlib import Path
 
+from benchmarks.gradients.studies import STUDIES, jacobians, scaling, spall
 from benchmarks.speed import ours
-from benchmarks.studies import STUDIES, jacobians, scaling, spall
 
 
 def test_gradients_runs_every_study(cli, monkeypatch):

@@ -9,10 +9,10 @@ from support import STOCK_ENVS, rollout
 import agents
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, Arm
-from benchmarks import reacher
+from benchmarks.ground.scoring.episodes import play
+from benchmarks.ground.tasks.task import choose_task, choose_tasks
 from benchmarks.random_arms import random_arm
-from benchmarks.scoring.episodes import play
-from benchmarks.tasks import choose_task, choose_tasks
+from benchmarks.reacher import plant as reacher
 
 each_controller = pytest.mark.parametrize("name", CONTROLLERS)
 each_env = pytest.mark.parametrize("env_id", STOCK_ENVS)

@@ -12,9 +12,9 @@ from support import ROOT, output_of
 import agents
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, Disturbances
-from benchmarks.commands import COMMANDS
-from benchmarks.files.arm_file import read_arm
-from benchmarks.files.gain_file import read_gains
+from benchmarks.cli import COMMANDS
+from benchmarks.ground.contenders.gain_file import read_gains
+from benchmarks.ground.tasks.arm_file import read_arm
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 

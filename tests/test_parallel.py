@@ -13,7 +13,7 @@ import pytest
 
 import agents
 import benchmarks
-from benchmarks import executors
+from benchmarks.ground.workers import pool as executors
 
 
 def episodes_of(folder, contenders, **options):

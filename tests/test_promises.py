@@ -18,11 +18,11 @@ import arm_envs
 import arm_envs.sb3
 import benchmarks
 from arm_envs.registration import ENVIRONMENTS
-from benchmarks.commands import COMMANDS
-from benchmarks.files.arm_file import read_arm
-from benchmarks.files.gain_file import read_gains
-from benchmarks.scenarios import SCENARIOS
-from benchmarks.training.checkpoint import read_checkpoint
+from benchmarks.cli import COMMANDS
+from benchmarks.ground.contenders.gain_file import read_gains
+from benchmarks.ground.tasks.arm_file import read_arm
+from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.train.checkpoint import read_checkpoint
 
 FORMAT_1 = FIXTURES / "format1"
 

@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 import agents
 from arm_envs import TWO_LINK
 from arm_envs.sb3 import ArmVecEnv
-from benchmarks.training import learner, recipes, runs
-from benchmarks.training.checkpoint import read_checkpoint
-from benchmarks.training.wrappers import WithHistory
+from benchmarks.train import learner, recipes, runs
+from benchmarks.train.checkpoint import read_checkpoint
+from benchmarks.train.wrappers import WithHistory
 
 TRAIN = "train --env Arm2Link-v0 --steps 600"
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from arm_envs import Arm
-from benchmarks.files.arm_file import read_arm
-from benchmarks.files.gain_file import read_gains
+from benchmarks.ground.contenders.gain_file import read_gains
+from benchmarks.ground.tasks.arm_file import read_arm
 
 ARM = "# Zoë’s arm, 0,5 m\nlengths = [0.3, 0.2]\nmasses = [2,1]\nmax_torque = 15\narmature = 0.01\n"
 GAINS = '# réglé\ncontroller = "spsa"\n[options]\na = 2e4\nA = 3\nspeed_weight = 1e-4\n'

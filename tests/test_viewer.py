@@ -12,10 +12,10 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from arm_envs.drawing.window import pygame
-from benchmarks.contenders.specs import resolve_all
-from benchmarks.tasks import choose_task
-from benchmarks.viewer.interactive import Viewer
-from benchmarks.viewer.stage import Stage
+from benchmarks.ground.contenders.specs import resolve_all
+from benchmarks.ground.tasks.task import choose_task
+from benchmarks.watch.interactive import Viewer
+from benchmarks.watch.stage import Stage
 
 
 def test_saving_needs_no_display(cli, monkeypatch):

@@ -10,9 +10,9 @@ import numpy as np
 import agents
 from arm_envs import Arm
 from arm_envs.registration import EPISODE_STEPS
-from benchmarks.scoring.timing import time_calls
+from benchmarks.ground.scoring.timing import time_calls
+from benchmarks.ground.tasks.task import choose_task
 from benchmarks.speed.stopwatch import Case, repeated
-from benchmarks.tasks import choose_task
 
 ENV = "Arm3Link-v0"
 PLAN_STEPS = 50

@@ -7,8 +7,8 @@ import numpy as np
 
 from agents.loading import CONTROLLERS, shipped_names
 from arm_envs.task.threads import available_cores
-from benchmarks import extras
-from benchmarks.report.tables import Table, digits
+from benchmarks.ground.console import extras
+from benchmarks.ground.console.tables import Table, digits
 from benchmarks.speed import ours, peers
 from benchmarks.speed.startup import first_step_seconds
 from benchmarks.speed.stopwatch import Case, interleave

@@ -1,0 +1,1 @@
+"""`arm-bench gradients`: when does simultaneous perturbation beat finite differences?"""

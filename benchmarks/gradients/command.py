@@ -1,0 +1,62 @@
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from arm_envs import checks
+from arm_envs.files import write_together
+from benchmarks.ground.console import terminal
+from benchmarks.ground.console.output import require_writable
+
+FORMAT = 1
+_PAGE, _DATA = "gradients.html", "gradients.json"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Gradients:
+    """Test published claims about SPSA and FDSA, and go on where they stop."""
+
+    studies: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]")] = ()
+    """By default all: linearization samples commands spall jacobians scaling horizon circle."""
+    repeats: int = 5
+    """Seeds to repeat each measurement over."""
+    episodes: int = 40
+    """In each repeat."""
+    seed: int = 0
+    """Of the first repeat."""
+    out: Path = Path("results")
+    """The folder for gradients.html and gradients.json."""
+
+    def execute(self) -> None:
+        from benchmarks.gradients.studies import STUDIES
+        from benchmarks.gradients.studies.common import Budget
+        from benchmarks.ground.pages.data import data_json, describe_run
+        from benchmarks.ground.pages.page import render_page
+
+        checks.known("study", self.studies, STUDIES)
+        budget = Budget(
+            checks.integer("seed", self.seed, 0, 10**6),
+            checks.integer("repeats", self.repeats, 1, 1000),
+            checks.integer("episodes", self.episodes, 1, 100_000),
+        )
+        require_writable(self.out, [_PAGE, _DATA])
+        with terminal.progress() as progress:
+            names = progress.track(self.studies or list(STUDIES), description="Studies")
+            sections = {name: STUDIES[name](budget) for name in names}
+
+        tables = []
+        for name, section in sections.items():
+            terminal.say(f"{section.title.upper()}\n{section.text}\n")
+            for table in section.tables:
+                terminal.print_table(table)
+                rows = [list(map(str, row)) for row in table.rows]
+                tables.append(
+                    {"study": name, "title": table.title, "header": table.header, "rows": rows}
+                )
+        meta = describe_run(self.seed, dataclasses.asdict(budget))
+        page = render_page("SPSA against FDSA", meta, list(sections.values()))
+        write_together(
+            {self.out / _PAGE: page, self.out / _DATA: data_json(FORMAT, meta, tables=tables)}
+        )
+        terminal.say(f"Report: {self.out / _PAGE}")

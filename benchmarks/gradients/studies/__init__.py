@@ -1,0 +1,17 @@
+"""Each study is a function from a `Budget` to a section of the report.
+
+Gains are tuned for each method apart, on seeds that are not reported.
+"""
+
+from benchmarks.gradients.studies import circle, commands, jacobians, linearization, scaling, spall
+
+STUDIES = {
+    "linearization": linearization.compare,
+    "samples": linearization.too_few_samples,
+    "commands": commands.direct,
+    "spall": spall.wandering,
+    "jacobians": jacobians.errors,
+    "scaling": scaling.evaluations_needed,
+    "horizon": commands.horizons,
+    "circle": circle.paths,
+}

@@ -1,0 +1,68 @@
+"""Tables, progress bars and notices. Users' text in them is never read as markup."""
+
+import logging
+import shutil
+import sys
+
+import rich.table
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from benchmarks.ground.console.tables import Table
+
+_PIPED_WIDTH = 160
+
+messages = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+def say(text: str) -> None:
+    _console().print(text, soft_wrap=True)
+
+
+def print_table(table: Table) -> None:
+    grid = rich.table.Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=0)
+    for column, name in enumerate(table.header):
+        grid.add_column(name, justify="right" if column else "left", overflow="fold")
+    for row in table.rows:
+        grid.add_row(*map(str, row))
+    console = _console()
+    if console.measure(grid).maximum + len(table.header) <= console.width:
+        grid.padding = (0, 0, 0, 1)
+    console.print(table.title, style="bold")
+    console.print(grid)
+    for note in table.notes:
+        console.print(note, style="dim", soft_wrap=True)
+    console.print()
+
+
+def progress(show: bool = True) -> Progress:
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
+    return Progress(*columns, TimeElapsedColumn(), console=messages, disable=not show)
+
+
+def announce_compiles() -> None:
+    logger = logging.getLogger("arm_envs.compile")
+    logger.setLevel(logging.INFO)
+    logger.handlers, logger.propagate = [_CompileNotice()], False
+
+
+class _CompileNotice(logging.Handler):
+    """One line for each module, however many kernels it has."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._seen: set[str] = set()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        module = record.getMessage().split()[1].rpartition(".")[0]
+        if not self._seen:
+            messages.print("Compiling with Numba, once for each link count. Later runs skip this.")
+        if module not in self._seen:
+            messages.print(f"  compiling {module}", style="dim")
+        self._seen.add(module)
+
+
+def _console() -> Console:
+    width = shutil.get_terminal_size().columns if sys.stdout.isatty() else _PIPED_WIDTH
+    return Console(markup=False, highlight=False, emoji=False, width=width)

@@ -1,0 +1,26 @@
+"""A named agent, before it is built."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from benchmarks.ground.tasks.task import Task
+
+
+class UnfitError(ValueError):
+    """The agent was made for another arm."""
+
+
+class Entry(NamedTuple):
+    """One agent for one task. `build` pickles with all that it needs, so any worker can run it."""
+
+    build: Callable[[Any], Any]  # from the environment to something with `predict`
+    training: dict[str, Any] | None = None  # a policy's seed, steps, seconds and curve
+    note: str = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Contender:
+    name: str
+    entries: Callable[[Task], list[Entry]]  # one for each training seed; may raise UnfitError
+    is_floor: bool = False

@@ -1,0 +1,28 @@
+"""Agents that do nothing useful, to show what the scores are worth."""
+
+from typing import Any
+
+from agents.base import ALL_WELL, Agent, observation_key
+from arm_envs.compiled.draws import uniform
+from arm_envs.compiled.jit import Array, kernel
+
+AMPLITUDES = {"zero": 0.0, "random": 1.0}
+
+
+@kernel
+def _act(amplitude: float, observations: Array, memory: Array, actions: Array, salt: int) -> int:
+    for row in range(len(observations)):
+        key = observation_key(observations[row], salt)
+        for i in range(actions.shape[1]):
+            actions[row, i] = uniform(key, i, -amplitude, amplitude)
+    return ALL_WELL
+
+
+class Floor(Agent):
+    """No torque, or uniformly random torque."""
+
+    _kernel = staticmethod(_act)
+
+    def __init__(self, name: str, env: Any) -> None:
+        super().__init__(env.unwrapped.arm)
+        self._settings = AMPLITUDES[name]

@@ -1,0 +1,138 @@
+"""From what a user writes after `--agents`, or gives to `evaluate`, to a contender."""
+
+import functools
+import importlib
+import os
+import re
+import sys
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import cloudpickle
+
+from agents import loading
+from agents.learned.policy import Policy
+from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
+from arm_envs import Arm, checks
+from arm_envs.registration import DT
+from benchmarks.ground.contenders import sb3_model
+from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
+from benchmarks.ground.contenders.floors import AMPLITUDES, Floor
+from benchmarks.ground.contenders.gain_file import read_gains
+from benchmarks.ground.tasks.task import Task
+
+_FACTORY = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
+
+
+def resolve_all(specs: Any) -> list[Contender]:
+    """`specs` is one agent, a list of them, or a dict of them by name."""
+    if isinstance(specs, Mapping):
+        return [resolve(spec, str(name)) for name, spec in specs.items()]
+    contenders = [resolve(spec) for spec in (specs if isinstance(specs, list | tuple) else [specs])]
+    names = [contender.name for contender in contenders]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"Two agents are named {repeated[0]!r}: give each once, or a dict by name")
+    return contenders
+
+
+def resolve(spec: Any, name: str | None = None) -> Contender:
+    if isinstance(spec, str | os.PathLike):
+        return _from_text(os.fspath(spec), name or os.fspath(spec))
+    if hasattr(spec, "predict") and not isinstance(spec, type):
+        return _from_object(name or type(spec).__name__, spec)
+    if callable(spec):
+        build = functools.partial(_from_factory, spec)
+        return Contender(name or getattr(spec, "__name__", "agent"), lambda _: [Entry(build)])
+    raise ValueError(f"An agent is a name, a path, a factory or has `predict`; got {spec!r}")
+
+
+def _from_text(text: str, name: str) -> Contender:
+    head, _, settings = text.partition(":")
+    path = Path(text)
+    if head in loading.CONTROLLERS:
+        return _controller(name, head, _parse_options(settings), None)
+    if text in AMPLITUDES:
+        return Contender(name, lambda _: [Entry(functools.partial(Floor, text))], is_floor=True)
+    if text in loading.shipped_names() or path.is_dir():
+        return _policies(name, text)
+    if path.name in (DESCRIPTION, ARRAYS):
+        return _policies(name, str(path.parent.absolute()))
+    if path.suffix.lower() == ".toml":
+        return _controller(name, *read_gains(path))
+    if path.suffix.lower() == ".zip":
+        return sb3_model.from_zip(name, path)
+    if match := _FACTORY.fullmatch(text):
+        return resolve(_import_factory(*match.groups()), name)
+    names = [*loading.CONTROLLERS, *loading.shipped_names(), *AMPLITUDES]
+    others = ["GAINS.toml", "MODEL.zip", "a policy's folder", "module:factory"]
+    raise checks.unknown("agent", text, names + others)
+
+
+def _parse_options(text: str) -> dict[str, Any]:
+    """`adaptive,kp=100,linearization=spsa`: a bare name is true, and a bare word is text."""
+    options: dict[str, Any] = {}
+    for item in filter(None, re.split(r",(?![^\[]*\])", text)):
+        key, equals, value = (part.strip() for part in item.partition("="))
+        try:
+            options[key] = tomllib.loads(f"value = {value.lower()}")["value"] if equals else True
+        except tomllib.TOMLDecodeError:
+            options[key] = value
+    return options
+
+
+def _controller(name: str, kind: str, options: dict[str, Any], tuned_on: Arm | None) -> Contender:
+    build = functools.partial(loading.controller_class(kind), **options)
+
+    def entries(task: Task) -> list[Entry]:
+        build(task.arm)  # so that a bad option stops the run before it starts
+        return [Entry(build, note="" if tuned_on in (None, task.arm) else "tuned on another arm")]
+
+    return Contender(name, entries)
+
+
+def _policies(name: str, source: str) -> Contender:
+    def entries(task: Task) -> list[Entry]:
+        if not (files := loading.find_policies(source, task.arm, DT)):
+            raise UnfitError(loading.UNFIT.format(name=source))
+        return [Entry(functools.partial(_policy, file), file.training) for file in files.values()]
+
+    return Contender(name, entries)
+
+
+def _policy(file: PolicyFile, env: Any) -> Policy:
+    return Policy(file)
+
+
+def _from_object(name: str, agent: Any) -> Contender:
+    def entries(task: Task) -> list[Entry]:
+        arm, space = getattr(agent, "arm", None), getattr(agent, "observation_space", None)
+        if isinstance(arm, Arm):
+            fits = arm == task.arm and getattr(agent, "dt", DT) == DT
+        else:
+            fits = space is None or space.shape == task.make().observation_space.shape
+        if not fits:
+            raise UnfitError(f"{name} was made for another arm or dt")
+        return [Entry(functools.partial(_from_factory, lambda _: agent))]
+
+    return Contender(name, entries)
+
+
+def _from_factory(factory: Any, env: Any) -> Any:
+    return sb3_model.with_normalization(factory(env))
+
+
+def _import_factory(name: str, attribute: str) -> Any:
+    if name.partition(".")[0] == "agents" and Path("agents.py").exists():
+        raise ValueError("arm-envs has a package called `agents`: rename your agents.py")
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)  # last, so that a file of the user's cannot hide a package of ours
+    try:
+        module = importlib.import_module(name)
+        factory = functools.reduce(getattr, attribute.split("."), module)
+    except Exception as error:
+        raise ValueError(f"Cannot load {name}:{attribute}: {error}") from None
+    if Path(module.__file__ or "").parent == Path.cwd():
+        cloudpickle.register_pickle_by_value(module)  # a cluster's workers do not have this file
+    return factory

@@ -1,0 +1,1 @@
+"""Plots, self-contained pages, and the data that goes with a page."""

@@ -1,0 +1,1 @@
+"""From an agent to numbers: its episodes and its compute time."""

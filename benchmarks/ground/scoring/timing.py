@@ -1,0 +1,52 @@
+"""Compute time: one `predict` on one observation, warm."""
+
+import contextlib
+import gc
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from arm_envs.registration import EPISODE_STEPS
+from arm_envs.task.simulation import DivergedError
+from benchmarks.ground.tasks.task import Task
+
+_WARM_UP_STEPS = 5
+
+
+@contextlib.contextmanager
+def no_collection() -> Iterator[None]:
+    """Python's collector pauses for the whole program's objects, which is no agent's doing."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def time_calls(task: Task, agent: Any, seed: int, episodes: int) -> np.ndarray:
+    """Seconds for every call of these episodes, each one's first call included."""
+    env = task.make()
+    _episode(task, env, agent, seed, _WARM_UP_STEPS)
+    with no_collection():
+        times = [_episode(task, env, agent, seed + i, EPISODE_STEPS) for i in range(episodes)]
+    return np.concatenate(times)
+
+
+def _episode(task: Task, env: Any, agent: Any, seed: int, steps: int) -> list[float]:
+    observation, state, times = task.reset(env, seed), None, []
+    for step in range(steps):
+        starts = np.array([step == 0])
+        started = time.perf_counter()
+        action, state = agent.predict(
+            observation, state=state, episode_start=starts, deterministic=True
+        )
+        times.append(time.perf_counter() - started)
+        try:
+            observation = env.step(action)[0]
+        except DivergedError:
+            break
+    return times

@@ -1,0 +1,1 @@
+"""What is played: environments, arms and their files, and scenarios."""

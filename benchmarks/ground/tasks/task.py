@@ -1,0 +1,92 @@
+"""A task: which environment, on which arm, in which scenario."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from arm_envs import Arm, checks
+from arm_envs.envs.common import STOCK_ARMS
+from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
+from arm_envs.registration import DT, ENVIRONMENTS
+from benchmarks.ground.tasks.arm_file import read_arm
+from benchmarks.ground.tasks.scenarios import SCENARIOS, Scenario
+
+STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
+OWN_ARM_ENV = "ArmReach-v0"
+
+# Seeds from 0 are for reporting. Whatever chooses a model or a gain draws from these instead.
+MAX_SEED = 2**39
+VALIDATION_SEED = 2**40
+TUNING_SEED = 2**41
+TRAINING_SEED = 2**42
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    env: str
+    arm: Arm
+    scenario_name: str = "nominal"
+    scenario: Scenario = SCENARIOS["nominal"]
+
+    def under(self, name: str) -> "Task":
+        scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
+        return dataclasses.replace(self, scenario_name=name, scenario=scenario)
+
+    def under_each(self, names: Sequence[str]) -> list["Task"]:
+        """One task for each scenario named, where "all" names every one."""
+        if not names:
+            raise ValueError("Give at least one scenario")
+        tasks = [self.under(name) for name in dict.fromkeys(names) if name != "all"]
+        return [self.under(name) for name in SCENARIOS] if "all" in names else tasks
+
+    @functools.cached_property
+    def options(self) -> dict[str, Any]:
+        """Keywords for `gym.make`. A stiff arm gets the substeps that it needs."""
+        disturbances = self.scenario.disturbances
+        stiffer = (1 + disturbances.mismatch) / (1 - disturbances.mismatch)
+        substeps = max(ample_substeps(self.arm, DT), substeps_needed(self.arm, DT * stiffer))
+        return {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
+
+    def make(self, **options: Any) -> Any:
+        return gym.make(self.env, **self.options | options)
+
+    def make_vec(self, rows: int) -> Any:
+        return gym.make_vec(self.env, rows, num_threads=1, **self.options)
+
+    def reset(self, env: Any, seed: int) -> Any:
+        """Start the episode `seed`, or in a vector environment those from `seed` on."""
+        rows, starts = getattr(env, "num_envs", None), self.scenario.starts
+        seeds = np.array(seed) if rows is None else seed + np.arange(rows)
+        return env.reset(seed=seed, options=starts and starts(self.arm, seeds))[0]
+
+
+def choose_tasks(
+    envs: Sequence[str],
+    arm: Arm | str | os.PathLike[str] | None,
+    default: Sequence[str] = STOCK_ENVS,
+) -> list[Task]:
+    """The nominal tasks that `--env` and `--arm` name."""
+    if not all(isinstance(env, str) for env in envs):
+        raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {envs[0]!r}')
+    ids = [
+        checks.choice("environment", env.removeprefix("arm_envs:"), ENVIRONMENTS) for env in envs
+    ]
+    if arm is not None:
+        if stock := [env for env in ids if env != OWN_ARM_ENV]:
+            raise ValueError(f"{stock[0]} has an arm of its own: give an environment or an arm")
+        return [Task(OWN_ARM_ENV, arm if isinstance(arm, Arm) else read_arm(Path(arm)))]
+    if OWN_ARM_ENV in ids:
+        raise ValueError(f"{OWN_ARM_ENV} needs an arm: --arm my_arm.toml")
+    return [
+        Task(env, STOCK_ARMS[ENVIRONMENTS[env][1]["arm"]]) for env in dict.fromkeys(ids or default)
+    ]
+
+
+def choose_task(env: str | None, arm: Path | None) -> Task:
+    return choose_tasks([env] if env else [], arm, default=["Arm3Link-v0"])[0]

@@ -1,0 +1,1 @@
+"""Running jobs here, in local processes, or on a cluster."""

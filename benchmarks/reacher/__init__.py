@@ -1,0 +1,1 @@
+"""`arm-bench reacher`: our controllers on a plant that is not ours."""

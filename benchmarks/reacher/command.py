@@ -1,0 +1,48 @@
+import dataclasses
+from typing import Annotated
+
+import tyro
+
+from arm_envs import checks
+from benchmarks.ground.console import extras, terminal
+from benchmarks.ground.console.tables import Table
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Reacher:
+    """Drive Gymnasium's MuJoCo Reacher-v5 with our controllers, and report the returns."""
+
+    agents: Annotated[
+        tuple[str, ...], tyro.conf.arg(aliases=["--agent"], metavar="NAME [NAME ...]")
+    ] = ()
+    """Controllers, or zero. By default all."""
+    episodes: int = 200
+    """For each agent."""
+    seed: int = 0
+    """Of the first episode."""
+
+    def execute(self) -> None:
+        extras.require("mujoco", "Reacher-v5")
+        import gymnasium as gym
+
+        from agents.loading import CONTROLLERS
+        from benchmarks.reacher import plant
+
+        names = [*CONTROLLERS, "zero"]
+        checks.known("agent", self.agents, names)
+        first = checks.integer("seed", self.seed, 0, 2**62)
+        seeds = range(first, first + checks.integer("episodes", self.episodes, 1, 1_000_000))
+        rows = []
+        with terminal.progress() as progress:
+            for name in progress.track(self.agents or names, description=plant.ENV):
+                returns = plant.returns(name, seeds)
+                error = f"{returns.std(ddof=1) / len(seeds) ** 0.5:.3f}" if len(seeds) > 1 else ""
+                rows.append((name, f"{returns.mean():.3f}", error, f"{returns.min():.2f}"))
+        terminal.print_table(
+            Table(
+                f"{plant.ENV}, seeds {seeds[0]} to {seeds[-1]}",
+                ["agent", "mean return", "standard error", "worst"],
+                rows,
+                [f"Gymnasium counts {gym.spec(plant.ENV).reward_threshold} as solved."],
+            )
+        )

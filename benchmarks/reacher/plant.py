@@ -1,0 +1,86 @@
+"""Gymnasium's MuJoCo `Reacher-v5`, driven by our controllers.
+
+Any planar arm takes the same two steps: describe it as an `Arm`, and rearrange its observations.
+"""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents.loading import controller_class
+from arm_envs import Arm
+
+ENV = "Reacher-v5"
+MOTOR_SHARE = 0.2  # the best of several, on other seeds than those reported
+
+
+def arm_of(model: Any) -> Arm:
+    """The arm in Reacher's `MjModel`. The fingertip is a body of its own, fixed to the forearm."""
+    upper, fore, tip = (model.body(name) for name in ("body0", "body1", "fingertip"))
+    masses, centres, inertias = [], [], []
+    for parts in ([(upper, 0.0)], [(fore, 0.0), (tip, tip.pos[0])]):
+        mass = np.array([body.mass[0] for body, _ in parts])
+        along = np.array([offset + body.ipos[0] for body, offset in parts])
+        centre = mass @ along / mass.sum()
+        own = sum(body.inertia.max() for body, _ in parts)  # a capsule's, across its axis
+        masses.append(mass.sum())
+        centres.append(centre)
+        inertias.append(own + mass @ (along - centre) ** 2)
+    return Arm(
+        lengths=[fore.pos[0], tip.pos[0]],
+        masses=masses,
+        max_torque=model.actuator_gear[:, 0],
+        damping=model.dof_damping[:2],
+        gravity=0.0,  # it acts across the plane
+        com=centres,
+        inertias=inertias,
+        armature=model.dof_armature[:2],
+    )
+
+
+def observation_of(reacher: np.ndarray) -> np.ndarray:
+    """From (cos q, sin q, target, q̇, hand - target) to (cos q, sin q, q̇, target, target - hand)."""
+    angles, target, speeds, overshoot = np.split(reacher, [4, 6, 8], axis=-1)
+    return np.concatenate([angles, speeds, target, -overshoot], axis=-1)
+
+
+def controller_for(name: str, model: Any) -> Any:
+    """iLQR gets Reacher's reward, -distance - |action|², as its cost, and the elbow's stop.
+
+    The others know no price for torque, so they are told of weaker motors instead.
+    """
+    arm = arm_of(model)
+    if name != "ilqr":
+        weaker: dict[str, Any] = {"max_torque": MOTOR_SHARE * arm.max_torque}
+        return controller_class(name)(Arm(**arm.to_dict() | weaker))
+    return controller_class(name)(
+        arm,
+        horizon=40,
+        distance_weight=arm.reach,  # its distances are in reaches
+        smoothing=0.002,
+        effort_weight=1.0,
+        arrival_weight=0.0,
+        speed_weight=0.0,
+        final_speed_weight=0.0,
+        max_angles=(np.inf, model.joint("joint1").range[1]),
+    )
+
+
+def returns(name: str, seeds: range) -> np.ndarray:
+    """Each episode's return, for a controller's name or "zero"."""
+    env: Any = gym.make(ENV)
+    model = env.unwrapped.model
+    agent = None if name == "zero" else controller_for(name, model)
+    share = agent.arm.max_torque / arm_of(model).max_torque if agent else 0.0
+    totals = np.zeros(len(seeds))
+    for i, seed in enumerate(seeds):
+        observation, _ = env.reset(seed=seed)
+        action, state, truncated = np.zeros(2), None, False
+        while not truncated:
+            if agent:
+                action, state = agent.predict(observation_of(observation), state)
+            observation, reward, _, truncated, _ = env.step(share * action)
+            totals[i] += reward
+    env.close()
+    return totals

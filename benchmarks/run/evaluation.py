@@ -1,0 +1,87 @@
+"""The benchmark as one call."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from arm_envs import Arm, checks
+from arm_envs.files import write_together
+from benchmarks.ground.console.output import require_writable
+from benchmarks.ground.contenders.specs import resolve_all
+from benchmarks.ground.pages.data import describe_run
+from benchmarks.ground.tasks.task import MAX_SEED, choose_tasks
+from benchmarks.ground.workers.pool import open_pool
+from benchmarks.run import results as files
+from benchmarks.run.benchmark import default_specs, measure, payload_sweep, plan_rows
+
+MAX_EPISODES = 1_000_000
+
+
+def evaluate(
+    agents: Any = None,
+    env: str | Sequence[str] = (),
+    *,
+    arm: Arm | str | os.PathLike[str] | None = None,
+    scenario: str | Sequence[str] = "nominal",
+    episodes: int = 200,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    progress: bool = False,
+) -> list[dict[str, Any]]:
+    """Score agents on the same seeded episodes, as `arm-bench run` does.
+
+    Args:
+        agents: a list, or a dict by name, of: what `--agents` takes, objects with SB3's `predict`,
+            or factories that take the environment. By default every shipped agent.
+        env: environment ids. By default both stock arms.
+        arm: an `Arm` or an arm file, in place of `env`.
+        scenario: scenario names, or "all".
+        episodes: for each agent, environment and scenario. They have the seeds from `seed` on.
+        out: a folder for report.html, episodes.csv and results.json. By default none is written.
+        workers, scheduler: local processes, or a Dask scheduler's address, to play episodes on.
+        progress: show progress bars.
+
+    Returns:
+        The `results` of results.json, in metres and seconds. An agent that raised or returned NaN
+        has its `error` set, and None for its scores.
+    """
+    episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
+    seed = checks.integer("seed", seed, 0, MAX_SEED)
+    if out is not None:
+        require_writable(Path(out), [files.RESULTS, files.EPISODES, files.REPORT])
+    nominal = choose_tasks(_listed(env), arm)
+    tasks = [each for task in nominal for each in task.under_each(_listed(scenario))]
+    contenders = resolve_all(default_specs(tasks) if agents is None else agents)
+    if not contenders:
+        raise ValueError("Give at least one agent")
+
+    with open_pool(workers, scheduler) as pool:
+        rows = plan_rows(tasks, contenders, episodes)
+        sweep = payload_sweep(rows) if out is not None else []
+        measure(rows, sweep, seed, pool, progress)
+    results = [row.summary() for row in rows]
+
+    if out is not None:
+        from benchmarks.run.report import report_html  # Matplotlib loads slowly
+
+        settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size}
+        settings["scenarios"] = list(dict.fromkeys(task.scenario_name for task in tasks))
+        settings["agents"] = [contender.name for contender in contenders]
+        settings["arms"] = {task.env: task.arm.to_dict() for task in tasks}
+        meta = describe_run(seed, settings)
+        swept = [{"payload": r.task.scenario.disturbances.payload, **r.summary()} for r in sweep]
+        write_together(
+            {
+                Path(out, files.EPISODES): files.episodes_csv(rows),
+                Path(out, files.REPORT): report_html(meta, rows, results, swept),
+                Path(out, files.RESULTS): files.results_json(meta, results, swept),
+            }
+        )
+    return results
+
+
+def _listed(names: Any) -> list[str]:
+    return list(names) if isinstance(names, list | tuple) else [names]

@@ -1,0 +1,45 @@
+"""results.json and episodes.csv."""
+
+import csv
+import io
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from benchmarks.ground.pages.data import data_json
+from benchmarks.ground.scoring.episodes import SCORES
+from benchmarks.run.row import Row
+from benchmarks.run.tables import Result
+
+FORMAT = 1
+RESULTS, EPISODES, REPORT = "results.json", "episodes.csv", "report.html"
+_COLUMNS = ("format", "env", "scenario", "agent", "training_seed", *(SCORES.names or ()))
+_FORMULA_STARTS = ("=", "+", "-", "@")
+_LINES_AT_ONCE = 10_000
+
+
+def results_json(meta: dict[str, Any], results: Sequence[Result], sweep: Sequence[Result]) -> str:
+    return data_json(FORMAT, meta, results=results, payload_sweep=sweep)
+
+
+def episodes_csv(rows: Sequence[Row]) -> Iterator[str]:
+    """In pieces, so that the text of a million episodes is never in memory at once."""
+    lines = itertools.chain([_COLUMNS], _episode_lines(rows))
+    while piece := list(itertools.islice(lines, _LINES_AT_ONCE)):
+        csv.writer(text := io.StringIO()).writerows(piece)
+        yield text.getvalue()
+
+
+def _episode_lines(rows: Sequence[Row]) -> Iterator[tuple[Any, ...]]:
+    for row in rows:
+        labels = FORMAT, row.task.env, row.task.scenario_name, _as_text(row.contender.name)
+        for entry, scores in zip(row.entries, row.scores, strict=True):
+            training_seed = entry.training["seed"] if entry.training else ""
+            for episode in () if row.error else scores:
+                values = (int(x) if isinstance(x, bool) else x for x in episode.item())
+                yield (*labels, training_seed, *values)
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    return f"'{name}" if name[:1].isspace() or name.startswith(_FORMULA_STARTS) else name

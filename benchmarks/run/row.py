@@ -1,0 +1,90 @@
+"""One agent on one task: what was measured, and its summary."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from benchmarks.ground.contenders.contender import Contender, Entry
+from benchmarks.ground.scoring.episodes import SCORES, Played, summarize
+from benchmarks.ground.tasks.task import Task
+
+CURVE_EPISODES = 1000  # of each seed; keeping every distance would cost 20 times the scores' memory
+_Z95 = 1.959963984540054
+
+MEASURES = (
+    "success_rate",
+    "success_interval",
+    "final_error_median",
+    "settle_time_mean",
+    "effort_mean",
+    "return_mean",
+    "predict_time_median",
+    "predict_time_mean",
+    "predict_time_p99",
+    "predict_time_max",
+)
+
+
+@dataclasses.dataclass
+class Row:
+    task: Task
+    contender: Contender
+    entries: list[Entry]
+    episodes: int
+    error: str | None = None
+    times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    first_batch: Played | None = None
+    distances: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.scores = np.zeros((len(self.entries), self.episodes), SCORES)
+
+    def add(self, entry: int, first: int, played: Played) -> None:
+        """A batch has a place of its own, so the order in which batches end changes nothing."""
+        self.scores[entry, first : first + len(played.scores)] = played.scores
+        if first < CURVE_EPISODES:
+            self.distances[entry, first] = played.distances.astype(np.float32)
+        if (entry, first) == (0, 0):
+            self.first_batch = played
+
+    def summary(self) -> dict[str, Any]:
+        """A result, as in results.json."""
+        result: dict[str, Any] = {
+            "env": self.task.env,
+            "scenario": self.task.scenario_name,
+            "agent": self.contender.name,
+            "episodes": self.episodes,
+            "error": self.error,
+            "note": self.entries[0].note,
+            **dict.fromkeys(MEASURES),
+            "success_std": None,
+            "diverged": int(self.scores["diverged"].sum()),
+            "seeds": [],
+        }
+        if self.error:
+            return result
+        result |= summarize(self.scores)
+        result["success_interval"] = wilson_interval(result["success_rate"], self.episodes)
+        if len(times := self.times):
+            statistics = np.median(times), times.mean(), np.quantile(times, 0.99), times.max()
+            result |= dict(zip(MEASURES[-4:], map(float, statistics), strict=True))
+        for entry, scores in zip(self.entries, self.scores, strict=True):
+            if training := entry.training:
+                cost = {
+                    "training_steps": training["steps"],
+                    "training_seconds": training["seconds"],
+                }
+                result["seeds"].append({"seed": training["seed"], **summarize(scores), **cost})
+        if len(self.entries) > 1:
+            result["success_std"] = float(self.scores["success"].mean(axis=1).std(ddof=1))
+        return result
+
+
+def wilson_interval(rate: float, episodes: int) -> list[float]:
+    """95%. Several seeds play the same episodes, so they do not count as more of them."""
+    pull = _Z95**2 / episodes
+    centre = (rate + pull / 2) / (1 + pull)
+    half = math.sqrt(pull * rate * (1 - rate) + pull**2 / 4) / (1 + pull)
+    return [min(max(centre - half, 0.0), rate), max(min(centre + half, 1.0), rate)]

@@ -1,1 +1,0 @@
-"""From agents to numbers: episodes, compute time, and their summaries."""

@@ -1,0 +1,31 @@
+import dataclasses
+from typing import Annotated
+
+import tyro
+
+from arm_envs import checks
+from benchmarks.ground.console import terminal
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Speed:
+    """Time the simulator and the agents beside their peers. Keep the machine otherwise idle."""
+
+    parts: Annotated[tuple[str, ...], tyro.conf.arg(metavar="PART [PART ...]")] = ()
+    """steps, predict, batch, links, memory or startup. By default all."""
+    rounds: int = 9
+    """Every case is timed once in each."""
+
+    def execute(self) -> None:
+        from benchmarks.ground.pages.data import describe_run
+        from benchmarks.speed.suite import PARTS
+
+        checks.known("part", self.parts, PARTS)
+        rounds = range(checks.integer("rounds", self.rounds, 1, 1000))
+        meta = describe_run(0, {}, ("mujoco", "envpool", "crocoddyl"))
+        versions = ", ".join(f"{name} {version}" for name, version in meta["versions"].items())
+        terminal.say("{cpu}, {cores} cores. ".format(**meta["hardware"]) + versions + "\n")
+        for part in self.parts or PARTS:
+            # No progress bar: its thread would take time from the cases.
+            terminal.messages.print(f"Measuring {part}…", style="dim")
+            terminal.print_table(PARTS[part](rounds))

@@ -1,0 +1,84 @@
+"""Training runs from start to end. Workers train; only this process touches the disk."""
+
+import dataclasses
+import functools
+from collections import deque
+from collections.abc import Sequence
+from pathlib import Path
+
+from arm_envs import checks
+from arm_envs.files import write_together
+from benchmarks.ground.console import terminal
+from benchmarks.ground.console.output import require_writable
+from benchmarks.ground.tasks.task import OWN_ARM_ENV, STOCK_ENVS, Task
+from benchmarks.ground.workers.pool import Job, Pool
+from benchmarks.train import checkpoint
+from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
+from benchmarks.train.recipes import RECIPES
+
+MAX_STEPS = 10**11
+
+
+def open_runs(
+    name: str, task: Task, seeds: Sequence[int], steps: int | None, out: Path
+) -> dict[Path, Checkpoint]:
+    """Each seed's folder, and its saved checkpoint or a fresh one."""
+    recipe = RECIPES[checks.choice("algorithm", name, RECIPES)]
+    checks.choice("environment to train on", task.env, (*STOCK_ENVS, OWN_ARM_ENV))
+    if steps is not None:
+        recipe = dataclasses.replace(recipe, steps=checks.integer("steps", steps, 1, MAX_STEPS))
+    if not seeds:
+        raise ValueError("Give at least one seed")
+    runs = {}
+    for seed in seeds:
+        folder = out / name / task.env / f"seed{checks.integer('seed', seed, 0, 2**31 - 1)}"
+        require_writable(folder)
+        run = Checkpoint(name, task.env, task.arm, seed, recipe)
+        if (folder / checkpoint.NAME).exists():
+            run = read_checkpoint(folder / checkpoint.NAME)
+            if run.arm != task.arm or steps not in (None, run.recipe.steps):
+                raise ValueError(
+                    f"{folder} holds a run on another arm or with another budget "
+                    f"({run.recipe.steps:,} steps): choose another --out"
+                )
+            terminal.messages.print(f"Resuming {folder} from step {run.steps:,}")
+        elif (folder / checkpoint.MODEL).exists():
+            raise ValueError(f"{folder} holds a model but no checkpoint: choose another --out")
+        runs[folder] = run
+    return runs
+
+
+def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
+    """Take every run to its budget, saving after each segment."""
+    runs = dict(runs)
+    ready = deque(folder for folder, run in runs.items() if not run.finished)
+
+    def next_job() -> Job[Path] | None:
+        if not ready:
+            return None
+        folder = ready.popleft()
+        return folder, functools.partial(_segment, runs[folder])
+
+    with terminal.progress() as progress:
+        bars = {
+            folder: progress.add_task(_status(run), total=run.recipe.steps, completed=run.steps)
+            for folder, run in runs.items()
+        }
+        for folder, (run, exports) in pool.run(next_job):
+            files = exports | {checkpoint.NAME: run.to_bytes()}
+            write_together({folder / name: content for name, content in files.items()})
+            runs[folder] = run
+            progress.update(bars[folder], completed=run.steps, description=_status(run))
+            if not run.finished:
+                ready.appendleft(folder)
+    return list(runs.values())
+
+
+def _segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
+    from benchmarks.train.learner import train_segment  # PyTorch loads where the work is
+
+    return train_segment(run)
+
+
+def _status(run: Checkpoint) -> str:
+    return f"{run.name} seed {run.seed}: {run.success_rate:4.0%} success"

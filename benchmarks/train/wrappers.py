@@ -1,0 +1,56 @@
+"""The environment that baselines train in."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Box
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from agents.learned import history
+from arm_envs.sb3 import ArmVecEnv
+from benchmarks.ground.scoring.runaways import step_and_stop_runaways
+
+
+class Staggered(ArmVecEnv):
+    """The first episodes end at different times, so that each batch has every phase of a reach."""
+
+    def reset(self) -> Any:
+        observations = super().reset()
+        simulation = self.env._simulation
+        simulation.episodes["steps"] = np.arange(self.num_envs) % simulation.task["max_steps"]
+        return observations
+
+    def step_wait(self) -> Any:
+        def attempt(actions: np.ndarray) -> Any:
+            self.step_async(actions)
+            return ArmVecEnv.step_wait(self)
+
+        return step_and_stop_runaways(attempt, self.env, self._actions)[0]
+
+
+class WithHistory(VecEnvWrapper):
+    """Appends the last `frames` steps to each observation, as `agents.learned.history` has them."""
+
+    def __init__(self, env: VecEnv, frames: int) -> None:
+        (self._n,), (size,) = env.action_space.shape or (), env.observation_space.shape or ()
+        self._pasts = np.zeros((env.num_envs, frames * history.frame_size(self._n)))
+        super().__init__(env, Box(-np.inf, np.inf, (size + self._pasts.shape[1],)))
+
+    def reset(self) -> Any:
+        return self._extend(self.venv.reset(), np.ones(self.num_envs, bool))
+
+    def step_async(self, actions: np.ndarray) -> None:
+        history.remember_rows(self._pasts, self._last, np.ascontiguousarray(actions))
+        self.venv.step_async(actions)
+
+    def step_wait(self) -> Any:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        for row in np.flatnonzero(ended):
+            parts = infos[row]["terminal_observation"], self._pasts[row]
+            infos[row]["terminal_observation"] = np.concatenate(parts, dtype=np.float32)
+        return self._extend(observations, ended), rewards, ended, infos
+
+    def _extend(self, observations: Any, starting: np.ndarray) -> np.ndarray:
+        history.begin_rows(self._pasts, observations, self._n, starting)
+        self._last = observations
+        return np.concatenate([observations, self._pasts], axis=1, dtype=np.float32)

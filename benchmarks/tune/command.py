@@ -1,0 +1,67 @@
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from arm_envs import checks
+from benchmarks.ground.console import extras, flags, terminal
+from benchmarks.ground.console.output import require_writable
+from benchmarks.ground.console.tables import Table
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Tune(flags.Parallel):
+    """Tune a controller's gains for an arm with Optuna. Run it again to resume."""
+
+    agent: Annotated[str, tyro.conf.arg(metavar="{pd,lqr,spsa,fdsa,osc,ilqr}")]
+    """The controller."""
+    env: flags.Env = None
+    arm: flags.Arm = None
+    trials: int = 100
+    """Sets of gains to try, those of an earlier run included."""
+    episodes: int = 100
+    """For each trial."""
+    other_arms: int = 0
+    """Random arms on which the same change to the defaults must also work."""
+    seed: int = 0
+    """Of the search."""
+    out: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
+    """By default tuned/AGENT-ARM.toml. The trials go beside it, into FILE.trials.json."""
+
+    def execute(self) -> None:
+        extras.require("tune", "Tuning")
+        from benchmarks.ground.contenders.gain_file import write_gains
+        from benchmarks.ground.tasks.task import choose_task
+        from benchmarks.ground.workers.pool import open_pool
+        from benchmarks.tune.held_out import compare
+        from benchmarks.tune.objective import Objective
+        from benchmarks.tune.search import search
+
+        task = choose_task(self.env, self.arm)
+        out = self.out or Path(
+            "tuned", f"{self.agent}-{self.arm.stem if self.arm else task.env}.toml"
+        )
+        if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
+            raise ValueError(f"--out must be a .toml file, and not the arm's; got {out}")
+        log = out.with_suffix(".trials.json")
+        if out.exists() and not log.exists():
+            raise ValueError(f"{out} exists, and no search of ours wrote it: choose another --out")
+        require_writable(out.parent, [out.name, log.name])
+        objective = Objective(
+            self.agent,
+            task,
+            checks.integer("episodes", self.episodes, 1, 100_000),
+            checks.integer("other_arms", self.other_arms, 0, 1000),
+        )
+        trials = checks.integer("trials", self.trials, 1, 100_000)
+        seed = checks.integer("seed", self.seed, 0, 2**31 - 1)
+        defaults = objective.build({}).options
+        with open_pool(self.workers, self.scheduler) as pool:
+            options = objective.options(search(objective, trials, seed, log, pool))
+        write_gains(out, self.agent, options, task.arm)
+
+        rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
+        terminal.print_table(Table("Gains", ["option", "before", "after"], rows))
+        terminal.print_table(compare(objective, options))
+        terminal.say(f"Saved {out}. Use it as an agent: --agents {out}")

@@ -1,0 +1,63 @@
+"""What is searched over, and what makes one set of gains better than another."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from agents.loading import controller_class
+from benchmarks.ground.scoring.episodes import play
+from benchmarks.ground.tasks.task import OWN_ARM_ENV, TUNING_SEED, Task
+from benchmarks.random_arms import random_arm
+
+SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller
+_FAILURE_SECONDS = 10.0
+_PRECISE = 2e-5  # m
+_OTHER_LINKS = (2, 3, 7)  # each link count costs a compile, so these stand for the rest
+_OTHER_EPISODES = 8
+
+Factors = dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    controller: str
+    task: Task
+    episodes: int
+    other_arms: int
+
+    def names(self) -> list[str]:
+        fields = dataclasses.fields(controller_class(self.controller).Options)
+        return [field.name for field in fields if field.metadata.get("tune")]
+
+    def options(self, factors: Factors, task: Task | None = None) -> dict[str, Any]:
+        """The defaults for the task's arm, each times its factor."""
+        defaults = self.build({}, task).options
+        return {name: float(f"{getattr(defaults, name) * x:.5g}") for name, x in factors.items()}
+
+    def build(self, options: dict[str, Any], task: Task | None = None) -> Any:
+        return controller_class(self.controller)((task or self.task).make(), **options)
+
+    def __call__(self, factors: Factors) -> float:
+        """The loss in seconds. Other arms get the same factors, and count half as much."""
+        others = [
+            Task(OWN_ARM_ENV, random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)]))
+            for i in range(self.other_arms)
+        ]
+        losses = [
+            self._loss(factors, task, TUNING_SEED + i * _OTHER_EPISODES, _OTHER_EPISODES)
+            for i, task in enumerate(others)
+        ]
+        own = self._loss(factors, self.task, TUNING_SEED, self.episodes)
+        return own + 0.5 * sum(losses) / max(len(losses), 1)
+
+    def _loss(self, factors: Factors, task: Task, seed: int, episodes: int) -> float:
+        """Mean settle time, plus penalties for failures, for runaways and for imprecision."""
+        with warnings.catch_warnings(action="ignore"):
+            agent = self.build(self.options(factors, task), task)
+        scores = play(task, agent, seed, episodes).scores
+        decades = math.log10(max(float(np.median(scores["final_error"])) / _PRECISE, 1.0))
+        failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
+        return float(scores["settle_time"].mean() + _FAILURE_SECONDS * failures + 0.05 * decades)

@@ -1,0 +1,84 @@
+"""The search, saved after every trial.
+
+Trials are proposed a round at a time, from the rounds before and a seed. So the result depends on
+neither the number of workers nor any interruption.
+"""
+
+import functools
+import json
+from pathlib import Path
+from typing import Any
+
+import optuna
+
+from arm_envs.files import write_atomically
+from arm_envs.formats import parse_json
+from benchmarks.ground.console import terminal
+from benchmarks.ground.workers.pool import Pool
+from benchmarks.tune.objective import SPAN, Factors, Objective
+
+FORMAT = 1
+_ROUND = 8
+
+Trials = dict[int, dict[str, Any]]  # by number: factors and loss
+
+
+def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) -> Factors:
+    """The best factors after `count` trials, of which the first has the defaults."""
+    settings = {
+        "controller": objective.controller,
+        "arm": objective.task.arm.to_dict(),
+        "episodes": objective.episodes,
+        "other_arms": objective.other_arms,
+        "seed": seed,
+    }
+    trials = _read(path, settings) if path.exists() else {}
+    if trials:
+        terminal.messages.print(f"Resuming {path} after {len(trials)} trials")
+    with terminal.progress() as progress:
+        bar = progress.add_task("Tuning", total=count, completed=min(len(trials), count))
+        for first in range(0, count, _ROUND):
+            missing = [i for i in range(first, min(first + _ROUND, count)) if i not in trials]
+            proposals = _propose(objective.names(), trials, first, seed) if missing else {}
+            jobs = ((i, functools.partial(objective, proposals[i])) for i in missing)
+            for number, loss in pool.run(functools.partial(next, jobs, None)):
+                trials[number] = {"number": number, "factors": proposals[number], "loss": loss}
+                document = {"format": FORMAT, "settings": settings, "trials": _in_order(trials)}
+                write_atomically(path, json.dumps(document, indent=1) + "\n")
+                best = min(trial["loss"] for trial in trials.values())
+                progress.update(bar, advance=1, description=f"Tuning: best loss {best:.3f} s")
+    return dict(min(_in_order(trials), key=lambda trial: trial["loss"])["factors"])
+
+
+def _in_order(trials: Trials) -> list[dict[str, Any]]:
+    return [trials[number] for number in sorted(trials)]
+
+
+def _propose(names: list[str], trials: Trials, first: int, seed: int) -> dict[int, Factors]:
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    space = {
+        name: optuna.distributions.FloatDistribution(1 / SPAN, SPAN, log=True) for name in names
+    }
+    sampler = optuna.samplers.TPESampler(
+        seed=(seed * 7919 + first) % 2**32, n_startup_trials=_ROUND
+    )
+    study = optuna.create_study(sampler=sampler)
+    for number in range(first):
+        factors = {name: trials[number]["factors"].get(name, 1.0) for name in names}
+        loss = trials[number]["loss"]
+        study.add_trial(optuna.trial.create_trial(params=factors, distributions=space, value=loss))
+    if first == 0:
+        study.enqueue_trial(dict.fromkeys(names, 1.0))
+    return {first + i: study.ask(space).params for i in range(_ROUND)}
+
+
+def _read(path: Path, settings: dict[str, Any]) -> Trials:
+    document = parse_json(path, path.read_bytes(), FORMAT)
+    try:
+        changed = [key for key, value in settings.items() if document["settings"][key] != value]
+        trials = {trial["number"]: trial for trial in document["trials"]}
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None
+    if changed:
+        raise ValueError(f"{path} holds a search with another {changed[0]}: choose another --out")
+    return trials

@@ -1,0 +1,60 @@
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from arm_envs import checks
+from arm_envs.files import write_atomically
+from benchmarks.ground.console import flags, terminal
+from benchmarks.ground.console.output import require_writable
+
+_SAVED_EPISODES = 3
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Watch:
+    """Watch agents side by side on the same episodes, and move their target with the mouse."""
+
+    env: flags.Env = None
+    arm: flags.Arm = None
+    agents: flags.Agents = ()
+    scenario: flags.Scenarios = ("nominal",)
+    episodes: int | None = None
+    """By default the window goes on until it is closed, and a file gets 3."""
+    seed: int = 0
+    """Of the first episode."""
+    save: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None
+    """Write a .gif or an .mp4 instead of opening a window."""
+
+    def execute(self) -> None:
+        from agents.loading import CONTROLLERS
+        from arm_envs.drawing.window import require_display
+        from arm_envs.registration import EPISODE_STEPS
+        from benchmarks.ground.contenders.specs import resolve_all
+        from benchmarks.ground.tasks.task import MAX_SEED, choose_task
+        from benchmarks.watch import interactive, recording
+        from benchmarks.watch.stage import Stage
+
+        tasks = choose_task(self.env, self.arm).under_each(self.scenario)
+        contenders = resolve_all(self.agents or list(CONTROLLERS))
+        seed = checks.integer("seed", self.seed, 0, MAX_SEED)
+        if self.episodes is not None:
+            checks.integer(
+                "episodes", self.episodes, 1, recording.MAX_EPISODES if self.save else 10**6
+            )
+        if self.save is None:
+            require_display("add --save FILE.gif to record without one")
+            interactive.Viewer(Stage(tasks, contenders, seed), self.episodes).run()
+            return
+
+        encode = recording.ENCODERS[
+            checks.choice("file type", self.save.suffix.lower(), recording.ENCODERS)
+        ]
+        require_writable(self.save.parent, [self.save.name])
+        episodes = self.episodes or max(_SAVED_EPISODES, len(tasks))
+        frames = recording.frames(Stage(tasks, contenders, seed), episodes)
+        with terminal.progress() as progress:
+            tracked = progress.track(frames, episodes * EPISODE_STEPS, description="Recording")
+            write_atomically(self.save, encode(iter(tracked)))
+        terminal.say(f"Saved {self.save}")

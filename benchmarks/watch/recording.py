@@ -1,0 +1,60 @@
+"""Episodes as a GIF or an MP4. No display is needed."""
+
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from arm_envs.drawing import painter
+from arm_envs.registration import DT, EPISODE_STEPS
+from benchmarks.watch.stage import Stage
+
+MAX_EPISODES = 20  # a GIF is put together in memory
+_GIF_STRIDE = 2  # many viewers slow down a GIF of more than 25 frames a second
+
+Frames = Iterator[np.ndarray]
+
+
+def frames(stage: Stage, episodes: int) -> Frames:
+    for seed in range(stage.seed, stage.seed + episodes):
+        stage.reset(seed)
+        for _ in range(EPISODE_STEPS):
+            stage.step()
+            yield painter.pixels(stage.picture())
+
+
+def _gif(pictures: Frames) -> bytes:
+    palette = Image.new("P", (1, 1))  # one for all frames: no flicker, and only changes are stored
+    palette.putpalette(painter.palette())
+    first, *rest = (
+        Image.fromarray(picture).quantize(palette=palette, dither=Image.Dither.NONE)
+        for i, picture in enumerate(pictures)
+        if i % _GIF_STRIDE == 0
+    )
+    duration = 1000 * DT * _GIF_STRIDE
+    first.save(
+        buffer := io.BytesIO(), "GIF", save_all=True, append_images=rest, duration=duration, loop=0
+    )
+    return buffer.getvalue()
+
+
+def _mp4(pictures: Frames) -> bytes:
+    import imageio_ffmpeg
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, first = Path(folder, "video.mp4"), next(pictures)
+        writer = imageio_ffmpeg.write_frames(str(path), first.shape[1::-1], fps=1 / DT, quality=7)
+        try:
+            writer.send(None)
+            writer.send(first)
+            for picture in pictures:
+                writer.send(picture)
+        finally:
+            writer.close()
+        return path.read_bytes()
+
+
+ENCODERS: dict[str, Callable[[Frames], bytes]] = {".gif": _gif, ".mp4": _mp4}
