@@ -18,7 +18,8 @@ _KEY = (
     "Every agent plays the same seeded episodes of 2 s. Success is ending within 10 mm of the "
     "target for the last 10 steps. Error is the median final distance. Settle is the mean time "
     "from which the hand stays within 10 mm, and 2 s for a failure. Effort is the mean squared "
-    "action. The times are of one predict call on one observation; for a shipped policy, of its "
+    "action. Once an arm spins out of control, its episode scores the worst distance, effort and "
+    "reward. The times are of one predict call on one observation; for a shipped policy, of its "
     "compiled forward pass."
 )
 

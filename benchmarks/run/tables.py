@@ -43,10 +43,15 @@ def _cells(result: Result, count: int) -> list[str]:
 def _note(result: Result) -> str:
     if result["error"]:
         return f"failed with {result['error']}"
-    if result["diverged"]:
-        return f"in {result['diverged']} episodes, counted as failures, the arm spun out of control"
+    notes = [result["note"], _training_note(result)]
+    if count := result["diverged"]:
+        notes.append(f"in {count} episodes, scored as the worst, the arm spun out of control")
+    return "; ".join(filter(None, notes))
+
+
+def _training_note(result: Result) -> str:
     if not (seeds := result["seeds"]):
-        return str(result["note"])
+        return ""
     steps, seconds = (
         sum(seed[f"training_{name}"] for seed in seeds) / len(seeds)
         for name in ("steps", "seconds")

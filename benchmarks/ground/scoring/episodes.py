@@ -10,6 +10,7 @@ from benchmarks.ground.scoring.runaways import step_and_stop_runaways
 from benchmarks.ground.tasks.task import Task
 
 PATHS = 8  # hand paths kept for the report
+DIVERGED_REWARD = -2.0  # less than any step earns
 SCORES = np.dtype(
     [
         ("seed", np.int64),
@@ -29,16 +30,21 @@ class Played:
 
     scores: np.ndarray  # SCORES, one for each episode
     distances: np.ndarray  # (steps, episodes)
-    paths: np.ndarray  # (up to PATHS, steps + 1, 2), of the hand
+    paths: np.ndarray  # (up to PATHS, steps + 1, 2), of the hand; NaN once diverged
     targets: np.ndarray  # (up to PATHS, 2)
 
 
 def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
-    """Play the episodes with the seeds from `seed` on, as one batch."""
+    """Play the episodes with the seeds from `seed` on, as one batch.
+
+    From the step at which an episode diverges, it scores the worst there is: the hand as far from
+    the target as it can be, full effort, and `DIVERGED_REWARD`.
+    """
     env = task.make_vec(episodes)
     observations, state = task.reset(env, seed), None
     distances, poses = np.empty((EPISODE_STEPS, episodes)), [env.q[:PATHS]]
     scores = np.zeros(episodes, SCORES)
+    diverged = np.zeros((EPISODE_STEPS + 1, episodes), bool)  # at each pose
     for step in range(EPISODE_STEPS):
         starts = np.full(episodes, step == 0)
         actions, state = agent.predict(
@@ -50,18 +56,23 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
                 f"shape {env.action_space.shape}; got {np.shape(actions)}"
             )
         (observations, rewards, _, _, info), halted = step_and_stop_runaways(env.step, env, actions)
-        scores["diverged"][halted] = True
-        distances[step] = info["distance"]
-        scores["return"] += rewards
-        scores["effort"] += np.mean(np.clip(actions, -1, 1) ** 2, axis=1, dtype=float)
+        diverged[step + 1 :, halted] = True
+        lost, farthest = diverged[step + 1], task.arm.reach + np.hypot(*env.target.T)
+        efforts = np.mean(np.clip(actions, -1, 1) ** 2, axis=1, dtype=float)
+        distances[step] = np.where(lost, farthest, info["distance"])
+        scores["return"] += np.where(lost, DIVERGED_REWARD, rewards)
+        scores["effort"] += np.where(lost, 1.0, efforts)
         poses.append(env.q[:PATHS])
 
     scores["seed"] = seed + np.arange(episodes)
+    scores["diverged"] = diverged[-1]
     scores["success"] = info["is_success"] & ~scores["diverged"]
     scores["final_error"] = distances[-1]
     scores["settle_time"] = settle_times(distances <= env.tolerance, scores["success"])
     scores["effort"] /= EPISODE_STEPS
-    return Played(scores, distances, task.arm.hand(np.stack(poses, axis=1)), env.target[:PATHS])
+    paths = task.arm.hand(np.stack(poses, axis=1))
+    paths[diverged.T[:PATHS]] = np.nan
+    return Played(scores, distances, paths, env.target[:PATHS])
 
 
 def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:
