@@ -10,6 +10,7 @@ import tyro
 
 from benchmarks.gradients.command import Gradients
 from benchmarks.ground.console import terminal
+from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.console.name_clash import require_own_agents
 from benchmarks.reacher.command import Reacher
 from benchmarks.run.command import Run
@@ -47,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         require_own_agents()
         terminal.announce_compiles()
-        with warnings.catch_warnings():
+        with unmasked(), warnings.catch_warnings():
             warnings.showwarning = _warning_printer()
             return int(command.execute() or 0)
     except KeyboardInterrupt:

@@ -255,3 +255,51 @@ def test_a_folder_named_like_a_shipped_policy_is_the_users_own(cli):
     shutil.copytree(SHIPPED / "ppo" / "Arm2Link-v0" / "seed2", "ppo")
     cli(f"{RUN} --agents ./ppo ppo/policy.json ppo")
     assert [len(result["seeds"]) for result in saved()[0]["results"]] == [1, 1, 3]
+
+
+def as_cause():
+    raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+
+def as_context():
+    try:
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        raise ImportError("initialization failed") from None
+
+
+def in_a_group():
+    raise RuntimeError from BaseExceptionGroup("tasks", [ValueError(), KeyboardInterrupt()])
+
+
+@pytest.mark.parametrize("interrupt", [as_cause, as_context, in_a_group])
+@pytest.mark.parametrize("during", ["pickling", "timing", "playing"])
+def test_a_disguised_ctrl_c_is_no_failed_agent(interrupt, during, tmp_path):
+    class Interrupted(agents.PD):
+        def __reduce__(self):
+            if during == "pickling":
+                interrupt()
+            raise TypeError("stays in this process")
+
+        def predict(self, observation, **options):
+            if during == ("timing" if observation.ndim == 1 else "playing"):
+                interrupt()
+            return super().predict(observation, **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        agent = Interrupted(gym.make("Arm2Link-v0"))
+        benchmarks.evaluate(["pd", agent], "Arm2Link-v0", episodes=2, out=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_disguised_ctrl_c_ends_any_command_with_130(cli, monkeypatch):
+    monkeypatch.setattr(extras, "require", lambda *_: as_context())
+    assert cli("train")[0] == 130
+
+
+def test_an_earlier_ctrl_c_that_the_program_is_handling_does_not_count():
+    try:
+        raise KeyboardInterrupt
+    except KeyboardInterrupt:
+        (result,) = benchmarks.evaluate(lambda env: 1 / 0, "Arm2Link-v0", episodes=1)
+    assert "ZeroDivisionError" in result["error"]

@@ -8,11 +8,13 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from rich.progress import Progress
 
 from agents import loading
 from arm_envs import Disturbances
 from arm_envs.registration import DT
 from benchmarks.ground.console import terminal
+from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
 from benchmarks.ground.contenders.floors import AMPLITUDES
 from benchmarks.ground.scoring.episodes import Played, play
@@ -76,34 +78,73 @@ def measure(
     timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool
 ) -> None:
     """Fill in the rows. Timing comes first, while the pool is idle."""
-    rows = [*timed, *untimed]
     with terminal.progress(show) as progress:
-        for row in progress.track(timed, description="Timing single calls"):
-            times = _attempt(functools.partial(_time_row, row, seed))
+        bar = _Bar(progress, "Timing single calls", len(timed))
+        for row in timed:
+            bar.begin(row)
+            job = _job(None, row, _time_entries, row.task, row.entries, seed, row.episodes)
+            times = pool.run_alone(job, lost=str)
             row.error, row.times = (times, row.times) if isinstance(times, str) else (None, times)
+            bar.end(row, 1)
+        bar.finish()
+        _play_rows([*timed, *untimed], seed, pool, progress)
 
-        bar = progress.add_task("Playing episodes", total=sum(row.scores.size for row in rows))
-        jobs, errors = _jobs(rows, seed), []
-        for (index, entry, first), outcome in pool.run(lambda: next(jobs, None)):
-            if isinstance(outcome, str):
-                errors.append((index, entry, first, outcome))
-                rows[index].error = outcome
-            else:
-                rows[index].add(entry, first, outcome)
-                progress.advance(bar, len(outcome.scores))
-        progress.update(bar, completed=progress.tasks[bar].total)
+
+def _play_rows(rows: Sequence[Row], seed: int, pool: Pool, progress: Progress) -> None:
+    bar = _Bar(progress, "Playing episodes", sum(row.scores.size for row in rows))
+    jobs, errors = _batches(rows, seed, bar), []
+    for (index, entry, first), outcome in pool.run(lambda: next(jobs, None), lost=str):
+        row = rows[index]
+        bar.end(row, min(BATCH, row.episodes - first))
+        if isinstance(outcome, str):
+            errors.append((index, entry, first, outcome))
+            row.error = outcome
+        else:
+            row.add(entry, first, outcome)
+    bar.finish()
     for index, _, _, error in sorted(errors, reverse=True):  # the earliest, on any pool
         rows[index].error = error
 
 
-def _jobs(rows: Sequence[Row], seed: int) -> Iterator[Job[tuple[int, int, int]]]:
+class _Bar:
+    """A progress bar that names the agents that are running."""
+
+    def __init__(self, progress: Progress, title: str, total: int) -> None:
+        self._progress, self._title, self._total = progress, title, total
+        self._bar, self._shown = progress.add_task(title, total=total), ""
+        self._running: list[str] = []
+
+    def begin(self, row: Row) -> None:
+        self._running.append(row.contender.name)
+        self._name_agents()
+
+    def end(self, row: Row, amount: int) -> None:
+        self._running.remove(row.contender.name)
+        self._progress.advance(self._bar, amount)
+        if self._running:
+            self._name_agents()
+
+    def finish(self) -> None:
+        self._progress.update(self._bar, completed=self._total, description=self._title)
+
+    def _name_agents(self) -> None:
+        if (text := f"{self._title}: {', '.join(dict.fromkeys(self._running))}") != self._shown:
+            self._shown = text  # drawn at once: the agent may hang before the next refresh
+            self._progress.update(self._bar, description=text, refresh=True)
+
+
+def _batches(rows: Sequence[Row], seed: int, bar: _Bar) -> Iterator[Job]:
     for index, row in enumerate(rows):
         for number, entry in enumerate(row.entries):
             for first in range(0, row.episodes, BATCH):
                 if not row.error:
-                    count = min(BATCH, row.episodes - first)
-                    work = functools.partial(_play_batch, row.task, entry, seed + first, count)
-                    yield (index, number, first), functools.partial(_attempt, work)
+                    bar.begin(row)
+                    batch = row.task, entry, seed + first, min(BATCH, row.episodes - first)
+                    yield _job((index, number, first), row, _play_batch, *batch)
+
+
+def _job(key: Any, row: Row, work: Callable[..., Any], *arguments: Any) -> Job:
+    return Job(key, functools.partial(_attempt, work, *arguments), row.contender.guard)
 
 
 def _play_batch(task: Task, entry: Entry, seed: int, episodes: int) -> Played:
@@ -112,15 +153,16 @@ def _play_batch(task: Task, entry: Entry, seed: int, episodes: int) -> Played:
     return play(task, agent, seed, episodes)
 
 
-def _time_row(row: Row, seed: int) -> np.ndarray:
-    episodes = math.ceil(min(TIMED_EPISODES, row.episodes) / len(row.entries))
-    agents = (entry.build(row.task.make()) for entry in row.entries)
-    return np.concatenate([time_calls(row.task, agent, seed, episodes) for agent in agents])
+def _time_entries(task: Task, entries: list[Entry], seed: int, episodes: int) -> np.ndarray:
+    each = math.ceil(min(TIMED_EPISODES, episodes) / len(entries))
+    agents = (entry.build(task.make()) for entry in entries)
+    return np.concatenate([time_calls(task, agent, seed, each) for agent in agents])
 
 
-def _attempt(work: Callable[[], Any]) -> Any:
+def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
     """The result, or as text why the agent failed."""
     try:
-        return work()
+        with unmasked():
+            return work(*arguments)
     except (Exception, SystemExit) as error:
         return " ".join(f"{type(error).__name__}: {error}".split())

@@ -7,6 +7,7 @@ from typing import Any
 
 from arm_envs import Arm, checks
 from arm_envs.files import write_together
+from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.console.output import require_writable
 from benchmarks.ground.contenders.specs import resolve_all
 from benchmarks.ground.pages.data import describe_run
@@ -18,6 +19,7 @@ from benchmarks.run.benchmark import default_specs, measure, payload_sweep, plan
 MAX_EPISODES = 1_000_000
 
 
+@unmasked()
 def evaluate(
     agents: Any = None,
     env: str | Sequence[str] = (),
@@ -45,8 +47,8 @@ def evaluate(
         progress: show progress bars.
 
     Returns:
-        The `results` of results.json, in metres and seconds. An agent that raised or returned NaN
-        has its `error` set, and None for its scores.
+        The `results` of results.json, in metres and seconds. An agent that raised, returned NaN
+        or killed its process has its `error` set, and None for its scores.
     """
     episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
     seed = checks.integer("seed", seed, 0, MAX_SEED)

@@ -42,7 +42,7 @@ def _cells(result: Result, count: int) -> list[str]:
 
 def _note(result: Result) -> str:
     if result["error"]:
-        return f"failed with {result['error']}"
+        return f"failed: {result['error']}"
     notes = [result["note"], _training_note(result)]
     if count := result["diverged"]:
         notes.append(f"in {count} episodes, scored as the worst, the arm spun out of control")

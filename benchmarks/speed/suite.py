@@ -8,6 +8,7 @@ import numpy as np
 from agents.loading import CONTROLLERS, shipped_names
 from arm_envs.task.threads import available_cores
 from benchmarks.ground.console import extras
+from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.console.tables import Table, digits
 from benchmarks.speed import ours, peers
 from benchmarks.speed.startup import first_step_seconds
@@ -98,7 +99,8 @@ def _make(makers: Makers) -> tuple[dict[str, Case], list[str]]:
     cases, notes = {}, []
     for name, make in makers.items():
         try:
-            cases[name] = make()
+            with unmasked():
+                cases[name] = make()
         except ImportError as error:
             missing = error.name or error
             notes.append(f"Skipped {name}: no {missing}. For it, {extras.install_line('peers')}")

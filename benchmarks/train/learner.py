@@ -7,7 +7,6 @@ often it is interrupted, and on whichever workers it runs.
 import dataclasses
 import io
 import pickle
-import threading
 import time
 from typing import Any
 
@@ -30,7 +29,6 @@ from benchmarks.train.wrappers import Staggered, WithHistory
 SEGMENTS = 20
 VALIDATION_EPISODES = 500
 _ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh, "silu": torch.nn.SiLU}
-_ONE_AT_A_TIME = threading.Lock()  # SB3 draws from global generators, and Dask workers have threads
 
 
 def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
@@ -42,15 +40,14 @@ def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
     learning_rate = recipe.learning_rate * (1 - (run.steps + stop) / 2 / recipe.steps)
     seed = int(np.random.SeedSequence([run.seed, run.steps]).generate_state(1)[0])
 
-    with _ONE_AT_A_TIME:
-        torch.set_num_threads(1)  # networks this small only lose time to threads
-        torch.distributions.Distribution.set_default_validate_args(False)
-        started = time.thread_time()
-        model = _open_model(run, _make_env(run, task), learning_rate, seed)
-        model.set_logger(Logger(None, []))
-        model.env.seed(TRAINING_SEED + seed * recipe.envs)
-        model.learn(stop - run.steps, reset_num_timesteps=False, log_interval=None)
-        seconds = run.seconds + time.thread_time() - started
+    torch.set_num_threads(1)  # networks this small only lose time to threads
+    torch.distributions.Distribution.set_default_validate_args(False)
+    started = time.thread_time()
+    model = _open_model(run, _make_env(run, task), learning_rate, seed)
+    model.set_logger(Logger(None, []))
+    model.env.seed(TRAINING_SEED + seed * recipe.envs)
+    model.learn(stop - run.steps, reset_num_timesteps=False, log_interval=None)
+    seconds = run.seconds + time.thread_time() - started
 
     run = dataclasses.replace(run, steps=model.num_timesteps, seconds=seconds)
     policy = export(model, run)

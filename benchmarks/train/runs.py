@@ -53,11 +53,11 @@ def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
     runs = dict(runs)
     ready = deque(folder for folder, run in runs.items() if not run.finished)
 
-    def next_job() -> Job[Path] | None:
+    def next_job() -> Job | None:
         if not ready:
             return None
         folder = ready.popleft()
-        return folder, functools.partial(_segment, runs[folder])
+        return Job(folder, functools.partial(_segment, runs[folder]))
 
     with terminal.progress() as progress:
         bars = {

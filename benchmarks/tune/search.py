@@ -14,7 +14,7 @@ import optuna
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
 from benchmarks.ground.console import terminal
-from benchmarks.ground.workers.pool import Pool
+from benchmarks.ground.workers.pool import Job, Pool
 from benchmarks.tune.objective import SPAN, Factors, Objective
 
 FORMAT = 1
@@ -40,7 +40,7 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
         for first in range(0, count, _ROUND):
             missing = [i for i in range(first, min(first + _ROUND, count)) if i not in trials]
             proposals = _propose(objective.names(), trials, first, seed) if missing else {}
-            jobs = ((i, functools.partial(objective, proposals[i])) for i in missing)
+            jobs = (Job(i, functools.partial(objective, proposals[i])) for i in missing)
             for number, loss in pool.run(functools.partial(next, jobs, None)):
                 trials[number] = {"number": number, "factors": proposals[number], "loss": loss}
                 document = {"format": FORMAT, "settings": settings, "trials": _in_order(trials)}

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from benchmarks.ground.tasks.task import Task
+from benchmarks.ground.workers.pool import Guard
 
 
 class UnfitError(ValueError):
@@ -24,3 +25,4 @@ class Contender:
     name: str
     entries: Callable[[Task], list[Entry]]  # one for each training seed; may raise UnfitError
     is_floor: bool = False
+    guard: Guard = Guard.NONE

@@ -13,6 +13,7 @@ from agents.learned.policy_file import DESCRIPTION, read_policy
 from benchmarks.ground.console import extras
 from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
 from benchmarks.ground.tasks.task import OWN_ARM_ENV, Task
+from benchmarks.ground.workers.pool import Guard
 
 
 class Normalized:
@@ -48,7 +49,7 @@ def from_zip(name: str, path: Path) -> Contender:
             notes.append("the file does not say that it was trained on this arm")
         return [Entry(build, note="; ".join(notes))]
 
-    return Contender(name, entries)
+    return Contender(name, entries, guard=Guard.ISOLATE)
 
 
 def _normalization_file(model: Path) -> Path | None:

@@ -1,23 +1,19 @@
 """From what a user writes after `--agents`, or gives to `evaluate`, to a contender."""
 
 import functools
-import importlib
 import os
 import re
-import sys
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
-
-import cloudpickle
 
 from agents import loading
 from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
 from arm_envs import Arm, checks
 from arm_envs.registration import DT
-from benchmarks.ground.contenders import sb3_model
+from benchmarks.ground.contenders import sb3_model, user_code
 from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
 from benchmarks.ground.contenders.floors import AMPLITUDES, Floor
 from benchmarks.ground.contenders.gain_file import read_gains
@@ -40,12 +36,7 @@ def resolve_all(specs: Any) -> list[Contender]:
 def resolve(spec: Any, name: str | None = None) -> Contender:
     if isinstance(spec, str | os.PathLike):
         return _from_text(os.fspath(spec), name or os.fspath(spec))
-    if hasattr(spec, "predict") and not isinstance(spec, type):
-        return _from_object(name or type(spec).__name__, spec)
-    if callable(spec):
-        build = functools.partial(_from_factory, spec)
-        return Contender(name or getattr(spec, "__name__", "agent"), lambda _: [Entry(build)])
-    raise ValueError(f"An agent is a name, a path, a factory or has `predict`; got {spec!r}")
+    return user_code.from_object(spec, name)
 
 
 def _from_text(text: str, name: str) -> Contender:
@@ -64,7 +55,7 @@ def _from_text(text: str, name: str) -> Contender:
     if path.suffix.lower() == ".zip":
         return sb3_model.from_zip(name, path)
     if match := _FACTORY.fullmatch(text):
-        return resolve(_import_factory(*match.groups()), name)
+        return user_code.from_module(match[1], match[2], name)
     names = [*loading.CONTROLLERS, *loading.shipped_names(), *AMPLITUDES]
     others = ["GAINS.toml", "MODEL.zip", "a policy's folder", "module:factory"]
     raise checks.unknown("agent", text, names + others)
@@ -103,36 +94,3 @@ def _policies(name: str, source: str) -> Contender:
 
 def _policy(file: PolicyFile, env: Any) -> Policy:
     return Policy(file)
-
-
-def _from_object(name: str, agent: Any) -> Contender:
-    def entries(task: Task) -> list[Entry]:
-        arm, space = getattr(agent, "arm", None), getattr(agent, "observation_space", None)
-        if isinstance(arm, Arm):
-            fits = arm == task.arm and getattr(agent, "dt", DT) == DT
-        else:
-            fits = space is None or space.shape == task.make().observation_space.shape
-        if not fits:
-            raise UnfitError(f"{name} was made for another arm or dt")
-        return [Entry(functools.partial(_from_factory, lambda _: agent))]
-
-    return Contender(name, entries)
-
-
-def _from_factory(factory: Any, env: Any) -> Any:
-    return sb3_model.with_normalization(factory(env))
-
-
-def _import_factory(name: str, attribute: str) -> Any:
-    if name.partition(".")[0] == "agents" and Path("agents.py").exists():
-        raise ValueError("arm-envs has a package called `agents`: rename your agents.py")
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)  # last, so that a file of the user's cannot hide a package of ours
-    try:
-        module = importlib.import_module(name)
-        factory = functools.reduce(getattr, attribute.split("."), module)
-    except Exception as error:
-        raise ValueError(f"Cannot load {name}:{attribute}: {error}") from None
-    if Path(module.__file__ or "").parent == Path.cwd():
-        cloudpickle.register_pickle_by_value(module)  # a cluster's workers do not have this file
-    return factory

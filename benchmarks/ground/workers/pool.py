@@ -1,161 +1,141 @@
 """Where jobs run: in this process, in local worker processes, or on a Dask cluster.
 
 A job is a function of its arguments alone, and returns all that it makes. So workers need no
-shared disk, and a job that a dying worker took with it can simply run again.
+shared disk, and a job that a dying Dask worker took with it can simply run again.
 """
 
 import contextlib
-import logging
-import os
-import signal
-import threading
-import time
+import enum
+import pickle
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from typing import Any, TypeVar
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple, NoReturn
 
 import cloudpickle
-import psutil
 
 from arm_envs import checks
-from benchmarks.ground.console import extras
+from benchmarks.ground.console.interrupts import unmasked
+from benchmarks.ground.workers.cluster import open_cluster
+from benchmarks.ground.workers.crew import ONE_THREAD, Crew, Reply
 
 MAX_WORKERS = 1024
-CONNECT_SECONDS = 5
-WORKER_SECONDS = 60
+_CHECK_SECONDS = 2
 
-Key = TypeVar("Key")
-Job = tuple[Key, Callable[[], Any]]
+
+class Guard(enum.Enum):
+    """How a job is kept from killing this process, when there are no workers to send it to."""
+
+    NONE = enum.auto()  # our own code
+    ISOLATE = enum.auto()  # it runs in a child process
+    # It belongs to the calling program, whose state it may read and change. So it does run here,
+    # but only after a copy in a child process has survived.
+    REHEARSE = enum.auto()
+
+
+class Job(NamedTuple):
+    key: Any
+    work: Callable[[], Any]
+    guard: Guard = Guard.NONE
+
+
+NextJob = Callable[[], Job | None]
+Lost = Callable[[str], Any]
+
+
+def _give_up(reason: str) -> NoReturn:
+    raise RuntimeError(f"A job was lost: {reason}")
 
 
 class Pool:
-    """A `concurrent.futures` executor, and how many jobs it runs at once.
+    """Runs jobs on this machine, one at a time."""
 
-    `check` is called while no job ends, and raises if none ever will.
-    """
+    def __init__(self, crew: Crew) -> None:
+        self._crew, self.size = crew, 1
 
-    def __init__(
-        self, executor: Executor | None, size: int, check: Callable[[], None] = lambda: None
-    ) -> None:
-        self._executor, self.size, self._check = executor, size, check
-
-    def run(self, next_job: Callable[[], Job[Key] | None]) -> Iterator[tuple[Key, Any]]:
+    def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
         """Yield each job's key and result as it ends, with at most `size` under way.
 
         `next_job` gives None when it has nothing for now. It is asked again after each result.
+        A job that kills its process, or that a worker cannot load, has the result `lost(reason)`.
         """
-        running: dict[Future[Any], Key] = {}
+        while job := next_job():
+            yield job.key, self.run_alone(job, lost)
+
+    def run_alone(self, job: Job, lost: Lost = _give_up) -> Any:
+        """The result of a job that stays on this machine, whatever workers there are."""
+        if job.guard is not Guard.NONE and (parcel := packed(job.work)):
+            reply = pickle.loads(self._crew.run(parcel))
+            unloadable, died = reply.status == "unloadable", reply.status == "died"
+            if died or (job.guard is Guard.ISOLATE and not unloadable):
+                return _result(reply, lost)
+        return job.work()
+
+
+class _Workers(Pool):
+    """`check` is called while no job ends, and raises if none ever will."""
+
+    def __init__(
+        self,
+        crew: Crew,
+        size: int,
+        submit: Callable[[bytes], Future[Any]],
+        receive: Callable[[Future[Any]], bytes] = Future.result,
+        check: Callable[[], None] = lambda: None,
+    ) -> None:
+        super().__init__(crew)
+        self.size, self._submit, self._receive, self._check = size, submit, receive, check
+
+    def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
+        running: dict[Future[Any], Any] = {}
         while True:
             while len(running) < self.size and (job := next_job()):
-                key, work = job
-                if self._executor and (parcel := _packed(work)):
-                    running[self._executor.submit(_unpack_and_run, parcel)] = key
+                if parcel := packed(job.work, warn=True):
+                    running[self._submit(parcel)] = job.key
                 else:
-                    yield key, work()
+                    yield job.key, job.work()
             if not running:
                 return
-            while not (done := wait(running, CONNECT_SECONDS, FIRST_COMPLETED).done):
+            while not (done := wait(running, _CHECK_SECONDS, FIRST_COMPLETED).done):
                 self._check()
             for future in done:
-                yield running.pop(future), future.result()
+                yield running.pop(future), _result(pickle.loads(self._receive(future)), lost)
 
 
-def _packed(work: Callable[[], Any]) -> bytes | None:
+def packed(thing: Any, warn: bool = False) -> bytes | None:
+    """`thing` pickled, or None if it cannot be."""
     try:
-        return bytes(cloudpickle.dumps(work))
+        with unmasked():
+            return bytes(cloudpickle.dumps(thing))
     except Exception as error:
-        warnings.warn(f"A job cannot be sent to a worker, so it runs here: {error}", stacklevel=1)
+        if warn:
+            message = f"A job cannot be sent to a worker, so it runs here: {error}"
+            warnings.warn(message, stacklevel=1)
         return None
 
 
-def _unpack_and_run(parcel: bytes) -> Any:
-    return cloudpickle.loads(parcel)()
+def _result(reply: Reply, lost: Lost) -> Any:
+    for message in reply.warnings:
+        warnings.warn(message, stacklevel=1)
+    if reply.status == "raised":
+        raise reply.value
+    return reply.value if reply.status == "returned" else lost(reply.value)
 
 
 @contextlib.contextmanager
 def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
     checks.integer("workers", workers, 1, MAX_WORKERS)
-    if scheduler is not None:
-        if workers > 1:
-            raise ValueError("Give workers or a scheduler, not both")
-        with _cluster(scheduler) as pool:
-            yield pool
-    elif workers == 1:
-        yield Pool(None, 1)
-    else:
-        import loky
-
-        executor = loky.ProcessPoolExecutor(
-            workers,
-            initializer=_serve_only,
-            initargs=(os.getpid(),),
-            env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-        )
-        try:
-            yield Pool(executor, workers)
-        except loky.BrokenProcessPool:
-            raise RuntimeError("A worker process died: it crashed or ran out of memory") from None
-        finally:
-            executor.shutdown(kill_workers=True)
-
-
-def _serve_only(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
-
-    def watch() -> None:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            process = psutil.Process(parent)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(1)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
-
-
-@contextlib.contextmanager
-def _cluster(address: str) -> Iterator[Pool]:
-    extras.require("cluster", "A Dask scheduler")
-    import distributed
-
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-
-    def require_workers() -> None:
-        try:
-            client.wait_for_workers(1, timeout=WORKER_SECONDS)
-        except TimeoutError:
-            raise ValueError(f"{address} has no workers: start `dask worker {address}`") from None
-
-    with _connect(address) as client:
-        require_workers()
-        try:
-            size = sum(client.nthreads().values())
-            yield Pool(client.get_executor(pure=False), size, require_workers)
-        except (distributed.KilledWorker, distributed.CancelledError) as error:
-            raise RuntimeError(
-                f"The cluster at {address} could not finish a job: {error}"
-            ) from None
-
-
-def _connect(address: str) -> Any:
-    """On a thread: Dask's timeout does not cover a peer that accepts and says nothing."""
-    import distributed
-
-    clients: list[Any] = []
-
-    def connect() -> None:
-        with contextlib.suppress(Exception):
-            clients.append(
-                distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-            )
-
-    thread = threading.Thread(target=connect, daemon=True)
-    thread.start()
-    thread.join(CONNECT_SECONDS + 1)
-    if not clients:
-        raise ValueError(
-            f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. "
-            "Start one with `dask scheduler`, and give its address as tcp://HOST:PORT"
-        )
-    return clients[0]
+    if scheduler is not None and workers > 1:
+        raise ValueError("Give workers or a scheduler, not both")
+    with contextlib.ExitStack() as stack:
+        alone = stack.enter_context(contextlib.closing(Crew({})))
+        if scheduler is not None:
+            cluster = stack.enter_context(open_cluster(scheduler))
+            size = cluster.threads()
+            yield _Workers(alone, size, cluster.submit, cluster.receive, cluster.require_workers)
+        elif workers > 1:
+            threads = stack.enter_context(ThreadPoolExecutor(workers))
+            crew = stack.enter_context(contextlib.closing(Crew(ONE_THREAD)))
+            yield _Workers(alone, workers, lambda parcel: threads.submit(crew.run, parcel))
+        else:
+            yield Pool(alone)

@@ -1,0 +1,154 @@
+"""A Dask cluster. Its workers hand each job to a child process, so that no job can kill them."""
+
+import contextlib
+import logging
+import multiprocessing
+import pickle
+import secrets
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any
+
+from benchmarks.ground.console import extras
+from benchmarks.ground.console.interrupts import unmasked
+from benchmarks.ground.workers.crew import ONE_THREAD, Crew, Reply
+from benchmarks.ground.workers.version import version
+
+CONNECT_SECONDS = 5
+WORKER_SECONDS = 60
+_IDLE_SECONDS = 120  # after which the children of a command that was killed leave by themselves
+
+_crews: dict[str, Crew] = {}  # on a worker: one for each command that it serves
+
+
+class Cluster:
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._executor = client.get_executor(pure=False)
+        self._token = secrets.token_hex(8)
+        self._visit = _visitor(self._token, version(self._token))
+
+    def threads(self) -> int:
+        """How many jobs it runs at once. Every worker is checked first."""
+        self.require_workers()
+        with self._reaching():
+            refusals = self._client.run(self._visit, None)
+            threads = sum(self._client.nthreads().values())
+        for refusal in filter(None, refusals.values()):
+            raise RuntimeError(refusal)
+        return max(threads, 1)
+
+    def require_workers(self) -> None:
+        with self._reaching(), contextlib.suppress(TimeoutError):
+            self._client.wait_for_workers(1, timeout=WORKER_SECONDS)
+            return
+        raise ValueError(f"{self._address} has no workers: start `dask worker {self._address}`")
+
+    def submit(self, parcel: bytes) -> Future[Any]:
+        with self._reaching():
+            return self._executor.submit(self._visit, parcel)  # type: ignore[no-any-return]
+
+    def receive(self, future: Future[Any]) -> bytes:
+        import distributed
+
+        with self._reaching():
+            try:
+                answer = future.result()
+            except distributed.KilledWorker:
+                answer = pickle.dumps(Reply("died", "every Dask worker that took it died"))
+        if isinstance(answer, str):  # from a worker that joined late
+            raise RuntimeError(answer)
+        return bytes(answer)
+
+    def close(self) -> None:
+        if self._client.status == "running":
+            with contextlib.suppress(Exception), unmasked():
+                self._client.run(_dismiss, self._token, callback_timeout=CONNECT_SECONDS)
+        with contextlib.suppress(Exception), unmasked():
+            self._client.close()
+
+    @contextlib.contextmanager
+    def _reaching(self) -> Iterator[None]:
+        """Dask tells of a lost scheduler by errors of many kinds, plain `Exception` among them."""
+        try:
+            if self._client.status != "running":
+                raise ConnectionError
+            with unmasked():
+                yield
+        except Exception as error:
+            raise RuntimeError(
+                f"Lost the Dask scheduler at {self._address}, or it gave up a job "
+                f"({type(error).__name__}). See its log, and run the command again"
+            ) from error
+
+
+@contextlib.contextmanager
+def open_cluster(address: str) -> Iterator[Cluster]:
+    extras.require("cluster", "A Dask scheduler")
+    import distributed  # noqa: F401  (it sets its loggers' levels on import)
+
+    for name in ("distributed", "distributed.client"):  # they would tell of errors a second time
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    with contextlib.closing(Cluster(_connect(address), address)) as cluster:
+        yield cluster
+
+
+def _visitor(token: str, ours: str) -> Callable[[bytes | None], bytes | str | None]:
+    """What a worker runs. Being nested, it is sent whole, and so runs beside any arm-envs or none.
+
+    It returns a refusal as text, or else the reply to the job, if it is given one.
+    """
+
+    def visit(parcel: bytes | None) -> bytes | str | None:
+        import socket
+
+        try:
+            from benchmarks.ground.workers import cluster
+
+            theirs = cluster.version(token)
+        except ImportError as error:
+            theirs = f"another arm-envs or none ({error})"
+        if theirs != ours:
+            return (
+                f"A Dask worker on {socket.gethostname()} has {theirs}, and this command has "
+                f"{ours}. Install the same version on every worker, and restart them"
+            )
+        return None if parcel is None else cluster._relay(token, parcel)
+
+    return visit
+
+
+def _relay(token: str, parcel: bytes) -> bytes:
+    # Dask's nanny makes a worker a daemon, which may have no children lest it orphan them. Ours
+    # leave with their parent.
+    multiprocessing.current_process().daemon = False
+    return _crews.setdefault(token, Crew(ONE_THREAD, _IDLE_SECONDS)).run(parcel)
+
+
+def _dismiss(token: str) -> None:
+    if crew := _crews.pop(token, None):
+        crew.close()
+
+
+def _connect(address: str) -> Any:
+    """On a thread: Dask's timeout does not cover a peer that accepts and says nothing."""
+    import distributed
+
+    clients: list[Any] = []
+
+    def connect() -> None:
+        with contextlib.suppress(Exception):
+            clients.append(
+                distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+            )
+
+    thread = threading.Thread(target=connect, daemon=True)
+    thread.start()
+    thread.join(CONNECT_SECONDS + 1)
+    if not clients:
+        raise ValueError(
+            f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. "
+            "Start one with `dask scheduler`, and give its address as tcp://HOST:PORT"
+        )
+    return clients[0]

@@ -1,0 +1,105 @@
+"""Child processes that run one job each at a time, so that a crash has one culprit and victim."""
+
+import contextlib
+import faulthandler
+import os
+import pickle
+import re
+import signal
+import threading
+import time
+import warnings
+from concurrent.futures import wait
+from typing import Any, Literal, NamedTuple
+
+import cloudpickle
+import psutil
+
+from benchmarks.ground.console.interrupts import unmasked
+
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+
+
+class Reply(NamedTuple):
+    """What became of a job. For one that was lost, `value` says why."""
+
+    status: Literal["returned", "raised", "unloadable", "died"]
+    value: Any
+    warnings: tuple[str, ...] = ()
+
+
+class Crew:
+    """Starts a process whenever none is idle. Any number of threads may `run` at once."""
+
+    def __init__(self, variables: dict[str, str], idle_seconds: float | None = None) -> None:
+        self._options = {"env": variables, "timeout": idle_seconds}
+        self._idle: list[Any] = []
+        self._all: list[Any] = []
+        self._lock, self._closed = threading.Lock(), False
+
+    def run(self, parcel: bytes) -> bytes:
+        """From a pickled function to its pickled `Reply`."""
+        import loky
+
+        try:
+            with self._lock:
+                process = self._idle.pop() if self._idle else self._start()
+                future = process.submit(_answer, parcel)
+            while not wait([future], 1).done:  # on Windows an endless wait is deaf to Ctrl-C
+                pass
+            reply = bytes(future.result())
+        except loky.BrokenProcessPool as error:
+            code = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
+            how = f"with {code[1]}" if code else "(a crash, or no memory left)"
+            return pickle.dumps(Reply("died", f"its process died {how}"))
+        self._idle.append(process)
+        return reply
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+        while self._all:
+            self._all.pop().shutdown(kill_workers=True)
+
+    def _start(self) -> Any:
+        import loky
+
+        if self._closed:
+            raise RuntimeError("The workers have been dismissed")
+        # An executor for each process: one that loses a process fails all of its jobs.
+        process = loky.ProcessPoolExecutor(
+            1, initializer=_serve_only, initargs=(os.getpid(),), **self._options
+        )
+        self._all.append(process)
+        return process
+
+
+def _answer(parcel: bytes) -> bytes:
+    if not os.environ.get("ARM_BENCH_TRACEBACK"):
+        faulthandler.disable()
+    work = None
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            with unmasked():
+                work = pickle.loads(parcel)
+                reply = Reply("returned", work())
+        except (Exception, SystemExit, KeyboardInterrupt) as error:
+            reply = Reply("raised", error)
+            if work is None and not isinstance(error, KeyboardInterrupt):
+                reply = Reply("unloadable", f"a worker cannot load it: {error!r}")
+    messages = tuple(dict.fromkeys(str(each.message) for each in caught))
+    return bytes(cloudpickle.dumps(reply._replace(warnings=messages)))
+
+
+def _serve_only(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+
+    def watch() -> None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
