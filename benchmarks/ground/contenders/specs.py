@@ -19,6 +19,7 @@ from benchmarks.ground.contenders.floors import AMPLITUDES, Floor
 from benchmarks.ground.contenders.gain_file import read_gains
 from benchmarks.ground.tasks.task import Task
 
+_MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
 _FACTORY = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
 
 
@@ -52,8 +53,10 @@ def _from_text(text: str, name: str) -> Contender:
         return _policies(name, str(path.parent.absolute()))
     if path.suffix.lower() == ".toml":
         return _controller(name, *read_gains(path))
-    if path.suffix.lower() == ".zip":
-        return sb3_model.from_zip(name, path)
+    if match := _MODEL.fullmatch(text):
+        if match["key"] is not None and (match["key"] != "statistics" or not match["value"]):
+            raise ValueError(f"{text}: a model's one option is statistics=FILE.pkl, or =none")
+        return sb3_model.from_zip(name, Path(match["path"]), match["value"])
     if match := _FACTORY.fullmatch(text):
         return user_code.from_module(match[1], match[2], name)
     names = [*loading.CONTROLLERS, *loading.shipped_names(), *AMPLITUDES]

@@ -73,7 +73,7 @@ def _fits(agent: Any, task: Task) -> bool:
 
 
 def _build(thing: Any, env: Any) -> Any:
-    return sb3_model.with_normalization(thing if _is_agent(thing) else thing(env))
+    return sb3_model.prepared(thing if _is_agent(thing) else thing(env), env)
 
 
 def _import(name: str, attribute: str) -> Any:

@@ -1,0 +1,159 @@
+"""Users' Stable-Baselines3 models, in the layouts that SB3 and the RL Zoo save them in."""
+
+import json
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import stable_baselines3 as sb3
+from stable_baselines3.common.callbacks import CheckpointCallback
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from support import sample_observations
+
+import benchmarks
+from benchmarks.ground.contenders.specs import resolve
+from benchmarks.ground.tasks.task import choose_task
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+ENV = "Arm2Link-v0"
+ALGORITHMS = {
+    "PPO": {"n_steps": 16, "batch_size": 16, "n_epochs": 1},
+    "A2C": {},
+    "SAC": {"buffer_size": 100},
+    "DDPG": {"buffer_size": 100},
+}
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def trained(path, statistics=None, *, seed=0, name="PPO", env=ENV, wrap=None, callback=None):
+    """Normalised if `statistics` is given, and they are saved there unless it is True."""
+    envs = DummyVecEnv([lambda: (wrap or (lambda env: env))(gym.make(env))])
+    envs = VecNormalize(envs) if statistics else envs
+    policy = "MultiInputPolicy" if "Goal" in env else "MlpPolicy"
+    model = getattr(sb3, name)(policy, envs, seed=seed, device="cpu", **ALGORITHMS[name])
+    model.learn(32, callback).save(path)
+    if isinstance(statistics, str):
+        Path(statistics).parent.mkdir(parents=True, exist_ok=True)
+        envs.save(statistics)
+    return model
+
+
+def assert_acts_with(spec, statistics, name="PPO", env_id=ENV):
+    """As SB3's own documentation loads a model and its statistics."""
+    task, observations = choose_task(env_id, None), sample_observations(env_id)
+    (entry,) = resolve(spec).entries(task)
+    ours = entry.build(task.make()).predict(observations, deterministic=True)[0]
+    if statistics:
+        envs = VecNormalize.load(statistics, DummyVecEnv([task.make]))
+        observations = envs.normalize_obs(observations)
+    model = getattr(sb3, name).load(spec.partition(":")[0], device="cpu")
+    np.testing.assert_array_equal(ours, model.predict(observations, deterministic=True)[0])
+    assert Path(statistics or "not normalised").name in entry.note
+
+
+def refusal(spec):
+    with pytest.raises(ValueError) as caught:
+        benchmarks.evaluate(spec, ENV, episodes=1)
+    return str(caught.value)
+
+
+def test_every_model_of_a_zoo_run_gets_the_runs_statistics():
+    statistics = f"run/{ENV}/vecnormalize.pkl"
+    Path("run").mkdir()
+    trained(f"run/{ENV}.zip", statistics, callback=CheckpointCallback(16, "run"))
+    shutil.copy("run/rl_model_32_steps.zip", "run/best_model.zip")
+    for name in (ENV, "best_model", "rl_model_16_steps"):
+        assert_acts_with(f"run/{name}.zip", statistics)
+
+
+def test_each_checkpoint_gets_the_statistics_of_its_own_step():
+    callback = CheckpointCallback(16, ".", "my_arm", save_vecnormalize=True)
+    trained("final.zip", "vecnormalize.pkl", callback=callback)
+    for steps in 16, 32:
+        assert_acts_with(f"my_arm_{steps}_steps.zip", f"my_arm_vecnormalize_{steps}_steps.pkl")
+
+
+@pytest.mark.parametrize(
+    ("name", "env"), [*((name, ENV) for name in ALGORITHMS), ("SAC", "Arm2LinkGoal-v0")]
+)
+def test_statistics_in_a_shared_folder_go_only_to_their_own_model(name, env):
+    trained("raw.zip", name=name, env=env)
+    trained("stranger.zip", True, seed=1, name=name, env=env)
+    trained("owner.zip", "vec_normalize.pkl", name=name, env=env)
+    assert_acts_with("owner.zip", "vec_normalize.pkl", name, env)
+    assert_acts_with("raw.zip", None, name, env)
+    with pytest.raises(ValueError, match=r"may belong to owner.zip.*stranger.zip:statistics="):
+        resolve("stranger.zip").entries(choose_task(env, None))
+
+
+def test_statistics_from_later_in_the_same_training_are_used_with_a_warning():
+    trained("final.zip", "vecnormalize.pkl", callback=CheckpointCallback(16, "."))
+    with pytest.warns(UserWarning, match="not saved with the model"):
+        assert_acts_with("rl_model_16_steps.zip", "vecnormalize.pkl")
+
+
+def test_statistics_left_over_from_an_earlier_model_of_that_name_get_a_warning():
+    trained("model.zip", "model_vecnormalize.pkl")
+    assert_acts_with("model.zip", "model_vecnormalize.pkl")
+    trained("model.zip", True, seed=1)
+    with pytest.warns(UserWarning, match="not saved with the model"):
+        assert_acts_with("model.zip", "model_vecnormalize.pkl")
+
+
+def test_the_user_names_statistics_that_lie_elsewhere():
+    trained("model.zip", "far away/a=1,b.pkl")
+    trained("three.zip", "three.pkl", env="Arm3Link-v0")
+    Path("cut.pkl").write_bytes(Path("three.pkl").read_bytes()[:200])
+    assert "trained on normalised observations. Name its" in refusal("model.zip")
+    assert_acts_with("model.zip:statistics=far away/a=1,b.pkl", "far away/a=1,b.pkl")
+    assert "other observations" in refusal("model.zip:statistics=three.pkl")
+    assert "cut short" in refusal("model.zip:statistics=cut.pkl")
+    assert "one option is statistics" in refusal("model.zip:stats=three.pkl")
+    with pytest.warns(UserWarning, match="trained on normalised"):
+        assert_acts_with("model.zip:statistics=none", None)
+
+
+def test_a_loaded_model_that_has_lost_its_normalisation_gets_a_warning():
+    trained("model.zip", True)
+    with pytest.warns(UserWarning, match="has no VecNormalize"):
+        benchmarks.evaluate(sb3.PPO.load("model.zip", device="cpu"), ENV, episodes=1)
+
+
+def test_another_action_space_is_refused():
+    bounds = np.zeros(2, np.float32), np.ones(2, np.float32)
+    model = trained("model.zip", wrap=lambda env: gym.wrappers.RescaleAction(env, *bounds))
+    assert "action space Box(0.0, 1.0" in refusal("model.zip")
+    assert "action space Box(0.0, 1.0" in benchmarks.evaluate(model, ENV, episodes=1)[0]["error"]
+
+
+@pytest.mark.parametrize(
+    ("name", "home", "more", "words"),
+    [
+        ("A2C", "stable_baselines3.common.policies", {"cg_max_steps": 15}, "TRPO model, which"),
+        ("PPO", "sb3_contrib.common.recurrent.policies", {}, "RecurrentPPO model, which"),
+        ("SAC", "sb3_contrib.tqc.policies", {"top_quantiles_to_drop_per_net": 2}, "TQC model"),
+        ("SAC", "sb3_contrib.crossq.policies", {"policy_delay": 3}, "is none of"),
+        ("PPO", "sb3_contrib.common.maskable.policies", {}, "is none of"),
+        ("SAC", "sbx.sac.policies", {}, "is none of"),
+        ("PPO", "my_policies", {"policy_kwargs": {"heads": 4}}, "does not load as PPO"),
+    ],
+)
+def test_an_algorithm_that_only_looks_familiar_is_refused(name, home, more, words, monkeypatch):
+    monkeypatch.setitem(sys.modules, "sb3_contrib", None)
+    trained("plain.zip", name=name)
+    with zipfile.ZipFile("plain.zip") as plain, zipfile.ZipFile("model.zip", "w") as changed:
+        settings = json.loads(plain.read("data")) | more
+        settings["policy_class"]["__module__"] = home
+        for member in plain.namelist():
+            changed.writestr(
+                member, json.dumps(settings) if member == "data" else plain.read(member)
+            )
+    assert words in refusal("model.zip")
