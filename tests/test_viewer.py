@@ -3,7 +3,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 
 import imageio_ffmpeg
 import numpy as np
@@ -16,6 +15,21 @@ from benchmarks.ground.contenders.specs import resolve_all
 from benchmarks.ground.tasks.task import choose_task
 from benchmarks.watch.interactive import Viewer
 from benchmarks.watch.stage import Stage
+
+PATIENCE = 300  # s, which only a hang uses up
+# The command, which says when its window has shown a frame.
+WATCH = """
+from arm_envs.drawing.window import Window
+from benchmarks.cli import main
+
+def show_and_tell(*arguments, show=Window.show):
+    show(*arguments)
+    Window.show = show
+    print("shown", flush=True)
+
+Window.show = show_and_tell
+raise SystemExit(main(["watch", "--agent", "pd"]))
+"""
 
 
 def test_saving_needs_no_display(cli, monkeypatch):
@@ -37,6 +51,8 @@ def screen(monkeypatch):
         assert not os.environ.get("CI"), "CI must have Xvfb and xdotool"
         pytest.skip("needs Xvfb and xdotool")
     command = ["Xvfb", "-displayfd", "1", "-screen", "0", "1600x1100x24", "-nolisten", "tcp"]
+    # By default it resets whenever its last client leaves, and repeats a key that is slow to rise.
+    command += ["-noreset", "-r"]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
     ) as server:
@@ -45,7 +61,7 @@ def screen(monkeypatch):
         pygame.display.quit()
         try:
             yield lambda line: subprocess.check_output(
-                ["xdotool", *line.split()], text=True, timeout=40
+                ["xdotool", *line.split()], text=True, timeout=PATIENCE
             )
         finally:
             pygame.display.quit()
@@ -63,8 +79,17 @@ def test_mouse_and_keys_in_a_real_window(screen):
     screen(f"windowfocus --sync {handle}")
 
     def after(line, frames=0):
+        # X delivers in order, so once a spare key has come up, all the input before it is here.
         screen(line.replace("mousemove", f"mousemove --window {handle}"))
-        time.sleep(0.15)
+        screen("key z")
+        events = []
+        while (event := pygame.event.wait(PATIENCE * 1000)).type != pygame.KEYUP or (
+            event.key != pygame.K_z
+        ):
+            assert event.type != pygame.NOEVENT, "the input never came"
+            events.append(event)
+        for event in events:
+            pygame.event.post(event)
         for _ in range(frames + 1):
             window.show(viewer.frame(), 1000)
 
@@ -97,19 +122,19 @@ def test_mouse_and_keys_in_a_real_window(screen):
 
 @pytest.mark.parametrize(("how", "exit_code"), [("escape", 0), ("ctrl-c", 130)])
 def test_the_command_closes_cleanly(how, exit_code, screen):
-    command = [sys.executable, "-m", "benchmarks", "watch", "--agent", "pd"]
+    command = [sys.executable, "-c", WATCH]
     heed_ctrl_c = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
     with subprocess.Popen(
-        command, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, preexec_fn=heed_ctrl_c
     ) as watch:
         try:
+            assert "shown\n" in watch.stdout
             handle = screen(f"search --sync --onlyvisible --pid {watch.pid}").strip()
-            time.sleep(1)
             if how == "escape":
                 screen(f"windowfocus --sync {handle}")
-                screen("key Escape")
+                screen("keydown Escape")
             else:
                 watch.send_signal(signal.SIGINT)
-            assert watch.wait(30) == exit_code and "Traceback" not in watch.stderr.read()
+            assert watch.wait(PATIENCE) == exit_code and "Traceback" not in watch.stderr.read()
         finally:
             watch.kill()
