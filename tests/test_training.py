@@ -1,6 +1,8 @@
 import dataclasses
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -94,3 +96,23 @@ def test_training_goes_on_when_an_arm_spins_out_of_control(cli):
     Path("bare.toml").write_text("lengths = [0.1, 0.1]\nmasses = 0.3\nmax_torque = 30")
     assert cli("train --algo td3 --arm bare.toml --steps 200")[0] == 0
     assert read_checkpoint(Path("runs/td3/ArmReach-v0/seed0/checkpoint.zip")).finished
+
+
+def test_a_folder_is_locked_while_it_trains_and_freed_by_a_kill(cli):
+    for name, length in ("short", 0.2), ("long", 0.4):
+        Path(f"{name}.toml").write_text(f"lengths = [{length}, 0.2]\nmasses = 1\nmax_torque = 9")
+    stalled = (
+        "import sys; from benchmarks import cli; from benchmarks.train import runs\n"
+        "runs._segment = lambda run: (print('training', flush=True), sys.stdin.read())\n"
+        "cli.main(['train', '--arm', 'short.toml'])"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", stalled], **pipes) as first:
+        try:
+            assert first.stdout.readline() == "training\n"
+            code, _, messages = cli("train --arm long.toml --steps 60")
+            assert code == 1 and "Another arm-bench is working on" in messages
+            assert cli("train --arm long.toml --steps 60 --seeds 1 1")[0] == 0
+        finally:
+            first.kill()
+    assert cli("train --arm long.toml --steps 60")[0] == 0

@@ -31,8 +31,10 @@ class Train(flags.Parallel):
         from benchmarks.train.runs import open_runs, train
 
         task = choose_task(self.env, self.arm)
-        runs = open_runs(self.algo, task, self.seeds, self.steps, self.out)
-        with open_pool(self.workers, self.scheduler) as pool:
+        with (
+            open_pool(self.workers, self.scheduler) as pool,
+            open_runs(self.algo, task, self.seeds, self.steps, self.out) as runs,
+        ):
             finished = train(runs, pool)
         rows = [
             (run.seed, f"{run.steps:,}", f"{run.seconds / 60:.1f}", f"{run.success_rate:.1%}")

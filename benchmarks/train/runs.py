@@ -1,15 +1,16 @@
 """Training runs from start to end. Workers train; only this process touches the disk."""
 
+import contextlib
 import dataclasses
 import functools
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from arm_envs import checks
 from arm_envs.files import write_together
 from benchmarks.ground.console import terminal
-from benchmarks.ground.console.output import require_writable
+from benchmarks.ground.console.output import exclusive, require_writable
 from benchmarks.ground.tasks.task import OWN_ARM_ENV, STOCK_ENVS, Task
 from benchmarks.ground.workers.pool import Job, Pool
 from benchmarks.train import checkpoint
@@ -19,33 +20,45 @@ from benchmarks.train.recipes import RECIPES
 MAX_STEPS = 10**11
 
 
+@contextlib.contextmanager
 def open_runs(
     name: str, task: Task, seeds: Sequence[int], steps: int | None, out: Path
-) -> dict[Path, Checkpoint]:
-    """Each seed's folder, and its saved checkpoint or a fresh one."""
+) -> Iterator[dict[Path, Checkpoint]]:
+    """Each seed's folder, locked, and its saved checkpoint or a fresh one."""
     recipe = RECIPES[checks.choice("algorithm", name, RECIPES)]
     checks.choice("environment to train on", task.env, (*STOCK_ENVS, OWN_ARM_ENV))
     if steps is not None:
         recipe = dataclasses.replace(recipe, steps=checks.integer("steps", steps, 1, MAX_STEPS))
     if not seeds:
         raise ValueError("Give at least one seed")
-    runs = {}
-    for seed in seeds:
-        folder = out / name / task.env / f"seed{checks.integer('seed', seed, 0, 2**31 - 1)}"
-        require_writable(folder)
-        run = Checkpoint(name, task.env, task.arm, seed, recipe)
-        if (folder / checkpoint.NAME).exists():
-            run = read_checkpoint(folder / checkpoint.NAME)
-            if run.arm != task.arm or steps not in (None, run.recipe.steps):
-                raise ValueError(
-                    f"{folder} holds a run on another arm or with another budget "
-                    f"({run.recipe.steps:,} steps): choose another --out"
-                )
-            terminal.messages.print(f"Resuming {folder} from step {run.steps:,}")
-        elif (folder / checkpoint.MODEL).exists():
+    folders = {
+        out / name / task.env / f"seed{checks.integer('seed', seed, 0, 2**31 - 1)}": seed
+        for seed in seeds
+    }
+    with contextlib.ExitStack() as locks:
+        runs = {}
+        for folder, seed in folders.items():
+            require_writable(folder)
+            locks.enter_context(exclusive(folder / checkpoint.NAME))
+            runs[folder] = _resumed(
+                folder, Checkpoint(name, task.env, task.arm, seed, recipe), steps
+            )
+        yield runs
+
+
+def _resumed(folder: Path, fresh: Checkpoint, steps: int | None) -> Checkpoint:
+    if not (folder / checkpoint.NAME).exists():
+        if (folder / checkpoint.MODEL).exists():
             raise ValueError(f"{folder} holds a model but no checkpoint: choose another --out")
-        runs[folder] = run
-    return runs
+        return fresh
+    run = read_checkpoint(folder / checkpoint.NAME)
+    if run.arm != fresh.arm or steps not in (None, run.recipe.steps):
+        raise ValueError(
+            f"{folder} holds a run on another arm or with another budget "
+            f"({run.recipe.steps:,} steps): choose another --out"
+        )
+    terminal.messages.print(f"Resuming {folder} from step {run.steps:,}")
+    return run
 
 
 def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:

@@ -6,7 +6,7 @@ import tyro
 
 from arm_envs import checks
 from benchmarks.ground.console import extras, flags, terminal
-from benchmarks.ground.console.output import require_writable
+from benchmarks.ground.console.output import exclusive, require_writable
 from benchmarks.ground.console.tables import Table
 
 
@@ -34,7 +34,7 @@ class Tune(flags.Parallel):
         from benchmarks.ground.contenders.gain_file import write_gains
         from benchmarks.ground.tasks.task import choose_task
         from benchmarks.ground.workers.pool import open_pool
-        from benchmarks.tune.held_out import compare
+        from benchmarks.tune.held_out import MARGIN, choose
         from benchmarks.tune.objective import Objective
         from benchmarks.tune.search import search
 
@@ -57,11 +57,18 @@ class Tune(flags.Parallel):
         trials = checks.integer("trials", self.trials, 1, 100_000)
         seed = checks.integer("seed", self.seed, 0, 2**31 - 1)
         defaults = objective.build({}).options
-        with open_pool(self.workers, self.scheduler) as pool:
-            options = objective.options(search(objective, trials, seed, log, pool))
-        write_gains(out, self.agent, options, task.arm)
+        with open_pool(self.workers, self.scheduler) as pool, exclusive(log):
+            factors, evidence = choose(objective, search(objective, trials, seed, log, pool), pool)
+            options = objective.options(factors)
+            write_gains(out, self.agent, options, task.arm)
 
+        terminal.print_table(evidence)
+        if not options:
+            terminal.say(
+                f"No gains beat the defaults by {MARGIN:.0%}, so {out} keeps those. "
+                "More --trials or --episodes may find some."
+            )
+            return
         rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
         terminal.print_table(Table("Gains", ["option", "before", "after"], rows))
-        terminal.print_table(compare(objective, options))
         terminal.say(f"Saved {out}. Use it as an agent: --agents {out}")

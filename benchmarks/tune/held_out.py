@@ -1,26 +1,48 @@
-"""Gains against the defaults, on episodes that the search never saw."""
+"""The search's best gains against the defaults, on episodes that it never saw."""
 
+import functools
+from collections.abc import Sequence
 from typing import Any
 
+from benchmarks.ground.console import terminal
 from benchmarks.ground.console.tables import Table, millimetres
-from benchmarks.ground.scoring.episodes import play, summarize
-from benchmarks.tune.objective import Objective
+from benchmarks.ground.scoring.episodes import summarize
+from benchmarks.ground.tasks.task import VALIDATION_SEED
+from benchmarks.ground.workers.pool import Job, Pool
+from benchmarks.tune.objective import Factors, Objective
 
 EPISODES = 500
+MARGIN = 0.01  # of the defaults' loss: a smaller gain counts as none
 
 
-def compare(objective: Objective, options: dict[str, Any]) -> Table:
-    rows = []
-    for name, gains in {"before": {}, "after": options}.items():
-        scores = summarize(play(objective.task, objective.build(gains), 0, EPISODES).scores)
-        rows.append(
-            [
-                name,
-                f"{100 * scores['success_rate']:.1f}",
-                millimetres(scores["final_error_median"]),
-                f"{scores['settle_time_mean']:.3f}",
-                f"{scores['effort_mean']:.3f}",
-            ]
-        )
-    title = f"{objective.task.env}, {EPISODES} episodes not tuned on"
-    return Table(title, ["gains", "success %", "error mm", "settle s", "effort"], rows)
+def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tuple[Factors, Table]:
+    """The best of the leaders, or no factors at all if the defaults are as good; and the evidence.
+
+    Every past leader competes, so that resuming a search never replaces its gains by worse ones.
+    """
+    candidates = [{}, *leaders]
+    jobs = (
+        Job(i, functools.partial(objective.assess, factors, VALIDATION_SEED, EPISODES))
+        for i, factors in enumerate(candidates)
+    )
+    with terminal.progress() as progress:
+        ended = pool.run(lambda: next(jobs, None))
+        outcomes = dict(progress.track(ended, len(candidates), description="Checking the best"))
+    best = min(range(1, len(candidates)), key=lambda i: outcomes[i][0], default=0)
+    table = Table(
+        f"{objective.task.env}, {EPISODES} episodes that the search did not see",
+        ["gains", "loss s", "success %", "error mm", "settle s", "effort"],
+        [["before", *_cells(*outcomes[0])], ["after", *_cells(*outcomes[best])]],
+    )
+    return candidates[best] if outcomes[best][0] < (1 - MARGIN) * outcomes[0][0] else {}, table
+
+
+def _cells(loss: float, episodes: Any) -> list[str]:
+    scores = summarize(episodes)
+    return [
+        f"{loss:.3f}",
+        f"{100 * scores['success_rate']:.1f}",
+        millimetres(scores["final_error_median"]),
+        f"{scores['settle_time_mean']:.3f}",
+        f"{scores['effort_mean']:.3f}",
+    ]

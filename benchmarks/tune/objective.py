@@ -41,23 +41,32 @@ class Objective:
         return controller_class(self.controller)((task or self.task).make(), **options)
 
     def __call__(self, factors: Factors) -> float:
-        """The loss in seconds. Other arms get the same factors, and count half as much."""
+        return self.assess(factors, TUNING_SEED, self.episodes)[0]
+
+    def assess(self, factors: Factors, seed: int, episodes: int) -> tuple[float, np.ndarray]:
+        """The loss in seconds, and the scores on the task itself.
+
+        Other arms get the same factors, and count half as much.
+        """
         others = [
             Task(OWN_ARM_ENV, random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)]))
             for i in range(self.other_arms)
         ]
         losses = [
-            self._loss(factors, task, TUNING_SEED + i * _OTHER_EPISODES, _OTHER_EPISODES)
+            _loss(self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES))
             for i, task in enumerate(others)
         ]
-        own = self._loss(factors, self.task, TUNING_SEED, self.episodes)
-        return own + 0.5 * sum(losses) / max(len(losses), 1)
+        own = self._play(factors, self.task, seed, episodes)
+        return _loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
 
-    def _loss(self, factors: Factors, task: Task, seed: int, episodes: int) -> float:
-        """Mean settle time, plus penalties for failures, for runaways and for imprecision."""
+    def _play(self, factors: Factors, task: Task, seed: int, episodes: int) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
             agent = self.build(self.options(factors, task), task)
-        scores = play(task, agent, seed, episodes).scores
-        decades = math.log10(max(float(np.median(scores["final_error"])) / _PRECISE, 1.0))
-        failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
-        return float(scores["settle_time"].mean() + _FAILURE_SECONDS * failures + 0.05 * decades)
+        return play(task, agent, seed, episodes).scores
+
+
+def _loss(scores: np.ndarray) -> float:
+    """Mean settle time, plus penalties for failures, for runaways and for imprecision."""
+    decades = math.log10(max(float(np.median(scores["final_error"])) / _PRECISE, 1.0))
+    failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
+    return float(scores["settle_time"].mean() + _FAILURE_SECONDS * failures + 0.05 * decades)

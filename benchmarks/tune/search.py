@@ -23,8 +23,8 @@ _ROUND = 8
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
 
 
-def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) -> Factors:
-    """The best factors after `count` trials, of which the first has the defaults."""
+def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) -> list[Factors]:
+    """Each of `count` trials that beat all before it. The first trial has the defaults."""
     settings = {
         "controller": objective.controller,
         "arm": objective.task.arm.to_dict(),
@@ -47,7 +47,11 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
                 write_atomically(path, json.dumps(document, indent=1) + "\n")
                 best = min(trial["loss"] for trial in trials.values())
                 progress.update(bar, advance=1, description=f"Tuning: best loss {best:.3f} s")
-    return dict(min(_in_order(trials), key=lambda trial: trial["loss"])["factors"])
+    leaders = [trials[0]]
+    for trial in _in_order(trials):
+        if trial["loss"] < leaders[-1]["loss"]:
+            leaders.append(trial)
+    return [dict(trial["factors"]) for trial in leaders[1:]]
 
 
 def _in_order(trials: Trials) -> list[dict[str, Any]]:

@@ -1,8 +1,9 @@
-"""Finding out before the work starts whether its results can be saved."""
+"""Finding out before the work starts whether its results can be saved, and will be kept."""
 
+import contextlib
 import os
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 
@@ -22,3 +23,19 @@ def require_writable(folder: Path, names: Iterable[str] = ()) -> None:
                 (folder / name).open("r+b").close()
         except OSError as error:  # a folder, or on Windows a file that a spreadsheet has open
             raise ValueError(f"Cannot write {folder / name}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def exclusive(path: Path) -> Iterator[None]:
+    """Keep other commands from working on `path`. A killed command's lock goes with it."""
+    import filelock
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        held = filelock.FileLock(path.with_name(f".{path.name}.lock")).acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(
+            f"Another arm-bench is working on {path}: wait for it to end, or choose another --out"
+        ) from None
+    with held:
+        yield
