@@ -1,0 +1,41 @@
+"""Finding out before the work starts whether its results can be saved, and will be kept."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+
+def require_writable(folder: Path, names: Iterable[str] = ()) -> None:
+    """Check that `folder` can be made and written in, and these files in it replaced."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    try:
+        with tempfile.TemporaryFile(dir=existing) as probe:
+            probe.write(b"?")
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write to {folder}: {error.strerror}. Choose another place"
+        ) from None
+    for name in names:
+        try:
+            if (folder / name).exists():
+                (folder / name).open("r+b").close()
+        except OSError as error:  # a folder, or on Windows a file that a spreadsheet has open
+            raise ValueError(f"Cannot write {folder / name}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def exclusive(path: Path) -> Iterator[None]:
+    """Keep other commands from working on `path`. A killed command's lock goes with it."""
+    import filelock
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        held = filelock.FileLock(path.with_name(f".{path.name}.lock")).acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(
+            f"Another arm-bench is working on {path}: wait for it to end, or choose another --out"
+        ) from None
+    with held:
+        yield

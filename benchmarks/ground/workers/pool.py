@@ -1,0 +1,141 @@
+"""Where jobs run: in this process, in local worker processes, or on a Dask cluster.
+
+A job is a function of its arguments alone, and returns all that it makes. So workers need no
+shared disk, and a job that a dying Dask worker took with it can simply run again.
+"""
+
+import contextlib
+import enum
+import pickle
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from typing import Any, NamedTuple, NoReturn
+
+import cloudpickle
+
+from arm_envs import checks
+from benchmarks.ground.console.interrupts import unmasked
+from benchmarks.ground.workers.cluster import open_cluster
+from benchmarks.ground.workers.crew import ONE_THREAD, Crew, Reply
+
+MAX_WORKERS = 1024
+_CHECK_SECONDS = 2
+
+
+class Guard(enum.Enum):
+    """How a job is kept from killing this process, when there are no workers to send it to."""
+
+    NONE = enum.auto()  # our own code
+    ISOLATE = enum.auto()  # it runs in a child process
+    # It belongs to the calling program, whose state it may read and change. So it does run here,
+    # but only after a copy in a child process has survived.
+    REHEARSE = enum.auto()
+
+
+class Job(NamedTuple):
+    key: Any
+    work: Callable[[], Any]
+    guard: Guard = Guard.NONE
+
+
+NextJob = Callable[[], Job | None]
+Lost = Callable[[str], Any]
+
+
+def _give_up(reason: str) -> NoReturn:
+    raise RuntimeError(f"A job was lost: {reason}")
+
+
+class Pool:
+    """Runs jobs on this machine, one at a time."""
+
+    def __init__(self, crew: Crew) -> None:
+        self._crew, self.size = crew, 1
+
+    def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
+        """Yield each job's key and result as it ends, with at most `size` under way.
+
+        `next_job` gives None when it has nothing for now. It is asked again after each result.
+        A job that kills its process, or that a worker cannot load, has the result `lost(reason)`.
+        """
+        while job := next_job():
+            yield job.key, self.run_alone(job, lost)
+
+    def run_alone(self, job: Job, lost: Lost = _give_up) -> Any:
+        """The result of a job that stays on this machine, whatever workers there are."""
+        if job.guard is not Guard.NONE and (parcel := packed(job.work)):
+            reply = pickle.loads(self._crew.run(parcel))
+            unloadable, died = reply.status == "unloadable", reply.status == "died"
+            if died or (job.guard is Guard.ISOLATE and not unloadable):
+                return _result(reply, lost)
+        return job.work()
+
+
+class _Workers(Pool):
+    """`check` is called while no job ends, and raises if none ever will."""
+
+    def __init__(
+        self,
+        crew: Crew,
+        size: int,
+        submit: Callable[[bytes], Future[Any]],
+        receive: Callable[[Future[Any]], bytes] = Future.result,
+        check: Callable[[], None] = lambda: None,
+    ) -> None:
+        super().__init__(crew)
+        self.size, self._submit, self._receive, self._check = size, submit, receive, check
+
+    def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
+        running: dict[Future[Any], Any] = {}
+        while True:
+            while len(running) < self.size and (job := next_job()):
+                if parcel := packed(job.work, warn=True):
+                    running[self._submit(parcel)] = job.key
+                else:
+                    yield job.key, job.work()
+            if not running:
+                return
+            while not (done := wait(running, _CHECK_SECONDS, FIRST_COMPLETED).done):
+                self._check()
+            for future in done:
+                yield running.pop(future), _result(pickle.loads(self._receive(future)), lost)
+
+
+def packed(thing: Any, warn: bool = False) -> bytes | None:
+    """`thing` pickled, or None if it cannot be."""
+    try:
+        with unmasked():
+            return bytes(cloudpickle.dumps(thing))
+    except Exception as error:
+        if warn:
+            message = f"A job cannot be sent to a worker, so it runs here: {error}"
+            warnings.warn(message, stacklevel=1)
+        return None
+
+
+def _result(reply: Reply, lost: Lost) -> Any:
+    for message in reply.warnings:
+        warnings.warn(message, stacklevel=1)
+    if reply.status == "raised":
+        raise reply.value
+    return reply.value if reply.status == "returned" else lost(reply.value)
+
+
+@contextlib.contextmanager
+def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
+    checks.integer("workers", workers, 1, MAX_WORKERS)
+    if scheduler is not None and workers > 1:
+        raise ValueError("Give workers or a scheduler, not both")
+    with contextlib.ExitStack() as stack:
+        alone = stack.enter_context(contextlib.closing(Crew({})))
+        if scheduler is not None:
+            cluster = stack.enter_context(open_cluster(scheduler))
+            size = cluster.threads()
+            yield _Workers(alone, size, cluster.submit, cluster.receive, cluster.require_workers)
+        elif workers > 1:
+            threads = stack.enter_context(ThreadPoolExecutor(workers))
+            crew = stack.enter_context(contextlib.closing(Crew(ONE_THREAD)))
+            yield _Workers(alone, workers, lambda parcel: threads.submit(crew.run, parcel))
+        else:
+            yield Pool(alone)

@@ -1,0 +1,168 @@
+"""The benchmark: time every agent alone, then play its episodes on the pool."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from rich.progress import Progress
+
+from agents import loading
+from arm_envs import Disturbances
+from arm_envs.registration import DT
+from benchmarks.ground.console import terminal
+from benchmarks.ground.console.interrupts import unmasked
+from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
+from benchmarks.ground.contenders.floors import AMPLITUDES
+from benchmarks.ground.scoring.episodes import Played, play
+from benchmarks.ground.scoring.timing import time_calls
+from benchmarks.ground.tasks.scenarios import Scenario
+from benchmarks.ground.tasks.task import Task
+from benchmarks.ground.workers.pool import Job, Pool
+from benchmarks.run.row import Row
+
+BATCH = 100  # episodes in a job. It never depends on the workers, and so neither do the scores
+TIMED_EPISODES = 10
+SWEPT_PAYLOADS = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6)  # kg
+
+
+def default_specs(tasks: Sequence[Task]) -> list[str]:
+    """Every shipped agent that fits, and the controllers' coping forms where they matter."""
+    disturbances = [task.scenario.disturbances for task in tasks]
+    forms = [""]
+    forms += [":adaptive"] if any(d.payload or d.mismatch or d.push for d in disturbances) else []
+    forms += [f":delay={delay}" for delay in sorted({d.delay for d in disturbances} - {0})]
+    policies = [
+        name
+        for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
+        if any(loading.find_policies(name, t.arm, DT) for t in tasks)
+    ]
+    return (
+        [name + form for form in forms for name in loading.CONTROLLERS] + policies + [*AMPLITUDES]
+    )
+
+
+def plan_rows(tasks: Sequence[Task], contenders: Sequence[Contender], episodes: int) -> list[Row]:
+    """A row for each agent on each task that it fits. One that fits none is an error."""
+    rows, refusals = [], {}
+    for task in tasks:
+        count = min(episodes, task.scenario.distinct_episodes or episodes)
+        for contender in contenders:
+            try:
+                rows.append(Row(task, contender, contender.entries(task), count))
+            except UnfitError as error:
+                refusals[contender.name, task.env] = error
+    for (name, env), refusal in refusals.items():
+        if all(row.contender.name != name for row in rows):
+            raise refusal
+        warnings.warn(f"Left out on {env}: {refusal}", stacklevel=1)
+    return rows
+
+
+def payload_sweep(rows: Sequence[Row]) -> list[Row]:
+    """For each row of the payload scenario, one batch at each of several fixed masses."""
+    sweep = []
+    for row in rows:
+        if row.task.scenario_name == "payload" and not row.contender.is_floor:
+            for mass in SWEPT_PAYLOADS:
+                scenario = Scenario(f"{mass} kg", Disturbances(payload=mass))
+                task = dataclasses.replace(row.task, scenario=scenario)
+                sweep.append(Row(task, row.contender, row.entries, min(row.episodes, BATCH)))
+    return sweep
+
+
+def measure(
+    timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool
+) -> None:
+    """Fill in the rows. Timing comes first, while the pool is idle."""
+    with terminal.progress(show) as progress:
+        bar = _Bar(progress, "Timing single calls", len(timed))
+        for row in timed:
+            bar.begin(row)
+            job = _job(None, row, _time_entries, row.task, row.entries, seed, row.episodes)
+            times = pool.run_alone(job, lost=str)
+            row.error, row.times = (times, row.times) if isinstance(times, str) else (None, times)
+            bar.end(row, 1)
+        bar.finish()
+        _play_rows([*timed, *untimed], seed, pool, progress)
+
+
+def _play_rows(rows: Sequence[Row], seed: int, pool: Pool, progress: Progress) -> None:
+    bar = _Bar(progress, "Playing episodes", sum(row.scores.size for row in rows))
+    jobs, errors = _batches(rows, seed, bar), []
+    for (index, entry, first), outcome in pool.run(lambda: next(jobs, None), lost=str):
+        row = rows[index]
+        bar.end(row, min(BATCH, row.episodes - first))
+        if isinstance(outcome, str):
+            errors.append((index, entry, first, outcome))
+            row.error = outcome
+        else:
+            row.add(entry, first, outcome)
+    bar.finish()
+    for index, _, _, error in sorted(errors, reverse=True):  # the earliest, on any pool
+        rows[index].error = error
+
+
+class _Bar:
+    """A progress bar that names the agents that are running."""
+
+    def __init__(self, progress: Progress, title: str, total: int) -> None:
+        self._progress, self._title, self._total = progress, title, total
+        self._bar, self._shown = progress.add_task(title, total=total), ""
+        self._running: list[str] = []
+
+    def begin(self, row: Row) -> None:
+        self._running.append(row.contender.name)
+        self._name_agents()
+
+    def end(self, row: Row, amount: int) -> None:
+        self._running.remove(row.contender.name)
+        self._progress.advance(self._bar, amount)
+        if self._running:
+            self._name_agents()
+
+    def finish(self) -> None:
+        self._progress.update(self._bar, completed=self._total, description=self._title)
+
+    def _name_agents(self) -> None:
+        if (text := f"{self._title}: {', '.join(dict.fromkeys(self._running))}") != self._shown:
+            self._shown = text  # drawn at once: the agent may hang before the next refresh
+            self._progress.update(self._bar, description=text, refresh=True)
+
+
+def _batches(rows: Sequence[Row], seed: int, bar: _Bar) -> Iterator[Job]:
+    for index, row in enumerate(rows):
+        for number, entry in enumerate(row.entries):
+            for first in range(0, row.episodes, BATCH):
+                if not row.error:
+                    bar.begin(row)
+                    batch = row.task, entry, seed + first, min(BATCH, row.episodes - first)
+                    yield _job((index, number, first), row, _play_batch, *batch)
+
+
+def _job(key: Any, row: Row, work: Callable[..., Any], *arguments: Any) -> Job:
+    return Job(key, functools.partial(_attempt, work, *arguments), row.contender.guard)
+
+
+def _play_batch(task: Task, entry: Entry, seed: int, episodes: int) -> Played:
+    with warnings.catch_warnings(action="ignore"):  # timing has shown them already
+        agent = entry.build(task.make())
+    return play(task, agent, seed, episodes)
+
+
+def _time_entries(task: Task, entries: list[Entry], seed: int, episodes: int) -> np.ndarray:
+    each = math.ceil(min(TIMED_EPISODES, episodes) / len(entries))
+    agents = (entry.build(task.make()) for entry in entries)
+    return np.concatenate([time_calls(task, agent, seed, each) for agent in agents])
+
+
+def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
+    """The result, or as text why the agent failed."""
+    try:
+        with unmasked():
+            return work(*arguments)
+    except (Exception, SystemExit) as error:
+        return " ".join(f"{type(error).__name__}: {error}".split())
