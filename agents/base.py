@@ -1,23 +1,24 @@
 """Stable-Baselines3's `predict` contract, once for every agent."""
 
+import functools
 import math
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from agents.environment import model_of as model_of
 from arm_envs import checks
 from arm_envs.compiled.draws import subkey
-from arm_envs.compiled.jit import Array, Vector, entry_point, inlined
+from arm_envs.compiled.integers import float_bits, unsigned
+from arm_envs.compiled.jit import ALL_WELL, Array, Integer, Kernel, Vector, inlined
+from arm_envs.compiled.threads import Slices
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
 from arm_envs.mechanics.arm import Arm
 
 State = tuple[Array, ...]
-ALL_WELL = -1
-_NO_MEMORY = np.zeros((0, 0))
+_NO_MEMORY = np.zeros((1, 0))
 _FLOAT32 = np.dtype(np.float32)
 
 
@@ -25,11 +26,12 @@ class Agent:
     """Checks and batches the arguments of `predict`, and hands them to a kernel.
 
     A subclass sets `_settings`, `_memory_size` and `_kernel(settings, observations, memory,
-    actions, salt)`, which updates `memory` in place, where a row of zeros is a new episode, and
-    returns ALL_WELL or the first row whose observation is not finite.
+    actions, salt, start, stop)`. That works on the rows from `start` to `stop`, updates `memory` in
+    place, where a row of zeros is a new episode, and returns ALL_WELL or the first row whose
+    observation is not finite.
     """
 
-    _kernel: Callable[..., int]
+    _kernel: Kernel
     _settings: Any
     _memory_size = 0
     _entry_point: Any = None
@@ -60,14 +62,21 @@ class Agent:
         """
         observations, single = self._batch(observation)
         rows = len(observations)
-        memory = self._recall(state, episode_start, rows) if self._memory_size else _NO_MEMORY
+        if self._memory_size:
+            memory = self._recall(state, episode_start, rows)
+        else:
+            memory = _NO_MEMORY if single else np.zeros((rows, 0))
         actions = np.empty((rows, self._n), _FLOAT32)
         salt = 0 if deterministic else secrets.randbits(62)
         if self._entry_point is None:
-            self._entry_point = entry_point(
-                self._kernel, self._settings, observations, memory, actions, salt
+            self._entry_point = self._kernel.entry(
+                self._settings, observations, memory, actions, 0, 0, 0
             )
-        failed = self._entry_point(self._settings, observations, memory, actions, salt)
+        if rows == 1:
+            failed = self._entry_point(self._settings, observations, memory, actions, salt, 0, 1)
+        else:
+            arguments = self._settings, observations, memory, actions, salt
+            failed = Slices(functools.partial(self._entry_point, *arguments), rows).run()
         if failed != ALL_WELL:
             where = "" if single else f" in row {failed}"
             raise ValueError(f"The observation{where} is not finite: {observations[failed]}")
@@ -114,14 +123,14 @@ class Agent:
 def all_finite(values: Array | Vector) -> bool:
     finite = True
     for i in range(len(values)):
-        finite &= math.isfinite(values[i])
+        finite &= abs(values[i]) < math.inf
     return finite
 
 
 @inlined
-def observation_key(observation: Array, salt: int) -> int:
+def observation_key(observation: Array, salt: int) -> Integer:
     """A key for random draws, so that equal observations draw equal numbers."""
-    key = np.uint64(salt)
-    for value in observation:
-        key = subkey(key, np.float32(value).view(np.int32))
-    return int(np.int64(key))
+    key = unsigned(salt)
+    for i in range(len(observation)):
+        key = subkey(key, float_bits(observation[i]))
+    return key

@@ -14,10 +14,10 @@ from agents import doubts
 from agents.solvers import descent, estimation
 from agents.solvers.directions import KINDS, fill_directions, orthogonalize_row
 from arm_envs import checks
+from arm_envs.compiled.jit import Floats
 
 __all__ = ["Result", "basis_weights", "directions", "fdsa", "gram_schmidt", "jacobian", "spsa"]
 
-Floats = NDArray[np.float64]
 _MAX_SIZE = 10**6
 _MAX_ENTRIES = 10**9  # in a matrix of directions, or a path
 _MAX_SEED = 2**63 - 1

@@ -11,12 +11,18 @@ from arm_envs.task.disturbances import Disturbances
 if TYPE_CHECKING:
     from arm_envs.mechanics.arm import Arm
     from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
+    from arm_envs.task.observation import decode
 
-__all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances"]
+__all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances", "decode"]
 __version__ = "1.0.0"
 
 __getattr__, __dir__ = lazy.exports(
     __name__,
-    {"Arm": "mechanics.arm", "TWO_LINK": "mechanics.stock", "THREE_LINK": "mechanics.stock"},
+    {
+        "Arm": "mechanics.arm",
+        "TWO_LINK": "mechanics.stock",
+        "THREE_LINK": "mechanics.stock",
+        "decode": "task.observation",
+    },
 )
 registration.register()

@@ -47,7 +47,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             config=(tyro.conf.FlagCreatePairsOff,),
         )
         require_own_agents()
-        terminal.announce_compiles()
         with unmasked(), warnings.catch_warnings():
             warnings.showwarning = _warning_printer()
             return int(command.execute() or 0)

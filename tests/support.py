@@ -14,18 +14,20 @@ from arm_envs import Arm
 ROOT = Path(__file__).parents[1]
 FIXTURES = Path(__file__).parent / "fixtures"
 STOCK_ENVS = ["Arm2Link-v0", "Arm3Link-v0"]
+STOPS = {"min_angle": [-2.6, 0, -1.5], "max_angle": [2.6, 2.6, 1.5]}
 
 
 def irregular_arm(seed, links, **changes):
-    """An arm with no value at its default."""
+    """An arm with no value at its default, but for friction and stops."""
     random = np.random.default_rng([seed, links])
     lengths, masses = random.uniform(0.2, 1.0, links), random.uniform(0.3, 3.0, links)
     arguments = {
         "damping": random.uniform(0, 0.5, links),
         "gravity": random.uniform(1, 12),
-        "com": lengths * random.uniform(0.1, 0.9, links),
+        "com": lengths * random.uniform(-0.2, 1.2, links),
         "inertias": masses * lengths**2 * random.uniform(0.03, 0.15, links),
         "armature": random.uniform(0, 0.1, links),
+        "com_offset": lengths * random.uniform(-0.3, 0.3, links),
     }
     return Arm(lengths, masses, 50.0, **arguments | changes)
 
@@ -67,3 +69,7 @@ def output_of(code, **options):
     done = python(code, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def changed(arm, **changes):
+    return Arm(**arm.to_dict() | changes)

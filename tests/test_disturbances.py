@@ -3,7 +3,7 @@ import mujoco
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize
+from scipy import optimize, stats
 
 from arm_envs import THREE_LINK, TWO_LINK, Arm, Disturbances
 
@@ -107,3 +107,79 @@ def test_disturbances_that_are_off_change_nothing():
     for action in ACTIONS:
         assert_allclose(off.step(action)[0], plain.step(action)[0], atol=1e-6)
     assert_array_equal(off.q, plain.q)
+
+
+def mujoco_motion(env, actions, latency, lag, friction):
+    """At 0.1 ms, with filtered actuators that start out holding the arm, and late commands."""
+    xml = Arm(**THREE_LINK.to_dict() | {"friction": friction * THREE_LINK.max_torque}).to_mjcf()
+    filtered = f'<general dyntype="filterexact" dynprm="{lag}"'
+    model = mujoco.MjModel.from_xml_string(xml.replace("<motor", filtered) if lag else xml)
+    model.opt.timestep, data = 1e-4, mujoco.MjData(model)
+    data.qpos, hold, late = env.q, THREE_LINK.gravity_torque(env.q), round(latency / 1e-4)
+    data.act = hold[: model.na]
+    for tick in range(200 * len(actions)):
+        data.ctrl = actions[(tick - late) // 200] * THREE_LINK.max_torque if tick >= late else hold
+        mujoco.mj_step(model, data)
+        if tick % 200 == 199:
+            yield data.qpos.copy()
+
+
+@pytest.mark.parametrize(("substeps", "bound"), [(2, 5e-3), (16, 1e-3)])
+@pytest.mark.parametrize(
+    ("latency", "lag", "friction"),
+    [(0.007, 0, 0), (0.06, 0, 0), (0, 0.001, 0), (0, 0.015, 0), (0, 0, 0.04), (0.033, 0.008, 0.03)],
+)
+def test_latency_lag_and_friction_agree_with_mujoco(latency, lag, friction, substeps, bound):
+    given = {"latency": latency, "motor_lag": lag, "friction": friction}
+    env = gym.make("Arm3Link-v0", substeps=substeps, disturbances=given).unwrapped
+    for seed in range(2):  # the second episode must not hear the end of the first
+        env.reset(seed=seed)
+        expected = list(mujoco_motion(env, ACTIONS[:20], latency, lag, friction))
+        ours = [(env.step(action), env.q)[1] for action in ACTIONS[:20]]
+        assert_allclose(ours, expected, atol=bound)
+
+
+def test_the_motors_hold_the_arm_and_its_payload_until_a_command_arrives():
+    env = gym.make_vec("Arm3Link-v0", 20, disturbances={"latency": 0.1, "payload": 0.05})
+    env.reset(seed=0, options={"q": np.random.default_rng(0).uniform(-3, 3, (20, 3))})
+    start = env.q
+    for _ in range(5):
+        env.step(np.ones((20, 3)))
+    assert_allclose(env.q, start, atol=1e-9)
+    env.step(np.ones((20, 3)))
+    assert np.abs(env.q - start).max(axis=1).min() > 1e-3
+
+
+def test_ranges_are_drawn_for_each_episode_and_friction_for_each_joint():
+    given = {"latency": (0.01, 0.04), "motor_lag": (0, 0.015), "friction": (0, 0.04)}
+    env, plain = (gym.make_vec("Arm3Link-v0", 2000, disturbances=d) for d in (given, None))
+    assert_array_equal(env.reset(seed=0)[0], plain.reset(seed=0)[0])
+    drawn = env._simulation.episodes["conditions"]
+    shares = [(drawn["latency"] - 0.01) / 0.03, drawn["motor_lag"] / 0.015]
+    shares = np.reshape([*shares, *np.moveaxis(drawn["friction"], 1, 0) / 0.04], (5, -1))
+    assert min(stats.kstest(each, "uniform").pvalue for each in shares) > 1e-3
+    assert np.abs(np.corrcoef(shares) - np.eye(5)).max() < 0.08
+
+
+def test_encoders_round_the_angles_and_the_hand_with_them():
+    env = gym.make_vec("Arm3Link-v0", 50, disturbances={"encoder_step": 0.1})
+    env.reset(seed=0)
+    seen = env.step(np.ones((50, 3)))[0]
+    rounded = np.round(env.q, 1)
+    assert_allclose(seen[:, :9], np.hstack([np.cos(rounded), np.sin(rounded), env.dq]), atol=1e-6)
+    assert_allclose(seen[:, 11:], env.target - THREE_LINK.hand(rounded), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"latency": -0.01}, "latency"),
+        ({"latency": 40}, "at most 1"),
+        ({"motor_lag": (0.02, 0.01)}, "motor_lag"),
+        ({"friction": (0, 0.1, 0.2)}, r"\(low, high\)"),
+        ({"encoder_step": 16384}, "encoder_step"),
+    ],
+)
+def test_impossible_hardware_names_its_cause(fields, cause):
+    with pytest.raises(ValueError, match=cause):
+        Disturbances(**fields)

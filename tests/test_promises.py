@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import re
 import shutil
 import tomllib
 from pathlib import Path
@@ -56,7 +57,10 @@ def public_interface():
 
 
 def test_the_public_interface_is_the_pinned_one():
-    assert sorted(public_interface()) == (FIXTURES / "interface.txt").read_text().splitlines()
+    now, pinned = set(public_interface()), (FIXTURES / "interface.txt").read_text().splitlines()
+    assert now <= set(pinned)
+    for line in set(pinned) - now:  # it may only have gained arguments with defaults, at its end
+        assert any(re.fullmatch(re.escape(line[:-1]) + r"(, \w+=[^,]+)+\)", each) for each in now)
 
 
 def trajectory(env_id, scenario):
@@ -74,6 +78,7 @@ def trajectory(env_id, scenario):
 
 PINNED = [(env_id, "nominal") for env_id in ENVIRONMENTS]
 PINNED += [("Arm3Link-v0", name) for name in ("payload", "mismatch", "noise", "delay", "push")]
+PINNED += [("Arm3Link-v0", "hardware")]
 
 
 @pytest.mark.parametrize(("env_id", "scenario"), PINNED)

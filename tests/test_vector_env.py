@@ -16,6 +16,8 @@ from arm_envs.sb3 import ArmVecEnv
 
 EVERYTHING = {"payload": (0, 0.3), "mismatch": 0.2, "angle_noise": 0.01, "speed_noise": 0.1}
 EVERYTHING |= {"delay": 2, "push": 4, "push_time": 0.04, "probability": 0.7}
+HARDWARE = EVERYTHING | {"latency": (0, 0.05), "motor_lag": (0, 0.02), "friction": (0, 0.2)}
+HARDWARE |= {"encoder_step": 0.01}
 
 
 def pair(env_id, rows, mode=AutoresetMode.NEXT_STEP, **options):
@@ -26,7 +28,7 @@ def pair(env_id, rows, mode=AutoresetMode.NEXT_STEP, **options):
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
-@pytest.mark.parametrize("disturbances", [None, EVERYTHING])
+@pytest.mark.parametrize("disturbances", [None, EVERYTHING, HARDWARE])
 @pytest.mark.parametrize("env_id", ["Arm3Link-v0", "Arm2LinkGoal-v0"])
 def test_it_equals_sync_vector_env_through_resets(env_id, disturbances, mode):
     envs = pair(env_id, 11, mode, max_episode_steps=6, disturbances=disturbances, reward="dense")

@@ -114,7 +114,7 @@ def test_mouse_and_keys_in_a_real_window(screen):
     assert stage.steps == 1
     after("key n key s key space", frames=19)
     assert (stage.seed, stage.steps) == (1, 4)
-    pygame.event.post(pygame.Event(pygame.WINDOWCLOSE))
+    pygame.event.post(pygame.event.Event(pygame.WINDOWCLOSE))
     viewer.frame()
     assert not viewer.running
     window.close()

@@ -5,20 +5,39 @@ and `memory` is the law's own floats, all zero when an episode starts.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.base import ALL_WELL, Agent, all_finite, model_of, observation_key
-from agents.controllers import compensation
+from agents.base import Agent, State, all_finite, observation_key
+from agents.controllers import sampling
+from agents.controllers.adaptation import friction, layout, prediction
+from agents.controllers.adaptation.estimates import Estimates, read_estimates
+from agents.controllers.adaptation.learning import believed, learn
 from agents.controllers.model import Model, Situation, model_in
 from agents.controllers.options import Options
-from agents.controllers.scales import Scales, scales_of, warn_if_weak
+from agents.controllers.scales import Scales, scales_of
+from agents.controllers.suitability import check_suitability
+from agents.environment import model_of
 from arm_envs import checks
-from arm_envs.compiled.jit import Array, Record, Vector, inlined, kernel, record
-from arm_envs.compiled.small import clip, store, zeros_like
-from arm_envs.task.reach import decode
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import ALL_WELL, Array, Kernel, Record, Vector, inlined, kernel, record
+from arm_envs.compiled.lanes import select
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    optional,
+    store,
+    view,
+    zero_matrix,
+)
+from arm_envs.mechanics import dynamics
+from arm_envs.task import observation as observations
+from arm_envs.task.starts import working_range
+
+Law = Callable[[Model, Record, Situation, Array], Vector]
 
 
 class Controller(Agent):
@@ -30,24 +49,46 @@ class Controller(Agent):
     """
 
     Options: ClassVar[type[Any]] = Options
+    _needs_every_motor: ClassVar[bool] = False
 
     def __init__(self, env_or_arm: Any, **options: Any) -> None:
-        arm, self.dt, substeps = model_of(env_or_arm)
+        arm, self.dt, self._substeps = model_of(env_or_arm)
         super().__init__(arm)
-        names = [field.name for field in dataclasses.fields(self.Options)]
-        checks.known(f"{type(self).__name__} option", options, names)
-        self.options = self._complete(self.Options(**options), scales_of(arm, self.dt))
-        warn_if_weak(arm)
+        name, names = type(self).__name__, [each.name for each in dataclasses.fields(self.Options)]
+        checks.known(f"{name} option", options, names)
+        given, scales = self.Options(**options), scales_of(arm, self.dt)
+        check_suitability(name, arm, self.dt, given, self._needs_every_motor)
+        self.options = self._complete(given, scales).completed(sampled=False)
 
-        shared = compensation.memory_size(arm.n_links, self.options.adaptive, self.options.delay)
+        parts, shared = layout.settings(arm, self.dt, self.options, scales)
+        if self.options.sampled:
+            parts["sampled"] = True
+        if arm._has_stops:
+            lower, upper = working_range(arm)
+            middle = np.nan_to_num(lower, neginf=0) / 2 + np.nan_to_num(upper, posinf=0) / 2
+            parts["stops"] = record(lower=lower, upper=upper, middle=middle)[0]
         self._memory_size = shared + self._own_memory_size()
         self._settings = record(
             arm=arm._record[0],
             dt=self.dt,
-            substeps=substeps,
+            substeps=self._substeps,
             shared_memory=shared,
+            creep=friction.creeping_speed(scales),
             options=record(**self.options.kernel_fields() | self._extra_fields())[0],
+            **parts,
         )
+
+    def estimates(self, state: State) -> Estimates:
+        """What `adaptive=True` has learned of the arm, from the `state` that `predict` returned.
+
+        Each value has a row for each observation, also where there was just one.
+        """
+        if not self.options.adaptive:
+            raise ValueError("Only a controller with adaptive=True estimates anything")
+        if state is None:
+            raise ValueError("Give the state that predict returned; got None")
+        memory = self._recall(state, None, len(state[0]) if len(state) else 0)
+        return read_estimates(self.arm, self._settings[0], memory)
 
     def _complete(self, options: Any, scales: Scales) -> Any:
         """The options with a value for each None."""
@@ -61,52 +102,99 @@ class Controller(Agent):
         return 0
 
     def _one_observation(self, observation: Any) -> Array:
-        observations, single = self._batch(observation)
-        if not single or not np.isfinite(observations).all():
+        rows, single = self._batch(observation)
+        if not single or not np.isfinite(rows).all():
             raise ValueError(f"Give one finite observation, of shape {self._single_shape}")
-        return np.asarray(observations[0])
+        return np.asarray(rows[0])
 
 
-def control_loop(law: Callable[[Model, Record, Situation, Array], Vector]) -> Any:
+@functools.cache
+def control_loop(law: Law) -> Kernel:
     """The `_kernel` of a controller with this law."""
 
     @kernel
-    def act(settings: Array, observations: Array, memory: Array, actions: Array, salt: int) -> int:
-        model, options, shared = (
-            model_in(settings[0]),
-            settings[0].options,
-            settings[0].shared_memory,
-        )
-        limit = model.max_torque
-        for row in range(len(observations)):
-            if not all_finite(observations[row]):
+    def act(
+        everything: Array,
+        seen: Array,
+        memory: Array,
+        actions: Array,
+        salt: int,
+        start: int,
+        stop: int,
+    ) -> int:
+        settings = everything[0]
+        queue, learning = optional(settings, "queue"), optional(settings, "learning")
+        sampled, limit = optional(settings, "sampled"), view(settings.arm.max_torque)
+        for row in range(start, stop):
+            if not all_finite(seen[row]):
                 return row
-            kept = memory[row] if len(memory) else np.empty(0)
-            seen_q, seen_dq, target = decode(observations[row], limit)
-            q, dq, unmodelled = seen_q, seen_dq, zeros_like(limit)
-            if shared:
-                q, dq, unmodelled = compensation.anticipate(model, options, kept, q, dq)
+            kept = memory[row]
+            q, dq, target = _read(settings, seen[row])
+            belief = layout.first_belief(settings, queue, kept, q)
+            belief = _learned(learning, settings, kept, belief, q, dq)
+            model = model_in(settings, belief.chain)
+            prediction.anticipate(queue, settings, kept, belief, q, dq)
 
-            key = observation_key(observations[row], salt)
-            now = Situation(q, dq, target, unmodelled - limit, unmodelled + limit, key)
-            command = law(model, options, now, kept[shared:]) - unmodelled
+            mass, load = zero_matrix(q, q), belief.load
+            bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
+            centre = load - belief.friction * friction.direction(dq, dq, settings.creep)
+            key = observation_key(seen[row], salt)
+            now = Situation(q, dq, target, centre - limit, centre + limit, key, mass, bias)
+            ideal_model, ideal = sampling.weightless(sampled, model, now)
+            torque = law(ideal_model, settings.options, ideal, kept[settings.shared_memory :])
+            torque = sampling.realized(sampled, model, now, ideal, torque)
+            command = (
+                friction.cancelled(optional(settings, "rubs"), settings, belief, now, torque) - load
+            )
+
             if not all_finite(command):  # a wild observation: go limp, and forget it
-                command = zeros_like(limit)
-            command = clip(command, -1.0 * limit, limit)
-            if shared:
-                compensation.remember(model, options, kept, seen_q, seen_dq, command)
-            if not all_finite(kept):
-                kept.fill(0.0)
-            store(actions[row], 0, command / limit)
+                assign(command, 0.0)
+            command = clip(command, -limit, limit)
+            prediction.remember(queue, kept, command)
+            for i in range(0 if all_finite(kept) else len(kept)):
+                kept[i] = 0.0
+            store(actions[row], 0, select(limit, command / limit, 0.0))
         return ALL_WELL
 
-    return staticmethod(act)
+    return act  # type: ignore[no-any-return]
 
 
 @inlined
-def situation_of(model: Model, observation: Array) -> Situation:
-    """One observation taken at face value, for methods that show a controller's workings."""
-    q, dq, target = decode(observation, model.max_torque)
-    return Situation(
-        q, dq, target, -1.0 * model.max_torque, model.max_torque, observation_key(observation, 0)
+def _learned(
+    learning: Record | None,
+    settings: Record,
+    kept: Array,
+    first: layout.Belief,
+    q: Vector,
+    dq: Vector,
+) -> layout.Belief:
+    """The belief after this observation. `dq` is replaced by its estimate."""
+    if learning is None:
+        return first
+    known = learn(settings, kept, q, dq)
+    assign(dq, known.dq)
+    return believed(settings.arm, known)
+
+
+@inlined
+def _read(settings: Record, observation: Array) -> tuple[Vector, Vector, Vector]:
+    q, dq, target = observations.read(observation, view(settings.arm.lengths))
+    return _unwrapped(optional(settings, "stops"), q), dq, target
+
+
+@inlined
+def _unwrapped(stops: Record | None, q: Vector) -> Vector:
+    """A joint with stops is on the turn that they allow."""
+    return q if stops is None else view(stops.middle) + wrap(q - view(stops.middle))
+
+
+@inlined
+def at_face_value(settings: Record, observation: Array) -> tuple[Model, Situation]:
+    """For methods that show a controller's workings on one observation."""
+    model, (q, dq, target) = (
+        model_in(settings, dynamics.nominal_chain(settings.arm)),
+        _read(settings, observation),
     )
+    mass, limit, key = zero_matrix(q, q), model.max_torque, observation_key(observation, 0)
+    bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
+    return model, Situation(q, dq, target, -limit, limit, key, mass, bias)

@@ -1,13 +1,14 @@
 """SPSA and FDSA: at every step, descend a black-box cost of the coming commands.
 
 θ holds each link's angular acceleration for each of the next `horizon` steps. That is turned into
-a torque by inverse dynamics, limited, and simulated. The cost is the mean over those steps of
+a torque by inverse dynamics, limited, and simulated. The cost is the discounted mean of
 
     √(d² + smoothing²) + speed_weight·|ω|²
 
 where d is the hand's distance from the target, in reaches, after coasting for `coast` seconds,
 and ω = cumsum(q̇) are the links' speeds. In joint accelerations the gradient would have every joint
-turn the same way, which cracks a long chain like a whip.
+turn the same way, which cracks a long chain like a whip. Between stops and on long chains, d is
+measured in the links' angles, to the pose that PD would head for.
 """
 
 import dataclasses
@@ -16,25 +17,28 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from agents.controllers.actuation import actuation
 from agents.controllers.base import Controller, control_loop
-from agents.controllers.model import Model, Situation, simulate
-from agents.controllers.options import Options, count, positive, switch, weight
+from agents.controllers.goal import LONG_CHAIN, goal_pose
+from agents.controllers.model import Model, Situation
+from agents.controllers.options import Options, count, positive, weight
 from agents.controllers.scales import Scales
 from agents.solvers.descent import Schedule, descend
 from arm_envs.compiled.draws import seeded
-from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled
-from arm_envs.compiled.lanes import WIDTH, lane, spread, sqrt
-from arm_envs.compiled.small import assign, clip, load, set_lane, store, zero_matrix, zeros_like
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread, sqrt
+from arm_envs.compiled.small import clip, empty, join, load, load_rows, store, store_rows
 from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics.stiffness import ample_substeps
+from arm_envs.registration import DT
 
+LONGEST_HORIZON = 30
 _OUT_OF_REACH = 1.5  # reaches: where a target that cannot be reached is taken to be
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DescentOptions(Options):
     horizon: int = count(1, 1, 100)  # steps: θ has horizon·n entries
-    iterations: int = count(20, 1, 100_000)
+    iterations: int | None = count(None, 1, 100_000)
     a: float | None = positive(None, tune=True)  # Spall's gains: see `solvers.descent`
     A: float | None = weight(None, tune=True)
     c: float = positive(0.5)  # rad/s²
@@ -44,8 +48,14 @@ class DescentOptions(Options):
     speed_weight: float | None = weight(None, tune=True)  # s²
     braking: float | None = weight(None, tune=True)  # 1/s: the descent starts at θ = -braking·ω
     max_acceleration: float | None = positive(None, tune=True)  # rad/s², from that start
-    sampled: bool | None = switch(None)  # see `actuation`
     seed: int = count(0, 0, 2**63 - 1)
+    discount: float | None = positive(None, 1.0)  # each step's weight, as a share of the last one's
+
+    def doubts(self) -> list[str]:
+        return [
+            f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not reach "
+            f"with {self.horizon}: shorten it, or check and tune the other options"
+        ] * (self.horizon > LONGEST_HORIZON)
 
 
 class Choice(NamedTuple):
@@ -54,63 +64,66 @@ class Choice(NamedTuple):
     model: Model
     options: Record
     now: Situation
-    base: Vector  # the first step's torque is base + inertia·θ
-    inertia: Matrix
+    target: Vector
+    pose: Vector  # on the target: what the cost measures the way to if `guided`
 
 
 @compiled
 def costs(choice: Choice, thetas: Array, values: Array) -> None:
     """Score each row of `thetas`, eight at a time."""
-    model, options, now, base, inertia = choice
+    model, options, now, target, pose = choice
+    chain = dynamics.on_lanes(model.chain)
     for first in range(0, len(thetas), WIDTH):
-        count = min(WIDTH, len(thetas) - first)
-        q, dq, cost = spread(1.0) * now.q, spread(1.0) * now.dq, spread(0.0)
+        count = lanes_for(len(thetas) - first)
+        q, dq, cost, weight = spread(now.q), spread(now.dq), spread(0.0), options.first_weight
         for step in range(options.horizon):
-            theta = zeros_like(q)
-            for k in range(count):
-                set_lane(theta, k, load(thetas[first + k], step * len(q), now.q))
-            ddq = kinematics.to_joints(theta)
+            ddq = kinematics.to_joints(load_rows(thetas, first, count, step * len(q), now.q))
             torque = (
-                dynamics.inverse_dynamics(model.chain, q, dq, ddq) if step else base + inertia @ ddq
+                dynamics.inverse_dynamics(chain, q, dq, ddq) if step else now.bias + now.mass @ ddq
             )
-            q, dq = simulate(model, q, dq, clip(torque, now.lower, now.upper))
-            hand = kinematics.hand(model.chain.lengths, q + options.coast * dq)
-            gap = (hand - now.target) / model.reach
-            spin = kinematics.to_links(dq)
-            cost += sqrt(gap @ gap + options.smoothing**2) + options.speed_weight * (spin @ spin)
-        for k in range(count):
-            values[first + k, 0] = lane(cost, k) / options.horizon
+            torque = clip(torque, now.lower, now.upper)
+            q, dq = dynamics.step(chain, q, dq, torque, options.stride, options.substeps)
+            ahead, spin = q + options.coast * dq, kinematics.to_links(dq)
+            if options.guided:
+                turn = kinematics.to_links(ahead - pose)
+                squared = (turn @ turn) * (0.5 / len(q))
+            else:
+                gap = (kinematics.hand(chain.lengths, ahead) - target) / model.reach
+                squared = gap @ gap
+            distance = sqrt(squared + options.smoothing**2.0)
+            cost += weight * (distance + options.speed_weight * (spin @ spin))
+            weight *= options.discount
+        store_rows(values, first, count, 0, join(cost))
 
 
-@compiled
+@inlined
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    n, inertia = len(now.q), zero_matrix(now.q, now.q)
-    radius = math.sqrt(now.target @ now.target) / model.reach
-    braking = options.braking
+    n, target, braking = len(now.q), now.target, options.braking
+    radius = math.sqrt(target @ target) / model.reach
     if radius > 1.0:  # the cost is so flat at full stretch that the arm would sway for long
-        braking = min(3.0 * braking, 0.5 / model.dt)
-        assign(now.target, now.target * (_OUT_OF_REACH / radius))
-    base = actuation(model, options, now.q, now.dq, inertia)
-    gap = (kinematics.hand(model.chain.lengths, now.q) - now.target) / model.reach
+        target, braking = (
+            target * (_OUT_OF_REACH / radius),
+            minimum(3.0 * braking, 0.5 / options.stride),
+        )
+    gap = (kinematics.hand(model.chain.lengths, now.q) - target) / model.reach
     # A straight arm in line with its target has no gradient at all. The nudge bends it.
-    nudge = 0.05 * options.braking**2 * min(math.sqrt(gap @ gap), 1.0) / n
-    theta, bounds = np.empty(options.horizon * n), np.empty((2, options.horizon * n))
+    nudge = 0.05 * options.braking**2.0 * minimum(math.sqrt(gap @ gap), 1.0) / n
+    theta, bounds = empty((options.horizon * n,)), empty((2, options.horizon * n))
     start = kinematics.to_links(nudge - braking * now.dq)
     for step in range(options.horizon):
         store(theta, step * n, start)
         store(bounds[0], step * n, start - options.max_acceleration)
         store(bounds[1], step * n, start + options.max_acceleration)
-        start *= max(0.0, 1.0 - braking * model.dt)
+        start *= maximum(1.0 - braking * options.stride, 0.0)
 
     schedule = Schedule(
         options.a, options.A, options.c, options.iterations, options.tolerance, options.simultaneous
     )
-    choice, key = (
-        Choice(model, options, now, base, inertia),
-        seeded(now.key, options.seed),
+    choice = Choice(model, options, now, target, goal_pose(model, now) if options.guided else now.q)
+    descend(costs, choice, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
+    return clip(
+        now.bias + now.mass @ kinematics.to_joints(load(theta, 0, now.q)), now.lower, now.upper
     )
-    descend(costs, choice, theta, bounds, schedule, key, bounds[:0])
-    return clip(base + inertia @ kinematics.to_joints(load(theta, 0, now.q)), now.lower, now.upper)
 
 
 class _Tuning(NamedTuple):
@@ -125,19 +138,43 @@ class _Tuning(NamedTuple):
     max_acceleration: float
 
 
+def _weights(options: Any) -> Array:
+    weights = options.discount ** np.arange(options.horizon)
+    return np.asarray(weights / weights.sum())
+
+
 class _Descent(Controller):
     Options = DescentOptions
+    _needs_every_motor = True
     _kernel = control_loop(descent_law)
     _simultaneous: ClassVar[bool]
     _tuning: ClassVar[_Tuning]
 
     def _extra_fields(self) -> dict[str, Any]:
-        return {"simultaneous": self._simultaneous}
+        return {
+            "simultaneous": self._simultaneous,
+            "guided": self._guided,
+            "stride": self._stride,
+            "substeps": self._substeps if self.dt >= DT else ample_substeps(self.arm, DT),
+            "first_weight": _weights(self.options)[0],
+        }
+
+    @property
+    def _guided(self) -> bool:
+        """The hand's straight way may lead through a stop, and says little about many links."""
+        return self.arm._has_stops or self.arm.n_links > LONG_CHAIN
+
+    @property
+    def _stride(self) -> float:
+        """Seconds for which each command is simulated. A greedy look of 1 ms would only chatter."""
+        return max(self.dt, DT)
 
     def _complete(self, options: DescentOptions, scales: Scales) -> DescentOptions:
         tuning, pace = self._tuning, scales.pace
         caution = min(1.0, 3 / self.arm.n_links)  # the tuning is for 3 links, and more whip sooner
+        crowded = self._simultaneous and self._n > LONG_CHAIN  # each direction says less
         options = options.completed(
+            iterations=7 * self._n if crowded else 20,
             A=tuning.A,
             coast=tuning.coast / pace,
             smoothing=tuning.smoothing,
@@ -145,15 +182,18 @@ class _Descent(Controller):
             braking=tuning.braking * pace,
             max_acceleration=tuning.max_acceleration * scales.link_speed * pace * caution**0.5,
             sampled=scales.stiff,
+            discount=1.0 if options.horizon <= 4 else 0.7,
         )
-        return options.completed(a=caution * tuning.a / self._curvature(options))
+        return options.completed(
+            a=(0.4 if crowded else 1.0) * caution * tuning.a / self._curvature(options)
+        )
 
     def _curvature(self, options: Any) -> float:
         """The trace of the cost's Hessian on the target. Descent is stable up to about 2 / this."""
         later = np.arange(options.horizon)  # steps from a command to a moment that is scored
-        effects = self.dt * (self.dt * (later + 0.5) + options.coast)
+        effects = self._stride * (self._stride * (later + 0.5) + options.coast)
         shares = self.arm.lengths / self.arm.reach
-        per_link = np.mean(np.cumsum(effects**2)) / options.smoothing
+        per_link = _weights(options) @ np.cumsum(effects**2) / options.smoothing
         return float(per_link * (shares @ shares))
 
 

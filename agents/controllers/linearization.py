@@ -1,83 +1,82 @@
-"""The one-step map's Jacobians, estimated from simulations or worked out exactly."""
+"""The one-step map's Jacobians, estimated from simulations or worked out exactly.
 
-import numpy as np
+Each method writes ∂x'/∂z into row z of `by_input`, for x = (q, q̇) and z in (q, q̇, u).
+"""
 
-from agents.controllers.model import Model, simulate
-from agents.solvers.directions import COORDINATE, ORTHOGONAL, SIGN, fill_directions
+from agents.controllers.model import Model, Situation, simulate_lanes
+from agents.solvers.directions import fill_coordinates, fill_orthogonal, fill_signs
 from agents.solvers.estimation import factor_gram, project_slopes, solve_gram
 from arm_envs.compiled.draws import seeded
-from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled
-from arm_envs.compiled.lanes import WIDTH, spread
-from arm_envs.compiled.small import (
-    assign,
-    by_lane,
-    join,
-    load,
-    set_lane,
-    store,
-    transposed,
-    zero_matrix,
-    zeros_like,
-)
-from arm_envs.mechanics.sensitivity import split_derivatives, step_derivatives
-
-METHODS = ("fdsa", "spsa", "orthogonal", "analytic")
-_DIRECTIONS = (COORDINATE, SIGN, ORTHOGONAL)
-_ANALYTIC = METHODS.index("analytic")
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined
+from arm_envs.compiled.lanes import WIDTH, lanes_for
+from arm_envs.compiled.small import empty, join, load_rows, store, store_rows, zeros_like
+from arm_envs.mechanics.sensitivity import step_derivatives
 
 
-@compiled
-def linearize(
-    model: Model, options: Record, q: Vector, dq: Vector, u: Vector, key: int, A: Matrix, B: Matrix
-) -> None:
-    """Write A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), for x = (q, q̇)."""
-    by_input = zero_matrix(join(q, dq, u), join(q, dq))
-    if options.linearization == _ANALYTIC:
-        step_derivatives(model.chain, q, dq, u, model.dt, model.substeps, by_input)
-    else:
-        _estimate(model, options, join(q, dq, u / model.max_torque), key, by_input)
-    split_derivatives(by_input, A, B)
+@inlined
+def _analytic(model: Model, options: Record, now: Situation, u: Vector, by_input: Matrix) -> None:
+    step_derivatives(model.chain, now.q, now.dq, u, model.dt, model.substeps, by_input)
 
 
-@compiled
-def _estimate(model: Model, options: Record, point: Vector, key: int, by_input: Matrix) -> None:
-    """Torques are perturbed as shares of `max_torque`, so one step size suits every arm."""
-    size, n = len(point), len(model.max_torque)
-    kind = _DIRECTIONS[options.linearization]
-    count = options.samples if kind == SIGN else size
-    directions, gram = np.empty((count, size)), np.empty((size, size))
-    stream, draw = seeded(key, options.seed), 0
-    fill_directions(directions, kind, stream, draw)
+@inlined
+def _fdsa(model: Model, options: Record, now: Situation, u: Vector, by_input: Matrix) -> None:
+    directions = empty((len(by_input), len(by_input)))
+    fill_coordinates(directions)
+    _keep(model, _slopes(model, options, now, u, directions), by_input)
+
+
+@inlined
+def _orthogonal(model: Model, options: Record, now: Situation, u: Vector, by_input: Matrix) -> None:
+    directions = empty((len(by_input), len(by_input)))
+    fill_orthogonal(directions, seeded(now.key, options.seed), 0)
+    _keep(model, _slopes(model, options, now, u, directions), by_input)
+
+
+@inlined
+def _spsa(model: Model, options: Record, now: Situation, u: Vector, by_input: Matrix) -> None:
+    size, stream, draw = len(by_input), seeded(now.key, options.seed), 0
+    directions, gram = empty((options.samples, size)), empty((size, size))
+    fill_signs(directions, stream, draw)
     # ±1 rows can miss a dimension by chance. Draw again, before paying for any simulation.
-    while kind == SIGN and not factor_gram(directions, options.ridge, gram):
+    while not factor_gram(directions, options.ridge, gram):
         draw += 1
-        fill_directions(directions, kind, stream, draw)
+        fill_signs(directions, stream, draw)
+    jacobian = _slopes(model, options, now, u, directions)
+    solve_gram(gram, jacobian)
+    _keep(model, jacobian, by_input)
 
-    x, jacobian = np.empty(size), np.empty((2 * n, size))
-    store(x, 0, point)
-    points, values = np.empty((2 * count, size)), np.empty((2 * count, 2 * n))
+
+METHODS = {"fdsa": _fdsa, "spsa": _spsa, "orthogonal": _orthogonal, "analytic": _analytic}
+
+
+@inlined
+def _slopes(model: Model, options: Record, now: Situation, u: Vector, directions: Array) -> Array:
+    """Torques are perturbed as shares of `max_torque`, so one step size suits every arm."""
+    count, size, outputs = len(directions), 3 * len(u), 2 * len(u)
+    x, jacobian = empty((size,)), empty((outputs, size))
+    store(x, 0, join(now.q, now.dq, u / model.max_torque))
+    points, values = empty((2 * count, size)), empty((2 * count, outputs))
     project_slopes(_step_all, model, x, directions, options.perturbation, points, values, jacobian)
-    if kind == SIGN:
-        solve_gram(gram, jacobian)
-    by_output, ones = transposed(by_input), zeros_like(model.max_torque) + 1.0
-    for i in range(2 * n):
-        by_output[i] = load(jacobian[i], 0, point) / join(ones, ones, model.max_torque)
-    assign(by_input, transposed(by_output))
+    return jacobian
 
 
-@compiled
+@inlined
+def _keep(model: Model, jacobian: Array, by_input: Matrix) -> None:
+    ones = zeros_like(model.max_torque) + 1.0
+    units = join(ones, ones, model.max_torque)
+    for z in range(len(by_input)):
+        for i in range(len(jacobian)):
+            by_input[z, i] = jacobian[i, z] / units[z]
+
+
+@inlined
 def _step_all(model: Model, points: Array, values: Array) -> None:
-    like, n = model.max_torque, len(model.max_torque)
+    limit, n = model.max_torque, len(model.max_torque)
     for first in range(0, len(points), WIDTH):
-        count = min(WIDTH, len(points) - first)
-        q = spread(0.0) * like
-        dq, action = zeros_like(q), zeros_like(q)
-        for k in range(count):
-            set_lane(q, k, load(points[first + k], 0, like))
-            set_lane(dq, k, load(points[first + k], n, like))
-            set_lane(action, k, load(points[first + k], 2 * n, like))
-        next_q, next_dq = simulate(model, q, dq, action * model.max_torque)
-        state = by_lane(join(next_q, next_dq))
-        for k in range(count):
-            for i in range(2 * n):
-                values[first + k, i] = state[i, k]
+        count = lanes_for(len(points) - first)
+        q, dq = load_rows(points, first, count, 0, limit), load_rows(points, first, count, n, limit)
+        next_q, next_dq = simulate_lanes(
+            model, q, dq, load_rows(points, first, count, 2 * n, limit) * limit
+        )
+        store_rows(values, first, count, 0, next_q)
+        store_rows(values, first, count, n, next_dq)

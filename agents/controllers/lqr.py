@@ -11,24 +11,25 @@ mean the same motion on any arm.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from agents.controllers import linearization
-from agents.controllers.base import Controller, control_loop, situation_of
-from agents.controllers.goal import way_to
-from agents.controllers.model import Model, Situation, model_in
+from agents.controllers.base import Controller, at_face_value, control_loop
+from agents.controllers.goal import LONG_CHAIN, goal_pose, way_to
+from agents.controllers.model import Model, Situation
 from agents.controllers.options import Options, count, one_of, positive, weight
 from agents.controllers.saturation import within_limits
 from agents.controllers.scales import Scales
 from agents.solvers.riccati import regulator
-from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, kernel, record
-from arm_envs.compiled.linalg import add_to_diagonal, factor, substitute
-from arm_envs.compiled.small import join, view, zero_matrix
+from arm_envs.compiled.jit import Array, Kernel, Matrix, Record, Vector, inlined, kernel, record
+from arm_envs.compiled.linalg import inverse
+from arm_envs.compiled.small import assign, copy, join, view, zero_matrix
 from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
+from arm_envs.mechanics.sensitivity import split_derivatives
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,65 +53,70 @@ class Design(NamedTuple):
     K: Array
 
 
-@compiled
-def design(
-    model: Model,
-    options: Record,
-    now: Situation,
-    A: Matrix,
-    B: Matrix,
-    Q: Matrix,
-    R: Matrix,
-    K: Matrix,
-) -> Vector:
-    """Fill in a `Design`, from zeros. Returns g(q), the torque that it is linearised about."""
-    q, n = now.q, len(now.q)
-    hold = dynamics.gravity_torque(model.chain, q)
-    linearization.linearize(model, options, q, now.dq, hold, now.key, A, B)
-    mass = zero_matrix(q, q)
-    dynamics.mass_matrix(model.chain, q, mass)
+@functools.cache
+def _kernels(method: str) -> tuple[Kernel, Kernel]:
+    """The law's and `design`'s, with the code of just this way to linearise."""
+    linearize = linearization.METHODS[method]
+
+    @inlined
+    def design(model: Model, options: Record, now: Situation, hold: Vector) -> Design:
+        q, x = now.q, join(now.q, now.dq)
+        by_input, A, B = zero_matrix(join(x, q), x), zero_matrix(x, x), zero_matrix(x, q)
+        linearize(model, options, now, hold, by_input)
+        split_derivatives(by_input, A, B)
+        (Q, R), K = _costs(model, options, now), zero_matrix(q, x)
+        regulator(A, B, Q, R, K)
+        return Design(A, B, Q, R, K)
+
+    @inlined
+    def law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
+        rate, hold = options.position_weight**0.25, dynamics.gravity_torque(model.chain, now.q)
+        error = -way_to(goal_pose(model, now) - now.q, now, options.max_speed, rate)
+        torque = hold - design(model, options, now, hold).K @ join(error, now.dq)
+        return within_limits(now.mass, torque, now.lower, now.upper)
+
+    @kernel
+    def design_at(settings: Array, observation: Array, designs: Array) -> None:
+        (model, now), out = at_face_value(settings[0], observation), designs[0]
+        found = design(model, settings[0].options, now, dynamics.gravity_torque(model.chain, now.q))
+        assign(view(out.A), found.A)
+        assign(view(out.B), found.B)
+        assign(view(out.Q), found.Q)
+        assign(view(out.R), found.R)
+        assign(view(out.K), found.K)
+
+    return control_loop(law), design_at
+
+
+@inlined
+def _costs(model: Model, options: Record, now: Situation) -> tuple[Matrix, Matrix]:
+    n, W, x = len(now.q), copy(now.mass), join(now.q, now.dq)
+    Q = zero_matrix(x, x)
     for i in range(n):
-        mass[i, i] += 0.5 * model.dt * model.chain.damping[i]
-        for j in range(n):
-            Q[i, j] = options.position_weight * mass[i, j]
-            Q[n + i, n + j] = options.speed_weight * mass[i, j]
-    factor(mass)
-    add_to_diagonal(R, 1.0)
-    substitute(mass, R)
-    regulator(A, B, Q, R, K)
-    return hold
-
-
-@compiled
-def lqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    q = now.q
-    pose = inverse_kinematics(model.chain.lengths, now.target, q)
-    x = join(-1.0 * way_to(pose, q, options.max_speed, options.position_weight**0.25), now.dq)
-    A, B, Q, R = zero_matrix(x, x), zero_matrix(x, q), zero_matrix(x, x), zero_matrix(q, q)
-    K = zero_matrix(q, x)
-    hold = design(model, options, now, A, B, Q, R, K)
-    return within_limits(model, q, hold - K @ x, now.lower, now.upper)
-
-
-@kernel
-def _design_at(settings: Array, observation: Array, designs: Array) -> None:
-    model, out = model_in(settings[0]), designs[0]
-    A, B, Q, R, K = view(out.A), view(out.B), view(out.Q), view(out.R), view(out.K)
-    design(model, settings[0].options, situation_of(model, observation), A, B, Q, R, K)
+        W[i, i] += 0.5 * model.dt * model.chain.damping[i]
+        Q[i] = join(options.position_weight * W[i], 0.0 * W[i])
+        Q[n + i] = join(0.0 * W[i], options.speed_weight * W[i])
+    return Q, inverse(W)
 
 
 class LQR(Controller):
     """LQR with a fresh linearisation at every step. `LQROptions` lists the options."""
 
     Options = LQROptions
-    _kernel = control_loop(lqr_law)
+    _needs_every_motor = True
+
+    @property
+    def _kernel(self) -> Kernel:  # type: ignore[override]
+        return _kernels(self.options.linearization)[0]
 
     def design(self, observation: Any) -> Design:
         """The matrices A, B, Q, R and K for one observation, in SI units."""
         n = self.arm.n_links
         shapes = (2 * n, 2 * n), (2 * n, n), (2 * n, 2 * n), (n, n), (n, 2 * n)
         out = record(**dict(zip(Design._fields, map(np.zeros, shapes), strict=True)))
-        _design_at(self._settings, self._one_observation(observation), out)
+        _kernels(self.options.linearization)[1](
+            self._settings, self._one_observation(observation), out
+        )
         return Design(*(out[name][0].copy() for name in Design._fields))
 
     def _complete(self, options: LQROptions, scales: Scales) -> LQROptions:
@@ -118,7 +124,8 @@ class LQR(Controller):
         return options.completed(
             position_weight=position_weight,
             speed_weight=1.3 * math.sqrt(position_weight),
-            max_speed=2.0 * scales.link_speed,
+            max_speed=(2.0 if self._n <= LONG_CHAIN else 1.5) * scales.link_speed,
+            sampled=scales.stiff,
             samples=6 * self.arm.n_links + 2,
         )
 

@@ -46,15 +46,20 @@ def one_of(*choices: str) -> Any:
 class Options:
     """The options of every controller."""
 
-    adaptive: bool = switch(False)  # estimate the unmodelled torque, and cancel it
-    adaptation_time: float = positive(0.06)  # s, the time constant of that estimate
-    delay: int = count(0, 0, MAX_DELAY)  # steps by which commands are known to act late
+    adaptive: bool = switch(False)  # learn the arm as it moves
+    adaptation_time: float = positive(0.06)  # s in which an unexplained torque is learned
+    delay: int = count(0, 0, MAX_DELAY)  # steps by which commands act late; if adaptive, a hint
+    sampled: bool | None = switch(None)  # cancel gravity and damping on the simulated step
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
+
+    def doubts(self) -> list[str]:
+        """A warning for each value that lies outside what has been measured to work."""
+        return []
 
     def completed(self, **defaults: Any) -> Self:
         """A copy with these values in place of None."""

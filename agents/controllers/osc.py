@@ -11,18 +11,16 @@ import dataclasses
 import math
 from typing import Any
 
-from agents.controllers.actuation import actuation
 from agents.controllers.base import Controller, control_loop
-from agents.controllers.goal import way_to
+from agents.controllers.goal import goal_pose, way_to
 from agents.controllers.model import Model, Situation
-from agents.controllers.options import Options, positive, switch, weight
+from agents.controllers.options import Options, positive, weight
 from agents.controllers.saturation import within_limits
 from agents.controllers.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
-from arm_envs.compiled.small import transposed, zero_matrix
-from arm_envs.mechanics import dynamics, kinematics
-from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
+from arm_envs.compiled.small import copy, transposed
+from arm_envs.mechanics import kinematics
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,27 +30,20 @@ class OSCOptions(Options):
     posture_kp: float | None = weight(None, tune=True)  # 1/s², on the joints
     posture_kv: float | None = weight(None, tune=True)  # 1/s
     max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
-    sampled: bool | None = switch(None)  # see `actuation`
     singular_damping: float = positive(1.8, tune=True)  # λ, times the arm's whole mass
 
 
 @compiled
 def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     chain, q, dq = model.chain, now.q, now.dq
-    error = way_to(
-        inverse_kinematics(chain.lengths, now.target, q),
-        q,
-        options.max_speed,
-        math.sqrt(options.kp),
-    )
+    error = way_to(goal_pose(model, now) - q, now, options.max_speed, math.sqrt(options.kp))
     posture = options.posture_kp * error - options.posture_kv * dq
 
     hand, jacobian = kinematics.hand_and_jacobian(chain.lengths, q)
     goal = kinematics.hand(chain.lengths, q + error)  # the target, unless that is too far
     wanted = options.kp * (goal - hand) - options.kv * (jacobian @ dq)
 
-    mass, response = zero_matrix(q, q), transposed(jacobian)
-    dynamics.mass_matrix(chain, q, mass)
+    mass, response = copy(now.mass), transposed(jacobian)
     factor(mass)
     substitute(mass, response)  # M⁻¹·Jᵀ
     mobility = jacobian @ response
@@ -61,15 +52,15 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
 
     shortfall = wanted - kinematics.hand_drift(chain.lengths, q, dq) - jacobian @ posture
     force = solve(mobility, shortfall)
-    torque = actuation(model, options, q, dq, mass)
-    torque += mass @ (response @ force + posture)
-    return within_limits(model, q, torque, now.lower, now.upper)
+    torque = now.bias + now.mass @ (response @ force + posture)
+    return within_limits(now.mass, torque, now.lower, now.upper)
 
 
 class OSC(Controller):
     """Operational-space control of the hand. `OSCOptions` lists the options."""
 
     Options = OSCOptions
+    _needs_every_motor = True
     _kernel = control_loop(osc_law)
 
     def _complete(self, options: OSCOptions, scales: Scales) -> OSCOptions:

@@ -11,18 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from agents.controllers.actuation import actuation
 from agents.controllers.base import Controller, control_loop
-from agents.controllers.goal import way_to
+from agents.controllers.goal import goal_pose, way_to
 from agents.controllers.model import Model, Situation
 from agents.controllers.options import Options, per_joint, positive, switch, weight
 from agents.controllers.saturation import within_limits
 from agents.controllers.scales import Scales
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
-from arm_envs.compiled.small import assign, view, zero_matrix
+from arm_envs.compiled.small import view
 from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
+from arm_envs.mechanics.inverse_kinematics import way_between
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,7 +29,6 @@ class PDOptions(Options):
     kp: float | None = positive(None, tune=True)  # 1/s²
     kv: float | None = weight(None, tune=True)  # 1/s
     max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
-    sampled: bool | None = switch(None)  # see `actuation`; it includes C
     coriolis: bool = switch(False)  # add C(q, q̇)
     mass_compensation: bool = switch(True)  # if off, a constant inertia for each joint stands in
     gravity_compensation: bool = switch(True)
@@ -39,35 +37,33 @@ class PDOptions(Options):
 
 @compiled
 def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    chain, q, dq = model.chain, now.q, now.dq
-    goal = view(options.goal_angles)
-    if not options.has_goal:
-        goal = inverse_kinematics(chain.lengths, now.target, q)
-    wanted = (
-        options.kp * way_to(goal, q, options.max_speed, math.sqrt(options.kp)) - options.kv * dq
-    )
+    if options.has_goal:
+        error = way_between(now.q, view(options.goal_angles), model.stops)
+    else:
+        error = goal_pose(model, now) - now.q
+    wanted = options.kp * way_to(error, now, options.max_speed, math.sqrt(options.kp))
+    wanted -= options.kv * now.dq
 
-    inertia = zero_matrix(q, q)
-    torque = actuation(model, options, q, dq, inertia)
-    gravity = dynamics.gravity_torque(chain, q)
+    gravity, torque = dynamics.gravity_torque(model.chain, now.q), now.bias
     if not (options.coriolis or options.sampled):
-        assign(torque, gravity + chain.damping * dq)
+        torque = gravity + model.chain.damping * now.dq
     if not options.gravity_compensation:
-        torque -= gravity
-    torque += (
-        inertia @ wanted if options.mass_compensation else view(options.joint_inertia) * wanted
-    )
-    return within_limits(model, q, torque, now.lower, now.upper)
+        torque = torque - gravity
+    push = now.mass @ wanted if options.mass_compensation else view(options.joint_inertia) * wanted
+    return within_limits(now.mass, torque + push, now.lower, now.upper)
 
 
 class PD(Controller):
     """Joint-space PD toward the inverse kinematics' pose. `PDOptions` lists the options."""
 
     Options = PDOptions
+    _needs_every_motor = True
     _kernel = control_loop(pd_law)
 
     def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:
         kp = options.kp or (5.55 * scales.pace) ** 2
+        if not options.gravity_compensation:  # sampling would compensate after all
+            options = dataclasses.replace(options, sampled=False)
         return options.completed(
             kp=kp,
             kv=1.74 * math.sqrt(kp),

@@ -2,13 +2,13 @@
 
 import functools
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.stiffness import damping_rate
+from arm_envs.registration import DT
 
 _SLOWEST_PACE = 3.0  # with less, no reach would end within an episode
 
@@ -18,17 +18,23 @@ class Scales(NamedTuple):
     # faster than this saturates and overshoots. The stock arms have about 4.
     pace: float
     link_speed: float  # rad/s that is safe: the more links, the sooner they whip
-    stiff: bool  # gravity or damping acts within a step, so `actuation` must be sampled
+    stiff: bool  # gravity or damping acts within a step, so a law needs `sampling`
+    buckling: float  # the e-foldings in one step of the upright arm's quickest fall
 
 
 @functools.lru_cache(maxsize=64)
 def scales_of(arm: Arm, dt: float) -> Scales:
     level = np.zeros(arm.n_links)
-    spare = np.maximum(arm.max_torque - arm.gravity_torque(level), 0.15 * arm.max_torque)
+    spare = np.maximum(arm.max_torque - abs(arm.gravity_torque(level)), 0.15 * arm.max_torque)
     swing = arm.mass_matrix(level)[:, 0]  # each joint's torque to swing the arm outstretched
-    pace = min(max(math.sqrt(np.min(spare / swing)), _SLOWEST_PACE), 0.1 / dt)
-    stiff = _buckling_rate(arm) * dt > 0.6 or damping_rate(arm) * dt > 3.0
-    return Scales(pace, 8.2 * pace / arm.n_links, stiff)
+    fastest = 0.1 / dt * max(1.0, dt / DT) ** 0.25  # long steps go nearer to dead-beat control
+    pace = min(
+        max(math.sqrt(np.min((spare / abs(swing))[spare > 0], initial=math.inf)), _SLOWEST_PACE),
+        fastest,
+    )
+    buckling = _buckling_rate(arm) * dt
+    stiff = buckling > 0.6 or damping_rate(arm) * dt > 3.0
+    return Scales(pace, 8.2 * pace / arm.n_links, stiff, buckling)
 
 
 def _buckling_rate(arm: Arm) -> float:
@@ -37,15 +43,3 @@ def _buckling_rate(arm: Arm) -> float:
     stiffness = (arm.gravity_torque(upright - nudges) - arm.gravity_torque(upright + nudges)) / 2e-6
     rates = np.linalg.eigvals(np.linalg.pinv(arm.mass_matrix(upright)) @ stiffness)
     return math.sqrt(np.abs(rates).max())
-
-
-def warn_if_weak(arm: Arm) -> None:
-    needed = arm.gravity_torque(np.zeros(arm.n_links))
-    joint = int(np.argmax(needed / arm.max_torque))
-    if needed[joint] > arm.max_torque[joint]:
-        warnings.warn(
-            f"This arm is too weak to hold itself up: held out level, joint {joint} needs "
-            f"{needed[joint]:.3g} N·m against gravity, and its max_torque is "
-            f"{arm.max_torque[joint]:.3g}. It will miss some targets",
-            stacklevel=3,
-        )

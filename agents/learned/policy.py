@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from agents.base import ALL_WELL, Agent, all_finite
+from agents.base import Agent, all_finite
 from agents.learned import history
 from agents.learned.policy_file import ACTIVATIONS, PolicyFile
-from arm_envs.compiled.jit import Array, Record, inlined, kernel, record
+from arm_envs.compiled.jit import ALL_WELL, Array, Record, inlined, kernel, record
+from arm_envs.compiled.small import clip, empty
 
 _RELU, _TANH, _SILU = range(len(ACTIVATIONS))
 _ZERO, _ONE = np.float32(0), np.float32(1)
@@ -15,42 +16,61 @@ _ZERO, _ONE = np.float32(0), np.float32(1)
 
 @inlined
 def _activate(values: Array, size: int, activation: int) -> None:
-    for i in range(size):
+    for i in range(size if activation == _RELU else 0):
+        values[i] = values[i] if values[i] > _ZERO else _ZERO
+    for i in range(size if activation != _RELU else 0):
         x = values[i]
-        if activation == _RELU:
-            values[i] = max(x, _ZERO)
-        else:
-            values[i] = math.tanh(x) if activation == _TANH else x / (_ONE + math.exp(-x))
+        values[i] = math.tanh(x) if activation == _TANH else x / (_ONE + math.exp(-x))
 
 
 @inlined
-def _forward(network: Record, sizes: Array, numbers: Array, values: Array, spare: Array) -> Array:
-    """Run `values` through the layers. `numbers` is each layer's biases, then its weights."""
+def _layer(numbers: Array, values: Array, size: int, out: Array, width: int, active: Array) -> None:
+    """`numbers` starts with the biases, then the weights of each input. Zeros are passed over."""
+    count = 0
+    for i in range(size):
+        active[count] = i
+        count += values[i] != _ZERO
+    for j in range(width):
+        out[j] = numbers[j]
+    for k in range(0, count - 3, 4):  # four at a time, to read and write `out` less often
+        a, b, c, d = active[k], active[k + 1], active[k + 2], active[k + 3]
+        xa, xb, xc, xd = values[a], values[b], values[c], values[d]
+        wa, wb = numbers[(a + 1) * width :], numbers[(b + 1) * width :]
+        wc, wd = numbers[(c + 1) * width :], numbers[(d + 1) * width :]
+        for j in range(width):
+            out[j] = out[j] + xa * wa[j] + xb * wb[j] + xc * wc[j] + xd * wd[j]
+    for k in range(count - count % 4, count):
+        x, weights = values[active[k]], numbers[(active[k] + 1) * width :]
+        for j in range(width):
+            out[j] += x * weights[j]
+
+
+@inlined
+def _forward(network: Record, sizes: Array, numbers: Array, values: Array, active: Array) -> None:
+    """Run row 0 of `values` through the layers, each of which fills the next row."""
     at = 0
     for layer in range(len(sizes) - 1):
-        width = sizes[layer + 1]
-        for j in range(width):
-            spare[j] = numbers[at + j]
-        at += width
-        for i in range(sizes[layer]):
-            value, weights = values[i], numbers[at : at + width]
-            for j in range(width):
-                spare[j] += value * weights[j]
-            at += width
-        values, spare = spare, values
+        size, width = sizes[layer], sizes[layer + 1]
+        _layer(numbers[at:], values[layer], size, values[layer + 1], width, active)
+        at += (size + 1) * width
         if layer < len(sizes) - 2:
-            _activate(values, width, network.activation)
-    return values
+            _activate(values[layer + 1], width, network.activation)
 
 
 @kernel
 def _act(
-    settings: tuple[Array, ...], observations: Array, memory: Array, actions: Array, salt: int
+    settings: tuple[Array, ...],
+    observations: Array,
+    memory: Array,
+    actions: Array,
+    salt: int,
+    start: int,
+    stop: int,
 ) -> int:
     networks, sizes, statistics, numbers = settings
     network, seen, n = networks[0], observations.shape[1], actions.shape[1]
-    values, spare = np.empty(network.widest, np.float32), np.empty(network.widest, np.float32)
-    for row in range(len(observations)):
+    values, active = empty((len(sizes), network.widest), numbers), empty((network.widest,), sizes)
+    for row in range(start, stop):
         observation = observations[row]
         if not all_finite(observation):
             return row
@@ -59,11 +79,12 @@ def _act(
         for i in range(sizes[0]):
             raw = observation[i] if i < seen else memory[row, i - seen]
             scaled = (raw - statistics[0, i]) / statistics[1, i]
-            values[i] = min(max(scaled, -network.clip), network.clip)
-        output = _forward(network, sizes, numbers, values, spare)
+            values[0, i] = clip(scaled, -network.clip, network.clip)
+        _forward(network, sizes, numbers, values, active)
+        output = values[len(sizes) - 1]
         for i in range(n):
             squashed = math.tanh(output[i]) if network.squash else output[i]
-            actions[row, i] = min(max(squashed, -_ONE), _ONE)
+            actions[row, i] = clip(squashed, -1.0, 1.0)
         if network.history:
             history.remember(memory[row, :-1], observation, actions[row])
             memory[row, -1] = 1.0  # the past is filled in
@@ -77,7 +98,7 @@ class Policy(Agent):
         training: its algorithm, recipe, seed, steps, seconds and learning curve.
     """
 
-    _kernel = staticmethod(_act)
+    _kernel = _act
 
     def __init__(self, file: PolicyFile) -> None:
         super().__init__(file.arm)
@@ -88,7 +109,7 @@ class Policy(Agent):
             squash=file.output == "tanh",
             clip=float(file.clip),
             history=file.history,
-            widest=sizes.max(),
+            widest=-(-sizes.max() // 16) * 16,
         )
         layers = zip(file.biases, file.weights, strict=True)
         numbers = [part for bias, weight in layers for part in (bias, weight.T.ravel())]

@@ -16,7 +16,7 @@ from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.formats import parse_json
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task.reach import observation_size
+from arm_envs.task.observation import observation_size
 
 FORMAT = 1
 DESCRIPTION, ARRAYS = "policy.json", "policy.npz"

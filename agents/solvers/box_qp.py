@@ -19,14 +19,14 @@ def solve_box_qp(
     gradient = g + H @ x
     for i in range(n):
         held = (x[i] <= lower[i] and gradient[i] > 0) or (x[i] >= upper[i] and gradient[i] < 0)
-        free[i] = 0.0 if held else 1.0
+        free[i] = 0.0 if held or upper[i] <= lower[i] else 1.0
 
     for _ in range(4 * n + 4):
         for i in range(n):
             factors[i] = free[i] * free * H[i]
             factors[i, i] += 1.0 - free[i]
         factor(factors)
-        step = -1.0 * solve(factors, free * gradient)
+        step = -solve(factors, free * gradient)
 
         share, blocked = 1.0, -1
         for i in range(n):
@@ -42,7 +42,7 @@ def solve_box_qp(
         strongest, released = 1e-12, -1
         for i in range(n):
             inward = gradient[i] if upper[i] - x[i] < x[i] - lower[i] else -gradient[i]
-            if not free[i] and inward > strongest:
+            if not free[i] and inward > strongest and lower[i] < upper[i]:
                 strongest, released = inward, i
         if released < 0:
             break

@@ -7,11 +7,10 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from agents.solvers.directions import COORDINATE, SIGN, fill_directions
+from agents.solvers.directions import fill_coordinates, fill_signs
 from agents.solvers.estimation import Evaluate, project_slopes
 from arm_envs.compiled.jit import Array, compiled
+from arm_envs.compiled.small import empty
 
 ALPHA, GAMMA = 0.602, 0.101
 _SPSA_PATIENCE = 8  # one direction can be flat by chance, so one still step proves nothing
@@ -42,24 +41,30 @@ def descend(
     θ stopped moving before the iteration limit.
     """
     size = len(theta)
-    count = 1 if schedule.simultaneous else size
-    kind, patience = (SIGN, _SPSA_PATIENCE) if schedule.simultaneous else (COORDINATE, 1)
-    directions, gradient, centre = np.empty((count, size)), np.empty((1, size)), np.empty(size)
-    points, values = np.empty((2 * count, size)), np.empty((2 * count, 1))
-    room, still = np.inf, 0
-    for j in range(size):
-        room = min(room, (bounds[1, j] - bounds[0, j]) / 2)
-
+    count, patience = (1, _SPSA_PATIENCE) if schedule.simultaneous else (size, 1)
+    directions, gradient, centre = empty((count, size)), empty((1, size)), empty((size,))
+    points, values, shares, still = (
+        empty((2 * count, size)),
+        empty((2 * count, 1)),
+        empty((size,)),
+        0,
+    )
     for k in range(schedule.iterations):
-        gain = schedule.a / (schedule.A + k + 1.0) ** ALPHA
-        c = min(schedule.c / (k + 1.0) ** GAMMA, room)
-        for j in range(size):
-            centre[j] = min(max(theta[j], bounds[0, j] + c), bounds[1, j] - c)
-        fill_directions(directions, kind, key, k)
+        gain, c = schedule.a / (schedule.A + k + 1.0) ** ALPHA, schedule.c / (k + 1.0) ** GAMMA
+        if schedule.simultaneous:
+            fill_signs(directions, key, k)
+        else:
+            fill_coordinates(directions)
+        for j in range(size):  # a parameter with less room than c is perturbed by less
+            reach = min(c, (bounds[1, j] - bounds[0, j]) / 2)
+            centre[j] = min(max(theta[j], bounds[0, j] + reach), bounds[1, j] - reach)
+            shares[j] = reach / c
+            directions[0 if schedule.simultaneous else j, j] *= shares[j]
         project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
         moved = 0.0
         for j in range(size):
-            updated = min(max(theta[j] - gain * gradient[0, j], bounds[0, j]), bounds[1, j])
+            step = gain * gradient[0, j] / (shares[j] * shares[j])
+            updated = min(max(theta[j] - step, bounds[0, j]), bounds[1, j])
             moved, theta[j] = max(moved, abs(updated - theta[j])), updated
             if k < len(path):
                 path[k, j] = updated

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from arm_envs.compiled.draws import subkey
-from arm_envs.compiled.jit import Array, inlined, kernel
+from arm_envs.compiled.jit import Array, compiled, inlined, kernel
 
 KINDS = ("coordinate", "sign", "orthogonal")
 COORDINATE, SIGN, ORTHOGONAL = range(len(KINDS))
@@ -15,22 +15,40 @@ _DEPENDENT = 1e-10  # a vector that keeps less of its length than this adds no d
 
 @kernel
 def fill_directions(directions: Array, kind: int, key: int, draw: int) -> None:
-    """Fill ΔX with the identity, ±1 entries, or ±1 rows made orthonormal. `draw` numbers it."""
-    stream, attempt = subkey(key, draw), 0
+    """Fill ΔX with one of the `KINDS`. `draw` numbers it."""
+    if kind == COORDINATE:
+        fill_coordinates(directions)
+    elif kind == SIGN:
+        fill_signs(directions, key, draw)
+    else:
+        fill_orthogonal(directions, key, draw)
+
+
+@kernel
+def fill_coordinates(directions: Array) -> None:
     for i in range(len(directions)):
-        if kind == COORDINATE:
-            for j in range(directions.shape[1]):
-                directions[i, j] = i == j
-            continue
-        while True:
-            _fill_signs(directions[i], subkey(stream, attempt))
-            attempt += 1
-            if kind == SIGN or orthogonalize_row(directions, i, True):
-                break
+        for j in range(directions.shape[1]):
+            directions[i, j] = i == j
+
+
+@kernel
+def fill_signs(directions: Array, key: int, draw: int) -> None:
+    for i in range(len(directions)):
+        _fill_row(directions[i], subkey(subkey(key, draw), i))
+
+
+@compiled
+def fill_orthogonal(directions: Array, key: int, draw: int) -> None:
+    """±1 rows made orthonormal. One that adds no direction is drawn again."""
+    done, attempt = 0, 0
+    while done < len(directions):
+        _fill_row(directions[done], subkey(subkey(key, draw), attempt))
+        done += orthogonalize_row(directions, done, True)
+        attempt += 1
 
 
 @inlined
-def _fill_signs(row: Array, key: np.uint64) -> None:
+def _fill_row(row: Array, key: np.uint64) -> None:
     for j in range(len(row)):
         row[j] = 1.0 if subkey(key, j) & np.uint64(1) else -1.0
 

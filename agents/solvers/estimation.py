@@ -8,10 +8,9 @@ in the controllers, and as plain Python, in `agents.gradients`.
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from arm_envs.compiled.jit import Array, inlined, kernel
 from arm_envs.compiled.linalg import add_to_diagonal, factor, substitute
+from arm_envs.compiled.small import empty
 
 Evaluate = Callable[[Any, Array, Array], None]
 
@@ -60,7 +59,7 @@ def project(values: Array, directions: Array, c: float, out: Array) -> None:
 def factor_gram(directions: Array, ridge: float, gram: Array) -> bool:
     """Factor ΔXᵀ·ΔX + ridge·I into `gram`. Returns False if the directions miss a dimension."""
     size = len(gram)
-    diagonal = np.empty(size)
+    diagonal = empty((size,))
     for i in range(size):
         for j in range(i + 1):
             total = 0.0

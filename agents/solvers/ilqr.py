@@ -11,9 +11,18 @@ import numpy as np
 
 from agents.solvers.box_qp import solve_box_qp
 from arm_envs.compiled.jit import Array, Real, Vector, compiled
-from arm_envs.compiled.lanes import WIDTH, lane, spread, with_lane
+from arm_envs.compiled.lanes import WIDTH, lane, maximum, spread, with_lane
 from arm_envs.compiled.linalg import substitute
-from arm_envs.compiled.small import assign, by_lane, clip, transposed, view, zero_matrix, zeros_like
+from arm_envs.compiled.small import (
+    assign,
+    by_lane,
+    clip,
+    copy,
+    transposed,
+    view,
+    zero_matrix,
+    zeros_like,
+)
 
 # Tried all at once, one to a lane. A majorising Hessian gives short steps, so some overshoot.
 _STEP_SIZES = (2.0, 1.4, 1.0, 0.65, 0.4, 0.2, 0.08, 0.02)
@@ -21,7 +30,7 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
 
 
 class Problem(NamedTuple):
-    """Compiled functions whose first argument is `data`. `step` and `cost` also run on lanes."""
+    """Compiled functions whose first argument is `data`. `step` and `cost` run on lanes."""
 
     step: Callable[..., Vector]  # (data, x, u) -> next x
     linearize: Callable[..., None]  # (data, stages): fill in every A and B
@@ -40,8 +49,8 @@ def stage_type(states: int, controls: int) -> np.dtype[np.void]:
         "B": (states, controls),
         "offset": (controls,),  # the improved control is control + offset + gain·(x - state)
         "gain": (controls, states),
-        "trial_states": (states, WIDTH),
-        "trial_controls": (controls, WIDTH),
+        "trial_states": (len(_STEP_SIZES) // WIDTH, states, WIDTH),
+        "trial_controls": (len(_STEP_SIZES) // WIDTH, controls, WIDTH),
     }
     return np.dtype([(name, float, shape) for name, shape in shapes.items()], align=True)
 
@@ -62,7 +71,7 @@ def optimize(
         if moved:
             damping = damping / 5.0 if damping > _LEAST_DAMPING else 0.0
         else:
-            damping = max(10.0 * damping, 10.0 * _LEAST_DAMPING)
+            damping = 10.0 * maximum(damping, _LEAST_DAMPING)
             if damping > _MOST_DAMPING:
                 break
     return cost, False
@@ -95,7 +104,7 @@ def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
         Quu += weighted @ B
         Qux = weighted @ A
 
-        damped = 1.0 * Quu
+        damped = copy(Quu)
         for i in range(len(u)):
             damped[i, i] *= 1.0 + damping
         k = solve_box_qp(damped, Qu, problem.lower - u, problem.upper - u, factors, free)
@@ -105,34 +114,35 @@ def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
         substitute(factors, K)
 
         expected -= k @ (Qu + 0.5 * (Quu @ k))
-        assign(Vx, Vx @ A + (Qu + Quu @ k) @ K + k @ Qux)
+        Vx = Vx @ A + (Qu + Quu @ k) @ K + k @ Qux
         curvature = transposed(A) @ Vxx @ A + transposed(K) @ (Quu @ K + 2.0 * Qux)
-        assign(Vxx, 0.5 * (curvature + transposed(curvature)))
+        Vxx = 0.5 * (curvature + transposed(curvature))
     return expected
 
 
 @compiled
 def line_search(problem: Problem, stages: Array, cost: float) -> float:
     """Roll out every step size, and adopt the best if it beats `cost`. Returns the cost kept."""
-    sizes, costs, last = spread(0.0), spread(0.0), len(stages) - 2
-    for k in range(WIDTH):
-        sizes = with_lane(sizes, k, _STEP_SIZES[k])
-    x = spread(1.0) * view(stages[0].state)
-    for t in range(last + 1):
-        stage = stages[t]
-        feedback = view(stage.gain) @ (x - view(stage.state))
-        u = view(stage.control) + sizes * view(stage.offset) + feedback
-        u = clip(u, problem.lower, problem.upper)
-        assign(x, problem.step(problem.data, x, u))
-        costs += problem.cost(problem.data, x, u, t == last)
-        assign(view(stage.trial_controls), by_lane(u))
-        assign(view(stages[t + 1].trial_states), by_lane(x))
+    best, last = -1, len(stages) - 2
+    for first in range(0, len(_STEP_SIZES), WIDTH):
+        sizes, costs, x = spread(0.0), spread(0.0), spread(view(stages[0].state))
+        for k in range(WIDTH):
+            sizes = with_lane(sizes, k, _STEP_SIZES[first + k])
+        for t in range(last + 1):
+            stage = stages[t]
+            feedback = view(stage.gain) @ (x - view(stage.state))
+            u = view(stage.control) + sizes * view(stage.offset) + feedback
+            u = clip(u, problem.lower, problem.upper)
+            x = problem.step(problem.data, x, u)
+            costs += problem.cost(problem.data, x, u, t == last)
+            assign(view(stage.trial_controls)[first // WIDTH], by_lane(u))
+            assign(view(stages[t + 1].trial_states)[first // WIDTH], by_lane(x))
+        for k in range(WIDTH):
+            if lane(costs, k) < cost:
+                best, cost = first + k, lane(costs, k)
 
-    best = -1
-    for k in range(WIDTH):
-        if lane(costs, k) < cost:
-            best, cost = k, lane(costs, k)
+    group, k = best // WIDTH, best % WIDTH
     for t in range(last + 1 if best >= 0 else 0):
-        assign(view(stages[t].control), transposed(view(stages[t].trial_controls))[best])
-        assign(view(stages[t + 1].state), transposed(view(stages[t + 1].trial_states))[best])
+        assign(view(stages[t].control), transposed(view(stages[t].trial_controls)[group])[k])
+        assign(view(stages[t + 1].state), transposed(view(stages[t + 1].trial_states)[group])[k])
     return cost

@@ -2,7 +2,7 @@
 
 from arm_envs.compiled.jit import Matrix, compiled, inlined
 from arm_envs.compiled.linalg import add_to_diagonal, eliminate, factor, substitute
-from arm_envs.compiled.small import assign, transposed
+from arm_envs.compiled.small import assign, copy, transposed, zeros_like
 
 _MAX_DOUBLINGS = 40
 
@@ -14,12 +14,12 @@ def regulator(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, K: Matrix) -> None:
     u = -K·x minimises Σ xᵀQx + uᵀRu under x' = Ax + Bu. P is found by structured doubling: each
     pass doubles the horizon of the Riccati recursion, so six passes do the work of 64.
     """
-    factors, steer = 1.0 * R, transposed(B)
+    factors, steer = copy(R), transposed(B)
     factor(factors)
     substitute(factors, steer)
-    motion, reach, P = 1.0 * A, B @ steer, 1.0 * Q
+    motion, reach, P = copy(A), B @ steer, copy(Q)
     for _ in range(_MAX_DOUBLINGS):
-        inverse, coupling = 0.0 * A, reach @ P
+        inverse, coupling = zeros_like(A), reach @ P
         add_to_diagonal(inverse, 1.0)
         add_to_diagonal(coupling, 1.0)
         eliminate(coupling, inverse)
@@ -29,7 +29,7 @@ def regulator(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, K: Matrix) -> None:
         if _negligible(growth, P):
             break
         reach += motion @ (inverse @ reach) @ backward
-        assign(motion, motion @ forward)
+        motion = motion @ forward
 
     weighted = transposed(B) @ P
     factors = R + weighted @ B

@@ -5,10 +5,10 @@ import math
 from numpy.polynomial import Chebyshev, Polynomial
 
 from arm_envs.compiled.jit import Real, Vector, inlined
-from arm_envs.compiled.lanes import fma, negate_if_odd, rint
-from arm_envs.compiled.small import zeros_like
+from arm_envs.compiled.lanes import constant, fma, negate_if_odd, polynomial, rint
 
 _PI_REMAINDER = 1.2246467991473532e-16  # π - float(π)
+_NO_FRACTIONS = 1.5 * 2**52  # adding this rounds to a whole number
 
 
 def _series(offset: int, terms: int) -> tuple[float, ...]:
@@ -28,35 +28,18 @@ _COSINE, _SINE = _series(0, terms=9), _series(1, terms=8)
 
 
 @inlined
-def cos_sin(angles: Vector) -> tuple[Vector, Vector]:
+def cos_sin(angles: Vector | Real) -> tuple[Vector | Real, Vector | Real]:
     """Cosines and sines, to within 1e-15 for angles of up to 1e12 rad."""
-    cos, sin = zeros_like(angles), zeros_like(angles)
-    for i in range(len(angles)):
-        half_turns = rint(angles[i] * (1.0 / math.pi))
-        rest = fma(half_turns, -_PI_REMAINDER, fma(half_turns, -math.pi, angles[i]))
-        square = rest * rest
-        cos[i] = negate_if_odd(_polynomial(_COSINE, square), half_turns)
-        sin[i] = negate_if_odd(rest * _polynomial(_SINE, square), half_turns)
+    rounded = constant(fma(angles, 1.0 / math.pi, _NO_FRACTIONS))
+    half_turns = rounded - _NO_FRACTIONS
+    rest = fma(half_turns, -_PI_REMAINDER, fma(half_turns, -math.pi, angles))
+    square = rest * rest
+    cos = negate_if_odd(polynomial(_COSINE, square), rounded)
+    sin = negate_if_odd(rest * polynomial(_SINE, square), rounded)
     return cos, sin
 
 
 @inlined
-def _polynomial(coefficients: tuple[float, ...], x: Real) -> Real:
-    value = fma(coefficients[0], x, coefficients[1])
-    for k in range(2, len(coefficients)):
-        value = fma(value, x, coefficients[k])
-    return value
-
-
-@inlined
-def wrap_angle(angle: Real) -> Real:
-    """The same direction, in [-π, π]."""
-    return angle - math.tau * rint(angle * (1.0 / math.tau))
-
-
-@inlined
-def wrap(angles: Vector) -> Vector:
-    wrapped = zeros_like(angles)
-    for i in range(len(angles)):
-        wrapped[i] = wrap_angle(angles[i])
-    return wrapped
+def wrap(angles: Vector | Real) -> Vector | Real:
+    """The same directions, in [-π, π]."""
+    return angles - math.tau * rint(angles * (1.0 / math.tau))

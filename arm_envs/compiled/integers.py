@@ -28,3 +28,9 @@ def fetch_max(counters: Array, index: int, value: int) -> int:
     before = int(counters[index])
     counters[index] = max(before, value)
     return before
+
+
+@primitive
+def peek(counters: Array, index: int) -> int:
+    """Read a counter in a loop that waits for it, which the processor is told."""
+    return int(counters[index])

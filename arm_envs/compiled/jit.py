@@ -13,6 +13,7 @@ from arm_envs.compiled.backend.primitives import PRIMITIVES
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 PLAIN = bool(numba.config.DISABLE_JIT)
+ALL_WELL = -1  # what a kernel returns in place of the row that failed
 
 # Names for the types of compiled code, for readers: Numba infers the real ones.
 Real = Any  # a float, or one float for each SIMD lane
@@ -21,6 +22,7 @@ Vector = Any  # a small array of Reals
 Matrix = Any  # a two-dimensional one
 Record = Any  # one element of a structured array
 Array = np.ndarray[Any, Any]
+Floats = np.ndarray[Any, np.dtype[np.float64]]
 
 
 def inlined(function: Function) -> Function:
@@ -89,13 +91,6 @@ def _with_attributes(value: Any) -> Any:
         return tuple(map(_with_attributes, value))
     is_structured = isinstance(value, np.ndarray) and value.dtype.names
     return value.view(np.recarray) if is_structured else value
-
-
-def entry_point(function: Any, *examples: Any) -> Any:
-    return function.entry(*examples)
-
-
-lean_kernel = kernel
 
 
 def record(**fields: Any) -> Array:

@@ -7,10 +7,12 @@ The functions here take any of them, and small arrays of them. A flag is a numbe
 As plain Python, lanes are one float, and a dual is a complex number with a tiny imaginary part.
 """
 
+import functools
+
 import numpy as np
 
 from arm_envs.compiled.backend import number_types
-from arm_envs.compiled.jit import PLAIN, Array, Real, primitive
+from arm_envs.compiled.jit import PLAIN, Array, Real, inlined, primitive
 
 WIDTH = 1 if PLAIN else number_types.WIDTH
 _TINY = 1e-100
@@ -36,6 +38,12 @@ def rint(x: Real) -> Real:
 def fma(a: Real, b: Real, c: Real) -> Real:
     """a·b + c, which machine code rounds once."""
     return a * b + c
+
+
+@primitive
+def polynomial(coefficients: tuple[float, ...], x: Real) -> Real:
+    """With the highest power's coefficient first."""
+    return functools.reduce(lambda value, coefficient: value * x + coefficient, coefficients)
 
 
 @primitive
@@ -65,7 +73,7 @@ def maximum(a: Real, b: Real) -> Real:
 
 @primitive
 def negate_if_odd(value: Real, whole: Real) -> Real:
-    """value·(-1)^whole, for a whole number below 2⁵¹."""
+    """value·(-1)^whole, for a whole number from 2⁵² to 2⁵³."""
     return value * (1 - 2 * (np.real(whole) % 2))
 
 
@@ -88,8 +96,20 @@ def with_lane(lanes: Real, index: int, value: float) -> Real:
 
 
 @primitive
+def first_lane(flag: Real) -> int:
+    """The first lane in which the flag is raised, or WIDTH if there is none."""
+    return 0 if flag.real > 0 else WIDTH
+
+
+@inlined
 def any_lane(flag: Real) -> bool:
-    return bool(flag.real > 0)
+    return first_lane(flag) < WIDTH
+
+
+@inlined
+def lanes_for(rows: int) -> int:
+    """How many of so many rows fit in the lanes."""
+    return rows if rows < WIDTH else WIDTH
 
 
 @primitive
@@ -107,6 +127,12 @@ def write_lanes(field: Array, lanes: Real) -> None:
 def dual(value: Real, slope: Real) -> Real:
     """A number that carries its derivative."""
     return np.complex128(value, _TINY * slope)
+
+
+@primitive
+def constant(number: Real) -> Real:
+    """The same number, with no derivative."""
+    return np.real(number)
 
 
 @primitive

@@ -1,7 +1,7 @@
 """Linear systems on small arrays."""
 
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
-from arm_envs.compiled.small import copy
+from arm_envs.compiled.small import copy, zeros_like
 
 
 @inlined
@@ -39,6 +39,16 @@ def solve(factors: Matrix, right: Vector) -> Vector:
     solution = copy(right)
     substitute(factors, solution)
     return solution
+
+
+@inlined
+def inverse(matrix: Matrix) -> Matrix:
+    """Of a positive definite matrix."""
+    factors, result = copy(matrix), zeros_like(matrix)
+    factor(factors)
+    add_to_diagonal(result, 1.0)
+    substitute(factors, result)
+    return result
 
 
 @inlined

@@ -5,7 +5,7 @@ They have `len`, indexing, `+ - * /` with each other and with numbers, `abs` and
 from other small arrays, and at the root from the array fields of a record (`view`).
 
 As plain Python they are NumPy arrays. Compiled, indices are neither checked nor counted from the
-end, and there are no slices.
+end, there are no slices, and a function returns a copy, never a view.
 """
 
 from typing import Any
@@ -25,8 +25,14 @@ def view(field: Array) -> Vector:
 
 @primitive
 def optional(record: Record, name: str) -> Any:
-    """A record's field, or None. Where a function is given None, its code for the field is gone."""
+    """A record's field, or None. A function's `is None` on it is decided at compile time."""
     return getattr(record, name, None)
+
+
+@primitive
+def copy_record(target: Record, source: Record) -> None:
+    for name in source.dtype.names:
+        target[name] = source[name]
 
 
 @primitive
@@ -61,6 +67,12 @@ def join(*parts: Vector | Real) -> Vector:
 def halves(whole: Vector) -> tuple[Vector, Vector]:
     """Views of a vector's two halves: q and q̇ of a state."""
     return whole[: len(whole) // 2], whole[len(whole) // 2 :]
+
+
+@primitive
+def window(values: Array | Vector, start: int, like: Vector) -> Vector:
+    """A view in `like`'s shape, from `start` on, of a small or a contiguous 1-D float array."""
+    return values.reshape(-1)[start : start + like.size].reshape(like.shape)
 
 
 @primitive
@@ -111,6 +123,23 @@ def store_rows(array: Array, first: int, count: int, start: int, vectors: Vector
     for k in range(count):
         for i in range(len(vectors)):
             array[unsigned(first + k), unsigned(start + i)] = by_lane(vectors)[i, k]
+
+
+@primitive
+def load_flat(array: Array, first: int, count: int, like: Vector) -> Vector:
+    """As `load_rows`, of whole rows that lie one after the other in a contiguous 1-D array."""
+    return array[first * len(like) :][: len(like)].astype(float)
+
+
+@primitive
+def store_flat(array: Array, first: int, count: int, vectors: Vector) -> None:
+    array[first * len(vectors) :][: len(vectors)] = vectors
+
+
+@primitive
+def store_column(array: Array, first: int, count: int, vectors: Vector) -> None:
+    """Write the first `count` lanes of vector i along row i of a contiguous 2-D array."""
+    array[: len(vectors), first] = vectors
 
 
 @inlined

@@ -28,17 +28,20 @@ class Camera:
         self._trails: list[deque[Array]] = [
             deque(maxlen=_TRAIL_STEPS) for _ in range(simulation.rows)
         ]
-        self._actions = np.zeros_like(simulation.actions)
+        self._actions = np.zeros((simulation.rows, simulation.arm.n_links))
         self._window: Window | None = None
 
-    def follow(self, restarted: Iterable[int] = (), moved: bool = True) -> None:
+    def follow(self, actions: Array | None, restarted: Iterable[int] = ()) -> None:
         """Take note of a step or a reset, and in `human` mode show it."""
-        if moved:
-            self._actions = np.clip(self._simulation.actions, -1, 1)
+        if moved := actions is not None:
+            driven = self._simulation.arm.max_torque > 0
+            self._actions = (
+                np.clip(actions.reshape(self._actions.shape), -1, 1, dtype=float) * driven
+            )
         for row in restarted:
             self._trails[row].clear()
             self._actions[row] = 0.0
-        hands = self._simulation.arm.hand(self._simulation.episodes["q"])
+        hands = self._simulation.arm.hand(self._simulation.get("q"))
         for trail, hand in zip(self._trails, hands, strict=True):
             if moved or not trail:
                 trail.append(hand)
@@ -47,16 +50,16 @@ class Camera:
 
     def scene(self, row: int) -> Scene:
         simulation = self._simulation
-        episode = simulation.episodes[row]
+        episode = {name: simulation.get(name, row) for name in ("q", "target", "steps", "streak")}
         payload, *force = simulation.loads(row)
         return Scene(
             joints=simulation.arm.joints(episode["q"]),
-            target=episode["target"].copy(),
+            target=episode["target"],
             reach=simulation.arm.reach,
             tolerance=simulation.tolerance,
             trail=np.reshape(self._trails[row], (-1, 2)),
             action=self._actions[row].copy(),
-            time=episode["steps"] * simulation.dt,
+            time=float(episode["steps"]) * simulation.dt,
             success=bool(episode["streak"] >= reach.HOLD_STEPS),
             payload=payload,
             force=np.array(force),

@@ -15,7 +15,7 @@ from arm_envs.envs.camera import Camera
 from arm_envs.envs.spec import StorableSpec
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
-from arm_envs.task import reach
+from arm_envs.task.observation import MAX_SPEED, MAX_TARGET
 from arm_envs.task.simulation import Simulation
 
 STOCK_ARMS = {"two_link": TWO_LINK, "three_link": THREE_LINK}
@@ -27,8 +27,8 @@ _KEYWORDS = ["arm", "render_mode", *(Simulation.__init__.__kwdefaults__ or {})]
 
 def spaces(arm: Arm) -> tuple[Box, Box]:
     """One arm's observation and action spaces."""
-    n, far = arm.n_links, (reach.MAX_TARGET + 1) * arm.reach
-    high = np.array([1.0] * 2 * n + [reach.MAX_SPEED] * n + [far] * 4, np.float32)
+    n, far = arm.n_links, (MAX_TARGET + 1) * arm.reach
+    high = np.array([1.0] * 2 * n + [MAX_SPEED] * n + [far] * 4, np.float32)
     return Box(-high, high), Box(-1, 1, (n,), np.float32)
 
 
@@ -39,7 +39,7 @@ class StateProperty(property):
 def _state(field: str, doc: str) -> property:
     def get(env: "ReachBase") -> Array:
         # A copy that refuses writes, so that `env.q[0] = 1` fails instead of doing nothing.
-        value: Array = env._simulation.episodes[field][env._rows].copy()
+        value: Array = env._simulation.get(field, env._row)
         value.flags.writeable = False
         return value
 
@@ -61,7 +61,7 @@ def fixed(name: str, doc: str) -> Any:
 class ReachBase:
     """The state is the true one, free of sensor noise. Assign to an attribute to change it."""
 
-    _rows: int | slice
+    _row: int | None  # the only one, or None for a vector
     metadata: dict[str, Any]
     _camera: Camera | None = None
     _spec: EnvSpec | None = None
@@ -122,7 +122,8 @@ class ReachBase:
 
     def observe(self) -> Any:
         """The observation as things are now, such as after assigning to `target`."""
-        return self._present(self._simulation.look()[0][self._rows])
+        observations = self._simulation.look()[0]
+        return self._present(observations if self._row is None else observations[self._row])
 
     def _present(self, observations: Array) -> Any:
         """The observations in the form of the observation space."""
@@ -144,5 +145,9 @@ def _as_arm(given: Any) -> Arm:
     return given
 
 
-def action_error(action: Any, shape: tuple[int, ...]) -> ValueError:
-    return ValueError(f"The action must have the shape {shape}; got {np.shape(action)}")
+def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
+    """As a flat, contiguous array of float32 or float64."""
+    array = checks.real_array("The action", actions)
+    if array.shape != shape:
+        raise ValueError(f"The action must have the shape {shape}; got {array.shape}")
+    return (array if array.dtype in (np.float32, np.float64) else array.astype(float)).ravel()

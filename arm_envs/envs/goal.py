@@ -12,7 +12,7 @@ from arm_envs.compiled.jit import Array
 from arm_envs.envs.common import ReachBase
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
-from arm_envs.task import kernels, reach
+from arm_envs.task import batch, reach
 
 
 def split_goals(flat: Array) -> dict[str, Array]:
@@ -47,7 +47,7 @@ class _Goals(ReachBase):
         """
         gap = _gap(achieved_goal, desired_goal)
         task = self._simulation.task.view(np.recarray)[0]
-        reward = reach.distance_reward(task, np.hypot(gap[..., 0], gap[..., 1]))  # type: ignore[arg-type]
+        reward = reach.distance_reward(task, np.hypot(gap[..., 0], gap[..., 1]))
         if info is None or isinstance(info, Mapping):
             return reward + (info or {}).get("reward_effort", 0.0)
         return reward + np.array([each.get("reward_effort", 0.0) for each in info])
@@ -85,7 +85,8 @@ class GoalEnv(_Goals, ReachEnv):
         self.observation_space = self._single_space(self.observation_space)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        goals, _, terminated, truncated, info = super().step(action)
+        observation, _, terminated, truncated, info = super().step(action)
+        goals = split_goals(observation)
         info["reward_distance"] = float(self._distance_reward(goals))
         return goals, info["reward_distance"] + info["reward_effort"], terminated, truncated, info
 
@@ -93,8 +94,8 @@ class GoalEnv(_Goals, ReachEnv):
 class GoalVectorEnv(_Goals, ReachVectorEnv):
     """`ReachVectorEnv` with `observation`, `achieved_goal` and `desired_goal`."""
 
-    def _advance(self) -> tuple[Array, Array, Array]:
-        observations, scores, flags = super()._advance()
-        scores[kernels.DISTANCE_REWARD] = self._distance_reward(split_goals(observations))
-        scores[kernels.REWARD] = scores[kernels.DISTANCE_REWARD] + scores[kernels.EFFORT_REWARD]
+    def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
+        observations, scores, flags = super()._advance(actions)
+        scores[batch.DISTANCE_REWARD] = self._distance_reward(split_goals(observations))
+        scores[batch.REWARD] = scores[batch.DISTANCE_REWARD] + scores[batch.EFFORT_REWARD]
         return observations, scores, flags

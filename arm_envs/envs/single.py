@@ -1,21 +1,24 @@
 """One arm as a `gymnasium.Env`."""
 
+import struct
 from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from arm_envs import checks
-from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, action_error
+from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, checked_actions
 from arm_envs.mechanics.arm import Arm
+
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_unpack = struct.Struct("4d2?").unpack
 
 
 class ReachEnv(ReachBase, gym.Env[Any, Any]):
     """A torque-driven arm reaches for a target. docs/environments.md has the rules and options."""
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
-    _rows = 0
+    _row = 0
 
     def __init__(
         self,
@@ -24,8 +27,20 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         **task: Any,
     ) -> None:
         self.observation_space, self.action_space = self._set_up(arm, render_mode, task, 1)
-        self._outputs = self._simulation.new_outputs()
+        self._make_room()
         self._action_shape = (self.arm.n_links,)
+
+    def _make_room(self) -> None:
+        """The scores and the flags are views of bytes, which Python reads quickest."""
+        self._observation = np.empty(self._simulation.observation_size, np.float32)
+        scores, flags = self._simulation.new_outputs()
+        self._outputs = bytearray(scores.nbytes + flags.nbytes)
+        self._scores = np.ndarray(scores.shape, scores.dtype, self._outputs)
+        self._flags = np.ndarray(flags.shape, flags.dtype, self._outputs, scores.nbytes)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._make_room()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -35,30 +50,30 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         super().reset(seed=None if seed is None else int(seed))
         observations, distances = self._simulation.look()
         if self._camera:
-            self._camera.follow(restarted=rows)
+            self._camera.follow(None, rows)
         return self._present(observations[0]), {"distance": distances.item(), **RESET_INFO}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         simulation = self._simulation
         if not simulation.started:
             raise gym.error.ResetNeeded("Call reset() before step()")
-        if type(action) is not np.ndarray or action.dtype.kind != "f":
-            action = checks.real_array("The action", action)
-        if action.shape != self._action_shape:
-            raise action_error(action, self._action_shape)
-        simulation.actions[0] = action
-        simulation.step(self._outputs)
-        observations, scores, flags = self._outputs
-        reward, distance, distance_reward, effort_reward = scores.ravel().tolist()
+        if (
+            type(action) is not np.ndarray
+            or (action.dtype is not _FLOAT32 and action.dtype is not _FLOAT64)
+            or action.shape != self._action_shape
+        ):
+            action = checked_actions(action, self._action_shape)
+        simulation.step(action.ravel(), self._observation, self._scores, self._flags)
+        reward, distance, distance_reward, effort_reward, success, _ = _unpack(self._outputs)
         info = {
             "distance": distance,
             "reward_distance": distance_reward,
             "reward_effort": effort_reward,
-            "is_success": flags.item(0),
+            "is_success": success,
         }
         if self._camera:
-            self._camera.follow()
-        return self._present(observations[0].copy()), reward, False, False, info
+            self._camera.follow(action)
+        return self._observation.copy(), reward, False, False, info
 
     def render(self) -> Any:
         frames = self._camera and self._camera.render()

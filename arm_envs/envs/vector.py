@@ -11,12 +11,12 @@ from gymnasium.vector.utils import batch_space
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
-from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, action_error, fixed
+from arm_envs.compiled.threads import MAX_THREADS, available_cores
+from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, checked_actions, fixed
 from arm_envs.envs.rows import OWN_METHODS, Rows
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task import kernels
+from arm_envs.task import batch
 from arm_envs.task.simulation import NO_LIMIT
-from arm_envs.task.threads import MAX_THREADS, available_cores
 
 MAX_ENVS = 2**24
 
@@ -25,7 +25,7 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
     """Behaves as `SyncVectorEnv` over `ReachEnv`s. `q`, `dq` and `target` have a row for each."""
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
-    _rows = slice(None)
+    _row = None
 
     max_episode_steps = fixed("max_episode_steps", "The step that truncates an episode, or None.")
     num_threads = fixed("num_threads", "The most threads that a step uses.")
@@ -46,16 +46,17 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         limit = NO_LIMIT if max_episode_steps in (None, -1) else max_episode_steps
         threads = min(available_cores(), MAX_THREADS) if num_threads is None else num_threads
         self.autoreset_mode = autoreset_mode
-        batch = (
+        sizes = (
             self.num_envs,
             checks.integer("max_episode_steps", limit, 1, NO_LIMIT),
             checks.integer("num_threads", threads, 1, MAX_THREADS),
         )
-        observation_space, action_space = self._set_up(arm, render_mode, task, *batch)
+        observation_space, action_space = self._set_up(arm, render_mode, task, *sizes)
         self.single_observation_space = self._single_space(observation_space)
         self.single_action_space = action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(action_space, self.num_envs)
+        self._action_shape = (self.num_envs, self.arm.n_links)
         self._finished: Array = np.arange(0)  # rows that were truncated and still await their reset
 
     @property
@@ -83,20 +84,20 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         self._finished = self._finished[~mask[self._finished]]
         observations, distances = self._simulation.look()
         if self._camera:
-            self._camera.follow(restarted=rows, moved=False)
+            self._camera.follow(None, rows)
         info = {"distance": distances} | {key: np.array(value) for key, value in RESET_INFO.items()}
         return self._present(observations), _only(info, mask)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
-        self._load(actions)
-        observations, scores, flags = self._advance()
+        actions = self._checked_actions(actions)
+        observations, scores, flags = self._advance(actions)
         info = {
-            "distance": scores[kernels.DISTANCE],
-            "reward_distance": scores[kernels.DISTANCE_REWARD],
-            "reward_effort": scores[kernels.EFFORT_REWARD],
-            "is_success": flags[kernels.SUCCESS],
+            "distance": scores[batch.DISTANCE],
+            "reward_distance": scores[batch.DISTANCE_REWARD],
+            "reward_effort": scores[batch.EFFORT_REWARD],
+            "is_success": flags[batch.SUCCESS],
         }
-        rewards, truncated = scores[kernels.REWARD], flags[kernels.TRUNCATED]
+        rewards, truncated = scores[batch.REWARD], flags[batch.TRUNCATED]
         present = np.empty((len(info), self.num_envs), bool)
         present.fill(True)
         info["_distance"], info["_reward_distance"] = present[0], present[1]
@@ -114,7 +115,7 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         if len(restarted):
             self._restart(restarted, observations, info)
         if self._camera:
-            self._camera.follow(restarted)
+            self._camera.follow(actions, restarted)
         return self._present(observations), rewards, np.zeros(self.num_envs, bool), truncated, info
 
     def render(self) -> Any:
@@ -145,12 +146,14 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
     def _single_space(self, flat: Box) -> gym.Space[Any]:
         return flat
 
-    def _advance(self) -> tuple[Array, Array, Array]:
-        outputs = self._simulation.new_outputs()
-        self._simulation.step(outputs)
-        return outputs
+    def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
+        simulation = self._simulation
+        observations = np.empty((self.num_envs, simulation.observation_size), np.float32)
+        scores, flags = simulation.new_outputs()
+        simulation.step(actions, observations.ravel(), scores, flags)
+        return observations, scores, flags
 
-    def _load(self, actions: Any) -> None:
+    def _checked_actions(self, actions: Any) -> Array:
         if not self._simulation.started:
             raise gym.error.ResetNeeded("Call reset() before step()")
         if len(self._finished) and self._autoreset is AutoresetMode.DISABLED:
@@ -158,10 +161,7 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
                 f"The episode in row {self._finished[0]} is over and autoreset is disabled: "
                 "call reset(options={'reset_mask': truncated})"
             )
-        actions, buffer = checks.real_array("The action", actions), self._simulation.actions
-        if actions.shape != buffer.shape:
-            raise action_error(actions, buffer.shape)
-        buffer[:] = actions
+        return checked_actions(actions, self._action_shape)
 
     def _checked_mask(self, mask: Any) -> Array:
         mask = np.asarray(mask)

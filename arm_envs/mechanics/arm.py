@@ -1,6 +1,5 @@
 """`Arm`: the mechanics as a NumPy interface."""
 
-import math
 from functools import cached_property
 from typing import Any
 
@@ -8,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from arm_envs import checks
-from arm_envs.compiled.jit import record
+from arm_envs.compiled.jit import Floats, record
 from arm_envs.mechanics import batches, mjcf
-from arm_envs.mechanics.parameters import per_link_values, time_step
-
-Floats = NDArray[np.float64]
+from arm_envs.mechanics.calls import Calls, as_rows, batch_shape, calls_for
+from arm_envs.mechanics.parameters import UNUSED, per_link_values, time_step
 
 
 class Arm:
@@ -26,12 +24,15 @@ class Arm:
     Args:
         lengths: m.
         masses: kg.
-        max_torque: N·m, each motor's limit.
+        max_torque: N·m, each motor's limit. 0 is a passive joint.
         damping: N·m·s, b.
         gravity: m/s², along -y. 0 is a table top.
-        com: m along each link to its centre of mass. By default the middle.
+        com: m along each link to its centre of mass, which may lie off it. By default halfway.
         inertias: kg·m², about the centres of mass. By default a uniform rod's.
         armature: kg·m², rotor inertia, added to M's diagonal.
+        friction: N·m of dry friction. A joint under less torque than this stays put.
+        min_angle, max_angle: rad, hard stops. None, or an infinite angle, is no stop.
+        com_offset: m from each link's axis to its centre of mass, positive to the left.
     """
 
     lengths: Floats
@@ -42,7 +43,14 @@ class Arm:
     com: Floats
     inertias: Floats
     armature: Floats
+    friction: Floats
+    min_angle: Floats
+    max_angle: Floats
+    com_offset: Floats
     _record: NDArray[Any]
+    _has_stops: bool
+    _has_contacts: bool  # friction or stops
+    _calls: Calls
 
     def __init__(
         self,
@@ -54,14 +62,23 @@ class Arm:
         com: ArrayLike | None = None,
         inertias: ArrayLike | None = None,
         armature: ArrayLike = 0.0,
+        friction: ArrayLike = 0.0,
+        min_angle: Any = None,
+        max_angle: Any = None,
+        com_offset: ArrayLike = 0.0,
     ) -> None:
         given = {"lengths": lengths, "masses": masses, "max_torque": max_torque}
         given |= {"damping": damping, "armature": armature}
-        arrays = per_link_values({**given, "com": com, "inertias": inertias})
+        added = {"friction": friction, "min_angle": min_angle, "max_angle": max_angle}
+        added["com_offset"] = com_offset
+        arrays = per_link_values({**given, "com": com, "inertias": inertias, **added})
         # An array over bytes can never be made writable again.
         values: dict[str, Any] = {name: np.frombuffer(a.tobytes()) for name, a in arrays.items()}
         values["gravity"] = checks.number("gravity", gravity, 0)
-        self.__dict__.update(values, _record=record(**values))
+        stops = bool(np.isfinite([values["min_angle"], values["max_angle"]]).any())
+        contacts = stops or bool(values["friction"].any())
+        self.__dict__.update(values, _record=record(**values), _has_stops=stops)
+        self.__dict__.update(_has_contacts=contacts, _calls=calls_for(self.n_links, contacts))
 
     @property
     def n_links(self) -> int:
@@ -75,7 +92,7 @@ class Arm:
 
     def hand(self, q: ArrayLike) -> Floats:
         """The hand's position in m, (2,)."""
-        return self._run(batches.hand_and_jacobian, (2 + 2 * self.n_links,), q=q)[..., :2].copy()
+        return self._calls.hand(self._record, (q,))
 
     def joints(self, q: ArrayLike) -> Floats:
         """The base, each later joint and the hand in m, (n + 1, 2)."""
@@ -93,8 +110,7 @@ class Arm:
 
     def jacobian(self, q: ArrayLike) -> Floats:
         """J in m, (2, n): the hand's velocity is J·q̇."""
-        flat = self._run(batches.hand_and_jacobian, (2 + 2 * self.n_links,), q=q)[..., 2:]
-        return flat.reshape(*flat.shape[:-1], 2, self.n_links).copy()
+        return self._calls.jacobian(self._record, (q,))
 
     def spatial_jacobian(self, q: ArrayLike, com: int | None = None) -> Floats:
         """(6, n), rows vx vy vz ωx ωy ωz, of the hand or of link `com`'s centre (from 0)."""
@@ -113,8 +129,7 @@ class Arm:
 
     def mass_matrix(self, q: ArrayLike) -> Floats:
         """M in kg·m², (n, n)."""
-        mass = self._run(batches.mass_matrix, (self.n_links, self.n_links), q=q)
-        return (mass + mass.swapaxes(-1, -2)) / 2  # symmetric to the last bit
+        return self._calls.mass_matrix(self._record, (q,))
 
     def coriolis(self, q: ArrayLike, dq: ArrayLike) -> Floats:
         """C in N·m, (n,): the Coriolis and centrifugal torques."""
@@ -122,15 +137,15 @@ class Arm:
 
     def gravity_torque(self, q: ArrayLike) -> Floats:
         """g in N·m, (n,): the torque that holds the arm."""
-        return self.inverse_dynamics(q, np.zeros(self.n_links), np.zeros(self.n_links))
+        return self._calls.gravity_torque(self._record, (q,))
 
     def acceleration(self, q: ArrayLike, dq: ArrayLike, u: ArrayLike) -> Floats:
-        """q̈ in rad/s², (n,), with damping. The torque `u` is not clipped."""
-        return self._run(batches.acceleration, (self.n_links,), q=q, dq=dq, u=u)
+        """q̈ in rad/s², (n,), with damping, friction and stops. The torque `u` is not clipped."""
+        return self._calls.acceleration(self._record, (q, dq, u))
 
     def inverse_dynamics(self, q: ArrayLike, dq: ArrayLike, ddq: ArrayLike) -> Floats:
-        """u in N·m, (n,), with damping, and not clipped."""
-        return self._run(batches.inverse_dynamics, (self.n_links,), q=q, dq=dq, ddq=ddq)
+        """u in N·m, (n,), with damping and the friction of joints that move, and not clipped."""
+        return self._calls.inverse_dynamics(self._record, (q, dq, ddq))
 
     def kinetic_energy(self, q: ArrayLike, dq: ArrayLike) -> Floats:
         """½·q̇ᵀ·M·q̇ in J."""
@@ -142,9 +157,16 @@ class Arm:
         return self.gravity * (self._centres(q)[..., 1] @ self.masses)
 
     def inverse_kinematics(self, target: ArrayLike, q0: ArrayLike) -> Floats:
-        """Angles near `q0`, (n,), with the hand on `target`, (2,) in m, or as near as it gets."""
+        """Angles near `q0`, (n,), with the hand on `target`, (2,) in m, or as near as it gets.
+
+        They lie between the stops, and so does the straight way to them.
+        """
         point = checks.vectors("target", target, 2, limit=1e100)
-        return self._run(batches.inverse_kinematics, (self.n_links,), point, q0=q0)
+        start = np.clip(checks.vectors("q0", q0, self.n_links), self.min_angle, self.max_angle)
+        batch = batch_shape([start, point])
+        points, poses = (as_rows(each, batch).copy() for each in (point, start))
+        batches.inverse_kinematics(self._record, points, poses, self._has_stops or None)
+        return poses.reshape(*batch, self.n_links)
 
     def step(
         self, q: ArrayLike, dq: ArrayLike, u: ArrayLike, dt: float = 0.02, substeps: int = 2
@@ -154,11 +176,18 @@ class Arm:
         This is the bare integrator: unlike an environment, it takes a step that is too long for
         the arm's damping, and refuses only a result that is not finite.
         """
-        timing = np.array(time_step(dt, substeps))
-        state = self._run(batches.step, (2, self.n_links), timing, q=q, dq=dq, u=u)
-        if not np.isfinite(state).all():
-            raise ValueError(f"The step diverged with substeps={substeps}: raise substeps")
-        return state[..., 0, :].copy(), state[..., 1, :].copy()
+        dt, substeps = time_step(dt, substeps)
+        return self._calls.step(self._record, (q, dq, u), dt, substeps)
+
+    def linearize(
+        self, q: ArrayLike, dq: ArrayLike, u: ArrayLike, dt: float = 0.02, substeps: int = 2
+    ) -> tuple[Floats, Floats]:
+        """`step`'s exact derivatives A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), for x = (q, q̇).
+
+        A joint that friction or a stop holds throughout the step has none by its torque.
+        """
+        dt, substeps = time_step(dt, substeps)
+        return self._calls.linearize(self._record, (q, dq, u), dt, substeps)
 
     def to_mjcf(self) -> str:
         """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip.
@@ -169,36 +198,33 @@ class Arm:
 
         is_stiff = stiffness.substeps_needed(self, 0.02) > 2
         substeps = stiffness.ample_substeps(self, 0.02) if is_stiff else 2
-        return mjcf.to_mjcf(self.to_dict(), 0.02 / substeps)
+        return mjcf.to_mjcf(self._values(), 0.02 / substeps)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every argument as plain lists and numbers: `Arm(**arm.to_dict()) == arm`."""
+        """The arguments as plain lists and numbers: `Arm(**arm.to_dict()) == arm`.
+
+        `friction`, the stops and `com_offset` are there only if used. A missing stop is None.
+        """
+        return {
+            name: [x if abs(x) < np.inf else None for x in value] if name in UNUSED else value
+            for name, value in self._values().items()
+            if name not in UNUSED or set(value) != {UNUSED[name]}
+        }
+
+    def _values(self) -> dict[str, Any]:
         return {name: self._record[name][0].tolist() for name in self._record.dtype.names or ()}
 
-    def _run(
-        self, kernel: batches.Kernel, shape: tuple[int, ...], *extras: Floats, **given: ArrayLike
-    ) -> Floats:
-        parts = [checks.vectors(name, value, self.n_links) for name, value in given.items()]
-        parts += extras
-        try:
-            batch = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-        except ValueError:
-            shapes = [part.shape for part in parts]
-            raise ValueError(f"The arguments' batch dimensions differ: {shapes}") from None
-        inputs = np.concatenate([np.broadcast_to(p, (*batch, p.shape[-1])) for p in parts], -1)
-        outputs = np.empty((math.prod(batch), math.prod(shape)))
-        kernel(self._record, np.ascontiguousarray(inputs.reshape(-1, inputs.shape[-1])), outputs)
-        return outputs.reshape(*batch, *shape)
-
     def _directions(self, q: ArrayLike) -> Floats:
-        return self._run(batches.link_directions, (2, self.n_links), q=q).swapaxes(-1, -2)
+        return self._calls.link_directions(self._record, (q,)).swapaxes(-1, -2)
 
     def _centres(self, q: ArrayLike) -> Floats:
-        return self.joints(q)[..., :-1, :] + self._directions(q) * self.com[:, None]
+        along = self._directions(q)
+        aside = _quarter_turn(along) * self.com_offset[:, None]
+        return self.joints(q)[..., :-1, :] + along * self.com[:, None] + aside
 
     @cached_property
     def _coasting(self) -> "Arm":
-        return Arm(**self.to_dict() | {"gravity": 0.0, "damping": 0.0})
+        return Arm(**self.to_dict() | {"gravity": 0.0, "damping": 0.0, "friction": 0.0})
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"An Arm is immutable: use Arm(**arm.to_dict() | {{{name!r}: ...}})")
@@ -207,7 +233,7 @@ class Arm:
         raise AttributeError("An Arm is immutable")
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Arm) and self.to_dict() == other.to_dict()
+        return isinstance(other, Arm) and self._values() == other._values()
 
     def __hash__(self) -> int:
         return hash(tuple(self.lengths))

@@ -1,77 +1,190 @@
-"""The kernels behind `Arm`'s methods. Each runs a function of one pose over the rows of a batch."""
+"""The kernels behind `Arm`'s methods. Each runs over the rows of a batch, eight at a time.
+
+A kernel takes the arm, a tuple of inputs and one of outputs, each (rows, values), then dt and
+substeps. It returns whether every input and output was finite.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.jit import Array, Record, Vector, inlined, kernel
-from arm_envs.compiled.small import join, load, store, view, zero_matrix, zeros_like
-from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.compiled.jit import Array, Kernel, Matrix, Record, Vector, inlined, kernel
+from arm_envs.compiled.lanes import WIDTH, first_lane, lanes_for, less, select, spread
+from arm_envs.compiled.small import (
+    join,
+    load,
+    load_rows,
+    store,
+    store_rows,
+    total,
+    transposed,
+    view,
+    zero_matrix,
+)
+from arm_envs.mechanics import contacts, dynamics, kinematics, sensitivity
 from arm_envs.mechanics import inverse_kinematics as inverse
 
-Kernel = Callable[[Array, Array, Array], None]
+
+class _Call(NamedTuple):
+    """Up to eight rows."""
+
+    arm: Record
+    chain: dynamics.Chain
+    given: Matrix  # the inputs, on lanes
+    dt: float
+    substeps: int
+    outputs: tuple[Array, ...]
+    first: int
+    size: int
 
 
-def _over_rows(function: Callable[[Record, Array, Array], None]) -> Kernel:
-    """Make a kernel of `function(arm, inputs, outputs)`, where both are one flat row."""
+def _over_rows(function: Callable[[_Call], bool]) -> Kernel:
     inlined(function)
 
-    @kernel
-    def run(arms: Array, inputs: Array, outputs: Array) -> None:
-        for row in range(len(inputs)):
-            function(arms[0], inputs[row], outputs[row])
+    def run(
+        arms: Array, inputs: tuple[Array, ...], outputs: tuple[Array, ...], dt: float, substeps: int
+    ) -> bool:
+        arm, rows = arms[0], len(outputs[0])
+        chain, like = dynamics.on_lanes(dynamics.nominal_chain(arm)), view(arm.lengths)
+        for first in range(0, rows, WIDTH):
+            size, given = lanes_for(rows - first), zero_matrix(3, spread(like))
+            for i in range(len(inputs)):
+                given[i] = load_rows(inputs[i], first, size, 0, like)
+                if _has_wild(given[i], size):
+                    return False
+            if function(_Call(arm, chain, given, dt, substeps, outputs, first, size)):
+                return False
+        return True
 
-    return run
+    run.__name__ = function.__name__
+    return kernel(run)
 
 
 @inlined
-def _argument(arm: Record, inputs: Array, index: int) -> Vector:
-    return load(inputs, index * len(view(arm.lengths)), view(arm.lengths))
+def _has_wild(values: Vector, size: int) -> bool:
+    return first_lane(total(1.0 - less(abs(values), 1.0000001e300))) < size
+
+
+@inlined
+def _put(call: _Call, output: int, start: int, values: Vector) -> bool:
+    """Write `values`, and return whether any is not finite."""
+    store_rows(call.outputs[output], call.first, call.size, start, values)
+    return _has_wild(values, call.size)
 
 
 @_over_rows
-def link_directions(arm: Record, inputs: Array, outputs: Array) -> None:
-    cos, sin = cos_sin(kinematics.to_links(_argument(arm, inputs, 0)))
-    store(outputs, 0, join(cos, sin))
+def link_directions(call: _Call) -> bool:
+    cos, sin = cos_sin(kinematics.to_links(call.given[0]))
+    return _put(call, 0, 0, join(cos, sin))
 
 
 @_over_rows
-def hand_and_jacobian(arm: Record, inputs: Array, outputs: Array) -> None:
-    hand, jacobian = kinematics.hand_and_jacobian(view(arm.lengths), _argument(arm, inputs, 0))
-    store(outputs, 0, join(hand, jacobian[0], jacobian[1]))
+def hand(call: _Call) -> bool:
+    return _put(call, 0, 0, kinematics.hand(call.chain.lengths, call.given[0]))
 
 
 @_over_rows
-def mass_matrix(arm: Record, inputs: Array, outputs: Array) -> None:
-    q = _argument(arm, inputs, 0)
+def jacobian(call: _Call) -> bool:
+    rows = kinematics.hand_and_jacobian(call.chain.lengths, call.given[0])[1]
+    return _put(call, 0, 0, join(rows[0], rows[1]))
+
+
+@_over_rows
+def mass_matrix(call: _Call) -> bool:
+    q = call.given[0]
     mass = zero_matrix(q, q)
-    dynamics.mass_matrix(dynamics.nominal_chain(arm), q, mass)
+    dynamics.mass_and_bias(call.chain, q, call.given[1], mass)
+    mass = 0.5 * (mass + transposed(mass))  # symmetric to the last bit
+    wild = False
     for i in range(len(q)):
-        store(outputs, i * len(q), mass[i])
+        wild |= _put(call, 0, i * len(q), mass[i])
+    return wild
 
 
 @_over_rows
-def inverse_dynamics(arm: Record, inputs: Array, outputs: Array) -> None:
-    q, dq, ddq = _argument(arm, inputs, 0), _argument(arm, inputs, 1), _argument(arm, inputs, 2)
-    store(outputs, 0, dynamics.inverse_dynamics(dynamics.nominal_chain(arm), q, dq, ddq))
+def gravity_torque(call: _Call) -> bool:
+    return _put(call, 0, 0, dynamics.gravity_torque(call.chain, call.given[0]))
 
 
 @_over_rows
-def acceleration(arm: Record, inputs: Array, outputs: Array) -> None:
-    q, dq, u = _argument(arm, inputs, 0), _argument(arm, inputs, 1), _argument(arm, inputs, 2)
-    ddq = zeros_like(q)
-    dynamics.accelerate(dynamics.nominal_chain(arm), q, dq, u, ddq)
-    store(outputs, 0, ddq)
+def inverse_dynamics(call: _Call) -> bool:
+    q, dq, ddq = call.given[0], call.given[1], call.given[2]
+    friction = view(call.arm.friction) * contacts.sign(select(abs(dq), dq, ddq))
+    return _put(call, 0, 0, dynamics.inverse_dynamics(call.chain, q, dq, ddq) + friction)
 
 
 @_over_rows
-def step(arm: Record, inputs: Array, outputs: Array) -> None:
-    q, dq, u = _argument(arm, inputs, 0), _argument(arm, inputs, 1), _argument(arm, inputs, 2)
-    dt, substeps = inputs[-2], int(inputs[-1])
-    next_q, next_dq = dynamics.step(dynamics.nominal_chain(arm), q, dq, u, dt, substeps)
-    store(outputs, 0, join(next_q, next_dq))
+def acceleration(call: _Call) -> bool:
+    q, dq, u = call.given[0], call.given[1], call.given[2]
+    dynamics.accelerate(call.chain, q, dq, u, u)
+    return _put(call, 0, 0, u)
 
 
 @_over_rows
-def inverse_kinematics(arm: Record, inputs: Array, outputs: Array) -> None:
-    q0, target = _argument(arm, inputs, 0), join(inputs[-2], inputs[-1])
-    store(outputs, 0, inverse.inverse_kinematics(view(arm.lengths), target, q0))
+def acceleration_in_contact(call: _Call) -> bool:
+    q, dq, u = call.given[0], call.given[1], call.given[2]
+    touching = contacts.contacts_of(call.arm, 0.0)
+    return _put(call, 0, 0, contacts.acceleration(call.chain, touching, q, dq, u))
+
+
+@inlined
+def _put_state(call: _Call, state: tuple[Vector, Vector]) -> bool:
+    return _put(call, 0, 0, state[0]) | _put(call, 1, 0, state[1])
+
+
+@_over_rows
+def step(call: _Call) -> bool:
+    q, dq, u = call.given[0], call.given[1], call.given[2]
+    return _put_state(call, dynamics.step(call.chain, q, dq, u, call.dt, call.substeps))
+
+
+@_over_rows
+def step_in_contact(call: _Call) -> bool:
+    q, dq, u = call.given[0], call.given[1], call.given[2]
+    touching = contacts.contacts_of(call.arm, 0.0)
+    return _put_state(call, contacts.step(call.chain, touching, q, dq, u, call.dt, call.substeps))
+
+
+@inlined
+def _put_derivatives(call: _Call, by_input: Matrix) -> bool:
+    x, wild = join(call.given[0], call.given[1]), False
+    A, B = zero_matrix(x, x), zero_matrix(x, call.given[0])
+    sensitivity.split_derivatives(by_input, A, B)
+    for i in range(len(x)):
+        wild |= _put(call, 0, i * len(x), A[i]) | _put(call, 1, i * len(B[i]), B[i])
+    return wild
+
+
+@_over_rows
+def linearize(call: _Call) -> bool:
+    q, dq, u = call.given[0], call.given[1], call.given[2]
+    by_input = zero_matrix(join(q, dq, u), join(q, dq))
+    sensitivity.step_derivatives(call.chain, q, dq, u, call.dt, call.substeps, by_input)
+    return _put_derivatives(call, by_input)
+
+
+@_over_rows
+def linearize_in_contact(call: _Call) -> bool:
+    q, dq, u = call.given[0], call.given[1], call.given[2]
+    by_input, touching = (
+        zero_matrix(join(q, dq, u), join(q, dq)),
+        contacts.contacts_of(call.arm, 0.0),
+    )
+    sensitivity.contact_derivatives(
+        call.chain, touching, q, dq, u, call.dt, call.substeps, by_input
+    )
+    return _put_derivatives(call, by_input)
+
+
+@kernel
+def inverse_kinematics(arms: Array, targets: Array, starts: Array, has_stops: bool | None) -> None:
+    """One row at a time, since it branches. Each start becomes its solution."""
+    lengths, stops = view(arms[0].lengths), _stops_of(arms[0], has_stops)
+    for row in range(len(starts)):
+        target, q0 = load(targets[row], 0, join(0.0, 0.0)), load(starts[row], 0, lengths)
+        store(starts[row], 0, inverse.inverse_kinematics(lengths, target, q0, stops, 0.0))
+
+
+@inlined
+def _stops_of(arm: Record, has_stops: bool | None) -> inverse.Stops | None:
+    return None if has_stops is None else inverse.Stops(view(arm.min_angle), view(arm.max_angle))

@@ -1,19 +1,21 @@
 """How the arm moves: the one implementation of the physics, for floats and for lanes.
 
-In link angles θ = cumsum(q), the equation M·q̈ + C + g + b·q̇ = u becomes H·θ̈ = f, with
+In link angles θ = cumsum(q), the equation M·q̈ + C + g + b·q̇ = u becomes H·θ̈ = f. With lⱼ the
+vector along link j, hᵢ link i's first moment about its joint, and τ = u - b·q̇:
 
-    Hᵢⱼ = Aᵢⱼ·cos(θᵢ - θⱼ) + armature terms
-    fᵢ  = τᵢ - τᵢ₊₁ - Σⱼ Aᵢⱼ·sin(θᵢ - θⱼ)·θ̇ⱼ² + (cos θᵢ, sin θᵢ) × pullᵢ
+    Hᵢᵢ = inertiasᵢ,    Hᵢⱼ = Hⱼᵢ = lⱼ·hᵢ,    Sᵢⱼ = -Sⱼᵢ = lⱼ × hᵢ    for j < i, plus armature terms
+    fᵢ  = τᵢ - τᵢ₊₁ - Σⱼ Sᵢⱼ·θ̇ⱼ² + (cos θᵢ, sin θᵢ) × pullᵢ
 
-where τ = u - b·q̇, and A is constant: Aᵢᵢ = inertiasᵢ, and Aᵢⱼ = momentsᵢ·lengthsⱼ for j < i.
+`contacts` adds dry friction and stops.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Matrix, Real, Record, Vector, compiled, inlined
-from arm_envs.compiled.linalg import factor, solve
+from arm_envs.compiled.lanes import spread
+from arm_envs.compiled.linalg import factor, substitute
 from arm_envs.compiled.small import assign, copy, join, view, zero_matrix, zeros_like
 from arm_envs.mechanics.kinematics import sum_outward, to_joints, to_links
 
@@ -26,8 +28,9 @@ class Chain(NamedTuple):
     """An arm's constants. Each link counts all that it carries as a point mass at its tip."""
 
     lengths: Vector  # m
-    moments: Vector  # kg·m, about the link's own joint
-    inertias: Vector  # kg·m², likewise
+    moments: Vector  # kg·m, about the link's own joint and along the link
+    side_moments: Vector  # kg·m, across it
+    inertias: Vector  # kg·m², about that joint
     damping: Vector  # N·m·s
     armature: Vector  # kg·m²
     pull_x: Vector  # N·m: gravity and the force at the hand, times their lever arms
@@ -39,18 +42,19 @@ def loaded_chain(
     arm: Record, mass_scale: Vector, damping_scale: Vector, payload: Real, force: Vector
 ) -> Chain:
     """The arm with scaled masses and damping, a point mass in the hand, and a force on it."""
-    lengths, com = view(arm.lengths), view(arm.com)
+    lengths, com, offset = view(arm.lengths), view(arm.com), view(arm.com_offset)
     masses = mass_scale * view(arm.masses)
-    carried = sum_outward(masses) - masses + payload
-    moments = masses * com + carried * lengths
-    inertias = mass_scale * view(arm.inertias) + masses * com * com + carried * lengths * lengths
+    carried = (sum_outward(masses) - masses + payload) * lengths
+    moments, side_moments = masses * com + carried, masses * offset
+    inertias = mass_scale * view(arm.inertias) + masses * (com * com + offset * offset)
     return Chain(
         lengths,
         moments,
-        inertias,
+        side_moments,
+        inertias + carried * lengths,
         damping_scale * view(arm.damping),
         view(arm.armature),
-        force[0] * lengths,
+        force[0] * lengths - arm.gravity * side_moments,
         force[1] * lengths - arm.gravity * moments,
     )
 
@@ -59,6 +63,21 @@ def loaded_chain(
 def nominal_chain(arm: Record) -> Chain:
     ones = zeros_like(view(arm.lengths)) + 1.0
     return loaded_chain(arm, ones, ones, 0.0, join(0.0, 0.0))
+
+
+@inlined
+def on_lanes(chain: Chain) -> Chain:
+    """The same arm in every lane, so that all callers on lanes share the same machine code."""
+    return Chain(
+        chain.lengths,
+        spread(chain.moments),
+        spread(chain.side_moments),
+        spread(chain.inertias),
+        spread(chain.damping),
+        chain.armature,
+        spread(chain.pull_x),
+        spread(chain.pull_y),
+    )
 
 
 @inlined
@@ -71,24 +90,38 @@ def on_links(joint_torques: Vector) -> Vector:
 
 
 @inlined
+def coupling(chain: Chain, cos: Vector, sin: Vector, i: int, j: int) -> tuple[Real, Real]:
+    """Hᵢⱼ and Sᵢⱼ, for j < i."""
+    moment, side = chain.moments[i], chain.side_moments[i]
+    hx, hy = moment * cos[i] - side * sin[i], moment * sin[i] + side * cos[i]
+    lx, ly = chain.lengths[j] * cos[j], chain.lengths[j] * sin[j]
+    return lx * hx + ly * hy, lx * hy - ly * hx
+
+
+@inlined
+def _pulled(chain: Chain, cos: Vector, sin: Vector) -> Vector:
+    return cos * chain.pull_y - sin * chain.pull_x
+
+
+@inlined
 def link_equation(
     chain: Chain, cos: Vector, sin: Vector, dq: Vector, u: Vector, mass: Matrix
 ) -> Vector:
     """Write H into `mass`, and return f."""
     spin = to_links(dq)
     spin_squared = spin * spin
-    force = on_links(u - chain.damping * dq) + cos * chain.pull_y - sin * chain.pull_x
+    force = on_links(u - chain.damping * dq) + _pulled(chain, cos, sin)
     for i in range(len(dq)):
-        mass[i, i] = chain.inertias[i] + chain.armature[i]
+        rotor = chain.armature[i]  # it turns at the difference of two links' speeds
+        mass[i, i] = chain.inertias[i] + rotor
         for j in range(i):
-            coupling = chain.moments[i] * chain.lengths[j]
-            mass[i, j] = mass[j, i] = coupling * (cos[i] * cos[j] + sin[i] * sin[j])
-            swing = coupling * (sin[i] * cos[j] - cos[i] * sin[j])
+            along, swing = coupling(chain, cos, sin, i, j)
+            if j == i - 1:
+                along -= rotor
+                mass[j, j] += rotor
+            mass[i, j] = mass[j, i] = along
             force[i] -= swing * spin_squared[j]
             force[j] += swing * spin_squared[i]
-    for i in range(1, len(dq)):  # a rotor turns at the difference of two links' speeds
-        mass[i - 1, i - 1] += chain.armature[i]
-        mass[i, i - 1] = mass[i - 1, i] = mass[i, i - 1] - chain.armature[i]
     return force
 
 
@@ -99,53 +132,61 @@ def accelerate(chain: Chain, q: Vector, dq: Vector, u: Vector, ddq: Vector) -> N
     mass = zero_matrix(q, q)
     force = link_equation(chain, cos, sin, dq, u, mass)
     factor(mass)
-    assign(ddq, to_joints(solve(mass, force)))
+    substitute(mass, force)
+    assign(ddq, to_joints(force))
 
 
 @compiled
+def mass_and_bias(chain: Chain, q: Vector, dq: Vector, mass: Matrix) -> Vector:
+    """Write M into `mass`, and return C + g + b·q̇: H and -f, summed outward."""
+    cos, sin = cos_sin(to_links(q))
+    force = link_equation(chain, cos, sin, dq, zeros_like(q), mass)
+    for i in range(len(q) - 1, -1, -1):
+        mass[i] = sum_outward(mass[i])
+        if i < len(q) - 1:
+            mass[i] += mass[i + 1]
+    return -sum_outward(force)
+
+
+@inlined
 def inverse_dynamics(chain: Chain, q: Vector, dq: Vector, ddq: Vector) -> Vector:
     """u = M·q̈ + C + g + b·q̇."""
-    cos, sin = cos_sin(to_links(q))
     mass = zero_matrix(q, q)
-    force = link_equation(chain, cos, sin, dq, zeros_like(q), mass)
-    return sum_outward(mass @ to_links(ddq) - force)
+    return mass_and_bias(chain, q, dq, mass) + mass @ ddq
 
 
 @inlined
 def gravity_torque(chain: Chain, q: Vector) -> Vector:
     """g: the torque that holds the arm still."""
-    return inverse_dynamics(chain, q, zeros_like(q), zeros_like(q))
-
-
-@compiled
-def mass_matrix(chain: Chain, q: Vector, mass: Matrix) -> None:
-    """Write M into `mass`: H, summed outward along both axes."""
     cos, sin = cos_sin(to_links(q))
-    link_equation(chain, cos, sin, zeros_like(q), zeros_like(q), mass)
-    for i in range(len(q)):
-        mass[i] = sum_outward(mass[i])
-    for i in range(len(q) - 2, -1, -1):
-        mass[i] += mass[i + 1]
+    return -sum_outward(_pulled(chain, cos, sin))
+
+
+@inlined
+def mass_matrix(chain: Chain, q: Vector, mass: Matrix) -> None:
+    """Write M into `mass`."""
+    mass_and_bias(chain, q, zeros_like(q), mass)
 
 
 @inlined
 def runge_kutta(
-    rule: Callable[..., None], chain: Chain, q: Vector, dq: Vector, u: Vector, dt: float, steps: int
+    rule: Callable[..., None], arm: Any, q: Vector, dq: Vector, u: Vector, ramp: Vector, h: Real
 ) -> None:
-    """Advance q and dq in place by `dt` in RK4 `steps`, where `rule` writes the acceleration."""
-    h = dt / steps
+    """Advance q and dq in place by one RK4 step of h, where `rule` writes the acceleration.
+
+    The torque is u + ramp·t, or with a `ramp` of None just u.
+    """
     speed, ddq = zeros_like(q), zeros_like(q)
-    for _ in range(steps):
-        mean_speed, mean_ddq = zeros_like(q), zeros_like(q)
-        for stage in range(4):
-            ahead = h * _STAGE_TIMES[stage]
-            position = q + ahead * speed
-            assign(speed, dq + ahead * ddq)
-            rule(chain, position, speed, u, ddq)
-            mean_speed += _STAGE_WEIGHTS[stage] * speed
-            mean_ddq += _STAGE_WEIGHTS[stage] * ddq
-        q += h * mean_speed
-        dq += h * mean_ddq
+    mean_speed, mean_ddq = zeros_like(q), zeros_like(q)
+    for stage in range(4):
+        ahead = h * _STAGE_TIMES[stage]
+        position = q + ahead * speed
+        assign(speed, dq + ahead * ddq)
+        rule(arm, position, speed, u if ramp is None else u + ahead * ramp, ddq)
+        mean_speed += _STAGE_WEIGHTS[stage] * speed
+        mean_ddq += _STAGE_WEIGHTS[stage] * ddq
+    q += h * mean_speed
+    dq += h * mean_ddq
 
 
 @compiled
@@ -154,5 +195,6 @@ def step(
 ) -> tuple[Vector, Vector]:
     """The next q and q̇, with the torque held for `dt`."""
     next_q, next_dq = copy(q), copy(dq)
-    runge_kutta(accelerate, chain, next_q, next_dq, u, dt, substeps)
+    for _ in range(substeps):
+        runge_kutta(accelerate, chain, next_q, next_dq, u, None, dt / substeps)
     return next_q, next_dq

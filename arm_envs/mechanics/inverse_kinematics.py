@@ -1,71 +1,130 @@
 """Joint angles that put the hand on a point.
 
 A closed form turns any pose into a solution, so there is no iteration that could fail. Iteration
-only slides along the solutions of a redundant arm, toward the starting pose.
+only slides along the solutions of a redundant arm, toward the starting pose. Between stops there is
+no closed form, and Newton's method tries several starts.
 """
 
 import math
+from typing import NamedTuple
 
-from arm_envs.compiled.angles import wrap, wrap_angle
+from arm_envs.compiled.angles import cos_sin, wrap
+from arm_envs.compiled.draws import uniform
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
-from arm_envs.compiled.linalg import add_to_diagonal, factor, solve
-from arm_envs.compiled.small import assign, copy, largest, total, transposed, zeros_like
-from arm_envs.mechanics.kinematics import hand_and_jacobian, sum_outward
+from arm_envs.compiled.lanes import less, maximum, minimum, select
+from arm_envs.compiled.small import assign, clip, copy, largest, total, zeros_like
+from arm_envs.mechanics.kinematics import hand, hand_and_jacobian, sum_outward, to_links
 
 _SLIDES = 6
 _NEAR_ENOUGH = 0.05  # rad: with a solution this near, the other elbow is not worth a look
+_NEAR = 0.25  # rad
+_NEWTON_STEPS = 40
+_RANDOM_STARTS = 40
+_ON_TARGET = 1e-9  # reaches
+_MISS_WEIGHT = 1e7  # rad² for each reach by which a pose misses
+
+
+class Stops(NamedTuple):
+    lower: Vector  # rad, or -inf
+    upper: Vector
 
 
 @compiled
-def inverse_kinematics(lengths: Vector, target: Vector, q0: Vector) -> Vector:
-    """A solution within π of `q0` in each joint. For a target out of reach, the closest pose."""
-    first = nearest_solution(lengths, target, q0, q0)
-    to_first = wrap(first - q0)
-    if to_first @ to_first < _NEAR_ENOUGH**2:
-        return q0 + to_first
-    to_second = wrap(nearest_solution(lengths, target, q0, mirrored(first, target)) - q0)
-    # The margin keeps rounding from choosing between two solutions that are equally near.
-    return q0 + (to_second if to_second @ to_second < to_first @ to_first - 1e-9 else to_first)
+def inverse_kinematics(
+    lengths: Vector, target: Vector, q0: Vector, stops: Stops | None = None, slack: float = 0.0
+) -> Vector:
+    """A solution near `q0`, with no stop on the way. For a target out of reach, the closest pose.
+
+    Far from `q0`, sliding ends once a slide is less than about `slack` times the way.
+    """
+    best = nearest_solution(lengths, target, q0, q0, stops, slack)
+    least = _remoteness(lengths, target, q0, best, stops)
+    if least > _NEAR_ENOUGH**2:
+        other = nearest_solution(lengths, target, q0, mirrored(best, target), stops, slack)
+        # The margin keeps rounding from choosing between two solutions that are equally near.
+        if _remoteness(lengths, target, q0, other, stops) < least - 1e-9:
+            assign(best, other)
+    if stops is not None:
+        _try_other_starts(lengths, target, q0, best, stops)
+    return best
+
+
+@inlined
+def way_between(start: Vector, end: Vector, stops: Stops | None) -> Vector:
+    """The least turn of each joint to `end`'s direction: the short way, unless a stop is in it."""
+    short = wrap(end - start)
+    if stops is None:
+        return short
+    past = _past(start + short, stops)
+    long = short - math.tau * (less(0.0, past) - less(past, 0.0))
+    return select(less(abs(_past(start + long, stops)), abs(past)), long, short)
+
+
+@inlined
+def _past(q: Vector, stops: Stops) -> Vector:
+    return q - clip(q, stops.lower, stops.upper)
+
+
+@inlined
+def _remoteness(
+    lengths: Vector, target: Vector, q0: Vector, pose: Vector, stops: Stops | None
+) -> float:
+    """The squared way to a pose. Between stops a pose may miss, which counts for far more."""
+    squared = (pose - q0) @ (pose - q0)
+    if stops is not None:
+        squared += _MISS_WEIGHT * maximum(_miss(lengths, target, pose) - _ON_TARGET, 0.0)
+    return squared
+
+
+@inlined
+def _miss(lengths: Vector, target: Vector, pose: Vector) -> float:
+    gap = target - hand(lengths, pose)
+    return math.sqrt(gap @ gap) / total(lengths)
 
 
 @inlined
 def mirrored(q: Vector, target: Vector) -> Vector:
     """The pose reflected in the line from the base to the target: the elbow goes the other way."""
-    reflection = -1.0 * q
+    reflection = -q
     reflection[0] += 2.0 * math.atan2(target[1], target[0])
     return reflection
 
 
 @compiled
-def nearest_solution(lengths: Vector, target: Vector, q0: Vector, seed: Vector) -> Vector:
+def nearest_solution(
+    lengths: Vector, target: Vector, q0: Vector, seed: Vector, stops: Stops | None, slack: float
+) -> Vector:
     """From `seed`, slide along the solutions to one that is locally nearest to `q0`."""
-    best = land(lengths, target, seed)
-    stride = 1.0
-    for _ in range(_SLIDES if len(q0) > 2 else 0):
-        back = wrap(q0 - best)
-        _, jacobian = hand_and_jacobian(lengths, best)
-        slide = stride * (back - least_motion(lengths, jacobian, jacobian @ back))
-        if largest(slide) < 1e-6:
-            break
-        candidate = land(lengths, target, best + slide)
-        left = wrap(q0 - candidate)
-        if left @ left < back @ back:
-            assign(best, candidate)
+    best, least, stride = copy(seed), math.inf, 1.0
+    for slides in range(_SLIDES + 1 if len(q0) > 2 else 1):
+        start = copy(best)
+        if slides:
+            back, jacobian = q0 - best, hand_and_jacobian(lengths, best)[1]
+            slide = stride * (back - least_motion(lengths, jacobian, jacobian @ back))
+            if largest(slide) < 1e-6 + slack * maximum(largest(back) - _NEAR, 0.0):
+                break
+            start += slide
+        candidate = q0 + way_between(q0, land(lengths, target, start), stops)
+        if stops is not None:
+            _land_between(lengths, target, candidate, stops)
+        remoteness = _remoteness(lengths, target, q0, candidate, stops)
+        if remoteness < least or not slides:
+            best, least = candidate, remoteness
         else:
             stride *= 0.4
     return best
 
 
-@compiled
+@inlined
 def least_motion(lengths: Vector, jacobian: Matrix, hand_motion: Vector) -> Vector:
     """Jᵀ·(J·Jᵀ)⁻¹·Δx, damped so that the result stays near a radian at most."""
-    gram = jacobian @ transposed(jacobian)
-    add_to_diagonal(gram, 0.25 * (hand_motion @ hand_motion) + 1e-12 * total(lengths) ** 2)
-    factor(gram)
-    return solve(gram, hand_motion) @ jacobian
+    damping = 0.25 * (hand_motion @ hand_motion) + 1e-12 * total(lengths) * total(lengths)
+    across, up, (dx, dy) = jacobian[0], jacobian[1], (hand_motion[0], hand_motion[1])
+    xx, xy, yy = across @ across + damping, across @ up, up @ up + damping
+    return ((yy * dx - xy * dy) * across + (xx * dy - xy * dx) * up) / (xx * yy - xy * xy)
 
 
-@compiled
+@inlined
 def land(lengths: Vector, target: Vector, seed: Vector) -> Vector:
     """Take one Newton step, then turn each joint just enough for the rest of the arm to reach."""
     position, jacobian = hand_and_jacobian(lengths, seed)
@@ -73,25 +132,69 @@ def land(lengths: Vector, target: Vector, seed: Vector) -> Vector:
     n = len(q)
     remaining, longest_after = sum_outward(lengths) - lengths, zeros_like(lengths)
     for i in range(n - 2, -1, -1):
-        longest_after[i] = max(longest_after[i + 1], lengths[i + 1])
+        longest_after[i] = maximum(longest_after[i + 1], lengths[i + 1])
 
-    gap, heading = copy(target), 0.0
+    cos, sin = cos_sin(to_links(q))
+    x, y, turned = target[0], target[1], 0.0
     for i in range(n):
-        distance, bearing = math.sqrt(gap @ gap), math.atan2(gap[1], gap[0])
-        offset = wrap_angle(heading + q[i] - bearing)
-        if distance > 1e-12 * lengths[i]:
-            nearest = max(0.0, 2.0 * longest_after[i] - remaining[i])
-            least = _corner(distance, lengths[i], nearest)
-            most = _corner(distance, lengths[i], remaining[i]) if i < n - 1 else 0.0
-            offset = math.copysign(min(max(abs(offset), least), most), offset)
-        q[i] = bearing + offset - heading
-        heading += q[i]
-        gap[0] -= lengths[i] * math.cos(heading)
-        gap[1] -= lengths[i] * math.sin(heading)
+        # How far this link points along the way to the target, and across it.
+        distance, length = math.sqrt(x * x + y * y), lengths[i]
+        along, across = x * cos[i] + y * sin[i], x * sin[i] - y * cos[i]
+        least = _along(distance, length, remaining[i]) if i < n - 1 else distance
+        most = _along(distance, length, maximum(2.0 * longest_after[i] - remaining[i], 0.0))
+        turn = 0.0
+        if distance > 1e-12 * length and not least < along < most:
+            new_along = minimum(maximum(along, least), maximum(most, least))
+            new_across = math.sqrt((distance - new_along) * (distance + new_along))
+            new_across = math.copysign(new_across, across)
+            turn = math.atan2(
+                along * new_across - across * new_along, along * new_along + across * new_across
+            )
+            cos[i] = (x * new_along - y * new_across) / (distance * distance)
+            sin[i] = (y * new_along + x * new_across) / (distance * distance)
+        q[i] += turn - turned
+        x, y, turned = x - length * cos[i], y - length * sin[i], turn
     return q
 
 
 @inlined
-def _corner(a: float, b: float, opposite: float) -> float:
-    """The angle between a triangle's sides a and b, or the nearest to it if none exists."""
-    return math.acos(min(max((a * a + b * b - opposite * opposite) / (2.0 * a * b), -1.0), 1.0))
+def _along(a: float, b: float, opposite: float) -> float:
+    """a·cos of the angle between a triangle's sides a and b, or the nearest that exists."""
+    return minimum(maximum((a * a + b * b - opposite * opposite) / (2.0 * b), -a), a)
+
+
+@compiled
+def _land_between(lengths: Vector, target: Vector, q: Vector, stops: Stops) -> None:
+    """Newton's method on `q`, in place. A joint that presses on its stop is left out of a step."""
+    assign(q, clip(q, stops.lower, stops.upper))
+    for _ in range(_NEWTON_STEPS):
+        position, jacobian = hand_and_jacobian(lengths, q)
+        gap = target - position
+        step = least_motion(lengths, jacobian, gap)
+        for i in range(len(q)):
+            if (q[i] <= stops.lower[i] and step[i] < 0) or (q[i] >= stops.upper[i] and step[i] > 0):
+                jacobian[0, i] = jacobian[1, i] = 0.0
+        step = clip(q + least_motion(lengths, jacobian, gap), stops.lower, stops.upper) - q
+        q += step
+        assign(q, clip(q, stops.lower, stops.upper))
+        if largest(step) < 1e-3 * _ON_TARGET:
+            break
+
+
+@inlined
+def _try_other_starts(
+    lengths: Vector, target: Vector, q0: Vector, best: Vector, stops: Stops
+) -> None:
+    """While `best` misses, start from poses that are scattered between the stops."""
+    lower, upper = maximum(stops.lower, q0 - math.tau), minimum(stops.upper, q0 + math.tau)
+    seed = zeros_like(q0)
+    for start in range(_RANDOM_STARTS):
+        if _miss(lengths, target, best) <= _ON_TARGET:
+            break
+        for i in range(len(q0)):
+            seed[i] = uniform(start, i, lower[i], upper[i])
+        _land_between(lengths, target, seed, stops)
+        seed = clip(q0 + way_between(q0, seed, stops), stops.lower, stops.upper)
+        gain = _miss(lengths, target, best) - _miss(lengths, target, seed)
+        if gain > 1e3 * _ON_TARGET or _miss(lengths, target, seed) <= _ON_TARGET:
+            assign(best, seed)

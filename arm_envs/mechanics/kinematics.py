@@ -45,7 +45,7 @@ def hand_and_jacobian(lengths: Vector, q: Vector) -> tuple[Vector, Matrix]:
     cos, sin = cos_sin(to_links(q))
     across, up = sum_outward(lengths * cos), sum_outward(lengths * sin)
     jacobian = zero_matrix(2, q)
-    jacobian[0], jacobian[1] = -1.0 * up, across
+    jacobian[0], jacobian[1] = -up, across
     return join(across[0], up[0]), jacobian
 
 
@@ -54,5 +54,5 @@ def hand_drift(lengths: Vector, q: Vector, dq: Vector) -> Vector:
     """J̇·q̇: the hand's acceleration when no joint accelerates."""
     cos, sin = cos_sin(to_links(q))
     spin = to_links(dq)
-    inward = -1.0 * lengths * spin * spin
+    inward = -lengths * spin * spin
     return join(inward @ cos, inward @ sin)

@@ -1,5 +1,6 @@
 """An arm's numbers: their defaults, and what makes them impossible."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ from arm_envs import checks
 
 MAX_LINKS = 32
 MAX_SUBSTEPS = 10_000
-_POSITIVE = ("lengths", "masses", "max_torque")
+_POSITIVE = ("lengths", "masses")
+_SIGNED = ("com", "com_offset", "min_angle", "max_angle")
+_NO_STOP = {"min_angle": -math.inf, "max_angle": math.inf}
+# What `Arm.to_dict` leaves out, so that an arm without these is written as it always was.
+UNUSED = {"friction": 0.0, **_NO_STOP, "com_offset": 0.0}
 _LARGEST = 1e12
 
 
@@ -18,6 +23,7 @@ def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
     for name, value in given.items():
         if isinstance(value, list | tuple) and any(isinstance(each, bool) for each in value):
             raise ValueError(f"{name} must be numbers; got {value}")
+    given = given | {name: _with_no_stop(given[name], none) for name, none in _NO_STOP.items()}
     arrays = {
         name: checks.real_array(name, value).astype(np.float64)
         for name, value in given.items()
@@ -27,18 +33,27 @@ def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
     values = {name: np.full(count, array) for name, array in arrays.items()}
     for name, array in values.items():
         for value in array.tolist():
-            checks.number(name, value, 0, _LARGEST, above=name in _POSITIVE)
+            if value != _NO_STOP.get(name):
+                least = -_LARGEST if name in _SIGNED else 0
+                checks.number(name, value, least, _LARGEST, above=name in _POSITIVE)
 
     lengths, masses = values["lengths"], values["masses"]
     com = values.setdefault("com", lengths / 2)
     inertias = values.setdefault("inertias", masses * lengths**2 / 12)
-    if np.any(com > lengths):
+    for joint in np.flatnonzero(values["min_angle"] >= values["max_angle"]):
         raise ValueError(
-            f"com must lie on each link, within {lengths.tolist()}; got {com.tolist()}"
+            f"min_angle must be below max_angle; joint {joint} has "
+            f"{values['min_angle'][joint]:g} and {values['max_angle'][joint]:g}"
         )
-    if np.any(inertias + masses * com**2 + values["armature"] <= 0):
+    if np.any(inertias + masses * (com**2 + values["com_offset"] ** 2) + values["armature"] <= 0):
         raise ValueError("A link has no inertia about its joint: raise its inertias or its com")
     return {name: values[name] for name in given}
+
+
+def _with_no_stop(angles: Any, none: float) -> Any:
+    if isinstance(angles, list | tuple):
+        return [none if each is None else each for each in angles]
+    return none if angles is None else angles
 
 
 def _link_count(arrays: dict[str, NDArray[np.float64]]) -> int:
@@ -56,6 +71,8 @@ def _link_count(arrays: dict[str, NDArray[np.float64]]) -> int:
 
 
 def time_step(dt: Any, substeps: Any) -> tuple[float, int]:
+    if type(dt) is float and type(substeps) is int and 0 < dt <= 10 and 0 < substeps < MAX_SUBSTEPS:
+        return dt, substeps  # the full checks take longer than a step
     return (
         checks.number("dt", dt, 0, 10, above=True),
         checks.integer("substeps", substeps, 1, MAX_SUBSTEPS),

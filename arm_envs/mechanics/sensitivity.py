@@ -1,15 +1,18 @@
-"""Exact derivatives of `dynamics.step`.
+"""Exact derivatives of a step.
 
 Runge-Kutta applied to the linearised equation of motion gives the derivative of Runge-Kutta
 applied to the equation itself. So the same integrator runs here on stacks of vectors: row 0 is
-the motion, and each later row is its derivative by one input.
+the motion, and each later row is its derivative by one input. With friction or stops, whose events
+move with the inputs, the step itself runs on dual numbers instead.
 """
 
 from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from arm_envs.compiled.lanes import dual, slope_of
 from arm_envs.compiled.linalg import factor, solve
-from arm_envs.compiled.small import join, transposed, zero_matrix
-from arm_envs.mechanics.dynamics import Chain, link_equation, on_links, runge_kutta
+from arm_envs.compiled.small import assign, join, transposed, window, zero_matrix
+from arm_envs.mechanics import contacts
+from arm_envs.mechanics.dynamics import Chain, coupling, link_equation, on_links, runge_kutta
 from arm_envs.mechanics.kinematics import to_joints, to_links
 
 _ROWS = 10  # one pass covers the 9 inputs of 3 links, and 32 links still fit on the stack
@@ -28,20 +31,40 @@ def step_derivatives(
         for k in range(count):
             z = first + k
             (qs if z < n else dqs if z < 2 * n else us)[1 + k, z % n] = 1.0
-        runge_kutta(_accelerate_with_derivatives, chain, qs, dqs, us, dt, substeps)
+        for _ in range(substeps):
+            runge_kutta(_accelerate_with_derivatives, chain, qs, dqs, us, None, dt / substeps)
         for k in range(count):
             by_input[first + k] = join(qs[1 + k], dqs[1 + k])
 
 
 @compiled
+def contact_derivatives(
+    chain: Chain,
+    touching: contacts.Contacts,
+    q: Vector,
+    dq: Vector,
+    u: Vector,
+    dt: float,
+    substeps: int,
+    by_input: Matrix,
+) -> None:
+    """As `step_derivatives`, for `contacts.step`."""
+    n = len(q)
+    for z in range(3 * n):
+        duals = zero_matrix(3, q * dual(0.0, 0.0))
+        for i in range(n):
+            duals[0, i], duals[1, i], duals[2, i] = q[i], dq[i], u[i]
+        duals[z // n, z % n] += dual(0.0, 1.0)
+        next_q, next_dq = contacts.step(chain, touching, duals[0], duals[1], duals[2], dt, substeps)
+        for i in range(n):
+            by_input[z, i], by_input[z, n + i] = slope_of(next_q[i]), slope_of(next_dq[i])
+
+
+@inlined
 def split_derivatives(by_input: Matrix, A: Matrix, B: Matrix) -> None:
-    """Write A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), from `step_derivatives`' floats."""
-    by_output = transposed(by_input)
-    for i in range(len(A)):
-        for j in range(len(A)):
-            A[i, j] = by_output[i, j]
-        for j in range(len(B[i])):
-            B[i, j] = by_output[i, len(A) + j]
+    """Write A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), from `by_input`."""
+    assign(A, transposed(window(by_input, 0, A)))
+    assign(B, transposed(window(by_input, len(A) * len(A), transposed(B))))
 
 
 @inlined
@@ -60,14 +83,13 @@ def _accelerate_with_derivatives(
     by_angle, by_spin = zero_matrix(q, q), zero_matrix(q, q)
     for i in range(len(q)):
         by_angle[i, i] -= sin[i] * chain.pull_y[i] + cos[i] * chain.pull_x[i]
-        for j in range(len(q)):
-            if j != i:
-                coupling = chain.moments[max(i, j)] * chain.lengths[min(i, j)]
-                along = coupling * (cos[i] * cos[j] + sin[i] * sin[j])
-                swing = coupling * (sin[i] * cos[j] - cos[i] * sin[j])
-                by_angle[i, j] = along * spin[j] * spin[j] - swing * spin_rate[j]
-                by_angle[i, i] -= by_angle[i, j]
-                by_spin[i, j] = -2.0 * swing * spin[j]
+        for j in range(i):
+            along, swing = coupling(chain, cos, sin, i, j)
+            by_angle[i, j] = along * spin[j] * spin[j] - swing * spin_rate[j]
+            by_angle[j, i] = along * spin[i] * spin[i] + swing * spin_rate[i]
+            by_angle[i, i] -= by_angle[i, j]
+            by_angle[j, j] -= by_angle[j, i]
+            by_spin[i, j], by_spin[j, i] = -2.0 * swing * spin[j], 2.0 * swing * spin[i]
 
     for k in range(1, _ROWS):
         change = on_links(us[k] - chain.damping * dqs[k])

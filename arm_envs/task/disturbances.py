@@ -1,12 +1,22 @@
 """Ways for the world to differ from the model that an agent knows."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from arm_envs import checks
 
 MAX_DELAY = 8
+MAX_LATENCY = 1.0  # s
+
+Range = float | tuple[float, float]
+_RANGES = {
+    "payload": math.inf,
+    "latency": MAX_LATENCY,
+    "motor_lag": 1e9,
+    "friction": 1.0,
+}  # the most
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -23,11 +33,15 @@ class Disturbances:
         push: N, a force on the hand, in a direction drawn for each episode.
         push_time: s, when the push starts, rounded to whole steps.
         push_duration: s, how long it lasts, rounded to one or more whole steps.
-        probability: the chance that each of payload, mismatch, noise, delay and push is on in an
-            episode. Below 1, it gives a mixture to train on.
+        probability: the chance that each kind is on in an episode, with the two noises as one.
+            Below 1, it gives a mixture to train on.
+        latency: s by which commands act late; or (low, high). The motors start out holding the arm.
+        motor_lag: s, the time constant with which the torque follows the command; or (low, high).
+        friction: added dry friction as a share of `max_torque`; or (low, high), for each joint.
+        encoder_step: rad to which the observed angles are rounded.
     """
 
-    payload: float | tuple[float, float] = 0.0
+    payload: Range = 0.0
     mismatch: float = 0.0
     angle_noise: float = 0.0
     speed_noise: float = 0.0
@@ -36,23 +50,33 @@ class Disturbances:
     push_time: float = 1.0
     push_duration: float = 0.1
     probability: float = 1.0
+    latency: Range = 0.0
+    motor_lag: Range = 0.0
+    friction: Range = 0.0
+    encoder_step: float = 0.0
 
     def __post_init__(self) -> None:
-        if isinstance(self.payload, list | tuple):
-            if len(self.payload) != 2:
-                raise ValueError(f"payload must be a mass or (low, high); got {self.payload}")
-            object.__setattr__(self, "payload", tuple(self.payload))
-        low, high = self._payload_range
-        checks.number("payload", high, checks.number("payload", low, 0))
+        for name, most in _RANGES.items():
+            if isinstance(value := getattr(self, name), list | tuple):
+                if len(value) != 2:
+                    raise ValueError(f"{name} must be one number or (low, high); got {value}")
+                object.__setattr__(self, name, value := tuple(value))
+            low, high = _ends(value)
+            checks.number(name, high, checks.number(name, low, 0), most)
+        checks.number("encoder_step", self.encoder_step, 0, math.pi)
         checks.number("mismatch", self.mismatch, 0, 0.9)
         checks.integer("delay", self.delay, 0, MAX_DELAY)
         checks.number("probability", self.probability, 0, 1)
         for name in ("angle_noise", "speed_noise", "push", "push_time", "push_duration"):
             checks.number(name, getattr(self, name), 0, 1e9)
 
-    @property
-    def _payload_range(self) -> tuple[float, float]:
-        return self.payload if isinstance(self.payload, tuple) else (self.payload, self.payload)
+
+def _ends(value: Range) -> tuple[float, float]:
+    return value if isinstance(value, tuple) else (value, value)
+
+
+def largest_of(value: Range) -> float:
+    return _ends(value)[1]
 
 
 def as_disturbances(given: Disturbances | Mapping[str, Any] | None) -> Disturbances:
@@ -66,19 +90,13 @@ def as_disturbances(given: Disturbances | Mapping[str, Any] | None) -> Disturban
 
 def kernel_fields(disturbances: Disturbances, dt: float) -> dict[str, Any]:
     """The disturbances as `conditions` reads them."""
-    low, high = disturbances._payload_range
     push_start = round(disturbances.push_time / dt)
+    numbers = ("angle_noise", "speed_noise", "encoder_step", "delay", "push", "probability")
     return {
-        "loaded": bool(high or disturbances.mismatch or disturbances.push),
-        "noisy": bool(disturbances.angle_noise or disturbances.speed_noise),
-        "least_payload": float(low),
-        "most_payload": float(high),
-        "mismatch": float(disturbances.mismatch),
-        "angle_noise": float(disturbances.angle_noise),
-        "speed_noise": float(disturbances.speed_noise),
-        "delay": int(disturbances.delay),
-        "push": float(disturbances.push),
-        "push_start": push_start,
-        "push_stop": push_start + max(1, round(disturbances.push_duration / dt)),
-        "probability": float(disturbances.probability),
+        **{name: float(getattr(disturbances, name)) for name in numbers},
+        **{name: [*map(float, _ends(getattr(disturbances, name)))] for name in _RANGES},
+        "noisy": float(bool(disturbances.angle_noise or disturbances.speed_noise)),
+        "mismatch": [-float(disturbances.mismatch), float(disturbances.mismatch)],
+        "push_start": float(push_start),
+        "push_stop": float(push_start + max(1, round(disturbances.push_duration / dt))),
     }

@@ -1,20 +1,32 @@
-"""The rules of the reach task."""
+"""The reach task: bring the hand to a point, and hold it there."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.draws import uniform
-from arm_envs.compiled.jit import Array, Record, Vector, inlined
-from arm_envs.compiled.small import join, load, view
+from arm_envs.compiled.draws import subkey, uniform
+from arm_envs.compiled.jit import Integer, Real, Record, Vector, inlined
+from arm_envs.compiled.lanes import less, log, read_lanes, select, write_lanes
+from arm_envs.compiled.small import join, view
+from arm_envs.mechanics import kinematics
 from arm_envs.mechanics.arm import Arm
+from arm_envs.task.starts import draw_pose
 
 HOLD_STEPS = 10  # success is this many steps in a row within tolerance
 DISTANCE_SCALE = 0.01  # m: the dense reward is steepest inside it
 EFFORT_WEIGHT = 0.01
-MAX_SPEED = 1000.0  # rad/s, of |q̇|: past it, a simulation counts as diverged
-MAX_TARGET = 100.0  # reaches from the base, along either axis
+_TRIES = 100
+
+FIELDS: dict[str, tuple[int, ...]] = {"streak": ()}  # what an episode remembers, and the shapes
+
+
+def settings(arm: Arm) -> dict[str, Any]:
+    """What the functions below read in `task.rules`."""
+    inner, outer = target_radii(arm)
+    scale = math.log(1.0 + arm.reach / DISTANCE_SCALE)  # so that a whole reach away gives -1
+    return {"inner": inner, "outer": outer, "reward_scale": scale, "has_stops": arm._has_stops}
 
 
 def target_radii(arm: Arm) -> tuple[float, float]:
@@ -25,49 +37,31 @@ def target_radii(arm: Arm) -> tuple[float, float]:
 
 
 @inlined
-def draw_start(task: Record, key: np.uint64, episode: Record) -> None:
-    """At rest in a uniform pose, with a target uniform by area."""
-    radius = math.sqrt(uniform(key, 0, task.inner_radius**2, task.outer_radius**2))
-    cos, sin = cos_sin(join(uniform(key, 1, -math.pi, math.pi)))
-    q, dq, target = view(episode.q), view(episode.dq), view(episode.target)
-    target[0], target[1] = radius * cos[0], radius * sin[0]
-    for i in range(len(q)):
-        q[i], dq[i] = uniform(key, 2 + i, -math.pi, math.pi), 0.0
-
-
-def observation_size(n_links: int) -> int:
-    return 3 * n_links + 4
-
-
-@inlined
-def observe(q: Vector, dq: Vector, target: Vector, hand: Vector) -> Vector:
-    cos, sin = cos_sin(q)
-    return join(cos, sin, dq, target, target - hand)
+def begin(task: Record, episode: Record, lane: int, key: Integer) -> None:
+    """Draw a target: uniform by area, or between stops the hand of a pose that they allow."""
+    rules = task.rules
+    inner, outer = rules.inner * rules.inner, rules.outer * rules.outer
+    cos, sin = cos_sin(uniform(key, 1, -np.pi, np.pi))
+    target = math.sqrt(uniform(key, 0, inner, outer)) * join(cos, sin)
+    for attempt in range(_TRIES if rules.has_stops else 0):
+        target = kinematics.hand(view(task.arm.lengths), draw_pose(task, subkey(key, -1 - attempt)))
+        if inner <= target @ target <= outer:
+            break
+    view(episode.target)[0, lane], view(episode.target)[1, lane] = target[0], target[1]
+    view(episode.streak)[lane] = 0.0
 
 
 @inlined
-def decode(observation: Array, like: Vector) -> tuple[Vector, Vector, Vector]:
-    """q in [-π, π], q̇ and the target: the inverse of `observe`."""
-    n = len(like)
-    q = load(observation, 0, like)
-    for i in range(n):
-        q[i] = math.atan2(np.float64(observation[n + i]), q[i])
-    return q, load(observation, 2 * n, like), load(observation, 3 * n, join(0.0, 0.0))
+def score(task: Record, episode: Record, distance: Real, action: Vector) -> tuple[Real, ...]:
+    """The rewards for the distance and for the effort, and a flag for success."""
+    streak = select(less(task.tolerance, distance), 0.0, read_lanes(episode.streak) + 1.0)
+    write_lanes(episode.streak, streak)
+    effort = select(task.sparse, 0.0, (action @ action) * (-EFFORT_WEIGHT / len(action)))
+    return distance_reward(task, distance), effort, less(HOLD_STEPS - 1, streak)
 
 
 @inlined
-def distance_reward(task: Record, distance: float) -> float:
+def distance_reward(task: Record, distance: Real) -> Real:
     """Also takes an array of distances, when called from Python."""
-    if task.sparse:
-        return (distance <= task.tolerance) - 1.0
-    return -np.log(1.0 + distance * (1.0 / DISTANCE_SCALE)) / task.reward_scale
-
-
-@inlined
-def effort_reward(task: Record, action: Vector) -> float:
-    return 0.0 if task.sparse else -EFFORT_WEIGHT * (action @ action) / len(action)
-
-
-def reward_scale(arm: Arm) -> float:
-    """The dense reward is -1 at a distance of one reach."""
-    return math.log(1.0 + arm.reach / DISTANCE_SCALE)
+    dense = log(1.0 + distance * (1.0 / DISTANCE_SCALE)) * (-1.0 / task.rules.reward_scale)
+    return select(task.sparse, 0.0 - less(task.tolerance, distance), dense)

@@ -1,22 +1,26 @@
-"""A batch of reach episodes: the state and the checks that every environment shares."""
+"""A batch of episodes: the state and the checks that every environment shares."""
 
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.jit import Array, entry_point, record
+from arm_envs.compiled import threads
+from arm_envs.compiled.jit import ALL_WELL, Array, record
+from arm_envs.compiled.lanes import WIDTH
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.stiffness import require_stable
 from arm_envs.registration import DT
-from arm_envs.task import kernels, reach
-from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields
-from arm_envs.task.threads import call_helpers, helpers_for
+from arm_envs.task import batch, motion, motors, reach
+from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
+from arm_envs.task.observation import MAX_SPEED, MAX_TARGET, observation_size
+from arm_envs.task.starts import start_range
 
 NO_LIMIT = 2**62
-_NO_COUNTERS = np.zeros(0, np.int64)
+TASKS: dict[str, ModuleType] = {"reach": reach}
 
 
 class DivergedError(ValueError):
@@ -33,7 +37,7 @@ class Simulation:
         arm: Arm,
         rows: int,
         max_steps: int = NO_LIMIT,
-        threads: int = 1,
+        most_threads: int = 1,
         /,
         *,
         reward: str = "dense",
@@ -42,7 +46,7 @@ class Simulation:
         tolerance: float = 0.01,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
     ) -> None:
-        self.arm, self.rows, self.num_threads = arm, rows, threads
+        self.arm, self.rows, self.num_threads = arm, rows, most_threads
         self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
         self.dt, self.substeps = time_step(dt, substeps)
         self.tolerance = checks.number("tolerance", tolerance, 0, above=True)
@@ -50,29 +54,42 @@ class Simulation:
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
         require_stable(arm, self.dt, self.substeps)
 
-        inner_radius, outer_radius = reach.target_radii(arm)
+        self._name, n, given = "reach", arm.n_links, self.disturbances
+        self._move = motion.way_to_move(arm, given)
+        disturbed = self._move is not motion.nominally
         self.task = record(
             arm=arm._record[0],
+            rows=rows,
             dt=self.dt,
             substeps=self.substeps,
-            max_steps=max_steps,
+            max_steps=float(max_steps),
             tolerance=self.tolerance,
-            sparse=reward == "sparse",
-            reward_scale=reach.reward_scale(arm),
-            inner_radius=inner_radius,
-            outer_radius=outer_radius,
-            **kernel_fields(self.disturbances, self.dt),
+            sparse=float(reward == "sparse"),
+            start_range=start_range(arm),
+            rules=record(**self.rules.settings(arm))[0],
+            **{"conditions": record(**kernel_fields(given, self.dt))[0]} if disturbed else {},
         )
-        n, delay = arm.n_links, self.disturbances.delay
-        self.episodes = np.zeros(rows, kernels.episode_type(n))
-        self.episodes["key"] = np.random.default_rng().integers(2**63, size=rows)
-        self.actions = np.zeros((rows, n))
+        self.episodes = np.zeros(-(-rows // WIDTH), batch.episode_type(self.rules, n, disturbed))
+        self.episodes["key"] = np.random.default_rng().integers(
+            2**63, size=(len(self.episodes), WIDTH)
+        )
         self.started = False
+        self.observation_size = observation_size(n)
         self._next_episodes = np.zeros_like(self.episodes)
-        self._queue = np.zeros((rows, (delay + 1) * n if delay else 0))
-        self._observation_shape = (rows, reach.observation_size(n))
-        self._step_kernel: Any = None
-        self._helpers = helpers_for(rows, threads)
+        slots = motors.queue_slots(given.delay, largest_of(given.latency), self.dt)
+        self._queue = np.zeros((rows, slots * n))
+        self._helpers = threads.helpers_for(rows, most_threads)
+        self._entry: Any = None  # the step's machine code, for actions of one of these types
+        self._plain_type: Any = None
+        self._shared_type: Any = None
+
+    @property
+    def rules(self) -> ModuleType:
+        return TASKS[self._name]
+
+    @property
+    def _kernels(self) -> batch.Kernels:
+        return batch.kernels_for(self.rules, self._move)
 
     def reset(
         self,
@@ -96,60 +113,110 @@ class Simulation:
                 ]
         if seed is not None:
             seeded, keys = self._keys(seed)
-            self.episodes["key"][rows[seeded[rows]]] = keys[rows[seeded[rows]]]
-        kernels.restart(self.task, self.episodes, rows)
+            self.put("key", rows[seeded[rows]], keys[rows[seeded[rows]]])
+        self._kernels.restart(self.task, self.episodes, rows)
         for name, where, value in given:
-            self.episodes[name][where] = value
+            self.put(name, where, value)
         self.started = True
 
     def look(self, rows: Array | None = None, into: Array | None = None) -> tuple[Array, Array]:
-        """Observations and distances as they are now. Only `rows` of either are written."""
-        observations = np.empty(self._observation_shape, np.float32) if into is None else into
-        distances = np.zeros(self.rows)
-        rows = np.arange(self.rows) if rows is None else rows
-        kernels.look(self.task, self.episodes, rows, observations, distances)
-        return observations, distances
+        """Observations and distances as they are now. Only `rows` are sure to be written."""
+        shape, scores = (self.rows, self.observation_size), np.empty((2, self.rows))
+        observations = np.empty(shape, np.float32) if into is None else into
+        rows = np.arange(0, self.rows, WIDTH) if rows is None else rows
+        self._kernels.look(self.task, self.episodes, rows, observations.ravel(), scores)
+        return observations, scores[batch.DISTANCE]
 
-    def new_outputs(self) -> tuple[Array, Array, Array]:
-        """Room for a step's observations, and for `kernels`' scores and flags."""
-        observations = np.empty(self._observation_shape, np.float32)
-        return observations, np.empty((4, self.rows)), np.empty((2, self.rows), bool)
+    def new_outputs(self) -> tuple[Array, Array]:
+        """Room for a step's scores and flags, as `batch` has them."""
+        return np.empty((4, self.rows)), np.empty((2, self.rows), bool)
 
-    def step(self, outputs: tuple[Array, Array, Array]) -> None:
-        """Apply `self.actions`, and fill in `outputs`, which came from `new_outputs`."""
-        # New counters each time, since a late helper may yet look at the last ones.
-        counters = np.zeros(kernels.COUNTERS, np.int64) if self._helpers else _NO_COUNTERS
+    def step(self, actions: Array, observations: Array, scores: Array, flags: Array) -> None:
+        """Apply `actions`, and fill in the rest. The first two are flat and contiguous."""
         before, after = self.episodes, self._next_episodes
-        arguments = self.task, before, after, self._queue, self.actions, *outputs, counters, True
-        if self._step_kernel is None:
-            self._step_kernel = entry_point(kernels.step, *arguments)
-        if self._helpers:
-            call_helpers(self._helpers, self._step_kernel, (*arguments[:-1], False))
-        failed = self._step_kernel(*arguments)
-        if failed != kernels.ALL_WELL:
-            raise self._failure(failed)
+        if actions.dtype is self._plain_type:
+            failed = self._entry(
+                self.task,
+                before,
+                after,
+                self._queue,
+                actions,
+                observations,
+                scores,
+                flags,
+                0,
+                self.rows,
+            )
+        else:
+            failed = self._step_otherwise(
+                (self.task, before, after, self._queue, actions, observations, scores, flags)
+            )
+        if failed != ALL_WELL:
+            raise self._failure(failed, actions.reshape(self.rows, -1))
         self.episodes, self._next_episodes = after, before
 
+    def _step_otherwise(self, arguments: tuple[Array, ...]) -> int:
+        """On several threads, or with another type of actions than the last time."""
+        kind = arguments[4].dtype
+        if not self._helpers:
+            self._entry = self._kernels.step.entry(*arguments, 0, self.rows)
+            self._plain_type = kind
+            return int(self._entry(*arguments, 0, self.rows))
+        shared = threads.shared_arguments(arguments, self.rows)
+        if kind is not self._shared_type:
+            self._entry, self._shared_type = self._kernels.step_together.entry(*shared, True), kind
+        return threads.run_together(self._entry, shared, self._helpers)
+
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_step_kernel": None}
+        return self.__dict__ | dict.fromkeys(["_entry", "_plain_type", "_shared_type"])
 
     def loads(self, row: int) -> tuple[float, float, float]:
         """A row's payload in kg, and the x and y of the force on its hand in N."""
-        return kernels.loads(self.task, self.episodes, row)
+        disturbed, (x, y) = (
+            self._move is not motion.nominally,
+            batch.loads(self.task, self.episodes, row),
+        )
+        payload = self.episodes["conditions"]["payload"].flat[row] if disturbed else 0.0
+        return float(payload), x, y
+
+    def halt(self, row: int) -> None:
+        """Stop a row's arm dead, with no command left on its way."""
+        self.put("dq", np.array(row), 0.0)
+        self._queue[row] = 0.0
+        if self._move is not motion.nominally:
+            self.episodes["conditions"]["acting"][row // WIDTH, :, row % WIDTH] = 0.0
+
+    def get(self, name: str, row: int | None = None) -> Array:
+        """A copy of one field of the episodes: one row's, or with a row for each."""
+        if row is not None:
+            return np.array(self.episodes[name][row // WIDTH, ..., row % WIDTH])
+        field = np.moveaxis(self.episodes[name], -1, 1).copy()
+        return field.reshape(-1, *field.shape[2:])[: self.rows]
+
+    def put(self, name: str, rows: Array, values: Any) -> None:
+        self.episodes[name][rows // WIDTH, ..., rows % WIDTH] = values
 
     def set(self, name: str, value: Any) -> None:
         """Overwrite q, dq, target or force in every row."""
-        self.episodes[name] = self._checked(name, value)
-        if name == "force":
-            self.task["loaded"] = True
+        self.put(name, np.arange(self.rows), self._checked(name, value))
 
     def _checked(self, name: str, value: Any) -> Array:
         length = self.episodes[name].shape[1]
-        limit = {"dq": reach.MAX_SPEED, "target": reach.MAX_TARGET * self.arm.reach}.get(name, 1e12)
+        limit = {"dq": MAX_SPEED, "target": MAX_TARGET * self.arm.reach}.get(name, 1e12)
         array = checks.vectors(name, value, length, limit)
         if array.shape not in ((length,), (self.rows, length)):
             shapes = f"({length},)" + (f" or ({self.rows}, {length})" if self.rows > 1 else "")
             raise ValueError(f"{name} must have the shape {shapes}; got {array.shape}")
+        if (
+            name == "q"
+            and (past := (array < self.arm.min_angle) | (array > self.arm.max_angle)).any()
+        ):
+            joint = np.nonzero(past)[-1][0]
+            raise ValueError(
+                f"q must lie between the stops: joint {joint} has them at "
+                f"{self.arm.min_angle[joint]:g} and {self.arm.max_angle[joint]:g}; "
+                f"got {array[past][0]:g}"
+            )
         return np.broadcast_to(array, (self.rows, length))
 
     def _keys(self, seed: Any) -> tuple[Array, Array]:
@@ -161,18 +228,27 @@ class Simulation:
         keys = [_key(0 if each is None else each) for each in seed]
         return np.array([each is not None for each in seed]), np.array(keys)
 
-    def _failure(self, failed: int) -> ValueError:
-        nan_rows = np.flatnonzero(np.isnan(self.actions).any(axis=1))
+    def _failure(self, failed: int, actions: Array) -> ValueError:
+        nan_rows = np.flatnonzero(np.isnan(actions).any(axis=1))
         row = nan_rows[0] if len(nan_rows) else failed
         where = f" in row {row}" if self.rows > 1 else ""
         if len(nan_rows):
             return ValueError(
-                f"The action{where} contains NaN: {self.actions[row]}. Nothing was advanced"
+                f"The action{where} contains NaN: {actions[row]}. Nothing was advanced"
             )
+        # RK4 holds while a substep turns a link by well under a radian.
+        speed = float(np.linalg.norm(self.get("dq", failed)))
+        spinning = speed * self.dt / self.substeps > 0.3 and speed > 30
         error = DivergedError(
-            f"The motion{where} diverged, or passed {reach.MAX_SPEED:g} rad/s, with dt={self.dt:g} "
-            f"and substeps={self.substeps}. Raise substeps, or give the arm more damping or "
-            "armature. Nothing was advanced"
+            f"The motion{where} diverged, or passed {MAX_SPEED:g} rad/s. "
+            + (
+                f"The actions had spun the arm up to {speed:.0f} rad/s: use gentler ones, or give "
+                "it more damping or armature. More substeps help only to follow such a spin"
+                if spinning
+                else f"The torque is too strong for dt={self.dt:g} and substeps={self.substeps}: "
+                "raise substeps, or give the arm more damping or armature"
+            )
+            + ". Nothing was advanced"
         )
         error.row = failed
         return error

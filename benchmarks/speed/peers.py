@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from arm_envs import THREE_LINK
+from arm_envs.compiled.threads import available_cores
 from arm_envs.registration import DT
-from arm_envs.task.threads import available_cores
 from benchmarks.speed import ours
 from benchmarks.speed.stopwatch import Case, repeated
 

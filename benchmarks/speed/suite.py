@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from agents.loading import CONTROLLERS, shipped_names
-from arm_envs.task.threads import available_cores
+from arm_envs.compiled.threads import available_cores
 from benchmarks.ground.console import extras
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.console.tables import Table, digits

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from arm_envs import Disturbances
+from benchmarks.ground.tasks.scenarios import SCENARIOS
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,6 +78,16 @@ RECIPES: dict[str, Recipe] = {
     "td3": TD3(algorithm="TD3", steps=2_400_000, envs=32, learning_rate=2e-3, batch_size=256),
     "ppo-robust": dataclasses.replace(
         _PPO, steps=12_000_000, episode_steps=60, history=3, disturbances=_MIXTURE
+    ),
+    "ppo-hardware": dataclasses.replace(
+        _PPO,
+        steps=20_000_000,
+        episode_steps=60,
+        gamma=0.94,
+        layers=(128, 128, 128),
+        activation="silu",
+        history=5,
+        disturbances=SCENARIOS["hardware"].disturbances,
     ),
 }
 

@@ -16,8 +16,8 @@ class Staggered(ArmVecEnv):
 
     def reset(self) -> Any:
         observations = super().reset()
-        simulation = self.env._simulation
-        simulation.episodes["steps"] = np.arange(self.num_envs) % simulation.task["max_steps"]
+        rows = np.arange(self.num_envs)
+        self.env._simulation.put("steps", rows, rows % self.env.max_episode_steps)
         return observations
 
     def step_wait(self) -> Any:

@@ -56,7 +56,7 @@ class Viewer:
         else:
             self.stage.reset(seed)
 
-    def _handle(self, event: pygame.Event) -> None:
+    def _handle(self, event: pygame.event.Event) -> None:
         if event.type in (pygame.QUIT, pygame.WINDOWCLOSE):
             self.running = False
         elif event.type == pygame.KEYDOWN:
@@ -102,7 +102,7 @@ class Viewer:
     def _draw(self) -> pygame.Surface:
         picture, task = self.stage.picture(), self.stage.task
         self._canvas.fill(painter.BACKGROUND)
-        self._canvas.blit(picture)
+        self._canvas.blit(picture, (0, 0))
         status = [task.env, task.scenario_name, f"seed {self.stage.seed}"]
         status += ["paused"] * self.paused + [f"1/{_SLOW_FACTOR} speed"] * self.slow
         for i, line in enumerate(["    ".join(status), *_KEYS]):

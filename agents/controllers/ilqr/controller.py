@@ -10,21 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import State
-from agents.controllers.base import Controller, control_loop, situation_of
+from agents.controllers.base import Controller, at_face_value, control_loop
+from agents.controllers.goal import LONG_CHAIN, goal_pose
 from agents.controllers.ilqr import starts
 from agents.controllers.ilqr.problem import Reach, cost, expand, linearize, step
-from agents.controllers.model import Model, Situation, model_in
+from agents.controllers.model import Model, Situation
 from agents.controllers.options import Options, count, per_joint, positive, weight
-from agents.controllers.scales import Scales
+from agents.controllers.scales import Scales, scales_of
 from agents.solvers.ilqr import Problem, optimize, stage_type
 from arm_envs import checks
-from arm_envs.compiled.jit import Array, Record, Vector, compiled, kernel
-from arm_envs.compiled.small import halves, largest, load, store, view
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
+from arm_envs.compiled.small import empty, largest, load, store
 from arm_envs.mechanics import kinematics
-from arm_envs.mechanics.inverse_kinematics import inverse_kinematics
+from arm_envs.registration import DT
+from arm_envs.task.starts import working_range
 
 MAX_HORIZON = 10_000
-_FAR = 0.05  # reaches: a target that jumps by this, or a plan that misses by it, needs new starts
+_FAR = 0.05  # reaches: a target that jumps by this needs new starts
 
 # The memory is a mark that it holds a plan, that plan's target, and the plan.
 _TARGET, _PLAN = 1, 3
@@ -36,15 +38,16 @@ class ILQROptions(Options):
 
     horizon: int | None = count(None, 2, MAX_HORIZON)  # steps
     distance_weight: float = weight(1.0)
-    smoothing: float = positive(0.02, tune=True)  # reaches
-    arrival_weight: float = weight(0.3, tune=True)
+    smoothing: float | None = positive(None, tune=True)  # reaches
+    arrival_weight: float | None = weight(None, tune=True)
     arrival_radius: float = positive(0.05, tune=True)  # reaches
     speed_weight: float | None = weight(None, tune=True)  # s²
     final_speed_weight: float | None = weight(None, tune=True)  # s²
-    effort_weight: float = positive(1e-3, tune=True)
+    spin_weight: float | None = weight(None)  # s²
+    effort_weight: float | None = positive(None, tune=True)
     max_angles: tuple[float, ...] | None = per_joint()  # rad: stops at ± these; inf for none
     iterations: int = count(10, 1, 100_000)  # for each call with a plan to refine
-    starts: int = count(8, 1, starts.MAX_STARTS)
+    starts: int | None = count(None, 1, starts.MAX_STARTS)
     start_iterations: int = count(4, 1, 100_000)  # for each start, in the first round
     guess_rate: float | None = positive(None, tune=True)  # 1/s, of the PD that makes first guesses
     tolerance: float = weight(1e-4)  # converged, when the cost would fall by less than this share
@@ -66,7 +69,7 @@ def solve(
 ) -> tuple[float, bool]:
     """Leave a plan in `stages` and `memory`. `polish` further iterations also renew its gains."""
     lengths, far = model.chain.lengths, _FAR * model.reach
-    nearest = inverse_kinematics(lengths, now.target, now.q)
+    nearest = goal_pose(model, now)
     goal = kinematics.hand(lengths, nearest)  # the target, or as near as the hand can get
     problem = Problem(
         step, linearize, cost, expand, Reach(model, options, goal), now.lower, now.upper
@@ -76,8 +79,7 @@ def solve(
     if memory[0] and largest(load(memory, _TARGET, goal) - now.target) < far:
         starts.roll_out(problem, now, stages, memory[_PLAN:], nearest)
         best, converged = optimize(problem, stages, options.iterations, options.tolerance)
-    final_q, _ = halves(view(stages[-1].state))
-    if best == np.inf or largest(kinematics.hand(lengths, final_q) - goal) > far:
+    if best == np.inf or starts.misses(problem, stages):
         best = starts.best_start(problem, now, stages, nearest, best)
     if polish:
         best, converged = optimize(problem, stages, polish, options.tolerance)
@@ -88,19 +90,17 @@ def solve(
     return best, converged
 
 
-@compiled
+@inlined
 def ilqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    stages = np.zeros(options.horizon + 1, options.stage.dtype)
+    stages = empty((options.horizon + 1,), options.stage)
     solve(model, options, now, memory, stages, 0)
     return load(memory, _PLAN + 2 * len(now.q), now.q)
 
 
 @kernel
 def _plan(settings: Array, observation: Array, memory: Array, stages: Array, polish: int) -> Any:
-    model = model_in(settings[0])
-    return solve(
-        model, settings[0].options, situation_of(model, observation), memory, stages, polish
-    )
+    model, now = at_face_value(settings[0], observation)
+    return solve(model, settings[0].options, now, memory, stages, polish)
 
 
 class ILQR(Controller):
@@ -125,10 +125,21 @@ class ILQR(Controller):
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
         pace = scales.pace
+        if options.adaptive:  # a real arm's noise would make a stiffer plan chatter
+            effort = 0.005 * max(1.0, DT / self.dt) ** 2
+            options = options.completed(smoothing=0.05, arrival_weight=0.05, effort_weight=effort)
+            options = options.completed(
+                spin_weight=0.005 / pace**2 if self._n <= LONG_CHAIN else None
+            )
         return options.completed(
-            horizon=min(math.ceil(2.0 / pace / self.dt), 150),
+            smoothing=0.02,
+            arrival_weight=0.3,
+            effort_weight=1e-3,
+            horizon=min(math.ceil((3.0 if self.arm._has_stops else 2.0) / pace / self.dt), 150),
             speed_weight=1e-3 / pace**2,
             final_speed_weight=0.1 / pace**2,
+            spin_weight=0.0 if self._n <= LONG_CHAIN else 0.15 / self._n / scales.link_speed**2,
+            starts=starts.MAX_STARTS if self._n <= LONG_CHAIN else 1,
             guess_rate=3.5 * pace,
         )
 
@@ -136,8 +147,18 @@ class ILQR(Controller):
         stops = self.options.max_angles or (math.inf,) * self._n
         if len(stops) != self._n or not all(stop > 0 for stop in stops):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
+        (lower, upper), limits = working_range(self.arm), self.arm.max_torque
         return {
             "max_angles": np.array(stops),
+            "lower_stops": np.maximum(lower, np.negative(stops)),
+            "upper_stops": np.minimum(upper, stops),
+            "guess_speed": 1e9
+            if self._n <= LONG_CHAIN
+            else 1.35 * scales_of(self.arm, self.dt).link_speed,
+            **({"unstable": True} if scales_of(self.arm, self.dt).buckling > 1.5 else {}),
+            # Against a stop, a plan that ends near the target may never get to it.
+            "arrived": 0.005 if self.arm._has_stops else _FAR,
+            "per_torque": 1 / np.where(limits > 0, limits, np.inf),
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }
 

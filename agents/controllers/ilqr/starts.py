@@ -5,17 +5,33 @@ A saved plan is a flat array: each stage's state, then its torque.
 
 import math
 
-import numpy as np
-
-from agents.controllers.ilqr.problem import step
-from agents.controllers.model import Situation
+from agents.controllers import sampling
+from agents.controllers.goal import shortened
+from agents.controllers.model import Model, Situation, simulate
 from agents.controllers.saturation import within_limits
 from agents.solvers.ilqr import Problem, optimize
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Vector, compiled, inlined
-from arm_envs.compiled.small import assign, halves, join, load, store, view, zero_matrix
-from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.inverse_kinematics import mirrored, nearest_solution
+from arm_envs.compiled.small import (
+    assign,
+    copy,
+    empty,
+    halves,
+    join,
+    largest,
+    load,
+    optional,
+    store,
+    view,
+    zero_matrix,
+)
+from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics.inverse_kinematics import (
+    Stops,
+    inverse_kinematics,
+    mirrored,
+    nearest_solution,
+)
 
 MAX_STARTS = 8
 
@@ -48,8 +64,9 @@ def roll_out(problem: Problem, now: Situation, stages: Array, plan: Array, pose:
 
     Feedback keeps the rollout near that plan even where the arm is unstable or was disturbed.
     """
-    model, rate = problem.data.model, problem.data.options.guess_rate
+    model, options, rate = problem.data.model, problem.data.options, problem.data.options.guess_rate
     assign(view(stages[0].state), join(now.q, now.dq))
+    assign(view(stages[-1].control), 0.0)
     turns = 0.0 * now.q  # the observation's angles are wrapped, and the plan's are not
     if len(plan):
         lead = now.q - halves(_saved(plan, 1, stages)[0])[0]
@@ -58,29 +75,57 @@ def roll_out(problem: Problem, now: Situation, stages: Array, plan: Array, pose:
     for t in range(len(stages) - 1):
         x, u = view(stages[t].state), view(stages[t].control)
         q, dq = halves(x)
+        bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
         if len(plan) and t < len(stages) - 2:
-            planned, torque = _saved(plan, t + 1, stages)
+            (planned, start), (after_q, after_dq) = (
+                _saved(plan, t + 1, stages),
+                halves(_saved(plan, t + 2, stages)[0]),
+            )
             planned_q, planned_dq = halves(planned)
-            dynamics.mass_matrix(model.chain, q, mass)
-            correction = rate * rate * (planned_q + turns - q) + 2.0 * rate * (planned_dq - dq)
-            assign(u, torque + mass @ correction)
+            pull = rate * rate * (planned_q + turns - q) + 2.0 * rate * (planned_dq - dq)
+            wanted = pull + sampling.achieved_by(planned_q, planned_dq, after_q, after_dq, model.dt)
         else:
-            pull = 0.0 * q if len(plan) else rate * rate * (pose - q)
-            assign(u, dynamics.inverse_dynamics(model.chain, q, dq, pull - 2.0 * rate * dq))
-        assign(u, within_limits(model, q, u, now.lower, now.upper))
-        assign(view(stages[t + 1].state), step(problem.data, x, u))
+            error = 0.0 * q if len(plan) else shortened(pose - q, options.guess_speed, rate)
+            start, pull = bias, rate * rate * error - 2.0 * rate * dq
+            wanted = pull
+        then = Situation(q, dq, now.target, now.lower, now.upper, now.key, mass, bias)
+        assign(
+            u,
+            _torque(optional(options, "unstable"), model, then, wanted, start, start + mass @ pull),
+        )
+        next_q, next_dq = simulate(model, q, dq, u)
+        assign(view(stages[t + 1].state), join(next_q, next_dq))
+
+
+@inlined
+def _torque(
+    unstable: bool | None,
+    model: Model,
+    now: Situation,
+    wanted: Vector,
+    start: Vector,
+    guess: Vector,
+) -> Vector:
+    """Where the arm buckles within a step, continuous-time feedback cannot hold it."""
+    if unstable is None:
+        return within_limits(now.mass, guess, now.lower, now.upper)
+    return sampling.shoot(model, now, wanted, start, guess)
 
 
 @inlined
 def _start_pose(problem: Problem, q: Vector, nearest: Vector, start: int) -> Vector:
-    """Bit 0 flips the elbow. Bits 1 and 2 take joints 0 and 1 the long way round."""
-    pose = 1.0 * nearest
+    """Bit 0 flips the elbow. Bits 1 and 2 take joints 0 and 1 the long way round, if they can."""
+    pose, options = copy(nearest), problem.data.options
     if start & 1:
-        goal, lengths = problem.data.goal, problem.data.model.chain.lengths
-        assign(pose, q + wrap(nearest_solution(lengths, goal, q, mirrored(nearest, goal)) - q))
+        goal, model = problem.data.goal, problem.data.model
+        pose = nearest_solution(
+            model.chain.lengths, goal, q, mirrored(nearest, goal), model.stops, 0.0
+        )
     for joint in range(2):
         if start & (2 << joint):
-            pose[joint] -= math.copysign(math.tau, pose[joint] - q[joint])
+            other = pose[joint] - math.copysign(math.tau, pose[joint] - q[joint])
+            if view(options.lower_stops)[joint] < other < view(options.upper_stops)[joint]:
+                pose[joint] = other
     return pose
 
 
@@ -94,26 +139,43 @@ def best_start(
     worse half and gives the rest twice the iterations.
     """
     options = problem.data.options
-    costs = np.empty(options.starts + 1)
-    plans = np.empty((len(costs), len(stages) * 3 * len(nearest)))
-    costs.fill(0.0)
+    costs = empty((options.starts + 1,))
+    plans = empty((len(costs), len(stages) * 3 * len(nearest)))
     costs[-1] = rival
     save(stages, plans[-1])
     for start in range(options.starts):
         roll_out(problem, now, stages, costs[:0], _start_pose(problem, now.q, nearest, start))
         save(stages, plans[start])
+        costs[start] = 0.0
 
     remaining, iterations = options.starts, options.start_iterations
     while remaining:
         for start in range(len(costs)):
-            if costs[start] < np.inf:
+            if costs[start] < math.inf:
                 _restore(plans[start], stages)
                 costs[start] = optimize(problem, stages, iterations, options.tolerance)[0]
+                costs[start] += _way_left(problem.data.model.stops, problem, stages)
                 save(stages, plans[start])
         remaining, iterations = remaining // 2, 2 * iterations
-        best = _keep_best(costs, max(remaining, 1))
+        best = _keep_best(costs, remaining if remaining else 1)
     _restore(plans[best], stages)
-    return costs[best]
+    return costs[best] - _way_left(problem.data.model.stops, problem, stages)
+
+
+@inlined
+def misses(problem: Problem, stages: Array) -> bool:
+    (model, options, goal), q = problem.data, halves(view(stages[-1].state))[0]
+    return largest(kinematics.hand(model.chain.lengths, q) - goal) > options.arrived * model.reach
+
+
+@inlined
+def _way_left(stops: Stops | None, problem: Problem, stages: Array) -> float:
+    """A price for the turns that a plan leaves undone: at a stop, near may be a long way off."""
+    if stops is None:
+        return 0.0
+    model, q = problem.data.model, halves(view(stages[-1].state))[0]
+    pose = inverse_kinematics(model.chain.lengths, problem.data.goal, q, stops, 0.1)
+    return len(stages) * largest(pose - q)
 
 
 @inlined
@@ -125,7 +187,7 @@ def _keep_best(costs: Array, count: int) -> int:
         for j in range(len(costs)):
             better += costs[j] < costs[i] or (costs[j] == costs[i] and j < i)
         if better >= count:
-            costs[i] = np.inf
+            costs[i] = math.inf
         if costs[i] < costs[best]:
             best = i
     return best

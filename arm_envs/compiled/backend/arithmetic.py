@@ -26,7 +26,6 @@ from arm_envs.compiled.backend.small_type import (
     reserve,
 )
 
-Lower = Callable[[Any, Any, Any, Any], Any]
 _UNROLLED = 9  # elements: more get a loop
 _routines: dict[str, Any] = {}
 
@@ -95,7 +94,7 @@ def _lower(name: str, in_place: bool, context: Any, builder: Any, called: Any, v
     return write_elementwise(context, builder, name, result, into, kinds, values)
 
 
-def elementwise(name: str, *operands: Any) -> tuple[Any, Lower] | None:
+def elementwise(name: str, *operands: Any) -> Any:
     result = elementwise_type(*operands)
     return result and (result, functools.partial(_lower, name, False))
 

@@ -7,21 +7,23 @@ decides what becomes machine code.
 
 import ctypes
 import inspect
+import operator
 from collections.abc import Callable
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 from numba import _dynfunc, types
-from numba.core import cgutils, codegen, compiler, compiler_machinery, cpu, imputils, ir
+from numba.core import cgutils, codegen, compiler, compiler_machinery, cpu, imputils, ir, ir_utils
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.environment import lookup_environment
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typeconv import Conversion
-from numba.core.typed_passes import NopythonTypeInference
+from numba.core.typed_passes import IRLegalization, NopythonTypeInference, PreLowerStripPhis
 from numba.core.typing import templates
+from numba.core.untyped_passes import IRProcessing
 from numba.extending import lower_builtin
 from numba.misc.appdirs import user_cache_dir
 
@@ -78,7 +80,67 @@ class _TypedRewrites(compiler_machinery.FunctionPass):
     def run_pass(self, state: Any) -> bool:
         for rewrite in typed_rewrites:
             rewrite(state)
+        if _is_ours(state) and not _owns_memory(state):
+            state.targetctx = state.targetctx.subtarget(enable_nrt=False)
         return True
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _DecideIsNone(compiler_machinery.FunctionPass):
+    """Numba drops the other branch of `if argument is None` only where the argument is None."""
+
+    _name = "arm_envs_decide_is_none"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def run_pass(self, state: Any) -> bool:
+        def source(variable: Any) -> Any:
+            return ir_utils.guard(ir_utils.get_definition, state.func_ir, variable)
+
+        for block in state.func_ir.blocks.values():
+            truth = source(getattr(block.terminator, "cond", ""))
+            test: Any = source(truth.args[0]) if getattr(truth, "op", "") == "call" else None
+            if getattr(test, "op", "") == "binop" and test.fn in (operator.is_, operator.is_not):
+                left, right = source(test.lhs), source(test.rhs)
+                if isinstance(left, ir.Arg) and isinstance(right, ir.Const) and right.value is None:
+                    kind, branch = state.args[left.index], block.terminator
+                    if not isinstance(kind, types.NoneType | types.Optional | types.Omitted):
+                        taken = branch.truebr if test.fn is operator.is_not else branch.falsebr
+                        block.body[-1] = ir.Jump(taken, branch.loc)
+        for dead in compute_cfg_from_blocks(state.func_ir.blocks).dead_nodes():
+            del state.func_ir.blocks[dead]
+        state.func_ir._definitions = ir_utils.build_definitions(state.func_ir.blocks)
+        return True
+
+
+def _is_ours(state: Any) -> bool:
+    return state.func_id.modname.partition(".")[0] in ("arm_envs", "agents")
+
+
+def _owns_memory(state: Any) -> bool:
+    """If not, every array is the caller's, and counting references to it is wasted time."""
+    made = [
+        signature.return_type
+        for expression, signature in state.calltypes.items()
+        if signature and getattr(expression, "op", "") not in ("getitem", "static_getitem")
+    ]
+    models = state.targetctx.data_model_manager
+    return (
+        any(
+            models[kind].contains_nrt_meminfo() and not isinstance(kind, types.BaseNamedTuple)
+            for kind in made
+        )
+        or models[state.return_type].contains_nrt_meminfo()
+    )
+
+
+@compiler_machinery.register_pass(mutates_CFG=False, analysis_only=True)
+class _MarkLastUses(IRLegalization):
+    _name = "arm_envs_mark_last_uses"
+
+    def run_pass(self, state: Any) -> bool:
+        return bool(state.targetctx.enable_nrt and super().run_pass(state))
 
 
 # Numba's other passes, which take a fifth of its time, serve Python that our own code does without.
@@ -91,7 +153,6 @@ _ESSENTIAL = {
     "reconstruct_ssa",
     "nopython_type_inference",
     "strip_phis",
-    "ir_legalization",
     "native_lowering",
     "nopython_backend",
 }
@@ -100,8 +161,10 @@ _ESSENTIAL = {
 class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
-        if self.state.func_id.modname.partition(".")[0] in ("arm_envs", "agents"):
+        if _is_ours(self.state):
             manager.passes = [each for each in manager.passes if each[0].name() in _ESSENTIAL]
+            manager.add_pass_after(_DecideIsNone, IRProcessing)
+            manager.add_pass_after(_MarkLastUses, PreLowerStripPhis)
         manager.add_pass_after(_TypedRewrites, NopythonTypeInference)
         manager.finalize()
         return [manager]

@@ -22,7 +22,8 @@ def _moved(value: Any) -> Any:
 def _moved_type(kind: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         model = context.data_model_manager[kind]
-        context.nrt.incref(builder, kind, values[0])
+        if context.enable_nrt:
+            context.nrt.incref(builder, kind, values[0])
         return model.from_data(builder, model.as_data(builder, values[0]))
 
     return kind, lower
@@ -57,7 +58,7 @@ def _made_inside(variable: Any, inside: dict[str, Any], typemap: Any, seen: set[
     elif value.op == "build_tuple":
         sources = value.items
     elif value.op == "call" and _name_of(typemap[value.func.name]) in VIEWS:
-        sources = value.args
+        sources = value.args[:1]
     else:
         return _holds_small(typemap[variable.name])
     return any(_made_inside(each, inside, typemap, seen) for each in sources)

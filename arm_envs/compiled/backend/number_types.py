@@ -1,5 +1,6 @@
 """The number types besides float, and the machine code of each operation on them."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -107,8 +108,7 @@ _BITS, _FLOAT = ir.IntType(64), ir.DoubleType()
 
 
 def _negate_if_odd(value: Value, whole: Value) -> Value:
-    # Adding 1.5·2⁵² leaves the units in the lowest bit, and a shift makes that the sign bit.
-    sign = (whole + 1.5 * 2**52).cast(_BITS).apply("shl", 63)
+    sign = whole.cast(_BITS).apply("shl", 63)  # its units are its lowest bit
     return value.cast(_BITS).apply("xor", sign).cast(_FLOAT)
 
 
@@ -126,6 +126,17 @@ def _log(x: Value) -> Value:
     return exponent * 0.6931471805599453 + ratio * series
 
 
+def _horner(x: Value, *coefficients: Value) -> Value:
+    return functools.reduce(lambda value, each: value.call("fma", x, each), coefficients)
+
+
+def _horner_slope(_: Value, x: Value, *rest: Value) -> Any:
+    """For constant coefficients."""
+    coefficients, change = rest[: len(rest) // 2], rest[len(rest) // 2]
+    powers = range(len(coefficients) - 1, 0, -1)
+    return change * _horner(x, *(each * k for each, k in zip(coefficients, powers, strict=False)))
+
+
 class Operation(NamedTuple):
     value: Callable[..., Value]
     slope: Callable[..., Value]  # from the result, the operands, and the operands' slopes
@@ -139,12 +150,14 @@ OPERATIONS = {
     "neg": Operation(lambda a: a.apply("fneg"), lambda _, a, da: da.apply("fneg")),
     "abs": Operation(lambda a: a.call("fabs"), lambda _, a, da: a.choose("<", 0, da * -1.0, da)),
     "copy": Operation(lambda a: a, lambda _, a, da: da),
+    "constant": Operation(lambda a: a, lambda _, a, da: da * 0.0),
     "sqrt": Operation(lambda a: a.call("sqrt"), lambda y, a, da: da / (y + y)),
     "log": Operation(_log, lambda _, a, da: da / a),
     "rint": Operation(lambda a: a.call("rint"), lambda _, a, da: da * 0.0),
     "fma": Operation(
         lambda a, b, c: a.call("fma", b, c), lambda _, a, b, c, da, db, dc: da * b + a * db + dc
     ),
+    "horner": Operation(_horner, _horner_slope),
     "minimum": Operation(
         lambda a, b: a.choose("<", b, a, b), lambda _, a, b, da, db: a.choose("<", b, da, db)
     ),

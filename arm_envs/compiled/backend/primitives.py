@@ -11,7 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 
-from arm_envs.compiled.backend import arithmetic, loops
+from arm_envs.compiled.backend import arithmetic, loops, transfers
 from arm_envs.compiled.backend.arithmetic import call_routine, indices, new_array, write_elementwise
 from arm_envs.compiled.backend.internals import cgutils
 from arm_envs.compiled.backend.number_types import (
@@ -24,11 +24,16 @@ from arm_envs.compiled.backend.number_types import (
     pair,
 )
 from arm_envs.compiled.backend.small_type import INDEX, SmallType, element_of, elementwise_type
+from arm_envs.compiled.backend.transfers import array_data
 
 PRIMITIVES: dict[str, Callable[..., Any]] = {
     name: functools.partial(arithmetic.elementwise, name) for name in OPERATIONS
 }
-loops.VIEWS.update({"view", "halves", "by_lane"})
+PRIMITIVES |= {
+    name: getattr(transfers, name)
+    for name in ("read_lanes", "write_lanes", "load_flat", "store_flat", "store_column")
+}
+loops.VIEWS.update({"view", "halves", "window", "by_lane"})
 
 
 def _listed(definition: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,10 +47,6 @@ def _is_small(*kinds: Any) -> bool:
 
 def _with_element(kind: Any, element: Any) -> Any:
     return SmallType(element, kind.shape) if _is_small(kind) else element
-
-
-def _data(context: Any, builder: Any, array: Any, value: Any) -> Any:
-    return context.make_array(array)(context, builder, value).data
 
 
 def _converted(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -64,9 +65,22 @@ def _zeros(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 @_listed
+def polynomial(coefficients: Any, x: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers = cgutils.unpack_tuple(builder, values[0])
+        kinds = [x, *[types.float64] * len(numbers)]
+        called = signature.return_type(*kinds)
+        return arithmetic.elementwise("horner", *kinds)[1](
+            context, builder, called, [values[1], *numbers]
+        )
+
+    return elementwise_type(x), lower
+
+
+@_listed
 def view(field: Any) -> Any:
     if isinstance(field, types.NestedArray) and field.dtype == types.float64:
-        return SmallType(types.float64, tuple(field.shape)), lambda c, b, _, v: _data(
+        return SmallType(types.float64, tuple(field.shape)), lambda c, b, _, v: array_data(
             c, b, field, *v
         )
     return None
@@ -83,6 +97,15 @@ def optional(record: Any, name: Any) -> Any:
         return context.get_getattr(record, field)(context, builder, record, values[0], field)
 
     return record.typeof(field), lower
+
+
+@_listed
+def copy_record(target: Any, source: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cgutils.raw_memcpy(builder, *values, INDEX(source.size), 1)
+        return context.get_dummy_value()
+
+    return (types.none, lower) if target == source else None
 
 
 @_listed
@@ -138,6 +161,18 @@ def halves(whole: Any) -> Any:
 
 
 @_listed
+def window(values: Any, start: Any, like: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        data = given[0] if _is_small(values) else array_data(context, builder, values, given[0])
+        return builder.gep(data, [context.cast(builder, given[1], start, types.intp)])
+
+    if _is_small(values):
+        return SmallType(values.element, like.shape), lower
+    fits = (values.dtype, values.ndim, values.layout) == (types.float64, 1, "C")
+    return (SmallType(types.float64, like.shape), lower) if fits else None
+
+
+@_listed
 def transposed(matrix: Any) -> Any:
     rows, columns = matrix.shape
     result = SmallType(matrix.element, (columns, rows))
@@ -186,60 +221,14 @@ def with_lane(lanes: Any, index: Any, value: Any) -> Any:
 
 
 @_listed
-def any_lane(flags: Any) -> Any:
+def first_lane(flags: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = builder.extract_value(values[0], 0) if flags == DUAL else values[0]
-        raised = builder.fcmp_ordered(">", value, value.type(None))
-        if value.type != VECTOR:
-            return raised
-        bits = ir.IntType(WIDTH)
-        return builder.icmp_unsigned("!=", builder.bitcast(raised, bits), bits(0))
+        value = values[0] if flags == DUAL else context.cast(builder, values[0], flags, LANES)
+        value = builder.extract_value(value, 0) if flags == DUAL else value
+        raised = builder.bitcast(builder.fcmp_ordered(">", value, VECTOR(None)), ir.IntType(WIDTH))
+        return builder.zext(builder.cttz(raised, ir.IntType(1)(0)), INDEX)
 
-    return (types.boolean, lower) if flags == common_type(flags) else None
-
-
-def _unaligned(context: Any, builder: Any, field: Any, value: Any) -> Any:
-    return builder.bitcast(_data(context, builder, field, value), VECTOR.as_pointer())
-
-
-def _lanes_in(field: Any) -> Any:
-    fits = isinstance(field, types.NestedArray) and field.dtype == types.float64
-    if not fits or field.shape[-1] != WIDTH:
-        return None
-    return SmallType(LANES, tuple(field.shape[:-1])) if field.ndim > 1 else LANES
-
-
-def _move(context: Any, builder: Any, count: int, target: Any, source: Any) -> None:
-    def body(inner: Any, out: Any, given: Any) -> None:
-        for i in indices(inner, count):
-            inner.store(inner.load(inner.gep(given, [i]), align=8), inner.gep(out, [i]), align=8)
-
-    call_routine(context, builder, ("move", count), [target, source], body)
-
-
-@_listed
-def read_lanes(field: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        source = _unaligned(context, builder, field, values[0])
-        if result == LANES:
-            return builder.load(source, align=8)
-        _move(context, builder, result.size, out := new_array(context, builder, result), source)
-        return out
-
-    return (result := _lanes_in(field)) and (result, lower)
-
-
-@_listed
-def write_lanes(field: Any, lanes: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        target = _unaligned(context, builder, field, values[0])
-        if lanes == LANES:
-            builder.store(values[1], target, align=8)
-        else:
-            _move(context, builder, lanes.size, target, values[1])
-        return context.get_dummy_value()
-
-    return (types.none, lower) if _lanes_in(field) == lanes else None
+    return (types.intp, lower) if flags == common_type(flags) else None
 
 
 @_listed
@@ -271,8 +260,22 @@ def float_bits(number: Any) -> Any:
 
 def _atomic(operation: str, counters: Any, index: Any, amount: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = builder.gep(_data(context, builder, counters, values[0]), [values[1]])
+        place = builder.gep(array_data(context, builder, counters, values[0]), [values[1]])
         return builder.atomic_rmw(operation, place, values[2], "seq_cst")
+
+    return types.int64, lower
+
+
+@_listed
+def peek(counters: Any, index: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if builder.module.triple.startswith("x86_64"):
+            nothing = ir.FunctionType(ir.VoidType(), [])
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, nothing, "llvm.x86.sse2.pause"), []
+            )
+        place = builder.gep(array_data(context, builder, counters, values[0]), [values[1]])
+        return builder.load_atomic(place, "seq_cst", 8)
 
     return types.int64, lower
 

@@ -60,7 +60,7 @@ def horizons(budget: Budget) -> Section:
 def _tuned(task: Task, method: Any, horizon: int, evaluations: int, budget: Budget) -> Control:
     each = 2 if method is SPSA else 2 * horizon * task.arm.n_links
     build = functools.partial(
-        method, horizon=horizon, iterations=evaluations // each, tolerance=0.0
+        method, horizon=horizon, iterations=evaluations // each, tolerance=0.0, discount=1.0
     )
     default = build(task.arm).options.a
     gains = [{"a": default * factor} for factor in _GAIN_FACTORS]

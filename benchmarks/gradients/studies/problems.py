@@ -5,14 +5,11 @@ from typing import Any
 import numpy as np
 
 from agents import SPSA
-from agents.controllers.actuation import actuation
-from agents.controllers.base import situation_of
+from agents.controllers.base import at_face_value
 from agents.controllers.descent import Choice, costs
-from agents.controllers.model import model_in
 from agents.solvers.descent import Schedule, descend
 from arm_envs.compiled.draws import normal_pair, subkey
 from arm_envs.compiled.jit import Array, compiled, kernel
-from arm_envs.compiled.small import zero_matrix
 from benchmarks.ground.tasks.task import choose_task
 
 _STABILITY = 5.0  # Spall's A
@@ -46,10 +43,8 @@ def _run(
     values: Array,
 ) -> None:
     """Descend from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
-    model, options = model_in(settings[0]), settings[0].options
-    now = situation_of(model, observation)
-    inertia = zero_matrix(now.q, now.q)
-    choice = Choice(model, options, now, actuation(model, options, now.q, now.dq, inertia), inertia)
+    (model, now), options = at_face_value(settings[0], observation), settings[0].options
+    choice = Choice(model, options, now, now.target, now.q)
     arguments = choice, centre, noise, np.full(1, subkey(key, -5))
     if len(values):
         _evaluate(arguments, path, values)
@@ -68,7 +63,7 @@ class Problem:
         task, random = choose_task("Arm2Link-v0", None), np.random.default_rng(seed)
         pose = random.uniform([-np.pi, 1.0], [np.pi, 2.2])
         start = {"q": pose + _NEARBY * random.normal(size=2), "target": task.arm.hand(pose)}
-        agent = SPSA(task.arm, horizon=size // 2)
+        agent = SPSA(task.arm, horizon=size // 2, discount=1.0)
         self._settings, self._observation = agent._settings, task.make().reset(options=start)[0]
         self._size, self._seed = size, seed
         self._centre = np.zeros(0) if on_arm else random.normal(size=size)

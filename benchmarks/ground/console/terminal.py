@@ -1,6 +1,5 @@
 """Tables, progress bars and notices. Users' text in them is never read as markup."""
 
-import logging
 import shutil
 import sys
 
@@ -39,28 +38,6 @@ def print_table(table: Table) -> None:
 def progress(show: bool = True) -> Progress:
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn()
     return Progress(*columns, TimeElapsedColumn(), console=messages, disable=not show)
-
-
-def announce_compiles() -> None:
-    logger = logging.getLogger("arm_envs.compile")
-    logger.setLevel(logging.INFO)
-    logger.handlers, logger.propagate = [_CompileNotice()], False
-
-
-class _CompileNotice(logging.Handler):
-    """One line for each module, however many kernels it has."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: set[str] = set()
-
-    def emit(self, record: logging.LogRecord) -> None:
-        module = record.getMessage().split()[1].rpartition(".")[0]
-        if not self._seen:
-            messages.print("Compiling with Numba, once for each link count. Later runs skip this.")
-        if module not in self._seen:
-            messages.print(f"  compiling {module}", style="dim")
-        self._seen.add(module)
 
 
 def _console() -> Console:

@@ -2,16 +2,24 @@
 
 from typing import Any
 
-from agents.base import ALL_WELL, Agent, observation_key
+from agents.base import Agent, observation_key
 from arm_envs.compiled.draws import uniform
-from arm_envs.compiled.jit import Array, kernel
+from arm_envs.compiled.jit import ALL_WELL, Array, kernel
 
 AMPLITUDES = {"zero": 0.0, "random": 1.0}
 
 
 @kernel
-def _act(amplitude: float, observations: Array, memory: Array, actions: Array, salt: int) -> int:
-    for row in range(len(observations)):
+def _act(
+    amplitude: float,
+    observations: Array,
+    memory: Array,
+    actions: Array,
+    salt: int,
+    start: int,
+    stop: int,
+) -> int:
+    for row in range(start, stop):
         key = observation_key(observations[row], salt)
         for i in range(actions.shape[1]):
             actions[row, i] = uniform(key, i, -amplitude, amplitude)
@@ -21,7 +29,7 @@ def _act(amplitude: float, observations: Array, memory: Array, actions: Array, s
 class Floor(Agent):
     """No torque, or uniformly random torque."""
 
-    _kernel = staticmethod(_act)
+    _kernel = _act
 
     def __init__(self, name: str, env: Any) -> None:
         super().__init__(env.unwrapped.arm)

@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from arm_envs.task.threads import available_cores
+from arm_envs.compiled.threads import available_cores
 
 
 def describe_run(

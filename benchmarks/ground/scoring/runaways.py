@@ -23,6 +23,6 @@ def step_and_stop_runaways(
             if error.row in halted:
                 raise
             halted.append(error.row)
-            actions, speeds = np.array(actions), env.dq.copy()
-            actions[error.row] = speeds[error.row] = 0.0
-            env.dq = speeds
+            actions = np.array(actions)
+            actions[error.row] = 0.0
+            env._simulation.halt(error.row)

@@ -49,4 +49,16 @@ SCENARIOS = {
     ),
     "delay": Scenario("Commands act one step late", Disturbances(delay=1)),
     "push": Scenario("4 N at the hand for 0.1 s, at 1 s", Disturbances(push=4.0)),
+    "hardware": Scenario(
+        "Unknown latency, motor lag, friction, payload and masses, with encoders and noisy speeds",
+        Disturbances(
+            latency=(0.0, 0.04),
+            motor_lag=(0.0, 0.015),
+            friction=(0.0, 0.04),
+            encoder_step=2 * np.pi / 16384,
+            payload=(0.0, 0.3),
+            mismatch=0.1,
+            speed_noise=0.02,
+        ),
+    ),
 }

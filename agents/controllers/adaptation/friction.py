@@ -1,0 +1,41 @@
+"""Cancelling dry friction, in the direction in which each joint is about to move."""
+
+from agents.controllers.adaptation.layout import Belief
+from agents.controllers.model import Situation
+from agents.controllers.scales import Scales
+from arm_envs.compiled.jit import Matrix, Record, Vector, inlined
+from arm_envs.compiled.linalg import factor, solve
+from arm_envs.compiled.small import copy
+
+
+def creeping_speed(scales: Scales) -> float:
+    """rad/s below which a joint counts as at rest, more or less."""
+    return 0.015 * scales.pace
+
+
+@inlined
+def direction(before: Vector, after: Vector, creep: float) -> Vector:
+    """The mean of sign(q̇) while q̇ changes evenly, softened near rest."""
+    return (before + after) / (abs(before) + abs(after) + creep)
+
+
+@inlined
+def step_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
+    """The factors of W, where a torque held for a step changes the speed by about dt·W⁻¹·u."""
+    inertia = copy(mass)
+    for i in range(len(damping)):
+        inertia[i, i] += 0.6 * dt * damping[i]
+    factor(inertia)
+    return inertia
+
+
+@inlined
+def cancelled(
+    rubs: bool | None, settings: Record, belief: Belief, now: Situation, torque: Vector
+) -> Vector:
+    """The torque that does on the real arm what `torque` does on one without friction."""
+    if rubs is None:
+        return torque
+    inertia = step_inertia(now.mass, belief.chain.damping, settings.dt)
+    next_dq = now.dq + settings.dt * solve(inertia, torque - now.bias)
+    return torque + belief.friction * direction(now.dq, next_dq, settings.creep)

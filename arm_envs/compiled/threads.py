@@ -1,0 +1,163 @@
+"""Spreading a kernel's rows over every core.
+
+These are Python threads around kernels that release the GIL. Numba's own thread pools abort or
+hang after a fork, or when two Python threads use them at once. The caller works too, and never
+waits for a helper to wake: one that comes late finds no rows left.
+"""
+
+import functools
+import itertools
+import os
+import threading
+import time
+from collections.abc import Callable
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from arm_envs.compiled.integers import fetch_add, fetch_max, peek
+from arm_envs.compiled.jit import ALL_WELL, PLAIN, Array, Kernel, kernel
+
+MAX_THREADS = 256
+_ROWS_PER_THREAD = 512  # of a step: with fewer, a thread costs more than it saves
+_SHARE = 64  # rows of a step that a thread takes at a time
+_LINGER = 5000  # looks, of some 30 ns each, that a helper takes for the next step before it sleeps
+_SLICE = 0.02  # s that a slow kernel runs before Python gets to hear Ctrl-C
+_WORTH_A_THREAD = 3e-4  # s
+
+_TAKEN, _FROM_BACK, _DONE, _FAILED = range(4)
+_latest, _tickets = np.zeros(8, np.int64), itertools.count(1)
+
+
+def available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def helpers_for(rows: int, threads: int) -> int:
+    return 0 if PLAIN else max(1, min(threads, rows // _ROWS_PER_THREAD)) - 1
+
+
+def together(work: Kernel) -> Kernel:
+    """A kernel for `run_together`, from `work(*arguments, start, stop) -> a failed row`."""
+
+    @kernel
+    def share(
+        arguments: tuple[Any, ...],
+        rows: int,
+        counters: Array,
+        latest: Array,
+        ticket: int,
+        leads: bool,
+    ) -> int:
+        # The leader works from the front and helpers from the back, so that rows mostly stay in
+        # the cache of the core that had them a step ago.
+        fetch_max(latest, 0, ticket if leads else 0)
+        shares, front = (rows + _SHARE - 1) // _SHARE, 0
+        while fetch_add(counters, _TAKEN, 1) < shares:
+            start = _SHARE * (front if leads else shares - 1 - fetch_add(counters, _FROM_BACK, 1))
+            stop, front = start + _SHARE if start + _SHARE < rows else rows, front + 1
+            failed = work(*arguments, start, stop)
+            if failed != ALL_WELL:
+                fetch_max(counters, _FAILED, failed - ALL_WELL)
+            fetch_add(counters, _DONE, stop - start)
+        looks = 0
+        # Waking takes as long as a third of a step, so a helper stays up a moment for the next.
+        while (
+            peek(counters, _DONE) < rows if leads else looks < _LINGER and peek(latest, 0) <= ticket
+        ):
+            looks += 1
+        return peek(counters, _FAILED) + ALL_WELL
+
+    return share  # type: ignore[no-any-return]
+
+
+def shared_arguments(arguments: tuple[Any, ...], rows: int) -> tuple[Any, ...]:
+    # New counters each time, since a late helper may yet look at the last ones.
+    return arguments, rows, np.zeros(4, np.int64), _latest, next(_tickets)
+
+
+def run_together(entry: Callable[..., int], shared: tuple[Any, ...], helpers: int) -> int:
+    """For work of well under a millisecond, which threads share out in machine code."""
+    _call_helpers(helpers, functools.partial(entry, *shared, False))
+    return entry(*shared, True)
+
+
+class Slices:
+    """For work of any length: runs `work(start, stop) -> a failed row` over all rows.
+
+    Each call takes a slice that is short enough for Ctrl-C to be heard.
+    """
+
+    def __init__(self, work: Callable[[int, int], int], rows: int) -> None:
+        self._work, self._rows, self._next, self._size = work, rows, 0, 1
+        self._failed: list[int] = []
+        self._errors: list[Exception] = []
+        self._busy, self._changed = 0, threading.Condition()
+
+    def run(self) -> int:
+        """Returns the first row that failed, or ALL_WELL."""
+        helpers = 0 if PLAIN else min(available_cores(), MAX_THREADS) - 1
+        try:
+            while seconds := self._take_one():
+                if helpers and seconds * (self._rows - self._next) > _WORTH_A_THREAD:
+                    _call_helpers(helpers, self._help)
+                    helpers = 0
+            with self._changed:
+                self._changed.wait_for(lambda: not self._busy)
+        finally:
+            self._next = self._rows
+        if self._errors:
+            raise self._errors[0]
+        return min(self._failed, default=ALL_WELL)
+
+    def _help(self) -> None:
+        while self._take_one():
+            pass
+
+    def _take_one(self) -> float:
+        """Returns the seconds for each row, or 0 if none is left."""
+        with self._changed:
+            start = self._next
+            if start >= self._rows:
+                return 0.0
+            stop = self._next = min(start + self._size, self._rows)
+            self._busy += 1
+        started = time.perf_counter()
+        try:
+            if (failed := self._work(start, stop)) != ALL_WELL:
+                self._failed.append(failed)
+        except Exception as error:
+            self._errors.append(error)
+            self._next = self._rows
+        finally:
+            seconds = (time.perf_counter() - started) / (stop - start) + 1e-12
+            # Slices shrink toward the end, so that no thread is left with much alone.
+            even = max((self._rows - stop) / (2 * available_cores()), _WORTH_A_THREAD / 4 / seconds)
+            self._size = int(max(1, min(16 * (stop - start), _SLICE / seconds, even)))
+            with self._changed:
+                self._busy -= 1
+                self._changed.notify()
+        return seconds
+
+
+def _call_helpers(count: int, job: Callable[[], Any]) -> None:
+    """Have `count` threads do the job as soon as they can."""
+    jobs, threads = _crew(os.getpid())
+    while len(threads) < count:
+        threads.append(thread := threading.Thread(target=_serve, args=(jobs,), daemon=True))
+        thread.start()
+    for _ in range(count):
+        jobs.put(job)
+
+
+@functools.lru_cache(maxsize=1)
+def _crew(process: int) -> tuple[SimpleQueue[Callable[[], Any]], list[threading.Thread]]:
+    """One for each process id: a forked child has none of its parent's threads."""
+    return SimpleQueue(), []
+
+
+def _serve(jobs: SimpleQueue[Callable[[], Any]]) -> None:
+    while True:
+        jobs.get()()

@@ -1,0 +1,69 @@
+"""One step of eight episodes' true arms. A task compiles only the way that it needs.
+
+`rows` is the queue of commands, the first row and the number of rows.
+"""
+
+from typing import Any
+
+from arm_envs.compiled.jit import Array, Record, Vector, inlined
+from arm_envs.compiled.lanes import any_lane, read_lanes, select, write_lanes
+from arm_envs.compiled.small import clip, view
+from arm_envs.mechanics import contacts, dynamics
+from arm_envs.mechanics.arm import Arm
+from arm_envs.task import conditions, motors
+from arm_envs.task.disturbances import Disturbances, largest_of
+
+Rows = tuple[Array, int, int]
+
+
+def way_to_move(arm: Arm, disturbances: Disturbances) -> Any:
+    late = largest_of(disturbances.latency) or largest_of(disturbances.motor_lag)
+    if arm._has_contacts or late or largest_of(disturbances.friction):
+        return roughly
+    return nominally if disturbances == Disturbances() else smoothly
+
+
+@inlined
+def _hold_torque(task: Record, episode: Record, chain: dynamics.Chain, torque: Vector) -> None:
+    q, dq = read_lanes(episode.q), read_lanes(episode.dq)
+    next_q, next_dq = dynamics.step(chain, q, dq, torque, task.dt, task.substeps)
+    write_lanes(episode.q, next_q)
+    write_lanes(episode.dq, next_dq)
+
+
+@inlined
+def nominally(task: Record, episode: Record, torque: Vector, rows: Rows) -> None:
+    _hold_torque(task, episode, conditions.true_chain(task.arm, None, None, episode), torque)
+
+
+@inlined
+def smoothly(task: Record, episode: Record, torque: Vector, rows: Rows) -> None:
+    """With other masses, a push, or a delay of whole steps."""
+    chain = conditions.true_chain(task.arm, task.conditions, episode.conditions, episode)
+    _hold_torque(task, episode, chain, motors.due_commands(task, episode, torque, rows)[1])
+
+
+@inlined
+def roughly(task: Record, episode: Record, torque: Vector, rows: Rows) -> None:
+    """With friction or stops, or a torque that changes within the step."""
+    drawn, limit = episode.conditions, view(task.arm.max_torque)
+    chain = conditions.true_chain(task.arm, task.conditions, drawn, episode)
+    touching = contacts.contacts_of(task.arm, read_lanes(drawn.friction) * limit)
+    q, dq, acting = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(drawn.acting)
+    steps = read_lanes(episode.steps)
+    if any_lane(1.0 - steps):
+        holding = clip(dynamics.gravity_torque(chain, q), -limit, limit)
+        write_lanes(drawn.holding, select(steps, read_lanes(drawn.holding), holding))
+        acting = select(steps, acting, holding)
+
+    earlier, later, switch = motors.due_commands(task, episode, torque, rows)
+    for command, duration in ((earlier, switch), (later, task.dt - switch)):
+        h = duration / task.substeps
+        start, slope, end = motors.lag_response(drawn, h)
+        for _ in range(task.substeps if any_lane(h) else 0):
+            behind = acting - command
+            contacts.advance(chain, touching, q, dq, command + start * behind, slope * behind, h)
+            acting = select(h, command + end * behind, acting)
+    write_lanes(episode.q, q)
+    write_lanes(episode.dq, dq)
+    write_lanes(drawn.acting, acting)
