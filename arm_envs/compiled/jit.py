@@ -9,6 +9,7 @@ import numpy as np
 
 from arm_envs.compiled.backend import internals, units
 from arm_envs.compiled.backend.primitives import PRIMITIVES
+from arm_envs.compiled.plain import with_attributes
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -63,7 +64,7 @@ class Kernel:
 
     def _run_plain(self, *arguments: Any) -> Any:
         with np.errstate(all="ignore"):  # as in machine code, NaN and overflow pass in silence
-            return self.function(*map(_with_attributes, arguments))
+            return self.function(*map(with_attributes, arguments))
 
     def __reduce__(self) -> Any:
         return Kernel, (self.function,)
@@ -84,13 +85,6 @@ def _type_key(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     return tuple(map(_type_key, value)) if type(value) is tuple else numba.typeof(value)
-
-
-def _with_attributes(value: Any) -> Any:
-    if type(value) is tuple:
-        return tuple(map(_with_attributes, value))
-    is_structured = isinstance(value, np.ndarray) and value.dtype.names
-    return value.view(np.recarray) if is_structured else value
 
 
 def record(**fields: Any) -> Array:

@@ -31,8 +31,8 @@ def optional(record: Record, name: str) -> Any:
 
 @primitive
 def copy_record(target: Record, source: Record) -> None:
-    for name in source.dtype.names:
-        target[name] = source[name]
+    for name in source._record.dtype.names:
+        target._record[name] = source._record[name]
 
 
 @primitive

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
+from arm_envs.compiled.plain import Fields
 from arm_envs.envs.common import ReachBase
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
@@ -46,7 +47,7 @@ class _Goals(ReachBase):
         `info` has no `reward_effort`, that term is 0.
         """
         gap = _gap(achieved_goal, desired_goal)
-        task = self._simulation.task.view(np.recarray)[0]
+        task = Fields(self._simulation.task[0])
         reward = reach.distance_reward(task, np.hypot(gap[..., 0], gap[..., 1]))
         if info is None or isinstance(info, Mapping):
             return reward + (info or {}).get("reward_effort", 0.0)
