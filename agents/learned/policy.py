@@ -8,19 +8,32 @@ from agents.base import Agent, all_finite
 from agents.learned import history
 from agents.learned.policy_file import ACTIVATIONS, PolicyFile
 from arm_envs.compiled.jit import ALL_WELL, Array, Record, inlined, kernel, record
+from arm_envs.compiled.lanes import maximum, polynomial
 from arm_envs.compiled.small import clip, empty
 
 _RELU, _TANH, _SILU = range(len(ACTIVATIONS))
-_ZERO, _ONE = np.float32(0), np.float32(1)
+_ZERO = np.float32(0)
+_FLAT = 40.0  # past this, the logistic function is 0 or 1 to rounding
+_EXP = tuple(1 / math.factorial(power) for power in range(9, -1, -1))
+
+
+@inlined
+def _logistic(x: float) -> float:
+    """With eˣ as the 64th power of a short series: a call of `exp` would not run on SIMD."""
+    power = polynomial(_EXP, clip(x, -_FLAT, _FLAT) * (-1 / 64))
+    for _ in range(6):
+        power *= power
+    return 1.0 / (1.0 + power)  # type: ignore[no-any-return]
 
 
 @inlined
 def _activate(values: Array, size: int, activation: int) -> None:
     for i in range(size if activation == _RELU else 0):
         values[i] = values[i] if values[i] > _ZERO else _ZERO
-    for i in range(size if activation != _RELU else 0):
-        x = values[i]
-        values[i] = math.tanh(x) if activation == _TANH else x / (_ONE + math.exp(-x))
+    for i in range(size if activation == _TANH else 0):
+        values[i] = 2.0 * _logistic(2.0 * values[i]) - 1.0
+    for i in range(size if activation == _SILU else 0):
+        values[i] = maximum(1.0 * values[i], -_FLAT) * _logistic(1.0 * values[i])
 
 
 @inlined

@@ -35,7 +35,7 @@ def inverse_kinematics(
 ) -> Vector:
     """A solution near `q0`, with no stop on the way. For a target out of reach, the closest pose.
 
-    Far from `q0`, sliding ends once a slide is less than about `slack` times the way.
+    Far from `q0`, sliding ends once a slide, or what it gains, is small by the share `slack`.
     """
     best = nearest_solution(lengths, target, q0, q0, stops, slack)
     least = _remoteness(lengths, target, q0, best, stops)
@@ -108,10 +108,13 @@ def nearest_solution(
         if stops is not None:
             _land_between(lengths, target, candidate, stops)
         remoteness = _remoteness(lengths, target, q0, candidate, stops)
+        settled = abs(remoteness - least) < 0.3 * slack * (remoteness - _NEAR * _NEAR)
         if remoteness < least or not slides:
             best, least = candidate, remoteness
         else:
             stride *= 0.4
+        if settled:
+            break
     return best
 
 

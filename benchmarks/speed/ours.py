@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 import agents
-from arm_envs import Arm
+from arm_envs import THREE_LINK, Arm
 from arm_envs.registration import EPISODE_STEPS
 from benchmarks.ground.scoring.timing import time_calls
 from benchmarks.ground.tasks.task import choose_task
@@ -18,6 +18,10 @@ ENV = "Arm3Link-v0"
 PLAN_STEPS = 50
 PLAN_ITERATIONS = 10
 PLAN_START = {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]}
+BATCH_ROWS = 4096
+# How many of q, q̇ and u each of an arm's methods takes.
+ARM_METHODS = {"hand": 1, "jacobian": 1, "gravity_torque": 1, "mass_matrix": 1}
+ARM_METHODS |= {"acceleration": 3, "step": 3, "linearize": 3}
 
 
 def random_actions(space: Any, count: int) -> list[np.ndarray]:
@@ -57,10 +61,38 @@ def chain(links: int) -> Arm:
     return Arm([1 / links] * links, 3 / links, 2.0, damping=0.5, armature=0.05)
 
 
-def predictions(name: str, episodes: int = 5) -> Case:
+def calls_of(function: Any, count: int, rows: int | None = None) -> Case:
+    """`function` on the first `count` of a random q, q̇ and u, or on `rows` of each."""
+    shape, calls = ((rows, 3), 10) if rows else ((3,), 2000)
+    arguments = tuple(np.random.default_rng(0).uniform(-1, 1, (count, *shape)))
+
+    def case() -> float:
+        started = time.perf_counter()
+        for _ in range(calls):
+            function(*arguments)
+        return (time.perf_counter() - started) / calls / (rows or 1)
+
+    return case
+
+
+def arm_calls(method: str, rows: int | None = None) -> Case:
+    return calls_of(getattr(THREE_LINK, method), ARM_METHODS[method], rows)
+
+
+def predictions(name: str, **options: Any) -> Case:
     task = choose_task(ENV, None)
-    agent = agents.load(name, task.arm)
-    return lambda: float(time_calls(task, agent, 0, episodes).mean())
+    agent = agents.load(name, task.arm, **options)
+    return lambda: float(time_calls(task, agent, 0, episodes=5).mean())
+
+
+def batch_predictions(name: str) -> Case:
+    """For each row of a batch that is ten steps into its episodes."""
+    env = gym.make_vec(ENV, BATCH_ROWS)
+    agent, observations, state = agents.load(name, env), env.reset(seed=0)[0], None
+    for _ in range(10):
+        actions, state = agent.predict(observations, state)
+        observations = env.step(actions)[0]
+    return repeated(lambda seen: agent.predict(seen, state), [observations] * 3, BATCH_ROWS)
 
 
 def ilqr_iterations() -> Case:

@@ -1,5 +1,6 @@
 """The cases that time other people's software. Each raises ImportError if it is not installed."""
 
+import functools
 import time
 from typing import Any
 
@@ -12,6 +13,7 @@ from benchmarks.speed import ours
 from benchmarks.speed.stopwatch import Case, repeated
 
 ENVPOOL_ROWS = 256
+PINOCCHIO_METHODS = ("hand", "jacobian", "gravity_torque", "mass_matrix", "acceleration")
 
 
 def reacher_steps() -> Case:
@@ -50,7 +52,8 @@ def crocoddyl_iterations() -> Case:
     """BoxFDDP on our 3-link arm, with one RK4 step for each of ours, which take two."""
     import crocoddyl
 
-    state, hand = _crocoddyl_state()
+    model, hand = _pinocchio_model()
+    state = crocoddyl.StateMultibody(model)
     costs = crocoddyl.CostModelSum(state, 3)
     target = np.array([*ours.PLAN_START["target"], 0.0])
     residuals = {
@@ -80,8 +83,23 @@ def crocoddyl_iterations() -> Case:
     return case
 
 
-def _crocoddyl_state() -> tuple[Any, int]:
-    import crocoddyl
+def pinocchio_calls(method: str) -> Case:
+    """The nearest function to one of `Arm`'s methods, on our 3-link arm."""
+    import pinocchio
+
+    model, hand = _pinocchio_model()
+    data, frame = model.createData(), pinocchio.LOCAL_WORLD_ALIGNED
+    functions = {
+        "hand": lambda q: pinocchio.framesForwardKinematics(model, data, q),
+        "jacobian": lambda q: pinocchio.computeFrameJacobian(model, data, q, hand, frame),
+        "gravity_torque": functools.partial(pinocchio.computeGeneralizedGravity, model, data),
+        "mass_matrix": functools.partial(pinocchio.crba, model, data),
+        "acceleration": functools.partial(pinocchio.aba, model, data),
+    }
+    return ours.calls_of(functions[method], ours.ARM_METHODS[method])
+
+
+def _pinocchio_model() -> tuple[Any, int]:
     import pinocchio
 
     def along(distance: float) -> Any:
@@ -96,5 +114,4 @@ def _crocoddyl_state() -> tuple[Any, int]:
         )
         model.appendBodyToJoint(joint, body, pinocchio.SE3.Identity())
     frame = pinocchio.Frame("hand", joint, 0, along(arm.lengths[-1]), pinocchio.FrameType.OP_FRAME)
-    hand = model.addFrame(frame)
-    return crocoddyl.StateMultibody(model), hand
+    return model, model.addFrame(frame)

@@ -1,4 +1,4 @@
-"""A whole process, from its start to its first step."""
+"""Whole processes, from their start to their end."""
 
 import os
 import subprocess
@@ -6,14 +6,21 @@ import sys
 import tempfile
 import time
 
-_PROGRAM = (
+FIRST_STEP = (
     "import gymnasium as g; e = g.make({!r}); e.reset(seed=0); e.step(e.action_space.sample())"
 )
+LQR_EPISODE = """
+import gymnasium as gym, agents
+env = gym.make("arm_envs:Arm3Link-v0")
+agent, (observation, _) = agents.LQR(env), env.reset(seed=0)
+for _ in range(100):
+    observation = env.step(agent.predict(observation)[0])[0]
+"""
 
 
-def first_step_seconds(env_id: str, cold: bool = False) -> float:
+def process_seconds(program: str, cold: bool = False) -> float:
     with tempfile.TemporaryDirectory() as empty_cache:
         variables = {**os.environ, **({"NUMBA_CACHE_DIR": empty_cache} if cold else {})}
         started = time.perf_counter()
-        subprocess.run([sys.executable, "-c", _PROGRAM.format(env_id)], env=variables, check=True)
+        subprocess.run([sys.executable, "-c", program], env=variables, check=True)
         return time.perf_counter() - started

@@ -11,7 +11,7 @@ from benchmarks.ground.console import extras
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.console.tables import Table, digits
 from benchmarks.speed import ours, peers
-from benchmarks.speed.startup import first_step_seconds
+from benchmarks.speed.startup import FIRST_STEP, LQR_EPISODE, process_seconds
 from benchmarks.speed.stopwatch import Case, interleave
 
 Rounds = Iterable[int]
@@ -35,12 +35,32 @@ def steps(rounds: Rounds) -> Table:
     return _compare("One step of one arm", makers, rounds, versus=(_LARGE, _ENVPOOL))
 
 
+def calls(rounds: Rounds) -> Table:
+    makers: Makers = {}
+    for method in ours.ARM_METHODS:
+        makers[f"Arm.{method}"] = functools.partial(ours.arm_calls, method)
+        if method in peers.PINOCCHIO_METHODS:
+            makers[f"Pinocchio's {method}"] = functools.partial(peers.pinocchio_calls, method)
+    makers[f"Arm.step, for each of {ours.BATCH_ROWS:,} rows"] = functools.partial(
+        ours.arm_calls, "step", ours.BATCH_ROWS
+    )
+    return _compare("One call, with its checks", makers, rounds, in_r=True)
+
+
 def predict(rounds: Rounds) -> Table:
     names = [*CONTROLLERS, *shipped_names()]
     makers: Makers = {name: functools.partial(ours.predictions, name) for name in names}
+    for name in CONTROLLERS:
+        makers[f"{name}, adaptive"] = functools.partial(ours.predictions, name, adaptive=True)
     makers |= {_ITERATION: ours.ilqr_iterations, _CROCODDYL: peers.crocoddyl_iterations}
     title = "One predict, mean over episodes"
     return _compare(title, makers, rounds, in_r=True, versus=(_ITERATION, _CROCODDYL))
+
+
+def rows(rounds: Rounds) -> Table:
+    names = ["pd", "osc", "lqr", *shipped_names()]
+    makers: Makers = {name: functools.partial(ours.batch_predictions, name) for name in names}
+    return _compare(f"One predict of {ours.BATCH_ROWS:,} rows, a row", makers, rounds, in_r=True)
 
 
 def batch(rounds: Rounds) -> Table:
@@ -71,13 +91,21 @@ def memory(rounds: Rounds) -> Table:
 
 
 def startup(rounds: Rounds) -> Table:
-    warm = functools.partial(first_step_seconds, f"arm_envs:{ours.ENV}")
-    cases: dict[str, Case] = {"warm compile cache": warm}
+    programs = {
+        "first step": FIRST_STEP.format(f"arm_envs:{ours.ENV}"),
+        "an episode of LQR": LQR_EPISODE,
+    }
+    cases: dict[str, Case] = {
+        f"{name}, warm cache": functools.partial(process_seconds, program)
+        for name, program in programs.items()
+    }
     _, notes = _make({_R: peers.reacher_steps})
     if not notes:
-        cases = {"Reacher-v5": functools.partial(first_step_seconds, "Reacher-v5"), **cases}
+        reacher = functools.partial(process_seconds, FIRST_STEP.format("Reacher-v5"))
+        cases = {"Reacher-v5": reacher, **cases}
     times = interleave(cases, rounds)
-    times["cold compile cache, once"] = np.array([warm(cold=True)])
+    for name, program in programs.items():
+        times[f"{name}, empty cache, once"] = np.array([process_seconds(program, cold=True)])
     reference = times.get("Reacher-v5")
     rows = [
         (
@@ -87,12 +115,12 @@ def startup(rounds: Rounds) -> Table:
         )
         for name, seconds in times.items()
     ]
-    return Table(
-        "From process start to the first step", ["", "s", "× Reacher-v5's", "range"], rows, notes
-    )
+    return Table("A whole process", ["", "s", "× Reacher-v5's", "range"], rows, notes)
 
 
-PARTS = {part.__name__: part for part in (steps, predict, batch, links, memory, startup)}
+PARTS = {
+    part.__name__: part for part in (steps, calls, predict, rows, batch, links, memory, startup)
+}
 
 
 def _make(makers: Makers) -> tuple[dict[str, Case], list[str]]:
