@@ -63,7 +63,6 @@ class ReachBase:
 
     _row: int | None  # the only one, or None for a vector
     metadata: dict[str, Any]
-    _camera: Camera | None = None
     _spec: EnvSpec | None = None
 
     q = _state("q", "Joint angles in rad, (n,), not wrapped.")
@@ -83,6 +82,7 @@ class ReachBase:
     ) -> tuple[Box, Box]:
         checks.keywords(task, _KEYWORDS)
         self._simulation = Simulation(_as_arm(arm), *batch, **task)
+        self._camera: Camera | None = None
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.dt))}
         return spaces(self.arm)

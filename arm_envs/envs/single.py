@@ -10,7 +10,7 @@ import numpy as np
 from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, checked_actions
 from arm_envs.mechanics.arm import Arm
 
-_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_ARRAY, _FLOAT32, _FLOAT64 = np.ndarray, np.dtype(np.float32), np.dtype(np.float64)
 _unpack = struct.Struct("4d2?").unpack
 
 
@@ -58,7 +58,7 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         if not simulation.started:
             raise gym.error.ResetNeeded("Call reset() before step()")
         if (
-            type(action) is not np.ndarray
+            type(action) is not _ARRAY
             or (action.dtype is not _FLOAT32 and action.dtype is not _FLOAT64)
             or action.shape != self._action_shape
         ):
