@@ -127,7 +127,7 @@ def test_a_full_cache_loses_what_was_used_longest_ago(own_cache, monkeypatch):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda patch: patch.setattr(dynamics, "_STAGE_TIMES", (0.0, 0.5, 0.5, 0.9)),
+        lambda patch: patch.setattr("arm_envs.compiled.angles._SINE", (1.0,)),
         lambda patch: patch.setattr(dynamics, "to_links", dynamics.to_joints),
         lambda patch: patch.setattr("arm_envs.compiled.angles._PI_REMAINDER", 0.0),
     ],

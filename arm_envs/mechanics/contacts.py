@@ -177,7 +177,7 @@ def _solve_free(mass: Matrix, free: Vector, right: Vector) -> Vector:
     return solve(reduced, select(free, right, 0.0))
 
 
-@inlined
+@compiled
 def _accelerate(mode: _Mode, q: Vector, dq: Vector, u: Vector, ddq: Vector) -> None:
     mass = zero_matrix(q, q)
     push = u - mass_and_bias(mode.chain, q, dq, mass)

@@ -19,10 +19,6 @@ from arm_envs.compiled.linalg import factor, substitute
 from arm_envs.compiled.small import assign, copy, join, view, zero_matrix, zeros_like
 from arm_envs.mechanics.kinematics import sum_outward, to_joints, to_links
 
-# Classical Runge-Kutta: how far into the step each stage looks, and its share of the result.
-_STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
-_STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
-
 
 class Chain(NamedTuple):
     """An arm's constants. Each link counts all that it carries as a point mass at its tip."""
@@ -176,17 +172,18 @@ def runge_kutta(
 
     The torque is u + ramp·t, or with a `ramp` of None just u.
     """
-    speed, ddq = zeros_like(q), zeros_like(q)
-    mean_speed, mean_ddq = zeros_like(q), zeros_like(q)
-    for stage in range(4):
-        ahead = h * _STAGE_TIMES[stage]
-        position = q + ahead * speed
-        assign(speed, dq + ahead * ddq)
-        rule(arm, position, speed, u if ramp is None else u + ahead * ramp, ddq)
-        mean_speed += _STAGE_WEIGHTS[stage] * speed
-        mean_ddq += _STAGE_WEIGHTS[stage] * ddq
-    q += h * mean_speed
-    dq += h * mean_ddq
+    a1, a2, a3, a4 = zeros_like(q), zeros_like(q), zeros_like(q), zeros_like(q)
+    half = 0.5 * h
+    midway, final = (u, u) if ramp is None else (u + half * ramp, u + h * ramp)
+    rule(arm, q, dq, u, a1)
+    v2 = dq + half * a1
+    rule(arm, q + half * dq, v2, midway, a2)
+    v3 = dq + half * a2
+    rule(arm, q + half * v2, v3, midway, a3)
+    v4 = dq + h * a3
+    rule(arm, q + h * v3, v4, final, a4)
+    q += h / 6.0 * (dq + 2.0 * (v2 + v3) + v4)
+    dq += h / 6.0 * (a1 + 2.0 * (a2 + a3) + a4)
 
 
 @compiled
