@@ -202,3 +202,18 @@ def test_bad_arguments_name_their_cause():
         THREE_LINK.coriolis([0, 0, 0], [0, np.nan, 0])
     with pytest.raises(ValueError, match="substeps"):
         THREE_LINK.step([0, 0, 0], [1e9, 1e9, 0], [0, 0, 0], dt=1, substeps=9)
+
+
+@pytest.mark.parametrize("links", [2, 3, 5])
+def test_linearize_is_the_derivative_of_step(links):
+    arm, points = (
+        irregular_arm(3, links),
+        np.random.default_rng(0).uniform(-2, 2, (2, 3, 3 * links)),
+    )
+    A, B = arm.linearize(*np.split(points, 3, axis=-1), dt=0.03, substeps=3)
+    assert A.shape == (2, 3, 2 * links, 2 * links) and B.shape == (2, 3, 2 * links, links)
+    for at in np.ndindex(2, 3):
+        expected = central_differences(
+            lambda x: np.concatenate(arm.step(*np.split(x, 3), 0.03, 3)), points[at]
+        )
+        assert_allclose(np.hstack([A[at], B[at]]), expected, atol=1e-7)

@@ -74,3 +74,15 @@ def test_the_tuning_loss_counts_a_diverged_episode_as_imprecise(monkeypatch):
     settle = play(TASK, Reckless(TASK.make()), TUNING_SEED, 4).scores["settle_time"].mean()
     for_failures = 0.75 * (10 + 100)
     assert Objective("pd", TASK, 4, 0)({}) > settle + for_failures + 0.2
+
+
+@pytest.mark.parametrize(
+    ("torque", "cause"), [(100, "spun the arm up"), (1e5, "too strong for dt")]
+)
+def test_the_error_tells_a_spin_from_a_step_that_is_too_long(torque, cause):
+    arm = Arm([0.3, 0.3], 1, torque, gravity=0)
+    env = gym.make("ArmReach-v0", arm=arm).unwrapped
+    env.reset(seed=0)
+    with pytest.raises(ValueError, match=cause):
+        for _ in range(1000):
+            env.step(np.ones(2))

@@ -11,7 +11,7 @@ from scipy import stats
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 from support import STOCK_ENVS, output_of
 
-from arm_envs import THREE_LINK, TWO_LINK, Arm
+from arm_envs import THREE_LINK, TWO_LINK, Arm, decode
 from arm_envs.registration import ENVIRONMENTS
 
 HOLD = np.array([-np.pi / 2, 0, 0])  # hanging: it stays there with no torque
@@ -193,3 +193,30 @@ def test_a_diverging_arm_raises_and_keeps_its_state():
     with pytest.raises(ValueError, match="substeps"):
         env.step(np.ones(2))
     assert_array_equal(env.unwrapped.q, before)
+
+
+@pytest.mark.parametrize("env_id", STOCK_ENVS)
+def test_decode_gives_the_state_back(env_id):
+    env = gym.make_vec(env_id, 6)
+    env.reset(seed=0)
+    observations = [env.step(np.ones(env.action_space.shape))[0] for _ in range(30)][-1]
+    q, dq, target = decode(observations.reshape(2, 3, -1))
+    assert np.abs(env.q).max() > np.pi >= np.abs(q).max() and q.dtype == np.float64
+    assert_allclose(np.exp(1j * q).reshape(6, -1), np.exp(1j * env.q), atol=1e-6)
+    assert_allclose(dq.reshape(6, -1), env.dq, rtol=1e-6)
+    assert_allclose(target.reshape(6, 2), env.target, rtol=1e-6)
+    assert_allclose(decode(observations[4])[0], q[1, 1])
+
+
+@pytest.mark.parametrize(
+    ("observation", "cause"),
+    [
+        (np.zeros(11), r"3n \+ 4"),
+        (1.0, r"3n \+ 4"),
+        (np.zeros(13), "normalised"),
+        (np.full(10, np.nan), "finite"),
+    ],
+)
+def test_decode_refuses_what_is_no_observation(observation, cause):
+    with pytest.raises(ValueError, match=cause):
+        decode(observation)

@@ -121,10 +121,11 @@ class LQR(Controller):
 
     def _complete(self, options: LQROptions, scales: Scales) -> LQROptions:
         position_weight = options.position_weight or (6.65 * scales.pace) ** 4
+        long = self._n > LONG_CHAIN  # which whips unless it is slower, and damped more
         return options.completed(
             position_weight=position_weight,
-            speed_weight=1.3 * math.sqrt(position_weight),
-            max_speed=(2.0 if self._n <= LONG_CHAIN else 1.5) * scales.link_speed,
+            speed_weight=(2.5 if long else 1.3) * math.sqrt(position_weight),
+            max_speed=(1.5 if long else 2.0) * scales.link_speed,
             sampled=scales.stiff,
             samples=6 * self.arm.n_links + 2,
         )
