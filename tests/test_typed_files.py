@@ -16,6 +16,8 @@ SAVES = {
     encoding: lambda text, encoding=encoding: text.encode(encoding)
     for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 }
+SAVES["utf-32-le"] = lambda text: text.encode("utf-32-le")
+SAVES["utf-32-be"] = lambda text: text.encode("utf-32-be")
 SAVES["crlf"] = lambda text: text.replace("\n", "\r\n").encode("utf-16")
 SAVES["cr"] = lambda text: text.replace("\n", "\r").encode()
 SAVES["case"] = lambda text: "\n".join(

@@ -1,6 +1,5 @@
 """TOML as people save it: any common encoding, any line ending, keys in any letter case."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Iterable
@@ -9,16 +8,10 @@ from typing import Any
 
 from arm_envs import checks
 from arm_envs.formats import require_format
+from arm_envs.text import decode_text
 
 MAX_BYTES = 2**20
 
-# UTF-32's marks begin with UTF-16's, so they come first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _COMMA_BETWEEN_DIGITS = re.compile(r"(?<![\w.])\d+,\d+(?![\d.])")
 
 
@@ -29,7 +22,7 @@ def read_toml(path: Path, supported_format: int) -> dict[str, Any]:
     if len(content) > MAX_BYTES:
         raise ValueError(f"{path} is over the limit of {MAX_BYTES >> 20} MiB")
     try:
-        text = _decode(content)
+        text = decode_text(content)
         _refuse_decimal_commas(text)
         document = tomllib.loads(text)
         formats = [document.pop(key) for key in list(document) if key.lower() == "format"]
@@ -51,20 +44,6 @@ def match_keys(table: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
             raise ValueError(f"the key {name!r} is given twice: keep one")
         matched[name] = value
     return matched
-
-
-def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content:  # UTF-16 with no mark: ASCII's high bytes are zero
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        if encoding:
-            raise
-        text = content.decode("cp1252", errors="replace")  # keys and numbers are ASCII in any case
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\u00a0", " ")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _refuse_decimal_commas(text: str) -> None:
