@@ -1,13 +1,15 @@
 """Arm and gain files, as people save them."""
 
+import inspect
 import json
 from pathlib import Path
 
 import pytest
+from support import changed, irregular_arm
 
 from arm_envs import Arm
-from benchmarks.ground.contenders.gain_file import read_gains
-from benchmarks.ground.tasks.arm_file import read_arm
+from benchmarks.ground.contenders.gain_file import read_gains, write_gains
+from benchmarks.ground.tasks.arm_file import read_arm, write_arm
 
 ARM = "# Zoë’s arm, 0,5 m\nlengths = [0.3, 0.2]\nmasses = [2,1]\nmax_torque = 15\narmature = 0.01\n"
 GAINS = '# réglé\ncontroller = "spsa"\n[options]\na = 2e4\nA = 3\nspeed_weight = 1e-4\n'
@@ -69,3 +71,24 @@ def test_an_arm_file_runs_with_the_substeps_that_it_needs(cli):
     (result,) = json.loads(Path("results/results.json").read_text())["results"]
     assert (result["env"], result["success_rate"]) == ("ArmReach-v0", 1.0)
     assert "not trained for this arm" in cli("run --arm stiff.toml --agents ppo")[2]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_written_files_hold_every_argument_of_an_arm(seed, tmp_path):
+    stops = {"min_angle": [None, -0.1 * seed, -1.0], "max_angle": [2.0, None, None]}
+    arm = irregular_arm(seed, 3, friction=[0.1, 0.0, 0.3], **stops)
+    arm = changed(arm, max_torque=[9.0, 0.0, 1.0])
+    assert arm.to_dict().keys() == inspect.signature(Arm).parameters.keys()
+    write_arm(tmp_path / "arm.toml", arm)
+    write_gains(tmp_path / "gains.toml", "ilqr", {}, arm)
+    assert read_arm(tmp_path / "arm.toml") == read_gains(tmp_path / "gains.toml")[2] == arm
+
+
+@pytest.mark.parametrize("word", ["inf", "-inf", '"none"', '"None"'])
+def test_a_missing_stop_is_infinite_or_none(word, tmp_path):
+    lines = f"lengths = [1, 1]\nmasses = 1\nmax_torque = 9\nmin_angle = [{word}, 0]\n"
+    (path := tmp_path / "arm.toml").write_text(f"{lines}max_angle = {word}")
+    assert read_arm(path) == Arm([1, 1], 1, 9, min_angle=[None, 0])
+    path.write_text(f'{lines}max_angle = "90°"')
+    with pytest.raises(ValueError, match="max_angle takes angles in rad"):
+        read_arm(path)

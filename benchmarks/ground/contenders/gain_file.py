@@ -9,7 +9,7 @@ import tomli_w
 from agents.loading import controller_class
 from arm_envs import Arm
 from arm_envs.files import write_atomically
-from benchmarks.ground.tasks.arm_file import arm_from
+from benchmarks.ground.tasks.arm_file import arm_from, arm_table
 from benchmarks.ground.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 1
@@ -17,7 +17,7 @@ FORMAT = 1
 
 def write_gains(path: Path, controller: str, options: dict[str, Any], arm: Arm) -> None:
     document = {"format": FORMAT, "controller": controller, "options": options}
-    write_atomically(path, tomli_w.dumps(document | {"tuned_on": arm.to_dict()}))
+    write_atomically(path, tomli_w.dumps(document | {"tuned_on": arm_table(arm)}))
 
 
 def read_gains(path: Path) -> tuple[str, dict[str, Any], Arm | None]:

@@ -1,13 +1,28 @@
 """Arm files: TOML whose keys are `Arm`'s arguments."""
 
 import inspect
+import math
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from arm_envs import Arm
+from arm_envs.files import write_atomically
 from benchmarks.ground.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 1
+_NO_STOP = {"min_angle": -math.inf, "max_angle": math.inf}
+
+
+def write_arm(path: Path, arm: Arm) -> None:
+    write_atomically(path, tomli_w.dumps({"format": FORMAT, **arm_table(arm)}))
+
+
+def arm_table(arm: Arm) -> dict[str, Any]:
+    """`Arm`'s arguments for TOML, which has no None: a missing stop is infinite."""
+    table = arm.to_dict()
+    return table | {name: getattr(arm, name).tolist() for name in _NO_STOP if name in table}
 
 
 def read_arm(path: Path) -> Arm:
@@ -24,4 +39,17 @@ def arm_from(table: dict[str, Any]) -> Arm:
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in arguments:
             raise ValueError(f"the key {name!r} is missing: add a line like {name} = [2.0, 1.0]")
-    return Arm(**arguments)
+    stops = {name: _stops(name, arguments[name]) for name in _NO_STOP if name in arguments}
+    return Arm(**arguments | stops)
+
+
+def _stops(name: str, value: Any) -> Any:
+    if isinstance(value, list):
+        return [_stops(name, each) for each in value]
+    if str(value).strip().lower() in ("none", "inf", "+inf", "-inf"):
+        return None
+    if isinstance(value, str):
+        raise ValueError(
+            f'{name} takes angles in rad, and inf or "none" for no stop; got {value!r}'
+        )
+    return value
