@@ -9,11 +9,12 @@ from arm_envs import lazy, registration
 from arm_envs.task.disturbances import Disturbances
 
 if TYPE_CHECKING:
+    from arm_envs.importing.files import import_arm
     from arm_envs.mechanics.arm import Arm
     from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
     from arm_envs.task.observation import decode
 
-__all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances", "decode"]
+__all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances", "decode", "import_arm"]
 __version__ = "1.0.0"
 
 __getattr__, __dir__ = lazy.exports(
@@ -23,6 +24,7 @@ __getattr__, __dir__ = lazy.exports(
         "TWO_LINK": "mechanics.stock",
         "THREE_LINK": "mechanics.stock",
         "decode": "task.observation",
+        "import_arm": "importing.files",
     },
 )
 registration.register()

@@ -12,6 +12,7 @@ from benchmarks.gradients.command import Gradients
 from benchmarks.ground.console import terminal
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.console.name_clash import require_own_agents
+from benchmarks.importing.command import Import
 from benchmarks.reacher.command import Reacher
 from benchmarks.run.command import Run
 from benchmarks.speed.command import Speed
@@ -26,6 +27,7 @@ COMMANDS: dict[str, Any] = {
     "watch": Watch,
     "train": Train,
     "tune": Tune,
+    "import": Import,
     "gradients": Gradients,
     "speed": Speed,
     "reacher": Reacher,

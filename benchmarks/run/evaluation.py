@@ -39,7 +39,7 @@ def evaluate(
         agents: a list, or a dict by name, of: what `--agents` takes, objects with SB3's `predict`,
             or factories that take the environment. By default every shipped agent.
         env: environment ids. By default both stock arms.
-        arm: an `Arm` or an arm file, in place of `env`.
+        arm: an `Arm`, or an arm, URDF or MJCF file, in place of `env`.
         scenario: scenario names, or "all".
         episodes: for each agent, environment and scenario. They have the seeds from `seed` on.
         out: a folder for report.html, episodes.csv and results.json. By default none is written.

@@ -9,7 +9,8 @@ import tyro
 from benchmarks.ground.tasks.scenarios import SCENARIOS
 
 Arm = Annotated[
-    Path | None, tyro.conf.arg(metavar="FILE.toml", help="An arm of your own, in place of --env.")
+    Path | None,
+    tyro.conf.arg(metavar="FILE", help="Your own arm (.toml, .urdf or .xml), in place of --env."),
 ]
 Env = Annotated[
     str | None, tyro.conf.arg(metavar="ID", help="An environment id. By default Arm3Link-v0.")

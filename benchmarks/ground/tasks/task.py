@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs import Arm, checks
+from arm_envs import Arm, checks, import_arm
 from arm_envs.envs.common import STOCK_ARMS
 from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
 from arm_envs.registration import DT, ENVIRONMENTS
@@ -19,6 +20,7 @@ from benchmarks.ground.tasks.scenarios import SCENARIOS, Scenario
 
 STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
 OWN_ARM_ENV = "ArmReach-v0"
+_MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro", ".sdf")
 
 # Seeds from 0 are for reporting. Whatever chooses a model or a gain draws from these instead.
 MAX_SEED = 2**39
@@ -66,6 +68,23 @@ class Task:
         return env.reset(seed=seed, options=starts and starts(self.arm, seeds))[0]
 
 
+def load_arm(path: Path) -> Arm:
+    """The arm in an arm file or a model file. What an import assumed is a warning."""
+    if path.suffix.lower() not in _MODEL_SUFFIXES:
+        return read_arm(path)
+    try:
+        imported = import_arm(path)
+    except ValueError as error:
+        if not any(flag in str(error) for flag in ("(--joints)", "(--hand)", "(--max-torque)")):
+            raise
+        raise ValueError(
+            f"{error}. Those flags go to `arm-bench import {path} --out arm.toml`, "
+            "and that file to --arm"
+        ) from None
+    warnings.warn(f"{path}: {' '.join(imported.notes)}", stacklevel=2)
+    return imported.arm
+
+
 def choose_tasks(
     envs: Sequence[str],
     arm: Arm | str | os.PathLike[str] | None,
@@ -80,7 +99,7 @@ def choose_tasks(
     if arm is not None:
         if stock := [env for env in ids if env != OWN_ARM_ENV]:
             raise ValueError(f"{stock[0]} has an arm of its own: give an environment or an arm")
-        return [Task(OWN_ARM_ENV, arm if isinstance(arm, Arm) else read_arm(Path(arm)))]
+        return [Task(OWN_ARM_ENV, arm if isinstance(arm, Arm) else load_arm(Path(arm)))]
     if OWN_ARM_ENV in ids:
         raise ValueError(f"{OWN_ARM_ENV} needs an arm: --arm my_arm.toml")
     return [

@@ -1,0 +1,75 @@
+"""`import_arm`: from a model file to an arm."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+from numpy.typing import ArrayLike
+
+from arm_envs.importing.model import Model
+from arm_envs.importing.planar import ImportedArm, planar_arm
+from arm_envs.importing.xml_file import Reader
+
+
+def import_arm(
+    path: str | os.PathLike[str],
+    *,
+    joints: Sequence[str] | None = None,
+    hand: str | float | None = None,
+    max_torque: ArrayLike | None = None,
+) -> ImportedArm:
+    """Read a chain of parallel hinges from a URDF or MJCF file. Needs the extra `urdf` or `mujoco`.
+
+    Args:
+        joints: the names of those to keep. The others are locked at zero.
+        hand: the name of a frame, site or body, or a distance in m from the last joint.
+        max_torque: N·m in place of the file's limits, one for all or one for each joint.
+
+    Returns:
+        `arm`, `joints` (names, from the base), `signs`, `offsets` and `notes` on all that was
+        assumed or dropped. Our q = signs·(the file's q) + offsets.
+    """
+    if isinstance(joints, str):
+        raise ValueError(f"joints must be a list of names; got {joints!r}")
+    try:
+        names = None if joints is None else list(joints)
+        return planar_arm(_read_model(Path(path)), names, hand, max_torque)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _read_model(path: Path) -> Model:
+    reader = Reader()
+    root = reader.read(path)
+    if any(map(_is_macro, root.iter())):
+        raise ValueError(
+            f"it has xacro macros. Expand them first: pip install xacro; xacro {path} > robot.urdf"
+        )
+    if root.tag == "robot":
+        with _needing("urdf"):
+            from arm_envs.importing.urdf import read_urdf
+        return read_urdf(root)
+    if root.tag == "mujoco":
+        with _needing("mujoco"):
+            from arm_envs.importing.mjcf import read_mjcf
+        return read_mjcf(root, path, reader)
+    raise ValueError(f"it starts with <{root.tag}>, not with URDF's <robot> or MJCF's <mujoco>")
+
+
+def _is_macro(element: Element) -> bool:
+    """A macro in the path of a mesh does no harm."""
+    values = (value for name, value in element.items() if name != "filename")
+    return element.tag.startswith("xacro:") or any("${" in v or "$(" in v for v in values)
+
+
+@contextlib.contextmanager
+def _needing(extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"reading it needs the extra '{extra}': "
+            f'pip install ".[{extra}]" in the arm-envs checkout ({error})'
+        ) from None

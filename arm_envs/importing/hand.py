@@ -1,0 +1,93 @@
+"""Where the last link ends, which model files seldom say outright."""
+
+import re
+
+from arm_envs import checks
+from arm_envs.importing.chain import SHORTEST
+from arm_envs.importing.model import Model, Place, listed
+from arm_envs.importing.plane import Plane
+
+_HAND_LIKE = {"hand", "tip", "fingertip", "tool", "tooltip", "tcp", "grasp", "pinch"}
+_HAND_LIKE |= {"ee", "eef", "effector", "endeffector"}
+_MID_LINK = {"com", "cog", "imu"}
+_SHORT = 0.7  # a frame nearer than this share of the link's extent is not at its end
+
+
+class LastLink:
+    """All that rides on the last joint. Points are in the plane, and measured from that joint."""
+
+    def __init__(self, model: Model, last: int, plane: Plane) -> None:
+        self._model, self._plane, self._joint = model, plane, model.joints[last]
+        self._riders = model.subtree(last)
+
+    def hand(
+        self, given: str | float | None, centre: complex, onward: complex, notes: list[str]
+    ) -> complex:
+        """`centre` is the link's centre of mass, and `onward` the way of the link before."""
+        if isinstance(given, str):
+            return self._named(given)
+        guess = self._guess(abs(centre))
+        if given is not None:
+            length = checks.number("hand", given, SHORTEST, 1e6)
+            way, towards = onward, "in line with the link before"
+            if guess:
+                way, towards = guess[0], f"towards {guess[1]}"
+            elif abs(centre) > SHORTEST:
+                way, towards = centre, "towards the last link's centre of mass"
+            notes.append(f"The hand is {length:g} m from {self._joint.name}, {towards}.")
+            return length * way / abs(way)
+        if not guess:
+            raise ValueError(
+                f"nothing shows where the link after {self._joint.name} ends. Give `hand` "
+                f"(--hand): its distance in m from that joint{self._choices()}"
+            )
+        notes.append(f"The hand is taken to be {guess[1]}. `hand` chooses another.")
+        return guess[0]
+
+    def _at(self, place: Place) -> complex:
+        return self._plane(place.point) - self._plane(self._joint.point)
+
+    def _usable(self, places: list[Place]) -> list[Place]:
+        return [p for p in places if p.carrier in self._riders and abs(self._at(p)) > SHORTEST]
+
+    def _choices(self) -> str:
+        names = listed(place.name for place in self._usable(self._model.frames))
+        return f", or one of {names}" if names else ""
+
+    def _named(self, name: str) -> complex:
+        matches = [place for place in self._model.frames if place.name == name]
+        if usable := self._usable(matches):
+            return self._at(usable[0])
+        cause = "is no frame, site or body"
+        if matches:
+            rides = any(place.carrier in self._riders for place in matches)
+            cause = f"{'lies on the axis of' if rides else 'does not ride on'} {self._joint.name}"
+        raise ValueError(f"`hand` {name!r} {cause}. Give a distance in m{self._choices()}")
+
+    def _guess(self, centre: float) -> tuple[complex, str] | None:
+        """A frame named like a hand, or else the farthest frame, or else the end of the shapes."""
+        frames = self._usable([place for place in self._model.frames if place.is_hint])
+        frames = [place for place in frames if not _words(place.name) & _MID_LINK]
+        named = self._farthest([place for place in frames if _words(place.name) & _HAND_LIKE])
+        frame, end = self._farthest(frames), self._farthest(self._usable(self._model.shape_ends))
+        if named:
+            return named
+        if frame and abs(frame[0]) >= _SHORT * max(centre, abs(end[0]) if end else 0):
+            return frame
+        if end and abs(end[0]) >= _SHORT * centre:
+            return end[0], f"the far end of the shape of {end[1]}"
+        return None
+
+    def _farthest(self, places: list[Place]) -> tuple[complex, str] | None:
+        """Of several that are equally far, as fingers are, the middle."""
+        most = max((abs(self._at(place)) for place in places), default=0.0)
+        tied = [place for place in places if abs(self._at(place)) > most - SHORTEST]
+        points = {(round(p.real, 9), round(p.imag, 9)): p for p in map(self._at, tied)}.values()
+        if not points or abs(middle := sum(points) / len(points)) < most / 2:
+            return None
+        names = list(dict.fromkeys(place.name for place in tied))
+        return middle, f"the middle of {listed(names)}" if len(points) > 1 else names[0]
+
+
+def _words(name: str) -> set[str]:
+    return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}

@@ -1,0 +1,140 @@
+"""An MJCF file as a `Model`, by way of MuJoCo's own compiler."""
+
+import re
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import mujoco
+import numpy as np
+
+from arm_envs.importing import mjcf_forces
+from arm_envs.importing.mjcf_document import Document
+from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, Place, listed
+from arm_envs.importing.xml_file import Reader
+
+_KINDS = ("free", "ball", "sliding", HINGE)  # by mjtJoint
+_MAX_MESH_BYTES = 64 * 2**20
+_TOKEN_MASS = 1e-13  # kg: MuJoCo refuses a moving body that has none
+_GEOM = mujoco.mjtGeom
+# The half sizes to a shape's ends along its x, y and z, from its `size`.
+_ENDS = {
+    _GEOM.mjGEOM_SPHERE: lambda size: (0, 0, 0),
+    _GEOM.mjGEOM_CAPSULE: lambda size: (0, 0, size[1]),
+    _GEOM.mjGEOM_CYLINDER: lambda size: (0, 0, size[1]),
+    _GEOM.mjGEOM_ELLIPSOID: tuple,
+    _GEOM.mjGEOM_BOX: tuple,
+}
+_STAND_IN = 99  # the `priority` that marks a geom whose shape is not the file's
+
+
+def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
+    document = Document(root, path, reader)
+    try:
+        spec = mujoco.MjSpec.from_string(document.text, include=document.models)
+        unweighed = _do_without_meshes(spec)
+        compiled = spec.compile()
+    except (ValueError, mujoco.FatalError) as error:
+        # Its line numbers are those of the text that it was given, and not the file's.
+        cause = " ".join(re.sub(r",? line \d+", "", str(error)).split())
+        raise ValueError(f"MuJoCo cannot read it: {cause}") from None
+    model = describe(compiled)
+    model.notes += document.notes
+    for geom, mesh, has_own_mass in unweighed:
+        body = model.bodies[compiled.geom_bodyid[geom.id]]
+        if has_own_mass or body.mass < 1e-9 or spec.compiler.settotalmass > 0:
+            body.fault = (
+                f"takes its inertia from the missing mesh {mesh!r}: add it or an <inertial>"
+            )
+        body.notes.append(f"{body.name} lacks the mass of its missing mesh {mesh!r}.")
+    return model
+
+
+def _do_without_meshes(spec: Any) -> list[tuple[Any, str, bool]]:
+    """Keep only meshes that give a body its inertia. Returns the geoms that miss such a one."""
+    at_hand = {_mesh_name(mesh) for mesh in spec.meshes}
+    needed, unweighed = set(), []
+    for geom in spec.geoms:
+        weighs = _gives_inertia(geom, getattr(geom, "compiler", spec.compiler))
+        if weighs and geom.meshname in at_hand:
+            needed.add(geom.meshname)
+        elif geom.meshname or geom.hfieldname:
+            if weighs:
+                unweighed.append((geom, geom.meshname or geom.hfieldname, geom.mass > 0))
+            geom.type, geom.meshname, geom.hfieldname = _GEOM.mjGEOM_SPHERE, "", ""
+            geom.size, geom.mass, geom.priority = [1, 0, 0], _TOKEN_MASS * weighs, _STAND_IN
+    for mesh in list(spec.meshes):
+        if _mesh_name(mesh) not in needed:
+            spec.delete(mesh)
+    if sum(Path(mesh.file).stat().st_size for mesh in spec.meshes if mesh.file) > _MAX_MESH_BYTES:
+        raise ValueError(f"the meshes that give masses are over {_MAX_MESH_BYTES >> 20} MiB")
+    return unweighed
+
+
+def _mesh_name(mesh: Any) -> str:
+    return mesh.name or Path(mesh.file).stem
+
+
+def _gives_inertia(geom: Any, compiler: Any) -> bool:
+    source = ("inertial", "geoms", "either")[int(compiler.inertiafromgeom)]
+    if source == "inertial" or (source == "either" and geom.parent.explicitinertial):
+        return False
+    first, last = compiler.inertiagrouprange
+    has_mass = geom.density > 0 if np.isnan(geom.mass) else geom.mass > 0
+    return bool(has_mass and first <= geom.group <= last and geom.parent.name != "world")
+
+
+def describe(compiled: Any) -> Model:
+    """An `MjModel` with its hinges and slides at zero, and other joints as the file draws them."""
+    data = mujoco.MjData(compiled)
+    data.qpos[compiled.jnt_qposadr[compiled.jnt_type >= _KINDS.index("sliding")]] = 0
+    mujoco.mj_kinematics(compiled, data)
+    model = Model(compiled.opt.gravity * mjcf_forces.is_on(compiled, "GRAVITY"))
+    carriers: list[int] = []
+    for index in range(compiled.nbody):
+        body = compiled.body(index)
+        carrier = carriers[body.parentid[0]] if index else GROUND
+        for joint in range(body.jntadr[0], body.jntadr[0] + body.jntnum[0]):
+            model.joints.append(_joint(compiled, data, joint, carrier))
+            carrier = joint
+        carriers.append(carrier)
+        name, axes = body.name or f"body {index}", data.ximat[index].reshape(3, 3)
+        inertia = axes * body.inertia @ axes.T
+        model.bodies.append(Body(name, carrier, body.mass[0], data.xipos[index].copy(), inertia))
+    _add_places(model, compiled, data, carriers)
+    mjcf_forces.add_forces(model, compiled, carriers)
+    if compensated := np.flatnonzero(compiled.body_gravcomp).tolist():
+        names = listed(model.bodies[index].name for index in compensated)
+        model.notes.append(f"gravcomp is dropped from {names}: they have their full weight.")
+    return model
+
+
+def _joint(compiled: Any, data: Any, index: int, carrier: int) -> Joint:
+    name, kind = compiled.joint(index).name or f"joint{index}", _KINDS[compiled.jnt_type[index]]
+    joint = Joint(name, kind, carrier, data.xanchor[index].copy(), data.xaxis[index].copy())
+    dof = compiled.jnt_dofadr[index]
+    joint.armature = compiled.dof_armature[dof]
+    joint.damping = compiled.dof_damping[dof] * mjcf_forces.is_on(compiled, "PASSIVE", "DAMPER")
+    joint.friction = compiled.dof_frictionloss[dof]
+    joint.friction *= mjcf_forces.is_on(compiled, "CONSTRAINT", "FRICTIONLOSS")
+    if compiled.jnt_limited[index] and mjcf_forces.is_on(compiled, "CONSTRAINT", "LIMIT"):
+        joint.lower, joint.upper = compiled.jnt_range[index]
+    elif compiled.jnt_limited[index]:
+        joint.notes.append("no stops, because a <flag> disables them")
+    return joint
+
+
+def _add_places(model: Model, compiled: Any, data: Any, carriers: list[int]) -> None:
+    for index, body in enumerate(compiled.site_bodyid):
+        name = compiled.site(index).name or f"site {index}"
+        model.frames.append(Place(name, carriers[body], data.site_xpos[index].copy()))
+    for index, body in enumerate(model.bodies):
+        model.frames.append(Place(body.name, body.carrier, data.xpos[index].copy()))
+    for index, body in enumerate(compiled.geom_bodyid):
+        geom, centre = compiled.geom(index), data.geom_xpos[index].copy()
+        if geom.name:
+            model.frames.append(Place(geom.name, carriers[body], centre, is_hint=False))
+        if (ends := _ENDS.get(_GEOM(geom.type[0]))) and geom.priority[0] != _STAND_IN:
+            halves = (data.geom_xmat[index].reshape(3, 3) * ends(geom.size)).T
+            points = centre + np.vstack([halves, -halves])
+            model.shape_ends += [Place(model.bodies[body].name, carriers[body], p) for p in points]

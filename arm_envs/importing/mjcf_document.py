@@ -1,0 +1,138 @@
+"""An MJCF file as one tree that MuJoCo can compile without the files of its looks.
+
+Includes are read here, and not by MuJoCo, so that they share one decoding and one set of limits.
+"""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+from xml.etree.ElementTree import Element, tostring
+
+from arm_envs.importing.xml_file import Reader, is_local_file, require_size
+
+_NO_MECHANICS = {"visual", "statistic", "size", "custom", "keyframe", "sensor", "contact"}
+_NO_MECHANICS |= {"texture", "material", "skin", "hfield", "light", "camera"}
+_SOFT = {"composite", "flexcomp", "deformable", "flex", "flexvert", "flexstrain"}
+_UNUSED_ATTRIBUTES = ("material", "user", "nsample", "interp", "actdim")
+_NAMED_FOR_LOOKS = re.compile(r"(visual|skybox|material|texture|light)s?")
+
+
+class _Size(NamedTuple):
+    elements: int = 0
+    bodies: int = 0  # and copies
+
+
+class Document:
+    """The main file's `text`, the `models` that it attaches by name, and what was left out."""
+
+    def __init__(self, root: Element, path: Path, reader: Reader) -> None:
+        self.models: dict[str, bytes] = {}
+        self.notes: list[str] = []
+        self._reader = reader
+        self._prepare(root, [path])
+        self.text = tostring(root, encoding="unicode")
+
+    def _prepare(self, root: Element, files: list[Path]) -> _Size:
+        """Returns the size that the model will grow to."""
+        homes: dict[Element, Path] = {}
+        folder = files[-1].parent
+        root[:] = self._contents(root, folder, files, homes, depth=0)
+        _find_meshes(root, folder, homes)
+        attached = _Size()
+        for model in root.findall("asset/model"):
+            name = model.get("file", "")
+            if not (path := _first_file(name, [folder, homes[model]])):
+                raise ValueError(f"the attached model {name!r} is not a file in {folder}")
+            inner = self._read(path, files)
+            attached = _Size(*map(max, attached, self._prepare(inner, [*files, path])))
+            model.set("file", f"attached{len(self.models)}.xml")
+            model.attrib.pop("content_type", None)
+            self.models[model.attrib["file"]] = tostring(inner)
+        return _grown_size(root, attached)
+
+    def _contents(
+        self,
+        parent: Element,
+        folder: Path,
+        files: list[Path],
+        homes: dict[Element, Path],
+        depth: int,
+    ) -> list[Element]:
+        """An element's children, with includes in their place and all but mechanics taken out."""
+        require_size(depth=depth + len(files))
+        kept = []
+        for child in parent:
+            if child.tag == "include":
+                name = child.get("file", "")
+                if path := _first_file(name, [folder, files[-1].parent]):
+                    inner = self._read(path, files)
+                    kept += self._contents(inner, folder, [*files, path], homes, depth)
+                elif _NAMED_FOR_LOOKS.fullmatch(Path(name).stem):
+                    self.notes.append(f"The missing include {name} is taken to hold only looks.")
+                else:
+                    raise ValueError(
+                        f"the include {name!r} is not a file in {folder}. Put it there, or if it "
+                        "holds nothing of the arm, delete the line"
+                    )
+            elif child.tag in _SOFT:
+                self.notes.append(f"<{child.tag}> is left out, with its mass.")
+            elif child.tag not in _NO_MECHANICS:
+                self._simplify(child)
+                child[:] = self._contents(child, folder, files, homes, depth + 1)
+                homes[child] = files[-1].parent
+                kept.append(child)
+        return kept
+
+    def _simplify(self, element: Element) -> None:
+        for name in _UNUSED_ATTRIBUTES:
+            element.attrib.pop(name, None)
+        if element.attrib.pop("delay", "0") != "0":
+            self.notes.append("The actuators' delay is dropped: Disturbances has `latency`.")
+        if element.tag == "compiler":  # it would take away frames, and changes no dynamics
+            element.attrib.pop("fusestatic", None)
+
+    def _read(self, path: Path, files: list[Path]) -> Element:
+        if any(path.samefile(each) for each in files):
+            raise ValueError(f"{path} includes itself")
+        try:
+            return self._reader.read(path)
+        except ValueError as error:
+            raise ValueError(f"in {path}, {error}") from None
+
+
+def _first_file(name: str, folders: list[Path]) -> Path | None:
+    paths = (folder / name.replace("\\", "/") for folder in folders)
+    return next(filter(is_local_file, paths), None)
+
+
+def _find_meshes(root: Element, folder: Path, homes: dict[Element, Path]) -> None:
+    """Give each mesh its full path, or take it out if it is missing or generated."""
+    settings: dict[str, str] = {}
+    for compiler in root.findall("compiler"):
+        settings |= compiler.attrib
+        compiler.attrib.pop("strippath", None)
+    meshes = settings.get("meshdir", settings.get("assetdir", ""))
+    for assets in root.findall("asset"):
+        for mesh in assets.findall("mesh"):
+            name = mesh.get("file", "").replace("\\", "/")
+            name = Path(name).name if settings.get("strippath") == "true" else name
+            path = _first_file(name, [folder / meshes, homes[mesh]])
+            if path:
+                mesh.set("file", str(path.absolute()))
+            elif name or "vertex" not in mesh.attrib:
+                assets.remove(mesh)
+
+
+def _grown_size(element: Element, attached: _Size) -> _Size:
+    """With every <replicate> and <attach> carried out, which takes MuJoCo quadratic time."""
+    sizes = [_Size(1, element.tag in ("body", "replicate", "attach"))]
+    sizes += [attached] * (element.tag == "attach")
+    sizes += [_grown_size(child, attached) for child in element]
+    copies = 1
+    if element.tag == "replicate":
+        if not (count := element.get("count", "").strip()).isdecimal():
+            raise ValueError(f"count of <replicate> must be a whole number; got {count!r:.80}")
+        copies = max(int(count), 1)
+    size = _Size(*(copies * sum(column) for column in zip(*sizes, strict=True)))
+    require_size(size.elements, bodies=size.bodies)
+    return size

@@ -1,0 +1,151 @@
+"""A URDF file as a `Model`."""
+
+import collections
+import math
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, Place, Vector, listed
+from arm_envs.importing.urdf_document import parse_joint, parse_link, parse_shapes
+from arm_envs.importing.xml_file import require_size
+
+_KINDS = {"revolute": HINGE, "continuous": HINGE, "prismatic": "sliding"}
+
+
+def read_urdf(root: Element) -> Model:
+    links, joints = _by_name(root, "link"), _by_name(root, "joint")
+    require_size(bodies=len(links))
+    model = Model(np.array([0, 0, -9.81]), notes=["URDF has no gravity: 9.81 m/s² along -z."])
+    below, roots = _tree(links, [parse_joint(element) for element in joints.values()])
+    waiting = [(name, np.eye(4), GROUND) for name in roots]
+    for name, pose, carrier in waiting:  # which grows, breadth first
+        if name in links:
+            _add_link(model, links[name], pose, carrier)
+        for joint, unread in below[name]:
+            child_pose = pose @ _transform(joint.origin)
+            moves = joint.type != "fixed"
+            if moves:
+                model.joints.append(_joint(joint, child_pose, carrier, unread))
+            elif unread:
+                model.notes.append(f"{joint.name}: not read: {listed(unread)}.")
+            mover = len(model.joints) - 1 if moves else carrier
+            model.frames.append(Place(joint.name, mover, child_pose[:3, 3], is_hint=False))
+            waiting.append((joint.child, child_pose, mover))
+    if lost := links.keys() - {name for name, _, _ in waiting}:
+        raise ValueError(f"the links {listed(sorted(lost))} hang from a loop, and not from a base")
+    _tie_mimics(model, joints)
+    _settle_motors(model, root)
+    known = ("link", "joint", "material", "transmission")
+    if others := [f"<{child.tag}>" for child in root if child.tag not in known]:
+        model.notes.append(f"Not read: {listed(others)}.")
+    return model
+
+
+def _by_name(root: Element, tag: str) -> dict[str, Element]:
+    found = {}
+    for element in root.findall(tag):
+        if (name := element.get("name", "").strip()) in found:
+            raise ValueError(f"two {tag}s are named {name!r}: rename one")
+        found[name] = element
+    return found
+
+
+def _tree(links: dict[str, Element], joints: list[Any]) -> tuple[dict[str, list[Any]], list[str]]:
+    """The joints below each link, and the links that hang from none."""
+    below = collections.defaultdict(list)
+    above: dict[str, str] = {}
+    for joint, unread in joints:
+        for link in (joint.parent, joint.child):
+            if link not in links and link != "world":  # which Drake and Gazebo provide
+                raise ValueError(f"joint {joint.name!r} names the link {link!r}, which is missing")
+        if joint.child in above:
+            raise ValueError(
+                f"link {joint.child!r} hangs from both {above[joint.child]} and {joint.name}. "
+                "An arm has no closed loop: remove one"
+            )
+        above[joint.child] = joint.name
+        below[joint.parent].append((joint, unread))
+    return below, [name for name in dict.fromkeys([*links, *below]) if name not in above]
+
+
+def _transform(origin: Any) -> Vector:
+    """URDF's roll, pitch and yaw turn about the fixed x, y and z."""
+    pose = np.eye(4)
+    if origin is not None:
+        for angle, (i, j) in zip(origin.rpy, [(1, 2), (2, 0), (0, 1)], strict=True):
+            cos, sin = math.cos(angle), math.sin(angle)
+            pose[[i, j]] = np.array([[cos, -sin], [sin, cos]]) @ pose[[i, j]]
+        pose[:3, 3] = origin.xyz
+    return pose
+
+
+def _add_link(model: Model, element: Element, pose: Vector, carrier: int) -> None:
+    link, unread = parse_link(element)
+    model.frames.append(Place(link.name, carrier, pose[:3, 3]))
+    body = Body(link.name, carrier, 0.0, pose[:3, 3], np.zeros((3, 3)))
+    if link.inertial:
+        frame = pose @ _transform(link.inertial.origin)
+        body.mass, body.centre = link.inertial.mass, frame[:3, 3]
+        if link.inertial.inertia:
+            body.inertia = frame[:3, :3] @ link.inertial.inertia.to_matrix() @ frame[:3, :3].T
+        else:
+            body.notes.append(f"{link.name} has no <inertia>, so it is a point mass.")
+    elif len(element):
+        body.notes.append(f"{link.name} has no <inertial>, so it weighs nothing.")
+    if unread:
+        body.notes.append(f"{link.name}: not read: {listed(unread)}.")
+    model.bodies.append(body)
+    for shape in parse_shapes(element):
+        frame, geometry = pose @ _transform(shape.origin), shape.geometry
+        size = getattr(geometry, "size", [0, 0, getattr(geometry, "length", 0)])
+        halves = (frame[:3, :3] * size).T / 2
+        ends = frame[:3, 3] + np.vstack([halves, -halves])
+        model.shape_ends += [Place(link.name, carrier, end) for end in ends]
+
+
+def _joint(given: Any, pose: Vector, carrier: int, unread: list[str]) -> Joint:
+    kind, axis = _KINDS.get(given.type, given.type), pose[:3, :3] @ (given.axis or [1, 0, 0])
+    if not axis.any() and kind == HINGE:
+        raise ValueError(f"joint {given.name!r} has the axis 0 0 0: give it a direction")
+    joint = Joint(given.name, kind, carrier, pose[:3, 3], axis / (np.linalg.norm(axis) or 1))
+    if given.dynamics:
+        joint.damping, joint.friction = given.dynamics.damping, given.dynamics.friction
+    limit = given.limit
+    if given.type != "continuous":
+        if limit and limit.lower < limit.upper:
+            joint.lower, joint.upper = limit.lower, limit.upper
+        else:
+            joint.notes.append("no range between lower and upper limits, so no stops")
+    if limit and 0 <= limit.effort <= 1e12:
+        joint.max_torque = limit.effort
+    if limit and 0 < limit.velocity < math.inf:
+        joint.notes.append("the speed limit is dropped")
+    if unread:
+        joint.notes.append(f"not read: {listed(unread)}")
+    return joint
+
+
+def _tie_mimics(model: Model, elements: dict[str, Element]) -> None:
+    by_name = {joint.name: joint for joint in model.joints}
+    for follower in model.joints:
+        if (mimic := elements[follower.name].find("mimic")) is not None:
+            leader = mimic.attrib["joint"].strip()
+            follower.tie = by_name.get(leader, follower).tie = f"{follower.name} mimics {leader}"
+
+
+def _settle_motors(model: Model, root: Element) -> None:
+    """An effort is the joint's own, so a transmission changes no number."""
+    driven = {joint.get("name"): each for each in root.findall("transmission") for joint in each}
+    for joint in model.joints:
+        if joint.name in driven:
+            gears = driven[joint.name].findtext(".//mechanicalReduction", "1").strip()
+            if gears not in ("1", "1.", "1.0"):
+                joint.notes.append(f"the effort counts as after the reduction of {gears}")
+            if any("rotor" in part.tag for part in driven[joint.name].iter()):
+                joint.notes.append(
+                    "the transmission's rotor inertia is dropped: add it as armature"
+                )
+        elif driven and joint.max_torque:
+            joint.notes.append("driven despite having no <transmission>; if passive, set 0 N·m")

@@ -1,0 +1,103 @@
+"""XML as people save it, read from local files alone and within fixed limits."""
+
+import re
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element, TreeBuilder
+from xml.parsers import expat
+
+from arm_envs.text import decode_text
+
+# For a model with all that it includes.
+MAX_BYTES = 16 * 2**20
+MAX_FILES = 200
+MAX_ELEMENTS = 50_000
+MAX_BODIES = 1000
+MAX_DEPTH = 200
+
+_DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.I)
+# ROS and MuJoCo forgive these: a late declaration, -- in a comment, a bare &, and a="1"b="2".
+_REMARKS = re.compile(r"<!--.*?(?:-->|\Z)|<\?xml\s.*?(?:\?>|\Z)", re.S)
+_BARE_AMPERSAND = re.compile(r"&(?!#?[\w.-]+;)")
+_QUOTED = re.compile(r'="[^"<]*"')
+
+
+def is_local_file(path: Path) -> bool:
+    """Not a device or a pipe, which may never end, nor a Windows share, which is the network."""
+    try:
+        return not str(path).startswith(("//", "\\\\")) and path.is_file()
+    except OSError:
+        return False
+
+
+class Reader:
+    """Reads the files of one model, and counts them against the limits together."""
+
+    def __init__(self) -> None:
+        self._bytes = self._files = self._elements = 0
+
+    def read(self, path: Path) -> Element:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+        self._bytes, self._files = self._bytes + len(content), self._files + 1
+        if self._bytes > MAX_BYTES or self._files > MAX_FILES:
+            raise ValueError(
+                f"the model is over the limit of {MAX_BYTES >> 20} MiB in {MAX_FILES} files"
+            )
+        try:
+            return self._parse(_well_formed(_decode(content)))
+        except expat.ExpatError as error:
+            cause = expat.ErrorString(error.code)
+            raise ValueError(f"line {error.lineno} is not valid XML: {cause}") from None
+
+    def _parse(self, text: str) -> Element:
+        builder, depth = TreeBuilder(), 0
+
+        def start(tag: str, attributes: dict[str, str]) -> None:
+            nonlocal depth
+            depth, self._elements = depth + 1, self._elements + 1
+            require_size(self._elements, depth)
+            builder.start(tag, attributes)
+
+        def end(tag: str) -> None:
+            nonlocal depth
+            depth -= 1
+            builder.end(tag)
+
+        def refuse_definition(name: str, *_: Any) -> None:
+            raise ValueError(
+                f"line {parser.CurrentLineNumber}: XML entities and DTD rules are not read, and "
+                f"{name!r} is one. Write its value in its place"
+            )
+
+        # Expat itself opens nothing, and with no namespaces an undeclared prefix does no harm.
+        parser = expat.ParserCreate()
+        parser.StartElementHandler, parser.EndElementHandler = start, end
+        parser.CharacterDataHandler = builder.data
+        parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse_definition
+        parser.SkippedEntityHandler = refuse_definition
+        parser.Parse(text, True)
+        return builder.close()
+
+
+def require_size(elements: int = 0, depth: int = 0, bodies: int = 0) -> None:
+    if elements > MAX_ELEMENTS or depth > MAX_DEPTH or bodies > MAX_BODIES:
+        raise ValueError(
+            f"the model is over the limit of {MAX_BODIES:,} bodies and {MAX_ELEMENTS:,} elements, "
+            f"nested {MAX_DEPTH} deep"
+        )
+
+
+def _decode(content: bytes) -> str:
+    """The bytes outrank the declaration, which editors leave as it was when they convert a file."""
+    declared = _DECLARED_ENCODING.search(content[:200])
+    try:
+        return decode_text(content, declared[1].decode()) if declared else decode_text(content)
+    except LookupError:
+        return decode_text(content)
+
+
+def _well_formed(text: str) -> str:
+    """Every line keeps its number."""
+    text = _REMARKS.sub(lambda remark: "\n" * remark[0].count("\n"), text)
+    return _QUOTED.sub(r"\g<0> ", _BARE_AMPERSAND.sub("&amp;", text))

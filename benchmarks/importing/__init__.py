@@ -1,0 +1,1 @@
+"""`arm-bench import`: a URDF or MJCF file as an arm file."""

@@ -1,0 +1,51 @@
+"""What was understood of a model file, as a table and a picture."""
+
+import io
+
+import numpy as np
+from PIL import Image
+
+from arm_envs.importing.planar import ImportedArm
+from benchmarks.ground.console.tables import Table
+from benchmarks.ground.tasks.task import OWN_ARM_ENV, Task
+
+_UNITS = {
+    "lengths": "m",
+    "masses": "kg",
+    "com": "m",
+    "com_offset": "m",
+    "inertias": "kg·m²",
+    "armature": "kg·m²",
+    "max_torque": "N·m",
+    "damping": "N·m·s",
+    "friction": "N·m",
+    "min_angle": "rad",
+    "max_angle": "rad",
+}
+
+
+def table(source: str, imported: ImportedArm) -> Table:
+    arm = imported.arm
+    rows = [[f"{name}, {unit}", *map(_cell, getattr(arm, name))] for name, unit in _UNITS.items()]
+    rows.append(["signs", *(f"{sign:+g}" for sign in imported.signs)])
+    rows.append(["offsets, rad", *(f"{offset:.7g}" for offset in imported.offsets)])
+    return Table(
+        f"{source}: {arm.n_links} links, gravity {arm.gravity:.4g} m/s²",
+        ["", *imported.joints],
+        rows,
+        ["Our q = signs·(the file's q) + offsets.", *imported.notes],
+    )
+
+
+def picture(imported: ImportedArm) -> bytes:
+    """A PNG of the file's zero pose, or the nearest between the stops, with the hand marked."""
+    arm = imported.arm
+    q = np.clip(imported.offsets, arm.min_angle, arm.max_angle)
+    with Task(OWN_ARM_ENV, arm).make(render_mode="rgb_array") as env:
+        env.reset(seed=0, options={"q": q, "target": arm.hand(q)})
+        Image.fromarray(env.render()).save(png := io.BytesIO(), "png")
+    return png.getvalue()
+
+
+def _cell(value: float) -> str:
+    return f"{value:.5g}" if np.isfinite(value) else "none"

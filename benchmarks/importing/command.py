@@ -1,0 +1,56 @@
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from benchmarks.ground.console import terminal
+from benchmarks.ground.console.output import require_writable
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Import:
+    """Read a planar arm from a URDF or MJCF file, say what was understood, and draw it."""
+
+    file: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="FILE")]
+    """The URDF or MJCF file."""
+    joints: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]")] = ()
+    """The joints to keep. The others are locked at zero."""
+    hand: Annotated[str | None, tyro.conf.arg(metavar="NAME|METRES")] = None
+    """A frame, site or body, or a distance from the last joint."""
+    max_torque: Annotated[tuple[float, ...], tyro.conf.arg(metavar="NM [NM ...]")] = ()
+    """In place of the file's limits: one for all, or one for each joint. 0 is passive."""
+    out: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
+    """The arm file to write, with a .png beside it. By default nothing is written."""
+
+    def execute(self) -> None:
+        from arm_envs import import_arm
+        from arm_envs.files import write_atomically
+        from benchmarks.ground.tasks.arm_file import write_arm
+        from benchmarks.importing.account import picture, table
+
+        if self.out:
+            if self.out.suffix.lower() != ".toml":
+                raise ValueError(f"--out must end in .toml; got {self.out}")
+            require_writable(self.out.parent, [self.out.name, f"{self.out.stem}.png"])
+        imported = import_arm(
+            self.file,
+            joints=self.joints or None,
+            hand=_name_or_distance(self.hand),
+            max_torque=self.max_torque or None,
+        )
+        terminal.print_table(table(str(self.file), imported))
+        if not self.out:
+            terminal.say("To save and draw it, add --out arm.toml")
+            return
+        write_arm(self.out, imported.arm)
+        terminal.say(f"Arm: {self.out}")
+        write_atomically(self.out.with_suffix(".png"), picture(imported))
+        terminal.say(f"Picture, as near the file's zero as it goes: {self.out.with_suffix('.png')}")
+
+
+def _name_or_distance(hand: str | None) -> str | float | None:
+    try:
+        return hand and float(hand.replace(",", "."))
+    except ValueError:
+        return hand
