@@ -1,6 +1,6 @@
 """Gymnasium's MuJoCo `Reacher-v5`, driven by our controllers.
 
-Any planar arm takes the same two steps: describe it as an `Arm`, and rearrange its observations.
+Any planar arm takes the same two steps: import it as an `Arm`, and rearrange its observations.
 """
 
 from typing import Any
@@ -10,33 +10,16 @@ import numpy as np
 
 from agents.loading import controller_class
 from arm_envs import Arm
+from arm_envs.importing.mjcf import describe
+from arm_envs.importing.planar import planar_arm
 
 ENV = "Reacher-v5"
 MOTOR_SHARE = 0.2  # the best of several, on other seeds than those reported
 
 
 def arm_of(model: Any) -> Arm:
-    """The arm in Reacher's `MjModel`. The fingertip is a body of its own, fixed to the forearm."""
-    upper, fore, tip = (model.body(name) for name in ("body0", "body1", "fingertip"))
-    masses, centres, inertias = [], [], []
-    for parts in ([(upper, 0.0)], [(fore, 0.0), (tip, tip.pos[0])]):
-        mass = np.array([body.mass[0] for body, _ in parts])
-        along = np.array([offset + body.ipos[0] for body, offset in parts])
-        centre = mass @ along / mass.sum()
-        own = sum(body.inertia.max() for body, _ in parts)  # a capsule's, across its axis
-        masses.append(mass.sum())
-        centres.append(centre)
-        inertias.append(own + mass @ (along - centre) ** 2)
-    return Arm(
-        lengths=[fore.pos[0], tip.pos[0]],
-        masses=masses,
-        max_torque=model.actuator_gear[:, 0],
-        damping=model.dof_damping[:2],
-        gravity=0.0,  # it acts across the plane
-        com=centres,
-        inertias=inertias,
-        armature=model.dof_armature[:2],
-    )
+    """The arm in Reacher's `MjModel`, as `import_arm` finds it in the file."""
+    return planar_arm(describe(model)).arm
 
 
 def observation_of(reacher: np.ndarray) -> np.ndarray:
@@ -54,8 +37,9 @@ def controller_for(name: str, model: Any) -> Any:
     if name != "ilqr":
         weaker: dict[str, Any] = {"max_torque": MOTOR_SHARE * arm.max_torque}
         return controller_class(name)(Arm(**arm.to_dict() | weaker))
+    unstopped: dict[str, Any] = {"min_angle": None, "max_angle": None}
     return controller_class(name)(
-        arm,
+        Arm(**arm.to_dict() | unstopped),  # MuJoCo's stop is soft, so it is a cost instead
         horizon=40,
         distance_weight=arm.reach,  # its distances are in reaches
         smoothing=0.002,
@@ -63,7 +47,7 @@ def controller_for(name: str, model: Any) -> Any:
         arrival_weight=0.0,
         speed_weight=0.0,
         final_speed_weight=0.0,
-        max_angles=(np.inf, model.joint("joint1").range[1]),
+        max_angles=(np.inf, arm.max_angle[1]),
     )
 
 
