@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import inspect
 import pickle
 import sys
 from collections.abc import Callable
@@ -73,12 +74,32 @@ def _fits(agent: Any, task: Task) -> bool:
 
 
 def _build(thing: Any, env: Any) -> Any:
-    return sb3_model.prepared(thing if _is_agent(thing) else thing(env), env)
+    if not _is_agent(thing):
+        _check_call(thing, "A factory is called as factory(env)", env)
+    agent = thing if _is_agent(thing) else thing(env)
+    if not _is_agent(agent):
+        raise ValueError(f"A factory must return an object with `predict`; got {agent!r}")
+    expected = "predict is called as predict(observation, state=, episode_start=, deterministic=)"
+    _check_call(agent.predict, expected, None, state=None, episode_start=None, deterministic=True)
+    return sb3_model.prepared(agent, env)
+
+
+def _check_call(function: Any, expected: str, *arguments: Any, **keywords: Any) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # it has none to read
+        return
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError:
+        raise ValueError(f"{expected}; this one takes {signature}") from None
 
 
 def _import(name: str, attribute: str) -> Any:
     if name.partition(".")[0] == "agents" and Path("agents.py").exists():
         raise ValueError("arm-envs has a package called `agents`: rename your agents.py")
+    if name.endswith(".py") and Path(name).is_file():
+        raise ValueError(f"Name the module without .py: {Path(name).stem}:{attribute}")
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)  # last, so that a file of the user's cannot hide a package of ours
     try:
