@@ -4,9 +4,11 @@ import gymnasium as gym
 import imageio_ffmpeg
 import numpy as np
 import pytest
-from support import python
+from support import changed, python
 
+from arm_envs import TWO_LINK
 from arm_envs.drawing import painter
+from arm_envs.drawing.colours import TARGET
 from arm_envs.drawing.window import pygame
 
 HEADLESS = {"DISPLAY": None, "WAYLAND_DISPLAY": None, "SDL_VIDEODRIVER": None}
@@ -114,3 +116,52 @@ def test_record_video(tmp_path):
     env.close()
     (video,) = (tmp_path / "videos").glob("*.mp4")
     assert imageio_ffmpeg.count_frames_and_secs(video)[0] in (10, 11)
+
+
+def picture(q=(0, np.pi / 2), disturbances=None, **changes):
+    arm = changed(TWO_LINK, **changes)
+    env = gym.make("ArmReach-v0", arm=arm, render_mode="rgb_array", disturbances=disturbances)
+    env.reset(seed=0, options={"q": q, "target": [-0.3, 0.2]})
+    return env.render(), env.unwrapped._camera.scene(0)
+
+
+def marked(**changes):
+    """Where the picture differs from the plain arm's, in metres: near the arm, and elsewhere."""
+    pixels = np.argwhere((picture(**changes)[0] != picture()[0]).any(axis=2))
+    points = np.array([painter.to_world((x, y), 480, 0.58) for y, x in pixels])
+    inside = np.linalg.norm(points, axis=1) < 0.55
+    return points[inside], points[~inside]
+
+
+def test_stops_are_an_arc_from_the_link_before_and_light_up_when_touched():
+    stops = {"min_angle": [None, 0.5], "max_angle": [None, 2.0]}
+    offsets = marked(**stops)[0] - [0.31, 0]
+    angles = np.arctan2(offsets[:, 1], offsets[:, 0])
+    assert (angles.min(), angles.max()) == pytest.approx((0.5, 2.0), abs=0.2)
+    red = [(picture((1, q), **stops)[0] == TARGET).all(axis=2).sum() for q in (1, 1.9, 2, 0.5)]
+    assert red[0] == red[1] < min(red[2:]) - 20
+
+
+@pytest.mark.parametrize(
+    ("changes", "centre"),
+    [({"com_offset": [0, 0.1]}, (0.21, 0.135)), ({"com": [-0.12, 0.135]}, (-0.12, 0))],
+)
+def test_an_odd_centre_of_mass_is_drawn_where_it_is(changes, centre):
+    assert np.median(marked(**changes)[0], axis=0) == pytest.approx(centre, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("changes", "side"), [({"friction": [0, 1]}, 1), ({"max_torque": [16, 0]}, -1)]
+)
+def test_friction_and_a_passive_joint_are_marked_at_the_joint_and_in_a_corner(changes, side):
+    at_joint, in_corner = marked(**changes)
+    assert np.linalg.norm(at_joint - [0.31, 0], axis=1).max() < 0.04
+    assert len(in_corner) and (side * in_corner[:, 0] > 0.4).all()
+
+
+def test_the_episodes_own_flaws_are_written_out(monkeypatch):
+    words = []
+    monkeypatch.setattr(painter, "text", lambda _, text, *__, **___: words.append(text))
+    flaws = {"latency": 0.013, "delay": 1, "motor_lag": 0.008, "payload": 0.2, "friction": 0.01}
+    assert picture(disturbances=flaws)[1].friction == pytest.approx([0.16, 0.05])
+    assert {"latency 33 ms", "lag 8 ms", "payload 0.20 kg", "friction"} <= set(words)

@@ -9,23 +9,27 @@ import pygame
 from numpy.typing import NDArray
 from pygame import Surface, Vector2
 
+from arm_envs.drawing.colours import (
+    BACKGROUND,
+    FAINT_TEXT,
+    GRID,
+    INNER_LINK,
+    LOAD,
+    OUTER_LINK,
+    PLAN,
+    REACHED,
+    TARGET,
+    TEXT,
+    TRAIL,
+    WORKSPACE,
+)
+from arm_envs.drawing.marks import paint_marks
 from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.shapes import arrow, blend, capsule, disc, polygon, stroke, text
 
 SIZE = 480
 _REACH_SHARE = 0.43  # of a panel's width
 _TRAIL_BAND = 4  # steps drawn in one shade
-
-BACKGROUND = (17, 22, 32)
-TEXT = (226, 232, 242)
-FAINT_TEXT = (136, 148, 170)
-_WORKSPACE = (24, 31, 45)
-_GRID = (40, 50, 69)
-_INNER_LINK, _OUTER_LINK = (66, 133, 224), (138, 205, 250)
-_TRAIL = (255, 196, 92)
-_TARGET, _REACHED = (255, 110, 110), (84, 220, 150)
-_PLAN = (196, 150, 255)
-_PAYLOAD = (176, 140, 104)
 
 
 def panels(scenes: Sequence[Scene], columns: int = 1, size: int = SIZE) -> Surface:
@@ -48,9 +52,9 @@ def pixels(picture: Surface) -> NDArray[np.uint8]:
 
 def palette() -> bytes:
     """Up to 256 RGB colours that cover a picture: its own, and their edges' blends."""
-    inks = [BACKGROUND, TEXT, FAINT_TEXT, _GRID, _TRAIL, _TARGET, _REACHED, _PLAN, _PAYLOAD]
-    inks += [blend(_INNER_LINK, _OUTER_LINK, i / 6) for i in range(7)]
-    shades = {blend(_WORKSPACE, ink, i / 15) for ink in inks for i in range(16)}
+    inks = [BACKGROUND, TEXT, FAINT_TEXT, GRID, TRAIL, TARGET, REACHED, PLAN, LOAD]
+    inks += [blend(INNER_LINK, OUTER_LINK, i / 6) for i in range(7)]
+    shades = {blend(WORKSPACE, ink, i / 15) for ink in inks for i in range(16)}
     return bytes(channel for shade in sorted(shades) for channel in shade)
 
 
@@ -67,17 +71,17 @@ def _backdrop(size: int) -> Surface:
         _REACH_SHARE * size,
     )
     surface.fill(BACKGROUND)
-    disc(surface, _WORKSPACE, centre, radius)
+    disc(surface, WORKSPACE, centre, radius)
     for share in (0.5, 1.0):
-        disc(surface, _GRID, centre, share * radius, ring=1)
+        disc(surface, GRID, centre, share * radius, ring=1)
     for axis in (Vector2(radius, 0), Vector2(0, radius)):
-        pygame.draw.line(surface, _GRID, centre - axis, centre + axis)
+        pygame.draw.line(surface, GRID, centre - axis, centre + axis)
     return surface
 
 
 def _paint_world(panel: Surface, scene: Scene) -> None:
     size = panel.get_width()
-    unit, scale = size / SIZE, _REACH_SHARE * size / scene.reach
+    unit, scale = size / SIZE, _REACH_SHARE * size / scene.arm.reach
 
     def place(points: NDArray[np.float64]) -> list[Vector2]:
         on_screen = np.clip(size / 2 + np.atleast_2d(points) * (scale, -scale), -size, 2 * size)
@@ -88,20 +92,20 @@ def _paint_world(panel: Surface, scene: Scene) -> None:
         band = trail[first : first + _TRAIL_BAND + 1]
         if band[0].distance_to(band[-1]) > 0.5:
             freshness = (first + len(band)) / len(trail)
-            stroke(panel, blend(_WORKSPACE, _TRAIL, 0.4 + 0.6 * freshness), band)
+            stroke(panel, blend(WORKSPACE, TRAIL, 0.4 + 0.6 * freshness), band)
     for point in place(scene.plan) if scene.plan is not None else ():
-        disc(panel, _PLAN, point, 2.4 * unit)
+        disc(panel, PLAN, point, 2.4 * unit)
 
-    _paint_arm(panel, joints, unit)
+    _paint_arm(panel, scene, joints, unit)
     if scene.payload:
-        disc(panel, _PAYLOAD, joints[-1], unit * min(6 + 14 * scene.payload ** (1 / 3), 30))
+        disc(panel, LOAD, joints[-1], unit * min(6 + 14 * scene.payload ** (1 / 3), 30))
     disc(panel, TEXT, joints[-1], 5 * unit)
     if strength := math.hypot(*scene.force):
         reach = Vector2(scene.force[0], -scene.force[1]) / strength * 28 * math.log1p(strength)
-        arrow(panel, _TRAIL, joints[-1], joints[-1] + unit * reach, 2.2 * unit)
+        arrow(panel, TRAIL, joints[-1], joints[-1] + unit * reach, 2.2 * unit)
 
     (target,) = place(scene.target)
-    colour, radius = _REACHED if scene.success else _TARGET, min(scene.tolerance * scale, size)
+    colour, radius = REACHED if scene.success else TARGET, min(scene.tolerance * scale, size)
     disc(panel, colour, target, radius, ring=2 if radius > 2 else 0)
     for angle in range(45, 360, 90):
         ray = Vector2(1, 0).rotate(angle)
@@ -109,15 +113,16 @@ def _paint_world(panel: Surface, scene: Scene) -> None:
         capsule(panel, colour, inner, outer, 1.3 * unit, 1.3 * unit)
 
 
-def _paint_arm(panel: Surface, joints: list[Vector2], unit: float) -> None:
+def _paint_arm(panel: Surface, scene: Scene, joints: list[Vector2], unit: float) -> None:
     links, base = len(joints) - 1, joints[0]
     foot = [(-9, 0), (9, 0), (20, 26), (-20, 26)]
-    polygon(panel, _GRID, [base + unit * Vector2(corner) for corner in foot])
+    polygon(panel, GRID, [base + unit * Vector2(corner) for corner in foot])
     radii = np.linspace(11, 5, links + 1) * unit * min(1.0, (4 / links) ** 0.5)
     for i in range(links):
-        colour = blend(_INNER_LINK, _OUTER_LINK, i / (links - 1))
+        colour = blend(INNER_LINK, OUTER_LINK, i / (links - 1))
         capsule(panel, colour, joints[i], joints[i + 1], radii[i], radii[i + 1])
         disc(panel, BACKGROUND, joints[i], 0.45 * radii[i])
+    paint_marks(panel, scene, joints, radii.tolist())
 
 
 def _paint_readings(panel: Surface, scene: Scene) -> None:
@@ -125,19 +130,28 @@ def _paint_readings(panel: Surface, scene: Scene) -> None:
     unit = max(size / SIZE, 0.7)
     margin, small, large = 10 * unit, round(19 * unit), round(27 * unit)
     distance = math.dist(scene.joints[-1], scene.target)
-    colour = _REACHED if scene.success else TEXT
+    colour = REACHED if scene.success else TEXT
     text(panel, scene.label, TEXT, large, topleft=(margin, margin))
     text(panel, f"{1000 * distance:.1f} mm", colour, large, topright=(size - margin, margin))
     text(panel, f"{scene.time:.2f} s", FAINT_TEXT, small, topright=(size - margin, margin + large))
-    if scene.payload:
-        corner = (size - margin, size - margin)
-        text(panel, f"payload {scene.payload:.2f} kg", _PAYLOAD, small, bottomright=corner)
+    flaws = [
+        (scene.payload, f"payload {scene.payload:.2f} kg", LOAD),
+        (scene.latency, f"latency {1000 * scene.latency:.0f} ms", FAINT_TEXT),
+        (scene.motor_lag, f"lag {1000 * scene.motor_lag:.0f} ms", FAINT_TEXT),
+        (scene.friction.any(), "friction", LOAD),
+    ]
+    for line, (_, words, colour) in enumerate(flaw for flaw in flaws if flaw[0]):
+        corner = (size - margin, size - margin - 0.8 * small * line)
+        text(panel, words, colour, small, bottomright=corner)
 
     pitch, half = min(13 * unit, 110 * unit / len(scene.action)), 22 * unit
     zero = size - margin - small - half
     text(panel, "torque", FAINT_TEXT, small, bottomleft=(margin, size - margin))
     for i, action in enumerate(scene.action):
         left, width, height = margin + i * pitch, max(0.7 * pitch, 1), abs(action) * half
-        panel.fill(_GRID, (left, zero - half, width, 2 * half))
+        if not scene.arm.max_torque[i]:
+            disc(panel, TEXT, Vector2(left + width / 2, zero), width / 2, ring=1)
+            continue
+        panel.fill(GRID, (left, zero - half, width, 2 * half))
         bar = (left, zero - height * (action > 0), width, max(height, 1))
-        panel.fill(_TARGET if abs(action) > 0.999 else _OUTER_LINK, bar)
+        panel.fill(TARGET if abs(action) > 0.999 else OUTER_LINK, bar)

@@ -5,14 +5,17 @@ import dataclasses
 import numpy as np
 from numpy.typing import NDArray
 
+from arm_envs.mechanics.arm import Arm
+
 
 @dataclasses.dataclass(frozen=True)
 class Scene:
     """One arm at one instant, in metres, seconds, kilograms and newtons."""
 
+    arm: Arm
+    q: NDArray[np.float64]  # (n,), in rad
     joints: NDArray[np.float64]  # (n + 1, 2)
     target: NDArray[np.float64]
-    reach: float
     tolerance: float
     trail: NDArray[np.float64]  # (steps, 2), oldest first
     action: NDArray[np.float64]  # (n,), in [-1, 1]
@@ -20,5 +23,8 @@ class Scene:
     success: bool
     payload: float
     force: NDArray[np.float64]
+    friction: NDArray[np.float64]  # (n,), in N·m: the arm's own and the episode's
+    latency: float
+    motor_lag: float
     label: str = ""
     plan: NDArray[np.float64] | None = None  # (steps, 2), where a planner means the hand to go

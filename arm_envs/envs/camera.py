@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from arm_envs.compiled.jit import Array
+from arm_envs.compiled.lanes import WIDTH
 from arm_envs.drawing.scene import Scene
 from arm_envs.task import reach
 from arm_envs.task.simulation import Simulation
@@ -53,9 +54,10 @@ class Camera:
         episode = {name: simulation.get(name, row) for name in ("q", "target", "steps", "streak")}
         payload, *force = simulation.loads(row)
         return Scene(
+            arm=simulation.arm,
+            q=episode["q"],
             joints=simulation.arm.joints(episode["q"]),
             target=episode["target"],
-            reach=simulation.arm.reach,
             tolerance=simulation.tolerance,
             trail=np.reshape(self._trails[row], (-1, 2)),
             action=self._actions[row].copy(),
@@ -63,7 +65,18 @@ class Camera:
             success=bool(episode["streak"] >= reach.HOLD_STEPS),
             payload=payload,
             force=np.array(force),
+            friction=simulation.arm.friction
+            + self._drawn("friction", row) * simulation.arm.max_torque,
+            latency=float(self._drawn("latency", row) + self._drawn("delay", row) * simulation.dt),
+            motor_lag=float(self._drawn("motor_lag", row)),
         )
+
+    def _drawn(self, name: str, row: int) -> Array:
+        """A disturbance of this row's episode."""
+        episodes = self._simulation.episodes
+        if "conditions" not in (episodes.dtype.names or ()):
+            return np.zeros(())
+        return np.array(episodes["conditions"][name][row // WIDTH, ..., row % WIDTH])
 
     def render(self) -> tuple[Array, ...] | None:
         from arm_envs.drawing import painter, window  # pygame loads only for those who draw

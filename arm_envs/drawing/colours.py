@@ -1,0 +1,12 @@
+"""The colours of a picture. A GIF has room for no more: see `painter.palette`."""
+
+BACKGROUND = (17, 22, 32)
+TEXT = (226, 232, 242)
+FAINT_TEXT = (136, 148, 170)
+WORKSPACE = (24, 31, 45)
+GRID = (40, 50, 69)
+INNER_LINK, OUTER_LINK = (66, 133, 224), (138, 205, 250)
+TRAIL = (255, 196, 92)
+TARGET, REACHED = (255, 110, 110), (84, 220, 150)
+PLAN = (196, 150, 255)
+LOAD = (176, 140, 104)  # a payload, and friction
