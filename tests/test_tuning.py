@@ -3,10 +3,13 @@ from pathlib import Path
 
 import pytest
 
+import agents
 import benchmarks
 from benchmarks.ground.contenders.gain_file import read_gains
+from benchmarks.ground.scoring.episodes import play
+from benchmarks.ground.tasks.task import TUNING_SEED, choose_task
 from benchmarks.tune import held_out
-from benchmarks.tune.objective import Objective
+from benchmarks.tune.objective import Objective, _loss
 
 TUNE = "tune --agent pd --env Arm2Link-v0 --episodes 5"
 
@@ -58,3 +61,19 @@ def test_a_search_is_locked_while_it_runs(cli, monkeypatch):
         assert cli(f"{TUNE} --trials 1")[0] == 0
     assert second[0][0] == 1 and "Another arm-bench is working on" in second[0][2]
     assert cli(f"{TUNE} --trials 2")[0] == 0
+
+
+def test_a_form_is_tuned_under_a_scenario_and_kept_in_the_gain_file(cli):
+    line = "tune --env Arm2Link-v0 --episodes 5 --trials 2 --agent osc:adaptive,kp=200"
+    assert cli(f"{line} --scenario hardware")[0] == 0
+    out = Path("tuned/osc-adaptive-kp=200-Arm2Link-v0-hardware.toml")
+    assert read_gains(out)[1].items() >= {"adaptive": True, "kp": 200}.items()
+    first = json.loads(out.with_suffix(".trials.json").read_text())["trials"][0]
+    task = choose_task("Arm2Link-v0", None).under("hardware")
+    defaults = agents.OSC(task.arm, adaptive=True, kp=200).options
+    gains = {name: float(f"{getattr(defaults, name):.5g}") for name in first["factors"]}
+    scores = play(task, agents.OSC(task.arm, adaptive=True, kp=200, **gains), TUNING_SEED, 5).scores
+    assert first["loss"] == pytest.approx(_loss(scores)) and "kp" not in first["factors"]
+    assert "another scenario" in cli(f"{line} --out {out}")[2]
+    assert "another form" in cli(f"{line}0 --scenario hardware --out {out}")[2]
+    assert "no fresh episodes" in cli(f"{line} --scenario center-out")[2]

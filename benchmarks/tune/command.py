@@ -1,4 +1,5 @@
 import dataclasses
+import re
 from pathlib import Path
 from typing import Annotated
 
@@ -15,7 +16,7 @@ class Tune(flags.Parallel):
     """Tune a controller's gains for an arm with Optuna. Run it again to resume."""
 
     agent: Annotated[str, tyro.conf.arg(metavar="{pd,lqr,spsa,fdsa,osc,ilqr}")]
-    """The controller."""
+    """The controller, with any options that are to stay as given: osc:adaptive."""
     env: flags.Env = None
     arm: flags.Arm = None
     trials: int = 100
@@ -27,21 +28,29 @@ class Tune(flags.Parallel):
     seed: int = 0
     """Of the search."""
     out: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
-    """By default tuned/AGENT-ARM.toml. The trials go beside it, into FILE.trials.json."""
+    """By default tuned/AGENT-ARM[-SCENARIO].toml. The trials go into FILE.trials.json."""
+    scenario: Annotated[str, tyro.conf.arg(metavar="NAME")] = "nominal"
+    """What the gains must cope with, such as hardware."""
 
     def execute(self) -> None:
         extras.require("tune", "Tuning")
         from benchmarks.ground.contenders.gain_file import write_gains
+        from benchmarks.ground.contenders.specs import parse_options
         from benchmarks.ground.tasks.task import choose_task
         from benchmarks.ground.workers.pool import open_pool
         from benchmarks.tune.held_out import MARGIN, choose
         from benchmarks.tune.objective import Objective
         from benchmarks.tune.search import search
 
-        task = choose_task(self.env, self.arm)
-        out = self.out or Path(
-            "tuned", f"{self.agent}-{self.arm.stem if self.arm else task.env}.toml"
-        )
+        task = choose_task(self.env, self.arm).under(self.scenario)
+        if task.scenario.distinct_episodes:
+            raise ValueError(
+                f"{self.scenario} has no fresh episodes to check gains on: choose another scenario"
+            )
+        controller, _, form = self.agent.partition(":")
+        stem = [re.sub(r"[^\w.=]+", "-", self.agent), self.arm.stem if self.arm else task.env]
+        stem += [self.scenario] * (self.scenario != "nominal")
+        out = self.out or Path("tuned", "-".join(stem) + ".toml")
         if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
             raise ValueError(f"--out must be a .toml file, and not the arm's; got {out}")
         log = out.with_suffix(".trials.json")
@@ -49,18 +58,21 @@ class Tune(flags.Parallel):
             raise ValueError(f"{out} exists, and no search of ours wrote it: choose another --out")
         require_writable(out.parent, [out.name, log.name])
         objective = Objective(
-            self.agent,
+            controller,
             task,
             checks.integer("episodes", self.episodes, 1, 100_000),
             checks.integer("other_arms", self.other_arms, 0, 1000),
+            parse_options(form),
         )
         trials = checks.integer("trials", self.trials, 1, 100_000)
         seed = checks.integer("seed", self.seed, 0, 2**31 - 1)
         defaults = objective.build({}).options
+        if not objective.names():
+            raise ValueError(f"{self.agent} leaves no gain to tune: give fewer options")
         with open_pool(self.workers, self.scheduler) as pool, exclusive(log):
             factors, evidence = choose(objective, search(objective, trials, seed, log, pool), pool)
             options = objective.options(factors)
-            write_gains(out, self.agent, options, task.arm)
+            write_gains(out, controller, objective.fixed | options, task.arm)
 
         terminal.print_table(evidence)
         if not options:

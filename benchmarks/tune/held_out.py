@@ -29,8 +29,9 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
         ended = pool.run(lambda: next(jobs, None))
         outcomes = dict(progress.track(ended, len(candidates), description="Checking the best"))
     best = min(range(1, len(candidates)), key=lambda i: outcomes[i][0], default=0)
+    task = objective.task
     table = Table(
-        f"{objective.task.env}, {EPISODES} episodes that the search did not see",
+        f"{task.env}, {task.scenario_name}, {EPISODES} episodes that the search did not see",
         ["gains", "loss s", "success %", "error mm", "settle s", "effort"],
         [["before", *_cells(*outcomes[0])], ["after", *_cells(*outcomes[best])]],
     )

@@ -27,10 +27,11 @@ class Objective:
     task: Task
     episodes: int
     other_arms: int
+    fixed: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that are not searched
 
     def names(self) -> list[str]:
         fields = dataclasses.fields(controller_class(self.controller).Options)
-        return [field.name for field in fields if field.metadata.get("tune")]
+        return [f.name for f in fields if f.metadata.get("tune") and f.name not in self.fixed]
 
     def options(self, factors: Factors, task: Task | None = None) -> dict[str, Any]:
         """The defaults for the task's arm, each times its factor."""
@@ -38,7 +39,7 @@ class Objective:
         return {name: float(f"{getattr(defaults, name) * x:.5g}") for name, x in factors.items()}
 
     def build(self, options: dict[str, Any], task: Task | None = None) -> Any:
-        return controller_class(self.controller)((task or self.task).make(), **options)
+        return controller_class(self.controller)((task or self.task).make(), **self.fixed | options)
 
     def __call__(self, factors: Factors) -> float:
         return self.assess(factors, TUNING_SEED, self.episodes)[0]
@@ -48,10 +49,11 @@ class Objective:
 
         Other arms get the same factors, and count half as much.
         """
-        others = [
-            Task(OWN_ARM_ENV, random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)]))
+        arms = [
+            random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)])
             for i in range(self.other_arms)
         ]
+        others = [dataclasses.replace(self.task, env=OWN_ARM_ENV, arm=arm) for arm in arms]
         losses = [
             _loss(self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES))
             for i, task in enumerate(others)

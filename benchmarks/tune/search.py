@@ -19,6 +19,7 @@ from benchmarks.tune.objective import SPAN, Factors, Objective
 
 FORMAT = 1
 _ROUND = 8
+_UNSTATED = {"scenario": "nominal", "form": {}}  # in the searches of release 1.0
 
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
 
@@ -31,6 +32,8 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
         "episodes": objective.episodes,
         "other_arms": objective.other_arms,
         "seed": seed,
+        "scenario": objective.task.scenario_name,
+        "form": objective.fixed,
     }
     trials = _read(path, settings) if path.exists() else {}
     if trials:
@@ -79,7 +82,8 @@ def _propose(names: list[str], trials: Trials, first: int, seed: int) -> dict[in
 def _read(path: Path, settings: dict[str, Any]) -> Trials:
     document = parse_json(path, path.read_bytes(), FORMAT)
     try:
-        changed = [key for key, value in settings.items() if document["settings"][key] != value]
+        stored = _UNSTATED | document["settings"]
+        changed = [key for key, value in settings.items() if stored[key] != value]
         trials = {trial["number"]: trial for trial in document["trials"]}
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None

@@ -4,6 +4,7 @@ import functools
 import os
 import re
 import tomllib
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,23 @@ from benchmarks.ground.tasks.task import Task
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
 _FACTORY = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
+
+
+def default_controllers(arm: Arm) -> list[str]:
+    """The controllers that take this arm. A warning names the others."""
+    refusals = {}
+    for name in loading.CONTROLLERS:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                loading.controller_class(name)(arm)
+        except ValueError as error:
+            refusals[name] = error
+    if refusals:
+        first = next(iter(refusals.values()))
+        if len(refusals) == len(loading.CONTROLLERS):
+            raise first
+        warnings.warn(f"Left out {', '.join(refusals)}: {first}", stacklevel=1)
+    return [name for name in loading.CONTROLLERS if name not in refusals]
 
 
 def resolve_all(specs: Any) -> list[Contender]:
@@ -44,7 +62,7 @@ def _from_text(text: str, name: str) -> Contender:
     head, _, settings = text.partition(":")
     path = Path(text)
     if head in loading.CONTROLLERS:
-        return _controller(name, head, _parse_options(settings), None)
+        return _controller(name, head, parse_options(settings), None)
     if text in AMPLITUDES:
         return Contender(name, lambda _: [Entry(functools.partial(Floor, text))], is_floor=True)
     if text in loading.shipped_names() or path.is_dir():
@@ -64,7 +82,7 @@ def _from_text(text: str, name: str) -> Contender:
     raise checks.unknown("agent", text, names + others)
 
 
-def _parse_options(text: str) -> dict[str, Any]:
+def parse_options(text: str) -> dict[str, Any]:
     """`adaptive,kp=100,linearization=spsa`: a bare name is true, and a bare word is text."""
     options: dict[str, Any] = {}
     for item in filter(None, re.split(r",(?![^\[]*\])", text)):
