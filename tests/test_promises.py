@@ -101,6 +101,22 @@ def test_stored_arm_and_gain_files_open():
     assert read_gains(FORMAT_1 / "gains.toml") == ("pd", stored["options"], arm_envs.TWO_LINK)
 
 
+def test_stored_files_with_stops_friction_and_a_passive_joint_open():
+    arm = arm_envs.Arm(
+        lengths=[0.31, 0.27, 0.15],
+        masses=[1.98, 1.32, 0.5],
+        max_torque=[20, 7, 0],
+        damping=[1.5, 0.6, 0.1],
+        friction=[0.3, 0.1, 0],
+        min_angle=[-2.6, 0, None],
+        max_angle=[None, 2.6, None],
+        com=[-0.02, 0.135, 0.17],
+        com_offset=[0.01, -0.02, 0],
+    )
+    assert read_arm(FORMAT_1 / "rough_arm.toml") == arm
+    assert read_gains(FORMAT_1 / "rough_gains.toml") == ("ilqr", {"adaptive": True}, arm)
+
+
 def test_a_stored_policy_acts_as_it_did():
     policy, state = agents.load(FORMAT_1 / "policy", arm_envs.TWO_LINK), None
     for observation, action in json.loads((FORMAT_1 / "policy_actions.json").read_text()):

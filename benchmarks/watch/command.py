@@ -28,16 +28,15 @@ class Watch:
     """Write a .gif or an .mp4 instead of opening a window."""
 
     def execute(self) -> None:
-        from agents.loading import CONTROLLERS
         from arm_envs.drawing.window import require_display
         from arm_envs.registration import EPISODE_STEPS
-        from benchmarks.ground.contenders.specs import resolve_all
+        from benchmarks.ground.contenders.specs import default_controllers, resolve_all
         from benchmarks.ground.tasks.task import MAX_SEED, choose_task
         from benchmarks.watch import interactive, recording
         from benchmarks.watch.stage import Stage
 
         tasks = choose_task(self.env, self.arm).under_each(self.scenario)
-        contenders = resolve_all(self.agents or list(CONTROLLERS))
+        contenders = resolve_all(self.agents or default_controllers(tasks[0].arm))
         seed = checks.integer("seed", self.seed, 0, MAX_SEED)
         if self.episodes is not None:
             checks.integer(

@@ -1,6 +1,7 @@
 """The conditions that agents are scored under. To add one, add an entry to `SCENARIOS`."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     from arm_envs import Arm
 
 CENTER_OUT_TARGETS = 8
+_POSES, _SHRINKS = 100, 20  # tried for an arm with stops
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,14 +26,34 @@ class Scenario:
 
 
 def _center_out(arm: "Arm", seeds: np.ndarray) -> dict[str, Any]:
+    pose, targets = _circle(arm)
+    return {"q": pose, "target": targets[seeds % CENTER_OUT_TARGETS]}
+
+
+@functools.lru_cache(maxsize=16)
+def _circle(arm: "Arm") -> tuple[np.ndarray, np.ndarray]:
+    """A pose, and targets around its hand. The circle moves and shrinks to suit any stops."""
     from arm_envs.task.reach import target_radii
+    from arm_envs.task.starts import start_range
 
     inner, outer = target_radii(arm)
     centre = np.array([0.0, (inner + outer) / 2])
     pose = arm.inverse_kinematics(centre, [0.6, *[2.0 / (arm.n_links - 1)] * (arm.n_links - 1)])
-    angles = 2 * np.pi * (seeds % CENTER_OUT_TARGETS) / CENTER_OUT_TARGETS
-    ring = np.stack([np.cos(angles), np.sin(angles)], axis=-1)
-    return {"q": pose, "target": centre + (outer - inner) / 3 * ring}
+    angles = 2 * np.pi * np.arange(CENTER_OUT_TARGETS) / CENTER_OUT_TARGETS
+    ring = (outer - inner) / 3 * np.stack([np.cos(angles), np.sin(angles)], axis=-1)
+    if not arm._has_stops:
+        return pose, centre + ring
+
+    low, high = start_range(arm)
+    shares = np.random.default_rng(0).random((_POSES, arm.n_links))
+    shares = shares[np.abs(shares - 0.5).max(axis=1).argsort()]  # far from every stop first
+    poses = np.vstack([np.clip(pose, low, high), low + shares * (high - low)])
+    for size in 0.8 ** np.arange(_SHRINKS):
+        targets = arm.hand(poses)[:, None] + size * ring
+        misses = arm.hand(arm.inverse_kinematics(targets, poses[:, None])) - targets
+        if (fits := np.abs(misses).max(axis=(1, 2)) < 1e-6 * arm.reach).any():
+            return poses[fits.argmax()], targets[fits.argmax()]
+    raise ValueError("This arm's stops leave no room for center-out: choose another scenario")
 
 
 SCENARIOS = {
