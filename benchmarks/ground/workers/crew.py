@@ -9,7 +9,9 @@ import signal
 import threading
 import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import wait
+from multiprocessing import resource_tracker
 from typing import Any, Literal, NamedTuple
 
 import cloudpickle
@@ -42,7 +44,7 @@ class Crew:
         import loky
 
         try:
-            with self._lock:
+            with self._lock, _born_deaf():
                 process = self._idle.pop() if self._idle else self._start()
                 future = process.submit(_answer, parcel)
             while not wait([future], 1).done:  # on Windows an endless wait is deaf to Ctrl-C
@@ -72,6 +74,20 @@ class Crew:
         )
         self._all.append(process)
         return process
+
+
+@contextlib.contextmanager
+def _born_deaf() -> Iterator[None]:
+    """A process started now misses Ctrl-C from its first moment, so it prints no traceback."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # which would lift the mask, were it to start later
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def _answer(parcel: bytes) -> bytes:
