@@ -8,7 +8,7 @@ TORCH ?= torch==2.13.0
 .PHONY: bench test lint wheel
 
 bench: $(VENV)/installed
-	$(BIN)/arm-bench run $(ARGS)
+	$(BIN)/arm-bench run $(if $(findstring --scenario,$(ARGS)),,--scenario nominal hardware) $(ARGS)
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)

@@ -15,7 +15,7 @@ from support import python
 
 import agents
 import benchmarks
-from agents.loading import SHIPPED
+from agents.loading import CONTROLLERS, SHIPPED, shipped_names
 from benchmarks.ground.console import extras
 from benchmarks.ground.scoring.episodes import settle_times
 from benchmarks.ground.tasks.scenarios import SCENARIOS
@@ -50,20 +50,8 @@ def saved(folder="results"):
 def test_the_default_run_scores_every_shipped_agent_on_both_arms(cli):
     code, table, _ = cli("run --episodes 2")
     document, episodes, report = saved()
-    names = [
-        "pd",
-        "lqr",
-        "spsa",
-        "fdsa",
-        "osc",
-        "ilqr",
-        "ppo",
-        "sac",
-        "td3",
-        "ppo-robust",
-        "zero",
-        "random",
-    ]
+    variants = [name for name in shipped_names() if "-" in name]
+    names = [*CONTROLLERS, "ppo", "sac", "td3", *variants, "zero", "random"]
     assert code == 0 and document["format"] == 1
     assert {"versions", "hardware", "seed", "settings"} <= document["meta"].keys()
     assert [result["agent"] for result in document["results"]] == names * 2

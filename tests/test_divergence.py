@@ -49,6 +49,7 @@ def test_from_its_divergence_on_an_episode_scores_the_worst():
         assert played.distances[steps:, row] == pytest.approx(farthest)
         assert (scores["final_error"], scores["effort"]) == pytest.approx((farthest, 1))
         assert scores["return"] == pytest.approx(sum(rewards) - 2 * (100 - steps))
+        assert scores["chatter"] == pytest.approx(2 * min(100 - steps, 99) / 99)
         assert (scores["success"], scores["settle_time"]) == (False, 2.0)
         assert np.isfinite(played.paths[row, :, 0]).sum() == steps + 1
 

@@ -1,6 +1,5 @@
 """The benchmark: time every agent alone, then play its episodes on the pool."""
 
-import dataclasses
 import functools
 import math
 import warnings
@@ -11,22 +10,21 @@ import numpy as np
 from rich.progress import Progress
 
 from agents import loading
-from arm_envs import Disturbances
 from arm_envs.registration import DT
 from benchmarks.ground.console import terminal
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
 from benchmarks.ground.contenders.floors import AMPLITUDES
+from benchmarks.ground.contenders.specs import default_controllers
 from benchmarks.ground.scoring.episodes import Played, play
 from benchmarks.ground.scoring.timing import time_calls
-from benchmarks.ground.tasks.scenarios import Scenario
 from benchmarks.ground.tasks.task import Task
 from benchmarks.ground.workers.pool import Job, Pool
+from benchmarks.run.compiling import compile_ahead
 from benchmarks.run.row import Row
 
 BATCH = 100  # episodes in a job. It never depends on the workers, and so neither do the scores
 TIMED_EPISODES = 10
-SWEPT_PAYLOADS = (0.0, 0.1, 0.2, 0.3, 0.45, 0.6)  # kg
 
 
 def default_specs(tasks: Sequence[Task]) -> list[str]:
@@ -40,9 +38,8 @@ def default_specs(tasks: Sequence[Task]) -> list[str]:
         for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
         if any(loading.find_policies(name, t.arm, DT) for t in tasks)
     ]
-    return (
-        [name + form for form in forms for name in loading.CONTROLLERS] + policies + [*AMPLITUDES]
-    )
+    controllers = default_controllers(tasks[0].arm)
+    return [name + form for form in forms for name in controllers] + policies + [*AMPLITUDES]
 
 
 def plan_rows(tasks: Sequence[Task], contenders: Sequence[Contender], episodes: int) -> list[Row]:
@@ -62,22 +59,11 @@ def plan_rows(tasks: Sequence[Task], contenders: Sequence[Contender], episodes: 
     return rows
 
 
-def payload_sweep(rows: Sequence[Row]) -> list[Row]:
-    """For each row of the payload scenario, one batch at each of several fixed masses."""
-    sweep = []
-    for row in rows:
-        if row.task.scenario_name == "payload" and not row.contender.is_floor:
-            for mass in SWEPT_PAYLOADS:
-                scenario = Scenario(f"{mass} kg", Disturbances(payload=mass))
-                task = dataclasses.replace(row.task, scenario=scenario)
-                sweep.append(Row(task, row.contender, row.entries, min(row.episodes, BATCH)))
-    return sweep
-
-
 def measure(
     timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool
 ) -> None:
-    """Fill in the rows. Timing comes first, while the pool is idle."""
+    """Fill in the rows. Timing comes before the episodes, while the pool is idle."""
+    compile_ahead([*timed, *untimed])
     with terminal.progress(show) as progress:
         bar = _Bar(progress, "Timing single calls", len(timed))
         for row in timed:

@@ -14,7 +14,8 @@ from benchmarks.ground.pages.data import describe_run
 from benchmarks.ground.tasks.task import MAX_SEED, choose_tasks
 from benchmarks.ground.workers.pool import open_pool
 from benchmarks.run import results as files
-from benchmarks.run.benchmark import default_specs, measure, payload_sweep, plan_rows
+from benchmarks.run.benchmark import default_specs, measure, plan_rows
+from benchmarks.run.sweeps import SWEEPS
 
 MAX_EPISODES = 1_000_000
 
@@ -62,8 +63,8 @@ def evaluate(
 
     with open_pool(workers, scheduler) as pool:
         rows = plan_rows(tasks, contenders, episodes)
-        sweep = payload_sweep(rows) if out is not None else []
-        measure(rows, sweep, seed, pool, progress)
+        sweeps = {sweep: sweep.rows(rows) for sweep in SWEEPS if out is not None}
+        measure(rows, [row for own in sweeps.values() for row in own], seed, pool, progress)
     results = [row.summary() for row in rows]
 
     if out is not None:
@@ -74,7 +75,7 @@ def evaluate(
         settings["agents"] = [contender.name for contender in contenders]
         settings["arms"] = {task.env: task.arm.to_dict() for task in tasks}
         meta = describe_run(seed, settings)
-        swept = [{"payload": r.task.scenario.disturbances.payload, **r.summary()} for r in sweep]
+        swept = {sweep: sweep.results(own) for sweep, own in sweeps.items()}
         write_together(
             {
                 Path(out, files.EPISODES): files.episodes_csv(rows),

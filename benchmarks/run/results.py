@@ -3,12 +3,13 @@
 import csv
 import io
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from benchmarks.ground.pages.data import data_json
 from benchmarks.ground.scoring.episodes import SCORES
 from benchmarks.run.row import Row
+from benchmarks.run.sweeps import LATENCY, Sweep, latency_margins
 from benchmarks.run.tables import Result
 
 FORMAT = 1
@@ -18,8 +19,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 _LINES_AT_ONCE = 10_000
 
 
-def results_json(meta: dict[str, Any], results: Sequence[Result], sweep: Sequence[Result]) -> str:
-    return data_json(FORMAT, meta, results=results, payload_sweep=sweep)
+def results_json(
+    meta: dict[str, Any], results: Sequence[Result], swept: Mapping[Sweep, Sequence[Result]]
+) -> str:
+    sweeps = {f"{sweep.flaw}_sweep": own for sweep, own in swept.items()}
+    margins = latency_margins(swept[LATENCY])
+    return data_json(FORMAT, meta, results=results, **sweeps, latency_margins=margins)
 
 
 def episodes_csv(rows: Sequence[Row]) -> Iterator[str]:

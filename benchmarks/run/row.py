@@ -7,24 +7,12 @@ from typing import Any
 import numpy as np
 
 from benchmarks.ground.contenders.contender import Contender, Entry
-from benchmarks.ground.scoring.episodes import SCORES, Played, summarize
+from benchmarks.ground.scoring.episodes import SCORES, SUMMARIES, Played, summarize
 from benchmarks.ground.tasks.task import Task
 
 CURVE_EPISODES = 1000  # of each seed; keeping every distance would cost 20 times the scores' memory
 _Z95 = 1.959963984540054
-
-MEASURES = (
-    "success_rate",
-    "success_interval",
-    "final_error_median",
-    "settle_time_mean",
-    "effort_mean",
-    "return_mean",
-    "predict_time_median",
-    "predict_time_mean",
-    "predict_time_p99",
-    "predict_time_max",
-)
+_TIMES = ("predict_time_median", "predict_time_mean", "predict_time_p99", "predict_time_max")
 
 
 @dataclasses.dataclass
@@ -58,7 +46,7 @@ class Row:
             "episodes": self.episodes,
             "error": self.error,
             "note": self.entries[0].note,
-            **dict.fromkeys(MEASURES),
+            **dict.fromkeys([*SUMMARIES, "success_interval", *_TIMES]),
             "success_std": None,
             "diverged": int(self.scores["diverged"].sum()),
             "seeds": [],
@@ -69,7 +57,7 @@ class Row:
         result["success_interval"] = wilson_interval(result["success_rate"], self.episodes)
         if len(times := self.times):
             statistics = np.median(times), times.mean(), np.quantile(times, 0.99), times.max()
-            result |= dict(zip(MEASURES[-4:], map(float, statistics), strict=True))
+            result |= dict(zip(_TIMES, map(float, statistics), strict=True))
         for entry, scores in zip(self.entries, self.scores, strict=True):
             if training := entry.training:
                 cost = {

@@ -1,12 +1,31 @@
 """Results as tables."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from benchmarks.ground.console.tables import Table, digits, millimetres
 
 Result = dict[str, Any]
+
+
+def _microseconds(seconds: float) -> str:
+    return digits(1e6 * seconds)
+
+
+# By heading: the key in a result, and how its value is written.
+_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "success\n%": ("success_rate", lambda rate: f"{100 * rate:.1f}"),
+    "95%\ninterval": ("success_interval", lambda ends: f"{100 * ends[0]:.1f}–{100 * ends[1]:.3g}"),
+    "error\nmm": ("final_error_median", millimetres),
+    "settle\ns": ("settle_time_mean", "{:.3f}".format),
+    "effort": ("effort_mean", "{:.3f}".format),
+    "chatter": ("chatter_mean", "{:.3f}".format),
+    "return": ("return_mean", "{:.1f}".format),
+    "median\nµs": ("predict_time_median", _microseconds),
+    "p99\nµs": ("predict_time_p99", _microseconds),
+    "worst\nµs": ("predict_time_max", _microseconds),
+}
 
 
 def score_tables(results: Sequence[Result]) -> list[Table]:
@@ -16,28 +35,16 @@ def score_tables(results: Sequence[Result]) -> list[Table]:
 
 
 def score_table(results: Sequence[Result]) -> Table:
-    header = ["agent", "success\n%", "95%\ninterval", "error\nmm", "settle\ns", "effort", "return"]
-    header += ["median\nµs", "p99\nµs", "worst\nµs"]
     first = results[0]
     title = f"{first['env']}, {first['scenario']}, {first['episodes']:,} episodes"
     notes = [f"{result['agent']}: {note}" for result in results if (note := _note(result))]
-    return Table(title, header, [_cells(result, len(header)) for result in results], notes)
+    return Table(title, ["agent", *_COLUMNS], [*map(_cells, results)], notes)
 
 
-def _cells(result: Result, count: int) -> list[str]:
+def _cells(result: Result) -> list[str]:
     if result["error"]:
-        return [result["agent"], "failed", *[""] * (count - 2)]
-    low, high = result["success_interval"]
-    return [
-        result["agent"],
-        f"{100 * result['success_rate']:.1f}",
-        f"{100 * low:.1f}–{100 * high:.3g}",
-        millimetres(result["final_error_median"]),
-        f"{result['settle_time_mean']:.3f}",
-        f"{result['effort_mean']:.3f}",
-        f"{result['return_mean']:.1f}",
-        *(digits(1e6 * result[f"predict_time_{name}"]) for name in ("median", "p99", "max")),
-    ]
+        return [result["agent"], "failed", *[""] * (len(_COLUMNS) - 1)]
+    return [result["agent"], *(written(result[key]) for key, written in _COLUMNS.values())]
 
 
 def _note(result: Result) -> str:
@@ -69,10 +76,8 @@ def heat_map(results: Sequence[Result]) -> Table:
     agents = list(dict.fromkeys(agent for agent, _, _ in rates))
     columns = list(dict.fromkeys(key[1:] for key in rates))
     shades = [[None, *(rates.get((agent, *column)) for column in columns)] for agent in agents]
-    rows = [
-        [agent, *("" if rate is None else f"{100 * rate:.1f}" for rate in row[1:])]
-        for agent, row in zip(agents, shades, strict=True)
-    ]
+    cells = {key: "failed" if rate is None else f"{100 * rate:.1f}" for key, rate in rates.items()}
+    rows = [[agent, *(cells.get((agent, *column), "") for column in columns)] for agent in agents]
     several = len({env for env, _ in columns}) > 1
     header = [f"{env.removesuffix('-v0')}\n{name}" if several else name for env, name in columns]
     return Table("Success in %, by scenario", ["agent", *header], rows, shades=shades)

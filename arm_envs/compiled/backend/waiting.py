@@ -14,6 +14,10 @@ PATIENCE = 2.0  # s of compiling before the notice
 _PAUSE = 10.0  # s without any, after which it counts as a new wait
 
 
+class NotCachedError(Exception):
+    """Code had to be compiled while that was refused."""
+
+
 class Wait:
     """Compiles that follow closely on each other are one wait to the user."""
 
@@ -21,6 +25,16 @@ class Wait:
         self._interrupts: list[Any] = []
         self._handler: Any = None
         self._spent, self._last, self._told = 0.0, 0.0, False
+        self._refusing: int | None = None  # a thread
+
+    @contextlib.contextmanager
+    def refused(self) -> Iterator[None]:
+        """Have this thread raise NotCachedError in place of compiling."""
+        self._refusing = threading.get_ident()
+        try:
+            yield
+        finally:
+            self._refusing = None
 
     @contextlib.contextmanager
     def guarded(self) -> Iterator[None]:
@@ -48,6 +62,8 @@ class Wait:
     def pause(self) -> None:
         """A safe moment between two pieces of work."""
         self._pass_on()
+        if self._refusing == threading.get_ident():
+            raise NotCachedError
         now = time.monotonic()
         self._spent, self._last = self._spent + now - self._last, now
         if self._spent >= PATIENCE and not self._told and _someone_is_watching():

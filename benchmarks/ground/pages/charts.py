@@ -6,17 +6,19 @@ import io
 import itertools
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from benchmarks.ground.pages.labels import label_directly
+
 Series = Mapping[str, tuple[Any, Any]]  # x and y, by name
 Styles = Mapping[str, dict[str, Any]]
 
-_COLOURS = matplotlib.color_sequences["tab10"]
+_COLOURS = [*matplotlib.color_sequences["tab10"], "#1b2a6b", "#0b6b57", "#d9a400", "#222222"]
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
 _LONGEST_LABEL = 28
@@ -26,7 +28,7 @@ _LONGEST_LABEL = 28
 class Chart:
     caption: str
     svg: bytes
-    small: bool = False
+    size: Literal["large", "medium", "small"] = "large"
 
     def data_uri(self) -> str:
         return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
@@ -48,16 +50,15 @@ def styles_for(names: Iterable[str]) -> Styles:
     return styles
 
 
-def plot(
-    caption: str,
-    series: Series,
-    styles: Styles | None = None,
-    *,
-    level: float | None = None,
-    **axis: Any,
-) -> Chart:
+def plot(caption: str, series: Series, styles: Styles | None = None, **options: Any) -> Chart:
+    return Chart(caption, _svg(draw(series, styles, **options)))
+
+
+def draw(
+    series: Series, styles: Styles | None = None, *, level: float | None = None, **axis: Any
+) -> Figure:
     """Lines, or points for series of one. `level` draws a rule, and `axis` goes to `Axes.set`."""
-    figure = Figure((6.4, 3.9), layout="constrained")
+    figure = Figure((6.0, max(3.9, 0.25 * len(series))), layout="constrained")
     axes, styles = figure.subplots(), styles or styles_for(series)
     for name, (x, y) in series.items():
         style: dict[str, Any] = dict(
@@ -70,27 +71,46 @@ def plot(
         axes.plot(x, y, **style)
     if level is not None:
         axes.axhline(level, color="0.4", linewidth=0.8, linestyle=(0, (6, 4)))
+    axes.margins(0.1)  # room for names
     axes.set(**axis)
     for scale in (axes.xaxis, axes.yaxis):
         if scale.get_scale() == "log":
             scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             low, high = scale.get_view_interval()
             scale.set_minor_formatter(
-                FuncFormatter(_some_ticks) if high < 50 * low else NullFormatter()
+                FuncFormatter(_some_ticks) if high < 150 * low else NullFormatter()
             )
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     labels = [
         name if len(name) <= _LONGEST_LABEL else "…" + name[-_LONGEST_LABEL:] for name in series
     ]
-    lines = axes.lines[: len(labels)]
-    size = "small" if len(labels) < 16 else "x-small"
-    legend = figure.legend(
-        lines, ["."] * len(lines), loc="outside right center", frameon=False, fontsize=size
-    )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
-    return Chart(caption, _svg(figure))
+    with warnings.catch_warnings(action="ignore"):
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
+        label_directly(axes, axes.lines[: len(labels)], labels)
+    return figure
+
+
+def joint_traces(caption: str, dt: float, angles: np.ndarray, actions: np.ndarray) -> Chart:
+    """One episode: each joint's angle above, and its action below."""
+    figure = Figure((2.7, 2.5))
+    above, below = (figure.add_axes((0.2, bottom, 0.75, 0.4)) for bottom in (0.57, 0.1))
+    times = dt * np.arange(len(angles))
+    for joint, colour in zip(range(angles.shape[1]), itertools.cycle(_COLOURS)):
+        style: dict[str, Any] = {"color": colour, "linewidth": 1.0, "zorder": 2 - joint / 100}
+        above.plot(times, angles[:, joint], **style)
+        below.stairs(100 * actions[:, joint], times, baseline=None, **style)
+    above.set(xticks=[], xlim=(0, times[-1]))
+    above.locator_params("y", nbins=3)
+    below.set(xlim=(0, times[-1]), ylim=(-108, 108), yticks=[-100, 0, 100])
+    below.set_xticks([0, times[-1]], ["0", f"{times[-1]:g} s"])
+    for axes, name in ((above, "angle, rad"), (below, "torque, %")):
+        axes.tick_params(labelsize=8, length=2, pad=1.5)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.set_ylabel(name, size=8)
+        axes.yaxis.set_label_coords(-0.19, 0.5)
+    return Chart(caption, _svg(figure), "medium")
 
 
 def hand_paths(caption: str, paths: np.ndarray, targets: np.ndarray, reach: float | None) -> Chart:
@@ -109,7 +129,7 @@ def hand_paths(caption: str, paths: np.ndarray, targets: np.ndarray, reach: floa
         axes.plot(*target, color=colour, marker="x", markersize=6)
     axes.set_aspect("equal")
     axes.set_axis_off()
-    return Chart(caption, _svg(figure), small=True)
+    return Chart(caption, _svg(figure), "small")
 
 
 def _some_ticks(value: float, _: Any) -> str:

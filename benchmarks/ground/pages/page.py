@@ -17,6 +17,8 @@ class Section:
     text: str = ""
     tables: Sequence[Table] = ()
     charts: Sequence[Chart] = ()
+    points: Sequence[str] = ()  # a list of sentences, beside the tables where there is room
+    folded: bool = False  # until the reader opens it
 
 
 def render_page(title: str, meta: dict[str, Any], sections: Sequence[Section]) -> str:

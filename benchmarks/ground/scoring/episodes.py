@@ -1,6 +1,7 @@
 """The one loop that every agent's episodes go through, and each episode's scores."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ from arm_envs.registration import DT, EPISODE_STEPS
 from benchmarks.ground.scoring.runaways import step_and_stop_runaways
 from benchmarks.ground.tasks.task import Task
 
-PATHS = 8  # hand paths kept for the report
+PATHS = 8  # episodes whose motion is kept for the report
 DIVERGED_REWARD = -2.0  # less than any step earns
+_FULL_SWING = 2.0  # of an action, from one limit to the other
 SCORES = np.dtype(
     [
         ("seed", np.int64),
@@ -20,8 +22,18 @@ SCORES = np.dtype(
         ("effort", float),
         ("return", float),
         ("diverged", bool),
+        ("chatter", float),  # a new score goes last: these are the columns of episodes.csv
     ]
 )
+# What a result says of many episodes: by name, the score and its statistic.
+SUMMARIES: dict[str, tuple[str, Callable[[np.ndarray], Any]]] = {
+    "success_rate": ("success", np.mean),
+    "final_error_median": ("final_error", np.median),
+    "settle_time_mean": ("settle_time", np.mean),
+    "effort_mean": ("effort", np.mean),
+    "return_mean": ("return", np.mean),
+    "chatter_mean": ("chatter", np.mean),
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,19 +44,25 @@ class Played:
     distances: np.ndarray  # (steps, episodes)
     paths: np.ndarray  # (up to PATHS, steps + 1, 2), of the hand; NaN once diverged
     targets: np.ndarray  # (up to PATHS, 2)
+    angles: np.ndarray  # (up to PATHS, steps + 1, n); NaN once diverged
+    actions: np.ndarray  # (up to PATHS, steps, n), likewise: clipped, and 0 for a passive joint
 
 
 def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
     """Play the episodes with the seeds from `seed` on, as one batch.
 
     From the step at which an episode diverges, it scores the worst there is: the hand as far from
-    the target as it can be, full effort, and `DIVERGED_REWARD`.
+    the target as it can be, full effort and chatter, and `DIVERGED_REWARD`.
     """
     env = task.make_vec(episodes)
     observations, state = task.reset(env, seed), None
     distances, poses = np.empty((EPISODE_STEPS, episodes)), [env.q[:PATHS]]
     scores = np.zeros(episodes, SCORES)
     diverged = np.zeros((EPISODE_STEPS + 1, episodes), bool)  # at each pose
+    driven, commands = (
+        task.arm.max_torque > 0,
+        np.empty((EPISODE_STEPS, episodes, task.arm.n_links)),
+    )
     for step in range(EPISODE_STEPS):
         starts = np.full(episodes, step == 0)
         actions, state = agent.predict(
@@ -58,7 +76,8 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
         (observations, rewards, _, _, info), halted = step_and_stop_runaways(env.step, env, actions)
         diverged[step + 1 :, halted] = True
         lost, farthest = diverged[step + 1], task.arm.reach + np.hypot(*env.target.T)
-        efforts = np.mean(np.clip(actions, -1, 1) ** 2, axis=1, dtype=float)
+        commands[step] = clipped = np.clip(actions, -1, 1)
+        efforts = np.mean(clipped**2, axis=1, dtype=float)
         distances[step] = np.where(lost, farthest, info["distance"])
         scores["return"] += np.where(lost, DIVERGED_REWARD, rewards)
         scores["effort"] += np.where(lost, 1.0, efforts)
@@ -70,9 +89,15 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
     scores["final_error"] = distances[-1]
     scores["settle_time"] = settle_times(distances <= env.tolerance, scores["success"])
     scores["effort"] /= EPISODE_STEPS
-    paths = task.arm.hand(np.stack(poses, axis=1))
-    paths[diverged.T[:PATHS]] = np.nan
-    return Played(scores, distances, paths, env.target[:PATHS])
+    commands *= driven
+    changes = np.abs(np.diff(commands, axis=0)).sum(axis=2) / max(driven.sum(), 1)
+    scores["chatter"] = np.where(diverged[2:], _FULL_SWING, changes).mean(axis=0)
+
+    angles = np.stack(poses, axis=1)
+    paths = task.arm.hand(angles)
+    paths[diverged.T[:PATHS]] = angles[diverged.T[:PATHS]] = commands[diverged[1:]] = np.nan
+    kept = commands[:, :PATHS].swapaxes(0, 1).copy()
+    return Played(scores, distances, paths, env.target[:PATHS], angles, kept)
 
 
 def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:
@@ -82,10 +107,4 @@ def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:
 
 
 def summarize(scores: np.ndarray) -> dict[str, float]:
-    return {
-        "success_rate": float(scores["success"].mean()),
-        "final_error_median": float(np.median(scores["final_error"])),
-        "settle_time_mean": float(scores["settle_time"].mean()),
-        "effort_mean": float(scores["effort"].mean()),
-        "return_mean": float(scores["return"].mean()),
-    }
+    return {name: float(of(scores[score])) for name, (score, of) in SUMMARIES.items()}

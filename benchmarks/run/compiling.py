@@ -1,0 +1,116 @@
+"""Compiling what a run needs on every core, before anything is timed.
+
+Processes share machine code through the disk cache. This one works too, beside a child for each
+further core. A job that goes wrong is only dropped: the run meets the fault again, and reports it.
+"""
+
+import contextlib
+import functools
+import math
+import secrets
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from arm_envs.compiled.backend import cache, waiting
+from arm_envs.compiled.backend.units import _wait
+from arm_envs.compiled.threads import available_cores
+from arm_envs.task.motion import way_to_move
+from benchmarks.ground.console.interrupts import unmasked
+from benchmarks.ground.contenders.contender import Entry
+from benchmarks.ground.scoring.episodes import play
+from benchmarks.ground.tasks.task import Task
+from benchmarks.ground.workers.crew import ONE_THREAD, Crew
+from benchmarks.ground.workers.pool import Guard, packed
+from benchmarks.run.row import Row
+
+_MOST_PROCESSES = 8  # more would only compile the same shared code side by side
+_GLANCE = 0.1  # s between two looks at the children
+
+Work = Callable[[], Any]
+
+
+def compile_ahead(rows: Sequence[Row]) -> None:
+    """With all of it in the cache, this only loads what the run would load anyway."""
+    missing = deque(work for work in _first_calls(rows) if _needs_compiling(work))
+    children = min(available_cores(), _MOST_PROCESSES, len(missing)) - 1
+    if children < 1 or not _cache_is_writable():
+        return
+    with ThreadPoolExecutor(children) as threads, contextlib.closing(Crew(ONE_THREAD)) as crew:
+        # An arm's jobs lie together and share much code, so workers start from opposite ends.
+        ends = [missing.popleft if i % 2 else missing.pop for i in range(children)]
+        running = {threads.submit(_feed, crew, end) for end in ends}
+        for work in _drain(missing.popleft):
+            _try(work)
+        while running:
+            with _wait.guarded():
+                running = wait(running, _GLANCE).not_done
+                _wait.pause()
+
+
+def _first_calls(rows: Sequence[Row]) -> list[Work]:
+    """One for each kind of environment, and each agent of ours. Users' code is left alone."""
+    calls: dict[str, dict[Any, Work]] = {}
+    for row in rows:
+        task, own = row.task, calls.setdefault(row.task.env, {})
+        motion = way_to_move(task.arm, task.scenario.disturbances)
+        own.setdefault(
+            (motion, task.scenario.starts), functools.partial(play, task, _Limp(task), 0, 1)
+        )
+        if row.contender.guard is Guard.NONE:
+            own.setdefault(row.contender.name, functools.partial(_act, task, row.entries[0]))
+    return [work for own in calls.values() for work in own.values()]
+
+
+class _Limp:
+    def __init__(self, task: Task) -> None:
+        self._actions = np.zeros((1, task.arm.n_links), np.float32)
+
+    def predict(self, *_: Any, **__: Any) -> tuple[np.ndarray, None]:
+        return self._actions, None
+
+
+def _act(task: Task, entry: Entry) -> None:
+    env = task.make()
+    env.observation_space.seed(0)
+    entry.build(env).predict(env.observation_space.sample())
+
+
+def _try(work: Work) -> Exception | None:
+    try:
+        with unmasked(), warnings.catch_warnings(action="ignore"):
+            work()
+    except Exception as error:
+        return error
+    return None
+
+
+def _needs_compiling(work: Work) -> bool:
+    with _wait.refused():
+        return isinstance(_try(work), waiting.NotCachedError)
+
+
+def _cache_is_writable() -> bool:
+    cache.write("probe", token := secrets.token_hex())
+    return bool(cache.read("probe") == token)
+
+
+def _drain(take: Callable[[], Work]) -> Iterator[Work]:
+    with contextlib.suppress(IndexError):
+        while True:
+            yield take()
+
+
+def _feed(crew: Crew, take: Callable[[], Work]) -> None:
+    for work in _drain(take):
+        if parcel := packed(functools.partial(_in_silence, work)):
+            crew.run(parcel)
+
+
+def _in_silence(work: Work) -> None:
+    waiting.PATIENCE = math.inf  # the parent speaks for all
+    _try(work)

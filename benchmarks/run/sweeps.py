@@ -1,0 +1,65 @@
+"""Success as one flaw grows, with every other flaw off, and the latency that an agent bears."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from arm_envs import Disturbances
+from benchmarks.ground.tasks.scenarios import Scenario
+from benchmarks.run.row import Row
+from benchmarks.run.tables import Result
+
+RELIABLE = 0.9  # the success rate that counts as working
+
+
+class Sweep(NamedTuple):
+    flaw: str  # a field of Disturbances
+    scenario: str  # whose agents are swept
+    values: tuple[float, ...]
+    episodes: int  # at most, for each value
+
+    def rows(self, rows: Sequence[Row]) -> list[Row]:
+        swept = []
+        for row, value in itertools.product(rows, self.values):
+            if row.task.scenario_name == self.scenario and not row.contender.is_floor:
+                scenario = Scenario(self.flaw, Disturbances(**{self.flaw: value}))  # type: ignore[arg-type]
+                task = dataclasses.replace(row.task, scenario=scenario)
+                swept.append(
+                    Row(task, row.contender, row.entries, min(row.episodes, self.episodes))
+                )
+        return swept
+
+    def results(self, swept: Sequence[Row]) -> list[Result]:
+        return [
+            {self.flaw: getattr(row.task.scenario.disturbances, self.flaw), **row.summary()}
+            for row in swept
+        ]
+
+
+PAYLOAD = Sweep("payload", "payload", (0.0, 0.1, 0.2, 0.3, 0.45, 0.6), 100)
+# Few episodes, since a planner that has lost control takes ten times as long.
+LATENCY = Sweep("latency", "hardware", (0.0, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06), 50)
+SWEEPS = (PAYLOAD, LATENCY)
+
+
+def latency_margins(swept: Sequence[Result]) -> list[Result]:
+    """For each agent and arm, the latency in s up to which it never drops below `RELIABLE`.
+
+    That is None for one that is below it with no latency at all. One that never ran has no entry.
+    """
+    margins = []
+    for (env, agent), group in itertools.groupby(swept, lambda each: (each["env"], each["agent"])):
+        if (curve := list(group))[0]["success_rate"] is None:
+            continue
+        held = itertools.takewhile(lambda each: (each["success_rate"] or 0) >= RELIABLE, curve)
+        margin = max((each["latency"] for each in held), default=None)
+        margins.append({"env": env, "agent": agent, "margin": margin})
+    return margins
+
+
+def margin_text(margin: float | None) -> str:
+    """In ms. One that held throughout the sweep may be wider still."""
+    if margin is None:
+        return "none"
+    return "≥" * (margin == LATENCY.values[-1]) + f"{1000 * margin:.0f}"
