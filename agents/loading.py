@@ -23,8 +23,8 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
     """An agent for an environment or an `Arm`.
 
     Args:
-        name: a shipped policy ("ppo", "sac", "td3", "ppo-robust"), a folder that `arm-bench train`
-            wrote, or a controller ("pd", "lqr", "spsa", "fdsa", "osc", "ilqr").
+        name: a shipped policy ("ppo", "sac", "td3", "ppo-robust", "ppo-hardware"), a folder that
+            `arm-bench train` wrote, or a controller ("pd", "lqr", "spsa", "fdsa", "osc", "ilqr").
         env: an environment or an `Arm`. A policy is refused on any arm or dt but its own.
         seed: which training run of a policy to take, unless the folder is one run's own; or the
             seed of a controller that perturbs at random.

@@ -133,6 +133,35 @@ def test_a_failing_agent_is_reported_and_the_rest_are_kept(cli, monkeypatch):
     assert constant["return_mean"] == zero["return_mean"] < -50
 
 
+class OneAtATime:
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return 0 * (np.ones((2, 10)) @ observation), None
+
+
+class NoState:
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        return 0 * observation[..., :2]
+
+
+class NoKeywords:
+    def predict(self, observation):
+        return 0 * observation[..., :2], None
+
+
+def test_a_beginners_mistakes_are_named(cli):
+    mistakes = {
+        "gets a batch": OneAtATime(),
+        "the pair (action, state)": NoState(),
+        "episode_start=": NoKeywords(),
+        "factory(env)": lambda q, dq, target: q,
+        "an object with `predict`": lambda env: None,
+    }
+    for result in benchmarks.evaluate(mistakes, "Arm2Link-v0", episodes=3):
+        assert result["agent"] in result["error"]
+    Path("mine.py").touch()
+    assert "without .py: mine:PD" in cli(f"{RUN} --agents mine.py:PD")[2]
+
+
 def test_evaluate_takes_names_objects_and_factories_and_keeps_names_as_text(tmp_path):
     env = gym.make("Arm2Link-v0")
     contenders = {

@@ -20,7 +20,8 @@ Agents = Annotated[
     tyro.conf.arg(
         aliases=["--agent"],
         metavar="AGENT [AGENT ...]",
-        help="A name (pd lqr spsa fdsa osc ilqr ppo sac td3 ppo-robust zero random), a controller "
+        help="A name (pd lqr spsa fdsa osc ilqr ppo sac td3 ppo-robust ppo-hardware zero "
+        "random), a controller "
         "with options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip "
         "(model.zip:statistics=vecnormalize.pkl names its normalisation), or module:factory.",
         help_behavior_hint="(default: ours)",

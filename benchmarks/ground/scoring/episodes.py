@@ -65,9 +65,16 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
     )
     for step in range(EPISODE_STEPS):
         starts = np.full(episodes, step == 0)
-        actions, state = agent.predict(
-            observations, state=state, episode_start=starts, deterministic=True
-        )
+        try:
+            actions, state = agent.predict(
+                observations, state=state, episode_start=starts, deterministic=True
+            )
+        except (ValueError, IndexError) as error:
+            if step:
+                raise
+            raise ValueError(
+                f"{error} (predict gets a batch of observations, here {observations.shape})"
+            ) from error
         if np.shape(actions) != env.action_space.shape:
             raise ValueError(
                 f"predict gets a batch of {episodes} observations, and must return actions of "

@@ -41,10 +41,11 @@ def _episode(task: Task, env: Any, agent: Any, seed: int, steps: int) -> list[fl
     for step in range(steps):
         starts = np.array([step == 0])
         started = time.perf_counter()
-        action, state = agent.predict(
-            observation, state=state, episode_start=starts, deterministic=True
-        )
+        answer = agent.predict(observation, state=state, episode_start=starts, deterministic=True)
         times.append(time.perf_counter() - started)
+        if isinstance(answer, np.ndarray) or answer is None:
+            raise ValueError(f"predict must return the pair (action, state); got {answer!r}")
+        action, state = answer
         try:
             observation = env.step(action)[0]
         except DivergedError:
