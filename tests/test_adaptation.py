@@ -174,3 +174,14 @@ def test_a_passive_joint_is_refused_with_the_name_of_one_that_copes(name):
     target = arm.hand([-0.6, 0.6 - np.pi / 2])  # where the forearm hangs
     info, _ = rollout(agents.ILQR(env), env, q=[-np.pi / 2, 0], target=target)
     assert info["is_success"].all()
+
+
+def test_stops_a_whole_turn_apart():
+    arm = changed(THREE_LINK, min_angle=-np.pi, max_angle=np.pi)
+    env = gym.make_vec("ArmReach-v0", 4, arm=arm, disturbances={"latency": 0.02})
+    agent = agents.PD(env, goal_angles=[2.98, 0, 0], adaptive=True)
+    assert_allclose(rollout(agent, env, q=[2, 0, 0])[1][-1, :, 0], 2.98, atol=0.01)
+    with pytest.warns(UserWarning, match="goal_angles puts joint 1 at 3.14"):
+        agents.PD(env, goal_angles=[0, np.pi, 0])
+    with pytest.warns(UserWarning, match="q puts joint 0 at -3.13"):
+        env.reset(options={"q": [-3.13, 0, 0]})

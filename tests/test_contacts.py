@@ -163,3 +163,13 @@ def test_all_of_it_survives_json_and_is_left_out_where_unused():
     arm = changed(ROUGH, min_angle=[None, 0, -np.inf], com_offset=[0.01, 0, -0.02])
     assert Arm(**json.loads(json.dumps(arm.to_dict(), allow_nan=False))) == arm != ROUGH
     assert eval(repr(arm)) == arm and len(THREE_LINK.to_dict()) == 8
+
+
+def test_a_wrapped_angle_counts_as_between_its_stops():
+    arm, turn = changed(THREE_LINK, min_angle=0, max_angle=4.5), np.array([0, 2 * np.pi, 0])
+    for elbow, torque in ((4.0, -9), (4.49, 9)):
+        q, dq, u = np.array([1, elbow, 1]), np.array([0, 1.0, 0]), np.array([0, torque, 0])
+        (next_q, next_dq), wrapped = arm.step(q, dq, u), arm.step(q - turn, dq, u)
+        assert_allclose(wrapped, (next_q - turn, next_dq), atol=1e-9)
+        assert_allclose(arm.acceleration(q - turn, dq, u), arm.acceleration(q, dq, u), atol=1e-9)
+        assert_allclose(arm.linearize(q - turn, dq, u)[0], arm.linearize(q, dq, u)[0], atol=1e-7)

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import pickle
 import re
 import shutil
 import tomllib
@@ -12,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FIXTURES
+from support import FIXTURES, rollout
 
 import agents
 import arm_envs
@@ -158,3 +159,15 @@ def test_results_still_have_all_that_stored_ones_have(cli):
         assert old["format"] == new["format"] == 1 and paths(old) <= paths(new)
     old, new = ((folder / "episodes.csv").read_text() for folder in (FORMAT_1, Path("results")))
     assert new.startswith(old.splitlines()[0])
+
+
+def test_a_pickled_controller_still_works():
+    agent = pickle.loads((FORMAT_1 / "controller.pkl").read_bytes())
+    env = gym.make_vec("Arm3Link-v0", 8, disturbances={"payload": 0.3})
+    assert agent.options.adaptive and rollout(agent, env)[0]["is_success"].all()
+
+
+def test_a_subclass_may_keep_a_reward_of_its_own():
+    env = gym.make("Arm2Link-v0").unwrapped
+    env.reward = -0.5
+    assert env.reward == -0.5

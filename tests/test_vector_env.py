@@ -134,3 +134,11 @@ def test_the_sb3_vec_env_equals_sb3s_own():
             ends += "terminal_observation" in info and info["episode"]["l"] == 12
     assert ends == 8
     assert_array_equal(ours.get_attr("q", 2)[0], theirs.envs[2].unwrapped.q)
+
+
+def test_a_list_of_numbers_is_not_spread_over_the_rows():
+    env = gym.make_vec("Arm3Link-v0", 2)
+    env.reset(options=({"target": [0.1, 0.2]}, {"target": [0.3, 0.4]}))
+    with pytest.raises(ValueError, match="a whole target for each row"):
+        env.set_attr("target", [0.3, 0.4])
+    assert env.target.tolist() == [[0.1, 0.2], [0.3, 0.4]]

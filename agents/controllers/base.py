@@ -34,6 +34,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
 )
 from arm_envs.mechanics import dynamics
+from arm_envs.mechanics.arm import Arm
 from arm_envs.task import observation as observations
 from arm_envs.task.starts import working_range
 
@@ -52,8 +53,17 @@ class Controller(Agent):
     _needs_every_motor: ClassVar[bool] = False
 
     def __init__(self, env_or_arm: Any, **options: Any) -> None:
-        arm, self.dt, self._substeps = model_of(env_or_arm)
-        super().__init__(arm)
+        self._set_up(*model_of(env_or_arm), options)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_substeps" not in state:  # from release 1.0.0, whose settings had another layout
+            substeps = int(self._settings["substeps"][0])
+            self._set_up(self.arm, self.dt, substeps, vars(self.options))
+
+    def _set_up(self, arm: Arm, dt: float, substeps: int, options: dict[str, Any]) -> None:
+        Agent.__init__(self, arm)
+        self.dt, self._substeps = dt, substeps
         name, names = type(self).__name__, [each.name for each in dataclasses.fields(self.Options)]
         checks.known(f"{name} option", options, names)
         given, scales = self.Options(**options), scales_of(arm, self.dt)

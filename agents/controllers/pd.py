@@ -22,6 +22,7 @@ from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.small import view
 from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.inverse_kinematics import way_between
+from arm_envs.task.starts import warn_outside_working_range
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -73,11 +74,12 @@ class PD(Controller):
 
     def _extra_fields(self) -> dict[str, Any]:
         straight, goal = np.zeros(self.arm.n_links), self.options.goal_angles
+        angles = checks.vectors("goal_angles", straight if goal is None else goal, self._n)
+        if goal is not None:
+            warn_outside_working_range(self.arm, "goal_angles", angles)
         return {
             "has_goal": goal is not None,
-            "goal_angles": checks.vectors(
-                "goal_angles", straight if goal is None else goal, self._n
-            ),
+            "goal_angles": angles,
             # The inertia that a joint feels with the others loose. A larger one would chatter.
             "joint_inertia": 1 / np.diagonal(np.linalg.inv(self.arm.mass_matrix(straight))),
         }

@@ -1,6 +1,7 @@
 """What the single and the vector environments share: options, spaces, state and rendering."""
 
 import inspect
+import numbers
 import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -50,7 +51,7 @@ def fixed(name: str, doc: str) -> Any:
     """A keyword's value, which refuses a change instead of ignoring it."""
 
     def refuse(env: "ReachBase", value: Any) -> None:
-        if not np.array_equal(value, getattr(env, name)):
+        if not np.array_equal(value, getattr(env._simulation, name)):
             raise AttributeError(
                 f"{name} is fixed once an environment is made: make another with {name}={value!r}"
             )
@@ -61,6 +62,7 @@ def fixed(name: str, doc: str) -> Any:
 class ReachBase:
     """The state is the true one, free of sensor noise. Assign to an attribute to change it."""
 
+    _task = "reach"  # which of `simulation.TASKS`
     _row: int | None  # the only one, or None for a vector
     metadata: dict[str, Any]
     _spec: EnvSpec | None = None
@@ -74,14 +76,26 @@ class ReachBase:
     dt = fixed("dt", "Seconds in a step.")
     substeps = fixed("substeps", "RK4 steps in a step.")
     tolerance = fixed("tolerance", "The distance in m that counts as being on the target.")
-    reward = fixed("reward", "The kind of reward: dense or sparse.")
+    _reward_kind = fixed("reward", "")
     disturbances = fixed("disturbances", "How the world differs from the nominal arm.")
+
+    @property
+    def reward(self) -> Any:
+        """The kind of reward, dense or sparse; or a number that a subclass keeps here."""
+        return getattr(self, "_own_reward", self._reward_kind)
+
+    @reward.setter
+    def reward(self, value: Any) -> None:
+        if isinstance(value, numbers.Real | np.ndarray):
+            self._own_reward = value
+        else:
+            self._reward_kind = value
 
     def _set_up(
         self, arm: Any, render_mode: str | None, task: dict[str, Any], *batch: int
     ) -> tuple[Box, Box]:
         checks.keywords(task, _KEYWORDS)
-        self._simulation = Simulation(_as_arm(arm), *batch, **task)
+        self._simulation = Simulation(self._task, _as_arm(arm), *batch, **task)
         self._camera: Camera | None = None
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.dt))}

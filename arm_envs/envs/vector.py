@@ -12,7 +12,14 @@ from gymnasium.vector.utils import batch_space
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.compiled.threads import MAX_THREADS, available_cores
-from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, checked_actions, fixed
+from arm_envs.envs.common import (
+    RENDER_MODES,
+    RESET_INFO,
+    ReachBase,
+    StateProperty,
+    checked_actions,
+    fixed,
+)
 from arm_envs.envs.rows import OWN_METHODS, Rows
 from arm_envs.mechanics.arm import Arm
 from arm_envs.task import batch
@@ -74,9 +81,10 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         self,
         *,
         seed: int | Sequence[int | None] | None = None,
-        options: dict[str, Any] | list[dict[str, Any]] | None = None,
+        options: Any = None,  # a dict for all rows, or a list with one for each
     ) -> tuple[Any, dict[str, Any]]:
-        by_row, shared = (options, {}) if isinstance(options, list) else ([], dict(options or {}))
+        by_row: Any = options if isinstance(options, list | tuple) else ()
+        shared = {} if by_row else dict(options or {})
         mask = self._checked_mask(shared.pop("reset_mask", np.ones(self.num_envs, bool)))
         rows = np.flatnonzero(mask)
         self._simulation.reset(rows, seed, shared, by_row)
@@ -141,6 +149,8 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
             values = [values] * self.num_envs
         if len(values) != self.num_envs:
             raise ValueError(f"Give a {name} for each of {self.num_envs} rows; got {len(values)}")
+        if isinstance(getattr(type(self), name, None), StateProperty) and not np.ndim(values[0]):
+            raise ValueError(f"A list has a whole {name} for each row; got {values}. Give an array")
         Rows(self).assign(name, values)
 
     def _single_space(self, flat: Box) -> gym.Space[Any]:

@@ -123,7 +123,7 @@ def acceleration(call: _Call) -> bool:
 @_over_rows
 def acceleration_in_contact(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
-    touching = contacts.contacts_of(call.arm, 0.0)
+    touching = contacts.on_the_turn_of(call.arm, q)
     return _put(call, 0, 0, contacts.acceleration(call.chain, touching, q, dq, u))
 
 
@@ -141,7 +141,7 @@ def step(call: _Call) -> bool:
 @_over_rows
 def step_in_contact(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
-    touching = contacts.contacts_of(call.arm, 0.0)
+    touching = contacts.on_the_turn_of(call.arm, q)
     return _put_state(call, contacts.step(call.chain, touching, q, dq, u, call.dt, call.substeps))
 
 
@@ -166,10 +166,8 @@ def linearize(call: _Call) -> bool:
 @_over_rows
 def linearize_in_contact(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
-    by_input, touching = (
-        zero_matrix(join(q, dq, u), join(q, dq)),
-        contacts.contacts_of(call.arm, 0.0),
-    )
+    by_input = zero_matrix(join(q, dq, u), join(q, dq))
+    touching = contacts.on_the_turn_of(call.arm, q)
     sensitivity.contact_derivatives(
         call.chain, touching, q, dq, u, call.dt, call.substeps, by_input
     )

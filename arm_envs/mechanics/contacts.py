@@ -7,6 +7,7 @@ cut there, a stop takes up the joint's speed without a bounce, and the locks are
 Each lane has its own events, and its result does not depend on the other lanes.
 """
 
+import math
 from typing import NamedTuple
 
 from arm_envs.compiled.jit import Matrix, Real, Record, Vector, compiled, inlined
@@ -16,6 +17,7 @@ from arm_envs.compiled.small import assign, clip, copy, total, view, zero_matrix
 from arm_envs.mechanics.dynamics import Chain, mass_and_bias, runge_kutta
 
 _ENDLESS = 1e100  # what a stop can resist
+_FAR_PAST = 0.3  # rad: no noise or soft stop puts a joint further past its stop
 _HALVINGS = 6
 _LEAST_SHARE = 0.125  # of what is left, for a joint that has only just been let go
 
@@ -34,7 +36,18 @@ class _Mode(NamedTuple):
 @inlined
 def contacts_of(arm: Record, added_friction: Vector | Real) -> Contacts:
     friction = spread(view(arm.friction)) + added_friction
-    return Contacts(friction, view(arm.min_angle), view(arm.max_angle))
+    return Contacts(friction, spread(view(arm.min_angle)), spread(view(arm.max_angle)))
+
+
+@inlined
+def on_the_turn_of(arm: Record, q: Vector) -> Contacts:
+    """With the stops moved by a turn where q was evidently wrapped, as `decode`'s is."""
+    friction, lower, upper = contacts_of(arm, 0.0)
+    past = q - clip(q, lower, upper)
+    turn = math.tau * sign(past)
+    still_past = q - turn - clip(q - turn, lower, upper)
+    turn *= less(maximum(abs(still_past), _FAR_PAST), abs(past))
+    return Contacts(friction, lower + turn, upper + turn)
 
 
 @inlined

@@ -1,6 +1,7 @@
 """The 3n + 4 numbers that every observation starts with: cos q, sin q, q̇, target, target - hand."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,6 +44,8 @@ def read(observation: Array, like: Vector) -> tuple[Vector, Vector, Vector]:
 
 def decode(observation: ArrayLike) -> tuple[Floats, Floats, Floats]:
     """q in [-π, π], q̇ and the target, from a reach observation or a batch of them, as float64."""
+    if isinstance(observation, Mapping):
+        raise ValueError("decode takes a flat observation, not a goal environment's dictionary")
     values = checks.real_array("The observation", observation).astype(float)
     n, rest = divmod(values.shape[-1] - 4, 3) if values.ndim else (0, 0)
     if rest or not 2 <= n <= MAX_LINKS:

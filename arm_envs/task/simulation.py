@@ -17,7 +17,7 @@ from arm_envs.registration import DT
 from arm_envs.task import batch, motion, motors, reach
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
 from arm_envs.task.observation import MAX_SPEED, MAX_TARGET, observation_size
-from arm_envs.task.starts import start_range
+from arm_envs.task.starts import start_range, warn_outside_working_range
 
 NO_LIMIT = 2**62
 TASKS: dict[str, ModuleType] = {"reach": reach}
@@ -30,10 +30,11 @@ class DivergedError(ValueError):
 
 
 class Simulation:
-    """`rows` episodes of one task. The keywords are the environments' own."""
+    """`rows` episodes of one of `TASKS`. The keywords are the environments' own."""
 
     def __init__(
         self,
+        name: str,
         arm: Arm,
         rows: int,
         max_steps: int = NO_LIMIT,
@@ -54,7 +55,7 @@ class Simulation:
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
         require_stable(arm, self.dt, self.substeps)
 
-        self._name, n, given = "reach", arm.n_links, self.disturbances
+        self._name, n, given = name, arm.n_links, self.disturbances
         self._move = motion.way_to_move(arm, given)
         disturbed = self._move is not motion.nominally
         self.task = record(
@@ -170,6 +171,11 @@ class Simulation:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | dict.fromkeys(["_entry", "_plain_type", "_shared_type"])
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_name" not in state:
+            raise ValueError("This environment was pickled by another release: make it anew")
+        vars(self).update(state)
+
     def loads(self, row: int) -> tuple[float, float, float]:
         """A row's payload in kg, and the x and y of the force on its hand in N."""
         disturbed, (x, y) = (
@@ -217,6 +223,8 @@ class Simulation:
                 f"{self.arm.min_angle[joint]:g} and {self.arm.max_angle[joint]:g}; "
                 f"got {array[past][0]:g}"
             )
+        if name == "q" and self.arm._has_stops:
+            warn_outside_working_range(self.arm, name, array)
         return np.broadcast_to(array, (self.rows, length))
 
     def _keys(self, seed: Any) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The pose that an episode starts in."""
 
 import math
+import warnings
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from arm_envs.compiled.small import view, zeros_like
 from arm_envs.mechanics.arm import Arm
 
 _WIDEST = math.tau - 0.3  # rad: less than a turn, by a margin for noise and overshoot
+_MARGIN = 0.1  # rad beyond the working range that are still read rightly
 
 
 def working_range(arm: Arm) -> tuple[Floats, Floats]:
@@ -21,6 +23,18 @@ def working_range(arm: Arm) -> tuple[Floats, Floats]:
     upper = np.minimum(arm.max_angle, lower + _WIDEST)
     turns = np.isinf(arm.min_angle) & np.isinf(arm.max_angle)
     return np.where(turns, -np.inf, lower), np.where(turns, np.inf, upper)
+
+
+def warn_outside_working_range(arm: Arm, name: str, angles: Floats) -> None:
+    lower, upper = working_range(arm)
+    if (outside := (angles < lower - _MARGIN) | (angles > upper + _MARGIN)).any():
+        joint = np.nonzero(outside)[-1][0]
+        warnings.warn(
+            f"{name} puts joint {joint} at {angles[outside][0]:.3g} rad, where controllers may "
+            f"fail: its stops, drawn in to less than the turn that an observation can tell, leave "
+            f"{lower[joint]:.3g} to {upper[joint]:.3g}. Keep within that, or remove the stops",
+            stacklevel=3,
+        )
 
 
 def start_range(arm: Arm) -> Floats:

@@ -117,10 +117,11 @@ def doubt(
 ) -> Matrix:
     """The covariance of the torque that no unknown accounts for."""
     q, stride, stops = step.end_q, settings.queue.stride, optional(settings, "stops")
+    arm = settings.arm
     n, strength, result = len(q), view(settings.learning.strength), zero_matrix(q, q)
     # A joint at a stop feels any torque at all, and one at rest any friction up to its limit.
     unknown = strength * (
-        _UNEXPLAINED + 100.0 * (_at_stop(stops, q) + _at_stop(stops, step.start_q))
+        _UNEXPLAINED + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
     )
     newer, older = change(settings, memory, 0, q), change(settings, memory, 1, q)
     variance = unknown * unknown + _ROUGHNESS * _ROUGHNESS * (newer * newer + older * older)
@@ -139,7 +140,7 @@ def doubt(
 
 
 @inlined
-def _at_stop(stops: Record | None, q: Vector) -> Vector:
+def _at_stop(stops: Record | None, arm: Record, q: Vector) -> Vector:
     if stops is None:
         return zeros_like(q)
-    return less(minimum(q - view(stops.lower), view(stops.upper) - q), _AT_A_STOP)
+    return less(minimum(q - view(arm.min_angle), view(arm.max_angle) - q), _AT_A_STOP)

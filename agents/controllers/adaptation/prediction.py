@@ -25,7 +25,7 @@ def anticipate(
             if steps > _NEGLIGIBLE:
                 rubbing = belief.friction * direction(dq, dq, settings.creep)
                 run(settings, belief.chain, q, dq, torque - rubbing, steps)
-                _stop_at(optional(settings, "stops"), q, dq)
+                _stop_at(optional(settings, "stops"), settings.arm, q, dq)
 
 
 @compiled
@@ -41,9 +41,9 @@ def run(
 
 
 @inlined
-def _stop_at(stops: Record | None, q: Vector, dq: Vector) -> None:
+def _stop_at(stops: Record | None, arm: Record, q: Vector, dq: Vector) -> None:
     if stops is not None:
-        allowed = clip(q, view(stops.lower), view(stops.upper))
+        allowed = clip(q, view(arm.min_angle), view(arm.max_angle))
         dq *= 1.0 - less(0.0, (q - allowed) * dq)
         assign(q, allowed)
 
