@@ -1,0 +1,1 @@
+"""`arm-bench identify`: fit an arm to logs of the real thing."""

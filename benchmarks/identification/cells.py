@@ -1,0 +1,67 @@
+"""A log's cells as numbers, with either decimal mark, and as times of day."""
+
+import datetime
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_BLANKS = {"", "-", "–", "—", "na", "n/a", "null", "none"}
+_FORMULA_ERROR = re.compile(r"#[A-Z/0]+[!?]?")
+_TYPESET = str.maketrans({"−": "-", "–": "-", "’": "'"})
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ONE_MARK = re.compile(r"[-+]?[\d.,' ]*?([.,])\d*(?:[eE][-+]?\d+)?")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?"),
+}
+_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+    """Told by the first cell, of (line, text), that can be read in only one way."""
+    doubtful = None
+    for line, cell in cells:
+        text = _plain(cell)
+        if _EITHER_WAY.fullmatch(text):
+            doubtful = doubtful or ((line, text) if "," in text else None)
+        elif (found := _ONE_MARK.fullmatch(text)) and text.count(found[1]) == 1:
+            return found[1]
+    if doubtful:
+        raise ValueError(
+            f"line {doubtful[0]}: the comma in {doubtful[1]} may mark decimals or thousands. "
+            "Save the log with decimal points"
+        )
+    return "."
+
+
+def number(cell: str, mark: str) -> float:
+    """NaN for a cell that says it has no value, and a ValueError for other text."""
+    text = _plain(cell)
+    if text.lower() in _BLANKS or _FORMULA_ERROR.fullmatch(text):
+        return math.nan
+    if _GROUPED[mark].fullmatch(text):
+        text = re.sub(rf"[^-\d{mark}]", "", text)
+    elif {".": ",", ",": "."}[mark] in text:
+        raise ValueError(f"is not a number with the decimal mark {mark!r}, which earlier ones have")
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise ValueError("is not a number") from None
+
+
+def clock_seconds(cell: str) -> float:
+    """Of 14:03:07.25 or 2024-05-01T14:03:07.25."""
+    text = _plain(cell)
+    if found := _CLOCK.fullmatch(text):
+        return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(found[3].replace(",", "."))
+    try:
+        moment = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError("is not a time like 14:03:07.25 or 2024-05-01T14:03:07.25") from None
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+
+
+def _plain(cell: str) -> str:
+    narrow = unicodedata.normalize("NFKC", cell)
+    return narrow.translate(_TYPESET).strip().lstrip("'")  # a spreadsheet's mark for text

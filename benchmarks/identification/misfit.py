@@ -1,0 +1,131 @@
+"""How far simulated windows are from measured ones, as residuals for a least-squares solver.
+
+A window's start and torques are measured too, and their noise would bias the arm, since a heavier
+one responds less to it. So each window is simulated with corrections of its own, which are fitted
+along with the arm (total least squares), but out of the solver's sight.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from arm_envs import Arm
+from arm_envs.compiled.jit import Floats
+from benchmarks.identification.noise import Noise, badness, trust
+from benchmarks.identification.replay import Replay
+from benchmarks.identification.windows import Windows
+
+BINS = 10  # in a window, over each of which the errors are averaged
+_NUDGES = (1e-4, 2e-3, 1e-2)  # rad, rad/s and rad/s²
+_FINEST = 1e-3  # of the motion: no sensor is taken to be better
+_INDEPENDENT = 0.3  # a real arm's errors are related, and so count as fewer
+
+
+class Method(NamedTuple):
+    tolerance: float  # of bad windows
+    corrects_torques: bool
+
+
+class Misfit:
+    """Around one arm, whose errors set the noise levels, the corrections and the weights."""
+
+    noise: Noise
+    _corrections: Floats
+
+    def __init__(
+        self, windows: Windows, method: Method, arm: Arm, latency: float, last: "Misfit | None"
+    ) -> None:
+        self.windows, self.method, self._replay = windows, method, Replay(windows, arm)
+        n, points, moving = arm.n_links, windows.rows.shape[1], windows.moving
+        self._channels = 2 * n if windows.timeline.has_speeds else n
+        bins = np.arange(points) * min(BINS, points) // points
+        self._average = (bins == np.unique(bins)[:, None]) / np.bincount(bins)[:, None]
+
+        parts = min(BINS, points - 1) * method.corrects_torques
+        nudges = np.outer([*_NUDGES[:2], *_NUDGES[2:] * parts], np.ones(n))
+        lightness = np.linalg.inv(arm.mass_matrix(windows.states[:, 0, :n])).diagonal(0, 1, 2)
+        nudges[2:] /= (lightness := np.median(lightness, axis=0))
+        measured = self.binned(windows.states)[moving, :, : self._channels]
+        floor = _FINEST * np.median(measured.std(axis=1), axis=0) + 1e-9, 1e-4 / lightness
+
+        self._corrections = last._corrections if last else np.zeros((len(windows), 2 + parts, n))
+        errors = self._errors(arm, latency, self._corrections)
+        sensors = np.median(errors[moving].std(axis=1), axis=0) + floor[0]
+        levels = (last.noise.sensors, last.noise.torques) if last else None
+        levels = levels or (sensors, windows.torque_raggedness(BINS) + floor[1])
+        for _ in range(1 if last else 2):
+            self.noise = Noise(self._slopes(arm, latency, errors, nudges), *levels)
+            for _ in range(2 if last else 5):
+                self.noise = self.noise.estimated(errors - self._torques_effect(), moving, floor)
+            levels = self.noise.sensors, self.noise.torques
+            errors = self._correct(arm, latency, errors)
+
+        self._effect = self._torques_effect()
+        self._as_logged = errors - self._effect
+        self.badness = badness(self.noise.whitened(self._as_logged), moving)
+        self._weights = np.sqrt(_INDEPENDENT * trust(self.badness, method.tolerance))[:, None]
+
+    def residuals(self, arm: Arm, latency: float) -> Floats:
+        errors = self._errors(arm, latency, self._corrections) - self._effect
+        return (self._weights * self.noise.whitened(errors)).ravel()
+
+    def angle_errors(self) -> Floats:
+        """In rad, (windows, bins, n): under the logged torques, from the starts that suit best."""
+        noise, n = self.noise, len(self.noise.torques)
+        starts = Noise(noise.slopes[..., : 2 * n], noise.sensors, noise.torques)
+        return (self._as_logged + starts.effect(starts.best_corrections(self._as_logged)))[..., :n]
+
+    def binned(self, values: Floats) -> Floats:
+        return self._average @ values
+
+    def _errors(self, arm: Arm, latency: float, corrections: Floats) -> Floats:
+        return self.binned(self._replay.errors(arm, latency, corrections))[..., : self._channels]
+
+    def _slopes(self, arm: Arm, latency: float, errors: Floats, nudges: Floats) -> Floats:
+        singly = np.diag(nudges.ravel()).reshape(-1, *nudges.shape)
+        changes = [self._errors(arm, latency, self._corrections + each) - errors for each in singly]
+        return np.stack(changes, axis=-1) / nudges.ravel()
+
+    def _of_torques(self) -> Floats:
+        """A start may go on moving at no cost, but a torque's correction counts in full."""
+        return self._corrections * (np.arange(self._corrections.shape[1]) >= 2)[:, None]
+
+    def _torques_effect(self) -> Floats:
+        return self.noise.effect(self._of_torques())
+
+    def _correct(self, arm: Arm, latency: float, errors: Floats) -> Floats:
+        """A Gauss-Newton step for each window, kept where it helps. Returns the new errors."""
+
+        def cost(errors: Floats, corrections: Floats) -> Floats:
+            scaled = errors / self.noise.sensors, corrections[:, 2:] / self.noise.torques
+            return np.add(*(np.sum(each**2, axis=(1, 2), keepdims=True) for each in scaled))
+
+        step = self.noise.best_corrections(errors - self._torques_effect()) - self._of_torques()
+        for corrections in (self._corrections + step, self._corrections + step / 4):
+            tried = self._errors(arm, latency, corrections)
+            better = cost(tried, corrections) < cost(errors, self._corrections)
+            self._corrections = np.where(better, corrections, self._corrections)
+            errors = np.where(better, tried, errors)
+        return errors
+
+
+def is_mostly_noise(misfit: Misfit) -> bool:
+    """Whether the errors are as ragged as a sensor's. Those of a wrong model are smooth."""
+    whole, ragged = _powers(misfit)
+    return bool(np.median((ragged / (whole + 1e-30))[misfit.windows.moving]) > 0.4)
+
+
+def unexplained(misfit: Misfit) -> float:
+    """The usual error in angle, less a sensor's noise, as a share of that of a constant speed."""
+    windows, (whole, ragged) = misfit.windows, _powers(misfit)
+    angles = np.split(misfit.binned(windows.states), 2, axis=-1)[0]
+    time = misfit.binned((windows.time - windows.time[:, :1])[..., None])
+    line = np.linalg.qr(np.concatenate([np.ones_like(time), time], axis=-1))[0]
+    bends = np.mean((angles - line @ (line.mT @ angles)) ** 2, axis=(1, 2))
+    shares = (whole - 0.8 * ragged) / (bends + 1e-30)
+    return float(np.sqrt(max(np.median(shares[windows.moving]), 0.0)))
+
+
+def _powers(misfit: Misfit) -> tuple[Floats, Floats]:
+    errors = misfit.angle_errors()
+    return np.mean(errors**2, axis=(1, 2)), np.mean(np.diff(errors, 2, 1) ** 2, axis=(1, 2)) / 6

@@ -1,0 +1,106 @@
+"""From a log's rows to stretches in which time runs on without a gap, and angles without a jump."""
+
+import dataclasses
+import itertools
+import warnings
+
+import numpy as np
+from scipy.signal import savgol_coeffs, savgol_filter
+
+from arm_envs.compiled.jit import Floats
+from benchmarks.identification.logs import STILL, Log
+
+FEWEST_ROWS = 6
+_GAP = 2.5  # times a step that nine in ten stay under
+_SHORTEST_GAP = 0.012  # s
+_SMOOTHING = (0.02, 0.03, 0.045, 0.07, 0.1)  # s to either side
+_COMPARED_OVER = 0.1  # s
+_HARMLESS_LAG = 0.002  # s
+
+
+def stretches_of(log: Log) -> list[Log]:
+    log = _with_distinct_times(log.rows(slice(None, None, -1)) if _is_newest_first(log) else log)
+    steps, found = np.diff(log.time), []
+    if np.sum(steps < 0) > max(0.1 * len(steps), 1):
+        raise ValueError(f"{log.where(np.argmax(steps < 0) + 1)}: time runs back. Sort the rows")
+    if len(log.time) >= FEWEST_ROWS:
+        gap = max(_GAP * np.quantile(steps, 0.9), _SHORTEST_GAP)
+        edges = [0, *np.flatnonzero((steps <= 0) | (steps > gap)) + 1, len(log.time)]
+        found = [log.rows(slice(*ends)) for ends in itertools.pairwise(edges)]
+    found = [each for each in found if len(each.time) >= FEWEST_ROWS]
+    if not found:
+        raise ValueError(
+            f"{log.where(0)}: from here on, there are no {FEWEST_ROWS} rows in which time runs "
+            "on without a gap. Log a few seconds at least"
+        )
+    return [dataclasses.replace(each, q=np.unwrap(each.q, axis=0)) for each in found]
+
+
+def speeds_from_angles(stretch: Log) -> Floats:
+    """The slopes of local cubics, as wide as can be before they miss more than the noise."""
+    even, step = np.linspace(stretch.time[0], stretch.time[-1], len(stretch.time), retstep=True)
+    angles, slopes, noise = resampled(even, stretch.time, stretch.q), 0 * stretch.q, None
+    for seconds in _SMOOTHING:
+        width = min(2 * max(2, round(seconds / step)) + 1, (len(even) - 1) // 2 * 2 + 1)
+        missed = np.mean(np.abs(savgol_filter(angles, width, 3, axis=0) - angles), axis=0)
+        missed /= np.sqrt(1 - savgol_coeffs(width, 3)[width // 2])
+        noise = missed if noise is None else noise
+        wider = savgol_filter(angles, width, 3, 1, step, axis=0)
+        slopes = np.where(missed <= 1.15 * noise, wider, slopes)
+    return resampled(stretch.time, even, slopes)
+
+
+def resampled(wanted: Floats, time: Floats, values: Floats) -> Floats:
+    return np.stack([np.interp(wanted, time, column) for column in values.T], axis=-1)
+
+
+def speeds_agree(stretches: list[Log]) -> bool:
+    """Whether one log's speeds are its angles' slopes. Filtered ones lag, and would bias a fit.
+
+    Over short spans, Δq = ∫q̇ dt + lag·Δq̇.
+    """
+    spans = []
+    for each in stretches:
+        if each.dq is None:
+            return False
+        middles = (each.dq[1:] + each.dq[:-1]) / 2 * np.diff(each.time)[:, None]
+        way = np.vstack([0 * middles[:1], np.cumsum(middles, axis=0)])
+        rows = np.unique((each.time - each.time[0]) // _COMPARED_OVER, return_index=True)[1]
+        spans.append(np.diff([each.q[rows], way[rows], each.dq[rows]], axis=1))
+    in_step = True
+    harmless = max(_HARMLESS_LAG, float(np.median(np.diff(stretches[0].time))) / 4)
+    for joint, (moved, way, change) in enumerate(np.concatenate(spans, axis=1).transpose(2, 0, 1)):
+        if len(moved) < 8 or np.quantile(np.abs(moved), 0.9) < STILL / 2:
+            continue
+        fast = np.abs(moved) >= np.quantile(np.abs(moved), 0.9) / 2
+        if not 0.8 < (ratio := np.median(way[fast] / moved[fast])) < 1.25:
+            warnings.warn(
+                f"{stretches[0].where(0)} on: joint {joint}'s speeds are {ratio:.3g} times its "
+                "angle's slope, so no speeds are used. Check the columns' order and units",
+                stacklevel=2,
+            )
+            return False
+        excess = moved - way
+        usual = np.abs(excess) <= 3 * np.quantile(np.abs(excess), 0.75)
+        excess, change = excess[usual], change[usual]
+        power = change @ change + 1e-300
+        lag = excess @ change / power
+        in_step &= abs(lag) < harmless + 3 * np.std(excess - lag * change) / np.sqrt(power)
+    return bool(in_step)
+
+
+def _is_newest_first(log: Log) -> bool:
+    return bool(np.all(np.diff(log.time) <= 0) and log.time[-1] < log.time[0])
+
+
+def _with_distinct_times(log: Log) -> Log:
+    """A stray repeat is dropped. Under a coarse clock, the rows share out each tick."""
+    is_new = np.diff(np.column_stack([log.time, log.q, log.u]), axis=0, prepend=np.nan) != 0
+    ticks = np.flatnonzero(is_new[:, 0])
+    if len(ticks) > 0.7 * is_new.any(axis=1).sum() or len(ticks) < 2:
+        return log.rows(ticks)
+    counts, lengths = np.diff(ticks, append=len(log.time)), np.diff(log.time[ticks])
+    usual = np.median(lengths)
+    lengths = np.append(np.where((lengths > 0) & (lengths < _GAP * usual), lengths, usual), usual)
+    within = np.arange(len(log.time)) - np.repeat(ticks, counts)
+    return dataclasses.replace(log, time=log.time + within * np.repeat(lengths / counts, counts))

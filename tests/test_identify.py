@@ -1,0 +1,204 @@
+"""Fits to logs of arms that we know."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from logged import misjudged, model_errors, noisy, record, save
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+from support import changed, irregular_arm, output_of
+
+from arm_envs import Arm
+from benchmarks import identify
+from benchmarks.ground.tasks.arm_file import read_arm, write_arm
+from benchmarks.identification import replay, windows
+from benchmarks.identification.logs import Layout, read_log, wrapped
+from benchmarks.identification.stretches import stretches_of
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+TWO = Arm([0.4, 0.3], [2.0, 1.2], 200, [0.2, 0.1], armature=0.02, friction=[0.4, 0.2])
+THREE = changed(irregular_arm(11, 3), max_torque=1000, gravity=9.81, friction=[0.5, 0.3, 0.2])
+ARMS = {
+    "two": TWO,
+    "three": THREE,
+    "four": Arm([0.3] * 4, 1.0, 500, 0.1, armature=0.05, friction=0.1),
+    "table top": changed(THREE, gravity=0),
+    "no losses": changed(TWO, damping=0, friction=0, armature=0),
+    "stops": changed(TWO, min_angle=[-2, -0.4], max_angle=[0, 1.2]),
+    "passive": changed(TWO, max_torque=[200, 0]),
+}
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def log():
+    return noisy(record(TWO, seconds=12))
+
+
+def fitted(log, guess=None, **options):
+    return identify(save("log.csv", log), guess or misjudged(TWO, 0), **options)
+
+
+@pytest.mark.parametrize("name", ARMS)
+def test_mass_matrix_and_gravity_come_within_two_percent(name):
+    arm = ARMS[name]
+    result = fitted(noisy(record(arm, 3, seconds=15), 3), misjudged(arm, 3), angle_unit="rad")
+    assert max(model_errors(result.arm, arm)) < 0.02
+    assert result.error_after < min(0.02, result.error_before / 10)
+    for kept in ("lengths", "max_torque", "gravity", "min_angle", "max_angle"):
+        assert np.all(getattr(result.arm, kept) == getattr(arm, kept))
+
+
+def test_losses_are_found_from_a_guess_without_any(log):
+    arm = fitted(log, Arm(TWO.lengths, 1.0, 200)).arm
+    assert_allclose([arm.friction, arm.damping], [TWO.friction, TWO.damping], rtol=0.15)
+
+
+def test_noise_in_the_torque_does_not_make_the_arm_heavier():
+    arm = ARMS["no losses"]
+    result = fitted(noisy(record(arm, seconds=30, rate=50), torque=0.04), arm)
+    assert max(model_errors(result.arm, arm)) < 0.02
+
+
+FLAWS = {
+    "no speeds": lambda t, q, dq, u: (t, q, None, u),
+    "coarse encoder": lambda t, q, dq, u: (t, np.round(q / 0.006) * 0.006, None, u),
+    "filtered speeds": lambda t, q, dq, u: (t, q, lfilter([0.2], [1, -0.8], dq, axis=0), u),
+    "gaps": lambda *log: [each[log[0] % 3 > 0.4] for each in log],
+    "repeated rows": lambda *log: [np.repeat(each, 2, axis=0) for each in log],
+    "coarse clock": lambda t, q, dq, u: (t[np.arange(len(t)) // 4 * 4], q, dq, u),
+    "restarted clock": lambda t, q, dq, u: (t % 5.005, q, dq, u),
+    "newest first": lambda *log: [each[::-1] for each in log],
+    "frozen sensor": lambda t, q, dq, u: (t, np.where((t % 6 < 0.5)[:, None], 0.3, q), dq, u),
+}
+
+
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_ordinary_flaws_do_no_harm(flaw, log):
+    assert max(model_errors(fitted(FLAWS[flaw](*log)).arm, TWO)) < 0.02
+
+
+@pytest.mark.parametrize(("rate", "jitter", "seconds"), [(50, 0, 20), (200, 0.7, 8), (5000, 0, 4)])
+def test_any_rate_will_do(rate, jitter, seconds):
+    result = fitted(noisy(record(TWO, seconds=seconds, rate=rate, jitter=jitter)))
+    assert max(model_errors(result.arm, TWO)) < 0.02
+
+
+def test_late_torques_are_found_and_allowed_for(log):
+    result = fitted(noisy(record(TWO, latency=0.03)))
+    assert result.latency == pytest.approx(0.03, abs=0.001) and fitted(log).latency == 0
+    assert max(model_errors(result.arm, TWO)) < 0.02
+
+
+def test_bad_stretches_are_named_and_do_not_spoil_the_fit():
+    result = fitted(noisy(record(TWO, seconds=15, push=lambda t: 2.0 * (t % 5 > 4.3))))
+    assert max(model_errors(result.arm, TWO)) < 0.02
+    assert "counted for little: log.csv: lines 4" in result.notes[-1]
+
+
+def test_held_out_rows_are_not_fitted(log):
+    time, q, dq, u = log
+    phase = (time - time[0]) % 2
+    spoiled = np.where(((phase > 0.85) & (phase < 1.15))[:, None], 0.0, u)
+    clean, other = fitted(log), fitted((time, q, dq, spoiled))
+    assert max(model_errors(other.arm, clean.arm)) < 1e-4  # arms are rounded to six digits
+    assert other.error_after > 10 * clean.error_after
+
+
+def test_what_the_logs_cannot_tell_is_named_and_stays_at_the_guess():
+    arm = changed(TWO, gravity=0)
+    guess = changed(arm, masses=[5.0, 1.2], com=[0.0, 0.15], inertias=[0.1067, 0.009])
+    result = fitted(noisy(record(arm)), guess)
+    assert {"masses[0]", "com_offset[0]", "armature[0]"} <= set(result.loose)
+    assert not {"friction[0]", "friction[1]", "damping[1]"} & set(result.loose)
+    assert result.arm.masses[0] == pytest.approx(5.0, rel=0.01)
+
+
+def test_a_swing_without_torque_cannot_weigh_the_arm():
+    arm = changed(TWO, max_torque=0, friction=0, damping=0.01)
+    with pytest.warns(UserWarning, match="leave M uncertain"):
+        result = fitted(noisy(record(arm)), arm, angle_unit="rad")
+    assert_allclose(result.arm.masses, arm.masses, rtol=0.3)
+
+
+def test_a_log_that_gains_energy_still_gives_a_possible_arm(log):
+    time, q, dq, u = log
+    with warnings.catch_warnings(action="ignore"):
+        arm = fitted((time, q, dq, u - 2 * TWO.damping * dq - 2 * TWO.friction * np.sign(dq))).arm
+    assert arm.inertias.min() > 0 and 0 <= arm.damping.min() <= arm.damping.max() < 0.01
+
+
+def test_columns_units_signs_and_zeros(log, cli):
+    time, q, dq, u = log
+    signs, offsets = np.array([1, -1]), np.array([-1.5, 3.0])
+    theirs = np.degrees(wrapped(signs * (q - offsets))), np.degrees(signs * dq), signs * u
+    table = np.column_stack([1000 * time, *theirs])
+    np.savetxt("theirs.csv", table, delimiter=";", header="T;A;B;VA;VB;TA;TB", comments="")
+    write_arm(Path("guess.toml"), misjudged(TWO, 0))
+    code, said, warned = cli(
+        "identify theirs.csv --arm guess.toml --time t --angles a b --speeds va vb --torques ta tb "
+        "--time-unit ms --angle-unit deg --signs 1 -1 --offsets -1.5 3"
+    )
+    assert (code, warned) == (0, "") and "held-out" in said and "don't pin" in said
+    assert max(model_errors(read_arm(Path("fitted.toml")), fitted(log).arm)) < 0.003
+    assert Path("fitted.html").read_text("utf-8").count("<img") == 4
+    assert cli("run --arm fitted.toml --agents osc --episodes 1")[0] == 0
+
+
+def test_wrapped_angles_are_put_between_the_stops():
+    arm = changed(TWO, min_angle=[-4.5, None], max_angle=[-3.3, None])
+    time, q, dq, u = noisy(record(arm))
+    assert fitted((time, wrapped(q), dq, u), arm).error_after < 0.02
+
+
+@pytest.mark.parametrize(
+    ("slip", "advice"),
+    [
+        ({"signs": [1, -1]}, "poor.* --signs 1 1"),
+        ({"offsets": [np.pi / 2, 0]}, "poor.* --offsets 0 0"),
+        ({"offsets": [0, 1.0]}, "joint 1's zero is off: add -1.0"),
+    ],
+)
+def test_a_wrong_sign_or_zero_gets_its_mend(slip, advice, log):
+    with pytest.warns(UserWarning, match=advice):
+        fitted(log, TWO, **slip)
+
+
+def test_replay_is_the_arms_own_step():
+    arm = ARMS["stops"]
+    path = Path(save("log.csv", record(arm, seconds=3, rate=400, jitter=0.5)))
+    timeline = windows.join(stretches_of(read_log(path, Layout(), arm)), has_speeds=True)
+    cut = windows.cut(timeline, windows.hold_out(timeline)[0], 0.2, arm)
+    assert len(cut) > 8 and np.abs(replay.Replay(cut, arm).errors(arm)).max() < 1e-3
+
+
+def test_refusals_write_nothing(log, cli):
+    write_arm(Path("guess.toml"), TWO)
+    save("log.csv", log)
+    save("short.csv", [each[:50] for each in log])
+    save("still.csv", (log[0], 1e-3 * log[1], 1e-3 * log[2], log[3]))
+    for words, cause in {
+        "short.csv": "short.csv: line 2 on: too little",
+        "still.csv": "still.csv: line 2 on: the arm barely moves",
+        "absent.csv": "absent.csv: No such file",
+        "log.csv --out guess.toml": "would overwrite guess.toml",
+        "log.csv --signs 1": "each of 2 joints",
+        "log.csv --signs 1 2": "Unknown sign 2",
+        "log.csv --offsets -90 0": "in rad",
+        "log.csv --angles q0 q0": "q0 is given twice",
+    }.items():
+        with warnings.catch_warnings(action="ignore"):
+            code, _, message = cli(f"identify {words} --arm guess.toml")
+        assert code == 1 and cause in message
+    assert not list(Path().glob("fitted*")) and read_arm(Path("guess.toml")) == TWO
+
+
+def test_help_does_not_load_the_optimiser():
+    assert output_of("import sys, benchmarks.cli; print('scipy' in sys.modules)") == "False"
