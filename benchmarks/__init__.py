@@ -1,4 +1,4 @@
-"""The `arm-bench` command, and its benchmark as one call: `benchmarks.evaluate`."""
+"""The `arm-bench` command, and two of its jobs as one call each: `evaluate` and `identify`."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,10 +6,13 @@ from arm_envs import lazy
 from benchmarks.ground.console.name_clash import require_own_agents
 
 if TYPE_CHECKING:
+    from benchmarks.identification.identify import identify
     from benchmarks.run.evaluation import evaluate
 
-__all__ = ["evaluate"]
-_find, __dir__ = lazy.exports(__name__, {"evaluate": "run.evaluation"})
+__all__ = ["evaluate", "identify"]
+_find, __dir__ = lazy.exports(
+    __name__, {"evaluate": "run.evaluation", "identify": "identification.identify"}
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -12,6 +12,7 @@ from benchmarks.gradients.command import Gradients
 from benchmarks.ground.console import terminal
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.console.name_clash import require_own_agents
+from benchmarks.identification.command import Identify
 from benchmarks.importing.command import Import
 from benchmarks.reacher.command import Reacher
 from benchmarks.run.command import Run
@@ -28,6 +29,7 @@ COMMANDS: dict[str, Any] = {
     "train": Train,
     "tune": Tune,
     "import": Import,
+    "identify": Identify,
     "gradients": Gradients,
     "speed": Speed,
     "reacher": Reacher,
