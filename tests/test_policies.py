@@ -34,6 +34,15 @@ def test_the_robust_policy_copes_with_a_delay(env_id):
     assert robust["success"].mean() > max(0.85, plain["success"].mean())
 
 
+@pytest.mark.parametrize("env_id", STOCK_ENVS)
+def test_the_hardware_policy_copes_with_hardware(env_id):
+    task = choose_task(env_id, None).under("hardware")
+    for seed in range(3):
+        policy = agents.load("ppo-hardware", task.arm, seed)
+        assert policy.training["steps"] >= policy.training["recipe"]["steps"]
+        assert play(task, policy, 0, 500).scores["success"].mean() >= 0.9
+
+
 def test_policies_run_without_pytorch():
     program = """
         import sys, gymnasium as gym, agents, benchmarks
