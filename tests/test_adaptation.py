@@ -53,7 +53,7 @@ def carries_the_payload(arm):
 def test_nothing_is_fitted_to_the_stock_arms(name, links):
     arms = filter(carries_the_payload, (random_arm(seed, links) for seed in range(15)))
     tasks = [choose_tasks((), arm)[0].under("hardware") for arm in arms]
-    episodes = 3 if name == "ilqr" else 8
+    episodes = 3 if name == "ilqr" else 40
     runs = [scores(name, task, episodes, 10 * i, adaptive=True) for i, task in enumerate(tasks)]
     assert np.mean([run["success"] for run in runs]) >= (0.9 if name in GREEDY else 0.97)
 

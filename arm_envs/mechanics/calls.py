@@ -21,6 +21,7 @@ class Call:
     def __init__(self, kernel: Kernel, n: int, names: str, *shapes: tuple[int, ...]) -> None:
         self._kernel, self._one, self._names, self._shapes = kernel, (n,), names.split(), shapes
         self._sizes = [math.prod(shape) for shape in shapes]
+        self._are_vectors = all(len(shape) == 1 for shape in shapes)
         self._entry: Callable[..., bool] | None = None
 
     def __call__(
@@ -38,10 +39,12 @@ class Call:
         if len(self._shapes) == 1:
             output = np.empty((1, self._sizes[0]))
             if self._entry(arm, tuple(rows), (output,), dt, substeps):
-                return output.reshape(self._shapes[0])
+                return output[0] if self._are_vectors else output.reshape(self._shapes[0])
         else:
             first, second = np.empty((1, self._sizes[0])), np.empty((1, self._sizes[1]))
             if self._entry(arm, tuple(rows), (first, second), dt, substeps):
+                if self._are_vectors:  # indexing is quicker than reshaping
+                    return first[0], second[0]
                 return first.reshape(self._shapes[0]), second.reshape(self._shapes[1])
         raise self._refusal(given, substeps)
 

@@ -67,7 +67,9 @@ def batch(rounds: Rounds) -> Table:
     sizes = [(rows, 1) for rows in (1, 8, 64, 512, 4096, 32768)]
     sizes += [(rows, available_cores()) for rows in (4096, 32768) if available_cores() > 1]
     makers: Makers = {
-        f"{rows:,} arms, num_threads={threads}": functools.partial(ours.vector_steps, rows, threads)
+        f"num_envs={rows}, num_threads={threads}": functools.partial(
+            ours.vector_steps, rows, threads
+        )
         for rows, threads in sizes
     }
     return _compare("One step of one arm, by batch size", makers, rounds)
