@@ -1,6 +1,7 @@
 """What was understood of a model file, as a table and a picture."""
 
 import io
+import warnings
 
 import numpy as np
 from PIL import Image
@@ -42,7 +43,8 @@ def picture(imported: ImportedArm) -> bytes:
     arm = imported.arm
     q = np.clip(imported.offsets, arm.min_angle, arm.max_angle)
     with Task(OWN_ARM_ENV, arm).make(render_mode="rgb_array") as env:
-        env.reset(seed=0, options={"q": q, "target": arm.hand(q)})
+        with warnings.catch_warnings(action="ignore"):  # no controller has to start from this pose
+            env.reset(seed=0, options={"q": q, "target": arm.hand(q)})
         Image.fromarray(env.render()).save(png := io.BytesIO(), "png")
     return png.getvalue()
 
