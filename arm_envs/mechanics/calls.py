@@ -95,18 +95,18 @@ class Calls:
     """What `Arm`'s methods run."""
 
     def __init__(self, n: int, in_contact: bool) -> None:
-        def either(name: str) -> Kernel:
-            return getattr(batches, name + "_in_contact" * in_contact)  # type: ignore[no-any-return]
-
+        acceleration = batches.acceleration_in_contact if in_contact else batches.acceleration
+        step = batches.step_in_contact if in_contact else batches.step
+        linearize = batches.linearize_in_contact if in_contact else batches.linearize
         self.link_directions = Call(batches.link_directions, n, "q", (2, n))
         self.hand = Call(batches.hand, n, "q", (2,))
         self.jacobian = Call(batches.jacobian, n, "q", (2, n))
         self.mass_matrix = Call(batches.mass_matrix, n, "q", (n, n))
         self.gravity_torque = Call(batches.gravity_torque, n, "q", (n,))
         self.inverse_dynamics = Call(batches.inverse_dynamics, n, "q dq ddq", (n,))
-        self.acceleration = Call(either("acceleration"), n, "q dq u", (n,))
-        self.step = Call(either("step"), n, "q dq u", (n,), (n,))
-        self.linearize = Call(either("linearize"), n, "q dq u", (2 * n, 2 * n), (2 * n, n))
+        self.acceleration = Call(acceleration, n, "q dq u", (n,))
+        self.step = Call(step, n, "q dq u", (n,), (n,))
+        self.linearize = Call(linearize, n, "q dq u", (2 * n, 2 * n), (2 * n, n))
 
 
 calls_for = functools.cache(Calls)

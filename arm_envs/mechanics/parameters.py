@@ -12,9 +12,9 @@ MAX_LINKS = 32
 MAX_SUBSTEPS = 10_000
 _POSITIVE = ("lengths", "masses")
 _SIGNED = ("com", "com_offset", "min_angle", "max_angle")
-_NO_STOP = {"min_angle": -math.inf, "max_angle": math.inf}
+ABSENT_STOPS = {"min_angle": -math.inf, "max_angle": math.inf}
 # What `Arm.to_dict` leaves out, so that an arm without these is written as it always was.
-UNUSED = {"friction": 0.0, **_NO_STOP, "com_offset": 0.0}
+UNUSED = {"friction": 0.0, **ABSENT_STOPS, "com_offset": 0.0}
 _LARGEST = 1e12
 
 
@@ -23,7 +23,7 @@ def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
     for name, value in given.items():
         if isinstance(value, list | tuple) and any(isinstance(each, bool) for each in value):
             raise ValueError(f"{name} must be numbers; got {value}")
-    given = given | {name: _with_no_stop(given[name], none) for name, none in _NO_STOP.items()}
+    given = given | {name: _with_no_stop(given[name], none) for name, none in ABSENT_STOPS.items()}
     arrays = {
         name: checks.real_array(name, value).astype(np.float64)
         for name, value in given.items()
@@ -33,7 +33,7 @@ def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
     values = {name: np.full(count, array) for name, array in arrays.items()}
     for name, array in values.items():
         for value in array.tolist():
-            if value != _NO_STOP.get(name):
+            if value != ABSENT_STOPS.get(name):
                 least = -_LARGEST if name in _SIGNED else 0
                 checks.number(name, value, least, _LARGEST, above=name in _POSITIVE)
 

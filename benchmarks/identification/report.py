@@ -10,12 +10,12 @@ from benchmarks.ground.console.tables import Table, digits
 from benchmarks.ground.pages.charts import Chart, plot
 from benchmarks.ground.pages.data import describe_run
 from benchmarks.ground.pages.page import Section, render_page
+from benchmarks.ground.tasks.arm_file import UNITS
 from benchmarks.identification.replay import Replay
 from benchmarks.identification.result import Identification, final_error
 from benchmarks.identification.unknowns import FITTED
 from benchmarks.identification.windows import Windows, cut
 
-_UNITS = dict(zip(FITTED, ("kg", "m", "m", "kg·m²", "kg·m²", "N·m·s", "N·m"), strict=True))
 _STYLES = {
     "measured": {"color": "black"},
     "constant speed": {"color": "0.6", "linestyle": ":"},
@@ -51,7 +51,7 @@ def tables(
         "Parameters",
         ["", *(f"{which} {link}" for link in joints for which in ("guess", "fitted"))],
         [
-            [f"{name}, {_UNITS[name]}", *(cell for link in joints for cell in change(name, link))]
+            [f"{name}, {UNITS[name]}", *(cell for link in joints for cell in change(name, link))]
             for name in FITTED
         ],
         [

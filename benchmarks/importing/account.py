@@ -8,26 +8,13 @@ from PIL import Image
 
 from arm_envs.importing.planar import ImportedArm
 from benchmarks.ground.console.tables import Table
+from benchmarks.ground.tasks.arm_file import UNITS
 from benchmarks.ground.tasks.task import OWN_ARM_ENV, Task
-
-_UNITS = {
-    "lengths": "m",
-    "masses": "kg",
-    "com": "m",
-    "com_offset": "m",
-    "inertias": "kg·m²",
-    "armature": "kg·m²",
-    "max_torque": "N·m",
-    "damping": "N·m·s",
-    "friction": "N·m",
-    "min_angle": "rad",
-    "max_angle": "rad",
-}
 
 
 def table(source: str, imported: ImportedArm) -> Table:
     arm = imported.arm
-    rows = [[f"{name}, {unit}", *map(_cell, getattr(arm, name))] for name, unit in _UNITS.items()]
+    rows = [[f"{name}, {unit}", *map(_cell, getattr(arm, name))] for name, unit in UNITS.items()]
     rows.append(["signs", *(f"{sign:+g}" for sign in imported.signs)])
     rows.append(["offsets, rad", *(f"{offset:.7g}" for offset in imported.offsets)])
     return Table(

@@ -1,7 +1,6 @@
 """Arm files: TOML whose keys are `Arm`'s arguments."""
 
 import inspect
-import math
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +8,23 @@ import tomli_w
 
 from arm_envs import Arm
 from arm_envs.files import write_atomically
+from arm_envs.mechanics.parameters import ABSENT_STOPS
 from benchmarks.ground.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 1
-_NO_STOP = {"min_angle": -math.inf, "max_angle": math.inf}
+UNITS = {
+    "lengths": "m",
+    "masses": "kg",
+    "com": "m",
+    "com_offset": "m",
+    "inertias": "kg·m²",
+    "armature": "kg·m²",
+    "max_torque": "N·m",
+    "damping": "N·m·s",
+    "friction": "N·m",
+    "min_angle": "rad",
+    "max_angle": "rad",
+}
 
 
 def write_arm(path: Path, arm: Arm) -> None:
@@ -22,7 +34,7 @@ def write_arm(path: Path, arm: Arm) -> None:
 def arm_table(arm: Arm) -> dict[str, Any]:
     """`Arm`'s arguments for TOML, which has no None: a missing stop is infinite."""
     table = arm.to_dict()
-    return table | {name: getattr(arm, name).tolist() for name in _NO_STOP if name in table}
+    return table | {name: getattr(arm, name).tolist() for name in ABSENT_STOPS if name in table}
 
 
 def read_arm(path: Path) -> Arm:
@@ -39,7 +51,7 @@ def arm_from(table: dict[str, Any]) -> Arm:
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in arguments:
             raise ValueError(f"the key {name!r} is missing: add a line like {name} = [2.0, 1.0]")
-    stops = {name: _stops(name, arguments[name]) for name in _NO_STOP if name in arguments}
+    stops = {name: _stops(name, arguments[name]) for name in ABSENT_STOPS if name in arguments}
     return Arm(**arguments | stops)
 
 
