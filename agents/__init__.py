@@ -9,8 +9,10 @@ if TYPE_CHECKING:
     from agents.controllers.descent import FDSA, SPSA
     from agents.controllers.ilqr.controller import ILQR
     from agents.controllers.lqr import LQR
+    from agents.controllers.mppi import MPPI
     from agents.controllers.osc import OSC
     from agents.controllers.pd import PD
+    from agents.controllers.shield.filter import Shield
     from agents.loading import load
 
 # The benchmark, `watch`, `tune` and the contract tests take every controller listed here.
@@ -21,9 +23,16 @@ _CONTROLLERS = {
     "FDSA": "controllers.descent",
     "OSC": "controllers.osc",
     "ILQR": "controllers.ilqr.controller",
+    "MPPI": "controllers.mppi",
 }
 
-__all__ = ["FDSA", "ILQR", "LQR", "OSC", "PD", "SPSA", "gradients", "load"]
+__all__ = ["FDSA", "ILQR", "LQR", "MPPI", "OSC", "PD", "SPSA", "Shield", "gradients", "load"]
 __getattr__, __dir__ = lazy.exports(
-    __name__, {**_CONTROLLERS, "load": "loading", "gradients": "gradients"}
+    __name__,
+    {
+        **_CONTROLLERS,
+        "Shield": "controllers.shield.filter",
+        "load": "loading",
+        "gradients": "gradients",
+    },
 )

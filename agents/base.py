@@ -22,6 +22,10 @@ _NO_MEMORY = np.zeros((1, 0))
 _FLOAT32 = np.dtype(np.float32)
 
 
+class UsersCodeError(Exception):
+    """What a kernel raises where a user's function failed. The agent then finds out why."""
+
+
 class Agent:
     """Checks and batches the arguments of `predict`, and hands them to a kernel.
 
@@ -35,10 +39,11 @@ class Agent:
     _settings: Any
     _memory_size = 0
     _entry_point: Any = None
+    _task = "reach"
 
-    def __init__(self, arm: Arm) -> None:
-        self.arm = arm
-        self.observation_space, self.action_space = spaces(arm)
+    def __init__(self, arm: Arm, task: str = "reach") -> None:
+        self.arm, self._task = arm, task
+        self.observation_space, self.action_space = spaces(arm, task)
         self._single_shape, self._n = self.observation_space.shape, arm.n_links
 
     def predict(
@@ -51,7 +56,7 @@ class Agent:
         """Choose actions. Equal arguments give equal answers, and none of them is changed.
 
         Args:
-            observation: (3n + 4,) or (batch, 3n + 4), or a goal environment's dictionary.
+            observation: one or a batch, of the environment that the agent was built on.
             state: what the previous call returned, or None.
             episode_start: (batch,) booleans: the rows whose memory is to be cleared.
             deterministic: if False, agents that perturb at random draw afresh.
@@ -72,15 +77,26 @@ class Agent:
             self._entry_point = self._kernel.entry(
                 self._settings, observations, memory, actions, 0, 0, 0
             )
-        if rows == 1:
-            failed = self._entry_point(self._settings, observations, memory, actions, salt, 0, 1)
-        else:
-            arguments = self._settings, observations, memory, actions, salt
-            failed = Slices(functools.partial(self._entry_point, *arguments), rows).run()
+        try:
+            if rows == 1:
+                failed = self._entry_point(
+                    self._settings, observations, memory, actions, salt, 0, 1
+                )
+            else:
+                arguments = self._settings, observations, memory, actions, salt
+                failed = Slices(functools.partial(self._entry_point, *arguments), rows).run()
+        except UsersCodeError:
+            raise self._users_fault() from None
         if failed != ALL_WELL:
             where = "" if single else f" in row {failed}"
             raise ValueError(f"The observation{where} is not finite: {observations[failed]}")
         return actions[0] if single else actions, (memory,) if self._memory_size else None
+
+    def _users_fault(self) -> Exception:
+        raise NotImplementedError
+
+    def _overruled(self, state: State, actions: Array) -> None:
+        """Note in the `state` of the last call that these actions were sent in place of its own."""
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_entry_point": None}
@@ -97,8 +113,9 @@ class Agent:
             return observation.copy(), False
         (size,) = self._single_shape
         raise ValueError(
-            f"This agent's arm has {self._n} links, so an observation has the shape ({size},) or "
-            f"(batch, {size}); got {observation.shape}. Is it another arm's observation?"
+            f"This agent has {self._n} links and the task {self._task}, so an observation has the "
+            f"shape ({size},) or (batch, {size}); got {observation.shape}. Is it another arm's "
+            "or task's? Build the agent on the environment that it is to play"
         )
 
     def _recall(self, state: State | None, episode_start: Any, rows: int) -> Array:

@@ -1,23 +1,30 @@
 """What an agent learns from the environment that it is built on."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 from agents import wrappers
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.stiffness import ample_substeps
 from arm_envs.registration import DT
 
-_MODEL = ("arm", "dt", "substeps")
+
+class Setting(NamedTuple):
+    arm: Arm
+    dt: float
+    substeps: int
+    task: str = "reach"  # one of `simulation.TASKS`
 
 
-def model_of(env_or_arm: Any) -> tuple[Arm, float, int]:
-    """The arm, dt and substeps of an environment, vector environment or SB3 VecEnv, or an Arm.
+def model_of(env_or_arm: Any) -> Setting:
+    """Of an environment, a vector environment or an SB3 VecEnv; or of an Arm, which reaches.
 
     Warns where an agent with that model would not understand the environment as it was given.
     """
+    if isinstance(env_or_arm, Setting):
+        return env_or_arm
     if isinstance(env_or_arm, Arm):
-        return env_or_arm, DT, ample_substeps(env_or_arm, DT)
+        return Setting(env_or_arm, DT, ample_substeps(env_or_arm, DT))
     env = getattr(env_or_arm, "unwrapped", None)
     is_single = hasattr(env, "arm")  # or one arm in many rows
     try:
@@ -26,8 +33,11 @@ def model_of(env_or_arm: Any) -> tuple[Arm, float, int]:
             raise AttributeError("arm")
         arms, dts, substeps = (
             [getattr(env, name)] if is_single else env.get_attr(name)  # type: ignore[union-attr]
-            for name in _MODEL
+            for name in ("arm", "dt", "substeps")
         )
+        # Another's environment that has an arm, such as a real robot's, is taken to reach.
+        named = not is_single and all(_ask(env, "has_wrapper_attr", "_task_name"))
+        task = env.get_attr("_task_name")[0] if named else getattr(env, "_task_name", "reach")  # type: ignore[union-attr]
     except AttributeError:
         raise ValueError(
             f"An agent needs an arm_envs environment or an arm_envs.Arm; got {env_or_arm!r}"
@@ -46,7 +56,7 @@ def model_of(env_or_arm: Any) -> tuple[Arm, float, int]:
             )
     for doubt in dict.fromkeys(doubts):
         warnings.warn(doubt, stacklevel=3)
-    return arms[0], dts[0], substeps[0]
+    return Setting(arms[0], dts[0], substeps[0], task)
 
 
 def _ask(vector: Any, method: str, argument: Any) -> Any:

@@ -13,7 +13,9 @@ from arm_envs import Arm, checks
 
 SHIPPED = Path(__file__).parent / "learned" / "shipped"
 CONTROLLERS = {name.lower(): name for name in agents._CONTROLLERS}
-UNFIT = "{name} was not trained for this arm and dt. `arm-bench train --arm FILE` trains a policy"
+UNFIT = (
+    "{name} was not trained for this arm, dt and task. `arm-bench train --arm FILE` trains a policy"
+)
 
 # A policy folder lies this deep at most in what `arm-bench train` writes: ALGO/ENV/seedN.
 _DEPTHS = ("", "*/", "*/*/", "*/*/*/")
@@ -24,8 +26,9 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
 
     Args:
         name: a shipped policy ("ppo", "sac", "td3", "ppo-robust", "ppo-hardware"), a folder that
-            `arm-bench train` wrote, or a controller ("pd", "lqr", "spsa", "fdsa", "osc", "ilqr").
-        env: an environment or an `Arm`. A policy is refused on any arm or dt but its own.
+            `arm-bench train` wrote, or a controller, such as "pd" or "mppi".
+        env: an environment or an `Arm`. A policy is refused on any arm or dt but its own. One
+            that only reaches plays the other tasks blind to the path ahead and to the circles.
         seed: which training run of a policy to take, unless the folder is one run's own; or the
             seed of a controller that perturbs at random.
         options: a controller's options.
@@ -36,12 +39,12 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
             options["seed"] = seed
         return controller(env, **options)  # type: ignore[no-any-return]
     checks.known("policy option", options, ())
-    arm, dt, _ = model_of(env)
-    if not (runs := find_policies(name, arm, dt)):
+    arm, dt, _, task = model_of(env)
+    if not (runs := find_policies(name, arm, dt, task)):
         raise ValueError(UNFIT.format(name=name))
     if (Path(name) / DESCRIPTION).is_file() and not seed:
-        return Policy(*runs.values())
-    return Policy(runs[checks.choice(f"seed of {name}", seed, runs)])
+        return Policy(next(iter(runs.values())), task)
+    return Policy(runs[checks.choice(f"seed of {name}", seed, runs)], task)
 
 
 def controller_class(name: str) -> Any:
@@ -52,8 +55,13 @@ def shipped_names() -> list[str]:
     return sorted(folder.name for folder in SHIPPED.iterdir() if folder.is_dir())
 
 
-def find_policies(name: str | os.PathLike[str], arm: Arm, dt: float) -> dict[int, PolicyFile]:
-    """By seed, the policies for this arm that are shipped as `name` or lie in the folder `name`."""
+def find_policies(
+    name: str | os.PathLike[str], arm: Arm, dt: float, task: str = "reach"
+) -> dict[int, PolicyFile]:
+    """By seed, the policies for this arm that are shipped as `name` or lie in the folder `name`.
+
+    Where none was trained on the task, those that reach stand in.
+    """
     folder = SHIPPED / name if name in shipped_names() else Path(name)
     if not folder.is_dir():
         checks.choice("agent", str(name), [*CONTROLLERS, *shipped_names()])
@@ -62,6 +70,8 @@ def find_policies(name: str | os.PathLike[str], arm: Arm, dt: float) -> dict[int
         raise ValueError(f"{folder} holds no {DESCRIPTION}: give a folder that `train` wrote")
     policies = [read_policy(path.parent) for path in paths]
     fitting = [policy for policy in policies if policy.arm == arm and policy.dt == dt]
+    own = [policy for policy in fitting if policy.task == task]
+    fitting = own or [policy for policy in fitting if policy.task == "reach"]
     runs = {policy.training["seed"]: policy for policy in fitting}
     if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:
         raise ValueError(f"{folder} holds more than one training: give one of its subfolders")

@@ -7,7 +7,6 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
-from arm_envs.envs.common import RESET_INFO
 from arm_envs.envs.rows import Rows, row_info
 
 __all__ = ["ArmVecEnv"]
@@ -58,9 +57,13 @@ class ArmVecEnv(VecEnv):
                 *(column.tolist() for column in columns), truncated.tolist(), strict=True
             )
         ]
-        for row in np.flatnonzero(truncated):
+        for _, key in self.env._own_info:
+            values = np.where(truncated, final[key], info[key]) if final else info[key]
+            for each, value in zip(infos, values.tolist(), strict=True):
+                each[key] = value
+        for row in np.flatnonzero(truncated).tolist():
             infos[row]["terminal_observation"] = info["final_obs"][row]
-            self.reset_infos[row] = {"distance": info["distance"].item(row), **RESET_INFO}
+            self.reset_infos[row] = row_info(info, row)
         return observations, rewards.astype(np.float32), truncated, infos
 
     def close(self) -> None:

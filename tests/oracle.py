@@ -50,6 +50,8 @@ def actions(name, arm, disturbances=None, **options):
     env = gym.make("ArmReach-v0", arm=arm, substeps=4, disturbances=disturbances)
     if name == "ilqr":
         options |= {"horizon": 5, "starts": 1, "start_iterations": 1, "iterations": 2}
+    if name == "mppi":
+        options |= {"horizon": 3, "samples": 16, "iterations": 1}
     if name in ("spsa", "fdsa"):
         options |= {"horizon": 2, "iterations": 3}
     agent, state, found = agents.load(name, env, **options), None, []

@@ -229,7 +229,7 @@ def test_a_long_compile_tells_a_terminal_once(
 ):
     monkeypatch.setattr(waiting, "PATIENCE", patience)
     monkeypatch.setattr(waiting, "_PAUSE", 1e9)
-    monkeypatch.setattr(units, "_wait", waiting.Wait())
+    monkeypatch.setattr(units, "current_wait", waiting.Wait())
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fresh_kernel()(1.0), fresh_kernel()(1.0)
     assert capsys.readouterr() == ("", (waiting.NOTICE + "\n") * lines)

@@ -9,7 +9,8 @@ import pytest
 import agents
 import benchmarks
 from arm_envs import Arm
-from benchmarks.ground.scoring.episodes import DIVERGED_REWARD, play
+from arm_envs.task import reach
+from benchmarks.ground.scoring.episodes import play
 from benchmarks.ground.tasks.task import TUNING_SEED, choose_task
 from benchmarks.tune.objective import Objective
 
@@ -58,7 +59,7 @@ def test_from_its_divergence_on_an_episode_scores_the_worst():
 def test_no_step_earns_as_little_as_a_diverged_one(length):
     env = gym.make("ArmReach-v0", arm=Arm([length] * 2, 1, 1e-6, gravity=0))
     env.reset(options={"q": [0, 0], "target": [-2 * length, 0]})
-    assert DIVERGED_REWARD < env.step(np.ones(2))[1] < -1
+    assert reach.RULES.worst_reward < env.step(np.ones(2))[1] < -1
 
 
 def test_a_mostly_diverged_run_shows_a_bad_error_in_valid_json(tmp_path):

@@ -69,16 +69,18 @@ def linear_derivatives(p, stages):
 
 
 @inlined
-def quadratic_cost(p, x, u, is_last):
+def quadratic_cost(p, x, u, t):
     return x @ x + u @ (view(p.R) @ u)
 
 
 @inlined
-def quadratic_expansion(p, x, u, is_last, lx, lxx, lu, luu):
+def quadratic_expansion(p, x, u, t, into):
+    lx, lxx, lu, luu, _ = into
     lx += 2.0 * x
     lxx += 2.0 * view(p.Q)
     lu += 2.0 * (view(p.R) @ u)
     luu += 2.0 * view(p.R)
+    return False
 
 
 @kernel

@@ -71,7 +71,7 @@ def acting(function):
 
 def told(env):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        assert model_of(env) == (TWO_LINK, 0.02, 2)
+        assert model_of(env) == (TWO_LINK, 0.02, 2, "reach")
     return [str(each.message) for each in caught]
 
 

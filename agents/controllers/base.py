@@ -6,23 +6,23 @@ and `memory` is the law's own floats, all zero when an episode starts.
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
-from agents.base import Agent, State, all_finite, observation_key
-from agents.controllers import sampling
+from agents.base import Agent, State, all_finite
+from agents.controllers import following, sampling
 from agents.controllers.adaptation import friction, layout, prediction
 from agents.controllers.adaptation.estimates import Estimates, read_estimates
-from agents.controllers.adaptation.learning import believed, learn
-from agents.controllers.model import Model, Situation, model_in
+from agents.controllers.model import Model, Situation
 from agents.controllers.options import Options
+from agents.controllers.perception import perceive
 from agents.controllers.scales import Scales, scales_of
 from agents.controllers.suitability import check_suitability
-from agents.environment import model_of
+from agents.environment import Setting, model_of
 from arm_envs import checks
-from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import ALL_WELL, Array, Kernel, Record, Vector, inlined, kernel, record
 from arm_envs.compiled.lanes import select
 from arm_envs.compiled.small import (
@@ -31,12 +31,9 @@ from arm_envs.compiled.small import (
     optional,
     store,
     view,
-    zero_matrix,
 )
-from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.arm import Arm
-from arm_envs.task import observation as observations
-from arm_envs.task.starts import working_range
+from arm_envs.task.simulation import TASKS
+from arm_envs.task.starts import stop_fields
 
 Law = Callable[[Model, Record, Situation, Array], Vector]
 
@@ -53,17 +50,18 @@ class Controller(Agent):
     _needs_every_motor: ClassVar[bool] = False
 
     def __init__(self, env_or_arm: Any, **options: Any) -> None:
-        self._set_up(*model_of(env_or_arm), options)
+        self._set_up(model_of(env_or_arm), options)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Settings are made anew: their layout is a release's, and an address a process's own."""
         vars(self).update(state)
-        if "_substeps" not in state:  # from release 1.0.0, whose settings had another layout
-            substeps = int(self._settings["substeps"][0])
-            self._set_up(self.arm, self.dt, substeps, vars(self.options))
+        setting = Setting(self.arm, self.dt, int(self._settings["substeps"][0]), self._task)
+        with warnings.catch_warnings(action="ignore"):
+            self._set_up(setting, vars(self.options))
 
-    def _set_up(self, arm: Arm, dt: float, substeps: int, options: dict[str, Any]) -> None:
-        Agent.__init__(self, arm)
-        self.dt, self._substeps = dt, substeps
+    def _set_up(self, setting: Setting, options: dict[str, Any]) -> None:
+        arm, self.dt, self._substeps, task = setting
+        Agent.__init__(self, arm, task)
         name, names = type(self).__name__, [each.name for each in dataclasses.fields(self.Options)]
         checks.known(f"{name} option", options, names)
         given, scales = self.Options(**options), scales_of(arm, self.dt)
@@ -73,10 +71,9 @@ class Controller(Agent):
         parts, shared = layout.settings(arm, self.dt, self.options, scales)
         if self.options.sampled:
             parts["sampled"] = True
-        if arm._has_stops:
-            lower, upper = working_range(arm)
-            middle = np.nan_to_num(lower, neginf=0) / 2 + np.nan_to_num(upper, posinf=0) / 2
-            parts["stops"] = record(lower=lower, upper=upper, middle=middle)[0]
+        parts |= stop_fields(arm) | {name: np.zeros(shape) for name, shape in self._seen.items()}
+        if "path" in self._seen and not self._plans:
+            parts["follows"] = True
         self._memory_size = shared + self._own_memory_size()
         self._settings = record(
             arm=arm._record[0],
@@ -100,6 +97,16 @@ class Controller(Agent):
         memory = self._recall(state, None, len(state[0]) if len(state) else 0)
         return read_estimates(self.arm, self._settings[0], memory)
 
+    @property
+    def _seen(self) -> dict[str, tuple[int, ...]]:
+        """What is observed besides the arm and the target: a path, circles, or nothing."""
+        return TASKS[self._task].seen
+
+    @property
+    def _plans(self) -> bool:
+        """Whether the law minds `now.path` itself. If not, `following` does that for it."""
+        return False
+
     def _complete(self, options: Any, scales: Scales) -> Any:
         """The options with a value for each None."""
         return options
@@ -110,6 +117,11 @@ class Controller(Agent):
 
     def _own_memory_size(self) -> int:
         return 0
+
+    def _overruled(self, state: State, actions: Array) -> None:
+        if self._settings["shared_memory"][0]:
+            command = actions.clip(-1, 1) * self.arm.max_torque
+            state[0][:, layout.COMMANDS : layout.COMMANDS + self._n] = command
 
     def _one_observation(self, observation: Any) -> Array:
         rows, single = self._batch(observation)
@@ -133,36 +145,26 @@ def control_loop(law: Law) -> Kernel:
         stop: int,
     ) -> int:
         settings = everything[0]
-        queue, learning = optional(settings, "queue"), optional(settings, "learning")
         sampled, limit = optional(settings, "sampled"), view(settings.arm.max_torque)
         for row in range(start, stop):
             if not all_finite(seen[row]):
                 return row
             kept = memory[row]
-            q, dq, target = _read(settings, seen[row])
-            belief = layout.first_belief(settings, queue, kept, q)
-            belief = _learned(learning, settings, kept, belief, q, dq)
-            model = model_in(settings, belief.chain)
-            prediction.anticipate(queue, settings, kept, belief, q, dq)
-
-            mass, load = zero_matrix(q, q), belief.load
-            bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
-            centre = load - belief.friction * friction.direction(dq, dq, settings.creep)
-            key = observation_key(seen[row], salt)
-            now = Situation(q, dq, target, centre - limit, centre + limit, key, mass, bias)
+            belief, model, now = perceive(settings, seen[row], kept, salt)
             ideal_model, ideal = sampling.weightless(sampled, model, now)
-            torque = law(ideal_model, settings.options, ideal, kept[settings.shared_memory :])
-            torque = sampling.realized(sampled, model, now, ideal, torque)
-            command = (
-                friction.cancelled(optional(settings, "rubs"), settings, belief, now, torque) - load
+            still, carry = following.held_still(optional(settings, "follows"), ideal_model, ideal)
+            torque = carry + law(
+                ideal_model, settings.options, still, kept[settings.shared_memory :]
             )
+            torque = sampling.realized(sampled, model, now, ideal, torque)
+            torque = friction.cancelled(optional(settings, "rubs"), settings, belief, now, torque)
+            command = torque - belief.load
 
             if not all_finite(command):  # a wild observation: go limp, and forget it
                 assign(command, 0.0)
             command = clip(command, -limit, limit)
-            prediction.remember(queue, kept, command)
-            for i in range(0 if all_finite(kept) else len(kept)):
-                kept[i] = 0.0
+            prediction.remember(optional(settings, "queue"), kept, command)
+            forget_if_wild(kept)
             store(actions[row], 0, select(limit, command / limit, 0.0))
         return ALL_WELL
 
@@ -170,41 +172,6 @@ def control_loop(law: Law) -> Kernel:
 
 
 @inlined
-def _learned(
-    learning: Record | None,
-    settings: Record,
-    kept: Array,
-    first: layout.Belief,
-    q: Vector,
-    dq: Vector,
-) -> layout.Belief:
-    """The belief after this observation. `dq` is replaced by its estimate."""
-    if learning is None:
-        return first
-    known = learn(settings, kept, q, dq)
-    assign(dq, known.dq)
-    return believed(settings.arm, known)
-
-
-@inlined
-def _read(settings: Record, observation: Array) -> tuple[Vector, Vector, Vector]:
-    q, dq, target = observations.read(observation, view(settings.arm.lengths))
-    return _unwrapped(optional(settings, "stops"), q), dq, target
-
-
-@inlined
-def _unwrapped(stops: Record | None, q: Vector) -> Vector:
-    """A joint with stops is on the turn that they allow."""
-    return q if stops is None else view(stops.middle) + wrap(q - view(stops.middle))
-
-
-@inlined
-def at_face_value(settings: Record, observation: Array) -> tuple[Model, Situation]:
-    """For methods that show a controller's workings on one observation."""
-    model, (q, dq, target) = (
-        model_in(settings, dynamics.nominal_chain(settings.arm)),
-        _read(settings, observation),
-    )
-    mass, limit, key = zero_matrix(q, q), model.max_torque, observation_key(observation, 0)
-    bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
-    return model, Situation(q, dq, target, -limit, limit, key, mass, bias)
+def forget_if_wild(memory: Array) -> None:
+    for i in range(0 if all_finite(memory) else len(memory)):
+        memory[i] = 0.0

@@ -18,10 +18,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.controllers import linearization
-from agents.controllers.base import Controller, at_face_value, control_loop
+from agents.controllers.base import Controller, control_loop
 from agents.controllers.goal import LONG_CHAIN, goal_pose, way_to
 from agents.controllers.model import Model, Situation
 from agents.controllers.options import Options, count, one_of, positive, weight
+from agents.controllers.perception import at_face_value
 from agents.controllers.saturation import within_limits
 from agents.controllers.scales import Scales
 from agents.solvers.riccati import regulator

@@ -1,11 +1,14 @@
 """What a control law is given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from arm_envs.compiled.jit import Matrix, Record, Vector, inlined
-from arm_envs.compiled.small import optional, total, view
+from arm_envs.compiled.small import clip, optional, total, view
 from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.inverse_kinematics import Stops
+from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.inverse_kinematics import Stops, stops_in
+from arm_envs.mechanics.stiffness import ample_substeps
+from arm_envs.registration import DT
 
 
 class Model(NamedTuple):
@@ -25,25 +28,29 @@ class Situation(NamedTuple):
     q: Vector
     dq: Vector
     target: Vector
-    lower: (
-        Vector  # the range of torque on offer, once friction and any estimated load are cancelled
-    )
+    lower: Vector  # the torque on offer, once friction and any estimated load are cancelled
     upper: Vector
     key: int  # for random draws: fixed by the observation
     mass: Matrix  # M
     bias: Vector  # C + g + b·q̇
+    path: Any  # a `following.Path` if the target moves, and else None
+    circles: Matrix | None  # to keep clear of: rows of x, y and radius
+
+
+@inlined
+def changed(
+    now: Situation, q: Vector, dq: Vector, spent: Vector, mass: Matrix, bias: Vector
+) -> Situation:
+    """In another state, or with some of the torque spent on something else."""
+    lower, upper = now.lower - spent, now.upper - spent
+    return Situation(q, dq, now.target, lower, upper, now.key, mass, bias, now.path, now.circles)
 
 
 @inlined
 def model_in(settings: Record, chain: dynamics.Chain) -> Model:
-    arm, stops = settings.arm, _stops_in(optional(settings, "stops"))
+    arm, stops = settings.arm, stops_in(optional(settings, "stops"))
     reach = total(view(arm.lengths))
     return Model(chain, view(arm.max_torque), reach, settings.dt, settings.substeps, stops)
-
-
-@inlined
-def _stops_in(stops: Record | None) -> Stops | None:
-    return stops if stops is None else Stops(view(stops.lower), view(stops.upper))
 
 
 @inlined
@@ -56,3 +63,20 @@ def simulate(model: Model, q: Vector, dq: Vector, torque: Vector) -> tuple[Vecto
 def simulate_lanes(model: Model, q: Vector, dq: Vector, torque: Vector) -> tuple[Vector, Vector]:
     """As `simulate`, with the machine code that the environments have."""
     return dynamics.step(dynamics.on_lanes(model.chain), q, dq, torque, model.dt, model.substeps)
+
+
+def stride_fields(arm: Arm, dt: float, substeps: int) -> dict[str, Any]:
+    """For how long a rollout holds each torque. Steps of 1 ms would only be slow, and chatter."""
+    return {"stride": max(dt, DT), "substeps": substeps if dt >= DT else ample_substeps(arm, DT)}
+
+
+@inlined
+def accelerated(
+    model: Model, options: Record, now: Situation, q: Vector, dq: Vector, ddq: Vector, t: int
+) -> tuple[Vector, Vector, Vector]:
+    """Step t of a rollout on lanes, as near to `ddq` as the motors allow: q, q̇ and the torque."""
+    chain = dynamics.on_lanes(model.chain)
+    torque = dynamics.inverse_dynamics(chain, q, dq, ddq) if t else now.bias + now.mass @ ddq
+    torque = clip(torque, now.lower, now.upper)
+    next_q, next_dq = dynamics.step(chain, q, dq, torque, options.stride, options.substeps)
+    return next_q, next_dq, torque

@@ -5,7 +5,7 @@ strong damping can undo a push. So the law gets an arm with neither, and the tor
 real arm do the same is found on the simulated step, by Gauss-Newton.
 """
 
-from agents.controllers.model import Model, Situation, simulate_lanes
+from agents.controllers.model import Model, Situation, changed, simulate_lanes
 from agents.solvers.box_qp import solve_box_qp
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
@@ -47,10 +47,9 @@ def weightless(sampled: bool | None, model: Model, now: Situation) -> tuple[Mode
         none,
     )
     spent = dynamics.gravity_torque(real, now.q) + real.damping * now.dq
-    lower, upper, bias = now.lower - spent, now.upper - spent, now.bias - spent
     return (
         Model(chain, model.max_torque, model.reach, model.dt, model.substeps, model.stops),
-        Situation(now.q, now.dq, now.target, lower, upper, now.key, now.mass, bias),
+        changed(now, now.q, now.dq, spent, now.mass, now.bias - spent),
     )
 
 

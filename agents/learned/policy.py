@@ -1,11 +1,12 @@
 """A trained policy's forward pass, compiled."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from agents.base import Agent, all_finite
-from agents.learned import history
+from agents.base import Agent, State, all_finite
+from agents.learned import features, history
 from agents.learned.policy_file import ACTIVATIONS, PolicyFile
 from arm_envs.compiled.jit import ALL_WELL, Array, Record, inlined, kernel, record
 from arm_envs.compiled.lanes import maximum, polynomial
@@ -72,7 +73,7 @@ def _forward(network: Record, sizes: Array, numbers: Array, values: Array, activ
 
 @kernel
 def _act(
-    settings: tuple[Array, ...],
+    settings: tuple[Any, ...],
     observations: Array,
     memory: Array,
     actions: Array,
@@ -80,8 +81,8 @@ def _act(
     start: int,
     stop: int,
 ) -> int:
-    networks, sizes, statistics, numbers = settings
-    network, seen, n = networks[0], observations.shape[1], actions.shape[1]
+    networks, sizes, statistics, numbers, sights = settings
+    network, n, inputs = networks[0], actions.shape[1], empty((networks[0].inputs,))
     values, active = empty((len(sizes), network.widest), numbers), empty((network.widest,), sizes)
     for row in range(start, stop):
         observation = observations[row]
@@ -89,8 +90,9 @@ def _act(
             return row
         if network.history and not memory[row, -1]:
             history.begin(memory[row, :-1], observation, n)
+        features.write_inputs(sights, observation, inputs)
         for i in range(sizes[0]):
-            raw = observation[i] if i < seen else memory[row, i - seen]
+            raw = inputs[i] if i < len(inputs) else memory[row, i - len(inputs)]
             scaled = (raw - statistics[0, i]) / statistics[1, i]
             values[0, i] = clip(scaled, -network.clip, network.clip)
         _forward(network, sizes, numbers, values, active)
@@ -113,8 +115,9 @@ class Policy(Agent):
 
     _kernel = _act
 
-    def __init__(self, file: PolicyFile) -> None:
-        super().__init__(file.arm)
+    def __init__(self, file: PolicyFile, task: str | None = None) -> None:
+        """A reaching policy may be given another `task`, of which it sees only the target."""
+        super().__init__(file.arm, task or file.task)
         self.training = file.training
         sizes = np.array([len(file.mean), *map(len, file.biases)])
         network = record(
@@ -122,11 +125,24 @@ class Policy(Agent):
             squash=file.output == "tanh",
             clip=float(file.clip),
             history=file.history,
+            inputs=features.input_size(self._n, file.task),
             widest=-(-sizes.max() // 16) * 16,
         )
         layers = zip(file.biases, file.weights, strict=True)
         numbers = [part for bias, weight in layers for part in (bias, weight.T.ravel())]
         statistics = np.array([file.mean, file.std], np.float64)
-        self._settings = (network, sizes, statistics, np.concatenate(numbers).astype(np.float32))
+        sight = None if file.task == "reach" else features.sight(file.arm, file.dt, file.task)
+        weights = np.concatenate(numbers).astype(np.float32)
+        self._settings = (network, sizes, statistics, weights, sight)
         if file.history:
             self._memory_size = file.history * history.frame_size(file.arm.n_links) + 1
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        network, *rest = self._settings
+        if len(rest) == 3:  # from release 1.0.0
+            fields = {name: network[name][0] for name in network.dtype.names}
+            self._settings = (record(**fields, inputs=self._single_shape[0]), *rest, None)
+
+    def _overruled(self, state: State, actions: Array) -> None:
+        state[0][:, self._n + 4 : history.frame_size(self._n)] = actions

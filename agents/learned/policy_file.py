@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from agents.learned.features import input_size
 from agents.learned.history import frame_size
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.formats import parse_json
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task.observation import observation_size
+from arm_envs.task.simulation import TASKS
 
-FORMAT = 1
+FORMAT = 2  # adds `task`. A reaching policy is still written as 1, which every release opens
 DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
@@ -40,6 +41,7 @@ class PolicyFile:
     std: Array
     weights: list[Array]  # each (outputs, inputs)
     biases: list[Array]
+    task: str = "reach"
 
     def __post_init__(self) -> None:
         checks.number("dt", self.dt, 0, above=True)
@@ -53,7 +55,9 @@ class PolicyFile:
         for point, name in itertools.product(self.training["curve"], ("seconds", "success_rate")):
             checks.number(name, point[name], 0)
         n = self.arm.n_links
-        inputs = observation_size(n) + self.history * frame_size(n)
+        inputs = input_size(n, checks.choice("task", self.task, TASKS)) + self.history * frame_size(
+            n
+        )
         sizes = [inputs, *(bias.size for bias in self.biases[:-1]), n]
         arrays = [self.mean, self.std, *self.biases, *self.weights]
         shapes: list[tuple[int, ...]] = [(size,) for size in [inputs, *sizes]]
@@ -65,7 +69,8 @@ class PolicyFile:
 
     def contents(self) -> dict[str, bytes]:
         """The two files, by name."""
-        description = {"format": FORMAT, "arm": self.arm.to_dict(), "layers": len(self.weights)}
+        kind = {"format": 1} if self.task == "reach" else {"format": FORMAT, "task": self.task}
+        description = {**kind, "arm": self.arm.to_dict(), "layers": len(self.weights)}
         description |= {name: getattr(self, name) for name in _PLAIN_FIELDS}
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
         for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
@@ -90,6 +95,7 @@ def read_policy(folder: Path) -> PolicyFile:
         layers = range(description["layers"])
         return PolicyFile(
             arm=Arm(**description["arm"]),
+            task=description["task"] if description["format"] > 1 else "reach",
             mean=arrays["mean"],
             std=arrays["std"],
             weights=[arrays[f"weight{i}"] for i in layers],

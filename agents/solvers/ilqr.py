@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.solvers.box_qp import solve_box_qp
-from arm_envs.compiled.jit import Array, Real, Vector, compiled
+from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, lane, maximum, spread, with_lane
 from arm_envs.compiled.linalg import substitute
 from arm_envs.compiled.small import (
@@ -29,13 +29,23 @@ _STEP_SIZES = (2.0, 1.4, 1.0, 0.65, 0.4, 0.2, 0.08, 0.02)
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
 
 
+class Expansion(NamedTuple):
+    """A cost's first and second derivatives, by the next state and by the control."""
+
+    x: Vector
+    xx: Matrix
+    u: Vector
+    uu: Matrix
+    ux: Matrix
+
+
 class Problem(NamedTuple):
     """Compiled functions whose first argument is `data`. `step` and `cost` run on lanes."""
 
     step: Callable[..., Vector]  # (data, x, u) -> next x
     linearize: Callable[..., None]  # (data, stages): fill in every A and B
-    cost: Callable[..., Real]  # (data, next x, u, is the last)
-    expand: Callable[..., None]  # (data, next x, u, is the last, lx, lxx, lu, luu): add to these
+    cost: Callable[..., Real]  # (data, next x, u, t)
+    expand: Callable[..., bool]  # (data, next x, u, t, an Expansion to add to) -> has it any ux?
     data: Any
     lower: Vector
     upper: Vector
@@ -79,11 +89,10 @@ def optimize(
 
 @compiled
 def trajectory_cost(problem: Problem, stages: Array) -> float:
-    cost, last = 0.0, len(stages) - 2
-    for t in range(last + 1):
-        cost += problem.cost(
-            problem.data, view(stages[t + 1].state), view(stages[t].control), t == last
-        )
+    cost = 0.0
+    for t in range(len(stages) - 1):
+        x, u = spread(view(stages[t + 1].state)), spread(view(stages[t].control))
+        cost += lane(problem.cost(problem.data, x, u, t), 0)
     return cost if cost < np.inf else np.inf  # NaN too
 
 
@@ -97,9 +106,13 @@ def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
     for t in range(last, -1, -1):
         stage = stages[t]
         A, B, u, K = view(stage.A), view(stage.B), view(stage.control), view(stage.gain)
-        Qu, Quu = zeros_like(u), zero_matrix(u, u)
-        problem.expand(problem.data, view(stages[t + 1].state), u, t == last, Vx, Vxx, Qu, Quu)
+        Qu, Quu, mixed = zeros_like(u), zero_matrix(u, u), zero_matrix(u, x)
+        into = Expansion(Vx, Vxx, Qu, Quu, mixed)
+        is_mixed = problem.expand(problem.data, view(stages[t + 1].state), u, t, into)
         weighted = transposed(B) @ Vxx
+        if is_mixed:
+            weighted += mixed
+            Quu += transposed(mixed @ B)
         Qu += Vx @ B
         Quu += weighted @ B
         Qux = weighted @ A
@@ -134,7 +147,7 @@ def line_search(problem: Problem, stages: Array, cost: float) -> float:
             u = view(stage.control) + sizes * view(stage.offset) + feedback
             u = clip(u, problem.lower, problem.upper)
             x = problem.step(problem.data, x, u)
-            costs += problem.cost(problem.data, x, u, t == last)
+            costs += problem.cost(problem.data, x, u, t)
             assign(view(stage.trial_controls)[first // WIDTH], by_lane(u))
             assign(view(stages[t + 1].trial_states)[first // WIDTH], by_lane(x))
         for k in range(WIDTH):

@@ -107,6 +107,31 @@ def any_lane(flag: Real) -> bool:
 
 
 @inlined
+def counting(first: int) -> Real:
+    """first, first + 1, and so on across the lanes."""
+    numbers = spread(0.0)
+    for k in range(WIDTH):
+        numbers = with_lane(numbers, k, k)
+    return numbers + first
+
+
+@inlined
+def least_lane(lanes: Real) -> float:
+    least = lane(lanes, 0)
+    for k in range(1, WIDTH):
+        least = minimum(lane(lanes, k), least)
+    return least
+
+
+@inlined
+def sum_lanes(lanes: Real) -> float:
+    result = 0.0
+    for k in range(WIDTH):
+        result += lane(lanes, k)
+    return result
+
+
+@inlined
 def lanes_for(rows: int) -> int:
     """How many of so many rows fit in the lanes."""
     return rows if rows < WIDTH else WIDTH

@@ -14,7 +14,7 @@ import numpy as np
 
 from arm_envs.compiled.integers import unsigned
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, inlined, primitive
-from arm_envs.compiled.lanes import maximum, minimum, spread
+from arm_envs.compiled.lanes import WIDTH, maximum, minimum, read_lanes, spread
 
 
 @primitive
@@ -38,6 +38,12 @@ def copy_record(target: Record, source: Record) -> None:
 @primitive
 def zeros_like(like: Vector) -> Vector:
     return np.zeros_like(like)
+
+
+@primitive
+def floats_like(like: Vector) -> Vector:
+    """Zeros in `like`'s shape that are plain floats, even if it has lanes."""
+    return np.zeros(like.shape)
 
 
 @primitive
@@ -156,6 +162,22 @@ def set_lane(vectors: Vector, index: int, vector: Vector) -> None:
 
 
 @inlined
+def from_lane(field: Array, index: int) -> Vector | Matrix:
+    """One lane of a record's field, (..., WIDTH), as floats."""
+    lanes = read_lanes(field)
+    one = floats_like(lanes)
+    get_lane(join(lanes), index, window(one, 0, join(one)))
+    return one
+
+
+@inlined
+def to_lane(field: Array, index: int, values: Vector | Matrix) -> None:
+    flat = join(values)
+    for i in range(len(flat)):
+        window(view(field), i * WIDTH + index, join(0.0))[0] = flat[i]
+
+
+@inlined
 def clip(vector: Vector, lower: Vector | Real, upper: Vector | Real) -> Vector:
     """NaN becomes `lower`."""
     return minimum(maximum(vector, lower), upper)
@@ -164,6 +186,14 @@ def clip(vector: Vector, lower: Vector | Real, upper: Vector | Real) -> Vector:
 @inlined
 def total(vector: Vector) -> Real:
     return vector @ (zeros_like(vector) + 1.0)
+
+
+@inlined
+def smallest(vector: Vector) -> Real:
+    least = vector[0]
+    for i in range(1, len(vector)):
+        least = minimum(vector[i], least)
+    return least
 
 
 @inlined

@@ -90,7 +90,10 @@ class Slices:
     Each call takes a slice that is short enough for Ctrl-C to be heard.
     """
 
-    def __init__(self, work: Callable[[int, int], int], rows: int) -> None:
+    def __init__(
+        self, work: Callable[[int, int], int], rows: int, threads: int = MAX_THREADS
+    ) -> None:
+        self._threads = threads
         self._work, self._rows, self._next, self._size = work, rows, 0, 1
         self._failed: list[int] = []
         self._errors: list[Exception] = []
@@ -98,7 +101,7 @@ class Slices:
 
     def run(self) -> int:
         """Returns the first row that failed, or ALL_WELL."""
-        helpers = 0 if PLAIN else min(available_cores(), MAX_THREADS) - 1
+        helpers = 0 if PLAIN else min(available_cores(), self._threads) - 1
         try:
             while seconds := self._take_one():
                 if helpers and seconds * (self._rows - self._next) > _WORTH_A_THREAD:

@@ -28,3 +28,7 @@ class Scene:
     motor_lag: float
     label: str = ""
     plan: NDArray[np.float64] | None = None  # (steps, 2), where a planner means the hand to go
+    path: NDArray[np.float64] | None = None  # (steps, 2), where the target is going
+    circles: NDArray[np.float64] | None = None  # rows of x, y and radius
+    touching: bool = False  # in the last step
+    touched: bool = False  # in the episode

@@ -11,7 +11,6 @@ import numpy as np
 from arm_envs.compiled.jit import Array
 from arm_envs.compiled.lanes import WIDTH
 from arm_envs.drawing.scene import Scene
-from arm_envs.task import reach
 from arm_envs.task.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -51,7 +50,7 @@ class Camera:
 
     def scene(self, row: int) -> Scene:
         simulation = self._simulation
-        episode = {name: simulation.get(name, row) for name in ("q", "target", "steps", "streak")}
+        episode = {name: simulation.get(name, row) for name in ("q", "target", "steps", "success")}
         payload, *force = simulation.loads(row)
         return Scene(
             arm=simulation.arm,
@@ -62,13 +61,14 @@ class Camera:
             trail=np.reshape(self._trails[row], (-1, 2)),
             action=self._actions[row].copy(),
             time=float(episode["steps"]) * simulation.dt,
-            success=bool(episode["streak"] >= reach.HOLD_STEPS),
+            success=bool(episode["success"]),
             payload=payload,
             force=np.array(force),
             friction=simulation.arm.friction
             + self._drawn("friction", row) * simulation.arm.max_torque,
             latency=float(self._drawn("latency", row) + self._drawn("delay", row) * simulation.dt),
             motor_lag=float(self._drawn("motor_lag", row)),
+            **simulation.rules.scenery(simulation, row),
         )
 
     def _drawn(self, name: str, row: int) -> Array:

@@ -16,35 +16,34 @@ from arm_envs.envs.camera import Camera
 from arm_envs.envs.spec import StorableSpec
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
+from arm_envs.task.batch import SCORES
 from arm_envs.task.observation import MAX_SPEED, MAX_TARGET
-from arm_envs.task.simulation import Simulation
+from arm_envs.task.simulation import TASKS, Simulation
 
 STOCK_ARMS = {"two_link": TWO_LINK, "three_link": THREE_LINK}
 RENDER_MODES = ["human", "rgb_array"]
-# What `info` has after a reset, beside the distance. Recorders need the keys that a step gives.
-RESET_INFO = {"reward_distance": 0.0, "reward_effort": 0.0, "is_success": False}
 _KEYWORDS = ["arm", "render_mode", *(Simulation.__init__.__kwdefaults__ or {})]
 
 
-def spaces(arm: Arm) -> tuple[Box, Box]:
-    """One arm's observation and action spaces."""
-    n, far = arm.n_links, (MAX_TARGET + 1) * arm.reach
-    high = np.array([1.0] * 2 * n + [MAX_SPEED] * n + [far] * 4, np.float32)
+def spaces(arm: Arm, task: str = "reach") -> tuple[Box, Box]:
+    """One arm's observation and action spaces. After q̇, all that is observed is in metres."""
+    n, far, lengths = arm.n_links, (MAX_TARGET + 1) * arm.reach, 4 + TASKS[task].seen_size
+    high = np.array([1.0] * 2 * n + [MAX_SPEED] * n + [far] * lengths, np.float32)
     return Box(-high, high), Box(-1, 1, (n,), np.float32)
 
 
 class StateProperty(property):
     """A part of the state, of which a vector environment has a row for each arm."""
 
+    def __init__(self, field: str, doc: str, read: Callable[[Any], Array] | None = None) -> None:
+        def get(env: "ReachBase") -> Array:
+            # A copy that refuses writes, so that `env.q[0] = 1` fails instead of doing nothing.
+            value = read(env) if read else env._simulation.get(field, env._row)
+            value.flags.writeable = False
+            return value
 
-def _state(field: str, doc: str) -> property:
-    def get(env: "ReachBase") -> Array:
-        # A copy that refuses writes, so that `env.q[0] = 1` fails instead of doing nothing.
-        value: Array = env._simulation.get(field, env._row)
-        value.flags.writeable = False
-        return value
-
-    return StateProperty(get, lambda env, value: env._simulation.set(field, value), doc=doc)
+        super().__init__(get, lambda env, value: env._simulation.set(field, value))
+        self.field, self.__doc__ = field, doc
 
 
 def fixed(name: str, doc: str) -> Any:
@@ -62,15 +61,17 @@ def fixed(name: str, doc: str) -> Any:
 class ReachBase:
     """The state is the true one, free of sensor noise. Assign to an attribute to change it."""
 
-    _task = "reach"  # which of `simulation.TASKS`
+    _task_name = "reach"  # which of `simulation.TASKS`
     _row: int | None  # the only one, or None for a vector
     metadata: dict[str, Any]
     _spec: EnvSpec | None = None
 
-    q = _state("q", "Joint angles in rad, (n,), not wrapped.")
-    dq = _state("dq", "Joint speeds in rad/s, (n,).")
-    target = _state("target", "The target in m, (2,).")
-    hand_force = _state("force", "A force of your own on the hand in N, (2,), until the reset.")
+    q = StateProperty("q", "Joint angles in rad, (n,), not wrapped.")
+    dq = StateProperty("dq", "Joint speeds in rad/s, (n,).")
+    target = StateProperty("target", "The target in m, (2,).")
+    hand_force = StateProperty(
+        "force", "A force of your own on the hand in N, (2,), until the reset."
+    )
 
     arm = fixed("arm", "The nominal arm: disturbances do not show in it.")
     dt = fixed("dt", "Seconds in a step.")
@@ -95,11 +96,12 @@ class ReachBase:
         self, arm: Any, render_mode: str | None, task: dict[str, Any], *batch: int
     ) -> tuple[Box, Box]:
         checks.keywords(task, _KEYWORDS)
-        self._simulation = Simulation(self._task, _as_arm(arm), *batch, **task)
+        self._simulation = Simulation(self._task_name, _as_arm(arm), *batch, **task)
+        self._own_info = [*enumerate(self._simulation.rules.info, len(SCORES))]  # and their rows
         self._camera: Camera | None = None
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.dt))}
-        return spaces(self.arm)
+        return spaces(self.arm, self._task_name)
 
     @property
     def render_mode(self) -> str | None:

@@ -43,12 +43,12 @@ class Rows:
     def assign(self, name: str, values: Sequence[Any]) -> None:
         env = self._env
         if self._is_state(name):
-            state = list(getattr(env, name))
-            if len(values) and _is_batch(values[0], state[0], len(values)):
+            like = getattr(env, name)[0]
+            if len(values) and _is_batch(values[0], like, len(values)):
                 values = values[0]
-            for row, value in zip(self._rows, values, strict=True):
-                state[row] = np.full(state[row].shape, value) if np.isscalar(value) else value
-            setattr(env, name, state)
+            values = [np.full(like.shape, each) if np.isscalar(each) else each for each in values]
+            if self._rows:
+                env._simulation.set(getattr(type(env), name).field, values, np.array(self._rows))
         elif self._all and all(_same(value, values[0]) for value in values):
             setattr(env, name, values[0])
         elif hasattr(type(env), name) or name.endswith("_space"):
@@ -88,12 +88,13 @@ def pick(batch: Any, row: int) -> Any:
 
 def row_info(info: Mapping[str, Any], row: int) -> dict[str, Any]:
     """A single environment's `info`, from a vector environment's."""
-    return {key: value.item(row) for key, value in info.items() if not key.startswith("_")}
+    own = (key for key in info if not key.startswith(("_", "final_")))
+    return {key: info[key].item(row) for key in own}
 
 
 def _is_batch(value: Any, one: Any, rows: int) -> bool:
     """Whether what was given to all rows alike in fact has an entry for each."""
-    return np.shape(value) == (rows, *one.shape)
+    return np.ndim(value) > one.ndim and len(value) == rows
 
 
 def _same(first: Any, second: Any) -> bool:

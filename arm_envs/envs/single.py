@@ -7,11 +7,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs.envs.common import RENDER_MODES, RESET_INFO, ReachBase, checked_actions
+from arm_envs.envs.common import RENDER_MODES, ReachBase, checked_actions
 from arm_envs.mechanics.arm import Arm
 
 _ARRAY, _FLOAT32, _FLOAT64 = np.ndarray, np.dtype(np.float32), np.dtype(np.float64)
-_unpack = struct.Struct("4d2?").unpack
+_unpack = struct.Struct("2?4d").unpack_from
 
 
 class ReachEnv(ReachBase, gym.Env[Any, Any]):
@@ -34,9 +34,9 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         """The scores and the flags are views of bytes, which Python reads quickest."""
         self._observation = np.empty(self._simulation.observation_size, np.float32)
         scores, flags = self._simulation.new_outputs()
-        self._outputs = bytearray(scores.nbytes + flags.nbytes)
-        self._scores = np.ndarray(scores.shape, scores.dtype, self._outputs)
-        self._flags = np.ndarray(flags.shape, flags.dtype, self._outputs, scores.nbytes)
+        self._outputs = bytearray(scores.itemsize + scores.nbytes)
+        self._flags = np.ndarray(flags.shape, flags.dtype, self._outputs)
+        self._scores = np.ndarray(scores.shape, scores.dtype, self._outputs, scores.itemsize)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -48,10 +48,10 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         rows = np.arange(1)
         self._simulation.reset(rows, [seed], options)
         super().reset(seed=None if seed is None else int(seed))
-        observations, distances = self._simulation.look()
+        observations, info = self._simulation.look()
         if self._camera:
             self._camera.follow(None, rows)
-        return self._present(observations[0]), {"distance": distances.item(), **RESET_INFO}
+        return self._present(observations[0]), {key: value.item() for key, value in info.items()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         simulation = self._simulation
@@ -64,13 +64,16 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         ):
             action = checked_actions(action, self._action_shape)
         simulation.step(action.ravel(), self._observation, self._scores, self._flags)
-        reward, distance, distance_reward, effort_reward, success, _ = _unpack(self._outputs)
+        success, _, reward, distance, distance_reward, effort_reward = _unpack(self._outputs)
         info = {
             "distance": distance,
             "reward_distance": distance_reward,
             "reward_effort": effort_reward,
             "is_success": success,
         }
+        if self._own_info:
+            for row, key in self._own_info:
+                info[key] = self._scores.item(row)
         if self._camera:
             self._camera.follow(action)
         return self._observation.copy(), reward, False, False, info

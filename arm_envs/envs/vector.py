@@ -14,7 +14,6 @@ from arm_envs.compiled.jit import Array
 from arm_envs.compiled.threads import MAX_THREADS, available_cores
 from arm_envs.envs.common import (
     RENDER_MODES,
-    RESET_INFO,
     ReachBase,
     StateProperty,
     checked_actions,
@@ -90,10 +89,9 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         self._simulation.reset(rows, seed, shared, by_row)
         super().reset(seed=int(seed) if isinstance(seed, int | np.integer) else None)
         self._finished = self._finished[~mask[self._finished]]
-        observations, distances = self._simulation.look()
+        observations, info = self._simulation.look()
         if self._camera:
             self._camera.follow(None, rows)
-        info = {"distance": distances} | {key: np.array(value) for key, value in RESET_INFO.items()}
         return self._present(observations), _only(info, mask)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
@@ -110,6 +108,8 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         present.fill(True)
         info["_distance"], info["_reward_distance"] = present[0], present[1]
         info["_reward_effort"], info["_is_success"] = present[2], present[3]
+        for row, key in self._own_info:
+            info[key], info["_" + key] = scores[row], present[0].copy()
 
         if self._autoreset is AutoresetMode.SAME_STEP:
             (restarted,) = truncated.nonzero()
@@ -186,10 +186,8 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
     def _restart(self, rows: Array, observations: Array, info: dict[str, Any]) -> None:
         """Reset `rows`, and put what a reset gives in their places."""
         self._simulation.reset(rows, None, None)
-        _, distances = self._simulation.look(rows, into=observations)
-        info["distance"][rows] = distances[rows]
-        for key, value in RESET_INFO.items():
-            info[key][rows] = value
+        for key, values in self._simulation.look(rows, into=observations)[1].items():
+            info[key][rows] = values[rows]
 
     def _final_info(
         self, observations: Array, info: dict[str, Any], ended: Array

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from arm_envs.compiled.angles import cos_sin, wrap
 from arm_envs.compiled.draws import uniform
-from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less, maximum, minimum, select
-from arm_envs.compiled.small import assign, clip, copy, largest, total, zeros_like
+from arm_envs.compiled.small import assign, clip, copy, largest, total, view, zeros_like
 from arm_envs.mechanics.kinematics import hand, hand_and_jacobian, sum_outward, to_links
 
 _SLIDES = 6
@@ -27,6 +27,12 @@ _MISS_WEIGHT = 1e7  # rad² for each reach by which a pose misses
 class Stops(NamedTuple):
     lower: Vector  # rad, or -inf
     upper: Vector
+
+
+@inlined
+def stops_in(stops: Record | None) -> Stops | None:
+    """From a record with the same fields, which an arm without stops does not have."""
+    return stops if stops is None else Stops(view(stops.lower), view(stops.upper))
 
 
 @compiled

@@ -5,7 +5,6 @@ actions are flat, one row after the other.
 """
 
 import functools
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,10 +44,12 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.task import conditions
 from arm_envs.task.observation import MAX_SPEED, encode
+from arm_envs.task.rules import POSE, SPEED, Rules
 from arm_envs.task.starts import draw_pose
 
-# The rows of a step's `scores` and `flags`.
-REWARD, DISTANCE, DISTANCE_REWARD, EFFORT_REWARD = range(4)
+# The rows of a step's `scores`, which the task's own `info` follows, and of its `flags`.
+SCORES = ("reward", "distance", "reward_distance", "reward_effort")
+REWARD, DISTANCE, DISTANCE_REWARD, EFFORT_REWARD = range(len(SCORES))
 SUCCESS, TRUNCATED = range(2)
 
 
@@ -59,46 +60,68 @@ class Kernels(NamedTuple):
     step_together: Kernel
 
 
-def episode_type(rules: ModuleType, n_links: int, disturbed: bool) -> np.dtype[np.void]:
+def episode_type(rules: Rules, n_links: int, disturbed: bool) -> np.dtype[np.void]:
     def on_lanes(shapes: dict[str, tuple[int, ...]]) -> list[Any]:
         return [(name, float, (*shape, WIDTH)) for name, shape in shapes.items()]
 
     # `force` is the user's own, on the hand. The key fixes every draw, and the next episode's key.
     shapes = {"q": (n_links,), "dq": (n_links,), "target": (2,), "force": (2,), "steps": ()}
-    fields = [*on_lanes(shapes | rules.FIELDS), ("key", np.uint64, (WIDTH,))]
+    fields = [
+        *on_lanes(shapes | {"success": ()} | rules.fields(n_links)),
+        ("key", np.uint64, (WIDTH,)),
+    ]
     return np.dtype(fields + [("conditions", on_lanes(conditions.fields(n_links)))] * disturbed)
 
 
 @functools.cache
-def kernels_for(rules: ModuleType, move: Any) -> Kernels:
+def kernels_for(rules: Rules, move: Any) -> Kernels:
     """For a task, and one of `motion`'s ways to move."""
+    begin, proceed, watch, score = rules.begin, rules.proceed, rules.watch, rules.score
+    observe, report = rules.observe, rules.report
 
     @kernel
-    def restart(tasks: Array, episodes: Array, rows: Array) -> None:
-        """Begin the next episode in each of `rows`, at rest."""
+    def restart(
+        tasks: Array, episodes: Array, rows: Array, given: Array, start: int, stop: int
+    ) -> int:
+        """Begin the next episode in these of `rows`. What is `given` for each is there already."""
         task = tasks[0]
-        for i in range(len(rows)):
+        for i in range(start, stop):
             episode, k = episodes[rows[i] // WIDTH], rows[i] % WIDTH
             key = episode.key[k] = subkey(episode.key[k], -2)
             q = draw_pose(task, subkey(key, conditions.START))
             for j in range(len(q)):
-                view(episode.q)[j, k], view(episode.dq)[j, k] = q[j], 0.0
-            view(episode.force)[0, k] = view(episode.force)[1, k] = view(episode.steps)[k] = 0.0
+                if not given[i] & POSE:
+                    view(episode.q)[j, k] = q[j]
+                if not given[i] & SPEED:
+                    view(episode.dq)[j, k] = 0.0
+            view(episode.force)[0, k] = view(episode.force)[1, k] = 0.0
+            view(episode.steps)[k] = view(episode.success)[k] = 0.0
             conditions.draw(optional(task, "conditions"), optional(episode, "conditions"), k, key)
-            rules.begin(task, episode, k, subkey(key, conditions.START))
+            begin(task, episode, k, subkey(key, conditions.START), given[i])
+        return ALL_WELL
+
+    @compiled
+    def sense(task: Record, episode: Record, observations: Array, first: int, size: int) -> Real:
+        """Write the observations, and return the true distances."""
+        q, dq, target = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(episode.target)
+        observation, hand = encode(view(task.arm.lengths), q, dq, target)
+        observation = _as_sensed(optional(task, "conditions"), task, episode, size, observation)
+        store_flat(observations, first, size, observe(task, episode, observation))
+        return sqrt((target - hand) @ (target - hand))
 
     @kernel
     def look(
         tasks: Array, episodes: Array, rows: Array, observations: Array, scores: Array
     ) -> None:
-        """Write the observation and the distance of each of `rows`, and of its neighbours."""
-        done = -1
+        """Write the observation and the scores of each of `rows`, and of its neighbours."""
+        task, done = tasks[0], -1
         for i in range(len(rows)):
             block = rows[i] // WIDTH
             if block != done:
-                first, size = block * WIDTH, lanes_for(tasks[0].rows - block * WIDTH)
-                distance = _observe(tasks[0], episodes[block], observations, first, size)
-                store_column(scores, first, size, join(0.0, distance))
+                first, size = block * WIDTH, lanes_for(task.rows - block * WIDTH)
+                distance = sense(task, episodes[block], observations, first, size)
+                unscored = join(0.0, distance, 0.0, 0.0)
+                store_column(scores, first, size, report(task, episodes[block], unscored))
             done = block
 
     @kernel
@@ -107,6 +130,7 @@ def kernels_for(rules: ModuleType, move: Any) -> Kernels:
         before: Array,
         after: Array,
         queue: Array,
+        points: Array | None,
         actions: Array,
         observations: Array,
         scores: Array,
@@ -125,31 +149,23 @@ def kernels_for(rules: ModuleType, move: Any) -> Kernels:
             copy_record(episode, before[first // WIDTH])
             command = load_flat(actions, first, size, limit)
             action = clip(command, -1.0, 1.0) * less(0.0, limit)
-            move(task, episode, action * limit, (queue, first, size))
+            proceed(task, episode, points)
+            move(task, episode, action * limit, (queue, first, size), watch)
             dq, steps = read_lanes(episode.dq), read_lanes(episode.steps) + 1.0
             sound = less(-1.0, command @ command) * less(dq @ dq, MAX_SPEED * MAX_SPEED)
             if first_lane(1.0 - sound) < size:
                 return first + first_lane(1.0 - sound)
 
             write_lanes(episode.steps, steps)
-            distance = _observe(task, episode, observations, first, size)
-            for_distance, for_effort, success = rules.score(task, episode, distance, action)
-            reward = for_distance + for_effort
-            store_column(scores, first, size, join(reward, distance, for_distance, for_effort))
+            distance = sense(task, episode, observations, first, size)
+            for_distance, for_effort, other, success = score(task, episode, distance, action)
+            write_lanes(episode.success, success)
+            scored = join(for_distance + for_effort + other, distance, for_distance, for_effort)
+            store_column(scores, first, size, report(task, episode, scored))
             store_column(flags, first, size, join(success, less(task.max_steps - 1, steps)))
         return ALL_WELL
 
     return Kernels(restart, look, step, threads.together(step))
-
-
-@compiled
-def _observe(task: Record, episode: Record, observations: Array, first: int, size: int) -> Real:
-    """Write the observations, and return the true distances."""
-    q, dq, target = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(episode.target)
-    observation, hand = encode(view(task.arm.lengths), q, dq, target)
-    observation = _as_sensed(optional(task, "conditions"), task, episode, size, observation)
-    store_flat(observations, first, size, observation)
-    return sqrt((target - hand) @ (target - hand))
 
 
 @inlined

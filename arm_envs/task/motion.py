@@ -1,8 +1,9 @@
 """One step of eight episodes' true arms. A task compiles only the way that it needs.
 
-`rows` is the queue of commands, the first row and the number of rows.
+`rows` is the queue of commands, the first row and the number of rows. `watch` is the task's.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from arm_envs.compiled.jit import Array, Record, Vector, inlined
@@ -14,6 +15,7 @@ from arm_envs.task import conditions, motors
 from arm_envs.task.disturbances import Disturbances, largest_of
 
 Rows = tuple[Array, int, int]
+Watch = Callable[..., None] | None
 
 
 def way_to_move(arm: Arm, disturbances: Disturbances) -> Any:
@@ -24,27 +26,34 @@ def way_to_move(arm: Arm, disturbances: Disturbances) -> Any:
 
 
 @inlined
-def _hold_torque(task: Record, episode: Record, chain: dynamics.Chain, torque: Vector) -> None:
+def _hold_torque(
+    task: Record, episode: Record, chain: dynamics.Chain, torque: Vector, watch: Watch
+) -> None:
     q, dq = read_lanes(episode.q), read_lanes(episode.dq)
-    next_q, next_dq = dynamics.step(chain, q, dq, torque, task.dt, task.substeps)
-    write_lanes(episode.q, next_q)
-    write_lanes(episode.dq, next_dq)
+    if watch is None:
+        q, dq = dynamics.step(chain, q, dq, torque, task.dt, task.substeps)
+    else:
+        for _ in range(task.substeps):
+            q, dq = dynamics.step(chain, q, dq, torque, task.dt / task.substeps, 1)
+            watch(task, episode, q)
+    write_lanes(episode.q, q)
+    write_lanes(episode.dq, dq)
 
 
 @inlined
-def nominally(task: Record, episode: Record, torque: Vector, rows: Rows) -> None:
-    _hold_torque(task, episode, conditions.true_chain(task.arm, None, None, episode), torque)
+def nominally(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
+    _hold_torque(task, episode, conditions.true_chain(task.arm, None, None, episode), torque, watch)
 
 
 @inlined
-def smoothly(task: Record, episode: Record, torque: Vector, rows: Rows) -> None:
+def smoothly(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
     """With other masses, a push, or a delay of whole steps."""
     chain = conditions.true_chain(task.arm, task.conditions, episode.conditions, episode)
-    _hold_torque(task, episode, chain, motors.due_commands(task, episode, torque, rows)[1])
+    _hold_torque(task, episode, chain, motors.due_commands(task, episode, torque, rows)[1], watch)
 
 
 @inlined
-def roughly(task: Record, episode: Record, torque: Vector, rows: Rows) -> None:
+def roughly(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
     """With friction or stops, or a torque that changes within the step."""
     drawn, limit = episode.conditions, view(task.arm.max_torque)
     chain = conditions.true_chain(task.arm, task.conditions, drawn, episode)
@@ -64,6 +73,8 @@ def roughly(task: Record, episode: Record, torque: Vector, rows: Rows) -> None:
             behind = acting - command
             contacts.advance(chain, touching, q, dq, command + start * behind, slope * behind, h)
             acting = select(h, command + end * behind, acting)
+            if watch is not None:
+                watch(task, episode, q)
     write_lanes(episode.q, q)
     write_lanes(episode.dq, dq)
     write_lanes(drawn.acting, acting)

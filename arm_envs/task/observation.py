@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from arm_envs import checks
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.jit import Array, Floats, Vector, inlined
-from arm_envs.compiled.small import join, load
+from arm_envs.compiled.jit import Array, Floats, Matrix, Vector, inlined
+from arm_envs.compiled.small import assign, join, load, window, zeros_like
 from arm_envs.mechanics.parameters import MAX_LINKS
 
 MAX_SPEED = 1000.0  # rad/s, of |q̇|: past it, a simulation counts as diverged
@@ -40,6 +40,14 @@ def read(observation: Array, like: Vector) -> tuple[Vector, Vector, Vector]:
     for i in range(n):
         q[i] = math.atan2(sin[i], q[i])
     return q, load(observation, 2 * n, like), load(observation, 3 * n, join(0.0, 0.0))
+
+
+@inlined
+def read_more(observation: Array, n: int, like: Matrix) -> Matrix:
+    """What a task adds to the observation of n links, in `like`'s shape."""
+    more = zeros_like(like)
+    assign(window(more, 0, join(like)), load(observation, 3 * n + 4, join(like)))
+    return more
 
 
 def decode(observation: ArrayLike) -> tuple[Floats, Floats, Floats]:

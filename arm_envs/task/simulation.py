@@ -1,7 +1,7 @@
 """A batch of episodes: the state and the checks that every environment shares."""
 
+import functools
 from collections.abc import Mapping, Sequence
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,15 @@ from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.stiffness import require_stable
 from arm_envs.registration import DT
-from arm_envs.task import batch, motion, motors, reach
+from arm_envs.task import batch, motion, motors, obstacles, reach, track
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
-from arm_envs.task.observation import MAX_SPEED, MAX_TARGET, observation_size
-from arm_envs.task.starts import start_range, warn_outside_working_range
+from arm_envs.task.given import checked
+from arm_envs.task.observation import MAX_SPEED, observation_size
+from arm_envs.task.rules import OWN, POSE, SPEED, TARGET, Rules
+from arm_envs.task.starts import start_range
 
 NO_LIMIT = 2**62
-TASKS: dict[str, ModuleType] = {"reach": reach}
+TASKS = {"reach": reach.RULES, "track": track.RULES, "obstacles": obstacles.RULES}
 
 
 class DivergedError(ValueError):
@@ -55,7 +57,7 @@ class Simulation:
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
         require_stable(arm, self.dt, self.substeps)
 
-        self._name, n, given = name, arm.n_links, self.disturbances
+        self.name, n, given = name, arm.n_links, self.disturbances
         self._move = motion.way_to_move(arm, given)
         disturbed = self._move is not motion.nominally
         self.task = record(
@@ -75,7 +77,9 @@ class Simulation:
             2**63, size=(len(self.episodes), WIDTH)
         )
         self.started = False
-        self.observation_size = observation_size(n)
+        self.observation_size = observation_size(n) + self.rules.seen_size
+        self.score_names = (*batch.SCORES, *self.rules.info)
+        self.points, self.points_used = np.zeros((0, 2)) if self.rules.has_points else None, 0
         self._next_episodes = np.zeros_like(self.episodes)
         slots = motors.queue_slots(given.delay, largest_of(given.latency), self.dt)
         self._queue = np.zeros((rows, slots * n))
@@ -85,8 +89,8 @@ class Simulation:
         self._shared_type: Any = None
 
     @property
-    def rules(self) -> ModuleType:
-        return TASKS[self._name]
+    def rules(self) -> Rules:
+        return TASKS[self.name]
 
     @property
     def _kernels(self) -> batch.Kernels:
@@ -105,32 +109,43 @@ class Simulation:
         """
         if len(by_row) not in (0, len(rows)):
             raise ValueError(f"options must be a dict or a list of {len(rows)}; got {len(by_row)}")
-        given = []
-        for where, chosen in [(rows, options), *zip(rows, by_row, strict=False)]:
+        bits = {"q": POSE, "dq": SPEED, "target": TARGET, **dict.fromkeys(self.rules.options, OWN)}
+        given, values = np.zeros(len(rows), np.int64), []
+        places = [(slice(None), options), *((slice(i, i + 1), o) for i, o in enumerate(by_row))]
+        for place, chosen in places:
             if chosen:
-                checks.known("reset option", chosen, ("q", "dq", "target"))
-                given += [
-                    (name, where, self._checked(name, chosen[name])[where]) for name in chosen
-                ]
+                checks.known("reset option", chosen, bits)
+                for name, value in self._checked(chosen, self.rows, rows[place]).items():
+                    given[place] |= bits.get(name, 0)
+                    values.append((name, rows[place], value))
+        arguments = self.task, self.episodes, rows, given
+        restart = functools.partial(self._kernels.restart.entry(*arguments, 0, 0), *arguments)
         if seed is not None:
             seeded, keys = self._keys(seed)
             self.put("key", rows[seeded[rows]], keys[rows[seeded[rows]]])
-        self._kernels.restart(self.task, self.episodes, rows)
-        for name, where, value in given:
-            self.put(name, where, value)
+        for name, where, value in values:
+            self.rules.assign(self, name, where, value)
+        if threads.helpers_for(len(rows), self.num_threads):
+            threads.Slices(restart, len(rows), self.num_threads).run()
+        else:
+            restart(0, len(rows))
         self.started = True
 
-    def look(self, rows: Array | None = None, into: Array | None = None) -> tuple[Array, Array]:
-        """Observations and distances as they are now. Only `rows` are sure to be written."""
-        shape, scores = (self.rows, self.observation_size), np.empty((2, self.rows))
+    def look(
+        self, rows: Array | None = None, into: Array | None = None
+    ) -> tuple[Array, dict[str, Array]]:
+        """Observations, and the `info` of a reset. Only `rows` are sure to be written."""
+        shape, (scores, _) = (self.rows, self.observation_size), self.new_outputs()
         observations = np.empty(shape, np.float32) if into is None else into
         rows = np.arange(0, self.rows, WIDTH) if rows is None else rows
         self._kernels.look(self.task, self.episodes, rows, observations.ravel(), scores)
-        return observations, scores[batch.DISTANCE]
+        info = [*zip(self.score_names, scores, strict=True)]
+        info.insert(len(batch.SCORES), ("is_success", np.zeros(self.rows, bool)))
+        return observations, dict(info[1:])
 
     def new_outputs(self) -> tuple[Array, Array]:
         """Room for a step's scores and flags, as `batch` has them."""
-        return np.empty((4, self.rows)), np.empty((2, self.rows), bool)
+        return np.empty((len(self.score_names), self.rows)), np.empty((2, self.rows), bool)
 
     def step(self, actions: Array, observations: Array, scores: Array, flags: Array) -> None:
         """Apply `actions`, and fill in the rest. The first two are flat and contiguous."""
@@ -141,6 +156,7 @@ class Simulation:
                 before,
                 after,
                 self._queue,
+                self.points,
                 actions,
                 observations,
                 scores,
@@ -149,16 +165,15 @@ class Simulation:
                 self.rows,
             )
         else:
-            failed = self._step_otherwise(
-                (self.task, before, after, self._queue, actions, observations, scores, flags)
-            )
+            state = self.task, before, after, self._queue, self.points
+            failed = self._step_otherwise((*state, actions, observations, scores, flags))
         if failed != ALL_WELL:
             raise self._failure(failed, actions.reshape(self.rows, -1))
         self.episodes, self._next_episodes = after, before
 
-    def _step_otherwise(self, arguments: tuple[Array, ...]) -> int:
+    def _step_otherwise(self, arguments: tuple[Any, ...]) -> int:
         """On several threads, or with another type of actions than the last time."""
-        kind = arguments[4].dtype
+        kind = arguments[5].dtype
         if not self._helpers:
             self._entry = self._kernels.step.entry(*arguments, 0, self.rows)
             self._plain_type = kind
@@ -172,7 +187,7 @@ class Simulation:
         return self.__dict__ | dict.fromkeys(["_entry", "_plain_type", "_shared_type"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_name" not in state:
+        if "points" not in state:
             raise ValueError("This environment was pickled by another release: make it anew")
         vars(self).update(state)
 
@@ -202,30 +217,19 @@ class Simulation:
     def put(self, name: str, rows: Array, values: Any) -> None:
         self.episodes[name][rows // WIDTH, ..., rows % WIDTH] = values
 
-    def set(self, name: str, value: Any) -> None:
-        """Overwrite q, dq, target or force in every row."""
-        self.put(name, np.arange(self.rows), self._checked(name, value))
+    def set(self, name: str, value: Any, rows: Array | None = None) -> None:
+        """Overwrite a part of the state that users may, in these rows or in all."""
+        rows = np.arange(self.rows) if rows is None else rows
+        self.rules.assign(self, name, rows, self._checked({name: value}, len(rows), ...)[name])
 
-    def _checked(self, name: str, value: Any) -> Array:
-        length = self.episodes[name].shape[1]
-        limit = {"dq": MAX_SPEED, "target": MAX_TARGET * self.arm.reach}.get(name, 1e12)
-        array = checks.vectors(name, value, length, limit)
-        if array.shape not in ((length,), (self.rows, length)):
-            shapes = f"({length},)" + (f" or ({self.rows}, {length})" if self.rows > 1 else "")
-            raise ValueError(f"{name} must have the shape {shapes}; got {array.shape}")
-        if (
-            name == "q"
-            and (past := (array < self.arm.min_angle) | (array > self.arm.max_angle)).any()
-        ):
-            joint = np.nonzero(past)[-1][0]
-            raise ValueError(
-                f"q must lie between the stops: joint {joint} has them at "
-                f"{self.arm.min_angle[joint]:g} and {self.arm.max_angle[joint]:g}; "
-                f"got {array[past][0]:g}"
-            )
-        if name == "q" and self.arm._has_stops:
-            warn_outside_working_range(self.arm, name, array)
-        return np.broadcast_to(array, (self.rows, length))
+    def _checked(self, values: Mapping[str, Any], rows: int, chosen: Any) -> Mapping[str, Array]:
+        """Of values that have one for each of so many rows, only the chosen rows' are kept."""
+        n, arrays = self.arm.n_links, {}
+        shapes = {"q": (n,), "dq": (n,), "target": (2,), "force": (2,), **self.rules.options}
+        for name, value in values.items():
+            array = checked(self.arm, name, value, shapes[name], rows)
+            arrays[name] = array[chosen] if array.ndim > len(shapes[name]) else array
+        return self.rules.complete(self.arm, arrays)
 
     def _keys(self, seed: Any) -> tuple[Array, Array]:
         """Which rows get a seed, and the seeds. They count modulo 2⁶⁴."""

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from arm_envs.compiled.draws import uniform
-from arm_envs.compiled.jit import Floats, Integer, Record, Vector, inlined
+from arm_envs.compiled.jit import Floats, Integer, Record, Vector, inlined, record
 from arm_envs.compiled.small import view, zeros_like
 from arm_envs.mechanics.arm import Arm
 
@@ -25,6 +25,13 @@ def working_range(arm: Arm) -> tuple[Floats, Floats]:
     return np.where(turns, -np.inf, lower), np.where(turns, np.inf, upper)
 
 
+def stop_fields(arm: Arm) -> dict[str, Record]:
+    """The working range as a record's field `stops`, for an arm that has any."""
+    lower, upper = working_range(arm)
+    middle = np.nan_to_num(lower, neginf=0) / 2 + np.nan_to_num(upper, posinf=0) / 2
+    return {"stops": record(lower=lower, upper=upper, middle=middle)[0]} if arm._has_stops else {}
+
+
 def warn_outside_working_range(arm: Arm, name: str, angles: Floats) -> None:
     lower, upper = working_range(arm)
     if (outside := (angles < lower - _MARGIN) | (angles > upper + _MARGIN)).any():
@@ -40,6 +47,16 @@ def warn_outside_working_range(arm: Arm, name: str, angles: Floats) -> None:
 def start_range(arm: Arm) -> Floats:
     """(2, n): the working range, or a whole turn."""
     return np.nan_to_num(np.array(working_range(arm)), posinf=np.pi, neginf=-np.pi)
+
+
+def bent_pose(arm: Arm, points: Floats) -> Floats:
+    """With the hand on each point: evenly bent, so far from singular, or amid the stops."""
+    pose = np.full((*points.shape[:-1], arm.n_links), 2.0 / (arm.n_links - 1))
+    pose[..., 0] = np.arctan2(points[..., 1], points[..., 0]) - 1.0
+    lower, upper = start_range(arm)
+    if arm._has_stops:
+        pose = np.clip(pose, 0.7 * lower + 0.3 * upper, 0.3 * lower + 0.7 * upper)
+    return arm.inverse_kinematics(points, pose)
 
 
 @inlined

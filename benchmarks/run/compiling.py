@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.compiled.backend import cache, waiting
-from arm_envs.compiled.backend.units import _wait
+from arm_envs.compiled.backend.units import current_wait
 from arm_envs.compiled.threads import available_cores
 from arm_envs.task.motion import way_to_move
 from benchmarks.ground.console.interrupts import unmasked
@@ -47,9 +47,9 @@ def compile_ahead(rows: Sequence[Row]) -> None:
         for work in _drain(missing.popleft):
             _try(work)
         while running:
-            with _wait.guarded():
+            with current_wait.guarded():
                 running = wait(running, _GLANCE).not_done
-                _wait.pause()
+                current_wait.pause()
 
 
 def _first_calls(rows: Sequence[Row]) -> list[Work]:
@@ -90,7 +90,7 @@ def _try(work: Work) -> Exception | None:
 
 
 def _needs_compiling(work: Work) -> bool:
-    with _wait.refused():
+    with current_wait.refused():
         return isinstance(_try(work), waiting.NotCachedError)
 
 

@@ -9,7 +9,6 @@ import numpy as np
 
 import agents
 from arm_envs import THREE_LINK, Arm
-from arm_envs.registration import EPISODE_STEPS
 from benchmarks.ground.scoring.timing import time_calls
 from benchmarks.ground.tasks.task import choose_task
 from benchmarks.speed.stopwatch import Case, repeated
@@ -47,13 +46,12 @@ def single_steps(env_id: str, episodes: int) -> Case:
 def vector_steps(rows: int, threads: int | None = None, arm: Arm | None = None) -> Case:
     """Whole episodes and their resets, for each arm and each step that moves it."""
     options: dict[str, Any] = {"arm": arm} if arm else {}
-    env = gym.make_vec(ENV, rows, num_threads=threads, **options)
+    env: Any = gym.make_vec(ENV, rows, num_threads=threads, **options)
     env.reset(seed=0)
-    calls = (EPISODE_STEPS + 1) * max(1, min(10, 4096 // rows))
+    steps = env.spec.max_episode_steps
+    calls = (steps + 1) * max(1, min(10, 4096 // rows))
     actions = random_actions(env.action_space, 8)
-    return repeated(
-        env.step, (actions[i % 8] for i in range(calls)), rows * EPISODE_STEPS / (EPISODE_STEPS + 1)
-    )
+    return repeated(env.step, (actions[i % 8] for i in range(calls)), rows * steps / (steps + 1))
 
 
 def chain(links: int) -> Arm:

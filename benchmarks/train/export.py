@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from agents.learned.policy_file import PolicyFile
-from arm_envs.registration import DT
+from arm_envs.registration import DT, ENVIRONMENTS
 from benchmarks.train.checkpoint import Checkpoint
 
 
@@ -24,6 +24,7 @@ def export(model: Any, run: Checkpoint) -> PolicyFile:
     versions = {name: version(name) for name in ("arm-envs", "stable-baselines3", "torch")}
     return PolicyFile(
         arm=run.arm,
+        task=ENVIRONMENTS[run.env].task,
         dt=DT,
         history=run.recipe.history,
         activation=run.recipe.activation,

@@ -24,7 +24,7 @@ from benchmarks.ground.tasks.task import TRAINING_SEED, VALIDATION_SEED, Task
 from benchmarks.train import recipes
 from benchmarks.train.checkpoint import MODEL, NORMALIZATION, REPLAY, Checkpoint
 from benchmarks.train.export import export
-from benchmarks.train.wrappers import Staggered, WithHistory
+from benchmarks.train.wrappers import Staggered, WithFeatures, WithHistory
 
 SEGMENTS = 20
 VALIDATION_EPISODES = 500
@@ -57,6 +57,8 @@ def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
         "seconds": round(seconds, 1),
         "success_rate": float(scores["success"].mean()),
         "return_mean": round(float(scores["return"].mean()), 3),
+        "rms_error_mean": float(f"{scores['rms_error'].mean():.4g}"),
+        "touch_rate": float(scores["touched"].mean()),
     }
     files = {MODEL: _saved(model.save), NORMALIZATION: pickle.dumps(model.env)}
     keep_replay = isinstance(recipe, recipes.OffPolicy) and not run.finished
@@ -71,6 +73,8 @@ def _make_env(run: Checkpoint, task: Task) -> VecNormalize:
     env: VecEnv = Staggered(
         run.env, recipe.envs, max_episode_steps=recipe.episode_steps, num_threads=1, **task.options
     )
+    if task.kind != "reach":
+        env = WithFeatures(env, task)
     if recipe.history:
         env = WithHistory(env, recipe.history)
     if not run.files:

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from arm_envs import Disturbances
+from arm_envs import Disturbances, checks
 from benchmarks.ground.tasks.scenarios import SCENARIOS
 
 
@@ -90,6 +90,27 @@ RECIPES: dict[str, Recipe] = {
         disturbances=SCENARIOS["hardware"].disturbances,
     ),
 }
+
+
+# What the other tasks change: in every recipe, and then in one.
+_ON_TASK: dict[str, dict[str, Any]] = {
+    "reach": {},
+    "track": {"episode_steps": 100},
+    "obstacles": {"episode_steps": 75, "gamma": 0.97},
+}
+_TUNED: dict[tuple[str, str], dict[str, Any]] = {
+    ("ppo", "track"): {
+        "gamma": 0.8,
+        "layers": (64, 64, 64),
+        "activation": "silu",
+        "log_std_init": -2.0,
+    },
+}
+
+
+def recipe_for(name: str, task: str) -> Recipe:
+    recipe = RECIPES[checks.choice("algorithm", name, RECIPES)]
+    return dataclasses.replace(recipe, **_ON_TASK[task] | _TUNED.get((name, task), {}))
 
 
 def recipe_from(fields: dict[str, Any]) -> Recipe:

@@ -9,13 +9,14 @@ from pathlib import Path
 
 from arm_envs import checks
 from arm_envs.files import write_together
+from arm_envs.registration import ENVIRONMENTS
 from benchmarks.ground.console import terminal
 from benchmarks.ground.console.output import exclusive, require_writable
-from benchmarks.ground.tasks.task import OWN_ARM_ENV, STOCK_ENVS, Task
+from benchmarks.ground.tasks.task import Task
 from benchmarks.ground.workers.pool import Job, Pool
 from benchmarks.train import checkpoint
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.recipes import RECIPES
+from benchmarks.train.recipes import recipe_for
 
 MAX_STEPS = 10**11
 
@@ -25,8 +26,8 @@ def open_runs(
     name: str, task: Task, seeds: Sequence[int], steps: int | None, out: Path
 ) -> Iterator[dict[Path, Checkpoint]]:
     """Each seed's folder, locked, and its saved checkpoint or a fresh one."""
-    recipe = RECIPES[checks.choice("algorithm", name, RECIPES)]
-    checks.choice("environment to train on", task.env, (*STOCK_ENVS, OWN_ARM_ENV))
+    recipe = recipe_for(name, task.kind)
+    checks.choice("environment to train on", task.env, [e for e in ENVIRONMENTS if "Goal" not in e])
     if steps is not None:
         recipe = dataclasses.replace(recipe, steps=checks.integer("steps", steps, 1, MAX_STEPS))
     if not seeds:

@@ -6,9 +6,11 @@ import numpy as np
 from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from agents.learned import history
+from agents.learned import features, history
+from arm_envs.registration import DT
 from arm_envs.sb3 import ArmVecEnv
 from benchmarks.ground.scoring.runaways import step_and_stop_runaways
+from benchmarks.ground.tasks.task import Task
 
 
 class Staggered(ArmVecEnv):
@@ -26,6 +28,29 @@ class Staggered(ArmVecEnv):
             return ArmVecEnv.step_wait(self)
 
         return step_and_stop_runaways(attempt, self.env, self._actions)[0]
+
+
+class WithFeatures(VecEnvWrapper):
+    """Observations as `agents.learned.features` has them."""
+
+    def __init__(self, env: VecEnv, task: Task) -> None:
+        self._sight = features.sight(task.arm, DT, task.kind)
+        self._size = features.input_size(task.arm.n_links, task.kind)
+        super().__init__(env, Box(-np.inf, np.inf, (self._size,)))
+
+    def reset(self) -> Any:
+        return self._inputs(self.venv.reset())
+
+    def step_wait(self) -> Any:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        for info in (infos[row] for row in np.flatnonzero(ended)):
+            info["terminal_observation"] = self._inputs(info["terminal_observation"][None])[0]
+        return self._inputs(observations), rewards, ended, infos
+
+    def _inputs(self, observations: Any) -> np.ndarray:
+        inputs = np.empty((len(observations), self._size), np.float32)
+        features.write_rows(self._sight, observations, inputs)
+        return inputs
 
 
 class WithHistory(VecEnvWrapper):

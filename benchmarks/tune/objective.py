@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.loading import controller_class
 from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.tasks.task import OWN_ARM_ENV, TUNING_SEED, Task
+from benchmarks.ground.tasks.task import TUNING_SEED, Task
 from benchmarks.random_arms import random_arm
 
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller
@@ -53,7 +53,7 @@ class Objective:
             random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)])
             for i in range(self.other_arms)
         ]
-        others = [dataclasses.replace(self.task, env=OWN_ARM_ENV, arm=arm) for arm in arms]
+        others = [self.task.on(arm) for arm in arms]
         losses = [
             _loss(self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES))
             for i, task in enumerate(others)

@@ -29,7 +29,6 @@ class Watch:
 
     def execute(self) -> None:
         from arm_envs.drawing.window import require_display
-        from arm_envs.registration import EPISODE_STEPS
         from benchmarks.ground.contenders.specs import default_controllers, resolve_all
         from benchmarks.ground.tasks.task import MAX_SEED, choose_task
         from benchmarks.watch import interactive, recording
@@ -54,6 +53,6 @@ class Watch:
         episodes = self.episodes or max(_SAVED_EPISODES, len(tasks))
         frames = recording.frames(Stage(tasks, contenders, seed), episodes)
         with terminal.progress() as progress:
-            tracked = progress.track(frames, episodes * EPISODE_STEPS, description="Recording")
+            tracked = progress.track(frames, episodes * tasks[0].steps, description="Recording")
             write_atomically(self.save, encode(iter(tracked)))
         terminal.say(f"Saved {self.save}")

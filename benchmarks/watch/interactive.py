@@ -2,7 +2,7 @@
 
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.window import Window, pygame
-from arm_envs.registration import DT, EPISODE_STEPS
+from arm_envs.registration import DT
 from benchmarks.watch.stage import Stage
 
 _SLOW_FACTOR = 5
@@ -44,7 +44,7 @@ class Viewer:
         return self._draw()
 
     def _advance(self) -> None:
-        if self.stage.steps < EPISODE_STEPS or self._touched:
+        if self.stage.steps < self.stage.task.steps or self._touched:
             self.stage.step()
         else:
             self._restart(self.stage.seed + 1)

@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from arm_envs.drawing import painter
-from arm_envs.registration import DT, EPISODE_STEPS
+from arm_envs.registration import DT
 from benchmarks.watch.stage import Stage
 
 MAX_EPISODES = 20  # a GIF is put together in memory
@@ -21,7 +21,7 @@ Frames = Iterator[np.ndarray]
 def frames(stage: Stage, episodes: int) -> Frames:
     for seed in range(stage.seed, stage.seed + episodes):
         stage.reset(seed)
-        for _ in range(EPISODE_STEPS):
+        for _ in range(stage.task.steps):
             stage.step()
             yield painter.pixels(stage.picture())
 

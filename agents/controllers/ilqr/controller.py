@@ -9,13 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.base import State
-from agents.controllers.base import Controller, at_face_value, control_loop
+from agents.base import State, UsersCodeError
+from agents.controllers.base import control_loop
+from agents.controllers.costs import Aim, target_after
+from agents.controllers.detours import straight
 from agents.controllers.goal import LONG_CHAIN, goal_pose
 from agents.controllers.ilqr import starts
-from agents.controllers.ilqr.problem import Reach, cost, expand, linearize, step
+from agents.controllers.ilqr.problem import cost, expand, linearize, step
 from agents.controllers.model import Model, Situation
-from agents.controllers.options import Options, count, per_joint, positive, weight
+from agents.controllers.options import count, per_joint, positive, weight
+from agents.controllers.perception import at_face_value
+from agents.controllers.planner import Planner, PlannerOptions
 from agents.controllers.scales import Scales, scales_of
 from agents.solvers.ilqr import Problem, optimize, stage_type
 from arm_envs import checks
@@ -23,18 +27,17 @@ from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kern
 from arm_envs.compiled.small import empty, largest, load, store
 from arm_envs.mechanics import kinematics
 from arm_envs.registration import DT
-from arm_envs.task.starts import working_range
 
 MAX_HORIZON = 10_000
 _FAR = 0.05  # reaches: a target that jumps by this needs new starts
 
-# The memory is a mark that it holds a plan, that plan's target, and the plan.
+# The memory is the number of calls so far, where that expects the target next, and the plan.
 _TARGET, _PLAN = 1, 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ILQROptions(Options):
-    """The cost's weights are explained in `problem`."""
+class ILQROptions(PlannerOptions):
+    """The cost's weights are explained in `costs`."""
 
     horizon: int | None = count(None, 2, MAX_HORIZON)  # steps
     distance_weight: float = weight(1.0)
@@ -72,20 +75,22 @@ def solve(
     nearest = goal_pose(model, now)
     goal = kinematics.hand(lengths, nearest)  # the target, or as near as the hand can get
     problem = Problem(
-        step, linearize, cost, expand, Reach(model, options, goal), now.lower, now.upper
+        step, linearize, cost, expand, Aim(model, options, now, goal), now.lower, now.upper
     )
 
     best, converged = np.inf, False
     if memory[0] and largest(load(memory, _TARGET, goal) - now.target) < far:
-        starts.roll_out(problem, now, stages, memory[_PLAN:], nearest)
+        starts.roll_out(problem, now, stages, memory[_PLAN:], straight(now.q, nearest))
         best, converged = optimize(problem, stages, options.iterations, options.tolerance)
-    if best == np.inf or starts.misses(problem, stages):
+    # An own cost need not lead to the target, so its plan has rivals only once in a horizon.
+    due = not options.own.address or memory[0] % options.horizon == 0
+    if best == np.inf or (due and starts.misses(problem, stages)):
         best = starts.best_start(problem, now, stages, nearest, best)
     if polish:
         best, converged = optimize(problem, stages, polish, options.tolerance)
 
-    memory[0] = 1.0
-    store(memory, _TARGET, now.target)
+    memory[0] += 1.0
+    store(memory, _TARGET, target_after(problem.data, 0))
     starts.save(stages, memory[_PLAN:])
     return best, converged
 
@@ -103,7 +108,7 @@ def _plan(settings: Array, observation: Array, memory: Array, stages: Array, pol
     return solve(model, settings[0].options, now, memory, stages, polish)
 
 
-class ILQR(Controller):
+class ILQR(Planner):
     """Receding-horizon iLQR with torque limits. `ILQROptions` lists the options."""
 
     Options = ILQROptions
@@ -114,9 +119,18 @@ class ILQR(Controller):
         polish = checks.integer("iterations", iterations, 1, 1_000_000)
         stages = np.zeros(self.options.horizon + 1, stage_type(2 * self._n, self._n))
         memory = np.zeros(self._own_memory_size())
-        outcome = _plan(self._settings, self._one_observation(observation), memory, stages, polish)
+        try:
+            outcome = _plan(
+                self._settings, self._one_observation(observation), memory, stages, polish
+            )
+        except UsersCodeError:
+            raise self._users_fault() from None
         moves = stages[:-1]
         return Plan(stages["state"].copy(), moves["control"].copy(), moves["gain"].copy(), *outcome)
+
+    @property
+    def _strides(self) -> dict[str, Any]:
+        return {"stride": self.dt, "substeps": self._substeps}
 
     def _planned_path(self, state: State) -> Array:
         """Where the plan in a single observation's `state` takes the hand, (horizon + 1, 2)."""
@@ -124,7 +138,8 @@ class ILQR(Controller):
         return self.arm.hand(plan.reshape(-1, 3 * self._n)[:, : self._n])
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
-        pace = scales.pace
+        pace, has_circles = scales.pace, "circles" in self._seen
+        ahead = 3.5 if has_circles else 3.0 if self.arm._has_stops else 2.0
         if options.adaptive:  # a real arm's noise would make a stiffer plan chatter
             effort = 0.005 * max(1.0, DT / self.dt) ** 2
             options = options.completed(smoothing=0.05, arrival_weight=0.05, effort_weight=effort)
@@ -132,10 +147,11 @@ class ILQR(Controller):
                 spin_weight=0.005 / pace**2 if self._n <= LONG_CHAIN else None
             )
         return options.completed(
+            margin=0.025,
             smoothing=0.02,
             arrival_weight=0.3,
             effort_weight=1e-3,
-            horizon=min(math.ceil((3.0 if self.arm._has_stops else 2.0) / pace / self.dt), 150),
+            horizon=min(math.ceil(ahead / pace / self.dt), 150),
             speed_weight=1e-3 / pace**2,
             final_speed_weight=0.1 / pace**2,
             spin_weight=0.0 if self._n <= LONG_CHAIN else 0.15 / self._n / scales.link_speed**2,
@@ -147,18 +163,17 @@ class ILQR(Controller):
         stops = self.options.max_angles or (math.inf,) * self._n
         if len(stops) != self._n or not all(stop > 0 for stop in stops):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
-        (lower, upper), limits = working_range(self.arm), self.arm.max_torque
-        return {
+        shared = super()._extra_fields()
+        return shared | {
             "max_angles": np.array(stops),
-            "lower_stops": np.maximum(lower, np.negative(stops)),
-            "upper_stops": np.minimum(upper, stops),
+            "lower_stops": np.maximum(shared["lower_stops"], np.negative(stops)),
+            "upper_stops": np.minimum(shared["upper_stops"], stops),
             "guess_speed": 1e9
             if self._n <= LONG_CHAIN
             else 1.35 * scales_of(self.arm, self.dt).link_speed,
             **({"unstable": True} if scales_of(self.arm, self.dt).buckling > 1.5 else {}),
             # Against a stop, a plan that ends near the target may never get to it.
             "arrived": 0.005 if self.arm._has_stops else _FAR,
-            "per_torque": 1 / np.where(limits > 0, limits, np.inf),
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }
 

@@ -1,52 +1,44 @@
-"""The reach as an optimal control problem. With d the hand's distance in reaches, a step costs
+"""A task as an optimal control problem: the step, the cost of `costs`, and their derivatives."""
 
-    distance_weight·√(d² + smoothing²) + arrival_weight·d² / (d² + arrival_radius²)
-    + speed_weight·|q̇|² + effort_weight·|action|²
-
-The second term counts the steps spent away from the target, which makes the plan nearly
-time-optimal. The last step adds final_speed_weight·|q̇|², and angles past the stops are
-penalised steeply.
-"""
-
-from typing import NamedTuple
-
-from agents.controllers.model import Model, simulate_lanes
-from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
+from agents.controllers import costs, own_cost
+from agents.controllers.costs import Aim
+from agents.controllers.model import simulate_lanes
+from agents.solvers.ilqr import Expansion
+from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, spread, sqrt
 from arm_envs.compiled.small import (
-    clip,
+    empty,
     get_lane,
     halves,
     join,
+    largest,
     set_lane,
     transposed,
     view,
+    window,
     zero_matrix,
+    zeros_like,
 )
 from arm_envs.mechanics import kinematics
 from arm_envs.mechanics.dynamics import on_lanes
 from arm_envs.mechanics.sensitivity import split_derivatives, step_derivatives
+from arm_envs.task import circles
 
-_STOP_WEIGHT = 100.0  # 1/rad²
-
-
-class Reach(NamedTuple):
-    model: Model
-    options: Record
-    goal: Vector
+_NUDGE = 1e-6  # rad, rad/s and shares of the strongest motor
+_RIDGE = 1e-9  # of an own cost's usual size, so that a torque that it ignores stays small
 
 
 @inlined
-def step(reach: Reach, x: Vector, u: Vector) -> Vector:
+def step(aim: Aim, x: Vector, u: Vector) -> Vector:
     q, dq = halves(x)
-    next_q, next_dq = simulate_lanes(reach.model, q, dq, u)
+    next_q, next_dq = simulate_lanes(aim.model, q, dq, u)
     return join(next_q, next_dq)
 
 
 @compiled
-def linearize(reach: Reach, stages: Array) -> None:
+def linearize(aim: Aim, stages: Array) -> None:
     """Eight stages at a time, one to a lane."""
-    model, like, chain = reach.model, view(stages[0].state), on_lanes(reach.model.chain)
+    model, like, chain = aim.model, view(stages[0].state), on_lanes(aim.model.chain)
     one = zero_matrix(join(like, model.max_torque), like)
     for first in range(0, len(stages) - 1, WIDTH):
         count = lanes_for(len(stages) - 1 - first)
@@ -64,65 +56,97 @@ def linearize(reach: Reach, stages: Array) -> None:
 
 
 @inlined
-def _speed_weight(options: Record, is_last: bool) -> float:
-    return options.speed_weight + (options.final_speed_weight if is_last else 0.0)
-
-
-@inlined
-def _past_stops(options: Record, q: Vector) -> Vector:
-    return q - clip(q, view(options.lower_stops), view(options.upper_stops))
-
-
-@inlined
-def cost(reach: Reach, x: Vector, u: Vector, is_last: bool) -> Real:
-    model, options, goal = reach
+def cost(aim: Aim, x: Vector, u: Vector, t: int) -> Real:
     q, dq = halves(x)
-    gap = (kinematics.hand(model.chain.lengths, q) - goal) / model.reach
-    spin = kinematics.to_links(dq)
-    squared, action, past = gap @ gap, u * view(options.per_torque), _past_stops(options, q)
-    return (
-        options.distance_weight * sqrt(squared + options.smoothing**2.0)
-        + options.arrival_weight * squared / (squared + options.arrival_radius**2.0)
-        + _speed_weight(options, is_last) * (dq @ dq)
-        + options.effort_weight * (action @ action)
-        + _STOP_WEIGHT * (past @ past)
-        + options.spin_weight * (spin @ spin)
-    )
+    return costs.step_cost(aim, q, dq, u, t)
 
 
 @inlined
-def expand(
-    reach: Reach,
-    x: Vector,
-    u: Vector,
-    is_last: bool,
-    lx: Vector,
-    lxx: Matrix,
-    lu: Vector,
-    luu: Matrix,
-) -> None:
-    """The exact gradient, and a Gauss-Newton Hessian, which is never indefinite."""
-    model, options, goal = reach
-    q, dq = halves(x)
+def expand(aim: Aim, x: Vector, u: Vector, t: int, into: Expansion) -> bool:
+    """The gradient, and a Gauss-Newton Hessian, which is never indefinite."""
+    options, (q, dq) = aim.options, halves(x)
+    if options.own.address:
+        _expand_own(aim, x, u, t, into)
+    else:
+        _expand_ours(aim, q, dq, u, t, into)
+    stiffness, past = 2.0 * costs.STOP_WEIGHT * options.own.usual, costs.past_stops(options, q)
+    for i in range(len(q)):
+        into.x[i] += stiffness * past[i]
+        into.xx[i, i] += stiffness if past[i] else 0.0
+    _expand_crowding(aim.now.circles, aim, q, dq, into)
+    return options.own.address != 0  # type: ignore[no-any-return]
+
+
+@inlined
+def _expand_ours(aim: Aim, q: Vector, dq: Vector, u: Vector, t: int, into: Expansion) -> None:
+    model, options, (lx, lxx, lu, luu, _) = aim.model, aim.options, into
     hand, jacobian = kinematics.hand_and_jacobian(model.chain.lengths, q)
-    gap, jacobian = (hand - goal) / model.reach, jacobian / model.reach
+    gap, jacobian = (hand - costs.goal_after(aim, t)) / model.reach, jacobian / model.reach
     squared, radius = gap @ gap, options.arrival_radius**2.0
     stiffness = options.distance_weight / sqrt(squared + options.smoothing**2.0)
     stiffness += 2.0 * options.arrival_weight * radius / (squared + radius) ** 2.0
-    speed, past = 2.0 * _speed_weight(options, is_last), _past_stops(options, q)
+    speed, whip = 2.0 * costs.speed_weight(options, t), 2.0 * options.spin_weight
     effort = 2.0 * options.effort_weight * view(options.per_torque) * view(options.per_torque)
 
-    whip = 2.0 * options.spin_weight
-    lx += join(
-        stiffness * (gap @ jacobian) + 2.0 * _STOP_WEIGHT * past,
-        speed * dq + whip * kinematics.sum_outward(kinematics.to_links(dq)),
-    )
+    spin = kinematics.sum_outward(kinematics.to_links(dq))
+    lx += join(stiffness * (gap @ jacobian), speed * dq + whip * spin)
     lu += effort * u
     n, curvature = len(q), stiffness * (transposed(jacobian) @ jacobian)
     for i in range(n):
         for j in range(n):
             lxx[i, j] += curvature[i, j]
             lxx[n + i, n + j] += whip * (n - (i if i > j else j))
-        lxx[i, i] += 2.0 * _STOP_WEIGHT if past[i] else 0.0
         lxx[n + i, n + i] += speed
         luu[i, i] += effort[i]
+
+
+@inlined
+def _expand_crowding(
+    found: Matrix | None, aim: Aim, q: Vector, dq: Vector, into: Expansion
+) -> None:
+    if found is None:
+        return
+    model, options, lx = aim.model, aim.options, into.x
+    stiffness = 2.0 * costs.CIRCLE_WEIGHT * options.own.usual / options.glances
+    for glance in range(options.glances):
+        back = glance * options.stride / options.glances
+        links = circles.links_at(model.chain.lengths, q - back * dq)
+        for i in range(len(found)):
+            inside = costs.intrusions(model, options, links, found[i])
+            for link in range(len(q)):
+                if inside[link]:
+                    by_angle = circles.clearance_slope(links, found[i], link) / model.reach
+                    slope = join(by_angle, -back * by_angle)
+                    lx += stiffness * inside[link] * slope
+                    for j in range(len(slope)):
+                        into.xx[j] += stiffness * slope[j] * slope
+
+
+@compiled
+def _expand_own(aim: Aim, x: Vector, u: Vector, t: int, into: Expansion) -> None:
+    """From the residuals' Jacobian, by central differences."""
+    own, n, z, target = aim.options.own, len(u), join(x, u), costs.target_after(aim, t)
+    inputs, residuals = empty((len(z) + 4,)), empty((2 * len(z) + 1, own.size))
+    nudges = _NUDGE * join(zeros_like(x) + 1.0, zeros_like(u) + largest(aim.model.max_torque))
+    for row in range(len(residuals)):
+        point = 1.0 * z
+        if row < 2 * len(z):
+            point[row // 2] += nudges[row // 2] * (1 - 2 * (row % 2))
+        hand = kinematics.hand(aim.model.chain.lengths, window(point, 0, u))
+        if not own_cost.evaluate(own, join(point, hand, target), inputs, residuals[row]):
+            return
+    gradient, hessian, slope = zeros_like(z), zero_matrix(z, z), zeros_like(z)
+    for k in range(own.size):
+        for i in range(len(z)):
+            slope[i] = (residuals[2 * i, k] - residuals[2 * i + 1, k]) / (2.0 * nudges[i])
+        gradient += 2.0 * residuals[2 * len(z), k] * slope
+        for i in range(len(z)):
+            hessian[i] += 2.0 * slope[i] * slope
+    for i in range(2 * n):
+        into.x[i] += gradient[i]
+        into.xx[i] += window(hessian[i], 0, x)
+    for i in range(n):
+        into.u[i] += gradient[2 * n + i]
+        into.uu[i] += window(hessian[2 * n + i], 2 * n, u)
+        into.uu[i, i] += _RIDGE * own.usual * view(aim.options.per_torque)[i] ** 2
+        into.ux[i] += window(hessian[2 * n + i], 0, x)

@@ -5,13 +5,15 @@ A saved plan is a flat array: each stage's state, then its torque.
 
 import math
 
-from agents.controllers import sampling
+from agents.controllers import detours, sampling
+from agents.controllers.costs import Aim, goal_after
 from agents.controllers.goal import shortened
-from agents.controllers.model import Model, Situation, simulate
+from agents.controllers.model import Model, Situation, changed, simulate
 from agents.controllers.saturation import within_limits
 from agents.solvers.ilqr import Problem, optimize
 from arm_envs.compiled.angles import wrap
-from arm_envs.compiled.jit import Array, Vector, compiled, inlined
+from arm_envs.compiled.draws import subkey
+from arm_envs.compiled.jit import Array, Matrix, Vector, compiled, inlined
 from arm_envs.compiled.small import (
     assign,
     copy,
@@ -34,6 +36,7 @@ from arm_envs.mechanics.inverse_kinematics import (
 )
 
 MAX_STARTS = 8
+_TRIES = 400  # for each start's way round any circles
 
 
 @compiled
@@ -59,8 +62,10 @@ def _restore(plan: Array, stages: Array) -> None:
 
 
 @compiled
-def roll_out(problem: Problem, now: Situation, stages: Array, plan: Array, pose: Vector) -> None:
-    """Follow what is left of the last step's `plan`, which may be empty, and then go to `pose`.
+def roll_out(
+    problem: Problem, now: Situation, stages: Array, plan: Array, way: detours.Way
+) -> None:
+    """Follow what is left of the last step's `plan`, which may be empty, and then go the `way`.
 
     Feedback keeps the rollout near that plan even where the arm is unstable or was disturbed.
     """
@@ -85,16 +90,29 @@ def roll_out(problem: Problem, now: Situation, stages: Array, plan: Array, pose:
             pull = rate * rate * (planned_q + turns - q) + 2.0 * rate * (planned_dq - dq)
             wanted = pull + sampling.achieved_by(planned_q, planned_dq, after_q, after_dq, model.dt)
         else:
-            error = 0.0 * q if len(plan) else shortened(pose - q, options.guess_speed, rate)
-            start, pull = bias, rate * rate * error - 2.0 * rate * dq
+            start, pull = bias, -2.0 * rate * dq
+            if not len(plan):
+                pull += _toward(now.circles, problem.data, way, q, t)
             wanted = pull
-        then = Situation(q, dq, now.target, now.lower, now.upper, now.key, mass, bias)
+        then = changed(now, q, dq, 0.0 * q, mass, bias)
         assign(
             u,
             _torque(optional(options, "unstable"), model, then, wanted, start, start + mass @ pull),
         )
         next_q, next_dq = simulate(model, q, dq, u)
         assign(view(stages[t + 1].state), join(next_q, next_dq))
+
+
+@inlined
+def _toward(found: Matrix | None, aim: Aim, way: detours.Way, q: Vector, t: int) -> Vector:
+    """Among circles it keeps to the way, and else it heads straight for the end."""
+    options, start, rate = aim.options, aim.now.q, aim.options.guess_rate
+    if found is None:
+        return rate * rate * shortened(way.pose - q, options.guess_speed, rate)
+    pose, dq, ddq = detours.along(
+        start, way, t * options.stride, detours.duration_of(options, start, way)
+    )
+    return rate * rate * (pose - q) + 2.0 * rate * dq + ddq
 
 
 @inlined
@@ -144,7 +162,9 @@ def best_start(
     costs[-1] = rival
     save(stages, plans[-1])
     for start in range(options.starts):
-        roll_out(problem, now, stages, costs[:0], _start_pose(problem, now.q, nearest, start))
+        pose, key = _start_pose(problem, now.q, nearest, start), subkey(now.key, start)
+        way = detours.way_round(now.circles, problem.data, pose, key, _TRIES)
+        roll_out(problem, now, stages, costs[:0], way)
         save(stages, plans[start])
         costs[start] = 0.0
 
@@ -164,7 +184,8 @@ def best_start(
 
 @inlined
 def misses(problem: Problem, stages: Array) -> bool:
-    (model, options, goal), q = problem.data, halves(view(stages[-1].state))[0]
+    (model, options, _, _), q = problem.data, halves(view(stages[-1].state))[0]
+    goal = goal_after(problem.data, len(stages) - 2)
     return largest(kinematics.hand(model.chain.lengths, q) - goal) > options.arrived * model.reach
 
 
@@ -175,7 +196,7 @@ def _way_left(stops: Stops | None, problem: Problem, stages: Array) -> float:
         return 0.0
     model, q = problem.data.model, halves(view(stages[-1].state))[0]
     pose = inverse_kinematics(model.chain.lengths, problem.data.goal, q, stops, 0.1)
-    return len(stages) * largest(pose - q)
+    return len(stages) * largest(pose - q) * (not problem.data.options.own.address)
 
 
 @inlined

@@ -115,7 +115,11 @@ class _DecideIsNone(compiler_machinery.FunctionPass):
 
 
 def _is_ours(state: Any) -> bool:
-    return state.func_id.modname.partition(".")[0] in ("arm_envs", "agents")
+    return _is_our_module(state.func_id.modname)
+
+
+def _is_our_module(name: str) -> bool:
+    return name.partition(".")[0] in ("arm_envs", "agents")
 
 
 def _owns_memory(state: Any) -> bool:
@@ -175,6 +179,7 @@ def translate(function: Any, arguments: Any, symbol: str, inline: bool, for_pyth
     flags, context, draft = compiler.Flags(), _context(), Draft(symbol)
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
     flags.forceinline, flags.error_model = inline, "numpy"
+    flags.boundscheck = not _is_our_module(function.__module__ or "")
     # Fused multiply-add only rounds less. Any other fast-math flag would cost accuracy or hide NaN.
     flags.fastmath = cpu.FastMathOptions({"contract"})
     result = compiler.compile_extra(

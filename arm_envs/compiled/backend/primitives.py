@@ -114,6 +114,23 @@ def zeros_like(like: Any) -> Any:
 
 
 @_listed
+def floats_like(like: Any) -> Any:
+    return (SmallType(types.float64, like.shape), _zeros) if _is_small(like) else None
+
+
+@_listed
+def call_at(address: Any, first: Any, second: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kinds, convention = (first, second), context.call_conv
+        pointer = convention.get_function_type(types.intp, kinds).as_pointer()
+        callee = builder.inttoptr(values[0], pointer)
+        status, result = convention.call_function(builder, callee, types.intp, kinds, values[1:])
+        return builder.select(status.is_error, INDEX(-1), result)
+
+    return types.intp, lower
+
+
+@_listed
 def zero_matrix(rows: Any, columns: Any) -> Any:
     if not isinstance(rows, SmallType | types.IntegerLiteral) or not _is_small(columns):
         return None

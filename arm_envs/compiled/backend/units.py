@@ -28,7 +28,7 @@ class Code(NamedTuple):
 
 _units: dict[str, "Unit"] = {}
 _loaded: dict[str, tuple[int, Any]] = {}  # by name: the address and the return type
-_wait = Wait()
+current_wait = Wait()
 _session: list[Fingerprints] = []
 
 
@@ -39,7 +39,7 @@ class Unit:
     @functools.cached_property
     def draft(self) -> internals.Draft:
         with _working():
-            _wait.pause()
+            current_wait.pause()
             inline, for_python = self.kind != "shared", self.kind == "for python"
             return internals.translate(
                 self.function, self.arguments, self.symbol, inline, for_python
@@ -63,7 +63,7 @@ class Unit:
         needs = {each.symbol: each for d in drafts for each in d.callees if each.kind != "inlined"}
         for callee in needs.values():
             callee.address()
-        _wait.pause()
+        current_wait.pause()
         machine_code, constants, portable = internals.machine_code(drafts, self.symbol)
         code = Code(self.draft.return_type, machine_code, constants, list(needs))
         if portable and UNIQUE not in self.symbol.rpartition(".")[2]:
@@ -94,13 +94,19 @@ def python_entry(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any
         return internals.python_function(address, function.__name__)
 
 
+def address_of(function: Any, arguments: tuple[Any, ...]) -> int:
+    """Where `function`'s machine code for these types lies in this process, for `call_at`."""
+    with _working():
+        return _unit(function, "shared", arguments).address()
+
+
 @contextlib.contextmanager
 def _working() -> Iterator[Fingerprints]:
     with internals.lock:
         if _session:
             yield _session[0]
             return
-        with _wait.guarded():
+        with current_wait.guarded():
             _session.append(Fingerprints())
             try:
                 yield _session[0]

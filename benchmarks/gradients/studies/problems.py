@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from agents import SPSA
-from agents.controllers.base import at_face_value
 from agents.controllers.descent import Choice, costs
+from agents.controllers.perception import at_face_value
 from agents.solvers.descent import Schedule, descend
 from arm_envs.compiled.draws import normal_pair, subkey
 from arm_envs.compiled.jit import Array, compiled, kernel
@@ -44,7 +44,7 @@ def _run(
 ) -> None:
     """Descend from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
     (model, now), options = at_face_value(settings[0], observation), settings[0].options
-    choice = Choice(model, options, now, now.target, now.q)
+    choice = Choice(model, options, now, now.target, now.q, centre)
     arguments = choice, centre, noise, np.full(1, subkey(key, -5))
     if len(values):
         _evaluate(arguments, path, values)

@@ -32,5 +32,5 @@ class Floor(Agent):
     _kernel = _act
 
     def __init__(self, name: str, env: Any) -> None:
-        super().__init__(env.unwrapped.arm)
+        super().__init__(env.unwrapped.arm, env.unwrapped._task_name)
         self._settings = AMPLITUDES[name]

@@ -16,7 +16,7 @@ from benchmarks.ground.console import extras
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.contenders import sb3_statistics
 from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
-from benchmarks.ground.tasks.task import OWN_ARM_ENV, Task
+from benchmarks.ground.tasks.task import OWN_ARM_ENVS, Task
 from benchmarks.ground.workers.pool import Guard
 
 # By a setting, or the module of the policy. sb3-contrib's come first: they have the others' too.
@@ -85,7 +85,7 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> Contender:
             raise UnfitError(f"{path} was trained on another arm, or on other observations")
         if problem := _other_actions(model, env):
             raise UnfitError(f"{path} {problem}")
-        if arm is None and task.env == OWN_ARM_ENV:
+        if arm is None and task.env in OWN_ARM_ENVS.values():
             doubt = "the file does not say that it was trained on this arm"
             return [entry()._replace(note=f"{entry().note}; {doubt}")]
         return [entry()]

@@ -1,14 +1,16 @@
 """From what a user writes after `--agents`, or gives to `evaluate`, to a contender."""
 
+import dataclasses
 import functools
 import os
 import re
 import tomllib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import agents
 from agents import loading
 from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
@@ -21,6 +23,8 @@ from benchmarks.ground.contenders.gain_file import read_gains
 from benchmarks.ground.tasks.task import Task
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
+_BLIND = "trained to reach, and shown only the target"
+_SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(,(?P<rest>.+))?")
 _FACTORY = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
 
 
@@ -59,6 +63,9 @@ def resolve(spec: Any, name: str | None = None) -> Contender:
 
 
 def _from_text(text: str, name: str) -> Contender:
+    if match := _SHIELDED.fullmatch(text):
+        rest = match["rest"] and match["mark"] + match["rest"]
+        return _shielded(_from_text(match["inner"] + (rest or ""), name))
     head, _, settings = text.partition(":")
     path = Path(text)
     if head in loading.CONTROLLERS:
@@ -98,20 +105,39 @@ def _controller(name: str, kind: str, options: dict[str, Any], tuned_on: Arm | N
     build = functools.partial(loading.controller_class(kind), **options)
 
     def entries(task: Task) -> list[Entry]:
-        build(task.arm)  # so that a bad option stops the run before it starts
+        build(task.make())  # so that a bad option stops the run before it starts
         return [Entry(build, note="" if tuned_on in (None, task.arm) else "tuned on another arm")]
 
     return Contender(name, entries)
 
 
+def _shielded(inner: Contender) -> Contender:
+    def entries(task: Task) -> list[Entry]:
+        own = inner.entries(task)
+        return [each._replace(build=functools.partial(_shield, each.build)) for each in own]
+
+    return dataclasses.replace(inner, entries=entries, is_floor=False)
+
+
+def _shield(build: Callable[[Any], Any], env: Any) -> Any:
+    return agents.Shield(build(env), env)
+
+
 def _policies(name: str, source: str) -> Contender:
     def entries(task: Task) -> list[Entry]:
-        if not (files := loading.find_policies(source, task.arm, DT)):
+        if not (files := loading.find_policies(source, task.arm, DT, task.kind)):
             raise UnfitError(loading.UNFIT.format(name=source))
-        return [Entry(functools.partial(_policy, file), file.training) for file in files.values()]
+        return [
+            Entry(
+                functools.partial(_policy, file, task.kind),
+                file.training,
+                _BLIND * (file.task != task.kind),
+            )
+            for file in files.values()
+        ]
 
     return Contender(name, entries)
 
 
-def _policy(file: PolicyFile, env: Any) -> Policy:
-    return Policy(file)
+def _policy(file: PolicyFile, task: str, env: Any) -> Policy:
+    return Policy(file, task)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.registration import DT, EPISODE_STEPS
+from arm_envs.registration import DT
+from arm_envs.task.simulation import TASKS
 from benchmarks.ground.scoring.runaways import step_and_stop_runaways
 from benchmarks.ground.tasks.task import Task
 
 PATHS = 8  # episodes whose motion is kept for the report
-DIVERGED_REWARD = -2.0  # less than any step earns
 _FULL_SWING = 2.0  # of an action, from one limit to the other
 SCORES = np.dtype(
     [
@@ -22,7 +22,9 @@ SCORES = np.dtype(
         ("effort", float),
         ("return", float),
         ("diverged", bool),
-        ("chatter", float),  # a new score goes last: these are the columns of episodes.csv
+        ("chatter", float),
+        ("rms_error", float),  # m
+        ("touched", bool),  # a new score goes last: these are the columns of episodes.csv
     ]
 )
 # What a result says of many episodes: by name, the score and its statistic.
@@ -33,6 +35,8 @@ SUMMARIES: dict[str, tuple[str, Callable[[np.ndarray], Any]]] = {
     "effort_mean": ("effort", np.mean),
     "return_mean": ("return", np.mean),
     "chatter_mean": ("chatter", np.mean),
+    "rms_error_mean": ("rms_error", np.mean),
+    "touch_rate": ("touched", np.mean),
 }
 
 
@@ -46,24 +50,26 @@ class Played:
     targets: np.ndarray  # (up to PATHS, 2)
     angles: np.ndarray  # (up to PATHS, steps + 1, n); NaN once diverged
     actions: np.ndarray  # (up to PATHS, steps, n), likewise: clipped, and 0 for a passive joint
+    scenery: list[dict[str, Any]]  # up to PATHS: each one's `path` or `circles`, if it has any
 
 
 def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
     """Play the episodes with the seeds from `seed` on, as one batch.
 
     From the step at which an episode diverges, it scores the worst there is: the hand as far from
-    the target as it can be, full effort and chatter, and `DIVERGED_REWARD`.
+    the target as it can be, full effort and chatter, a touch, and the task's `worst_reward`.
     """
     env = task.make_vec(episodes)
     observations, state = task.reset(env, seed), None
-    distances, poses = np.empty((EPISODE_STEPS, episodes)), [env.q[:PATHS]]
+    distances, poses = np.empty((task.steps, episodes)), [env.q[:PATHS]]
     scores = np.zeros(episodes, SCORES)
-    diverged = np.zeros((EPISODE_STEPS + 1, episodes), bool)  # at each pose
+    scenery = [TASKS[task.kind].scenery(env._simulation, row) for row in range(len(poses[0]))]
+    diverged = np.zeros((task.steps + 1, episodes), bool)  # at each pose
     driven, commands = (
         task.arm.max_torque > 0,
-        np.empty((EPISODE_STEPS, episodes, task.arm.n_links)),
+        np.empty((task.steps, episodes, task.arm.n_links)),
     )
-    for step in range(EPISODE_STEPS):
+    for step in range(task.steps):
         starts = np.full(episodes, step == 0)
         try:
             actions, state = agent.predict(
@@ -86,16 +92,19 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
         commands[step] = clipped = np.clip(actions, -1, 1)
         efforts = np.mean(clipped**2, axis=1, dtype=float)
         distances[step] = np.where(lost, farthest, info["distance"])
-        scores["return"] += np.where(lost, DIVERGED_REWARD, rewards)
+        scores["return"] += np.where(lost, TASKS[task.kind].worst_reward, rewards)
         scores["effort"] += np.where(lost, 1.0, efforts)
+        if "cost" in info:
+            scores["touched"] |= lost | (info["cost"] > 0)
         poses.append(env.q[:PATHS])
 
     scores["seed"] = seed + np.arange(episodes)
     scores["diverged"] = diverged[-1]
     scores["success"] = info["is_success"] & ~scores["diverged"]
     scores["final_error"] = distances[-1]
+    scores["rms_error"] = np.sqrt(np.mean(distances**2, axis=0))
     scores["settle_time"] = settle_times(distances <= env.tolerance, scores["success"])
-    scores["effort"] /= EPISODE_STEPS
+    scores["effort"] /= task.steps
     commands *= driven
     changes = np.abs(np.diff(commands, axis=0)).sum(axis=2) / max(driven.sum(), 1)
     scores["chatter"] = np.where(diverged[2:], _FULL_SWING, changes).mean(axis=0)
@@ -104,7 +113,7 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
     paths = task.arm.hand(angles)
     paths[diverged.T[:PATHS]] = angles[diverged.T[:PATHS]] = commands[diverged[1:]] = np.nan
     kept = commands[:, :PATHS].swapaxes(0, 1).copy()
-    return Played(scores, distances, paths, env.target[:PATHS], angles, kept)
+    return Played(scores, distances, paths, env.target[:PATHS], angles, kept, scenery)
 
 
 def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.registration import EPISODE_STEPS
 from arm_envs.task.simulation import DivergedError
 from benchmarks.ground.tasks.task import Task
 
@@ -32,7 +31,7 @@ def time_calls(task: Task, agent: Any, seed: int, episodes: int) -> np.ndarray:
     env = task.make()
     _episode(task, env, agent, seed, _WARM_UP_STEPS)
     with no_collection():
-        times = [_episode(task, env, agent, seed + i, EPISODE_STEPS) for i in range(episodes)]
+        times = [_episode(task, env, agent, seed + i, task.steps) for i in range(episodes)]
     return np.concatenate(times)
 
 

@@ -14,12 +14,12 @@ import numpy as np
 from arm_envs import Arm, checks, import_arm
 from arm_envs.envs.common import STOCK_ARMS
 from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
-from arm_envs.registration import DT, ENVIRONMENTS
+from arm_envs.registration import DT, ENVIRONMENTS, EPISODE_STEPS
 from benchmarks.ground.tasks.arm_file import read_arm
 from benchmarks.ground.tasks.scenarios import SCENARIOS, Scenario
 
 STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
-OWN_ARM_ENV = "ArmReach-v0"
+OWN_ARM_ENVS = {each.task: env for env, each in ENVIRONMENTS.items() if "arm" not in each.options}
 _MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro", ".sdf")
 
 # Seeds from 0 are for reporting. Whatever chooses a model or a gain draws from these instead.
@@ -36,8 +36,22 @@ class Task:
     scenario_name: str = "nominal"
     scenario: Scenario = SCENARIOS["nominal"]
 
+    @property
+    def kind(self) -> str:
+        """reach, track or obstacles."""
+        return ENVIRONMENTS[self.env].task
+
+    @property
+    def steps(self) -> int:
+        return EPISODE_STEPS[self.kind]
+
+    def on(self, arm: Arm) -> "Task":
+        return dataclasses.replace(self, env=OWN_ARM_ENVS[self.kind], arm=arm)
+
     def under(self, name: str) -> "Task":
         scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
+        if not self._suits(name):
+            raise ValueError(f"The scenario {name} is for reaching, not for {self.env}")
         return dataclasses.replace(self, scenario_name=name, scenario=scenario)
 
     def under_each(self, names: Sequence[str]) -> list["Task"]:
@@ -45,7 +59,10 @@ class Task:
         if not names:
             raise ValueError("Give at least one scenario")
         tasks = [self.under(name) for name in dict.fromkeys(names) if name != "all"]
-        return [self.under(name) for name in SCENARIOS] if "all" in names else tasks
+        return [*map(self.under, filter(self._suits, SCENARIOS))] if "all" in names else tasks
+
+    def _suits(self, name: str) -> bool:
+        return self.kind == "reach" or not SCENARIOS[name].starts
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
@@ -96,15 +113,19 @@ def choose_tasks(
     ids = [
         checks.choice("environment", env.removeprefix("arm_envs:"), ENVIRONMENTS) for env in envs
     ]
+    own = [env for env in ids if env in OWN_ARM_ENVS.values()]
     if arm is not None:
-        if stock := [env for env in ids if env != OWN_ARM_ENV]:
-            raise ValueError(f"{stock[0]} has an arm of its own: give an environment or an arm")
-        return [Task(OWN_ARM_ENV, arm if isinstance(arm, Arm) else load_arm(Path(arm)))]
-    if OWN_ARM_ENV in ids:
-        raise ValueError(f"{OWN_ARM_ENV} needs an arm: --arm my_arm.toml")
-    return [
-        Task(env, STOCK_ARMS[ENVIRONMENTS[env][1]["arm"]]) for env in dict.fromkeys(ids or default)
-    ]
+        if stock := [env for env in ids if env not in own]:
+            raise ValueError(
+                f"{stock[0]} has an arm of its own: leave it out, or give your arm to "
+                f"{OWN_ARM_ENVS[ENVIRONMENTS[stock[0]].task]}"
+            )
+        given = arm if isinstance(arm, Arm) else load_arm(Path(arm))
+        return [Task(env, given) for env in dict.fromkeys(own or [OWN_ARM_ENVS["reach"]])]
+    if own:
+        raise ValueError(f"{own[0]} needs an arm: --arm my_arm.toml")
+    chosen = dict.fromkeys(ids or default)
+    return [Task(env, STOCK_ARMS[ENVIRONMENTS[env].options["arm"]]) for env in chosen]
 
 
 def choose_task(env: str | None, arm: Path | None) -> Task:

@@ -1,0 +1,147 @@
+"""`cost=f`: trying and compiling a user's function, and saying what is wrong with it."""
+
+import re
+import traceback
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+from types import CodeType, FunctionType
+from typing import Any
+
+import numpy as np
+
+from arm_envs import checks
+from arm_envs.compiled.addresses import address_of
+from arm_envs.compiled.jit import Array, Record, compiled, record
+from arm_envs.mechanics.arm import Arm
+from arm_envs.task.starts import start_range
+
+Cost = Callable[[Array, Array, Array, Array, Array], Array]
+
+_TRIALS = 16
+_CAUSE = re.compile(r"Untyped global|Unknown attribute|[Uu]nsupported|not supported|Cannot |>>> ")
+_declared: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def check(name: str, cost: Any) -> Any:
+    if not isinstance(getattr(cost, "py_func", cost), FunctionType):
+        raise ValueError(
+            f"{name} must be a plain function f(q, dq, u, hand, target), made with def or lambda; "
+            f"got {cost!r:.100}"
+        )
+    return cost
+
+
+def fields(cost: Cost | None, arm: Arm) -> dict[str, Record]:
+    """Try the cost in Python, where its errors are clearest, and then compile it.
+
+    The record has its address, or 0 for no cost; the number of its residuals; its usual size, by
+    which penalties are scaled; and room for the arguments on which it failed.
+    """
+    own = record(address=0, size=0, usual=1.0, fault=np.zeros(3 * arm.n_links + 4))
+    if cost is not None:
+        function = getattr(cost, "py_func", cost)
+        trials = [_tried(function, inputs) for inputs in _samples(arm)]
+        own["size"], own["usual"] = len(trials[0]), np.median([r @ r for r in trials]) or 1.0
+        own["address"] = _compiled(function)
+    return {"own": own[0]}
+
+
+def explained(cost: Cost, own: Record) -> ValueError:
+    function, inputs = getattr(cost, "py_func", cost), own["fault"].copy()
+    try:
+        size = len(_tried(function, inputs))
+    except ValueError as error:
+        return error
+    if size != own["size"]:
+        return _error(function, f"returned {own['size']} residuals, and then {size},", inputs)
+    return _error(function, "raised an error or returned NaN, but only as compiled,", inputs)
+
+
+def _samples(arm: Arm) -> Array:
+    random, shape = np.random.default_rng(0), (_TRIALS, arm.n_links)
+    low, high = start_range(arm)
+    q, dq = random.uniform(low, high, shape), random.normal(size=shape)
+    u = arm.max_torque * random.uniform(-0.5, 0.5, shape)
+    return np.hstack([q, dq, u, arm.hand(q), arm.hand(q[::-1])])
+
+
+def _arguments(inputs: Array) -> list[Array]:
+    n = (len(inputs) - 4) // 3
+    return np.split(inputs.copy(), [n, 2 * n, 3 * n, 3 * n + 2])
+
+
+def _tried(function: Any, inputs: Array) -> Array:
+    try:
+        with np.errstate(all="ignore"):
+            result = function(*_arguments(inputs))
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [each.lineno for each in frames if each.filename == function.__code__.co_filename]
+        raise _error(function, f"raised {error!r}", inputs, lines[-1] if lines else None) from error
+    try:
+        residuals = checks.real_array("", result).astype(float)
+    except ValueError:
+        residuals = np.zeros(0)
+    if residuals.ndim != 1 or not len(residuals):
+        raise _error(function, f"must return a 1-D array of residuals; got {result!r:.100}")
+    if not np.isfinite(residuals).all():
+        raise _error(function, f"returned {residuals}, which is not finite (NaN or inf),", inputs)
+    return residuals
+
+
+def _error(function: Any, what: str, inputs: Array | None = None, line: Any = None) -> ValueError:
+    code, names = function.__code__, ("q", "dq", "u", "hand", "target")
+    place = f"{code.co_filename}, line {line or code.co_firstlineno}"
+    if inputs is not None:
+        given = zip(names, _arguments(inputs), strict=True)
+        what += " for " + ", ".join(f"{name}={values.round(4).tolist()}" for name, values in given)
+    return ValueError(f"The cost {function.__name__} ({place}) {what}")
+
+
+def _compiled(function: Any) -> int:
+    def call(inputs: Array, residuals: Array) -> int:
+        n = (len(inputs) - 4) // 3
+        q, dq, u = inputs[:n], inputs[n : 2 * n], inputs[2 * n : 3 * n]
+        result = function(q, dq, u, inputs[3 * n : 3 * n + 2], inputs[3 * n + 2 :])
+        for i in range(len(result) if len(result) == len(residuals) else 0):
+            residuals[i] = result[i]
+        return len(result)
+
+    _declare(function)
+    try:
+        return address_of(call)
+    except Exception as error:  # Numba has many kinds
+        raise _not_compiled(function, re.sub(r"\x1b\[[\d;]*m", "", str(error))) from None
+
+
+def _not_compiled(function: Any, report: str) -> ValueError:
+    """Numba reports the innermost fault first, amid much that is the same for every fault."""
+    name = re.escape(Path(function.__code__.co_filename).name)
+    lines = re.findall(rf'{name}", line (\d+)', report)
+    told = [line.strip() for line in report.splitlines() if _CAUSE.search(line)]
+    return _error(
+        function,
+        f"cannot be compiled: {[*told, report][0]:.300}. Use NumPy of the kind "
+        "that Numba compiles, and from outside only numbers, arrays and plain functions",
+        line=lines[0] if lines else None,
+    )
+
+
+def _declare(function: Any) -> None:
+    """Let compiled code call it, and the functions of its own module that it calls."""
+    if function not in _declared:
+        _declared.add(compiled(function))
+    read = [cell.cell_contents for cell in function.__closure__ or ()]
+    for each in read + [function.__globals__.get(name) for name in _names(function.__code__)]:
+        if (
+            isinstance(each, FunctionType)
+            and each.__module__ == function.__module__
+            and each not in _declared
+        ):
+            _declare(each)
+
+
+def _names(code: CodeType) -> list[str]:
+    inner = [name for each in code.co_consts if isinstance(each, CodeType) for name in _names(each)]
+    return [*code.co_names, *inner]

@@ -1,0 +1,252 @@
+"""MPPI: at every step, simulate many random variations of the last plan, and average the good ones.
+
+A plan is a set-point r for each step, which the arm follows with q̈ = rate²·(r - q) - 2·rate·q̇ as
+far as its motors allow. A variation moves each link's set-points by a spline through a few knots,
+so it is smooth. `solvers.mppi` has the update, and `costs` the cost.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+from agents.controllers import costs, detours, following
+from agents.controllers.base import control_loop
+from agents.controllers.goal import LONG_CHAIN, goal_pose, within_reach
+from agents.controllers.model import Model, Situation, accelerated
+from agents.controllers.options import count, positive, weight
+from agents.controllers.planner import Planner, PlannerOptions
+from agents.controllers.scales import Scales
+from agents.solvers.mppi import CHECKS, update
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.draws import seeded
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    empty,
+    get_lane,
+    join,
+    largest,
+    load,
+    load_rows,
+    store,
+    store_rows,
+    window,
+)
+from arm_envs.mechanics import dynamics, kinematics
+
+_TRIES = 400  # for a way round, in a call
+_ARRIVED = 0.05  # reaches: a plan that ends farther from the target gets a rival
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MPPIOptions(PlannerOptions):
+    """The cost's weights are explained in `costs`."""
+
+    horizon: int | None = count(None, 2, 10_000)  # steps, of at least 20 ms
+    samples: int | None = count(None, 2 * CHECKS, 1_000_000)  # rollouts in an iteration
+    iterations: int = count(2, 1, 10_000)
+    knots: int = count(3, 2, 1000)
+    noise: float = positive(1.0, tune=True)  # rad, the largest samples' standard deviation
+    least_noise: float = positive(0.002, tune=True)  # rad, the smallest ones'
+    temperature: float = positive(0.5, tune=True)
+    rate: float | None = positive(None, tune=True)  # 1/s
+    smoothing: float = positive(0.02, tune=True)  # reaches
+    speed_weight: float | None = weight(None, tune=True)  # s²
+    spin_weight: float | None = weight(None)  # s²
+    effort_weight: float = weight(1e-3, tune=True)
+    seed: int = count(0, 0, 2**63 - 1)
+
+
+class Rollouts(NamedTuple):
+    aim: costs.Aim
+    plan: Array  # the set-points, one after the other
+    carry: Array  # likewise: what a target that moves adds to q̈
+
+
+@inlined
+def _variation(
+    options: Record, changes: Array, first: int, rows: int, t: int, like: Vector
+) -> Vector:
+    """At step t, on lanes. The knots crowd toward the present, where the plan is about to act."""
+    place = (options.knots - 1) * math.sqrt(t / (options.horizon - 1))
+    knot = min(int(place), options.knots - 2)
+    share = (place - knot) * (place - knot) * (3.0 - 2.0 * (place - knot))
+    before = load_rows(changes, first, rows, knot * len(like), like)
+    after = load_rows(changes, first, rows, (knot + 1) * len(like), like)
+    return kinematics.to_joints(before + share * (after - before))
+
+
+@compiled
+def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
+    """The cost of the plan under each row of `changes`, eight at a time."""
+    aim, plan, carry = rollouts
+    model, options, now, _ = aim
+    for first in range(0, len(changes), WIDTH):
+        rows, q, dq, cost = (
+            lanes_for(len(changes) - first),
+            spread(now.q),
+            spread(now.dq),
+            spread(0.0),
+        )
+        for t in range(options.horizon):
+            point = load(plan, t * len(q), now.q) + _variation(
+                options, changes, first, rows, t, now.q
+            )
+            ddq = _pull(options, point, q, dq) + load(carry, t * len(q), now.q)
+            q, dq, torque = accelerated(model, options, now, q, dq, ddq, t)
+            cost += costs.step_cost(aim, q, dq, torque, t)
+        store_rows(values, first, rows, 0, join(cost))
+
+
+@inlined
+def _pull(options: Record, point: Vector, q: Vector, dq: Vector) -> Vector:
+    return options.rate * (options.rate * (point - q) - 2.0 * dq)
+
+
+@inlined
+def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
+    n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
+    aim = costs.Aim(model, options, now, within_reach(model, now.target))
+    _shift(aim, memory, plan)
+    rollouts = Rollouts(aim, plan, _feed_forward(aim, plan))
+    _unwind(rollouts)
+    if options.guided:
+        _consider_a_way(rollouts, seeded(key, -1))
+    changes, sizes = empty((1, options.knots * n)), (options.least_noise, options.noise)
+    for iteration in range(options.iterations):
+        update(
+            simulate,
+            rollouts,
+            changes[0],
+            options.samples,
+            sizes,
+            options.temperature,
+            seeded(key, iteration),
+        )
+        for t in range(options.horizon):
+            point = window(plan, t * n, now.q)
+            get_lane(point + _variation(options, changes, 0, 1, t, now.q), 0, point)
+    ddq = _pull(options, load(plan, 0, now.q), now.q, now.dq) + load(rollouts.carry, 0, now.q)
+    return clip(now.bias + now.mass @ ddq, now.lower, now.upper)
+
+
+@inlined
+def _shift(aim: costs.Aim, memory: Array, plan: Array) -> None:
+    """Move the plan on by a step, or begin one. Where there is none, it keeps up with the target.
+
+    The memory is a mark that there is a plan, the last q, and the plan.
+    """
+    model, options, now, _ = aim
+    n, moved = len(now.q), now.q - load(memory, 1, now.q)
+    turns = moved - wrap(moved)  # the observation's angles are wrapped, and the plan's are not
+    point = now.q + (now.dq - following.joint_speeds(now.path, model, now.q, 0.0)) / options.rate
+    for t in range(options.horizon):
+        if memory[0] and t < options.horizon - 1:
+            this, then = load(plan, t * n, now.q), load(plan, (t + 1) * n, now.q)
+            assign(point, this + (then - this) / options.pace + turns)
+        else:
+            speeds = following.joint_speeds(now.path, model, point, (t - 0.5) * options.pace)
+            point += options.stride * speeds * (t > 0)
+        store(plan, t * n, point)
+    memory[0] = 1.0
+    store(memory, 1, now.q)
+
+
+@inlined
+def _feed_forward(aim: costs.Aim, plan: Array) -> Array:
+    model, options, now, _ = aim
+    carry, speeds = empty((len(plan),)), following.joint_speeds(now.path, model, now.q, 0.0)
+    for t in range(options.horizon):
+        point = load(plan, min(t + 1, options.horizon - 1) * len(speeds), speeds)
+        after = following.joint_speeds(now.path, model, point, (t + 1) * options.pace)
+        store(
+            carry, t * len(speeds), 2.0 * options.rate * speeds + (after - speeds) / options.stride
+        )
+        assign(speeds, after)
+    return carry
+
+
+@inlined
+def _unwind(rollouts: Rollouts) -> None:
+    """Draw each set-point in to where it asks for just what the motors give.
+
+    That changes no torque. But far beyond it, no variation would change one either.
+    """
+    (model, options, now, _), plan, carry = rollouts
+    q, dq, given = spread(now.q), spread(now.dq), spread(now.q)
+    for t in range(options.horizon):
+        point = window(plan, t * len(q), now.q)
+        ddq = _pull(options, point, q, dq) + load(carry, t * len(q), now.q)
+        next_q, next_dq, torque = accelerated(model, options, now, q, dq, ddq, t)
+        dynamics.accelerate(model.chain, q, dq, torque, given)
+        get_lane(point + (given - ddq) / options.rate**2, 0, point)
+        q, dq = next_q, next_dq
+
+
+@compiled
+def _consider_a_way(rollouts: Rollouts, key: int) -> None:
+    """Circles and stops leave dead ends. If the plan ends in one, a way round may replace it."""
+    aim, plan, carry = rollouts
+    model, options, now, _ = aim
+    n, rate = len(now.q), options.rate
+    end = kinematics.hand(model.chain.lengths, load(plan, len(plan) - n, now.q))
+    if largest(end - costs.goal_after(aim, options.horizon - 1)) < _ARRIVED * model.reach:
+        return
+    way, rival = (
+        detours.way_round(now.circles, aim, goal_pose(model, now), key, _TRIES),
+        empty((len(plan),)),
+    )
+    duration = detours.duration_of(options, now.q, way)
+    for t in range(options.horizon):
+        q, dq, ddq = detours.along(now.q, way, t * options.stride, duration)
+        store(rival, t * n, q + (2.0 * dq + ddq / rate) / rate)
+    unchanged, both = empty((1, options.knots * n)), empty((2, 1))
+    for j in range(unchanged.shape[1]):
+        unchanged[0, j] = 0.0
+    simulate(rollouts, unchanged, both[:1])
+    simulate(Rollouts(aim, rival, carry), unchanged, both[1:])
+    for i in range(len(plan) if not both[0, 0] <= both[1, 0] else 0):
+        plan[i] = rival[i]
+
+
+class MPPI(Planner):
+    """Sampling model predictive control, with no derivatives. `MPPIOptions` lists the options."""
+
+    Options = MPPIOptions
+    _kernel = control_loop(mppi_law)
+
+    def _complete(self, options: MPPIOptions, scales: Scales) -> MPPIOptions:
+        pace, long = scales.pace, self._n > LONG_CHAIN
+        # Past the preview a path is a guess, which would only pull the plan off the true one.
+        ahead = 0.9 if "path" in self._seen else 3.5 if self._guided else 1.5
+        return options.completed(
+            margin=0.025,
+            horizon=math.ceil(ahead / pace / self._stride),
+            samples=64,
+            rate=3.5 * pace,
+            speed_weight=1e-3 / pace**2,
+            spin_weight=0.15 / self._n / scales.link_speed**2 * long,
+            sampled=scales.stiff and options.cost is None,
+        )
+
+    @property
+    def _guided(self) -> bool:
+        return self.arm._has_stops or "circles" in self._seen
+
+    def _extra_fields(self) -> dict[str, Any]:
+        unused = {
+            "distance_weight": 1.0,
+            "arrival_weight": 0.0,
+            "arrival_radius": 1.0,
+            "final_speed_weight": 0.0,
+        }
+        return super()._extra_fields() | unused | {"guided": self._guided}
+
+    def _own_memory_size(self) -> int:
+        return int(1 + (1 + self.options.horizon) * self._n)
+
+    def _planned_path(self, state: Any) -> Array:
+        """Where the set-points in a single observation's `state` would put the hand."""
+        return self.arm.hand(state[0][0, -self.options.horizon * self._n :].reshape(-1, self._n))

@@ -1,0 +1,99 @@
+"""From an observation to the model and the situation that a law is given."""
+
+from agents.base import observation_key
+from agents.controllers import following
+from agents.controllers.adaptation import friction, layout, prediction
+from agents.controllers.adaptation.learning import believed, learn
+from agents.controllers.model import Model, Situation, model_in
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined
+from arm_envs.compiled.small import assign, optional, total, view, zero_matrix, zeros_like
+from arm_envs.mechanics import dynamics
+from arm_envs.task import observation as observations
+
+
+@inlined
+def perceive(
+    settings: Record, observation: Array, kept: Array, salt: int
+) -> tuple[layout.Belief, Model, Situation]:
+    """Learn from the observation, and look ahead to when the next command will act."""
+    queue, (q, dq, target) = optional(settings, "queue"), _read(settings, observation)
+    belief = layout.first_belief(settings, queue, kept, q)
+    belief = _learned(optional(settings, "learning"), settings, kept, belief, q, dq)
+    model = model_in(settings, belief.chain)
+    prediction.anticipate(queue, settings, kept, belief, q, dq)
+    centre = belief.load - belief.friction * friction.direction(dq, dq, settings.creep)
+    late, key = _steps_late(queue, belief), observation_key(observation, salt)
+    return belief, model, _situation(settings, model, observation, q, dq, target, centre, late, key)
+
+
+@inlined
+def at_face_value(settings: Record, observation: Array) -> tuple[Model, Situation]:
+    """For methods that show a controller's workings on one observation."""
+    model, key = (
+        model_in(settings, dynamics.nominal_chain(settings.arm)),
+        observation_key(observation, 0),
+    )
+    q, dq, target = _read(settings, observation)
+    return model, _situation(settings, model, observation, q, dq, target, zeros_like(q), 0.0, key)
+
+
+@inlined
+def _situation(
+    settings: Record,
+    model: Model,
+    observation: Array,
+    q: Vector,
+    dq: Vector,
+    target: Vector,
+    centre: Vector,
+    late: float,
+    key: int,
+) -> Situation:
+    mass, limit = zero_matrix(q, q), model.max_torque
+    bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
+    path = following.path_from(
+        target, _more(optional(settings, "path"), observation, q), late, model.dt
+    )
+    circles = _more(optional(settings, "circles"), observation, q)
+    target = following.target_at(path, target, 0.0)
+    return Situation(q, dq, target, centre - limit, centre + limit, key, mass, bias, path, circles)
+
+
+@inlined
+def _more(like: Array | None, observation: Array, q: Vector) -> Matrix | None:
+    return like if like is None else observations.read_more(observation, len(q), view(like))
+
+
+@inlined
+def _steps_late(queue: Record | None, belief: layout.Belief) -> float:
+    return 0.0 if queue is None else total(belief.pending) * queue.stride
+
+
+@inlined
+def _learned(
+    learning: Record | None,
+    settings: Record,
+    kept: Array,
+    first: layout.Belief,
+    q: Vector,
+    dq: Vector,
+) -> layout.Belief:
+    """The belief after this observation. `dq` is replaced by its estimate."""
+    if learning is None:
+        return first
+    known = learn(settings, kept, q, dq)
+    assign(dq, known.dq)
+    return believed(settings.arm, known)
+
+
+@inlined
+def _read(settings: Record, observation: Array) -> tuple[Vector, Vector, Vector]:
+    q, dq, target = observations.read(observation, view(settings.arm.lengths))
+    return _unwrapped(optional(settings, "stops"), q), dq, target
+
+
+@inlined
+def _unwrapped(stops: Record | None, q: Vector) -> Vector:
+    """A joint with stops is on the turn that they allow."""
+    return q if stops is None else view(stops.middle) + wrap(q - view(stops.middle))

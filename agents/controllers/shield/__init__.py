@@ -1,0 +1,1 @@
+"""A safety filter around any agent: the `barriers`, and the `filter` that keeps to them."""

@@ -1,0 +1,70 @@
+"""Barriers that respect the torque limits, by way of a backup controller.
+
+A torque's barrier h for a circle or a joint's stops is the least room that is left, beyond the
+margin, if that torque acts for one step and the arm then brakes as hard as it can. Where h ≥ 0,
+braking keeps it so: there is always a safe action.
+"""
+
+import math
+
+from agents.controllers.model import Model, Situation
+from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
+from arm_envs.compiled.small import clip, join, largest, smallest, zero_matrix, zeros_like
+from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics.inverse_kinematics import Stops
+from arm_envs.task import circles
+
+_BRAKING = 0.8  # of the speed, in a step
+_LONGEST = 50  # steps of braking
+_AT_REST = 1e-3  # rad in a step
+
+
+@inlined
+def braking(options: Record, now: Situation, mass: Matrix, bias: Vector, dq: Vector) -> Vector:
+    """The backup: all joints slow down alike, as fast as the weakest motor allows."""
+    push, span = mass @ dq * (-_BRAKING / options.stride), now.upper - now.lower
+    room = maximum(select(push, now.upper - bias, bias - now.lower), 0.15 * span)
+    share = minimum(smallest(select(span, room / (abs(push) + 1e-300), 1.0)), 1.0)
+    return clip(bias + share * push, now.lower, now.upper)
+
+
+@compiled
+def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> Vector:
+    """For a torque in each lane: each joint's h in rad, and then each circle's in reaches."""
+    chain, stride, substeps = dynamics.on_lanes(model.chain), options.stride, options.substeps
+    q, dq, torque = spread(now.q), spread(now.dq), 1.0 * torques
+    least, mass = _room(model, now, q) + math.inf, zero_matrix(q, q)
+    for _ in range(_LONGEST):
+        for _ in range(substeps):
+            q, dq = dynamics.step(chain, q, dq, torque, stride / substeps, 1)
+            least = minimum(_room(model, now, q), least)
+        if not any_lane(less(_AT_REST, stride * largest(kinematics.to_links(dq)))):
+            break
+        bias = dynamics.mass_and_bias(chain, q, dq, mass)
+        torque = braking(options, now, mass, bias, dq)
+    return select(less(largest(dq), math.inf), least - options.margin, -1.0)
+
+
+@inlined
+def _room(model: Model, now: Situation, q: Vector) -> Vector:
+    return _with_circles(now.circles, model, q, _from_stops(model.stops, q))
+
+
+@inlined
+def _from_stops(stops: Stops | None, q: Vector) -> Vector:
+    return (
+        zeros_like(q) + 1.0
+        if stops is None
+        else minimum(minimum(q - stops.lower, stops.upper - q), 1.0)
+    )
+
+
+@inlined
+def _with_circles(found: Matrix | None, model: Model, q: Vector, room: Vector) -> Vector:
+    if found is None:
+        return room
+    links, gaps = circles.links_at(model.chain.lengths, q), zero_matrix(found, join(q[0]))
+    for i in range(len(found)):
+        gaps[i, 0] = circles.clearance_from(links, found[i]) / model.reach
+    return join(room, gaps)

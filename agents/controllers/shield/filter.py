@@ -1,0 +1,252 @@
+"""`Shield`: the torque nearest to an agent's for which every barrier h obeys
+
+    h(torque) ≥ (1 - rate·dt)·min(h(braking), range)
+
+Nearest is by acceleration, weighted by inertia, so the arm slides along a circle as along a wall.
+"""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from agents.base import Agent, all_finite
+from agents.controllers.adaptation import prediction
+from agents.controllers.adaptation.estimates import Estimates
+from agents.controllers.base import Controller, forget_if_wild
+from agents.controllers.model import Model, Situation, stride_fields
+from agents.controllers.options import Options, positive, weight
+from agents.controllers.perception import perceive
+from agents.controllers.shield.barriers import barriers, braking
+from agents.solvers.box_qp import solve_box_qp
+from arm_envs import checks
+from arm_envs.compiled.jit import ALL_WELL, Array, Matrix, Record, Vector, compiled, inlined, kernel
+from arm_envs.compiled.lanes import (
+    WIDTH,
+    counting,
+    lanes_for,
+    less,
+    minimum,
+    select,
+    spread,
+)
+from arm_envs.compiled.linalg import inverse
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    floats_like,
+    get_lane,
+    join,
+    load,
+    optional,
+    set_lane,
+    smallest,
+    store,
+    transposed,
+    zero_matrix,
+    zeros_like,
+)
+from arm_envs.compiled.threads import Slices
+from arm_envs.task.observation import observation_size
+
+_RANGE = 0.05  # reaches, or rad: with more room than this, all is clear
+_BLENDS = 8
+_PROBE = 1e-3  # of a motor's range
+_FIRM = 1e3  # how much dearer it is to break a linearised condition than to meet it
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ShieldOptions(Options):
+    margin: float = weight(0.015, 1.0)  # reaches from the circles, and rad from the stops
+    rate: float = positive(25.0)  # 1/s at which the room beyond that may shrink
+
+
+@compiled
+def safe_torque(model: Model, options: Record, now: Situation, torque: Vector) -> bool:
+    """Returns whether `torque` had to be changed."""
+    brake, wanted = braking(options, now, now.mass, now.bias, now.dq), copy(torque)
+    blends = _blends(model, options, now, brake, wanted)
+    least = (1.0 - minimum(options.rate * options.stride, 1.0)) * minimum(blends[0], _RANGE)
+    if smallest(blends[_BLENDS - 1] - least) >= 0:
+        return False
+    # Beyond the last safe blend, h has the slopes of what is about to be hit.
+    last = _last_within(blends, minimum(least, blends[0]))
+    safe = brake + (wanted - brake) * (last / (_BLENDS - 1))
+    edge = brake + (wanted - brake) * min((last + 0.5) / (_BLENDS - 1), 1.0)
+    sliding = _nearest_linearized(model, options, now, wanted, edge, least)
+    # That is only a linear guess, so go no farther toward it than is safe.
+    last = _last_within(
+        _blends(model, options, now, safe, sliding), minimum(0.5 * least, blends[0])
+    )
+    assign(torque, safe + (sliding - safe) * (last / (_BLENDS - 1)))
+    return True
+
+
+@inlined
+def _blends(model: Model, options: Record, now: Situation, start: Vector, end: Vector) -> Matrix:
+    """A row of barriers for each of some even steps from one torque to the other."""
+    found = barriers(model, options, now, start + (end - start) * (counting(0) / (_BLENDS - 1)))
+    rows = zero_matrix(_BLENDS, floats_like(found))
+    for k in range(_BLENDS):
+        if k and k % WIDTH == 0:
+            assign(
+                found,
+                barriers(
+                    model, options, now, start + (end - start) * (counting(k) / (_BLENDS - 1))
+                ),
+            )
+        get_lane(found, k % WIDTH, rows[k])
+    return rows
+
+
+@inlined
+def _last_within(blends: Matrix, least: Vector) -> int:
+    for k in range(1, _BLENDS):
+        if not smallest(blends[k] - least) >= 0:
+            return k - 1
+    return _BLENDS - 1
+
+
+@inlined
+def _nearest_linearized(
+    model: Model, options: Record, now: Situation, wanted: Vector, edge: Vector, least: Vector
+) -> Vector:
+    n, probes = len(edge), _PROBE * (now.upper - now.lower) + 1e-12
+    probed = zero_matrix(join(edge, 0.0), least)  # with each joint's probe, and last with none
+    for first in range(0, n + 1, WIDTH):
+        torques = spread(edge)
+        for k in range(lanes_for(n - first)):
+            one = copy(edge)
+            one[first + k] += probes[first + k]
+            set_lane(torques, k, one)
+        found = barriers(model, options, now, torques)
+        for k in range(lanes_for(n + 1 - first)):
+            get_lane(found, k, probed[first + k])
+    by_joint = zero_matrix(edge, least)
+    for j in range(n):
+        by_joint[j] = (probed[j] - probed[n]) / probes[j]
+
+    slopes, short = transposed(by_joint), least - probed[n] - (wanted - edge) @ by_joint
+    mobility, change, binding = inverse(now.mass), zeros_like(edge), zeros_like(least)
+    factors, free = copy(mobility), copy(edge)
+    for _ in range(4):
+        curvature, slope = copy(mobility), zeros_like(edge)
+        assign(binding, less(slopes @ change, short))
+        for i in range(len(least)):
+            firmness = binding[i] * _FIRM / (slopes[i] @ (now.mass @ slopes[i]) + 1e-30)
+            slope -= firmness * short[i] * slopes[i]
+            for j in range(n):
+                curvature[j] += firmness * slopes[i, j] * slopes[i]
+        assign(
+            change,
+            solve_box_qp(curvature, slope, now.lower - wanted, now.upper - wanted, factors, free),
+        )
+    return clip(wanted + change, now.lower, now.upper)
+
+
+@kernel
+def _filter(
+    everything: Array, seen: Array, memory: Array, actions: Array, start: int, stop: int
+) -> int:
+    settings = everything[0]
+    for row in range(start, stop):
+        if not all_finite(seen[row]):
+            return row
+        _, model, now = perceive(settings, seen[row], memory[row], 0)
+        limit, centre = model.max_torque, 0.5 * (now.lower + now.upper)
+        action = load(actions[row], 0, limit)
+        if not action @ action >= 0:
+            return row
+        torque = centre + clip(action, -1.0, 1.0) * limit
+        if safe_torque(model, settings.options, now, torque):
+            store(actions[row], 0, select(limit, clip((torque - centre) / limit, -1.0, 1.0), 0.0))
+        prediction.remember(optional(settings, "queue"), memory[row], torque - centre)
+        forget_if_wild(memory[row])
+    return ALL_WELL
+
+
+class Shield(Controller):
+    """Any agent, with its actions changed as little as possible to keep clear of circles and stops.
+
+    `ShieldOptions` lists the options. `adaptive` and `delay` are the agent's own by default.
+
+    Attributes:
+        agent: the one inside. If it was built to reach, it is shown only what that task has.
+    """
+
+    Options = ShieldOptions
+
+    def __init__(self, agent: Any, env: Any, **options: Any) -> None:
+        if not callable(getattr(agent, "predict", None)):
+            raise ValueError(f"Shield(agent, env) needs an agent with predict; got {agent!r:.100}")
+        own = agent.options if isinstance(agent, Controller) else Options()
+        super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
+        self.agent, reaching = agent, observation_size(self._n)
+        shape = getattr(getattr(agent, "observation_space", None), "shape", None)
+        self._shown = reaching if shape == (reaching,) != self._single_shape else None
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+    ) -> tuple[Array, Any]:
+        """As the agent's. With `adaptive` or `delay`, the state is the agent's and then our own."""
+        observations, single = self._batch(observation)
+        rows, (inner, own) = len(observations), self._split(state)
+        memory = (
+            self._recall(own, episode_start, rows) if self._memory_size else np.empty((rows, 0))
+        )
+        if self._shown:
+            observation = (observations[0] if single else observations)[..., : self._shown]
+        wanted, inner = self.agent.predict(
+            observation, state=inner, episode_start=episode_start, deterministic=deterministic
+        )
+        wanted = checks.real_array("The agent's action", wanted)
+        if wanted.shape != (shape := (rows, self._n)[single:]):
+            raise ValueError(f"The agent's action must have the shape {shape}; got {wanted.shape}")
+        actions = wanted.reshape(rows, self._n).astype(float, order="C")
+        arguments = self._settings, observations, memory, actions
+        if self._entry_point is None:
+            self._entry_point = _filter.entry(*arguments, 0, 0)
+        if rows == 1:
+            failed = self._entry_point(*arguments, 0, 1)
+        else:
+            failed = Slices(functools.partial(self._entry_point, *arguments), rows).run()
+        if failed != ALL_WELL:
+            raise ValueError(
+                f"The observation or the agent's action in row {failed} is not finite: "
+                f"{observations[failed]}, {actions[failed]}"
+            )
+        if inner is not None and isinstance(self.agent, Agent):
+            self.agent._overruled(inner, actions)
+        shielded = (actions[0] if single else actions).astype(
+            wanted.dtype if wanted.dtype.kind == "f" else np.float32
+        )
+        return shielded, (inner, (memory,)) if self._memory_size else inner
+
+    def estimates(self, state: Any) -> Estimates:
+        """What `adaptive=True` has learned of the arm, as for a controller."""
+        return super().estimates(self._split(state)[1])
+
+    def _split(self, state: Any) -> tuple[Any, Any]:
+        if state is None or not self._memory_size:
+            return state, None
+        if not isinstance(state, tuple | list) or len(state) != 2:
+            raise ValueError("state must be None or what this Shield returned")
+        return state[0], state[1]
+
+    def _overruled(self, state: Any, actions: Array) -> None:
+        for agent, part in zip((self.agent, super()), self._split(state), strict=True):
+            if part is not None and hasattr(agent, "_overruled"):
+                agent._overruled(part, actions)
+
+    def _planned_path(self, state: Any) -> Array | None:
+        planner = getattr(self.agent, "_planned_path", None)
+        return planner and planner(self._split(state)[0])
+
+    def _extra_fields(self) -> dict[str, Any]:
+        return stride_fields(self.arm, self.dt, self._substeps)

@@ -1,0 +1,78 @@
+"""One update of model predictive path integral control (Williams and others, 2017).
+
+    θ ← θ + Σₖ wₖ·εₖ        wₖ ∝ exp(-(Sₖ - min S) / λ)
+
+εₖ is Gaussian, in pairs of opposite sign, and Sₖ the cost of θ + εₖ. Two things make it free of
+the cost's scale. The samples have a ladder of sizes, and λ is `temperature` times what the best of
+them gained.
+"""
+
+import math
+from typing import Any
+
+from agents.solvers.estimation import Evaluate
+from arm_envs.compiled.draws import normal_pair, subkey
+from arm_envs.compiled.jit import Array, compiled
+from arm_envs.compiled.small import empty
+
+# The mean of two ways round a circle goes through it. So these multiples of the update are tried,
+# beside the best sample.
+_STRIDES = (0.5, 1.0, 1.4, 2.0, 2.8, 4.0, 6.0)
+CHECKS = len(_STRIDES) + 1
+
+
+@compiled
+def update(
+    evaluate: Evaluate,
+    arguments: Any,
+    change: Array,
+    samples: int,
+    sizes: tuple[float, float],
+    temperature: float,
+    key: int,
+) -> float:
+    """Write the best change to θ, and return its cost. `evaluate` scores changes, `samples` in all.
+
+    `sizes` are the least and the greatest standard deviation of a sample.
+    """
+    count, (least, most) = samples - CHECKS, sizes
+    noise, costs = empty((count, len(change))), empty((count, 1))
+    for k in range(count):
+        size = most * (least / most) ** (k / count) if k else 0.0
+        for j in range(len(change)):
+            if k and k % 2 == 0:
+                noise[k, j] = -noise[k - 1, j]
+            elif j % 2 == 0:
+                first, second = normal_pair(subkey(key, k), j)
+                noise[k, min(j + 1, len(change) - 1)], noise[k, j] = size * second, size * first
+    evaluate(arguments, noise, costs)
+    best = _least(costs)
+
+    trials, outcomes, total = empty((CHECKS, len(change))), empty((CHECKS, 1)), 0.0
+    heat = temperature * min(costs[0, 0] - costs[best, 0], abs(costs[best, 0])) + 1e-300
+    for j in range(len(change)):
+        change[j] = 0.0
+    for k in range(count):
+        if costs[k, 0] <= costs[0, 0]:
+            weight = math.exp((costs[best, 0] - costs[k, 0]) / heat)
+            total += weight
+            for j in range(len(change)):
+                change[j] += weight * noise[k, j]
+    for k in range(CHECKS):
+        for j in range(len(change)):
+            trials[k, j] = _STRIDES[k - 1] * change[j] / total if k else noise[best, j]
+    evaluate(arguments, trials, outcomes)
+    best = _least(outcomes)
+    for j in range(len(change)):
+        change[j] = trials[best, j]
+    return outcomes[best, 0]
+
+
+@compiled
+def _least(costs: Array) -> int:
+    """NaN becomes infinity."""
+    best = 0
+    for k in range(len(costs)):
+        costs[k, 0] = costs[k, 0] if costs[k, 0] < math.inf else math.inf
+        best = k if costs[k, 0] < costs[best, 0] else best
+    return best

@@ -1,0 +1,109 @@
+"""The tracking task: keep the hand on a target that moves along a drawn loop, or a user's path."""
+
+from typing import Any
+
+import numpy as np
+
+from arm_envs.compiled.jit import Array, Integer, Real, Record, Vector, inlined, kernel
+from arm_envs.compiled.lanes import (
+    WIDTH,
+    any_lane,
+    counting,
+    lanes_for,
+    less,
+    read_lanes,
+    write_lanes,
+)
+from arm_envs.compiled.small import by_lane, from_lane, join, store_rows, to_lane, view
+from arm_envs.task import loops, paths, reach
+from arm_envs.task.rules import OWN, POSE, TARGET, Rules
+
+PREVIEW = 10  # steps
+SHOWN = 200  # steps of the path that `path` gives
+
+
+def fields(n_links: int) -> dict[str, tuple[int, ...]]:
+    """`clock` counts the path's steps, and `rate` is a loop's phase in each. `paths` has `end`."""
+    numbers = dict.fromkeys(("streak", "missed", "clock", "rate", "end"), ())
+    return numbers | {"ahead": (PREVIEW, 2), "loop": (loops.TERMS, n_links)}
+
+
+@inlined
+def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -> None:
+    view(episode.streak)[lane] = view(episode.missed)[lane] = 0.0
+    if given & (TARGET | OWN):
+        return
+    q, loop = from_lane(episode.q, lane), from_lane(episode.loop, lane)
+    rate = loops.draw(task, key, q, loop, not given & POSE) * task.dt
+    view(episode.rate)[lane], view(episode.clock)[lane], view(episode.end)[lane] = rate, 0.0, 0.0
+    to_lane(episode.q, lane, q)
+    to_lane(episode.loop, lane, loop)
+    for first in range(0, PREVIEW + 1, WIDTH):
+        points = by_lane(loops.point(view(task.arm.lengths), loop, rate * counting(first)))
+        for k in range(lanes_for(PREVIEW + 1 - first)):
+            into = view(episode.ahead)[first + k - 1] if first + k else view(episode.target)
+            into[0, lane], into[1, lane] = points[0, k], points[1, k]
+
+
+@inlined
+def proceed(task: Record, episode: Record, points: Array) -> None:
+    """Move the target on, and look one step further."""
+    ahead, clock = read_lanes(episode.ahead), read_lanes(episode.clock) + 1.0
+    phase = read_lanes(episode.rate) * (clock + PREVIEW)
+    newest = loops.point(view(task.arm.lengths), read_lanes(episode.loop), phase)
+    for k in range(WIDTH if any_lane(read_lanes(episode.end)) else 0):
+        if view(episode.end)[k]:
+            row = int(min(view(episode.clock)[k] + 1.0 + PREVIEW, view(episode.end)[k] - 1.0))
+            by_lane(newest)[0, k], by_lane(newest)[1, k] = points[row, 0], points[row, 1]
+    write_lanes(episode.target, ahead[0])
+    for i in range(PREVIEW - 1):
+        ahead[i] = ahead[i + 1]
+    ahead[PREVIEW - 1] = newest
+    write_lanes(episode.ahead, ahead)
+    write_lanes(episode.clock, clock)
+
+
+@inlined
+def score(task: Record, episode: Record, distance: Real, action: Vector) -> tuple[Real, ...]:
+    for_distance, for_effort, other, _ = reach.score(task, episode, distance, action)
+    missed = read_lanes(episode.missed) + less(task.tolerance, distance)
+    write_lanes(episode.missed, missed)
+    return for_distance, for_effort, other, less(missed, 0.5)
+
+
+@inlined
+def observe(task: Record, episode: Record, observation: Vector) -> Vector:
+    return join(observation, read_lanes(episode.ahead))
+
+
+def upcoming(simulation: Any, row: int, steps: int = SHOWN) -> Array:
+    """A row's target now and after each of so many steps."""
+    clock, end = (int(simulation.get(name, row)) for name in ("clock", "end"))
+    if end:
+        return paths.held(simulation.points[min(clock, end - 1) : end], steps + 1)
+    _draw_points(simulation.task, simulation.episodes, row, path := np.empty((steps + 1, 2)))
+    return path
+
+
+@kernel
+def _draw_points(tasks: Array, episodes: Array, row: int, path: Array) -> None:
+    episode, lane = episodes[row // WIDTH], row % WIDTH
+    for first in range(0, len(path), WIDTH):
+        phase = view(episode.rate)[lane] * (view(episode.clock)[lane] + counting(first))
+        points = loops.point(view(tasks[0].arm.lengths), from_lane(episode.loop, lane), phase)
+        store_rows(path, first, lanes_for(len(path) - first), 0, points)
+
+
+RULES = Rules(
+    fields=fields,
+    settings=reach.settings,
+    seen={"path": (PREVIEW, 2)},
+    options={"path": (-1, 2)},
+    begin=begin,
+    score=score,
+    proceed=proceed,
+    observe=observe,
+    complete=paths.complete,
+    assign=paths.assign,
+    scenery=lambda simulation, row: {"path": upcoming(simulation, row)},
+)
