@@ -22,8 +22,9 @@ _NO_MEMORY = np.zeros((1, 0))
 _FLOAT32 = np.dtype(np.float32)
 
 
-class UsersCodeError(Exception):
-    """What a kernel raises where a user's function failed. The agent then finds out why."""
+# What a kernel raises where a user's function failed. The agent then finds out why. It is a
+# built-in class, since code that names one of ours could not be cached.
+UsersCodeError = FloatingPointError
 
 
 class Agent:

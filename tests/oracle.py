@@ -15,6 +15,11 @@ from benchmarks.random_arms import random_arm
 
 EVERYTHING = vars(SCENARIOS["hardware"].disturbances) | {"delay": 1, "angle_noise": 1e-3}
 EVERYTHING |= {"push": 2.0, "push_time": 0.04}
+OTHER_TASKS = {"ArmTrack-v0": ("pd", "mppi"), "ArmObstacles-v0": ("pd:shield", "fdsa")}
+
+
+def own_cost(q, dq, u, hand, target):
+    return np.concatenate((hand - target, 0.01 * dq, 0.01 * u))
 
 
 def rough(links):
@@ -38,23 +43,24 @@ def methods(arm):
     ]
 
 
-def episodes(arm, **options):
-    env = gym.make_vec("ArmReach-v0", 9, arm=arm, substeps=4, max_episode_steps=3, **options)
+def episodes(arm, env_id="ArmReach-v0", **options):
+    env = gym.make_vec(env_id, 9, arm=arm, substeps=4, max_episode_steps=3, **options)
     env.action_space.seed(0)
     steps = [env.reset(seed=0)] + [env.step(0.3 * env.action_space.sample()) for _ in range(5)]
     return [*(step[0] for step in steps), *(step[1] for step in steps[1:]), env.q]
 
 
-def actions(name, arm, disturbances=None, **options):
+def actions(name, arm, disturbances=None, env_id="ArmReach-v0", **options):
     """On observations that do not depend on the agent, so that rounding cannot grow."""
-    env = gym.make("ArmReach-v0", arm=arm, substeps=4, disturbances=disturbances)
+    env = gym.make(env_id, arm=arm, substeps=4, disturbances=disturbances)
     if name == "ilqr":
         options |= {"horizon": 5, "starts": 1, "start_iterations": 1, "iterations": 2}
     if name == "mppi":
         options |= {"horizon": 3, "samples": 16, "iterations": 1}
     if name in ("spsa", "fdsa"):
         options |= {"horizon": 2, "iterations": 3}
-    agent, state, found = agents.load(name, env, **options), None, []
+    agent, state, found = agents.load(name.removesuffix(":shield"), env, **options), None, []
+    agent = agents.Shield(agent, env, margin=0.1) if name.endswith(":shield") else agent
     env.reset(seed=3)
     for _ in range(3):
         observation = env.step(np.full(arm.n_links, 0.05))[0].round(3)  # its bits seed the draws
@@ -78,6 +84,12 @@ def cases():
         yield f"{name} adaptive", actions(name, THREE_LINK, EVERYTHING, adaptive=True)
     for method in ("spsa", "orthogonal", "analytic"):
         yield f"lqr {method}", actions("lqr", THREE_LINK, linearization=method)
+    for env_id, names in OTHER_TASKS.items():
+        yield env_id, episodes(THREE_LINK, env_id)
+        for name in names:
+            yield f"{name} on {env_id}", actions(name, THREE_LINK, None, env_id)
+    for name in ("ilqr", "mppi", "fdsa"):
+        yield f"{name} own cost", actions(name, THREE_LINK, cost=own_cost)
     yield "pd sampled and late", actions("pd", THREE_LINK, sampled=True, delay=2)
     policy, observation = agents.load("ppo-robust", THREE_LINK), np.linspace(-1, 1, 13)
     yield "policy", policy.predict(observation, policy.predict(observation)[1])[:1]

@@ -73,3 +73,21 @@ def output_of(code, **options):
 
 def changed(arm, **changes):
     return Arm(**arm.to_dict() | changes)
+
+
+def episodes_of(agent, env, seed=0, **start):
+    """Play a vector environment's episodes. Returns `info`, q, reward and action, by step."""
+    (observations, _), state, steps = env.reset(seed=seed, options=start), None, []
+    for _ in range(env.max_episode_steps):
+        actions, state = agent.predict(observations, state)
+        observations, rewards, _, _, info = env.step(actions)
+        steps.append(info | {"q": env.q, "reward": rewards, "action": actions})
+    return {key: np.array([step[key] for step in steps]) for key in steps[0]}
+
+
+def clearances(arm, q, circles):
+    """By brute force, for poses (..., n) and their circles (..., 3, 3)."""
+    joints, shares = arm.joints(q), np.linspace(0, 1, 400)[:, None, None]
+    points = joints[..., None, :-1, :] + shares * np.diff(joints, axis=-2)[..., None, :, :]
+    gaps = points[..., None, :] - circles[..., None, None, :, :2]
+    return (np.linalg.norm(gaps, axis=-1) - circles[..., None, None, :, 2]).min(axis=(-1, -2, -3))

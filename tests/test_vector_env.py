@@ -29,7 +29,9 @@ def pair(env_id, rows, mode=AutoresetMode.NEXT_STEP, **options):
 
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("disturbances", [None, EVERYTHING, HARDWARE])
-@pytest.mark.parametrize("env_id", ["Arm3Link-v0", "Arm2LinkGoal-v0"])
+@pytest.mark.parametrize(
+    "env_id", ["Arm3Link-v0", "Arm2LinkGoal-v0", "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
+)
 def test_it_equals_sync_vector_env_through_resets(env_id, disturbances, mode):
     envs = pair(env_id, 11, mode, max_episode_steps=6, disturbances=disturbances, reward="dense")
     random = np.random.default_rng(0)

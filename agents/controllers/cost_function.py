@@ -19,7 +19,6 @@ from arm_envs.task.starts import start_range
 Cost = Callable[[Array, Array, Array, Array, Array], Array]
 
 _TRIALS = 16
-_CAUSE = re.compile(r"Untyped global|Unknown attribute|[Uu]nsupported|not supported|Cannot |>>> ")
 _declared: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
@@ -116,16 +115,19 @@ def _compiled(function: Any) -> int:
 
 
 def _not_compiled(function: Any, report: str) -> ValueError:
-    """Numba reports the innermost fault first, amid much that is the same for every fault."""
-    name = re.escape(Path(function.__code__.co_filename).name)
-    lines = re.findall(rf'{name}", line (\d+)', report)
-    told = [line.strip() for line in report.splitlines() if _CAUSE.search(line)]
-    return _error(
-        function,
-        f"cannot be compiled: {[*told, report][0]:.300}. Use NumPy of the kind "
-        "that Numba compiles, and from outside only numbers, arrays and plain functions",
-        line=lines[0] if lines else None,
+    """Numba's report has a layer for each call on the way to the fault. Ours come first."""
+    inner = report.rpartition("'declare.<locals>")[2]
+    inner = re.split(r"Failed in \w+ mode pipeline.*\n", inner, maxsplit=1)[-1].strip()
+    call = re.match(r"No implementation.*\s*>>> (.*)", inner)
+    cause = f"Numba has no {call[1]}" if call else inner.partition("\n")[0].rstrip(".")
+    line = re.search(rf'{re.escape(Path(function.__code__.co_filename).name)}", line (\d+)', inner)
+    advice = (
+        "Join arrays as a tuple of arrays, not as a list"
+        if re.match("Numba has no (concatenate|hstack)", cause)
+        else "Use NumPy of the kind that Numba compiles, and from outside only numbers, arrays "
+        "and plain functions"
     )
+    return _error(function, f"cannot be compiled: {cause:.300}. {advice}", line=line and line[1])
 
 
 def _declare(function: Any) -> None:
