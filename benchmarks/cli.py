@@ -15,6 +15,7 @@ from benchmarks.ground.console.name_clash import require_own_agents
 from benchmarks.identification.command import Identify
 from benchmarks.importing.command import Import
 from benchmarks.reacher.command import Reacher
+from benchmarks.record.command import Record
 from benchmarks.run.command import Run
 from benchmarks.speed.command import Speed
 from benchmarks.train.command import Train
@@ -28,6 +29,7 @@ COMMANDS: dict[str, Any] = {
     "watch": Watch,
     "train": Train,
     "tune": Tune,
+    "record": Record,
     "import": Import,
     "identify": Identify,
     "gradients": Gradients,

@@ -7,6 +7,7 @@ _MODULES = {
     "tune": "optuna",
     "cluster": "distributed",
     "mujoco": "mujoco",
+    "minari": "minari",
 }
 
 

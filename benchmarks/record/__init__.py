@@ -1,0 +1,1 @@
+"""`arm-bench record`: episodes as a Minari dataset."""

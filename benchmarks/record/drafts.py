@@ -1,0 +1,86 @@
+"""A dataset grows in a hidden folder, which Minari passes over, and takes its place when whole."""
+
+import contextlib
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from minari import namespace
+from minari.dataset.minari_dataset import DATASET_ID_RE
+from minari.storage import get_dataset_path
+
+from benchmarks.ground.console.output import exclusive, require_writable
+
+# Minari's own pattern also lets through ids that it then cannot list or load.
+_ID = re.compile(r"([\w-]+/)*[\w-]+-v[0-9]+")
+_DRAFT = re.compile(r"\.(?P<name>[\w-]+)\.[0-9a-f]{12}\.draft")
+
+
+def place_of(dataset_id: str) -> Path:
+    if not (_ID.fullmatch(dataset_id) and DATASET_ID_RE.fullmatch(dataset_id)):
+        raise ValueError(
+            "--out is a dataset id such as my-lab/reach-v0, of letters, digits, - and _, with two "
+            f"or more in a namespace; got {dataset_id!r}. MINARI_DATASETS_PATH chooses the folder"
+        )
+    if "data" in dataset_id.lower().split("/"):
+        raise ValueError("A namespace called data would hide datasets from Minari: change --out")
+    for outer in Path(dataset_id).parents[:-1]:
+        if (get_dataset_path(str(outer)) / "data").exists():
+            raise ValueError(f"{outer} is a dataset, so it cannot hold another: change --out")
+    return Path(get_dataset_path(dataset_id)).absolute()
+
+
+@contextlib.contextmanager
+def drafted(dataset_id: str, overwrite: bool) -> Iterator[Path]:
+    """An empty folder, which becomes the dataset if the block ends well."""
+    place = place_of(dataset_id)
+    require_writable(place.parent)
+    _sweep()
+    with exclusive(place):
+        _require_free(place, overwrite)
+        if outer := dataset_id.rpartition("/")[0]:
+            with contextlib.suppress(ValueError):  # it exists
+                namespace.create_namespace(outer)
+        draft = place.with_name(f".{place.name}.{secrets.token_hex(6)}.draft")
+        try:
+            (draft / "new").mkdir(parents=True)
+            yield draft / "new"
+            for path in (draft / "new" / "data").iterdir():
+                with path.open("r+b") as file:
+                    os.fsync(file.fileno())
+            _require_free(place, overwrite)  # other programs take no lock
+            if os.path.lexists(place):
+                place.rename(draft / "old")
+            (draft / "new").rename(place)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror or str(error), str(place)) from None
+        finally:
+            _discard(draft, place)
+
+
+def _require_free(place: Path, overwrite: bool) -> None:
+    if not os.path.lexists(place):
+        return
+    if not (place / "data").is_dir():
+        raise ValueError(f"{place} exists and is no dataset: move it, or choose another --out")
+    if not overwrite:
+        raise ValueError(f"The dataset {place} exists: add --overwrite, or choose another --out")
+
+
+def _discard(draft: Path, place: Path) -> None:
+    if (draft / "old").exists() and (draft / "new").exists() and not os.path.lexists(place):
+        (draft / "old").rename(place)  # it was stopped between the two renames
+    shutil.rmtree(draft, ignore_errors=True)
+
+
+def _sweep() -> None:
+    """Discard what killed recordings left. One that is under way holds its lock."""
+    for outer in ["", *namespace.list_local_namespaces()]:
+        for draft in list(get_dataset_path(outer).iterdir()):
+            if match := _DRAFT.fullmatch(draft.name):
+                place = draft.with_name(match["name"])
+                with contextlib.suppress(ValueError, OSError), exclusive(place):
+                    _discard(draft, place)

@@ -1,0 +1,147 @@
+"""From the command's flags to a dataset, a batch of episodes at a time."""
+
+import contextlib
+import functools
+import re
+import signal
+import threading
+import warnings
+from collections.abc import Generator, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from minari.data_collector import EpisodeBuffer
+
+import arm_envs
+from arm_envs import checks
+from benchmarks.ground.console import terminal
+from benchmarks.ground.console.interrupts import unmasked
+from benchmarks.ground.contenders.contender import Contender, Entry
+from benchmarks.ground.contenders.specs import resolve
+from benchmarks.ground.tasks.task import MAX_SEED, Task, choose_task
+from benchmarks.ground.workers.pool import Job, open_pool
+from benchmarks.record.drafts import drafted, place_of
+from benchmarks.record.episodes import collect
+from benchmarks.record.references import expert_for, reference_scores
+from benchmarks.record.writer import Writer
+
+if TYPE_CHECKING:
+    from benchmarks.record.command import Record
+
+FORMAT = 1
+BATCH = 100
+_MAX_EPISODES, _MAX_NOISE, _LONGEST_WORD = 10**7, 100, 80
+
+
+def record(flags: "Record") -> None:
+    checks.integer("episodes", flags.episodes, 1, _MAX_EPISODES)
+    checks.integer("seed", flags.seed, 0, MAX_SEED)
+    checks.number("noise", flags.noise, 0, _MAX_NOISE)
+    task = choose_task(flags.env, flags.arm).under(flags.scenario)
+    contender = resolve(flags.agent)
+    entry = _choose_entry(contender, task, flags.training_seed)
+    dataset_id = _default_id(flags, task) if flags.out is None else flags.out
+    if not flags.noise and flags.episodes > (distinct := task.scenario.distinct_episodes or 0) > 0:
+        message = f"{flags.scenario} repeats after {distinct} episodes: --noise varies them"
+        warnings.warn(message, stacklevel=1)
+
+    successes = diverged = 0
+    with (
+        _terminate_as_interrupt(),
+        drafted(dataset_id, flags.overwrite) as folder,
+        contextlib.closing(Writer(folder, task.make())) as writer,
+        contextlib.closing(_batches(flags, task, contender, entry)) as batches,
+        terminal.progress() as progress,
+    ):
+        bar = progress.add_task(f"Recording {flags.agent}", total=flags.episodes)
+        for episodes in batches:
+            writer.add(episodes)
+            whole: list[Any] = [each for each in episodes if len(each) == task.steps]
+            successes += sum(each.infos["is_success"][-1] for each in whole)
+            diverged += len(episodes) - len(whole)
+            progress.advance(bar, len(episodes))
+        bar = progress.add_task(f"Reference scores: random, {expert_for(task)}", total=1)
+        writer.describe(_metadata(dataset_id, flags, task, entry) | reference_scores(task))
+        progress.advance(bar)
+
+    if diverged:
+        warnings.warn(
+            f"{diverged:,} episodes diverged and end early, which flatters their returns. Their "
+            "metadata has `diverged`. More damping or armature would prevent it",
+            stacklevel=1,
+        )
+    terminal.say(
+        f"Saved {place_of(dataset_id)}: success in {successes:,} of {flags.episodes:,} episodes"
+        + f" ({flags.agent}: {entry.note})" * bool(entry.note)
+    )
+    terminal.say(f'Open it with minari.load_dataset("{dataset_id}")')
+
+
+def _choose_entry(contender: Contender, task: Task, training_seed: int | None) -> Entry:
+    entries = contender.entries(task)
+    if training_seed is None:
+        return entries[0]
+    by_seed = {entry.training["seed"]: entry for entry in entries if entry.training}
+    if not by_seed:
+        raise ValueError(f"{contender.name} has no training seeds: leave out --training-seed")
+    return by_seed[checks.choice("training seed", training_seed, by_seed)]
+
+
+def _default_id(flags: "Record", task: Task) -> str:
+    env = task.env.rpartition("-v")[0] + (f"-{flags.arm.stem}" if flags.arm else "")
+    agent = Path(flags.agent).absolute().name[:_LONGEST_WORD]
+    agent += f"-seed{flags.training_seed}" * (flags.training_seed is not None)
+    agent += f"-noise{flags.noise:g}" * bool(flags.noise)
+    words = "arm-envs", env[:_LONGEST_WORD], flags.scenario, f"{agent}-v0"
+    return "/".join(re.sub(r"[^\w-]+", "-", word.replace(".", "_")) for word in words)
+
+
+def _metadata(dataset_id: str, flags: "Record", task: Task, entry: Entry) -> dict[str, Any]:
+    return {
+        "dataset_id": dataset_id,
+        "algorithm_name": flags.agent,
+        "description": f"{flags.agent} on {task.env}, with action noise of {flags.noise:g}. "
+        f"Scenario {flags.scenario}: {task.scenario.description}.",
+        "requirements": [f"arm-envs>={arm_envs.__version__}"],
+        "arm_envs": {
+            "format": FORMAT,
+            "version": arm_envs.__version__,
+            "env": task.env,
+            **{key: vars(flags)[key] for key in ("agent", "scenario", "episodes", "seed", "noise")},
+            "training_seed": entry.training["seed"] if entry.training else None,
+            "note": entry.note,
+            "expert": expert_for(task),
+        },
+    }
+
+
+def _batches(
+    flags: "Record", task: Task, contender: Contender, entry: Entry
+) -> Generator[list[EpisodeBuffer], None, None]:
+    seeds = range(flags.seed, flags.seed + flags.episodes)
+    with open_pool() as pool:
+        for first in range(0, len(seeds), BATCH):
+            work = functools.partial(_attempt, task, entry, seeds[first:][:BATCH], flags.noise)
+            outcome = pool.run_alone(Job(None, work, contender.guard), lost=str)
+            if isinstance(outcome, str):
+                raise RuntimeError(f"{contender.name} failed, so nothing was saved: {outcome}")
+            yield outcome
+
+
+def _attempt(task: Task, entry: Entry, seeds: range, noise: float) -> list[EpisodeBuffer] | str:
+    """The episodes, or as text why the agent failed."""
+    try:
+        with unmasked():
+            return collect(task, entry.build(task.make()), seeds, noise)
+    except (Exception, SystemExit) as error:
+        return f"{type(error).__name__}: {error}"
+
+
+@contextlib.contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """So that `kill`, or a cluster's time limit, leaves as little behind as Ctrl-C."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, before)
+        yield

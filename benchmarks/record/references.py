@@ -1,0 +1,34 @@
+"""The returns that Minari's normalised score calls 0 and 1."""
+
+import warnings
+from typing import Any
+
+from arm_envs import Disturbances
+from benchmarks.ground.contenders.specs import resolve
+from benchmarks.ground.scoring.episodes import play, summarize
+from benchmarks.ground.tasks.task import Task
+
+EPISODES = 100
+
+
+def expert_for(task: Task) -> str:
+    return "ilqr" if task.scenario.disturbances == Disturbances() else "ilqr:adaptive"
+
+
+def reference_scores(task: Task) -> dict[str, Any]:
+    """As metadata. The episodes are `run`'s first, so all datasets of a task share a scale."""
+    expert, episodes = expert_for(task), task.scenario.distinct_episodes or EPISODES
+    try:
+        low, high = (_mean_return(task, spec, episodes) for spec in ("random", expert))
+        if high <= low:
+            raise ValueError(f"{expert} does no better than random actions on this arm")
+    except ValueError as error:  # the episodes are still worth keeping
+        warnings.warn(f"The dataset has no reference scores: {error}", stacklevel=1)
+        return {}
+    return {"ref_min_score": low, "ref_max_score": high, "num_episodes_average_score": episodes}
+
+
+def _mean_return(task: Task, spec: str, episodes: int) -> float:
+    with warnings.catch_warnings(action="ignore"):  # advice on an agent that nobody asked for
+        agent = resolve(spec).entries(task)[0].build(task.make())
+    return summarize(play(task, agent, 0, episodes).scores)["return_mean"]
