@@ -330,3 +330,12 @@ def test_a_disk_with_no_room_gives_one_line(store):
     assert done.returncode == 1 and "Traceback" not in done.stderr
     assert done.stderr.endswith(f"error: {store / ID}: File too large\n")
     assert listed() == {ID: "old"} and not leftovers(store)
+
+
+def test_an_agent_that_refuses_dictionaries_is_told_what_it_got():
+    class Flat:
+        def predict(self, observation, **_):
+            return np.asarray([*observation], float), None
+
+    with pytest.raises(ValueError, match="here a dict of arrays"):
+        collect(choose_task("Arm3LinkGoal-v0", None), Flat(), range(2), 0.0)

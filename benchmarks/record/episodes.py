@@ -9,6 +9,7 @@ from minari.data_collector import EpisodeBuffer
 
 from agents.base import Agent
 from arm_envs import checks
+from benchmarks.ground.scoring.episodes import ask
 from benchmarks.ground.scoring.runaways import step_and_stop_runaways
 from benchmarks.ground.tasks.task import Task
 
@@ -25,7 +26,7 @@ def collect(task: Task, agent: Any, seeds: range, noise: float) -> list[EpisodeB
     lengths, state = np.full(len(seeds), task.steps), None
     for step in range(task.steps):
         # A copy, since an agent may write on what it is given.
-        wanted, state = _ask(agent, env, copy.deepcopy(observation), state, step)
+        wanted, state = ask(agent, env, copy.deepcopy(observation), state, step)
         action = _applied(wanted, jolts[step], seeds)
         if noise and state is not None and isinstance(agent, Agent):
             agent._overruled(state, action)
@@ -55,19 +56,6 @@ def collect(task: Task, agent: Any, seeds: range, noise: float) -> list[EpisodeB
         )
         for row, (seed, length) in enumerate(zip(seeds, lengths.tolist(), strict=True))
     ]
-
-
-def _ask(agent: Any, env: Any, observations: Any, state: Any, step: int) -> tuple[Any, Any]:
-    starts = np.full(env.num_envs, step == 0)
-    actions, state = agent.predict(
-        observations, state=state, episode_start=starts, deterministic=True
-    )
-    if np.shape(actions) != env.action_space.shape:
-        raise ValueError(
-            f"predict gets a batch of {env.num_envs} observations, and must return actions of "
-            f"shape {env.action_space.shape}; got {np.shape(actions)}"
-        )
-    return actions, state
 
 
 def _applied(wanted: Any, jolts: np.ndarray, seeds: range) -> np.ndarray:

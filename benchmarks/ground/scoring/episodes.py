@@ -70,22 +70,7 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
         np.empty((task.steps, episodes, task.arm.n_links)),
     )
     for step in range(task.steps):
-        starts = np.full(episodes, step == 0)
-        try:
-            actions, state = agent.predict(
-                observations, state=state, episode_start=starts, deterministic=True
-            )
-        except (ValueError, IndexError) as error:
-            if step:
-                raise
-            raise ValueError(
-                f"{error} (predict gets a batch of observations, here {observations.shape})"
-            ) from error
-        if np.shape(actions) != env.action_space.shape:
-            raise ValueError(
-                f"predict gets a batch of {episodes} observations, and must return actions of "
-                f"shape {env.action_space.shape}; got {np.shape(actions)}"
-            )
+        actions, state = ask(agent, env, observations, state, step)
         (observations, rewards, _, _, info), halted = step_and_stop_runaways(env.step, env, actions)
         diverged[step + 1 :, halted] = True
         lost, farthest = diverged[step + 1], task.arm.reach + np.hypot(*env.target.T)
@@ -114,6 +99,26 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
     paths[diverged.T[:PATHS]] = angles[diverged.T[:PATHS]] = commands[diverged[1:]] = np.nan
     kept = commands[:, :PATHS].swapaxes(0, 1).copy()
     return Played(scores, distances, paths, env.target[:PATHS], angles, kept, scenery)
+
+
+def ask(agent: Any, env: Any, observations: Any, state: Any, step: int) -> tuple[Any, Any]:
+    """The agent's actions for a step of the vector `env`, and its next state."""
+    starts = np.full(env.num_envs, step == 0)
+    try:
+        actions, state = agent.predict(
+            observations, state=state, episode_start=starts, deterministic=True
+        )
+    except (ValueError, IndexError) as error:
+        if step:
+            raise
+        shape = getattr(observations, "shape", "a dict of arrays")
+        raise ValueError(f"{error} (predict gets a batch of observations, here {shape})") from error
+    if np.shape(actions) != env.action_space.shape:
+        raise ValueError(
+            f"predict gets a batch of {env.num_envs} observations, and must return actions of "
+            f"shape {env.action_space.shape}; got {np.shape(actions)}"
+        )
+    return actions, state
 
 
 def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:
