@@ -105,6 +105,15 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
         "activation": "silu",
         "log_std_init": -2.0,
     },
+    ("ppo", "obstacles"): {
+        "steps": 20_000_000,
+        "episode_steps": 50,
+        "gamma": 0.95,
+        "gae_lambda": 0.65,
+        "layers": (128, 128, 128),
+        "activation": "silu",
+        "log_std_init": -0.5,
+    },
 }
 
 
