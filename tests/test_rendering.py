@@ -4,9 +4,10 @@ import gymnasium as gym
 import imageio_ffmpeg
 import numpy as np
 import pytest
+from PIL import Image
 from support import changed, python
 
-from arm_envs import TWO_LINK
+from arm_envs import THREE_LINK, TWO_LINK
 from arm_envs.drawing import painter
 from arm_envs.drawing.colours import TARGET
 from arm_envs.drawing.window import pygame
@@ -165,3 +166,94 @@ def test_the_episodes_own_flaws_are_written_out(monkeypatch):
     flaws = {"latency": 0.013, "delay": 1, "motor_lag": 0.008, "payload": 0.2, "friction": 0.01}
     assert picture(disturbances=flaws)[1].friction == pytest.approx([0.16, 0.05])
     assert {"latency 33 ms", "lag 8 ms", "payload 0.20 kg", "friction"} <= set(words)
+
+
+PIXEL = THREE_LINK.reach / (0.43 * 480)  # m
+AWAY = [60, 60, 1]  # a circle far out of the picture
+
+
+def started(env_id, **options):
+    env = gym.make(env_id, render_mode="rgb_array").unwrapped
+    env.reset(seed=0, options={"q": [-np.pi / 2, 0, 0], **options})
+    return env
+
+
+def differing(first, second):
+    """The points in metres at which two environments' pictures differ."""
+    rows, columns = (first.render() != second.render()).any(axis=2).nonzero()
+    return np.stack([columns - 240, 240 - rows], axis=1) * PIXEL
+
+
+def colour_at(frame, point):
+    return frame[round(240 - point[1] / PIXEL), round(240 + point[0] / PIXEL)].astype(int)
+
+
+@pytest.mark.parametrize("end", [0.5, 70])
+def test_the_path_ahead_is_drawn_where_it_goes_and_not_once_passed(end, either_pygame):
+    start = np.array([0.1, 0.3])
+    path = [start, start + end * np.array([1, -0.5])]
+    moving, still = (started("Arm3LinkTrack-v0", path=each) for each in (path, path[:1]))
+    x, y = (differing(moving, still) - start).T
+    assert np.abs(y + 0.5 * x).max() < 3 * PIXEL
+    assert x.max() == pytest.approx(min(end, 240 * PIXEL - 0.1), abs=3 * PIXEL)
+    still.target = path[1]
+    for env in (moving, still):
+        env.step(np.zeros(3))
+    assert not len(differing(moving, still))
+
+
+@pytest.mark.parametrize("circle", [(0.3, 0.2, 0.1), (-0.4, 0.4, 0), (0, 70.3, 70), (0.85, 0, 0.2)])
+def test_a_circle_of_any_size_covers_what_it_should(circle, either_pygame):
+    envs = [
+        started("Arm3LinkObstacles-v0", target=[-0.3, -0.3], obstacles=[each, AWAY, AWAY])
+        for each in (circle, AWAY)
+    ]
+    points, radius = differing(*envs), max(circle[2], 2 * PIXEL)
+    assert np.linalg.norm(points - circle[:2], axis=1).max() == pytest.approx(radius, abs=PIXEL)
+    x, y = np.meshgrid(np.arange(-240, 240) * PIXEL, np.arange(-239, 241) * PIXEL)
+    assert len(points) > 0.98 * (np.hypot(x - circle[0], y - circle[1]) < radius).sum()
+
+
+def test_the_circles_that_are_hit_within_a_step_light_up_and_stay_marked():
+    probe = gym.make("Arm3LinkObstacles-v0", dt=0.01, substeps=1).unwrapped
+    probe.reset(options={"q": [-np.pi / 2, 0, 0], "dq": [20, 0, 0]})
+    probe.step(np.zeros(3))
+    halfway = THREE_LINK.joints(probe.q)
+    circles = np.array([[*halfway[2], 0.03], [0.3, 0.3, 0.03], [*halfway[3], 0.03]])
+    env = started("Arm3LinkObstacles-v0", dq=[20, 0, 0], target=[-0.3, 0.3], obstacles=circles)
+
+    def redness():
+        frame = env.render()
+        return np.array([colour_at(frame, each) @ [1, -1, 0] for each in env.obstacles])
+
+    info = env.step(np.zeros(3))[-1]
+    assert info["cost"] == 1 and info["clearance"] > 0
+    env.q, env.dq = [-np.pi / 2, 0, 0], np.zeros(3)
+    lit = redness()
+    for _ in range(30):
+        env.step(np.zeros(3))
+    marked = redness()
+    assert (lit[::2] > 2 * marked[::2]).all() and (marked[::2] > 15).all()
+    assert lit[1] == marked[1] < 0
+    env.reset(options={"q": [-np.pi / 2, 0, 0], "target": [-0.3, 0.3], "obstacles": circles})
+    assert (redness() < 0).all()
+
+
+def test_only_the_row_that_touches_is_marked():
+    env = gym.make_vec("Arm3LinkObstacles-v0", 2, render_mode="rgb_array")
+    circles = [[[0, -0.4, 0.05], AWAY, AWAY], [[0.3, 0.3, 0.05], AWAY, AWAY]]
+    env.reset(options={"q": [-np.pi / 2, 0, 0], "obstacles": circles})
+    env.step(np.zeros((2, 3)))
+    first, second = (env._camera.scene(row).since_touch.tolist() for row in (0, 1))
+    assert (first, second) == ([0, np.inf, np.inf], [np.inf] * 3)
+
+
+@pytest.mark.parametrize("env_id", ["Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"])
+def test_a_gif_has_the_colours_for_every_task(env_id):
+    own = {"obstacles": [[0.05, -0.4, 0.1], [0.3, 0.3, 0.1], AWAY]} if "Obst" in env_id else {}
+    env = started(env_id, **own)
+    env.step(np.zeros(3))
+    (palette := Image.new("P", (1, 1))).putpalette(painter.palette())
+    reduced = Image.fromarray(frame := env.render()).quantize(palette=palette, dither=0)
+    errors = np.abs(np.asarray(reduced.convert("RGB"), int) - frame).max(axis=2)
+    assert len(painter.palette()) <= 3 * 256 and (errors > 16).sum() < 300

@@ -25,6 +25,7 @@ from arm_envs.drawing.colours import (
 )
 from arm_envs.drawing.marks import paint_marks
 from arm_envs.drawing.scene import Scene
+from arm_envs.drawing.scenery import paint_scenery
 from arm_envs.drawing.shapes import arrow, blend, capsule, disc, polygon, stroke, text
 
 SIZE = 480
@@ -87,6 +88,7 @@ def _paint_world(panel: Surface, scene: Scene) -> None:
         on_screen = np.clip(size / 2 + np.atleast_2d(points) * (scale, -scale), -size, 2 * size)
         return [Vector2(point) for point in on_screen.tolist()]
 
+    paint_scenery(panel, scene, scale)
     trail, joints = place(scene.trail), place(scene.joints)
     for first in range(0, len(trail) - 1, _TRAIL_BAND):
         band = trail[first : first + _TRAIL_BAND + 1]
@@ -134,6 +136,10 @@ def _paint_readings(panel: Surface, scene: Scene) -> None:
     text(panel, scene.label, TEXT, large, topleft=(margin, margin))
     text(panel, f"{1000 * distance:.1f} mm", colour, large, topright=(size - margin, margin))
     text(panel, f"{scene.time:.2f} s", FAINT_TEXT, small, topright=(size - margin, margin + large))
+    strayed = scene.path is not None and scene.time > 0 and not scene.success
+    if scene.touched or strayed:  # why no success is to be had any more
+        words = "touching" if scene.touching else "touched" if scene.touched else "strayed"
+        text(panel, words, TARGET, small, topleft=(margin, margin + large * bool(scene.label)))
     flaws = [
         (scene.payload, f"payload {scene.payload:.2f} kg", LOAD),
         (scene.latency, f"latency {1000 * scene.latency:.0f} ms", FAINT_TEXT),

@@ -32,3 +32,4 @@ class Scene:
     circles: NDArray[np.float64] | None = None  # rows of x, y and radius
     touching: bool = False  # in the last step
     touched: bool = False  # in the episode
+    since_touch: NDArray[np.float64] | None = None  # steps, for each circle; inf if untouched

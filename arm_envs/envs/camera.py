@@ -11,6 +11,7 @@ import numpy as np
 from arm_envs.compiled.jit import Array
 from arm_envs.compiled.lanes import WIDTH
 from arm_envs.drawing.scene import Scene
+from arm_envs.task import circles
 from arm_envs.task.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _SHOWN = 16  # rows of a vector environment that fit in its window
 
 
 class Camera:
-    """Remembers what a picture shows and the state does not: the trails and the last actions."""
+    """Remembers what a picture shows and the state does not: trails, last actions and touches."""
 
     def __init__(self, simulation: Simulation, mode: str) -> None:
         self._simulation, self.mode = simulation, mode
@@ -29,6 +30,8 @@ class Camera:
             deque(maxlen=_TRAIL_STEPS) for _ in range(simulation.rows)
         ]
         self._actions = np.zeros((simulation.rows, simulation.arm.n_links))
+        count = simulation.rules.seen.get("circles", (0,))[0]
+        self._since_touch = np.full((simulation.rows, count), np.inf)
         self._window: Window | None = None
 
     def follow(self, actions: Array | None, restarted: Iterable[int] = ()) -> None:
@@ -38,7 +41,9 @@ class Camera:
             self._actions = (
                 np.clip(actions.reshape(self._actions.shape), -1, 1, dtype=float) * driven
             )
+            self._note_touches()
         for row in restarted:
+            self._since_touch[row] = np.inf
             self._trails[row].clear()
             self._actions[row] = 0.0
         hands = self._simulation.arm.hand(self._simulation.get("q"))
@@ -47,6 +52,23 @@ class Camera:
                 trail.append(hand)
         if self.mode == "human":
             self.render()
+
+    def _note_touches(self) -> None:
+        """The state has only whether there was one. Going back along the step tells of what."""
+        simulation = self._simulation
+        self._since_touch += 1
+        for row in (
+            np.flatnonzero(simulation.get("touching")).tolist() if self._since_touch.size else ()
+        ):
+            q, dq, found = (simulation.get(name, row) for name in ("q", "dq", "obstacles"))
+            poses = [
+                circles.links_at(simulation.arm.lengths, q - dq * ago)
+                for ago in np.linspace(0, simulation.dt, simulation.substeps, endpoint=False)
+            ]
+            gaps = np.array(
+                [min(circles.clearance_from(at, each) for at in poses) for each in found]
+            )
+            self._since_touch[row, gaps <= max(gaps.min(), 0)] = 0
 
     def scene(self, row: int) -> Scene:
         simulation = self._simulation
@@ -68,6 +90,7 @@ class Camera:
             + self._drawn("friction", row) * simulation.arm.max_torque,
             latency=float(self._drawn("latency", row) + self._drawn("delay", row) * simulation.dt),
             motor_lag=float(self._drawn("motor_lag", row)),
+            since_touch=self._since_touch[row].copy(),
             **simulation.rules.scenery(simulation, row),
         )
 
