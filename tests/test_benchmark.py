@@ -1,4 +1,5 @@
 import csv
+import dataclasses
 import errno
 import json
 import os
@@ -11,14 +12,20 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import stats
-from support import python
+from support import output_of, python
 
 import agents
 import benchmarks
+from agents import loading
+from agents.learned.features import input_size
 from agents.loading import CONTROLLERS, SHIPPED, shipped_names
+from arm_envs import THREE_LINK
 from benchmarks.ground.console import extras
 from benchmarks.ground.scoring.episodes import settle_times
 from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.ground.tasks.task import choose_task
+from benchmarks.run import evaluation
+from benchmarks.run.benchmark import default_specs
 from benchmarks.run.row import wilson_interval
 
 RUN = "run --env Arm2Link-v0 --episodes 4"
@@ -93,6 +100,73 @@ def test_scores_equal_those_of_a_plain_loop(cli):
     }
     expected |= {"effort": efforts.mean(), "return": rewards.sum()}
     assert {name: float(episode[name]) for name in expected} == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "name"),
+    [("Arm3LinkTrack-v0", "pd"), *(("Arm3LinkObstacles-v0", x) for x in ("pd:shield", "zero"))],
+)
+def test_the_other_tasks_scores_equal_those_of_a_plain_loop(env_id, name):
+    env, outcomes = gym.make(env_id), []
+    agent = agents.Shield(agents.PD(env), env) if "shield" in name else agents.PD(env)
+    for seed in range(6):
+        (observation, _), infos, over = env.reset(seed=seed), [], False
+        while not over:
+            action = agent.predict(observation)[0] * (name != "zero")
+            observation, _, _, over, info = env.step(action)
+            infos.append(info)
+        rms = np.sqrt(np.mean([each["distance"] ** 2 for each in infos]))
+        touched = any(each.get("cost") for each in infos)
+        outcomes.append((rms, info["is_success"], touched, not (touched or info["is_success"])))
+    (result,) = benchmarks.evaluate(name, env_id, episodes=6)
+    keys = "rms_error_mean", "success_rate", "touch_rate", "stuck_rate"
+    assert [result[key] for key in keys] == pytest.approx(np.mean(outcomes, axis=0))
+
+
+def test_each_task_gets_its_own_default_agents(tmp_path, monkeypatch):
+    """Here only ppo ships for obstacles, and nothing for tracking."""
+    for name in ("ppo", "sac"):
+        shutil.copytree(SHIPPED / name / "Arm3Link-v0", tmp_path / name / "Arm3Link-v0")
+    size = input_size(3, "obstacles")
+    layer = {"weights": [np.zeros((3, size))], "biases": [np.zeros(3)]}
+    reaching = loading.find_policies("ppo", THREE_LINK, 0.02)[0]
+    own = dataclasses.replace(
+        reaching, task="obstacles", mean=np.zeros(size), std=np.ones(size), **layer
+    )
+    for name, content in own.contents().items():
+        (tmp_path / "ppo" / name).write_bytes(content)
+    monkeypatch.setattr(loading, "SHIPPED", tmp_path)
+    monkeypatch.setattr(evaluation, "measure", lambda *_: None)
+
+    found = {}
+    for result in benchmarks.evaluate(
+        env=["Arm3Link-v0", "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
+    ):
+        if result["agent"] not in [*CONTROLLERS, "zero", "random"]:
+            found.setdefault(result["task"], []).append(result["agent"])
+    shields = ["pd:shield", "lqr:shield", "osc:shield"]
+    assert found == {"reach": ["ppo", "sac"], "obstacles": [*shields, "ppo", "ppo:shield"]}
+    disturbed = choose_task("Arm3LinkObstacles-v0", None).under_each(["payload", "delay"])
+    assert {"osc:adaptive,shield", "pd:delay=1,shield"} < set(default_specs(disturbed))
+
+
+def test_the_other_tasks_are_compiled_ahead_too():
+    printed = output_of("""
+        from arm_envs.compiled.backend import units
+        from benchmarks import evaluate
+        from benchmarks.run import benchmark, compiling
+
+        def ahead(rows):
+            for work in compiling._first_calls(rows):
+                work()
+            early.update(units._loaded)
+
+        benchmark.compile_ahead, early = ahead, set()
+        envs = ["Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
+        results = evaluate(["pd:shield", "mppi", "ppo:shield"], envs, episodes=2)
+        print({each["error"] for each in results}, set(units._loaded) - early)
+    """)
+    assert printed == "{None} set()"
 
 
 def test_settle_time_at_its_edges():
@@ -191,6 +265,9 @@ def test_evaluate_takes_names_objects_and_factories_and_keeps_names_as_text(tmp_
         ("run --agents gains.toml", "gains.toml: No such file"),
         ("run --env Arm4Link-v0", "Unknown environment"),
         ("run --env ArmReach-v0", "--arm"),
+        ("run --env ArmTrack-v0", "--arm"),
+        ("run --env Arm2LinkTrack-v0 --scenario center-out", "is for reaching"),
+        ("tune --agent pd:shield=3", "shield"),
         ("run --scenario wind", "Unknown scenario"),
         ("run --episodes 0", "episodes"),
         ("run --episodes 1000000000", "1,000,000"),

@@ -4,6 +4,7 @@ import html
 import itertools
 import json
 import re
+import shutil
 from pathlib import Path
 
 import gymnasium as gym
@@ -13,9 +14,12 @@ from support import changed, rollout
 
 import agents
 import benchmarks
+from agents.loading import SHIPPED
 from arm_envs import TWO_LINK
-from benchmarks.ground.pages.charts import draw
+from benchmarks.ground.pages import charts
+from benchmarks.ground.pages.charts import draw, hand_paths
 from benchmarks.ground.scoring.episodes import play
+from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.ground.tasks.task import choose_task
 from benchmarks.run.findings import findings
 from benchmarks.run.sweeps import LATENCY, latency_margins
@@ -57,7 +61,7 @@ def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
     assert re.findall(r'alt="(\S+), (?:reached|missed)"', details) == ["osc", "osc:adaptive"]
     assert "chatter" in table and max(len(x) for x in table.splitlines() if "─" in x) <= 100
     header = Path("results/episodes.csv").read_text().splitlines()[0]
-    assert header.endswith(",diverged,chatter")
+    assert header.endswith(",diverged,chatter,rms_error,touched")
 
 
 def test_a_report_of_failures_and_floors_alone_claims_no_winner(tmp_path):
@@ -73,10 +77,86 @@ def test_a_report_of_failures_and_floors_alone_claims_no_winner(tmp_path):
 )
 def test_a_margin_ends_at_the_first_drop(rates, margin):
     swept = [
-        {"env": "A", "agent": "a", "latency": latency, "success_rate": rate}
+        {"env": "A", "task": "reach", "agent": "a", "latency": latency, "success_rate": rate}
         for latency, rate in zip(LATENCY.values, rates, strict=False)
     ]
     assert latency_margins(swept) == [{"env": "A", "agent": "a", "margin": margin}]
+
+
+@pytest.mark.parametrize(
+    ("task", "key", "values", "margin"),
+    [
+        ("track", "rms_error_mean", [1e-4, 0.01, 0.011, 1e-4], 0.005),
+        ("obstacles", "touch_rate", [0, 0, 0.1, 0.12], 0.01),
+        ("obstacles", "touch_rate", [0.5, 0], None),
+        ("obstacles", "touch_rate", [0, None], 0),
+    ],
+)
+def test_each_task_has_a_margin_by_its_own_score(task, key, values, margin):
+    swept = [
+        {"env": "A", "task": task, "agent": "a", "latency": latency, "success_rate": 0, key: value}
+        for latency, value in zip(LATENCY.values, values, strict=False)
+    ]
+    assert latency_margins(swept)[0]["margin"] == margin
+
+
+def test_a_run_of_several_tasks_keeps_their_scores_apart(cli):
+    line = "run --env Arm3Link-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0 --agents pd pd:shield"
+    code, printed, _ = cli(f"{line} --episodes 3 --scenario nominal hardware")
+    headers = [line.split()[:3] for line in printed.splitlines() if "median" in line][::2]
+    assert code == 0 and [*map(" ".join, headers)] == [
+        "success 95% error",
+        "RMS success 95%",
+        "success 95% touched",
+    ]
+    assert "Arm3LinkTrack-v0, RMS distance in mm" in printed and "touch rate in %" in printed
+
+    page = html.unescape(Path("results/report.html").read_text("utf-8"))
+    reaching, tracking, obstacles, sweep = page.split("<details>")[0].split("<section>")[1:]
+    assert "settle" in reaching and not re.search("RMS|touch|arms", reaching)
+    assert not re.search("settle|touch|arms", tracking) and "touch rate ranges" in obstacles
+    results = json.loads(Path("results/results.json").read_text())["results"]
+    rms = next(each["rms_error_mean"] for each in results if each["task"] == "track")
+    assert f"RMS distance is {1e3 * rms:.3f} mm for pd and pd:shield" in tracking
+    assert re.findall(r'alt="\S+: (.+?)"', sweep) == [
+        "success",
+        "RMS distance",
+        "success",
+        "success",
+        "touch rate",
+        "stuck rate",
+    ]
+    assert re.findall(r"episodes of (\d) s", page) == ["2", "4", "3"]
+    assert re.search(r'alt="pd, \S+ mm RMS"', page) and 'alt="pd, touched"' in page
+
+
+def test_a_reaching_policy_shows_no_learning_curve_on_another_task_or_in_a_shield(tmp_path):
+    shutil.copytree(SHIPPED / "ppo" / "Arm3Link-v0" / "seed0", folder := tmp_path / "reaching")
+    for agent, env, shown in [
+        (f"{folder}", "Arm3Link-v0", True),
+        (f"{folder}:shield", "Arm3Link-v0", False),
+        (f"{folder}", "Arm3LinkTrack-v0", False),
+    ]:
+        benchmarks.evaluate(agent, env, episodes=1, out=tmp_path)
+        assert ("Learning curves" in (tmp_path / "report.html").read_text("utf-8")) == shown
+
+
+def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):
+    monkeypatch.setattr(charts, "_svg", lambda figure: figure.axes[0])
+
+    def pictured(env_id):
+        task = choose_task(env_id, None)
+        played, env = play(task, agents.PD(task.make()), 5, 2), task.make_vec(2)
+        task.reset(env, 5)
+        chart = hand_paths("", played.paths, played.targets, 1, played.scenery, [False, True])
+        return chart.svg, env
+
+    axes, env = pictured("Arm3LinkTrack-v0")
+    assert np.array_equal([line.get_xydata() for line in axes.lines[1::2]], env.path)
+    axes, env = pictured("Arm3LinkObstacles-v0")
+    circles = [[*patch.center, patch.radius] for patch in axes.patches[1:]]
+    assert circles == env.obstacles.reshape(-1, 3).tolist()
+    assert [line.get_linestyle() for line in axes.lines[::2]] == ["-", ":"]
 
 
 def result(agent, rate, settle=0.5, env="A", scenario="s", episodes=200, time=1e-5):
@@ -116,6 +196,18 @@ def result(agent, rate, settle=0.5, env="A", scenario="s", episodes=200, time=1e
 )
 def test_the_opening_says_no_more_than_the_results(results, words):
     assert re.search(words, " ".join(findings(results)))
+
+
+def test_on_tracking_the_opening_goes_by_rms_distance():
+    scores = {"s": (1, 0.002), "t": (0, 0.011), "u": (0.5, 0.05), "v": (1, 0.001)}
+    results = [
+        result(agent, rate, scenario=scenario) | {"rms_error_mean": factor * rms}
+        for scenario, (rate, rms) in scores.items()
+        for agent, factor in (("a", 2), ("b", 1))
+    ]
+    first, hardest, *_ = findings(results, kind=KINDS["track"])
+    assert first.startswith("Under s on A, the RMS distance ranges from 2.00 mm for b, to 4.00 mm")
+    assert first.endswith("a and b tie at 100% success.") and hardest.startswith("Under u")
 
 
 def test_the_opening_gives_each_agent_its_narrower_margin():

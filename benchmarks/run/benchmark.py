@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
 from benchmarks.ground.contenders.floors import AMPLITUDES
 from benchmarks.ground.contenders.specs import default_controllers
 from benchmarks.ground.scoring.episodes import Played, play
+from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.ground.scoring.timing import time_calls
 from benchmarks.ground.tasks.task import Task
 from benchmarks.ground.workers.pool import Job, Pool
@@ -28,7 +29,8 @@ TIMED_EPISODES = 10
 
 
 def default_specs(tasks: Sequence[Task]) -> list[str]:
-    """Every shipped agent that fits, and the controllers' coping forms where they matter."""
+    """For one environment's tasks: all that ships for it, with coping forms where they matter."""
+    arm, kind = tasks[0].arm, tasks[0].kind
     disturbances = [task.scenario.disturbances for task in tasks]
     forms = [""]
     forms += [":adaptive"] if any(d.payload or d.mismatch or d.push for d in disturbances) else []
@@ -36,18 +38,25 @@ def default_specs(tasks: Sequence[Task]) -> list[str]:
     policies = [
         name
         for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
-        if any(loading.find_policies(name, t.arm, DT) for t in tasks)
+        if any(file.task == kind for file in loading.find_policies(name, arm, DT, kind).values())
     ]
-    controllers = default_controllers(tasks[0].arm)
-    return [name + form for form in forms for name in controllers] + policies + [*AMPLITUDES]
+    controllers, blind, specs = default_controllers(arm), KINDS[kind].blind, []
+    for form in forms:
+        specs += [name + form for name in controllers]
+        specs += [
+            f"{name}{form}{',' if form else ':'}shield" for name in controllers if name in blind
+        ]
+    return [*specs, *policies, *(f"{name}:shield" for name in policies if blind), *AMPLITUDES]
 
 
-def plan_rows(tasks: Sequence[Task], contenders: Sequence[Contender], episodes: int) -> list[Row]:
-    """A row for each agent on each task that it fits. One that fits none is an error."""
+def plan_rows(
+    tasks: Sequence[Task], contenders: Mapping[str, Sequence[Contender]], episodes: int
+) -> list[Row]:
+    """A row for each task and each agent of its `env` that fits. One that fits none is an error."""
     rows, refusals = [], {}
     for task in tasks:
         count = min(episodes, task.scenario.distinct_episodes or episodes)
-        for contender in contenders:
+        for contender in contenders[task.env]:
             try:
                 rows.append(Row(task, contender, contender.entries(task), count))
             except UnfitError as error:

@@ -5,15 +5,17 @@ from typing import Annotated
 import tyro
 
 from benchmarks.ground.console import flags, terminal
+from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.run.tables import heat_map, score_tables
+
+_ENV_HELP = f"{flags.ENV_IDS} By default Arm2Link-v0 and Arm3Link-v0."
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Run(flags.Parallel):
     """Score agents on the same seeded episodes, for accuracy and compute time."""
 
-    env: Annotated[tuple[str, ...], tyro.conf.arg(metavar="ID [ID ...]")] = ()
-    """By default Arm2Link-v0 and Arm3Link-v0."""
+    env: Annotated[tuple[str, ...], tyro.conf.arg(metavar="ID [ID ...]", help=_ENV_HELP)] = ()
     arm: flags.Arm = None
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
@@ -34,9 +36,9 @@ class Run(flags.Parallel):
         for env in dict.fromkeys(result["env"] for result in results):
             own = [result for result in results if result["env"] == env]
             if len({result["scenario"] for result in own}) > 1:
-                terminal.print_table(
-                    dataclasses.replace(heat_map(own), title=f"{env}, success in %")
-                )
+                for score in KINDS[own[0]["task"]].headlines:
+                    title = f"{env}, {score.name} in {score.unit}"
+                    terminal.print_table(dataclasses.replace(heat_map(own, score), title=title))
         terminal.say(f"Report: {self.out / 'report.html'}")
         if failed := dict.fromkeys(result["agent"] for result in results if result["error"]):
             terminal.messages.print(f"error: these agents failed: {', '.join(failed)}")

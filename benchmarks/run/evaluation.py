@@ -38,9 +38,10 @@ def evaluate(
 
     Args:
         agents: a list, or a dict by name, of: what `--agents` takes, objects with SB3's `predict`,
-            or factories that take the environment. By default every shipped agent.
-        env: environment ids. By default both stock arms.
-        arm: an `Arm`, or an arm, URDF or MJCF file, in place of `env`.
+            or factories that take the environment. By default all that ships for each task.
+        env: environment ids, of any tasks. By default both stock arms reach.
+        arm: an `Arm`, or an arm, URDF or MJCF file. It reaches, unless `env` is ArmTrack-v0 or
+            ArmObstacles-v0.
         scenario: scenario names, or "all".
         episodes: for each agent, environment and scenario. They have the seeds from `seed` on.
         out: a folder for report.html, episodes.csv and results.json. By default none is written.
@@ -56,9 +57,13 @@ def evaluate(
     if out is not None:
         require_writable(Path(out), [files.RESULTS, files.EPISODES, files.REPORT])
     nominal = choose_tasks(_listed(env), arm)
-    tasks = [each for task in nominal for each in task.under_each(_listed(scenario))]
-    contenders = resolve_all(default_specs(tasks) if agents is None else agents)
-    if not contenders:
+    by_env = {task.env: task.under_each(_listed(scenario)) for task in nominal}
+    tasks = [task for own in by_env.values() for task in own]
+    if agents is None:
+        contenders = {name: resolve_all(default_specs(own)) for name, own in by_env.items()}
+    else:
+        contenders = dict.fromkeys(by_env, resolve_all(agents))
+    if not all(contenders.values()):
         raise ValueError("Give at least one agent")
 
     with open_pool(workers, scheduler) as pool:
@@ -72,7 +77,7 @@ def evaluate(
 
         settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size}
         settings["scenarios"] = list(dict.fromkeys(task.scenario_name for task in tasks))
-        settings["agents"] = [contender.name for contender in contenders]
+        settings["agents"] = list(dict.fromkeys(c.name for own in contenders.values() for c in own))
         settings["arms"] = {task.env: task.arm.to_dict() for task in tasks}
         meta = describe_run(seed, settings)
         swept = {sweep: sweep.results(own) for sweep, own in sweeps.items()}

@@ -7,35 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.registration import DT
+from arm_envs.registration import DT, EPISODE_STEPS
 from benchmarks.ground.console.tables import Table
 from benchmarks.ground.pages.charts import Chart, Styles, hand_paths, joint_traces, plot, styles_for
 from benchmarks.ground.pages.page import Section, render_page
 from benchmarks.ground.scoring.episodes import PATHS
+from benchmarks.ground.scoring.kinds import KINDS, RELIABLE, SUCCESS, TIME, Kind, Score
 from benchmarks.run.findings import findings, hardest_scenario
 from benchmarks.run.row import Row
-from benchmarks.run.sweeps import LATENCY, PAYLOAD, RELIABLE, Sweep, latency_margins, margin_text
-from benchmarks.run.tables import Result, heat_map, score_table
+from benchmarks.run.sweeps import LATENCY, PAYLOAD, Sweep, latency_margins, margin_text
+from benchmarks.run.tables import Result, capital, heat_map, score_table
 
 _FLOOR_MM = 1e-4  # errors below this are the rounding of float32 observations
 _TOLERANCE_MM = 10
 _KEY = (
-    "Every agent plays the same seeded episodes of 2 s. Success is ending within 10 mm of the "
-    "target for the last 10 steps. Error is the median final distance. Settle is the mean time "
-    "from which the hand stays within 10 mm, and 2 s for a failure. Effort is the mean squared "
-    "action, and chatter the mean size of its change from one step to the next, where 2 is from "
-    "limit to limit. Once an arm spins out of control, its episode scores the worst there is. The "
-    "times are of one predict call on one observation; for a shipped policy, of its compiled "
-    "forward pass. Two success rates are too close to tell apart if their 95% intervals overlap."
+    "Effort is the mean squared action, and chatter the mean size of its change from one step to "
+    "the next, where 2 is from limit to limit. Once an arm spins out of control, its episode "
+    "scores the worst there is. The times are of one predict call on one observation; for a "
+    "shipped policy, of its compiled forward pass. Two success rates are too close to tell apart "
+    "if their 95% intervals overlap."
 )
 _UNITS = {PAYLOAD: ("kg", 1), LATENCY: ("ms", 1000)}
 _MARGIN = (
-    f" An agent's margin is the last point up to which it stays at {RELIABLE:.0%} or more, the "
+    " An agent's margin is the last point up to which {}, the "
     "dashed rule. Expect less on a robot, which has the other flaws of the scenario hardware too."
 )
 _EPISODE = (
     "Seed {seed} of this arm's hardest scenario: of the first few, the one that fewest agents "
-    "reach. The torque is the one commanded, in % of each motor's limit. From the base on, the "
+    "{verb}. The torque is the one commanded, in % of each motor's limit. From the base on, the "
     "joints are blue, orange, green, red and so on."
 )
 
@@ -47,14 +46,19 @@ def report_html(
     swept: Mapping[Sweep, Sequence[Result]],
 ) -> str:
     """`results` are the summaries of `rows`. The answer comes first, and details are folded."""
-    styles, margins = (
-        styles_for(row.contender.name for row in rows),
-        latency_margins(swept[LATENCY]),
-    )
+    styles = styles_for(row.contender.name for row in rows)
     rivals = [r for row, r in zip(rows, results, strict=True) if not row.contender.is_floor]
     several = len({row.task for row in rows}) > 1
-    board = [_scoreboard(results, margins)] if several or margins else []
-    sections = [Section("Who won what", tables=board, points=findings(rivals or results, margins))]
+    tasks, sections = list(dict.fromkeys(row.task.kind for row in rows)), []
+    for task in tasks:  # their scores are unlike, so they never share a sentence or a table
+        kind, own = KINDS[task], _of(task, results)
+        margins = latency_margins(_of(task, swept[LATENCY]))
+        boards = [
+            _scoreboard(own, margins * (score is kind.bar.score), score) for score in kind.headlines
+        ]
+        title = "Who won what" + f": {kind.name}" * (len(tasks) > 1)
+        points = findings(_of(task, rivals) or own, margins, kind)
+        sections.append(Section(title, tables=boards if several or margins else [], points=points))
     sections += [_sweep_section(sweep, own, styles) for sweep, own in swept.items() if own]
     pairs = zip(rows, results, strict=True)
     for _, group in itertools.groupby(pairs, lambda pair: pair[0].task):
@@ -65,21 +69,34 @@ def report_html(
     if curves := [*_learning_curves(rows, styles)]:
         text = "Success on validation episodes, with a line for each training seed."
         sections.append(Section("Learning curves", text, charts=curves, folded=True))
-    sections.append(Section("How to read this", _KEY, folded=True))
+    sections.append(Section("How to read this", _key(tasks), folded=True))
     sections.sort(key=lambda section: section.folded)
     return render_page("arm-envs benchmark", meta, sections)
 
 
-def _scoreboard(results: Sequence[Result], margins: Sequence[Result]) -> Table:
+def _of(task: str, results: Sequence[Result]) -> list[Result]:
+    return [result for result in results if result["task"] == task]
+
+
+def _key(tasks: Sequence[str]) -> str:
+    parts = []
+    for task in tasks:
+        who = f"For {KINDS[task].name}, every agent" if len(tasks) > 1 else "Every agent"
+        seconds = DT * EPISODE_STEPS[task]
+        parts += [f"{who} plays the same seeded episodes of {seconds:g} s.", KINDS[task].rules]
+    return " ".join([*parts, _KEY])
+
+
+def _scoreboard(results: Sequence[Result], margins: Sequence[Result], score: Score) -> Table:
     """The heat map, with a column of latency margins for each arm."""
-    table = heat_map(results)
+    table = heat_map(results, score)
     if not margins:
         return table
     envs = list(dict.fromkeys(each["env"] for each in margins))
     texts = {(each["agent"], each["env"]): margin_text(each["margin"]) for each in margins}
     names = [f"{env.removesuffix('-v0')}\n" * (len(envs) > 1) + "margin" for env in envs]
     return Table(
-        "Success in %, and latency margin in ms",
+        f"{capital(score.name)} in {score.unit}, and latency margin in ms",
         [*table.header, *names],
         [[*row, *(texts.get((row[0], env), "") for env in envs)] for row in table.rows],
         shades=[[*row, *[None] * len(envs)] for row in table.shades or ()],
@@ -87,45 +104,69 @@ def _scoreboard(results: Sequence[Result], margins: Sequence[Result]) -> Table:
 
 
 def _sweep_section(sweep: Sweep, swept: Sequence[Result], styles: Styles) -> Section:
-    unit, scale = _UNITS[sweep]
     text = f"The {sweep.flaw} is the only flaw here, with {swept[0]['episodes']} episodes a point."
-    axis: dict[str, Any] = {"xlabel": f"{sweep.flaw}, {unit}", "ylabel": "success, %"}
-    axis |= {"ylim": (-8, 125), "yticks": range(0, 101, 20)}
+    kinds = [KINDS[task] for task in dict.fromkeys(result["task"] for result in swept)]
+    alone = all(kind.headlines == (SUCCESS,) for kind in kinds)
     if sweep == LATENCY:
-        text += _MARGIN
-        axis |= {"level": 100 * RELIABLE, "xticks": [scale * value for value in sweep.values]}
+        bars = " or ".join(
+            kind.bar.words + f" (for {kind.name})" * (len(kinds) > 1) for kind in kinds
+        )
+        text += _MARGIN.format(f"it stays at {RELIABLE:.0%} or more" if alone else f"{bars} holds")
     if failed := dict.fromkeys(result["agent"] for result in swept if result["error"]):
         text += f" Points are missing where these failed to run: {', '.join(failed)}."
-    charts = []
-    for env, results in itertools.groupby(swept, lambda result: result["env"]):
-        series: dict[str, tuple[list[float], list[float]]] = {}
-        for result in results:
-            if not result["error"]:
-                sizes, rates = series.setdefault(result["agent"], ([], []))
-                sizes.append(scale * result[sweep.flaw])
-                rates.append(100 * result["success_rate"])
-        if series:
-            charts.append(plot(env, series, styles, **axis))
-    return Section(f"Success against {sweep.flaw}", text, charts=charts)
+    scored, charts = [result for result in swept if not result["error"]], []
+    for env, group in itertools.groupby(scored, lambda result: result["env"]):
+        results = list(group)
+        for score in KINDS[results[0]["task"]].headlines:
+            caption = env if alone else f"{env}: {score.name}"
+            charts.append(_sweep_chart(caption, sweep, score, results, styles))
+    return Section(f"{'Success' if alone else 'Scores'} against {sweep.flaw}", text, charts=charts)
+
+
+def _sweep_chart(
+    caption: str, sweep: Sweep, score: Score, results: Sequence[Result], styles: Styles
+) -> Chart:
+    unit, scale = _UNITS[sweep]
+    axis: dict[str, Any] = {"xlabel": f"{sweep.flaw}, {unit}", "ylabel": score.label}
+    axis |= (
+        {"ylim": (-8, 125), "yticks": range(0, 101, 20)} if score.unit == "%" else {"yscale": "log"}
+    )
+    if sweep == LATENCY:
+        bar = KINDS[results[0]["task"]].bar
+        axis["level"] = score.scale * bar.limit if score is bar.score else None
+        axis["xticks"] = [scale * value for value in sweep.values]
+    series: dict[str, tuple[list[float], list[float]]] = {}
+    for result in results:
+        sizes, values = series.setdefault(result["agent"], ([], []))
+        sizes.append(scale * result[sweep.flaw])
+        values.append(_plotted(score, result))
+    return plot(caption, series, styles, **axis)
 
 
 def _task_section(rows: Sequence[Row], results: Sequence[Result], styles: Styles) -> Section:
     task, scored = rows[0].task, [row for row in rows if not row.error]
-    by_name = {result["agent"]: result for result in results if not result["error"]}
+    kind, by_name = KINDS[task.kind], {r["agent"]: r for r in results if not r["error"]}
     charts = (
-        [*_accuracy_charts(scored, by_name, styles), _distance_chart(scored, styles)]
+        [*_accuracy_charts(scored, by_name, kind, styles), _distance_chart(scored, styles)]
         if scored
         else []
     )
     reach = None if task.scenario.starts else task.arm.reach
     paths = [
-        hand_paths(row.contender.name, row.first_batch.paths, row.first_batch.targets, reach)
+        hand_paths(
+            row.contender.name,
+            played.paths[: kind.pictured],
+            played.targets[: kind.pictured],
+            reach,
+            played.scenery,
+            played.scores["touched"],
+        )
         for row in scored
-        if row.first_batch and not row.contender.is_floor
+        if (played := row.first_batch) and not row.contender.is_floor
     ]
     text = f"{task.scenario.description}."
     if paths:
-        text += " The small pictures are the hand's paths in the first episodes, from dot to cross."
+        text += f" The small pictures are the hand's paths in the first episodes, {kind.pictures}."
     title = f"{task.env}: {task.scenario_name}"
     return Section(title, text, [score_table(results)], [*charts, *paths])
 
@@ -133,8 +174,9 @@ def _task_section(rows: Sequence[Row], results: Sequence[Result], styles: Styles
 def _episode_sections(rows: Sequence[Row], rivals: Sequence[Result]) -> Iterator[Section]:
     """For each arm, one episode of its hardest scenario."""
     scored = [result for result in rivals if not result["error"]]
-    for env, results in itertools.groupby(scored, lambda result: result["env"]):
-        scenario = hardest_scenario(list(results))
+    for (env, task), results in itertools.groupby(scored, lambda r: (r["env"], r["task"])):
+        kind = KINDS[task]
+        scenario = hardest_scenario(list(results), kind)
         batches = {
             row.contender.name: row.first_batch
             for row in rows
@@ -144,41 +186,49 @@ def _episode_sections(rows: Sequence[Row], rivals: Sequence[Result]) -> Iterator
         episode = np.sum([each.scores["success"][:PATHS] for each in batches.values()], 0).argmin()
         charts = []
         for name, played in batches.items():
-            seed, success = played.scores[["seed", "success"]][episode]
-            caption = f"{name}, {'reached' if success else 'missed'}"
+            seed = played.scores["seed"][episode]
+            caption = f"{name}, {kind.verdict(played.scores[episode])}"
             charts.append(
                 joint_traces(caption, DT, played.angles[episode], played.actions[episode])
             )
         title = f"{env}: angles and torques under {scenario}"
-        yield Section(title, _EPISODE.format(seed=seed), charts=charts, folded=True)
+        yield Section(title, _EPISODE.format(seed=seed, verb=kind.verb), charts=charts, folded=True)
 
 
 def _accuracy_charts(
-    rows: list[Row], results: dict[str, Result], styles: Styles
+    rows: list[Row], results: dict[str, Result], kind: Kind, styles: Styles
 ) -> Iterator[Chart]:
-    times = {name: 1e6 * result["predict_time_median"] for name, result in results.items()}
-    errors = {name: max(1e3 * r["final_error_median"], _FLOOR_MM) for name, r in results.items()}
-    time_axis: dict[str, Any] = {"xlabel": "median compute time, µs", "xscale": "log"}
-    yield plot(
+    caption = (
         "Accuracy against compute time. The dashed rule is the tolerance; errors below "
-        f"{_FLOOR_MM:g} mm are drawn there.",
-        {name: (times[name], errors[name]) for name in results},
-        styles,
-        level=_TOLERANCE_MM,
-        ylabel="median final error, mm",
-        yscale="log",
-        **time_axis,
+        f"{_FLOOR_MM:g} mm are drawn there."
     )
-    working = [row.contender.name for row in rows if not row.contender.is_floor]
-    if series := {name: (times[name], results[name]["settle_time_mean"]) for name in working}:
-        caption = "Settle time against compute time. Down and left is better."
-        yield plot(caption, series, styles, ylabel="mean settle time, s", **time_axis)
-        rough = {n: (results[n]["chatter_mean"], results[n]["settle_time_mean"]) for n in working}
-        caption = "Settle time against chatter. Down and left is better."
-        scale = "log" if all(chatter > 0 for chatter, _ in rough.values()) else "linear"
-        yield plot(
-            caption, rough, styles, xlabel="chatter", xscale=scale, ylabel="mean settle time, s"
-        )
+    if kind.error:
+        yield _scatter(caption, list(results.values()), kind.error, TIME, styles, _TOLERANCE_MM)
+    working = [results[row.contender.name] for row in rows if not row.contender.is_floor]
+    for y, x in kind.trade_offs if working else ():
+        better = f"{'Up' if y.sign > 0 else 'Down'} and left is better."
+        yield _scatter(f"{capital(y.name)} against {x.name}. {better}", working, y, x, styles)
+
+
+def _scatter(
+    caption: str,
+    results: Sequence[Result],
+    y: Score,
+    x: Score,
+    styles: Styles,
+    level: float | None = None,
+) -> Chart:
+    series = {result["agent"]: (_plotted(x, result), _plotted(y, result)) for result in results}
+    axis: dict[str, Any] = {"xlabel": x.label, "ylabel": y.label}
+    if x.unit != "%" and all(across > 0 for across, _ in series.values()):
+        axis["xscale"] = "log"
+    if y.unit == "mm":
+        axis["yscale"] = "log"
+    return plot(caption, series, styles, level=level, **axis)
+
+
+def _plotted(score: Score, result: Result) -> float:
+    return float(max(score.scale * result[score.key], _FLOOR_MM * (score.unit == "mm")))
 
 
 def _distance_chart(rows: list[Row], styles: Styles) -> Chart:
@@ -197,6 +247,8 @@ def _learning_curves(rows: Sequence[Row], styles: Styles) -> Iterator[Chart]:
     for env, group in itertools.groupby(rows, lambda row: row.task.env):
         series = {}
         for row in group:
+            if row.entries[0].note or row.contender.name.endswith(":shield"):
+                continue  # its curve is of another task, or was measured without the shield
             points = []
             for training in (entry.training for entry in row.entries if entry.training):
                 points += [(p["seconds"] / 60, 100 * p["success_rate"]) for p in training["curve"]]

@@ -41,6 +41,7 @@ class Row:
         """A result, as in results.json."""
         result: dict[str, Any] = {
             "env": self.task.env,
+            "task": self.task.kind,
             "scenario": self.task.scenario_name,
             "agent": self.contender.name,
             "episodes": self.episodes,

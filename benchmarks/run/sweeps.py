@@ -1,4 +1,4 @@
-"""Success as one flaw grows, with every other flaw off, and the latency that an agent bears."""
+"""Scores as one flaw grows, with every other flaw off, and the latency that an agent bears."""
 
 import dataclasses
 import itertools
@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from arm_envs import Disturbances
+from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.ground.tasks.scenarios import Scenario
 from benchmarks.run.row import Row
 from benchmarks.run.tables import Result
-
-RELIABLE = 0.9  # the success rate that counts as working
 
 
 class Sweep(NamedTuple):
@@ -44,15 +43,15 @@ SWEEPS = (PAYLOAD, LATENCY)
 
 
 def latency_margins(swept: Sequence[Result]) -> list[Result]:
-    """For each agent and arm, the latency in s up to which it never drops below `RELIABLE`.
+    """For each agent and arm, the latency in s up to which it always meets the task's `bar`.
 
-    That is None for one that is below it with no latency at all. One that never ran has no entry.
+    That is None for one that misses it with no latency at all. One that never ran has no entry.
     """
     margins = []
     for (env, agent), group in itertools.groupby(swept, lambda each: (each["env"], each["agent"])):
         if (curve := list(group))[0]["success_rate"] is None:
             continue
-        held = itertools.takewhile(lambda each: (each["success_rate"] or 0) >= RELIABLE, curve)
+        held = itertools.takewhile(KINDS[curve[0]["task"]].bar.is_met, curve)
         margin = max((each["latency"] for each in held), default=None)
         margins.append({"env": env, "agent": agent, "margin": margin})
     return margins

@@ -1,31 +1,18 @@
 """Results as tables."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from benchmarks.ground.console.tables import Table, digits, millimetres
+import numpy as np
+
+from benchmarks.ground.console.tables import Table, digits
+from benchmarks.ground.scoring import kinds
+from benchmarks.ground.scoring.kinds import KINDS, Score
 
 Result = dict[str, Any]
 
-
-def _microseconds(seconds: float) -> str:
-    return digits(1e6 * seconds)
-
-
-# By heading: the key in a result, and how its value is written.
-_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
-    "success\n%": ("success_rate", lambda rate: f"{100 * rate:.1f}"),
-    "95%\ninterval": ("success_interval", lambda ends: f"{100 * ends[0]:.1f}–{100 * ends[1]:.3g}"),
-    "error\nmm": ("final_error_median", millimetres),
-    "settle\ns": ("settle_time_mean", "{:.3f}".format),
-    "effort": ("effort_mean", "{:.3f}".format),
-    "chatter": ("chatter_mean", "{:.3f}".format),
-    "return": ("return_mean", "{:.1f}".format),
-    "median\nµs": ("predict_time_median", _microseconds),
-    "p99\nµs": ("predict_time_p99", _microseconds),
-    "worst\nµs": ("predict_time_max", _microseconds),
-}
+_COSTS = (kinds.EFFORT, kinds.CHATTER, kinds.RETURN, kinds.TIME, kinds.P99_TIME, kinds.WORST_TIME)
 
 
 def score_tables(results: Sequence[Result]) -> list[Table]:
@@ -38,13 +25,15 @@ def score_table(results: Sequence[Result]) -> Table:
     first = results[0]
     title = f"{first['env']}, {first['scenario']}, {first['episodes']:,} episodes"
     notes = [f"{result['agent']}: {note}" for result in results if (note := _note(result))]
-    return Table(title, ["agent", *_COLUMNS], [*map(_cells, results)], notes)
+    columns = (*KINDS[first["task"]].columns, *_COSTS)
+    header = [f"{score.heading}\n{score.unit}".strip() for score in columns]
+    return Table(title, ["agent", *header], [_cells(result, columns) for result in results], notes)
 
 
-def _cells(result: Result) -> list[str]:
+def _cells(result: Result, columns: Sequence[Score]) -> list[str]:
     if result["error"]:
-        return [result["agent"], "failed", *[""] * (len(_COLUMNS) - 1)]
-    return [result["agent"], *(written(result[key]) for key, written in _COLUMNS.values())]
+        return [result["agent"], "failed", *[""] * (len(columns) - 1)]
+    return [result["agent"], *(score.written(result[score.key]) for score in columns)]
 
 
 def _note(result: Result) -> str:
@@ -66,18 +55,34 @@ def _training_note(result: Result) -> str:
     cost = f"{digits(steps / 1e6)} M steps, {seconds / 60:.1f} CPU min"
     if len(seeds) == 1:
         return f"one seed, trained for {cost}"
-    rates = f"{100 * result['success_rate']:.1f} ± {100 * result['success_std']:.1f}%"
-    return f"{rates} over {len(seeds)} seeds, each trained for {cost}"
+    score = KINDS[result["task"]].headlines[0]
+    spread = score.written(np.std([seed[score.key] for seed in seeds], ddof=1))
+    mean = f"{score.written(result[score.key])} ± {spread} {score.unit}".replace(" %", "%")
+    return f"{mean} over {len(seeds)} seeds, each trained for {cost}"
 
 
-def heat_map(results: Sequence[Result]) -> Table:
-    """Success, for agents against environments and scenarios."""
-    rates = {(r["agent"], r["env"], r["scenario"]): r["success_rate"] for r in results}
-    agents = list(dict.fromkeys(agent for agent, _, _ in rates))
-    columns = list(dict.fromkeys(key[1:] for key in rates))
-    shades = [[None, *(rates.get((agent, *column)) for column in columns)] for agent in agents]
-    cells = {key: "failed" if rate is None else f"{100 * rate:.1f}" for key, rate in rates.items()}
+def heat_map(results: Sequence[Result], score: Score) -> Table:
+    """One score, for agents against environments and scenarios."""
+    values = {(r["agent"], r["env"], r["scenario"]): r[score.key] for r in results}
+    agents = list(dict.fromkeys(agent for agent, _, _ in values))
+    columns = list(dict.fromkeys(key[1:] for key in values))
+    shades = [
+        [None, *(_shade(score, values.get((agent, *column))) for column in columns)]
+        for agent in agents
+    ]
+    cells = {key: "failed" if x is None else score.written(x) for key, x in values.items()}
     rows = [[agent, *(cells.get((agent, *column), "") for column in columns)] for agent in agents]
     several = len({env for env, _ in columns}) > 1
     header = [f"{env.removesuffix('-v0')}\n{name}" if several else name for env, name in columns]
-    return Table("Success in %, by scenario", ["agent", *header], rows, shades=shades)
+    title = f"{capital(score.name)} in {score.unit}, by scenario"
+    return Table(title, ["agent", *header], rows, shades=shades)
+
+
+def _shade(score: Score, value: float | None) -> float | None:
+    if value is None:
+        return None
+    return float(np.interp(score.sign * value, np.multiply(score.sign, score.grades), (0, 0.75, 1)))
+
+
+def capital(words: str) -> str:
+    return words[:1].upper() + words[1:]

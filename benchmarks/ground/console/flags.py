@@ -6,24 +6,30 @@ from typing import Annotated
 
 import tyro
 
+from arm_envs.registration import ENVIRONMENTS
 from benchmarks.ground.tasks.scenarios import SCENARIOS
+
+ENV_IDS = f"Of {', '.join(ENVIRONMENTS)}. Those with no number of links take --arm."
 
 Arm = Annotated[
     Path | None,
-    tyro.conf.arg(metavar="FILE", help="Your own arm (.toml, .urdf or .xml), in place of --env."),
+    tyro.conf.arg(
+        metavar="FILE",
+        help="Your own arm (.toml, .urdf or .xml). It reaches, unless --env ArmTrack-v0 or "
+        "--env ArmObstacles-v0 gives it another task.",
+    ),
 ]
-Env = Annotated[
-    str | None, tyro.conf.arg(metavar="ID", help="An environment id. By default Arm3Link-v0.")
-]
+Env = Annotated[str | None, tyro.conf.arg(metavar="ID", help=f"{ENV_IDS} By default Arm3Link-v0.")]
 Agents = Annotated[
     tuple[str, ...],
     tyro.conf.arg(
         aliases=["--agent"],
         metavar="AGENT [AGENT ...]",
-        help="A name (pd lqr spsa fdsa osc ilqr ppo sac td3 ppo-robust ppo-hardware zero "
+        help="A name (pd lqr spsa fdsa osc ilqr mppi ppo sac td3 ppo-robust ppo-hardware zero "
         "random), a controller "
         "with options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip "
-        "(model.zip:statistics=vecnormalize.pkl names its normalisation), or module:factory.",
+        "(model.zip:statistics=vecnormalize.pkl names its normalisation), or module:factory. "
+        "A shield keeps any of them off circles and stops: ppo:shield, pd:adaptive,shield.",
         help_behavior_hint="(default: ours)",
     ),
 ]

@@ -5,12 +5,13 @@ import dataclasses
 import io
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from benchmarks.ground.pages.labels import label_directly
@@ -113,8 +114,18 @@ def joint_traces(caption: str, dt: float, angles: np.ndarray, actions: np.ndarra
     return Chart(caption, _svg(figure), "medium")
 
 
-def hand_paths(caption: str, paths: np.ndarray, targets: np.ndarray, reach: float | None) -> Chart:
-    """Paths from a dot to a cross. With no `reach`, the view closes in on them."""
+def hand_paths(
+    caption: str,
+    paths: np.ndarray,
+    targets: np.ndarray,
+    reach: float | None,
+    scenery: Sequence[Mapping[str, Any]] = (),
+    touched: Sequence[bool] | np.ndarray = (),
+) -> Chart:
+    """Paths from a dot to a cross, each with its `path` or `circles`, and dotted if it touched.
+
+    With no `reach`, the view closes in on them.
+    """
     figure = Figure((2.4, 2.4))
     axes = figure.add_axes((0.02, 0.02, 0.96, 0.96))
     if reach:
@@ -124,9 +135,17 @@ def hand_paths(caption: str, paths: np.ndarray, targets: np.ndarray, reach: floa
         centre, half = targets.mean(axis=0), 0.8 * np.ptp([*targets, *paths[:, 0]], axis=0).max()
         axes.set_xlim(centre[0] - half, centre[0] + half)
         axes.set_ylim(centre[1] - half, centre[1] + half)
-    for path, target, colour in zip(paths, targets, itertools.cycle(_COLOURS)):
-        axes.plot(*path.T, color=colour, linewidth=1.2, marker="o", markersize=3, markevery=[0])
-        axes.plot(*target, color=colour, marker="x", markersize=6)
+    for i, (path, target, colour) in enumerate(zip(paths, targets, itertools.cycle(_COLOURS))):
+        own, dashes = scenery[i] if scenery else {}, ":" if len(touched) and touched[i] else "-"
+        for x, y, radius in own.get("circles", ()):  # as artists, they leave the view as it is
+            axes.add_artist(Circle((x, y), radius, color=colour, alpha=0.3, linewidth=0))
+        axes.plot(
+            *path.T, dashes, color=colour, linewidth=1.2, marker="o", markersize=3, markevery=[0]
+        )
+        if "path" in own:
+            axes.plot(*own["path"].T, color=colour, linewidth=4.5, alpha=0.25, zorder=1.5)
+        else:
+            axes.plot(*target, color=colour, marker="x", markersize=6)
     axes.set_aspect("equal")
     axes.set_axis_off()
     return Chart(caption, _svg(figure), "small")

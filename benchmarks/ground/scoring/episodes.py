@@ -27,16 +27,17 @@ SCORES = np.dtype(
         ("touched", bool),  # a new score goes last: these are the columns of episodes.csv
     ]
 )
-# What a result says of many episodes: by name, the score and its statistic.
-SUMMARIES: dict[str, tuple[str, Callable[[np.ndarray], Any]]] = {
-    "success_rate": ("success", np.mean),
-    "final_error_median": ("final_error", np.median),
-    "settle_time_mean": ("settle_time", np.mean),
-    "effort_mean": ("effort", np.mean),
-    "return_mean": ("return", np.mean),
-    "chatter_mean": ("chatter", np.mean),
-    "rms_error_mean": ("rms_error", np.mean),
-    "touch_rate": ("touched", np.mean),
+# What a result says of many episodes: by name, a statistic of their scores.
+SUMMARIES: dict[str, Callable[[np.ndarray], Any]] = {
+    "success_rate": lambda scores: scores["success"].mean(),
+    "final_error_median": lambda scores: np.median(scores["final_error"]),
+    "settle_time_mean": lambda scores: scores["settle_time"].mean(),
+    "effort_mean": lambda scores: scores["effort"].mean(),
+    "return_mean": lambda scores: scores["return"].mean(),
+    "chatter_mean": lambda scores: scores["chatter"].mean(),
+    "rms_error_mean": lambda scores: scores["rms_error"].mean(),
+    "touch_rate": lambda scores: scores["touched"].mean(),
+    "stuck_rate": lambda scores: np.mean(~(scores["success"] | scores["touched"])),
 }
 
 
@@ -128,4 +129,4 @@ def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:
 
 
 def summarize(scores: np.ndarray) -> dict[str, float]:
-    return {name: float(of(scores[score])) for name, (score, of) in SUMMARIES.items()}
+    return {name: float(of(scores)) for name, of in SUMMARIES.items()}
