@@ -10,11 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
 
-from arm_envs.drawing.window import pygame
+from agents.loading import CONTROLLERS
+from arm_envs.drawing.window import Window, pygame
 from benchmarks.ground.contenders.specs import resolve_all
 from benchmarks.ground.tasks.task import choose_task
 from benchmarks.watch.interactive import Viewer
-from benchmarks.watch.stage import Stage
+from benchmarks.watch.stage import Stage, default_players
 
 PATIENCE = 300  # s, which only a hang uses up
 # The command, which says when its window has shown a frame.
@@ -68,11 +69,9 @@ def screen(monkeypatch):
             server.terminate()
 
 
-def test_mouse_and_keys_in_a_real_window(screen):
-    from arm_envs.drawing.window import Window
-
-    stage = Stage([choose_task(None, None)], resolve_all(["pd", "ilqr"]), seed=0)
-    viewer, envs = Viewer(stage, None), lambda: [player.env for player in stage.players]
+def opened(screen, stage):
+    """A viewer, its window, and a function that sends input and then shows some frames."""
+    viewer = Viewer(stage, None)
     window = Window(viewer._canvas.get_size())
     window.show(viewer._canvas, 50)
     handle = screen(f"search --sync --pid {os.getpid()}").strip()
@@ -92,6 +91,16 @@ def test_mouse_and_keys_in_a_real_window(screen):
             pygame.event.post(event)
         for _ in range(frames + 1):
             window.show(viewer.frame(), 1000)
+
+    return viewer, window, after
+
+
+def test_mouse_and_keys_in_a_real_window(screen):
+    stage = Stage([choose_task(None, None)], resolve_all(["pd", "ilqr"]), seed=0)
+    viewer, window, after = opened(screen, stage)
+
+    def envs():
+        return [player.env for player in stage.players]
 
     def distances():
         return [np.linalg.norm(env.target - env.arm.hand(env.q)) for env in envs()]
@@ -118,6 +127,68 @@ def test_mouse_and_keys_in_a_real_window(screen):
     viewer.frame()
     assert not viewer.running
     window.close()
+
+
+def test_a_circle_is_dragged_for_all_players_in_a_real_window(screen):
+    task = choose_task("Arm3LinkObstacles-v0", None)
+    stage = Stage([task], resolve_all(["pd", "pd:shield"]), seed=0)
+    (_, window, after), metres = opened(screen, stage), 0.73 / (0.43 * 480)
+    envs, circles = (
+        [player.env for player in stage.players],
+        [[100, 100, 20], [125, 100, 20], [0, -100, 0]],
+    )
+    for env in envs:
+        env.obstacles = metres * np.array(circles)
+    target = envs[0].target
+
+    after("mousemove 836 140 mousedown 1")  # in the second panel, where two circles overlap
+    after("mousemove 786 110 mouseup 1")
+    after("mousemove 243 340 mousedown 1")  # beside one with no radius
+    after("mousemove 143 340 mouseup 1")
+    circles[1:] = [75, 130, 20], [-100, -100, 0]
+    for env in envs:
+        assert_allclose(env.obstacles, metres * np.array(circles))
+        assert_allclose(env.target, target)
+    after("mousemove 140 140 mousedown 1")
+    after("mousemove 340 140 mouseup 1")  # the target passes over a circle, and leaves it be
+    assert_allclose(
+        [envs[1].target, *envs[1].obstacles[:, :2]] / np.array(metres),
+        [[100, 100], *np.array(circles)[:, :2]],
+    )
+    window.close()
+
+
+def test_on_tracking_a_dragged_target_holds_still():
+    stage = Stage([choose_task("Arm3LinkTrack-v0", None)], resolve_all(["pd"]), seed=0)
+    stage.grab((0, 0))(np.array([0.2, 0.3]))
+    for _ in range(100):
+        stage.step()
+    scene = stage.players[0].scene()
+    assert_allclose([scene.joints[-1], *scene.path], [[0.2, 0.3]] * 202, atol=1e-3)
+
+
+def test_among_circles_the_blind_play_in_a_shield_and_pd_also_without():
+    players = default_players(choose_task("Arm3LinkObstacles-v0", None))
+    assert players == [
+        "pd",
+        "pd:shield",
+        "lqr:shield",
+        "spsa",
+        "fdsa",
+        "osc:shield",
+        "ilqr",
+        "mppi",
+    ]
+    assert default_players(choose_task("Arm3LinkTrack-v0", None)) == list(CONTROLLERS)
+
+
+@pytest.mark.parametrize(
+    ("env", "steps"), [("Arm3LinkTrack-v0", 200), ("Arm3LinkObstacles-v0", 150)]
+)
+def test_a_whole_episode_of_any_task_is_saved(env, steps, cli):
+    assert cli(f"watch --env {env} --agents mppi:shield --episodes 1 --save out.mp4")[0] == 0
+    assert imageio_ffmpeg.count_frames_and_secs("out.mp4")[0] == steps
+    assert f"{2000 // steps}" in cli(f"watch --env {env} --episodes 20 --save out.gif")[2]
 
 
 @pytest.mark.parametrize(("how", "exit_code"), [("escape", 0), ("ctrl-c", 130)])

@@ -14,7 +14,7 @@ _SAVED_EPISODES = 3
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Watch:
-    """Watch agents side by side on the same episodes, and move their target with the mouse."""
+    """Watch agents side by side on the same episodes, and drag their target or circles about."""
 
     env: flags.Env = None
     arm: flags.Arm = None
@@ -29,18 +29,17 @@ class Watch:
 
     def execute(self) -> None:
         from arm_envs.drawing.window import require_display
-        from benchmarks.ground.contenders.specs import default_controllers, resolve_all
+        from benchmarks.ground.contenders.specs import resolve_all
         from benchmarks.ground.tasks.task import MAX_SEED, choose_task
         from benchmarks.watch import interactive, recording
-        from benchmarks.watch.stage import Stage
+        from benchmarks.watch.stage import Stage, default_players
 
         tasks = choose_task(self.env, self.arm).under_each(self.scenario)
-        contenders = resolve_all(self.agents or default_controllers(tasks[0].arm))
+        contenders = resolve_all(self.agents or default_players(tasks[0]))
         seed = checks.integer("seed", self.seed, 0, MAX_SEED)
         if self.episodes is not None:
-            checks.integer(
-                "episodes", self.episodes, 1, recording.MAX_EPISODES if self.save else 10**6
-            )
+            most = recording.MAX_STEPS // tasks[0].steps if self.save else 10**6
+            checks.integer("episodes", self.episodes, 1, most)
         if self.save is None:
             require_display("add --save FILE.gif to record without one")
             interactive.Viewer(Stage(tasks, contenders, seed), self.episodes).run()

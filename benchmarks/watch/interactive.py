@@ -1,14 +1,18 @@
 """The window, with its mouse and keys."""
 
+from collections.abc import Callable
+from typing import Any
+
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.window import Window, pygame
 from arm_envs.registration import DT
+from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.watch.stage import Stage
 
 _SLOW_FACTOR = 5
 _LINE = 20  # pixels
 _KEYS = (
-    "left drag: move the target    right drag: push the hand",
+    "left drag: {drag}    right drag: push the hand",
     "space: pause    . : step    S: slow    R: reset    N: next    Esc: quit",
 )
 _FOOTER = (len(_KEYS) + 1) * _LINE + 10
@@ -23,6 +27,7 @@ class Viewer:
         self.running, self.paused, self.slow, self._touched = True, False, False, False
         self._grabs: dict[int, tuple[int, int]] = {}  # where each held button went down
         self._pointer, self._frames = (0, 0), 0
+        self._drag: Callable[[Any], None]  # what the left button took hold of
         width, height = stage.picture().get_size()
         self._canvas = pygame.Surface((width, height + _FOOTER), depth=32)
 
@@ -66,6 +71,8 @@ class Viewer:
         elif event.type == pygame.MOUSEBUTTONDOWN:
             if event.pos[1] < self._canvas.get_height() - _FOOTER:
                 self._pointer = self._grabs[event.button] = event.pos
+                if event.button == pygame.BUTTON_LEFT:
+                    self._drag = self.stage.grab(event.pos)
         elif event.type == pygame.MOUSEBUTTONUP:
             self._pointer = event.pos
             self._apply_mouse()  # a quick click goes down and up within one frame
@@ -93,10 +100,10 @@ class Viewer:
         for button in self._grabs.keys() & {pygame.BUTTON_LEFT, pygame.BUTTON_RIGHT}:
             self._touched = True
             point = self.stage.point_at(self._pointer, self._grabs[button])
-            for player in self.stage.players:
-                if button == pygame.BUTTON_LEFT:
-                    player.env.target = point
-                else:
+            if button == pygame.BUTTON_LEFT:
+                self._drag(point)
+            else:
+                for player in self.stage.players:
                     player.pull_toward(point)
 
     def _draw(self) -> pygame.Surface:
@@ -105,7 +112,8 @@ class Viewer:
         self._canvas.blit(picture, (0, 0))
         status = [task.env, task.scenario_name, f"seed {self.stage.seed}"]
         status += ["paused"] * self.paused + [f"1/{_SLOW_FACTOR} speed"] * self.slow
-        for i, line in enumerate(["    ".join(status), *_KEYS]):
+        keys = [line.format(drag=KINDS[task.kind].drag) for line in _KEYS]
+        for i, line in enumerate(["    ".join(status), *keys]):
             corner = (10, picture.get_height() + 6 + i * _LINE)
             shapes.text(
                 self._canvas, line, painter.FAINT_TEXT if i else painter.TEXT, 19, topleft=corner

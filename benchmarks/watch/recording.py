@@ -12,7 +12,7 @@ from arm_envs.drawing import painter
 from arm_envs.registration import DT
 from benchmarks.watch.stage import Stage
 
-MAX_EPISODES = 20  # a GIF is put together in memory
+MAX_STEPS = 2000  # a GIF is put together in memory
 _GIF_STRIDE = 2  # many viewers slow down a GIF of more than 25 frames a second
 
 Frames = Iterator[np.ndarray]

@@ -1,8 +1,9 @@
 """Several agents playing the same episode, and what a user can do to them."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,20 @@ import numpy as np
 from arm_envs.drawing import painter
 from arm_envs.drawing.scene import Scene
 from benchmarks.ground.contenders.contender import Contender
+from benchmarks.ground.contenders.specs import default_controllers
+from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.ground.tasks.task import Task
 
 MAX_PLAYERS = 12
 _WIDEST, _TALLEST = 1440, 800  # pixels
+_GRIP = 6  # pixels from its centre within which even the smallest circle is grabbed
+
+
+def default_players(task: Task) -> list[str]:
+    """Every controller, in a shield if it needs one. The first that does also plays without."""
+    names = default_controllers(task.arm)
+    blind = [name for name in names if name in KINDS[task.kind].blind]
+    return blind[:1] + [name + ":shield" * (name in blind) for name in names]
 
 
 class Player:
@@ -86,6 +97,27 @@ class Stage:
             at - start // self.panel * self.panel for at, start in zip(pixel, grabbed, strict=True)
         )
         return painter.to_world((x, y), self.panel, self.task.arm.reach)
+
+    def grab(self, pixel: tuple[int, int]) -> Callable[[np.ndarray], None]:
+        """What moves the circle under `pixel` along with a point, or else the target to it."""
+        start, circles = self.point_at(pixel, pixel), self.players[0].scene().circles
+        grip = math.dist(start, self.point_at((pixel[0] + _GRIP, pixel[1]), pixel))
+        under = [
+            (distance, i, centre - start)
+            for i, (*centre, radius) in enumerate(() if circles is None else circles)
+            if (distance := math.dist(centre, start)) <= max(radius, grip)
+        ]
+        return functools.partial(self._move_circle, *min(under)[1:]) if under else self._move_target
+
+    def _move_circle(self, index: int, offset: np.ndarray, point: np.ndarray) -> None:
+        for player in self.players:
+            circles = player.env.obstacles.copy()
+            circles[index, :2] = point + offset
+            player.env.obstacles = circles
+
+    def _move_target(self, point: np.ndarray) -> None:
+        for player in self.players:
+            player.env.target = point
 
     def picture(self) -> Any:
         return painter.panels([player.scene() for player in self.players], self.columns, self.panel)
