@@ -5,6 +5,10 @@ import re
 import sys
 from pathlib import Path
 
+import pytest
+
+from agents.loading import CONTROLLERS
+from arm_envs.registration import ENVIRONMENTS
 from benchmarks.gradients.studies import STUDIES, jacobians, scaling, spall
 from benchmarks.speed import ours
 
@@ -46,3 +50,11 @@ def test_reacher_reports_returns(cli):
     code, table, _ = cli("reacher --agents ilqr zero --episodes 5")
     ilqr, zero = (float(re.search(rf"\n{name} +(\S+)", table)[1]) for name in ("ilqr", "zero"))
     assert code == 0 and zero < ilqr < 0 and "-3.75" in table
+
+
+@pytest.mark.parametrize("command", ["run", "watch", "tune"])
+def test_the_help_names_every_controller_and_environment(command, cli, capsys):
+    with pytest.raises(SystemExit):
+        cli(f"{command} --help")
+    text = re.sub(r"[\s│]", "", capsys.readouterr().out)
+    assert all(name in text for name in [*CONTROLLERS, *ENVIRONMENTS, "shield"])

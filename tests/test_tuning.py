@@ -1,15 +1,19 @@
 import json
+import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import agents
 import benchmarks
 from benchmarks.ground.contenders.gain_file import read_gains
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.tasks.task import TUNING_SEED, choose_task
+from benchmarks.ground.contenders.specs import resolve
+from benchmarks.ground.scoring.episodes import SCORES, play
+from benchmarks.ground.scoring.kinds import KINDS
+from benchmarks.ground.tasks.task import TUNING_SEED, VALIDATION_SEED, choose_task
 from benchmarks.tune import held_out
-from benchmarks.tune.objective import Objective, _loss
+from benchmarks.tune.objective import Objective
 
 TUNE = "tune --agent pd --env Arm2Link-v0 --episodes 5"
 
@@ -73,7 +77,56 @@ def test_a_form_is_tuned_under_a_scenario_and_kept_in_the_gain_file(cli):
     defaults = agents.OSC(task.arm, adaptive=True, kp=200).options
     gains = {name: float(f"{getattr(defaults, name):.5g}") for name in first["factors"]}
     scores = play(task, agents.OSC(task.arm, adaptive=True, kp=200, **gains), TUNING_SEED, 5).scores
-    assert first["loss"] == pytest.approx(_loss(scores)) and "kp" not in first["factors"]
+    assert (
+        first["loss"] == pytest.approx(KINDS["reach"].loss(scores)) and "kp" not in first["factors"]
+    )
     assert "another scenario" in cli(f"{line} --out {out}")[2]
     assert "another form" in cli(f"{line}0 --scenario hardware --out {out}")[2]
     assert "no fresh episodes" in cli(f"{line} --scenario center-out")[2]
+
+
+def test_tracking_is_tuned_for_its_rms_distance_and_resumes_on_no_other_task(cli, monkeypatch):
+    monkeypatch.setattr(held_out, "EPISODES", 3)
+    line = "tune --agent pd --episodes 3 --trials 2 --out g.toml --env"
+    code, table, messages = cli(f"{line} Arm3LinkTrack-v0")
+    assert code == 0 and re.search(r"loss mm +RMS mm +success %", table) and "settle" not in table
+    assert re.search(r"best loss \S+ mm", messages)
+    task = choose_task("Arm3LinkTrack-v0", None)
+    distances = play(task, agents.PD(task.make()), TUNING_SEED, 3).distances
+    first = json.loads(Path("g.trials.json").read_text())["trials"][0]
+    assert first["loss"] == pytest.approx(1e3 * np.sqrt((distances**2).mean(0)).mean(), rel=1e-3)
+    assert "another task" in cli(f"{line} Arm3Link-v0")[2]
+
+
+def test_among_circles_a_touch_is_worse_than_getting_stuck_and_that_than_being_slow():
+    episodes = np.zeros((3, 1), SCORES)
+    episodes["settle_time"], episodes["success"][0], episodes["touched"][2] = 3, True, True
+    episodes["final_error"][1] = 1.0
+    slow, stuck, touched = map(KINDS["obstacles"].loss, episodes)
+    assert slow < stuck < touched
+
+
+def test_a_controller_is_tuned_in_its_shield_and_the_advice_reproduces_that(cli, monkeypatch):
+    monkeypatch.setattr(held_out, "EPISODES", 8)
+    monkeypatch.setattr(held_out, "MARGIN", -10)  # so that the trial's gains are taken
+    claims = iter(range(0, -9, -1))
+    monkeypatch.setattr(Objective, "__call__", lambda *_: next(claims))
+    line = "tune --env Arm3LinkObstacles-v0 --trials 2 --out g.toml --agent"
+    code, table, messages = cli(f"{line} pd:shield")
+    assert code == 0 and "warning" not in messages and "kp" in read_gains(Path("g.toml"))[1]
+    assert re.search(r"loss s +success % +touched % +stuck %", table)
+    task = choose_task("Arm3LinkObstacles-v0", None)
+    (entry,) = resolve(re.search(r"--agents (\S+)", table)[1]).entries(task)
+    scores = play(task, entry.build(task.make()), VALIDATION_SEED, 8).scores
+    assert re.search(r"\nafter +(\S+)", table)[1] == f"{KINDS['obstacles'].loss(scores):.3f}"
+    assert not scores["touched"].any()
+    messages = cli(f"{line} pd")[2]
+    assert "tune pd:shield" in messages and "another form" in messages
+
+
+def test_mppi_is_tuned(cli, monkeypatch):
+    monkeypatch.setattr(held_out, "EPISODES", 2)
+    assert cli("tune --agent mppi --episodes 2 --trials 2 --out g.toml")[0] == 0
+    first, second = json.loads(Path("g.trials.json").read_text())["trials"]
+    assert "temperature" in first["factors"] and first["loss"] != second["loss"]
+    assert read_gains(Path("g.toml"))[0] == "mppi"

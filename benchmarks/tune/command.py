@@ -1,5 +1,6 @@
 import dataclasses
 import re
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -13,10 +14,10 @@ from benchmarks.ground.console.tables import Table
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Tune(flags.Parallel):
-    """Tune a controller's gains for an arm with Optuna. Run it again to resume."""
+    """Tune a controller's gains for an arm and a task with Optuna. Run it again to resume."""
 
-    agent: Annotated[str, tyro.conf.arg(metavar="{pd,lqr,spsa,fdsa,osc,ilqr}")]
-    """The controller, with any options that are to stay as given: osc:adaptive."""
+    agent: Annotated[str, tyro.conf.arg(metavar="{pd,lqr,spsa,fdsa,osc,ilqr,mppi}")]
+    """The controller, with any options that are to stay as given: osc:adaptive, pd:shield."""
     env: flags.Env = None
     arm: flags.Arm = None
     trials: int = 100
@@ -28,7 +29,7 @@ class Tune(flags.Parallel):
     seed: int = 0
     """Of the search."""
     out: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
-    """By default tuned/AGENT-ARM[-SCENARIO].toml. The trials go into FILE.trials.json."""
+    """By default tuned/AGENT-ARM[-TASK][-SCENARIO].toml. The trials go into FILE.trials.json."""
     scenario: Annotated[str, tyro.conf.arg(metavar="NAME")] = "nominal"
     """What the gains must cope with, such as hardware."""
 
@@ -49,6 +50,7 @@ class Tune(flags.Parallel):
             )
         controller, _, form = self.agent.partition(":")
         stem = [re.sub(r"[^\w.=]+", "-", self.agent), self.arm.stem if self.arm else task.env]
+        stem += [task.kind] * bool(self.arm and task.kind != "reach")
         stem += [self.scenario] * (self.scenario != "nominal")
         out = self.out or Path("tuned", "-".join(stem) + ".toml")
         if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
@@ -57,30 +59,41 @@ class Tune(flags.Parallel):
         if out.exists() and not log.exists():
             raise ValueError(f"{out} exists, and no search of ours wrote it: choose another --out")
         require_writable(out.parent, [out.name, log.name])
+        fixed = parse_options(form)
+        shielded = checks.flag("shield", fixed.pop("shield", False))
         objective = Objective(
             controller,
             task,
             checks.integer("episodes", self.episodes, 1, 100_000),
             checks.integer("other_arms", self.other_arms, 0, 1000),
-            parse_options(form),
+            fixed,
+            shielded,
         )
         trials = checks.integer("trials", self.trials, 1, 100_000)
         seed = checks.integer("seed", self.seed, 0, 2**31 - 1)
         defaults = objective.build({}).options
         if not objective.names():
             raise ValueError(f"{self.agent} leaves no gain to tune: give fewer options")
+        if controller in objective.kind.blind and not shielded:
+            warnings.warn(
+                f"{controller} does not see the circles, whatever its gains: "
+                f"tune {self.agent}{',' if form else ':'}shield",
+                stacklevel=1,
+            )
         with open_pool(self.workers, self.scheduler) as pool, exclusive(log):
             factors, evidence = choose(objective, search(objective, trials, seed, log, pool), pool)
             options = objective.options(factors)
             write_gains(out, controller, objective.fixed | options, task.arm)
 
         terminal.print_table(evidence)
+        use = f"Use it as an agent: --agents {out}"
+        use += ":shield (the file holds the gains, but not the shield)" * shielded
         if not options:
             terminal.say(
                 f"No gains beat the defaults by {MARGIN:.0%}, so {out} keeps those. "
-                "More --trials or --episodes may find some."
+                "More --trials or --episodes may find some." + f" {use}" * shielded
             )
             return
         rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
         terminal.print_table(Table("Gains", ["option", "before", "after"], rows))
-        terminal.say(f"Saved {out}. Use it as an agent: --agents {out}")
+        terminal.say(f"Saved {out}. {use}")

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from benchmarks.ground.console import terminal
-from benchmarks.ground.console.tables import Table, millimetres
+from benchmarks.ground.console.tables import Table
 from benchmarks.ground.scoring.episodes import summarize
+from benchmarks.ground.scoring.kinds import EFFORT, INTERVAL, Score
 from benchmarks.ground.tasks.task import VALIDATION_SEED
 from benchmarks.ground.workers.pool import Job, Pool
 from benchmarks.tune.objective import Factors, Objective
@@ -29,21 +30,17 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
         ended = pool.run(lambda: next(jobs, None))
         outcomes = dict(progress.track(ended, len(candidates), description="Checking the best"))
     best = min(range(1, len(candidates)), key=lambda i: outcomes[i][0], default=0)
-    task = objective.task
+    task, kind = objective.task, objective.kind
+    columns = [score for score in (*kind.columns, EFFORT) if score is not INTERVAL]
+    header = [f"{score.heading} {score.unit}".strip() for score in columns]
     table = Table(
         f"{task.env}, {task.scenario_name}, {EPISODES} episodes that the search did not see",
-        ["gains", "loss s", "success %", "error mm", "settle s", "effort"],
-        [["before", *_cells(*outcomes[0])], ["after", *_cells(*outcomes[best])]],
+        ["gains", f"loss {kind.loss_unit}", *header],
+        [["before", *_cells(columns, *outcomes[0])], ["after", *_cells(columns, *outcomes[best])]],
     )
     return candidates[best] if outcomes[best][0] < (1 - MARGIN) * outcomes[0][0] else {}, table
 
 
-def _cells(loss: float, episodes: Any) -> list[str]:
+def _cells(columns: Sequence[Score], loss: float, episodes: Any) -> list[str]:
     scores = summarize(episodes)
-    return [
-        f"{loss:.3f}",
-        f"{100 * scores['success_rate']:.1f}",
-        millimetres(scores["final_error_median"]),
-        f"{scores['settle_time_mean']:.3f}",
-        f"{scores['effort_mean']:.3f}",
-    ]
+    return [f"{loss:.3f}", *(score.written(scores[score.key]) for score in columns)]

@@ -1,20 +1,19 @@
 """What is searched over, and what makes one set of gains better than another."""
 
 import dataclasses
-import math
 import warnings
 from typing import Any
 
 import numpy as np
 
+import agents
 from agents.loading import controller_class
 from benchmarks.ground.scoring.episodes import play
+from benchmarks.ground.scoring.kinds import KINDS, Kind
 from benchmarks.ground.tasks.task import TUNING_SEED, Task
 from benchmarks.random_arms import random_arm
 
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller
-_FAILURE_SECONDS = 10.0
-_PRECISE = 2e-5  # m
 _OTHER_LINKS = (2, 3, 7)  # each link count costs a compile, so these stand for the rest
 _OTHER_EPISODES = 8
 
@@ -28,6 +27,11 @@ class Objective:
     episodes: int
     other_arms: int
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that are not searched
+    shielded: bool = False
+
+    @property
+    def kind(self) -> Kind:
+        return KINDS[self.task.kind]
 
     def names(self) -> list[str]:
         fields = dataclasses.fields(controller_class(self.controller).Options)
@@ -45,7 +49,7 @@ class Objective:
         return self.assess(factors, TUNING_SEED, self.episodes)[0]
 
     def assess(self, factors: Factors, seed: int, episodes: int) -> tuple[float, np.ndarray]:
-        """The loss in seconds, and the scores on the task itself.
+        """The loss, and the scores on the task itself.
 
         Other arms get the same factors, and count half as much.
         """
@@ -55,20 +59,14 @@ class Objective:
         ]
         others = [self.task.on(arm) for arm in arms]
         losses = [
-            _loss(self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES))
+            self.kind.loss(self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES))
             for i, task in enumerate(others)
         ]
         own = self._play(factors, self.task, seed, episodes)
-        return _loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
+        return self.kind.loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
 
     def _play(self, factors: Factors, task: Task, seed: int, episodes: int) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
             agent = self.build(self.options(factors, task), task)
+            agent = agents.Shield(agent, task.make()) if self.shielded else agent
         return play(task, agent, seed, episodes).scores
-
-
-def _loss(scores: np.ndarray) -> float:
-    """Mean settle time, plus penalties for failures, for runaways and for imprecision."""
-    decades = math.log10(max(float(np.median(scores["final_error"])) / _PRECISE, 1.0))
-    failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
-    return float(scores["settle_time"].mean() + _FAILURE_SECONDS * failures + 0.05 * decades)

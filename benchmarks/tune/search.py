@@ -19,7 +19,7 @@ from benchmarks.tune.objective import SPAN, Factors, Objective
 
 FORMAT = 1
 _ROUND = 8
-_UNSTATED = {"scenario": "nominal", "form": {}}  # in the searches of release 1.0
+_UNSTATED = {"task": "reach", "scenario": "nominal", "form": {}}  # in the searches of release 1.0
 
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
 
@@ -28,12 +28,13 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
     """Each of `count` trials that beat all before it. The first trial has the defaults."""
     settings = {
         "controller": objective.controller,
+        "task": objective.task.kind,
         "arm": objective.task.arm.to_dict(),
         "episodes": objective.episodes,
         "other_arms": objective.other_arms,
         "seed": seed,
         "scenario": objective.task.scenario_name,
-        "form": objective.fixed,
+        "form": objective.fixed | ({"shield": True} if objective.shielded else {}),
     }
     trials = _read(path, settings) if path.exists() else {}
     if trials:
@@ -49,7 +50,8 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
                 document = {"format": FORMAT, "settings": settings, "trials": _in_order(trials)}
                 write_atomically(path, json.dumps(document, indent=1) + "\n")
                 best = min(trial["loss"] for trial in trials.values())
-                progress.update(bar, advance=1, description=f"Tuning: best loss {best:.3f} s")
+                text = f"Tuning: best loss {best:.3f} {objective.kind.loss_unit}"
+                progress.update(bar, advance=1, description=text)
     leaders = [trials[0]]
     for trial in _in_order(trials):
         if trial["loss"] < leaders[-1]["loss"]:
