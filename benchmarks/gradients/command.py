@@ -15,10 +15,10 @@ _PAGE, _DATA = "gradients.html", "gradients.json"
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Gradients:
-    """Test published claims about SPSA and FDSA, and go on where they stop."""
+    """Test published claims about SPSA and FDSA, and compare both with MPPI."""
 
     studies: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]")] = ()
-    """By default all: linearization samples commands spall jacobians scaling horizon circle."""
+    """By default: linearization samples commands spall jacobians scaling horizon mppi circle."""
     repeats: int = 5
     """Seeds to repeat each measurement over."""
     episodes: int = 40
@@ -51,11 +51,10 @@ class Gradients:
             for table in section.tables:
                 terminal.print_table(table)
                 rows = [list(map(str, row)) for row in table.rows]
-                tables.append(
-                    {"study": name, "title": table.title, "header": table.header, "rows": rows}
-                )
+                cells = {"header": table.header, "rows": rows, "notes": table.notes}
+                tables.append({"study": name, "title": table.title, **cells})
         meta = describe_run(self.seed, dataclasses.asdict(budget))
-        page = render_page("SPSA against FDSA", meta, list(sections.values()))
+        page = render_page("SPSA, FDSA and MPPI", meta, list(sections.values()))
         write_together(
             {self.out / _PAGE: page, self.out / _DATA: data_json(FORMAT, meta, tables=tables)}
         )

@@ -3,7 +3,15 @@
 Gains are tuned for each method apart, on seeds that are not reported.
 """
 
-from benchmarks.gradients.studies import circle, commands, jacobians, linearization, scaling, spall
+from benchmarks.gradients.studies import (
+    circle,
+    commands,
+    jacobians,
+    linearization,
+    planners,
+    scaling,
+    spall,
+)
 
 STUDIES = {
     "linearization": linearization.compare,
@@ -13,5 +21,6 @@ STUDIES = {
     "jacobians": jacobians.errors,
     "scaling": scaling.evaluations_needed,
     "horizon": commands.horizons,
+    "mppi": planners.equal_steps,
     "circle": circle.paths,
 }

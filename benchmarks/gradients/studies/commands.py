@@ -18,7 +18,6 @@ from benchmarks.ground.tasks.task import Task, choose_task
 
 _ENV = "Arm3Link-v0"
 _GAIN_FACTORS = (0.25, 0.5, 1, 2, 4, 8, 16)
-_TUNING_EPISODES = 24
 
 
 def direct(budget: Budget) -> Section:
@@ -64,5 +63,5 @@ def _tuned(task: Task, method: Any, horizon: int, evaluations: int, budget: Budg
     )
     default = build(task.arm).options.a
     gains = [{"a": default * factor} for factor in _GAIN_FACTORS]
-    best = best_options(task, build, gains, min(budget.episodes, _TUNING_EPISODES))
+    best = best_options(task, build, gains, budget.tuning_episodes)
     return measure(task, functools.partial(build, **best), budget)

@@ -24,6 +24,10 @@ class Budget:
     def seeds(self) -> range:
         return range(self.seed, self.seed + self.repeats)
 
+    @property
+    def tuning_episodes(self) -> int:
+        return min(self.episodes, 24)
+
 
 @dataclasses.dataclass(frozen=True)
 class Control:

@@ -1,6 +1,6 @@
-"""Costs of any size, for the compiled descent: the controllers' own, and a round bowl."""
+"""Costs of any size, for the compiled solvers: the controllers' own, and a round bowl."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,12 +8,41 @@ from agents import SPSA
 from agents.controllers.descent import Choice, costs
 from agents.controllers.perception import at_face_value
 from agents.solvers.descent import Schedule, descend
-from arm_envs.compiled.draws import normal_pair, subkey
+from agents.solvers.mppi import update
+from arm_envs.compiled.draws import normal_pair, seeded, subkey
 from arm_envs.compiled.jit import Array, compiled, kernel
 from benchmarks.ground.tasks.task import choose_task
 
 _STABILITY = 5.0  # Spall's A
 _NEARBY = 0.1  # rad from the pose that is on target: a move that the motors are equal to
+_NO_SCHEDULE, _NO_SAMPLING = (1.0, 1.0, 1.0, 0, 0.0, False), (0, 1.0, 1.0, 1.0)
+
+
+class Descent(NamedTuple):
+    """SPSA or FDSA."""
+
+    simultaneous: bool
+    a: float  # in 1 / the cost's curvature
+    c: float  # in the size of the solution's entries
+
+    def evaluations(self, size: int) -> int:
+        """In an iteration."""
+        return 2 if self.simultaneous else 2 * size
+
+
+class Sampling(NamedTuple):
+    """MPPI."""
+
+    samples: int  # its checks included
+    least: float  # standard deviations, in the size of the solution's entries
+    most: float
+    temperature: float = 0.5
+
+    def evaluations(self, size: int) -> int:
+        return self.samples
+
+
+Method = Descent | Sampling
 
 
 @compiled
@@ -31,6 +60,27 @@ def _evaluate(arguments: Any, thetas: Array, values: Array) -> None:
         values[i, 0] += noise * normal_pair(draws[0], 1)[0]
 
 
+@compiled
+def _evaluate_changes(around: Any, changes: Array, values: Array) -> None:
+    arguments, theta = around
+    thetas = np.empty(changes.shape)
+    for i in range(len(changes)):
+        for j in range(len(theta)):
+            thetas[i, j] = theta[j] + changes[i, j]
+    _evaluate(arguments, thetas, values)
+
+
+@compiled
+def _sample(arguments: Any, sampling: Any, key: int, path: Array) -> None:
+    samples, least, most, temperature = sampling
+    theta, change = np.zeros(path.shape[1]), np.zeros(path.shape[1])
+    for k in range(len(path)):
+        around, sizes = (arguments, theta), (least, most)
+        update(_evaluate_changes, around, change, samples, sizes, temperature, seeded(key, k))
+        for j in range(len(theta)):
+            path[k, j] = theta[j] = theta[j] + change[j]
+
+
 @kernel
 def _run(
     settings: Array,
@@ -38,16 +88,19 @@ def _run(
     centre: Array,
     noise: float,
     schedule: Any,
+    sampling: Any,
     key: int,
     path: Array,
     values: Array,
 ) -> None:
-    """Descend from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
+    """Iterate from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
     (model, now), options = at_face_value(settings[0], observation), settings[0].options
     choice = Choice(model, options, now, now.target, now.q, centre)
     arguments = choice, centre, noise, np.full(1, subkey(key, -5))
     if len(values):
         _evaluate(arguments, path, values)
+    elif sampling[0]:
+        _sample(arguments, sampling, key, path)
     else:
         bounds = np.full((2, path.shape[1]), np.inf)
         bounds[0].fill(-np.inf)
@@ -57,7 +110,7 @@ def _run(
 
 
 class Problem:
-    """A seeded cost, with its gains measured in units that suit it: c in the solution's size."""
+    """A seeded cost, which gives the methods' settings their units."""
 
     def __init__(self, on_arm: bool, size: int, seed: int) -> None:
         task, random = choose_task("Arm2Link-v0", None), np.random.default_rng(seed)
@@ -65,25 +118,28 @@ class Problem:
         start = {"q": pose + _NEARBY * random.normal(size=2), "target": task.arm.hand(pose)}
         agent = SPSA(task.arm, horizon=size // 2, discount=1.0)
         self._settings, self._observation = agent._settings, task.make().reset(options=start)[0]
-        self._size, self._seed = size, seed
+        self.size, self._seed = size, seed
         self._centre = np.zeros(0) if on_arm else random.normal(size=size)
         self._unit_gain = 1 / agent._curvature(agent.options) if on_arm else 0.5
 
         # The minimum: the best that a long, exact descent finds with any of several gains.
         self._first, self._least, self._scale = self._costs(np.zeros((1, size)))[0], 0.0, 1.0
-        ends = np.array([self.descend(False, 0.0, (a, 1e-3), 300 * size)[-1] for a in (2, 8, 32)])
+        descents = [Descent(False, a, 1e-3) for a in (2, 8, 32)]
+        ends = np.array([self.iterates(each, 0.0, 300 * size)[-1] for each in descents])
         best = np.nanargmin(self._costs(ends))
         self._least, self._scale = self._costs(ends)[best], np.sqrt(np.mean(ends[best] ** 2))
 
-    def descend(
-        self, simultaneous: bool, noise: float, gains: tuple[float, float], evaluations: int
-    ) -> Array:
-        """The iterates for gains (a, c). `noise` is a share of the start's excess cost."""
-        a, c = gains
-        iterations = max(1, evaluations // (2 if simultaneous else 2 * self._size))
-        schedule = a * self._unit_gain, _STABILITY, c * self._scale, iterations, 0.0, simultaneous
-        path = np.empty((iterations, self._size))
-        self._call(noise * (self._first - self._least), schedule, path, np.empty((0, 1)))
+    def iterates(self, method: Method, noise: float, evaluations: int) -> Array:
+        """As many as the evaluations pay for. `noise` is a share of the start's excess cost."""
+        path = np.empty((max(1, evaluations // method.evaluations(self.size)), self.size))
+        schedule, sampling = _NO_SCHEDULE, _NO_SAMPLING
+        if isinstance(method, Descent):
+            a, c = method.a * self._unit_gain, method.c * self._scale
+            schedule = a, _STABILITY, c, len(path), 0.0, method.simultaneous
+        else:
+            least, most = method.least * self._scale, method.most * self._scale
+            sampling = method.samples, least, most, method.temperature
+        self._call(noise * (self._first - self._least), schedule, sampling, path, np.empty((0, 1)))
         return path
 
     def excess(self, thetas: Array) -> Array:
@@ -92,17 +148,9 @@ class Problem:
 
     def _costs(self, thetas: Array) -> Array:
         values = np.empty((len(thetas), 1))
-        self._call(0.0, (1.0, 1.0, 1.0, 0, 0.0, False), thetas, values)
+        self._call(0.0, _NO_SCHEDULE, _NO_SAMPLING, thetas, values)
         return values[:, 0]
 
-    def _call(self, noise: float, schedule: Any, path: Array, values: Array) -> None:
-        _run(
-            self._settings,
-            self._observation,
-            self._centre,
-            noise,
-            schedule,
-            self._seed,
-            path,
-            values,
-        )
+    def _call(self, noise: float, schedule: Any, sampling: Any, path: Array, values: Array) -> None:
+        cost = self._settings, self._observation, self._centre, noise
+        _run(*cost, schedule, sampling, self._seed, path, values)
