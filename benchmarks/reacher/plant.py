@@ -15,6 +15,7 @@ from arm_envs.importing.planar import planar_arm
 
 ENV = "Reacher-v5"
 MOTOR_SHARE = 0.2  # the best of several, on other seeds than those reported
+_MPPI_SEARCH = {"horizon": 28, "iterations": 6, "smoothing": 0.05}  # likewise
 
 
 def arm_of(model: Any) -> Arm:
@@ -29,11 +30,14 @@ def observation_of(reacher: np.ndarray) -> np.ndarray:
 
 
 def controller_for(name: str, model: Any) -> Any:
-    """iLQR gets Reacher's reward, -distance - |action|², as its cost, and the elbow's stop.
+    """iLQR and MPPI get Reacher's reward, -distance - |action|², as their cost, and the stop.
 
     The others know no price for torque, so they are told of weaker motors instead.
     """
     arm = arm_of(model)
+    if name == "mppi":  # its distances are in reaches, and have no weight
+        cost = {"effort_weight": 1 / arm.reach, "speed_weight": 0.0}
+        return controller_class(name)(arm, **cost, **_MPPI_SEARCH)
     if name != "ilqr":
         weaker: dict[str, Any] = {"max_torque": MOTOR_SHARE * arm.max_torque}
         return controller_class(name)(Arm(**arm.to_dict() | weaker))
