@@ -5,13 +5,18 @@ import re
 import sys
 from pathlib import Path
 
-from benchmarks.gradients.studies import STUDIES, jacobians, scaling, spall
-from benchmarks.speed import ours
+import numpy as np
+import pytest
+
+from arm_envs import THREE_LINK
+from benchmarks.gradients.studies import STUDIES, jacobians, planners, scaling, spall
+from benchmarks.speed import ours, peers, startup
 
 
 def test_gradients_runs_every_study(cli, monkeypatch):
     monkeypatch.setattr(scaling, "_SIZES", (2, 12))
     monkeypatch.setattr(scaling, "_MAX_EVALUATIONS", 600)
+    monkeypatch.setattr(planners, "_CANDIDATES", 3)
     monkeypatch.setattr(spall, "_RUNS", 2)
     monkeypatch.setattr(jacobians, "_POINTS", 2)
     assert cli("gradients --repeats 1 --episodes 4")[0] == 0
@@ -26,15 +31,44 @@ def test_gradients_runs_every_study(cli, monkeypatch):
     assert all(
         float(cell) < 1e-5 for row in by_title["No noise, equal step length"] for cell in row[1:]
     )
+    equal = by_title["Arm3Link-v0, equal steps"] + by_title["Arm3LinkObstacles-v0, equal steps"]
+    assert all(0.9 * int(row[0]) <= int(row[3]) <= int(row[0]) for row in equal)
 
 
 def test_speed_gives_ratios_and_names_a_missing_peer(cli, monkeypatch):
-    for peer in ("envpool", "crocoddyl"):
+    for peer in ("envpool", "crocoddyl", "pytorch_mppi"):
         monkeypatch.setitem(sys.modules, peer, None)
     code, table, _ = cli("speed --parts steps predict --rounds 1")
     assert code == 0 and re.search(r"Reacher-v5, gym.make \(R\) +[\d.,]+ +1\.00", table)
     assert re.search(r"4,096 arms.* \d.*\n", table) and "\nilqr iteration" in table
     assert "Skipped EnvPool" in table and "no crocoddyl" in table and '".[peers]"' in table
+    assert "Skipped pytorch-mppi: no pytorch_mppi" in table and "\nmppi " in table
+
+
+def test_speed_covers_the_other_tasks(cli, monkeypatch):
+    monkeypatch.setattr(ours, "OBSTACLE_EPISODES", 1)
+    code, table, _ = cli("speed --parts tasks obstacles --rounds 1")
+    ratios = re.findall(
+        r"(Track|Obstacles)-v0, (.*): [\d.]+ times as fast as Arm3Link-v0, \2", table
+    )
+    assert code == 0 and len(set(ratios)) == 4
+    assert "shield adds" in table and table.count("slowest call") == 2
+
+
+def test_a_new_cost_is_timed():
+    assert startup.new_cost_seconds() > 0
+
+
+def test_the_peers_mppi_is_set_up_well_enough_to_reach():
+    pytest.importorskip("pytorch_mppi")
+    import torch
+
+    torch.manual_seed(0)
+    control = peers.pytorch_mppi_controller(torch.float32)
+    q, dq = ours.PLAN_START["q"], np.zeros(3)
+    for _ in range(60):
+        q, dq = THREE_LINK.step(q, dq, control(np.r_[q, dq]).numpy())
+    assert np.linalg.norm(THREE_LINK.hand(q) - ours.PLAN_START["target"]) < 0.1
 
 
 def test_memory_grows_by_a_few_hundred_bytes_an_arm():
@@ -43,6 +77,7 @@ def test_memory_grows_by_a_few_hundred_bytes_an_arm():
 
 
 def test_reacher_reports_returns(cli):
-    code, table, _ = cli("reacher --agents ilqr zero --episodes 5")
-    ilqr, zero = (float(re.search(rf"\n{name} +(\S+)", table)[1]) for name in ("ilqr", "zero"))
+    code, table, _ = cli("reacher --agents ilqr mppi zero --episodes 5")
+    ilqr, mppi, zero = map(float, re.findall(r"\n(?:ilqr|mppi|zero) +(\S+)", table))
     assert code == 0 and zero < ilqr < 0 and "-3.75" in table
+    assert mppi == pytest.approx(ilqr, abs=0.3)

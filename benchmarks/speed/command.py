@@ -12,7 +12,8 @@ class Speed:
     """Time the simulator and the agents beside their peers. Keep the machine otherwise idle."""
 
     parts: Annotated[tuple[str, ...], tyro.conf.arg(metavar="PART [PART ...]")] = ()
-    """steps, calls, predict, rows, batch, links, memory or startup. By default all."""
+    """steps, tasks, calls, predict, obstacles, rows, batch, links, memory or startup. By default
+    all."""
     rounds: int = 9
     """Every case is timed once in each."""
 
@@ -22,7 +23,9 @@ class Speed:
 
         checks.known("part", self.parts, PARTS)
         rounds = range(checks.integer("rounds", self.rounds, 1, 1000))
-        meta = describe_run(0, {}, ("mujoco", "envpool", "crocoddyl", "pin"))
+        meta = describe_run(
+            0, {}, ("mujoco", "envpool", "crocoddyl", "pin", "pytorch-mppi", "torch")
+        )
         versions = ", ".join(f"{name} {version}" for name, version in meta["versions"].items())
         terminal.say("{cpu}, {cores} cores. ".format(**meta["hardware"]) + versions + "\n")
         for part in self.parts or PARTS:

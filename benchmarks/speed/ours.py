@@ -14,10 +14,12 @@ from benchmarks.ground.tasks.task import choose_task
 from benchmarks.speed.stopwatch import Case, repeated
 
 ENV = "Arm3Link-v0"
+TRACK_ENV, OBSTACLES_ENV = "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"
 PLAN_STEPS = 50
 PLAN_ITERATIONS = 10
 PLAN_START = {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]}
 BATCH_ROWS = 4096
+OBSTACLE_EPISODES = 10
 # How many of q, q̇ and u each of an arm's methods takes.
 ARM_METHODS = {"hand": 1, "jacobian": 1, "gravity_torque": 1, "mass_matrix": 1}
 ARM_METHODS |= {"acceleration": 3, "step": 3, "linearize": 3}
@@ -43,10 +45,12 @@ def single_steps(env_id: str, episodes: int) -> Case:
     return case
 
 
-def vector_steps(rows: int, threads: int | None = None, arm: Arm | None = None) -> Case:
+def vector_steps(
+    rows: int, threads: int | None = None, arm: Arm | None = None, env_id: str = ENV
+) -> Case:
     """Whole episodes and their resets, for each arm and each step that moves it."""
     options: dict[str, Any] = {"arm": arm} if arm else {}
-    env: Any = gym.make_vec(ENV, rows, num_threads=threads, **options)
+    env: Any = gym.make_vec(env_id, rows, num_threads=threads, **options)
     env.reset(seed=0)
     steps = env.spec.max_episode_steps
     calls = (steps + 1) * max(1, min(10, 4096 // rows))
@@ -81,6 +85,26 @@ def predictions(name: str, **options: Any) -> Case:
     task = choose_task(ENV, None)
     agent = agents.load(name, task.arm, **options)
     return lambda: float(time_calls(task, agent, 0, episodes=5).mean())
+
+
+def shielded_calls(shield: bool) -> Case:
+    """PD among circles, with or without a shield, on the observations of the shielded episodes."""
+    env: Any = gym.make(OBSTACLES_ENV)
+    bare, seen = agents.PD(env), []
+    shielded = agents.Shield(bare, env)
+    for seed in range(OBSTACLE_EPISODES):
+        observation, _ = env.reset(seed=seed)
+        for _ in range(env.spec.max_episode_steps):
+            seen.append(observation)
+            observation = env.step(shielded.predict(observation)[0])[0]
+    return repeated((shielded if shield else bare).predict, seen)
+
+
+def slowest_call(name: str) -> Case:
+    """Among circles. The episodes are the same in every round."""
+    task = choose_task(OBSTACLES_ENV, None)
+    agent = agents.load(name, task.make())
+    return lambda: float(time_calls(task, agent, 0, OBSTACLE_EPISODES).max())
 
 
 def batch_predictions(name: str) -> Case:

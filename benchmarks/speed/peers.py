@@ -1,16 +1,19 @@
 """The cases that time other people's software. Each raises ImportError if it is not installed."""
 
 import functools
+import itertools
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+import agents
 from arm_envs import THREE_LINK
 from arm_envs.compiled.threads import available_cores
 from arm_envs.registration import DT
 from benchmarks.speed import ours
-from benchmarks.speed.stopwatch import Case, repeated
+from benchmarks.speed.stopwatch import Case, interleave, repeated
 
 ENVPOOL_ROWS = 256
 PINOCCHIO_METHODS = ("hand", "jacobian", "gravity_torque", "mass_matrix", "acceleration")
@@ -81,6 +84,81 @@ def crocoddyl_iterations() -> Case:
         return (time.perf_counter() - started) / min(solver.iter + 1, ours.PLAN_ITERATIONS)
 
     return case
+
+
+def pytorch_mppi_calls() -> Case:
+    """With our MPPI's arm, integrator, cost, samples, horizon and iterations, at its fastest.
+
+    Its time does not depend on the state, so a few calls stand for an episode.
+    """
+    import pytorch_mppi  # noqa: F401  (so that its absence is an ImportError)
+    import torch
+
+    def case_for(dtype: Any, threads: int) -> Case:
+        calls = repeated(pytorch_mppi_controller(dtype), [start] * 2)
+
+        def case() -> float:
+            before = torch.get_num_threads()
+            torch.set_num_threads(threads)
+            try:
+                return calls()
+            finally:
+                torch.set_num_threads(before)
+
+        return case
+
+    start = np.array([*ours.PLAN_START["q"], 0.0, 0.0, 0.0])
+    choices = itertools.product((torch.float32, torch.float64), {1, available_cores()})
+    cases = dict(enumerate(itertools.starmap(case_for, choices)))
+    times = interleave(cases, range(3))
+    return cases[min(cases, key=lambda i: times[i].min())]
+
+
+def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:
+    """From q and q̇ to a torque. It samples torques, which spares it our inverse dynamics."""
+    import pytorch_mppi
+    import torch
+
+    from benchmarks.speed import torch_arm
+
+    arm, options = THREE_LINK, agents.MPPI(THREE_LINK).options
+    limit = torch.tensor(arm.max_torque, dtype=dtype)
+    shares = torch.tensor(arm.lengths / arm.reach, dtype=dtype)
+    x, y = (each / arm.reach for each in ours.PLAN_START["target"])
+    speed_weights, effort_weights = (
+        options.speed_weight + 0 * limit,
+        options.effort_weight / limit**2,
+    )
+
+    def dynamics(state: Any, u: Any) -> Any:
+        q, dq = state.chunk(2, 1)
+        return torch.cat(torch_arm.step(arm, q, dq, u), 1)
+
+    def cost(state: Any, u: Any) -> Any:
+        q, dq = state.chunk(2, 1)
+        angles = q.cumsum(1)
+        squared = (angles.cos() @ shares - x).square() + (angles.sin() @ shares - y).square()
+        distance = (squared + options.smoothing**2).sqrt()
+        return distance + dq.square() @ speed_weights + u.square() @ effort_weights
+
+    planner = pytorch_mppi.MPPI(
+        dynamics,
+        cost,
+        nx=2 * arm.n_links,
+        noise_sigma=torch.diag(0.4 * limit) ** 2,
+        num_samples=options.samples,
+        horizon=options.horizon,
+        lambda_=0.01,
+        u_max=limit,
+    )
+
+    def call(state: np.ndarray) -> Any:
+        with torch.inference_mode():
+            for iteration in range(options.iterations):
+                torque = planner.command(state, shift_nominal_trajectory=iteration == 0)
+        return torque
+
+    return call
 
 
 def pinocchio_calls(method: str) -> Case:

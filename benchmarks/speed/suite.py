@@ -11,17 +11,19 @@ from benchmarks.ground.console import extras
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.console.tables import Table, digits
 from benchmarks.speed import ours, peers
-from benchmarks.speed.startup import FIRST_STEP, LQR_EPISODE, process_seconds
+from benchmarks.speed.startup import FIRST_STEP, LQR_EPISODE, new_cost_seconds, process_seconds
 from benchmarks.speed.stopwatch import Case, interleave
 
 Rounds = Iterable[int]
 Makers = dict[str, Callable[[], Case]]
 
+_UNITS = {"µs": 1e6, "ms": 1e3}
 _R = "Reacher-v5, gym.make (R)"
 _ENVPOOL = f"EnvPool Reacher-v5, {peers.ENVPOOL_ROWS} arms"
 _LARGE = "4,096 arms, gym.make_vec"
 _CROCODDYL = f"Crocoddyl iteration, {ours.PLAN_STEPS} steps"
 _ITERATION = f"ilqr iteration, {ours.PLAN_STEPS} steps"
+_PYTORCH_MPPI = "pytorch-mppi"
 
 
 def steps(rounds: Rounds) -> Table:
@@ -32,7 +34,18 @@ def steps(rounds: Rounds) -> Table:
         "64 arms, gym.make_vec": lambda: ours.vector_steps(64),
         _LARGE: lambda: ours.vector_steps(4096),
     }
-    return _compare("One step of one arm", makers, rounds, versus=(_LARGE, _ENVPOOL))
+    return _compare("One step of one arm", makers, rounds, versus=[(_LARGE, _ENVPOOL)])
+
+
+def tasks(rounds: Rounds) -> Table:
+    makers: Makers = {}
+    for env in (ours.ENV, ours.TRACK_ENV, ours.OBSTACLES_ENV):
+        makers[f"{env}, 1 arm"] = functools.partial(ours.single_steps, env, 20)
+        makers[f"{env}, 4,096 arms"] = functools.partial(ours.vector_steps, 4096, env_id=env)
+    versus = [
+        (name, f"{ours.ENV},{name.partition(',')[2]}") for name in makers if ours.ENV not in name
+    ]
+    return _compare("One step of one arm, by task", makers, rounds, versus=versus)
 
 
 def calls(rounds: Rounds) -> Table:
@@ -53,8 +66,26 @@ def predict(rounds: Rounds) -> Table:
     for name in CONTROLLERS:
         makers[f"{name}, adaptive"] = functools.partial(ours.predictions, name, adaptive=True)
     makers |= {_ITERATION: ours.ilqr_iterations, _CROCODDYL: peers.crocoddyl_iterations}
-    title = "One predict, mean over episodes"
-    return _compare(title, makers, rounds, in_r=True, versus=(_ITERATION, _CROCODDYL))
+    makers[_PYTORCH_MPPI] = peers.pytorch_mppi_calls
+    versus = [(_ITERATION, _CROCODDYL), ("mppi", _PYTORCH_MPPI)]
+    return _compare("One predict, mean over episodes", makers, rounds, in_r=True, versus=versus)
+
+
+def obstacles(rounds: Rounds) -> Table:
+    def added() -> Case:
+        shielded, bare = ours.shielded_calls(True), ours.shielded_calls(False)
+        return lambda: shielded() - bare()
+
+    makers: Makers = {"what a shield adds to pd, mean": added}
+    for name in ("ilqr", "mppi"):
+        makers[f"{name}, slowest call"] = functools.partial(ours.slowest_call, name)
+    return _compare(
+        f"One predict, over {ours.OBSTACLE_EPISODES} episodes of {ours.OBSTACLES_ENV}",
+        makers,
+        rounds,
+        in_r=True,
+        unit="ms",
+    )
 
 
 def rows(rounds: Rounds) -> Table:
@@ -117,11 +148,14 @@ def startup(rounds: Rounds) -> Table:
         )
         for name, seconds in times.items()
     ]
+    seconds = digits(new_cost_seconds())
+    notes.append(f"A new cost, with ilqr already compiled, takes {seconds} s to the first action")
     return Table("A whole process", ["", "s", "× Reacher-v5's", "range"], rows, notes)
 
 
 PARTS = {
-    part.__name__: part for part in (steps, calls, predict, rows, batch, links, memory, startup)
+    part.__name__: part
+    for part in (steps, tasks, calls, predict, obstacles, rows, batch, links, memory, startup)
 }
 
 
@@ -138,7 +172,12 @@ def _make(makers: Makers) -> tuple[dict[str, Case], list[str]]:
 
 
 def _compare(
-    title: str, makers: Makers, rounds: Rounds, in_r: bool = False, versus: tuple[str, ...] = ()
+    title: str,
+    makers: Makers,
+    rounds: Rounds,
+    in_r: bool = False,
+    versus: Iterable[tuple[str, str]] = (),
+    unit: str = "µs",
 ) -> Table:
     """Medians over the rounds. Each ratio is taken within a round."""
     cases, notes = _make({_R: peers.reacher_steps, **makers})
@@ -146,11 +185,12 @@ def _compare(
     rows = []
     for name, seconds in times.items():
         ratios = None if _R not in times else seconds / times[_R] if in_r else times[_R] / seconds
-        rows.append((name, digits(1e6 * float(np.median(seconds))), *_ratio(ratios)))
-    if versus and all(name in times for name in versus):
-        median, spread = _ratio(times[versus[1]] / times[versus[0]])
-        notes.append(f"{versus[0]}: {median} times as fast as {versus[1]} ({spread})")
-    return Table(title, ["", "µs", "in R" if in_r else "times as fast as R", "range"], rows, notes)
+        rows.append((name, digits(_UNITS[unit] * float(np.median(seconds))), *_ratio(ratios)))
+    for name, other in versus:
+        if name in times and other in times:
+            median, spread = _ratio(times[other] / times[name])
+            notes.append(f"{name}: {median} times as fast as {other} ({spread})")
+    return Table(title, ["", unit, "in R" if in_r else "times as fast as R", "range"], rows, notes)
 
 
 def _ratio(ratios: np.ndarray | None) -> tuple[str, str]:
