@@ -35,7 +35,7 @@ def test_the_counts_are_what_is_simulated_and_evaluated():
         bowl = problems.Problem(False, 2, 0)
         problems._evaluate = counted(problems._evaluate, lambda given: len(given[1]))
         descents = [problems.Descent(simultaneous, 1.0, 0.1) for simultaneous in (True, False)]
-        for method in *descents, problems.Sampling(16, 0.1, 0.5):
+        for method in *descents, problems.Sampling(16, 0.1, 0.5, 1.0):
             counts.clear()
             claimed = len(bowl.iterates(method, 0.03, 50)) * method.evaluations(2)
             print(sum(counts), claimed)
@@ -49,7 +49,7 @@ def test_each_method_is_tuned_over_equally_many_settings():
         counts = {len(set(scaling.candidates(name, noise))) for name in ("SPSA", "FDSA", "MPPI")}
         assert len(counts) == 1
     task = choose_task("Arm3Link-v0", None)
-    for steps in 48, 96, 384:
+    for steps in 48, 96, 288:
         for method in SPSA, FDSA, MPPI:
             candidates = planners.candidates(task, method, steps)
             assert len({tuple(each.values()) for each in candidates}) == 12
@@ -59,7 +59,7 @@ def test_each_method_is_tuned_over_equally_many_settings():
 @pytest.mark.parametrize("on_arm", [True, False])
 def test_sampling_never_climbs_without_noise_and_finds_the_minimum(on_arm):
     problem = Problem(on_arm, 6, 0)
-    excess = problem.excess(problem.iterates(Sampling(32, 0.01, 0.5), 0.0, 3200))
+    excess = problem.excess(problem.iterates(Sampling(32, 0.01, 0.5, 0.5), 0.0, 3200))
     assert np.diff(excess).max() <= 1e-12 and excess[-1] < 0.01
 
 

@@ -50,7 +50,7 @@ class Gradients:
             terminal.say(f"{section.title.upper()}\n{section.text}\n")
             for table in section.tables:
                 terminal.print_table(table)
-                rows = [list(map(str, row)) for row in table.rows]
+                rows = [[str(cell).replace("\n", " ") for cell in row] for row in table.rows]
                 cells = {"header": table.header, "rows": rows, "notes": table.notes}
                 tables.append({"study": name, "title": table.title, **cells})
         meta = describe_run(self.seed, dataclasses.asdict(budget))

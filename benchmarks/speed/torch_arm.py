@@ -30,7 +30,7 @@ def step(
     arm: Arm, q: Tensor, dq: Tensor, u: Tensor, dt: float = DT, substeps: int = 2
 ) -> tuple[Tensor, Tensor]:
     """`Arm.step` on tensors of one shape, (..., n). It is differentiable in q, dq and u."""
-    constants, h, n = _constants(arm, q.dtype), dt / substeps, arm.n_links
+    constants, h, n = _constants(arm, q.dtype), dt / substeps, q.shape[-1]
     x, v = q.reshape(-1, n).cumsum(1), dq.reshape(-1, n).cumsum(1)
     drive = u.reshape(-1, n) @ constants.to_joints.T
     for _ in range(substeps):

@@ -36,7 +36,7 @@ class Sampling(NamedTuple):
     samples: int  # its checks included
     least: float  # standard deviations, in the size of the solution's entries
     most: float
-    temperature: float = 0.5
+    temperature: float
 
     def evaluations(self, size: int) -> int:
         return self.samples

@@ -36,7 +36,7 @@ def evaluations_needed(budget: Budget) -> Section:
             for name, noise in _COLUMNS:
                 counts, seconds = _tuned_runs(tuning, problems, candidates(name, noise), noise)
                 low, median, high = np.quantile(counts, [0.25, 0.5, 0.75], method="nearest")
-                quartiles = f" ({_count(low)}–{_count(high)})" if low <= _MAX_EVALUATIONS else ""
+                quartiles = f"\n({_count(low)}–{_count(high)})" if low <= _MAX_EVALUATIONS else ""
                 rows[-1] += [
                     _count(median) + quartiles,
                     digits(1e6 * seconds * min(median, _MAX_EVALUATIONS)),
@@ -70,11 +70,11 @@ def evaluations_needed(budget: Budget) -> Section:
 
 
 def candidates(name: str, noise: float) -> Sequence[Method]:
-    """Equally many for each method. Against noise there are longer probes, or more samples."""
+    """Equally many for each method. Against noise there are longer probes, or more averaging."""
     if name == "MPPI":
-        samples = (16, 32, 64, 128) if noise else (16, 32)
-        grid = itertools.product(samples, (0.125, 0.25, 0.5), (1, 8))
-        return [Sampling(count, most / ladder, most) for count, most, ladder in grid]
+        temperatures = {16: 0.5, 32: 0.5} | ({64: 2.0, 128: 2.0} if noise else {})  # by samples
+        grid = itertools.product(temperatures, (0.125, 0.25, 0.5), (1, 8))
+        return [Sampling(n, most / ladder, most, temperatures[n]) for n, most, ladder in grid]
     gains = itertools.product(2.0 ** np.arange(-5, 7), (0.25, 1.0) if noise else (0.01,))
     return [Descent(name == "SPSA", a, c) for a, c in gains]
 
