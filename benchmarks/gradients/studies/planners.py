@@ -35,7 +35,7 @@ class UnguidedMPPI(MPPI):
 _METHODS = {"SPSA": SPSA, "FDSA": FDSA, "MPPI": MPPI}
 _TRIALS = {
     "Arm3Link-v0": ((48, 96, 288), _METHODS),
-    "Arm3LinkObstacles-v0": ((192,), _METHODS | {"MPPI, no detours": UnguidedMPPI}),
+    "Arm3LinkObstacles-v0": ((192,), _METHODS | {"MPPI without detours": UnguidedMPPI}),
 }
 
 
