@@ -96,6 +96,8 @@ def test_tracking_is_tuned_for_its_rms_distance_and_resumes_on_no_other_task(cli
     first = json.loads(Path("g.trials.json").read_text())["trials"][0]
     assert first["loss"] == pytest.approx(1e3 * np.sqrt((distances**2).mean(0)).mean(), rel=1e-3)
     assert "another task" in cli(f"{line} Arm3Link-v0")[2]
+    results = benchmarks.evaluate("g.toml", ["Arm3LinkTrack-v0", "Arm3Link-v0"], episodes=1)
+    assert [result["note"] for result in results] == ["", "tuned on another task"]
 
 
 def test_among_circles_a_touch_is_worse_than_getting_stuck_and_that_than_being_slow():

@@ -83,17 +83,15 @@ class Tune(flags.Parallel):
         with open_pool(self.workers, self.scheduler) as pool, exclusive(log):
             factors, evidence = choose(objective, search(objective, trials, seed, log, pool), pool)
             options = objective.options(factors)
-            write_gains(out, controller, objective.fixed | options, task.arm)
+            write_gains(out, controller, objective.fixed | options, task.arm, task.kind, shielded)
 
         terminal.print_table(evidence)
-        use = f"Use it as an agent: --agents {out}"
-        use += ":shield (the file holds the gains, but not the shield)" * shielded
         if not options:
             terminal.say(
                 f"No gains beat the defaults by {MARGIN:.0%}, so {out} keeps those. "
-                "More --trials or --episodes may find some." + f" {use}" * shielded
+                "More --trials or --episodes may find some."
             )
             return
         rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
         terminal.print_table(Table("Gains", ["option", "before", "after"], rows))
-        terminal.say(f"Saved {out}. {use}")
+        terminal.say(f"Saved {out}. Use it as an agent: --agents {out}")

@@ -7,17 +7,40 @@ from typing import Any
 import tomli_w
 
 from agents.loading import controller_class
-from arm_envs import Arm
+from arm_envs import Arm, checks
 from arm_envs.files import write_atomically
+from arm_envs.registration import EPISODE_STEPS
 from benchmarks.ground.tasks.arm_file import arm_from, arm_table
 from benchmarks.ground.tasks.typed_toml import match_keys, read_toml
 
-FORMAT = 1
+FORMAT = 2  # adds `task` and `shield`. A file that needs neither is still written as 1
 
 
-def write_gains(path: Path, controller: str, options: dict[str, Any], arm: Arm) -> None:
-    document = {"format": FORMAT, "controller": controller, "options": options}
-    write_atomically(path, tomli_w.dumps(document | {"tuned_on": arm_table(arm)}))
+def write_gains(
+    path: Path,
+    controller: str,
+    options: dict[str, Any],
+    arm: Arm,
+    task: str = "reach",
+    shield: bool = False,
+) -> None:
+    plain = task == "reach" and not shield
+    document: dict[str, Any] = (
+        {"format": 1} if plain else {"format": FORMAT, "task": task, "shield": shield}
+    )
+    document |= {"controller": controller, "options": options, "tuned_on": arm_table(arm)}
+    write_atomically(path, tomli_w.dumps(document))
+
+
+def read_use(path: Path) -> tuple[str, bool]:
+    """The task that the gains were tuned on, and whether the controller goes in a shield."""
+    raw = read_toml(path, FORMAT)
+    try:
+        document = _top_level(raw)
+        task = checks.choice("task", document.get("task", "reach"), EPISODE_STEPS)
+        return task, checks.flag("shield", document.get("shield", False))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
 
 
 def read_gains(path: Path) -> tuple[str, dict[str, Any], Arm | None]:
@@ -42,6 +65,6 @@ def read_gains(path: Path) -> tuple[str, dict[str, Any], Arm | None]:
 
 def _top_level(raw: dict[str, Any]) -> dict[str, Any]:
     try:
-        return match_keys(raw, ("controller", "options", "tuned_on"))
+        return match_keys(raw, ("controller", "options", "tuned_on", "task", "shield"))
     except ValueError as error:
         raise ValueError(f"{error}. The controller's options go under [options]") from None

@@ -19,7 +19,7 @@ from arm_envs.registration import DT
 from benchmarks.ground.contenders import sb3_model, user_code
 from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
 from benchmarks.ground.contenders.floors import AMPLITUDES, Floor
-from benchmarks.ground.contenders.gain_file import read_gains
+from benchmarks.ground.contenders.gain_file import read_gains, read_use
 from benchmarks.ground.tasks.task import Task
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
@@ -77,7 +77,9 @@ def _from_text(text: str, name: str) -> Contender:
     if path.name in (DESCRIPTION, ARRAYS):
         return _policies(name, str(path.parent.absolute()))
     if path.suffix.lower() == ".toml":
-        return _controller(name, *read_gains(path))
+        task, shield = read_use(path)
+        tuned = _controller(name, *read_gains(path), task)
+        return _shielded(tuned) if shield else tuned
     if match := _MODEL.fullmatch(text):
         if match["key"] is not None and (match["key"] != "statistics" or not match["value"]):
             raise ValueError(f"{text}: a model's one option is statistics=FILE.pkl, or =none")
@@ -101,12 +103,16 @@ def parse_options(text: str) -> dict[str, Any]:
     return options
 
 
-def _controller(name: str, kind: str, options: dict[str, Any], tuned_on: Arm | None) -> Contender:
+def _controller(
+    name: str, kind: str, options: dict[str, Any], tuned_on: Arm | None, tuned_for: str = "reach"
+) -> Contender:
     build = functools.partial(loading.controller_class(kind), **options)
 
     def entries(task: Task) -> list[Entry]:
         build(task.make())  # so that a bad option stops the run before it starts
-        return [Entry(build, note="" if tuned_on in (None, task.arm) else "tuned on another arm")]
+        others = ["arm"] * (tuned_on != task.arm) + ["task"] * (tuned_for != task.kind)
+        note = f"tuned on another {' and '.join(others)}" if tuned_on and others else ""
+        return [Entry(build, note=note)]
 
     return Contender(name, entries)
 
