@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from agents.controllers.descent import FDSA, SPSA
     from agents.controllers.ilqr.controller import ILQR
     from agents.controllers.lqr import LQR
-    from agents.controllers.mppi import MPPI
+    from agents.controllers.mppi.controller import MPPI
     from agents.controllers.osc import OSC
     from agents.controllers.pd import PD
     from agents.controllers.shield.filter import Shield
@@ -23,7 +23,7 @@ _CONTROLLERS = {
     "FDSA": "controllers.descent",
     "OSC": "controllers.osc",
     "ILQR": "controllers.ilqr.controller",
-    "MPPI": "controllers.mppi",
+    "MPPI": "controllers.mppi.controller",
 }
 
 __all__ = ["FDSA", "ILQR", "LQR", "MPPI", "OSC", "PD", "SPSA", "Shield", "gradients", "load"]

@@ -15,6 +15,7 @@ from benchmarks.ground.tasks.scenarios import SCENARIOS
 from benchmarks.ground.tasks.task import choose_task, choose_tasks
 from benchmarks.random_arms import random_arm
 
+PLANNERS = ("ilqr", "mppi")  # which get fewer episodes
 each_controller = pytest.mark.parametrize("name", CONTROLLERS)
 HARDWARE = SCENARIOS["hardware"].disturbances
 GREEDY = ("spsa", "fdsa")
@@ -53,7 +54,7 @@ def carries_the_payload(arm):
 def test_nothing_is_fitted_to_the_stock_arms(name, links):
     arms = filter(carries_the_payload, (random_arm(seed, links) for seed in range(15)))
     tasks = [choose_tasks((), arm)[0].under("hardware") for arm in arms]
-    episodes = 3 if name == "ilqr" else 40
+    episodes = {"ilqr": 3, "mppi": 10}.get(name, 40)
     runs = [scores(name, task, episodes, 10 * i, adaptive=True) for i, task in enumerate(tasks)]
     assert np.mean([run["success"] for run in runs]) >= (0.9 if name in GREEDY else 0.97)
 
@@ -148,7 +149,7 @@ def test_a_payload_that_is_picked_up_is_learned_in_half_a_second(name):
 def test_none_takes_the_short_way_through_a_stop(name):
     arm = changed(THREE_LINK, **STOPS)
     assert (
-        scores(name, choose_tasks((), arm)[0], 40 if name == "ilqr" else 200)["success"].mean()
+        scores(name, choose_tasks((), arm)[0], 40 if name in PLANNERS else 200)["success"].mean()
         >= 0.97
     )
     env, start = gym.make_vec("ArmReach-v0", 1, arm=arm), [2.4, 0.1, 0.0]
@@ -166,13 +167,13 @@ def test_known_friction_is_cancelled(name):
 @each_controller
 def test_a_passive_joint_is_refused_with_the_name_of_one_that_copes(name):
     arm = changed(TWO_LINK, max_torque=[16, 0], gravity=0)
-    if name != "ilqr":
+    if name not in ("ilqr", "mppi"):
         with pytest.raises(ValueError, match=r"joint 1 is passive.*ILQR"):
             agents.load(name, arm)
         return
     env = gym.make_vec("ArmReach-v0", 1, arm=changed(arm, gravity=9.81))
     target = arm.hand([-0.6, 0.6 - np.pi / 2])  # where the forearm hangs
-    info, _ = rollout(agents.ILQR(env), env, q=[-np.pi / 2, 0], target=target)
+    info, _ = rollout(agents.load(name, env), env, q=[-np.pi / 2, 0], target=target)
     assert info["is_success"].all()
 
 

@@ -37,7 +37,7 @@ def test_they_reach_with_any_horizon(name, horizon):
 
 @each_controller
 def test_they_reach_with_sixteen_links(name):
-    arms, rows = (2, 1) if name == "ilqr" else (5, 4)
+    arms, rows = (2, 1) if name in ("ilqr", "mppi") else (5, 4)
     assert np.mean([successes(name, random_arm(seed, 16), rows) for seed in range(arms)]) >= 0.9
 
 

@@ -155,10 +155,10 @@ def test_a_jitted_cost_and_a_changed_constant_are_heeded():
     def toward(pose):
         return numba.njit(lambda q, dq, u, hand, target: q - pose)
 
-    actions = [
-        agents.FDSA(THREE_LINK, cost=toward(pose)).predict(observation())[0] for pose in (-2.0, 2.0)
-    ]
-    assert actions[0][1] < 0 < actions[1][1]
+    env = gym.make_vec("Arm3Link-v0", 1)
+    for pose in (-0.5, 0.5):
+        q = episodes_of(agents.FDSA(env, cost=toward(pose)), env, **START)["q"][-1]
+        assert np.abs(q - pose).max() < 0.01
 
 
 def test_it_survives_pickling_into_another_process(tmp_path):

@@ -22,7 +22,7 @@ def check_suitability(
     if needs_every_motor and len(passive):
         raise ValueError(
             f"{name} needs a motor at every joint, and joint {passive[0]} is passive "
-            "(its max_torque is 0). ILQR does not"
+            "(its max_torque is 0). ILQR and MPPI do not"
         )
     doubts = [*_weakness(arm), *options.doubts()]
     if not DT_RANGE[0] <= dt <= DT_RANGE[1]:

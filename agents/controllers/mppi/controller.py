@@ -1,18 +1,24 @@
 """MPPI: at every step, simulate many random variations of the last plan, and average the good ones.
 
-A plan is a set-point r for each step, which the arm follows with q̈ = rate²·(r - q) - 2·rate·q̇ as
-far as its motors allow. A variation moves each link's set-points by a spline through a few knots,
-so it is smooth. `solvers.mppi` has the update, and `costs` the cost.
+`rollouts` has what a plan is, `solvers.mppi` the update, and `costs` the cost.
 """
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
+from agents.base import State
 from agents.controllers import costs, detours, following
 from agents.controllers.base import control_loop
 from agents.controllers.goal import LONG_CHAIN, goal_pose, within_reach
-from agents.controllers.model import Model, Situation, accelerated
+from agents.controllers.model import Model, Situation
+from agents.controllers.mppi.rollouts import (
+    Rollouts,
+    first_torque,
+    simulate,
+    unwind,
+    variation,
+)
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.controllers.scales import Scales
@@ -20,21 +26,16 @@ from agents.solvers.mppi import CHECKS, update
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
 from arm_envs.compiled.small import (
     assign,
-    clip,
     empty,
     get_lane,
-    join,
     largest,
     load,
-    load_rows,
     store,
-    store_rows,
     window,
 )
-from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics import kinematics
 
 _TRIES = 400  # for a way round, in a call
 _ARRIVED = 0.05  # reaches: a plan that ends farther from the target gets a rival
@@ -59,59 +60,14 @@ class MPPIOptions(PlannerOptions):
     seed: int = count(0, 0, 2**63 - 1)
 
 
-class Rollouts(NamedTuple):
-    aim: costs.Aim
-    plan: Array  # the set-points, one after the other
-    carry: Array  # likewise: what a target that moves adds to q̈
-
-
-@inlined
-def _variation(
-    options: Record, changes: Array, first: int, rows: int, t: int, like: Vector
-) -> Vector:
-    """At step t, on lanes. The knots crowd toward the present, where the plan is about to act."""
-    place = (options.knots - 1) * math.sqrt(t / (options.horizon - 1))
-    knot = min(int(place), options.knots - 2)
-    share = (place - knot) * (place - knot) * (3.0 - 2.0 * (place - knot))
-    before = load_rows(changes, first, rows, knot * len(like), like)
-    after = load_rows(changes, first, rows, (knot + 1) * len(like), like)
-    return kinematics.to_joints(before + share * (after - before))
-
-
-@compiled
-def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
-    """The cost of the plan under each row of `changes`, eight at a time."""
-    aim, plan, carry = rollouts
-    model, options, now, _ = aim
-    for first in range(0, len(changes), WIDTH):
-        rows, q, dq, cost = (
-            lanes_for(len(changes) - first),
-            spread(now.q),
-            spread(now.dq),
-            spread(0.0),
-        )
-        for t in range(options.horizon):
-            point = load(plan, t * len(q), now.q) + _variation(
-                options, changes, first, rows, t, now.q
-            )
-            ddq = _pull(options, point, q, dq) + load(carry, t * len(q), now.q)
-            q, dq, torque = accelerated(model, options, now, q, dq, ddq, t)
-            cost += costs.step_cost(aim, q, dq, torque, t)
-        store_rows(values, first, rows, 0, join(cost))
-
-
-@inlined
-def _pull(options: Record, point: Vector, q: Vector, dq: Vector) -> Vector:
-    return options.rate * (options.rate * (point - q) - 2.0 * dq)
-
-
 @inlined
 def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
     aim = costs.Aim(model, options, now, within_reach(model, now.target))
     _shift(aim, memory, plan)
-    rollouts = Rollouts(aim, plan, _feed_forward(aim, plan))
-    _unwind(rollouts)
+    pose = goal_pose(model, now) if options.guided else now.q
+    rollouts = Rollouts(aim, plan, _feed_forward(aim, plan), pose)
+    unwind(rollouts)
     if options.guided:
         _consider_a_way(rollouts, seeded(key, -1))
     changes, sizes = empty((1, options.knots * n)), (options.least_noise, options.noise)
@@ -127,9 +83,8 @@ def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
         )
         for t in range(options.horizon):
             point = window(plan, t * n, now.q)
-            get_lane(point + _variation(options, changes, 0, 1, t, now.q), 0, point)
-    ddq = _pull(options, load(plan, 0, now.q), now.q, now.dq) + load(rollouts.carry, 0, now.q)
-    return clip(now.bias + now.mass @ ddq, now.lower, now.upper)
+            get_lane(point + variation(options, changes, 0, 1, t, now.q), 0, point)
+    return first_torque(rollouts)
 
 
 @inlined
@@ -168,37 +123,20 @@ def _feed_forward(aim: costs.Aim, plan: Array) -> Array:
     return carry
 
 
-@inlined
-def _unwind(rollouts: Rollouts) -> None:
-    """Draw each set-point in to where it asks for just what the motors give.
-
-    That changes no torque. But far beyond it, no variation would change one either.
-    """
-    (model, options, now, _), plan, carry = rollouts
-    q, dq, given = spread(now.q), spread(now.dq), spread(now.q)
-    for t in range(options.horizon):
-        point = window(plan, t * len(q), now.q)
-        ddq = _pull(options, point, q, dq) + load(carry, t * len(q), now.q)
-        next_q, next_dq, torque = accelerated(model, options, now, q, dq, ddq, t)
-        dynamics.accelerate(model.chain, q, dq, torque, given)
-        get_lane(point + (given - ddq) / options.rate**2, 0, point)
-        q, dq = next_q, next_dq
-
-
 @compiled
 def _consider_a_way(rollouts: Rollouts, key: int) -> None:
     """Circles and stops leave dead ends. If the plan ends in one, a way round may replace it."""
-    aim, plan, carry = rollouts
+    aim, plan, carry, pose = rollouts
     model, options, now, _ = aim
     n, rate = len(now.q), options.rate
     end = kinematics.hand(model.chain.lengths, load(plan, len(plan) - n, now.q))
     if largest(end - costs.goal_after(aim, options.horizon - 1)) < _ARRIVED * model.reach:
         return
-    way, rival = (
-        detours.way_round(now.circles, aim, goal_pose(model, now), key, _TRIES),
-        empty((len(plan),)),
+    way = detours.way_round(now.circles, aim, pose, key, _TRIES)
+    rival = empty((len(plan),))
+    duration = min(
+        detours.duration_of(options, now.q, way), 0.85 * options.horizon * options.stride
     )
-    duration = detours.duration_of(options, now.q, way)
     for t in range(options.horizon):
         q, dq, ddq = detours.along(now.q, way, t * options.stride, duration)
         store(rival, t * n, q + (2.0 * dq + ddq / rate) / rate)
@@ -206,7 +144,7 @@ def _consider_a_way(rollouts: Rollouts, key: int) -> None:
     for j in range(unchanged.shape[1]):
         unchanged[0, j] = 0.0
     simulate(rollouts, unchanged, both[:1])
-    simulate(Rollouts(aim, rival, carry), unchanged, both[1:])
+    simulate(Rollouts(aim, rival, carry, pose), unchanged, both[1:])
     for i in range(len(plan) if not both[0, 0] <= both[1, 0] else 0):
         plan[i] = rival[i]
 
@@ -228,7 +166,6 @@ class MPPI(Planner):
             rate=3.5 * pace,
             speed_weight=1e-3 / pace**2,
             spin_weight=0.15 / self._n / scales.link_speed**2 * long,
-            sampled=scales.stiff and options.cost is None,
         )
 
     @property
@@ -242,11 +179,17 @@ class MPPI(Planner):
             "arrival_radius": 1.0,
             "final_speed_weight": 0.0,
         }
-        return super()._extra_fields() | unused | {"guided": self._guided}
+        homes = self.arm._has_stops and not (self.options.cost or self._seen)
+        guides = {"guided": self._guided, "homing": 1.0 * homes * self.options.horizon}
+        return super()._extra_fields() | unused | guides
 
     def _own_memory_size(self) -> int:
         return int(1 + (1 + self.options.horizon) * self._n)
 
-    def _planned_path(self, state: Any) -> Array:
-        """Where the set-points in a single observation's `state` would put the hand."""
-        return self.arm.hand(state[0][0, -self.options.horizon * self._n :].reshape(-1, self._n))
+    def _planned_path(self, state: State) -> Array:
+        """Roughly where the plan in a single observation's `state` takes the hand."""
+        q, *points = state[0][0, 1 - self._own_memory_size() :].reshape(-1, self._n)
+        share, poses = min(0.5 * self.options.rate * self._stride, 1.0), [q]
+        for point in points:
+            poses.append(poses[-1] + share * (point - poses[-1]))
+        return self.arm.hand(poses)

@@ -1,0 +1,124 @@
+"""A plan is a set-point r for each step. As far as its motors allow, the arm follows it with
+
+    q̈ = rate²·(r - q) - 2·rate·q̇
+
+A variation moves each link's set-points by a spline through a few knots, so it is smooth.
+"""
+
+import math
+from typing import NamedTuple
+
+from agents.controllers import costs
+from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, select, spread
+from arm_envs.compiled.linalg import factor, solve
+from arm_envs.compiled.small import (
+    clip,
+    get_lane,
+    join,
+    largest,
+    load,
+    load_rows,
+    smallest,
+    store_rows,
+    window,
+    zero_matrix,
+    zeros_like,
+)
+from arm_envs.mechanics import dynamics, kinematics
+
+_NEAR = 1.5  # rad
+_LEAST_ROOM = 0.15  # of a motor's range: one that is at its limit does not hold up the others
+
+
+class Rollouts(NamedTuple):
+    aim: costs.Aim
+    plan: Array  # the set-points, one after the other
+    carry: Array  # likewise: what a target that moves adds to q̈
+    pose: Vector  # on the target, with no stop on the way
+
+
+@compiled
+def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
+    """The cost of the plan under each row of `changes`, eight at a time."""
+    aim, now = rollouts.aim, rollouts.aim.now
+    for first in range(0, len(changes), WIDTH):
+        rows, cost = lanes_for(len(changes) - first), spread(0.0)
+        q, dq = spread(now.q), spread(now.dq)
+        inertia = zero_matrix(q, q)
+        for t in range(aim.options.horizon):
+            moved = variation(aim.options, changes, first, rows, t, now.q)
+            torque = _torque(rollouts, t, moved, q, dq, inertia)[0]
+            q, dq = _step(aim, q, dq, torque)
+            cost += costs.step_cost(aim, q, dq, torque, t)
+        store_rows(values, first, rows, 0, join(cost + _way_left(rollouts, q)))
+
+
+@inlined
+def variation(
+    options: Record, changes: Array, first: int, rows: int, t: int, like: Vector
+) -> Vector:
+    """At step t, on lanes. The knots crowd toward the present, where the plan is about to act."""
+    place = (options.knots - 1) * math.sqrt(t / (options.horizon - 1))
+    knot = min(int(place), options.knots - 2)
+    share = (place - knot) * (place - knot) * (3.0 - 2.0 * (place - knot))
+    before = load_rows(changes, first, rows, knot * len(like), like)
+    after = load_rows(changes, first, rows, (knot + 1) * len(like), like)
+    return kinematics.to_joints(before + share * (after - before))
+
+
+@compiled
+def _torque(
+    rollouts: Rollouts, t: int, moved: Vector, q: Vector, dq: Vector, inertia: Matrix
+) -> tuple[Vector, Vector]:
+    """What the motors give, and what was wanted of them. It is worked out for the step's middle."""
+    (model, options, now, _), plan, carry, _ = rollouts
+    chain, point = dynamics.on_lanes(model.chain), load(plan, t * len(q), now.q) + moved
+    ddq = options.rate * (options.rate * (point - q) - 2.0 * dq) + load(carry, t * len(q), now.q)
+    bias = dynamics.mass_and_bias(chain, q + 0.5 * options.stride * dq, dq, inertia)
+    for i in range(len(q)):
+        inertia[i, i] += 0.55 * options.stride * chain.damping[i]
+    # All joints fall short alike, since clipping each by itself whips the outer links around.
+    push, span = inertia @ ddq, now.upper - now.lower
+    room = maximum(select(push, now.upper - bias, bias - now.lower), _LEAST_ROOM * span)
+    share = minimum(smallest(select(span, room / (abs(push) + 1e-300), 1.0)), 1.0)
+    return clip(bias + share * push, now.lower, now.upper), bias + push
+
+
+@inlined
+def _step(aim: costs.Aim, q: Vector, dq: Vector, torque: Vector) -> tuple[Vector, Vector]:
+    chain = dynamics.on_lanes(aim.model.chain)
+    return dynamics.step(chain, q, dq, torque, aim.options.stride, aim.options.substeps)
+
+
+@inlined
+def _way_left(rollouts: Rollouts, q: Vector) -> Real:
+    """At a stop, near may be a long way off. So the turns that are left undone have a price."""
+    return rollouts.aim.options.homing * maximum(largest(rollouts.pose - q) - _NEAR, 0.0)
+
+
+@inlined
+def first_torque(rollouts: Rollouts) -> Vector:
+    now = rollouts.aim.now
+    q, torque = spread(now.q), zeros_like(now.q)
+    get_lane(
+        _torque(rollouts, 0, zeros_like(q), q, spread(now.dq), zero_matrix(q, q))[0], 0, torque
+    )
+    return torque
+
+
+@inlined
+def unwind(rollouts: Rollouts) -> None:
+    """Draw each set-point in to where it asks for just what the motors give.
+
+    That changes no torque. But far beyond it, no variation would change one either.
+    """
+    aim, now = rollouts.aim, rollouts.aim.now
+    q, dq = spread(now.q), spread(now.dq)
+    inertia = zero_matrix(q, q)
+    for t in range(aim.options.horizon):
+        torque, wanted = _torque(rollouts, t, zeros_like(q), q, dq, inertia)
+        factor(inertia)
+        point = window(rollouts.plan, t * len(q), now.q)
+        get_lane(point + solve(inertia, torque - wanted) / aim.options.rate**2, 0, point)
+        q, dq = _step(aim, q, dq, torque)
