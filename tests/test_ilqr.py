@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 from support import central_differences, irregular_arm
 
 import agents
+from agents.controllers.ilqr.swings import steps_in_a_swing
 from agents.solvers.box_qp import solve_box_qp
 from agents.solvers.ilqr import Problem, optimize, stage_type
 from arm_envs import THREE_LINK as ARM
+from arm_envs import Arm
 from arm_envs.compiled.jit import inlined, kernel, record
 from arm_envs.compiled.small import assign, view
 from arm_envs.mechanics.dynamics import nominal_chain
@@ -88,7 +90,14 @@ def solve_linear(problems, stages):
     p = problems[0]
     limit = view(p.limit)
     problem = Problem(
-        linear_step, linear_derivatives, quadratic_cost, quadratic_expansion, p, -1.0 * limit, limit
+        linear_step,
+        linear_derivatives,
+        quadratic_cost,
+        quadratic_expansion,
+        p,
+        -1.0 * limit,
+        limit,
+        p.last_weight,
     )
     return optimize(problem, stages, 2, 1e-12)
 
@@ -102,12 +111,31 @@ def test_a_linear_quadratic_problem_gets_lqrs_answer_in_one_step():
     )
     stages, x0 = np.zeros(201, stage_type(3, 2)), np.array([1.0, -2.0, 0.5])
     stages["state"] = [np.linalg.matrix_power(A, t) @ x0 for t in range(201)]
-    cost, converged = solve_linear(record(A=A, B=B, Q=np.eye(3), R=R, limit=[1e9, 1e9]), stages)
+    cost, converged = solve_linear(
+        record(A=A, B=B, Q=np.eye(3), R=R, limit=[1e9, 1e9], last_weight=1.0), stages
+    )
     P = scipy.linalg.solve_discrete_are(A, B, np.eye(3), R)
     K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
     assert converged and cost == pytest.approx(x0 @ P @ x0 - x0 @ x0)
     assert_allclose(stages["gain"][0], -K, atol=1e-9)
     assert_allclose(stages["control"][0], -K @ x0, atol=1e-9)
+
+
+def test_the_last_steps_cost_counts_as_often_as_asked():
+    random = np.random.default_rng(1)
+    A, B, R, x0 = random.normal(size=(3, 3)), random.normal(size=(3, 2)), np.eye(2), np.ones(3)
+    stages = np.zeros(3, stage_type(3, 2))
+    stages["state"] = [x0, A @ x0, A @ A @ x0]
+    problem = record(A=A, B=B, Q=np.eye(3), R=R, limit=[1e9, 1e9], last_weight=9.0)
+    cost, converged = solve_linear(problem, stages)
+
+    def residuals(u):
+        x1 = A @ x0 + B @ u[:2]
+        return np.concatenate([x1, u[:2], 3 * (A @ x1 + B @ u[2:]), 3 * u[2:]])
+
+    expected = scipy.optimize.least_squares(residuals, np.zeros(4))
+    assert converged and cost == pytest.approx(2 * expected.cost)
+    assert_allclose(stages["control"][:2].ravel(), expected.x, atol=1e-6)
 
 
 @pytest.mark.parametrize("horizon", [30, 1000])
@@ -157,3 +185,56 @@ def test_a_target_that_jumps_is_planned_afresh():
     _, state = agent.predict(ENV.reset(seed=0)[0])
     moved, _ = ENV.reset(seed=0, options={"target": -ENV.unwrapped.target})
     np.testing.assert_array_equal(agent.predict(moved, state)[0], agent.predict(moved)[0])
+
+
+def upward(q, dq, u, hand, target):
+    return np.concatenate((hand - target, 0.02 * dq, 0.05 * u))
+
+
+def underactuated(motors, q, **options):
+    arm = Arm([0.25, 0.35], [0.6, 0.5], motors)
+    env = gym.make("ArmReach-v0", arm=arm, max_episode_steps=1000, **options)
+    return env, env.reset(seed=0, options={"q": q, "dq": [0, 0], "target": [0, 0.6]})[0]
+
+
+def test_a_swing_lasts_a_pendulums_period_and_not_for_ever_without_gravity():
+    rod = {"lengths": [0.5, 0.5], "masses": 1.0, "max_torque": [0, 1]}
+    period = 2 * np.pi * np.sqrt(2 / 3 / 9.81)
+    assert steps_in_a_swing(Arm(**rod), 0.01) == np.ceil(period / 0.01)
+    assert steps_in_a_swing(Arm(**rod, gravity=0), 0.02) == 200
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("motors", [[0, 5], [5, 0]])
+@pytest.mark.parametrize(("cost", "dt"), [(upward, 0.02), (upward, 0.01), (None, 0.02)])
+def test_an_arm_with_a_passive_joint_swings_up_and_stays_with_the_defaults(motors, cost, dt):
+    flaws = {"mismatch": 0.03, "speed_noise": 0.01} if cost else None
+    env, observation = underactuated(motors, [-np.pi / 2, 0], dt=dt, disturbances=flaws)
+    agent, state, distances = agents.ILQR(env, cost=cost), None, []
+    for _ in range(round(4 / dt)):
+        action, state = agent.predict(observation, state)
+        observation, *_, info = env.step(action)
+        distances.append(info["distance"])
+    assert max(distances[round(3 / dt) :]) < 0.05
+
+
+@pytest.mark.parametrize("motors", [[0, 5], [5, 0]])
+@pytest.mark.parametrize("q", [[-np.pi / 2, 0], [np.pi / 2 + 0.02, 0.02]])
+def test_a_longer_horizon_finds_no_worse_swing_or_balance(motors, q):
+    env, observation = underactuated(motors, q)
+    short, long = (agents.ILQR(env, cost=upward, horizon=h).plan(observation) for h in (80, 240))
+    assert long.cost < 1.1 * short.cost
+    arm, (angles, speeds) = env.unwrapped.arm, np.split(long.states, 2, axis=1)
+    assert_allclose(
+        np.hstack(arm.step(angles[:-1], speeds[:-1], long.torques)), long.states[1:], atol=1e-9
+    )
+    assert not long.torques[:, motors.index(0)].any()
+    assert (arm.hand(angles)[0 if q[0] > 0 else 120 :, 1] > 0.55).all()
+
+
+def test_an_arm_that_is_knocked_off_its_plan_gets_new_starts_at_once():
+    env, balanced = underactuated([0, 5], [np.pi / 2, 0])
+    _, hanging = underactuated([0, 5], [-np.pi / 2, 0])
+    agent = agents.ILQR(env, cost=upward, iterations=1)
+    _, state = agent.predict(hanging, agent.predict(balanced)[1])
+    assert_allclose(agent._planned_path(state)[-1], [0, 0.6], atol=0.1)

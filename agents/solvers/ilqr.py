@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.solvers.box_qp import solve_box_qp
-from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled
+from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lane, maximum, spread, with_lane
 from arm_envs.compiled.linalg import substitute
 from arm_envs.compiled.small import (
@@ -49,6 +49,7 @@ class Problem(NamedTuple):
     data: Any
     lower: Vector
     upper: Vector
+    last_weight: float  # how many times the last step's cost counts
 
 
 def stage_type(states: int, controls: int) -> np.dtype[np.void]:
@@ -87,12 +88,27 @@ def optimize(
     return cost, False
 
 
+@inlined
+def _weight(problem: Problem, stages: Array, t: int) -> float:
+    return problem.last_weight if t == len(stages) - 2 else 1.0
+
+
+@inlined
+def _scale(expansion: Expansion, factor: float) -> None:
+    x, xx, u, uu, ux = expansion
+    x *= factor
+    xx *= factor
+    u *= factor
+    uu *= factor
+    ux *= factor
+
+
 @compiled
 def trajectory_cost(problem: Problem, stages: Array) -> float:
     cost = 0.0
     for t in range(len(stages) - 1):
         x, u = spread(view(stages[t + 1].state)), spread(view(stages[t].control))
-        cost += lane(problem.cost(problem.data, x, u, t), 0)
+        cost += _weight(problem, stages, t) * lane(problem.cost(problem.data, x, u, t), 0)
     return cost if cost < np.inf else np.inf  # NaN too
 
 
@@ -109,6 +125,8 @@ def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
         Qu, Quu, mixed = zeros_like(u), zero_matrix(u, u), zero_matrix(u, x)
         into = Expansion(Vx, Vxx, Qu, Quu, mixed)
         is_mixed = problem.expand(problem.data, view(stages[t + 1].state), u, t, into)
+        if t == last:
+            _scale(into, problem.last_weight)
         weighted = transposed(B) @ Vxx
         if is_mixed:
             weighted += mixed
@@ -147,7 +165,7 @@ def line_search(problem: Problem, stages: Array, cost: float) -> float:
             u = view(stage.control) + sizes * view(stage.offset) + feedback
             u = clip(u, problem.lower, problem.upper)
             x = problem.step(problem.data, x, u)
-            costs += problem.cost(problem.data, x, u, t)
+            costs += _weight(problem, stages, t) * problem.cost(problem.data, x, u, t)
             assign(view(stage.trial_controls)[first // WIDTH], by_lane(u))
             assign(view(stages[t + 1].trial_states)[first // WIDTH], by_lane(x))
         for k in range(WIDTH):

@@ -12,9 +12,8 @@ import numpy as np
 from agents.base import State, UsersCodeError
 from agents.controllers.base import control_loop
 from agents.controllers.costs import Aim, target_after
-from agents.controllers.detours import straight
 from agents.controllers.goal import LONG_CHAIN, goal_pose
-from agents.controllers.ilqr import starts
+from agents.controllers.ilqr import starts, swings
 from agents.controllers.ilqr.problem import cost, expand, linearize, step
 from agents.controllers.model import Model, Situation
 from agents.controllers.options import count, per_joint, positive, weight
@@ -24,7 +23,7 @@ from agents.controllers.scales import Scales, scales_of
 from agents.solvers.ilqr import Problem, optimize, stage_type
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
-from arm_envs.compiled.small import empty, largest, load, store
+from arm_envs.compiled.small import empty, largest, load, optional, store
 from arm_envs.mechanics import kinematics
 from arm_envs.registration import DT
 
@@ -74,16 +73,13 @@ def solve(
     lengths, far = model.chain.lengths, _FAR * model.reach
     nearest = goal_pose(model, now)
     goal = kinematics.hand(lengths, nearest)  # the target, or as near as the hand can get
-    problem = Problem(
-        step, linearize, cost, expand, Aim(model, options, now, goal), now.lower, now.upper
-    )
+    aim = Aim(model, options, now, goal)
+    problem = Problem(step, linearize, cost, expand, aim, now.lower, now.upper, 1.0)
 
-    best, converged = np.inf, False
+    best, converged, due = np.inf, False, memory[0] % options.horizon == 0
     if memory[0] and largest(load(memory, _TARGET, goal) - now.target) < far:
-        starts.roll_out(problem, now, stages, memory[_PLAN:], straight(now.q, nearest))
+        due |= starts.resume(optional(options, "swing"), problem, now, stages, memory[_PLAN:])
         best, converged = optimize(problem, stages, options.iterations, options.tolerance)
-    # An own cost need not lead to the target, so its plan has rivals only once in a horizon.
-    due = not options.own.address or memory[0] % options.horizon == 0
     if best == np.inf or (due and starts.misses(problem, stages)):
         best = starts.best_start(problem, now, stages, nearest, best)
     if polish:
@@ -140,6 +136,9 @@ class ILQR(Planner):
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
         pace, has_circles = scales.pace, "circles" in self._seen
         ahead = 3.5 if has_circles else 3.0 if self.arm._has_stops else 2.0
+        horizon = min(math.ceil(ahead / pace / self.dt), 150)
+        if not self.arm.max_torque.all():
+            horizon = max(horizon, swings.steps_in_a_swing(self.arm, self.dt))
         if options.adaptive:  # a real arm's noise would make a stiffer plan chatter
             effort = 0.005 * max(1.0, DT / self.dt) ** 2
             options = options.completed(smoothing=0.05, arrival_weight=0.05, effort_weight=effort)
@@ -151,7 +150,7 @@ class ILQR(Planner):
             smoothing=0.02,
             arrival_weight=0.3,
             effort_weight=1e-3,
-            horizon=min(math.ceil(ahead / pace / self.dt), 150),
+            horizon=horizon,
             speed_weight=1e-3 / pace**2,
             final_speed_weight=0.1 / pace**2,
             spin_weight=0.0 if self._n <= LONG_CHAIN else 0.15 / self._n / scales.link_speed**2,
@@ -163,7 +162,7 @@ class ILQR(Planner):
         stops = self.options.max_angles or (math.inf,) * self._n
         if len(stops) != self._n or not all(stop > 0 for stop in stops):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
-        shared = super()._extra_fields()
+        shared = super()._extra_fields() | swings.fields(self.arm, self.dt)
         return shared | {
             "max_angles": np.array(stops),
             "lower_stops": np.maximum(shared["lower_stops"], np.negative(stops)),

@@ -8,12 +8,13 @@ import math
 from agents.controllers import detours, sampling
 from agents.controllers.costs import Aim, goal_after
 from agents.controllers.goal import shortened
+from agents.controllers.ilqr import swings
 from agents.controllers.model import Model, Situation, changed, simulate
 from agents.controllers.saturation import within_limits
 from agents.solvers.ilqr import Problem, optimize
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.draws import subkey
-from arm_envs.compiled.jit import Array, Matrix, Vector, compiled, inlined
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.small import (
     assign,
     copy,
@@ -61,8 +62,42 @@ def _restore(plan: Array, stages: Array) -> None:
         assign(view(stages[t].control), u)
 
 
+@inlined
+def resume(
+    swing: Record | None, problem: Problem, now: Situation, stages: Array, plan: Array
+) -> bool:
+    """Fill `stages` with what is left of the last step's `plan`. Should a miss now get rivals?
+
+    An own cost or a passive joint may keep every plan from the target, so a miss is then no news.
+    """
+    if swing is None:
+        _roll_out(problem, now, stages, plan, detours.straight(now.q, now.q))
+        return not problem.data.options.own.address
+    _restore(plan, stages)
+    arrived = not misses(problem, stages)
+    swings.rejoin(problem, now, stages)
+    return arrived
+
+
+@inlined
+def _guess(
+    swing: Record | None,
+    problem: Problem,
+    now: Situation,
+    stages: Array,
+    nearest: Vector,
+    start: int,
+) -> None:
+    if swing is None:
+        pose, key = _start_pose(problem, now.q, nearest, start), subkey(now.key, start)
+        way = detours.way_round(now.circles, problem.data, pose, key, _TRIES)
+        _roll_out(problem, now, stages, empty((1,))[:0], way)
+    else:
+        swings.grow(swing, problem, now, stages, start)
+
+
 @compiled
-def roll_out(
+def _roll_out(
     problem: Problem, now: Situation, stages: Array, plan: Array, way: detours.Way
 ) -> None:
     """Follow what is left of the last step's `plan`, which may be empty, and then go the `way`.
@@ -162,9 +197,7 @@ def best_start(
     costs[-1] = rival
     save(stages, plans[-1])
     for start in range(options.starts):
-        pose, key = _start_pose(problem, now.q, nearest, start), subkey(now.key, start)
-        way = detours.way_round(now.circles, problem.data, pose, key, _TRIES)
-        roll_out(problem, now, stages, costs[:0], way)
+        _guess(optional(options, "swing"), problem, now, stages, nearest, start)
         save(stages, plans[start])
         costs[start] = 0.0
 
