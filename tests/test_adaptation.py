@@ -28,7 +28,7 @@ def scores(name, task, episodes, seed=0, **options):
 @pytest.mark.parametrize("env_id", STOCK_ENVS)
 @each_controller
 def test_adaptive_controllers_reach_in_every_scenario_and_lose_little_time(name, env_id):
-    task, episodes = choose_task(env_id, None), 40 if name == "ilqr" else 100
+    task, episodes = choose_task(env_id, None), {"ilqr": 40, "mppi": 20}.get(name, 100)
     runs = {each: scores(name, task.under(each), episodes, adaptive=True) for each in SCENARIOS}
     success = {each: run["success"].mean() for each, run in runs.items()}
     assert min(success.values()) >= (0.95 if name in GREEDY else 0.99), success

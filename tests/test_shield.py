@@ -61,7 +61,7 @@ def test_it_keeps_clear_of_stops():
     for action in ([1.0, 1, 1], [-1.0, 1, -1]):
         q = episodes_of(agents.Shield(Steady(action), env), env, q=[0, 1, 0])["q"]
         room = np.minimum(q - arm.min_angle, arm.max_angle - q)
-        assert room.min() > 0.005 and np.sort(room.min(axis=0))[:, 1].max() < 0.1
+        assert room.min() > 0.005 and room.min(axis=(0, 2)).max() < 0.05
 
 
 def test_it_adapts_with_its_agent_which_learns_from_the_torques_that_were_sent():

@@ -9,9 +9,7 @@ where d is the hand's distance from the target, in reaches, after coasting for `
 and ω = cumsum(q̇) are the links' speeds. In joint accelerations the gradient would have every joint
 turn the same way, which cracks a long chain like a whip. Between stops and on long chains, d is
 measured in the links' angles, to the pose that PD would head for. Circles add `costs.crowding`.
-
-A user's own cost cannot be asked about coasting, so there the arm is simulated as it brakes for
-`coast` seconds more, and those steps count too. Its curvature is measured at every call.
+`own_descent` has the same for a user's cost.
 """
 
 import dataclasses
@@ -21,10 +19,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from agents.controllers import costs as pricing
-from agents.controllers import following
+from agents.controllers import own_descent
 from agents.controllers.base import control_loop
 from agents.controllers.goal import LONG_CHAIN, goal_pose
-from agents.controllers.model import Model, Situation, accelerated
+from agents.controllers.model import Model, Situation, stride
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.controllers.scales import Scales
@@ -33,11 +31,10 @@ from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread, sqrt
 from arm_envs.compiled.small import clip, empty, join, load, load_rows, store, store_rows
-from arm_envs.mechanics import kinematics
+from arm_envs.mechanics import dynamics, kinematics
 
 LONGEST_HORIZON = 30
 _CAUTION = 0.005  # of the planners' price of crowding, which is too steep for a fixed gain
-_FLATTEST = 0.01  # of the greatest curvature
 _OUT_OF_REACH = 1.5  # reaches: where a target that cannot be reached is taken to be
 
 
@@ -72,21 +69,22 @@ class Choice(NamedTuple):
     now: Situation
     target: Vector
     pose: Vector  # on the target: what the cost measures the way to if `guided`
-    units: Array  # rad/s² for a unit of each entry of θ, under an own cost
 
 
 @compiled
 def costs(choice: Choice, thetas: Array, values: Array) -> None:
     """Score each row of `thetas`, eight at a time."""
-    model, options, now, target, pose, _ = choice
-    if options.own.address:
-        return _own_costs(choice, thetas, values)
+    model, options, now, target, pose = choice
+    chain = dynamics.on_lanes(model.chain)
     for first in range(0, len(thetas), WIDTH):
         count = lanes_for(len(thetas) - first)
         q, dq, cost, weight = spread(now.q), spread(now.dq), spread(0.0), options.first_weight
         for step in range(options.horizon):
             ddq = kinematics.to_joints(load_rows(thetas, first, count, step * len(q), now.q))
-            q, dq, _ = accelerated(model, options, now, q, dq, ddq, step)
+            torque = (
+                dynamics.inverse_dynamics(chain, q, dq, ddq) if step else now.bias + now.mass @ ddq
+            )
+            q, dq = stride(model, options, q, dq, clip(torque, now.lower, now.upper))
             ahead, spin = q + options.coast * dq, kinematics.to_links(dq)
             if options.guided:
                 turn = kinematics.to_links(ahead - pose)
@@ -99,64 +97,12 @@ def costs(choice: Choice, thetas: Array, values: Array) -> None:
             cost += weight * _CAUTION * pricing.crowding(now.circles, model, options, ahead, dq)
             weight *= options.discount
         store_rows(values, first, count, 0, join(cost))
-    return None
-
-
-@compiled
-def _own_costs(choice: Choice, thetas: Array, values: Array) -> None:
-    model, options, now, target, _, units = choice
-    aim, along = (
-        pricing.Aim(model, options, now, target),
-        following.joint_speeds(now.path, model, now.q, 0.0),
-    )
-    for first in range(0, len(thetas), WIDTH):
-        count, n = lanes_for(len(thetas) - first), len(now.q)
-        q, dq, cost = spread(now.q), spread(now.dq), spread(0.0)
-        for step in range(options.horizon + int(options.coast / options.stride + 0.5)):
-            ddq = options.braking * (along - dq)
-            if step < options.horizon:
-                theta = load_rows(thetas, first, count, step * n, now.q)
-                ddq += kinematics.to_joints(theta * load(units, step * n, now.q))
-            q, dq, torque = accelerated(model, options, now, q, dq, ddq, step)
-            cost += pricing.own_step_cost(aim, q, dq, torque, step, count)
-        store_rows(values, first, count, 0, join(cost))
-
-
-@compiled
-def _descend_own(model: Model, options: Record, now: Situation) -> Vector:
-    """q̈. θ is on top of braking, and in units in which the cost curves alike along each entry."""
-    size, most = options.horizon * len(now.q), options.max_acceleration
-    theta, units, bounds = empty((size,)), empty((size,)), empty((2, size))
-    points, values = empty((2 * size + 1, size)), empty((2 * size + 1, 1))
-    for j in range(size):
-        theta[j], units[j] = 0.0, 1.0
-        for row in range(len(points)):
-            points[row, j] = options.c * ((row == 2 * j) - 1.0 * (row == 2 * j + 1))
-    choice, steepest = Choice(model, options, now, now.target, now.q, units), 1e-300
-    costs(choice, points, values)
-    for j in range(size):
-        up, down = values[2 * j, 0] - values[-1, 0], values[2 * j + 1, 0] - values[-1, 0]
-        units[j] = maximum(abs(up + down) / options.c**2, abs(up - down) / (2.0 * options.c * most))
-        steepest = maximum(units[j], steepest)
-    for j in range(size):
-        units[j] = 1.0 / math.sqrt(maximum(units[j] / steepest, _FLATTEST))
-        bounds[0, j], bounds[1, j] = -most / units[j], most / units[j]
-    gain = options.a / (size * steepest)
-    schedule = Schedule(
-        gain, options.A, options.c, options.iterations, options.tolerance, options.simultaneous
-    )
-    descend(costs, choice, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
-    along, first = (
-        following.joint_speeds(now.path, model, now.q, 0.0),
-        load(theta, 0, now.q) * load(units, 0, now.q),
-    )
-    return options.braking * (along - now.dq) + kinematics.to_joints(first)
 
 
 @inlined
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     if options.own.address:
-        return clip(now.bias + now.mass @ _descend_own(model, options, now), now.lower, now.upper)
+        return own_descent.torque(model, options, now)
     n, target, braking = len(now.q), now.target, options.braking
     radius = math.sqrt(target @ target) / model.reach
     if radius > 1.0:  # the cost is so flat at full stretch that the arm would sway for long
@@ -179,7 +125,7 @@ def descent_law(model: Model, options: Record, now: Situation, memory: Array) ->
         options.a, options.A, options.c, options.iterations, options.tolerance, options.simultaneous
     )
     pose = goal_pose(model, now) if options.guided else now.q
-    choice = Choice(model, options, now, target, pose, theta)
+    choice = Choice(model, options, now, target, pose)
     descend(costs, choice, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
     return clip(
         now.bias + now.mass @ kinematics.to_joints(load(theta, 0, now.q)), now.lower, now.upper

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from arm_envs.compiled.jit import Matrix, Record, Vector, inlined
-from arm_envs.compiled.small import clip, optional, total, view
+from arm_envs.compiled.small import optional, total, view
 from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.inverse_kinematics import Stops, stops_in
@@ -71,12 +71,9 @@ def stride_fields(arm: Arm, dt: float, substeps: int) -> dict[str, Any]:
 
 
 @inlined
-def accelerated(
-    model: Model, options: Record, now: Situation, q: Vector, dq: Vector, ddq: Vector, t: int
-) -> tuple[Vector, Vector, Vector]:
-    """Step t of a rollout on lanes, as near to `ddq` as the motors allow: q, q̇ and the torque."""
+def stride(
+    model: Model, options: Record, q: Vector, dq: Vector, torque: Vector
+) -> tuple[Vector, Vector]:
+    """One step of a rollout on lanes, by `stride_fields`."""
     chain = dynamics.on_lanes(model.chain)
-    torque = dynamics.inverse_dynamics(chain, q, dq, ddq) if t else now.bias + now.mass @ ddq
-    torque = clip(torque, now.lower, now.upper)
-    next_q, next_dq = dynamics.step(chain, q, dq, torque, options.stride, options.substeps)
-    return next_q, next_dq, torque
+    return dynamics.step(chain, q, dq, torque, options.stride, options.substeps)

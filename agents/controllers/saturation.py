@@ -1,9 +1,12 @@
 """What to do when the motors cannot give the torque that a law asks for."""
 
 from agents.solvers.box_qp import solve_box_qp
-from arm_envs.compiled.jit import Matrix, Vector, compiled
+from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from arm_envs.compiled.lanes import maximum, minimum, select
 from arm_envs.compiled.linalg import inverse
-from arm_envs.compiled.small import clip, copy, largest, zeros_like
+from arm_envs.compiled.small import clip, copy, largest, smallest, zeros_like
+
+_LEAST_ROOM = 0.15  # of a motor's range: one that is at its limit does not hold up the others
 
 
 @compiled
@@ -19,3 +22,12 @@ def within_limits(mass: Matrix, torque: Vector, lower: Vector, upper: Vector) ->
     return torque + solve_box_qp(
         inverse(mass), slope, lower - torque, upper - torque, factors, free
     )
+
+
+@inlined
+def scaled_to_fit(bias: Vector, push: Vector, lower: Vector, upper: Vector) -> Vector:
+    """bias + push, with all joints falling short alike. It is cruder, but runs on lanes."""
+    span = upper - lower
+    room = maximum(select(push, upper - bias, bias - lower), _LEAST_ROOM * span)
+    share = minimum(smallest(select(span, room / (abs(push) + 1e-300), 1.0)), 1.0)
+    return clip(bias + share * push, lower, upper)

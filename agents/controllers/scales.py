@@ -11,6 +11,8 @@ from arm_envs.mechanics.stiffness import damping_rate
 from arm_envs.registration import DT
 
 _SLOWEST_PACE = 3.0  # with less, no reach would end within an episode
+_LONGEST_PERIOD = 4.0  # s, for where gravity hardly acts
+_MOST_STEPS = 1000
 
 
 class Scales(NamedTuple):
@@ -35,6 +37,13 @@ def scales_of(arm: Arm, dt: float) -> Scales:
     buckling = _buckling_rate(arm) * dt
     stiff = buckling > 0.6 or damping_rate(arm) * dt > 3.0
     return Scales(pace, 8.2 * pace / arm.n_links, stiff, buckling)
+
+
+def steps_in_a_swing(arm: Arm, dt: float) -> int:
+    """To and fro, as a rigid pendulum."""
+    level = np.zeros(arm.n_links)
+    rate = math.sqrt(abs(arm.gravity_torque(level)[0]) / arm.mass_matrix(level)[0, 0])
+    return min(math.ceil(math.tau / max(rate, math.tau / _LONGEST_PERIOD) / dt), _MOST_STEPS)
 
 
 def _buckling_rate(arm: Arm) -> float:

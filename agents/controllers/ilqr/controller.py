@@ -19,7 +19,7 @@ from agents.controllers.model import Model, Situation
 from agents.controllers.options import count, per_joint, positive, weight
 from agents.controllers.perception import at_face_value
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.controllers.scales import Scales, scales_of
+from agents.controllers.scales import Scales, scales_of, steps_in_a_swing
 from agents.solvers.ilqr import Problem, optimize, stage_type
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
@@ -138,7 +138,7 @@ class ILQR(Planner):
         ahead = 3.5 if has_circles else 3.0 if self.arm._has_stops else 2.0
         horizon = min(math.ceil(ahead / pace / self.dt), 150)
         if not self.arm.max_torque.all():
-            horizon = max(horizon, swings.steps_in_a_swing(self.arm, self.dt))
+            horizon = max(horizon, steps_in_a_swing(self.arm, self.dt))
         if options.adaptive:  # a real arm's noise would make a stiffer plan chatter
             effort = 0.005 * max(1.0, DT / self.dt) ** 2
             options = options.completed(smoothing=0.05, arrival_weight=0.05, effort_weight=effort)

@@ -11,24 +11,16 @@ import numpy as np
 
 from agents.controllers.ilqr.problem import cost, expand, linearize, step
 from agents.controllers.model import Situation, simulate
+from agents.controllers.scales import steps_in_a_swing
 from agents.solvers.ilqr import Problem, backward_pass, optimize
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, compiled, inlined, record
 from arm_envs.compiled.small import assign, clip, copy, halves, join, view
 from arm_envs.mechanics.arm import Arm
 
-_LONGEST_PERIOD = 4.0  # s, for where gravity hardly acts
-_MOST_STEPS = 1000
 _PIECES = 8  # in a period: over one, even an arm that is balanced falls only a little
 _ROCKING = 0.3  # rad
 _ENOUGH = 0.75  # periods: a shorter start would only whirl, if all hung on its last step
-
-
-def steps_in_a_swing(arm: Arm, dt: float) -> int:
-    """To and fro, as a rigid pendulum."""
-    level = np.zeros(arm.n_links)
-    rate = math.sqrt(abs(arm.gravity_torque(level)[0]) / arm.mass_matrix(level)[0, 0])
-    return min(math.ceil(math.tau / max(rate, math.tau / _LONGEST_PERIOD) / dt), _MOST_STEPS)
 
 
 def fields(arm: Arm, dt: float) -> dict[str, Record]:
@@ -78,9 +70,7 @@ def rejoin(problem: Problem, now: Situation, stages: Array) -> None:
     backward_pass(problem, stages, 0.0)
 
     planned = copy(view(stages[0].state))
-    lead = (
-        now.q - halves(planned)[0]
-    )  # the observation's angles are wrapped, and the plan's are not
+    lead = now.q - halves(planned)[0]  # observed angles are wrapped, and the plan's are not
     turns = join(lead - wrap(lead), 0.0 * lead)
     assign(view(stages[0].state), join(now.q, now.dq))
     for t in range(last + 1):

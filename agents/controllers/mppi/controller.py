@@ -21,7 +21,7 @@ from agents.controllers.mppi.rollouts import (
 )
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.controllers.scales import Scales
+from agents.controllers.scales import Scales, steps_in_a_swing
 from agents.solvers.mppi import CHECKS, update
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.draws import seeded
@@ -159,7 +159,10 @@ class MPPI(Planner):
         pace, long = scales.pace, self._n > LONG_CHAIN
         # Past the preview a path is a guess, which would only pull the plan off the true one.
         ahead = 0.9 if "path" in self._seen else 3.5 if self._guided else 1.5
+        if not self.arm.max_torque.all():
+            options = options.completed(horizon=steps_in_a_swing(self.arm, self._stride))
         return options.completed(
+            sampled=scales.stiff and long and not options.cost,
             margin=0.025,
             horizon=math.ceil(ahead / pace / self._stride),
             samples=64,

@@ -9,17 +9,17 @@ import math
 from typing import NamedTuple
 
 from agents.controllers import costs
+from agents.controllers.model import stride
+from agents.controllers.saturation import scaled_to_fit
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, select, spread
+from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, spread
 from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import (
-    clip,
     get_lane,
     join,
     largest,
     load,
     load_rows,
-    smallest,
     store_rows,
     window,
     zero_matrix,
@@ -28,7 +28,6 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import dynamics, kinematics
 
 _NEAR = 1.5  # rad
-_LEAST_ROOM = 0.15  # of a motor's range: one that is at its limit does not hold up the others
 
 
 class Rollouts(NamedTuple):
@@ -49,7 +48,7 @@ def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
         for t in range(aim.options.horizon):
             moved = variation(aim.options, changes, first, rows, t, now.q)
             torque = _torque(rollouts, t, moved, q, dq, inertia)[0]
-            q, dq = _step(aim, q, dq, torque)
+            q, dq = stride(aim.model, aim.options, q, dq, torque)
             cost += costs.step_cost(aim, q, dq, torque, t)
         store_rows(values, first, rows, 0, join(cost + _way_left(rollouts, q)))
 
@@ -78,17 +77,8 @@ def _torque(
     bias = dynamics.mass_and_bias(chain, q + 0.5 * options.stride * dq, dq, inertia)
     for i in range(len(q)):
         inertia[i, i] += 0.55 * options.stride * chain.damping[i]
-    # All joints fall short alike, since clipping each by itself whips the outer links around.
-    push, span = inertia @ ddq, now.upper - now.lower
-    room = maximum(select(push, now.upper - bias, bias - now.lower), _LEAST_ROOM * span)
-    share = minimum(smallest(select(span, room / (abs(push) + 1e-300), 1.0)), 1.0)
-    return clip(bias + share * push, now.lower, now.upper), bias + push
-
-
-@inlined
-def _step(aim: costs.Aim, q: Vector, dq: Vector, torque: Vector) -> tuple[Vector, Vector]:
-    chain = dynamics.on_lanes(aim.model.chain)
-    return dynamics.step(chain, q, dq, torque, aim.options.stride, aim.options.substeps)
+    push = inertia @ ddq
+    return scaled_to_fit(bias, push, now.lower, now.upper), bias + push
 
 
 @inlined
@@ -121,4 +111,4 @@ def unwind(rollouts: Rollouts) -> None:
         factor(inertia)
         point = window(rollouts.plan, t * len(q), now.q)
         get_lane(point + solve(inertia, torque - wanted) / aim.options.rate**2, 0, point)
-        q, dq = _step(aim, q, dq, torque)
+        q, dq = stride(aim.model, aim.options, q, dq, torque)

@@ -8,9 +8,10 @@ braking keeps it so: there is always a safe action.
 import math
 
 from agents.controllers.model import Model, Situation
+from agents.controllers.saturation import scaled_to_fit
 from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
-from arm_envs.compiled.small import clip, join, largest, smallest, zero_matrix, zeros_like
+from arm_envs.compiled.lanes import any_lane, less, minimum, select, spread
+from arm_envs.compiled.small import join, largest, zero_matrix, zeros_like
 from arm_envs.mechanics import dynamics, kinematics
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.task import circles
@@ -23,10 +24,7 @@ _AT_REST = 1e-3  # rad in a step
 @inlined
 def braking(options: Record, now: Situation, mass: Matrix, bias: Vector, dq: Vector) -> Vector:
     """The backup: all joints slow down alike, as fast as the weakest motor allows."""
-    push, span = mass @ dq * (-_BRAKING / options.stride), now.upper - now.lower
-    room = maximum(select(push, now.upper - bias, bias - now.lower), 0.15 * span)
-    share = minimum(smallest(select(span, room / (abs(push) + 1e-300), 1.0)), 1.0)
-    return clip(bias + share * push, now.lower, now.upper)
+    return scaled_to_fit(bias, mass @ dq * (-_BRAKING / options.stride), now.lower, now.upper)
 
 
 @compiled
