@@ -95,20 +95,18 @@ RECIPES: dict[str, Recipe] = {
 # What the other tasks change: in every recipe, and then in one.
 _ON_TASK: dict[str, dict[str, Any]] = {
     "reach": {},
-    "track": {"episode_steps": 100},
-    "obstacles": {"episode_steps": 75, "gamma": 0.97},
+    "track": {"episode_steps": 200},
+    "obstacles": {"episode_steps": 50, "gamma": 0.95},
 }
 _TUNED: dict[tuple[str, str], dict[str, Any]] = {
     ("ppo", "track"): {
-        "gamma": 0.8,
+        "steps": 8_000_000,
         "layers": (64, 64, 64),
         "activation": "silu",
         "log_std_init": -2.0,
     },
     ("ppo", "obstacles"): {
         "steps": 20_000_000,
-        "episode_steps": 50,
-        "gamma": 0.95,
         "gae_lambda": 0.65,
         "layers": (128, 128, 128),
         "activation": "silu",
