@@ -23,6 +23,7 @@ __getattr__, __dir__ = lazy.exports(
         "Arm": "mechanics.arm",
         "TWO_LINK": "mechanics.stock",
         "THREE_LINK": "mechanics.stock",
+        "torch": "torch",
         "decode": "task.observation",
         "import_arm": "importing.files",
     },

@@ -18,6 +18,7 @@ from support import FIXTURES, rollout
 import agents
 import arm_envs
 import arm_envs.sb3
+import arm_envs.torch
 import benchmarks
 from arm_envs.registration import ENVIRONMENTS
 from benchmarks.cli import COMMANDS
@@ -37,7 +38,7 @@ def describe(name, thing):
 
 
 def public_interface():
-    for module in (arm_envs, arm_envs.sb3, agents, agents.gradients, benchmarks):
+    for module in (arm_envs, arm_envs.sb3, arm_envs.torch, agents, agents.gradients, benchmarks):
         for name in module.__all__:
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             assert thing.__doc__, path

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 import agents
+import arm_envs
 from arm_envs import THREE_LINK, Arm
 from benchmarks.ground.scoring.timing import time_calls
 from benchmarks.ground.tasks.task import choose_task
@@ -18,7 +19,7 @@ TRACK_ENV, OBSTACLES_ENV = "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"
 PLAN_STEPS = 50
 PLAN_ITERATIONS = 10
 PLAN_START = {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]}
-BATCH_ROWS = 4096
+BATCH_ROWS, TORCH_ROWS = 4096, 256
 OBSTACLE_EPISODES = 10
 # How many of q, q̇ and u each of an arm's methods takes.
 ARM_METHODS = {"hand": 1, "jacobian": 1, "gravity_torque": 1, "mass_matrix": 1}
@@ -115,6 +116,19 @@ def batch_predictions(name: str) -> Case:
         actions, state = agent.predict(observations, state)
         observations = env.step(actions)[0]
     return repeated(lambda seen: agent.predict(seen, state), [observations] * 3, BATCH_ROWS)
+
+
+def torch_steps(dtype: Any = None, step: Any = None, calls: int = 50) -> Case:
+    """With the gradients by q, q̇ and u. By default ours, in float32."""
+    import torch
+
+    step = step or arm_envs.torch.step
+    given = np.random.default_rng(0).uniform(-1, 1, (3, TORCH_ROWS, 3))
+    inputs = [torch.tensor(each, dtype=dtype or torch.float32).requires_grad_() for each in given]
+    ones = [torch.ones_like(inputs[0])] * 2
+    return repeated(
+        lambda _: torch.autograd.grad(step(THREE_LINK, *inputs), inputs, ones), range(calls)
+    )
 
 
 def ilqr_iterations() -> Case:

@@ -92,10 +92,23 @@ def pytorch_mppi_calls() -> Case:
     Its time does not depend on the state, so a few calls stand for an episode.
     """
     import pytorch_mppi  # noqa: F401  (so that its absence is an ImportError)
+
+    start = np.array([*ours.PLAN_START["q"], 0.0, 0.0, 0.0])
+    return _fastest(lambda dtype: repeated(pytorch_mppi_controller(dtype), [start] * 2))
+
+
+def plain_torch_steps() -> Case:
+    from benchmarks.speed import torch_arm
+
+    return _fastest(functools.partial(ours.torch_steps, step=torch_arm.step, calls=5))
+
+
+def _fastest(make: Callable[[Any], Case]) -> Case:
+    """The case for the float type and the number of threads that suit PyTorch best here."""
     import torch
 
     def case_for(dtype: Any, threads: int) -> Case:
-        calls = repeated(pytorch_mppi_controller(dtype), [start] * 2)
+        calls = make(dtype)
 
         def case() -> float:
             before = torch.get_num_threads()
@@ -107,7 +120,6 @@ def pytorch_mppi_calls() -> Case:
 
         return case
 
-    start = np.array([*ours.PLAN_START["q"], 0.0, 0.0, 0.0])
     choices = itertools.product((torch.float32, torch.float64), {1, available_cores()})
     cases = dict(enumerate(itertools.starmap(case_for, choices)))
     times = interleave(cases, range(3))

@@ -88,6 +88,13 @@ def obstacles(rounds: Rounds) -> Table:
     )
 
 
+def backward(rounds: Rounds) -> Table:
+    mine, plain = "arm_envs.torch.step", "the same arm in plain PyTorch"
+    makers: Makers = {mine: ours.torch_steps, plain: peers.plain_torch_steps}
+    title = f"One step of {ours.TORCH_ROWS} arms, forward and backward"
+    return _compare(title, makers, rounds, in_r=True, versus=[(mine, plain)])
+
+
 def rows(rounds: Rounds) -> Table:
     names = ["pd", "osc", "lqr", *shipped_names()]
     makers: Makers = {name: functools.partial(ours.batch_predictions, name) for name in names}
@@ -155,7 +162,19 @@ def startup(rounds: Rounds) -> Table:
 
 PARTS = {
     part.__name__: part
-    for part in (steps, tasks, calls, predict, obstacles, rows, batch, links, memory, startup)
+    for part in (
+        steps,
+        tasks,
+        calls,
+        predict,
+        obstacles,
+        backward,
+        rows,
+        batch,
+        links,
+        memory,
+        startup,
+    )
 }
 
 
