@@ -29,6 +29,8 @@ from numba.misc.appdirs import user_cache_dir
 
 __all__ = ["Conversion", "cgutils", "compute_cfg_from_blocks", "ir", "user_cache_dir"]
 
+_LEAN = ("arm_envs", "agents")  # whose code keeps to the Python that a short pipeline takes
+
 lock = global_compiler_lock
 typed_rewrites: list[Callable[[Any], None]] = []  # each edits a function once it has its types
 
@@ -115,11 +117,7 @@ class _DecideIsNone(compiler_machinery.FunctionPass):
 
 
 def _is_ours(state: Any) -> bool:
-    return _is_our_module(state.func_id.modname)
-
-
-def _is_our_module(name: str) -> bool:
-    return name.partition(".")[0] in ("arm_envs", "agents")
+    return state.func_id.modname.partition(".")[0] in _LEAN
 
 
 def _owns_memory(state: Any) -> bool:
@@ -179,7 +177,7 @@ def translate(function: Any, arguments: Any, symbol: str, inline: bool, for_pyth
     flags, context, draft = compiler.Flags(), _context(), Draft(symbol)
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
     flags.forceinline, flags.error_model = inline, "numpy"
-    flags.boundscheck = not _is_our_module(function.__module__ or "")
+    flags.boundscheck = str(function.__module__).partition(".")[0] not in (*_LEAN, "benchmarks")
     # Fused multiply-add only rounds less. Any other fast-math flag would cost accuracy or hide NaN.
     flags.fastmath = cpu.FastMathOptions({"contract"})
     result = compiler.compile_extra(
