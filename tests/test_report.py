@@ -138,7 +138,9 @@ def test_a_reaching_policy_shows_no_learning_curve_on_another_task_or_in_a_shiel
         (f"{folder}", "Arm3LinkTrack-v0", False),
     ]:
         benchmarks.evaluate(agent, env, episodes=1, out=tmp_path)
-        assert ("Learning curves" in (tmp_path / "report.html").read_text("utf-8")) == shown
+        assert (
+            "Success against training time" in (tmp_path / "report.html").read_text("utf-8")
+        ) == shown
 
 
 def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):

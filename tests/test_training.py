@@ -13,19 +13,21 @@ from numpy.testing import assert_allclose
 import agents
 from arm_envs import TWO_LINK
 from arm_envs.sb3 import ArmVecEnv
-from benchmarks.train import learner, recipes, runs
+from benchmarks.ground.tasks.task import choose_task
+from benchmarks.train import recipes, runs, segment
 from benchmarks.train.checkpoint import read_checkpoint
-from benchmarks.train.wrappers import WithHistory
+from benchmarks.train.wrappers import WithFeatures, WithHistory
 
 TRAIN = "train --env Arm2Link-v0 --steps 600"
 
 
 @pytest.fixture(autouse=True)
 def small_recipes(monkeypatch):
-    monkeypatch.setattr(learner, "SEGMENTS", 3)
+    monkeypatch.setattr(segment, "SEGMENTS", 3)
     for name, recipe in recipes.RECIPES.items():
         small = {"learning_starts": 100, "buffer_size": 1000} if name in ("sac", "td3") else {}
-        changed = dataclasses.replace(recipe, envs=4, batch_size=32, **small)
+        small |= {"window": 5} if recipe.model_based else {"batch_size": 32}
+        changed = dataclasses.replace(recipe, envs=4, **small)
         monkeypatch.setitem(recipes.RECIPES, name, changed)
 
 
@@ -57,7 +59,7 @@ def test_the_exports_actions_equal_sb3s(name, activation, cli):
     assert np.ptp(ours) > 1e-3 and len(policy.training["curve"]) == 3
 
 
-@pytest.mark.parametrize("name", ["ppo", "sac"])
+@pytest.mark.parametrize("name", ["ppo", "sac", "apg"])
 def test_an_interrupted_run_resumes_to_the_same_policy(name, cli, monkeypatch):
     cli(f"{TRAIN} --algo {name} --out whole")
     real, calls = runs._segment, []
@@ -116,3 +118,21 @@ def test_a_folder_is_locked_while_it_trains_and_freed_by_a_kill(cli):
         finally:
             first.kill()
     assert cli("train --arm long.toml --steps 60")[0] == 0
+
+
+@pytest.mark.parametrize("env_id", ["Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"])
+def test_on_other_tasks_the_export_sees_the_features_that_sb3_saw(env_id, cli):
+    assert cli(f"train --env {env_id} --steps 300 --algo ppo-robust")[0] == 0
+    folder, task = Path("runs/ppo-robust", env_id, "seed0"), choose_task(env_id, None)
+    model = sb3.PPO.load(folder / "model.zip")
+    normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
+    policy, bare = agents.load(folder, task.make()), ArmVecEnv(env_id, 3, 0, max_episode_steps=8)
+    env = WithHistory(WithFeatures(bare, task), 3)
+    inputs, state, starts = env.reset(), None, None
+    for _ in range(20):
+        ours, state = policy.predict(bare.env.observe(), state, starts)
+        theirs, _ = model.predict(normalization.normalize_obs(inputs), deterministic=True)
+        assert_allclose(ours, theirs, atol=1e-5)
+        inputs, _, starts, _ = env.step(ours)
+    with pytest.raises(ValueError, match="not trained for this arm, dt and task"):
+        agents.load(folder, task.arm)

@@ -4,8 +4,6 @@ As observed, ten nearly equal points, or three circles in any order, are hard to
 Of the arm, the features know only its lengths.
 """
 
-from typing import Any
-
 import numpy as np
 
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel, record
@@ -24,28 +22,61 @@ _NEAR, _FAR = 0.04, 0.2  # reaches: the clearances that it sees so
 def sight(arm: Arm, dt: float, task: str) -> Array:
     """The settings of `inputs`."""
     shapes = {name: np.zeros(shape) for name, shape in TASKS[task].seen.items()}
-    return record(lengths=arm.lengths, dt=dt, **shapes)
-
-
-def input_size(n: int, task: str) -> int:
-    return (
-        observations.observation_size(n)
-        + {"reach": 0, "track": 12 + 4 * n, "obstacles": 21 + 6 * n}[task]
+    return record(
+        lengths=arm.lengths, dt=dt, more=[*shapes.values(), np.zeros((1, 2))][0], **shapes
     )
+
+
+def input_size(n: int, task: str, with_features: bool) -> int:
+    more = {"reach": 10 + 7 * n, "track": 12 + 4 * n, "obstacles": 21 + 6 * n}[task]
+    return observations.observation_size(n) + more * with_features
 
 
 @inlined
 def features(sight: Record, q: Vector, dq: Vector, target: Vector, more: Matrix) -> Vector:
-    return _of_task(optional(sight, "path"), sight, q, dq, target, more)
+    """`more` is what the task adds to the observation."""
+    return _of_task(optional(sight, "path"), optional(sight, "circles"), sight, q, dq, target, more)
 
 
 @inlined
 def _of_task(
-    path: Array | None, sight: Record, q: Vector, dq: Vector, target: Vector, more: Matrix
+    path: Array | None,
+    found: Array | None,
+    sight: Record,
+    q: Vector,
+    dq: Vector,
+    target: Vector,
+    more: Matrix,
 ) -> Vector:
-    if path is None:
+    if path is not None:
+        return _of_path(view(sight.lengths), sight.dt, q, dq, target, more)
+    if found is not None:
         return _of_circles(view(sight.lengths), q, dq, target, more)
-    return _of_path(view(sight.lengths), sight.dt, q, dq, target, more)
+    return _of_point(view(sight.lengths), q, dq, target)
+
+
+@inlined
+def _of_point(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> Vector:
+    """The links' directions, and the error as each joint and link sees it, near by magnified."""
+    links, (hand, jacobian) = circles.links_at(lengths, q), kinematics.hand_and_jacobian(lengths, q)
+    error, fine = target - hand, _FINE * total(lengths)
+    close, near, speed = (
+        _magnified(error, 2.0 * fine),
+        _magnified(error, 10.0 * fine),
+        jacobian @ dq,
+    )
+    along, across = (
+        links.cos * target[0] + links.sin * target[1],
+        links.cos * target[1] - links.sin * target[0],
+    )
+    felt = join(close @ jacobian, near @ jacobian, speed @ jacobian)
+    sizes = join(
+        sqrt(target @ target + fine * fine),
+        sqrt(hand @ hand + fine * fine),
+        near @ speed,
+        near @ near,
+    )
+    return join(links.cos, links.sin, along, across, felt, close, near, speed, sizes)
 
 
 @inlined
@@ -112,6 +143,19 @@ def _innermost_first(given: Matrix) -> Matrix:
 
 
 @inlined
+def with_clearances(
+    like: Array | None, lengths: Vector, q: Vector, found: Matrix, inputs: Vector
+) -> Vector:
+    """For a cost to train by: the inputs, and each link's clearance from each circle, if any."""
+    if like is None:
+        return inputs
+    links, gaps = circles.links_at(lengths, q), zero_matrix(found, q)
+    for i in range(len(found)):
+        gaps[i] = circles.link_clearances(links, found[i])
+    return join(inputs, gaps)
+
+
+@inlined
 def write_inputs(sights: Array | None, observation: Array, inputs: Array) -> None:
     """The first 3n + 4 numbers, and after them the features. A reaching policy has no `sights`."""
     for i in range(min(len(observation), len(inputs))):
@@ -119,14 +163,10 @@ def write_inputs(sights: Array | None, observation: Array, inputs: Array) -> Non
     if sights is not None:
         sight = sights[0]
         q, dq, target = observations.read(observation, view(sight.lengths))
-        like = _either(optional(sight, "path"), optional(sight, "circles"))
-        more = observations.read_more(observation, len(q), like)
+        more = zeros_like(view(sight.more))
+        if len(observation) >= 3 * len(q) + 4 + len(join(more)):
+            more = observations.read_more(observation, len(q), more)
         store(inputs, 3 * len(q) + 4, features(sight, q, dq, target, more))
-
-
-@inlined
-def _either(first: Array | None, second: Any) -> Matrix:
-    return view(second) if first is None else view(first)
 
 
 @kernel

@@ -125,13 +125,13 @@ class Policy(Agent):
             squash=file.output == "tanh",
             clip=float(file.clip),
             history=file.history,
-            inputs=features.input_size(self._n, file.task),
+            inputs=features.input_size(self._n, file.task, file.features),
             widest=-(-sizes.max() // 16) * 16,
         )
         layers = zip(file.biases, file.weights, strict=True)
         numbers = [part for bias, weight in layers for part in (bias, weight.T.ravel())]
         statistics = np.array([file.mean, file.std], np.float64)
-        sight = None if file.task == "reach" else features.sight(file.arm, file.dt, file.task)
+        sight = features.sight(file.arm, file.dt, file.task) if file.features else None
         weights = np.concatenate(numbers).astype(np.float32)
         self._settings = (network, sizes, statistics, weights, sight)
         if file.history:

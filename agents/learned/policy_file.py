@@ -19,7 +19,7 @@ from arm_envs.formats import parse_json
 from arm_envs.mechanics.arm import Arm
 from arm_envs.task.simulation import TASKS
 
-FORMAT = 2  # adds `task`. A reaching policy is still written as 1, which every release opens
+FORMAT = 2  # adds `task` and `features`. A policy that needs neither is still written as 1
 DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
@@ -42,6 +42,7 @@ class PolicyFile:
     weights: list[Array]  # each (outputs, inputs)
     biases: list[Array]
     task: str = "reach"
+    features: bool = False  # whether `features` of the task follow the first 3n + 4 inputs
 
     def __post_init__(self) -> None:
         checks.number("dt", self.dt, 0, above=True)
@@ -55,9 +56,9 @@ class PolicyFile:
         for point, name in itertools.product(self.training["curve"], ("seconds", "success_rate")):
             checks.number(name, point[name], 0)
         n = self.arm.n_links
-        inputs = input_size(n, checks.choice("task", self.task, TASKS)) + self.history * frame_size(
-            n
-        )
+        inputs = input_size(
+            n, checks.choice("task", self.task, TASKS), checks.flag("features", self.features)
+        ) + self.history * frame_size(n)
         sizes = [inputs, *(bias.size for bias in self.biases[:-1]), n]
         arrays = [self.mean, self.std, *self.biases, *self.weights]
         shapes: list[tuple[int, ...]] = [(size,) for size in [inputs, *sizes]]
@@ -69,7 +70,11 @@ class PolicyFile:
 
     def contents(self) -> dict[str, bytes]:
         """The two files, by name."""
-        kind = {"format": 1} if self.task == "reach" else {"format": FORMAT, "task": self.task}
+        kind = (
+            {"format": FORMAT, "task": self.task, "features": True}
+            if self.features
+            else {"format": 1}
+        )
         description = {**kind, "arm": self.arm.to_dict(), "layers": len(self.weights)}
         description |= {name: getattr(self, name) for name in _PLAIN_FIELDS}
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
@@ -95,7 +100,11 @@ def read_policy(folder: Path) -> PolicyFile:
         layers = range(description["layers"])
         return PolicyFile(
             arm=Arm(**description["arm"]),
-            task=description["task"] if description["format"] > 1 else "reach",
+            **{
+                name: description[name]
+                for name in ("task", "features")
+                if description["format"] > 1
+            },
             mean=arrays["mean"],
             std=arrays["std"],
             weights=[arrays[f"weight{i}"] for i in layers],

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.registration import DT, EPISODE_STEPS
+from arm_envs.registration import DT, ENVIRONMENTS, EPISODE_STEPS
 from benchmarks.ground.console.tables import Table
 from benchmarks.ground.pages.charts import Chart, Styles, hand_paths, joint_traces, plot, styles_for
 from benchmarks.ground.pages.page import Section, render_page
@@ -67,8 +67,11 @@ def report_html(
         sections.append(dataclasses.replace(section, folded=several))
     sections += _episode_sections(rows, rivals)
     if curves := [*_learning_curves(rows, styles)]:
-        text = "Success on validation episodes, with a line for each training seed."
-        sections.append(Section("Learning curves", text, charts=curves, folded=True))
+        text = (
+            "On validation episodes, in each policy's own training conditions, with a line for "
+            "each seed. apg is model-based: it has the arm's equations, and the rest only steps."
+        )
+        sections.append(Section("Success against training time", text, charts=curves))
     sections.append(Section("How to read this", _key(tasks), folded=True))
     sections.sort(key=lambda section: section.folded)
     return render_page("arm-envs benchmark", meta, sections)
@@ -247,13 +250,25 @@ def _learning_curves(rows: Sequence[Row], styles: Styles) -> Iterator[Chart]:
     for env, group in itertools.groupby(rows, lambda row: row.task.env):
         series = {}
         for row in group:
-            if row.entries[0].note or row.contender.name.endswith(":shield"):
+            name, first = row.contender.name, row.entries[0].training or {}
+            own = (
+                first.get("env") in ENVIRONMENTS
+                and ENVIRONMENTS[first["env"]].task == row.task.kind
+            )
+            if not own or name.endswith(":shield"):
                 continue  # its curve is of another task, or was measured without the shield
             points = []
             for training in (entry.training for entry in row.entries if entry.training):
                 points += [(p["seconds"] / 60, 100 * p["success_rate"]) for p in training["curve"]]
                 points += [(np.nan, np.nan)] if points else []  # a gap before the next seed
             if points:
-                series[row.contender.name] = tuple(np.array(points).T)
+                series[name] = tuple(np.array(points).T)
         if series:
-            yield plot(env, series, styles, xlabel="training, CPU minutes", ylabel="success, %")
+            yield plot(
+                env,
+                series,
+                styles,
+                xlabel="training, CPU minutes",
+                xscale="log",
+                ylabel="success, %",
+            )

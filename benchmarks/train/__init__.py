@@ -1,1 +1,1 @@
-"""`arm-bench train`: RL baselines, resumable. Only the jobs themselves load PyTorch."""
+"""`arm-bench train`: policies, resumable. Only the jobs themselves load PyTorch."""

@@ -14,6 +14,7 @@ from benchmarks.train.recipes import Recipe, recipe_from
 FORMAT = 1
 NAME = "checkpoint.zip"
 MODEL, NORMALIZATION, REPLAY = "model.zip", "vecnormalize.pkl", "replay_buffer.pkl"
+NETWORK = "network.pt"
 _DESCRIPTION = "checkpoint.json"
 
 

@@ -11,7 +11,7 @@ from benchmarks.train.recipes import RECIPES
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Train(flags.Parallel):
-    """Train an RL baseline with Stable-Baselines3. Run it again to resume."""
+    """Train a policy by RL, or with apg through the physics. Run it again to resume."""
 
     algo: Annotated[str, tyro.conf.arg(metavar="{" + ",".join(RECIPES) + "}")] = "ppo"
     """The recipe."""

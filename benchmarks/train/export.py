@@ -1,38 +1,36 @@
-"""From an SB3 model to our pickle-free policy."""
+"""From PyTorch's layers to our pickle-free policy."""
 
+from collections.abc import Iterable
 from importlib.metadata import version
 from typing import Any
 
-import numpy as np
+import torch
 
 from agents.learned.policy_file import PolicyFile
+from arm_envs.compiled.jit import Array
 from arm_envs.registration import DT, ENVIRONMENTS
 from benchmarks.train.checkpoint import Checkpoint
 
+ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh, "silu": torch.nn.SiLU}
 
-def export(model: Any, run: Checkpoint) -> PolicyFile:
-    """The layers that give the model's deterministic action, and its observation statistics."""
-    policy, normalization = model.policy, model.get_vec_normalize_env()
-    match run.recipe.algorithm:
-        case "PPO":
-            modules, output = [*policy.mlp_extractor.policy_net, policy.action_net], "clip"
-        case "SAC":
-            modules, output = [*policy.actor.latent_pi, policy.actor.mu], "tanh"
-        case _:
-            modules, output = list(policy.actor.mu), "tanh"
-    layers = [module for module in modules if hasattr(module, "weight")]
+
+def policy_file(
+    run: Checkpoint, modules: Iterable[Any], output: str, mean: Array, std: Array, clip: float
+) -> PolicyFile:
+    layers, task = [each for each in modules if hasattr(each, "weight")], ENVIRONMENTS[run.env].task
     versions = {name: version(name) for name in ("arm-envs", "stable-baselines3", "torch")}
     return PolicyFile(
         arm=run.arm,
-        task=ENVIRONMENTS[run.env].task,
+        task=task,
+        features=run.recipe.model_based or task != "reach",
         dt=DT,
         history=run.recipe.history,
         activation=run.recipe.activation,
         output=output,
-        clip=normalization.clip_obs,
-        training={**run.describe(), "versions": versions},
-        mean=normalization.obs_rms.mean.copy(),
-        std=np.sqrt(normalization.obs_rms.var + normalization.epsilon),
+        clip=clip,
+        training={**run.describe(), "model_based": run.recipe.model_based, "versions": versions},
+        mean=mean.copy(),
+        std=std.copy(),
         weights=[layer.weight.detach().numpy().copy() for layer in layers],
         biases=[layer.bias.detach().numpy().copy() for layer in layers],
     )

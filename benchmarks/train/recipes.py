@@ -1,7 +1,7 @@
 """Every hyperparameter of every baseline. Names that SB3 also has mean what they mean there."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 from arm_envs import Disturbances, checks
 from benchmarks.ground.tasks.scenarios import SCENARIOS
@@ -9,13 +9,12 @@ from benchmarks.ground.tasks.scenarios import SCENARIOS
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Recipe:
+    model_based: ClassVar[bool] = False
+
     algorithm: str
     steps: int  # the budget, in environment steps
     envs: int
-    episode_steps: int = 100  # the task's; shorter ones give more data of reaching
-    learning_rate: float  # falls linearly to zero
-    gamma: float = 0.9
-    batch_size: int
+    learning_rate: float  # falls to zero
     layers: tuple[int, ...] = (128, 128)
     activation: str = "relu"
     history: int = 0  # past steps that the policy sees
@@ -23,7 +22,37 @@ class Recipe:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class OnPolicy(Recipe):
+class APG(Recipe):
+    """With d the hand's distance in reaches, and speeds in the arm's own pace, a step costs
+
+    √(d² + smoothing²) + log_weight·log(1 + d/log_radius) + speed_weight·|q̇|²·exp(-d/speed_radius)
+    + effort_weight·|action|² + crowding_weight·(how far links are within `margin` of circles)²
+    """
+
+    model_based = True
+
+    window: int = 16  # steps of a rollout
+    renewal: float = 0.6  # the share of arms that begin a new episode before each
+    astray: float = 0.0  # the share of those that begin in any pose
+    smoothing: float = 0.002
+    log_weight: float = 0.15
+    log_radius: float = 0.014
+    speed_weight: float = 0.003
+    speed_radius: float = 0.05
+    effort_weight: float = 0.001
+    margin: float = 0.04
+    crowding_weight: float = 300.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ModelFree(Recipe):
+    episode_steps: int = 100  # the task's; shorter ones give more data of reaching
+    gamma: float = 0.9
+    batch_size: int
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OnPolicy(ModelFree):
     n_steps: int = 16
     n_epochs: int = 4
     gae_lambda: float = 0.8
@@ -31,7 +60,7 @@ class OnPolicy(Recipe):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class OffPolicy(Recipe):
+class OffPolicy(ModelFree):
     """One gradient step for each step of the vector environment."""
 
     buffer_size: int = 400_000
@@ -74,6 +103,14 @@ _MIXTURE = Disturbances(
 
 RECIPES: dict[str, Recipe] = {
     "ppo": _PPO,
+    "apg": APG(
+        algorithm="APG",
+        steps=3_000_000,
+        envs=256,
+        learning_rate=1e-2,
+        layers=(128, 128, 128),
+        activation="silu",
+    ),
     "sac": SAC(algorithm="SAC", steps=1_600_000, envs=32, learning_rate=2e-3, batch_size=256),
     "td3": TD3(algorithm="TD3", steps=2_400_000, envs=32, learning_rate=2e-3, batch_size=256),
     "ppo-robust": dataclasses.replace(
@@ -92,13 +129,14 @@ RECIPES: dict[str, Recipe] = {
 }
 
 
-# What the other tasks change: in every recipe, and then in one.
+# What the other tasks change: in every model-free recipe, and then in one.
 _ON_TASK: dict[str, dict[str, Any]] = {
     "reach": {},
     "track": {"episode_steps": 200},
     "obstacles": {"episode_steps": 50, "gamma": 0.95},
 }
 _TUNED: dict[tuple[str, str], dict[str, Any]] = {
+    ("apg", "track"): {"renewal": 0.15, "astray": 0.1, "speed_weight": 0.0, "layers": (64, 64, 64)},
     ("ppo", "track"): {
         "steps": 8_000_000,
         "layers": (64, 64, 64),
@@ -117,12 +155,13 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
 
 def recipe_for(name: str, task: str) -> Recipe:
     recipe = RECIPES[checks.choice("algorithm", name, RECIPES)]
-    return dataclasses.replace(recipe, **_ON_TASK[task] | _TUNED.get((name, task), {}))
+    changes = {} if recipe.model_based else _ON_TASK[task]
+    return dataclasses.replace(recipe, **changes | _TUNED.get((name, task), {}))
 
 
 def recipe_from(fields: dict[str, Any]) -> Recipe:
     """The inverse of `dataclasses.asdict`."""
-    kind = {"PPO": OnPolicy, "SAC": SAC, "TD3": TD3}[fields["algorithm"]]
+    kind = {"PPO": OnPolicy, "SAC": SAC, "TD3": TD3, "APG": APG}[fields["algorithm"]]
     nested = {
         "layers": tuple(fields["layers"]),
         "disturbances": Disturbances(**fields["disturbances"]),

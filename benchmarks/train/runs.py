@@ -89,7 +89,7 @@ def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
 
 
 def _segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
-    from benchmarks.train.learner import train_segment  # PyTorch loads where the work is
+    from benchmarks.train.segment import train_segment  # PyTorch loads where the work is
 
     return train_segment(run)
 

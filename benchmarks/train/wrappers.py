@@ -35,7 +35,7 @@ class WithFeatures(VecEnvWrapper):
 
     def __init__(self, env: VecEnv, task: Task) -> None:
         self._sight = features.sight(task.arm, DT, task.kind)
-        self._size = features.input_size(task.arm.n_links, task.kind)
+        self._size = features.input_size(task.arm.n_links, task.kind, True)
         super().__init__(env, Box(-np.inf, np.inf, (self._size,)))
 
     def reset(self) -> Any:

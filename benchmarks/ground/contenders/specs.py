@@ -23,7 +23,6 @@ from benchmarks.ground.contenders.gain_file import read_gains, read_use
 from benchmarks.ground.tasks.task import Task
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
-_BLIND = "trained to reach, and shown only the target"
 _SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(,(?P<rest>.+))?")
 _FACTORY = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
 
@@ -137,12 +136,21 @@ def _policies(name: str, source: str) -> Contender:
             Entry(
                 functools.partial(_policy, file, task.kind),
                 file.training,
-                _BLIND * (file.task != task.kind),
+                _note(file, task),
             )
             for file in files.values()
         ]
 
     return Contender(name, entries)
+
+
+def _note(file: PolicyFile, task: Task) -> str:
+    notes = ["model-based: trained through the arm's equations"] * file.training.get(
+        "model_based", 0
+    )
+    return "; ".join(
+        notes + ["trained to reach, and shown only the target"] * (file.task != task.kind)
+    )
 
 
 def _policy(file: PolicyFile, task: str, env: Any) -> Policy:

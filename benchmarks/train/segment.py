@@ -1,0 +1,53 @@
+"""One segment of training: from a checkpoint to the next.
+
+Each segment starts from saved bytes and a seed of its own, so a run gives the same policy however
+often it is interrupted, and on whichever workers it runs.
+"""
+
+import dataclasses
+import time
+from typing import Any
+
+import numpy as np
+import torch
+
+from agents.learned.policy import Policy
+from benchmarks.ground.scoring.episodes import play
+from benchmarks.ground.tasks.scenarios import Scenario
+from benchmarks.ground.tasks.task import VALIDATION_SEED, Task
+from benchmarks.train import apg, model_free
+from benchmarks.train.checkpoint import Checkpoint
+
+SEGMENTS = 20
+VALIDATION_EPISODES = 500
+
+
+def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
+    """The next checkpoint, and the files that make its model usable."""
+    recipe = run.recipe
+    task = Task(run.env, run.arm, scenario=Scenario("training", recipe.disturbances))
+    segment = run.steps * SEGMENTS // recipe.steps
+    stop = -(-(segment + 1) * recipe.steps // SEGMENTS)
+    seed = int(np.random.SeedSequence([run.seed, run.steps]).generate_state(1)[0])
+
+    torch.set_num_threads(1)  # networks this small only lose time to threads
+    started = time.thread_time()
+    learner: Any = (apg if recipe.model_based else model_free).Learner(run, task, stop, seed)
+    steps = learner.learn()
+    run = dataclasses.replace(run, steps=steps, seconds=run.seconds + time.thread_time() - started)
+
+    policy = learner.policy(run)
+    scores = play(task, Policy(policy), VALIDATION_SEED, VALIDATION_EPISODES).scores
+    point = {
+        "steps": run.steps,
+        "seconds": round(run.seconds, 1),
+        "success_rate": float(scores["success"].mean()),
+        "return_mean": round(float(scores["return"].mean()), 3),
+        "settle_time_mean": round(float(scores["settle_time"].mean()), 4),
+        "rms_error_mean": float(f"{scores['rms_error'].mean():.4g}"),
+        "touch_rate": float(scores["touched"].mean()),
+    }
+    files, private = learner.files(run.finished)
+    run = dataclasses.replace(run, curve=[*run.curve, point], files=files | private)
+    policy = dataclasses.replace(policy, training=policy.training | run.describe())
+    return run, files | policy.contents()

@@ -1,0 +1,76 @@
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+
+import agents
+from agents.learned import features
+from agents.learned.policy import Policy
+from benchmarks.ground.scoring.episodes import play
+from benchmarks.ground.tasks.task import choose_task
+from benchmarks.train import apg, recipes, segment, senses
+from benchmarks.train.checkpoint import Checkpoint
+
+each_task = pytest.mark.parametrize(
+    "env_id", ["Arm3Link-v0", "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
+)
+
+
+def learner_for(env_id):
+    task = choose_task(env_id, None)
+    recipe = dataclasses.replace(recipes.recipe_for("apg", task.kind), envs=11, window=4)
+    run = Checkpoint("apg", env_id, task.arm, 0, recipe)
+    return apg.Learner(run, task, 0, 0), run
+
+
+@each_task
+def test_the_senses_are_the_policys_inputs_with_their_true_gradient(env_id, monkeypatch):
+    monkeypatch.setattr(senses, "_MOST", 1e9)
+    (learner, run), random = learner_for(env_id), np.random.default_rng(0)
+    seen = [learner.env.step(random.uniform(-1, 1, (11, 3)))[0] for _ in range(3)][-1]
+    x = torch.tensor(np.hstack([learner.env.q, learner.env.dq]), requires_grad=True)
+
+    def sensed(x):
+        return senses.Sense.apply(*x.chunk(2, 1), learner.sight, seen, learner.sensed_size)[2]
+
+    features.write_rows(learner.sight, seen, inputs := np.empty((11, learner.inputs), np.float32))
+    assert_allclose(sensed(x).detach()[:, : learner.inputs], inputs, atol=2e-5)
+    assert_allclose(
+        Policy(learner.policy(run)).predict(seen)[0], learner._act(sensed(x)).detach(), atol=1e-5
+    )
+
+    weights, way = (
+        torch.tensor(random.normal(size=sensed(x).shape)),
+        torch.tensor(random.normal(size=x.shape)),
+    )
+    (sensed(x) * weights).sum().backward()
+    slopes = ((sensed(x + 3e-4 * way) - sensed(x - 3e-4 * way)) * weights).sum(1) / 6e-4
+    assert_allclose((x.grad * way).sum(1), slopes.detach(), rtol=0.02, atol=0.05)
+
+
+def test_one_arms_wild_gradient_is_shortened():
+    learner, _ = learner_for("Arm3Link-v0")
+    q = torch.zeros(11, 3, requires_grad=True)
+    passed = senses.Sense.apply(
+        q, torch.zeros(11, 3), learner.sight, learner.env.observe(), learner.inputs
+    )[0]
+    (passed * torch.tensor([1e6] + [1.0] * 10)[:, None]).sum().backward()
+    assert_allclose(q.grad[:, 0], [5] + [1] * 10, rtol=1e-5)
+
+
+def test_it_learns_to_reach_in_seconds_and_is_labelled(cli, monkeypatch):
+    monkeypatch.setattr(segment, "SEGMENTS", 2)
+    assert cli("train --algo apg --steps 600000")[0] == 0
+    task = choose_task(None, None)
+    scores = play(task, agents.load("runs/apg", task.arm), 0, 200).scores
+    assert scores["success"].mean() >= 0.95 and scores["settle_time"].mean() < 0.5
+    assert "model-based" in cli("run --env Arm3Link-v0 --agents runs/apg --episodes 2")[1]
+
+
+def test_it_goes_on_when_an_arm_spins_out_of_control(cli, monkeypatch):
+    monkeypatch.setattr(segment, "SEGMENTS", 1)
+    Path("bare.toml").write_text("lengths = [0.1, 0.1, 0.1]\nmasses = 0.3\nmax_torque = 30")
+    assert cli("train --algo apg --arm bare.toml --steps 10000")[0] == 0
