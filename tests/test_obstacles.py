@@ -115,3 +115,16 @@ def test_greedy_descent_is_repelled():
     env = gym.make_vec(ENV, 100)
     played = episodes_of(agents.FDSA(env), env)
     assert played["cost"].any(axis=0).mean() <= 0.05 and played["is_success"][-1].mean() > 0.4
+
+
+@pytest.mark.parametrize("name", ["ilqr", "mppi"])
+def test_a_planner_heeds_circles_that_appear_in_its_way(name):
+    env = gym.make_vec(ENV, 12)
+    agent, _ = agents.load(name, env), env.reset(seed=0)
+    circles, env.obstacles = env.obstacles, FAR
+    state, env.obstacles, touched = agent.predict(env.observe())[1], circles, 0
+    for _ in range(100):
+        actions, state = agent.predict(env.observe(), state)
+        info = env.step(actions)[-1]
+        touched += info["cost"].sum()
+    assert not touched and info["is_success"].mean() > 0.9

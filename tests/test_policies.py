@@ -87,3 +87,20 @@ def test_a_damaged_policy_is_explained(file, damage, cause, tmp_path):
     damage(folder / file)
     with pytest.raises(ValueError, match=cause):
         agents.load(folder, THREE_LINK)
+
+
+@pytest.mark.parametrize("env_id", ["Arm2LinkTrack-v0", "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"])
+def test_three_seeds_of_ppo_are_shipped_for_the_other_tasks(env_id):
+    task = choose_task(env_id, None)
+    for seed in range(3):
+        policy = agents.load("ppo", task.make(), seed)
+        assert policy.training["env"] == env_id
+        assert policy.training["steps"] >= policy.training["recipe"]["steps"]
+        assert play(task, policy, 0, 200).scores["success"].mean() >= 0.9
+
+
+def test_a_reaching_policy_sees_only_the_target_of_another_task():
+    env = gym.make("Arm3LinkObstacles-v0")
+    observation, _ = env.reset(seed=0)
+    blind, reaching = agents.load("ppo-robust", env), agents.load("ppo-robust", THREE_LINK)
+    np.testing.assert_equal(blind.predict(observation), reaching.predict(observation[:13]))

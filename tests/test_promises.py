@@ -23,11 +23,13 @@ import benchmarks
 from arm_envs.registration import ENVIRONMENTS
 from benchmarks.cli import COMMANDS
 from benchmarks.ground.contenders.gain_file import read_gains
+from benchmarks.ground.contenders.specs import resolve
 from benchmarks.ground.tasks.arm_file import read_arm
 from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.ground.tasks.task import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
 
-FORMAT_1 = FIXTURES / "format1"
+FORMAT_1, FORMAT_2 = FIXTURES / "format1", FIXTURES / "format2"
 
 
 def describe(name, thing):
@@ -80,7 +82,7 @@ def trajectory(env_id, scenario):
 
 PINNED = [(env_id, "nominal") for env_id in ENVIRONMENTS]
 PINNED += [("Arm3Link-v0", name) for name in ("payload", "mismatch", "noise", "delay", "push")]
-PINNED += [("Arm3Link-v0", "hardware")]
+PINNED += [(f"Arm3Link{task}-v0", "hardware") for task in ("", "Track", "Obstacles")]
 
 
 @pytest.mark.parametrize(("env_id", "scenario"), PINNED)
@@ -126,11 +128,27 @@ def test_a_stored_policy_acts_as_it_did():
         assert_allclose(ours, action, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["ppo-robust", "sac"])
-def test_a_stored_checkpoint_resumes(name, cli):
-    (folder := Path("runs", name, "Arm2Link-v0", "seed0")).mkdir(parents=True)
+def test_stored_policies_with_features_act_as_they_did():
+    for env_id, pairs in json.loads((FORMAT_2 / "policy_actions.json").read_text()).items():
+        policy = agents.load(FORMAT_2 / f"{ENVIRONMENTS[env_id].task}_policy", gym.make(env_id))
+        observations, actions = zip(*pairs, strict=True)
+        assert_allclose(policy.predict(observations)[0], actions, atol=1e-6)
+
+
+def test_stored_gains_keep_their_shield():
+    task = choose_task("Arm3LinkObstacles-v0", None)
+    (entry,) = resolve(FORMAT_2 / "shielded_gains.toml").entries(task)
+    assert entry.build(task.make()).agent.options.kp == 300 and not entry.note
+
+
+@pytest.mark.parametrize(
+    ("name", "env_id"),
+    [("ppo-robust", "Arm2Link-v0"), ("sac", "Arm2Link-v0"), ("apg", "Arm3Link-v0")],
+)
+def test_a_stored_checkpoint_resumes(name, env_id, cli):
+    (folder := Path("runs", name, env_id, "seed0")).mkdir(parents=True)
     before = read_checkpoint(Path(shutil.copy(FORMAT_1 / f"{name}.zip", folder / "checkpoint.zip")))
-    assert cli(f"train --algo {name} --env Arm2Link-v0")[0] == 0
+    assert cli(f"train --algo {name} --env {env_id}")[0] == 0
     after = read_checkpoint(folder / "checkpoint.zip")
     assert (
         after.finished and not before.finished and after.curve[: len(before.curve)] == before.curve

@@ -48,12 +48,11 @@ def _search(aim: Aim, key: Integer, tries: int, best_via: Vector, best_end: Vect
     q, lengths, stops = aim.now.q, aim.model.chain.lengths, aim.model.stops
     lower, upper = view(aim.options.lower_stops), view(aim.options.upper_stops)
     least, via, end = _price(aim, best_via, best_end, math.inf), copy(q), copy(q)
+    turn = math.pi * minimum(3.0 / len(q), 1.0)
     for attempt in range(tries):
         draws, spread = subkey(key, attempt), minimum(3.0 * (1.0 - attempt / tries), 1.0)
         for j in range(len(q)):
-            end[j] = best_end[j] + spread * uniform(draws, 2 * j, -math.pi, math.pi) * minimum(
-                3.0 / len(q), 1.0
-            )
+            end[j] = best_end[j] + spread * turn * uniform(draws, 2 * j, -1.0, 1.0)
             via[j] = spread * uniform(draws, 2 * j + 1, -_DETOUR, _DETOUR) / len(q)
         assign(end, land(lengths, aim.goal, end))
         if spread < 1.0:
@@ -89,7 +88,7 @@ def length_of(q: Vector, way: Way) -> float:
 @inlined
 def duration_of(options: Record, q: Vector, way: Way) -> float:
     """Seconds in which the motors can do it with some ease."""
-    return options.way_time * (0.3 + 1.3 * math.sqrt(length_of(q, way)))  # type: ignore[no-any-return]
+    return (0.3 + 1.3 * math.sqrt(length_of(q, way))) * float(options.way_time)
 
 
 @inlined
@@ -100,6 +99,7 @@ def _price(aim: Aim, via: Vector, end: Vector, rival: float) -> float:
     for first in range(0, _POSES, WIDTH):
         if price + _CROWDING * worst >= rival:
             break
+        # Each pass looks at poses from all along the way, so that most ways fail in the first.
         share = (counting(0) * (_POSES // WIDTH) + (_POSES - WIDTH - first) // WIDTH + 1.0) / _POSES
         links = circles.links_at(model.chain.lengths, circles.on_curve(q, via, end, share))
         gaps = circles.clearance(links, found) / model.reach
@@ -114,12 +114,6 @@ def along(q: Vector, way: Way, time: float, duration: float) -> tuple[Vector, Ve
     x = minimum(time / duration, 1.0)
     share, rate = x * x * (3.0 - 2.0 * x), 6.0 * x * (1.0 - x) / duration
     change = (6.0 - 12.0 * x) / (duration * duration) if x < 1.0 else 0.0
-    slope, bend = (
-        2.0 * ((1.0 - share) * (way.via - q) + share * (way.pose - way.via)),
-        2.0 * (q + way.pose - 2.0 * way.via),
-    )
-    return (
-        circles.on_curve(q, way.via, way.pose, share),
-        rate * slope,
-        change * slope + rate * rate * bend,
-    )
+    slope = 2.0 * ((1.0 - share) * (way.via - q) + share * (way.pose - way.via))
+    pose, bend = circles.on_curve(q, way.via, way.pose, share), 2.0 * (q + way.pose - 2.0 * way.via)
+    return pose, rate * slope, change * slope + rate * rate * bend

@@ -35,6 +35,7 @@ from arm_envs.mechanics.inverse_kinematics import (
     mirrored,
     nearest_solution,
 )
+from arm_envs.task import circles
 
 MAX_STARTS = 8
 _TRIES = 400  # for each start's way round any circles
@@ -217,9 +218,20 @@ def best_start(
 
 @inlined
 def misses(problem: Problem, stages: Array) -> bool:
-    (model, options, _, _), q = problem.data, halves(view(stages[-1].state))[0]
-    goal = goal_after(problem.data, len(stages) - 2)
-    return largest(kinematics.hand(model.chain.lengths, q) - goal) > options.arrived * model.reach
+    """Whether the plan ends away from the target, or cuts a circle on its way."""
+    (model, options, now, _), q = problem.data, halves(view(stages[-1].state))[0]
+    gap = kinematics.hand(model.chain.lengths, q) - goal_after(problem.data, len(stages) - 2)
+    return largest(gap) > options.arrived * model.reach or _cuts(now.circles, model, stages)
+
+
+@inlined
+def _cuts(found: Matrix | None, model: Model, stages: Array) -> bool:
+    if found is not None:
+        for t in range(len(stages) // 10, len(stages)):  # no other start avoids an earlier touch
+            links = circles.links_at(model.chain.lengths, halves(view(stages[t].state))[0])
+            if circles.clearance(links, found) < 0:
+                return True
+    return False
 
 
 @inlined
