@@ -116,6 +116,8 @@ class Learner:
                 moving = torch.ones(len(q), 1).index_fill(0, torch.tensor(halted), 0.0)
                 dq, action = dq * moving, action * moving
             q, dq = step(self.task.arm, q, dq, action * self.limits, DT, self.substeps)
+            # In float32 these would drift from the environment's, far enough in a spin to diverge.
+            q.data, dq.data = (torch.tensor(each, dtype=q.dtype) for each in (env.q, env.dq))
             q, dq, inputs = Sense.apply(q, dq, self.sight, observations, self.sensed_size)
             sensed.append(inputs)
         return torch.stack(sensed), torch.stack(actions)

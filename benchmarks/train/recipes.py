@@ -103,6 +103,8 @@ _MIXTURE = Disturbances(
 
 RECIPES: dict[str, Recipe] = {
     "ppo": _PPO,
+    "sac": SAC(algorithm="SAC", steps=1_600_000, envs=32, learning_rate=2e-3, batch_size=256),
+    "td3": TD3(algorithm="TD3", steps=2_400_000, envs=32, learning_rate=2e-3, batch_size=256),
     "apg": APG(
         algorithm="APG",
         steps=3_000_000,
@@ -111,8 +113,6 @@ RECIPES: dict[str, Recipe] = {
         layers=(128, 128, 128),
         activation="silu",
     ),
-    "sac": SAC(algorithm="SAC", steps=1_600_000, envs=32, learning_rate=2e-3, batch_size=256),
-    "td3": TD3(algorithm="TD3", steps=2_400_000, envs=32, learning_rate=2e-3, batch_size=256),
     "ppo-robust": dataclasses.replace(
         _PPO, steps=12_000_000, episode_steps=60, history=3, disturbances=_MIXTURE
     ),

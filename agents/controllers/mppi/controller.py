@@ -21,7 +21,7 @@ from agents.controllers.mppi.rollouts import (
 )
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.controllers.scales import Scales, steps_in_a_swing
+from agents.controllers.scales import Scales, scales_of, steps_in_a_swing
 from agents.solvers.mppi import CHECKS, update
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.draws import seeded
@@ -184,7 +184,8 @@ class MPPI(Planner):
         }
         homes = self.arm._has_stops and not (self.options.cost or self._seen)
         guides = {"guided": self._guided, "homing": 1.0 * homes * self.options.horizon}
-        return super()._extra_fields() | unused | guides
+        speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
+        return super()._extra_fields() | unused | guides | speed
 
     def _own_memory_size(self) -> int:
         return int(1 + (1 + self.options.horizon) * self._n)

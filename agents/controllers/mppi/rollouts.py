@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 from agents.controllers import costs
+from agents.controllers.goal import LONG_CHAIN, shortened
 from agents.controllers.model import stride
 from agents.controllers.saturation import scaled_to_fit
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
@@ -73,12 +74,16 @@ def _torque(
     """What the motors give, and what was wanted of them. It is worked out for the step's middle."""
     (model, options, now, _), plan, carry, _ = rollouts
     chain, point = dynamics.on_lanes(model.chain), load(plan, t * len(q), now.q) + moved
-    ddq = options.rate * (options.rate * (point - q) - 2.0 * dq) + load(carry, t * len(q), now.q)
+    error = point - q
+    near = shortened(error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
+    ddq = options.rate * (options.rate * near - 2.0 * dq) + load(carry, t * len(q), now.q)
     bias = dynamics.mass_and_bias(chain, q + 0.5 * options.stride * dq, dq, inertia)
     for i in range(len(q)):
         inertia[i, i] += 0.55 * options.stride * chain.damping[i]
     push = inertia @ ddq
-    return scaled_to_fit(bias, push, now.lower, now.upper), bias + push
+    return scaled_to_fit(bias, push, now.lower, now.upper), bias + push + inertia @ (
+        error - near
+    ) * options.rate**2
 
 
 @inlined
