@@ -81,9 +81,8 @@ def _torque(
     for i in range(len(q)):
         inertia[i, i] += 0.55 * options.stride * chain.damping[i]
     push = inertia @ ddq
-    return scaled_to_fit(bias, push, now.lower, now.upper), bias + push + inertia @ (
-        error - near
-    ) * options.rate**2
+    wanted = bias + push + inertia @ (error - near) * options.rate**2
+    return scaled_to_fit(bias, push, now.lower, now.upper), wanted
 
 
 @inlined
