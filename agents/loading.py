@@ -14,7 +14,8 @@ from arm_envs import Arm, checks
 SHIPPED = Path(__file__).parent / "learned" / "shipped"
 CONTROLLERS = {name.lower(): name for name in agents._CONTROLLERS}
 UNFIT = (
-    "{name} was not trained for this arm, dt and task. `arm-bench train --arm FILE` trains a policy"
+    "{name} was not trained for this arm, dt and task. Choose the environment that it was trained "
+    "on, or train one with `arm-bench train --env ID --arm FILE`"
 )
 
 # A policy folder lies this deep at most in what `arm-bench train` writes: ALGO/ENV/seedN.

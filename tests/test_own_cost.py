@@ -1,5 +1,7 @@
+import copy
 import logging
 import pickle
+import types
 
 import gymnasium as gym
 import numba
@@ -143,6 +145,7 @@ def uses_an_arm(q, dq, u, hand, target):
         (lambda q, dq, u, hand, target: None, "must return a 1-D array"),
         (lambda q, dq, u, hand, target: np.log(q), "not finite"),
         (lambda q, dq: q, "raised TypeError.*2 positional"),
+        (lambda q, dq, u, hand, target, *, w=1.0: w * q, "keyword-only"),
         ("level", "must be a plain function"),
     ],
 )
@@ -170,3 +173,29 @@ def test_it_survives_pickling_into_another_process(tmp_path):
     )
     code = "import pickle; a, o = pickle.load(open('agent', 'rb')); print(a.predict(o)[0])"
     assert output_of(code, cwd=tmp_path) == str(agent.predict(observation())[0])
+
+
+def test_it_keeps_what_it_read_whatever_happens_to_that_later():
+    settings, table = types.ModuleType("settings"), np.full((3, 2), 0.1)
+    settings.grid, shift = np.full((400, 400), 0.1), 0.1
+
+    def helper(column=table[:, 1]):
+        return column + shift
+
+    def cost(q, dq, u, hand, target):
+        return q - helper() - settings.grid[7, 7] - pair[0]
+
+    pair, env = (table[:, 0],), gym.make_vec("Arm3Link-v0", 1)
+    agent = agents.FDSA(env, cost=cost)
+    table[:], settings.grid, shift, pair = 1.0, np.ones((400, 400)), 1.0, None
+    for each in (agent, copy.deepcopy(agent), pickle.loads(pickle.dumps(agent))):
+        assert np.abs(episodes_of(each, env, **START)["q"][-1] - 0.4).max() < 0.01
+
+
+def test_a_name_without_a_value_and_a_weight_without_effect_are_named():
+    with pytest.raises(ValueError, match="reads later, which has no value"):
+        agents.SPSA(THREE_LINK, cost=lambda q, dq, u, hand, target: later * q)
+    later = 1.0
+    for planner in (agents.ILQR, agents.MPPI, agents.FDSA):
+        with pytest.warns(UserWarning, match="replaces speed_weight:"):
+            planner(THREE_LINK, cost=level, speed_weight=1.0)

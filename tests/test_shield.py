@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from support import STOPS, changed, episodes_of
 
 import agents
-from arm_envs import THREE_LINK
+from arm_envs import THREE_LINK, Arm
 from benchmarks.ground.contenders.specs import resolve
 from benchmarks.ground.tasks.scenarios import SCENARIOS
 from benchmarks.ground.tasks.task import choose_task
@@ -98,6 +98,7 @@ def test_it_keeps_the_contract():
         (Steady([np.nan, 0, 0]), "action in row 0 is not finite"),
         (Steady([0.0]), r"shape \(3,\)"),
         ("pd", "agent with predict"),
+        (agents.PD, "agent with predict"),
     ],
 )
 def test_a_bad_agent_is_named(agent, cause):
@@ -107,7 +108,7 @@ def test_a_bad_agent_is_named(agent, cause):
 
 
 @pytest.mark.parametrize(
-    "spec", ["pd:adaptive,shield", "pd:shield,adaptive", "pd:kp=90,shield,adaptive"]
+    "spec", ["pd:adaptive,shield", "pd:shield=true,adaptive", "pd:kp=90,shield,adaptive"]
 )
 def test_shield_may_stand_anywhere_among_a_specs_options(spec):
     task = choose_task(ENV, None)
@@ -115,3 +116,28 @@ def test_shield_may_stand_anywhere_among_a_specs_options(spec):
     assert (
         isinstance(built, agents.Shield) and built.options.adaptive and built.agent.options.adaptive
     )
+
+
+def test_it_looks_as_far_ahead_as_a_heavy_arm_takes_to_stop_and_refuses_one_that_cannot():
+    heavy = Arm([0.5, 0.4, 0.3], [20, 15, 10], max_torque=[8, 4, 1], gravity=0)
+    env = gym.make_vec("ArmObstacles-v0", 10, arm=heavy, max_episode_steps=-1)
+    shield, (seen, _) = agents.Shield(Steady([1.0, 0, 0]), env), env.reset(seed=0)
+    for _ in range(500):
+        seen, _, _, _, info = env.step(shield.predict(seen)[0])
+        assert not info["cost"].any()
+    with pytest.raises(ValueError, match="joint 1 is passive"):
+        agents.Shield(Steady([0, 0, 0]), changed(heavy, max_torque=[8, 0, 1]))
+
+
+def test_a_model_inside_keeps_its_normalisation():
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    from arm_envs.sb3 import ArmVecEnv
+
+    model = PPO("MlpPolicy", normalizer := VecNormalize(ArmVecEnv(ENV, 2)), seed=0)
+    normalizer.obs_rms.mean += 1.0
+    env = gym.make(ENV)
+    seen, _ = env.reset(seed=0, options={"obstacles": [[5, 5, 1]] * 3})
+    expected = model.predict(normalizer.normalize_obs(seen), deterministic=True)[0]
+    assert_array_equal(agents.Shield(model, env).predict(seen)[0], expected)

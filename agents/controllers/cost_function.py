@@ -2,36 +2,39 @@
 
 import re
 import traceback
-import weakref
-from collections.abc import Callable
 from pathlib import Path
-from types import CodeType, FunctionType
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 from arm_envs import checks
 from arm_envs.compiled.addresses import address_of
+from arm_envs.compiled.frozen import Frozen
 from arm_envs.compiled.jit import Array, Record, compiled, record
 from arm_envs.mechanics.arm import Arm
 from arm_envs.task.starts import start_range
 
-Cost = Callable[[Array, Array, Array, Array, Array], Array]
-
 _TRIALS = 16
-_declared: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-def check(name: str, cost: Any) -> Any:
-    if not isinstance(getattr(cost, "py_func", cost), FunctionType):
+def check(name: str, cost: Any) -> Frozen:
+    if isinstance(cost, Frozen):
+        return cost
+    if not isinstance(function := getattr(cost, "py_func", cost), FunctionType):
         raise ValueError(
             f"{name} must be a plain function f(q, dq, u, hand, target), made with def or lambda; "
             f"got {cost!r:.100}"
         )
-    return cost
+    frozen = Frozen(function)
+    for each in frozen.functions:
+        if each.__code__.co_kwonlyargcount:
+            raise _error(each, "cannot be compiled with keyword-only arguments: drop the *")
+        compiled(each)
+    return frozen
 
 
-def fields(cost: Cost | None, arm: Arm) -> dict[str, Record]:
+def fields(cost: Frozen | None, arm: Arm) -> dict[str, Record]:
     """Try the cost in Python, where its errors are clearest, and then compile it.
 
     The record has its address, or 0 for no cost; the number of its residuals; its usual size, by
@@ -39,15 +42,14 @@ def fields(cost: Cost | None, arm: Arm) -> dict[str, Record]:
     """
     own = record(address=0, size=0, usual=1.0, fault=np.zeros(3 * arm.n_links + 4))
     if cost is not None:
-        function = getattr(cost, "py_func", cost)
-        trials = [_tried(function, inputs) for inputs in _samples(arm)]
+        trials = [_tried(cost.function, inputs) for inputs in _samples(arm)]
         own["size"], own["usual"] = len(trials[0]), np.median([r @ r for r in trials]) or 1.0
-        own["address"] = _compiled(function)
+        own["address"] = _compiled(cost.function)
     return {"own": own[0]}
 
 
-def explained(cost: Cost, own: Record) -> ValueError:
-    function, inputs = getattr(cost, "py_func", cost), own["fault"].copy()
+def explained(cost: Frozen, own: Record) -> ValueError:
+    function, inputs = cost.function, own["fault"].copy()
     try:
         size = len(_tried(function, inputs))
     except ValueError as error:
@@ -107,7 +109,6 @@ def _compiled(function: Any) -> int:
             residuals[i] = result[i]
         return len(result)
 
-    _declare(function)
     try:
         return address_of(call)
     except Exception as error:  # Numba has many kinds
@@ -128,22 +129,3 @@ def _not_compiled(function: Any, report: str) -> ValueError:
         "and plain functions"
     )
     return _error(function, f"cannot be compiled: {cause:.300}. {advice}", line=line and line[1])
-
-
-def _declare(function: Any) -> None:
-    """Let compiled code call it, and the functions of its own module that it calls."""
-    if function not in _declared:
-        _declared.add(compiled(function))
-    read = [cell.cell_contents for cell in function.__closure__ or ()]
-    for each in read + [function.__globals__.get(name) for name in _names(function.__code__)]:
-        if (
-            isinstance(each, FunctionType)
-            and each.__module__ == function.__module__
-            and each not in _declared
-        ):
-            _declare(each)
-
-
-def _names(code: CodeType) -> list[str]:
-    inner = [name for each in code.co_consts if isinstance(each, CodeType) for name in _names(each)]
-    return [*code.co_names, *inner]

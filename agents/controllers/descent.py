@@ -55,7 +55,7 @@ class DescentOptions(PlannerOptions):
     discount: float | None = positive(None, 1.0)  # each step's weight, as a share of the last one's
 
     def doubts(self) -> list[str]:
-        return [
+        return super().doubts() + [
             f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not reach "
             f"with {self.horizon}: shorten it, or check and tune the other options"
         ] * (self.horizon > LONGEST_HORIZON)

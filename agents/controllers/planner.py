@@ -22,6 +22,16 @@ class PlannerOptions(Options):
         if self.cost and self.sampled:
             raise ValueError("A cost would not see the true torques under sampled=True: drop that")
 
+    def doubts(self) -> list[str]:
+        idle = [
+            field.name
+            for field in dataclasses.fields(self)
+            if field.name.endswith(("_weight", "smoothing", "_radius"))
+            and getattr(self, field.name) != field.default
+        ]
+        message = f"A cost of your own replaces {', '.join(idle)}: put such terms in its residuals"
+        return [message] * bool(self.cost and idle)
+
     def kernel_fields(self) -> dict[str, Any]:
         return super().kernel_fields() | {"cost": 0}
 

@@ -127,11 +127,13 @@ class Learner:
         error = sensed[..., 3 * n + 2 : 3 * n + 4] / arm.reach
         distance = (error.square().sum(-1) + recipe.smoothing**2).sqrt()
         speed = (sensed[..., 2 * n : 3 * n] / scales_of(arm, DT).pace).square().sum(-1)
+        chatter = actions.diff(dim=0, prepend=actions[:1]).square().sum(-1)
+        unrest = recipe.speed_weight * speed + recipe.chatter_weight * chatter
         inside = (recipe.margin - sensed[..., self.inputs :] / arm.reach).relu()
         return (
             distance
             + recipe.log_weight * torch.log1p(distance / recipe.log_radius)
-            + recipe.speed_weight * speed * torch.exp(-distance.detach() / recipe.speed_radius)
+            + unrest * torch.exp(-distance.detach() / recipe.calm_radius)
             + recipe.effort_weight * actions.square().sum(-1)
             + recipe.crowding_weight * inside.square().sum(-1)
         ).mean()

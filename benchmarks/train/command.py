@@ -43,5 +43,5 @@ class Train(flags.Parallel):
         header = ["seed", "steps", "CPU minutes", "validation success"]
         terminal.print_table(Table(f"{self.algo} on {task.env}", header, rows))
         folder = next(iter(runs)).parent
-        place = f"--arm {self.arm}" if self.arm else f"--env {task.env}"
+        place = f"--env {task.env}" + f" --arm {self.arm}" * bool(self.arm)
         terminal.say(f"Score it with: arm-bench run {place} --agents pd {folder}")

@@ -25,20 +25,22 @@ class Recipe:
 class APG(Recipe):
     """With d the hand's distance in reaches, and speeds in the arm's own pace, a step costs
 
-    √(d² + smoothing²) + log_weight·log(1 + d/log_radius) + speed_weight·|q̇|²·exp(-d/speed_radius)
+    √(d² + smoothing²) + log_weight·log(1 + d/log_radius)
+    + (speed_weight·|q̇|² + chatter_weight·|the action's change|²)·exp(-d/calm_radius)
     + effort_weight·|action|² + crowding_weight·(how far links are within `margin` of circles)²
     """
 
     model_based = True
 
-    window: int = 16  # steps of a rollout
-    renewal: float = 0.6  # the share of arms that begin a new episode before each
+    window: int = 24  # steps of a rollout
+    renewal: float = 0.9  # the share of arms that begin a new episode before each
     astray: float = 0.0  # the share of those that begin in any pose
     smoothing: float = 0.002
-    log_weight: float = 0.15
+    log_weight: float = 0.4
     log_radius: float = 0.014
-    speed_weight: float = 0.003
-    speed_radius: float = 0.05
+    speed_weight: float = 0.01
+    chatter_weight: float = 0.02
+    calm_radius: float = 0.05
     effort_weight: float = 0.001
     margin: float = 0.04
     crowding_weight: float = 300.0

@@ -17,7 +17,7 @@ from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.task import circles
 
 _BRAKING = 0.8  # of the speed, in a step
-_LONGEST = 50  # steps of braking
+_LONGEST = 1000  # steps of braking; the stock arms need about 10
 _AT_REST = 1e-3  # rad in a step
 
 

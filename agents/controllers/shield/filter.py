@@ -16,7 +16,7 @@ from agents.controllers.adaptation import prediction
 from agents.controllers.adaptation.estimates import Estimates
 from agents.controllers.base import Controller, forget_if_wild
 from agents.controllers.model import Model, Situation, stride_fields
-from agents.controllers.options import Options, positive, weight
+from agents.controllers.options import Options, positive
 from agents.controllers.perception import perceive
 from agents.controllers.shield.barriers import barriers, braking
 from agents.solvers.box_qp import solve_box_qp
@@ -59,8 +59,13 @@ _FIRM = 1e3  # how much dearer it is to break a linearised condition than to mee
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ShieldOptions(Options):
-    margin: float = weight(0.015, 1.0)  # reaches from the circles, and rad from the stops
+    margin: float = positive(0.015, 1.0)  # reaches from the circles, and rad from the stops
     rate: float = positive(25.0)  # 1/s at which the room beyond that may shrink
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.sampled:
+            raise ValueError("A Shield has no law to sample: give sampled=True to its agent")
 
 
 @compiled
@@ -173,19 +178,22 @@ class Shield(Controller):
     `ShieldOptions` lists the options. `adaptive` and `delay` are the agent's own by default.
 
     Attributes:
-        agent: the one inside. If it was built to reach, it is shown only what that task has.
+        agent: the one inside. If it was built to reach, it is shown only what that task has. A
+            Stable-Baselines3 model is shown what its own `VecNormalize` makes of that.
     """
 
     Options = ShieldOptions
+    _needs_every_motor = True  # to brake with
 
     def __init__(self, agent: Any, env: Any, **options: Any) -> None:
-        if not callable(getattr(agent, "predict", None)):
+        if isinstance(agent, type) or not callable(getattr(agent, "predict", None)):
             raise ValueError(f"Shield(agent, env) needs an agent with predict; got {agent!r:.100}")
         own = agent.options if isinstance(agent, Controller) else Options()
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
         self.agent, reaching = agent, observation_size(self._n)
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
         self._shown = reaching if shape == (reaching,) != self._single_shape else None
+        self._normalization = getattr(agent, "get_vec_normalize_env", lambda: None)()
 
     def predict(
         self,
@@ -202,6 +210,8 @@ class Shield(Controller):
         )
         if self._shown:
             observation = (observations[0] if single else observations)[..., : self._shown]
+        if self._normalization is not None:
+            observation = self._normalization.normalize_obs(observation)
         wanted, inner = self.agent.predict(
             observation, state=inner, episode_start=episode_start, deterministic=deterministic
         )

@@ -49,7 +49,7 @@ class Fingerprints:
             return self._numba_type(value)
         if isinstance(value, type) and hasattr(value, "_fields"):
             return self._describe((value.__name__, value._fields, value.__new__.__defaults__))
-        if _is_known(value):
+        if is_known(value):
             return _digest(_home(value), value.__name__)
         if isinstance(value, FunctionType | CodeType):
             if value not in self._seen:
@@ -73,23 +73,23 @@ class Fingerprints:
             return
         yield self._describe((function.__qualname__, function.__code__, function.__defaults__))
         yield self._describe(sorted((function.__kwdefaults__ or {}).items()))
-        names = list(dict.fromkeys(_names(function.__code__)))
+        names = list(dict.fromkeys(names_in(function.__code__)))
         read = [cell.cell_contents for cell in function.__closure__ or ()]
         read += [function.__globals__[name] for name in names if name in function.__globals__]
         modules = set()
         for value in read:
-            if not isinstance(value, ModuleType) or _is_known(value):
+            if not isinstance(value, ModuleType) or is_known(value):
                 yield self._describe(value)
             elif value not in modules:
                 modules.add(value)
                 read += [vars(value)[name] for name in names if name in vars(value)]
 
 
-def _names(code: CodeType) -> Iterator[str]:
+def names_in(code: CodeType) -> Iterator[str]:
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _names(constant)
+            yield from names_in(constant)
 
 
 def _home(value: Any) -> str:
@@ -98,7 +98,7 @@ def _home(value: Any) -> str:
     )
 
 
-def _is_known(value: Any) -> bool:
+def is_known(value: Any) -> bool:
     """Whether `_ground` vouches for it: it is part of a library."""
     if isinstance(value, np.ufunc):
         return getattr(np, value.__name__, None) is value

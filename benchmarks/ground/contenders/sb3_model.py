@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box
 
+import agents
 from agents.learned.policy_file import DESCRIPTION, read_policy
 from benchmarks.ground.console import extras
 from benchmarks.ground.console.interrupts import unmasked
@@ -46,6 +47,8 @@ class Normalized:
 
 def prepared(agent: Any, env: Any) -> Any:
     """A user's agent. If it is an SB3 model, it is checked, and gets its own normalisation."""
+    if isinstance(agent, agents.Shield):
+        prepared(agent.agent, env)  # for its checks: a shield normalises by itself
     if not hasattr(agent, "get_vec_normalize_env"):
         return agent
     if problem := _other_actions(agent, env):

@@ -23,7 +23,7 @@ from benchmarks.ground.contenders.gain_file import read_gains, read_use
 from benchmarks.ground.tasks.task import Task
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
-_SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(,(?P<rest>.+))?")
+_SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(= *(?i:true) *)?(,(?P<rest>.+))?")
 _FACTORY = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
 
 
