@@ -26,8 +26,8 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
     """An agent for an environment or an `Arm`.
 
     Args:
-        name: a shipped policy ("ppo", "sac", "td3", "ppo-robust", "ppo-hardware"), a folder that
-            `arm-bench train` wrote, or a controller, such as "pd" or "mppi".
+        name: a shipped policy ("ppo", "sac", "td3", "ppo-robust", "ppo-hardware", "apg"), a folder
+            that `arm-bench train` wrote, or a controller, such as "pd" or "mppi".
         env: an environment or an `Arm`. A policy is refused on any arm or dt but its own. One
             that only reaches plays the other tasks blind to the path ahead and to the circles.
         seed: which training run of a policy to take, unless the folder is one run's own; or the

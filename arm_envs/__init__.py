@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from arm_envs.task.observation import decode
 
 __all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances", "decode", "import_arm"]
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __getattr__, __dir__ = lazy.exports(
     __name__,

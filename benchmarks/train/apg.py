@@ -54,10 +54,7 @@ class Learner:
         rest = [self.layers[-1].weight, *(layer.bias for layer in self.layers)]
         self.optimizers = [
             torch.optim.Muon(
-                hidden,
-                weight_decay=0.0,
-                momentum=0.9,
-                adjust_lr_fn="match_rms_adamw",
+                hidden, weight_decay=0.0, momentum=0.9, adjust_lr_fn="match_rms_adamw"
             ),
             torch.optim.Adam(rest, fused=True),
         ]

@@ -42,8 +42,8 @@ class APG(Recipe):
     chatter_weight: float = 0.02
     calm_radius: float = 0.05
     effort_weight: float = 0.001
-    margin: float = 0.04
-    crowding_weight: float = 300.0
+    margin: float = 0.05
+    crowding_weight: float = 4e4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -138,7 +138,15 @@ _ON_TASK: dict[str, dict[str, Any]] = {
     "obstacles": {"episode_steps": 50, "gamma": 0.95},
 }
 _TUNED: dict[tuple[str, str], dict[str, Any]] = {
-    ("apg", "track"): {"renewal": 0.15, "astray": 0.1, "speed_weight": 0.0, "layers": (64, 64, 64)},
+    ("apg", "track"): {
+        "layers": (64, 64, 64),
+        "window": 16,
+        "renewal": 0.15,
+        "astray": 0.05,
+        "log_weight": 0.05,
+        "speed_weight": 3e-4,
+        "chatter_weight": 0.005,
+    },
     ("ppo", "track"): {
         "steps": 8_000_000,
         "layers": (64, 64, 64),
