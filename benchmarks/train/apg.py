@@ -130,7 +130,7 @@ class Learner:
         return (
             distance
             + recipe.log_weight * torch.log1p(distance / recipe.log_radius)
-            + unrest * torch.exp(-distance.detach() / recipe.calm_radius)
+            + unrest * torch.exp(-distance.detach() / recipe.speed_radius)
             + recipe.effort_weight * actions.square().sum(-1)
             + recipe.crowding_weight * inside.square().sum(-1)
         ).mean()

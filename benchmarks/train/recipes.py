@@ -26,7 +26,7 @@ class APG(Recipe):
     """With d the hand's distance in reaches, and speeds in the arm's own pace, a step costs
 
     √(d² + smoothing²) + log_weight·log(1 + d/log_radius)
-    + (speed_weight·|q̇|² + chatter_weight·|the action's change|²)·exp(-d/calm_radius)
+    + (speed_weight·|q̇|² + chatter_weight·|the action's change|²)·exp(-d/speed_radius)
     + effort_weight·|action|² + crowding_weight·(how far links are within `margin` of circles)²
     """
 
@@ -40,7 +40,7 @@ class APG(Recipe):
     log_radius: float = 0.014
     speed_weight: float = 0.01
     chatter_weight: float = 0.02
-    calm_radius: float = 0.05
+    speed_radius: float = 0.05
     effort_weight: float = 0.001
     margin: float = 0.05
     crowding_weight: float = 4e4
