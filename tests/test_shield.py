@@ -64,6 +64,23 @@ def test_it_keeps_clear_of_stops():
         assert room.min() > 0.005 and room.min(axis=(0, 2)).max() < 0.05
 
 
+@pytest.mark.parametrize("inside", [0.0, 0.005])
+@pytest.mark.parametrize("name", ["pd", "osc"])
+def test_it_lets_an_arm_leave_its_stops(name, inside):
+    arm = changed(THREE_LINK, **STOPS)
+    env = gym.make_vec("ArmReach-v0", 64, arm=arm, max_episode_steps=300)  # sliding can be slow
+    low = np.random.default_rng(0).random((64, 3)) < 0.5
+    corners = np.where(low, arm.min_angle + inside, arm.max_angle - inside)
+    played = episodes_of(agents.Shield(agents.load(name, env), env), env, q=corners)
+    assert played["is_success"][-1].mean() >= 0.95
+
+
+def test_it_warns_of_stops_that_leave_no_room():
+    arm = changed(THREE_LINK, min_angle=[None, None, 0], max_angle=[None, None, 0.02])
+    with pytest.warns(UserWarning, match="Joint 2's stops are only 0.02 rad apart"):
+        agents.Shield(Steady([0, 0, 0]), arm)
+
+
 def test_it_adapts_with_its_agent_which_learns_from_the_torques_that_were_sent():
     env = gym.make_vec(ENV, 100, disturbances=SCENARIOS["hardware"].disturbances)
     shield = agents.Shield(agents.OSC(env, adaptive=True), env)

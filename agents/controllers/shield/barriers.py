@@ -10,8 +10,8 @@ import math
 from agents.controllers.model import Model, Situation
 from agents.controllers.saturation import scaled_to_fit
 from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import any_lane, less, minimum, select, spread
-from arm_envs.compiled.small import join, largest, zero_matrix, zeros_like
+from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
+from arm_envs.compiled.small import assign, join, largest, zero_matrix, zeros_like
 from arm_envs.mechanics import dynamics, kinematics
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.task import circles
@@ -32,16 +32,20 @@ def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> 
     """For a torque in each lane: each joint's h in rad, and then each circle's in reaches."""
     chain, stride, substeps = dynamics.on_lanes(model.chain), options.stride, options.substeps
     q, dq, torque = spread(now.q), spread(now.dq), 1.0 * torques
-    least, mass = _room(model, now, q) + math.inf, zero_matrix(q, q)
+    room, mass = _room(model, now, q), zero_matrix(q, q)
+    least = room + math.inf
+    # Within the margin, the arm has until it is at rest to gain room: a substep is too short.
+    grace = minimum(options.rate * stride, 1.0) * maximum(options.margin - room, 0.0)
     for _ in range(_LONGEST):
         for _ in range(substeps):
             q, dq = dynamics.step(chain, q, dq, torque, stride / substeps, 1)
-            least = minimum(_room(model, now, q), least)
+            assign(room, _room(model, now, q))
+            least = minimum(room, least)
         if not any_lane(less(_AT_REST, stride * largest(kinematics.to_links(dq)))):
             break
         bias = dynamics.mass_and_bias(chain, q, dq, mass)
         torque = braking(options, now, mass, bias, dq)
-    return select(less(largest(dq), math.inf), least - options.margin, -1.0)
+    return select(less(largest(dq), math.inf), minimum(least + grace, room) - options.margin, -1.0)
 
 
 @inlined

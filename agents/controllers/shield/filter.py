@@ -7,6 +7,7 @@ Nearest is by acceleration, weighted by inertia, so the arm slides along a circl
 
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,8 @@ from arm_envs.task.observation import observation_size
 
 _RANGE = 0.05  # reaches, or rad: with more room than this, all is clear
 _BLENDS = 8
+_TRIES = 2
+_SLACK = 0.1  # of the margin: without it, any error of a linear guess would stop a slide
 _PROBE = 1e-3  # of a motor's range
 _FIRM = 1e3  # how much dearer it is to break a linearised condition than to meet it
 
@@ -76,16 +79,19 @@ def safe_torque(model: Model, options: Record, now: Situation, torque: Vector) -
     least = (1.0 - minimum(options.rate * options.stride, 1.0)) * minimum(blends[0], _RANGE)
     if smallest(blends[_BLENDS - 1] - least) >= 0:
         return False
-    # Beyond the last safe blend, h has the slopes of what is about to be hit.
-    last = _last_within(blends, minimum(least, blends[0]))
-    safe = brake + (wanted - brake) * (last / (_BLENDS - 1))
-    edge = brake + (wanted - brake) * min((last + 0.5) / (_BLENDS - 1), 1.0)
-    sliding = _nearest_linearized(model, options, now, wanted, edge, least)
-    # That is only a linear guess, so go no farther toward it than is safe.
-    last = _last_within(
-        _blends(model, options, now, safe, sliding), minimum(0.5 * least, blends[0])
-    )
-    assign(torque, safe + (sliding - safe) * (last / (_BLENDS - 1)))
+    step = (wanted - brake) / (_BLENDS - 1)
+    safe = brake + step * _last_within(blends, minimum(least, blends[0]))
+    floor = minimum(0.5 * least - _SLACK * options.margin, blends[0])
+    for _ in range(_TRIES):
+        # Beyond the last safe blend, h has the slopes of what is about to be hit.
+        sliding = _nearest_linearized(model, options, now, wanted, safe + 0.5 * step, least)
+        assign(step, (sliding - safe) / (_BLENDS - 1))
+        # That is only a linear guess, so go no farther toward it than is safe.
+        last = _last_within(_blends(model, options, now, safe, sliding), floor)
+        assign(torque, safe + step * last)
+        if last:
+            break
+        assign(wanted, safe + step)  # a shorter way has a better guess
     return True
 
 
@@ -190,6 +196,13 @@ class Shield(Controller):
             raise ValueError(f"Shield(agent, env) needs an agent with predict; got {agent!r:.100}")
         own = agent.options if isinstance(agent, Controller) else Options()
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
+        spans = self.arm.max_angle - self.arm.min_angle
+        if spans.min() < 2 * (self.options.margin + _RANGE):
+            warnings.warn(
+                f"Joint {spans.argmin()}'s stops are only {spans.min():.3g} rad apart, so a Shield "
+                "may hold back the whole arm. If they lock the joint, make its two links one",
+                stacklevel=2,
+            )
         self.agent, reaching = agent, observation_size(self._n)
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
         self._shown = reaching if shape == (reaching,) != self._single_shape else None
