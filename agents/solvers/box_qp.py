@@ -1,7 +1,7 @@
 """Quadratic programs with bounds on each variable."""
 
 from arm_envs.compiled.jit import Matrix, Vector, compiled
-from arm_envs.compiled.linalg import factor, solve
+from arm_envs.compiled.linalg import factor_free, solve
 from arm_envs.compiled.small import assign, clip, zeros_like
 
 
@@ -22,10 +22,7 @@ def solve_box_qp(
         free[i] = 0.0 if held or upper[i] <= lower[i] else 1.0
 
     for _ in range(4 * n + 4):
-        for i in range(n):
-            factors[i] = free[i] * free * H[i]
-            factors[i, i] += 1.0 - free[i]
-        factor(factors)
+        factor_free(H, free, factors)
         step = -solve(factors, free * gradient)
 
         share, blocked = 1.0, -1

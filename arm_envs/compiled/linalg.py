@@ -21,6 +21,15 @@ def factor(matrix: Matrix) -> None:
 
 
 @inlined
+def factor_free(matrix: Matrix, free: Vector, factors: Matrix) -> None:
+    """`factor` a copy that has the identity in the rows and columns where `free` is 0, not 1."""
+    for i in range(len(free)):
+        factors[i] = free[i] * free * matrix[i]
+        factors[i, i] += 1.0 - free[i]
+    factor(factors)
+
+
+@inlined
 def substitute(factors: Matrix, right: Vector | Matrix) -> None:
     """Overwrite `right` with A⁻¹·right, given `factor`'s result for A."""
     n = len(factors)

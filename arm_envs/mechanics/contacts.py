@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from arm_envs.compiled.jit import Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
-from arm_envs.compiled.linalg import factor, solve
+from arm_envs.compiled.linalg import factor_free, solve
 from arm_envs.compiled.small import assign, clip, copy, total, view, zero_matrix, zeros_like
 from arm_envs.mechanics.dynamics import Chain, mass_and_bias, runge_kutta
 
@@ -183,10 +183,7 @@ def _resist(mass: Matrix, push: Vector, least: Vector, most: Vector) -> tuple[Ve
 def _solve_free(mass: Matrix, free: Vector, right: Vector) -> Vector:
     """M⁻¹·right over the free joints, and 0 for the locked ones."""
     reduced = zero_matrix(right, right)
-    for i in range(len(right)):
-        reduced[i] = free[i] * free * mass[i]
-        reduced[i, i] += 1.0 - free[i]
-    factor(reduced)
+    factor_free(mass, free, reduced)
     return solve(reduced, select(free, right, 0.0))
 
 
