@@ -41,7 +41,12 @@ def _alike(arm: Arm, values: dict[str, Any]) -> list[torch.Tensor]:
     device, given = tensors[0].device if tensors else None, []
     for name, value in values.items():
         if not isinstance(value, torch.Tensor):
-            value = torch.from_numpy(checks.vectors(name, value, arm.n_links))
+            try:
+                value = torch.from_numpy(checks.vectors(name, value, arm.n_links))
+            except RuntimeError:  # PyTorch's own advice, to detach, would lose the gradient
+                raise ValueError(
+                    f"{name} holds several tensors: join them by torch.stack"
+                ) from None
         if value.shape[-1:] != (arm.n_links,):
             shape = tuple(value.shape)
             raise ValueError(f"{name} must have {arm.n_links} values on its last axis; got {shape}")

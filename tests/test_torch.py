@@ -74,6 +74,7 @@ def test_second_derivatives_are_refused_and_not_zero():
     ("q", "cause"),
     [
         (torch.zeros(2), "q must have 3 values"),
+        ([torch.zeros((), requires_grad=True), 0.0, 0.0], "q holds several tensors.*torch.stack"),
         (torch.zeros(5, 3), "batch dimensions differ"),
         (torch.full((3,), torch.nan), "q must be finite"),
         (torch.zeros(3, dtype=torch.complex64), "float32 or float64"),
