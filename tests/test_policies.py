@@ -14,7 +14,9 @@ from benchmarks.ground.tasks.task import choose_task
 
 
 @pytest.mark.parametrize("env_id", STOCK_ENVS)
-@pytest.mark.parametrize(("name", "floor"), [("ppo", 0.97), ("sac", 0.9), ("td3", 0.9)])
+@pytest.mark.parametrize(
+    ("name", "floor"), [("ppo", 0.97), ("sac", 0.9), ("td3", 0.9), ("apg", 0.995)]
+)
 def test_three_seeds_are_shipped_and_reach(name, floor, env_id):
     task = choose_task(env_id, None)
     assert list(find_policies(name, task.arm, 0.02)) == [0, 1, 2]
@@ -43,10 +45,17 @@ def test_the_hardware_policy_copes_with_hardware(env_id):
         assert play(task, policy, 0, 500).scores["success"].mean() >= 0.9
 
 
+def test_apg_settles_nearly_as_soon_as_ilqr_and_comes_to_rest():
+    task = choose_task("Arm3Link-v0", None)
+    for seed in range(3):
+        scores = play(task, agents.load("apg", task.arm, seed), 0, 300).scores
+        assert scores["settle_time"].mean() < 0.31 and scores["chatter"].mean() < 0.06
+
+
 def test_policies_run_without_pytorch():
     program = """
         import sys, gymnasium as gym, agents, benchmarks
-        benchmarks.evaluate(["ppo", "sac"], "Arm2Link-v0", episodes=2)
+        benchmarks.evaluate(["ppo", "sac", "apg"], "Arm2Link-v0", episodes=2)
         print("torch" in sys.modules)
     """
     assert output_of(program) == "False"
@@ -90,10 +99,11 @@ def test_a_damaged_policy_is_explained(file, damage, cause, tmp_path):
 
 
 @pytest.mark.parametrize("env_id", ["Arm2LinkTrack-v0", "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"])
-def test_three_seeds_of_ppo_are_shipped_for_the_other_tasks(env_id):
+@pytest.mark.parametrize("name", ["ppo", "apg"])
+def test_three_seeds_are_shipped_for_the_other_tasks(name, env_id):
     task = choose_task(env_id, None)
     for seed in range(3):
-        policy = agents.load("ppo", task.make(), seed)
+        policy = agents.load(name, task.make(), seed)
         assert policy.training["env"] == env_id
         assert policy.training["steps"] >= policy.training["recipe"]["steps"]
         assert play(task, policy, 0, 200).scores["success"].mean() >= 0.9
