@@ -1,6 +1,7 @@
 """The physics as a PyTorch function. Only this module needs PyTorch."""
 
 import functools
+import inspect
 from typing import Any
 
 import numpy as np
@@ -66,14 +67,17 @@ class _Step(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
     def forward(*arguments: Any) -> tuple[torch.Tensor, ...]:
         *given, arm, dt, substeps, wanted = arguments
+        # NumPy converts small arrays several times as fast as PyTorch.
         arrays = [each.numpy(force=True) for each in given]
-        results = [*arm.step(*arrays, dt, substeps)]
+        kind, arrays = arrays[0].dtype, [each.astype(float, copy=False) for each in arrays]
+        results = [each.astype(kind, copy=False) for each in arm.step(*arrays, dt, substeps)]
         results.append(
-            np.concatenate(arm.linearize(*arrays, dt, substeps), axis=-1)
+            np.concatenate(arm.linearize(*arrays, dt, substeps), axis=-1, dtype=kind)
             if wanted
             else np.zeros_like(results[0])
         )
-        return tuple(torch.from_numpy(each).to(given[0]) for each in results)
+        tensors = tuple(map(torch.from_numpy, results))
+        return tensors if given[0].is_cpu else tuple(each.to(given[0].device) for each in tensors)
 
     @staticmethod
     def setup_context(context: Any, _: Any, results: tuple[torch.Tensor, ...]) -> None:
@@ -103,3 +107,7 @@ class _Step(torch.autograd.Function):  # type: ignore[misc]
             torch.is_grad_enabled() and any(each.requires_grad for each in given)
         )
         return _Step.apply(*given, *arguments[3:-1], wanted), (0, 0, 0)
+
+
+# PyTorch asks for it at every call, and working it out takes as long as the step.
+_Step.forward.__signature__ = inspect.signature(_Step.forward)  # type: ignore[attr-defined]
