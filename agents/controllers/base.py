@@ -69,18 +69,18 @@ class Controller(Agent):
         self.options = self._complete(given, scales).completed(sampled=False)
 
         parts, shared = layout.settings(arm, self.dt, self.options, scales)
+        parts |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
+        parts |= {"substeps": self._substeps, "creep": friction.creeping_speed(scales)}
+        if self.options.adaptive:  # without the law's options, so that it compiles once for all
+            parts["learner"] = record(**parts)[0]
         if self.options.sampled:
             parts["sampled"] = True
-        parts |= stop_fields(arm) | {name: np.zeros(shape) for name, shape in self._seen.items()}
+        parts |= {name: np.zeros(shape) for name, shape in self._seen.items()}
         if "path" in self._seen and not self._plans:
             parts["follows"] = True
         self._memory_size = shared + self._own_memory_size()
         self._settings = record(
-            arm=arm._record[0],
-            dt=self.dt,
-            substeps=self._substeps,
             shared_memory=shared,
-            creep=friction.creeping_speed(scales),
             options=record(**self.options.kernel_fields() | self._extra_fields())[0],
             **parts,
         )

@@ -19,7 +19,7 @@ def perceive(
     """Learn from the observation, and look ahead to when the next command will act."""
     queue, (q, dq, target) = optional(settings, "queue"), _read(settings, observation)
     belief = layout.first_belief(settings, queue, kept, q)
-    belief = _learned(optional(settings, "learning"), settings, kept, belief, q, dq)
+    belief = _learned(optional(settings, "learner"), kept, belief, q, dq)
     model = model_in(settings, belief.chain)
     prediction.anticipate(queue, settings, kept, belief, q, dq)
     centre = belief.load - belief.friction * friction.direction(dq, dq, settings.creep)
@@ -72,19 +72,14 @@ def _steps_late(queue: Record | None, belief: layout.Belief) -> float:
 
 @inlined
 def _learned(
-    learning: Record | None,
-    settings: Record,
-    kept: Array,
-    first: layout.Belief,
-    q: Vector,
-    dq: Vector,
+    learner: Record | None, kept: Array, first: layout.Belief, q: Vector, dq: Vector
 ) -> layout.Belief:
     """The belief after this observation. `dq` is replaced by its estimate."""
-    if learning is None:
+    if learner is None:
         return first
-    known = learn(settings, kept, q, dq)
+    known = learn(learner, kept, q, dq)
     assign(dq, known.dq)
-    return believed(settings.arm, known)
+    return believed(learner.arm, known)
 
 
 @inlined
