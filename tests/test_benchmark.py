@@ -58,7 +58,7 @@ def test_the_default_run_scores_every_shipped_agent_on_both_arms(cli):
     code, table, _ = cli("run --episodes 2")
     document, episodes, report = saved()
     variants = [name for name in shipped_names() if "-" in name]
-    names = [*CONTROLLERS, "ppo", "sac", "td3", *variants, "zero", "random"]
+    names = [*CONTROLLERS, "apg", "ppo", "sac", "td3", *variants, "zero", "random"]
     assert code == 0 and document["format"] == 1
     assert {"versions", "hardware", "seed", "settings"} <= document["meta"].keys()
     assert [result["agent"] for result in document["results"]] == names * 2
