@@ -184,9 +184,7 @@ class MPPI(Planner):
         }
         homes = self.arm._has_stops and not (self.options.cost or self._seen)
         guides = {"guided": self._guided, "homing": 1.0 * homes * self.options.horizon}
-        # Of a long chain. One that buckles within a step bears less of a sampled plan's jolts.
-        share = 0.8 if self.options.sampled else 1.35
-        speed = {"max_speed": share * scales_of(self.arm, self.dt).link_speed}
+        speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
         return super()._extra_fields() | unused | guides | speed
 
     def _own_memory_size(self) -> int:

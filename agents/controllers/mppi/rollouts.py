@@ -29,6 +29,7 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import dynamics, kinematics
 
 _NEAR = 1.5  # rad
+_MIDDLE = 0.5  # of a step: a torque that is held should suit the pose there
 
 
 class Rollouts(NamedTuple):
@@ -48,7 +49,7 @@ def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
         inertia = zero_matrix(q, q)
         for t in range(aim.options.horizon):
             moved = variation(aim.options, changes, first, rows, t, now.q)
-            torque = _torque(rollouts, t, moved, q, dq, inertia)[0]
+            torque = _torque(rollouts, t, moved, q, dq, inertia, _MIDDLE)[0]
             q, dq = stride(aim.model, aim.options, q, dq, torque)
             cost += costs.step_cost(aim, q, dq, torque, t)
         store_rows(values, first, rows, 0, join(cost + _way_left(rollouts, q)))
@@ -69,15 +70,15 @@ def variation(
 
 @compiled
 def _torque(
-    rollouts: Rollouts, t: int, moved: Vector, q: Vector, dq: Vector, inertia: Matrix
+    rollouts: Rollouts, t: int, moved: Vector, q: Vector, dq: Vector, inertia: Matrix, lead: float
 ) -> tuple[Vector, Vector]:
-    """What the motors give, and what was wanted of them. It is worked out for the step's middle."""
+    """What the motors give, and what was wanted of them. It is worked out `lead` steps ahead."""
     (model, options, now, _), plan, carry, _ = rollouts
     chain, point = dynamics.on_lanes(model.chain), load(plan, t * len(q), now.q) + moved
     error = point - q
     near = shortened(error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
     ddq = options.rate * (options.rate * near - 2.0 * dq) + load(carry, t * len(q), now.q)
-    bias = dynamics.mass_and_bias(chain, q + 0.5 * options.stride * dq, dq, inertia)
+    bias = dynamics.mass_and_bias(chain, q + lead * options.stride * dq, dq, inertia)
     for i in range(len(q)):
         inertia[i, i] += 0.55 * options.stride * chain.damping[i]
     push = inertia @ ddq
@@ -95,9 +96,10 @@ def _way_left(rollouts: Rollouts, q: Vector) -> Real:
 def first_torque(rollouts: Rollouts) -> Vector:
     now = rollouts.aim.now
     q, torque = spread(now.q), zeros_like(now.q)
-    get_lane(
-        _torque(rollouts, 0, zeros_like(q), q, spread(now.dq), zero_matrix(q, q))[0], 0, torque
-    )
+    # `sampling` allows for the motion within the step itself. Doing so twice whips a long chain.
+    lead = 0.0 if rollouts.aim.options.sampled else _MIDDLE
+    first = _torque(rollouts, 0, zeros_like(q), q, spread(now.dq), zero_matrix(q, q), lead)[0]
+    get_lane(first, 0, torque)
     return torque
 
 
@@ -111,7 +113,7 @@ def unwind(rollouts: Rollouts) -> None:
     q, dq = spread(now.q), spread(now.dq)
     inertia = zero_matrix(q, q)
     for t in range(aim.options.horizon):
-        torque, wanted = _torque(rollouts, t, zeros_like(q), q, dq, inertia)
+        torque, wanted = _torque(rollouts, t, zeros_like(q), q, dq, inertia, _MIDDLE)
         factor(inertia)
         point = window(rollouts.plan, t * len(q), now.q)
         get_lane(point + solve(inertia, torque - wanted) / aim.options.rate**2, 0, point)
