@@ -23,7 +23,17 @@ from agents.controllers.scales import Scales, scales_of
 from agents.controllers.suitability import check_suitability
 from agents.environment import Setting, model_of
 from arm_envs import checks
-from arm_envs.compiled.jit import ALL_WELL, Array, Kernel, Record, Vector, inlined, kernel, record
+from arm_envs.compiled.jit import (
+    ALL_WELL,
+    Array,
+    Kernel,
+    Record,
+    Vector,
+    compiled,
+    inlined,
+    kernel,
+    record,
+)
 from arm_envs.compiled.lanes import select
 from arm_envs.compiled.small import (
     assign,
@@ -55,7 +65,8 @@ class Controller(Agent):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Settings are made anew: their layout is a release's, and an address a process's own."""
         vars(self).update(state)
-        setting = Setting(self.arm, self.dt, int(self._settings["substeps"][0]), self._task)
+        substeps = state.get("_substeps") or int(self._settings["substeps"][0])  # as in 1.0.0
+        setting = Setting(self.arm, self.dt, substeps, self._task)
         with warnings.catch_warnings(action="ignore"):
             self._set_up(setting, vars(self.options))
 
@@ -68,21 +79,18 @@ class Controller(Agent):
         check_suitability(name, arm, self.dt, given, self._needs_every_motor)
         self.options = self._complete(given, scales).completed(sampled=False)
 
-        parts, shared = layout.settings(arm, self.dt, self.options, scales)
-        parts |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
-        parts |= {"substeps": self._substeps, "creep": friction.creeping_speed(scales)}
-        if self.options.adaptive:  # without the law's options, so that it compiles once for all
-            parts["learner"] = record(**parts)[0]
-        if self.options.sampled:
-            parts["sampled"] = True
-        parts |= {name: np.zeros(shape) for name, shape in self._seen.items()}
-        if "path" in self._seen and not self._plans:
-            parts["follows"] = True
+        # All that does not depend on the law, so that what reads only this compiles once for all.
+        world, shared = layout.settings(arm, self.dt, self.options, scales)
+        world |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
+        world |= {"substeps": self._substeps, "creep": friction.creeping_speed(scales)}
+        world |= {name: np.zeros(shape) for name, shape in self._seen.items()}
+        steps = {"sampled": self.options.sampled, "follows": "path" in world and not self._plans}
         self._memory_size = shared + self._own_memory_size()
         self._settings = record(
+            world=record(**world)[0],
             shared_memory=shared,
             options=record(**self.options.kernel_fields() | self._extra_fields())[0],
-            **parts,
+            **{name: True for name, taken in steps.items() if taken},
         )
 
     def estimates(self, state: State) -> Estimates:
@@ -95,7 +103,7 @@ class Controller(Agent):
         if state is None:
             raise ValueError("Give the state that predict returned; got None")
         memory = self._recall(state, None, len(state[0]) if len(state) else 0)
-        return read_estimates(self.arm, self._settings[0], memory)
+        return read_estimates(self.arm, self._settings[0]["world"], memory)
 
     @property
     def _seen(self) -> dict[str, tuple[int, ...]]:
@@ -145,30 +153,37 @@ def control_loop(law: Law) -> Kernel:
         stop: int,
     ) -> int:
         settings = everything[0]
-        sampled, limit = optional(settings, "sampled"), view(settings.arm.max_torque)
+        sampled = optional(settings, "sampled")
         for row in range(start, stop):
             if not all_finite(seen[row]):
                 return row
             kept = memory[row]
-            belief, model, now = perceive(settings, seen[row], kept, salt)
+            belief, model, now = perceive(settings.world, seen[row], kept, salt)
             ideal_model, ideal = sampling.weightless(sampled, model, now)
             still, carry = following.held_still(optional(settings, "follows"), ideal_model, ideal)
             torque = carry + law(
                 ideal_model, settings.options, still, kept[settings.shared_memory :]
             )
             torque = sampling.realized(sampled, model, now, ideal, torque)
-            torque = friction.cancelled(optional(settings, "rubs"), settings, belief, now, torque)
-            command = torque - belief.load
-
-            if not all_finite(command):  # a wild observation: go limp, and forget it
-                assign(command, 0.0)
-            command = clip(command, -limit, limit)
-            prediction.remember(optional(settings, "queue"), kept, command)
-            forget_if_wild(kept)
-            store(actions[row], 0, select(limit, command / limit, 0.0))
+            store(actions[row], 0, _send(settings.world, belief, now, torque, kept))
         return ALL_WELL
 
     return act  # type: ignore[no-any-return]
+
+
+@compiled
+def _send(
+    world: Record, belief: layout.Belief, now: Situation, torque: Vector, kept: Array
+) -> Vector:
+    """The action for a law's torque. It is remembered as sent."""
+    torque = friction.cancelled(optional(world, "rubs"), world, belief, now, torque)
+    command, limit = torque - belief.load, view(world.arm.max_torque)
+    if not all_finite(command):  # a wild observation: go limp, and forget it
+        assign(command, 0.0)
+    command = clip(command, -limit, limit)
+    prediction.remember(optional(world, "queue"), kept, command)
+    forget_if_wild(kept)
+    return select(limit, command / limit, 0.0)
 
 
 @inlined

@@ -28,7 +28,7 @@ from agents.controllers.planner import Planner, PlannerOptions
 from agents.controllers.scales import Scales
 from agents.solvers.descent import ALPHA, Schedule, descend
 from arm_envs.compiled.draws import seeded
-from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
+from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread, sqrt
 from arm_envs.compiled.small import clip, empty, join, load, load_rows, store, store_rows
 from arm_envs.mechanics import dynamics, kinematics
@@ -99,7 +99,7 @@ def costs(choice: Choice, thetas: Array, values: Array) -> None:
         store_rows(values, first, count, 0, join(cost))
 
 
-@inlined
+@compiled
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     if options.own.address:
         return own_descent.torque(model, options, now)

@@ -26,7 +26,17 @@ from agents.controllers.perception import at_face_value
 from agents.controllers.saturation import within_limits
 from agents.controllers.scales import Scales
 from agents.solvers.riccati import regulator
-from arm_envs.compiled.jit import Array, Kernel, Matrix, Record, Vector, inlined, kernel, record
+from arm_envs.compiled.jit import (
+    Array,
+    Kernel,
+    Matrix,
+    Record,
+    Vector,
+    compiled,
+    inlined,
+    kernel,
+    record,
+)
 from arm_envs.compiled.linalg import inverse
 from arm_envs.compiled.small import assign, copy, join, view, zero_matrix
 from arm_envs.mechanics import dynamics
@@ -69,7 +79,7 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
         regulator(A, B, Q, R, K)
         return Design(A, B, Q, R, K)
 
-    @inlined
+    @compiled
     def law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
         rate, hold = options.position_weight**0.25, dynamics.gravity_torque(model.chain, now.q)
         error = -way_to(goal_pose(model, now) - now.q, now, options.max_speed, rate)
@@ -78,7 +88,7 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
 
     @kernel
     def design_at(settings: Array, observation: Array, designs: Array) -> None:
-        (model, now), out = at_face_value(settings[0], observation), designs[0]
+        (model, now), out = at_face_value(settings[0].world, observation), designs[0]
         found = design(model, settings[0].options, now, dynamics.gravity_torque(model.chain, now.q))
         assign(view(out.A), found.A)
         assign(view(out.B), found.B)

@@ -47,10 +47,10 @@ def changed(
 
 
 @inlined
-def model_in(settings: Record, chain: dynamics.Chain) -> Model:
-    arm, stops = settings.arm, stops_in(optional(settings, "stops"))
+def model_in(world: Record, chain: dynamics.Chain) -> Model:
+    arm, stops = world.arm, stops_in(optional(world, "stops"))
     reach = total(view(arm.lengths))
-    return Model(chain, view(arm.max_torque), reach, settings.dt, settings.substeps, stops)
+    return Model(chain, view(arm.max_torque), reach, world.dt, world.substeps, stops)
 
 
 @inlined

@@ -6,41 +6,41 @@ from agents.controllers.adaptation import friction, layout, prediction
 from agents.controllers.adaptation.learning import believed, learn
 from agents.controllers.model import Model, Situation, model_in
 from arm_envs.compiled.angles import wrap
-from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.small import assign, optional, total, view, zero_matrix, zeros_like
 from arm_envs.mechanics import dynamics
 from arm_envs.task import observation as observations
 
 
-@inlined
+@compiled
 def perceive(
-    settings: Record, observation: Array, kept: Array, salt: int
+    world: Record, observation: Array, kept: Array, salt: int
 ) -> tuple[layout.Belief, Model, Situation]:
     """Learn from the observation, and look ahead to when the next command will act."""
-    queue, (q, dq, target) = optional(settings, "queue"), _read(settings, observation)
-    belief = layout.first_belief(settings, queue, kept, q)
-    belief = _learned(optional(settings, "learner"), kept, belief, q, dq)
-    model = model_in(settings, belief.chain)
-    prediction.anticipate(queue, settings, kept, belief, q, dq)
-    centre = belief.load - belief.friction * friction.direction(dq, dq, settings.creep)
+    queue, (q, dq, target) = optional(world, "queue"), _read(world, observation)
+    belief = layout.first_belief(world, queue, kept, q)
+    belief = _learned(optional(world, "learning"), world, kept, belief, q, dq)
+    model = model_in(world, belief.chain)
+    prediction.anticipate(queue, world, kept, belief, q, dq)
+    centre = belief.load - belief.friction * friction.direction(dq, dq, world.creep)
     late, key = _steps_late(queue, belief), observation_key(observation, salt)
-    return belief, model, _situation(settings, model, observation, q, dq, target, centre, late, key)
+    return belief, model, _situation(world, model, observation, q, dq, target, centre, late, key)
 
 
 @inlined
-def at_face_value(settings: Record, observation: Array) -> tuple[Model, Situation]:
+def at_face_value(world: Record, observation: Array) -> tuple[Model, Situation]:
     """For methods that show a controller's workings on one observation."""
     model, key = (
-        model_in(settings, dynamics.nominal_chain(settings.arm)),
+        model_in(world, dynamics.nominal_chain(world.arm)),
         observation_key(observation, 0),
     )
-    q, dq, target = _read(settings, observation)
-    return model, _situation(settings, model, observation, q, dq, target, zeros_like(q), 0.0, key)
+    q, dq, target = _read(world, observation)
+    return model, _situation(world, model, observation, q, dq, target, zeros_like(q), 0.0, key)
 
 
 @inlined
 def _situation(
-    settings: Record,
+    world: Record,
     model: Model,
     observation: Array,
     q: Vector,
@@ -53,9 +53,9 @@ def _situation(
     mass, limit = zero_matrix(q, q), model.max_torque
     bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
     path = following.path_from(
-        target, _more(optional(settings, "path"), observation, q), late, model.dt
+        target, _more(optional(world, "path"), observation, q), late, model.dt
     )
-    circles = _more(optional(settings, "circles"), observation, q)
+    circles = _more(optional(world, "circles"), observation, q)
     target = following.target_at(path, target, 0.0)
     return Situation(q, dq, target, centre - limit, centre + limit, key, mass, bias, path, circles)
 
@@ -72,20 +72,20 @@ def _steps_late(queue: Record | None, belief: layout.Belief) -> float:
 
 @inlined
 def _learned(
-    learner: Record | None, kept: Array, first: layout.Belief, q: Vector, dq: Vector
+    prior: Record | None, world: Record, kept: Array, first: layout.Belief, q: Vector, dq: Vector
 ) -> layout.Belief:
     """The belief after this observation. `dq` is replaced by its estimate."""
-    if learner is None:
+    if prior is None:
         return first
-    known = learn(learner, kept, q, dq)
+    known = learn(world, kept, q, dq)
     assign(dq, known.dq)
-    return believed(learner.arm, known)
+    return believed(world.arm, known)
 
 
 @inlined
-def _read(settings: Record, observation: Array) -> tuple[Vector, Vector, Vector]:
-    q, dq, target = observations.read(observation, view(settings.arm.lengths))
-    return _unwrapped(optional(settings, "stops"), q), dq, target
+def _read(world: Record, observation: Array) -> tuple[Vector, Vector, Vector]:
+    q, dq, target = observations.read(observation, view(world.arm.lengths))
+    return _unwrapped(optional(world, "stops"), q), dq, target
 
 
 @inlined

@@ -93,7 +93,7 @@ class Slices:
     def __init__(
         self, work: Callable[[int, int], int], rows: int, threads: int = MAX_THREADS
     ) -> None:
-        self._threads = threads
+        self._threads = 1 if PLAIN else min(available_cores(), threads)
         self._work, self._rows, self._next, self._size = work, rows, 0, 1
         self._failed: list[int] = []
         self._errors: list[Exception] = []
@@ -101,7 +101,7 @@ class Slices:
 
     def run(self) -> int:
         """Returns the first row that failed, or ALL_WELL."""
-        helpers = 0 if PLAIN else min(available_cores(), self._threads) - 1
+        helpers = self._threads - 1
         try:
             while seconds := self._take_one():
                 if helpers and seconds * (self._rows - self._next) > _WORTH_A_THREAD:
@@ -137,7 +137,7 @@ class Slices:
         finally:
             seconds = (time.perf_counter() - started) / (stop - start) + 1e-12
             # Slices shrink toward the end, so that no thread is left with much alone.
-            even = max((self._rows - stop) / (2 * available_cores()), _WORTH_A_THREAD / 4 / seconds)
+            even = max((self._rows - stop) / (2 * self._threads), _WORTH_A_THREAD / 4 / seconds)
             self._size = int(max(1, min(16 * (stop - start), _SLICE / seconds, even)))
             with self._changed:
                 self._busy -= 1

@@ -22,9 +22,9 @@ class Estimates(NamedTuple):
     load: Floats  # N·m: the torque that none of the above explains
 
 
-def read_estimates(arm: Arm, settings: Record, memory: Array) -> Estimates:
-    n, queue, prior = arm.n_links, settings["queue"], settings["learning"]["mean"]
-    taps, stride = len(queue["pending"]), queue["stride"] * settings["dt"]
+def read_estimates(arm: Arm, world: Record, memory: Array) -> Estimates:
+    n, queue, prior = arm.n_links, world["queue"], world["learning"]["mean"]
+    taps, stride = len(queue["pending"]), queue["stride"] * world["dt"]
     means = np.where(memory[:, [STEPS]], memory[:, queue["end"] + 2 * n :][:, : len(prior)], prior)
     ends = np.cumsum([n, taps, 1, n, n, n])
     _, pending, payload, masses, damping, friction, load = np.split(means, ends, axis=1)

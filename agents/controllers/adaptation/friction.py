@@ -31,11 +31,11 @@ def step_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
 
 @inlined
 def cancelled(
-    rubs: bool | None, settings: Record, belief: Belief, now: Situation, torque: Vector
+    rubs: bool | None, world: Record, belief: Belief, now: Situation, torque: Vector
 ) -> Vector:
     """The torque that does on the real arm what `torque` does on one without friction."""
     if rubs is None:
         return torque
-    inertia = step_inertia(now.mass, belief.chain.damping, settings.dt)
-    next_dq = now.dq + settings.dt * solve(inertia, torque - now.bias)
-    return torque + belief.friction * direction(now.dq, next_dq, settings.creep)
+    inertia = step_inertia(now.mass, belief.chain.damping, world.dt)
+    next_dq = now.dq + world.dt * solve(inertia, torque - now.bias)
+    return torque + belief.friction * direction(now.dq, next_dq, world.creep)

@@ -41,29 +41,29 @@ class Step(NamedTuple):
 
 
 @inlined
-def forecast(settings: Record, memory: Array, belief: Belief, step: Step) -> Vector:
+def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> Vector:
     """The speed that it should end with. Each command acts for its share, the oldest first."""
     q, dq, older = copy(step.start_q), copy(step.start_dq), 0.0
     other = belief.load - belief.friction * step.sliding
     for tap in range(len(belief.pending), -1, -1):
         share = belief.pending[tap - 1] if tap else 1.0
-        command = command_at(memory, tap * settings.queue.stride + 1, q)
-        run(settings, belief.chain, q, dq, command + other, share - older)
+        command = command_at(memory, tap * world.queue.stride + 1, q)
+        run(world, belief.chain, q, dq, command + other, share - older)
         older = share
     return dq
 
 
 @inlined
-def torque_effects(settings: Record, memory: Array, belief: Belief, step: Step) -> Matrix:
+def torque_effects(world: Record, memory: Array, belief: Belief, step: Step) -> Matrix:
     """The torque on each joint for a unit of each unknown, (n, unknowns)."""
-    prior, noisiness = settings.learning, math.sqrt(memory[NOISE])
+    prior, noisiness = world.learning, math.sqrt(memory[NOISE])
     q, dq = 0.5 * (step.start_q + step.end_q), 0.5 * (step.start_dq + step.end_dq)
-    ddq = (step.end_dq - step.start_dq) / settings.dt
-    by_mass = _mass_effects(settings.arm, q, dq, _beyond(noisiness * prior.quiet_acceleration, ddq))
+    ddq = (step.end_dq - step.start_dq) / world.dt
+    by_mass = _mass_effects(world.arm, q, dq, _beyond(noisiness * prior.quiet_acceleration, ddq))
     by_link, by_tap = window(by_mass, 0, zero_matrix(q, q)), zero_matrix(belief.pending, q)
     for tap in range(len(by_tap)):
         quiet = minimum(noisiness, 3.0) * _QUIET_CHANGE * view(prior.strength)
-        by_tap[tap] = _beyond(quiet, change(settings, memory, tap, q))
+        by_tap[tap] = _beyond(quiet, change(world, memory, tap, q))
     effects = zero_matrix(q, view(prior.mean))
     clearly = less(4.0 * noisiness * prior.speed_noise, abs(dq))
     for i in range(len(q)):
@@ -82,9 +82,9 @@ def torque_effects(settings: Record, memory: Array, belief: Belief, step: Step) 
 
 
 @inlined
-def change(settings: Record, memory: Array, tap: int, like: Vector) -> Vector:
-    newer = tap * settings.queue.stride + 1
-    return command_at(memory, newer + settings.queue.stride, like) - command_at(memory, newer, like)
+def change(world: Record, memory: Array, tap: int, like: Vector) -> Vector:
+    newer = tap * world.queue.stride + 1
+    return command_at(memory, newer + world.queue.stride, like) - command_at(memory, newer, like)
 
 
 @inlined
@@ -112,18 +112,16 @@ def _mass_effects(arm: Record, q: Vector, dq: Vector, ddq: Vector) -> Matrix:
 
 
 @inlined
-def doubt(
-    settings: Record, memory: Array, belief: Belief, step: Step, covariance: Matrix
-) -> Matrix:
+def doubt(world: Record, memory: Array, belief: Belief, step: Step, covariance: Matrix) -> Matrix:
     """The covariance of the torque that no unknown accounts for."""
-    q, stride, stops = step.end_q, settings.queue.stride, optional(settings, "stops")
-    arm = settings.arm
-    n, strength, result = len(q), view(settings.learning.strength), zero_matrix(q, q)
+    q, stride, stops = step.end_q, world.queue.stride, optional(world, "stops")
+    arm = world.arm
+    n, strength, result = len(q), view(world.learning.strength), zero_matrix(q, q)
     # A joint at a stop feels any torque at all, and one at rest any friction up to its limit.
     unknown = strength * (
         _UNEXPLAINED + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
     )
-    newer, older = change(settings, memory, 0, q), change(settings, memory, 1, q)
+    newer, older = change(world, memory, 0, q), change(world, memory, 1, q)
     variance = unknown * unknown + _ROUGHNESS * _ROUGHNESS * (newer * newer + older * older)
     resting, first = 1.0 - abs(step.sliding), len(covariance) - 2 * n
     for i in range(n):

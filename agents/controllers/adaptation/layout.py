@@ -84,13 +84,13 @@ def command_at(memory: Array, steps_ago: int, like: Vector) -> Vector:
 
 
 @inlined
-def first_belief(settings: Record, queue: Record | None, memory: Array, q: Vector) -> Belief:
+def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) -> Belief:
     """The nominal arm. With nothing known of earlier commands, guess that they hold it."""
-    chain, limit = dynamics.nominal_chain(settings.arm), view(settings.arm.max_torque)
+    chain, limit = dynamics.nominal_chain(world.arm), view(world.arm.max_torque)
     if queue is None:
-        return Belief(chain, view(settings.arm.friction), zeros_like(q), join(0.0))
+        return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0))
     if not memory[STEPS]:
         holding = clip(dynamics.gravity_torque(chain, q), -limit, limit)
         for start in range(COMMANDS, queue.end, len(q)):
             store(memory, start, holding)
-    return Belief(chain, view(settings.arm.friction), zeros_like(q), view(queue.pending))
+    return Belief(chain, view(world.arm.friction), zeros_like(q), view(queue.pending))

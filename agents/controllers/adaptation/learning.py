@@ -36,19 +36,19 @@ _NOISE_TIME = 0.5  # s in which the sensors' noise is learned
 
 
 @compiled
-def learn(settings: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
+def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
     """Take in one observation."""
-    prior, start, taps = settings.learning, settings.queue.end, view(settings.queue.pending)
+    prior, start, taps = world.learning, world.queue.end, view(world.queue.pending)
     last_q, travel = window(memory, start, q), window(memory, start + len(q), q)
     mean = window(memory, start + 2 * len(q), view(prior.mean))
     covariance = window(memory, start + 2 * len(q) + len(mean), view(prior.covariance))
     if memory[STEPS]:
         known, moved = split(mean, q, taps), wrap(q - last_q)
-        step = last_step.Step(q - moved, known.dq, q, dq, direction(known.dq, dq, settings.creep))
-        assign(travel, math.exp(-settings.dt / _RECENT) * travel + moved)
-        moving = maximum(less(_MOVING, largest(travel)), less(memory[STEPS] * settings.dt, _RECENT))
-        belief = believed(settings.arm, known)
-        open_ = _update(settings, memory, belief, step, moving, mean, covariance)
+        step = last_step.Step(q - moved, known.dq, q, dq, direction(known.dq, dq, world.creep))
+        assign(travel, math.exp(-world.dt / _RECENT) * travel + moved)
+        moving = maximum(less(_MOVING, largest(travel)), less(memory[STEPS] * world.dt, _RECENT))
+        belief = believed(world.arm, known)
+        open_ = _update(world, memory, belief, step, moving, mean, covariance)
         _keep_possible(prior, open_, mean, covariance, window(mean, len(q), taps))
         _forget(prior, open_, covariance)
         load = window(mean, len(mean) - len(q), q)
@@ -72,7 +72,7 @@ def believed(arm: Record, known: Unknowns) -> Belief:
 
 @inlined
 def _update(
-    settings: Record,
+    world: Record,
     memory: Array,
     belief: Belief,
     step: last_step.Step,
@@ -81,12 +81,12 @@ def _update(
     covariance: Matrix,
 ) -> Vector:
     """Returns a flag for each unknown that was open to change."""
-    prior, q, n = settings.learning, step.end_q, len(step.end_q)
-    expected = last_step.forecast(settings, memory, belief, step)
-    all_effects, doubt = _on_speed(settings, memory, belief, step, covariance)
+    prior, q, n = world.learning, step.end_q, len(step.end_q)
+    expected = last_step.forecast(world, memory, belief, step)
+    all_effects, doubt = _on_speed(world, memory, belief, step, covariance)
     error, noise = step.end_dq - expected, prior.speed_noise * prior.speed_noise * memory[NOISE]
     for attempt in range(2):
-        open_, effects = _open(settings, memory, belief, moving), copy(all_effects)
+        open_, effects = _open(world, memory, belief, moving), copy(all_effects)
         for i in range(n):
             effects[i] *= open_
         shared = effects @ covariance  # between the new speed and the unknowns
@@ -99,7 +99,7 @@ def _update(
             break
         memory[LAST_JUMP] = memory[STEPS]
         _expect_a_jump(prior, belief, q, minimum(surprise / _ALARM, 10.0), covariance)
-    rate = maximum(minimum(settings.dt / _NOISE_TIME, 0.1), 3.0 / (memory[STEPS] + 4.0))
+    rate = maximum(minimum(world.dt / _NOISE_TIME, 0.1), 3.0 / (memory[STEPS] + 4.0))
     memory[NOISE] = clip(memory[NOISE] * (1.0 + rate * (minimum(surprise, 3.0) - 1.0)), 1.0, 1e3)
 
     # The new speed takes the last one's place among the unknowns.
@@ -118,11 +118,11 @@ def _update(
 
 
 @inlined
-def _open(settings: Record, memory: Array, belief: Belief, moving: float) -> Vector:
+def _open(world: Record, memory: Array, belief: Belief, moving: float) -> Vector:
     """A flag for each unknown. At rest only the load goes on learning, or noise would move them."""
-    change = last_step.change(settings, memory, 0, belief.load) / view(settings.learning.strength)
+    change = last_step.change(world, memory, 0, belief.load) / view(world.learning.strength)
     shaking = less(_SHAKING, largest(change))
-    jumped = less((memory[STEPS] - memory[LAST_JUMP]) * settings.dt, _JUMP_TIME)
+    jumped = less((memory[STEPS] - memory[LAST_JUMP]) * world.dt, _JUMP_TIME)
     always, motion = zeros_like(change) + 1.0, zeros_like(change) + moving
     taps, payload = zeros_like(belief.pending) + maximum(moving, shaking), maximum(moving, jumped)
     return join(always, taps, payload, motion, motion, motion, always)
@@ -130,16 +130,16 @@ def _open(settings: Record, memory: Array, belief: Belief, moving: float) -> Vec
 
 @inlined
 def _on_speed(
-    settings: Record, memory: Array, belief: Belief, step: last_step.Step, covariance: Matrix
+    world: Record, memory: Array, belief: Belief, step: last_step.Step, covariance: Matrix
 ) -> tuple[Matrix, Matrix]:
     """How the step's last speed depends on the unknowns, and its covariance apart from them."""
-    mass, dt = zero_matrix(step.end_q, step.end_q), settings.dt
+    mass, dt = zero_matrix(step.end_q, step.end_q), world.dt
     dynamics.mass_matrix(belief.chain, 0.5 * (step.start_q + step.end_q), mass)
     inertia = step_inertia(mass, belief.chain.damping, dt)
-    effects = dt * last_step.torque_effects(settings, memory, belief, step)
+    effects = dt * last_step.torque_effects(world, memory, belief, step)
     substitute(inertia, effects)
     add_to_diagonal(effects, 1.0)
-    doubt = dt * dt * last_step.doubt(settings, memory, belief, step, covariance)
+    doubt = dt * dt * last_step.doubt(world, memory, belief, step, covariance)
     for _ in range(2):
         substitute(inertia, doubt)
         doubt = transposed(doubt)

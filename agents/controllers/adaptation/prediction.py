@@ -12,7 +12,7 @@ _NEGLIGIBLE = 1e-3  # of a step
 
 @inlined
 def anticipate(
-    queue: Record | None, settings: Record, memory: Array, belief: Belief, q: Vector, dq: Vector
+    queue: Record | None, world: Record, memory: Array, belief: Belief, q: Vector, dq: Vector
 ) -> None:
     """Advance q and dq in place: each earlier command acts for the share of it that is pending."""
     if queue is not None:
@@ -23,19 +23,19 @@ def anticipate(
             torque = torque / queue.stride + belief.load
             steps = belief.pending[tap] * queue.stride
             if steps > _NEGLIGIBLE:
-                rubbing = belief.friction * direction(dq, dq, settings.creep)
-                run(settings, belief.chain, q, dq, torque - rubbing, steps)
-                _stop_at(optional(settings, "stops"), settings.arm, q, dq)
+                rubbing = belief.friction * direction(dq, dq, world.creep)
+                run(world, belief.chain, q, dq, torque - rubbing, steps)
+                _stop_at(optional(world, "stops"), world.arm, q, dq)
 
 
 @compiled
 def run(
-    settings: Record, chain: dynamics.Chain, q: Vector, dq: Vector, torque: Vector, steps: float
+    world: Record, chain: dynamics.Chain, q: Vector, dq: Vector, torque: Vector, steps: float
 ) -> None:
     """Advance q and dq in place by so many steps, which need not be whole."""
     if steps > 1e-9:
-        substeps = int(steps * settings.substeps - 1e-6) + 1
-        next_q, next_dq = dynamics.step(chain, q, dq, torque, steps * settings.dt, substeps)
+        substeps = int(steps * world.substeps - 1e-6) + 1
+        next_q, next_dq = dynamics.step(chain, q, dq, torque, steps * world.dt, substeps)
         assign(q, next_q)
         assign(dq, next_dq)
 

@@ -100,7 +100,7 @@ def ilqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
 
 @kernel
 def _plan(settings: Array, observation: Array, memory: Array, stages: Array, polish: int) -> Any:
-    model, now = at_face_value(settings[0], observation)
+    model, now = at_face_value(settings[0].world, observation)
     return solve(model, settings[0].options, now, memory, stages, polish)
 
 

@@ -60,7 +60,7 @@ class MPPIOptions(PlannerOptions):
     seed: int = count(0, 0, 2**63 - 1)
 
 
-@inlined
+@compiled
 def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
     aim = costs.Aim(model, options, now, within_reach(model, now.target))

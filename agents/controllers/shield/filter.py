@@ -165,7 +165,7 @@ def _filter(
     for row in range(start, stop):
         if not all_finite(seen[row]):
             return row
-        _, model, now = perceive(settings, seen[row], memory[row], 0)
+        _, model, now = perceive(settings.world, seen[row], memory[row], 0)
         limit, centre = model.max_torque, 0.5 * (now.lower + now.upper)
         action = load(actions[row], 0, limit)
         if not action @ action >= 0:
@@ -173,7 +173,7 @@ def _filter(
         torque = centre + clip(action, -1.0, 1.0) * limit
         if safe_torque(model, settings.options, now, torque):
             store(actions[row], 0, select(limit, clip((torque - centre) / limit, -1.0, 1.0), 0.0))
-        prediction.remember(optional(settings, "queue"), memory[row], torque - centre)
+        prediction.remember(optional(settings.world, "queue"), memory[row], torque - centre)
         forget_if_wild(memory[row])
     return ALL_WELL
 

@@ -94,7 +94,7 @@ def _run(
     values: Array,
 ) -> None:
     """Iterate from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
-    (model, now), options = at_face_value(settings[0], observation), settings[0].options
+    (model, now), options = at_face_value(settings[0].world, observation), settings[0].options
     choice = Choice(model, options, now, now.target, now.q)
     arguments = choice, centre, noise, np.full(1, subkey(key, -5))
     if len(values):
