@@ -41,6 +41,14 @@ def test_they_reach_with_sixteen_links(name):
     assert np.mean([successes(name, random_arm(seed, 16), rows) for seed in range(arms)]) >= 0.9
 
 
+def test_the_search_for_a_sampled_torque_never_whips_a_chain_that_buckles():
+    env = gym.make_vec("ArmReach-v0", 500, arm=random_arm(1, 16))
+    spins = np.random.default_rng(0).uniform(-6, 6, (500, 16))  # rad/s of each link, at odds
+    observations, _ = env.reset(seed=0, options={"dq": np.diff(spins, prepend=0)})
+    env.step(agents.PD(env).predict(observations)[0])
+    assert np.abs(env.dq.cumsum(axis=1)).max() < 150  # unguarded, some in a hundred diverge
+
+
 @pytest.mark.parametrize(
     ("arm", "dt", "options", "cause"),
     [

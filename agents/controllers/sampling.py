@@ -5,12 +5,15 @@ strong damping can undo a push. So the law gets an arm with neither, and the tor
 real arm do the same is found on the simulated step, by Gauss-Newton.
 """
 
+import math
+
 from agents.controllers.model import Model, Situation, changed, simulate_lanes
 from agents.solvers.box_qp import solve_box_qp
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
 from arm_envs.compiled.linalg import inverse
 from arm_envs.compiled.small import (
+    assign,
     copy,
     get_lane,
     join,
@@ -23,7 +26,7 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import dynamics
 
 _PROBE = 1e-3  # rad/s²
-_ROUNDS = 3
+_ROUNDS = 8
 _CLOSE = 0.02  # of the acceleration wanted
 # A mode that swings through a whole period within a step cannot be steered. This keeps the torque
 # near the continuous-time one there.
@@ -67,21 +70,27 @@ def realized(
 @compiled
 def shoot(model: Model, now: Situation, wanted: Vector, start: Vector, guess: Vector) -> Vector:
     """From `start`, the torque that achieves the acceleration `wanted`, and is near `guess`."""
-    mobility, torque = inverse(now.mass), copy(start)
-    factors, free = copy(mobility), copy(torque)
+    mobility, best, change, least = inverse(now.mass), copy(start), zeros_like(start), math.inf
+    factors, free = copy(mobility), copy(start)
     for _ in range(_ROUNDS):
+        torque = best + change
         achieved, by_probe = _respond(model, now, torque)
-        response = mobility @ by_probe
+        error, pull = achieved - wanted, _CAUTION * (mobility @ (torque - guess))
+        misfit = error @ (now.mass @ error) + pull @ (torque - guess)
+        if not misfit < least:  # a chain that buckles is far from linear: one overshoot whips it
+            change *= 0.3
+            continue
+        assign(best, torque)
+        least, response = misfit, mobility @ by_probe
         weighted = response @ now.mass
         curvature = weighted @ transposed(response) + _CAUTION * mobility
-        slope = weighted @ (achieved - wanted) + _CAUTION * (mobility @ (torque - guess))
-        change = solve_box_qp(
-            curvature, slope, now.lower - torque, now.upper - torque, factors, free
+        lower, upper = now.lower - best, now.upper - best
+        assign(
+            change, solve_box_qp(curvature, weighted @ error + pull, lower, upper, factors, free)
         )
-        torque += change
         if not largest(change @ response) > _CLOSE * largest(wanted):
-            break
-    return torque
+            return best + change
+    return best
 
 
 @inlined
