@@ -4,11 +4,14 @@ VENV ?= .venv
 BIN := $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 # The release that trained the shipped policies.
 TORCH ?= torch==2.13.0
+# The install leaves bytecode to the first import. With none kept, each process takes seconds more.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: bench test lint wheel
 
 bench: $(VENV)/installed
-	$(BIN)/arm-bench run $(if $(findstring --scenario,$(ARGS)),,--scenario nominal hardware) $(ARGS)
+	$(BIN)/arm-bench run $(if $(findstring --scenario,$(ARGS)),,--scenario nominal hardware) \
+	    $(if $(filter --workers% --scheduler%,$(ARGS)),,--workers 2) $(ARGS)
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)

@@ -2,11 +2,14 @@
 
 import dataclasses
 import re
+import runpy
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tyro
+from PIL import Image
 from support import ROOT, output_of
 
 import agents
@@ -71,6 +74,13 @@ def test_every_option_is_documented_with_its_default_on_the_three_link_arm(name)
             assert float(written) == pytest.approx(value, rel=0.05), option
         else:
             assert written == str(value), option
+
+
+def test_the_readmes_animation_opens_as_its_script_draws_it():
+    drawn = next(runpy.run_path(str(ROOT / "docs/animate.py"))["frames"]())
+    with Image.open(ROOT / "docs/arms.gif") as film:
+        shown = np.asarray(film.convert("RGB"), float)
+    assert shown.shape == drawn.shape and np.mean(np.abs(shown - drawn) > 40) < 0.01
 
 
 def test_every_disturbance_is_documented():

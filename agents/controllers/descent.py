@@ -32,6 +32,7 @@ from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread, sqrt
 from arm_envs.compiled.small import clip, empty, join, load, load_rows, store, store_rows
 from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics.arm import Arm
 
 LONGEST_HORIZON = 30
 _CAUTION = 0.005  # of the planners' price of crowding, which is too steep for a fixed gain
@@ -54,8 +55,8 @@ class DescentOptions(PlannerOptions):
     seed: int = count(0, 0, 2**63 - 1)
     discount: float | None = positive(None, 1.0)  # each step's weight, as a share of the last one's
 
-    def doubts(self) -> list[str]:
-        return super().doubts() + [
+    def doubts(self, arm: Arm) -> list[str]:
+        return super().doubts(arm) + [
             f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not reach "
             f"with {self.horizon}: shorten it, or check and tune the other options"
         ] * (self.horizon > LONGEST_HORIZON)

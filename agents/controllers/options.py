@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from arm_envs import checks
+from arm_envs.mechanics.arm import Arm
 from arm_envs.task.disturbances import MAX_DELAY
 
 
@@ -57,7 +58,7 @@ class Options:
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
 
-    def doubts(self) -> list[str]:
+    def doubts(self, arm: Arm) -> list[str]:
         """A warning for each value that lies outside what has been measured to work."""
         return []
 

@@ -9,6 +9,7 @@ from agents.controllers.base import Controller
 from agents.controllers.model import stride_fields
 from agents.controllers.options import Options, option, weight
 from agents.controllers.scales import scales_of
+from arm_envs.mechanics.arm import Arm
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -22,7 +23,7 @@ class PlannerOptions(Options):
         if self.cost and self.sampled:
             raise ValueError("A cost would not see the true torques under sampled=True: drop that")
 
-    def doubts(self) -> list[str]:
+    def doubts(self, arm: Arm) -> list[str]:
         idle = [
             field.name
             for field in dataclasses.fields(self)

@@ -24,7 +24,7 @@ def check_suitability(
             f"{name} needs a motor at every joint, and joint {passive[0]} is passive "
             "(its max_torque is 0). ILQR and MPPI do not"
         )
-    doubts = [*_weakness(arm), *options.doubts()]
+    doubts = [*_weakness(arm), *options.doubts(arm)]
     if not DT_RANGE[0] <= dt <= DT_RANGE[1]:
         doubts.append(
             f"{name}'s defaults are measured for a dt of {DT_RANGE[0]:g} to {DT_RANGE[1]:g} s, and "

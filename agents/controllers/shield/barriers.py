@@ -35,7 +35,7 @@ def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> 
     room, mass = _room(model, now, q), zero_matrix(q, q)
     least = room + math.inf
     # Within the margin, the arm has until it is at rest to gain room: a substep is too short.
-    grace = minimum(options.rate * stride, 1.0) * maximum(options.margin - room, 0.0)
+    grace = options.shrinking * maximum(options.margin - room, 0.0)
     for _ in range(_LONGEST):
         for _ in range(substeps):
             q, dq = dynamics.step(chain, q, dq, torque, stride / substeps, 1)

@@ -3,11 +3,12 @@
     h(torque) ≥ (1 - rate·dt)·min(h(braking), range)
 
 Nearest is by acceleration, weighted by inertia, so the arm slides along a circle as along a wall.
+That torque is found on linearised barriers. On the true ones it must keep half of the right-hand
+side, less a tenth of the margin, or else be as safe as braking.
 """
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,7 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.compiled.threads import Slices
+from arm_envs.mechanics.arm import Arm
 from arm_envs.task.observation import observation_size
 
 _RANGE = 0.05  # reaches, or rad: with more room than this, all is clear
@@ -70,13 +72,21 @@ class ShieldOptions(Options):
         if self.sampled:
             raise ValueError("A Shield has no law to sample: give sampled=True to its agent")
 
+    def doubts(self, arm: Arm) -> list[str]:
+        spans = arm.max_angle - arm.min_angle
+        message = (
+            f"Joint {spans.argmin()}'s stops are only {spans.min():.3g} rad apart, so a Shield "
+            "may hold back the whole arm. If they lock the joint, make its two links one"
+        )
+        return [message] * bool(spans.min() < 2 * (self.margin + _RANGE))
+
 
 @compiled
 def safe_torque(model: Model, options: Record, now: Situation, torque: Vector) -> bool:
     """Returns whether `torque` had to be changed."""
     brake, wanted = braking(options, now, now.mass, now.bias, now.dq), copy(torque)
     blends = _blends(model, options, now, brake, wanted)
-    least = (1.0 - minimum(options.rate * options.stride, 1.0)) * minimum(blends[0], _RANGE)
+    least = (1.0 - options.shrinking) * minimum(blends[0], _RANGE)
     if smallest(blends[_BLENDS - 1] - least) >= 0:
         return False
     step = (wanted - brake) / (_BLENDS - 1)
@@ -196,13 +206,6 @@ class Shield(Controller):
             raise ValueError(f"Shield(agent, env) needs an agent with predict; got {agent!r:.100}")
         own = agent.options if isinstance(agent, Controller) else Options()
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
-        spans = self.arm.max_angle - self.arm.min_angle
-        if spans.min() < 2 * (self.options.margin + _RANGE):
-            warnings.warn(
-                f"Joint {spans.argmin()}'s stops are only {spans.min():.3g} rad apart, so a Shield "
-                "may hold back the whole arm. If they lock the joint, make its two links one",
-                stacklevel=2,
-            )
         self.agent, reaching = agent, observation_size(self._n)
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
         self._shown = reaching if shape == (reaching,) != self._single_shape else None
@@ -272,4 +275,5 @@ class Shield(Controller):
         return planner and planner(self._split(state)[0])
 
     def _extra_fields(self) -> dict[str, Any]:
-        return stride_fields(self.arm, self.dt, self._substeps)
+        fields = stride_fields(self.arm, self.dt, self._substeps)
+        return fields | {"shrinking": min(self.options.rate * fields["stride"], 1.0)}

@@ -11,6 +11,7 @@ from typing import Any, Literal
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
@@ -59,7 +60,7 @@ def draw(
     series: Series, styles: Styles | None = None, *, level: float | None = None, **axis: Any
 ) -> Figure:
     """Lines, or points for series of one. `level` draws a rule, and `axis` goes to `Axes.set`."""
-    figure = Figure((6.0, max(3.9, 0.25 * len(series))), layout="constrained")
+    figure = Figure((6.0, max(3.9, 0.25 * len(series))))
     axes, styles = figure.subplots(), styles or styles_for(series)
     for name, (x, y) in series.items():
         style: dict[str, Any] = dict(
@@ -87,8 +88,7 @@ def draw(
         name if len(name) <= _LONGEST_LABEL else "…" + name[-_LONGEST_LABEL:] for name in series
     ]
     with warnings.catch_warnings(action="ignore"):
-        figure.draw_without_rendering()
-        figure.set_layout_engine("none")
+        ConstrainedLayoutEngine().execute(figure)
         label_directly(axes, axes.lines[: len(labels)], labels)
     return figure
 

@@ -74,7 +74,8 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
         actions, state = ask(agent, env, observations, state, step)
         (observations, rewards, _, _, info), halted = step_and_stop_runaways(env.step, env, actions)
         diverged[step + 1 :, halted] = True
-        lost, farthest = diverged[step + 1], task.arm.reach + np.hypot(*env.target.T)
+        lost = diverged[step + 1]
+        farthest = task.arm.reach + np.hypot(*env.target.T) if lost.any() else 0.0
         commands[step] = clipped = np.clip(actions, -1, 1)
         efforts = np.mean(clipped**2, axis=1, dtype=float)
         distances[step] = np.where(lost, farthest, info["distance"])
