@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -5,6 +6,7 @@ import pytest
 from benchmarks.cli import main
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+gc.set_threshold(100_000)  # with PyTorch and Numba loaded, each full collection takes half a second
 
 
 @pytest.fixture
