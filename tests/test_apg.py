@@ -13,6 +13,7 @@ from benchmarks.ground.scoring.episodes import play
 from benchmarks.ground.tasks.task import choose_task
 from benchmarks.train import apg, recipes, segment, senses
 from benchmarks.train.checkpoint import Checkpoint
+from benchmarks.train.muon import Muon
 
 each_task = pytest.mark.parametrize(
     "env_id", ["Arm3Link-v0", "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
@@ -59,6 +60,23 @@ def test_one_arms_wild_gradient_is_shortened():
     )[0]
     (passed * torch.tensor([1e6] + [1.0] * 10)[:, None]).sum().backward()
     assert_allclose(q.grad[:, 0], [5] + [1] * 10, rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(12, 5), (5, 12), (8, 8)])
+def test_muon_steps_as_pytorchs_does_but_for_its_rounding(shape):
+    torch.manual_seed(0)
+    ours, theirs = (torch.zeros(shape, requires_grad=True) for _ in range(2))
+    optimizers = [
+        Muon([ours]),
+        torch.optim.Muon([theirs], weight_decay=0, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
+    ]
+    for gradient in [torch.zeros(shape), *torch.randn(6, *shape)]:
+        ours.grad, theirs.grad = gradient.clone(), gradient.clone()
+        for optimizer in optimizers:
+            optimizer.param_groups[0]["lr"] = 0.1
+            optimizer.step()
+    assert (ours - theirs).norm() < 0.03 * theirs.norm()
+    torch.testing.assert_close(*(each.state_dict()["state"] for each in optimizers))
 
 
 def test_it_learns_to_reach_in_seconds_and_is_labelled(cli, monkeypatch):

@@ -23,6 +23,7 @@ from benchmarks.ground.scoring.runaways import step_and_stop_runaways
 from benchmarks.ground.tasks.task import TRAINING_SEED, Task
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file
+from benchmarks.train.muon import Muon
 from benchmarks.train.senses import Sense
 
 _UNCLIPPED = 1e6
@@ -52,12 +53,7 @@ class Learner:
         self.activation = ACTIVATIONS[self.recipe.activation]()
         hidden = [layer.weight for layer in self.layers[:-1]]
         rest = [self.layers[-1].weight, *(layer.bias for layer in self.layers)]
-        self.optimizers = [
-            torch.optim.Muon(
-                hidden, weight_decay=0.0, momentum=0.9, adjust_lr_fn="match_rms_adamw"
-            ),
-            torch.optim.Adam(rest, fused=True),
-        ]
+        self.optimizers = [Muon(hidden), torch.optim.Adam(rest, fused=True)]
         if run.files:
             saved = torch.load(io.BytesIO(run.files[NETWORK]), weights_only=True)
             self.mean, self.std = saved["mean"], saved["std"]
