@@ -109,7 +109,7 @@ RECIPES: dict[str, Recipe] = {
     "td3": TD3(algorithm="TD3", steps=2_400_000, envs=32, learning_rate=2e-3, batch_size=256),
     "apg": APG(
         algorithm="APG",
-        steps=3_000_000,
+        steps=2_000_000,
         envs=256,
         learning_rate=1e-2,
         layers=(128, 128, 128),
@@ -138,7 +138,9 @@ _ON_TASK: dict[str, dict[str, Any]] = {
     "obstacles": {"episode_steps": 50, "gamma": 0.95},
 }
 _TUNED: dict[tuple[str, str], dict[str, Any]] = {
+    ("apg", "obstacles"): {"steps": 3_000_000},
     ("apg", "track"): {
+        "steps": 3_000_000,
         "layers": (64, 64, 64),
         "window": 16,
         "renewal": 0.15,
