@@ -31,6 +31,7 @@ __getattr__, __dir__ = lazy.exports(
     __name__,
     {
         **_CONTROLLERS,
+        "PID": "controllers.pid",
         "Shield": "controllers.shield.filter",
         "load": "loading",
         "gradients": "gradients",

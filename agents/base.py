@@ -3,7 +3,7 @@
 import functools
 import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from arm_envs.envs.goal import join_goals
 from arm_envs.mechanics.arm import Arm
 
 State = tuple[Array, ...]
+_SETTINGS = ("arm", "dt", "options")
 _NO_MEMORY = np.zeros((1, 0))
 _FLOAT32 = np.dtype(np.float32)
 
@@ -41,6 +42,7 @@ class Agent:
     _memory_size = 0
     _entry_point: Any = None
     _task = "reach"
+    _option_names: Collection[str] = ()
 
     def __init__(self, arm: Arm, task: str = "reach") -> None:
         self.arm, self._task = arm, task
@@ -93,6 +95,31 @@ class Agent:
             raise ValueError(f"The observation{where} is not finite: {observations[failed]}")
         return actions[0] if single else actions, (memory,) if self._memory_size else None
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._is_fixed(name) and not _same(value, getattr(self, name, self)):
+            self._refuse_change(name)
+        super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        if self._is_fixed(name):
+            self._refuse_change(name)
+        super().__delattr__(name)
+
+    def _is_fixed(self, name: str) -> bool:
+        """The kernel reads only `_settings`, so a change to what they were made from would be lost.
+
+        The names of single options are refused too, unless a user's subclass may want them.
+        """
+        is_ours = type(self).__module__.startswith("agents.")
+        is_setting = name in _SETTINGS or (is_ours and name in self._option_names)
+        return is_setting and "_settings" in vars(self)
+
+    def _refuse_change(self, name: str) -> None:
+        raise AttributeError(
+            f"{name} is fixed once an agent is made. Make another {type(self).__name__}, "
+            "on the environment and with the options that you want"
+        )
+
     def _users_fault(self) -> Exception:
         raise NotImplementedError
 
@@ -135,6 +162,10 @@ class Agent:
                 raise ValueError(f"episode_start must have the shape ({rows},); got {starts.shape}")
             memory[starts] = 0.0
         return memory
+
+
+def _same(first: Any, second: Any) -> bool:
+    return type(first) is type(second) and bool(first == second)
 
 
 @inlined

@@ -136,7 +136,9 @@ def spsa(
 
     A descent that runs away, or stalls because the cost is too coarse for `c`, warns.
     """
-    return _minimize(cost, x0, descent.Schedule(a, A, c, iterations, tolerance, True), bounds, seed)
+    return _minimize(
+        cost, x0, descent.Schedule(a, A, c, iterations, tolerance, True, False), bounds, seed
+    )
 
 
 def fdsa(
@@ -151,7 +153,9 @@ def fdsa(
     bounds: Any = None,
 ) -> Result:
     """As `spsa`, but with 2·p evaluations an iteration, and it stops at the first still one."""
-    return _minimize(cost, x0, descent.Schedule(a, A, c, iterations, tolerance, False), bounds, 0)
+    return _minimize(
+        cost, x0, descent.Schedule(a, A, c, iterations, tolerance, False, False), bounds, 0
+    )
 
 
 def gram_schmidt(vectors: ArrayLike, normalize: bool = False) -> Floats:
@@ -185,6 +189,7 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
         checks.integer("iterations", given.iterations, 1, _MAX_ENTRIES // len(theta)),
         checks.number("tolerance", given.tolerance, 0),
         given.simultaneous,
+        given.checked,
     )
     limits, key = _limits(bounds, theta), checks.integer("seed", seed, 0, _MAX_SEED)
     path = np.empty((schedule.iterations + 1, len(theta)))

@@ -13,6 +13,8 @@ from arm_envs import Arm, checks
 
 SHIPPED = Path(__file__).parent / "learned" / "shipped"
 CONTROLLERS = {name.lower(): name for name in agents._CONTROLLERS}
+# PID is PD with other defaults, for flawed arms. So it has a name, but joins no list by itself.
+NAMED = CONTROLLERS | {"pid": "PID"}
 UNFIT = (
     "{name} was not trained for this arm, dt and task. Choose the environment that it was trained "
     "on, or train one with `arm-bench train --env ID --arm FILE`"
@@ -34,7 +36,7 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
             seed of a controller that perturbs at random.
         options: a controller's options.
     """
-    if name in CONTROLLERS:
+    if name in NAMED:
         controller = controller_class(str(name))
         if seed and hasattr(controller.Options, "seed"):
             options["seed"] = seed
@@ -49,7 +51,7 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
 
 
 def controller_class(name: str) -> Any:
-    return getattr(agents, CONTROLLERS[checks.choice("controller", name, CONTROLLERS)])
+    return getattr(agents, NAMED[checks.choice("controller", name, NAMED)])
 
 
 def shipped_names() -> list[str]:
@@ -65,7 +67,7 @@ def find_policies(
     """
     folder = SHIPPED / name if name in shipped_names() else Path(name)
     if not folder.is_dir():
-        checks.choice("agent", str(name), [*CONTROLLERS, *shipped_names()])
+        checks.choice("agent", str(name), [*NAMED, *shipped_names()])
     paths = sorted(path for depth in _DEPTHS for path in folder.glob(depth + DESCRIPTION))
     if not paths:
         raise ValueError(f"{folder} holds no {DESCRIPTION}: give a folder that `train` wrote")

@@ -13,7 +13,7 @@ from support import rollout, sample_observations
 
 import agents
 from agents.loading import CONTROLLERS, shipped_names
-from arm_envs import THREE_LINK
+from arm_envs import THREE_LINK, TWO_LINK
 from arm_envs.sb3 import ArmVecEnv
 
 FORMS = [(name, {}) for name in [*CONTROLLERS, *shipped_names()]]
@@ -114,3 +114,35 @@ def test_the_model_comes_from_any_kind_of_environment(make):
 def test_bad_options_name_their_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize(
+    ("name", "attribute", "value"),
+    [
+        ("pd", "arm", TWO_LINK),
+        ("pd", "dt", 0.01),
+        ("pd", "options", agents.PD(THREE_LINK, kp=10).options),
+        ("pd", "kp", 10.0),
+        ("ilqr", "cost", lambda q, dq, u, hand, target: q),
+        ("ppo", "arm", TWO_LINK),
+        ("shield", "agent", agents.OSC(THREE_LINK)),
+        ("shield", "margin", 0.1),
+    ],
+)
+def test_a_change_that_would_have_no_effect_is_refused(name, attribute, value):
+    agent = agents.load(name.replace("shield", "pd"), THREE_LINK)
+    agent = agents.Shield(agent, THREE_LINK) if name == "shield" else agent
+    for each in (agent, copy.deepcopy(agent)):
+        before = getattr(each, attribute, None)
+        with pytest.raises(AttributeError, match=f"{attribute} is fixed.*Make another"):
+            setattr(each, attribute, value)
+        assert getattr(each, attribute, None) is before
+
+
+def test_a_subclass_may_keep_attributes_of_its_own():
+    class Counting(agents.SPSA):
+        def __init__(self, env):
+            super().__init__(env)
+            self.arm, self.seed, self.calls = env.unwrapped.arm, 3, 0
+
+    assert Counting(gym.make("Arm3Link-v0")).seed == 3

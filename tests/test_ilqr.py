@@ -98,6 +98,7 @@ def solve_linear(problems, stages):
         -1.0 * limit,
         limit,
         p.last_weight,
+        0.0,
     )
     return optimize(problem, stages, 2, 1e-12)
 

@@ -65,7 +65,8 @@ class Controller(Agent):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Settings are made anew: their layout is a release's, and an address a process's own."""
         vars(self).update(state)
-        substeps = state.get("_substeps") or int(self._settings["substeps"][0])  # as in 1.0.0
+        stored = vars(self).pop("_settings")
+        substeps = state.get("_substeps") or int(stored["substeps"][0])  # as in 1.0.0
         setting = Setting(self.arm, self.dt, substeps, self._task)
         with warnings.catch_warnings(action="ignore"):
             self._set_up(setting, vars(self.options))
@@ -75,18 +76,27 @@ class Controller(Agent):
         Agent.__init__(self, arm, task)
         name, names = type(self).__name__, [each.name for each in dataclasses.fields(self.Options)]
         checks.known(f"{name} option", options, names)
+        self._option_names = {"cost", *names}
         given, scales = self.Options(**options), scales_of(arm, self.dt)
         check_suitability(name, arm, self.dt, given, self._needs_every_motor)
         self.options = self._complete(given, scales).completed(sampled=False)
+        self._settings = self._kernel_settings(bool(getattr(self.options, "cost", None)))
+        self._memory_size = int(self._settings["shared_memory"][0]) + self._own_memory_size()
 
+    def _kernel_settings(self, shows_plans: bool) -> Array:
+        """Friction is cancelled around the law, which is quicker, unless a user sees its plans."""
+        arm, scales = self.arm, scales_of(self.arm, self.dt)
         # All that does not depend on the law, so that what reads only this compiles once for all.
         world, shared = layout.settings(arm, self.dt, self.options, scales)
         world |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
         world |= {"substeps": self._substeps, "creep": friction.creeping_speed(scales)}
         world |= {name: np.zeros(shape) for name, shape in self._seen.items()}
+        if getattr(self.options, "ki", 0):
+            world["integral_start"] = shared
+        if self.options.adaptive or arm.friction.any() or "integral_start" in world:
+            world["simulates_friction" if shows_plans else "cancels_friction"] = True
         steps = {"sampled": self.options.sampled, "follows": "path" in world and not self._plans}
-        self._memory_size = shared + self._own_memory_size()
-        self._settings = record(
+        return record(
             world=record(**world)[0],
             shared_memory=shared,
             options=record(**self.options.kernel_fields() | self._extra_fields())[0],
@@ -176,8 +186,8 @@ def _send(
     world: Record, belief: layout.Belief, now: Situation, torque: Vector, kept: Array
 ) -> Vector:
     """The action for a law's torque. It is remembered as sent."""
-    torque = friction.cancelled(optional(world, "rubs"), world, belief, now, torque)
-    command, limit = torque - belief.load, view(world.arm.max_torque)
+    command = friction.cancelled(optional(world, "cancels_friction"), world, belief, now, torque)
+    limit = view(world.arm.max_torque)
     if not all_finite(command):  # a wild observation: go limp, and forget it
         assign(command, 0.0)
     command = clip(command, -limit, limit)

@@ -37,13 +37,14 @@ def check(name: str, cost: Any) -> Frozen:
 def fields(cost: Frozen | None, arm: Arm) -> dict[str, Record]:
     """Try the cost in Python, where its errors are clearest, and then compile it.
 
-    The record has its address, or 0 for no cost; the number of its residuals; its usual size, by
-    which penalties are scaled; and room for the arguments on which it failed.
+    The record has its address, or 0 for no cost; the number of its residuals; its usual size apart
+    from any constant, by which penalties are scaled; and room for the arguments on which it failed.
     """
     own = record(address=0, size=0, usual=1.0, fault=np.zeros(3 * arm.n_links + 4))
     if cost is not None:
         trials = [_tried(cost.function, inputs) for inputs in _samples(arm)]
-        own["size"], own["usual"] = len(trials[0]), np.median([r @ r for r in trials]) or 1.0
+        costs = np.array([residuals @ residuals for residuals in trials])
+        own["size"], own["usual"] = len(trials[0]), np.median(costs - costs.min()) or 1.0
         own["address"] = _compiled(cost.function)
     return {"own": own[0]}
 

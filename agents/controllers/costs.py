@@ -33,6 +33,7 @@ class Aim(NamedTuple):
     options: Record
     now: Situation
     goal: Vector  # the target, or as near to it as the hand can get
+    goals: following.Path | None  # likewise, of a target that moves
 
 
 def fields(arm: Arm, dt: float, stride: float, options: Any) -> dict[str, Any]:
@@ -55,7 +56,7 @@ def target_after(aim: Aim, t: int) -> Vector:
 
 @inlined
 def goal_after(aim: Aim, t: int) -> Vector:
-    return aim.goal + (target_after(aim, t) - aim.now.target)
+    return following.target_at(aim.goals, aim.goal, (t + 1) * aim.options.pace)
 
 
 @inlined

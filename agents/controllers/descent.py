@@ -123,7 +123,13 @@ def descent_law(model: Model, options: Record, now: Situation, memory: Array) ->
         start *= maximum(1.0 - braking * options.stride, 0.0)
 
     schedule = Schedule(
-        options.a, options.A, options.c, options.iterations, options.tolerance, options.simultaneous
+        options.a,
+        options.A,
+        options.c,
+        options.iterations,
+        options.tolerance,
+        options.simultaneous,
+        now.circles is not None,
     )
     pose = goal_pose(model, now) if options.guided else now.q
     choice = Choice(model, options, now, target, pose)
@@ -166,8 +172,10 @@ class _Descent(Planner):
 
     @property
     def _guided(self) -> bool:
-        """The hand's straight way may lead through a stop, and says little about many links."""
-        return self.arm._has_stops or self.arm.n_links > LONG_CHAIN
+        """The hand's straight way may lead through a stop, and says little about many links
+        or about the edge of the workspace, to which a path may lead.
+        """
+        return self.arm._has_stops or self.arm.n_links > LONG_CHAIN or "path" in self._seen
 
     @property
     def _plans(self) -> bool:
@@ -178,7 +186,7 @@ class _Descent(Planner):
         caution = min(1.0, 3 / self.arm.n_links)  # the tuning is for 3 links, and more whip sooner
         crowded = self._simultaneous and self._n > LONG_CHAIN  # each direction says less
         if options.cost:
-            options = options.completed(iterations=40, A=20.0, a=1.5 * 21**ALPHA, sampled=False)
+            options = options.completed(iterations=20, A=20.0, a=1.5 * 21**ALPHA, sampled=False)
             options = options.completed(
                 coast=0.9 / pace, braking=min(2.5 * pace, 0.5 / self._stride)
             )

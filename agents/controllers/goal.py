@@ -25,12 +25,6 @@ def goal_pose(model: Model, now: Situation) -> Vector:
     return inverse_kinematics(lengths, now.target, start, model.stops, _SLACK)
 
 
-@inlined
-def within_reach(model: Model, target: Vector) -> Vector:
-    """The nearest point to it that is no farther than the arm is long."""
-    return target * minimum(model.reach / math.sqrt(target @ target), 1.0)
-
-
 @compiled
 def _least_turning(lengths: Vector, target: Vector, q: Vector, stops: Stops | None) -> Vector:
     """Toward the target by Newton's method in the links' angles, so that each link turns little."""

@@ -18,12 +18,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.controllers import linearization
-from agents.controllers.base import Controller, control_loop
+from agents.controllers.base import control_loop
 from agents.controllers.goal import LONG_CHAIN, goal_pose, way_to
+from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
 from agents.controllers.model import Model, Situation
-from agents.controllers.options import Options, count, one_of, positive, weight
+from agents.controllers.options import count, one_of, positive, weight
 from agents.controllers.perception import at_face_value
-from agents.controllers.saturation import within_limits
 from agents.controllers.scales import Scales
 from agents.solvers.riccati import regulator
 from arm_envs.compiled.jit import (
@@ -44,7 +44,7 @@ from arm_envs.mechanics.sensitivity import split_derivatives
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class LQROptions(Options):
+class LQROptions(FeedbackOptions):
     position_weight: float | None = positive(None, tune=True)  # 1/s⁴
     speed_weight: float | None = weight(None, tune=True)  # 1/s²
     max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
@@ -83,8 +83,8 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
     def law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
         rate, hold = options.position_weight**0.25, dynamics.gravity_torque(model.chain, now.q)
         error = -way_to(goal_pose(model, now) - now.q, now, options.max_speed, rate)
-        torque = hold - design(model, options, now, hold).K @ join(error, now.dq)
-        return within_limits(now.mass, torque, now.lower, now.upper)
+        push = -(design(model, options, now, hold).K @ join(error, now.dq))
+        return with_integral(model, options, now, memory, hold, push)
 
     @kernel
     def design_at(settings: Array, observation: Array, designs: Array) -> None:
@@ -110,11 +110,10 @@ def _costs(model: Model, options: Record, now: Situation) -> tuple[Matrix, Matri
     return Q, inverse(W)
 
 
-class LQR(Controller):
+class LQR(FeedbackController):
     """LQR with a fresh linearisation at every step. `LQROptions` lists the options."""
 
     Options = LQROptions
-    _needs_every_motor = True
 
     @property
     def _kernel(self) -> Kernel:  # type: ignore[override]

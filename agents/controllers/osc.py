@@ -11,11 +11,11 @@ import dataclasses
 import math
 from typing import Any
 
-from agents.controllers.base import Controller, control_loop
+from agents.controllers.base import control_loop
 from agents.controllers.goal import goal_pose, way_to
+from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
 from agents.controllers.model import Model, Situation
-from agents.controllers.options import Options, positive, weight
-from agents.controllers.saturation import within_limits
+from agents.controllers.options import positive, weight
 from agents.controllers.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
@@ -24,7 +24,7 @@ from arm_envs.mechanics import kinematics
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class OSCOptions(Options):
+class OSCOptions(FeedbackOptions):
     kp: float | None = positive(None, tune=True)  # 1/s², on the hand
     kv: float | None = weight(None, tune=True)  # 1/s
     posture_kp: float | None = weight(None, tune=True)  # 1/s², on the joints
@@ -52,15 +52,14 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
 
     shortfall = wanted - kinematics.hand_drift(chain.lengths, q, dq) - jacobian @ posture
     force = solve(mobility, shortfall)
-    torque = now.bias + now.mass @ (response @ force + posture)
-    return within_limits(now.mass, torque, now.lower, now.upper)
+    push = now.mass @ (response @ force + posture)
+    return with_integral(model, options, now, memory, now.bias, push)
 
 
-class OSC(Controller):
+class OSC(FeedbackController):
     """Operational-space control of the hand. `OSCOptions` lists the options."""
 
     Options = OSCOptions
-    _needs_every_motor = True
     _kernel = control_loop(osc_law)
 
     def _complete(self, options: OSCOptions, scales: Scales) -> OSCOptions:

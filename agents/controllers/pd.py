@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from agents.controllers.base import Controller, control_loop
+from agents.controllers.base import control_loop
 from agents.controllers.goal import goal_pose, way_to
+from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
 from agents.controllers.model import Model, Situation
-from agents.controllers.options import Options, per_joint, positive, switch, weight
-from agents.controllers.saturation import within_limits
+from agents.controllers.options import per_joint, positive, switch, weight
 from agents.controllers.scales import Scales
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
@@ -26,7 +26,7 @@ from arm_envs.task.starts import warn_outside_working_range
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class PDOptions(Options):
+class PDOptions(FeedbackOptions):
     kp: float | None = positive(None, tune=True)  # 1/s²
     kv: float | None = weight(None, tune=True)  # 1/s
     max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
@@ -51,14 +51,13 @@ def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vect
     if not options.gravity_compensation:
         torque = torque - gravity
     push = now.mass @ wanted if options.mass_compensation else view(options.joint_inertia) * wanted
-    return within_limits(now.mass, torque + push, now.lower, now.upper)
+    return with_integral(model, options, now, memory, torque, push)
 
 
-class PD(Controller):
+class PD(FeedbackController):
     """Joint-space PD toward the inverse kinematics' pose. `PDOptions` lists the options."""
 
     Options = PDOptions
-    _needs_every_motor = True
     _kernel = control_loop(pd_law)
 
     def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:

@@ -7,7 +7,7 @@ from agents.controllers.adaptation.learning import believed, learn
 from agents.controllers.model import Model, Situation, model_in
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
-from arm_envs.compiled.small import assign, optional, total, view, zero_matrix, zeros_like
+from arm_envs.compiled.small import assign, optional, total, view, window, zero_matrix, zeros_like
 from arm_envs.mechanics import dynamics
 from arm_envs.task import observation as observations
 
@@ -20,9 +20,10 @@ def perceive(
     queue, (q, dq, target) = optional(world, "queue"), _read(world, observation)
     belief = layout.first_belief(world, queue, kept, q)
     belief = _learned(optional(world, "learning"), world, kept, belief, q, dq)
-    model = model_in(world, belief.chain)
+    _add_integral(optional(world, "integral_start"), kept, belief.load)
+    model = model_in(world, belief.chain, belief.friction, belief.load)
     prediction.anticipate(queue, world, kept, belief, q, dq)
-    centre = belief.load - belief.friction * friction.direction(dq, dq, world.creep)
+    centre = friction.offset(optional(world, "cancels_friction"), world, belief, dq)
     late, key = _steps_late(queue, belief), observation_key(observation, salt)
     return belief, model, _situation(world, model, observation, q, dq, target, centre, late, key)
 
@@ -30,11 +31,8 @@ def perceive(
 @inlined
 def at_face_value(world: Record, observation: Array) -> tuple[Model, Situation]:
     """For methods that show a controller's workings on one observation."""
-    model, key = (
-        model_in(world, dynamics.nominal_chain(world.arm)),
-        observation_key(observation, 0),
-    )
-    q, dq, target = _read(world, observation)
+    (q, dq, target), key = _read(world, observation), observation_key(observation, 0)
+    model = model_in(world, dynamics.nominal_chain(world.arm), view(world.arm.friction), 0.0 * q)
     return model, _situation(world, model, observation, q, dq, target, zeros_like(q), 0.0, key)
 
 
@@ -63,6 +61,12 @@ def _situation(
 @inlined
 def _more(like: Array | None, observation: Array, q: Vector) -> Matrix | None:
     return like if like is None else observations.read_more(observation, len(q), view(like))
+
+
+@inlined
+def _add_integral(start: int | None, kept: Array, load: Vector) -> None:
+    if start is not None:
+        load -= window(kept, start, load)
 
 
 @inlined

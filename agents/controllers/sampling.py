@@ -51,7 +51,7 @@ def weightless(sampled: bool | None, model: Model, now: Situation) -> tuple[Mode
     )
     spent = dynamics.gravity_torque(real, now.q) + real.damping * now.dq
     return (
-        Model(chain, model.max_torque, model.reach, model.dt, model.substeps, model.stops),
+        Model(chain, model.max_torque, model.reach, model.dt, model.substeps, model.stops, None),
         changed(now, now.q, now.dq, spent, now.mass, now.bias - spent),
     )
 

@@ -3,6 +3,9 @@
     θ ← θ - aₖ·ĝ        aₖ = a / (A + k + 1)^0.602        cₖ = c / (k + 1)^0.101
 
 ĝ = Σᵢ Δᵢ·(f(θ + cₖ·Δᵢ) - f(θ - cₖ·Δᵢ)) / 2cₖ, over one ±1 direction (SPSA) or every axis (FDSA).
+
+Fixed gains leap through a steep penalty. So a `checked` descent takes only steps that lower the
+cost, and scales the gain down after one that fails and up after one that succeeds.
 """
 
 from typing import Any, NamedTuple
@@ -13,6 +16,7 @@ from arm_envs.compiled.jit import Array, compiled
 from arm_envs.compiled.small import empty
 
 ALPHA, GAMMA = 0.602, 0.101
+_TRIES, _SHRINK = 3, 0.25
 _SPSA_PATIENCE = 8  # one direction can be flat by chance, so one still step proves nothing
 
 
@@ -23,6 +27,7 @@ class Schedule(NamedTuple):
     iterations: int
     tolerance: float  # θ has stopped moving when no entry moves by more
     simultaneous: bool  # SPSA, or else FDSA
+    checked: bool  # whether a step must lower the cost. Not for a noisy one
 
 
 @compiled
@@ -49,6 +54,12 @@ def descend(
         empty((size,)),
         0,
     )
+    trial, cost, trust = empty((1, size)), 0.0, 1.0
+    if schedule.checked:
+        for j in range(size):
+            trial[0, j] = theta[j]
+        evaluate(arguments, trial, values[:1])
+        cost = values[0, 0]
     for k in range(schedule.iterations):
         gain, c = schedule.a / (schedule.A + k + 1.0) ** ALPHA, schedule.c / (k + 1.0) ** GAMMA
         if schedule.simultaneous:
@@ -61,13 +72,23 @@ def descend(
             shares[j] = reach / c
             directions[0 if schedule.simultaneous else j, j] *= shares[j]
         project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
-        moved = 0.0
-        for j in range(size):
-            step = gain * gradient[0, j] / (shares[j] * shares[j])
-            updated = min(max(theta[j] - step, bounds[0, j]), bounds[1, j])
-            moved, theta[j] = max(moved, abs(updated - theta[j])), updated
-            if k < len(path):
-                path[k, j] = updated
+        for _ in range(_TRIES):
+            moved = 0.0
+            for j in range(size):
+                step = trust * gain * gradient[0, j] / (shares[j] * shares[j])
+                trial[0, j] = min(max(theta[j] - step, bounds[0, j]), bounds[1, j])
+                moved = max(moved, abs(trial[0, j] - theta[j]))
+            if schedule.checked:
+                evaluate(arguments, trial, values[:1])
+                if not values[0, 0] < cost:
+                    trust *= _SHRINK
+                    continue
+                cost, trust = values[0, 0], 2.0 * trust
+            for j in range(size):
+                theta[j] = trial[0, j]
+            break
+        for j in range(size if k < len(path) else 0):
+            path[k, j] = theta[j]
         still = still + 1 if moved < schedule.tolerance else 0
         if still >= patience:
             return k + 1, True

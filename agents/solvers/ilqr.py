@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.solvers.box_qp import solve_box_qp
 from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled, inlined
-from arm_envs.compiled.lanes import WIDTH, lane, maximum, spread, with_lane
+from arm_envs.compiled.lanes import WIDTH, lane, maximum, minimum, spread, with_lane
 from arm_envs.compiled.linalg import substitute
 from arm_envs.compiled.small import (
     assign,
@@ -27,6 +27,7 @@ from arm_envs.compiled.small import (
 # Tried all at once, one to a lane. A majorising Hessian gives short steps, so some overshoot.
 _STEP_SIZES = (2.0, 1.4, 1.0, 0.65, 0.4, 0.2, 0.08, 0.02)
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
+_ROUNDING = 1e-14
 
 
 class Expansion(NamedTuple):
@@ -50,6 +51,7 @@ class Problem(NamedTuple):
     lower: Vector
     upper: Vector
     last_weight: float  # how many times the last step's cost counts
+    usual_gain: float  # a fall in cost that is worth having, if one is known, and else 0
 
 
 def stage_type(states: int, controls: int) -> np.dtype[np.void]:
@@ -70,12 +72,19 @@ def stage_type(states: int, controls: int) -> np.dtype[np.void]:
 def optimize(
     problem: Problem, stages: Array, iterations: int, tolerance: float
 ) -> tuple[float, bool]:
-    """Improve a feasible trajectory in place. Returns its cost, and whether it converged."""
-    cost, damping, moved = trajectory_cost(problem, stages), 0.0, True
+    """Improve a feasible trajectory in place. Returns its cost, and whether it converged.
+
+    It has when the next step would gain less than `tolerance` times the cost. A constant can make
+    that as large as it likes, so the same must hold of what was gained so far, plus `usual_gain`.
+    It has also when even the shortest step is no better, as at the kinks of dry friction.
+    """
+    first = cost = trajectory_cost(problem, stages)
+    damping, moved = 0.0, True
     for _ in range(iterations):
         if moved:
             problem.linearize(problem.data, stages)
-        if 0.0 <= backward_pass(problem, stages, damping) <= tolerance * cost and damping <= 1.0:
+        enough = tolerance * minimum(first - cost + problem.usual_gain, cost) + _ROUNDING * cost
+        if 0.0 <= backward_pass(problem, stages, damping) <= enough and damping <= 1.0:
             return cost, True
         new_cost = line_search(problem, stages, cost)
         moved, cost = new_cost < cost, new_cost
@@ -84,7 +93,7 @@ def optimize(
         else:
             damping = 10.0 * maximum(damping, _LEAST_DAMPING)
             if damping > _MOST_DAMPING:
-                break
+                return cost, cost < np.inf
     return cost, False
 
 

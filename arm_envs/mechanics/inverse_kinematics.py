@@ -56,6 +56,14 @@ def inverse_kinematics(
 
 
 @inlined
+def within_ring(lengths: Vector, target: Vector, margin: float) -> Vector:
+    """The nearest point that lies `margin` reaches short of full stretch and of a full fold."""
+    radius, reach = math.sqrt(target @ target) + 1e-300, total(lengths)
+    inner, outer = 2.0 * largest(lengths) - (1.0 - margin) * reach, (1.0 - margin) * reach
+    return target * (clip(radius, inner, outer) / radius)
+
+
+@inlined
 def way_between(start: Vector, end: Vector, stops: Stops | None) -> Vector:
     """The least turn of each joint to `end`'s direction: the short way, unless a stop is in it."""
     short = wrap(end - start)
@@ -125,9 +133,14 @@ def nearest_solution(
 
 
 @inlined
-def least_motion(lengths: Vector, jacobian: Matrix, hand_motion: Vector) -> Vector:
-    """Jᵀ·(J·Jᵀ)⁻¹·Δx, damped so that the result stays near a radian at most."""
-    damping = 0.25 * (hand_motion @ hand_motion) + 1e-12 * total(lengths) * total(lengths)
+def least_motion(
+    lengths: Vector, jacobian: Matrix, hand_motion: Vector, floor: float = 1e-12
+) -> Vector:
+    """Damped least squares, Jᵀ·(J·Jᵀ + λ·I)⁻¹·Δx. λ is `floor`·reach², and grows with Δx.
+
+    So the result stays near a radian at most.
+    """
+    damping = 0.25 * (hand_motion @ hand_motion) + floor * total(lengths) * total(lengths)
     across, up, (dx, dy) = jacobian[0], jacobian[1], (hand_motion[0], hand_motion[1])
     xx, xy, yy = across @ across + damping, across @ up, up @ up + damping
     return ((yy * dx - xy * dy) * across + (xx * dy - xy * dx) * up) / (xx * yy - xy * xy)
@@ -174,19 +187,27 @@ def _along(a: float, b: float, opposite: float) -> float:
 
 @compiled
 def _land_between(lengths: Vector, target: Vector, q: Vector, stops: Stops) -> None:
-    """Newton's method on `q`, in place. A joint that presses on its stop is left out of a step."""
+    """Levenberg-Marquardt on `q`, in place. A joint that presses on its stop is left out of a step.
+
+    Undamped, it would swing to and fro for ever about the nearest pose to a target out of reach.
+    """
     assign(q, clip(q, stops.lower, stops.upper))
+    miss, floor = _miss(lengths, target, q), 1e-12
     for _ in range(_NEWTON_STEPS):
         position, jacobian = hand_and_jacobian(lengths, q)
         gap = target - position
-        step = least_motion(lengths, jacobian, gap)
+        step = least_motion(lengths, jacobian, gap, floor)
         for i in range(len(q)):
             if (q[i] <= stops.lower[i] and step[i] < 0) or (q[i] >= stops.upper[i] and step[i] > 0):
                 jacobian[0, i] = jacobian[1, i] = 0.0
-        step = clip(q + least_motion(lengths, jacobian, gap), stops.lower, stops.upper) - q
-        q += step
-        assign(q, clip(q, stops.lower, stops.upper))
-        if largest(step) < 1e-3 * _ON_TARGET:
+        trial = clip(q + least_motion(lengths, jacobian, gap, floor), stops.lower, stops.upper)
+        trial_miss, size = _miss(lengths, target, trial), largest(trial - q)
+        if trial_miss < miss:
+            assign(q, trial)
+            miss, floor = trial_miss, maximum(0.5 * floor, 1e-12)
+        else:
+            floor = maximum(4.0 * floor, 0.05 * miss)
+        if size < 1e-3 * _ON_TARGET + 1e-5 * miss:
             break
 
 

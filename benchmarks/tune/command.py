@@ -16,7 +16,7 @@ from benchmarks.ground.console.tables import Table
 class Tune(flags.Parallel):
     """Tune a controller's gains for an arm and a task with Optuna. Run it again to resume."""
 
-    agent: Annotated[str, tyro.conf.arg(metavar="{pd,lqr,spsa,fdsa,osc,ilqr,mppi}")]
+    agent: Annotated[str, tyro.conf.arg(metavar="{pd,pid,lqr,spsa,fdsa,osc,ilqr,mppi}")]
     """The controller, with any options that are to stay as given: osc:adaptive, pd:shield."""
     env: flags.Env = None
     arm: flags.Arm = None

@@ -5,7 +5,7 @@ from agents.controllers.model import Situation
 from agents.controllers.scales import Scales
 from arm_envs.compiled.jit import Matrix, Record, Vector, inlined
 from arm_envs.compiled.linalg import factor, solve
-from arm_envs.compiled.small import copy
+from arm_envs.compiled.small import copy, zeros_like
 
 
 def creeping_speed(scales: Scales) -> float:
@@ -30,12 +30,20 @@ def step_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
 
 
 @inlined
+def offset(cancels: bool | None, world: Record, belief: Belief, dq: Vector) -> Vector:
+    """The torque that acts at this speed when the command is zero, if `cancelled` is to hide it."""
+    if cancels is None:
+        return zeros_like(dq)
+    return belief.load - belief.friction * direction(dq, dq, world.creep)
+
+
+@inlined
 def cancelled(
-    rubs: bool | None, world: Record, belief: Belief, now: Situation, torque: Vector
+    cancels: bool | None, world: Record, belief: Belief, now: Situation, torque: Vector
 ) -> Vector:
-    """The torque that does on the real arm what `torque` does on one without friction."""
-    if rubs is None:
+    """The torque that does on the real arm what `torque` does on one without friction and load."""
+    if cancels is None:
         return torque
     inertia = step_inertia(now.mass, belief.chain.damping, world.dt)
     next_dq = now.dq + world.dt * solve(inertia, torque - now.bias)
-    return torque + belief.friction * direction(now.dq, next_dq, world.creep)
+    return torque + belief.friction * direction(now.dq, next_dq, world.creep) - belief.load

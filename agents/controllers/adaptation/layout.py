@@ -47,7 +47,7 @@ class Belief(NamedTuple):
 
 def settings(arm: Arm, dt: float, options: Options, scales: Scales) -> tuple[dict[str, Any], int]:
     """The parts of a controller's settings that it needs, and the floats that they remember."""
-    parts: dict[str, Any] = {"rubs": True} if options.adaptive or arm.friction.any() else {}
+    parts: dict[str, Any] = {}
     if not (options.adaptive or options.delay):
         return parts, 0
     stride = max(1, round(_STRIDE / dt)) if options.adaptive else 1

@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import State, UsersCodeError
+from agents.controllers import following
 from agents.controllers.base import control_loop
 from agents.controllers.costs import Aim, target_after
 from agents.controllers.goal import LONG_CHAIN, goal_pose
 from agents.controllers.ilqr import starts, swings
-from agents.controllers.ilqr.problem import cost, expand, linearize, step
+from agents.controllers.ilqr.problem import cost, expand, linearize, replay, step
 from agents.controllers.model import Model, Situation
 from agents.controllers.options import count, per_joint, positive, weight
 from agents.controllers.perception import at_face_value
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.controllers.scales import Scales, scales_of, steps_in_a_swing
-from agents.solvers.ilqr import Problem, optimize, stage_type
+from agents.solvers.ilqr import Problem, optimize, stage_type, trajectory_cost
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
 from arm_envs.compiled.small import empty, largest, load, optional, store
@@ -67,14 +68,24 @@ class Plan(NamedTuple):
 
 @compiled
 def solve(
-    model: Model, options: Record, now: Situation, memory: Array, stages: Array, polish: int
+    model: Model,
+    options: Record,
+    now: Situation,
+    memory: Array,
+    stages: Array,
+    polish: int,
+    stopped_arm: Array | None,
 ) -> tuple[float, bool]:
-    """Leave a plan in `stages` and `memory`. `polish` further iterations also renew its gains."""
+    """Leave a plan in `stages` and `memory`. `polish` further iterations also renew its gains.
+
+    With a `stopped_arm` the plan is then played on that, since the search knows stops as a penalty.
+    """
     lengths, far = model.chain.lengths, _FAR * model.reach
     nearest = goal_pose(model, now)
     goal = kinematics.hand(lengths, nearest)  # the target, or as near as the hand can get
-    aim = Aim(model, options, now, goal)
-    problem = Problem(step, linearize, cost, expand, aim, now.lower, now.upper, 1.0)
+    aim = Aim(model, options, now, goal, following.reachable(now.path, model, nearest))
+    usual = 0.0 if options.own.address else math.inf  # the stock cost has no large constant
+    problem = Problem(step, linearize, cost, expand, aim, now.lower, now.upper, 1.0, usual)
 
     best, converged, due = np.inf, False, memory[0] % options.horizon == 0
     if memory[0] and largest(load(memory, _TARGET, goal) - now.target) < far:
@@ -84,6 +95,9 @@ def solve(
         best = starts.best_start(problem, now, stages, nearest, best)
     if polish:
         best, converged = optimize(problem, stages, polish, options.tolerance)
+    if stopped_arm is not None:
+        replay(stopped_arm[0], problem, stages)
+        best = trajectory_cost(problem, stages)
 
     memory[0] += 1.0
     store(memory, _TARGET, target_after(problem.data, 0))
@@ -94,14 +108,21 @@ def solve(
 @inlined
 def ilqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     stages = empty((options.horizon + 1,), options.stage)
-    solve(model, options, now, memory, stages, 0)
+    solve(model, options, now, memory, stages, 0, None)
     return load(memory, _PLAN + 2 * len(now.q), now.q)
 
 
 @kernel
-def _plan(settings: Array, observation: Array, memory: Array, stages: Array, polish: int) -> Any:
+def _plan(
+    settings: Array,
+    observation: Array,
+    memory: Array,
+    stages: Array,
+    polish: int,
+    arms: Array | None,
+) -> Any:
     model, now = at_face_value(settings[0].world, observation)
-    return solve(model, settings[0].options, now, memory, stages, polish)
+    return solve(model, settings[0].options, now, memory, stages, polish, arms)
 
 
 class ILQR(Planner):
@@ -115,9 +136,15 @@ class ILQR(Planner):
         polish = checks.integer("iterations", iterations, 1, 1_000_000)
         stages = np.zeros(self.options.horizon + 1, stage_type(2 * self._n, self._n))
         memory = np.zeros(self._own_memory_size())
+        seen, arm = self._one_observation(observation), self.arm
         try:
             outcome = _plan(
-                self._settings, self._one_observation(observation), memory, stages, polish
+                self._kernel_settings(True),
+                seen,
+                memory,
+                stages,
+                polish,
+                arm._record if arm._has_stops else None,
             )
         except UsersCodeError:
             raise self._users_fault() from None

@@ -2,11 +2,14 @@
 
 from agents.controllers import costs, own_cost
 from agents.controllers.costs import Aim
-from agents.controllers.model import simulate_lanes
-from agents.solvers.ilqr import Expansion
-from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled, inlined
+from agents.controllers.model import overcoming, simulate_lanes
+from agents.solvers.ilqr import Expansion, Problem
+from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, spread, sqrt
 from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
     empty,
     get_lane,
     halves,
@@ -19,7 +22,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics import kinematics
+from arm_envs.mechanics import contacts, kinematics
 from arm_envs.mechanics.dynamics import on_lanes
 from arm_envs.mechanics.sensitivity import split_derivatives, step_derivatives
 from arm_envs.task import circles
@@ -36,8 +39,28 @@ def step(aim: Aim, x: Vector, u: Vector) -> Vector:
 
 
 @compiled
+def replay(arm: Record, problem: Problem, stages: Array) -> None:
+    """Follow the plan by its gains on the arm with its stops, and keep what happens instead."""
+    model, planned = problem.data.model, copy(view(stages[0].state))
+    chain, touching = on_lanes(model.chain), contacts.contacts_of(arm, 0.0)
+    for t in range(len(stages) - 1):
+        x, u, after = view(stages[t].state), view(stages[t].control), view(stages[t + 1].state)
+        assign(u, clip(u + view(stages[t].gain) @ (x - planned), problem.lower, problem.upper))
+        assign(planned, after)
+        q, dq = halves(x)
+        next_q, next_dq = contacts.step(
+            chain, touching, spread(q), spread(dq), spread(u), model.dt, model.substeps
+        )
+        get_lane(join(next_q, next_dq), 0, after)
+
+
+@compiled
 def linearize(aim: Aim, stages: Array) -> None:
-    """Eight stages at a time, one to a lane."""
+    """Eight stages at a time, one to a lane.
+
+    Dry friction counts as a constant torque. A joint that sticks has no true derivative by its
+    torque, and so would never be freed.
+    """
     model, like, chain = aim.model, view(stages[0].state), on_lanes(aim.model.chain)
     one = zero_matrix(join(like, model.max_torque), like)
     for first in range(0, len(stages) - 1, WIDTH):
@@ -45,10 +68,16 @@ def linearize(aim: Aim, stages: Array) -> None:
         x, u = spread(0.0) * view(stages[0].state), spread(0.0) * view(stages[0].control)
         for k in range(count):
             set_lane(x, k, view(stages[first + k].state))
-            set_lane(u, k, view(stages[first + k].control))
-        q, dq = halves(x)
+            dq, next_dq = (
+                halves(view(stages[first + k].state))[1],
+                halves(view(stages[first + k + 1].state))[1],
+            )
+            set_lane(
+                u, k, view(stages[first + k].control) - overcoming(model.resistance, dq, next_dq)
+            )
+        q, speeds = halves(x)
         by_input = zero_matrix(join(x, u), x)
-        step_derivatives(chain, q, dq, u, model.dt, model.substeps, by_input)
+        step_derivatives(chain, q, speeds, u, model.dt, model.substeps, by_input)
         for k in range(count):
             for z in range(len(by_input)):
                 get_lane(by_input[z], k, one[z])

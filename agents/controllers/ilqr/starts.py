@@ -9,7 +9,7 @@ from agents.controllers import detours, sampling
 from agents.controllers.costs import Aim, goal_after
 from agents.controllers.goal import shortened
 from agents.controllers.ilqr import swings
-from agents.controllers.model import Model, Situation, changed, simulate
+from agents.controllers.model import Model, Situation, changed, overcoming, simulate
 from agents.controllers.saturation import within_limits
 from agents.solvers.ilqr import Problem, optimize
 from arm_envs.compiled.angles import wrap
@@ -126,10 +126,10 @@ def _roll_out(
             pull = rate * rate * (planned_q + turns - q) + 2.0 * rate * (planned_dq - dq)
             wanted = pull + sampling.achieved_by(planned_q, planned_dq, after_q, after_dq, model.dt)
         else:
-            start, pull = bias, -2.0 * rate * dq
+            pull = -2.0 * rate * dq
             if not len(plan):
                 pull += _toward(now.circles, problem.data, way, q, t)
-            wanted = pull
+            start, wanted = bias + overcoming(model.resistance, dq, dq + model.dt * pull), pull
         then = changed(now, q, dq, 0.0 * q, mass, bias)
         assign(
             u,
@@ -219,7 +219,7 @@ def best_start(
 @inlined
 def misses(problem: Problem, stages: Array) -> bool:
     """Whether the plan ends away from the target, or cuts a circle on its way."""
-    (model, options, now, _), q = problem.data, halves(view(stages[-1].state))[0]
+    (model, options, now, _, _), q = problem.data, halves(view(stages[-1].state))[0]
     gap = kinematics.hand(model.chain.lengths, q) - goal_after(problem.data, len(stages) - 2)
     return largest(gap) > options.arrived * model.reach or _cuts(now.circles, model, stages)
 

@@ -50,7 +50,15 @@ def grow(swing: Record, problem: Problem, now: Situation, stages: Array, start: 
         if (t - length) % swing.piece == 0:
             weight = (horizon - t + 1.0) ** min(t / (_ENOUGH * swing.steps), 1.0) ** 2
             part = Problem(
-                step, linearize, cost, expand, problem.data, now.lower, now.upper, weight
+                step,
+                linearize,
+                cost,
+                expand,
+                problem.data,
+                now.lower,
+                now.upper,
+                weight,
+                problem.usual_gain,
             )
             optimize(part, stages[: t + 1], iterations, options.tolerance)
             iterations = 2 * options.start_iterations

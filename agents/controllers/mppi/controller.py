@@ -10,7 +10,7 @@ from typing import Any
 from agents.base import State
 from agents.controllers import costs, detours, following
 from agents.controllers.base import control_loop
-from agents.controllers.goal import LONG_CHAIN, goal_pose, within_reach
+from agents.controllers.goal import LONG_CHAIN, goal_pose
 from agents.controllers.model import Model, Situation
 from agents.controllers.mppi.rollouts import (
     Rollouts,
@@ -36,6 +36,7 @@ from arm_envs.compiled.small import (
     window,
 )
 from arm_envs.mechanics import kinematics
+from arm_envs.mechanics.inverse_kinematics import within_ring
 
 _TRIES = 400  # for a way round, in a call
 _ARRIVED = 0.05  # reaches: a plan that ends farther from the target gets a rival
@@ -63,9 +64,10 @@ class MPPIOptions(PlannerOptions):
 @compiled
 def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
-    aim = costs.Aim(model, options, now, within_reach(model, now.target))
-    _shift(aim, memory, plan)
     pose = goal_pose(model, now) if options.guided else now.q
+    goal = within_ring(model.chain.lengths, now.target, 0.0)
+    aim = costs.Aim(model, options, now, goal, following.reachable(now.path, model, pose))
+    _shift(aim, memory, plan)
     rollouts = Rollouts(aim, plan, _feed_forward(aim, plan), pose)
     unwind(rollouts)
     if options.guided:
@@ -93,7 +95,7 @@ def _shift(aim: costs.Aim, memory: Array, plan: Array) -> None:
 
     The memory is a mark that there is a plan, the last q, and the plan.
     """
-    model, options, now, _ = aim
+    model, options, now, _, _ = aim
     n, moved = len(now.q), now.q - load(memory, 1, now.q)
     turns = moved - wrap(moved)  # the observation's angles are wrapped, and the plan's are not
     point = now.q + (now.dq - following.joint_speeds(now.path, model, now.q, 0.0)) / options.rate
@@ -111,7 +113,7 @@ def _shift(aim: costs.Aim, memory: Array, plan: Array) -> None:
 
 @inlined
 def _feed_forward(aim: costs.Aim, plan: Array) -> Array:
-    model, options, now, _ = aim
+    model, options, now, _, _ = aim
     carry, speeds = empty((len(plan),)), following.joint_speeds(now.path, model, now.q, 0.0)
     for t in range(options.horizon):
         point = load(plan, min(t + 1, options.horizon - 1) * len(speeds), speeds)
@@ -127,7 +129,7 @@ def _feed_forward(aim: costs.Aim, plan: Array) -> Array:
 def _consider_a_way(rollouts: Rollouts, key: int) -> None:
     """Circles and stops leave dead ends. If the plan ends in one, a way round may replace it."""
     aim, plan, carry, pose = rollouts
-    model, options, now, _ = aim
+    model, options, now, _, _ = aim
     n, rate = len(now.q), options.rate
     end = kinematics.hand(model.chain.lengths, load(plan, len(plan) - n, now.q))
     if largest(end - costs.goal_after(aim, options.horizon - 1)) < _ARRIVED * model.reach:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from agents.controllers import costs
 from agents.controllers.goal import LONG_CHAIN, shortened
-from agents.controllers.model import stride
+from agents.controllers.model import overcoming, stride
 from agents.controllers.saturation import scaled_to_fit
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, spread
@@ -73,12 +73,13 @@ def _torque(
     rollouts: Rollouts, t: int, moved: Vector, q: Vector, dq: Vector, inertia: Matrix, lead: float
 ) -> tuple[Vector, Vector]:
     """What the motors give, and what was wanted of them. It is worked out `lead` steps ahead."""
-    (model, options, now, _), plan, carry, _ = rollouts
+    (model, options, now, _, _), plan, carry, _ = rollouts
     chain, point = dynamics.on_lanes(model.chain), load(plan, t * len(q), now.q) + moved
     error = point - q
     near = shortened(error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
     ddq = options.rate * (options.rate * near - 2.0 * dq) + load(carry, t * len(q), now.q)
     bias = dynamics.mass_and_bias(chain, q + lead * options.stride * dq, dq, inertia)
+    bias += overcoming(model.resistance, dq, dq + options.stride * ddq)
     for i in range(len(q)):
         inertia[i, i] += 0.55 * options.stride * chain.damping[i]
     push = inertia @ ddq

@@ -205,8 +205,9 @@ class Shield(Controller):
         if isinstance(agent, type) or not callable(getattr(agent, "predict", None)):
             raise ValueError(f"Shield(agent, env) needs an agent with predict; got {agent!r:.100}")
         own = agent.options if isinstance(agent, Controller) else Options()
+        self.agent = agent
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
-        self.agent, reaching = agent, observation_size(self._n)
+        reaching = observation_size(self._n)
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
         self._shown = reaching if shape == (reaching,) != self._single_shape else None
         self._normalization = getattr(agent, "get_vec_normalize_env", lambda: None)()
@@ -257,6 +258,9 @@ class Shield(Controller):
     def estimates(self, state: Any) -> Estimates:
         """What `adaptive=True` has learned of the arm, as for a controller."""
         return super().estimates(self._split(state)[1])
+
+    def _is_fixed(self, name: str) -> bool:
+        return super()._is_fixed("options" if name == "agent" else name)
 
     def _split(self, state: Any) -> tuple[Any, Any]:
         if state is None or not self._memory_size:

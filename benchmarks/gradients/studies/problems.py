@@ -15,7 +15,7 @@ from benchmarks.ground.tasks.task import choose_task
 
 _STABILITY = 5.0  # Spall's A
 _NEARBY = 0.1  # rad from the pose that is on target: a move that the motors are equal to
-_NO_SCHEDULE, _NO_SAMPLING = (1.0, 1.0, 1.0, 0, 0.0, False), (0, 1.0, 1.0, 1.0)
+_NO_SCHEDULE, _NO_SAMPLING = (1.0, 1.0, 1.0, 0, 0.0, False, False), (0, 1.0, 1.0, 1.0)
 
 
 class Descent(NamedTuple):
@@ -105,7 +105,13 @@ def _run(
         bounds = np.full((2, path.shape[1]), np.inf)
         bounds[0].fill(-np.inf)
         descend(
-            _evaluate, arguments, np.zeros(path.shape[1]), bounds, Schedule(*schedule), key, path
+            _evaluate,
+            arguments,
+            np.zeros(path.shape[1]),
+            bounds,
+            Schedule(*schedule),
+            key,
+            path,
         )
 
 
@@ -135,7 +141,7 @@ class Problem:
         schedule, sampling = _NO_SCHEDULE, _NO_SAMPLING
         if isinstance(method, Descent):
             a, c = method.a * self._unit_gain, method.c * self._scale
-            schedule = a, _STABILITY, c, len(path), 0.0, method.simultaneous
+            schedule = a, _STABILITY, c, len(path), 0.0, method.simultaneous, False
         else:
             least, most = method.least * self._scale, method.most * self._scale
             sampling = method.samples, least, most, method.temperature

@@ -25,8 +25,8 @@ Agents = Annotated[
     tyro.conf.arg(
         aliases=["--agent"],
         metavar="AGENT [AGENT ...]",
-        help="A name (pd lqr spsa fdsa osc ilqr mppi apg ppo sac td3 ppo-robust ppo-hardware "
-        "zero random), a controller with "
+        help="A name (pd lqr spsa fdsa osc ilqr mppi pid apg ppo sac td3 ppo-robust "
+        "ppo-hardware zero random), a controller with "
         "options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip "
         "(model.zip:statistics=vecnormalize.pkl names its normalisation), or module:factory. "
         "A shield keeps any of them off circles and stops: ppo:shield, pd:adaptive,shield.",

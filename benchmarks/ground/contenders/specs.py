@@ -67,7 +67,7 @@ def _from_text(text: str, name: str) -> Contender:
         return _shielded(_from_text(match["inner"] + (rest or ""), name))
     head, _, settings = text.partition(":")
     path = Path(text)
-    if head in loading.CONTROLLERS:
+    if head in loading.NAMED:
         return _controller(name, head, parse_options(settings), None)
     if text in AMPLITUDES:
         return Contender(name, lambda _: [Entry(functools.partial(Floor, text))], is_floor=True)
@@ -85,7 +85,7 @@ def _from_text(text: str, name: str) -> Contender:
         return sb3_model.from_zip(name, Path(match["path"]), match["value"])
     if match := _FACTORY.fullmatch(text):
         return user_code.from_module(match[1], match[2], name)
-    names = [*loading.CONTROLLERS, *loading.shipped_names(), *AMPLITUDES]
+    names = [*loading.NAMED, *loading.shipped_names(), *AMPLITUDES]
     others = ["GAINS.toml", "MODEL.zip", "a policy's folder", "module:factory"]
     raise checks.unknown("agent", text, names + others)
 

@@ -154,6 +154,6 @@ KINDS = {
         pictures="from dot to cross, each among the circles of its colour. A path is dotted if "
         "any link touched one",
         drag="move a circle or the target",
-        blind=("pd", "lqr", "osc"),
+        blind=("pd", "pid", "lqr", "osc"),
     ),
 }
