@@ -79,7 +79,7 @@ def test_an_own_path_starts_on_the_hand_and_its_last_point_is_held():
 
 
 def test_rows_keep_their_own_paths_while_others_come_and_go():
-    env, random = gym.make_vec(ENV, 11, max_episode_steps=None), np.random.default_rng(0)
+    env, random = gym.make_vec(ENV, 11, max_episode_steps=-1), np.random.default_rng(0)
     env.reset(seed=0)
     coming = [list(path) for path in env.path]
     for _ in range(60):

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import threading
 
 import gymnasium as gym
@@ -91,6 +92,41 @@ def test_a_nan_names_its_row_and_advances_nothing():
     with pytest.raises(ValueError, match="row 1234 contains NaN"):
         env.step(bad)
     assert data_equivalence(env.step(actions), twin.step(actions), exact=True)
+
+
+@pytest.mark.parametrize(
+    ("env_id", "registered", "given", "ends"),
+    [
+        ("Arm2Link-v0", 100, None, [100, 201]),
+        ("Arm3LinkTrack-v0", 200, None, [200]),
+        ("Arm2Link-v0", 70, None, [70, 141]),
+        ("Arm2Link-v0", None, None, []),
+        ("Arm2Link-v0", 100, 120, [120]),
+        ("Arm2Link-v0", 100, -1, []),
+        ("Arm2Link-v0", 100, 2**63, []),
+    ],
+)
+def test_the_time_limit_means_what_it_does_in_gymnasium(env_id, registered, given, ends):
+    spec = dataclasses.replace(gym.spec(env_id), max_episode_steps=registered)
+    native, sync = pair(spec, 1, max_episode_steps=given)
+    for env in native, sync, gym.make_vec(native.spec):
+        env.reset(seed=0)
+        still = np.zeros(env.action_space.shape)
+        assert [step for step in range(1, 205) if env.step(still)[3][0]] == ends
+    assert native.max_episode_steps == (ends[0] if ends else None)
+
+
+def test_no_given_limit_is_the_ids_for_sb3_and_none_without_an_id():
+    env = ArmVecEnv("Arm2Link-v0", 1, max_episode_steps=None)
+    env.reset()
+    assert [step for step in range(1, 205) if env.step(np.zeros((1, 2)))[2][0]] == [100, 200]
+    assert ReachVectorEnv(1, "two_link").max_episode_steps is None
+
+
+@pytest.mark.parametrize("limit", [0, -2, 2.5, "5"])
+def test_a_limit_that_gymnasium_refuses_is_refused(limit):
+    with pytest.raises(ValueError, match=r"max_episode_steps must be .* -1 for no limit"):
+        gym.make_vec("Arm2Link-v0", 1, max_episode_steps=limit)
 
 
 def test_misuse_is_explained():

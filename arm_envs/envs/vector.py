@@ -1,10 +1,12 @@
 """Many arms as a native `gymnasium.vector.VectorEnv`."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
@@ -49,12 +51,12 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         **task: Any,
     ) -> None:
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
-        limit = NO_LIMIT if max_episode_steps in (None, -1) else max_episode_steps
+        self._takes_ids_limit = max_episode_steps is None
         threads = min(available_cores(), MAX_THREADS) if num_threads is None else num_threads
         self.autoreset_mode = autoreset_mode
         sizes = (
             self.num_envs,
-            checks.integer("max_episode_steps", limit, 1, NO_LIMIT),
+            _step_limit(max_episode_steps),
             checks.integer("num_threads", threads, 1, MAX_THREADS),
         )
         observation_space, action_space = self._set_up(arm, render_mode, task, *sizes)
@@ -64,6 +66,15 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         self.action_space = batch_space(action_space, self.num_envs)
         self._action_shape = (self.num_envs, self.arm.n_links)
         self._finished: Array = np.arange(0)  # rows that were truncated and still await their reset
+
+    @ReachBase.spec.setter  # type: ignore[attr-defined, untyped-decorator]
+    def spec(self, spec: EnvSpec | None) -> None:
+        # `gym.make_vec` passes a None on as it is, and only the spec tells the id's limit.
+        if self._takes_ids_limit and isinstance(spec, EnvSpec):
+            self._simulation.task["max_steps"] = limit = _step_limit(spec.max_episode_steps)
+            self._simulation.max_episode_steps = None if limit == NO_LIMIT else limit
+            self._takes_ids_limit = False
+        ReachBase.spec.fset(self, spec)  # type: ignore[attr-defined]
 
     @property
     def autoreset_mode(self) -> AutoresetMode:
@@ -197,6 +208,17 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         values = {key: value for key, value in info.items() if not key.startswith("_")}
         masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
         return {"final_obs": last, "final_info": _only(values, ended), **masks}
+
+
+def _step_limit(steps: Any) -> int:
+    if steps in (None, -1):
+        return NO_LIMIT
+    if isinstance(steps, numbers.Integral) and not isinstance(steps, bool) and int(steps) > 0:
+        return min(int(steps), NO_LIMIT)
+    raise ValueError(
+        "max_episode_steps must be a whole number above 0, -1 for no limit, or None for the id's; "
+        f"got {steps!r:.100}"
+    )
 
 
 def _only(info: dict[str, Array], mask: Array) -> dict[str, Any]:
