@@ -1,15 +1,16 @@
 """Users' Stable-Baselines3 models, in the layouts that SB3 and the RL Zoo save them in."""
 
-import json
+import re
 import shutil
 import sys
-import zipfile
+import types
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 import stable_baselines3 as sb3
+import torch
 from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from support import sample_observations
@@ -19,13 +20,22 @@ from benchmarks.ground.contenders.specs import resolve
 from benchmarks.ground.tasks.task import choose_task
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-ENV = "Arm2Link-v0"
+ENV, GOAL_ENV = "Arm2Link-v0", "Arm2LinkGoal-v0"
 ALGORITHMS = {
     "PPO": {"n_steps": 16, "batch_size": 16, "n_epochs": 1},
     "A2C": {},
     "SAC": {"buffer_size": 100},
     "DDPG": {"buffer_size": 100},
 }
+TRAINER = """
+import torch
+from stable_baselines3.common.buffers import RolloutBuffer
+
+class Linear:
+    def __call__(self, remaining): return 0.01 * remaining
+class Buffer(RolloutBuffer): pass
+class Activation(torch.nn.ELU): pass
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -33,12 +43,23 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def trained(path, statistics=None, *, seed=0, name="PPO", env=ENV, wrap=None, callback=None):
+def trained(
+    path,
+    statistics=None,
+    *,
+    seed=0,
+    name="PPO",
+    env=ENV,
+    wrap=None,
+    callback=None,
+    normalize=None,
+    **options,
+):
     """Normalised if `statistics` is given, and they are saved there unless it is True."""
     envs = DummyVecEnv([lambda: (wrap or (lambda env: env))(gym.make(env))])
-    envs = VecNormalize(envs) if statistics else envs
+    envs = VecNormalize(envs, **normalize or {}) if statistics else envs
     policy = "MultiInputPolicy" if "Goal" in env else "MlpPolicy"
-    model = getattr(sb3, name)(policy, envs, seed=seed, device="cpu", **ALGORITHMS[name])
+    model = getattr(sb3, name)(policy, envs, seed=seed, device="cpu", **ALGORITHMS[name] | options)
     model.learn(32, callback).save(path)
     if isinstance(statistics, str):
         Path(statistics).parent.mkdir(parents=True, exist_ok=True)
@@ -59,9 +80,9 @@ def assert_acts_with(spec, statistics, name="PPO", env_id=ENV):
     assert Path(statistics or "not normalised").name in entry.note
 
 
-def refusal(spec):
+def refusal(spec, env=ENV):
     with pytest.raises(ValueError) as caught:
-        benchmarks.evaluate(spec, ENV, episodes=1)
+        benchmarks.evaluate(spec, env, episodes=1)
     return str(caught.value)
 
 
@@ -82,7 +103,7 @@ def test_each_checkpoint_gets_the_statistics_of_its_own_step():
 
 
 @pytest.mark.parametrize(
-    ("name", "env"), [*((name, ENV) for name in ALGORITHMS), ("SAC", "Arm2LinkGoal-v0")]
+    ("name", "env"), [*((name, ENV) for name in ALGORITHMS), ("SAC", GOAL_ENV)]
 )
 def test_statistics_in_a_shared_folder_go_only_to_their_own_model(name, env):
     trained("raw.zip", name=name, env=env)
@@ -134,26 +155,82 @@ def test_another_action_space_is_refused():
     assert "action space Box(0.0, 1.0" in benchmarks.evaluate(model, ENV, episodes=1)[0]["error"]
 
 
+def assert_acts_as(model, env_id=ENV):
+    task, observations = choose_task(env_id, None), sample_observations(env_id)
+    (entry,) = resolve("model.zip").entries(task)
+    ours = entry.build(task.make()).predict(observations, deterministic=True)[0]
+    np.testing.assert_array_equal(ours, model.predict(observations, deterministic=True)[0])
+
+
 @pytest.mark.parametrize(
-    ("name", "home", "more", "words"),
+    ("name", "env", "options"),
     [
-        ("A2C", "stable_baselines3.common.policies", {"cg_max_steps": 15}, "TRPO model, which"),
-        ("PPO", "sb3_contrib.common.recurrent.policies", {}, "RecurrentPPO model, which"),
-        ("SAC", "sb3_contrib.tqc.policies", {"top_quantiles_to_drop_per_net": 2}, "TQC model"),
-        ("SAC", "sb3_contrib.crossq.policies", {"policy_delay": 3}, "is none of"),
-        ("PPO", "sb3_contrib.common.maskable.policies", {}, "is none of"),
-        ("SAC", "sbx.sac.policies", {}, "is none of"),
-        ("PPO", "my_policies", {"policy_kwargs": {"heads": 4}}, "does not load as PPO"),
+        (
+            "SAC",
+            ENV,
+            {
+                "optimize_memory_usage": True,
+                "replay_buffer_kwargs": {"handle_timeout_termination": False},
+            },
+        ),
+        ("SAC", ENV, {"use_sde": True, "n_steps": 3, "ent_coef": np.float32(0.1)}),
+        ("SAC", GOAL_ENV, {"replay_buffer_class": sb3.HerReplayBuffer}),
+        ("PPO", ENV, {"use_sde": True, "policy_kwargs": {"squash_output": True}}),
+        ("DDPG", ENV, {"policy_kwargs": {"net_arch": [8], "activation_fn": torch.nn.ELU}}),
     ],
 )
-def test_an_algorithm_that_only_looks_familiar_is_refused(name, home, more, words, monkeypatch):
+def test_a_model_acts_as_it_did_whatever_its_options(name, env, options):
+    assert_acts_as(trained("model.zip", name=name, env=env, **options), env)
+
+
+@pytest.fixture
+def trainer(monkeypatch):
+    """A module that only the machine of the training has."""
+    monkeypatch.setitem(sys.modules, "trainer", module := types.ModuleType("trainer"))
+    exec(TRAINER, vars(module))
+    return module
+
+
+def test_what_only_training_needs_may_be_missing(trainer):
+    schedules = dict.fromkeys(["learning_rate", "clip_range", "clip_range_vf"], trainer.Linear())
+    model = trained("model.zip", rollout_buffer_class=trainer.Buffer, **schedules)
+    del sys.modules["trainer"]
+    assert_acts_as(model)
+
+
+@pytest.mark.parametrize("missing", ["module", "class"])
+def test_a_missing_part_of_the_policy_is_refused(trainer, missing):
+    trained("model.zip", policy_kwargs={"activation_fn": trainer.Activation})
+    del trainer.Activation
+    if missing == "module":
+        del sys.modules["trainer"]
+    assert re.search("does not load .*trainer", refusal("model.zip"))
+
+
+def test_a_missing_sb3_contrib_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sb3_contrib", module := types.ModuleType("sb3_contrib"))
+    exec(TRAINER, vars(module))
+    trained("model.zip", policy_kwargs={"activation_fn": module.Activation})
     monkeypatch.setitem(sys.modules, "sb3_contrib", None)
-    trained("plain.zip", name=name)
-    with zipfile.ZipFile("plain.zip") as plain, zipfile.ZipFile("model.zip", "w") as changed:
-        settings = json.loads(plain.read("data")) | more
-        settings["policy_class"]["__module__"] = home
-        for member in plain.namelist():
-            changed.writestr(
-                member, json.dumps(settings) if member == "data" else plain.read(member)
-            )
-    assert words in refusal("model.zip")
+    assert "pip install sb3-contrib" in refusal("model.zip")
+
+
+@pytest.mark.parametrize("name", ["PPO", "SAC"])
+@pytest.mark.parametrize("key", ["observation", "achieved_goal", "desired_goal"])
+def test_statistics_of_some_keys_are_applied_and_missed(name, key):
+    options = {"name": name, "env": GOAL_ENV, "normalize": {"norm_obs_keys": [key]}}
+    callback = CheckpointCallback(16, ".", save_vecnormalize=True)
+    trained("model.zip", "vecnormalize.pkl", callback=callback, **options)
+    assert_acts_with("model.zip", "vecnormalize.pkl", name, GOAL_ENV)
+    assert_acts_with("rl_model_16_steps.zip", "rl_model_vecnormalize_16_steps.pkl", name, GOAL_ENV)
+    Path("vecnormalize.pkl").unlink()
+    if (name, key) != ("PPO", "desired_goal"):  # nothing in that file shows it
+        assert "trained on normalised" in refusal("model.zip", GOAL_ENV)
+
+
+@pytest.mark.parametrize("env", [ENV, GOAL_ENV])
+def test_statistics_of_rewards_alone_are_not_taken_for_those_of_observations(env):
+    trained("model.zip", "vecnormalize.pkl", env=env, normalize={"norm_obs": False})
+    assert_acts_with("model.zip", None, env_id=env)
+    trained("model.zip", True, env=env)
+    assert "trained on normalised" in refusal("model.zip", env)

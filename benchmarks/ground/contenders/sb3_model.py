@@ -1,11 +1,14 @@
 """A user's Stable-Baselines3 model. Its files are pickles: loading them runs their code."""
 
+import base64
 import functools
-import importlib.util
 import io
+import json
 import pickle
 import warnings
+import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,6 +16,7 @@ from gymnasium.spaces import Box
 
 import agents
 from agents.learned.policy_file import DESCRIPTION, read_policy
+from arm_envs import Arm
 from benchmarks.ground.console import extras
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.contenders import sb3_statistics
@@ -20,17 +24,9 @@ from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
 from benchmarks.ground.tasks.task import OWN_ARM_ENVS, Task
 from benchmarks.ground.workers.pool import Guard
 
-# By a setting, or the module of the policy. sb3-contrib's come first: they have the others' too.
-_MARKS = {
-    "cg_max_steps": "TRPO",
-    "top_quantiles_to_drop_per_net": "TQC",
-    "sb3_contrib.common.recurrent": "RecurrentPPO",
-    "clip_range": "PPO",
-    "target_entropy": "SAC",
-    "policy_delay": "TD3",
-    "vf_coef": "A2C",
-}
-_CONTRIB = ("TRPO", "TQC", "RecurrentPPO")
+# The other settings serve training alone, and may need packages that only the trainer had.
+_NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
+_LAST_SEEN = ("_last_obs", "_last_original_obs")
 _OWN_FACTORY = "Load it in a function of your own, and give that as module:factory"
 
 
@@ -55,7 +51,7 @@ def prepared(agent: Any, env: Any) -> Any:
         raise ValueError(f"The model {problem}")
     if (normalization := agent.get_vec_normalize_env()) is not None:
         return Normalized(agent, normalization)
-    if sb3_statistics.saw_raw_observations(agent) is False:
+    if sb3_statistics.saw_normalized(agent, env.unwrapped.arm):
         warnings.warn(
             "An SB3 model that was trained on normalised observations has no VecNormalize. "
             "Load it with one as its env, or give it as MODEL.zip:statistics=FILE.pkl",
@@ -66,19 +62,23 @@ def prepared(agent: Any, env: Any) -> Any:
 
 def from_zip(name: str, path: Path, named_statistics: str | None) -> Contender:
     extras.require("rl", f"Loading {path}")
-    content, algorithm = path.read_bytes(), _algorithm(path)
+    content = path.read_bytes()
+    if not sb3_statistics.read_settings(path):
+        raise ValueError(f"{path} is no Stable-Baselines3 model, or is cut short")
     try:
         with unmasked():
-            model = _load(algorithm, content)
+            model = _load(content)
     except Exception as error:
-        raise ValueError(f"{path} does not load as {algorithm} ({error}). {_OWN_FACTORY}") from None
+        if isinstance(error, ModuleNotFoundError) and "sb3_contrib" in str(error.name):
+            raise ValueError(f"{path} needs: pip install sb3-contrib") from None
+        raise ValueError(f"The policy in {path} does not load ({error}). {_OWN_FACTORY}") from None
     described = (path.parent / DESCRIPTION).exists() and path.name == "model.zip"
     arm = read_policy(path.parent).arm if described else None
 
     @functools.cache  # only once it fits a task: its observations mean nothing to us before
-    def entry() -> Entry:
-        file = sb3_statistics.choose(path, model, named_statistics)
-        build = functools.partial(_build, algorithm, content, file.read_bytes() if file else None)
+    def entry(on: Arm) -> Entry:
+        file = sb3_statistics.choose(path, model, on, named_statistics)
+        build = functools.partial(_build, content, file.read_bytes() if file else None)
         shown = file and (file.relative_to(path.parent) if named_statistics is None else file)
         return Entry(build, note=f"normalised by {shown}" if file else "not normalised")
 
@@ -88,10 +88,11 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> Contender:
             raise UnfitError(f"{path} was trained on another arm, or on other observations")
         if problem := _other_actions(model, env):
             raise UnfitError(f"{path} {problem}")
+        chosen = entry(task.arm)
         if arm is None and task.env in OWN_ARM_ENVS.values():
             doubt = "the file does not say that it was trained on this arm"
-            return [entry()._replace(note=f"{entry().note}; {doubt}")]
-        return [entry()]
+            return [chosen._replace(note=f"{chosen.note}; {doubt}")]
+        return [chosen]
 
     return Contender(name, entries, guard=Guard.ISOLATE)
 
@@ -107,36 +108,35 @@ def _other_actions(model: Any, env: Any) -> str | None:
     )
 
 
-def _algorithm(path: Path) -> str:
-    """A zip does not name its algorithm, but each saves a setting that tells it from the rest."""
-    if not (settings := sb3_statistics.read_settings(path)):
-        raise ValueError(f"{path} is no Stable-Baselines3 model, or is cut short")
-    policy = settings.get("policy_class")
-    home = str(policy.get("__module__")) if isinstance(policy, dict) else ""
-    found = next((name for mark, name in _MARKS.items() if mark in settings or mark in home), None)
-    if found in _CONTRIB:
-        if importlib.util.find_spec("sb3_contrib") is None:
-            raise ValueError(f"{path} is a {found} model, which needs: pip install sb3-contrib")
-    elif found is None or home.startswith(("sb3_contrib.", "sbx.")):
-        known = ", ".join(["DDPG", *sorted(_MARKS.values())])
-        raise ValueError(f"{path} is none of {known}. {_OWN_FACTORY}")
-    return str(found)
+def _load(content: bytes) -> SimpleNamespace:
+    """The model's `policy`, which is all that acts, and the settings that we need.
+
+    Building no algorithm serves every one of them, and needs no buffer, schedule or environment.
+    """
+    import torch
+    from stable_baselines3.common.policies import ActorCriticPolicy
+
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        settings = json.loads(archive.read("data"))
+        weights = torch.load(io.BytesIO(archive.read("policy.pth")), "cpu", weights_only=True)
+    model = SimpleNamespace(**{key: _restored(settings.get(key)) for key in _NEEDED + _LAST_SEEN})
+    arguments, options = [model.observation_space, model.action_space], model.policy_kwargs or {}
+    if "n_delta" not in settings:  # ARS alone gives its policy no learning rate
+        arguments.append(lambda _: 1e-3)
+    if issubclass(model.policy_class, ActorCriticPolicy):  # the others have it in their options
+        options["use_sde"] = model.use_sde
+    model.policy = model.policy_class(*arguments, **options)
+    model.policy.load_state_dict(weights)
+    return model
 
 
-def _load(algorithm: str, content: bytes) -> Any:
-    # A replay buffer is of no use here, and a hindsight one would ask for an environment.
-    unused: dict[str, Any] = {
-        "buffer_size": 1,
-        "replay_buffer_class": None,
-        "replay_buffer_kwargs": {},
-    }
-    library = importlib.import_module(
-        "sb3_contrib" if algorithm in _CONTRIB else "stable_baselines3"
-    )
-    loader = getattr(library, algorithm)
-    return loader.load(io.BytesIO(content), device="cpu", custom_objects=unused)
+def _restored(setting: Any) -> Any:
+    """SB3's own reader drops what fails to unpickle, which could change the policy's activation."""
+    if isinstance(setting, dict) and ":serialized:" in setting:
+        return pickle.loads(base64.b64decode(setting[":serialized:"]))
+    return setting
 
 
-def _build(algorithm: str, content: bytes, statistics: bytes | None, env: Any) -> Any:
-    model = _load(algorithm, content)
-    return Normalized(model, pickle.loads(statistics)) if statistics else model
+def _build(content: bytes, statistics: bytes | None, env: Any) -> Any:
+    policy = _load(content).policy
+    return Normalized(policy, pickle.loads(statistics)) if statistics else policy

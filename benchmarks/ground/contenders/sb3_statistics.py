@@ -15,47 +15,85 @@ from typing import Any
 
 import numpy as np
 
+from arm_envs import Arm
 from benchmarks.ground.console.interrupts import unmasked
 
 NONE = "none"
+_STATE = "observation"  # a goal environment's key, and our name for a whole flat observation
 _CHECKPOINT = r"_(\d+_steps)$"
 _SHARED_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 
 
-def saw_raw_observations(model: Any) -> bool | None:
-    """Raw ones start with cosines and sines. None if the model keeps none."""
-    if (seen := getattr(model, "_last_obs", None)) is None:
-        return None
-    seen = seen.get("observation", ()) if isinstance(seen, dict) else seen
-    (n,) = model.action_space.shape
-    if np.ndim(seen) != 2 or seen.shape[1] < 2 * n:
-        return None
-    return bool(np.allclose(np.hypot(seen[:, :n], seen[:, n : 2 * n]), 1, atol=1e-4))
+def saw_normalized(model: Any, arm: Arm) -> bool:
+    """Whether the model's last observations show that some part of them was normalised."""
+    return any(_evidence(model, arm).values())
 
 
-def choose(path: Path, model: Any, named: str | None) -> Path | None:
+def _evidence(model: Any, arm: Arm) -> dict[str, bool]:
+    """Whether each part of the observations was normalised, for the parts that show it."""
+    seen, n = _parts(getattr(model, "_last_obs", None)), arm.n_links
+    state = seen.get(_STATE, np.empty(0))
+    if state.ndim != 2 or state.shape[1] < 2 * n:
+        return {}
+    cos, sin = state[:, :n], state[:, n : 2 * n]
+    if not np.allclose(np.hypot(cos, sin), 1, atol=1e-4):
+        return {_STATE: True}
+    # With a VecNormalize, an off-policy model also keeps the same observations raw.
+    original = _parts(getattr(model, "_last_original_obs", None))
+    if np.array_equal(original.get(_STATE, ()), state):
+        return {key: not np.array_equal(original[key], seen[key]) for key in seen}
+    if "achieved_goal" not in seen:
+        return {_STATE: False}
+    is_hand = np.allclose(seen["achieved_goal"], arm.hand(np.arctan2(sin, cos)), atol=1e-3)
+    return {_STATE: False, "achieved_goal": not is_hand}
+
+
+def _parts(observations: Any) -> dict[str, np.ndarray]:
+    if observations is None:
+        return {}
+    return observations if isinstance(observations, dict) else {_STATE: np.asarray(observations)}
+
+
+def _normalized_parts(statistics: Any) -> list[str]:
+    return (vars(statistics).get("norm_obs_keys") or [_STATE]) if statistics.norm_obs else []
+
+
+def _agrees(parts: list[str], evidence: dict[str, bool]) -> bool:
+    return all((key in parts) == normalized for key, normalized in evidence.items())
+
+
+def choose(path: Path, model: Any, arm: Arm, named: str | None) -> Path | None:
     """The statistics for the model at `path`: those `named`, or else those found beside it."""
-    raw = saw_raw_observations(model)
+    evidence = _evidence(model, arm)
     if named is None:
-        return None if raw else _find(path, model, required=raw is False)
+        is_raw = evidence and evidence == dict.fromkeys(_parts(model._last_obs), False)
+        return None if is_raw else _find(path, model, evidence)
     chosen = None if named.lower() == NONE else Path(named).expanduser()
-    if raw is (chosen is not None and _read(chosen, model).norm_obs):
-        kind = "raw" if raw else "normalised"
+    if not _agrees(_normalized_parts(_read(chosen, model)) if chosen else [], evidence):
+        kind = "normalised" if any(evidence.values()) else "raw"
         warnings.warn(
             f"{path} was trained on {kind} observations: check statistics={named}", stacklevel=1
         )
     return chosen
 
 
-def _find(path: Path, model: Any, required: bool) -> Path | None:
+def _find(path: Path, model: Any, evidence: dict[str, bool]) -> Path | None:
     by_tools = [*filter(Path.is_file, _where_tools_save(path))]
     names = f"{path.stem}_vecnormalize.pkl", f"{path.stem}/vecnormalize.pkl", *_SHARED_NAMES
     by_hand = [file for name in names if (file := path.parent / name).is_file()]
+    required, fitting = any(evidence.values()), []
     for file in by_tools + by_hand:
-        if _saved_together(file, model):
-            return file
+        try:
+            statistics = _read(file, model)
+        except ValueError:
+            fitting += [file] if required or not evidence else []  # to be refused in its turn
+            continue
+        if (parts := _normalized_parts(statistics)) and _agrees(parts, evidence):
+            if _saved_together(statistics, model):
+                return file
+            fitting.append(file)
     mend = f"Name its statistics, as in {path}:statistics=FILE.pkl"
-    for file in by_tools + by_hand:
+    for file in fitting:
         shared = file in map(path.with_name, _SHARED_NAMES)
         if shared and (stranger := _another_training(path)):
             raise ValueError(f"{file} may belong to {stranger.name}, not {path.name}. {mend}")
@@ -80,21 +118,15 @@ def _where_tools_save(path: Path) -> list[Path]:
     return files
 
 
-def _saved_together(file: Path, model: Any) -> bool:
-    try:
-        statistics = _read(file, model)
-    except ValueError:
-        return False
-    if model._last_obs is None or getattr(statistics, "old_obs", None) is None:
+def _saved_together(statistics: Any, model: Any) -> bool:
+    if model._last_obs is None or vars(statistics).get("old_obs") is None:
         return False
     theirs, ours = _flat(statistics.normalize_obs(statistics.old_obs)), _flat(model._last_obs)
     return theirs.shape == ours.shape and bool(np.allclose(theirs, ours, atol=1e-6))
 
 
 def _flat(observations: Any) -> np.ndarray:
-    if isinstance(observations, dict):
-        return np.hstack([observations[key] for key in sorted(observations)])
-    return np.asarray(observations)
+    return np.hstack([part for _, part in sorted(_parts(observations).items())])
 
 
 def _another_training(path: Path) -> Path | None:
