@@ -1,8 +1,10 @@
 """Workers and clusters, and agents that take them down. Deadlines only end a hang."""
 
 import contextlib
+import itertools
 import json
 import os
+import shlex
 import shutil
 import signal
 import socket
@@ -15,6 +17,7 @@ from pathlib import Path
 import distributed
 import gymnasium as gym
 import numpy as np
+import psutil
 import pytest
 from support import ROOT, python
 
@@ -152,8 +155,19 @@ def test_the_progress_bar_names_the_agent_that_is_running(monkeypatch):
     assert seen == ["Timing single calls: mine", "Playing episodes: mine"]
 
 
+def documented(command):
+    """The flags that the docs give to `dask scheduler` or `dask worker`, with any free port."""
+    lines = (ROOT / "docs/training.md").read_text("utf-8").splitlines()
+    (line,) = (line for line in lines if line.startswith(f"dask {command} "))
+    words = shlex.split(line.removesuffix("&").replace(":8787", ":0"))
+    flags = dict(itertools.pairwise(words))
+    # Checked before anything starts, so that no test listens on another interface.
+    assert (flags["--host"], flags["--dashboard-address"]) == ("127.0.0.1", "127.0.0.1:0")
+    return words[words.index("--host") :]
+
+
 class Dask:
-    """A real scheduler and its workers, each in a folder of its own."""
+    """A real scheduler and its workers, started as in the docs, each in a folder of its own."""
 
     def __init__(self, folders, stack):
         self._folders, self._stack = folders, stack
@@ -166,16 +180,15 @@ class Dask:
 
     def add_worker(self, *flags, **variables):
         count = len(self._client.nthreads())
-        worker = self._start("worker", self.address, "--nthreads", "1", *flags, **variables)
+        worker = self._start("worker", self.address, "--nworkers", "1", *flags, **variables)
         self._client.wait_for_workers(count + 1)
         return worker
 
     def leave(self):
         self._client.close()
 
-    def _start(self, *words, stderr=subprocess.DEVNULL, **variables):
-        command = [sys.executable, "-m", "dask", *words, "--host", "127.0.0.1", "--no-dashboard"]
-        command += ["--dashboard-address", "127.0.0.1:0"]
+    def _start(self, role, *words, stderr=subprocess.DEVNULL, **variables):
+        command = [sys.executable, "-m", "dask", role, *documented(role), *words]
         process = subprocess.Popen(
             command,
             cwd=self._folders.mktemp("dask"),
@@ -206,7 +219,7 @@ def started(folders):
 def cluster(tmp_path_factory):
     """One worker under a nanny, as `dask worker` starts it."""
     with started(tmp_path_factory) as dask:
-        dask.add_worker()
+        dask.first_worker = dask.add_worker()
         yield dask
 
 
@@ -214,6 +227,14 @@ def cluster(tmp_path_factory):
 def bare_cluster(tmp_path_factory):
     with started(tmp_path_factory) as dask:
         yield dask
+
+
+def test_the_documented_cluster_listens_on_this_machine_alone(cluster):
+    nanny = psutil.Process(cluster.first_worker.pid)
+    processes = [psutil.Process(cluster.scheduler.pid), nanny, *nanny.children(recursive=True)]
+    sockets = [each for process in processes for each in process.net_connections()]
+    hosts = [each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN]
+    assert hosts == ["127.0.0.1"] * 5  # the nanny, and the scheduler and worker with their HTTP
 
 
 def test_a_worker_killed_mid_run_loses_and_repeats_no_episode(cluster, tmp_path):

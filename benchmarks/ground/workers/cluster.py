@@ -18,6 +18,8 @@ from benchmarks.ground.workers.version import version
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 60
 _IDLE_SECONDS = 120  # after which the children of a command that was killed leave by themselves
+# Without the second flag, Dask serves HTTP on every interface, even with --no-dashboard.
+_LOCAL_ONLY = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"
 
 _crews: dict[str, Crew] = {}  # on a worker: one for each command that it serves
 
@@ -43,7 +45,10 @@ class Cluster:
         with self._reaching(), contextlib.suppress(TimeoutError):
             self._client.wait_for_workers(1, timeout=WORKER_SECONDS)
             return
-        raise ValueError(f"{self._address} has no workers: start `dask worker {self._address}`")
+        raise ValueError(
+            f"{self._address} has no workers. Start one on this machine with "
+            f"`dask worker {self._address} {_LOCAL_ONLY}`"
+        )
 
     def submit(self, parcel: bytes) -> Future[Any]:
         with self._reaching():
@@ -149,6 +154,7 @@ def _connect(address: str) -> Any:
     if not clients:
         raise ValueError(
             f"No Dask scheduler answered at {address} within {CONNECT_SECONDS} s. "
-            "Start one with `dask scheduler`, and give its address as tcp://HOST:PORT"
+            f"Start one on this machine with `dask scheduler {_LOCAL_ONLY}`, "
+            "and give its address as tcp://HOST:PORT"
         )
     return clients[0]
