@@ -9,6 +9,7 @@ from pathlib import Path
 import minari
 import numpy as np
 import pytest
+from minari import namespace
 from numpy.testing import assert_allclose, assert_array_equal
 from support import FIXTURES, output_of, python
 
@@ -112,7 +113,7 @@ def listed():
 
 
 def leftovers(store):
-    return list(store.rglob("*.draft"))
+    return list(store.rglob(".*"))
 
 
 @pytest.mark.parametrize(
@@ -273,6 +274,17 @@ def test_overwriting_replaces_the_dataset(record, store):
     assert record("--agent pd --overwrite").total_episodes == 3 and not leftovers(store)
 
 
+def test_minari_can_delete_all_that_was_recorded(record, store):
+    put("deep", "lab/inner/deep-v0")
+    (store / "lab" / ".deleted-v0.lock").touch()  # as 1.1.0 left them
+    record("--agent pd")
+    for dataset_id in listed():
+        minari.delete_dataset(dataset_id)
+    for name in "lab/inner", "lab":
+        namespace.delete_namespace(name)
+    assert not list(store.iterdir())
+
+
 def test_a_recording_under_way_is_left_alone(store):
     with pytest.raises(KeyboardInterrupt), drafts.drafted(ID, False) as folder:
         with pytest.raises(ValueError, match="Another arm-bench"):
@@ -313,7 +325,7 @@ def test_a_signal_leaves_no_half_dataset(store, name):
     killed = name == "SIGKILL"
     assert done.returncode == (-signal.SIGKILL if killed else 130)
     assert "Traceback" not in done.stderr
-    assert listed() == {ID: "old"} and len(leftovers(store)) == killed
+    assert listed() == {ID: "old"} and bool(leftovers(store)) == killed
     put("other", "other-v0")
     assert not leftovers(store)
 

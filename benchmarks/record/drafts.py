@@ -16,7 +16,7 @@ from benchmarks.ground.console.output import exclusive, require_writable
 
 # Minari's own pattern also lets through ids that it then cannot list or load.
 _ID = re.compile(r"([\w-]+/)*[\w-]+-v[0-9]+")
-_DRAFT = re.compile(r"\.(?P<name>[\w-]+)\.[0-9a-f]{12}\.draft")
+_LEFTOVER = re.compile(r"\.(?P<name>[\w-]+-v[0-9]+)\.(lock|(?P<draft>[0-9a-f]{12}\.draft))")
 
 
 def place_of(dataset_id: str) -> Path:
@@ -77,10 +77,11 @@ def _discard(draft: Path, place: Path) -> None:
 
 
 def _sweep() -> None:
-    """Discard what killed recordings left. One that is under way holds its lock."""
+    """Discard past recordings' drafts and lock files. One that is under way holds its lock."""
     for outer in ["", *namespace.list_local_namespaces()]:
-        for draft in list(get_dataset_path(outer).iterdir()):
-            if match := _DRAFT.fullmatch(draft.name):
-                place = draft.with_name(match["name"])
+        for path in list(get_dataset_path(outer).iterdir()):
+            if match := _LEFTOVER.fullmatch(path.name):
+                place = path.with_name(match["name"])
                 with contextlib.suppress(ValueError, OSError), exclusive(place):
-                    _discard(draft, place)
+                    if match["draft"]:
+                        _discard(path, place)

@@ -31,11 +31,17 @@ def exclusive(path: Path) -> Iterator[None]:
     import filelock
 
     path.parent.mkdir(parents=True, exist_ok=True)
+    lock = path.with_name(f".{path.name}.lock")
     try:
-        held = filelock.FileLock(path.with_name(f".{path.name}.lock")).acquire(timeout=0)
+        held = filelock.FileLock(lock).acquire(timeout=0)
     except filelock.Timeout:
         raise ValueError(
             f"Another arm-bench is working on {path}: wait for it to end, or choose another --out"
         ) from None
     with held:
-        yield
+        try:
+            yield
+        finally:
+            # Safe while it is held: filelock does not count a lock on a file that was removed.
+            with contextlib.suppress(OSError):  # on Windows, the release removes it
+                lock.unlink()
