@@ -1,10 +1,14 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
 from support import STOPS, changed, irregular_arm, output_of
+from torch.autograd import forward_ad
+from torch.func import jacfwd, jacrev, jvp
 
-from arm_envs import THREE_LINK
+from arm_envs import THREE_LINK, TWO_LINK
 from arm_envs.torch import step
 
 
@@ -21,7 +25,7 @@ def test_it_is_the_arms_step_and_passes_gradcheck(arm):
     expected = arm.step(*(each.detach().numpy() for each in given), 0.01, 3)
     assert_allclose(torch.stack(step(arm, *given, 0.01, 3)).detach(), expected, rtol=0, atol=0)
     assert torch.autograd.gradcheck(
-        lambda *x: step(arm, *x, 0.01, 3), given, check_batched_grad=True
+        lambda *x: step(arm, *x, 0.01, 3), given, check_batched_grad=True, check_forward_ad=True
     )
 
 
@@ -70,6 +74,95 @@ def test_second_derivatives_are_refused_and_not_zero():
         torch.autograd.functional.hessian(lambda q: step(THREE_LINK, q, dq, u)[1].sum(), q)
 
 
+POSE, TORQUE, WEIGHTS = [0.1, 0.2, 0.3], *(each.detach().clone() for each in tensors(3)[:2])
+
+
+def next_dq(u):
+    return step(THREE_LINK, POSE, np.ones(3), u)[1]
+
+
+def by_torque():
+    return THREE_LINK.linearize(POSE, np.ones(3), TORQUE)[1][3:]
+
+
+def by_backward(function):
+    """As `jacrev`, but by plain autograd."""
+    return lambda x: torch.autograd.functional.jacobian(function, x)
+
+
+def compiled(function, backend="aot_eager"):
+    torch.compiler.reset()
+    return torch.compile(function, backend=backend, fullgraph=True)
+
+
+@pytest.mark.parametrize(
+    ("outer", "inner"), list(itertools.product([jacrev, jacfwd, by_backward], [jacrev, jacfwd]))
+)
+def test_nested_transforms_give_first_derivatives_and_refuse_second_ones(outer, inner):
+    def weighted(w, u):
+        return w @ torch.vmap(next_dq)(u[None])[0]
+
+    assert_allclose(outer(lambda u: inner(weighted, 0)(WEIGHTS, u))(TORQUE), by_torque())
+    assert_allclose(outer(lambda w: inner(weighted, 1)(w, TORQUE))(WEIGHTS), by_torque().T)
+    assert_allclose(outer(lambda w: jvp(next_dq, (TORQUE,), (w,))[1])(WEIGHTS), by_torque())
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        outer(inner(next_dq))(TORQUE)
+
+
+def test_no_grad_inside_a_transform_holds_for_the_outer_one_too():
+    def weighted(w, u):
+        with torch.no_grad():
+            fixed = next_dq(u)
+        return w @ (fixed + u)
+
+    assert_allclose(jacrev(jacrev(weighted), 1)(WEIGHTS, TORQUE), np.eye(3))
+
+
+@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
+def test_one_compiled_graph_gives_each_arms_step_and_gradient(backend):
+    def function(arm, q, u, dt):
+        return step(arm, q, torch.zeros(arm.n_links), 2 * u, dt)[1]
+
+    function = compiled(function, backend)
+    heavier = changed(TWO_LINK, masses=[5, 4])
+    for arm, rows, dt in (TWO_LINK, 2, 0.02), (heavier, 2, 0.02), (THREE_LINK, 4, 0.01):
+        q, _, u = tensors(rows, n := arm.n_links)
+        plain = q.detach(), np.zeros(n), 2 * u.detach(), dt
+        (dq := function(arm, q, u, dt)).sum().backward()
+        assert_allclose(dq.detach(), arm.step(*plain)[1], rtol=0, atol=0)
+        assert_allclose(u.grad, 2 * arm.linearize(*plain)[1][:, n:].sum(1))
+
+
+@pytest.mark.parametrize("transform", [jacrev, jacfwd])
+def test_a_compiled_transform_refuses_a_second_derivative_only_when_asked_for_it(transform):
+    function = transform(lambda u: torch.vmap(next_dq)(u[None])[0])
+    jacobian = compiled(function)(TORQUE.clone().requires_grad_())
+    assert_allclose(jacobian.detach(), by_torque())
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        jacobian.sum().backward()
+
+
+def test_dual_tensors_compile():
+    def tangent(u):
+        with forward_ad.dual_level():
+            return forward_ad.unpack_dual(next_dq(forward_ad.make_dual(u, WEIGHTS))).tangent
+
+    assert_allclose(compiled(tangent)(TORQUE), by_torque() @ WEIGHTS.numpy())
+
+
+@pytest.mark.filterwarnings("ignore:Dynamo does not know")
+def test_a_compiled_function_works_under_a_transform():
+    torch.compiler.reset()
+    function = torch.compile(next_dq, backend="eager")
+    assert_allclose(torch.vmap(function)(TORQUE[None])[0], next_dq(TORQUE))
+
+
+def test_the_compiler_does_not_detach_a_list_of_tensors():
+    torch.compiler.reset()
+    with pytest.raises(ValueError, match="u holds several tensors"):
+        torch.compile(lambda u: next_dq([*u]), backend="eager")(tensors(3)[0])
+
+
 @pytest.mark.parametrize(
     ("q", "cause"),
     [
@@ -90,5 +183,6 @@ def test_pytorch_loads_only_when_asked_for():
         import inspect, sys, arm_envs
         inspect.getmembers(arm_envs)
         print("torch" in sys.modules, arm_envs.torch.step.__name__)
+        print("torch._dynamo" in sys.modules)
     """
-    assert output_of(code) == "False step"
+    assert output_of(code).split() == ["False", "step", "False"]

@@ -48,6 +48,7 @@ class Arm:
     max_angle: Floats
     com_offset: Floats
     _record: NDArray[Any]
+    _n_links: int
     _has_stops: bool
     _has_contacts: bool  # friction or stops
     _calls: Calls
@@ -75,6 +76,7 @@ class Arm:
         # An array over bytes can never be made writable again.
         values: dict[str, Any] = {name: np.frombuffer(a.tobytes()) for name, a in arrays.items()}
         values["gravity"] = checks.number("gravity", gravity, 0)
+        self.__dict__.update(_n_links=len(values["lengths"]))
         stops = bool(np.isfinite([values["min_angle"], values["max_angle"]]).any())
         contacts = stops or bool(values["friction"].any())
         self.__dict__.update(values, _record=record(**values), _has_stops=stops)
@@ -83,7 +85,7 @@ class Arm:
     @property
     def n_links(self) -> int:
         """n, the number of links and of joints."""
-        return len(self.lengths)
+        return self._n_links  # torch.compile fails on reading one of the immutable arrays
 
     @property
     def reach(self) -> float:
