@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element
 
 from numpy.typing import ArrayLike
 
-from arm_envs.importing.model import Model
-from arm_envs.importing.planar import ImportedArm, planar_arm
+from arm_envs.importing.model import ImportedArm, Model
+from arm_envs.importing.planar import planar_arm
 from arm_envs.importing.xml_file import Reader
 
 

@@ -1,5 +1,6 @@
 """An MJCF file as a `Model`, by way of MuJoCo's own compiler."""
 
+import functools
 import re
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ import mujoco
 import numpy as np
 
 from arm_envs.importing import mjcf_forces
+from arm_envs.importing.mjcf_comparison import at_zero, differences
 from arm_envs.importing.mjcf_document import Document
-from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, Place, listed
+from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, Place
 from arm_envs.importing.xml_file import Reader
 
 _KINDS = ("free", "ball", "sliding", HINGE)  # by mjtJoint
@@ -40,12 +42,14 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
         raise ValueError(f"MuJoCo cannot read it: {cause}") from None
     model = describe(compiled)
     model.notes += document.notes
+    model.compare = functools.partial(differences, compiled, model)
     for geom, mesh, has_own_mass in unweighed:
         body = model.bodies[compiled.geom_bodyid[geom.id]]
-        if has_own_mass or body.mass < 1e-9 or spec.compiler.settotalmass > 0:
-            body.fault = (
-                f"takes its inertia from the missing mesh {mesh!r}: add it or an <inertial>"
-            )
+        fault = f"takes its inertia from the missing mesh {mesh!r}: add it or an <inertial>"
+        if spec.compiler.settotalmass > 0:
+            raise ValueError(f"settotalmass scales every body, and {body.name} {fault}")
+        if has_own_mass or body.mass < 1e-9 + spec.compiler.boundmass:
+            body.fault = fault
         body.notes.append(f"{body.name} lacks the mass of its missing mesh {mesh!r}.")
     return model
 
@@ -86,8 +90,7 @@ def _gives_inertia(geom: Any, compiler: Any) -> bool:
 
 def describe(compiled: Any) -> Model:
     """An `MjModel` with its hinges and slides at zero, and other joints as the file draws them."""
-    data = mujoco.MjData(compiled)
-    data.qpos[compiled.jnt_qposadr[compiled.jnt_type >= _KINDS.index("sliding")]] = 0
+    data = at_zero(compiled)
     mujoco.mj_kinematics(compiled, data)
     model = Model(compiled.opt.gravity * mjcf_forces.is_on(compiled, "GRAVITY"))
     carriers: list[int] = []
@@ -103,9 +106,6 @@ def describe(compiled: Any) -> Model:
         model.bodies.append(Body(name, carrier, body.mass[0], data.xipos[index].copy(), inertia))
     _add_places(model, compiled, data, carriers)
     mjcf_forces.add_forces(model, compiled, carriers)
-    if compensated := np.flatnonzero(compiled.body_gravcomp).tolist():
-        names = listed(model.bodies[index].name for index in compensated)
-        model.notes.append(f"gravcomp is dropped from {names}: they have their full weight.")
     return model
 
 
@@ -119,6 +119,9 @@ def _joint(compiled: Any, data: Any, index: int, carrier: int) -> Joint:
     joint.friction *= mjcf_forces.is_on(compiled, "CONSTRAINT", "FRICTIONLOSS")
     if compiled.jnt_limited[index] and mjcf_forces.is_on(compiled, "CONSTRAINT", "LIMIT"):
         joint.lower, joint.upper = compiled.jnt_range[index]
+        if (margin := compiled.jnt_margin[index]) and 2 * margin < joint.upper - joint.lower:
+            joint.lower, joint.upper = joint.lower + margin, joint.upper - margin
+            joint.notes.append(f"the margin moves the stops inwards by {margin:g} rad")
     elif compiled.jnt_limited[index]:
         joint.notes.append("no stops, because a <flag> disables them")
     return joint

@@ -13,7 +13,7 @@ from arm_envs.importing.xml_file import Reader, is_local_file, require_size
 _NO_MECHANICS = {"visual", "statistic", "size", "custom", "keyframe", "sensor", "contact"}
 _NO_MECHANICS |= {"texture", "material", "skin", "hfield", "light", "camera"}
 _SOFT = {"composite", "flexcomp", "deformable", "flex", "flexvert", "flexstrain"}
-_UNUSED_ATTRIBUTES = ("material", "user", "nsample", "interp", "actdim")
+_UNUSED_ATTRIBUTES = ("material", "user", "nsample", "interp")
 _NAMED_FOR_LOOKS = re.compile(r"(visual|skybox|material|texture|light)s?")
 
 
@@ -86,10 +86,21 @@ class Document:
     def _simplify(self, element: Element) -> None:
         for name in _UNUSED_ATTRIBUTES:
             element.attrib.pop(name, None)
-        if element.attrib.pop("delay", "0") != "0":
+        if (
+            len(element.get("actdim", "")) > 2
+        ):  # a plugin needs its few states, but memory is finite
+            del element.attrib["actdim"]
+        if element.attrib.pop("delay", "0").strip("0. "):
             self.notes.append("The actuators' delay is dropped: Disturbances has `latency`.")
-        if element.tag == "compiler":  # it would take away frames, and changes no dynamics
+        if element.tag == "compiler":  # these take away frames and shapes, and change no dynamics
             element.attrib.pop("fusestatic", None)
+            element.attrib.pop("discardvisual", None)
+        if element.tag == "site":  # only its place counts
+            element.attrib.pop("mesh", None)
+            if element.get("type") == "mesh":
+                element.set("type", "sphere")
+        if element.tag == "flag" and element.get("sleep") == "enable":
+            self.notes.append("The flag sleep is dropped: an arm at rest is never frozen.")
 
     def _read(self, path: Path, files: list[Path]) -> Element:
         if any(path.samefile(each) for each in files):

@@ -1,4 +1,4 @@
-"""What acts on a compiled MuJoCo model's joints: motors, springs, tendons and constraints."""
+"""What acts on a compiled MuJoCo model's joints: motors, tendons and equality constraints."""
 
 import math
 from typing import Any
@@ -19,14 +19,9 @@ def is_on(compiled: Any, *flags: str) -> bool:
 
 
 def add_forces(model: Model, compiled: Any, carriers: list[int]) -> None:
-    """Set the joints' torque limits and ties, and note the forces that an `Arm` does not have."""
+    """Set the joints' torque limits and ties, and name the tendons that are dropped."""
     wiring = _Wiring(model, compiled, carriers)
     _add_motors(model, compiled, wiring)
-    for index, joint in enumerate(model.joints):
-        if compiled.jnt_stiffness[index] or _newer(compiled, "jnt_stiffnesspoly", index).any():
-            joint.notes.append("the spring (stiffness) is dropped")
-        if _newer(compiled, "dof_dampingpoly", compiled.jnt_dofadr[index]).any():
-            joint.notes.append("nonlinear damping is dropped")
     for tendon in range(compiled.ntendon):
         name = compiled.tendon(tendon).name or tendon
         for index in wiring.of_tendon(tendon):
@@ -35,10 +30,6 @@ def add_forces(model: Model, compiled: Any, carriers: list[int]) -> None:
         name = compiled.equality(equality).name or equality
         for index in wiring.of_equality(int(equality)):
             model.joints[index].tie = f"the equality constraint {name}"
-    if compiled.opt.density or compiled.opt.viscosity:
-        model.notes.append("The drag of the medium (density, viscosity) is dropped.")
-    if (compiled.body_plugin >= 0).any():
-        model.notes.append("The forces of plugins are dropped.")
 
 
 class _Wiring:
@@ -58,7 +49,9 @@ class _Wiring:
         kinds, things = compiled.wrap_type[wraps], compiled.wrap_objid[wraps]
         sites = things[kinds == int(_WRAP.mjWRAP_SITE)]
         joints = things[kinds == int(_WRAP.mjWRAP_JOINT)]
-        return {*joints.tolist(), *self.between(compiled.site_bodyid[sites])}
+        geoms = things[kinds > int(_WRAP.mjWRAP_SITE)]  # which it wraps around
+        bodies = [*compiled.site_bodyid[sites], *compiled.geom_bodyid[geoms]]
+        return {*joints.tolist(), *self.between(bodies)}
 
     def of_equality(self, equality: int) -> set[int]:
         compiled = self._compiled
@@ -84,46 +77,52 @@ def _add_motors(model: Model, compiled: Any, wiring: _Wiring) -> None:
     ranges, driven = np.zeros((len(model.joints), 2)), set()
     for index, things in enumerate(compiled.actuator_trnid):
         kind, group = _TRN(compiled.actuator_trntype[index]), int(compiled.actuator_group[index])
-        if 0 <= group <= 30 and compiled.opt.disableactuator >> group & 1:
-            continue
+        is_enabled = not (0 <= group <= 30 and compiled.opt.disableactuator >> group & 1)
         if kind in (_TRN.mjTRN_JOINT, _TRN.mjTRN_JOINTINPARENT):
-            ranges[things[0]] += _drive(compiled, index, model.joints[things[0]])
-            driven.add(things[0])
-        for pulled in wiring.of_actuator(kind, things):
-            ranges[pulled] = _UNBOUNDED
-            driven.add(pulled)
-            model.joints[pulled].notes.append("a motor replaces the drive by a tendon or site")
-    if not driven:
-        ranges[:] = _UNBOUNDED
-    if not is_on(compiled, "ACTUATION"):
-        model.notes.append("The motors work, although a <flag> disables actuation.")
+            _add_rotor(compiled, index, model.joints[things[0]])
+            if is_enabled:
+                ranges[things[0]] += _drive(compiled, index, model.joints[things[0]])
+                driven.add(things[0])
+        elif is_enabled:
+            for pulled in wiring.of_actuator(kind, things):
+                ranges[pulled] = _UNBOUNDED
+                driven.add(pulled)
+                _note_drive(model.joints[pulled], "a motor replaces the drive by a tendon or site")
     for index, joint in enumerate(model.joints):
-        low, high = ranges[index]
+        low, high = ranges[index] if driven else _UNBOUNDED
         if compiled.jnt_actfrclimited[index]:
             low, high = np.clip([low, high], *compiled.jnt_actfrcrange[index])
         if low == high == 0 or 0 < min(-low, high) < math.inf:
             joint.max_torque = abs(min(-low, high))
         if joint.max_torque and not math.isclose(-low, high):
-            joint.notes.append(f"torques of {low:g} to {high:g} N·m are cut to the weaker side")
+            _note_drive(joint, f"torques of {low:g} to {high:g} N·m are cut to the weaker side")
+        if joint.max_torque and not driven:
+            _note_drive(joint, "no actuator drives it, so a motor gets its actuatorfrcrange")
+        if index in driven and not is_on(compiled, "ACTUATION"):
+            _note_drive(joint, "the motor works, although a <flag> disables actuation")
 
 
-def _drive(compiled: Any, index: int, joint: Joint) -> Vector:
-    """An actuator's range of torque. Its own armature and damping go to the joint."""
-    # In newer releases an actuator may have several controls and outputs, so each has an address.
-    control, output = (
-        getattr(compiled, f"actuator_{name}adr", range(index + 1))[index]
-        for name in ("ctrl", "out")
-    )
-    gear, dynamics = compiled.actuator_gear[output, 0], _DYN(compiled.actuator_dyntype[index])
+def _note_drive(joint: Joint, note: str) -> None:
+    joint.notes.append(note)
+    joint.has_plain_motor = False
+
+
+def _add_rotor(compiled: Any, index: int, joint: Joint) -> None:
+    """An actuator's own armature and damping act on its joint even while it is disabled."""
+    gear = compiled.actuator_gear[_address(compiled, "out", index), 0]
     joint.armature += gear**2 * _newer(compiled, "actuator_armature", index)
     if is_on(compiled, "DAMPER"):
         joint.damping += gear**2 * _newer(compiled, "actuator_damping", index)
-    if _newer(compiled, "actuator_dampingpoly", index).any():
-        joint.notes.append("nonlinear damping is dropped")
+
+
+def _drive(compiled: Any, index: int, joint: Joint) -> Vector:
+    """An actuator's range of torque."""
+    control, output = _address(compiled, "ctrl", index), _address(compiled, "out", index)
+    gear, dynamics = compiled.actuator_gear[output, 0], _DYN(compiled.actuator_dyntype[index])
     force = _UNBOUNDED
     is_biased = compiled.actuator_biastype[index] and compiled.actuator_biasprm[index].any()
     if is_biased or compiled.actuator_gaintype[index] or compiled.actuator_plugin[index] >= 0:
-        joint.notes.append("a torque motor replaces the servo, muscle or other actuator")
+        _note_drive(joint, "a torque motor replaces the servo, muscle or other actuator")
     else:
         follows = dynamics in (_DYN.mjDYN_NONE, _DYN.mjDYN_FILTER, _DYN.mjDYN_FILTEREXACT)
         if follows and compiled.actuator_ctrllimited[control] and is_on(compiled, "CLAMPCTRL"):
@@ -132,11 +131,11 @@ def _drive(compiled: Any, index: int, joint: Joint) -> Vector:
             force = np.clip(force, *compiled.actuator_actrange[index])
         force = _scaled(force, compiled.actuator_gainprm[index, 0])
     if dynamics != _DYN.mjDYN_NONE:
-        joint.notes.append("the actuator's own dynamics are dropped")
+        _note_drive(joint, "the actuator's own dynamics are dropped")
     if compiled.actuator_forcelimited[index]:
         force = np.clip(force, *compiled.actuator_forcerange[index])
     if gear * compiled.actuator_gainprm[index, 0] < 0:
-        joint.notes.append("the file's control turns it backwards, and ours does not")
+        _note_drive(joint, "the file's control turns it backwards, and ours does not")
     return _scaled(force, gear)
 
 
@@ -144,6 +143,11 @@ def _scaled(interval: Vector, factor: float) -> Vector:
     return np.sort(interval * factor) if factor else np.zeros(2)
 
 
-def _newer(compiled: Any, field: str, index: int) -> Any:
+def _address(compiled: Any, kind: str, index: int) -> int:
+    """In newer releases an actuator may have several controls and outputs."""
+    return getattr(compiled, f"actuator_{kind}adr", range(index + 1))[index]
+
+
+def _newer(compiled: Any, field: str, index: int) -> float:
     """An entry of a field that older releases of MuJoCo lack, and there zero."""
-    return getattr(compiled, field)[index] if hasattr(compiled, field) else np.float64(0)
+    return getattr(compiled, field)[index] if hasattr(compiled, field) else 0.0

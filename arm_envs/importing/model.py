@@ -1,4 +1,4 @@
-"""A mechanism in space, whatever file it came from.
+"""A mechanism in space, whatever file it came from, and the arm that is made of it.
 
 Every vector is in the world's frame, with all joints at zero. A `carrier` is the index of the
 nearest joint that moves a thing, or GROUND.
@@ -6,10 +6,13 @@ nearest joint that moves a thing, or GROUND.
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
+
+from arm_envs.mechanics.arm import Arm
 
 GROUND = -1
 HINGE = "hinge"
@@ -29,6 +32,7 @@ class Joint:
     friction: float = 0.0
     armature: float = 0.0
     max_torque: float | None = None  # None if the file doesn't say, and 0 if it is passive
+    has_plain_motor: bool = True  # or else a note says how its drive differs from ours
     tie: str = ""  # what binds it to other joints
     notes: list[str] = dataclasses.field(default_factory=list)  # for an arm that keeps it
 
@@ -54,6 +58,20 @@ class Place:
     is_hint: bool = True  # whether a guess may rest on it
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class ImportedArm:
+    """An arm, and how it relates to its file: our q = signs·(the file's q) + offsets.
+
+    Speeds and torques differ by `signs` alone.
+    """
+
+    arm: Arm
+    joints: list[str]  # from the base outwards
+    signs: NDArray[np.float64]
+    offsets: NDArray[np.float64]  # rad
+    notes: list[str]  # all that was assumed or dropped
+
+
 @dataclasses.dataclass
 class Model:
     gravity: Vector
@@ -62,6 +80,8 @@ class Model:
     frames: list[Place] = dataclasses.field(default_factory=list)
     shape_ends: list[Place] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
+    # Notes on how an arm differs from the file's own simulator, given its chain and a tolerance.
+    compare: Callable[[list[int], ImportedArm, float], list[str]] | None = None
 
     def path(self, joint: int) -> list[int]:
         """The joints from the ground to this one."""

@@ -2,20 +2,19 @@
 
 import cmath
 import collections
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from arm_envs import checks
-from arm_envs.importing.chain import SHORTEST, choose_chain
+from arm_envs.importing.chain import SHORTEST, choose_chain, skew
 from arm_envs.importing.hand import LastLink
 from arm_envs.importing.masses import Lump, lumps
-from arm_envs.importing.model import Joint, Model, listed
+from arm_envs.importing.model import ImportedArm, Joint, Model, listed
 from arm_envs.importing.plane import Plane
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.mjcf import NO_STOP
@@ -23,20 +22,7 @@ from arm_envs.mechanics.mjcf import NO_STOP
 _TOKEN = 1e-12  # m or kg, for a link that has none: `Arm` needs some
 _DEGREES = range(30, 361, 5)
 _LONGEST = 20.0  # m of reach, beyond which the file is more likely in mm
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class ImportedArm:
-    """An arm, and how it relates to its file: our q = signs·(the file's q) + offsets.
-
-    Speeds and torques differ by `signs` alone.
-    """
-
-    arm: Arm
-    joints: list[str]  # from the base outwards
-    signs: NDArray[np.float64]
-    offsets: NDArray[np.float64]  # rad
-    notes: list[str]  # all that was assumed or dropped
+_OUT_OF_SCALE = 25  # a torque limit this many times over or under the load is hardly a real motor's
 
 
 def planar_arm(
@@ -76,8 +62,15 @@ def planar_arm(
         **_joint_terms(joints, signs, offsets),
     )
     _require_inertia(arm, joints, parts)
-    notes += _joint_notes(joints) + _whole_notes(arm, model, plane)
-    return ImportedArm(arm, model.names(chain), signs, offsets, list(dict.fromkeys(notes)))
+    notes += _joint_notes(joints)
+    if max_torque is None:
+        notes += _placeholder_notes(arm, joints)
+    imported = ImportedArm(arm, model.names(chain), signs, offsets, notes)
+    if model.compare:  # axes that are not quite parallel have their note already
+        tolerance = 10 * max(skew(joints[0], joint) for joint in joints)
+        notes += model.compare(chain, imported, tolerance)
+    notes[:] = dict.fromkeys([*notes, *_whole_notes(arm, model, plane)])
+    return imported
 
 
 def _links(joints: list[Joint], plane: Plane, notes: list[str]) -> list[complex]:
@@ -184,6 +177,26 @@ def _joint_notes(joints: list[Joint]) -> list[str]:
         if any(abs(stop) in _DEGREES for stop in (joint.lower, joint.upper)):
             sharing["the limits are read as rad, but look like degrees"].append(joint.name)
     return [f"{listed(names)}: {note}." for note, names in sharing.items()]
+
+
+def _placeholder_notes(arm: Arm, joints: list[Joint]) -> list[str]:
+    """URDF demands an effort, so authors who know none write 1000, or 1."""
+    spread = np.sqrt(arm.com**2 + arm.com_offset**2 + arm.inertias / arm.masses)
+    moment = arm.masses @ (np.cumsum(arm.lengths) - arm.lengths + spread)  # kg·m, stretched out
+    # A geared joint also needs torque for its own losses at 10 rad/s, and its rotor at 100 rad/s².
+    loads = 9.81 * moment + arm.friction + 10 * arm.damping + 100 * arm.armature
+    odd, size = arm.max_torque > _OUT_OF_SCALE * loads, "large"
+    if arm.max_torque.max() * _OUT_OF_SCALE < arm.gravity * moment:
+        odd, size = arm.max_torque > 0, "small"
+    if not odd.any():
+        return []
+    names = listed(joint.name for joint in itertools.compress(joints, odd))
+    limits = listed(f"{limit:g}" for limit in arm.max_torque[odd])
+    return [
+        f"{names}: a torque limit of {limits} N·m is so {size} for an arm of "
+        f"{arm.masses.sum():.3g} kg that it may be a placeholder. "
+        "`max_torque` (--max-torque) replaces it."
+    ]
 
 
 def _whole_notes(arm: Arm, model: Model, plane: Plane) -> list[str]:

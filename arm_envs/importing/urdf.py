@@ -2,6 +2,7 @@
 
 import collections
 import math
+import re
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -12,6 +13,10 @@ from arm_envs.importing.urdf_document import parse_joint, parse_link, parse_shap
 from arm_envs.importing.xml_file import require_size
 
 _KINDS = {"revolute": HINGE, "continuous": HINGE, "prismatic": "sliding"}
+_ONLY_IF_IT_MOVES = ("<limit>", "<dynamics>", "<safety_controller>")
+_TRANSMISSION = {"transmission", "type", "joint", "actuator", "hardwareInterface", "robotNamespace"}
+_TRANSMISSION |= {"mechanicalReduction", "offset", "role"}
+_MUJOCO_LOOKS = {"meshdir", "texturedir", "assetdir", "strippath", "discardvisual", "fusestatic"}
 
 
 def read_urdf(root: Element) -> Model:
@@ -28,8 +33,9 @@ def read_urdf(root: Element) -> Model:
             moves = joint.type != "fixed"
             if moves:
                 model.joints.append(_joint(joint, child_pose, carrier, unread))
-            elif unread:
-                model.notes.append(f"{joint.name}: not read: {listed(unread)}.")
+            # A joint that is fixed or locked still places all that rides on it.
+            if placing := [each for each in unread if not each.endswith(_ONLY_IF_IT_MOVES)]:
+                model.notes.append(f"{joint.name}: not read: {listed(placing)}.")
             mover = len(model.joints) - 1 if moves else carrier
             model.frames.append(Place(joint.name, mover, child_pose[:3, 3], is_hint=False))
             waiting.append((joint.child, child_pose, mover))
@@ -37,10 +43,30 @@ def read_urdf(root: Element) -> Model:
         raise ValueError(f"the links {listed(sorted(lost))} hang from a loop, and not from a base")
     _tie_mimics(model, joints)
     _settle_motors(model, root)
+    model.notes += _about_the_file(root)
+    return model
+
+
+def _about_the_file(root: Element) -> list[str]:
+    notes, version = [], root.get("version", "1.0").strip()
+    if version not in ("1.0", "1.1", "1.2"):
+        notes.append(f"The URDF version {version!r:.20} is unknown, and is read as 1.2.")
+    if version == "1.0" and root.find(".//origin[@quat_xyzw]") is not None:
+        notes.append('quat_xyzw is read, but ROS ignores it unless <robot> has version="1.1".')
     known = ("link", "joint", "material", "transmission")
     if others := [f"<{child.tag}>" for child in root if child.tag not in known]:
-        model.notes.append(f"Not read: {listed(others)}.")
-    return model
+        notes.append(f"Not read: {listed(others)}.")
+    if settings := [
+        f"{name}={value!r:.80}"
+        for element in root.findall("mujoco//*")
+        for name, value in element.items()
+        if name not in _MUJOCO_LOOKS
+    ]:
+        notes.append(
+            f"These settings in <mujoco> are dropped: {listed(settings)}. "
+            "To keep them, save the model as MJCF in MuJoCo, and import that."
+        )
+    return notes
 
 
 def _by_name(root: Element, tag: str) -> dict[str, Element]:
@@ -113,17 +139,20 @@ def _joint(given: Any, pose: Vector, carrier: int, unread: list[str]) -> Joint:
     if given.dynamics:
         joint.damping, joint.friction = given.dynamics.damping, given.dynamics.friction
     limit = given.limit
-    if given.type != "continuous":
-        if limit and limit.lower < limit.upper:
-            joint.lower, joint.upper = limit.lower, limit.upper
-        else:
-            joint.notes.append("no range between lower and upper limits, so no stops")
+    has_range = limit and limit.lower < limit.upper
+    if given.type == "continuous":
+        if has_range:
+            joint.notes.append("a continuous joint has no stops, so lower and upper are dropped")
+    elif has_range:
+        joint.lower, joint.upper = limit.lower, limit.upper
+    else:
+        joint.notes.append("no range between lower and upper limits, so no stops")
     if limit and 0 <= limit.effort <= 1e12:
         joint.max_torque = limit.effort
     if limit and 0 < limit.velocity < math.inf:
         joint.notes.append("the speed limit is dropped")
-    if unread:
-        joint.notes.append(f"not read: {listed(unread)}")
+    if moving := [each for each in unread if each.endswith(_ONLY_IF_IT_MOVES)]:
+        joint.notes.append(f"not read: {listed(moving)}")
     return joint
 
 
@@ -137,15 +166,26 @@ def _tie_mimics(model: Model, elements: dict[str, Element]) -> None:
 
 def _settle_motors(model: Model, root: Element) -> None:
     """An effort is the joint's own, so a transmission changes no number."""
-    driven = {joint.get("name"): each for each in root.findall("transmission") for joint in each}
+    driving = collections.defaultdict(list)
+    for transmission in root.findall("transmission"):
+        for name in {part.get("name", "").strip() for part in transmission}:
+            driving[name].append(transmission)
     for joint in model.joints:
-        if joint.name in driven:
-            gears = driven[joint.name].findtext(".//mechanicalReduction", "1").strip()
-            if gears not in ("1", "1.", "1.0"):
-                joint.notes.append(f"the effort counts as after the reduction of {gears}")
-            if any("rotor" in part.tag for part in driven[joint.name].iter()):
-                joint.notes.append(
-                    "the transmission's rotor inertia is dropped: add it as armature"
-                )
-        elif driven and joint.max_torque:
+        for transmission in driving.get(joint.name, []):
+            joint.notes += _transmission_notes(transmission)
+        if driving and joint.name not in driving and joint.max_torque:
             joint.notes.append("driven despite having no <transmission>; if passive, set 0 N·m")
+
+
+def _transmission_notes(transmission: Element) -> list[str]:
+    notes, gears = [], transmission.findtext(".//mechanicalReduction", "1").strip()
+    if not re.fullmatch(r"1(\.0*)?", gears):
+        notes.append(f"the effort counts as after the reduction of {gears}")
+    if len(transmission.findall("joint")) > 1:
+        notes.append("a motor of its own replaces the transmission that drives several joints")
+    others = [f"<{part.tag}>" for part in transmission.iter() if part.tag not in _TRANSMISSION]
+    if any("rotor" in tag for tag in others):
+        notes.append("the transmission's rotor inertia is dropped: add it as armature")
+    elif others:
+        notes.append(f"not read in the transmission: {listed(others)}")
+    return notes

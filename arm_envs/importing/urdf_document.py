@@ -5,6 +5,7 @@ import re
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, tostring
 
+from scipy.spatial.transform import Rotation
 from urdf_parser_py import urdf
 from urdf_parser_py.xml_reflection.core import ParseError
 
@@ -33,6 +34,7 @@ _CHILDREN = {
     "collision": ("origin", "geometry"),
     "geometry": ("box", "cylinder", "sphere"),
 }
+_COUNTS = {"xyz": 3, "rpy": 3, "size": 3, "quat_xyzw": 4}
 _WORDS = ("name", "type", "link", "joint")
 _LOOKS = ("visual", "collision", "material", "contact", "calibration")
 
@@ -50,11 +52,13 @@ def parse_joint(element: Element) -> tuple[Any, list[str]]:
 
 
 def parse_shapes(link: Element) -> list[Any]:
-    """A link's boxes, cylinders and spheres. They only hint at the hand: bad ones are skipped."""
+    """A link's shapes other than meshes. They only hint at the hand: bad ones are skipped."""
     shapes = []
     for shape in [*link.findall("visual"), *link.findall("collision")]:
         collision = Element("collision")
         collision.extend(shape)
+        for capsule in collision.iter("capsule"):  # URDF 1.1's, which the parser lacks
+            capsule.tag = "cylinder"
         try:
             shapes.append(_parse(urdf.Collision, collision)[0])
         except ValueError:
@@ -79,12 +83,18 @@ def _known_part(element: Element, unread: list[str], within: Element | None = No
         if value is None:
             raise ValueError(f"<{tag}> needs the attribute {name}")
         if name not in _WORDS:
-            _require_numbers(tag, name, value)
+            _numbers(tag, name, value)
         part.set(name, value.strip())
+    if tag == "origin" and "quat_xyzw" in element.attrib:
+        part.set("rpy", _quaternion_as_rpy(element))
+        attributes = attributes | {"quat_xyzw": None}
     unread += [f"{name} of <{tag}>" for name in element.attrib if name not in attributes]
+    if not len(element) and (element.text or "").strip():
+        unread.append(f"the text in <{tag}>")
     for child in element:
         if child.tag not in _CHILDREN.get(tag, ()):
             unread += [f"<{child.tag}>"] * (child.tag not in _LOOKS)
+            unread += [f"<{each.tag}>" for each in child.findall("inertia_scaling")]  # PyBullet's
         elif part.find(child.tag) is not None:
             unread.append(f"a second <{child.tag}>")
         else:
@@ -92,14 +102,32 @@ def _known_part(element: Element, unread: list[str], within: Element | None = No
     return part
 
 
-def _require_numbers(tag: str, name: str, value: str) -> None:
-    count = 3 if name in ("xyz", "rpy", "size") else 1
+def _quaternion_as_rpy(origin: Element) -> str:
+    """URDF 1.1's `quat_xyzw`, which the parser lacks."""
+    text = origin.attrib["quat_xyzw"]
+    if math.hypot(*(quaternion := _numbers("origin", "quat_xyzw", text))) < 1e-12:
+        raise ValueError(f"quat_xyzw of <origin> must not be zero; got {text!r:.80}")
+    turn = Rotation.from_quat(quaternion)
+    if "rpy" in origin.attrib:
+        other = Rotation.from_euler("xyz", _numbers("origin", "rpy", origin.attrib["rpy"]))
+        if not turn.approx_equal(other, atol=1e-3):
+            raise ValueError("rpy and quat_xyzw of <origin> turn it differently: remove one")
+    # SciPy's `as_euler` rounds near a pitch of 90°. Taking out the yaw first is exact there too.
+    x, y, _ = turn.apply([1, 0, 0])
+    yaw = math.atan2(y, x)
+    rest = (Rotation.from_euler("z", -yaw) * turn).as_matrix()
+    return f"{math.atan2(-rest[1, 2], rest[1, 1])} {math.atan2(-rest[2, 0], rest[0, 0])} {yaw}"
+
+
+def _numbers(tag: str, name: str, value: str) -> list[float]:
+    count = _COUNTS.get(name, 1)
     try:
         numbers = [float(word) for word in value.split()]
     except ValueError:
         numbers = []
     largest = math.inf if tag == "limit" else 1e12
     if len(numbers) != count or not all(abs(number) <= largest for number in numbers):
-        wanted = "three finite numbers with spaces between" if count == 3 else "a finite number"
+        wanted = f"{count} finite numbers with spaces between" if count > 1 else "a finite number"
         hint = ". Write a decimal point, not a comma" if re.search(r"\d,\d", value) else ""
         raise ValueError(f"{name} of <{tag}> must be {wanted}; got {value!r:.80}{hint}")
+    return numbers

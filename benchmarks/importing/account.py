@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 from PIL import Image
 
-from arm_envs.importing.planar import ImportedArm
+from arm_envs.importing.model import ImportedArm
 from benchmarks.ground.console.tables import Table
 from benchmarks.ground.tasks.arm_file import UNITS
 from benchmarks.ground.tasks.task import OWN_ARM_ENVS, Task
