@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 from agents.controllers import costs, following
 from agents.controllers.model import Model, Situation, overcoming, stride
-from agents.controllers.saturation import scaled_to_fit
 from agents.solvers.descent import Schedule, descend
 from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, spread
 from arm_envs.compiled.small import (
     assign,
+    clip,
     copy,
     empty,
     join,
@@ -54,7 +54,7 @@ def _costs(choice: Choice, thetas: Array, values: Array) -> None:
                 ddq += kinematics.to_joints(theta * load(units, t * n, now.q))
             bias = dynamics.mass_and_bias(chain, q, dq, mass)
             bias += overcoming(model.resistance, dq, dq + options.stride * ddq)
-            torque = scaled_to_fit(bias, mass @ ddq, now.lower, now.upper)
+            torque = clip(bias + mass @ ddq, now.lower, now.upper)
             q, dq = stride(model, options, q, dq, torque)
             cost += costs.own_step_cost(aim, q, dq, torque, t, count)
         store_rows(values, first, count, 0, join(cost))
@@ -94,7 +94,7 @@ def torque(model: Model, options: Record, now: Situation) -> Vector:
     first = kinematics.to_joints(load(theta, 0, now.q) * load(units, 0, now.q))
     ddq = load(carry, 0, now.q) - options.braking * now.dq + first
     bias = now.bias + overcoming(model.resistance, now.dq, now.dq + options.stride * ddq)
-    return scaled_to_fit(bias, now.mass @ ddq, now.lower, now.upper)
+    return clip(bias + now.mass @ ddq, now.lower, now.upper)
 
 
 @inlined
