@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.draws import subkey
 from arm_envs.compiled.integers import float_bits, unsigned
 from arm_envs.compiled.jit import ALL_WELL, Array, Integer, Kernel, Vector, inlined
+from arm_envs.compiled.random_streams import subkey
 from arm_envs.compiled.threads import Slices
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
@@ -123,7 +123,7 @@ class Agent:
     def _users_fault(self) -> Exception:
         raise NotImplementedError
 
-    def _overruled(self, state: State, actions: Array) -> None:
+    def _record_sent_action(self, state: State, actions: Array) -> None:
         """Note in the `state` of the last call that these actions were sent in place of its own."""
 
     def __getstate__(self) -> dict[str, Any]:

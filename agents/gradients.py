@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from agents import doubts
+from agents import diagnostics
 from agents.solvers import descent, estimation
 from agents.solvers.directions import KINDS, fill_directions, orthogonalize_row
 from arm_envs import checks
@@ -99,8 +99,8 @@ def jacobian(
             return np.full((size, *pairs.shape[1:]), np.nan)
 
     step = c * np.abs(rows).max()
-    if estimate.size and doubts.is_unreliable(estimate, pairs, point, step, measure):
-        better = doubts.for_narrow_floats(values.dtype, point, measure) if c == _C else None
+    if estimate.size and diagnostics.is_unreliable(estimate, pairs, point, step, measure):
+        better = diagnostics.for_narrow_floats(values.dtype, point, measure) if c == _C else None
         if better is not None:
             return better.reshape(shape)
         warnings.warn(
@@ -211,7 +211,7 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
     if stopped and done == 1 and not np.ptp(costs):  # a start at the minimum, or on a flat?
         costs.append(np.full_like(costs[0], cost_at(theta)))
         evaluations += 1
-    if doubt := doubts.of_descent(np.array(costs), theta, last_c, stopped):
+    if doubt := diagnostics.of_descent(np.array(costs), theta, last_c, stopped):
         warnings.warn(doubt, stacklevel=3)
     return Result(theta, path[: done + 1].copy(), evaluations, done, bool(stopped and not doubt))
 

@@ -10,8 +10,8 @@ from support import central_differences, rollout
 import agents
 from agents.base import observation_key
 from arm_envs import THREE_LINK as ARM
-from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import kernel
+from arm_envs.compiled.random_streams import seeded
 
 Q, DQ = np.array([0.5, 1.0, -0.9]), np.array([0.3, -0.2, 0.4])
 TARGET = ARM.hand(Q) + np.array([0.01, -0.005])

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import central_differences, irregular_arm
 
 import agents
-from agents.controllers.ilqr.swings import steps_in_a_swing
+from agents.controllers.ilqr.swing_up import steps_in_a_swing
 from agents.solvers.box_qp import solve_box_qp
 from agents.solvers.ilqr import Problem, optimize, stage_type
 from arm_envs import THREE_LINK as ARM

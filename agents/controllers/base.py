@@ -13,15 +13,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from agents.base import Agent, State, all_finite
-from agents.controllers import following, sampling
-from agents.controllers.adaptation import friction, layout, prediction
-from agents.controllers.adaptation.estimates import Estimates, read_estimates
-from agents.controllers.model import Model, Situation
 from agents.controllers.options import Options
-from agents.controllers.perception import perceive
-from agents.controllers.scales import Scales, scales_of
-from agents.controllers.suitability import check_suitability
 from agents.environment import Setting, model_of
+from agents.model_based import discretization, feedforward
+from agents.model_based.adaptation import friction, layout, prediction
+from agents.model_based.adaptation.estimates import Estimates, read_estimates
+from agents.model_based.model import Model, Situation
+from agents.model_based.scales import Scales, scales_of
+from agents.model_based.state_estimation import estimate_state
+from agents.model_based.suitability import check_suitability
 from arm_envs import checks
 from arm_envs.compiled.jit import (
     ALL_WELL,
@@ -43,7 +43,7 @@ from arm_envs.compiled.small import (
     view,
 )
 from arm_envs.task.simulation import TASKS
-from arm_envs.task.starts import stop_fields
+from arm_envs.task.start_poses import stop_fields
 
 Law = Callable[[Model, Record, Situation, Array], Vector]
 
@@ -136,7 +136,7 @@ class Controller(Agent):
     def _own_memory_size(self) -> int:
         return 0
 
-    def _overruled(self, state: State, actions: Array) -> None:
+    def _record_sent_action(self, state: State, actions: Array) -> None:
         if self._settings["shared_memory"][0]:
             command = actions.clip(-1, 1) * self.arm.max_torque
             state[0][:, layout.COMMANDS : layout.COMMANDS + self._n] = command
@@ -168,13 +168,15 @@ def control_loop(law: Law) -> Kernel:
             if not all_finite(seen[row]):
                 return row
             kept = memory[row]
-            belief, model, now = perceive(settings.world, seen[row], kept, salt)
-            ideal_model, ideal = sampling.weightless(sampled, model, now)
-            still, carry = following.held_still(optional(settings, "follows"), ideal_model, ideal)
+            belief, model, now = estimate_state(settings.world, seen[row], kept, salt)
+            ideal_model, ideal = discretization.without_gravity_and_damping(sampled, model, now)
+            still, carry = feedforward.relative_to_target(
+                optional(settings, "follows"), ideal_model, ideal
+            )
             torque = carry + law(
                 ideal_model, settings.options, still, kept[settings.shared_memory :]
             )
-            torque = sampling.realized(sampled, model, now, ideal, torque)
+            torque = discretization.discretized(sampled, model, now, ideal, torque)
             store(actions[row], 0, _send(settings.world, belief, now, torque, kept))
         return ALL_WELL
 
@@ -192,11 +194,11 @@ def _send(
         assign(command, 0.0)
     command = clip(command, -limit, limit)
     prediction.remember(optional(world, "queue"), kept, command)
-    forget_if_wild(kept)
+    reset_if_not_finite(kept)
     return select(limit, command / limit, 0.0)
 
 
 @inlined
-def forget_if_wild(memory: Array) -> None:
+def reset_if_not_finite(memory: Array) -> None:
     for i in range(0 if all_finite(memory) else len(memory)):
         memory[i] = 0.0

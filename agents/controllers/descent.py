@@ -18,18 +18,18 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from agents.controllers import costs as pricing
-from agents.controllers import own_descent
 from agents.controllers.base import control_loop
-from agents.controllers.goal import LONG_CHAIN, goal_pose
-from agents.controllers.model import Model, Situation, stride
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.controllers.scales import Scales
+from agents.model_based.goal import LONG_CHAIN, goal_pose
+from agents.model_based.model import Model, Situation, stride
+from agents.model_based.scales import Scales
+from agents.planning import costs as pricing
+from agents.planning import own_descent
 from agents.solvers.descent import ALPHA, Schedule, descend
-from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread, sqrt
+from arm_envs.compiled.random_streams import seeded
 from arm_envs.compiled.small import clip, empty, join, load, load_rows, store, store_rows
 from arm_envs.mechanics import dynamics, kinematics
 from arm_envs.mechanics.arm import Arm
@@ -55,8 +55,8 @@ class DescentOptions(PlannerOptions):
     seed: int = count(0, 0, 2**63 - 1)
     discount: float | None = positive(None, 1.0)  # each step's weight, as a share of the last one's
 
-    def doubts(self, arm: Arm) -> list[str]:
-        return super().doubts(arm) + [
+    def warnings_for(self, arm: Arm) -> list[str]:
+        return super().warnings_for(arm) + [
             f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not reach "
             f"with {self.horizon}: shorten it, or check and tune the other options"
         ] * (self.horizon > LONGEST_HORIZON)
@@ -95,7 +95,9 @@ def costs(choice: Choice, thetas: Array, values: Array) -> None:
                 squared = gap @ gap
             distance = sqrt(squared + options.smoothing**2.0)
             cost += weight * (distance + options.speed_weight * (spin @ spin))
-            cost += weight * _CAUTION * pricing.crowding(now.circles, model, options, ahead, dq)
+            cost += (
+                weight * _CAUTION * pricing.obstacle_penalty(now.circles, model, options, ahead, dq)
+            )
             weight *= options.discount
         store_rows(values, first, count, 0, join(cost))
 

@@ -12,9 +12,9 @@ that load too. Without that, the prediction would be biased, and an error would 
 import dataclasses
 
 from agents.controllers.base import Controller
-from agents.controllers.model import Model, Situation
 from agents.controllers.options import Options, weight
-from agents.controllers.saturation import within_limits
+from agents.model_based.model import Model, Situation
+from agents.model_based.saturation import saturate
 from arm_envs.compiled.jit import Array, Record, Vector, inlined
 from arm_envs.compiled.lanes import maximum
 from arm_envs.compiled.small import clip, largest, load, store
@@ -48,7 +48,7 @@ def with_integral(
         if largest(excess):
             change = clip(change, -maximum(integral, 0.0), maximum(-integral, 0.0))
         store(memory, 0, integral + change)
-    return within_limits(now.mass, torque, now.lower, now.upper)
+    return saturate(now.mass, torque, now.lower, now.upper)
 
 
 class FeedbackController(Controller):

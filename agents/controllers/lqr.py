@@ -17,14 +17,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.controllers import linearization
 from agents.controllers.base import control_loop
-from agents.controllers.goal import LONG_CHAIN, goal_pose, way_to
 from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
-from agents.controllers.model import Model, Situation
 from agents.controllers.options import count, one_of, positive, weight
-from agents.controllers.perception import at_face_value
-from agents.controllers.scales import Scales
+from agents.model_based import linearization
+from agents.model_based.goal import LONG_CHAIN, goal_pose, limit_error
+from agents.model_based.model import Model, Situation
+from agents.model_based.scales import Scales
+from agents.model_based.state_estimation import unfiltered_state
 from agents.solvers.riccati import regulator
 from arm_envs.compiled.jit import (
     Array,
@@ -82,13 +82,13 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
     @compiled
     def law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
         rate, hold = options.position_weight**0.25, dynamics.gravity_torque(model.chain, now.q)
-        error = -way_to(goal_pose(model, now) - now.q, now, options.max_speed, rate)
+        error = -limit_error(goal_pose(model, now) - now.q, now, options.max_speed, rate)
         push = -(design(model, options, now, hold).K @ join(error, now.dq))
         return with_integral(model, options, now, memory, hold, push)
 
     @kernel
     def design_at(settings: Array, observation: Array, designs: Array) -> None:
-        (model, now), out = at_face_value(settings[0].world, observation), designs[0]
+        (model, now), out = unfiltered_state(settings[0].world, observation), designs[0]
         found = design(model, settings[0].options, now, dynamics.gravity_torque(model.chain, now.q))
         assign(view(out.A), found.A)
         assign(view(out.B), found.B)

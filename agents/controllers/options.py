@@ -58,7 +58,7 @@ class Options:
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
 
-    def doubts(self, arm: Arm) -> list[str]:
+    def warnings_for(self, arm: Arm) -> list[str]:
         """A warning for each value that lies outside what has been measured to work."""
         return []
 

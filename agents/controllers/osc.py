@@ -12,11 +12,11 @@ import math
 from typing import Any
 
 from agents.controllers.base import control_loop
-from agents.controllers.goal import goal_pose, way_to
 from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
-from agents.controllers.model import Model, Situation
 from agents.controllers.options import positive, weight
-from agents.controllers.scales import Scales
+from agents.model_based.goal import goal_pose, limit_error
+from agents.model_based.model import Model, Situation
+from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
 from arm_envs.compiled.small import copy, transposed
@@ -36,7 +36,7 @@ class OSCOptions(FeedbackOptions):
 @compiled
 def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     chain, q, dq = model.chain, now.q, now.dq
-    error = way_to(goal_pose(model, now) - q, now, options.max_speed, math.sqrt(options.kp))
+    error = limit_error(goal_pose(model, now) - q, now, options.max_speed, math.sqrt(options.kp))
     posture = options.posture_kp * error - options.posture_kv * dq
 
     hand, jacobian = kinematics.hand_and_jacobian(chain.lengths, q)

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 
 from agents.controllers.base import control_loop
-from agents.controllers.goal import goal_pose, way_to
 from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
-from agents.controllers.model import Model, Situation
 from agents.controllers.options import per_joint, positive, switch, weight
-from agents.controllers.scales import Scales
+from agents.model_based.goal import goal_pose, limit_error
+from agents.model_based.model import Model, Situation
+from agents.model_based.scales import Scales
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.small import view
 from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.inverse_kinematics import way_between
-from arm_envs.task.starts import warn_outside_working_range
+from arm_envs.mechanics.inverse_kinematics import shortest_turn
+from arm_envs.task.start_poses import warn_outside_working_range
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -39,10 +39,10 @@ class PDOptions(FeedbackOptions):
 @compiled
 def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     if options.has_goal:
-        error = way_between(now.q, view(options.goal_angles), model.stops)
+        error = shortest_turn(now.q, view(options.goal_angles), model.stops)
     else:
         error = goal_pose(model, now) - now.q
-    wanted = options.kp * way_to(error, now, options.max_speed, math.sqrt(options.kp))
+    wanted = options.kp * limit_error(error, now, options.max_speed, math.sqrt(options.kp))
     wanted -= options.kv * now.dq
 
     gravity, torque = dynamics.gravity_torque(model.chain, now.q), now.bias

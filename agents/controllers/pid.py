@@ -9,7 +9,7 @@ import math
 
 from agents.controllers.options import count, weight
 from agents.controllers.pd import PD, PDOptions
-from agents.controllers.scales import Scales
+from agents.model_based.scales import Scales
 from arm_envs.task.disturbances import MAX_DELAY
 
 _GUESSED_DELAY = 0.02  # s

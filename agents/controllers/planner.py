@@ -4,11 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from agents.controllers import cost_function, costs
 from agents.controllers.base import Controller
-from agents.controllers.model import stride_fields
 from agents.controllers.options import Options, option, weight
-from agents.controllers.scales import scales_of
+from agents.model_based.model import stride_fields
+from agents.model_based.scales import scales_of
+from agents.planning import cost_function, costs
 from arm_envs.mechanics.arm import Arm
 
 
@@ -23,7 +23,7 @@ class PlannerOptions(Options):
         if self.cost and self.sampled:
             raise ValueError("A cost would not see the true torques under sampled=True: drop that")
 
-    def doubts(self, arm: Arm) -> list[str]:
+    def warnings_for(self, arm: Arm) -> list[str]:
         idle = [
             field.name
             for field in dataclasses.fields(self)

@@ -144,5 +144,5 @@ class Policy(Agent):
             fields = {name: network[name][0] for name in network.dtype.names}
             self._settings = (record(**fields, inputs=self._single_shape[0]), *rest, None)
 
-    def _overruled(self, state: State, actions: Array) -> None:
+    def _record_sent_action(self, state: State, actions: Array) -> None:
         state[0][:, self._n + 4 : history.frame_size(self._n)] = actions

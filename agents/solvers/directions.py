@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from arm_envs.compiled.draws import subkey
 from arm_envs.compiled.jit import Array, compiled, inlined, kernel
+from arm_envs.compiled.random_streams import subkey
 
 KINDS = ("coordinate", "sign", "orthogonal")
 COORDINATE, SIGN, ORTHOGONAL = range(len(KINDS))

@@ -11,8 +11,8 @@ import math
 from typing import Any
 
 from agents.solvers.estimation import Evaluate
-from arm_envs.compiled.draws import normal_pair, subkey
 from arm_envs.compiled.jit import Array, compiled
+from arm_envs.compiled.random_streams import normal_pair, subkey
 from arm_envs.compiled.small import empty
 
 # The mean of two ways round a circle goes through it. So these multiples of the update are tried,

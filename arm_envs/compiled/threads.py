@@ -147,7 +147,7 @@ class Slices:
 
 def _call_helpers(count: int, job: Callable[[], Any]) -> None:
     """Have `count` threads do the job as soon as they can."""
-    jobs, threads = _crew(os.getpid())
+    jobs, threads = _thread_pool(os.getpid())
     while len(threads) < count:
         threads.append(thread := threading.Thread(target=_serve, args=(jobs,), daemon=True))
         thread.start()
@@ -156,7 +156,7 @@ def _call_helpers(count: int, job: Callable[[], Any]) -> None:
 
 
 @functools.lru_cache(maxsize=1)
-def _crew(process: int) -> tuple[SimpleQueue[Callable[[], Any]], list[threading.Thread]]:
+def _thread_pool(process: int) -> tuple[SimpleQueue[Callable[[], Any]], list[threading.Thread]]:
     """One for each process id: a forked child has none of its parent's threads."""
     return SimpleQueue(), []
 

@@ -50,7 +50,7 @@ class Arm:
     _record: NDArray[Any]
     _n_links: int
     _has_stops: bool
-    _has_contacts: bool  # friction or stops
+    _is_constrained: bool  # friction or stops
     _calls: Calls
 
     def __init__(
@@ -78,9 +78,11 @@ class Arm:
         values["gravity"] = checks.number("gravity", gravity, 0)
         self.__dict__.update(_n_links=len(values["lengths"]))
         stops = bool(np.isfinite([values["min_angle"], values["max_angle"]]).any())
-        contacts = stops or bool(values["friction"].any())
+        constrained = stops or bool(values["friction"].any())
         self.__dict__.update(values, _record=record(**values), _has_stops=stops)
-        self.__dict__.update(_has_contacts=contacts, _calls=calls_for(self.n_links, contacts))
+        self.__dict__.update(
+            _is_constrained=constrained, _calls=calls_for(self.n_links, constrained)
+        )
 
     @property
     def n_links(self) -> int:

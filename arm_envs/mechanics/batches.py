@@ -21,7 +21,7 @@ from arm_envs.compiled.small import (
     view,
     zero_matrix,
 )
-from arm_envs.mechanics import contacts, dynamics, kinematics, sensitivity
+from arm_envs.mechanics import dynamics, friction_and_limits, kinematics, sensitivity
 from arm_envs.mechanics import inverse_kinematics as inverse
 
 
@@ -50,7 +50,7 @@ def _over_rows(function: Callable[[_Call], bool]) -> Kernel:
             size, given = lanes_for(rows - first), zero_matrix(3, spread(like))
             for i in range(len(inputs)):
                 given[i] = load_rows(inputs[i], first, size, 0, like)
-                if _has_wild(given[i], size):
+                if _any_not_finite(given[i], size):
                     return False
             if function(_Call(arm, chain, given, dt, substeps, outputs, first, size)):
                 return False
@@ -61,7 +61,7 @@ def _over_rows(function: Callable[[_Call], bool]) -> Kernel:
 
 
 @inlined
-def _has_wild(values: Vector, size: int) -> bool:
+def _any_not_finite(values: Vector, size: int) -> bool:
     return first_lane(total(1.0 - less(abs(values), 1.0000001e300))) < size
 
 
@@ -69,7 +69,7 @@ def _has_wild(values: Vector, size: int) -> bool:
 def _put(call: _Call, output: int, start: int, values: Vector) -> bool:
     """Write `values`, and return whether any is not finite."""
     store_rows(call.outputs[output], call.first, call.size, start, values)
-    return _has_wild(values, call.size)
+    return _any_not_finite(values, call.size)
 
 
 @_over_rows
@@ -109,7 +109,7 @@ def gravity_torque(call: _Call) -> bool:
 @_over_rows
 def inverse_dynamics(call: _Call) -> bool:
     q, dq, ddq = call.given[0], call.given[1], call.given[2]
-    friction = view(call.arm.friction) * contacts.sign(select(abs(dq), dq, ddq))
+    friction = view(call.arm.friction) * friction_and_limits.sign(select(abs(dq), dq, ddq))
     return _put(call, 0, 0, dynamics.inverse_dynamics(call.chain, q, dq, ddq) + friction)
 
 
@@ -121,10 +121,10 @@ def acceleration(call: _Call) -> bool:
 
 
 @_over_rows
-def acceleration_in_contact(call: _Call) -> bool:
+def acceleration_constrained(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
-    touching = contacts.on_the_turn_of(call.arm, q)
-    return _put(call, 0, 0, contacts.acceleration(call.chain, touching, q, dq, u))
+    constraints = friction_and_limits.unwrapped_constraints(call.arm, q)
+    return _put(call, 0, 0, friction_and_limits.acceleration(call.chain, constraints, q, dq, u))
 
 
 @inlined
@@ -139,10 +139,12 @@ def step(call: _Call) -> bool:
 
 
 @_over_rows
-def step_in_contact(call: _Call) -> bool:
+def step_constrained(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
-    touching = contacts.on_the_turn_of(call.arm, q)
-    return _put_state(call, contacts.step(call.chain, touching, q, dq, u, call.dt, call.substeps))
+    constraints = friction_and_limits.unwrapped_constraints(call.arm, q)
+    return _put_state(
+        call, friction_and_limits.step(call.chain, constraints, q, dq, u, call.dt, call.substeps)
+    )
 
 
 @inlined
@@ -164,12 +166,12 @@ def linearize(call: _Call) -> bool:
 
 
 @_over_rows
-def linearize_in_contact(call: _Call) -> bool:
+def linearize_constrained(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
     by_input = zero_matrix(join(q, dq, u), join(q, dq))
-    touching = contacts.on_the_turn_of(call.arm, q)
-    sensitivity.contact_derivatives(
-        call.chain, touching, q, dq, u, call.dt, call.substeps, by_input
+    constraints = friction_and_limits.unwrapped_constraints(call.arm, q)
+    sensitivity.constrained_derivatives(
+        call.chain, constraints, q, dq, u, call.dt, call.substeps, by_input
     )
     return _put_derivatives(call, by_input)
 

@@ -94,10 +94,10 @@ def as_rows(array: Array, batch: tuple[int, ...]) -> Array:
 class Calls:
     """What `Arm`'s methods run."""
 
-    def __init__(self, n: int, in_contact: bool) -> None:
-        acceleration = batches.acceleration_in_contact if in_contact else batches.acceleration
-        step = batches.step_in_contact if in_contact else batches.step
-        linearize = batches.linearize_in_contact if in_contact else batches.linearize
+    def __init__(self, n: int, constrained: bool) -> None:
+        acceleration = batches.acceleration_constrained if constrained else batches.acceleration
+        step = batches.step_constrained if constrained else batches.step
+        linearize = batches.linearize_constrained if constrained else batches.linearize
         self.link_directions = Call(batches.link_directions, n, "q", (2, n))
         self.hand = Call(batches.hand, n, "q", (2,))
         self.jacobian = Call(batches.jacobian, n, "q", (2, n))

@@ -6,7 +6,7 @@ vector along link j, hᵢ link i's first moment about its joint, and τ = u - b�
     Hᵢᵢ = inertiasᵢ,    Hᵢⱼ = Hⱼᵢ = lⱼ·hᵢ,    Sᵢⱼ = -Sⱼᵢ = lⱼ × hᵢ    for j < i, plus armature terms
     fᵢ  = τᵢ - τᵢ₊₁ - Σⱼ Sᵢⱼ·θ̇ⱼ² + (cos θᵢ, sin θᵢ) × pullᵢ
 
-A payload and a force at the hand change only constants. `contacts` adds dry friction and stops.
+A payload and a force at the hand change only constants. `constrained` adds dry friction and stops.
 """
 
 from collections.abc import Callable

@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 from arm_envs.compiled.angles import cos_sin, wrap
-from arm_envs.compiled.draws import uniform
 from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less, maximum, minimum, select
+from arm_envs.compiled.random_streams import uniform
 from arm_envs.compiled.small import assign, clip, copy, largest, total, view, zeros_like
 from arm_envs.mechanics.kinematics import hand, hand_and_jacobian, sum_outward, to_links
 
@@ -64,7 +64,7 @@ def within_ring(lengths: Vector, target: Vector, margin: float) -> Vector:
 
 
 @inlined
-def way_between(start: Vector, end: Vector, stops: Stops | None) -> Vector:
+def shortest_turn(start: Vector, end: Vector, stops: Stops | None) -> Vector:
     """The least turn of each joint to `end`'s direction: the short way, unless a stop is in it."""
     short = wrap(end - start)
     if stops is None:
@@ -118,9 +118,9 @@ def nearest_solution(
             if largest(slide) < 1e-6 + slack * maximum(largest(back) - _NEAR, 0.0):
                 break
             start += slide
-        candidate = q0 + way_between(q0, land(lengths, target, start), stops)
+        candidate = q0 + shortest_turn(q0, project_onto_target(lengths, target, start), stops)
         if stops is not None:
-            _land_between(lengths, target, candidate, stops)
+            _solve_within_limits(lengths, target, candidate, stops)
         remoteness = _remoteness(lengths, target, q0, candidate, stops)
         settled = abs(remoteness - least) < 0.3 * slack * (remoteness - _NEAR * _NEAR)
         if remoteness < least or not slides:
@@ -147,7 +147,7 @@ def least_motion(
 
 
 @inlined
-def land(lengths: Vector, target: Vector, seed: Vector) -> Vector:
+def project_onto_target(lengths: Vector, target: Vector, seed: Vector) -> Vector:
     """Take one Newton step, then turn each joint just enough for the rest of the arm to reach."""
     position, jacobian = hand_and_jacobian(lengths, seed)
     q = seed + least_motion(lengths, jacobian, target - position)
@@ -186,7 +186,7 @@ def _along(a: float, b: float, opposite: float) -> float:
 
 
 @compiled
-def _land_between(lengths: Vector, target: Vector, q: Vector, stops: Stops) -> None:
+def _solve_within_limits(lengths: Vector, target: Vector, q: Vector, stops: Stops) -> None:
     """Levenberg-Marquardt on `q`, in place. A joint that presses on its stop is left out of a step.
 
     Undamped, it would swing to and fro for ever about the nearest pose to a target out of reach.
@@ -223,8 +223,8 @@ def _try_other_starts(
             break
         for i in range(len(q0)):
             seed[i] = uniform(start, i, lower[i], upper[i])
-        _land_between(lengths, target, seed, stops)
-        seed = clip(q0 + way_between(q0, seed, stops), stops.lower, stops.upper)
+        _solve_within_limits(lengths, target, seed, stops)
+        seed = clip(q0 + shortest_turn(q0, seed, stops), stops.lower, stops.upper)
         gain = _miss(lengths, target, best) - _miss(lengths, target, seed)
         if gain > 1e3 * _ON_TARGET or _miss(lengths, target, seed) <= _ON_TARGET:
             assign(best, seed)

@@ -11,7 +11,7 @@ from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
 from arm_envs.compiled.lanes import dual, slope_of
 from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import assign, join, transposed, window, zero_matrix
-from arm_envs.mechanics import contacts
+from arm_envs.mechanics import friction_and_limits
 from arm_envs.mechanics.dynamics import Chain, coupling, link_equation, on_links, runge_kutta
 from arm_envs.mechanics.kinematics import to_joints, to_links
 
@@ -38,9 +38,9 @@ def step_derivatives(
 
 
 @compiled
-def contact_derivatives(
+def constrained_derivatives(
     chain: Chain,
-    touching: contacts.Contacts,
+    constraints: friction_and_limits.Constraints,
     q: Vector,
     dq: Vector,
     u: Vector,
@@ -48,14 +48,16 @@ def contact_derivatives(
     substeps: int,
     by_input: Matrix,
 ) -> None:
-    """As `step_derivatives`, for `contacts.step`."""
+    """As `step_derivatives`, for `friction_and_limits.step`."""
     n = len(q)
     for z in range(3 * n):
         duals = zero_matrix(3, q * dual(0.0, 0.0))
         for i in range(n):
             duals[0, i], duals[1, i], duals[2, i] = q[i], dq[i], u[i]
         duals[z // n, z % n] += dual(0.0, 1.0)
-        next_q, next_dq = contacts.step(chain, touching, duals[0], duals[1], duals[2], dt, substeps)
+        next_q, next_dq = friction_and_limits.step(
+            chain, constraints, duals[0], duals[1], duals[2], dt, substeps
+        )
         for i in range(n):
             by_input[z, i], by_input[z, n + i] = slope_of(next_q[i]), slope_of(next_dq[i])
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arm_envs.compiled import threads
-from arm_envs.compiled.draws import subkey
 from arm_envs.compiled.jit import (
     ALL_WELL,
     Array,
@@ -32,6 +31,7 @@ from arm_envs.compiled.lanes import (
     sqrt,
     write_lanes,
 )
+from arm_envs.compiled.random_streams import subkey
 from arm_envs.compiled.small import (
     clip,
     copy_record,
@@ -42,10 +42,10 @@ from arm_envs.compiled.small import (
     store_flat,
     view,
 )
-from arm_envs.task import conditions
+from arm_envs.task import randomization
+from arm_envs.task.definition import POSE, SPEED, TaskDefinition
 from arm_envs.task.observation import MAX_SPEED, encode
-from arm_envs.task.rules import POSE, SPEED, Rules
-from arm_envs.task.starts import draw_pose
+from arm_envs.task.start_poses import draw_pose
 
 # The rows of a step's `scores`, which the task's own `info` follows, and of its `flags`.
 SCORES = ("reward", "distance", "reward_distance", "reward_effort")
@@ -60,7 +60,7 @@ class Kernels(NamedTuple):
     step_together: Kernel
 
 
-def episode_type(rules: Rules, n_links: int, disturbed: bool) -> np.dtype[np.void]:
+def episode_type(rules: TaskDefinition, n_links: int, disturbed: bool) -> np.dtype[np.void]:
     def on_lanes(shapes: dict[str, tuple[int, ...]]) -> list[Any]:
         return [(name, float, (*shape, WIDTH)) for name, shape in shapes.items()]
 
@@ -70,11 +70,11 @@ def episode_type(rules: Rules, n_links: int, disturbed: bool) -> np.dtype[np.voi
         *on_lanes(shapes | {"success": ()} | rules.fields(n_links)),
         ("key", np.uint64, (WIDTH,)),
     ]
-    return np.dtype(fields + [("conditions", on_lanes(conditions.fields(n_links)))] * disturbed)
+    return np.dtype(fields + [("conditions", on_lanes(randomization.fields(n_links)))] * disturbed)
 
 
 @functools.cache
-def kernels_for(rules: Rules, move: Any) -> Kernels:
+def kernels_for(rules: TaskDefinition, move: Any) -> Kernels:
     """For a task, and one of `motion`'s ways to move."""
     begin, proceed, watch, score = rules.begin, rules.proceed, rules.watch, rules.score
     observe, report = rules.observe, rules.report
@@ -88,7 +88,7 @@ def kernels_for(rules: Rules, move: Any) -> Kernels:
         for i in range(start, stop):
             episode, k = episodes[rows[i] // WIDTH], rows[i] % WIDTH
             key = episode.key[k] = subkey(episode.key[k], -2)
-            q = draw_pose(task, subkey(key, conditions.START))
+            q = draw_pose(task, subkey(key, randomization.START))
             for j in range(len(q)):
                 if not given[i] & POSE:
                     view(episode.q)[j, k] = q[j]
@@ -96,8 +96,10 @@ def kernels_for(rules: Rules, move: Any) -> Kernels:
                     view(episode.dq)[j, k] = 0.0
             view(episode.force)[0, k] = view(episode.force)[1, k] = 0.0
             view(episode.steps)[k] = view(episode.success)[k] = 0.0
-            conditions.draw(optional(task, "conditions"), optional(episode, "conditions"), k, key)
-            begin(task, episode, k, subkey(key, conditions.START), given[i])
+            randomization.draw(
+                optional(task, "conditions"), optional(episode, "conditions"), k, key
+            )
+            begin(task, episode, k, subkey(key, randomization.START), given[i])
         return ALL_WELL
 
     @compiled
@@ -174,7 +176,7 @@ def _as_sensed(
 ) -> Vector:
     """The hand too is worked out from the sensed angles, so nothing leaks the clean ones."""
     if given is not None and (given.noisy or given.encoder_step):
-        q, dq = conditions.sensed(given, episode.conditions, episode, size)
+        q, dq = randomization.sensed(given, episode.conditions, episode, size)
         return encode(view(task.arm.lengths), q, dq, read_lanes(episode.target))[0]
     return clean
 
@@ -184,5 +186,5 @@ def loads(tasks: Array, episodes: Array, row: int) -> tuple[float, float]:
     """The x and y of the force on a row's hand."""
     episode = episodes[row // WIDTH]
     given, drawn = optional(tasks[0], "conditions"), optional(episode, "conditions")
-    force = conditions.hand_force(given, drawn, episode)
+    force = randomization.hand_force(given, drawn, episode)
     return lane(force[0], row % WIDTH), lane(force[1], row % WIDTH)

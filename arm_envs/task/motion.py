@@ -9,20 +9,20 @@ from typing import Any
 from arm_envs.compiled.jit import Array, Record, Vector, inlined
 from arm_envs.compiled.lanes import any_lane, read_lanes, select, write_lanes
 from arm_envs.compiled.small import clip, view
-from arm_envs.mechanics import contacts, dynamics
+from arm_envs.mechanics import dynamics, friction_and_limits
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task import conditions, motors
+from arm_envs.task import motors, randomization
 from arm_envs.task.disturbances import Disturbances, largest_of
 
 Rows = tuple[Array, int, int]
 Watch = Callable[..., None] | None
 
 
-def way_to_move(arm: Arm, disturbances: Disturbances) -> Any:
+def choose_step(arm: Arm, disturbances: Disturbances) -> Any:
     late = largest_of(disturbances.latency) or largest_of(disturbances.motor_lag)
-    if arm._has_contacts or late or largest_of(disturbances.friction):
-        return roughly
-    return nominally if disturbances == Disturbances() else smoothly
+    if arm._is_constrained or late or largest_of(disturbances.friction):
+        return step_constrained
+    return step_nominal if disturbances == Disturbances() else step_disturbed
 
 
 @inlined
@@ -41,23 +41,27 @@ def _hold_torque(
 
 
 @inlined
-def nominally(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
-    _hold_torque(task, episode, conditions.true_chain(task.arm, None, None, episode), torque, watch)
+def step_nominal(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
+    _hold_torque(
+        task, episode, randomization.true_chain(task.arm, None, None, episode), torque, watch
+    )
 
 
 @inlined
-def smoothly(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
+def step_disturbed(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
     """With other masses, a push, or a delay of whole steps."""
-    chain = conditions.true_chain(task.arm, task.conditions, episode.conditions, episode)
+    chain = randomization.true_chain(task.arm, task.conditions, episode.conditions, episode)
     _hold_torque(task, episode, chain, motors.due_commands(task, episode, torque, rows)[1], watch)
 
 
 @inlined
-def roughly(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
+def step_constrained(
+    task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch
+) -> None:
     """With friction or stops, or a torque that changes within the step."""
     drawn, limit = episode.conditions, view(task.arm.max_torque)
-    chain = conditions.true_chain(task.arm, task.conditions, drawn, episode)
-    touching = contacts.contacts_of(task.arm, read_lanes(drawn.friction) * limit)
+    chain = randomization.true_chain(task.arm, task.conditions, drawn, episode)
+    constraints = friction_and_limits.constraints_of(task.arm, read_lanes(drawn.friction) * limit)
     q, dq, acting = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(drawn.acting)
     steps = read_lanes(episode.steps)
     if any_lane(1.0 - steps):
@@ -71,7 +75,9 @@ def roughly(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Wa
         start, slope, end = motors.lag_response(drawn, h)
         for _ in range(task.substeps if any_lane(h) else 0):
             behind = acting - command
-            contacts.advance(chain, touching, q, dq, command + start * behind, slope * behind, h)
+            friction_and_limits.advance(
+                chain, constraints, q, dq, command + start * behind, slope * behind, h
+            )
             acting = select(h, command + end * behind, acting)
             if watch is not None:
                 watch(task, episode, q)

@@ -8,9 +8,9 @@ from arm_envs.compiled.lanes import less, maximum, read_lanes, spread, write_lan
 from arm_envs.compiled.small import from_lane, join, to_lane, view
 from arm_envs.mechanics import kinematics
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task import circles, courses, reach
-from arm_envs.task.rules import TARGET, Rules
-from arm_envs.task.starts import bent_pose
+from arm_envs.task import circles, obstacle_sampling, reach
+from arm_envs.task.definition import TARGET, TaskDefinition
+from arm_envs.task.start_poses import bent_pose
 
 CIRCLES = 3
 TOUCH_COST = 10.0  # of reward, for each step with a touch
@@ -30,7 +30,7 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
         from_lane(episode.goal, lane),
     )
     found = from_lane(episode.obstacles, lane)
-    courses.draw(task, key, given, q, via, goal, found)
+    obstacle_sampling.draw(task, key, given, q, via, goal, found)
     to_lane(episode.q, lane, q)
     to_lane(episode.via, lane, via)
     to_lane(episode.goal, lane, goal)
@@ -88,7 +88,7 @@ def scenery(simulation: Any, row: int) -> dict[str, Array | bool]:
     return {"circles": simulation.get("obstacles", row), **flags}
 
 
-RULES = Rules(
+DEFINITION = TaskDefinition(
     fields=fields,
     settings=reach.settings,
     seen={"circles": (CIRCLES, 3)},

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.draws import subkey, uniform
 from arm_envs.compiled.jit import Integer, Real, Record, Vector, inlined
 from arm_envs.compiled.lanes import (
     less,
@@ -18,11 +17,12 @@ from arm_envs.compiled.lanes import (
     sqrt,
     write_lanes,
 )
+from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import join, view
 from arm_envs.mechanics import kinematics
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task.rules import TARGET, Rules
-from arm_envs.task.starts import draw_pose, stop_fields
+from arm_envs.task.definition import TARGET, TaskDefinition
+from arm_envs.task.start_poses import draw_pose, stop_fields
 
 HOLD_STEPS = 10  # success is this many steps in a row within tolerance
 DISTANCE_SCALE = 0.01  # m: the dense reward is steepest inside it
@@ -85,4 +85,6 @@ def distance_reward(task: Record, distance: Real) -> Real:
     return select(task.sparse, 0.0 - less(task.tolerance, distance), dense)
 
 
-RULES = Rules(fields=lambda _: {"streak": ()}, settings=settings, begin=begin, score=score)
+DEFINITION = TaskDefinition(
+    fields=lambda _: {"streak": ()}, settings=settings, begin=begin, score=score
+)

@@ -15,14 +15,14 @@ from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.stiffness import require_stable
 from arm_envs.registration import DT
 from arm_envs.task import batch, motion, motors, obstacles, reach, track
+from arm_envs.task.definition import OWN, POSE, SPEED, TARGET, TaskDefinition
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
-from arm_envs.task.given import checked
 from arm_envs.task.observation import MAX_SPEED, observation_size
-from arm_envs.task.rules import OWN, POSE, SPEED, TARGET, Rules
-from arm_envs.task.starts import start_range
+from arm_envs.task.reset_options import checked
+from arm_envs.task.start_poses import start_range
 
 NO_LIMIT = 2**62
-TASKS = {"reach": reach.RULES, "track": track.RULES, "obstacles": obstacles.RULES}
+TASKS = {"reach": reach.DEFINITION, "track": track.DEFINITION, "obstacles": obstacles.DEFINITION}
 
 
 class DivergedError(ValueError):
@@ -58,8 +58,8 @@ class Simulation:
         require_stable(arm, self.dt, self.substeps)
 
         self.name, n, given = name, arm.n_links, self.disturbances
-        self._move = motion.way_to_move(arm, given)
-        disturbed = self._move is not motion.nominally
+        self._move = motion.choose_step(arm, given)
+        disturbed = self._move is not motion.step_nominal
         self.task = record(
             arm=arm._record[0],
             rows=rows,
@@ -89,7 +89,7 @@ class Simulation:
         self._shared_type: Any = None
 
     @property
-    def rules(self) -> Rules:
+    def rules(self) -> TaskDefinition:
         return TASKS[self.name]
 
     @property
@@ -194,7 +194,7 @@ class Simulation:
     def loads(self, row: int) -> tuple[float, float, float]:
         """A row's payload in kg, and the x and y of the force on its hand in N."""
         disturbed, (x, y) = (
-            self._move is not motion.nominally,
+            self._move is not motion.step_nominal,
             batch.loads(self.task, self.episodes, row),
         )
         payload = self.episodes["conditions"]["payload"].flat[row] if disturbed else 0.0
@@ -204,7 +204,7 @@ class Simulation:
         """Stop a row's arm dead, with no command left on its way."""
         self.put("dq", np.array(row), 0.0)
         self._queue[row] = 0.0
-        if self._move is not motion.nominally:
+        if self._move is not motion.step_nominal:
             self.episodes["conditions"]["acting"][row // WIDTH, :, row % WIDTH] = 0.0
 
     def get(self, name: str, row: int | None = None) -> Array:

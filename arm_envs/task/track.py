@@ -15,8 +15,8 @@ from arm_envs.compiled.lanes import (
     write_lanes,
 )
 from arm_envs.compiled.small import by_lane, from_lane, join, store_rows, to_lane, view
-from arm_envs.task import loops, paths, reach
-from arm_envs.task.rules import OWN, POSE, TARGET, Rules
+from arm_envs.task import path_sampling, reach, user_paths
+from arm_envs.task.definition import OWN, POSE, TARGET, TaskDefinition
 
 PREVIEW = 10  # steps
 SHOWN = 200  # steps of the path that `path` gives
@@ -25,7 +25,7 @@ SHOWN = 200  # steps of the path that `path` gives
 def fields(n_links: int) -> dict[str, tuple[int, ...]]:
     """`clock` counts the path's steps, and `rate` is a loop's phase in each. `paths` has `end`."""
     numbers = dict.fromkeys(("streak", "missed", "clock", "rate", "end"), ())
-    return numbers | {"ahead": (PREVIEW, 2), "loop": (loops.TERMS, n_links)}
+    return numbers | {"ahead": (PREVIEW, 2), "loop": (path_sampling.TERMS, n_links)}
 
 
 @inlined
@@ -34,12 +34,12 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
     if given & (TARGET | OWN):
         return
     q, loop = from_lane(episode.q, lane), from_lane(episode.loop, lane)
-    rate = loops.draw(task, key, q, loop, not given & POSE) * task.dt
+    rate = path_sampling.draw(task, key, q, loop, not given & POSE) * task.dt
     view(episode.rate)[lane], view(episode.clock)[lane], view(episode.end)[lane] = rate, 0.0, 0.0
     to_lane(episode.q, lane, q)
     to_lane(episode.loop, lane, loop)
     for first in range(0, PREVIEW + 1, WIDTH):
-        points = by_lane(loops.point(view(task.arm.lengths), loop, rate * counting(first)))
+        points = by_lane(path_sampling.point(view(task.arm.lengths), loop, rate * counting(first)))
         for k in range(lanes_for(PREVIEW + 1 - first)):
             into = view(episode.ahead)[first + k - 1] if first + k else view(episode.target)
             into[0, lane], into[1, lane] = points[0, k], points[1, k]
@@ -50,7 +50,7 @@ def proceed(task: Record, episode: Record, points: Array) -> None:
     """Move the target on, and look one step further."""
     ahead, clock = read_lanes(episode.ahead), read_lanes(episode.clock) + 1.0
     phase = read_lanes(episode.rate) * (clock + PREVIEW)
-    newest = loops.point(view(task.arm.lengths), read_lanes(episode.loop), phase)
+    newest = path_sampling.point(view(task.arm.lengths), read_lanes(episode.loop), phase)
     for k in range(WIDTH if any_lane(read_lanes(episode.end)) else 0):
         if view(episode.end)[k]:
             row = int(min(view(episode.clock)[k] + 1.0 + PREVIEW, view(episode.end)[k] - 1.0))
@@ -80,7 +80,7 @@ def upcoming(simulation: Any, row: int, steps: int = SHOWN) -> Array:
     """A row's target now and after each of so many steps."""
     clock, end = (int(simulation.get(name, row)) for name in ("clock", "end"))
     if end:
-        return paths.held(simulation.points[min(clock, end - 1) : end], steps + 1)
+        return user_paths.held(simulation.points[min(clock, end - 1) : end], steps + 1)
     _draw_points(simulation.task, simulation.episodes, row, path := np.empty((steps + 1, 2)))
     return path
 
@@ -90,11 +90,13 @@ def _draw_points(tasks: Array, episodes: Array, row: int, path: Array) -> None:
     episode, lane = episodes[row // WIDTH], row % WIDTH
     for first in range(0, len(path), WIDTH):
         phase = view(episode.rate)[lane] * (view(episode.clock)[lane] + counting(first))
-        points = loops.point(view(tasks[0].arm.lengths), from_lane(episode.loop, lane), phase)
+        points = path_sampling.point(
+            view(tasks[0].arm.lengths), from_lane(episode.loop, lane), phase
+        )
         store_rows(path, first, lanes_for(len(path) - first), 0, points)
 
 
-RULES = Rules(
+DEFINITION = TaskDefinition(
     fields=fields,
     settings=reach.settings,
     seen={"path": (PREVIEW, 2)},
@@ -103,7 +105,7 @@ RULES = Rules(
     score=score,
     proceed=proceed,
     observe=observe,
-    complete=paths.complete,
-    assign=paths.assign,
+    complete=user_paths.complete,
+    assign=user_paths.assign,
     scenery=lambda simulation, row: {"path": upcoming(simulation, row)},
 )

@@ -9,7 +9,7 @@ from arm_envs import Arm
 from arm_envs.compiled.jit import Array, Floats, kernel
 from arm_envs.compiled.lanes import WIDTH, lanes_for
 from arm_envs.compiled.small import join, load_rows, store_rows, view, zeros_like
-from arm_envs.mechanics import contacts, dynamics
+from arm_envs.mechanics import dynamics, friction_and_limits
 from arm_envs.mechanics.stiffness import substeps_needed
 from benchmarks.identification.windows import Windows, mean_torques
 
@@ -57,12 +57,12 @@ def _play(arms: Array, steps: Array, torques: Array, substeps: int, states: Arra
     """A row of each array is a window. Its first state is given, and the others are written."""
     arm = arms[0]
     chain, like = dynamics.on_lanes(dynamics.nominal_chain(arm)), view(arm.lengths)
-    touching, n = contacts.contacts_of(arm, 0.0), len(like)
+    touching, n = friction_and_limits.constraints_of(arm, 0.0), len(like)
     for first in range(0, len(states), WIDTH):
         size = lanes_for(len(states) - first)
         q, dq = load_rows(states, first, size, 0, like), load_rows(states, first, size, n, like)
         for step in range(steps.shape[1]):
             h = load_rows(steps, first, size, step, join(0.0))[0]
             u = load_rows(torques, first, size, step * n, like)
-            contacts.advance(chain, touching, q, dq, u, zeros_like(u), h)
+            friction_and_limits.advance(chain, touching, q, dq, u, zeros_like(u), h)
             store_rows(states, first, size, 2 * n * (step // substeps + 1), join(q, dq))

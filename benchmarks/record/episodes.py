@@ -29,7 +29,7 @@ def collect(task: Task, agent: Any, seeds: range, noise: float) -> list[EpisodeB
         wanted, state = ask(agent, env, copy.deepcopy(observation), state, step)
         action = _applied(wanted, jolts[step], seeds)
         if noise and state is not None and isinstance(agent, Agent):
-            agent._overruled(state, action)
+            agent._record_sent_action(state, action)
         (observation, reward, _, _, info), halted = step_and_stop_runaways(env.step, env, action)
         lengths[halted] = np.minimum(lengths[halted], step)
         observations.append(observation)

@@ -25,11 +25,11 @@ class Writer:
     def __init__(self, folder: Path, env: Any) -> None:
         spaces = env.observation_space, env.action_space
         self._storage = MinariStorage.new(folder / "data", *spaces, env.spec, "hdf5")
-        self._steps, self._crew = env.spec.max_episode_steps, Crew(ONE_THREAD)
+        self._steps, self._thread_pool = env.spec.max_episode_steps, Crew(ONE_THREAD)
 
     def add(self, episodes: list[EpisodeBuffer]) -> None:
         work = functools.partial(_add, self._storage, episodes, self._steps)
-        reply = pickle.loads(self._crew.run(pickle.dumps(work)))
+        reply = pickle.loads(self._thread_pool.run(pickle.dumps(work)))
         if reply.status != "returned":
             for path in self._storage.data_path.iterdir():  # let the system name the cause
                 with path.open("ab") as file:
@@ -40,7 +40,7 @@ class Writer:
         self._storage.update_metadata(metadata | {"minari_version": minari.__version__})
 
     def close(self) -> None:
-        self._crew.close()
+        self._thread_pool.close()
 
 
 def _give_up(*_: Any) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 from arm_envs.compiled.backend import cache, waiting
 from arm_envs.compiled.backend.units import current_wait
 from arm_envs.compiled.threads import available_cores
-from arm_envs.task.motion import way_to_move
+from arm_envs.task.motion import choose_step
 from benchmarks.ground.console.interrupts import unmasked
 from benchmarks.ground.contenders.contender import Entry
 from benchmarks.ground.scoring.episodes import play
@@ -57,7 +57,7 @@ def _first_calls(rows: Sequence[Row]) -> list[Work]:
     calls: dict[str, dict[Any, Work]] = {}
     for row in rows:
         task, own = row.task, calls.setdefault(row.task.env, {})
-        motion = way_to_move(task.arm, task.scenario.disturbances)
+        motion = choose_step(task.arm, task.scenario.disturbances)
         own.setdefault(
             (motion, task.scenario.starts), functools.partial(play, task, _Limp(task), 0, 1)
         )

@@ -13,11 +13,11 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from agents.controllers.scales import scales_of
 from agents.learned import features
 from agents.learned.policy_file import PolicyFile
+from agents.model_based.scales import scales_of
 from arm_envs.registration import DT
-from arm_envs.task.starts import start_range
+from arm_envs.task.start_poses import start_range
 from arm_envs.torch import step
 from benchmarks.ground.scoring.runaways import step_and_stop_runaways
 from benchmarks.ground.tasks.task import TRAINING_SEED, Task

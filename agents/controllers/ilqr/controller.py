@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import State, UsersCodeError
-from agents.controllers import following
 from agents.controllers.base import control_loop
-from agents.controllers.costs import Aim, target_after
-from agents.controllers.goal import LONG_CHAIN, goal_pose
-from agents.controllers.ilqr import starts, swings
+from agents.controllers.ilqr import initial_guesses, swing_up
 from agents.controllers.ilqr.problem import cost, expand, linearize, replay, step
-from agents.controllers.model import Model, Situation
 from agents.controllers.options import count, per_joint, positive, weight
-from agents.controllers.perception import at_face_value
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.controllers.scales import Scales, scales_of, steps_in_a_swing
+from agents.model_based import feedforward
+from agents.model_based.goal import LONG_CHAIN, goal_pose
+from agents.model_based.model import Model, Situation
+from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
+from agents.model_based.state_estimation import unfiltered_state
+from agents.planning.costs import Aim, target_after
 from agents.solvers.ilqr import Problem, optimize, stage_type, trajectory_cost
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
@@ -50,7 +50,7 @@ class ILQROptions(PlannerOptions):
     effort_weight: float | None = positive(None, tune=True)
     max_angles: tuple[float, ...] | None = per_joint()  # rad: stops at ± these; inf for none
     iterations: int = count(10, 1, 100_000)  # for each call with a plan to refine
-    starts: int | None = count(None, 1, starts.MAX_STARTS)
+    starts: int | None = count(None, 1, initial_guesses.MAX_STARTS)
     start_iterations: int = count(4, 1, 100_000)  # for each start, in the first round
     guess_rate: float | None = positive(None, tune=True)  # 1/s, of the PD that makes first guesses
     tolerance: float = weight(1e-4)  # converged, when the cost would fall by less than this share
@@ -83,16 +83,18 @@ def solve(
     lengths, far = model.chain.lengths, _FAR * model.reach
     nearest = goal_pose(model, now)
     goal = kinematics.hand(lengths, nearest)  # the target, or as near as the hand can get
-    aim = Aim(model, options, now, goal, following.reachable(now.path, model, nearest))
+    aim = Aim(model, options, now, goal, feedforward.reachable(now.path, model, nearest))
     usual = 0.0 if options.own.address else math.inf  # the stock cost has no large constant
     problem = Problem(step, linearize, cost, expand, aim, now.lower, now.upper, 1.0, usual)
 
     best, converged, due = np.inf, False, memory[0] % options.horizon == 0
     if memory[0] and largest(load(memory, _TARGET, goal) - now.target) < far:
-        due |= starts.resume(optional(options, "swing"), problem, now, stages, memory[_PLAN:])
+        due |= initial_guesses.resume(
+            optional(options, "swing"), problem, now, stages, memory[_PLAN:]
+        )
         best, converged = optimize(problem, stages, options.iterations, options.tolerance)
-    if best == np.inf or (due and starts.misses(problem, stages)):
-        best = starts.best_start(problem, now, stages, nearest, best)
+    if best == np.inf or (due and initial_guesses.misses(problem, stages)):
+        best = initial_guesses.best_start(problem, now, stages, nearest, best)
     if polish:
         best, converged = optimize(problem, stages, polish, options.tolerance)
     if stopped_arm is not None:
@@ -101,7 +103,7 @@ def solve(
 
     memory[0] += 1.0
     store(memory, _TARGET, target_after(problem.data, 0))
-    starts.save(stages, memory[_PLAN:])
+    initial_guesses.save(stages, memory[_PLAN:])
     return best, converged
 
 
@@ -121,7 +123,7 @@ def _plan(
     polish: int,
     arms: Array | None,
 ) -> Any:
-    model, now = at_face_value(settings[0].world, observation)
+    model, now = unfiltered_state(settings[0].world, observation)
     return solve(model, settings[0].options, now, memory, stages, polish, arms)
 
 
@@ -181,7 +183,7 @@ class ILQR(Planner):
             speed_weight=1e-3 / pace**2,
             final_speed_weight=0.1 / pace**2,
             spin_weight=0.0 if self._n <= LONG_CHAIN else 0.15 / self._n / scales.link_speed**2,
-            starts=starts.MAX_STARTS if self._n <= LONG_CHAIN else 1,
+            starts=initial_guesses.MAX_STARTS if self._n <= LONG_CHAIN else 1,
             guess_rate=3.5 * pace,
         )
 
@@ -189,7 +191,7 @@ class ILQR(Planner):
         stops = self.options.max_angles or (math.inf,) * self._n
         if len(stops) != self._n or not all(stop > 0 for stop in stops):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
-        shared = super()._extra_fields() | swings.fields(self.arm, self.dt)
+        shared = super()._extra_fields() | swing_up.fields(self.arm, self.dt)
         return shared | {
             "max_angles": np.array(stops),
             "lower_stops": np.maximum(shared["lower_stops"], np.negative(stops)),

@@ -1,8 +1,8 @@
 """A task as an optimal control problem: the step, the cost of `costs`, and their derivatives."""
 
-from agents.controllers import costs, own_cost
-from agents.controllers.costs import Aim
-from agents.controllers.model import overcoming, simulate_lanes
+from agents.model_based.model import overcoming, simulate_lanes
+from agents.planning import costs, own_cost
+from agents.planning.costs import Aim
 from agents.solvers.ilqr import Expansion, Problem
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, spread, sqrt
@@ -22,7 +22,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics import contacts, kinematics
+from arm_envs.mechanics import friction_and_limits, kinematics
 from arm_envs.mechanics.dynamics import on_lanes
 from arm_envs.mechanics.sensitivity import split_derivatives, step_derivatives
 from arm_envs.task import circles
@@ -42,14 +42,14 @@ def step(aim: Aim, x: Vector, u: Vector) -> Vector:
 def replay(arm: Record, problem: Problem, stages: Array) -> None:
     """Follow the plan by its gains on the arm with its stops, and keep what happens instead."""
     model, planned = problem.data.model, copy(view(stages[0].state))
-    chain, touching = on_lanes(model.chain), contacts.contacts_of(arm, 0.0)
+    chain, constraints = on_lanes(model.chain), friction_and_limits.constraints_of(arm, 0.0)
     for t in range(len(stages) - 1):
         x, u, after = view(stages[t].state), view(stages[t].control), view(stages[t + 1].state)
         assign(u, clip(u + view(stages[t].gain) @ (x - planned), problem.lower, problem.upper))
         assign(planned, after)
         q, dq = halves(x)
-        next_q, next_dq = contacts.step(
-            chain, touching, spread(q), spread(dq), spread(u), model.dt, model.substeps
+        next_q, next_dq = friction_and_limits.step(
+            chain, constraints, spread(q), spread(dq), spread(u), model.dt, model.substeps
         )
         get_lane(join(next_q, next_dq), 0, after)
 
@@ -102,7 +102,7 @@ def expand(aim: Aim, x: Vector, u: Vector, t: int, into: Expansion) -> bool:
     for i in range(len(q)):
         into.x[i] += stiffness * past[i]
         into.xx[i, i] += stiffness if past[i] else 0.0
-    _expand_crowding(aim.now.circles, aim, q, dq, into)
+    _expand_obstacle_penalty(aim.now.circles, aim, q, dq, into)
     return options.own.address != 0  # type: ignore[no-any-return]
 
 
@@ -130,7 +130,7 @@ def _expand_ours(aim: Aim, q: Vector, dq: Vector, u: Vector, t: int, into: Expan
 
 
 @inlined
-def _expand_crowding(
+def _expand_obstacle_penalty(
     found: Matrix | None, aim: Aim, q: Vector, dq: Vector, into: Expansion
 ) -> None:
     if found is None:

@@ -8,10 +8,7 @@ import math
 from typing import Any
 
 from agents.base import State
-from agents.controllers import costs, detours, following
 from agents.controllers.base import control_loop
-from agents.controllers.goal import LONG_CHAIN, goal_pose
-from agents.controllers.model import Model, Situation
 from agents.controllers.mppi.rollouts import (
     Rollouts,
     first_torque,
@@ -21,11 +18,15 @@ from agents.controllers.mppi.rollouts import (
 )
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.controllers.scales import Scales, scales_of, steps_in_a_swing
+from agents.model_based import feedforward
+from agents.model_based.goal import LONG_CHAIN, goal_pose
+from agents.model_based.model import Model, Situation
+from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
+from agents.planning import costs, detours
 from agents.solvers.mppi import CHECKS, update
 from arm_envs.compiled.angles import wrap
-from arm_envs.compiled.draws import seeded
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
+from arm_envs.compiled.random_streams import seeded
 from arm_envs.compiled.small import (
     assign,
     empty,
@@ -66,7 +67,7 @@ def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
     n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
     pose = goal_pose(model, now) if options.guided else now.q
     goal = within_ring(model.chain.lengths, now.target, 0.0)
-    aim = costs.Aim(model, options, now, goal, following.reachable(now.path, model, pose))
+    aim = costs.Aim(model, options, now, goal, feedforward.reachable(now.path, model, pose))
     _shift(aim, memory, plan)
     rollouts = Rollouts(aim, plan, _feed_forward(aim, plan), pose)
     unwind(rollouts)
@@ -98,13 +99,13 @@ def _shift(aim: costs.Aim, memory: Array, plan: Array) -> None:
     model, options, now, _, _ = aim
     n, moved = len(now.q), now.q - load(memory, 1, now.q)
     turns = moved - wrap(moved)  # the observation's angles are wrapped, and the plan's are not
-    point = now.q + (now.dq - following.joint_speeds(now.path, model, now.q, 0.0)) / options.rate
+    point = now.q + (now.dq - feedforward.joint_speeds(now.path, model, now.q, 0.0)) / options.rate
     for t in range(options.horizon):
         if memory[0] and t < options.horizon - 1:
             this, then = load(plan, t * n, now.q), load(plan, (t + 1) * n, now.q)
             assign(point, this + (then - this) / options.pace + turns)
         else:
-            speeds = following.joint_speeds(now.path, model, point, (t - 0.5) * options.pace)
+            speeds = feedforward.joint_speeds(now.path, model, point, (t - 0.5) * options.pace)
             point += options.stride * speeds * (t > 0)
         store(plan, t * n, point)
     memory[0] = 1.0
@@ -114,10 +115,10 @@ def _shift(aim: costs.Aim, memory: Array, plan: Array) -> None:
 @inlined
 def _feed_forward(aim: costs.Aim, plan: Array) -> Array:
     model, options, now, _, _ = aim
-    carry, speeds = empty((len(plan),)), following.joint_speeds(now.path, model, now.q, 0.0)
+    carry, speeds = empty((len(plan),)), feedforward.joint_speeds(now.path, model, now.q, 0.0)
     for t in range(options.horizon):
         point = load(plan, min(t + 1, options.horizon - 1) * len(speeds), speeds)
-        after = following.joint_speeds(now.path, model, point, (t + 1) * options.pace)
+        after = feedforward.joint_speeds(now.path, model, point, (t + 1) * options.pace)
         store(
             carry, t * len(speeds), 2.0 * options.rate * speeds + (after - speeds) / options.stride
         )
@@ -134,7 +135,7 @@ def _consider_a_way(rollouts: Rollouts, key: int) -> None:
     end = kinematics.hand(model.chain.lengths, load(plan, len(plan) - n, now.q))
     if largest(end - costs.goal_after(aim, options.horizon - 1)) < _ARRIVED * model.reach:
         return
-    way = detours.way_round(now.circles, aim, pose, key, _TRIES)
+    way = detours.find_detour(now.circles, aim, pose, key, _TRIES)
     rival = empty((len(plan),))
     duration = min(
         detours.duration_of(options, now.q, way), 0.85 * options.horizon * options.stride

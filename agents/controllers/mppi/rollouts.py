@@ -8,10 +8,10 @@ A variation moves each link's set-points by a spline through a few knots, so it 
 import math
 from typing import NamedTuple
 
-from agents.controllers import costs
-from agents.controllers.goal import LONG_CHAIN, shortened
-from agents.controllers.model import overcoming, stride
-from agents.controllers.saturation import scaled_to_fit
+from agents.model_based.goal import LONG_CHAIN, limit_speed
+from agents.model_based.model import overcoming, stride
+from agents.model_based.saturation import saturate_by_scaling
+from agents.planning import costs
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, spread
 from arm_envs.compiled.linalg import factor, solve
@@ -76,7 +76,7 @@ def _torque(
     (model, options, now, _, _), plan, carry, _ = rollouts
     chain, point = dynamics.on_lanes(model.chain), load(plan, t * len(q), now.q) + moved
     error = point - q
-    near = shortened(error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
+    near = limit_speed(error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
     ddq = options.rate * (options.rate * near - 2.0 * dq) + load(carry, t * len(q), now.q)
     bias = dynamics.mass_and_bias(chain, q + lead * options.stride * dq, dq, inertia)
     bias += overcoming(model.resistance, dq, dq + options.stride * ddq)
@@ -84,7 +84,7 @@ def _torque(
         inertia[i, i] += 0.55 * options.stride * chain.damping[i]
     push = inertia @ ddq
     wanted = bias + push + inertia @ (error - near) * options.rate**2
-    return scaled_to_fit(bias, push, now.lower, now.upper), wanted
+    return saturate_by_scaling(bias, push, now.lower, now.upper), wanted
 
 
 @inlined

@@ -7,8 +7,8 @@ braking keeps it so: there is always a safe action.
 
 import math
 
-from agents.controllers.model import Model, Situation
-from agents.controllers.saturation import scaled_to_fit
+from agents.model_based.model import Model, Situation
+from agents.model_based.saturation import saturate_by_scaling
 from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
 from arm_envs.compiled.small import assign, join, largest, zero_matrix, zeros_like
@@ -24,7 +24,7 @@ _AT_REST = 1e-3  # rad in a step
 @inlined
 def braking(options: Record, now: Situation, mass: Matrix, bias: Vector, dq: Vector) -> Vector:
     """The backup: all joints slow down alike, as fast as the weakest motor allows."""
-    return scaled_to_fit(bias, mass @ dq * (-_BRAKING / options.stride), now.lower, now.upper)
+    return saturate_by_scaling(bias, mass @ dq * (-_BRAKING / options.stride), now.lower, now.upper)
 
 
 @compiled

@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from agents.base import Agent, all_finite
-from agents.controllers.adaptation import prediction
-from agents.controllers.adaptation.estimates import Estimates
-from agents.controllers.base import Controller, forget_if_wild
-from agents.controllers.model import Model, Situation, stride_fields
+from agents.controllers.base import Controller, reset_if_not_finite
 from agents.controllers.options import Options, positive
-from agents.controllers.perception import perceive
 from agents.controllers.shield.barriers import barriers, braking
+from agents.model_based.adaptation import prediction
+from agents.model_based.adaptation.estimates import Estimates
+from agents.model_based.model import Model, Situation, stride_fields
+from agents.model_based.state_estimation import estimate_state
 from agents.solvers.box_qp import solve_box_qp
 from arm_envs import checks
 from arm_envs.compiled.jit import ALL_WELL, Array, Matrix, Record, Vector, compiled, inlined, kernel
@@ -72,7 +72,7 @@ class ShieldOptions(Options):
         if self.sampled:
             raise ValueError("A Shield has no law to sample: give sampled=True to its agent")
 
-    def doubts(self, arm: Arm) -> list[str]:
+    def warnings_for(self, arm: Arm) -> list[str]:
         spans = arm.max_angle - arm.min_angle
         message = (
             f"Joint {spans.argmin()}'s stops are only {spans.min():.3g} rad apart, so a Shield "
@@ -175,7 +175,7 @@ def _filter(
     for row in range(start, stop):
         if not all_finite(seen[row]):
             return row
-        _, model, now = perceive(settings.world, seen[row], memory[row], 0)
+        _, model, now = estimate_state(settings.world, seen[row], memory[row], 0)
         limit, centre = model.max_torque, 0.5 * (now.lower + now.upper)
         action = load(actions[row], 0, limit)
         if not action @ action >= 0:
@@ -184,7 +184,7 @@ def _filter(
         if safe_torque(model, settings.options, now, torque):
             store(actions[row], 0, select(limit, clip((torque - centre) / limit, -1.0, 1.0), 0.0))
         prediction.remember(optional(settings.world, "queue"), memory[row], torque - centre)
-        forget_if_wild(memory[row])
+        reset_if_not_finite(memory[row])
     return ALL_WELL
 
 
@@ -249,7 +249,7 @@ class Shield(Controller):
                 f"{observations[failed]}, {actions[failed]}"
             )
         if inner is not None and isinstance(self.agent, Agent):
-            self.agent._overruled(inner, actions)
+            self.agent._record_sent_action(inner, actions)
         shielded = (actions[0] if single else actions).astype(
             wanted.dtype if wanted.dtype.kind == "f" else np.float32
         )
@@ -269,10 +269,10 @@ class Shield(Controller):
             raise ValueError("state must be None or what this Shield returned")
         return state[0], state[1]
 
-    def _overruled(self, state: Any, actions: Array) -> None:
+    def _record_sent_action(self, state: Any, actions: Array) -> None:
         for agent, part in zip((self.agent, super()), self._split(state), strict=True):
-            if part is not None and hasattr(agent, "_overruled"):
-                agent._overruled(part, actions)
+            if part is not None and hasattr(agent, "_record_sent_action"):
+                agent._record_sent_action(part, actions)
 
     def _planned_path(self, state: Any) -> Array | None:
         planner = getattr(self.agent, "_planned_path", None)

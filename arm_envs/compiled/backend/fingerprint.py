@@ -32,7 +32,7 @@ class Fingerprints:
 
     def name(self, *parts: Any) -> str:
         descriptions = [self._describe(part) for part in parts]
-        return _combined([_ground(), *descriptions])
+        return _combined([_toolchain(), *descriptions])
 
     def _describe(self, value: Any) -> str:
         value = getattr(value, "function", value) if callable(value) else value  # a kernel's
@@ -99,7 +99,7 @@ def _home(value: Any) -> str:
 
 
 def is_known(value: Any) -> bool:
-    """Whether `_ground` vouches for it: it is part of a library."""
+    """Whether `_toolchain` vouches for it: it is part of a library."""
     if isinstance(value, np.ufunc):
         return getattr(np, value.__name__, None) is value
     if not isinstance(value, ModuleType | FunctionType | BuiltinFunctionType | type):
@@ -108,7 +108,7 @@ def is_known(value: Any) -> bool:
 
 
 @functools.cache
-def _ground() -> str:
+def _toolchain() -> str:
     return _digest(sys.version, np.__version__, internals.target(), _OWN_TEXT)
 
 

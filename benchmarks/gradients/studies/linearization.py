@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from agents import LQR, gradients
-from agents.controllers.linearization import METHODS
+from agents.model_based.linearization import METHODS
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,

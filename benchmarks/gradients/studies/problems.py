@@ -6,11 +6,11 @@ import numpy as np
 
 from agents import SPSA
 from agents.controllers.descent import Choice, costs
-from agents.controllers.perception import at_face_value
+from agents.model_based.state_estimation import unfiltered_state
 from agents.solvers.descent import Schedule, descend
 from agents.solvers.mppi import update
-from arm_envs.compiled.draws import normal_pair, seeded, subkey
 from arm_envs.compiled.jit import Array, compiled, kernel
+from arm_envs.compiled.random_streams import normal_pair, seeded, subkey
 from benchmarks.ground.tasks.task import choose_task
 
 _STABILITY = 5.0  # Spall's A
@@ -94,7 +94,7 @@ def _run(
     values: Array,
 ) -> None:
     """Iterate from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
-    (model, now), options = at_face_value(settings[0].world, observation), settings[0].options
+    (model, now), options = unfiltered_state(settings[0].world, observation), settings[0].options
     choice = Choice(model, options, now, now.target, now.q)
     arguments = choice, centre, noise, np.full(1, subkey(key, -5))
     if len(values):

@@ -3,8 +3,8 @@
 from typing import Any
 
 from agents.base import Agent, observation_key
-from arm_envs.compiled.draws import uniform
 from arm_envs.compiled.jit import ALL_WELL, Array, kernel
+from arm_envs.compiled.random_streams import uniform
 
 AMPLITUDES = {"zero": 0.0, "random": 1.0}
 

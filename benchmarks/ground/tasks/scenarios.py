@@ -34,7 +34,7 @@ def _center_out(arm: "Arm", seeds: np.ndarray) -> dict[str, Any]:
 def _circle(arm: "Arm") -> tuple[np.ndarray, np.ndarray]:
     """A pose, and targets around its hand. The circle moves and shrinks to suit any stops."""
     from arm_envs.task.reach import target_radii
-    from arm_envs.task.starts import start_range
+    from arm_envs.task.start_poses import start_range
 
     inner, outer = target_radii(arm)
     centre = np.array([0.0, (inner + outer) / 2])

@@ -51,7 +51,7 @@ class Pool:
     """Runs jobs on this machine, one at a time."""
 
     def __init__(self, crew: Crew) -> None:
-        self._crew, self.size = crew, 1
+        self._thread_pool, self.size = crew, 1
 
     def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
         """Yield each job's key and result as it ends, with at most `size` under way.
@@ -65,7 +65,7 @@ class Pool:
     def run_alone(self, job: Job, lost: Lost = _give_up) -> Any:
         """The result of a job that stays on this machine, whatever workers there are."""
         if job.guard is not Guard.NONE and (parcel := packed(job.work)):
-            reply = pickle.loads(self._crew.run(parcel))
+            reply = pickle.loads(self._thread_pool.run(parcel))
             unloadable, died = reply.status == "unloadable", reply.status == "died"
             if died or (job.guard is Guard.ISOLATE and not unloadable):
                 return _result(reply, lost)

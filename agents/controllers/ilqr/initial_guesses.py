@@ -1,0 +1,262 @@
+"""First guesses for the optimiser, and the contest between them.
+
+A saved plan is a flat array: each stage's state, then its torque.
+"""
+
+import math
+
+from agents.controllers.ilqr import swing_up
+from agents.model_based import discretization
+from agents.model_based.goal import limit_speed
+from agents.model_based.model import Model, Situation, changed, overcoming, simulate
+from agents.model_based.saturation import saturate
+from agents.planning import detours
+from agents.planning.costs import Aim, goal_after
+from agents.solvers.ilqr import Problem, optimize
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
+from arm_envs.compiled.random_streams import subkey
+from arm_envs.compiled.small import (
+    assign,
+    copy,
+    empty,
+    halves,
+    join,
+    largest,
+    load,
+    optional,
+    store,
+    view,
+    zero_matrix,
+)
+from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics.inverse_kinematics import (
+    Stops,
+    inverse_kinematics,
+    mirrored,
+    nearest_solution,
+)
+from arm_envs.task import circles
+
+MAX_STARTS = 8
+_TRIES = 400  # for each start's way round any circles
+
+
+@compiled
+def save(stages: Array, plan: Array) -> None:
+    for t in range(len(stages)):
+        both = join(view(stages[t].state), view(stages[t].control))
+        store(plan, t * len(both), both)
+
+
+@inlined
+def _saved(plan: Array, t: int, stages: Array) -> tuple[Vector, Vector]:
+    x, u = view(stages[0].state), view(stages[0].control)
+    start = t * (len(x) + len(u))
+    return load(plan, start, x), load(plan, start + len(x), u)
+
+
+@compiled
+def _restore(plan: Array, stages: Array) -> None:
+    for t in range(len(stages)):
+        x, u = _saved(plan, t, stages)
+        assign(view(stages[t].state), x)
+        assign(view(stages[t].control), u)
+
+
+@inlined
+def resume(
+    swing: Record | None, problem: Problem, now: Situation, stages: Array, plan: Array
+) -> bool:
+    """Fill `stages` with what is left of the last step's `plan`. Should a miss now get rivals?
+
+    An own cost or a passive joint may keep every plan from the target, so a miss is then no news.
+    """
+    if swing is None:
+        _roll_out(problem, now, stages, plan, detours.straight(now.q, now.q))
+        return not problem.data.options.own.address
+    _restore(plan, stages)
+    arrived = not misses(problem, stages)
+    swing_up.rejoin(problem, now, stages)
+    return arrived
+
+
+@inlined
+def _guess(
+    swing: Record | None,
+    problem: Problem,
+    now: Situation,
+    stages: Array,
+    nearest: Vector,
+    start: int,
+) -> None:
+    if swing is None:
+        pose, key = _start_pose(problem, now.q, nearest, start), subkey(now.key, start)
+        way = detours.find_detour(now.circles, problem.data, pose, key, _TRIES)
+        _roll_out(problem, now, stages, empty((1,))[:0], way)
+    else:
+        swing_up.grow(swing, problem, now, stages, start)
+
+
+@compiled
+def _roll_out(
+    problem: Problem, now: Situation, stages: Array, plan: Array, way: detours.Detour
+) -> None:
+    """Follow what is left of the last step's `plan`, which may be empty, and then go the `way`.
+
+    Feedback keeps the rollout near that plan even where the arm is unstable or was disturbed.
+    """
+    model, options, rate = problem.data.model, problem.data.options, problem.data.options.guess_rate
+    assign(view(stages[0].state), join(now.q, now.dq))
+    assign(view(stages[-1].control), 0.0)
+    turns = 0.0 * now.q  # the observation's angles are wrapped, and the plan's are not
+    if len(plan):
+        lead = now.q - halves(_saved(plan, 1, stages)[0])[0]
+        assign(turns, lead - wrap(lead))
+    mass = zero_matrix(now.q, now.q)
+    for t in range(len(stages) - 1):
+        x, u = view(stages[t].state), view(stages[t].control)
+        q, dq = halves(x)
+        bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
+        if len(plan) and t < len(stages) - 2:
+            (planned, start), (after_q, after_dq) = (
+                _saved(plan, t + 1, stages),
+                halves(_saved(plan, t + 2, stages)[0]),
+            )
+            planned_q, planned_dq = halves(planned)
+            pull = rate * rate * (planned_q + turns - q) + 2.0 * rate * (planned_dq - dq)
+            wanted = pull + discretization.achieved_by(
+                planned_q, planned_dq, after_q, after_dq, model.dt
+            )
+        else:
+            pull = -2.0 * rate * dq
+            if not len(plan):
+                pull += _toward(now.circles, problem.data, way, q, t)
+            start, wanted = bias + overcoming(model.resistance, dq, dq + model.dt * pull), pull
+        then = changed(now, q, dq, 0.0 * q, mass, bias)
+        assign(
+            u,
+            _torque(optional(options, "unstable"), model, then, wanted, start, start + mass @ pull),
+        )
+        next_q, next_dq = simulate(model, q, dq, u)
+        assign(view(stages[t + 1].state), join(next_q, next_dq))
+
+
+@inlined
+def _toward(found: Matrix | None, aim: Aim, way: detours.Detour, q: Vector, t: int) -> Vector:
+    """Among circles it keeps to the way, and else it heads straight for the end."""
+    options, start, rate = aim.options, aim.now.q, aim.options.guess_rate
+    if found is None:
+        return rate * rate * limit_speed(way.pose - q, options.guess_speed, rate)
+    pose, dq, ddq = detours.along(
+        start, way, t * options.stride, detours.duration_of(options, start, way)
+    )
+    return rate * rate * (pose - q) + 2.0 * rate * dq + ddq
+
+
+@inlined
+def _torque(
+    unstable: bool | None,
+    model: Model,
+    now: Situation,
+    wanted: Vector,
+    start: Vector,
+    guess: Vector,
+) -> Vector:
+    """Where the arm buckles within a step, continuous-time feedback cannot hold it."""
+    if unstable is None:
+        return saturate(now.mass, guess, now.lower, now.upper)
+    return discretization.shoot(model, now, wanted, start, guess)
+
+
+@inlined
+def _start_pose(problem: Problem, q: Vector, nearest: Vector, start: int) -> Vector:
+    """Bit 0 flips the elbow. Bits 1 and 2 take joints 0 and 1 the long way round, if they can."""
+    pose, options = copy(nearest), problem.data.options
+    if start & 1:
+        goal, model = problem.data.goal, problem.data.model
+        pose = nearest_solution(
+            model.chain.lengths, goal, q, mirrored(nearest, goal), model.stops, 0.0
+        )
+    for joint in range(2):
+        if start & (2 << joint):
+            other = pose[joint] - math.copysign(math.tau, pose[joint] - q[joint])
+            if view(options.lower_stops)[joint] < other < view(options.upper_stops)[joint]:
+                pose[joint] = other
+    return pose
+
+
+@compiled
+def best_start(
+    problem: Problem, now: Situation, stages: Array, nearest: Vector, rival: float
+) -> float:
+    """Leave the best of several starts in `stages`, and return its cost.
+
+    `stages` comes in as one more contestant, if its cost `rival` is finite. Each round drops the
+    worse half and gives the rest twice the iterations.
+    """
+    options = problem.data.options
+    costs = empty((options.starts + 1,))
+    plans = empty((len(costs), len(stages) * 3 * len(nearest)))
+    costs[-1] = rival
+    save(stages, plans[-1])
+    for start in range(options.starts):
+        _guess(optional(options, "swing"), problem, now, stages, nearest, start)
+        save(stages, plans[start])
+        costs[start] = 0.0
+
+    remaining, iterations = options.starts, options.start_iterations
+    while remaining:
+        for start in range(len(costs)):
+            if costs[start] < math.inf:
+                _restore(plans[start], stages)
+                costs[start] = optimize(problem, stages, iterations, options.tolerance)[0]
+                costs[start] += _way_left(problem.data.model.stops, problem, stages)
+                save(stages, plans[start])
+        remaining, iterations = remaining // 2, 2 * iterations
+        best = _keep_best(costs, remaining if remaining else 1)
+    _restore(plans[best], stages)
+    return costs[best] - _way_left(problem.data.model.stops, problem, stages)
+
+
+@inlined
+def misses(problem: Problem, stages: Array) -> bool:
+    """Whether the plan ends away from the target, or cuts a circle on its way."""
+    (model, options, now, _, _), q = problem.data, halves(view(stages[-1].state))[0]
+    gap = kinematics.hand(model.chain.lengths, q) - goal_after(problem.data, len(stages) - 2)
+    return largest(gap) > options.arrived * model.reach or _cuts(now.circles, model, stages)
+
+
+@inlined
+def _cuts(found: Matrix | None, model: Model, stages: Array) -> bool:
+    if found is not None:
+        for t in range(len(stages) // 10, len(stages)):  # no other start avoids an earlier touch
+            links = circles.links_at(model.chain.lengths, halves(view(stages[t].state))[0])
+            if circles.clearance(links, found) < 0:
+                return True
+    return False
+
+
+@inlined
+def _way_left(stops: Stops | None, problem: Problem, stages: Array) -> float:
+    """A price for the turns that a plan leaves undone: at a stop, near may be a long way off."""
+    if stops is None:
+        return 0.0
+    model, q = problem.data.model, halves(view(stages[-1].state))[0]
+    pose = inverse_kinematics(model.chain.lengths, problem.data.goal, q, stops, 0.1)
+    return len(stages) * largest(pose - q) * (not problem.data.options.own.address)
+
+
+@inlined
+def _keep_best(costs: Array, count: int) -> int:
+    """Raise all but the `count` least costs to infinity. Returns where the very least is."""
+    best = 0
+    for i in range(len(costs)):
+        better = 0
+        for j in range(len(costs)):
+            better += costs[j] < costs[i] or (costs[j] == costs[i] and j < i)
+        if better >= count:
+            costs[i] = math.inf
+        if costs[i] < costs[best]:
+            best = i
+    return best

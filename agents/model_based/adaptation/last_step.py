@@ -1,0 +1,146 @@
+"""What the last step says of the unknowns. The torque that acted in it is linear in them:
+
+    u₁ + Σⱼ pendingⱼ·(uⱼ₊₂ - uⱼ₊₁) + load - friction·sign(q̇) - damping·q̇ - Σᵢ massᵢ·Yᵢ(q, q̇, q̈)
+
+where uⱼ is the command j steps ago, and Yᵢ the torque that moves link i, or the payload.
+"""
+
+import math
+from typing import NamedTuple
+
+from agents.model_based.adaptation.layout import NOISE, STEPS, Belief, command_at
+from agents.model_based.adaptation.prediction import run
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined
+from arm_envs.compiled.lanes import WIDTH, lanes_for, less, minimum, spread, with_lane
+from arm_envs.compiled.small import (
+    by_lane,
+    copy,
+    get_lane,
+    join,
+    optional,
+    transposed,
+    view,
+    window,
+    zero_matrix,
+    zeros_like,
+)
+from arm_envs.mechanics import dynamics
+
+_UNEXPLAINED = 0.003  # of max_torque, at the best of times
+_ROUGHNESS = 0.05  # of a change of command, since a few shares describe a lag only roughly
+_QUIET_CHANGE = 0.1  # of max_torque
+_AT_A_STOP = 0.01  # rad
+
+
+class Step(NamedTuple):
+    start_q: Vector
+    start_dq: Vector
+    end_q: Vector
+    end_dq: Vector
+    sliding: Vector  # the mean of sign(q̇)
+
+
+@inlined
+def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> Vector:
+    """The speed that it should end with. Each command acts for its share, the oldest first."""
+    q, dq, older = copy(step.start_q), copy(step.start_dq), 0.0
+    other = belief.load - belief.friction * step.sliding
+    for tap in range(len(belief.pending), -1, -1):
+        share = belief.pending[tap - 1] if tap else 1.0
+        command = command_at(memory, tap * world.queue.stride + 1, q)
+        run(world, belief.chain, q, dq, command + other, share - older)
+        older = share
+    return dq
+
+
+@inlined
+def torque_effects(world: Record, memory: Array, belief: Belief, step: Step) -> Matrix:
+    """The torque on each joint for a unit of each unknown, (n, unknowns)."""
+    prior, noisiness = world.learning, math.sqrt(memory[NOISE])
+    q, dq = 0.5 * (step.start_q + step.end_q), 0.5 * (step.start_dq + step.end_dq)
+    ddq = (step.end_dq - step.start_dq) / world.dt
+    by_mass = _mass_effects(world.arm, q, dq, _beyond(noisiness * prior.quiet_acceleration, ddq))
+    by_link, by_tap = window(by_mass, 0, zero_matrix(q, q)), zero_matrix(belief.pending, q)
+    for tap in range(len(by_tap)):
+        quiet = minimum(noisiness, 3.0) * _QUIET_CHANGE * view(prior.strength)
+        by_tap[tap] = _beyond(quiet, change(world, memory, tap, q))
+    effects = zero_matrix(q, view(prior.mean))
+    clearly = less(4.0 * noisiness * prior.speed_noise, abs(dq))
+    for i in range(len(q)):
+        own = zeros_like(q)
+        own[i] = 1.0
+        effects[i] = join(
+            -belief.chain.damping * own,
+            transposed(by_tap)[i],
+            -by_mass[len(q), i],
+            -transposed(by_link)[i],
+            -dq * clearly * own,
+            -step.sliding * clearly * own,
+            own,
+        )
+    return effects
+
+
+@inlined
+def change(world: Record, memory: Array, tap: int, like: Vector) -> Vector:
+    newer = tap * world.queue.stride + 1
+    return command_at(memory, newer + world.queue.stride, like) - command_at(memory, newer, like)
+
+
+@inlined
+def _beyond(quiet: Vector | float, values: Vector) -> Vector:
+    """Zero where they are small. What noise stirs up would wind the estimates up."""
+    return values * less(quiet, abs(values))
+
+
+@inlined
+def _mass_effects(arm: Record, q: Vector, dq: Vector, ddq: Vector) -> Matrix:
+    """The torque that moves each link, and in the last row a kilogram at the hand."""
+    n, effects, nothing = len(q), zero_matrix(join(q, 0.0), q), zeros_like(spread(q))
+    for first in range(0, n + 1, WIDTH):
+        masses, payload, count = copy(nothing), spread(0.0), lanes_for(n + 1 - first)
+        for k in range(count):
+            if first + k < n:
+                by_lane(masses)[first + k, k] = 1.0
+            else:
+                payload = with_lane(payload, k, 1.0)
+        chain = dynamics.loaded_chain(arm, masses, nothing, payload, spread(join(0.0, 0.0)))
+        torque = dynamics.inverse_dynamics(chain, spread(q), spread(dq), spread(ddq))
+        for k in range(count):
+            get_lane(torque - chain.armature * ddq, k, effects[first + k])
+    return effects
+
+
+@inlined
+def process_noise(
+    world: Record, memory: Array, belief: Belief, step: Step, covariance: Matrix
+) -> Matrix:
+    """The covariance of the torque that no unknown accounts for."""
+    q, stride, stops = step.end_q, world.queue.stride, optional(world, "stops")
+    arm = world.arm
+    n, strength, result = len(q), view(world.learning.strength), zero_matrix(q, q)
+    # A joint at a stop feels any torque at all, and one at rest any friction up to its limit.
+    unknown = strength * (
+        _UNEXPLAINED + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
+    )
+    newer, older = change(world, memory, 0, q), change(world, memory, 1, q)
+    variance = unknown * unknown + _ROUGHNESS * _ROUGHNESS * (newer * newer + older * older)
+    resting, first = 1.0 - abs(step.sliding), len(covariance) - 2 * n
+    for i in range(n):
+        friction = belief.friction[i] * belief.friction[i] + covariance[first + i, first + i]
+        result[i, i] = variance[i] + friction * resting[i] * resting[i]
+    # Until the first command arrives, the motors may hold the arm or be off.
+    tap = int((memory[STEPS] - 1.0) / stride)
+    if tap < len(belief.pending):
+        holding = command_at(memory, len(belief.pending) * stride + 1, q)
+        waiting = belief.pending[tap] * belief.pending[tap] + covariance[n + tap, n + tap]
+        for i in range(n):
+            result[i] += 0.3 * waiting * holding[i] * holding
+    return result
+
+
+@inlined
+def _at_stop(stops: Record | None, arm: Record, q: Vector) -> Vector:
+    if stops is None:
+        return zeros_like(q)
+    return less(minimum(q - view(arm.min_angle), view(arm.max_angle) - q), _AT_A_STOP)

@@ -1,0 +1,96 @@
+"""What is known of the arm, and where it lies in a row of a controller's memory.
+
+A row has the steps so far, the noisiness, the step of the last jump, and the last commands,
+newest first. Then comes what `learning` keeps: the last angles, the recent travel, the unknowns and
+their covariance.
+
+Latency and lag are one list of unknowns. `pending[j]` is the share of a command that has yet to act
+after j + 1 strides, where a stride is one step, or as many short ones as make about 20 ms.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from agents.controllers.options import Options
+from agents.model_based.adaptation import priors
+from agents.model_based.scales import Scales
+from arm_envs.compiled.jit import Array, Record, Vector, inlined, record
+from arm_envs.compiled.small import clip, join, store, view, window, zeros_like
+from arm_envs.mechanics import dynamics
+from arm_envs.mechanics.arm import Arm
+
+STEPS, NOISE, LAST_JUMP, COMMANDS = range(4)
+_STRIDE = 0.02  # s
+_TAPS = 5
+
+
+class Unknowns(NamedTuple):
+    """The parts of one vector. From `payload` on, they are what the nominal arm lacks."""
+
+    dq: Vector  # rad/s, free of noise
+    pending: Vector
+    payload: Vector  # kg, just one
+    masses: Vector  # shares of the nominal masses
+    damping: Vector  # N·m·s
+    friction: Vector  # N·m
+    load: Vector  # N·m: whatever else acts
+
+
+class Belief(NamedTuple):
+    chain: dynamics.Chain
+    friction: Vector  # N·m
+    load: Vector
+    pending: Vector
+
+
+def settings(arm: Arm, dt: float, options: Options, scales: Scales) -> tuple[dict[str, Any], int]:
+    """The parts of a controller's settings that it needs, and the floats that they remember."""
+    parts: dict[str, Any] = {}
+    if not (options.adaptive or options.delay):
+        return parts, 0
+    stride = max(1, round(_STRIDE / dt)) if options.adaptive else 1
+    taps = max(_TAPS, math.ceil(options.delay / stride) + 2) if options.adaptive else options.delay
+    hinted = np.clip(options.delay / stride - np.arange(taps), 0, 1)
+    size = COMMANDS + (taps * stride + 1) * arm.n_links
+    parts["queue"] = record(stride=stride, pending=hinted, end=size)[0]
+    if options.adaptive:
+        prior = priors.learning_settings(arm, dt, stride, hinted, options.adaptation_time, scales)
+        parts["learning"] = record(**prior)[0]
+        size += 2 * arm.n_links + prior["mean"].size + prior["covariance"].size
+    return parts, size
+
+
+@inlined
+def split(vector: Vector, n: Vector, taps: Vector) -> Unknowns:
+    """`n` and `taps` lend their lengths."""
+    after = len(n) + len(taps) + 1
+    return Unknowns(
+        window(vector, 0, n),
+        window(vector, len(n), taps),
+        window(vector, after - 1, join(0.0)),
+        window(vector, after, n),
+        window(vector, after + len(n), n),
+        window(vector, after + 2 * len(n), n),
+        window(vector, after + 3 * len(n), n),
+    )
+
+
+@inlined
+def command_at(memory: Array, steps_ago: int, like: Vector) -> Vector:
+    """1 is the last command."""
+    return window(memory, COMMANDS + (steps_ago - 1) * len(like), like)
+
+
+@inlined
+def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) -> Belief:
+    """The nominal arm. With nothing known of earlier commands, guess that they hold it."""
+    chain, limit = dynamics.nominal_chain(world.arm), view(world.arm.max_torque)
+    if queue is None:
+        return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0))
+    if not memory[STEPS]:
+        holding = clip(dynamics.gravity_torque(chain, q), -limit, limit)
+        for start in range(COMMANDS, queue.end, len(q)):
+            store(memory, start, holding)
+    return Belief(chain, view(world.arm.friction), zeros_like(q), view(queue.pending))

@@ -1,0 +1,189 @@
+"""Learning the arm from what the commands did to it: an extended Kalman filter.
+
+It simulates the last step with its estimates, and corrects them by the error in speed. So on the
+nominal arm there is no error, and nothing changes.
+"""
+
+import math
+
+from agents.model_based.adaptation import last_step
+from agents.model_based.adaptation.friction import direction, step_inertia
+from agents.model_based.adaptation.layout import LAST_JUMP, NOISE, STEPS, Belief, Unknowns, split
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import less, maximum, minimum, select
+from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    join,
+    largest,
+    transposed,
+    view,
+    window,
+    zero_matrix,
+    zeros_like,
+)
+from arm_envs.mechanics import dynamics, kinematics
+
+_ALARM = 5.0  # times the expected squared error: more means that the arm has just changed
+_JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
+_RECENT = 0.3  # s
+_MOVING = 0.1  # rad of recent travel
+_SHAKING = 0.5  # of max_torque, from one command to the next
+_NOISE_TIME = 0.5  # s in which the sensors' noise is learned
+
+
+@compiled
+def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
+    """Take in one observation."""
+    prior, start, taps = world.learning, world.queue.end, view(world.queue.pending)
+    last_q, travel = window(memory, start, q), window(memory, start + len(q), q)
+    mean = window(memory, start + 2 * len(q), view(prior.mean))
+    covariance = window(memory, start + 2 * len(q) + len(mean), view(prior.covariance))
+    if memory[STEPS]:
+        known, moved = split(mean, q, taps), wrap(q - last_q)
+        step = last_step.Step(q - moved, known.dq, q, dq, direction(known.dq, dq, world.creep))
+        assign(travel, math.exp(-world.dt / _RECENT) * travel + moved)
+        moving = maximum(less(_MOVING, largest(travel)), less(memory[STEPS] * world.dt, _RECENT))
+        belief = believed(world.arm, known)
+        open_ = _update(world, memory, belief, step, moving, mean, covariance)
+        _keep_possible(prior, open_, mean, covariance, window(mean, len(q), taps))
+        _forget(prior, open_, covariance)
+        load = window(mean, len(mean) - len(q), q)
+        load *= select(moving, view(prior.keep)[len(mean) - 1], 1.0)  # toward what explains it
+    else:
+        assign(mean, view(prior.mean))
+        assign(covariance, view(prior.covariance))
+        assign(window(mean, 0, q), dq)
+        memory[NOISE] = 1.0
+    assign(last_q, q)
+    return split(mean, q, taps)
+
+
+@inlined
+def believed(arm: Record, known: Unknowns) -> Belief:
+    ones = zeros_like(known.dq) + 1.0
+    chain = dynamics.loaded_chain(arm, ones + known.masses, ones, known.payload[0], join(0.0, 0.0))
+    assign(chain.damping, chain.damping + known.damping)
+    return Belief(chain, view(arm.friction) + known.friction, known.load, known.pending)
+
+
+@inlined
+def _update(
+    world: Record,
+    memory: Array,
+    belief: Belief,
+    step: last_step.Step,
+    moving: float,
+    mean: Vector,
+    covariance: Matrix,
+) -> Vector:
+    """Returns a flag for each unknown that was open to change."""
+    prior, q, n = world.learning, step.end_q, len(step.end_q)
+    expected = last_step.forecast(world, memory, belief, step)
+    all_effects, process_noise = _on_speed(world, memory, belief, step, covariance)
+    error, noise = step.end_dq - expected, prior.speed_noise * prior.speed_noise * memory[NOISE]
+    for attempt in range(2):
+        open_, effects = _open(world, memory, belief, moving), copy(all_effects)
+        for i in range(n):
+            effects[i] *= open_
+        shared = effects @ covariance  # between the new speed and the unknowns
+        own = shared @ transposed(effects) + process_noise
+        factors = copy(own)
+        add_to_diagonal(factors, noise)
+        factor(factors)
+        surprise = error @ solve(factors, error) / n
+        if attempt or surprise < _ALARM:
+            break
+        memory[LAST_JUMP] = memory[STEPS]
+        _expect_a_jump(prior, belief, q, minimum(surprise / _ALARM, 10.0), covariance)
+    rate = maximum(minimum(world.dt / _NOISE_TIME, 0.1), 3.0 / (memory[STEPS] + 4.0))
+    memory[NOISE] = clip(memory[NOISE] * (1.0 + rate * (minimum(surprise, 3.0) - 1.0)), 1.0, 1e3)
+
+    # The new speed takes the last one's place among the unknowns.
+    assign(window(mean, 0, q), expected)
+    for i in range(n):
+        assign(window(shared[i], 0, q), own[i])
+        for j in range(len(mean)):
+            covariance[i, j] = covariance[j, i] = shared[i, j]
+    gains = copy(shared)
+    substitute(factors, gains)
+    mean += open_ * (error @ gains)
+    learned = transposed(shared) @ gains
+    for i in range(len(mean)):
+        covariance[i] -= maximum(open_, open_[i]) * learned[i]
+    return open_
+
+
+@inlined
+def _open(world: Record, memory: Array, belief: Belief, moving: float) -> Vector:
+    """A flag for each unknown. At rest only the load goes on learning, or noise would move them."""
+    change = last_step.change(world, memory, 0, belief.load) / view(world.learning.strength)
+    shaking = less(_SHAKING, largest(change))
+    jumped = less((memory[STEPS] - memory[LAST_JUMP]) * world.dt, _JUMP_TIME)
+    always, motion = zeros_like(change) + 1.0, zeros_like(change) + moving
+    taps, payload = zeros_like(belief.pending) + maximum(moving, shaking), maximum(moving, jumped)
+    return join(always, taps, payload, motion, motion, motion, always)
+
+
+@inlined
+def _on_speed(
+    world: Record, memory: Array, belief: Belief, step: last_step.Step, covariance: Matrix
+) -> tuple[Matrix, Matrix]:
+    """How the step's last speed depends on the unknowns, and its covariance apart from them."""
+    mass, dt = zero_matrix(step.end_q, step.end_q), world.dt
+    dynamics.mass_matrix(belief.chain, 0.5 * (step.start_q + step.end_q), mass)
+    inertia = step_inertia(mass, belief.chain.damping, dt)
+    effects = dt * last_step.torque_effects(world, memory, belief, step)
+    substitute(inertia, effects)
+    add_to_diagonal(effects, 1.0)
+    process_noise = dt * dt * last_step.process_noise(world, memory, belief, step, covariance)
+    for _ in range(2):
+        substitute(inertia, process_noise)
+        process_noise = transposed(process_noise)
+    return effects, process_noise
+
+
+@inlined
+def _expect_a_jump(
+    prior: Record, belief: Belief, q: Vector, size: float, covariance: Matrix
+) -> None:
+    """Let a payload or a push take the blame, and not what has been learned of the motors."""
+    payload, first = len(q) + len(belief.pending), len(covariance) - len(q)
+    covariance[payload, payload] += 0.3 * size * view(prior.covariance)[payload, payload]
+    pushed = prior.push * kinematics.hand_and_jacobian(belief.chain.lengths, q)[1]
+    loads = transposed(pushed) @ pushed
+    for i in range(len(q)):
+        loads[i, i] += 0.1 * view(prior.covariance)[first + i, first + i]
+        row = window(covariance[first + i], first, q)
+        row += size * loads[i]
+
+
+@inlined
+def _keep_possible(
+    prior: Record, open_: Vector, mean: Vector, covariance: Matrix, pending: Vector
+) -> None:
+    """What one unknown cannot explain within its bounds passes to those that could instead."""
+    least, most = view(prior.least), view(prior.most)
+    for _ in range(2):
+        for i in range(len(mean)):
+            excess = mean[i] - clip(mean[i], least[i], most[i])
+            if excess:
+                mean -= open_ * covariance[i] * (excess / covariance[i, i])
+    assign(mean, clip(mean, least, most))
+    for tap in range(1, len(pending)):
+        pending[tap] = minimum(pending[tap], pending[tap - 1])
+
+
+@inlined
+def _forget(prior: Record, open_: Vector, covariance: Matrix) -> None:
+    """Drift back toward the prior: change is noticed, and yet the doubt never winds up."""
+    keep, symmetric = (
+        select(open_, view(prior.keep), 1.0),
+        0.5 * (covariance + transposed(covariance)),
+    )
+    for i in range(len(covariance)):
+        share = keep[i] * keep
+        covariance[i] = share * symmetric[i] + (1.0 - share) * view(prior.covariance)[i]

@@ -1,0 +1,57 @@
+"""From the observed state to the one in which the next command will act."""
+
+from agents.model_based.adaptation.friction import direction
+from agents.model_based.adaptation.layout import COMMANDS, STEPS, Belief, command_at
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import less
+from arm_envs.compiled.small import assign, clip, optional, store, view, zeros_like
+from arm_envs.mechanics import dynamics
+
+_NEGLIGIBLE = 1e-3  # of a step
+
+
+@inlined
+def anticipate(
+    queue: Record | None, world: Record, memory: Array, belief: Belief, q: Vector, dq: Vector
+) -> None:
+    """Advance q and dq in place: each earlier command acts for the share of it that is pending."""
+    if queue is not None:
+        for tap in range(len(belief.pending) - 1, -1, -1):
+            torque = zeros_like(q)
+            for step in range(queue.stride):
+                torque += command_at(memory, tap * queue.stride + step + 1, q)
+            torque = torque / queue.stride + belief.load
+            steps = belief.pending[tap] * queue.stride
+            if steps > _NEGLIGIBLE:
+                rubbing = belief.friction * direction(dq, dq, world.creep)
+                run(world, belief.chain, q, dq, torque - rubbing, steps)
+                _stop_at(optional(world, "stops"), world.arm, q, dq)
+
+
+@compiled
+def run(
+    world: Record, chain: dynamics.Chain, q: Vector, dq: Vector, torque: Vector, steps: float
+) -> None:
+    """Advance q and dq in place by so many steps, which need not be whole."""
+    if steps > 1e-9:
+        substeps = int(steps * world.substeps - 1e-6) + 1
+        next_q, next_dq = dynamics.step(chain, q, dq, torque, steps * world.dt, substeps)
+        assign(q, next_q)
+        assign(dq, next_dq)
+
+
+@inlined
+def _stop_at(stops: Record | None, arm: Record, q: Vector, dq: Vector) -> None:
+    if stops is not None:
+        allowed = clip(q, view(arm.min_angle), view(arm.max_angle))
+        dq *= 1.0 - less(0.0, (q - allowed) * dq)
+        assign(q, allowed)
+
+
+@inlined
+def remember(queue: Record | None, memory: Array, command: Vector) -> None:
+    if queue is not None:
+        for i in range(queue.end - 1, COMMANDS + len(command) - 1, -1):
+            memory[i] = memory[i - len(command)]
+        store(memory, COMMANDS, command)
+        memory[STEPS] += 1.0

@@ -1,0 +1,72 @@
+"""What `learning` assumes before it has seen the arm move. All of it scales with the arm."""
+
+from typing import Any
+
+import numpy as np
+
+from agents.model_based.scales import Scales
+from arm_envs.compiled.jit import Array
+from arm_envs.mechanics.arm import Arm
+
+# Standard deviations.
+_PAYLOAD = 0.15  # of the arm's own mass
+_MASSES = 0.12  # of each link's
+_DAMPING = 0.15  # of each joint's
+_FRICTION = 0.03  # of max_torque
+_LOAD = 0.02  # likewise
+_SPEED_NOISE = 0.009  # paces. The filter raises it if the sensors are worse
+
+_LONGEST_LATENCY = 0.08  # s
+
+# s after which what was learned is in doubt again.
+_LASTING, _PAYLOAD_LASTS = 300.0, 3.0
+_LOAD_LASTS = 25.0  # times `adaptation_time`
+
+
+def pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
+    """`layout`'s pending shares, (..., taps), for a latency and a lag in seconds."""
+    latency, lag = np.asarray(latency)[..., None], np.maximum(lag, 1e-9)[..., None]
+    times = stride * np.arange(taps + 1)
+    waited = np.minimum(times, latency) - lag * np.expm1(-np.maximum(times - latency, 0) / lag)
+    return np.asarray(np.diff(waited) / stride)
+
+
+def learning_settings(
+    arm: Arm, dt: float, stride: int, hinted: Array, adaptation_time: float, scales: Scales
+) -> dict[str, Any]:
+    n, taps, inf = arm.n_links, len(hinted), np.inf
+    inertia = 1 / np.diagonal(np.linalg.inv(arm.mass_matrix(np.zeros(n))))
+    strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
+    noise, payload = _SPEED_NOISE * scales.pace, _PAYLOAD * arm.masses.sum()
+    damping = _DAMPING * (arm.damping + scales.pace * inertia)
+    friction = _FRICTION * strength + 0.3 * arm.friction
+    # In the order of `layout.Unknowns`: how many, their spread, their bounds, how long they last.
+    unknowns: list[tuple[Any, ...]] = [
+        (n, noise, -inf, inf, _LASTING),
+        (taps, 0.0, 0.0, 1.0, _LASTING),
+        (1, payload, 0.0, inf, _PAYLOAD_LASTS),
+        (n, _MASSES, -0.7, 3.0, _LASTING),
+        (n, damping, -arm.damping, inf, _LASTING),
+        (n, friction, -arm.friction, inf, _LASTING),
+        (n, _LOAD * strength, -2 * strength, 2 * strength, _LOAD_LASTS * adaptation_time),
+    ]
+    spread, least, most, lasts = np.hstack(
+        [[np.broadcast_to(each, count) for each in values] for count, *values in unknowns]
+    )
+    mean, covariance, pending = np.zeros(len(spread)), np.diag(spread**2), slice(n, n + taps)
+    mean[pending] = hinted
+    latencies = np.linspace(0, max(_LONGEST_LATENCY, 1.5 * dt), 17)
+    shares = pending_shares(*np.meshgrid(latencies, [0, 0.01, 0.02]), stride * dt, taps)
+    off = shares.reshape(-1, taps) - hinted
+    covariance[pending, pending] = off.T @ off / len(off) + 1e-3 * np.eye(taps)
+    return {
+        "mean": mean,
+        "covariance": covariance,
+        "least": least,
+        "most": most,
+        "keep": np.exp(-dt / lasts),
+        "strength": strength,
+        "speed_noise": noise,
+        "push": 2.0 * payload,  # N
+        "quiet_acceleration": (2.0 + 6.0 / stride) * noise / dt,
+    }

@@ -1,0 +1,167 @@
+"""A target that moves: where it will be, and feed-forward for laws that know only still ones.
+
+Such a law is shown the arm's speed relative to a reference motion that carries the hand along, so
+to it the target stands still. The torque of that motion is added to the law's. The reference comes
+from inverse kinematics, and not from J⁺·ẋ*, which is wild at the edges of the workspace.
+"""
+
+import math
+from typing import NamedTuple
+
+from agents.model_based.model import Model, Situation
+from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from arm_envs.compiled.lanes import minimum
+from arm_envs.compiled.small import assign, clip, copy, join, largest, zero_matrix, zeros_like
+from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics.inverse_kinematics import Stops, nearest_solution, within_ring
+
+_FADING = 0.2  # s over which the target is taken to slow down, after the last that is seen
+_FASTEST = 33.0  # rad/s: where a path jumps, no joint is asked for more
+_SINGULAR_MARGIN = 1e-3  # reaches: a straight arm could not follow a path that turns inward
+_NO_SLIDING = 1e9  # as the `slack` of inverse kinematics
+_EASING = 2.0  # rad for each reach that the hand travels, at a slope of 1
+_STEEPEST = 3.0
+
+
+class Path(NamedTuple):
+    points: Matrix  # the target when it was observed, and after each step
+    fading: float  # steps
+    late: float  # steps from then to the instant at which the command acts
+
+
+@inlined
+def path_from(target: Vector, ahead: Matrix | None, late: float, dt: float) -> Path | None:
+    if ahead is None:
+        return None
+    points = zero_matrix(join(zero_matrix(ahead, join(0.0)), 0.0), target)
+    points[0] = target
+    for i in range(len(ahead)):
+        points[i + 1] = ahead[i]
+    return Path(points, _FADING / dt, late)
+
+
+@inlined
+def target_at(path: Path | None, target: Vector, steps: float) -> Vector:
+    """So many steps from now, which need not be whole."""
+    if path is None:
+        return target
+    last, time = len(path.points) - 1, path.late + steps
+    if time <= last:
+        return _motion(path.points, time)[0]
+    speed = _motion(path.points, 1.0 * last)[1]
+    return path.points[last] + speed * (path.fading * (time - last) / (path.fading + time - last))
+
+
+@compiled
+def _motion(points: Matrix, time: float) -> tuple[Vector, Vector, Vector]:
+    """A row and its two derivatives by steps, on a cubic through the four nearest rows."""
+    first = int(clip(time - 1.0, 0.0, len(points) - 4.0))
+    a, b, c, d = points[first], points[first + 1], points[first + 2], points[first + 3]
+    s, square, cube = (
+        minimum(time, len(points) - 1.0) - first - 1.0,
+        0.5 * (a + c) - b,
+        (d - a) / 6.0 + 0.5 * (b - c),
+    )
+    slope = 0.5 * (c - a) - cube
+    return (
+        b + s * (slope + s * (square + s * cube)),
+        slope + s * (2.0 * square + 3.0 * s * cube),
+        2.0 * square + 6.0 * s * cube,
+    )
+
+
+@inlined
+def relative_to_target(
+    follows: bool | None, model: Model, now: Situation
+) -> tuple[Situation, Vector]:
+    """The situation as it looks from the target, and the torque that carries the arm along."""
+    if follows is None:
+        return now, zeros_like(now.q)
+    chain, dt, q, mass = model.chain, model.dt, now.q, zero_matrix(now.q, now.q)
+    poses = zero_matrix(4, q)  # a step ago, now, and after each of the next two
+    poses[0] = _pose_near(model, q, target_at(now.path, now.target, -1.0))
+    for i in range(1, len(poses)):
+        poses[i] = _pose_after(model, now.path, poses[i - 1], i - 1.0)
+
+    # A torque is held for a step, so it is worked out for the step's middle.
+    along, (_, midway, change) = _motion(poses, 1.0)[1] / dt, _motion(poses, 1.5)
+    relative = now.dq - along
+    needed = dynamics.inverse_dynamics(
+        chain, q + 0.5 * dt * along, relative + midway / dt, change / (dt * dt)
+    )
+    bias = dynamics.mass_and_bias(chain, q, relative, mass)
+    carry, goal = needed - bias, within_ring(chain.lengths, now.target, _SINGULAR_MARGIN)
+    lower, upper = now.lower - carry, now.upper - carry
+    still = Situation(q, relative, goal, lower, upper, now.key, mass, bias, now.path, now.circles)
+    return still, carry
+
+
+@inlined
+def reachable(path: Path | None, model: Model, q: Vector) -> Path | None:
+    """The path of the nearest points that the hand can get to, going on from the pose q."""
+    if path is None:
+        return None
+    points, pose = copy(path.points), copy(q)
+    for i in range(len(points)):
+        points[i] = _nearest_point(model.stops, model, pose, points[i])
+    return Path(points, path.fading, path.late)
+
+
+@inlined
+def _nearest_point(stops: Stops | None, model: Model, pose: Vector, point: Vector) -> Vector:
+    """Between stops there is no closed form. The search starts at `pose`, and moves it."""
+    if stops is None:
+        return within_ring(model.chain.lengths, point, _SINGULAR_MARGIN)
+    assign(pose, _pose_near(model, pose, point))
+    return kinematics.hand(model.chain.lengths, pose)
+
+
+@inlined
+def joint_speeds(path: Path | None, model: Model, q: Vector, steps: float) -> Vector:
+    """Those that keep a hand near q's with the target, so many steps from now."""
+    if path is None:
+        return zeros_like(q)
+    before = _pose_near(model, q, target_at(path, q, steps - 0.5))
+    return (_pose_after(model, path, before, steps + 0.5) - before) / model.dt
+
+
+@inlined
+def _pose_near(model: Model, q: Vector, point: Vector) -> Vector:
+    point = within_ring(model.chain.lengths, point, _SINGULAR_MARGIN)
+    return nearest_solution(model.chain.lengths, point, q, q, model.stops, _NO_SLIDING)
+
+
+@compiled
+def _pose_after(model: Model, path: Path, pose: Vector, steps: float) -> Vector:
+    """The reference's pose so many steps from now, given its `pose` a step before that."""
+    point = target_at(path, pose, steps)
+    travel = point - target_at(path, pose, steps - 1.0)
+    turn = _pose_near(model, pose + _avoid_singularities(model, pose, travel), point) - pose
+    return pose + turn * minimum(_FASTEST * model.dt / (largest(turn) + 1e-300), 1.0)
+
+
+@inlined
+def _avoid_singularities(model: Model, q: Vector, travel: Vector) -> Vector:
+    """Turns that lead away from singular poses while the hand travels, and do not move it.
+
+    They climb log det(J·Jᵀ), where turning joint i turns column j of J as much as column max(i, j).
+    """
+    jacobian = kinematics.hand_and_jacobian(model.chain.lengths, q)[1]
+    x, y, slope = jacobian[0] / model.reach, jacobian[1] / model.reach, zeros_like(q)
+    xx, xy, yy = x @ x + 1e-6, x @ y, y @ y + 1e-6
+    by_x, by_y = (yy * x - xy * y) / (xx * yy - xy * xy), (xx * y - xy * x) / (xx * yy - xy * xy)
+    for i in range(len(q)):
+        for j in range(len(q)):
+            slope[i] += by_y[j] * x[max(i, j)] - by_x[j] * y[max(i, j)]
+    curvature = slope @ slope + 1e-9  # roughly: near a singular pose, a long stride would overshoot
+    slope += _off_stops(model.stops, q)
+    slope -= by_x * (x @ slope) + by_y * (y @ slope)
+    pace = _EASING * math.sqrt(travel @ travel) / model.reach
+    return slope * minimum(pace / math.sqrt(1.0 + slope @ slope / _STEEPEST**2), 0.1 / curvature)
+
+
+@inlined
+def _off_stops(stops: Stops | None, q: Vector) -> Vector:
+    if stops is None:
+        return zeros_like(q)
+    return 1.0 / (abs(q - stops.lower) + 0.05) - 1.0 / (abs(stops.upper - q) + 0.05)

@@ -1,0 +1,138 @@
+"""What a control law is given."""
+
+import math
+from typing import Any, NamedTuple
+
+from arm_envs.compiled.jit import Matrix, Record, Vector, inlined
+from arm_envs.compiled.lanes import spread
+from arm_envs.compiled.small import get_lane, optional, total, view, zeros_like
+from arm_envs.mechanics import dynamics, friction_and_limits
+from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.inverse_kinematics import Stops, stops_in
+from arm_envs.mechanics.stiffness import ample_substeps
+from arm_envs.registration import DT
+
+_AT_REST = 1e-6  # rad/s
+
+
+class Resistance(NamedTuple):
+    friction: Vector  # N·m, dry
+    load: Vector  # N·m that act beside the motors'
+
+
+class Model(NamedTuple):
+    """The arm as the controller believes it to be."""
+
+    chain: dynamics.Chain
+    max_torque: Vector
+    reach: float
+    dt: float
+    substeps: int
+    stops: Stops | None
+    # None if it is cancelled around the law. A plan that a user sees has to simulate it.
+    resistance: Resistance | None
+
+
+class Situation(NamedTuple):
+    """The instant at which the command will act."""
+
+    q: Vector
+    dq: Vector
+    target: Vector
+    lower: Vector  # the torque on offer, once friction and any estimated load are cancelled
+    upper: Vector
+    key: int  # for random draws: fixed by the observation
+    mass: Matrix  # M
+    bias: Vector  # C + g + b·q̇
+    path: Any  # a `following.Path` if the target moves, and else None
+    circles: Matrix | None  # to keep clear of: rows of x, y and radius
+
+
+@inlined
+def changed(
+    now: Situation, q: Vector, dq: Vector, spent: Vector, mass: Matrix, bias: Vector
+) -> Situation:
+    """In another state, or with some of the torque spent on something else."""
+    lower, upper = now.lower - spent, now.upper - spent
+    return Situation(q, dq, now.target, lower, upper, now.key, mass, bias, now.path, now.circles)
+
+
+@inlined
+def model_in(world: Record, chain: dynamics.Chain, friction: Vector, load: Vector) -> Model:
+    arm, stops = world.arm, stops_in(optional(world, "stops"))
+    reach = total(view(arm.lengths))
+    resistance = _constraint_bounds(optional(world, "simulates_friction"), friction, load)
+    return Model(chain, view(arm.max_torque), reach, world.dt, world.substeps, stops, resistance)
+
+
+@inlined
+def _constraint_bounds(simulated: bool | None, friction: Vector, load: Vector) -> Resistance | None:
+    return None if simulated is None else Resistance(friction, load)
+
+
+@inlined
+def overcoming(resistance: Resistance | None, dq: Vector, next_dq: Vector) -> Vector:
+    """The torque that the resistance takes while the speed changes evenly to `next_dq`."""
+    if resistance is None:
+        return zeros_like(dq)
+    sliding = (dq + next_dq) / (abs(dq) + abs(next_dq) + _AT_REST)
+    return resistance.friction * sliding - resistance.load
+
+
+@inlined
+def simulate(model: Model, q: Vector, dq: Vector, torque: Vector) -> tuple[Vector, Vector]:
+    """The next q and q̇."""
+    return _simulate_one(model.resistance, model, q, dq, torque)
+
+
+@inlined
+def _simulate_one(
+    resistance: Resistance | None, model: Model, q: Vector, dq: Vector, torque: Vector
+) -> tuple[Vector, Vector]:
+    if resistance is None:
+        return dynamics.step(model.chain, q, dq, torque, model.dt, model.substeps)
+    on_lanes = simulate_lanes(model, spread(q), spread(dq), spread(torque))
+    next_q, next_dq = zeros_like(q), zeros_like(q)
+    get_lane(on_lanes[0], 0, next_q)
+    get_lane(on_lanes[1], 0, next_dq)
+    return next_q, next_dq
+
+
+@inlined
+def simulate_lanes(model: Model, q: Vector, dq: Vector, torque: Vector) -> tuple[Vector, Vector]:
+    """As `simulate`, with the machine code that the environments have."""
+    return _step(model.resistance, model.chain, q, dq, torque, model.dt, model.substeps)
+
+
+@inlined
+def _step(
+    resistance: Resistance | None,
+    chain: dynamics.Chain,
+    q: Vector,
+    dq: Vector,
+    torque: Vector,
+    dt: float,
+    substeps: int,
+) -> tuple[Vector, Vector]:
+    """Without the stops: a plan keeps off them by a penalty on how far it strays past them."""
+    if resistance is None:
+        return dynamics.step(dynamics.on_lanes(chain), q, dq, torque, dt, substeps)
+    far = zeros_like(q) + math.inf
+    rubbing, acting = (
+        friction_and_limits.Constraints(spread(resistance.friction), -far, far),
+        torque + resistance.load,
+    )
+    return friction_and_limits.step(dynamics.on_lanes(chain), rubbing, q, dq, acting, dt, substeps)
+
+
+def stride_fields(arm: Arm, dt: float, substeps: int) -> dict[str, Any]:
+    """For how long a rollout holds each torque. Steps of 1 ms would only be slow, and chatter."""
+    return {"stride": max(dt, DT), "substeps": substeps if dt >= DT else ample_substeps(arm, DT)}
+
+
+@inlined
+def stride(
+    model: Model, options: Record, q: Vector, dq: Vector, torque: Vector
+) -> tuple[Vector, Vector]:
+    """One step of a rollout on lanes, by `stride_fields`."""
+    return _step(model.resistance, model.chain, q, dq, torque, options.stride, options.substeps)

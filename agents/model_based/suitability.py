@@ -1,0 +1,51 @@
+"""Whether a controller's defaults are known to work on an arm."""
+
+import warnings
+
+import numpy as np
+
+from agents.controllers.options import Options
+from arm_envs.mechanics.arm import Arm
+
+# What the defaults have been measured on.
+DT_RANGE = (0.001, 0.1)  # s
+MOST_LINKS = 16
+
+
+def check_suitability(
+    name: str, arm: Arm, dt: float, options: Options, needs_every_motor: bool
+) -> None:
+    """Refuse what cannot work, and warn of what may not."""
+    passive = np.flatnonzero(arm.max_torque == 0)
+    if len(passive) == arm.n_links:
+        raise ValueError("This arm has no motor at all: every max_torque is 0")
+    if needs_every_motor and len(passive):
+        raise ValueError(
+            f"{name} needs a motor at every joint, and joint {passive[0]} is passive "
+            "(its max_torque is 0). ILQR and MPPI do not"
+        )
+    doubts = [*_weakness(arm), *options.warnings_for(arm)]
+    if not DT_RANGE[0] <= dt <= DT_RANGE[1]:
+        doubts.append(
+            f"{name}'s defaults are measured for a dt of {DT_RANGE[0]:g} to {DT_RANGE[1]:g} s, and "
+            f"may not reach at {dt:g}: choose a dt in that range, or check and tune its options"
+        )
+    if arm.n_links > MOST_LINKS:
+        doubts.append(
+            f"{name}'s defaults are measured for up to {MOST_LINKS} links, and may not reach with "
+            f"{arm.n_links}: check it with `arm-bench run`, and tune it with `arm-bench tune`"
+        )
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=3)
+
+
+def _weakness(arm: Arm) -> list[str]:
+    needed = np.abs(arm.gravity_torque(np.zeros(arm.n_links))) * (arm.max_torque > 0)
+    joint = int(np.argmax(needed / np.maximum(arm.max_torque, 1e-300)))
+    if needed[joint] <= arm.max_torque[joint]:
+        return []
+    return [
+        f"This arm is too weak to hold itself up: held out level, joint {joint} needs "
+        f"{needed[joint]:.3g} N·m against gravity, and its max_torque is "
+        f"{arm.max_torque[joint]:.3g}. It will miss some targets"
+    ]

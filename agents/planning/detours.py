@@ -1,0 +1,119 @@
+"""A way round the circles, found by sampling, for a planner to start from.
+
+Planners improve a motion bit by bit, so by themselves they stay behind the first circle that they
+meet. A way is `circles.on_curve`, to any pose on the target, with any joint going the long way.
+"""
+
+import math
+from typing import NamedTuple
+
+from agents.planning.costs import Aim
+from arm_envs.compiled.jit import Integer, Matrix, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import WIDTH, counting, least_lane, maximum, minimum
+from arm_envs.compiled.random_streams import subkey, uniform
+from arm_envs.compiled.small import assign, clip, copy, view
+from arm_envs.mechanics import kinematics
+from arm_envs.mechanics.inverse_kinematics import project_onto_target, shortest_turn
+from arm_envs.task import circles
+
+_POSES = 32
+_ROOMY = 0.06  # reaches: a way that keeps this clear is judged by its length alone
+_CROWDING = 100.0  # rad of length that it is worth to gain a reach of clearance
+_DETOUR = 8.0  # rad by which `via` may lie aside, shared among the joints
+_LONG_WAY = 0.25  # the chance of it, for each of the first two joints
+
+
+class Detour(NamedTuple):
+    via: Vector
+    pose: Vector
+
+
+@inlined
+def straight(q: Vector, pose: Vector) -> Detour:
+    return Detour(0.5 * (q + pose), pose)
+
+
+@inlined
+def find_detour(found: Matrix | None, aim: Aim, pose: Vector, key: Integer, tries: int) -> Detour:
+    """The best of so many tries, of which the first goes straight to `pose`."""
+    via, end = straight(aim.now.q, pose)
+    if found is not None:
+        _search(aim, key, tries, via, end)
+    return Detour(via, end)
+
+
+@compiled
+def _search(aim: Aim, key: Integer, tries: int, best_via: Vector, best_end: Vector) -> None:
+    """The first tries are drawn anywhere, and the rest ever nearer to the best so far."""
+    q, lengths, stops = aim.now.q, aim.model.chain.lengths, aim.model.stops
+    lower, upper = view(aim.options.lower_stops), view(aim.options.upper_stops)
+    least, via, end = _price(aim, best_via, best_end, math.inf), copy(q), copy(q)
+    turn = math.pi * minimum(3.0 / len(q), 1.0)
+    for attempt in range(tries):
+        draws, spread = subkey(key, attempt), minimum(3.0 * (1.0 - attempt / tries), 1.0)
+        for j in range(len(q)):
+            end[j] = best_end[j] + spread * turn * uniform(draws, 2 * j, -1.0, 1.0)
+            via[j] = spread * uniform(draws, 2 * j + 1, -_DETOUR, _DETOUR) / len(q)
+        assign(end, project_onto_target(lengths, aim.goal, end))
+        if spread < 1.0:
+            assign(end, best_end + shortest_turn(best_end, end, stops))
+            assign(via, best_via + 0.5 * (via + end - best_end))
+        else:
+            assign(end, q + shortest_turn(q, end, stops))
+            for j in range(2):
+                if uniform(draws, -1 - j, 0.0, 1.0) < _LONG_WAY:
+                    end[j] -= math.copysign(math.tau, end[j] - q[j])
+            assign(via, 0.5 * (q + end) + via)
+        assign(via, clip(via, lower, upper))
+        past = end - clip(end, lower, upper)
+        price = math.inf if past @ past else _price(aim, via, end, least)
+        if price < least:
+            least = price
+            assign(best_via, via)
+            assign(best_end, end)
+
+
+@inlined
+def length_of(q: Vector, way: Detour) -> float:
+    """In rad: nearly the root mean square of what each link turns."""
+    first, last = kinematics.to_links(way.via - q), kinematics.to_links(way.pose - way.via)
+    both = (
+        math.sqrt(first @ first)
+        + math.sqrt(last @ last)
+        + math.sqrt((first + last) @ (first + last))
+    )
+    return 0.5 * both / math.sqrt(len(q))
+
+
+@inlined
+def duration_of(options: Record, q: Vector, way: Detour) -> float:
+    """Seconds in which the motors can do it with some ease."""
+    return (0.3 + 1.3 * math.sqrt(length_of(q, way))) * float(options.way_time)
+
+
+@inlined
+def _price(aim: Aim, via: Vector, end: Vector, rival: float) -> float:
+    """It stops as soon as that is over the rival's. Near the start, as near as now is clear."""
+    q, model, found = aim.now.q, aim.model, aim.now.circles
+    price, worst = length_of(q, Detour(via, end)), 0.0
+    for first in range(0, _POSES, WIDTH):
+        if price + _CROWDING * worst >= rival:
+            break
+        # Each pass looks at poses from all along the way, so that most ways fail in the first.
+        share = (counting(0) * (_POSES // WIDTH) + (_POSES - WIDTH - first) // WIDTH + 1.0) / _POSES
+        links = circles.links_at(model.chain.lengths, circles.on_curve(q, via, end, share))
+        gaps = circles.clearance(links, found) / model.reach
+        wanted = _ROOMY * minimum(0.3 + 4.0 * share, 1.0)
+        worst = maximum(-least_lane(gaps - wanted + 3.0 * minimum(gaps - 0.01, 0.0)), worst)
+    return price + _CROWDING * worst
+
+
+@inlined
+def along(q: Vector, way: Detour, time: float, duration: float) -> tuple[Vector, Vector, Vector]:
+    """The pose, speed and acceleration of an arm that takes so long, from rest to rest."""
+    x = minimum(time / duration, 1.0)
+    share, rate = x * x * (3.0 - 2.0 * x), 6.0 * x * (1.0 - x) / duration
+    change = (6.0 - 12.0 * x) / (duration * duration) if x < 1.0 else 0.0
+    slope = 2.0 * ((1.0 - share) * (way.via - q) + share * (way.pose - way.via))
+    pose, bend = circles.on_curve(q, way.via, way.pose, share), 2.0 * (q + way.pose - 2.0 * way.via)
+    return pose, rate * slope, change * slope + rate * rate * bend

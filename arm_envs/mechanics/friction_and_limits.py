@@ -1,0 +1,234 @@
+"""Dry friction and joint stops, on top of `dynamics`.
+
+Between two events each joint is either locked, or slides against a constant friction, and RK4
+keeps its order. An event is a joint that meets a stop, or whose speed comes to zero. The step is
+cut there, a stop takes up the joint's speed without a bounce, and the locks are chosen anew.
+
+Each lane has its own events, and its result does not depend on the other lanes.
+"""
+
+import math
+from typing import NamedTuple
+
+from arm_envs.compiled.jit import Matrix, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
+from arm_envs.compiled.linalg import factor_free, solve
+from arm_envs.compiled.small import assign, clip, copy, total, view, zero_matrix, zeros_like
+from arm_envs.mechanics.dynamics import Chain, mass_and_bias, runge_kutta
+
+_ENDLESS = 1e100  # what a stop can resist
+_FAR_PAST = 0.3  # rad: no noise or soft stop puts a joint further past its stop
+_HALVINGS = 6
+_LEAST_SHARE = 0.125  # of what is left, for a joint that has only just been let go
+
+
+class Constraints(NamedTuple):
+    friction: Vector  # N·m, on lanes
+    lower: Vector  # rad, or -inf
+    upper: Vector
+
+
+class _Mode(NamedTuple):
+    chain: Chain
+    free: Vector  # a flag for each joint that is not locked
+
+
+@inlined
+def constraints_of(arm: Record, added_friction: Vector | Real) -> Constraints:
+    friction = spread(view(arm.friction)) + added_friction
+    return Constraints(friction, spread(view(arm.min_angle)), spread(view(arm.max_angle)))
+
+
+@inlined
+def unwrapped_constraints(arm: Record, q: Vector) -> Constraints:
+    """With the stops moved by a turn where q was evidently wrapped, as `decode`'s is."""
+    friction, lower, upper = constraints_of(arm, 0.0)
+    past = q - clip(q, lower, upper)
+    turn = math.tau * sign(past)
+    still_past = q - turn - clip(q - turn, lower, upper)
+    turn *= less(maximum(abs(still_past), _FAR_PAST), abs(past))
+    return Constraints(friction, lower + turn, upper + turn)
+
+
+@inlined
+def sign(x: Vector) -> Vector:
+    return less(0.0, x) - less(x, 0.0)
+
+
+@inlined
+def step(
+    chain: Chain,
+    constraints: Constraints,
+    q: Vector,
+    dq: Vector,
+    u: Vector,
+    dt: float,
+    substeps: int,
+) -> tuple[Vector, Vector]:
+    """As `dynamics.step`."""
+    next_q, next_dq = copy(q), copy(dq)
+    for _ in range(substeps):
+        advance(chain, constraints, next_q, next_dq, u, zeros_like(u), spread(dt / substeps))
+    return next_q, next_dq
+
+
+@inlined
+def acceleration(
+    chain: Chain, constraints: Constraints, q: Vector, dq: Vector, u: Vector
+) -> Vector:
+    """q̈ at this instant."""
+    mass = zero_matrix(q, q)
+    push = u - mass_and_bias(chain, q, dq, mass)
+    least, most = _constraint_bounds(
+        constraints.friction, constraints.lower, constraints.upper, q, dq
+    )
+    return _solve_complementarity(mass, push, least, most)[0]
+
+
+@compiled
+def advance(
+    chain: Chain, constraints: Constraints, q: Vector, dq: Vector, u: Vector, ramp: Vector, h: Real
+) -> None:
+    """Advance q and dq in place by one substep of h, under the torque u + ramp·t."""
+    # A joint that is given beyond its stop can come back, but go no farther.
+    lower, upper = minimum(q, constraints.lower), maximum(q, constraints.upper)
+    assign(q, minimum(maximum(q, lower), upper))
+    left, mass, attempts = h + zeros_like(q)[0], zero_matrix(q, q), 2 * len(q) + 2
+    _absorb_impacts(chain, lower, upper, q, dq, False)
+    for attempt in range(attempts):
+        torque = u + (h - left) * ramp
+        push = torque - mass_and_bias(chain, q, dq, mass)
+        least, most = _constraint_bounds(constraints.friction, lower, upper, q, dq)
+        way = _solve_complementarity(mass, push, least, most)[1]
+        mode = _Mode(chain, abs(way))
+        torque += mode.free * select(way, least, most)
+        speed = _solve_free(mass, mode.free, mass @ dq)  # dq, but with the right derivatives
+        rubbing = less(0.0, constraints.friction) * select(abs(dq), sign(dq), way)
+
+        next_q, next_dq = _integrate_mode(mode, q, speed, torque, ramp, left)
+        hits, halts = less(upper, next_q) - less(next_q, lower), less(rubbing * next_dq, 0.0)
+        share = zeros_like(q)[0] + 1.0
+        if attempt < attempts - 1 and any_lane(total(abs(hits) + halts)):
+            walls, moved = select(hits, upper, lower), next_q - q
+            first, last = left * speed, left * next_dq
+            to_hit = _crossing(
+                abs(hits), hits * (walls - q), -hits * moved, -hits * first, -hits * last
+            )
+            bend = rubbing * (6.0 * moved - 3.0 * (first + last))
+            change = rubbing * (last - first)
+            to_halt = _crossing(halts, rubbing * first, change, change + bend, change - bend)
+            soonest = select(abs(dq), 0.0, _LEAST_SHARE)
+            to_hit, to_halt = maximum(to_hit, soonest), maximum(to_halt, soonest)
+            for i in range(len(q)):
+                share = minimum(minimum(to_hit[i], to_halt[i]), share)
+            hits *= 1.0 - less(share, to_hit)
+            halts *= 1.0 - less(share, to_halt)
+            next_q, next_dq = _integrate_mode(mode, q, speed, torque, ramp, left * share)
+
+        landed = select(abs(hits), select(hits, upper, lower), clip(next_q, lower, upper))
+        assign(q, select(left, landed, q))
+        assign(dq, select(left, select(halts, 0.0, next_dq), dq))
+        _absorb_impacts(chain, lower, upper, q, dq, attempt >= len(q))
+        left *= 1.0 - share
+        if not any_lane(left):
+            break
+
+
+@inlined
+def _constraint_bounds(
+    friction: Vector, lower: Vector, upper: Vector, q: Vector, dq: Vector
+) -> tuple[Vector, Vector]:
+    """The least and the most torque that friction and the stops can put on each joint."""
+    sliding = -friction * sign(dq)
+    least = select(abs(dq), sliding, -select(less(q, upper), friction, _ENDLESS))
+    most = select(abs(dq), sliding, select(less(lower, q), friction, _ENDLESS))
+    return least, most
+
+
+@compiled
+def _absorb_impacts(
+    chain: Chain, lower: Vector, upper: Vector, q: Vector, dq: Vector, clinging: bool
+) -> None:
+    """Change `dq` by the impulses of the stops: to the nearest allowed, by kinetic energy.
+
+    Two joints can knock each other off their stops without end, ever faster. `clinging` ends that.
+    """
+    least, most = select(less(q, upper), 0.0, -_ENDLESS), select(less(lower, q), 0.0, _ENDLESS)
+    striking = total(less(least * dq, 0.0) + less(most * dq, 0.0))
+    if any_lane(striking):
+        if clinging:
+            assign(most, most - least)
+            assign(least, -most)
+        mass = zero_matrix(q, q)
+        mass_and_bias(chain, q, dq, mass)
+        after = _solve_complementarity(mass, mass @ dq, least, most)[0]
+        assign(dq, select(striking, after, dq))
+
+
+@compiled
+def _solve_complementarity(
+    mass: Matrix, push: Vector, least: Vector, most: Vector
+) -> tuple[Vector, Vector]:
+    """Solve M·x = push + λ, where λ opposes x within its bounds, by pivoting (Murty, 1974).
+
+    Returns x, and each joint's way: 1 where λ is `least`, -1 where it is `most`, and 0 if locked.
+    """
+    choice = less(least, most)
+    way, motion = 1.0 - choice, zeros_like(push)
+    for turn in range(8 * len(push)):
+        assign(motion, _solve_free(mass, abs(way), push + select(way, least, most)))
+        needed = mass @ motion - push
+        wanted = less(needed, least) - less(most, needed)
+        change = select(abs(way), -way * choice * less(way * motion, 0.0), wanted)
+        if not any_lane(total(abs(change))):
+            break
+        if turn >= 2:  # changing all at once is quick, but only one at a time is sure to end
+            earlier = zeros_like(push)[0]
+            for i in range(len(push)):
+                change[i] = select(earlier, 0.0, change[i])
+                earlier += abs(change[i])
+        way += change
+    return motion, way
+
+
+@compiled
+def _solve_free(mass: Matrix, free: Vector, right: Vector) -> Vector:
+    """M⁻¹·right over the free joints, and 0 for the locked ones."""
+    reduced = zero_matrix(right, right)
+    factor_free(mass, free, reduced)
+    return solve(reduced, select(free, right, 0.0))
+
+
+@compiled
+def _accelerate(mode: _Mode, q: Vector, dq: Vector, u: Vector, ddq: Vector) -> None:
+    mass = zero_matrix(q, q)
+    push = u - mass_and_bias(mode.chain, q, dq, mass)
+    assign(ddq, _solve_free(mass, mode.free, push))
+
+
+@compiled
+def _integrate_mode(
+    mode: _Mode, q: Vector, dq: Vector, u: Vector, ramp: Vector, h: Real
+) -> tuple[Vector, Vector]:
+    next_q, next_dq = copy(q), copy(dq)
+    runge_kutta(_accelerate, mode, next_q, next_dq, u, ramp, h)
+    return next_q, next_dq
+
+
+@compiled
+def _crossing(wanted: Vector, start: Vector, rise: Vector, first: Vector, last: Vector) -> Vector:
+    """Where from 0 to 1 a cubic falls through zero, or 1 for a joint that is not `wanted`.
+
+    The cubic goes from `start` to `start + rise`, with the slopes `first` and `last`.
+    """
+    square, cube = 3.0 * rise - 2.0 * first - last, first + last - 2.0 * rise
+    place, before, after, width = zeros_like(start), copy(start), start + rise, 1.0
+    for _ in range(_HALVINGS):
+        width *= 0.5
+        middle = place + width
+        value = start + middle * (first + middle * (square + middle * cube))
+        crossed = less(value, 0.0)
+        assign(place, select(crossed, place, middle))
+        assign(before, select(crossed, before, value))
+        assign(after, select(crossed, value, after))
+    return select(wanted, place + width * clip(before / (before - after), 0.0, 1.0), 1.0)
