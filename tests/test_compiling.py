@@ -330,3 +330,21 @@ def test_the_logarithm_is_exact():
     expected = np.log(values)
     logs(values)
     assert_allclose(values, expected, rtol=5e-16)
+
+
+def test_an_overload_that_a_program_adds_between_two_compiles_does_no_harm(tmp_path):
+    program = """
+        import operator
+        from numba.extending import overload
+        from arm_envs.compiled.jit import kernel
+
+        def ours(factor):
+            scope = {"__name__": "agents.toy"}
+            exec(f"def negated(x): return -x * {factor}", scope)
+            return kernel(scope["negated"])
+
+        before = ours(2.0)(1.5)
+        overload(operator.neg)(lambda x: None)
+        print(before, ours(3.0)(1.5))
+    """
+    assert output_of(program, NUMBA_CACHE_DIR=str(tmp_path)) == "-3.0 -4.5"

@@ -6,6 +6,7 @@ decides what becomes machine code.
 """
 
 import ctypes
+import functools
 import inspect
 import operator
 from collections.abc import Callable
@@ -38,6 +39,32 @@ typed_rewrites: list[Callable[[Any], None]] = []  # each edits a function once i
 def _context() -> Any:
     rtsys.initialize(context := cpu_target.target_context)
     return context
+
+
+class _Typing:
+    """Numba's typing context, with a memory for the types of Python's own operators and functions.
+
+    Numba tries every overload of `+` or `[]` anew, at each use and in each round of inference.
+    """
+
+    def __init__(self) -> None:
+        self._signatures: dict[Any, Any] = {}
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(cpu_target.typing_context, name)
+
+    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
+        context, called = cpu_target.typing_context, getattr(function, "typing_key", function)
+        if keywords or getattr(called, "__module__", "") not in ("_operator", "builtins"):
+            return context.resolve_function_type(function, arguments, keywords)
+        # A function gets a new type with each overload that anyone adds, so nothing here is stale.
+        key = context._lookup_global(function) or function, *arguments
+        if not self._signatures.get(key):
+            self._signatures[key] = context.resolve_function_type(function, arguments, keywords)
+        return self._signatures[key]
+
+
+_typing = _Typing()
 
 
 def target() -> Any:
@@ -164,6 +191,7 @@ class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         if _is_ours(self.state):
+            self.state.typingctx = _typing
             manager.passes = [each for each in manager.passes if each[0].name() in _ESSENTIAL]
             manager.add_pass_after(_DecideIsNone, IRProcessing)
             manager.add_pass_after(_MarkLastUses, PreLowerStripPhis)
@@ -203,11 +231,15 @@ def declare(function: Any, define: Callable[..., Any]) -> None:
     writes the call; or None, if they do not fit.
     """
 
+    read_parameters = functools.cache(
+        lambda: inspect.signature(getattr(function, "function", function))
+    )
+
     class Template(templates.AbstractTemplate):
         key = function
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
-            parameters = inspect.signature(getattr(function, "function", function))
+            parameters = read_parameters()
             arguments = templates.fold_arguments(
                 parameters,
                 arguments,
