@@ -1,9 +1,11 @@
+import dataclasses
 import os
 import shutil
 import signal
 import subprocess
 import sys
 
+import gymnasium as gym
 import imageio_ffmpeg
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from agents.loading import CONTROLLERS
+from arm_envs.drawing import painter
 from arm_envs.drawing.window import Window, pygame
 from benchmarks.ground.contenders.specs import resolve_all
 from benchmarks.ground.tasks.task import choose_task
@@ -46,12 +49,13 @@ def test_saving_needs_no_display(cli, monkeypatch):
 
 
 @pytest.fixture
-def screen(monkeypatch):
+def screen(monkeypatch, request):
     """A real X server. Yields a function that sends it real input."""
     if not (shutil.which("Xvfb") and shutil.which("xdotool")):
         assert not os.environ.get("CI"), "CI must have Xvfb and xdotool"
         pytest.skip("needs Xvfb and xdotool")
-    command = ["Xvfb", "-displayfd", "1", "-screen", "0", "1600x1100x24", "-nolisten", "tcp"]
+    size = getattr(request, "param", "1600x1100")
+    command = ["Xvfb", "-displayfd", "1", "-screen", "0", f"{size}x24", "-nolisten", "tcp"]
     # By default it resets whenever its last client leaves, and repeats a key that is slow to rise.
     command += ["-noreset", "-r"]
     with subprocess.Popen(
@@ -127,6 +131,64 @@ def test_mouse_and_keys_in_a_real_window(screen):
     viewer.frame()
     assert not viewer.running
     window.close()
+
+
+def assert_on_screen(screen):
+    """With room to spare for a title bar."""
+    handle = screen(f"search --sync --onlyvisible --pid {os.getpid()}").strip()
+    box = dict(line.split("=") for line in screen(f"getwindowgeometry --shell {handle}").split())
+    x, y, wide, high = (int(box[name]) for name in ("X", "Y", "WIDTH", "HEIGHT"))
+    width, height = map(int, screen("getdisplaygeometry").split())
+    assert x >= 0 and x + wide <= width and y >= 30 and y + high <= height
+
+
+@pytest.mark.parametrize(
+    ("screen", "count"), [("1400x900", 3), ("640x480", 1), ("768x1024", 12)], indirect=["screen"]
+)
+def test_the_window_fits_the_screen_and_a_click_lands_where_it_is_drawn(screen, count):
+    players = resolve_all({str(i): "pd" for i in range(count)})
+    stage = Stage([choose_task(None, None)], players, seed=0)
+    viewer, window, after = opened(screen, stage)
+    assert_on_screen(screen)
+    row, column = divmod(count - 1, stage.columns)
+    x, y = (int(stage.panel * at) for at in (column + 0.7, row + 0.35))
+    after(f"key space mousemove {x} {y} click 1")
+    last = painter.pixels(viewer.frame())[row * stage.panel :, column * stage.panel :]
+    red = np.argwhere((last[: stage.panel, : stage.panel] == painter.TARGET).all(axis=2))
+    centre = (red.min(axis=0) + red.max(axis=0)) / 2
+    assert_allclose(centre, [y % stage.panel, x % stage.panel], atol=1.5)
+    window.close()
+
+
+@pytest.mark.parametrize(
+    ("screen", "rows"), [("1366x768", 3), ("1366x768", 20), ("640x480", 1)], indirect=["screen"]
+)
+def test_an_environments_window_fits_the_screen(screen, rows):
+    env = gym.make_vec("Arm2Link-v0", rows, render_mode="human")
+    env.reset(seed=0)
+    assert_on_screen(screen)
+    env.close()
+
+
+def test_panels_fit_any_room_and_waste_little_of_it():
+    cases = np.random.default_rng(0).integers([200, 200, 1], [2000, 2000, 17], (300, 3))
+    for width, height, count in cases:
+        columns, size = painter.grid(count, (width, height))
+        assert columns * size <= width and -(-count // columns) * size <= height
+        assert size == 480 or (width // (size + 16)) * (height // (size + 16)) < count
+
+
+@pytest.mark.parametrize("size", [112, 256, 480])
+def test_a_long_name_is_cut_short_of_the_distance(size):
+    players = resolve_all({"": "pd", "runs/" * 30 + "ppo": "pd"})
+    scenes = [player.scene() for player in Stage([choose_task(None, None)], players, 0).players]
+    far = [
+        dataclasses.replace(scene, target=np.array([0.0, -0.1]), success=True) for scene in scenes
+    ]
+    bare, named = (painter.pixels(painter.panels([scene], 1, size)) for scene in far)
+    name = np.flatnonzero((bare != named).any(axis=(0, 2)))
+    distance = np.flatnonzero((bare[: size // 6] == painter.REACHED).all(axis=2).any(axis=0))
+    assert size / 4 < name.max() < distance.min()
 
 
 def test_a_circle_is_dragged_for_all_players_in_a_real_window(screen):

@@ -26,11 +26,22 @@ from arm_envs.drawing.colours import (
 from arm_envs.drawing.marks import paint_marks
 from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.scenery import paint_scenery
-from arm_envs.drawing.shapes import arrow, blend, capsule, disc, polygon, stroke, text
+from arm_envs.drawing.shapes import (
+    arrow,
+    blend,
+    capsule,
+    disc,
+    polygon,
+    shortened,
+    stroke,
+    text,
+    text_width,
+)
 
 SIZE = 480
 _REACH_SHARE = 0.43  # of a panel's width
 _TRAIL_BAND = 4  # steps drawn in one shade
+_BLOCK = 16  # pixels: video encoders want a multiple of it
 
 
 def panels(scenes: Sequence[Scene], columns: int = 1, size: int = SIZE) -> Surface:
@@ -43,6 +54,18 @@ def panels(scenes: Sequence[Scene], columns: int = 1, size: int = SIZE) -> Surfa
         _paint_world(panel, scene)
         _paint_readings(panel, scene)
     return picture
+
+
+def grid(count: int, room: tuple[int, int]) -> tuple[int, int]:
+    """The columns and the panel size at which `count` panels are largest within `room` pixels."""
+
+    def merit(columns: int) -> tuple[int, int, int]:
+        rows = math.ceil(count / columns)
+        fitting = min(SIZE, room[0] // columns, room[1] // rows)
+        return max(fitting - fitting % _BLOCK, _BLOCK), -rows * columns, columns
+
+    size, _, columns = max(map(merit, range(1, count + 1)))
+    return columns, size
 
 
 def pixels(picture: Surface) -> NDArray[np.uint8]:
@@ -129,11 +152,12 @@ def _paint_arm(panel: Surface, scene: Scene, joints: list[Vector2], unit: float)
 
 def _paint_readings(panel: Surface, scene: Scene) -> None:
     size = panel.get_width()
-    unit = max(size / SIZE, 0.7)
+    unit = max(size / SIZE, min(0.7, 2 * size / SIZE))  # text shrinks only once it has to
     margin, small, large = 10 * unit, round(19 * unit), round(27 * unit)
     distance = math.dist(scene.joints[-1], scene.target)
     colour = REACHED if scene.success else TEXT
-    text(panel, scene.label, TEXT, large, topleft=(margin, margin))
+    label = shortened(scene.label, large, size - 2 * margin - text_width("1000.0 mm", large))
+    text(panel, label, TEXT, large, topleft=(margin, margin))
     text(panel, f"{1000 * distance:.1f} mm", colour, large, topright=(size - margin, margin))
     text(panel, f"{scene.time:.2f} s", FAINT_TEXT, small, topright=(size - margin, margin + large))
     strayed = scene.path is not None and scene.time > 0 and not scene.success

@@ -85,6 +85,17 @@ def text(
     surface.blit(picture, picture.get_rect(**anchor))
 
 
+def text_width(words: str, size: int) -> int:
+    return _rendered(words, (0, 0, 0), size).get_width()
+
+
+@functools.lru_cache(maxsize=64)
+def shortened(words: str, size: int, width: float) -> str:
+    """As much of the text's end as fits in `width` pixels. The end of a path tells the most."""
+    endings = (f"…{words[i:]}" if i else words for i in range(len(words)))
+    return next((ending for ending in endings if text_width(ending, size) <= width), "")
+
+
 @functools.lru_cache(maxsize=512)
 def _rendered(words: str, colour: Colour, size: int) -> Surface:
     # A font is never kept: after anyone's pygame.quit(), using it would crash plain pygame.

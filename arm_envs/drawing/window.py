@@ -9,11 +9,13 @@ from typing import Any
 import pygame
 
 _HEADLESS_DRIVERS = ("offscreen", "dummy")
+_SCREEN_SHARE = 0.94, 0.85  # of its width and height; the rest is for the title bar and task bars
+_HEADLESS_ADVICE = 'use render_mode="rgb_array" instead'
 
 
 class Window:
     def __init__(self, size: tuple[int, int]) -> None:
-        require_display('use render_mode="rgb_array" instead')
+        require_display()
         if pygame.display.get_driver() == "x11":  # its own copy beats OpenGL, above all in software
             os.environ.setdefault("SDL_FRAMEBUFFER_ACCELERATION", "0")
         self._window: Any
@@ -61,7 +63,14 @@ class Window:
         self._window = None  # now, since freeing it later could destroy one that took its place
 
 
-def require_display(advice: str) -> None:
+def largest_size() -> tuple[int, int]:
+    """Of a window that fits on the screen where it opens, in pixels."""
+    require_display()
+    width, height = pygame.display.get_desktop_sizes()[0]
+    return int(_SCREEN_SHARE[0] * width), int(_SCREEN_SHARE[1] * height)
+
+
+def require_display(advice: str = _HEADLESS_ADVICE) -> None:
     if not _start_display():
         raise RuntimeError(f"There is no display to open a window on: {advice}")
 

@@ -1,6 +1,5 @@
 """Turning a simulation into scenes, and those into frames or a window."""
 
-import math
 from collections import deque
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
 
 _TRAIL_STEPS = 100
 _SHOWN = 16  # rows of a vector environment that fit in its window
+_LARGEST_WINDOW = 960  # pixels, in width and height
 
 
 class Camera:
@@ -110,12 +110,12 @@ class Camera:
         if self.mode == "rgb_array":
             return tuple(painter.pixels(painter.panels([self.scene(row)])) for row in range(rows))
         scenes = [self.scene(row) for row in range(min(rows, _SHOWN))]
-        columns = math.ceil(math.sqrt(len(scenes)))
-        picture = painter.panels(scenes, columns, min(painter.SIZE, 960 // columns))
         if not (self._window and self._window.is_open):
-            self._window = window.Window(picture.get_size())
+            width, height = (min(side, _LARGEST_WINDOW) for side in window.largest_size())
+            self._grid = painter.grid(len(scenes), (width, height))
+            self._window = window.Window(painter.panels(scenes, *self._grid).get_size())
         self._window.hide_if_asked()
-        self._window.show(picture, 1 / self._simulation.dt)
+        self._window.show(painter.panels(scenes, *self._grid), 1 / self._simulation.dt)
         return None
 
     def close(self) -> None:

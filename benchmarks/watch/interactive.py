@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 from arm_envs.drawing import painter, shapes
-from arm_envs.drawing.window import Window, pygame
+from arm_envs.drawing.window import Window, largest_size, pygame
 from arm_envs.registration import DT
 from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.watch.stage import Stage
 
 _SLOW_FACTOR = 5
-_LINE = 20  # pixels
+_LINE, _FONT = 20, 19  # pixels
+_KEYS_WIDTH = 448  # pixels that the longest line takes in that font. A narrower window shrinks it
 _KEYS = (
     "left drag: {drag}    right drag: push the hand",
     "space: pause    . : step    S: slow    R: reset    N: next    Esc: quit",
@@ -28,6 +29,8 @@ class Viewer:
         self._grabs: dict[int, tuple[int, int]] = {}  # where each held button went down
         self._pointer, self._frames = (0, 0), 0
         self._drag: Callable[[Any], None]  # what the left button took hold of
+        widest, tallest = largest_size()
+        stage.fit(widest, tallest - _FOOTER)
         width, height = stage.picture().get_size()
         self._canvas = pygame.Surface((width, height + _FOOTER), depth=32)
 
@@ -113,9 +116,9 @@ class Viewer:
         status = [task.env, task.scenario_name, f"seed {self.stage.seed}"]
         status += ["paused"] * self.paused + [f"1/{_SLOW_FACTOR} speed"] * self.slow
         keys = [line.format(drag=KINDS[task.kind].drag) for line in _KEYS]
+        font = min(_FONT, _FONT * picture.get_width() // _KEYS_WIDTH)
         for i, line in enumerate(["    ".join(status), *keys]):
             corner = (10, picture.get_height() + 6 + i * _LINE)
-            shapes.text(
-                self._canvas, line, painter.FAINT_TEXT if i else painter.TEXT, 19, topleft=corner
-            )
+            colour = painter.FAINT_TEXT if i else painter.TEXT
+            shapes.text(self._canvas, line, colour, font, topleft=corner)
         return self._canvas

@@ -16,7 +16,7 @@ from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.ground.tasks.task import Task
 
 MAX_PLAYERS = 12
-_WIDEST, _TALLEST = 1440, 800  # pixels
+_LARGEST_PICTURE = 1440, 800  # pixels
 _GRIP = 6  # pixels from its centre within which even the smallest circle is grabbed
 
 
@@ -60,8 +60,7 @@ class Player:
     def scene(self) -> Scene:
         planner = getattr(self.agent, "_planned_path", None)
         plan = planner(self.state) if planner and self.state else None
-        label = self.name if len(self.name) <= 26 else "…" + self.name[-25:]
-        return dataclasses.replace(self.env._camera.scene(0), label=label, plan=plan)
+        return dataclasses.replace(self.env._camera.scene(0), label=self.name, plan=plan)
 
 
 class Stage:
@@ -73,12 +72,15 @@ class Stage:
             raise ValueError(f"watch shows 1 to {MAX_PLAYERS} agents; got {count}")
         self._tasks, self._first_seed = tasks, seed
         self.players = [Player(tasks[0], contender) for contender in contenders]
-        self.columns = count if count <= 3 else math.ceil(count / (2 if count <= 8 else 3))
-        rows = math.ceil(count / self.columns)
-        self.panel = min(painter.SIZE, _WIDEST // self.columns, _TALLEST // rows) // 16 * 16
+        self.fit(*_LARGEST_PICTURE)
         self.reset(seed)
         self.step()  # compile now, not while a window waits
         self.reset(seed)
+
+    def fit(self, width: int, height: int) -> None:
+        """Lay the players out in a picture of at most so many pixels."""
+        room = min(width, _LARGEST_PICTURE[0]), min(height, _LARGEST_PICTURE[1])
+        self.columns, self.panel = painter.grid(len(self.players), room)
 
     def reset(self, seed: int) -> None:
         self.seed, self.steps = seed, 0
