@@ -19,10 +19,16 @@ from numba.core import cgutils, codegen, compiler, compiler_machinery, cpu, impu
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.environment import lookup_environment
+from numba.core.lowering import Lower
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typeconv import Conversion
-from numba.core.typed_passes import IRLegalization, NopythonTypeInference, PreLowerStripPhis
+from numba.core.typed_passes import (
+    IRLegalization,
+    NativeLowering,
+    NopythonTypeInference,
+    PreLowerStripPhis,
+)
 from numba.core.typing import templates
 from numba.core.untyped_passes import IRProcessing
 from numba.extending import lower_builtin
@@ -67,6 +73,40 @@ class _Typing:
 _typing = _Typing()
 
 
+class _Operator(types.Function):
+    """An operator's type with the same memory, as lowering works each signature out once more."""
+
+    def __init__(self, templates: Any) -> None:
+        super().__init__(templates)
+        self._numba_type_, self._signatures = self, dict[Any, Any]()
+
+    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+        if (key := tuple(arguments)) not in self._signatures:
+            self._signatures[key] = super().get_call_type(context, arguments, keywords)
+        return self._signatures[key]
+
+
+_operator_type = functools.cache(_Operator)
+
+
+class _Lower(Lower):
+    def lower_binop(self, result_type: Any, expression: Any, function: Any) -> Any:
+        overloads = self.context.typing_context.resolve_value_type(function).templates
+        return super().lower_binop(result_type, expression, _operator_type(overloads))
+
+
+@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name = "arm_envs_lowering"
+    lowering_class = _Lower
+
+
+@functools.cache
+def _size_of(llvm_type: Any) -> int:
+    """Numba has LLVM parse a module for the size of each variable."""
+    return int(_context().get_abi_sizeof(llvm_type))
+
+
 def target() -> Any:
     """All that makes machine code differ, besides the source: versions, processor and settings."""
     settings = {
@@ -109,8 +149,10 @@ class _TypedRewrites(compiler_machinery.FunctionPass):
     def run_pass(self, state: Any) -> bool:
         for rewrite in typed_rewrites:
             rewrite(state)
-        if _is_ours(state) and not _owns_memory(state):
-            state.targetctx = state.targetctx.subtarget(enable_nrt=False)
+        if _is_ours(state):
+            state.targetctx = state.targetctx.subtarget(get_abi_sizeof=_size_of)
+            if not _owns_memory(state):
+                state.targetctx = state.targetctx.subtarget(enable_nrt=False)
         return True
 
 
@@ -182,7 +224,6 @@ _ESSENTIAL = {
     "reconstruct_ssa",
     "nopython_type_inference",
     "strip_phis",
-    "native_lowering",
     "nopython_backend",
 }
 
@@ -195,6 +236,7 @@ class _Pipeline(compiler.CompilerBase):
             manager.passes = [each for each in manager.passes if each[0].name() in _ESSENTIAL]
             manager.add_pass_after(_DecideIsNone, IRProcessing)
             manager.add_pass_after(_MarkLastUses, PreLowerStripPhis)
+            manager.add_pass_after(_Lowering, _MarkLastUses)
         manager.add_pass_after(_TypedRewrites, NopythonTypeInference)
         manager.finalize()
         return [manager]
