@@ -29,10 +29,12 @@ class Fingerprints:
 
     def __init__(self) -> None:
         self._seen: dict[Any, str] = {}
+        self._names: dict[tuple[Any, ...], str] = {}
 
     def name(self, *parts: Any) -> str:
-        descriptions = [self._describe(part) for part in parts]
-        return _combined([_toolchain(), *descriptions])
+        if parts not in self._names:
+            self._names[parts] = _combined([_toolchain(), *map(self._describe, parts)])
+        return self._names[parts]
 
     def _describe(self, value: Any) -> str:
         value = getattr(value, "function", value) if callable(value) else value  # a kernel's
