@@ -154,14 +154,16 @@ def test_the_other_tasks_are_compiled_ahead_too():
     printed = output_of("""
         from arm_envs.compiled.backend import units
         from benchmarks import evaluate
-        from benchmarks.run import benchmark, compiling
+        from benchmarks.run import compiling, evaluation
 
-        def ahead(rows):
-            for work in compiling._first_calls(rows):
+        @compiling.contextlib.contextmanager
+        def ahead(tasks, contenders):
+            yield
+            for work in compiling._first_calls(tasks, contenders):
                 work()
             early.update(units._loaded)
 
-        benchmark.compile_ahead, early = ahead, set()
+        evaluation.compiling_ahead, early = ahead, set()
         envs = ["Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
         results = evaluate(["pd:shield", "mppi", "ppo:shield"], envs, episodes=2)
         print({each["error"] for each in results}, set(units._loaded) - early)

@@ -25,14 +25,22 @@ def toy(factor):
         time.sleep(0.01)
 """
 RUN = """
-import functools, sys, toys
+import functools, os, sys, toys
 from benchmarks.cli import main
 from benchmarks.run import compiling
 
 compiling.available_cores = lambda: 2
 compiling.waiting.PATIENCE = 0
-compiling._first_calls = lambda rows: [functools.partial(toys.toy, x) for x in (2.0, 3.0)]
-sys.modules["benchmarks.run.command"].Run.execute = lambda _: compiling.compile_ahead([])
+compiling._first_calls = lambda *_: [functools.partial(toys.toy, x) for x in (2.0, 3.0)]
+
+def execute(_):
+    with compiling.compiling_ahead([], {}):
+        if os.environ.get("REFUSE"):
+            while not list(toys.Path().glob("done-*")):
+                toys.time.sleep(0.01)
+            raise ValueError("a bad option")
+
+sys.modules["benchmarks.run.command"].Run.execute = execute
 code = main(["run"])
 print("loky" in sys.modules)
 raise SystemExit(code)
@@ -69,6 +77,13 @@ def test_a_cold_run_shares_the_work_in_silence_and_a_warm_one_starts_no_process(
     assert start().communicate(timeout=300) == ("True\n", "")
     assert len({path.name.split("-")[2] for path in tmp_path.glob("done-*")}) == 2
     assert start().communicate(timeout=300) == ("False\n", "")
+
+
+def test_a_child_works_while_the_run_is_planned_and_a_refusal_ends_it(start, tmp_path):
+    process = start(REFUSE="1", HANG="1")
+    assert process.communicate(timeout=300) == ("True\n", "error: a bad option\n")
+    (done,) = tmp_path.glob("done-*")
+    assert not done.name.endswith(f"-{process.pid}")
 
 
 def test_a_terminal_is_told_once(start):
@@ -125,14 +140,16 @@ def test_nothing_is_left_to_compile_once_the_timing_starts(tmp_path):
     printed = output_of(f"""
         from arm_envs.compiled.backend import units
         from benchmarks import evaluate
-        from benchmarks.run import benchmark, compiling
+        from benchmarks.run import compiling, evaluation
 
-        def ahead(rows):
-            for work in compiling._first_calls(rows):
+        @compiling.contextlib.contextmanager
+        def ahead(tasks, contenders):
+            yield
+            for work in compiling._first_calls(tasks, contenders):
                 work()
             early.update(units._loaded)
 
-        benchmark.compile_ahead, early = ahead, set()
+        evaluation.compiling_ahead, early = ahead, set()
         names, out = ["pd", "pd:adaptive", "ppo", "zero"], {str(tmp_path)!r}
         results = evaluate(names, "Arm2Link-v0", scenario="hardware", episodes=9, out=out)
         print([each["error"] for each in results], set(units._loaded) - early)

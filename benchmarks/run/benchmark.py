@@ -21,7 +21,6 @@ from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.ground.scoring.timing import time_calls
 from benchmarks.ground.tasks.task import Task
 from benchmarks.ground.workers.pool import Job, Pool
-from benchmarks.run.compiling import compile_ahead
 from benchmarks.run.row import Row
 
 BATCH = 100  # episodes in a job. It never depends on the workers, and so neither do the scores
@@ -72,7 +71,6 @@ def measure(
     timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool
 ) -> None:
     """Fill in the rows. Timing comes before the episodes, while the pool is idle."""
-    compile_ahead([*timed, *untimed])
     with terminal.progress(show) as progress:
         bar = _Bar(progress, "Timing single calls", len(timed))
         for row in timed:

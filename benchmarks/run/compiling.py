@@ -10,7 +10,7 @@ import math
 import secrets
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -21,12 +21,11 @@ from arm_envs.compiled.backend.units import current_wait
 from arm_envs.compiled.threads import available_cores
 from arm_envs.task.motion import choose_step
 from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.contenders.contender import Entry
+from benchmarks.ground.contenders.contender import Contender
 from benchmarks.ground.scoring.episodes import play
 from benchmarks.ground.tasks.task import Task
 from benchmarks.ground.workers.crew import ONE_THREAD, Crew
 from benchmarks.ground.workers.pool import Guard, packed
-from benchmarks.run.row import Row
 
 _MOST_PROCESSES = 8  # more would only compile the same shared code side by side
 _GLANCE = 0.1  # s between two looks at the children
@@ -34,16 +33,24 @@ _GLANCE = 0.1  # s between two looks at the children
 Work = Callable[[], Any]
 
 
-def compile_ahead(rows: Sequence[Row]) -> None:
-    """With all of it in the cache, this only loads what the run would load anyway."""
-    missing = deque(work for work in _first_calls(rows) if _needs_compiling(work))
+@contextlib.contextmanager
+def compiling_ahead(
+    tasks: Sequence[Task], contenders: Mapping[str, Sequence[Contender]]
+) -> Iterator[None]:
+    """The children start at once, and this process joins them when the block has ended well.
+
+    With all of it in the cache, this only loads what the run would load anyway.
+    """
+    missing = deque(work for work in _first_calls(tasks, contenders) if _needs_compiling(work))
     children = min(available_cores(), _MOST_PROCESSES, len(missing)) - 1
     if children < 1 or not _cache_is_writable():
+        yield
         return
     with ThreadPoolExecutor(children) as threads, contextlib.closing(Crew(ONE_THREAD)) as crew:
         # An arm's jobs lie together and share much code, so workers start from opposite ends.
         ends = [missing.popleft if i % 2 else missing.pop for i in range(children)]
         running = {threads.submit(_feed, crew, end) for end in ends}
+        yield
         for work in _drain(missing.popleft):
             _try(work)
         while running:
@@ -52,17 +59,20 @@ def compile_ahead(rows: Sequence[Row]) -> None:
                 current_wait.pause()
 
 
-def _first_calls(rows: Sequence[Row]) -> list[Work]:
+def _first_calls(
+    tasks: Sequence[Task], contenders: Mapping[str, Sequence[Contender]]
+) -> list[Work]:
     """One for each kind of environment, and each agent of ours. Users' code is left alone."""
     calls: dict[str, dict[Any, Work]] = {}
-    for row in rows:
-        task, own = row.task, calls.setdefault(row.task.env, {})
-        motion = choose_step(task.arm, task.scenario.disturbances)
+    for task in tasks:
+        own = calls.setdefault(task.env, {})
+        motion = way_to_move(task.arm, task.scenario.disturbances)
         own.setdefault(
             (motion, task.scenario.starts), functools.partial(play, task, _Limp(task), 0, 1)
         )
-        if row.contender.guard is Guard.NONE:
-            own.setdefault(row.contender.name, functools.partial(_act, task, row.entries[0]))
+        for contender in contenders[task.env]:
+            if contender.guard is Guard.NONE:
+                own.setdefault(contender.name, functools.partial(_act, task, contender))
     return [work for own in calls.values() for work in own.values()]
 
 
@@ -74,10 +84,10 @@ class _Limp:
         return self._actions, None
 
 
-def _act(task: Task, entry: Entry) -> None:
+def _act(task: Task, contender: Contender) -> None:
     env = task.make()
     env.observation_space.seed(0)
-    entry.build(env).predict(env.observation_space.sample())
+    contender.entries(task)[0].build(env).predict(env.observation_space.sample())
 
 
 def _try(work: Work) -> Exception | None:

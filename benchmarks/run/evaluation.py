@@ -15,6 +15,7 @@ from benchmarks.ground.tasks.task import MAX_SEED, choose_tasks
 from benchmarks.ground.workers.pool import open_pool
 from benchmarks.run import results as files
 from benchmarks.run.benchmark import default_specs, measure, plan_rows
+from benchmarks.run.compiling import compiling_ahead
 from benchmarks.run.sweeps import SWEEPS
 
 MAX_EPISODES = 1_000_000
@@ -67,14 +68,17 @@ def evaluate(
         raise ValueError("Give at least one agent")
 
     with open_pool(workers, scheduler) as pool:
-        rows = plan_rows(tasks, contenders, episodes)
-        sweeps = {sweep: sweep.rows(rows) for sweep in SWEEPS if out is not None}
+        wanted = SWEEPS if out is not None else ()
+        points = [point for sweep in wanted for task in tasks for point in sweep.tasks(task)]
+        with compiling_ahead([*tasks, *points], contenders):
+            rows = plan_rows(tasks, contenders, episodes)  # which builds agents, and so compiles
+            if out is not None:
+                from benchmarks.run.report import report_html  # Matplotlib loads slowly
+        sweeps = {sweep: sweep.rows(rows) for sweep in wanted}
         measure(rows, [row for own in sweeps.values() for row in own], seed, pool, progress)
     results = [row.summary() for row in rows]
 
     if out is not None:
-        from benchmarks.run.report import report_html  # Matplotlib loads slowly
-
         settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size}
         settings["scenarios"] = list(dict.fromkeys(task.scenario_name for task in tasks))
         settings["agents"] = list(dict.fromkeys(c.name for own in contenders.values() for c in own))

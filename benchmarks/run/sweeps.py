@@ -8,6 +8,7 @@ from typing import NamedTuple
 from arm_envs import Disturbances
 from benchmarks.ground.scoring.kinds import KINDS
 from benchmarks.ground.tasks.scenarios import Scenario
+from benchmarks.ground.tasks.task import Task
 from benchmarks.run.row import Row
 from benchmarks.run.tables import Result
 
@@ -18,16 +19,19 @@ class Sweep(NamedTuple):
     values: tuple[float, ...]
     episodes: int  # at most, for each value
 
+    def tasks(self, task: Task) -> list[Task]:
+        """One for each value, if this task is of the scenario that is swept."""
+        values = self.values if task.scenario_name == self.scenario else ()
+        flaws = [Disturbances(**{self.flaw: value}) for value in values]  # type: ignore[arg-type]
+        return [dataclasses.replace(task, scenario=Scenario(self.flaw, each)) for each in flaws]
+
     def rows(self, rows: Sequence[Row]) -> list[Row]:
-        swept = []
-        for row, value in itertools.product(rows, self.values):
-            if row.task.scenario_name == self.scenario and not row.contender.is_floor:
-                scenario = Scenario(self.flaw, Disturbances(**{self.flaw: value}))  # type: ignore[arg-type]
-                task = dataclasses.replace(row.task, scenario=scenario)
-                swept.append(
-                    Row(task, row.contender, row.entries, min(row.episodes, self.episodes))
-                )
-        return swept
+        return [
+            Row(task, row.contender, row.entries, min(row.episodes, self.episodes))
+            for row in rows
+            if not row.contender.is_floor
+            for task in self.tasks(row.task)
+        ]
 
     def results(self, swept: Sequence[Row]) -> list[Result]:
         return [
