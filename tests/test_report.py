@@ -56,7 +56,7 @@ def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
 
     page = html.unescape(Path("results/report.html").read_text("utf-8"))
     opening, details = page.split("<details>", 1)
-    assert "hardware on Arm2Link-v0, osc:adaptive leads" in opening and "≥60</td>" in opening
+    assert "hardware scenario, osc:adaptive reached all" in opening and "≥60</td>" in opening
     assert "latency is the only flaw" in opening and "torques under hardware" in details
     assert re.findall(r'alt="(\S+), (?:reached|missed)"', details) == ["osc", "osc:adaptive"]
     assert "chatter" in table and max(len(x) for x in table.splitlines() if "─" in x) <= 100
@@ -64,11 +64,23 @@ def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
     assert header.endswith(",diverged,chatter,rms_error,touched")
 
 
+def test_the_report_opens_with_accuracy_against_compute_time(monkeypatch, tmp_path):
+    drawn = []
+    monkeypatch.setattr(charts, "_svg", lambda figure: drawn.append(figure.axes[0]) or b"")
+    results = benchmarks.evaluate(["pd", "ppo"], episodes=2, scenario="nominal", out=tmp_path)
+    first, second = (tmp_path / "report.html").read_text("utf-8").split("<section>")[1:3]
+    assert first.startswith("<h2>Accuracy against compute time") and "Findings" in second
+    assert re.findall(r'alt="(\S+),', first) == ["Arm2Link-v0", "Arm3Link-v0"]
+    for axes, ppo in zip(drawn, results[1::2], strict=False):
+        point = [1e6 * ppo["predict_time_median"], 1e3 * ppo["final_error_median"]]
+        assert axes.lines[1].get_xydata()[0] == pytest.approx(point)
+
+
 def test_a_report_of_failures_and_floors_alone_claims_no_winner(tmp_path):
     contenders = {"broken": lambda env: 1 / 0, "zero": "zero"}
     benchmarks.evaluate(contenders, "Arm2Link-v0", scenario="hardware", episodes=1, out=tmp_path)
     (points,) = re.findall("<ul>(.*?)</ul>", (tmp_path / "report.html").read_text("utf-8"))
-    assert points == "<li>Failed to run, with no score where that happened: broken.</li>"
+    assert points == "<li>Scores are missing where broken failed to run.</li>"
 
 
 @pytest.mark.parametrize(
@@ -112,12 +124,19 @@ def test_a_run_of_several_tasks_keeps_their_scores_apart(cli):
     assert "Arm3LinkTrack-v0, RMS distance in mm" in printed and "touch rate in %" in printed
 
     page = html.unescape(Path("results/report.html").read_text("utf-8"))
-    reaching, tracking, obstacles, sweep = page.split("<details>")[0].split("<section>")[1:]
+    *sections, sweep = page.split("<details>")[0].split("<section>")[1:]
+    reaching, tracking, obstacles = sections[1::2]
+    for name, opening in zip(["reaching", "tracking", "obstacles"], sections[::2], strict=True):
+        assert opening.startswith(f"<h2>Accuracy against compute time: {name}</h2>")
+        assert re.findall(r'alt="\S+, (\w+)', opening) == ["nominal", "hardware"]
     assert "settle" in reaching and not re.search("RMS|touch|arms", reaching)
-    assert not re.search("settle|touch|arms", tracking) and "touch rate ranges" in obstacles
+    assert (
+        not re.search("settle|touch|arms", tracking)
+        and "touch rate was lowest for pd:shield" in obstacles
+    )
     results = json.loads(Path("results/results.json").read_text())["results"]
     rms = next(each["rms_error_mean"] for each in results if each["task"] == "track")
-    assert f"RMS distance is {1e3 * rms:.3f} mm for pd and pd:shield" in tracking
+    assert f"RMS distance was {1e3 * rms:.3f} mm for every agent" in tracking
     assert re.findall(r'alt="\S+: (.+?)"', sweep) == [
         "success",
         "RMS distance",
@@ -143,6 +162,19 @@ def test_a_reaching_policy_shows_no_learning_curve_on_another_task_or_in_a_shiel
         ) == shown
 
 
+def test_each_episodes_traces_are_its_own_though_they_share_a_figure(monkeypatch):
+    def drawn(figure):
+        above, below = figure.axes
+        return above.get_ylim(), above.lines[1].get_ydata(), below.lines[1].get_ydata()
+
+    monkeypatch.setattr(charts, "_svg", drawn)
+    angles, actions = np.arange(8.0).reshape(4, 2), np.linspace(-1, 1, 6).reshape(3, 2)
+    _, small = charts.joint_traces(0.02, {"a": (50 * angles, -actions), "b": (angles, actions)})
+    (low, high), angle, torque = small.svg
+    assert -1 < low < 0 and 7 < high < 8 and angle.tolist() == [1, 3, 5, 7]
+    assert torque == pytest.approx([-60, 20, 100, 100])
+
+
 def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):
     monkeypatch.setattr(charts, "_svg", lambda figure: figure.axes[0])
 
@@ -164,35 +196,44 @@ def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):
 def result(agent, rate, settle=0.5, env="A", scenario="s", episodes=200, time=1e-5):
     scores = {"success_rate": rate, "settle_time_mean": settle, "chatter_mean": settle / 10}
     labels = {"agent": agent, "env": env, "scenario": scenario, "episodes": episodes}
+    scores["final_error_median"] = settle / 1000
     return labels | scores | {"predict_time_median": time, "error": "oops" * (rate is None)}
 
 
 @pytest.mark.parametrize(
     ("results", "words"),
     [
-        ([result("a", 0.5)], "on A, a has 50.0% success, and a settle time of 0.50 s.$"),
-        ([result("a", 0.9999)], "99.9% success"),
-        ([result("a", 0)], "a never succeeds.$"),
-        ([result("a", 0), result("b", 0)], "no agent ever succeeds.$"),
-        ([result("a", 0.5, 0.1), result("b", 1)], "b leads with 100% success. 1 of 2 stays below"),
-        ([result("a", 1), result("b", 1, 0.3)], r"a and b tie at 100%.* is b \(0.30 s\)"),
-        ([result("a", 1), result("b", 1, 0.501)], r"settle are a and b \(about 0.50 s\)"),
-        ([result("a", 1), result("b", 0.99)], "a leads .*, and b is too close to tell apart"),
-        ([result("a", 1, episodes=2), result("b", 0.5, episodes=2)], "b is too close"),
-        ([result(name, 1) for name in "abcdefgh"], "8 of 8 agents tie.* a, b, c and 5 more"),
-        ([result("a", 1, 0.4), result("b", 1, time=2e-6)], r"cheapest is b \(2.00 µs.*est is a "),
-        ([result("a", None), result("b", 0.5)], "b has 50.0%.* Failed to run.*: a.$"),
+        ([result("a", 0.5)], "a reached 50.0% of the targets. It settled in 0.50 s on average."),
+        ([result("a", 1, scenario="nominal")], "^On A with no disturbances, a reached all the"),
+        ([result("a", 0.9999)], "99.9% of the targets"),
+        ([result("a", 0)], "a never succeeded."),
+        ([result("a", 0), result("b", 0)], "no agent ever succeeded."),
+        ([result("a", 0.5, 0.1), result("b", 1)], "b reached all.* was below 90% for a."),
+        ([result("a", 1), result("b", 1, 0.3)], "a and b reached all.* b settled soonest, in 0.30"),
+        ([result("a", 1), result("b", 1, 0.3)], "lowest for b, at 0.30 mm, and highest for a, at"),
+        ([result("a", 1, 1e-4)], "error was less than 0.001 mm.$"),
+        ([result("a", 1), result("b", 1, 0.501)], "a and b settled soonest, in about 0.50 s"),
+        ([result("a", 1), result("b", 0.99)], "a reached all .* lead over b is small enough"),
+        ([result("a", 1, episodes=2), result("b", 0.5, episodes=2)], "lead over b is small"),
+        ([result(name, 1) for name in "abcdefgh"], "all 8 agents reached.* a, b, c and 5 others"),
+        ([result(name, 1 - (name == "h")) for name in "abcdefgh"], "7 of the 8 agents reached"),
+        (
+            [result("a", 1, 0.4), result("b", 1, time=2e-6)],
+            "b needed the least compute time, 2.00 µs.* slowest was a, with 10.0 µs.* from a, and "
+            "changed by 4.0%",
+        ),
+        ([result("a", None), result("b", 0.5)], "b reached 50.0%.* where a failed to run.$"),
         (
             [result("a", 1), result("b", 0.2), result("a", 0.6, env="B"), result("b", 1, env="B")],
-            "on both arms, a leads with 80.0%.* No agent is at 90% or more on every arm",
+            "On both arms.* a did best, and reached 80.0%.* No agent succeeded in at least 90%",
         ),
         (
             [result("a", 1), result("b", 0.5), result("b", 1, env="B")],
-            "on A, a leads.* on B, b has 100%.* No agent is at 90%",
+            "On A .*, a reached all.* On B .*, b reached all.* No agent succeeded",
         ),
         (
             [result("a", rate, scenario=s) for s, rate in zip("stuv", [1, 1, 0.1, 1], strict=True)],
-            r"^Under s [^U]* Under u [^U]*$",
+            r"^On A in the s [^O]* On A in the u [^O]*$",
         ),
     ],
 )
@@ -208,8 +249,11 @@ def test_on_tracking_the_opening_goes_by_rms_distance():
         for agent, factor in (("a", 2), ("b", 1))
     ]
     first, hardest, *_ = findings(results, kind=KINDS["track"])
-    assert first.startswith("Under s on A, the RMS distance ranges from 2.00 mm for b, to 4.00 mm")
-    assert first.endswith("a and b tie at 100% success.") and hardest.startswith("Under u")
+    assert first == (
+        "On A in the s scenario, a and b followed all the paths to within 10 mm. The mean RMS "
+        "distance was lowest for b, at 2.00 mm, and highest for a, at 4.00 mm."
+    )
+    assert hardest.startswith("On A in the u scenario")
 
 
 def test_the_opening_gives_each_agent_its_narrower_margin():
@@ -220,7 +264,10 @@ def test_the_opening_gives_each_agent_its_narrower_margin():
         for env, margin in zip("AB", own, strict=True)
     ]
     (sentence,) = findings([], listed)
-    assert sentence.endswith("up to 30 ms for b; but not even with no latency for c.")
+    assert sentence == (
+        "On both arms with latency as the only flaw, b kept 90% success up to 30 ms. "
+        "By contrast, c fell short of that even with no latency."
+    )
 
 
 @pytest.mark.parametrize("kind", ["scattered", "one spot", "lines", "one line"])

@@ -1,13 +1,12 @@
-"""Who won what, in a few sentences."""
+"""What the results show, in a few plain sentences."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from statistics import fmean
 
-from benchmarks.ground.console.tables import digits
-from benchmarks.ground.scoring.kinds import KINDS, RELIABLE, SETTLE, SUCCESS, Kind, Score
+from benchmarks.ground.scoring.kinds import KINDS, RELIABLE, SETTLE, SUCCESS, TIME, Kind, Score
 from benchmarks.run.row import wilson_interval
 from benchmarks.run.sweeps import LATENCY, margin_text
-from benchmarks.run.tables import Result, capital
+from benchmarks.run.tables import Result
 
 _NAMED = 6  # agents in a list. Of more, half as many are named and the rest counted
 _TOLD = 3  # scenarios. Of more, only the first and the hardest get a sentence
@@ -22,17 +21,17 @@ def findings(
 ) -> list[str]:
     """Of one kind of task. Agents are compared only on the same episodes. Leave the floors out."""
     scored = [result for result in results if not result["error"]]
-    sentences = []
-    for scenario in _worth_telling(scored, kind):
+    points = []
+    for scenario in main_scenarios(scored, kind):
         for place, field in _fields([each for each in scored if each["scenario"] == scenario]):
-            first, *rest = (
-                _contest(field, kind) if score is SUCCESS else _spread(field, score)
-                for score in kind.headlines
-            )
-            sentences.append(
-                " ".join([f"Under {scenario} on {place}, {first}", *map(capital, rest)])
-            )
-    return [*sentences, *_all_round(results, kind), *_latency(margins, kind), *_failures(results)]
+            ranges = [
+                _range(field, score)
+                for score in dict.fromkeys([*kind.headlines, kind.accuracy])
+                if score is not SUCCESS
+            ]
+            first, *rest = _success(field, kind)
+            points.append(" ".join([f"{_setting(place, scenario)}, {first}", *rest, *ranges]))
+    return [*points, *_all_round(results), *_latency(margins, kind), *_failures(results)]
 
 
 def hardest_scenario(scored: Sequence[Result], kind: Kind) -> str:
@@ -41,7 +40,8 @@ def hardest_scenario(scored: Sequence[Result], kind: Kind) -> str:
     return min(groups, key=lambda s: [each.sign * _mean(groups[s], each.key) for each in scores])
 
 
-def _worth_telling(scored: Sequence[Result], kind: Kind) -> list[str]:
+def main_scenarios(scored: Sequence[Result], kind: Kind) -> list[str]:
+    """Those that the report opens with."""
     if len(names := list(_grouped(scored, "scenario"))) <= _TOLD:
         return names
     return [*dict.fromkeys([names[0], hardest_scenario(scored, kind)])]
@@ -55,71 +55,87 @@ def _fields(results: Sequence[Result]) -> list[tuple[str, Field]]:
     return [(env, _grouped(own, "agent")) for env, own in arms.items()]
 
 
-def _spread(field: Field, score: Score) -> str:
+def _setting(place: str, scenario: str) -> str:
+    if scenario == "nominal":
+        return f"On {place} with no disturbances"
+    return f"On {place} in the {scenario} scenario"
+
+
+def _range(field: Field, score: Score) -> str:
     """The least and the most. Agents whose scores read the same are named together."""
     values, groups = _means(field, score.key), dict[str, list[str]]()
     for agent in sorted(values, key=values.__getitem__):
-        value = values[agent]
-        text = _percent(value) if score.unit == "%" else f"{score.written(value)} {score.unit}"
-        groups.setdefault(text, []).append(agent)
-    least, *others = (f"{text} for {_list(names)}" for text, names in groups.items())
-    extent = f"ranges from {least}, to {others[-1]}" if others else f"is {least}"
-    return f"the {score.name} {extent}."
+        groups.setdefault(_amount(score, values[agent]), []).append(agent)
+    (least, lowest), *others = groups.items()
+    subject = f"The {score.statistic} {score.name}".replace("  ", " ")
+    if not others:
+        return f"{subject} was {least}{' for every agent' * (len(field) > 1)}."
+    most, highest = others[-1]
+    return (
+        f"{subject} was lowest for {_list(lowest)}, at {least}, "
+        f"and highest for {_list(highest)}, at {most}."
+    )
 
 
-def _contest(field: Field, kind: Kind) -> str:
-    # After another score's sentence, this one gets a capital, which an agent's name must not.
-    opening = "counting whole episodes, " * (kind.headlines[0] is not SUCCESS)
-    return opening + _success(field, settles=SETTLE in kind.columns)
-
-
-def _success(field: Field, settles: bool) -> str:
-    rates = {agent: _mean(own, "success_rate") for agent, own in field.items()}
-    best, settle = max(rates.values()), _means(field, "settle_time_mean")
+def _success(field: Field, kind: Kind) -> Iterator[str]:
+    """The first sentence has no capital, as it may open with an agent's name."""
+    rates = _means(field, SUCCESS.key)
+    best = max(rates.values())
     if not best:
-        return f"{'no agent ever' if len(field) > 1 else f'{_list(list(field))} never'} succeeds."
+        yield f"{'no agent ever' if len(field) > 1 else f'{_list(list(field))} never'} succeeded."
+        return
     leaders = [agent for agent, rate in rates.items() if rate > best - 1e-12]
-    if len(field) == 1:
-        (agent,) = field
-        settling = f", and a settle time of {settle[agent]:.2f} s" * settles
-        return f"{agent} has {_percent(best)} success{settling}."
+    achieved = kind.achieved.format("all" if best == 1 else f"{_percent(best)} of")
+    if best < 1 and len(leaders) < len(field):
+        yield f"{_some(leaders, field)} did best, and {achieved}."
+    else:
+        yield f"{_some(leaders, field)} {achieved}."
 
     episodes = sum(result["episodes"] for result in field[leaders[0]])
     low = wilson_interval(best, episodes)[0]
     level = [agent for agent, rate in rates.items() if wilson_interval(rate, episodes)[1] >= low]
-    who = _list(leaders) if len(leaders) <= _NAMED else f"{len(leaders)} of {len(field)} agents"
-    text = f"{who} {'tie at' if leaders[1:] else 'leads with'} {_percent(best)} success"
     if close := [agent for agent in level if agent not in leaders]:
-        text += f", and {_list(close)} {'are' if close[1:] else 'is'} too close to tell apart"
-    if settles and len(level) > 1:
-        quickest = _least({agent: settle[agent] for agent in level}, _LEVEL, "{:.2f} s".format)
-        text += f". Of these, the soonest to settle {quickest}"
-    if weak := [agent for agent, rate in rates.items() if rate < RELIABLE]:
-        count = "All" if len(weak) == len(field) else f"{len(weak)} of {len(field)}"
-        text += f". {count} {'stay' if weak[1:] else 'stays'} below {RELIABLE:.0%}"
-    return text + "."
+        yield f"The lead over {_list(close)} is small enough to be chance."
+    if SETTLE in kind.columns:
+        settle = _means({agent: field[agent] for agent in level}, SETTLE.key)
+        soonest, about = _least(settle, _LEVEL)
+        seconds = f"{about}{min(settle.values()):.2f} s on average"
+        yield (
+            f"Of these {len(level)}, {soonest} settled soonest, in {seconds}."
+            if len(level) > 1
+            else f"It settled in {seconds}."
+        )
+    if best >= RELIABLE and (weak := [agent for agent, rate in rates.items() if rate < RELIABLE]):
+        yield f"The success rate was below {RELIABLE:.0%} for {_some(weak, field)}."
 
 
-def _all_round(results: Sequence[Result], kind: Kind) -> Iterator[str]:
+def _all_round(results: Sequence[Result]) -> Iterator[str]:
     field, tasks = _grouped(results, "agent"), {(r["env"], r["scenario"]) for r in results}
     reliable = {
         agent: own
         for agent, own in field.items()
         if sum((result["success_rate"] or 0) >= RELIABLE for result in own) == len(tasks)
     }
-    rate = f"{RELIABLE:.0%}" + " success" * (len(kind.headlines) > 1)
-    goal = f"{rate} or more" + " on every arm and scenario" * (len(tasks) > 1)
+    goal = f"succeeded in at least {RELIABLE:.0%} of the episodes"
+    goal += " on every arm" * (len(_grouped(results, "env")) > 1)
+    goal += " in every scenario" * (len(_grouped(results, "scenario")) > 1)
     if len(reliable) > 1:
-        times, chatter = _means(reliable, "predict_time_median"), _means(reliable, "chatter_mean")
-        cheapest = _least(
-            times, _TIMING_LEVEL, lambda seconds: f"{digits(1e6 * seconds)} µs a call"
+        times, chatter = _means(reliable, TIME.key), _means(reliable, "chatter_mean")
+        cheapest, about = _least(times, _TIMING_LEVEL)
+        least, slowest = min(times.values()), max(times, key=times.__getitem__)
+        text = (
+            f"Of the {len(reliable)} agents that {goal}, {cheapest} needed the least compute time, "
+            f"{about}{_amount(TIME, least)} for each control step."
         )
+        if times[slowest] > least * (1 + _TIMING_LEVEL):
+            text += f" The slowest was {slowest}, with {_amount(TIME, times[slowest])}."
+        smoothest, about = _least(chatter, _LEVEL)
         yield (
-            f"Of the {len(reliable)} agents at {goal}, the cheapest {cheapest}, and the "
-            f"smoothest {_least(chatter, _LEVEL, '{:.3f} a step'.format)}."
+            f"{text} The smoothest torques came from {smoothest}, and changed by {about}"
+            f"{100 * min(chatter.values()):.1f}% of a motor's limit from one step to the next."
         )
     elif len(field) > 1 and len(tasks) > 1:
-        yield f"{f'Only {_list(list(reliable))}' if reliable else 'No agent'} is at {goal}."
+        yield f"{f'Only {_list(list(reliable))}' if reliable else 'No agent'} {goal}."
 
 
 def _latency(margins: Sequence[Result], kind: Kind) -> Iterator[str]:
@@ -128,42 +144,52 @@ def _latency(margins: Sequence[Result], kind: Kind) -> Iterator[str]:
             agent: min(-1.0 if each["margin"] is None else each["margin"] for each in own)
             for agent, own in field.items()
         }
-        widest, narrowest = max(least.values()), min(least.values())
-        parts = []
-        for margin in dict.fromkeys([widest, narrowest]):
-            names = [agent for agent, own in least.items() if own == margin]
+        sentences, goal = [], kind.bar.words
+        for margin in dict.fromkeys([max(least.values()), min(least.values())]):
+            names = _list([agent for agent, own in least.items() if own == margin])
             if margin < 0:
-                extent = "not even with no latency"
+                sentences.append(f"{names} fell short of {goal} even with no latency.")
             elif margin == 0:
-                extent = f"not even at {margin_text(LATENCY.values[1])} ms"
+                first = margin_text(LATENCY.values[1])
+                sentences.append(f"{names} fell short of {goal} with as little as {first} ms.")
             else:
-                extent = f"{'only ' * (margin < widest)}up to {1000 * margin:.0f} ms"
-                extent += ", the most that was tried," * (margin == LATENCY.values[-1])
-            parts.append(f"{extent} for {_list(names)}")
-        yield f"With latency alone on {place}, {kind.bar.words} holds {'; but '.join(parts)}."
+                extent = f"{'only ' * bool(sentences)}up to {1000 * margin:.0f} ms"
+                extent += ", the most that was tried" * (margin == LATENCY.values[-1])
+                sentences.append(f"{names} kept {goal} {extent}.")
+            goal = "that"
+        yield f"On {place} with latency as the only flaw, {' By contrast, '.join(sentences)}"
 
 
 def _failures(results: Sequence[Result]) -> Iterator[str]:
     if failed := list(_grouped([result for result in results if result["error"]], "agent")):
-        yield f"Failed to run, with no score where that happened: {_list(failed)}."
+        yield f"Scores are missing where {_list(failed)} failed to run."
 
 
-def _least(values: dict[str, float], level: float, written: Callable[[float], str]) -> str:
+def _least(values: dict[str, float], level: float) -> tuple[str, str]:
+    """The agents that draw for the least, and a word for before their value if they are several."""
     best = min(values.values())
-    names = [
-        name
-        for name in sorted(values, key=values.__getitem__)
-        if values[name] <= best * (1 + level)
-    ]
-    verb, about = ("are", "about ") if names[1:] else ("is", "")
-    return f"{verb} {_list(names)} ({about}{written(best)})"
+    ranked = sorted(values, key=values.__getitem__)
+    names = [name for name in ranked if values[name] <= best * (1 + level)]
+    return _list(names), "about " * (len(names) > 1)
+
+
+def _amount(score: Score, value: float) -> str:
+    if score.unit == "%":
+        return _percent(value)
+    return f"{score.written(value)} {score.unit}".replace("<", "less than ")
+
+
+def _some(names: list[str], field: Field) -> str:
+    if len(names) <= _NAMED:
+        return _list(names)
+    return f"{'all' if len(names) == len(field) else f'{len(names)} of the'} {len(field)} agents"
 
 
 def _list(names: list[str]) -> str:
     *first, last = (
         names
         if len(names) <= _NAMED
-        else [*names[: _NAMED // 2], f"{len(names) - _NAMED // 2} more"]
+        else [*names[: _NAMED // 2], f"{len(names) - _NAMED // 2} others"]
     )
     return f"{', '.join(first)} and {last}" if first else last
 

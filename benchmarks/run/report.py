@@ -13,7 +13,8 @@ from benchmarks.ground.pages.charts import Chart, Styles, hand_paths, joint_trac
 from benchmarks.ground.pages.page import Section, render_page
 from benchmarks.ground.scoring.episodes import PATHS
 from benchmarks.ground.scoring.kinds import KINDS, RELIABLE, SUCCESS, TIME, Kind, Score
-from benchmarks.run.findings import findings, hardest_scenario
+from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.run.findings import findings, hardest_scenario, main_scenarios
 from benchmarks.run.row import Row
 from benchmarks.run.sweeps import LATENCY, PAYLOAD, Sweep, latency_margins, margin_text
 from benchmarks.run.tables import Result, capital, heat_map, score_table
@@ -24,8 +25,8 @@ _KEY = (
     "Effort is the mean squared action, and chatter the mean size of its change from one step to "
     "the next, where 2 is from limit to limit. Once an arm spins out of control, its episode "
     "scores the worst there is. The times are of one predict call on one observation; for a "
-    "shipped policy, of its compiled forward pass. Two success rates are too close to tell apart "
-    "if their 95% intervals overlap."
+    "shipped policy, of its compiled forward pass. The gap between two success rates counts as "
+    "chance if their 95% intervals overlap. A finding on several arms is the mean over them."
 )
 _UNITS = {PAYLOAD: ("kg", 1), LATENCY: ("ms", 1000)}
 _MARGIN = (
@@ -50,27 +51,36 @@ def report_html(
     rivals = [r for row, r in zip(rows, results, strict=True) if not row.contender.is_floor]
     several = len({row.task for row in rows}) > 1
     tasks, sections = list(dict.fromkeys(row.task.kind for row in rows)), []
+    opened: set[tuple[str, str]] = set()  # tasks and scenarios whose accuracy is charted on top
     for task in tasks:  # their scores are unlike, so they never share a sentence or a table
         kind, own = KINDS[task], _of(task, results)
         margins = latency_margins(_of(task, swept[LATENCY]))
         boards = [
             _scoreboard(own, margins * (score is kind.bar.score), score) for score in kind.headlines
         ]
-        title = "Who won what" + f": {kind.name}" * (len(tasks) > 1)
-        points = findings(_of(task, rivals) or own, margins, kind)
-        sections.append(Section(title, tables=boards if several or margins else [], points=points))
+        suffix = f": {kind.name}" * (len(tasks) > 1)
+        told = _of(task, rivals) or own
+        main = main_scenarios([result for result in told if not result["error"]], kind)
+        opened |= {(task, scenario) for scenario in main}
+        if main:
+            sections.append(_accuracy_section(suffix, own, main, kind, styles))
+        boards, points = boards if several or margins else [], findings(told, margins, kind)
+        sections.append(Section("Findings" + suffix, tables=boards, points=points))
     sections += [_sweep_section(sweep, own, styles) for sweep, own in swept.items() if own]
     pairs = zip(rows, results, strict=True)
-    for _, group in itertools.groupby(pairs, lambda pair: pair[0].task):
+    for each, group in itertools.groupby(pairs, lambda pair: pair[0].task):
         own_rows, own_results = zip(*group, strict=True)
-        section = _task_section(own_rows, own_results, styles)
+        charted = (each.kind, each.scenario_name) in opened
+        section = _task_section(own_rows, own_results, styles, charted)
         sections.append(dataclasses.replace(section, folded=several))
     sections += _episode_sections(rows, rivals)
     if curves := [*_learning_curves(rows, styles)]:
         text = (
-            "On validation episodes, in each policy's own training conditions, with a line for "
-            "each seed. apg is model-based: it has the arm's equations, and the rest only steps."
+            "Each line is one training seed, scored on validation episodes in the conditions that "
+            "it trained in."
         )
+        if any((row.entries[0].training or {}).get("model_based") for row in rows):
+            text += " Only apg has the arm's equations to learn from; the others learn by trial."
         sections.append(Section("Success against training time", text, charts=curves))
     sections.append(Section("How to read this", _key(tasks), folded=True))
     sections.sort(key=lambda section: section.folded)
@@ -146,14 +156,17 @@ def _sweep_chart(
     return plot(caption, series, styles, **axis)
 
 
-def _task_section(rows: Sequence[Row], results: Sequence[Result], styles: Styles) -> Section:
+def _task_section(
+    rows: Sequence[Row], results: Sequence[Result], styles: Styles, accuracy_charted: bool
+) -> Section:
     task, scored = rows[0].task, [row for row in rows if not row.error]
     kind, by_name = KINDS[task.kind], {r["agent"]: r for r in results if not r["error"]}
-    charts = (
-        [*_accuracy_charts(scored, by_name, kind, styles), _distance_chart(scored, styles)]
-        if scored
-        else []
-    )
+    charts = []
+    if scored and not accuracy_charted:
+        caption = f"Accuracy against compute time. {_accuracy_text(kind)}"
+        charts.append(_accuracy_chart(caption, list(by_name.values()), kind, styles))
+    if scored:
+        charts += [*_trade_offs(scored, by_name, kind, styles), _distance_chart(scored, styles)]
     reach = None if task.scenario.starts else task.arm.reach
     paths = [
         hand_paths(
@@ -187,26 +200,46 @@ def _episode_sections(rows: Sequence[Row], rivals: Sequence[Result]) -> Iterator
             if row.first_batch and not (row.error or row.contender.is_floor)
         }
         episode = np.sum([each.scores["success"][:PATHS] for each in batches.values()], 0).argmin()
-        charts = []
+        traces = {}
         for name, played in batches.items():
             seed = played.scores["seed"][episode]
             caption = f"{name}, {kind.verdict(played.scores[episode])}"
-            charts.append(
-                joint_traces(caption, DT, played.angles[episode], played.actions[episode])
-            )
+            traces[caption] = played.angles[episode], played.actions[episode]
+        charts = joint_traces(DT, traces)
         title = f"{env}: angles and torques under {scenario}"
         yield Section(title, _EPISODE.format(seed=seed, verb=kind.verb), charts=charts, folded=True)
 
 
-def _accuracy_charts(
+def _accuracy_section(
+    suffix: str, results: Sequence[Result], scenarios: Sequence[str], kind: Kind, styles: Styles
+) -> Section:
+    charts = []
+    for scenario in scenarios:
+        scored = [r for r in results if r["scenario"] == scenario and not r["error"]]
+        for env, own in itertools.groupby(scored, lambda result: result["env"]):
+            caption = f"{env}, {scenario}. {SCENARIOS[scenario].description}."
+            charts.append(_accuracy_chart(caption, list(own), kind, styles))
+    return Section(f"Accuracy against compute time{suffix}", _accuracy_text(kind), charts=charts)
+
+
+def _accuracy_text(kind: Kind) -> str:
+    corner = "upper" if kind.accuracy.sign > 0 else "lower"
+    text = f"Each point is an agent, and the best are at the {corner} left."
+    text += " Compute time is for one control step."
+    if kind.accuracy.unit == "mm":
+        text += f" The dashed line is the tolerance of {_TOLERANCE_MM} mm."
+        text += f" Errors below {_FLOOR_MM:g} mm are drawn at that value."
+    return text
+
+
+def _accuracy_chart(caption: str, results: Sequence[Result], kind: Kind, styles: Styles) -> Chart:
+    level = _TOLERANCE_MM if kind.accuracy.unit == "mm" else None
+    return _scatter(caption, results, kind.accuracy, TIME, styles, level)
+
+
+def _trade_offs(
     rows: list[Row], results: dict[str, Result], kind: Kind, styles: Styles
 ) -> Iterator[Chart]:
-    caption = (
-        "Accuracy against compute time. The dashed rule is the tolerance; errors below "
-        f"{_FLOOR_MM:g} mm are drawn there."
-    )
-    if kind.error:
-        yield _scatter(caption, list(results.values()), kind.error, TIME, styles, _TOLERANCE_MM)
     working = [results[row.contender.name] for row in rows if not row.contender.is_floor]
     for y, x in kind.trade_offs if working else ():
         better = f"{'Up' if y.sign > 0 else 'Down'} and left is better."

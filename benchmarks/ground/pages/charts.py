@@ -11,9 +11,9 @@ from typing import Any, Literal
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.patches import Circle
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, NullLocator
 
 from benchmarks.ground.pages.labels import label_directly
 
@@ -79,29 +79,34 @@ def draw(
         if scale.get_scale() == "log":
             scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
             low, high = scale.get_view_interval()
-            scale.set_minor_formatter(
-                FuncFormatter(_some_ticks) if high < 150 * low else NullFormatter()
-            )
+            if high < 150 * low:
+                scale.set_minor_formatter(FuncFormatter(_some_ticks))
+            else:  # ticks take most of a chart's time, and these would have no numbers
+                scale.set_minor_locator(NullLocator())
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     labels = [
         name if len(name) <= _LONGEST_LABEL else "…" + name[-_LONGEST_LABEL:] for name in series
     ]
     with warnings.catch_warnings(action="ignore"):
-        ConstrainedLayoutEngine().execute(figure)
+        TightLayoutEngine(pad=0.4).execute(figure)
         label_directly(axes, axes.lines[: len(labels)], labels)
     return figure
 
 
-def joint_traces(caption: str, dt: float, angles: np.ndarray, actions: np.ndarray) -> Chart:
-    """One episode: each joint's angle above, and its action below."""
+def joint_traces(dt: float, episodes: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[Chart]:
+    """For each caption, each joint's angles above and its actions below. The shapes are all alike.
+
+    The charts share one figure, as making its axes takes longer than drawing them.
+    """
     figure = Figure((2.7, 2.5))
     above, below = (figure.add_axes((0.2, bottom, 0.75, 0.4)) for bottom in (0.57, 0.1))
-    times = dt * np.arange(len(angles))
-    for joint, colour in zip(range(angles.shape[1]), itertools.cycle(_COLOURS)):
+    steps, joints = next(iter(episodes.values()))[0].shape
+    times = dt * np.arange(steps)
+    for joint, colour in zip(range(joints), itertools.cycle(_COLOURS)):
         style: dict[str, Any] = {"color": colour, "linewidth": 1.0, "zorder": 2 - joint / 100}
-        above.plot(times, angles[:, joint], **style)
-        below.stairs(100 * actions[:, joint], times, baseline=None, **style)
+        above.plot(times, times, **style)
+        below.plot(times, times, drawstyle="steps-post", **style)
     above.set(xticks=[], xlim=(0, times[-1]))
     above.locator_params("y", nbins=3)
     below.set(xlim=(0, times[-1]), ylim=(-108, 108), yticks=[-100, 0, 100])
@@ -111,7 +116,15 @@ def joint_traces(caption: str, dt: float, angles: np.ndarray, actions: np.ndarra
         axes.spines[["top", "right"]].set_visible(False)
         axes.set_ylabel(name, size=8)
         axes.yaxis.set_label_coords(-0.19, 0.5)
-    return Chart(caption, _svg(figure), "medium")
+    charts = []
+    for caption, (angles, actions) in episodes.items():
+        held = 100 * np.vstack([actions, actions[-1]])
+        for line, values in zip([*above.lines, *below.lines], [*angles.T, *held.T], strict=True):
+            line.set_ydata(values)
+        above.relim()
+        above.autoscale_view()
+        charts.append(Chart(caption, _svg(figure), "medium"))
+    return charts
 
 
 def hand_paths(

@@ -85,10 +85,13 @@ class Bar(NamedTuple):
 class Kind(NamedTuple):
     name: str
     rules: str  # what its own scores mean
+    success: str  # what that means, in half a line
+    achieved: str  # in a sentence, what an agent did in a share of the episodes
     columns: tuple[Score, ...]  # its own scores, in a table
+    brief: tuple[Score, ...]  # those in a table that has the arms side by side
     headlines: tuple[Score, ...]  # those that say who won, the weightiest first
     bar: Bar
-    error: Score | None  # for the chart of accuracy, unless that would flatter the reckless
+    accuracy: Score  # for the chart against compute time
     trade_offs: tuple[tuple[Score, Score], ...]  # a chart of each, as y and x
     verb: str  # for what agents do to an episode that is a success
     verdict: Callable[[Any], str]  # on one episode's scores
@@ -106,10 +109,13 @@ KINDS = {
         rules="Success is ending within 10 mm of the target for the last 10 steps. Error is the "
         "median final distance. Settle is the mean time from which the hand stays within 10 mm, "
         "and 2 s for a failure.",
+        success="Success is ending within 10 mm.",
+        achieved="reached {} the targets",
         columns=(SUCCESS, INTERVAL, ERROR, SETTLE),
+        brief=(SUCCESS, ERROR, SETTLE),
         headlines=(SUCCESS,),
         bar=Bar(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
-        error=ERROR,
+        accuracy=ERROR,
         trade_offs=((SETTLE, TIME), (SETTLE, CHATTER)),
         verb="reach",
         verdict=lambda scores: "reached" if scores["success"] else "missed",
@@ -121,11 +127,14 @@ KINDS = {
         name="tracking",
         rules="RMS is the root mean square of an episode's distances from the target, averaged "
         "over the episodes. Success is staying within 10 mm of it at every step.",
+        success="Success is staying within 10 mm.",
+        achieved="followed {} the paths to within 10 mm",
         columns=(RMS, SUCCESS, INTERVAL),
+        brief=(RMS, SUCCESS),
         headlines=(RMS, SUCCESS),
         # Not success, which an adaptive controller loses in the few steps that it takes to learn.
         bar=Bar(RMS, 0.01, "an RMS distance of 10 mm or less"),
-        error=RMS,
+        accuracy=RMS,
         trade_offs=((RMS, CHATTER),),
         verb="follow",
         verdict=lambda scores: f"{millimetres(scores['rms_error'])} mm RMS",
@@ -142,12 +151,15 @@ KINDS = {
         "no touch, but not on the target either, which is how a shield fails. Error is the median "
         "final distance. Settle is the mean time from which the hand stays within 10 mm, and 3 s "
         "for a failure.",
+        success="Success is arriving without a touch.",
+        achieved="reached {} the targets without a touch",
         columns=(SUCCESS, INTERVAL, TOUCHED, STUCK, ERROR, SETTLE),
+        brief=(SUCCESS, TOUCHED, SETTLE),
         headlines=(SUCCESS, TOUCHED, STUCK),
         # Not success, which a shield does not promise.
         bar=Bar(TOUCHED, 0.1, "a touch rate of 10% or less"),
-        error=None,
-        trade_offs=((SUCCESS, TIME), (TOUCHED, STUCK), (SETTLE, CHATTER)),
+        accuracy=SUCCESS,  # not the error, which is least for those that go through the circles
+        trade_offs=((TOUCHED, STUCK), (SETTLE, CHATTER)),
         verb="get through",
         verdict=lambda s: "reached" if s["success"] else "touched" if s["touched"] else "stuck",
         pictured=2,
