@@ -7,11 +7,26 @@ TORCH ?= torch==2.13.0
 # The install leaves bytecode to the first import. With none kept, each process takes seconds more.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: bench test lint wheel
+# `make bench` scores these, unless ARGS chooses agents, or arms or scenarios that call for others.
+FIRST_AGENTS := pd lqr spsa fdsa osc ilqr mppi ppo sac td3
+ALL_ENVS := Arm2Link-v0 Arm3Link-v0 Arm2LinkTrack-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0
+# The second argument, unless ARGS has a flag that starts like a word of the first.
+unless = $(if $(filter $(addsuffix %,$(1)),$(ARGS)),,$(2))
+
+.PHONY: bench bench-all test lint wheel
 
 bench: $(VENV)/installed
-	$(BIN)/arm-bench run $(if $(findstring --scenario,$(ARGS)),,--scenario nominal hardware) \
-	    $(if $(filter --workers% --scheduler%,$(ARGS)),,--workers 2) $(ARGS)
+	@$(BIN)/arm-bench run $(call unless,--brief,--brief) \
+	    $(call unless,--agent --env --arm --scenario,--agents $(FIRST_AGENTS)) $(ARGS)
+	@echo "Try next:"
+	@echo "  $(BIN)/arm-bench watch --agents pd ilqr ppo  # see them move"
+	@echo "  make bench ARGS='--scenario hardware'  # add latency, friction and noise"
+	@echo "  make bench-all  # every agent, also on paths and among obstacles (slow)"
+
+bench-all: $(VENV)/installed
+	$(BIN)/arm-bench run $(call unless,--env --arm,--env $(ALL_ENVS)) \
+	    $(call unless,--scenario,--scenario nominal hardware) \
+	    $(call unless,--workers --scheduler,--workers 2) $(ARGS)
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)

@@ -1,12 +1,13 @@
+import atexit
 import dataclasses
+import gc
 from pathlib import Path
 from typing import Annotated
 
 import tyro
 
 from benchmarks.ground.console import flags, terminal
-from benchmarks.ground.scoring.kinds import KINDS
-from benchmarks.run.tables import heat_map, score_tables
+from benchmarks.run.tables import brief_tables, full_tables
 
 _ENV_HELP = f"{flags.ENV_IDS} By default Arm2Link-v0 and Arm3Link-v0."
 
@@ -25,20 +26,17 @@ class Run(flags.Parallel):
     """Of the first episode."""
     out: Path = Path("results")
     """The folder for report.html, episodes.csv and results.json."""
+    brief: bool = False
+    """Print only the main scores, with the arms side by side. The files still hold them all."""
 
     def execute(self) -> int:
         from benchmarks.run.evaluation import evaluate
 
-        options = {name: value for name, value in vars(self).items() if name != "agents"}
+        atexit.register(gc.freeze)  # or Python spends its last second collecting Numba's objects
+        options = {key: x for key, x in vars(self).items() if key not in ("agents", "brief")}
         results = evaluate(self.agents or None, **options, progress=True)
-        for table in score_tables(results):
+        for table in (brief_tables if self.brief else full_tables)(results):
             terminal.print_table(table)
-        for env in dict.fromkeys(result["env"] for result in results):
-            own = [result for result in results if result["env"] == env]
-            if len({result["scenario"] for result in own}) > 1:
-                for score in KINDS[own[0]["task"]].headlines:
-                    title = f"{env}, {score.name} in {score.unit}"
-                    terminal.print_table(dataclasses.replace(heat_map(own, score), title=title))
         terminal.say(f"Report: {self.out / 'report.html'}")
         if failed := dict.fromkeys(result["agent"] for result in results if result["error"]):
             terminal.messages.print(f"error: these agents failed: {', '.join(failed)}")

@@ -1,5 +1,6 @@
 """Results as tables."""
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -15,10 +16,49 @@ Result = dict[str, Any]
 _COSTS = (kinds.EFFORT, kinds.CHATTER, kinds.RETURN, kinds.TIME, kinds.P99_TIME, kinds.WORST_TIME)
 
 
-def score_tables(results: Sequence[Result]) -> list[Table]:
-    """One for each environment and scenario."""
+def full_tables(results: Sequence[Result]) -> list[Table]:
+    """One for each environment and scenario, and then some that compare the scenarios."""
     groups = itertools.groupby(results, lambda result: (result["env"], result["scenario"]))
-    return [score_table(list(group)) for _, group in groups]
+    tables = [score_table(list(group)) for _, group in groups]
+    for env in dict.fromkeys(result["env"] for result in results):
+        own = [result for result in results if result["env"] == env]
+        if len({result["scenario"] for result in own}) > 1:
+            for score in KINDS[own[0]["task"]].headlines:
+                title = f"{env}, {score.name} in {score.unit}"
+                tables.append(dataclasses.replace(heat_map(own, score), title=title))
+    return tables
+
+
+def brief_tables(results: Sequence[Result]) -> list[Table]:
+    """The main scores, with the arms side by side: a table for each task and scenario."""
+    groups: dict[tuple[str, str], list[Result]] = {}
+    for result in results:
+        groups.setdefault((result["task"], result["scenario"]), []).append(result)
+    return [_brief_table(group) for group in groups.values()]
+
+
+def _brief_table(results: Sequence[Result]) -> Table:
+    first, found = results[0], {(result["agent"], result["env"]): result for result in results}
+    agents, envs = (list(dict.fromkeys(names)) for names in zip(*found, strict=True))
+    kind = KINDS[first["task"]]
+    columns = (*kind.brief, kinds.TIME)
+    header = ["\n".join([*score.name.split(), score.unit]) for score in columns]
+    rows = [
+        [agent, *(cell for env in envs for cell in _cells(found.get((agent, env)), columns))]
+        for agent in agents
+    ]
+    places: dict[tuple[str, str], list[str]] = {}
+    for (agent, env), result in found.items():
+        if note := _note(result, training=False):
+            places.setdefault((agent, note), []).append(env)
+    notes = [
+        f"{agent}{' on ' + ', '.join(own) if len(own) < len(envs) else ''}: {note}"
+        for (agent, note), own in places.items()
+    ]
+    scenario = "no disturbances" if first["scenario"] == "nominal" else first["scenario"]
+    title = f"{capital(kind.name)}, {scenario}, {first['episodes']:,} episodes"
+    legend = f"{kind.success} Compute time is for one control step."
+    return Table(title, ["agent", *header * len(envs)], rows, [legend, *notes], groups=envs)
 
 
 def score_table(results: Sequence[Result]) -> Table:
@@ -27,19 +67,20 @@ def score_table(results: Sequence[Result]) -> Table:
     notes = [f"{result['agent']}: {note}" for result in results if (note := _note(result))]
     columns = (*KINDS[first["task"]].columns, *_COSTS)
     header = [f"{score.heading}\n{score.unit}".strip() for score in columns]
-    return Table(title, ["agent", *header], [_cells(result, columns) for result in results], notes)
+    rows = [[result["agent"], *_cells(result, columns)] for result in results]
+    return Table(title, ["agent", *header], rows, notes)
 
 
-def _cells(result: Result, columns: Sequence[Score]) -> list[str]:
-    if result["error"]:
-        return [result["agent"], "failed", *[""] * (len(columns) - 1)]
-    return [result["agent"], *(score.written(result[score.key]) for score in columns)]
+def _cells(result: Result | None, columns: Sequence[Score]) -> list[str]:
+    if result is None or result["error"]:
+        return ["failed" if result else "", *[""] * (len(columns) - 1)]
+    return [score.written(result[score.key]) for score in columns]
 
 
-def _note(result: Result) -> str:
+def _note(result: Result, training: bool = True) -> str:
     if result["error"]:
         return f"failed: {result['error']}"
-    notes = [result["note"], _training_note(result)]
+    notes = [result["note"], _training_note(result) if training else ""]
     if count := result["diverged"]:
         notes.append(f"in {count} episodes, scored as the worst, the arm spun out of control")
     return "; ".join(filter(None, notes))

@@ -12,6 +12,7 @@ class Table:
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
     shades: Sequence[Sequence[float | None]] | None = None  # from 0 to 1, for a heat map
+    groups: Sequence[str] = ()  # in a terminal, headings that share the columns after the first
 
 
 def digits(value: float) -> str:

@@ -1,5 +1,7 @@
 """Tables, progress bars and notices. Users' text in them is never read as markup."""
 
+import dataclasses
+import itertools
 import shutil
 import sys
 
@@ -20,9 +22,14 @@ def say(text: str) -> None:
 
 
 def print_table(table: Table) -> None:
+    if table.groups:
+        table = _with_groups_joined(table)
     grid = rich.table.Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=0)
     for column, name in enumerate(table.header):
-        grid.add_column(name, justify="right" if column else "left", overflow="fold")
+        joined = bool(column and table.groups)
+        grid.add_column(
+            name, justify="right" if column else "left", overflow="fold", no_wrap=joined
+        )
     for row in table.rows:
         grid.add_row(*map(str, row))
     console = _console()
@@ -33,6 +40,21 @@ def print_table(table: Table) -> None:
     for note in table.notes:
         console.print(note, style="dim", soft_wrap=True)
     console.print()
+
+
+def _with_groups_joined(table: Table) -> Table:
+    """Rich has no headings that span columns, so each group's columns become one."""
+    upward = itertools.zip_longest(*(name.split("\n")[::-1] for name in table.header), fillvalue="")
+    lines = [[str(cell) for cell in line[1:]] for line in (*reversed([*upward]), *table.rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    span, height = len(widths) // len(table.groups), len(lines) - len(table.rows)
+    header, columns = [table.header[0]], [[row[0] for row in table.rows]]
+    for i, name in enumerate(table.groups):
+        own = slice(i * span, (i + 1) * span)
+        texts = ["  ".join(map(str.rjust, line[own], widths[own])) for line in lines]
+        header.append("\n".join([f" {name} ".center(len(texts[0]), "─"), *texts[:height]]))
+        columns.append(texts[height:])
+    return dataclasses.replace(table, header=header, rows=list(zip(*columns, strict=True)))
 
 
 def progress(show: bool = True) -> Progress:
