@@ -152,7 +152,7 @@ def _paint_arm(panel: Surface, scene: Scene, joints: list[Vector2], unit: float)
 
 def _paint_readings(panel: Surface, scene: Scene) -> None:
     size = panel.get_width()
-    unit = max(size / SIZE, min(0.7, 2 * size / SIZE))  # text shrinks only once it has to
+    unit = max(size / SIZE, min(0.7, 0.2 + size / SIZE))  # text shrinks less than the picture
     margin, small, large = 10 * unit, round(19 * unit), round(27 * unit)
     distance = math.dist(scene.joints[-1], scene.target)
     colour = REACHED if scene.success else TEXT
