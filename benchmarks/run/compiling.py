@@ -66,7 +66,7 @@ def _first_calls(
     calls: dict[str, dict[Any, Work]] = {}
     for task in tasks:
         own = calls.setdefault(task.env, {})
-        motion = way_to_move(task.arm, task.scenario.disturbances)
+        motion = choose_step(task.arm, task.scenario.disturbances)
         own.setdefault(
             (motion, task.scenario.starts), functools.partial(play, task, _Limp(task), 0, 1)
         )
