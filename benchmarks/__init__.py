@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from arm_envs import lazy
-from benchmarks.ground.console.name_clash import require_own_agents
+from benchmarks.common.console.name_clash import require_own_agents
 
 if TYPE_CHECKING:
     from benchmarks.identification.identify import identify

@@ -8,10 +8,10 @@ from typing import Any
 
 import tyro
 
+from benchmarks.common.console import terminal
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.console.name_clash import require_own_agents
 from benchmarks.gradients.command import Gradients
-from benchmarks.ground.console import terminal
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.console.name_clash import require_own_agents
 from benchmarks.identification.command import Identify
 from benchmarks.importing.command import Import
 from benchmarks.reacher.command import Reacher

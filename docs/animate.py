@@ -6,8 +6,8 @@ from pathlib import Path
 
 from arm_envs.drawing import painter
 from arm_envs.files import write_atomically
-from benchmarks.ground.contenders.specs import resolve_all
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.agent_loading.specs import resolve_all
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.watch.recording import ENCODERS, Frames
 from benchmarks.watch.stage import Stage
 

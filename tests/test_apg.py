@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import agents
 from agents.learned import features
 from agents.learned.policy import Policy
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.train import apg, recipes, segment, senses
 from benchmarks.train.checkpoint import Checkpoint
 from benchmarks.train.muon import Muon

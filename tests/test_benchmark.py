@@ -20,10 +20,10 @@ from agents import loading
 from agents.learned.features import input_size
 from agents.loading import CONTROLLERS, SHIPPED, shipped_names
 from arm_envs import THREE_LINK
-from benchmarks.ground.console import extras
-from benchmarks.ground.scoring.episodes import settle_times
-from benchmarks.ground.tasks.scenarios import SCENARIOS
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.console import extras
+from benchmarks.common.scoring.episodes import settle_times
+from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.run import evaluation
 from benchmarks.run.benchmark import default_specs
 from benchmarks.run.row import wilson_interval

@@ -9,8 +9,8 @@ from support import STOCK_ENVS, rollout
 import agents
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, Arm
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.tasks.task import choose_task, choose_tasks
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.tasks.task import choose_task, choose_tasks
 from benchmarks.random_arms import random_arm
 from benchmarks.reacher import plant as reacher
 

@@ -16,8 +16,8 @@ import agents
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, Disturbances
 from benchmarks.cli import COMMANDS
-from benchmarks.ground.contenders.gain_file import read_gains
-from benchmarks.ground.tasks.arm_file import read_arm
+from benchmarks.common.agent_loading.gain_file import read_gains
+from benchmarks.common.tasks.arm_file import read_arm
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 

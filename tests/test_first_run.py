@@ -13,8 +13,8 @@ from support import ROOT
 
 from agents.loading import CONTROLLERS, SHIPPED
 from benchmarks.cli import COMMANDS
-from benchmarks.ground.scoring.kinds import KINDS
-from benchmarks.ground.tasks.task import choose_tasks
+from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.tasks.task import choose_tasks
 
 
 def recipe(target, arguments=""):

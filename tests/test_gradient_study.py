@@ -5,10 +5,10 @@ import pytest
 from support import output_of
 
 from agents import FDSA, MPPI, SPSA
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.gradients.studies import planners, scaling
 from benchmarks.gradients.studies.common import Control
 from benchmarks.gradients.studies.problems import Problem, Sampling
-from benchmarks.ground.tasks.task import choose_task
 
 
 def test_the_counts_are_what_is_simulated_and_evaluated():

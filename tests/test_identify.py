@@ -12,7 +12,7 @@ from support import changed, irregular_arm, output_of
 
 from arm_envs import Arm
 from benchmarks import identify
-from benchmarks.ground.tasks.arm_file import read_arm, write_arm
+from benchmarks.common.tasks.arm_file import read_arm, write_arm
 from benchmarks.identification import replay, windows
 from benchmarks.identification.logs import Layout, read_log, wrapped
 from benchmarks.identification.stretches import stretches_of

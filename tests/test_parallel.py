@@ -23,8 +23,8 @@ from support import ROOT, python
 
 import agents
 import benchmarks
-from benchmarks.ground.console import terminal
-from benchmarks.ground.workers import cluster as clusters
+from benchmarks.common.console import terminal
+from benchmarks.common.workers import cluster as clusters
 
 RUN = "run --env Arm2Link-v0 --episodes 3"
 KILLERS = """
@@ -66,7 +66,7 @@ def arm_bench(line, folder):
     return python(
         f"""
         from benchmarks import cli
-        from benchmarks.ground.workers import cluster
+        from benchmarks.common.workers import cluster
         cluster.CONNECT_SECONDS = 100
         raise SystemExit(cli.main({line.split()}))
         """,

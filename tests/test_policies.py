@@ -9,8 +9,8 @@ from support import STOCK_ENVS, output_of
 import agents
 from agents.loading import SHIPPED, find_policies
 from arm_envs import THREE_LINK, Arm
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.tasks.task import choose_task
 
 
 @pytest.mark.parametrize("env_id", STOCK_ENVS)

@@ -22,11 +22,11 @@ import arm_envs.torch
 import benchmarks
 from arm_envs.registration import ENVIRONMENTS
 from benchmarks.cli import COMMANDS
-from benchmarks.ground.contenders.gain_file import read_gains
-from benchmarks.ground.contenders.specs import resolve
-from benchmarks.ground.tasks.arm_file import read_arm
-from benchmarks.ground.tasks.scenarios import SCENARIOS
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.agent_loading.gain_file import read_gains
+from benchmarks.common.agent_loading.specs import resolve
+from benchmarks.common.tasks.arm_file import read_arm
+from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
 
 FORMAT_1, FORMAT_2 = FIXTURES / "format1", FIXTURES / "format2"

@@ -16,9 +16,9 @@ from support import FIXTURES, output_of, python
 import agents
 import benchmarks
 from arm_envs import TWO_LINK
-from benchmarks.ground.contenders.specs import resolve
-from benchmarks.ground.tasks.task import choose_task
-from benchmarks.record import drafts, recording, references
+from benchmarks.common.agent_loading.specs import resolve
+from benchmarks.common.tasks.task import choose_task
+from benchmarks.record import recording, references, staging
 from benchmarks.record.episodes import collect
 
 ID = "lab/test-v0"
@@ -102,7 +102,7 @@ def assert_replays(dataset, same=assert_array_equal):
 
 def put(text, dataset_id=ID, overwrite=False):
     """The least that counts as a dataset."""
-    with drafts.drafted(dataset_id, overwrite) as folder:
+    with staging.staged(dataset_id, overwrite) as folder:
         (folder / "data").mkdir()
         content = json.dumps({"dataset_id": dataset_id, "text": text})
         (folder / "data" / "metadata.json").write_text(content)
@@ -286,7 +286,7 @@ def test_minari_can_delete_all_that_was_recorded(record, store):
 
 
 def test_a_recording_under_way_is_left_alone(store):
-    with pytest.raises(KeyboardInterrupt), drafts.drafted(ID, False) as folder:
+    with pytest.raises(KeyboardInterrupt), staging.staged(ID, False) as folder:
         with pytest.raises(ValueError, match="Another arm-bench"):
             put("rival", overwrite=True)
         put("other", "lab/other-v0")
@@ -296,7 +296,7 @@ def test_a_recording_under_way_is_left_alone(store):
 
 
 def test_a_dataset_that_another_program_made_meanwhile_is_kept(store):
-    with pytest.raises(ValueError, match="add --overwrite"), drafts.drafted(ID, False) as folder:
+    with pytest.raises(ValueError, match="add --overwrite"), staging.staged(ID, False) as folder:
         (folder / "data").mkdir()
         (store / ID / "data").mkdir(parents=True)
 

@@ -16,11 +16,11 @@ import agents
 import benchmarks
 from agents.loading import SHIPPED
 from arm_envs import TWO_LINK
-from benchmarks.ground.pages import charts
-from benchmarks.ground.pages.charts import draw, hand_paths
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.scoring.kinds import KINDS
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.pages import charts
+from benchmarks.common.pages.charts import draw, hand_paths
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.run.findings import findings
 from benchmarks.run.sweeps import LATENCY, latency_margins
 

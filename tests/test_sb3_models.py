@@ -16,8 +16,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from support import sample_observations
 
 import benchmarks
-from benchmarks.ground.contenders.specs import resolve
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.agent_loading.specs import resolve
+from benchmarks.common.tasks.task import choose_task
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ENV, GOAL_ENV = "Arm2Link-v0", "Arm2LinkGoal-v0"

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import agents
 from arm_envs import TWO_LINK
 from arm_envs.sb3 import ArmVecEnv
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.train import recipes, runs, segment
 from benchmarks.train.checkpoint import read_checkpoint
 from benchmarks.train.wrappers import WithFeatures, WithHistory

@@ -7,11 +7,11 @@ import pytest
 
 import agents
 import benchmarks
-from benchmarks.ground.contenders.gain_file import read_gains
-from benchmarks.ground.contenders.specs import resolve
-from benchmarks.ground.scoring.episodes import SCORES, play
-from benchmarks.ground.scoring.kinds import KINDS
-from benchmarks.ground.tasks.task import TUNING_SEED, VALIDATION_SEED, choose_task
+from benchmarks.common.agent_loading.gain_file import read_gains
+from benchmarks.common.agent_loading.specs import resolve
+from benchmarks.common.scoring.episodes import SCORES, play
+from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.tasks.task import TUNING_SEED, VALIDATION_SEED, choose_task
 from benchmarks.tune import held_out
 from benchmarks.tune.objective import Objective
 

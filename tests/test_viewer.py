@@ -15,8 +15,8 @@ from PIL import Image
 from agents.loading import CONTROLLERS
 from arm_envs.drawing import painter
 from arm_envs.drawing.window import Window, pygame
-from benchmarks.ground.contenders.specs import resolve_all
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.agent_loading.specs import resolve_all
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.watch.interactive import Viewer
 from benchmarks.watch.stage import Stage, default_players
 

@@ -6,8 +6,8 @@ import tyro
 
 from arm_envs import checks
 from arm_envs.files import write_together
-from benchmarks.ground.console import terminal
-from benchmarks.ground.console.output import require_writable
+from benchmarks.common.console import terminal
+from benchmarks.common.console.output import require_writable
 
 FORMAT = 1
 _PAGE, _DATA = "gradients.html", "gradients.json"
@@ -29,10 +29,10 @@ class Gradients:
     """The folder for gradients.html and gradients.json."""
 
     def execute(self) -> None:
+        from benchmarks.common.pages.data import data_json, describe_run
+        from benchmarks.common.pages.page import render_page
         from benchmarks.gradients.studies import STUDIES
         from benchmarks.gradients.studies.common import Budget
-        from benchmarks.ground.pages.data import data_json, describe_run
-        from benchmarks.ground.pages.page import render_page
 
         checks.known("study", self.studies, STUDIES)
         budget = Budget(

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import tyro
 
-from benchmarks.ground.console import terminal
+from benchmarks.common.console import terminal
 
 _Names = Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]", help_behavior_hint="")]
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from arm_envs import Arm
 from arm_envs.files import write_atomically
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.console.output import require_writable
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.tasks.arm_file import write_arm
-from benchmarks.ground.tasks.task import load_arm
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.console.output import require_writable
+from benchmarks.common.console.tables import Table
+from benchmarks.common.tasks.arm_file import write_arm
+from benchmarks.common.tasks.task import load_arm
 from benchmarks.identification import report
 from benchmarks.identification.certainty import Certainty, certainty_of
-from benchmarks.identification.doubts import bad_stretches, doubts_about
+from benchmarks.identification.diagnostics import bad_stretches, doubts_about
 from benchmarks.identification.fit import Fit, fit, most_windows
 from benchmarks.identification.logs import STILL, Layout, read_log
 from benchmarks.identification.result import Identification, final_error, predict

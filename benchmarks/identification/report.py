@@ -6,11 +6,11 @@ import numpy as np
 
 from arm_envs import Arm
 from arm_envs.compiled.jit import Floats
-from benchmarks.ground.console.tables import Table, digits
-from benchmarks.ground.pages.charts import Chart, plot
-from benchmarks.ground.pages.data import describe_run
-from benchmarks.ground.pages.page import Section, render_page
-from benchmarks.ground.tasks.arm_file import UNITS
+from benchmarks.common.console.tables import Table, digits
+from benchmarks.common.pages.charts import Chart, plot
+from benchmarks.common.pages.data import describe_run
+from benchmarks.common.pages.page import Section, render_page
+from benchmarks.common.tasks.arm_file import UNITS
 from benchmarks.identification.replay import Replay
 from benchmarks.identification.result import Identification, final_error
 from benchmarks.identification.unknowns import FITTED

@@ -7,9 +7,9 @@ import numpy as np
 from PIL import Image
 
 from arm_envs.importing.model import ImportedArm
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.tasks.arm_file import UNITS
-from benchmarks.ground.tasks.task import OWN_ARM_ENVS, Task
+from benchmarks.common.console.tables import Table
+from benchmarks.common.tasks.arm_file import UNITS
+from benchmarks.common.tasks.task import OWN_ARM_ENVS, Task
 
 
 def table(source: str, imported: ImportedArm) -> Table:

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.ground.console import terminal
-from benchmarks.ground.console.output import require_writable
+from benchmarks.common.console import terminal
+from benchmarks.common.console.output import require_writable
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class Import:
     def execute(self) -> None:
         from arm_envs import import_arm
         from arm_envs.files import write_atomically
-        from benchmarks.ground.tasks.arm_file import write_arm
+        from benchmarks.common.tasks.arm_file import write_arm
         from benchmarks.importing.account import picture, table
 
         if self.out:

@@ -4,8 +4,8 @@ from typing import Annotated
 import tyro
 
 from arm_envs import checks
-from benchmarks.ground.console import extras, terminal
-from benchmarks.ground.console.tables import Table
+from benchmarks.common.console import extras, terminal
+from benchmarks.common.console.tables import Table
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

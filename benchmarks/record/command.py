@@ -3,8 +3,8 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.ground.console import extras, flags
-from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.common.console import extras, flags
+from benchmarks.common.tasks.scenarios import SCENARIOS
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -9,9 +9,9 @@ from minari.data_collector import EpisodeBuffer
 
 from agents.base import Agent
 from arm_envs import checks
-from benchmarks.ground.scoring.episodes import ask
-from benchmarks.ground.scoring.runaways import step_and_stop_runaways
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.scoring.divergence import step_and_halt_diverged
+from benchmarks.common.scoring.episodes import ask
+from benchmarks.common.tasks.task import Task
 
 
 def collect(task: Task, agent: Any, seeds: range, noise: float) -> list[EpisodeBuffer]:
@@ -30,7 +30,7 @@ def collect(task: Task, agent: Any, seeds: range, noise: float) -> list[EpisodeB
         action = _applied(wanted, jolts[step], seeds)
         if noise and state is not None and isinstance(agent, Agent):
             agent._record_sent_action(state, action)
-        (observation, reward, _, _, info), halted = step_and_stop_runaways(env.step, env, action)
+        (observation, reward, _, _, info), halted = step_and_halt_diverged(env.step, env, action)
         lengths[halted] = np.minimum(lengths[halted], step)
         observations.append(observation)
         infos.append(info)

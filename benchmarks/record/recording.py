@@ -14,15 +14,15 @@ from minari.data_collector import EpisodeBuffer
 
 import arm_envs
 from arm_envs import checks
-from benchmarks.ground.console import terminal
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.contenders.contender import Contender, Entry
-from benchmarks.ground.contenders.specs import resolve
-from benchmarks.ground.tasks.task import MAX_SEED, Task, choose_task
-from benchmarks.ground.workers.pool import Job, open_pool
-from benchmarks.record.drafts import drafted, place_of
+from benchmarks.common.agent_loading.contender import Contender, Entry
+from benchmarks.common.agent_loading.specs import resolve
+from benchmarks.common.console import terminal
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.tasks.task import MAX_SEED, Task, choose_task
+from benchmarks.common.workers.pool import Job, open_pool
 from benchmarks.record.episodes import collect
 from benchmarks.record.references import expert_for, reference_scores
+from benchmarks.record.staging import place_of, staged
 from benchmarks.record.writer import Writer
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def record(flags: "Record") -> None:
     successes = diverged = 0
     with (
         _terminate_as_interrupt(),
-        drafted(dataset_id, flags.overwrite) as folder,
+        staged(dataset_id, flags.overwrite) as folder,
         contextlib.closing(Writer(folder, task.make())) as writer,
         contextlib.closing(_batches(flags, task, contender, entry)) as batches,
         terminal.progress() as progress,

@@ -4,9 +4,9 @@ import warnings
 from typing import Any
 
 from arm_envs import Disturbances
-from benchmarks.ground.contenders.specs import resolve
-from benchmarks.ground.scoring.episodes import play, summarize
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.agent_loading.specs import resolve
+from benchmarks.common.scoring.episodes import play, summarize
+from benchmarks.common.tasks.task import Task
 
 EPISODES = 100
 

@@ -14,7 +14,7 @@ import minari
 from minari.data_collector import EpisodeBuffer
 from minari.dataset.minari_storage import MinariStorage
 
-from benchmarks.ground.workers.crew import ONE_THREAD, Crew
+from benchmarks.common.workers.process_pool import ONE_THREAD, ProcessPool
 
 _PROBE_BYTES = 2**22
 
@@ -25,7 +25,7 @@ class Writer:
     def __init__(self, folder: Path, env: Any) -> None:
         spaces = env.observation_space, env.action_space
         self._storage = MinariStorage.new(folder / "data", *spaces, env.spec, "hdf5")
-        self._steps, self._thread_pool = env.spec.max_episode_steps, Crew(ONE_THREAD)
+        self._steps, self._thread_pool = env.spec.max_episode_steps, ProcessPool(ONE_THREAD)
 
     def add(self, episodes: list[EpisodeBuffer]) -> None:
         work = functools.partial(_add, self._storage, episodes, self._steps)

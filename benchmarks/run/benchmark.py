@@ -11,16 +11,16 @@ from rich.progress import Progress
 
 from agents import loading
 from arm_envs.registration import DT
-from benchmarks.ground.console import terminal
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
-from benchmarks.ground.contenders.floors import AMPLITUDES
-from benchmarks.ground.contenders.specs import default_controllers
-from benchmarks.ground.scoring.episodes import Played, play
-from benchmarks.ground.scoring.kinds import KINDS
-from benchmarks.ground.scoring.timing import time_calls
-from benchmarks.ground.tasks.task import Task
-from benchmarks.ground.workers.pool import Job, Pool
+from benchmarks.common.agent_loading.baselines import AMPLITUDES
+from benchmarks.common.agent_loading.contender import Contender, Entry, UnfitError
+from benchmarks.common.agent_loading.specs import default_controllers
+from benchmarks.common.console import terminal
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.scoring.episodes import Played, play
+from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.scoring.timing import time_calls
+from benchmarks.common.tasks.task import Task
+from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.run.row import Row
 
 BATCH = 100  # episodes in a job. It never depends on the workers, and so neither do the scores

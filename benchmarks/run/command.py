@@ -6,7 +6,7 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.ground.console import flags, terminal
+from benchmarks.common.console import flags, terminal
 from benchmarks.run.tables import brief_tables, full_tables
 
 _ENV_HELP = f"{flags.ENV_IDS} By default Arm2Link-v0 and Arm3Link-v0."

@@ -20,12 +20,12 @@ from arm_envs.compiled.backend import cache, waiting
 from arm_envs.compiled.backend.units import current_wait
 from arm_envs.compiled.threads import available_cores
 from arm_envs.task.motion import choose_step
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.contenders.contender import Contender
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.tasks.task import Task
-from benchmarks.ground.workers.crew import ONE_THREAD, Crew
-from benchmarks.ground.workers.pool import Guard, packed
+from benchmarks.common.agent_loading.contender import Contender
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.tasks.task import Task
+from benchmarks.common.workers.pool import Guard, packed
+from benchmarks.common.workers.process_pool import ONE_THREAD, ProcessPool
 
 _MOST_PROCESSES = 8  # more would only compile the same shared code side by side
 _GLANCE = 0.1  # s between two looks at the children
@@ -46,10 +46,13 @@ def compiling_ahead(
     if children < 1 or not _cache_is_writable():
         yield
         return
-    with ThreadPoolExecutor(children) as threads, contextlib.closing(Crew(ONE_THREAD)) as crew:
+    with (
+        ThreadPoolExecutor(children) as threads,
+        contextlib.closing(ProcessPool(ONE_THREAD)) as processes,
+    ):
         # An arm's jobs lie together and share much code, so workers start from opposite ends.
         ends = [missing.popleft if i % 2 else missing.pop for i in range(children)]
-        running = {threads.submit(_feed, crew, end) for end in ends}
+        running = {threads.submit(_feed, processes, end) for end in ends}
         yield
         for work in _drain(missing.popleft):
             _try(work)
@@ -68,7 +71,7 @@ def _first_calls(
         own = calls.setdefault(task.env, {})
         motion = choose_step(task.arm, task.scenario.disturbances)
         own.setdefault(
-            (motion, task.scenario.starts), functools.partial(play, task, _Limp(task), 0, 1)
+            (motion, task.scenario.starts), functools.partial(play, task, _NoTorque(task), 0, 1)
         )
         for contender in contenders[task.env]:
             if contender.guard is Guard.NONE:
@@ -76,7 +79,7 @@ def _first_calls(
     return [work for own in calls.values() for work in own.values()]
 
 
-class _Limp:
+class _NoTorque:
     def __init__(self, task: Task) -> None:
         self._actions = np.zeros((1, task.arm.n_links), np.float32)
 
@@ -115,10 +118,10 @@ def _drain(take: Callable[[], Work]) -> Iterator[Work]:
             yield take()
 
 
-def _feed(crew: Crew, take: Callable[[], Work]) -> None:
+def _feed(processes: ProcessPool, take: Callable[[], Work]) -> None:
     for work in _drain(take):
         if parcel := packed(functools.partial(_in_silence, work)):
-            crew.run(parcel)
+            processes.run(parcel)
 
 
 def _in_silence(work: Work) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 
 from arm_envs import Arm, checks
 from arm_envs.files import write_together
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.console.output import require_writable
-from benchmarks.ground.contenders.specs import resolve_all
-from benchmarks.ground.pages.data import describe_run
-from benchmarks.ground.tasks.task import MAX_SEED, choose_tasks
-from benchmarks.ground.workers.pool import open_pool
+from benchmarks.common.agent_loading.specs import resolve_all
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.console.output import require_writable
+from benchmarks.common.pages.data import describe_run
+from benchmarks.common.tasks.task import MAX_SEED, choose_tasks
+from benchmarks.common.workers.pool import open_pool
 from benchmarks.run import results as files
 from benchmarks.run.benchmark import default_specs, measure, plan_rows
 from benchmarks.run.compiling import compiling_ahead

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
-from benchmarks.ground.scoring.kinds import KINDS, RELIABLE, SETTLE, SUCCESS, TIME, Kind, Score
+from benchmarks.common.scoring.kinds import KINDS, RELIABLE, SETTLE, SUCCESS, TIME, Kind, Score
 from benchmarks.run.row import wilson_interval
 from benchmarks.run.sweeps import LATENCY, margin_text
 from benchmarks.run.tables import Result

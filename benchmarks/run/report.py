@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from arm_envs.registration import DT, ENVIRONMENTS, EPISODE_STEPS
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.pages.charts import Chart, Styles, hand_paths, joint_traces, plot, styles_for
-from benchmarks.ground.pages.page import Section, render_page
-from benchmarks.ground.scoring.episodes import PATHS
-from benchmarks.ground.scoring.kinds import KINDS, RELIABLE, SUCCESS, TIME, Kind, Score
-from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.common.console.tables import Table
+from benchmarks.common.pages.charts import Chart, Styles, hand_paths, joint_traces, plot, styles_for
+from benchmarks.common.pages.page import Section, render_page
+from benchmarks.common.scoring.episodes import PATHS
+from benchmarks.common.scoring.kinds import KINDS, RELIABLE, SUCCESS, TIME, Kind, Score
+from benchmarks.common.tasks.scenarios import SCENARIOS
 from benchmarks.run.findings import findings, hardest_scenario, main_scenarios
 from benchmarks.run.row import Row
 from benchmarks.run.sweeps import LATENCY, PAYLOAD, Sweep, latency_margins, margin_text
@@ -48,7 +48,7 @@ def report_html(
 ) -> str:
     """`results` are the summaries of `rows`. The answer comes first, and details are folded."""
     styles = styles_for(row.contender.name for row in rows)
-    rivals = [r for row, r in zip(rows, results, strict=True) if not row.contender.is_floor]
+    rivals = [r for row, r in zip(rows, results, strict=True) if not row.contender.is_baseline]
     several = len({row.task for row in rows}) > 1
     tasks, sections = list(dict.fromkeys(row.task.kind for row in rows)), []
     opened: set[tuple[str, str]] = set()  # tasks and scenarios whose accuracy is charted on top
@@ -178,7 +178,7 @@ def _task_section(
             played.scores["touched"],
         )
         for row in scored
-        if (played := row.first_batch) and not row.contender.is_floor
+        if (played := row.first_batch) and not row.contender.is_baseline
     ]
     text = f"{task.scenario.description}."
     if paths:
@@ -197,7 +197,7 @@ def _episode_sections(rows: Sequence[Row], rivals: Sequence[Result]) -> Iterator
             row.contender.name: row.first_batch
             for row in rows
             if (row.task.env, row.task.scenario_name) == (env, scenario)
-            if row.first_batch and not (row.error or row.contender.is_floor)
+            if row.first_batch and not (row.error or row.contender.is_baseline)
         }
         episode = np.sum([each.scores["success"][:PATHS] for each in batches.values()], 0).argmin()
         traces = {}
@@ -240,7 +240,7 @@ def _accuracy_chart(caption: str, results: Sequence[Result], kind: Kind, styles:
 def _trade_offs(
     rows: list[Row], results: dict[str, Result], kind: Kind, styles: Styles
 ) -> Iterator[Chart]:
-    working = [results[row.contender.name] for row in rows if not row.contender.is_floor]
+    working = [results[row.contender.name] for row in rows if not row.contender.is_baseline]
     for y, x in kind.trade_offs if working else ():
         better = f"{'Up' if y.sign > 0 else 'Down'} and left is better."
         yield _scatter(f"{capital(y.name)} against {x.name}. {better}", working, y, x, styles)

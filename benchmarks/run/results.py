@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from benchmarks.ground.pages.data import data_json
-from benchmarks.ground.scoring.episodes import SCORES
+from benchmarks.common.pages.data import data_json
+from benchmarks.common.scoring.episodes import SCORES
 from benchmarks.run.row import Row
 from benchmarks.run.sweeps import LATENCY, Sweep, latency_margins
 from benchmarks.run.tables import Result

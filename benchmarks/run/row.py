@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.ground.contenders.contender import Contender, Entry
-from benchmarks.ground.scoring.episodes import SCORES, SUMMARIES, Played, summarize
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.agent_loading.contender import Contender, Entry
+from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize
+from benchmarks.common.tasks.task import Task
 
 CURVE_EPISODES = 1000  # of each seed; keeping every distance would cost 20 times the scores' memory
 _Z95 = 1.959963984540054

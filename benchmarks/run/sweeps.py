@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from arm_envs import Disturbances
-from benchmarks.ground.scoring.kinds import KINDS
-from benchmarks.ground.tasks.scenarios import Scenario
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.tasks.scenarios import Scenario
+from benchmarks.common.tasks.task import Task
 from benchmarks.run.row import Row
 from benchmarks.run.tables import Result
 
@@ -29,7 +29,7 @@ class Sweep(NamedTuple):
         return [
             Row(task, row.contender, row.entries, min(row.episodes, self.episodes))
             for row in rows
-            if not row.contender.is_floor
+            if not row.contender.is_baseline
             for task in self.tasks(row.task)
         ]
 

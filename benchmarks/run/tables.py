@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.ground.console.tables import Table, digits
-from benchmarks.ground.scoring import kinds
-from benchmarks.ground.scoring.kinds import KINDS, Score
+from benchmarks.common.console.tables import Table, digits
+from benchmarks.common.scoring import kinds
+from benchmarks.common.scoring.kinds import KINDS, Score
 
 Result = dict[str, Any]
 

@@ -4,7 +4,7 @@ from typing import Annotated
 import tyro
 
 from arm_envs import checks
-from benchmarks.ground.console import terminal
+from benchmarks.common.console import terminal
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -18,7 +18,7 @@ class Speed:
     """Every case is timed once in each."""
 
     def execute(self) -> None:
-        from benchmarks.ground.pages.data import describe_run
+        from benchmarks.common.pages.data import describe_run
         from benchmarks.speed.suite import PARTS
 
         checks.known("part", self.parts, PARTS)

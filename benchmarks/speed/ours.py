@@ -10,8 +10,8 @@ import numpy as np
 import agents
 import arm_envs
 from arm_envs import THREE_LINK, Arm
-from benchmarks.ground.scoring.timing import time_calls
-from benchmarks.ground.tasks.task import choose_task
+from benchmarks.common.scoring.timing import time_calls
+from benchmarks.common.tasks.task import choose_task
 from benchmarks.speed.stopwatch import Case, repeated
 
 ENV = "Arm3Link-v0"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.ground.scoring.timing import no_collection
+from benchmarks.common.scoring.timing import no_collection
 
 Case = Callable[[], float]  # does some work, and returns the seconds for each unit of it
 

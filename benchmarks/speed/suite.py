@@ -7,9 +7,9 @@ import numpy as np
 
 from agents.loading import CONTROLLERS, shipped_names
 from arm_envs.compiled.threads import available_cores
-from benchmarks.ground.console import extras
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.console.tables import Table, digits
+from benchmarks.common.console import extras
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.console.tables import Table, digits
 from benchmarks.speed import ours, peers
 from benchmarks.speed.startup import FIRST_STEP, LQR_EPISODE, new_cost_seconds, process_seconds
 from benchmarks.speed.stopwatch import Case, interleave

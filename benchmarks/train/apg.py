@@ -19,8 +19,8 @@ from agents.model_based.scales import scales_of
 from arm_envs.registration import DT
 from arm_envs.task.start_poses import start_range
 from arm_envs.torch import step
-from benchmarks.ground.scoring.runaways import step_and_stop_runaways
-from benchmarks.ground.tasks.task import TRAINING_SEED, Task
+from benchmarks.common.scoring.divergence import step_and_halt_diverged
+from benchmarks.common.tasks.task import TRAINING_SEED, Task
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file
 from benchmarks.train.muon import Muon
@@ -102,7 +102,7 @@ class Learner:
         inputs = Sense.apply(q, dq, self.sight, env.observe(), self.sensed_size)[2]
         for _ in range(self.recipe.window):
             actions.append(action := act(inputs))
-            (observations, *_), halted = step_and_stop_runaways(
+            (observations, *_), halted = step_and_halt_diverged(
                 env.step, env, action.numpy(force=True)
             )
             if halted:

@@ -4,8 +4,8 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.ground.console import extras, flags, terminal
-from benchmarks.ground.console.tables import Table
+from benchmarks.common.console import extras, flags, terminal
+from benchmarks.common.console.tables import Table
 from benchmarks.train.recipes import RECIPES
 
 
@@ -26,8 +26,8 @@ class Train(flags.Parallel):
 
     def execute(self) -> None:
         extras.require("rl", "Training")
-        from benchmarks.ground.tasks.task import choose_task
-        from benchmarks.ground.workers.pool import open_pool
+        from benchmarks.common.tasks.task import choose_task
+        from benchmarks.common.workers.pool import open_pool
         from benchmarks.train.runs import open_runs, train
 
         task = choose_task(self.env, self.arm)

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, ClassVar
 
 from arm_envs import Disturbances, checks
-from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.common.tasks.scenarios import SCENARIOS
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

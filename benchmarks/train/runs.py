@@ -10,10 +10,10 @@ from pathlib import Path
 from arm_envs import checks
 from arm_envs.files import write_together
 from arm_envs.registration import ENVIRONMENTS
-from benchmarks.ground.console import terminal
-from benchmarks.ground.console.output import exclusive, require_writable
-from benchmarks.ground.tasks.task import Task
-from benchmarks.ground.workers.pool import Job, Pool
+from benchmarks.common.console import terminal
+from benchmarks.common.console.output import exclusive, require_writable
+from benchmarks.common.tasks.task import Task
+from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.train import checkpoint
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
 from benchmarks.train.recipes import recipe_for

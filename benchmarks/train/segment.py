@@ -12,9 +12,9 @@ import numpy as np
 import torch
 
 from agents.learned.policy import Policy
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.tasks.scenarios import Scenario
-from benchmarks.ground.tasks.task import VALIDATION_SEED, Task
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.tasks.scenarios import Scenario
+from benchmarks.common.tasks.task import VALIDATION_SEED, Task
 from benchmarks.train import apg, model_free
 from benchmarks.train.checkpoint import Checkpoint
 

@@ -9,8 +9,8 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from agents.learned import features, history
 from arm_envs.registration import DT
 from arm_envs.sb3 import ArmVecEnv
-from benchmarks.ground.scoring.runaways import step_and_stop_runaways
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.scoring.divergence import step_and_halt_diverged
+from benchmarks.common.tasks.task import Task
 
 
 class Staggered(ArmVecEnv):
@@ -27,7 +27,7 @@ class Staggered(ArmVecEnv):
             self.step_async(actions)
             return ArmVecEnv.step_wait(self)
 
-        return step_and_stop_runaways(attempt, self.env, self._actions)[0]
+        return step_and_halt_diverged(attempt, self.env, self._actions)[0]
 
 
 class WithFeatures(VecEnvWrapper):

@@ -7,9 +7,9 @@ from typing import Annotated
 import tyro
 
 from arm_envs import checks
-from benchmarks.ground.console import extras, flags, terminal
-from benchmarks.ground.console.output import exclusive, require_writable
-from benchmarks.ground.console.tables import Table
+from benchmarks.common.console import extras, flags, terminal
+from benchmarks.common.console.output import exclusive, require_writable
+from benchmarks.common.console.tables import Table
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,10 +35,10 @@ class Tune(flags.Parallel):
 
     def execute(self) -> None:
         extras.require("tune", "Tuning")
-        from benchmarks.ground.contenders.gain_file import write_gains
-        from benchmarks.ground.contenders.specs import parse_options
-        from benchmarks.ground.tasks.task import choose_task
-        from benchmarks.ground.workers.pool import open_pool
+        from benchmarks.common.agent_loading.gain_file import write_gains
+        from benchmarks.common.agent_loading.specs import parse_options
+        from benchmarks.common.tasks.task import choose_task
+        from benchmarks.common.workers.pool import open_pool
         from benchmarks.tune.held_out import MARGIN, choose
         from benchmarks.tune.objective import Objective
         from benchmarks.tune.search import search

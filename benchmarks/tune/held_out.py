@@ -4,12 +4,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from benchmarks.ground.console import terminal
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.scoring.episodes import summarize
-from benchmarks.ground.scoring.kinds import EFFORT, INTERVAL, Score
-from benchmarks.ground.tasks.task import VALIDATION_SEED
-from benchmarks.ground.workers.pool import Job, Pool
+from benchmarks.common.console import terminal
+from benchmarks.common.console.tables import Table
+from benchmarks.common.scoring.episodes import summarize
+from benchmarks.common.scoring.kinds import EFFORT, INTERVAL, Score
+from benchmarks.common.tasks.task import VALIDATION_SEED
+from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.tune.objective import Factors, Objective
 
 EPISODES = 500

@@ -8,9 +8,9 @@ import numpy as np
 
 import agents
 from agents.loading import controller_class
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.scoring.kinds import KINDS, Kind
-from benchmarks.ground.tasks.task import TUNING_SEED, Task
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.scoring.kinds import KINDS, Kind
+from benchmarks.common.tasks.task import TUNING_SEED, Task
 from benchmarks.random_arms import random_arm
 
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller

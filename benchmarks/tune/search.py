@@ -13,8 +13,8 @@ import optuna
 
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
-from benchmarks.ground.console import terminal
-from benchmarks.ground.workers.pool import Job, Pool
+from benchmarks.common.console import terminal
+from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.tune.objective import SPAN, Factors, Objective
 
 FORMAT = 1

@@ -6,8 +6,8 @@ import tyro
 
 from arm_envs import checks
 from arm_envs.files import write_atomically
-from benchmarks.ground.console import flags, terminal
-from benchmarks.ground.console.output import require_writable
+from benchmarks.common.console import flags, terminal
+from benchmarks.common.console.output import require_writable
 
 _SAVED_EPISODES = 3
 
@@ -29,8 +29,8 @@ class Watch:
 
     def execute(self) -> None:
         from arm_envs.drawing.window import require_display
-        from benchmarks.ground.contenders.specs import resolve_all
-        from benchmarks.ground.tasks.task import MAX_SEED, choose_task
+        from benchmarks.common.agent_loading.specs import resolve_all
+        from benchmarks.common.tasks.task import MAX_SEED, choose_task
         from benchmarks.watch import interactive, recording
         from benchmarks.watch.stage import Stage, default_players
 

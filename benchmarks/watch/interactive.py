@@ -6,7 +6,7 @@ from typing import Any
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.window import Window, largest_size, pygame
 from arm_envs.registration import DT
-from benchmarks.ground.scoring.kinds import KINDS
+from benchmarks.common.scoring.kinds import KINDS
 from benchmarks.watch.stage import Stage
 
 _SLOW_FACTOR = 5

@@ -10,10 +10,10 @@ import numpy as np
 
 from arm_envs.drawing import painter
 from arm_envs.drawing.scene import Scene
-from benchmarks.ground.contenders.contender import Contender
-from benchmarks.ground.contenders.specs import default_controllers
-from benchmarks.ground.scoring.kinds import KINDS
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.agent_loading.contender import Contender
+from benchmarks.common.agent_loading.specs import default_controllers
+from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.tasks.task import Task
 
 MAX_PLAYERS = 12
 _LARGEST_PICTURE = 1440, 800  # pixels

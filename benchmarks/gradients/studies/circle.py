@@ -1,13 +1,13 @@
 """Hand paths to eight targets on a circle."""
 
 import agents
+from benchmarks.common.console.tables import Table, millimetres
+from benchmarks.common.pages.charts import hand_paths
+from benchmarks.common.pages.page import Section
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.tasks.scenarios import CENTER_OUT_TARGETS
+from benchmarks.common.tasks.task import choose_tasks
 from benchmarks.gradients.studies.common import Budget
-from benchmarks.ground.console.tables import Table, millimetres
-from benchmarks.ground.pages.charts import hand_paths
-from benchmarks.ground.pages.page import Section
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.tasks.scenarios import CENTER_OUT_TARGETS
-from benchmarks.ground.tasks.task import choose_tasks
 
 _CONTROLLERS = {
     "SPSA": ("spsa", {}),

@@ -4,6 +4,10 @@ import functools
 from typing import Any
 
 from agents import FDSA, SPSA
+from benchmarks.common.console.tables import Table
+from benchmarks.common.pages.charts import plot
+from benchmarks.common.pages.page import Section
+from benchmarks.common.tasks.task import Task, choose_task
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,
@@ -11,10 +15,6 @@ from benchmarks.gradients.studies.common import (
     best_options,
     measure,
 )
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.pages.charts import plot
-from benchmarks.ground.pages.page import Section
-from benchmarks.ground.tasks.task import Task, choose_task
 
 _ENV = "Arm3Link-v0"
 _GAIN_FACTORS = (0.25, 0.5, 1, 2, 4, 8, 16)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.ground.console.tables import digits
-from benchmarks.ground.scoring.episodes import play
-from benchmarks.ground.scoring.timing import time_calls
-from benchmarks.ground.tasks.task import TUNING_SEED, Task
+from benchmarks.common.console.tables import digits
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.scoring.timing import time_calls
+from benchmarks.common.tasks.task import TUNING_SEED, Task
 
 CONTROL_HEADER = ("µs a call", "success %", "settle s")
 

@@ -7,10 +7,10 @@ import numpy as np
 from agents import gradients
 from agents.solvers.directions import KINDS
 from arm_envs import THREE_LINK
+from benchmarks.common.console.tables import Table
+from benchmarks.common.pages.charts import plot
+from benchmarks.common.pages.page import Section
 from benchmarks.gradients.studies.common import Budget
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.pages.charts import plot
-from benchmarks.ground.pages.page import Section
 
 _SIZE = 9
 _SAMPLES = (9, 18, 36, 72)

@@ -7,6 +7,10 @@ import numpy as np
 
 from agents import LQR, gradients
 from agents.model_based.linearization import METHODS
+from benchmarks.common.console.tables import Table
+from benchmarks.common.pages.charts import plot
+from benchmarks.common.pages.page import Section
+from benchmarks.common.tasks.task import choose_tasks
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,
@@ -14,10 +18,6 @@ from benchmarks.gradients.studies.common import (
     measure,
     with_spread,
 )
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.pages.charts import plot
-from benchmarks.ground.pages.page import Section
-from benchmarks.ground.tasks.task import choose_tasks
 
 _DRAWS = 2000
 

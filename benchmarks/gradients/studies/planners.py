@@ -8,6 +8,9 @@ import numpy as np
 
 from agents import FDSA, MPPI, SPSA
 from agents.solvers.mppi import CHECKS
+from benchmarks.common.console.tables import Table
+from benchmarks.common.pages.page import Section
+from benchmarks.common.tasks.task import Task, choose_task
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,
@@ -15,9 +18,6 @@ from benchmarks.gradients.studies.common import (
     best_options,
     measure,
 )
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.pages.page import Section
-from benchmarks.ground.tasks.task import Task, choose_task
 
 _CANDIDATES = 12  # 1, 2 or 3 ways to spend the steps, times 12, 6 or 4 gains
 _HORIZONS = (1, 2, 4)  # of a descent

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.common.console.tables import Table, digits
+from benchmarks.common.pages.charts import plot
+from benchmarks.common.pages.page import Section
+from benchmarks.common.tasks.task import TUNING_SEED
 from benchmarks.gradients.studies.common import Budget
 from benchmarks.gradients.studies.problems import Descent, Method, Problem, Sampling
-from benchmarks.ground.console.tables import Table, digits
-from benchmarks.ground.pages.charts import plot
-from benchmarks.ground.pages.page import Section
-from benchmarks.ground.tasks.task import TUNING_SEED
 
 _SIZES = (2, 6, 12, 30, 60)
 _GOAL = 0.05  # of the cost that the start has above the least

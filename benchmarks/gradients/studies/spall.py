@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from agents import gradients
+from benchmarks.common.console.tables import Table, digits
+from benchmarks.common.pages.charts import plot
+from benchmarks.common.pages.page import Section
+from benchmarks.common.tasks.task import TUNING_SEED
 from benchmarks.gradients.studies.common import Budget, with_spread
-from benchmarks.ground.console.tables import Table, digits
-from benchmarks.ground.pages.charts import plot
-from benchmarks.ground.pages.page import Section
-from benchmarks.ground.tasks.task import TUNING_SEED
 
 _CURVATURE = np.array([[1.0, 0.4], [0.4, 0.6]])
 _NOISES = (0.03, 0.3)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.task.simulation import DivergedError
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.tasks.task import Task
 
 _WARM_UP_STEPS = 5
 

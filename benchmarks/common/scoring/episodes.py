@@ -8,8 +8,8 @@ import numpy as np
 
 from arm_envs.registration import DT
 from arm_envs.task.simulation import TASKS
-from benchmarks.ground.scoring.runaways import step_and_stop_runaways
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.scoring.divergence import step_and_halt_diverged
+from benchmarks.common.tasks.task import Task
 
 PATHS = 8  # episodes whose motion is kept for the report
 _FULL_SWING = 2.0  # of an action, from one limit to the other
@@ -72,7 +72,7 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
     )
     for step in range(task.steps):
         actions, state = ask(agent, env, observations, state, step)
-        (observations, rewards, _, _, info), halted = step_and_stop_runaways(env.step, env, actions)
+        (observations, rewards, _, _, info), halted = step_and_halt_diverged(env.step, env, actions)
         diverged[step + 1 :, halted] = True
         lost = diverged[step + 1]
         farthest = task.arm.reach + np.hypot(*env.target.T) if lost.any() else 0.0

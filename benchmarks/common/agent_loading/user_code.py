@@ -13,11 +13,11 @@ import cloudpickle
 
 from arm_envs import Arm
 from arm_envs.registration import DT
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.contenders import sb3_model
-from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
-from benchmarks.ground.tasks.task import Task
-from benchmarks.ground.workers.pool import Guard, packed
+from benchmarks.common.agent_loading import sb3_model
+from benchmarks.common.agent_loading.contender import Contender, Entry, UnfitError
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.tasks.task import Task
+from benchmarks.common.workers.pool import Guard, packed
 
 
 def from_object(thing: Any, name: str | None) -> Contender:

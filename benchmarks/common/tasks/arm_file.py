@@ -9,7 +9,7 @@ import tomli_w
 from arm_envs import Arm
 from arm_envs.files import write_atomically
 from arm_envs.mechanics.parameters import ABSENT_STOPS
-from benchmarks.ground.tasks.typed_toml import match_keys, read_toml
+from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 1
 UNITS = {

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs import Arm
-from benchmarks.ground.console.interrupts import unmasked
+from benchmarks.common.console.interrupts import unmasked
 
 NONE = "none"
 _STATE = "observation"  # a goal environment's key, and our name for a whole flat observation

@@ -7,7 +7,7 @@ from typing import Annotated
 import tyro
 
 from arm_envs.registration import ENVIRONMENTS
-from benchmarks.ground.tasks.scenarios import SCENARIOS
+from benchmarks.common.tasks.scenarios import SCENARIOS
 
 ENV_IDS = f"Of {', '.join(ENVIRONMENTS)}. Those with no number of links take --arm."
 

@@ -10,10 +10,10 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from typing import Any
 
-from benchmarks.ground.console import extras
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.workers.crew import ONE_THREAD, Crew, Reply
-from benchmarks.ground.workers.version import version
+from benchmarks.common.console import extras
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.workers.process_pool import ONE_THREAD, ProcessPool, Reply
+from benchmarks.common.workers.version import version
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 60
@@ -21,7 +21,7 @@ _IDLE_SECONDS = 120  # after which the children of a command that was killed lea
 # Without the second flag, Dask serves HTTP on every interface, even with --no-dashboard.
 _LOCAL_ONLY = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"
 
-_crews: dict[str, Crew] = {}  # on a worker: one for each command that it serves
+_crews: dict[str, ProcessPool] = {}  # on a worker: one for each command that it serves
 
 
 class Cluster:
@@ -109,7 +109,7 @@ def _visitor(token: str, ours: str) -> Callable[[bytes | None], bytes | str | No
         import socket
 
         try:
-            from benchmarks.ground.workers import cluster
+            from benchmarks.common.workers import cluster
 
             theirs = cluster.version(token)
         except ImportError as error:
@@ -128,12 +128,12 @@ def _relay(token: str, parcel: bytes) -> bytes:
     # Dask's nanny makes a worker a daemon, which may have no children lest it orphan them. Ours
     # leave with their parent.
     multiprocessing.current_process().daemon = False
-    return _crews.setdefault(token, Crew(ONE_THREAD, _IDLE_SECONDS)).run(parcel)
+    return _crews.setdefault(token, ProcessPool(ONE_THREAD, _IDLE_SECONDS)).run(parcel)
 
 
 def _dismiss(token: str) -> None:
-    if crew := _crews.pop(token, None):
-        crew.close()
+    if processes := _crews.pop(token, None):
+        processes.close()
 
 
 def _connect(address: str) -> Any:

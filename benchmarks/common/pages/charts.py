@@ -15,7 +15,7 @@ from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.patches import Circle
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from benchmarks.ground.pages.labels import label_directly
+from benchmarks.common.pages.labels import label_directly
 
 Series = Mapping[str, tuple[Any, Any]]  # x and y, by name
 Styles = Mapping[str, dict[str, Any]]

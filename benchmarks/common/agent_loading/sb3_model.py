@@ -17,12 +17,12 @@ from gymnasium.spaces import Box
 import agents
 from agents.learned.policy_file import DESCRIPTION, read_policy
 from arm_envs import Arm
-from benchmarks.ground.console import extras
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.contenders import sb3_statistics
-from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
-from benchmarks.ground.tasks.task import OWN_ARM_ENVS, Task
-from benchmarks.ground.workers.pool import Guard
+from benchmarks.common.agent_loading import sb3_statistics
+from benchmarks.common.agent_loading.contender import Contender, Entry, UnfitError
+from benchmarks.common.console import extras
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.tasks.task import OWN_ARM_ENVS, Task
+from benchmarks.common.workers.pool import Guard
 
 # The other settings serve training alone, and may need packages that only the trainer had.
 _NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")

@@ -17,7 +17,7 @@ from typing import Any, Literal, NamedTuple
 import cloudpickle
 import psutil
 
-from benchmarks.ground.console.interrupts import unmasked
+from benchmarks.common.console.interrupts import unmasked
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
@@ -30,7 +30,7 @@ class Reply(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-class Crew:
+class ProcessPool:
     """Starts a process whenever none is idle. Any number of threads may `run` at once."""
 
     def __init__(self, variables: dict[str, str], idle_seconds: float | None = None) -> None:

@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from benchmarks.ground.tasks.task import Task
-from benchmarks.ground.workers.pool import Guard
+from benchmarks.common.tasks.task import Task
+from benchmarks.common.workers.pool import Guard
 
 
 class UnfitError(ValueError):
@@ -24,5 +24,5 @@ class Entry(NamedTuple):
 class Contender:
     name: str
     entries: Callable[[Task], list[Entry]]  # one for each training seed; may raise UnfitError
-    is_floor: bool = False
+    is_baseline: bool = False
     guard: Guard = Guard.NONE

@@ -16,11 +16,11 @@ from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
 from arm_envs import Arm, checks
 from arm_envs.registration import DT
-from benchmarks.ground.contenders import sb3_model, user_code
-from benchmarks.ground.contenders.contender import Contender, Entry, UnfitError
-from benchmarks.ground.contenders.floors import AMPLITUDES, Floor
-from benchmarks.ground.contenders.gain_file import read_gains, read_use
-from benchmarks.ground.tasks.task import Task
+from benchmarks.common.agent_loading import sb3_model, user_code
+from benchmarks.common.agent_loading.baselines import AMPLITUDES, Baseline
+from benchmarks.common.agent_loading.contender import Contender, Entry, UnfitError
+from benchmarks.common.agent_loading.gain_file import read_gains, read_use
+from benchmarks.common.tasks.task import Task
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
 _SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(= *(?i:true) *)?(,(?P<rest>.+))?")
@@ -70,7 +70,9 @@ def _from_text(text: str, name: str) -> Contender:
     if head in loading.NAMED:
         return _controller(name, head, parse_options(settings), None)
     if text in AMPLITUDES:
-        return Contender(name, lambda _: [Entry(functools.partial(Floor, text))], is_floor=True)
+        return Contender(
+            name, lambda _: [Entry(functools.partial(Baseline, text))], is_baseline=True
+        )
     if text in loading.shipped_names() or path.is_dir():
         return _policies(name, text)
     if path.name in (DESCRIPTION, ARRAYS):
@@ -121,7 +123,7 @@ def _shielded(inner: Contender) -> Contender:
         own = inner.entries(task)
         return [each._replace(build=functools.partial(_shield, each.build)) for each in own]
 
-    return dataclasses.replace(inner, entries=entries, is_floor=False)
+    return dataclasses.replace(inner, entries=entries, is_baseline=False)
 
 
 def _shield(build: Callable[[Any], Any], env: Any) -> Any:

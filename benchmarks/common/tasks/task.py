@@ -15,8 +15,8 @@ from arm_envs import Arm, checks, import_arm
 from arm_envs.envs.common import STOCK_ARMS
 from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
 from arm_envs.registration import DT, ENVIRONMENTS, EPISODE_STEPS
-from benchmarks.ground.tasks.arm_file import read_arm
-from benchmarks.ground.tasks.scenarios import SCENARIOS, Scenario
+from benchmarks.common.tasks.arm_file import read_arm
+from benchmarks.common.tasks.scenarios import SCENARIOS, Scenario
 
 STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
 OWN_ARM_ENVS = {each.task: env for env, each in ENVIRONMENTS.items() if "arm" not in each.options}

@@ -26,7 +26,7 @@ def _act(
     return ALL_WELL
 
 
-class Floor(Agent):
+class Baseline(Agent):
     """No torque, or uniformly random torque."""
 
     _kernel = _act

@@ -10,7 +10,7 @@ from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from benchmarks.ground.console.tables import Table
+from benchmarks.common.console.tables import Table
 
 _PIPED_WIDTH = 160
 

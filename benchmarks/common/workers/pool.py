@@ -15,9 +15,9 @@ from typing import Any, NamedTuple, NoReturn
 import cloudpickle
 
 from arm_envs import checks
-from benchmarks.ground.console.interrupts import unmasked
-from benchmarks.ground.workers.cluster import open_cluster
-from benchmarks.ground.workers.crew import ONE_THREAD, Crew, Reply
+from benchmarks.common.console.interrupts import unmasked
+from benchmarks.common.workers.cluster import open_cluster
+from benchmarks.common.workers.process_pool import ONE_THREAD, ProcessPool, Reply
 
 MAX_WORKERS = 1024
 _CHECK_SECONDS = 2
@@ -50,8 +50,8 @@ def _give_up(reason: str) -> NoReturn:
 class Pool:
     """Runs jobs on this machine, one at a time."""
 
-    def __init__(self, crew: Crew) -> None:
-        self._thread_pool, self.size = crew, 1
+    def __init__(self, processes: ProcessPool) -> None:
+        self._thread_pool, self.size = processes, 1
 
     def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
         """Yield each job's key and result as it ends, with at most `size` under way.
@@ -77,13 +77,13 @@ class _Workers(Pool):
 
     def __init__(
         self,
-        crew: Crew,
+        processes: ProcessPool,
         size: int,
         submit: Callable[[bytes], Future[Any]],
         receive: Callable[[Future[Any]], bytes] = Future.result,
         check: Callable[[], None] = lambda: None,
     ) -> None:
-        super().__init__(crew)
+        super().__init__(processes)
         self.size, self._submit, self._receive, self._check = size, submit, receive, check
 
     def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
@@ -128,14 +128,14 @@ def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
     if scheduler is not None and workers > 1:
         raise ValueError("Give workers or a scheduler, not both")
     with contextlib.ExitStack() as stack:
-        alone = stack.enter_context(contextlib.closing(Crew({})))
+        alone = stack.enter_context(contextlib.closing(ProcessPool({})))
         if scheduler is not None:
             cluster = stack.enter_context(open_cluster(scheduler))
             size = cluster.threads()
             yield _Workers(alone, size, cluster.submit, cluster.receive, cluster.require_workers)
         elif workers > 1:
             threads = stack.enter_context(ThreadPoolExecutor(workers))
-            crew = stack.enter_context(contextlib.closing(Crew(ONE_THREAD)))
-            yield _Workers(alone, workers, lambda parcel: threads.submit(crew.run, parcel))
+            processes = stack.enter_context(contextlib.closing(ProcessPool(ONE_THREAD)))
+            yield _Workers(alone, workers, lambda parcel: threads.submit(processes.run, parcel))
         else:
             yield Pool(alone)

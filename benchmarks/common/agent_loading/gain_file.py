@@ -10,8 +10,8 @@ from agents.loading import controller_class
 from arm_envs import Arm, checks
 from arm_envs.files import write_atomically
 from arm_envs.registration import EPISODE_STEPS
-from benchmarks.ground.tasks.arm_file import arm_from, arm_table
-from benchmarks.ground.tasks.typed_toml import match_keys, read_toml
+from benchmarks.common.tasks.arm_file import arm_from, arm_table
+from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 2  # adds `task` and `shield`. A file that needs neither is still written as 1
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.ground.console.tables import digits, millimetres
+from benchmarks.common.console.tables import digits, millimetres
 
 RELIABLE = 0.9  # the success rate that counts as working
 _FAILURE_SECONDS, _TOUCH_SECONDS = 10.0, 20.0

@@ -11,7 +11,7 @@ import numpy as np
 from arm_envs.task.simulation import DivergedError
 
 
-def step_and_stop_runaways(
+def step_and_halt_diverged(
     step: Callable[[Any], Any], env: Any, actions: Any
 ) -> tuple[Any, list[int]]:
     """`step(actions)`, and the rows of the vector `env` that had to be halted for it to succeed."""

@@ -12,7 +12,7 @@ from minari import namespace
 from minari.dataset.minari_dataset import DATASET_ID_RE
 from minari.storage import get_dataset_path
 
-from benchmarks.ground.console.output import exclusive, require_writable
+from benchmarks.common.console.output import exclusive, require_writable
 
 # Minari's own pattern also lets through ids that it then cannot list or load.
 _ID = re.compile(r"([\w-]+/)*[\w-]+-v[0-9]+")
@@ -34,7 +34,7 @@ def place_of(dataset_id: str) -> Path:
 
 
 @contextlib.contextmanager
-def drafted(dataset_id: str, overwrite: bool) -> Iterator[Path]:
+def staged(dataset_id: str, overwrite: bool) -> Iterator[Path]:
     """An empty folder, which becomes the dataset if the block ends well."""
     place = place_of(dataset_id)
     require_writable(place.parent)

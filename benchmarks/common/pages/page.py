@@ -7,8 +7,8 @@ from typing import Any
 
 import jinja2
 
-from benchmarks.ground.console.tables import Table
-from benchmarks.ground.pages.charts import Chart
+from benchmarks.common.console.tables import Table
+from benchmarks.common.pages.charts import Chart
 
 
 @dataclasses.dataclass(frozen=True)
