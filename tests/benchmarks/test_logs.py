@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 import pytest
-from logged import as_text
 from numpy.testing import assert_allclose
+from support.logs import as_text
 
 from arm_envs import Arm
 from benchmarks.identification import sheet

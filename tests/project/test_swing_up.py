@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 _SPEC = importlib.util.spec_from_file_location(
-    "swing_up", Path(__file__).parents[1] / "examples" / "swing_up.py"
+    "swing_up", Path(__file__).parents[2] / "examples" / "swing_up.py"
 )
 example = importlib.util.module_from_spec(_SPEC)
 _SPEC.loader.exec_module(example)

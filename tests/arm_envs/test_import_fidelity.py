@@ -6,7 +6,9 @@ from pathlib import Path
 import mujoco
 import numpy as np
 import pytest
-from model_files import (
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
+from support.model_files import (
     INERTIAL,
     LIMIT,
     MOTORS,
@@ -19,8 +21,6 @@ from model_files import (
     urdf,
     words,
 )
-from numpy.testing import assert_allclose
-from scipy.spatial.transform import Rotation
 
 from arm_envs import Arm, import_arm
 from arm_envs.importing import mjcf as mjcf_reader

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from logged import misjudged, model_errors, noisy, record, save
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from support import changed, irregular_arm, output_of
+from support.logs import misjudged, model_errors, noisy, record, save
 
 from arm_envs import Arm
 from benchmarks import identify

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from model_files import (
+from numpy.testing import assert_allclose
+from PIL import Image
+from support import STOPS, changed, irregular_arm, output_of
+from support.model_files import (
     INERTIAL,
     LIMIT,
     MOTORS,
@@ -19,9 +22,6 @@ from model_files import (
     random_urdf,
     urdf,
 )
-from numpy.testing import assert_allclose
-from PIL import Image
-from support import STOPS, changed, irregular_arm, output_of
 
 import benchmarks
 from arm_envs import import_arm

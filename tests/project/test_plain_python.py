@@ -5,15 +5,18 @@ import pickle
 import subprocess
 import sys
 
-import oracle
 from numpy.testing import assert_allclose
-from support import output_of
+from support import ROOT, output_of, reference_cases
 
 
 def test_compiled_and_plain_results_agree():
     variables = os.environ | {"NUMBA_DISABLE_JIT": "1"}
-    plain = pickle.loads(subprocess.check_output([sys.executable, oracle.__file__], env=variables))
-    for case, results in oracle.cases():
+    plain = pickle.loads(
+        subprocess.check_output(
+            [sys.executable, "-m", "support.reference_cases"], env=variables, cwd=ROOT / "tests"
+        )
+    )
+    for case, results in reference_cases.cases():
         for ours, theirs in zip(results, plain.pop(case), strict=True):
             assert_allclose(ours, theirs, rtol=1e-6, atol=1e-6, err_msg=case)
     assert not plain

@@ -11,8 +11,8 @@ import numpy as np
 
 from arm_envs import Arm
 
-ROOT = Path(__file__).parents[1]
-FIXTURES = Path(__file__).parent / "fixtures"
+ROOT = Path(__file__).parents[2]
+FIXTURES = ROOT / "tests" / "fixtures"
 STOCK_ENVS = ["Arm2Link-v0", "Arm3Link-v0"]
 STOPS = {"min_angle": [-2.6, 0, -1.5], "max_angle": [2.6, 2.6, 1.5]}
 
