@@ -15,7 +15,7 @@ from arm_envs.compiled.random_streams import subkey
 from arm_envs.compiled.threads import Slices
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
-from arm_envs.mechanics.arm import Arm
+from arm_envs.task.definition import TaskDefinition, definition_of
 
 State = tuple[Array, ...]
 _SETTINGS = ("arm", "dt", "options")
@@ -41,13 +41,17 @@ class Agent:
     _settings: Any
     _memory_size = 0
     _entry_point: Any = None
-    _task = "reach"
     _option_names: Collection[str] = ()
 
-    def __init__(self, arm: Arm, task: str = "reach") -> None:
-        self.arm, self._task = arm, task
-        self.observation_space, self.action_space = spaces(arm, task)
-        self._single_shape, self._n = self.observation_space.shape, arm.n_links
+    def __init__(self, task: TaskDefinition) -> None:
+        self.arm, self._task = task.arm, task
+        self.observation_space, self.action_space = spaces(task)
+        self._single_shape, self._n = self.observation_space.shape, task.arm.n_links
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(task := state.get("_task", "reach"), str):  # as releases up to 1.1 kept it
+            self._task = definition_of(task, self.arm)
 
     def predict(
         self,
@@ -89,7 +93,7 @@ class Agent:
                 arguments = self._settings, observations, memory, actions, salt
                 failed = Slices(functools.partial(self._entry_point, *arguments), rows).run()
         except UsersCodeError:
-            raise self._users_fault() from None
+            raise self._users_fault(self._settings, observations) from None
         if failed != ALL_WELL:
             where = "" if single else f" in row {failed}"
             raise ValueError(f"The observation{where} is not finite: {observations[failed]}")
@@ -120,14 +124,14 @@ class Agent:
             "on the environment and with the options that you want"
         )
 
-    def _users_fault(self) -> Exception:
+    def _users_fault(self, settings: Array, observations: Array) -> Exception:
         raise NotImplementedError
 
     def _record_sent_action(self, state: State, actions: Array) -> None:
         """Note in the `state` of the last call that these actions were sent in place of its own."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_entry_point": None}
+        return self.__dict__ | {"_entry_point": None, "_user_cost": None}
 
     def _batch(self, observation: Any) -> tuple[Array, bool]:
         """A float32 copy with a row for each observation, and whether there was just one."""
@@ -141,9 +145,9 @@ class Agent:
             return observation.copy(), False
         (size,) = self._single_shape
         raise ValueError(
-            f"This agent has {self._n} links and the task {self._task}, so an observation has the "
-            f"shape ({size},) or (batch, {size}); got {observation.shape}. Is it another arm's "
-            "or task's? Build the agent on the environment that it is to play"
+            f"This agent has {self._n} links and the task {self._task.name}, so an observation "
+            f"has the shape ({size},) or (batch, {size}); got {observation.shape}. Is it another "
+            "arm's or task's? Build the agent on the environment that it is to play"
         )
 
     def _recall(self, state: State | None, episode_start: Any, rows: int) -> Array:

@@ -9,19 +9,24 @@ from agents.base import Agent
 from agents.environment import model_of
 from agents.learned.policy import Policy
 from agents.learned.policy_file import DESCRIPTION, PolicyFile, read_policy
-from arm_envs import Arm, checks
+from arm_envs import checks
+from arm_envs.task.definition import TaskDefinition
 
 SHIPPED = Path(__file__).parent / "learned" / "shipped"
 CONTROLLERS = {name.lower(): name for name in agents._CONTROLLERS}
 # PID is PD with other defaults, for flawed arms. So it has a name, but joins no list by itself.
 NAMED = CONTROLLERS | {"pid": "PID"}
-UNFIT = (
+_UNFIT = (
     "{name} was not trained for this arm, dt and task. Choose the environment that it was trained "
     "on, or train one with `arm-bench train --env ID --arm FILE`"
 )
 
 # A policy folder lies this deep at most in what `arm-bench train` writes: ALGO/ENV/seedN.
 _DEPTHS = ("", "*/", "*/*/", "*/*/*/")
+
+
+class UnfitError(ValueError):
+    """The agent was made for another arm or task."""
 
 
 def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) -> Agent:
@@ -42,9 +47,8 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
             options["seed"] = seed
         return controller(env, **options)  # type: ignore[no-any-return]
     checks.known("policy option", options, ())
-    arm, dt, _, task = model_of(env)
-    if not (runs := find_policies(name, arm, dt, task)):
-        raise ValueError(UNFIT.format(name=name))
+    _, dt, _, task = model_of(env)
+    runs = find_policies(name, task, dt)
     if (Path(name) / DESCRIPTION).is_file() and not seed:
         return Policy(next(iter(runs.values())), task)
     return Policy(runs[checks.choice(f"seed of {name}", seed, runs)], task)
@@ -59,11 +63,11 @@ def shipped_names() -> list[str]:
 
 
 def find_policies(
-    name: str | os.PathLike[str], arm: Arm, dt: float, task: str = "reach"
+    name: str | os.PathLike[str], task: TaskDefinition, dt: float
 ) -> dict[int, PolicyFile]:
     """By seed, the policies for this arm that are shipped as `name` or lie in the folder `name`.
 
-    Where none was trained on the task, those that reach stand in.
+    Where none was trained on the task, those that reach stand in, if it has a target.
     """
     folder = SHIPPED / name if name in shipped_names() else Path(name)
     if not folder.is_dir():
@@ -72,9 +76,18 @@ def find_policies(
     if not paths:
         raise ValueError(f"{folder} holds no {DESCRIPTION}: give a folder that `train` wrote")
     policies = [read_policy(path.parent) for path in paths]
-    fitting = [policy for policy in policies if policy.arm == arm and policy.dt == dt]
-    own = [policy for policy in fitting if policy.task == task]
-    fitting = own or [policy for policy in fitting if policy.task == "reach"]
+    fitting = [policy for policy in policies if policy.arm == task.arm and policy.dt == dt]
+    own = [policy for policy in fitting if policy.is_for(task)]
+    reaching = [policy for policy in fitting if policy.task == "reach" and "target" in task.layout]
+    if fitting and not (own or reaching):
+        trained_on = ", ".join(dict.fromkeys(policy.task for policy in fitting))
+        raise UnfitError(
+            f"{name} was trained on the task {trained_on}, as that was then. The task {task.name} "
+            "differs from it: choose that task, or train a policy for this one"
+        )
+    fitting = own or reaching
+    if not fitting:
+        raise UnfitError(_UNFIT.format(name=name))
     runs = {policy.training["seed"]: policy for policy in fitting}
     if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:
         raise ValueError(f"{folder} holds more than one training: give one of its subfolders")

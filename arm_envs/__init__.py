@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from arm_envs import lazy, registration
 from arm_envs.task.disturbances import Disturbances
+from arm_envs.task.user_task import Task
 
 if TYPE_CHECKING:
     from arm_envs.importing.files import import_arm
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
     from arm_envs.task.observation import decode
 
-__all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances", "decode", "import_arm"]
+__all__ = ["THREE_LINK", "TWO_LINK", "Arm", "Disturbances", "Task", "decode", "import_arm"]
 __version__ = "1.1.0"
 
 __getattr__, __dir__ = lazy.exports(

@@ -1,48 +1,60 @@
-"""The environment ids."""
+"""The built-in tasks and the environment ids. Nothing here loads Numba."""
 
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-EPISODE_STEPS = {"reach": 100, "track": 200, "obstacles": 150}  # by task
 DT = 0.02  # s, the default step
+
+
+class Listing(NamedTuple):
+    steps: int  # in an episode
+    arms: dict[str, str | None]  # by id: the stock arm, or None if the user gives one
+
+
+# To add a task, write arm_envs/task/NAME.py and list it here.
+TASKS = {
+    "reach": Listing(
+        100, {"Arm2Link-v0": "two_link", "Arm3Link-v0": "three_link", "ArmReach-v0": None}
+    ),
+    "track": Listing(
+        200, {"Arm2LinkTrack-v0": "two_link", "Arm3LinkTrack-v0": "three_link", "ArmTrack-v0": None}
+    ),
+    "obstacles": Listing(150, {"Arm3LinkObstacles-v0": "three_link", "ArmObstacles-v0": None}),
+}
+USER_TASK_ENV = "ArmTask-v0"  # takes task=arm_envs.Task(...)
 
 
 class Registered(NamedTuple):
     task: str
-    single: str
-    vector: str
+    classes: str  # "module:Stem", for the classes StemEnv and StemVectorEnv in `arm_envs.envs`
     # Stock arms go by name, so that registering needs no Numba and a spec is plain JSON.
     options: dict[str, Any]
 
 
-_REACH = "reach", "single:ReachEnv", "vector:ReachVectorEnv"
-_GOAL = "reach", "goal:GoalEnv", "goal:GoalVectorEnv"
-_TRACK = "track", "tasks:TrackEnv", "tasks:TrackVectorEnv"
-_OBSTACLES = "obstacles", "tasks:ObstaclesEnv", "tasks:ObstaclesVectorEnv"
-
 ENVIRONMENTS = {
-    "Arm2Link-v0": Registered(*_REACH, {"arm": "two_link"}),
-    "Arm3Link-v0": Registered(*_REACH, {"arm": "three_link"}),
-    "ArmReach-v0": Registered(*_REACH, {}),
-    "Arm2LinkGoal-v0": Registered(*_GOAL, {"arm": "two_link", "reward": "sparse"}),
-    "Arm3LinkGoal-v0": Registered(*_GOAL, {"arm": "three_link", "reward": "sparse"}),
-    "Arm2LinkTrack-v0": Registered(*_TRACK, {"arm": "two_link"}),
-    "Arm3LinkTrack-v0": Registered(*_TRACK, {"arm": "three_link"}),
-    "ArmTrack-v0": Registered(*_TRACK, {}),
-    "Arm3LinkObstacles-v0": Registered(*_OBSTACLES, {"arm": "three_link"}),
-    "ArmObstacles-v0": Registered(*_OBSTACLES, {}),
+    env_id: Registered(name, f"tasks:{name.title()}", {"arm": arm} if arm else {})
+    for name, listing in TASKS.items()
+    for env_id, arm in listing.arms.items()
+} | {
+    env_id: Registered("reach", "goal:Goal", {"arm": arm, "reward": "sparse"})
+    for env_id, arm in (("Arm2LinkGoal-v0", "two_link"), ("Arm3LinkGoal-v0", "three_link"))
 }
 
 
 def register() -> None:
-    for env_id, (task, single, vector, options) in ENVIRONMENTS.items():
-        if env_id not in gym.registry:
-            gym.register(
-                env_id,
-                f"arm_envs.envs.{single}",
-                vector_entry_point=f"arm_envs.envs.{vector}",
-                max_episode_steps=EPISODE_STEPS[task],
-                disable_env_checker=True,  # the tests run the full one
-                kwargs=options,
-            )
+    for env_id, (task, classes, options) in ENVIRONMENTS.items():
+        _register(env_id, classes, TASKS[task].steps, options)
+    _register(USER_TASK_ENV, "user_task:Task", None, {"arm": "three_link"})
+
+
+def _register(env_id: str, classes: str, steps: int | None, options: dict[str, Any]) -> None:
+    if env_id not in gym.registry:
+        gym.register(
+            env_id,
+            f"arm_envs.envs.{classes}Env",
+            vector_entry_point=f"arm_envs.envs.{classes}VectorEnv",
+            max_episode_steps=steps,
+            disable_env_checker=True,  # the tests run the full one
+            kwargs=options,
+        )

@@ -11,8 +11,6 @@ from arm_envs.envs.rows import Rows, row_info
 
 __all__ = ["ArmVecEnv"]
 
-_INFO_KEYS = ("distance", "reward_distance", "reward_effort", "is_success")
-
 
 class ArmVecEnv(VecEnv):
     """`ArmVecEnv("Arm3Link-v0", 256, seed=0)`. Other keywords are those of `gym.make_vec`.
@@ -41,30 +39,18 @@ class ArmVecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> Any:
-        observations, rewards, _, truncated, info = self.env.step(self._actions)
-        columns = [info[key] for key in _INFO_KEYS]
-        if final := info.get("final_info"):
-            columns = [np.where(truncated, final[key], info[key]) for key in _INFO_KEYS]
-        infos = [
-            {
-                "distance": distance,
-                "reward_distance": for_distance,
-                "reward_effort": for_effort,
-                "is_success": success,
-                "TimeLimit.truncated": ended,
-            }
-            for distance, for_distance, for_effort, success, ended in zip(
-                *(column.tolist() for column in columns), truncated.tolist(), strict=True
-            )
-        ]
-        for _, key in self.env._own_info:
-            values = np.where(truncated, final[key], info[key]) if final else info[key]
+        observations, rewards, terminated, truncated, info = self.env.step(self._actions)
+        ended, final = terminated | truncated, info.get("final_info")
+        # As SB3 defines it: a time limit that a termination coincides with is no truncation.
+        infos = [{"TimeLimit.truncated": cut} for cut in (truncated & ~terminated).tolist()]
+        for key in (*self.env._definition.info, "is_success"):
+            values = np.where(ended, final[key], info[key]) if final else info[key]
             for each, value in zip(infos, values.tolist(), strict=True):
                 each[key] = value
-        for row in np.flatnonzero(truncated).tolist():
+        for row in np.flatnonzero(ended).tolist():
             infos[row]["terminal_observation"] = info["final_obs"][row]
             self.reset_infos[row] = row_info(info, row)
-        return observations, rewards.astype(np.float32), truncated, infos
+        return observations, rewards.astype(np.float32), ended, infos
 
     def close(self) -> None:
         self.env.close()

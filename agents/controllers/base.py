@@ -15,13 +15,13 @@ import numpy as np
 from agents.base import Agent, State, all_finite
 from agents.controllers.options import Options
 from agents.environment import Setting, model_of
-from agents.model_based import discretization, feedforward
+from agents.model_based import discretization, feedforward, progress
 from agents.model_based.adaptation import friction, layout, prediction
 from agents.model_based.adaptation.estimates import Estimates, read_estimates
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales, scales_of
 from agents.model_based.state_estimation import estimate_state
-from agents.model_based.suitability import check_suitability
+from agents.model_based.suitability import check_arm, check_task
 from arm_envs import checks
 from arm_envs.compiled.jit import (
     ALL_WELL,
@@ -42,7 +42,6 @@ from arm_envs.compiled.small import (
     store,
     view,
 )
-from arm_envs.task.simulation import TASKS
 from arm_envs.task.start_poses import stop_fields
 
 Law = Callable[[Model, Record, Situation, Array], Vector]
@@ -58,13 +57,14 @@ class Controller(Agent):
 
     Options: ClassVar[type[Any]] = Options
     _needs_every_motor: ClassVar[bool] = False
+    _needs_target: ClassVar[bool] = True
 
     def __init__(self, env_or_arm: Any, **options: Any) -> None:
         self._set_up(model_of(env_or_arm), options)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Settings are made anew: their layout is a release's, and an address a process's own."""
-        vars(self).update(state)
+        super().__setstate__(state)
         stored = vars(self).pop("_settings")
         substeps = state.get("_substeps") or int(stored["substeps"][0])  # as in 1.0.0
         setting = Setting(self.arm, self.dt, substeps, self._task)
@@ -73,15 +73,18 @@ class Controller(Agent):
 
     def _set_up(self, setting: Setting, options: dict[str, Any]) -> None:
         arm, self.dt, self._substeps, task = setting
-        Agent.__init__(self, arm, task)
+        Agent.__init__(self, task)
         name, names = type(self).__name__, [each.name for each in dataclasses.fields(self.Options)]
         checks.known(f"{name} option", options, names)
         self._option_names = {"cost", *names}
         given, scales = self.Options(**options), scales_of(arm, self.dt)
-        check_suitability(name, arm, self.dt, given, self._needs_every_motor)
+        check_task(name, task, self._needs_target)
+        doubts = check_arm(name, arm, self.dt, self._needs_every_motor) + self._check(given)
+        for doubt in doubts:
+            warnings.warn(doubt, stacklevel=3)
         self.options = self._complete(given, scales).completed(sampled=False)
-        self._settings = self._kernel_settings(bool(getattr(self.options, "cost", None)))
-        self._memory_size = int(self._settings["shared_memory"][0]) + self._own_memory_size()
+        self._settings = self._kernel_settings(self._shows_plans)
+        self._memory_size = int(self._settings[0]["world"]["memory_size"]) + self._own_memory_size()
 
     def _kernel_settings(self, shows_plans: bool) -> Array:
         """Friction is cancelled around the law, which is quicker, unless a user sees its plans."""
@@ -90,15 +93,18 @@ class Controller(Agent):
         world, shared = layout.settings(arm, self.dt, self.options, scales)
         world |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
         world |= {"substeps": self._substeps, "creep": friction.creeping_speed(scales)}
-        world |= {name: np.zeros(shape) for name, shape in self._seen.items()}
+        episode, shared = progress.settings(self._task, shared)
+        world |= episode | {"layout": self._task.layout.for_kernels(), "memory_size": shared}
         if getattr(self.options, "ki", 0):
             world["integral_start"] = shared
         if self.options.adaptive or arm.friction.any() or "integral_start" in world:
             world["simulates_friction" if shows_plans else "cancels_friction"] = True
-        steps = {"sampled": self.options.sampled, "follows": "path" in world and not self._plans}
+        steps = {
+            "sampled": self.options.sampled,
+            "follows": "path" in self._task.layout and not self._plans,
+        }
         return record(
             world=record(**world)[0],
-            shared_memory=shared,
             options=record(**self.options.kernel_fields() | self._extra_fields())[0],
             **{name: True for name, taken in steps.items() if taken},
         )
@@ -116,14 +122,18 @@ class Controller(Agent):
         return read_estimates(self.arm, self._settings[0]["world"], memory)
 
     @property
-    def _seen(self) -> dict[str, tuple[int, ...]]:
-        """What is observed besides the arm and the target: a path, circles, or nothing."""
-        return TASKS[self._task].seen
+    def _shows_plans(self) -> bool:
+        """Whether a user's function sees the states and torques that the law tries."""
+        return False
 
     @property
     def _plans(self) -> bool:
         """Whether the law minds `now.path` itself. If not, `following` does that for it."""
         return False
+
+    def _check(self, options: Any) -> list[str]:
+        """Refuse options that cannot work here. Returns a warning for each that may not."""
+        return []
 
     def _complete(self, options: Any, scales: Scales) -> Any:
         """The options with a value for each None."""
@@ -137,9 +147,11 @@ class Controller(Agent):
         return 0
 
     def _record_sent_action(self, state: State, actions: Array) -> None:
-        if self._settings["shared_memory"][0]:
-            command = actions.clip(-1, 1) * self.arm.max_torque
-            state[0][:, layout.COMMANDS : layout.COMMANDS + self._n] = command
+        world, command = self._settings[0]["world"], actions.clip(-1, 1) * self.arm.max_torque
+        if "queue" in world.dtype.names:
+            state[0][:, layout.COMMANDS :][:, : self._n] = command
+        if "episode" in world.dtype.names:
+            state[0][:, world["episode"]["last_u"] :][:, : self._n] = command
 
     def _one_observation(self, observation: Any) -> Array:
         rows, single = self._batch(observation)
@@ -167,17 +179,17 @@ def control_loop(law: Law) -> Kernel:
         for row in range(start, stop):
             if not all_finite(seen[row]):
                 return row
-            kept = memory[row]
-            belief, model, now = estimate_state(settings.world, seen[row], kept, salt)
+            own = memory[row]
+            belief, model, now = estimate_state(settings.world, seen[row], own, salt)
             ideal_model, ideal = discretization.without_gravity_and_damping(sampled, model, now)
             still, carry = feedforward.relative_to_target(
                 optional(settings, "follows"), ideal_model, ideal
             )
             torque = carry + law(
-                ideal_model, settings.options, still, kept[settings.shared_memory :]
+                ideal_model, settings.options, still, own[settings.world.memory_size :]
             )
             torque = discretization.discretized(sampled, model, now, ideal, torque)
-            store(actions[row], 0, _send(settings.world, belief, now, torque, kept))
+            store(actions[row], 0, _send(settings.world, belief, now, torque, own))
         return ALL_WELL
 
     return act  # type: ignore[no-any-return]
@@ -185,7 +197,7 @@ def control_loop(law: Law) -> Kernel:
 
 @compiled
 def _send(
-    world: Record, belief: layout.Belief, now: Situation, torque: Vector, kept: Array
+    world: Record, belief: layout.Belief, now: Situation, torque: Vector, memory: Array
 ) -> Vector:
     """The action for a law's torque. It is remembered as sent."""
     command = friction.cancelled(optional(world, "cancels_friction"), world, belief, now, torque)
@@ -193,8 +205,9 @@ def _send(
     if not all_finite(command):  # a wild observation: go limp, and forget it
         assign(command, 0.0)
     command = clip(command, -limit, limit)
-    prediction.remember(optional(world, "queue"), kept, command)
-    reset_if_not_finite(kept)
+    prediction.remember(optional(world, "queue"), memory, command)
+    progress.remember(optional(world, "episode"), memory, command)
+    reset_if_not_finite(memory)
     return select(limit, command / limit, 0.0)
 
 

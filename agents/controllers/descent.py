@@ -1,15 +1,12 @@
-"""SPSA and FDSA: at every step, descend a black-box cost of the coming commands.
+"""SPSA and FDSA: at every step, descend the cost of the coming commands as a black box.
 
-θ holds each link's angular acceleration for each of the next `horizon` steps. That is turned into
-a torque by inverse dynamics, limited, and simulated. The cost is the discounted mean of
+θ holds each link's angular acceleration for each of the next `horizon` steps. That becomes a torque
+by inverse dynamics, is clipped, and is simulated. In joint accelerations the gradient would have
+every joint turn the same way, which makes the tip of a long chain lash out.
 
-    √(d² + smoothing²) + speed_weight·|ω|²
-
-where d is the hand's distance from the target, in reaches, after coasting for `coast` seconds,
-and ω = cumsum(q̇) are the links' speeds. In joint accelerations the gradient would have every joint
-turn the same way, which cracks a long chain like a whip. Between stops and on long chains, d is
-measured in the links' angles, to the pose that PD would head for. Circles add `costs.crowding`.
-`own_descent` has the same for a user's cost.
+The built-in cost, `reaching.after_coasting`, has a known curvature, so the gain is known too. Of a
+user's cost nothing is known. There θ acts on top of braking, which goes on for `coast` seconds, and
+each call first probes how the cost curves along each entry of θ.
 """
 
 import dataclasses
@@ -21,22 +18,33 @@ import numpy as np
 from agents.controllers.base import control_loop
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.model_based.goal import LONG_CHAIN, goal_pose
-from agents.model_based.model import Model, Situation, stride
+from agents.model_based import feedforward, progress
+from agents.model_based.goal import LONG_CHAIN, goal_error, goal_pose
+from agents.model_based.model import Model, Situation, overcoming, stride
 from agents.model_based.scales import Scales
-from agents.planning import costs as pricing
-from agents.planning import own_descent
-from agents.solvers.descent import ALPHA, Schedule, descend
-from arm_envs.compiled.jit import Array, Record, Vector, compiled
-from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread, sqrt
+from agents.planning.cost import step_cost
+from agents.planning.objective import Objective
+from agents.solvers.descent import ALPHA, Schedule, descend, precondition
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread
 from arm_envs.compiled.random_streams import seeded
-from arm_envs.compiled.small import clip, empty, join, load, load_rows, store, store_rows
-from arm_envs.mechanics import dynamics, kinematics
-from arm_envs.mechanics.arm import Arm
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    empty,
+    join,
+    load,
+    load_rows,
+    optional,
+    store,
+    store_rows,
+    zeros,
+)
+from arm_envs.mechanics import chain, dynamics
 
 LONGEST_HORIZON = 30
-_CAUTION = 0.005  # of the planners' price of crowding, which is too steep for a fixed gain
-_OUT_OF_REACH = 1.5  # reaches: where a target that cannot be reached is taken to be
+_OUT_OF_REACH = 1.5  # arm lengths: where a target that cannot be reached is taken to be
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -55,90 +63,144 @@ class DescentOptions(PlannerOptions):
     seed: int = count(0, 0, 2**63 - 1)
     discount: float | None = positive(None, 1.0)  # each step's weight, as a share of the last one's
 
-    def warnings_for(self, arm: Arm) -> list[str]:
-        return super().warnings_for(arm) + [
-            f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not reach "
-            f"with {self.horizon}: shorten it, or check and tune the other options"
-        ] * (self.horizon > LONGEST_HORIZON)
+
+class Braking(NamedTuple):
+    """What θ acts on top of, under a user's cost."""
+
+    carry: Array  # for each step, what a target that moves adds to q̈
+    units: Array  # rad/s² for a unit of each entry of θ
 
 
-class Choice(NamedTuple):
-    """One call's problem."""
-
-    model: Model
-    options: Record
-    now: Situation
-    target: Vector
-    pose: Vector  # on the target: what the cost measures the way to if `guided`
+class Rollouts(NamedTuple):
+    objective: Objective
+    steps: int
+    braking: Braking | None
 
 
 @compiled
-def costs(choice: Choice, thetas: Array, values: Array) -> None:
+def costs(rollouts: Rollouts, thetas: Array, values: Array) -> None:
     """Score each row of `thetas`, eight at a time."""
-    model, options, now, target, pose = choice
-    chain = dynamics.on_lanes(model.chain)
+    objective, steps, braking = rollouts
+    model, options, now = objective.model, objective.options, objective.now
+    on_lanes = dynamics.on_lanes(model.chain)
     for first in range(0, len(thetas), WIDTH):
         count = lanes_for(len(thetas) - first)
         q, dq, cost, weight = spread(now.q), spread(now.dq), spread(0.0), options.first_weight
-        for step in range(options.horizon):
-            ddq = kinematics.to_joints(load_rows(thetas, first, count, step * len(q), now.q))
+        last_u = progress.last_command_on_lanes(now.progress, q)
+        for t in range(steps):
+            theta = load_rows(thetas, first, count if t < options.horizon else 0, t * len(q), now.q)
+            ddq = _acceleration(braking, objective, theta, dq, t)
             torque = (
-                dynamics.inverse_dynamics(chain, q, dq, ddq) if step else now.bias + now.mass @ ddq
+                dynamics.inverse_dynamics(on_lanes, q, dq, ddq) if t else now.bias + now.mass @ ddq
             )
-            q, dq = stride(model, options, q, dq, clip(torque, now.lower, now.upper))
-            ahead, spin = q + options.coast * dq, kinematics.to_links(dq)
-            if options.guided:
-                turn = kinematics.to_links(ahead - pose)
-                squared = (turn @ turn) * (0.5 / len(q))
-            else:
-                gap = (kinematics.hand(model.chain.lengths, ahead) - target) / model.reach
-                squared = gap @ gap
-            distance = sqrt(squared + options.smoothing**2.0)
-            cost += weight * (distance + options.speed_weight * (spin @ spin))
-            cost += (
-                weight * _CAUTION * pricing.obstacle_penalty(now.circles, model, options, ahead, dq)
-            )
-            weight *= options.discount
+            torque = _within_limits(objective, torque, dq, ddq)
+            q, dq = stride(model, options, q, dq, torque)
+            cost += weight * step_cost(objective, q, dq, torque, last_u, t, count)
+            weight *= options.step_weight
+            assign(last_u, torque)
         store_rows(values, first, count, 0, join(cost))
+
+
+@inlined
+def _acceleration(
+    braking: Braking | None, objective: Objective, theta: Vector, dq: Vector, t: int
+) -> Vector:
+    """q̈ in step t, for that step's entries of θ."""
+    if braking is None:
+        return chain.joint_motion(objective.model.chain, theta)
+    like, options = objective.now.q, objective.options
+    units = load(braking.units, min(t, options.horizon - 1) * len(like), like)
+    slowing = load(braking.carry, t * len(like), like) - options.braking * dq
+    return slowing + chain.joint_motion(objective.model.chain, theta * units)
+
+
+@inlined
+def _within_limits(objective: Objective, torque: Vector, dq: Vector, ddq: Vector) -> Vector:
+    rubbing = overcoming(objective.model.resistance, dq, dq + objective.options.stride * ddq)
+    return clip(torque + rubbing, objective.now.lower, objective.now.upper)
 
 
 @compiled
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    if options.own.address:
-        return own_descent.torque(model, options, now)
-    n, target, braking = len(now.q), now.target, options.braking
-    radius = math.sqrt(target @ target) / model.reach
-    if radius > 1.0:  # the cost is so flat at full stretch that the arm would sway for long
-        target, braking = (
-            target * (_OUT_OF_REACH / radius),
-            minimum(3.0 * braking, 0.5 / options.stride),
-        )
-    gap = (kinematics.hand(model.chain.lengths, now.q) - target) / model.reach
-    # A straight arm in line with its target has no gradient at all. The nudge bends it.
-    nudge = 0.05 * options.braking**2.0 * minimum(math.sqrt(gap @ gap), 1.0) / n
-    theta, bounds = empty((options.horizon * n,)), empty((2, options.horizon * n))
-    start = kinematics.to_links(nudge - braking * now.dq)
-    for step in range(options.horizon):
-        store(theta, step * n, start)
-        store(bounds[0], step * n, start - options.max_acceleration)
-        store(bounds[1], step * n, start + options.max_acceleration)
-        start *= maximum(1.0 - braking * options.stride, 0.0)
+    size = options.horizon * len(now.q)
+    theta, bounds = empty((size,)), empty((2, size))
+    return _descend(optional(options, "residuals"), model, options, now, theta, bounds)
 
+
+@inlined
+def _descend(
+    own: Record | None, model: Model, options: Record, now: Situation, theta: Array, bounds: Array
+) -> Vector:
+    if own is None:
+        target = _start_toward_target(model, options, now, theta, bounds)
+        pose = goal_pose(model, now) if options.guided else now.q
+        rollouts = Rollouts(
+            Objective(model, options, now, target, None, pose), options.horizon, None
+        )
+        return _first_torque(rollouts, theta, bounds, options.a, now.circles is not None)
+    steps = progress.horizon(
+        now.progress, options.horizon + int(options.coast / options.stride + 0.5)
+    )
+    braking = Braking(_carry(model, options, now, steps), zeros(len(theta)))
+    probed = Rollouts(Objective(model, options, now, now.target, None, now.q), steps, braking)
+    curvature = precondition(
+        costs, probed, theta, braking.units, bounds, options.c, options.max_acceleration
+    )
+    return _first_torque(probed, theta, bounds, options.a / (len(theta) * curvature), True)
+
+
+@inlined
+def _first_torque(
+    rollouts: Rollouts, theta: Array, bounds: Array, a: float, checked: bool
+) -> Vector:
+    objective, options, now = rollouts.objective, rollouts.objective.options, rollouts.objective.now
     schedule = Schedule(
-        options.a,
+        a,
         options.A,
         options.c,
         options.iterations,
         options.tolerance,
         options.simultaneous,
-        now.circles is not None,
+        checked,
     )
-    pose = goal_pose(model, now) if options.guided else now.q
-    choice = Choice(model, options, now, target, pose)
-    descend(costs, choice, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
-    return clip(
-        now.bias + now.mass @ kinematics.to_joints(load(theta, 0, now.q)), now.lower, now.upper
-    )
+    descend(costs, rollouts, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
+    ddq = _acceleration(rollouts.braking, objective, load(theta, 0, now.q), now.dq, 0)
+    return _within_limits(objective, now.bias + now.mass @ ddq, now.dq, ddq)
+
+
+@inlined
+def _start_toward_target(
+    model: Model, options: Record, now: Situation, theta: Array, bounds: Array
+) -> Vector:
+    """Fill in θ as braking, and its bounds. Returns the point to head for."""
+    n, target, braking = len(now.q), copy(now.target), options.braking
+    radius = math.sqrt(target @ target) / model.reach
+    if radius > 1.0:  # the cost is so flat at full stretch that the arm would sway for long
+        target *= _OUT_OF_REACH / radius
+        braking = minimum(3.0 * braking, 0.5 / options.stride)
+    gap = goal_error(model, target, now.q) / model.reach
+    # A straight arm in line with its target has no gradient at all. The nudge bends it.
+    nudge = 0.05 * options.braking**2.0 * minimum(math.sqrt(gap @ gap), 1.0) / n
+    start = chain.link_motion(model.chain, nudge - braking * now.dq)
+    for step in range(options.horizon):
+        store(theta, step * n, start)
+        store(bounds[0], step * n, start - options.max_acceleration)
+        store(bounds[1], step * n, start + options.max_acceleration)
+        start *= maximum(1.0 - braking * options.stride, 0.0)
+    return target
+
+
+@inlined
+def _carry(model: Model, options: Record, now: Situation, steps: int) -> Array:
+    """So that the arm brakes to the speed that keeps up with the target, and not to rest."""
+    q, speeds = copy(now.q), feedforward.joint_speeds(now.path, model, now.q, 0.0)
+    carry = empty((len(q) * steps,))
+    for t in range(steps):
+        q += options.stride * speeds
+        after = feedforward.joint_speeds(now.path, model, q, (t + 1) * options.pace)
+        store(carry, t * len(q), options.braking * speeds + (after - speeds) / options.stride)
+        assign(speeds, after)
+    return carry
 
 
 class _Tuning(NamedTuple):
@@ -165,29 +227,35 @@ class _Descent(Planner):
     _simultaneous: ClassVar[bool]
     _tuning: ClassVar[_Tuning]
 
+    def _check(self, options: Any) -> list[str]:
+        return super()._check(options) + [
+            f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not reach "
+            f"with {options.horizon}: shorten it, or check and tune the other options"
+        ] * (options.horizon > LONGEST_HORIZON)
+
     def _extra_fields(self) -> dict[str, Any]:
-        return super()._extra_fields() | {
-            "simultaneous": self._simultaneous,
-            "guided": self._guided,
-            "first_weight": _weights(self.options)[0],
-        }
+        fields = super()._extra_fields() | {"simultaneous": self._simultaneous}
+        if self._user_cost:
+            return fields | {"first_weight": 1.0, "step_weight": 1.0}
+        weights = {"first_weight": _weights(self.options)[0], "step_weight": self.options.discount}
+        return fields | weights | {"coasting": True, "guided": self._guided}
 
     @property
     def _guided(self) -> bool:
         """The hand's straight way may lead through a stop, and says little about many links
         or about the edge of the workspace, to which a path may lead.
         """
-        return self.arm._has_stops or self.arm.n_links > LONG_CHAIN or "path" in self._seen
+        return self.arm._has_stops or self.arm.n_links > LONG_CHAIN or "path" in self._task.layout
 
     @property
     def _plans(self) -> bool:
-        return self.options.cost is not None
+        return self._user_cost is not None
 
     def _complete(self, options: DescentOptions, scales: Scales) -> DescentOptions:
         tuning, pace = self._tuning, scales.pace
         caution = min(1.0, 3 / self.arm.n_links)  # the tuning is for 3 links, and more whip sooner
         crowded = self._simultaneous and self._n > LONG_CHAIN  # each direction says less
-        if options.cost:
+        if self._user_cost:
             options = options.completed(iterations=20, A=20.0, a=1.5 * 21**ALPHA, sampled=False)
             options = options.completed(
                 coast=0.9 / pace, braking=min(2.5 * pace, 0.5 / self._stride)
@@ -212,7 +280,7 @@ class _Descent(Planner):
         """The trace of the cost's Hessian on the target. Descent is stable up to about 2 / this."""
         later = np.arange(options.horizon)  # steps from a command to a moment that is scored
         effects = self._stride * (self._stride * (later + 0.5) + options.coast)
-        shares = self.arm.lengths / self.arm.reach
+        shares = self.arm._link_levers
         per_link = _weights(options) @ np.cumsum(effects**2) / options.smoothing
         return float(per_link * (shares @ shares))
 

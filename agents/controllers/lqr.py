@@ -82,7 +82,7 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
     @compiled
     def law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
         rate, hold = options.position_weight**0.25, dynamics.gravity_torque(model.chain, now.q)
-        error = -limit_error(goal_pose(model, now) - now.q, now, options.max_speed, rate)
+        error = -limit_error(model, now, goal_pose(model, now) - now.q, options.max_speed, rate)
         push = -(design(model, options, now, hold).K @ join(error, now.dq))
         return with_integral(model, options, now, memory, hold, push)
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, Self
 
 from arm_envs import checks
-from arm_envs.mechanics.arm import Arm
 from arm_envs.task.disturbances import MAX_DELAY
 
 
@@ -57,10 +56,6 @@ class Options:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
-
-    def warnings_for(self, arm: Arm) -> list[str]:
-        """A warning for each value that lies outside what has been measured to work."""
-        return []
 
     def completed(self, **defaults: Any) -> Self:
         """A copy with these values in place of None."""

@@ -14,13 +14,18 @@ from typing import Any
 from agents.controllers.base import control_loop
 from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
 from agents.controllers.options import positive, weight
-from agents.model_based.goal import goal_pose, limit_error
+from agents.model_based.goal import (
+    goal_error_and_jacobian,
+    goal_error_drift,
+    goal_met_by,
+    goal_pose,
+    limit_error,
+)
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
 from arm_envs.compiled.small import copy, transposed
-from arm_envs.mechanics import kinematics
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,13 +40,15 @@ class OSCOptions(FeedbackOptions):
 
 @compiled
 def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    chain, q, dq = model.chain, now.q, now.dq
-    error = limit_error(goal_pose(model, now) - q, now, options.max_speed, math.sqrt(options.kp))
+    q, dq = now.q, now.dq
+    error = limit_error(
+        model, now, goal_pose(model, now) - q, options.max_speed, math.sqrt(options.kp)
+    )
     posture = options.posture_kp * error - options.posture_kv * dq
 
-    hand, jacobian = kinematics.hand_and_jacobian(chain.lengths, q)
-    goal = kinematics.hand(chain.lengths, q + error)  # the target, unless that is too far
-    wanted = options.kp * (goal - hand) - options.kv * (jacobian @ dq)
+    goal = goal_met_by(model, q + error)  # the target, unless that is too far
+    gap, jacobian = goal_error_and_jacobian(model, goal, q)
+    wanted = options.kp * -gap - options.kv * (jacobian @ dq)
 
     mass, response = copy(now.mass), transposed(jacobian)
     factor(mass)
@@ -50,7 +57,7 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     add_to_diagonal(mobility, options.singular_damping / options.total_mass)
     factor(mobility)
 
-    shortfall = wanted - kinematics.hand_drift(chain.lengths, q, dq) - jacobian @ posture
+    shortfall = wanted - goal_error_drift(model, q, dq) - jacobian @ posture
     force = solve(mobility, shortfall)
     push = now.mass @ (response @ force + posture)
     return with_integral(model, options, now, memory, now.bias, push)

@@ -42,7 +42,7 @@ def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vect
         error = shortest_turn(now.q, view(options.goal_angles), model.stops)
     else:
         error = goal_pose(model, now) - now.q
-    wanted = options.kp * limit_error(error, now, options.max_speed, math.sqrt(options.kp))
+    wanted = options.kp * limit_error(model, now, error, options.max_speed, math.sqrt(options.kp))
     wanted -= options.kv * now.dq
 
     gravity, torque = dynamics.gravity_torque(model.chain, now.q), now.bias
@@ -72,7 +72,7 @@ class PD(FeedbackController):
         )
 
     def _extra_fields(self) -> dict[str, Any]:
-        straight, goal = np.zeros(self.arm.n_links), self.options.goal_angles
+        straight, goal = self.arm._stretched_pose, self.options.goal_angles
         angles = checks.vectors("goal_angles", straight if goal is None else goal, self._n)
         if goal is not None:
             warn_outside_working_range(self.arm, "goal_angles", angles)

@@ -1,49 +1,75 @@
-"""What the controllers that minimise a cost share: iLQR, MPPI, SPSA and FDSA."""
+"""The base of the controllers that minimise a cost: iLQR, MPPI, SPSA and FDSA."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from agents.controllers.base import Controller
 from agents.controllers.options import Options, option, weight
 from agents.model_based.model import stride_fields
 from agents.model_based.scales import scales_of
-from agents.planning import cost_function, costs
-from arm_envs.mechanics.arm import Arm
+from agents.planning import constraints, residuals
+from arm_envs.compiled.jit import Array
+from arm_envs.task import user_function
+
+_frozen_cost = functools.partial(user_function.frozen, arguments="q, dq, u, hand, target")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PlannerOptions(Options):
     # f(q, dq, u, hand, target) -> residuals, in place of the planner's own cost
-    cost: Callable[..., Any] | None = option(None, cost_function.check)  # noqa: RUF009
-    margin: float | None = weight(None, 1.0)  # reaches to keep from the circles
+    cost: Callable[..., Any] | None = option(None, _frozen_cost)  # noqa: RUF009
+    margin: float | None = weight(None, 1.0)  # arm lengths to keep from the obstacles
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.cost and self.sampled:
-            raise ValueError("A cost would not see the true torques under sampled=True: drop that")
+    def kernel_fields(self) -> dict[str, Any]:
+        return super().kernel_fields() | {"cost": 0}
 
-    def warnings_for(self, arm: Arm) -> list[str]:
-        idle = [
+    def stock_weights(self) -> list[str]:
+        """The options that were given, and that only the built-in cost reads."""
+        return [
             field.name
             for field in dataclasses.fields(self)
             if field.name.endswith(("_weight", "smoothing", "_radius"))
             and getattr(self, field.name) != field.default
         ]
-        message = f"A cost of your own replaces {', '.join(idle)}: put such terms in its residuals"
-        return [message] * bool(self.cost and idle)
-
-    def kernel_fields(self) -> dict[str, Any]:
-        return super().kernel_fields() | {"cost": 0}
 
 
 class Planner(Controller):
+    _needs_target = False
+    _user_cost: user_function.UserFunction | None  # the task's, or the option's
+
+    def _check(self, options: Any) -> list[str]:
+        if options.cost and self._task.cost:
+            raise ValueError("A Task has its own cost, so a planner takes no cost= beside it")
+        self._user_cost = self._task.cost
+        if options.cost:
+            self._user_cost = residuals.from_option(options.cost, self.arm)
+        if self._user_cost and options.sampled:
+            raise ValueError("A cost would not see the true torques under sampled=True: drop that")
+        if self._user_cost and (idle := ", ".join(options.stock_weights())):
+            return [f"A cost of your own replaces {idle}: put such terms in its residuals"]
+        return []
+
     @property
     def _plans(self) -> bool:
         return True
 
     @property
+    def _shows_plans(self) -> bool:
+        return self._user_cost is not None
+
+    @property
+    def _counts_steps(self) -> bool:
+        """Whether the cost depends on the step, and ends with the episode."""
+        return "time" in self._task.layout
+
+    @property
     def _strides(self) -> dict[str, Any]:
+        if self._counts_steps:
+            return {"stride": self.dt, "substeps": self._substeps}
         return stride_fields(self.arm, self.dt, self._substeps)
 
     @property
@@ -51,8 +77,18 @@ class Planner(Controller):
         return float(self._strides["stride"])
 
     def _extra_fields(self) -> dict[str, Any]:
-        fields = self._strides | {"way_time": 1 / scales_of(self.arm, self.dt).pace}
-        return fields | costs.fields(self.arm, self.dt, self._stride, self.options)
+        limit = self.arm.max_torque
+        fields = self._strides | constraints.fields(self.arm, self._stride)
+        if self._user_cost:
+            steps = self._task.steps if self._counts_steps else 1
+            fields["residuals"] = residuals.fields(self._user_cost, steps)
+        return fields | {
+            "per_torque": 1 / np.where(limit > 0, limit, np.inf),
+            "pace": self._stride / self.dt,  # steps of the environment in one of the plan
+            "way_time": 1 / scales_of(self.arm, self.dt).pace,
+        }
 
-    def _users_fault(self) -> Exception:
-        return cost_function.explained(self.options.cost, self._settings[0]["options"]["own"])
+    def _users_fault(self, settings: Array, observations: Array) -> Exception:
+        layout, fault = self._task.layout, settings[0]["options"]["residuals"]["fault"]
+        goals = observations[:, layout["goal"]] if "goal" in layout else None
+        return residuals.explain(self._user_cost, fault.copy(), goals)  # type: ignore[arg-type]

@@ -10,26 +10,38 @@ from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel
 from arm_envs.compiled.lanes import less, maximum, select, sqrt
 from arm_envs.compiled.small import join, optional, store, total, view, zero_matrix, zeros_like
 from arm_envs.mechanics import kinematics
-from arm_envs.mechanics.arm import Arm
 from arm_envs.task import circles
-from arm_envs.task import observation as observations
-from arm_envs.task.simulation import TASKS
+from arm_envs.task.definition import TaskDefinition
+from arm_envs.task.observation import Layout, read, read_joints
 
 _FINE = 0.02  # reaches: the errors that a policy sees magnified
 _NEAR, _FAR = 0.04, 0.2  # reaches: the clearances that it sees so
+# By the part of the observation that they come from: so many, and so many more for each link.
+_FEATURES = {"path": (12, 4), "circles": (21, 6), "target": (10, 7)}
 
 
-def sight(arm: Arm, dt: float, task: str) -> Array:
-    """The settings of `inputs`."""
-    shapes = {name: np.zeros(shape) for name, shape in TASKS[task].seen.items()}
+def sight(task: TaskDefinition, dt: float) -> Array:
+    """The settings of `write_inputs`. `more` is the part that the features stand in for."""
+    layout = task.layout
+    more = next(name for name in _FEATURES if name in layout)
+    parts = layout.for_kernels()
+    kind = {more: np.zeros(layout.parts[more])} if more != "target" else {}
+    start = layout["error"].stop
     return record(
-        lengths=arm.lengths, dt=dt, more=[*shapes.values(), np.zeros((1, 2))][0], **shapes
+        lengths=task.arm.lengths, dt=dt, layout=parts, more=parts[more], start=start, **kind
     )
 
 
-def input_size(n: int, task: str, with_features: bool) -> int:
-    more = {"reach": 10 + 7 * n, "track": 12 + 4 * n, "obstacles": 21 + 6 * n}[task]
-    return observations.observation_size(n) + more * with_features
+def has_features(layout: Layout) -> bool:
+    return "target" in layout
+
+
+def input_size(layout: Layout, with_features: bool) -> int:
+    """Without features, a policy sees all of a user's task, and of ours no path and no circles."""
+    if not has_features(layout):
+        return layout.size
+    constant, for_each_link = next(size for name, size in _FEATURES.items() if name in layout)
+    return layout["error"].stop + (constant + for_each_link * layout.parts["dq"][0]) * with_features
 
 
 @inlined
@@ -157,16 +169,16 @@ def with_clearances(
 
 @inlined
 def write_inputs(sights: Array | None, observation: Array, inputs: Array) -> None:
-    """The first 3n + 4 numbers, and after them the features. A reaching policy has no `sights`."""
+    """The start of the observation, and after it the features, if the policy has `sights`."""
     for i in range(min(len(observation), len(inputs))):
         inputs[i] = observation[i]
     if sights is not None:
         sight = sights[0]
-        q, dq, target = observations.read(observation, view(sight.lengths))
-        more = zeros_like(view(sight.more))
-        if len(observation) >= 3 * len(q) + 4 + len(join(more)):
-            more = observations.read_more(observation, len(q), more)
-        store(inputs, 3 * len(q) + 4, features(sight, q, dq, target, more))
+        (q, dq), target = (
+            read_joints(sight.layout, observation),
+            read(sight.layout.target, observation),
+        )
+        store(inputs, sight.start, features(sight, q, dq, target, read(sight.more, observation)))
 
 
 @kernel

@@ -1,41 +1,52 @@
 """A policy's view of the recent past, for training and for `predict` alike.
 
-The past is a flat row of frames, newest first. A frame is the end of an observation (q̇, target,
-target - hand) and the action taken on it. The angles are left out: they follow from q̇.
+The past is a flat row of frames, newest first. A frame is a stretch of an observation, and the
+action taken on it. With a target that is q̇, the target and target - hand: the angles follow from
+q̇. Of a user's task it is the whole observation.
 """
 
 from arm_envs.compiled.jit import Array, inlined, kernel
+from arm_envs.task.observation import Layout
+
+Span = tuple[int, int]  # where a frame's stretch starts in an observation, and its size
 
 
-def frame_size(n_links: int) -> int:
-    return 2 * n_links + 4
+def span(layout: Layout) -> Span:
+    place = layout.span("dq", "error") if "error" in layout else slice(0, layout.size)
+    return place.start, place.stop - place.start
+
+
+def frame_size(layout: Layout, n_links: int) -> int:
+    return span(layout)[1] + n_links
 
 
 @inlined
-def begin(past: Array, observation: Array, n: int) -> None:
+def begin(past: Array, observation: Array, span: Span, n: int) -> None:
     """As though the arm had always been like this, under no torque."""
+    start, size = span
     for i in range(len(past)):
-        entry = i % (2 * n + 4)
-        past[i] = observation[2 * n + entry] if entry < n + 4 else 0.0
+        entry = i % (size + n)
+        past[i] = observation[start + entry] if entry < size else 0.0
 
 
 @inlined
-def remember(past: Array, observation: Array, action: Array) -> None:
-    n = len(action)
-    for i in range(len(past) - 1, 2 * n + 3, -1):
-        past[i] = past[i - (2 * n + 4)]
-    for i in range(2 * n + 4):
-        past[i] = observation[2 * n + i] if i < n + 4 else action[i - (n + 4)]
+def remember(past: Array, observation: Array, span: Span, action: Array) -> None:
+    start, size = span
+    frame = size + len(action)
+    for i in range(len(past) - 1, frame - 1, -1):
+        past[i] = past[i - frame]
+    for i in range(frame):
+        past[i] = observation[start + i] if i < size else action[i - size]
 
 
 @kernel
-def begin_rows(pasts: Array, observations: Array, n: int, chosen: Array) -> None:
+def begin_rows(pasts: Array, observations: Array, span: Span, n: int, chosen: Array) -> None:
     for row in range(len(pasts)):
         if chosen[row]:
-            begin(pasts[row], observations[row], n)
+            begin(pasts[row], observations[row], span, n)
 
 
 @kernel
-def remember_rows(pasts: Array, observations: Array, actions: Array) -> None:
+def remember_rows(pasts: Array, observations: Array, span: Span, actions: Array) -> None:
     for row in range(len(pasts)):
-        remember(pasts[row], observations[row], actions[row])
+        remember(pasts[row], observations[row], span, actions[row])

@@ -11,6 +11,8 @@ from agents.learned.policy_file import ACTIVATIONS, PolicyFile
 from arm_envs.compiled.jit import ALL_WELL, Array, Record, inlined, kernel, record
 from arm_envs.compiled.lanes import maximum, polynomial
 from arm_envs.compiled.small import clip, empty
+from arm_envs.task.definition import TaskDefinition, definition_of
+from arm_envs.task.observation import Layout
 
 _RELU, _TANH, _SILU = range(len(ACTIVATIONS))
 _ZERO = np.float32(0)
@@ -84,12 +86,13 @@ def _act(
     networks, sizes, statistics, numbers, sights = settings
     network, n, inputs = networks[0], actions.shape[1], empty((networks[0].inputs,))
     values, active = empty((len(sizes), network.widest), numbers), empty((network.widest,), sizes)
+    span = network.span_start, network.span_size
     for row in range(start, stop):
         observation = observations[row]
         if not all_finite(observation):
             return row
         if network.history and not memory[row, -1]:
-            history.begin(memory[row, :-1], observation, n)
+            history.begin(memory[row, :-1], observation, span, n)
         features.write_inputs(sights, observation, inputs)
         for i in range(sizes[0]):
             raw = inputs[i] if i < len(inputs) else memory[row, i - len(inputs)]
@@ -101,7 +104,7 @@ def _act(
             squashed = math.tanh(output[i]) if network.squash else output[i]
             actions[row, i] = clip(squashed, -1.0, 1.0)
         if network.history:
-            history.remember(memory[row, :-1], observation, actions[row])
+            history.remember(memory[row, :-1], observation, span, actions[row])
             memory[row, -1] = 1.0  # the past is filled in
     return ALL_WELL
 
@@ -115,9 +118,12 @@ class Policy(Agent):
 
     _kernel = _act
 
-    def __init__(self, file: PolicyFile, task: str | None = None) -> None:
-        """A reaching policy may be given another `task`, of which it sees only the target."""
-        super().__init__(file.arm, task or file.task)
+    def __init__(self, file: PolicyFile, task: TaskDefinition | None = None) -> None:
+        """A reaching policy may be given another `task`, of which it sees only the target.
+
+        One that was trained on a user's task must be given it.
+        """
+        super().__init__(task or definition_of(file.task, file.arm))
         self.training = file.training
         sizes = np.array([len(file.mean), *map(len, file.biases)])
         network = record(
@@ -125,24 +131,37 @@ class Policy(Agent):
             squash=file.output == "tanh",
             clip=float(file.clip),
             history=file.history,
-            inputs=features.input_size(self._n, file.task, file.features),
+            inputs=features.input_size(file.layout, file.features),
+            **_span_fields(file.layout),
             widest=-(-sizes.max() // 16) * 16,
         )
         layers = zip(file.biases, file.weights, strict=True)
         numbers = [part for bias, weight in layers for part in (bias, weight.T.ravel())]
         statistics = np.array([file.mean, file.std], np.float64)
-        sight = features.sight(file.arm, file.dt, file.task) if file.features else None
+        sight = (
+            features.sight(definition_of(file.task, file.arm), file.dt) if file.features else None
+        )
         weights = np.concatenate(numbers).astype(np.float32)
         self._settings = (network, sizes, statistics, weights, sight)
         if file.history:
-            self._memory_size = file.history * history.frame_size(file.arm.n_links) + 1
+            self._memory_size = file.history * history.frame_size(file.layout, self._n) + 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        network, *rest = self._settings
-        if len(rest) == 3:  # from release 1.0.0
+        super().__setstate__(state)
+        stored: tuple[Any, ...] = (*self._settings, None)
+        network, sizes, statistics, weights, sight = stored[:5]
+        if "span_size" not in network.dtype.names:  # from a release up to 1.1
             fields = {name: network[name][0] for name in network.dtype.names}
-            self._settings = (record(**fields, inputs=self._single_shape[0]), *rest, None)
+            fields = {"inputs": self._single_shape[0]} | fields | _span_fields(self._task.layout)
+            if sight is not None:
+                reaches = not {"path", "circles"} & set(sight.dtype.names)
+                trained_on = definition_of("reach", self.arm) if reaches else self._task
+                sight = features.sight(trained_on, float(sight["dt"][0]))
+            self._settings = record(**fields), sizes, statistics, weights, sight
 
     def _record_sent_action(self, state: State, actions: Array) -> None:
-        state[0][:, self._n + 4 : history.frame_size(self._n)] = actions
+        state[0][:, history.span(self._task.layout)[1] :][:, : self._n] = actions
+
+
+def _span_fields(layout: Layout) -> dict[str, int]:
+    return dict(zip(("span_start", "span_size"), history.span(layout), strict=True))

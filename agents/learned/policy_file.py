@@ -1,6 +1,7 @@
 """The policy format: `policy.json` and `policy.npz` in one folder, with no pickle in either."""
 
 import dataclasses
+import functools
 import io
 import itertools
 import json
@@ -17,9 +18,11 @@ from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.formats import parse_json
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task.simulation import TASKS
+from arm_envs.task.definition import TaskDefinition, definition_of
+from arm_envs.task.observation import Layout
 
-FORMAT = 2  # adds `task` and `features`. A policy that needs neither is still written as 1
+# 2 adds `task` and `features`, and 3 `task_signature`. A file has the lowest format that holds it.
+FORMAT = 3
 DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
@@ -42,7 +45,18 @@ class PolicyFile:
     weights: list[Array]  # each (outputs, inputs)
     biases: list[Array]
     task: str = "reach"
-    features: bool = False  # whether `features` of the task follow the first 3n + 4 inputs
+    features: bool = False  # whether `features` of the task follow the start of the observation
+    task_signature: dict[str, Any] | None = None  # of a user's task, which `task` only names
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """Of the observations that it was trained on."""
+        if self.task_signature is None:
+            return definition_of(self.task, self.arm).layout
+        return Layout({"custom": (self.task_signature["observation_size"],)})
+
+    def is_for(self, task: TaskDefinition) -> bool:
+        return task.matches(self.task, self.task_signature)
 
     def __post_init__(self) -> None:
         checks.number("dt", self.dt, 0, above=True)
@@ -56,9 +70,8 @@ class PolicyFile:
         for point, name in itertools.product(self.training["curve"], ("seconds", "success_rate")):
             checks.number(name, point[name], 0)
         n = self.arm.n_links
-        inputs = input_size(
-            n, checks.choice("task", self.task, TASKS), checks.flag("features", self.features)
-        ) + self.history * frame_size(n)
+        inputs = input_size(self.layout, checks.flag("features", self.features))
+        inputs += self.history * frame_size(self.layout, n)
         sizes = [inputs, *(bias.size for bias in self.biases[:-1]), n]
         arrays = [self.mean, self.std, *self.biases, *self.weights]
         shapes: list[tuple[int, ...]] = [(size,) for size in [inputs, *sizes]]
@@ -70,11 +83,11 @@ class PolicyFile:
 
     def contents(self) -> dict[str, bytes]:
         """The two files, by name."""
-        kind = (
-            {"format": FORMAT, "task": self.task, "features": True}
-            if self.features
-            else {"format": 1}
-        )
+        kind: dict[str, Any] = {"format": 1}
+        if self.features or self.task_signature:
+            kind = {"format": 2, "task": self.task, "features": self.features}
+        if self.task_signature:
+            kind |= {"format": 3, "task_signature": self.task_signature}
         description = {**kind, "arm": self.arm.to_dict(), "layers": len(self.weights)}
         description |= {name: getattr(self, name) for name in _PLAIN_FIELDS}
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
@@ -86,6 +99,7 @@ class PolicyFile:
 
 
 _PLAIN_FIELDS = ("dt", "history", "activation", "output", "clip", "training")
+_ADDED = {"task": 2, "features": 2, "task_signature": 3}  # in which format
 
 
 def read_policy(folder: Path) -> PolicyFile:
@@ -102,8 +116,8 @@ def read_policy(folder: Path) -> PolicyFile:
             arm=Arm(**description["arm"]),
             **{
                 name: description[name]
-                for name in ("task", "features")
-                if description["format"] > 1
+                for name, since in _ADDED.items()
+                if description["format"] >= since
             },
             mean=arrays["mean"],
             std=arrays["std"],

@@ -40,21 +40,11 @@ def without_gravity_and_damping(
     """The arm without gravity and damping, and with the torque that those leave."""
     if sampled is None:
         return model, now
-    real, none = model.chain, zeros_like(now.q)
-    chain = dynamics.Chain(
-        real.lengths,
-        real.moments,
-        real.side_moments,
-        real.inertias,
-        none,
-        real.armature,
-        none,
-        none,
-    )
+    real, chain = model.chain, dynamics.without_gravity_and_damping(model.chain)
     spent = dynamics.gravity_torque(real, now.q) + real.damping * now.dq
     return (
         Model(chain, model.max_torque, model.reach, model.dt, model.substeps, model.stops, None),
-        changed(now, now.q, now.dq, spent, now.mass, now.bias - spent),
+        changed(now, now.q, now.dq, now.target, spent, now.mass, now.bias - spent),
     )
 
 

@@ -8,12 +8,13 @@ from inverse kinematics, and not from J⁺·ẋ*, which is wild at the edges of 
 import math
 from typing import NamedTuple
 
-from agents.model_based.model import Model, Situation
+from agents.model_based.goal import goal_met_by
+from agents.model_based.model import Model, Situation, changed
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
 from arm_envs.compiled.lanes import minimum
 from arm_envs.compiled.small import assign, clip, copy, join, largest, zero_matrix, zeros_like
-from arm_envs.mechanics import dynamics, kinematics
-from arm_envs.mechanics.inverse_kinematics import Stops, nearest_solution, within_ring
+from arm_envs.mechanics import chain, dynamics
+from arm_envs.mechanics.inverse_kinematics import Stops
 
 _FADING = 0.2  # s over which the target is taken to slow down, after the last that is seen
 _FASTEST = 33.0  # rad/s: where a path jumps, no joint is asked for more
@@ -77,7 +78,7 @@ def relative_to_target(
     """The situation as it looks from the target, and the torque that carries the arm along."""
     if follows is None:
         return now, zeros_like(now.q)
-    chain, dt, q, mass = model.chain, model.dt, now.q, zero_matrix(now.q, now.q)
+    dt, q, mass = model.dt, now.q, zero_matrix(now.q, now.q)
     poses = zero_matrix(4, q)  # a step ago, now, and after each of the next two
     poses[0] = _pose_near(model, q, target_at(now.path, now.target, -1.0))
     for i in range(1, len(poses)):
@@ -87,13 +88,11 @@ def relative_to_target(
     along, (_, midway, change) = _motion(poses, 1.0)[1] / dt, _motion(poses, 1.5)
     relative = now.dq - along
     needed = dynamics.inverse_dynamics(
-        chain, q + 0.5 * dt * along, relative + midway / dt, change / (dt * dt)
+        model.chain, q + 0.5 * dt * along, relative + midway / dt, change / (dt * dt)
     )
-    bias = dynamics.mass_and_bias(chain, q, relative, mass)
-    carry, goal = needed - bias, within_ring(chain.lengths, now.target, _SINGULAR_MARGIN)
-    lower, upper = now.lower - carry, now.upper - carry
-    still = Situation(q, relative, goal, lower, upper, now.key, mass, bias, now.path, now.circles)
-    return still, carry
+    bias = dynamics.mass_and_bias(model.chain, q, relative, mass)
+    goal = chain.within_workspace(model.chain, now.target, _SINGULAR_MARGIN)
+    return changed(now, q, relative, goal, needed - bias, mass, bias), needed - bias
 
 
 @inlined
@@ -111,9 +110,9 @@ def reachable(path: Path | None, model: Model, q: Vector) -> Path | None:
 def _nearest_point(stops: Stops | None, model: Model, pose: Vector, point: Vector) -> Vector:
     """Between stops there is no closed form. The search starts at `pose`, and moves it."""
     if stops is None:
-        return within_ring(model.chain.lengths, point, _SINGULAR_MARGIN)
+        return chain.within_workspace(model.chain, point, _SINGULAR_MARGIN)
     assign(pose, _pose_near(model, pose, point))
-    return kinematics.hand(model.chain.lengths, pose)
+    return goal_met_by(model, pose)
 
 
 @inlined
@@ -127,8 +126,8 @@ def joint_speeds(path: Path | None, model: Model, q: Vector, steps: float) -> Ve
 
 @inlined
 def _pose_near(model: Model, q: Vector, point: Vector) -> Vector:
-    point = within_ring(model.chain.lengths, point, _SINGULAR_MARGIN)
-    return nearest_solution(model.chain.lengths, point, q, q, model.stops, _NO_SLIDING)
+    point = chain.within_workspace(model.chain, point, _SINGULAR_MARGIN)
+    return chain.nearest_solution(model.chain, point, q, q, model.stops, _NO_SLIDING)
 
 
 @compiled
@@ -144,18 +143,12 @@ def _pose_after(model: Model, path: Path, pose: Vector, steps: float) -> Vector:
 def _avoid_singularities(model: Model, q: Vector, travel: Vector) -> Vector:
     """Turns that lead away from singular poses while the hand travels, and do not move it.
 
-    They climb log det(J·Jᵀ), where turning joint i turns column j of J as much as column max(i, j).
+    They climb the manipulability, and lead away from the joint limits.
     """
-    jacobian = kinematics.hand_and_jacobian(model.chain.lengths, q)[1]
-    x, y, slope = jacobian[0] / model.reach, jacobian[1] / model.reach, zeros_like(q)
-    xx, xy, yy = x @ x + 1e-6, x @ y, y @ y + 1e-6
-    by_x, by_y = (yy * x - xy * y) / (xx * yy - xy * xy), (xx * y - xy * x) / (xx * yy - xy * xy)
-    for i in range(len(q)):
-        for j in range(len(q)):
-            slope[i] += by_y[j] * x[max(i, j)] - by_x[j] * y[max(i, j)]
+    slope, jacobian, inverted = chain.manipulability(model.chain, q)
     curvature = slope @ slope + 1e-9  # roughly: near a singular pose, a long stride would overshoot
     slope += _off_stops(model.stops, q)
-    slope -= by_x * (x @ slope) + by_y * (y @ slope)
+    slope -= (jacobian @ slope) @ inverted
     pace = _EASING * math.sqrt(travel @ travel) / model.reach
     return slope * minimum(pace / math.sqrt(1.0 + slope @ slope / _STEEPEST**2), 0.1 / curvature)
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from arm_envs.compiled.jit import Matrix, Record, Vector, inlined
 from arm_envs.compiled.lanes import spread
-from arm_envs.compiled.small import get_lane, optional, total, view, zeros_like
+from arm_envs.compiled.small import get_lane, optional, view, zeros_like
+from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics, friction_and_limits
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.inverse_kinematics import Stops, stops_in
@@ -38,7 +39,7 @@ class Situation(NamedTuple):
 
     q: Vector
     dq: Vector
-    target: Vector
+    target: Vector  # in a task that has none, where the hand is
     lower: Vector  # the torque on offer, once friction and any estimated load are cancelled
     upper: Vector
     key: int  # for random draws: fixed by the observation
@@ -46,21 +47,23 @@ class Situation(NamedTuple):
     bias: Vector  # C + g + b·q̇
     path: Any  # a `following.Path` if the target moves, and else None
     circles: Matrix | None  # to keep clear of: rows of x, y and radius
+    progress: Any  # a `progress.Progress` in a user's `Task`, and else None
 
 
 @inlined
 def changed(
-    now: Situation, q: Vector, dq: Vector, spent: Vector, mass: Matrix, bias: Vector
+    now: Situation, q: Vector, dq: Vector, target: Vector, spent: Vector, mass: Matrix, bias: Vector
 ) -> Situation:
     """In another state, or with some of the torque spent on something else."""
     lower, upper = now.lower - spent, now.upper - spent
-    return Situation(q, dq, now.target, lower, upper, now.key, mass, bias, now.path, now.circles)
+    path, circles, progress = now.path, now.circles, now.progress
+    return Situation(q, dq, target, lower, upper, now.key, mass, bias, path, circles, progress)
 
 
 @inlined
 def model_in(world: Record, chain: dynamics.Chain, friction: Vector, load: Vector) -> Model:
     arm, stops = world.arm, stops_in(optional(world, "stops"))
-    reach = total(view(arm.lengths))
+    reach = chains.reach(chain)
     resistance = _constraint_bounds(optional(world, "simulates_friction"), friction, load)
     return Model(chain, view(arm.max_torque), reach, world.dt, world.substeps, stops, resistance)
 

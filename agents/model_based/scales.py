@@ -26,7 +26,7 @@ class Scales(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def scales_of(arm: Arm, dt: float) -> Scales:
-    level = np.zeros(arm.n_links)
+    level = arm._stretched_pose
     spare = np.maximum(arm.max_torque - abs(arm.gravity_torque(level)), 0.15 * arm.max_torque)
     swing = arm.mass_matrix(level)[:, 0]  # each joint's torque to swing the arm outstretched
     fastest = 0.1 / dt * max(1.0, dt / DT) ** 0.25  # long steps go nearer to dead-beat control
@@ -41,14 +41,14 @@ def scales_of(arm: Arm, dt: float) -> Scales:
 
 def steps_in_a_swing(arm: Arm, dt: float) -> int:
     """To and fro, as a rigid pendulum."""
-    level = np.zeros(arm.n_links)
+    level = arm._stretched_pose
     rate = math.sqrt(abs(arm.gravity_torque(level)[0]) / arm.mass_matrix(level)[0, 0])
     return min(math.ceil(math.tau / max(rate, math.tau / _LONGEST_PERIOD) / dt), _MOST_STEPS)
 
 
 def _buckling_rate(arm: Arm) -> float:
     """1/s: how fast the arm, balanced upright, falls in its quickest mode."""
-    upright, nudges = np.eye(arm.n_links)[0] * math.pi / 2, 1e-6 * np.eye(arm.n_links)
+    upright, nudges = arm._upright_pose, 1e-6 * np.eye(arm.n_links)
     stiffness = (arm.gravity_torque(upright - nudges) - arm.gravity_torque(upright + nudges)) / 2e-6
     rates = np.linalg.eigvals(np.linalg.pinv(arm.mass_matrix(upright)) @ stiffness)
     return math.sqrt(np.abs(rates).max())

@@ -1,21 +1,30 @@
 """Whether a controller's defaults are known to work on an arm."""
 
-import warnings
-
 import numpy as np
 
-from agents.controllers.options import Options
 from arm_envs.mechanics.arm import Arm
+from arm_envs.task.definition import TaskDefinition
 
 # What the defaults have been measured on.
 DT_RANGE = (0.001, 0.1)  # s
 MOST_LINKS = 16
 
 
-def check_suitability(
-    name: str, arm: Arm, dt: float, options: Options, needs_every_motor: bool
-) -> None:
-    """Refuse what cannot work, and warn of what may not."""
+def check_task(name: str, task: TaskDefinition, needs_target: bool) -> None:
+    if "dq" not in task.layout:
+        raise ValueError(
+            f"{name} cannot see the arm's state through the observe function of {task.name}. "
+            "Leave observe out of the Task for a controller, or train a policy"
+        )
+    if needs_target and "target" not in task.layout:
+        raise ValueError(
+            f"{name} steers the hand to a target, and the task {task.name} has a cost instead. "
+            "Use a planner: ILQR, MPPI, SPSA or FDSA"
+        )
+
+
+def check_arm(name: str, arm: Arm, dt: float, needs_every_motor: bool) -> list[str]:
+    """Refuse what cannot work. Returns a warning for each thing that may not."""
     passive = np.flatnonzero(arm.max_torque == 0)
     if len(passive) == arm.n_links:
         raise ValueError("This arm has no motor at all: every max_torque is 0")
@@ -24,7 +33,7 @@ def check_suitability(
             f"{name} needs a motor at every joint, and joint {passive[0]} is passive "
             "(its max_torque is 0). ILQR and MPPI do not"
         )
-    doubts = [*_weakness(arm), *options.warnings_for(arm)]
+    doubts = _weakness(arm)
     if not DT_RANGE[0] <= dt <= DT_RANGE[1]:
         doubts.append(
             f"{name}'s defaults are measured for a dt of {DT_RANGE[0]:g} to {DT_RANGE[1]:g} s, and "
@@ -35,12 +44,11 @@ def check_suitability(
             f"{name}'s defaults are measured for up to {MOST_LINKS} links, and may not reach with "
             f"{arm.n_links}: check it with `arm-bench run`, and tune it with `arm-bench tune`"
         )
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+    return doubts
 
 
 def _weakness(arm: Arm) -> list[str]:
-    needed = np.abs(arm.gravity_torque(np.zeros(arm.n_links))) * (arm.max_torque > 0)
+    needed = np.abs(arm.gravity_torque(arm._stretched_pose)) * (arm.max_torque > 0)
     joint = int(np.argmax(needed / np.maximum(arm.max_torque, 1e-300)))
     if needed[joint] <= arm.max_torque[joint]:
         return []

@@ -7,13 +7,14 @@ meet. A way is `circles.on_curve`, to any pose on the target, with any joint goi
 import math
 from typing import NamedTuple
 
-from agents.planning.costs import Aim
-from arm_envs.compiled.jit import Integer, Matrix, Record, Vector, compiled, inlined
+from agents.model_based.model import Model
+from agents.planning.objective import Objective
+from arm_envs.compiled.jit import Integer, Matrix, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, counting, least_lane, maximum, minimum
 from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import assign, clip, copy, view
-from arm_envs.mechanics import kinematics
-from arm_envs.mechanics.inverse_kinematics import project_onto_target, shortest_turn
+from arm_envs.mechanics import chain
+from arm_envs.mechanics.inverse_kinematics import shortest_turn
 from arm_envs.task import circles
 
 _POSES = 32
@@ -34,27 +35,31 @@ def straight(q: Vector, pose: Vector) -> Detour:
 
 
 @inlined
-def find_detour(found: Matrix | None, aim: Aim, pose: Vector, key: Integer, tries: int) -> Detour:
+def find_detour(
+    found: Matrix | None, objective: Objective, pose: Vector, key: Integer, tries: int
+) -> Detour:
     """The best of so many tries, of which the first goes straight to `pose`."""
-    via, end = straight(aim.now.q, pose)
+    via, end = straight(objective.now.q, pose)
     if found is not None:
-        _search(aim, key, tries, via, end)
+        _search(objective, key, tries, via, end)
     return Detour(via, end)
 
 
 @compiled
-def _search(aim: Aim, key: Integer, tries: int, best_via: Vector, best_end: Vector) -> None:
+def _search(
+    objective: Objective, key: Integer, tries: int, best_via: Vector, best_end: Vector
+) -> None:
     """The first tries are drawn anywhere, and the rest ever nearer to the best so far."""
-    q, lengths, stops = aim.now.q, aim.model.chain.lengths, aim.model.stops
-    lower, upper = view(aim.options.lower_stops), view(aim.options.upper_stops)
-    least, via, end = _price(aim, best_via, best_end, math.inf), copy(q), copy(q)
+    q, stops = objective.now.q, objective.model.stops
+    lower, upper = view(objective.options.lower_stops), view(objective.options.upper_stops)
+    least, via, end = _price(objective, best_via, best_end, math.inf), copy(q), copy(q)
     turn = math.pi * minimum(3.0 / len(q), 1.0)
     for attempt in range(tries):
         draws, spread = subkey(key, attempt), minimum(3.0 * (1.0 - attempt / tries), 1.0)
         for j in range(len(q)):
             end[j] = best_end[j] + spread * turn * uniform(draws, 2 * j, -1.0, 1.0)
             via[j] = spread * uniform(draws, 2 * j + 1, -_DETOUR, _DETOUR) / len(q)
-        assign(end, project_onto_target(lengths, aim.goal, end))
+        assign(end, chain.any_solution(objective.model.chain, objective.goal, end))
         if spread < 1.0:
             assign(end, best_end + shortest_turn(best_end, end, stops))
             assign(via, best_via + 0.5 * (via + end - best_end))
@@ -66,7 +71,7 @@ def _search(aim: Aim, key: Integer, tries: int, best_via: Vector, best_end: Vect
             assign(via, 0.5 * (q + end) + via)
         assign(via, clip(via, lower, upper))
         past = end - clip(end, lower, upper)
-        price = math.inf if past @ past else _price(aim, via, end, least)
+        price = math.inf if past @ past else _price(objective, via, end, least)
         if price < least:
             least = price
             assign(best_via, via)
@@ -74,9 +79,12 @@ def _search(aim: Aim, key: Integer, tries: int, best_via: Vector, best_end: Vect
 
 
 @inlined
-def length_of(q: Vector, way: Detour) -> float:
+def length_of(model: Model, q: Vector, way: Detour) -> float:
     """In rad: nearly the root mean square of what each link turns."""
-    first, last = kinematics.to_links(way.via - q), kinematics.to_links(way.pose - way.via)
+    first, last = (
+        chain.link_motion(model.chain, way.via - q),
+        chain.link_motion(model.chain, way.pose - way.via),
+    )
     both = (
         math.sqrt(first @ first)
         + math.sqrt(last @ last)
@@ -86,22 +94,23 @@ def length_of(q: Vector, way: Detour) -> float:
 
 
 @inlined
-def duration_of(options: Record, q: Vector, way: Detour) -> float:
+def duration_of(objective: Objective, way: Detour) -> float:
     """Seconds in which the motors can do it with some ease."""
-    return (0.3 + 1.3 * math.sqrt(length_of(q, way))) * float(options.way_time)
+    model, options, q = objective.model, objective.options, objective.now.q
+    return (0.3 + 1.3 * math.sqrt(length_of(model, q, way))) * float(options.way_time)
 
 
 @inlined
-def _price(aim: Aim, via: Vector, end: Vector, rival: float) -> float:
+def _price(objective: Objective, via: Vector, end: Vector, rival: float) -> float:
     """It stops as soon as that is over the rival's. Near the start, as near as now is clear."""
-    q, model, found = aim.now.q, aim.model, aim.now.circles
-    price, worst = length_of(q, Detour(via, end)), 0.0
+    q, model, found = objective.now.q, objective.model, objective.now.circles
+    price, worst = length_of(model, q, Detour(via, end)), 0.0
     for first in range(0, _POSES, WIDTH):
         if price + _CROWDING * worst >= rival:
             break
         # Each pass looks at poses from all along the way, so that most ways fail in the first.
         share = (counting(0) * (_POSES // WIDTH) + (_POSES - WIDTH - first) // WIDTH + 1.0) / _POSES
-        links = circles.links_at(model.chain.lengths, circles.on_curve(q, via, end, share))
+        links = circles.links_of(model.chain, circles.on_curve(q, via, end, share))
         gaps = circles.clearance(links, found) / model.reach
         wanted = _ROOMY * minimum(0.3 + 4.0 * share, 1.0)
         worst = maximum(-least_lane(gaps - wanted + 3.0 * minimum(gaps - 0.01, 0.0)), worst)

@@ -8,6 +8,7 @@ Fixed gains leap through a steep penalty. So a `checked` descent takes only step
 cost, and scales the gain down after one that fails and up after one that succeeds.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from agents.solvers.directions import fill_coordinates, fill_signs
@@ -17,6 +18,8 @@ from arm_envs.compiled.small import empty
 
 ALPHA, GAMMA = 0.602, 0.101
 _TRIES, _SHRINK = 3, 0.25
+_FLATTEST = 0.01  # of the greatest curvature
+_LEAP = 0.25  # of the bounds: probes that get out of a saddle, or free of dry friction
 _SPSA_PATIENCE = 8  # one direction can be flat by chance, so one still step proves nothing
 
 
@@ -93,3 +96,42 @@ def descend(
         if still >= patience:
             return k + 1, True
     return schedule.iterations, False
+
+
+@compiled
+def precondition(
+    evaluate: Evaluate,
+    arguments: Any,
+    theta: Array,
+    units: Array,
+    bounds: Array,
+    c: float,
+    most: float,
+) -> float:
+    """Probe a cost around zero, to find `units` in which it curves alike along each entry of θ.
+
+    `evaluate` must scale θ by `units`. θ becomes the best of the probes, and its bounds ±`most`,
+    both in those units. Returns the curvature.
+    """
+    size, changes, steepest = len(theta), (c, -c, _LEAP * most, -_LEAP * most), 1e-300
+    points, values = empty((4 * size + 1, size)), empty((4 * size + 1, 1))
+    for j in range(size):
+        units[j] = 1.0
+        for row in range(len(points)):
+            points[row, j] = changes[row % 4] if row // 4 == j else 0.0
+    evaluate(arguments, points, values)
+    for j in range(size):  # a slope counts as the curvature that ends it within the bounds
+        up, down = values[4 * j, 0] - values[-1, 0], values[4 * j + 1, 0] - values[-1, 0]
+        units[j] = max(abs(up + down) / (c * c), abs(up - down) / (2.0 * c * most))
+        steepest = max(steepest, units[j])
+    best = len(points) - 1
+    for row in range(best):
+        best = row if values[row, 0] < values[best, 0] else best
+    for j in range(size):
+        units[j] = 1.0 / math.sqrt(max(_FLATTEST, units[j] / steepest))
+        theta[j], bounds[0, j], bounds[1, j] = (
+            points[best, j] / units[j],
+            -most / units[j],
+            most / units[j],
+        )
+    return steepest

@@ -1,7 +1,7 @@
 """Iterative LQR with bounds on the controls (Tassa, Mansard and Todorov, 2014).
 
-Minimises Σₜ cost(xₜ₊₁, uₜ) under xₜ₊₁ = step(xₜ, uₜ). A trajectory is an array of `stage_type`,
-one longer than the horizon; the last stage holds only its state.
+Minimises Σₜ cost(xₜ₊₁, uₜ, uₜ₋₁) under xₜ₊₁ = step(xₜ, uₜ). A trajectory is an array of
+`stage_type`, one longer than the horizon; the last stage holds only its state.
 """
 
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.solvers.box_qp import solve_box_qp
-from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled, inlined
+from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lane, maximum, minimum, spread, with_lane
 from arm_envs.compiled.linalg import substitute
 from arm_envs.compiled.small import (
@@ -31,13 +31,17 @@ _ROUNDING = 1e-14
 
 
 class Expansion(NamedTuple):
-    """A cost's first and second derivatives, by the next state and by the control."""
+    """A cost's derivatives by the next state x, the control u and the last control p."""
 
     x: Vector
     xx: Matrix
     u: Vector
     uu: Matrix
     ux: Matrix
+    p: Vector
+    pp: Matrix
+    pu: Matrix
+    px: Matrix
 
 
 class Problem(NamedTuple):
@@ -45,13 +49,14 @@ class Problem(NamedTuple):
 
     step: Callable[..., Vector]  # (data, x, u) -> next x
     linearize: Callable[..., None]  # (data, stages): fill in every A and B
-    cost: Callable[..., Real]  # (data, next x, u, t)
-    expand: Callable[..., bool]  # (data, next x, u, t, an Expansion to add to) -> has it any ux?
+    cost: Callable[..., Real]  # (data, next x, u, p, t)
+    expand: Callable[..., bool]  # (the same, and an Expansion to add to) -> has it any ux?
     data: Any
     lower: Vector
     upper: Vector
     last_weight: float  # how many times the last step's cost counts
     usual_gain: float  # a fall in cost that is worth having, if one is known, and else 0
+    last_control: Vector | None  # before the first step. None if the cost never depends on p
 
 
 def stage_type(states: int, controls: int) -> np.dtype[np.void]:
@@ -62,6 +67,7 @@ def stage_type(states: int, controls: int) -> np.dtype[np.void]:
         "B": (states, controls),
         "offset": (controls,),  # the improved control is control + offset + gain·(x - state)
         "gain": (controls, states),
+        "last_gain": (controls, controls),  # and + last_gain·(p - the last stage's control)
         "trial_states": (len(_STEP_SIZES) // WIDTH, states, WIDTH),
         "trial_controls": (len(_STEP_SIZES) // WIDTH, controls, WIDTH),
     }
@@ -104,12 +110,28 @@ def _weight(problem: Problem, stages: Array, t: int) -> float:
 
 @inlined
 def _scale(expansion: Expansion, factor: float) -> None:
-    x, xx, u, uu, ux = expansion
+    x, xx, u, uu, ux, p, pp, pu, px = expansion
     x *= factor
     xx *= factor
     u *= factor
     uu *= factor
     ux *= factor
+    p *= factor
+    pp *= factor
+    pu *= factor
+    px *= factor
+
+
+@inlined
+def _control_before(last_control: Vector | None, stages: Array, t: int) -> Vector | None:
+    if last_control is None:
+        return None
+    return copy(view(stages[t - 1].control)) if t else copy(last_control)
+
+
+@inlined
+def _on_lanes_or(vector: Vector | None, otherwise: Vector) -> Vector:
+    return copy(otherwise) if vector is None else spread(vector)
 
 
 @compiled
@@ -117,23 +139,35 @@ def trajectory_cost(problem: Problem, stages: Array) -> float:
     cost = 0.0
     for t in range(len(stages) - 1):
         x, u = spread(view(stages[t + 1].state)), spread(view(stages[t].control))
-        cost += _weight(problem, stages, t) * lane(problem.cost(problem.data, x, u, t), 0)
+        p = _on_lanes_or(_control_before(problem.last_control, stages, t), u)
+        cost += _weight(problem, stages, t) * lane(problem.cost(problem.data, x, u, p, t), 0)
     return cost if cost < np.inf else np.inf  # NaN too
 
 
 @compiled
 def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
-    """Fill in each stage's offset and gain. Returns the fall in cost that the model expects."""
+    """Fill in each stage's offset and gains. Returns the fall in cost that the model expects."""
+    return _backward_pass(problem.last_control, problem, stages, damping)
+
+
+@inlined
+def _backward_pass(
+    last_control: Vector | None, problem: Problem, stages: Array, damping: float
+) -> float:
     x, u = view(stages[0].state), view(stages[0].control)
     Vx, Vxx = zeros_like(x), zero_matrix(x, x)
     factors, free = zero_matrix(u, u), zeros_like(u)
+    Vp, Vpp, Vpx = zeros_like(u), zero_matrix(u, u), zero_matrix(u, x)
     expected, last = 0.0, len(stages) - 2
     for t in range(last, -1, -1):
         stage = stages[t]
         A, B, u, K = view(stage.A), view(stage.B), view(stage.control), view(stage.gain)
-        Qu, Quu, mixed = zeros_like(u), zero_matrix(u, u), zero_matrix(u, x)
-        into = Expansion(Vx, Vxx, Qu, Quu, mixed)
-        is_mixed = problem.expand(problem.data, view(stages[t + 1].state), u, t, into)
+        # What the later steps owe to their p, they owe to this step's u.
+        Qu, Quu, mixed = copy(Vp), copy(Vpp), copy(Vpx)
+        by_p = zeros_like(u), zero_matrix(u, u), zero_matrix(u, u), zero_matrix(u, x)
+        into = Expansion(Vx, Vxx, Qu, Quu, mixed, by_p[0], by_p[1], by_p[2], by_p[3])
+        p = _control_before(problem.last_control, stages, t)
+        is_mixed = problem.expand(problem.data, view(stages[t + 1].state), u, p, t, into)
         if t == last:
             _scale(into, problem.last_weight)
         weighted = transposed(B) @ Vxx
@@ -153,11 +187,27 @@ def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
             K[i] = -free[i] * Qux[i]  # a control at its bound gives no feedback
         substitute(factors, K)
 
+        if last_control is not None:
+            Qpu, Kp = into.pu + into.px @ B, view(stage.last_gain)
+            for i in range(len(u)):
+                Kp[i] = -free[i] * transposed(Qpu)[i]
+            substitute(factors, Kp)
+            by_u = transposed(Kp) @ Quu + Qpu
+            assign(Vp, into.p + Qu @ Kp + by_u @ k)
+            assign(Vpp, into.pp + by_u @ Kp + transposed(Qpu @ Kp))
+            assign(Vpx, into.px @ A + by_u @ K + transposed(Kp) @ Qux)
+
         expected -= k @ (Qu + 0.5 * (Quu @ k))
         Vx = Vx @ A + (Qu + Quu @ k) @ K + k @ Qux
         curvature = transposed(A) @ Vxx @ A + transposed(K) @ (Quu @ K + 2.0 * Qux)
         Vxx = 0.5 * (curvature + transposed(curvature))
     return expected
+
+
+@inlined
+def _feedback(planned_p: Vector | None, stage: Record, x: Vector, p: Vector) -> Vector:
+    feedback = view(stage.gain) @ (x - view(stage.state))
+    return feedback if planned_p is None else feedback + view(stage.last_gain) @ (p - planned_p)
 
 
 @compiled
@@ -168,13 +218,15 @@ def line_search(problem: Problem, stages: Array, cost: float) -> float:
         sizes, costs, x = spread(0.0), spread(0.0), spread(view(stages[0].state))
         for k in range(WIDTH):
             sizes = with_lane(sizes, k, _STEP_SIZES[first + k])
+        p = _on_lanes_or(problem.last_control, spread(view(stages[0].control)))
         for t in range(last + 1):
-            stage = stages[t]
-            feedback = view(stage.gain) @ (x - view(stage.state))
+            stage, planned_p = stages[t], _control_before(problem.last_control, stages, t)
+            feedback = _feedback(planned_p, stage, x, p)
             u = view(stage.control) + sizes * view(stage.offset) + feedback
             u = clip(u, problem.lower, problem.upper)
             x = problem.step(problem.data, x, u)
-            costs += _weight(problem, stages, t) * problem.cost(problem.data, x, u, t)
+            costs += _weight(problem, stages, t) * problem.cost(problem.data, x, u, p, t)
+            assign(p, u)
             assign(view(stage.trial_controls)[first // WIDTH], by_lane(u))
             assign(view(stages[t + 1].trial_states)[first // WIDTH], by_lane(x))
         for k in range(WIDTH):

@@ -100,6 +100,15 @@ def empty(shape: tuple[int, ...], like: Array | None = None) -> Array:
 
 
 @inlined
+def zeros(size: int) -> Array:
+    """A 1-D NumPy array of them."""
+    array = empty((size,))
+    for i in range(size):
+        array[i] = 0.0
+    return array
+
+
+@inlined
 def load(array: Array, start: int, like: Vector) -> Vector:
     """A vector of `like`'s length, read from a 1-D NumPy array."""
     vector = zeros_like(like)

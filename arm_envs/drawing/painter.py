@@ -27,6 +27,7 @@ from arm_envs.drawing.marks import paint_marks
 from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.scenery import paint_scenery
 from arm_envs.drawing.shapes import (
+    Colour,
     arrow,
     blend,
     capsule,
@@ -129,12 +130,18 @@ def _paint_world(panel: Surface, scene: Scene) -> None:
         reach = Vector2(scene.force[0], -scene.force[1]) / strength * 28 * math.log1p(strength)
         arrow(panel, TRAIL, joints[-1], joints[-1] + unit * reach, 2.2 * unit)
 
-    (target,) = place(scene.target)
-    colour, radius = REACHED if scene.success else TARGET, min(scene.tolerance * scale, size)
-    disc(panel, colour, target, radius, ring=2 if radius > 2 else 0)
+    if scene.target is not None:
+        colour, radius = REACHED if scene.success else TARGET, min(scene.tolerance * scale, size)
+        _paint_target(panel, colour, place(scene.target)[0], radius, unit)
+    elif scene.success:
+        disc(panel, REACHED, joints[-1], 9 * unit, ring=2)
+
+
+def _paint_target(panel: Surface, colour: Colour, at: Vector2, radius: float, unit: float) -> None:
+    disc(panel, colour, at, radius, ring=2 if radius > 2 else 0)
     for angle in range(45, 360, 90):
         ray = Vector2(1, 0).rotate(angle)
-        inner, outer = target + ray * (radius + 6 * unit), target + ray * (radius + 12 * unit)
+        inner, outer = at + ray * (radius + 6 * unit), at + ray * (radius + 12 * unit)
         capsule(panel, colour, inner, outer, 1.3 * unit, 1.3 * unit)
 
 
@@ -154,11 +161,17 @@ def _paint_readings(panel: Surface, scene: Scene) -> None:
     size = panel.get_width()
     unit = max(size / SIZE, min(0.7, 0.2 + size / SIZE))  # text shrinks less than the picture
     margin, small, large = 10 * unit, round(19 * unit), round(27 * unit)
-    distance = math.dist(scene.joints[-1], scene.target)
+    headline = "success" * scene.success
+    if scene.target is not None:
+        headline = f"{1000 * math.dist(scene.joints[-1], scene.target):.1f} mm"
+    if scene.goal is not None:
+        numbers = " ".join(f"{each:.2f}" for each in scene.goal[:4]) + " …" * (len(scene.goal) > 4)
+        corner = (margin, margin + large * bool(scene.label))
+        text(panel, f"goal {numbers}", FAINT_TEXT, small, topleft=corner)
     colour = REACHED if scene.success else TEXT
     label = shortened(scene.label, large, size - 2 * margin - text_width("1000.0 mm", large))
     text(panel, label, TEXT, large, topleft=(margin, margin))
-    text(panel, f"{1000 * distance:.1f} mm", colour, large, topright=(size - margin, margin))
+    text(panel, headline, colour, large, topright=(size - margin, margin))
     text(panel, f"{scene.time:.2f} s", FAINT_TEXT, small, topright=(size - margin, margin + large))
     strayed = scene.path is not None and scene.time > 0 and not scene.success
     if scene.touched or strayed:  # why no success is to be had any more

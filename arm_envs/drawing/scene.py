@@ -15,7 +15,6 @@ class Scene:
     arm: Arm
     q: NDArray[np.float64]  # (n,), in rad
     joints: NDArray[np.float64]  # (n + 1, 2)
-    target: NDArray[np.float64]
     tolerance: float
     trail: NDArray[np.float64]  # (steps, 2), oldest first
     action: NDArray[np.float64]  # (n,), in [-1, 1]
@@ -27,6 +26,8 @@ class Scene:
     latency: float
     motor_lag: float
     label: str = ""
+    target: NDArray[np.float64] | None = None
+    goal: NDArray[np.float64] | None = None  # of a user's task, whose meaning only the user knows
     plan: NDArray[np.float64] | None = None  # (steps, 2), where a planner means the hand to go
     path: NDArray[np.float64] | None = None  # (steps, 2), where the target is going
     circles: NDArray[np.float64] | None = None  # rows of x, y and radius

@@ -30,7 +30,7 @@ class Camera:
             deque(maxlen=_TRAIL_STEPS) for _ in range(simulation.rows)
         ]
         self._actions = np.zeros((simulation.rows, simulation.arm.n_links))
-        count = simulation.rules.seen.get("circles", (0,))[0]
+        count = simulation.definition.layout.parts.get("circles", (0,))[0]
         self._since_touch = np.full((simulation.rows, count), np.inf)
         self._window: Window | None = None
 
@@ -72,13 +72,12 @@ class Camera:
 
     def scene(self, row: int) -> Scene:
         simulation = self._simulation
-        episode = {name: simulation.get(name, row) for name in ("q", "target", "steps", "success")}
+        episode = {name: simulation.get(name, row) for name in ("q", "steps", "success")}
         payload, *force = simulation.loads(row)
         return Scene(
             arm=simulation.arm,
             q=episode["q"],
             joints=simulation.arm.joints(episode["q"]),
-            target=episode["target"],
             tolerance=simulation.tolerance,
             trail=np.reshape(self._trails[row], (-1, 2)),
             action=self._actions[row].copy(),
@@ -91,7 +90,7 @@ class Camera:
             latency=float(self._drawn("latency", row) + self._drawn("delay", row) * simulation.dt),
             motor_lag=float(self._drawn("motor_lag", row)),
             since_touch=self._since_touch[row].copy(),
-            **simulation.rules.scenery(simulation, row),
+            **simulation.definition.scenery(simulation, row),
         )
 
     def _drawn(self, name: str, row: int) -> Array:

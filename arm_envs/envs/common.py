@@ -2,7 +2,6 @@
 
 import inspect
 import numbers
-import traceback
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,29 +15,35 @@ from arm_envs.envs.camera import Camera
 from arm_envs.envs.spec import StorableSpec
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
-from arm_envs.task.batch import SCORES
-from arm_envs.task.observation import MAX_SPEED, MAX_TARGET
-from arm_envs.task.simulation import TASKS, Simulation
+from arm_envs.task.definition import TaskDefinition
+from arm_envs.task.simulation import Simulation
 
 STOCK_ARMS = {"two_link": TWO_LINK, "three_link": THREE_LINK}
 RENDER_MODES = ["human", "rgb_array"]
 _KEYWORDS = ["arm", "render_mode", *(Simulation.__init__.__kwdefaults__ or {})]
 
 
-def spaces(arm: Arm, task: str = "reach") -> tuple[Box, Box]:
-    """One arm's observation and action spaces. After q̇, all that is observed is in metres."""
-    n, far, lengths = arm.n_links, (MAX_TARGET + 1) * arm.reach, 4 + TASKS[task].seen_size
-    high = np.array([1.0] * 2 * n + [MAX_SPEED] * n + [far] * lengths, np.float32)
-    return Box(-high, high), Box(-1, 1, (n,), np.float32)
+def spaces(task: TaskDefinition) -> tuple[Box, Box]:
+    """One arm's observation and action spaces."""
+    high = task.layout.bounds(task.arm.reach)
+    return Box(-high, high), Box(-1, 1, (task.arm.n_links,), np.float32)
 
 
 class StateProperty(property):
     """A part of the state, of which a vector environment has a row for each arm."""
 
-    def __init__(self, field: str, doc: str, read: Callable[[Any], Array] | None = None) -> None:
+    def __init__(
+        self, field: str, doc: str, read: Callable[[Any, int], Array] | None = None
+    ) -> None:
         def get(env: "ReachBase") -> Array:
+            simulation, row = env._simulation, env._row
+            if read is None:
+                value = simulation.get(field, row)
+            elif row is None:
+                value = np.array([read(simulation, each) for each in range(simulation.rows)])
+            else:
+                value = read(simulation, row)
             # A copy that refuses writes, so that `env.q[0] = 1` fails instead of doing nothing.
-            value = read(env) if read else env._simulation.get(field, env._row)
             value.flags.writeable = False
             return value
 
@@ -61,7 +66,7 @@ def fixed(name: str, doc: str) -> Any:
 class ReachBase:
     """The state is the true one, free of sensor noise. Assign to an attribute to change it."""
 
-    _task_name = "reach"  # which of `simulation.TASKS`
+    _task: Any = "reach"  # a built-in task's name, or a `Task`
     _row: int | None  # the only one, or None for a vector
     metadata: dict[str, Any]
     _spec: EnvSpec | None = None
@@ -93,15 +98,19 @@ class ReachBase:
             self._reward_kind = value
 
     def _set_up(
-        self, arm: Any, render_mode: str | None, task: dict[str, Any], *batch: int
+        self, arm: Any, render_mode: str | None, options: dict[str, Any], *batch: Any
     ) -> tuple[Box, Box]:
-        checks.keywords(task, _KEYWORDS)
-        self._simulation = Simulation(self._task_name, _as_arm(arm), *batch, **task)
-        self._own_info = [*enumerate(self._simulation.rules.info, len(SCORES))]  # and their rows
+        checks.keywords(options, _KEYWORDS)
+        self._simulation = Simulation(self._task, _as_arm(arm), *batch, **options)
+        self._info_rows = [*enumerate(self._definition.info, 1)]  # in a step's scores
         self._camera: Camera | None = None
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.dt))}
-        return spaces(self.arm, self._task_name)
+        return spaces(self._definition)
+
+    @property
+    def _definition(self) -> TaskDefinition:
+        return self._simulation.definition
 
     @property
     def render_mode(self) -> str | None:
@@ -120,21 +129,10 @@ class ReachBase:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = StorableSpec.of(spec) if isinstance(spec, EnvSpec) else spec
+        self._spec = self._adopt_spec(spec) if isinstance(spec, EnvSpec) else spec
 
-    @property
-    def _visit(self) -> Callable[[Callable[[Any], Any]], Any]:
-        """Applies a function to the outermost wrapper through which this was asked for.
-
-        That is the only way to see the wrappers in another process: its vectorizer can just ask
-        for an attribute, and each wrapper passes the question inward.
-        """
-        outermost: Any = self
-        for frame, _ in traceback.walk_stack(inspect.currentframe()):
-            if frame.f_code.co_name == "get_wrapper_attr":
-                asker = frame.f_locals.get("self")
-                outermost = asker if getattr(asker, "unwrapped", None) is self else outermost
-        return lambda function: function(outermost)
+    def _adopt_spec(self, spec: EnvSpec) -> EnvSpec:
+        return StorableSpec.of(spec)
 
     def observe(self) -> Any:
         """The observation as things are now, such as after assigning to `target`."""

@@ -13,15 +13,17 @@ from arm_envs.compiled.plain import Fields
 from arm_envs.envs.common import ReachBase
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
-from arm_envs.task import batch, reach
+from arm_envs.task import reach
+from arm_envs.task.observation import Layout
 
 
-def split_goals(flat: Array) -> dict[str, Array]:
+def split_goals(layout: Layout, flat: Array) -> dict[str, Array]:
     """`observation` holds nothing of the target, so that relabelling leaves it true."""
+    target = flat[..., layout["target"]]
     return {
-        "achieved_goal": flat[..., -4:-2] - flat[..., -2:],
-        "desired_goal": flat[..., -4:-2].copy(),
-        "observation": flat[..., :-4].copy(),
+        "achieved_goal": target - flat[..., layout["error"]],
+        "desired_goal": target.copy(),
+        "observation": flat[..., layout.span("cos", "dq")].copy(),
     }
 
 
@@ -67,10 +69,11 @@ class _Goals(ReachBase):
         return self.compute_terminated(achieved_goal, desired_goal, info)
 
     def _present(self, observations: Array) -> Any:
-        return split_goals(observations)
+        return split_goals(self._definition.layout, observations)
 
     def _single_space(self, flat: Any) -> Dict:
-        highs = split_goals(flat.high) | {"achieved_goal": flat.high[-2:]}
+        highs = self._present(flat.high)
+        highs["achieved_goal"] = highs["desired_goal"]
         return Dict({key: Box(-high, high) for key, high in highs.items()})
 
     def _distance_reward(self, goals: Mapping[str, Array]) -> Any:
@@ -87,7 +90,7 @@ class GoalEnv(_Goals, ReachEnv):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, _, terminated, truncated, info = super().step(action)
-        goals = split_goals(observation)
+        goals = self._present(observation)
         info["reward_distance"] = float(self._distance_reward(goals))
         return goals, info["reward_distance"] + info["reward_effort"], terminated, truncated, info
 
@@ -97,6 +100,7 @@ class GoalVectorEnv(_Goals, ReachVectorEnv):
 
     def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
         observations, scores, flags = super()._advance(actions)
-        scores[batch.DISTANCE_REWARD] = self._distance_reward(split_goals(observations))
-        scores[batch.REWARD] = scores[batch.DISTANCE_REWARD] + scores[batch.EFFORT_REWARD]
+        reward, _, for_distance, for_effort = scores
+        for_distance[:] = self._distance_reward(self._present(observations))
+        reward[:] = for_distance + for_effort
         return observations, scores, flags

@@ -9,9 +9,10 @@ import numpy as np
 
 from arm_envs.envs.common import RENDER_MODES, ReachBase, checked_actions
 from arm_envs.mechanics.arm import Arm
+from arm_envs.task import reach
 
 _ARRAY, _FLOAT32, _FLOAT64 = np.ndarray, np.dtype(np.float32), np.dtype(np.float64)
-_unpack = struct.Struct("2?4d").unpack_from
+_unpack = struct.Struct("3?4d").unpack_from
 
 
 class ReachEnv(ReachBase, gym.Env[Any, Any]):
@@ -24,9 +25,10 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         self,
         arm: Arm | str | Mapping[str, Any] | None = None,
         render_mode: str | None = None,
-        **task: Any,
+        **options: Any,
     ) -> None:
-        self.observation_space, self.action_space = self._set_up(arm, render_mode, task, 1)
+        self.observation_space, self.action_space = self._set_up(arm, render_mode, options, None)
+        self._own_info = self._info_rows[len(reach.INFO) :]
         self._make_room()
         self._action_shape = (self.arm.n_links,)
 
@@ -64,7 +66,7 @@ class ReachEnv(ReachBase, gym.Env[Any, Any]):
         ):
             action = checked_actions(action, self._action_shape)
         simulation.step(action.ravel(), self._observation, self._scores, self._flags)
-        success, _, reward, distance, distance_reward, effort_reward = _unpack(self._outputs)
+        success, _, _, reward, distance, distance_reward, effort_reward = _unpack(self._outputs)
         info = {
             "distance": distance,
             "reward_distance": distance_reward,

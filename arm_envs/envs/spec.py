@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from arm_envs.mechanics.arm import Arm
+from arm_envs.task.user_task import Task, name_of
 
 
 class StorableSpec(EnvSpec):
@@ -32,6 +33,10 @@ class StorableSpec(EnvSpec):
 def _plain(value: Any) -> Any:
     if isinstance(value, Arm):
         return value.to_dict()
+    if isinstance(value, Task):
+        if name := name_of(value):
+            return name
+        raise TypeError("Only a Task that a module holds by name can be stored: use module:NAME")
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, enum.Enum):

@@ -1,41 +1,28 @@
-"""The environments of the tasks besides reaching. docs/environments.md has their rules."""
+"""The classes of the built-in tasks' environments, such as `TrackEnv` and `TrackVectorEnv`.
 
-import numpy as np
+Each is made on first use, with an attribute for each of its task's `ATTRIBUTES`.
+"""
 
-from arm_envs.compiled.jit import Array
-from arm_envs.envs.common import ReachBase, StateProperty
+import functools
+import re
+from typing import Any
+
+from arm_envs.envs.common import StateProperty
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
-from arm_envs.task import track
+from arm_envs.registration import TASKS
+from arm_envs.task.definition import module_of
+
+__all__ = ["ReachEnv", "ReachVectorEnv"]
 
 
-def _upcoming(env: ReachBase) -> Array:
-    rows = range(env._simulation.rows)
-    paths = np.array([track.upcoming(env._simulation, row) for row in rows])
-    return paths if env._row is None else paths[env._row]  # type: ignore[no-any-return]
-
-
-class _Track(ReachBase):
-    _task_name = "track"
-    path = StateProperty("path", "The target now and after each of 200 steps, (201, 2).", _upcoming)
-
-
-class _Obstacles(ReachBase):
-    _task_name = "obstacles"
-    obstacles = StateProperty("obstacles", "Each circle's x, y and radius in m, (3, 3).")
-
-
-class TrackEnv(_Track, ReachEnv):
-    """The hand follows a moving target, whose next ten points it sees."""
-
-
-class TrackVectorEnv(_Track, ReachVectorEnv):
-    """Many of `TrackEnv`."""
-
-
-class ObstaclesEnv(_Obstacles, ReachEnv):
-    """The hand reaches for a target, and no link may touch a circle."""
-
-
-class ObstaclesVectorEnv(_Obstacles, ReachVectorEnv):
-    """Many of `ObstaclesEnv`."""
+@functools.cache
+def __getattr__(name: str) -> type:
+    match = re.fullmatch(r"(\w+?)(Vector)?Env", name)
+    if not match or (task := match[1].lower()) not in TASKS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = module_of(task)
+    members: dict[str, Any] = {"__module__": __name__, "__doc__": module.__doc__, "_task": task}
+    for field, attribute in getattr(module, "ATTRIBUTES", {}).items():
+        members[field] = StateProperty(field, *attribute)
+    return type(name, (ReachVectorEnv if match[2] else ReachEnv,), members)

@@ -48,7 +48,7 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         num_threads: int | None = None,
         disable_env_checker: bool | None = None,  # `gym.make`'s: a vector has none to disable
-        **task: Any,
+        **options: Any,
     ) -> None:
         self.num_envs = checks.integer("num_envs", num_envs, 1, MAX_ENVS)
         self._takes_ids_limit = max_episode_steps is None
@@ -59,22 +59,22 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
             _step_limit(max_episode_steps),
             checks.integer("num_threads", threads, 1, MAX_THREADS),
         )
-        observation_space, action_space = self._set_up(arm, render_mode, task, *sizes)
+        observation_space, action_space = self._set_up(arm, render_mode, options, *sizes)
+        self._info_keys = [(row, key, f"_{key}") for row, key in self._info_rows]
         self.single_observation_space = self._single_space(observation_space)
         self.single_action_space = action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(action_space, self.num_envs)
         self._action_shape = (self.num_envs, self.arm.n_links)
-        self._finished: Array = np.arange(0)  # rows that were truncated and still await their reset
+        self._finished: Array = np.arange(0)  # rows that have ended and still await their reset
 
-    @ReachBase.spec.setter  # type: ignore[attr-defined, untyped-decorator]
-    def spec(self, spec: EnvSpec | None) -> None:
+    def _adopt_spec(self, spec: EnvSpec) -> EnvSpec:
         # `gym.make_vec` passes a None on as it is, and only the spec tells the id's limit.
-        if self._takes_ids_limit and isinstance(spec, EnvSpec):
+        if self._takes_ids_limit:
             self._simulation.task["max_steps"] = limit = _step_limit(spec.max_episode_steps)
             self._simulation.max_episode_steps = None if limit == NO_LIMIT else limit
             self._takes_ids_limit = False
-        ReachBase.spec.fset(self, spec)  # type: ignore[attr-defined]
+        return super()._adopt_spec(spec)
 
     @property
     def autoreset_mode(self) -> AutoresetMode:
@@ -108,34 +108,30 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         actions = self._checked_actions(actions)
         observations, scores, flags = self._advance(actions)
-        info = {
-            "distance": scores[batch.DISTANCE],
-            "reward_distance": scores[batch.DISTANCE_REWARD],
-            "reward_effort": scores[batch.EFFORT_REWARD],
-            "is_success": flags[batch.SUCCESS],
-        }
-        rewards, truncated = scores[batch.REWARD], flags[batch.TRUNCATED]
-        present = np.empty((len(info), self.num_envs), bool)
+        rewards, present = scores[0], np.empty((len(scores), self.num_envs), bool)
         present.fill(True)
-        info["_distance"], info["_reward_distance"] = present[0], present[1]
-        info["_reward_effort"], info["_is_success"] = present[2], present[3]
-        for row, key in self._own_info:
-            info[key], info["_" + key] = scores[row], present[0].copy()
+        terminated, truncated = flags[batch.TERMINATED], flags[batch.TRUNCATED]
+        info = {"is_success": flags[batch.SUCCESS], "_is_success": present[0]}
+        for row, key, mask in self._info_keys:
+            info[key], info[mask] = scores[row], present[row]
 
+        ended, waiting = terminated | truncated, self._finished
         if self._autoreset is AutoresetMode.SAME_STEP:
-            (restarted,) = truncated.nonzero()
+            (restarted,) = ended.nonzero()
             if len(restarted):
-                info |= self._final_info(observations, info, truncated)
+                info |= self._final_info(observations, info, ended)
         else:
-            restarted = self._finished
+            restarted = waiting
             if len(restarted):
-                rewards[restarted], truncated[restarted] = 0.0, False
-            (self._finished,) = truncated.nonzero()
+                rewards[restarted] = 0.0
+                ended[restarted] = terminated[restarted] = truncated[restarted] = False
+            (waiting,) = ended.nonzero()
         if len(restarted):
             self._restart(restarted, observations, info)
+        self._finished = waiting
         if self._camera:
             self._camera.follow(actions, restarted)
-        return self._present(observations), rewards, np.zeros(self.num_envs, bool), truncated, info
+        return self._present(observations), rewards, terminated, truncated, info
 
     def render(self) -> Any:
         return self._camera and self._camera.render()
@@ -180,7 +176,7 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
         if len(self._finished) and self._autoreset is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
                 f"The episode in row {self._finished[0]} is over and autoreset is disabled: "
-                "call reset(options={'reset_mask': truncated})"
+                "call reset(options={'reset_mask': terminated | truncated})"
             )
         return checked_actions(actions, self._action_shape)
 
@@ -196,7 +192,11 @@ class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
 
     def _restart(self, rows: Array, observations: Array, info: dict[str, Any]) -> None:
         """Reset `rows`, and put what a reset gives in their places."""
-        self._simulation.reset(rows, None, None)
+        try:
+            self._simulation.reset(rows, None, None)
+        except ValueError:  # a user's task failed
+            self._simulation.undo_step()
+            raise
         for key, values in self._simulation.look(rows, into=observations)[1].items():
             info[key][rows] = values[rows]
 

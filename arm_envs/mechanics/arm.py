@@ -226,6 +226,20 @@ class Arm:
         aside = _quarter_turn(along) * self.com_offset[:, None]
         return self.joints(q)[..., :-1, :] + along * self.com[:, None] + aside
 
+    @property
+    def _stretched_pose(self) -> Floats:
+        """Held out level, where gravity and inertia ask the most of the motors."""
+        return np.zeros(self.n_links)
+
+    @property
+    def _upright_pose(self) -> Floats:
+        return np.eye(self.n_links)[0] * np.pi / 2
+
+    @property
+    def _link_levers(self) -> Floats:
+        """Arm lengths by which the hand moves when one link alone turns by a radian."""
+        return self.lengths / self.reach
+
     @cached_property
     def _coasting(self) -> "Arm":
         return Arm(**self.to_dict() | {"gravity": 0.0, "damping": 0.0, "friction": 0.0})

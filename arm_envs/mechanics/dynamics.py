@@ -77,6 +77,13 @@ def on_lanes(chain: Chain) -> Chain:
 
 
 @inlined
+def without_gravity_and_damping(chain: Chain) -> Chain:
+    none = zeros_like(chain.lengths)
+    lengths, moments, side_moments, inertias, _, armature, _, _ = chain
+    return Chain(lengths, moments, side_moments, inertias, none, armature, none, none)
+
+
+@inlined
 def on_links(joint_torques: Vector) -> Vector:
     """τᵢ - τᵢ₊₁: a link feels its own joint's torque, and the reaction of the next."""
     torques = copy(joint_torques)

@@ -14,11 +14,6 @@ from arm_envs.compiled.jit import (
     ALL_WELL,
     Array,
     Kernel,
-    Real,
-    Record,
-    Vector,
-    compiled,
-    inlined,
     kernel,
 )
 from arm_envs.compiled.lanes import (
@@ -28,29 +23,33 @@ from arm_envs.compiled.lanes import (
     lanes_for,
     less,
     read_lanes,
-    sqrt,
     write_lanes,
 )
 from arm_envs.compiled.random_streams import subkey
 from arm_envs.compiled.small import (
     clip,
     copy_record,
-    join,
     load_flat,
     optional,
-    store_column,
-    store_flat,
     view,
 )
 from arm_envs.task import randomization
-from arm_envs.task.definition import POSE, SPEED, TaskDefinition
-from arm_envs.task.observation import MAX_SPEED, encode
+from arm_envs.task.definition import POSE, SPEED, Hooks, TaskDefinition
+from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.start_poses import draw_pose
 
-# The rows of a step's `scores`, which the task's own `info` follows, and of its `flags`.
-SCORES = ("reward", "distance", "reward_distance", "reward_effort")
-REWARD, DISTANCE, DISTANCE_REWARD, EFFORT_REWARD = range(len(SCORES))
-SUCCESS, TRUNCATED = range(2)
+# The rows of a step's `flags`. Those of its `scores` are the reward, and then the task's `info`.
+SUCCESS, TERMINATED, TRUNCATED = range(3)
+
+
+class Outputs(NamedTuple):
+    """Where a task writes the results of the `size` rows from `first` on."""
+
+    observations: Array
+    scores: Array
+    flags: Array
+    first: int
+    size: int
 
 
 class Kernels(NamedTuple):
@@ -60,24 +59,24 @@ class Kernels(NamedTuple):
     step_together: Kernel
 
 
-def episode_type(rules: TaskDefinition, n_links: int, disturbed: bool) -> np.dtype[np.void]:
+def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.void]:
     def on_lanes(shapes: dict[str, tuple[int, ...]]) -> list[Any]:
         return [(name, float, (*shape, WIDTH)) for name, shape in shapes.items()]
 
     # `force` is the user's own, on the hand. The key fixes every draw, and the next episode's key.
-    shapes = {"q": (n_links,), "dq": (n_links,), "target": (2,), "force": (2,), "steps": ()}
+    n_links = definition.arm.n_links
+    shapes = {"q": (n_links,), "dq": (n_links,), "force": (2,), "steps": (), "success": ()}
     fields = [
-        *on_lanes(shapes | {"success": ()} | rules.fields(n_links)),
+        *on_lanes(shapes | definition.fields),
         ("key", np.uint64, (WIDTH,)),
     ]
     return np.dtype(fields + [("conditions", on_lanes(randomization.fields(n_links)))] * disturbed)
 
 
 @functools.cache
-def kernels_for(rules: TaskDefinition, move: Any) -> Kernels:
-    """For a task, and one of `motion`'s ways to move."""
-    begin, proceed, watch, score = rules.begin, rules.proceed, rules.watch, rules.score
-    observe, report = rules.observe, rules.report
+def kernels_for(hooks: Hooks, move: Any) -> Kernels:
+    """For a task, and one of `motion`'s steps."""
+    begin, look_at, evaluate, proceed, watch = hooks
 
     @kernel
     def restart(
@@ -102,29 +101,28 @@ def kernels_for(rules: TaskDefinition, move: Any) -> Kernels:
             begin(task, episode, k, subkey(key, randomization.START), given[i])
         return ALL_WELL
 
-    @compiled
-    def sense(task: Record, episode: Record, observations: Array, first: int, size: int) -> Real:
-        """Write the observations, and return the true distances."""
-        q, dq, target = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(episode.target)
-        observation, hand = encode(view(task.arm.lengths), q, dq, target)
-        observation = _as_sensed(optional(task, "conditions"), task, episode, size, observation)
-        store_flat(observations, first, size, observe(task, episode, observation))
-        return sqrt((target - hand) @ (target - hand))
-
     @kernel
     def look(
-        tasks: Array, episodes: Array, rows: Array, observations: Array, scores: Array
-    ) -> None:
-        """Write the observation and the scores of each of `rows`, and of its neighbours."""
+        tasks: Array,
+        episodes: Array,
+        data: Array | None,
+        rows: Array,
+        observations: Array,
+        scores: Array,
+        flags: Array,
+    ) -> int:
+        """Write the observation and the info of each of `rows`, and of its neighbours."""
         task, done = tasks[0], -1
         for i in range(len(rows)):
             block = rows[i] // WIDTH
             if block != done:
                 first, size = block * WIDTH, lanes_for(task.rows - block * WIDTH)
-                distance = sense(task, episodes[block], observations, first, size)
-                unscored = join(0.0, distance, 0.0, 0.0)
-                store_column(scores, first, size, report(task, episodes[block], unscored))
+                out = Outputs(observations, scores, flags, first, size)
+                failed = look_at(task, episodes[block], data, out)
+                if failed != ALL_WELL:
+                    return failed
             done = block
+        return ALL_WELL
 
     @kernel
     def step(
@@ -132,7 +130,7 @@ def kernels_for(rules: TaskDefinition, move: Any) -> Kernels:
         before: Array,
         after: Array,
         queue: Array,
-        points: Array | None,
+        data: Array | None,
         actions: Array,
         observations: Array,
         scores: Array,
@@ -142,7 +140,7 @@ def kernels_for(rules: TaskDefinition, move: Any) -> Kernels:
     ) -> int:
         """Step these rows from `before` into `after`, so that a failure changes nothing.
 
-        Returns ALL_WELL, or a row whose action is NaN or whose motion diverged.
+        Returns ALL_WELL, or a row whose action is NaN, whose motion diverged or whose task failed.
         """
         task = tasks[0]
         limit = view(task.arm.max_torque)
@@ -151,7 +149,7 @@ def kernels_for(rules: TaskDefinition, move: Any) -> Kernels:
             copy_record(episode, before[first // WIDTH])
             command = load_flat(actions, first, size, limit)
             action = clip(command, -1.0, 1.0) * less(0.0, limit)
-            proceed(task, episode, points)
+            proceed(task, episode, data)
             move(task, episode, action * limit, (queue, first, size), watch)
             dq, steps = read_lanes(episode.dq), read_lanes(episode.steps) + 1.0
             sound = less(-1.0, command @ command) * less(dq @ dq, MAX_SPEED * MAX_SPEED)
@@ -159,26 +157,13 @@ def kernels_for(rules: TaskDefinition, move: Any) -> Kernels:
                 return first + first_lane(1.0 - sound)
 
             write_lanes(episode.steps, steps)
-            distance = sense(task, episode, observations, first, size)
-            for_distance, for_effort, other, success = score(task, episode, distance, action)
-            write_lanes(episode.success, success)
-            scored = join(for_distance + for_effort + other, distance, for_distance, for_effort)
-            store_column(scores, first, size, report(task, episode, scored))
-            store_column(flags, first, size, join(success, less(task.max_steps - 1, steps)))
+            out = Outputs(observations, scores, flags, first, size)
+            failed = evaluate(task, episode, data, action, out)
+            if failed != ALL_WELL:
+                return failed
         return ALL_WELL
 
     return Kernels(restart, look, step, threads.together(step))
-
-
-@inlined
-def _as_sensed(
-    given: Record | None, task: Record, episode: Record, size: int, clean: Vector
-) -> Vector:
-    """The hand too is worked out from the sensed angles, so nothing leaks the clean ones."""
-    if given is not None and (given.noisy or given.encoder_step):
-        q, dq = randomization.sensed(given, episode.conditions, episode, size)
-        return encode(view(task.arm.lengths), q, dq, read_lanes(episode.target))[0]
-    return clean
 
 
 @kernel

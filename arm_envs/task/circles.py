@@ -6,6 +6,7 @@ from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Matrix, Real, Vector, inlined
 from arm_envs.compiled.lanes import minimum, sqrt
 from arm_envs.compiled.small import clip, smallest, zeros_like
+from arm_envs.mechanics.dynamics import Chain
 from arm_envs.mechanics.kinematics import sum_outward, to_links
 
 
@@ -22,6 +23,11 @@ def links_at(lengths: Vector, q: Vector) -> Links:
     cos, sin = cos_sin(to_links(q))
     across, up = lengths * cos, lengths * sin
     return Links(lengths, cos, sin, to_links(across) - across, to_links(up) - up)
+
+
+@inlined
+def links_of(chain: Chain, q: Vector) -> Links:
+    return links_at(chain.lengths, q)
 
 
 @inlined

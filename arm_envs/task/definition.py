@@ -1,62 +1,117 @@
-"""What a task consists of. Whatever it leaves out is as in a task with a still target."""
+"""What the environments, the agents and the benchmark know of a task."""
 
 import dataclasses
-import math
+import importlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
+from typing import Any, NamedTuple
 
-from arm_envs.compiled.jit import Array, Record, Vector, inlined
+from arm_envs import checks
+from arm_envs.compiled.jit import Array, Record, inlined
 from arm_envs.mechanics.arm import Arm
-
-Shape = tuple[int, ...]
+from arm_envs.registration import TASKS
+from arm_envs.task.observation import Layout, Shape
 
 # The bits of `given`: which reset options an episode got. OWN is the task's own option.
 POSE, SPEED, TARGET, OWN = 1, 2, 4, 8
 
 
 @inlined
-def _stay(task: Record, episode: Record, points: Array | None) -> None:
+def _nothing(task: Record, episode: Record, data: Array | None) -> None:
     pass
 
 
-@inlined
-def _no_more(task: Record, episode: Record, values: Vector) -> Vector:
-    return values
+class Hooks(NamedTuple):
+    """A task's compiled functions, which `batch` calls.
+
+    Each first takes `task`, the environment's record, and `episode`, which holds eight episodes,
+    one to a SIMD lane. `data` is the array for whatever has no fixed size. `out` is a
+    `batch.Outputs`. Those that write into it return ALL_WELL, or the row that failed.
+    """
+
+    begin: Callable[..., None]  # (…, lane, key, given): draw what the reset was not given
+    look: Callable[..., int]  # (…, data, out): write the observation and the info of a reset
+    evaluate: Callable[..., int]  # (…, data, action, out): write all the results of a step
+    proceed: Callable[..., None] = _nothing  # (…, data): before a step
+    watch: Callable[..., None] | None = None  # (…, q): after each substep
 
 
-def _put(simulation: Any, name: str, rows: Array, values: Array) -> None:
-    simulation.put(name, rows, values)
+class Attribute(NamedTuple):
+    """A part of a task's state that users can read, assign, and give to `reset`."""
+
+    doc: str
+    read: Callable[[Any, int], Array] | None = None  # (simulation, row), if it is no field
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class TaskDefinition:
-    """`task` is the environment's record, and `episode` holds eight episodes, one to a lane."""
+    """One task on one arm. A subclass may override the methods."""
 
-    fields: Callable[[int], dict[str, Shape]]  # what an episode of n links remembers
-    settings: Callable[[Arm], dict[str, Any]]  # what compiled code reads in `task.rules`
-    seen: dict[str, Shape] = dataclasses.field(default_factory=dict)  # after the first 3n + 4
-    info: tuple[str, ...] = ()  # further keys of `info`
-    options: dict[str, Shape] = dataclasses.field(default_factory=dict)  # of a reset; -1 is any
-    worst_reward: float = -2.0  # less than any step earns
-
-    # Compiled.
-    begin: Callable[..., None]  # (task, episode, lane, key, given): draw what was not given
-    score: Callable[..., Any]  # (task, episode, distance, action): three rewards, and success
-    proceed: Callable[..., None] = _stay  # (task, episode, the users' points): before a step
-    watch: Callable[..., None] | None = None  # (task, episode, q): after each substep
-    observe: Callable[..., Vector] = _no_more  # (task, episode, observation): append `seen`
-    report: Callable[..., Vector] = _no_more  # (task, episode, scores): append `info`
-
-    # Python.
-    complete: Callable[[Arm, Mapping[str, Array]], Mapping[str, Array]] = lambda _, given: given
-    assign: Callable[[Any, str, Array, Array], None] = _put  # a checked option, for these rows
-    scenery: Callable[[Any, int], dict[str, Any]] = lambda *_: {}  # more for a row's `Scene`
+    name: str
+    arm: Arm
+    layout: Layout
+    hooks: Hooks
+    fields: dict[str, Shape]  # what an episode remembers, besides the arm's state
+    settings: dict[str, Any]  # what compiled code reads in `task.rules`
+    options: dict[str, Shape]  # of a reset, besides q and dq. A size of -1 is any
+    info: tuple[str, ...]  # the keys of `info`, besides is_success
+    scoring: str  # which of the benchmark's ways of scoring suits it
+    worst_reward: float | None  # less than any step earns, if that is known
+    cost: Any = None  # a `UserFunction` for planners. With None they steer toward the target
 
     @property
-    def seen_size(self) -> int:
-        return sum(map(math.prod, self.seen.values()))
+    def steps(self) -> int:
+        return TASKS[self.name].steps
 
     @property
-    def has_points(self) -> bool:
-        """Whether an option has no fixed size, so that it cannot lie in an episode."""
-        return any(-1 in shape for shape in self.options.values())
+    def source(self) -> Any:
+        """What `definition_of` makes this from."""
+        return self.name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return definition_of, (self.source, self.arm)
+
+    def signature(self) -> dict[str, Any] | None:
+        """Plain data by which `matches` knows the task again, if its name is not enough."""
+        return None
+
+    def matches(self, name: str, signature: Mapping[str, Any] | None) -> bool:
+        """Whether this is the task that had that name and that signature."""
+        return signature is None and name == self.name
+
+    def new_data(self, rows: int) -> Array | None:
+        """The hooks' `data`."""
+        return None
+
+    def draw(self, simulation: Any, rows: Array, seeded: Array, seeds: Array) -> list[Any]:
+        """What a reset draws in Python: each option's name, its places in `rows`, its values.
+
+        The rows `seeded` start anew from their entries in `seeds`.
+        """
+        return []
+
+    def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
+        """Check reset options against each other, and add any that follow from them."""
+        return given
+
+    def assign(self, simulation: Any, name: str, rows: Array, values: Array) -> None:
+        simulation.put(name, rows, values)
+
+    def explain(self, simulation: Any, row: int) -> ValueError | None:
+        """Why a hook failed in this row, if one did."""
+        return None
+
+    def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
+        """The task's fields of a row's `Scene`."""
+        return {"target": simulation.get("target", row)}
+
+
+def module_of(name: str) -> ModuleType:
+    return importlib.import_module(f"arm_envs.task.{checks.choice('task', name, TASKS)}")
+
+
+def definition_of(task: Any, arm: Arm) -> TaskDefinition:
+    """For a built-in task's name, or an `arm_envs.Task`."""
+    if isinstance(task, str):
+        return module_of(task).define(arm)  # type: ignore[no-any-return]
+    return importlib.import_module("arm_envs.task.user_definition").define(task, arm)  # type: ignore[no-any-return]

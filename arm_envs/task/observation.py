@@ -1,53 +1,128 @@
-"""The 3n + 4 numbers that every observation starts with: cos q, sin q, q̇, target, target - hand."""
+"""The layout of an observation, and how its parts are written and read."""
 
+import dataclasses
+import functools
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from arm_envs import checks
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.jit import Array, Floats, Matrix, Vector, inlined
-from arm_envs.compiled.small import assign, join, load, window, zeros_like
+from arm_envs.compiled.jit import Array, Floats, Record, Vector, inlined, record
+from arm_envs.compiled.small import assign, join, load, view, window, zeros_like
 from arm_envs.mechanics.parameters import MAX_LINKS
 
+Shape = tuple[int, ...]
+
 MAX_SPEED = 1000.0  # rad/s, of |q̇|: past it, a simulation counts as diverged
-MAX_TARGET = 100.0  # reaches from the base, along either axis
+MAX_TARGET = 100.0  # arm lengths from the base, along either axis
+# Their lengths are the user's choice. They stay out of compiled types, so that none compiles anew.
+_ANY_LENGTH = ("goal", "custom")
 
 
-def observation_size(n_links: int) -> int:
-    return 3 * n_links + 4
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The parts of an observation, in order, each with its shape."""
+
+    parts: dict[str, Shape]
+
+    @classmethod
+    def of_joints(cls, n: int, **more: Shape) -> "Layout":
+        """cos q, sin q and q̇, as `encode_joints` writes them, and then more."""
+        return cls({"cos": (n,), "sin": (n,), "dq": (n,), **more})
+
+    @classmethod
+    def with_target(cls, n: int, **more: Shape) -> "Layout":
+        """As `encode` writes it, and then more. `error` is target - hand."""
+        return cls.of_joints(n, target=(2,), error=(2,), **more)
+
+    @functools.cached_property
+    def _slices(self) -> dict[str, slice]:
+        ends = np.cumsum([0, *map(math.prod, self.parts.values())]).tolist()
+        return dict(zip(self.parts, map(slice, ends, ends[1:]), strict=False))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.parts.values()))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.parts
+
+    def __getitem__(self, name: str) -> slice:
+        return self._slices[name]
+
+    def span(self, first: str, last: str) -> slice:
+        """From the start of one part to the end of another."""
+        return slice(self[first].start, self[last].stop)
+
+    def bounds(self, reach: float) -> Array:
+        """The greatest magnitude of each number. A part that is not named here is in metres."""
+        known = {"cos": 1.0, "sin": 1.0, "dq": MAX_SPEED}
+        known |= dict.fromkeys(("time", *_ANY_LENGTH), math.inf)
+        high = np.empty(self.size, np.float32)
+        for name, place in self._slices.items():
+            high[place] = known.get(name, (MAX_TARGET + 1) * reach)
+        return high
+
+    def for_kernels(self) -> Record:
+        """A record with a field for each part, for `read`."""
+        parts = {}
+        for name, place in self._slices.items():
+            like = {} if name in _ANY_LENGTH else {"like": np.zeros(self.parts[name])}
+            parts[name] = record(start=place.start, stop=place.stop, **like)[0]
+        return record(**parts)[0]
 
 
 @inlined
-def encode(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> tuple[Vector, Vector]:
-    """The observation, and the hand. Turning link by link spares a second round of sines."""
+def encode_joints(lengths: Vector, q: Vector, dq: Vector) -> tuple[Vector, Vector]:
+    """The joints' part of an observation, and the hand.
+
+    Turning link by link spares a second round of sines.
+    """
     cos, sin = cos_sin(q)
     n = len(q) - 1
     x, y = lengths[n] * cos[n], lengths[n] * sin[n]
     for i in range(n - 1, -1, -1):
         along = x + lengths[i]
         x, y = cos[i] * along - sin[i] * y, sin[i] * along + cos[i] * y
-    return join(cos, sin, dq, target, target - join(x, y)), join(x, y)
+    return join(cos, sin, dq), join(x, y)
 
 
 @inlined
-def read(observation: Array, like: Vector) -> tuple[Vector, Vector, Vector]:
-    """`decode`, for compiled code."""
-    n = len(like)
-    q, sin = load(observation, 0, like), load(observation, n, like)
-    for i in range(n):
+def encode(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> tuple[Vector, Vector]:
+    """The observation of an arm and a target, and the hand."""
+    joints, hand = encode_joints(lengths, q, dq)
+    return join(joints, target, target - hand), hand
+
+
+@inlined
+def read(part: Record | None, observation: Array) -> Any:
+    """A part of `Layout.for_kernels`, in its shape, or None if the layout has no such part."""
+    if part is None:
+        return None
+    values = zeros_like(view(part.like))
+    assign(window(values, 0, join(values)), load(observation, part.start, join(values)))
+    return values
+
+
+@inlined
+def read_joints(layout: Record, observation: Array) -> tuple[Vector, Vector]:
+    """q in [-π, π], and q̇."""
+    q, sin = read(layout.cos, observation), read(layout.sin, observation)
+    for i in range(len(q)):
         q[i] = math.atan2(sin[i], q[i])
-    return q, load(observation, 2 * n, like), load(observation, 3 * n, join(0.0, 0.0))
+    return q, read(layout.dq, observation)
 
 
-@inlined
-def read_more(observation: Array, n: int, like: Matrix) -> Matrix:
-    """What a task adds to the observation of n links, in `like`'s shape."""
-    more = zeros_like(like)
-    assign(window(more, 0, join(like)), load(observation, 3 * n + 4, join(like)))
-    return more
+_REACHING = {layout.size: layout for layout in map(Layout.with_target, range(2, MAX_LINKS + 1))}
+
+
+def reaching_layout(size: int) -> Layout | None:
+    """The layout of the reach task whose observations have this size, if there is one."""
+    return _REACHING.get(size)
 
 
 def decode(observation: ArrayLike) -> tuple[Floats, Floats, Floats]:
@@ -55,16 +130,15 @@ def decode(observation: ArrayLike) -> tuple[Floats, Floats, Floats]:
     if isinstance(observation, Mapping):
         raise ValueError("decode takes a flat observation, not a goal environment's dictionary")
     values = checks.real_array("The observation", observation).astype(float)
-    n, rest = divmod(values.shape[-1] - 4, 3) if values.ndim else (0, 0)
-    if rest or not 2 <= n <= MAX_LINKS:
+    if not (layout := reaching_layout(values.shape[-1] if values.ndim else 0)):
         raise ValueError(
             f"A reach observation of n links has 3n + 4 values; got the shape {values.shape}"
         )
-    cos, sin = values[..., :n], values[..., n : 2 * n]
+    cos, sin, dq, target = (values[..., layout[name]] for name in ("cos", "sin", "dq", "target"))
     if not (np.isfinite(values).all() and (np.abs(np.hypot(cos, sin) - 1) < 0.1).all()):
         checks.vectors("The observation", values, values.shape[-1])
         raise ValueError(
-            f"This is no reach observation: it does not start with the cosines and sines of {n} "
-            "angles. Is it normalised, or another task's?"
+            "This is no reach observation: it does not start with the cosines and sines of "
+            f"{cos.shape[-1]} angles. Is it normalised, or another task's?"
         )
-    return np.arctan2(sin, cos), values[..., 2 * n : 3 * n], values[..., 3 * n : 3 * n + 2]
+    return np.arctan2(sin, cos), dq, target

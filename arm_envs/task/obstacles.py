@@ -9,17 +9,13 @@ from arm_envs.compiled.small import from_lane, join, to_lane, view
 from arm_envs.mechanics import kinematics
 from arm_envs.mechanics.arm import Arm
 from arm_envs.task import circles, obstacle_sampling, reach
-from arm_envs.task.definition import TARGET, TaskDefinition
+from arm_envs.task.definition import TARGET, Attribute, TaskDefinition
+from arm_envs.task.observation import Layout, Shape
 from arm_envs.task.start_poses import bent_pose
 
 CIRCLES = 3
 TOUCH_COST = 10.0  # of reward, for each step with a touch
-
-
-def fields(n_links: int) -> dict[str, tuple[int, ...]]:
-    """`goal` and `via` are the way round: see `courses`."""
-    flags = dict.fromkeys(("streak", "touching", "touched"), ())
-    return flags | {"obstacles": (CIRCLES, 3), "goal": (n_links,), "via": (n_links,)}
+_TOUCHES = ("touching", "touched")  # in the last step, and in the episode
 
 
 @inlined
@@ -77,30 +73,37 @@ def report(task: Record, episode: Record, scores: Vector) -> Vector:
     return join(scores, clearance, read_lanes(episode.touching))
 
 
-def complete(arm: Arm, given: Mapping[str, Array]) -> Mapping[str, Array]:
-    if "obstacles" in given and (radii := given["obstacles"][..., 2]).min() < 0:
-        raise ValueError(f"obstacles are rows of x, y and radius; got the radius {radii.min():g}")
-    return {**given, "goal": bent_pose(arm, given["target"])} if "target" in given else given
+class _Obstacles(TaskDefinition):
+    def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
+        if "obstacles" in given and (radius := given["obstacles"][..., 2].min()) < 0:
+            raise ValueError(f"obstacles are rows of x, y and radius; got the radius {radius:g}")
+        if "target" in given:
+            return {**given, "goal": bent_pose(self.arm, given["target"])}
+        return given
+
+    def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
+        own: dict[str, Any] = {name: bool(simulation.get(name, row)) for name in _TOUCHES}
+        own["circles"] = simulation.get("obstacles", row)
+        return super().scenery(simulation, row) | own
 
 
-def scenery(simulation: Any, row: int) -> dict[str, Array | bool]:
-    flags = {name: bool(simulation.get(name, row)) for name in ("touching", "touched")}
-    return {"circles": simulation.get("obstacles", row), **flags}
+ATTRIBUTES = {"obstacles": Attribute("Each circle's x, y and radius in m, (3, 3).")}
+_HOOKS = reach.hooks_with_target(begin, score, observe, report, proceed=proceed, watch=watch)
 
 
-DEFINITION = TaskDefinition(
-    fields=fields,
-    settings=reach.settings,
-    seen={"circles": (CIRCLES, 3)},
-    info=("clearance", "cost"),
-    options={"obstacles": (CIRCLES, 3)},
-    worst_reward=-2.0 - TOUCH_COST,
-    begin=begin,
-    score=score,
-    proceed=proceed,
-    watch=watch,
-    observe=observe,
-    report=report,
-    complete=complete,
-    scenery=scenery,
-)
+def define(arm: Arm) -> TaskDefinition:
+    # `goal` and `via` are a motion that misses the circles: see `obstacle_sampling`.
+    fields: dict[str, Shape] = dict.fromkeys(_TOUCHES, ())
+    fields |= {"obstacles": (CIRCLES, 3), "goal": (arm.n_links,), "via": (arm.n_links,)}
+    return _Obstacles(
+        name="obstacles",
+        arm=arm,
+        layout=Layout.with_target(arm.n_links, circles=(CIRCLES, 3)),
+        hooks=_HOOKS,
+        fields=reach.FIELDS | fields,
+        settings=reach.settings(arm),
+        options=reach.OPTIONS | {"obstacles": (CIRCLES, 3)},
+        info=(*reach.INFO, "clearance", "cost"),
+        scoring="obstacles",
+        worst_reward=reach.WORST_REWARD - TOUCH_COST,
+    )

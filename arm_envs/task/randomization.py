@@ -86,6 +86,14 @@ def true_chain(arm: Record, given: Record | None, drawn: Record, episode: Record
     return dynamics.loaded_chain(arm, mass_scale, damping_scale, payload, force)
 
 
+@inlined
+def as_sensed(given: Record | None, episode: Record, size: int) -> tuple[Vector, Vector]:
+    """q and q̇ as an agent is shown them."""
+    if given is not None and (given.noisy or given.encoder_step):
+        return sensed(given, episode.conditions, episode, size)
+    return read_lanes(episode.q), read_lanes(episode.dq)
+
+
 @compiled
 def sensed(given: Record, drawn: Record, episode: Record, size: int) -> tuple[Vector, Vector]:
     """q and q̇ as the sensors give them."""

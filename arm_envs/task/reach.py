@@ -1,12 +1,13 @@
 """The reach task: bring the hand to a point, and hold it there."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.jit import Integer, Real, Record, Vector, inlined
+from arm_envs.compiled.jit import ALL_WELL, Array, Integer, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import (
     less,
     log,
@@ -18,16 +19,25 @@ from arm_envs.compiled.lanes import (
     write_lanes,
 )
 from arm_envs.compiled.random_streams import subkey, uniform
-from arm_envs.compiled.small import join, view
+from arm_envs.compiled.small import join, optional, store_column, store_flat, view
 from arm_envs.mechanics import kinematics
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task.definition import TARGET, TaskDefinition
+from arm_envs.task import randomization
+from arm_envs.task.batch import Outputs
+from arm_envs.task.definition import TARGET, Hooks, TaskDefinition
+from arm_envs.task.observation import Layout, Shape, encode
 from arm_envs.task.start_poses import draw_pose, stop_fields
 
 HOLD_STEPS = 10  # success is this many steps in a row within tolerance
 DISTANCE_SCALE = 0.01  # m: the dense reward is steepest inside it
 EFFORT_WEIGHT = 0.01
+WORST_REWARD = -2.0
 _TRIES = 100
+
+# What every task with a target has. `streak` counts the steps in a row within tolerance.
+FIELDS: dict[str, Shape] = {"target": (2,), "streak": ()}
+OPTIONS: dict[str, Shape] = {"target": (2,)}
+INFO = ("distance", "reward_distance", "reward_effort")
 
 
 def settings(arm: Arm) -> dict[str, Any]:
@@ -85,6 +95,80 @@ def distance_reward(task: Record, distance: Real) -> Real:
     return select(task.sparse, 0.0 - less(task.tolerance, distance), dense)
 
 
-DEFINITION = TaskDefinition(
-    fields=lambda _: {"streak": ()}, settings=settings, begin=begin, score=score
-)
+@inlined
+def _no_more(task: Record, episode: Record, values: Vector) -> Vector:
+    return values
+
+
+def hooks_with_target(
+    begin: Callable[..., None],
+    score: Callable[..., Any],
+    observe: Callable[..., Vector] = _no_more,
+    report: Callable[..., Vector] = _no_more,
+    **others: Any,
+) -> Hooks:
+    """The hooks of any task in which the hand has a target.
+
+    Each argument first takes `task` and `episode`. `score` is like the one above. `observe` appends
+    to the observation, and `report` appends the task's own `info` to the scores.
+    """
+
+    @compiled
+    def sense(task: Record, episode: Record, observations: Array, first: int, size: int) -> Real:
+        """Write the observations, and return the true distances."""
+        q, dq, target = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(episode.target)
+        observation, hand = encode(view(task.arm.lengths), q, dq, target)
+        observation = _as_sensed(optional(task, "conditions"), task, episode, size, observation)
+        store_flat(observations, first, size, observe(task, episode, observation))
+        return sqrt((target - hand) @ (target - hand))
+
+    @inlined
+    def look(task: Record, episode: Record, data: Array | None, out: Outputs) -> int:
+        distance = sense(task, episode, out.observations, out.first, out.size)
+        scores = report(task, episode, join(0.0, distance, 0.0, 0.0))
+        store_column(out.scores, out.first, out.size, scores)
+        return ALL_WELL
+
+    @inlined
+    def evaluate(
+        task: Record, episode: Record, data: Array | None, action: Vector, out: Outputs
+    ) -> int:
+        distance = sense(task, episode, out.observations, out.first, out.size)
+        for_distance, for_effort, other, success = score(task, episode, distance, action)
+        write_lanes(episode.success, success)
+        scores = join(for_distance + for_effort + other, distance, for_distance, for_effort)
+        store_column(out.scores, out.first, out.size, report(task, episode, scores))
+        truncated = less(task.max_steps - 1, read_lanes(episode.steps))
+        store_column(out.flags, out.first, out.size, join(success, 0.0, truncated))
+        return ALL_WELL
+
+    return Hooks(begin, look, evaluate, **others)
+
+
+@inlined
+def _as_sensed(
+    given: Record | None, task: Record, episode: Record, size: int, clean: Vector
+) -> Vector:
+    """The hand too is worked out from the sensed angles, so nothing leaks the clean ones."""
+    if given is not None and (given.noisy or given.encoder_step):
+        q, dq = randomization.sensed(given, episode.conditions, episode, size)
+        return encode(view(task.arm.lengths), q, dq, read_lanes(episode.target))[0]
+    return clean
+
+
+_HOOKS = hooks_with_target(begin, score)
+
+
+def define(arm: Arm) -> TaskDefinition:
+    return TaskDefinition(
+        name="reach",
+        arm=arm,
+        layout=Layout.with_target(arm.n_links),
+        hooks=_HOOKS,
+        fields=FIELDS,
+        settings=settings(arm),
+        options=OPTIONS,
+        info=INFO,
+        scoring="reach",
+        worst_reward=WORST_REWARD,
+    )

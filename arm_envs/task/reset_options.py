@@ -7,14 +7,14 @@ import numpy as np
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.mechanics.arm import Arm
-from arm_envs.task.definition import Shape
-from arm_envs.task.observation import MAX_SPEED, MAX_TARGET
+from arm_envs.task.observation import MAX_SPEED, MAX_TARGET, Shape
 from arm_envs.task.start_poses import warn_outside_working_range
 
 
 def checked(arm: Arm, name: str, value: Any, shape: Shape, rows: int) -> Array:
     """A new array in `shape`, where -1 is any length but 0; or with one such for each row."""
-    limit = {"q": 1e12, "dq": MAX_SPEED, "force": 1e12}.get(name, MAX_TARGET * arm.reach)
+    limits = {"q": 1e12, "dq": MAX_SPEED, "force": 1e12, "goal": 1e38}
+    limit = limits.get(name, MAX_TARGET * arm.reach)
     array = checks.vectors(name, value, shape[-1], limit)
     wanted = (rows, *shape) if array.ndim > len(shape) else shape
     if array.ndim != len(wanted) or not all(

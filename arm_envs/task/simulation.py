@@ -1,7 +1,10 @@
 """A batch of episodes: the state and the checks that every environment shares."""
 
+import contextlib
+import copy
 import functools
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +17,14 @@ from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.stiffness import require_stable
 from arm_envs.registration import DT
-from arm_envs.task import batch, motion, motors, obstacles, reach, track
-from arm_envs.task.definition import OWN, POSE, SPEED, TARGET, TaskDefinition
+from arm_envs.task import batch, motion, motors
+from arm_envs.task.definition import OWN, POSE, SPEED, TARGET, definition_of
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
-from arm_envs.task.observation import MAX_SPEED, observation_size
+from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.reset_options import checked
 from arm_envs.task.start_poses import start_range
 
 NO_LIMIT = 2**62
-TASKS = {"reach": reach.DEFINITION, "track": track.DEFINITION, "obstacles": obstacles.DEFINITION}
 
 
 class DivergedError(ValueError):
@@ -32,13 +34,16 @@ class DivergedError(ValueError):
 
 
 class Simulation:
-    """`rows` episodes of one of `TASKS`. The keywords are the environments' own."""
+    """`rows` episodes of a task: a built-in one's name, or a `Task`.
+
+    The keywords are the environments' own.
+    """
 
     def __init__(
         self,
-        name: str,
+        task: Any,
         arm: Arm,
-        rows: int,
+        rows: int | None,
         max_steps: int = NO_LIMIT,
         most_threads: int = 1,
         /,
@@ -49,6 +54,8 @@ class Simulation:
         tolerance: float = 0.01,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
     ) -> None:
+        """`rows` is None for the one row of a single environment."""
+        is_vector, rows = rows is not None, rows or 1
         self.arm, self.rows, self.num_threads = arm, rows, most_threads
         self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
         self.dt, self.substeps = time_step(dt, substeps)
@@ -57,29 +64,32 @@ class Simulation:
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
         require_stable(arm, self.dt, self.substeps)
 
-        self.name, n, given = name, arm.n_links, self.disturbances
+        self.definition = definition = definition_of(task, arm)
+        n, given = arm.n_links, self.disturbances
         self._move = motion.choose_step(arm, given)
         disturbed = self._move is not motion.step_nominal
         self.task = record(
             arm=arm._record[0],
             rows=rows,
+            is_vector=is_vector,
             dt=self.dt,
             substeps=self.substeps,
             max_steps=float(max_steps),
             tolerance=self.tolerance,
             sparse=float(reward == "sparse"),
             start_range=start_range(arm),
-            rules=record(**self.rules.settings(arm))[0],
+            rules=record(**definition.settings)[0],
             **{"conditions": record(**kernel_fields(given, self.dt))[0]} if disturbed else {},
         )
-        self.episodes = np.zeros(-(-rows // WIDTH), batch.episode_type(self.rules, n, disturbed))
+        self.episodes = np.zeros(-(-rows // WIDTH), batch.episode_type(definition, disturbed))
         self.episodes["key"] = np.random.default_rng().integers(
             2**63, size=(len(self.episodes), WIDTH)
         )
         self.started = False
-        self.observation_size = observation_size(n) + self.rules.seen_size
-        self.score_names = (*batch.SCORES, *self.rules.info)
-        self.points, self.points_used = np.zeros((0, 2)) if self.rules.has_points else None, 0
+        self.observation_size = definition.layout.size
+        self.data, self.data_used = definition.new_data(rows), 0
+        # For a task that draws in Python: each row's generator.
+        self.generators: dict[int, np.random.Generator] = defaultdict(np.random.default_rng)
         self._next_episodes = np.zeros_like(self.episodes)
         slots = motors.queue_slots(given.delay, largest_of(given.latency), self.dt)
         self._queue = np.zeros((rows, slots * n))
@@ -89,12 +99,8 @@ class Simulation:
         self._shared_type: Any = None
 
     @property
-    def rules(self) -> TaskDefinition:
-        return TASKS[self.name]
-
-    @property
     def _kernels(self) -> batch.Kernels:
-        return batch.kernels_for(self.rules, self._move)
+        return batch.kernels_for(self.definition.hooks, self._move)
 
     def reset(
         self,
@@ -109,43 +115,73 @@ class Simulation:
         """
         if len(by_row) not in (0, len(rows)):
             raise ValueError(f"options must be a dict or a list of {len(rows)}; got {len(by_row)}")
-        bits = {"q": POSE, "dq": SPEED, "target": TARGET, **dict.fromkeys(self.rules.options, OWN)}
-        given, values = np.zeros(len(rows), np.int64), []
+        definition = self.definition
+        bits = dict.fromkeys(definition.options, OWN) | {"q": POSE, "dq": SPEED, "target": TARGET}
+        values: list[tuple[str, Any, Array]] = []
         places = [(slice(None), options), *((slice(i, i + 1), o) for i, o in enumerate(by_row))]
         for place, chosen in places:
             if chosen:
-                checks.known("reset option", chosen, bits)
-                for name, value in self._checked(chosen, self.rows, rows[place]).items():
-                    given[place] |= bits.get(name, 0)
-                    values.append((name, rows[place], value))
+                checks.known("reset option", chosen, ["q", "dq", *definition.options])
+                own = self._checked(chosen, self.rows, rows[place])
+                values += [(name, place, value) for name, value in own.items()]
+        seeded, keys = rows[:0], np.zeros(self.rows, np.uint64)
+        if seed is not None:
+            has_seed, keys = self._keys(seed)
+            seeded = rows[has_seed[rows]]
+        given = np.zeros(len(rows), np.int64)
         arguments = self.task, self.episodes, rows, given
         restart = functools.partial(self._kernels.restart.entry(*arguments, 0, 0), *arguments)
-        if seed is not None:
-            seeded, keys = self._keys(seed)
-            self.put("key", rows[seeded[rows]], keys[rows[seeded[rows]]])
-        for name, where, value in values:
-            self.rules.assign(self, name, where, value)
-        if threads.helpers_for(len(rows), self.num_threads):
-            threads.Slices(restart, len(rows), self.num_threads).run()
-        else:
-            restart(0, len(rows))
+        with self._undone_if_user_code_fails(rows, seeded):
+            # What the task draws comes first, so that options overrule it.
+            for name, place, value in [*definition.draw(self, rows, seeded, keys), *values]:
+                given[place] |= bits.get(name, 0)
+                definition.assign(self, name, rows[place], value)
+            if len(seeded):
+                self.put("key", seeded, keys[seeded])
+            if threads.helpers_for(len(rows), self.num_threads):
+                threads.Slices(restart, len(rows), self.num_threads).run()
+            else:
+                restart(0, len(rows))
         self.started = True
+
+    @contextlib.contextmanager
+    def _undone_if_user_code_fails(self, rows: Array, seeded: Array) -> Iterator[None]:
+        """A user's `observe` can fail only once the new episodes are in place."""
+        generators = self.generators.copy() if len(seeded) else self.generators
+        observes = "custom" in self.definition.layout
+        before = copy.deepcopy((self.episodes, self.data)) if observes else None
+        try:
+            yield
+            if observes:
+                self.look(rows)
+        except BaseException:
+            self.generators = generators
+            self.episodes, self.data = before or (self.episodes, self.data)
+            raise
+
+    def undo_step(self) -> None:
+        """Go back to before the last step, which nothing else may have followed."""
+        self.episodes, self._next_episodes = self._next_episodes, self.episodes
 
     def look(
         self, rows: Array | None = None, into: Array | None = None
     ) -> tuple[Array, dict[str, Array]]:
         """Observations, and the `info` of a reset. Only `rows` are sure to be written."""
-        shape, (scores, _) = (self.rows, self.observation_size), self.new_outputs()
+        shape, (scores, flags) = (self.rows, self.observation_size), self.new_outputs()
         observations = np.empty(shape, np.float32) if into is None else into
         rows = np.arange(0, self.rows, WIDTH) if rows is None else rows
-        self._kernels.look(self.task, self.episodes, rows, observations.ravel(), scores)
-        info = [*zip(self.score_names, scores, strict=True)]
-        info.insert(len(batch.SCORES), ("is_success", np.zeros(self.rows, bool)))
-        return observations, dict(info[1:])
+        failed = self._kernels.look(
+            self.task, self.episodes, self.data, rows, observations.ravel(), scores, flags
+        )
+        if failed != ALL_WELL:
+            raise self.definition.explain(self, failed)  # type: ignore[misc]
+        info = dict(zip(self.definition.info, scores[1:], strict=True))
+        return observations, info | {"is_success": np.zeros(self.rows, bool)}
 
     def new_outputs(self) -> tuple[Array, Array]:
         """Room for a step's scores and flags, as `batch` has them."""
-        return np.empty((len(self.score_names), self.rows)), np.empty((2, self.rows), bool)
+        scores = np.empty((1 + len(self.definition.info), self.rows))
+        return scores, np.empty((3, self.rows), bool)
 
     def step(self, actions: Array, observations: Array, scores: Array, flags: Array) -> None:
         """Apply `actions`, and fill in the rest. The first two are flat and contiguous."""
@@ -156,7 +192,7 @@ class Simulation:
                 before,
                 after,
                 self._queue,
-                self.points,
+                self.data,
                 actions,
                 observations,
                 scores,
@@ -165,7 +201,7 @@ class Simulation:
                 self.rows,
             )
         else:
-            state = self.task, before, after, self._queue, self.points
+            state = self.task, before, after, self._queue, self.data
             failed = self._step_otherwise((*state, actions, observations, scores, flags))
         if failed != ALL_WELL:
             raise self._failure(failed, actions.reshape(self.rows, -1))
@@ -187,9 +223,10 @@ class Simulation:
         return self.__dict__ | dict.fromkeys(["_entry", "_plain_type", "_shared_type"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "points" not in state:
+        if "definition" not in state:
             raise ValueError("This environment was pickled by another release: make it anew")
         vars(self).update(state)
+        self.task["rules"] = record(**self.definition.settings)  # addresses are a process's own
 
     def loads(self, row: int) -> tuple[float, float, float]:
         """A row's payload in kg, and the x and y of the force on its hand in N."""
@@ -220,16 +257,16 @@ class Simulation:
     def set(self, name: str, value: Any, rows: Array | None = None) -> None:
         """Overwrite a part of the state that users may, in these rows or in all."""
         rows = np.arange(self.rows) if rows is None else rows
-        self.rules.assign(self, name, rows, self._checked({name: value}, len(rows), ...)[name])
+        self.definition.assign(self, name, rows, self._checked({name: value}, len(rows), ...)[name])
 
     def _checked(self, values: Mapping[str, Any], rows: int, chosen: Any) -> Mapping[str, Array]:
         """Of values that have one for each of so many rows, only the chosen rows' are kept."""
         n, arrays = self.arm.n_links, {}
-        shapes = {"q": (n,), "dq": (n,), "target": (2,), "force": (2,), **self.rules.options}
+        shapes = {"q": (n,), "dq": (n,), "force": (2,), **self.definition.options}
         for name, value in values.items():
             array = checked(self.arm, name, value, shapes[name], rows)
             arrays[name] = array[chosen] if array.ndim > len(shapes[name]) else array
-        return self.rules.complete(self.arm, arrays)
+        return self.definition.complete(arrays)
 
     def _keys(self, seed: Any) -> tuple[Array, Array]:
         """Which rows get a seed, and the seeds. They count modulo 2⁶⁴."""
@@ -241,6 +278,8 @@ class Simulation:
         return np.array([each is not None for each in seed]), np.array(keys)
 
     def _failure(self, failed: int, actions: Array) -> ValueError:
+        if fault := self.definition.explain(self, failed):
+            return fault
         nan_rows = np.flatnonzero(np.isnan(actions).any(axis=1))
         row = nan_rows[0] if len(nan_rows) else failed
         where = f" in row {row}" if self.rows > 1 else ""

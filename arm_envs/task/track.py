@@ -1,5 +1,6 @@
 """The tracking task: keep the hand on a target that moves along a drawn loop, or a user's path."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,17 +16,13 @@ from arm_envs.compiled.lanes import (
     write_lanes,
 )
 from arm_envs.compiled.small import by_lane, from_lane, join, store_rows, to_lane, view
+from arm_envs.mechanics.arm import Arm
 from arm_envs.task import path_sampling, reach, user_paths
-from arm_envs.task.definition import OWN, POSE, TARGET, TaskDefinition
+from arm_envs.task.definition import OWN, POSE, TARGET, Attribute, TaskDefinition
+from arm_envs.task.observation import Layout, Shape
 
 PREVIEW = 10  # steps
 SHOWN = 200  # steps of the path that `path` gives
-
-
-def fields(n_links: int) -> dict[str, tuple[int, ...]]:
-    """`clock` counts the path's steps, and `rate` is a loop's phase in each. `paths` has `end`."""
-    numbers = dict.fromkeys(("streak", "missed", "clock", "rate", "end"), ())
-    return numbers | {"ahead": (PREVIEW, 2), "loop": (path_sampling.TERMS, n_links)}
 
 
 @inlined
@@ -80,7 +77,7 @@ def upcoming(simulation: Any, row: int, steps: int = SHOWN) -> Array:
     """A row's target now and after each of so many steps."""
     clock, end = (int(simulation.get(name, row)) for name in ("clock", "end"))
     if end:
-        return user_paths.held(simulation.points[min(clock, end - 1) : end], steps + 1)
+        return user_paths.held(simulation.data[min(clock, end - 1) : end], steps + 1)
     _draw_points(simulation.task, simulation.episodes, row, path := np.empty((steps + 1, 2)))
     return path
 
@@ -96,16 +93,37 @@ def _draw_points(tasks: Array, episodes: Array, row: int, path: Array) -> None:
         store_rows(path, first, lanes_for(len(path) - first), 0, points)
 
 
-DEFINITION = TaskDefinition(
-    fields=fields,
-    settings=reach.settings,
-    seen={"path": (PREVIEW, 2)},
-    options={"path": (-1, 2)},
-    begin=begin,
-    score=score,
-    proceed=proceed,
-    observe=observe,
-    complete=user_paths.complete,
-    assign=user_paths.assign,
-    scenery=lambda simulation, row: {"path": upcoming(simulation, row)},
-)
+class _Tracking(TaskDefinition):
+    def new_data(self, rows: int) -> Array:
+        return np.zeros((0, 2))  # the points of users' paths
+
+    def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
+        return user_paths.complete(self.arm, given)
+
+    def assign(self, simulation: Any, name: str, rows: Array, values: Array) -> None:
+        user_paths.assign(simulation, name, rows, values)
+
+    def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
+        return super().scenery(simulation, row) | {"path": upcoming(simulation, row)}
+
+
+ATTRIBUTES = {"path": Attribute("The target now and after each of 200 steps, (201, 2).", upcoming)}
+_HOOKS = reach.hooks_with_target(begin, score, observe, proceed=proceed)
+
+
+def define(arm: Arm) -> TaskDefinition:
+    # `clock` counts the path's steps, and `rate` is a loop's phase in each. See `user_paths` too.
+    fields: dict[str, Shape] = dict.fromkeys(("missed", "clock", "rate", "end"), ())
+    fields |= {"ahead": (PREVIEW, 2), "loop": (path_sampling.TERMS, arm.n_links)}
+    return _Tracking(
+        name="track",
+        arm=arm,
+        layout=Layout.with_target(arm.n_links, path=(PREVIEW, 2)),
+        hooks=_HOOKS,
+        fields=reach.FIELDS | fields,
+        settings=reach.settings(arm),
+        options=reach.OPTIONS | {"path": (-1, 2)},
+        info=reach.INFO,
+        scoring="track",
+        worst_reward=reach.WORST_REWARD,
+    )

@@ -29,10 +29,10 @@ def assign(simulation: Any, name: str, rows: Array, values: Array) -> None:
         return
     paths = values[..., None, :] if name == "target" else values
     points, length = paths.reshape(-1, 2), paths.shape[-2]
-    if simulation.points_used + len(points) > len(simulation.points):
+    if simulation.data_used + len(points) > len(simulation.data):
         _make_room(simulation, len(points))
-    first, simulation.points_used = simulation.points_used, simulation.points_used + len(points)
-    simulation.points[first : simulation.points_used] = points
+    first, simulation.data_used = simulation.data_used, simulation.data_used + len(points)
+    simulation.data[first : simulation.data_used] = points
     starts = first + length * np.arange(len(rows)) * (paths.ndim > 2)
     simulation.put("clock", rows, starts)
     simulation.put("end", rows, starts + length)
@@ -52,11 +52,11 @@ def _make_room(simulation: Any, more: int) -> None:
     (rows,) = simulation.get("end").nonzero()
     ends = simulation.get("end")[rows].astype(int)
     starts = np.minimum(simulation.get("clock")[rows].astype(int), ends - 1)
-    size = simulation.points_used + 1
+    size = simulation.data_used + 1
     needed = np.cumsum(np.bincount(starts, minlength=size) - np.bincount(ends, minlength=size)) > 0
-    kept = simulation.points[needed.nonzero()]
+    kept = simulation.data[needed.nonzero()]
     places: Array = np.cumsum(needed) - needed
-    simulation.points = np.concatenate([kept, np.zeros((len(kept) + 2 * more, 2))])
-    simulation.points_used = len(kept)
+    simulation.data = np.concatenate([kept, np.zeros((len(kept) + 2 * more, 2))])
+    simulation.data_used = len(kept)
     simulation.put("clock", rows, places[starts])
     simulation.put("end", rows, places[ends])

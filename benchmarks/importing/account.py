@@ -9,7 +9,7 @@ from PIL import Image
 from arm_envs.importing.model import ImportedArm
 from benchmarks.common.console.tables import Table
 from benchmarks.common.tasks.arm_file import UNITS
-from benchmarks.common.tasks.task import OWN_ARM_ENVS, Task
+from benchmarks.common.tasks.task import OWN_ARM_ENVS, TaskSetup
 
 
 def table(source: str, imported: ImportedArm) -> Table:
@@ -29,7 +29,7 @@ def picture(imported: ImportedArm) -> bytes:
     """A PNG of the file's zero pose, or the nearest between the stops, with the hand marked."""
     arm = imported.arm
     q = np.clip(imported.offsets, arm.min_angle, arm.max_angle)
-    with Task(OWN_ARM_ENVS["reach"], arm).make(render_mode="rgb_array") as env:
+    with TaskSetup(OWN_ARM_ENVS["reach"], arm).make(render_mode="rgb_array") as env:
         with warnings.catch_warnings(action="ignore"):  # no controller has to start from this pose
             env.reset(seed=0, options={"q": q, "target": arm.hand(q)})
         Image.fromarray(env.render()).save(png := io.BytesIO(), "png")

@@ -11,10 +11,10 @@ from agents.base import Agent
 from arm_envs import checks
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.scoring.episodes import ask
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 
 
-def collect(task: Task, agent: Any, seeds: range, noise: float) -> list[EpisodeBuffer]:
+def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[EpisodeBuffer]:
     """An episode for each seed. One that diverges is truncated before the step that did."""
     env, starts = task.make_vec(len(seeds)), task.scenario.starts
     observation, info = env.reset(

@@ -18,7 +18,7 @@ from benchmarks.common.agent_loading.contender import Contender, Entry
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.console import terminal
 from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import MAX_SEED, Task, choose_task
+from benchmarks.common.tasks.task import MAX_SEED, TaskSetup, choose_task
 from benchmarks.common.workers.pool import Job, open_pool
 from benchmarks.record.episodes import collect
 from benchmarks.record.references import expert_for, reference_scores
@@ -77,7 +77,7 @@ def record(flags: "Record") -> None:
     terminal.say(f'Open it with minari.load_dataset("{dataset_id}")')
 
 
-def _choose_entry(contender: Contender, task: Task, training_seed: int | None) -> Entry:
+def _choose_entry(contender: Contender, task: TaskSetup, training_seed: int | None) -> Entry:
     entries = contender.entries(task)
     if training_seed is None:
         return entries[0]
@@ -87,7 +87,7 @@ def _choose_entry(contender: Contender, task: Task, training_seed: int | None) -
     return by_seed[checks.choice("training seed", training_seed, by_seed)]
 
 
-def _default_id(flags: "Record", task: Task) -> str:
+def _default_id(flags: "Record", task: TaskSetup) -> str:
     env = task.env.rpartition("-v")[0] + (f"-{flags.arm.stem}" if flags.arm else "")
     agent = Path(flags.agent).absolute().name[:_LONGEST_WORD]
     agent += f"-seed{flags.training_seed}" * (flags.training_seed is not None)
@@ -96,7 +96,7 @@ def _default_id(flags: "Record", task: Task) -> str:
     return "/".join(re.sub(r"[^\w-]+", "-", word.replace(".", "_")) for word in words)
 
 
-def _metadata(dataset_id: str, flags: "Record", task: Task, entry: Entry) -> dict[str, Any]:
+def _metadata(dataset_id: str, flags: "Record", task: TaskSetup, entry: Entry) -> dict[str, Any]:
     return {
         "dataset_id": dataset_id,
         "algorithm_name": flags.agent,
@@ -116,7 +116,7 @@ def _metadata(dataset_id: str, flags: "Record", task: Task, entry: Entry) -> dic
 
 
 def _batches(
-    flags: "Record", task: Task, contender: Contender, entry: Entry
+    flags: "Record", task: TaskSetup, contender: Contender, entry: Entry
 ) -> Generator[list[EpisodeBuffer], None, None]:
     seeds = range(flags.seed, flags.seed + flags.episodes)
     with open_pool() as pool:
@@ -128,7 +128,9 @@ def _batches(
             yield outcome
 
 
-def _attempt(task: Task, entry: Entry, seeds: range, noise: float) -> list[EpisodeBuffer] | str:
+def _attempt(
+    task: TaskSetup, entry: Entry, seeds: range, noise: float
+) -> list[EpisodeBuffer] | str:
     """The episodes, or as text why the agent failed."""
     try:
         with unmasked():

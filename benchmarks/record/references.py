@@ -6,16 +6,16 @@ from typing import Any
 from arm_envs import Disturbances
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.scoring.episodes import play, summarize
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 
 EPISODES = 100
 
 
-def expert_for(task: Task) -> str:
+def expert_for(task: TaskSetup) -> str:
     return "ilqr" if task.scenario.disturbances == Disturbances() else "ilqr:adaptive"
 
 
-def reference_scores(task: Task) -> dict[str, Any]:
+def reference_scores(task: TaskSetup) -> dict[str, Any]:
     """As metadata. The episodes are `run`'s first, so all datasets of a task share a scale."""
     expert, episodes = expert_for(task), task.scenario.distinct_episodes or EPISODES
     try:
@@ -28,7 +28,7 @@ def reference_scores(task: Task) -> dict[str, Any]:
     return {"ref_min_score": low, "ref_max_score": high, "num_episodes_average_score": episodes}
 
 
-def _mean_return(task: Task, spec: str, episodes: int) -> float:
+def _mean_return(task: TaskSetup, spec: str, episodes: int) -> float:
     with warnings.catch_warnings(action="ignore"):  # advice on an agent that nobody asked for
         agent = resolve(spec).entries(task)[0].build(task.make())
     return summarize(play(task, agent, 0, episodes).scores)["return_mean"]

@@ -10,16 +10,17 @@ import numpy as np
 from rich.progress import Progress
 
 from agents import loading
+from agents.loading import UnfitError
 from arm_envs.registration import DT
 from benchmarks.common.agent_loading.baselines import AMPLITUDES
-from benchmarks.common.agent_loading.contender import Contender, Entry, UnfitError
+from benchmarks.common.agent_loading.contender import Contender, Entry
 from benchmarks.common.agent_loading.specs import default_controllers
 from benchmarks.common.console import terminal
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.scoring.episodes import Played, play
 from benchmarks.common.scoring.kinds import KINDS
 from benchmarks.common.scoring.timing import time_calls
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.run.row import Row
 
@@ -27,7 +28,7 @@ BATCH = 100  # episodes in a job. It never depends on the workers, and so neithe
 TIMED_EPISODES = 10
 
 
-def default_specs(tasks: Sequence[Task]) -> list[str]:
+def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
     """For one environment's tasks: all that ships for it, with coping forms where they matter."""
     arm, kind = tasks[0].arm, tasks[0].kind
     disturbances = [task.scenario.disturbances for task in tasks]
@@ -37,7 +38,7 @@ def default_specs(tasks: Sequence[Task]) -> list[str]:
     policies = [
         name
         for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
-        if any(file.task == kind for file in loading.find_policies(name, arm, DT, kind).values())
+        if _was_trained_on(name, tasks[0])
     ]
     controllers, blind, specs = default_controllers(arm), KINDS[kind].blind, []
     for form in forms:
@@ -45,11 +46,21 @@ def default_specs(tasks: Sequence[Task]) -> list[str]:
         specs += [
             f"{name}{form}{',' if form else ':'}shield" for name in controllers if name in blind
         ]
+    if ":adaptive" in forms and "pd" in controllers:  # the baseline that adaptation has to beat
+        specs.append("pid" + ":shield" * ("pid" in blind))
     return [*specs, *policies, *(f"{name}:shield" for name in policies if blind), *AMPLITUDES]
 
 
+def _was_trained_on(policy: str, task: TaskSetup) -> bool:
+    try:
+        files = loading.find_policies(policy, task.definition, DT).values()
+    except UnfitError:
+        return False
+    return any(file.is_for(task.definition) for file in files)
+
+
 def plan_rows(
-    tasks: Sequence[Task], contenders: Mapping[str, Sequence[Contender]], episodes: int
+    tasks: Sequence[TaskSetup], contenders: Mapping[str, Sequence[Contender]], episodes: int
 ) -> list[Row]:
     """A row for each task and each agent of its `env` that fits. One that fits none is an error."""
     rows, refusals = [], {}
@@ -140,13 +151,13 @@ def _job(key: Any, row: Row, work: Callable[..., Any], *arguments: Any) -> Job:
     return Job(key, functools.partial(_attempt, work, *arguments), row.contender.guard)
 
 
-def _play_batch(task: Task, entry: Entry, seed: int, episodes: int) -> Played:
+def _play_batch(task: TaskSetup, entry: Entry, seed: int, episodes: int) -> Played:
     with warnings.catch_warnings(action="ignore"):  # timing has shown them already
         agent = entry.build(task.make())
     return play(task, agent, seed, episodes)
 
 
-def _time_entries(task: Task, entries: list[Entry], seed: int, episodes: int) -> np.ndarray:
+def _time_entries(task: TaskSetup, entries: list[Entry], seed: int, episodes: int) -> np.ndarray:
     each = math.ceil(min(TIMED_EPISODES, episodes) / len(entries))
     agents = (entry.build(task.make()) for entry in entries)
     return np.concatenate([time_calls(task, agent, seed, each) for agent in agents])

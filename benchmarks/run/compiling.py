@@ -23,7 +23,7 @@ from arm_envs.task.motion import choose_step
 from benchmarks.common.agent_loading.contender import Contender
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.common.workers.pool import Guard, packed
 from benchmarks.common.workers.process_pool import ONE_THREAD, ProcessPool
 
@@ -35,7 +35,7 @@ Work = Callable[[], Any]
 
 @contextlib.contextmanager
 def compiling_ahead(
-    tasks: Sequence[Task], contenders: Mapping[str, Sequence[Contender]]
+    tasks: Sequence[TaskSetup], contenders: Mapping[str, Sequence[Contender]]
 ) -> Iterator[None]:
     """The children start at once, and this process joins them when the block has ended well.
 
@@ -63,7 +63,7 @@ def compiling_ahead(
 
 
 def _first_calls(
-    tasks: Sequence[Task], contenders: Mapping[str, Sequence[Contender]]
+    tasks: Sequence[TaskSetup], contenders: Mapping[str, Sequence[Contender]]
 ) -> list[Work]:
     """One for each kind of environment, and each agent of ours. Users' code is left alone."""
     calls: dict[str, dict[Any, Work]] = {}
@@ -80,14 +80,14 @@ def _first_calls(
 
 
 class _NoTorque:
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: TaskSetup) -> None:
         self._actions = np.zeros((1, task.arm.n_links), np.float32)
 
     def predict(self, *_: Any, **__: Any) -> tuple[np.ndarray, None]:
         return self._actions, None
 
 
-def _act(task: Task, contender: Contender) -> None:
+def _act(task: TaskSetup, contender: Contender) -> None:
     env = task.make()
     env.observation_space.seed(0)
     contender.entries(task)[0].build(env).predict(env.observation_space.sample())

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.registration import DT, ENVIRONMENTS, EPISODE_STEPS
+from arm_envs.registration import DT, ENVIRONMENTS, TASKS
 from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import Chart, Styles, hand_paths, joint_traces, plot, styles_for
 from benchmarks.common.pages.page import Section, render_page
@@ -95,7 +95,7 @@ def _key(tasks: Sequence[str]) -> str:
     parts = []
     for task in tasks:
         who = f"For {KINDS[task].name}, every agent" if len(tasks) > 1 else "Every agent"
-        seconds = DT * EPISODE_STEPS[task]
+        seconds = DT * TASKS[task].steps
         parts += [f"{who} plays the same seeded episodes of {seconds:g} s.", KINDS[task].rules]
     return " ".join([*parts, _KEY])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.common.agent_loading.contender import Contender, Entry
 from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 
 CURVE_EPISODES = 1000  # of each seed; keeping every distance would cost 20 times the scores' memory
 _Z95 = 1.959963984540054
@@ -17,7 +17,7 @@ _TIMES = ("predict_time_median", "predict_time_mean", "predict_time_p99", "predi
 
 @dataclasses.dataclass
 class Row:
-    task: Task
+    task: TaskSetup
     contender: Contender
     entries: list[Entry]
     episodes: int

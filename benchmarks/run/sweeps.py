@@ -8,7 +8,7 @@ from typing import NamedTuple
 from arm_envs import Disturbances
 from benchmarks.common.scoring.kinds import KINDS
 from benchmarks.common.tasks.scenarios import Scenario
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.run.row import Row
 from benchmarks.run.tables import Result
 
@@ -19,7 +19,7 @@ class Sweep(NamedTuple):
     values: tuple[float, ...]
     episodes: int  # at most, for each value
 
-    def tasks(self, task: Task) -> list[Task]:
+    def tasks(self, task: TaskSetup) -> list[TaskSetup]:
         """One for each value, if this task is of the scenario that is swept."""
         values = self.values if task.scenario_name == self.scenario else ()
         flaws = [Disturbances(**{self.flaw: value}) for value in values]  # type: ignore[arg-type]

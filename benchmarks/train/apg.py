@@ -20,7 +20,7 @@ from arm_envs.registration import DT
 from arm_envs.task.start_poses import start_range
 from arm_envs.torch import step
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
-from benchmarks.common.tasks.task import TRAINING_SEED, Task
+from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file
 from benchmarks.train.muon import Muon
@@ -32,7 +32,7 @@ _UNCLIPPED = 1e6
 class Learner:
     """One segment's network, optimisers and arms."""
 
-    def __init__(self, run: Checkpoint, task: Task, stop: int, seed: int) -> None:
+    def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
         self.recipe: Any = run.recipe
         self.task, self.steps, self.stop, n = task, run.steps, stop, task.arm.n_links
         self.random, self.substeps = np.random.default_rng(seed), task.options["substeps"]
@@ -41,8 +41,8 @@ class Learner:
         )
         self.env.reset(seed=TRAINING_SEED + seed * self.recipe.envs)
         self.sight, self.inputs = (
-            features.sight(task.arm, DT, task.kind),
-            features.input_size(n, task.kind, True),
+            features.sight(task.definition, DT),
+            features.input_size(task.definition.layout, True),
         )
         self.sensed_size = self.inputs + 3 * n * (task.kind == "obstacles")
         self.limits = torch.tensor(task.arm.max_torque, dtype=torch.float32)

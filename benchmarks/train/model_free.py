@@ -13,7 +13,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from agents.learned.policy_file import PolicyFile
-from benchmarks.common.tasks.task import TRAINING_SEED, Task
+from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
 from benchmarks.train import recipes
 from benchmarks.train.checkpoint import MODEL, NORMALIZATION, REPLAY, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file
@@ -23,7 +23,7 @@ from benchmarks.train.wrappers import Staggered, WithFeatures, WithHistory
 class Learner:
     """One segment's model and environment."""
 
-    def __init__(self, run: Checkpoint, task: Task, stop: int, seed: int) -> None:
+    def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
         self._recipe, self._steps = run.recipe, stop - run.steps
         learning_rate = run.recipe.learning_rate * (1 - (run.steps + stop) / 2 / run.recipe.steps)
         torch.distributions.Distribution.set_default_validate_args(False)
@@ -56,7 +56,7 @@ class Learner:
         return files, {REPLAY: _saved(self.model.save_replay_buffer)} if keep_replay else {}
 
 
-def _make_env(run: Checkpoint, task: Task) -> VecNormalize:
+def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:
     recipe: Any = run.recipe
     env: VecEnv = Staggered(
         run.env, recipe.envs, max_episode_steps=recipe.episode_steps, num_threads=1, **task.options
@@ -64,7 +64,7 @@ def _make_env(run: Checkpoint, task: Task) -> VecNormalize:
     if task.kind != "reach":
         env = WithFeatures(env, task)
     if recipe.history:
-        env = WithHistory(env, recipe.history)
+        env = WithHistory(env, task.definition.layout, recipe.history)
     if not run.files:
         return VecNormalize(env, gamma=recipe.gamma, norm_reward=recipe.algorithm == "PPO")
     normalization: VecNormalize = pickle.loads(run.files[NORMALIZATION])

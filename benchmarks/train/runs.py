@@ -12,7 +12,7 @@ from arm_envs.files import write_together
 from arm_envs.registration import ENVIRONMENTS
 from benchmarks.common.console import terminal
 from benchmarks.common.console.output import exclusive, require_writable
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.train import checkpoint
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
@@ -23,7 +23,7 @@ MAX_STEPS = 10**11
 
 @contextlib.contextmanager
 def open_runs(
-    name: str, task: Task, seeds: Sequence[int], steps: int | None, out: Path
+    name: str, task: TaskSetup, seeds: Sequence[int], steps: int | None, out: Path
 ) -> Iterator[dict[Path, Checkpoint]]:
     """Each seed's folder, locked, and its saved checkpoint or a fresh one."""
     recipe = recipe_for(name, task.kind)

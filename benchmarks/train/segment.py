@@ -14,7 +14,7 @@ import torch
 from agents.learned.policy import Policy
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks.scenarios import Scenario
-from benchmarks.common.tasks.task import VALIDATION_SEED, Task
+from benchmarks.common.tasks.task import VALIDATION_SEED, TaskSetup
 from benchmarks.train import apg, model_free
 from benchmarks.train.checkpoint import Checkpoint
 
@@ -25,7 +25,7 @@ VALIDATION_EPISODES = 500
 def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
     """The next checkpoint, and the files that make its model usable."""
     recipe = run.recipe
-    task = Task(run.env, run.arm, scenario=Scenario("training", recipe.disturbances))
+    task = TaskSetup(run.env, run.arm, scenario=Scenario("training", recipe.disturbances))
     segment = run.steps * SEGMENTS // recipe.steps
     stop = -(-(segment + 1) * recipe.steps // SEGMENTS)
     seed = int(np.random.SeedSequence([run.seed, run.steps]).generate_state(1)[0])

@@ -27,14 +27,13 @@ _MOST = 5.0  # times the batch's median: the longest gradient that one arm passe
 @inlined
 def _sensed(sight: Record, x: Vector, observations: Array, first: int, count: int) -> Vector:
     """The inputs, and then each link's clearance from each circle, if there are any."""
-    lengths, (q, dq), like = view(sight.lengths), halves(x), view(sight.more)
-    target = load_rows(observations, first, count, 3 * len(q), join(0.0, 0.0))
+    lengths, (q, dq), like = view(sight.lengths), halves(x), view(sight.more.like)
+    target = load_rows(observations, first, count, sight.layout.target.start, join(0.0, 0.0))
     more = spread(like)
-    if observations.shape[1] > 3 * len(q) + 4:
-        assign(
-            window(more, 0, join(like)),
-            load_rows(observations, first, count, 3 * len(q) + 4, join(like)),
-        )
+    assign(
+        window(more, 0, join(like)),
+        load_rows(observations, first, count, sight.more.start, join(like)),
+    )
     inputs = join(encode(lengths, q, dq, target)[0], features.features(sight, q, dq, target, more))
     return features.with_clearances(optional(sight, "circles"), lengths, q, more, inputs)
 

@@ -9,8 +9,9 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from agents.learned import features, history
 from arm_envs.registration import DT
 from arm_envs.sb3 import ArmVecEnv
+from arm_envs.task.observation import Layout
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 
 
 class Staggered(ArmVecEnv):
@@ -33,9 +34,9 @@ class Staggered(ArmVecEnv):
 class WithFeatures(VecEnvWrapper):
     """Observations as `agents.learned.features` has them."""
 
-    def __init__(self, env: VecEnv, task: Task) -> None:
-        self._sight = features.sight(task.arm, DT, task.kind)
-        self._size = features.input_size(task.arm.n_links, task.kind, True)
+    def __init__(self, env: VecEnv, task: TaskSetup) -> None:
+        self._sight = features.sight(task.definition, DT)
+        self._size = features.input_size(task.definition.layout, True)
         super().__init__(env, Box(-np.inf, np.inf, (self._size,)))
 
     def reset(self) -> Any:
@@ -56,16 +57,17 @@ class WithFeatures(VecEnvWrapper):
 class WithHistory(VecEnvWrapper):
     """Appends the last `frames` steps to each observation, as `agents.learned.history` has them."""
 
-    def __init__(self, env: VecEnv, frames: int) -> None:
+    def __init__(self, env: VecEnv, layout: Layout, frames: int) -> None:
         (self._n,), (size,) = env.action_space.shape or (), env.observation_space.shape or ()
-        self._pasts = np.zeros((env.num_envs, frames * history.frame_size(self._n)))
+        self._span = history.span(layout)
+        self._pasts = np.zeros((env.num_envs, frames * history.frame_size(layout, self._n)))
         super().__init__(env, Box(-np.inf, np.inf, (size + self._pasts.shape[1],)))
 
     def reset(self) -> Any:
         return self._extend(self.venv.reset(), np.ones(self.num_envs, bool))
 
     def step_async(self, actions: np.ndarray) -> None:
-        history.remember_rows(self._pasts, self._last, np.ascontiguousarray(actions))
+        history.remember_rows(self._pasts, self._last, self._span, np.ascontiguousarray(actions))
         self.venv.step_async(actions)
 
     def step_wait(self) -> Any:
@@ -76,6 +78,6 @@ class WithHistory(VecEnvWrapper):
         return self._extend(observations, ended), rewards, ended, infos
 
     def _extend(self, observations: Any, starting: np.ndarray) -> np.ndarray:
-        history.begin_rows(self._pasts, observations, self._n, starting)
+        history.begin_rows(self._pasts, observations, self._span, self._n, starting)
         self._last = observations
         return np.concatenate([observations, self._pasts], axis=1, dtype=np.float32)

@@ -10,7 +10,7 @@ import agents
 from agents.loading import controller_class
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.kinds import KINDS, Kind
-from benchmarks.common.tasks.task import TUNING_SEED, Task
+from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup
 from benchmarks.random_arms import random_arm
 
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller
@@ -23,7 +23,7 @@ Factors = dict[str, float]
 @dataclasses.dataclass(frozen=True)
 class Objective:
     controller: str
-    task: Task
+    task: TaskSetup
     episodes: int
     other_arms: int
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that are not searched
@@ -37,12 +37,12 @@ class Objective:
         fields = dataclasses.fields(controller_class(self.controller).Options)
         return [f.name for f in fields if f.metadata.get("tune") and f.name not in self.fixed]
 
-    def options(self, factors: Factors, task: Task | None = None) -> dict[str, Any]:
+    def options(self, factors: Factors, task: TaskSetup | None = None) -> dict[str, Any]:
         """The defaults for the task's arm, each times its factor."""
         defaults = self.build({}, task).options
         return {name: float(f"{getattr(defaults, name) * x:.5g}") for name, x in factors.items()}
 
-    def build(self, options: dict[str, Any], task: Task | None = None) -> Any:
+    def build(self, options: dict[str, Any], task: TaskSetup | None = None) -> Any:
         return controller_class(self.controller)((task or self.task).make(), **self.fixed | options)
 
     def __call__(self, factors: Factors) -> float:
@@ -65,7 +65,7 @@ class Objective:
         own = self._play(factors, self.task, seed, episodes)
         return self.kind.loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
 
-    def _play(self, factors: Factors, task: Task, seed: int, episodes: int) -> np.ndarray:
+    def _play(self, factors: Factors, task: TaskSetup, seed: int, episodes: int) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):
             agent = self.build(self.options(factors, task), task)
             agent = agents.Shield(agent, task.make()) if self.shielded else agent

@@ -13,14 +13,14 @@ from arm_envs.drawing.scene import Scene
 from benchmarks.common.agent_loading.contender import Contender
 from benchmarks.common.agent_loading.specs import default_controllers
 from benchmarks.common.scoring.kinds import KINDS
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 
 MAX_PLAYERS = 12
 _LARGEST_PICTURE = 1440, 800  # pixels
 _GRIP = 6  # pixels from its centre within which even the smallest circle is grabbed
 
 
-def default_players(task: Task) -> list[str]:
+def default_players(task: TaskSetup) -> list[str]:
     """Every controller, in a shield if it needs one. The first that does also plays without."""
     names = default_controllers(task.arm)
     blind = [name for name in names if name in KINDS[task.kind].blind]
@@ -30,11 +30,11 @@ def default_players(task: Task) -> list[str]:
 class Player:
     """One agent, in an environment of its own that has no time limit."""
 
-    def __init__(self, task: Task, contender: Contender) -> None:
+    def __init__(self, task: TaskSetup, contender: Contender) -> None:
         self.name = contender.name
         self.agent = contender.entries(task)[0].build(task.make())
 
-    def reset(self, task: Task, seed: int) -> None:
+    def reset(self, task: TaskSetup, seed: int) -> None:
         self.env = task.make(render_mode="rgb_array").unwrapped
         task.reset(self.env, seed)
         self.state: Any = None
@@ -66,7 +66,9 @@ class Player:
 class Stage:
     """The episodes take the tasks in turn."""
 
-    def __init__(self, tasks: Sequence[Task], contenders: Sequence[Contender], seed: int) -> None:
+    def __init__(
+        self, tasks: Sequence[TaskSetup], contenders: Sequence[Contender], seed: int
+    ) -> None:
         count = len(contenders)
         if not 1 <= count <= MAX_PLAYERS:
             raise ValueError(f"watch shows 1 to {MAX_PLAYERS} agents; got {count}")

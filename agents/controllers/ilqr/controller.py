@@ -15,20 +15,21 @@ from agents.controllers.ilqr import initial_guesses, swing_up
 from agents.controllers.ilqr.problem import cost, expand, linearize, replay, step
 from agents.controllers.options import count, per_joint, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.model_based import feedforward
-from agents.model_based.goal import LONG_CHAIN, goal_pose
+from agents.model_based import feedforward, progress
+from agents.model_based.goal import LONG_CHAIN, goal_met_by, goal_pose
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
 from agents.model_based.state_estimation import unfiltered_state
-from agents.planning.costs import Aim, target_after
+from agents.planning.cost import steers_to_target
+from agents.planning.objective import Objective, target_after
 from agents.solvers.ilqr import Problem, optimize, stage_type, trajectory_cost
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
 from arm_envs.compiled.small import empty, largest, load, optional, store
-from arm_envs.mechanics import kinematics
 from arm_envs.registration import DT
 
 MAX_HORIZON = 10_000
+LONGEST_DEFAULT = 150  # steps of the horizon
 _FAR = 0.05  # reaches: a target that jumps by this needs new starts
 
 # The memory is the number of calls so far, where that expects the target next, and the plan.
@@ -37,7 +38,7 @@ _TARGET, _PLAN = 1, 3
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ILQROptions(PlannerOptions):
-    """The cost's weights are explained in `costs`."""
+    """The cost's weights are explained in `planning.reaching`."""
 
     horizon: int | None = count(None, 2, MAX_HORIZON)  # steps
     distance_weight: float = weight(1.0)
@@ -80,15 +81,21 @@ def solve(
 
     With a `stopped_arm` the plan is then played on that, since the search knows stops as a penalty.
     """
-    lengths, far = model.chain.lengths, _FAR * model.reach
+    stages, far = stages[: progress.horizon(now.progress, options.horizon) + 1], _FAR * model.reach
     nearest = goal_pose(model, now)
-    goal = kinematics.hand(lengths, nearest)  # the target, or as near as the hand can get
-    aim = Aim(model, options, now, goal, feedforward.reachable(now.path, model, nearest))
-    usual = 0.0 if options.own.address else math.inf  # the stock cost has no large constant
-    problem = Problem(step, linearize, cost, expand, aim, now.lower, now.upper, 1.0, usual)
+    goal, goals = goal_met_by(model, nearest), feedforward.reachable(now.path, model, nearest)
+    objective = Objective(model, options, now, goal, goals, nearest)
+    usual = math.inf if steers_to_target(options) else 0.0  # the stock cost has no large constant
+    last_u = progress.last_command(now.progress)
+    problem = Problem(
+        step, linearize, cost, expand, objective, now.lower, now.upper, 1.0, usual, last_u
+    )
 
     best, converged, due = np.inf, False, memory[0] % options.horizon == 0
-    if memory[0] and largest(load(memory, _TARGET, goal) - now.target) < far:
+    has_jumped = (
+        now.progress is None and not largest(load(memory, _TARGET, goal) - now.target) < far
+    )
+    if memory[0] and not has_jumped:
         due |= initial_guesses.resume(
             optional(options, "swing"), problem, now, stages, memory[_PLAN:]
         )
@@ -139,9 +146,10 @@ class ILQR(Planner):
         stages = np.zeros(self.options.horizon + 1, stage_type(2 * self._n, self._n))
         memory = np.zeros(self._own_memory_size())
         seen, arm = self._one_observation(observation), self.arm
+        settings = self._kernel_settings(shows_plans=True)
         try:
             outcome = _plan(
-                self._kernel_settings(True),
+                settings,
                 seen,
                 memory,
                 stages,
@@ -149,7 +157,10 @@ class ILQR(Planner):
                 arm._record if arm._has_stops else None,
             )
         except UsersCodeError:
-            raise self._users_fault() from None
+            raise self._users_fault(settings, seen[None]) from None
+        if self._counts_steps:
+            left = round(self._task.steps * (1 - seen[self._task.layout["time"]].item()))
+            stages = stages[: max(left, 1) + 1]
         moves = stages[:-1]
         return Plan(stages["state"].copy(), moves["control"].copy(), moves["gain"].copy(), *outcome)
 
@@ -163,9 +174,11 @@ class ILQR(Planner):
         return self.arm.hand(plan.reshape(-1, 3 * self._n)[:, : self._n])
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
-        pace, has_circles = scales.pace, "circles" in self._seen
+        pace, has_circles = scales.pace, "circles" in self._task.layout
         ahead = 3.5 if has_circles else 3.0 if self.arm._has_stops else 2.0
-        horizon = min(math.ceil(ahead / pace / self.dt), 150)
+        horizon = min(math.ceil(ahead / pace / self.dt), LONGEST_DEFAULT)
+        if self._counts_steps:
+            horizon = max(horizon, min(self._task.steps, LONGEST_DEFAULT))
         if not self.arm.max_torque.all():
             horizon = max(horizon, steps_in_a_swing(self.arm, self.dt))
         if options.adaptive:  # a real arm's noise would make a stiffer plan chatter

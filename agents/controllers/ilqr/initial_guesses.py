@@ -7,15 +7,17 @@ import math
 
 from agents.controllers.ilqr import swing_up
 from agents.model_based import discretization
-from agents.model_based.goal import limit_speed
+from agents.model_based.goal import goal_error, limit_speed
 from agents.model_based.model import Model, Situation, changed, overcoming, simulate
+from agents.model_based.progress import Progress
 from agents.model_based.saturation import saturate
 from agents.planning import detours
-from agents.planning.costs import Aim, goal_after
+from agents.planning.cost import steers_to_target
+from agents.planning.objective import Objective, goal_after
 from agents.solvers.ilqr import Problem, optimize
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
-from arm_envs.compiled.random_streams import subkey
+from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import (
     assign,
     copy,
@@ -29,12 +31,9 @@ from arm_envs.compiled.small import (
     view,
     zero_matrix,
 )
-from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics import chain, dynamics
 from arm_envs.mechanics.inverse_kinematics import (
     Stops,
-    inverse_kinematics,
-    mirrored,
-    nearest_solution,
 )
 from arm_envs.task import circles
 
@@ -74,7 +73,7 @@ def resume(
     """
     if swing is None:
         _roll_out(problem, now, stages, plan, detours.straight(now.q, now.q))
-        return not problem.data.options.own.address
+        return steers_to_target(problem.data.options)
     _restore(plan, stages)
     arrived = not misses(problem, stages)
     swing_up.rejoin(problem, now, stages)
@@ -91,7 +90,7 @@ def _guess(
     start: int,
 ) -> None:
     if swing is None:
-        pose, key = _start_pose(problem, now.q, nearest, start), subkey(now.key, start)
+        pose, key = _start_pose(now.progress, problem, nearest, start), subkey(now.key, start)
         way = detours.find_detour(now.circles, problem.data, pose, key, _TRIES)
         _roll_out(problem, now, stages, empty((1,))[:0], way)
     else:
@@ -118,7 +117,7 @@ def _roll_out(
         x, u = view(stages[t].state), view(stages[t].control)
         q, dq = halves(x)
         bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
-        if len(plan) and t < len(stages) - 2:
+        if len(plan) and t < options.horizon - 1:
             (planned, start), (after_q, after_dq) = (
                 _saved(plan, t + 1, stages),
                 halves(_saved(plan, t + 2, stages)[0]),
@@ -133,7 +132,7 @@ def _roll_out(
             if not len(plan):
                 pull += _toward(now.circles, problem.data, way, q, t)
             start, wanted = bias + overcoming(model.resistance, dq, dq + model.dt * pull), pull
-        then = changed(now, q, dq, 0.0 * q, mass, bias)
+        then = changed(now, q, dq, now.target, 0.0 * q, mass, bias)
         assign(
             u,
             _torque(optional(options, "unstable"), model, then, wanted, start, start + mass @ pull),
@@ -143,13 +142,15 @@ def _roll_out(
 
 
 @inlined
-def _toward(found: Matrix | None, aim: Aim, way: detours.Detour, q: Vector, t: int) -> Vector:
+def _toward(
+    found: Matrix | None, objective: Objective, way: detours.Detour, q: Vector, t: int
+) -> Vector:
     """Among circles it keeps to the way, and else it heads straight for the end."""
-    options, start, rate = aim.options, aim.now.q, aim.options.guess_rate
+    options, start, rate = objective.options, objective.now.q, objective.options.guess_rate
     if found is None:
-        return rate * rate * limit_speed(way.pose - q, options.guess_speed, rate)
+        return rate * rate * limit_speed(objective.model, way.pose - q, options.guess_speed, rate)
     pose, dq, ddq = detours.along(
-        start, way, t * options.stride, detours.duration_of(options, start, way)
+        start, way, t * options.stride, detours.duration_of(objective, way)
     )
     return rate * rate * (pose - q) + 2.0 * rate * dq + ddq
 
@@ -170,13 +171,26 @@ def _torque(
 
 
 @inlined
-def _start_pose(problem: Problem, q: Vector, nearest: Vector, start: int) -> Vector:
+def _start_pose(progress: Progress | None, problem: Problem, nearest: Vector, start: int) -> Vector:
+    """Where a start heads for. With no target, the first stays put and the others go anywhere."""
+    if progress is None:
+        return _pose_on_target(problem, problem.data.now.q, nearest, start)
+    options, now, pose = problem.data.options, problem.data.now, copy(problem.data.now.q)
+    for i in range(len(pose) if start else 0):
+        lower = max(view(options.lower_stops)[i], pose[i] - math.pi)
+        upper = min(view(options.upper_stops)[i], pose[i] + math.pi)
+        pose[i] = uniform(subkey(now.key, -start), i, lower, upper)
+    return pose
+
+
+@inlined
+def _pose_on_target(problem: Problem, q: Vector, nearest: Vector, start: int) -> Vector:
     """Bit 0 flips the elbow. Bits 1 and 2 take joints 0 and 1 the long way round, if they can."""
     pose, options = copy(nearest), problem.data.options
     if start & 1:
         goal, model = problem.data.goal, problem.data.model
-        pose = nearest_solution(
-            model.chain.lengths, goal, q, mirrored(nearest, goal), model.stops, 0.0
+        pose = chain.nearest_solution(
+            model.chain, goal, q, chain.other_elbow(model.chain, nearest, goal), model.stops, 0.0
         )
     for joint in range(2):
         if start & (2 << joint):
@@ -222,16 +236,17 @@ def best_start(
 @inlined
 def misses(problem: Problem, stages: Array) -> bool:
     """Whether the plan ends away from the target, or cuts a circle on its way."""
-    (model, options, now, _, _), q = problem.data, halves(view(stages[-1].state))[0]
-    gap = kinematics.hand(model.chain.lengths, q) - goal_after(problem.data, len(stages) - 2)
-    return largest(gap) > options.arrived * model.reach or _cuts(now.circles, model, stages)
+    (model, options, now, _, _, _), q = problem.data, halves(view(stages[-1].state))[0]
+    gap = goal_error(model, goal_after(problem.data, len(stages) - 2), q)
+    is_far = now.progress is None and largest(gap) > options.arrived * model.reach
+    return is_far or _cuts(now.circles, model, stages)
 
 
 @inlined
 def _cuts(found: Matrix | None, model: Model, stages: Array) -> bool:
     if found is not None:
         for t in range(len(stages) // 10, len(stages)):  # no other start avoids an earlier touch
-            links = circles.links_at(model.chain.lengths, halves(view(stages[t].state))[0])
+            links = circles.links_of(model.chain, halves(view(stages[t].state))[0])
             if circles.clearance(links, found) < 0:
                 return True
     return False
@@ -243,8 +258,8 @@ def _way_left(stops: Stops | None, problem: Problem, stages: Array) -> float:
     if stops is None:
         return 0.0
     model, q = problem.data.model, halves(view(stages[-1].state))[0]
-    pose = inverse_kinematics(model.chain.lengths, problem.data.goal, q, stops, 0.1)
-    return len(stages) * largest(pose - q) * (not problem.data.options.own.address)
+    pose = chain.inverse_kinematics(model.chain, problem.data.goal, q, stops, 0.1)
+    return len(stages) * largest(pose - q) * (steers_to_target(problem.data.options))
 
 
 @inlined

@@ -27,7 +27,7 @@ def fields(arm: Arm, dt: float) -> dict[str, Record]:
     """The options' field `swing`, for an arm that has a passive joint."""
     if arm.max_torque.all():
         return {}
-    steps, inertias = steps_in_a_swing(arm, dt), arm.mass_matrix(np.zeros(arm.n_links))[:, 0]
+    steps, inertias = steps_in_a_swing(arm, dt), arm.mass_matrix(arm._stretched_pose)[:, 0]
     torque = _ROCKING * np.minimum(inertias * (math.tau / steps / dt) ** 2, arm.max_torque)
     return {"swing": record(steps=steps, piece=math.ceil(steps / _PIECES), torque=torque)[0]}
 
@@ -59,6 +59,7 @@ def grow(swing: Record, problem: Problem, now: Situation, stages: Array, start: 
                 now.upper,
                 weight,
                 problem.usual_gain,
+                problem.last_control,
             )
             optimize(part, stages[: t + 1], iterations, options.tolerance)
             iterations = 2 * options.start_iterations

@@ -1,6 +1,6 @@
 """MPPI: at every step, simulate many random variations of the last plan, and average the good ones.
 
-`rollouts` has what a plan is, `solvers.mppi` the update, and `costs` the cost.
+`rollouts` has what a plan is, `solvers.mppi` the update, and `planning.cost` the cost.
 """
 
 import dataclasses
@@ -19,10 +19,11 @@ from agents.controllers.mppi.rollouts import (
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward
-from agents.model_based.goal import LONG_CHAIN, goal_pose
+from agents.model_based.goal import LONG_CHAIN, goal_error, goal_pose
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
-from agents.planning import costs, detours
+from agents.planning import detours
+from agents.planning.objective import Objective, goal_after
 from agents.solvers.mppi import CHECKS, update
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
@@ -36,21 +37,21 @@ from arm_envs.compiled.small import (
     store,
     window,
 )
-from arm_envs.mechanics import kinematics
-from arm_envs.mechanics.inverse_kinematics import within_ring
+from arm_envs.mechanics import chain
 
+_LONGEST_DEFAULT = 60  # steps of the horizon on a user's task
 _TRIES = 400  # for a way round, in a call
 _ARRIVED = 0.05  # reaches: a plan that ends farther from the target gets a rival
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MPPIOptions(PlannerOptions):
-    """The cost's weights are explained in `costs`."""
+    """The cost's weights are explained in `planning.reaching`."""
 
     horizon: int | None = count(None, 2, 10_000)  # steps, of at least 20 ms
     samples: int | None = count(None, 2 * CHECKS, 1_000_000)  # rollouts in an iteration
     iterations: int = count(2, 1, 10_000)
-    knots: int = count(3, 2, 1000)
+    knots: int | None = count(None, 2, 1000)
     noise: float = positive(1.0, tune=True)  # rad, the largest samples' standard deviation
     least_noise: float = positive(0.002, tune=True)  # rad, the smallest ones'
     temperature: float = positive(0.5, tune=True)
@@ -66,10 +67,12 @@ class MPPIOptions(PlannerOptions):
 def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
     pose = goal_pose(model, now) if options.guided else now.q
-    goal = within_ring(model.chain.lengths, now.target, 0.0)
-    aim = costs.Aim(model, options, now, goal, feedforward.reachable(now.path, model, pose))
-    _shift(aim, memory, plan)
-    rollouts = Rollouts(aim, plan, _feed_forward(aim, plan), pose)
+    goal = chain.within_workspace(model.chain, now.target, 0.0)
+    objective = Objective(
+        model, options, now, goal, feedforward.reachable(now.path, model, pose), pose
+    )
+    _shift(objective, memory, plan)
+    rollouts = Rollouts(objective, plan, _feed_forward(objective, plan))
     unwind(rollouts)
     if options.guided:
         _consider_a_way(rollouts, seeded(key, -1))
@@ -86,17 +89,17 @@ def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
         )
         for t in range(options.horizon):
             point = window(plan, t * n, now.q)
-            get_lane(point + variation(options, changes, 0, 1, t, now.q), 0, point)
+            get_lane(point + variation(objective, changes, 0, 1, t, now.q), 0, point)
     return first_torque(rollouts)
 
 
 @inlined
-def _shift(aim: costs.Aim, memory: Array, plan: Array) -> None:
+def _shift(objective: Objective, memory: Array, plan: Array) -> None:
     """Move the plan on by a step, or begin one. Where there is none, it keeps up with the target.
 
     The memory is a mark that there is a plan, the last q, and the plan.
     """
-    model, options, now, _, _ = aim
+    model, options, now, _, _, _ = objective
     n, moved = len(now.q), now.q - load(memory, 1, now.q)
     turns = moved - wrap(moved)  # the observation's angles are wrapped, and the plan's are not
     point = now.q + (now.dq - feedforward.joint_speeds(now.path, model, now.q, 0.0)) / options.rate
@@ -113,8 +116,8 @@ def _shift(aim: costs.Aim, memory: Array, plan: Array) -> None:
 
 
 @inlined
-def _feed_forward(aim: costs.Aim, plan: Array) -> Array:
-    model, options, now, _, _ = aim
+def _feed_forward(objective: Objective, plan: Array) -> Array:
+    model, options, now, _, _, _ = objective
     carry, speeds = empty((len(plan),)), feedforward.joint_speeds(now.path, model, now.q, 0.0)
     for t in range(options.horizon):
         point = load(plan, min(t + 1, options.horizon - 1) * len(speeds), speeds)
@@ -129,17 +132,15 @@ def _feed_forward(aim: costs.Aim, plan: Array) -> Array:
 @compiled
 def _consider_a_way(rollouts: Rollouts, key: int) -> None:
     """Circles and stops leave dead ends. If the plan ends in one, a way round may replace it."""
-    aim, plan, carry, pose = rollouts
-    model, options, now, _, _ = aim
+    objective, plan, carry = rollouts
+    model, options, now, _, _, pose = objective
     n, rate = len(now.q), options.rate
-    end = kinematics.hand(model.chain.lengths, load(plan, len(plan) - n, now.q))
-    if largest(end - costs.goal_after(aim, options.horizon - 1)) < _ARRIVED * model.reach:
+    end, goal = load(plan, len(plan) - n, now.q), goal_after(objective, options.horizon - 1)
+    if largest(goal_error(model, goal, end)) < _ARRIVED * model.reach:
         return
-    way = detours.find_detour(now.circles, aim, pose, key, _TRIES)
+    way = detours.find_detour(now.circles, objective, pose, key, _TRIES)
     rival = empty((len(plan),))
-    duration = min(
-        detours.duration_of(options, now.q, way), 0.85 * options.horizon * options.stride
-    )
+    duration = min(detours.duration_of(objective, way), 0.85 * options.horizon * options.stride)
     for t in range(options.horizon):
         q, dq, ddq = detours.along(now.q, way, t * options.stride, duration)
         store(rival, t * n, q + (2.0 * dq + ddq / rate) / rate)
@@ -147,7 +148,7 @@ def _consider_a_way(rollouts: Rollouts, key: int) -> None:
     for j in range(unchanged.shape[1]):
         unchanged[0, j] = 0.0
     simulate(rollouts, unchanged, both[:1])
-    simulate(Rollouts(aim, rival, carry, pose), unchanged, both[1:])
+    simulate(Rollouts(objective, rival, carry), unchanged, both[1:])
     for i in range(len(plan) if not both[0, 0] <= both[1, 0] else 0):
         plan[i] = rival[i]
 
@@ -161,14 +162,19 @@ class MPPI(Planner):
     def _complete(self, options: MPPIOptions, scales: Scales) -> MPPIOptions:
         pace, long = scales.pace, self._n > LONG_CHAIN
         # Past the preview a path is a guess, which would only pull the plan off the true one.
-        ahead = 0.9 if "path" in self._seen else 3.5 if self._guided else 1.5
+        ahead = 0.9 if "path" in self._task.layout else 3.5 if self._guided else 1.5
+        if self._counts_steps:
+            options = options.completed(
+                horizon=max(min(self._task.steps, _LONGEST_DEFAULT), 2), knots=6
+            )
         if not self.arm.max_torque.all():
             options = options.completed(horizon=steps_in_a_swing(self.arm, self._stride))
         return options.completed(
-            sampled=scales.stiff and long and not options.cost,
+            sampled=scales.stiff and long and not self._user_cost,
             margin=0.025,
             horizon=math.ceil(ahead / pace / self._stride),
             samples=64,
+            knots=3,
             rate=3.5 * pace,
             speed_weight=1e-3 / pace**2,
             spin_weight=0.15 / self._n / scales.link_speed**2 * long,
@@ -176,7 +182,8 @@ class MPPI(Planner):
 
     @property
     def _guided(self) -> bool:
-        return self.arm._has_stops or "circles" in self._seen
+        layout = self._task.layout
+        return "target" in layout and (self.arm._has_stops or "circles" in layout)
 
     def _extra_fields(self) -> dict[str, Any]:
         unused = {
@@ -185,7 +192,8 @@ class MPPI(Planner):
             "arrival_radius": 1.0,
             "final_speed_weight": 0.0,
         }
-        homes = self.arm._has_stops and not (self.options.cost or self._seen)
+        is_plain = not any(part in self._task.layout for part in ("path", "circles"))
+        homes = self.arm._has_stops and is_plain and not self._user_cost
         guides = {"guided": self._guided, "homing": 1.0 * homes * self.options.horizon}
         speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
         return super()._extra_fields() | unused | guides | speed

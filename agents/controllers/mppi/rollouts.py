@@ -8,14 +8,17 @@ A variation moves each link's set-points by a spline through a few knots, so it 
 import math
 from typing import NamedTuple
 
+from agents.model_based import progress
 from agents.model_based.goal import LONG_CHAIN, limit_speed
 from agents.model_based.model import overcoming, stride
 from agents.model_based.saturation import saturate_by_scaling
-from agents.planning import costs
-from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
+from agents.planning import cost as costs
+from agents.planning.objective import Objective
+from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, spread
 from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import (
+    assign,
     get_lane,
     join,
     largest,
@@ -26,46 +29,48 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics import chain as chains
+from arm_envs.mechanics import dynamics
 
 _NEAR = 1.5  # rad
 _MIDDLE = 0.5  # of a step: a torque that is held should suit the pose there
 
 
 class Rollouts(NamedTuple):
-    aim: costs.Aim
+    objective: Objective
     plan: Array  # the set-points, one after the other
     carry: Array  # likewise: what a target that moves adds to q̈
-    pose: Vector  # on the target, with no stop on the way
 
 
 @compiled
 def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
     """The cost of the plan under each row of `changes`, eight at a time."""
-    aim, now = rollouts.aim, rollouts.aim.now
+    objective, now = rollouts.objective, rollouts.objective.now
     for first in range(0, len(changes), WIDTH):
         rows, cost = lanes_for(len(changes) - first), spread(0.0)
         q, dq = spread(now.q), spread(now.dq)
-        inertia = zero_matrix(q, q)
-        for t in range(aim.options.horizon):
-            moved = variation(aim.options, changes, first, rows, t, now.q)
+        inertia, last_u = zero_matrix(q, q), progress.last_command_on_lanes(now.progress, q)
+        for t in range(progress.horizon(now.progress, objective.options.horizon)):
+            moved = variation(objective, changes, first, rows, t, now.q)
             torque = _torque(rollouts, t, moved, q, dq, inertia, _MIDDLE)[0]
-            q, dq = stride(aim.model, aim.options, q, dq, torque)
-            cost += costs.step_cost(aim, q, dq, torque, t)
+            q, dq = stride(objective.model, objective.options, q, dq, torque)
+            cost += costs.step_cost(objective, q, dq, torque, last_u, t, rows)
+            assign(last_u, torque)
         store_rows(values, first, rows, 0, join(cost + _way_left(rollouts, q)))
 
 
 @inlined
 def variation(
-    options: Record, changes: Array, first: int, rows: int, t: int, like: Vector
+    objective: Objective, changes: Array, first: int, rows: int, t: int, like: Vector
 ) -> Vector:
     """At step t, on lanes. The knots crowd toward the present, where the plan is about to act."""
+    options = objective.options
     place = (options.knots - 1) * math.sqrt(t / (options.horizon - 1))
     knot = min(int(place), options.knots - 2)
     share = (place - knot) * (place - knot) * (3.0 - 2.0 * (place - knot))
     before = load_rows(changes, first, rows, knot * len(like), like)
     after = load_rows(changes, first, rows, (knot + 1) * len(like), like)
-    return kinematics.to_joints(before + share * (after - before))
+    return chains.joint_motion(objective.model.chain, before + share * (after - before))
 
 
 @compiled
@@ -73,10 +78,12 @@ def _torque(
     rollouts: Rollouts, t: int, moved: Vector, q: Vector, dq: Vector, inertia: Matrix, lead: float
 ) -> tuple[Vector, Vector]:
     """What the motors give, and what was wanted of them. It is worked out `lead` steps ahead."""
-    (model, options, now, _, _), plan, carry, _ = rollouts
+    (model, options, now, _, _, _), plan, carry = rollouts
     chain, point = dynamics.on_lanes(model.chain), load(plan, t * len(q), now.q) + moved
     error = point - q
-    near = limit_speed(error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
+    near = (
+        limit_speed(model, error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
+    )
     ddq = options.rate * (options.rate * near - 2.0 * dq) + load(carry, t * len(q), now.q)
     bias = dynamics.mass_and_bias(chain, q + lead * options.stride * dq, dq, inertia)
     bias += overcoming(model.resistance, dq, dq + options.stride * ddq)
@@ -90,15 +97,17 @@ def _torque(
 @inlined
 def _way_left(rollouts: Rollouts, q: Vector) -> Real:
     """At a stop, near may be a long way off. So the turns that are left undone have a price."""
-    return rollouts.aim.options.homing * maximum(largest(rollouts.pose - q) - _NEAR, 0.0)
+    return rollouts.objective.options.homing * maximum(
+        largest(rollouts.objective.pose - q) - _NEAR, 0.0
+    )
 
 
 @inlined
 def first_torque(rollouts: Rollouts) -> Vector:
-    now = rollouts.aim.now
+    now = rollouts.objective.now
     q, torque = spread(now.q), zeros_like(now.q)
     # `sampling` allows for the motion within the step itself. Doing so twice whips a long chain.
-    lead = 0.0 if rollouts.aim.options.sampled else _MIDDLE
+    lead = 0.0 if rollouts.objective.options.sampled else _MIDDLE
     first = _torque(rollouts, 0, zeros_like(q), q, spread(now.dq), zero_matrix(q, q), lead)[0]
     get_lane(first, 0, torque)
     return torque
@@ -110,12 +119,12 @@ def unwind(rollouts: Rollouts) -> None:
 
     That changes no torque. But far beyond it, no variation would change one either.
     """
-    aim, now = rollouts.aim, rollouts.aim.now
+    objective, now = rollouts.objective, rollouts.objective.now
     q, dq = spread(now.q), spread(now.dq)
     inertia = zero_matrix(q, q)
-    for t in range(aim.options.horizon):
+    for t in range(objective.options.horizon):
         torque, wanted = _torque(rollouts, t, zeros_like(q), q, dq, inertia, _MIDDLE)
         factor(inertia)
         point = window(rollouts.plan, t * len(q), now.q)
-        get_lane(point + solve(inertia, torque - wanted) / aim.options.rate**2, 0, point)
-        q, dq = stride(aim.model, aim.options, q, dq, torque)
+        get_lane(point + solve(inertia, torque - wanted) / objective.options.rate**2, 0, point)
+        q, dq = stride(objective.model, objective.options, q, dq, torque)

@@ -12,7 +12,8 @@ from agents.model_based.saturation import saturate_by_scaling
 from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
 from arm_envs.compiled.small import assign, join, largest, zero_matrix, zeros_like
-from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics import chain as chains
+from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.task import circles
 
@@ -41,7 +42,7 @@ def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> 
             q, dq = dynamics.step(chain, q, dq, torque, stride / substeps, 1)
             assign(room, _room(model, now, q))
             least = minimum(room, least)
-        if not any_lane(less(_AT_REST, stride * largest(kinematics.to_links(dq)))):
+        if not any_lane(less(_AT_REST, stride * largest(chains.link_motion(model.chain, dq)))):
             break
         bias = dynamics.mass_and_bias(chain, q, dq, mass)
         torque = braking(options, now, mass, bias, dq)
@@ -66,7 +67,7 @@ def _from_stops(stops: Stops | None, q: Vector) -> Vector:
 def _with_circles(found: Matrix | None, model: Model, q: Vector, room: Vector) -> Vector:
     if found is None:
         return room
-    links, gaps = circles.links_at(model.chain.lengths, q), zero_matrix(found, join(q[0]))
+    links, gaps = circles.links_of(model.chain, q), zero_matrix(found, join(q[0]))
     for i in range(len(found)):
         gaps[i, 0] = circles.clearance_from(links, found[i]) / model.reach
     return join(room, gaps)

@@ -17,6 +17,7 @@ from agents.base import Agent, all_finite
 from agents.controllers.base import Controller, reset_if_not_finite
 from agents.controllers.options import Options, positive
 from agents.controllers.shield.barriers import barriers, braking
+from agents.model_based import progress
 from agents.model_based.adaptation import prediction
 from agents.model_based.adaptation.estimates import Estimates
 from agents.model_based.model import Model, Situation, stride_fields
@@ -51,8 +52,7 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.compiled.threads import Slices
-from arm_envs.mechanics.arm import Arm
-from arm_envs.task.observation import observation_size
+from arm_envs.task.observation import Layout
 
 _RANGE = 0.05  # reaches, or rad: with more room than this, all is clear
 _BLENDS = 8
@@ -71,14 +71,6 @@ class ShieldOptions(Options):
         super().__post_init__()
         if self.sampled:
             raise ValueError("A Shield has no law to sample: give sampled=True to its agent")
-
-    def warnings_for(self, arm: Arm) -> list[str]:
-        spans = arm.max_angle - arm.min_angle
-        message = (
-            f"Joint {spans.argmin()}'s stops are only {spans.min():.3g} rad apart, so a Shield "
-            "may hold back the whole arm. If they lock the joint, make its two links one"
-        )
-        return [message] * bool(spans.min() < 2 * (self.margin + _RANGE))
 
 
 @compiled
@@ -184,6 +176,7 @@ def _filter(
         if safe_torque(model, settings.options, now, torque):
             store(actions[row], 0, select(limit, clip((torque - centre) / limit, -1.0, 1.0), 0.0))
         prediction.remember(optional(settings.world, "queue"), memory[row], torque - centre)
+        progress.remember(optional(settings.world, "episode"), memory[row], torque - centre)
         reset_if_not_finite(memory[row])
     return ALL_WELL
 
@@ -200,6 +193,7 @@ class Shield(Controller):
 
     Options = ShieldOptions
     _needs_every_motor = True  # to brake with
+    _needs_target = False
 
     def __init__(self, agent: Any, env: Any, **options: Any) -> None:
         if isinstance(agent, type) or not callable(getattr(agent, "predict", None)):
@@ -207,9 +201,10 @@ class Shield(Controller):
         own = agent.options if isinstance(agent, Controller) else Options()
         self.agent = agent
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
-        reaching = observation_size(self._n)
+        reaching = Layout.with_target(self._n).size
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-        self._shown = reaching if shape == (reaching,) != self._single_shape else None
+        is_longer = "target" in self._task.layout and self._single_shape != (reaching,)
+        self._shown = reaching if is_longer and shape == (reaching,) else None
         self._normalization = getattr(agent, "get_vec_normalize_env", lambda: None)()
 
     def predict(
@@ -277,6 +272,14 @@ class Shield(Controller):
     def _planned_path(self, state: Any) -> Array | None:
         planner = getattr(self.agent, "_planned_path", None)
         return planner and planner(self._split(state)[0])
+
+    def _check(self, options: Any) -> list[str]:
+        spans = self.arm.max_angle - self.arm.min_angle
+        message = (
+            f"Joint {spans.argmin()}'s stops are only {spans.min():.3g} rad apart, so a Shield "
+            "may hold back the whole arm. If they lock the joint, make its two links one"
+        )
+        return [message] * bool(spans.min() < 2 * (options.margin + _RANGE))
 
     def _extra_fields(self) -> dict[str, Any]:
         fields = stride_fields(self.arm, self.dt, self._substeps)

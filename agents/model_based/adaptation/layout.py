@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.controllers.options import Options
 from agents.model_based.adaptation import priors
 from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, inlined, record
@@ -45,7 +44,7 @@ class Belief(NamedTuple):
     pending: Vector
 
 
-def settings(arm: Arm, dt: float, options: Options, scales: Scales) -> tuple[dict[str, Any], int]:
+def settings(arm: Arm, dt: float, options: Any, scales: Scales) -> tuple[dict[str, Any], int]:
     """The parts of a controller's settings that it needs, and the floats that they remember."""
     parts: dict[str, Any] = {}
     if not (options.adaptive or options.delay):

@@ -25,7 +25,8 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics import chain as chains
+from arm_envs.mechanics import dynamics
 
 _ALARM = 5.0  # times the expected squared error: more means that the arm has just changed
 _JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
@@ -153,7 +154,7 @@ def _expect_a_jump(
     """Let a payload or a push take the blame, and not what has been learned of the motors."""
     payload, first = len(q) + len(belief.pending), len(covariance) - len(q)
     covariance[payload, payload] += 0.3 * size * view(prior.covariance)[payload, payload]
-    pushed = prior.push * kinematics.hand_and_jacobian(belief.chain.lengths, q)[1]
+    pushed = prior.push * chains.hand_and_jacobian(belief.chain, q)[1]
     loads = transposed(pushed) @ pushed
     for i in range(len(q)):
         loads[i, i] += 0.1 * view(prior.covariance)[first + i, first + i]

@@ -35,7 +35,7 @@ def learning_settings(
     arm: Arm, dt: float, stride: int, hinted: Array, adaptation_time: float, scales: Scales
 ) -> dict[str, Any]:
     n, taps, inf = arm.n_links, len(hinted), np.inf
-    inertia = 1 / np.diagonal(np.linalg.inv(arm.mass_matrix(np.zeros(n))))
+    inertia = 1 / np.diagonal(np.linalg.inv(arm.mass_matrix(arm._stretched_pose)))
     strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
     noise, payload = _SPEED_NOISE * scales.pace, _PAYLOAD * arm.masses.sum()
     damping = _DAMPING * (arm.damping + scales.pace * inertia)

@@ -4,12 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.common.workers.pool import Guard
-
-
-class UnfitError(ValueError):
-    """The agent was made for another arm."""
 
 
 class Entry(NamedTuple):
@@ -23,6 +19,6 @@ class Entry(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Contender:
     name: str
-    entries: Callable[[Task], list[Entry]]  # one for each training seed; may raise UnfitError
+    entries: Callable[[TaskSetup], list[Entry]]  # one for each training seed; may raise UnfitError
     is_baseline: bool = False
     guard: Guard = Guard.NONE

@@ -9,7 +9,7 @@ import tomli_w
 from agents.loading import controller_class
 from arm_envs import Arm, checks
 from arm_envs.files import write_atomically
-from arm_envs.registration import EPISODE_STEPS
+from arm_envs.registration import TASKS
 from benchmarks.common.tasks.arm_file import arm_from, arm_table
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
@@ -37,7 +37,7 @@ def read_use(path: Path) -> tuple[str, bool]:
     raw = read_toml(path, FORMAT)
     try:
         document = _top_level(raw)
-        task = checks.choice("task", document.get("task", "reach"), EPISODE_STEPS)
+        task = checks.choice("task", document.get("task", "reach"), TASKS)
         return task, checks.flag("shield", document.get("shield", False))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

@@ -16,12 +16,13 @@ from gymnasium.spaces import Box
 
 import agents
 from agents.learned.policy_file import DESCRIPTION, read_policy
+from agents.loading import UnfitError
 from arm_envs import Arm
 from benchmarks.common.agent_loading import sb3_statistics
-from benchmarks.common.agent_loading.contender import Contender, Entry, UnfitError
+from benchmarks.common.agent_loading.contender import Contender, Entry
 from benchmarks.common.console import extras
 from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import OWN_ARM_ENVS, Task
+from benchmarks.common.tasks.task import OWN_ARM_ENVS, TaskSetup
 from benchmarks.common.workers.pool import Guard
 
 # The other settings serve training alone, and may need packages that only the trainer had.
@@ -82,7 +83,7 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> Contender:
         shown = file and (file.relative_to(path.parent) if named_statistics is None else file)
         return Entry(build, note=f"normalised by {shown}" if file else "not normalised")
 
-    def entries(task: Task) -> list[Entry]:
+    def entries(task: TaskSetup) -> list[Entry]:
         env = task.make()
         if arm not in (None, task.arm) or model.observation_space != env.observation_space:
             raise UnfitError(f"{path} was trained on another arm, or on other observations")

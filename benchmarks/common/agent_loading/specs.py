@@ -18,9 +18,9 @@ from arm_envs import Arm, checks
 from arm_envs.registration import DT
 from benchmarks.common.agent_loading import sb3_model, user_code
 from benchmarks.common.agent_loading.baselines import AMPLITUDES, Baseline
-from benchmarks.common.agent_loading.contender import Contender, Entry, UnfitError
+from benchmarks.common.agent_loading.contender import Contender, Entry
 from benchmarks.common.agent_loading.gain_file import read_gains, read_use
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
 _SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(= *(?i:true) *)?(,(?P<rest>.+))?")
@@ -109,7 +109,7 @@ def _controller(
 ) -> Contender:
     build = functools.partial(loading.controller_class(kind), **options)
 
-    def entries(task: Task) -> list[Entry]:
+    def entries(task: TaskSetup) -> list[Entry]:
         build(task.make())  # so that a bad option stops the run before it starts
         others = ["arm"] * (tuned_on != task.arm) + ["task"] * (tuned_for != task.kind)
         note = f"tuned on another {' and '.join(others)}" if tuned_on and others else ""
@@ -119,7 +119,7 @@ def _controller(
 
 
 def _shielded(inner: Contender) -> Contender:
-    def entries(task: Task) -> list[Entry]:
+    def entries(task: TaskSetup) -> list[Entry]:
         own = inner.entries(task)
         return [each._replace(build=functools.partial(_shield, each.build)) for each in own]
 
@@ -131,12 +131,11 @@ def _shield(build: Callable[[Any], Any], env: Any) -> Any:
 
 
 def _policies(name: str, source: str) -> Contender:
-    def entries(task: Task) -> list[Entry]:
-        if not (files := loading.find_policies(source, task.arm, DT, task.kind)):
-            raise UnfitError(loading.UNFIT.format(name=source))
+    def entries(task: TaskSetup) -> list[Entry]:
+        files = loading.find_policies(source, task.definition, DT)
         return [
             Entry(
-                functools.partial(_policy, file, task.kind),
+                functools.partial(_policy, file),
                 file.training,
                 _note(file, task),
             )
@@ -146,7 +145,7 @@ def _policies(name: str, source: str) -> Contender:
     return Contender(name, entries)
 
 
-def _note(file: PolicyFile, task: Task) -> str:
+def _note(file: PolicyFile, task: TaskSetup) -> str:
     notes = ["model-based: trained through the arm's equations"] * file.training.get(
         "model_based", 0
     )
@@ -155,5 +154,5 @@ def _note(file: PolicyFile, task: Task) -> str:
     )
 
 
-def _policy(file: PolicyFile, task: str, env: Any) -> Policy:
-    return Policy(file, task)
+def _policy(file: PolicyFile, env: Any) -> Policy:
+    return Policy(file, env.unwrapped._definition)

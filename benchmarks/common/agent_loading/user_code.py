@@ -11,12 +11,13 @@ from typing import Any
 
 import cloudpickle
 
+from agents.loading import UnfitError
 from arm_envs import Arm
 from arm_envs.registration import DT
 from benchmarks.common.agent_loading import sb3_model
-from benchmarks.common.agent_loading.contender import Contender, Entry, UnfitError
+from benchmarks.common.agent_loading.contender import Contender, Entry
 from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.common.workers.pool import Guard, packed
 
 
@@ -54,7 +55,7 @@ class _Named:
 
 
 def _contender(name: str, thing: Any, build: Callable[[Any], Any], guard: Guard) -> Contender:
-    def entries(task: Task) -> list[Entry]:
+    def entries(task: TaskSetup) -> list[Entry]:
         if _is_agent(thing) and not _fits(thing, task):
             raise UnfitError(f"{name} was made for another arm or dt")
         return [Entry(build)]
@@ -66,7 +67,7 @@ def _is_agent(thing: Any) -> bool:
     return hasattr(thing, "predict") and not isinstance(thing, type)
 
 
-def _fits(agent: Any, task: Task) -> bool:
+def _fits(agent: Any, task: TaskSetup) -> bool:
     arm, space = getattr(agent, "arm", None), getattr(agent, "observation_space", None)
     if isinstance(arm, Arm):
         return arm == task.arm and getattr(agent, "dt", DT) == DT

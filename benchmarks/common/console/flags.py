@@ -20,6 +20,14 @@ Arm = Annotated[
     ),
 ]
 Env = Annotated[str | None, tyro.conf.arg(metavar="ID", help=f"{ENV_IDS} By default Arm3Link-v0.")]
+Task = Annotated[
+    str | None,
+    tyro.conf.arg(
+        metavar="MODULE:NAME",
+        help="Your own arm_envs.Task, as throw:THROW or path/to/throw.py:THROW, in place of --env. "
+        "It is played on the 3-link arm, or on --arm.",
+    ),
+]
 Agents = Annotated[
     tuple[str, ...],
     tyro.conf.arg(

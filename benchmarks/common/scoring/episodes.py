@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from arm_envs.registration import DT
-from arm_envs.task.simulation import TASKS
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 
 PATHS = 8  # episodes whose motion is kept for the report
 _FULL_SWING = 2.0  # of an action, from one limit to the other
@@ -54,7 +53,7 @@ class Played:
     scenery: list[dict[str, Any]]  # up to PATHS: each one's `path` or `circles`, if it has any
 
 
-def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
+def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     """Play the episodes with the seeds from `seed` on, as one batch.
 
     From the step at which an episode diverges, it scores the worst there is: the hand as far from
@@ -64,7 +63,7 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
     observations, state = task.reset(env, seed), None
     distances, poses = np.empty((task.steps, episodes)), [env.q[:PATHS]]
     scores = np.zeros(episodes, SCORES)
-    scenery = [TASKS[task.kind].scenery(env._simulation, row) for row in range(len(poses[0]))]
+    scenery = [task.definition.scenery(env._simulation, row) for row in range(len(poses[0]))]
     diverged = np.zeros((task.steps + 1, episodes), bool)  # at each pose
     driven, commands = (
         task.arm.max_torque > 0,
@@ -79,7 +78,7 @@ def play(task: Task, agent: Any, seed: int, episodes: int) -> Played:
         commands[step] = clipped = np.clip(actions, -1, 1)
         efforts = np.mean(clipped**2, axis=1, dtype=float)
         distances[step] = np.where(lost, farthest, info["distance"])
-        scores["return"] += np.where(lost, TASKS[task.kind].worst_reward, rewards)
+        scores["return"] += np.where(lost, task.definition.worst_reward or 0.0, rewards)
         scores["effort"] += np.where(lost, 1.0, efforts)
         if "cost" in info:
             scores["touched"] |= lost | (info["cost"] > 0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.task.simulation import DivergedError
-from benchmarks.common.tasks.task import Task
+from benchmarks.common.tasks.task import TaskSetup
 
 _WARM_UP_STEPS = 5
 
@@ -26,7 +26,7 @@ def no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def time_calls(task: Task, agent: Any, seed: int, episodes: int) -> np.ndarray:
+def time_calls(task: TaskSetup, agent: Any, seed: int, episodes: int) -> np.ndarray:
     """Seconds for every call of these episodes, each one's first call included."""
     env = task.make()
     _episode(task, env, agent, seed, _WARM_UP_STEPS)
@@ -35,7 +35,7 @@ def time_calls(task: Task, agent: Any, seed: int, episodes: int) -> np.ndarray:
     return np.concatenate(times)
 
 
-def _episode(task: Task, env: Any, agent: Any, seed: int, steps: int) -> list[float]:
+def _episode(task: TaskSetup, env: Any, agent: Any, seed: int, steps: int) -> list[float]:
     observation, state, times = task.reset(env, seed), None, []
     for step in range(steps):
         starts = np.array([step == 0])

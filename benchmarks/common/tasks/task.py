@@ -14,7 +14,9 @@ import numpy as np
 from arm_envs import Arm, checks, import_arm
 from arm_envs.envs.common import STOCK_ARMS
 from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
-from arm_envs.registration import DT, ENVIRONMENTS, EPISODE_STEPS
+from arm_envs.registration import DT, ENVIRONMENTS, USER_TASK_ENV
+from arm_envs.task.definition import TaskDefinition, definition_of
+from arm_envs.task.user_task import Task, load_task
 from benchmarks.common.tasks.arm_file import read_arm
 from benchmarks.common.tasks.scenarios import SCENARIOS, Scenario
 
@@ -30,23 +32,29 @@ TRAINING_SEED = 2**42
 
 
 @dataclasses.dataclass(frozen=True)
-class Task:
+class TaskSetup:
     env: str
     arm: Arm
     scenario_name: str = "nominal"
     scenario: Scenario = SCENARIOS["nominal"]
+    user_task: Task | None = None  # for USER_TASK_ENV
 
     @property
     def kind(self) -> str:
-        """reach, track or obstacles."""
-        return ENVIRONMENTS[self.env].task
+        """The task's name."""
+        return self.definition.name
 
     @property
     def steps(self) -> int:
-        return EPISODE_STEPS[self.kind]
+        return self.definition.steps
+
+    @functools.cached_property
+    def definition(self) -> TaskDefinition:
+        return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm)
 
     def on(self, arm: Arm) -> "Task":
-        return dataclasses.replace(self, env=OWN_ARM_ENVS[self.kind], arm=arm)
+        env = self.env if self.user_task else OWN_ARM_ENVS[self.kind]
+        return dataclasses.replace(self, env=env, arm=arm)
 
     def under(self, name: str) -> "Task":
         scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
@@ -70,7 +78,8 @@ class Task:
         disturbances = self.scenario.disturbances
         stiffer = (1 + disturbances.mismatch) / (1 - disturbances.mismatch)
         substeps = max(ample_substeps(self.arm, DT), substeps_needed(self.arm, DT * stiffer))
-        return {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
+        options = {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
+        return options | ({"task": self.user_task} if self.user_task else {})
 
     def make(self, **options: Any) -> Any:
         return gym.make(self.env, **self.options | options)
@@ -106,8 +115,19 @@ def choose_tasks(
     envs: Sequence[str],
     arm: Arm | str | os.PathLike[str] | None,
     default: Sequence[str] = STOCK_ENVS,
-) -> list[Task]:
-    """The nominal tasks that `--env` and `--arm` name."""
+    task: Task | str | None = None,
+) -> list[TaskSetup]:
+    """The nominal tasks that `--env`, `--arm` and `--task` name."""
+    if task is not None:
+        if others := [
+            env for env in envs if env not in (USER_TASK_ENV, f"arm_envs:{USER_TASK_ENV}")
+        ]:
+            raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
+        arm = arm or STOCK_ARMS["three_link"]
+        given = arm if isinstance(arm, Arm) else load_arm(Path(arm))
+        return [TaskSetup(USER_TASK_ENV, given, user_task=load_task(task))]
+    if USER_TASK_ENV in envs:
+        raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
     if not all(isinstance(env, str) for env in envs):
         raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {envs[0]!r}')
     ids = [
@@ -121,12 +141,12 @@ def choose_tasks(
                 f"{OWN_ARM_ENVS[ENVIRONMENTS[stock[0]].task]}"
             )
         given = arm if isinstance(arm, Arm) else load_arm(Path(arm))
-        return [Task(env, given) for env in dict.fromkeys(own or [OWN_ARM_ENVS["reach"]])]
+        return [TaskSetup(env, given) for env in dict.fromkeys(own or [OWN_ARM_ENVS["reach"]])]
     if own:
         raise ValueError(f"{own[0]} needs an arm: --arm my_arm.toml")
     chosen = dict.fromkeys(ids or default)
-    return [Task(env, STOCK_ARMS[ENVIRONMENTS[env].options["arm"]]) for env in chosen]
+    return [TaskSetup(env, STOCK_ARMS[ENVIRONMENTS[env].options["arm"]]) for env in chosen]
 
 
-def choose_task(env: str | None, arm: Path | None) -> Task:
-    return choose_tasks([env] if env else [], arm, default=["Arm3Link-v0"])[0]
+def choose_task(env: str | None, arm: Path | None, task: str | None = None) -> TaskSetup:
+    return choose_tasks([env] if env else [], arm, ["Arm3Link-v0"], task)[0]

@@ -7,7 +7,7 @@ from agents import FDSA, SPSA
 from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import plot
 from benchmarks.common.pages.page import Section
-from benchmarks.common.tasks.task import Task, choose_task
+from benchmarks.common.tasks.task import TaskSetup, choose_task
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,
@@ -56,7 +56,7 @@ def horizons(budget: Budget) -> Section:
     return Section("Longer horizons", text, [table])
 
 
-def _tuned(task: Task, method: Any, horizon: int, evaluations: int, budget: Budget) -> Control:
+def _tuned(task: TaskSetup, method: Any, horizon: int, evaluations: int, budget: Budget) -> Control:
     each = 2 if method is SPSA else 2 * horizon * task.arm.n_links
     build = functools.partial(
         method, horizon=horizon, iterations=evaluations // each, tolerance=0.0, discount=1.0

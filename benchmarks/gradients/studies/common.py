@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.common.console.tables import digits
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.timing import time_calls
-from benchmarks.common.tasks.task import TUNING_SEED, Task
+from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup
 
 CONTROL_HEADER = ("µs a call", "success %", "settle s")
 
@@ -47,7 +47,7 @@ def with_spread(values: Sequence[Any] | np.ndarray, style: str) -> str:
     return f"{np.mean(values):{style}} ± {spread:{style}}"
 
 
-def measure(task: Task, build: Callable[..., Any], budget: Budget) -> Control:
+def measure(task: TaskSetup, build: Callable[..., Any], budget: Budget) -> Control:
     """`build(env, seed=...)` makes the controller."""
     rows = []
     for seed in budget.seeds:
@@ -59,7 +59,7 @@ def measure(task: Task, build: Callable[..., Any], budget: Budget) -> Control:
 
 
 def best_options(
-    task: Task, build: Callable[..., Any], candidates: Iterable[dict[str, Any]], episodes: int
+    task: TaskSetup, build: Callable[..., Any], candidates: Iterable[dict[str, Any]], episodes: int
 ) -> dict[str, Any]:
     """The candidate that settles soonest, on the tuning seeds."""
 

@@ -10,7 +10,7 @@ from agents import FDSA, MPPI, SPSA
 from agents.solvers.mppi import CHECKS
 from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.page import Section
-from benchmarks.common.tasks.task import Task, choose_task
+from benchmarks.common.tasks.task import TaskSetup, choose_task
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,
@@ -80,7 +80,7 @@ def _other_rollouts(agent: MPPI) -> int:
     return 1 + 2 * agent._guided
 
 
-def candidates(task: Task, method: Any, steps: int) -> list[dict[str, Any]]:
+def candidates(task: TaskSetup, method: Any, steps: int) -> list[dict[str, Any]]:
     """Options that spend no more than `steps`. The gain is a descent's `a`, or MPPI's `rate`."""
     env, shapes = task.make(), list[dict[str, Any]]()
     if issubclass(method, MPPI):

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents import SPSA
-from agents.controllers.descent import Choice, costs
+from agents.controllers.descent import Rollouts, costs
 from agents.model_based.state_estimation import unfiltered_state
+from agents.planning.objective import Objective
 from agents.solvers.descent import Schedule, descend
 from agents.solvers.mppi import update
 from arm_envs.compiled.jit import Array, compiled, kernel
@@ -95,7 +96,9 @@ def _run(
 ) -> None:
     """Iterate from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
     (model, now), options = unfiltered_state(settings[0].world, observation), settings[0].options
-    choice = Choice(model, options, now, now.target, now.q)
+    choice = Rollouts(
+        Objective(model, options, now, now.target, None, now.q), options.horizon, None
+    )
     arguments = choice, centre, noise, np.full(1, subkey(key, -5))
     if len(values):
         _evaluate(arguments, path, values)

@@ -1,0 +1,92 @@
+"""Steep penalties on angles past the joint limits, and on links near the obstacles."""
+
+import math
+from typing import Any
+
+from agents.planning.objective import Objective
+from agents.solvers.ilqr import Expansion
+from arm_envs.compiled.jit import Matrix, Real, Record, Vector, inlined
+from arm_envs.compiled.lanes import minimum, spread
+from arm_envs.compiled.small import clip, join, view
+from arm_envs.mechanics.arm import Arm
+from arm_envs.task import circles
+from arm_envs.task.start_poses import working_range
+
+_LIMIT_WEIGHT = 100.0  # 1/rad²
+_OBSTACLE_WEIGHT = 1e4  # for each step, and each squared arm length within the margin
+_CHECK_TIME = 0.01  # s between collision checks, or a link could jump across a circle
+
+
+def fields(arm: Arm, stride: float) -> dict[str, Any]:
+    """What the functions below read in the options. A step of the plan lasts `stride` s."""
+    lower, upper = working_range(arm)
+    checks = min(math.ceil(stride / _CHECK_TIME - 1e-6), 5)
+    return {"lower_stops": lower, "upper_stops": upper, "collision_checks": checks}
+
+
+@inlined
+def penalty(objective: Objective, q: Vector, dq: Vector) -> Real:
+    past = _past_limits(objective.options, q)
+    return plus_obstacles(
+        objective.now.circles, objective, q, dq, _LIMIT_WEIGHT * (past @ past), 1.0
+    )
+
+
+@inlined
+def plus_obstacles(
+    found: Matrix | None, objective: Objective, q: Vector, dq: Vector, cost: Real, weight: float
+) -> Real:
+    """`cost`, plus a penalty on all that comes within `margin` of a circle in this step."""
+    if found is None:
+        return cost
+    options, depths = objective.options, spread(0.0)
+    for check in range(options.collision_checks):
+        back = check * options.stride / options.collision_checks
+        links = circles.links_of(objective.model.chain, q - dq * back)
+        for i in range(len(found)):
+            inside = _intrusions(objective, links, found[i])
+            depths += inside @ inside
+    return cost + depths * (weight * _OBSTACLE_WEIGHT / options.collision_checks)
+
+
+@inlined
+def expand(objective: Objective, q: Vector, dq: Vector, scale: float, into: Expansion) -> None:
+    stiffness, past = 2.0 * _LIMIT_WEIGHT * scale, _past_limits(objective.options, q)
+    for i in range(len(q)):
+        into.x[i] += stiffness * past[i]
+        into.xx[i, i] += stiffness if past[i] else 0.0
+    _expand_obstacles(objective.now.circles, objective, q, dq, scale, into)
+
+
+@inlined
+def _expand_obstacles(
+    found: Matrix | None, objective: Objective, q: Vector, dq: Vector, scale: float, into: Expansion
+) -> None:
+    if found is None:
+        return
+    model, options, lx = objective.model, objective.options, into.x
+    stiffness = 2.0 * _OBSTACLE_WEIGHT * scale / options.collision_checks
+    for check in range(options.collision_checks):
+        back = check * options.stride / options.collision_checks
+        links = circles.links_of(model.chain, q - back * dq)
+        for i in range(len(found)):
+            inside = _intrusions(objective, links, found[i])
+            for link in range(len(q)):
+                if inside[link]:
+                    by_angle = circles.clearance_slope(links, found[i], link) / model.reach
+                    slope = join(by_angle, -back * by_angle)
+                    lx += stiffness * inside[link] * slope
+                    for j in range(len(slope)):
+                        into.xx[j] += stiffness * slope[j] * slope
+
+
+@inlined
+def _past_limits(options: Record, q: Vector) -> Vector:
+    return q - clip(q, view(options.lower_stops), view(options.upper_stops))
+
+
+@inlined
+def _intrusions(objective: Objective, links: circles.Links, circle: Vector) -> Vector:
+    """Arm lengths by which each link is within the margin, as a negative number, or else 0."""
+    clearances = circles.link_clearances(links, circle) / objective.model.reach
+    return minimum(clearances - objective.options.margin, 0.0)

@@ -1,0 +1,189 @@
+"""A user's `Task` on one arm, as a `TaskDefinition`."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from arm_envs import checks
+from arm_envs.compiled.jit import Array, record
+from arm_envs.mechanics.arm import Arm
+from arm_envs.task import user_function
+from arm_envs.task.definition import TaskDefinition
+from arm_envs.task.observation import Layout
+from arm_envs.task.reset_options import checked
+from arm_envs.task.start_poses import start_range
+from arm_envs.task.user_function import UserFunction, error_in, line_of
+from arm_envs.task.user_hooks import HOOKS
+from arm_envs.task.user_task import COMPILED, Task, name_of
+
+_DRAWN = ("goal", "q", "dq")
+_SIGNED_STEPS = 1000  # the most that a signature looks at
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class UserDefinition(TaskDefinition):
+    task: Task  # with its functions frozen
+    functions: dict[str, UserFunction]
+    sample_goal: Array
+
+    @property
+    def steps(self) -> int:
+        return self.task.steps
+
+    @property
+    def source(self) -> Task:
+        return self.task
+
+    def signature(self) -> dict[str, Any]:
+        goal = self.sample_goal
+        return {
+            "steps": self.steps,
+            "observation_size": self.layout.size,
+            "goal": goal.tolist(),
+            "values": self._values_at(goal),
+        }
+
+    def matches(self, name: str, signature: Mapping[str, Any] | None) -> bool:
+        """By what its functions return, so that it may be renamed, moved or commented."""
+        if not signature or len(signature["goal"]) != len(self.sample_goal):
+            return False
+        try:
+            ours, theirs = self._values_at(np.array(signature["goal"], float)), signature["values"]
+        except ValueError:  # it cannot even take the other task's goal
+            return False
+        return (
+            signature["steps"] == self.steps
+            and ours.keys() == theirs.keys()
+            and all(np.allclose(ours[role], theirs[role], 1e-9, 1e-12) for role in ours)
+        )
+
+    def _values_at(self, goal: Array) -> dict[str, list[float]]:
+        """For each function that shapes a policy, a few weighted sums over states and steps."""
+        (low, high), limit = start_range(self.arm), self.arm.max_torque
+        steps = np.unique(np.linspace(1, self.steps, _SIGNED_STEPS).round()).repeat(3)
+        waves = np.sin(np.arange(1, 4 * steps.size * len(low) + 1) ** 1.5).reshape(-1, 4, len(low))
+        states = [
+            user_function.inputs_of(
+                self.arm, low + (high - low) * (a + 1) / 2, b, limit * c / 2, limit * d / 2, t, goal
+            )
+            for (a, b, c, d), t in zip(waves, steps, strict=True)
+        ]
+        values = {}
+        for role in self.functions.keys() - {"success"}:
+            results = np.concatenate([self.functions[role](inputs) for inputs in states])
+            weights = 2 + np.sin(np.outer([1, 2], np.arange(len(results))))
+            values[role] = [self.functions[role].size, *(weights @ results).tolist()]
+        return dict(sorted(values.items()))
+
+    def new_data(self, rows: int) -> Array:
+        inputs = user_function.state_size(self.arm.n_links) + len(self.sample_goal)
+        return np.zeros((rows, len(self.sample_goal) + 1 + inputs))
+
+    def draw(self, simulation: Any, rows: Array, seeded: Array, seeds: Array) -> list[Any]:
+        """Each row has a generator of its own, so it plays the episodes of a single environment."""
+        generators = simulation.generators
+        generators.update({row: np.random.default_rng(int(seeds[row])) for row in seeded.tolist()})
+        drawn = _drawn(self.task, self.arm, [generators[row] for row in rows.tolist()])
+        return _columns(self.task, self.arm, drawn, len(self.sample_goal))
+
+    def assign(self, simulation: Any, name: str, rows: Array, values: Array) -> None:
+        if name == "goal":
+            simulation.data[rows, : len(self.sample_goal)] = values
+        else:
+            simulation.put(name, rows, values)
+
+    def goal(self, simulation: Any, row: int | slice) -> Array:
+        return np.array(simulation.data[row, : len(self.sample_goal)])
+
+    def explain(self, simulation: Any, row: int) -> ValueError | None:
+        which, *inputs = simulation.data[row, len(self.sample_goal) :]
+        simulation.data[:, len(self.sample_goal)] = 0
+        return self.functions[COMPILED[int(which) - 1]].explain(np.array(inputs)) if which else None
+
+    def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
+        return {"goal": self.goal(simulation, row)}
+
+
+def define(task: Task, arm: Arm) -> UserDefinition:
+    n, name = arm.n_links, name_of(task)
+    given = {role: each for role in COMPILED if (each := getattr(task, role)) is not None}
+    task = dataclasses.replace(task, **{k: user_function.frozen(k, f) for k, f in given.items()})  # type: ignore[arg-type]
+    vars(task)["_name"] = name
+    goals = _columns(task, arm, _drawn(task, arm, [np.random.default_rng(0)]), None)[0][2]
+    samples, goal_size = user_function.sample_inputs(arm, goals, task.steps), goals.shape[1]
+    functions = {
+        role: UserFunction(
+            role, getattr(task, role), n, samples, scalar=role not in ("cost", "observe")
+        )
+        for role in given
+    }
+    if "observe" in functions:
+        layout = Layout({"custom": (functions["observe"].size,)})
+    else:
+        layout = Layout.of_joints(n, hand=(2,), goal=(goal_size,), time=(1,))
+    absent = record(address=0, size=0)[0]
+    settings = {role: functions[role].record if role in given else absent for role in COMPILED}
+    return UserDefinition(
+        name=name or f"Task({getattr(task.cost, 'function', task.cost).__name__})",
+        arm=arm,
+        layout=layout,
+        hooks=HOOKS,
+        fields={"u": (n,), "last_u": (n,), "ended": ()},
+        settings=settings
+        | {
+            "steps": float(task.steps),
+            "goal_size": goal_size,
+            "observation_size": layout.size,
+            "work_size": max(each.size for each in functions.values()) + samples.shape[1],
+        },
+        options={"goal": (goal_size,)},
+        info=(),
+        scoring="return",
+        worst_reward=None,
+        cost=functions["cost"],
+        task=task,
+        functions=functions,
+        sample_goal=goals[0],
+    )
+
+
+def _drawn(task: Task, arm: Arm, generators: list[np.random.Generator]) -> list[Any]:
+    """With the values copied, as a function may fill the same dict or array each time."""
+    draw, drawn = task.draw, []
+    for generator in generators:
+        try:
+            values = draw(arm, generator)
+        except Exception as error:
+            raise error_in("draw", draw, f"raised {error!r}", line_of(error, draw)) from error
+        try:
+            drawn.append({name: np.array(value) for name, value in values.items()})
+            drawn[-1]["goal"]
+        except (AttributeError, KeyError, ValueError):
+            what = f"must return a dict with a 1-D array as its 'goal'; got {values!r:.100}"
+            raise error_in("draw", draw, what) from None
+    return drawn
+
+
+def _columns(task: Task, arm: Arm, drawn: list[Any], goal_size: int | None) -> list[Any]:
+    """For each key that was drawn, goal first: its name, its places in `drawn`, and its values."""
+    columns = []
+    try:
+        checks.known("key", names := set().union(*drawn), _DRAWN)
+        for name in filter(names.__contains__, _DRAWN):
+            places = [i for i, each in enumerate(drawn) if name in each]
+            values = [drawn[i][name] for i in places]
+            size = (
+                (values[0].size if goal_size is None else goal_size)
+                if name == "goal"
+                else arm.n_links
+            )
+            if wrong := {each.shape for each in values} - {(size,)}:
+                raise ValueError(f"{name} must always have the shape ({size},); got {wrong.pop()}")
+            columns.append(
+                (name, np.array(places), checked(arm, name, values, (size,), len(places)))
+            )
+    except ValueError as error:
+        raise error_in("draw", task.draw, f"returned a bad value: {error}") from None
+    return columns

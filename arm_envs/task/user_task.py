@@ -1,0 +1,120 @@
+"""`Task`: a task as a few functions in the user's own file. Nothing here loads Numba."""
+
+import dataclasses
+import importlib.util
+import pickle
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from arm_envs import checks
+
+MAX_STEPS = 10**6
+COMPILED = ("cost", "reward", "success", "terminated", "observe")
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A task of your own, for `gym.make("ArmTask-v0", task=...)`. See docs/tasks.md.
+
+    All functions but `draw` are plain NumPy for one arm, of the kind that Numba compiles. They take
+    `s`, the state after a step, with `q`, `dq`, `u` (the command in N·m), `last_u`, `hand`,
+    `hand_velocity`, `goal` and `step` (1 after the first step).
+
+    Attributes:
+        draw: `draw(arm, rng)` is ordinary Python, called at each reset. It returns a dict with
+            `goal`, a 1-D array of fixed length, and perhaps the start's `q` and `dq`.
+        cost: a 1-D array of residuals. Planners and `apg` minimise their summed squares.
+        reward: a number. By default minus the summed squares of the residuals.
+        success: `info["is_success"]`. By default never.
+        terminated: whether the episode ends here. By default never.
+        observe: a 1-D array. By default cos q, sin q, q̇, the hand, the goal and step / steps.
+        steps: the step at which an episode is truncated.
+    """
+
+    draw: Callable[..., Any]
+    cost: Callable[..., Any]
+    reward: Callable[..., Any] | None = None
+    success: Callable[..., Any] | None = None
+    terminated: Callable[..., Any] | None = None
+    observe: Callable[..., Any] | None = None
+    steps: int = 100
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "steps", checks.integer("steps", self.steps, 1, MAX_STEPS))
+        for name in ("draw", *COMPILED):
+            function = getattr(self, name)
+            if not callable(function) and (function is not None or name in ("draw", "cost")):
+                raise ValueError(f"A Task's {name} must be a function; got {function!r:.100}")
+
+    def __deepcopy__(self, memo: Any) -> "Task":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # so that lambdas and a notebook's functions get to a worker too
+
+        return _unpickled, (cloudpickle.dumps(vars(self)),)
+
+
+def _unpickled(fields: bytes) -> Task:
+    vars(task := object.__new__(Task)).update(pickle.loads(fields))
+    return task
+
+
+def name_of(task: Task) -> str | None:
+    """`module:NAME`, by which `load_task` finds the task again, if it has such a name."""
+    if loaded := vars(task).get("_name"):
+        return str(loaded)
+    for function in (task.draw, task.cost):
+        module = sys.modules.get(getattr(function, "__module__", ""))
+        for name, value in vars(module).items() if module else ():
+            if value is task and module and module.__name__ != "__main__":
+                return f"{module.__name__}:{name}"
+    return None
+
+
+def load_task(task: Task | str) -> Task:
+    """The task itself, or the one that `module:NAME` or `path/file.py:NAME` names."""
+    if isinstance(task, Task):
+        return task
+    source, _, attribute = task.rpartition(":") if isinstance(task, str) else ("", "", "")
+    if not (source and attribute.isidentifier()):
+        raise ValueError(
+            f"task must be an arm_envs.Task, or name one as module:NAME; got {task!r:.100}"
+        )
+    try:
+        module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
+    except (Exception, SystemExit) as error:
+        raise ValueError(f"Cannot load the task {task}: {error!r}{_place_of(error)}") from None
+    tasks = {name: value for name, value in vars(module).items() if isinstance(value, Task)}
+    named = dataclasses.replace(tasks[checks.choice(f"Task in {source}", attribute, tasks)])
+    vars(named)["_name"] = task
+    return named
+
+
+def _import_module(name: str) -> ModuleType:
+    if (here := str(Path.cwd())) not in sys.path:
+        sys.path.append(here)  # last, so that a file of the user's cannot hide a package
+    module = importlib.import_module(name)
+    if Path(module.__file__ or "").is_relative_to(here) and "site-packages" not in str(module):
+        import cloudpickle
+
+        cloudpickle.register_pickle_by_value(module)  # a cluster's workers do not have this file
+    return module
+
+
+def _import_file(path: Path) -> ModuleType:
+    """It stays out of `sys.modules`, so it hides no package, and its functions pickle by value."""
+    spec: Any = importlib.util.spec_from_file_location(f"task file {path.stem}", path)
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    return module
+
+
+def _place_of(error: BaseException) -> str:
+    """The last line of a module's own top level that ran."""
+    import traceback
+
+    frames = [each for each in traceback.extract_tb(error.__traceback__) if each.name == "<module>"]
+    return f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""
