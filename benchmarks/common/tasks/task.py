@@ -52,17 +52,17 @@ class TaskSetup:
     def definition(self) -> TaskDefinition:
         return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm)
 
-    def on(self, arm: Arm) -> "Task":
+    def on(self, arm: Arm) -> "TaskSetup":
         env = self.env if self.user_task else OWN_ARM_ENVS[self.kind]
         return dataclasses.replace(self, env=env, arm=arm)
 
-    def under(self, name: str) -> "Task":
+    def under(self, name: str) -> "TaskSetup":
         scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
         if not self._suits(name):
             raise ValueError(f"The scenario {name} is for reaching, not for {self.env}")
         return dataclasses.replace(self, scenario_name=name, scenario=scenario)
 
-    def under_each(self, names: Sequence[str]) -> list["Task"]:
+    def under_each(self, names: Sequence[str]) -> list["TaskSetup"]:
         """One task for each scenario named, where "all" names every one."""
         if not names:
             raise ValueError("Give at least one scenario")
