@@ -49,7 +49,7 @@ _OUT_OF_REACH = 1.5  # arm lengths: where a target that cannot be reached is tak
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DescentOptions(PlannerOptions):
-    horizon: int = count(1, 1, 100)  # steps: θ has horizon·n entries
+    horizon: int | None = count(None, 1, 100)  # steps: θ has horizon·n entries
     iterations: int | None = count(None, 1, 100_000)
     a: float | None = positive(None, tune=True)  # Spall's gains: see `solvers.descent`
     A: float | None = weight(None, tune=True)
@@ -231,7 +231,7 @@ class _Descent(Planner):
         return super()._check(options) + [
             f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not reach "
             f"with {options.horizon}: shorten it, or check and tune the other options"
-        ] * (options.horizon > LONGEST_HORIZON)
+        ] * ((options.horizon or 0) > LONGEST_HORIZON)
 
     def _extra_fields(self) -> dict[str, Any]:
         fields = super()._extra_fields() | {"simultaneous": self._simultaneous}
@@ -255,6 +255,9 @@ class _Descent(Planner):
         tuning, pace = self._tuning, scales.pace
         caution = min(1.0, 3 / self.arm.n_links)  # the tuning is for 3 links, and more whip sooner
         crowded = self._simultaneous and self._n > LONG_CHAIN  # each direction says less
+        if self._counts_steps:  # what is due at a set time has to be seen early
+            options = options.completed(horizon=4, coast=1.6 / pace)
+        options = options.completed(horizon=1)
         if self._user_cost:
             options = options.completed(iterations=20, A=20.0, a=1.5 * 21**ALPHA, sampled=False)
             options = options.completed(
@@ -270,7 +273,7 @@ class _Descent(Planner):
             braking=tuning.braking * pace,
             max_acceleration=tuning.max_acceleration * scales.link_speed * pace * caution**0.5,
             sampled=scales.stiff,
-            discount=1.0 if options.horizon <= 4 else 0.7,
+            discount=1.0 if (options.horizon or 1) <= 4 else 0.7,
         )
         return options.completed(
             a=(0.4 if crowded else 1.0) * caution * tuning.a / self._curvature(options)

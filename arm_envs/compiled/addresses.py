@@ -26,3 +26,9 @@ def call_at(address: int, first: Array, second: Array) -> int:
         return _plain[address - 1](first, second)
     except Exception:
         return -1
+
+
+@primitive
+def borrowed(array: Array, start: int, size: int) -> Array:
+    """A slice of a contiguous 1-D array. It is not checked, and does not keep the array alive."""
+    return array[start : start + size]

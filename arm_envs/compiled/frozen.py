@@ -18,7 +18,7 @@ class Frozen:
 
     Attributes:
         function: a copy of it, with its own copies of the numbers and arrays that it reads.
-        functions: that copy, and those of the functions of its module that it calls.
+        functions: that copy, and those of the user's functions that it calls.
     """
 
     def __init__(self, function: FunctionType) -> None:
@@ -46,7 +46,7 @@ class Frozen:
         if isinstance(value, tuple):
             members = [self._copied(each, names) for each in value]
             return getattr(value, "_make", tuple)(members)
-        if isinstance(value, FunctionType) and value.__module__ == self._home:
+        if isinstance(value, FunctionType) and self._is_users(value):
             return self._copies.get(id(value)) or self._function(value)
         if isinstance(value, ModuleType) and not is_known(value):
             module = ModuleType(f"a copy of {value.__name__}")  # so that it is pickled by value
@@ -55,6 +55,11 @@ class Frozen:
                 setattr(module, name, self._copied(getattr(value, name), others))
             return module
         return copy.copy(value) if isinstance(value, np.void) else value
+
+    def _is_users(self, function: FunctionType) -> bool:
+        """Whether it is from the same module, or from another that is not an installed library."""
+        is_installed = is_known(function) or "-packages" in function.__code__.co_filename
+        return function.__module__ == self._home or not is_installed
 
     def _function(self, given: FunctionType) -> FunctionType:
         code, cells = given.__code__, tuple(CellType() for _ in given.__closure__ or ())

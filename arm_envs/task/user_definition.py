@@ -85,8 +85,8 @@ class UserDefinition(TaskDefinition):
         """Each row has a generator of its own, so it plays the episodes of a single environment."""
         generators = simulation.generators
         generators.update({row: np.random.default_rng(int(seeds[row])) for row in seeded.tolist()})
-        drawn = _drawn(self.task, self.arm, [generators[row] for row in rows.tolist()])
-        return _columns(self.task, self.arm, drawn, len(self.sample_goal))
+        own = [generators[row] for row in rows.tolist()]
+        return _drawn(self.task.draw, self.arm, own, len(self.sample_goal))
 
     def assign(self, simulation: Any, name: str, rows: Array, values: Array) -> None:
         if name == "goal":
@@ -111,7 +111,7 @@ def define(task: Task, arm: Arm) -> UserDefinition:
     given = {role: each for role in COMPILED if (each := getattr(task, role)) is not None}
     task = dataclasses.replace(task, **{k: user_function.frozen(k, f) for k, f in given.items()})  # type: ignore[arg-type]
     vars(task)["_name"] = name
-    goals = _columns(task, arm, _drawn(task, arm, [np.random.default_rng(0)]), None)[0][2]
+    goals = _drawn(task.draw, arm, [np.random.default_rng(0)], None)[0][2]
     samples, goal_size = user_function.sample_inputs(arm, goals, task.steps), goals.shape[1]
     functions = {
         role: UserFunction(
@@ -149,41 +149,43 @@ def define(task: Task, arm: Arm) -> UserDefinition:
     )
 
 
-def _drawn(task: Task, arm: Arm, generators: list[np.random.Generator]) -> list[Any]:
-    """With the values copied, as a function may fill the same dict or array each time."""
-    draw, drawn = task.draw, []
-    for generator in generators:
+def _drawn(draw: Any, arm: Arm, generators: list[Any], goal_size: int | None) -> list[Any]:
+    """For each key that was drawn, goal first: its name, its places in `generators`, its values."""
+    columns: dict[str, tuple[list[int], Array]] = {}
+    for place, generator in enumerate(generators):
         try:
             values = draw(arm, generator)
         except Exception as error:
             raise error_in("draw", draw, f"raised {error!r}", line_of(error, draw)) from error
-        try:
-            drawn.append({name: np.array(value) for name, value in values.items()})
-            drawn[-1]["goal"]
-        except (AttributeError, KeyError, ValueError):
+        if not ((type(values) is dict or isinstance(values, Mapping)) and "goal" in values):
             what = f"must return a dict with a 1-D array as its 'goal'; got {values!r:.100}"
-            raise error_in("draw", draw, what) from None
-    return drawn
-
-
-def _columns(task: Task, arm: Arm, drawn: list[Any], goal_size: int | None) -> list[Any]:
-    """For each key that was drawn, goal first: its name, its places in `drawn`, and its values."""
-    columns = []
+            raise error_in("draw", draw, what)
+        try:
+            for name, value in values.items():
+                if name not in columns:
+                    is_goal = checks.choice("key", name, _DRAWN) == "goal"
+                    size = goal_size or max(np.size(value), 1) if is_goal else arm.n_links
+                    columns[name] = [], np.empty((len(generators), size))
+                places, column = columns[name]
+                if type(value) is not np.ndarray:
+                    value = checks.real_array(name, value)
+                if value.shape != (shape := column.shape[1:]):
+                    raise ValueError(
+                        f"{name} must always have the shape {shape}; got {value.shape}"
+                    )
+                column[len(places)] = value
+                places.append(place)
+        except (TypeError, ValueError) as error:
+            raise error_in("draw", draw, f"returned a bad value: {error}") from None
     try:
-        checks.known("key", names := set().union(*drawn), _DRAWN)
-        for name in filter(names.__contains__, _DRAWN):
-            places = [i for i, each in enumerate(drawn) if name in each]
-            values = [drawn[i][name] for i in places]
-            size = (
-                (values[0].size if goal_size is None else goal_size)
-                if name == "goal"
-                else arm.n_links
+        return [
+            (
+                name,
+                np.array(places),
+                checked(arm, name, column[: len(places)], column.shape[1:], len(places)),
             )
-            if wrong := {each.shape for each in values} - {(size,)}:
-                raise ValueError(f"{name} must always have the shape ({size},); got {wrong.pop()}")
-            columns.append(
-                (name, np.array(places), checked(arm, name, values, (size,), len(places)))
-            )
+            for name in filter(columns.__contains__, _DRAWN)
+            for places, column in [columns[name]]
+        ]
     except ValueError as error:
-        raise error_in("draw", task.draw, f"returned a bad value: {error}") from None
-    return columns
+        raise error_in("draw", draw, f"returned a bad value: {error}") from None

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.addresses import address_of, call_at
+from arm_envs.compiled.addresses import address_of, borrowed, call_at
 from arm_envs.compiled.frozen import Frozen
-from arm_envs.compiled.jit import Array, Real, Record, Vector, compiled, inlined, record
+from arm_envs.compiled.jit import Array, Real, Record, Vector, inlined, record
 from arm_envs.compiled.small import join
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics.arm import Arm
@@ -50,10 +50,17 @@ def state_size(n: int) -> int:
 
 
 @inlined
-def _unpacked(inputs: Array, n: int) -> State:
-    q, dq, u, last_u = inputs[:n], inputs[n : 2 * n], inputs[2 * n : 3 * n], inputs[3 * n : 4 * n]
-    rest = inputs[4 * n :]
-    return State(q, dq, u, last_u, rest[:2], rest[2:4], int(rest[4]), rest[5:])
+def _unpacked(inputs: Array, n: int, length: int) -> State:
+    return State(
+        borrowed(inputs, 0, n),
+        borrowed(inputs, n, n),
+        borrowed(inputs, 2 * n, n),
+        borrowed(inputs, 3 * n, n),
+        borrowed(inputs, 4 * n, 2),
+        borrowed(inputs, 4 * n + 2, 2),
+        int(inputs[4 * n + 4]),
+        borrowed(inputs, 4 * n + 5, length - (4 * n + 5)),
+    )
 
 
 def inputs_of(arm: Arm, q: Array, dq: Array, u: Array, last_u: Array, *rest: Any) -> Array:
@@ -94,7 +101,7 @@ def frozen(name: str, function: Any, arguments: str = "s") -> Frozen:
     for each in copy.functions:
         if each.__code__.co_kwonlyargcount:
             raise error_in(name, each, "cannot be compiled with keyword-only arguments: drop the *")
-        compiled(each)
+        inlined(each)
     return copy
 
 
@@ -175,7 +182,7 @@ class UserFunction:
         return self._error("raised an error or returned NaN, but only as compiled,", inputs)
 
     def _arguments(self, inputs: Array) -> dict[str, Any]:
-        s = _unpacked(inputs.copy(), self._n)
+        s = _unpacked(inputs.copy(), self._n, len(inputs))
         if self._spread:
             return {"q": s.q, "dq": s.dq, "u": s.u, "hand": s.hand, "target": s.goal}
         return s._asdict()
@@ -199,17 +206,17 @@ class UserFunction:
         return error_in(self._role, self._function, what, line)
 
     def _compile(self) -> int:
-        function, n, size = self._function, self._n, self.size
+        function, n, size, length = self._function, self._n, self.size, self._samples.shape[1]
 
         def spread(inputs: Array, outputs: Array) -> int:
-            s = _unpacked(inputs, n)
+            s = _unpacked(inputs, n, length)
             return _store(function(s.q, s.dq, s.u, s.hand, s.goal), outputs, size)
 
         def vector(inputs: Array, outputs: Array) -> int:
-            return _store(function(_unpacked(inputs, n)), outputs, size)
+            return _store(function(_unpacked(inputs, n, length)), outputs, size)
 
         def scalar(inputs: Array, outputs: Array) -> int:
-            outputs[0] = function(_unpacked(inputs, n))
+            outputs[0] = function(_unpacked(inputs, n, length))
             return 1
 
         call: Callable[..., int] = spread if self._spread else scalar if self._scalar else vector

@@ -71,13 +71,13 @@ def linear_derivatives(p, stages):
 
 
 @inlined
-def quadratic_cost(p, x, u, t):
+def quadratic_cost(p, x, u, last_u, t):
     return x @ x + u @ (view(p.R) @ u)
 
 
 @inlined
-def quadratic_expansion(p, x, u, t, into):
-    lx, lxx, lu, luu, _ = into
+def quadratic_expansion(p, x, u, last_u, t, into):
+    lx, lxx, lu, luu = into.x, into.xx, into.u, into.uu
     lx += 2.0 * x
     lxx += 2.0 * view(p.Q)
     lu += 2.0 * (view(p.R) @ u)
@@ -99,6 +99,7 @@ def solve_linear(problems, stages):
         limit,
         p.last_weight,
         0.0,
+        None,
     )
     return optimize(problem, stages, 2, 1e-12)
 

@@ -23,28 +23,10 @@ LOW, HIGH = np.float32(-1), np.float32(1)
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in cast")  # Gymnasium's own
 
 
-class Skipping(gym.Wrapper):
-    def __init__(self, env, count):
+class Appending(gym.Wrapper):
+    def __init__(self, env):
         super().__init__(env)
-        self.count = count
-
-    def step(self, action):
-        for _ in range(self.count):
-            outcome = self.env.step(action)
-        return outcome
-
-
-class Halving(gym.Wrapper):
-    def step(self, action):
-        action = action / 2
-        return super().step(action)
-
-
-class InDegrees(gym.Wrapper):
-    def step(self, action):
-        observation, *rest = self.env.step(action)
-        observation[4:6] *= 57.3
-        return observation, *rest
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (11,))
 
 
 class Shaping(gym.Wrapper):
@@ -54,11 +36,6 @@ class Shaping(gym.Wrapper):
         for value in observation:
             reward -= abs(value)
         return observation.copy(), reward, terminated, truncated, info
-
-
-class VecNegating(vec_env.VecMonitor):
-    def step_async(self, actions):
-        self.venv.step_async(-actions)
 
 
 def observing(function):
@@ -71,7 +48,8 @@ def acting(function):
 
 def told(env):
     with warnings.catch_warnings(record=True, action="always") as caught:
-        assert model_of(env) == (TWO_LINK, 0.02, 2, "reach")
+        *model, task = model_of(env)
+    assert (*model, task.name) == (TWO_LINK, 0.02, 2, "reach")
     return [str(each.message) for each in caught]
 
 
@@ -92,15 +70,12 @@ def check(env, change):
         (FLAT, lambda env: single.DelayObservation(env, 1), "observations"),
         (FLAT, single.TimeAwareObservation, "observations"),
         (FLAT, observing(lambda seen: np.clip(seen, -10, 10)), "observations"),
-        (FLAT, InDegrees, "observations"),
+        (FLAT, Appending, "observations"),
         (FLAT, lambda env: single.RescaleAction(env, 0 * LOW, HIGH), "actions"),
         (FLAT, lambda env: single.RescaleAction(env, 2 * LOW, 2 * HIGH), "actions"),
         (FLAT, acting(np.flip), "actions"),
         (FLAT, acting(np.tanh), "actions"),
-        (FLAT, Halving, "actions"),
         (FLAT, lambda env: single.StickyAction(env, 0.2), "control rate"),
-        (FLAT, lambda env: Skipping(env, 3), "control rate"),
-        (FLAT, lambda env: Skipping(env, 1), None),
         (FLAT, Shaping, None),
         (FLAT, Monitor, None),
         (FLAT, single.Autoreset, None),
@@ -162,7 +137,6 @@ def test_wrappers_of_a_vector_environment(env_id, wrap, change, mode):
         (FLAT, lambda env: vec_env.VecFrameStack(env, 2), "observations"),
         (GOAL, lambda env: vec_env.VecFrameStack(env, 2), "observations"),
         (GOAL, lambda env: vec_env.VecExtractDictObs(env, "observation"), "observations"),
-        (FLAT, VecNegating, "actions"),
         (FLAT, lambda env: vec_env.VecNormalize(env, norm_obs=False), None),
         (FLAT, vec_env.VecMonitor, None),
         (FLAT, vec_env.VecCheckNan, None),
@@ -189,15 +163,23 @@ def test_each_row_of_a_vectorizer_is_looked_into(vectorize):
     env = vectorize(
         [
             lambda: Monitor(acting(lambda action: action)(gym.make(FLAT))),
-            lambda: Monitor(acting(lambda action: -action)(gym.make(FLAT))),
+            lambda: single.StickyAction(gym.make(FLAT), 0.2),
             lambda: gym.make(FLAT, arm=heavy),
             lambda: gym.make(FLAT, dt=0.01),
         ]
     )
     wrapper, arm, dt = told(env)
-    assert wrapper.startswith("TransformAction appears to change the actions")
+    assert wrapper.startswith("StickyAction appears to change the control rate")
     assert arm.startswith("Row 2") and "another arm" in arm
     assert dt.startswith("Row 3") and "another dt" in dt
+    env.close()
+
+
+@each_vectorizer
+def test_a_changed_space_is_seen_in_any_process(vectorize):
+    env = vectorize([lambda: single.RescaleAction(gym.make(FLAT), 0 * LOW, HIGH)] * 2)
+    (message,) = told(env)
+    assert "appears to change the actions" in message
     env.close()
 
 

@@ -20,7 +20,7 @@ import arm_envs
 import arm_envs.sb3
 import arm_envs.torch
 import benchmarks
-from arm_envs.registration import ENVIRONMENTS
+from arm_envs.registration import ENVIRONMENTS, USER_TASK_ENV
 from benchmarks.cli import COMMANDS
 from benchmarks.common.agent_loading.gain_file import read_gains
 from benchmarks.common.agent_loading.specs import resolve
@@ -45,7 +45,7 @@ def public_interface():
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             assert thing.__doc__, path
             yield describe(path, thing)
-            inherited = name in ("ArmVecEnv", "Result", "Disturbances")
+            inherited = name in ("ArmVecEnv", "Result", "Disturbances", "Task")
             for member in dir(thing) if inspect.isclass(thing) and not inherited else ():
                 if member == "Options":
                     yield from (
@@ -57,7 +57,7 @@ def public_interface():
         for field in dataclasses.fields(command):
             yield f"arm-bench {name} --{field.name.replace('_', '-')}"
     yield from (f"scenario {name}" for name in SCENARIOS)
-    yield from (f"environment {name}" for name in ENVIRONMENTS)
+    yield from (f"environment {name}" for name in [*ENVIRONMENTS, USER_TASK_ENV])
 
 
 def test_the_public_interface_is_the_pinned_one():
@@ -184,6 +184,11 @@ def test_a_pickled_controller_still_works():
     agent = pickle.loads((FORMAT_1 / "controller.pkl").read_bytes())
     env = gym.make_vec("Arm3Link-v0", 8, disturbances={"payload": 0.3})
     assert agent.options.adaptive and rollout(agent, env)[0]["is_success"].all()
+
+
+def test_agents_that_were_pickled_by_a_release_act_as_they_did():
+    for env_id, agent, action in pickle.loads((FORMAT_2 / "agents.pkl").read_bytes()):
+        assert_allclose(agent.predict(gym.make(env_id).reset(seed=0)[0])[0], action, atol=1e-5)
 
 
 def test_a_subclass_may_keep_a_reward_of_its_own():

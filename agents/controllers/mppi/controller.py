@@ -51,7 +51,7 @@ class MPPIOptions(PlannerOptions):
     horizon: int | None = count(None, 2, 10_000)  # steps, of at least 20 ms
     samples: int | None = count(None, 2 * CHECKS, 1_000_000)  # rollouts in an iteration
     iterations: int = count(2, 1, 10_000)
-    knots: int | None = count(None, 2, 1000)
+    knots: int = count(3, 2, 1000)
     noise: float = positive(1.0, tune=True)  # rad, the largest samples' standard deviation
     least_noise: float = positive(0.002, tune=True)  # rad, the smallest ones'
     temperature: float = positive(0.5, tune=True)
@@ -164,9 +164,7 @@ class MPPI(Planner):
         # Past the preview a path is a guess, which would only pull the plan off the true one.
         ahead = 0.9 if "path" in self._task.layout else 3.5 if self._guided else 1.5
         if self._counts_steps:
-            options = options.completed(
-                horizon=max(min(self._task.steps, _LONGEST_DEFAULT), 2), knots=6
-            )
+            options = options.completed(horizon=max(min(self._task.steps, _LONGEST_DEFAULT), 2))
         if not self.arm.max_torque.all():
             options = options.completed(horizon=steps_in_a_swing(self.arm, self._stride))
         return options.completed(
@@ -174,7 +172,6 @@ class MPPI(Planner):
             margin=0.025,
             horizon=math.ceil(ahead / pace / self._stride),
             samples=64,
-            knots=3,
             rate=3.5 * pace,
             speed_weight=1e-3 / pace**2,
             spin_weight=0.15 / self._n / scales.link_speed**2 * long,

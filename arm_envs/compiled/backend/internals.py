@@ -34,6 +34,8 @@ from numba.core.untyped_passes import IRProcessing
 from numba.extending import lower_builtin
 from numba.misc.appdirs import user_cache_dir
 
+from arm_envs.compiled.backend.stack_allocation import on_the_stack
+
 __all__ = ["Conversion", "cgutils", "compute_cfg_from_blocks", "ir", "user_cache_dir"]
 
 _LEAN = ("arm_envs", "agents")  # whose code keeps to the Python that a short pipeline takes
@@ -344,10 +346,11 @@ def link(drafts: list[Draft]) -> Any:
     return module
 
 
-def machine_code(drafts: list[Draft], symbol: str) -> tuple[bytes, list[Any], bool]:
+def machine_code(drafts: list[Draft], symbol: str, flatten: bool) -> tuple[bytes, list[Any], bool]:
     """An object file that defines `symbol` and no other name, so that no two can clash.
 
-    Also the Python constants that it reads, and whether it is fit for another process.
+    Also the Python constants that it reads, and whether it is fit for another process. With
+    `flatten`, all that it calls is inlined, and its temporary arrays go on the stack.
     """
     machine = _context().codegen()._tm
     with link(drafts) as module:
@@ -362,15 +365,33 @@ def machine_code(drafts: list[Draft], symbol: str) -> tuple[bytes, list[Any], bo
                 if text.count(value.name) > 1:
                     value.name, value.linkage = f"{symbol}.{len(constants)}", "external"
                     constants.append(environment.consts)
-        _optimize(module, machine)
-        module.verify()
-        return machine.emit_object(module), constants, portable
+        final = _flattened(module, symbol, machine) if flatten else module
+        _optimize(final, machine)
+        final.verify()
+        return machine.emit_object(final), constants, portable
+
+
+def _flattened(module: Any, symbol: str, machine: Any) -> Any:
+    for function in module.functions:
+        is_kept = function.name == symbol or b"noinline" in b" ".join(function.attributes)
+        if not (function.is_declaration or is_kept):
+            function.add_function_attribute("alwaysinline")
+    _inline(module, machine, llvm.create_pipeline_tuning_options())
+    return llvm.parse_assembly(on_the_stack(str(module), symbol))
 
 
 def _optimize(module: Any, machine: Any) -> None:
     tuning = llvm.create_pipeline_tuning_options(speed_level=int(numba.config.OPT))
     tuning.loop_vectorization = True
     tuning.slp_vectorization = False
+    _inline(module, machine, tuning)
+    builder = llvm.create_pass_builder(machine, tuning)
+    rest = builder.getModulePassManager()
+    rest.add_refprune_pass()
+    rest.run(module, builder)
+
+
+def _inline(module: Any, machine: Any, tuning: Any) -> None:
     first = llvm.create_new_module_pass_manager()
     first.add_always_inliner_pass()
     first.add_global_dead_code_eliminate_pass()
@@ -378,10 +399,6 @@ def _optimize(module: Any, machine: Any) -> None:
     first.add_simplify_cfg_pass()
     first.add_refprune_pass()
     first.run(module, llvm.create_pass_builder(machine, tuning))
-    builder = llvm.create_pass_builder(machine, tuning)
-    rest = builder.getModulePassManager()
-    rest.add_refprune_pass()
-    rest.run(module, builder)
 
 
 _environments: list[Any] = []

@@ -131,6 +131,25 @@ def call_at(address: Any, first: Any, second: Any) -> Any:
 
 
 @_listed
+def borrowed(array: Any, start: Any, size: Any) -> Any:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first, length = (
+            context.cast(builder, value, kind, types.intp)
+            for value, kind in zip(values[1:], signature.args[1:], strict=True)
+        )
+        whole, part = (
+            context.make_array(array)(context, builder, each) for each in (values[0], None)
+        )
+        data, item = builder.gep(whole.data, [first]), INDEX(array.dtype.bitwidth // 8)
+        context.populate_array(
+            part, data=data, shape=[length], strides=[item], itemsize=item, meminfo=None
+        )
+        return part._getvalue()
+
+    return array, lower
+
+
+@_listed
 def zero_matrix(rows: Any, columns: Any) -> Any:
     if not isinstance(rows, SmallType | types.IntegerLiteral) or not _is_small(columns):
         return None

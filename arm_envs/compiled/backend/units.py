@@ -16,7 +16,7 @@ from arm_envs.compiled.backend.waiting import Wait
 
 logger = logging.getLogger("arm_envs.compile")
 
-Kind = Literal["inlined", "shared", "for python"]
+Kind = Literal["inlined", "shared", "for python", "by address"]
 
 
 class Code(NamedTuple):
@@ -40,7 +40,7 @@ class Unit:
     def draft(self) -> internals.Draft:
         with _working():
             current_wait.pause()
-            inline, for_python = self.kind != "shared", self.kind == "for python"
+            inline, for_python = self.kind in ("inlined", "for python"), self.kind == "for python"
             return internals.translate(
                 self.function, self.arguments, self.symbol, inline, for_python
             )
@@ -64,7 +64,8 @@ class Unit:
         for callee in needs.values():
             callee.address()
         current_wait.pause()
-        machine_code, constants, portable = internals.machine_code(drafts, self.symbol)
+        flatten = self.kind == "by address"
+        machine_code, constants, portable = internals.machine_code(drafts, self.symbol, flatten)
         code = Code(self.draft.return_type, machine_code, constants, list(needs))
         if portable and UNIQUE not in self.symbol.rpartition(".")[2]:
             cache.write(self.symbol, tuple(code))
@@ -97,7 +98,7 @@ def python_entry(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any
 def address_of(function: Any, arguments: tuple[Any, ...]) -> int:
     """Where `function`'s machine code for these types lies in this process, for `call_at`."""
     with _working():
-        return _unit(function, "shared", arguments).address()
+        return _unit(function, "by address", arguments).address()
 
 
 @contextlib.contextmanager
