@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Floats, record
-from arm_envs.mechanics import batches, mjcf
+from arm_envs.mechanics import batches, mjcf, stiffness
 from arm_envs.mechanics.calls import Calls, as_rows, batch_shape, calls_for
 from arm_envs.mechanics.parameters import UNUSED, per_link_values, time_step
 
@@ -198,8 +198,6 @@ class Arm:
 
         The time step is 0.01 s, or for an arm too stiff for that, a smaller whole part of 0.02 s.
         """
-        from arm_envs.mechanics import stiffness  # which imports this module
-
         is_stiff = stiffness.substeps_needed(self, 0.02) > 2
         substeps = stiffness.ample_substeps(self, 0.02) if is_stiff else 2
         return mjcf.to_mjcf(self._values(), 0.02 / substeps)
