@@ -25,10 +25,15 @@ def is_unreliable(
     """Whether to doubt `estimate`, (outputs, p), which came from `pairs`, (samples, 2, outputs)."""
     if step <= _WIDE:
         pairs = pairs.astype(float)
-        return _looks_coarse(pairs, x, step) and _is_belied(estimate, pairs, x, step, measure)
+        return _looks_coarse(pairs, x, step) and _longer_steps_disagree(
+            estimate, pairs, x, step, measure
+        )
     # Yet longer steps would show curvature, so go by the values' type alone.
-    blur, steepest = np.spacing(np.abs(pairs)).max(axis=(0, 1)) / step, np.abs(estimate).max(axis=1)
-    return bool(np.any((steepest > 1e-9) & (blur > 4 * ACCURACY * steepest)))
+    rounding_error, steepest = (
+        np.spacing(np.abs(pairs)).max(axis=(0, 1)) / step,
+        np.abs(estimate).max(axis=1),
+    )
+    return bool(np.any((steepest > 1e-9) & (rounding_error > 4 * ACCURACY * steepest)))
 
 
 def _looks_coarse(pairs: Floats, x: Floats, step: float) -> bool:
@@ -48,7 +53,9 @@ def _looks_coarse(pairs: Floats, x: Floats, step: float) -> bool:
     )
 
 
-def _is_belied(estimate: Floats, pairs: Floats, x: Floats, step: float, measure: Measure) -> bool:
+def _longer_steps_disagree(
+    estimate: Floats, pairs: Floats, x: Floats, step: float, measure: Measure
+) -> bool:
     """Whether longer steps disagree, by more than the function's curvature explains."""
     centre, sizes = pairs[0].mean(axis=0), np.maximum(np.abs(x), 1)
     near = np.full(len(x), step * _LONGER ** (2 if step < _SHORT else 1))
@@ -62,23 +69,27 @@ def _is_belied(estimate: Floats, pairs: Floats, x: Floats, step: float, measure:
     negligible = 1e-4 * steepest + np.minimum(1e-8 * np.abs(centre), 1e-6)
     curvature = 2 * np.abs(wide - check) * (near / far) ** 2
     allowed = ACCURACY * np.abs(check) + curvature + negligible[:, None]
-    swamped = (steepest == 0) & (np.abs(centre) > 1e5 * max(steepest.max(), 1))
-    return bool(np.any(np.abs(check - estimate) > allowed) or swamped.any())
+    lost_in_rounding = (steepest == 0) & (np.abs(centre) > 1e5 * max(steepest.max(), 1))
+    return bool(np.any(np.abs(check - estimate) > allowed) or lost_in_rounding.any())
 
 
-def for_narrow_floats(kind: np.dtype, x: Floats, measure: Measure) -> Floats | None:
+def low_precision_jacobian(kind: np.dtype, x: Floats, measure: Measure) -> Floats | None:
     """The Jacobian by steps that suit float32 or float16, if two such steps agree."""
     if kind not in (np.float16, np.float32):
         return None
     steps = float(np.finfo(kind).eps) ** (1 / 3) * np.maximum(np.abs(x), 1)
     pairs = measure(steps)
     first, second = slopes(pairs, steps), slopes(measure(steps / 2.37), steps / 2.37)
-    blur = np.spacing(np.abs(pairs).astype(kind)).max(axis=1).T / (2 * steps)
+    rounding_error = np.spacing(np.abs(pairs).astype(kind)).max(axis=1).T / (2 * steps)
     sizes = np.where(first == 0, np.abs(first).max(axis=1, keepdims=True), np.abs(first))
-    return first if np.all(np.maximum(np.abs(first - second), blur) <= ACCURACY * sizes) else None
+    return (
+        first
+        if np.all(np.maximum(np.abs(first - second), rounding_error) <= ACCURACY * sizes)
+        else None
+    )
 
 
-def of_descent(costs: Floats, x: Floats, c: float, stopped: bool) -> str | None:
+def descent_warning(costs: Floats, x: Floats, c: float, stopped: bool) -> str | None:
     """What went wrong in a descent that ended at `x`, given its `costs`, (iterations, points)."""
     first, late = costs[0], costs[-(1 if stopped else min(max(len(costs) // 4, 1), 8)) :]
     noise = 0.0 if stopped else min(np.ptp(first), np.ptp(late))

@@ -91,16 +91,18 @@ def jacobian(
     estimation.solve_gram(gram, estimate)
 
     def measure(steps: Floats) -> Floats:
-        straddling = point + (np.diag(steps)[:, None] * [[1], [-1]]).reshape(-1, size)
+        perturbed = point + (np.diag(steps)[:, None] * [[1], [-1]]).reshape(-1, size)
         try:
             with np.errstate(all="ignore"):
-                return _values(function, straddling).reshape(size, 2, -1).astype(float)
+                return _values(function, perturbed).reshape(size, 2, -1).astype(float)
         except Exception:  # so far from x, the function need not be defined
             return np.full((size, *pairs.shape[1:]), np.nan)
 
     step = c * np.abs(rows).max()
     if estimate.size and diagnostics.is_unreliable(estimate, pairs, point, step, measure):
-        better = diagnostics.for_narrow_floats(values.dtype, point, measure) if c == _C else None
+        better = (
+            diagnostics.low_precision_jacobian(values.dtype, point, measure) if c == _C else None
+        )
         if better is not None:
             return better.reshape(shape)
         warnings.warn(
@@ -211,9 +213,9 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
     if stopped and done == 1 and not np.ptp(costs):  # a start at the minimum, or on a flat?
         costs.append(np.full_like(costs[0], cost_at(theta)))
         evaluations += 1
-    if doubt := diagnostics.of_descent(np.array(costs), theta, last_c, stopped):
-        warnings.warn(doubt, stacklevel=3)
-    return Result(theta, path[: done + 1].copy(), evaluations, done, bool(stopped and not doubt))
+    if warning := diagnostics.descent_warning(np.array(costs), theta, last_c, stopped):
+        warnings.warn(warning, stacklevel=3)
+    return Result(theta, path[: done + 1].copy(), evaluations, done, bool(stopped and not warning))
 
 
 def _limits(bounds: Any, start: Floats) -> Floats:

@@ -13,20 +13,20 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 def write_together(contents: Mapping[Path, bytes | str | Iterable[str]]) -> None:
     """Replace several files, none of them until all are safely on disk."""
-    drafts = {path: path.with_name(f".{secrets.token_hex(6)}.tmp") for path in contents}
+    temporaries = {path: path.with_name(f".{secrets.token_hex(6)}.tmp") for path in contents}
     try:
         for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            with drafts[path].open("wb") as file:
+            with temporaries[path].open("wb") as file:
                 for part in [content] if isinstance(content, bytes | str) else content:
                     file.write(part.encode(errors="replace") if isinstance(part, str) else part)
                 file.flush()
                 os.fsync(file.fileno())
-        for path, draft in drafts.items():
-            draft.replace(path)
+        for path, temporary in temporaries.items():
+            temporary.replace(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        for draft in drafts.values():
-            if draft.exists():
-                draft.unlink()
+        for temporary in temporaries.values():
+            if temporary.exists():
+                temporary.unlink()

@@ -3,7 +3,7 @@
 import codecs
 
 # UTF-32's marks begin with UTF-16's, so they come first.
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -16,7 +16,9 @@ def decode_text(content: bytes, legacy: str = "cp1252") -> str:
 
     Lines end in "\\n", and no-break spaces become spaces. Damaged UTF-16 or -32 is a ValueError.
     """
-    marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    marked = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
+    )
     encoding = marked or _wide_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")

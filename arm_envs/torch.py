@@ -33,7 +33,7 @@ def step(
         raise ValueError(
             f"arm must be an arm_envs.Arm, such as env.unwrapped.arm; got {arm!r:.100}"
         )
-    given = _alike(arm, {"q": q, "dq": dq, "u": u})
+    given = _matching_tensors(arm, {"q": q, "dq": dq, "u": u})
     if torch.compiler.is_compiling():
         from arm_envs import torch_compile
 
@@ -41,7 +41,7 @@ def step(
     return differentiable(functools.partial(simulate, arm, dt, substeps), given)[:2]
 
 
-def _alike(arm: Arm, values: dict[str, Any]) -> list[torch.Tensor]:
+def _matching_tensors(arm: Arm, values: dict[str, Any]) -> list[torch.Tensor]:
     """In one shape and type, and on one device. What is no tensor follows those that are."""
     tensors = [each for each in values.values() if isinstance(each, torch.Tensor)]
     kinds = [each.dtype for each in tensors if each.is_floating_point() or each.is_complex()]
@@ -55,8 +55,8 @@ def _alike(arm: Arm, values: dict[str, Any]) -> list[torch.Tensor]:
         if value.shape[-1:] != (arm.n_links,):
             shape = tuple(value.shape)
             raise ValueError(f"{name} must have {arm.n_links} values on its last axis; got {shape}")
-        is_alike = value.dtype is kind and value.device == device
-        given.append(value if is_alike else value.to(device, kind))
+        matches = value.dtype is kind and value.device == device
+        given.append(value if matches else value.to(device, kind))
     if given[0].shape == given[1].shape == given[2].shape:
         return given
     try:

@@ -60,12 +60,12 @@ def panels(scenes: Sequence[Scene], columns: int = 1, size: int = SIZE) -> Surfa
 def grid(count: int, room: tuple[int, int]) -> tuple[int, int]:
     """The columns and the panel size at which `count` panels are largest within `room` pixels."""
 
-    def merit(columns: int) -> tuple[int, int, int]:
+    def score(columns: int) -> tuple[int, int, int]:
         rows = math.ceil(count / columns)
         fitting = min(SIZE, room[0] // columns, room[1] // rows)
         return max(fitting - fitting % _BLOCK, _BLOCK), -rows * columns, columns
 
-    size, _, columns = max(map(merit, range(1, count + 1)))
+    size, _, columns = max(map(score, range(1, count + 1)))
     return columns, size
 
 
@@ -177,13 +177,15 @@ def _paint_readings(panel: Surface, scene: Scene) -> None:
     if scene.touched or strayed:  # why no success is to be had any more
         words = "touching" if scene.touching else "touched" if scene.touched else "strayed"
         text(panel, words, TARGET, small, topleft=(margin, margin + large * bool(scene.label)))
-    flaws = [
+    disturbances = [
         (scene.payload, f"payload {scene.payload:.2f} kg", LOAD),
         (scene.latency, f"latency {1000 * scene.latency:.0f} ms", FAINT_TEXT),
         (scene.motor_lag, f"lag {1000 * scene.motor_lag:.0f} ms", FAINT_TEXT),
         (scene.friction.any(), "friction", LOAD),
     ]
-    for line, (_, words, colour) in enumerate(flaw for flaw in flaws if flaw[0]):
+    for line, (_, words, colour) in enumerate(
+        disturbance for disturbance in disturbances if disturbance[0]
+    ):
         corner = (size - margin, size - margin - 0.8 * small * line)
         text(panel, words, colour, small, bottomright=corner)
 

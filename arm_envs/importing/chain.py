@@ -11,7 +11,7 @@ from arm_envs.importing.model import GROUND, HINGE, Joint, Model, listed
 from arm_envs.mechanics.parameters import MAX_LINKS
 
 MAX_SKEW = 0.005  # rad: files have 1.57 for π/2 and 3.14 for π, a few times over
-SHORTEST = 1e-9  # m: points that are nearer in the plane are one
+MIN_DISTANCE = 1e-9  # m: points that are nearer in the plane are one
 
 
 def choose_chain(model: Model, names: Sequence[str] | None, notes: list[str]) -> list[int]:
@@ -29,13 +29,13 @@ def choose_chain(model: Model, names: Sequence[str] | None, notes: list[str]) ->
             notes.append(f"{joint.name} is taken as parallel, though {angle:.2g} rad off.")
     if not 2 <= len(chain) <= MAX_LINKS:
         raise _refusal(model, f"an arm has 2 to {MAX_LINKS} joints; got {len(chain)}")
-    for tie in dict.fromkeys(joint.tie for joint in joints if joint.tie):
-        tied = listed(joint.name for joint in joints if joint.tie == tie)
+    for coupling in dict.fromkeys(joint.coupling for joint in joints if joint.coupling):
+        coupled = listed(joint.name for joint in joints if joint.coupling == coupling)
         if names is None:
-            cause = f"an arm's joints move freely, but a tie binds {tied}: {tie}"
+            cause = f"an arm's joints move freely, but a tie binds {coupled}: {coupling}"
             raise _refusal(model, f"{cause}. Naming the joints drops the tie")
-        notes.append(f"A tie on {tied} is dropped: {tie}.")
-    notes += _about_the_rest(model, chain)
+        notes.append(f"A tie on {coupled} is dropped: {coupling}.")
+    notes += _notes_on_other_joints(model, chain)
     return chain
 
 
@@ -58,7 +58,7 @@ def _named(model: Model, names: Sequence[str]) -> list[int]:
 
 def _only_arm(model: Model) -> list[int]:
     """The one mechanism with hinges enough, up to its gripper. A target has too few."""
-    trees = [model.subtree(root) for root in _riders(model, GROUND)]
+    trees = [model.subtree(root) for root in _child_joints(model, GROUND)]
     hinges = [sum(model.joints[index].kind == HINGE for index in tree) for tree in trees]
     arms = [tree for tree, count in zip(trees, hinges, strict=True) if count >= 2]
     if len(arms) > 1:
@@ -67,7 +67,7 @@ def _only_arm(model: Model) -> list[int]:
     if not trees:
         raise ValueError("there is no joint that moves")
     trunk = [min(arms[0] if arms else trees[int(np.argmax(hinges))])]
-    while len(branches := _riders(model, trunk[-1])) == 1:
+    while len(branches := _child_joints(model, trunk[-1])) == 1:
         trunk += branches
     if branches and not _is_gripper(model, trunk, branches):
         names = listed(model.names(branches))
@@ -75,8 +75,8 @@ def _only_arm(model: Model) -> list[int]:
     return trunk
 
 
-def _riders(model: Model, carrier: int) -> list[int]:
-    return [index for index, joint in enumerate(model.joints) if joint.carrier == carrier]
+def _child_joints(model: Model, parent_joint: int) -> list[int]:
+    return [index for index, joint in enumerate(model.joints) if joint.parent_joint == parent_joint]
 
 
 def _is_gripper(model: Model, trunk: list[int], branches: list[int]) -> bool:
@@ -84,13 +84,13 @@ def _is_gripper(model: Model, trunk: list[int], branches: list[int]) -> bool:
     fingers = [model.subtree(branch) for branch in branches]
     sizes, all_fingers = [len(finger) for finger in fingers], set().union(*fingers)
     own, theirs = (
-        sum(body.mass for body in model.bodies if body.carrier in part)
+        sum(body.mass for body in model.bodies if body.parent_joint in part)
         for part in (trunk, all_fingers)
     )
     return len(trunk) >= 2 and theirs <= own / 4 and max(sizes) - min(sizes) <= 1
 
 
-def _about_the_rest(model: Model, chain: list[int]) -> list[str]:
+def _notes_on_other_joints(model: Model, chain: list[int]) -> list[str]:
     attached = model.subtree(chain[0]) | set(model.path(chain[0]))
     locked = [model.joints[index] for index in sorted(attached - set(chain))]
     kinds = {
@@ -115,8 +115,8 @@ def _refusal(model: Model, cause: str) -> ValueError:
 
 def _planar_chains(model: Model) -> list[tuple[int, ...]]:
     """Runs of parallel hinges, the longest first. Failing those, ones with other joints between."""
-    carriers = {joint.carrier for joint in model.joints}
-    paths = [model.path(index) for index in range(len(model.joints)) if index not in carriers]
+    parent_joints = {joint.parent_joint for joint in model.joints}
+    paths = [model.path(index) for index in range(len(model.joints)) if index not in parent_joints]
     for may_skip in (False, True):
         chains = {chain for path in paths[:50] for chain in _parallel_sets(model, path, may_skip)}
         if chains:
@@ -132,9 +132,9 @@ def _parallel_sets(model: Model, path: list[int], may_skip: bool) -> list[tuple[
             continue
         for members in sets:
             first, last = model.joints[members[0]], model.joints[members[-1]]
-            if skew(first, joint) <= MAX_SKEW and (may_skip or joint.carrier == members[-1]):
+            if skew(first, joint) <= MAX_SKEW and (may_skip or joint.parent_joint == members[-1]):
                 apart = np.linalg.norm(np.cross(joint.point - last.point, first.axis))
-                members += [index] * bool(apart > SHORTEST)
+                members += [index] * bool(apart > MIN_DISTANCE)
                 break
         else:
             sets.append([index])

@@ -3,8 +3,8 @@
 import re
 
 from arm_envs import checks
-from arm_envs.importing.chain import SHORTEST
-from arm_envs.importing.model import Model, Place, listed
+from arm_envs.importing.chain import MIN_DISTANCE
+from arm_envs.importing.model import Model, NamedPoint, listed
 from arm_envs.importing.plane import Plane
 
 _HAND_LIKE = {"hand", "tip", "fingertip", "tool", "tooltip", "tcp", "grasp", "pinch"}
@@ -18,24 +18,24 @@ class LastLink:
 
     def __init__(self, model: Model, last: int, plane: Plane) -> None:
         self._model, self._plane, self._joint = model, plane, model.joints[last]
-        self._riders = model.subtree(last)
+        self._subtree = model.subtree(last)
 
     def hand(
-        self, given: str | float | None, centre: complex, onward: complex, notes: list[str]
+        self, given: str | float | None, centre: complex, previous_link: complex, notes: list[str]
     ) -> complex:
-        """`centre` is the link's centre of mass, and `onward` the way of the link before."""
+        """`centre` is the link's centre of mass, and `previous_link` the way of the link before."""
         if isinstance(given, str):
             return self._named(given)
         guess = self._guess(abs(centre))
         if given is not None:
-            length = checks.number("hand", given, SHORTEST, 1e6)
-            way, towards = onward, "in line with the link before"
+            length = checks.number("hand", given, MIN_DISTANCE, 1e6)
+            direction, towards = previous_link, "in line with the link before"
             if guess:
-                way, towards = guess[0], f"towards {guess[1]}"
-            elif abs(centre) > SHORTEST:
-                way, towards = centre, "towards the last link's centre of mass"
+                direction, towards = guess[0], f"towards {guess[1]}"
+            elif abs(centre) > MIN_DISTANCE:
+                direction, towards = centre, "towards the last link's centre of mass"
             notes.append(f"The hand is {length:g} m from {self._joint.name}, {towards}.")
-            return length * way / abs(way)
+            return length * direction / abs(direction)
         if not guess:
             raise ValueError(
                 f"nothing shows where the link after {self._joint.name} ends. Give `hand` "
@@ -44,11 +44,13 @@ class LastLink:
         notes.append(f"The hand is taken to be {guess[1]}. `hand` chooses another.")
         return guess[0]
 
-    def _at(self, place: Place) -> complex:
+    def _at(self, place: NamedPoint) -> complex:
         return self._plane(place.point) - self._plane(self._joint.point)
 
-    def _usable(self, places: list[Place]) -> list[Place]:
-        return [p for p in places if p.carrier in self._riders and abs(self._at(p)) > SHORTEST]
+    def _usable(self, places: list[NamedPoint]) -> list[NamedPoint]:
+        return [
+            p for p in places if p.parent_joint in self._subtree and abs(self._at(p)) > MIN_DISTANCE
+        ]
 
     def _choices(self) -> str:
         names = listed(place.name for place in self._usable(self._model.frames))
@@ -60,8 +62,10 @@ class LastLink:
             return self._at(usable[0])
         cause = "is no frame, site or body"
         if matches:
-            rides = any(place.carrier in self._riders for place in matches)
-            cause = f"{'lies on the axis of' if rides else 'does not ride on'} {self._joint.name}"
+            is_on_link = any(place.parent_joint in self._subtree for place in matches)
+            cause = (
+                f"{'lies on the axis of' if is_on_link else 'does not ride on'} {self._joint.name}"
+            )
         raise ValueError(f"`hand` {name!r} {cause}. Give a distance in m{self._choices()}")
 
     def _guess(self, centre: float) -> tuple[complex, str] | None:
@@ -78,14 +82,14 @@ class LastLink:
             return end[0], f"the far end of the shape of {end[1]}"
         return None
 
-    def _farthest(self, places: list[Place]) -> tuple[complex, str] | None:
+    def _farthest(self, places: list[NamedPoint]) -> tuple[complex, str] | None:
         """Of several that are equally far, as fingers are, the middle."""
         most = max((abs(self._at(place)) for place in places), default=0.0)
-        tied = [place for place in places if abs(self._at(place)) > most - SHORTEST]
-        points = {(round(p.real, 9), round(p.imag, 9)): p for p in map(self._at, tied)}.values()
+        farthest = [place for place in places if abs(self._at(place)) > most - MIN_DISTANCE]
+        points = {(round(p.real, 9), round(p.imag, 9)): p for p in map(self._at, farthest)}.values()
         if not points or abs(middle := sum(points) / len(points)) < most / 2:
             return None
-        names = list(dict.fromkeys(place.name for place in tied))
+        names = list(dict.fromkeys(place.name for place in farthest))
         return middle, f"the middle of {listed(names)}" if len(points) > 1 else names[0]
 
 

@@ -8,20 +8,20 @@ from arm_envs.importing.model import GROUND, Body, Model
 from arm_envs.importing.plane import Plane
 
 
-class Lump(NamedTuple):
+class MergedLink(NamedTuple):
     mass: float
     centre: complex  # from the link's joint
     inertia: float  # about the centre
     names: list[str]
 
 
-def lumps(model: Model, chain: list[int], plane: Plane, notes: list[str]) -> list[Lump]:
+def merge_links(model: Model, chain: list[int], plane: Plane, notes: list[str]) -> list[MergedLink]:
     owners = {GROUND: GROUND}
     for index, joint in enumerate(model.joints):
-        owners[index] = index if index in chain else owners[joint.carrier]
+        owners[index] = index if index in chain else owners[joint.parent_joint]
     merged = []
     for index in chain:
-        bodies = [body for body in model.bodies if owners[body.carrier] == index]
+        bodies = [body for body in model.bodies if owners[body.parent_joint] == index]
         for body in bodies:
             _check(body, plane, notes)
         merged.append(_merge(bodies, plane, plane(model.joints[index].point)))
@@ -39,10 +39,10 @@ def _check(body: Body, plane: Plane, notes: list[str]) -> None:
         notes.append(f"No real body has {body.name}'s inertia. Its moment about the axis is used.")
 
 
-def _merge(bodies: list[Body], plane: Plane, joint: complex) -> Lump:
+def _merge(bodies: list[Body], plane: Plane, joint: complex) -> MergedLink:
     masses = np.array([body.mass for body in bodies])
     centres = np.array([plane(body.centre) - joint for body in bodies])
     centre = complex(masses @ centres / masses.sum()) if masses.any() else 0j
     own = sum(max(plane.normal @ body.inertia @ plane.normal, 0.0) for body in bodies)
     inertia = own + masses @ np.abs(centres - centre) ** 2
-    return Lump(float(masses.sum()), centre, float(inertia), [body.name for body in bodies])
+    return MergedLink(float(masses.sum()), centre, float(inertia), [body.name for body in bodies])

@@ -12,12 +12,12 @@ import numpy as np
 from arm_envs.importing import mjcf_forces
 from arm_envs.importing.mjcf_comparison import at_zero, differences
 from arm_envs.importing.mjcf_document import Document
-from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, Place
+from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, NamedPoint
 from arm_envs.importing.xml_file import Reader
 
 _KINDS = ("free", "ball", "sliding", HINGE)  # by mjtJoint
 _MAX_MESH_BYTES = 64 * 2**20
-_TOKEN_MASS = 1e-13  # kg: MuJoCo refuses a moving body that has none
+_TINY_MASS = 1e-13  # kg: MuJoCo refuses a moving body that has none
 _GEOM = mujoco.mjtGeom
 # The half sizes to a shape's ends along its x, y and z, from its `size`.
 _ENDS = {
@@ -27,14 +27,14 @@ _ENDS = {
     _GEOM.mjGEOM_ELLIPSOID: tuple,
     _GEOM.mjGEOM_BOX: tuple,
 }
-_STAND_IN = 99  # the `priority` that marks a geom whose shape is not the file's
+_PLACEHOLDER = 99  # the `priority` that marks a geom whose shape is not the file's
 
 
 def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
     document = Document(root, path, reader)
     try:
         spec = mujoco.MjSpec.from_string(document.text, include=document.models)
-        unweighed = _do_without_meshes(spec)
+        missing_mass = _remove_unneeded_meshes(spec)
         compiled = spec.compile()
     except (ValueError, mujoco.FatalError) as error:
         # Its line numbers are those of the text that it was given, and not the file's.
@@ -43,7 +43,7 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
     model = describe(compiled)
     model.notes += document.notes
     model.compare = functools.partial(differences, compiled, model)
-    for geom, mesh, has_own_mass in unweighed:
+    for geom, mesh, has_own_mass in missing_mass:
         body = model.bodies[compiled.geom_bodyid[geom.id]]
         fault = f"takes its inertia from the missing mesh {mesh!r}: add it or an <inertial>"
         if spec.compiler.settotalmass > 0:
@@ -54,25 +54,25 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
     return model
 
 
-def _do_without_meshes(spec: Any) -> list[tuple[Any, str, bool]]:
+def _remove_unneeded_meshes(spec: Any) -> list[tuple[Any, str, bool]]:
     """Keep only meshes that give a body its inertia. Returns the geoms that miss such a one."""
-    at_hand = {_mesh_name(mesh) for mesh in spec.meshes}
-    needed, unweighed = set(), []
+    available = {_mesh_name(mesh) for mesh in spec.meshes}
+    needed, missing_mass = set(), []
     for geom in spec.geoms:
         weighs = _gives_inertia(geom, getattr(geom, "compiler", spec.compiler))
-        if weighs and geom.meshname in at_hand:
+        if weighs and geom.meshname in available:
             needed.add(geom.meshname)
         elif geom.meshname or geom.hfieldname:
             if weighs:
-                unweighed.append((geom, geom.meshname or geom.hfieldname, geom.mass > 0))
+                missing_mass.append((geom, geom.meshname or geom.hfieldname, geom.mass > 0))
             geom.type, geom.meshname, geom.hfieldname = _GEOM.mjGEOM_SPHERE, "", ""
-            geom.size, geom.mass, geom.priority = [1, 0, 0], _TOKEN_MASS * weighs, _STAND_IN
+            geom.size, geom.mass, geom.priority = [1, 0, 0], _TINY_MASS * weighs, _PLACEHOLDER
     for mesh in list(spec.meshes):
         if _mesh_name(mesh) not in needed:
             spec.delete(mesh)
     if sum(Path(mesh.file).stat().st_size for mesh in spec.meshes if mesh.file) > _MAX_MESH_BYTES:
         raise ValueError(f"the meshes that give masses are over {_MAX_MESH_BYTES >> 20} MiB")
-    return unweighed
+    return missing_mass
 
 
 def _mesh_name(mesh: Any) -> str:
@@ -93,25 +93,27 @@ def describe(compiled: Any) -> Model:
     data = at_zero(compiled)
     mujoco.mj_kinematics(compiled, data)
     model = Model(compiled.opt.gravity * mjcf_forces.is_on(compiled, "GRAVITY"))
-    carriers: list[int] = []
+    parent_joints: list[int] = []
     for index in range(compiled.nbody):
         body = compiled.body(index)
-        carrier = carriers[body.parentid[0]] if index else GROUND
+        parent_joint = parent_joints[body.parentid[0]] if index else GROUND
         for joint in range(body.jntadr[0], body.jntadr[0] + body.jntnum[0]):
-            model.joints.append(_joint(compiled, data, joint, carrier))
-            carrier = joint
-        carriers.append(carrier)
+            model.joints.append(_joint(compiled, data, joint, parent_joint))
+            parent_joint = joint
+        parent_joints.append(parent_joint)
         name, axes = body.name or f"body {index}", data.ximat[index].reshape(3, 3)
         inertia = axes * body.inertia @ axes.T
-        model.bodies.append(Body(name, carrier, body.mass[0], data.xipos[index].copy(), inertia))
-    _add_places(model, compiled, data, carriers)
-    mjcf_forces.add_forces(model, compiled, carriers)
+        model.bodies.append(
+            Body(name, parent_joint, body.mass[0], data.xipos[index].copy(), inertia)
+        )
+    _add_named_points(model, compiled, data, parent_joints)
+    mjcf_forces.add_forces(model, compiled, parent_joints)
     return model
 
 
-def _joint(compiled: Any, data: Any, index: int, carrier: int) -> Joint:
+def _joint(compiled: Any, data: Any, index: int, parent_joint: int) -> Joint:
     name, kind = compiled.joint(index).name or f"joint{index}", _KINDS[compiled.jnt_type[index]]
-    joint = Joint(name, kind, carrier, data.xanchor[index].copy(), data.xaxis[index].copy())
+    joint = Joint(name, kind, parent_joint, data.xanchor[index].copy(), data.xaxis[index].copy())
     dof = compiled.jnt_dofadr[index]
     joint.armature = compiled.dof_armature[dof]
     joint.damping = compiled.dof_damping[dof] * mjcf_forces.is_on(compiled, "PASSIVE", "DAMPER")
@@ -127,17 +129,19 @@ def _joint(compiled: Any, data: Any, index: int, carrier: int) -> Joint:
     return joint
 
 
-def _add_places(model: Model, compiled: Any, data: Any, carriers: list[int]) -> None:
+def _add_named_points(model: Model, compiled: Any, data: Any, parent_joints: list[int]) -> None:
     for index, body in enumerate(compiled.site_bodyid):
         name = compiled.site(index).name or f"site {index}"
-        model.frames.append(Place(name, carriers[body], data.site_xpos[index].copy()))
+        model.frames.append(NamedPoint(name, parent_joints[body], data.site_xpos[index].copy()))
     for index, body in enumerate(model.bodies):
-        model.frames.append(Place(body.name, body.carrier, data.xpos[index].copy()))
+        model.frames.append(NamedPoint(body.name, body.parent_joint, data.xpos[index].copy()))
     for index, body in enumerate(compiled.geom_bodyid):
         geom, centre = compiled.geom(index), data.geom_xpos[index].copy()
         if geom.name:
-            model.frames.append(Place(geom.name, carriers[body], centre, is_hint=False))
-        if (ends := _ENDS.get(_GEOM(geom.type[0]))) and geom.priority[0] != _STAND_IN:
+            model.frames.append(NamedPoint(geom.name, parent_joints[body], centre, is_hint=False))
+        if (ends := _ENDS.get(_GEOM(geom.type[0]))) and geom.priority[0] != _PLACEHOLDER:
             halves = (data.geom_xmat[index].reshape(3, 3) * ends(geom.size)).T
             points = centre + np.vstack([halves, -halves])
-            model.shape_ends += [Place(model.bodies[body].name, carriers[body], p) for p in points]
+            model.shape_ends += [
+                NamedPoint(model.bodies[body].name, parent_joints[body], p) for p in points
+            ]

@@ -14,7 +14,7 @@ _NO_MECHANICS = {"visual", "statistic", "size", "custom", "keyframe", "sensor", 
 _NO_MECHANICS |= {"texture", "material", "skin", "hfield", "light", "camera"}
 _SOFT = {"composite", "flexcomp", "deformable", "flex", "flexvert", "flexstrain"}
 _UNUSED_ATTRIBUTES = ("material", "user", "nsample", "interp")
-_NAMED_FOR_LOOKS = re.compile(r"(visual|skybox|material|texture|light)s?")
+_VISUAL_FILE_NAME = re.compile(r"(visual|skybox|material|texture|light)s?")
 
 
 class _Size(NamedTuple):
@@ -34,28 +34,28 @@ class Document:
 
     def _prepare(self, root: Element, files: list[Path]) -> _Size:
         """Returns the size that the model will grow to."""
-        homes: dict[Element, Path] = {}
+        source_folders: dict[Element, Path] = {}
         folder = files[-1].parent
-        root[:] = self._contents(root, folder, files, homes, depth=0)
-        _find_meshes(root, folder, homes)
+        root[:] = self._contents(root, folder, files, source_folders, depth=0)
+        _find_meshes(root, folder, source_folders)
         attached = _Size()
         for model in root.findall("asset/model"):
             name = model.get("file", "")
-            if not (path := _first_file(name, [folder, homes[model]])):
+            if not (path := _first_file(name, [folder, source_folders[model]])):
                 raise ValueError(f"the attached model {name!r} is not a file in {folder}")
             inner = self._read(path, files)
             attached = _Size(*map(max, attached, self._prepare(inner, [*files, path])))
             model.set("file", f"attached{len(self.models)}.xml")
             model.attrib.pop("content_type", None)
             self.models[model.attrib["file"]] = tostring(inner)
-        return _grown_size(root, attached)
+        return _expanded_size(root, attached)
 
     def _contents(
         self,
         parent: Element,
         folder: Path,
         files: list[Path],
-        homes: dict[Element, Path],
+        source_folders: dict[Element, Path],
         depth: int,
     ) -> list[Element]:
         """An element's children, with includes in their place and all but mechanics taken out."""
@@ -66,8 +66,8 @@ class Document:
                 name = child.get("file", "")
                 if path := _first_file(name, [folder, files[-1].parent]):
                     inner = self._read(path, files)
-                    kept += self._contents(inner, folder, [*files, path], homes, depth)
-                elif _NAMED_FOR_LOOKS.fullmatch(Path(name).stem):
+                    kept += self._contents(inner, folder, [*files, path], source_folders, depth)
+                elif _VISUAL_FILE_NAME.fullmatch(Path(name).stem):
                     self.notes.append(f"The missing include {name} is taken to hold only looks.")
                 else:
                     raise ValueError(
@@ -78,8 +78,8 @@ class Document:
                 self.notes.append(f"<{child.tag}> is left out, with its mass.")
             elif child.tag not in _NO_MECHANICS:
                 self._simplify(child)
-                child[:] = self._contents(child, folder, files, homes, depth + 1)
-                homes[child] = files[-1].parent
+                child[:] = self._contents(child, folder, files, source_folders, depth + 1)
+                source_folders[child] = files[-1].parent
                 kept.append(child)
         return kept
 
@@ -116,7 +116,7 @@ def _first_file(name: str, folders: list[Path]) -> Path | None:
     return next(filter(is_local_file, paths), None)
 
 
-def _find_meshes(root: Element, folder: Path, homes: dict[Element, Path]) -> None:
+def _find_meshes(root: Element, folder: Path, source_folders: dict[Element, Path]) -> None:
     """Give each mesh its full path, or take it out if it is missing or generated."""
     settings: dict[str, str] = {}
     for compiler in root.findall("compiler"):
@@ -127,18 +127,18 @@ def _find_meshes(root: Element, folder: Path, homes: dict[Element, Path]) -> Non
         for mesh in assets.findall("mesh"):
             name = mesh.get("file", "").replace("\\", "/")
             name = Path(name).name if settings.get("strippath") == "true" else name
-            path = _first_file(name, [folder / meshes, homes[mesh]])
+            path = _first_file(name, [folder / meshes, source_folders[mesh]])
             if path:
                 mesh.set("file", str(path.absolute()))
             elif name or "vertex" not in mesh.attrib:
                 assets.remove(mesh)
 
 
-def _grown_size(element: Element, attached: _Size) -> _Size:
+def _expanded_size(element: Element, attached: _Size) -> _Size:
     """With every <replicate> and <attach> carried out, which takes MuJoCo quadratic time."""
     sizes = [_Size(1, element.tag in ("body", "replicate", "attach"))]
     sizes += [attached] * (element.tag == "attach")
-    sizes += [_grown_size(child, attached) for child in element]
+    sizes += [_expanded_size(child, attached) for child in element]
     copies = 1
     if element.tag == "replicate":
         if not (count := element.get("count", "").strip()).isdecimal():

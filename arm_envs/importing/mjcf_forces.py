@@ -18,28 +18,28 @@ def is_on(compiled: Any, *flags: str) -> bool:
     return not any(compiled.opt.disableflags & bit for bit in bits)
 
 
-def add_forces(model: Model, compiled: Any, carriers: list[int]) -> None:
+def add_forces(model: Model, compiled: Any, parent_joints: list[int]) -> None:
     """Set the joints' torque limits and ties, and name the tendons that are dropped."""
-    wiring = _Wiring(model, compiled, carriers)
-    _add_motors(model, compiled, wiring)
+    lookup = _JointLookup(model, compiled, parent_joints)
+    _add_motors(model, compiled, lookup)
     for tendon in range(compiled.ntendon):
         name = compiled.tendon(tendon).name or tendon
-        for index in wiring.of_tendon(tendon):
+        for index in lookup.of_tendon(tendon):
             model.joints[index].notes.append(f"the tendon {name} is dropped, with all its forces")
     for equality in np.flatnonzero(compiled.eq_active0 & is_on(compiled, "CONSTRAINT", "EQUALITY")):
         name = compiled.equality(equality).name or equality
-        for index in wiring.of_equality(int(equality)):
-            model.joints[index].tie = f"the equality constraint {name}"
+        for index in lookup.of_equality(int(equality)):
+            model.joints[index].coupling = f"the equality constraint {name}"
 
 
-class _Wiring:
+class _JointLookup:
     """The joints on which a tendon, a constraint or an actuator acts."""
 
-    def __init__(self, model: Model, compiled: Any, carriers: list[int]) -> None:
-        self._model, self._compiled, self._carriers = model, compiled, carriers
+    def __init__(self, model: Model, compiled: Any, parent_joints: list[int]) -> None:
+        self._model, self._compiled, self._parent_joints = model, compiled, parent_joints
 
     def between(self, bodies: Any) -> set[int]:
-        paths = [set(self._model.path(self._carriers[body])) for body in bodies]
+        paths = [set(self._model.path(self._parent_joints[body])) for body in bodies]
         return set.union(*paths) - set.intersection(*paths) if paths else set()
 
     def of_tendon(self, tendon: int) -> set[int]:
@@ -73,7 +73,7 @@ class _Wiring:
         return set()
 
 
-def _add_motors(model: Model, compiled: Any, wiring: _Wiring) -> None:
+def _add_motors(model: Model, compiled: Any, lookup: _JointLookup) -> None:
     ranges, driven = np.zeros((len(model.joints), 2)), set()
     for index, things in enumerate(compiled.actuator_trnid):
         kind, group = _TRN(compiled.actuator_trntype[index]), int(compiled.actuator_group[index])
@@ -84,7 +84,7 @@ def _add_motors(model: Model, compiled: Any, wiring: _Wiring) -> None:
                 ranges[things[0]] += _drive(compiled, index, model.joints[things[0]])
                 driven.add(things[0])
         elif is_enabled:
-            for pulled in wiring.of_actuator(kind, things):
+            for pulled in lookup.of_actuator(kind, things):
                 ranges[pulled] = _UNBOUNDED
                 driven.add(pulled)
                 _note_drive(model.joints[pulled], "a motor replaces the drive by a tendon or site")

@@ -1,6 +1,6 @@
 """A mechanism in space, whatever file it came from, and the arm that is made of it.
 
-Every vector is in the world's frame, with all joints at zero. A `carrier` is the index of the
+Every vector is in the world's frame, with all joints at zero. A `parent_joint` is the index of the
 nearest joint that moves a thing, or GROUND.
 """
 
@@ -23,7 +23,7 @@ Vector = NDArray[Any]
 class Joint:
     name: str
     kind: str  # HINGE, or a word such as "sliding"
-    carrier: int
+    parent_joint: int
     point: Vector
     axis: Vector  # of length 1
     lower: float = -math.inf
@@ -33,14 +33,14 @@ class Joint:
     armature: float = 0.0
     max_torque: float | None = None  # None if the file doesn't say, and 0 if it is passive
     has_plain_motor: bool = True  # or else a note says how its drive differs from ours
-    tie: str = ""  # what binds it to other joints
+    coupling: str = ""  # what binds it to other joints
     notes: list[str] = dataclasses.field(default_factory=list)  # for an arm that keeps it
 
 
 @dataclasses.dataclass
 class Body:
     name: str
-    carrier: int
+    parent_joint: int
     mass: float
     centre: Vector
     inertia: Vector  # (3, 3), about the centre
@@ -49,11 +49,11 @@ class Body:
 
 
 @dataclasses.dataclass
-class Place:
+class NamedPoint:
     """Where the hand might be."""
 
     name: str
-    carrier: int
+    parent_joint: int
     point: Vector
     is_hint: bool = True  # whether a guess may rest on it
 
@@ -77,8 +77,8 @@ class Model:
     gravity: Vector
     joints: list[Joint] = dataclasses.field(default_factory=list)  # each after its carrier
     bodies: list[Body] = dataclasses.field(default_factory=list)
-    frames: list[Place] = dataclasses.field(default_factory=list)
-    shape_ends: list[Place] = dataclasses.field(default_factory=list)
+    frames: list[NamedPoint] = dataclasses.field(default_factory=list)
+    shape_ends: list[NamedPoint] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     # Notes on how an arm differs from the file's own simulator, given its chain and a tolerance.
     compare: Callable[[list[int], ImportedArm, float], list[str]] | None = None
@@ -88,14 +88,14 @@ class Model:
         path = []
         while joint != GROUND:
             path.append(joint)
-            joint = self.joints[joint].carrier
+            joint = self.joints[joint].parent_joint
         return path[::-1]
 
     def subtree(self, joint: int) -> set[int]:
         """This joint, and all that ride on it."""
         found = {joint}
         for index in range(joint + 1, len(self.joints)):
-            if self.joints[index].carrier in found:
+            if self.joints[index].parent_joint in found:
                 found.add(index)
         return found
 

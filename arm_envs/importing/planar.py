@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from arm_envs import checks
-from arm_envs.importing.chain import SHORTEST, choose_chain, skew
+from arm_envs.importing.chain import MIN_DISTANCE, choose_chain, skew
 from arm_envs.importing.hand import LastLink
-from arm_envs.importing.masses import Lump, lumps
+from arm_envs.importing.masses import MergedLink, merge_links
 from arm_envs.importing.model import ImportedArm, Joint, Model, listed
 from arm_envs.importing.plane import Plane
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.mjcf import NO_STOP
 
-_TOKEN = 1e-12  # m or kg, for a link that has none: `Arm` needs some
+_TINY = 1e-12  # m or kg, for a link that has none: `Arm` needs some
 _DEGREES = range(30, 361, 5)
 _LONGEST = 20.0  # m of reach, beyond which the file is more likely in mm
 _OUT_OF_SCALE = 25  # a torque limit this many times over or under the load is hardly a real motor's
@@ -35,7 +35,7 @@ def planar_arm(
     chain = choose_chain(model, names, notes)
     joints = [model.joints[index] for index in chain]
     plane = Plane(joints[0], model.gravity)
-    parts = lumps(model, chain, plane, notes)
+    parts = merge_links(model, chain, plane, notes)
 
     links = _links(joints, plane, notes)
     missing = []  # asked for together, to save a second try
@@ -55,9 +55,9 @@ def planar_arm(
     signs = np.sign([joint.axis @ plane.normal for joint in joints])
     offsets = np.array([_angle(link / before) for before, link in itertools.pairwise([1, *links])])
     arm = Arm(
-        lengths=_tidy(np.abs(links)),
+        lengths=_rounded(np.abs(links)),
         max_torque=torques,
-        gravity=_tidy([plane.gravity])[0],
+        gravity=_rounded([plane.gravity])[0],
         **_inertial_terms(joints, parts, links, notes),
         **_joint_terms(joints, signs, offsets),
     )
@@ -69,7 +69,7 @@ def planar_arm(
     if model.compare:  # axes that are not quite parallel have their note already
         tolerance = 10 * max(skew(joints[0], joint) for joint in joints)
         notes += model.compare(chain, imported, tolerance)
-    notes[:] = dict.fromkeys([*notes, *_whole_notes(arm, model, plane)])
+    notes[:] = dict.fromkeys([*notes, *_general_notes(arm, model, plane)])
     return imported
 
 
@@ -78,9 +78,9 @@ def _links(joints: list[Joint], plane: Plane, notes: list[str]) -> list[complex]
     links: list[complex] = []
     for inner, outer in itertools.pairwise(joints):
         link = plane(outer.point) - plane(inner.point)
-        if abs(link) < _TOKEN:
-            link = _TOKEN * (links[-1] / abs(links[-1]) if links else 1)
-        if abs(link) < SHORTEST:
+        if abs(link) < _TINY:
+            link = _TINY * (links[-1] / abs(links[-1]) if links else 1)
+        if abs(link) < MIN_DISTANCE:
             notes.append(f"{inner.name} and {outer.name} share an axis: {abs(link):.2g} m apart.")
         links.append(link)
     return links
@@ -112,24 +112,24 @@ def _torques(
 
 
 def _inertial_terms(
-    joints: list[Joint], parts: list[Lump], links: list[complex], notes: list[str]
+    joints: list[Joint], parts: list[MergedLink], links: list[complex], notes: list[str]
 ) -> dict[str, Any]:
     centres = []
     for joint, part, link in zip(joints, parts, links, strict=True):
         centres.append(part.centre * abs(link) / link)
         if len(part.names) > 1:
             notes.append(f"Merged into the link after {joint.name}: {listed(part.names)}.")
-        if part.mass < _TOKEN:
-            notes.append(f"The link after {joint.name} has no mass, and gets {_TOKEN:g} kg.")
-        elif abs(part.centre) < SHORTEST <= abs(link):
+        if part.mass < _TINY:
+            notes.append(f"The link after {joint.name} has no mass, and gets {_TINY:g} kg.")
+        elif abs(part.centre) < MIN_DISTANCE <= abs(link):
             notes.append(f"The link after {joint.name} has its centre of mass on that joint.")
     return {
-        "masses": _tidy([max(part.mass, _TOKEN) for part in parts]),
-        "com": _tidy(np.real(centres), noise=1e-14),
-        "com_offset": _tidy(np.imag(centres), noise=1e-14),
-        "inertias": _tidy(
+        "masses": _rounded([max(part.mass, _TINY) for part in parts]),
+        "com": _rounded(np.real(centres), noise=1e-14),
+        "com_offset": _rounded(np.imag(centres), noise=1e-14),
+        "inertias": _rounded(
             [
-                part.inertia if _turns_mass(joint, part) else _TOKEN
+                part.inertia if _has_inertia(joint, part) else _TINY
                 for joint, part in zip(joints, parts, strict=True)
             ]
         ),
@@ -149,19 +149,19 @@ def _joint_terms(joints: list[Joint], signs: Any, offsets: Any) -> dict[str, Any
     return terms | {"min_angle": lower, "max_angle": upper}
 
 
-def _turns_mass(joint: Joint, part: Lump) -> bool:
+def _has_inertia(joint: Joint, part: MergedLink) -> bool:
     """Whether a link has inertia of its own about its joint."""
     return part.inertia + part.mass * abs(part.centre) ** 2 + joint.armature > 1e-20
 
 
-def _require_inertia(arm: Arm, joints: list[Joint], parts: list[Lump]) -> None:
+def _require_inertia(arm: Arm, joints: list[Joint], parts: list[MergedLink]) -> None:
     """A link may have no inertia if those beyond it resist its every motion."""
-    bare = [pair for pair in zip(joints, parts, strict=True) if not _turns_mass(*pair)]
+    bare = [pair for pair in zip(joints, parts, strict=True) if not _has_inertia(*pair)]
     if not bare:
         return
     # With each centre of mass in line with the link before, the most motions cancel.
     least = np.linalg.eigvalsh(arm.mass_matrix(-np.arctan2(arm.com_offset, arm.com)))[0]
-    if least < 100 * _TOKEN * (1 + arm.reach**2):
+    if least < 100 * _TINY * (1 + arm.reach**2):
         bodies = listed(name for _, part in bare for name in part.names)
         raise ValueError(
             f"{listed(joint.name for joint, _ in bare)} could turn without moving any mass. Give "
@@ -199,7 +199,7 @@ def _placeholder_notes(arm: Arm, joints: list[Joint]) -> list[str]:
     ]
 
 
-def _whole_notes(arm: Arm, model: Model, plane: Plane) -> list[str]:
+def _general_notes(arm: Arm, model: Model, plane: Plane) -> list[str]:
     notes, full = [], np.linalg.norm(model.gravity)
     if not math.isclose(arm.gravity, full, rel_tol=1e-9):
         lie = "tilted" if arm.gravity else "level"
@@ -215,6 +215,6 @@ def _angle(turn: complex) -> float:
     return 0.0 if abs(angle) < 1e-14 else math.pi if math.pi - abs(angle) < 1e-14 else angle
 
 
-def _tidy(values: Any, noise: float = 0.0) -> list[float]:
+def _rounded(values: Any, noise: float = 0.0) -> list[float]:
     """Less the last bits, so that a length of 0.3 comes out of the rotations as 0.3."""
     return [float(f"{value:.14g}") if abs(value) > noise else 0.0 for value in values]

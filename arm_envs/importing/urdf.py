@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, Place, Vector, listed
+from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, NamedPoint, Vector, listed
 from arm_envs.importing.urdf_document import parse_joint, parse_link, parse_shapes
 from arm_envs.importing.xml_file import require_size
 
@@ -16,7 +16,14 @@ _KINDS = {"revolute": HINGE, "continuous": HINGE, "prismatic": "sliding"}
 _ONLY_IF_IT_MOVES = ("<limit>", "<dynamics>", "<safety_controller>")
 _TRANSMISSION = {"transmission", "type", "joint", "actuator", "hardwareInterface", "robotNamespace"}
 _TRANSMISSION |= {"mechanicalReduction", "offset", "role"}
-_MUJOCO_LOOKS = {"meshdir", "texturedir", "assetdir", "strippath", "discardvisual", "fusestatic"}
+_MUJOCO_VISUAL_SETTINGS = {
+    "meshdir",
+    "texturedir",
+    "assetdir",
+    "strippath",
+    "discardvisual",
+    "fusestatic",
+}
 
 
 def read_urdf(root: Element) -> Model:
@@ -25,29 +32,29 @@ def read_urdf(root: Element) -> Model:
     model = Model(np.array([0, 0, -9.81]), notes=["URDF has no gravity: 9.81 m/s² along -z."])
     below, roots = _tree(links, [parse_joint(element) for element in joints.values()])
     waiting = [(name, np.eye(4), GROUND) for name in roots]
-    for name, pose, carrier in waiting:  # which grows, breadth first
+    for name, pose, parent_joint in waiting:  # which grows, breadth first
         if name in links:
-            _add_link(model, links[name], pose, carrier)
+            _add_link(model, links[name], pose, parent_joint)
         for joint, unread in below[name]:
             child_pose = pose @ _transform(joint.origin)
             moves = joint.type != "fixed"
             if moves:
-                model.joints.append(_joint(joint, child_pose, carrier, unread))
+                model.joints.append(_joint(joint, child_pose, parent_joint, unread))
             # A joint that is fixed or locked still places all that rides on it.
             if placing := [each for each in unread if not each.endswith(_ONLY_IF_IT_MOVES)]:
                 model.notes.append(f"{joint.name}: not read: {listed(placing)}.")
-            mover = len(model.joints) - 1 if moves else carrier
-            model.frames.append(Place(joint.name, mover, child_pose[:3, 3], is_hint=False))
+            mover = len(model.joints) - 1 if moves else parent_joint
+            model.frames.append(NamedPoint(joint.name, mover, child_pose[:3, 3], is_hint=False))
             waiting.append((joint.child, child_pose, mover))
     if lost := links.keys() - {name for name, _, _ in waiting}:
         raise ValueError(f"the links {listed(sorted(lost))} hang from a loop, and not from a base")
-    _tie_mimics(model, joints)
-    _settle_motors(model, root)
-    model.notes += _about_the_file(root)
+    _couple_mimics(model, joints)
+    _note_transmissions(model, root)
+    model.notes += _file_notes(root)
     return model
 
 
-def _about_the_file(root: Element) -> list[str]:
+def _file_notes(root: Element) -> list[str]:
     notes, version = [], root.get("version", "1.0").strip()
     if version not in ("1.0", "1.1", "1.2"):
         notes.append(f"The URDF version {version!r:.20} is unknown, and is read as 1.2.")
@@ -60,7 +67,7 @@ def _about_the_file(root: Element) -> list[str]:
         f"{name}={value!r:.80}"
         for element in root.findall("mujoco//*")
         for name, value in element.items()
-        if name not in _MUJOCO_LOOKS
+        if name not in _MUJOCO_VISUAL_SETTINGS
     ]:
         notes.append(
             f"These settings in <mujoco> are dropped: {listed(settings)}. "
@@ -107,10 +114,10 @@ def _transform(origin: Any) -> Vector:
     return pose
 
 
-def _add_link(model: Model, element: Element, pose: Vector, carrier: int) -> None:
+def _add_link(model: Model, element: Element, pose: Vector, parent_joint: int) -> None:
     link, unread = parse_link(element)
-    model.frames.append(Place(link.name, carrier, pose[:3, 3]))
-    body = Body(link.name, carrier, 0.0, pose[:3, 3], np.zeros((3, 3)))
+    model.frames.append(NamedPoint(link.name, parent_joint, pose[:3, 3]))
+    body = Body(link.name, parent_joint, 0.0, pose[:3, 3], np.zeros((3, 3)))
     if link.inertial:
         frame = pose @ _transform(link.inertial.origin)
         body.mass, body.centre = link.inertial.mass, frame[:3, 3]
@@ -128,14 +135,14 @@ def _add_link(model: Model, element: Element, pose: Vector, carrier: int) -> Non
         size = getattr(geometry, "size", [0, 0, getattr(geometry, "length", 0)])
         halves = (frame[:3, :3] * size).T / 2
         ends = frame[:3, 3] + np.vstack([halves, -halves])
-        model.shape_ends += [Place(link.name, carrier, end) for end in ends]
+        model.shape_ends += [NamedPoint(link.name, parent_joint, end) for end in ends]
 
 
-def _joint(given: Any, pose: Vector, carrier: int, unread: list[str]) -> Joint:
+def _joint(given: Any, pose: Vector, parent_joint: int, unread: list[str]) -> Joint:
     kind, axis = _KINDS.get(given.type, given.type), pose[:3, :3] @ (given.axis or [1, 0, 0])
     if not axis.any() and kind == HINGE:
         raise ValueError(f"joint {given.name!r} has the axis 0 0 0: give it a direction")
-    joint = Joint(given.name, kind, carrier, pose[:3, 3], axis / (np.linalg.norm(axis) or 1))
+    joint = Joint(given.name, kind, parent_joint, pose[:3, 3], axis / (np.linalg.norm(axis) or 1))
     if given.dynamics:
         joint.damping, joint.friction = given.dynamics.damping, given.dynamics.friction
     limit = given.limit
@@ -156,15 +163,17 @@ def _joint(given: Any, pose: Vector, carrier: int, unread: list[str]) -> Joint:
     return joint
 
 
-def _tie_mimics(model: Model, elements: dict[str, Element]) -> None:
+def _couple_mimics(model: Model, elements: dict[str, Element]) -> None:
     by_name = {joint.name: joint for joint in model.joints}
     for follower in model.joints:
         if (mimic := elements[follower.name].find("mimic")) is not None:
             leader = mimic.attrib["joint"].strip()
-            follower.tie = by_name.get(leader, follower).tie = f"{follower.name} mimics {leader}"
+            follower.coupling = by_name.get(leader, follower).coupling = (
+                f"{follower.name} mimics {leader}"
+            )
 
 
-def _settle_motors(model: Model, root: Element) -> None:
+def _note_transmissions(model: Model, root: Element) -> None:
     """An effort is the joint's own, so a transmission changes no number."""
     driving = collections.defaultdict(list)
     for transmission in root.findall("transmission"):

@@ -36,7 +36,7 @@ _CHILDREN = {
 }
 _COUNTS = {"xyz": 3, "rpy": 3, "size": 3, "quat_xyzw": 4}
 _WORDS = ("name", "type", "link", "joint")
-_LOOKS = ("visual", "collision", "material", "contact", "calibration")
+_VISUAL_TAGS = ("visual", "collision", "material", "contact", "calibration")
 
 
 def parse_link(element: Element) -> tuple[Any, list[str]]:
@@ -93,7 +93,7 @@ def _known_part(element: Element, unread: list[str], within: Element | None = No
         unread.append(f"the text in <{tag}>")
     for child in element:
         if child.tag not in _CHILDREN.get(tag, ()):
-            unread += [f"<{child.tag}>"] * (child.tag not in _LOOKS)
+            unread += [f"<{child.tag}>"] * (child.tag not in _VISUAL_TAGS)
             unread += [f"<{each.tag}>" for each in child.findall("inertia_scaling")]  # PyBullet's
         elif part.find(child.tag) is not None:
             unread.append(f"a second <{child.tag}>")

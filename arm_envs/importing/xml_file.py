@@ -17,7 +17,7 @@ MAX_DEPTH = 200
 
 _DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.I)
 # ROS and MuJoCo forgive these: a late declaration, -- in a comment, a bare &, and a="1"b="2".
-_REMARKS = re.compile(r"<!--.*?(?:-->|\Z)|<\?xml\s.*?(?:\?>|\Z)", re.S)
+_COMMENTS = re.compile(r"<!--.*?(?:-->|\Z)|<\?xml\s.*?(?:\?>|\Z)", re.S)
 _BARE_AMPERSAND = re.compile(r"&(?!#?[\w.-]+;)")
 _QUOTED = re.compile(r'="[^"<]*"')
 
@@ -99,5 +99,5 @@ def _decode(content: bytes) -> str:
 
 def _well_formed(text: str) -> str:
     """Every line keeps its number."""
-    text = _REMARKS.sub(lambda remark: "\n" * remark[0].count("\n"), text)
+    text = _COMMENTS.sub(lambda comment: "\n" * comment[0].count("\n"), text)
     return _QUOTED.sub(r"\g<0> ", _BARE_AMPERSAND.sub("&amp;", text))

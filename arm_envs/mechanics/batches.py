@@ -95,10 +95,10 @@ def mass_matrix(call: _Call) -> bool:
     mass = zero_matrix(q, q)
     dynamics.mass_and_bias(call.chain, q, call.given[1], mass)
     mass = 0.5 * (mass + transposed(mass))  # symmetric to the last bit
-    wild = False
+    not_finite = False
     for i in range(len(q)):
-        wild |= _put(call, 0, i * len(q), mass[i])
-    return wild
+        not_finite |= _put(call, 0, i * len(q), mass[i])
+    return not_finite
 
 
 @_over_rows
@@ -149,12 +149,12 @@ def step_constrained(call: _Call) -> bool:
 
 @inlined
 def _put_derivatives(call: _Call, by_input: Matrix) -> bool:
-    x, wild = join(call.given[0], call.given[1]), False
+    x, not_finite = join(call.given[0], call.given[1]), False
     A, B = zero_matrix(x, x), zero_matrix(x, call.given[0])
     sensitivity.split_derivatives(by_input, A, B)
     for i in range(len(x)):
-        wild |= _put(call, 0, i * len(x), A[i]) | _put(call, 1, i * len(B[i]), B[i])
-    return wild
+        not_finite |= _put(call, 0, i * len(x), A[i]) | _put(call, 1, i * len(B[i]), B[i])
+    return not_finite
 
 
 @_over_rows

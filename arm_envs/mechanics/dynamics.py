@@ -102,7 +102,7 @@ def coupling(chain: Chain, cos: Vector, sin: Vector, i: int, j: int) -> tuple[Re
 
 
 @inlined
-def _pulled(chain: Chain, cos: Vector, sin: Vector) -> Vector:
+def _external_torque(chain: Chain, cos: Vector, sin: Vector) -> Vector:
     return cos * chain.pull_y - sin * chain.pull_x
 
 
@@ -111,20 +111,20 @@ def link_equation(
     chain: Chain, cos: Vector, sin: Vector, dq: Vector, u: Vector, mass: Matrix
 ) -> Vector:
     """Write H into `mass`, and return f."""
-    spin = to_links(dq)
-    spin_squared = spin * spin
-    force = on_links(u - chain.damping * dq) + _pulled(chain, cos, sin)
+    link_speed = to_links(dq)
+    speed_squared = link_speed * link_speed
+    force = on_links(u - chain.damping * dq) + _external_torque(chain, cos, sin)
     for i in range(len(dq)):
         rotor = chain.armature[i]  # it turns at the difference of two links' speeds
         mass[i, i] = chain.inertias[i] + rotor
         for j in range(i):
-            along, swing = coupling(chain, cos, sin, i, j)
+            along, cross = coupling(chain, cos, sin, i, j)
             if j == i - 1:
                 along -= rotor
                 mass[j, j] += rotor
             mass[i, j] = mass[j, i] = along
-            force[i] -= swing * spin_squared[j]
-            force[j] += swing * spin_squared[i]
+            force[i] -= cross * speed_squared[j]
+            force[j] += cross * speed_squared[i]
     return force
 
 
@@ -162,7 +162,7 @@ def inverse_dynamics(chain: Chain, q: Vector, dq: Vector, ddq: Vector) -> Vector
 def gravity_torque(chain: Chain, q: Vector) -> Vector:
     """g: the torque that holds the arm still."""
     cos, sin = cos_sin(to_links(q))
-    return -sum_outward(_pulled(chain, cos, sin))
+    return -sum_outward(_external_torque(chain, cos, sin))
 
 
 @inlined

@@ -16,9 +16,9 @@ from arm_envs.compiled.linalg import factor_free, solve
 from arm_envs.compiled.small import assign, clip, copy, total, view, zero_matrix, zeros_like
 from arm_envs.mechanics.dynamics import Chain, mass_and_bias, runge_kutta
 
-_ENDLESS = 1e100  # what a stop can resist
+_UNLIMITED = 1e100  # what a stop can resist
 _FAR_PAST = 0.3  # rad: no noise or soft stop puts a joint further past its stop
-_HALVINGS = 6
+_BISECTIONS = 6
 _LEAST_SHARE = 0.125  # of what is left, for a joint that has only just been let go
 
 
@@ -78,11 +78,11 @@ def acceleration(
 ) -> Vector:
     """q̈ at this instant."""
     mass = zero_matrix(q, q)
-    push = u - mass_and_bias(chain, q, dq, mass)
+    net_torque = u - mass_and_bias(chain, q, dq, mass)
     least, most = _constraint_bounds(
         constraints.friction, constraints.lower, constraints.upper, q, dq
     )
-    return _solve_complementarity(mass, push, least, most)[0]
+    return _solve_complementarity(mass, net_torque, least, most)[0]
 
 
 @compiled
@@ -93,44 +93,44 @@ def advance(
     # A joint that is given beyond its stop can come back, but go no farther.
     lower, upper = minimum(q, constraints.lower), maximum(q, constraints.upper)
     assign(q, minimum(maximum(q, lower), upper))
-    left, mass, attempts = h + zeros_like(q)[0], zero_matrix(q, q), 2 * len(q) + 2
+    time_left, mass, attempts = h + zeros_like(q)[0], zero_matrix(q, q), 2 * len(q) + 2
     _absorb_impacts(chain, lower, upper, q, dq, False)
     for attempt in range(attempts):
-        torque = u + (h - left) * ramp
-        push = torque - mass_and_bias(chain, q, dq, mass)
+        torque = u + (h - time_left) * ramp
+        net_torque = torque - mass_and_bias(chain, q, dq, mass)
         least, most = _constraint_bounds(constraints.friction, lower, upper, q, dq)
-        way = _solve_complementarity(mass, push, least, most)[1]
-        mode = _Mode(chain, abs(way))
-        torque += mode.free * select(way, least, most)
+        direction = _solve_complementarity(mass, net_torque, least, most)[1]
+        mode = _Mode(chain, abs(direction))
+        torque += mode.free * select(direction, least, most)
         speed = _solve_free(mass, mode.free, mass @ dq)  # dq, but with the right derivatives
-        rubbing = less(0.0, constraints.friction) * select(abs(dq), sign(dq), way)
+        slip_sign = less(0.0, constraints.friction) * select(abs(dq), sign(dq), direction)
 
-        next_q, next_dq = _integrate_mode(mode, q, speed, torque, ramp, left)
-        hits, halts = less(upper, next_q) - less(next_q, lower), less(rubbing * next_dq, 0.0)
+        next_q, next_dq = _integrate_mode(mode, q, speed, torque, ramp, time_left)
+        hits, halts = less(upper, next_q) - less(next_q, lower), less(slip_sign * next_dq, 0.0)
         share = zeros_like(q)[0] + 1.0
         if attempt < attempts - 1 and any_lane(total(abs(hits) + halts)):
-            walls, moved = select(hits, upper, lower), next_q - q
-            first, last = left * speed, left * next_dq
+            limits, moved = select(hits, upper, lower), next_q - q
+            first, last = time_left * speed, time_left * next_dq
             to_hit = _crossing(
-                abs(hits), hits * (walls - q), -hits * moved, -hits * first, -hits * last
+                abs(hits), hits * (limits - q), -hits * moved, -hits * first, -hits * last
             )
-            bend = rubbing * (6.0 * moved - 3.0 * (first + last))
-            change = rubbing * (last - first)
-            to_halt = _crossing(halts, rubbing * first, change, change + bend, change - bend)
+            bend = slip_sign * (6.0 * moved - 3.0 * (first + last))
+            change = slip_sign * (last - first)
+            to_halt = _crossing(halts, slip_sign * first, change, change + bend, change - bend)
             soonest = select(abs(dq), 0.0, _LEAST_SHARE)
             to_hit, to_halt = maximum(to_hit, soonest), maximum(to_halt, soonest)
             for i in range(len(q)):
                 share = minimum(minimum(to_hit[i], to_halt[i]), share)
             hits *= 1.0 - less(share, to_hit)
             halts *= 1.0 - less(share, to_halt)
-            next_q, next_dq = _integrate_mode(mode, q, speed, torque, ramp, left * share)
+            next_q, next_dq = _integrate_mode(mode, q, speed, torque, ramp, time_left * share)
 
         landed = select(abs(hits), select(hits, upper, lower), clip(next_q, lower, upper))
-        assign(q, select(left, landed, q))
-        assign(dq, select(left, select(halts, 0.0, next_dq), dq))
+        assign(q, select(time_left, landed, q))
+        assign(dq, select(time_left, select(halts, 0.0, next_dq), dq))
         _absorb_impacts(chain, lower, upper, q, dq, attempt >= len(q))
-        left *= 1.0 - share
-        if not any_lane(left):
+        time_left *= 1.0 - share
+        if not any_lane(time_left):
             break
 
 
@@ -140,55 +140,57 @@ def _constraint_bounds(
 ) -> tuple[Vector, Vector]:
     """The least and the most torque that friction and the stops can put on each joint."""
     sliding = -friction * sign(dq)
-    least = select(abs(dq), sliding, -select(less(q, upper), friction, _ENDLESS))
-    most = select(abs(dq), sliding, select(less(lower, q), friction, _ENDLESS))
+    least = select(abs(dq), sliding, -select(less(q, upper), friction, _UNLIMITED))
+    most = select(abs(dq), sliding, select(less(lower, q), friction, _UNLIMITED))
     return least, most
 
 
 @compiled
 def _absorb_impacts(
-    chain: Chain, lower: Vector, upper: Vector, q: Vector, dq: Vector, clinging: bool
+    chain: Chain, lower: Vector, upper: Vector, q: Vector, dq: Vector, sticky: bool
 ) -> None:
     """Change `dq` by the impulses of the stops: to the nearest allowed, by kinetic energy.
 
-    Two joints can knock each other off their stops without end, ever faster. `clinging` ends that.
+    Two joints can knock each other off their stops without end, ever faster. `sticky` ends that.
     """
-    least, most = select(less(q, upper), 0.0, -_ENDLESS), select(less(lower, q), 0.0, _ENDLESS)
-    striking = total(less(least * dq, 0.0) + less(most * dq, 0.0))
-    if any_lane(striking):
-        if clinging:
+    least, most = select(less(q, upper), 0.0, -_UNLIMITED), select(less(lower, q), 0.0, _UNLIMITED)
+    impacts = total(less(least * dq, 0.0) + less(most * dq, 0.0))
+    if any_lane(impacts):
+        if sticky:
             assign(most, most - least)
             assign(least, -most)
         mass = zero_matrix(q, q)
         mass_and_bias(chain, q, dq, mass)
         after = _solve_complementarity(mass, mass @ dq, least, most)[0]
-        assign(dq, select(striking, after, dq))
+        assign(dq, select(impacts, after, dq))
 
 
 @compiled
 def _solve_complementarity(
-    mass: Matrix, push: Vector, least: Vector, most: Vector
+    mass: Matrix, net_torque: Vector, least: Vector, most: Vector
 ) -> tuple[Vector, Vector]:
     """Solve M·x = push + λ, where λ opposes x within its bounds, by pivoting (Murty, 1974).
 
     Returns x, and each joint's way: 1 where λ is `least`, -1 where it is `most`, and 0 if locked.
     """
     choice = less(least, most)
-    way, motion = 1.0 - choice, zeros_like(push)
-    for turn in range(8 * len(push)):
-        assign(motion, _solve_free(mass, abs(way), push + select(way, least, most)))
-        needed = mass @ motion - push
+    direction, motion = 1.0 - choice, zeros_like(net_torque)
+    for turn in range(8 * len(net_torque)):
+        assign(
+            motion, _solve_free(mass, abs(direction), net_torque + select(direction, least, most))
+        )
+        needed = mass @ motion - net_torque
         wanted = less(needed, least) - less(most, needed)
-        change = select(abs(way), -way * choice * less(way * motion, 0.0), wanted)
+        change = select(abs(direction), -direction * choice * less(direction * motion, 0.0), wanted)
         if not any_lane(total(abs(change))):
             break
         if turn >= 2:  # changing all at once is quick, but only one at a time is sure to end
-            earlier = zeros_like(push)[0]
-            for i in range(len(push)):
+            earlier = zeros_like(net_torque)[0]
+            for i in range(len(net_torque)):
                 change[i] = select(earlier, 0.0, change[i])
                 earlier += abs(change[i])
-        way += change
-    return motion, way
+        direction += change
+    return motion, direction
 
 
 @compiled
@@ -202,8 +204,8 @@ def _solve_free(mass: Matrix, free: Vector, right: Vector) -> Vector:
 @compiled
 def _accelerate(mode: _Mode, q: Vector, dq: Vector, u: Vector, ddq: Vector) -> None:
     mass = zero_matrix(q, q)
-    push = u - mass_and_bias(mode.chain, q, dq, mass)
-    assign(ddq, _solve_free(mass, mode.free, push))
+    net_torque = u - mass_and_bias(mode.chain, q, dq, mass)
+    assign(ddq, _solve_free(mass, mode.free, net_torque))
 
 
 @compiled
@@ -223,7 +225,7 @@ def _crossing(wanted: Vector, start: Vector, rise: Vector, first: Vector, last: 
     """
     square, cube = 3.0 * rise - 2.0 * first - last, first + last - 2.0 * rise
     place, before, after, width = zeros_like(start), copy(start), start + rise, 1.0
-    for _ in range(_HALVINGS):
+    for _ in range(_BISECTIONS):
         width *= 0.5
         middle = place + width
         value = start + middle * (first + middle * (square + middle * cube))

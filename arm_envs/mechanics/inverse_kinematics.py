@@ -15,13 +15,13 @@ from arm_envs.compiled.random_streams import uniform
 from arm_envs.compiled.small import assign, clip, copy, largest, total, view, zeros_like
 from arm_envs.mechanics.kinematics import hand, hand_and_jacobian, sum_outward, to_links
 
-_SLIDES = 6
+_NULL_SPACE_STEPS = 6
 _NEAR_ENOUGH = 0.05  # rad: with a solution this near, the other elbow is not worth a look
 _NEAR = 0.25  # rad
 _NEWTON_STEPS = 40
 _RANDOM_STARTS = 40
 _ON_TARGET = 1e-9  # reaches
-_MISS_WEIGHT = 1e7  # rad² for each reach by which a pose misses
+_ERROR_WEIGHT = 1e7  # rad² for each reach by which a pose misses
 
 
 class Stops(NamedTuple):
@@ -44,11 +44,11 @@ def inverse_kinematics(
     Far from `q0`, sliding ends once a slide, or what it gains, is small by the share `slack`.
     """
     best = nearest_solution(lengths, target, q0, q0, stops, slack)
-    least = _remoteness(lengths, target, q0, best, stops)
+    least = _pose_cost(lengths, target, q0, best, stops)
     if least > _NEAR_ENOUGH**2:
         other = nearest_solution(lengths, target, q0, mirrored(best, target), stops, slack)
         # The margin keeps rounding from choosing between two solutions that are equally near.
-        if _remoteness(lengths, target, q0, other, stops) < least - 1e-9:
+        if _pose_cost(lengths, target, q0, other, stops) < least - 1e-9:
             assign(best, other)
     if stops is not None:
         _try_other_starts(lengths, target, q0, best, stops)
@@ -69,29 +69,29 @@ def shortest_turn(start: Vector, end: Vector, stops: Stops | None) -> Vector:
     short = wrap(end - start)
     if stops is None:
         return short
-    past = _past(start + short, stops)
+    past = _limit_violation(start + short, stops)
     long = short - math.tau * (less(0.0, past) - less(past, 0.0))
-    return select(less(abs(_past(start + long, stops)), abs(past)), long, short)
+    return select(less(abs(_limit_violation(start + long, stops)), abs(past)), long, short)
 
 
 @inlined
-def _past(q: Vector, stops: Stops) -> Vector:
+def _limit_violation(q: Vector, stops: Stops) -> Vector:
     return q - clip(q, stops.lower, stops.upper)
 
 
 @inlined
-def _remoteness(
+def _pose_cost(
     lengths: Vector, target: Vector, q0: Vector, pose: Vector, stops: Stops | None
 ) -> float:
     """The squared way to a pose. Between stops a pose may miss, which counts for far more."""
     squared = (pose - q0) @ (pose - q0)
     if stops is not None:
-        squared += _MISS_WEIGHT * maximum(_miss(lengths, target, pose) - _ON_TARGET, 0.0)
+        squared += _ERROR_WEIGHT * maximum(_position_error(lengths, target, pose) - _ON_TARGET, 0.0)
     return squared
 
 
 @inlined
-def _miss(lengths: Vector, target: Vector, pose: Vector) -> float:
+def _position_error(lengths: Vector, target: Vector, pose: Vector) -> float:
     gap = target - hand(lengths, pose)
     return math.sqrt(gap @ gap) / total(lengths)
 
@@ -109,24 +109,24 @@ def nearest_solution(
     lengths: Vector, target: Vector, q0: Vector, seed: Vector, stops: Stops | None, slack: float
 ) -> Vector:
     """From `seed`, slide along the solutions to one that is locally nearest to `q0`."""
-    best, least, stride = copy(seed), math.inf, 1.0
-    for slides in range(_SLIDES + 1 if len(q0) > 2 else 1):
+    best, least, step_size = copy(seed), math.inf, 1.0
+    for iteration in range(_NULL_SPACE_STEPS + 1 if len(q0) > 2 else 1):
         start = copy(best)
-        if slides:
+        if iteration:
             back, jacobian = q0 - best, hand_and_jacobian(lengths, best)[1]
-            slide = stride * (back - least_motion(lengths, jacobian, jacobian @ back))
-            if largest(slide) < 1e-6 + slack * maximum(largest(back) - _NEAR, 0.0):
+            null_step = step_size * (back - least_motion(lengths, jacobian, jacobian @ back))
+            if largest(null_step) < 1e-6 + slack * maximum(largest(back) - _NEAR, 0.0):
                 break
-            start += slide
+            start += null_step
         candidate = q0 + shortest_turn(q0, project_onto_target(lengths, target, start), stops)
         if stops is not None:
             _solve_within_limits(lengths, target, candidate, stops)
-        remoteness = _remoteness(lengths, target, q0, candidate, stops)
-        settled = abs(remoteness - least) < 0.3 * slack * (remoteness - _NEAR * _NEAR)
-        if remoteness < least or not slides:
-            best, least = candidate, remoteness
+        cost = _pose_cost(lengths, target, q0, candidate, stops)
+        settled = abs(cost - least) < 0.3 * slack * (cost - _NEAR * _NEAR)
+        if cost < least or not iteration:
+            best, least = candidate, cost
         else:
-            stride *= 0.4
+            step_size *= 0.4
         if settled:
             break
     return best
@@ -192,7 +192,7 @@ def _solve_within_limits(lengths: Vector, target: Vector, q: Vector, stops: Stop
     Undamped, it would swing to and fro for ever about the nearest pose to a target out of reach.
     """
     assign(q, clip(q, stops.lower, stops.upper))
-    miss, floor = _miss(lengths, target, q), 1e-12
+    error, floor = _position_error(lengths, target, q), 1e-12
     for _ in range(_NEWTON_STEPS):
         position, jacobian = hand_and_jacobian(lengths, q)
         gap = target - position
@@ -201,13 +201,13 @@ def _solve_within_limits(lengths: Vector, target: Vector, q: Vector, stops: Stop
             if (q[i] <= stops.lower[i] and step[i] < 0) or (q[i] >= stops.upper[i] and step[i] > 0):
                 jacobian[0, i] = jacobian[1, i] = 0.0
         trial = clip(q + least_motion(lengths, jacobian, gap, floor), stops.lower, stops.upper)
-        trial_miss, size = _miss(lengths, target, trial), largest(trial - q)
-        if trial_miss < miss:
+        trial_error, size = _position_error(lengths, target, trial), largest(trial - q)
+        if trial_error < error:
             assign(q, trial)
-            miss, floor = trial_miss, maximum(0.5 * floor, 1e-12)
+            error, floor = trial_error, maximum(0.5 * floor, 1e-12)
         else:
-            floor = maximum(4.0 * floor, 0.05 * miss)
-        if size < 1e-3 * _ON_TARGET + 1e-5 * miss:
+            floor = maximum(4.0 * floor, 0.05 * error)
+        if size < 1e-3 * _ON_TARGET + 1e-5 * error:
             break
 
 
@@ -219,12 +219,12 @@ def _try_other_starts(
     lower, upper = maximum(stops.lower, q0 - math.tau), minimum(stops.upper, q0 + math.tau)
     seed = zeros_like(q0)
     for start in range(_RANDOM_STARTS):
-        if _miss(lengths, target, best) <= _ON_TARGET:
+        if _position_error(lengths, target, best) <= _ON_TARGET:
             break
         for i in range(len(q0)):
             seed[i] = uniform(start, i, lower[i], upper[i])
         _solve_within_limits(lengths, target, seed, stops)
         seed = clip(q0 + shortest_turn(q0, seed, stops), stops.lower, stops.upper)
-        gain = _miss(lengths, target, best) - _miss(lengths, target, seed)
-        if gain > 1e3 * _ON_TARGET or _miss(lengths, target, seed) <= _ON_TARGET:
+        gain = _position_error(lengths, target, best) - _position_error(lengths, target, seed)
+        if gain > 1e3 * _ON_TARGET or _position_error(lengths, target, seed) <= _ON_TARGET:
             assign(best, seed)

@@ -53,6 +53,6 @@ def hand_and_jacobian(lengths: Vector, q: Vector) -> tuple[Vector, Matrix]:
 def hand_drift(lengths: Vector, q: Vector, dq: Vector) -> Vector:
     """J̇·q̇: the hand's acceleration when no joint accelerates."""
     cos, sin = cos_sin(to_links(q))
-    spin = to_links(dq)
-    inward = -lengths * spin * spin
-    return join(inward @ cos, inward @ sin)
+    link_speed = to_links(dq)
+    centripetal = -lengths * link_speed * link_speed
+    return join(centripetal @ cos, centripetal @ sin)

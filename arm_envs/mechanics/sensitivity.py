@@ -79,21 +79,24 @@ def _accelerate_with_derivatives(
     mass = zero_matrix(q, q)
     force = link_equation(chain, cos, sin, dq, us[0], mass)
     factor(mass)
-    spin, spin_rate = to_links(dq), solve(mass, force)
-    ddqs[0] = to_joints(spin_rate)
+    link_speed, link_acceleration = to_links(dq), solve(mass, force)
+    ddqs[0] = to_joints(link_acceleration)
 
-    by_angle, by_spin = zero_matrix(q, q), zero_matrix(q, q)
+    by_angle, by_speed = zero_matrix(q, q), zero_matrix(q, q)
     for i in range(len(q)):
         by_angle[i, i] -= sin[i] * chain.pull_y[i] + cos[i] * chain.pull_x[i]
         for j in range(i):
-            along, swing = coupling(chain, cos, sin, i, j)
-            by_angle[i, j] = along * spin[j] * spin[j] - swing * spin_rate[j]
-            by_angle[j, i] = along * spin[i] * spin[i] + swing * spin_rate[i]
+            along, cross = coupling(chain, cos, sin, i, j)
+            by_angle[i, j] = along * link_speed[j] * link_speed[j] - cross * link_acceleration[j]
+            by_angle[j, i] = along * link_speed[i] * link_speed[i] + cross * link_acceleration[i]
             by_angle[i, i] -= by_angle[i, j]
             by_angle[j, j] -= by_angle[j, i]
-            by_spin[i, j], by_spin[j, i] = -2.0 * swing * spin[j], 2.0 * swing * spin[i]
+            by_speed[i, j], by_speed[j, i] = (
+                -2.0 * cross * link_speed[j],
+                2.0 * cross * link_speed[i],
+            )
 
     for k in range(1, _ROWS):
         change = on_links(us[k] - chain.damping * dqs[k])
-        change += by_angle @ to_links(qs[k]) + by_spin @ to_links(dqs[k])
+        change += by_angle @ to_links(qs[k]) + by_speed @ to_links(dqs[k])
         ddqs[k] = to_joints(solve(mass, change))

@@ -20,16 +20,16 @@ _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
 
 def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     """Told by the first cell, of (line, text), that can be read in only one way."""
-    doubtful = None
+    ambiguous = None
     for line, cell in cells:
         text = _plain(cell)
         if _EITHER_WAY.fullmatch(text):
-            doubtful = doubtful or ((line, text) if "," in text else None)
+            ambiguous = ambiguous or ((line, text) if "," in text else None)
         elif (found := _ONE_MARK.fullmatch(text)) and text.count(found[1]) == 1:
             return found[1]
-    if doubtful:
+    if ambiguous:
         raise ValueError(
-            f"line {doubtful[0]}: the comma in {doubtful[1]} may mark decimals or thousands. "
+            f"line {ambiguous[0]}: the comma in {ambiguous[1]} may mark decimals or thousands. "
             "Save the log with decimal points"
         )
     return "."

@@ -17,10 +17,10 @@ from benchmarks.identification.windows import HORIZON, Timeline, Windows, cut
 _FIRST_WINDOWS = 300  # are enough to get near
 _LONGER = (2 * HORIZON, 4 * HORIZON, 8 * HORIZON)
 _MOST_STEPS = 30
-_FIRST_CAUTION, _MOST_CAUTION = 1e-3, 1e3  # the share of the cost that a unit step must gain
+_FIRST_LM_DAMPING, _MAX_LM_DAMPING = 1e-3, 1e3  # the share of the cost that a unit step must gain
 _CLEARANCE = 0.02  # rad
 _SETTLED = 0.05  # of χ²
-_NUDGE = 1e-6
+_DIFFERENCE_STEP = 1e-6
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,12 +61,15 @@ def _torque_noise_explains_errors(found: Fit) -> bool:
     """If it doesn't, they are the model's, and the best arm is the one that predicts best."""
     windows = found.misfit.windows
     needed = Misfit(windows, Method(STRICT, True), *found.unknowns.unpack(found.x), None).noise
-    return bool(needed.torques.sum() < 2 * windows.torque_raggedness(BINS).sum())
+    return bool(needed.torques.sum() < 2 * windows.torque_noise_bound(BINS).sum())
 
 
-def slopes(function: Callable[[Floats], Floats], x: Floats) -> Floats:
+def numerical_jacobian(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     here = function(x)
-    return np.column_stack([function(x + d) - here for d in _NUDGE * np.eye(len(x))]) / _NUDGE
+    return (
+        np.column_stack([function(x + d) - here for d in _DIFFERENCE_STEP * np.eye(len(x))])
+        / _DIFFERENCE_STEP
+    )
 
 
 def _clear_of_stops(windows: Windows, arm: Arm) -> Windows:
@@ -99,24 +102,24 @@ def _refine(
     unknowns: Unknowns, x: Floats, windows: Windows, method: Method, steps: int = _MOST_STEPS
 ) -> Fit:
     """Levenberg-Marquardt, with the windows weighed anew at each step."""
-    misfit, caution = Misfit(windows, method, *unknowns.unpack(x), None), _FIRST_CAUTION
+    misfit, lm_damping = Misfit(windows, method, *unknowns.unpack(x), None), _FIRST_LM_DAMPING
 
     def residuals(x: Floats) -> Floats:
         return misfit.residuals(*unknowns.unpack(x))
 
     def cost(x: Floats) -> float:
-        return float(np.sum(residuals(x) ** 2) + np.sum(unknowns.straying(x) ** 2))
+        return float(np.sum(residuals(x) ** 2) + np.sum(unknowns.prior_residuals(x) ** 2))
 
     for _ in range(steps):
         before, model = cost(x), _linear_model(unknowns, residuals, x)
         while True:
-            tried = _best_by_model(unknowns, model, x, caution * before)
+            tried = _best_by_model(unknowns, model, x, lm_damping * before)
             gain = before - cost(tried)
-            if gain > -_SETTLED or caution > _MOST_CAUTION:
+            if gain > -_SETTLED or lm_damping > _MAX_LM_DAMPING:
                 break
-            caution *= 30
+            lm_damping *= 30
         if gain > 0:
-            x, caution = tried, caution / 10
+            x, lm_damping = tried, lm_damping / 10
             misfit = Misfit(windows, method, *unknowns.unpack(x), misfit)
         if gain < max(_SETTLED, 1e-4 * before):
             break
@@ -125,7 +128,9 @@ def _refine(
 
 def _linear_model(unknowns: Unknowns, residuals: Callable[[Floats], Floats], x: Floats) -> Floats:
     """A small matrix for which |matrix @ (Δlinear, 1)| is the size of the residuals near x."""
-    by_linear = slopes(residuals, x) @ np.linalg.inv(slopes(unknowns.linear, x))
+    by_linear = numerical_jacobian(residuals, x) @ np.linalg.inv(
+        numerical_jacobian(unknowns.linear, x)
+    )
     return np.asarray(np.linalg.qr(np.column_stack([by_linear, residuals(x)]), mode="r"))
 
 
@@ -140,7 +145,9 @@ def _best_by_model(unknowns: Unknowns, model: Floats, x: Floats, damping: float)
     def residuals(x: Floats) -> Floats:
         change = unknowns.linear(x) - here
         by_model = change @ model[:, :-1].T + model[:, -1]
-        return np.concatenate([by_model, unknowns.straying(x), damping**0.5 * change], axis=-1)
+        return np.concatenate(
+            [by_model, unknowns.prior_residuals(x), damping**0.5 * change], axis=-1
+        )
 
     def jacobian(x: Floats) -> Floats:
         return (residuals(x + 1e-8 * np.eye(len(x))) - residuals(x)).T / 1e-8

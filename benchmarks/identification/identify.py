@@ -15,12 +15,12 @@ from benchmarks.common.console.tables import Table
 from benchmarks.common.tasks.arm_file import write_arm
 from benchmarks.common.tasks.task import load_arm
 from benchmarks.identification import report
-from benchmarks.identification.certainty import Certainty, certainty_of
-from benchmarks.identification.diagnostics import bad_stretches, doubts_about
+from benchmarks.identification.diagnostics import bad_segments, warnings_about
 from benchmarks.identification.fit import Fit, fit, most_windows
 from benchmarks.identification.logs import STILL, Layout, read_log
 from benchmarks.identification.result import Identification, final_error, predict
-from benchmarks.identification.stretches import speeds_agree, stretches_of
+from benchmarks.identification.segments import segments_of, speeds_agree
+from benchmarks.identification.uncertainty import Uncertainty, uncertainty_of
 from benchmarks.identification.windows import HORIZON, Timeline, cut, hold_out, join
 
 File = str | os.PathLike[str]
@@ -72,27 +72,27 @@ def identify_with_tables(
     if out is not None:
         _require_free(Path(out), paths if isinstance(arm, Arm) else [*paths, Path(arm)])
 
-    by_log = [stretches_of(read_log(path, layout, guess)) for path in paths]
+    by_log = [segments_of(read_log(path, layout, guess)) for path in paths]
     timeline = join([each for log in by_log for each in log], all(map(speeds_agree, by_log)))
     fitted_spans, held_spans = hold_out(timeline)
     held_out = cut(timeline, held_spans, HORIZON, guess)
     _require_enough(timeline, len(cut(timeline, fitted_spans, HORIZON, guess)), len(held_out))
 
     found = fit(timeline, fitted_spans, guess)
-    fitted, latency = found.unknowns.tidy_arm(found.x), found.unknowns.unpack(found.x)[1]
-    certainty = certainty_of(found)
-    latency = round(latency, 4) if abs(latency) > max(3 * certainty.latency, 5e-4) else 0.0
+    fitted, latency = found.unknowns.rounded_arm(found.x), found.unknowns.unpack(found.x)[1]
+    uncertainty = uncertainty_of(found)
+    latency = round(latency, 4) if abs(latency) > max(3 * uncertainty.latency, 5e-4) else 0.0
     errors = predict(held_out, guess, fitted, latency)
-    doubts = list(doubts_about(found, certainty, layout))
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+    problems = list(warnings_about(found, uncertainty, layout))
+    for problem in problems:
+        warnings.warn(problem, stacklevel=2)
     result = Identification(
         fitted,
         final_error(errors["guess"]),
         final_error(errors["fitted"]),
         latency,
-        certainty.loose,
-        (*doubts, *_findings(found, certainty, latency)),
+        uncertainty.loose,
+        (*problems, *_findings(found, uncertainty, latency)),
     )
     if out is not None:
         page = report.page(result, guess, held_out, errors)
@@ -120,14 +120,14 @@ def _require_free(out: Path, inputs: list[Path]) -> None:
 
 
 def _require_enough(timeline: Timeline, fitted: int, held_out: int) -> None:
-    first = timeline.stretches[0]
+    first = timeline.segments[0]
     if fitted < _FEWEST_WINDOWS or not held_out:
         raise ValueError(
             f"{first.where(0)} on: too little runs on without a gap to fit some and hold some "
             "out. Log at least 2 s and 100 rows, and better a minute"
         )
     spans = [
-        np.ptp(np.quantile(each.q, [0.01, 0.99], axis=0), axis=0) for each in timeline.stretches
+        np.ptp(np.quantile(each.q, [0.01, 0.99], axis=0), axis=0) for each in timeline.segments
     ]
     if np.max(spans) < STILL:
         raise ValueError(
@@ -136,11 +136,11 @@ def _require_enough(timeline: Timeline, fitted: int, held_out: int) -> None:
         )
 
 
-def _findings(found: Fit, certainty: Certainty, latency: float) -> Iterator[str]:
+def _findings(found: Fit, uncertainty: Uncertainty, latency: float) -> Iterator[str]:
     windows = found.misfit.windows
-    gravity = f" and g within {certainty.gravity_torque:.1%}" * bool(certainty.gravity_torque)
+    gravity = f" and g within {uncertainty.gravity_torque:.1%}" * bool(uncertainty.gravity_torque)
     yield (
-        f"If noise is the only error, M is within {certainty.mass_matrix:.1%}{gravity} "
+        f"If noise is the only error, M is within {uncertainty.mass_matrix:.1%}{gravity} "
         "(one standard error)."
     )
     if latency > 0:
@@ -157,6 +157,6 @@ def _findings(found: Fit, certainty: Certainty, latency: float) -> Iterator[str]
         )
     if len(windows) == most_windows(found.unknowns.guess):
         yield f"The fit used {len(windows):,} windows, spread evenly over the logs."
-    if places := bad_stretches(found):
+    if places := bad_segments(found):
         more = f"; and {len(places) - _MOST_PLACES} more" * (len(places) > _MOST_PLACES)
         yield f"These fit badly, and counted for little: {'; '.join(places[:_MOST_PLACES])}{more}."

@@ -12,7 +12,7 @@ import numpy as np
 
 from arm_envs import Arm, checks
 from arm_envs.compiled.jit import Array, Floats
-from benchmarks.identification.sheet import Sheet, read_sheet
+from benchmarks.identification.csv_table import CsvTable, read_csv_table
 
 TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 ANGLE_UNITS = {"rad": 1.0, "deg": math.pi / 180, "rev": math.tau}
@@ -100,30 +100,30 @@ def read_log(path: Path, layout: Layout, guess: Arm) -> Log:
     driven = [name for name, limit in zip(torques, guess.max_torque, strict=True) if limit]
     one_more = [] if len(layout.angles) else [f"q{n}"]
     required = [layout.time, *angles, *layout.speeds, *driven]
-    sheet = read_sheet(path, required, [*speeds, *torques, *one_more])
-    header = f"{path}: line {sheet.header_line}"
-    if one_more and one_more[0] in sheet.columns:
+    table = read_csv_table(path, required, [*speeds, *torques, *one_more])
+    header = f"{path}: line {table.header_line}"
+    if one_more and one_more[0] in table.columns:
         raise ValueError(
             f"{header}: there is a column q{n}, but the arm has {n} joints, from q0. "
             "Give an arm with every joint, or choose columns with --angles"
         )
-    if 0 < len(absent := [name for name in speeds if name not in sheet.columns]) < n:
+    if 0 < len(absent := [name for name in speeds if name not in table.columns]) < n:
         warnings.warn(f"{header}: there is no {absent[0]}, so no speeds are used", stacklevel=2)
 
     def read(names: Sequence[str], units: dict[str, float], stated: str | None = None) -> Floats:
-        return np.column_stack([_in_si(path, sheet, name, units, stated) for name in names])
+        return np.column_stack([_in_si(path, table, name, units, stated) for name in names])
 
     signs, offsets = layout.signs_and_offsets(n)
     time = read([layout.time], TIME_UNITS, layout.time_unit)[:, 0]
     q, u = read(angles, ANGLE_UNITS, layout.angle_unit), read(torques, _TORQUE_UNITS)
-    angle_unit = layout.angle_unit or _spelled(sheet.units[angles[0]])
+    angle_unit = layout.angle_unit or _spelled(table.units[angles[0]])
     per_second = {"": ANGLE_UNITS[angle_unit or "rad"]}
     dq = None if absent else signs * read(speeds, _SPEED_UNITS | per_second)
-    log = Log(path, sheet.lines, time - time[0], q, dq, signs * u)
+    log = Log(path, table.lines, time - time[0], q, dq, signs * u)
     _check_sizes(log, guess, torques)
     if not angle_unit:
-        _doubt_degrees(log, angles)
-    _doubt_stillness(log, angles)
+        _check_for_degrees(log, angles)
+    _warn_if_still(log, angles)
     return dataclasses.replace(log, q=signs * q + offsets)
 
 
@@ -139,19 +139,19 @@ def _spelled(unit: str) -> str:
 
 
 def _in_si(
-    path: Path, sheet: Sheet, name: str, units: dict[str, float], stated: str | None
+    path: Path, table: CsvTable, name: str, units: dict[str, float], stated: str | None
 ) -> Floats:
-    if name not in sheet.columns:  # a passive joint's torque
-        return np.zeros(len(sheet.lines))
-    unit, place = _spelled(sheet.units[name]), f"{path}: line {sheet.header_line}"
+    if name not in table.columns:  # a passive joint's torque
+        return np.zeros(len(table.lines))
+    unit, place = _spelled(table.units[name]), f"{path}: line {table.header_line}"
     if unit and unit not in units and not stated:
         raise ValueError(
-            f"{place}: {name} is in {sheet.units[name]!r:.40}. "
+            f"{place}: {name} is in {table.units[name]!r:.40}. "
             f"Convert it to one of: {', '.join(filter(None, units))}"
         )
     if unit in units and stated and stated != unit:
         raise ValueError(f"{place}: the header has {name} in {unit}, but the option says {stated}")
-    return sheet.columns[name] * units.get(stated or unit, 1.0)
+    return table.columns[name] * units.get(stated or unit, 1.0)
 
 
 def _check_sizes(log: Log, guess: Arm, torques: Sequence[str]) -> None:
@@ -179,7 +179,7 @@ def _check_sizes(log: Log, guess: Arm, torques: Sequence[str]) -> None:
             )
 
 
-def _doubt_degrees(log: Log, names: Sequence[str]) -> None:
+def _check_for_degrees(log: Log, names: Sequence[str]) -> None:
     stride = max(1, len(log.time) // 500)  # longer steps, so that noise is not taken for speed
     steps, moves = np.abs(np.diff(log.time[::stride])), np.abs(np.diff(log.q[::stride], axis=0))
     for joint, name in enumerate(names):
@@ -187,18 +187,18 @@ def _doubt_degrees(log: Log, names: Sequence[str]) -> None:
         if np.mean(size > 6.3) < 0.02:
             continue
         row = np.argmax(size > 6.3)
-        doubt = (
+        problem = (
             f"{log.where(row)}: {name} is {log.q[row, joint]:g} and goes as far as {size.max():g}, "
             "which looks like degrees. Say which it is: --angle-unit deg, or --angle-unit rad"
         )
         if np.mean(moves[:, joint] > _TOO_FAST * steps) > 0.1:
-            raise ValueError(doubt)
+            raise ValueError(problem)
         if size.max() > 2 * math.tau:
-            warnings.warn(doubt, stacklevel=2)
+            warnings.warn(problem, stacklevel=2)
             return
 
 
-def _doubt_stillness(log: Log, names: Sequence[str]) -> None:
+def _warn_if_still(log: Log, names: Sequence[str]) -> None:
     low, high = np.quantile(np.unwrap(log.q, axis=0), [0.01, 0.99], axis=0)
     for name, span in zip(names, high - low, strict=True):
         if span < STILL:

@@ -11,12 +11,12 @@ import numpy as np
 
 from arm_envs import Arm
 from arm_envs.compiled.jit import Floats
-from benchmarks.identification.noise import Noise, badness, trust
+from benchmarks.identification.noise import Noise, relative_error, robust_weights
 from benchmarks.identification.replay import Replay
 from benchmarks.identification.windows import Windows
 
 BINS = 10  # in a window, over each of which the errors are averaged
-_NUDGES = (1e-4, 2e-3, 1e-2)  # rad, rad/s and rad/s²
+_DIFFERENCE_STEPS = (1e-4, 2e-3, 1e-2)  # rad, rad/s and rad/s²
 _FINEST = 1e-3  # of the motion: no sensor is taken to be better
 _INDEPENDENT = 0.3  # a real arm's errors are related, and so count as fewer
 
@@ -42,19 +42,21 @@ class Misfit:
         self._average = (bins == np.unique(bins)[:, None]) / np.bincount(bins)[:, None]
 
         parts = min(BINS, points - 1) * method.corrects_torques
-        nudges = np.outer([*_NUDGES[:2], *_NUDGES[2:] * parts], np.ones(n))
-        lightness = np.linalg.inv(arm.mass_matrix(windows.states[:, 0, :n])).diagonal(0, 1, 2)
-        nudges[2:] /= (lightness := np.median(lightness, axis=0))
+        perturbations = np.outer(
+            [*_DIFFERENCE_STEPS[:2], *_DIFFERENCE_STEPS[2:] * parts], np.ones(n)
+        )
+        inverse_inertia = np.linalg.inv(arm.mass_matrix(windows.states[:, 0, :n])).diagonal(0, 1, 2)
+        perturbations[2:] /= (inverse_inertia := np.median(inverse_inertia, axis=0))
         measured = self.binned(windows.states)[moving, :, : self._channels]
-        floor = _FINEST * np.median(measured.std(axis=1), axis=0) + 1e-9, 1e-4 / lightness
+        floor = _FINEST * np.median(measured.std(axis=1), axis=0) + 1e-9, 1e-4 / inverse_inertia
 
         self._corrections = last._corrections if last else np.zeros((len(windows), 2 + parts, n))
         errors = self._errors(arm, latency, self._corrections)
         sensors = np.median(errors[moving].std(axis=1), axis=0) + floor[0]
         levels = (last.noise.sensors, last.noise.torques) if last else None
-        levels = levels or (sensors, windows.torque_raggedness(BINS) + floor[1])
+        levels = levels or (sensors, windows.torque_noise_bound(BINS) + floor[1])
         for _ in range(1 if last else 2):
-            self.noise = Noise(self._slopes(arm, latency, errors, nudges), *levels)
+            self.noise = Noise(self._slopes(arm, latency, errors, perturbations), *levels)
             for _ in range(2 if last else 5):
                 self.noise = self.noise.estimated(errors - self._torques_effect(), moving, floor)
             levels = self.noise.sensors, self.noise.torques
@@ -62,8 +64,10 @@ class Misfit:
 
         self._effect = self._torques_effect()
         self._as_logged = errors - self._effect
-        self.badness = badness(self.noise.whitened(self._as_logged), moving)
-        self._weights = np.sqrt(_INDEPENDENT * trust(self.badness, method.tolerance))[:, None]
+        self.relative_error = relative_error(self.noise.whitened(self._as_logged), moving)
+        self._weights = np.sqrt(
+            _INDEPENDENT * robust_weights(self.relative_error, method.tolerance)
+        )[:, None]
 
     def residuals(self, arm: Arm, latency: float) -> Floats:
         errors = self._errors(arm, latency, self._corrections) - self._effect
@@ -81,10 +85,10 @@ class Misfit:
     def _errors(self, arm: Arm, latency: float, corrections: Floats) -> Floats:
         return self.binned(self._replay.errors(arm, latency, corrections))[..., : self._channels]
 
-    def _slopes(self, arm: Arm, latency: float, errors: Floats, nudges: Floats) -> Floats:
-        singly = np.diag(nudges.ravel()).reshape(-1, *nudges.shape)
+    def _slopes(self, arm: Arm, latency: float, errors: Floats, perturbations: Floats) -> Floats:
+        singly = np.diag(perturbations.ravel()).reshape(-1, *perturbations.shape)
         changes = [self._errors(arm, latency, self._corrections + each) - errors for each in singly]
-        return np.stack(changes, axis=-1) / nudges.ravel()
+        return np.stack(changes, axis=-1) / perturbations.ravel()
 
     def _of_torques(self) -> Floats:
         """A start may go on moving at no cost, but a torque's correction counts in full."""
@@ -111,18 +115,18 @@ class Misfit:
 
 def is_mostly_noise(misfit: Misfit) -> bool:
     """Whether the errors are as ragged as a sensor's. Those of a wrong model are smooth."""
-    whole, ragged = _powers(misfit)
-    return bool(np.median((ragged / (whole + 1e-30))[misfit.windows.moving]) > 0.4)
+    whole, noise_power = _powers(misfit)
+    return bool(np.median((noise_power / (whole + 1e-30))[misfit.windows.moving]) > 0.4)
 
 
 def unexplained(misfit: Misfit) -> float:
     """The usual error in angle, less a sensor's noise, as a share of that of a constant speed."""
-    windows, (whole, ragged) = misfit.windows, _powers(misfit)
+    windows, (whole, noise_power) = misfit.windows, _powers(misfit)
     angles = np.split(misfit.binned(windows.states), 2, axis=-1)[0]
     time = misfit.binned((windows.time - windows.time[:, :1])[..., None])
     line = np.linalg.qr(np.concatenate([np.ones_like(time), time], axis=-1))[0]
     bends = np.mean((angles - line @ (line.mT @ angles)) ** 2, axis=(1, 2))
-    shares = (whole - 0.8 * ragged) / (bends + 1e-30)
+    shares = (whole - 0.8 * noise_power) / (bends + 1e-30)
     return float(np.sqrt(max(np.median(shares[windows.moving]), 0.0)))
 
 

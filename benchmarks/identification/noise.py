@@ -56,7 +56,9 @@ class Noise:
         """Better noise levels: each kind's squares over the degrees of freedom that it took up."""
         z, n = self._z(errors), len(self.torques)
         left = self._e(errors) + self._S @ z
-        weights = counted * trust(badness(np.hstack([left, z])[..., 0], counted), STRICT)
+        weights = counted * robust_weights(
+            relative_error(np.hstack([left, z])[..., 0], counted), STRICT
+        )
 
         def factor(values: Floats, freedom: Floats, kinds: int) -> Floats:
             squares, count = (
@@ -81,12 +83,12 @@ class Noise:
         return -self._spread @ (self._S.mT @ self._e(errors))
 
 
-def badness(residuals: Floats, counted: Array) -> Floats:
+def relative_error(residuals: Floats, counted: Array) -> Floats:
     """Each window's squared error, over the median of those `counted`."""
     squares = np.mean(residuals**2, axis=1)
     return squares / (np.median(squares[counted]) + 1e-30)
 
 
-def trust(badness: Floats, tolerance: float) -> Floats:
+def robust_weights(relative_error: Floats, tolerance: float) -> Floats:
     """The weights of the Geman-McClure loss, under which a gross error has no pull at all."""
-    return 1 / (1 + badness / tolerance) ** 2
+    return 1 / (1 + relative_error / tolerance) ** 2

@@ -15,7 +15,7 @@ from benchmarks.identification.windows import Windows, mean_torques
 
 _LONGEST_STEP = 0.0075  # s
 _MOST_SUBSTEPS = 50
-_WILD = 1e3  # rad or rad/s: the error of a window that diverged
+_DIVERGED = 1e3  # rad or rad/s: the error of a window that diverged
 
 
 class Replay:
@@ -49,7 +49,7 @@ class Replay:
         flat_torques, flat_states = torques.reshape(count, -1), states.reshape(count, -1)
         _play(arm._record, self._steps, flat_torques, self._substeps, flat_states)
         states -= measured
-        return np.fmax(np.fmin(states, _WILD, out=states), -_WILD, out=states)
+        return np.fmax(np.fmin(states, _DIVERGED, out=states), -_DIVERGED, out=states)
 
 
 @kernel
@@ -57,12 +57,12 @@ def _play(arms: Array, steps: Array, torques: Array, substeps: int, states: Arra
     """A row of each array is a window. Its first state is given, and the others are written."""
     arm = arms[0]
     chain, like = dynamics.on_lanes(dynamics.nominal_chain(arm)), view(arm.lengths)
-    touching, n = friction_and_limits.constraints_of(arm, 0.0), len(like)
+    constraints, n = friction_and_limits.constraints_of(arm, 0.0), len(like)
     for first in range(0, len(states), WIDTH):
         size = lanes_for(len(states) - first)
         q, dq = load_rows(states, first, size, 0, like), load_rows(states, first, size, n, like)
         for step in range(steps.shape[1]):
             h = load_rows(steps, first, size, step, join(0.0))[0]
             u = load_rows(torques, first, size, step * n, like)
-            friction_and_limits.advance(chain, touching, q, dq, u, zeros_like(u), h)
+            friction_and_limits.advance(chain, constraints, q, dq, u, zeros_like(u), h)
             store_rows(states, first, size, 2 * n * (step // substeps + 1), join(q, dq))

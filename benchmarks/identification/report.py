@@ -110,9 +110,9 @@ def _spread(errors: dict[str, Floats]) -> Chart:
 def _free_runs(result: Identification, guess: Arm, held_out: Windows) -> Iterator[Chart]:
     timeline = held_out.timeline
     longest: dict[object, tuple[int, int]] = {}
-    edges = np.searchsorted(timeline.sources[:, 0], np.arange(len(timeline.stretches) + 1))
+    edges = np.searchsorted(timeline.sources[:, 0], np.arange(len(timeline.segments) + 1))
     for index in np.argsort(np.diff(edges)):
-        longest[timeline.stretches[index].path] = edges[index], edges[index + 1] - 1
+        longest[timeline.segments[index].path] = edges[index], edges[index + 1] - 1
     for span in sorted(longest.values())[:_MOST_RUNS]:
         windows = cut(timeline, np.array([span]), _FREE_RUN, guess)
         if not len(windows):

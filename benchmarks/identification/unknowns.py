@@ -52,7 +52,7 @@ class Unknowns:
     def unpack(self, x: Floats) -> tuple[Arm, float]:
         return self._arm(self._values(x)), float(x[-1] * self._units[-1])
 
-    def tidy_arm(self, x: Floats) -> Arm:
+    def rounded_arm(self, x: Floats) -> Arm:
         """To six digits, and with zero for what is next to it."""
         values = self._values(x)
         negligible = np.abs(x[:-1]).reshape(values.shape) < 1e-5
@@ -60,7 +60,7 @@ class Unknowns:
         values[negligible] = 0.0
         return self._arm([[float(f"{value:.6g}") for value in row] for row in values])
 
-    def straying(self, x: Floats) -> Floats:
+    def prior_residuals(self, x: Floats) -> Floats:
         """How far each of `FITTED` and the latency is from the guess, where 1 is to be expected."""
         values, guessed = self._values(x), self._guessed
         ratios = (values[..., _SIZES, :] + self._slack) / (guessed[_SIZES] + self._slack)

@@ -11,7 +11,7 @@ import numpy as np
 from arm_envs import Arm
 from arm_envs.compiled.jit import Array, Floats
 from benchmarks.identification.logs import Log
-from benchmarks.identification.stretches import FEWEST_ROWS, resampled, speeds_from_angles
+from benchmarks.identification.segments import FEWEST_ROWS, resampled, speeds_from_angles
 
 HORIZON = 0.2  # s that the reported errors look ahead
 _FINEST_STEP = 0.0025  # s: faster rows are averaged
@@ -21,7 +21,7 @@ _FITTED, _HELD_OUT = 8, 2  # horizons in turn
 
 @dataclasses.dataclass(frozen=True)
 class Timeline:
-    stretches: list[Log]
+    segments: list[Log]
     has_speeds: bool  # or else they come from the angles, and serve only as starts
     time: Floats  # (rows,)
     states: Floats  # (rows, 2n)
@@ -30,7 +30,7 @@ class Timeline:
     impulse: Floats  # ∫u dt up to each `torque_time`
 
     def origin(self, row: int) -> tuple[Log, int]:
-        return self.stretches[self.sources[row, 0]], self.sources[row, 1]
+        return self.segments[self.sources[row, 0]], self.sources[row, 1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Windows:
         angles = np.split(self.states, 2, axis=-1)[0]
         return np.ptp(np.quantile(angles, [0.2, 0.8], axis=1), axis=0).max(axis=-1)
 
-    def torque_raggedness(self, parts: int) -> Floats:
+    def torque_noise_bound(self, parts: int) -> Floats:
         """In N·m, (n,): the most that white noise can add to the mean torque of a window's part."""
         steps = np.diff(self.time)
         bends = np.diff(mean_torques(self.timeline, self.time), 2, axis=1)
@@ -69,9 +69,9 @@ class Windows:
         return motion >= 0.1 * np.quantile(motion, 0.95)
 
 
-def join(stretches: list[Log], has_speeds: bool) -> Timeline:
+def join(segments: list[Log], has_speeds: bool) -> Timeline:
     times, states, sources, torque_times, torques, clock = [], [], [], [], [], 0.0
-    for index, each in enumerate(stretches):
+    for index, each in enumerate(segments):
         time = each.time - each.time[0] + clock + _PAUSE
         dq = each.dq if has_speeds and each.dq is not None else speeds_from_angles(each)
         group = max(1, int(_FINEST_STEP * (len(time) - 1) / np.ptp(time)))
@@ -89,7 +89,7 @@ def join(stretches: list[Log], has_speeds: bool) -> Timeline:
     pushes = np.vstack(torques) * np.diff(torque_time)[:, None]
     impulse = np.cumsum(np.vstack([0 * pushes[:1], pushes]), axis=0)
     joined = np.concatenate(times), np.vstack(states), np.vstack(sources)
-    return Timeline(stretches, has_speeds, *joined, torque_time, impulse)
+    return Timeline(segments, has_speeds, *joined, torque_time, impulse)
 
 
 def hold_out(timeline: Timeline) -> tuple[Array, Array]:
@@ -97,13 +97,13 @@ def hold_out(timeline: Timeline) -> tuple[Array, Array]:
 
     They take turns all through the logs, so that both see every kind of motion.
     """
-    stretch = timeline.sources[:, 0]
-    steps = np.where(np.diff(stretch), 0.0, np.diff(timeline.time))
+    segment = timeline.sources[:, 0]
+    steps = np.where(np.diff(segment), 0.0, np.diff(timeline.time))
     unit = max(HORIZON, FEWEST_ROWS * float(np.median(steps)))
     elapsed = np.append(0.0, np.cumsum(steps)) / unit + 1e-6
     is_held = (elapsed + _FITTED // 2) % (_FITTED + _HELD_OUT) >= _FITTED
-    firsts = np.flatnonzero(np.diff(2 * stretch + is_held, prepend=-1))
-    spans = np.column_stack([firsts, np.append(firsts[1:], len(stretch)) - 1])
+    firsts = np.flatnonzero(np.diff(2 * segment + is_held, prepend=-1))
+    spans = np.column_stack([firsts, np.append(firsts[1:], len(segment)) - 1])
     return spans[~is_held[firsts]], spans[is_held[firsts]]
 
 

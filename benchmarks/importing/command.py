@@ -27,7 +27,7 @@ class Import:
         from arm_envs import import_arm
         from arm_envs.files import write_atomically
         from benchmarks.common.tasks.arm_file import write_arm
-        from benchmarks.importing.account import picture, table
+        from benchmarks.importing.summary import picture, table
 
         if self.out:
             if self.out.suffix.lower() != ".toml":

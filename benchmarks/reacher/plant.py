@@ -41,9 +41,9 @@ def controller_for(name: str, model: Any) -> Any:
     if name != "ilqr":
         weaker: dict[str, Any] = {"max_torque": MOTOR_SHARE * arm.max_torque}
         return controller_class(name)(Arm(**arm.to_dict() | weaker))
-    unstopped: dict[str, Any] = {"min_angle": None, "max_angle": None}
+    no_limits: dict[str, Any] = {"min_angle": None, "max_angle": None}
     return controller_class(name)(
-        Arm(**arm.to_dict() | unstopped),  # MuJoCo's stop is soft, so it is a cost instead
+        Arm(**arm.to_dict() | no_limits),  # MuJoCo's stop is soft, so it is a cost instead
         horizon=40,
         distance_weight=arm.reach,  # its distances are in reaches
         smoothing=0.002,

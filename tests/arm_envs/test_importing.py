@@ -184,7 +184,7 @@ COPIES = '<replicate count="1000">' * 3 + '<geom size="1"/>' + "</replicate>" * 
     ],
     ids=short,
 )
-def test_a_refusal_names_the_file_the_cause_and_the_mend(text, options, cause, load):
+def test_a_refusal_names_the_file_the_cause_and_the_fix(text, options, cause, load):
     with pytest.raises(ValueError, match=f"^robot.xml: .*{cause}"):
         load(text, **options)
 

@@ -15,7 +15,7 @@ from benchmarks import identify
 from benchmarks.common.tasks.arm_file import read_arm, write_arm
 from benchmarks.identification import replay, windows
 from benchmarks.identification.logs import Layout, read_log, wrapped
-from benchmarks.identification.stretches import stretches_of
+from benchmarks.identification.segments import segments_of
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -97,7 +97,7 @@ def test_late_torques_are_found_and_allowed_for(log):
     assert max(model_errors(result.arm, TWO)) < 0.02
 
 
-def test_bad_stretches_are_named_and_do_not_spoil_the_fit():
+def test_bad_segments_are_named_and_do_not_spoil_the_fit():
     result = fitted(noisy(record(TWO, seconds=15, push=lambda t: 2.0 * (t % 5 > 4.3))))
     assert max(model_errors(result.arm, TWO)) < 0.02
     assert "counted for little: log.csv: lines 4" in result.notes[-1]
@@ -166,7 +166,7 @@ def test_wrapped_angles_are_put_between_the_stops():
         ({"offsets": [0, 1.0]}, "joint 1's zero is off: add -1.0"),
     ],
 )
-def test_a_wrong_sign_or_zero_gets_its_mend(slip, advice, log):
+def test_a_wrong_sign_or_zero_gets_its_correction(slip, advice, log):
     with pytest.warns(UserWarning, match=advice):
         fitted(log, TWO, **slip)
 
@@ -174,7 +174,7 @@ def test_a_wrong_sign_or_zero_gets_its_mend(slip, advice, log):
 def test_replay_is_the_arms_own_step():
     arm = ARMS["stops"]
     path = Path(save("log.csv", record(arm, seconds=3, rate=400, jitter=0.5)))
-    timeline = windows.join(stretches_of(read_log(path, Layout(), arm)), has_speeds=True)
+    timeline = windows.join(segments_of(read_log(path, Layout(), arm)), has_speeds=True)
     cut = windows.cut(timeline, windows.hold_out(timeline)[0], 0.2, arm)
     assert len(cut) > 8 and np.abs(replay.Replay(cut, arm).errors(arm)).max() < 1e-3
 

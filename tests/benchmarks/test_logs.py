@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from support.logs import as_text
 
 from arm_envs import Arm
-from benchmarks.identification import sheet
+from benchmarks.identification import csv_table
 from benchmarks.identification.logs import Layout, read_log
-from benchmarks.identification.stretches import speeds_agree, stretches_of
+from benchmarks.identification.segments import segments_of, speeds_agree
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -137,21 +137,21 @@ def test_a_passive_joint_needs_no_torque(read):
 
 
 def test_speeds_in_another_unit_are_not_used(read):
-    assert speeds_agree(stretches_of(read(TEXT)))
+    assert speeds_agree(segments_of(read(TEXT)))
     with pytest.warns(UserWarning, match="joint 0's speeds are 57.* times"):
-        assert not speeds_agree(stretches_of(read(as_text((TIME, Q, np.degrees(DQ), U)))))
+        assert not speeds_agree(segments_of(read(as_text((TIME, Q, np.degrees(DQ), U)))))
 
 
 def test_shuffled_rows_are_refused(read):
     order = np.random.default_rng(0).permutation(200).reshape(-1, 4) % 4 + TIME[::4, None] * 100
     with pytest.raises(ValueError, match=r"line \d+: time runs back"):
-        stretches_of(read(as_text((order.ravel() / 100, Q, DQ, U))))
+        segments_of(read(as_text((order.ravel() / 100, Q, DQ, U))))
 
 
 def test_size_limits(read, monkeypatch):
-    monkeypatch.setattr(sheet, "MAX_ROWS", 100)
+    monkeypatch.setattr(csv_table, "MAX_ROWS", 100)
     with pytest.raises(ValueError, match="line 102: over the limit of 100 rows"):
         read(TEXT)
-    monkeypatch.setattr(sheet, "MAX_BYTES", 1000)
+    monkeypatch.setattr(csv_table, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="over the limit of 0 MiB"):
         read(TEXT)

@@ -18,7 +18,7 @@ from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.task import circles
 
 _BRAKING = 0.8  # of the speed, in a step
-_LONGEST = 1000  # steps of braking; the stock arms need about 10
+_MAX_BRAKING_STEPS = 1000  # steps of braking; the stock arms need about 10
 _AT_REST = 1e-3  # rad in a step
 
 
@@ -33,24 +33,26 @@ def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> 
     """For a torque in each lane: each joint's h in rad, and then each circle's in reaches."""
     chain, stride, substeps = dynamics.on_lanes(model.chain), options.stride, options.substeps
     q, dq, torque = spread(now.q), spread(now.dq), 1.0 * torques
-    room, mass = _room(model, now, q), zero_matrix(q, q)
-    least = room + math.inf
+    clearance, mass = _clearance(model, now, q), zero_matrix(q, q)
+    least = clearance + math.inf
     # Within the margin, the arm has until it is at rest to gain room: a substep is too short.
-    grace = options.shrinking * maximum(options.margin - room, 0.0)
-    for _ in range(_LONGEST):
+    allowance = options.shrinking * maximum(options.margin - clearance, 0.0)
+    for _ in range(_MAX_BRAKING_STEPS):
         for _ in range(substeps):
             q, dq = dynamics.step(chain, q, dq, torque, stride / substeps, 1)
-            assign(room, _room(model, now, q))
-            least = minimum(room, least)
+            assign(clearance, _clearance(model, now, q))
+            least = minimum(clearance, least)
         if not any_lane(less(_AT_REST, stride * largest(chains.link_motion(model.chain, dq)))):
             break
         bias = dynamics.mass_and_bias(chain, q, dq, mass)
         torque = braking(options, now, mass, bias, dq)
-    return select(less(largest(dq), math.inf), minimum(least + grace, room) - options.margin, -1.0)
+    return select(
+        less(largest(dq), math.inf), minimum(least + allowance, clearance) - options.margin, -1.0
+    )
 
 
 @inlined
-def _room(model: Model, now: Situation, q: Vector) -> Vector:
+def _clearance(model: Model, now: Situation, q: Vector) -> Vector:
     return _with_circles(now.circles, model, q, _from_stops(model.stops, q))
 
 
@@ -64,10 +66,10 @@ def _from_stops(stops: Stops | None, q: Vector) -> Vector:
 
 
 @inlined
-def _with_circles(found: Matrix | None, model: Model, q: Vector, room: Vector) -> Vector:
+def _with_circles(found: Matrix | None, model: Model, q: Vector, clearance: Vector) -> Vector:
     if found is None:
-        return room
+        return clearance
     links, gaps = circles.links_of(model.chain, q), zero_matrix(found, join(q[0]))
     for i in range(len(found)):
         gaps[i, 0] = circles.clearance_from(links, found[i]) / model.reach
-    return join(room, gaps)
+    return join(clearance, gaps)

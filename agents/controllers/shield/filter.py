@@ -55,11 +55,11 @@ from arm_envs.compiled.threads import Slices
 from arm_envs.task.observation import Layout
 
 _RANGE = 0.05  # reaches, or rad: with more room than this, all is clear
-_BLENDS = 8
+_LINE_POINTS = 8
 _TRIES = 2
 _SLACK = 0.1  # of the margin: without it, any error of a linear guess would stop a slide
-_PROBE = 1e-3  # of a motor's range
-_FIRM = 1e3  # how much dearer it is to break a linearised condition than to meet it
+_DIFFERENCE_STEP = 1e-3  # of a motor's range
+_PENALTY = 1e3  # how much dearer it is to break a linearised condition than to meet it
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,19 +77,19 @@ class ShieldOptions(Options):
 def safe_torque(model: Model, options: Record, now: Situation, torque: Vector) -> bool:
     """Returns whether `torque` had to be changed."""
     brake, wanted = braking(options, now, now.mass, now.bias, now.dq), copy(torque)
-    blends = _blends(model, options, now, brake, wanted)
-    least = (1.0 - options.shrinking) * minimum(blends[0], _RANGE)
-    if smallest(blends[_BLENDS - 1] - least) >= 0:
+    along = _barriers_along(model, options, now, brake, wanted)
+    least = (1.0 - options.shrinking) * minimum(along[0], _RANGE)
+    if smallest(along[_LINE_POINTS - 1] - least) >= 0:
         return False
-    step = (wanted - brake) / (_BLENDS - 1)
-    safe = brake + step * _last_within(blends, minimum(least, blends[0]))
-    floor = minimum(0.5 * least - _SLACK * options.margin, blends[0])
+    step = (wanted - brake) / (_LINE_POINTS - 1)
+    safe = brake + step * _last_within(along, minimum(least, along[0]))
+    floor = minimum(0.5 * least - _SLACK * options.margin, along[0])
     for _ in range(_TRIES):
         # Beyond the last safe blend, h has the slopes of what is about to be hit.
         sliding = _nearest_linearized(model, options, now, wanted, safe + 0.5 * step, least)
-        assign(step, (sliding - safe) / (_BLENDS - 1))
+        assign(step, (sliding - safe) / (_LINE_POINTS - 1))
         # That is only a linear guess, so go no farther toward it than is safe.
-        last = _last_within(_blends(model, options, now, safe, sliding), floor)
+        last = _last_within(_barriers_along(model, options, now, safe, sliding), floor)
         assign(torque, safe + step * last)
         if last:
             break
@@ -98,16 +98,20 @@ def safe_torque(model: Model, options: Record, now: Situation, torque: Vector) -
 
 
 @inlined
-def _blends(model: Model, options: Record, now: Situation, start: Vector, end: Vector) -> Matrix:
+def _barriers_along(
+    model: Model, options: Record, now: Situation, start: Vector, end: Vector
+) -> Matrix:
     """A row of barriers for each of some even steps from one torque to the other."""
-    found = barriers(model, options, now, start + (end - start) * (counting(0) / (_BLENDS - 1)))
-    rows = zero_matrix(_BLENDS, floats_like(found))
-    for k in range(_BLENDS):
+    found = barriers(
+        model, options, now, start + (end - start) * (counting(0) / (_LINE_POINTS - 1))
+    )
+    rows = zero_matrix(_LINE_POINTS, floats_like(found))
+    for k in range(_LINE_POINTS):
         if k and k % WIDTH == 0:
             assign(
                 found,
                 barriers(
-                    model, options, now, start + (end - start) * (counting(k) / (_BLENDS - 1))
+                    model, options, now, start + (end - start) * (counting(k) / (_LINE_POINTS - 1))
                 ),
             )
         get_lane(found, k % WIDTH, rows[k])
@@ -115,18 +119,18 @@ def _blends(model: Model, options: Record, now: Situation, start: Vector, end: V
 
 
 @inlined
-def _last_within(blends: Matrix, least: Vector) -> int:
-    for k in range(1, _BLENDS):
-        if not smallest(blends[k] - least) >= 0:
+def _last_within(along: Matrix, least: Vector) -> int:
+    for k in range(1, _LINE_POINTS):
+        if not smallest(along[k] - least) >= 0:
             return k - 1
-    return _BLENDS - 1
+    return _LINE_POINTS - 1
 
 
 @inlined
 def _nearest_linearized(
     model: Model, options: Record, now: Situation, wanted: Vector, edge: Vector, least: Vector
 ) -> Vector:
-    n, probes = len(edge), _PROBE * (now.upper - now.lower) + 1e-12
+    n, probes = len(edge), _DIFFERENCE_STEP * (now.upper - now.lower) + 1e-12
     probed = zero_matrix(join(edge, 0.0), least)  # with each joint's probe, and last with none
     for first in range(0, n + 1, WIDTH):
         torques = spread(edge)
@@ -141,17 +145,17 @@ def _nearest_linearized(
     for j in range(n):
         by_joint[j] = (probed[j] - probed[n]) / probes[j]
 
-    slopes, short = transposed(by_joint), least - probed[n] - (wanted - edge) @ by_joint
-    mobility, change, binding = inverse(now.mass), zeros_like(edge), zeros_like(least)
-    factors, free = copy(mobility), copy(edge)
+    slopes, shortfall = transposed(by_joint), least - probed[n] - (wanted - edge) @ by_joint
+    inverse_mass, change, active = inverse(now.mass), zeros_like(edge), zeros_like(least)
+    factors, free = copy(inverse_mass), copy(edge)
     for _ in range(4):
-        curvature, slope = copy(mobility), zeros_like(edge)
-        assign(binding, less(slopes @ change, short))
+        curvature, slope = copy(inverse_mass), zeros_like(edge)
+        assign(active, less(slopes @ change, shortfall))
         for i in range(len(least)):
-            firmness = binding[i] * _FIRM / (slopes[i] @ (now.mass @ slopes[i]) + 1e-30)
-            slope -= firmness * short[i] * slopes[i]
+            penalty = active[i] * _PENALTY / (slopes[i] @ (now.mass @ slopes[i]) + 1e-30)
+            slope -= penalty * shortfall[i] * slopes[i]
             for j in range(n):
-                curvature[j] += firmness * slopes[i, j] * slopes[i]
+                curvature[j] += penalty * slopes[i, j] * slopes[i]
         assign(
             change,
             solve_box_qp(curvature, slope, now.lower - wanted, now.upper - wanted, factors, free),

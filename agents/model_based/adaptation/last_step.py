@@ -26,9 +26,9 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics import dynamics
 
-_UNEXPLAINED = 0.003  # of max_torque, at the best of times
-_ROUGHNESS = 0.05  # of a change of command, since a few shares describe a lag only roughly
-_QUIET_CHANGE = 0.1  # of max_torque
+_TORQUE_NOISE = 0.003  # of max_torque, at the best of times
+_LAG_ERROR = 0.05  # of a change of command, since a few shares describe a lag only roughly
+_COMMAND_DEADBAND = 0.1  # of max_torque
 _AT_A_STOP = 0.01  # rad
 
 
@@ -54,18 +54,20 @@ def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> Vector
 
 
 @inlined
-def torque_effects(world: Record, memory: Array, belief: Belief, step: Step) -> Matrix:
+def regressor(world: Record, memory: Array, belief: Belief, step: Step) -> Matrix:
     """The torque on each joint for a unit of each unknown, (n, unknowns)."""
     prior, noisiness = world.learning, math.sqrt(memory[NOISE])
     q, dq = 0.5 * (step.start_q + step.end_q), 0.5 * (step.start_dq + step.end_dq)
     ddq = (step.end_dq - step.start_dq) / world.dt
-    by_mass = _mass_effects(world.arm, q, dq, _beyond(noisiness * prior.quiet_acceleration, ddq))
+    by_mass = _mass_regressor(
+        world.arm, q, dq, _deadband(noisiness * prior.quiet_acceleration, ddq)
+    )
     by_link, by_tap = window(by_mass, 0, zero_matrix(q, q)), zero_matrix(belief.pending, q)
     for tap in range(len(by_tap)):
-        quiet = minimum(noisiness, 3.0) * _QUIET_CHANGE * view(prior.strength)
-        by_tap[tap] = _beyond(quiet, change(world, memory, tap, q))
+        threshold = minimum(noisiness, 3.0) * _COMMAND_DEADBAND * view(prior.strength)
+        by_tap[tap] = _deadband(threshold, change(world, memory, tap, q))
     effects = zero_matrix(q, view(prior.mean))
-    clearly = less(4.0 * noisiness * prior.speed_noise, abs(dq))
+    above_noise = less(4.0 * noisiness * prior.speed_noise, abs(dq))
     for i in range(len(q)):
         own = zeros_like(q)
         own[i] = 1.0
@@ -74,8 +76,8 @@ def torque_effects(world: Record, memory: Array, belief: Belief, step: Step) -> 
             transposed(by_tap)[i],
             -by_mass[len(q), i],
             -transposed(by_link)[i],
-            -dq * clearly * own,
-            -step.sliding * clearly * own,
+            -dq * above_noise * own,
+            -step.sliding * above_noise * own,
             own,
         )
     return effects
@@ -88,13 +90,13 @@ def change(world: Record, memory: Array, tap: int, like: Vector) -> Vector:
 
 
 @inlined
-def _beyond(quiet: Vector | float, values: Vector) -> Vector:
+def _deadband(threshold: Vector | float, values: Vector) -> Vector:
     """Zero where they are small. What noise stirs up would wind the estimates up."""
-    return values * less(quiet, abs(values))
+    return values * less(threshold, abs(values))
 
 
 @inlined
-def _mass_effects(arm: Record, q: Vector, dq: Vector, ddq: Vector) -> Matrix:
+def _mass_regressor(arm: Record, q: Vector, dq: Vector, ddq: Vector) -> Matrix:
     """The torque that moves each link, and in the last row a kilogram at the hand."""
     n, effects, nothing = len(q), zero_matrix(join(q, 0.0), q), zeros_like(spread(q))
     for first in range(0, n + 1, WIDTH):
@@ -121,10 +123,10 @@ def process_noise(
     n, strength, result = len(q), view(world.learning.strength), zero_matrix(q, q)
     # A joint at a stop feels any torque at all, and one at rest any friction up to its limit.
     unknown = strength * (
-        _UNEXPLAINED + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
+        _TORQUE_NOISE + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
     )
     newer, older = change(world, memory, 0, q), change(world, memory, 1, q)
-    variance = unknown * unknown + _ROUGHNESS * _ROUGHNESS * (newer * newer + older * older)
+    variance = unknown * unknown + _LAG_ERROR * _LAG_ERROR * (newer * newer + older * older)
     resting, first = 1.0 - abs(step.sliding), len(covariance) - 2 * n
     for i in range(n):
         friction = belief.friction[i] * belief.friction[i] + covariance[first + i, first + i]

@@ -28,11 +28,11 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics
 
-_ALARM = 5.0  # times the expected squared error: more means that the arm has just changed
+_JUMP_THRESHOLD = 5.0  # times the expected squared error: more means that the arm has just changed
 _JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
 _RECENT = 0.3  # s
 _MOVING = 0.1  # rad of recent travel
-_SHAKING = 0.5  # of max_torque, from one command to the next
+_EXCITATION = 0.5  # of max_torque, from one command to the next
 _NOISE_TIME = 0.5  # s in which the sensors' noise is learned
 
 
@@ -49,9 +49,9 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
         assign(travel, math.exp(-world.dt / _RECENT) * travel + moved)
         moving = maximum(less(_MOVING, largest(travel)), less(memory[STEPS] * world.dt, _RECENT))
         belief = believed(world.arm, known)
-        open_ = _update(world, memory, belief, step, moving, mean, covariance)
-        _keep_possible(prior, open_, mean, covariance, window(mean, len(q), taps))
-        _forget(prior, open_, covariance)
+        active = _update(world, memory, belief, step, moving, mean, covariance)
+        _project_onto_bounds(prior, active, mean, covariance, window(mean, len(q), taps))
+        _forget(prior, active, covariance)
         load = window(mean, len(mean) - len(q), q)
         load *= select(moving, view(prior.keep)[len(mean) - 1], 1.0)  # toward what explains it
     else:
@@ -84,60 +84,64 @@ def _update(
     """Returns a flag for each unknown that was open to change."""
     prior, q, n = world.learning, step.end_q, len(step.end_q)
     expected = last_step.forecast(world, memory, belief, step)
-    all_effects, process_noise = _on_speed(world, memory, belief, step, covariance)
+    all_effects, process_noise = _speed_jacobian_and_noise(world, memory, belief, step, covariance)
     error, noise = step.end_dq - expected, prior.speed_noise * prior.speed_noise * memory[NOISE]
     for attempt in range(2):
-        open_, effects = _open(world, memory, belief, moving), copy(all_effects)
+        active, effects = _active_unknowns(world, memory, belief, moving), copy(all_effects)
         for i in range(n):
-            effects[i] *= open_
-        shared = effects @ covariance  # between the new speed and the unknowns
-        own = shared @ transposed(effects) + process_noise
+            effects[i] *= active
+        cross_covariance = effects @ covariance  # between the new speed and the unknowns
+        own = cross_covariance @ transposed(effects) + process_noise
         factors = copy(own)
         add_to_diagonal(factors, noise)
         factor(factors)
-        surprise = error @ solve(factors, error) / n
-        if attempt or surprise < _ALARM:
+        normalized_error = error @ solve(factors, error) / n
+        if attempt or normalized_error < _JUMP_THRESHOLD:
             break
         memory[LAST_JUMP] = memory[STEPS]
-        _expect_a_jump(prior, belief, q, minimum(surprise / _ALARM, 10.0), covariance)
+        _expect_a_jump(
+            prior, belief, q, minimum(normalized_error / _JUMP_THRESHOLD, 10.0), covariance
+        )
     rate = maximum(minimum(world.dt / _NOISE_TIME, 0.1), 3.0 / (memory[STEPS] + 4.0))
-    memory[NOISE] = clip(memory[NOISE] * (1.0 + rate * (minimum(surprise, 3.0) - 1.0)), 1.0, 1e3)
+    memory[NOISE] = clip(
+        memory[NOISE] * (1.0 + rate * (minimum(normalized_error, 3.0) - 1.0)), 1.0, 1e3
+    )
 
     # The new speed takes the last one's place among the unknowns.
     assign(window(mean, 0, q), expected)
     for i in range(n):
-        assign(window(shared[i], 0, q), own[i])
+        assign(window(cross_covariance[i], 0, q), own[i])
         for j in range(len(mean)):
-            covariance[i, j] = covariance[j, i] = shared[i, j]
-    gains = copy(shared)
+            covariance[i, j] = covariance[j, i] = cross_covariance[i, j]
+    gains = copy(cross_covariance)
     substitute(factors, gains)
-    mean += open_ * (error @ gains)
-    learned = transposed(shared) @ gains
+    mean += active * (error @ gains)
+    learned = transposed(cross_covariance) @ gains
     for i in range(len(mean)):
-        covariance[i] -= maximum(open_, open_[i]) * learned[i]
-    return open_
+        covariance[i] -= maximum(active, active[i]) * learned[i]
+    return active
 
 
 @inlined
-def _open(world: Record, memory: Array, belief: Belief, moving: float) -> Vector:
+def _active_unknowns(world: Record, memory: Array, belief: Belief, moving: float) -> Vector:
     """A flag for each unknown. At rest only the load goes on learning, or noise would move them."""
     change = last_step.change(world, memory, 0, belief.load) / view(world.learning.strength)
-    shaking = less(_SHAKING, largest(change))
+    excited = less(_EXCITATION, largest(change))
     jumped = less((memory[STEPS] - memory[LAST_JUMP]) * world.dt, _JUMP_TIME)
     always, motion = zeros_like(change) + 1.0, zeros_like(change) + moving
-    taps, payload = zeros_like(belief.pending) + maximum(moving, shaking), maximum(moving, jumped)
+    taps, payload = zeros_like(belief.pending) + maximum(moving, excited), maximum(moving, jumped)
     return join(always, taps, payload, motion, motion, motion, always)
 
 
 @inlined
-def _on_speed(
+def _speed_jacobian_and_noise(
     world: Record, memory: Array, belief: Belief, step: last_step.Step, covariance: Matrix
 ) -> tuple[Matrix, Matrix]:
     """How the step's last speed depends on the unknowns, and its covariance apart from them."""
     mass, dt = zero_matrix(step.end_q, step.end_q), world.dt
     dynamics.mass_matrix(belief.chain, 0.5 * (step.start_q + step.end_q), mass)
     inertia = step_inertia(mass, belief.chain.damping, dt)
-    effects = dt * last_step.torque_effects(world, memory, belief, step)
+    effects = dt * last_step.regressor(world, memory, belief, step)
     substitute(inertia, effects)
     add_to_diagonal(effects, 1.0)
     process_noise = dt * dt * last_step.process_noise(world, memory, belief, step, covariance)
@@ -163,8 +167,8 @@ def _expect_a_jump(
 
 
 @inlined
-def _keep_possible(
-    prior: Record, open_: Vector, mean: Vector, covariance: Matrix, pending: Vector
+def _project_onto_bounds(
+    prior: Record, active: Vector, mean: Vector, covariance: Matrix, pending: Vector
 ) -> None:
     """What one unknown cannot explain within its bounds passes to those that could instead."""
     least, most = view(prior.least), view(prior.most)
@@ -172,17 +176,17 @@ def _keep_possible(
         for i in range(len(mean)):
             excess = mean[i] - clip(mean[i], least[i], most[i])
             if excess:
-                mean -= open_ * covariance[i] * (excess / covariance[i, i])
+                mean -= active * covariance[i] * (excess / covariance[i, i])
     assign(mean, clip(mean, least, most))
     for tap in range(1, len(pending)):
         pending[tap] = minimum(pending[tap], pending[tap - 1])
 
 
 @inlined
-def _forget(prior: Record, open_: Vector, covariance: Matrix) -> None:
+def _forget(prior: Record, active: Vector, covariance: Matrix) -> None:
     """Drift back toward the prior: change is noticed, and yet the doubt never winds up."""
     keep, symmetric = (
-        select(open_, view(prior.keep), 1.0),
+        select(active, view(prior.keep), 1.0),
         0.5 * (covariance + transposed(covariance)),
     )
     for i in range(len(covariance)):

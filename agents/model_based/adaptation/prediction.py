@@ -23,8 +23,8 @@ def anticipate(
             torque = torque / queue.stride + belief.load
             steps = belief.pending[tap] * queue.stride
             if steps > _NEGLIGIBLE:
-                rubbing = belief.friction * direction(dq, dq, world.creep)
-                run(world, belief.chain, q, dq, torque - rubbing, steps)
+                friction_torque = belief.friction * direction(dq, dq, world.creep)
+                run(world, belief.chain, q, dq, torque - friction_torque, steps)
                 _stop_at(optional(world, "stops"), world.arm, q, dq)
 
 

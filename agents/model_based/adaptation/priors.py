@@ -19,8 +19,8 @@ _SPEED_NOISE = 0.009  # paces. The filter raises it if the sensors are worse
 _LONGEST_LATENCY = 0.08  # s
 
 # s after which what was learned is in doubt again.
-_LASTING, _PAYLOAD_LASTS = 300.0, 3.0
-_LOAD_LASTS = 25.0  # times `adaptation_time`
+_FORGETTING_TIME, _PAYLOAD_FORGETTING_TIME = 300.0, 3.0
+_LOAD_FORGETTING_TIME = 25.0  # times `adaptation_time`
 
 
 def pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
@@ -42,15 +42,15 @@ def learning_settings(
     friction = _FRICTION * strength + 0.3 * arm.friction
     # In the order of `layout.Unknowns`: how many, their spread, their bounds, how long they last.
     unknowns: list[tuple[Any, ...]] = [
-        (n, noise, -inf, inf, _LASTING),
-        (taps, 0.0, 0.0, 1.0, _LASTING),
-        (1, payload, 0.0, inf, _PAYLOAD_LASTS),
-        (n, _MASSES, -0.7, 3.0, _LASTING),
-        (n, damping, -arm.damping, inf, _LASTING),
-        (n, friction, -arm.friction, inf, _LASTING),
-        (n, _LOAD * strength, -2 * strength, 2 * strength, _LOAD_LASTS * adaptation_time),
+        (n, noise, -inf, inf, _FORGETTING_TIME),
+        (taps, 0.0, 0.0, 1.0, _FORGETTING_TIME),
+        (1, payload, 0.0, inf, _PAYLOAD_FORGETTING_TIME),
+        (n, _MASSES, -0.7, 3.0, _FORGETTING_TIME),
+        (n, damping, -arm.damping, inf, _FORGETTING_TIME),
+        (n, friction, -arm.friction, inf, _FORGETTING_TIME),
+        (n, _LOAD * strength, -2 * strength, 2 * strength, _LOAD_FORGETTING_TIME * adaptation_time),
     ]
-    spread, least, most, lasts = np.hstack(
+    spread, least, most, forgetting_times = np.hstack(
         [[np.broadcast_to(each, count) for each in values] for count, *values in unknowns]
     )
     mean, covariance, pending = np.zeros(len(spread)), np.diag(spread**2), slice(n, n + taps)
@@ -64,7 +64,7 @@ def learning_settings(
         "covariance": covariance,
         "least": least,
         "most": most,
-        "keep": np.exp(-dt / lasts),
+        "keep": np.exp(-dt / forgetting_times),
         "strength": strength,
         "speed_noise": noise,
         "push": 2.0 * payload,  # N

@@ -57,14 +57,19 @@ def too_few_samples(budget: Budget) -> Section:
                 functools.partial(kind, linearization="spsa", samples=samples)
                 for kind in (UncheckedLQR, LQR)
             )
-            blind = measure(task, unchecked, budget)
+            unchecked_result = measure(task, unchecked, budget)
             ours = (
                 measure(task, checked, budget).cells()[1:] if samples >= size else ["refused", ""]
             )
             rows.append(
-                [samples, _singular_share(size, samples, budget), *blind.cells()[1:], *ours]
+                [
+                    samples,
+                    _singular_share(size, samples, budget),
+                    *unchecked_result.cells()[1:],
+                    *ours,
+                ]
             )
-            rates.append(100 * blind.success.mean())
+            rates.append(100 * unchecked_result.success.mean())
         header = ["samples", "singular\ndraws %", "unchecked\nsuccess %", "unchecked\nsettle s"]
         header += ["redrawn\nsuccess %", "redrawn\nsettle s"]
         tables.append(Table(f"{task.env}, {size} parameters", header, rows))

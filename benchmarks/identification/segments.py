@@ -18,7 +18,7 @@ _COMPARED_OVER = 0.1  # s
 _HARMLESS_LAG = 0.002  # s
 
 
-def stretches_of(log: Log) -> list[Log]:
+def segments_of(log: Log) -> list[Log]:
     log = _with_distinct_times(log.rows(slice(None, None, -1)) if _is_newest_first(log) else log)
     steps, found = np.diff(log.time), []
     if np.sum(steps < 0) > max(0.1 * len(steps), 1):
@@ -36,10 +36,10 @@ def stretches_of(log: Log) -> list[Log]:
     return [dataclasses.replace(each, q=np.unwrap(each.q, axis=0)) for each in found]
 
 
-def speeds_from_angles(stretch: Log) -> Floats:
+def speeds_from_angles(segment: Log) -> Floats:
     """The slopes of local cubics, as wide as can be before they miss more than the noise."""
-    even, step = np.linspace(stretch.time[0], stretch.time[-1], len(stretch.time), retstep=True)
-    angles, slopes, noise = resampled(even, stretch.time, stretch.q), 0 * stretch.q, None
+    even, step = np.linspace(segment.time[0], segment.time[-1], len(segment.time), retstep=True)
+    angles, slopes, noise = resampled(even, segment.time, segment.q), 0 * segment.q, None
     for seconds in _SMOOTHING:
         width = min(2 * max(2, round(seconds / step)) + 1, (len(even) - 1) // 2 * 2 + 1)
         missed = np.mean(np.abs(savgol_filter(angles, width, 3, axis=0) - angles), axis=0)
@@ -47,20 +47,20 @@ def speeds_from_angles(stretch: Log) -> Floats:
         noise = missed if noise is None else noise
         wider = savgol_filter(angles, width, 3, 1, step, axis=0)
         slopes = np.where(missed <= 1.15 * noise, wider, slopes)
-    return resampled(stretch.time, even, slopes)
+    return resampled(segment.time, even, slopes)
 
 
 def resampled(wanted: Floats, time: Floats, values: Floats) -> Floats:
     return np.stack([np.interp(wanted, time, column) for column in values.T], axis=-1)
 
 
-def speeds_agree(stretches: list[Log]) -> bool:
+def speeds_agree(segments: list[Log]) -> bool:
     """Whether one log's speeds are its angles' slopes. Filtered ones lag, and would bias a fit.
 
     Over short spans, Δq = ∫q̇ dt + lag·Δq̇.
     """
     spans = []
-    for each in stretches:
+    for each in segments:
         if each.dq is None:
             return False
         middles = (each.dq[1:] + each.dq[:-1]) / 2 * np.diff(each.time)[:, None]
@@ -68,14 +68,14 @@ def speeds_agree(stretches: list[Log]) -> bool:
         rows = np.unique((each.time - each.time[0]) // _COMPARED_OVER, return_index=True)[1]
         spans.append(np.diff([each.q[rows], way[rows], each.dq[rows]], axis=1))
     in_step = True
-    harmless = max(_HARMLESS_LAG, float(np.median(np.diff(stretches[0].time))) / 4)
+    harmless = max(_HARMLESS_LAG, float(np.median(np.diff(segments[0].time))) / 4)
     for joint, (moved, way, change) in enumerate(np.concatenate(spans, axis=1).transpose(2, 0, 1)):
         if len(moved) < 8 or np.quantile(np.abs(moved), 0.9) < STILL / 2:
             continue
         fast = np.abs(moved) >= np.quantile(np.abs(moved), 0.9) / 2
         if not 0.8 < (ratio := np.median(way[fast] / moved[fast])) < 1.25:
             warnings.warn(
-                f"{stretches[0].where(0)} on: joint {joint}'s speeds are {ratio:.3g} times its "
+                f"{segments[0].where(0)} on: joint {joint}'s speeds are {ratio:.3g} times its "
                 "angle's slope, so no speeds are used. Check the columns' order and units",
                 stacklevel=2,
             )

@@ -28,14 +28,14 @@ Rows = Iterator[tuple[int, list[str]]]  # each with its line
 
 
 @dataclasses.dataclass(frozen=True)
-class Sheet:
+class CsvTable:
     header_line: int
     lines: Array  # each row's, from 1
     columns: dict[str, Floats]
     units: dict[str, str]  # as the header gives them, or ""
 
 
-def read_sheet(path: Path, required: Sequence[str], optional: Sequence[str]) -> Sheet:
+def read_csv_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> CsvTable:
     """The first of `required` is the time. Rows that lack a value are left out, with a warning."""
     with path.open("rb") as file:
         content = file.read(MAX_BYTES + 1)
@@ -45,25 +45,25 @@ def read_sheet(path: Path, required: Sequence[str], optional: Sequence[str]) -> 
         if content.startswith(start):
             raise ValueError(f"{path} is {kind}: save it as a plain CSV file")
     try:
-        sheet = _parse(decode_text(content).replace("\0", "").split("\n"), required, optional)
+        table = _parse(decode_text(content).replace("\0", "").split("\n"), required, optional)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
-    known = {name: np.isfinite(values) for name, values in sheet.columns.items()}
+    known = {name: np.isfinite(values) for name, values in table.columns.items()}
     known = {name: rows for name, rows in known.items() if name in required or rows.any()}
     whole = np.all(list(known.values()), axis=0)
     if not whole.all():
         row = int(whole.argmin())
         name = next(name for name, rows in known.items() if not rows[row])
-        cause = f"{path}: line {sheet.lines[row]}: {name} has no finite value"
+        cause = f"{path}: line {table.lines[row]}: {name} has no finite value"
         if whole.mean() < 0.5:
             raise ValueError(f"{cause}, and most rows lack one. Each row needs all its columns")
         warnings.warn(f"{cause}. Rows like it are left out: {np.sum(~whole):,}", stacklevel=2)
-    columns = {name: sheet.columns[name][whole] for name in known}
-    return Sheet(sheet.header_line, sheet.lines[whole], columns, sheet.units)
+    columns = {name: table.columns[name][whole] for name in known}
+    return CsvTable(table.header_line, table.lines[whole], columns, table.units)
 
 
-def _parse(lines: list[str], required: Sequence[str], optional: Sequence[str]) -> Sheet:
+def _parse(lines: list[str], required: Sequence[str], optional: Sequence[str]) -> CsvTable:
     header_line, separator, header = _find_header(lines, required)
     places = _places(header, [*required, *optional], header_line)
     units = {name: _name_and_unit(header[place])[1] for name, place in places.items()}
@@ -86,7 +86,7 @@ def _parse(lines: list[str], required: Sequence[str], optional: Sequence[str]) -
     found, values = _numbers(rows_after(start), places, len(header), mark)
     if not len(found):
         raise ValueError(f"there are no rows under the header on line {header_line}")
-    return Sheet(header_line, found, dict(zip(places, values.T, strict=True)), units)
+    return CsvTable(header_line, found, dict(zip(places, values.T, strict=True)), units)
 
 
 def _split(lines: list[str], separator: str, skipped: int = 0) -> Rows:
@@ -116,9 +116,9 @@ def _find_header(lines: list[str], required: Sequence[str]) -> tuple[int, str, l
                 missing = [name for name in required if not _matches(header, name)]
                 if not missing:
                     return line, separator, header
-                merit = -len(missing), len(header) * (separator != " ")
-                if nearest is None or merit > nearest[0]:
-                    nearest = merit, line, header, missing
+                score = -len(missing), len(header) * (separator != " ")
+                if nearest is None or score > nearest[0]:
+                    nearest = score, line, header, missing
     if nearest is None:
         raise ValueError("the file is empty")
     _, line, header, missing = nearest
