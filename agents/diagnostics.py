@@ -9,7 +9,7 @@ Floats = NDArray[np.float64]
 # Central differences along the coordinates, with a step for each: the values, (p, 2, outputs).
 Measure = Callable[[Floats], Floats]
 
-ACCURACY = 0.01  # a slope that may be off by a greater share is in doubt
+ACCURACY = 0.01  # a derivative with a larger relative error counts as unreliable
 _SHORT, _WIDE, _WIDEST = 2e-4, 0.01, 0.3  # steps; the wide ones are shares of |x| or of 1
 _LONGER = 4.37  # not round, so that two steps do not round alike
 
@@ -22,13 +22,13 @@ def slopes(pairs: Floats, steps: Floats) -> Floats:
 def is_unreliable(
     estimate: Floats, pairs: Floats, x: Floats, step: float, measure: Measure
 ) -> bool:
-    """Whether to doubt `estimate`, (outputs, p), which came from `pairs`, (samples, 2, outputs)."""
+    """Whether `estimate`, (outputs, p), from `pairs`, (samples, 2, outputs), may be inaccurate."""
     if step <= _WIDE:
         pairs = pairs.astype(float)
         return _looks_coarse(pairs, x, step) and _longer_steps_disagree(
             estimate, pairs, x, step, measure
         )
-    # Yet longer steps would show curvature, so go by the values' type alone.
+    # Even longer steps would measure curvature, so judge by the values' precision alone.
     rounding_error, steepest = (
         np.spacing(np.abs(pairs)).max(axis=(0, 1)) / step,
         np.abs(estimate).max(axis=1),
@@ -37,18 +37,18 @@ def is_unreliable(
 
 
 def _looks_coarse(pairs: Floats, x: Floats, step: float) -> bool:
-    """Whether the values call for a second look. Those of a smooth float64 function seldom do."""
+    """Whether the values look rounded or noisy. Those of a smooth float64 function seldom do."""
     changes = np.abs(pairs[:, 0] - pairs[:, 1])
     bits = 2**10 * np.frexp(changes[changes > 0])[0]
     scatter = np.ptp(pairs.mean(axis=1), axis=0) if len(pairs) > 1 else np.inf
     return bool(
         np.any(
             np.abs(bits - bits.round()) < (1e-4 if step < _SHORT else 1e-7)
-        )  # a change of few bits
+        )  # a difference with few significant bits
         or np.any(_resolution(pairs) > ACCURACY * changes.max(axis=0))
         or not (changes.any(axis=0).all() and changes.any(axis=1).all())
-        or np.any(np.abs(x) * 2.0**-24 > ACCURACY * step)  # should x be cast to float32
-        # Whoever chose a long step knows of the noise.
+        or np.any(np.abs(x) * 2.0**-24 > ACCURACY * step)  # in case x is cast to float32
+        # A caller who chose a long step already knows about the noise.
         or (step < _SHORT and np.any(scatter > 1e-3 * changes.max(axis=0)))
     )
 

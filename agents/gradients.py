@@ -1,6 +1,6 @@
 """Derivatives and minimisation from function values alone, for any Python function.
 
-The directions, the estimates and the descent are the very code that the controllers compile.
+The directions, the estimates and the descent use the same code as the compiled controllers.
 """
 
 import warnings
@@ -31,7 +31,7 @@ class Result(NamedTuple):
     path: Floats  # (iterations + 1, p), from the start on
     evaluations: int
     iterations: int
-    converged: bool  # x stopped moving before the iteration limit, and nothing was warned of
+    converged: bool  # x stopped moving before the iteration limit, and there was no warning
 
 
 def directions(
@@ -136,7 +136,7 @@ def spsa(
             parameter, or a `Bounds`. None is no bound. No evaluation falls outside them.
         seed: fixes the ±1 directions.
 
-    A descent that runs away, or stalls because the cost is too coarse for `c`, warns.
+    It warns if the descent diverges, or stalls because the cost's resolution is too coarse for `c`.
     """
     return _minimize(
         cost, x0, descent.Schedule(a, A, c, iterations, tolerance, True, False), bounds, seed
@@ -154,7 +154,7 @@ def fdsa(
     tolerance: float = 0.0,
     bounds: Any = None,
 ) -> Result:
-    """As `spsa`, but with 2·p evaluations an iteration, and it stops at the first still one."""
+    """Like `spsa`, with 2·p evaluations an iteration. One step below `tolerance` stops it."""
     return _minimize(
         cost, x0, descent.Schedule(a, A, c, iterations, tolerance, False, False), bounds, 0
     )
@@ -210,7 +210,7 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
 
     done, stopped = descent.descend(evaluate, None, theta, limits, schedule, key, path[1:])
     evaluations, last_c = done * len(costs[0]), schedule.c / done**descent.GAMMA
-    if stopped and done == 1 and not np.ptp(costs):  # a start at the minimum, or on a flat?
+    if stopped and done == 1 and not np.ptp(costs):  # tell a minimum from a flat region
         costs.append(np.full_like(costs[0], cost_at(theta)))
         evaluations += 1
     if warning := diagnostics.descent_warning(np.array(costs), theta, last_c, stopped):
@@ -219,7 +219,7 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
 
 
 def _limits(bounds: Any, start: Floats) -> Floats:
-    """(2, p), from bounds in either form. With 2 parameters, some can be read in both."""
+    """Lower and upper bounds, (2, p), from either form. With 2 parameters, both forms may fit."""
     if bounds is None or hasattr(bounds, "lb"):
         sides, pairs = (
             _read((None, None) if bounds is None else (bounds.lb, bounds.ub), start),
@@ -236,7 +236,7 @@ def _limits(bounds: Any, start: Floats) -> Floats:
     if not (fitting := [each for each in readings if np.all(np.clip(start, *each) == start)]):
         raise ValueError(f"x0 must lie within the bounds; got {start}")
     if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
-        if any(None in each for each in bounds) and fitting[-1] is pairs:  # SciPy's way alone
+        if any(None in each for each in bounds) and fitting[-1] is pairs:  # only SciPy has None
             return fitting[-1]
         is_ours = not isinstance(bounds, np.ndarray) and isinstance(bounds[0], np.ndarray)
         if fitting[0] is sides and not is_ours and (len(fitting) == 2 or type(bounds[0]) is tuple):

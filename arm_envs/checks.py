@@ -1,4 +1,4 @@
-"""Checks of users' input, with errors that name the argument, the value and the mend."""
+"""Checks of users' input, with errors that name the argument, the value and what is accepted."""
 
 import difflib
 import math
@@ -66,7 +66,7 @@ def known(name: str, given: Iterable[str], choices: Iterable[str]) -> None:
 
 
 def keywords(given: Iterable[str], accepted: list[str]) -> None:
-    """As `known`, with Python's own wording too, by which TorchRL learns what we don't take."""
+    """Like `known`. TorchRL looks for Python's own wording in the error, so that is added."""
     for key in given:
         if key not in accepted:
             advice = unknown("option", key, accepted)
@@ -74,7 +74,7 @@ def keywords(given: Iterable[str], accepted: list[str]) -> None:
 
 
 def real_array(name: str, value: Any) -> NDArray[Any]:
-    """An array of real numbers, in the type that it came in."""
+    """An array of real numbers, with its original dtype."""
     try:
         array = np.asarray(value)
     except ValueError:

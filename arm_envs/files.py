@@ -12,7 +12,7 @@ def write_atomically(path: Path, content: bytes | str) -> None:
 
 
 def write_together(contents: Mapping[Path, bytes | str | Iterable[str]]) -> None:
-    """Replace several files, none of them until all are safely on disk."""
+    """Replace several files. None is replaced until all the new contents are safely on disk."""
     temporaries = {path: path.with_name(f".{secrets.token_hex(6)}.tmp") for path in contents}
     try:
         for path, content in contents.items():

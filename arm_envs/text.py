@@ -1,4 +1,4 @@
-"""Text as people save it: any common encoding, and any line ending."""
+"""Decoding text files that have any common encoding and any line ending."""
 
 import codecs
 
@@ -32,7 +32,7 @@ def decode_text(content: bytes, legacy: str = "cp1252") -> str:
 
 
 def _wide_encoding(content: bytes) -> str | None:
-    """UTF-16 or -32 with no mark, told by the high bytes of its ASCII, which are zero."""
+    """Detect UTF-16 or -32 without a byte-order mark, from the zero bytes in ASCII characters."""
     start = content[:4096]
     zeros = start.count(0)
     if zeros <= len(start) / 8:

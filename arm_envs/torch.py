@@ -24,10 +24,10 @@ def step(
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """`Arm.step` on tensors of shape (..., n), differentiable once in q, dq and the torque u.
 
-    It works in float64 on the CPU, and answers in its arguments' type and on their device. The
-    gradient is `Arm.linearize`'s. With friction or stops, that is exact for the joints' present
-    ways of sticking, sliding and hitting: it is zero by a held joint's torque, and does not tell
-    that more torque would free the joint.
+    It computes in float64 on the CPU, and returns tensors with its arguments' dtype and device.
+    The gradient comes from `Arm.linearize`. With friction or joint limits, it is exact only while
+    the same joints stick, slide and hit their limits. So the gradient with respect to a stuck
+    joint's torque is zero, even if more torque would free the joint.
     """
     if not isinstance(arm, Arm):
         raise ValueError(
@@ -42,7 +42,7 @@ def step(
 
 
 def _matching_tensors(arm: Arm, values: dict[str, Any]) -> list[torch.Tensor]:
-    """In one shape and type, and on one device. What is no tensor follows those that are."""
+    """Convert the values to tensors of one shape, dtype and device, set by the tensors given."""
     tensors = [each for each in values.values() if isinstance(each, torch.Tensor)]
     kinds = [each.dtype for each in tensors if each.is_floating_point() or each.is_complex()]
     kind = functools.reduce(torch.promote_types, kinds) if kinds else torch.float64
@@ -90,7 +90,7 @@ def _is_tracked(tensor: torch.Tensor) -> bool:
 def differentiable(
     physics: Callable[..., Any], given: list[torch.Tensor], linearize: bool = False
 ) -> Any:
-    """`physics(given, linearize)`, which answers as `simulate` does, with first derivatives."""
+    """Call `physics(given, linearize)`, a function like `simulate`, with first derivatives."""
     linearize = linearize or forward_ad._current_level >= 0
     if not linearize and any(map(_is_tracked, given)):
         linearize = torch.is_grad_enabled()
@@ -102,8 +102,8 @@ def differentiable(
 def simulate(
     arm: Arm, dt: float, substeps: int, given: list[torch.Tensor], linearize: bool
 ) -> list[torch.Tensor]:
-    """The next q and dq, and with `linearize` their Jacobian by q, dq and u, (..., 2n, 3n)."""
-    if torch.compiler.is_dynamo_compiling():  # having passed over `step`, it starts again here
+    """The next q and dq, and with `linearize` their Jacobian in q, dq and u, (..., 2n, 3n)."""
+    if torch.compiler.is_dynamo_compiling():  # Dynamo skipped `step`, and resumes tracing here
         from arm_envs import torch_compile
 
         return torch_compile.operator(torch_compile.as_json(arm), dt, substeps, given, linearize)
@@ -118,7 +118,7 @@ def simulate(
 
 
 class _Step(torch.autograd.Function):  # type: ignore[misc]
-    """The Jacobian is a third result, so that a second derivative comes asking for its gradient."""
+    """The Jacobian is a third output, so that a second derivative can be detected and refused."""
 
     @staticmethod
     def forward(*arguments: Any) -> tuple[torch.Tensor, ...]:
@@ -158,12 +158,12 @@ class _Step(torch.autograd.Function):  # type: ignore[misc]
         return differentiable(arguments[3], given, arguments[4]), 0
 
 
-# PyTorch asks for it at every call, and working it out takes as long as the step.
+# PyTorch inspects the signature at every call, which would take as long as the step.
 _Step.forward.__signature__ = inspect.signature(_Step.forward)  # type: ignore[attr-defined]
 
 
 def _joined(*parts: Any) -> torch.Tensor:
-    """Along the last axis, with zeros for those that are None."""
+    """Concatenate along the last axis, with zeros for the parts that are None."""
     present = [each for each in parts if each is not None]
     if len(present) < len(parts):
         present = [torch.zeros_like(present[0]) if each is None else each for each in parts]
@@ -172,7 +172,7 @@ def _joined(*parts: Any) -> torch.Tensor:
 
 def _jacobian(context: Any) -> torch.Tensor:
     (jacobian,) = context.saved_tensors
-    # In a compiled graph, only the wrapping of the tensor tells of an outer jvp.
+    # In a compiled graph, a wrapped tensor is the only sign of an outer jvp.
     is_forward = forward_ad._current_level >= 0 or _is_wrapped(jacobian)
     return _NoTangent.apply(jacobian) if is_forward else jacobian
 
@@ -201,7 +201,7 @@ class _NoTangent(torch.autograd.Function):  # type: ignore[misc]
 
 @torch.library.custom_op("arm_envs::refuse", mutates_args=())  # type: ignore[untyped-decorator]
 def _refuse(by_jacobian: torch.Tensor) -> torch.Tensor:
-    """An operator, since `torch.compile` also traces backward passes that will never run."""
+    """A custom operator, so that it raises when it runs and not when `torch.compile` traces it."""
     raise RuntimeError(_FIRST_ONLY)
 
 

@@ -13,7 +13,7 @@ from arm_envs.torch import differentiable, simulate
 
 
 def step(arm: Arm, given: list[torch.Tensor], dt: float, substeps: int) -> Any:
-    # Once the graph runs, `forward_ad` no longer tells that forward mode is on.
+    # Once the graph runs, `forward_ad` no longer shows that forward mode is on.
     is_forward = forward_ad._current_level >= 0
     return _in_graph(as_json(arm), *time_step(dt, substeps), given, is_forward)
 

@@ -1,4 +1,4 @@
-"""The colours of a picture. A GIF has room for no more: see `painter.palette`."""
+"""The colours of a picture. They fill a GIF's palette, so add no more: see `painter.palette`."""
 
 BACKGROUND = (17, 22, 32)
 TEXT = (226, 232, 242)

@@ -1,4 +1,4 @@
-"""What sets an arm apart from a plain one: stops, friction, passive joints and odd masses."""
+"""Symbols for joint limits, friction, passive joints and centres of mass off the link."""
 
 import math
 
@@ -40,7 +40,7 @@ def paint_marks(panel: Surface, scene: Scene, joints: list[Vector2], hubs: list[
 def _stops(
     panel: Surface, joint: Vector2, hub: float, zero: float, stops: tuple[float, float], q: float
 ) -> None:
-    """The allowed arc, or of more than a turn just a quarter beside each stop."""
+    """Draw the allowed arc. For a range of over a turn, draw a quarter turn beside each limit."""
     low, high = stops
     arcs = [stops] if high - low < math.tau else [(low, low + 1.6), (high - 1.6, high)]
     for start, end in filter(lambda arc: np.isfinite(arc).all(), arcs):
@@ -53,7 +53,7 @@ def _stops(
 
 
 def _centre_of_mass(panel: Surface, root: Vector2, centre: Vector2, radius: float) -> None:
-    """The engineer's quartered circle, on a strut from the link."""
+    """The usual centre-of-mass symbol, joined to the link by a line."""
     pygame.draw.aaline(panel, FAINT_TEXT, root, centre)
     disc(panel, FAINT_TEXT, centre, radius)
     for first in (0, 180):

@@ -76,7 +76,7 @@ def pixels(picture: Surface) -> NDArray[np.uint8]:
 
 
 def palette() -> bytes:
-    """Up to 256 RGB colours that cover a picture: its own, and their edges' blends."""
+    """Up to 256 RGB colours for a GIF: the picture's colours, and their anti-aliased blends."""
     inks = [BACKGROUND, TEXT, FAINT_TEXT, GRID, TRAIL, TARGET, REACHED, PLAN, LOAD]
     inks += [blend(INNER_LINK, OUTER_LINK, i / 6) for i in range(7)]
     shades = {blend(WORKSPACE, ink, i / 15) for ink in inks for i in range(16)}
@@ -174,7 +174,7 @@ def _paint_readings(panel: Surface, scene: Scene) -> None:
     text(panel, headline, colour, large, topright=(size - margin, margin))
     text(panel, f"{scene.time:.2f} s", FAINT_TEXT, small, topright=(size - margin, margin + large))
     strayed = scene.path is not None and scene.time > 0 and not scene.success
-    if scene.touched or strayed:  # why no success is to be had any more
+    if scene.touched or strayed:  # say why the episode can no longer succeed
         words = "touching" if scene.touching else "touched" if scene.touched else "strayed"
         text(panel, words, TARGET, small, topleft=(margin, margin + large * bool(scene.label)))
     disturbances = [

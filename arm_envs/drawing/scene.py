@@ -28,7 +28,7 @@ class Scene:
     label: str = ""
     target: NDArray[np.float64] | None = None
     goal: NDArray[np.float64] | None = None  # of a user's task, whose meaning only the user knows
-    plan: NDArray[np.float64] | None = None  # (steps, 2), where a planner means the hand to go
+    plan: NDArray[np.float64] | None = None  # (steps, 2), the hand's planned path
     path: NDArray[np.float64] | None = None  # (steps, 2), where the target is going
     circles: NDArray[np.float64] | None = None  # rows of x, y and radius
     touching: bool = False  # in the last step

@@ -1,4 +1,4 @@
-"""What a task adds to a picture: the target's path, and circles that show their touches."""
+"""What a task adds to a picture: the target's path, and obstacles that glow when touched."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.shapes import Colour, blend, stroke
 
 _PATH_BAND = 10  # steps drawn in one shade
-_FADING = 12  # steps in which a touch's glow dies down, so that no skipped frame hides it
+_FADING = 12  # steps over which the glow fades, so that a skipped frame cannot hide a touch
 _LEAST_RADIUS, _RIM, _HALO = 2.0, 1.6, 10.0  # pixels
 
 
@@ -30,7 +30,7 @@ def paint_scenery(panel: Surface, scene: Scene, scale: float) -> None:
 
 
 def _path(panel: Surface, points: NDArray[np.float64], ink: Colour) -> None:
-    """It fades with time, and where it crosses itself the sooner part lies on top."""
+    """The path fades into the future. Where it crosses itself, the earlier part lies on top."""
     for first in reversed(range(0, len(points) - 1, _PATH_BAND)):
         band = points[first : first + _PATH_BAND + 1]
         if np.ptp(band, axis=0).max() > 0.5:
@@ -42,7 +42,7 @@ def _path(panel: Surface, points: NDArray[np.float64], ink: Colour) -> None:
 def _circle(
     x: float, y: float, radius: float, ink: Colour, glow: float, size: int
 ) -> tuple[Surface, tuple[int, int]]:
-    """As much of it as lies in the panel, however large it is, and where that goes."""
+    """The part of the circle that lies within the panel, and the position at which to draw it."""
     radius = max(radius, _LEAST_RADIUS)
     columns, rows = (
         np.arange(max(int(at - radius - _HALO), 0), min(int(at + radius + _HALO) + 2, size))

@@ -1,4 +1,4 @@
-"""A window of one's own: closing it leaves every other one open."""
+"""A pygame window that can be closed without closing any other."""
 
 import os
 import sys
@@ -16,13 +16,13 @@ _HEADLESS_ADVICE = 'use render_mode="rgb_array" instead'
 class Window:
     def __init__(self, size: tuple[int, int]) -> None:
         require_display()
-        if pygame.display.get_driver() == "x11":  # its own copy beats OpenGL, above all in software
+        if pygame.display.get_driver() == "x11":  # a plain copy is faster than (software) OpenGL
             os.environ.setdefault("SDL_FRAMEBUFFER_ACCELERATION", "0")
         self._window: Any
         self._renderer: Any = None
         if hasattr(pygame, "Window"):
             self._window = pygame.Window("arm-envs", size)
-        else:  # plain pygame's further windows have no surface, and are drawn on by a renderer
+        else:  # in plain pygame, extra windows have no surface and need a renderer
             from pygame._sdl2 import video
 
             self._window = video.Window("arm-envs", size)
@@ -50,7 +50,7 @@ class Window:
         time.sleep(self._due - now)
 
     def hide_if_asked(self) -> None:
-        """Keep the window responsive, and honour its close button. Events stay the program's."""
+        """Keep the window responsive and obey its close button, leaving events in the queue."""
         for event in pygame.event.get(pygame.WINDOWCLOSE):
             if getattr(event, "window", None) == self._window:
                 self._window.hide()
@@ -64,7 +64,7 @@ class Window:
 
 
 def largest_size() -> tuple[int, int]:
-    """Of a window that fits on the screen where it opens, in pixels."""
+    """The size in pixels of the largest window that fits on the screen."""
     require_display()
     width, height = pygame.display.get_desktop_sizes()[0]
     return int(_SCREEN_SHARE[0] * width), int(_SCREEN_SHARE[1] * height)
@@ -81,7 +81,7 @@ def _start_display() -> bool:
     has_server = os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
     if sys.platform == "linux" and not (chosen or has_server):
         return False
-    os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")  # Ctrl-C and kill stay the program's
+    os.environ.setdefault("SDL_NO_SIGNAL_HANDLERS", "1")  # leave Ctrl-C and kill to the program
     os.environ.setdefault("SDL_MOUSE_FOCUS_CLICKTHROUGH", "1")  # the first click counts too
     try:
         pygame.display.init()

@@ -1,4 +1,4 @@
-"""Which of a model's joints are the arm."""
+"""Choosing which of a model's joints form the arm."""
 
 import itertools
 import math
@@ -10,8 +10,8 @@ from arm_envs import checks
 from arm_envs.importing.model import GROUND, HINGE, Joint, Model, listed
 from arm_envs.mechanics.parameters import MAX_LINKS
 
-MAX_SKEW = 0.005  # rad: files have 1.57 for π/2 and 3.14 for π, a few times over
-MIN_DISTANCE = 1e-9  # m: points that are nearer in the plane are one
+MAX_SKEW = 0.005  # rad: files round π/2 to 1.57 and π to 3.14, and such errors add up
+MIN_DISTANCE = 1e-9  # m: points that are closer than this in the plane count as one
 
 
 def choose_chain(model: Model, names: Sequence[str] | None, notes: list[str]) -> list[int]:
@@ -32,9 +32,9 @@ def choose_chain(model: Model, names: Sequence[str] | None, notes: list[str]) ->
     for coupling in dict.fromkeys(joint.coupling for joint in joints if joint.coupling):
         coupled = listed(joint.name for joint in joints if joint.coupling == coupling)
         if names is None:
-            cause = f"an arm's joints move freely, but a tie binds {coupled}: {coupling}"
-            raise _refusal(model, f"{cause}. Naming the joints drops the tie")
-        notes.append(f"A tie on {coupled} is dropped: {coupling}.")
+            cause = f"an arm's joints move freely, but a coupling binds {coupled}: {coupling}"
+            raise _refusal(model, f"{cause}. Naming the joints drops the coupling")
+        notes.append(f"A coupling of {coupled} is dropped: {coupling}.")
     notes += _notes_on_other_joints(model, chain)
     return chain
 
@@ -57,7 +57,7 @@ def _named(model: Model, names: Sequence[str]) -> list[int]:
 
 
 def _only_arm(model: Model) -> list[int]:
-    """The one mechanism with hinges enough, up to its gripper. A target has too few."""
+    """The only mechanism with two or more hinges, up to its gripper. A movable target has fewer."""
     trees = [model.subtree(root) for root in _child_joints(model, GROUND)]
     hinges = [sum(model.joints[index].kind == HINGE for index in tree) for tree in trees]
     arms = [tree for tree, count in zip(trees, hinges, strict=True) if count >= 2]
@@ -80,7 +80,7 @@ def _child_joints(model: Model, parent_joint: int) -> list[int]:
 
 
 def _is_gripper(model: Model, trunk: list[int], branches: list[int]) -> bool:
-    """Fingers: on the end of an arm, much lighter than it, and with about as many joints each."""
+    """Whether the branches look like fingers: light, at the arm's end, and of similar length."""
     fingers = [model.subtree(branch) for branch in branches]
     sizes, all_fingers = [len(finger) for finger in fingers], set().union(*fingers)
     own, theirs = (
@@ -114,7 +114,7 @@ def _refusal(model: Model, cause: str) -> ValueError:
 
 
 def _planar_chains(model: Model) -> list[tuple[int, ...]]:
-    """Runs of parallel hinges, the longest first. Failing those, ones with other joints between."""
+    """Chains of adjacent parallel hinges, longest first. Failing that, allow joints between."""
     parent_joints = {joint.parent_joint for joint in model.joints}
     paths = [model.path(index) for index in range(len(model.joints)) if index not in parent_joints]
     for may_skip in (False, True):

@@ -1,4 +1,4 @@
-"""Where the last link ends, which model files seldom say outright."""
+"""Locating the hand (the end effector), which model files seldom state explicitly."""
 
 import re
 
@@ -14,7 +14,7 @@ _SHORT = 0.7  # a frame nearer than this share of the link's extent is not at it
 
 
 class LastLink:
-    """All that rides on the last joint. Points are in the plane, and measured from that joint."""
+    """Everything that the last joint moves. Points are in the plane, relative to that joint."""
 
     def __init__(self, model: Model, last: int, plane: Plane) -> None:
         self._model, self._plane, self._joint = model, plane, model.joints[last]
@@ -23,7 +23,7 @@ class LastLink:
     def hand(
         self, given: str | float | None, centre: complex, previous_link: complex, notes: list[str]
     ) -> complex:
-        """`centre` is the link's centre of mass, and `previous_link` the way of the link before."""
+        """The hand's position. `centre` is the centre of mass, and `previous_link` a direction."""
         if isinstance(given, str):
             return self._named(given)
         guess = self._guess(abs(centre))
@@ -64,7 +64,7 @@ class LastLink:
         if matches:
             is_on_link = any(place.parent_joint in self._subtree for place in matches)
             cause = (
-                f"{'lies on the axis of' if is_on_link else 'does not ride on'} {self._joint.name}"
+                f"{'lies on the axis of' if is_on_link else 'is not moved by'} {self._joint.name}"
             )
         raise ValueError(f"`hand` {name!r} {cause}. Give a distance in m{self._choices()}")
 
@@ -83,7 +83,7 @@ class LastLink:
         return None
 
     def _farthest(self, places: list[NamedPoint]) -> tuple[complex, str] | None:
-        """Of several that are equally far, as fingers are, the middle."""
+        """The farthest point and its name. If several tie, as fingertips do, their mean."""
         most = max((abs(self._at(place)) for place in places), default=0.0)
         farthest = [place for place in places if abs(self._at(place)) > most - MIN_DISTANCE]
         points = {(round(p.real, 9), round(p.imag, 9)): p for p in map(self._at, farthest)}.values()

@@ -1,4 +1,4 @@
-"""The bodies that ride on each of a chain's joints, merged into one link."""
+"""Merging the bodies that move rigidly with each of a chain's joints into one link."""
 
 from typing import NamedTuple
 

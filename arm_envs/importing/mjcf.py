@@ -55,7 +55,7 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
 
 
 def _remove_unneeded_meshes(spec: Any) -> list[tuple[Any, str, bool]]:
-    """Keep only meshes that give a body its inertia. Returns the geoms that miss such a one."""
+    """Keep only meshes that give a body its inertia. Returns the geoms whose mesh is missing."""
     available = {_mesh_name(mesh) for mesh in spec.meshes}
     needed, missing_mass = set(), []
     for geom in spec.geoms:
@@ -89,7 +89,7 @@ def _gives_inertia(geom: Any, compiler: Any) -> bool:
 
 
 def describe(compiled: Any) -> Model:
-    """An `MjModel` with its hinges and slides at zero, and other joints as the file draws them."""
+    """Convert an `MjModel`, with hinges and slides at zero and other joints at their defaults."""
     data = at_zero(compiled)
     mujoco.mj_kinematics(compiled, data)
     model = Model(compiled.opt.gravity * mjcf_forces.is_on(compiled, "GRAVITY"))

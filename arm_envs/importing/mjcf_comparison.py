@@ -1,9 +1,9 @@
-"""An imported arm against MuJoCo's own dynamics for its file, term by term.
+"""Comparing an imported arm with MuJoCo's own dynamics for its file, term by term.
 
     M·q̈ + bias = spring + damper + gravcomp + fluid + other passive + actuator + constraint
 
-Whatever a file says that moves the arm shows in one of these, even if no reader here knows of it.
-All is compared in joint space, so the arm need not be planar.
+Anything in a file that affects the motion appears in one of these terms, even if our reader does
+not know of it. The comparison is in joint space, so the model need not be planar.
 """
 
 import copy
@@ -32,7 +32,7 @@ _CAUSES = {
     "fluid": "the drag of the medium (density, viscosity, wind) is dropped",
     "passive": "a passive force is dropped, as of a plugin",
     "actuator": "a torque motor replaces the file's actuators",
-    "constraint": "a tie, a tendon's limit or friction, a margin or soft friction is dropped",
+    "constraint": "a coupling, a tendon's limit or friction, a margin or soft friction is dropped",
 }
 
 
@@ -42,7 +42,7 @@ def differences(
     """A note on each term that differs. M and the bias may differ by the share `tolerance`."""
     joints = [model.joints[index] for index in chain]
     plant, states = _Plant(compiled, chain, imported), list(_states(imported))
-    # All of MuJoCo's stops and friction give a little. That counts only where the file tunes it.
+    # MuJoCo's limits and friction are always soft. Report that only if the file sets the softness.
     tuned_stops = _is_tuned(compiled.jnt_solref, compiled.jnt_solimp)[chain]
     tuned_friction = _is_tuned(compiled.dof_solref, compiled.dof_solimp)[compiled.jnt_dofadr[chain]]
     pose, speeds = states[0]
@@ -77,7 +77,7 @@ def _is_tuned(solref: Vector, solimp: Vector) -> Vector:
 
 
 def _states(imported: ImportedArm) -> Iterator[tuple[Vector, Vector]]:
-    """Our q and q̇: between the stops, and then just short of them."""
+    """Sample states (q, q̇): random ones within the joint limits, then two next to the limits."""
     arm, random = imported.arm, np.random.default_rng(0)
     middle = np.clip(imported.offsets, arm.min_angle, arm.max_angle)
     low, high = np.maximum(arm.min_angle, middle - np.pi), np.minimum(arm.max_angle, middle + np.pi)
@@ -89,7 +89,7 @@ def _states(imported: ImportedArm) -> Iterator[tuple[Vector, Vector]]:
 def _own_terms(
     imported: ImportedArm, joints: list[Joint], q: Vector, dq: Vector
 ) -> dict[str, Vector]:
-    """Those that an arm has. NaN stands where there is nothing to compare."""
+    """The terms that an `Arm` has. NaN marks entries with nothing to compare."""
     arm = imported.arm
     limits = np.array([joint.max_torque for joint in joints], float)  # the file's own
     torques = np.array([-limits, np.zeros_like(limits), limits]) * imported.signs
@@ -140,7 +140,7 @@ class _Plant:
         return terms | {"mass": self._ours(rows), "actuator": np.array(torques)}
 
     def stop_torques(self, pose: Vector) -> Vector:
-        """What each joint's weaker stop holds at rest, once `_OVERSHOOT` beyond ours."""
+        """The torque of each joint's weaker limit in MuJoCo, at rest `_OVERSHOOT` beyond ours."""
         arm, data = self._imported.arm, self._data
         torques = np.full(len(pose), np.inf)
         for stops in (arm.min_angle - _OVERSHOOT, arm.max_angle + _OVERSHOOT):
@@ -162,7 +162,7 @@ class _Plant:
 
 
 def at_zero(compiled: Any) -> Any:
-    """`MjData` with hinges and slides at zero, and other joints as the file draws them."""
+    """`MjData` with hinges and slides at zero, and other joints at their defaults."""
     data = mujoco.MjData(compiled)
     data.qpos[compiled.jnt_qposadr[compiled.jnt_type >= int(mujoco.mjtJoint.mjJNT_SLIDE)]] = 0
     return data

@@ -1,4 +1,4 @@
-"""An MJCF file as one tree that MuJoCo can compile without the files of its looks.
+"""An MJCF file as one tree that MuJoCo can compile without its visual assets.
 
 Includes are read here, and not by MuJoCo, so that they share one decoding and one set of limits.
 """
@@ -19,7 +19,7 @@ _VISUAL_FILE_NAME = re.compile(r"(visual|skybox|material|texture|light)s?")
 
 class _Size(NamedTuple):
     elements: int = 0
-    bodies: int = 0  # and copies
+    bodies: int = 0  # including <replicate> and <attach> elements
 
 
 class Document:
@@ -33,7 +33,7 @@ class Document:
         self.text = tostring(root, encoding="unicode")
 
     def _prepare(self, root: Element, files: list[Path]) -> _Size:
-        """Returns the size that the model will grow to."""
+        """Inline includes and load attached models. Returns the model's size once expanded."""
         source_folders: dict[Element, Path] = {}
         folder = files[-1].parent
         root[:] = self._contents(root, folder, files, source_folders, depth=0)
@@ -58,7 +58,7 @@ class Document:
         source_folders: dict[Element, Path],
         depth: int,
     ) -> list[Element]:
-        """An element's children, with includes in their place and all but mechanics taken out."""
+        """An element's children, with includes inlined and non-mechanical elements removed."""
         require_size(depth=depth + len(files))
         kept = []
         for child in parent:
@@ -68,7 +68,7 @@ class Document:
                     inner = self._read(path, files)
                     kept += self._contents(inner, folder, [*files, path], source_folders, depth)
                 elif _VISUAL_FILE_NAME.fullmatch(Path(name).stem):
-                    self.notes.append(f"The missing include {name} is taken to hold only looks.")
+                    self.notes.append(f"The missing include {name} is assumed to be only visual.")
                 else:
                     raise ValueError(
                         f"the include {name!r} is not a file in {folder}. Put it there, or if it "
@@ -88,14 +88,14 @@ class Document:
             element.attrib.pop(name, None)
         if (
             len(element.get("actdim", "")) > 2
-        ):  # a plugin needs its few states, but memory is finite
+        ):  # a plugin needs a few states, but a huge count would exhaust memory
             del element.attrib["actdim"]
         if element.attrib.pop("delay", "0").strip("0. "):
             self.notes.append("The actuators' delay is dropped: Disturbances has `latency`.")
         if element.tag == "compiler":  # these take away frames and shapes, and change no dynamics
             element.attrib.pop("fusestatic", None)
             element.attrib.pop("discardvisual", None)
-        if element.tag == "site":  # only its place counts
+        if element.tag == "site":  # only its position matters
             element.attrib.pop("mesh", None)
             if element.get("type") == "mesh":
                 element.set("type", "sphere")
@@ -135,7 +135,7 @@ def _find_meshes(root: Element, folder: Path, source_folders: dict[Element, Path
 
 
 def _expanded_size(element: Element, attached: _Size) -> _Size:
-    """With every <replicate> and <attach> carried out, which takes MuJoCo quadratic time."""
+    """The size after expanding <replicate> and <attach>, which takes MuJoCo quadratic time."""
     sizes = [_Size(1, element.tag in ("body", "replicate", "attach"))]
     sizes += [attached] * (element.tag == "attach")
     sizes += [_expanded_size(child, attached) for child in element]

@@ -19,7 +19,7 @@ def is_on(compiled: Any, *flags: str) -> bool:
 
 
 def add_forces(model: Model, compiled: Any, parent_joints: list[int]) -> None:
-    """Set the joints' torque limits and ties, and name the tendons that are dropped."""
+    """Set the joints' torque limits and couplings, and name the tendons that are dropped."""
     lookup = _JointLookup(model, compiled, parent_joints)
     _add_motors(model, compiled, lookup)
     for tendon in range(compiled.ntendon):
@@ -149,5 +149,5 @@ def _address(compiled: Any, kind: str, index: int) -> int:
 
 
 def _newer(compiled: Any, field: str, index: int) -> float:
-    """An entry of a field that older releases of MuJoCo lack, and there zero."""
+    """An entry of a field that only newer releases of MuJoCo have, or else zero."""
     return getattr(compiled, field)[index] if hasattr(compiled, field) else 0.0

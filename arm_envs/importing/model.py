@@ -1,7 +1,7 @@
-"""A mechanism in space, whatever file it came from, and the arm that is made of it.
+"""A 3D mechanism, independent of its file format, and the arm that is imported from it.
 
-Every vector is in the world's frame, with all joints at zero. A `parent_joint` is the index of the
-nearest joint that moves a thing, or GROUND.
+Every vector is in the world frame, with all joints at zero. A `parent_joint` is the index of the
+nearest joint that moves an item, or GROUND.
 """
 
 import dataclasses
@@ -33,8 +33,8 @@ class Joint:
     armature: float = 0.0
     max_torque: float | None = None  # None if the file doesn't say, and 0 if it is passive
     has_plain_motor: bool = True  # or else a note says how its drive differs from ours
-    coupling: str = ""  # what binds it to other joints
-    notes: list[str] = dataclasses.field(default_factory=list)  # for an arm that keeps it
+    coupling: str = ""  # what couples it to other joints, if anything
+    notes: list[str] = dataclasses.field(default_factory=list)  # reported if the joint is kept
 
 
 @dataclasses.dataclass
@@ -44,18 +44,18 @@ class Body:
     mass: float
     centre: Vector
     inertia: Vector  # (3, 3), about the centre
-    fault: str = ""  # why no arm can carry it
-    notes: list[str] = dataclasses.field(default_factory=list)  # for an arm that carries it
+    fault: str = ""  # why it cannot be part of an arm, if so
+    notes: list[str] = dataclasses.field(default_factory=list)  # reported if the body is kept
 
 
 @dataclasses.dataclass
 class NamedPoint:
-    """Where the hand might be."""
+    """A candidate position for the hand (the end effector)."""
 
     name: str
     parent_joint: int
     point: Vector
-    is_hint: bool = True  # whether a guess may rest on it
+    is_hint: bool = True  # whether it may be chosen when the user names no hand
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class ImportedArm:
 @dataclasses.dataclass
 class Model:
     gravity: Vector
-    joints: list[Joint] = dataclasses.field(default_factory=list)  # each after its carrier
+    joints: list[Joint] = dataclasses.field(default_factory=list)  # each after its parent
     bodies: list[Body] = dataclasses.field(default_factory=list)
     frames: list[NamedPoint] = dataclasses.field(default_factory=list)
     shape_ends: list[NamedPoint] = dataclasses.field(default_factory=list)
@@ -92,7 +92,7 @@ class Model:
         return path[::-1]
 
     def subtree(self, joint: int) -> set[int]:
-        """This joint, and all that ride on it."""
+        """This joint and all its descendants."""
         found = {joint}
         for index in range(joint + 1, len(self.joints)):
             if self.joints[index].parent_joint in found:

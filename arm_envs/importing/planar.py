@@ -21,8 +21,8 @@ from arm_envs.mechanics.mjcf import NO_STOP
 
 _TINY = 1e-12  # m or kg, for a link that has none: `Arm` needs some
 _DEGREES = range(30, 361, 5)
-_LONGEST = 20.0  # m of reach, beyond which the file is more likely in mm
-_OUT_OF_SCALE = 25  # a torque limit this many times over or under the load is hardly a real motor's
+_LONGEST = 20.0  # m: an arm longer than this suggests that the file is in mm
+_OUT_OF_SCALE = 25  # a torque limit this many times over or under the load is likely a placeholder
 
 
 def planar_arm(
@@ -38,7 +38,7 @@ def planar_arm(
     parts = merge_links(model, chain, plane, notes)
 
     links = _links(joints, plane, notes)
-    missing = []  # asked for together, to save a second try
+    missing = []  # reported together, so that the user can fix both at once
     try:
         links.append(
             LastLink(model, chain[-1], plane).hand(hand, parts[-1].centre, links[-1], notes)
@@ -74,7 +74,7 @@ def planar_arm(
 
 
 def _links(joints: list[Joint], plane: Plane, notes: list[str]) -> list[complex]:
-    """From each joint to the next."""
+    """The vector from each joint to the next."""
     links: list[complex] = []
     for inner, outer in itertools.pairwise(joints):
         link = plane(outer.point) - plane(inner.point)
@@ -180,7 +180,7 @@ def _joint_notes(joints: list[Joint]) -> list[str]:
 
 
 def _placeholder_notes(arm: Arm, joints: list[Joint]) -> list[str]:
-    """URDF demands an effort, so authors who know none write 1000, or 1."""
+    """URDF requires an effort limit, so authors who do not know it write 1000 or 1."""
     spread = np.sqrt(arm.com**2 + arm.com_offset**2 + arm.inertias / arm.masses)
     moment = arm.masses @ (np.cumsum(arm.lengths) - arm.lengths + spread)  # kg·m, stretched out
     # A geared joint also needs torque for its own losses at 10 rad/s, and its rotor at 100 rad/s².
@@ -210,11 +210,11 @@ def _general_notes(arm: Arm, model: Model, plane: Plane) -> list[str]:
 
 
 def _angle(turn: complex) -> float:
-    """In (-π, π], and free of rounding at 0 and π."""
+    """The phase in (-π, π], snapped to exactly 0 or π when within rounding error."""
     angle = cmath.phase(turn)
     return 0.0 if abs(angle) < 1e-14 else math.pi if math.pi - abs(angle) < 1e-14 else angle
 
 
 def _rounded(values: Any, noise: float = 0.0) -> list[float]:
-    """Less the last bits, so that a length of 0.3 comes out of the rotations as 0.3."""
+    """Drop the last digits, so that a length of 0.3 comes out of the rotations as 0.3."""
     return [float(f"{value:.14g}") if abs(value) > noise else 0.0 for value in values]

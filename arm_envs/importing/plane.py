@@ -4,13 +4,13 @@ import numpy as np
 
 from arm_envs.importing.model import Joint, Vector
 
-_LEVEL = 1e-11  # m/s² along the plane, below which it is rounding
+_LEVEL = 1e-11  # m/s² along the plane, below which gravity is only rounding error
 
 
 class Plane:
     """Seen from the tip of the first joint's axis, with that joint at 0 and gravity along -y.
 
-    In a level plane, x is as near as it can be to the file's x, or else to its y.
+    In a horizontal plane, x is as near as it can be to the file's x, or else to its y.
     """
 
     def __init__(self, first: Joint, gravity: Vector) -> None:

@@ -32,7 +32,7 @@ def read_urdf(root: Element) -> Model:
     model = Model(np.array([0, 0, -9.81]), notes=["URDF has no gravity: 9.81 m/s² along -z."])
     below, roots = _tree(links, [parse_joint(element) for element in joints.values()])
     waiting = [(name, np.eye(4), GROUND) for name in roots]
-    for name, pose, parent_joint in waiting:  # which grows, breadth first
+    for name, pose, parent_joint in waiting:  # the list grows: a breadth-first traversal
         if name in links:
             _add_link(model, links[name], pose, parent_joint)
         for joint, unread in below[name]:
@@ -40,7 +40,7 @@ def read_urdf(root: Element) -> Model:
             moves = joint.type != "fixed"
             if moves:
                 model.joints.append(_joint(joint, child_pose, parent_joint, unread))
-            # A joint that is fixed or locked still places all that rides on it.
+            # A joint that is fixed or locked still positions its descendants.
             if placing := [each for each in unread if not each.endswith(_ONLY_IF_IT_MOVES)]:
                 model.notes.append(f"{joint.name}: not read: {listed(placing)}.")
             mover = len(model.joints) - 1 if moves else parent_joint
@@ -174,7 +174,7 @@ def _couple_mimics(model: Model, elements: dict[str, Element]) -> None:
 
 
 def _note_transmissions(model: Model, root: Element) -> None:
-    """An effort is the joint's own, so a transmission changes no number."""
+    """A URDF effort is measured at the joint, so a transmission adds notes and changes no value."""
     driving = collections.defaultdict(list)
     for transmission in root.findall("transmission"):
         for name in {part.get("name", "").strip() for part in transmission}:
@@ -189,7 +189,7 @@ def _note_transmissions(model: Model, root: Element) -> None:
 def _transmission_notes(transmission: Element) -> list[str]:
     notes, gears = [], transmission.findtext(".//mechanicalReduction", "1").strip()
     if not re.fullmatch(r"1(\.0*)?", gears):
-        notes.append(f"the effort counts as after the reduction of {gears}")
+        notes.append(f"the effort is taken as the torque after the reduction of {gears}")
     if len(transmission.findall("joint")) > 1:
         notes.append("a motor of its own replaces the transmission that drives several joints")
     others = [f"<{part.tag}>" for part in transmission.iter() if part.tag not in _TRANSMISSION]

@@ -1,4 +1,4 @@
-"""XML as people save it, read from local files alone and within fixed limits."""
+"""A tolerant XML reader, for local files only and with fixed size limits."""
 
 import re
 from pathlib import Path
@@ -23,7 +23,7 @@ _QUOTED = re.compile(r'="[^"<]*"')
 
 
 def is_local_file(path: Path) -> bool:
-    """Not a device or a pipe, which may never end, nor a Windows share, which is the network."""
+    """Rules out devices and pipes, which may never end, and Windows network shares."""
     try:
         return not str(path).startswith(("//", "\\\\")) and path.is_file()
     except OSError:
@@ -89,7 +89,7 @@ def require_size(elements: int = 0, depth: int = 0, bodies: int = 0) -> None:
 
 
 def _decode(content: bytes) -> str:
-    """The bytes outrank the declaration, which editors leave as it was when they convert a file."""
+    """Trust the bytes over the declared encoding, which editors don't update when they convert."""
     declared = _DECLARED_ENCODING.search(content[:200])
     try:
         return decode_text(content, declared[1].decode()) if declared else decode_text(content)
@@ -98,6 +98,6 @@ def _decode(content: bytes) -> str:
 
 
 def _well_formed(text: str) -> str:
-    """Every line keeps its number."""
+    """Repair the errors that ROS and MuJoCo forgive, without changing any line number."""
     text = _COMMENTS.sub(lambda comment: "\n" * comment[0].count("\n"), text)
     return _QUOTED.sub(r"\g<0> ", _BARE_AMPERSAND.sub("&amp;", text))

@@ -17,7 +17,8 @@ class Arm:
     """An immutable planar chain of 2 to 32 revolute links: M(q)·q̈ + C(q, q̇) + g(q) + b·q̇ = u.
 
     x points right and y up. q[0] is measured from +x, and each later angle from the link before,
-    counter-clockwise. Methods take any leading batch dimensions, which the shapes below leave out.
+    counter-clockwise. The "hand" is the end effector, and a "stop" is a joint limit. Methods take
+    any leading batch dimensions, which the shapes below leave out.
 
     Each argument but `gravity` is a list with a value for each link, or one number for all.
 
@@ -26,12 +27,12 @@ class Arm:
         masses: kg.
         max_torque: N·m, each motor's limit. 0 is a passive joint.
         damping: N·m·s, b.
-        gravity: m/s², along -y. 0 is a table top.
+        gravity: m/s², along -y. Use 0 for an arm that moves in a horizontal plane.
         com: m along each link to its centre of mass, which may lie off it. By default halfway.
         inertias: kg·m², about the centres of mass. By default a uniform rod's.
         armature: kg·m², rotor inertia, added to M's diagonal.
-        friction: N·m of dry friction. A joint under less torque than this stays put.
-        min_angle, max_angle: rad, hard stops. None, or an infinite angle, is no stop.
+        friction: N·m of dry friction. A joint under less torque than this does not move.
+        min_angle, max_angle: rad, hard joint limits. None or an infinite angle means no limit.
         com_offset: m from each link's axis to its centre of mass, positive to the left.
     """
 
@@ -91,15 +92,15 @@ class Arm:
 
     @property
     def reach(self) -> float:
-        """The summed lengths, in m."""
+        """The arm's length in m: the sum of its links' lengths."""
         return float(self.lengths.sum())
 
     def hand(self, q: ArrayLike) -> Floats:
-        """The hand's position in m, (2,)."""
+        """Forward kinematics: the end effector's position in m, (2,)."""
         return self._calls.hand(self._record, (q,))
 
     def joints(self, q: ArrayLike) -> Floats:
-        """The base, each later joint and the hand in m, (n + 1, 2)."""
+        """The positions of the base, each later joint and the hand in m, (n + 1, 2)."""
         tips = np.cumsum(self._directions(q) * self.lengths[:, None], axis=-2)
         return np.concatenate([np.zeros_like(tips[..., :1, :]), tips], axis=-2)
 
@@ -163,7 +164,7 @@ class Arm:
     def inverse_kinematics(self, target: ArrayLike, q0: ArrayLike) -> Floats:
         """Angles near `q0`, (n,), with the hand on `target`, (2,) in m, or as near as it gets.
 
-        They lie between the stops, and so does the straight way to them.
+        They are within the joint limits, and so is the straight joint-space path to them.
         """
         point = checks.vectors("target", target, 2, limit=1e100)
         start = np.clip(checks.vectors("q0", q0, self.n_links), self.min_angle, self.max_angle)
@@ -188,7 +189,7 @@ class Arm:
     ) -> tuple[Floats, Floats]:
         """`step`'s exact derivatives A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), for x = (q, q̇).
 
-        A joint that friction or a stop holds throughout the step has none by its torque.
+        If friction or a stop holds a joint for the whole step, its column of B is zero.
         """
         dt, substeps = time_step(dt, substeps)
         return self._calls.linearize(self._record, (q, dq, u), dt, substeps)
@@ -196,7 +197,7 @@ class Arm:
     def to_mjcf(self) -> str:
         """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip.
 
-        The time step is 0.01 s, or for an arm too stiff for that, a smaller whole part of 0.02 s.
+        The time step is 0.01 s. An arm that is too stiff for that gets a smaller divisor of 0.02 s.
         """
         is_stiff = stiffness.substeps_needed(self, 0.02) > 2
         substeps = stiffness.ample_substeps(self, 0.02) if is_stiff else 2
@@ -226,7 +227,7 @@ class Arm:
 
     @property
     def _stretched_pose(self) -> Floats:
-        """Held out level, where gravity and inertia ask the most of the motors."""
+        """The arm held out horizontally, where gravity and inertia ask the most of the motors."""
         return np.zeros(self.n_links)
 
     @property

@@ -26,7 +26,7 @@ from arm_envs.mechanics import inverse_kinematics as inverse
 
 
 class _Call(NamedTuple):
-    """Up to eight rows."""
+    """The arguments and outputs for up to eight rows, one in each SIMD lane."""
 
     arm: Record
     chain: dynamics.Chain

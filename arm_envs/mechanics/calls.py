@@ -1,4 +1,4 @@
-"""From the arguments of `Arm`'s methods to a kernel and back, with no time lost on one pose."""
+"""Passes the arguments of `Arm`'s methods to their kernels, with a fast path for one pose."""
 
 import functools
 import math
@@ -92,7 +92,7 @@ def as_rows(array: Array, batch: tuple[int, ...]) -> Array:
 
 
 class Calls:
-    """What `Arm`'s methods run."""
+    """The kernel behind each of `Arm`'s methods."""
 
     def __init__(self, n: int, constrained: bool) -> None:
         acceleration = batches.acceleration_constrained if constrained else batches.acceleration

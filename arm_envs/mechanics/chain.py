@@ -1,6 +1,6 @@
-"""What code outside the mechanics may ask of a `Chain`'s geometry.
+"""The kinematics of a `Chain`, for use outside the mechanics package.
 
-Controllers call these, and never read a chain's fields, so that they hold for any kind of chain.
+Controllers call these, and never read a chain's fields, so they work for any kind of chain.
 """
 
 from arm_envs.compiled.angles import cos_sin, wrap
@@ -49,7 +49,7 @@ def joint_motion(chain: Chain, link_motion: Vector) -> Vector:
 
 @inlined
 def link_motion_transposed(chain: Chain, by_link: Vector) -> Vector:
-    """Lᵀ·v, which turns a gradient by the links' motion into one by the joints'."""
+    """Lᵀ·v, which turns a gradient in link angles into a gradient in joint angles."""
     return kinematics.sum_outward(by_link)
 
 
@@ -63,7 +63,7 @@ def link_motion_gram(chain: Chain, i: int, j: int) -> int:
 def inverse_kinematics(
     chain: Chain, target: Vector, q: Vector, stops: Stops | None, slack: float
 ) -> Vector:
-    """A pose near q on the target, or as near as the hand gets. With `slack`, a rougher one."""
+    """A pose near q whose hand is on the target, or nearest it. `slack` ends the search early."""
     return inverse.inverse_kinematics(chain.lengths, target, q, stops, slack)
 
 
@@ -71,31 +71,31 @@ def inverse_kinematics(
 def nearest_solution(
     chain: Chain, target: Vector, q: Vector, seed: Vector, stops: Stops | None, slack: float
 ) -> Vector:
-    """As `inverse_kinematics`, but only of the solutions that `seed` leads to."""
+    """Like `inverse_kinematics`, but it searches only from the initial guess `seed`."""
     return inverse.nearest_solution(chain.lengths, target, q, seed, stops, slack)
 
 
 @inlined
 def any_solution(chain: Chain, target: Vector, seed: Vector) -> Vector:
-    """A pose on the target that is much like `seed`, whatever the joint limits."""
+    """A pose on the target that is close to `seed`, ignoring the joint limits."""
     return inverse.project_onto_target(chain.lengths, target, seed)
 
 
 @inlined
 def other_elbow(chain: Chain, q: Vector, target: Vector) -> Vector:
-    """A seed for a solution that is bent the other way."""
+    """An initial guess for the solution whose elbow bends the other way."""
     return inverse.mirrored(q, target)
 
 
 @inlined
 def within_workspace(chain: Chain, point: Vector, margin: float) -> Vector:
-    """The nearest point that lies `margin` arm lengths inside it, whatever the joint limits."""
+    """The nearest point that lies `margin` arm lengths inside the workspace, ignoring limits."""
     return inverse.within_ring(chain.lengths, point, margin)
 
 
 @compiled
 def least_turning(chain: Chain, target: Vector, q: Vector, stops: Stops | None) -> Vector:
-    """Toward the target by Newton's method in the links' angles, so that each link turns little."""
+    """Inverse kinematics by Newton's method in link angles, so that each link turns little."""
     lengths, angles, jacobian = chain.lengths, kinematics.to_links(q), zero_matrix(2, q)
     for _ in range(30):
         cos, sin = cos_sin(angles)

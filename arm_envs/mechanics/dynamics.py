@@ -1,4 +1,4 @@
-"""How the arm moves: the one implementation of the physics, for floats and for lanes.
+"""How the arm moves: the one implementation of the physics, for floats and for SIMD lanes.
 
 In link angles θ = cumsum(q), the equation M·q̈ + C + g + b·q̇ = u becomes H·θ̈ = f. With lⱼ the
 vector along link j, hᵢ link i's first moment about its joint, and τ = u - b·q̇:
@@ -6,7 +6,8 @@ vector along link j, hᵢ link i's first moment about its joint, and τ = u - b�
     Hᵢᵢ = inertiasᵢ,    Hᵢⱼ = Hⱼᵢ = lⱼ·hᵢ,    Sᵢⱼ = -Sⱼᵢ = lⱼ × hᵢ    for j < i, plus armature terms
     fᵢ  = τᵢ - τᵢ₊₁ - Σⱼ Sᵢⱼ·θ̇ⱼ² + (cos θᵢ, sin θᵢ) × pullᵢ
 
-A payload and a force at the hand change only constants. `constrained` adds dry friction and stops.
+A payload and a force at the hand change only constants. Dry friction and joint limits
+are added in `friction_and_limits`.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from arm_envs.mechanics.kinematics import sum_outward, to_joints, to_links
 
 
 class Chain(NamedTuple):
-    """An arm's constants. Each link counts all that it carries as a point mass at its tip."""
+    """An arm's constants. Each link includes the links beyond it as a point mass at its tip."""
 
     lengths: Vector  # m
     moments: Vector  # kg·m, about the link's own joint and along the link

@@ -1,10 +1,11 @@
-"""Dry friction and joint stops, on top of `dynamics`.
+"""Dry (Coulomb) friction and joint limits, or stops, on top of `dynamics`.
 
-Between two events each joint is either locked, or slides against a constant friction, and RK4
-keeps its order. An event is a joint that meets a stop, or whose speed comes to zero. The step is
-cut there, a stop takes up the joint's speed without a bounce, and the locks are chosen anew.
+The integration is event-driven. Between two events each joint is either locked or slides against a
+constant friction, so RK4 keeps its order. An event is a joint that meets a stop, or whose speed
+reaches zero. The step is split there, any impact is inelastic, and the locked joints are chosen
+again.
 
-Each lane has its own events, and its result does not depend on the other lanes.
+Each SIMD lane has its own events, and its result does not depend on the other lanes.
 """
 
 import math
@@ -16,10 +17,10 @@ from arm_envs.compiled.linalg import factor_free, solve
 from arm_envs.compiled.small import assign, clip, copy, total, view, zero_matrix, zeros_like
 from arm_envs.mechanics.dynamics import Chain, mass_and_bias, runge_kutta
 
-_UNLIMITED = 1e100  # what a stop can resist
+_UNLIMITED = 1e100  # the torque that a stop can resist
 _FAR_PAST = 0.3  # rad: no noise or soft stop puts a joint further past its stop
 _BISECTIONS = 6
-_LEAST_SHARE = 0.125  # of what is left, for a joint that has only just been let go
+_LEAST_SHARE = 0.125  # of the time left, before a joint that was just released has an event
 
 
 class Constraints(NamedTuple):
@@ -41,7 +42,7 @@ def constraints_of(arm: Record, added_friction: Vector | Real) -> Constraints:
 
 @inlined
 def unwrapped_constraints(arm: Record, q: Vector) -> Constraints:
-    """With the stops moved by a turn where q was evidently wrapped, as `decode`'s is."""
+    """The constraints, with the stops shifted by 2π where q was clearly wrapped, as by `decode`."""
     friction, lower, upper = constraints_of(arm, 0.0)
     past = q - clip(q, lower, upper)
     turn = math.tau * sign(past)
@@ -90,7 +91,7 @@ def advance(
     chain: Chain, constraints: Constraints, q: Vector, dq: Vector, u: Vector, ramp: Vector, h: Real
 ) -> None:
     """Advance q and dq in place by one substep of h, under the torque u + ramp·t."""
-    # A joint that is given beyond its stop can come back, but go no farther.
+    # A joint that starts beyond its stop can come back, but go no farther.
     lower, upper = minimum(q, constraints.lower), maximum(q, constraints.upper)
     assign(q, minimum(maximum(q, lower), upper))
     time_left, mass, attempts = h + zeros_like(q)[0], zero_matrix(q, q), 2 * len(q) + 2
@@ -149,9 +150,10 @@ def _constraint_bounds(
 def _absorb_impacts(
     chain: Chain, lower: Vector, upper: Vector, q: Vector, dq: Vector, sticky: bool
 ) -> None:
-    """Change `dq` by the impulses of the stops: to the nearest allowed, by kinetic energy.
+    """Apply the stops' impulses: project `dq` onto the allowed speeds, in the metric of M.
 
-    Two joints can knock each other off their stops without end, ever faster. `sticky` ends that.
+    Two joints can knock each other off their stops endlessly (Zeno behaviour). `sticky` ends that
+    by holding each joint on the stop that it touches.
     """
     least, most = select(less(q, upper), 0.0, -_UNLIMITED), select(less(lower, q), 0.0, _UNLIMITED)
     impacts = total(less(least * dq, 0.0) + less(most * dq, 0.0))
@@ -169,9 +171,9 @@ def _absorb_impacts(
 def _solve_complementarity(
     mass: Matrix, net_torque: Vector, least: Vector, most: Vector
 ) -> tuple[Vector, Vector]:
-    """Solve M·x = push + λ, where λ opposes x within its bounds, by pivoting (Murty, 1974).
+    """Solve M·x = net_torque + λ, where λ opposes x within its bounds, by pivoting (Murty, 1974).
 
-    Returns x, and each joint's way: 1 where λ is `least`, -1 where it is `most`, and 0 if locked.
+    Returns x, and each joint's direction: 1 where λ is `least`, -1 where it is `most`, 0 if locked.
     """
     choice = less(least, most)
     direction, motion = 1.0 - choice, zeros_like(net_torque)
@@ -184,7 +186,7 @@ def _solve_complementarity(
         change = select(abs(direction), -direction * choice * less(direction * motion, 0.0), wanted)
         if not any_lane(total(abs(change))):
             break
-        if turn >= 2:  # changing all at once is quick, but only one at a time is sure to end
+        if turn >= 2:  # block pivoting is quick, but only single pivots are sure to terminate
             earlier = zeros_like(net_torque)[0]
             for i in range(len(net_torque)):
                 change[i] = select(earlier, 0.0, change[i])

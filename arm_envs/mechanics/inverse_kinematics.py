@@ -1,8 +1,8 @@
-"""Joint angles that put the hand on a point.
+"""Joint angles that put the hand (the end effector) on a point.
 
-A closed form turns any pose into a solution, so there is no iteration that could fail. Iteration
-only slides along the solutions of a redundant arm, toward the starting pose. Between stops there is
-no closed form, and Newton's method tries several starts.
+A closed form projects any pose onto a solution, so there is no iteration that could fail. On a
+redundant arm, steps in the Jacobian's null space then move that solution toward the starting pose.
+With joint limits there is no closed form, and Newton's method tries several initial guesses.
 """
 
 import math
@@ -16,12 +16,12 @@ from arm_envs.compiled.small import assign, clip, copy, largest, total, view, ze
 from arm_envs.mechanics.kinematics import hand, hand_and_jacobian, sum_outward, to_links
 
 _NULL_SPACE_STEPS = 6
-_NEAR_ENOUGH = 0.05  # rad: with a solution this near, the other elbow is not worth a look
+_NEAR_ENOUGH = 0.05  # rad: with a solution this near, the other elbow is not tried
 _NEAR = 0.25  # rad
 _NEWTON_STEPS = 40
 _RANDOM_STARTS = 40
-_ON_TARGET = 1e-9  # reaches
-_ERROR_WEIGHT = 1e7  # rad² for each reach by which a pose misses
+_ON_TARGET = 1e-9  # arm lengths
+_ERROR_WEIGHT = 1e7  # rad² for each arm length of position error
 
 
 class Stops(NamedTuple):
@@ -31,7 +31,7 @@ class Stops(NamedTuple):
 
 @inlined
 def stops_in(stops: Record | None) -> Stops | None:
-    """From a record with the same fields, which an arm without stops does not have."""
+    """`Stops` from a record with the same fields. An arm without joint limits has None."""
     return stops if stops is None else Stops(view(stops.lower), view(stops.upper))
 
 
@@ -41,7 +41,8 @@ def inverse_kinematics(
 ) -> Vector:
     """A solution near `q0`, with no stop on the way. For a target out of reach, the closest pose.
 
-    Far from `q0`, sliding ends once a slide, or what it gains, is small by the share `slack`.
+    `slack` is a relative tolerance. Far from `q0`, the null-space steps end once a step or its gain
+    is smaller than that.
     """
     best = nearest_solution(lengths, target, q0, q0, stops, slack)
     least = _pose_cost(lengths, target, q0, best, stops)
@@ -57,7 +58,7 @@ def inverse_kinematics(
 
 @inlined
 def within_ring(lengths: Vector, target: Vector, margin: float) -> Vector:
-    """The nearest point that lies `margin` reaches short of full stretch and of a full fold."""
+    """The nearest point that lies `margin` arm lengths inside the ring-shaped workspace."""
     radius, reach = math.sqrt(target @ target) + 1e-300, total(lengths)
     inner, outer = 2.0 * largest(lengths) - (1.0 - margin) * reach, (1.0 - margin) * reach
     return target * (clip(radius, inner, outer) / radius)
@@ -65,7 +66,7 @@ def within_ring(lengths: Vector, target: Vector, margin: float) -> Vector:
 
 @inlined
 def shortest_turn(start: Vector, end: Vector, stops: Stops | None) -> Vector:
-    """The least turn of each joint to `end`'s direction: the short way, unless a stop is in it."""
+    """Each joint's turn from `start` to `end`: the short way round, unless a stop blocks that."""
     short = wrap(end - start)
     if stops is None:
         return short
@@ -83,7 +84,7 @@ def _limit_violation(q: Vector, stops: Stops) -> Vector:
 def _pose_cost(
     lengths: Vector, target: Vector, q0: Vector, pose: Vector, stops: Stops | None
 ) -> float:
-    """The squared way to a pose. Between stops a pose may miss, which counts for far more."""
+    """The squared distance from `q0`. With joint limits, a position error adds a large penalty."""
     squared = (pose - q0) @ (pose - q0)
     if stops is not None:
         squared += _ERROR_WEIGHT * maximum(_position_error(lengths, target, pose) - _ON_TARGET, 0.0)
@@ -108,7 +109,7 @@ def mirrored(q: Vector, target: Vector) -> Vector:
 def nearest_solution(
     lengths: Vector, target: Vector, q0: Vector, seed: Vector, stops: Stops | None, slack: float
 ) -> Vector:
-    """From `seed`, slide along the solutions to one that is locally nearest to `q0`."""
+    """From `seed`, take null-space steps to the solution that is locally nearest to `q0`."""
     best, least, step_size = copy(seed), math.inf, 1.0
     for iteration in range(_NULL_SPACE_STEPS + 1 if len(q0) > 2 else 1):
         start = copy(best)
@@ -138,7 +139,7 @@ def least_motion(
 ) -> Vector:
     """Damped least squares, Jᵀ·(J·Jᵀ + λ·I)⁻¹·Δx. λ is `floor`·reach², and grows with Δx.
 
-    So the result stays near a radian at most.
+    That keeps the result within about a radian.
     """
     damping = 0.25 * (hand_motion @ hand_motion) + floor * total(lengths) * total(lengths)
     across, up, (dx, dy) = jacobian[0], jacobian[1], (hand_motion[0], hand_motion[1])
@@ -189,7 +190,7 @@ def _along(a: float, b: float, opposite: float) -> float:
 def _solve_within_limits(lengths: Vector, target: Vector, q: Vector, stops: Stops) -> None:
     """Levenberg-Marquardt on `q`, in place. A joint that presses on its stop is left out of a step.
 
-    Undamped, it would swing to and fro for ever about the nearest pose to a target out of reach.
+    Without damping, it would oscillate about the nearest pose to a target that is out of reach.
     """
     assign(q, clip(q, stops.lower, stops.upper))
     error, floor = _position_error(lengths, target, q), 1e-12
@@ -215,7 +216,7 @@ def _solve_within_limits(lengths: Vector, target: Vector, q: Vector, stops: Stop
 def _try_other_starts(
     lengths: Vector, target: Vector, q0: Vector, best: Vector, stops: Stops
 ) -> None:
-    """While `best` misses, start from poses that are scattered between the stops."""
+    """While `best` misses the target, restart from random poses within the joint limits."""
     lower, upper = maximum(stops.lower, q0 - math.tau), minimum(stops.upper, q0 + math.tau)
     seed = zeros_like(q0)
     for start in range(_RANDOM_STARTS):

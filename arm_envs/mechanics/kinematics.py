@@ -1,4 +1,4 @@
-"""Where the arm is. θ = cumsum(q) are the links' angles from +x."""
+"""Forward kinematics and Jacobians. θ = cumsum(q) are the links' angles from +x."""
 
 from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Matrix, Vector, inlined
@@ -41,7 +41,7 @@ def hand(lengths: Vector, q: Vector) -> Vector:
 
 @inlined
 def hand_and_jacobian(lengths: Vector, q: Vector) -> tuple[Vector, Matrix]:
-    """x and J, with ẋ = J·q̇. Column i is the way from joint i to the hand, turned by 90°."""
+    """x and J, with ẋ = J·q̇. Column i is the vector from joint i to the hand, turned 90°."""
     cos, sin = cos_sin(to_links(q))
     across, up = sum_outward(lengths * cos), sum_outward(lengths * sin)
     jacobian = zero_matrix(2, q)

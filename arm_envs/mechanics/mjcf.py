@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 NO_STOP = 1e9  # rad: MuJoCo has no joint with just one stop
 _LEAST = 1e-14  # kg and kg·m²: MuJoCo refuses a moving body with much less
 _SHORTEST_SHAPE = 1e-6  # m: MuJoCo refuses a capsule whose ends are much nearer
-# MuJoCo's contacts give way and bounce. These make them as hard and dead as its time step allows.
+# MuJoCo's constraints are soft. These make them as hard and inelastic as its time step allows.
 _HARD = {"solref": "1e-5 4", "solimp": "0.9999 0.9999 0.001"}
 
 

@@ -1,4 +1,4 @@
-"""An arm's numbers: their defaults, and what makes them impossible."""
+"""An arm's parameters: their defaults, and the checks that they are physically possible."""
 
 import math
 from typing import Any
@@ -13,13 +13,13 @@ MAX_SUBSTEPS = 10_000
 _POSITIVE = ("lengths", "masses")
 _SIGNED = ("com", "com_offset", "min_angle", "max_angle")
 ABSENT_STOPS = {"min_angle": -math.inf, "max_angle": math.inf}
-# What `Arm.to_dict` leaves out, so that an arm without these is written as it always was.
+# What `Arm.to_dict` leaves out, so that older releases can read an arm that uses none of these.
 UNUSED = {"friction": 0.0, **ABSENT_STOPS, "com_offset": 0.0}
 _LARGEST = 1e12
 
 
 def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
-    """Check `Arm`'s per-link arguments, spread scalars over the links, and fill in the rods."""
+    """Check `Arm`'s per-link arguments and broadcast scalars. Links default to uniform rods."""
     for name, value in given.items():
         if isinstance(value, list | tuple) and any(isinstance(each, bool) for each in value):
             raise ValueError(f"{name} must be numbers; got {value}")

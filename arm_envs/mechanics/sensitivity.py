@@ -2,8 +2,8 @@
 
 Runge-Kutta applied to the linearised equation of motion gives the derivative of Runge-Kutta
 applied to the equation itself. So the same integrator runs here on stacks of vectors: row 0 is
-the motion, and each later row is its derivative by one input. With friction or stops, whose events
-move with the inputs, the step itself runs on dual numbers instead.
+the motion, and each later row is its derivative with respect to one input. With friction or joint
+limits, the times of events depend on the inputs, so the step itself runs on dual numbers instead.
 """
 
 from arm_envs.compiled.angles import cos_sin

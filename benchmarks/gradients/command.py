@@ -20,11 +20,11 @@ class Gradients:
     studies: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]")] = ()
     """By default: linearization samples commands spall jacobians scaling horizon mppi circle."""
     repeats: int = 5
-    """Seeds to repeat each measurement over."""
+    """The number of seeds over which each measurement is repeated."""
     episodes: int = 40
-    """In each repeat."""
+    """The number of episodes in each repeat."""
     seed: int = 0
-    """Of the first repeat."""
+    """The seed of the first repeat."""
     out: Path = Path("results")
     """The folder for gradients.html and gradients.json."""
 

@@ -1,1 +1,1 @@
-"""`arm-bench identify`: fit an arm to logs of the real thing."""
+"""`arm-bench identify`: system identification, which fits an arm to logs of a real one."""

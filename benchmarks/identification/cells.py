@@ -19,7 +19,7 @@ _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
-    """Told by the first cell, of (line, text), that can be read in only one way."""
+    """The decimal mark, from the first unambiguous cell. Each cell is (line number, text)."""
     ambiguous = None
     for line, cell in cells:
         text = _plain(cell)
@@ -51,7 +51,7 @@ def number(cell: str, mark: str) -> float:
 
 
 def clock_seconds(cell: str) -> float:
-    """Of 14:03:07.25 or 2024-05-01T14:03:07.25."""
+    """The seconds in a time such as 14:03:07.25 or 2024-05-01T14:03:07.25."""
     text = _plain(cell)
     if found := _CLOCK.fullmatch(text):
         return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(found[3].replace(",", "."))

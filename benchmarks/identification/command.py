@@ -17,9 +17,9 @@ class Identify:
         tyro.conf.Positional[tuple[Path, ...]],
         tyro.conf.arg(metavar="LOG.csv ...", help_behavior_hint=""),
     ]
-    """Each row's torques act until the next row."""
+    """CSV files. Each row's torques act until the next row."""
     arm: Annotated[Path, tyro.conf.arg(metavar="FILE")]
-    """The guess. Its lengths, gravity, stops and torque limits are kept."""
+    """The initial guess. Its lengths, gravity, joint limits and torque limits are kept."""
     out: Annotated[Path, tyro.conf.arg(metavar="FILE.toml")] = Path("fitted.toml")
     """The fitted arm. A report goes beside it, into FILE.html."""
     time: Annotated[str, tyro.conf.arg(metavar="NAME")] = "time"
@@ -27,9 +27,9 @@ class Identify:
     angles: _Names = ()
     """A column for each joint. By default q0 q1 ..."""
     speeds: _Names = ()
-    """By default dq0 dq1 ..., if the log has them."""
+    """The columns of joint speeds. By default dq0 dq1 ..., if the log has them."""
     torques: _Names = ()
-    """By default u0 u1 ..., in N·m. A passive joint needs none."""
+    """The columns of torques. By default u0 u1 ..., in N·m. A passive joint needs none."""
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     """By default the header's, as in "time [ms]", or else s."""
     angle_unit: Literal["rad", "deg", "rev"] | None = None
@@ -41,7 +41,7 @@ class Identify:
     offsets: Annotated[
         tuple[float, ...], tyro.conf.arg(metavar="RAD [RAD ...]", help_behavior_hint="")
     ] = ()
-    """Our q0 is 0 along +x, so an arm whose zero hangs down has -1.5708 first."""
+    """Our q0 is 0 along +x, so if the log's zero hangs down, the first offset is -1.5708."""
 
     def execute(self) -> None:
         from benchmarks.identification.identify import identify_with_tables

@@ -1,4 +1,4 @@
-"""Named columns of numbers, from a CSV file as people save it."""
+"""Named columns of numbers, from a CSV file in any common dialect."""
 
 import array
 import csv
@@ -90,7 +90,7 @@ def _parse(lines: list[str], required: Sequence[str], optional: Sequence[str]) -
 
 
 def _split(lines: list[str], separator: str, skipped: int = 0) -> Rows:
-    """Without empty rows and comments."""
+    """Split lines into cells, skipping empty rows and comments."""
     rest = itertools.islice(lines, skipped, None)
     texts = (" ".join(text.split()) if separator == " " else text + "\n" for text in rest)
     reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)

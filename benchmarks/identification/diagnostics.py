@@ -1,4 +1,4 @@
-"""Reasons not to trust a fit, each with its likely mend."""
+"""Reasons not to trust a fit, each with its likely fix."""
 
 import dataclasses
 import math
@@ -15,7 +15,7 @@ from benchmarks.identification.uncertainty import Uncertainty
 from benchmarks.identification.unknowns import MAX_LATENCY
 from benchmarks.identification.windows import Timeline, between_stops, hold_out, join
 
-_POOR = 0.2  # of a constant speed's error
+_POOR = 0.2  # of the error of a constant-speed prediction
 _TRIAL_WINDOWS, _TRIAL_STEPS = 64, 8
 _MOST_LINKS_TRIED = 4
 _MAX_UNCERTAINTY = 0.05
@@ -43,7 +43,7 @@ def warnings_about(found: Fit, uncertainty: Uncertainty, layout: Layout) -> Iter
             "is along -y), the columns' order and units, the torques' noise, and the "
             "guess's lengths and gravity"
         )
-        yield f"The fit is poor: its error is {share:.0%} of a constant speed's. {advice}"
+        yield f"The fit is poor: its error is {share:.0%} of a constant-speed model's. {advice}"
         return
     yield from _turned_links(arm, guess)
     if not 1 / _FAR < (ratio := arm.masses[1:].sum() / guess.masses[1:].sum()) < _FAR:
@@ -59,7 +59,7 @@ def warnings_about(found: Fit, uncertainty: Uncertainty, layout: Layout) -> Iter
 
 
 def bad_segments(found: Fit) -> list[str]:
-    """Where the fitted arm is so far off that the rows counted for next to nothing."""
+    """The parts of the logs that fit so badly that they got almost no weight."""
     windows = found.misfit.windows
     places: list[tuple[Log, int, int]] = []
     previous = -1
@@ -86,7 +86,7 @@ def _beyond_stops(segments: list[Log], guess: Arm) -> Iterator[str]:
 
 
 def _turned_links(arm: Arm, guess: Arm) -> Iterator[str]:
-    """A wrong zero can fit well, with the link's mass swung round to where the link really is."""
+    """A wrong joint zero can still fit well, by rotating the link's centre of mass to make up."""
 
     def moments(arm: Arm) -> Floats:
         carried = np.cumsum(arm.masses[::-1])[::-1] - arm.masses
@@ -99,13 +99,13 @@ def _turned_links(arm: Arm, guess: Arm) -> Iterator[str]:
         )
         if abs(turn) > _TURNED and is_lopsided and (link or guess.gravity):
             yield (
-                f"Link {link}'s mass lies {turn:+.2f} rad round from where the guess has it. If it "
-                f"doesn't, joint {link}'s zero is off: add {turn:+.2f} to its value in --offsets"
+                f"Link {link}'s centre of mass is rotated {turn:+.2f} rad from the guess's. If "
+                f"that is wrong, joint {link}'s zero is off: add {turn:+.2f} to its --offsets value"
             )
 
 
 def _best_correction(timeline: Timeline, guess: Arm, layout: Layout) -> str | None:
-    """Tries the usual slips on a sample of the logs."""
+    """Try the common mistakes in signs and zeros on a sample of the logs, and name the best fix."""
     n = guess.n_links
     if n > _MOST_LINKS_TRIED:
         return None

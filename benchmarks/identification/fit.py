@@ -1,4 +1,4 @@
-"""The search: robust least squares on simulated windows, which grow as the arm gets better."""
+"""The fit: robust least squares on simulated windows, which lengthen as the model improves."""
 
 import dataclasses
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from benchmarks.identification.replay import Replay
 from benchmarks.identification.unknowns import Unknowns
 from benchmarks.identification.windows import HORIZON, Timeline, Windows, cut
 
-_FIRST_WINDOWS = 300  # are enough to get near
+_FIRST_WINDOWS = 300  # enough for a rough fit
 _LONGER = (2 * HORIZON, 4 * HORIZON, 8 * HORIZON)
 _MOST_STEPS = 30
 _FIRST_LM_DAMPING, _MAX_LM_DAMPING = 1e-3, 1e3  # the share of the cost that a unit step must gain
@@ -45,7 +45,7 @@ def fit(timeline: Timeline, spans: Array, guess: Arm) -> Fit:
 def rough_fit(
     timeline: Timeline, spans: Array, guess: Arm, count: int, steps: int = _MOST_STEPS
 ) -> Fit:
-    """Strict with bad windows, which could otherwise hold the arm at a compromise."""
+    """A first fit. It rejects outlier windows strictly, since they could trap it at a poor arm."""
     unknowns, windows = Unknowns(guess), cut(timeline, spans, HORIZON / 2, guess)
     windows = _clear_of_stops(windows, guess).at_most(count)
     x = unknowns.pack(_first_arm(guess, windows))
@@ -53,12 +53,12 @@ def rough_fit(
 
 
 def most_windows(arm: Arm) -> int:
-    """So that memory stays within about a gigabyte."""
+    """The limit on windows that keeps memory within about a gigabyte."""
     return int(np.clip(27_000 // arm.n_links**2, 150, 3000))
 
 
 def _torque_noise_explains_errors(found: Fit) -> bool:
-    """If it doesn't, they are the model's, and the best arm is the one that predicts best."""
+    """If not, the errors are the model's, and correcting the torques would only hide them."""
     windows = found.misfit.windows
     needed = Misfit(windows, Method(STRICT, True), *found.unknowns.unpack(found.x), None).noise
     return bool(needed.torques.sum() < 2 * windows.torque_noise_bound(BINS).sum())
@@ -73,7 +73,7 @@ def numerical_jacobian(function: Callable[[Floats], Floats], x: Floats) -> Float
 
 
 def _clear_of_stops(windows: Windows, arm: Arm) -> Windows:
-    """If enough are. An impact that comes too soon or too late leads the search astray."""
+    """Drop windows near a joint limit, if enough remain. A mistimed impact misleads the search."""
     angles = windows.states[..., : arm.n_links]
     room = np.minimum(angles - arm.min_angle, arm.max_angle - angles).min(axis=(1, 2))
     clear = room > _CLEARANCE
@@ -81,7 +81,7 @@ def _clear_of_stops(windows: Windows, arm: Arm) -> Windows:
 
 
 def _first_arm(guess: Arm, windows: Windows) -> Arm:
-    """The guess at its best overall weight, with little friction: a stuck joint has no slope."""
+    """The guess with its best overall mass, and little friction: a stuck joint has no gradient."""
     moving = windows.moving
 
     def scaled(factor: float) -> Arm:
@@ -101,7 +101,7 @@ def _first_arm(guess: Arm, windows: Windows) -> Arm:
 def _refine(
     unknowns: Unknowns, x: Floats, windows: Windows, method: Method, steps: int = _MOST_STEPS
 ) -> Fit:
-    """Levenberg-Marquardt, with the windows weighed anew at each step."""
+    """Levenberg-Marquardt, with the windows reweighted at each step."""
     misfit, lm_damping = Misfit(windows, method, *unknowns.unpack(x), None), _FIRST_LM_DAMPING
 
     def residuals(x: Floats) -> Floats:
@@ -135,10 +135,10 @@ def _linear_model(unknowns: Unknowns, residuals: Callable[[Floats], Floats], x: 
 
 
 def _best_by_model(unknowns: Unknowns, model: Floats, x: Floats, damping: float) -> Floats:
-    """The possible arm that is best by the model, and otherwise nearest the guess.
+    """The physically possible arm that minimises the linear model plus the prior.
 
-    Arms that move alike lie along a narrow, bent valley in x. Following it takes hundreds of
-    steps, which on the model need no simulation.
+    Arms that move alike lie along a narrow, curved valley in x. Following it takes hundreds of
+    steps, which are cheap on the linear model because they need no simulation.
     """
     here = unknowns.linear(x)
 

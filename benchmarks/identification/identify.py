@@ -47,7 +47,8 @@ def identify(
 
     Args:
         logs: CSV files. Each row's torques act until the next row.
-        arm: the guess, an `Arm` or a file. Its lengths, gravity, stops and `max_torque` stay.
+        arm: the initial guess, an `Arm` or a file. Its lengths, gravity, joint limits and
+            `max_torque` are kept.
         out: an arm file to write, with a report beside it as .html. By default none is written.
         time, angles, speeds, torques: the columns' names. By default time, q0, q1, …, dq0, … and
             u0, …. Speeds may be missing, and so may a passive joint's torque.
@@ -57,7 +58,7 @@ def identify(
 
     Returns:
         The `arm`, `error_before` and `error_after` on held-out rows in rad, the torques' `latency`
-        in s, the `loose` parameters that the logs don't pin down, and `notes`.
+        in s, the `loose` parameters that the logs do not determine, and `notes`.
     """
     layout = Layout(time, angles, speeds, torques, time_unit, angle_unit, signs, offsets)
     return identify_with_tables(logs, arm, out, layout)[0]
@@ -123,8 +124,8 @@ def _require_enough(timeline: Timeline, fitted: int, held_out: int) -> None:
     first = timeline.segments[0]
     if fitted < _FEWEST_WINDOWS or not held_out:
         raise ValueError(
-            f"{first.where(0)} on: too little runs on without a gap to fit some and hold some "
-            "out. Log at least 2 s and 100 rows, and better a minute"
+            f"{first.where(0)} on: too little data is free of gaps to both fit and validate. "
+            "Log at least 2 s and 100 rows, and better a minute"
         )
     spans = [
         np.ptp(np.quantile(each.q, [0.01, 0.99], axis=0), axis=0) for each in timeline.segments

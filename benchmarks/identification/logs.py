@@ -35,7 +35,7 @@ _LARGEST = 1e9
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """`identify`'s arguments of the same names."""
+    """How to read a log. The fields are `identify`'s arguments of the same names."""
 
     time: str = "time"
     angles: Sequence[str] = ()
@@ -72,7 +72,7 @@ class Layout:
 
 @dataclasses.dataclass(frozen=True)
 class Log:
-    """In SI units and our angles. `u` acts from its row's time to the next."""
+    """A log in SI units and our angle convention. `u` acts from its row's time to the next."""
 
     path: Path
     lines: Array  # (rows,)
@@ -167,7 +167,7 @@ def _check_sizes(log: Log, guess: Arm, torques: Sequence[str]) -> None:
     if (huge := np.abs(values).max(axis=1) > _LARGEST).any():
         raise ValueError(f"{log.where(huge.argmax())}: a value is beyond ±{_LARGEST:g}: remove it")
     for joint, limit in enumerate(guess.max_torque):
-        # A sensor's noise is no torque, even on a passive joint.
+        # Allow for sensor noise, which even a passive joint's torque has.
         beyond = np.abs(log.u[:, joint]) > (1.1 * limit or 0.05 * guess.max_torque.max())
         if beyond.mean() > 0.02:
             row = beyond.argmax()

@@ -2,7 +2,7 @@
 
 A window's start and torques are measured too, and their noise would bias the arm, since a heavier
 one responds less to it. So each window is simulated with corrections of its own, which are fitted
-along with the arm (total least squares), but out of the solver's sight.
+along with the arm (total least squares), and are eliminated before the solver sees them.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,8 @@ from benchmarks.identification.windows import Windows
 
 BINS = 10  # in a window, over each of which the errors are averaged
 _DIFFERENCE_STEPS = (1e-4, 2e-3, 1e-2)  # rad, rad/s and rad/s²
-_FINEST = 1e-3  # of the motion: no sensor is taken to be better
-_INDEPENDENT = 0.3  # a real arm's errors are related, and so count as fewer
+_FINEST = 1e-3  # of the motion: the lowest sensor noise that is assumed
+_INDEPENDENT = 0.3  # a real arm's errors are correlated, so they count as fewer samples
 
 
 class Method(NamedTuple):
@@ -27,7 +27,7 @@ class Method(NamedTuple):
 
 
 class Misfit:
-    """Around one arm, whose errors set the noise levels, the corrections and the weights."""
+    """The residuals near one arm, whose errors set the noise levels, corrections and weights."""
 
     noise: Noise
     _corrections: Floats
@@ -74,7 +74,7 @@ class Misfit:
         return (self._weights * self.noise.whitened(errors)).ravel()
 
     def angle_errors(self) -> Floats:
-        """In rad, (windows, bins, n): under the logged torques, from the starts that suit best."""
+        """Errors in rad, (windows, bins, n), under the logged torques from the best-fit starts."""
         noise, n = self.noise, len(self.noise.torques)
         starts = Noise(noise.slopes[..., : 2 * n], noise.sensors, noise.torques)
         return (self._as_logged + starts.effect(starts.best_corrections(self._as_logged)))[..., :n]
@@ -91,7 +91,7 @@ class Misfit:
         return np.stack(changes, axis=-1) / perturbations.ravel()
 
     def _of_torques(self) -> Floats:
-        """A start may go on moving at no cost, but a torque's correction counts in full."""
+        """The torque corrections alone. They are penalised in full, and the starts' are free."""
         return self._corrections * (np.arange(self._corrections.shape[1]) >= 2)[:, None]
 
     def _torques_effect(self) -> Floats:
@@ -114,13 +114,13 @@ class Misfit:
 
 
 def is_mostly_noise(misfit: Misfit) -> bool:
-    """Whether the errors are as ragged as a sensor's. Those of a wrong model are smooth."""
+    """Whether the errors look like white sensor noise. Those of a wrong model are smooth."""
     whole, noise_power = _powers(misfit)
     return bool(np.median((noise_power / (whole + 1e-30))[misfit.windows.moving]) > 0.4)
 
 
 def unexplained(misfit: Misfit) -> float:
-    """The usual error in angle, less a sensor's noise, as a share of that of a constant speed."""
+    """The median angle error without sensor noise, relative to a constant-speed model's error."""
     windows, (whole, noise_power) = misfit.windows, _powers(misfit)
     angles = np.split(misfit.binned(windows.states), 2, axis=-1)[0]
     time = misfit.binned((windows.time - windows.time[:, :1])[..., None])

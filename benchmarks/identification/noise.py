@@ -11,13 +11,13 @@ import numpy as np
 
 from arm_envs.compiled.jit import Array, Floats
 
-STRICT, TOLERANT = 4.0, 32.0  # times the usual squared error, at which a window counts a quarter
+STRICT, TOLERANT = 4.0, 32.0  # times the median squared error, at which a window's weight is ¼
 _START_RANGE = (0.1, 2.0)  # rad and rad/s by which a start may well be off
 
 
 @dataclasses.dataclass(frozen=True)
 class Noise:
-    slopes: Floats  # of errors by corrections: (windows, bins, channels, (2 + parts)·n)
+    slopes: Floats  # ∂errors/∂corrections: (windows, bins, channels, (2 + parts)·n)
     sensors: Floats  # rad and rad/s in a bin, (channels,)
     torques: Floats  # N·m in a part, (n,)
 
@@ -53,7 +53,7 @@ class Noise:
         return (self.slopes @ corrections.reshape(len(corrections), 1, -1, 1))[..., 0]
 
     def estimated(self, errors: Floats, counted: Array, floor: tuple[Floats, Floats]) -> "Noise":
-        """Better noise levels: each kind's squares over the degrees of freedom that it took up."""
+        """Re-estimate each noise level, as its sum of squares over its degrees of freedom."""
         z, n = self._z(errors), len(self.torques)
         left = self._e(errors) + self._S @ z
         weights = counted * robust_weights(
@@ -90,5 +90,5 @@ def relative_error(residuals: Floats, counted: Array) -> Floats:
 
 
 def robust_weights(relative_error: Floats, tolerance: float) -> Floats:
-    """The weights of the Geman-McClure loss, under which a gross error has no pull at all."""
+    """The weights of the Geman-McClure loss, under which a gross error has no influence."""
     return 1 / (1 + relative_error / tolerance) ** 2

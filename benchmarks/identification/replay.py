@@ -1,4 +1,4 @@
-"""Playing windows' logged torques on an arm, eight windows at a time."""
+"""Simulating an arm under each window's logged torques, eight windows at a time."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ _DIVERGED = 1e3  # rad or rad/s: the error of a window that diverged
 
 
 class Replay:
-    """With steps that are short enough for arms up to twice as stiff as `like`."""
+    """A simulator whose steps are short enough for arms up to twice as stiff as `like`."""
 
     def __init__(self, windows: Windows, like: Arm) -> None:
         steps = np.diff(windows.time)
@@ -33,7 +33,7 @@ class Replay:
         )
 
     def errors(self, arm: Arm, latency: float = 0.0, corrections: Floats | None = None) -> Floats:
-        """Simulated less measured states, (windows, points, 2n).
+        """Simulated minus measured states, (windows, points, 2n).
 
         `corrections`, (windows, 2 + k, n), are added to the start's q and q̇, and then to the
         torque in each of k equal parts of the window.

@@ -55,7 +55,7 @@ def tables(
             for name in FITTED
         ],
         [
-            "? The logs don't pin this down, or only in a sum with others. "
+            "? The logs do not determine this, or only its sum with others. "
             "It is as near the guess as they allow."
         ]
         * bool(result.loose),
@@ -68,7 +68,7 @@ def page(result: Identification, guess: Arm, held_out: Windows, errors: dict[str
     sections = [
         Section(
             "Held-out error",
-            "A fifth of the logs, in short turns, was kept from the fit. Each window of it is "
+            "A fifth of the logs, in short blocks, was not fitted. Each window of it is "
             "simulated from its measured start with the logged torques.",
             [Table(error_table.title, error_table.header, error_table.rows, result.notes)],
             [_growth(held_out, errors), _spread(errors)],
@@ -76,9 +76,9 @@ def page(result: Identification, guess: Arm, held_out: Windows, errors: dict[str
         Section("The arm", tables=[parameters]),
         Section(
             "Measured and simulated motion",
-            f"The liveliest {_FREE_RUN:g} s of each log, simulated from their start with no "
+            f"The most active {_FREE_RUN:g} s of each log, simulated from their start with no "
             "correction. They span fitted and held-out rows. Near an unstable pose, even the true "
-            "arm would part from its log.",
+            "arm would diverge from its log.",
             charts=list(_free_runs(result, guess, held_out)),
         ),
     ]

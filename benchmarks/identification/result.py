@@ -19,8 +19,8 @@ class Identification:
         error_before, error_after: rad, of the guess and of `arm`. It is the RMS error of the angles
             at the end of held-out windows, each simulated from its measured start.
         latency: s by which the logged torques act late. `error_after` doesn't allow for it.
-        loose: the parameters that the logs don't pin down one by one, such as "masses[0]".
-        notes: what was found, left out or doubted.
+        loose: the parameters that the logs do not determine individually, such as "masses[0]".
+        notes: warnings about the fit, and other findings.
     """
 
     arm: Arm

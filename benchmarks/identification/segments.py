@@ -1,4 +1,4 @@
-"""From a log's rows to stretches in which time runs on without a gap, and angles without a jump."""
+"""Splitting a log into segments that have no gaps in time, with the angles unwrapped."""
 
 import dataclasses
 import itertools
@@ -11,7 +11,7 @@ from arm_envs.compiled.jit import Floats
 from benchmarks.identification.logs import STILL, Log
 
 FEWEST_ROWS = 6
-_GAP = 2.5  # times a step that nine in ten stay under
+_GAP = 2.5  # times the 90th percentile of the time steps
 _SHORTEST_GAP = 0.012  # s
 _SMOOTHING = (0.02, 0.03, 0.045, 0.07, 0.1)  # s to either side
 _COMPARED_OVER = 0.1  # s
@@ -30,14 +30,14 @@ def segments_of(log: Log) -> list[Log]:
     found = [each for each in found if len(each.time) >= FEWEST_ROWS]
     if not found:
         raise ValueError(
-            f"{log.where(0)}: from here on, there are no {FEWEST_ROWS} rows in which time runs "
-            "on without a gap. Log a few seconds at least"
+            f"{log.where(0)}: from here on, there are no {FEWEST_ROWS} consecutive rows "
+            "without a gap in time. Log a few seconds at least"
         )
     return [dataclasses.replace(each, q=np.unwrap(each.q, axis=0)) for each in found]
 
 
 def speeds_from_angles(segment: Log) -> Floats:
-    """The slopes of local cubics, as wide as can be before they miss more than the noise."""
+    """Savitzky-Golay derivatives, with the widest window whose residual is still only noise."""
     even, step = np.linspace(segment.time[0], segment.time[-1], len(segment.time), retstep=True)
     angles, slopes, noise = resampled(even, segment.time, segment.q), 0 * segment.q, None
     for seconds in _SMOOTHING:
@@ -94,7 +94,7 @@ def _is_newest_first(log: Log) -> bool:
 
 
 def _with_distinct_times(log: Log) -> Log:
-    """A stray repeat is dropped. Under a coarse clock, the rows share out each tick."""
+    """Drop occasional repeated stamps. With a coarse clock, spread the rows over each tick."""
     is_new = np.diff(np.column_stack([log.time, log.q, log.u]), axis=0, prepend=np.nan) != 0
     ticks = np.flatnonzero(is_new[:, 0])
     if len(ticks) > 0.7 * is_new.any(axis=1).sum() or len(ticks) < 2:

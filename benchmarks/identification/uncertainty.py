@@ -1,4 +1,4 @@
-"""What the logs pin down, by the curvature of the fit."""
+"""How well the logs determine each parameter, from the curvature of the fit's cost."""
 
 import dataclasses
 
@@ -8,15 +8,15 @@ from arm_envs.compiled.jit import Floats
 from benchmarks.identification.fit import Fit, numerical_jacobian
 from benchmarks.identification.unknowns import FITTED
 
-_PRIOR_WIDENING = 10.0  # the guess's say is cut by this much, so that the logs speak alone
-_MAX_SPREAD = 0.25  # of how far a guess may be off: some 30% for a mass
+_PRIOR_WIDENING = 10.0  # the prior is widened by this factor, so that only the logs count
+_MAX_SPREAD = 0.25  # of the prior's standard deviation, which makes about 30% for a mass
 _POSES = 64
 
 
 @dataclasses.dataclass(frozen=True)
 class Uncertainty:
-    loose: tuple[str, ...]  # such as "masses[0]"
-    mass_matrix: float  # standard errors as shares, over all poses
+    loose: tuple[str, ...]  # poorly determined parameters, such as "masses[0]"
+    mass_matrix: float  # relative standard errors, over all poses
     gravity_torque: float
     latency: float  # s
 

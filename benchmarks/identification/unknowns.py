@@ -1,4 +1,4 @@
-"""The numbers that are fitted, how they make a possible arm, and how far each may stray."""
+"""The fitted parameters: their scaling, their physical bounds and their prior."""
 
 import math
 from typing import Any
@@ -19,8 +19,8 @@ _SIZES = [0, 3, 4, 5, 6]
 class Unknowns:
     """x holds `FITTED` for each link, in units of their usual sizes, and then the latency.
 
-    In place of the centre of mass it has mass·centre. Any x within
-    `bounds` is an arm with positive masses and inertias, that only ever loses energy.
+    It holds the first moment, mass·centre, in place of the centre of mass. Any x within `bounds`
+    is an arm with positive masses and inertias, whose damping and friction only remove energy.
     """
 
     def __init__(self, guess: Arm) -> None:
@@ -29,7 +29,7 @@ class Unknowns:
         rod, carried = masses * lengths**2 / 12, np.cumsum(masses[::-1])[::-1]
         inertia = guess.mass_matrix(np.zeros(guess.n_links)).diagonal()
         torque = inertia + 0.2 * carried * lengths * guess.gravity
-        # What stands in for a guess of zero. Damping takes 1/s, and friction 1 rad/s².
+        # Scales for parameters guessed as zero, from 1/s for damping and 1 rad/s² for friction.
         self._slack = np.array([0 * rod, 0.1 * rod, 0.03 * inertia, 0.3 * inertia, 0.3 * torque])
         self._reach = np.maximum(lengths, np.abs(guess.com)) * [[0.4], [0.1]]
         units = np.empty_like(self._guessed)
@@ -53,7 +53,7 @@ class Unknowns:
         return self._arm(self._values(x)), float(x[-1] * self._units[-1])
 
     def rounded_arm(self, x: Floats) -> Arm:
-        """To six digits, and with zero for what is next to it."""
+        """The arm rounded to six digits, with negligible values set to zero."""
         values = self._values(x)
         negligible = np.abs(x[:-1]).reshape(values.shape) < 1e-5
         negligible[[0, 3]] = False
@@ -61,7 +61,7 @@ class Unknowns:
         return self._arm([[float(f"{value:.6g}") for value in row] for row in values])
 
     def prior_residuals(self, x: Floats) -> Floats:
-        """How far each of `FITTED` and the latency is from the guess, where 1 is to be expected."""
+        """Each parameter's distance from the guess, in standard deviations of the prior."""
         values, guessed = self._values(x), self._guessed
         ratios = (values[..., _SIZES, :] + self._slack) / (guessed[_SIZES] + self._slack)
         values[..., _SIZES, :] = np.log(ratios) / math.log(_FACTOR)

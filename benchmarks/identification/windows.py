@@ -15,8 +15,8 @@ from benchmarks.identification.segments import FEWEST_ROWS, resampled, speeds_fr
 
 HORIZON = 0.2  # s that the reported errors look ahead
 _FINEST_STEP = 0.0025  # s: faster rows are averaged
-_PAUSE = 1.0  # s between stretches, longer than any latency
-_FITTED, _HELD_OUT = 8, 2  # horizons in turn
+_PAUSE = 1.0  # s between segments, longer than any latency
+_FITTED, _HELD_OUT = 8, 2  # the lengths of the alternating blocks, in horizons
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Timeline:
     has_speeds: bool  # or else they come from the angles, and serve only as starts
     time: Floats  # (rows,)
     states: Floats  # (rows, 2n)
-    sources: Array  # (rows, 2): the stretch, and the row in it
+    sources: Array  # (rows, 2): the segment, and the row in it
     torque_time: Floats
     impulse: Floats  # ∫u dt up to each `torque_time`
 
@@ -44,14 +44,14 @@ class Windows:
         return len(self.rows)
 
     def at_most(self, count: int) -> "Windows":
-        """Evenly spread."""
+        """Up to `count` windows, evenly spread."""
         return self.only(np.linspace(0, len(self) - 1, min(count, len(self))).round().astype(int))
 
     def only(self, kept: Any) -> "Windows":
         return Windows(self.timeline, self.rows[kept], self.time[kept], self.states[kept])
 
     def motion(self) -> Floats:
-        """In rad, (windows,): how far the liveliest joint goes, whatever a stray row says."""
+        """In rad, (windows,): the largest travel of any joint, ignoring outlier rows."""
         angles = np.split(self.states, 2, axis=-1)[0]
         return np.ptp(np.quantile(angles, [0.2, 0.8], axis=1), axis=0).max(axis=-1)
 
@@ -64,7 +64,7 @@ class Windows:
 
     @functools.cached_property
     def moving(self) -> Array:
-        """A flag for each window, so that a long wait does not pass for a good fit."""
+        """Whether the arm moves in each window. A long rest must not count as a good fit."""
         motion = self.motion()
         return motion >= 0.1 * np.quantile(motion, 0.95)
 
@@ -81,7 +81,7 @@ def join(segments: list[Log], has_speeds: bool) -> Timeline:
         times.append(columns[:, 0])
         states.append(columns[:, 1:])
         sources.append(np.column_stack([np.full(len(firsts), index), firsts]))
-        # The first and the last torque also stand for the time just outside the stretch.
+        # The first and the last torque also stand for the time just outside the segment.
         torque_times.append(np.append(time[0] - _PAUSE / 2, time[1:]))
         torques.append(each.u)
         clock = time[-1]
@@ -95,7 +95,7 @@ def join(segments: list[Log], has_speeds: bool) -> Timeline:
 def hold_out(timeline: Timeline) -> tuple[Array, Array]:
     """The first and last rows, (spans, 2), of what is fitted and of the fifth that is held out.
 
-    They take turns all through the logs, so that both see every kind of motion.
+    The two alternate throughout the logs, so that both see every kind of motion.
     """
     segment = timeline.sources[:, 0]
     steps = np.where(np.diff(segment), 0.0, np.diff(timeline.time))
@@ -108,7 +108,7 @@ def hold_out(timeline: Timeline) -> tuple[Array, Array]:
 
 
 def cut(timeline: Timeline, spans: Array, seconds: float, arm: Arm) -> Windows:
-    """Each span in equal windows of about `seconds`, or longer where the rows are few."""
+    """Cut each span into equal windows of about `seconds`, or longer where the rows are few."""
     ends: list[tuple[int, int]] = []
     for first, last in spans:
         duration = timeline.time[last] - timeline.time[first]
@@ -122,7 +122,7 @@ def cut(timeline: Timeline, spans: Array, seconds: float, arm: Arm) -> Windows:
 
 
 def between_stops(states: Floats, arm: Arm) -> Floats:
-    """Whole turns added to each window, where wrapping has left it on the wrong side of a stop."""
+    """Add whole turns to each window that angle wrapping has left outside the joint limits."""
     turned, n = states.copy(), arm.n_links
     middle = np.median(states[..., :n], axis=1, keepdims=True)
     below = np.ceil((arm.min_angle - middle - 0.1) / math.tau).clip(min=0)
@@ -132,6 +132,6 @@ def between_stops(states: Floats, arm: Arm) -> Floats:
 
 
 def mean_torques(timeline: Timeline, time: Floats) -> Floats:
-    """Between each of `time`, (windows, k + 1), and the next: (windows, k, n)."""
+    """The mean torque, (windows, k, n), in each interval of `time`, (windows, k + 1)."""
     impulses = np.diff(resampled(time, timeline.torque_time, timeline.impulse), axis=1)
     return impulses / np.maximum(np.diff(time), 1e-12)[..., None]

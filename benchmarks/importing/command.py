@@ -10,7 +10,7 @@ from benchmarks.common.console.output import require_writable
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Import:
-    """Read a planar arm from a URDF or MJCF file, say what was understood, and draw it."""
+    """Read a planar arm from a URDF or MJCF file, print its parameters, and draw it."""
 
     file: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="FILE")]
     """The URDF or MJCF file."""
@@ -46,7 +46,7 @@ class Import:
         write_arm(self.out, imported.arm)
         terminal.say(f"Arm: {self.out}")
         write_atomically(self.out.with_suffix(".png"), picture(imported))
-        terminal.say(f"Picture, as near the file's zero as it goes: {self.out.with_suffix('.png')}")
+        terminal.say(f"Picture, at the nearest pose to zero: {self.out.with_suffix('.png')}")
 
 
 def _name_or_distance(hand: str | None) -> str | float | None:

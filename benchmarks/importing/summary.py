@@ -1,4 +1,4 @@
-"""What was understood of a model file, as a table and a picture."""
+"""A summary of an imported arm, as a table and a picture."""
 
 import io
 import warnings

@@ -17,9 +17,9 @@ class Reacher:
     ] = ()
     """Controllers, or zero. By default all."""
     episodes: int = 200
-    """For each agent."""
+    """The number of episodes for each agent."""
     seed: int = 0
-    """Of the first episode."""
+    """The seed of the first episode."""
 
     def execute(self) -> None:
         extras.require("mujoco", "Reacher-v5")

@@ -30,12 +30,12 @@ def observation_of(reacher: np.ndarray) -> np.ndarray:
 
 
 def controller_for(name: str, model: Any) -> Any:
-    """iLQR and MPPI get Reacher's reward, -distance - |action|², as their cost, and the stop.
+    """iLQR and MPPI use Reacher's reward, -distance - |action|², and know its joint limit.
 
-    The others know no price for torque, so they are told of weaker motors instead.
+    The other controllers have no cost on torque, so they are given weaker motors instead.
     """
     arm = arm_of(model)
-    if name == "mppi":  # its distances are in reaches, and have no weight
+    if name == "mppi":  # its distances are in arm lengths, and have no weight
         cost = {"effort_weight": 1 / arm.reach, "speed_weight": 0.0}
         return controller_class(name)(arm, **cost, **_MPPI_SEARCH)
     if name != "ilqr":
@@ -45,7 +45,7 @@ def controller_for(name: str, model: Any) -> Any:
     return controller_class(name)(
         Arm(**arm.to_dict() | no_limits),  # MuJoCo's stop is soft, so it is a cost instead
         horizon=40,
-        distance_weight=arm.reach,  # its distances are in reaches
+        distance_weight=arm.reach,  # its distances are in arm lengths
         smoothing=0.002,
         effort_weight=1.0,
         arrival_weight=0.0,

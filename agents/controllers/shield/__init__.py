@@ -1,1 +1,1 @@
-"""A safety filter around any agent: the `barriers`, and the `filter` that keeps to them."""
+"""A control barrier function (CBF) safety filter that wraps any agent."""

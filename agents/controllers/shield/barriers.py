@@ -1,8 +1,8 @@
-"""Barriers that respect the torque limits, by way of a backup controller.
+"""Control barrier functions that respect the torque limits, by using a backup controller.
 
-A torque's barrier h for a circle or a joint's stops is the least room that is left, beyond the
-margin, if that torque acts for one step and the arm then brakes as hard as it can. Where h ≥ 0,
-braking keeps it so: there is always a safe action.
+There is a barrier h for each obstacle and for each joint's limits. Let a torque act for one step,
+and let the arm then brake as hard as it can: h is the smallest clearance on that path, minus the
+margin. If h ≥ 0, braking keeps it so, which means that a safe action always exists.
 """
 
 import math
@@ -17,25 +17,25 @@ from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.task import circles
 
-_BRAKING = 0.8  # of the speed, in a step
-_MAX_BRAKING_STEPS = 1000  # steps of braking; the stock arms need about 10
+_BRAKING = 0.8  # the share of the speed that braking removes in one step
+_MAX_BRAKING_STEPS = 1000  # the stock arms need about 10
 _AT_REST = 1e-3  # rad in a step
 
 
 @inlined
 def braking(options: Record, now: Situation, mass: Matrix, bias: Vector, dq: Vector) -> Vector:
-    """The backup: all joints slow down alike, as fast as the weakest motor allows."""
+    """The backup controller: all joints slow down alike, as fast as the weakest motor allows."""
     return saturate_by_scaling(bias, mass @ dq * (-_BRAKING / options.stride), now.lower, now.upper)
 
 
 @compiled
 def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> Vector:
-    """For a torque in each lane: each joint's h in rad, and then each circle's in reaches."""
+    """For each SIMD lane's torque: each joint's h in rad, then each obstacle's in arm lengths."""
     chain, stride, substeps = dynamics.on_lanes(model.chain), options.stride, options.substeps
     q, dq, torque = spread(now.q), spread(now.dq), 1.0 * torques
     clearance, mass = _clearance(model, now, q), zero_matrix(q, q)
     least = clearance + math.inf
-    # Within the margin, the arm has until it is at rest to gain room: a substep is too short.
+    # An arm inside the margin cannot regain clearance in one substep, so it has until it stops.
     allowance = options.shrinking * maximum(options.margin - clearance, 0.0)
     for _ in range(_MAX_BRAKING_STEPS):
         for _ in range(substeps):

@@ -1,10 +1,13 @@
-"""`Shield`: the torque nearest to an agent's for which every barrier h obeys
+"""`Shield`: a control barrier function (CBF) safety filter.
+
+It applies the torque nearest to the agent's for which every barrier h satisfies
 
     h(torque) ≥ (1 - rate·dt)·min(h(braking), range)
 
-Nearest is by acceleration, weighted by inertia, so the arm slides along a circle as along a wall.
-That torque is found on linearised barriers. On the true ones it must keep half of the right-hand
-side, less a tenth of the margin, or else be as safe as braking.
+Distance is measured in acceleration, weighted by inertia, so the arm slides along an obstacle as it
+would along a wall. The torque is found on linearised barriers, and then checked on the true ones.
+There h must be at least half the right-hand side minus a tenth of the margin, or at least
+h(braking).
 """
 
 import dataclasses
@@ -54,18 +57,18 @@ from arm_envs.compiled.small import (
 from arm_envs.compiled.threads import Slices
 from arm_envs.task.observation import Layout
 
-_RANGE = 0.05  # reaches, or rad: with more room than this, all is clear
+_RANGE = 0.05  # arm lengths or rad: clearance beyond this may shrink at any rate
 _LINE_POINTS = 8
 _TRIES = 2
-_SLACK = 0.1  # of the margin: without it, any error of a linear guess would stop a slide
+_SLACK = 0.1  # of the margin: without it, any linearisation error would stop the arm sliding
 _DIFFERENCE_STEP = 1e-3  # of a motor's range
-_PENALTY = 1e3  # how much dearer it is to break a linearised condition than to meet it
+_PENALTY = 1e3  # the cost of violating a linearised constraint, relative to meeting it
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ShieldOptions(Options):
-    margin: float = positive(0.015, 1.0)  # reaches from the circles, and rad from the stops
-    rate: float = positive(25.0)  # 1/s at which the room beyond that may shrink
+    margin: float = positive(0.015, 1.0)  # arm lengths from obstacles, and rad from joint limits
+    rate: float = positive(25.0)  # 1/s at which the clearance beyond the margin may shrink
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -85,15 +88,15 @@ def safe_torque(model: Model, options: Record, now: Situation, torque: Vector) -
     safe = brake + step * _last_within(along, minimum(least, along[0]))
     floor = minimum(0.5 * least - _SLACK * options.margin, along[0])
     for _ in range(_TRIES):
-        # Beyond the last safe blend, h has the slopes of what is about to be hit.
+        # Linearise just past the last safe point, where h reflects what is about to be hit.
         sliding = _nearest_linearized(model, options, now, wanted, safe + 0.5 * step, least)
         assign(step, (sliding - safe) / (_LINE_POINTS - 1))
-        # That is only a linear guess, so go no farther toward it than is safe.
+        # The linearisation is approximate, so move toward its solution only as far as is safe.
         last = _last_within(_barriers_along(model, options, now, safe, sliding), floor)
         assign(torque, safe + step * last)
         if last:
             break
-        assign(wanted, safe + step)  # a shorter way has a better guess
+        assign(wanted, safe + step)  # the linearisation is more accurate over a shorter step
     return True
 
 
@@ -101,7 +104,7 @@ def safe_torque(model: Model, options: Record, now: Situation, torque: Vector) -
 def _barriers_along(
     model: Model, options: Record, now: Situation, start: Vector, end: Vector
 ) -> Matrix:
-    """A row of barriers for each of some even steps from one torque to the other."""
+    """The barriers at evenly spaced torques from `start` to `end`, one row for each."""
     found = barriers(
         model, options, now, start + (end - start) * (counting(0) / (_LINE_POINTS - 1))
     )
@@ -131,7 +134,7 @@ def _nearest_linearized(
     model: Model, options: Record, now: Situation, wanted: Vector, edge: Vector, least: Vector
 ) -> Vector:
     n, probes = len(edge), _DIFFERENCE_STEP * (now.upper - now.lower) + 1e-12
-    probed = zero_matrix(join(edge, 0.0), least)  # with each joint's probe, and last with none
+    probed = zero_matrix(join(edge, 0.0), least)  # h with each joint perturbed, then with none
     for first in range(0, n + 1, WIDTH):
         torques = spread(edge)
         for k in range(lanes_for(n - first)):
@@ -186,13 +189,13 @@ def _filter(
 
 
 class Shield(Controller):
-    """Any agent, with its actions changed as little as possible to keep clear of circles and stops.
+    """A safety filter: it changes an agent's actions just enough to avoid obstacles and limits.
 
     `ShieldOptions` lists the options. `adaptive` and `delay` are the agent's own by default.
 
     Attributes:
-        agent: the one inside. If it was built to reach, it is shown only what that task has. A
-            Stable-Baselines3 model is shown what its own `VecNormalize` makes of that.
+        agent: the wrapped agent. One that was built for reaching gets only the reaching part of
+            the observation. A Stable-Baselines3 model gets it through its own `VecNormalize`.
     """
 
     Options = ShieldOptions
@@ -218,7 +221,7 @@ class Shield(Controller):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        """As the agent's. With `adaptive` or `delay`, the state is the agent's and then our own."""
+        """The filtered action. With `adaptive` or `delay`, the state is (the agent's, our own)."""
         observations, single = self._batch(observation)
         rows, (inner, own) = len(observations), self._split(state)
         memory = (

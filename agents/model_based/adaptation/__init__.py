@@ -1,6 +1,7 @@
-"""Coping with a real arm, for every controller alike.
+"""Online parameter estimation and delay compensation, shared by every controller.
 
-`learning` estimates the arm from what the commands did to it. `prediction` runs the commands that
-are still on their way through that model, so that a law sees the state in which its own will act.
-`friction` is cancelled around the law. `layout` says where all this lies in a controller's `state`.
+`learning` estimates the arm's parameters from its response to the commands. `prediction` runs the
+delayed commands through that model, so that a control law sees the state in which its command will
+act. `friction` adds friction compensation to the law's torque. `layout` says where all this is
+stored in a controller's `state`.
 """

@@ -11,7 +11,7 @@ from arm_envs.mechanics.arm import Arm
 
 
 class Estimates(NamedTuple):
-    """The sum of `latency` and `motor_lag` is far surer than either."""
+    """The estimated parameters. `latency` + `motor_lag` is much more accurate than either alone."""
 
     latency: Floats  # s, (rows,)
     motor_lag: Floats  # s

@@ -9,7 +9,7 @@ from arm_envs.compiled.small import copy, zeros_like
 
 
 def creeping_speed(scales: Scales) -> float:
-    """rad/s below which a joint counts as at rest, more or less."""
+    """The speed in rad/s below which friction compensation fades out."""
     return 0.015 * scales.pace
 
 
@@ -31,7 +31,7 @@ def step_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
 
 @inlined
 def offset(cancels: bool | None, world: Record, belief: Belief, dq: Vector) -> Vector:
-    """The torque that acts at this speed when the command is zero, if `cancelled` is to hide it."""
+    """The load and friction torque at this speed, or zero if they are not being cancelled."""
     if cancels is None:
         return zeros_like(dq)
     return belief.load - belief.friction * direction(dq, dq, world.creep)
@@ -41,7 +41,7 @@ def offset(cancels: bool | None, world: Record, belief: Belief, dq: Vector) -> V
 def cancelled(
     cancels: bool | None, world: Record, belief: Belief, now: Situation, torque: Vector
 ) -> Vector:
-    """The torque that does on the real arm what `torque` does on one without friction and load."""
+    """`torque` plus the compensation for the estimated friction and load."""
     if cancels is None:
         return torque
     inertia = step_inertia(now.mass, belief.chain.damping, world.dt)

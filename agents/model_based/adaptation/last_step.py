@@ -1,4 +1,4 @@
-"""What the last step says of the unknowns. The torque that acted in it is linear in them:
+"""The Kalman filter's measurement model. The last step's torque is linear in the unknowns:
 
     u₁ + Σⱼ pendingⱼ·(uⱼ₊₂ - uⱼ₊₁) + load - friction·sign(q̇) - damping·q̇ - Σᵢ massᵢ·Yᵢ(q, q̇, q̈)
 
@@ -26,8 +26,8 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics import dynamics
 
-_TORQUE_NOISE = 0.003  # of max_torque, at the best of times
-_LAG_ERROR = 0.05  # of a change of command, since a few shares describe a lag only roughly
+_TORQUE_NOISE = 0.003  # of max_torque: the least unmodelled torque that is assumed
+_LAG_ERROR = 0.05  # of a change of command, since a few taps only approximate a lag
 _COMMAND_DEADBAND = 0.1  # of max_torque
 _AT_A_STOP = 0.01  # rad
 
@@ -42,7 +42,7 @@ class Step(NamedTuple):
 
 @inlined
 def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> Vector:
-    """The speed that it should end with. Each command acts for its share, the oldest first."""
+    """The predicted speed after the step. Each command acts for its share of it, oldest first."""
     q, dq, older = copy(step.start_q), copy(step.start_dq), 0.0
     other = belief.load - belief.friction * step.sliding
     for tap in range(len(belief.pending), -1, -1):
@@ -91,7 +91,7 @@ def change(world: Record, memory: Array, tap: int, like: Vector) -> Vector:
 
 @inlined
 def _deadband(threshold: Vector | float, values: Vector) -> Vector:
-    """Zero where they are small. What noise stirs up would wind the estimates up."""
+    """Set small values to zero, because excitation by mere noise would make the estimates drift."""
     return values * less(threshold, abs(values))
 
 

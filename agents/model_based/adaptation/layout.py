@@ -1,11 +1,12 @@
-"""What is known of the arm, and where it lies in a row of a controller's memory.
+"""The estimator's state, and where it is stored in a row of a controller's memory.
 
-A row has the steps so far, the noisiness, the step of the last jump, and the last commands,
-newest first. Then comes what `learning` keeps: the last angles, the recent travel, the unknowns and
-their covariance.
+A row holds the step count, the noise scale, the step of the last sudden change, and the last
+commands, newest first. Then comes what `learning` keeps: the last angles, the recent travel, the
+unknown parameters and their covariance.
 
-Latency and lag are one list of unknowns. `pending[j]` is the share of a command that has yet to act
-after j + 1 strides, where a stride is one step, or as many short ones as make about 20 ms.
+Latency and motor lag are modelled together, by the taps `pending`. `pending[j]` is the share of a
+command that has yet to act after j + 1 strides. A stride is one step, or as many short steps as
+make about 20 ms.
 """
 
 import math
@@ -26,7 +27,7 @@ _TAPS = 5
 
 
 class Unknowns(NamedTuple):
-    """The parts of one vector. From `payload` on, they are what the nominal arm lacks."""
+    """The parts of one vector. From `payload` on, they are differences from the nominal arm."""
 
     dq: Vector  # rad/s, free of noise
     pending: Vector
@@ -45,7 +46,7 @@ class Belief(NamedTuple):
 
 
 def settings(arm: Arm, dt: float, options: Any, scales: Scales) -> tuple[dict[str, Any], int]:
-    """The parts of a controller's settings that it needs, and the floats that they remember."""
+    """The settings for adaptation and delay, and the number of floats of memory that they need."""
     parts: dict[str, Any] = {}
     if not (options.adaptive or options.delay):
         return parts, 0
@@ -63,7 +64,7 @@ def settings(arm: Arm, dt: float, options: Any, scales: Scales) -> tuple[dict[st
 
 @inlined
 def split(vector: Vector, n: Vector, taps: Vector) -> Unknowns:
-    """`n` and `taps` lend their lengths."""
+    """Split the filter's state into its parts. Only the lengths of `n` and `taps` are used."""
     after = len(n) + len(taps) + 1
     return Unknowns(
         window(vector, 0, n),
@@ -84,7 +85,7 @@ def command_at(memory: Array, steps_ago: int, like: Vector) -> Vector:
 
 @inlined
 def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) -> Belief:
-    """The nominal arm. With nothing known of earlier commands, guess that they hold it."""
+    """The nominal arm. Commands from before the episode are assumed to have held it still."""
     chain, limit = dynamics.nominal_chain(world.arm), view(world.arm.max_torque)
     if queue is None:
         return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0))

@@ -1,4 +1,4 @@
-"""Learning the arm from what the commands did to it: an extended Kalman filter.
+"""An extended Kalman filter that estimates the arm's parameters from its response to commands.
 
 It simulates the last step with its estimates, and corrects them by the error in speed. So on the
 nominal arm there is no error, and nothing changes.
@@ -32,13 +32,13 @@ _JUMP_THRESHOLD = 5.0  # times the expected squared error: more means that the a
 _JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
 _RECENT = 0.3  # s
 _MOVING = 0.1  # rad of recent travel
-_EXCITATION = 0.5  # of max_torque, from one command to the next
+_EXCITATION = 0.5  # of max_torque: a change of command that is enough to estimate the delay
 _NOISE_TIME = 0.5  # s in which the sensors' noise is learned
 
 
 @compiled
 def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
-    """Take in one observation."""
+    """Update the estimates with one observation."""
     prior, start, taps = world.learning, world.queue.end, view(world.queue.pending)
     last_q, travel = window(memory, start, q), window(memory, start + len(q), q)
     mean = window(memory, start + 2 * len(q), view(prior.mean))
@@ -53,7 +53,7 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
         _project_onto_bounds(prior, active, mean, covariance, window(mean, len(q), taps))
         _forget(prior, active, covariance)
         load = window(mean, len(mean) - len(q), q)
-        load *= select(moving, view(prior.keep)[len(mean) - 1], 1.0)  # toward what explains it
+        load *= select(moving, view(prior.keep)[len(mean) - 1], 1.0)  # so parameters take over
     else:
         assign(mean, view(prior.mean))
         assign(covariance, view(prior.covariance))
@@ -81,7 +81,7 @@ def _update(
     mean: Vector,
     covariance: Matrix,
 ) -> Vector:
-    """Returns a flag for each unknown that was open to change."""
+    """One predict and update cycle. Returns a flag for each unknown that was allowed to change."""
     prior, q, n = world.learning, step.end_q, len(step.end_q)
     expected = last_step.forecast(world, memory, belief, step)
     all_effects, process_noise = _speed_jacobian_and_noise(world, memory, belief, step, covariance)
@@ -124,7 +124,7 @@ def _update(
 
 @inlined
 def _active_unknowns(world: Record, memory: Array, belief: Belief, moving: float) -> Vector:
-    """A flag for each unknown. At rest only the load goes on learning, or noise would move them."""
+    """Flag the unknowns to update. At rest noise would move the parameters, so only the load is."""
     change = last_step.change(world, memory, 0, belief.load) / view(world.learning.strength)
     excited = less(_EXCITATION, largest(change))
     jumped = less((memory[STEPS] - memory[LAST_JUMP]) * world.dt, _JUMP_TIME)
@@ -155,7 +155,7 @@ def _speed_jacobian_and_noise(
 def _expect_a_jump(
     prior: Record, belief: Belief, q: Vector, size: float, covariance: Matrix
 ) -> None:
-    """Let a payload or a push take the blame, and not what has been learned of the motors."""
+    """Raise the variance of the payload and the load, so that they explain a sudden error."""
     payload, first = len(q) + len(belief.pending), len(covariance) - len(q)
     covariance[payload, payload] += 0.3 * size * view(prior.covariance)[payload, payload]
     pushed = prior.push * chains.hand_and_jacobian(belief.chain, q)[1]
@@ -170,7 +170,7 @@ def _expect_a_jump(
 def _project_onto_bounds(
     prior: Record, active: Vector, mean: Vector, covariance: Matrix, pending: Vector
 ) -> None:
-    """What one unknown cannot explain within its bounds passes to those that could instead."""
+    """Clip each unknown to its bounds, and pass the excess to those that are correlated with it."""
     least, most = view(prior.least), view(prior.most)
     for _ in range(2):
         for i in range(len(mean)):
@@ -184,7 +184,7 @@ def _project_onto_bounds(
 
 @inlined
 def _forget(prior: Record, active: Vector, covariance: Matrix) -> None:
-    """Drift back toward the prior: change is noticed, and yet the doubt never winds up."""
+    """Relax the covariance toward the prior, so that changes are tracked without windup."""
     keep, symmetric = (
         select(active, view(prior.keep), 1.0),
         0.5 * (covariance + transposed(covariance)),

@@ -1,4 +1,4 @@
-"""From the observed state to the one in which the next command will act."""
+"""Delay compensation: predicting the state in which the next command will act."""
 
 from agents.model_based.adaptation.friction import direction
 from agents.model_based.adaptation.layout import COMMANDS, STEPS, Belief, command_at
@@ -32,7 +32,7 @@ def anticipate(
 def run(
     world: Record, chain: dynamics.Chain, q: Vector, dq: Vector, torque: Vector, steps: float
 ) -> None:
-    """Advance q and dq in place by so many steps, which need not be whole."""
+    """Advance q and dq in place by `steps`, which need not be a whole number."""
     if steps > 1e-9:
         substeps = int(steps * world.substeps - 1e-6) + 1
         next_q, next_dq = dynamics.step(chain, q, dq, torque, steps * world.dt, substeps)

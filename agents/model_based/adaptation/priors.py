@@ -14,11 +14,11 @@ _MASSES = 0.12  # of each link's
 _DAMPING = 0.15  # of each joint's
 _FRICTION = 0.03  # of max_torque
 _LOAD = 0.02  # likewise
-_SPEED_NOISE = 0.009  # paces. The filter raises it if the sensors are worse
+_SPEED_NOISE = 0.009  # times `Scales.pace`. The filter raises it if the sensors are worse
 
 _LONGEST_LATENCY = 0.08  # s
 
-# s after which what was learned is in doubt again.
+# Time constants in s with which the covariance returns to the prior.
 _FORGETTING_TIME, _PAYLOAD_FORGETTING_TIME = 300.0, 3.0
 _LOAD_FORGETTING_TIME = 25.0  # times `adaptation_time`
 
@@ -40,7 +40,7 @@ def learning_settings(
     noise, payload = _SPEED_NOISE * scales.pace, _PAYLOAD * arm.masses.sum()
     damping = _DAMPING * (arm.damping + scales.pace * inertia)
     friction = _FRICTION * strength + 0.3 * arm.friction
-    # In the order of `layout.Unknowns`: how many, their spread, their bounds, how long they last.
+    # In the order of `layout.Unknowns`: count, standard deviation, bounds and forgetting time.
     unknowns: list[tuple[Any, ...]] = [
         (n, noise, -inf, inf, _FORGETTING_TIME),
         (taps, 0.0, 0.0, 1.0, _FORGETTING_TIME),

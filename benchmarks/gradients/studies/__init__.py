@@ -1,6 +1,6 @@
 """Each study is a function from a `Budget` to a section of the report.
 
-Gains are tuned for each method apart, on seeds that are not reported.
+Gains are tuned separately for each method, on seeds that are not reported.
 """
 
 from benchmarks.gradients.studies import (

@@ -35,9 +35,9 @@ def direct(budget: Budget) -> Section:
         "ylabel": "settle time, s",
     }
     claim = (
-        "Claim: optimising the command directly, SPSA reaches as well as FDSA for far less. "
+        "Claim: optimising the command directly, SPSA does as well as FDSA at far less cost. "
         "Published: 140 ms against 700 ms on 3 links. Here up to eight evaluations run at once on "
-        "SIMD lanes, which favours FDSA's time; the evaluations count for any implementation."
+        "SIMD lanes, which favours FDSA's time; the evaluation counts hold for any implementation."
     )
     return Section(
         "Optimising the command", claim, [table], [plot("Lower is better.", series, **axis)]

@@ -25,7 +25,7 @@ _SAMPLINGS = ((1, 16), (1, 32), (2, 32))  # MPPI's iterations, and its least sam
 
 
 class UnguidedMPPI(MPPI):
-    """Without the search for a way round, which is no part of the sampling."""
+    """MPPI without its search for detours, which is separate from the sampling."""
 
     @property
     def _guided(self) -> bool:
@@ -56,7 +56,7 @@ def equal_steps(budget: Budget) -> Section:
         header = ["steps allowed", "method", "horizon", "steps used", *CONTROL_HEADER]
         tables.append(Table(f"{env}, equal steps", header, rows, notes))
     text = (
-        "Each controller has its own cost and parameters, so this compares them whole. MPPI's "
+        "Each controller has its own cost and parameters, and is compared as a whole. MPPI's "
         "steps include its checks, the rollout that unwinds its plan and, among circles, two that "
         "weigh a detour. The search for that detour simulates nothing, and shows only in the "
         f"time. Each gets the best of {_CANDIDATES} choices of horizon and gain, on other seeds. "
@@ -66,7 +66,7 @@ def equal_steps(budget: Budget) -> Section:
 
 
 def simulated_steps(agent: Any) -> int:
-    """The most in one call."""
+    """The largest number of steps that one call simulates."""
     options = agent.options
     if isinstance(agent, MPPI):
         rollouts = options.iterations * options.samples + _other_rollouts(agent)

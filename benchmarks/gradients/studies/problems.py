@@ -15,7 +15,7 @@ from arm_envs.compiled.random_streams import normal_pair, seeded, subkey
 from benchmarks.common.tasks.task import choose_task
 
 _STABILITY = 5.0  # Spall's A
-_NEARBY = 0.1  # rad from the pose that is on target: a move that the motors are equal to
+_NEARBY = 0.1  # rad from the pose that is on target: a move that the motors can make
 _NO_SCHEDULE, _NO_SAMPLING = (1.0, 1.0, 1.0, 0, 0.0, False, False), (0, 1.0, 1.0, 1.0)
 
 
@@ -27,7 +27,7 @@ class Descent(NamedTuple):
     c: float  # in the size of the solution's entries
 
     def evaluations(self, size: int) -> int:
-        """In an iteration."""
+        """The number of cost evaluations in one iteration."""
         return 2 if self.simultaneous else 2 * size
 
 
@@ -139,7 +139,7 @@ class Problem:
         self._least, self._scale = self._costs(ends)[best], np.sqrt(np.mean(ends[best] ** 2))
 
     def iterates(self, method: Method, noise: float, evaluations: int) -> Array:
-        """As many as the evaluations pay for. `noise` is a share of the start's excess cost."""
+        """The iterates within this budget. `noise` is a share of the start's excess cost."""
         path = np.empty((max(1, evaluations // method.evaluations(self.size)), self.size))
         schedule, sampling = _NO_SCHEDULE, _NO_SAMPLING
         if isinstance(method, Descent):

@@ -70,7 +70,7 @@ def evaluations_needed(budget: Budget) -> Section:
 
 
 def candidates(name: str, noise: float) -> Sequence[Method]:
-    """Equally many for each method. Against noise there are longer probes, or more averaging."""
+    """Equally many settings for each method. With noise, they perturb more or average more."""
     if name == "MPPI":
         temperatures = {16: 0.5, 32: 0.5} | ({64: 2.0, 128: 2.0} if noise else {})  # by samples
         grid = itertools.product(temperatures, (0.125, 0.25, 0.5), (1, 8))
