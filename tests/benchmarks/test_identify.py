@@ -146,7 +146,7 @@ def test_columns_units_signs_and_zeros(log, cli):
         "identify theirs.csv --arm guess.toml --time t --angles a b --speeds va vb --torques ta tb "
         "--time-unit ms --angle-unit deg --signs 1 -1 --offsets -1.5 3"
     )
-    assert (code, warned) == (0, "") and "held-out" in said and "don't pin" in said
+    assert (code, warned) == (0, "") and "held-out" in said and "not determine" in said
     assert max(model_errors(read_arm(Path("fitted.toml")), fitted(log).arm)) < 0.003
     assert Path("fitted.html").read_text("utf-8").count("<img") == 4
     assert cli("run --arm fitted.toml --agents osc --episodes 1")[0] == 0
