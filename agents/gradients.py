@@ -139,7 +139,7 @@ def spsa(
     It warns if the descent diverges, or stalls because the cost's resolution is too coarse for `c`.
     """
     return _minimize(
-        cost, x0, descent.Schedule(a, A, c, iterations, tolerance, True, False), bounds, seed
+        cost, x0, descent.Schedule(a, A, c, iterations, tolerance, True, 0), bounds, seed
     )
 
 
@@ -156,7 +156,7 @@ def fdsa(
 ) -> Result:
     """Like `spsa`, with 2·p evaluations an iteration. One step below `tolerance` stops it."""
     return _minimize(
-        cost, x0, descent.Schedule(a, A, c, iterations, tolerance, False, False), bounds, 0
+        cost, x0, descent.Schedule(a, A, c, iterations, tolerance, False, 0), bounds, 0
     )
 
 
@@ -191,7 +191,7 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
         checks.integer("iterations", given.iterations, 1, _MAX_ENTRIES // len(theta)),
         checks.number("tolerance", given.tolerance, 0),
         given.simultaneous,
-        given.checked,
+        given.tries,
     )
     limits, key = _limits(bounds, theta), checks.integer("seed", seed, 0, _MAX_SEED)
     path = np.empty((schedule.iterations + 1, len(theta)))

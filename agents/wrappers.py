@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs.envs.common import ReachBase, spaces
+from arm_envs.envs.common import ArmEnvBase, spaces
 from arm_envs.envs.goal import join_goals
 from arm_envs.task.definition import TaskDefinition
 
@@ -119,7 +119,7 @@ def _probe(wrapper: Any, inner: Any) -> set[str] | None:
 def _twin(wrapper: Any, inner: Any) -> Any:
     """A copy whose statistics and draws are its own, as far as its attributes can be copied."""
     twin, bare = copy.copy(wrapper), inner.unwrapped
-    stand_in = copy.deepcopy(bare) if isinstance(bare, ReachBase) else inner
+    stand_in = copy.deepcopy(bare) if isinstance(bare, ArmEnvBase) else inner
     copies = {id(wrapper): twin, id(inner): stand_in, id(bare): stand_in}
     for name, value in vars(wrapper).items():
         try:

@@ -79,9 +79,9 @@ class Controller(Agent):
         self._option_names = {"cost", *names}
         given, scales = self.Options(**options), scales_of(arm, self.dt)
         check_task(name, task, self._needs_target)
-        doubts = check_arm(name, arm, self.dt, self._needs_every_motor) + self._check(given)
-        for doubt in doubts:
-            warnings.warn(doubt, stacklevel=3)
+        cautions = check_arm(name, arm, self.dt, self._needs_every_motor) + self._check(given)
+        for caution in cautions:
+            warnings.warn(caution, stacklevel=3)
         self.options = self._complete(given, scales).completed(sampled=False)
         self._settings = self._kernel_settings(self._shows_plans)
         self._memory_size = int(self._settings[0]["world"]["memory_size"]) + self._own_memory_size()
@@ -128,7 +128,7 @@ class Controller(Agent):
 
     @property
     def _plans(self) -> bool:
-        """Whether the law minds `now.path` itself. If not, `following` does that for it."""
+        """Whether the law reads `now.path` itself. If not, `feedforward` follows it for the law."""
         return False
 
     def _check(self, options: Any) -> list[str]:
@@ -202,7 +202,7 @@ def _send(
     """The action for a law's torque. It is remembered as sent."""
     command = friction.cancelled(optional(world, "cancels_friction"), world, belief, now, torque)
     limit = view(world.arm.max_torque)
-    if not all_finite(command):  # a wild observation: go limp, and forget it
+    if not all_finite(command):  # an absurd observation: send no torque, and forget it
         assign(command, 0.0)
     command = clip(command, -limit, limit)
     prediction.remember(optional(world, "queue"), memory, command)

@@ -44,6 +44,7 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import chain, dynamics
 
 LONGEST_HORIZON = 30
+_TRIES = 3  # at a step that lowers a user's cost
 _OUT_OF_REACH = 1.5  # arm lengths: where a target that cannot be reached is taken to be
 
 
@@ -56,7 +57,7 @@ class DescentOptions(PlannerOptions):
     c: float = positive(0.5)  # rad/s²
     tolerance: float = weight(1e-4)  # rad/s²: θ has stopped when it moves less
     coast: float | None = weight(None, tune=True)  # s
-    smoothing: float | None = positive(None, tune=True)  # reaches
+    smoothing: float | None = positive(None, tune=True)  # arm lengths
     speed_weight: float | None = weight(None, tune=True)  # s²
     braking: float | None = weight(None, tune=True)  # 1/s: the descent starts at θ = -braking·ω
     max_acceleration: float | None = positive(None, tune=True)  # rad/s², from that start
@@ -67,7 +68,7 @@ class DescentOptions(PlannerOptions):
 class Braking(NamedTuple):
     """What θ acts on top of, under a user's cost."""
 
-    carry: Array  # for each step, what a target that moves adds to q̈
+    feedforward_term: Array  # for each step, what a target that moves adds to q̈
     units: Array  # rad/s² for a unit of each entry of θ
 
 
@@ -110,7 +111,7 @@ def _acceleration(
         return chain.joint_motion(objective.model.chain, theta)
     like, options = objective.now.q, objective.options
     units = load(braking.units, min(t, options.horizon - 1) * len(like), like)
-    slowing = load(braking.carry, t * len(like), like) - options.braking * dq
+    slowing = load(braking.feedforward_term, t * len(like), like) - options.braking * dq
     return slowing + chain.joint_motion(objective.model.chain, theta * units)
 
 
@@ -137,22 +138,20 @@ def _descend(
         rollouts = Rollouts(
             Objective(model, options, now, target, None, pose), options.horizon, None
         )
-        return _first_torque(rollouts, theta, bounds, options.a, now.circles is not None)
+        return _first_torque(rollouts, theta, bounds, options.a, int(now.circles is not None))
     steps = progress.horizon(
         now.progress, options.horizon + int(options.coast / options.stride + 0.5)
     )
-    braking = Braking(_carry(model, options, now, steps), zeros(len(theta)))
+    braking = Braking(_feedforward_terms(model, options, now, steps), zeros(len(theta)))
     probed = Rollouts(Objective(model, options, now, now.target, None, now.q), steps, braking)
     curvature = precondition(
         costs, probed, theta, braking.units, bounds, options.c, options.max_acceleration
     )
-    return _first_torque(probed, theta, bounds, options.a / (len(theta) * curvature), True)
+    return _first_torque(probed, theta, bounds, options.a / (len(theta) * curvature), _TRIES)
 
 
 @inlined
-def _first_torque(
-    rollouts: Rollouts, theta: Array, bounds: Array, a: float, checked: bool
-) -> Vector:
+def _first_torque(rollouts: Rollouts, theta: Array, bounds: Array, a: float, tries: int) -> Vector:
     objective, options, now = rollouts.objective, rollouts.objective.options, rollouts.objective.now
     schedule = Schedule(
         a,
@@ -161,7 +160,7 @@ def _first_torque(
         options.iterations,
         options.tolerance,
         options.simultaneous,
-        checked,
+        tries,
     )
     descend(costs, rollouts, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
     ddq = _acceleration(rollouts.braking, objective, load(theta, 0, now.q), now.dq, 0)
@@ -191,16 +190,20 @@ def _start_toward_target(
 
 
 @inlined
-def _carry(model: Model, options: Record, now: Situation, steps: int) -> Array:
+def _feedforward_terms(model: Model, options: Record, now: Situation, steps: int) -> Array:
     """So that the arm brakes to the speed that keeps up with the target, and not to rest."""
     q, speeds = copy(now.q), feedforward.joint_speeds(now.path, model, now.q, 0.0)
-    carry = empty((len(q) * steps,))
+    feedforward_term = empty((len(q) * steps,))
     for t in range(steps):
         q += options.stride * speeds
         after = feedforward.joint_speeds(now.path, model, q, (t + 1) * options.pace)
-        store(carry, t * len(q), options.braking * speeds + (after - speeds) / options.stride)
+        store(
+            feedforward_term,
+            t * len(q),
+            options.braking * speeds + (after - speeds) / options.stride,
+        )
         assign(speeds, after)
-    return carry
+    return feedforward_term
 
 
 class _Tuning(NamedTuple):

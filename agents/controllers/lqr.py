@@ -131,7 +131,7 @@ class LQR(FeedbackController):
 
     def _complete(self, options: LQROptions, scales: Scales) -> LQROptions:
         position_weight = options.position_weight or (6.65 * scales.pace) ** 4
-        long = self._n > LONG_CHAIN  # which whips unless it is slower, and damped more
+        long = self._n > LONG_CHAIN  # whose tip lashes out unless it is slower and more damped
         return options.completed(
             position_weight=position_weight,
             speed_weight=(2.5 if long else 1.3) * math.sqrt(position_weight),

@@ -1,4 +1,4 @@
-"""PD control in joint space, with the arm's inertia and weight compensated.
+"""Computed-torque PD control in joint space: the arm's inertia and weight are compensated.
 
     u = M(q)·(kp·wrap(q* - q) - kv·q̇) + g(q) + b·q̇
 

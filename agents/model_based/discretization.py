@@ -69,7 +69,7 @@ def shoot(model: Model, now: Situation, wanted: Vector, start: Vector, guess: Ve
         achieved, by_probe = _respond(model, now, torque)
         error, pull = achieved - wanted, _CAUTION * (mobility @ (torque - guess))
         misfit = error @ (now.mass @ error) + pull @ (torque - guess)
-        if not misfit < least:  # a chain that buckles is far from linear: one overshoot whips it
+        if not misfit < least:  # a collapsing chain is far from linear, so never overshoot
             change *= 0.3
             continue
         assign(best, torque)

@@ -18,7 +18,7 @@ from arm_envs.mechanics.inverse_kinematics import Stops
 
 _FADING = 0.2  # s over which the target is taken to slow down, after the last that is seen
 _FASTEST = 33.0  # rad/s: where a path jumps, no joint is asked for more
-_SINGULAR_MARGIN = 1e-3  # reaches: a straight arm could not follow a path that turns inward
+_SINGULAR_MARGIN = 1e-3  # arm lengths: a straight arm could not follow a path that turns inward
 _NO_SLIDING = 1e9  # as the `slack` of inverse kinematics
 _EASING = 2.0  # rad for each reach that the hand travels, at a slope of 1
 _STEEPEST = 3.0
@@ -108,7 +108,7 @@ def reachable(path: Path | None, model: Model, q: Vector) -> Path | None:
 
 @inlined
 def _nearest_point(stops: Stops | None, model: Model, pose: Vector, point: Vector) -> Vector:
-    """Between stops there is no closed form. The search starts at `pose`, and moves it."""
+    """With joint limits there is no closed form. The search starts at `pose`, and moves it."""
     if stops is None:
         return chain.within_workspace(model.chain, point, _SINGULAR_MARGIN)
     assign(pose, _pose_near(model, pose, point))

@@ -45,7 +45,7 @@ class Situation(NamedTuple):
     key: int  # for random draws: fixed by the observation
     mass: Matrix  # M
     bias: Vector  # C + g + b·q̇
-    path: Any  # a `following.Path` if the target moves, and else None
+    path: Any  # a `feedforward.Path` if the target moves, and else None
     circles: Matrix | None  # to keep clear of: rows of x, y and radius
     progress: Any  # a `progress.Progress` in a user's `Task`, and else None
 
@@ -117,7 +117,7 @@ def _step(
     dt: float,
     substeps: int,
 ) -> tuple[Vector, Vector]:
-    """Without the stops: a plan keeps off them by a penalty on how far it strays past them."""
+    """Without the joint limits: a plan keeps to them by a penalty on how far it exceeds them."""
     if resistance is None:
         return dynamics.step(dynamics.on_lanes(chain), q, dq, torque, dt, substeps)
     far = zeros_like(q) + math.inf

@@ -19,9 +19,9 @@ class Scales(NamedTuple):
     # 1/s: the root of the angular acceleration that the weakest joint has to spare. A loop much
     # faster than this saturates and overshoots. The stock arms have about 4.
     pace: float
-    link_speed: float  # rad/s that is safe: the more links, the sooner they whip
-    stiff: bool  # gravity or damping acts within a step, so a law needs `sampling`
-    buckling: float  # the e-foldings in one step of the upright arm's quickest fall
+    link_speed: float  # rad/s that is safe: with more links, the tip lashes out sooner
+    stiff: bool  # gravity or damping acts within a step, so a law needs `discretization`
+    buckling: float  # the rate of the upright arm's fastest unstable mode, times dt
 
 
 @functools.lru_cache(maxsize=64)

@@ -33,18 +33,18 @@ def check_arm(name: str, arm: Arm, dt: float, needs_every_motor: bool) -> list[s
             f"{name} needs a motor at every joint, and joint {passive[0]} is passive "
             "(its max_torque is 0). ILQR and MPPI do not"
         )
-    doubts = _weakness(arm)
+    cautions = _weakness(arm)
     if not DT_RANGE[0] <= dt <= DT_RANGE[1]:
-        doubts.append(
+        cautions.append(
             f"{name}'s defaults are measured for a dt of {DT_RANGE[0]:g} to {DT_RANGE[1]:g} s, and "
             f"may not reach at {dt:g}: choose a dt in that range, or check and tune its options"
         )
     if arm.n_links > MOST_LINKS:
-        doubts.append(
+        cautions.append(
             f"{name}'s defaults are measured for up to {MOST_LINKS} links, and may not reach with "
             f"{arm.n_links}: check it with `arm-bench run`, and tune it with `arm-bench tune`"
         )
-    return doubts
+    return cautions
 
 
 def _weakness(arm: Arm) -> list[str]:

@@ -1,7 +1,7 @@
-"""A way round the circles, found by sampling, for a planner to start from.
+"""A detour around the obstacles, found by sampling, as a planner's initial guess.
 
 Planners improve a motion bit by bit, so by themselves they stay behind the first circle that they
-meet. A way is `circles.on_curve`, to any pose on the target, with any joint going the long way.
+meet. A detour is `circles.on_curve`, to any pose on the target, with any joint going the long way.
 """
 
 import math
@@ -18,8 +18,8 @@ from arm_envs.mechanics.inverse_kinematics import shortest_turn
 from arm_envs.task import circles
 
 _POSES = 32
-_ROOMY = 0.06  # reaches: a way that keeps this clear is judged by its length alone
-_CROWDING = 100.0  # rad of length that it is worth to gain a reach of clearance
+_AMPLE_CLEARANCE = 0.06  # arm lengths: a detour that keeps this clear is judged by its length alone
+_CLEARANCE_WEIGHT = 100.0  # rad of length that are worth an arm length of clearance
 _DETOUR = 8.0  # rad by which `via` may lie aside, shared among the joints
 _LONG_WAY = 0.25  # the chance of it, for each of the first two joints
 
@@ -52,7 +52,7 @@ def _search(
     """The first tries are drawn anywhere, and the rest ever nearer to the best so far."""
     q, stops = objective.now.q, objective.model.stops
     lower, upper = view(objective.options.lower_stops), view(objective.options.upper_stops)
-    least, via, end = _price(objective, best_via, best_end, math.inf), copy(q), copy(q)
+    least, via, end = _detour_cost(objective, best_via, best_end, math.inf), copy(q), copy(q)
     turn = math.pi * minimum(3.0 / len(q), 1.0)
     for attempt in range(tries):
         draws, spread = subkey(key, attempt), minimum(3.0 * (1.0 - attempt / tries), 1.0)
@@ -71,19 +71,19 @@ def _search(
             assign(via, 0.5 * (q + end) + via)
         assign(via, clip(via, lower, upper))
         past = end - clip(end, lower, upper)
-        price = math.inf if past @ past else _price(objective, via, end, least)
-        if price < least:
-            least = price
+        cost = math.inf if past @ past else _detour_cost(objective, via, end, least)
+        if cost < least:
+            least = cost
             assign(best_via, via)
             assign(best_end, end)
 
 
 @inlined
-def length_of(model: Model, q: Vector, way: Detour) -> float:
+def length_of(model: Model, q: Vector, detour: Detour) -> float:
     """In rad: nearly the root mean square of what each link turns."""
     first, last = (
-        chain.link_motion(model.chain, way.via - q),
-        chain.link_motion(model.chain, way.pose - way.via),
+        chain.link_motion(model.chain, detour.via - q),
+        chain.link_motion(model.chain, detour.pose - detour.via),
     )
     both = (
         math.sqrt(first @ first)
@@ -94,35 +94,38 @@ def length_of(model: Model, q: Vector, way: Detour) -> float:
 
 
 @inlined
-def duration_of(objective: Objective, way: Detour) -> float:
+def duration_of(objective: Objective, detour: Detour) -> float:
     """Seconds in which the motors can do it with some ease."""
     model, options, q = objective.model, objective.options, objective.now.q
-    return (0.3 + 1.3 * math.sqrt(length_of(model, q, way))) * float(options.way_time)
+    return (0.3 + 1.3 * math.sqrt(length_of(model, q, detour))) * float(options.way_time)
 
 
 @inlined
-def _price(objective: Objective, via: Vector, end: Vector, rival: float) -> float:
-    """It stops as soon as that is over the rival's. Near the start, as near as now is clear."""
+def _detour_cost(objective: Objective, via: Vector, end: Vector, to_beat: float) -> float:
+    """Length plus a penalty, given up once over `to_beat`. Near the start, less room will do."""
     q, model, found = objective.now.q, objective.model, objective.now.circles
-    price, worst = length_of(model, q, Detour(via, end)), 0.0
+    cost, worst = length_of(model, q, Detour(via, end)), 0.0
     for first in range(0, _POSES, WIDTH):
-        if price + _CROWDING * worst >= rival:
+        if cost + _CLEARANCE_WEIGHT * worst >= to_beat:
             break
         # Each pass looks at poses from all along the way, so that most ways fail in the first.
         share = (counting(0) * (_POSES // WIDTH) + (_POSES - WIDTH - first) // WIDTH + 1.0) / _POSES
         links = circles.links_of(model.chain, circles.on_curve(q, via, end, share))
         gaps = circles.clearance(links, found) / model.reach
-        wanted = _ROOMY * minimum(0.3 + 4.0 * share, 1.0)
+        wanted = _AMPLE_CLEARANCE * minimum(0.3 + 4.0 * share, 1.0)
         worst = maximum(-least_lane(gaps - wanted + 3.0 * minimum(gaps - 0.01, 0.0)), worst)
-    return price + _CROWDING * worst
+    return cost + _CLEARANCE_WEIGHT * worst
 
 
 @inlined
-def along(q: Vector, way: Detour, time: float, duration: float) -> tuple[Vector, Vector, Vector]:
+def along(q: Vector, detour: Detour, time: float, duration: float) -> tuple[Vector, Vector, Vector]:
     """The pose, speed and acceleration of an arm that takes so long, from rest to rest."""
     x = minimum(time / duration, 1.0)
     share, rate = x * x * (3.0 - 2.0 * x), 6.0 * x * (1.0 - x) / duration
     change = (6.0 - 12.0 * x) / (duration * duration) if x < 1.0 else 0.0
-    slope = 2.0 * ((1.0 - share) * (way.via - q) + share * (way.pose - way.via))
-    pose, bend = circles.on_curve(q, way.via, way.pose, share), 2.0 * (q + way.pose - 2.0 * way.via)
+    slope = 2.0 * ((1.0 - share) * (detour.via - q) + share * (detour.pose - detour.via))
+    pose, bend = (
+        circles.on_curve(q, detour.via, detour.pose, share),
+        2.0 * (q + detour.pose - 2.0 * detour.via),
+    )
     return pose, rate * slope, change * slope + rate * rate * bend

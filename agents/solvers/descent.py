@@ -4,7 +4,7 @@
 
 ĝ = Σᵢ Δᵢ·(f(θ + cₖ·Δᵢ) - f(θ - cₖ·Δᵢ)) / 2cₖ, over one ±1 direction (SPSA) or every axis (FDSA).
 
-Fixed gains leap through a steep penalty. So a `checked` descent takes only steps that lower the
+Fixed gains leap through a steep penalty. So with `tries`, a descent takes only steps that lower the
 cost, and scales the gain down after one that fails and up after one that succeeds.
 """
 
@@ -17,7 +17,7 @@ from arm_envs.compiled.jit import Array, compiled
 from arm_envs.compiled.small import empty
 
 ALPHA, GAMMA = 0.602, 0.101
-_TRIES, _SHRINK = 3, 0.25
+_SHRINK = 0.25
 _FLATTEST = 0.01  # of the greatest curvature
 _LEAP = 0.25  # of the bounds: probes that get out of a saddle, or free of dry friction
 _SPSA_PATIENCE = 8  # one direction can be flat by chance, so one still step proves nothing
@@ -30,7 +30,7 @@ class Schedule(NamedTuple):
     iterations: int
     tolerance: float  # θ has stopped moving when no entry moves by more
     simultaneous: bool  # SPSA, or else FDSA
-    checked: bool  # whether a step must lower the cost. Not for a noisy one
+    tries: int  # at a step that lowers the cost, each shorter. 0 checks none, as noise demands
 
 
 @compiled
@@ -58,7 +58,7 @@ def descend(
         0,
     )
     trial, cost, trust = empty((1, size)), 0.0, 1.0
-    if schedule.checked:
+    if schedule.tries:
         for j in range(size):
             trial[0, j] = theta[j]
         evaluate(arguments, trial, values[:1])
@@ -75,13 +75,13 @@ def descend(
             shares[j] = reach / c
             directions[0 if schedule.simultaneous else j, j] *= shares[j]
         project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
-        for _ in range(_TRIES):
+        for _ in range(max(schedule.tries, 1)):
             moved = 0.0
             for j in range(size):
                 step = trust * gain * gradient[0, j] / (shares[j] * shares[j])
                 trial[0, j] = min(max(theta[j] - step, bounds[0, j]), bounds[1, j])
                 moved = max(moved, abs(trial[0, j] - theta[j]))
-            if schedule.checked:
+            if schedule.tries:
                 evaluate(arguments, trial, values[:1])
                 if not values[0, 0] < cost:
                     trust *= _SHRINK

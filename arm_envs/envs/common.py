@@ -35,7 +35,7 @@ class StateProperty(property):
     def __init__(
         self, field: str, doc: str, read: Callable[[Any, int], Array] | None = None
     ) -> None:
-        def get(env: "ReachBase") -> Array:
+        def get(env: "ArmEnvBase") -> Array:
             simulation, row = env._simulation, env._row
             if read is None:
                 value = simulation.get(field, row)
@@ -54,7 +54,7 @@ class StateProperty(property):
 def fixed(name: str, doc: str) -> Any:
     """A keyword's value, which refuses a change instead of ignoring it."""
 
-    def refuse(env: "ReachBase", value: Any) -> None:
+    def refuse(env: "ArmEnvBase", value: Any) -> None:
         if not np.array_equal(value, getattr(env._simulation, name)):
             raise AttributeError(
                 f"{name} is fixed once an environment is made: make another with {name}={value!r}"
@@ -63,7 +63,7 @@ def fixed(name: str, doc: str) -> Any:
     return property(lambda env: getattr(env._simulation, name), refuse, doc=doc)
 
 
-class ReachBase:
+class ArmEnvBase:
     """The state is the true one, free of sensor noise. Assign to an attribute to change it."""
 
     _task: Any = "reach"  # a built-in task's name, or a `Task`

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.compiled.plain import Fields
-from arm_envs.envs.common import ReachBase
+from arm_envs.envs.common import ArmEnvBase
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.task import reach
@@ -41,7 +41,7 @@ def _gap(achieved_goal: ArrayLike, desired_goal: ArrayLike) -> Array:
     return checks.vectors("desired_goal", desired_goal, 2) - achieved
 
 
-class _Goals(ReachBase):
+class _Goals(ArmEnvBase):
     def compute_reward(self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any) -> Any:
         """The reward for goals of shape (..., 2), in m.
 

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs.envs.common import RENDER_MODES, ReachBase, checked_actions
+from arm_envs.envs.common import RENDER_MODES, ArmEnvBase, checked_actions
 from arm_envs.mechanics.arm import Arm
 from arm_envs.task import reach
 
@@ -15,7 +15,7 @@ _ARRAY, _FLOAT32, _FLOAT64 = np.ndarray, np.dtype(np.float32), np.dtype(np.float
 _unpack = struct.Struct("3?4d").unpack_from
 
 
-class ReachEnv(ReachBase, gym.Env[Any, Any]):
+class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
     """A torque-driven arm reaches for a target. docs/environments.md has the rules and options."""
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012

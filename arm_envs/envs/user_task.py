@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from arm_envs.envs.common import ReachBase, StateProperty, checked_actions
+from arm_envs.envs.common import ArmEnvBase, StateProperty, checked_actions
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.task import batch
@@ -20,7 +20,7 @@ def _absent(name: str) -> Any:
     return property(refuse, refuse)
 
 
-class _UserTask(ReachBase):
+class _UserTask(ArmEnvBase):
     goal = StateProperty(
         "goal",
         "The episode's goal.",

@@ -16,7 +16,7 @@ from arm_envs.compiled.jit import Array
 from arm_envs.compiled.threads import MAX_THREADS, available_cores
 from arm_envs.envs.common import (
     RENDER_MODES,
-    ReachBase,
+    ArmEnvBase,
     StateProperty,
     checked_actions,
     fixed,
@@ -29,7 +29,7 @@ from arm_envs.task.simulation import NO_LIMIT
 MAX_ENVS = 2**24
 
 
-class ReachVectorEnv(ReachBase, VectorEnv[Any, Any, Any]):
+class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
     """Behaves as `SyncVectorEnv` over `ReachEnv`s. `q`, `dq` and `target` have a row for each."""
 
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012

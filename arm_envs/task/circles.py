@@ -32,7 +32,7 @@ def links_of(chain: Chain, q: Vector) -> Links:
 
 @inlined
 def on_curve(start: Vector, via: Vector, end: Vector, share: Real) -> Vector:
-    """A way round in joint space: the parabola from `start` to `end` that bends toward `via`."""
+    """A detour in joint space: the parabola from `start` to `end` that bends toward `via`."""
     return start + share * (2.0 * (1.0 - share) * (via - start) + share * (end - start))
 
 

@@ -89,7 +89,7 @@ def as_disturbances(given: Disturbances | Mapping[str, Any] | None) -> Disturban
 
 
 def kernel_fields(disturbances: Disturbances, dt: float) -> dict[str, Any]:
-    """The disturbances as `conditions` reads them."""
+    """The disturbances as `randomization` reads them."""
     push_start = round(disturbances.push_time / dt)
     numbers = ("angle_noise", "speed_noise", "encoder_step", "delay", "push", "probability")
     return {

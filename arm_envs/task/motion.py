@@ -58,7 +58,7 @@ def step_disturbed(task: Record, episode: Record, torque: Vector, rows: Rows, wa
 def step_constrained(
     task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch
 ) -> None:
-    """With friction or stops, or a torque that changes within the step."""
+    """With friction or joint limits, or a torque that changes within the step."""
     drawn, limit = episode.conditions, view(task.arm.max_torque)
     chain = randomization.true_chain(task.arm, task.conditions, drawn, episode)
     constraints = friction_and_limits.constraints_of(task.arm, read_lanes(drawn.friction) * limit)

@@ -18,11 +18,11 @@ from arm_envs.task.definition import OWN, POSE, TARGET
 from arm_envs.task.reach import outside_ring
 from arm_envs.task.start_poses import draw_pose
 
-SMALLEST, LARGEST = 0.05, 0.12  # reaches: the radii
-ROOM = 0.04  # reaches that the motion keeps from every circle
-_SHORTEST = 0.5  # reaches from the hand to the target
+SMALLEST, LARGEST = 0.05, 0.12  # arm lengths: the radii
+ROOM = 0.04  # arm lengths that the motion keeps from every circle
+_SHORTEST = 0.5  # arm lengths from the hand to the target
 _DODGES = 0.6  # the share of episodes whose ends are far out, so that the arm can fold to pass
-_OUTER = 0.7  # reaches
+_OUTER = 0.7  # arm lengths
 _DETOUR = 7.0  # rad by which `via` may lie aside, shared among the joints
 _POSES = 48  # at which the motion is measured
 _GROUPS = _POSES // WIDTH

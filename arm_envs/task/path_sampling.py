@@ -36,14 +36,14 @@ from arm_envs.mechanics import dynamics, kinematics
 from arm_envs.task.reach import outside_ring
 from arm_envs.task.start_poses import draw_pose
 
-SPEED = 0.6  # reaches a second, as the mean over a loop
+SPEED = 0.6  # arm lengths per second, as the mean over a loop
 TERMS = 7
-_LENGTH = 2.4  # reaches, more or less: one loop in an episode
-_HASTE = 2.3  # the top speed, as a multiple of the mean
-_SIDEWAYS, _BEND = 0.45, 0.38  # reaches and rad: the swing of the base, and of the other joints
+_LENGTH = 2.4  # arm lengths, more or less: one loop in an episode
+_TOP_SPEED = 2.3  # the top speed, as a multiple of the mean
+_SIDEWAYS, _BEND = 0.45, 0.38  # arm lengths and rad: the swing of the base, and of the other joints
 _WOBBLES = (0.3, 0.4, 0.2)  # the most that is added at random in each harmonic, as a share
 _RAMP = 0.5  # rad of phase
-_INSIDE = 0.1  # reaches: from nearer to a rim, few loops stay within the ring
+_INSIDE = 0.1  # arm lengths: from nearer to a rim, few loops stay within the ring
 _EFFORT = 0.7  # the share of the motors, beyond what holds the arm, that a loop may take
 _SAMPLES, _TRIES = 24, 100
 _SPACING = math.tau / (_SAMPLES - 1)
@@ -122,7 +122,7 @@ def _shrink_to(stops: Record | None, q: Vector, swings: Matrix) -> None:
 
 @inlined
 def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
-    """By how much a loop leaves the ring, is too heavy or is uneven; and its length in reaches."""
+    """By how much a loop leaves the ring, is too heavy or is uneven; and its arm lengths."""
     lengths, limit = view(task.arm.lengths), view(task.arm.max_torque)
     chain, flaw = dynamics.nominal_chain(task.arm), spread(0.0)
     length, longest = spread(0.0), spread(0.0)
@@ -135,8 +135,8 @@ def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
         flaw = maximum(maximum(outside_ring(task, hand), weight - 0.9), flaw)
         length, longest = length + sqrt(move @ move), maximum(sqrt(move @ move), longest)
     whole = sum_lanes(length)
-    haste = -least_lane(-longest) * _SAMPLES / maximum(whole, 1e-9) - _HASTE
-    uneven = maximum(maximum(haste, abs(whole / _LENGTH - 1.0) - 0.4), 0.0)
+    too_fast = -least_lane(-longest) * _SAMPLES / maximum(whole, 1e-9) - _TOP_SPEED
+    uneven = maximum(maximum(too_fast, abs(whole / _LENGTH - 1.0) - 0.4), 0.0)
     return 0.03 * uneven - least_lane(-flaw), whole
 
 

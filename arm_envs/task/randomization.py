@@ -1,4 +1,4 @@
-"""An episode's disturbances: drawing them, and what they do to the arm and to its sensors.
+"""Domain randomization: drawing an episode's disturbances, and their effect on arm and sensors.
 
 `given` is the record of `disturbances.kernel_fields`, and `drawn` an episode's `fields`. Both are
 None for a nominal task, which then has none of this code.

@@ -50,7 +50,7 @@ def settings(arm: Arm) -> dict[str, Any]:
 
 @inlined
 def outside_ring(task: Record, hand: Vector) -> Real:
-    """Reaches by which a point lies outside the targets' ring. Negative within it."""
+    """Arm lengths by which a point lies outside the targets' ring. Negative within it."""
     radius = sqrt(hand @ hand)
     return maximum(task.rules.inner - radius, radius - task.rules.outer) / task.rules.reach
 
@@ -64,7 +64,7 @@ def target_radii(arm: Arm) -> tuple[float, float]:
 
 @inlined
 def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -> None:
-    """Draw a target: uniform by area, or between stops the hand of a pose that they allow."""
+    """Draw a target: uniform by area, or with joint limits the hand of a pose that they allow."""
     view(episode.streak)[lane] = 0.0
     if given & TARGET:
         return

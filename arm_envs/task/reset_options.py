@@ -33,7 +33,7 @@ def _check_stops(arm: Arm, q: Array) -> None:
     if (past := (q < arm.min_angle) | (q > arm.max_angle)).any():
         joint = np.nonzero(past)[-1][0]
         raise ValueError(
-            f"q must lie between the stops: joint {joint} has them at "
+            f"q must lie between the stops (the joint limits): joint {joint} has them at "
             f"{arm.min_angle[joint]:g} and {arm.max_angle[joint]:g}; got {q[past][0]:g}"
         )
     warn_outside_working_range(arm, "q", q)

@@ -15,7 +15,7 @@ _MARGIN = 0.1  # rad beyond the working range that are still read rightly
 
 
 def working_range(arm: Arm) -> tuple[Floats, Floats]:
-    """Each joint's stops, drawn in to less than a turn, so that cos q and sin q tell q.
+    """Each joint's limits, narrowed to less than a turn, so that cos q and sin q tell q.
 
     What is left lies around zero, or as near to that as it can. A joint with no stop gets ±inf.
     """
@@ -50,7 +50,7 @@ def start_range(arm: Arm) -> Floats:
 
 
 def bent_pose(arm: Arm, points: Floats) -> Floats:
-    """With the hand on each point: evenly bent, so far from singular, or amid the stops."""
+    """With the hand on each point: evenly bent, so far from singular, or amid the joint limits."""
     pose = np.full((*points.shape[:-1], arm.n_links), 2.0 / (arm.n_links - 1))
     pose[..., 0] = np.arctan2(points[..., 1], points[..., 0]) - 1.0
     lower, upper = start_range(arm)

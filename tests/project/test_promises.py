@@ -191,6 +191,14 @@ def test_agents_that_were_pickled_by_a_release_act_as_they_did():
         assert_allclose(agent.predict(gym.make(env_id).reset(seed=0)[0])[0], action, atol=1e-5)
 
 
+def test_a_controller_that_was_written_from_a_releases_docs_still_works():
+    program = {}
+    exec((FORMAT_2 / "spring_controller.txt").read_text("utf-8"), program)
+    arm, q = arm_envs.TWO_LINK, np.zeros(2)
+    torque = arm.force_to_torque(q, [-28, 30]) + arm.gravity_torque(q)
+    assert_allclose(program["action"], (torque / arm.max_torque).clip(-1, 1), atol=1e-6)
+
+
 def test_a_subclass_may_keep_a_reward_of_its_own():
     env = gym.make("Arm2Link-v0").unwrapped
     env.reward = -0.5

@@ -30,7 +30,7 @@ from arm_envs.registration import DT
 
 MAX_HORIZON = 10_000
 LONGEST_DEFAULT = 150  # steps of the horizon
-_FAR = 0.05  # reaches: a target that jumps by this needs new starts
+_FAR = 0.05  # arm lengths: a target that jumps by this needs new starts
 
 # The memory is the number of calls so far, where that expects the target next, and the plan.
 _TARGET, _PLAN = 1, 3
@@ -42,14 +42,14 @@ class ILQROptions(PlannerOptions):
 
     horizon: int | None = count(None, 2, MAX_HORIZON)  # steps
     distance_weight: float = weight(1.0)
-    smoothing: float | None = positive(None, tune=True)  # reaches
+    smoothing: float | None = positive(None, tune=True)  # arm lengths
     arrival_weight: float | None = weight(None, tune=True)
-    arrival_radius: float = positive(0.05, tune=True)  # reaches
+    arrival_radius: float = positive(0.05, tune=True)  # arm lengths
     speed_weight: float | None = weight(None, tune=True)  # s²
     final_speed_weight: float | None = weight(None, tune=True)  # s²
     spin_weight: float | None = weight(None)  # s²
     effort_weight: float | None = positive(None, tune=True)
-    max_angles: tuple[float, ...] | None = per_joint()  # rad: stops at ± these; inf for none
+    max_angles: tuple[float, ...] | None = per_joint()  # rad: joint limits at ± these; inf for none
     iterations: int = count(10, 1, 100_000)  # for each call with a plan to refine
     starts: int | None = count(None, 1, initial_guesses.MAX_STARTS)
     start_iterations: int = count(4, 1, 100_000)  # for each start, in the first round
@@ -79,7 +79,8 @@ def solve(
 ) -> tuple[float, bool]:
     """Leave a plan in `stages` and `memory`. `polish` further iterations also renew its gains.
 
-    With a `stopped_arm` the plan is then played on that, since the search knows stops as a penalty.
+    With a `stopped_arm` the plan is then played on that, since the search knows its joint limits
+    only as a penalty.
     """
     stages, far = stages[: progress.horizon(now.progress, options.horizon) + 1], _FAR * model.reach
     nearest = goal_pose(model, now)
@@ -213,7 +214,7 @@ class ILQR(Planner):
             if self._n <= LONG_CHAIN
             else 1.35 * scales_of(self.arm, self.dt).link_speed,
             **({"unstable": True} if scales_of(self.arm, self.dt).buckling > 1.5 else {}),
-            # Against a stop, a plan that ends near the target may never get to it.
+            # Against a joint limit, a plan that ends near the target may never get to it.
             "arrived": 0.005 if self.arm._has_stops else _FAR,
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }

@@ -1,4 +1,4 @@
-"""First guesses for the optimiser, and the contest between them.
+"""Initial guesses for the optimiser, and the choice of the best.
 
 A saved plan is a flat array: each stage's state, then its torque.
 """
@@ -38,7 +38,7 @@ from arm_envs.mechanics.inverse_kinematics import (
 from arm_envs.task import circles
 
 MAX_STARTS = 8
-_TRIES = 400  # for each start's way round any circles
+_TRIES = 400  # for each guess's detour around any obstacles
 
 
 @compiled
@@ -67,9 +67,11 @@ def _restore(plan: Array, stages: Array) -> None:
 def resume(
     swing: Record | None, problem: Problem, now: Situation, stages: Array, plan: Array
 ) -> bool:
-    """Fill `stages` with what is left of the last step's `plan`. Should a miss now get rivals?
+    """Fill `stages` with what is left of the last step's `plan`.
 
-    An own cost or a passive joint may keep every plan from the target, so a miss is then no news.
+    Returns whether to try new initial guesses if the plan then misses the target.
+
+    A user's cost or a passive joint may keep every plan from the target, so then that is no use.
     """
     if swing is None:
         _roll_out(problem, now, stages, plan, detours.straight(now.q, now.q))
@@ -91,17 +93,17 @@ def _guess(
 ) -> None:
     if swing is None:
         pose, key = _start_pose(now.progress, problem, nearest, start), subkey(now.key, start)
-        way = detours.find_detour(now.circles, problem.data, pose, key, _TRIES)
-        _roll_out(problem, now, stages, empty((1,))[:0], way)
+        detour = detours.find_detour(now.circles, problem.data, pose, key, _TRIES)
+        _roll_out(problem, now, stages, empty((1,))[:0], detour)
     else:
         swing_up.grow(swing, problem, now, stages, start)
 
 
 @compiled
 def _roll_out(
-    problem: Problem, now: Situation, stages: Array, plan: Array, way: detours.Detour
+    problem: Problem, now: Situation, stages: Array, plan: Array, detour: detours.Detour
 ) -> None:
-    """Follow what is left of the last step's `plan`, which may be empty, and then go the `way`.
+    """Follow what is left of the last step's `plan`, which may be empty, and then go the `detour`.
 
     Feedback keeps the rollout near that plan even where the arm is unstable or was disturbed.
     """
@@ -130,7 +132,7 @@ def _roll_out(
         else:
             pull = -2.0 * rate * dq
             if not len(plan):
-                pull += _toward(now.circles, problem.data, way, q, t)
+                pull += _toward(now.circles, problem.data, detour, q, t)
             start, wanted = bias + overcoming(model.resistance, dq, dq + model.dt * pull), pull
         then = changed(now, q, dq, now.target, 0.0 * q, mass, bias)
         assign(
@@ -143,14 +145,16 @@ def _roll_out(
 
 @inlined
 def _toward(
-    found: Matrix | None, objective: Objective, way: detours.Detour, q: Vector, t: int
+    found: Matrix | None, objective: Objective, detour: detours.Detour, q: Vector, t: int
 ) -> Vector:
-    """Among circles it keeps to the way, and else it heads straight for the end."""
+    """Among obstacles it follows the detour, and otherwise it heads straight for the end."""
     options, start, rate = objective.options, objective.now.q, objective.options.guess_rate
     if found is None:
-        return rate * rate * limit_speed(objective.model, way.pose - q, options.guess_speed, rate)
+        return (
+            rate * rate * limit_speed(objective.model, detour.pose - q, options.guess_speed, rate)
+        )
     pose, dq, ddq = detours.along(
-        start, way, t * options.stride, detours.duration_of(objective, way)
+        start, detour, t * options.stride, detours.duration_of(objective, detour)
     )
     return rate * rate * (pose - q) + 2.0 * rate * dq + ddq
 
@@ -164,7 +168,7 @@ def _torque(
     start: Vector,
     guess: Vector,
 ) -> Vector:
-    """Where the arm buckles within a step, continuous-time feedback cannot hold it."""
+    """Where the arm can collapse within a step, continuous-time feedback cannot hold it."""
     if unstable is None:
         return saturate(now.mass, guess, now.lower, now.upper)
     return discretization.shoot(model, now, wanted, start, guess)
@@ -202,17 +206,17 @@ def _pose_on_target(problem: Problem, q: Vector, nearest: Vector, start: int) ->
 
 @compiled
 def best_start(
-    problem: Problem, now: Situation, stages: Array, nearest: Vector, rival: float
+    problem: Problem, now: Situation, stages: Array, nearest: Vector, to_beat: float
 ) -> float:
     """Leave the best of several starts in `stages`, and return its cost.
 
-    `stages` comes in as one more contestant, if its cost `rival` is finite. Each round drops the
+    `stages` comes in as one more contestant, if its cost `to_beat` is finite. Each round drops the
     worse half and gives the rest twice the iterations.
     """
     options = problem.data.options
     costs = empty((options.starts + 1,))
     plans = empty((len(costs), len(stages) * 3 * len(nearest)))
-    costs[-1] = rival
+    costs[-1] = to_beat
     save(stages, plans[-1])
     for start in range(options.starts):
         _guess(optional(options, "swing"), problem, now, stages, nearest, start)
@@ -225,12 +229,12 @@ def best_start(
             if costs[start] < math.inf:
                 _restore(plans[start], stages)
                 costs[start] = optimize(problem, stages, iterations, options.tolerance)[0]
-                costs[start] += _way_left(problem.data.model.stops, problem, stages)
+                costs[start] += _remaining_turn_cost(problem.data.model.stops, problem, stages)
                 save(stages, plans[start])
         remaining, iterations = remaining // 2, 2 * iterations
         best = _keep_best(costs, remaining if remaining else 1)
     _restore(plans[best], stages)
-    return costs[best] - _way_left(problem.data.model.stops, problem, stages)
+    return costs[best] - _remaining_turn_cost(problem.data.model.stops, problem, stages)
 
 
 @inlined
@@ -253,8 +257,8 @@ def _cuts(found: Matrix | None, model: Model, stages: Array) -> bool:
 
 
 @inlined
-def _way_left(stops: Stops | None, problem: Problem, stages: Array) -> float:
-    """A price for the turns that a plan leaves undone: at a stop, near may be a long way off."""
+def _remaining_turn_cost(stops: Stops | None, problem: Problem, stages: Array) -> float:
+    """For the turning that is left: a joint limit may keep a nearby hand from arriving."""
     if stops is None:
         return 0.0
     model, q = problem.data.model, halves(view(stages[-1].state))[0]

@@ -33,7 +33,7 @@ def step(objective: Objective, x: Vector, u: Vector) -> Vector:
 
 @compiled
 def replay(arm: Record, problem: Problem, stages: Array) -> None:
-    """Follow the plan by its gains on the arm with its stops, and keep what happens instead."""
+    """Follow the plan by its gains on the arm with its joint limits, and keep the result."""
     model, planned = problem.data.model, copy(view(stages[0].state))
     chain, constraints = on_lanes(model.chain), friction_and_limits.constraints_of(arm, 0.0)
     for t in range(len(stages) - 1):

@@ -40,8 +40,8 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import chain
 
 _LONGEST_DEFAULT = 60  # steps of the horizon on a user's task
-_TRIES = 400  # for a way round, in a call
-_ARRIVED = 0.05  # reaches: a plan that ends farther from the target gets a rival
+_TRIES = 400  # for a detour, in a call
+_ARRIVED = 0.05  # arm lengths: a plan that ends farther from the target is compared with a detour
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,7 +56,7 @@ class MPPIOptions(PlannerOptions):
     least_noise: float = positive(0.002, tune=True)  # rad, the smallest ones'
     temperature: float = positive(0.5, tune=True)
     rate: float | None = positive(None, tune=True)  # 1/s
-    smoothing: float = positive(0.02, tune=True)  # reaches
+    smoothing: float = positive(0.02, tune=True)  # arm lengths
     speed_weight: float | None = weight(None, tune=True)  # s²
     spin_weight: float | None = weight(None)  # s²
     effort_weight: float = weight(1e-3, tune=True)
@@ -75,7 +75,7 @@ def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
     rollouts = Rollouts(objective, plan, _feed_forward(objective, plan))
     unwind(rollouts)
     if options.guided:
-        _consider_a_way(rollouts, seeded(key, -1))
+        _try_a_detour(rollouts, seeded(key, -1))
     changes, sizes = empty((1, options.knots * n)), (options.least_noise, options.noise)
     for iteration in range(options.iterations):
         update(
@@ -130,27 +130,27 @@ def _feed_forward(objective: Objective, plan: Array) -> Array:
 
 
 @compiled
-def _consider_a_way(rollouts: Rollouts, key: int) -> None:
-    """Circles and stops leave dead ends. If the plan ends in one, a way round may replace it."""
+def _try_a_detour(rollouts: Rollouts, key: int) -> None:
+    """Obstacles and joint limits make local minima. A detour may replace a plan stuck in one."""
     objective, plan, carry = rollouts
     model, options, now, _, _, pose = objective
     n, rate = len(now.q), options.rate
     end, goal = load(plan, len(plan) - n, now.q), goal_after(objective, options.horizon - 1)
     if largest(goal_error(model, goal, end)) < _ARRIVED * model.reach:
         return
-    way = detours.find_detour(now.circles, objective, pose, key, _TRIES)
-    rival = empty((len(plan),))
-    duration = min(detours.duration_of(objective, way), 0.85 * options.horizon * options.stride)
+    detour = detours.find_detour(now.circles, objective, pose, key, _TRIES)
+    alternative = empty((len(plan),))
+    duration = min(detours.duration_of(objective, detour), 0.85 * options.horizon * options.stride)
     for t in range(options.horizon):
-        q, dq, ddq = detours.along(now.q, way, t * options.stride, duration)
-        store(rival, t * n, q + (2.0 * dq + ddq / rate) / rate)
+        q, dq, ddq = detours.along(now.q, detour, t * options.stride, duration)
+        store(alternative, t * n, q + (2.0 * dq + ddq / rate) / rate)
     unchanged, both = empty((1, options.knots * n)), empty((2, 1))
     for j in range(unchanged.shape[1]):
         unchanged[0, j] = 0.0
     simulate(rollouts, unchanged, both[:1])
-    simulate(Rollouts(objective, rival, carry), unchanged, both[1:])
+    simulate(Rollouts(objective, alternative, carry), unchanged, both[1:])
     for i in range(len(plan) if not both[0, 0] <= both[1, 0] else 0):
-        plan[i] = rival[i]
+        plan[i] = alternative[i]
 
 
 class MPPI(Planner):
@@ -190,8 +190,8 @@ class MPPI(Planner):
             "final_speed_weight": 0.0,
         }
         is_plain = not any(part in self._task.layout for part in ("path", "circles"))
-        homes = self.arm._has_stops and is_plain and not self._user_cost
-        guides = {"guided": self._guided, "homing": 1.0 * homes * self.options.horizon}
+        pulls_to_pose = self.arm._has_stops and is_plain and not self._user_cost
+        guides = {"guided": self._guided, "homing": 1.0 * pulls_to_pose * self.options.horizon}
         speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
         return super()._extra_fields() | unused | guides | speed
 

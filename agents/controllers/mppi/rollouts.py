@@ -56,14 +56,14 @@ def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
             q, dq = stride(objective.model, objective.options, q, dq, torque)
             cost += costs.step_cost(objective, q, dq, torque, last_u, t, rows)
             assign(last_u, torque)
-        store_rows(values, first, rows, 0, join(cost + _way_left(rollouts, q)))
+        store_rows(values, first, rows, 0, join(cost + _remaining_turn_cost(rollouts, q)))
 
 
 @inlined
 def variation(
     objective: Objective, changes: Array, first: int, rows: int, t: int, like: Vector
 ) -> Vector:
-    """At step t, on lanes. The knots crowd toward the present, where the plan is about to act."""
+    """At step t, on lanes. The knots are denser near the present, where the plan acts."""
     options = objective.options
     place = (options.knots - 1) * math.sqrt(t / (options.horizon - 1))
     knot = min(int(place), options.knots - 2)
@@ -95,8 +95,8 @@ def _torque(
 
 
 @inlined
-def _way_left(rollouts: Rollouts, q: Vector) -> Real:
-    """At a stop, near may be a long way off. So the turns that are left undone have a price."""
+def _remaining_turn_cost(rollouts: Rollouts, q: Vector) -> Real:
+    """For the turning that is left: a joint limit may keep a nearby hand from arriving."""
     return rollouts.objective.options.homing * maximum(
         largest(rollouts.objective.pose - q) - _NEAR, 0.0
     )
@@ -106,7 +106,7 @@ def _way_left(rollouts: Rollouts, q: Vector) -> Real:
 def first_torque(rollouts: Rollouts) -> Vector:
     now = rollouts.objective.now
     q, torque = spread(now.q), zeros_like(now.q)
-    # `sampling` allows for the motion within the step itself. Doing so twice whips a long chain.
+    # `discretization` allows for the motion within the step. Twice would destabilise a long chain.
     lead = 0.0 if rollouts.objective.options.sampled else _MIDDLE
     first = _torque(rollouts, 0, zeros_like(q), q, spread(now.dq), zero_matrix(q, q), lead)[0]
     get_lane(first, 0, torque)

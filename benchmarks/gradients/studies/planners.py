@@ -72,7 +72,8 @@ def simulated_steps(agent: Any) -> int:
         rollouts = options.iterations * options.samples + _other_rollouts(agent)
     else:
         pairs = 1 if isinstance(agent, SPSA) else options.horizon * agent.arm.n_links
-        rollouts = options.iterations * 2 * pairs
+        checks = "circles" in agent._task.layout  # of the start, and of each step
+        rollouts = options.iterations * (2 * pairs + checks) + checks
     return int(rollouts * options.horizon)
 
 
@@ -93,7 +94,8 @@ def candidates(task: TaskSetup, method: Any, steps: int) -> list[dict[str, Any]]
     else:
         gain, factors = "a", (0.5, 6.0)
         for horizon in _HORIZONS:
-            iterations = steps // simulated_steps(method(env, horizon=horizon, iterations=1))
+            one, two = (simulated_steps(method(env, horizon=horizon, iterations=i)) for i in (1, 2))
+            iterations = 1 + (steps - one) // (two - one)
             shape = {"horizon": horizon, "iterations": iterations, "tolerance": 0}
             shapes += [shape] * (iterations > 0)
     return [

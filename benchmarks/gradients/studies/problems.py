@@ -16,7 +16,7 @@ from benchmarks.common.tasks.task import choose_task
 
 _STABILITY = 5.0  # Spall's A
 _NEARBY = 0.1  # rad from the pose that is on target: a move that the motors can make
-_NO_SCHEDULE, _NO_SAMPLING = (1.0, 1.0, 1.0, 0, 0.0, False, False), (0, 1.0, 1.0, 1.0)
+_NO_SCHEDULE, _NO_SAMPLING = (1.0, 1.0, 1.0, 0, 0.0, False, 0), (0, 1.0, 1.0, 1.0)
 
 
 class Descent(NamedTuple):
@@ -144,7 +144,7 @@ class Problem:
         schedule, sampling = _NO_SCHEDULE, _NO_SAMPLING
         if isinstance(method, Descent):
             a, c = method.a * self._unit_gain, method.c * self._scale
-            schedule = a, _STABILITY, c, len(path), 0.0, method.simultaneous, False
+            schedule = a, _STABILITY, c, len(path), 0.0, method.simultaneous, 0
         else:
             least, most = method.least * self._scale, method.most * self._scale
             sampling = method.samples, least, most, method.temperature
