@@ -26,7 +26,9 @@ def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[Epi
     lengths, state = np.full(len(seeds), task.steps), None
     for step in range(task.steps):
         # A copy, since an agent may write on what it is given.
-        wanted, state = ask(agent, env, copy.deepcopy(observation), state, step)
+        wanted, state = ask(
+            agent, env, copy.deepcopy(observation), state, np.full(len(seeds), not step)
+        )
         action = _applied(wanted, jolts[step], seeds)
         if noise and state is not None and isinstance(agent, Agent):
             agent._record_sent_action(state, action)

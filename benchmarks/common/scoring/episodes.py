@@ -16,17 +16,18 @@ SCORES = np.dtype(
     [
         ("seed", np.int64),
         ("success", bool),
-        ("final_error", float),  # m
+        ("final_error", float),  # m. NaN with no target, as are settle_time and rms_error
         ("settle_time", float),  # s
         ("effort", float),
         ("return", float),
         ("diverged", bool),
         ("chatter", float),
         ("rms_error", float),  # m
-        ("touched", bool),  # a new score goes last: these are the columns of episodes.csv
+        ("touched", bool),
+        ("steps", np.int64),  # a new score goes last: these are the columns of episodes.csv
     ]
 )
-# What a result says of many episodes: by name, a statistic of their scores.
+# The statistics that a result holds, each computed from the scores of many episodes.
 SUMMARIES: dict[str, Callable[[np.ndarray], Any]] = {
     "success_rate": lambda scores: scores["success"].mean(),
     "final_error_median": lambda scores: np.median(scores["final_error"]),
@@ -37,80 +38,97 @@ SUMMARIES: dict[str, Callable[[np.ndarray], Any]] = {
     "rms_error_mean": lambda scores: scores["rms_error"].mean(),
     "touch_rate": lambda scores: scores["touched"].mean(),
     "stuck_rate": lambda scores: np.mean(~(scores["success"] | scores["touched"])),
+    "steps_mean": lambda scores: scores["steps"].mean(),
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Played:
-    """A batch of episodes."""
+    """A batch of episodes. The motions are NaN once an episode has ended or diverged."""
 
     scores: np.ndarray  # SCORES, one for each episode
-    distances: np.ndarray  # (steps, episodes)
-    paths: np.ndarray  # (up to PATHS, steps + 1, 2), of the hand; NaN once diverged
-    targets: np.ndarray  # (up to PATHS, 2)
-    angles: np.ndarray  # (up to PATHS, steps + 1, n); NaN once diverged
-    actions: np.ndarray  # (up to PATHS, steps, n), likewise: clipped, and 0 for a passive joint
+    distances: np.ndarray  # (steps, episodes), to the target; NaN if the task has none
+    paths: np.ndarray  # (up to PATHS, steps + 1, 2), of the hand
+    targets: np.ndarray  # (up to PATHS, 2); NaN if the task has none
+    angles: np.ndarray  # (up to PATHS, steps + 1, n)
+    actions: np.ndarray  # (up to PATHS, steps, n): clipped, and 0 for a passive joint
     scenery: list[dict[str, Any]]  # up to PATHS: each one's `path` or `circles`, if it has any
 
 
 def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     """Play the episodes with the seeds from `seed` on, as one batch.
 
-    From the step at which an episode diverges, it scores the worst there is: the hand as far from
-    the target as it can be, full effort and chatter, a touch, and the task's `worst_reward`.
+    An episode that terminates early is scored up to there. One that diverges fails, and from that
+    step on gets the worst scores: the greatest distance from the target, full effort and chatter, a
+    touch, and the task's `worst_reward`, or if that is unknown its own lowest reward so far.
     """
-    env = task.make_vec(episodes)
-    observations, state = task.reset(env, seed), None
-    distances, poses = np.empty((task.steps, episodes)), [env.q[:PATHS]]
-    scores = np.zeros(episodes, SCORES)
+    env, steps, worst_reward = task.make_vec(episodes), task.steps, task.definition.worst_reward
+    observations, state, starts = task.reset(env, seed), None, np.ones(episodes, bool)
+    distances, poses = np.full((steps, episodes), np.nan), [env.q[:PATHS]]
     scenery = [task.definition.scenery(env._simulation, row) for row in range(len(poses[0]))]
-    diverged = np.zeros((task.steps + 1, episodes), bool)  # at each pose
-    driven, commands = (
-        task.arm.max_torque > 0,
-        np.empty((task.steps, episodes, task.arm.n_links)),
-    )
-    for step in range(task.steps):
-        actions, state = ask(agent, env, observations, state, step)
-        (observations, rewards, _, _, info), halted = step_and_halt_diverged(env.step, env, actions)
-        diverged[step + 1 :, halted] = True
-        lost = diverged[step + 1]
-        farthest = task.arm.reach + np.hypot(*env.target.T) if lost.any() else 0.0
+    scores, lowest_reward = np.zeros(episodes, SCORES), np.full(episodes, np.inf)
+    diverged = np.zeros((steps, episodes), bool)  # in that step or before
+    commands = np.zeros((steps, episodes, task.arm.n_links))
+    running, ended = np.ones(episodes, bool), np.zeros(episodes, bool)
+    for step in range(steps):
+        actions, state = ask(agent, env, observations, state, starts)
+        outcome, halted = step_and_halt_diverged(env.step, env, actions)
+        observations, rewards, terminated, truncated, info = outcome
+        # The environment restarts a row in the step after its end. What follows is not scored.
+        starts, ended = ended, terminated | truncated
+        diverged[step:, halted] |= running[halted]
+        lost = diverged[step]
         commands[step] = clipped = np.clip(actions, -1, 1)
         efforts = np.mean(clipped**2, axis=1, dtype=float)
-        distances[step] = np.where(lost, farthest, info["distance"])
-        scores["return"] += np.where(lost, task.definition.worst_reward or 0.0, rewards)
-        scores["effort"] += np.where(lost, 1.0, efforts)
+        lowest_reward = np.minimum(lowest_reward, rewards)
+        rewards = np.where(lost, lowest_reward if worst_reward is None else worst_reward, rewards)
+        scores["steps"] += running
+        scores["return"] += running * rewards
+        scores["effort"] += running * np.where(lost, 1.0, efforts)
+        scores["success"] = np.where(running, info["is_success"] & ~lost, scores["success"])
+        if task.has_target:
+            farthest = task.arm.reach + np.hypot(*env.target.T) if lost.any() else 0.0
+            now = np.where(lost, farthest, info["distance"])
+            distances[step] = np.where(running, now, np.nan)
         if "cost" in info:
-            scores["touched"] |= lost | (info["cost"] > 0)
+            scores["touched"] |= running & (lost | (info["cost"] > 0))
         poses.append(env.q[:PATHS])
+        running &= ~ended
+        if not running.any():
+            break
 
+    lengths, driven = scores["steps"], task.arm.max_torque > 0
+    played = np.arange(steps)[:, None] < lengths
     scores["seed"] = seed + np.arange(episodes)
     scores["diverged"] = diverged[-1]
-    scores["success"] = info["is_success"] & ~scores["diverged"]
+    distances = np.where(played, distances, distances[lengths - 1, np.arange(episodes)])
     scores["final_error"] = distances[-1]
-    scores["rms_error"] = np.sqrt(np.mean(distances**2, axis=0))
-    scores["settle_time"] = settle_times(distances <= env.tolerance, scores["success"])
-    scores["effort"] /= task.steps
+    scores["rms_error"] = np.sqrt(np.mean(distances**2, axis=0, where=played))
+    scores["settle_time"] = (
+        settle_times(distances <= env.tolerance, scores["success"]) if task.has_target else np.nan
+    )
+    scores["effort"] /= lengths
     commands *= driven
     changes = np.abs(np.diff(commands, axis=0)).sum(axis=2) / max(driven.sum(), 1)
-    scores["chatter"] = np.where(diverged[2:], _FULL_SWING, changes).mean(axis=0)
+    changes = np.where(diverged[1:], _FULL_SWING, changes)
+    scores["chatter"] = changes.sum(axis=0, where=played[1:]) / np.maximum(lengths - 1, 1)
 
-    angles = np.stack(poses, axis=1)
-    paths = task.arm.hand(angles)
-    paths[diverged.T[:PATHS]] = angles[diverged.T[:PATHS]] = commands[diverged[1:]] = np.nan
-    kept = commands[:, :PATHS].swapaxes(0, 1).copy()
-    return Played(scores, distances, paths, env.target[:PATHS], angles, kept, scenery)
+    angles = np.stack(poses + poses[-1:] * (steps + 1 - len(poses)), axis=1)
+    paths, kept = task.arm.hand(angles), commands[:, :PATHS].swapaxes(0, 1).copy()
+    hidden = (diverged | ~played).T[:PATHS]
+    paths[:, 1:][hidden] = angles[:, 1:][hidden] = kept[hidden] = np.nan
+    targets = env.target[:PATHS] if task.has_target else np.full_like(paths[:, 0], np.nan)
+    return Played(scores, distances, paths, targets, angles, kept, scenery)
 
 
-def ask(agent: Any, env: Any, observations: Any, state: Any, step: int) -> tuple[Any, Any]:
+def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray) -> tuple[Any, Any]:
     """The agent's actions for a step of the vector `env`, and its next state."""
-    starts = np.full(env.num_envs, step == 0)
     try:
         actions, state = agent.predict(
             observations, state=state, episode_start=starts, deterministic=True
         )
     except (ValueError, IndexError) as error:
-        if step:
+        if state is not None or not starts.all():
             raise
         shape = getattr(observations, "shape", "a dict of arrays")
         raise ValueError(f"{error} (predict gets a batch of observations, here {shape})") from error
@@ -123,10 +141,12 @@ def ask(agent: Any, env: Any, observations: Any, state: Any, step: int) -> tuple
 
 
 def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:
-    """k·dt for the first step k, from 1, that the hand stays within from; the length on failure."""
+    """The time from which the hand stays `within` tolerance. A failure gets the whole duration."""
     steps_held = np.cumprod(within[::-1], axis=0).sum(axis=0)
     return DT * np.where(success, len(within) - steps_held + 1, len(within))
 
 
-def summarize(scores: np.ndarray) -> dict[str, float]:
-    return {name: float(of(scores)) for name, of in SUMMARIES.items()}
+def summarize(scores: np.ndarray) -> dict[str, Any]:
+    """Each of `SUMMARIES`. One that the task does not have is None."""
+    values = {name: float(of(scores)) for name, of in SUMMARIES.items()}
+    return {name: None if np.isnan(value) else value for name, value in values.items()}

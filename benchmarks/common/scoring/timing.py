@@ -46,7 +46,9 @@ def _episode(task: TaskSetup, env: Any, agent: Any, seed: int, steps: int) -> li
             raise ValueError(f"predict must return the pair (action, state); got {answer!r}")
         action, state = answer
         try:
-            observation = env.step(action)[0]
+            observation, _, terminated, truncated, _ = env.step(action)
         except DivergedError:
+            break
+        if terminated or truncated:
             break
     return times

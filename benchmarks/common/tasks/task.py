@@ -48,6 +48,11 @@ class TaskSetup:
     def steps(self) -> int:
         return self.definition.steps
 
+    @property
+    def has_target(self) -> bool:
+        """Whether the hand has a target, and so a distance from it."""
+        return "distance" in self.definition.info
+
     @functools.cached_property
     def definition(self) -> TaskDefinition:
         return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm)
