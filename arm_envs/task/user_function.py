@@ -23,6 +23,7 @@ from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.dynamics import Chain
 from arm_envs.task.start_poses import start_range
+from arm_envs.task.user_task import TaskError
 
 
 class State(NamedTuple):
@@ -203,7 +204,8 @@ class UserFunction:
         if inputs is not None:
             given = self._arguments(inputs).items()
             what += " for " + ", ".join(f"{k}={np.round(v, 4).tolist()!s:.200}" for k, v in given)
-        return error_in(self._role, self._function, what, line)
+        error = error_in(self._role, self._function, what, line)
+        return error if self._spread else TaskError(*error.args)
 
     def _compile(self) -> int:
         function, n, size, length = self._function, self._n, self.size, self._samples.shape[1]

@@ -15,6 +15,10 @@ MAX_STEPS = 10**6
 COMPILED = ("cost", "reward", "success", "terminated", "observe")
 
 
+class TaskError(ValueError):
+    """One of a Task's functions raised an error, or returned a bad value."""
+
+
 @dataclasses.dataclass(frozen=True)
 class Task:
     """A task of your own, for `gym.make("ArmTask-v0", task=...)`. See docs/tasks.md.
