@@ -1,35 +1,12 @@
 import dataclasses
-from typing import Annotated
 
-import tyro
-
-from benchmarks.common.console import extras, flags
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.console import extras
+from benchmarks.record.settings import Settings
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Record:
+class Record(Settings):
     """Record an agent's episodes as a Minari dataset, for offline RL and imitation."""
-
-    agent: Annotated[str, tyro.conf.arg(metavar="AGENT")]
-    """Any one that `run` takes, such as ilqr, pd:adaptive, ppo, a file or module:factory."""
-    env: flags.Env = None
-    arm: flags.Arm = None
-    scenario: Annotated[str, tyro.conf.arg(metavar="NAME", help=f"{', '.join(SCENARIOS)}.")] = (
-        "nominal"
-    )
-    episodes: int = 1000
-    seed: int = 1_000_000
-    """Of the first episode. The default keeps clear of those that `run` scores on."""
-    noise: float = 0.0
-    """The standard deviation of Gaussian noise on the actions, which run from -1 to 1."""
-    training_seed: int | None = None
-    """Which of a policy's trainings plays. By default the first."""
-    out: Annotated[str | None, tyro.conf.arg(metavar="ID")] = None
-    """The dataset's id, by default like arm-envs/Arm3Link/nominal/ilqr-v0. Minari keeps it in
-    MINARI_DATASETS_PATH, or else in ~/.minari/datasets."""
-    overwrite: bool = False
-    """Replace a dataset of that id, once the new one is whole."""
 
     def execute(self) -> None:
         extras.require("minari", "Recording a dataset")

@@ -21,51 +21,63 @@ def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[Epi
         seed=seeds[0], options=starts and starts(task.arm, np.array(seeds))
     )
     shape = task.steps, task.arm.n_links
-    jolts = np.stack([np.random.default_rng(seed).normal(0, noise, shape) for seed in seeds], 1)
+    noises = np.stack([np.random.default_rng(seed).normal(0, noise, shape) for seed in seeds], 1)
     observations, infos, actions, rewards = [observation], [info], [], []
-    lengths, state = np.full(len(seeds), task.steps), None
+    lengths, state, terminations, truncations = np.full(len(seeds), task.steps), None, [], []
+    restarted, ended = np.ones(len(seeds), bool), np.zeros(len(seeds), bool)
     for step in range(task.steps):
-        # A copy, since an agent may write on what it is given.
-        wanted, state = ask(
-            agent, env, copy.deepcopy(observation), state, np.full(len(seeds), not step)
-        )
-        action = _applied(wanted, jolts[step], seeds)
+        # A copy, since an agent may change the array that it is given.
+        wanted, state = ask(agent, env, copy.deepcopy(observation), state, restarted)
+        action = _applied(wanted, noises[step], seeds)
         if noise and state is not None and isinstance(agent, Agent):
             agent._record_sent_action(state, action)
-        (observation, reward, _, _, info), halted = step_and_halt_diverged(env.step, env, action)
+        outcome, halted = step_and_halt_diverged(env.step, env, action)
+        observation, reward, terminated, truncated, info = outcome
+        # The environment restarts a row in the step after its end. What follows is not kept.
+        restarted, ended = ended, terminated | truncated
         lengths[halted] = np.minimum(lengths[halted], step)
+        lengths[ended] = np.minimum(lengths[ended], step + 1)
+        terminations.append(terminated)
+        truncations.append(truncated)
         observations.append(observation)
         infos.append(info)
         actions.append(action)
         rewards.append(reward)
+        if lengths.max() <= step + 1:
+            break
     if not lengths.all():
         raise ValueError(
             f"The episode with the seed {seeds[lengths.argmin()]} diverged in its first step: "
             "give the arm more damping or armature, or weaker motors"
         )
 
-    seen, told, done, earned = map(_by_episode, (observations, infos, actions, rewards))
+    last = lengths - 1, np.arange(len(seeds))
+    terminated = np.array(terminations)[last]
+    truncated = np.array(truncations)[last] | ~terminated
+    observations, infos, actions, rewards = map(
+        _by_episode, (observations, infos, actions, rewards)
+    )
     return [
         EpisodeBuffer(
             seed=seed,
             options=starts(task.arm, np.array(seed)) if starts else None,
-            observations=_part(seen, row, length + 1),
-            actions=_part(done, row, length),
-            rewards=_part(earned, row, length),
-            terminations=[False] * length,
-            truncations=[False] * (length - 1) + [True],
-            infos=_part(told, row, length + 1),
+            observations=_part(observations, row, length + 1),
+            actions=_part(actions, row, length),
+            rewards=_part(rewards, row, length),
+            terminations=[False] * (length - 1) + [bool(terminated[row])],
+            truncations=[False] * (length - 1) + [bool(truncated[row])],
+            infos=_part(infos, row, length + 1),
         )
         for row, (seed, length) in enumerate(zip(seeds, lengths.tolist(), strict=True))
     ]
 
 
-def _applied(wanted: Any, jolts: np.ndarray, seeds: range) -> np.ndarray:
+def _applied(wanted: Any, noises: np.ndarray, seeds: range) -> np.ndarray:
     """Clipped and rounded into the action space before the step, so that a replay is exact."""
     actions = np.clip(checks.real_array("The action", wanted), -1, 1)
     if (broken := np.isnan(actions).any(axis=1)).any():
         raise ValueError(f"The action is NaN in the episode with the seed {seeds[broken.argmax()]}")
-    return np.clip(actions + jolts, -1, 1).astype(np.float32)
+    return np.clip(actions + noises, -1, 1).astype(np.float32)
 
 
 def _by_episode(steps: Sequence[Any]) -> Any:

@@ -8,13 +8,14 @@ import threading
 import warnings
 from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from minari.data_collector import EpisodeBuffer
 
 import arm_envs
 from arm_envs import checks
-from benchmarks.common.agent_loading.contender import Contender, Entry
+from arm_envs.task.user_task import TaskError
+from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.console import terminal
 from benchmarks.common.console.interrupts import unmasked
@@ -22,24 +23,22 @@ from benchmarks.common.tasks.task import MAX_SEED, TaskSetup, choose_task
 from benchmarks.common.workers.pool import Job, open_pool
 from benchmarks.record.episodes import collect
 from benchmarks.record.references import expert_for, reference_scores
+from benchmarks.record.settings import Settings
 from benchmarks.record.staging import place_of, staged
-from benchmarks.record.writer import Writer
-
-if TYPE_CHECKING:
-    from benchmarks.record.command import Record
+from benchmarks.record.writer import Writer, has_diverged
 
 FORMAT = 1
 BATCH = 100
 _MAX_EPISODES, _MAX_NOISE, _LONGEST_WORD = 10**7, 100, 80
 
 
-def record(flags: "Record") -> None:
+def record(flags: Settings) -> None:
     checks.integer("episodes", flags.episodes, 1, _MAX_EPISODES)
     checks.integer("seed", flags.seed, 0, MAX_SEED)
     checks.number("noise", flags.noise, 0, _MAX_NOISE)
-    task = choose_task(flags.env, flags.arm).under(flags.scenario)
-    contender = resolve(flags.agent)
-    entry = _choose_entry(contender, task, flags.training_seed)
+    named = resolve(flags.agent)
+    task = choose_task(flags.env, flags.arm, flags.task).under(flags.scenario)
+    entry = _choose_entry(named, task, flags.training_seed)
     dataset_id = _default_id(flags, task) if flags.out is None else flags.out
     if not flags.noise and flags.episodes > (distinct := task.scenario.distinct_episodes or 0) > 0:
         message = f"{flags.scenario} repeats after {distinct} episodes: --noise varies them"
@@ -49,16 +48,16 @@ def record(flags: "Record") -> None:
     with (
         _terminate_as_interrupt(),
         staged(dataset_id, flags.overwrite) as folder,
-        contextlib.closing(Writer(folder, task.make())) as writer,
-        contextlib.closing(_batches(flags, task, contender, entry)) as batches,
+        contextlib.closing(Writer(folder, _stored_env(flags, task))) as writer,
+        contextlib.closing(_batches(flags, task, named, entry)) as batches,
         terminal.progress() as progress,
     ):
         bar = progress.add_task(f"Recording {flags.agent}", total=flags.episodes)
         for episodes in batches:
             writer.add(episodes)
-            whole: list[Any] = [each for each in episodes if len(each) == task.steps]
-            successes += sum(each.infos["is_success"][-1] for each in whole)
-            diverged += len(episodes) - len(whole)
+            finished: list[Any] = [each for each in episodes if not has_diverged(each, task.steps)]
+            successes += sum(each.infos["is_success"][-1] for each in finished)
+            diverged += len(episodes) - len(finished)
             progress.advance(bar, len(episodes))
         bar = progress.add_task(f"Reference scores: random, {expert_for(task)}", total=1)
         writer.describe(_metadata(dataset_id, flags, task, entry) | reference_scores(task))
@@ -66,7 +65,7 @@ def record(flags: "Record") -> None:
 
     if diverged:
         warnings.warn(
-            f"{diverged:,} episodes diverged and end early, which flatters their returns. Their "
+            f"{diverged:,} episodes diverged and end early, so their returns are too high. Their "
             "metadata has `diverged`. More damping or armature would prevent it",
             stacklevel=1,
         )
@@ -77,18 +76,25 @@ def record(flags: "Record") -> None:
     terminal.say(f'Open it with minari.load_dataset("{dataset_id}")')
 
 
-def _choose_entry(contender: Contender, task: TaskSetup, training_seed: int | None) -> Entry:
-    entries = contender.entries(task)
+def _choose_entry(named: NamedAgent, task: TaskSetup, training_seed: int | None) -> Entry:
+    entries = named.entries(task)
     if training_seed is None:
         return entries[0]
     by_seed = {entry.training["seed"]: entry for entry in entries if entry.training}
     if not by_seed:
-        raise ValueError(f"{contender.name} has no training seeds: leave out --training-seed")
+        raise ValueError(f"{named.name} has no training seeds: leave out --training-seed")
     return by_seed[checks.choice("training seed", training_seed, by_seed)]
 
 
-def _default_id(flags: "Record", task: TaskSetup) -> str:
-    env = task.env.rpartition("-v")[0] + (f"-{flags.arm.stem}" if flags.arm else "")
+def _stored_env(flags: Settings, task: TaskSetup) -> Any:
+    """The environment for Minari to recover. A task's file is named by its absolute path."""
+    source, _, name = (flags.task or "").rpartition(":")
+    file = Path(source.removesuffix(".py") + ".py")
+    return task.make(task=f"{file.resolve()}:{name}") if source and file.is_file() else task.make()
+
+
+def _default_id(flags: Settings, task: TaskSetup) -> str:
+    env = task.file_stem.removesuffix("-v0") + (f"-{flags.arm.stem}" if flags.arm else "")
     agent = Path(flags.agent).absolute().name[:_LONGEST_WORD]
     agent += f"-seed{flags.training_seed}" * (flags.training_seed is not None)
     agent += f"-noise{flags.noise:g}" * bool(flags.noise)
@@ -96,17 +102,20 @@ def _default_id(flags: "Record", task: TaskSetup) -> str:
     return "/".join(re.sub(r"[^\w-]+", "-", word.replace(".", "_")) for word in words)
 
 
-def _metadata(dataset_id: str, flags: "Record", task: TaskSetup, entry: Entry) -> dict[str, Any]:
+def _metadata(dataset_id: str, flags: Settings, task: TaskSetup, entry: Entry) -> dict[str, Any]:
+    signature = task.definition.signature()
     return {
         "dataset_id": dataset_id,
         "algorithm_name": flags.agent,
-        "description": f"{flags.agent} on {task.env}, with action noise of {flags.noise:g}. "
+        "description": f"{flags.agent} on {task.title}, with action noise of {flags.noise:g}. "
         f"Scenario {flags.scenario}: {task.scenario.description}.",
         "requirements": [f"arm-envs>={arm_envs.__version__}"],
         "arm_envs": {
             "format": FORMAT,
             "version": arm_envs.__version__,
             "env": task.env,
+            "task": task.name,
+            **({"task_signature": signature} if signature else {}),
             **{key: vars(flags)[key] for key in ("agent", "scenario", "episodes", "seed", "noise")},
             "training_seed": entry.training["seed"] if entry.training else None,
             "note": entry.note,
@@ -116,32 +125,34 @@ def _metadata(dataset_id: str, flags: "Record", task: TaskSetup, entry: Entry) -
 
 
 def _batches(
-    flags: "Record", task: TaskSetup, contender: Contender, entry: Entry
+    flags: Settings, task: TaskSetup, named: NamedAgent, entry: Entry
 ) -> Generator[list[EpisodeBuffer], None, None]:
     seeds = range(flags.seed, flags.seed + flags.episodes)
     with open_pool() as pool:
         for first in range(0, len(seeds), BATCH):
             work = functools.partial(_attempt, task, entry, seeds[first:][:BATCH], flags.noise)
-            outcome = pool.run_alone(Job(None, work, contender.guard), lost=str)
+            outcome = pool.run_alone(Job(None, work, named.isolated), lost=str)
             if isinstance(outcome, str):
-                raise RuntimeError(f"{contender.name} failed, so nothing was saved: {outcome}")
+                raise RuntimeError(f"{named.name} failed, so nothing was saved: {outcome}")
             yield outcome
 
 
 def _attempt(
     task: TaskSetup, entry: Entry, seeds: range, noise: float
 ) -> list[EpisodeBuffer] | str:
-    """The episodes, or as text why the agent failed."""
+    """The episodes, or a text that says why the agent failed."""
     try:
         with unmasked():
             return collect(task, entry.build(task.make()), seeds, noise)
+    except TaskError:
+        raise
     except (Exception, SystemExit) as error:
         return f"{type(error).__name__}: {error}"
 
 
 @contextlib.contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """So that `kill`, or a cluster's time limit, leaves as little behind as Ctrl-C."""
+    """Clean up after `kill`, or a cluster's time limit, just as after Ctrl-C."""
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             before = signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -16,12 +16,12 @@ def expert_for(task: TaskSetup) -> str:
 
 
 def reference_scores(task: TaskSetup) -> dict[str, Any]:
-    """As metadata. The episodes are `run`'s first, so all datasets of a task share a scale."""
+    """As metadata. They are of `run`'s first episodes, so a task's datasets share one scale."""
     expert, episodes = expert_for(task), task.scenario.distinct_episodes or EPISODES
     try:
         low, high = (_mean_return(task, spec, episodes) for spec in ("random", expert))
         if high <= low:
-            raise ValueError(f"{expert} does no better than random actions on this arm")
+            raise ValueError(f"{expert} does no better than random actions on this arm and task")
     except ValueError as error:  # the episodes are still worth keeping
         warnings.warn(f"The dataset has no reference scores: {error}", stacklevel=1)
         return {}
@@ -29,6 +29,6 @@ def reference_scores(task: TaskSetup) -> dict[str, Any]:
 
 
 def _mean_return(task: TaskSetup, spec: str, episodes: int) -> float:
-    with warnings.catch_warnings(action="ignore"):  # advice on an agent that nobody asked for
+    with warnings.catch_warnings(action="ignore"):  # the user did not choose this agent
         agent = resolve(spec).entries(task)[0].build(task.make())
     return summarize(play(task, agent, 0, episodes).scores)["return_mean"]

@@ -1,4 +1,4 @@
-"""A dataset grows in a hidden folder, which Minari passes over, and takes its place when whole."""
+"""A dataset is written in a hidden folder, which Minari ignores, and moved once it is complete."""
 
 import contextlib
 import os
@@ -35,10 +35,10 @@ def place_of(dataset_id: str) -> Path:
 
 @contextlib.contextmanager
 def staged(dataset_id: str, overwrite: bool) -> Iterator[Path]:
-    """An empty folder, which becomes the dataset if the block ends well."""
+    """An empty folder, which becomes the dataset if the block succeeds."""
     place = place_of(dataset_id)
     require_writable(place.parent)
-    _sweep()
+    _remove_leftovers()
     with exclusive(place):
         _require_free(place, overwrite)
         if outer := dataset_id.rpartition("/")[0]:
@@ -76,7 +76,7 @@ def _discard(draft: Path, place: Path) -> None:
     shutil.rmtree(draft, ignore_errors=True)
 
 
-def _sweep() -> None:
+def _remove_leftovers() -> None:
     """Discard past recordings' drafts and lock files. One that is under way holds its lock."""
     for outer in ["", *namespace.list_local_namespaces()]:
         for path in list(get_dataset_path(outer).iterdir()):

@@ -12,25 +12,24 @@ from rich.progress import Progress
 from agents import loading
 from agents.loading import UnfitError
 from arm_envs.registration import DT
+from arm_envs.task.user_task import TaskError
 from benchmarks.common.agent_loading.baselines import AMPLITUDES
-from benchmarks.common.agent_loading.contender import Contender, Entry
+from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.specs import default_controllers
 from benchmarks.common.console import terminal
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.scoring.episodes import Played, play
-from benchmarks.common.scoring.kinds import KINDS
 from benchmarks.common.scoring.timing import time_calls
 from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.run.row import Row
 
-BATCH = 100  # episodes in a job. It never depends on the workers, and so neither do the scores
+BATCH = 100  # episodes in a job. It is fixed, so scores do not depend on the workers
 TIMED_EPISODES = 10
 
 
 def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
-    """For one environment's tasks: all that ships for it, with coping forms where they matter."""
-    arm, kind = tasks[0].arm, tasks[0].kind
+    """All shipped agents that suit one environment, with options for its disturbances."""
     disturbances = [task.scenario.disturbances for task in tasks]
     forms = [""]
     forms += [":adaptive"] if any(d.payload or d.mismatch or d.push for d in disturbances) else []
@@ -40,15 +39,15 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
         for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
         if _was_trained_on(name, tasks[0])
     ]
-    controllers, blind, specs = default_controllers(arm), KINDS[kind].blind, []
+    controllers, to_shield, specs = default_controllers(tasks[0]), tasks[0].scoring.need_shield, []
     for form in forms:
         specs += [name + form for name in controllers]
         specs += [
-            f"{name}{form}{',' if form else ':'}shield" for name in controllers if name in blind
+            f"{name}{form}{',' if form else ':'}shield" for name in controllers if name in to_shield
         ]
     if ":adaptive" in forms and "pd" in controllers:  # the baseline that adaptation has to beat
-        specs.append("pid" + ":shield" * ("pid" in blind))
-    return [*specs, *policies, *(f"{name}:shield" for name in policies if blind), *AMPLITUDES]
+        specs.append("pid" + ":shield" * ("pid" in to_shield))
+    return [*specs, *policies, *(f"{name}:shield" for name in policies if to_shield), *AMPLITUDES]
 
 
 def _was_trained_on(policy: str, task: TaskSetup) -> bool:
@@ -60,19 +59,19 @@ def _was_trained_on(policy: str, task: TaskSetup) -> bool:
 
 
 def plan_rows(
-    tasks: Sequence[TaskSetup], contenders: Mapping[str, Sequence[Contender]], episodes: int
+    tasks: Sequence[TaskSetup], named_agents: Mapping[str, Sequence[NamedAgent]], episodes: int
 ) -> list[Row]:
-    """A row for each task and each agent of its `env` that fits. One that fits none is an error."""
+    """A row for each task and each agent that suits it. An agent that suits none is an error."""
     rows, refusals = [], {}
     for task in tasks:
         count = min(episodes, task.scenario.distinct_episodes or episodes)
-        for contender in contenders[task.env]:
+        for named in named_agents[task.env]:
             try:
-                rows.append(Row(task, contender, contender.entries(task), count))
+                rows.append(Row(task, named, named.entries(task), count))
             except UnfitError as error:
-                refusals[contender.name, task.env] = error
+                refusals[named.name, task.env] = error
     for (name, env), refusal in refusals.items():
-        if all(row.contender.name != name for row in rows):
+        if all(row.agent.name != name for row in rows):
             raise refusal
         warnings.warn(f"Left out on {env}: {refusal}", stacklevel=1)
     return rows
@@ -106,7 +105,9 @@ def _play_rows(rows: Sequence[Row], seed: int, pool: Pool, progress: Progress) -
         else:
             row.add(entry, first, outcome)
     bar.finish()
-    for index, _, _, error in sorted(errors, reverse=True):  # the earliest, on any pool
+    for index, _, _, error in sorted(
+        errors, reverse=True
+    ):  # the earliest, whichever job ended first
         rows[index].error = error
 
 
@@ -119,11 +120,11 @@ class _Bar:
         self._running: list[str] = []
 
     def begin(self, row: Row) -> None:
-        self._running.append(row.contender.name)
+        self._running.append(row.agent.name)
         self._name_agents()
 
     def end(self, row: Row, amount: int) -> None:
-        self._running.remove(row.contender.name)
+        self._running.remove(row.agent.name)
         self._progress.advance(self._bar, amount)
         if self._running:
             self._name_agents()
@@ -148,7 +149,7 @@ def _batches(rows: Sequence[Row], seed: int, bar: _Bar) -> Iterator[Job]:
 
 
 def _job(key: Any, row: Row, work: Callable[..., Any], *arguments: Any) -> Job:
-    return Job(key, functools.partial(_attempt, work, *arguments), row.contender.guard)
+    return Job(key, functools.partial(_attempt, work, *arguments), row.agent.isolated)
 
 
 def _play_batch(task: TaskSetup, entry: Entry, seed: int, episodes: int) -> Played:
@@ -164,9 +165,11 @@ def _time_entries(task: TaskSetup, entries: list[Entry], seed: int, episodes: in
 
 
 def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
-    """The result, or as text why the agent failed."""
+    """The result, or a text that says why the agent failed. An error in the task ends the run."""
     try:
         with unmasked():
             return work(*arguments)
+    except TaskError:
+        raise
     except (Exception, SystemExit) as error:
         return " ".join(f"{type(error).__name__}: {error}".split())

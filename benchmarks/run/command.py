@@ -18,12 +18,13 @@ class Run(flags.Parallel):
 
     env: Annotated[tuple[str, ...], tyro.conf.arg(metavar="ID [ID ...]", help=_ENV_HELP)] = ()
     arm: flags.Arm = None
+    task: flags.Task = None
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
     episodes: int = 200
-    """For each agent, environment and scenario."""
+    """How many are played for each agent, environment and scenario."""
     seed: int = 0
-    """Of the first episode."""
+    """The seed of the first episode."""
     out: Path = Path("results")
     """The folder for report.html, episodes.csv and results.json."""
     brief: bool = False

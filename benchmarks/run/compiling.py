@@ -1,7 +1,7 @@
 """Compiling what a run needs on every core, before anything is timed.
 
-Processes share machine code through the disk cache. This one works too, beside a child for each
-further core. A job that goes wrong is only dropped: the run meets the fault again, and reports it.
+Processes share machine code through the disk cache. This process compiles too, beside a child for
+each further core. A job that fails is dropped: the run will meet the same error, and report it.
 """
 
 import contextlib
@@ -20,28 +20,28 @@ from arm_envs.compiled.backend import cache, waiting
 from arm_envs.compiled.backend.units import current_wait
 from arm_envs.compiled.threads import available_cores
 from arm_envs.task.motion import choose_step
-from benchmarks.common.agent_loading.contender import Contender
+from benchmarks.common.agent_loading.named_agent import NamedAgent
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks.task import TaskSetup
-from benchmarks.common.workers.pool import Guard, packed
+from benchmarks.common.workers.pool import try_pickle
 from benchmarks.common.workers.process_pool import ONE_THREAD, ProcessPool
 
 _MOST_PROCESSES = 8  # more would only compile the same shared code side by side
-_GLANCE = 0.1  # s between two looks at the children
+_POLL_SECONDS = 0.1  # between checks on the child processes
 
 Work = Callable[[], Any]
 
 
 @contextlib.contextmanager
 def compiling_ahead(
-    tasks: Sequence[TaskSetup], contenders: Mapping[str, Sequence[Contender]]
+    tasks: Sequence[TaskSetup], named_agents: Mapping[str, Sequence[NamedAgent]]
 ) -> Iterator[None]:
-    """The children start at once, and this process joins them when the block has ended well.
+    """The children start at once, and this process joins in once the block has succeeded.
 
-    With all of it in the cache, this only loads what the run would load anyway.
+    If everything is cached, this only loads what the run would load anyway.
     """
-    missing = deque(work for work in _first_calls(tasks, contenders) if _needs_compiling(work))
+    missing = deque(work for work in _first_calls(tasks, named_agents) if _needs_compiling(work))
     children = min(available_cores(), _MOST_PROCESSES, len(missing)) - 1
     if children < 1 or not _cache_is_writable():
         yield
@@ -58,12 +58,12 @@ def compiling_ahead(
             _try(work)
         while running:
             with current_wait.guarded():
-                running = wait(running, _GLANCE).not_done
+                running = wait(running, _POLL_SECONDS).not_done
                 current_wait.pause()
 
 
 def _first_calls(
-    tasks: Sequence[TaskSetup], contenders: Mapping[str, Sequence[Contender]]
+    tasks: Sequence[TaskSetup], named_agents: Mapping[str, Sequence[NamedAgent]]
 ) -> list[Work]:
     """One for each kind of environment, and each agent of ours. Users' code is left alone."""
     calls: dict[str, dict[Any, Work]] = {}
@@ -73,9 +73,9 @@ def _first_calls(
         own.setdefault(
             (motion, task.scenario.starts), functools.partial(play, task, _NoTorque(task), 0, 1)
         )
-        for contender in contenders[task.env]:
-            if contender.guard is Guard.NONE:
-                own.setdefault(contender.name, functools.partial(_act, task, contender))
+        for named in named_agents[task.env]:
+            if named.is_ours:
+                own.setdefault(named.name, functools.partial(_act, task, named))
     return [work for own in calls.values() for work in own.values()]
 
 
@@ -87,10 +87,10 @@ class _NoTorque:
         return self._actions, None
 
 
-def _act(task: TaskSetup, contender: Contender) -> None:
+def _act(task: TaskSetup, named: NamedAgent) -> None:
     env = task.make()
     env.observation_space.seed(0)
-    contender.entries(task)[0].build(env).predict(env.observation_space.sample())
+    named.entries(task)[0].build(env).predict(env.observation_space.sample())
 
 
 def _try(work: Work) -> Exception | None:
@@ -120,10 +120,10 @@ def _drain(take: Callable[[], Work]) -> Iterator[Work]:
 
 def _feed(processes: ProcessPool, take: Callable[[], Work]) -> None:
     for work in _drain(take):
-        if parcel := packed(functools.partial(_in_silence, work)):
-            processes.run(parcel)
+        if pickled := try_pickle(functools.partial(_compile_quietly, work)):
+            processes.run(pickled)
 
 
-def _in_silence(work: Work) -> None:
-    waiting.PATIENCE = math.inf  # the parent speaks for all
+def _compile_quietly(work: Work) -> None:
+    waiting.PATIENCE = math.inf  # only the parent process prints that it is compiling
     _try(work)

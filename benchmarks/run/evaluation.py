@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from arm_envs import Arm, checks
+from arm_envs import Arm, Task, checks
 from arm_envs.files import write_together
 from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.console.interrupts import unmasked
@@ -34,12 +34,14 @@ def evaluate(
     workers: int = 1,
     scheduler: str | None = None,
     progress: bool = False,
+    task: Task | str | None = None,
 ) -> list[dict[str, Any]]:
     """Score agents on the same seeded episodes, as `arm-bench run` does.
 
     Args:
         agents: a list, or a dict by name, of: what `--agents` takes, objects with SB3's `predict`,
-            or factories that take the environment. By default all that ships for each task.
+            or factories that take the environment. By default, all shipped agents that suit each
+            task. With no workers, objects and factories play in this process.
         env: environment ids, of any tasks. By default both stock arms reach.
         arm: an `Arm`, or an arm, URDF or MJCF file. It reaches, unless `env` is ArmTrack-v0 or
             ArmObstacles-v0.
@@ -48,30 +50,34 @@ def evaluate(
         out: a folder for report.html, episodes.csv and results.json. By default none is written.
         workers, scheduler: local processes, or a Dask scheduler's address, to play episodes on.
         progress: show progress bars.
+        task: an `arm_envs.Task`, or its name as module:NAME, in place of `env`. It is played on
+            `arm`, or else on the 3-link arm.
 
     Returns:
         The `results` of results.json, in metres and seconds. An agent that raised, returned NaN
-        or killed its process has its `error` set, and None for its scores.
+        or killed its process has its `error` set, and None for its scores. A score that the task
+        does not have is None too. An error in one of a Task's functions is raised as a ValueError.
     """
     episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
     seed = checks.integer("seed", seed, 0, MAX_SEED)
     if out is not None:
         require_writable(Path(out), [files.RESULTS, files.EPISODES, files.REPORT])
-    nominal = choose_tasks(_listed(env), arm)
-    by_env = {task.env: task.under_each(_listed(scenario)) for task in nominal}
-    tasks = [task for own in by_env.values() for task in own]
-    if agents is None:
-        contenders = {name: resolve_all(default_specs(own)) for name, own in by_env.items()}
-    else:
-        contenders = dict.fromkeys(by_env, resolve_all(agents))
-    if not all(contenders.values()):
+    given = None if agents is None else resolve_all(agents)
+    nominal = choose_tasks(_listed(env), arm, task=task)
+    by_env = {each.env: each.under_each(_listed(scenario)) for each in nominal}
+    tasks = [each for own in by_env.values() for each in own]
+    named_agents = {
+        name: resolve_all(default_specs(own)) if given is None else given
+        for name, own in by_env.items()
+    }
+    if not all(named_agents.values()):
         raise ValueError("Give at least one agent")
 
     with open_pool(workers, scheduler) as pool:
         wanted = SWEEPS if out is not None else ()
-        points = [point for sweep in wanted for task in tasks for point in sweep.tasks(task)]
-        with compiling_ahead([*tasks, *points], contenders):
-            rows = plan_rows(tasks, contenders, episodes)  # which builds agents, and so compiles
+        points = [point for sweep in wanted for each in tasks for point in sweep.tasks(each)]
+        with compiling_ahead([*tasks, *points], named_agents):
+            rows = plan_rows(tasks, named_agents, episodes)  # which builds agents, and so compiles
             if out is not None:
                 from benchmarks.run.report import report_html  # Matplotlib loads slowly
         sweeps = {sweep: sweep.rows(rows) for sweep in wanted}
@@ -80,9 +86,13 @@ def evaluate(
 
     if out is not None:
         settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size}
-        settings["scenarios"] = list(dict.fromkeys(task.scenario_name for task in tasks))
-        settings["agents"] = list(dict.fromkeys(c.name for own in contenders.values() for c in own))
-        settings["arms"] = {task.env: task.arm.to_dict() for task in tasks}
+        settings["scenarios"] = list(dict.fromkeys(each.scenario_name for each in tasks))
+        settings["agents"] = list(
+            dict.fromkeys(c.name for own in named_agents.values() for c in own)
+        )
+        settings["arms"] = {each.env: each.arm.to_dict() for each in tasks}
+        if signature := tasks[0].definition.signature():
+            settings |= {"task": tasks[0].name, "task_signature": signature}
         meta = describe_run(seed, settings)
         swept = {sweep: sweep.results(own) for sweep, own in sweeps.items()}
         write_together(

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from benchmarks.run.tables import Result
 
 FORMAT = 1
 RESULTS, EPISODES, REPORT = "results.json", "episodes.csv", "report.html"
-_COLUMNS = ("format", "env", "scenario", "agent", "training_seed", *(SCORES.names or ()))
+_COLUMNS = ("format", "env", "scenario", "agent", "training_seed", *(SCORES.names or ()), "task")
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LINES_AT_ONCE = 10_000
 
@@ -22,7 +23,7 @@ _LINES_AT_ONCE = 10_000
 def results_json(
     meta: dict[str, Any], results: Sequence[Result], swept: Mapping[Sweep, Sequence[Result]]
 ) -> str:
-    sweeps = {f"{sweep.flaw}_sweep": own for sweep, own in swept.items()}
+    sweeps = {f"{sweep.disturbance}_sweep": own for sweep, own in swept.items()}
     margins = latency_margins(swept[LATENCY])
     return data_json(FORMAT, meta, results=results, **sweeps, latency_margins=margins)
 
@@ -37,12 +38,16 @@ def episodes_csv(rows: Sequence[Row]) -> Iterator[str]:
 
 def _episode_lines(rows: Sequence[Row]) -> Iterator[tuple[Any, ...]]:
     for row in rows:
-        labels = FORMAT, row.task.env, row.task.scenario_name, _as_text(row.contender.name)
+        labels = FORMAT, row.task.env, row.task.scenario_name, _as_text(row.agent.name)
         for entry, scores in zip(row.entries, row.scores, strict=True):
             training_seed = entry.training["seed"] if entry.training else ""
             for episode in () if row.error else scores:
-                values = (int(x) if isinstance(x, bool) else x for x in episode.item())
-                yield (*labels, training_seed, *values)
+                yield (*labels, training_seed, *map(_cell, episode.item()), _as_text(row.task.name))
+
+
+def _cell(score: float) -> float | str:
+    """A score that the task does not have is left empty."""
+    return int(score) if isinstance(score, bool) else "" if math.isnan(score) else score
 
 
 def _as_text(name: str) -> str:

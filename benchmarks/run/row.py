@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common.agent_loading.contender import Contender, Entry
+from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize
 from benchmarks.common.tasks.task import TaskSetup
 
@@ -18,7 +18,7 @@ _TIMES = ("predict_time_median", "predict_time_mean", "predict_time_p99", "predi
 @dataclasses.dataclass
 class Row:
     task: TaskSetup
-    contender: Contender
+    agent: NamedAgent
     entries: list[Entry]
     episodes: int
     error: str | None = None
@@ -30,9 +30,9 @@ class Row:
         self.scores = np.zeros((len(self.entries), self.episodes), SCORES)
 
     def add(self, entry: int, first: int, played: Played) -> None:
-        """A batch has a place of its own, so the order in which batches end changes nothing."""
+        """Each batch has a fixed place, so the order in which batches end does not matter."""
         self.scores[entry, first : first + len(played.scores)] = played.scores
-        if first < CURVE_EPISODES:
+        if first < CURVE_EPISODES and self.task.has_target:
             self.distances[entry, first] = played.distances.astype(np.float32)
         if (entry, first) == (0, 0):
             self.first_batch = played
@@ -41,9 +41,10 @@ class Row:
         """A result, as in results.json."""
         result: dict[str, Any] = {
             "env": self.task.env,
-            "task": self.task.kind,
+            "task": self.task.name,
+            "scoring": self.task.definition.scoring,
             "scenario": self.task.scenario_name,
-            "agent": self.contender.name,
+            "agent": self.agent.name,
             "episodes": self.episodes,
             "error": self.error,
             "note": self.entries[0].note,
@@ -72,8 +73,8 @@ class Row:
 
 
 def wilson_interval(rate: float, episodes: int) -> list[float]:
-    """95%. Several seeds play the same episodes, so they do not count as more of them."""
-    pull = _Z95**2 / episodes
-    centre = (rate + pull / 2) / (1 + pull)
-    half = math.sqrt(pull * rate * (1 - rate) + pull**2 / 4) / (1 + pull)
+    """The 95% interval. A policy's training seeds play the same episodes, which count once."""
+    z2_per_n = _Z95**2 / episodes
+    centre = (rate + z2_per_n / 2) / (1 + z2_per_n)
+    half = math.sqrt(z2_per_n * rate * (1 - rate) + z2_per_n**2 / 4) / (1 + z2_per_n)
     return [min(max(centre - half, 0.0), rate), max(min(centre + half, 1.0), rate)]

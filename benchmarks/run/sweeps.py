@@ -1,4 +1,4 @@
-"""Scores as one flaw grows, with every other flaw off, and the latency that an agent bears."""
+"""Scores as one disturbance grows while the others are off, and each agent's latency margin."""
 
 import dataclasses
 import itertools
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from arm_envs import Disturbances
-from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks.scenarios import Scenario
 from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.run.row import Row
@@ -14,7 +14,7 @@ from benchmarks.run.tables import Result
 
 
 class Sweep(NamedTuple):
-    flaw: str  # a field of Disturbances
+    disturbance: str  # a field of Disturbances
     scenario: str  # whose agents are swept
     values: tuple[float, ...]
     episodes: int  # at most, for each value
@@ -22,20 +22,25 @@ class Sweep(NamedTuple):
     def tasks(self, task: TaskSetup) -> list[TaskSetup]:
         """One for each value, if this task is of the scenario that is swept."""
         values = self.values if task.scenario_name == self.scenario else ()
-        flaws = [Disturbances(**{self.flaw: value}) for value in values]  # type: ignore[arg-type]
-        return [dataclasses.replace(task, scenario=Scenario(self.flaw, each)) for each in flaws]
+        grown = [Disturbances(**{self.disturbance: value}) for value in values]  # type: ignore[arg-type]
+        return [
+            dataclasses.replace(task, scenario=Scenario(self.disturbance, each)) for each in grown
+        ]
 
     def rows(self, rows: Sequence[Row]) -> list[Row]:
         return [
-            Row(task, row.contender, row.entries, min(row.episodes, self.episodes))
+            Row(task, row.agent, row.entries, min(row.episodes, self.episodes))
             for row in rows
-            if not row.contender.is_baseline
+            if not row.agent.is_baseline
             for task in self.tasks(row.task)
         ]
 
     def results(self, swept: Sequence[Row]) -> list[Result]:
         return [
-            {self.flaw: getattr(row.task.scenario.disturbances, self.flaw), **row.summary()}
+            {
+                self.disturbance: getattr(row.task.scenario.disturbances, self.disturbance),
+                **row.summary(),
+            }
             for row in swept
         ]
 
@@ -47,7 +52,7 @@ SWEEPS = (PAYLOAD, LATENCY)
 
 
 def latency_margins(swept: Sequence[Result]) -> list[Result]:
-    """For each agent and arm, the latency in s up to which it always meets the task's `bar`.
+    """For each agent and arm, the latency in s up to which it always meets the `requirement`.
 
     That is None for one that misses it with no latency at all. One that never ran has no entry.
     """
@@ -55,14 +60,14 @@ def latency_margins(swept: Sequence[Result]) -> list[Result]:
     for (env, agent), group in itertools.groupby(swept, lambda each: (each["env"], each["agent"])):
         if (curve := list(group))[0]["success_rate"] is None:
             continue
-        held = itertools.takewhile(KINDS[curve[0]["task"]].bar.is_met, curve)
+        held = itertools.takewhile(SCORINGS[curve[0]["scoring"]].requirement.is_met, curve)
         margin = max((each["latency"] for each in held), default=None)
         margins.append({"env": env, "agent": agent, "margin": margin})
     return margins
 
 
 def margin_text(margin: float | None) -> str:
-    """In ms. One that held throughout the sweep may be wider still."""
+    """In ms. A margin that held throughout the sweep may be even wider."""
     if margin is None:
         return "none"
     return "≥" * (margin == LATENCY.values[-1]) + f"{1000 * margin:.0f}"

@@ -8,23 +8,43 @@ from typing import Any
 import numpy as np
 
 from benchmarks.common.console.tables import Table, digits
-from benchmarks.common.scoring import kinds
-from benchmarks.common.scoring.kinds import KINDS, Score
+from benchmarks.common.scoring import methods
+from benchmarks.common.scoring.methods import SCORINGS, Score
+from benchmarks.common.tasks.task import title_of
 
 Result = dict[str, Any]
 
-_COSTS = (kinds.EFFORT, kinds.CHATTER, kinds.RETURN, kinds.TIME, kinds.P99_TIME, kinds.WORST_TIME)
+_COSTS = (
+    methods.EFFORT,
+    methods.CHATTER,
+    methods.RETURN,
+    methods.TIME,
+    methods.P99_TIME,
+    methods.WORST_TIME,
+)
+
+
+def titled(results: Sequence[Result]) -> list[Result]:
+    """The results, with each `env` replaced by the name that readers see."""
+    return [result | {"env": title_of(result["env"], result["task"])} for result in results]
+
+
+def task_in_words(result: Result) -> str:
+    """Such as "reaching". A task that borrows another's scoring goes by its own name."""
+    scoring = result["scoring"]
+    return SCORINGS[scoring].name if result["task"] == scoring else str(result["task"])
 
 
 def full_tables(results: Sequence[Result]) -> list[Table]:
     """One for each environment and scenario, and then some that compare the scenarios."""
+    results = titled(results)
     groups = itertools.groupby(results, lambda result: (result["env"], result["scenario"]))
     tables = [score_table(list(group)) for _, group in groups]
     for env in dict.fromkeys(result["env"] for result in results):
         own = [result for result in results if result["env"] == env]
         if len({result["scenario"] for result in own}) > 1:
-            for score in KINDS[own[0]["task"]].headlines:
-                title = f"{env}, {score.name} in {score.unit}"
+            for score in SCORINGS[own[0]["scoring"]].headlines:
+                title = f"{env}, {score.with_unit}"
                 tables.append(dataclasses.replace(heat_map(own, score), title=title))
     return tables
 
@@ -32,7 +52,7 @@ def full_tables(results: Sequence[Result]) -> list[Table]:
 def brief_tables(results: Sequence[Result]) -> list[Table]:
     """The main scores, with the arms side by side: a table for each task and scenario."""
     groups: dict[tuple[str, str], list[Result]] = {}
-    for result in results:
+    for result in titled(results):
         groups.setdefault((result["task"], result["scenario"]), []).append(result)
     return [_brief_table(group) for group in groups.values()]
 
@@ -40,9 +60,9 @@ def brief_tables(results: Sequence[Result]) -> list[Table]:
 def _brief_table(results: Sequence[Result]) -> Table:
     first, found = results[0], {(result["agent"], result["env"]): result for result in results}
     agents, envs = (list(dict.fromkeys(names)) for names in zip(*found, strict=True))
-    kind = KINDS[first["task"]]
-    columns = (*kind.brief, kinds.TIME)
-    header = ["\n".join([*score.name.split(), score.unit]) for score in columns]
+    scoring = SCORINGS[first["scoring"]]
+    columns = (*scoring.brief, methods.TIME)
+    header = ["\n".join([*score.name.split(), *score.unit.split()]) for score in columns]
     rows = [
         [agent, *(cell for env in envs for cell in _cells(found.get((agent, env)), columns))]
         for agent in agents
@@ -56,8 +76,10 @@ def _brief_table(results: Sequence[Result]) -> Table:
         for (agent, note), own in places.items()
     ]
     scenario = "no disturbances" if first["scenario"] == "nominal" else first["scenario"]
-    title = f"{capital(kind.name)}, {scenario}, {first['episodes']:,} episodes"
-    legend = f"{kind.success} Compute time is for one control step."
+    words = task_in_words(first)
+    heading = words if ":" in words else capital(words)  # module:NAME stays as it was typed
+    title = f"{heading}, {scenario}, {first['episodes']:,} episodes"
+    legend = f"{scoring.legend} Compute time is for one control step."
     return Table(title, ["agent", *header * len(envs)], rows, [legend, *notes], groups=envs)
 
 
@@ -65,7 +87,8 @@ def score_table(results: Sequence[Result]) -> Table:
     first = results[0]
     title = f"{first['env']}, {first['scenario']}, {first['episodes']:,} episodes"
     notes = [f"{result['agent']}: {note}" for result in results if (note := _note(result))]
-    columns = (*KINDS[first["task"]].columns, *_COSTS)
+    own = SCORINGS[first["scoring"]].columns
+    columns = (*own, *(score for score in _COSTS if score.key not in [each.key for each in own]))
     header = [f"{score.heading}\n{score.unit}".strip() for score in columns]
     rows = [[result["agent"], *_cells(result, columns)] for result in results]
     return Table(title, ["agent", *header], rows, notes)
@@ -96,7 +119,7 @@ def _training_note(result: Result) -> str:
     cost = f"{digits(steps / 1e6)} M steps, {seconds / 60:.1f} CPU min"
     if len(seeds) == 1:
         return f"one seed, trained for {cost}"
-    score = KINDS[result["task"]].headlines[0]
+    score = SCORINGS[result["scoring"]].headlines[0]
     spread = score.written(np.std([seed[score.key] for seed in seeds], ddof=1))
     mean = f"{score.written(result[score.key])} ± {spread} {score.unit}".replace(" %", "%")
     return f"{mean} over {len(seeds)} seeds, each trained for {cost}"
@@ -115,12 +138,12 @@ def heat_map(results: Sequence[Result], score: Score) -> Table:
     rows = [[agent, *(cells.get((agent, *column), "") for column in columns)] for agent in agents]
     several = len({env for env, _ in columns}) > 1
     header = [f"{env.removesuffix('-v0')}\n{name}" if several else name for env, name in columns]
-    title = f"{capital(score.name)} in {score.unit}, by scenario"
+    title = f"{capital(score.with_unit)}, by scenario"
     return Table(title, ["agent", *header], rows, shades=shades)
 
 
 def _shade(score: Score, value: float | None) -> float | None:
-    if value is None:
+    if value is None or np.isinf(score.grades).any():
         return None
     return float(np.interp(score.sign * value, np.multiply(score.sign, score.grades), (0, 0.75, 1)))
 

@@ -20,14 +20,15 @@ class Tune(flags.Parallel):
     """The controller, with any options that are to stay as given: osc:adaptive, pd:shield."""
     env: flags.Env = None
     arm: flags.Arm = None
+    task: flags.Task = None
     trials: int = 100
-    """Sets of gains to try, those of an earlier run included."""
+    """How many sets of gains to try, including those of an earlier run."""
     episodes: int = 100
-    """For each trial."""
+    """How many are played in each trial."""
     other_arms: int = 0
     """Random arms on which the same change to the defaults must also work."""
     seed: int = 0
-    """Of the search."""
+    """The seed of the search."""
     out: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
     """By default tuned/AGENT-ARM[-TASK][-SCENARIO].toml. The trials go into FILE.trials.json."""
     scenario: Annotated[str, tyro.conf.arg(metavar="NAME")] = "nominal"
@@ -35,31 +36,34 @@ class Tune(flags.Parallel):
 
     def execute(self) -> None:
         extras.require("tune", "Tuning")
-        from benchmarks.common.agent_loading.gain_file import write_gains
+        from benchmarks.common.agent_loading.gain_file import Purpose, write_gains
         from benchmarks.common.agent_loading.specs import parse_options
-        from benchmarks.common.tasks.task import choose_task
+        from benchmarks.common.tasks.task import DEFAULT_OWN_ARM_ENV, choose_task
         from benchmarks.common.workers.pool import open_pool
         from benchmarks.tune.held_out import MARGIN, choose
         from benchmarks.tune.objective import Objective
         from benchmarks.tune.search import search
 
-        task = choose_task(self.env, self.arm).under(self.scenario)
+        task = choose_task(self.env, self.arm, self.task).under(self.scenario)
         if task.scenario.distinct_episodes:
             raise ValueError(
                 f"{self.scenario} has no fresh episodes to check gains on: choose another scenario"
             )
-        controller, _, form = self.agent.partition(":")
-        stem = [re.sub(r"[^\w.=]+", "-", self.agent), self.arm.stem if self.arm else task.env]
-        stem += [task.kind] * bool(self.arm and task.kind != "reach")
+        controller, _, fixed_text = self.agent.partition(":")
+        stem = [re.sub(r"[^\w.=]+", "-", self.agent), self.arm.stem if self.arm else task.file_stem]
+        if self.arm and task.env != DEFAULT_OWN_ARM_ENV:
+            stem.append(task.file_stem if task.user_task else task.name)
         stem += [self.scenario] * (self.scenario != "nominal")
         out = self.out or Path("tuned", "-".join(stem) + ".toml")
         if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
             raise ValueError(f"--out must be a .toml file, and not the arm's; got {out}")
         log = out.with_suffix(".trials.json")
         if out.exists() and not log.exists():
-            raise ValueError(f"{out} exists, and no search of ours wrote it: choose another --out")
+            raise ValueError(
+                f"{out} exists, and `arm-bench tune` did not write it: choose another --out"
+            )
         require_writable(out.parent, [out.name, log.name])
-        fixed = parse_options(form)
+        fixed = parse_options(fixed_text)
         shielded = checks.flag("shield", fixed.pop("shield", False))
         objective = Objective(
             controller,
@@ -74,16 +78,17 @@ class Tune(flags.Parallel):
         defaults = objective.build({}).options
         if not objective.names():
             raise ValueError(f"{self.agent} leaves no gain to tune: give fewer options")
-        if controller in objective.kind.blind and not shielded:
+        if controller in task.scoring.need_shield and not shielded:
             warnings.warn(
                 f"{controller} does not see the circles, whatever its gains: "
-                f"tune {self.agent}{',' if form else ':'}shield",
+                f"tune {self.agent}{',' if fixed_text else ':'}shield",
                 stacklevel=1,
             )
         with open_pool(self.workers, self.scheduler) as pool, exclusive(log):
             factors, evidence = choose(objective, search(objective, trials, seed, log, pool), pool)
             options = objective.options(factors)
-            write_gains(out, controller, objective.fixed | options, task.arm, task.kind, shielded)
+            purpose = Purpose(task.name, shielded, task.definition.signature())
+            write_gains(out, controller, objective.fixed | options, task.arm, purpose)
 
         terminal.print_table(evidence)
         if not options:
@@ -94,4 +99,5 @@ class Tune(flags.Parallel):
             return
         rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
         terminal.print_table(Table("Gains", ["option", "before", "after"], rows))
-        terminal.say(f"Saved {out}. Use it as an agent: --agents {out}")
+        with_task = f" --task {self.task}" if self.task else ""
+        terminal.say(f"Saved {out}. Use it as an agent: --agents {out}{with_task}")

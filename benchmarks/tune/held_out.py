@@ -7,19 +7,20 @@ from typing import Any
 from benchmarks.common.console import terminal
 from benchmarks.common.console.tables import Table
 from benchmarks.common.scoring.episodes import summarize
-from benchmarks.common.scoring.kinds import EFFORT, INTERVAL, Score
+from benchmarks.common.scoring.methods import EFFORT, INTERVAL, Score
 from benchmarks.common.tasks.task import VALIDATION_SEED
 from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.tune.objective import Factors, Objective
 
 EPISODES = 500
-MARGIN = 0.01  # of the defaults' loss: a smaller gain counts as none
+MARGIN = 0.01  # an improvement on the defaults by a smaller fraction counts as none
 
 
 def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tuple[Factors, Table]:
-    """The best of the leaders, or no factors at all if the defaults are as good; and the evidence.
+    """The best of the leaders, or no factors if the defaults are as good, and a table of both.
 
-    Every past leader competes, so that resuming a search never replaces its gains by worse ones.
+    The leaders are the trials that were once the best. All are checked, so that resuming a search
+    never replaces its gains by worse ones.
     """
     candidates = [{}, *leaders]
     jobs = (
@@ -30,15 +31,16 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
         ended = pool.run(lambda: next(jobs, None))
         outcomes = dict(progress.track(ended, len(candidates), description="Checking the best"))
     best = min(range(1, len(candidates)), key=lambda i: outcomes[i][0], default=0)
-    task, kind = objective.task, objective.kind
-    columns = [score for score in (*kind.columns, EFFORT) if score is not INTERVAL]
+    task, scoring = objective.task, objective.task.scoring
+    columns = [score for score in (*scoring.columns, EFFORT) if score is not INTERVAL]
     header = [f"{score.heading} {score.unit}".strip() for score in columns]
     table = Table(
-        f"{task.env}, {task.scenario_name}, {EPISODES} episodes that the search did not see",
-        ["gains", f"loss {kind.loss_unit}", *header],
+        f"{task.title}, {task.scenario_name}, {EPISODES} episodes that the search did not see",
+        ["gains", f"loss {scoring.loss_unit}".strip(), *header],
         [["before", *_cells(columns, *outcomes[0])], ["after", *_cells(columns, *outcomes[best])]],
     )
-    return candidates[best] if outcomes[best][0] < (1 - MARGIN) * outcomes[0][0] else {}, table
+    before, after = outcomes[0][0], outcomes[best][0]
+    return candidates[best] if before - after > scoring.improvement(before, MARGIN) else {}, table
 
 
 def _cells(columns: Sequence[Score], loss: float, episodes: Any) -> list[str]:

@@ -9,13 +9,13 @@ import numpy as np
 import agents
 from agents.loading import controller_class
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.scoring.kinds import KINDS, Kind
 from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup
 from benchmarks.random_arms import random_arm
 
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller
 _OTHER_LINKS = (2, 3, 7)  # each link count costs a compile, so these stand for the rest
 _OTHER_EPISODES = 8
+_ANY_GAIN = 0.123  # valid for every option, and the default of none
 
 Factors = dict[str, float]
 
@@ -29,13 +29,13 @@ class Objective:
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that are not searched
     shielded: bool = False
 
-    @property
-    def kind(self) -> Kind:
-        return KINDS[self.task.kind]
-
     def names(self) -> list[str]:
-        fields = dataclasses.fields(controller_class(self.controller).Options)
-        return [f.name for f in fields if f.metadata.get("tune") and f.name not in self.fixed]
+        """The options that are searched. A task's own cost replaces a planner's cost weights."""
+        options = controller_class(self.controller).Options
+        names = [field.name for field in dataclasses.fields(options) if field.metadata.get("tune")]
+        if self.task.definition.cost:
+            names = [name for name in names if not options(**{name: _ANY_GAIN}).stock_weights()]
+        return [name for name in names if name not in self.fixed]
 
     def options(self, factors: Factors, task: TaskSetup | None = None) -> dict[str, Any]:
         """The defaults for the task's arm, each times its factor."""
@@ -59,11 +59,13 @@ class Objective:
         ]
         others = [self.task.on(arm) for arm in arms]
         losses = [
-            self.kind.loss(self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES))
+            self.task.scoring.loss(
+                self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES)
+            )
             for i, task in enumerate(others)
         ]
         own = self._play(factors, self.task, seed, episodes)
-        return self.kind.loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
+        return self.task.scoring.loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
 
     def _play(self, factors: Factors, task: TaskSetup, seed: int, episodes: int) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):

@@ -6,6 +6,7 @@ neither the number of workers nor any interruption.
 
 import functools
 import json
+import math
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +20,16 @@ from benchmarks.tune.objective import SPAN, Factors, Objective
 
 FORMAT = 1
 _ROUND = 8
-_UNSTATED = {"task": "reach", "scenario": "nominal", "form": {}}  # in the searches of release 1.0
+_DEFAULT_SETTINGS = {"task": "reach", "scenario": "nominal", "form": {}}  # 1.0 did not store these
 
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
 
 
 def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) -> list[Factors]:
-    """Each of `count` trials that beat all before it. The first trial has the defaults."""
+    """Run `count` trials, and return each that beat all before it. The first has the defaults."""
     settings = {
         "controller": objective.controller,
-        "task": objective.task.kind,
+        "task": objective.task.name,
         "arm": objective.task.arm.to_dict(),
         "episodes": objective.episodes,
         "other_arms": objective.other_arms,
@@ -36,7 +37,9 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
         "scenario": objective.task.scenario_name,
         "form": objective.fixed | ({"shield": True} if objective.shielded else {}),
     }
-    trials = _read(path, settings) if path.exists() else {}
+    if signature := objective.task.definition.signature():
+        settings["task_signature"] = signature
+    trials = _read(path, settings, objective) if path.exists() else {}
     if trials:
         terminal.messages.print(f"Resuming {path} after {len(trials)} trials")
     with terminal.progress() as progress:
@@ -50,7 +53,7 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
                 document = {"format": FORMAT, "settings": settings, "trials": _in_order(trials)}
                 write_atomically(path, json.dumps(document, indent=1) + "\n")
                 best = min(trial["loss"] for trial in trials.values())
-                text = f"Tuning: best loss {best:.3f} {objective.kind.loss_unit}"
+                text = f"Tuning: best loss {best:.3f} {objective.task.scoring.loss_unit}".strip()
                 progress.update(bar, advance=1, description=text)
     leaders = [trials[0]]
     for trial in _in_order(trials):
@@ -81,14 +84,22 @@ def _propose(names: list[str], trials: Trials, first: int, seed: int) -> dict[in
     return {first + i: study.ask(space).params for i in range(_ROUND)}
 
 
-def _read(path: Path, settings: dict[str, Any]) -> Trials:
+def _read(path: Path, settings: dict[str, Any], objective: Objective) -> Trials:
     document = parse_json(path, path.read_bytes(), FORMAT)
     try:
-        stored = _UNSTATED | document["settings"]
-        changed = [key for key, value in settings.items() if stored[key] != value]
+        stored = _DEFAULT_SETTINGS | document["settings"]
+        same_task = objective.task.definition.matches(stored["task"], stored.get("task_signature"))
+        changed = [] if same_task else ["task"]
+        changed += [
+            key for key in settings if not key.startswith("task") and stored[key] != settings[key]
+        ]
         trials = {trial["number"]: trial for trial in document["trials"]}
     except (KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None
+    # A signature leaves out a task's draw and success, so one trial is played again to check those.
+    for trial in list(trials.values())[:1] if "task_signature" in settings and not changed else ():
+        if not math.isclose(objective(trial["factors"]), trial["loss"], abs_tol=1e-4):
+            changed.append("task")
     if changed:
         raise ValueError(f"{path} holds a search with another {changed[0]}: choose another --out")
     return trials

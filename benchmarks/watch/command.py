@@ -18,12 +18,13 @@ class Watch:
 
     env: flags.Env = None
     arm: flags.Arm = None
+    task: flags.Task = None
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
     episodes: int | None = None
     """By default the window goes on until it is closed, and a file gets 3."""
     seed: int = 0
-    """Of the first episode."""
+    """The seed of the first episode."""
     save: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None
     """Write a .gif or an .mp4 instead of opening a window."""
 
@@ -32,26 +33,31 @@ class Watch:
         from benchmarks.common.agent_loading.specs import resolve_all
         from benchmarks.common.tasks.task import MAX_SEED, choose_task
         from benchmarks.watch import interactive, recording
-        from benchmarks.watch.stage import Stage, default_players
+        from benchmarks.watch.stage import HOLD_STEPS, Stage, default_players
 
-        tasks = choose_task(self.env, self.arm).under_each(self.scenario)
-        contenders = resolve_all(self.agents or default_players(tasks[0]))
+        tasks = choose_task(self.env, self.arm, self.task).under_each(self.scenario)
+        named_agents = resolve_all(self.agents or default_players(tasks[0]))
         seed = checks.integer("seed", self.seed, 0, MAX_SEED)
+        most = recording.MAX_STEPS // max(tasks[0].steps, HOLD_STEPS) if self.save else 10**6
+        if not most:
+            raise ValueError(
+                f"--save takes up to {recording.MAX_STEPS:,} steps, and one episode of "
+                f"{tasks[0].title} has {tasks[0].steps:,}: watch it in the window"
+            )
         if self.episodes is not None:
-            most = recording.MAX_STEPS // tasks[0].steps if self.save else 10**6
             checks.integer("episodes", self.episodes, 1, most)
         if self.save is None:
             require_display("add --save FILE.gif to record without one")
-            interactive.Viewer(Stage(tasks, contenders, seed), self.episodes).run()
+            interactive.Viewer(Stage(tasks, named_agents, seed), self.episodes).run()
             return
 
         encode = recording.ENCODERS[
             checks.choice("file type", self.save.suffix.lower(), recording.ENCODERS)
         ]
         require_writable(self.save.parent, [self.save.name])
-        episodes = self.episodes or max(_SAVED_EPISODES, len(tasks))
-        frames = recording.frames(Stage(tasks, contenders, seed), episodes)
+        episodes = self.episodes or min(max(_SAVED_EPISODES, len(tasks)), most)
+        stage = Stage(tasks, named_agents, seed)
         with terminal.progress() as progress:
-            tracked = progress.track(frames, episodes * tasks[0].steps, description="Recording")
-            write_atomically(self.save, encode(iter(tracked)))
+            seeds = progress.track(range(seed, seed + episodes), description="Recording")
+            write_atomically(self.save, encode(recording.frames(stage, seeds)))
         terminal.say(f"Saved {self.save}")

@@ -6,26 +6,25 @@ from typing import Any
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.window import Window, largest_size, pygame
 from arm_envs.registration import DT
-from benchmarks.common.scoring.kinds import KINDS
 from benchmarks.watch.stage import Stage
 
 _SLOW_FACTOR = 5
 _LINE, _FONT = 20, 19  # pixels
 _KEYS_WIDTH = 448  # pixels that the longest line takes in that font. A narrower window shrinks it
 _KEYS = (
-    "left drag: {drag}    right drag: push the hand",
+    "{left_drag}right drag: push the hand",
     "space: pause    . : step    S: slow    R: reset    N: next    Esc: quit",
 )
 _FOOTER = (len(_KEYS) + 1) * _LINE + 10
 
 
 class Viewer:
-    """Plays one episode after another. One that the user has touched goes on until a reset."""
+    """Plays one episode after another. A drag lifts a built-in task's time limit."""
 
     def __init__(self, stage: Stage, episodes: int | None) -> None:
         self.stage = stage
         self._end = None if episodes is None else stage.seed + episodes
-        self.running, self.paused, self.slow, self._touched = True, False, False, False
+        self.running, self.paused, self.slow, self._dragged = True, False, False, False
         self._grabs: dict[int, tuple[int, int]] = {}  # where each held button went down
         self._pointer, self._frames = (0, 0), 0
         self._drag: Callable[[Any], None]  # what the left button took hold of
@@ -52,13 +51,13 @@ class Viewer:
         return self._draw()
 
     def _advance(self) -> None:
-        if self.stage.steps < self.stage.task.steps or self._touched:
+        if not self.stage.is_over or (self._dragged and not self.stage.has_ended):
             self.stage.step()
         else:
             self._restart(self.stage.seed + 1)
 
     def _restart(self, seed: int) -> None:
-        self._touched = False
+        self._dragged = False
         if seed == self._end:
             self.running = False
         else:
@@ -72,7 +71,8 @@ class Viewer:
         elif event.type == pygame.MOUSEMOTION:
             self._pointer = event.pos
         elif event.type == pygame.MOUSEBUTTONDOWN:
-            if event.pos[1] < self._canvas.get_height() - _FOOTER:
+            has_no_use = event.button == pygame.BUTTON_LEFT and not self.stage.task.scoring.drag
+            if event.pos[1] < self._canvas.get_height() - _FOOTER and not has_no_use:
                 self._pointer = self._grabs[event.button] = event.pos
                 if event.button == pygame.BUTTON_LEFT:
                     self._drag = self.stage.grab(event.pos)
@@ -101,7 +101,7 @@ class Viewer:
 
     def _apply_mouse(self) -> None:
         for button in self._grabs.keys() & {pygame.BUTTON_LEFT, pygame.BUTTON_RIGHT}:
-            self._touched = True
+            self._dragged = True
             point = self.stage.point_at(self._pointer, self._grabs[button])
             if button == pygame.BUTTON_LEFT:
                 self._drag(point)
@@ -113,9 +113,10 @@ class Viewer:
         picture, task = self.stage.picture(), self.stage.task
         self._canvas.fill(painter.BACKGROUND)
         self._canvas.blit(picture, (0, 0))
-        status = [task.env, task.scenario_name, f"seed {self.stage.seed}"]
+        status = [task.title, task.scenario_name, f"seed {self.stage.seed}"]
         status += ["paused"] * self.paused + [f"1/{_SLOW_FACTOR} speed"] * self.slow
-        keys = [line.format(drag=KINDS[task.kind].drag) for line in _KEYS]
+        left_drag = task.scoring.drag and f"left drag: {task.scoring.drag}    "
+        keys = [line.format(left_drag=left_drag) for line in _KEYS]
         font = min(_FONT, _FONT * picture.get_width() // _KEYS_WIDTH)
         for i, line in enumerate(["    ".join(status), *keys]):
             corner = (10, picture.get_height() + 6 + i * _LINE)

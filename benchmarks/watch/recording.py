@@ -2,7 +2,7 @@
 
 import io
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -18,10 +18,10 @@ _GIF_STRIDE = 2  # many viewers slow down a GIF of more than 25 frames a second
 Frames = Iterator[np.ndarray]
 
 
-def frames(stage: Stage, episodes: int) -> Frames:
-    for seed in range(stage.seed, stage.seed + episodes):
+def frames(stage: Stage, seeds: Iterable[int]) -> Frames:
+    for seed in seeds:
         stage.reset(seed)
-        for _ in range(stage.task.steps):
+        while not stage.is_over:
             stage.step()
             yield painter.pixels(stage.picture())
 

@@ -10,35 +10,40 @@ import numpy as np
 
 from arm_envs.drawing import painter
 from arm_envs.drawing.scene import Scene
-from benchmarks.common.agent_loading.contender import Contender
+from arm_envs.task.user_task import TaskError
+from benchmarks.common.agent_loading.named_agent import NamedAgent
 from benchmarks.common.agent_loading.specs import default_controllers
-from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.console import terminal
 from benchmarks.common.tasks.task import TaskSetup
 
 MAX_PLAYERS = 12
+HOLD_STEPS = 25  # for which the last picture stays once a task has ended every agent's episode
 _LARGEST_PICTURE = 1440, 800  # pixels
-_GRIP = 6  # pixels from its centre within which even the smallest circle is grabbed
+_GRAB_RADIUS = 6  # pixels from its centre, within which any circle can be grabbed
 
 
 def default_players(task: TaskSetup) -> list[str]:
-    """Every controller, in a shield if it needs one. The first that does also plays without."""
-    names = default_controllers(task.arm)
-    blind = [name for name in names if name in KINDS[task.kind].blind]
-    return blind[:1] + [name + ":shield" * (name in blind) for name in names]
+    """Every controller, in a shield if it needs one. The first of those also plays without."""
+    names = default_controllers(task) or ["random"]
+    to_shield = [name for name in names if name in task.scoring.need_shield]
+    return to_shield[:1] + [name + ":shield" * (name in to_shield) for name in names]
 
 
 class Player:
-    """One agent, in an environment of its own that has no time limit."""
+    """One agent in an environment of its own. Only a user's task ends an episode by itself."""
 
-    def __init__(self, task: TaskSetup, contender: Contender) -> None:
-        self.name = contender.name
-        self.agent = contender.entries(task)[0].build(task.make())
+    def __init__(self, task: TaskSetup, named: NamedAgent) -> None:
+        self.name = named.name
+        entry = named.entries(task)[0]
+        self.agent = entry.build(task.make())
+        if entry.note:
+            terminal.say(f"{self.name}: {entry.note}")
 
     def reset(self, task: TaskSetup, seed: int) -> None:
         self.env = task.make(render_mode="rgb_array").unwrapped
         task.reset(self.env, seed)
         self.state: Any = None
-        self._starting = True
+        self._starting, self.has_ended = True, False
 
     def step(self) -> None:
         starts, self._starting = np.array([self._starting]), False
@@ -46,7 +51,9 @@ class Player:
             action, self.state = self.agent.predict(
                 self.env.observe(), state=self.state, episode_start=starts, deterministic=True
             )
-            self.env.step(action)
+            self.has_ended = any(self.env.step(action)[2:4])
+        except TaskError:
+            raise
         except Exception as error:
             raise RuntimeError(f"{self.name} failed: {error}") from error
 
@@ -64,16 +71,16 @@ class Player:
 
 
 class Stage:
-    """The episodes take the tasks in turn."""
+    """Players side by side. Each episode takes the next of `tasks`, which differ in scenario."""
 
     def __init__(
-        self, tasks: Sequence[TaskSetup], contenders: Sequence[Contender], seed: int
+        self, tasks: Sequence[TaskSetup], named_agents: Sequence[NamedAgent], seed: int
     ) -> None:
-        count = len(contenders)
+        count = len(named_agents)
         if not 1 <= count <= MAX_PLAYERS:
             raise ValueError(f"watch shows 1 to {MAX_PLAYERS} agents; got {count}")
         self._tasks, self._first_seed = tasks, seed
-        self.players = [Player(tasks[0], contender) for contender in contenders]
+        self.players = [Player(tasks[0], named) for named in named_agents]
         self.fit(*_LARGEST_PICTURE)
         self.reset(seed)
         self.step()  # compile now, not while a window waits
@@ -85,14 +92,26 @@ class Stage:
         self.columns, self.panel = painter.grid(len(self.players), room)
 
     def reset(self, seed: int) -> None:
-        self.seed, self.steps = seed, 0
+        self.seed, self.steps, self._held = seed, 0, 0
         self.task = self._tasks[(seed - self._first_seed) % len(self._tasks)]
         for player in self.players:
             player.reset(self.task, seed)
 
+    @property
+    def has_ended(self) -> bool:
+        """Whether the task has ended every player's episode, so that none can go on."""
+        return all(player.has_ended for player in self.players)
+
+    @property
+    def is_over(self) -> bool:
+        """Whether it is time for the next episode."""
+        return self._held >= HOLD_STEPS if self.has_ended else self.steps >= self.task.steps
+
     def step(self) -> None:
+        self._held += self.has_ended
         for player in self.players:
-            player.step()
+            if not player.has_ended:
+                player.step()
         self.steps += 1
 
     def point_at(self, pixel: tuple[int, int], grabbed: tuple[int, int]) -> np.ndarray:
@@ -103,9 +122,9 @@ class Stage:
         return painter.to_world((x, y), self.panel, self.task.arm.reach)
 
     def grab(self, pixel: tuple[int, int]) -> Callable[[np.ndarray], None]:
-        """What moves the circle under `pixel` along with a point, or else the target to it."""
+        """A function that drags the circle under `pixel`, or else the target, to a point."""
         start, circles = self.point_at(pixel, pixel), self.players[0].scene().circles
-        grip = math.dist(start, self.point_at((pixel[0] + _GRIP, pixel[1]), pixel))
+        grip = math.dist(start, self.point_at((pixel[0] + _GRAB_RADIUS, pixel[1]), pixel))
         under = [
             (distance, i, centre - start)
             for i, (*centre, radius) in enumerate(() if circles is None else circles)

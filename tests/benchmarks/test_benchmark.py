@@ -127,9 +127,9 @@ def test_each_task_gets_its_own_default_agents(tmp_path, monkeypatch):
     """Here only ppo ships for obstacles, and nothing for tracking."""
     for name in ("ppo", "sac"):
         shutil.copytree(SHIPPED / name / "Arm3Link-v0", tmp_path / name / "Arm3Link-v0")
-    size = input_size(3, "obstacles", True)
+    size = input_size(choose_task("Arm3LinkObstacles-v0", None).definition.layout, True)
     layer = {"weights": [np.zeros((3, size))], "biases": [np.zeros(3)]}
-    reaching = loading.find_policies("ppo", THREE_LINK, 0.02)[0]
+    reaching = loading.find_policies("ppo", choose_task("Arm3Link-v0", None).definition, 0.02)[0]
     own = dataclasses.replace(
         reaching, task="obstacles", features=True, mean=np.zeros(size), std=np.ones(size), **layer
     )

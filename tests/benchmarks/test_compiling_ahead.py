@@ -120,7 +120,7 @@ def test_ctrl_c_ends_every_process_without_a_traceback(when, start, tmp_path):
 def test_a_child_is_deaf_to_ctrl_c_while_it_starts():
     done = python("""
         import os, pickle, signal, threading, time, psutil
-        from benchmarks.common.workers.process_pool import Crew
+        from benchmarks.common.workers.process_pool import ProcessPool
 
         def interrupt():
             while True:
@@ -131,7 +131,7 @@ def test_a_child_is_deaf_to_ctrl_c_while_it_starts():
 
         signal.signal(signal.SIGINT, signal.default_int_handler)
         threading.Thread(target=interrupt, daemon=True).start()
-        print(pickle.loads(Crew({}).run(pickle.dumps(os.getpid))).status)
+        print(pickle.loads(ProcessPool({}).run(pickle.dumps(os.getpid))).status)
     """)
     assert done.stdout == "returned\n" and "KeyboardInterrupt" not in done.stderr
 

@@ -111,21 +111,17 @@ def test_an_agent_that_kills_its_process_fails_alone(workers, tmp_path):
     assert "Traceback" not in done.stderr and "Fatal" not in done.stderr
 
 
-def test_a_programs_own_objects_keep_their_state_and_cannot_kill_it():
-    program, shapes = os.getpid(), []
+def test_a_programs_own_objects_play_once_in_its_own_process(tmp_path):
+    shapes = []
 
     class Recorder(agents.PD):
         def predict(self, observation, **options):
             shapes.append(observation.shape)
+            (tmp_path / str(os.getpid())).touch()
             return super().predict(observation, **options)
 
-    def killer(env):
-        assert os.getpid() != program
-        os._exit(3)
-
-    killed, kept = benchmarks.evaluate([killer, Recorder], "Arm2Link-v0", episodes=3)
-    assert "EXIT(3)" in killed["error"] and kept["success_rate"] == 1
-    assert shapes.count((3, 10)) == 100
+    assert benchmarks.evaluate(Recorder, "Arm2Link-v0", episodes=3)[0]["success_rate"] == 1
+    assert shapes.count((3, 10)) == 100 and os.listdir(tmp_path) == [str(os.getpid())]
 
 
 def test_an_isolated_agents_warning_and_ctrl_c_reach_the_command(tmp_path):
@@ -281,7 +277,7 @@ def test_a_worker_of_another_version_is_refused(change, bare_cluster, cli, tmp_p
         ignored = shutil.ignore_patterns("__pycache__", "shipped")
         shutil.copytree(ROOT / name, other / name, ignore=ignored)
     if change == "older":
-        shutil.rmtree(other / "benchmarks" / "ground")
+        shutil.rmtree(other / "benchmarks" / "common")
         (other / "benchmarks" / "__init__.py").write_text("")
     else:
         with (other / "agents" / "__init__.py").open("a") as file:

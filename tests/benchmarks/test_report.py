@@ -19,7 +19,7 @@ from arm_envs import TWO_LINK
 from benchmarks.common.pages import charts
 from benchmarks.common.pages.charts import draw, hand_paths
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks.task import choose_task
 from benchmarks.run.findings import findings
 from benchmarks.run.sweeps import LATENCY, latency_margins
@@ -57,11 +57,11 @@ def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
     page = html.unescape(Path("results/report.html").read_text("utf-8"))
     opening, details = page.split("<details>", 1)
     assert "hardware scenario, osc:adaptive reached all" in opening and "≥60</td>" in opening
-    assert "latency is the only flaw" in opening and "torques under hardware" in details
+    assert "latency is the only disturbance" in opening and "torques under hardware" in details
     assert re.findall(r'alt="(\S+), (?:reached|missed)"', details) == ["osc", "osc:adaptive"]
     assert "chatter" in table and max(len(x) for x in table.splitlines() if "─" in x) <= 100
     header = Path("results/episodes.csv").read_text().splitlines()[0]
-    assert header.endswith(",diverged,chatter,rms_error,touched")
+    assert header.endswith(",diverged,chatter,rms_error,touched,steps,task")
 
 
 def test_the_report_opens_with_accuracy_against_compute_time(monkeypatch, tmp_path):
@@ -89,7 +89,7 @@ def test_a_report_of_failures_and_floors_alone_claims_no_winner(tmp_path):
 )
 def test_a_margin_ends_at_the_first_drop(rates, margin):
     swept = [
-        {"env": "A", "task": "reach", "agent": "a", "latency": latency, "success_rate": rate}
+        {"env": "A", "scoring": "reach", "agent": "a", "latency": latency, "success_rate": rate}
         for latency, rate in zip(LATENCY.values, rates, strict=False)
     ]
     assert latency_margins(swept) == [{"env": "A", "agent": "a", "margin": margin}]
@@ -106,7 +106,14 @@ def test_a_margin_ends_at_the_first_drop(rates, margin):
 )
 def test_each_task_has_a_margin_by_its_own_score(task, key, values, margin):
     swept = [
-        {"env": "A", "task": task, "agent": "a", "latency": latency, "success_rate": 0, key: value}
+        {
+            "env": "A",
+            "scoring": task,
+            "agent": "a",
+            "latency": latency,
+            "success_rate": 0,
+            key: value,
+        }
         for latency, value in zip(LATENCY.values, values, strict=False)
     ]
     assert latency_margins(swept)[0]["margin"] == margin
@@ -248,7 +255,7 @@ def test_on_tracking_the_opening_goes_by_rms_distance():
         for scenario, (rate, rms) in scores.items()
         for agent, factor in (("a", 2), ("b", 1))
     ]
-    first, hardest, *_ = findings(results, kind=KINDS["track"])
+    first, hardest, *_ = findings(results, scoring=SCORINGS["track"])
     assert first == (
         "On A in the s scenario, a and b followed all the paths to within 10 mm. The mean RMS "
         "distance was lowest for b, at 2.00 mm, and highest for a, at 4.00 mm."
@@ -265,7 +272,7 @@ def test_the_opening_gives_each_agent_its_narrower_margin():
     ]
     (sentence,) = findings([], listed)
     assert sentence == (
-        "On both arms with latency as the only flaw, b kept 90% success up to 30 ms. "
+        "On both arms with latency as the only disturbance, b kept 90% success up to 30 ms. "
         "By contrast, c fell short of that even with no latency."
     )
 

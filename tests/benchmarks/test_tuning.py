@@ -10,7 +10,7 @@ import benchmarks
 from benchmarks.common.agent_loading.gain_file import read_gains
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.scoring.episodes import SCORES, play
-from benchmarks.common.scoring.kinds import KINDS
+from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks.task import TUNING_SEED, VALIDATION_SEED, choose_task
 from benchmarks.tune import held_out
 from benchmarks.tune.objective import Objective
@@ -78,7 +78,8 @@ def test_a_form_is_tuned_under_a_scenario_and_kept_in_the_gain_file(cli):
     gains = {name: float(f"{getattr(defaults, name):.5g}") for name in first["factors"]}
     scores = play(task, agents.OSC(task.arm, adaptive=True, kp=200, **gains), TUNING_SEED, 5).scores
     assert (
-        first["loss"] == pytest.approx(KINDS["reach"].loss(scores)) and "kp" not in first["factors"]
+        first["loss"] == pytest.approx(SCORINGS["reach"].loss(scores))
+        and "kp" not in first["factors"]
     )
     assert "another scenario" in cli(f"{line} --out {out}")[2]
     assert "another form" in cli(f"{line}0 --scenario hardware --out {out}")[2]
@@ -104,7 +105,7 @@ def test_among_circles_a_touch_is_worse_than_getting_stuck_and_that_than_being_s
     episodes = np.zeros((3, 1), SCORES)
     episodes["settle_time"], episodes["success"][0], episodes["touched"][2] = 3, True, True
     episodes["final_error"][1] = 1.0
-    slow, stuck, touched = map(KINDS["obstacles"].loss, episodes)
+    slow, stuck, touched = map(SCORINGS["obstacles"].loss, episodes)
     assert slow < stuck < touched
 
 
@@ -120,7 +121,7 @@ def test_a_controller_is_tuned_in_its_shield_and_the_advice_reproduces_that(cli,
     task = choose_task("Arm3LinkObstacles-v0", None)
     (entry,) = resolve(re.search(r"--agents (\S+)", table)[1]).entries(task)
     scores = play(task, entry.build(task.make()), VALIDATION_SEED, 8).scores
-    assert re.search(r"\nafter +(\S+)", table)[1] == f"{KINDS['obstacles'].loss(scores):.3f}"
+    assert re.search(r"\nafter +(\S+)", table)[1] == f"{SCORINGS['obstacles'].loss(scores):.3f}"
     assert not scores["touched"].any()
     messages = cli(f"{line} pd")[2]
     assert "tune pd:shield" in messages and "another form" in messages

@@ -1,4 +1,4 @@
-"""Agents that do nothing useful, to show what the scores are worth."""
+"""Agents that do nothing useful, as a baseline for the scores."""
 
 from typing import Any
 

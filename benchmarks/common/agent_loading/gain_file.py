@@ -2,7 +2,7 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomli_w
 
@@ -10,35 +10,51 @@ from agents.loading import controller_class
 from arm_envs import Arm, checks
 from arm_envs.files import write_atomically
 from arm_envs.registration import TASKS
+from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.tasks.arm_file import arm_from, arm_table
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 2  # adds `task` and `shield`. A file that needs neither is still written as 1
+_FORMAT_1_TASK = "reach"
+
+
+class Purpose(NamedTuple):
+    """The task that gains were tuned on, and whether the controller goes in a shield."""
+
+    task: str = _FORMAT_1_TASK
+    shield: bool = False
+    task_signature: dict[str, Any] | None = None  # of a user's task
+
+    def is_for(self, task: TaskDefinition) -> bool:
+        if self.task_signature is None:  # a hand-written file may only name a user's task
+            return self.task == task.name
+        return task.matches(self.task, self.task_signature)
 
 
 def write_gains(
-    path: Path,
-    controller: str,
-    options: dict[str, Any],
-    arm: Arm,
-    task: str = "reach",
-    shield: bool = False,
+    path: Path, controller: str, options: dict[str, Any], arm: Arm, purpose: Purpose | None = None
 ) -> None:
-    plain = task == "reach" and not shield
-    document: dict[str, Any] = (
-        {"format": 1} if plain else {"format": FORMAT, "task": task, "shield": shield}
-    )
+    document: dict[str, Any] = {"format": 1}
+    if purpose and purpose != Purpose():
+        document = {"format": FORMAT, "task": purpose.task, "shield": purpose.shield}
     document |= {"controller": controller, "options": options, "tuned_on": arm_table(arm)}
+    if purpose and purpose.task_signature:
+        document["task_signature"] = purpose.task_signature
     write_atomically(path, tomli_w.dumps(document))
 
 
-def read_use(path: Path) -> tuple[str, bool]:
-    """The task that the gains were tuned on, and whether the controller goes in a shield."""
+def read_purpose(path: Path) -> Purpose:
     raw = read_toml(path, FORMAT)
     try:
         document = _top_level(raw)
-        task = checks.choice("task", document.get("task", "reach"), TASKS)
-        return task, checks.flag("shield", document.get("shield", False))
+        task, signature = document.get("task", _FORMAT_1_TASK), document.get("task_signature")
+        if signature is None and ":" not in str(task):
+            checks.choice("task", task, TASKS)
+        if signature is not None and not (
+            isinstance(signature, dict) and signature.keys() >= {"steps", "goal", "values"}
+        ):
+            raise ValueError("[task_signature] is damaged: delete it, or tune the gains again")
+        return Purpose(str(task), checks.flag("shield", document.get("shield", False)), signature)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -65,6 +81,6 @@ def read_gains(path: Path) -> tuple[str, dict[str, Any], Arm | None]:
 
 def _top_level(raw: dict[str, Any]) -> dict[str, Any]:
     try:
-        return match_keys(raw, ("controller", "options", "tuned_on", "task", "shield"))
+        return match_keys(raw, ("controller", "options", "tuned_on", *Purpose._fields))
     except ValueError as error:
         raise ValueError(f"{error}. The controller's options go under [options]") from None

@@ -18,14 +18,16 @@ import agents
 from agents.learned.policy_file import DESCRIPTION, read_policy
 from agents.loading import UnfitError
 from arm_envs import Arm
+from arm_envs.registration import ENVIRONMENTS
+from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.agent_loading import sb3_statistics
-from benchmarks.common.agent_loading.contender import Contender, Entry
+from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
+from benchmarks.common.agent_loading.policy_task import require_task
 from benchmarks.common.console import extras
 from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import OWN_ARM_ENVS, TaskSetup
-from benchmarks.common.workers.pool import Guard
+from benchmarks.common.tasks.task import TaskSetup
 
-# The other settings serve training alone, and may need packages that only the trainer had.
+# The other settings are only for training, and may need packages that are not installed here.
 _NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
 _LAST_SEEN = ("_last_obs", "_last_original_obs")
 _OWN_FACTORY = "Load it in a function of your own, and give that as module:factory"
@@ -48,11 +50,11 @@ def prepared(agent: Any, env: Any) -> Any:
         prepared(agent.agent, env)  # for its checks: a shield normalises by itself
     if not hasattr(agent, "get_vec_normalize_env"):
         return agent
-    if problem := _other_actions(agent, env):
+    if problem := _action_space_mismatch(agent, env):
         raise ValueError(f"The model {problem}")
     if (normalization := agent.get_vec_normalize_env()) is not None:
         return Normalized(agent, normalization)
-    if sb3_statistics.saw_normalized(agent, env.unwrapped.arm):
+    if sb3_statistics.saw_normalized(agent, _observed_arm(env.unwrapped._definition)):
         warnings.warn(
             "An SB3 model that was trained on normalised observations has no VecNormalize. "
             "Load it with one as its env, or give it as MODEL.zip:statistics=FILE.pkl",
@@ -61,7 +63,7 @@ def prepared(agent: Any, env: Any) -> Any:
     return agent
 
 
-def from_zip(name: str, path: Path, named_statistics: str | None) -> Contender:
+def from_zip(name: str, path: Path, named_statistics: str | None) -> NamedAgent:
     extras.require("rl", f"Loading {path}")
     content = path.read_bytes()
     if not sb3_statistics.read_settings(path):
@@ -74,10 +76,10 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> Contender:
             raise ValueError(f"{path} needs: pip install sb3-contrib") from None
         raise ValueError(f"The policy in {path} does not load ({error}). {_OWN_FACTORY}") from None
     described = (path.parent / DESCRIPTION).exists() and path.name == "model.zip"
-    arm = read_policy(path.parent).arm if described else None
+    policy = read_policy(path.parent) if described else None
 
-    @functools.cache  # only once it fits a task: its observations mean nothing to us before
-    def entry(on: Arm) -> Entry:
+    @functools.cache  # called only for a task that fits, as it has to interpret observations
+    def entry(on: Arm | None) -> Entry:
         file = sb3_statistics.choose(path, model, on, named_statistics)
         build = functools.partial(_build, content, file.read_bytes() if file else None)
         shown = file and (file.relative_to(path.parent) if named_statistics is None else file)
@@ -85,20 +87,31 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> Contender:
 
     def entries(task: TaskSetup) -> list[Entry]:
         env = task.make()
-        if arm not in (None, task.arm) or model.observation_space != env.observation_space:
+        if policy:
+            require_task(str(path), [policy], task)
+        if (policy and policy.arm != task.arm) or model.observation_space != env.observation_space:
             raise UnfitError(f"{path} was trained on another arm, or on other observations")
-        if problem := _other_actions(model, env):
+        if policy and not policy.is_for(task.definition):
+            raise UnfitError(f"{path} was trained on the task {policy.task}, not on {task.name}")
+        if problem := _action_space_mismatch(model, env):
             raise UnfitError(f"{path} {problem}")
-        chosen = entry(task.arm)
-        if arm is None and task.env in OWN_ARM_ENVS.values():
-            doubt = "the file does not say that it was trained on this arm"
-            return [chosen._replace(note=f"{chosen.note}; {doubt}")]
+        chosen = entry(_observed_arm(task.definition))
+        is_stock = task.env in ENVIRONMENTS and "arm" in ENVIRONMENTS[task.env].options
+        if not (policy or is_stock):
+            caveat = "the file does not say that it was trained on this arm"
+            caveat += " and task" if task.user_task else ""
+            return [chosen._replace(note=f"{chosen.note}; {caveat}")]
         return [chosen]
 
-    return Contender(name, entries, guard=Guard.ISOLATE)
+    return NamedAgent(name, entries, is_ours=False, isolated=True)
 
 
-def _other_actions(model: Any, env: Any) -> str | None:
+def _observed_arm(task: TaskDefinition) -> Arm | None:
+    """The arm, if the observations begin with the cosines and sines of its angles."""
+    return task.arm if "cos" in task.layout else None
+
+
+def _action_space_mismatch(model: Any, env: Any) -> str | None:
     theirs, ours = model.action_space, env.action_space
     alike = isinstance(theirs, Box) and theirs.shape == ours.shape
     if alike and np.allclose([theirs.low, theirs.high], [ours.low, ours.high]):
@@ -112,7 +125,7 @@ def _other_actions(model: Any, env: Any) -> str | None:
 def _load(content: bytes) -> SimpleNamespace:
     """The model's `policy`, which is all that acts, and the settings that we need.
 
-    Building no algorithm serves every one of them, and needs no buffer, schedule or environment.
+    No algorithm is built, so this works for all of them, with no buffer, schedule or environment.
     """
     import torch
     from stable_baselines3.common.policies import ActorCriticPolicy

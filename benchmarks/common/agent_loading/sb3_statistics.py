@@ -1,7 +1,7 @@
 """Which `VecNormalize` statistics an SB3 model was trained with, if any.
 
 A model's file does not name them. But it keeps its last observations, which show whether they were
-normalised, and which only the statistics saved at that same moment reproduce.
+normalised. Only the statistics that were saved at the same moment reproduce them.
 """
 
 import json
@@ -24,13 +24,15 @@ _CHECKPOINT = r"_(\d+_steps)$"
 _SHARED_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 
 
-def saw_normalized(model: Any, arm: Arm) -> bool:
+def saw_normalized(model: Any, arm: Arm | None) -> bool:
     """Whether the model's last observations show that some part of them was normalised."""
     return any(_evidence(model, arm).values())
 
 
-def _evidence(model: Any, arm: Arm) -> dict[str, bool]:
+def _evidence(model: Any, arm: Arm | None) -> dict[str, bool]:
     """Whether each part of the observations was normalised, for the parts that show it."""
+    if arm is None:  # the observations are a user's own, and could hold any values
+        return {}
     seen, n = _parts(getattr(model, "_last_obs", None)), arm.n_links
     state = seen.get(_STATE, np.empty(0))
     if state.ndim != 2 or state.shape[1] < 2 * n:
@@ -62,7 +64,7 @@ def _agrees(parts: list[str], evidence: dict[str, bool]) -> bool:
     return all((key in parts) == normalized for key, normalized in evidence.items())
 
 
-def choose(path: Path, model: Any, arm: Arm, named: str | None) -> Path | None:
+def choose(path: Path, model: Any, arm: Arm | None, named: str | None) -> Path | None:
     """The statistics for the model at `path`: those `named`, or else those found beside it."""
     evidence = _evidence(model, arm)
     if named is None:
@@ -86,23 +88,27 @@ def _find(path: Path, model: Any, evidence: dict[str, bool]) -> Path | None:
         try:
             statistics = _read(file, model)
         except ValueError:
-            fitting += [file] if required or not evidence else []  # to be refused in its turn
+            fitting += (
+                [file] if required or not evidence else []
+            )  # so that its error is raised below
             continue
         if (parts := _normalized_parts(statistics)) and _agrees(parts, evidence):
             if _saved_together(statistics, model):
                 return file
             fitting.append(file)
-    mend = f"Name its statistics, as in {path}:statistics=FILE.pkl"
+    advice = f"Name its statistics, as in {path}:statistics=FILE.pkl"
     for file in fitting:
         shared = file in map(path.with_name, _SHARED_NAMES)
-        if shared and (stranger := _another_training(path)):
-            raise ValueError(f"{file} may belong to {stranger.name}, not {path.name}. {mend}")
+        if shared and (other := _another_training(path)):
+            raise ValueError(f"{file} may belong to {other.name}, not {path.name}. {advice}")
         _read(file, model)
         if file not in by_tools:
-            warnings.warn(f"Using {file}, which was not saved with the model. {mend}", stacklevel=1)
+            warnings.warn(
+                f"Using {file}, which was not saved with the model. {advice}", stacklevel=1
+            )
         return file
     if required:
-        raise ValueError(f"{path} was trained on normalised observations. {mend}")
+        raise ValueError(f"{path} was trained on normalised observations. {advice}")
     return None
 
 

@@ -1,47 +1,52 @@
 """A user's own agent: an object with `predict`, a factory of them, or either one by name."""
 
+import contextlib
 import functools
 import importlib
 import inspect
 import pickle
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
+import agents
+from agents.environment import model_of
 from agents.loading import UnfitError
 from arm_envs import Arm
 from arm_envs.registration import DT
+from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.agent_loading import sb3_model
-from benchmarks.common.agent_loading.contender import Contender, Entry
+from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.tasks.task import TaskSetup
-from benchmarks.common.workers.pool import Guard, packed
+from benchmarks.common.workers.pool import try_pickle
 
 
-def from_object(thing: Any, name: str | None) -> Contender:
+def from_object(thing: Any, name: str | None) -> NamedAgent:
     if not (_is_agent(thing) or callable(thing)):
         raise ValueError(f"An agent is a name, a path, a factory or has `predict`; got {thing!r}")
-    kind = type(thing) if _is_agent(thing) else thing
-    ours = isinstance(kind, type) and kind.__module__.startswith("agents.")
-    name = name or getattr(kind, "__name__", "agent")
-    build = functools.partial(_build, thing)
-    return _contender(name, thing, build, Guard.NONE if ours else Guard.REHEARSE)
+    maker = type(thing) if _is_agent(thing) else thing
+    is_ours = isinstance(maker, type) and maker.__module__.startswith("agents.")
+    name = name or str(getattr(maker, "__name__", "agent"))
+    return NamedAgent(
+        name, _entries(name, thing, functools.partial(_build, thing)), is_ours=is_ours
+    )
 
 
-def from_module(module: str, attribute: str, name: str) -> Contender:
-    # A program that has imported the module may have changed it, too.
-    guard = Guard.REHEARSE if module in sys.modules else Guard.ISOLATE
+def from_module(module: str, attribute: str, name: str, isolated: bool) -> NamedAgent:
     thing = _import(module, attribute)
     if not (_is_agent(thing) or callable(thing)):
         raise ValueError(f"{module}:{attribute} must be a factory or have `predict`; got {thing!r}")
-    return _contender(name, thing, _Named(module, attribute), guard)
+    entries = _entries(name, thing, _ImportedBuilder(module, attribute))
+    return NamedAgent(name, entries, is_ours=False, isolated=isolated)
 
 
-class _Named:
-    """Builds `module:attribute`. It travels by value if it can, and else is imported on arrival."""
+class _ImportedBuilder:
+    """Builds `module:attribute`. It is pickled by value if possible, or else by its name."""
 
     def __init__(self, module: str, attribute: str) -> None:
         self._name = module, attribute
@@ -50,17 +55,49 @@ class _Named:
         return _build(_import(*self._name), env)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parcel = packed(functools.partial(_build, _import(*self._name)))
-        return (pickle.loads, (parcel,)) if parcel else (_Named, self._name)
+        pickled = try_pickle(functools.partial(_build, _import(*self._name)))
+        return (pickle.loads, (pickled,)) if pickled else (_ImportedBuilder, self._name)
 
 
-def _contender(name: str, thing: Any, build: Callable[[Any], Any], guard: Guard) -> Contender:
+def _entries(
+    name: str, thing: Any, build: Callable[[Any], Any]
+) -> Callable[[TaskSetup], list[Entry]]:
     def entries(task: TaskSetup) -> list[Entry]:
-        if _is_agent(thing) and not _fits(thing, task):
-            raise UnfitError(f"{name} was made for another arm or dt")
+        if _is_agent(thing):
+            if not _fits(thing, task):
+                raise UnfitError(f"{name} was made for another arm or dt")
+            _require_same_task(name, thing, task.definition)
         return [Entry(build)]
 
-    return Contender(name, entries, guard=guard)
+    return entries
+
+
+def _require_same_task(name: str, agent: Any, task: TaskDefinition) -> None:
+    """Only where both tasks have a target can an agent of the one make sense of the other."""
+    if isinstance(agent, agents.Shield):
+        _require_same_task(name, agent.agent, task)
+    theirs = _task_of(agent)
+    if theirs is None or ("target" in theirs.layout and "target" in task.layout):
+        return
+    if not task.matches(theirs.name, theirs.signature()):
+        raise UnfitError(
+            f"{name} was made for the task {theirs.name}, and this task, {task.name}, differs "
+            "from it: build the agent on the environment that it is to play"
+        )
+
+
+def _task_of(agent: Any) -> TaskDefinition | None:
+    """That of one of our agents, or of the environment that an SB3 model still holds."""
+    if isinstance(task := getattr(agent, "_task", None), TaskDefinition):
+        return task
+    if hasattr(agent, "get_vec_normalize_env"):
+        # It may have no environment, one that is not ours, or one that has been closed.
+        with (
+            contextlib.suppress(ValueError, OSError, EOFError),
+            warnings.catch_warnings(action="ignore"),
+        ):
+            return model_of(agent.get_env()).task
+    return None
 
 
 def _is_agent(thing: Any) -> bool:
@@ -82,13 +119,15 @@ def _build(thing: Any, env: Any) -> Any:
         raise ValueError(f"A factory must return an object with `predict`; got {agent!r}")
     expected = "predict is called as predict(observation, state=, episode_start=, deterministic=)"
     _check_call(agent.predict, expected, None, state=None, episode_start=None, deterministic=True)
+    if agent is not thing:
+        _require_same_task("The factory's agent", agent, env.unwrapped._definition)
     return sb3_model.prepared(agent, env)
 
 
 def _check_call(function: Any, expected: str, *arguments: Any, **keywords: Any) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # it has none to read
+    except (TypeError, ValueError):  # it has no signature to read
         return
     try:
         signature.bind(*arguments, **keywords)

@@ -1,1 +1,1 @@
-"""A command's dealings with its user: flags, checks before the work, and what is printed."""
+"""What commands share on the console: flags, checks before the work, and printing."""

@@ -37,8 +37,9 @@ Agents = Annotated[
         "ppo-hardware zero random), a controller with "
         "options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip "
         "(model.zip:statistics=vecnormalize.pkl names its normalisation), or module:factory. "
-        "A shield keeps any of them off circles and stops: ppo:shield, pd:adaptive,shield.",
-        help_behavior_hint="(default: ours)",
+        "A shield (safety filter) keeps any of them clear of obstacles and joint limits: "
+        "ppo:shield, pd:adaptive,shield.",
+        help_behavior_hint="(default: all that suit the task)",
     ),
 ]
 Scenarios = Annotated[

@@ -1,4 +1,4 @@
-"""Finding out before the work starts whether its results can be saved, and will be kept."""
+"""Checks, before the work starts, that its results can be saved and will not be overwritten."""
 
 import contextlib
 import os
@@ -27,7 +27,7 @@ def require_writable(folder: Path, names: Iterable[str] = ()) -> None:
 
 @contextlib.contextmanager
 def exclusive(path: Path) -> Iterator[None]:
-    """Keep other commands from working on `path`. A killed command's lock goes with it."""
+    """Keep other commands from working on `path`. A killed command's lock is released."""
     import filelock
 
     path.parent.mkdir(parents=True, exist_ok=True)

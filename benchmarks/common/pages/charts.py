@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.patches import Circle
+from matplotlib.scale import SymmetricalLogScale
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from benchmarks.common.pages.labels import label_directly
@@ -59,7 +60,7 @@ def plot(caption: str, series: Series, styles: Styles | None = None, **options: 
 def draw(
     series: Series, styles: Styles | None = None, *, level: float | None = None, **axis: Any
 ) -> Figure:
-    """Lines, or points for series of one. `level` draws a rule, and `axis` goes to `Axes.set`."""
+    """Lines, or points for series of one. `level` draws a line, and `axis` goes to `Axes.set`."""
     figure = Figure((6.0, max(3.9, 0.25 * len(series))))
     axes, styles = figure.subplots(), styles or styles_for(series)
     for name, (x, y) in series.items():
@@ -74,10 +75,14 @@ def draw(
     if level is not None:
         axes.axhline(level, color="0.4", linewidth=0.8, linestyle=(0, (6, 4)))
     axes.margins(0.1)  # room for names
+    if "yscale" in axis:  # first, so that the limits are found on that scale
+        axes.set_yscale(axis.pop("yscale"))
+        axes.autoscale(axis="y")
     axes.set(**axis)
     for scale in (axes.xaxis, axes.yaxis):
-        if scale.get_scale() == "log":
+        if scale.get_scale() != "linear":
             scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        if scale.get_scale() == "log":
             low, high = scale.get_view_interval()
             if high < 150 * low:
                 scale.set_minor_formatter(FuncFormatter(_some_ticks))
@@ -92,6 +97,15 @@ def draw(
         TightLayoutEngine(pad=0.4).execute(figure)
         label_directly(axes, axes.lines[: len(labels)], labels)
     return figure
+
+
+def signed_log_axis(values: Sequence[float]) -> dict[str, Any]:
+    """Options for a y axis that is logarithmic on either side of 0, if the sizes differ widely."""
+    sizes = np.abs([value for value in values if value])
+    if not len(sizes) or sizes.max() < 100 * sizes.min():
+        return {}
+    linear_below = 10 ** np.floor(np.log10(max(sizes.min(), 1e-9 * sizes.max())))
+    return {"yscale": SymmetricalLogScale(None, linthresh=linear_below)}
 
 
 def joint_traces(dt: float, episodes: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[Chart]:
@@ -137,7 +151,7 @@ def hand_paths(
 ) -> Chart:
     """Paths from a dot to a cross, each with its `path` or `circles`, and dotted if it touched.
 
-    With no `reach`, the view closes in on them.
+    With no `reach`, the view is zoomed to fit them. A target that is NaN has no cross.
     """
     figure = Figure((2.4, 2.4))
     axes = figure.add_axes((0.02, 0.02, 0.96, 0.96))

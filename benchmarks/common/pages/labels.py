@@ -14,9 +14,9 @@ from matplotlib.lines import Line2D
 _SIZE = 8.5  # points
 _GRID = 3
 _GAP = 5  # from a name to what it names
-_MARKER = 6  # a marker's radius, with some air
+_MARKER = 6  # a marker's radius, with a margin
 _ANCHORS = 12  # places along a line that its name may point to
-_ALONE = 12  # from every other series: a place so lonely cannot be mistaken
+_CLEAR = 12  # a place this far from every other series cannot be mistaken for one of them
 _LEADER_FROM = 9  # a name further off than this gets a leader line
 # In pixels of distance: for a covered cell of each kind, and for another series at the anchor.
 _LINE_COST, _MARKER_COST, _CROWD_COST = 8.0, 60.0, 80.0
@@ -31,17 +31,19 @@ def label_directly(axes: Axes, lines: Sequence[Line2D], names: Sequence[str]) ->
         t[(t >= np.subtract(box.min, 1)).all(axis=1) & (t <= np.add(box.max, 1)).all(axis=1)]
         for t in traces
     ]
-    ink, taken = np.zeros((len(xs), len(ys))), np.zeros((len(xs), len(ys)))
+    drawn_cost, taken = np.zeros((len(xs), len(ys))), np.zeros((len(xs), len(ys)))
 
-    def stain(points: np.ndarray, cost: float) -> None:
-        cells = np.clip(np.rint((points - (xs[0], ys[0])) / _GRID), 0, np.subtract(ink.shape, 1))
-        np.maximum.at(ink, tuple(cells.astype(int).T), cost)
+    def mark_drawn(points: np.ndarray, cost: float) -> None:
+        cells = np.clip(
+            np.rint((points - (xs[0], ys[0])) / _GRID), 0, np.subtract(drawn_cost.shape, 1)
+        )
+        np.maximum.at(drawn_cost, tuple(cells.astype(int).T), cost)
 
     for trace in traces:
-        stain(trace, _LINE_COST)
+        mark_drawn(trace, _LINE_COST)
         if len(trace) == 1:
             around = np.mgrid[-_MARKER : _MARKER + 1 : _GRID, -_MARKER : _MARKER + 1 : _GRID]
-            stain(trace + around.reshape(2, -1).T, _MARKER_COST)
+            mark_drawn(trace + around.reshape(2, -1).T, _MARKER_COST)
 
     anchors = {i: _anchors(i, traces) for i, trace in enumerate(traces) if len(trace)}
     for i in sorted(anchors, key=lambda i: -anchors[i][1].min()):  # the most crowded choose first
@@ -49,7 +51,7 @@ def label_directly(axes: Axes, lines: Sequence[Line2D], names: Sequence[str]) ->
         text = axes.text(0, 0, names[i], size=_SIZE, color=colour, parse_math=False, va="bottom")
         text.set_bbox({"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0})
         size = np.array(text.get_window_extent().size)
-        wide, high = np.minimum(np.ceil(size / _GRID + [1, 0]).astype(int), ink.shape)
+        wide, high = np.minimum(np.ceil(size / _GRID + [1, 0]).astype(int), drawn_cost.shape)
         left, bottom = xs[: len(xs) - wide + 1, None, None], ys[None, : len(ys) - high + 1, None]
 
         points, crowd = anchors[i]
@@ -57,15 +59,15 @@ def label_directly(axes: Axes, lines: Sequence[Line2D], names: Sequence[str]) ->
             _distances(points, left, bottom, size),
             np.abs(points[:, 1] - bottom - size[1] / 2),
         )
-        strangers = np.vstack(
+        other_points = np.vstack(
             [np.empty((0, 2)), *(t for t in traces if len(t) == 1 and t is not traces[i])]
         )
-        nearest = _distances(strangers, left, bottom, size).min(
+        nearest = _distances(other_points, left, bottom, size).min(
             axis=2, initial=np.inf, keepdims=True
         )
         misleads = nearest < away + _GRID  # it would seem to name another point
         cost = 2 * np.abs(away - _GAP) + 0.3 * up + _CROWD_COST * (crowd + 0.2 * misleads)
-        cost += (_sums(ink, wide, high) + 1e6 * _sums(taken, wide, high))[..., None]
+        cost += (_sums(drawn_cost, wide, high) + 1e6 * _sums(taken, wide, high))[..., None]
         column, row, chosen = np.unravel_index(cost.argmin(), cost.shape)
 
         corner, point = np.array([xs[column], ys[row]]), points[chosen]
@@ -75,7 +77,7 @@ def label_directly(axes: Axes, lines: Sequence[Line2D], names: Sequence[str]) ->
             ends = np.array([point, np.clip(point, corner - 1, corner + size + 1)])
             leader = to_pixels.inverted().transform(ends).T
             axes.add_artist(Line2D(*leader, color=colour, linewidth=0.6, zorder=1.9))
-            stain(_traced(ends), _LINE_COST)
+            mark_drawn(_traced(ends), _LINE_COST)
 
 
 def _distances(
@@ -100,12 +102,12 @@ def _traced(corners: np.ndarray) -> np.ndarray:
 
 
 def _anchors(own: int, traces: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The loneliest point of each stretch of a series, and about how many others pass there."""
+    """The least crowded point of each stretch of a series, and about how many others pass there."""
     points = traces[own][::3]
     crowd = np.zeros(len(points))
     for other in (trace for i, trace in enumerate(traces) if i != own and len(trace)):
         across, up = points[:, :1] - other[::2, 0], points[:, 1:] - other[::2, 1]
-        crowd += np.maximum(1 - np.sqrt((across**2 + up**2).min(axis=1)) / _ALONE, 0)
+        crowd += np.maximum(1 - np.sqrt((across**2 + up**2).min(axis=1)) / _CLEAR, 0)
     stretches = np.array_split(np.arange(len(points)), min(_ANCHORS, len(points)))
     best = [stretch[crowd[stretch].argmin()] for stretch in stretches]
     return points[best], crowd[best]

@@ -1,6 +1,6 @@
 """An undamped arm under wild torques spins up until it cannot be simulated.
 
-That is one episode's failure, so it must end neither a benchmark nor a training run.
+Only that episode has failed, so a benchmark or a training run has to go on.
 """
 
 from collections.abc import Callable

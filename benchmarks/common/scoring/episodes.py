@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.registration import DT
+from arm_envs.task.user_task import TaskError
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.tasks.task import TaskSetup
 
@@ -128,7 +129,7 @@ def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray)
             observations, state=state, episode_start=starts, deterministic=True
         )
     except (ValueError, IndexError) as error:
-        if state is not None or not starts.all():
+        if isinstance(error, TaskError) or state is not None or not starts.all():
             raise
         shape = getattr(observations, "shape", "a dict of arrays")
         raise ValueError(f"{error} (predict gets a batch of observations, here {shape})") from error

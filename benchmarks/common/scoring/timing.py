@@ -1,4 +1,4 @@
-"""Compute time: one `predict` on one observation, warm."""
+"""Compute time: one call of `predict` on one observation, after a warm-up."""
 
 import contextlib
 import gc
@@ -16,7 +16,7 @@ _WARM_UP_STEPS = 5
 
 @contextlib.contextmanager
 def no_collection() -> Iterator[None]:
-    """Python's collector pauses for the whole program's objects, which is no agent's doing."""
+    """Turn off the garbage collector, whose pauses depend on the program and not the agent."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -32,7 +32,7 @@ def write_arm(path: Path, arm: Arm) -> None:
 
 
 def arm_table(arm: Arm) -> dict[str, Any]:
-    """`Arm`'s arguments for TOML, which has no None: a missing stop is infinite."""
+    """`Arm`'s arguments for TOML, which has no None: a missing joint limit is infinite."""
     table = arm.to_dict()
     return table | {name: getattr(arm, name).tolist() for name in ABSENT_STOPS if name in table}
 
@@ -51,17 +51,19 @@ def arm_from(table: dict[str, Any]) -> Arm:
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in arguments:
             raise ValueError(f"the key {name!r} is missing: add a line like {name} = [2.0, 1.0]")
-    stops = {name: _stops(name, arguments[name]) for name in ABSENT_STOPS if name in arguments}
-    return Arm(**arguments | stops)
+    limits = {
+        name: _joint_limits(name, arguments[name]) for name in ABSENT_STOPS if name in arguments
+    }
+    return Arm(**arguments | limits)
 
 
-def _stops(name: str, value: Any) -> Any:
+def _joint_limits(name: str, value: Any) -> Any:
     if isinstance(value, list):
-        return [_stops(name, each) for each in value]
+        return [_joint_limits(name, each) for each in value]
     if str(value).strip().lower() in ("none", "inf", "+inf", "-inf"):
         return None
     if isinstance(value, str):
         raise ValueError(
-            f'{name} takes angles in rad, and inf or "none" for no stop; got {value!r}'
+            f'{name} takes angles in rad, and inf or "none" for no limit; got {value!r}'
         )
     return value

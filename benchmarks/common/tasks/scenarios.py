@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from arm_envs import Arm
 
 CENTER_OUT_TARGETS = 8
-_POSES, _SHRINKS = 100, 20  # tried for an arm with stops
+_POSES, _RADII = 100, 20  # how many are tried for an arm with joint limits
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +32,7 @@ def _center_out(arm: "Arm", seeds: np.ndarray) -> dict[str, Any]:
 
 @functools.lru_cache(maxsize=16)
 def _circle(arm: "Arm") -> tuple[np.ndarray, np.ndarray]:
-    """A pose, and targets around its hand. The circle moves and shrinks to suit any stops."""
+    """A pose, and targets around its hand. The circle moves and shrinks to fit joint limits."""
     from arm_envs.task.reach import target_radii
     from arm_envs.task.start_poses import start_range
 
@@ -46,14 +46,14 @@ def _circle(arm: "Arm") -> tuple[np.ndarray, np.ndarray]:
 
     low, high = start_range(arm)
     shares = np.random.default_rng(0).random((_POSES, arm.n_links))
-    shares = shares[np.abs(shares - 0.5).max(axis=1).argsort()]  # far from every stop first
+    shares = shares[np.abs(shares - 0.5).max(axis=1).argsort()]  # first those far from every limit
     poses = np.vstack([np.clip(pose, low, high), low + shares * (high - low)])
-    for size in 0.8 ** np.arange(_SHRINKS):
+    for size in 0.8 ** np.arange(_RADII):
         targets = arm.hand(poses)[:, None] + size * ring
         misses = arm.hand(arm.inverse_kinematics(targets, poses[:, None])) - targets
         if (fits := np.abs(misses).max(axis=(1, 2)) < 1e-6 * arm.reach).any():
             return poses[fits.argmax()], targets[fits.argmax()]
-    raise ValueError("This arm's stops leave no room for center-out: choose another scenario")
+    raise ValueError("The joint limits leave no room for center-out: choose another scenario")
 
 
 SCENARIOS = {

@@ -1,8 +1,9 @@
-"""A task: which environment, on which arm, in which scenario."""
+"""What is to be played: which task, on which arm, in which scenario."""
 
 import dataclasses
 import functools
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,14 +18,16 @@ from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
 from arm_envs.registration import DT, ENVIRONMENTS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.user_task import Task, load_task
+from benchmarks.common.scoring.methods import SCORINGS, Scoring
 from benchmarks.common.tasks.arm_file import read_arm
 from benchmarks.common.tasks.scenarios import SCENARIOS, Scenario
 
 STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
 OWN_ARM_ENVS = {each.task: env for env, each in ENVIRONMENTS.items() if "arm" not in each.options}
+DEFAULT_OWN_ARM_ENV = OWN_ARM_ENVS["reach"]  # what --arm plays with no --env
 _MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro", ".sdf")
 
-# Seeds from 0 are for reporting. Whatever chooses a model or a gain draws from these instead.
+# Reported scores use the seeds from 0. Whatever chooses a model or a gain uses these instead.
 MAX_SEED = 2**39
 VALIDATION_SEED = 2**40
 TUNING_SEED = 2**41
@@ -40,9 +43,24 @@ class TaskSetup:
     user_task: Task | None = None  # for USER_TASK_ENV
 
     @property
-    def kind(self) -> str:
-        """The task's name."""
+    def name(self) -> str:
+        """Of the task: such as reach, or throw:THROW."""
         return self.definition.name
+
+    kind = name
+
+    @property
+    def title(self) -> str:
+        return title_of(self.env, self.name)
+
+    @property
+    def file_stem(self) -> str:
+        """The title, without folders or any character that a file's name may not have."""
+        return re.sub(r"[^\w-]+", "-", Path(self.title).name.replace(".py:", ":")).strip("-")
+
+    @property
+    def scoring(self) -> Scoring:
+        return SCORINGS[self.definition.scoring]
 
     @property
     def steps(self) -> int:
@@ -58,13 +76,13 @@ class TaskSetup:
         return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm)
 
     def on(self, arm: Arm) -> "TaskSetup":
-        env = self.env if self.user_task else OWN_ARM_ENVS[self.kind]
+        env = self.env if self.user_task else OWN_ARM_ENVS[self.name]
         return dataclasses.replace(self, env=env, arm=arm)
 
     def under(self, name: str) -> "TaskSetup":
         scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
-        if not self._suits(name):
-            raise ValueError(f"The scenario {name} is for reaching, not for {self.env}")
+        if reason := self._why_unsuited(scenario):
+            raise ValueError(f"The scenario {name} {reason}")
         return dataclasses.replace(self, scenario_name=name, scenario=scenario)
 
     def under_each(self, names: Sequence[str]) -> list["TaskSetup"]:
@@ -72,10 +90,16 @@ class TaskSetup:
         if not names:
             raise ValueError("Give at least one scenario")
         tasks = [self.under(name) for name in dict.fromkeys(names) if name != "all"]
-        return [*map(self.under, filter(self._suits, SCENARIOS))] if "all" in names else tasks
+        suited = [name for name, each in SCENARIOS.items() if not self._why_unsuited(each)]
+        return [*map(self.under, suited)] if "all" in names else tasks
 
-    def _suits(self, name: str) -> bool:
-        return self.kind == "reach" or not SCENARIOS[name].starts
+    def _why_unsuited(self, scenario: Scenario) -> str | None:
+        if scenario.starts and self.definition.options.keys() != {"target"}:
+            return f"is for reaching, not for {self.title}"
+        given = scenario.disturbances
+        if given.push and round(given.push_time / DT) >= self.steps:
+            return f"pushes at {given.push_time:g} s, when an episode of {self.title} is over"
+        return None
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
@@ -99,8 +123,13 @@ class TaskSetup:
         return env.reset(seed=seed, options=starts and starts(self.arm, seeds))[0]
 
 
+def title_of(env: str, task: str) -> str:
+    """What tables call a task on an arm. Users' tasks share one id, so they go by their names."""
+    return task if env == USER_TASK_ENV else env
+
+
 def load_arm(path: Path) -> Arm:
-    """The arm in an arm file or a model file. What an import assumed is a warning."""
+    """The arm in an arm file or a model file. Whatever an import had to assume gets a warning."""
     if path.suffix.lower() not in _MODEL_SUFFIXES:
         return read_arm(path)
     try:
@@ -128,10 +157,10 @@ def choose_tasks(
             env for env in envs if env not in (USER_TASK_ENV, f"arm_envs:{USER_TASK_ENV}")
         ]:
             raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
-        arm = arm or STOCK_ARMS["three_link"]
+        arm = STOCK_ARMS["three_link"] if arm is None else arm
         given = arm if isinstance(arm, Arm) else load_arm(Path(arm))
         return [TaskSetup(USER_TASK_ENV, given, user_task=load_task(task))]
-    if USER_TASK_ENV in envs:
+    if USER_TASK_ENV in envs or f"arm_envs:{USER_TASK_ENV}" in envs:
         raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
     if not all(isinstance(env, str) for env in envs):
         raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {envs[0]!r}')
@@ -146,7 +175,7 @@ def choose_tasks(
                 f"{OWN_ARM_ENVS[ENVIRONMENTS[stock[0]].task]}"
             )
         given = arm if isinstance(arm, Arm) else load_arm(Path(arm))
-        return [TaskSetup(env, given) for env in dict.fromkeys(own or [OWN_ARM_ENVS["reach"]])]
+        return [TaskSetup(env, given) for env in dict.fromkeys(own or [DEFAULT_OWN_ARM_ENV])]
     if own:
         raise ValueError(f"{own[0]} needs an arm: --arm my_arm.toml")
     chosen = dict.fromkeys(ids or default)

@@ -16,7 +16,7 @@ _COMMA_BETWEEN_DIGITS = re.compile(r"(?<![\w.])\d+,\d+(?![\d.])")
 
 
 def read_toml(path: Path, supported_format: int) -> dict[str, Any]:
-    """The document less its `format`, which a file typed by hand may leave out."""
+    """The document without its `format`, which a hand-written file may leave out."""
     with path.open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:

@@ -17,11 +17,11 @@ from benchmarks.common.workers.version import version
 
 CONNECT_SECONDS = 5
 WORKER_SECONDS = 60
-_IDLE_SECONDS = 120  # after which the children of a command that was killed leave by themselves
+_IDLE_SECONDS = 120  # after which an idle child process exits, in case its command was killed
 # Without the second flag, Dask serves HTTP on every interface, even with --no-dashboard.
 _LOCAL_ONLY = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"
 
-_crews: dict[str, ProcessPool] = {}  # on a worker: one for each command that it serves
+_pools: dict[str, ProcessPool] = {}  # on a worker: one for each command that it serves
 
 
 class Cluster:
@@ -29,20 +29,20 @@ class Cluster:
         self._client, self._address = client, address
         self._executor = client.get_executor(pure=False)
         self._token = secrets.token_hex(8)
-        self._visit = _visitor(self._token, version(self._token))
+        self._on_worker = _worker_function(self._token, version(self._token))
 
     def threads(self) -> int:
         """How many jobs it runs at once. Every worker is checked first."""
         self.require_workers()
-        with self._reaching():
-            refusals = self._client.run(self._visit, None)
+        with self._reporting_lost_scheduler():
+            refusals = self._client.run(self._on_worker, None)
             threads = sum(self._client.nthreads().values())
         for refusal in filter(None, refusals.values()):
             raise RuntimeError(refusal)
         return max(threads, 1)
 
     def require_workers(self) -> None:
-        with self._reaching(), contextlib.suppress(TimeoutError):
+        with self._reporting_lost_scheduler(), contextlib.suppress(TimeoutError):
             self._client.wait_for_workers(1, timeout=WORKER_SECONDS)
             return
         raise ValueError(
@@ -50,14 +50,14 @@ class Cluster:
             f"`dask worker {self._address} {_LOCAL_ONLY}`"
         )
 
-    def submit(self, parcel: bytes) -> Future[Any]:
-        with self._reaching():
-            return self._executor.submit(self._visit, parcel)  # type: ignore[no-any-return]
+    def submit(self, pickled: bytes) -> Future[Any]:
+        with self._reporting_lost_scheduler():
+            return self._executor.submit(self._on_worker, pickled)  # type: ignore[no-any-return]
 
     def receive(self, future: Future[Any]) -> bytes:
         import distributed
 
-        with self._reaching():
+        with self._reporting_lost_scheduler():
             try:
                 answer = future.result()
             except distributed.KilledWorker:
@@ -69,13 +69,13 @@ class Cluster:
     def close(self) -> None:
         if self._client.status == "running":
             with contextlib.suppress(Exception), unmasked():
-                self._client.run(_dismiss, self._token, callback_timeout=CONNECT_SECONDS)
+                self._client.run(_close_pool, self._token, callback_timeout=CONNECT_SECONDS)
         with contextlib.suppress(Exception), unmasked():
             self._client.close()
 
     @contextlib.contextmanager
-    def _reaching(self) -> Iterator[None]:
-        """Dask tells of a lost scheduler by errors of many kinds, plain `Exception` among them."""
+    def _reporting_lost_scheduler(self) -> Iterator[None]:
+        """Dask reports a lost scheduler with errors of many kinds, plain `Exception` among them."""
         try:
             if self._client.status != "running":
                 raise ConnectionError
@@ -93,19 +93,19 @@ def open_cluster(address: str) -> Iterator[Cluster]:
     extras.require("cluster", "A Dask scheduler")
     import distributed  # noqa: F401  (it sets its loggers' levels on import)
 
-    for name in ("distributed", "distributed.client"):  # they would tell of errors a second time
+    for name in ("distributed", "distributed.client"):  # they would repeat our errors
         logging.getLogger(name).setLevel(logging.CRITICAL)
     with contextlib.closing(Cluster(_connect(address), address)) as cluster:
         yield cluster
 
 
-def _visitor(token: str, ours: str) -> Callable[[bytes | None], bytes | str | None]:
-    """What a worker runs. Being nested, it is sent whole, and so runs beside any arm-envs or none.
+def _worker_function(token: str, ours: str) -> Callable[[bytes | None], bytes | str | None]:
+    """What a worker runs. It is nested so that it is pickled by value, and needs no arm-envs.
 
-    It returns a refusal as text, or else the reply to the job, if it is given one.
+    If the worker's arm-envs differs from ours, it says so as text. Otherwise it runs the job.
     """
 
-    def visit(parcel: bytes | None) -> bytes | str | None:
+    def on_worker(pickled: bytes | None) -> bytes | str | None:
         import socket
 
         try:
@@ -119,20 +119,20 @@ def _visitor(token: str, ours: str) -> Callable[[bytes | None], bytes | str | No
                 f"A Dask worker on {socket.gethostname()} has {theirs}, and this command has "
                 f"{ours}. Install the same version on every worker, and restart them"
             )
-        return None if parcel is None else cluster._relay(token, parcel)
+        return None if pickled is None else cluster._run_in_child(token, pickled)
 
-    return visit
+    return on_worker
 
 
-def _relay(token: str, parcel: bytes) -> bytes:
-    # Dask's nanny makes a worker a daemon, which may have no children lest it orphan them. Ours
-    # leave with their parent.
+def _run_in_child(token: str, pickled: bytes) -> bytes:
+    # Dask's nanny makes a worker a daemon, and Python forbids those to have children, which
+    # could be left behind. Ours exit with their parent.
     multiprocessing.current_process().daemon = False
-    return _crews.setdefault(token, ProcessPool(ONE_THREAD, _IDLE_SECONDS)).run(parcel)
+    return _pools.setdefault(token, ProcessPool(ONE_THREAD, _IDLE_SECONDS)).run(pickled)
 
 
-def _dismiss(token: str) -> None:
-    if processes := _crews.pop(token, None):
+def _close_pool(token: str) -> None:
+    if processes := _pools.pop(token, None):
         processes.close()
 
 

@@ -1,11 +1,10 @@
 """Where jobs run: in this process, in local worker processes, or on a Dask cluster.
 
-A job is a function of its arguments alone, and returns all that it makes. So workers need no
-shared disk, and a job that a dying Dask worker took with it can simply run again.
+A job depends only on its arguments, and returns everything that it makes. So workers need no
+shared disk, and a job that is lost with its Dask worker can simply run again.
 """
 
 import contextlib
-import enum
 import pickle
 import warnings
 from collections.abc import Callable, Iterator
@@ -23,27 +22,17 @@ MAX_WORKERS = 1024
 _CHECK_SECONDS = 2
 
 
-class Guard(enum.Enum):
-    """How a job is kept from killing this process, when there are no workers to send it to."""
-
-    NONE = enum.auto()  # our own code
-    ISOLATE = enum.auto()  # it runs in a child process
-    # It belongs to the calling program, whose state it may read and change. So it does run here,
-    # but only after a copy in a child process has survived.
-    REHEARSE = enum.auto()
-
-
 class Job(NamedTuple):
     key: Any
     work: Callable[[], Any]
-    guard: Guard = Guard.NONE
+    isolated: bool = False  # whether it runs in a child process even when there are no workers
 
 
 NextJob = Callable[[], Job | None]
 Lost = Callable[[str], Any]
 
 
-def _give_up(reason: str) -> NoReturn:
+def _raise_lost(reason: str) -> NoReturn:
     raise RuntimeError(f"A job was lost: {reason}")
 
 
@@ -51,9 +40,9 @@ class Pool:
     """Runs jobs on this machine, one at a time."""
 
     def __init__(self, processes: ProcessPool) -> None:
-        self._thread_pool, self.size = processes, 1
+        self._processes, self.size = processes, 1
 
-    def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
+    def run(self, next_job: NextJob, lost: Lost = _raise_lost) -> Iterator[tuple[Any, Any]]:
         """Yield each job's key and result as it ends, with at most `size` under way.
 
         `next_job` gives None when it has nothing for now. It is asked again after each result.
@@ -62,18 +51,17 @@ class Pool:
         while job := next_job():
             yield job.key, self.run_alone(job, lost)
 
-    def run_alone(self, job: Job, lost: Lost = _give_up) -> Any:
-        """The result of a job that stays on this machine, whatever workers there are."""
-        if job.guard is not Guard.NONE and (parcel := packed(job.work)):
-            reply = pickle.loads(self._thread_pool.run(parcel))
-            unloadable, died = reply.status == "unloadable", reply.status == "died"
-            if died or (job.guard is Guard.ISOLATE and not unloadable):
+    def run_alone(self, job: Job, lost: Lost = _raise_lost) -> Any:
+        """Run a job on this machine, even if there are workers, and return its result."""
+        if job.isolated and (pickled := try_pickle(job.work)):
+            reply = pickle.loads(self._processes.run(pickled))
+            if reply.status != "unloadable":
                 return _result(reply, lost)
         return job.work()
 
 
 class _Workers(Pool):
-    """`check` is called while no job ends, and raises if none ever will."""
+    """Runs jobs side by side. While waiting it calls `check`, which raises if no worker is left."""
 
     def __init__(
         self,
@@ -86,12 +74,12 @@ class _Workers(Pool):
         super().__init__(processes)
         self.size, self._submit, self._receive, self._check = size, submit, receive, check
 
-    def run(self, next_job: NextJob, lost: Lost = _give_up) -> Iterator[tuple[Any, Any]]:
+    def run(self, next_job: NextJob, lost: Lost = _raise_lost) -> Iterator[tuple[Any, Any]]:
         running: dict[Future[Any], Any] = {}
         while True:
             while len(running) < self.size and (job := next_job()):
-                if parcel := packed(job.work, warn=True):
-                    running[self._submit(parcel)] = job.key
+                if pickled := try_pickle(job.work, warn=True):
+                    running[self._submit(pickled)] = job.key
                 else:
                     yield job.key, job.work()
             if not running:
@@ -102,7 +90,7 @@ class _Workers(Pool):
                 yield running.pop(future), _result(pickle.loads(self._receive(future)), lost)
 
 
-def packed(thing: Any, warn: bool = False) -> bytes | None:
+def try_pickle(thing: Any, warn: bool = False) -> bytes | None:
     """`thing` pickled, or None if it cannot be."""
     try:
         with unmasked():
@@ -136,6 +124,6 @@ def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
         elif workers > 1:
             threads = stack.enter_context(ThreadPoolExecutor(workers))
             processes = stack.enter_context(contextlib.closing(ProcessPool(ONE_THREAD)))
-            yield _Workers(alone, workers, lambda parcel: threads.submit(processes.run, parcel))
+            yield _Workers(alone, workers, lambda pickled: threads.submit(processes.run, pickled))
         else:
             yield Pool(alone)

@@ -1,4 +1,4 @@
-"""Child processes that run one job each at a time, so that a crash has one culprit and victim."""
+"""Child processes that run one job each at a time, so that a crash fails only its own job."""
 
 import contextlib
 import faulthandler
@@ -23,7 +23,7 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Reply(NamedTuple):
-    """What became of a job. For one that was lost, `value` says why."""
+    """The outcome of a job. For one that was lost, `value` says why."""
 
     status: Literal["returned", "raised", "unloadable", "died"]
     value: Any
@@ -39,15 +39,15 @@ class ProcessPool:
         self._all: list[Any] = []
         self._lock, self._closed = threading.Lock(), False
 
-    def run(self, parcel: bytes) -> bytes:
-        """From a pickled function to its pickled `Reply`."""
+    def run(self, pickled: bytes) -> bytes:
+        """Call a pickled function in a child process, and return its pickled `Reply`."""
         import loky
 
         try:
-            with self._lock, _born_deaf():
+            with self._lock, _ctrl_c_blocked():
                 process = self._idle.pop() if self._idle else self._start()
-                future = process.submit(_answer, parcel)
-            while not wait([future], 1).done:  # on Windows an endless wait is deaf to Ctrl-C
+                future = process.submit(_run_job, pickled)
+            while not wait([future], 1).done:  # on Windows, Ctrl-C needs the timeout
                 pass
             reply = bytes(future.result())
         except loky.BrokenProcessPool as error:
@@ -67,22 +67,22 @@ class ProcessPool:
         import loky
 
         if self._closed:
-            raise RuntimeError("The workers have been dismissed")
+            raise RuntimeError("The process pool has been closed")
         # An executor for each process: one that loses a process fails all of its jobs.
         process = loky.ProcessPoolExecutor(
-            1, initializer=_serve_only, initargs=(os.getpid(),), **self._options
+            1, initializer=_exit_with_parent, initargs=(os.getpid(),), **self._options
         )
         self._all.append(process)
         return process
 
 
 @contextlib.contextmanager
-def _born_deaf() -> Iterator[None]:
-    """A process started now misses Ctrl-C from its first moment, so it prints no traceback."""
+def _ctrl_c_blocked() -> Iterator[None]:
+    """A process started now ignores Ctrl-C from the beginning, so it prints no traceback."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # which would lift the mask, were it to start later
+    resource_tracker.ensure_running()  # starting it later would unblock the signal
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
@@ -90,14 +90,14 @@ def _born_deaf() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _answer(parcel: bytes) -> bytes:
+def _run_job(pickled: bytes) -> bytes:
     if not os.environ.get("ARM_BENCH_TRACEBACK"):
         faulthandler.disable()
     work = None
     with warnings.catch_warnings(record=True) as caught:
         try:
             with unmasked():
-                work = pickle.loads(parcel)
+                work = pickle.loads(pickled)
                 reply = Reply("returned", work())
         except (Exception, SystemExit, KeyboardInterrupt) as error:
             reply = Reply("raised", error)
@@ -107,7 +107,7 @@ def _answer(parcel: bytes) -> bytes:
     return bytes(cloudpickle.dumps(reply._replace(warnings=messages)))
 
 
-def _serve_only(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it."""
 
     def watch() -> None:

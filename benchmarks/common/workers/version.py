@@ -9,8 +9,8 @@ import arm_envs
 
 
 @functools.lru_cache(maxsize=16)
-def version(occasion: str) -> str:
-    """The number and a digest of the source, which is read once for each `occasion`."""
+def version(command_token: str) -> str:
+    """The version number and a digest of the source, which is read once for each command."""
     digest = hashlib.sha256()
     for folder in (*arm_envs.__path__, *agents.__path__, str(Path(__file__).parents[2])):
         texts = (path.read_bytes() for path in Path(folder).rglob("[!.]*.py"))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from benchmarks.common.tasks.task import TaskSetup
-from benchmarks.common.workers.pool import Guard
 
 
 class Entry(NamedTuple):
@@ -14,11 +13,13 @@ class Entry(NamedTuple):
     build: Callable[[Any], Any]  # from the environment to something with `predict`
     training: dict[str, Any] | None = None  # a policy's seed, steps, seconds and curve
     note: str = ""
+    as_trained: bool = True  # whether it plays its own task unshielded, as in its learning curve
 
 
 @dataclasses.dataclass(frozen=True)
-class Contender:
+class NamedAgent:
     name: str
     entries: Callable[[TaskSetup], list[Entry]]  # one for each training seed; may raise UnfitError
     is_baseline: bool = False
-    guard: Guard = Guard.NONE
+    is_ours: bool = True  # so it runs none of the user's code, and can be compiled ahead
+    isolated: bool = False  # it plays in a child process, where a crash cannot end the command

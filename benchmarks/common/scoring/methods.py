@@ -1,0 +1,220 @@
+"""The ways of scoring a task and describing its results. A task's definition names one of them."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.common.console.tables import digits, millimetres
+
+RELIABLE = 0.9  # the success rate that counts as working
+_FAILURE_SECONDS, _TOUCH_SECONDS = 10.0, 20.0  # penalties in the tuning loss
+_PRECISE = 2e-5  # m: the tuning loss does not reward errors below this
+_NEGLIGIBLE_RETURN = 1e-9
+
+
+class Score(NamedTuple):
+    """One number of a result."""
+
+    key: str
+    heading: str  # of a column
+    name: str  # in a sentence
+    written: Callable[[Any], str]  # the value as text, in `unit` but without its symbol
+    unit: str = ""
+    scale: float = 1.0  # from a result's unit to `unit`
+    statistic: str = ""
+    grades: tuple[float, float, float] = (1.0, 0.25, 0.0)  # a bad, a fair and the best value
+
+    @property
+    def label(self) -> str:
+        """For an axis."""
+        return f"{self.statistic} {self.name}, {self.unit}".strip(", ")
+
+    @property
+    def with_unit(self) -> str:
+        """For a table's title."""
+        return f"{self.name} in {self.unit}" if self.unit else self.name
+
+    @property
+    def sign(self) -> int:
+        """1 if more is better, and -1 if less is."""
+        return 1 if self.grades[-1] > self.grades[0] else -1
+
+
+def _share(key: str, heading: str, name: str, grades: tuple[float, float, float]) -> Score:
+    return Score(key, heading, name, lambda rate: f"{100 * rate:.1f}", "%", 100, grades=grades)
+
+
+def _time(statistic: str, heading: str) -> Score:
+    key = f"predict_time_{statistic}"
+    return Score(key, heading, "compute time", lambda s: digits(1e6 * s), "µs", 1e6, heading)
+
+
+def _significant(value: float) -> str:
+    return digits(value) if 0.1 <= abs(value) < 1e7 else f"{value:.3g}"
+
+
+def _interval(ends: list[float]) -> str:
+    return f"{100 * ends[0]:.1f}–{100 * ends[1]:.3g}"
+
+
+SUCCESS = _share("success_rate", "success", "success", (0.0, 0.75, 1.0))
+TOUCHED = _share("touch_rate", "touched", "touch rate", (1.0, 0.05, 0.0))
+STUCK = _share("stuck_rate", "stuck", "stuck rate", (1.0, 0.25, 0.0))
+INTERVAL = Score("success_interval", "95%\ninterval", "interval", _interval)
+ERROR = Score("final_error_median", "error", "final error", millimetres, "mm", 1e3, "median")
+RMS = Score("rms_error_mean", "RMS", "RMS distance", millimetres, "mm", 1e3, "mean", (0.1, 0.01, 0))
+SETTLE = Score("settle_time_mean", "settle", "settle time", "{:.3f}".format, "s", 1, "mean")
+EFFORT = Score("effort_mean", "effort", "effort", "{:.3f}".format)
+CHATTER = Score("chatter_mean", "chatter", "chatter", "{:.3f}".format)
+RETURN = Score("return_mean", "return", "return", "{:.1f}".format)
+# A user's rewards may have any scale, so no value is good or bad in itself.
+ANY_RETURN = RETURN._replace(
+    written=_significant, statistic="mean", grades=(-math.inf, 0, math.inf)
+)
+LENGTH = Score("steps_mean", "length", "episode length", "{:.1f}".format, "steps", 1, "mean")
+TIME, P99_TIME, WORST_TIME = _time("median", "median"), _time("p99", "p99"), _time("max", "worst")
+
+
+def _reaching_loss(scores: np.ndarray) -> float:
+    """Mean settle time, plus penalties for failures, touches, divergence and final error."""
+    decades = math.log10(max(float(np.median(scores["final_error"])) / _PRECISE, 1.0))
+    failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
+    seconds = scores["settle_time"].mean() + _FAILURE_SECONDS * failures + 0.05 * decades
+    return float(seconds + _TOUCH_SECONDS * scores["touched"].mean())
+
+
+def _return_loss(scores: np.ndarray) -> float:
+    """Failures in %, minus about a tenth of the natural logarithm of the mean return.
+
+    Success comes first, because an episode that fails early also stops paying its costs. The
+    logarithm suits rewards of any scale: a return that is 1% better lowers the loss by 0.001.
+    """
+    failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
+    return float(100 * failures - 0.1 * math.asinh(scores["return"].mean() / _NEGLIGIBLE_RETURN))
+
+
+class Requirement(NamedTuple):
+    """What an agent must achieve at each latency up to its latency margin."""
+
+    score: Score
+    limit: float
+    words: str
+
+    def is_met(self, result: dict[str, Any]) -> bool:
+        value = result[self.score.key]
+        return value is not None and self.score.sign * (value - self.limit) >= 0
+
+
+class Scoring(NamedTuple):
+    name: str
+    explanation: str  # of its scores, for the report
+    legend: str  # what success means, in one short sentence
+    achieved: str  # what an agent did in a share of the episodes, which takes the place of {}
+    columns: tuple[Score, ...]  # its own scores, in a table
+    brief: tuple[Score, ...]  # those in a table that has the arms side by side
+    headlines: tuple[Score, ...]  # those that rank the agents, the most important first
+    requirement: Requirement
+    accuracy: tuple[Score, ...]  # each is charted against compute time
+    trade_offs: tuple[tuple[Score, Score], ...]  # a chart of each, as y and x
+    verb: str  # what an agent does in an episode that is a success
+    verdict: Callable[[Any], str]  # a few words on one episode's scores
+    pictured: int  # how many episodes a picture of hand paths shows
+    pictures: str  # the end of those pictures' caption
+    drag: str  # what the left mouse button does in `watch`, if anything
+    loss: Callable[[np.ndarray], float] = _reaching_loss  # of episodes' scores, for tuning
+    loss_unit: str = "s"
+    # The decrease in the loss that counts as an improvement by a given fraction.
+    improvement: Callable[[float, float], float] = lambda loss, fraction: fraction * loss
+    need_shield: tuple[str, ...] = ()  # controllers that do not see the obstacles
+
+
+SCORINGS = {
+    "reach": Scoring(
+        name="reaching",
+        explanation="Success is ending within 10 mm of the target for the last 10 steps. Error is "
+        "the median final distance. Settle is the mean time from which the hand stays within "
+        "10 mm, and the whole episode for a failure.",
+        legend="Success is ending within 10 mm.",
+        achieved="reached {} the targets",
+        columns=(SUCCESS, INTERVAL, ERROR, SETTLE),
+        brief=(SUCCESS, ERROR, SETTLE),
+        headlines=(SUCCESS,),
+        requirement=Requirement(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
+        accuracy=(ERROR,),
+        trade_offs=((SETTLE, TIME), (SETTLE, CHATTER)),
+        verb="reach",
+        verdict=lambda scores: "reached" if scores["success"] else "missed",
+        pictured=8,
+        pictures="from dot to cross",
+        drag="move the target",
+    ),
+    "track": Scoring(
+        name="tracking",
+        explanation="RMS is the root mean square of an episode's distances from the target, "
+        "averaged over the episodes. Success is staying within 10 mm of it at every step.",
+        legend="Success is staying within 10 mm.",
+        achieved="followed {} the paths to within 10 mm",
+        columns=(RMS, SUCCESS, INTERVAL),
+        brief=(RMS, SUCCESS),
+        headlines=(RMS, SUCCESS),
+        # Not success, which an adaptive controller loses in the few steps that it takes to learn.
+        requirement=Requirement(RMS, 0.01, "an RMS distance of 10 mm or less"),
+        accuracy=(RMS,),
+        trade_offs=((RMS, CHATTER),),
+        verb="follow",
+        verdict=lambda scores: f"{millimetres(scores['rms_error'])} mm RMS",
+        pictured=2,
+        pictures="from the dot on, over the target's in a pale band",
+        drag="hold the target still",
+        loss=lambda scores: float(1e3 * scores["rms_error"].mean()),
+        loss_unit="mm",
+    ),
+    "obstacles": Scoring(
+        name="obstacles",
+        explanation="Success is ending within 10 mm of the target for the last 10 steps, with no "
+        "link ever touching a circle. Touched is the share of episodes with a touch. Stuck is the "
+        "share with no touch that still miss the target, which is how a shield (safety filter) "
+        "fails. Error is the median final distance. Settle is the mean time from which the hand "
+        "stays within 10 mm, and the whole episode for a failure.",
+        legend="Success is arriving without a touch.",
+        achieved="reached {} the targets without a touch",
+        columns=(SUCCESS, INTERVAL, TOUCHED, STUCK, ERROR, SETTLE),
+        brief=(SUCCESS, TOUCHED, SETTLE),
+        headlines=(SUCCESS, TOUCHED, STUCK),
+        # Not success: a shield promises only to avoid the circles.
+        requirement=Requirement(TOUCHED, 0.1, "a touch rate of 10% or less"),
+        accuracy=(SUCCESS,),  # not the error, which is least for those that ignore the circles
+        trade_offs=((TOUCHED, STUCK), (SETTLE, CHATTER)),
+        verb="get through",
+        verdict=lambda s: "reached" if s["success"] else "touched" if s["touched"] else "stuck",
+        pictured=2,
+        pictures="from dot to cross, each among the circles of its colour. A path is dotted if "
+        "any link touched one",
+        drag="move a circle or the target",
+        need_shield=("pd", "pid", "lqr", "osc"),
+    ),
+    "return": Scoring(
+        name="your task",
+        explanation="Success is what the task's success function says at the episode's end, and a "
+        "task without one never succeeds. Return is the sum of an episode's rewards. An episode "
+        "that terminates early is scored up to there, so read the return together with the length.",
+        legend="Success is the task's own test at the episode's end.",
+        achieved="succeeded in {} the episodes",
+        columns=(SUCCESS, INTERVAL, ANY_RETURN, LENGTH),
+        brief=(SUCCESS, ANY_RETURN, LENGTH),
+        headlines=(SUCCESS, ANY_RETURN),
+        requirement=Requirement(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
+        accuracy=(SUCCESS, ANY_RETURN),
+        trade_offs=((ANY_RETURN, CHATTER),),
+        verb="succeed in",
+        verdict=lambda s: f"{'success' if s['success'] else 'failure'} at step {s['steps']}",
+        pictured=8,
+        pictures="each from its dot on",
+        drag="",
+        loss=_return_loss,
+        loss_unit="",
+        improvement=lambda _, fraction: 0.1 * fraction,
+    ),
+}
