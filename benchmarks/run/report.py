@@ -292,7 +292,8 @@ def _scatter(
 ) -> Chart:
     series = {result["agent"]: (_plotted(x, result), _plotted(y, result)) for result in results}
     axis: dict[str, Any] = {"xlabel": x.label, "ylabel": y.label}
-    if x.unit != "%" and all(across > 0 for across, _ in series.values()):
+    across = [value for value, _ in series.values()]
+    if x.unit != "%" and 0 < 4 * min(across) < max(across):
         axis["xscale"] = "log"
     return plot(caption, series, styles, level=level, **axis | _y_scale(y, results))
 

@@ -19,7 +19,6 @@ import benchmarks
 from agents import loading
 from agents.learned.features import input_size
 from agents.loading import CONTROLLERS, SHIPPED, shipped_names
-from arm_envs import THREE_LINK
 from benchmarks.common.console import extras
 from benchmarks.common.scoring.episodes import settle_times
 from benchmarks.common.tasks.scenarios import SCENARIOS

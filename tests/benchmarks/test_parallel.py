@@ -121,7 +121,8 @@ def test_a_programs_own_objects_play_once_in_its_own_process(tmp_path):
             return super().predict(observation, **options)
 
     assert benchmarks.evaluate(Recorder, "Arm2Link-v0", episodes=3)[0]["success_rate"] == 1
-    assert shapes.count((3, 10)) == 100 and os.listdir(tmp_path) == [str(os.getpid())]
+    assert shapes.count((3, 10)) == 100
+    assert [path.name for path in tmp_path.iterdir()] == [str(os.getpid())]
 
 
 def test_an_isolated_agents_warning_and_ctrl_c_reach_the_command(tmp_path):
@@ -260,6 +261,15 @@ def test_on_a_cluster_an_agent_that_crashes_or_cannot_be_imported_fails_alone(cl
     assert "EXIT(3)" in exits and "No module named 'lab'" in missing and pd is None
     assert done.returncode == 1 and "Traceback" not in done.stderr
     assert cluster._client.nthreads() == workers
+
+
+def test_a_users_task_gets_to_a_cluster_that_lacks_its_file(cluster, tmp_path):
+    shutil.copy(ROOT / "examples" / "throw.py", tmp_path)
+    line = "run --task throw:THROW --agents random --episodes 3"
+    assert arm_bench(f"{line} --out far --scheduler {cluster.address}", tmp_path).returncode == 0
+    assert arm_bench(f"{line} --out near", tmp_path).returncode == 0
+    far, near = ((tmp_path / out / "episodes.csv").read_text() for out in ("far", "near"))
+    assert far == near and far.count("\n") == 4
 
 
 def test_training_on_a_cluster_gives_the_same_policy_and_needs_no_shared_disk(cluster, cli):
