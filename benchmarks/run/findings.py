@@ -28,7 +28,7 @@ ByAgent = dict[str, list[Result]]
 def findings(
     results: Sequence[Result], margins: Sequence[Result] = (), scoring: Scoring = SCORINGS["reach"]
 ) -> list[str]:
-    """For one task's results, without the baselines. Only like episodes are compared."""
+    """For one task's results, without the baselines. Agents are compared on the same episodes."""
     scored = [result for result in results if not result["error"]]
     points = []
     for scenario in main_scenarios(scored, scoring):

@@ -383,7 +383,8 @@ def test_a_disguised_ctrl_c_is_no_failed_agent(interrupt, during, tmp_path):
 
     with pytest.raises(KeyboardInterrupt):
         agent = Interrupted(gym.make("Arm2Link-v0"))
-        benchmarks.evaluate(["pd", agent], "Arm2Link-v0", episodes=2, out=tmp_path)
+        workers = 2 if during == "pickling" else 1
+        benchmarks.evaluate([agent, "pd"], "Arm2Link-v0", episodes=2, out=tmp_path, workers=workers)
     assert not list(tmp_path.iterdir())
 
 

@@ -236,8 +236,8 @@ def test_a_diverged_episode_earns_no_more_than_its_lowest_reward():
         def predict(self, observation, **_):
             return np.ones((len(observation), 2)), None
 
-    arm = arm_envs.Arm([0.3, 0.3], [1, 1], [20, 20], damping=0)
-    speedy = dataclasses.replace(COUNTDOWN, cost=lambda s: s.dq, terminated=None, steps=200)
+    arm = arm_envs.Arm([0.3, 0.3], 1, 400, gravity=0)
+    speedy = dataclasses.replace(COUNTDOWN, cost=lambda s: s.dq, terminated=None, steps=100)
     (task,) = choose_tasks([], arm, task=speedy)
     env, rewards = task.make(), []
     env.reset(seed=0)
@@ -245,8 +245,8 @@ def test_a_diverged_episode_earns_no_more_than_its_lowest_reward():
         while True:
             rewards.append(env.step(np.ones(2))[1])
     (scores,) = play(task, Spinner(), 0, 1).scores
-    assert scores["diverged"] and not scores["success"] and scores["steps"] == 200
-    assert rewards and scores["return"] <= sum(rewards) + (200 - len(rewards)) * min(rewards) + 1e-6
+    assert scores["diverged"] and not scores["success"] and scores["steps"] == 100
+    assert rewards and scores["return"] <= sum(rewards) + (100 - len(rewards)) * min(rewards) + 1e-6
 
 
 def test_a_dataset_replays_in_its_recovered_environment_from_any_folder(cli, monkeypatch):

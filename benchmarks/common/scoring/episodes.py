@@ -1,4 +1,4 @@
-"""The one loop that every agent's episodes go through, and each episode's scores."""
+"""The loop that plays every agent's episodes, and each episode's scores."""
 
 import dataclasses
 from collections.abc import Callable
