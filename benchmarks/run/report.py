@@ -295,6 +295,8 @@ def _scatter(
     across = [value for value, _ in series.values()]
     if x.unit != "%" and 0 < 4 * min(across) < max(across):
         axis["xscale"] = "log"
+    if y.unit == "%" and len({up for _, up in series.values()}) == 1:
+        axis["ylim"] = (-10, 110)  # or the axis would zoom in on that one value
     return plot(caption, series, styles, level=level, **axis | _y_scale(y, results))
 
 
