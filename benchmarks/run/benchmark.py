@@ -19,6 +19,7 @@ from benchmarks.common.agent_loading.specs import default_controllers
 from benchmarks.common.console import terminal
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.scoring.episodes import Played, play
+from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.scoring.timing import time_calls
 from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.common.workers.pool import Job, Pool
@@ -39,7 +40,11 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
         for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
         if _was_trained_on(name, tasks[0])
     ]
-    controllers, to_shield, specs = default_controllers(tasks[0]), tasks[0].scoring.need_shield, []
+    controllers, to_shield, specs = (
+        default_controllers(tasks[0]),
+        scoring_of(tasks[0]).need_shield,
+        [],
+    )
     for form in forms:
         specs += [name + form for name in controllers]
         specs += [

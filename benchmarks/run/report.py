@@ -20,7 +20,15 @@ from benchmarks.common.pages.charts import (
 )
 from benchmarks.common.pages.page import Section, render_page
 from benchmarks.common.scoring.episodes import PATHS
-from benchmarks.common.scoring.methods import RELIABLE, SCORINGS, SUCCESS, TIME, Score, Scoring
+from benchmarks.common.scoring.methods import (
+    RELIABLE,
+    SCORINGS,
+    SUCCESS,
+    TIME,
+    Score,
+    Scoring,
+    scoring_of,
+)
 from benchmarks.common.tasks.scenarios import SCENARIOS
 from benchmarks.run.findings import findings, hardest_scenario, main_scenarios
 from benchmarks.run.row import Row
@@ -112,7 +120,7 @@ def _key(rows: Sequence[Row], results: Sequence[Result]) -> str:
     for words, task in tasks.items():
         who = f"For {words}, every agent" if len(tasks) > 1 else "Every agent"
         parts.append(f"{who} plays the same seeded episodes of {DT * task.steps:g} s.")
-        parts.append(task.scoring.explanation)
+        parts.append(scoring_of(task).explanation)
     return " ".join([*parts, _KEY])
 
 
@@ -184,7 +192,7 @@ def _task_section(
     rows: Sequence[Row], results: Sequence[Result], styles: Styles, accuracy_charted: bool
 ) -> Section:
     task, scored = rows[0].task, [row for row in rows if not row.error]
-    scoring, by_name = task.scoring, {r["agent"]: r for r in results if not r["error"]}
+    scoring, by_name = scoring_of(task), {r["agent"]: r for r in results if not r["error"]}
     charts: list[Chart] = []
     if scored and not accuracy_charted:
         caption = f"Accuracy against compute time. {_accuracy_text(scoring)}"

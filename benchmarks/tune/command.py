@@ -38,6 +38,7 @@ class Tune(flags.Parallel):
         extras.require("tune", "Tuning")
         from benchmarks.common.agent_loading.gain_file import Purpose, write_gains
         from benchmarks.common.agent_loading.specs import parse_options
+        from benchmarks.common.scoring.methods import scoring_of
         from benchmarks.common.tasks.task import DEFAULT_OWN_ARM_ENV, choose_task
         from benchmarks.common.workers.pool import open_pool
         from benchmarks.tune.held_out import MARGIN, choose
@@ -78,7 +79,7 @@ class Tune(flags.Parallel):
         defaults = objective.build({}).options
         if not objective.names():
             raise ValueError(f"{self.agent} leaves no gain to tune: give fewer options")
-        if controller in task.scoring.need_shield and not shielded:
+        if controller in scoring_of(task).need_shield and not shielded:
             warnings.warn(
                 f"{controller} does not see the circles, whatever its gains: "
                 f"tune {self.agent}{',' if fixed_text else ':'}shield",

@@ -7,7 +7,7 @@ from typing import Any
 from benchmarks.common.console import terminal
 from benchmarks.common.console.tables import Table
 from benchmarks.common.scoring.episodes import summarize
-from benchmarks.common.scoring.methods import EFFORT, INTERVAL, Score
+from benchmarks.common.scoring.methods import EFFORT, INTERVAL, Score, scoring_of
 from benchmarks.common.tasks.task import VALIDATION_SEED
 from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.tune.objective import Factors, Objective
@@ -31,7 +31,7 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
         ended = pool.run(lambda: next(jobs, None))
         outcomes = dict(progress.track(ended, len(candidates), description="Checking the best"))
     best = min(range(1, len(candidates)), key=lambda i: outcomes[i][0], default=0)
-    task, scoring = objective.task, objective.task.scoring
+    task, scoring = objective.task, scoring_of(objective.task)
     columns = [score for score in (*scoring.columns, EFFORT) if score is not INTERVAL]
     header = [f"{score.heading} {score.unit}".strip() for score in columns]
     table = Table(

@@ -9,6 +9,7 @@ import numpy as np
 import agents
 from agents.loading import controller_class
 from benchmarks.common.scoring.episodes import play
+from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup
 from benchmarks.random_arms import random_arm
 
@@ -59,13 +60,13 @@ class Objective:
         ]
         others = [self.task.on(arm) for arm in arms]
         losses = [
-            self.task.scoring.loss(
+            scoring_of(self.task).loss(
                 self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES)
             )
             for i, task in enumerate(others)
         ]
         own = self._play(factors, self.task, seed, episodes)
-        return self.task.scoring.loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
+        return scoring_of(self.task).loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
 
     def _play(self, factors: Factors, task: TaskSetup, seed: int, episodes: int) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):

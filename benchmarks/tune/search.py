@@ -15,6 +15,7 @@ import optuna
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
 from benchmarks.common.console import terminal
+from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.tune.objective import SPAN, Factors, Objective
 
@@ -42,6 +43,7 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
     trials = _read(path, settings, objective) if path.exists() else {}
     if trials:
         terminal.messages.print(f"Resuming {path} after {len(trials)} trials")
+    unit = scoring_of(objective.task).loss_unit
     with terminal.progress() as progress:
         bar = progress.add_task("Tuning", total=count, completed=min(len(trials), count))
         for first in range(0, count, _ROUND):
@@ -53,7 +55,7 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
                 document = {"format": FORMAT, "settings": settings, "trials": _in_order(trials)}
                 write_atomically(path, json.dumps(document, indent=1) + "\n")
                 best = min(trial["loss"] for trial in trials.values())
-                text = f"Tuning: best loss {best:.3f} {objective.task.scoring.loss_unit}".strip()
+                text = f"Tuning: best loss {best:.3f} {unit}".strip()
                 progress.update(bar, advance=1, description=text)
     leaders = [trials[0]]
     for trial in _in_order(trials):

@@ -6,6 +6,7 @@ from typing import Any
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.window import Window, largest_size, pygame
 from arm_envs.registration import DT
+from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.watch.stage import Stage
 
 _SLOW_FACTOR = 5
@@ -71,7 +72,7 @@ class Viewer:
         elif event.type == pygame.MOUSEMOTION:
             self._pointer = event.pos
         elif event.type == pygame.MOUSEBUTTONDOWN:
-            has_no_use = event.button == pygame.BUTTON_LEFT and not self.stage.task.scoring.drag
+            has_no_use = event.button == pygame.BUTTON_LEFT and not scoring_of(self.stage.task).drag
             if event.pos[1] < self._canvas.get_height() - _FOOTER and not has_no_use:
                 self._pointer = self._grabs[event.button] = event.pos
                 if event.button == pygame.BUTTON_LEFT:
@@ -115,7 +116,7 @@ class Viewer:
         self._canvas.blit(picture, (0, 0))
         status = [task.title, task.scenario_name, f"seed {self.stage.seed}"]
         status += ["paused"] * self.paused + [f"1/{_SLOW_FACTOR} speed"] * self.slow
-        left_drag = task.scoring.drag and f"left drag: {task.scoring.drag}    "
+        left_drag = scoring_of(task).drag and f"left drag: {scoring_of(task).drag}    "
         keys = [line.format(left_drag=left_drag) for line in _KEYS]
         font = min(_FONT, _FONT * picture.get_width() // _KEYS_WIDTH)
         for i, line in enumerate(["    ".join(status), *keys]):

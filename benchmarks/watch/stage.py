@@ -14,6 +14,7 @@ from arm_envs.task.user_task import TaskError
 from benchmarks.common.agent_loading.named_agent import NamedAgent
 from benchmarks.common.agent_loading.specs import default_controllers
 from benchmarks.common.console import terminal
+from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks.task import TaskSetup
 
 MAX_PLAYERS = 12
@@ -25,7 +26,7 @@ _GRAB_RADIUS = 6  # pixels from its centre, within which any circle can be grabb
 def default_players(task: TaskSetup) -> list[str]:
     """Every controller, in a shield if it needs one. The first of those also plays without."""
     names = default_controllers(task) or ["random"]
-    to_shield = [name for name in names if name in task.scoring.need_shield]
+    to_shield = [name for name in names if name in scoring_of(task).need_shield]
     return to_shield[:1] + [name + ":shield" * (name in to_shield) for name in names]
 
 

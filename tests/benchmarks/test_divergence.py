@@ -59,7 +59,7 @@ def test_from_its_divergence_on_an_episode_scores_the_worst():
 def test_no_step_earns_as_little_as_a_diverged_one(length):
     env = gym.make("ArmReach-v0", arm=Arm([length] * 2, 1, 1e-6, gravity=0))
     env.reset(options={"q": [0, 0], "target": [-2 * length, 0]})
-    assert reach.DEFINITION.worst_reward < env.step(np.ones(2))[1] < -1
+    assert reach.define(env.unwrapped.arm).worst_reward < env.step(np.ones(2))[1] < -1
 
 
 def test_a_mostly_diverged_run_shows_a_bad_error_in_valid_json(tmp_path):

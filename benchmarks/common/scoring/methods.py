@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from benchmarks.common.console.tables import digits, millimetres
+from benchmarks.common.tasks.task import TaskSetup
 
 RELIABLE = 0.9  # the success rate that counts as working
 _FAILURE_SECONDS, _TOUCH_SECONDS = 10.0, 20.0  # penalties in the tuning loss
@@ -218,3 +219,7 @@ SCORINGS = {
         improvement=lambda _, fraction: 0.1 * fraction,
     ),
 }
+
+
+def scoring_of(task: TaskSetup) -> Scoring:
+    return SCORINGS[task.definition.scoring]

@@ -18,7 +18,6 @@ from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
 from arm_envs.registration import DT, ENVIRONMENTS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.user_task import Task, load_task
-from benchmarks.common.scoring.methods import SCORINGS, Scoring
 from benchmarks.common.tasks.arm_file import read_arm
 from benchmarks.common.tasks.scenarios import SCENARIOS, Scenario
 
@@ -57,10 +56,6 @@ class TaskSetup:
     def file_stem(self) -> str:
         """The title, without folders or any character that a file's name may not have."""
         return re.sub(r"[^\w-]+", "-", Path(self.title).name.replace(".py:", ":")).strip("-")
-
-    @property
-    def scoring(self) -> Scoring:
-        return SCORINGS[self.definition.scoring]
 
     @property
     def steps(self) -> int:
