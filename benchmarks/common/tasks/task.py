@@ -46,8 +46,6 @@ class TaskSetup:
         """Of the task: such as reach, or throw:THROW."""
         return self.definition.name
 
-    kind = name
-
     @property
     def title(self) -> str:
         return title_of(self.env, self.name)
