@@ -82,8 +82,8 @@ def find_policies(
     if fitting and not (own or reaching):
         trained_on = ", ".join(dict.fromkeys(policy.task for policy in fitting))
         raise UnfitError(
-            f"{name} was trained on the task {trained_on}, as that was then. The task {task.name} "
-            "differs from it: choose that task, or train a policy for this one"
+            f"{name} was trained on the task {trained_on}, and the task {task.name} is another, or "
+            "has changed since. Choose the task that it was trained on, or train a new policy"
         )
     fitting = own or reaching
     if not fitting:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from agents.base import State
 from agents.controllers.base import Controller
 from agents.controllers.options import Options, option, weight
 from agents.model_based.model import stride_fields
@@ -87,6 +88,13 @@ class Planner(Controller):
             "pace": self._stride / self.dt,  # steps of the environment in one of the plan
             "way_time": 1 / scales_of(self.arm, self.dt).pace,
         }
+
+    def _planned_steps(self, state: State) -> int:
+        """How many steps of the plan in a single observation's `state` lie within the episode."""
+        if not self._counts_steps:
+            return int(self.options.horizon)
+        step = state[0][0, self._settings[0]["world"]["episode"]["start"]] - 1
+        return int(np.clip(self._task.steps - step, 0, self.options.horizon))
 
     def _users_fault(self, settings: Array, observations: Array) -> Exception:
         layout, fault = self._task.layout, settings[0]["options"]["residuals"]["fault"]

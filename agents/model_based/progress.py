@@ -1,7 +1,7 @@
 """How far an episode of a user's `Task` has got, with what its observation leaves out.
 
-The cost sees the last command, and angles that are not wrapped. So the memory keeps a mark that
-the episode has begun, the last angles and the last command.
+The cost sees the last command, and angles that are not wrapped. So the memory keeps the last step
+plus one, which is zero before the first call, then the last angles and the last command.
 """
 
 from typing import Any, NamedTuple
@@ -40,7 +40,7 @@ def resume(
         if memory[episode.start]:
             last_q = load(memory, episode.start + 1, q)
             assign(q, last_q + wrap(q - last_q))
-        memory[episode.start] = 1.0
+        memory[episode.start] = 1.0 + _step(episode, layout, observation, 0.0)
         store(memory, episode.start + 1, q)
 
 
@@ -55,9 +55,14 @@ def read(
 ) -> Progress | None:
     if episode is None:
         return None
-    step = int(min(max(observation[layout.time.start], 0.0), 2.0) * episode.steps + late + 0.5)
+    step = _step(episode, layout, observation, late)
     goal = observation[layout.goal.start : layout.goal.stop]
     return Progress(step, episode.steps - step, load(memory, episode.last_u, q), goal)
+
+
+@inlined
+def _step(episode: Record, layout: Record, observation: Array, late: float) -> int:
+    return int(min(max(observation[layout.time.start], 0.0), 2.0) * episode.steps + late + 0.5)
 
 
 @inlined

@@ -175,8 +175,9 @@ class Simulation:
         )
         if failed != ALL_WELL:
             raise self.definition.explain(self, failed)  # type: ignore[misc]
-        info = dict(zip(self.definition.info, scores[1:], strict=True))
-        return observations, info | {"is_success": np.zeros(self.rows, bool)}
+        info = [*zip(self.definition.info, scores[1:], strict=True)]
+        info.insert(3, ("is_success", np.zeros(self.rows, bool)))  # where a step has it
+        return observations, dict(info)
 
     def new_outputs(self) -> tuple[Array, Array]:
         """Room for a step's scores and flags, as `batch` has them."""

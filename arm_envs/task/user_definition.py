@@ -16,7 +16,7 @@ from arm_envs.task.reset_options import checked
 from arm_envs.task.start_poses import start_range
 from arm_envs.task.user_function import UserFunction, error_in, line_of
 from arm_envs.task.user_hooks import HOOKS
-from arm_envs.task.user_task import COMPILED, Task, name_of
+from arm_envs.task.user_task import COMPILED, Task, TaskError, name_of
 
 _DRAWN = ("goal", "q", "dq")
 _SIGNED_STEPS = 1000  # the most that a signature looks at
@@ -156,10 +156,10 @@ def _drawn(draw: Any, arm: Arm, generators: list[Any], goal_size: int | None) ->
         try:
             values = draw(arm, generator)
         except Exception as error:
-            raise error_in("draw", draw, f"raised {error!r}", line_of(error, draw)) from error
+            raise _draw_error(draw, f"raised {error!r}", line_of(error, draw)) from error
         if not ((type(values) is dict or isinstance(values, Mapping)) and "goal" in values):
             what = f"must return a dict with a 1-D array as its 'goal'; got {values!r:.100}"
-            raise error_in("draw", draw, what)
+            raise _draw_error(draw, what)
         try:
             for name, value in values.items():
                 if name not in columns:
@@ -176,7 +176,7 @@ def _drawn(draw: Any, arm: Arm, generators: list[Any], goal_size: int | None) ->
                 column[len(places)] = value
                 places.append(place)
         except (TypeError, ValueError) as error:
-            raise error_in("draw", draw, f"returned a bad value: {error}") from None
+            raise _draw_error(draw, f"returned a bad value: {error}") from None
     try:
         return [
             (
@@ -188,4 +188,8 @@ def _drawn(draw: Any, arm: Arm, generators: list[Any], goal_size: int | None) ->
             for places, column in [columns[name]]
         ]
     except ValueError as error:
-        raise error_in("draw", draw, f"returned a bad value: {error}") from None
+        raise _draw_error(draw, f"returned a bad value: {error}") from None
+
+
+def _draw_error(draw: Any, what: str, line: int | None = None) -> TaskError:
+    return TaskError(*error_in("draw", draw, what, line).args)

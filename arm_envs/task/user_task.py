@@ -93,7 +93,10 @@ def load_task(task: Task | str) -> Task:
     except (Exception, SystemExit) as error:
         raise ValueError(f"Cannot load the task {task}: {error!r}{_place_of(error)}") from None
     tasks = {name: value for name, value in vars(module).items() if isinstance(value, Task)}
-    named = dataclasses.replace(tasks[checks.choice(f"Task in {source}", attribute, tasks)])
+    if attribute not in tasks:
+        listed = ", ".join(tasks) or "none"
+        raise ValueError(f"{source} has no Task named {attribute}. Its tasks are: {listed}")
+    named = dataclasses.replace(tasks[attribute])
     vars(named)["_name"] = task
     return named
 

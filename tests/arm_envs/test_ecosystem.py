@@ -74,7 +74,7 @@ def test_a_bad_arm_dictionary_names_its_fault(arm, cause):
 def test_no_keyword_can_be_set_on_a_live_environment_and_be_ignored(make):
     env = make("Arm2Link-v0").unwrapped
     names = {*Simulation.__init__.__kwdefaults__, *inspect.signature(type(env)).parameters}
-    for name in names - {"task", "num_envs", "disable_env_checker"}:
+    for name in names - {"options", "num_envs", "disable_env_checker"}:
         before = getattr(env, name)
         with pytest.raises((AttributeError, ValueError), match=name):
             setattr(env, name, "other")

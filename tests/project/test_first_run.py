@@ -12,8 +12,8 @@ import tyro
 from support import ROOT
 
 from agents.loading import CONTROLLERS, SHIPPED
+from arm_envs.registration import TASKS
 from benchmarks.cli import COMMANDS
-from benchmarks.common.scoring.kinds import KINDS
 from benchmarks.common.tasks.task import choose_tasks
 
 
@@ -74,7 +74,7 @@ def test_args_overrule_what_the_target_would_choose(target, arguments, flag, val
 
 def test_make_bench_all_covers_every_task_with_its_default_agents():
     run = parsed(recipe("bench-all")[0])
-    assert {task.kind for task in choose_tasks(run.env, None)} == set(KINDS)
+    assert {task.name for task in choose_tasks(run.env, None)} == set(TASKS)
     assert (run.agents, run.scenario) == ((), ("nominal", "hardware"))
 
 

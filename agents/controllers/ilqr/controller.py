@@ -170,9 +170,11 @@ class ILQR(Planner):
         return {"stride": self.dt, "substeps": self._substeps}
 
     def _planned_path(self, state: State) -> Array:
-        """Where the plan in a single observation's `state` takes the hand, (horizon + 1, 2)."""
+        """Where the plan in a single observation's `state` takes the hand, step by step."""
         plan = state[0][0, _PLAN - self._own_memory_size() :]
-        return self.arm.hand(plan.reshape(-1, 3 * self._n)[:, : self._n])
+        return self.arm.hand(
+            plan.reshape(-1, 3 * self._n)[: self._planned_steps(state) + 1, : self._n]
+        )
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
         pace, has_circles = scales.pace, "circles" in self._task.layout

@@ -202,6 +202,6 @@ class MPPI(Planner):
         """Roughly where the plan in a single observation's `state` takes the hand."""
         q, *points = state[0][0, 1 - self._own_memory_size() :].reshape(-1, self._n)
         share, poses = min(0.5 * self.options.rate * self._stride, 1.0), [q]
-        for point in points:
+        for point in points[: self._planned_steps(state)]:
             poses.append(poses[-1] + share * (point - poses[-1]))
         return self.arm.hand(poses)
