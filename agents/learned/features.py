@@ -1,7 +1,8 @@
-"""What a policy is shown in place of a path or circles, for training and for `predict` alike.
+"""Features that a policy is unsorted on a task with a target, in training and in `predict` alike.
 
-As observed, ten nearly equal points, or three circles in any order, are hard to learn from.
-Of the arm, the features know only its lengths.
+A policy's inputs are the observation and then the features. If the observation ends with a path or
+with circles, the features replace that part: ten nearly equal points, or three circles in any
+order, are hard to learn from. The features use only the arm's lengths, and none of its dynamics.
 """
 
 import numpy as np
@@ -14,174 +15,224 @@ from arm_envs.task import circles
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout, read, read_joints
 
-_FINE = 0.02  # reaches: the errors that a policy sees magnified
-_NEAR, _FAR = 0.04, 0.2  # reaches: the clearances that it sees so
-# By the part of the observation that they come from: so many, and so many more for each link.
-_FEATURES = {"path": (12, 4), "circles": (21, 6), "target": (10, 7)}
-
-
-def sight(task: TaskDefinition, dt: float) -> Array:
-    """The settings of `write_inputs`. `more` is the part that the features stand in for."""
-    layout = task.layout
-    more = next(name for name in _FEATURES if name in layout)
-    parts = layout.for_kernels()
-    kind = {more: np.zeros(layout.parts[more])} if more != "target" else {}
-    start = layout["error"].stop
-    return record(
-        lengths=task.arm.lengths, dt=dt, layout=parts, more=parts[more], start=start, **kind
-    )
+_FINE = 0.02  # arm lengths: errors of about this size are magnified
+_NEAR, _FAR = 0.04, 0.2  # arm lengths: the two scales on which clearances are measured
 
 
 def has_features(layout: Layout) -> bool:
-    return "target" in layout
+    return "error" in layout
+
+
+def replaced_part(layout: Layout) -> str | None:
+    """The part of the observation that the features replace, if there is one."""
+    *_, last = layout.parts
+    return last if has_features(layout) and last in ("path", "circles") else None
+
+
+def raw_size(layout: Layout) -> int:
+    """How many of the observation's first numbers a policy is unsorted as they are."""
+    return layout[part].start if (part := replaced_part(layout)) else layout.size
 
 
 def input_size(layout: Layout, with_features: bool) -> int:
-    """Without features, a policy sees all of a user's task, and of ours no path and no circles."""
-    if not has_features(layout):
-        return layout.size
-    constant, for_each_link = next(size for name, size in _FEATURES.items() if name in layout)
-    return layout["error"].stop + (constant + for_each_link * layout.parts["dq"][0]) * with_features
+    if not (with_features and has_features(layout)):
+        return raw_size(layout)
+    (n,), part = layout.parts["dq"], replaced_part(layout)
+    if part == "circles":
+        return raw_size(layout) + layout.parts[part][0] * (5 + n) + 6 + 3 * n
+    return raw_size(layout) + (12 + 4 * n if part == "path" else 10 + 7 * n)
+
+
+def settings_for(task: TaskDefinition, dt: float) -> Array:
+    """The settings of `write_inputs`.
+
+    `source` is the part that the features are made from, and `start` is their place in the inputs.
+    A field named `path` or `circles` selects those features at compile time.
+    """
+    layout, part = task.layout, replaced_part(task.layout)
+    parts, selector = layout.for_kernels(), {part: np.zeros(layout.parts[part])} if part else {}
+    source, start = parts[part or "target"], raw_size(layout)
+    return record(
+        lengths=task.arm.lengths, dt=dt, layout=parts, source=source, start=start, **selector
+    )
 
 
 @inlined
-def features(sight: Record, q: Vector, dq: Vector, target: Vector, more: Matrix) -> Vector:
-    """`more` is what the task adds to the observation."""
-    return _of_task(optional(sight, "path"), optional(sight, "circles"), sight, q, dq, target, more)
+def features(settings: Record, q: Vector, dq: Vector, target: Vector, source: Matrix) -> Vector:
+    """`source` holds the path or the circles, if the observation has either."""
+    path, obstacles = optional(settings, "path"), optional(settings, "circles")
+    return _select_features(path, obstacles, settings, q, dq, target, source)
 
 
 @inlined
-def _of_task(
+def _select_features(
     path: Array | None,
-    found: Array | None,
-    sight: Record,
+    obstacles: Array | None,
+    settings: Record,
     q: Vector,
     dq: Vector,
     target: Vector,
-    more: Matrix,
+    source: Matrix,
 ) -> Vector:
     if path is not None:
-        return _of_path(view(sight.lengths), sight.dt, q, dq, target, more)
-    if found is not None:
-        return _of_circles(view(sight.lengths), q, dq, target, more)
-    return _of_point(view(sight.lengths), q, dq, target)
+        return _path_features(view(settings.lengths), settings.dt, q, dq, target, source)
+    if obstacles is not None:
+        return _circle_features(view(settings.lengths), q, dq, target, source)
+    return _point_features(view(settings.lengths), q, dq, target)
 
 
 @inlined
-def _of_point(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> Vector:
-    """The links' directions, and the error as each joint and link sees it, near by magnified."""
+def _point_features(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> Vector:
+    """The links' directions, the target in each link's frame, and the error at two scales."""
     links, (hand, jacobian) = circles.links_at(lengths, q), kinematics.hand_and_jacobian(lengths, q)
     error, fine = target - hand, _FINE * total(lengths)
-    close, near, speed = (
-        _magnified(error, 2.0 * fine),
-        _magnified(error, 10.0 * fine),
+    fine_error, coarse_error, speed = (
+        _saturated(error, 2.0 * fine),
+        _saturated(error, 10.0 * fine),
         jacobian @ dq,
     )
     along, across = (
         links.cos * target[0] + links.sin * target[1],
         links.cos * target[1] - links.sin * target[0],
     )
-    felt = join(close @ jacobian, near @ jacobian, speed @ jacobian)
-    sizes = join(
+    at_joints = join(fine_error @ jacobian, coarse_error @ jacobian, speed @ jacobian)
+    scalars = join(
         sqrt(target @ target + fine * fine),
         sqrt(hand @ hand + fine * fine),
-        near @ speed,
-        near @ near,
+        coarse_error @ speed,
+        coarse_error @ coarse_error,
     )
-    return join(links.cos, links.sin, along, across, felt, close, near, speed, sizes)
+    return join(
+        links.cos, links.sin, along, across, at_joints, fine_error, coarse_error, speed, scalars
+    )
 
 
 @inlined
-def _magnified(error: Vector, scale: float) -> Vector:
+def _saturated(error: Vector, scale: float) -> Vector:
+    """error / scale for a small error, and a unit vector for a large one."""
     return error / sqrt(error @ error + scale * scale)
 
 
 @inlined
-def _of_path(
+def _path_features(
     lengths: Vector, dt: float, q: Vector, dq: Vector, target: Vector, ahead: Matrix
 ) -> Vector:
-    """The target's speed and acceleration, and the hand's errors: also as each joint feels them."""
+    """The target's velocity and acceleration and the hand's errors, also mapped to the joints."""
     hand, jacobian = kinematics.hand_and_jacobian(lengths, q)
     speed = (2.0 * ahead[0] - 1.5 * target - 0.5 * ahead[1]) / dt
-    soon, later = (
+    acceleration, later_acceleration = (
         (target - 2.0 * ahead[0] + ahead[1]) / dt**2,
         (ahead[1] - 2.0 * ahead[3] + ahead[5]) / (4.0 * dt**2),
     )
     error, fine = target - hand, _FINE * total(lengths)
-    close, slip = _magnified(error, fine), _magnified(speed - jacobian @ dq, 20.0 * fine)
-    felt = join(close @ jacobian, slip @ jacobian, speed @ jacobian, soon @ jacobian)
-    return join(speed, soon, later, ahead[len(ahead) - 1] - target, close, slip, felt)
-
-
-@inlined
-def _of_circles(lengths: Vector, q: Vector, dq: Vector, target: Vector, given: Matrix) -> Vector:
-    """Each circle as the first link and the target see it, and how the circles repel the joints."""
-    links, size, found = circles.links_at(lengths, q), total(lengths), _innermost_first(given)
-    hand, jacobian = kinematics.hand_and_jacobian(lengths, q)
-    first, bearing = join(links.cos[0], links.sin[0]), _magnified(target, 1e-3 * size)
-    each = zero_matrix(found, join(first, first, 0.0, q))
-    near, far = zeros_like(q), zeros_like(q)
-    for i in range(len(found)):
-        gaps = maximum(circles.link_clearances(links, found[i]) / size, 0.0)
-        nearness, farness = _NEAR / (_NEAR + gaps), _FAR / (_FAR + gaps)
-        each[i] = join(
-            _seen_along(first, found[i]), _seen_along(bearing, found[i]), found[i, 2], nearness
-        )
-        for link in range(len(q)):
-            slope = circles.clearance_slope(links, found[i], link)
-            near += nearness[link] * nearness[link] * slope
-            far += farness[link] * farness[link] * slope
-    close = _magnified(target - hand, 3.0 * _FINE * size)
+    fine_error, speed_error = (
+        _saturated(error, fine),
+        _saturated(speed - jacobian @ dq, 20.0 * fine),
+    )
+    at_joints = join(
+        fine_error @ jacobian, speed_error @ jacobian, speed @ jacobian, acceleration @ jacobian
+    )
     return join(
-        each, near, far, near @ dq, far @ dq, _seen_along(first, target), close, close @ jacobian
+        speed,
+        acceleration,
+        later_acceleration,
+        ahead[len(ahead) - 1] - target,
+        fine_error,
+        speed_error,
+        at_joints,
     )
 
 
 @inlined
-def _seen_along(direction: Vector, point: Vector) -> Vector:
+def _circle_features(
+    lengths: Vector, q: Vector, dq: Vector, target: Vector, unsorted: Matrix
+) -> Vector:
+    """Each circle in the first link's and the target's frames, and its repulsion of the joints."""
+    links, size, obstacles = (
+        circles.links_at(lengths, q),
+        total(lengths),
+        _sorted_from_base(unsorted),
+    )
+    hand, jacobian = kinematics.hand_and_jacobian(lengths, q)
+    first, bearing = join(links.cos[0], links.sin[0]), _saturated(target, 1e-3 * size)
+    per_circle = zero_matrix(obstacles, join(first, first, 0.0, q))
+    near, far = zeros_like(q), zeros_like(q)
+    for i in range(len(obstacles)):
+        gaps = maximum(circles.link_clearances(links, obstacles[i]) / size, 0.0)
+        nearness, farness = _NEAR / (_NEAR + gaps), _FAR / (_FAR + gaps)
+        per_circle[i] = join(
+            _in_frame(first, obstacles[i]),
+            _in_frame(bearing, obstacles[i]),
+            obstacles[i, 2],
+            nearness,
+        )
+        for link in range(len(q)):
+            slope = circles.clearance_slope(links, obstacles[i], link)
+            near += nearness[link] * nearness[link] * slope
+            far += farness[link] * farness[link] * slope
+    fine_error = _saturated(target - hand, 3.0 * _FINE * size)
+    return join(
+        per_circle,
+        near,
+        far,
+        near @ dq,
+        far @ dq,
+        _in_frame(first, target),
+        fine_error,
+        fine_error @ jacobian,
+    )
+
+
+@inlined
+def _in_frame(direction: Vector, point: Vector) -> Vector:
+    """The point, in a frame whose x axis is this unit vector."""
     cos, sin = direction[0], direction[1]
     return join(cos * point[0] + sin * point[1], cos * point[1] - sin * point[0])
 
 
 @inlined
-def _innermost_first(given: Matrix) -> Matrix:
-    found = 1.0 * given
-    for last in range(len(found) - 1, 0, -1):
+def _sorted_from_base(unsorted: Matrix) -> Matrix:
+    obstacles = 1.0 * unsorted
+    for last in range(len(obstacles) - 1, 0, -1):
         for i in range(last):
-            a, b = 1.0 * found[i], 1.0 * found[i + 1]
+            a, b = 1.0 * obstacles[i], 1.0 * obstacles[i + 1]
             swap = less(b[0] * b[0] + b[1] * b[1], a[0] * a[0] + a[1] * a[1])
-            found[i], found[i + 1] = select(swap, b, a), select(swap, a, b)
-    return found
+            obstacles[i], obstacles[i + 1] = select(swap, b, a), select(swap, a, b)
+    return obstacles
 
 
 @inlined
 def with_clearances(
-    like: Array | None, lengths: Vector, q: Vector, found: Matrix, inputs: Vector
+    like: Array | None, lengths: Vector, q: Vector, obstacles: Matrix, inputs: Vector
 ) -> Vector:
-    """For a cost to train by: the inputs, and each link's clearance from each circle, if any."""
+    """The inputs, and then each link's clearance from each circle, for the cost of `apg`."""
     if like is None:
         return inputs
-    links, gaps = circles.links_at(lengths, q), zero_matrix(found, q)
-    for i in range(len(found)):
-        gaps[i] = circles.link_clearances(links, found[i])
+    links, gaps = circles.links_at(lengths, q), zero_matrix(obstacles, q)
+    for i in range(len(obstacles)):
+        gaps[i] = circles.link_clearances(links, obstacles[i])
     return join(inputs, gaps)
 
 
 @inlined
-def write_inputs(sights: Array | None, observation: Array, inputs: Array) -> None:
-    """The start of the observation, and after it the features, if the policy has `sights`."""
+def write_inputs(records: Array | None, observation: Array, inputs: Array) -> None:
+    """Write the observation, and then the features unless `records`, their settings, is None."""
     for i in range(min(len(observation), len(inputs))):
         inputs[i] = observation[i]
-    if sights is not None:
-        sight = sights[0]
+    if records is not None:
+        settings = records[0]
         (q, dq), target = (
-            read_joints(sight.layout, observation),
-            read(sight.layout.target, observation),
+            read_joints(settings.layout, observation),
+            read(settings.layout.target, observation),
         )
-        store(inputs, sight.start, features(sight, q, dq, target, read(sight.more, observation)))
+        store(
+            inputs,
+            settings.start,
+            features(settings, q, dq, target, read(settings.source, observation)),
+        )
 
 
 @kernel
-def write_rows(sights: Array, observations: Array, inputs: Array) -> None:
+def write_rows(records: Array, observations: Array, inputs: Array) -> None:
     for row in range(len(observations)):
-        write_inputs(sights, observations[row], inputs[row])
+        write_inputs(records, observations[row], inputs[row])

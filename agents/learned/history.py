@@ -1,52 +1,53 @@
-"""A policy's view of the recent past, for training and for `predict` alike.
+"""The recent steps that a policy is given, in training and in `predict` alike.
 
-The past is a flat row of frames, newest first. A frame is a stretch of an observation, and the
-action taken on it. With a target that is q̇, the target and target - hand: the angles follow from
-q̇. Of a user's task it is the whole observation.
+The history is a flat row of frames, newest first. A frame is a slice of an observation, and then
+the action that was taken on it. On a task with a target the slice holds q̇, the target and
+target - hand, since past angles follow from q̇. On other tasks it is the whole observation.
 """
 
 from arm_envs.compiled.jit import Array, inlined, kernel
 from arm_envs.task.observation import Layout
 
-Span = tuple[int, int]  # where a frame's stretch starts in an observation, and its size
+Span = tuple[int, int]  # where a frame's slice starts in an observation, and its size
 
 
-def span(layout: Layout) -> Span:
+def frame_span(layout: Layout) -> Span:
     place = layout.span("dq", "error") if "error" in layout else slice(0, layout.size)
     return place.start, place.stop - place.start
 
 
 def frame_size(layout: Layout, n_links: int) -> int:
-    return span(layout)[1] + n_links
+    return frame_span(layout)[1] + n_links
 
 
 @inlined
-def begin(past: Array, observation: Array, span: Span, n: int) -> None:
-    """As though the arm had always been like this, under no torque."""
+def fill(history: Array, observation: Array, span: Span, n: int) -> None:
+    """Start an episode: every frame gets this observation and an action of zero."""
     start, size = span
-    for i in range(len(past)):
+    for i in range(len(history)):
         entry = i % (size + n)
-        past[i] = observation[start + entry] if entry < size else 0.0
+        history[i] = observation[start + entry] if entry < size else 0.0
 
 
 @inlined
-def remember(past: Array, observation: Array, span: Span, action: Array) -> None:
+def push(history: Array, observation: Array, span: Span, action: Array) -> None:
+    """Add the newest frame, and drop the oldest."""
     start, size = span
     frame = size + len(action)
-    for i in range(len(past) - 1, frame - 1, -1):
-        past[i] = past[i - frame]
+    for i in range(len(history) - 1, frame - 1, -1):
+        history[i] = history[i - frame]
     for i in range(frame):
-        past[i] = observation[start + i] if i < size else action[i - size]
+        history[i] = observation[start + i] if i < size else action[i - size]
 
 
 @kernel
-def begin_rows(pasts: Array, observations: Array, span: Span, n: int, chosen: Array) -> None:
-    for row in range(len(pasts)):
+def fill_rows(histories: Array, observations: Array, span: Span, n: int, chosen: Array) -> None:
+    for row in range(len(histories)):
         if chosen[row]:
-            begin(pasts[row], observations[row], span, n)
+            fill(histories[row], observations[row], span, n)
 
 
 @kernel
-def remember_rows(pasts: Array, observations: Array, span: Span, actions: Array) -> None:
-    for row in range(len(pasts)):
-        remember(pasts[row], observations[row], span, actions[row])
+def push_rows(histories: Array, observations: Array, span: Span, actions: Array) -> None:
+    for row in range(len(histories)):
+        push(histories[row], observations[row], span, actions[row])

@@ -27,6 +27,7 @@ DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
 MAX_BYTES = 256 * 2**20
+_FORMAT_1_TASK = "reach"  # a file of format 1 names no task
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +45,13 @@ class PolicyFile:
     std: Array
     weights: list[Array]  # each (outputs, inputs)
     biases: list[Array]
-    task: str = "reach"
+    task: str = _FORMAT_1_TASK
     features: bool = False  # whether `features` of the task follow the start of the observation
-    task_signature: dict[str, Any] | None = None  # of a user's task, which `task` only names
+    task_signature: dict[str, Any] | None = None  # by which a user's task is recognised
 
     @functools.cached_property
     def layout(self) -> Layout:
-        """Of the observations that it was trained on."""
+        """The layout of the observations that it was trained on."""
         if self.task_signature is None:
             return definition_of(self.task, self.arm).layout
         return Layout({"custom": (self.task_signature["observation_size"],)})
@@ -83,12 +84,12 @@ class PolicyFile:
 
     def contents(self) -> dict[str, bytes]:
         """The two files, by name."""
-        kind: dict[str, Any] = {"format": 1}
-        if self.features or self.task_signature:
-            kind = {"format": 2, "task": self.task, "features": self.features}
+        header: dict[str, Any] = {"format": 1}
+        if self.features or self.task != _FORMAT_1_TASK:
+            header = {"format": 2, "task": self.task, "features": self.features}
         if self.task_signature:
-            kind |= {"format": 3, "task_signature": self.task_signature}
-        description = {**kind, "arm": self.arm.to_dict(), "layers": len(self.weights)}
+            header |= {"format": 3, "task_signature": self.task_signature}
+        description = {**header, "arm": self.arm.to_dict(), "layers": len(self.weights)}
         description |= {name: getattr(self, name) for name in _PLAIN_FIELDS}
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
         for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
@@ -99,7 +100,7 @@ class PolicyFile:
 
 
 _PLAIN_FIELDS = ("dt", "history", "activation", "output", "clip", "training")
-_ADDED = {"task": 2, "features": 2, "task_signature": 3}  # in which format
+_FIRST_FORMAT = {"task": 2, "features": 2, "task_signature": 3}  # that has each field
 
 
 def read_policy(folder: Path) -> PolicyFile:
@@ -116,7 +117,7 @@ def read_policy(folder: Path) -> PolicyFile:
             arm=Arm(**description["arm"]),
             **{
                 name: description[name]
-                for name, since in _ADDED.items()
+                for name, since in _FIRST_FORMAT.items()
                 if description["format"] >= since
             },
             mean=arrays["mean"],

@@ -6,12 +6,13 @@ import json
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
-from arm_envs import Arm
+from arm_envs import Arm, Task
 from arm_envs.formats import parse_json
-from benchmarks.train.recipes import Recipe, recipe_from
+from benchmarks.train.recipes import Recipe, recipe_from_dict, recipe_to_dict
 
-FORMAT = 1
+FORMAT = 2  # it adds `task` and `task_signature`. A run on a built-in task is written in format 1
 NAME = "checkpoint.zip"
 MODEL, NORMALIZATION, REPLAY = "model.zip", "vecnormalize.pkl", "replay_buffer.pkl"
 NETWORK = "network.pt"
@@ -20,7 +21,7 @@ _DESCRIPTION = "checkpoint.json"
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """All that a worker needs to go on. It has its own recipe, which outlives a change to ours."""
+    """All that a worker needs to continue a run, which keeps the recipe that it began with."""
 
     name: str
     env: str
@@ -31,6 +32,10 @@ class Checkpoint:
     seconds: float = 0.0  # of one core, without evaluation
     curve: list[dict[str, float]] = dataclasses.field(default_factory=list)
     files: dict[str, bytes] = dataclasses.field(default_factory=dict, repr=False)
+    task: str | None = None  # the name of a user's task, for messages
+    task_signature: dict[str, Any] | None = None  # by which that task is recognised
+    # The task itself goes to workers, but not into the file: the command gives it again.
+    user_task: Task | None = dataclasses.field(default=None, repr=False)
 
     @property
     def finished(self) -> bool:
@@ -41,14 +46,16 @@ class Checkpoint:
         return self.curve[-1]["success_rate"] if self.curve else 0.0
 
     def describe(self) -> dict[str, object]:
-        """The run as plain data, but for its arm."""
+        """The run as plain data, without its arm and its task."""
         names = ("name", "env", "seed", "steps", "seconds", "curve")
         return {name: getattr(self, name) for name in names} | {
-            "recipe": dataclasses.asdict(self.recipe)
+            "recipe": recipe_to_dict(self.recipe)
         }
 
     def to_bytes(self) -> bytes:
-        description = {"format": FORMAT, "arm": self.arm.to_dict(), **self.describe()}
+        description = {"format": 1, "arm": self.arm.to_dict(), **self.describe()}
+        if self.task_signature:
+            description |= {"format": 2, "task": self.task, "task_signature": self.task_signature}
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
             archive.writestr(_DESCRIPTION, json.dumps(description, indent=1))
             for name, content in self.files.items():
@@ -62,7 +69,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             files = {name: archive.read(name) for name in archive.namelist()}
         fields = parse_json(path, files.pop(_DESCRIPTION), FORMAT)
         del fields["format"]
-        fields |= {"arm": Arm(**fields["arm"]), "recipe": recipe_from(fields["recipe"])}
+        fields |= {"arm": Arm(**fields["arm"]), "recipe": recipe_from_dict(fields["recipe"])}
         return Checkpoint(**fields, files=files)
     except (zipfile.BadZipFile, zlib.error, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None

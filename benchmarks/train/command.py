@@ -1,4 +1,5 @@
 import dataclasses
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -11,16 +12,17 @@ from benchmarks.train.recipes import RECIPES
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Train(flags.Parallel):
-    """Train a policy by RL, or with apg through the physics. Run it again to resume."""
+    """Train a policy by RL, or by gradients through the physics (apg). Repeat it to resume."""
 
     algo: Annotated[str, tyro.conf.arg(metavar="{" + ",".join(RECIPES) + "}")] = "ppo"
-    """The recipe."""
+    """The algorithm, with its hyperparameters."""
     env: flags.Env = None
+    task: flags.Task = None
     arm: flags.Arm = None
     seeds: Annotated[tuple[int, ...], tyro.conf.arg(aliases=["--seed"])] = (0,)
-    """One run for each."""
+    """One policy is trained for each seed."""
     steps: int | None = None
-    """The budget in environment steps. By default the recipe's."""
+    """The budget in environment steps. The default depends on the algorithm and the task."""
     out: Path = Path("runs")
     """Each run goes into OUT/ALGO/ENV/seedN."""
 
@@ -30,18 +32,26 @@ class Train(flags.Parallel):
         from benchmarks.common.workers.pool import open_pool
         from benchmarks.train.runs import open_runs, train
 
-        task = choose_task(self.env, self.arm)
+        task = choose_task(self.env, self.arm, self.task)
         with (
             open_pool(self.workers, self.scheduler) as pool,
             open_runs(self.algo, task, self.seeds, self.steps, self.out) as runs,
         ):
             finished = train(runs, pool)
         rows = [
-            (run.seed, f"{run.steps:,}", f"{run.seconds / 60:.1f}", f"{run.success_rate:.1%}")
+            (
+                run.seed,
+                f"{run.steps:,}",
+                f"{run.seconds / 60:.1f}",
+                f"{run.success_rate:.1%}",
+                f"{run.curve[-1]['return_mean']:.4g}",
+            )
             for run in finished
         ]
-        header = ["seed", "steps", "CPU minutes", "validation success"]
-        terminal.print_table(Table(f"{self.algo} on {task.env}", header, rows))
-        folder = next(iter(runs)).parent
-        place = f"--env {task.env}" + f" --arm {self.arm}" * bool(self.arm)
-        terminal.say(f"Score it with: arm-bench run {place} --agents pd {folder}")
+        header = ["seed", "steps", "CPU minutes", "validation success", "return"]
+        terminal.print_table(Table(f"{self.algo} on {self.task or task.env}", header, rows))
+        words = ["--task", self.task] if self.task else ["--env", task.env]
+        words += ["--arm", str(self.arm)] if self.arm else []
+        baseline = "zero" if self.task else "pd"  # PD needs a target
+        words += ["--agents", baseline, str(next(iter(runs)).parent)]
+        terminal.say(f"Score it with: arm-bench run {shlex.join(words)}")

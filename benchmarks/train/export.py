@@ -6,23 +6,40 @@ from typing import Any
 
 import torch
 
+from agents.learned import features
 from agents.learned.policy_file import PolicyFile
 from arm_envs.compiled.jit import Array
-from arm_envs.registration import DT, ENVIRONMENTS
+from arm_envs.registration import DT
+from arm_envs.task.definition import TaskDefinition
 from benchmarks.train.checkpoint import Checkpoint
+from benchmarks.train.recipes import Recipe
 
 ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh, "silu": torch.nn.SiLU}
 
 
+def uses_features(recipe: Recipe, task: TaskDefinition) -> bool:
+    """An SB3 model gets them only for a path or circles, so that others fit a bare environment."""
+    if recipe.model_based:
+        return task.cost is None
+    return features.replaced_part(task.layout) is not None
+
+
 def policy_file(
-    run: Checkpoint, modules: Iterable[Any], output: str, mean: Array, std: Array, clip: float
+    run: Checkpoint,
+    task: TaskDefinition,
+    modules: Iterable[Any],
+    output: str,
+    mean: Array,
+    std: Array,
+    clip: float,
 ) -> PolicyFile:
-    layers, task = [each for each in modules if hasattr(each, "weight")], ENVIRONMENTS[run.env].task
+    layers = [each for each in modules if hasattr(each, "weight")]
     versions = {name: version(name) for name in ("arm-envs", "stable-baselines3", "torch")}
     return PolicyFile(
         arm=run.arm,
-        task=task,
-        features=run.recipe.model_based or task != "reach",
+        task=task.name,
+        task_signature=run.task_signature,
+        features=uses_features(run.recipe, task),
         dt=DT,
         history=run.recipe.history,
         activation=run.recipe.activation,

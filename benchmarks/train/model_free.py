@@ -16,16 +16,17 @@ from agents.learned.policy_file import PolicyFile
 from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
 from benchmarks.train import recipes
 from benchmarks.train.checkpoint import MODEL, NORMALIZATION, REPLAY, Checkpoint
-from benchmarks.train.export import ACTIVATIONS, policy_file
-from benchmarks.train.wrappers import Staggered, WithFeatures, WithHistory
+from benchmarks.train.export import ACTIVATIONS, policy_file, uses_features
+from benchmarks.train.wrappers import TrainingEnv, WithFeatures, WithHistory
 
 
 class Learner:
     """One segment's model and environment."""
 
     def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
-        self._recipe, self._steps = run.recipe, stop - run.steps
-        learning_rate = run.recipe.learning_rate * (1 - (run.steps + stop) / 2 / run.recipe.steps)
+        self._recipe, self._task, self._steps = run.recipe, task.definition, stop - run.steps
+        midpoint = (run.steps + min(stop, run.recipe.steps)) / 2
+        learning_rate = run.recipe.learning_rate * (1 - midpoint / run.recipe.steps)
         torch.distributions.Distribution.set_default_validate_args(False)
         self.model = _open_model(run, _make_env(run, task), learning_rate, seed)
         self.model.set_logger(Logger(None, []))
@@ -47,10 +48,11 @@ class Learner:
             case _:
                 modules, output = list(policy.actor.mu), "tanh"
         std = np.sqrt(scaling.obs_rms.var + scaling.epsilon)
-        return policy_file(run, modules, output, scaling.obs_rms.mean, std, scaling.clip_obs)
+        mean = scaling.obs_rms.mean
+        return policy_file(run, self._task, modules, output, mean, std, scaling.clip_obs)
 
     def files(self, finished: bool) -> tuple[dict[str, bytes], dict[str, bytes]]:
-        """Those for users, and those that only a checkpoint needs."""
+        """The files for users, and the files that only a checkpoint needs."""
         files = {MODEL: _saved(self.model.save), NORMALIZATION: pickle.dumps(self.model.env)}
         keep_replay = isinstance(self._recipe, recipes.OffPolicy) and not finished
         return files, {REPLAY: _saved(self.model.save_replay_buffer)} if keep_replay else {}
@@ -58,17 +60,25 @@ class Learner:
 
 def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:
     recipe: Any = run.recipe
-    env: VecEnv = Staggered(
-        run.env, recipe.envs, max_episode_steps=recipe.episode_steps, num_threads=1, **task.options
-    )
-    if task.kind != "reach":
+    env: VecEnv = TrainingEnv(task, recipe.envs, recipe.episode_steps)
+    if uses_features(recipe, task.definition):
         env = WithFeatures(env, task)
     if recipe.history:
         env = WithHistory(env, task.definition.layout, recipe.history)
     if not run.files:
-        return VecNormalize(env, gamma=recipe.gamma, norm_reward=recipe.algorithm == "PPO")
+        return _new_normalization(env, recipe)
     normalization: VecNormalize = pickle.loads(run.files[NORMALIZATION])
     normalization.set_venv(env)
+    return normalization
+
+
+def _new_normalization(env: VecEnv, recipe: recipes.ModelFree) -> VecNormalize:
+    if not recipe.whole_episodes:
+        return VecNormalize(env, gamma=recipe.gamma, norm_reward=recipe.algorithm == "PPO")
+    # The reward may have any scale, and may all come in one step. SB3's defaults would clip such a
+    # reward, and would leave a very small one small.
+    normalization = VecNormalize(env, gamma=recipe.gamma, clip_reward=np.inf, epsilon=1e-24)
+    normalization.ret_rms.var = np.zeros(())
     return normalization
 
 
@@ -85,8 +95,8 @@ def _open_model(run: Checkpoint, env: VecNormalize, learning_rate: float, seed: 
 
 def _arguments(recipe: recipes.Recipe, joints: int) -> dict[str, Any]:
     """The recipe as SB3's keywords."""
-    ours = {field.name for field in dataclasses.fields(recipes.Recipe)} | {"episode_steps"}
-    arguments = {name: value for name, value in vars(recipe).items() if name not in ours}
+    not_for_sb3 = {field.name for field in dataclasses.fields(recipes.Recipe)} | {"episode_steps"}
+    arguments = {name: value for name, value in vars(recipe).items() if name not in not_for_sb3}
     network: dict[str, Any] = {
         "net_arch": list(recipe.layers),
         "activation_fn": ACTIVATIONS[recipe.activation],
@@ -94,7 +104,7 @@ def _arguments(recipe: recipes.Recipe, joints: int) -> dict[str, Any]:
     }
     if isinstance(recipe, recipes.OnPolicy):
         network["log_std_init"] = arguments.pop("log_std_init")
-        network["optimizer_kwargs"]["eps"] = 1e-5  # SB3's own choice, lost by giving any keywords
+        network["optimizer_kwargs"]["eps"] = 1e-5  # SB3's default, which other keywords replace
     if isinstance(recipe, recipes.SAC):
         arguments["target_entropy"] = joints * arguments.pop("target_entropy_per_joint")
     if isinstance(recipe, recipes.TD3):

@@ -1,7 +1,7 @@
 """The Muon optimiser (Jordan et al., 2024), in the weights' own precision.
 
-`torch.optim.Muon` multiplies in bfloat16, which most CPUs emulate. There `apg` would take half as
-long again.
+`torch.optim.Muon` multiplies in bfloat16, which most CPUs emulate. On those, `apg` would take 1.5
+times as long with it.
 """
 
 from collections.abc import Iterable
@@ -10,12 +10,13 @@ from typing import Any
 import torch
 
 _MOMENTUM = 0.9
-_QUINTIC = (3.4445, -4.775, 2.0315)  # five rounds of it take a singular value to about 1
-_ADAMS_SIZE = 0.2  # the RMS of Adam's updates, so that one learning rate serves both
+# Five Newton-Schulz iterations with these coefficients take each singular value to about 1.
+_COEFFICIENTS = (3.4445, -4.775, 2.0315)
+_ADAM_UPDATE_RMS = 0.2  # updates are scaled to this, so that Adam's learning rate serves both
 
 
 class Muon(torch.optim.Optimizer):  # type: ignore[misc]
-    """Nesterov momentum for matrices, with each update's singular values evened out."""
+    """Nesterov momentum for matrices, with each update approximately orthogonalised."""
 
     def __init__(self, matrices: Iterable[Any]) -> None:
         super().__init__(matrices, {"lr": 0.0})
@@ -26,14 +27,14 @@ class Muon(torch.optim.Optimizer):  # type: ignore[misc]
             # Checkpoints hold it under this name.
             average = self.state[weight].setdefault("momentum_buffer", torch.zeros_like(weight))
             average.lerp_(weight.grad, 1 - _MOMENTUM)
-            size = group["lr"] * _ADAMS_SIZE * max(weight.shape) ** 0.5
-            weight.data -= size * _evened(weight.grad.lerp(average, _MOMENTUM))
+            size = group["lr"] * _ADAM_UPDATE_RMS * max(weight.shape) ** 0.5
+            weight.data -= size * _orthogonalized(weight.grad.lerp(average, _MOMENTUM))
 
 
-def _evened(matrix: Any) -> Any:
+def _orthogonalized(matrix: Any) -> Any:
     if len(matrix) > len(matrix.T):
-        return _evened(matrix.T).T  # for the smaller square
-    linear, cubic, quintic = _QUINTIC
+        return _orthogonalized(matrix.T).T  # so that `square` is the smaller product
+    linear, cubic, quintic = _COEFFICIENTS
     matrix = matrix / (matrix.norm() + 1e-7)
     for _ in range(5):
         square = matrix @ matrix.T

@@ -1,9 +1,11 @@
-"""Every hyperparameter of every baseline. Names that SB3 also has mean what they mean there."""
+"""The hyperparameters of every algorithm. A name that SB3 also has means the same here."""
 
 import dataclasses
 from typing import Any, ClassVar
 
+from agents.learned import features
 from arm_envs import Disturbances, checks
+from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.tasks.scenarios import SCENARIOS
 
 
@@ -14,27 +16,35 @@ class Recipe:
     algorithm: str
     steps: int  # the budget, in environment steps
     envs: int
-    learning_rate: float  # falls to zero
+    learning_rate: float  # at the start; it falls to zero
     layers: tuple[int, ...] = (128, 128)
     activation: str = "relu"
     history: int = 0  # past steps that the policy sees
     disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
 
+    @property
+    def whole_episodes(self) -> bool:
+        """Whether every episode runs from the task's first step to its own end."""
+        raise NotImplementedError
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class APG(Recipe):
-    """With d the hand's distance in reaches, and speeds in the arm's own pace, a step costs
+    """On a task with its own cost, `apg` minimises that, and the weights here are not used.
+
+    Otherwise, with d the hand's distance from the target in arm lengths, and q̇ in units of the
+    arm's `Scales.pace`, a step costs
 
     √(d² + smoothing²) + log_weight·log(1 + d/log_radius)
     + (speed_weight·|q̇|² + chatter_weight·|the action's change|²)·exp(-d/speed_radius)
-    + effort_weight·|action|² + crowding_weight·(how far links are within `margin` of circles)²
+    + effort_weight·|action|² + clearance_weight·(how far links are within `margin` of circles)²
     """
 
     model_based = True
 
     window: int = 24  # steps of a rollout
-    renewal: float = 0.9  # the share of arms that begin a new episode before each
-    astray: float = 0.0  # the share of those that begin in any pose
+    reset_share: float = 0.9  # of the arms, which begin a new episode before each rollout
+    random_pose_share: float = 0.0  # of those, which begin in a random pose
     smoothing: float = 0.002
     log_weight: float = 0.4
     log_radius: float = 0.014
@@ -43,14 +53,23 @@ class APG(Recipe):
     speed_radius: float = 0.05
     effort_weight: float = 0.001
     margin: float = 0.05
-    crowding_weight: float = 4e4
+    clearance_weight: float = 4e4
+
+    @property
+    def whole_episodes(self) -> bool:
+        return not self.reset_share
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ModelFree(Recipe):
-    episode_steps: int = 100  # the task's; shorter ones give more data of reaching
+    # Short episodes hold more of the approach to a target. None leaves them as the task has them.
+    episode_steps: int | None = 100
     gamma: float = 0.9
     batch_size: int
+
+    @property
+    def whole_episodes(self) -> bool:
+        return self.episode_steps is None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -92,7 +111,7 @@ _PPO = OnPolicy(
     learning_rate=2e-3,
     batch_size=1024,
 )
-_MIXTURE = Disturbances(
+_DOMAIN_RANDOMIZATION = Disturbances(
     payload=(0.0, 0.3),
     mismatch=0.2,
     angle_noise=0.002,
@@ -103,6 +122,7 @@ _MIXTURE = Disturbances(
     probability=0.4,
 )
 
+# As tuned for reaching. `recipe_for` adapts them to other tasks.
 RECIPES: dict[str, Recipe] = {
     "ppo": _PPO,
     "sac": SAC(algorithm="SAC", steps=1_600_000, envs=32, learning_rate=2e-3, batch_size=256),
@@ -116,7 +136,7 @@ RECIPES: dict[str, Recipe] = {
         activation="silu",
     ),
     "ppo-robust": dataclasses.replace(
-        _PPO, steps=12_000_000, episode_steps=60, history=3, disturbances=_MIXTURE
+        _PPO, steps=12_000_000, episode_steps=60, history=3, disturbances=_DOMAIN_RANDOMIZATION
     ),
     "ppo-hardware": dataclasses.replace(
         _PPO,
@@ -131,8 +151,8 @@ RECIPES: dict[str, Recipe] = {
 }
 
 
-# What the other tasks change: in every model-free recipe, and then in one.
-_ON_TASK: dict[str, dict[str, Any]] = {
+# Optional changes that were tuned on a built-in task: to all model-free recipes, and then to one.
+_TUNED_MODEL_FREE: dict[str, dict[str, Any]] = {
     "reach": {},
     "track": {"episode_steps": 200},
     "obstacles": {"episode_steps": 50, "gamma": 0.95},
@@ -143,8 +163,8 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
         "steps": 3_000_000,
         "layers": (64, 64, 64),
         "window": 16,
-        "renewal": 0.15,
-        "astray": 0.05,
+        "reset_share": 0.15,
+        "random_pose_share": 0.05,
         "log_weight": 0.05,
         "speed_weight": 3e-4,
         "chatter_weight": 0.005,
@@ -165,14 +185,50 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
 }
 
 
-def recipe_for(name: str, task: str) -> Recipe:
+_MAX_WINDOW = 200  # steps that `apg` backpropagates through, on a task with its own cost
+# Checkpoints and policy files hold these fields under their earlier names.
+_STORED_NAMES = {
+    "reset_share": "renewal",
+    "random_pose_share": "astray",
+    "clearance_weight": "crowding_weight",
+}
+
+
+def recipe_for(name: str, task: TaskDefinition) -> Recipe:
     recipe = RECIPES[checks.choice("algorithm", name, RECIPES)]
-    changes = {} if recipe.model_based else _ON_TASK[task]
-    return dataclasses.replace(recipe, **changes | _TUNED.get((name, task), {}))
+    if not recipe.model_based:
+        changes = _TUNED_MODEL_FREE.get(task.name, _for_any_reward(recipe, task.steps))
+    elif task.cost:
+        changes = _for_any_cost(recipe, task.steps)
+    elif features.has_features(task.layout):
+        changes = {}
+    else:
+        raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")
+    return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))
 
 
-def recipe_from(fields: dict[str, Any]) -> Recipe:
-    """The inverse of `dataclasses.asdict`."""
+def _for_any_reward(recipe: Recipe, steps: int) -> dict[str, Any]:
+    """The discount leaves a reward at the last step over a third of its worth at the first."""
+    changes: dict[str, Any] = {"episode_steps": None, "gamma": max(1 - 1 / steps, 0.9)}
+    if isinstance(recipe, OnPolicy):  # rollouts of the same size, but longer, to carry credit back
+        changes |= {"envs": -(-recipe.envs // 4), "n_steps": 4 * recipe.n_steps, "gae_lambda": 0.9}
+    return changes
+
+
+def _for_any_cost(recipe: Recipe, steps: int) -> dict[str, Any]:
+    """The budget grows with the window, so that the number of updates stays the same."""
+    envs, window = -(-recipe.envs // 2), min(steps, _MAX_WINDOW)
+    return {"envs": envs, "window": window, "reset_share": 0.0, "steps": 1000 * envs * window}
+
+
+def recipe_to_dict(recipe: Recipe) -> dict[str, Any]:
+    fields = dataclasses.asdict(recipe)
+    return {_STORED_NAMES.get(name, name): value for name, value in fields.items()}
+
+
+def recipe_from_dict(stored: dict[str, Any]) -> Recipe:
+    names = {old: new for new, old in _STORED_NAMES.items()}
+    fields = {names.get(name, name): value for name, value in stored.items()}
     kind = {"PPO": OnPolicy, "SAC": SAC, "TD3": TD3, "APG": APG}[fields["algorithm"]]
     nested = {
         "layers": tuple(fields["layers"]),

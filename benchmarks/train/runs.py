@@ -7,9 +7,12 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from arm_envs import checks
 from arm_envs.files import write_together
-from arm_envs.registration import ENVIRONMENTS
+from arm_envs.registration import ENVIRONMENTS, USER_TASK_ENV
+from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.console import terminal
 from benchmarks.common.console.output import exclusive, require_writable
 from benchmarks.common.tasks.task import TaskSetup
@@ -25,9 +28,11 @@ MAX_STEPS = 10**11
 def open_runs(
     name: str, task: TaskSetup, seeds: Sequence[int], steps: int | None, out: Path
 ) -> Iterator[dict[Path, Checkpoint]]:
-    """Each seed's folder, locked, and its saved checkpoint or a fresh one."""
-    recipe = recipe_for(name, task.kind)
-    checks.choice("environment to train on", task.env, [e for e in ENVIRONMENTS if "Goal" not in e])
+    """Lock each seed's folder, and give its saved checkpoint, or a new one if it has none."""
+    definition = task.definition
+    recipe, signature = recipe_for(name, definition), definition.signature()
+    with_flat_observations = [*(env for env in ENVIRONMENTS if "Goal" not in env), USER_TASK_ENV]
+    checks.choice("environment to train on", task.env, with_flat_observations)
     if steps is not None:
         recipe = dataclasses.replace(recipe, steps=checks.integer("steps", steps, 1, MAX_STEPS))
     if not seeds:
@@ -41,13 +46,15 @@ def open_runs(
         for folder, seed in folders.items():
             require_writable(folder)
             locks.enter_context(exclusive(folder / checkpoint.NAME))
-            runs[folder] = _resumed(
-                folder, Checkpoint(name, task.env, task.arm, seed, recipe), steps
-            )
+            fresh = Checkpoint(name, task.env, task.arm, seed, recipe, task_signature=signature)
+            run = _resumed(folder, fresh, definition, steps)
+            runs[folder] = dataclasses.replace(run, task=definition.name, user_task=task.user_task)
         yield runs
 
 
-def _resumed(folder: Path, fresh: Checkpoint, steps: int | None) -> Checkpoint:
+def _resumed(
+    folder: Path, fresh: Checkpoint, task: TaskDefinition, steps: int | None
+) -> Checkpoint:
     if not (folder / checkpoint.NAME).exists():
         if (folder / checkpoint.MODEL).exists():
             raise ValueError(f"{folder} holds a model but no checkpoint: choose another --out")
@@ -58,8 +65,19 @@ def _resumed(folder: Path, fresh: Checkpoint, steps: int | None) -> Checkpoint:
             f"{folder} holds a run on another arm or with another budget "
             f"({run.recipe.steps:,} steps): choose another --out"
         )
+    if (run.task_signature or fresh.task_signature) and not _same_task(run, fresh, task):
+        raise ValueError(
+            f"{folder} holds a run on the task {run.task}, as it was then. The task {task.name} "
+            "differs from it in its functions or its steps: choose another --out"
+        )
     terminal.messages.print(f"Resuming {folder} from step {run.steps:,}")
     return run
+
+
+def _same_task(run: Checkpoint, fresh: Checkpoint, task: TaskDefinition) -> bool:
+    """A finished policy may play other goals, but one run must keep drawing the same ones."""
+    stored, current = run.task_signature or {}, fresh.task_signature or {}
+    return task.matches(str(run.task), stored) and np.allclose(stored["goal"], current["goal"])
 
 
 def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
@@ -89,7 +107,7 @@ def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
 
 
 def _segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
-    from benchmarks.train.segment import train_segment  # PyTorch loads where the work is
+    from benchmarks.train.segment import train_segment  # so that only workers load PyTorch
 
     return train_segment(run)
 

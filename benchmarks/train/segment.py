@@ -5,6 +5,7 @@ often it is interrupted, and on whichever workers it runs.
 """
 
 import dataclasses
+import math
 import time
 from typing import Any
 
@@ -25,9 +26,12 @@ VALIDATION_EPISODES = 500
 def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
     """The next checkpoint, and the files that make its model usable."""
     recipe = run.recipe
-    task = TaskSetup(run.env, run.arm, scenario=Scenario("training", recipe.disturbances))
+    scenario = Scenario("training", recipe.disturbances)
+    task = TaskSetup(run.env, run.arm, scenario=scenario, user_task=run.user_task)
     segment = run.steps * SEGMENTS // recipe.steps
     stop = -(-(segment + 1) * recipe.steps // SEGMENTS)
+    if recipe.whole_episodes:  # a segment starts new episodes, and must get to their last step
+        stop = max(stop, run.steps + recipe.envs * task.steps)
     seed = int(np.random.SeedSequence([run.seed, run.steps]).generate_state(1)[0])
 
     torch.set_num_threads(1)  # networks this small only lose time to threads
@@ -37,16 +41,20 @@ def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
     run = dataclasses.replace(run, steps=steps, seconds=run.seconds + time.thread_time() - started)
 
     policy = learner.policy(run)
-    scores = play(task, Policy(policy), VALIDATION_SEED, VALIDATION_EPISODES).scores
+    scores = play(
+        task, Policy(policy, task.definition), VALIDATION_SEED, VALIDATION_EPISODES
+    ).scores
     point = {
         "steps": run.steps,
         "seconds": round(run.seconds, 1),
         "success_rate": float(scores["success"].mean()),
-        "return_mean": round(float(scores["return"].mean()), 3),
+        "return_mean": float(f"{scores['return'].mean():.6g}"),
         "settle_time_mean": round(float(scores["settle_time"].mean()), 4),
         "rms_error_mean": float(f"{scores['rms_error'].mean():.4g}"),
         "touch_rate": float(scores["touched"].mean()),
     }
+    # A task with no target has no distance and no settle time.
+    point = {name: value for name, value in point.items() if not math.isnan(value)}
     files, private = learner.files(run.finished)
     run = dataclasses.replace(run, curve=[*run.curve, point], files=files | private)
     policy = dataclasses.replace(policy, training=policy.training | run.describe())

@@ -1,4 +1,4 @@
-"""The environment that baselines train in."""
+"""The environment that PPO, SAC and TD3 train in."""
 
 from typing import Any
 
@@ -14,13 +14,23 @@ from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.tasks.task import TaskSetup
 
 
-class Staggered(ArmVecEnv):
-    """The first episodes end at different times, so that each batch has every phase of a reach."""
+class TrainingEnv(ArmVecEnv):
+    """An arm that diverges is stopped, and its episode goes on.
+
+    With `episode_steps`, episodes have that length, and the first ones end at different times, so
+    that each batch has every phase of a motion. With None they are the task's own.
+    """
+
+    def __init__(self, task: TaskSetup, envs: int, episode_steps: int | None) -> None:
+        options = {"max_episode_steps": episode_steps, "num_threads": 1, **task.options}
+        super().__init__(task.env, envs, **options)
+        self._episode_steps = episode_steps
 
     def reset(self) -> Any:
         observations = super().reset()
-        rows = np.arange(self.num_envs)
-        self.env._simulation.put("steps", rows, rows % self.env.max_episode_steps)
+        if self._episode_steps:
+            rows = np.arange(self.num_envs)
+            self.env._simulation.put("steps", rows, rows % self._episode_steps)
         return observations
 
     def step_wait(self) -> Any:
@@ -32,10 +42,10 @@ class Staggered(ArmVecEnv):
 
 
 class WithFeatures(VecEnvWrapper):
-    """Observations as `agents.learned.features` has them."""
+    """Replaces each observation with the policy's inputs, from `agents.learned.features`."""
 
     def __init__(self, env: VecEnv, task: TaskSetup) -> None:
-        self._sight = features.sight(task.definition, DT)
+        self._settings = features.settings_for(task.definition, DT)
         self._size = features.input_size(task.definition.layout, True)
         super().__init__(env, Box(-np.inf, np.inf, (self._size,)))
 
@@ -50,34 +60,34 @@ class WithFeatures(VecEnvWrapper):
 
     def _inputs(self, observations: Any) -> np.ndarray:
         inputs = np.empty((len(observations), self._size), np.float32)
-        features.write_rows(self._sight, observations, inputs)
+        features.write_rows(self._settings, observations, inputs)
         return inputs
 
 
 class WithHistory(VecEnvWrapper):
-    """Appends the last `frames` steps to each observation, as `agents.learned.history` has them."""
+    """Appends the last `frames` steps to each observation, by `agents.learned.history`."""
 
     def __init__(self, env: VecEnv, layout: Layout, frames: int) -> None:
         (self._n,), (size,) = env.action_space.shape or (), env.observation_space.shape or ()
-        self._span = history.span(layout)
-        self._pasts = np.zeros((env.num_envs, frames * history.frame_size(layout, self._n)))
-        super().__init__(env, Box(-np.inf, np.inf, (size + self._pasts.shape[1],)))
+        self._span = history.frame_span(layout)
+        self._histories = np.zeros((env.num_envs, frames * history.frame_size(layout, self._n)))
+        super().__init__(env, Box(-np.inf, np.inf, (size + self._histories.shape[1],)))
 
     def reset(self) -> Any:
         return self._extend(self.venv.reset(), np.ones(self.num_envs, bool))
 
     def step_async(self, actions: np.ndarray) -> None:
-        history.remember_rows(self._pasts, self._last, self._span, np.ascontiguousarray(actions))
+        history.push_rows(self._histories, self._last, self._span, np.ascontiguousarray(actions))
         self.venv.step_async(actions)
 
     def step_wait(self) -> Any:
         observations, rewards, ended, infos = self.venv.step_wait()
         for row in np.flatnonzero(ended):
-            parts = infos[row]["terminal_observation"], self._pasts[row]
+            parts = infos[row]["terminal_observation"], self._histories[row]
             infos[row]["terminal_observation"] = np.concatenate(parts, dtype=np.float32)
         return self._extend(observations, ended), rewards, ended, infos
 
     def _extend(self, observations: Any, starting: np.ndarray) -> np.ndarray:
-        history.begin_rows(self._pasts, observations, self._span, self._n, starting)
+        history.fill_rows(self._histories, observations, self._span, self._n, starting)
         self._last = observations
-        return np.concatenate([observations, self._pasts], axis=1, dtype=np.float32)
+        return np.concatenate([observations, self._histories], axis=1, dtype=np.float32)
