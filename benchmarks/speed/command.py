@@ -15,7 +15,7 @@ class Speed:
     """steps, tasks, calls, predict, obstacles, backward, rows, batch, links, memory or startup.
     By default all."""
     rounds: int = 9
-    """Every case is timed once in each."""
+    """How many times each case is timed."""
 
     def execute(self) -> None:
         from benchmarks.common.pages.data import describe_run

@@ -10,9 +10,11 @@ import numpy as np
 import agents
 import arm_envs
 from arm_envs import THREE_LINK, Arm
+from arm_envs.registration import USER_TASK_ENV
 from benchmarks.common.scoring.timing import time_calls
 from benchmarks.common.tasks.task import choose_task
 from benchmarks.speed.stopwatch import Case, repeated
+from benchmarks.speed.throwing import THROW
 
 ENV = "Arm3Link-v0"
 TRACK_ENV, OBSTACLES_ENV = "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"
@@ -46,17 +48,18 @@ def single_steps(env_id: str, episodes: int) -> Case:
     return case
 
 
-def vector_steps(
-    rows: int, threads: int | None = None, arm: Arm | None = None, env_id: str = ENV
-) -> Case:
-    """Whole episodes and their resets, for each arm and each step that moves it."""
-    options: dict[str, Any] = {"arm": arm} if arm else {}
+def vector_steps(rows: int, threads: int | None = None, env_id: str = ENV, **options: Any) -> Case:
+    """Whole episodes with their resets. The time is divided among the steps that move an arm."""
     env: Any = gym.make_vec(env_id, rows, num_threads=threads, **options)
     env.reset(seed=0)
     steps = env.spec.max_episode_steps
     calls = (steps + 1) * max(1, min(10, 4096 // rows))
     actions = random_actions(env.action_space, 8)
     return repeated(env.step, (actions[i % 8] for i in range(calls)), rows * steps / (steps + 1))
+
+
+def throwing_steps(rows: int) -> Case:
+    return vector_steps(rows, env_id=USER_TASK_ENV, task=THROW)
 
 
 def chain(links: int) -> Arm:
@@ -91,35 +94,35 @@ def predictions(name: str, **options: Any) -> Case:
 def shielded_calls(shield: bool) -> Case:
     """PD among circles, with or without a shield, on the observations of the shielded episodes."""
     env: Any = gym.make(OBSTACLES_ENV)
-    bare, seen = agents.PD(env), []
+    bare, observations = agents.PD(env), []
     shielded = agents.Shield(bare, env)
     for seed in range(OBSTACLE_EPISODES):
         observation, _ = env.reset(seed=seed)
         for _ in range(env.spec.max_episode_steps):
-            seen.append(observation)
+            observations.append(observation)
             observation = env.step(shielded.predict(observation)[0])[0]
-    return repeated((shielded if shield else bare).predict, seen)
+    return repeated((shielded if shield else bare).predict, observations)
 
 
 def slowest_call(name: str) -> Case:
-    """Among circles. The episodes are the same in every round."""
+    """The slowest `predict` on the obstacle task. The episodes are the same in every round."""
     task = choose_task(OBSTACLES_ENV, None)
     agent = agents.load(name, task.make())
     return lambda: float(time_calls(task, agent, 0, OBSTACLE_EPISODES).max())
 
 
 def batch_predictions(name: str) -> Case:
-    """For each row of a batch that is ten steps into its episodes."""
+    """The time of `predict` per row, on a batch that is ten steps into its episodes."""
     env = gym.make_vec(ENV, BATCH_ROWS)
     agent, observations, state = agents.load(name, env), env.reset(seed=0)[0], None
     for _ in range(10):
         actions, state = agent.predict(observations, state)
         observations = env.step(actions)[0]
-    return repeated(lambda seen: agent.predict(seen, state), [observations] * 3, BATCH_ROWS)
+    return repeated(lambda batch: agent.predict(batch, state), [observations] * 3, BATCH_ROWS)
 
 
 def torch_steps(dtype: Any = None, step: Any = None, calls: int = 50) -> Case:
-    """With the gradients by q, q̇ and u. By default ours, in float32."""
+    """A step and its gradients by q, q̇ and u. By default `arm_envs.torch.step`, in float32."""
     import torch
 
     step = step or arm_envs.torch.step

@@ -1,4 +1,4 @@
-"""Whole processes, from their start to their end."""
+"""The time that a whole Python process takes, imports and compilation included."""
 
 import os
 import random

@@ -1,4 +1,4 @@
-"""Interleaved timing: every case runs once in each round, so they share the machine's moods."""
+"""Interleaved timing: each round runs every case once, so a change in load affects all alike."""
 
 import time
 from collections.abc import Callable, Iterable

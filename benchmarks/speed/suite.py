@@ -18,7 +18,7 @@ Rounds = Iterable[int]
 Makers = dict[str, Callable[[], Case]]
 
 _UNITS = {"µs": 1e6, "ms": 1e3}
-_R = "Reacher-v5, gym.make (R)"
+_REACHER = "Reacher-v5, gym.make (R)"
 _ENVPOOL = f"EnvPool Reacher-v5, {peers.ENVPOOL_ROWS} arms"
 _LARGE = "4,096 arms, gym.make_vec"
 _CROCODDYL = f"Crocoddyl iteration, {ours.PLAN_STEPS} steps"
@@ -33,6 +33,7 @@ def steps(rounds: Rounds) -> Table:
         "1 arm, gym.make": lambda: ours.single_steps(ours.ENV, episodes=50),
         "64 arms, gym.make_vec": lambda: ours.vector_steps(64),
         _LARGE: lambda: ours.vector_steps(4096),
+        "4,096 arms, a user's Task (throwing)": lambda: ours.throwing_steps(4096),
     }
     return _compare("One step of one arm", makers, rounds, versus=[(_LARGE, _ENVPOOL)])
 
@@ -57,7 +58,7 @@ def calls(rounds: Rounds) -> Table:
     makers[f"Arm.step, for each of {ours.BATCH_ROWS:,} rows"] = functools.partial(
         ours.arm_calls, "step", ours.BATCH_ROWS
     )
-    return _compare("One call, with its checks", makers, rounds, in_r=True)
+    return _compare("One call, with its checks", makers, rounds, in_reacher_steps=True)
 
 
 def predict(rounds: Rounds) -> Table:
@@ -68,7 +69,9 @@ def predict(rounds: Rounds) -> Table:
     makers |= {_ITERATION: ours.ilqr_iterations, _CROCODDYL: peers.crocoddyl_iterations}
     makers[_PYTORCH_MPPI] = peers.pytorch_mppi_calls
     versus = [(_ITERATION, _CROCODDYL), ("mppi", _PYTORCH_MPPI)]
-    return _compare("One predict, mean over episodes", makers, rounds, in_r=True, versus=versus)
+    return _compare(
+        "One predict, mean over episodes", makers, rounds, in_reacher_steps=True, versus=versus
+    )
 
 
 def obstacles(rounds: Rounds) -> Table:
@@ -83,22 +86,24 @@ def obstacles(rounds: Rounds) -> Table:
         f"One predict, over {ours.OBSTACLE_EPISODES} episodes of {ours.OBSTACLES_ENV}",
         makers,
         rounds,
-        in_r=True,
+        in_reacher_steps=True,
         unit="ms",
     )
 
 
 def backward(rounds: Rounds) -> Table:
-    mine, plain = "arm_envs.torch.step", "the same arm in plain PyTorch"
-    makers: Makers = {mine: ours.torch_steps, plain: peers.plain_torch_steps}
+    compiled, plain = "arm_envs.torch.step", "the same arm in plain PyTorch"
+    makers: Makers = {compiled: ours.torch_steps, plain: peers.plain_torch_steps}
     title = f"One step of {ours.TORCH_ROWS} arms, forward and backward"
-    return _compare(title, makers, rounds, in_r=True, versus=[(mine, plain)])
+    return _compare(title, makers, rounds, in_reacher_steps=True, versus=[(compiled, plain)])
 
 
 def rows(rounds: Rounds) -> Table:
     names = ["pd", "osc", "lqr", *shipped_names()]
     makers: Makers = {name: functools.partial(ours.batch_predictions, name) for name in names}
-    return _compare(f"One predict of {ours.BATCH_ROWS:,} rows, a row", makers, rounds, in_r=True)
+    return _compare(
+        f"One predict of {ours.BATCH_ROWS:,} rows, per row", makers, rounds, in_reacher_steps=True
+    )
 
 
 def batch(rounds: Rounds) -> Table:
@@ -115,7 +120,7 @@ def batch(rounds: Rounds) -> Table:
 
 def links(rounds: Rounds) -> Table:
     makers: Makers = {
-        f"{count} links": functools.partial(ours.vector_steps, 512, 1, ours.chain(count))
+        f"{count} links": functools.partial(ours.vector_steps, 512, 1, arm=ours.chain(count))
         for count in (2, 3, 4, 7, 16, 32)
     }
     return _compare("One step of one arm, by link count: 512 arms, one thread", makers, rounds)
@@ -126,7 +131,7 @@ def memory(rounds: Rounds) -> Table:
     peaks = {rows: ours.peak_bytes(rows) for rows in (10_000, 100_000, 1_000_000)}
     rows = [(f"{rows:,}", digits(peak / 1e6), digits(peak / rows)) for rows, peak in peaks.items()]
     return Table(
-        "Peak memory, besides Python's and the libraries'", ["arms", "MB", "bytes an arm"], rows
+        "Peak memory, besides Python's and the libraries'", ["arms", "MB", "bytes per arm"], rows
     )
 
 
@@ -139,7 +144,7 @@ def startup(rounds: Rounds) -> Table:
         f"{name}, warm cache": functools.partial(process_seconds, program)
         for name, program in programs.items()
     }
-    _, notes = _make({_R: peers.reacher_steps})
+    _, notes = _make({_REACHER: peers.reacher_steps})
     if not notes:
         reacher = functools.partial(process_seconds, FIRST_STEP.format("Reacher-v5"))
         cases = {"Reacher-v5": reacher, **cases}
@@ -194,22 +199,37 @@ def _compare(
     title: str,
     makers: Makers,
     rounds: Rounds,
-    in_r: bool = False,
+    in_reacher_steps: bool = False,
     versus: Iterable[tuple[str, str]] = (),
     unit: str = "µs",
 ) -> Table:
-    """Medians over the rounds. Each ratio is taken within a round."""
-    cases, notes = _make({_R: peers.reacher_steps, **makers})
+    """A table of medians over the rounds. Each ratio is taken within a round.
+
+    R is the time of one step of Reacher-v5. A time is given as a multiple of R with
+    `in_reacher_steps`, and otherwise as a speed-up over R.
+    """
+    cases, notes = _make({_REACHER: peers.reacher_steps, **makers})
     times = interleave(cases, rounds)
     rows = []
     for name, seconds in times.items():
-        ratios = None if _R not in times else seconds / times[_R] if in_r else times[_R] / seconds
+        ratios = (
+            None
+            if _REACHER not in times
+            else seconds / times[_REACHER]
+            if in_reacher_steps
+            else times[_REACHER] / seconds
+        )
         rows.append((name, digits(_UNITS[unit] * float(np.median(seconds))), *_ratio(ratios)))
     for name, other in versus:
         if name in times and other in times:
             median, spread = _ratio(times[other] / times[name])
             notes.append(f"{name}: {median} times as fast as {other} ({spread})")
-    return Table(title, ["", unit, "in R" if in_r else "times as fast as R", "range"], rows, notes)
+    return Table(
+        title,
+        ["", unit, "in R" if in_reacher_steps else "times as fast as R", "range"],
+        rows,
+        notes,
+    )
 
 
 def _ratio(ratios: np.ndarray | None) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""An arm in plain PyTorch, for peers to be timed on. It has no friction and no stops.
+"""An arm in plain PyTorch, on which other libraries are timed. It has no friction or joint limits.
 
 It solves H·θ̈ = f of `arm_envs.mechanics.dynamics`. Small tensor operations cost by their number
 rather than their size, so all of H, S and gravity's torque come from one sine:

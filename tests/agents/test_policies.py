@@ -19,7 +19,7 @@ from benchmarks.common.tasks.task import choose_task
 )
 def test_three_seeds_are_shipped_and_reach(name, floor, env_id):
     task = choose_task(env_id, None)
-    assert list(find_policies(name, task.arm, 0.02)) == [0, 1, 2]
+    assert list(find_policies(name, task.definition, 0.02)) == [0, 1, 2]
     policies = [agents.load(name, task.arm, seed) for seed in range(3)]
     assert np.mean([play(task, each, 0, 300).scores["success"] for each in policies]) >= floor
     for seed, training in enumerate(policy.training for policy in policies):
@@ -85,7 +85,7 @@ def changed(**changes):
         ("policy.json", cut, "cut short"),
         ("policy.npz", lambda path: path.unlink(), "no policy.npz"),
         ("policy.npz", lambda path: np.savez(path, mean=np.array([{}])), "damaged"),
-        ("policy.json", changed(format=3), "format 3.*upgrade"),
+        ("policy.json", changed(format=4), "format 4.*upgrade"),
         ("policy.json", changed(history=1), "do not fit"),
         ("policy.json", changed(layers=9), "missing"),
     ],

@@ -11,7 +11,7 @@ from agents.learned import features
 from agents.learned.policy import Policy
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks.task import choose_task
-from benchmarks.train import apg, recipes, segment, senses
+from benchmarks.train import apg, gradient_limit, recipes, segment
 from benchmarks.train.checkpoint import Checkpoint
 from benchmarks.train.muon import Muon
 
@@ -22,44 +22,44 @@ each_task = pytest.mark.parametrize(
 
 def learner_for(env_id):
     task = choose_task(env_id, None)
-    recipe = dataclasses.replace(recipes.recipe_for("apg", task.kind), envs=11, window=4)
+    recipe = dataclasses.replace(recipes.recipe_for("apg", task.definition), envs=11, window=4)
     run = Checkpoint("apg", env_id, task.arm, 0, recipe)
     return apg.Learner(run, task, 0, 0), run
 
 
 @each_task
-def test_the_senses_are_the_policys_inputs_with_their_true_gradient(env_id, monkeypatch):
-    monkeypatch.setattr(senses, "_MOST", 1e9)
+def test_the_outputs_are_the_policys_inputs_with_their_true_gradient(env_id, monkeypatch):
+    monkeypatch.setattr(gradient_limit, "MAX_RATIO", 1e9)
     (learner, run), random = learner_for(env_id), np.random.default_rng(0)
     seen = [learner.env.step(random.uniform(-1, 1, (11, 3)))[0] for _ in range(3)][-1]
     x = torch.tensor(np.hstack([learner.env.q, learner.env.dq]), requires_grad=True)
 
-    def sensed(x):
-        return senses.Sense.apply(*x.chunk(2, 1), learner.sight, seen, learner.sensed_size)[2]
+    def outputs(x):
+        return learner.objective.outputs(learner.env, seen, None, *x.chunk(2, 1), None, None)[2]
 
-    features.write_rows(learner.sight, seen, inputs := np.empty((11, learner.inputs), np.float32))
-    assert_allclose(sensed(x).detach()[:, : learner.inputs], inputs, atol=2e-5)
+    inputs = np.empty((11, learner.input_size), np.float32)
+    features.write_rows(features.settings_for(learner.task.definition, 0.02), seen, inputs)
+    assert_allclose(outputs(x).detach()[:, : learner.input_size], inputs, atol=2e-5)
     assert_allclose(
-        Policy(learner.policy(run)).predict(seen)[0], learner._act(sensed(x)).detach(), atol=1e-5
+        Policy(learner.policy(run)).predict(seen)[0], learner._act(outputs(x)).detach(), atol=1e-5
     )
 
     weights, way = (
-        torch.tensor(random.normal(size=sensed(x).shape)),
+        torch.tensor(random.normal(size=outputs(x).shape)),
         torch.tensor(random.normal(size=x.shape)),
     )
-    (sensed(x) * weights).sum().backward()
-    slopes = ((sensed(x + 3e-4 * way) - sensed(x - 3e-4 * way)) * weights).sum(1) / 6e-4
+    (outputs(x) * weights).sum().backward()
+    slopes = ((outputs(x + 3e-4 * way) - outputs(x - 3e-4 * way)) * weights).sum(1) / 6e-4
     assert_allclose((x.grad * way).sum(1), slopes.detach(), rtol=0.02, atol=0.05)
 
 
-def test_one_arms_wild_gradient_is_shortened():
+def test_one_arms_wild_gradient_is_limited_by_those_that_are_not_zero():
     learner, _ = learner_for("Arm3Link-v0")
     q = torch.zeros(11, 3, requires_grad=True)
-    passed = senses.Sense.apply(
-        q, torch.zeros(11, 3), learner.sight, learner.env.observe(), learner.inputs
-    )[0]
-    (passed * torch.tensor([1e6] + [1.0] * 10)[:, None]).sum().backward()
-    assert_allclose(q.grad[:, 0], [5] + [1] * 10, rtol=1e-5)
+    env, dq = learner.env, torch.zeros(11, 3)
+    passed = learner.objective.outputs(env, env.observe(), None, q, dq, None, None)[0]
+    (passed * torch.tensor([1e6] + [1.0] * 3 + [0.0] * 7)[:, None]).sum().backward()
+    assert_allclose(q.grad[:, 0], [5] + [1] * 3 + [0] * 7, rtol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(12, 5), (5, 12), (8, 8)])

@@ -9,31 +9,21 @@ import numpy as np
 import pytest
 import stable_baselines3 as sb3
 from numpy.testing import assert_allclose
+from support.training import small_recipes, weights  # noqa: F401
 
 import agents
 from arm_envs import TWO_LINK
 from arm_envs.sb3 import ArmVecEnv
+from arm_envs.task.observation import Layout
 from benchmarks.common.tasks.task import choose_task
-from benchmarks.train import recipes, runs, segment
+from benchmarks.train import recipes, runs
 from benchmarks.train.checkpoint import read_checkpoint
 from benchmarks.train.wrappers import WithFeatures, WithHistory
 
 TRAIN = "train --env Arm2Link-v0 --steps 600"
 
 
-@pytest.fixture(autouse=True)
-def small_recipes(monkeypatch):
-    monkeypatch.setattr(segment, "SEGMENTS", 3)
-    for name, recipe in recipes.RECIPES.items():
-        small = {"learning_starts": 100, "buffer_size": 1000} if name in ("sac", "td3") else {}
-        small |= {"window": 5} if recipe.model_based else {"batch_size": 32}
-        changed = dataclasses.replace(recipe, envs=4, **small)
-        monkeypatch.setitem(recipes.RECIPES, name, changed)
-
-
-def weights(folder):
-    with np.load(Path(folder, "policy.npz")) as arrays:
-        return dict(arrays)
+pytestmark = pytest.mark.usefixtures("small_recipes")
 
 
 @pytest.mark.parametrize(
@@ -49,7 +39,7 @@ def test_the_exports_actions_equal_sb3s(name, activation, cli):
     model = getattr(sb3, recipe.algorithm).load(folder / "model.zip")
     normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
     policy, env = agents.load(folder, TWO_LINK), ArmVecEnv("Arm2Link-v0", 3, 0, max_episode_steps=8)
-    env = WithHistory(env, recipe.history) if recipe.history else env
+    env = WithHistory(env, Layout.with_target(2), recipe.history) if recipe.history else env
     observations, state, starts = env.reset(), None, None
     for _ in range(20):
         ours, state = policy.predict(observations[:, :10], state, starts)
@@ -127,7 +117,7 @@ def test_on_other_tasks_the_export_sees_the_features_that_sb3_saw(env_id, cli):
     model = sb3.PPO.load(folder / "model.zip")
     normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
     policy, bare = agents.load(folder, task.make()), ArmVecEnv(env_id, 3, 0, max_episode_steps=8)
-    env = WithHistory(WithFeatures(bare, task), 3)
+    env = WithHistory(WithFeatures(bare, task), task.definition.layout, 3)
     inputs, state, starts = env.reset(), None, None
     for _ in range(20):
         ours, state = policy.predict(bare.env.observe(), state, starts)

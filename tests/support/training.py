@@ -1,0 +1,24 @@
+"""Helpers for the tests that train."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks.train import recipes, segment
+
+
+@pytest.fixture
+def small_recipes(monkeypatch):
+    monkeypatch.setattr(segment, "SEGMENTS", 3)
+    for name, recipe in recipes.RECIPES.items():
+        small = {"learning_starts": 100, "buffer_size": 1000} if name in ("sac", "td3") else {}
+        small |= {"window": 5} if recipe.model_based else {"batch_size": 32}
+        changed = dataclasses.replace(recipe, envs=4, **small)
+        monkeypatch.setitem(recipes.RECIPES, name, changed)
+
+
+def weights(folder):
+    with np.load(Path(folder, "policy.npz")) as arrays:
+        return dict(arrays)
