@@ -86,11 +86,8 @@ def _point_features(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> V
     """The links' directions, the target in each link's frame, and the error at two scales."""
     links, (hand, jacobian) = circles.links_at(lengths, q), kinematics.hand_and_jacobian(lengths, q)
     error, fine = target - hand, _FINE * total(lengths)
-    fine_error, coarse_error, speed = (
-        _saturated(error, 2.0 * fine),
-        _saturated(error, 10.0 * fine),
-        jacobian @ dq,
-    )
+    fine_error, coarse_error = _saturated(error, 2.0 * fine), _saturated(error, 10.0 * fine)
+    speed = jacobian @ dq
     along, across = (
         links.cos * target[0] + links.sin * target[1],
         links.cos * target[1] - links.sin * target[0],
@@ -120,27 +117,16 @@ def _path_features(
     """The target's velocity and acceleration and the hand's errors, also mapped to the joints."""
     hand, jacobian = kinematics.hand_and_jacobian(lengths, q)
     speed = (2.0 * ahead[0] - 1.5 * target - 0.5 * ahead[1]) / dt
-    acceleration, later_acceleration = (
-        (target - 2.0 * ahead[0] + ahead[1]) / dt**2,
-        (ahead[1] - 2.0 * ahead[3] + ahead[5]) / (4.0 * dt**2),
-    )
+    acceleration = (target - 2.0 * ahead[0] + ahead[1]) / dt**2
+    later_acceleration = (ahead[1] - 2.0 * ahead[3] + ahead[5]) / (4.0 * dt**2)
     error, fine = target - hand, _FINE * total(lengths)
-    fine_error, speed_error = (
-        _saturated(error, fine),
-        _saturated(speed - jacobian @ dq, 20.0 * fine),
-    )
+    fine_error = _saturated(error, fine)
+    speed_error = _saturated(speed - jacobian @ dq, 20.0 * fine)
     at_joints = join(
         fine_error @ jacobian, speed_error @ jacobian, speed @ jacobian, acceleration @ jacobian
     )
-    return join(
-        speed,
-        acceleration,
-        later_acceleration,
-        ahead[len(ahead) - 1] - target,
-        fine_error,
-        speed_error,
-        at_joints,
-    )
+    to_end = ahead[len(ahead) - 1] - target
+    return join(speed, acceleration, later_acceleration, to_end, fine_error, speed_error, at_joints)
 
 
 @inlined
@@ -148,11 +134,8 @@ def _circle_features(
     lengths: Vector, q: Vector, dq: Vector, target: Vector, unsorted: Matrix
 ) -> Vector:
     """Each circle in the first link's and the target's frames, and its repulsion of the joints."""
-    links, size, obstacles = (
-        circles.links_at(lengths, q),
-        total(lengths),
-        _sorted_from_base(unsorted),
-    )
+    links, size = circles.links_at(lengths, q), total(lengths)
+    obstacles = _sorted_from_base(unsorted)
     hand, jacobian = kinematics.hand_and_jacobian(lengths, q)
     first, bearing = join(links.cos[0], links.sin[0]), _saturated(target, 1e-3 * size)
     per_circle = zero_matrix(obstacles, join(first, first, 0.0, q))
@@ -221,15 +204,10 @@ def write_inputs(records: Array | None, observation: Array, inputs: Array) -> No
         inputs[i] = observation[i]
     if records is not None:
         settings = records[0]
-        (q, dq), target = (
-            read_joints(settings.layout, observation),
-            read(settings.layout.target, observation),
-        )
-        store(
-            inputs,
-            settings.start,
-            features(settings, q, dq, target, read(settings.source, observation)),
-        )
+        q, dq = read_joints(settings.layout, observation)
+        target = read(settings.layout.target, observation)
+        source = read(settings.source, observation)
+        store(inputs, settings.start, features(settings, q, dq, target, source))
 
 
 @kernel

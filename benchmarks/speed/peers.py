@@ -52,7 +52,7 @@ def envpool_steps() -> Case:
 
 
 def crocoddyl_iterations() -> Case:
-    """BoxFDDP on our 3-link arm, with one RK4 step for each of ours, which take two."""
+    """BoxFDDP on our 3-link arm. It takes one RK4 step per control step, where we take two."""
     import crocoddyl
 
     model, hand = _pinocchio_model()
@@ -127,7 +127,7 @@ def _fastest(make: Callable[[Any], Case]) -> Case:
 
 
 def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:
-    """From q and q̇ to a torque. It samples torques, which spares it our inverse dynamics."""
+    """A function from q and q̇ to a torque. It samples torques, so needs no inverse dynamics."""
     import pytorch_mppi
     import torch
 

@@ -114,7 +114,8 @@ class Learner:
 
         Each has the shape (steps, envs, ...). A step is active unless its episode had ended before.
         """
-        env, objective, steps = self.env, self.objective, []
+        env, objective = self.env, self.objective
+        steps: list[tuple[Any, Any, Any]] = []
         q, dq = (torch.tensor(each, dtype=torch.float32) for each in (env.q, env.dq))
         u, inactive = torch.zeros_like(q), np.zeros_like(self.ended)
         outputs = objective.outputs(env, env.observe(), inactive, q, dq, u, u)[2]

@@ -24,13 +24,12 @@ from arm_envs.registration import DT
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import encode
 from benchmarks.train.gradient_limit import limit_rows
-from benchmarks.train.recipes import APG
 
 
 class TargetObjective:
     """Its outputs are the policy's inputs, and then each link's clearance from each circle."""
 
-    def __init__(self, task: TaskDefinition, recipe: APG) -> None:
+    def __init__(self, task: TaskDefinition, recipe: Any) -> None:
         self._arm, self._layout, self._recipe = task.arm, task.layout, recipe
         self._settings = features.settings_for(task, DT)
         self.input_size = features.input_size(task.layout, True)
