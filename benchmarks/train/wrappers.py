@@ -19,12 +19,17 @@ class TrainingEnv(ArmVecEnv):
 
     With `episode_steps`, episodes have that length, and the first ones end at different times, so
     that each batch has every phase of a motion. With None they are the task's own.
+
+    If the observation shows the step, the time limit is part of the task, and so it counts as a
+    termination (Pardo et al., 2018). SB3 would otherwise bootstrap from a state that no step starts
+    in, and would count a reward at the last step many times over.
     """
 
     def __init__(self, task: TaskSetup, envs: int, episode_steps: int | None) -> None:
         options = {"max_episode_steps": episode_steps, "num_threads": 1, **task.options}
         super().__init__(task.env, envs, **options)
         self._episode_steps = episode_steps
+        self._finite_horizon = not episode_steps and _shows_the_step(task.definition)
 
     def reset(self) -> Any:
         observations = super().reset()
@@ -38,7 +43,19 @@ class TrainingEnv(ArmVecEnv):
             self.step_async(actions)
             return ArmVecEnv.step_wait(self)
 
-        return step_and_halt_diverged(attempt, self.env, self._actions)[0]
+        results = step_and_halt_diverged(attempt, self.env, self._actions)[0]
+        if self._finite_horizon:
+            for info in results[-1]:
+                info["TimeLimit.truncated"] = False
+        return results
+
+
+def _shows_the_step(task: Any) -> bool:
+    if "custom" not in task.layout:
+        return "time" in task.layout
+    observe = task.functions["observe"]
+    first, last = (list(map(observe, observe.samples_at(step))) for step in (1, task.steps))
+    return not np.array_equal(first, last)
 
 
 class WithFeatures(VecEnvWrapper):

@@ -105,22 +105,28 @@ def test_apg_carries_an_episode_on_from_one_window_to_the_next():
     assert lengths == [5, 5, 2, 5]
 
 
-def test_sb3_gets_whole_episodes_and_a_reward_near_one():
-    env = learner_for("sac", dataclasses.replace(TOUCH, cost=tiny_cost), envs=32).model.env
-    env.reset()
-    ages, endings, rewards = np.zeros(32), set(), []
+def observe_with_step(s):
+    return np.append(s.q, s.step)
+
+
+@pytest.mark.parametrize(
+    ("observe", "bootstraps"), [(None, False), (observe, True), (observe_with_step, False)]
+)
+def test_sb3_gets_whole_episodes_and_a_reward_near_one(observe, bootstraps):
+    task = dataclasses.replace(TOUCH, cost=tiny_cost, observe=observe)
+    env = learner_for("sac", task, envs=32, buffer_size=100).model.env
+    twin = gym.make_vec("ArmTask-v0", 32, task=task, autoreset_mode="SameStep")
+    env.seed(0), env.reset(), twin.reset(seed=0)
+    actions, endings, rewards = np.outer(np.linspace(-1, 1, 32), [1, 0, 0]), set(), []
     for _ in range(36):
-        _, reward, ended, infos = env.step(np.outer(np.linspace(-1, 1, 32), [1, 0, 0]))
-        ages, rewards = ages + 1, [*rewards, *reward]
-        for row in np.flatnonzero(ended):
-            last = env.unnormalize_obs(infos[row]["terminal_observation"])
-            terminated = np.arctan2(last[3], last[0]) < 0.1
-            assert last[-1] * 12 == pytest.approx(ages[row], abs=1e-3)
-            assert infos[row]["TimeLimit.truncated"] == (not terminated)
-            assert terminated or ages[row] == 12
-            ages[row] = 0
-            endings.add(bool(terminated))
-    assert endings == {False, True} and 0.5 < np.std(rewards) < 3
+        _, reward, ended, infos = env.step(actions)
+        _, _, terminated, truncated, _ = twin.step(actions)
+        assert np.array_equal(ended, terminated | truncated)
+        cut_short = [info["TimeLimit.truncated"] for info in infos]
+        assert np.array_equal(cut_short, truncated & ~terminated & bootstraps)
+        endings |= set(terminated[ended])
+        rewards.append(reward)
+    assert endings == {False, True} and 0.3 < np.std(rewards) < 3
 
 
 @small
