@@ -24,6 +24,7 @@ from agents.model_based.model import Model, Situation, overcoming, stride
 from agents.model_based.scales import Scales
 from agents.planning.cost import step_cost
 from agents.planning.objective import Objective
+from agents.planning.reaching import is_guided
 from agents.solvers.descent import ALPHA, Schedule, descend, precondition
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread
@@ -134,7 +135,7 @@ def _descend(
 ) -> Vector:
     if own is None:
         target = _start_toward_target(model, options, now, theta, bounds)
-        pose = goal_pose(model, now) if options.guided else now.q
+        pose = goal_pose(model, now) if is_guided(model, options, now) else now.q
         rollouts = Rollouts(
             Objective(model, options, now, target, None, pose), options.horizon, None
         )
@@ -245,10 +246,8 @@ class _Descent(Planner):
 
     @property
     def _guided(self) -> bool:
-        """The hand's straight way may lead through a stop, and says little about many links
-        or about the edge of the workspace, to which a path may lead.
-        """
-        return self.arm._has_stops or self.arm.n_links > LONG_CHAIN or "path" in self._task.layout
+        """The hand's straight line may cross a joint limit, and says little about many links."""
+        return self.arm._has_stops or self.arm.n_links > LONG_CHAIN
 
     @property
     def _plans(self) -> bool:

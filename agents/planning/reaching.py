@@ -10,14 +10,16 @@ time-optimal. The last step adds final_speed_weight·|q̇|².
 """
 
 from agents.model_based.goal import goal_error, goal_error_and_jacobian
+from agents.model_based.model import Model, Situation
 from agents.planning import constraints
 from agents.planning.objective import Objective, goal_after
 from agents.solvers.ilqr import Expansion
 from arm_envs.compiled.jit import Real, Record, Vector, inlined
 from arm_envs.compiled.lanes import sqrt
-from arm_envs.compiled.small import join, transposed, view
+from arm_envs.compiled.small import join, largest, transposed, view
 from arm_envs.mechanics import chain
 
+_NEAR_THE_EDGE = 0.04  # arm lengths
 _GENTLER = 0.005  # of the obstacles' penalty, which is too steep for a planner with no lookahead
 
 
@@ -64,11 +66,11 @@ def after_coasting(objective: Objective, q: Vector, dq: Vector) -> Real:
     """√(d² + smoothing²) + speed_weight·|ω|², for plans of a step or two.
 
     In place of a horizon, d is taken after the arm has coasted for `coast` seconds. Where the plan
-    is `guided`, d is measured in the links' angles, to the goal's pose.
+    `is_guided`, d is measured in the links' angles, to the goal's pose.
     """
     model, options = objective.model, objective.options
     ahead, spin = q + options.coast * dq, chain.link_motion(model.chain, dq)
-    if options.guided:
+    if is_guided(model, options, objective.now):
         turn = chain.link_motion(model.chain, ahead - objective.pose)
         squared = (turn @ turn) * (0.5 / len(q))
     else:
@@ -76,6 +78,15 @@ def after_coasting(objective: Objective, q: Vector, dq: Vector) -> Real:
         squared = gap @ gap
     cost = sqrt(squared + options.smoothing**2.0) + options.speed_weight * (spin @ spin)
     return constraints.plus_obstacles(objective.now.circles, objective, ahead, dq, cost, _GENTLER)
+
+
+@inlined
+def is_guided(model: Model, options: Record, now: Situation) -> bool:
+    """The hand's distance is also a poor guide where a path nears the edge of the workspace."""
+    if now.path is None or options.guided:
+        return options.guided  # type: ignore[no-any-return]
+    inside = chain.within_workspace(model.chain, now.target, _NEAR_THE_EDGE)
+    return largest(inside - now.target) > 0  # type: ignore[no-any-return]
 
 
 @inlined
