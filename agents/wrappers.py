@@ -65,9 +65,9 @@ def _changes(env: Any, task: TaskDefinition) -> Iterator[tuple[str, str]]:
 
 def _in_other_processes(env: Any, task: TaskDefinition) -> Iterator[tuple[str, str]]:
     """There, only the wrappers' names and the spaces can be seen."""
-    for spec in filter(None, env.get_attr("spec")):
-        names = (wrapper.name for wrapper in spec.additional_wrappers)
-        yield from ((name, _KNOWN[name]) for name in names if name in _KNOWN)
+    call = getattr(env, "env_method", None) or env.call
+    for row in call("__str__"):  # a `spec` may hold a lambda, which would end the worker
+        yield from ((name, _KNOWN[name]) for name in row.split("<") if name in _KNOWN)
     seen, done = (env.get_attr(name)[0] for name in ("observation_space", "action_space"))
     observations, actions = spaces(task)
     if isinstance(seen, gym.spaces.Box) and not _same_bounds(seen, observations):

@@ -1,4 +1,4 @@
-"""Features that a policy is unsorted on a task with a target, in training and in `predict` alike.
+"""Features that a policy is given on a task with a target, in training and in `predict` alike.
 
 A policy's inputs are the observation and then the features. If the observation ends with a path or
 with circles, the features replace that part: ten nearly equal points, or three circles in any
@@ -30,7 +30,7 @@ def replaced_part(layout: Layout) -> str | None:
 
 
 def raw_size(layout: Layout) -> int:
-    """How many of the observation's first numbers a policy is unsorted as they are."""
+    """How many of the observation's first numbers a policy is given as they are."""
     return layout[part].start if (part := replaced_part(layout)) else layout.size
 
 

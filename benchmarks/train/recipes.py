@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar
 
-from agents.learned import features
 from arm_envs import Disturbances, checks
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.tasks.scenarios import SCENARIOS
@@ -200,7 +199,7 @@ def recipe_for(name: str, task: TaskDefinition) -> Recipe:
         changes = _TUNED_MODEL_FREE.get(task.name, _for_any_reward(recipe, task.steps))
     elif task.cost:
         changes = _for_any_cost(recipe, task.steps)
-    elif features.has_features(task.layout):
+    elif "error" in task.layout:
         changes = {}
     else:
         raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")

@@ -114,14 +114,14 @@ def grows(q, dq, u, hand, target):
         (raises, "ilqr", rf"line {raises.__code__.co_firstlineno + 2}\) raised.*too fast.*dq="),
         (late_nan, "mppi", "not finite.*dq="),
         (late_index, "ilqr", "raised IndexError"),
-        (grows, "mppi", "2 residuals, and then 3"),
+        (grows, "mppi", "2 values, and then 3"),
     ],
 )
 def test_a_cost_that_fails_while_planning_is_pointed_at(cost, name, cause):
     agent = agents.load(name, THREE_LINK, cost=cost)
     for seen in (observation(), np.tile(observation(), (20, 1))):
         with pytest.raises(
-            ValueError, match=rf"cost {cost.__name__} \(.*test_own_cost.py.*{cause}"
+            ValueError, match=rf"cost function {cost.__name__} \(.*test_own_cost.py.*{cause}"
         ):
             agent.predict(seen)
 

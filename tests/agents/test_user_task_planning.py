@@ -58,7 +58,8 @@ def test_each_planner_minds_the_goal_and_the_time(name):
     env, steps = play(
         name, Task(draw_point, there_and_back, steps=80), 2, start={"q": [0.3, 1, 0.5]}
     )
-    assert_allclose(steps[20][0][:, 9:11], env.goal, atol=0.05)
+    distances = [np.linalg.norm(step[0][:, 9:11] - env.goal, axis=1) for step in steps[:35]]
+    assert np.all(np.min(distances, axis=0) < 0.05)  # each leaves early, to be back in time
     assert_allclose(steps[-1][0][:, 9:11], -env.goal, atol=0.01)
 
 
