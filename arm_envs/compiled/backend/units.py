@@ -54,6 +54,7 @@ class Unit:
     def address(self) -> int:
         if not _load(self.symbol):
             if self.kind == "for python":
+                current_wait.pause()  # so that a refused compilation is not logged
                 logger.info("Compiling %s.%s", self.function.__module__, self.function.__name__)
             self._compile()
         return _loaded[self.symbol][0]
