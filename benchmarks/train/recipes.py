@@ -1,11 +1,13 @@
 """The hyperparameters of every algorithm. A name that SB3 also has means the same here."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from arm_envs import Disturbances, checks
-from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.tasks.scenarios import SCENARIOS
+
+if TYPE_CHECKING:  # it loads Numba, which `--help` does without
+    from arm_envs.task.definition import TaskDefinition
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -193,7 +195,7 @@ _STORED_NAMES = {
 }
 
 
-def recipe_for(name: str, task: TaskDefinition) -> Recipe:
+def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
     recipe = RECIPES[checks.choice("algorithm", name, RECIPES)]
     if not recipe.model_based:
         changes = _TUNED_MODEL_FREE.get(task.name, _for_any_reward(recipe, task.steps))

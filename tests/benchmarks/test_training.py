@@ -124,5 +124,5 @@ def test_on_other_tasks_the_export_sees_the_features_that_sb3_saw(env_id, cli):
         theirs, _ = model.predict(normalization.normalize_obs(inputs), deterministic=True)
         assert_allclose(ours, theirs, atol=1e-5)
         inputs, _, starts, _ = env.step(ours)
-    with pytest.raises(ValueError, match="The task reach differs from it"):
+    with pytest.raises(ValueError, match="and the task reach is another"):
         agents.load(folder, task.arm)
