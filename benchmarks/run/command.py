@@ -7,7 +7,6 @@ from typing import Annotated
 import tyro
 
 from benchmarks.common.console import flags, terminal
-from benchmarks.run.tables import brief_tables, full_tables
 
 _ENV_HELP = f"{flags.ENV_IDS} By default Arm2Link-v0 and Arm3Link-v0."
 
@@ -32,6 +31,7 @@ class Run(flags.Parallel):
 
     def execute(self) -> int:
         from benchmarks.run.evaluation import evaluate
+        from benchmarks.run.tables import brief_tables, full_tables
 
         atexit.register(gc.freeze)  # or Python spends its last second collecting Numba's objects
         options = {key: x for key, x in vars(self).items() if key not in ("agents", "brief")}

@@ -231,9 +231,9 @@ def test_a_stored_policy_plays_its_own_task_and_no_other():
     changes = [{"steps": 13}, {"cost": tiny_cost}, {"terminated": None}]
     others = [gym.make("ArmTask-v0", task=dataclasses.replace(TOUCH, **each)) for each in changes]
     for env in [*others, THREE_LINK]:
-        with pytest.raises(ValueError, match="differs from it"):
+        with pytest.raises(ValueError, match="is another, or has changed since"):
             agents.load(STORED / "policy", env)
-    with pytest.raises(ValueError, match="differs from it"):
+    with pytest.raises(ValueError, match="is another, or has changed since"):
         agents.load("ppo", task.make())
 
 
