@@ -87,9 +87,11 @@ def _changed_by(wrapper: Any, inner: Any) -> set[str]:
     if "norm_obs" in vars(wrapper):  # SB3's VecNormalize
         return {OBSERVATIONS} if wrapper.norm_obs else set()
     known = {_KNOWN[each.__name__] for each in type(wrapper).__mro__ if each.__name__ in _KNOWN}
+    if known:  # not probed, since StickyAction changes samples at random
+        return known
     if (probed := _probe(wrapper, inner)) is not None:
-        return known | probed
-    return known | {
+        return probed
+    return {
         change
         for change, space in ((OBSERVATIONS, "observation_space"), (ACTIONS, "action_space"))
         if _shapes(getattr(wrapper, space)) != _shapes(getattr(inner, space))

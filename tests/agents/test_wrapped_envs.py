@@ -75,7 +75,7 @@ def check(env, change):
         (FLAT, lambda env: single.RescaleAction(env, 2 * LOW, 2 * HIGH), "actions"),
         (FLAT, acting(np.flip), "actions"),
         (FLAT, acting(np.tanh), "actions"),
-        (FLAT, lambda env: single.StickyAction(env, 0.2), "control rate"),
+        (FLAT, lambda env: single.StickyAction(env, 0.99), "control rate"),
         (FLAT, Shaping, None),
         (FLAT, Monitor, None),
         (FLAT, single.Autoreset, None),
