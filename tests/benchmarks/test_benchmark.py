@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy import stats
-from support import output_of, python
+from support import python
 
 import agents
 import benchmarks
@@ -147,27 +147,6 @@ def test_each_task_gets_its_own_default_agents(tmp_path, monkeypatch):
     assert found == {"reach": ["ppo", "sac"], "obstacles": [*shields, "ppo", "ppo:shield"]}
     disturbed = choose_task("Arm3LinkObstacles-v0", None).under_each(["payload", "delay"])
     assert {"osc:adaptive,shield", "pd:delay=1,shield"} < set(default_specs(disturbed))
-
-
-def test_the_other_tasks_are_compiled_ahead_too():
-    printed = output_of("""
-        from arm_envs.compiled.backend import units
-        from benchmarks import evaluate
-        from benchmarks.run import compiling, evaluation
-
-        @compiling.contextlib.contextmanager
-        def ahead(tasks, contenders):
-            yield
-            for work in compiling._first_calls(tasks, contenders):
-                work()
-            early.update(units._loaded)
-
-        evaluation.compiling_ahead, early = ahead, set()
-        envs = ["Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
-        results = evaluate(["pd:shield", "mppi", "ppo:shield"], envs, episodes=2)
-        print({each["error"] for each in results}, set(units._loaded) - early)
-    """)
-    assert printed == "{None} set()"
 
 
 def test_settle_time_at_its_edges():

@@ -136,8 +136,9 @@ def test_a_child_is_deaf_to_ctrl_c_while_it_starts():
     assert done.stdout == "returned\n" and "KeyboardInterrupt" not in done.stderr
 
 
-def test_nothing_is_left_to_compile_once_the_timing_starts(tmp_path):
-    printed = output_of(f"""
+def errors_and_late_kernels(*arguments, **options):
+    """What a fresh process prints of `evaluate`'s errors, and of the kernels not loaded ahead."""
+    return output_of(f"""
         from arm_envs.compiled.backend import units
         from benchmarks import evaluate
         from benchmarks.run import compiling, evaluation
@@ -150,8 +151,20 @@ def test_nothing_is_left_to_compile_once_the_timing_starts(tmp_path):
             early.update(units._loaded)
 
         evaluation.compiling_ahead, early = ahead, set()
-        names, out = ["pd", "pd:adaptive", "ppo", "zero"], {str(tmp_path)!r}
-        results = evaluate(names, "Arm2Link-v0", scenario="hardware", episodes=9, out=out)
+        results = evaluate(*{arguments!r}, **{options!r})
         print([each["error"] for each in results], set(units._loaded) - early)
     """)
+
+
+def test_nothing_is_left_to_compile_once_the_timing_starts(tmp_path):
+    names = ["pd", "pd:adaptive", "ppo", "zero"]
+    printed = errors_and_late_kernels(
+        names, "Arm2Link-v0", scenario="hardware", episodes=9, out=str(tmp_path)
+    )
     assert printed == f"{[None] * 4} set()"
+
+
+def test_the_other_tasks_are_compiled_ahead_too():
+    envs = ["Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
+    printed = errors_and_late_kernels(["pd:shield", "mppi", "ppo:shield"], envs, episodes=2)
+    assert printed == f"{[None] * 6} set()"
