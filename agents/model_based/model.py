@@ -64,12 +64,12 @@ def changed(
 def model_in(world: Record, chain: dynamics.Chain, friction: Vector, load: Vector) -> Model:
     arm, stops = world.arm, stops_in(optional(world, "stops"))
     reach = chains.reach(chain)
-    resistance = _constraint_bounds(optional(world, "simulates_friction"), friction, load)
+    resistance = _resistance(optional(world, "simulates_friction"), friction, load)
     return Model(chain, view(arm.max_torque), reach, world.dt, world.substeps, stops, resistance)
 
 
 @inlined
-def _constraint_bounds(simulated: bool | None, friction: Vector, load: Vector) -> Resistance | None:
+def _resistance(simulated: bool | None, friction: Vector, load: Vector) -> Resistance | None:
     return None if simulated is None else Resistance(friction, load)
 
 

@@ -86,9 +86,8 @@ class Document:
     def _simplify(self, element: Element) -> None:
         for name in _UNUSED_ATTRIBUTES:
             element.attrib.pop(name, None)
-        if (
-            len(element.get("actdim", "")) > 2
-        ):  # a plugin needs a few states, but a huge count would exhaust memory
+        # A plugin needs a few states, but a huge count would exhaust memory.
+        if len(element.get("actdim", "")) > 2:
             del element.attrib["actdim"]
         if element.attrib.pop("delay", "0").strip("0. "):
             self.notes.append("The actuators' delay is dropped: Disturbances has `latency`.")
