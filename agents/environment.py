@@ -4,14 +4,14 @@ import warnings
 from typing import Any, NamedTuple
 
 from agents import wrappers
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps
 from arm_envs.registration import DT
 from arm_envs.task.definition import TaskDefinition, definition_of
 
 
 class Setting(NamedTuple):
-    arm: Arm
+    arm: SerialArm
     dt: float
     substeps: int
     task: TaskDefinition
@@ -24,7 +24,7 @@ def model_of(env_or_arm: Any) -> Setting:
     """
     if isinstance(env_or_arm, Setting):
         return env_or_arm
-    if isinstance(arm := env_or_arm, Arm):
+    if isinstance(arm := env_or_arm, SerialArm):
         return Setting(arm, DT, ample_substeps(arm, DT), definition_of("reach", arm))
     env = getattr(env_or_arm, "unwrapped", None)
     arms, dts, substeps = (_of_each_row(env, name) for name in ("arm", "dt", "substeps"))

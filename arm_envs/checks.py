@@ -93,3 +93,11 @@ def vectors(name: str, value: Any, length: int, limit: float = 1e300) -> NDArray
         bound = f" and within ±{limit:g}" if limit < 1e300 else ""
         raise ValueError(f"{name} must be finite{bound}; got {array[~fine][0]}")
     return array
+
+
+def unit_vectors(name: str, array: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Scaled to length 1 along the last axis. Those that have it stay exactly as they are."""
+    lengths = np.linalg.norm(array, axis=-1, keepdims=True)
+    if not (lengths > 1e-12).all():
+        raise ValueError(f"{name} must not be all zeros")
+    return np.where(np.abs(lengths - 1) < 1e-15, array, array / lengths)

@@ -15,8 +15,17 @@ class Listing(NamedTuple):
 # To add a task, write arm_envs/task/NAME.py and list it here.
 TASKS = {
     "reach": Listing(
-        100, {"Arm2Link-v0": "two_link", "Arm3Link-v0": "three_link", "ArmReach-v0": None}
+        100,
+        {
+            "Arm2Link-v0": "two_link",
+            "Arm3Link-v0": "three_link",
+            "ArmPanda-v0": "panda",
+            "ArmUR5e-v0": "ur5e",
+            "ArmSO101-v0": "so101",
+            "ArmReach-v0": None,
+        },
     ),
+    "pose": Listing(100, {"ArmPose-v0": "panda"}),
     "track": Listing(
         200, {"Arm2LinkTrack-v0": "two_link", "Arm3LinkTrack-v0": "three_link", "ArmTrack-v0": None}
     ),

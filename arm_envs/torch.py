@@ -11,7 +11,7 @@ import torch
 from torch.autograd import forward_ad
 
 from arm_envs import checks
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 
 __all__ = ["step"]
 
@@ -20,7 +20,7 @@ _is_wrapped = torch._C._functorch.is_gradtrackingtensor  # by one of `torch.func
 
 
 def step(
-    arm: Arm, q: Any, dq: Any, u: Any, dt: float = 0.02, substeps: int = 2
+    arm: SerialArm, q: Any, dq: Any, u: Any, dt: float = 0.02, substeps: int = 2
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """`Arm.step` on tensors of shape (..., n), differentiable once in q, dq and the torque u.
 
@@ -29,9 +29,9 @@ def step(
     the same joints stick, slide and hit their limits. So the gradient with respect to a stuck
     joint's torque is zero, even if more torque would free the joint.
     """
-    if not isinstance(arm, Arm):
+    if not isinstance(arm, SerialArm):
         raise ValueError(
-            f"arm must be an arm_envs.Arm, such as env.unwrapped.arm; got {arm!r:.100}"
+            f"arm must be an Arm or a SpatialArm, such as env.unwrapped.arm; got {arm!r:.100}"
         )
     given = _matching_tensors(arm, {"q": q, "dq": dq, "u": u})
     if torch.compiler.is_compiling():
@@ -41,7 +41,7 @@ def step(
     return differentiable(functools.partial(simulate, arm, dt, substeps), given)[:2]
 
 
-def _matching_tensors(arm: Arm, values: dict[str, Any]) -> list[torch.Tensor]:
+def _matching_tensors(arm: SerialArm, values: dict[str, Any]) -> list[torch.Tensor]:
     """Convert the values to tensors of one shape, dtype and device, set by the tensors given."""
     tensors = [each for each in values.values() if isinstance(each, torch.Tensor)]
     kinds = [each.dtype for each in tensors if each.is_floating_point() or each.is_complex()]
@@ -100,7 +100,7 @@ def differentiable(
 
 
 def simulate(
-    arm: Arm, dt: float, substeps: int, given: list[torch.Tensor], linearize: bool
+    arm: SerialArm, dt: float, substeps: int, given: list[torch.Tensor], linearize: bool
 ) -> list[torch.Tensor]:
     """The next q and dq, and with `linearize` their Jacobian in q, dq and u, (..., 2n, 3n)."""
     if torch.compiler.is_dynamo_compiling():  # Dynamo skipped `step`, and resumes tracing here

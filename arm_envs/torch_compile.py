@@ -7,26 +7,27 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
-from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.parameters import time_step
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.stock import as_arm
 from arm_envs.torch import differentiable, simulate
 
 
-def step(arm: Arm, given: list[torch.Tensor], dt: float, substeps: int) -> Any:
+def step(arm: SerialArm, given: list[torch.Tensor], dt: float, substeps: int) -> Any:
     # Once the graph runs, `forward_ad` no longer shows that forward mode is on.
     is_forward = forward_ad._current_level >= 0
     return _in_graph(as_json(arm), *time_step(dt, substeps), given, is_forward)
 
 
 @torch.compiler.assume_constant_result
-def as_json(arm: Arm) -> str:
+def as_json(arm: SerialArm) -> str:
     """A graph can hold text, but no `Arm`."""
     return json.dumps(arm.to_dict())
 
 
 @functools.lru_cache
-def _from_json(text: str) -> Arm:
-    return Arm(**json.loads(text))
+def _from_json(text: str) -> SerialArm:
+    return as_arm(json.loads(text))
 
 
 # Left to itself, the compiler would refuse an autograd function that has a forward mode.

@@ -15,7 +15,7 @@ import numpy as np
 from agents.base import Agent, State, all_finite
 from agents.controllers.options import Options
 from agents.environment import Setting, model_of
-from agents.model_based import discretization, feedforward, progress
+from agents.model_based import discretization, feedforward, progress, speed_limits
 from agents.model_based.adaptation import friction, layout, prediction
 from agents.model_based.adaptation.estimates import Estimates, read_estimates
 from agents.model_based.model import Model, Situation
@@ -93,6 +93,7 @@ class Controller(Agent):
         world, shared = layout.settings(arm, self.dt, self.options, scales)
         world |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
         world |= {"substeps": self._substeps, "creep": friction.creeping_speed(scales)}
+        world |= speed_limits.fields(arm, self.dt, self.options.adaptive)
         episode, shared = progress.settings(self._task, shared)
         world |= episode | {"layout": self._task.layout.for_kernels(), "memory_size": shared}
         if getattr(self.options, "ki", 0):
@@ -189,6 +190,7 @@ def control_loop(law: Law) -> Kernel:
                 ideal_model, settings.options, still, own[settings.world.memory_size :]
             )
             torque = discretization.discretized(sampled, model, now, ideal, torque)
+            torque = speed_limits.governed(model.speed_limit, model, now, torque)
             store(actions[row], 0, _send(settings.world, belief, now, torque, own))
         return ALL_WELL
 

@@ -18,8 +18,8 @@ import numpy as np
 from agents.controllers.base import control_loop
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.model_based import feedforward, progress
-from agents.model_based.goal import LONG_CHAIN, goal_error, goal_pose
+from agents.model_based import feedforward, progress, speed_limits
+from agents.model_based.goal import LONG_CHAIN, goal_pose
 from agents.model_based.model import Model, Situation, overcoming, stride
 from agents.model_based.scales import Scales
 from agents.planning.cost import step_cost
@@ -40,9 +40,10 @@ from arm_envs.compiled.small import (
     optional,
     store,
     store_rows,
+    window,
     zeros,
 )
-from arm_envs.mechanics import chain, dynamics
+from arm_envs.mechanics import chain, dynamics, goals
 
 LONGEST_HORIZON = 30
 _TRIES = 3  # at a step that lowers a user's cost
@@ -92,6 +93,7 @@ def costs(rollouts: Rollouts, thetas: Array, values: Array) -> None:
         for t in range(steps):
             theta = load_rows(thetas, first, count if t < options.horizon else 0, t * len(q), now.q)
             ddq = _acceleration(braking, objective, theta, dq, t)
+            ddq = speed_limits.bounded(model.speed_limit, dq, ddq, options.stride)
             torque = (
                 dynamics.inverse_dynamics(on_lanes, q, dq, ddq) if t else now.bias + now.mass @ ddq
             )
@@ -165,6 +167,7 @@ def _first_torque(rollouts: Rollouts, theta: Array, bounds: Array, a: float, tri
     )
     descend(costs, rollouts, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
     ddq = _acceleration(rollouts.braking, objective, load(theta, 0, now.q), now.dq, 0)
+    ddq = speed_limits.bounded(objective.model.speed_limit, now.dq, ddq, options.stride)
     return _within_limits(objective, now.bias + now.mass @ ddq, now.dq, ddq)
 
 
@@ -174,11 +177,13 @@ def _start_toward_target(
 ) -> Vector:
     """Fill in θ as braking, and its bounds. Returns the point to head for."""
     n, target, braking = len(now.q), copy(now.target), options.braking
-    radius = math.sqrt(target @ target) / model.reach
+    base = chain.origin(model.chain)
+    point = window(target, 0, base)
+    radius = math.sqrt((point - base) @ (point - base)) / model.reach
     if radius > 1.0:  # the cost is so flat at full stretch that the arm would sway for long
-        target *= _OUT_OF_REACH / radius
+        assign(point, base + (point - base) * (_OUT_OF_REACH / radius))
         braking = minimum(3.0 * braking, 0.5 / options.stride)
-    gap = goal_error(model, target, now.q) / model.reach
+    gap = goals.error(target, model.chain, now.q) / model.reach
     # A straight arm in line with its target has no gradient at all. The nudge bends it.
     nudge = 0.05 * options.braking**2.0 * minimum(math.sqrt(gap @ gap), 1.0) / n
     start = chain.link_motion(model.chain, nudge - braking * now.dq)
@@ -247,7 +252,7 @@ class _Descent(Planner):
     @property
     def _guided(self) -> bool:
         """The hand's straight line may cross a joint limit, and says little about many links."""
-        return self.arm._has_stops or self.arm.n_links > LONG_CHAIN
+        return self.arm._searches_poses or self.arm.n_links > LONG_CHAIN
 
     @property
     def _plans(self) -> bool:

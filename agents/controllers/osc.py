@@ -15,9 +15,6 @@ from agents.controllers.base import control_loop
 from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
 from agents.controllers.options import positive, weight
 from agents.model_based.goal import (
-    goal_error_and_jacobian,
-    goal_error_drift,
-    goal_met_by,
     goal_pose,
     limit_error,
 )
@@ -26,6 +23,7 @@ from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
 from arm_envs.compiled.small import copy, transposed
+from arm_envs.mechanics import goals
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -46,8 +44,8 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     )
     posture = options.posture_kp * error - options.posture_kv * dq
 
-    goal = goal_met_by(model, q + error)  # the target, unless that is too far
-    gap, jacobian = goal_error_and_jacobian(model, goal, q)
+    goal = goals.met_by(now.target, model.chain, q + error)  # the target, unless that is too far
+    gap, jacobian = goals.error_and_jacobian(goal, model.chain, q)
     wanted = options.kp * -gap - options.kv * (jacobian @ dq)
 
     mass, response = copy(now.mass), transposed(jacobian)
@@ -57,7 +55,7 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     add_to_diagonal(mobility, options.singular_damping / options.total_mass)
     factor(mobility)
 
-    shortfall = wanted - goal_error_drift(model, q, dq) - jacobian @ posture
+    shortfall = wanted - goals.drift(goal, model.chain, q, dq) - jacobian @ posture
     force = solve(mobility, shortfall)
     push = now.mass @ (response @ force + posture)
     return with_integral(model, options, now, memory, now.bias, push)

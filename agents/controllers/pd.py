@@ -72,13 +72,13 @@ class PD(FeedbackController):
         )
 
     def _extra_fields(self) -> dict[str, Any]:
-        straight, goal = self.arm._stretched_pose, self.options.goal_angles
-        angles = checks.vectors("goal_angles", straight if goal is None else goal, self._n)
+        goal = self.options.goal_angles
+        angles = checks.vectors("goal_angles", np.zeros(self._n) if goal is None else goal, self._n)
         if goal is not None:
             warn_outside_working_range(self.arm, "goal_angles", angles)
         return {
             "has_goal": goal is not None,
             "goal_angles": angles,
             # The inertia that a joint feels with the others loose. A larger one would chatter.
-            "joint_inertia": 1 / np.diagonal(np.linalg.inv(self.arm.mass_matrix(straight))),
+            "joint_inertia": self.arm._least_inertias,
         }

@@ -47,7 +47,7 @@ class Planner(Controller):
             raise ValueError("A Task has its own cost, so a planner takes no cost= beside it")
         self._user_cost = self._task.cost
         if options.cost:
-            self._user_cost = residuals.from_option(options.cost, self.arm)
+            self._user_cost = residuals.from_option(options.cost, self._task)
         if self._user_cost and options.sampled:
             raise ValueError("A cost would not see the true torques under sampled=True: drop that")
         if self._user_cost and (idle := ", ".join(options.stock_weights())):
@@ -82,7 +82,7 @@ class Planner(Controller):
         fields = self._strides | constraints.fields(self.arm, self._stride)
         if self._user_cost:
             steps = self._task.steps if self._counts_steps else 1
-            fields["residuals"] = residuals.fields(self._user_cost, steps)
+            fields["residuals"] = residuals.fields(self._user_cost, self._task, steps)
         return fields | {
             "per_torque": 1 / np.where(limit > 0, limit, np.inf),
             "pace": self._stride / self.dt,  # steps of the environment in one of the plan

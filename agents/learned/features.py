@@ -9,8 +9,8 @@ import numpy as np
 
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel, record
 from arm_envs.compiled.lanes import less, maximum, select, sqrt
-from arm_envs.compiled.small import join, optional, store, total, view, zero_matrix, zeros_like
-from arm_envs.mechanics import kinematics
+from arm_envs.compiled.small import join, optional, store, zero_matrix, zeros_like
+from arm_envs.mechanics import chain
 from arm_envs.task import circles
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout, read, read_joints
@@ -53,7 +53,7 @@ def settings_for(task: TaskDefinition, dt: float) -> Array:
     parts, selector = layout.for_kernels(), {part: np.zeros(layout.parts[part])} if part else {}
     source, start = parts[part or "target"], raw_size(layout)
     return record(
-        lengths=task.arm.lengths, dt=dt, layout=parts, source=source, start=start, **selector
+        arm=task.arm._record[0], dt=dt, layout=parts, source=source, start=start, **selector
     )
 
 
@@ -75,22 +75,22 @@ def _select_features(
     source: Matrix,
 ) -> Vector:
     if path is not None:
-        return _path_features(view(settings.lengths), settings.dt, q, dq, target, source)
+        return _path_features(settings.arm, settings.dt, q, dq, target, source)
     if obstacles is not None:
-        return _circle_features(view(settings.lengths), q, dq, target, source)
-    return _point_features(view(settings.lengths), q, dq, target)
+        return _circle_features(settings.arm, q, dq, target, source)
+    return _point_features(settings.arm, q, dq, target)
 
 
 @inlined
-def _point_features(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> Vector:
+def _point_features(arm: Record, q: Vector, dq: Vector, target: Vector) -> Vector:
     """The links' directions, the target in each link's frame, and the error at two scales."""
-    links, (hand, jacobian) = circles.links_at(lengths, q), kinematics.hand_and_jacobian(lengths, q)
-    error, fine = target - hand, _FINE * total(lengths)
+    links, (hand, jacobian) = circles.links_of(arm, q), chain.hand_and_jacobian(arm, q)
+    error, fine = target - hand, _FINE * chain.reach(arm)
     fine_error, coarse_error = _saturated(error, 2.0 * fine), _saturated(error, 10.0 * fine)
     speed = jacobian @ dq
     along, across = (
-        links.cos * target[0] + links.sin * target[1],
-        links.cos * target[1] - links.sin * target[0],
+        links.directions[0] * target[0] + links.directions[1] * target[1],
+        links.directions[0] * target[1] - links.directions[1] * target[0],
     )
     at_joints = join(fine_error @ jacobian, coarse_error @ jacobian, speed @ jacobian)
     scalars = join(
@@ -100,7 +100,15 @@ def _point_features(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> V
         coarse_error @ coarse_error,
     )
     return join(
-        links.cos, links.sin, along, across, at_joints, fine_error, coarse_error, speed, scalars
+        links.directions[0],
+        links.directions[1],
+        along,
+        across,
+        at_joints,
+        fine_error,
+        coarse_error,
+        speed,
+        scalars,
     )
 
 
@@ -112,14 +120,14 @@ def _saturated(error: Vector, scale: float) -> Vector:
 
 @inlined
 def _path_features(
-    lengths: Vector, dt: float, q: Vector, dq: Vector, target: Vector, ahead: Matrix
+    arm: Record, dt: float, q: Vector, dq: Vector, target: Vector, ahead: Matrix
 ) -> Vector:
     """The target's velocity and acceleration and the hand's errors, also mapped to the joints."""
-    hand, jacobian = kinematics.hand_and_jacobian(lengths, q)
+    hand, jacobian = chain.hand_and_jacobian(arm, q)
     speed = (2.0 * ahead[0] - 1.5 * target - 0.5 * ahead[1]) / dt
     acceleration = (target - 2.0 * ahead[0] + ahead[1]) / dt**2
     later_acceleration = (ahead[1] - 2.0 * ahead[3] + ahead[5]) / (4.0 * dt**2)
-    error, fine = target - hand, _FINE * total(lengths)
+    error, fine = target - hand, _FINE * chain.reach(arm)
     fine_error = _saturated(error, fine)
     speed_error = _saturated(speed - jacobian @ dq, 20.0 * fine)
     at_joints = join(
@@ -131,13 +139,16 @@ def _path_features(
 
 @inlined
 def _circle_features(
-    lengths: Vector, q: Vector, dq: Vector, target: Vector, unsorted: Matrix
+    arm: Record, q: Vector, dq: Vector, target: Vector, unsorted: Matrix
 ) -> Vector:
     """Each circle in the first link's and the target's frames, and its repulsion of the joints."""
-    links, size = circles.links_at(lengths, q), total(lengths)
+    links, size = circles.links_of(arm, q), chain.reach(arm)
     obstacles = _sorted_from_base(unsorted)
-    hand, jacobian = kinematics.hand_and_jacobian(lengths, q)
-    first, bearing = join(links.cos[0], links.sin[0]), _saturated(target, 1e-3 * size)
+    hand, jacobian = chain.hand_and_jacobian(arm, q)
+    first, bearing = (
+        join(links.directions[0][0], links.directions[1][0]),
+        _saturated(target, 1e-3 * size),
+    )
     per_circle = zero_matrix(obstacles, join(first, first, 0.0, q))
     near, far = zeros_like(q), zeros_like(q)
     for i in range(len(obstacles)):
@@ -150,7 +161,7 @@ def _circle_features(
             nearness,
         )
         for link in range(len(q)):
-            slope = circles.clearance_slope(links, obstacles[i], link)
+            slope = circles.clearance_slope(arm, q, links, obstacles[i], link)
             near += nearness[link] * nearness[link] * slope
             far += farness[link] * farness[link] * slope
     fine_error = _saturated(target - hand, 3.0 * _FINE * size)
@@ -186,12 +197,12 @@ def _sorted_from_base(unsorted: Matrix) -> Matrix:
 
 @inlined
 def with_clearances(
-    like: Array | None, lengths: Vector, q: Vector, obstacles: Matrix, inputs: Vector
+    like: Array | None, arm: Record, q: Vector, obstacles: Matrix, inputs: Vector
 ) -> Vector:
     """The inputs, and then each link's clearance from each circle, for the cost of `apg`."""
     if like is None:
         return inputs
-    links, gaps = circles.links_at(lengths, q), zero_matrix(obstacles, q)
+    links, gaps = circles.links_of(arm, q), zero_matrix(obstacles, q)
     for i in range(len(obstacles)):
         gaps[i] = circles.link_clearances(links, obstacles[i])
     return join(inputs, gaps)

@@ -17,7 +17,8 @@ from agents.learned.history import frame_size
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.formats import parse_json
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.stock import as_arm
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.observation import Layout
 
@@ -34,7 +35,7 @@ _FORMAT_1_TASK = "reach"  # a file of format 1 names no task
 class PolicyFile:
     """A multilayer perceptron on clip((input - mean) / std, ±clip), and where it came from."""
 
-    arm: Arm
+    arm: SerialArm
     dt: float
     history: int  # frames of the past that follow the observation in the input
     activation: str
@@ -114,7 +115,7 @@ def read_policy(folder: Path) -> PolicyFile:
     try:
         layers = range(description["layers"])
         return PolicyFile(
-            arm=Arm(**description["arm"]),
+            arm=as_arm(description["arm"]),
             **{
                 name: description[name]
                 for name, since in _FIRST_FORMAT.items()

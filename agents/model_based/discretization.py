@@ -43,7 +43,16 @@ def without_gravity_and_damping(
     real, chain = model.chain, dynamics.without_gravity_and_damping(model.chain)
     spent = dynamics.gravity_torque(real, now.q) + real.damping * now.dq
     return (
-        Model(chain, model.max_torque, model.reach, model.dt, model.substeps, model.stops, None),
+        Model(
+            chain,
+            model.max_torque,
+            model.reach,
+            model.dt,
+            model.substeps,
+            model.stops,
+            model.speed_limit,
+            None,
+        ),
         changed(now, now.q, now.dq, now.target, spent, now.mass, now.bias - spent),
     )
 

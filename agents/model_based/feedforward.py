@@ -8,12 +8,12 @@ from inverse kinematics, and not from J⁺·ẋ*, which is wild at the edges of 
 import math
 from typing import NamedTuple
 
-from agents.model_based.goal import goal_met_by
 from agents.model_based.model import Model, Situation, changed
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
 from arm_envs.compiled.lanes import minimum
 from arm_envs.compiled.small import assign, clip, copy, join, largest, zero_matrix, zeros_like
 from arm_envs.mechanics import chain, dynamics
+from arm_envs.mechanics import inverse_kinematics as inverse
 from arm_envs.mechanics.inverse_kinematics import Stops
 
 _FADING = 0.2  # s over which the target is taken to slow down, after the last that is seen
@@ -91,7 +91,7 @@ def relative_to_target(
         model.chain, q + 0.5 * dt * along, relative + midway / dt, change / (dt * dt)
     )
     bias = dynamics.mass_and_bias(model.chain, q, relative, mass)
-    goal = chain.within_workspace(model.chain, now.target, _SINGULAR_MARGIN)
+    goal = inverse.within_workspace(model.chain, now.target, _SINGULAR_MARGIN)
     return changed(now, q, relative, goal, needed - bias, mass, bias), needed - bias
 
 
@@ -110,9 +110,9 @@ def reachable(path: Path | None, model: Model, q: Vector) -> Path | None:
 def _nearest_point(stops: Stops | None, model: Model, pose: Vector, point: Vector) -> Vector:
     """With joint limits there is no closed form. The search starts at `pose`, and moves it."""
     if stops is None:
-        return chain.within_workspace(model.chain, point, _SINGULAR_MARGIN)
+        return inverse.within_workspace(model.chain, point, _SINGULAR_MARGIN)
     assign(pose, _pose_near(model, pose, point))
-    return goal_met_by(model, pose)
+    return chain.hand(model.chain, pose)
 
 
 @inlined
@@ -126,8 +126,8 @@ def joint_speeds(path: Path | None, model: Model, q: Vector, steps: float) -> Ve
 
 @inlined
 def _pose_near(model: Model, q: Vector, point: Vector) -> Vector:
-    point = chain.within_workspace(model.chain, point, _SINGULAR_MARGIN)
-    return chain.nearest_solution(model.chain, point, q, q, model.stops, _NO_SLIDING)
+    point = inverse.within_workspace(model.chain, point, _SINGULAR_MARGIN)
+    return inverse.nearest_solution(model.chain, point, q, q, model.stops, _NO_SLIDING)
 
 
 @compiled

@@ -8,8 +8,8 @@ from arm_envs.compiled.lanes import spread
 from arm_envs.compiled.small import get_lane, optional, view, zeros_like
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics, friction_and_limits
-from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.inverse_kinematics import Stops, stops_in
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps
 from arm_envs.registration import DT
 
@@ -21,6 +21,11 @@ class Resistance(NamedTuple):
     load: Vector  # N·m that act beside the motors'
 
 
+class SpeedLimit(NamedTuple):
+    top: Vector  # rad/s
+    time: float  # s: see `speed_limits`
+
+
 class Model(NamedTuple):
     """The arm as the controller believes it to be."""
 
@@ -30,6 +35,7 @@ class Model(NamedTuple):
     dt: float
     substeps: int
     stops: Stops | None
+    speed_limit: SpeedLimit | None
     # None if it is cancelled around the law. A plan that a user sees has to simulate it.
     resistance: Resistance | None
 
@@ -39,14 +45,14 @@ class Situation(NamedTuple):
 
     q: Vector
     dq: Vector
-    target: Vector  # in a task that has none, where the hand is
+    target: Vector  # a point or a pose, as in `goals`. In a task that has none, where the hand is
     lower: Vector  # the torque on offer, once friction and any estimated load are cancelled
     upper: Vector
     key: int  # for random draws: fixed by the observation
     mass: Matrix  # M
     bias: Vector  # C + g + b·q̇
     path: Any  # a `feedforward.Path` if the target moves, and else None
-    circles: Matrix | None  # to keep clear of: rows of x, y and radius
+    circles: Matrix | None  # to keep clear of: rows of a centre and a radius
     progress: Any  # a `progress.Progress` in a user's `Task`, and else None
 
 
@@ -65,7 +71,13 @@ def model_in(world: Record, chain: dynamics.Chain, friction: Vector, load: Vecto
     arm, stops = world.arm, stops_in(optional(world, "stops"))
     reach = chains.reach(chain)
     resistance = _resistance(optional(world, "simulates_friction"), friction, load)
-    return Model(chain, view(arm.max_torque), reach, world.dt, world.substeps, stops, resistance)
+    limit, speed_limit = view(arm.max_torque), _speed_limit(optional(world, "speed_limit"))
+    return Model(chain, limit, reach, world.dt, world.substeps, stops, speed_limit, resistance)
+
+
+@inlined
+def _speed_limit(given: Record | None) -> SpeedLimit | None:
+    return None if given is None else SpeedLimit(view(given.top), given.time)
 
 
 @inlined
@@ -128,7 +140,7 @@ def _step(
     return friction_and_limits.step(dynamics.on_lanes(chain), rubbing, q, dq, acting, dt, substeps)
 
 
-def stride_fields(arm: Arm, dt: float, substeps: int) -> dict[str, Any]:
+def stride_fields(arm: SerialArm, dt: float, substeps: int) -> dict[str, Any]:
     """For how long a rollout holds each torque. Steps of 1 ms would only be slow, and chatter."""
     return {"stride": max(dt, DT), "substeps": substeps if dt >= DT else ample_substeps(arm, DT)}
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import damping_rate
 from arm_envs.registration import DT
 
@@ -25,10 +25,9 @@ class Scales(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def scales_of(arm: Arm, dt: float) -> Scales:
-    level = arm._stretched_pose
-    spare = np.maximum(arm.max_torque - abs(arm.gravity_torque(level)), 0.15 * arm.max_torque)
-    swing = arm.mass_matrix(level)[:, 0]  # each joint's torque to swing the arm outstretched
+def scales_of(arm: SerialArm, dt: float) -> Scales:
+    spare = np.maximum(arm.max_torque - arm._holding_torques, 0.15 * arm.max_torque)
+    swing = arm._swing_inertias
     fastest = 0.1 / dt * max(1.0, dt / DT) ** 0.25  # long steps go nearer to dead-beat control
     pace = min(
         max(math.sqrt(np.min((spare / abs(swing))[spare > 0], initial=math.inf)), _SLOWEST_PACE),
@@ -39,16 +38,16 @@ def scales_of(arm: Arm, dt: float) -> Scales:
     return Scales(pace, 8.2 * pace / arm.n_links, stiff, buckling)
 
 
-def steps_in_a_swing(arm: Arm, dt: float) -> int:
+def steps_in_a_swing(arm: SerialArm, dt: float) -> int:
     """To and fro, as a rigid pendulum."""
-    level = arm._stretched_pose
-    rate = math.sqrt(abs(arm.gravity_torque(level)[0]) / arm.mass_matrix(level)[0, 0])
+    first = np.argmax(arm._holding_torques > 1e-9)  # a vertical axis does not swing
+    rate = math.sqrt(arm._holding_torques[first] / arm._swing_inertias[first])
     return min(math.ceil(math.tau / max(rate, math.tau / _LONGEST_PERIOD) / dt), _MOST_STEPS)
 
 
-def _buckling_rate(arm: Arm) -> float:
+def _buckling_rate(arm: SerialArm) -> float:
     """1/s: how fast the arm, balanced upright, falls in its quickest mode."""
-    upright, nudges = arm._upright_pose, 1e-6 * np.eye(arm.n_links)
+    upright, nudges = arm._upright_poses[:, None], 1e-6 * np.eye(arm.n_links)
     stiffness = (arm.gravity_torque(upright - nudges) - arm.gravity_torque(upright + nudges)) / 2e-6
-    rates = np.linalg.eigvals(np.linalg.pinv(arm.mass_matrix(upright)) @ stiffness)
+    rates = np.linalg.eigvals(np.linalg.pinv(arm.mass_matrix(upright[:, 0])) @ stiffness)
     return math.sqrt(np.abs(rates).max())

@@ -9,6 +9,7 @@ from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.small import (
     assign,
+    join,
     optional,
     total,
     view,
@@ -60,7 +61,8 @@ def _situation(
 ) -> Situation:
     mass, parts = zero_matrix(q, q), world.layout
     bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
-    target = _target(optional(parts, "target"), model, observation, q)
+    point = _target(optional(parts, "target"), model, observation, q)
+    target = _oriented(optional(parts, "orientation"), observation, point)
     path = feedforward.path_from(target, read(optional(parts, "path"), observation), late, model.dt)
     return Situation(
         q,
@@ -80,6 +82,11 @@ def _situation(
 @inlined
 def _target(part: Record | None, model: Model, observation: Array, q: Vector) -> Vector:
     return chain.hand(model.chain, q) if part is None else read(part, observation)
+
+
+@inlined
+def _oriented(part: Record | None, observation: Array, point: Vector) -> Vector:
+    return point if part is None else join(point, read(part, observation))
 
 
 @inlined
@@ -108,12 +115,14 @@ def _learned(
 @inlined
 def _joints(world: Record, observation: Array, memory: Array) -> tuple[Vector, Vector]:
     wrapped, dq = read_joints(world.layout, observation)
-    q = _unwrapped(optional(world, "stops"), wrapped)
+    q = _unwrapped(optional(world, "stops"), optional(world.layout, "q"), wrapped)
     progress.resume(optional(world, "episode"), world.layout, observation, memory, q)
     return q, dq
 
 
 @inlined
-def _unwrapped(stops: Record | None, q: Vector) -> Vector:
-    """A joint with limits is on the turn that they allow."""
+def _unwrapped(stops: Record | None, angles: Record | None, q: Vector) -> Vector:
+    """A joint with limits is on the turn that they allow, unless its angle was observed."""
+    if angles is not None:
+        return q
     return q if stops is None else view(stops.middle) + wrap(q - view(stops.middle))

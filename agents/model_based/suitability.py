@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.definition import TaskDefinition
 
 # What the defaults have been measured on.
@@ -23,7 +23,7 @@ def check_task(name: str, task: TaskDefinition, needs_target: bool) -> None:
         )
 
 
-def check_arm(name: str, arm: Arm, dt: float, needs_every_motor: bool) -> list[str]:
+def check_arm(name: str, arm: SerialArm, dt: float, needs_every_motor: bool) -> list[str]:
     """Refuse what cannot work. Returns a warning for each thing that may not."""
     passive = np.flatnonzero(arm.max_torque == 0)
     if len(passive) == arm.n_links:
@@ -47,8 +47,8 @@ def check_arm(name: str, arm: Arm, dt: float, needs_every_motor: bool) -> list[s
     return cautions
 
 
-def _weakness(arm: Arm) -> list[str]:
-    needed = np.abs(arm.gravity_torque(arm._stretched_pose)) * (arm.max_torque > 0)
+def _weakness(arm: SerialArm) -> list[str]:
+    needed = arm._holding_torques * (arm.max_torque > 0)
     joint = int(np.argmax(needed / np.maximum(arm.max_torque, 1e-300)))
     if needed[joint] <= arm.max_torque[joint]:
         return []

@@ -1,35 +1,54 @@
-"""Steep penalties on angles past the joint limits, and on links near the obstacles."""
+"""Steep penalties on angles and speeds past their limits, and on links near the obstacles."""
 
 import math
 from typing import Any
 
+from agents.model_based.model import SpeedLimit
 from agents.planning.objective import Objective
 from agents.solvers.ilqr import Expansion
 from arm_envs.compiled.jit import Matrix, Real, Record, Vector, inlined
 from arm_envs.compiled.lanes import minimum, spread
 from arm_envs.compiled.small import clip, join, view
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import circles
 from arm_envs.task.start_poses import working_range
 
 _LIMIT_WEIGHT = 100.0  # 1/rad²
+_SPEED_WEIGHT, _FULL_SPEED = 5.0, 0.98  # for shares of the speed limit beyond this one
 _OBSTACLE_WEIGHT = 1e4  # for each step, and each squared arm length within the margin
 _CHECK_TIME = 0.01  # s between collision checks, or a link could jump across a circle
 
 
-def fields(arm: Arm, stride: float) -> dict[str, Any]:
+def fields(arm: SerialArm, stride: float) -> dict[str, Any]:
     """What the functions below read in the options. A step of the plan lasts `stride` s."""
     lower, upper = working_range(arm)
     checks = min(math.ceil(stride / _CHECK_TIME - 1e-6), 5)
-    return {"lower_stops": lower, "upper_stops": upper, "collision_checks": checks}
+    long_ways = (
+        0 if arm._works_near_home else 2
+    )  # the first joints, which may go the long way round
+    stops = {"lower_stops": lower, "upper_stops": upper, "long_ways": long_ways}
+    return stops | {"collision_checks": checks}
 
 
 @inlined
 def penalty(objective: Objective, q: Vector, dq: Vector) -> Real:
     past = _past_limits(objective.options, q)
-    return plus_obstacles(
-        objective.now.circles, objective, q, dq, _LIMIT_WEIGHT * (past @ past), 1.0
-    )
+    cost = _plus_speeding(objective.model.speed_limit, dq, _LIMIT_WEIGHT * (past @ past))
+    return plus_obstacles(objective.now.circles, objective, q, dq, cost, 1.0)
+
+
+@inlined
+def _plus_speeding(limit: SpeedLimit | None, dq: Vector, cost: Real) -> Real:
+    if limit is None:
+        return cost
+    excess = _speeding(limit, dq)
+    return cost + _SPEED_WEIGHT * (excess @ excess)
+
+
+@inlined
+def _speeding(limit: SpeedLimit, dq: Vector) -> Vector:
+    shares = dq / limit.top
+    return shares - clip(shares, -_FULL_SPEED, _FULL_SPEED)
 
 
 @inlined
@@ -55,7 +74,17 @@ def expand(objective: Objective, q: Vector, dq: Vector, scale: float, into: Expa
     for i in range(len(q)):
         into.x[i] += stiffness * past[i]
         into.xx[i, i] += stiffness if past[i] else 0.0
+    _expand_speeding(objective.model.speed_limit, dq, scale, into)
     _expand_obstacles(objective.now.circles, objective, q, dq, scale, into)
+
+
+@inlined
+def _expand_speeding(limit: SpeedLimit | None, dq: Vector, scale: float, into: Expansion) -> None:
+    if limit is not None:
+        n, excess, stiffness = len(dq), _speeding(limit, dq), 2.0 * _SPEED_WEIGHT * scale
+        for i in range(n):
+            into.x[n + i] += stiffness * excess[i] / limit.top[i]
+            into.xx[n + i, n + i] += stiffness / limit.top[i] ** 2 if excess[i] else 0.0
 
 
 @inlined
@@ -68,12 +97,14 @@ def _expand_obstacles(
     stiffness = 2.0 * _OBSTACLE_WEIGHT * scale / options.collision_checks
     for check in range(options.collision_checks):
         back = check * options.stride / options.collision_checks
-        links = circles.links_of(model.chain, q - back * dq)
+        pose = q - back * dq
+        links = circles.links_of(model.chain, pose)
         for i in range(len(found)):
             inside = _intrusions(objective, links, found[i])
             for link in range(len(q)):
                 if inside[link]:
-                    by_angle = circles.clearance_slope(links, found[i], link) / model.reach
+                    by_angle = circles.clearance_slope(model.chain, pose, links, found[i], link)
+                    by_angle /= model.reach
                     slope = join(by_angle, -back * by_angle)
                     lx += stiffness * inside[link] * slope
                     for j in range(len(slope)):

@@ -7,6 +7,7 @@ meet. A detour is `circles.on_curve`, to any pose on the target, with any joint 
 import math
 from typing import NamedTuple
 
+from agents.model_based import speed_limits
 from agents.model_based.model import Model
 from agents.planning.objective import Objective
 from arm_envs.compiled.jit import Integer, Matrix, Vector, compiled, inlined
@@ -14,6 +15,7 @@ from arm_envs.compiled.lanes import WIDTH, counting, least_lane, maximum, minimu
 from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import assign, clip, copy, view
 from arm_envs.mechanics import chain
+from arm_envs.mechanics import inverse_kinematics as inverse
 from arm_envs.mechanics.inverse_kinematics import shortest_turn
 from arm_envs.task import circles
 
@@ -21,6 +23,7 @@ _POSES = 32
 _AMPLE_CLEARANCE = 0.06  # arm lengths: a detour that keeps this clear is judged by its length alone
 _CLEARANCE_WEIGHT = 100.0  # rad of length that are worth an arm length of clearance
 _DETOUR = 8.0  # rad by which `via` may lie aside, shared among the joints
+_PEAK_SPEED = 1.5  # of `along`, as a multiple of the mean
 _LONG_WAY = 0.25  # the chance of it, for each of the first two joints
 
 
@@ -59,19 +62,22 @@ def _search(
         for j in range(len(q)):
             end[j] = best_end[j] + spread * turn * uniform(draws, 2 * j, -1.0, 1.0)
             via[j] = spread * uniform(draws, 2 * j + 1, -_DETOUR, _DETOUR) / len(q)
-        assign(end, chain.any_solution(objective.model.chain, objective.goal, end))
+        assign(end, inverse.any_solution(objective.model.chain, objective.goal, end, stops))
         if spread < 1.0:
             assign(end, best_end + shortest_turn(best_end, end, stops))
             assign(via, best_via + 0.5 * (via + end - best_end))
         else:
             assign(end, q + shortest_turn(q, end, stops))
-            for j in range(2):
+            for j in range(objective.options.long_ways):
                 if uniform(draws, -1 - j, 0.0, 1.0) < _LONG_WAY:
                     end[j] -= math.copysign(math.tau, end[j] - q[j])
             assign(via, 0.5 * (q + end) + via)
         assign(via, clip(via, lower, upper))
         past = end - clip(end, lower, upper)
-        cost = math.inf if past @ past else _detour_cost(objective, via, end, least)
+        misses = (
+            len(objective.goal) > 2 and inverse.miss(objective.model.chain, objective.goal, end) > 0
+        )
+        cost = math.inf if past @ past or misses else _detour_cost(objective, via, end, least)
         if cost < least:
             least = cost
             assign(best_via, via)
@@ -97,7 +103,9 @@ def length_of(model: Model, q: Vector, detour: Detour) -> float:
 def duration_of(objective: Objective, detour: Detour) -> float:
     """Seconds in which the motors can do it with some ease."""
     model, options, q = objective.model, objective.options, objective.now.q
-    return (0.3 + 1.3 * math.sqrt(length_of(model, q, detour))) * float(options.way_time)
+    eased = (0.3 + 1.3 * math.sqrt(length_of(model, q, detour))) * float(options.way_time)
+    travel = abs(detour.via - q) + abs(detour.pose - detour.via)
+    return max(eased, _PEAK_SPEED * speed_limits.share_of(model.speed_limit, travel))
 
 
 @inlined

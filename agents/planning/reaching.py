@@ -9,7 +9,6 @@ The second term counts the steps spent away from the target, which makes a plan 
 time-optimal. The last step adds final_speed_weight·|q̇|².
 """
 
-from agents.model_based.goal import goal_error, goal_error_and_jacobian
 from agents.model_based.model import Model, Situation
 from agents.planning import constraints
 from agents.planning.objective import Objective, goal_after
@@ -17,7 +16,8 @@ from agents.solvers.ilqr import Expansion
 from arm_envs.compiled.jit import Real, Record, Vector, inlined
 from arm_envs.compiled.lanes import sqrt
 from arm_envs.compiled.small import join, largest, transposed, view
-from arm_envs.mechanics import chain
+from arm_envs.mechanics import chain, goals
+from arm_envs.mechanics import inverse_kinematics as inverse
 
 _NEAR_THE_EDGE = 0.04  # arm lengths
 _GENTLER = 0.005  # of the obstacles' penalty, which is too steep for a planner with no lookahead
@@ -26,7 +26,7 @@ _GENTLER = 0.005  # of the obstacles' penalty, which is too steep for a planner 
 @inlined
 def step_cost(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int) -> Real:
     model, options = objective.model, objective.options
-    gap = goal_error(model, goal_after(objective, t), q) / model.reach
+    gap = goals.error(goal_after(objective, t), model.chain, q) / model.reach
     spin, squared = chain.link_motion(model.chain, dq), gap @ gap
     action = u * view(options.per_torque)
     return (
@@ -41,7 +41,7 @@ def step_cost(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int) ->
 @inlined
 def expand(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int, into: Expansion) -> None:
     model, options, lx, lxx, lu = objective.model, objective.options, into.x, into.xx, into.u
-    error, jacobian = goal_error_and_jacobian(model, goal_after(objective, t), q)
+    error, jacobian = goals.error_and_jacobian(goal_after(objective, t), model.chain, q)
     gap, jacobian = error / model.reach, jacobian / model.reach
     squared, radius = gap @ gap, options.arrival_radius**2.0
     stiffness = options.distance_weight / sqrt(squared + options.smoothing**2.0)
@@ -74,7 +74,7 @@ def after_coasting(objective: Objective, q: Vector, dq: Vector) -> Real:
         turn = chain.link_motion(model.chain, ahead - objective.pose)
         squared = (turn @ turn) * (0.5 / len(q))
     else:
-        gap = goal_error(model, objective.goal, ahead) / model.reach
+        gap = goals.error(objective.goal, model.chain, ahead) / model.reach
         squared = gap @ gap
     cost = sqrt(squared + options.smoothing**2.0) + options.speed_weight * (spin @ spin)
     return constraints.plus_obstacles(objective.now.circles, objective, ahead, dq, cost, _GENTLER)
@@ -85,7 +85,7 @@ def is_guided(model: Model, options: Record, now: Situation) -> bool:
     """The hand's distance is also a poor guide where a path nears the edge of the workspace."""
     if now.path is None or options.guided:
         return options.guided  # type: ignore[no-any-return]
-    inside = chain.within_workspace(model.chain, now.target, _NEAR_THE_EDGE)
+    inside = inverse.within_workspace(model.chain, now.target, _NEAR_THE_EDGE)
     return largest(inside - now.target) > 0  # type: ignore[no-any-return]
 
 

@@ -25,8 +25,8 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics.arm import Arm
 from arm_envs.task import user_function
+from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.user_function import UserFunction
 
@@ -35,11 +35,14 @@ _RIDGE = 1e-9  # of the cost's scale, so that a torque that it ignores stays sma
 _SAMPLED_STEPS = 1000  # the most at which the scale is measured
 
 
-def from_option(cost: Frozen, arm: Arm) -> UserFunction:
-    return UserFunction("cost", cost, arm.n_links, user_function.sample_inputs(arm), spread=True)
+def from_option(cost: Frozen, task: TaskDefinition) -> UserFunction:
+    samples = user_function.sample_inputs(task.arm)
+    if "orientation" in task.layout:
+        samples = np.hstack([samples, np.full((len(samples), 4), 0.5)])
+    return UserFunction("cost", cost, task.arm, samples, spread=True)
 
 
-def fields(cost: UserFunction, steps: int) -> Record:
+def fields(cost: UserFunction, task: TaskDefinition, steps: int) -> Record:
     """The options' field `residuals`.
 
     `scale` is how much the cost differs between likely states, at the step where that is most.
@@ -50,7 +53,7 @@ def fields(cost: UserFunction, steps: int) -> Record:
         samples = cost.samples_at(step)[: 16 if steps == 1 else 5]
         costs = np.array([np.sum(cost(inputs) ** 2) for inputs in samples])
         spreads.append(np.median(costs - costs.min()))
-    fault = np.zeros(cost.state_size + 2)
+    fault = np.zeros(cost.state_size + task.arm._dimensions + 4 * ("orientation" in task.layout))
     return record(function=cost.record, scale=max(spreads) or 1.0, fault=fault)[0]
 
 
@@ -79,7 +82,7 @@ def summed_squares(
         0.0,
         target_after(objective, t),
     )
-    inputs, residuals = _new_inputs(progress, state), empty((own.function.size,))
+    inputs, residuals = _new_inputs(progress, state, target), empty((own.function.size,))
     for k in range(count):
         get_lane(states, k, state)
         if not k or (state - last) @ (state - last) != 0.0:
@@ -107,7 +110,7 @@ def expand(
         return
     z, target = join(x, torques), target_after(objective, t)
     nudges = _NUDGE * join(zeros_like(x) + 1.0, zeros_like(torques) + largest(model.max_torque))
-    inputs = _new_inputs(progress, _state_at(objective, z, u, t))
+    inputs = _new_inputs(progress, _state_at(objective, z, u, t), target)
     residuals = empty((2 * len(z) + 1, own.function.size))
     for row in range(len(residuals)):
         point = 1.0 * z
@@ -162,8 +165,8 @@ def _step(progress: Progress | None, t: int) -> float:
 
 
 @inlined
-def _new_inputs(progress: Progress | None, state: Vector) -> Array:
-    return empty((len(state) + (2 if progress is None else len(progress.goal)),))
+def _new_inputs(progress: Progress | None, state: Vector, target: Vector) -> Array:
+    return empty((len(state) + (len(target) if progress is None else len(progress.goal)),))
 
 
 @inlined

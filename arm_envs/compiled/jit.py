@@ -1,6 +1,7 @@
 """The decorators that mark code for Numba. Under NUMBA_DISABLE_JIT=1 it stays plain Python."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -28,14 +29,45 @@ Floats = np.ndarray[Any, np.dtype[np.float64]]
 
 def inlined(function: Function) -> Function:
     """Mark a small function that compiled code calls, to be merged into its callers."""
-    internals.declare(function, functools.partial(units.call_of, function, "inlined"))
-    return function
+    return _declared(function, "inlined")
 
 
 def compiled(function: Function) -> Function:
     """Mark a larger function that compiled code calls. It is compiled once for all its callers."""
-    internals.declare(function, functools.partial(units.call_of, function, "shared"))
+    return _declared(function, "shared")
+
+
+def _declared(function: Any, kind: units.Kind) -> Any:
+    function.write_call = functools.partial(units.call_of, function, kind)
+    internals.declare(function, function.write_call)
     return function
+
+
+def overloaded(test: Callable[[Any], bool], then: Function, otherwise: Any) -> Function:
+    """One name for two marked functions. `test` chooses, by the first argument's type alone.
+
+    It is given the argument in plain Python, and otherwise its type: see `has_field`, `has_length`.
+    """
+
+    def chosen(*arguments: Any) -> Any:
+        return (then if test(arguments[0]) else otherwise)(*arguments)
+
+    def write_call(*kinds: Any) -> Any:
+        return (then if test(kinds[0]) else otherwise).write_call(*kinds)  # type: ignore[union-attr]
+
+    vars(chosen).update(__signature__=inspect.signature(then), write_call=write_call)
+    internals.declare(chosen, write_call)
+    return chosen  # type: ignore[return-value]
+
+
+def has_field(name: str) -> Callable[[Any], bool]:
+    """A test for `overloaded`, of a record or a named tuple."""
+    return lambda value: name in getattr(value, "fields", ()) or hasattr(value, name)
+
+
+def has_length(length: int) -> Callable[[Any], bool]:
+    """A test for `overloaded`, of a small array."""
+    return lambda value: bool(value.shape[0] == length)
 
 
 class Kernel:

@@ -7,8 +7,10 @@ import math
 
 import numpy as np
 
+from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.integers import unsigned
-from arm_envs.compiled.jit import Integer, inlined
+from arm_envs.compiled.jit import Integer, Vector, has_length, inlined, overloaded
+from arm_envs.compiled.small import join
 
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
@@ -34,6 +36,22 @@ def seeded(key: Integer, seed: int) -> Integer:
 @inlined
 def uniform(key: Integer, index: Integer, low: float, high: float) -> float:
     return low + (high - low) * (np.int64(subkey(key, index) >> np.uint64(11)) * 2.0**-53)
+
+
+@inlined
+def _on_circle(like: Vector, key: Integer, index: int) -> Vector:
+    cos, sin = cos_sin(uniform(key, index, -math.pi, math.pi))
+    return join(cos, sin)
+
+
+@inlined
+def _on_sphere(like: Vector, key: Integer, index: int) -> Vector:
+    height = uniform(subkey(key, -1), index, -1.0, 1.0)
+    return join(math.sqrt(1.0 - height * height) * _on_circle(like, key, index), height)
+
+
+# (like, key, index): a uniformly random unit vector of `like`'s length, 2 or 3.
+direction = overloaded(has_length(2), _on_circle, _on_sphere)
 
 
 @inlined

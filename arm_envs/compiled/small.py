@@ -19,7 +19,7 @@ from arm_envs.compiled.lanes import WIDTH, maximum, minimum, read_lanes, spread
 
 @primitive
 def view(field: Array) -> Vector:
-    """A record's float64 array field as a small array, sharing its memory."""
+    """A record's float64 array field as a small array, sharing its memory; or a small array."""
     return field
 
 
@@ -50,6 +50,12 @@ def floats_like(like: Vector) -> Vector:
 def zero_matrix(rows: Vector | int, columns: Vector) -> Matrix:
     """Zeros with a row for each of `rows`, a vector or a constant, and columns like `columns`."""
     return np.zeros((rows if isinstance(rows, int) else len(rows), *columns.shape), columns.dtype)
+
+
+@primitive
+def empty_matrix(rows: Vector | int, columns: Vector) -> Matrix:
+    """As `zero_matrix`, for an inner loop that writes every entry before it reads it."""
+    return zero_matrix(rows, columns) + np.nan
 
 
 @primitive

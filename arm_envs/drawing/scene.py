@@ -27,6 +27,8 @@ class Scene:
     motor_lag: float
     label: str = ""
     target: NDArray[np.float64] | None = None
+    orientation: NDArray[np.float64] | None = None  # the target's quaternion (w, x, y, z)
+    angle: float | None = None  # rad from the hand to that
     goal: NDArray[np.float64] | None = None  # of a user's task, whose meaning only the user knows
     plan: NDArray[np.float64] | None = None  # (steps, 2), the hand's planned path
     path: NDArray[np.float64] | None = None  # (steps, 2), where the target is going

@@ -9,6 +9,7 @@ import numpy as np
 
 from arm_envs.compiled.jit import Array
 from arm_envs.compiled.lanes import WIDTH
+from arm_envs.compiled.plain import Fields
 from arm_envs.drawing.scene import Scene
 from arm_envs.task import circles
 from arm_envs.task.simulation import Simulation
@@ -62,7 +63,7 @@ class Camera:
         ):
             q, dq, found = (simulation.get(name, row) for name in ("q", "dq", "obstacles"))
             poses = [
-                circles.links_at(simulation.arm.lengths, q - dq * ago)
+                circles.links_of(Fields(simulation.arm._record[0]), q - dq * ago)
                 for ago in np.linspace(0, simulation.dt, simulation.substeps, endpoint=False)
             ]
             gaps = np.array(
@@ -73,18 +74,18 @@ class Camera:
     def scene(self, row: int) -> Scene:
         simulation = self._simulation
         episode = {name: simulation.get(name, row) for name in ("q", "steps", "success")}
-        payload, *force = simulation.loads(row)
+        payload, force = simulation.loads(row)
         return Scene(
             arm=simulation.arm,
             q=episode["q"],
             joints=simulation.arm.joints(episode["q"]),
             tolerance=simulation.tolerance,
-            trail=np.reshape(self._trails[row], (-1, 2)),
+            trail=np.reshape(self._trails[row], (-1, len(force))),
             action=self._actions[row].copy(),
             time=float(episode["steps"]) * simulation.dt,
             success=bool(episode["success"]),
             payload=payload,
-            force=np.array(force),
+            force=force,
             friction=simulation.arm.friction
             + self._drawn("friction", row) * simulation.arm.max_torque,
             latency=float(self._drawn("latency", row) + self._drawn("delay", row) * simulation.dt),

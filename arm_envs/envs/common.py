@@ -1,8 +1,7 @@
 """What the single and the vector environments share: options, spaces, state and rendering."""
 
-import inspect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,19 +12,17 @@ from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.envs.camera import Camera
 from arm_envs.envs.spec import StorableSpec
-from arm_envs.mechanics.arm import Arm
-from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
+from arm_envs.mechanics.stock import as_arm
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.simulation import Simulation
 
-STOCK_ARMS = {"two_link": TWO_LINK, "three_link": THREE_LINK}
 RENDER_MODES = ["human", "rgb_array"]
 _KEYWORDS = ["arm", "render_mode", *(Simulation.__init__.__kwdefaults__ or {})]
 
 
 def spaces(task: TaskDefinition) -> tuple[Box, Box]:
     """One arm's observation and action spaces."""
-    high = task.layout.bounds(task.arm.reach)
+    high = task.layout.bounds(task.arm.reach + float(np.abs(task.arm._shape.base).max()))
     return Box(-high, high), Box(-1, 1, (task.arm.n_links,), np.float32)
 
 
@@ -73,10 +70,8 @@ class ArmEnvBase:
 
     q = StateProperty("q", "Joint angles in rad, (n,), not wrapped.")
     dq = StateProperty("dq", "Joint speeds in rad/s, (n,).")
-    target = StateProperty("target", "The target in m, (2,).")
-    hand_force = StateProperty(
-        "force", "A force of your own on the hand in N, (2,), until the reset."
-    )
+    target = StateProperty("target", "The target in m, (2,) or (3,).")
+    hand_force = StateProperty("force", "A force of your own on the hand in N, until the reset.")
 
     arm = fixed("arm", "The nominal arm: disturbances do not show in it.")
     dt = fixed("dt", "Seconds in a step.")
@@ -101,7 +96,7 @@ class ArmEnvBase:
         self, arm: Any, render_mode: str | None, options: dict[str, Any], *batch: Any
     ) -> tuple[Box, Box]:
         checks.keywords(options, _KEYWORDS)
-        self._simulation = Simulation(self._task, _as_arm(arm), *batch, **options)
+        self._simulation = Simulation(self._task, as_arm(arm), *batch, **options)
         self._info_rows = [*enumerate(self._definition.info, 1)]  # in a step's scores
         self._camera: Camera | None = None
         self.render_mode = render_mode
@@ -142,21 +137,6 @@ class ArmEnvBase:
     def _present(self, observations: Array) -> Any:
         """The observations in the form of the observation space."""
         return observations
-
-
-def _as_arm(given: Any) -> Arm:
-    if isinstance(given, str):
-        return STOCK_ARMS[checks.choice("arm", given, STOCK_ARMS)]
-    if isinstance(given, Mapping):
-        arguments = inspect.signature(Arm).parameters
-        checks.known("argument of the arm", given, arguments)
-        needed = [name for name, each in arguments.items() if each.default is each.empty]
-        if missing := [name for name in needed if name not in given]:
-            raise ValueError(f"The arm needs {' and '.join(missing)}")
-        return Arm(**given)
-    if not isinstance(given, Arm):
-        raise ValueError(f"Give the arm to simulate as arm=arm_envs.Arm(...); got {given!r}")
-    return given
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:

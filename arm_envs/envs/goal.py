@@ -23,7 +23,7 @@ def split_goals(layout: Layout, flat: Array) -> dict[str, Array]:
     return {
         "achieved_goal": target - flat[..., layout["error"]],
         "desired_goal": target.copy(),
-        "observation": flat[..., layout.span("cos", "dq")].copy(),
+        "observation": flat[..., layout.span(next(iter(layout.parts)), "dq")].copy(),
     }
 
 
@@ -36,21 +36,20 @@ def join_goals(goals: Mapping[str, Any]) -> Array:
     return np.concatenate([state, desired, desired - achieved], axis=-1)
 
 
-def _gap(achieved_goal: ArrayLike, desired_goal: ArrayLike) -> Array:
-    achieved = checks.vectors("achieved_goal", achieved_goal, 2)
-    return checks.vectors("desired_goal", desired_goal, 2) - achieved
-
-
 class _Goals(ArmEnvBase):
+    def _gap(self, achieved_goal: ArrayLike, desired_goal: ArrayLike) -> Array:
+        achieved = checks.vectors("achieved_goal", achieved_goal, size := self.arm._dimensions)
+        return checks.vectors("desired_goal", desired_goal, size) - achieved
+
     def compute_reward(self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any) -> Any:
-        """The reward for goals of shape (..., 2), in m.
+        """The reward for goals of shape (..., 2) or (..., 3), in m.
 
         The dense reward's effort term comes from `info`, a dict or a sequence of them. Where
         `info` has no `reward_effort`, that term is 0.
         """
-        gap = _gap(achieved_goal, desired_goal)
+        gap = self._gap(achieved_goal, desired_goal)
         task = Fields(self._simulation.task[0])
-        reward = reach.distance_reward(task, np.hypot(gap[..., 0], gap[..., 1]))
+        reward = reach.distance_reward(task, np.hypot.reduce(gap, axis=-1))
         if info is None or isinstance(info, Mapping):
             return reward + (info or {}).get("reward_effort", 0.0)
         return reward + np.array([each.get("reward_effort", 0.0) for each in info])
@@ -59,7 +58,7 @@ class _Goals(ArmEnvBase):
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any
     ) -> Any:
         """False for each pair of goals: reaching one does not end the episode."""
-        gap = _gap(achieved_goal, desired_goal)
+        gap = self._gap(achieved_goal, desired_goal)
         return np.zeros(gap.shape[:-1], bool) if gap.ndim > 1 else False
 
     def compute_truncated(
@@ -100,7 +99,7 @@ class GoalVectorEnv(_Goals, ReachVectorEnv):
 
     def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
         observations, scores, flags = super()._advance(actions)
-        reward, _, for_distance, for_effort = scores
+        reward, _, for_distance, for_effort = scores[:4]
         for_distance[:] = self._distance_reward(self._present(observations))
         reward[:] = for_distance + for_effort
         return observations, scores, flags

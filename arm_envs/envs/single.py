@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from arm_envs.envs.common import RENDER_MODES, ArmEnvBase, checked_actions
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import reach
 
 _ARRAY, _FLOAT32, _FLOAT64 = np.ndarray, np.dtype(np.float32), np.dtype(np.float64)
@@ -23,7 +23,7 @@ class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
 
     def __init__(
         self,
-        arm: Arm | str | Mapping[str, Any] | None = None,
+        arm: SerialArm | str | Mapping[str, Any] | None = None,
         render_mode: str | None = None,
         **options: Any,
     ) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.user_task import Task, name_of
 
 
@@ -31,7 +31,7 @@ class StorableSpec(EnvSpec):
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Arm):
+    if isinstance(value, SerialArm):
         return value.to_dict()
     if isinstance(value, Task):
         if name := name_of(value):

@@ -59,8 +59,10 @@ class TaskEnv(_UserTask, ReachEnv):
         if self._camera:
             self._camera.follow(action)
         flags = self._flags[:, 0].tolist()
-        ends, info = (flags[batch.TERMINATED], flags[batch.TRUNCATED]), flags[batch.SUCCESS]
-        return self._observation.copy(), self._scores.item(0), *ends, {"is_success": info}
+        ends = flags[batch.TERMINATED], flags[batch.TRUNCATED]
+        info = {key: self._scores.item(row) for row, key in self._info_rows}
+        info["is_success"] = flags[batch.SUCCESS]
+        return self._observation.copy(), self._scores.item(0), *ends, info
 
 
 class TaskVectorEnv(_UserTask, ReachVectorEnv):

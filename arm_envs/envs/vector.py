@@ -22,7 +22,7 @@ from arm_envs.envs.common import (
     fixed,
 )
 from arm_envs.envs.rows import OWN_METHODS, Rows
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import batch
 from arm_envs.task.simulation import NO_LIMIT
 
@@ -41,7 +41,7 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
     def __init__(
         self,
         num_envs: int = 1,
-        arm: Arm | str | Mapping[str, Any] | None = None,
+        arm: SerialArm | str | Mapping[str, Any] | None = None,
         render_mode: str | None = None,
         *,
         max_episode_steps: int | None = None,

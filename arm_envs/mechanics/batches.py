@@ -7,7 +7,6 @@ substeps. It returns whether every input and output was finite.
 from collections.abc import Callable
 from typing import NamedTuple
 
-from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Array, Kernel, Matrix, Record, Vector, inlined, kernel
 from arm_envs.compiled.lanes import WIDTH, first_lane, lanes_for, less, select, spread
 from arm_envs.compiled.small import (
@@ -21,8 +20,9 @@ from arm_envs.compiled.small import (
     view,
     zero_matrix,
 )
-from arm_envs.mechanics import dynamics, friction_and_limits, kinematics, sensitivity
+from arm_envs.mechanics import chain, dynamics, friction_and_limits, sensitivity
 from arm_envs.mechanics import inverse_kinematics as inverse
+from arm_envs.mechanics.spatial import kinematics as spatial
 
 
 class _Call(NamedTuple):
@@ -45,14 +45,14 @@ def _over_rows(function: Callable[[_Call], bool]) -> Kernel:
         arms: Array, inputs: tuple[Array, ...], outputs: tuple[Array, ...], dt: float, substeps: int
     ) -> bool:
         arm, rows = arms[0], len(outputs[0])
-        chain, like = dynamics.on_lanes(dynamics.nominal_chain(arm)), view(arm.lengths)
+        lanes, like = dynamics.on_lanes(dynamics.nominal_chain(arm)), view(arm.lengths)
         for first in range(0, rows, WIDTH):
             size, given = lanes_for(rows - first), zero_matrix(3, spread(like))
             for i in range(len(inputs)):
                 given[i] = load_rows(inputs[i], first, size, 0, like)
                 if _any_not_finite(given[i], size):
                     return False
-            if function(_Call(arm, chain, given, dt, substeps, outputs, first, size)):
+            if function(_Call(arm, lanes, given, dt, substeps, outputs, first, size)):
                 return False
         return True
 
@@ -73,20 +73,25 @@ def _put(call: _Call, output: int, start: int, values: Vector) -> bool:
 
 
 @_over_rows
-def link_directions(call: _Call) -> bool:
-    cos, sin = cos_sin(kinematics.to_links(call.given[0]))
-    return _put(call, 0, 0, join(cos, sin))
+def link_frames(call: _Call) -> bool:
+    return _put(call, 0, 0, join(spatial.link_frames(call.chain, call.given[0])[0]))
+
+
+@_over_rows
+def joints(call: _Call) -> bool:
+    q = call.given[0]
+    starts = chain.segments(call.chain, q)[0]
+    return _put(call, 0, 0, join(transposed(starts), chain.hand(call.chain, q)))
 
 
 @_over_rows
 def hand(call: _Call) -> bool:
-    return _put(call, 0, 0, kinematics.hand(call.chain.lengths, call.given[0]))
+    return _put(call, 0, 0, chain.hand(call.chain, call.given[0]))
 
 
 @_over_rows
 def jacobian(call: _Call) -> bool:
-    rows = kinematics.hand_and_jacobian(call.chain.lengths, call.given[0])[1]
-    return _put(call, 0, 0, join(rows[0], rows[1]))
+    return _put(call, 0, 0, join(chain.hand_and_jacobian(call.chain, call.given[0])[1]))
 
 
 @_over_rows
@@ -177,14 +182,14 @@ def linearize_constrained(call: _Call) -> bool:
 
 
 @kernel
-def inverse_kinematics(arms: Array, targets: Array, starts: Array, has_stops: bool | None) -> None:
+def inverse_kinematics(arms: Array, goals: Array, starts: Array, searches: bool | None) -> None:
     """One row at a time, since it branches. Each start becomes its solution."""
-    lengths, stops = view(arms[0].lengths), _stops_of(arms[0], has_stops)
+    nominal, stops = dynamics.nominal_chain(arms[0]), _stops_of(arms[0], searches)
     for row in range(len(starts)):
-        target, q0 = load(targets[row], 0, join(0.0, 0.0)), load(starts[row], 0, lengths)
-        store(starts[row], 0, inverse.inverse_kinematics(lengths, target, q0, stops, 0.0))
+        goal, q0 = view(goals[row].goal), load(starts[row], 0, nominal.lengths)
+        store(starts[row], 0, inverse.inverse_kinematics(nominal, goal, q0, stops, 0.0))
 
 
 @inlined
-def _stops_of(arm: Record, has_stops: bool | None) -> inverse.Stops | None:
-    return None if has_stops is None else inverse.Stops(view(arm.min_angle), view(arm.max_angle))
+def _stops_of(arm: Record, searches: bool | None) -> inverse.Stops | None:
+    return None if searches is None else inverse.Stops(view(arm.min_angle), view(arm.max_angle))

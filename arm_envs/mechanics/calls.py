@@ -94,13 +94,14 @@ def as_rows(array: Array, batch: tuple[int, ...]) -> Array:
 class Calls:
     """The kernel behind each of `Arm`'s methods."""
 
-    def __init__(self, n: int, constrained: bool) -> None:
+    def __init__(self, n: int, dimensions: int, constrained: bool) -> None:
         acceleration = batches.acceleration_constrained if constrained else batches.acceleration
         step = batches.step_constrained if constrained else batches.step
         linearize = batches.linearize_constrained if constrained else batches.linearize
-        self.link_directions = Call(batches.link_directions, n, "q", (2, n))
-        self.hand = Call(batches.hand, n, "q", (2,))
-        self.jacobian = Call(batches.jacobian, n, "q", (2, n))
+        self.link_frames = Call(batches.link_frames, n, "q", (n, 3, 3))  # of a spatial arm
+        self.joints = Call(batches.joints, n, "q", (n + 1, dimensions))
+        self.hand = Call(batches.hand, n, "q", (dimensions,))
+        self.jacobian = Call(batches.jacobian, n, "q", (dimensions, n))
         self.mass_matrix = Call(batches.mass_matrix, n, "q", (n, n))
         self.gravity_torque = Call(batches.gravity_torque, n, "q", (n,))
         self.inverse_dynamics = Call(batches.inverse_dynamics, n, "q dq ddq", (n,))

@@ -1,19 +1,25 @@
-"""Joint angles that put the hand (the end effector) on a point.
+"""Joint angles that meet a goal: a point for the hand (the end effector), or a pose.
 
-A closed form projects any pose onto a solution, so there is no iteration that could fail. On a
-redundant arm, steps in the Jacobian's null space then move that solution toward the starting pose.
-With joint limits there is no closed form, and Newton's method tries several initial guesses.
+The Levenberg-Marquardt method finds a solution within the joint limits, from several initial
+guesses if need be. On a redundant arm, steps in the Jacobian's null space then move that solution
+toward the starting pose.
+
+A planar arm has a closed form that projects any pose onto a solution. With no joint limits it needs
+no iteration that could fail, and its `stops` are None. Those of a spatial arm never are.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from arm_envs.compiled.angles import cos_sin, wrap
-from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, has_length, inlined, overloaded
 from arm_envs.compiled.lanes import less, maximum, minimum, select
+from arm_envs.compiled.linalg import add_to_diagonal, factor, solve
 from arm_envs.compiled.random_streams import uniform
-from arm_envs.compiled.small import assign, clip, copy, largest, total, view, zeros_like
-from arm_envs.mechanics.kinematics import hand, hand_and_jacobian, sum_outward, to_links
+from arm_envs.compiled.small import assign, clip, copy, largest, transposed, view, zeros_like
+from arm_envs.mechanics import goals
+from arm_envs.mechanics.chain import by_kind, reach
+from arm_envs.mechanics.planar import inverse_kinematics as planar
 
 _NULL_SPACE_STEPS = 6
 _NEAR_ENOUGH = 0.05  # rad: with a solution this near, the other elbow is not tried
@@ -21,7 +27,9 @@ _NEAR = 0.25  # rad
 _NEWTON_STEPS = 40
 _RANDOM_STARTS = 40
 _ON_TARGET = 1e-9  # arm lengths
-_ERROR_WEIGHT = 1e7  # rad² for each arm length of position error
+# With too few joints to meet every goal, a spatial arm misses one by as much as it was rounded.
+_NEARLY_ON_TARGET = 1e-6
+_ERROR_WEIGHT = 1e7  # rad² for each arm length of error
 
 
 class Stops(NamedTuple):
@@ -35,33 +43,76 @@ def stops_in(stops: Record | None) -> Stops | None:
     return stops if stops is None else Stops(view(stops.lower), view(stops.upper))
 
 
+@inlined
+def _same_pose(chain: Any, goal: Vector, q: Vector) -> Vector:
+    return copy(q)
+
+
+@inlined
+def _same_point(chain: Any, point: Vector, margin: float) -> Vector:
+    return copy(point)
+
+
+@inlined
+def _no_mirror(chain: Any, q: Vector, goal: Vector) -> Vector:
+    return copy(q)
+
+
+@inlined
+def _least_motion(jacobian: Matrix, change: Vector, floor: float) -> Vector:
+    gram = jacobian @ transposed(jacobian)
+    add_to_diagonal(gram, 0.25 * (change @ change) + floor)
+    factor(gram)
+    return solve(gram, change) @ jacobian
+
+
+# Shortcuts that a planar arm has. On a spatial one they change nothing.
+# (chain, goal, q): a pose near q that meets the goal, ignoring the joint limits.
+_project = by_kind(planar.project_onto_target, _same_pose)
+least_turning = by_kind(planar.least_turning, _same_pose)
+# (chain, q, goal): an initial guess for the solution whose elbow bends the other way.
+other_elbow = by_kind(planar.mirrored, _no_mirror)
+# (chain, point, margin): the nearest point that lies `margin` arm lengths inside the workspace.
+within_workspace = by_kind(planar.within_ring, _same_point)
+
+# (J, Δx, floor): damped least squares, Jᵀ·(J·Jᵀ + λ·I)⁻¹·Δx. λ is `floor`, and grows with Δx, which
+# keeps the result within about a radian.
+least_motion = overloaded(has_length(2), planar.least_motion, _least_motion)
+
+
 @compiled
 def inverse_kinematics(
-    lengths: Vector, target: Vector, q0: Vector, stops: Stops | None = None, slack: float = 0.0
+    chain: Any, goal: Vector, q0: Vector, stops: Stops | None, slack: float
 ) -> Vector:
-    """A solution near `q0`, with no stop on the way. For a target out of reach, the closest pose.
+    """A solution near `q0`, with no stop on the way. For a goal out of reach, the closest pose.
 
     `slack` is a relative tolerance. Far from `q0`, the null-space steps end once a step or its gain
     is smaller than that.
     """
-    best = nearest_solution(lengths, target, q0, q0, stops, slack)
-    least = _pose_cost(lengths, target, q0, best, stops)
-    if least > _NEAR_ENOUGH**2:
-        other = nearest_solution(lengths, target, q0, mirrored(best, target), stops, slack)
+    best = nearest_solution(chain, goal, q0, q0, stops, slack)
+    least = _pose_cost(chain, goal, q0, best, stops)
+    if _is_planar(goal) and least > _NEAR_ENOUGH**2:
+        other = nearest_solution(chain, goal, q0, other_elbow(chain, best, goal), stops, slack)
         # The margin keeps rounding from choosing between two solutions that are equally near.
-        if _pose_cost(lengths, target, q0, other, stops) < least - 1e-9:
+        if _pose_cost(chain, goal, q0, other, stops) < least - 1e-9:
             assign(best, other)
     if stops is not None:
-        _try_other_starts(lengths, target, q0, best, stops)
+        _try_other_starts(chain, goal, q0, best, stops)
     return best
 
 
 @inlined
-def within_ring(lengths: Vector, target: Vector, margin: float) -> Vector:
-    """The nearest point that lies `margin` arm lengths inside the ring-shaped workspace."""
-    radius, reach = math.sqrt(target @ target) + 1e-300, total(lengths)
-    inner, outer = 2.0 * largest(lengths) - (1.0 - margin) * reach, (1.0 - margin) * reach
-    return target * (clip(radius, inner, outer) / radius)
+def any_solution(chain: Any, goal: Vector, seed: Vector, stops: Stops | None) -> Vector:
+    """A pose that is close to `seed`. It may miss the goal, or lie beyond the joint limits."""
+    pose = _project(chain, goal, seed)
+    if stops is not None and not _is_planar(goal):
+        _solve_within_limits(chain, goal, pose, stops)
+    return pose
+
+
+@inlined
+def _is_planar(goal: Vector) -> bool:
+    return len(goal) == 2
 
 
 @inlined
@@ -81,48 +132,49 @@ def _limit_violation(q: Vector, stops: Stops) -> Vector:
 
 
 @inlined
-def _pose_cost(
-    lengths: Vector, target: Vector, q0: Vector, pose: Vector, stops: Stops | None
-) -> float:
-    """The squared distance from `q0`. With joint limits, a position error adds a large penalty."""
+def _pose_cost(chain: Any, goal: Vector, q0: Vector, pose: Vector, stops: Stops | None) -> float:
+    """The squared distance from `q0`. Where a pose can miss the goal, that adds a large penalty."""
     squared = (pose - q0) @ (pose - q0)
     if stops is not None:
-        squared += _ERROR_WEIGHT * maximum(_position_error(lengths, target, pose) - _ON_TARGET, 0.0)
+        squared += _ERROR_WEIGHT * maximum(miss(chain, goal, pose), 0.0)
     return squared
 
 
-@inlined
-def _position_error(lengths: Vector, target: Vector, pose: Vector) -> float:
-    gap = target - hand(lengths, pose)
-    return math.sqrt(gap @ gap) / total(lengths)
+@compiled
+def miss(chain: Any, goal: Vector, pose: Vector) -> float:
+    """Arm lengths by which the pose misses the goal. At most 0 if it counts as meeting it."""
+    gap = goals.error(goal, chain, pose)
+    return math.sqrt(gap @ gap) / reach(chain) - _tolerance(goal)
 
 
 @inlined
-def mirrored(q: Vector, target: Vector) -> Vector:
-    """The pose reflected in the line from the base to the target: the elbow goes the other way."""
-    reflection = -q
-    reflection[0] += 2.0 * math.atan2(target[1], target[0])
-    return reflection
+def _tolerance(goal: Vector) -> float:
+    return _ON_TARGET if _is_planar(goal) else _NEARLY_ON_TARGET
 
 
 @compiled
 def nearest_solution(
-    lengths: Vector, target: Vector, q0: Vector, seed: Vector, stops: Stops | None, slack: float
+    chain: Any, goal: Vector, q0: Vector, seed: Vector, stops: Stops | None, slack: float
 ) -> Vector:
     """From `seed`, take null-space steps to the solution that is locally nearest to `q0`."""
     best, least, step_size = copy(seed), math.inf, 1.0
-    for iteration in range(_NULL_SPACE_STEPS + 1 if len(q0) > 2 else 1):
+    floor = 1e-12 * reach(chain) * reach(chain)
+    for iteration in range(_NULL_SPACE_STEPS + 1 if len(q0) > min(len(goal), 6) else 1):
         start = copy(best)
         if iteration:
-            back, jacobian = q0 - best, hand_and_jacobian(lengths, best)[1]
-            null_step = step_size * (back - least_motion(lengths, jacobian, jacobian @ back))
+            back, jacobian = q0 - best, goals.error_and_jacobian(goal, chain, best)[1]
+            seen = jacobian @ back
+            if _is_planar(goal):
+                null_step = step_size * (back - least_motion(jacobian, seen, floor))
+            else:  # without the closed form, a step that left the goal would be slow to undo
+                null_step = step_size * (back - 1e6 * least_motion(jacobian, 1e-6 * seen, floor))
             if largest(null_step) < 1e-6 + slack * maximum(largest(back) - _NEAR, 0.0):
                 break
             start += null_step
-        candidate = q0 + shortest_turn(q0, project_onto_target(lengths, target, start), stops)
+        candidate = q0 + shortest_turn(q0, _project(chain, goal, start), stops)
         if stops is not None:
-            _solve_within_limits(lengths, target, candidate, stops)
-        cost = _pose_cost(lengths, target, q0, candidate, stops)
+            _solve_within_limits(chain, goal, candidate, stops)
+        cost = _pose_cost(chain, goal, q0, candidate, stops)
         settled = abs(cost - least) < 0.3 * slack * (cost - _NEAR * _NEAR)
         if cost < least or not iteration:
             best, least = candidate, cost
@@ -133,99 +185,57 @@ def nearest_solution(
     return best
 
 
-@inlined
-def least_motion(
-    lengths: Vector, jacobian: Matrix, hand_motion: Vector, floor: float = 1e-12
-) -> Vector:
-    """Damped least squares, Jᵀ·(J·Jᵀ + λ·I)⁻¹·Δx. λ is `floor`·reach², and grows with Δx.
-
-    That keeps the result within about a radian.
-    """
-    damping = 0.25 * (hand_motion @ hand_motion) + floor * total(lengths) * total(lengths)
-    across, up, (dx, dy) = jacobian[0], jacobian[1], (hand_motion[0], hand_motion[1])
-    xx, xy, yy = across @ across + damping, across @ up, up @ up + damping
-    return ((yy * dx - xy * dy) * across + (xx * dy - xy * dx) * up) / (xx * yy - xy * xy)
-
-
-@inlined
-def project_onto_target(lengths: Vector, target: Vector, seed: Vector) -> Vector:
-    """Take one Newton step, then turn each joint just enough for the rest of the arm to reach."""
-    position, jacobian = hand_and_jacobian(lengths, seed)
-    q = seed + least_motion(lengths, jacobian, target - position)
-    n = len(q)
-    remaining, longest_after = sum_outward(lengths) - lengths, zeros_like(lengths)
-    for i in range(n - 2, -1, -1):
-        longest_after[i] = maximum(longest_after[i + 1], lengths[i + 1])
-
-    cos, sin = cos_sin(to_links(q))
-    x, y, turned = target[0], target[1], 0.0
-    for i in range(n):
-        # How far this link points along the way to the target, and across it.
-        distance, length = math.sqrt(x * x + y * y), lengths[i]
-        along, across = x * cos[i] + y * sin[i], x * sin[i] - y * cos[i]
-        least = _along(distance, length, remaining[i]) if i < n - 1 else distance
-        most = _along(distance, length, maximum(2.0 * longest_after[i] - remaining[i], 0.0))
-        turn = 0.0
-        if distance > 1e-12 * length and not least < along < most:
-            new_along = minimum(maximum(along, least), maximum(most, least))
-            new_across = math.sqrt((distance - new_along) * (distance + new_along))
-            new_across = math.copysign(new_across, across)
-            turn = math.atan2(
-                along * new_across - across * new_along, along * new_along + across * new_across
-            )
-            cos[i] = (x * new_along - y * new_across) / (distance * distance)
-            sin[i] = (y * new_along + x * new_across) / (distance * distance)
-        q[i] += turn - turned
-        x, y, turned = x - length * cos[i], y - length * sin[i], turn
-    return q
-
-
-@inlined
-def _along(a: float, b: float, opposite: float) -> float:
-    """a·cos of the angle between a triangle's sides a and b, or the nearest that exists."""
-    return minimum(maximum((a * a + b * b - opposite * opposite) / (2.0 * b), -a), a)
-
-
 @compiled
-def _solve_within_limits(lengths: Vector, target: Vector, q: Vector, stops: Stops) -> None:
+def _solve_within_limits(chain: Any, goal: Vector, q: Vector, stops: Stops) -> None:
     """Levenberg-Marquardt on `q`, in place. A joint that presses on its stop is left out of a step.
 
-    Without damping, it would oscillate about the nearest pose to a target that is out of reach.
+    Without damping, it would oscillate about the nearest pose to a goal that is out of reach.
     """
     assign(q, clip(q, stops.lower, stops.upper))
-    error, floor = _position_error(lengths, target, q), 1e-12
+    size, floor = reach(chain), 1e-12
+    gap, jacobian = goals.error_and_jacobian(goal, chain, q)
+    error = math.sqrt(gap @ gap) / size
     for _ in range(_NEWTON_STEPS):
-        position, jacobian = hand_and_jacobian(lengths, q)
-        gap = target - position
-        step = least_motion(lengths, jacobian, gap, floor)
+        step, free = least_motion(jacobian, -gap, floor * size * size), zeros_like(q) + 1.0
         for i in range(len(q)):
             if (q[i] <= stops.lower[i] and step[i] < 0) or (q[i] >= stops.upper[i] and step[i] > 0):
-                jacobian[0, i] = jacobian[1, i] = 0.0
-        trial = clip(q + least_motion(lengths, jacobian, gap, floor), stops.lower, stops.upper)
-        trial_error, size = _position_error(lengths, target, trial), largest(trial - q)
+                free[i] = 0.0
+        if free @ free < len(q):
+            reduced = copy(jacobian)
+            for row in range(len(reduced)):
+                reduced[row] *= free
+            assign(step, least_motion(reduced, -gap, floor * size * size))
+        trial = clip(q + step, stops.lower, stops.upper)
+        trial_gap, trial_jacobian = goals.error_and_jacobian(goal, chain, trial)
+        trial_error, moved = math.sqrt(trial_gap @ trial_gap) / size, largest(trial - q)
         if trial_error < error:
             assign(q, trial)
+            assign(gap, trial_gap)
+            assign(jacobian, trial_jacobian)
             error, floor = trial_error, maximum(0.5 * floor, 1e-12)
         else:
             floor = maximum(4.0 * floor, 0.05 * error)
-        if size < 1e-3 * _ON_TARGET + 1e-5 * error:
+        if moved < 1e-3 * _ON_TARGET + 1e-5 * error or error < 1e-3 * _ON_TARGET:
             break
 
 
 @inlined
-def _try_other_starts(
-    lengths: Vector, target: Vector, q0: Vector, best: Vector, stops: Stops
-) -> None:
-    """While `best` misses the target, restart from random poses within the joint limits."""
-    lower, upper = maximum(stops.lower, q0 - math.tau), minimum(stops.upper, q0 + math.tau)
-    seed = zeros_like(q0)
+def _try_other_starts(chain: Any, goal: Vector, q0: Vector, best: Vector, stops: Stops) -> None:
+    """While `best` misses the goal, restart from random poses within the joint limits.
+
+    A spatial arm has many branches of solutions, so its first starts lie near `q0`.
+    """
+    seed, missed = zeros_like(q0), miss(chain, goal, best)
     for start in range(_RANDOM_STARTS):
-        if _position_error(lengths, target, best) <= _ON_TARGET:
+        if missed <= 0:
             break
+        radius = math.tau if _is_planar(goal) else 0.5 + 0.1 * start
+        lower, upper = maximum(stops.lower, q0 - radius), minimum(stops.upper, q0 + radius)
         for i in range(len(q0)):
             seed[i] = uniform(start, i, lower[i], upper[i])
-        _solve_within_limits(lengths, target, seed, stops)
-        seed = clip(q0 + shortest_turn(q0, seed, stops), stops.lower, stops.upper)
-        gain = _position_error(lengths, target, best) - _position_error(lengths, target, seed)
-        if gain > 1e3 * _ON_TARGET or _position_error(lengths, target, seed) <= _ON_TARGET:
+        _solve_within_limits(chain, goal, seed, stops)
+        assign(seed, clip(q0 + shortest_turn(q0, seed, stops), stops.lower, stops.upper))
+        now_missed = miss(chain, goal, seed)
+        if missed - now_missed > 1e3 * _ON_TARGET or now_missed <= 0:
             assign(best, seed)
+            missed = now_missed

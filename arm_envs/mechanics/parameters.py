@@ -1,73 +1,89 @@
-"""An arm's parameters: their defaults, and the checks that they are physically possible."""
+"""An arm's parameters, and the checks that they are physically possible."""
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from arm_envs import checks
 
 MAX_LINKS = 32
+MAX_SPATIAL_LINKS = 16
 MAX_SUBSTEPS = 10_000
+LARGEST = 1e12
 _POSITIVE = ("lengths", "masses")
-_SIGNED = ("com", "com_offset", "min_angle", "max_angle")
-ABSENT_STOPS = {"min_angle": -math.inf, "max_angle": math.inf}
-# What `Arm.to_dict` leaves out, so that older releases can read an arm that uses none of these.
-UNUSED = {"friction": 0.0, **ABSENT_STOPS, "com_offset": 0.0}
-_LARGEST = 1e12
+_SIGNED = ("com", "com_offset", "min_angle", "max_angle", "home")
+ABSENT_LIMITS = {"min_angle": -math.inf, "max_angle": math.inf, "speed_limit": math.inf}
+# What `to_dict` leaves out, so that older releases can read an arm that uses none of these.
+UNUSED = {"friction": 0.0, **ABSENT_LIMITS, "com_offset": 0.0}
 
 
-def per_link_values(given: dict[str, Any]) -> dict[str, NDArray[np.float64]]:
-    """Check `Arm`'s per-link arguments and broadcast scalars. Links default to uniform rods."""
+def per_link_values(
+    given: dict[str, Any], optional: Collection[str], count: int | None = None
+) -> dict[str, Any]:
+    """Check the arguments that have a number for each link, and broadcast scalars.
+
+    Those that are `optional` may be None, and stay so.
+    """
     for name, value in given.items():
         if isinstance(value, list | tuple) and any(isinstance(each, bool) for each in value):
             raise ValueError(f"{name} must be numbers; got {value}")
-    given = given | {name: _with_no_stop(given[name], none) for name, none in ABSENT_STOPS.items()}
+    given = given | {name: _or_else(given[name], none) for name, none in ABSENT_LIMITS.items()}
     arrays = {
         name: checks.real_array(name, value).astype(np.float64)
         for name, value in given.items()
-        if value is not None or name not in ("com", "inertias")
+        if value is not None or name not in optional
     }
-    count = _link_count(arrays)
+    count = _link_count(arrays, count)
     values = {name: np.full(count, array) for name, array in arrays.items()}
     for name, array in values.items():
         for value in array.tolist():
-            if value != ABSENT_STOPS.get(name):
-                least = -_LARGEST if name in _SIGNED else 0
-                checks.number(name, value, least, _LARGEST, above=name in _POSITIVE)
+            if value != ABSENT_LIMITS.get(name):
+                least = -LARGEST if name in _SIGNED else 0
+                checks.number(name, value, least, LARGEST, above=name in _POSITIVE)
+    values["speed_limit"][values["speed_limit"] == 0] = math.inf
 
-    lengths, masses = values["lengths"], values["masses"]
-    com = values.setdefault("com", lengths / 2)
-    inertias = values.setdefault("inertias", masses * lengths**2 / 12)
-    for joint in np.flatnonzero(values["min_angle"] >= values["max_angle"]):
+    lower, upper = values["min_angle"], values["max_angle"]
+    for joint in np.flatnonzero(lower >= upper):
         raise ValueError(
             f"min_angle must be below max_angle; joint {joint} has "
-            f"{values['min_angle'][joint]:g} and {values['max_angle'][joint]:g}"
+            f"{lower[joint]:g} and {upper[joint]:g}"
         )
-    if np.any(inertias + masses * (com**2 + values["com_offset"] ** 2) + values["armature"] <= 0):
-        raise ValueError("A link has no inertia about its joint: raise its inertias or its com")
-    return {name: values[name] for name in given}
+    home = values.get("home", lower)
+    for joint in np.flatnonzero((home < lower) | (home > upper)):
+        raise ValueError(
+            f"home must lie between the joint limits; joint {joint} has them at "
+            f"{lower[joint]:g} and {upper[joint]:g}, and its home at {home[joint]:g}"
+        )
+    return {name: values.get(name) for name in given}
 
 
-def _with_no_stop(angles: Any, none: float) -> Any:
-    if isinstance(angles, list | tuple):
-        return [none if each is None else each for each in angles]
-    return none if angles is None else angles
+def _or_else(limits: Any, none: float) -> Any:
+    if isinstance(limits, list | tuple):
+        return [none if each is None else each for each in limits]
+    return none if limits is None else limits
 
 
-def _link_count(arrays: dict[str, NDArray[np.float64]]) -> int:
+def _link_count(arrays: dict[str, Any], count: int | None) -> int:
     for name, array in arrays.items():
         if array.ndim > 1:
             raise ValueError(f"{name} must be a number or a flat list; got shape {array.shape}")
-    counts = {name: len(array) for name, array in arrays.items() if array.ndim}
+    counts = {} if count is None else {"links": count}
+    counts |= {name: len(array) for name, array in arrays.items() if array.ndim}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
         raise ValueError(f"Every list needs one value for each link, but {listed}")
-    count = max(counts.values(), default=1)
-    if not 2 <= count <= MAX_LINKS:
-        raise ValueError(f"lengths must list 2 to {MAX_LINKS} links; got {count}")
-    return count
+    return max(counts.values(), default=1)
+
+
+def joint_names(names: Any, count: int) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    is_list = isinstance(names, list | tuple) and all(isinstance(n, str) and n for n in names)
+    if not (is_list and len(set(names)) == len(names) == count):
+        raise ValueError(f"joint_names must be {count} different names; got {names!r:.200}")
+    return tuple(names)
 
 
 def time_step(dt: Any, substeps: Any) -> tuple[float, int]:

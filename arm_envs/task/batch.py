@@ -14,6 +14,8 @@ from arm_envs.compiled.jit import (
     ALL_WELL,
     Array,
     Kernel,
+    Record,
+    inlined,
     kernel,
 )
 from arm_envs.compiled.lanes import (
@@ -22,19 +24,24 @@ from arm_envs.compiled.lanes import (
     lane,
     lanes_for,
     less,
+    maximum,
     read_lanes,
+    select,
     write_lanes,
 )
 from arm_envs.compiled.random_streams import subkey
 from arm_envs.compiled.small import (
     clip,
     copy_record,
+    join,
     load_flat,
     optional,
+    store_column,
+    total,
     view,
 )
 from arm_envs.task import randomization
-from arm_envs.task.definition import POSE, SPEED, Hooks, TaskDefinition
+from arm_envs.task.definition import OVERSPEED, POSE, SPEED, Hooks, TaskDefinition
 from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.start_poses import draw_pose
 
@@ -64,13 +71,15 @@ def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.voi
         return [(name, float, (*shape, WIDTH)) for name, shape in shapes.items()]
 
     # `force` is the user's own, on the hand. The key fixes every draw, and the next episode's key.
-    n_links = definition.arm.n_links
-    shapes = {"q": (n_links,), "dq": (n_links,), "force": (2,), "steps": (), "success": ()}
+    n, dimensions = definition.arm.n_links, definition.arm._dimensions
+    shapes = {"q": (n,), "dq": (n,), "force": (dimensions,), "steps": (), "success": ()}
+    shapes |= {OVERSPEED: ()} if definition.arm._has_speed_limit else {}
     fields = [
         *on_lanes(shapes | definition.fields),
         ("key", np.uint64, (WIDTH,)),
     ]
-    return np.dtype(fields + [("conditions", on_lanes(randomization.fields(n_links)))] * disturbed)
+    conditions = on_lanes(randomization.fields(n, dimensions))
+    return np.dtype(fields + [("conditions", conditions)] * disturbed)
 
 
 @functools.cache
@@ -93,7 +102,8 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
                     view(episode.q)[j, k] = q[j]
                 if not given[i] & SPEED:
                     view(episode.dq)[j, k] = 0.0
-            view(episode.force)[0, k] = view(episode.force)[1, k] = 0.0
+            for j in range(len(view(episode.force))):
+                view(episode.force)[j, k] = 0.0
             view(episode.steps)[k] = view(episode.success)[k] = 0.0
             randomization.draw(
                 optional(task, "conditions"), optional(episode, "conditions"), k, key
@@ -119,6 +129,7 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
                 first, size = block * WIDTH, lanes_for(task.rows - block * WIDTH)
                 out = Outputs(observations, scores, flags, first, size)
                 failed = look_at(task, episodes[block], data, out)
+                _check_speed(optional(task, "top_speed"), episodes[block], out)
                 if failed != ALL_WELL:
                     return failed
             done = block
@@ -161,15 +172,31 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             failed = evaluate(task, episode, data, action, out)
             if failed != ALL_WELL:
                 return failed
+            _check_speed(optional(task, "top_speed"), episode, out)
         return ALL_WELL
 
     return Kernels(restart, look, step, threads.together(step))
 
 
+@inlined
+def _check_speed(top_speed: Array | None, episode: Record, out: Outputs) -> None:
+    """An episode in which a joint has been too fast is no success, whatever its task."""
+    if top_speed is not None:
+        too_fast = less(0.0, total(less(view(top_speed), abs(read_lanes(episode.dq)))))
+        too_fast = select(
+            read_lanes(episode.steps), maximum(too_fast, read_lanes(episode.overspeed)), 0.0
+        )
+        write_lanes(episode.overspeed, too_fast)
+        write_lanes(episode.success, read_lanes(episode.success) * (1.0 - too_fast))
+        store_column(out.flags, out.first, out.size, join(read_lanes(episode.success)))
+        store_column(out.scores[len(out.scores) - 1 :], out.first, out.size, join(too_fast))
+
+
 @kernel
-def loads(tasks: Array, episodes: Array, row: int) -> tuple[float, float]:
-    """The x and y of the force on a row's hand."""
+def hand_force(tasks: Array, episodes: Array, row: int, force: Array) -> None:
+    """Write the force on a row's hand."""
     episode = episodes[row // WIDTH]
     given, drawn = optional(tasks[0], "conditions"), optional(episode, "conditions")
-    force = randomization.hand_force(given, drawn, episode)
-    return lane(force[0], row % WIDTH), lane(force[1], row % WIDTH)
+    lanes = randomization.hand_force(given, drawn, episode)
+    for i in range(len(lanes)):
+        force[i] = lane(lanes[i], row % WIDTH)

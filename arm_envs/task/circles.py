@@ -1,33 +1,27 @@
-"""How far the links, as segments, are from circles. A circle is x, y and radius, in m."""
+"""How far the links, as capsules, are from obstacles: circles, or in space spheres.
 
-from typing import NamedTuple
+An obstacle is its centre and then its radius, in m.
+"""
 
-from arm_envs.compiled.angles import cos_sin
+from typing import Any, NamedTuple
+
 from arm_envs.compiled.jit import Matrix, Real, Vector, inlined
 from arm_envs.compiled.lanes import minimum, sqrt
-from arm_envs.compiled.small import clip, smallest, zeros_like
-from arm_envs.mechanics.dynamics import Chain
-from arm_envs.mechanics.kinematics import sum_outward, to_links
+from arm_envs.compiled.small import clip, smallest, transposed, view, zeros_like
+from arm_envs.mechanics import chain as chains
 
 
 class Links(NamedTuple):
     lengths: Vector
-    cos: Vector
-    sin: Vector
-    x: Vector  # of each link's own joint
-    y: Vector
+    starts: Matrix  # (d, n)
+    directions: Matrix  # (d, n)
+    radii: Vector
 
 
 @inlined
-def links_at(lengths: Vector, q: Vector) -> Links:
-    cos, sin = cos_sin(to_links(q))
-    across, up = lengths * cos, lengths * sin
-    return Links(lengths, cos, sin, to_links(across) - across, to_links(up) - up)
-
-
-@inlined
-def links_of(chain: Chain, q: Vector) -> Links:
-    return links_at(chain.lengths, q)
+def links_of(chain: Any, q: Vector) -> Links:
+    starts, directions = chains.segments(chain, q)
+    return Links(view(chain.lengths), starts, directions, chains.link_radii(chain))
 
 
 @inlined
@@ -37,24 +31,29 @@ def on_curve(start: Vector, via: Vector, end: Vector, share: Real) -> Vector:
 
 
 @inlined
-def nearest_points(links: Links, circle: Vector) -> tuple[Vector, Vector, Vector]:
-    """For each link, how far along it its nearest point is, and the x and y from there on."""
-    x, y = circle[0] - links.x, circle[1] - links.y
-    along = clip(x * links.cos + y * links.sin, 0.0, links.lengths)
-    return along, x - along * links.cos, y - along * links.sin
+def nearest_points(links: Links, circle: Vector) -> tuple[Vector, Matrix, Vector]:
+    """How far along each link its nearest point is, the way from there on, and how long that is."""
+    ways = circle[0] - links.starts
+    along, squares = zeros_like(ways[0]), zeros_like(ways[0])
+    for k in range(len(ways)):
+        ways[k] = circle[k] - links.starts[k]
+        along += ways[k] * links.directions[k]
+    along = clip(along, 0.0, links.lengths)
+    for k in range(len(ways)):
+        ways[k] -= along * links.directions[k]
+        squares += ways[k] * ways[k]
+    return along, ways, sqrt(squares)
 
 
 @inlined
 def link_clearances(links: Links, circle: Vector) -> Vector:
     """Negative for a link that cuts the circle."""
-    _, x, y = nearest_points(links, circle)
-    return sqrt(x * x + y * y) - circle[2]
+    return nearest_points(links, circle)[2] - links.radii - circle[len(circle) - 1]
 
 
 @inlined
 def clearance_from(links: Links, circle: Vector) -> Real:
-    _, x, y = nearest_points(links, circle)
-    return sqrt(smallest(x * x + y * y)) - circle[2]
+    return smallest(link_clearances(links, circle))
 
 
 @inlined
@@ -66,11 +65,8 @@ def clearance(links: Links, circles: Matrix) -> Real:
 
 
 @inlined
-def clearance_slope(links: Links, circle: Vector, link: int) -> Vector:
+def clearance_slope(chain: Any, q: Vector, links: Links, circle: Vector, link: int) -> Vector:
     """The derivative of one link's clearance by q."""
-    along, x, y = nearest_points(links, circle)
-    levers = zeros_like(along)
-    for i in range(link + 1):
-        levers[i] = along[i] if i == link else links.lengths[i]
-    away = (x[link] * links.sin - y[link] * links.cos) * levers
-    return sum_outward(away) / sqrt(x[link] * x[link] + y[link] * y[link] + 1e-24)
+    along, ways, distances = nearest_points(links, circle)
+    away = transposed(ways)[link] / -(distances[link] + 1e-12)
+    return chains.point_torque(chain, q, link, along[link], away)

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, inlined
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import TASKS
 from arm_envs.task.observation import Layout, Shape
 
 # The bits of `given`: which reset options an episode got. OWN is the task's own option.
 POSE, SPEED, TARGET, OWN = 1, 2, 4, 8
+# The last key of `info` on an arm with a speed limit: 1 once a joint has passed this many times it.
+OVERSPEED, SPEED_TOLERANCE = "overspeed", 1.1
 
 
 @inlined
@@ -48,7 +50,7 @@ class TaskDefinition:
     """One task on one arm. A subclass may override the methods."""
 
     name: str
-    arm: Arm
+    arm: SerialArm
     layout: Layout
     hooks: Hooks
     fields: dict[str, Shape]  # what an episode remembers, besides the arm's state
@@ -110,8 +112,10 @@ def module_of(name: str) -> ModuleType:
     return importlib.import_module(f"arm_envs.task.{checks.choice('task', name, TASKS)}")
 
 
-def definition_of(task: Any, arm: Arm) -> TaskDefinition:
+def definition_of(task: Any, arm: SerialArm) -> TaskDefinition:
     """For a built-in task's name, or an `arm_envs.Task`."""
     if isinstance(task, str):
-        return module_of(task).define(arm)  # type: ignore[no-any-return]
-    return importlib.import_module("arm_envs.task.user_definition").define(task, arm)  # type: ignore[no-any-return]
+        own = module_of(task).define(arm)
+    else:
+        own = importlib.import_module("arm_envs.task.user_definition").define(task, arm)
+    return dataclasses.replace(own, info=own.info + (OVERSPEED,) * arm._has_speed_limit)  # type: ignore[no-any-return]

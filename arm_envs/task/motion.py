@@ -10,7 +10,7 @@ from arm_envs.compiled.jit import Array, Record, Vector, inlined
 from arm_envs.compiled.lanes import any_lane, read_lanes, select, write_lanes
 from arm_envs.compiled.small import clip, view
 from arm_envs.mechanics import dynamics, friction_and_limits
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import motors, randomization
 from arm_envs.task.disturbances import Disturbances, largest_of
 
@@ -18,7 +18,7 @@ Rows = tuple[Array, int, int]
 Watch = Callable[..., None] | None
 
 
-def choose_step(arm: Arm, disturbances: Disturbances) -> Any:
+def choose_step(arm: SerialArm, disturbances: Disturbances) -> Any:
     late = largest_of(disturbances.latency) or largest_of(disturbances.motor_lag)
     if arm._is_constrained or late or largest_of(disturbances.friction):
         return step_constrained

@@ -11,8 +11,18 @@ from numpy.typing import ArrayLike
 
 from arm_envs import checks
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.jit import Array, Floats, Record, Vector, inlined, record
+from arm_envs.compiled.jit import (
+    Array,
+    Floats,
+    Record,
+    Vector,
+    has_field,
+    inlined,
+    overloaded,
+    record,
+)
 from arm_envs.compiled.small import assign, join, load, view, window, zeros_like
+from arm_envs.mechanics import chain
 from arm_envs.mechanics.parameters import MAX_LINKS
 
 Shape = tuple[int, ...]
@@ -30,14 +40,15 @@ class Layout:
     parts: dict[str, Shape]
 
     @classmethod
-    def of_joints(cls, n: int, **more: Shape) -> "Layout":
-        """cos q, sin q and q̇, as `encode_joints` writes them, and then more."""
-        return cls({"cos": (n,), "sin": (n,), "dq": (n,), **more})
+    def of_joints(cls, n: int, dimensions: int, **more: Shape) -> "Layout":
+        """The angles and q̇, as `encode_joints` writes them, and then more."""
+        angles = ["q"] if dimensions == 3 else ["cos", "sin"]
+        return cls(dict.fromkeys([*angles, "dq"], (n,)) | more)
 
     @classmethod
-    def with_target(cls, n: int, **more: Shape) -> "Layout":
+    def with_target(cls, n: int, dimensions: int, **more: Shape) -> "Layout":
         """As `encode` writes it, and then more. `error` is target - hand."""
-        return cls.of_joints(n, target=(2,), error=(2,), **more)
+        return cls.of_joints(n, dimensions, target=(dimensions,), error=(dimensions,), **more)
 
     @functools.cached_property
     def _slices(self) -> dict[str, slice]:
@@ -60,7 +71,8 @@ class Layout:
 
     def bounds(self, reach: float) -> Array:
         """The greatest magnitude of each number. A part that is not named here is in metres."""
-        known = {"cos": 1.0, "sin": 1.0, "dq": MAX_SPEED}
+        known = {"cos": 1.0, "sin": 1.0, "q": 2e12, "dq": MAX_SPEED, "orientation": 1.0}
+        known["rotation"] = math.tau
         known |= dict.fromkeys(("time", *_ANY_LENGTH), math.inf)
         high = np.empty(self.size, np.float32)
         for name, place in self._slices.items():
@@ -77,13 +89,10 @@ class Layout:
 
 
 @inlined
-def encode_joints(lengths: Vector, q: Vector, dq: Vector) -> tuple[Vector, Vector]:
-    """The joints' part of an observation, and the hand.
-
-    Turning link by link spares a second round of sines.
-    """
+def _encode_planar(arm: Record, q: Vector, dq: Vector) -> tuple[Vector, Vector]:
+    """Turning link by link spares a second round of sines."""
     cos, sin = cos_sin(q)
-    n = len(q) - 1
+    n, lengths = len(q) - 1, view(arm.lengths)
     x, y = lengths[n] * cos[n], lengths[n] * sin[n]
     for i in range(n - 1, -1, -1):
         along = x + lengths[i]
@@ -92,9 +101,18 @@ def encode_joints(lengths: Vector, q: Vector, dq: Vector) -> tuple[Vector, Vecto
 
 
 @inlined
-def encode(lengths: Vector, q: Vector, dq: Vector, target: Vector) -> tuple[Vector, Vector]:
+def _encode_spatial(arm: Record, q: Vector, dq: Vector) -> tuple[Vector, Vector]:
+    return join(q, dq), chain.hand(arm, q)
+
+
+# (arm, q, dq): the joints' part of an observation, and the hand.
+encode_joints = chain.by_kind(_encode_planar, _encode_spatial)
+
+
+@inlined
+def encode(arm: Record, q: Vector, dq: Vector, target: Vector) -> tuple[Vector, Vector]:
     """The observation of an arm and a target, and the hand."""
-    joints, hand = encode_joints(lengths, q, dq)
+    joints, hand = encode_joints(arm, q, dq)
     return join(joints, target, target - hand), hand
 
 
@@ -109,36 +127,48 @@ def read(part: Record | None, observation: Array) -> Any:
 
 
 @inlined
-def read_joints(layout: Record, observation: Array) -> tuple[Vector, Vector]:
-    """q in [-π, π], and q̇."""
+def _read_angles(layout: Record, observation: Array) -> tuple[Vector, Vector]:
+    return read(layout.q, observation), read(layout.dq, observation)
+
+
+@inlined
+def _read_sines(layout: Record, observation: Array) -> tuple[Vector, Vector]:
     q, sin = read(layout.cos, observation), read(layout.sin, observation)
     for i in range(len(q)):
         q[i] = math.atan2(sin[i], q[i])
     return q, read(layout.dq, observation)
 
 
-_REACHING = {layout.size: layout for layout in map(Layout.with_target, range(2, MAX_LINKS + 1))}
+# (layout, observation): q, which on a planar arm is in [-π, π], and q̇.
+read_joints = overloaded(has_field("q"), _read_angles, _read_sines)
+
+_REACHING = {
+    each.size: each for n in range(2, MAX_LINKS + 1) for each in [Layout.with_target(n, 2)]
+}
 
 
 def reaching_layout(size: int) -> Layout | None:
-    """The layout of the reach task whose observations have this size, if there is one."""
+    """The layout of the planar reach task whose observations have this size, if there is one."""
     return _REACHING.get(size)
 
 
 def decode(observation: ArrayLike) -> tuple[Floats, Floats, Floats]:
-    """q in [-π, π], q̇ and the target, from a reach observation or a batch of them, as float64."""
+    """q in [-π, π], q̇ and the target, from a reach observation or a batch of them, as float64.
+
+    It is for planar arms. A spatial arm's observation starts with q, q̇ and the target as they are.
+    """
     if isinstance(observation, Mapping):
         raise ValueError("decode takes a flat observation, not a goal environment's dictionary")
     values = checks.real_array("The observation", observation).astype(float)
     if not (layout := reaching_layout(values.shape[-1] if values.ndim else 0)):
         raise ValueError(
-            f"A reach observation of n links has 3n + 4 values; got the shape {values.shape}"
+            f"A planar reach observation of n links has 3n + 4 values; got the shape {values.shape}"
         )
     cos, sin, dq, target = (values[..., layout[name]] for name in ("cos", "sin", "dq", "target"))
     if not (np.isfinite(values).all() and (np.abs(np.hypot(cos, sin) - 1) < 0.1).all()):
         checks.vectors("The observation", values, values.shape[-1])
         raise ValueError(
             "This is no reach observation: it does not start with the cosines and sines of "
-            f"{cos.shape[-1]} angles. Is it normalised, or another task's?"
+            f"{cos.shape[-1]} angles. Is it normalised, another task's, or a spatial arm's?"
         )
     return np.arctan2(sin, cos), dq, target

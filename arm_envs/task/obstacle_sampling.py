@@ -6,12 +6,11 @@ straight line from its start to its end.
 
 import math
 
-from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Integer, Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, counting, least_lane, maximum, minimum, spread
-from arm_envs.compiled.random_streams import subkey, uniform
-from arm_envs.compiled.small import assign, clip, copy, join, optional, view, zero_matrix
-from arm_envs.mechanics import kinematics
+from arm_envs.compiled.random_streams import direction, subkey, uniform
+from arm_envs.compiled.small import assign, clip, copy, join, optional, view, window, zero_matrix
+from arm_envs.mechanics import chain
 from arm_envs.mechanics.inverse_kinematics import shortest_turn, stops_in
 from arm_envs.task import circles
 from arm_envs.task.definition import OWN, POSE, TARGET
@@ -20,7 +19,7 @@ from arm_envs.task.start_poses import draw_pose
 
 SMALLEST, LARGEST = 0.05, 0.12  # arm lengths: the radii
 ROOM = 0.04  # arm lengths that the motion keeps from every circle
-_SHORTEST = 0.5  # arm lengths from the hand to the target
+_SHORTEST, _SHORTEST_NEAR_HOME = 0.5, 0.35  # arm lengths from the hand to the target
 _DODGES = 0.6  # the share of episodes whose ends are far out, so that the arm can fold to pass
 _OUTER = 0.7  # arm lengths
 _DETOUR = 7.0  # rad by which `via` may lie aside, shared among the joints
@@ -34,23 +33,22 @@ def draw(
     task: Record, key: Integer, given: int, q: Vector, via: Vector, goal: Vector, found: Matrix
 ) -> None:
     """Write what was not given. Where no motion fits, the last has its circles elsewhere."""
-    lengths, size = view(task.arm.lengths), task.rules.reach
-    sweep, stops = (
-        zero_matrix(_GROUPS, zero_matrix(4, spread(q))),
-        stops_in(optional(task.rules, "stops")),
-    )
-    dodges = uniform(key, -1, 0.0, 1.0) < _DODGES and not given & (TARGET | OWN)
+    arm, size, stops = task.arm, task.rules.reach, stops_in(optional(task.rules, "stops"))
+    sweep = zero_matrix(_GROUPS, zero_matrix(2, zero_matrix(chain.origin(arm), spread(q))))
+    roams = optional(task.rules, "ring") is not None
+    dodges = roams and uniform(key, -1, 0.0, 1.0) < _DODGES and not given & (TARGET | OWN)
+    shortest = size * (_SHORTEST if roams else _SHORTEST_NEAR_HOME)
     for attempt in range(_TRIES):
         draws, is_last = subkey(key, attempt), attempt == _TRIES - 1
         dodges &= attempt < _TRIES // 2
         if not given & POSE:
             assign(q, draw_pose(task, subkey(draws, -1)))
-        start = kinematics.hand(lengths, q)
+        start = chain.hand(arm, q)
         if dodges and start @ start < (_OUTER * size) ** 2:
             continue
         if not given & TARGET:
             assign(goal, _beside(task, draws, q) if dodges else draw_pose(task, subkey(draws, -2)))
-        end = kinematics.hand(lengths, goal)
+        end = chain.hand(arm, goal)
         if not (given & TARGET or is_last) and outside_ring(task, end) > 0:
             continue
         if given & OWN:
@@ -59,7 +57,7 @@ def draw(
             ):
                 return
             continue
-        if attempt < 3 * _TRIES // 4 and (end - start) @ (end - start) < (_SHORTEST * size) ** 2:
+        if attempt < 3 * _TRIES // 4 and (end - start) @ (end - start) < shortest**2:
             continue
 
         assign(goal, q + shortest_turn(q, goal, stops))
@@ -73,8 +71,8 @@ def draw(
         assign(via, clip(via, view(task.arm.min_angle), view(task.arm.max_angle)))
         on_line = start + uniform(draws, -3, 0.3, 0.7) * (end - start)
         if is_last or _may_fit(task, q, via, goal, on_line):
-            room = ROOM * size + _sweep(lengths, q, via, goal, sweep)
-            if is_last or _gap(lengths, sweep, on_line) - room >= SMALLEST * size:
+            room = ROOM * size + _sweep(arm, q, via, goal, sweep)
+            if is_last or _gap(arm, sweep, on_line) - room >= SMALLEST * size:
                 _place(task, subkey(draws, -4), sweep, room, on_line, found)
                 return
 
@@ -91,7 +89,7 @@ def _beside(task: Record, key: Integer, q: Vector) -> Vector:
 
 @inlined
 def _is_clear(task: Record, q: Vector, found: Matrix) -> bool:
-    links = circles.links_at(view(task.arm.lengths), q)
+    links = circles.links_of(task.arm, q)
     return circles.clearance(links, found) > ROOM * task.rules.reach  # type: ignore[no-any-return]
 
 
@@ -100,30 +98,28 @@ def _may_fit(task: Record, q: Vector, via: Vector, goal: Vector, centre: Vector)
     """A quick look at eight poses, which rules out most motions."""
     for first in range(0, 8, WIDTH):
         poses = circles.on_curve(q, via, goal, (counting(first) + 1.0) / 9.0)
-        gaps = circles.clearance_from(
-            circles.links_at(view(task.arm.lengths), poses), join(centre, 0.0)
-        )
+        gaps = circles.clearance_from(circles.links_of(task.arm, poses), join(centre, 0.0))
         if least_lane(gaps) < (SMALLEST + ROOM) * task.rules.reach:
             return False
     return True
 
 
 @inlined
-def _sweep(lengths: Vector, q: Vector, via: Vector, goal: Vector, sweep: Matrix) -> float:
+def _sweep(arm: Record, q: Vector, via: Vector, goal: Vector, sweep: Matrix) -> float:
     """Fill in the links along the motion. Returns how far they can stray between two poses."""
     for i in range(len(sweep)):
         share = counting(i * WIDTH) / (_POSES - 1)
-        links = circles.links_at(lengths, circles.on_curve(q, via, goal, share))
-        sweep[i, 0], sweep[i, 1], sweep[i, 2], sweep[i, 3] = links.cos, links.sin, links.x, links.y
-    first, last = abs(kinematics.to_links(via - q)), abs(kinematics.to_links(goal - via))
-    return maximum(lengths @ first, lengths @ last) / (_POSES - 1)  # type: ignore[no-any-return]
+        links = circles.links_of(arm, circles.on_curve(q, via, goal, share))
+        sweep[i, 0], sweep[i, 1] = links.starts, links.directions
+    first, last = chain.most_travel(arm, via - q), chain.most_travel(arm, goal - via)
+    return maximum(first, last) / (_POSES - 1)  # type: ignore[no-any-return]
 
 
 @inlined
-def _gap(lengths: Vector, sweep: Matrix, centre: Vector) -> float:
-    least = spread(math.inf)
+def _gap(arm: Record, sweep: Matrix, centre: Vector) -> float:
+    least, radii = spread(math.inf), chain.link_radii(arm)
     for i in range(len(sweep)):
-        links = circles.Links(lengths, sweep[i, 0], sweep[i, 1], sweep[i, 2], sweep[i, 3])
+        links = circles.Links(view(arm.lengths), sweep[i, 0], sweep[i, 1], radii)
         least = minimum(circles.clearance_from(links, join(centre, 0.0)), least)
     return least_lane(least)
 
@@ -137,16 +133,16 @@ def _place(
     for i in range(len(found)):
         for attempt in range(_TRIES):
             draws = subkey(subkey(key, i), attempt)
-            cos, sin = cos_sin(uniform(draws, 0, -math.pi, math.pi))
             far = (0.45 * i + 0.02 * attempt) * math.sqrt(uniform(draws, 1, 0.0, 1.0))
-            centre = (on_line if i < 2 else 0.0 * on_line) + far * size * join(cos, sin)
+            middle = copy(on_line if i < 2 else chain.origin(task.arm))
+            centre = middle + far * size * direction(on_line, draws, 0)
             radius = minimum(
-                _gap(view(task.arm.lengths), sweep, centre) - room,
+                _gap(task.arm, sweep, centre) - room,
                 size * uniform(draws, 2, SMALLEST, LARGEST),
             )
             for j in range(i):
-                x, y = centre[0] - found[j, 0], centre[1] - found[j, 1]
-                radius = minimum(math.sqrt(x * x + y * y) - found[j, 2], radius)
+                apart = centre - window(found[j], 0, centre)
+                radius = minimum(math.sqrt(apart @ apart) - found[j, len(centre)], radius)
             found[i] = join(centre, radius)
             if radius >= SMALLEST * size:
                 break

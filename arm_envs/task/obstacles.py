@@ -1,4 +1,4 @@
-"""The obstacle task: reach without touching any of three circles."""
+"""The obstacle task: reach without touching any of three circles, or in space spheres."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,11 +6,11 @@ from typing import Any
 from arm_envs.compiled.jit import Array, Integer, Real, Record, Vector, inlined
 from arm_envs.compiled.lanes import less, maximum, read_lanes, spread, write_lanes
 from arm_envs.compiled.small import from_lane, join, to_lane, view
-from arm_envs.mechanics import kinematics
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics import chain
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import circles, obstacle_sampling, reach
 from arm_envs.task.definition import TARGET, Attribute, TaskDefinition
-from arm_envs.task.observation import Layout, Shape
+from arm_envs.task.observation import Shape
 from arm_envs.task.start_poses import bent_pose
 
 CIRCLES = 3
@@ -32,7 +32,7 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
     to_lane(episode.goal, lane, goal)
     to_lane(episode.obstacles, lane, found)
     if not given & TARGET:
-        to_lane(episode.target, lane, kinematics.hand(view(task.arm.lengths), goal))
+        to_lane(episode.target, lane, chain.hand(task.arm, goal))
     view(episode.streak)[lane] = view(episode.touching)[lane] = view(episode.touched)[lane] = 0.0
 
 
@@ -43,7 +43,7 @@ def proceed(task: Record, episode: Record, points: None) -> None:
 
 @inlined
 def _clearance(task: Record, episode: Record, q: Vector) -> Real:
-    links = circles.links_at(view(task.arm.lengths), q)
+    links = circles.links_of(task.arm, q)
     return circles.clearance(links, read_lanes(episode.obstacles))
 
 
@@ -75,8 +75,10 @@ def report(task: Record, episode: Record, scores: Vector) -> Vector:
 
 class _Obstacles(TaskDefinition):
     def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
-        if "obstacles" in given and (radius := given["obstacles"][..., 2].min()) < 0:
-            raise ValueError(f"obstacles are rows of x, y and radius; got the radius {radius:g}")
+        if "obstacles" in given and (radius := given["obstacles"][..., -1].min()) < 0:
+            raise ValueError(
+                f"obstacles are rows of a centre and a radius; got the radius {radius:g}"
+            )
         if "target" in given:
             return {**given, "goal": bent_pose(self.arm, given["target"])}
         return given
@@ -87,22 +89,23 @@ class _Obstacles(TaskDefinition):
         return super().scenery(simulation, row) | own
 
 
-ATTRIBUTES = {"obstacles": Attribute("Each circle's x, y and radius in m, (3, 3).")}
+ATTRIBUTES = {"obstacles": Attribute("Each one's centre and radius in m, (3, 3) or (3, 4).")}
 _HOOKS = reach.hooks_with_target(begin, score, observe, report, proceed=proceed, watch=watch)
 
 
-def define(arm: Arm) -> TaskDefinition:
+def define(arm: SerialArm) -> TaskDefinition:
     # `goal` and `via` are a motion that misses the circles: see `obstacle_sampling`.
     fields: dict[str, Shape] = dict.fromkeys(_TOUCHES, ())
-    fields |= {"obstacles": (CIRCLES, 3), "goal": (arm.n_links,), "via": (arm.n_links,)}
+    shape = (CIRCLES, arm._dimensions + 1)
+    fields |= {"obstacles": shape, "goal": (arm.n_links,), "via": (arm.n_links,)}
     return _Obstacles(
         name="obstacles",
         arm=arm,
-        layout=Layout.with_target(arm.n_links, circles=(CIRCLES, 3)),
+        layout=reach.layout(arm, circles=shape),
         hooks=_HOOKS,
-        fields=reach.FIELDS | fields,
+        fields=reach.fields(arm) | fields,
         settings=reach.settings(arm),
-        options=reach.OPTIONS | {"obstacles": (CIRCLES, 3)},
+        options=reach.options(arm) | {"obstacles": shape},
         info=(*reach.INFO, "clearance", "cost"),
         scoring="obstacles",
         worst_reward=reach.WORST_REWARD - TOUCH_COST,

@@ -8,7 +8,7 @@ where the phase φ grows evenly with time, and s makes it start at rest.
 import math
 
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.jit import Integer, Matrix, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.jit import Array, Integer, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import (
     WIDTH,
     counting,
@@ -28,11 +28,13 @@ from arm_envs.compiled.small import (
     largest,
     optional,
     smallest,
+    transposed,
     view,
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics import dynamics, kinematics
+from arm_envs.mechanics import chain as chains
+from arm_envs.mechanics import dynamics
 from arm_envs.task.reach import outside_ring
 from arm_envs.task.start_poses import draw_pose
 
@@ -45,6 +47,7 @@ _WOBBLES = (0.3, 0.4, 0.2)  # the most that is added at random in each harmonic,
 _RAMP = 0.5  # rad of phase
 _INSIDE = 0.1  # arm lengths: from nearer to a rim, few loops stay within the ring
 _EFFORT = 0.7  # the share of the motors, beyond what holds the arm, that a loop may take
+_SPEED_SHARE = 0.5  # of the speed that fails an episode: the most that a loop asks of a joint
 _SAMPLES, _TRIES = 24, 100
 _SPACING = math.tau / (_SAMPLES - 1)
 _NUDGE = 1e-3  # rad of phase, for differences
@@ -61,8 +64,8 @@ def _pose(loop: Matrix, phase: Real) -> Vector:
 
 
 @inlined
-def point(lengths: Vector, loop: Matrix, phase: Real) -> Vector:
-    return kinematics.hand(lengths, _pose(loop, phase))
+def point(arm: Record, loop: Matrix, phase: Real) -> Vector:
+    return chains.hand(arm, _pose(loop, phase))
 
 
 @compiled
@@ -72,8 +75,8 @@ def draw(task: Record, key: Integer, q: Vector, loop: Matrix, may_move: bool) ->
     for attempt in range(_TRIES):
         if attempt and may_move:
             assign(start, draw_pose(task, subkey(key, -attempt)))
-        choosy, lengths = may_move and attempt < _TRIES // 2, view(task.arm.lengths)
-        if choosy and outside_ring(task, kinematics.hand(lengths, start)) > -_INSIDE:
+        choosy = may_move and attempt < _TRIES // 2
+        if choosy and outside_ring(task, chains.hand(task.arm, start)) > -_INSIDE:
             continue
         _draw_swings(task, subkey(key, attempt), start, trial)
         flaw, trial_length = _measure(task, trial)
@@ -84,16 +87,15 @@ def draw(task: Record, key: Integer, q: Vector, loop: Matrix, may_move: bool) ->
         if not flaw:
             break
     wanted = math.tau * SPEED / maximum(length, 0.2 * _LENGTH)
-    return minimum(_fastest_rate(task.arm, loop), wanted)  # type: ignore[no-any-return]
+    return minimum(_fastest_rate(task, loop), wanted)  # type: ignore[no-any-return]
 
 
 @inlined
 def _draw_swings(task: Record, key: Integer, q: Vector, loop: Matrix) -> None:
     """The base swings the hand sideways, and the other joints a quarter period later in and out."""
-    jacobian = kinematics.hand_and_jacobian(view(task.arm.lengths), q)[1]
-    levers = sqrt(jacobian[0] * jacobian[0] + jacobian[1] * jacobian[1])
+    lever = transposed(chains.hand_and_jacobian(task.arm, q)[1])[0]
     sizes = zeros_like(q) + _BEND * minimum(3.0 / len(q), 1.0)
-    sizes[0] = minimum(_SIDEWAYS * task.rules.reach / levers[0], 1.5)
+    sizes[0] = minimum(_SIDEWAYS * task.rules.reach / sqrt(lever @ lever), 1.5)
     assign(loop, 0.0)
     cos, sin = cos_sin(uniform(key, 0, -math.pi, math.pi))
     for i in range(len(q)):
@@ -123,14 +125,14 @@ def _shrink_to(stops: Record | None, q: Vector, swings: Matrix) -> None:
 @inlined
 def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
     """By how much a loop leaves the ring, is too heavy or is uneven; and its arm lengths."""
-    lengths, limit = view(task.arm.lengths), view(task.arm.max_torque)
-    chain, flaw = dynamics.nominal_chain(task.arm), spread(0.0)
+    limit = view(task.arm.max_torque)
+    chain, flaw = dynamics.on_lanes(dynamics.nominal_chain(task.arm)), spread(0.0)
     length, longest = spread(0.0), spread(0.0)
     for first in range(0, _SAMPLES, WIDTH):
         phase = _SPACING * counting(first)
         q = _pose(loop, phase)
-        hand = kinematics.hand(lengths, q)
-        move = (point(lengths, loop, phase + _SPACING) - hand) / task.rules.reach
+        hand = chains.hand(task.arm, q)
+        move = (point(task.arm, loop, phase + _SPACING) - hand) / task.rules.reach
         weight = largest(select(limit, dynamics.gravity_torque(chain, q) / limit, 0.0))
         flaw = maximum(maximum(outside_ring(task, hand), weight - 0.9), flaw)
         length, longest = length + sqrt(move @ move), maximum(sqrt(move @ move), longest)
@@ -141,8 +143,9 @@ def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
 
 
 @inlined
-def _fastest_rate(arm: Record, loop: Matrix) -> float:
+def _fastest_rate(task: Record, loop: Matrix) -> float:
     """The torque that moves the arm is linear·rate + quadratic·rate², and has to fit in `spare`."""
+    arm = task.arm
     chain, limit = dynamics.on_lanes(dynamics.nominal_chain(arm)), view(arm.max_torque)
     fastest = spread(math.inf)
     for first in range(0, _SAMPLES, WIDTH):
@@ -163,4 +166,10 @@ def _fastest_rate(arm: Record, loop: Matrix) -> float:
         spare = _EFFORT * maximum(limit - view(arm.friction) - abs(hold), 0.05 * limit)
         rates = 2.0 * spare / (abs(linear) + sqrt(linear * linear + 4.0 * quadratic * spare))
         fastest = minimum(smallest(select(limit, rates, math.inf)), fastest)
+        fastest = minimum(_within_speed(optional(task, "top_speed"), dq), fastest)
     return least_lane(fastest)
+
+
+@inlined
+def _within_speed(top_speed: Array | None, dq: Vector) -> Real:
+    return math.inf if top_speed is None else _SPEED_SHARE / largest(dq / view(top_speed))

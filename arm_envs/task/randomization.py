@@ -4,12 +4,9 @@
 None for a nominal task, which then has none of this code.
 """
 
-import math
-
-from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Integer, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less, read_lanes, rint, select, spread
-from arm_envs.compiled.random_streams import normal_pair, subkey, uniform
+from arm_envs.compiled.random_streams import direction, normal_pair, subkey, uniform
 from arm_envs.compiled.small import assign, by_lane, view, zeros_like
 from arm_envs.mechanics import dynamics
 
@@ -17,11 +14,11 @@ from arm_envs.mechanics import dynamics
 START, PAYLOAD, MISMATCH, NOISE, DELAY, PUSH, LATENCY, MOTOR_LAG, FRICTION, ENCODER = range(10)
 
 
-def fields(n_links: int) -> dict[str, tuple[int, ...]]:
+def fields(n_links: int, dimensions: int) -> dict[str, tuple[int, ...]]:
     numbers = ("payload", "noisy", "encoder_step", "delay", "latency", "motor_lag")
     # The last two are the motors' torque at the start, and now.
     vectors = ("mass_scale", "damping_scale", "friction", "holding", "acting")
-    return dict.fromkeys(numbers, ()) | dict.fromkeys(vectors, (n_links,)) | {"push": (2,)}
+    return dict.fromkeys(numbers, ()) | dict.fromkeys(vectors, (n_links,)) | {"push": (dimensions,)}
 
 
 @inlined
@@ -53,11 +50,9 @@ def draw(given: Record | None, drawn: Record, lane: int, key: Integer) -> None:
         view(drawn.damping_scale)[i, lane] = 1.0 + _within(given, key, MISMATCH, off_by, 2 * i + 1)
         view(drawn.friction)[i, lane] = _within(given, key, FRICTION, view(given.friction), i)
     on, push_key = _stream(given, key, PUSH)
-    cos, sin = cos_sin(uniform(push_key, 0, -math.pi, math.pi))
-    view(drawn.push)[0, lane], view(drawn.push)[1, lane] = (
-        on * given.push * cos,
-        on * given.push * sin,
-    )
+    way = direction(view(drawn.push), push_key, 0)
+    for i in range(len(way)):
+        view(drawn.push)[i, lane] = on * given.push * way[i]
 
 
 @inlined

@@ -7,7 +7,17 @@ from typing import Any
 import numpy as np
 
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.jit import ALL_WELL, Array, Integer, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.jit import (
+    ALL_WELL,
+    Array,
+    Integer,
+    Real,
+    Record,
+    Vector,
+    compiled,
+    inlined,
+    record,
+)
 from arm_envs.compiled.lanes import (
     less,
     log,
@@ -20,8 +30,8 @@ from arm_envs.compiled.lanes import (
 )
 from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import join, optional, store_column, store_flat, view
-from arm_envs.mechanics import kinematics
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics import chain
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import randomization
 from arm_envs.task.batch import Outputs
 from arm_envs.task.definition import TARGET, Hooks, TaskDefinition
@@ -34,28 +44,47 @@ EFFORT_WEIGHT = 0.01
 WORST_REWARD = -2.0
 _TRIES = 100
 
-# What every task with a target has. `streak` counts the steps in a row within tolerance.
-FIELDS: dict[str, Shape] = {"target": (2,), "streak": ()}
-OPTIONS: dict[str, Shape] = {"target": (2,)}
 INFO = ("distance", "reward_distance", "reward_effort")
 
 
-def settings(arm: Arm) -> dict[str, Any]:
+def options(arm: SerialArm) -> dict[str, Shape]:
+    return {"target": (arm._dimensions,)}
+
+
+def fields(arm: SerialArm) -> dict[str, Shape]:
+    """What every task with a target has. `streak` counts the steps in a row within tolerance."""
+    return options(arm) | {"streak": ()}
+
+
+def layout(arm: SerialArm, **more: Shape) -> Layout:
+    return Layout.with_target(arm.n_links, arm._dimensions, **more)
+
+
+def settings(arm: SerialArm) -> dict[str, Any]:
     """What the functions below read in `task.rules`."""
-    inner, outer = target_radii(arm)
     scale = math.log(1.0 + arm.reach / DISTANCE_SCALE)  # so that a whole reach away gives -1
-    fields = {"inner": inner, "outer": outer, "reach": arm.reach, "reward_scale": scale}
-    return fields | {"has_stops": arm._has_stops} | stop_fields(arm)
+    rules = {"reach": arm.reach, "reward_scale": scale} | stop_fields(arm)
+    if not arm._works_near_home:
+        inner, outer = target_radii(arm)
+        rules["ring"] = record(inner=inner, outer=outer, has_stops=arm._has_stops)[0]
+    return rules
 
 
 @inlined
 def outside_ring(task: Record, hand: Vector) -> Real:
     """Arm lengths by which a point lies outside the targets' ring. Negative within it."""
+    return _outside(optional(task.rules, "ring"), hand, task.rules.reach)
+
+
+@inlined
+def _outside(ring: Record | None, hand: Vector, reach: float) -> Real:
+    if ring is None:
+        return -1.0
     radius = sqrt(hand @ hand)
-    return maximum(task.rules.inner - radius, radius - task.rules.outer) / task.rules.reach
+    return maximum(ring.inner - radius, radius - ring.outer) / reach
 
 
-def target_radii(arm: Arm) -> tuple[float, float]:
+def target_radii(arm: SerialArm) -> tuple[float, float]:
     """The ring that targets lie in: 0.2 to 0.95 of the reach, less what the hand cannot get to."""
     hole = 2 * float(arm.lengths.max()) - arm.reach
     inner, outer = max(0.2 * arm.reach, hole), 0.95 * arm.reach
@@ -64,19 +93,26 @@ def target_radii(arm: Arm) -> tuple[float, float]:
 
 @inlined
 def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -> None:
-    """Draw a target: uniform by area, or with joint limits the hand of a pose that they allow."""
     view(episode.streak)[lane] = 0.0
-    if given & TARGET:
-        return
-    rules = task.rules
-    inner, outer = rules.inner * rules.inner, rules.outer * rules.outer
+    if not given & TARGET:
+        target = _draw_target(optional(task.rules, "ring"), task, key)
+        for i in range(len(target)):
+            view(episode.target)[i, lane] = target[i]
+
+
+@inlined
+def _draw_target(ring: Record | None, task: Record, key: Integer) -> Vector:
+    """The hand of a pose like a start; or in the ring, uniform by area unless there are limits."""
+    if ring is None:
+        return chain.hand(task.arm, draw_pose(task, subkey(key, -1)))
+    inner, outer = ring.inner * ring.inner, ring.outer * ring.outer
     cos, sin = cos_sin(uniform(key, 1, -np.pi, np.pi))
     target = math.sqrt(uniform(key, 0, inner, outer)) * join(cos, sin)
-    for attempt in range(_TRIES if rules.has_stops else 0):
-        target = kinematics.hand(view(task.arm.lengths), draw_pose(task, subkey(key, -1 - attempt)))
+    for attempt in range(_TRIES if ring.has_stops else 0):
+        target = chain.hand(task.arm, draw_pose(task, subkey(key, -1 - attempt)))
         if inner <= target @ target <= outer:
             break
-    view(episode.target)[0, lane], view(episode.target)[1, lane] = target[0], target[1]
+    return target
 
 
 @inlined
@@ -117,7 +153,7 @@ def hooks_with_target(
     def sense(task: Record, episode: Record, observations: Array, first: int, size: int) -> Real:
         """Write the observations, and return the true distances."""
         q, dq, target = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(episode.target)
-        observation, hand = encode(view(task.arm.lengths), q, dq, target)
+        observation, hand = encode(task.arm, q, dq, target)
         observation = _as_sensed(optional(task, "conditions"), task, episode, size, observation)
         store_flat(observations, first, size, observe(task, episode, observation))
         return sqrt((target - hand) @ (target - hand))
@@ -152,22 +188,22 @@ def _as_sensed(
     """The hand too is worked out from the sensed angles, so nothing leaks the clean ones."""
     if given is not None and (given.noisy or given.encoder_step):
         q, dq = randomization.sensed(given, episode.conditions, episode, size)
-        return encode(view(task.arm.lengths), q, dq, read_lanes(episode.target))[0]
+        return encode(task.arm, q, dq, read_lanes(episode.target))[0]
     return clean
 
 
 _HOOKS = hooks_with_target(begin, score)
 
 
-def define(arm: Arm) -> TaskDefinition:
+def define(arm: SerialArm) -> TaskDefinition:
     return TaskDefinition(
         name="reach",
         arm=arm,
-        layout=Layout.with_target(arm.n_links),
+        layout=layout(arm),
         hooks=_HOOKS,
-        fields=FIELDS,
+        fields=fields(arm),
         settings=settings(arm),
-        options=OPTIONS,
+        options=options(arm),
         info=INFO,
         scoring="reach",
         worst_reward=WORST_REWARD,

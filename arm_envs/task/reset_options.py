@@ -6,15 +6,15 @@ import numpy as np
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.observation import MAX_SPEED, MAX_TARGET, Shape
 from arm_envs.task.start_poses import warn_outside_working_range
 
 
-def checked(arm: Arm, name: str, value: Any, shape: Shape, rows: int) -> Array:
+def checked(arm: SerialArm, name: str, value: Any, shape: Shape, rows: int) -> Array:
     """A new array in `shape`, where -1 is any length but 0; or with one such for each row."""
     limits = {"q": 1e12, "dq": MAX_SPEED, "force": 1e12, "goal": 1e38}
-    limit = limits.get(name, MAX_TARGET * arm.reach)
+    limit = limits.get(name, MAX_TARGET * arm.reach + np.abs(arm._shape.base).max())
     array = checks.vectors(name, value, shape[-1], limit)
     wanted = (rows, *shape) if array.ndim > len(shape) else shape
     if array.ndim != len(wanted) or not all(
@@ -29,7 +29,7 @@ def checked(arm: Arm, name: str, value: Any, shape: Shape, rows: int) -> Array:
     return array
 
 
-def _check_stops(arm: Arm, q: Array) -> None:
+def _check_stops(arm: SerialArm, q: Array) -> None:
     if (past := (q < arm.min_angle) | (q > arm.max_angle)).any():
         joint = np.nonzero(past)[-1][0]
         raise ValueError(

@@ -13,12 +13,12 @@ from arm_envs import checks
 from arm_envs.compiled import threads
 from arm_envs.compiled.jit import ALL_WELL, Array, record
 from arm_envs.compiled.lanes import WIDTH
-from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.parameters import time_step
-from arm_envs.mechanics.stiffness import require_stable
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.stiffness import ample_substeps, require_stable
 from arm_envs.registration import DT
 from arm_envs.task import batch, motion, motors
-from arm_envs.task.definition import OWN, POSE, SPEED, TARGET, definition_of
+from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET, definition_of
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
 from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.reset_options import checked
@@ -42,7 +42,7 @@ class Simulation:
     def __init__(
         self,
         task: Any,
-        arm: Arm,
+        arm: SerialArm,
         rows: int | None,
         max_steps: int = NO_LIMIT,
         most_threads: int = 1,
@@ -50,7 +50,7 @@ class Simulation:
         *,
         reward: str = "dense",
         dt: float = DT,
-        substeps: int = 2,
+        substeps: int | None = None,
         tolerance: float = 0.01,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
     ) -> None:
@@ -58,6 +58,8 @@ class Simulation:
         is_vector, rows = rows is not None, rows or 1
         self.arm, self.rows, self.num_threads = arm, rows, most_threads
         self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
+        if substeps is None:  # a robot's file is not ours to blame for a wrist that is stiff
+            substeps = ample_substeps(arm, time_step(dt, 2)[0]) if arm._dimensions == 3 else 2
         self.dt, self.substeps = time_step(dt, substeps)
         self.tolerance = checks.number("tolerance", tolerance, 0, above=True)
         self.disturbances = as_disturbances(disturbances)
@@ -79,6 +81,7 @@ class Simulation:
             sparse=float(reward == "sparse"),
             start_range=start_range(arm),
             rules=record(**definition.settings)[0],
+            **{"top_speed": SPEED_TOLERANCE * arm.speed_limit} if arm._has_speed_limit else {},
             **{"conditions": record(**kernel_fields(given, self.dt))[0]} if disturbed else {},
         )
         self.episodes = np.zeros(-(-rows // WIDTH), batch.episode_type(definition, disturbed))
@@ -229,14 +232,11 @@ class Simulation:
         vars(self).update(state)
         self.task["rules"] = record(**self.definition.settings)  # addresses are a process's own
 
-    def loads(self, row: int) -> tuple[float, float, float]:
-        """A row's payload in kg, and the x and y of the force on its hand in N."""
-        disturbed, (x, y) = (
-            self._move is not motion.step_nominal,
-            batch.loads(self.task, self.episodes, row),
-        )
-        payload = self.episodes["conditions"]["payload"].flat[row] if disturbed else 0.0
-        return float(payload), x, y
+    def loads(self, row: int) -> tuple[float, Array]:
+        """A row's payload in kg, and the force on its hand in N."""
+        batch.hand_force(self.task, self.episodes, row, force := np.empty(self.arm._dimensions))
+        disturbed = self._move is not motion.step_nominal
+        return float(self.episodes["conditions"]["payload"].flat[row] if disturbed else 0), force
 
     def halt(self, row: int) -> None:
         """Stop a row's arm dead, with no command left on its way."""
@@ -263,7 +263,12 @@ class Simulation:
     def _checked(self, values: Mapping[str, Any], rows: int, chosen: Any) -> Mapping[str, Array]:
         """Of values that have one for each of so many rows, only the chosen rows' are kept."""
         n, arrays = self.arm.n_links, {}
-        shapes = {"q": (n,), "dq": (n,), "force": (2,), **self.definition.options}
+        shapes = {
+            "q": (n,),
+            "dq": (n,),
+            "force": (self.arm._dimensions,),
+            **self.definition.options,
+        }
         for name, value in values.items():
             array = checked(self.arm, name, value, shapes[name], rows)
             arrays[name] = array[chosen] if array.ndim > len(shapes[name]) else array

@@ -8,31 +8,37 @@ import numpy as np
 from arm_envs.compiled.jit import Floats, Integer, Record, Vector, inlined, record
 from arm_envs.compiled.random_streams import uniform
 from arm_envs.compiled.small import view, zeros_like
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 
 _WIDEST = math.tau - 0.3  # rad: less than a turn, by a margin for noise and overshoot
+_HOME_RADIUS, _HOME_TIME = 1.0, 0.5  # rad, and s at the speed limit
 _MARGIN = 0.1  # rad beyond the working range that are still read rightly
 
 
-def working_range(arm: Arm) -> tuple[Floats, Floats]:
+def working_range(arm: SerialArm) -> tuple[Floats, Floats]:
     """Each joint's limits, narrowed to less than a turn, so that cos q and sin q tell q.
 
     What is left lies around zero, or as near to that as it can. A joint with no stop gets ±inf.
+    A spatial arm's observation has q itself, so there they stay as they are.
     """
+    if arm._dimensions == 3:
+        return arm.min_angle, arm.max_angle
     lower = np.maximum(arm.min_angle, np.minimum(-_WIDEST / 2, arm.max_angle - _WIDEST))
     upper = np.minimum(arm.max_angle, lower + _WIDEST)
     turns = np.isinf(arm.min_angle) & np.isinf(arm.max_angle)
     return np.where(turns, -np.inf, lower), np.where(turns, np.inf, upper)
 
 
-def stop_fields(arm: Arm) -> dict[str, Record]:
-    """The working range as a record's field `stops`, for an arm that has any."""
+def stop_fields(arm: SerialArm) -> dict[str, Record]:
+    """The working range as a record's field `stops`, for an arm whose poses are searched."""
     lower, upper = working_range(arm)
     middle = np.nan_to_num(lower, neginf=0) / 2 + np.nan_to_num(upper, posinf=0) / 2
-    return {"stops": record(lower=lower, upper=upper, middle=middle)[0]} if arm._has_stops else {}
+    return (
+        {"stops": record(lower=lower, upper=upper, middle=middle)[0]} if arm._searches_poses else {}
+    )
 
 
-def warn_outside_working_range(arm: Arm, name: str, angles: Floats) -> None:
+def warn_outside_working_range(arm: SerialArm, name: str, angles: Floats) -> None:
     lower, upper = working_range(arm)
     if (outside := (angles < lower - _MARGIN) | (angles > upper + _MARGIN)).any():
         joint = np.nonzero(outside)[-1][0]
@@ -44,13 +50,19 @@ def warn_outside_working_range(arm: Arm, name: str, angles: Floats) -> None:
         )
 
 
-def start_range(arm: Arm) -> Floats:
-    """(2, n): the working range, or a whole turn."""
+def start_range(arm: SerialArm) -> Floats:
+    """(2, n): the working range, or a whole turn; or a robot's range around its home."""
+    if arm._works_near_home:
+        spread = np.minimum(_HOME_RADIUS, _HOME_TIME * arm.speed_limit)
+        home = np.clip(arm.home, *working_range(arm))
+        return np.clip([home - spread, home + spread], *working_range(arm))
     return np.nan_to_num(np.array(working_range(arm)), posinf=np.pi, neginf=-np.pi)
 
 
-def bent_pose(arm: Arm, points: Floats) -> Floats:
+def bent_pose(arm: SerialArm, points: Floats) -> Floats:
     """With the hand on each point: evenly bent, so far from singular, or amid the joint limits."""
+    if arm._works_near_home:
+        return arm.inverse_kinematics(points, arm.home)
     pose = np.full((*points.shape[:-1], arm.n_links), 2.0 / (arm.n_links - 1))
     pose[..., 0] = np.arctan2(points[..., 1], points[..., 0]) - 1.0
     lower, upper = start_range(arm)

@@ -16,10 +16,10 @@ from arm_envs.compiled.lanes import (
     write_lanes,
 )
 from arm_envs.compiled.small import by_lane, from_lane, join, store_rows, to_lane, view
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import path_sampling, reach, user_paths
 from arm_envs.task.definition import OWN, POSE, TARGET, Attribute, TaskDefinition
-from arm_envs.task.observation import Layout, Shape
+from arm_envs.task.observation import Shape
 
 PREVIEW = 10  # steps
 SHOWN = 200  # steps of the path that `path` gives
@@ -36,10 +36,11 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
     to_lane(episode.q, lane, q)
     to_lane(episode.loop, lane, loop)
     for first in range(0, PREVIEW + 1, WIDTH):
-        points = by_lane(path_sampling.point(view(task.arm.lengths), loop, rate * counting(first)))
+        points = by_lane(path_sampling.point(task.arm, loop, rate * counting(first)))
         for k in range(lanes_for(PREVIEW + 1 - first)):
             into = view(episode.ahead)[first + k - 1] if first + k else view(episode.target)
-            into[0, lane], into[1, lane] = points[0, k], points[1, k]
+            for i in range(len(points)):
+                into[i, lane] = points[i, k]
 
 
 @inlined
@@ -47,11 +48,12 @@ def proceed(task: Record, episode: Record, points: Array) -> None:
     """Move the target on, and look one step further."""
     ahead, clock = read_lanes(episode.ahead), read_lanes(episode.clock) + 1.0
     phase = read_lanes(episode.rate) * (clock + PREVIEW)
-    newest = path_sampling.point(view(task.arm.lengths), read_lanes(episode.loop), phase)
+    newest = path_sampling.point(task.arm, read_lanes(episode.loop), phase)
     for k in range(WIDTH if any_lane(read_lanes(episode.end)) else 0):
         if view(episode.end)[k]:
             row = int(min(view(episode.clock)[k] + 1.0 + PREVIEW, view(episode.end)[k] - 1.0))
-            by_lane(newest)[0, k], by_lane(newest)[1, k] = points[row, 0], points[row, 1]
+            for i in range(len(newest)):
+                by_lane(newest)[i, k] = points[row, i]
     write_lanes(episode.target, ahead[0])
     for i in range(PREVIEW - 1):
         ahead[i] = ahead[i + 1]
@@ -78,7 +80,8 @@ def upcoming(simulation: Any, row: int, steps: int = SHOWN) -> Array:
     clock, end = (int(simulation.get(name, row)) for name in ("clock", "end"))
     if end:
         return user_paths.held(simulation.data[min(clock, end - 1) : end], steps + 1)
-    _draw_points(simulation.task, simulation.episodes, row, path := np.empty((steps + 1, 2)))
+    path = np.empty((steps + 1, simulation.arm._dimensions))
+    _draw_points(simulation.task, simulation.episodes, row, path)
     return path
 
 
@@ -87,15 +90,13 @@ def _draw_points(tasks: Array, episodes: Array, row: int, path: Array) -> None:
     episode, lane = episodes[row // WIDTH], row % WIDTH
     for first in range(0, len(path), WIDTH):
         phase = view(episode.rate)[lane] * (view(episode.clock)[lane] + counting(first))
-        points = path_sampling.point(
-            view(tasks[0].arm.lengths), from_lane(episode.loop, lane), phase
-        )
+        points = path_sampling.point(tasks[0].arm, from_lane(episode.loop, lane), phase)
         store_rows(path, first, lanes_for(len(path) - first), 0, points)
 
 
 class _Tracking(TaskDefinition):
     def new_data(self, rows: int) -> Array:
-        return np.zeros((0, 2))  # the points of users' paths
+        return np.zeros((0, self.arm._dimensions))  # the points of users' paths
 
     def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
         return user_paths.complete(self.arm, given)
@@ -107,22 +108,25 @@ class _Tracking(TaskDefinition):
         return super().scenery(simulation, row) | {"path": upcoming(simulation, row)}
 
 
-ATTRIBUTES = {"path": Attribute("The target now and after each of 200 steps, (201, 2).", upcoming)}
+ATTRIBUTES = {
+    "path": Attribute("The target now and after each of 200 steps, a row for each.", upcoming)
+}
 _HOOKS = reach.hooks_with_target(begin, score, observe, proceed=proceed)
 
 
-def define(arm: Arm) -> TaskDefinition:
+def define(arm: SerialArm) -> TaskDefinition:
     # `clock` counts the path's steps, and `rate` is a loop's phase in each. See `user_paths` too.
     fields: dict[str, Shape] = dict.fromkeys(("missed", "clock", "rate", "end"), ())
-    fields |= {"ahead": (PREVIEW, 2), "loop": (path_sampling.TERMS, arm.n_links)}
+    ahead = (PREVIEW, arm._dimensions)
+    fields |= {"ahead": ahead, "loop": (path_sampling.TERMS, arm.n_links)}
     return _Tracking(
         name="track",
         arm=arm,
-        layout=Layout.with_target(arm.n_links, path=(PREVIEW, 2)),
+        layout=reach.layout(arm, path=ahead),
         hooks=_HOOKS,
-        fields=reach.FIELDS | fields,
+        fields=reach.fields(arm) | fields,
         settings=reach.settings(arm),
-        options=reach.OPTIONS | {"path": (-1, 2)},
+        options=reach.options(arm) | {"path": (-1, arm._dimensions)},
         info=reach.INFO,
         scoring="track",
         worst_reward=reach.WORST_REWARD,

@@ -8,7 +8,7 @@ import numpy as np
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, record
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import user_function
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout
@@ -78,7 +78,7 @@ class UserDefinition(TaskDefinition):
         return dict(sorted(values.items()))
 
     def new_data(self, rows: int) -> Array:
-        inputs = user_function.state_size(self.arm.n_links) + len(self.sample_goal)
+        inputs = user_function.state_size(self.arm) + len(self.sample_goal)
         return np.zeros((rows, len(self.sample_goal) + 1 + inputs))
 
     def draw(self, simulation: Any, rows: Array, seeded: Array, seeds: Array) -> list[Any]:
@@ -106,7 +106,7 @@ class UserDefinition(TaskDefinition):
         return {"goal": self.goal(simulation, row)}
 
 
-def define(task: Task, arm: Arm) -> UserDefinition:
+def define(task: Task, arm: SerialArm) -> UserDefinition:
     n, name = arm.n_links, name_of(task)
     given = {role: each for role in COMPILED if (each := getattr(task, role)) is not None}
     task = dataclasses.replace(task, **{k: user_function.frozen(k, f) for k, f in given.items()})  # type: ignore[arg-type]
@@ -115,14 +115,16 @@ def define(task: Task, arm: Arm) -> UserDefinition:
     samples, goal_size = user_function.sample_inputs(arm, goals, task.steps), goals.shape[1]
     functions = {
         role: UserFunction(
-            role, getattr(task, role), n, samples, scalar=role not in ("cost", "observe")
+            role, getattr(task, role), arm, samples, scalar=role not in ("cost", "observe")
         )
         for role in given
     }
     if "observe" in functions:
         layout = Layout({"custom": (functions["observe"].size,)})
     else:
-        layout = Layout.of_joints(n, hand=(2,), goal=(goal_size,), time=(1,))
+        layout = Layout.of_joints(
+            n, arm._dimensions, hand=(arm._dimensions,), goal=(goal_size,), time=(1,)
+        )
     absent = record(address=0, size=0)[0]
     settings = {role: functions[role].record if role in given else absent for role in COMPILED}
     return UserDefinition(
@@ -149,7 +151,7 @@ def define(task: Task, arm: Arm) -> UserDefinition:
     )
 
 
-def _drawn(draw: Any, arm: Arm, generators: list[Any], goal_size: int | None) -> list[Any]:
+def _drawn(draw: Any, arm: SerialArm, generators: list[Any], goal_size: int | None) -> list[Any]:
     """For each key that was drawn, goal first: its name, its places in `generators`, its values."""
     columns: dict[str, tuple[list[int], Array]] = {}
     for place, generator in enumerate(generators):

@@ -15,13 +15,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.addresses import address_of, borrowed, call_at
+from arm_envs.compiled.addresses import address_of, borrowed, borrowed_square, call_at
 from arm_envs.compiled.frozen import Frozen
 from arm_envs.compiled.jit import Array, Real, Record, Vector, inlined, record
-from arm_envs.compiled.small import join
+from arm_envs.compiled.small import join, transposed
 from arm_envs.mechanics import chain as chains
-from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.dynamics import Chain
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.spatial import kinematics as spatial
 from arm_envs.task.start_poses import start_range
 from arm_envs.task.user_task import TaskError
 
@@ -39,37 +40,72 @@ class State(NamedTuple):
     goal: Array
 
 
+class SpatialState(NamedTuple):
+    q: Array
+    dq: Array
+    u: Array
+    last_u: Array
+    hand: Array
+    hand_velocity: Array
+    hand_rotation: Array
+    step: int
+    goal: Array
+
+
+@inlined
+def _planar_hand(chain: Chain, q: Vector, dq: Vector) -> Vector:
+    hand, jacobian = chains.hand_and_jacobian(chain, q)
+    return join(hand, jacobian @ dq)
+
+
+@inlined
+def _spatial_hand(chain: Chain, q: Vector, dq: Vector) -> Vector:
+    hand, frame, axes = spatial.hand_pose(chain, q)
+    return join(hand, spatial.point_jacobian(chain, axes, hand) @ dq, transposed(frame))
+
+
+_hand_state = chains.by_kind(_planar_hand, _spatial_hand)
+
+
 @inlined
 def state_of(chain: Chain, q: Vector, dq: Vector, u: Vector, last_u: Vector, step: Real) -> Vector:
     """The start of `inputs`. The goal follows it."""
-    hand, jacobian = chains.hand_and_jacobian(chain, q)
-    return join(q, dq, u, last_u, hand, jacobian @ dq, step)
+    return join(q, dq, u, last_u, _hand_state(chain, q, dq), step)
 
 
-def state_size(n: int) -> int:
-    return 4 * n + 5
+def state_size(arm: SerialArm) -> int:
+    return 4 * arm.n_links + (16 if arm._dimensions == 3 else 5)
 
 
 @inlined
-def _unpacked(inputs: Array, n: int, length: int) -> State:
-    return State(
-        borrowed(inputs, 0, n),
-        borrowed(inputs, n, n),
-        borrowed(inputs, 2 * n, n),
-        borrowed(inputs, 3 * n, n),
-        borrowed(inputs, 4 * n, 2),
-        borrowed(inputs, 4 * n + 2, 2),
-        int(inputs[4 * n + 4]),
-        borrowed(inputs, 4 * n + 5, length - (4 * n + 5)),
-    )
+def _joint_parts(inputs: Array, n: int) -> tuple[Array, Array, Array, Array]:
+    q, dq = borrowed(inputs, 0, n), borrowed(inputs, n, n)
+    return q, dq, borrowed(inputs, 2 * n, n), borrowed(inputs, 3 * n, n)
 
 
-def inputs_of(arm: Arm, q: Array, dq: Array, u: Array, last_u: Array, *rest: Any) -> Array:
+@inlined
+def _planar_state(inputs: Array, n: int, length: int) -> State:
+    (q, dq, u, last_u), at = _joint_parts(inputs, n), 4 * n
+    hand, velocity = borrowed(inputs, at, 2), borrowed(inputs, at + 2, 2)
+    goal = borrowed(inputs, at + 5, length - at - 5)
+    return State(q, dq, u, last_u, hand, velocity, int(inputs[at + 4]), goal)
+
+
+@inlined
+def _spatial_state(inputs: Array, n: int, length: int) -> SpatialState:
+    (q, dq, u, last_u), at = _joint_parts(inputs, n), 4 * n
+    hand, velocity = borrowed(inputs, at, 3), borrowed(inputs, at + 3, 3)
+    rotation, goal = borrowed_square(inputs, at + 6, 3), borrowed(inputs, at + 16, length - at - 16)
+    return SpatialState(q, dq, u, last_u, hand, velocity, rotation, int(inputs[at + 15]), goal)
+
+
+def inputs_of(arm: Any, q: Array, dq: Array, u: Array, last_u: Array, *rest: Any) -> Array:
     """`inputs`, made in Python. The rest are the step and the goal."""
-    return np.hstack([q, dq, u, last_u, arm.hand(q), arm.jacobian(q) @ dq, *rest])
+    rotation = arm.hand_rotation(q).ravel() if arm._dimensions == 3 else []
+    return np.hstack([q, dq, u, last_u, arm.hand(q), arm.jacobian(q) @ dq, rotation, *rest])
 
 
-def sample_inputs(arm: Arm, goals: Array | None = None, steps: int = 1) -> Array:
+def sample_inputs(arm: SerialArm, goals: Array | None = None, steps: int = 1) -> Array:
     """Some likely states, the first and the last step's among them. By default goals are points."""
     random, shape = np.random.default_rng(0), (16, arm.n_links)
     low, high = start_range(arm)
@@ -132,19 +168,20 @@ class UserFunction:
         self,
         role: str,
         function: Frozen,
-        n: int,
+        arm: SerialArm,
         samples: Array,
         *,
         scalar: bool = False,
         spread: bool = False,
     ) -> None:
         """With `spread` it is called as f(q, dq, u, hand, target), and otherwise as f(s)."""
-        self._role, self._function, self._n = role, function.function, n
+        self._role, self._function, self._n = role, function.function, arm.n_links
+        self._unpacked: Any = _spatial_state if arm._dimensions == 3 else _planar_state
         self._scalar, self._spread, self.size = scalar, spread, 0
         self.size = len(self(samples[0]))
         for inputs in samples[1:]:
             self(inputs)
-        self._samples, self.state_size = samples, state_size(n)
+        self._samples, self.state_size = samples, state_size(arm)
         self.record = record(address=self._compile(), size=self.size)[0]
 
     def __call__(self, inputs: Array) -> Array:
@@ -183,15 +220,19 @@ class UserFunction:
         return self._error("raised an error or returned NaN, but only as compiled,", inputs)
 
     def _arguments(self, inputs: Array) -> dict[str, Any]:
-        s = _unpacked(inputs.copy(), self._n, len(inputs))
+        s = self._unpacked(inputs.copy(), self._n, len(inputs))
         if self._spread:
             return {"q": s.q, "dq": s.dq, "u": s.u, "hand": s.hand, "target": s.goal}
-        return s._asdict()
+        return dict(s._asdict())
 
     def _run(self, inputs: Array, on_invalid: Any) -> Any:
         arguments = self._arguments(inputs).values()
         with np.errstate(all=on_invalid, under="ignore"):
-            return self._function(*arguments if self._spread else [State(*arguments)])
+            return self._function(
+                *arguments
+                if self._spread
+                else [self._unpacked(inputs.copy(), self._n, len(inputs))]
+            )
 
     def _first_invalid_line(self, inputs: Array) -> int | None:
         try:
@@ -209,16 +250,17 @@ class UserFunction:
 
     def _compile(self) -> int:
         function, n, size, length = self._function, self._n, self.size, self._samples.shape[1]
+        unpacked = self._unpacked
 
         def spread(inputs: Array, outputs: Array) -> int:
-            s = _unpacked(inputs, n, length)
+            s = unpacked(inputs, n, length)
             return _store(function(s.q, s.dq, s.u, s.hand, s.goal), outputs, size)
 
         def vector(inputs: Array, outputs: Array) -> int:
-            return _store(function(_unpacked(inputs, n, length)), outputs, size)
+            return _store(function(unpacked(inputs, n, length)), outputs, size)
 
         def scalar(inputs: Array, outputs: Array) -> int:
-            outputs[0] = function(_unpacked(inputs, n, length))
+            outputs[0] = function(unpacked(inputs, n, length))
             return 1
 
         call: Callable[..., int] = spread if self._spread else scalar if self._scalar else vector

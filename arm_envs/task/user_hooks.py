@@ -7,7 +7,6 @@ counted from 1 in the order of `user_task.COMPILED`, and the inputs that it fail
 from arm_envs.compiled.jit import ALL_WELL, Array, Integer, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import read_lanes, write_lanes
 from arm_envs.compiled.small import by_lane, empty, join, optional, view
-from arm_envs.mechanics import dynamics
 from arm_envs.task import randomization, user_function
 from arm_envs.task.batch import SUCCESS, TERMINATED, TRUNCATED, Outputs
 from arm_envs.task.definition import Hooks
@@ -26,7 +25,7 @@ def _begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -
 @inlined
 def _state(task: Record, episode: Record, q: Vector, dq: Vector) -> Vector:
     u, last_u, step = read_lanes(episode.u), read_lanes(episode.last_u), read_lanes(episode.steps)
-    return user_function.state_of(dynamics.nominal_chain(task.arm), q, dq, u, last_u, step)
+    return user_function.state_of(task.arm, q, dq, u, last_u, step)
 
 
 @inlined
@@ -68,7 +67,7 @@ def _observe(task: Record, episode: Record, data: Array, out: Outputs, skips_end
             for i in range(size):
                 observations[row * size + i] = work[i]
         return ALL_WELL
-    joints, hand = encode_joints(view(task.arm.lengths), q, dq)
+    joints, hand = encode_joints(task.arm, q, dq)
     start = join(joints, hand)
     for k in range(out.size):
         row = out.first + k

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from arm_envs.compiled.jit import Array
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.start_poses import bent_pose
 
 
-def complete(arm: Arm, given: Mapping[str, Array]) -> Mapping[str, Array]:
+def complete(arm: SerialArm, given: Mapping[str, Array]) -> Mapping[str, Array]:
     """A user's path starts on the hand too, unless the pose is given."""
     if "path" not in given:
         return given
@@ -28,7 +28,7 @@ def assign(simulation: Any, name: str, rows: Array, values: Array) -> None:
         simulation.put(name, rows, values)
         return
     paths = values[..., None, :] if name == "target" else values
-    points, length = paths.reshape(-1, 2), paths.shape[-2]
+    points, length = paths.reshape(-1, paths.shape[-1]), paths.shape[-2]
     if simulation.data_used + len(points) > len(simulation.data):
         _make_room(simulation, len(points))
     first, simulation.data_used = simulation.data_used, simulation.data_used + len(points)
@@ -56,7 +56,7 @@ def _make_room(simulation: Any, more: int) -> None:
     needed = np.cumsum(np.bincount(starts, minlength=size) - np.bincount(ends, minlength=size)) > 0
     kept = simulation.data[needed.nonzero()]
     places: Array = np.cumsum(needed) - needed
-    simulation.data = np.concatenate([kept, np.zeros((len(kept) + 2 * more, 2))])
+    simulation.data = np.concatenate([kept, np.zeros((len(kept) + 2 * more, kept.shape[1]))])
     simulation.data_used = len(kept)
     simulation.put("clock", rows, places[starts])
     simulation.put("end", rows, places[ends])

@@ -25,7 +25,8 @@ class Task:
 
     All functions but `draw` are plain NumPy for one arm, of the kind that Numba compiles. They take
     `s`, the state after a step, with `q`, `dq`, `u` (the command in N·m), `last_u`, `hand`,
-    `hand_velocity`, `goal` and `step` (1 after the first step).
+    `hand_velocity`, `goal` and `step` (1 after the first step). On a spatial arm it also has
+    `hand_rotation`, (3, 3).
 
     Attributes:
         draw: `draw(arm, rng)` is ordinary Python, called at each reset. It returns a dict with
@@ -35,6 +36,7 @@ class Task:
         success: `info["is_success"]`. By default never.
         terminated: whether the episode ends here. By default never.
         observe: a 1-D array. By default cos q, sin q, q̇, the hand, the goal and step / steps.
+            A spatial arm has q in place of its cosine and sine.
         steps: the step at which an episode is truncated.
     """
 

@@ -94,7 +94,7 @@ def _weighted_outputs(
     if not settings.observe.address:
         lengths = view(settings.arm.lengths)
         q, dq = load(state, 0, lengths), load(state, len(lengths), lengths)
-        joints, hand = encode_joints(lengths, q, dq)
+        joints, hand = encode_joints(settings.arm, q, dq)
         return total + join(joints, hand) @ load(weights, 0, join(joints, hand))  # type: ignore[no-any-return]
     if not _call(settings, settings.observe, state, inputs, results):
         return math.nan

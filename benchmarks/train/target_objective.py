@@ -71,21 +71,21 @@ class TargetObjective:
 @inlined
 def _outputs_at(settings: Record, x: Vector, observations: Array, first: int, count: int) -> Vector:
     """For the states x = (q, q̇) of `count` rows from `first` on, one to a lane."""
-    lengths, (q, dq), like = view(settings.lengths), halves(x), view(settings.source.like)
+    arm, (q, dq), like = settings.arm, halves(x), view(settings.source.like)
     target = load_rows(observations, first, count, settings.layout.target.start, join(0.0, 0.0))
     source = spread(like)
     assign(
         window(source, 0, join(like)),
         load_rows(observations, first, count, settings.source.start, join(like)),
     )
-    start = encode(lengths, q, dq, target)[0]
+    start = encode(arm, q, dq, target)[0]
     inputs = join(start, features.features(settings, q, dq, target, source))
-    return features.with_clearances(optional(settings, "circles"), lengths, q, source, inputs)
+    return features.with_clearances(optional(settings, "circles"), arm, q, source, inputs)
 
 
 @kernel
 def _forward(settings: Array, states: Array, observations: Array, outputs: Array) -> None:
-    like = join(view(settings[0].lengths), view(settings[0].lengths))
+    like = join(view(settings[0].arm.lengths), view(settings[0].arm.lengths))
     for first in range(0, len(states), WIDTH):
         count = lanes_for(len(states) - first)
         x = load_rows(states, first, count, 0, like)
@@ -98,7 +98,7 @@ def _backward(
     settings: Array, states: Array, observations: Array, by_output: Array, by_state: Array
 ) -> None:
     """Add to `by_state` the gradient that comes through the outputs, by dual numbers."""
-    like = join(view(settings[0].lengths), view(settings[0].lengths))
+    like = join(view(settings[0].arm.lengths), view(settings[0].arm.lengths))
     for first in range(0, len(states), WIDTH):
         count = lanes_for(len(states) - first)
         x = load_rows(states, first, count, 0, like)

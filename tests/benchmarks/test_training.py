@@ -39,7 +39,7 @@ def test_the_exports_actions_equal_sb3s(name, activation, cli):
     model = getattr(sb3, recipe.algorithm).load(folder / "model.zip")
     normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
     policy, env = agents.load(folder, TWO_LINK), ArmVecEnv("Arm2Link-v0", 3, 0, max_episode_steps=8)
-    env = WithHistory(env, Layout.with_target(2), recipe.history) if recipe.history else env
+    env = WithHistory(env, Layout.with_target(2, 2), recipe.history) if recipe.history else env
     observations, state, starts = env.reset(), None, None
     for _ in range(20):
         ours, state = policy.predict(observations[:, :10], state, starts)

@@ -250,7 +250,7 @@ def test_a_stored_checkpoint_resumes(name, cli, monkeypatch):
 
 def test_a_new_built_in_task_needs_no_recipe_and_no_features():
     reach = choose_task(None, None).definition
-    layout = Layout.with_target(3, wind=(2,))
+    layout = Layout.with_target(3, 2, wind=(2,))
     fields = vars(reach) | {"name": "windy", "layout": layout}
     new = type("Windy", (type(reach),), {"steps": 80})(**fields)
     assert recipes.recipe_for("ppo", new).whole_episodes

@@ -16,7 +16,7 @@ from agents.controllers.ilqr.problem import cost, expand, linearize, replay, ste
 from agents.controllers.options import count, per_joint, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward, progress
-from agents.model_based.goal import LONG_CHAIN, goal_met_by, goal_pose
+from agents.model_based.goal import LONG_CHAIN, goal_pose
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
 from agents.model_based.state_estimation import unfiltered_state
@@ -26,6 +26,7 @@ from agents.solvers.ilqr import Problem, optimize, stage_type, trajectory_cost
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
 from arm_envs.compiled.small import empty, largest, load, optional, store
+from arm_envs.mechanics import goals
 from arm_envs.registration import DT
 
 MAX_HORIZON = 10_000
@@ -33,7 +34,7 @@ LONGEST_DEFAULT = 150  # steps of the horizon
 _FAR = 0.05  # arm lengths: a target that jumps by this needs new starts
 
 # The memory is the number of calls so far, where that expects the target next, and the plan.
-_TARGET, _PLAN = 1, 3
+_TARGET, _PLAN = 1, 1 + goals.POSE
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -84,8 +85,9 @@ def solve(
     """
     stages, far = stages[: progress.horizon(now.progress, options.horizon) + 1], _FAR * model.reach
     nearest = goal_pose(model, now)
-    goal, goals = goal_met_by(model, nearest), feedforward.reachable(now.path, model, nearest)
-    objective = Objective(model, options, now, goal, goals, nearest)
+    goal = goals.met_by(now.target, model.chain, nearest)
+    path = feedforward.reachable(now.path, model, nearest)
+    objective = Objective(model, options, now, goal, path, nearest)
     usual = math.inf if steers_to_target(options) else 0.0  # the stock cost has no large constant
     last_u = progress.last_command(now.progress)
     problem = Problem(
@@ -178,11 +180,13 @@ class ILQR(Planner):
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
         pace, has_circles = scales.pace, "circles" in self._task.layout
-        ahead = 3.5 if has_circles else 3.0 if self.arm._has_stops else 2.0
+        ahead = 3.5 if has_circles else 3.0 if self.arm._searches_poses else 2.0
         horizon = min(math.ceil(ahead / pace / self.dt), LONGEST_DEFAULT)
         if self._counts_steps:
             horizon = max(horizon, min(self._task.steps, LONGEST_DEFAULT))
+        has_branches = has_circles or self._counts_steps or not self.arm._works_near_home
         if not self.arm.max_torque.all():
+            has_branches = True
             horizon = max(horizon, steps_in_a_swing(self.arm, self.dt))
         if options.adaptive:  # a real arm's noise would make a stiffer plan chatter
             effort = 0.005 * max(1.0, DT / self.dt) ** 2
@@ -199,7 +203,7 @@ class ILQR(Planner):
             speed_weight=1e-3 / pace**2,
             final_speed_weight=0.1 / pace**2,
             spin_weight=0.0 if self._n <= LONG_CHAIN else 0.15 / self._n / scales.link_speed**2,
-            starts=initial_guesses.MAX_STARTS if self._n <= LONG_CHAIN else 1,
+            starts=initial_guesses.MAX_STARTS if has_branches and self._n <= LONG_CHAIN else 1,
             guess_rate=3.5 * pace,
         )
 
@@ -217,7 +221,7 @@ class ILQR(Planner):
             else 1.35 * scales_of(self.arm, self.dt).link_speed,
             **({"unstable": True} if scales_of(self.arm, self.dt).buckling > 1.5 else {}),
             # Against a joint limit, a plan that ends near the target may never get to it.
-            "arrived": 0.005 if self.arm._has_stops else _FAR,
+            "arrived": 0.005 if self.arm._searches_poses else _FAR,
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }
 

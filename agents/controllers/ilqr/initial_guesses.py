@@ -7,7 +7,7 @@ import math
 
 from agents.controllers.ilqr import swing_up
 from agents.model_based import discretization
-from agents.model_based.goal import goal_error, limit_speed
+from agents.model_based.goal import limit_speed
 from agents.model_based.model import Model, Situation, changed, overcoming, simulate
 from agents.model_based.progress import Progress
 from agents.model_based.saturation import saturate
@@ -31,7 +31,8 @@ from arm_envs.compiled.small import (
     view,
     zero_matrix,
 )
-from arm_envs.mechanics import chain, dynamics
+from arm_envs.mechanics import dynamics, goals
+from arm_envs.mechanics import inverse_kinematics as inverse
 from arm_envs.mechanics.inverse_kinematics import (
     Stops,
 )
@@ -193,10 +194,10 @@ def _pose_on_target(problem: Problem, q: Vector, nearest: Vector, start: int) ->
     pose, options = copy(nearest), problem.data.options
     if start & 1:
         goal, model = problem.data.goal, problem.data.model
-        pose = chain.nearest_solution(
-            model.chain, goal, q, chain.other_elbow(model.chain, nearest, goal), model.stops, 0.0
+        pose = inverse.nearest_solution(
+            model.chain, goal, q, inverse.other_elbow(model.chain, nearest, goal), model.stops, 0.0
         )
-    for joint in range(2):
+    for joint in range(options.long_ways):
         if start & (2 << joint):
             other = pose[joint] - math.copysign(math.tau, pose[joint] - q[joint])
             if view(options.lower_stops)[joint] < other < view(options.upper_stops)[joint]:
@@ -241,7 +242,7 @@ def best_start(
 def misses(problem: Problem, stages: Array) -> bool:
     """Whether the plan ends away from the target, or cuts a circle on its way."""
     (model, options, now, _, _, _), q = problem.data, halves(view(stages[-1].state))[0]
-    gap = goal_error(model, goal_after(problem.data, len(stages) - 2), q)
+    gap = goals.error(goal_after(problem.data, len(stages) - 2), model.chain, q)
     is_far = now.progress is None and largest(gap) > options.arrived * model.reach
     return is_far or _cuts(now.circles, model, stages)
 
@@ -262,7 +263,7 @@ def _remaining_turn_cost(stops: Stops | None, problem: Problem, stages: Array) -
     if stops is None:
         return 0.0
     model, q = problem.data.model, halves(view(stages[-1].state))[0]
-    pose = chain.inverse_kinematics(model.chain, problem.data.goal, q, stops, 0.1)
+    pose = inverse.inverse_kinematics(model.chain, problem.data.goal, q, stops, 0.1)
     return len(stages) * largest(pose - q) * (steers_to_target(problem.data.options))
 
 

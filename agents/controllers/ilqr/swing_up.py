@@ -16,18 +16,18 @@ from agents.solvers.ilqr import Problem, backward_pass, optimize
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, compiled, inlined, record
 from arm_envs.compiled.small import assign, clip, copy, halves, join, view
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 
 _PIECES = 8  # in a period: over one, even an arm that is balanced falls only a little
 _ROCKING = 0.3  # rad
 _ENOUGH = 0.75  # periods: a shorter start would only whirl, if all hung on its last step
 
 
-def fields(arm: Arm, dt: float) -> dict[str, Record]:
+def fields(arm: SerialArm, dt: float) -> dict[str, Record]:
     """The options' field `swing`, for an arm that has a passive joint."""
     if arm.max_torque.all():
         return {}
-    steps, inertias = steps_in_a_swing(arm, dt), arm.mass_matrix(arm._stretched_pose)[:, 0]
+    steps, inertias = steps_in_a_swing(arm, dt), arm._swing_inertias
     torque = _ROCKING * np.minimum(inertias * (math.tau / steps / dt) ** 2, arm.max_torque)
     return {"swing": record(steps=steps, piece=math.ceil(steps / _PIECES), torque=torque)[0]}
 

@@ -19,7 +19,7 @@ from agents.controllers.mppi.rollouts import (
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward
-from agents.model_based.goal import LONG_CHAIN, goal_error, goal_pose
+from agents.model_based.goal import LONG_CHAIN, goal_pose
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
 from agents.planning import detours
@@ -37,7 +37,8 @@ from arm_envs.compiled.small import (
     store,
     window,
 )
-from arm_envs.mechanics import chain
+from arm_envs.mechanics import goals
+from arm_envs.mechanics import inverse_kinematics as inverse
 
 _LONGEST_DEFAULT = 60  # steps of the horizon on a user's task
 _TRIES = 400  # for a detour, in a call
@@ -67,7 +68,7 @@ class MPPIOptions(PlannerOptions):
 def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
     pose = goal_pose(model, now) if options.guided else now.q
-    goal = chain.within_workspace(model.chain, now.target, 0.0)
+    goal = inverse.within_workspace(model.chain, now.target, 0.0)
     objective = Objective(
         model, options, now, goal, feedforward.reachable(now.path, model, pose), pose
     )
@@ -136,7 +137,7 @@ def _try_a_detour(rollouts: Rollouts, key: int) -> None:
     model, options, now, _, _, pose = objective
     n, rate = len(now.q), options.rate
     end, goal = load(plan, len(plan) - n, now.q), goal_after(objective, options.horizon - 1)
-    if largest(goal_error(model, goal, end)) < _ARRIVED * model.reach:
+    if largest(goals.error(goal, model.chain, end)) < _ARRIVED * model.reach:
         return
     detour = detours.find_detour(now.circles, objective, pose, key, _TRIES)
     alternative = empty((len(plan),))
@@ -180,7 +181,7 @@ class MPPI(Planner):
     @property
     def _guided(self) -> bool:
         layout = self._task.layout
-        return "target" in layout and (self.arm._has_stops or "circles" in layout)
+        return "target" in layout and (self.arm._searches_poses or "circles" in layout)
 
     def _extra_fields(self) -> dict[str, Any]:
         unused = {
@@ -190,7 +191,7 @@ class MPPI(Planner):
             "final_speed_weight": 0.0,
         }
         is_plain = not any(part in self._task.layout for part in ("path", "circles"))
-        pulls_to_pose = self.arm._has_stops and is_plain and not self._user_cost
+        pulls_to_pose = self.arm._searches_poses and is_plain and not self._user_cost
         guides = {"guided": self._guided, "homing": 1.0 * pulls_to_pose * self.options.horizon}
         speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
         return super()._extra_fields() | unused | guides | speed

@@ -8,7 +8,7 @@ A variation moves each link's set-points by a spline through a few knots, so it 
 import math
 from typing import NamedTuple
 
-from agents.model_based import progress
+from agents.model_based import progress, speed_limits
 from agents.model_based.goal import LONG_CHAIN, limit_speed
 from agents.model_based.model import overcoming, stride
 from agents.model_based.saturation import saturate_by_scaling
@@ -85,12 +85,13 @@ def _torque(
         limit_speed(model, error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
     )
     ddq = options.rate * (options.rate * near - 2.0 * dq) + load(carry, t * len(q), now.q)
+    unbounded, ddq = ddq, speed_limits.bounded(model.speed_limit, dq, ddq, options.stride)
     bias = dynamics.mass_and_bias(chain, q + lead * options.stride * dq, dq, inertia)
     bias += overcoming(model.resistance, dq, dq + options.stride * ddq)
     for i in range(len(q)):
         inertia[i, i] += 0.55 * options.stride * chain.damping[i]
     push = inertia @ ddq
-    wanted = bias + push + inertia @ (error - near) * options.rate**2
+    wanted = bias + push + inertia @ (error - near) * options.rate**2 + inertia @ (unbounded - ddq)
     return saturate_by_scaling(bias, push, now.lower, now.upper), wanted
 
 

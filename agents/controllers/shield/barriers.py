@@ -7,7 +7,7 @@ margin. If h ≥ 0, braking keeps it so, which means that a safe action always e
 
 import math
 
-from agents.model_based.model import Model, Situation
+from agents.model_based.model import Model, Situation, SpeedLimit
 from agents.model_based.saturation import saturate_by_scaling
 from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
@@ -19,6 +19,7 @@ from arm_envs.task import circles
 
 _BRAKING = 0.8  # the share of the speed that braking removes in one step
 _MAX_BRAKING_STEPS = 1000  # the stock arms need about 10
+_TOP_SPEED = 1.05  # of the limit. The filter stays 0.025 inside a barrier that braking clears
 _AT_REST = 1e-3  # rad in a step
 
 
@@ -30,25 +31,35 @@ def braking(options: Record, now: Situation, mass: Matrix, bias: Vector, dq: Vec
 
 @compiled
 def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> Vector:
-    """For each SIMD lane's torque: each joint's h in rad, then each obstacle's in arm lengths."""
+    """For each SIMD lane's torque: each joint's h in rad, then each obstacle's in arm lengths.
+
+    Those of any speed limits come last, as shares of the limits.
+    """
     chain, stride, substeps = dynamics.on_lanes(model.chain), options.stride, options.substeps
     q, dq, torque = spread(now.q), spread(now.dq), 1.0 * torques
     clearance, mass = _clearance(model, now, q), zero_matrix(q, q)
     least = clearance + math.inf
     # An arm inside the margin cannot regain clearance in one substep, so it has until it stops.
     allowance = options.shrinking * maximum(options.margin - clearance, 0.0)
-    for _ in range(_MAX_BRAKING_STEPS):
+    speeds = zeros_like(dq)  # after the first step, since braking only lowers them
+    for step in range(_MAX_BRAKING_STEPS):
         for _ in range(substeps):
             q, dq = dynamics.step(chain, q, dq, torque, stride / substeps, 1)
             assign(clearance, _clearance(model, now, q))
             least = minimum(clearance, least)
+        if not step:
+            assign(speeds, dq)
         if not any_lane(less(_AT_REST, stride * largest(chains.link_motion(model.chain, dq)))):
             break
         bias = dynamics.mass_and_bias(chain, q, dq, mass)
         torque = braking(options, now, mass, bias, dq)
-    return select(
-        less(largest(dq), math.inf), minimum(least + allowance, clearance) - options.margin, -1.0
-    )
+    found = minimum(least + allowance, clearance) - options.margin
+    return select(less(largest(dq), math.inf), _with_speeds(model.speed_limit, speeds, found), -1.0)
+
+
+@inlined
+def _with_speeds(limit: SpeedLimit | None, dq: Vector, found: Vector) -> Vector:
+    return found if limit is None else join(found, _TOP_SPEED - abs(dq) / limit.top)
 
 
 @inlined

@@ -208,7 +208,7 @@ class Shield(Controller):
         own = agent.options if isinstance(agent, Controller) else Options()
         self.agent = agent
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
-        reaching = Layout.with_target(self._n).size
+        reaching = Layout.with_target(self._n, self.arm._dimensions).size
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
         is_longer = "target" in self._task.layout and self._single_shape != (reaching,)
         self._shown = reaching if is_longer and shape == (reaching,) else None

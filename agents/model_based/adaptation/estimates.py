@@ -7,7 +7,7 @@ import numpy as np
 from agents.model_based.adaptation.layout import STEPS
 from agents.model_based.adaptation.priors import pending_shares
 from arm_envs.compiled.jit import Array, Floats, Record
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 
 
 class Estimates(NamedTuple):
@@ -22,7 +22,7 @@ class Estimates(NamedTuple):
     load: Floats  # N·m: the torque that none of the above explains
 
 
-def read_estimates(arm: Arm, world: Record, memory: Array) -> Estimates:
+def read_estimates(arm: SerialArm, world: Record, memory: Array) -> Estimates:
     n, queue, prior = arm.n_links, world["queue"], world["learning"]["mean"]
     taps, stride = len(queue["pending"]), queue["stride"] * world["dt"]
     means = np.where(memory[:, [STEPS]], memory[:, queue["end"] + 2 * n :][:, : len(prior)], prior)

@@ -25,6 +25,7 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.mechanics import dynamics
+from arm_envs.mechanics.chain import origin
 
 _TORQUE_NOISE = 0.003  # of max_torque: the least unmodelled torque that is assumed
 _LAG_ERROR = 0.05  # of a change of command, since a few taps only approximate a lag
@@ -106,7 +107,7 @@ def _mass_regressor(arm: Record, q: Vector, dq: Vector, ddq: Vector) -> Matrix:
                 by_lane(masses)[first + k, k] = 1.0
             else:
                 payload = with_lane(payload, k, 1.0)
-        chain = dynamics.loaded_chain(arm, masses, nothing, payload, spread(join(0.0, 0.0)))
+        chain = dynamics.loaded_chain(arm, masses, nothing, payload, 0.0 * spread(origin(arm)))
         torque = dynamics.inverse_dynamics(chain, spread(q), spread(dq), spread(ddq))
         for k in range(count):
             get_lane(torque - chain.armature * ddq, k, effects[first + k])

@@ -19,7 +19,7 @@ from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, inlined, record
 from arm_envs.compiled.small import clip, join, store, view, window, zeros_like
 from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 
 STEPS, NOISE, LAST_JUMP, COMMANDS = range(4)
 _STRIDE = 0.02  # s
@@ -45,7 +45,7 @@ class Belief(NamedTuple):
     pending: Vector
 
 
-def settings(arm: Arm, dt: float, options: Any, scales: Scales) -> tuple[dict[str, Any], int]:
+def settings(arm: SerialArm, dt: float, options: Any, scales: Scales) -> tuple[dict[str, Any], int]:
     """The settings for adaptation and delay, and the number of floats of memory that they need."""
     parts: dict[str, Any] = {}
     if not (options.adaptive or options.delay):

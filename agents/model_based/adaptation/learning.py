@@ -66,7 +66,8 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
 @inlined
 def believed(arm: Record, known: Unknowns) -> Belief:
     ones = zeros_like(known.dq) + 1.0
-    chain = dynamics.loaded_chain(arm, ones + known.masses, ones, known.payload[0], join(0.0, 0.0))
+    no_force = zeros_like(chains.origin(arm))
+    chain = dynamics.loaded_chain(arm, ones + known.masses, ones, known.payload[0], no_force)
     assign(chain.damping, chain.damping + known.damping)
     return Belief(chain, view(arm.friction) + known.friction, known.load, known.pending)
 

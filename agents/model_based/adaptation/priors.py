@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array
-from arm_envs.mechanics.arm import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 
 # Standard deviations.
 _PAYLOAD = 0.15  # of the arm's own mass
@@ -32,13 +32,12 @@ def pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
 
 
 def learning_settings(
-    arm: Arm, dt: float, stride: int, hinted: Array, adaptation_time: float, scales: Scales
+    arm: SerialArm, dt: float, stride: int, hinted: Array, adaptation_time: float, scales: Scales
 ) -> dict[str, Any]:
     n, taps, inf = arm.n_links, len(hinted), np.inf
-    inertia = 1 / np.diagonal(np.linalg.inv(arm.mass_matrix(arm._stretched_pose)))
     strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
     noise, payload = _SPEED_NOISE * scales.pace, _PAYLOAD * arm.masses.sum()
-    damping = _DAMPING * (arm.damping + scales.pace * inertia)
+    damping = _DAMPING * (arm.damping + scales.pace * arm._least_inertias)
     friction = _FRICTION * strength + 0.3 * arm.friction
     # In the order of `layout.Unknowns`: count, standard deviation, bounds and forgetting time.
     unknowns: list[tuple[Any, ...]] = [

@@ -38,6 +38,7 @@ from arm_envs.compiled.backend.stack_allocation import on_the_stack
 
 __all__ = ["Conversion", "cgutils", "compute_cfg_from_blocks", "ir", "user_cache_dir"]
 
+_ROUTINE = 'define linkonce_odr void @"small.'
 _LEAN = ("arm_envs", "agents")  # whose code keeps to the Python that a short pipeline takes
 
 lock = global_compiler_lock
@@ -337,7 +338,7 @@ def link(drafts: list[Draft]) -> Any:
     """One LLVM module from drafts, and from the functions of Numba's that they call."""
     # Routines come after all that call them, or they would be dropped as unused.
     distinct = dict.fromkeys(text for draft in drafts for text in draft.texts)
-    texts = sorted(distinct, key=lambda text: "define linkonce_odr" in text)
+    texts = sorted(distinct, key=lambda text: ("define linkonce_odr" in text, _ROUTINE in text))
     module, *parts = map(llvm.parse_assembly, texts)
     for part in parts:
         module.link_in(part)

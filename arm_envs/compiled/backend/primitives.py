@@ -79,6 +79,8 @@ def polynomial(coefficients: Any, x: Any) -> Any:
 
 @_listed
 def view(field: Any) -> Any:
+    if _is_small(field):
+        return field, lambda context, builder, _, values: values[0]
     if isinstance(field, types.NestedArray) and field.dtype == types.float64:
         return SmallType(types.float64, tuple(field.shape)), lambda c, b, _, v: array_data(
             c, b, field, *v
@@ -130,23 +132,28 @@ def call_at(address: Any, first: Any, second: Any) -> Any:
     return types.intp, lower
 
 
-@_listed
-def borrowed(array: Any, start: Any, size: Any) -> Any:
+def _borrowed(dimensions: int, array: Any, start: Any, size: Any) -> Any:
+    result = array.copy(ndim=dimensions)
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, length = (
             context.cast(builder, value, kind, types.intp)
             for value, kind in zip(values[1:], signature.args[1:], strict=True)
         )
-        whole, part = (
-            context.make_array(array)(context, builder, each) for each in (values[0], None)
-        )
+        whole = context.make_array(array)(context, builder, values[0])
+        part = context.make_array(result)(context, builder)
         data, item = builder.gep(whole.data, [first]), INDEX(array.dtype.bitwidth // 8)
+        shape, strides = [length] * dimensions, [builder.mul(item, length), item][-dimensions:]
         context.populate_array(
-            part, data=data, shape=[length], strides=[item], itemsize=item, meminfo=None
+            part, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None
         )
         return part._getvalue()
 
-    return array, lower
+    return result, lower
+
+
+PRIMITIVES["borrowed"] = functools.partial(_borrowed, 1)
+PRIMITIVES["borrowed_square"] = functools.partial(_borrowed, 2)
 
 
 @_listed
@@ -155,6 +162,12 @@ def zero_matrix(rows: Any, columns: Any) -> Any:
         return None
     count = rows.shape[0] if _is_small(rows) else rows.literal_value
     return SmallType(columns.element, (count, *columns.shape)), _zeros
+
+
+@_listed
+def empty_matrix(rows: Any, columns: Any) -> Any:
+    small = zero_matrix(rows, columns)[0]
+    return small, lambda context, builder, *_: new_array(context, builder, small)
 
 
 @_listed

@@ -8,7 +8,7 @@ import tomli_w
 
 from arm_envs import Arm
 from arm_envs.files import write_atomically
-from arm_envs.mechanics.parameters import ABSENT_STOPS
+from arm_envs.mechanics.parameters import ABSENT_LIMITS
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 1
@@ -34,7 +34,7 @@ def write_arm(path: Path, arm: Arm) -> None:
 def arm_table(arm: Arm) -> dict[str, Any]:
     """`Arm`'s arguments for TOML, which has no None: a missing joint limit is infinite."""
     table = arm.to_dict()
-    return table | {name: getattr(arm, name).tolist() for name in ABSENT_STOPS if name in table}
+    return table | {name: getattr(arm, name).tolist() for name in ABSENT_LIMITS if name in table}
 
 
 def read_arm(path: Path) -> Arm:
@@ -52,7 +52,7 @@ def arm_from(table: dict[str, Any]) -> Arm:
         if parameter.default is parameter.empty and name not in arguments:
             raise ValueError(f"the key {name!r} is missing: add a line like {name} = [2.0, 1.0]")
     limits = {
-        name: _joint_limits(name, arguments[name]) for name in ABSENT_STOPS if name in arguments
+        name: _joint_limits(name, arguments[name]) for name in ABSENT_LIMITS if name in arguments
     }
     return Arm(**arguments | limits)
 

@@ -12,9 +12,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs import Arm, checks, import_arm
-from arm_envs.envs.common import STOCK_ARMS
+from arm_envs import checks, import_arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
+from arm_envs.mechanics.stock import STOCK_ARMS
 from arm_envs.registration import DT, ENVIRONMENTS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.user_task import Task, load_task
@@ -36,7 +37,7 @@ TRAINING_SEED = 2**42
 @dataclasses.dataclass(frozen=True)
 class TaskSetup:
     env: str
-    arm: Arm
+    arm: SerialArm
     scenario_name: str = "nominal"
     scenario: Scenario = SCENARIOS["nominal"]
     user_task: Task | None = None  # for USER_TASK_ENV
@@ -68,7 +69,7 @@ class TaskSetup:
     def definition(self) -> TaskDefinition:
         return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm)
 
-    def on(self, arm: Arm) -> "TaskSetup":
+    def on(self, arm: SerialArm) -> "TaskSetup":
         env = self.env if self.user_task else OWN_ARM_ENVS[self.name]
         return dataclasses.replace(self, env=env, arm=arm)
 
@@ -121,7 +122,7 @@ def title_of(env: str, task: str) -> str:
     return task if env == USER_TASK_ENV else env
 
 
-def load_arm(path: Path) -> Arm:
+def load_arm(path: Path) -> SerialArm:
     """The arm in an arm file or a model file. Whatever an import had to assume gets a warning."""
     if path.suffix.lower() not in _MODEL_SUFFIXES:
         return read_arm(path)
@@ -140,7 +141,7 @@ def load_arm(path: Path) -> Arm:
 
 def choose_tasks(
     envs: Sequence[str],
-    arm: Arm | str | os.PathLike[str] | None,
+    arm: SerialArm | str | os.PathLike[str] | None,
     default: Sequence[str] = STOCK_ENVS,
     task: Task | str | None = None,
 ) -> list[TaskSetup]:
@@ -151,7 +152,7 @@ def choose_tasks(
         ]:
             raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
         arm = STOCK_ARMS["three_link"] if arm is None else arm
-        given = arm if isinstance(arm, Arm) else load_arm(Path(arm))
+        given = arm if isinstance(arm, SerialArm) else load_arm(Path(arm))
         return [TaskSetup(USER_TASK_ENV, given, user_task=load_task(task))]
     if USER_TASK_ENV in envs or f"arm_envs:{USER_TASK_ENV}" in envs:
         raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
@@ -167,7 +168,7 @@ def choose_tasks(
                 f"{stock[0]} has an arm of its own: leave it out, or give your arm to "
                 f"{OWN_ARM_ENVS[ENVIRONMENTS[stock[0]].task]}"
             )
-        given = arm if isinstance(arm, Arm) else load_arm(Path(arm))
+        given = arm if isinstance(arm, SerialArm) else load_arm(Path(arm))
         return [TaskSetup(env, given) for env in dict.fromkeys(own or [DEFAULT_OWN_ARM_ENV])]
     if own:
         raise ValueError(f"{own[0]} needs an arm: --arm my_arm.toml")

@@ -1,0 +1,83 @@
+"""A goal for the hand as an error and its Jacobian. Its length says which kind it is.
+
+A point has 2 or 3 numbers. A pose has 7: a point, and a quaternion (w, x, y, z). A pose's error is
+the point's, and then the rotation vector from the goal to the hand, as an arc in metres.
+"""
+
+from typing import Any
+
+from arm_envs.compiled.jit import Matrix, Vector, has_length, inlined, overloaded
+from arm_envs.compiled.small import join, window, zero_matrix
+from arm_envs.mechanics import chain as chains
+from arm_envs.mechanics.spatial import kinematics
+from arm_envs.mechanics.spatial.rotations import quaternion_of, rotation_between
+
+POSE = 7
+ARC_RADIUS = 0.2  # arm lengths: so 0.05 rad count about as much as 10 mm on an arm of 1 m
+
+
+@inlined
+def _point_met_by(like: Vector, chain: Any, q: Vector) -> Vector:
+    return chains.hand(chain, q)
+
+
+@inlined
+def _pose_met_by(like: Vector, chain: Any, q: Vector) -> Vector:
+    position, frame, _ = kinematics.hand_pose(chain, q)
+    return join(position, quaternion_of(frame))
+
+
+@inlined
+def _point_error(goal: Vector, chain: Any, q: Vector) -> Vector:
+    return chains.hand(chain, q) - goal
+
+
+@inlined
+def _pose_error(goal: Vector, chain: Any, q: Vector) -> Vector:
+    return _pose_error_and_jacobian(goal, chain, q)[0]
+
+
+@inlined
+def _point_error_and_jacobian(goal: Vector, chain: Any, q: Vector) -> tuple[Vector, Matrix]:
+    hand, jacobian = chains.hand_and_jacobian(chain, q)
+    return hand - goal, jacobian
+
+
+@inlined
+def _pose_error_and_jacobian(goal: Vector, chain: Any, q: Vector) -> tuple[Vector, Matrix]:
+    """The angular rows are the hand's angular velocity, with which Jᵀ·e is the exact gradient."""
+    position, frame, axes = kinematics.hand_pose(chain, q)
+    turn, radius = quaternion_of(frame), ARC_RADIUS * chains.reach(chain)
+    wanted, jacobian = join(goal[3], goal[4], goal[5], goal[6]), zero_matrix(6, q)
+    linear = kinematics.point_jacobian(chain, axes, position)
+    for k in range(3):
+        jacobian[k] = linear[k]
+        for i in range(len(q)):
+            jacobian[3 + k, i] = radius * axes[i, k]
+    gap = position - window(goal, 0, position)
+    return join(gap, radius * rotation_between(wanted, turn)), jacobian
+
+
+@inlined
+def _point_drift(like: Vector, chain: Any, q: Vector, dq: Vector) -> Vector:
+    return chains.hand_drift(chain, q, dq)
+
+
+@inlined
+def _pose_drift(like: Vector, chain: Any, q: Vector, dq: Vector) -> Vector:
+    linear, angular = kinematics.pose_drift(chain, q, dq)
+    return join(linear, ARC_RADIUS * chains.reach(chain) * angular)
+
+
+def _by_goal(for_point: Any, for_pose: Any) -> Any:
+    return overloaded(has_length(POSE), for_pose, for_point)
+
+
+# (like, chain, q): the goal of that kind for which the pose q has no error.
+met_by = _by_goal(_point_met_by, _pose_met_by)
+# (goal, chain, q): e in m, from the goal to the hand.
+error = _by_goal(_point_error, _pose_error)
+# (goal, chain, q): e, and J with ė = J·q̇.
+error_and_jacobian = _by_goal(_point_error_and_jacobian, _pose_error_and_jacobian)
+# (like, chain, q, dq): J̇·q̇, the acceleration of e when no joint accelerates.
+drift = _by_goal(_point_drift, _pose_drift)

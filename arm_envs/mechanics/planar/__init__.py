@@ -1,0 +1,1 @@
+"""The equations of a planar chain, which are several times as fast as the spatial ones."""

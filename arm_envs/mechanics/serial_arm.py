@@ -1,0 +1,292 @@
+"""`SerialArm`: all that `Arm` and `SpatialArm` share."""
+
+import copy
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from arm_envs import checks
+from arm_envs.compiled.jit import Floats
+from arm_envs.mechanics import batches, mjcf, stiffness
+from arm_envs.mechanics.calls import Calls, as_rows, batch_shape, calls_for
+from arm_envs.mechanics.home_pose import bent_home
+from arm_envs.mechanics.parameters import UNUSED, time_step
+
+
+class SerialArm:
+    """An immutable chain of n hinges: M(q)·q̈ + C(q, q̇) + g(q) + b·q̇ = u.
+
+    The "hand" is the end effector, and a "stop" is a joint limit. A point has d = 2 coordinates on
+    an `Arm`, and 3 on a `SpatialArm`. Methods take any leading batch dimensions, which the shapes
+    below leave out.
+    """
+
+    lengths: Floats
+    masses: Floats
+    max_torque: Floats
+    damping: Floats
+    armature: Floats
+    friction: Floats
+    min_angle: Floats
+    max_angle: Floats
+    speed_limit: Floats
+    com: Floats
+    inertias: Floats
+    gravity: Any
+    _dimensions: ClassVar[int]
+    _arguments: dict[str, Any]  # as plain lists and numbers
+    _record: NDArray[Any]
+    _n_links: int
+    _has_stops: bool
+    _has_speed_limit: bool
+    _is_constrained: bool  # friction or stops
+    _calls: Calls
+
+    def _set(self, arguments: dict[str, Any], record: NDArray[Any]) -> None:
+        """Keep the checked arguments. `home` and `joint_names` are None if they were not given."""
+        own = vars(self)
+        for name, value in arguments.items():
+            if isinstance(value, np.ndarray):  # one over bytes can never be made writable again
+                own[name] = np.frombuffer(value.tobytes()).reshape(value.shape)
+            elif value is not None:
+                own[name] = value
+        own["_arguments"] = {
+            name: np.asarray(value).tolist() for name, value in arguments.items() if name in own
+        }
+        own["_record"], own["_n_links"] = record, len(self.masses)
+        own["_has_stops"] = bool(np.isfinite([self.min_angle, self.max_angle]).any())
+        own["_has_speed_limit"] = bool(np.isfinite(self.speed_limit).any())
+        own["_is_constrained"] = self._has_stops or bool(self.friction.any())
+        own["_calls"] = calls_for(self.n_links, self._dimensions, self._is_constrained)
+
+    @property
+    def n_links(self) -> int:
+        """n, the number of links and of joints."""
+        return self._n_links  # torch.compile fails on reading one of the immutable arrays
+
+    @property
+    def reach(self) -> float:
+        """The arm's length in m: the sum of its links' lengths."""
+        return float(self.lengths.sum())
+
+    @cached_property
+    def home(self) -> Floats:
+        """The pose in rad, (n,), near which a robot's episodes start. By default a bent one."""
+        return np.frombuffer(bent_home(self).tobytes())
+
+    @cached_property
+    def joint_names(self) -> tuple[str, ...]:
+        """From the base outward. By default joint0, joint1 and so on."""
+        return tuple(f"joint{i}" for i in range(self.n_links))
+
+    def hand(self, q: ArrayLike) -> Floats:
+        """Forward kinematics: the end effector's position in m, (d,)."""
+        return self._calls.hand(self._record, (q,))
+
+    def joints(self, q: ArrayLike) -> Floats:
+        """The positions of the base, each later joint and the hand in m, (n + 1, d)."""
+        return self._calls.joints(self._record, (q,))
+
+    def transforms(self, q: ArrayLike) -> Floats:
+        """Homogeneous link frames, (n, 4, 4), each with its origin at the link's joint."""
+        rotations = self._link_rotations(q)
+        frames = np.tile(np.eye(4), (*rotations.shape[:-2], 1, 1))
+        frames[..., :3, :3] = rotations
+        frames[..., : self._dimensions, 3] = self.joints(q)[..., :-1, :]
+        return frames
+
+    def jacobian(self, q: ArrayLike) -> Floats:
+        """J in m, (d, n): the hand's velocity is J·q̇."""
+        return self._calls.jacobian(self._record, (q,))
+
+    def spatial_jacobian(self, q: ArrayLike, com: int | None = None) -> Floats:
+        """(6, n), rows vx vy vz ωx ωy ωz, of the hand or of link `com`'s centre (from 0)."""
+        link = self.n_links - 1 if com is None else checks.integer("com", com, 0, self.n_links - 1)
+        frames, moves = self.transforms(q), np.arange(self.n_links)[:, None] <= link
+        axes = _turned(frames, self._shape.axes) * moves
+        on_link = self._shape.links if com is None else self._shape.centres
+        point = (frames[..., :3, 3] + _turned(frames, on_link))[..., [link], :]
+        linear = np.cross(axes, point - frames[..., :3, 3])
+        return np.concatenate([linear, axes], axis=-1).swapaxes(-1, -2) + 0.0
+
+    def force_to_torque(self, q: ArrayLike, force: ArrayLike) -> Floats:
+        """Jᵀ·F in N·m, (n,): the torques that make the hand exert `force`, (d,) in N."""
+        pushed = checks.vectors("force", force, self._dimensions)
+        return np.sum(self.jacobian(q) * pushed[..., None], axis=-2)
+
+    def mass_matrix(self, q: ArrayLike) -> Floats:
+        """M in kg·m², (n, n)."""
+        return self._calls.mass_matrix(self._record, (q,))
+
+    def coriolis(self, q: ArrayLike, dq: ArrayLike) -> Floats:
+        """C in N·m, (n,): the Coriolis and centrifugal torques."""
+        return self._coasting.inverse_dynamics(q, dq, np.zeros(self.n_links))
+
+    def gravity_torque(self, q: ArrayLike) -> Floats:
+        """g in N·m, (n,): the torque that holds the arm."""
+        return self._calls.gravity_torque(self._record, (q,))
+
+    def acceleration(self, q: ArrayLike, dq: ArrayLike, u: ArrayLike) -> Floats:
+        """q̈ in rad/s², (n,), with damping, friction and stops. The torque `u` is not clipped."""
+        return self._calls.acceleration(self._record, (q, dq, u))
+
+    def inverse_dynamics(self, q: ArrayLike, dq: ArrayLike, ddq: ArrayLike) -> Floats:
+        """u in N·m, (n,), with damping and the friction of joints that move, and not clipped."""
+        return self._calls.inverse_dynamics(self._record, (q, dq, ddq))
+
+    def kinetic_energy(self, q: ArrayLike, dq: ArrayLike) -> Floats:
+        """½·q̇ᵀ·M·q̇ in J."""
+        speed = checks.vectors("dq", dq, self.n_links)
+        return 0.5 * np.einsum("...i,...ij,...j", speed, self.mass_matrix(q), speed)
+
+    def potential_energy(self, q: ArrayLike) -> Floats:
+        """In J, and zero at the height of the world's origin."""
+        frames = self.transforms(q)
+        centres = frames[..., :3, 3] + _turned(frames, self._shape.centres)
+        return -(centres @ self._shape.gravity) @ self.masses
+
+    def inverse_kinematics(self, target: ArrayLike, q0: ArrayLike) -> Floats:
+        """Angles near `q0`, (n,), with the hand on `target`, (d,) in m, or as near as it gets.
+
+        They are within the joint limits, and so is the straight joint-space path to them.
+        """
+        return self._solve(checks.vectors("target", target, self._dimensions, limit=1e100), q0)
+
+    def _solve(self, goal: Floats, q0: ArrayLike) -> Floats:
+        start = np.clip(checks.vectors("q0", q0, self.n_links), self.min_angle, self.max_angle)
+        batch = batch_shape([start, goal])
+        goals = as_rows(goal, batch).copy().view([("goal", float, goal.shape[-1:])])
+        poses = as_rows(start, batch).copy()
+        batches.inverse_kinematics(self._record, goals[:, 0], poses, self._searches_poses or None)
+        return poses.reshape(*batch, self.n_links)
+
+    def step(
+        self, q: ArrayLike, dq: ArrayLike, u: ArrayLike, dt: float = 0.02, substeps: int = 2
+    ) -> tuple[Floats, Floats]:
+        """The next (q, q̇) by RK4, with the unclipped torque `u` held for `dt` seconds.
+
+        This is the bare integrator: unlike an environment, it takes a step that is too long for
+        the arm's damping, and refuses only a result that is not finite.
+        """
+        dt, substeps = time_step(dt, substeps)
+        return self._calls.step(self._record, (q, dq, u), dt, substeps)
+
+    def linearize(
+        self, q: ArrayLike, dq: ArrayLike, u: ArrayLike, dt: float = 0.02, substeps: int = 2
+    ) -> tuple[Floats, Floats]:
+        """`step`'s exact derivatives A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), for x = (q, q̇).
+
+        If friction or a stop holds a joint for the whole step, its column of B is zero.
+        """
+        dt, substeps = time_step(dt, substeps)
+        return self._calls.linearize(self._record, (q, dq, u), dt, substeps)
+
+    def to_mjcf(self) -> str:
+        """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip.
+
+        The time step is 0.01 s. An arm that is too stiff for that gets a smaller divisor of 0.02 s.
+        """
+        is_stiff = stiffness.substeps_needed(self, 0.02) > 2
+        substeps = stiffness.ample_substeps(self, 0.02) if is_stiff else 2
+        return mjcf.to_mjcf(self._shape, self._arguments, self.joint_names, 0.02 / substeps)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.
+
+        `friction`, the limits, `com_offset`, `home` and `joint_names` are there only if used. A
+        missing limit is None.
+        """
+        return {
+            name: [x if abs(x) < np.inf else None for x in value] if name in UNUSED else value
+            for name, value in copy.deepcopy(self._arguments).items()
+            if name not in UNUSED or set(value) != {UNUSED[name]}
+        }
+
+    def _changed(self, **arguments: Any) -> Self:
+        return type(self)(**self.to_dict() | arguments)
+
+    @property
+    def _shape(self) -> mjcf.Shape:
+        raise NotImplementedError
+
+    def _link_rotations(self, q: ArrayLike) -> Floats:
+        """How each link has turned from the pose q = 0, (n, 3, 3)."""
+        raise NotImplementedError
+
+    @property
+    def _searches_poses(self) -> bool:
+        """Whether inverse kinematics has no closed form, so that a straight line may mislead."""
+        return self._has_stops or self._dimensions == 3
+
+    @property
+    def _works_near_home(self) -> bool:
+        """Whether episodes start near `home`, and not anywhere."""
+        return self._has_speed_limit or self._dimensions == 3
+
+    @property
+    def _stretched_poses(self) -> Floats:
+        """(k, n), among which are those in which gravity and inertia ask the most of the motors."""
+        raise NotImplementedError
+
+    @property
+    def _upright_poses(self) -> Floats:
+        """(k, n), among which is the one from which the arm falls the soonest."""
+        raise NotImplementedError
+
+    @property
+    def _swing_inertias(self) -> Floats:
+        """kg·m²: each joint's torque to swing the outstretched arm at 1 rad/s²."""
+        raise NotImplementedError
+
+    @property
+    def _link_levers(self) -> Floats:
+        """Arm lengths by which the hand moves for a radian of each entry of `chain.link_motion`."""
+        raise NotImplementedError
+
+    @cached_property
+    def _holding_torques(self) -> Floats:
+        """N·m: the most that gravity asks of each joint."""
+        return np.abs(self.gravity_torque(self._stretched_poses)).max(axis=0)
+
+    @cached_property
+    def _least_inertias(self) -> Floats:
+        """kg·m²: what each joint feels with the others loose."""
+        mobility = np.linalg.inv(self.mass_matrix(self._stretched_poses))
+        return 1 / np.diagonal(mobility, axis1=1, axis2=2).max(axis=0)
+
+    @cached_property
+    def _coasting(self) -> Self:
+        return self._changed(gravity=0.0, damping=0.0, friction=0.0)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        kind = type(self).__name__
+        raise AttributeError(
+            f"An arm is immutable: use {kind}(**arm.to_dict() | {{{name!r}: ...}})"
+        )
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("An arm is immutable")
+
+    def __eq__(self, other: object) -> bool:
+        """The joints' names do not count."""
+        nameless = {"joint_names": None}
+        return isinstance(other, SerialArm) and (
+            self._arguments | nameless == other._arguments | nameless
+        )
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.lengths))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value}" for name, value in self.to_dict().items())
+        return f"{'SpatialArm' if self._dimensions == 3 else 'Arm'}({arguments})"
+
+
+def _turned(frames: Floats, vectors: Floats) -> Floats:
+    """Each link's vector, (n, 3), as its frame has turned it."""
+    return np.einsum("...ij,...j->...i", frames[..., :3, :3], vectors)

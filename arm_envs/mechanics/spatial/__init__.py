@@ -1,0 +1,1 @@
+"""The equations of a chain of hinges with any axes."""

@@ -1,0 +1,180 @@
+"""`SpatialArm`: a chain of hinges with any axes."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from arm_envs import checks
+from arm_envs.compiled.jit import Floats, record
+from arm_envs.mechanics import parameters
+from arm_envs.mechanics.calls import batch_shape
+from arm_envs.mechanics.home_pose import one_turn
+from arm_envs.mechanics.mjcf import Shape
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.spatial import constants, rotations
+
+_LINK_RADIUS = 0.04  # arm lengths
+_SAMPLED_POSES = 256
+
+
+class SpatialArm(SerialArm):
+    """An immutable chain of 1 to 16 hinges with any axes. It has `Arm`'s methods, in 3-D.
+
+    Every vector is in the world's axes, with all joints at zero. So in that pose each link's frame
+    is parallel to the world's. `import_arm` makes one from a URDF or MJCF file.
+
+    Args:
+        links: m, (n, 3): from each joint to the next, and from the last to the hand. A link may
+            have no length.
+        axes: (n, 3): each joint's axis, about which a positive angle turns counter-clockwise.
+        masses, max_torque, damping, armature, friction, min_angle, max_angle, speed_limit,
+            joint_names: as for `Arm`, with a value for each joint or one for all.
+        gravity: m/s², a vector; or a number, along -z.
+        com: m, (n, 3): from each joint to its link's centre of mass. By default halfway.
+        inertias: kg·m², (n, 3, 3), about the centres of mass. By default a solid cylinder's.
+        home: rad, the pose near which episodes start. By default a bent one between the limits.
+        base: m, where the first joint is.
+        hand_orientation: a quaternion (w, x, y, z), of the hand's frame.
+        link_radius: m. To an obstacle, a link is a capsule. By default 4% of the arm's length.
+    """
+
+    links: Floats
+    axes: Floats
+    gravity: Floats
+    base: Floats
+    hand_orientation: Floats
+    link_radius: Floats
+    _dimensions = 3
+
+    def __init__(
+        self,
+        links: ArrayLike,
+        axes: ArrayLike,
+        masses: ArrayLike,
+        max_torque: ArrayLike,
+        *,
+        damping: ArrayLike = 0.0,
+        gravity: ArrayLike = 9.81,
+        com: ArrayLike | None = None,
+        inertias: ArrayLike | None = None,
+        armature: ArrayLike = 0.0,
+        friction: ArrayLike = 0.0,
+        min_angle: Any = None,
+        max_angle: Any = None,
+        speed_limit: Any = None,
+        home: ArrayLike | None = None,
+        joint_names: Sequence[str] | None = None,
+        base: ArrayLike = (0.0, 0.0, 0.0),
+        hand_orientation: ArrayLike = (1.0, 0.0, 0.0, 0.0),
+        link_radius: ArrayLike | None = None,
+    ) -> None:
+        links = checks.vectors("links", links, 3, parameters.LARGEST)
+        if links.ndim != 2 or not 1 <= (n := len(links)) <= parameters.MAX_SPATIAL_LINKS:
+            raise ValueError(
+                f"links must list 1 to {parameters.MAX_SPATIAL_LINKS} vectors; got the shape "
+                f"{links.shape}"
+            )
+        if not (lengths := np.linalg.norm(links, axis=1)).sum() > 1e-9:
+            raise ValueError("links must take the hand away from the base; got only zeros")
+        given: dict[str, Any] = {"masses": masses, "max_torque": max_torque, "damping": damping}
+        given |= {"armature": armature, "friction": friction, "min_angle": min_angle}
+        given |= {"max_angle": max_angle, "speed_limit": speed_limit, "home": home}
+        given["link_radius"] = _LINK_RADIUS * lengths.sum() if link_radius is None else link_radius
+        values = {"links": links, "axes": checks.unit_vectors("axes", _array("axes", axes, n, 3))}
+        values |= parameters.per_link_values(given, ["home"], n)
+        if inertias is None:
+            inertias = constants.cylinders(links, values["masses"], values["link_radius"])
+        if not np.ndim(checks.real_array("gravity", gravity)):
+            gravity = (0.0, 0.0, -checks.number("gravity", np.asarray(gravity).item(), 0))
+        turn = _array("hand_orientation", hand_orientation, 4)
+        values |= {
+            "com": links / 2 if com is None else _array("com", com, n, 3),
+            "inertias": constants.checked_inertias(_array("inertias", inertias, n, 3, 3)),
+            "gravity": _array("gravity", gravity, 3),
+            "base": _array("base", base, 3),
+            "hand_orientation": checks.unit_vectors("hand_orientation", turn),
+        }
+        fields, frames = constants.chain_fields(values)
+        vars(self).update(lengths=np.frombuffer(lengths.tobytes()), _frames=frames)
+        names = parameters.joint_names(joint_names, n)
+        self._set(values | {"joint_names": names}, record(lengths=lengths, **fields))
+        constants.require_inertia(self._record, self.joint_names, self.inertias)
+
+    def __setstate__(self, arguments: dict[str, Any]) -> None:
+        SpatialArm.__init__(self, **arguments)
+
+    def hand_rotation(self, q: ArrayLike) -> Floats:
+        """The hand's orientation, (3, 3): its axes in the world are the columns."""
+        return self._link_rotations(q)[..., -1, :, :] @ rotations.matrix_of(self.hand_orientation)
+
+    def inverse_kinematics(
+        self, target: ArrayLike, q0: ArrayLike, orientation: ArrayLike | None = None
+    ) -> Floats:
+        """Angles near `q0`, (n,), with the hand on `target`, (3,) in m, or as near as it gets.
+
+        `orientation` is a quaternion (w, x, y, z), or a matrix such as `hand_rotation` returns.
+        The angles are within the joint limits, and so is the straight joint-space path to them.
+        """
+        if orientation is None:
+            return super().inverse_kinematics(target, q0)
+        parts = [checks.vectors("target", target, 3, limit=1e100), _quaternions(orientation)]
+        batch = batch_shape(parts)
+        parts = [np.broadcast_to(part, batch + part.shape[-1:]) for part in parts]
+        return self._solve(np.concatenate(parts, axis=-1), q0)
+
+    @cached_property
+    def _shape(self) -> Shape:
+        return Shape(
+            base=self.base,
+            links=self.links,
+            axes=self.axes,
+            centres=self.com,
+            inertias=self.inertias,
+            radii=self.link_radius,
+            hand_orientation=self.hand_orientation,
+            gravity=self.gravity,
+        )
+
+    def _link_rotations(self, q: ArrayLike) -> Floats:
+        frames: Floats = self._calls.link_frames(self._record, (q,))
+        return frames.swapaxes(-1, -2) @ vars(self)["_frames"]  # type: ignore[no-any-return]
+
+    @cached_property
+    def _stretched_poses(self) -> Floats:
+        """No closed form gives the hardest poses, so this is a sample within the limits."""
+        lower, upper = one_turn(self)
+        return np.random.default_rng(0).uniform(lower, upper, (_SAMPLED_POSES, self.n_links))
+
+    @property
+    def _upright_poses(self) -> Floats:
+        return self._stretched_poses
+
+    @property
+    def _swing_inertias(self) -> Floats:
+        return np.diagonal(self.mass_matrix(self._stretched_poses), axis1=1, axis2=2).max(axis=0)
+
+    @property
+    def _link_levers(self) -> Floats:
+        return np.linalg.norm(self.jacobian(self.home), axis=0) / self.reach
+
+
+def _array(name: str, value: Any, *shape: int) -> Floats:
+    if (array := checks.real_array(name, value)).shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}; got {array.shape}")
+    return checks.vectors(name, array, shape[-1], parameters.LARGEST)
+
+
+def _quaternions(orientation: ArrayLike) -> Floats:
+    if checks.real_array("orientation", orientation).shape[-2:] != (3, 3):
+        return checks.unit_vectors("orientation", checks.vectors("orientation", orientation, 4))
+    matrices = checks.vectors("orientation", orientation, 3)
+    is_turn = np.allclose(matrices @ matrices.swapaxes(-1, -2), np.eye(3), atol=1e-3)
+    if not (is_turn and (np.linalg.det(matrices) > 0).all()):
+        raise ValueError(
+            "orientation must be a quaternion or a rotation matrix; got another matrix"
+        )
+    turns = [rotations.quaternion_of(each.T) for each in matrices.reshape(-1, 3, 3)]
+    return np.reshape(turns, (*matrices.shape[:-2], 4))

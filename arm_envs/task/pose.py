@@ -1,0 +1,96 @@
+"""The pose task: bring the hand to a point and an orientation, and hold it there."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from arm_envs import checks
+from arm_envs.compiled.jit import Array, Integer, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import less, read_lanes, select, sqrt, write_lanes
+from arm_envs.compiled.random_streams import subkey
+from arm_envs.compiled.small import join, to_lane, window
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.spatial.kinematics import hand_pose
+from arm_envs.mechanics.spatial.rotations import quaternion_of, rotation_between
+from arm_envs.task import reach
+from arm_envs.task.definition import OWN, Attribute, TaskDefinition
+from arm_envs.task.start_poses import draw_pose
+
+ANGLE_TOLERANCE = 0.05  # rad
+_METRES_PER_RADIAN = 0.2  # in the reward, so that the two default tolerances count alike
+
+
+@inlined
+def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -> None:
+    """The orientation is that of the pose which gave the target."""
+    reach.begin(task, episode, lane, key, given)
+    if not given & OWN:
+        frame = hand_pose(task.arm, draw_pose(task, subkey(key, -1)))[1]
+        to_lane(episode.orientation, lane, quaternion_of(frame))
+
+
+@compiled
+def _rotation(task: Record, episode: Record, q: Vector) -> Vector:
+    """From the hand to the target."""
+    hand = quaternion_of(hand_pose(task.arm, q)[1])
+    return rotation_between(hand, read_lanes(episode.orientation))
+
+
+@inlined
+def observe(task: Record, episode: Record, observation: Vector) -> Vector:
+    """It also notes the true angle, which `score` and `report` then read."""
+    q = read_lanes(episode.q)
+    rotation = _rotation(task, episode, q)
+    write_lanes(episode.angle, sqrt(rotation @ rotation))
+    sensed = _rotation(task, episode, window(observation, 0, q))
+    return join(observation, read_lanes(episode.orientation), sensed)
+
+
+@inlined
+def score(task: Record, episode: Record, distance: Real, action: Vector) -> tuple[Real, ...]:
+    for_distance, for_effort, _, success = reach.score(task, episode, distance, action)
+    angle = read_lanes(episode.angle)
+    is_off = less(ANGLE_TOLERANCE, angle)
+    write_lanes(episode.streak, select(is_off, 0.0, read_lanes(episode.streak)))
+    dense = reach.distance_reward(task, _METRES_PER_RADIAN * angle)
+    for_angle = select(task.sparse, 0.0 - is_off * (1.0 + for_distance), dense)
+    return for_distance, for_effort, for_angle, success * (1.0 - is_off)
+
+
+@inlined
+def report(task: Record, episode: Record, scores: Vector) -> Vector:
+    return join(scores, read_lanes(episode.angle))
+
+
+class _Pose(TaskDefinition):
+    def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
+        if "orientation" not in given:
+            return given
+        return {**given, "orientation": checks.unit_vectors("orientation", given["orientation"])}
+
+    def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
+        own = {name: simulation.get(name, row) for name in ("orientation", "angle")}
+        return super().scenery(simulation, row) | own
+
+
+ATTRIBUTES = {"orientation": Attribute("The target's quaternion (w, x, y, z).")}
+_HOOKS = reach.hooks_with_target(begin, score, observe, report)
+
+
+def define(arm: SerialArm) -> TaskDefinition:
+    if arm._dimensions != 3:
+        raise ValueError(
+            "The pose task needs a SpatialArm, and this arm is planar. To get one from a model "
+            "file, give import_arm spatial=True"
+        )
+    return _Pose(
+        name="pose",
+        arm=arm,
+        layout=reach.layout(arm, orientation=(4,), rotation=(3,)),
+        hooks=_HOOKS,
+        fields=reach.fields(arm) | {"orientation": (4,), "angle": ()},
+        settings=reach.settings(arm),
+        options=reach.options(arm) | {"orientation": (4,)},
+        info=(*reach.INFO, "angle"),
+        scoring="reach",
+        worst_reward=2 * reach.WORST_REWARD,
+    )
