@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 
-from arm_envs.compiled.backend import internals, units
+from arm_envs.compiled.backend import internals, parts, units
 from arm_envs.compiled.backend.primitives import PRIMITIVES
 from arm_envs.compiled.plain import with_attributes
 
@@ -55,9 +55,26 @@ def overloaded(test: Callable[[Any], bool], then: Function, otherwise: Any) -> F
     def write_call(*kinds: Any) -> Any:
         return (then if test(kinds[0]) else otherwise).write_call(*kinds)  # type: ignore[union-attr]
 
-    vars(chosen).update(__signature__=inspect.signature(then), write_call=write_call)
-    internals.declare(chosen, write_call)
-    return chosen  # type: ignore[return-value]
+    return _forwarding(chosen, then, write_call)
+
+
+def by_parts(function: Function, written: tuple[int, ...] = ()) -> Function:
+    """The same marked function, but quicker if it is long: see `backend.parts`.
+
+    Its lanes must not affect each other. It may write on the arguments at the places `written`.
+    """
+
+    def call(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    write_call = functools.partial(parts.call_by_parts, function.write_call, written)  # type: ignore[attr-defined]
+    return _forwarding(call, function, write_call)
+
+
+def _forwarding(call: Any, like: Any, write_call: Callable[..., Any]) -> Any:
+    call.__signature__, call.write_call = inspect.signature(like), write_call
+    internals.declare(call, write_call)
+    return call
 
 
 def has_field(name: str) -> Callable[[Any], bool]:

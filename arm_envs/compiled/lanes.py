@@ -8,6 +8,7 @@ As plain Python, lanes are one float, and a dual is a complex number with a tiny
 """
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -163,6 +164,11 @@ def constant(number: Real) -> Real:
 @primitive
 def slope_of(number: Real) -> Real:
     return number.imag / _TINY
+
+
+def holds_duals(vector: Any) -> bool:
+    """A test for `overloaded`, of a small array."""
+    return getattr(vector, "element", None) == number_types.DUAL or np.iscomplexobj(vector)
 
 
 def _zero(*operands: Real) -> Real:

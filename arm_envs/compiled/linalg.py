@@ -24,7 +24,8 @@ def factor(matrix: Matrix) -> None:
 def factor_free(matrix: Matrix, free: Vector, factors: Matrix) -> None:
     """`factor` a copy that has the identity in the rows and columns where `free` is 0, not 1."""
     for i in range(len(free)):
-        factors[i] = free[i] * free * matrix[i]
+        for j in range(i + 1):
+            factors[i, j] = free[i] * free[j] * matrix[i, j]
         factors[i, i] += 1.0 - free[i]
     factor(factors)
 

@@ -7,7 +7,7 @@ A `Chain` holds an arm's constants. Its type chooses, at compile time, between t
 from collections.abc import Callable
 from typing import Any
 
-from arm_envs.compiled.jit import Matrix, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.jit import Matrix, Real, Record, Vector, by_parts, compiled, inlined
 from arm_envs.compiled.small import copy, view, zero_matrix, zeros_like
 from arm_envs.mechanics.chain import by_kind, origin
 from arm_envs.mechanics.planar import dynamics as planar
@@ -24,11 +24,11 @@ without_gravity_and_damping = by_kind(
     planar.without_gravity_and_damping, spatial.without_gravity_and_damping
 )
 # (chain, q, dq, mass): write M into `mass`, and return C + g + b·q̇.
-mass_and_bias = by_kind(planar.mass_and_bias, spatial.mass_and_bias)
+mass_and_bias = by_kind(planar.mass_and_bias, by_parts(spatial.mass_and_bias, written=(3,)))
 # (chain, q): g, the torque that holds the arm still.
-gravity_torque = by_kind(planar.gravity_torque, spatial.gravity_torque)
+gravity_torque = by_kind(planar.gravity_torque, by_parts(spatial.gravity_torque))
 # (chain, q, dq, u, ddq): write q̈ into `ddq`.
-accelerate = by_kind(planar.accelerate, spatial.accelerate)
+accelerate = by_kind(planar.accelerate, by_parts(spatial.accelerate, written=(4,)))
 # The same, on `derivative_rows(chain, q)`: see `sensitivity`.
 accelerate_with_derivatives = by_kind(
     planar.accelerate_with_derivatives, spatial.accelerate_with_derivatives
@@ -63,10 +63,25 @@ def runge_kutta(
 
     The torque is u + ramp·t, or with a `ramp` of None just u.
     """
-    a1, a2, a3, a4 = zeros_like(q), zeros_like(q), zeros_like(q), zeros_like(q)
-    half = 0.5 * h
-    midway, final = (u, u) if ramp is None else (u + half * ramp, u + h * ramp)
+    a1 = zeros_like(q)
     rule(arm, q, dq, u, a1)
+    finish_runge_kutta(rule, arm, q, dq, u, ramp, h, a1)
+
+
+@inlined
+def finish_runge_kutta(
+    rule: Callable[..., None],
+    arm: Any,
+    q: Vector,
+    dq: Vector,
+    u: Vector,
+    ramp: Vector,
+    h: Real,
+    a1: Vector,
+) -> None:
+    """The same, given the acceleration at the start."""
+    a2, a3, a4, half = zeros_like(q), zeros_like(q), zeros_like(q), 0.5 * h
+    midway, final = (u, u) if ramp is None else (u + half * ramp, u + h * ramp)
     v2 = dq + half * a1
     rule(arm, q + half * dq, v2, midway, a2)
     v3 = dq + half * a2
@@ -78,11 +93,14 @@ def runge_kutta(
 
 
 @compiled
-def step(
+def _step(
     chain: Chain, q: Vector, dq: Vector, u: Vector, dt: float, substeps: int
 ) -> tuple[Vector, Vector]:
-    """The next q and q̇, with the torque held for `dt`."""
     next_q, next_dq = copy(q), copy(dq)
     for _ in range(substeps):
         runge_kutta(accelerate, chain, next_q, next_dq, u, None, dt / substeps)
     return next_q, next_dq
+
+
+# (chain, q, dq, u, dt, substeps): the next q and q̇, with the torque held for `dt`.
+step = by_kind(_step, by_parts(_step))

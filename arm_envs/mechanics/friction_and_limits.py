@@ -11,11 +11,30 @@ Each SIMD lane has its own events, and its result does not depend on the other l
 import math
 from typing import NamedTuple
 
-from arm_envs.compiled.jit import Matrix, Real, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
+from arm_envs.compiled.jit import (
+    Matrix,
+    Real,
+    Record,
+    Vector,
+    by_parts,
+    compiled,
+    inlined,
+    overloaded,
+)
+from arm_envs.compiled.lanes import any_lane, holds_duals, less, maximum, minimum, select, spread
 from arm_envs.compiled.linalg import factor_free, solve
-from arm_envs.compiled.small import assign, clip, copy, total, view, zero_matrix, zeros_like
-from arm_envs.mechanics.dynamics import Chain, mass_and_bias, runge_kutta
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    empty_matrix,
+    total,
+    view,
+    zero_matrix,
+    zeros_like,
+)
+from arm_envs.mechanics.chain import by_kind
+from arm_envs.mechanics.dynamics import Chain, finish_runge_kutta, mass_and_bias
 
 _UNLIMITED = 1e100  # the torque that a stop can resist
 _FAR_PAST = 0.3  # rad: no noise or soft stop puts a joint further past its stop
@@ -87,26 +106,27 @@ def acceleration(
 
 
 @compiled
-def advance(
+def _advance(
     chain: Chain, constraints: Constraints, q: Vector, dq: Vector, u: Vector, ramp: Vector, h: Real
 ) -> None:
-    """Advance q and dq in place by one substep of h, under the torque u + ramp·t."""
+    if not any_lane(h):
+        return
     # A joint that starts beyond its stop can come back, but go no farther.
     lower, upper = minimum(q, constraints.lower), maximum(q, constraints.upper)
     assign(q, minimum(maximum(q, lower), upper))
-    time_left, mass, attempts = h + zeros_like(q)[0], zero_matrix(q, q), 2 * len(q) + 2
+    time_left, mass, attempts = h + zeros_like(q)[0], empty_matrix(q, q), 2 * len(q) + 2
     _absorb_impacts(chain, lower, upper, q, dq, False)
     for attempt in range(attempts):
         torque = u + (h - time_left) * ramp
         net_torque = torque - mass_and_bias(chain, q, dq, mass)
         least, most = _constraint_bounds(constraints.friction, lower, upper, q, dq)
-        direction = _solve_complementarity(mass, net_torque, least, most)[1]
+        ddq, direction = _solve_complementarity(mass, net_torque, least, most)
         mode = _Mode(chain, abs(direction))
         torque += mode.free * select(direction, least, most)
-        speed = _solve_free(mass, mode.free, mass @ dq)  # dq, but with the right derivatives
+        speed = _start_of_mode(dq, mode, mass, q, torque, ddq)
         slip_sign = less(0.0, constraints.friction) * select(abs(dq), sign(dq), direction)
 
-        next_q, next_dq = _integrate_mode(mode, q, speed, torque, ramp, time_left)
+        next_q, next_dq = _integrate_mode(mode, q, speed, ddq, torque, ramp, time_left)
         hits, halts = less(upper, next_q) - less(next_q, lower), less(slip_sign * next_dq, 0.0)
         share = zeros_like(q)[0] + 1.0
         if attempt < attempts - 1 and any_lane(total(abs(hits) + halts)):
@@ -124,7 +144,7 @@ def advance(
                 share = minimum(minimum(to_hit[i], to_halt[i]), share)
             hits *= 1.0 - less(share, to_hit)
             halts *= 1.0 - less(share, to_halt)
-            next_q, next_dq = _integrate_mode(mode, q, speed, torque, ramp, time_left * share)
+            next_q, next_dq = _integrate_mode(mode, q, speed, ddq, torque, ramp, time_left * share)
 
         landed = select(abs(hits), select(hits, upper, lower), clip(next_q, lower, upper))
         assign(q, select(time_left, landed, q))
@@ -133,6 +153,26 @@ def advance(
         time_left *= 1.0 - share
         if not any_lane(time_left):
             break
+
+
+# Advance q and dq in place by one substep of h, under the torque u + ramp·t.
+advance = by_kind(_advance, by_parts(_advance, written=(2, 3)))
+
+
+@inlined
+def _same_start(dq: Vector, mode: _Mode, mass: Matrix, q: Vector, u: Vector, ddq: Vector) -> Vector:
+    return dq
+
+
+@inlined
+def _dual_start(dq: Vector, mode: _Mode, mass: Matrix, q: Vector, u: Vector, ddq: Vector) -> Vector:
+    """The values stay as they are, but a locked joint's speed must pass its derivative on."""
+    speed = _solve_free(mass, mode.free, mass @ dq)
+    _accelerate(mode, q, speed, u, ddq)
+    return speed
+
+
+_start_of_mode = overloaded(holds_duals, _dual_start, _same_start)
 
 
 @inlined
@@ -198,24 +238,24 @@ def _solve_complementarity(
 @compiled
 def _solve_free(mass: Matrix, free: Vector, right: Vector) -> Vector:
     """M⁻¹·right over the free joints, and 0 for the locked ones."""
-    reduced = zero_matrix(right, right)
+    reduced = empty_matrix(right, right)
     factor_free(mass, free, reduced)
     return solve(reduced, select(free, right, 0.0))
 
 
 @compiled
 def _accelerate(mode: _Mode, q: Vector, dq: Vector, u: Vector, ddq: Vector) -> None:
-    mass = zero_matrix(q, q)
+    mass = empty_matrix(q, q)
     net_torque = u - mass_and_bias(mode.chain, q, dq, mass)
     assign(ddq, _solve_free(mass, mode.free, net_torque))
 
 
 @compiled
 def _integrate_mode(
-    mode: _Mode, q: Vector, dq: Vector, u: Vector, ramp: Vector, h: Real
+    mode: _Mode, q: Vector, dq: Vector, ddq: Vector, u: Vector, ramp: Vector, h: Real
 ) -> tuple[Vector, Vector]:
     next_q, next_dq = copy(q), copy(dq)
-    runge_kutta(_accelerate, mode, next_q, next_dq, u, ramp, h)
+    finish_runge_kutta(_accelerate, mode, next_q, next_dq, u, ramp, h, ddq)
     return next_q, next_dq
 
 

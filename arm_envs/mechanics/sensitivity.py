@@ -6,7 +6,7 @@ the motion, and each later row is its derivative with respect to one input. Wher
 joint limit acts, the times of events depend on the inputs, so the step runs on dual numbers.
 """
 
-from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from arm_envs.compiled.jit import Matrix, Vector, by_parts, compiled, inlined
 from arm_envs.compiled.lanes import any_lane, dual, less, minimum, select, slope_of
 from arm_envs.compiled.small import (
     assign,
@@ -19,14 +19,14 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.mechanics import dynamics, friction_and_limits
+from arm_envs.mechanics.chain import by_kind
 from arm_envs.mechanics.dynamics import Chain, accelerate_with_derivatives, runge_kutta
 
 
 @compiled
-def step_derivatives(
+def _step_derivatives(
     chain: Chain, q: Vector, dq: Vector, u: Vector, dt: float, substeps: int, by_input: Matrix
 ) -> None:
-    """Write ∂(next q, next q̇)/∂z into row z of `by_input`, (3n, 2n), for z in (q, q̇, u)."""
     n, rows = len(q), dynamics.derivative_rows(chain, q)
     for first in range(0, 3 * n, len(rows) - 1):
         qs, dqs, us = zeros_like(rows), zeros_like(rows), zeros_like(rows)
@@ -39,6 +39,10 @@ def step_derivatives(
             runge_kutta(accelerate_with_derivatives, chain, qs, dqs, us, None, dt / substeps)
         for k in range(count):
             by_input[first + k] = join(qs[1 + k], dqs[1 + k])
+
+
+# Write ∂(next q, next q̇)/∂z into row z of `by_input`, (3n, 2n), for z in (q, q̇, u).
+step_derivatives = by_kind(_step_derivatives, by_parts(_step_derivatives, written=(6,)))
 
 
 @compiled

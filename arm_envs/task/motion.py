@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 from arm_envs.compiled.jit import Array, Record, Vector, inlined
-from arm_envs.compiled.lanes import any_lane, read_lanes, select, write_lanes
+from arm_envs.compiled.lanes import any_lane, counting, less, read_lanes, select, write_lanes
 from arm_envs.compiled.small import clip, view
 from arm_envs.mechanics import dynamics, friction_and_limits
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -71,7 +71,7 @@ def step_constrained(
 
     earlier, later, switch = motors.due_commands(task, episode, torque, rows)
     for command, duration in ((earlier, switch), (later, task.dt - switch)):
-        h = duration / task.substeps
+        h = duration / task.substeps * less(counting(0), rows[2])  # a lane with no row stands still
         start, slope, end = motors.lag_response(drawn, h)
         for _ in range(task.substeps if any_lane(h) else 0):
             behind = acting - command

@@ -120,6 +120,12 @@ def target() -> Any:
     return numba.__version__, llvm.llvm_version_info, _context().codegen().magic_tuple(), settings
 
 
+def has_wide_registers() -> bool:
+    """Whether one register holds eight float64."""
+    features = numba.config.CPU_FEATURES
+    return "+avx512f" in (codegen.get_host_cpu_features() if features is None else features)
+
+
 class Draft(codegen.JITCodeLibrary):
     """A function as LLVM text, with what it calls. It stands where Numba expects a library."""
 

@@ -8,7 +8,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_cast, models, register_model
 
-from arm_envs.compiled.backend.internals import Conversion, cgutils
+from arm_envs.compiled.backend.internals import Conversion, cgutils, has_wide_registers
 
 WIDTH = 8
 VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -18,26 +18,38 @@ _PLAIN = types.Float | types.Integer | types.Boolean
 
 
 class NumberType(types.Type):
-    """Lanes are eight floats. A dual is lanes of values, and lanes of their derivatives."""
+    """Lanes are eight floats. A dual is lanes of values, and lanes of their derivatives.
+
+    A part is as many of the lanes as fit in one register: see `parts`.
+    """
+
+    def __init__(self, name: str, width: int = WIDTH) -> None:
+        self.width = width
+        super().__init__(name)
 
     def can_convert_from(self, context: Any, other: Any) -> Any:
         return Conversion.safe if common_type(self, other) == self else None
 
 
 LANES, DUAL = NumberType("Lanes"), NumberType("Dual")
+PART = LANES if has_wide_registers() else NumberType("Part", WIDTH // 2)
 
 
 def common_type(*operands: Any) -> Any:
     """The type of arithmetic on these, or None if one is no real number."""
     if all(isinstance(each, NumberType | _PLAIN) for each in operands):
-        return DUAL if DUAL in operands else LANES if LANES in operands else types.float64
+        return next((each for each in (DUAL, LANES, PART) if each in operands), types.float64)
     return None
 
 
 @register_model(NumberType)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, number: Any) -> None:
-        super().__init__(manager, number, _PAIR if number == DUAL else VECTOR)
+        super().__init__(
+            manager,
+            number,
+            _PAIR if number == DUAL else ir.VectorType(ir.DoubleType(), number.width),
+        )
 
 
 def splat(builder: Any, value: Any, count: int) -> Any:
@@ -54,8 +66,8 @@ def pair(builder: Any, value: Any, slope: Any) -> Any:
 @lower_cast(types.Number, NumberType)
 @lower_cast(NumberType, NumberType)
 def _widen(context: Any, builder: Any, source: Any, wanted: Any, value: Any) -> Any:
-    if source != LANES:
-        value = splat(builder, context.cast(builder, value, source, types.float64), WIDTH)
+    if not isinstance(source, NumberType):
+        value = splat(builder, context.cast(builder, value, source, types.float64), wanted.width)
     return pair(builder, value, VECTOR(None)) if wanted == DUAL else value
 
 

@@ -18,7 +18,7 @@ from arm_envs.compiled.backend.number_types import (
     DUAL,
     LANES,
     OPERATIONS,
-    VECTOR,
+    PART,
     WIDTH,
     common_type,
     pair,
@@ -272,10 +272,13 @@ def with_lane(lanes: Any, index: Any, value: Any) -> Any:
 @_listed
 def first_lane(flags: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = values[0] if flags == DUAL else context.cast(builder, values[0], flags, LANES)
+        value = (
+            values[0] if flags in (DUAL, PART) else context.cast(builder, values[0], flags, LANES)
+        )
         value = builder.extract_value(value, 0) if flags == DUAL else value
-        raised = builder.bitcast(builder.fcmp_ordered(">", value, VECTOR(None)), ir.IntType(WIDTH))
-        return builder.zext(builder.cttz(raised, ir.IntType(1)(0)), INDEX)
+        raised = builder.fcmp_ordered(">", value, value.type(None))
+        bits = builder.zext(builder.bitcast(raised, ir.IntType(value.type.count)), INDEX)
+        return builder.cttz(builder.or_(bits, INDEX(1 << WIDTH)), ir.IntType(1)(1))
 
     return (types.intp, lower) if flags == common_type(flags) else None
 
