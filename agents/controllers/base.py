@@ -92,7 +92,10 @@ class Controller(Agent):
         # All that does not depend on the law, so that what reads only this compiles once for all.
         world, shared = layout.settings(arm, self.dt, self.options, scales)
         world |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
-        world |= {"substeps": self._substeps, "creep": friction.creeping_speed(scales)}
+        world |= {
+            "substeps": self._model_substeps(shows_plans),
+            "creep": friction.creeping_speed(scales),
+        }
         world |= speed_limits.fields(arm, self.dt, self.options.adaptive)
         episode, shared = progress.settings(self._task, shared)
         world |= episode | {"layout": self._task.layout.for_kernels(), "memory_size": shared}
@@ -126,6 +129,9 @@ class Controller(Agent):
     def _shows_plans(self) -> bool:
         """Whether a user's function sees the states and torques that the law tries."""
         return False
+
+    def _model_substeps(self, shows_plans: bool) -> int:
+        return self._substeps
 
     @property
     def _plans(self) -> bool:

@@ -14,8 +14,10 @@ from agents.model_based.model import stride_fields
 from agents.model_based.scales import scales_of
 from agents.planning import constraints, residuals
 from arm_envs.compiled.jit import Array
+from arm_envs.mechanics.stiffness import damping_rate
 from arm_envs.task import user_function
 
+_SMALL_TURN = 0.11  # rad
 _frozen_cost = functools.partial(user_function.frozen, arguments="q, dq, u, hand, target")
 
 
@@ -71,7 +73,15 @@ class Planner(Controller):
     def _strides(self) -> dict[str, Any]:
         if self._counts_steps:
             return {"stride": self.dt, "substeps": self._substeps}
-        return stride_fields(self.arm, self.dt, self._substeps)
+        return stride_fields(self.arm, self.dt, self._model_substeps(self._shows_plans))
+
+    def _model_substeps(self, shows_plans: bool) -> int:
+        """Within its speed limits a robot turns so little in a step that one RK4 step will do."""
+        is_slow = self.arm.speed_limit.max() * self.dt < _SMALL_TURN
+        is_gentle = (
+            scales_of(self.arm, self.dt).buckling < 0.5 and damping_rate(self.arm) * self.dt < 1
+        )
+        return 1 if is_slow and is_gentle and not shows_plans else self._substeps
 
     @property
     def _stride(self) -> float:

@@ -24,6 +24,7 @@ class Resistance(NamedTuple):
 class SpeedLimit(NamedTuple):
     top: Vector  # rad/s
     time: float  # s: see `speed_limits`
+    stopping_time: float  # s: a joint is never nearer to its stop than it travels in this time
 
 
 class Model(NamedTuple):
@@ -77,7 +78,7 @@ def model_in(world: Record, chain: dynamics.Chain, friction: Vector, load: Vecto
 
 @inlined
 def _speed_limit(given: Record | None) -> SpeedLimit | None:
-    return None if given is None else SpeedLimit(view(given.top), given.time)
+    return None if given is None else SpeedLimit(view(given.top), given.time, given.stopping_time)
 
 
 @inlined

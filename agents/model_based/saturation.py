@@ -2,10 +2,11 @@
 
 from agents.solvers.box_qp import solve_box_qp
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
-from arm_envs.compiled.lanes import maximum, minimum, select
+from arm_envs.compiled.lanes import less, maximum, minimum, select
 from arm_envs.compiled.linalg import inverse
-from arm_envs.compiled.small import clip, copy, largest, smallest, zeros_like
+from arm_envs.compiled.small import assign, clip, copy, largest, smallest, zeros_like
 
+_PENALTY = 1e3  # the cost of violating a constraint, relative to meeting it
 _LEAST_ROOM = 0.15  # of a motor's range: one that is at its limit does not hold up the others
 
 
@@ -22,6 +23,28 @@ def saturate(mass: Matrix, torque: Vector, lower: Vector, upper: Vector) -> Vect
     return torque + solve_box_qp(
         inverse(mass), slope, lower - torque, upper - torque, factors, free
     )
+
+
+@compiled
+def least_change(
+    mass: Matrix, slopes: Matrix, shortfall: Vector, lower: Vector, upper: Vector
+) -> Vector:
+    """The change of torque within the bounds for which slopes·change ≥ shortfall, if there is one.
+
+    It is the least in acceleration, weighted by inertia. The constraints are steep penalties.
+    """
+    inverse_mass, change, active = inverse(mass), zeros_like(lower), zeros_like(shortfall)
+    factors, free = copy(inverse_mass), copy(lower)
+    for _ in range(4):
+        curvature, slope = copy(inverse_mass), zeros_like(lower)
+        assign(active, less(slopes @ change, shortfall))
+        for i in range(len(shortfall)):
+            penalty = active[i] * _PENALTY / (slopes[i] @ (mass @ slopes[i]) + 1e-30)
+            slope -= penalty * shortfall[i] * slopes[i]
+            for j in range(len(lower)):
+                curvature[j] += penalty * slopes[i, j] * slopes[i]
+        assign(change, solve_box_qp(curvature, slope, lower, upper, factors, free))
+    return change
 
 
 @inlined

@@ -4,22 +4,26 @@ A limit is a bound on the next step's acceleration: |q̇ + q̈·time| ≤ top. A
 well as it can, and `governed` then corrects the torque of any law.
 """
 
+import math
 from typing import Any
 
 from agents.model_based.adaptation.friction import step_inertia
 from agents.model_based.model import Model, Situation, SpeedLimit, simulate
-from agents.model_based.saturation import saturate
-from agents.solvers.box_qp import solve_box_qp
+from agents.model_based.saturation import least_change
+from agents.model_based.scales import scales_of
 from arm_envs.compiled.jit import Vector, compiled, inlined, record
-from arm_envs.compiled.lanes import maximum
-from arm_envs.compiled.linalg import solve
-from arm_envs.compiled.small import assign, clip, copy, largest, zeros_like
+from arm_envs.compiled.lanes import maximum, minimum
+from arm_envs.compiled.linalg import inverse, solve
+from arm_envs.compiled.small import clip, copy, largest, smallest
+from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.task.observation import MAX_SPEED
 
 # On an arm that is still being learned, a joint keeps a margin and approaches its limit gently.
 _ADAPTIVE_SHARE, _ADAPTIVE_TIME = 0.85, 0.12  # of the limit, and s
 _FAR_BELOW = 0.6  # of the limit: a rough prediction that is below this needs no simulation
 _CLOSE = 0.01  # of the limit
+_TOUCHING = 0.05  # of the limit: the speed at which a joint may meet its stop
 _ROUNDS = 4
 
 
@@ -28,7 +32,12 @@ def fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
     if not arm._has_speed_limit:
         return {}
     share, time = (_ADAPTIVE_SHARE, max(_ADAPTIVE_TIME, dt)) if adaptive else (1.0, dt)
-    return {"speed_limit": record(top=share * arm.speed_limit, time=time)[0]}
+    stopping_time = max(0.3 / scales_of(arm, dt).pace, 2 * dt)
+    return {
+        "speed_limit": record(top=share * arm.speed_limit, time=time, stopping_time=stopping_time)[
+            0
+        ]
+    }
 
 
 @inlined
@@ -55,17 +64,31 @@ def governed(limit: SpeedLimit | None, model: Model, now: Situation, torque: Vec
 @compiled
 def _governed(limit: SpeedLimit, model: Model, now: Situation, wanted: Vector) -> Vector:
     dt, torque, inertia = model.dt, clip(wanted, now.lower, now.upper), copy(now.mass)
+    least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)
     ddq = solve(step_inertia(now.mass, model.chain.damping, dt), torque - now.bias)
-    if share_of(limit, abs(now.dq) + limit.time * abs(ddq)) < _FAR_BELOW:
+    rough = now.dq + limit.time * ddq
+    if not largest(rough - clip(rough, _FAR_BELOW * least, _FAR_BELOW * most)):
         return copy(wanted)
     for i in range(len(torque)):
         inertia[i, i] += 0.6 * dt * model.chain.damping[i]
-    factors, free, none = copy(inertia), copy(torque), zeros_like(torque)
+    mobility, slopes = inverse(inertia), copy(inertia)
     for _ in range(_ROUNDS):
-        ddq = (simulate(model, now.q, now.dq, torque)[1] - now.dq) / dt
-        if not share_of(limit, now.dq + limit.time * ddq) > 1.0 + _CLOSE:
+        ahead = now.dq + limit.time / dt * (simulate(model, now.q, now.dq, torque)[1] - now.dq)
+        excess = maximum(ahead - most, least - ahead)
+        if not share_of(limit, maximum(excess, 0.0)) > _CLOSE:
             break
-        least, most = (-limit.top - now.dq) / limit.time, (limit.top - now.dq) / limit.time
-        change = solve_box_qp(inertia, none, least - ddq, most - ddq, factors, free)
-        assign(torque, saturate(now.mass, torque + inertia @ change, now.lower, now.upper))
+        for i in range(len(torque)):
+            slopes[i] = math.copysign(limit.time, least[i] + most[i] - 2.0 * ahead[i]) * mobility[i]
+        torque += least_change(inertia, slopes, excess, now.lower - torque, now.upper - torque)
     return torque
+
+
+@inlined
+def _allowed(stops: Stops | None, limit: SpeedLimit, q: Vector) -> tuple[Vector, Vector]:
+    """The least and the most speed. A joint that struck its stop would fling the others on."""
+    top = minimum(limit.top, MAX_SPEED)
+    if stops is None:
+        return -top, top
+    touching = _TOUCHING * smallest(top)
+    down, up = (q - stops.lower) / limit.stopping_time, (stops.upper - q) / limit.stopping_time
+    return -clip(down, touching, top), clip(up, touching, top)

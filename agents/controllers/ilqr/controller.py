@@ -51,7 +51,7 @@ class ILQROptions(PlannerOptions):
     spin_weight: float | None = weight(None)  # s²
     effort_weight: float | None = positive(None, tune=True)
     max_angles: tuple[float, ...] | None = per_joint()  # rad: joint limits at ± these; inf for none
-    iterations: int = count(10, 1, 100_000)  # for each call with a plan to refine
+    iterations: int | None = count(None, 1, 100_000)  # for each call with a plan to refine
     starts: int | None = count(None, 1, initial_guesses.MAX_STARTS)
     start_iterations: int = count(4, 1, 100_000)  # for each start, in the first round
     guess_rate: float | None = positive(None, tune=True)  # 1/s, of the PD that makes first guesses
@@ -180,7 +180,9 @@ class ILQR(Planner):
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
         pace, has_circles = scales.pace, "circles" in self._task.layout
-        ahead = 3.5 if has_circles else 3.0 if self.arm._searches_poses else 2.0
+        ahead = 3.5 if has_circles else 3.0 if self.arm._has_stops else 2.0
+        if self.arm._works_near_home and not has_circles:
+            ahead = 2.0
         horizon = min(math.ceil(ahead / pace / self.dt), LONGEST_DEFAULT)
         if self._counts_steps:
             horizon = max(horizon, min(self._task.steps, LONGEST_DEFAULT))
@@ -195,6 +197,7 @@ class ILQR(Planner):
                 spin_weight=0.005 / pace**2 if self._n <= LONG_CHAIN else None
             )
         return options.completed(
+            iterations=5 if self.arm._dimensions == 3 else 10,
             margin=0.025,
             smoothing=0.02,
             arrival_weight=0.3,

@@ -164,6 +164,8 @@ class MPPI(Planner):
         pace, long = scales.pace, self._n > LONG_CHAIN
         # Past the preview a path is a guess, which would only pull the plan off the true one.
         ahead = 0.9 if "path" in self._task.layout else 3.5 if self._guided else 1.5
+        if self.arm._works_near_home and "circles" not in self._task.layout:
+            ahead = min(ahead, 1.2)
         if self._counts_steps:
             options = options.completed(horizon=max(min(self._task.steps, _LONGEST_DEFAULT), 2))
         if not self.arm.max_torque.all():

@@ -24,20 +24,18 @@ from agents.model_based import progress
 from agents.model_based.adaptation import prediction
 from agents.model_based.adaptation.estimates import Estimates
 from agents.model_based.model import Model, Situation, stride_fields
+from agents.model_based.saturation import least_change
 from agents.model_based.state_estimation import estimate_state
-from agents.solvers.box_qp import solve_box_qp
 from arm_envs import checks
 from arm_envs.compiled.jit import ALL_WELL, Array, Matrix, Record, Vector, compiled, inlined, kernel
 from arm_envs.compiled.lanes import (
     WIDTH,
     counting,
     lanes_for,
-    less,
     minimum,
     select,
     spread,
 )
-from arm_envs.compiled.linalg import inverse
 from arm_envs.compiled.small import (
     assign,
     clip,
@@ -52,7 +50,6 @@ from arm_envs.compiled.small import (
     store,
     transposed,
     zero_matrix,
-    zeros_like,
 )
 from arm_envs.compiled.threads import Slices
 from arm_envs.task.observation import Layout
@@ -62,7 +59,6 @@ _LINE_POINTS = 8
 _TRIES = 2
 _SLACK = 0.1  # of the margin: without it, any linearisation error would stop the arm sliding
 _DIFFERENCE_STEP = 1e-3  # of a motor's range
-_PENALTY = 1e3  # the cost of violating a linearised constraint, relative to meeting it
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -149,20 +145,7 @@ def _nearest_linearized(
         by_joint[j] = (probed[j] - probed[n]) / probes[j]
 
     slopes, shortfall = transposed(by_joint), least - probed[n] - (wanted - edge) @ by_joint
-    inverse_mass, change, active = inverse(now.mass), zeros_like(edge), zeros_like(least)
-    factors, free = copy(inverse_mass), copy(edge)
-    for _ in range(4):
-        curvature, slope = copy(inverse_mass), zeros_like(edge)
-        assign(active, less(slopes @ change, shortfall))
-        for i in range(len(least)):
-            penalty = active[i] * _PENALTY / (slopes[i] @ (now.mass @ slopes[i]) + 1e-30)
-            slope -= penalty * shortfall[i] * slopes[i]
-            for j in range(n):
-                curvature[j] += penalty * slopes[i, j] * slopes[i]
-        assign(
-            change,
-            solve_box_qp(curvature, slope, now.lower - wanted, now.upper - wanted, factors, free),
-        )
+    change = least_change(now.mass, slopes, shortfall, now.lower - wanted, now.upper - wanted)
     return clip(wanted + change, now.lower, now.upper)
 
 
