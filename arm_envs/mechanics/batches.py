@@ -192,4 +192,6 @@ def inverse_kinematics(arms: Array, goals: Array, starts: Array, searches: bool 
 
 @inlined
 def _stops_of(arm: Record, searches: bool | None) -> inverse.Stops | None:
-    return None if searches is None else inverse.Stops(view(arm.min_angle), view(arm.max_angle))
+    if searches is None:
+        return None
+    return inverse.Stops(view(arm.min_angle), view(arm.max_angle), 0.0 * view(arm.lengths) + 1.0)

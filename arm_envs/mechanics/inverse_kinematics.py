@@ -16,7 +16,16 @@ from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, has_length, 
 from arm_envs.compiled.lanes import less, maximum, minimum, select
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve
 from arm_envs.compiled.random_streams import uniform
-from arm_envs.compiled.small import assign, clip, copy, largest, transposed, view, zeros_like
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    largest,
+    smallest,
+    transposed,
+    view,
+    zeros_like,
+)
 from arm_envs.mechanics import goals
 from arm_envs.mechanics.chain import by_kind, reach
 from arm_envs.mechanics.planar import inverse_kinematics as planar
@@ -35,12 +44,13 @@ _ERROR_WEIGHT = 1e7  # rad² for each arm length of error
 class Stops(NamedTuple):
     lower: Vector  # rad, or -inf
     upper: Vector
+    ease: Vector  # up to 1: a joint's turn counts as itself divided by this, so slow ones turn less
 
 
 @inlined
 def stops_in(stops: Record | None) -> Stops | None:
     """`Stops` from a record with the same fields. An arm without joint limits has None."""
-    return stops if stops is None else Stops(view(stops.lower), view(stops.upper))
+    return stops if stops is None else Stops(view(stops.lower), view(stops.upper), view(stops.ease))
 
 
 @inlined
@@ -111,6 +121,19 @@ def any_solution(chain: Any, goal: Vector, seed: Vector, stops: Stops | None) ->
 
 
 @inlined
+def _ease(stops: Stops | None, like: Vector) -> Vector:
+    return zeros_like(like) + 1.0 if stops is None else stops.ease
+
+
+@inlined
+def _eased_motion(jacobian: Matrix, ease: Vector, change: Vector, floor: float) -> Vector:
+    weighted = copy(jacobian)
+    for row in range(len(weighted)):
+        weighted[row] *= ease
+    return ease * least_motion(weighted, change, floor)
+
+
+@inlined
 def _is_planar(goal: Vector) -> bool:
     return len(goal) == 2
 
@@ -134,7 +157,8 @@ def _limit_violation(q: Vector, stops: Stops) -> Vector:
 @inlined
 def _pose_cost(chain: Any, goal: Vector, q0: Vector, pose: Vector, stops: Stops | None) -> float:
     """The squared distance from `q0`. Where a pose can miss the goal, that adds a large penalty."""
-    squared = (pose - q0) @ (pose - q0)
+    turn = (pose - q0) / _ease(stops, q0)
+    squared = turn @ turn
     if stops is not None:
         squared += _ERROR_WEIGHT * maximum(miss(chain, goal, pose), 0.0)
     return squared
@@ -163,11 +187,11 @@ def nearest_solution(
         start = copy(best)
         if iteration:
             back, jacobian = q0 - best, goals.error_and_jacobian(goal, chain, best)[1]
-            seen = jacobian @ back
-            if _is_planar(goal):
-                null_step = step_size * (back - least_motion(jacobian, seen, floor))
-            else:  # without the closed form, a step that left the goal would be slow to undo
-                null_step = step_size * (back - 1e6 * least_motion(jacobian, 1e-6 * seen, floor))
+            # Without the closed form, a step that left the goal would be slow to undo. A small
+            # change is hardly damped.
+            scale, ease = 1.0 if _is_planar(goal) else 1e-6, _ease(stops, q0)
+            undone = _eased_motion(jacobian, ease, scale * (jacobian @ back), floor) / scale
+            null_step = step_size * (back - undone)
             if largest(null_step) < 1e-6 + slack * maximum(largest(back) - _NEAR, 0.0):
                 break
             start += null_step
@@ -196,15 +220,15 @@ def _solve_within_limits(chain: Any, goal: Vector, q: Vector, stops: Stops) -> N
     gap, jacobian = goals.error_and_jacobian(goal, chain, q)
     error = math.sqrt(gap @ gap) / size
     for _ in range(_NEWTON_STEPS):
-        step, free = least_motion(jacobian, -gap, floor * size * size), zeros_like(q) + 1.0
+        step, ease = (
+            _eased_motion(jacobian, stops.ease, -gap, floor * size * size),
+            copy(stops.ease),
+        )
         for i in range(len(q)):
             if (q[i] <= stops.lower[i] and step[i] < 0) or (q[i] >= stops.upper[i] and step[i] > 0):
-                free[i] = 0.0
-        if free @ free < len(q):
-            reduced = copy(jacobian)
-            for row in range(len(reduced)):
-                reduced[row] *= free
-            assign(step, least_motion(reduced, -gap, floor * size * size))
+                ease[i] = 0.0
+        if not smallest(ease):
+            assign(step, _eased_motion(jacobian, ease, -gap, floor * size * size))
         trial = clip(q + step, stops.lower, stops.upper)
         trial_gap, trial_jacobian = goals.error_and_jacobian(goal, chain, trial)
         trial_error, moved = math.sqrt(trial_gap @ trial_gap) / size, largest(trial - q)

@@ -12,6 +12,7 @@ from arm_envs.mechanics.serial_arm import SerialArm
 
 _WIDEST = math.tau - 0.3  # rad: less than a turn, by a margin for noise and overshoot
 _HOME_RADIUS, _HOME_TIME = 1.0, 0.5  # rad, and s at the speed limit
+_WIDEST_SPEEDS = 5.0  # a joint counts as at most so many times as quick as another
 _MARGIN = 0.1  # rad beyond the working range that are still read rightly
 
 
@@ -31,11 +32,12 @@ def working_range(arm: SerialArm) -> tuple[Floats, Floats]:
 
 def stop_fields(arm: SerialArm) -> dict[str, Record]:
     """The working range as a record's field `stops`, for an arm whose poses are searched."""
+    if not arm._searches_poses:
+        return {}
     lower, upper = working_range(arm)
     middle = np.nan_to_num(lower, neginf=0) / 2 + np.nan_to_num(upper, posinf=0) / 2
-    return (
-        {"stops": record(lower=lower, upper=upper, middle=middle)[0]} if arm._searches_poses else {}
-    )
+    speeds = np.minimum(arm.speed_limit, min(_WIDEST_SPEEDS * arm.speed_limit.min(), 1e9))
+    return {"stops": record(lower=lower, upper=upper, middle=middle, ease=speeds / speeds.max())[0]}
 
 
 def warn_outside_working_range(arm: SerialArm, name: str, angles: Floats) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 import agents
 import arm_envs
 from arm_envs import THREE_LINK, Arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import USER_TASK_ENV
 from benchmarks.common.scoring.timing import time_calls
 from benchmarks.common.tasks.task import choose_task
@@ -18,9 +19,11 @@ from benchmarks.speed.throwing import THROW
 
 ENV = "Arm3Link-v0"
 TRACK_ENV, OBSTACLES_ENV = "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"
+ROBOT_ENV = "ArmPanda-v0"
 PLAN_STEPS = 50
 PLAN_ITERATIONS = 10
 PLAN_START = {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]}
+ROBOT_PLAN_START = {"q": [0.5, -0.3, 0.4, -2.0, -0.5, 1.8, 0.3], "target": [0.3, -0.3, 0.6]}
 BATCH_ROWS, TORCH_ROWS = 4096, 256
 OBSTACLE_EPISODES = 10
 # How many of q, q̇ and u each of an arm's methods takes.
@@ -54,8 +57,10 @@ def vector_steps(rows: int, threads: int | None = None, env_id: str = ENV, **opt
     env.reset(seed=0)
     steps = env.spec.max_episode_steps
     calls = (steps + 1) * max(1, min(10, 4096 // rows))
-    actions = random_actions(env.action_space, 8)
-    return repeated(env.step, (actions[i % 8] for i in range(calls)), rows * steps / (steps + 1))
+    # A few torques over and over would drive every joint onto a limit, and keep it there.
+    actions = random_actions(env.action_space, steps if env.arm._has_stops else 8)
+    chosen = (actions[i % len(actions)] for i in range(calls))
+    return repeated(env.step, chosen, rows * steps / (steps + 1))
 
 
 def throwing_steps(rows: int) -> Case:
@@ -67,10 +72,12 @@ def chain(links: int) -> Arm:
     return Arm([1 / links] * links, 3 / links, 2.0, damping=0.5, armature=0.05)
 
 
-def calls_of(function: Any, count: int, rows: int | None = None) -> Case:
+def calls_of(function: Any, arm: SerialArm, count: int, rows: int | None = None) -> Case:
     """`function` on the first `count` of a random q, q̇ and u, or on `rows` of each."""
-    shape, calls = ((rows, 3), 10) if rows else ((3,), 2000)
-    arguments = tuple(np.random.default_rng(0).uniform(-1, 1, (count, *shape)))
+    shape, calls = ((rows, arm.n_links), 10) if rows else ((arm.n_links,), 2000)
+    values = np.random.default_rng(0).uniform(-1, 1, (count, *shape))
+    values[0] = arm.home + 0.5 * values[0] if arm._has_stops else values[0]
+    arguments = tuple(values)
 
     def case() -> float:
         started = time.perf_counter()
@@ -81,14 +88,21 @@ def calls_of(function: Any, count: int, rows: int | None = None) -> Case:
     return case
 
 
-def arm_calls(method: str, rows: int | None = None) -> Case:
-    return calls_of(getattr(THREE_LINK, method), ARM_METHODS[method], rows)
+def arm_calls(arm: SerialArm, method: str, rows: int | None = None) -> Case:
+    return calls_of(getattr(arm, method), arm, ARM_METHODS[method], rows)
 
 
-def predictions(name: str, **options: Any) -> Case:
-    task = choose_task(ENV, None)
+def predictions(name: str, env_id: str = ENV, **options: Any) -> Case:
+    task = choose_task(env_id, None)
     agent = agents.load(name, task.arm, **options)
     return lambda: float(time_calls(task, agent, 0, episodes=5).mean())
+
+
+def slow_adaptive_calls(name: str) -> Case:
+    """The 99th percentile of an adaptive controller's calls on the robot, under `hardware`."""
+    task = choose_task(ROBOT_ENV, None).under("hardware")
+    agent = agents.load(name, task.arm, adaptive=True)
+    return lambda: float(np.percentile(time_calls(task, agent, 0, episodes=10), 99))
 
 
 def shielded_calls(shield: bool) -> Case:
@@ -134,17 +148,22 @@ def torch_steps(dtype: Any = None, step: Any = None, calls: int = 50) -> Case:
     )
 
 
-def ilqr_iterations() -> Case:
+def plan_start(arm: SerialArm) -> dict[str, Any]:
+    return PLAN_START if arm == THREE_LINK else ROBOT_PLAN_START
+
+
+def ilqr_iterations(arm: SerialArm) -> Case:
     """The difference between a short and a longer solve, neither of which has converged."""
-    env = gym.make(ENV)
-    observation, _ = env.reset(options=PLAN_START)
+    env = gym.make("ArmReach-v0", arm=arm)
+    observation, _ = env.reset(options=plan_start(arm))
     agent = agents.ILQR(env, horizon=PLAN_STEPS, starts=1, start_iterations=1, tolerance=0.0)
+    calls = 60 // arm.n_links
 
     def seconds(iterations: int) -> float:
         started = time.perf_counter()
-        for _ in range(20):
+        for _ in range(calls):
             agent.plan(observation, iterations)
-        return (time.perf_counter() - started) / 20
+        return (time.perf_counter() - started) / calls
 
     return lambda: (seconds(1 + PLAN_ITERATIONS) - seconds(1)) / PLAN_ITERATIONS
 

@@ -6,16 +6,18 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 import agents
 from arm_envs import THREE_LINK
 from arm_envs.compiled.threads import available_cores
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from benchmarks.speed import ours
 from benchmarks.speed.stopwatch import Case, interleave, repeated
 
-ENVPOOL_ROWS = 256
+ENVPOOL_ROWS = ROLLOUT_ROWS = 256
 PINOCCHIO_METHODS = ("hand", "jacobian", "gravity_torque", "mass_matrix", "acceleration")
 
 
@@ -40,6 +42,23 @@ def mujoco_steps() -> Case:
     return repeated(episode, np.random.default_rng(0).uniform(-1, 1, (20, 3)), steps)
 
 
+def mujoco_rollouts(arm: SerialArm) -> Case:
+    """Episodes like the environment's, with the same substeps and as many threads."""
+    import mujoco
+    from mujoco import rollout
+
+    model = mujoco.MjModel.from_xml_string(arm.to_mjcf())
+    env: Any = gym.make_vec("ArmReach-v0", ROLLOUT_ROWS, arm=arm)
+    env.reset(seed=0)
+    starts = np.hstack([np.zeros((ROLLOUT_ROWS, 1)), env.q, env.dq])
+    actions = np.stack(ours.random_actions(env.action_space, env.max_episode_steps), axis=1)
+    torques = (actions * arm.max_torque).repeat(env.substeps, axis=1)
+    datas = [mujoco.MjData(model) for _ in range(env.num_threads)]
+    pool = rollout.Rollout(nthread=env.num_threads)
+    steps = ROLLOUT_ROWS * env.max_episode_steps
+    return repeated(lambda given: pool.rollout(model, datas, starts, given), [torques], steps)
+
+
 def envpool_steps() -> Case:
     import envpool
 
@@ -51,30 +70,30 @@ def envpool_steps() -> Case:
     return repeated(pool.step, actions, ENVPOOL_ROWS)
 
 
-def crocoddyl_iterations() -> Case:
-    """BoxFDDP on our 3-link arm. It takes one RK4 step per control step, where we take two."""
+def crocoddyl_iterations(arm: SerialArm) -> Case:
+    """BoxFDDP on the same arm. It takes one RK4 step per control step, where we take two."""
     import crocoddyl
 
-    model, hand = _pinocchio_model()
+    (model, hand), n, given = _pinocchio_model(arm), arm.n_links, ours.plan_start(arm)
     state = crocoddyl.StateMultibody(model)
-    costs = crocoddyl.CostModelSum(state, 3)
-    target = np.array([*ours.PLAN_START["target"], 0.0])
+    costs = crocoddyl.CostModelSum(state, n)
+    target = np.array([*given["target"], 0.0][:3])
     residuals = {
-        "hand": (crocoddyl.ResidualModelFrameTranslation(state, hand, target, 3), 1e3),
-        "state": (crocoddyl.ResidualModelState(state, 3), 1e-2),
-        "torque": (crocoddyl.ResidualModelControl(state, 3), 1e-3),
+        "hand": (crocoddyl.ResidualModelFrameTranslation(state, hand, target, n), 1e3),
+        "state": (crocoddyl.ResidualModelState(state, n), 1e-2),
+        "torque": (crocoddyl.ResidualModelControl(state, n), 1e-3),
     }
     for name, (residual, weight) in residuals.items():
         costs.addCost(name, crocoddyl.CostModelResidual(state, residual), weight)
     actuation = crocoddyl.ActuationModelFull(state)
     dynamics = crocoddyl.DifferentialActionModelFreeFwdDynamics(state, actuation, costs)
     step = crocoddyl.IntegratedActionModelRK(dynamics, crocoddyl.RKType.four, DT)
-    step.u_lb, step.u_ub = -THREE_LINK.max_torque, THREE_LINK.max_torque.copy()
-    start = np.array([*ours.PLAN_START["q"], 0.0, 0.0, 0.0])
+    step.u_lb, step.u_ub = -arm.max_torque, arm.max_torque.copy()
+    start = np.r_[given["q"], np.zeros(n)]
     solver = crocoddyl.SolverBoxFDDP(
         crocoddyl.ShootingProblem(start, [step] * ours.PLAN_STEPS, step)
     )
-    hold = THREE_LINK.gravity_torque(start[:3])
+    hold = arm.gravity_torque(start[:n])
 
     def case() -> float:
         started = time.perf_counter()
@@ -173,11 +192,14 @@ def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:
     return call
 
 
-def pinocchio_calls(method: str) -> Case:
-    """The nearest function to one of `Arm`'s methods, on our 3-link arm."""
+def pinocchio_calls(arm: SerialArm, method: str) -> Case:
+    """The nearest function to one of the arm's methods.
+
+    For `linearize` that is the derivatives of one acceleration. A step's take eight of those.
+    """
     import pinocchio
 
-    model, hand = _pinocchio_model()
+    model, hand = _pinocchio_model(arm)
     data, frame = model.createData(), pinocchio.LOCAL_WORLD_ALIGNED
     functions = {
         "hand": lambda q: pinocchio.framesForwardKinematics(model, data, q),
@@ -185,23 +207,39 @@ def pinocchio_calls(method: str) -> Case:
         "gravity_torque": functools.partial(pinocchio.computeGeneralizedGravity, model, data),
         "mass_matrix": functools.partial(pinocchio.crba, model, data),
         "acceleration": functools.partial(pinocchio.aba, model, data),
+        "linearize": functools.partial(pinocchio.computeABADerivatives, model, data),
     }
-    return ours.calls_of(functions[method], ours.ARM_METHODS[method])
+    return ours.calls_of(functions[method], arm, ours.ARM_METHODS[method])
 
 
-def _pinocchio_model() -> tuple[Any, int]:
+def pinocchio_batches(arm: SerialArm) -> Case:
+    """The accelerations of a batch, on one thread like ours. It has no such call for the others."""
     import pinocchio
 
-    def along(distance: float) -> Any:
-        return pinocchio.SE3(np.eye(3), np.array([distance, 0.0, 0.0]))
+    pool = pinocchio.ModelPool(_pinocchio_model(arm)[0], 1)
 
-    arm, model, joint = THREE_LINK, pinocchio.Model(), 0
-    model.gravity.linear = np.array([0.0, -arm.gravity, 0.0])
-    for i, offset in enumerate([0.0, *arm.lengths[:-1]]):
-        joint = model.addJoint(joint, pinocchio.JointModelRZ(), along(offset), f"joint{i}")
-        body = pinocchio.Inertia(
-            arm.masses[i], along(arm.com[i]).translation, arm.inertias[i] * np.eye(3)
-        )
+    def accelerations(*rows: np.ndarray) -> Any:
+        return pinocchio.abaInParallel(1, pool, *(each.T for each in rows))
+
+    return ours.calls_of(accelerations, arm, 3, ours.BATCH_ROWS)
+
+
+def _pinocchio_model(arm: SerialArm) -> tuple[Any, int]:
+    """Every joint turns about its own z, for which Pinocchio has its quickest code."""
+    import pinocchio
+
+    shape, model, joint = arm._shape, pinocchio.Model(), 0
+    model.gravity.linear, before = shape.gravity.copy(), np.eye(3)
+    for i, offset in enumerate([shape.base, *shape.links[:-1]]):
+        frame = pinocchio.Quaternion.FromTwoVectors(np.eye(3)[2], shape.axes[i].copy()).matrix()
+        placement = pinocchio.SE3(before.T @ frame, before.T @ offset)
+        joint = model.addJoint(joint, pinocchio.JointModelRZ(), placement, f"joint{i}")
+        inertia = frame.T @ shape.inertias[i] @ frame
+        body = pinocchio.Inertia(arm.masses[i], frame.T @ shape.centres[i], inertia)
         model.appendBodyToJoint(joint, body, pinocchio.SE3.Identity())
-    frame = pinocchio.Frame("hand", joint, 0, along(arm.lengths[-1]), pinocchio.FrameType.OP_FRAME)
-    return model, model.addFrame(frame)
+        before = frame
+    model.armature = arm.armature.copy()
+    tip = pinocchio.SE3(np.eye(3), before.T @ shape.links[-1])
+    return model, model.addFrame(
+        pinocchio.Frame("hand", joint, 0, tip, pinocchio.FrameType.OP_FRAME)
+    )

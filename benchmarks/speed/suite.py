@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from agents.loading import CONTROLLERS, shipped_names
+from arm_envs import PANDA, THREE_LINK
 from arm_envs.compiled.threads import available_cores
+from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.console import extras
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.console.tables import Table, digits
@@ -52,11 +54,13 @@ def tasks(rounds: Rounds) -> Table:
 def calls(rounds: Rounds) -> Table:
     makers: Makers = {}
     for method in ours.ARM_METHODS:
-        makers[f"Arm.{method}"] = functools.partial(ours.arm_calls, method)
+        makers[f"Arm.{method}"] = functools.partial(ours.arm_calls, THREE_LINK, method)
         if method in peers.PINOCCHIO_METHODS:
-            makers[f"Pinocchio's {method}"] = functools.partial(peers.pinocchio_calls, method)
+            makers[f"Pinocchio's {method}"] = functools.partial(
+                peers.pinocchio_calls, THREE_LINK, method
+            )
     makers[f"Arm.step, for each of {ours.BATCH_ROWS:,} rows"] = functools.partial(
-        ours.arm_calls, "step", ours.BATCH_ROWS
+        ours.arm_calls, THREE_LINK, "step", ours.BATCH_ROWS
     )
     return _compare("One call, with its checks", makers, rounds, in_reacher_steps=True)
 
@@ -66,11 +70,61 @@ def predict(rounds: Rounds) -> Table:
     makers: Makers = {name: functools.partial(ours.predictions, name) for name in names}
     for name in CONTROLLERS:
         makers[f"{name}, adaptive"] = functools.partial(ours.predictions, name, adaptive=True)
-    makers |= {_ITERATION: ours.ilqr_iterations, _CROCODDYL: peers.crocoddyl_iterations}
+    makers |= _iterations(THREE_LINK)
     makers[_PYTORCH_MPPI] = peers.pytorch_mppi_calls
     versus = [(_ITERATION, _CROCODDYL), ("mppi", _PYTORCH_MPPI)]
     return _compare(
         "One predict, mean over episodes", makers, rounds, in_reacher_steps=True, versus=versus
+    )
+
+
+def _iterations(arm: SerialArm) -> Makers:
+    return {
+        _ITERATION: functools.partial(ours.ilqr_iterations, arm),
+        _CROCODDYL: functools.partial(peers.crocoddyl_iterations, arm),
+    }
+
+
+def robot_steps(rounds: Rounds) -> Table:
+    rollouts = f"mujoco.rollout, {peers.ROLLOUT_ROWS} arms"
+    makers: Makers = {
+        rollouts: functools.partial(peers.mujoco_rollouts, PANDA),
+        "1 arm, gym.make": lambda: ours.single_steps(ours.ROBOT_ENV, episodes=20),
+        "64 arms, gym.make_vec": lambda: ours.vector_steps(64, env_id=ours.ROBOT_ENV),
+        _LARGE: lambda: ours.vector_steps(4096, env_id=ours.ROBOT_ENV),
+    }
+    title = "One step of one Panda, under random torques"
+    return _compare(title, makers, rounds, versus=[(_LARGE, rollouts)])
+
+
+def robot_calls(rounds: Rounds) -> Table:
+    makers: Makers = {}
+    for method in ("mass_matrix", "acceleration", "linearize"):
+        makers[f"PANDA.{method}"] = functools.partial(ours.arm_calls, PANDA, method)
+        makers[f"PANDA.{method}, for each of {ours.BATCH_ROWS:,} rows"] = functools.partial(
+            ours.arm_calls, PANDA, method, ours.BATCH_ROWS
+        )
+        theirs = "derivatives of one acceleration" if method == "linearize" else method
+        makers[f"Pinocchio's {theirs}"] = functools.partial(peers.pinocchio_calls, PANDA, method)
+    batches = f"Pinocchio's acceleration, for each of {ours.BATCH_ROWS:,} rows"
+    makers[batches] = functools.partial(peers.pinocchio_batches, PANDA)
+    return _compare("One call on the Panda", makers, rounds, in_reacher_steps=True)
+
+
+def robot_predict(rounds: Rounds) -> Table:
+    makers: Makers = {
+        name: functools.partial(ours.predictions, name, ours.ROBOT_ENV) for name in CONTROLLERS
+    }
+    for name in ("osc", "ilqr"):
+        makers[f"{name}, adaptive, 99th percentile"] = functools.partial(
+            ours.slow_adaptive_calls, name
+        )
+    return _compare(
+        "One predict on the Panda, mean over episodes",
+        makers | _iterations(PANDA),
+        rounds,
+        in_reacher_steps=True,
+        versus=[(_ITERATION, _CROCODDYL)],
     )
 
 
@@ -138,6 +192,7 @@ def memory(rounds: Rounds) -> Table:
 def startup(rounds: Rounds) -> Table:
     programs = {
         "first step": FIRST_STEP.format(f"arm_envs:{ours.ENV}"),
+        "first step of the Panda": FIRST_STEP.format(f"arm_envs:{ours.ROBOT_ENV}"),
         "an episode of LQR": LQR_EPISODE,
     }
     cases: dict[str, Case] = {
@@ -166,7 +221,7 @@ def startup(rounds: Rounds) -> Table:
 
 
 PARTS = {
-    part.__name__: part
+    part.__name__.replace("_", "-"): part
     for part in (
         steps,
         tasks,
@@ -178,6 +233,9 @@ PARTS = {
         batch,
         links,
         memory,
+        robot_steps,
+        robot_calls,
+        robot_predict,
         startup,
     )
 }

@@ -54,7 +54,7 @@ class MPPIOptions(PlannerOptions):
     iterations: int = count(2, 1, 10_000)
     knots: int = count(3, 2, 1000)
     noise: float = positive(1.0, tune=True)  # rad, the largest samples' standard deviation
-    least_noise: float = positive(0.002, tune=True)  # rad, the smallest ones'
+    least_noise: float | None = positive(None, tune=True)  # rad, the smallest ones'
     temperature: float = positive(0.5, tune=True)
     rate: float | None = positive(None, tune=True)  # 1/s
     smoothing: float = positive(0.02, tune=True)  # arm lengths
@@ -175,6 +175,7 @@ class MPPI(Planner):
             margin=0.025,
             horizon=math.ceil(ahead / pace / self._stride),
             samples=64,
+            least_noise=0.0005 if self.arm._dimensions == 3 else 0.002,
             rate=3.5 * pace,
             speed_weight=1e-3 / pace**2,
             spin_weight=0.15 / self._n / scales.link_speed**2 * long,
