@@ -15,6 +15,7 @@ from agents.controllers.base import control_loop
 from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
 from agents.controllers.options import positive, weight
 from agents.model_based.goal import (
+    goal_error_and_jacobian,
     goal_pose,
     limit_error,
 )
@@ -45,7 +46,7 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     posture = options.posture_kp * error - options.posture_kv * dq
 
     goal = goals.met_by(now.target, model.chain, q + error)  # the target, unless that is too far
-    gap, jacobian = goals.error_and_jacobian(goal, model.chain, q)
+    gap, jacobian = goal_error_and_jacobian(model, goal, q)
     wanted = options.kp * -gap - options.kv * (jacobian @ dq)
 
     mass, response = copy(now.mass), transposed(jacobian)

@@ -9,6 +9,7 @@ The second term counts the steps spent away from the target, which makes a plan 
 time-optimal. The last step adds final_speed_weight·|q̇|².
 """
 
+from agents.model_based.goal import goal_error_and_jacobian
 from agents.model_based.model import Model, Situation
 from agents.planning import constraints
 from agents.planning.objective import Objective, goal_after
@@ -41,7 +42,7 @@ def step_cost(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int) ->
 @inlined
 def expand(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int, into: Expansion) -> None:
     model, options, lx, lxx, lu = objective.model, objective.options, into.x, into.xx, into.u
-    error, jacobian = goals.error_and_jacobian(goal_after(objective, t), model.chain, q)
+    error, jacobian = goal_error_and_jacobian(model, goal_after(objective, t), q)
     gap, jacobian = error / model.reach, jacobian / model.reach
     squared, radius = gap @ gap, options.arrival_radius**2.0
     stiffness = options.distance_weight / sqrt(squared + options.smoothing**2.0)

@@ -4,11 +4,12 @@ A kernel takes the arm, a tuple of inputs and one of outputs, each (rows, values
 substeps. It returns whether every input and output was finite.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from arm_envs.compiled.jit import Array, Kernel, Matrix, Record, Vector, inlined, kernel
-from arm_envs.compiled.lanes import WIDTH, first_lane, lanes_for, less, select, spread
+from arm_envs.compiled.lanes import WIDTH, counting, first_lane, lanes_for, less, select, spread
 from arm_envs.compiled.small import (
     join,
     load,
@@ -125,10 +126,19 @@ def acceleration(call: _Call) -> bool:
     return _put(call, 0, 0, u)
 
 
+@inlined
+def _constraints(call: _Call) -> friction_and_limits.Constraints:
+    """A lane with no row gets none, since an event in it would only take time."""
+    friction, lower, upper = friction_and_limits.unwrapped_constraints(call.arm, call.given[0])
+    used = less(counting(0), call.size)
+    lower, upper = select(used, lower, -math.inf), select(used, upper, math.inf)
+    return friction_and_limits.Constraints(used * friction, lower, upper)
+
+
 @_over_rows
 def acceleration_constrained(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
-    constraints = friction_and_limits.unwrapped_constraints(call.arm, q)
+    constraints = _constraints(call)
     return _put(call, 0, 0, friction_and_limits.acceleration(call.chain, constraints, q, dq, u))
 
 
@@ -146,7 +156,7 @@ def step(call: _Call) -> bool:
 @_over_rows
 def step_constrained(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
-    constraints = friction_and_limits.unwrapped_constraints(call.arm, q)
+    constraints = _constraints(call)
     return _put_state(
         call, friction_and_limits.step(call.chain, constraints, q, dq, u, call.dt, call.substeps)
     )
@@ -174,7 +184,7 @@ def linearize(call: _Call) -> bool:
 def linearize_constrained(call: _Call) -> bool:
     q, dq, u = call.given[0], call.given[1], call.given[2]
     by_input = zero_matrix(join(q, dq, u), join(q, dq))
-    constraints = friction_and_limits.unwrapped_constraints(call.arm, q)
+    constraints = _constraints(call)
     sensitivity.constrained_derivatives(
         call.chain, constraints, q, dq, u, call.dt, call.substeps, by_input
     )

@@ -32,7 +32,7 @@ def test_an_unknown_keyword_is_refused_in_pythons_words_too(make, caught):
 
 @each_id
 def test_reset_and_step_give_infos_of_one_form(env_id):
-    env = gym.make(env_id, arm=THREE_LINK)
+    env = gym.make(env_id, **{"arm": THREE_LINK} | ENVIRONMENTS[env_id].options)
     infos = env.reset(seed=0)[1], env.step(env.action_space.sample())[-1]
     first, second = ([(key, type(value)) for key, value in info.items()] for info in infos)
     assert first == second

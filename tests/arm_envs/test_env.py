@@ -18,7 +18,7 @@ HOLD = np.array([-np.pi / 2, 0, 0])  # hanging: it stays there with no torque
 
 
 def make(env_id="Arm3Link-v0", **options):
-    return gym.make(env_id, **({"arm": TWO_LINK} if "Link" not in env_id else {}), **options)
+    return gym.make(env_id, **{"arm": TWO_LINK} | ENVIRONMENTS[env_id].options | options)
 
 
 @pytest.mark.parametrize("env_id", ENVIRONMENTS)

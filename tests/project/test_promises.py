@@ -68,7 +68,7 @@ def test_the_public_interface_is_the_pinned_one():
 
 
 def trajectory(env_id, scenario):
-    own = {"arm": read_arm(FORMAT_1 / "arm.toml")} if "Link" not in env_id else {}
+    own = {"arm": read_arm(FORMAT_1 / "arm.toml")} if not ENVIRONMENTS[env_id].options else {}
     env = gym.make(env_id, disturbances=SCENARIOS[scenario].disturbances, **own)
     flatten, n = (
         lambda seen: gym.spaces.flatten(env.observation_space, seen),

@@ -72,7 +72,7 @@ def output_of(code, **options):
 
 
 def changed(arm, **changes):
-    return Arm(**arm.to_dict() | changes)
+    return type(arm)(**arm.to_dict() | changes)
 
 
 def episodes_of(agent, env, seed=0, **start):

@@ -3,6 +3,7 @@
 import numpy as np
 from support import ROOT
 
+from arm_envs import Task
 from arm_envs.task.user_task import load_task
 
 THROW = load_task(f"{ROOT}/examples/throw.py:THROW")
@@ -16,3 +17,19 @@ def draw_point(arm, rng):
 
 def to_the_goal(s):
     return np.concatenate((s.hand - s.goal, 0.02 * s.dq))
+
+
+def _draw_point(arm, rng):
+    return {"goal": rng.uniform([0.3, -0.2, 0.2], [0.55, 0.2, 0.5])}
+
+
+def _point_down(s):
+    tilt = s.hand_rotation[:, 2] - np.array([0.0, 0.0, -1.0])
+    return np.concatenate((s.hand - s.goal, 0.2 * tilt, 0.02 * s.hand_velocity, 0.01 * s.dq))
+
+
+def _points_down(s):
+    return np.linalg.norm(s.hand - s.goal) < 0.01 and s.hand_rotation[2, 2] < -0.99
+
+
+POINT_DOWN = Task(draw=_draw_point, cost=_point_down, success=_points_down, steps=70)  # for a Panda
