@@ -1,10 +1,15 @@
-"""Draws the README's animation: `python docs/animate.py [FILE]`."""
+"""Draws the README's animations, arms.gif and panda.gif: `python docs/animate.py [FOLDER]`."""
 
+import dataclasses
 import math
 import sys
 from pathlib import Path
 
+import numpy as np
+
+from arm_envs import PANDA, THREE_LINK
 from arm_envs.drawing import painter
+from arm_envs.drawing.spatial.view import first_view
 from arm_envs.files import write_atomically
 from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.tasks.task import choose_task
@@ -17,6 +22,8 @@ CAST = [
     ("apg", "Arm3LinkTrack-v0", "nominal"),
     ("ilqr", "Arm3LinkObstacles-v0", "nominal"),
 ]
+POSES = 4
+STEPS_TO_A_POSE = 55
 
 
 def frames() -> Frames:
@@ -34,6 +41,26 @@ def frames() -> Frames:
         yield painter.pixels(painter.panels(scenes, len(scenes), PANEL))
 
 
+def panda_frames() -> Frames:
+    """iLQR takes a Panda round the targets of the first few episodes. The second lap is a loop."""
+    stage = Stage([choose_task("ArmPose-v0", None)], resolve_all(["ilqr"]), seed=0)
+    (player,), poses, scenes = stage.players, [], []
+    for seed in reversed(range(POSES)):
+        stage.reset(seed)
+        poses.append((player.env.target, player.env.orientation))
+    for pose in 2 * poses:
+        player.env.target, player.env.orientation = pose
+        for _ in range(STEPS_TO_A_POSE):
+            stage.step()
+            scenes.append(player.scene())
+    lap = scenes[len(scenes) // 2 :]
+    view = first_view(PANDA).framing(np.concatenate([scene.joints for scene in lap]))
+    for step, scene in enumerate(lap):
+        timed = dataclasses.replace(scene, time=(step % STEPS_TO_A_POSE + 1) * player.env.dt)
+        yield painter.pixels(painter.panels([timed], 1, PANEL, view))
+
+
 if __name__ == "__main__":
-    path = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).with_name("arms.gif")
-    write_atomically(path, ENCODERS[".gif"](frames()))
+    folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent
+    write_atomically(folder / "arms.gif", ENCODERS[".gif"](frames(), THREE_LINK))
+    write_atomically(folder / "panda.gif", ENCODERS[".gif"](panda_frames(), PANDA))

@@ -1,4 +1,4 @@
-"""The colours of a picture. They fill a GIF's palette, so add no more: see `painter.palette`."""
+"""The colours of a picture. A new one must find room in a GIF's palette: see `painter.palette`."""
 
 BACKGROUND = (17, 22, 32)
 TEXT = (226, 232, 242)
@@ -10,3 +10,8 @@ TRAIL = (255, 196, 92)
 TARGET, REACHED = (255, 110, 110), (84, 220, 150)
 PLAN = (196, 150, 255)
 LOAD = (176, 140, 104)  # a payload, and friction
+
+# Only in pictures of spatial arms:
+FLOOR, FLOOR_LINE, SHADOW = (37, 47, 66), (66, 81, 108), (10, 13, 20)
+LINK = (84, 152, 234)
+AXES = TARGET, REACHED, LINK  # x, y and z

@@ -8,6 +8,7 @@ import pygame
 from pygame import Surface, Vector2
 
 Colour = tuple[int, int, int]
+SIZE = 480  # pixels across a full panel
 
 
 def blend(first: Colour, second: Colour, share: float) -> Colour:

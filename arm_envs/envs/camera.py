@@ -12,6 +12,7 @@ from arm_envs.compiled.lanes import WIDTH
 from arm_envs.compiled.plain import Fields
 from arm_envs.drawing.scene import Scene
 from arm_envs.task import circles
+from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -90,6 +91,7 @@ class Camera:
             + self._drawn("friction", row) * simulation.arm.max_torque,
             latency=float(self._drawn("latency", row) + self._drawn("delay", row) * simulation.dt),
             motor_lag=float(self._drawn("motor_lag", row)),
+            overspeed=simulation.arm._has_speed_limit and bool(simulation.get(OVERSPEED, row)),
             since_touch=self._since_touch[row].copy(),
             **simulation.definition.scenery(simulation, row),
         )

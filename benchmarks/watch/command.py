@@ -14,7 +14,7 @@ _SAVED_EPISODES = 3
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Watch:
-    """Watch agents side by side on the same episodes, and drag their target or circles about."""
+    """Watch agents side by side on the same episodes, and drag their target or obstacles about."""
 
     env: flags.Env = None
     arm: flags.Arm = None
@@ -59,5 +59,5 @@ class Watch:
         stage = Stage(tasks, named_agents, seed)
         with terminal.progress() as progress:
             seeds = progress.track(range(seed, seed + episodes), description="Recording")
-            write_atomically(self.save, encode(recording.frames(stage, seeds)))
+            write_atomically(self.save, encode(recording.frames(stage, seeds), stage.task.arm))
         terminal.say(f"Saved {self.save}")

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from arm_envs.drawing import painter
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from benchmarks.watch.stage import Stage
 
@@ -26,9 +27,9 @@ def frames(stage: Stage, seeds: Iterable[int]) -> Frames:
             yield painter.pixels(stage.picture())
 
 
-def _gif(pictures: Frames) -> bytes:
+def _gif(pictures: Frames, arm: SerialArm) -> bytes:
     palette = Image.new("P", (1, 1))  # one for all frames: no flicker, and only changes are stored
-    palette.putpalette(painter.palette())
+    palette.putpalette(painter.palette(arm))
     first, *rest = (
         Image.fromarray(picture).quantize(palette=palette, dither=Image.Dither.NONE)
         for i, picture in enumerate(pictures)
@@ -41,7 +42,7 @@ def _gif(pictures: Frames) -> bytes:
     return buffer.getvalue()
 
 
-def _mp4(pictures: Frames) -> bytes:
+def _mp4(pictures: Frames, arm: SerialArm) -> bytes:
     import imageio_ffmpeg
 
     with tempfile.TemporaryDirectory() as folder:
@@ -57,4 +58,4 @@ def _mp4(pictures: Frames) -> bytes:
         return path.read_bytes()
 
 
-ENCODERS: dict[str, Callable[[Frames], bytes]] = {".gif": _gif, ".mp4": _mp4}
+ENCODERS: dict[str, Callable[[Frames, SerialArm], bytes]] = {".gif": _gif, ".mp4": _mp4}

@@ -1,9 +1,8 @@
 """Several agents playing the same episode, and what a user can do to them."""
 
 import dataclasses
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from benchmarks.common.tasks.task import TaskSetup
 MAX_PLAYERS = 12
 HOLD_STEPS = 25  # for which the last picture stays once a task has ended every agent's episode
 _LARGEST_PICTURE = 1440, 800  # pixels
-_GRAB_RADIUS = 6  # pixels from its centre, within which any circle can be grabbed
 
 
 def default_players(task: TaskSetup) -> list[str]:
@@ -61,8 +59,10 @@ class Player:
     def pull_toward(self, point: np.ndarray | None) -> None:
         """A spring from the hand to `point`, which the motors can just resist at arm's length."""
         arm = self.env.arm
-        stretch = np.zeros(2) if point is None else point - arm.hand(self.env.q)
-        strongest = np.min(arm.max_torque / np.cumsum(arm.lengths[::-1])[::-1])
+        hand, levers = arm.hand(self.env.q), np.cumsum(arm.lengths[::-1])[::-1]
+        stretch = np.zeros_like(hand) if point is None else point - hand
+        bears = (arm.max_torque > 0) & (levers > 0)
+        strongest = min(arm.max_torque[bears] / levers[bears], default=0.0)
         self.env.hand_force = 2 * strongest * stretch / max(arm.reach, math.hypot(*stretch))
 
     def scene(self) -> Scene:
@@ -82,6 +82,7 @@ class Stage:
             raise ValueError(f"watch shows 1 to {MAX_PLAYERS} agents; got {count}")
         self._tasks, self._first_seed = tasks, seed
         self.players = [Player(tasks[0], named) for named in named_agents]
+        self.view = painter.view_of(tasks[0].arm)
         self.fit(*_LARGEST_PICTURE)
         self.reset(seed)
         self.step()  # compile now, not while a window waits
@@ -115,33 +116,26 @@ class Stage:
                 player.step()
         self.steps += 1
 
-    def point_at(self, pixel: tuple[int, int], grabbed: tuple[int, int]) -> np.ndarray:
-        """The point in metres under `pixel`, in the panel where the drag began."""
-        x, y = (
-            at - start // self.panel * self.panel for at, start in zip(pixel, grabbed, strict=True)
-        )
-        return painter.to_world((x, y), self.panel, self.task.arm.reach)
+    def panel_at(self, pixel: tuple[int, int]) -> tuple[np.ndarray, Player]:
+        """The corner of the panel under `pixel`, and its player. A spare one has the last."""
+        column, row = cell = np.array(pixel) // self.panel
+        index = min(row * self.columns + column, len(self.players) - 1)
+        return cell * self.panel, self.players[index]
 
-    def grab(self, pixel: tuple[int, int]) -> Callable[[np.ndarray], None]:
-        """A function that drags the circle under `pixel`, or else the target, to a point."""
-        start, circles = self.point_at(pixel, pixel), self.players[0].scene().circles
-        grip = math.dist(start, self.point_at((pixel[0] + _GRAB_RADIUS, pixel[1]), pixel))
-        under = [
-            (distance, i, centre - start)
-            for i, (*centre, radius) in enumerate(() if circles is None else circles)
-            if (distance := math.dist(centre, start)) <= max(radius, grip)
-        ]
-        return functools.partial(self._move_circle, *min(under)[1:]) if under else self._move_target
-
-    def _move_circle(self, index: int, offset: np.ndarray, point: np.ndarray) -> None:
+    def move_obstacle(self, index: int, point: np.ndarray) -> None:
         for player in self.players:
-            circles = player.env.obstacles.copy()
-            circles[index, :2] = point + offset
-            player.env.obstacles = circles
+            obstacles = player.env.obstacles.copy()
+            obstacles[index, :-1] = point
+            player.env.obstacles = obstacles
 
-    def _move_target(self, point: np.ndarray) -> None:
+    def move_target(self, point: np.ndarray) -> None:
         for player in self.players:
             player.env.target = point
 
+    def pull_toward(self, point: np.ndarray | None) -> None:
+        for player in self.players:
+            player.pull_toward(point)
+
     def picture(self) -> Any:
-        return painter.panels([player.scene() for player in self.players], self.columns, self.panel)
+        scenes = [player.scene() for player in self.players]
+        return painter.panels(scenes, self.columns, self.panel, self.view)

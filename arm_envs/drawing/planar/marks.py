@@ -1,6 +1,7 @@
 """Symbols for joint limits, friction, passive joints and centres of mass off the link."""
 
 import math
+from typing import cast
 
 import numpy as np
 import pygame
@@ -9,14 +10,15 @@ from pygame import Surface, Vector2
 from arm_envs.drawing.colours import BACKGROUND, FAINT_TEXT, LOAD, TARGET, TEXT
 from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.shapes import capsule, disc, polygon
+from arm_envs.drawing.symbols import AT_A_STOP
+from arm_envs.mechanics.arm import Arm
 
-_TOUCH = 2e-3  # rad from a stop
 _TEETH = 8
 
 
 def paint_marks(panel: Surface, scene: Scene, joints: list[Vector2], hubs: list[float]) -> None:
     """`hubs` are the links' radii at their joints, in pixels."""
-    arm, headings = scene.arm, np.cumsum(scene.q)
+    arm, headings = cast(Arm, scene.arm), np.cumsum(scene.q)
     for i, (joint, hub) in enumerate(zip(joints[:-1], hubs, strict=False)):
         stops = arm.min_angle[i], arm.max_angle[i]
         if np.isfinite(stops).any():
@@ -47,7 +49,7 @@ def _stops(
         points = [joint + 2.3 * hub * _toward(zero + a) for a in np.linspace(start, end, 40)]
         pygame.draw.aalines(panel, FAINT_TEXT, False, points)
     for stop in filter(math.isfinite, stops):
-        ray, touched = hub * _toward(zero + stop), abs(q - stop) < _TOUCH
+        ray, touched = hub * _toward(zero + stop), abs(q - stop) < AT_A_STOP
         colour, width = (TARGET, 0.3 * hub) if touched else (FAINT_TEXT, 0.12 * hub)
         capsule(panel, colour, joint + 1.9 * ray, joint + 2.7 * ray, width, width)
 

@@ -1,0 +1,1 @@
+"""A planar arm, seen from the side."""

@@ -1,0 +1,1 @@
+"""A spatial arm in perspective, over a floor."""

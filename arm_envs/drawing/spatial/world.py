@@ -1,0 +1,169 @@
+"""A spatial arm and its task. Marks are solids too, so that the arm can hide them."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, cast
+
+import numpy as np
+from pygame import Surface, Vector2
+
+from arm_envs.compiled.jit import Array, Floats
+from arm_envs.drawing import symbols
+from arm_envs.drawing.colours import (
+    AXES,
+    FAINT_TEXT,
+    FLOOR_LINE,
+    LINK,
+    LOAD,
+    PLAN,
+    REACHED,
+    SHADOW,
+    TARGET,
+    TEXT,
+    TRAIL,
+    WORKSPACE,
+)
+from arm_envs.drawing.scene import Scene
+from arm_envs.drawing.shapes import SIZE, Colour, blend, disc
+from arm_envs.drawing.spatial import floor
+from arm_envs.drawing.spatial.ground import ground_of
+from arm_envs.drawing.spatial.lighting import shades_of
+from arm_envs.drawing.spatial.robot import robot
+from arm_envs.drawing.spatial.solids import joined, paint_solids, solids
+from arm_envs.drawing.spatial.view import NEAREST, View
+from arm_envs.mechanics.spatial.rotations import matrix_of
+from arm_envs.mechanics.spatial_arm import SpatialArm
+
+# In pixels of a full panel:
+_HAND, _TARGET, _AXIS, _SHORTEST_PIECE = 4.0, 5.0, 36.0, 4.0
+_DASHES = 14
+
+
+def shades() -> set[Colour]:
+    """The picture's colours, lit and shaded, and their blends into the floor."""
+    shaded = {LINK: 44, TEXT: 40, FAINT_TEXT: 20, FLOOR_LINE: 12, TARGET: 20, REACHED: 12, LOAD: 12}
+    inks = TRAIL, PLAN, TARGET, REACHED
+    plain = {blend(WORKSPACE, ink, i / 8) for ink in inks for i in range(9)}
+    return plain.union(floor.shades(), *map(shades_of, shaded, shaded.values()))
+
+
+def paint_world(panel: Surface, scene: Scene, view: View) -> None:
+    size = panel.get_width()
+    marks = _Marks(scene, view, size)
+    bodies = joined(robot(scene), *marks.bodies())
+    floor.paint_floor(panel, bodies, view)
+    for i, (*centre, radius) in enumerate(() if scene.circles is None else scene.circles):
+        ink, glow = symbols.obstacle_look(scene, i)
+        x, y, depth = view.project(np.array(centre), size)
+        if glow and depth > 2 * radius:
+            panel.blit(*symbols.circle(x, y, radius * view.scale(depth, size), ink, glow, size))
+    paint_solids(panel, joined(bodies, *marks.lines()), view)
+
+    _paint_overlay(panel, scene, view)
+
+
+def _paint_overlay(panel: Surface, scene: Scene, view: View) -> None:
+    """What lies over everything, and so also tells where a hidden target is."""
+    size = panel.get_width()
+
+    def outline(point: Floats, radius: float) -> Iterator[tuple[Vector2, float]]:
+        """Of a ball, in pixels, if it is in sight."""
+        x, y, depth = view.project(point, size)
+        if depth > NEAREST and max(abs(x), abs(y)) < 2 * size:
+            yield Vector2(x, y), min(radius * view.scale(depth, size), size)
+
+    for at, radius in outline(scene.joints[-1], scene.arm._shape.radii[-1]):
+        if scene.circles is not None:  # the last link's capsule reaches this far
+            disc(panel, FLOOR_LINE, at, radius, ring=1)
+        if scene.target is None and scene.success:
+            disc(panel, REACHED, at, 9 * size / SIZE, ring=2)
+    for at, radius in () if scene.target is None else outline(scene.target, scene.tolerance):
+        ink, ball = REACHED if scene.success else TARGET, _TARGET * size / SIZE
+        if radius > ball + 2:
+            disc(panel, ink, at, radius, ring=1)
+        symbols.paint_sights(panel, ink, at, max(radius, ball))
+
+
+class _Marks:
+    """The solids of all but the arm. Most keep their size in pixels as the view zooms."""
+
+    def __init__(self, scene: Scene, view: View, size: int) -> None:
+        self.scene, self.view, self.size = scene, view, size
+        self.hand, self.ink = scene.joints[-1], REACHED if scene.success else TARGET
+
+    def metres(self, pixels: float, at: Any) -> Any:
+        """Below half a full panel, marks shrink no further."""
+        depth = self.view.from_eye(at)[..., 2]
+        return pixels / self.view.scale(depth, min(SIZE, 2 * self.size))
+
+    def bodies(self) -> Iterator[Array]:
+        """What casts a shadow."""
+        scene, hand = self.scene, self.hand
+        yield solids(hand, hand, self.metres(_HAND, hand), TEXT)
+        if scene.payload:  # just behind the hand, which stays in sight
+            radius = self.metres(0.8 * symbols.payload_radius(scene.payload), hand)
+            back = next(way for way in scene.joints[::-1] - hand if way.any())
+            centre = hand + 1.3 * radius * back / np.linalg.norm(back)
+            yield solids(centre, centre, radius, LOAD)
+        for i, (*centre, radius) in enumerate(() if scene.circles is None else scene.circles):
+            ink, glow = symbols.obstacle_look(scene, i)
+            radius = max(radius, self.metres(symbols.LEAST_RADIUS, centre))
+            ink = blend(SHADOW, ink, 0.7 + 0.3 * glow) if ink == TARGET else ink
+            yield solids(centre, centre, radius, ink, glow=0.7 * glow)
+
+    def lines(self) -> Iterator[Array]:
+        scene = self.scene
+        yield self._curve(scene.trail, symbols.trail_colour)
+        if scene.path is not None:
+            yield self._curve(scene.path, lambda share: symbols.path_colour(self.ink, share))
+        if scene.plan is not None:
+            plan = self._thinned(scene.plan)[0]
+            yield self._line(plan, plan, 2.2, PLAN)
+        if strength := math.hypot(*scene.force):
+            yield self._arrow(scene.force / strength, symbols.push_length(strength))
+        if scene.target is not None:
+            radius = self.metres(_TARGET, scene.target)
+            yield solids(scene.target, scene.target, radius, self.ink, glow=0.6)
+            yield from self._drop_line(scene.target)
+        if scene.target is not None and scene.orientation is not None:
+            yield from self._axes(scene.target, matrix_of(scene.orientation))
+
+    def _line(self, starts: Any, ends: Any, radius: float, colours: Any) -> Array:
+        return solids(starts, ends, self.metres(radius, starts), colours, glow=1.0)
+
+    def _thinned(self, points: Floats) -> tuple[Floats, Floats]:
+        """Without the points that crowd, and the share of the way at which each other one was."""
+        steps = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1)
+        pieces = np.cumsum(steps / self.metres(_SHORTEST_PIECE, points)) // 1
+        kept = np.union1d(np.unique(pieces, return_index=True)[1], [len(points) - 1])
+        return points[kept], kept / len(points)
+
+    def _curve(self, points: Floats, colour_at: Callable[[float], Colour]) -> Array:
+        points, shares = self._thinned(points)
+        colours = np.reshape([colour_at(share) for share in shares[1:].tolist()], (-1, 3))
+        return self._line(points[:-1], points[1:], 1.1, colours)
+
+    def _arrow(self, direction: Floats, pixels: float) -> Array:
+        """Its head is a stack of ever smaller discs."""
+        along = pixels + np.array([-pixels, *np.linspace(0, 12, 9)])
+        points = self.hand + np.outer(along * self.metres(1, self.hand), direction)
+        radii = np.array([2.2, *np.linspace(6, 0.7, 8)]) * self.metres(1, self.hand)
+        return solids(points[:-1], points[1:], radii, TRAIL, flat_ends=True, glow=1.0)
+
+    def _drop_line(self, point: Floats) -> Iterator[Array]:
+        """Dashes down to a spot on the floor."""
+        ground = ground_of(self.scene.arm)
+        foot, ink = ground.under(point), blend(WORKSPACE, self.ink, 0.625)
+        dashes = np.linspace(foot, point, 2 * _DASHES)
+        yield self._line(dashes[::2], dashes[1::2], 0.7, ink)
+        top = foot + self.metres(0.2, foot) * ground.axes[2]
+        yield solids(foot, top, self.metres(5, foot), ink, flat_ends=True, glow=1.0)
+
+    def _axes(self, target: Floats, wanted: Floats) -> Iterator[Array]:
+        """The hand's are short and thick. The target's are long and thin, and end in beads."""
+        actual = cast(SpatialArm, self.scene.arm).hand_rotation(self.scene.q)
+        tips = self.hand + self.metres(0.7 * _AXIS, self.hand) * actual.T
+        yield self._line(np.tile(self.hand, (3, 1)), tips, 2.0, AXES)
+        tips = target + self.metres(_AXIS, target) * wanted.T
+        yield self._line(np.tile(target, (3, 1)), tips, 0.9, AXES)
+        yield self._line(tips, tips, 2.8, AXES)
