@@ -11,6 +11,7 @@ from arm_envs import PANDA, THREE_LINK
 from arm_envs.drawing import painter
 from arm_envs.drawing.spatial.view import first_view
 from arm_envs.files import write_atomically
+from arm_envs.mechanics.spatial.rotations import quaternion_of
 from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.tasks.task import choose_task
 from benchmarks.watch.recording import ENCODERS, Frames
@@ -22,8 +23,13 @@ CAST = [
     ("apg", "Arm3LinkTrack-v0", "nominal"),
     ("ilqr", "Arm3LinkObstacles-v0", "nominal"),
 ]
-POSES = 4
-STEPS_TO_A_POSE = 55
+POSES = [  # rad. The Panda's targets are where its hand is in these, and how it is turned.
+    (0.1, 0.3, 0.0, -2.1, 0.0, 2.4, 0.8),
+    (0.7, 0.1, 0.0, -1.6, 0.0, 2.4, 0.8),
+    (-0.45, 0.1, 0.0, -1.9, 0.5, 2.0, 0.0),
+    (0.0, -0.7, 0.0, -2.2, 0.0, 1.6, 0.8),
+]
+STEPS_TO_A_POSE = 50
 
 
 def frames() -> Frames:
@@ -42,19 +48,19 @@ def frames() -> Frames:
 
 
 def panda_frames() -> Frames:
-    """iLQR takes a Panda round the targets of the first few episodes. The second lap is a loop."""
+    """iLQR takes a Panda round a few poses. The second lap is shown, since it ends as it begins."""
     stage = Stage([choose_task("ArmPose-v0", None)], resolve_all(["ilqr"]), seed=0)
-    (player,), poses, scenes = stage.players, [], []
-    for seed in reversed(range(POSES)):
-        stage.reset(seed)
-        poses.append((player.env.target, player.env.orientation))
-    for pose in 2 * poses:
-        player.env.target, player.env.orientation = pose
+    (player,), scenes = stage.players, []
+    player.env.reset(seed=0, options={"q": POSES[-1]})
+    for pose in 2 * POSES:
+        player.env.target = PANDA.hand(pose)
+        player.env.orientation = quaternion_of(PANDA.hand_rotation(pose).T)
         for _ in range(STEPS_TO_A_POSE):
             stage.step()
             scenes.append(player.scene())
     lap = scenes[len(scenes) // 2 :]
-    view = first_view(PANDA).framing(np.concatenate([scene.joints for scene in lap]))
+    view = first_view(PANDA).orbited(-0.3, 0)
+    view = view.framing(np.concatenate([scene.joints for scene in lap])).zoomed(0.9)
     for step, scene in enumerate(lap):
         timed = dataclasses.replace(scene, time=(step % STEPS_TO_A_POSE + 1) * player.env.dt)
         yield painter.pixels(painter.panels([timed], 1, PANEL, view))

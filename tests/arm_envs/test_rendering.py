@@ -8,8 +8,9 @@ from PIL import Image
 from support import changed, python
 
 from arm_envs import THREE_LINK, TWO_LINK
-from arm_envs.drawing import painter
+from arm_envs.drawing import painter, readings
 from arm_envs.drawing.colours import TARGET
+from arm_envs.drawing.planar.world import FlatView
 from arm_envs.drawing.window import pygame
 
 HEADLESS = {"DISPLAY": None, "WAYLAND_DISPLAY": None, "SDL_VIDEODRIVER": None}
@@ -36,7 +37,7 @@ def test_the_picture_shows_the_arm_where_it_is(either_pygame):
     assert frame.shape == (480, 480, 3)
 
     def points(mask):
-        return np.array([painter.to_world((x, y), 480, 0.58) for y, x in np.argwhere(mask)])
+        return np.array([FlatView(0.58).point_at(x, y, 1, 480) for y, x in np.argwhere(mask)])
 
     links = points((frame[..., 2] > 200) & (frame[..., 0] < 150) & (np.arange(480) < 400)[:, None])
     assert np.abs(links[:, 0] - links[:, 1]).max() < 0.06 and links.max() > 0.38
@@ -44,18 +45,19 @@ def test_the_picture_shows_the_arm_where_it_is(either_pygame):
     assert np.allclose(target.mean(axis=0), [-0.3, 0.2], atol=0.006)
 
 
-def test_rgb_array_is_silent_with_no_display_and_survives_others_closing():
+@pytest.mark.parametrize("env_id", ["Arm3Link-v0", "ArmPanda-v0"])
+def test_rgb_array_is_silent_with_no_display_and_survives_others_closing(env_id):
     done = python(
-        """
+        f"""
         import gymnasium as gym
-        first, second = (gym.make("arm_envs:Arm3Link-v0", render_mode="rgb_array") for _ in "ab")
+        first, second = (gym.make("arm_envs:{env_id}", render_mode="rgb_array") for _ in "ab")
         first.reset(seed=0), second.reset(seed=0)
         expected = first.render()
         first.close(), first.close()
         import pygame
         pygame.quit()
         assert (second.render() == expected).all()
-        second.step([1, 1, 1])
+        second.step(second.action_space.high)
         assert (second.render() != expected).any()
         """,
         **HEADLESS,
@@ -129,7 +131,7 @@ def picture(q=(0, np.pi / 2), disturbances=None, **changes):
 def marked(**changes):
     """Where the picture differs from the plain arm's, in metres: near the arm, and elsewhere."""
     pixels = np.argwhere((picture(**changes)[0] != picture()[0]).any(axis=2))
-    points = np.array([painter.to_world((x, y), 480, 0.58) for y, x in pixels])
+    points = np.array([FlatView(0.58).point_at(x, y, 1, 480) for y, x in pixels])
     inside = np.linalg.norm(points, axis=1) < 0.55
     return points[inside], points[~inside]
 
@@ -162,10 +164,28 @@ def test_friction_and_a_passive_joint_are_marked_at_the_joint_and_in_a_corner(ch
 
 def test_the_episodes_own_flaws_are_written_out(monkeypatch):
     words = []
-    monkeypatch.setattr(painter, "text", lambda _, text, *__, **___: words.append(text))
+    monkeypatch.setattr(readings, "text", lambda _, text, *__, **___: words.append(text))
     flaws = {"latency": 0.013, "delay": 1, "motor_lag": 0.008, "payload": 0.2, "friction": 0.01}
     assert picture(disturbances=flaws)[1].friction == pytest.approx([0.16, 0.05])
     assert {"latency 33 ms", "lag 8 ms", "payload 0.20 kg", "friction"} <= set(words)
+
+
+@pytest.mark.parametrize("arm", [changed(TWO_LINK, speed_limit=2.0), "panda"])
+def test_too_fast_is_written_out_until_the_reset(arm, monkeypatch):
+    env, words = gym.make("ArmReach-v0", arm=arm, render_mode="rgb_array").unwrapped, []
+    monkeypatch.setattr(readings, "text", lambda _, text, *__, **___: words.append(text))
+
+    def says_so(speed):
+        env.dq = np.full(env.arm.n_links, speed)
+        env.step(np.zeros(env.arm.n_links))
+        words.clear()
+        env.render()
+        return "too fast" in words
+
+    env.reset(seed=0)
+    assert [says_so(speed) for speed in (0.0, 5.0, 0.0)] == [False, True, True]
+    env.reset(seed=0)
+    assert not says_so(0.0)
 
 
 PIXEL = THREE_LINK.reach / (0.43 * 480)  # m
@@ -253,7 +273,7 @@ def test_a_gif_has_the_colours_for_every_task(env_id):
     own = {"obstacles": [[0.05, -0.4, 0.1], [0.3, 0.3, 0.1], AWAY]} if "Obst" in env_id else {}
     env = started(env_id, **own)
     env.step(np.zeros(3))
-    (palette := Image.new("P", (1, 1))).putpalette(painter.palette())
+    (palette := Image.new("P", (1, 1))).putpalette(painter.palette(THREE_LINK))
     reduced = Image.fromarray(frame := env.render()).quantize(palette=palette, dither=0)
     errors = np.abs(np.asarray(reduced.convert("RGB"), int) - frame).max(axis=2)
-    assert len(painter.palette()) <= 3 * 256 and (errors > 16).sum() < 300
+    assert len(painter.palette(THREE_LINK)) <= 3 * 256 and (errors > 16).sum() < 300

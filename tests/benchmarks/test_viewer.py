@@ -13,11 +13,13 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from agents.loading import CONTROLLERS
-from arm_envs.drawing import painter
+from arm_envs import PANDA, Task
+from arm_envs.drawing import painter, shapes
+from arm_envs.drawing.colours import REACHED, TARGET
 from arm_envs.drawing.window import Window, pygame
 from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.tasks.task import choose_task
-from benchmarks.watch.interactive import Viewer
+from benchmarks.watch.interactive import Viewer, help_lines
 from benchmarks.watch.stage import Stage, default_players
 
 PATIENCE = 300  # s, which only a hang uses up
@@ -154,7 +156,7 @@ def test_the_window_fits_the_screen_and_a_click_lands_where_it_is_drawn(screen, 
     x, y = (int(stage.panel * at) for at in (column + 0.7, row + 0.35))
     after(f"key space mousemove {x} {y} click 1")
     last = painter.pixels(viewer.frame())[row * stage.panel :, column * stage.panel :]
-    red = np.argwhere((last[: stage.panel, : stage.panel] == painter.TARGET).all(axis=2))
+    red = np.argwhere((last[: stage.panel, : stage.panel] == TARGET).all(axis=2))
     centre = (red.min(axis=0) + red.max(axis=0)) / 2
     assert_allclose(centre, [y % stage.panel, x % stage.panel], atol=1.5)
     window.close()
@@ -187,7 +189,7 @@ def test_a_long_name_is_cut_short_of_the_distance(size):
     ]
     bare, named = (painter.pixels(painter.panels([scene], 1, size)) for scene in far)
     name = np.flatnonzero((bare != named).any(axis=(0, 2)))
-    distance = np.flatnonzero((bare[: size // 6] == painter.REACHED).all(axis=2).any(axis=0))
+    distance = np.flatnonzero((bare[: size // 6] == REACHED).all(axis=2).any(axis=0))
     assert size / 4 < name.max() < distance.min()
 
 
@@ -220,9 +222,87 @@ def test_a_circle_is_dragged_for_all_players_in_a_real_window(screen):
     window.close()
 
 
+def test_the_mouse_orbits_zooms_and_moves_the_target_in_space(screen):
+    stage = Stage([choose_task("ArmPanda-v0", None)], resolve_all({"a": "pd", "b": "pd"}), seed=0)
+    viewer, window, after = opened(screen, stage)
+    first, envs = stage.view, [player.env for player in stage.players]
+    stage.move_target(start := np.array([0.4, 0.1, 0.5]))
+
+    def seen():
+        assert (envs[0].target == envs[1].target).all()
+        return stage.view.project(envs[0].target, 480)
+
+    before = painter.pixels(viewer.frame())
+    after("key space mousemove 60 100 mousedown 1")
+    after("mousemove 160 130 mouseup 1 click 4 click 4")
+    turned = stage.view.azimuth - first.azimuth, stage.view.elevation - first.elevation
+    assert_allclose([*turned, first.distance / stage.view.distance], [-0.8, 0.24, 1.12**2])
+    assert (envs[0].target == start).all() and not viewer._dragged
+    assert (painter.pixels(viewer.frame()) != before).any(axis=2).mean() > 0.1
+
+    view, was = stage.view, seen()
+    x, y = round(was[0]) + 480 + 9, round(was[1])  # in the second panel, and a little beside it
+    after(f"mousemove {x} {y} mousedown 1")
+    after(f"mousemove {x - 30} {y + 20}")
+    assert_allclose(seen() - was, [-30, 20, 0], atol=1e-9)
+    after("click 4 click 4 click 4 key Down mouseup 1")
+    assert_allclose(seen() - was, [-30, 20, 2 * 0.03 * PANDA.reach], atol=1e-9)
+    assert stage.view == view
+
+    after("key v")
+    depth = seen()[2]
+    after("mousemove 330 130 click 1 key space", frames=150)  # past the episode's end
+    assert stage.view == first and stage.seed == 0
+    assert_allclose(seen(), [330, 130, depth])
+    assert_allclose(PANDA.hand(envs[1].q), envs[1].target, atol=1e-3)
+
+    after("key space mousemove 430 130 mousedown 3")
+    force = envs[1].hand_force
+    assert force @ first.axes[0] > 0.999 * np.linalg.norm(force) > 1  # to the right
+    after("mouseup 3")
+    assert not envs[1].hand_force.any()
+    window.close()
+
+
+def test_the_nearer_sphere_is_dragged_but_a_target_behind_it_can_be_too(screen):
+    task = choose_task("ArmObstacles-v0", PANDA)
+    stage = Stage([task], resolve_all("zero"), seed=0)
+    (_, window, after), env = opened(screen, stage), stage.players[0].env
+
+    def at(x, y, depth):
+        return stage.view.point_at(x, y, stage.view.distance + depth, 480)
+
+    places = [at(380, 150, 0.3), at(390, 150, -0.3), at(240, 240, -9)]  # the last behind the eye
+    env.obstacles, env.target = [[*each, 0.15] for each in places], at(400, 170, 0.5)
+    after("key space mousemove 400 170 mousedown 1 mousemove 100 100 mouseup 1")
+    after("mousemove 380 150 mousedown 1 mousemove 360 250 mouseup 1")
+    places[1] = at(370, 250, -0.3)
+    assert_allclose(env.obstacles, [[*each, 0.15] for each in places])
+    assert_allclose(env.target, at(100, 100, 0.5))
+    window.close()
+
+
+@pytest.mark.parametrize("env", ["Arm3Link-v0", "ArmPose-v0", "ArmObstacles-v0", None])
+def test_the_help_fits_and_offers_only_what_there_is(env):
+    own = None if env else Task(draw=lambda arm, rng: {"goal": np.zeros(1)}, cost=lambda s: s.dq)
+    lines = help_lines(choose_task(env, PANDA if env in ("ArmObstacles-v0", None) else None, own))
+    assert max(shapes.text_width(line, 19) for line in lines) <= 448
+    offered = [word in " ".join(lines) for word in ("orbit", "target", "sphere")]
+    assert offered == [env != "Arm3Link-v0", env is not None, env == "ArmObstacles-v0"]
+
+
+def test_a_gif_of_a_robot_keeps_its_shading(cli):
+    assert cli("watch --env ArmPanda-v0 --agent pd --episodes 1 --save out.gif")[0] == 0
+    stage = Stage([choose_task("ArmPanda-v0", None)], resolve_all("pd"), seed=0)
+    stage.step()
+    with Image.open("out.gif") as gif:
+        errors = np.abs(np.asarray(gif.convert("RGB"), int) - painter.pixels(stage.picture()))
+        assert gif.n_frames == 50 and (errors.max(axis=2) > 10).mean() < 0.005
+
+
 def test_on_tracking_a_dragged_target_holds_still():
     stage = Stage([choose_task("Arm3LinkTrack-v0", None)], resolve_all(["pd"]), seed=0)
-    stage.grab((0, 0))(np.array([0.2, 0.3]))
+    stage.move_target(np.array([0.2, 0.3]))
     for _ in range(100):
         stage.step()
     scene = stage.players[0].scene()

@@ -22,7 +22,7 @@ _DARKNESS = 0.6
 
 def shades() -> set[Colour]:
     ramps = (BACKGROUND, FLOOR), (FLOOR, FLOOR_LINE), (SHADOW, BACKGROUND)
-    return {blend(*ramp, i / 8) for ramp in ramps for i in range(9)}
+    return {blend(*ramp, i / 16) for ramp in ramps for i in range(17)}
 
 
 def grid_spacing(reach: float) -> float:

@@ -34,7 +34,8 @@ class Ground(NamedTuple):
 def ground_of(arm: SerialArm) -> Ground:
     shape, axes = arm._shape, _level_axes(arm._shape.gravity)
     girths = np.maximum(shape.radii, _THINNEST * arm.reach)
-    poses = np.random.default_rng(0).uniform(*start_range(arm), (_POSES, arm.n_links))
+    lower, upper = start_range(arm)
+    poses = np.random.default_rng(0).uniform(lower, upper, (_POSES, arm.n_links))
     region = arm.joints(poses).reshape(-1, 3)
     around, at_home = ((each - shape.base) @ axes.T for each in (region, arm.joints(arm.home)))
 

@@ -15,6 +15,7 @@ from arm_envs.drawing.colours import (
     FLOOR_LINE,
     LINK,
     LOAD,
+    OUTER_LINK,
     PLAN,
     REACHED,
     SHADOW,
@@ -44,7 +45,7 @@ def shades() -> set[Colour]:
     shaded = {LINK: 44, TEXT: 40, FAINT_TEXT: 20, FLOOR_LINE: 12, TARGET: 20, REACHED: 12, LOAD: 12}
     inks = TRAIL, PLAN, TARGET, REACHED
     plain = {blend(WORKSPACE, ink, i / 8) for ink in inks for i in range(9)}
-    return plain.union(floor.shades(), *map(shades_of, shaded, shaded.values()))
+    return plain.union([OUTER_LINK], floor.shades(), *map(shades_of, shaded, shaded.values()))
 
 
 def paint_world(panel: Surface, scene: Scene, view: View) -> None:
@@ -81,7 +82,8 @@ def _paint_overlay(panel: Surface, scene: Scene, view: View) -> None:
         ink, ball = REACHED if scene.success else TARGET, _TARGET * size / SIZE
         if radius > ball + 2:
             disc(panel, ink, at, radius, ring=1)
-        symbols.paint_sights(panel, ink, at, max(radius, ball))
+        if scene.orientation is None or not scene.success:  # they would clutter the matched axes
+            symbols.paint_sights(panel, ink, at, max(radius, ball))
 
 
 class _Marks:
@@ -132,10 +134,11 @@ class _Marks:
         return solids(starts, ends, self.metres(radius, starts), colours, glow=1.0)
 
     def _thinned(self, points: Floats) -> tuple[Floats, Floats]:
-        """Without the points that crowd, and the share of the way at which each other one was."""
+        """Without the points that crowd, and how far along the others are, from 0 to 1."""
         steps = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1)
         pieces = np.cumsum(steps / self.metres(_SHORTEST_PIECE, points)) // 1
-        kept = np.union1d(np.unique(pieces, return_index=True)[1], [len(points) - 1])
+        pieces[-1:] = np.inf  # the end stays
+        kept = np.unique(pieces, return_index=True)[1]
         return points[kept], kept / len(points)
 
     def _curve(self, points: Floats, colour_at: Callable[[float], Colour]) -> Array:
