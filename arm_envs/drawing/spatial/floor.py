@@ -49,9 +49,9 @@ def paint_floor(panel: Surface, casters: Array, view: View) -> None:
 
 @functools.lru_cache(maxsize=2)
 def _floor(view: View, size: int) -> tuple[Surface, Array]:
-    """The bare floor, and where on it each pixel lies, (rows, columns, 2)."""
+    """The bare floor, and for each row of pixels where on it the row starts, and a pixel's step."""
     ground, reach = ground_of(view.arm), view.arm.reach
-    picture, places = Surface((size, size), depth=32), np.full((size, size, 2), 1e30)
+    picture, places = Surface((size, size), depth=32), np.full((size, 4), 1e30)
     picture.fill(BACKGROUND)
     eye, axes = ground.axes @ (view.eye - ground.origin), view.axes @ ground.axes.T
     pixels = pygame.surfarray.pixels3d(picture)
@@ -72,10 +72,12 @@ def _draw_grid(
             continue
         step, down = eye[2] / fall, join(axes[1, 0], axes[1, 1])  # m to a pixel, along the row
         ahead = (y - size / 2) * down + focus * join(axes[2, 0], axes[2, 1])
+        for k in range(2):
+            places[y, k] = eye[k] + step * (ahead[k] - size / 2 * right[k])
+            places[y, 2 + k] = step * right[k]
         for x in range(size):
             ray = ahead + (x - size / 2) * right
             place = join(eye[0], eye[1]) + step * ray
-            places[y, x, 0], places[y, x, 1] = place[0], place[1]
             fade = (1.0 - (place @ place) / (radius * radius)) * _clear_of_edges(x, y, size)
             if fade > 0.0:
                 fade = fade * fade * (3.0 - 2.0 * fade)
@@ -107,16 +109,19 @@ def _darken(
 ) -> None:
     """A shadow is a capsule on the floor: two ends and a radius. `row` is zeros to work in."""
     for y in range(len(row)):
+        first, last, step = len(row), 0, join(places[y, 2], places[y, 3])
         for i in range(len(shadows)):
             if boxes[i, 1] <= y < boxes[i, 3]:
                 start = join(shadows[i, 0], shadows[i, 1])
                 way = join(shadows[i, 2], shadows[i, 3]) - start
-                per_length = way / (way @ way + 1e-30)
+                per_length, sharpness = way / (way @ way + 1e-30), 0.5 / blur
+                first, last = min(first, boxes[i, 0]), max(last, boxes[i, 2])
+                from_start = join(places[y, 0], places[y, 1]) - start
                 for x in range(boxes[i, 0], boxes[i, 2]):
-                    offset = join(places[y, x, 0], places[y, x, 1]) - start
+                    offset = from_start + float(x) * step
                     gap = offset - clip(offset @ per_length, 0.0, 1.0) * way
-                    row[x] = maximum(0.5 + 0.5 * (shadows[i, 4] - sqrt(gap @ gap)) / blur, row[x])
-        for x in range(len(row)):
+                    row[x] = maximum(0.5 + sharpness * (shadows[i, 4] - sqrt(gap @ gap)), row[x])
+        for x in range(first, last):
             if row[x] > 0.0:
                 for k in range(3):
                     shade = float(pixels[x, y, k])

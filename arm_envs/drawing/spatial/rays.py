@@ -7,6 +7,7 @@ through each pixel's corners. If they meet different faces, more go through the 
 from arm_envs.compiled.jit import Array, Real, Record, Vector, inlined, kernel
 from arm_envs.compiled.lanes import (
     WIDTH,
+    any_lane,
     counting,
     lane,
     less,
@@ -103,6 +104,8 @@ def _look(solids: Array, listed: Array, floor: Array, rays: Vector) -> Vector:
         solid = solids[listed[k]]
         distance, own_normal, is_end = _hit(solid, rays)
         is_nearer, nearest = less(distance, nearest), minimum(distance, nearest)
+        if not any_lane(is_nearer):
+            continue
         face = select(is_nearer, 2.0 * k + 1.0 + is_end, face)
         glow = select(is_nearer, solid.glow, glow)
         assign(normal, select(is_nearer, own_normal, normal))

@@ -37,7 +37,7 @@ from arm_envs.mechanics.spatial_arm import SpatialArm
 
 # In pixels of a full panel:
 _HAND, _TARGET, _AXIS, _SHORTEST_PIECE = 4.0, 5.0, 36.0, 4.0
-_DASHES = 14
+_DASHES, _SHADES = 14, 16  # of a drop line, and of a curve
 
 
 def shades() -> set[Colour]:
@@ -143,7 +143,8 @@ class _Marks:
 
     def _curve(self, points: Floats, colour_at: Callable[[float], Colour]) -> Array:
         points, shares = self._thinned(points)
-        colours = np.reshape([colour_at(share) for share in shares[1:].tolist()], (-1, 3))
+        ramp = np.array([colour_at(i / _SHADES) for i in range(_SHADES + 1)])
+        colours = ramp[np.rint(_SHADES * shares[1:]).astype(int)]
         return self._line(points[:-1], points[1:], 1.1, colours)
 
     def _arrow(self, direction: Floats, pixels: float) -> Array:
