@@ -1,6 +1,5 @@
 """The window, with its mouse and keys."""
 
-
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.colours import BACKGROUND, FAINT_TEXT, TEXT
 from arm_envs.drawing.spatial.view import View

@@ -222,6 +222,11 @@ def test_the_first_view_frames_the_working_region_above_the_floor(arm):
     assert colour_at(frame(None, arm=arm), arm.hand(arm.home), first_view(arm)).max() > 100
 
 
+def test_the_eye_stays_above_the_floor_even_when_it_looks_below():
+    view = FIRST.framing(np.array([[0.3, 0, -0.8], [-0.3, 0, -0.8]]))
+    assert view.zoomed(99).orbited(0, -9).eye[2] > 0
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("size", [16, 100])
 def test_things_far_away_or_around_the_eye_do_no_harm(size):

@@ -79,6 +79,8 @@ class View:
         high = (seen[:, :2] - slope * seen[:, 2:]).max(axis=0) + margin
         eye_depth = ((low - high) / (2 * slope)).min()
         centre = np.append((low + high) / 2, seen[:, 2].mean())
+        # Sliding it toward the eye leaves the picture as it is, and keeps orbits above the floor.
+        centre[2] += ground.heights(centre @ self.axes).clip(max=0) / math.sin(self.elevation)
         return dataclasses.replace(
             self, centre=tuple(centre @ self.axes), distance=float(centre[2] - eye_depth)
         )
