@@ -7,11 +7,14 @@ from pathlib import Path
 import pytest
 from support import changed, irregular_arm
 
-from arm_envs import Arm
+from arm_envs import PANDA, SO101, TWO_LINK, UR5E, Arm, SpatialArm
 from benchmarks.common.agent_loading.gain_file import read_gains, write_gains
 from benchmarks.common.tasks.arm_file import read_arm, write_arm
 
 ARM = "# Zoë’s arm, 0,5 m\nlengths = [0.3, 0.2]\nmasses = [2,1]\nmax_torque = 15\narmature = 0.01\n"
+SPATIAL = (
+    "links = [[0, 0, 0.3], [0.4, 0, 0]]\naxes = [[0,0,1], [0,1,0]]\nmasses = 2\nmax_torque = 15\n"
+)
 GAINS = '# réglé\ncontroller = "spsa"\n[options]\na = 2e4\nA = 3\nspeed_weight = 1e-4\n'
 
 SAVES = {
@@ -32,6 +35,8 @@ def test_every_way_of_saving_reads_the_same(save, tmp_path):
     path = tmp_path / "mon bras à moi.toml"
     path.write_bytes(save(ARM))
     assert read_arm(path) == Arm([0.3, 0.2], [2, 1], 15, armature=0.01)
+    path.write_bytes(save(SPATIAL))
+    assert read_arm(path) == SpatialArm([[0, 0, 0.3], [0.4, 0, 0]], [[0, 0, 1], [0, 1, 0]], 2, 15)
     path.write_bytes(save(GAINS))
     assert read_gains(path) == ("spsa", {"a": 2e4, "A": 3, "speed_weight": 1e-4}, None)
 
@@ -49,7 +54,13 @@ def test_every_way_of_saving_reads_the_same(save, tmp_path):
         (read_arm, ARM + "gravity: 3", "line 6"),
         (read_arm, ARM + 'gravity = "9.81"', "gravity must be a finite number"),
         (read_arm, ARM + "damping = [true, 1.0]", "damping"),
-        (read_arm, ARM + "format = 2", "format 2.*upgrade"),
+        (read_arm, ARM + "format = 3", "format 3.*upgrade"),
+        (read_arm, ARM + 'speed_limit = "fast"', "speed_limit takes speeds"),
+        (read_arm, ARM + "base = [0, 0, 1]", "'base' is for the other kind"),
+        (read_arm, SPATIAL + "lengths = [1, 1]", "'lengths' is for the other kind"),
+        (read_arm, SPATIAL.replace("axes", "# axes"), r"'axes' is missing.* = \[\[0"),
+        (read_arm, SPATIAL.replace("0.4, 0, 0", "0,4, 0, 0"), "0,4 looks like a decimal comma"),
+        (read_arm, SPATIAL + "damping = [0,5,1]", "links has 2, .*damping has 3"),
         (read_arm, ARM + " " * 2**20, "over the limit"),
         (read_gains, GAINS + "horizon = 1.5", "horizon must be a whole number"),
         (read_gains, GAINS.replace("controller", "# "), "'controller' is missing"),
@@ -77,11 +88,40 @@ def test_an_arm_file_runs_with_the_substeps_that_it_needs(cli):
 def test_written_files_hold_every_argument_of_an_arm(seed, tmp_path):
     stops = {"min_angle": [None, -0.1 * seed, -1.0], "max_angle": [2.0, None, None]}
     arm = irregular_arm(seed, 3, friction=[0.1, 0.0, 0.3], **stops)
-    arm = changed(arm, max_torque=[9.0, 0.0, 1.0])
+    arm = changed(
+        arm, max_torque=[9.0, 0.0, 1.0], speed_limit=[2.0, None, 3.0], home=[1, 0.5, -0.25]
+    )
+    arm = changed(arm, joint_names=["épaule 1,2", 'the "elbow" # 0,5', "it's\\"])
     assert arm.to_dict().keys() == inspect.signature(Arm).parameters.keys()
     write_arm(tmp_path / "arm.toml", arm)
     write_gains(tmp_path / "gains.toml", "ilqr", {}, arm)
     assert read_arm(tmp_path / "arm.toml") == read_gains(tmp_path / "gains.toml")[2] == arm
+    assert read_arm(tmp_path / "arm.toml").joint_names == arm.joint_names
+
+
+@pytest.mark.parametrize("arm", [PANDA, UR5E, SO101], ids=["panda", "ur5e", "so101"])
+def test_a_spatial_arm_is_written_exactly_with_a_line_for_each_link(arm, tmp_path):
+    arm = SpatialArm(**arm.to_dict() | {"friction": 1e-7, "gravity": [1 / 3, 0, -9]})
+    assert arm.to_dict().keys() == inspect.signature(SpatialArm).parameters.keys()
+    write_arm(path := tmp_path / "arm.toml", arm)
+    assert read_arm(path).to_dict() == arm.to_dict()
+    assert f"\n    {arm.links[2].tolist()},\n" in path.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arm", "version"),
+    [
+        (TWO_LINK, 1),
+        (changed(TWO_LINK, friction=0.1, max_angle=2), 1),
+        (changed(TWO_LINK, speed_limit=2), 2),
+        (changed(TWO_LINK, home=1), 2),
+        (changed(TWO_LINK, joint_names=["a", "b"]), 2),
+        (PANDA, 2),
+    ],
+)
+def test_an_arm_is_written_in_the_lowest_format_that_holds_it(arm, version, tmp_path):
+    write_arm(path := tmp_path / "arm.toml", arm)
+    assert path.read_text("utf-8").startswith(f"format = {version}\n")
 
 
 @pytest.mark.parametrize("word", ["inf", "-inf", '"none"', '"None"'])

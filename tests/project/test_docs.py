@@ -42,9 +42,11 @@ def test_commands_parse():
 
 
 def test_file_examples_open(tmp_path):
-    arm, gains = blocks("file-formats.md", "toml")
+    arm, spatial_arm, gains = blocks("file-formats.md", "toml")
     (path := tmp_path / "example.toml").write_text(arm, "utf-8")
     assert read_arm(path).n_links == 2
+    path.write_text(spatial_arm, "utf-8")
+    assert read_arm(path).axes.shape == (3, 3)
     path.write_text(gains, "utf-8")
     assert read_gains(path)[0] == "pd"
 

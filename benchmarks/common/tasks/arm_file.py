@@ -1,4 +1,4 @@
-"""Arm files: TOML whose keys are `Arm`'s arguments."""
+"""Arm files: TOML whose keys are the arguments of `Arm` or of `SpatialArm`."""
 
 import inspect
 from pathlib import Path
@@ -6,38 +6,66 @@ from typing import Any
 
 import tomli_w
 
-from arm_envs import Arm
+from arm_envs import Arm, SpatialArm
 from arm_envs.files import write_atomically
 from arm_envs.mechanics.parameters import ABSENT_LIMITS
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.stock import kind_of
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
-FORMAT = 1
+FORMAT = 2  # adds the keys below. A file that needs none of them is still written as 1
+_FORMAT_2_KEYS = {"links", "speed_limit", "home", "joint_names"}
 UNITS = {
     "lengths": "m",
+    "links": "m",
+    "base": "m",
+    "link_radius": "m",
     "masses": "kg",
     "com": "m",
     "com_offset": "m",
     "inertias": "kg·m²",
     "armature": "kg·m²",
     "max_torque": "N·m",
+    "speed_limit": "rad/s",
     "damping": "N·m·s",
     "friction": "N·m",
     "min_angle": "rad",
     "max_angle": "rad",
+    "home": "rad",
+    "gravity": "m/s²",
+    "hand_orientation": "w, x, y, z",
 }
+_EXAMPLES = {"links": "[[0, 0, 0.3], [0.4, 0, 0]]", "axes": "[[0, 0, 1], [0, 1, 0]]"}
 
 
-def write_arm(path: Path, arm: Arm) -> None:
-    write_atomically(path, tomli_w.dumps({"format": FORMAT, **arm_table(arm)}))
+def write_arm(path: Path, arm: SerialArm) -> None:
+    table = arm_table(arm)
+    names = table.pop("joint_names", None)
+    lines = [f"format = {format_of(arm)}\n"]
+    lines += [tomli_w.dumps({"joint_names": names})] if names else []
+    write_atomically(path, "".join([*lines, *(_entry(*item) for item in table.items())]))
 
 
-def arm_table(arm: Arm) -> dict[str, Any]:
-    """`Arm`'s arguments for TOML, which has no None: a missing joint limit is infinite."""
+def _entry(name: str, value: Any) -> str:
+    """With its unit, and a line for each link's vector. Python writes floats as TOML does."""
+    unit = f"  # {UNITS[name]}" if name in UNITS else ""
+    if not (isinstance(value, list) and isinstance(value[0], list)):
+        return f"{name} = {value}{unit}\n"
+    return "".join([f"{name} = [{unit}\n", *(f"    {row},\n" for row in value), "]\n"])
+
+
+def format_of(arm: SerialArm) -> int:
+    """The lowest format that can hold this arm."""
+    return FORMAT if _FORMAT_2_KEYS & arm.to_dict().keys() else 1
+
+
+def arm_table(arm: SerialArm) -> dict[str, Any]:
+    """The arm's arguments for TOML, which has no None: a missing limit is infinite."""
     table = arm.to_dict()
     return table | {name: getattr(arm, name).tolist() for name in ABSENT_LIMITS if name in table}
 
 
-def read_arm(path: Path) -> Arm:
+def read_arm(path: Path) -> SerialArm:
     document = read_toml(path, FORMAT)
     try:
         return arm_from(document)
@@ -45,25 +73,29 @@ def read_arm(path: Path) -> Arm:
         raise ValueError(f"{path}: {error}") from None
 
 
-def arm_from(table: dict[str, Any]) -> Arm:
-    parameters = inspect.signature(Arm).parameters
-    arguments = match_keys(table, parameters)
-    for name, parameter in parameters.items():
+def arm_from(table: dict[str, Any]) -> SerialArm:
+    keys = {kind: inspect.signature(kind).parameters for kind in (Arm, SpatialArm)}
+    arguments = match_keys(table, {**keys[Arm], **keys[SpatialArm]})
+    kind = kind_of(arguments)
+    for name in sorted(arguments.keys() - keys[kind].keys()):
+        raise ValueError(
+            f"the key {name!r} is for the other kind of arm: a planar arm has lengths, and a "
+            "spatial one has links and axes"
+        )
+    for name, parameter in keys[kind].items():
         if parameter.default is parameter.empty and name not in arguments:
-            raise ValueError(f"the key {name!r} is missing: add a line like {name} = [2.0, 1.0]")
-    limits = {
-        name: _joint_limits(name, arguments[name]) for name in ABSENT_LIMITS if name in arguments
-    }
-    return Arm(**arguments | limits)
+            example = _EXAMPLES.get(name, "[2.0, 1.0]")
+            raise ValueError(f"the key {name!r} is missing: add a line like {name} = {example}")
+    limits = {name: _limits(name, arguments[name]) for name in ABSENT_LIMITS if name in arguments}
+    return kind(**arguments | limits)
 
 
-def _joint_limits(name: str, value: Any) -> Any:
+def _limits(name: str, value: Any) -> Any:
     if isinstance(value, list):
-        return [_joint_limits(name, each) for each in value]
+        return [_limits(name, each) for each in value]
     if str(value).strip().lower() in ("none", "inf", "+inf", "-inf"):
         return None
     if isinstance(value, str):
-        raise ValueError(
-            f'{name} takes angles in rad, and inf or "none" for no limit; got {value!r}'
-        )
+        taken = "speeds in rad/s" if name == "speed_limit" else "angles in rad"
+        raise ValueError(f'{name} takes {taken}, and inf or "none" for no limit; got {value!r}')
     return value

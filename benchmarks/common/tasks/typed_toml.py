@@ -13,6 +13,8 @@ from arm_envs.text import decode_text
 MAX_BYTES = 2**20
 
 _COMMA_BETWEEN_DIGITS = re.compile(r"(?<![\w.])\d+,\d+(?![\d.])")
+_STRING = re.compile(r"""(["'])(?:\\.|(?!\1)[^\\])*\1""")
+_VECTOR = re.compile(r"\[[-+.\w]+,[-+.\w]+,[-+.\w]+\]")
 
 
 def read_toml(path: Path, supported_format: int) -> dict[str, Any]:
@@ -50,9 +52,10 @@ def _refuse_decimal_commas(text: str) -> None:
     """`[0,31, 0,27]` is valid TOML for four numbers, and surely meant as two.
 
     A list with no spaces, such as `[16,5]`, is taken as it stands unless a number starts `0,`.
+    Even that is fine in a vector such as `[0,1,0]`: read wrongly, its length would not fit.
     """
     for number, line in enumerate(text.split("\n"), 1):
-        code = line.partition("#")[0]
+        code = _VECTOR.sub("v", _STRING.sub("s", line).partition("#")[0])
         found = _COMMA_BETWEEN_DIGITS.findall(code)
         if re.search(r"\[\s*[^\s;]*\s*\]", code):
             found = [each for each in found if each.startswith("0,") and each.strip("0,")]
