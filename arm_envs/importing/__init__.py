@@ -1,1 +1,1 @@
-"""Arms from URDF and MJCF files: a reader makes a `Model`, and `planar` makes an `Arm` of it."""
+"""Arms from URDF and MJCF files: a reader makes a `Model`, and `conversion` makes an arm of it."""

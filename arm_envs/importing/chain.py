@@ -2,38 +2,37 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.importing.model import GROUND, HINGE, Joint, Model, listed
-from arm_envs.mechanics.parameters import MAX_LINKS
+from arm_envs.importing import names
+from arm_envs.importing.model import GROUND, HINGE, SLIDING, Joint, Model, listed
 
 MAX_SKEW = 0.005  # rad: files round π/2 to 1.57 and π to 3.14, and such errors add up
-MIN_DISTANCE = 1e-9  # m: points that are closer than this in the plane count as one
+_FLOATING = ("free", "floating", "planar")
 
 
-def choose_chain(model: Model, names: Sequence[str] | None, notes: list[str]) -> list[int]:
-    """Parallel hinges from the base outwards: those named, or else the model's only arm."""
-    chain = _only_arm(model) if names is None else _named(model, names)
-    joints = [model.joints[index] for index in chain]
-    for joint in joints:
+def choose_chain(
+    model: Model, joints: Sequence[str] | None, hand: str | None, notes: list[str]
+) -> list[int]:
+    """Hinges from the base outwards: those named, or else those from the base to the hand."""
+    chain = _to_hand(model, hand) if joints is None else _named(model, joints)
+    kept = [model.joints[index] for index in chain]
+    for joint in kept:
         if joint.kind != HINGE:
-            raise _refusal(model, f"{joint.name} is a {joint.kind} joint, and an arm has hinges")
-    for joint in joints:
-        if (angle := skew(joints[0], joint)) > MAX_SKEW:
-            cause = f"{joint.name} is {math.degrees(angle):.3g}° from parallel to {joints[0].name}"
-            raise _refusal(model, f"{cause}, so the arm is not planar")
-        if angle > 1e-10:
-            notes.append(f"{joint.name} is taken as parallel, though {angle:.2g} rad off.")
-    if not 2 <= len(chain) <= MAX_LINKS:
-        raise _refusal(model, f"an arm has 2 to {MAX_LINKS} joints; got {len(chain)}")
-    for coupling in dict.fromkeys(joint.coupling for joint in joints if joint.coupling):
-        coupled = listed(joint.name for joint in joints if joint.coupling == coupling)
-        if names is None:
-            cause = f"an arm's joints move freely, but a coupling binds {coupled}: {coupling}"
-            raise _refusal(model, f"{cause}. Naming the joints drops the coupling")
+            raise ValueError(
+                f"{joint.name} is a {joint.kind} joint, and an arm has hinges. To lock it, leave "
+                "it out of `joints` (--joints)"
+            )
+    for coupling in dict.fromkeys(joint.coupling for joint in kept if joint.coupling):
+        coupled = listed(joint.name for joint in kept if joint.coupling == coupling)
+        if joints is None:
+            raise ValueError(
+                f"an arm has no closed loop and its joints move freely, but a coupling binds "
+                f"{coupled}: {coupling}. Naming the `joints` (--joints) drops the coupling"
+            )
         notes.append(f"A coupling of {coupled} is dropped: {coupling}.")
     notes += _notes_on_other_joints(model, chain)
     return chain
@@ -45,97 +44,165 @@ def skew(first: Joint, second: Joint) -> float:
     return math.atan2(across, abs(first.axis @ second.axis))
 
 
-def _named(model: Model, names: Sequence[str]) -> list[int]:
+def are_parallel(joints: Sequence[Joint]) -> bool:
+    return all(skew(joints[0], joint) <= MAX_SKEW for joint in joints)
+
+
+def fingers(model: Model, wrist: int) -> list[int]:
+    """The first joint of each finger, or of the one moving jaw, if this joint carries a gripper."""
+    branches = model.children(wrist)
+    if not branches or len(_hinges(model, model.path(wrist))) < 2:
+        return []
+    if len(branches) == 1:
+        return branches if _is_jaw(model, wrist, branches[0]) else []
+    return branches if _are_fingers(model, wrist, branches) else []
+
+
+def _are_fingers(model: Model, wrist: int, branches: list[int]) -> bool:
+    if all(_is_finger_joint(model, branch) for branch in branches):
+        return True
+    trees = [model.subtree(branch) for branch in branches]
+    with_hand = sum(_has_frame(model, tree, names.is_hand) for tree in trees)
+    if not with_hand and _has_frame(model, [wrist], names.is_hand):
+        return True
+    if with_hand == 1:  # that branch is the arm, and the others are attached to it
+        return False
+    # Otherwise fingers are light and short, and alike or many.
+    beyond, sizes = set().union(*trees), [len(tree) for tree in trees]
+    is_light = _mass(model, beyond) <= _mass(model, model.path(wrist)) / 4
+    to_fingers = max(model.distance(branch) for branch in branches)
+    is_short = max(map(model.distance, beyond)) <= 2 * to_fingers
+    is_even = max(sizes) - min(sizes) <= 1 or len(branches) > 2
+    return is_light and is_short and is_even
+
+
+def _is_jaw(model: Model, wrist: int, joint: int) -> bool:
+    """A joint that is named so, or that comes after the hand. In a planar chain none is."""
+    beyond = model.subtree(joint)
+    is_planar = are_parallel(_hinges(model, [*model.path(wrist), *beyond]))
+    if is_planar or _has_frame(model, beyond, names.is_hand):
+        return False
+    follows_hand = _has_frame(model, [wrist], names.is_hand_or_tip)
+    if _is_finger_joint(model, joint):  # but the joint that turns a whole gripper may be named so
+        return follows_hand or len(model.children(joint)) < 2
+    return follows_hand and not _has_frame(model, beyond, names.is_near_hand)
+
+
+def _is_finger_joint(model: Model, index: int) -> bool:
+    """By its name. In a robot that is itself a finger, every joint has such a name."""
+    first = model.joints[model.path(index)[0]]
+    return names.is_finger_joint(model.joints[index].name) and not names.is_finger_joint(first.name)
+
+
+def _named(model: Model, joints: Sequence[str]) -> list[int]:
     known = model.names(range(len(model.joints)))
-    chain = sorted(known.index(checks.choice("joint", name, known)) for name in names)
+    chain = sorted(known.index(checks.choice("joint", name, known)) for name in joints)
+    if not chain:
+        raise ValueError("joints must name at least one joint")
     for inner, outer in itertools.pairwise(chain):
         if inner == outer:
             raise ValueError(f"joints names {known[inner]} twice")
         if inner not in model.path(outer):
-            raise _refusal(model, f"{known[inner]} and {known[outer]} are on different branches")
+            raise ValueError(f"{known[inner]} and {known[outer]} are on different branches")
     return chain
 
 
-def _only_arm(model: Model) -> list[int]:
-    """The only mechanism with two or more hinges, up to its gripper. A movable target has fewer."""
-    trees = [model.subtree(root) for root in _child_joints(model, GROUND)]
-    hinges = [sum(model.joints[index].kind == HINGE for index in tree) for tree in trees]
-    arms = [tree for tree, count in zip(trees, hinges, strict=True) if count >= 2]
-    if len(arms) > 1:
-        bases = listed(model.names(map(min, arms)))
-        raise _refusal(model, f"there are {len(arms)} mechanisms, which start at {bases}")
-    if not trees:
+def _to_hand(model: Model, hand: str | None) -> list[int]:
+    if not model.joints:
         raise ValueError("there is no joint that moves")
-    trunk = [min(arms[0] if arms else trees[int(np.argmax(hinges))])]
-    while len(branches := _child_joints(model, trunk[-1])) == 1:
-        trunk += branches
-    if branches and not _is_gripper(model, trunk, branches):
-        names = listed(model.names(branches))
-        raise _refusal(model, f"the chain branches after {model.joints[trunk[-1]].name}: {names}")
-    return trunk
+    if hand is None:
+        path = _trunk(model)
+    else:
+        path = model.path(max(model.frames_named(hand), key=lambda f: f.is_hint).parent_joint)
+        wrists = (index for index in path if len(fingers(model, index)) > 1)
+        path = model.path(next(wrists, _last(path)))
+    chain = [index for index in path if model.joints[index].kind not in (SLIDING, *_FLOATING)]
+    if not chain:
+        moved = "anything" if hand is None else f"`hand` {hand!r}"
+        raise ValueError(f"no hinge moves {moved}, and an arm is a chain of hinges")
+    return chain
 
 
-def _child_joints(model: Model, parent_joint: int) -> list[int]:
-    return [index for index, joint in enumerate(model.joints) if joint.parent_joint == parent_joint]
+def _last(path: list[int]) -> int:
+    return path[-1] if path else GROUND
 
 
-def _is_gripper(model: Model, trunk: list[int], branches: list[int]) -> bool:
-    """Whether the branches look like fingers: light, at the arm's end, and of similar length."""
-    fingers = [model.subtree(branch) for branch in branches]
-    sizes, all_fingers = [len(finger) for finger in fingers], set().union(*fingers)
-    own, theirs = (
-        sum(body.mass for body in model.bodies if body.parent_joint in part)
-        for part in (trunk, all_fingers)
+def _trunk(model: Model) -> list[int]:
+    """The joints from the ground to the gripper, or else to the end of the only arm."""
+    path: list[int] = []
+    while branches := [b for b in model.children(_last(path)) if _turns(model, b)]:
+        if path and fingers(model, path[-1]):
+            break
+        path.append(_main_branch(model, _last(path), branches))
+    return path
+
+
+def _turns(model: Model, branch: int) -> bool:
+    return any(model.joints[index].kind in (HINGE, "ball") for index in model.subtree(branch))
+
+
+def _main_branch(model: Model, fork: int, branches: list[int]) -> int:
+    """The only branch that leads to a hand, or the only one with several hinges."""
+
+    def has_hand(branch: int) -> bool:
+        return _has_frame(model, model.subtree(branch), names.is_near_hand)
+
+    def is_long(branch: int) -> bool:
+        return len(_hinges(model, model.subtree(branch))) >= 2
+
+    # A prop beside the arm, such as a door or a movable target, may have any name.
+    for test in (is_long, has_hand) if fork == GROUND else (has_hand, is_long):
+        branches = list(filter(test, branches)) or branches
+    if len(branches) == 1:
+        return branches[0]
+    where = "at its base" if fork == GROUND else f"after {model.joints[fork].name}"
+    raise ValueError(
+        f"the robot branches {where} into {listed(model.names(branches))}, and an arm is one "
+        "chain. Choose one by giving its end as `hand` (--hand), such as "
+        + listed(_end_of(model, branch) for branch in branches)
     )
-    return len(trunk) >= 2 and theirs <= own / 4 and max(sizes) - min(sizes) <= 1
+
+
+def _end_of(model: Model, branch: int) -> str:
+    """A frame to suggest: the first that is named like a hand, or else the last."""
+    tree = model.subtree(branch)
+    frames = [f for f in model.frames if f.parent_joint in tree and f.is_hint]
+    frames = [frame for frame in frames if not names.is_accessory(frame.name)] or frames
+    frames.sort(key=lambda frame: len(model.path(frame.parent_joint)))
+    hands = [f for test in (names.is_hand, names.is_near_hand) for f in frames if test(f.name)]
+    return (hands or frames[::-1])[0].name
+
+
+def _hinges(model: Model, joints: Collection[int]) -> list[Joint]:
+    return [model.joints[index] for index in joints if model.joints[index].kind == HINGE]
+
+
+def _mass(model: Model, joints: Collection[int]) -> float:
+    return sum(body.mass for body in model.bodies if body.parent_joint in joints)
+
+
+def _has_frame(model: Model, joints: Collection[int], is_named: Callable[[str], bool]) -> bool:
+    return any(
+        is_named(frame.name) and not names.is_accessory(frame.name)
+        for frame in model.frames
+        if frame.parent_joint in joints and frame.is_hint
+    )
 
 
 def _notes_on_other_joints(model: Model, chain: list[int]) -> list[str]:
     attached = model.subtree(chain[0]) | set(model.path(chain[0]))
     locked = [model.joints[index] for index in sorted(attached - set(chain))]
     kinds = {
-        "Locked at zero": [joint.name for joint in locked],
+        "The base floats in the file, but is fixed here": [
+            joint.name for joint in locked if joint.kind in _FLOATING
+        ],
+        "An arm has only hinges, so these sliding joints are locked at zero": [
+            joint.name for joint in locked if joint.kind == SLIDING
+        ],
+        "Locked at zero": [j.name for j in locked if j.kind not in (SLIDING, *_FLOATING)],
         "Zero is outside the range of": [j.name for j in locked if not j.lower <= 0 <= j.upper],
         "Left out, as no part of the arm": model.names(
             index for index in range(len(model.joints)) if index not in attached
         ),
     }
-    return [f"{kind}: {listed(names)}." for kind, names in kinds.items() if names]
-
-
-def _refusal(model: Model, cause: str) -> ValueError:
-    options = [" ".join(model.names(chain)) for chain in _planar_chains(model)[:4]]
-    if not options:
-        return ValueError(f"{cause}. No two hinges of one chain are parallel and apart")
-    return ValueError(
-        f"{cause}. Give `joints` (--joints) to lock the others. These would do: "
-        + "; or ".join(options)
-    )
-
-
-def _planar_chains(model: Model) -> list[tuple[int, ...]]:
-    """Chains of adjacent parallel hinges, longest first. Failing that, allow joints between."""
-    parent_joints = {joint.parent_joint for joint in model.joints}
-    paths = [model.path(index) for index in range(len(model.joints)) if index not in parent_joints]
-    for may_skip in (False, True):
-        chains = {chain for path in paths[:50] for chain in _parallel_sets(model, path, may_skip)}
-        if chains:
-            return sorted(chains, key=lambda chain: (-len(chain), chain))
-    return []
-
-
-def _parallel_sets(model: Model, path: list[int], may_skip: bool) -> list[tuple[int, ...]]:
-    sets: list[list[int]] = []
-    for index in path[: 4 * MAX_LINKS]:
-        joint = model.joints[index]
-        if joint.kind != HINGE:
-            continue
-        for members in sets:
-            first, last = model.joints[members[0]], model.joints[members[-1]]
-            if skew(first, joint) <= MAX_SKEW and (may_skip or joint.parent_joint == members[-1]):
-                apart = np.linalg.norm(np.cross(joint.point - last.point, first.axis))
-                members += [index] * bool(apart > MIN_DISTANCE)
-                break
-        else:
-            sets.append([index])
-    return [tuple(members[:MAX_LINKS]) for members in sets if len(members) >= 2]
+    return [f"{kind}: {listed(joints)}." for kind, joints in kinds.items() if joints]

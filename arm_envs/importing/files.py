@@ -8,8 +8,9 @@ from xml.etree.ElementTree import Element
 
 from numpy.typing import ArrayLike
 
+from arm_envs import checks
+from arm_envs.importing.conversion import convert
 from arm_envs.importing.model import ImportedArm, Model
-from arm_envs.importing.planar import planar_arm
 from arm_envs.importing.xml_file import Reader
 
 
@@ -19,23 +20,30 @@ def import_arm(
     joints: Sequence[str] | None = None,
     hand: str | float | None = None,
     max_torque: ArrayLike | None = None,
+    spatial: bool = False,
 ) -> ImportedArm:
-    """Read a chain of parallel hinges from a URDF or MJCF file. Needs the extra `urdf` or `mujoco`.
+    """Read an arm from a URDF or MJCF file. Needs the extra `urdf` or `mujoco`.
+
+    Two or more parallel hinges give an `Arm`, and any other chain of hinges a `SpatialArm`.
 
     Args:
-        joints: the names of those to keep. The others are locked at zero.
+        joints: the names of those to keep. The others are locked at zero. By default the arm is
+            the chain of hinges from the base to the hand.
         hand: the name of a frame, site or body, or a distance in m from the last joint.
         max_torque: N·m in place of the file's limits, one for all or one for each joint.
+        spatial: whether parallel hinges give a `SpatialArm` too.
 
     Returns:
         `arm`, `joints` (names, from the base), `signs`, `offsets` and `notes` on all that was
-        assumed or dropped. Our q = signs·(the file's q) + offsets.
+        assumed or dropped. Our q = signs·(the file's q) + offsets. A `SpatialArm` keeps the
+        file's angles and its world frame.
     """
     if isinstance(joints, str):
         raise ValueError(f"joints must be a list of names; got {joints!r}")
+    spatial = checks.flag("spatial", spatial)
     try:
         names = None if joints is None else list(joints)
-        return planar_arm(_read_model(Path(path)), names, hand, max_torque)
+        return convert(_read_model(Path(path)), names, hand, max_torque, spatial)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -12,10 +12,20 @@ import numpy as np
 from arm_envs.importing import mjcf_forces
 from arm_envs.importing.mjcf_comparison import at_zero, differences
 from arm_envs.importing.mjcf_document import Document
-from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, NamedPoint
+from arm_envs.importing.model import (
+    GROUND,
+    HINGE,
+    SLIDING,
+    Body,
+    Frame,
+    Joint,
+    Model,
+    Shape,
+    Vector,
+)
 from arm_envs.importing.xml_file import Reader
 
-_KINDS = ("free", "ball", "sliding", HINGE)  # by mjtJoint
+_KINDS = ("free", "ball", SLIDING, HINGE)  # by mjtJoint
 _MAX_MESH_BYTES = 64 * 2**20
 _TINY_MASS = 1e-13  # kg: MuJoCo refuses a moving body that has none
 _GEOM = mujoco.mjtGeom
@@ -42,6 +52,7 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
         raise ValueError(f"MuJoCo cannot read it: {cause}") from None
     model = describe(compiled)
     model.notes += document.notes
+    _add_home(model, compiled, document.keyframes)
     model.compare = functools.partial(differences, compiled, model)
     for geom, mesh, has_own_mass in missing_mass:
         body = model.bodies[compiled.geom_bodyid[geom.id]]
@@ -52,6 +63,24 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
             body.fault = fault
         body.notes.append(f"{body.name} lacks the mass of its missing mesh {mesh!r}.")
     return model
+
+
+def _add_home(model: Model, compiled: Any, keyframes: list[tuple[str, str]]) -> None:
+    """From the keyframe named home, or else the first. As in MuJoCo, it may stop short."""
+    if not keyframes:
+        return
+    name, text = max(keyframes, key=lambda key: key[0].lower() == "home")
+    try:
+        qpos = [float(word) for word in text.split()]
+    except ValueError:
+        qpos = []
+    if not (0 < len(qpos) <= compiled.nq and np.isfinite(qpos).all()):
+        model.notes.append(f"The keyframe {name!r} is not read: it must be {compiled.nq} numbers.")
+        return
+    qpos += compiled.qpos0[len(qpos) :].tolist()
+    for joint, address in zip(model.joints, compiled.jnt_qposadr, strict=True):
+        joint.home = qpos[address]
+    model.notes.append(f"The home pose is the keyframe {name!r}.")
 
 
 def _remove_unneeded_meshes(spec: Any) -> list[tuple[Any, str, bool]]:
@@ -106,14 +135,19 @@ def describe(compiled: Any) -> Model:
         model.bodies.append(
             Body(name, parent_joint, body.mass[0], data.xipos[index].copy(), inertia)
         )
-    _add_named_points(model, compiled, data, parent_joints)
+    _add_frames_and_shapes(model, compiled, data, parent_joints)
     mjcf_forces.add_forces(model, compiled, parent_joints)
     return model
 
 
 def _joint(compiled: Any, data: Any, index: int, parent_joint: int) -> Joint:
-    name, kind = compiled.joint(index).name or f"joint{index}", _KINDS[compiled.jnt_type[index]]
-    joint = Joint(name, kind, parent_joint, data.xanchor[index].copy(), data.xaxis[index].copy())
+    if not (name := compiled.joint(index).name):
+        name = f"joint{index}"
+        while mujoco.mj_name2id(compiled, mujoco.mjtObj.mjOBJ_JOINT, name) >= 0:
+            name += "_"
+    point, axis = data.xanchor[index].copy(), data.xaxis[index].copy()
+    rotation = data.xmat[compiled.jnt_bodyid[index]].reshape(3, 3).copy()
+    joint = Joint(name, _KINDS[compiled.jnt_type[index]], parent_joint, point, axis, rotation)
     dof = compiled.jnt_dofadr[index]
     joint.armature = compiled.dof_armature[dof]
     joint.damping = compiled.dof_damping[dof] * mjcf_forces.is_on(compiled, "PASSIVE", "DAMPER")
@@ -129,19 +163,24 @@ def _joint(compiled: Any, data: Any, index: int, parent_joint: int) -> Joint:
     return joint
 
 
-def _add_named_points(model: Model, compiled: Any, data: Any, parent_joints: list[int]) -> None:
+def _add_frames_and_shapes(
+    model: Model, compiled: Any, data: Any, parent_joints: list[int]
+) -> None:
+    def add(name: str, body: int, point: Vector, axes: Vector, is_hint: bool = True) -> None:
+        rotation = axes.reshape(3, 3).copy()
+        model.frames.append(Frame(name, parent_joints[body], point.copy(), rotation, is_hint))
+
     for index, body in enumerate(compiled.site_bodyid):
         name = compiled.site(index).name or f"site {index}"
-        model.frames.append(NamedPoint(name, parent_joints[body], data.site_xpos[index].copy()))
+        add(name, body, data.site_xpos[index], data.site_xmat[index])
     for index, body in enumerate(model.bodies):
-        model.frames.append(NamedPoint(body.name, body.parent_joint, data.xpos[index].copy()))
+        add(body.name, index, data.xpos[index], data.xmat[index])
     for index, body in enumerate(compiled.geom_bodyid):
-        geom, centre = compiled.geom(index), data.geom_xpos[index].copy()
+        geom, centre, axes = compiled.geom(index), data.geom_xpos[index], data.geom_xmat[index]
         if geom.name:
-            model.frames.append(NamedPoint(geom.name, parent_joints[body], centre, is_hint=False))
-        if (ends := _ENDS.get(_GEOM(geom.type[0]))) and geom.priority[0] != _PLACEHOLDER:
-            halves = (data.geom_xmat[index].reshape(3, 3) * ends(geom.size)).T
-            points = centre + np.vstack([halves, -halves])
-            model.shape_ends += [
-                NamedPoint(model.bodies[body].name, parent_joints[body], p) for p in points
-            ]
+            add(geom.name, body, centre, axes, is_hint=False)
+        if (sizes := _ENDS.get(_GEOM(geom.type[0]))) and geom.priority[0] != _PLACEHOLDER:
+            halves = (axes.reshape(3, 3) * sizes(geom.size)).T
+            ends = centre + np.vstack([halves, -halves])
+            radius = np.median(geom.size) if sizes is tuple else geom.size[0]
+            model.shapes.append(Shape(model.bodies[body].name, parent_joints[body], ends, radius))

@@ -89,7 +89,7 @@ def _states(imported: ImportedArm) -> Iterator[tuple[Vector, Vector]]:
 def _own_terms(
     imported: ImportedArm, joints: list[Joint], q: Vector, dq: Vector
 ) -> dict[str, Vector]:
-    """The terms that an `Arm` has. NaN marks entries with nothing to compare."""
+    """The terms that an arm has. NaN marks entries with nothing to compare."""
     arm = imported.arm
     limits = np.array([joint.max_torque for joint in joints], float)  # the file's own
     torques = np.array([-limits, np.zeros_like(limits), limits]) * imported.signs

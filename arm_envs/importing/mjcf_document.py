@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element, tostring
 
 from arm_envs.importing.xml_file import Reader, is_local_file, require_size
 
-_NO_MECHANICS = {"visual", "statistic", "size", "custom", "keyframe", "sensor", "contact"}
+_NO_MECHANICS = {"visual", "statistic", "size", "custom", "sensor", "contact"}
 _NO_MECHANICS |= {"texture", "material", "skin", "hfield", "light", "camera"}
 _SOFT = {"composite", "flexcomp", "deformable", "flex", "flexvert", "flexstrain"}
 _UNUSED_ATTRIBUTES = ("material", "user", "nsample", "interp")
@@ -23,11 +23,15 @@ class _Size(NamedTuple):
 
 
 class Document:
-    """The main file's `text`, the `models` that it attaches by name, and what was left out."""
+    """The main file's `text`, the `models` that it attaches by name, and what was left out.
+
+    `keyframes` are names and qpos. They are kept from MuJoCo, which refuses a file for a stale one.
+    """
 
     def __init__(self, root: Element, path: Path, reader: Reader) -> None:
         self.models: dict[str, bytes] = {}
         self.notes: list[str] = []
+        self.keyframes: list[tuple[str, str]] = []
         self._reader = reader
         self._prepare(root, [path])
         self.text = tostring(root, encoding="unicode")
@@ -37,6 +41,8 @@ class Document:
         source_folders: dict[Element, Path] = {}
         folder = files[-1].parent
         root[:] = self._contents(root, folder, files, source_folders, depth=0)
+        keys = [key for key in root.findall("keyframe/key") if "qpos" in key.attrib]
+        root[:] = [child for child in root if child.tag != "keyframe"]
         _find_meshes(root, folder, source_folders)
         attached = _Size()
         for model in root.findall("asset/model"):
@@ -48,6 +54,8 @@ class Document:
             model.set("file", f"attached{len(self.models)}.xml")
             model.attrib.pop("content_type", None)
             self.models[model.attrib["file"]] = tostring(inner)
+        # The main file's are set last. An attached model's refer to other addresses.
+        self.keyframes = [(key.get("name", ""), key.attrib["qpos"]) for key in keys]
         return _expanded_size(root, attached)
 
     def _contents(
@@ -94,7 +102,7 @@ class Document:
         if element.tag == "compiler":  # these take away frames and shapes, and change no dynamics
             element.attrib.pop("fusestatic", None)
             element.attrib.pop("discardvisual", None)
-        if element.tag == "site":  # only its position matters
+        if element.tag == "site":  # only its frame matters
             element.attrib.pop("mesh", None)
             if element.get("type") == "mesh":
                 element.set("type", "sphere")

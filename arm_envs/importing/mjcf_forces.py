@@ -28,8 +28,12 @@ def add_forces(model: Model, compiled: Any, parent_joints: list[int]) -> None:
             model.joints[index].notes.append(f"the tendon {name} is dropped, with all its forces")
     for equality in np.flatnonzero(compiled.eq_active0 & is_on(compiled, "CONSTRAINT", "EQUALITY")):
         name = compiled.equality(equality).name or equality
+        is_drive = lookup.holds_mocap(int(equality))
         for index in lookup.of_equality(int(equality)):
-            model.joints[index].coupling = f"the equality constraint {name}"
+            if is_drive:
+                model.joints[index].notes.append("the tie to a mocap body is dropped")
+            else:
+                model.joints[index].coupling = f"the equality constraint {name}"
 
 
 class _JointLookup:
@@ -54,16 +58,30 @@ class _JointLookup:
         return {*joints.tolist(), *self.between(bodies)}
 
     def of_equality(self, equality: int) -> set[int]:
-        compiled = self._compiled
-        kind = _EQ(compiled.eq_type[equality])
-        things = [ids[equality] for ids in (compiled.eq_obj1id, compiled.eq_obj2id)]
-        things = [int(thing) for thing in things if thing >= 0]
+        kind, things = _EQ(self._compiled.eq_type[equality]), self._things_of(equality)
         if kind == _EQ.mjEQ_JOINT:
             return set(things)
         if kind == _EQ.mjEQ_TENDON:
             return set().union(*map(self.of_tendon, things))
+        return self.between(self._bodies_of(equality))
+
+    def holds_mocap(self, equality: int) -> bool:
+        """Whether a constraint ties a body to a mocap body, which moves it but closes no loop."""
+        compiled = self._compiled
+        if _EQ(compiled.eq_type[equality]) not in (_EQ.mjEQ_WELD, _EQ.mjEQ_CONNECT):
+            return False
+        roots = compiled.body_rootid[self._bodies_of(equality)]
+        return bool((compiled.body_mocapid[roots] >= 0).any())
+
+    def _bodies_of(self, equality: int) -> Any:
+        compiled = self._compiled
+        things = self._things_of(equality)
         on_sites = compiled.eq_objtype[equality] == int(mujoco.mjtObj.mjOBJ_SITE)
-        return self.between(compiled.site_bodyid[things] if on_sites else things)
+        return compiled.site_bodyid[things] if on_sites else things
+
+    def _things_of(self, equality: int) -> list[int]:
+        things = (ids[equality] for ids in (self._compiled.eq_obj1id, self._compiled.eq_obj2id))
+        return [int(thing) for thing in things if thing >= 0]
 
     def of_actuator(self, kind: Any, things: Vector) -> set[int]:
         if kind == _TRN.mjTRN_TENDON:
@@ -94,6 +112,7 @@ def _add_motors(model: Model, compiled: Any, lookup: _JointLookup) -> None:
             low, high = np.clip([low, high], *compiled.jnt_actfrcrange[index])
         if low == high == 0 or 0 < min(-low, high) < math.inf:
             joint.max_torque = abs(min(-low, high))
+        joint.is_passive = bool(driven) and index not in driven
         if joint.max_torque and not math.isclose(-low, high):
             _note_drive(joint, f"torques of {low:g} to {high:g} N·m are cut to the weaker side")
         if joint.max_torque and not driven:

@@ -5,6 +5,7 @@ nearest joint that moves an item, or GROUND.
 """
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -12,29 +13,41 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from arm_envs.mechanics.arm import Arm
+from arm_envs import checks
+from arm_envs.mechanics.serial_arm import SerialArm
 
 GROUND = -1
-HINGE = "hinge"
+HINGE, SLIDING = "hinge", "sliding"
+MIN_DISTANCE = 1e-9  # m: points that are closer than this count as one
 Vector = NDArray[Any]
 
 
 @dataclasses.dataclass
 class Joint:
     name: str
-    kind: str  # HINGE, or a word such as "sliding"
+    kind: str  # HINGE, SLIDING, or a word such as "ball"
     parent_joint: int
     point: Vector
     axis: Vector  # of length 1
+    rotation: Vector  # (3, 3): the axes of the link that it moves, as columns
     lower: float = -math.inf
     upper: float = math.inf
     damping: float = 0.0
     friction: float = 0.0
     armature: float = 0.0
+    unread_armature: float = 0.0  # stated in a way that MuJoCo and Pinocchio ignore
+    speed_limit: float = math.inf
+    home: float | None = None
     max_torque: float | None = None  # None if the file doesn't say, and 0 if it is passive
+    is_passive: bool = False  # whether the file has motors, but none for this joint
     has_plain_motor: bool = True  # or else a note says how its drive differs from ours
     coupling: str = ""  # what couples it to other joints, if anything
     notes: list[str] = dataclasses.field(default_factory=list)  # reported if the joint is kept
+
+    @property
+    def across(self) -> Vector:
+        """(3, 3): the projection that removes a vector's part along the axis."""
+        return np.eye(3) - np.outer(self.axis, self.axis)
 
 
 @dataclasses.dataclass
@@ -49,13 +62,24 @@ class Body:
 
 
 @dataclasses.dataclass
-class NamedPoint:
-    """A candidate position for the hand (the end effector)."""
+class Frame:
+    """A candidate for the hand (the end effector)."""
 
     name: str
     parent_joint: int
     point: Vector
+    rotation: Vector  # (3, 3): its axes, as columns
     is_hint: bool = True  # whether it may be chosen when the user names no hand
+
+
+@dataclasses.dataclass
+class Shape:
+    """A box, cylinder or other primitive."""
+
+    name: str  # of its body
+    parent_joint: int
+    ends: Vector  # (6, 3): where its own axes leave it, or its centre if it is round that way
+    radius: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,7 +89,7 @@ class ImportedArm:
     Speeds and torques differ by `signs` alone.
     """
 
-    arm: Arm
+    arm: SerialArm
     joints: list[str]  # from the base outwards
     signs: NDArray[np.float64]
     offsets: NDArray[np.float64]  # rad
@@ -77,8 +101,8 @@ class Model:
     gravity: Vector
     joints: list[Joint] = dataclasses.field(default_factory=list)  # each after its parent
     bodies: list[Body] = dataclasses.field(default_factory=list)
-    frames: list[NamedPoint] = dataclasses.field(default_factory=list)
-    shape_ends: list[NamedPoint] = dataclasses.field(default_factory=list)
+    frames: list[Frame] = dataclasses.field(default_factory=list)
+    shapes: list[Shape] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     # Notes on how an arm differs from the file's own simulator, given its chain and a tolerance.
     compare: Callable[[list[int], ImportedArm, float], list[str]] | None = None
@@ -91,6 +115,14 @@ class Model:
             joint = self.joints[joint].parent_joint
         return path[::-1]
 
+    def distance(self, joint: int) -> float:
+        """m along the path to this joint, from the path's first."""
+        points = [self.joints[index].point for index in self.path(joint)]
+        return sum(itertools.starmap(math.dist, itertools.pairwise(points)))
+
+    def children(self, joint: int) -> list[int]:
+        return [index for index, each in enumerate(self.joints) if each.parent_joint == joint]
+
     def subtree(self, joint: int) -> set[int]:
         """This joint and all its descendants."""
         found = {joint}
@@ -102,8 +134,21 @@ class Model:
     def names(self, joints: Iterable[int]) -> list[str]:
         return [self.joints[index].name for index in joints]
 
+    def frames_named(self, name: str) -> list[Frame]:
+        """A site, a body, a shape and a joint may share a name."""
+        if frames := [frame for frame in self.frames if frame.name == name]:
+            return frames
+        moving = [frame.name for frame in self.frames[::-1] if frame.parent_joint != GROUND]
+        raise checks.unknown("hand", name, list(dict.fromkeys(moving))[:200])
+
 
 def listed(names: Iterable[str], most: int = 32) -> str:
     unique = list(dict.fromkeys(names))
     more = f" and {len(unique) - most} more" if len(unique) > most else ""
     return ", ".join(unique[:most]) + more
+
+
+def rounded(values: Any, noise: float = 0.0) -> Vector:
+    """Drop the last digits, so that a length of 0.3 comes out of the rotations as 0.3."""
+    digits = [float(f"{value:.14g}") if abs(value) > noise else 0.0 for value in np.ravel(values)]
+    return np.reshape(digits, np.shape(values))

@@ -1,4 +1,4 @@
-"""The plane in which a chain moves. Its points are complex numbers, x + iy."""
+"""The plane in which a chain moves. Its vectors are complex numbers, x + iy."""
 
 import numpy as np
 
@@ -24,8 +24,8 @@ class Plane:
         if self.gravity:
             self._axes *= -1j * abs(pull) / pull
 
-    def __call__(self, point: Vector) -> complex:
-        return complex(self._axes @ (point - self.origin))
+    def __call__(self, vector: Vector) -> complex:
+        return complex(self._axes @ vector)
 
     def __str__(self) -> str:
         origin, x, y = (

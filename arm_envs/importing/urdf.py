@@ -8,14 +8,26 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from arm_envs.importing.model import GROUND, HINGE, Body, Joint, Model, NamedPoint, Vector, listed
+from arm_envs.importing.model import (
+    GROUND,
+    HINGE,
+    SLIDING,
+    Body,
+    Frame,
+    Joint,
+    Model,
+    Shape,
+    Vector,
+    listed,
+)
 from arm_envs.importing.urdf_document import parse_joint, parse_link, parse_shapes
 from arm_envs.importing.xml_file import require_size
 
-_KINDS = {"revolute": HINGE, "continuous": HINGE, "prismatic": "sliding"}
+_KINDS = {"revolute": HINGE, "continuous": HINGE, "prismatic": SLIDING}
 _ONLY_IF_IT_MOVES = ("<limit>", "<dynamics>", "<safety_controller>")
 _TRANSMISSION = {"transmission", "type", "joint", "actuator", "hardwareInterface", "robotNamespace"}
 _TRANSMISSION |= {"mechanicalReduction", "offset", "role"}
+_DRAKE_ROTOR = ("drake:rotor_inertia", "drake:gear_ratio")
 _MUJOCO_VISUAL_SETTINGS = {
     "meshdir",
     "texturedir",
@@ -44,7 +56,7 @@ def read_urdf(root: Element) -> Model:
             if placing := [each for each in unread if not each.endswith(_ONLY_IF_IT_MOVES)]:
                 model.notes.append(f"{joint.name}: not read: {listed(placing)}.")
             mover = len(model.joints) - 1 if moves else parent_joint
-            model.frames.append(NamedPoint(joint.name, mover, child_pose[:3, 3], is_hint=False))
+            model.frames.append(_frame(joint.name, mover, child_pose, is_hint=False))
             waiting.append((joint.child, child_pose, mover))
     if lost := links.keys() - {name for name, _, _ in waiting}:
         raise ValueError(f"the links {listed(sorted(lost))} hang from a loop, and not from a base")
@@ -114,9 +126,13 @@ def _transform(origin: Any) -> Vector:
     return pose
 
 
+def _frame(name: str, parent_joint: int, pose: Vector, is_hint: bool = True) -> Frame:
+    return Frame(name, parent_joint, pose[:3, 3], pose[:3, :3], is_hint)
+
+
 def _add_link(model: Model, element: Element, pose: Vector, parent_joint: int) -> None:
     link, unread = parse_link(element)
-    model.frames.append(NamedPoint(link.name, parent_joint, pose[:3, 3]))
+    model.frames.append(_frame(link.name, parent_joint, pose))
     body = Body(link.name, parent_joint, 0.0, pose[:3, 3], np.zeros((3, 3)))
     if link.inertial:
         frame = pose @ _transform(link.inertial.origin)
@@ -135,14 +151,16 @@ def _add_link(model: Model, element: Element, pose: Vector, parent_joint: int) -
         size = getattr(geometry, "size", [0, 0, getattr(geometry, "length", 0)])
         halves = (frame[:3, :3] * size).T / 2
         ends = frame[:3, 3] + np.vstack([halves, -halves])
-        model.shape_ends += [NamedPoint(link.name, parent_joint, end) for end in ends]
+        radius = getattr(geometry, "radius", np.median(size) / 2)
+        model.shapes.append(Shape(link.name, parent_joint, ends, radius))
 
 
 def _joint(given: Any, pose: Vector, parent_joint: int, unread: list[str]) -> Joint:
     kind, axis = _KINDS.get(given.type, given.type), pose[:3, :3] @ (given.axis or [1, 0, 0])
     if not axis.any() and kind == HINGE:
         raise ValueError(f"joint {given.name!r} has the axis 0 0 0: give it a direction")
-    joint = Joint(given.name, kind, parent_joint, pose[:3, 3], axis / (np.linalg.norm(axis) or 1))
+    axis = axis / (np.linalg.norm(axis) or 1)
+    joint = Joint(given.name, kind, parent_joint, pose[:3, 3], axis, pose[:3, :3])
     if given.dynamics:
         joint.damping, joint.friction = given.dynamics.damping, given.dynamics.friction
     limit = given.limit
@@ -156,8 +174,8 @@ def _joint(given: Any, pose: Vector, parent_joint: int, unread: list[str]) -> Jo
         joint.notes.append("no range between lower and upper limits, so no stops")
     if limit and 0 <= limit.effort <= 1e12:
         joint.max_torque = limit.effort
-    if limit and 0 < limit.velocity < math.inf:
-        joint.notes.append("the speed limit is dropped")
+    if limit and 0 < limit.velocity <= 1e12:
+        joint.speed_limit = limit.velocity
     if moving := [each for each in unread if each.endswith(_ONLY_IF_IT_MOVES)]:
         joint.notes.append(f"not read: {listed(moving)}")
     return joint
@@ -168,31 +186,46 @@ def _couple_mimics(model: Model, elements: dict[str, Element]) -> None:
     for follower in model.joints:
         if (mimic := elements[follower.name].find("mimic")) is not None:
             leader = mimic.attrib["joint"].strip()
-            follower.coupling = by_name.get(leader, follower).coupling = (
-                f"{follower.name} mimics {leader}"
-            )
+            follower.coupling = f"{follower.name} mimics {leader}"
+            if leader in by_name:
+                by_name[leader].notes.append(f"{follower.name} no longer moves with it")
 
 
 def _note_transmissions(model: Model, root: Element) -> None:
-    """A URDF effort is measured at the joint, so a transmission adds notes and changes no value."""
+    """A URDF effort is measured at the joint, so a transmission's reduction changes no value."""
     driving = collections.defaultdict(list)
     for transmission in root.findall("transmission"):
         for name in {part.get("name", "").strip() for part in transmission}:
             driving[name].append(transmission)
     for joint in model.joints:
         for transmission in driving.get(joint.name, []):
-            joint.notes += _transmission_notes(transmission)
-        if driving and joint.name not in driving and joint.max_torque:
-            joint.notes.append("driven despite having no <transmission>; if passive, set 0 N·m")
+            joint.unread_armature += (armature := _drake_armature(transmission))
+            joint.notes += _transmission_notes(transmission, _DRAKE_ROTOR if armature else ())
+        if driving and joint.name not in driving:
+            if joint.max_torque:
+                joint.notes.append("driven despite having no <transmission>; if passive, set 0 N·m")
+            elif any(other.name in driving for other in model.joints):
+                joint.is_passive = True
 
 
-def _transmission_notes(transmission: Element) -> list[str]:
+def _drake_armature(transmission: Element) -> float:
+    """The rotor's inertia as the joint feels it, or 0 if there is none that can be read."""
+    values = {part.tag: part.get("value", "") for part in transmission.iter()}
+    try:
+        rotor, gears = map(float, (values[_DRAKE_ROTOR[0]], values.get(_DRAKE_ROTOR[1], "1")))
+    except (KeyError, ValueError):
+        return 0.0
+    return armature if 0 < (armature := rotor * gears * gears) < math.inf else 0.0
+
+
+def _transmission_notes(transmission: Element, read: tuple[str, ...]) -> list[str]:
     notes, gears = [], transmission.findtext(".//mechanicalReduction", "1").strip()
     if not re.fullmatch(r"1(\.0*)?", gears):
         notes.append(f"the effort is taken as the torque after the reduction of {gears}")
     if len(transmission.findall("joint")) > 1:
         notes.append("a motor of its own replaces the transmission that drives several joints")
-    others = [f"<{part.tag}>" for part in transmission.iter() if part.tag not in _TRANSMISSION]
+    known = {*_TRANSMISSION, *read}
+    others = [f"<{part.tag}>" for part in transmission.iter() if part.tag not in known]
     if any("rotor" in tag for tag in others):
         notes.append("the transmission's rotor inertia is dropped: add it as armature")
     elif others:

@@ -46,13 +46,15 @@ def parse_link(element: Element) -> tuple[Any, list[str]]:
 
 def parse_joint(element: Element) -> tuple[Any, list[str]]:
     """The joint, and what in it was not read."""
-    if element.get("type") in ("spherical", "ball"):  # PyBullet's and Drake's additions
+    if is_ball := element.get("type") in ("spherical", "ball"):  # PyBullet's and Drake's additions
         element.set("type", "floating")
-    return _parse(urdf.Joint, element)
+    joint, unread = _parse(urdf.Joint, element)
+    joint.type = "ball" if is_ball else joint.type
+    return joint, unread
 
 
 def parse_shapes(link: Element) -> list[Any]:
-    """A link's shapes other than meshes. They only hint at the hand: bad ones are skipped."""
+    """A link's shapes other than meshes. They are only hints: bad ones are skipped."""
     shapes = []
     for shape in [*link.findall("visual"), *link.findall("collision")]:
         collision = Element("collision")

@@ -10,16 +10,18 @@ from benchmarks.common.console.output import require_writable
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Import:
-    """Read a planar arm from a URDF or MJCF file, print its parameters, and draw it."""
+    """Read an arm from a URDF or MJCF file, print its parameters, and draw it."""
 
     file: Annotated[tyro.conf.Positional[Path], tyro.conf.arg(metavar="FILE")]
     """The URDF or MJCF file."""
     joints: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]")] = ()
-    """The joints to keep. The others are locked at zero."""
+    """The joints to keep, if not all from the base to the hand. The others are locked at zero."""
     hand: Annotated[str | None, tyro.conf.arg(metavar="NAME|METRES")] = None
     """A frame, site or body, or a distance from the last joint."""
     max_torque: Annotated[tuple[float, ...], tyro.conf.arg(metavar="NM [NM ...]")] = ()
     """In place of the file's limits: one for all, or one for each joint. 0 is passive."""
+    spatial: bool = False
+    """Make a spatial arm, in the file's own angles and frame, even of a planar chain."""
     out: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
     """The arm file to write, with a .png beside it. By default nothing is written."""
 
@@ -38,6 +40,7 @@ class Import:
             joints=self.joints or None,
             hand=_name_or_distance(self.hand),
             max_torque=self.max_torque or None,
+            spatial=self.spatial,
         )
         terminal.print_table(table(str(self.file), imported))
         if not self.out:
@@ -46,7 +49,7 @@ class Import:
         write_arm(self.out, imported.arm)
         terminal.say(f"Arm: {self.out}")
         write_atomically(self.out.with_suffix(".png"), picture(imported))
-        terminal.say(f"Picture, at the nearest pose to zero: {self.out.with_suffix('.png')}")
+        terminal.say(f"Picture: {self.out.with_suffix('.png')}")
 
 
 def _name_or_distance(hand: str | None) -> str | float | None:

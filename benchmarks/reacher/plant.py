@@ -10,8 +10,8 @@ import numpy as np
 
 from agents.loading import controller_class
 from arm_envs import Arm
+from arm_envs.importing.conversion import convert
 from arm_envs.importing.mjcf import describe
-from arm_envs.importing.planar import planar_arm
 
 ENV = "Reacher-v5"
 MOTOR_SHARE = 0.2  # the best of several, on other seeds than those reported
@@ -20,7 +20,9 @@ _MPPI_SEARCH = {"horizon": 28, "iterations": 6, "smoothing": 0.05}  # likewise
 
 def arm_of(model: Any) -> Arm:
     """The arm in Reacher's `MjModel`, as `import_arm` finds it in the file."""
-    return planar_arm(describe(model)).arm
+    arm = convert(describe(model)).arm
+    assert isinstance(arm, Arm)
+    return arm
 
 
 def observation_of(reacher: np.ndarray) -> np.ndarray:

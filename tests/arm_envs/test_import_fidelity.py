@@ -227,6 +227,7 @@ def transmission(inside):
     return f'<transmission name="t"><joint name="elbow"/>{inside}</transmission>'
 
 
+ROTOR = '<actuator><drake:gear_ratio value="100"/><drake:rotor_inertia value="5e-5"/></actuator>'
 WRIST = link("palm") + joint("wrist", "fore", "palm", rpy="?", axis="1 0 0")
 
 
@@ -240,6 +241,15 @@ WRIST = link("palm") + joint("wrist", "fore", "palm", rpy="?", axis="1 0 0")
         (urdf(kind="continuous"), "elbow: a continuous joint has no stops"),
         (urdf(transmission('<joint name="shoulder"/>')), "shoulder, elbow: .*several joints"),
         (urdf(transmission("<motorInertia>1</motorInertia>")), "elbow: .*<motorInertia>"),
+        (urdf(transmission(ROTOR)), r"set armature = \[0, 0.5\]"),
+        (urdf(transmission(ROTOR.replace("100", "many"))), "elbow: .*rotor inertia is dropped"),
+        (urdf(), "^shoulder, elbow: no rotor inertia"),
+        (mjcf(elbow='armature="0.1"'), "^shoulder: no rotor inertia"),
+        (mjcf(), "^shoulder, elbow: no speed limit"),
+        (urdf(more=LIMIT.replace('"3"', '"1000"')), "^elbow: .* 1000 rad/s may be a placeholder"),
+        (urdf().replace('"3"', '"1"'), "^shoulder, elbow: .* 1 rad/s may be a placeholder"),
+        (urdf(more=LIMIT.replace("2.5", "1e4")), "^elbow: .* turns may be a placeholder"),
+        (urdf().replace('"-2"', '"-3.14"').replace("2.5", "3.14"), "±3.14 rad may be a place"),
         (urdf('<mujoco><option gravity="0 0 0"/></mujoco>'), "dropped: gravity='0 0 0'"),
         (
             urdf().replace(INERTIAL, INERTIAL + '<contact><inertia_scaling value="3"/></contact>'),

@@ -66,7 +66,8 @@ def test_to_mjcf_round_trips(changes, load):
     arm = changed(irregular_arm(0, 3), max_torque=[9, 0, 3], **changes)
     imported = load(arm.to_mjcf())
     assert (imported.signs == 1).all() and not imported.offsets.any()
-    for name in arm.to_dict() | imported.arm.to_dict():
+    assert imported.arm.joint_names == arm.joint_names
+    for name in (arm.to_dict() | imported.arm.to_dict()).keys() - {"joint_names"}:
         assert_allclose(getattr(imported.arm, name), getattr(arm, name), rtol=1e-12, err_msg=name)
 
 
@@ -82,6 +83,7 @@ TARGET = (
 )
 TENDON = '<tendon><fixed name="belt" stiffness="3"><joint joint="elbow" coef="1"/></fixed></tendon>'
 GEARED = '<equality><joint name="gears" joint1="elbow" joint2="shoulder"/></equality>'
+MOCAP_WELD = '<equality><weld body1="m" body2="fore"/></equality>'
 MESH = '<asset><mesh file="parts/shell.obj"/></asset>'
 SHELL = '<geom type="mesh" mesh="shell" {}/>'
 
@@ -98,6 +100,13 @@ SHELL = '<geom type="mesh" mesh="shell" {}/>'
         (urdf(more=LIMIT.replace("2.5", "90")), {}, "elbow: .* look like degrees"),
         (urdf().replace("0.2 0 0", "0 0 0"), {}, "centre of mass on that joint"),
         (urdf(xyz="400 0 0"), {}, "in mm"),
+        (urdf(WRIST.replace("revolute", "prismatic")), {}, "sliding joints are locked.*: wrist"),
+        (urdf(link("a"), joint("side", "upper", "a")), {}, "Locked at zero: side"),
+        (urdf(tool=False), {}, "a point 0.4 m from elbow, estimated"),
+        (mjcf(motors=""), {}, "^shoulder, elbow: .* no torque limit, so it is estimated"),
+        (mjcf(motors='<position joint="elbow" ctrlrange="-1 1"/>'), {}, "^elbow: .* estimated"),
+        (mjcf(TENDON, motors=MOTORS + '<motor tendon="belt"/>'), {}, "^elbow: .* estimated"),
+        (mjcf(MOCAP_WELD, world='<body name="m" mocap="true"/>'), {}, "tie to a mocap body"),
         (mjcf(world=TARGET), {}, "Left out.*: x, joint1, ball"),
         (mjcf('<option gravity="0 -9 -3"/>'), {}, "tilted: 3 of"),
         (mjcf('<option><flag gravity="disable"/></option>'), {}, "far end of the shape of fore"),
@@ -131,22 +140,22 @@ COPIES = '<replicate count="1000">' * 3 + '<geom size="1"/>' + "</replicate>" * 
 @pytest.mark.parametrize(
     ("text", "options", "cause"),
     [
-        (urdf(WRIST), {}, "wrist is 90° from parallel.*would do: shoulder elbow$"),
-        (urdf(WRIST.replace("revolute", "prismatic")), {}, "wrist is a sliding.*shoulder elbow$"),
-        (urdf(rpy="0.02 0 0"), {}, "elbow is 1.15° from parallel.*No two hinges"),
-        (urdf(SECOND_ARM), {}, "2 mechanisms.*shoulder elbow; or a_joint b_joint"),
         (urdf(SECOND_ARM), {"joints": ["elbow", "a_joint"]}, "different branches"),
-        (urdf(link("a"), joint("side", "upper", "a")), {}, "branches after shoulder: elbow, side"),
         (urdf(more=LIMIT + '<mimic joint="shoulder"/>'), {}, "elbow mimics shoulder"),
         (urdf(), {"joints": ["shoulder", "elbo"]}, "Did you mean 'elbow'"),
         (urdf(), {"joints": ["elbow", "elbow"]}, "elbow twice"),
-        (urdf(), {"joints": ["elbow"]}, "2 to 32 joints; got 1"),
-        (urdf(), {"hand": "upper"}, "is not moved by elbow.*tool"),
+        (urdf(), {"hand": "upper", "joints": BOTH}, "is not moved by elbow.*tool"),
+        (urdf(), {"hand": "base"}, "no hinge moves `hand` 'base'"),
+        (urdf(), {"hand": "tol"}, "Did you mean 'tool'"),
+        (urdf(), {"joints": []}, "at least one joint"),
+        (urdf(SECOND_ARM, tool=False), {}, "at its base into shoulder, a_joint.*such as fore, b$"),
+        (urdf(link("a"), joint("side", "upper", "a"), tool=False), {}, "after shoulder into"),
+        (urdf(kind="prismatic"), {"joints": BOTH}, "elbow is a sliding joint"),
+        (urdf(kind="spherical"), {}, "elbow is a ball joint"),
+        (urdf(tool=False).replace("0.2 0 0", "0 0 0"), {}, "nothing shows where.*--hand"),
         (urdf(), {"hand": "fore"}, "lies on the axis"),
         (urdf(), {"hand": -1}, "hand must be"),
         (urdf(), {"max_torque": [1, 2, 3]}, "one each for shoulder, elbow"),
-        (urdf(tool=False).replace('"20"', '"0"'), {}, "`hand`.*`max_torque`"),
-        (urdf(kind="continuous", more=""), {}, "no usable torque limit for elbow"),
         (urdf().replace(INERTIAL, ""), {}, "without moving any mass. Give upper, fore"),
         (urdf().replace("1.5", "-1.5"), {}, "upper has a negative mass"),
         (urdf().replace("1.5", "1,5"), {}, "link 'upper': value of <mass>.*decimal point"),
@@ -163,9 +172,6 @@ COPIES = '<replicate count="1000">' * 3 + '<geom size="1"/>' + "</replicate>" * 
         ("", {}, "not valid XML"),
         ("<sdf/>", {}, "starts with <sdf>"),
         ("<mujoco/>", {}, "no joint that moves"),
-        (mjcf(motors=""), {}, "no usable torque limit for shoulder, elbow"),
-        (mjcf(motors='<position joint="elbow" ctrlrange="-1 1"/>'), {}, "limit for elbow"),
-        (mjcf(TENDON, motors=MOTORS + '<motor tendon="belt"/>'), {}, "limit for elbow"),
         (mjcf(GEARED), {}, "equality constraint gears"),
         (
             mjcf('<equality><connect body1="fore" anchor="0.3 0 0"/></equality>'),
@@ -232,6 +238,46 @@ def test_stops_are_only_those_that_the_file_means(load):
         mjcf('<option><flag limit="disable"/></option>', elbow='range="-9 9"'),
     ):
         assert load(text).arm.max_angle[1] == np.inf
+
+
+def test_a_planar_arm_keeps_its_names_speed_limits_and_home(load):
+    arm = load(urdf(more=LIMIT.replace('"3"', '"0"'))).arm
+    assert arm.joint_names == tuple(BOTH) and arm.speed_limit.tolist() == [3, np.inf]
+    keys = '<keyframe><key qpos="0 0"/><key name="home" qpos="0.3 0.5" ctrl="stale"/></keyframe>'
+    text = mjcf(keys).replace('"elbow" axis="0 1 0"', '"elbow" axis="0 -1 0"')
+    imported = load(text.replace('"fore" pos="0.4 0 0"', '"fore" pos="0 0 0.4"'))
+    assert imported.signs.tolist() == [1, -1] and imported.offsets.all()
+    assert_allclose(imported.signs * (imported.arm.home - imported.offsets), [0.3, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("qpos", "home", "note"),
+    [
+        ("0.3 2", [0.3, np.pi / 2], "elbow: the home pose is moved"),
+        ("0.3", [0.3, 0], "is the keyframe 'rest'"),
+        ("1 2 3", None, "must be 2 numbers"),
+        ("1 nan", None, "must be 2 numbers"),
+        ("0,5 1", None, "must be 2 numbers"),
+    ],
+)
+def test_a_keyframe_that_does_not_fit_is_noted(qpos, home, note, load):
+    imported = load(mjcf(f'<keyframe><key name="rest" qpos="{qpos}"/></keyframe>', 'range="0 90"'))
+    assert note in " ".join(imported.notes) and ("home" in imported.arm.to_dict()) == bool(home)
+    if home:
+        assert_allclose(imported.arm.home - imported.offsets, home)
+
+
+@pytest.mark.parametrize("effort", ['effort="0"', ""])
+def test_estimated_torques_hold_and_swing_the_arm(effort, load):
+    arm = load(urdf().replace('effort="20"', effort)).arm
+    needed = np.abs(arm.gravity_torque([0, 0])) + 10 * np.diag(arm.mass_matrix([0, 0]))
+    assert (2 * needed < 1.05 * arm.max_torque).all() and (arm.max_torque < 3 * needed).all()
+
+
+def test_a_joint_with_no_transmission_and_no_effort_is_passive(load):
+    motor = '<transmission name="t"><joint name="elbow"/></transmission>'
+    shoulder, elbow = load(urdf(motor).replace('effort="20"', "")).arm.max_torque
+    assert shoulder == 0 < elbow
 
 
 BOX = '<visual><origin xyz="0.25 0 0"/><geometry><box size="0.5 0.1 0.1"/></geometry></visual>'
@@ -311,8 +357,9 @@ def test_every_way_of_saving_reads_the_same(text, declared, encoding, name, load
 
 
 def test_the_command_writes_the_arm_and_its_picture(cli):
+    Path("pair.urdf").write_text(urdf(SECOND_ARM, tool=False))
+    assert "arm-bench import pair.urdf" in cli("run --arm pair.urdf")[2]
     Path("robot.urdf").write_text(urdf(WRIST))
-    assert "arm-bench import robot.urdf" in cli("run --arm robot.urdf")[2]
     line = (
         "import robot.urdf --joints shoulder elbow --hand 0.5 --max-torque 30 0 --out my/arm.toml"
     )

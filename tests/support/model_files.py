@@ -5,6 +5,8 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
+from arm_envs import SpatialArm
+
 INERTIAL = (
     '<inertial><origin xyz="0.2 0 0"/><mass value="1.5"/>'
     '<inertia ixx="0.01" iyy="0.02" izz="0.025" ixy="0" ixz="0" iyz="0"/></inertial>'
@@ -51,13 +53,13 @@ def mjcf(top="", elbow="", fore="", world="", motors=MOTORS):
     </body></body></worldbody><actuator>{motors}</actuator></mujoco>"""
 
 
-def random_chain(random, count):
+def random_chain(random, count, planar):
     """For each joint: its frame in the one before, an axis, and whether it is one of the arm's."""
     normal, world = Rotation.random(rng=random).apply([0, 0, 1]), Rotation.identity()
     for kept in random.permutation([True] * count + [False] * 2):
         turn = Rotation.random(rng=random)
         world = world * turn
-        axis = world.inv().apply(normal) if kept else random.normal(size=3)
+        axis = world.inv().apply(normal) if kept and planar else random.normal(size=3)
         yield random.uniform(-0.4, 0.4, 3), turn, axis * random.choice([-2, -1, 1]), kept
 
 
@@ -66,7 +68,7 @@ def random_inertia(random):
     return np.sum(points**2) * np.eye(3) - points.T @ points
 
 
-def random_urdf(seed, count, products=True):
+def random_urdf(seed, count, products=True, planar=True):
     """The text, and the arm's joints. Other joints, fixed or not, lie between and beside them."""
     random, parts, names = np.random.default_rng([seed, count]), [link("l0", "")], []
 
@@ -79,7 +81,7 @@ def random_urdf(seed, count, products=True):
             f"<inertia {' '.join(terms)}/></inertial>"
         )
 
-    for i, (xyz, turn, axis, kept) in enumerate(random_chain(random, count)):
+    for i, (xyz, turn, axis, kept) in enumerate(random_chain(random, count, planar)):
         kind = random.choice(["revolute", "continuous"] if kept else ["fixed", "prismatic"])
         more = LIMIT + f'<dynamics damping="{random.random()}" friction="{random.random()}"/>'
         pose = words(xyz), words(turn.as_euler("xyz")), words(axis)
@@ -91,15 +93,15 @@ def random_urdf(seed, count, products=True):
         names += [f"j{i}"] * int(kept)
     parts += [
         link("tool", inertial()),
-        joint("flange", f"l{i + 1}", "tool", "fixed", "0.1 0.2 0.3"),
+        joint("flange", f"l{i + 1}", "tool", "fixed", "0.1 0.2 0.3", "0.4 0.5 0.6"),
     ]
     return f'<robot name="random">{"".join(random.permutation(parts))}</robot>', names
 
 
-def random_mjcf(seed, count):
+def random_mjcf(seed, count, planar=True):
     """In degrees, with `ref`, joints away from their bodies' origins, and gravity any way."""
     random, text, names = np.random.default_rng([seed, count]), "", []
-    for i, (xyz, turn, axis, kept) in enumerate(random_chain(random, count)):
+    for i, (xyz, turn, axis, kept) in enumerate(random_chain(random, count, planar)):
         text += f'<body pos="{words(xyz)}" quat="{words(turn.as_quat(scalar_first=True))}">'
         if kept:
             ref, damping, armature, friction = random.random(4)
@@ -113,7 +115,7 @@ def random_mjcf(seed, count):
             size, pos, euler = random.uniform(0.02, 0.1, 3), random.normal(0, 0.1, 3), 90 * xyz
             text += f'<geom type="{shape}" size="{words(size)}" pos="{words(pos)}" '
             text += f'euler="{words(euler)}"/>'
-    text += '<body name="tool" pos="0.1 0.2 0.3"/>' + "</body>" * (i + 1)
+    text += '<body name="tool" pos="0.1 0.2 0.3" euler="10 20 30"/>' + "</body>" * (i + 1)
     motors = "".join(f'<motor joint="{name}" gear="20" ctrlrange="-1 1"/>' for name in names)
     return (
         f'<mujoco><option gravity="{words(random.normal(0, 5, 3))}"/>'
@@ -123,7 +125,7 @@ def random_mjcf(seed, count):
 
 
 def assert_agrees_with_mujoco(imported, text, hand=None, atol=1e-9):
-    """M, g, C, the joints' own terms and the hand's motion, with all other joints at zero."""
+    """M, g, C, the joints' own terms and the hand's motion and pose. Other joints are at zero."""
     spec = mujoco.MjSpec.from_string(text)
     spec.compiler.fusestatic = False
     model, arm, signs = spec.compile(), imported.arm, imported.signs
@@ -143,6 +145,10 @@ def assert_agrees_with_mujoco(imported, text, hand=None, atol=1e-9):
             jacobian, own = np.zeros((3, model.nv)), arm.jacobian(q) * signs
             mujoco.mj_jacBody(model, data, jacobian, None, model.body(hand).id)
             assert_allclose(own.T @ own, jacobian[:, dofs].T @ jacobian[:, dofs], atol=atol)
+        if hand and isinstance(arm, SpatialArm):
+            assert_allclose(arm.hand(theirs), data.body(hand).xpos, rtol=0, atol=atol)
+            turn = arm.hand_rotation(theirs).ravel()
+            assert_allclose(turn, data.body(hand).xmat, rtol=0, atol=atol)
     assert_allclose(arm.damping, model.dof_damping[dofs])
     assert_allclose(arm.friction, model.dof_frictionloss[dofs])
     stops = np.sort((np.array([arm.min_angle, arm.max_angle]) - imported.offsets) * signs, axis=0)

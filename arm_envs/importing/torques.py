@@ -1,0 +1,98 @@
+"""An imported arm's torque limits: given, read from the file, or estimated from its loads."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from arm_envs import checks
+from arm_envs.importing.chain import are_parallel
+from arm_envs.importing.masses import TINY, Link
+from arm_envs.importing.model import Joint, Vector, listed
+
+_EARTH = 9.81  # m/s²: sizes the motors even if the file has no gravity
+_OUT_OF_SCALE = 25  # a torque limit this many times over or under the load is likely a placeholder
+_SPEED, _ACCELERATION = 5.0, 10.0  # rad/s and rad/s², of a brisk move
+
+
+class Loads:
+    """What each joint carries, with all the links beyond it stretched out in one line."""
+
+    def __init__(self, links: list[Link], gravity: Vector) -> None:
+        self.joints = joints = [link.joint for link in links]
+        view = joints[0].across if are_parallel(joints) else np.eye(3)
+        steps = np.linalg.norm(np.diff([joint.point for joint in joints], axis=0) @ view, axis=1)
+        starts, masses = np.cumsum([0, *steps]), np.array([max(link.mass, TINY) for link in links])
+        own = np.array([link.moment for link in links]) / masses
+        spreads = np.sqrt([np.sum((view @ link.centre) ** 2) for link in links] + own)
+        levers = np.triu(starts + spreads - starts[:, None])
+        self.mass, self.gravity = masses.sum(), np.linalg.norm(view @ gravity)
+        self.moments, self.inertias = levers @ masses, levers**2 @ masses  # kg·m and kg·m²
+        self.friction, self.damping, self.armature = np.transpose(
+            [(joint.friction, joint.damping, joint.armature) for joint in joints]
+        )
+
+
+def torque_limits(
+    loads: Loads, order: Sequence[str] | None, given: ArrayLike | None, notes: list[str]
+) -> Vector:
+    """N·m from the base outwards. `given` values are in the `order` of the user's names."""
+    names = [joint.name for joint in loads.joints]
+    if order is not None and list(order) != names:
+        notes.append(f"The joints are put in order from the base: {listed(names)}.")
+    if given is None:
+        return _from_file(loads, notes)
+    values = checks.real_array("max_torque", given)
+    if values.shape not in ((), (1,), (len(names),)):
+        raise ValueError(f"max_torque must be one value, or one each for {listed(names)}")
+    if any(own := [joint.max_torque for joint in loads.joints]):
+        theirs = ", ".join("none" if value is None else f"{value:g}" for value in own)
+        notes.append(f"`max_torque` replaces the file's limits in N·m: {theirs}.")
+    return np.broadcast_to(values, len(names))[[list(order or names).index(n) for n in names]]
+
+
+def _from_file(loads: Loads, notes: list[str]) -> Vector:
+    joints = loads.joints
+    limits = np.array([0.0 if joint.is_passive else joint.max_torque for joint in joints], float)
+    if not (limits > 0).any():  # exporters write 0 for every effort that nobody filled in
+        is_driven = np.array([not joint.is_passive for joint in joints])
+        limits[is_driven | ~is_driven.any()] = np.nan
+    notes += _placeholder_notes(loads, np.nan_to_num(limits))
+    if (unknown := np.isnan(limits)).any():
+        limits[unknown] = _estimates(loads)[unknown]
+        notes.append(
+            f"{_names(joints, unknown)}: the file gives no torque limit, so it is estimated as "
+            f"{', '.join(f'{limit:g}' for limit in limits[unknown])} N·m, twice what holds and "
+            "swings the outstretched arm. `max_torque` (--max-torque) gives the real one."
+        )
+    if (passive := limits == 0).any():
+        notes.append(f"Passive, with no motor or an effort of 0: {_names(joints, passive)}.")
+    return limits
+
+
+def _estimates(loads: Loads) -> Vector:
+    holding = max(_EARTH, loads.gravity) * loads.moments + loads.friction
+    swinging = _ACCELERATION * (loads.inertias + loads.armature) + _SPEED * loads.damping
+    return np.array([float(f"{2 * torque:.2g}") for torque in holding + swinging])
+
+
+def _placeholder_notes(loads: Loads, limits: Vector) -> list[str]:
+    """URDF requires an effort limit, so authors who do not know it write 1000 or 1."""
+    # A geared joint also needs torque for its own losses at 10 rad/s, and its rotor at 100 rad/s².
+    needs = _EARTH * loads.moments[0] + loads.friction + 10 * loads.damping + 100 * loads.armature
+    odd, size = limits > _OUT_OF_SCALE * needs, "large"
+    if limits.max() * _OUT_OF_SCALE < loads.gravity * loads.moments[0]:
+        odd, size = limits > 0, "small"
+    if not odd.any():
+        return []
+    return [
+        f"{_names(loads.joints, odd)}: a torque limit of "
+        f"{listed(f'{limit:g}' for limit in limits[odd])} N·m is so {size} for an arm of "
+        f"{loads.mass:.3g} kg that it may be a placeholder. "
+        "`max_torque` (--max-torque) replaces it."
+    ]
+
+
+def _names(joints: list[Joint], chosen: Vector) -> str:
+    return listed(joint.name for joint in itertools.compress(joints, chosen))
