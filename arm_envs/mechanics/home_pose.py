@@ -39,7 +39,8 @@ def bent_home(arm: Any) -> Floats:
 
 def _quality(arm: Any, poses: Floats) -> Floats:
     jacobian = arm.spatial_jacobian(poses) * np.repeat([1 / arm.reach, 0.3], 3)[:, None]
-    dexterity = np.log(np.linalg.svd(jacobian, compute_uv=False) ** 2 + 1e-3).sum(axis=1) / 2
+    logs = np.log(np.linalg.svd(jacobian, compute_uv=False) ** 2 + 1e-3) / 2
+    dexterity = logs.sum(axis=1) + logs[:, -1]  # the worst direction counts twice
     down = arm._shape.gravity[: arm._dimensions]
     heights = arm.joints(poses) @ -down / (np.linalg.norm(down) * arm.reach + 1e-300)
     return np.asarray(dexterity + heights.mean(axis=1) + 2 * heights.min(axis=1))
