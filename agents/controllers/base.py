@@ -94,7 +94,7 @@ class Controller(Agent):
         world |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
         world |= {
             "substeps": self._model_substeps(shows_plans),
-            "creep": friction.creeping_speed(scales),
+            "creep": friction.creeping_speed(arm, scales, self.options.adaptive),
         }
         world |= speed_limits.fields(arm, self.dt, self.options.adaptive)
         episode, shared = progress.settings(self._task, shared)

@@ -72,11 +72,11 @@ def discretized(
 def shoot(model: Model, now: Situation, wanted: Vector, start: Vector, guess: Vector) -> Vector:
     """From `start`, the torque that achieves the acceleration `wanted`, and is near `guess`."""
     mobility, best, change, least = inverse(now.mass), copy(start), zeros_like(start), math.inf
-    factors, free = copy(mobility), copy(start)
+    factors, free, caution = copy(mobility), copy(start), _caution(model, now.mass, mobility)
     for _ in range(_ROUNDS):
         torque = best + change
         achieved, by_probe = _respond(model, now, torque)
-        error, pull = achieved - wanted, _CAUTION * (mobility @ (torque - guess))
+        error, pull = achieved - wanted, caution @ (torque - guess)
         misfit = error @ (now.mass @ error) + pull @ (torque - guess)
         if not misfit < least:  # a collapsing chain is far from linear, so never overshoot
             change *= 0.3
@@ -84,7 +84,7 @@ def shoot(model: Model, now: Situation, wanted: Vector, start: Vector, guess: Ve
         assign(best, torque)
         least, response = misfit, mobility @ by_probe
         weighted = response @ now.mass
-        curvature = weighted @ transposed(response) + _CAUTION * mobility
+        curvature = weighted @ transposed(response) + caution
         lower, upper = now.lower - best, now.upper - best
         assign(
             change, solve_box_qp(curvature, weighted @ error + pull, lower, upper, factors, free)
@@ -92,6 +92,16 @@ def shoot(model: Model, now: Situation, wanted: Vector, start: Vector, guess: Ve
         if not largest(change @ response) > _CLOSE * largest(wanted):
             return best + change
     return best
+
+
+@inlined
+def _caution(model: Model, mass: Matrix, mobility: Matrix) -> Matrix:
+    """The weight on a change of torque. A joint that its damping holds back needs a large one."""
+    slowed = copy(mass)
+    for i in range(len(mass)):
+        slowed[i, i] += max(0.6 * model.dt * model.chain.damping[i] - 3.0 / mobility[i, i], 0.0)
+    response = inverse(slowed)
+    return _CAUTION * (response @ mass @ response)
 
 
 @inlined

@@ -68,12 +68,14 @@ def changed(
 
 
 @inlined
-def model_in(world: Record, chain: dynamics.Chain, friction: Vector, load: Vector) -> Model:
+def model_in(
+    world: Record, chain: dynamics.Chain, friction: Vector, load: Vector, substeps: int
+) -> Model:
     arm, stops = world.arm, stops_in(optional(world, "stops"))
     reach = chains.reach(chain)
     resistance = _resistance(optional(world, "simulates_friction"), friction, load)
     limit, speed_limit = view(arm.max_torque), _speed_limit(optional(world, "speed_limit"))
-    return Model(chain, limit, reach, world.dt, world.substeps, stops, speed_limit, resistance)
+    return Model(chain, limit, reach, world.dt, substeps, stops, speed_limit, resistance)
 
 
 @inlined
@@ -151,4 +153,5 @@ def stride(
     model: Model, options: Record, q: Vector, dq: Vector, torque: Vector
 ) -> tuple[Vector, Vector]:
     """One step of a rollout on lanes, by `stride_fields`."""
-    return _step(model.resistance, model.chain, q, dq, torque, options.stride, options.substeps)
+    substeps = max(options.substeps, model.substeps)
+    return _step(model.resistance, model.chain, q, dq, torque, options.stride, substeps)

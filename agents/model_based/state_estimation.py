@@ -31,7 +31,7 @@ def estimate_state(
     belief = layout.first_belief(world, queue, memory, q)
     belief = _learned(optional(world, "learning"), world, memory, belief, q, dq)
     _add_integral(optional(world, "integral_start"), memory, belief.load)
-    model = model_in(world, belief.chain, belief.friction, belief.load)
+    model = model_in(world, belief.chain, belief.friction, belief.load, belief.substeps)
     prediction.anticipate(queue, world, memory, belief, q, dq)
     centre = friction.offset(optional(world, "cancels_friction"), world, belief, dq)
     late, key = _steps_late(queue, belief), observation_key(observation, salt)
@@ -43,7 +43,9 @@ def unfiltered_state(world: Record, observation: Array) -> tuple[Model, Situatio
     """For methods that show a controller's workings on one observation, with no memory."""
     memory = zeros(world.memory_size)
     (q, dq), key = _joints(world, observation, memory), observation_key(observation, 0)
-    model = model_in(world, dynamics.nominal_chain(world.arm), view(world.arm.friction), 0.0 * q)
+    model = model_in(
+        world, dynamics.nominal_chain(world.arm), view(world.arm.friction), 0.0 * q, world.substeps
+    )
     return model, _situation(world, model, observation, memory, q, dq, zeros_like(q), 0.0, key)
 
 
@@ -109,7 +111,7 @@ def _learned(
         return first
     known = learn(world, memory, q, dq)
     assign(dq, known.dq)
-    return believed(world.arm, known)
+    return believed(world, known)
 
 
 @inlined

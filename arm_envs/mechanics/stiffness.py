@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from arm_envs.compiled.jit import Floats
 
-_RK4_LIMIT = 2.785  # RK4 is stable for ẋ = -λ·x while λ·h is below this
+RK4_LIMIT = 2.785  # RK4 is stable for ẋ = -λ·x while λ·h is below this
 _MARGIN = 1.8
 
 
@@ -33,7 +33,7 @@ def damping_rate(arm: DampedArm) -> float:
 
 def substeps_needed(arm: DampedArm, dt: float) -> int:
     """The fewest RK4 substeps that are stable."""
-    return max(1, math.ceil(damping_rate(arm) * dt / _RK4_LIMIT))
+    return max(1, math.ceil(damping_rate(arm) * dt / RK4_LIMIT))
 
 
 def ample_substeps(arm: DampedArm, dt: float) -> int:

@@ -25,6 +25,7 @@ from arm_envs.compiled.small import (
     assign,
     clip,
     copy,
+    join,
     largest,
     optional,
     smallest,
@@ -46,6 +47,7 @@ _SIDEWAYS, _BEND = 0.45, 0.38  # arm lengths and rad: the swing of the base, and
 _WOBBLES = (0.3, 0.4, 0.2)  # the most that is added at random in each harmonic, as a share
 _RAMP = 0.5  # rad of phase
 _INSIDE = 0.1  # arm lengths: from nearer to a rim, few loops stay within the ring
+_LEAST_LEVER = 0.06  # arm lengths that the hand moves for a radian, in its worst direction
 _EFFORT = 0.7  # the share of the motors, beyond what holds the arm, that a loop may take
 _SPEED_SHARE = 0.5  # of the speed that fails an episode: the most that a loop asks of a joint
 _SAMPLES, _TRIES = 24, 100
@@ -76,7 +78,7 @@ def draw(task: Record, key: Integer, q: Vector, loop: Matrix, may_move: bool) ->
         if attempt and may_move:
             assign(start, draw_pose(task, subkey(key, -attempt)))
         choosy = may_move and attempt < _TRIES // 2
-        if choosy and outside_ring(task, chains.hand(task.arm, start)) > -_INSIDE:
+        if choosy and _awkwardness(optional(task.rules, "ring"), task, start) > -_INSIDE:
             continue
         _draw_swings(task, subkey(key, attempt), start, trial)
         flaw, trial_length = _measure(task, trial)
@@ -88,6 +90,15 @@ def draw(task: Record, key: Integer, q: Vector, loop: Matrix, may_move: bool) ->
             break
     wanted = math.tau * SPEED / maximum(length, 0.2 * _LENGTH)
     return minimum(_fastest_rate(task, loop), wanted)  # type: ignore[no-any-return]
+
+
+@inlined
+def _awkwardness(ring: Record | None, task: Record, q: Vector) -> Real:
+    """Positive outside the ring of targets, or with no ring too near to a singular pose."""
+    if ring is not None:
+        return outside_ring(task, chains.hand(task.arm, q))
+    inverted = join(chains.manipulability(task.arm, q)[2])
+    return 4.0 * (_LEAST_LEVER - 1.0 / sqrt(inverted @ inverted))
 
 
 @inlined
@@ -134,7 +145,8 @@ def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
         hand = chains.hand(task.arm, q)
         move = (point(task.arm, loop, phase + _SPACING) - hand) / task.rules.reach
         weight = largest(select(limit, dynamics.gravity_torque(chain, q) / limit, 0.0))
-        flaw = maximum(maximum(outside_ring(task, hand), weight - 0.9), flaw)
+        awkward = _awkwardness(optional(task.rules, "ring"), task, q)
+        flaw = maximum(maximum(awkward, weight - 0.9), flaw)
         length, longest = length + sqrt(move @ move), maximum(sqrt(move @ move), longest)
     whole = sum_lanes(length)
     too_fast = -least_lane(-longest) * _SAMPLES / maximum(whole, 1e-9) - _TOP_SPEED

@@ -6,11 +6,16 @@ from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Matrix, Record, Vector, inlined
 from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import copy, zeros_like
+from arm_envs.mechanics.serial_arm import SerialArm
 
 
-def creeping_speed(scales: Scales) -> float:
-    """The speed in rad/s below which friction compensation fades out."""
-    return 0.015 * scales.pace
+def creeping_speed(arm: SerialArm, scales: Scales, adaptive: bool) -> float:
+    """The speed in rad/s below which friction compensation fades out.
+
+    A robot's wrist has much friction for its inertia, and would stick short of its goal. But where
+    the friction is only estimated, a sharp switch would chatter.
+    """
+    return (0.001 if arm._dimensions == 3 and not adaptive else 0.015) * scales.pace
 
 
 @inlined

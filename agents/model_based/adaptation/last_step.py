@@ -49,7 +49,7 @@ def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> Vector
     for tap in range(len(belief.pending), -1, -1):
         share = belief.pending[tap - 1] if tap else 1.0
         command = command_at(memory, tap * world.queue.stride + 1, q)
-        run(world, belief.chain, q, dq, command + other, share - older)
+        run(world, belief, q, dq, command + other, share - older)
         older = share
     return dq
 

@@ -43,6 +43,7 @@ class Belief(NamedTuple):
     friction: Vector  # N·m
     load: Vector
     pending: Vector
+    substeps: int  # that keep RK4 stable on this chain
 
 
 def settings(arm: SerialArm, dt: float, options: Any, scales: Scales) -> tuple[dict[str, Any], int]:
@@ -88,9 +89,11 @@ def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) 
     """The nominal arm. Commands from before the episode are assumed to have held it still."""
     chain, limit = dynamics.nominal_chain(world.arm), view(world.arm.max_torque)
     if queue is None:
-        return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0))
+        return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0), world.substeps)
     if not memory[STEPS]:
         holding = clip(dynamics.gravity_torque(chain, q), -limit, limit)
         for start in range(COMMANDS, queue.end, len(q)):
             store(memory, start, holding)
-    return Belief(chain, view(world.arm.friction), zeros_like(q), view(queue.pending))
+    return Belief(
+        chain, view(world.arm.friction), zeros_like(q), view(queue.pending), world.substeps
+    )

@@ -27,6 +27,7 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics
+from arm_envs.mechanics.stiffness import RK4_LIMIT
 
 _JUMP_THRESHOLD = 5.0  # times the expected squared error: more means that the arm has just changed
 _JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
@@ -48,7 +49,7 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
         step = last_step.Step(q - moved, known.dq, q, dq, direction(known.dq, dq, world.creep))
         assign(travel, math.exp(-world.dt / _RECENT) * travel + moved)
         moving = maximum(less(_MOVING, largest(travel)), less(memory[STEPS] * world.dt, _RECENT))
-        belief = believed(world.arm, known)
+        belief = believed(world, known)
         active = _update(world, memory, belief, step, moving, mean, covariance)
         _project_onto_bounds(prior, active, mean, covariance, window(mean, len(q), taps))
         _forget(prior, active, covariance)
@@ -64,12 +65,21 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
 
 
 @inlined
-def believed(arm: Record, known: Unknowns) -> Belief:
-    ones = zeros_like(known.dq) + 1.0
+def believed(world: Record, known: Unknowns) -> Belief:
+    arm, ones = world.arm, zeros_like(known.dq) + 1.0
     no_force = zeros_like(chains.origin(arm))
     chain = dynamics.loaded_chain(arm, ones + known.masses, ones, known.payload[0], no_force)
     assign(chain.damping, chain.damping + known.damping)
-    return Belief(chain, view(arm.friction) + known.friction, known.load, known.pending)
+    friction = view(arm.friction) + known.friction
+    return Belief(chain, friction, known.load, known.pending, _substeps(world, known))
+
+
+@inlined
+def _substeps(world: Record, known: Unknowns) -> int:
+    """A light wrist may be estimated to be too stiff for the nominal arm's substeps."""
+    added = largest(maximum(known.damping, 0.0) / view(world.learning.least_inertias))
+    rate = (world.learning.damping_rate + added) / (1.0 - largest(minimum(known.masses, 0.0)))
+    return int(clip(world.dt * rate / RK4_LIMIT + 1.0, world.substeps, 8.0 * world.substeps))
 
 
 @inlined

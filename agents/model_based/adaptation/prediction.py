@@ -24,18 +24,16 @@ def anticipate(
             steps = belief.pending[tap] * queue.stride
             if steps > _NEGLIGIBLE:
                 friction_torque = belief.friction * direction(dq, dq, world.creep)
-                run(world, belief.chain, q, dq, torque - friction_torque, steps)
+                run(world, belief, q, dq, torque - friction_torque, steps)
                 _stop_at(optional(world, "stops"), world.arm, q, dq)
 
 
 @compiled
-def run(
-    world: Record, chain: dynamics.Chain, q: Vector, dq: Vector, torque: Vector, steps: float
-) -> None:
+def run(world: Record, belief: Belief, q: Vector, dq: Vector, torque: Vector, steps: float) -> None:
     """Advance q and dq in place by `steps`, which need not be a whole number."""
     if steps > 1e-9:
-        substeps = int(steps * world.substeps - 1e-6) + 1
-        next_q, next_dq = dynamics.step(chain, q, dq, torque, steps * world.dt, substeps)
+        substeps = int(steps * belief.substeps - 1e-6) + 1
+        next_q, next_dq = dynamics.step(belief.chain, q, dq, torque, steps * world.dt, substeps)
         assign(q, next_q)
         assign(dq, next_dq)
 

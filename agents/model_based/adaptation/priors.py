@@ -7,6 +7,7 @@ import numpy as np
 from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.stiffness import damping_rate
 
 # Standard deviations.
 _PAYLOAD = 0.15  # of the arm's own mass
@@ -66,6 +67,8 @@ def learning_settings(
         "keep": np.exp(-dt / forgetting_times),
         "strength": strength,
         "speed_noise": noise,
+        "least_inertias": arm._least_inertias,
+        "damping_rate": damping_rate(arm),
         "push": 2.0 * payload,  # N
         "quiet_acceleration": (2.0 + 6.0 / stride) * noise / dt,
     }

@@ -118,7 +118,7 @@ def link_motion_gram(chain: Any, i: int, j: int) -> int:
 @inlined
 def manipulability(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
     """Turning joint i turns column j of J as much as it turns column max(i, j)."""
-    jacobian = hand_and_jacobian(chain, q)[1] / total(chain.lengths)
+    jacobian = hand_and_jacobian(chain, q)[1] / total(view(chain.lengths))
     x, y, slope, inverted = jacobian[0], jacobian[1], zeros_like(q), zeros_like(jacobian)
     xx, xy, yy = x @ x + 1e-6, x @ y, y @ y + 1e-6
     inverted[0] = (yy * x - xy * y) / (xx * yy - xy * xy)
