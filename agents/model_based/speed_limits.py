@@ -20,7 +20,7 @@ from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.observation import MAX_SPEED
 
 # On an arm that is still being learned, a joint keeps a margin and approaches its limit gently.
-_ADAPTIVE_SHARE, _ADAPTIVE_TIME = 0.85, 0.12  # of the limit, and s
+_ADAPTIVE_SHARE, _ADAPTIVE_TIME = 0.75, 0.08  # of the limit, and s
 _FAR_BELOW = 0.6  # of the limit: a rough prediction that is below this needs no simulation
 _CLOSE = 0.01  # of the limit
 _TOUCHING = 0.05  # of the limit: the speed at which a joint may meet its stop

@@ -110,3 +110,19 @@ def test_osc_drives_the_panda_in_mujoco():
         data.ctrl = agent.predict(observation)[0] * PANDA.max_torque
         mujoco.mj_step(model, data, 2)
     assert_allclose(data.site("hand").xpos, target, atol=1e-4)
+
+
+def test_latency_is_learned_from_torques_that_are_small_for_the_motors():
+    arm = changed(ROBOTS["no rotors"], max_torque=2000.0)
+    env = gym.make_vec("ArmReach-v0", 8, arm=arm, disturbances={"latency": 0.035})
+    agent, state, (observations, _) = agents.OSC(env, adaptive=True), None, env.reset(seed=0)
+    for _ in range(100):
+        actions, state = agent.predict(observations, state)
+        observations, *_, info = env.step(actions)
+    found = agent.estimates(state)
+    assert_allclose(found.latency + found.motor_lag, 0.035, atol=0.008)
+
+
+def test_a_pose_is_reached_with_a_wrist_of_much_damping_and_friction():
+    arm = changed(ROBOTS["no rotors"], damping=2.0, friction=1.0)
+    assert play("osc", "ArmPose-v0", arm, rows=8)["is_success"][-1].all()

@@ -29,7 +29,7 @@ from arm_envs.mechanics.chain import origin
 
 _TORQUE_NOISE = 0.003  # of max_torque: the least unmodelled torque that is assumed
 _LAG_ERROR = 0.05  # of a change of command, since a few taps only approximate a lag
-_COMMAND_DEADBAND = 0.1  # of max_torque
+_COMMAND_DEADBAND = 0.1  # of the usual change of command
 _AT_A_STOP = 0.01  # rad
 
 
@@ -65,7 +65,7 @@ def regressor(world: Record, memory: Array, belief: Belief, step: Step) -> Matri
     )
     by_link, by_tap = window(by_mass, 0, zero_matrix(q, q)), zero_matrix(belief.pending, q)
     for tap in range(len(by_tap)):
-        threshold = minimum(noisiness, 3.0) * _COMMAND_DEADBAND * view(prior.strength)
+        threshold = minimum(noisiness, 3.0) * _COMMAND_DEADBAND * view(prior.usual_change)
         by_tap[tap] = _deadband(threshold, change(world, memory, tap, q))
     effects = zero_matrix(q, view(prior.mean))
     above_noise = less(4.0 * noisiness * prior.speed_noise, abs(dq))

@@ -33,7 +33,7 @@ _JUMP_THRESHOLD = 5.0  # times the expected squared error: more means that the a
 _JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
 _RECENT = 0.3  # s
 _MOVING = 0.1  # rad of recent travel
-_EXCITATION = 0.5  # of max_torque: a change of command that is enough to estimate the delay
+_EXCITATION = 0.5  # of the usual change of command: enough to estimate the delay
 _NOISE_TIME = 0.5  # s in which the sensors' noise is learned
 
 
@@ -136,7 +136,7 @@ def _update(
 @inlined
 def _active_unknowns(world: Record, memory: Array, belief: Belief, moving: float) -> Vector:
     """Flag the unknowns to update. At rest noise would move the parameters, so only the load is."""
-    change = last_step.change(world, memory, 0, belief.load) / view(world.learning.strength)
+    change = last_step.change(world, memory, 0, belief.load) / view(world.learning.usual_change)
     excited = less(_EXCITATION, largest(change))
     jumped = less((memory[STEPS] - memory[LAST_JUMP]) * world.dt, _JUMP_TIME)
     always, motion = zeros_like(change) + 1.0, zeros_like(change) + moving

@@ -18,6 +18,7 @@ _LOAD = 0.02  # likewise
 _SPEED_NOISE = 0.009  # times `Scales.pace`. The filter raises it if the sensors are worse
 
 _LONGEST_LATENCY = 0.08  # s
+_USUAL_SPEED, _START_TIME = 10.0, 0.1  # rad/s, and the s in which a joint gets to its speed
 
 # Time constants in s with which the covariance returns to the prior.
 _FORGETTING_TIME, _PAYLOAD_FORGETTING_TIME = 300.0, 3.0
@@ -30,6 +31,14 @@ def pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
     times = stride * np.arange(taps + 1)
     waited = np.minimum(times, latency) - lag * np.expm1(-np.maximum(times - latency, 0) / lag)
     return np.asarray(np.diff(waited) / stride)
+
+
+def _usual_change(arm: SerialArm) -> Array | float:
+    """N·m with which a move starts. Within its speed limits a robot needs little of its motors."""
+    if not arm._works_near_home:
+        return np.inf
+    speeds = np.minimum(arm.speed_limit, _USUAL_SPEED)
+    return np.asarray(np.diagonal(arm.mass_matrix(arm.home)) * speeds / _START_TIME)
 
 
 def learning_settings(
@@ -66,6 +75,7 @@ def learning_settings(
         "most": most,
         "keep": np.exp(-dt / forgetting_times),
         "strength": strength,
+        "usual_change": np.minimum(strength, _usual_change(arm)),
         "speed_noise": noise,
         "least_inertias": arm._least_inertias,
         "damping_rate": damping_rate(arm),
