@@ -91,6 +91,6 @@ def define(arm: SerialArm) -> TaskDefinition:
         settings=reach.settings(arm),
         options=reach.options(arm) | {"orientation": (4,)},
         info=(*reach.INFO, "angle"),
-        scoring="reach",
+        scoring="pose",
         worst_reward=2 * reach.WORST_REWARD,
     )

@@ -19,7 +19,7 @@ from benchmarks.common.agent_loading.specs import default_controllers
 from benchmarks.common.console import terminal
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.scoring.episodes import Played, play
-from benchmarks.common.scoring.methods import scoring_of
+from benchmarks.common.scoring.methods import SETTLE, scoring_of
 from benchmarks.common.scoring.timing import time_calls
 from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.common.workers.pool import Job, Pool
@@ -96,6 +96,23 @@ def measure(
             bar.end(row, 1)
         bar.finish()
         _play_rows([*timed, *untimed], seed, pool, progress)
+        _add_settle_bounds(timed, seed, progress)
+
+
+def _add_settle_bounds(rows: Sequence[Row], seed: int, progress: Progress) -> None:
+    episodes = {
+        row.task: row.episodes
+        for row in rows
+        if row.task.arm._has_speed_limit and SETTLE in scoring_of(row.task).columns
+    }
+    if not episodes:
+        return
+    from benchmarks.common.scoring.settle_bound import mean_settle_bound  # SciPy loads slowly
+
+    tasks = progress.track(episodes, description="Bounding the settle times")
+    bounds = {task: mean_settle_bound(task, seed, episodes[task]) for task in tasks}
+    for row in rows:
+        row.settle_bound = bounds.get(row.task)
 
 
 def _play_rows(rows: Sequence[Row], seed: int, pool: Pool, progress: Progress) -> None:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from arm_envs import Arm, Task, checks
+from arm_envs import Task, checks
 from arm_envs.files import write_together
+from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.console.output import require_writable
@@ -26,7 +27,7 @@ def evaluate(
     agents: Any = None,
     env: str | Sequence[str] = (),
     *,
-    arm: Arm | str | os.PathLike[str] | None = None,
+    arm: SerialArm | str | os.PathLike[str] | None = None,
     scenario: str | Sequence[str] = "nominal",
     episodes: int = 200,
     seed: int = 0,
@@ -43,8 +44,8 @@ def evaluate(
             or factories that take the environment. By default, all shipped agents that suit each
             task. With no workers, objects and factories play in this process.
         env: environment ids, of any tasks. By default both stock arms reach.
-        arm: an `Arm`, or an arm, URDF or MJCF file. It reaches, unless `env` is ArmTrack-v0 or
-            ArmObstacles-v0.
+        arm: an `Arm` or a `SpatialArm`; an arm, URDF or MJCF file; or a stock arm's name, such as
+            "panda". It reaches, unless `env` is ArmPose-v0, ArmTrack-v0 or ArmObstacles-v0.
         scenario: scenario names, or "all".
         episodes: for each agent, environment and scenario. They have the seeds from `seed` on.
         out: a folder for report.html, episodes.csv and results.json. By default none is written.

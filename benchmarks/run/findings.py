@@ -3,8 +3,11 @@
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
+from arm_envs.task.definition import SPEED_TOLERANCE
 from benchmarks.common.scoring.methods import (
     LENGTH,
+    OVERSPEED,
+    PEAK_SPEED,
     RELIABLE,
     SCORINGS,
     SETTLE,
@@ -15,7 +18,7 @@ from benchmarks.common.scoring.methods import (
 )
 from benchmarks.run.row import wilson_interval
 from benchmarks.run.sweeps import LATENCY, margin_text
-from benchmarks.run.tables import Result
+from benchmarks.run.tables import Result, settle_bounds
 
 _MOST_NAMES = 6  # in a list of agents. Of more, half as many are named and the rest are counted
 _MOST_SCENARIOS = 3  # with a sentence each. Of more, only the first and the hardest get one
@@ -42,7 +45,7 @@ def findings(
             ]
             if LENGTH in scoring.columns and len(set(_means(by_agent, LENGTH.key).values())) > 1:
                 ranges.append("Some episodes ended early, and their returns cover fewer steps.")
-            first, *rest = _success(by_agent, scoring)
+            first, *rest = *_success(by_agent, scoring), *_speed_limits(by_agent)
             points.append(" ".join([f"{_setting(place, scenario)}, {first}", *rest, *ranges]))
     return [*points, *_reliable_agents(results), *_latency(margins, scoring), *_failures(results)]
 
@@ -122,6 +125,26 @@ def _success(by_agent: ByAgent, scoring: Scoring) -> Iterator[str]:
         )
     if best >= RELIABLE and (weak := [agent for agent, rate in rates.items() if rate < RELIABLE]):
         yield f"The success rate was below {RELIABLE:.0%} for {_some(weak, by_agent)}."
+
+
+def _speed_limits(by_agent: ByAgent) -> Iterator[str]:
+    limited = [
+        each for own in by_agent.values() for each in own if each.get(PEAK_SPEED.key) is not None
+    ]
+    if not limited:
+        return
+    if bounds := settle_bounds(limited):
+        yield f"The speed limits bound the mean settle time at {bounds}."
+    rates = _means(_grouped(limited, "agent"), OVERSPEED.key)
+    if too_fast := [agent for agent, rate in rates.items() if rate]:
+        share = "up to " * (len(too_fast) > 1) + _percent(max(rates.values()))
+        yield (
+            f"With {_list(too_fast)}, a joint passed {SPEED_TOLERANCE:g} times its speed limit in "
+            f"{share} of the episodes, which count as failures."
+        )
+    else:
+        peak = max(each[PEAK_SPEED.key] for each in limited)
+        yield f"The fastest that any joint went was {peak:.0%} of its speed limit."
 
 
 def _reliable_agents(results: Sequence[Result]) -> Iterator[str]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.registration import DT
+from arm_envs.task.definition import SPEED_TOLERANCE
 from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import (
     Chart,
@@ -16,13 +17,16 @@ from benchmarks.common.pages.charts import (
     joint_traces,
     plot,
     signed_log_axis,
+    spatial_hand_paths,
     styles_for,
 )
 from benchmarks.common.pages.page import Section, render_page
-from benchmarks.common.scoring.episodes import PATHS
+from benchmarks.common.scoring.episodes import PATHS, Played
 from benchmarks.common.scoring.methods import (
+    BOUND,
     RELIABLE,
     SCORINGS,
+    SETTLE,
     SUCCESS,
     TIME,
     Score,
@@ -33,16 +37,26 @@ from benchmarks.common.tasks.scenarios import SCENARIOS
 from benchmarks.run.findings import findings, hardest_scenario, main_scenarios
 from benchmarks.run.row import Row
 from benchmarks.run.sweeps import LATENCY, PAYLOAD, Sweep, latency_margins, margin_text
-from benchmarks.run.tables import Result, capital, heat_map, score_table, task_in_words, titled
+from benchmarks.run.tables import Result, capital, heat_map, score_tables, task_in_words, titled
 
 _FLOOR_MM = 1e-4  # errors below this are the rounding of float32 observations
-_TOLERANCE_MM = 10
+_TOLERANCES = {"mm": 10, "mrad": 50}  # scores in these units get a logarithmic axis
 _KEY = (
     "Effort is the mean squared action, and chatter the mean size of its change from one step to "
     "the next, where 2 is from limit to limit. Once an arm spins out of control, its episode "
     "scores the worst there is. The times are of one predict call on one observation; for a "
     "shipped policy, of its compiled forward pass. The gap between two success rates counts as "
     "chance if their 95% intervals overlap. A finding on several arms is the mean over them."
+)
+_SPEED_KEY = (
+    f"Overspeed is the share of episodes in which a joint passed {SPEED_TOLERANCE:g} times its "
+    "speed limit, and those are no success. Peak speed is the fastest that any joint went, in % of "
+    "its limit."
+)
+_BOUND_KEY = (
+    "The bound is the mean time that the joints would need at their speed limits, with no time to "
+    "speed up or brake, to the quickest pose that has the hand within tolerance. A local optimiser "
+    "finds that pose from three guesses, for up to the first 1,000 episodes."
 )
 _UNITS = {PAYLOAD: ("kg", 1), LATENCY: ("ms", 1000)}
 _MARGIN = (
@@ -121,6 +135,8 @@ def _key(rows: Sequence[Row], results: Sequence[Result]) -> str:
         who = f"For {words}, every agent" if len(tasks) > 1 else "Every agent"
         parts.append(f"{who} plays the same seeded episodes of {DT * task.steps:g} s.")
         parts.append(scoring_of(task).explanation)
+    parts += [_SPEED_KEY] * any(row.task.arm._has_speed_limit for row in rows)
+    parts += [_BOUND_KEY] * any(row.settle_bound is not None for row in rows)
     return " ".join([*parts, _KEY])
 
 
@@ -200,26 +216,27 @@ def _task_section(
     charts += _trade_offs(scored, by_name, scoring, styles)
     if scored and task.has_target:
         charts.append(_distance_chart(scored, styles))
-    reach = None if task.scenario.starts else task.arm.reach
     paths = [
-        hand_paths(
-            row.agent.name,
-            played.paths[: scoring.pictured],
-            played.targets[: scoring.pictured],
-            reach,
-            played.scenery,
-            played.scores["touched"],
-        )
+        _picture(row, row.first_batch, scoring.pictured)
         for row in scored
-        if (played := row.first_batch) and not row.agent.is_baseline
+        if row.first_batch and not row.agent.is_baseline
     ]
     text = f"{task.scenario.description}."
     if paths:
         text += (
             f" The small pictures are the hand's paths in the first episodes, {scoring.pictures}."
         )
+        text += " The grey arm is in its home pose." * (task.arm._dimensions == 3)
     title = f"{task.title}: {task.scenario_name}"
-    return Section(title, text, [score_table(results)], [*charts, *paths])
+    return Section(title, text, score_tables(results), [*charts, *paths])
+
+
+def _picture(row: Row, played: Played, count: int) -> Chart:
+    arm, shown = row.task.arm, (row.agent.name, played.paths[:count], played.targets[:count])
+    marks = played.scenery[:count], played.scores["touched"]
+    if arm._dimensions == 3:
+        return spatial_hand_paths(*shown, arm.joints(arm.home), *marks)
+    return hand_paths(*shown, None if row.task.scenario.starts else arm.reach, *marks)
 
 
 def _episode_sections(rows: Sequence[Row], ranked: Sequence[Result]) -> Iterator[Section]:
@@ -268,7 +285,8 @@ def _accuracy_text(scoring: Scoring) -> str:
     text = f"Each point is an agent, and the best are at the {corner} left."
     text += " Compute time is for one control step."
     if scoring.accuracy[0].unit == "mm":
-        text += f" The dashed line is the tolerance of {_TOLERANCE_MM} mm."
+        limits = " or ".join(f"{_TOLERANCES[each.unit]} {each.unit}" for each in scoring.accuracy)
+        text += f" The dashed line is the tolerance of {limits}."
         text += f" Errors below {_FLOOR_MM:g} mm are drawn at that value."
     return text
 
@@ -277,8 +295,7 @@ def _accuracy_charts(
     caption: str, results: Sequence[Result], scoring: Scoring, styles: Styles
 ) -> Iterator[Chart]:
     for score in scoring.accuracy:
-        level = _TOLERANCE_MM if score.unit == "mm" else None
-        yield _scatter(caption, results, score, TIME, styles, level)
+        yield _scatter(caption, results, score, TIME, styles, _TOLERANCES.get(score.unit))
 
 
 def _trade_offs(
@@ -287,7 +304,11 @@ def _trade_offs(
     working = [results[row.agent.name] for row in rows if not row.agent.is_baseline]
     for y, x in scoring.trade_offs if working else ():
         better = f"{'Up' if y.sign > 0 else 'Down'} and left is better."
-        yield _scatter(f"{capital(y.name)} against {x.name}. {better}", working, y, x, styles)
+        bound = working[0][BOUND.key] if y is SETTLE else None
+        better += " The dashed line is the speed limits' bound." * (bound is not None)
+        yield _scatter(
+            f"{capital(y.name)} against {x.name}. {better}", working, y, x, styles, bound
+        )
 
 
 def _scatter(
@@ -309,14 +330,14 @@ def _scatter(
 
 
 def _y_scale(score: Score, results: Sequence[Result]) -> dict[str, Any]:
-    if score.unit == "mm":
+    if score.unit in _TOLERANCES:
         return {"yscale": "log"}
     return {} if score.unit else signed_log_axis([result[score.key] for result in results])
 
 
 def _plotted(score: Score, result: Result) -> float:
     value = float(score.scale * result[score.key])
-    return max(value, _FLOOR_MM) if score.unit == "mm" else value
+    return max(value, _FLOOR_MM) if score.unit in _TOLERANCES else value
 
 
 def _distance_chart(rows: list[Row], styles: Styles) -> Chart:
@@ -328,7 +349,7 @@ def _distance_chart(rows: list[Row], styles: Styles) -> Chart:
             np.maximum(median, _FLOOR_MM),
         )
     axis = {"xlabel": "time, s", "ylabel": "median distance, mm", "yscale": "log"}
-    return plot("Distance over time.", series, styles, level=_TOLERANCE_MM, **axis)
+    return plot("Distance over time.", series, styles, level=_TOLERANCES["mm"], **axis)
 
 
 def _learning_curves(rows: Sequence[Row], styles: Styles) -> Iterator[Chart]:

@@ -15,7 +15,18 @@ from benchmarks.run.tables import Result
 
 FORMAT = 1
 RESULTS, EPISODES, REPORT = "results.json", "episodes.csv", "report.html"
-_COLUMNS = ("format", "env", "scenario", "agent", "training_seed", *(SCORES.names or ()), "task")
+_SCORES = SCORES.names or ()
+_TASK = _SCORES.index("steps") + 1  # the column `task` is older than the scores that follow it
+_COLUMNS = (
+    "format",
+    "env",
+    "scenario",
+    "agent",
+    "training_seed",
+    *_SCORES[:_TASK],
+    "task",
+    *_SCORES[_TASK:],
+)
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LINES_AT_ONCE = 10_000
 
@@ -39,10 +50,12 @@ def episodes_csv(rows: Sequence[Row]) -> Iterator[str]:
 def _episode_lines(rows: Sequence[Row]) -> Iterator[tuple[Any, ...]]:
     for row in rows:
         labels = FORMAT, row.task.env, row.task.scenario_name, _as_text(row.agent.name)
+        task = _as_text(row.task.name)
         for entry, scores in zip(row.entries, row.scores, strict=True):
             training_seed = entry.training["seed"] if entry.training else ""
             for episode in () if row.error else scores:
-                yield (*labels, training_seed, *map(_cell, episode.item()), _as_text(row.task.name))
+                cells = [*map(_cell, episode.item())]
+                yield (*labels, training_seed, *cells[:_TASK], task, *cells[_TASK:])
 
 
 def _cell(score: float) -> float | str:

@@ -24,6 +24,7 @@ class Row:
     error: str | None = None
     times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     first_batch: Played | None = None
+    settle_bound: float | None = None
     distances: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -49,6 +50,7 @@ class Row:
             "error": self.error,
             "note": self.entries[0].note,
             **dict.fromkeys([*SUMMARIES, "success_interval", *_TIMES]),
+            "settle_bound_mean": self.settle_bound,
             "success_std": None,
             "diverged": int(self.scores["diverged"].sum()),
             "seeds": [],

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from arm_envs.task.definition import SPEED_TOLERANCE
 from benchmarks.common.console.tables import Table, digits
 from benchmarks.common.scoring import methods
 from benchmarks.common.scoring.methods import SCORINGS, Score
@@ -39,7 +40,7 @@ def full_tables(results: Sequence[Result]) -> list[Table]:
     """One for each environment and scenario, and then some that compare the scenarios."""
     results = titled(results)
     groups = itertools.groupby(results, lambda result: (result["env"], result["scenario"]))
-    tables = [score_table(list(group)) for _, group in groups]
+    tables = [table for _, group in groups for table in score_tables(list(group))]
     for env in dict.fromkeys(result["env"] for result in results):
         own = [result for result in results if result["env"] == env]
         if len({result["scenario"] for result in own}) > 1:
@@ -69,7 +70,7 @@ def _brief_table(results: Sequence[Result]) -> Table:
     ]
     places: dict[tuple[str, str], list[str]] = {}
     for (agent, env), result in found.items():
-        if note := _note(result, training=False):
+        if note := _note(result, brief=True):
             places.setdefault((agent, note), []).append(env)
     notes = [
         f"{agent}{' on ' + ', '.join(own) if len(own) < len(envs) else ''}: {note}"
@@ -80,15 +81,32 @@ def _brief_table(results: Sequence[Result]) -> Table:
     heading = words if ":" in words else capital(words)  # module:NAME stays as it was typed
     title = f"{heading}, {scenario}, {first['episodes']:,} episodes"
     legend = f"{scoring.legend} Compute time is for one control step."
+    if bounds := settle_bounds(results):
+        legend += f" The speed limits bound the settle time at {bounds}."
     return Table(title, ["agent", *header * len(envs)], rows, [legend, *notes], groups=envs)
 
 
-def score_table(results: Sequence[Result]) -> Table:
+def settle_bounds(results: Sequence[Result]) -> str:
+    """Such as "0.25 s on ArmPanda-v0", for one scenario's results. Empty if none has a bound."""
+    bounds = {result["env"]: result.get(methods.BOUND.key) for result in results}
+    return ", ".join(f"{each:.2f} s on {env}" for env, each in bounds.items() if each is not None)
+
+
+def score_tables(results: Sequence[Result]) -> list[Table]:
+    """One table, or two where a robot's scores would make it too wide for a terminal."""
     first = results[0]
     title = f"{first['env']}, {first['scenario']}, {first['episodes']:,} episodes"
     notes = [f"{result['agent']}: {note}" for result in results if (note := _note(result))]
-    own = SCORINGS[first["scoring"]].columns
-    columns = (*own, *(score for score in _COSTS if score.key not in [each.key for each in own]))
+    own = SCORINGS[first["scoring"]].columns_for(results)
+    costs = [score for score in _COSTS if score.key not in [each.key for each in own]]
+    if methods.PEAK_SPEED not in own:
+        return [_table(title, results, [*own, *costs], notes)]
+    return [_table(title, results, own, []), _table("Their costs", results, costs, notes)]
+
+
+def _table(
+    title: str, results: Sequence[Result], columns: Sequence[Score], notes: list[str]
+) -> Table:
     header = [f"{score.heading}\n{score.unit}".strip() for score in columns]
     rows = [[result["agent"], *_cells(result, columns)] for result in results]
     return Table(title, ["agent", *header], rows, notes)
@@ -100,13 +118,21 @@ def _cells(result: Result | None, columns: Sequence[Score]) -> list[str]:
     return [score.written(result[score.key]) for score in columns]
 
 
-def _note(result: Result, training: bool = True) -> str:
+def _note(result: Result, brief: bool = False) -> str:
     if result["error"]:
         return f"failed: {result['error']}"
-    notes = [result["note"], _training_note(result) if training else ""]
+    notes = [result["note"], (_overspeed_note if brief else _training_note)(result)]
     if count := result["diverged"]:
         notes.append(f"in {count} episodes, scored as the worst, the arm spun out of control")
     return "; ".join(filter(None, notes))
+
+
+def _overspeed_note(result: Result) -> str:
+    if not (rate := result.get(methods.OVERSPEED.key)):
+        return ""
+    return (
+        f"a joint passed {SPEED_TOLERANCE:g} times its speed limit in {100 * rate:.3g}% of episodes"
+    )
 
 
 def _training_note(result: Result) -> str:

@@ -32,7 +32,8 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
         outcomes = dict(progress.track(ended, len(candidates), description="Checking the best"))
     best = min(range(1, len(candidates)), key=lambda i: outcomes[i][0], default=0)
     task, scoring = objective.task, scoring_of(objective.task)
-    columns = [score for score in (*scoring.columns, EFFORT) if score is not INTERVAL]
+    own = scoring.columns_for([summarize(outcomes[0][1])])
+    columns = [score for score in (*own, EFFORT) if score is not INTERVAL]
     header = [f"{score.heading} {score.unit}".strip() for score in columns]
     table = Table(
         f"{task.title}, {task.scenario_name}, {EPISODES} episodes that the search did not see",

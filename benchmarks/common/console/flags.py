@@ -9,14 +9,14 @@ import tyro
 from arm_envs.registration import ENVIRONMENTS
 from benchmarks.common.tasks.scenarios import SCENARIOS
 
-ENV_IDS = f"Of {', '.join(ENVIRONMENTS)}. Those with no number of links take --arm."
+ENV_IDS = f"Of {', '.join(ENVIRONMENTS)}. Those that name no arm take --arm."
 
 Arm = Annotated[
     Path | None,
     tyro.conf.arg(
         metavar="FILE",
-        help="Your own arm (.toml, .urdf or .xml). It reaches, unless --env ArmTrack-v0 or "
-        "--env ArmObstacles-v0 gives it another task.",
+        help="Your own arm (.toml, .urdf or .xml), or a stock one: panda, ur5e, so101, two_link "
+        "or three_link. It reaches, unless --env or --task gives it another task.",
     ),
 ]
 Env = Annotated[str | None, tyro.conf.arg(metavar="ID", help=f"{ENV_IDS} By default Arm3Link-v0.")]

@@ -10,9 +10,10 @@ from typing import Any, Literal
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
-from matplotlib.patches import Circle
+from matplotlib.patches import Circle, Rectangle
 from matplotlib.scale import SymmetricalLogScale
 from matplotlib.ticker import FuncFormatter, NullLocator
 
@@ -162,20 +163,74 @@ def hand_paths(
         centre, half = targets.mean(axis=0), 0.8 * np.ptp([*targets, *paths[:, 0]], axis=0).max()
         axes.set_xlim(centre[0] - half, centre[0] + half)
         axes.set_ylim(centre[1] - half, centre[1] + half)
+    _draw_paths(axes, [0, 1], paths, targets, scenery, touched)
+    return Chart(caption, _svg(figure), "small")
+
+
+def spatial_hand_paths(
+    caption: str,
+    paths: np.ndarray,
+    targets: np.ndarray,
+    joints: np.ndarray,
+    scenery: Sequence[Mapping[str, Any]] = (),
+    touched: Sequence[bool] | np.ndarray = (),
+) -> Chart:
+    """As `hand_paths`, from above and from the side, over an arm with its `joints` there."""
+    spheres = np.vstack(
+        [np.empty((0, 4)), *(own["circles"] for own in scenery if "circles" in own)]
+    )
+    edges = [spheres[:, :3] + side * spheres[:, 3:] for side in (-1, 1)]
+    points = np.vstack([joints, targets, *paths, *edges])
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    centre, half = (low + high) / 2, 0.56 * (high - low).max()
+    across = int(high[1] - low[1] > high[0] - low[0])  # the side that shows the most
+    figure = Figure((2.4, 4.8))
+    for bottom, view in ((0.51, [across, 1 - across]), (0.01, [across, 2])):
+        axes = figure.add_axes((0.02, bottom, 0.96, 0.48))
+        axes.add_artist(
+            Rectangle((0, 0), 1, 1, color="#eef1f6", transform=axes.transAxes, zorder=0)
+        )
+        # With y to the right, x points down the page in a view from above.
+        up = -half if view == [1, 0] else half
+        axes.set_xlim(centre[across] - half, centre[across] + half)
+        axes.set_ylim(centre[view[1]] - up, centre[view[1]] + up)
+        axes.plot(
+            *joints[:, view].T, color="#c9ced8", linewidth=5, solid_capstyle="round", zorder=0.5
+        )
+        name = "from the side" if 2 in view else "from above"
+        axes.text(0.03, 0.97, name, transform=axes.transAxes, va="top", color="0.4", size=11)
+        _draw_paths(axes, view, paths, targets, scenery, touched)
+    return Chart(caption, _svg(figure), "small")
+
+
+def _draw_paths(
+    axes: Axes,
+    view: list[int],
+    paths: np.ndarray,
+    targets: np.ndarray,
+    scenery: Sequence[Mapping[str, Any]],
+    touched: Sequence[bool] | np.ndarray,
+) -> None:
+    """`view` has the two coordinates that are shown."""
     for i, (path, target, colour) in enumerate(zip(paths, targets, itertools.cycle(_COLOURS))):
         own, dashes = scenery[i] if scenery else {}, ":" if len(touched) and touched[i] else "-"
-        for x, y, radius in own.get("circles", ()):  # as artists, they leave the view as it is
-            axes.add_artist(Circle((x, y), radius, color=colour, alpha=0.3, linewidth=0))
+        for circle in own.get("circles", ()):  # as artists, they leave the view as it is
+            axes.add_artist(Circle(circle[view], circle[-1], color=colour, alpha=0.3, linewidth=0))
         axes.plot(
-            *path.T, dashes, color=colour, linewidth=1.2, marker="o", markersize=3, markevery=[0]
+            *path[:, view].T,
+            dashes,
+            color=colour,
+            linewidth=1.2,
+            marker="o",
+            markersize=3,
+            markevery=[0],
         )
         if "path" in own:
-            axes.plot(*own["path"].T, color=colour, linewidth=4.5, alpha=0.25, zorder=1.5)
+            axes.plot(*own["path"][:, view].T, color=colour, linewidth=4.5, alpha=0.25, zorder=1.5)
         else:
-            axes.plot(*target, color=colour, marker="x", markersize=6)
+            axes.plot(*target[view], color=colour, marker="x", markersize=6)
     axes.set_aspect("equal")
     axes.set_axis_off()
-    return Chart(caption, _svg(figure), "small")
 
 
 def _some_ticks(value: float, _: Any) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from arm_envs.registration import DT
+from arm_envs.task.definition import OVERSPEED
+from arm_envs.task.pose import ANGLE_TOLERANCE
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.tasks.task import TaskSetup
@@ -25,7 +27,11 @@ SCORES = np.dtype(
         ("chatter", float),
         ("rms_error", float),  # m
         ("touched", bool),
-        ("steps", np.int64),  # a new score goes last: these are the columns of episodes.csv
+        ("steps", np.int64),
+        ("final_angle", float),  # rad. NaN unless the target is a pose
+        ("overspeed", bool),
+        ("peak_speed", float),  # the largest share of a joint's speed limit. NaN with no limit
+        # A new score goes last: these are the columns of episodes.csv.
     ]
 )
 # The statistics that a result holds, each computed from the scores of many episodes.
@@ -38,8 +44,13 @@ SUMMARIES: dict[str, Callable[[np.ndarray], Any]] = {
     "chatter_mean": lambda scores: scores["chatter"].mean(),
     "rms_error_mean": lambda scores: scores["rms_error"].mean(),
     "touch_rate": lambda scores: scores["touched"].mean(),
-    "stuck_rate": lambda scores: np.mean(~(scores["success"] | scores["touched"])),
+    "stuck_rate": lambda scores: np.mean(
+        ~(scores["success"] | scores["touched"] | scores["overspeed"])
+    ),
     "steps_mean": lambda scores: scores["steps"].mean(),
+    "final_angle_median": lambda scores: np.median(scores["final_angle"]),
+    "overspeed_rate": lambda scores: scores["overspeed"].mean(),
+    "peak_speed_max": lambda scores: scores["peak_speed"].max(),
 }
 
 
@@ -49,8 +60,8 @@ class Played:
 
     scores: np.ndarray  # SCORES, one for each episode
     distances: np.ndarray  # (steps, episodes), to the target; NaN if the task has none
-    paths: np.ndarray  # (up to PATHS, steps + 1, 2), of the hand
-    targets: np.ndarray  # (up to PATHS, 2); NaN if the task has none
+    paths: np.ndarray  # (up to PATHS, steps + 1, d), of the hand
+    targets: np.ndarray  # (up to PATHS, d); NaN if the task has none
     angles: np.ndarray  # (up to PATHS, steps + 1, n)
     actions: np.ndarray  # (up to PATHS, steps, n): clipped, and 0 for a passive joint
     scenery: list[dict[str, Any]]  # up to PATHS: each one's `path` or `circles`, if it has any
@@ -60,8 +71,9 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     """Play the episodes with the seeds from `seed` on, as one batch.
 
     An episode that terminates early is scored up to there. One that diverges fails, and from that
-    step on gets the worst scores: the greatest distance from the target, full effort and chatter, a
-    touch, and the task's `worst_reward`, or if that is unknown its own lowest reward so far.
+    step on gets the worst scores: the greatest distance and angle from the target, full effort and
+    chatter, a touch, overspeed, and the task's `worst_reward`, or if that is unknown its own lowest
+    reward so far.
     """
     env, steps, worst_reward = task.make_vec(episodes), task.steps, task.definition.worst_reward
     observations, state, starts = task.reset(env, seed), None, np.ones(episodes, bool)
@@ -71,6 +83,8 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     diverged = np.zeros((steps, episodes), bool)  # in that step or before
     commands = np.zeros((steps, episodes, task.arm.n_links))
     running, ended = np.ones(episodes, bool), np.zeros(episodes, bool)
+    aligned = np.ones((steps, episodes), bool)  # with the target's orientation, if it has one
+    scores["final_angle"] = scores["peak_speed"] = np.nan
     for step in range(steps):
         actions, state = ask(agent, env, observations, state, starts)
         outcome, halted = step_and_halt_diverged(env.step, env, actions)
@@ -88,11 +102,18 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
         scores["effort"] += running * np.where(lost, 1.0, efforts)
         scores["success"] = np.where(running, info["is_success"] & ~lost, scores["success"])
         if task.has_target:
-            farthest = task.arm.reach + np.hypot(*env.target.T) if lost.any() else 0.0
+            farthest = _farthest(task, env.target) if lost.any() else 0.0
             now = np.where(lost, farthest, info["distance"])
             distances[step] = np.where(running, now, np.nan)
         if "cost" in info:
             scores["touched"] |= running & (lost | (info["cost"] > 0))
+        if "angle" in info:
+            np.copyto(scores["final_angle"], np.where(lost, np.pi, info["angle"]), where=running)
+            aligned[step] = scores["final_angle"] <= ANGLE_TOLERANCE
+        if OVERSPEED in info:
+            scores["overspeed"] |= running & (lost | (info[OVERSPEED] > 0))
+            shares = running * np.abs(env.dq / task.arm.speed_limit).max(axis=1)
+            scores["peak_speed"] = np.fmax(scores["peak_speed"], shares)
         poses.append(env.q[:PATHS])
         running &= ~ended
         if not running.any():
@@ -105,9 +126,8 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     distances = np.where(played, distances, distances[lengths - 1, np.arange(episodes)])
     scores["final_error"] = distances[-1]
     scores["rms_error"] = np.sqrt(np.mean(distances**2, axis=0, where=played))
-    scores["settle_time"] = (
-        settle_times(distances <= env.tolerance, scores["success"]) if task.has_target else np.nan
-    )
+    within = aligned & (distances <= env.tolerance)
+    scores["settle_time"] = settle_times(within, scores["success"]) if task.has_target else np.nan
     scores["effort"] /= lengths
     commands *= driven
     changes = np.abs(np.diff(commands, axis=0)).sum(axis=2) / max(driven.sum(), 1)
@@ -120,6 +140,11 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     paths[:, 1:][hidden] = angles[:, 1:][hidden] = kept[hidden] = np.nan
     targets = env.target[:PATHS] if task.has_target else np.full_like(paths[:, 0], np.nan)
     return Played(scores, distances, paths, targets, angles, kept, scenery)
+
+
+def _farthest(task: TaskSetup, targets: np.ndarray) -> np.ndarray:
+    base = task.arm.joints(np.zeros(task.arm.n_links))[0]
+    return np.asarray(task.arm.reach + np.hypot.reduce(targets - base, axis=1))
 
 
 def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray) -> tuple[Any, Any]:

@@ -1,16 +1,18 @@
 """The ways of scoring a task and describing its results. A task's definition names one of them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from arm_envs.task.definition import SPEED_TOLERANCE
 from benchmarks.common.console.tables import digits, millimetres
 from benchmarks.common.tasks.task import TaskSetup
 
 RELIABLE = 0.9  # the success rate that counts as working
 _FAILURE_SECONDS, _TOUCH_SECONDS = 10.0, 20.0  # penalties in the tuning loss
+_OVERSPEED_MM = 100.0  # likewise, on a path
 _PRECISE = 2e-5  # m: the tuning loss does not reward errors below this
 _NEGLIGIBLE_RETURN = 1e-9
 
@@ -67,6 +69,10 @@ INTERVAL = Score("success_interval", "95%\ninterval", "interval", _interval)
 ERROR = Score("final_error_median", "error", "final error", millimetres, "mm", 1e3, "median")
 RMS = Score("rms_error_mean", "RMS", "RMS distance", millimetres, "mm", 1e3, "mean", (0.1, 0.01, 0))
 SETTLE = Score("settle_time_mean", "settle", "settle time", "{:.3f}".format, "s", 1, "mean")
+ANGLE = Score("final_angle_median", "angle", "final angle", millimetres, "mrad", 1e3, "median")
+BOUND = SETTLE._replace(key="settle_bound_mean", heading="bound", name="settle bound")
+OVERSPEED = _share("overspeed_rate", "overspeed", "overspeed rate", (1.0, 0.05, 0.0))
+PEAK_SPEED = _share("peak_speed_max", "peak\nspeed", "peak speed", (2.0, SPEED_TOLERANCE, 0.0))
 EFFORT = Score("effort_mean", "effort", "effort", "{:.3f}".format)
 CHATTER = Score("chatter_mean", "chatter", "chatter", "{:.3f}".format)
 RETURN = Score("return_mean", "return", "return", "{:.1f}".format)
@@ -76,6 +82,15 @@ ANY_RETURN = RETURN._replace(
 )
 LENGTH = Score("steps_mean", "length", "episode length", "{:.1f}".format, "steps", 1, "mean")
 TIME, P99_TIME, WORST_TIME = _time("median", "median"), _time("p99", "p99"), _time("max", "worst")
+
+
+def _arrival(scores: Any, otherwise: str) -> str:
+    return "reached" if scores["success"] else "too fast" if scores["overspeed"] else otherwise
+
+
+def _tracking_loss(scores: np.ndarray) -> float:
+    """The mean RMS distance in mm, plus a penalty for passing a speed limit."""
+    return float(1e3 * scores["rms_error"].mean() + _OVERSPEED_MM * scores["overspeed"].mean())
 
 
 def _reaching_loss(scores: np.ndarray) -> float:
@@ -130,26 +145,45 @@ class Scoring(NamedTuple):
     improvement: Callable[[float, float], float] = lambda loss, fraction: fraction * loss
     need_shield: tuple[str, ...] = ()  # controllers that do not see the obstacles
 
+    def columns_for(self, results: Iterable[dict[str, Any]]) -> tuple[Score, ...]:
+        """`columns`, and those on speed limits if any of the results has them."""
+        has = {key for result in results for key, value in result.items() if value is not None}
+        on_speed = (OVERSPEED, PEAK_SPEED) if PEAK_SPEED.key in has else ()
+        return *self.columns, *[BOUND] * (BOUND.key in has), *on_speed
 
+
+_REACHING = Scoring(
+    name="reaching",
+    explanation="Success is ending within 10 mm of the target for the last 10 steps. Error is "
+    "the median final distance. Settle is the mean time from which the hand stays within "
+    "10 mm, and the whole episode for a failure.",
+    legend="Success is ending within 10 mm.",
+    achieved="reached {} the targets",
+    columns=(SUCCESS, INTERVAL, ERROR, SETTLE),
+    brief=(SUCCESS, ERROR, SETTLE),
+    headlines=(SUCCESS,),
+    requirement=Requirement(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
+    accuracy=(ERROR,),
+    trade_offs=((SETTLE, TIME), (SETTLE, CHATTER)),
+    verb="reach",
+    verdict=lambda scores: _arrival(scores, "missed"),
+    pictured=8,
+    pictures="from dot to cross",
+    drag="move the target",
+)
 SCORINGS = {
-    "reach": Scoring(
-        name="reaching",
-        explanation="Success is ending within 10 mm of the target for the last 10 steps. Error is "
-        "the median final distance. Settle is the mean time from which the hand stays within "
-        "10 mm, and the whole episode for a failure.",
-        legend="Success is ending within 10 mm.",
-        achieved="reached {} the targets",
-        columns=(SUCCESS, INTERVAL, ERROR, SETTLE),
-        brief=(SUCCESS, ERROR, SETTLE),
-        headlines=(SUCCESS,),
-        requirement=Requirement(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
-        accuracy=(ERROR,),
-        trade_offs=((SETTLE, TIME), (SETTLE, CHATTER)),
-        verb="reach",
-        verdict=lambda scores: "reached" if scores["success"] else "missed",
-        pictured=8,
-        pictures="from dot to cross",
-        drag="move the target",
+    "reach": _REACHING,
+    "pose": _REACHING._replace(
+        name="reaching a pose",
+        explanation="Success is ending within 10 mm and 50 mrad of the target for the last 10 "
+        "steps. Error and angle are the median final distance and rotation from it. Settle is the "
+        "mean time from which the hand stays within both tolerances, and the whole episode for a "
+        "failure.",
+        legend="Success is ending within 10 mm and 50 mrad.",
+        achieved="reached {} the poses",
+        columns=(SUCCESS, INTERVAL, ERROR, ANGLE, SETTLE),
+        brief=(SUCCESS, ERROR, ANGLE, SETTLE),
+        accuracy=(ERROR, ANGLE),
     ),
     "track": Scoring(
         name="tracking",
@@ -169,16 +203,16 @@ SCORINGS = {
         pictured=2,
         pictures="from the dot on, over the target's in a pale band",
         drag="hold the target still",
-        loss=lambda scores: float(1e3 * scores["rms_error"].mean()),
+        loss=_tracking_loss,
         loss_unit="mm",
     ),
     "obstacles": Scoring(
         name="obstacles",
         explanation="Success is ending within 10 mm of the target for the last 10 steps, with no "
-        "link ever touching a circle. Touched is the share of episodes with a touch. Stuck is the "
-        "share with no touch that still miss the target, which is how a shield (safety filter) "
-        "fails. Error is the median final distance. Settle is the mean time from which the hand "
-        "stays within 10 mm, and the whole episode for a failure.",
+        "link ever touching an obstacle. Touched is the share of episodes with a touch. Stuck is "
+        "the share with no touch that still miss the target, which is how a shield (safety "
+        "filter) fails. Error is the median final distance. Settle is the mean time from which the "
+        "hand stays within 10 mm, and the whole episode for a failure.",
         legend="Success is arriving without a touch.",
         achieved="reached {} the targets without a touch",
         columns=(SUCCESS, INTERVAL, TOUCHED, STUCK, ERROR, SETTLE),
@@ -189,10 +223,10 @@ SCORINGS = {
         accuracy=(SUCCESS,),  # not the error, which is least for those that ignore the circles
         trade_offs=((TOUCHED, STUCK), (SETTLE, CHATTER)),
         verb="get through",
-        verdict=lambda s: "reached" if s["success"] else "touched" if s["touched"] else "stuck",
+        verdict=lambda s: "touched" if s["touched"] else _arrival(s, "stuck"),
         pictured=2,
-        pictures="from dot to cross, each among the circles of its colour. A path is dotted if "
-        "any link touched one",
+        pictures="from dot to cross, each among the obstacles of its colour. A path is dotted "
+        "if any link touched one",
         drag="move a circle or the target",
         need_shield=("pd", "pid", "lqr", "osc"),
     ),

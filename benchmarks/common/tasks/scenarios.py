@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -10,10 +11,15 @@ import numpy as np
 from arm_envs import Disturbances
 
 if TYPE_CHECKING:
-    from arm_envs import Arm
+    from arm_envs.mechanics.serial_arm import SerialArm
 
 CENTER_OUT_TARGETS = 8
 _POSES, _RADII = 100, 20  # how many are tried for an arm with joint limits
+_CUBE_RADII = 0.2 * 0.8 ** np.arange(8)  # arm lengths, from the hand to the corners
+
+
+class NoRoomError(ValueError):
+    """A scenario does not fit an arm. The message completes "The scenario NAME …"."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,17 +27,32 @@ class Scenario:
     description: str
     disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
     # Reset options for the episodes with these seeds, in place of random starts.
-    starts: Callable[["Arm", np.ndarray], dict[str, Any]] | None = None
+    starts: Callable[["SerialArm", np.ndarray], dict[str, Any]] | None = None
     distinct_episodes: int | None = None  # if the episodes repeat after this many
 
 
-def _center_out(arm: "Arm", seeds: np.ndarray) -> dict[str, Any]:
-    pose, targets = _circle(arm)
+def _center_out(arm: "SerialArm", seeds: np.ndarray) -> dict[str, Any]:
+    pose, targets = _cube(arm) if arm._dimensions == 3 else _circle(arm)
     return {"q": pose, "target": targets[seeds % CENTER_OUT_TARGETS]}
 
 
 @functools.lru_cache(maxsize=16)
-def _circle(arm: "Arm") -> tuple[np.ndarray, np.ndarray]:
+def _cube(arm: "SerialArm") -> tuple[np.ndarray, np.ndarray]:
+    """`home`, and the corners of a cube around its hand, which shrinks until they are near."""
+    from arm_envs.task.start_poses import start_range
+
+    low, high = start_range(arm)
+    home, corners = np.clip(arm.home, low, high), np.array([*itertools.product((1, -1), repeat=3)])
+    for radius in arm.reach * _CUBE_RADII:
+        targets = arm.hand(home) + radius / np.sqrt(3) * corners
+        poses = np.clip(arm.inverse_kinematics(targets, home), low, high)
+        if np.abs(arm.hand(poses) - targets).max() < 1e-4 * arm.reach:
+            return home, targets
+    raise NoRoomError("needs a hand that can move in every direction from the pose `home`")
+
+
+@functools.lru_cache(maxsize=16)
+def _circle(arm: "SerialArm") -> tuple[np.ndarray, np.ndarray]:
     """A pose, and targets around its hand. The circle moves and shrinks to fit joint limits."""
     from arm_envs.task.reach import target_radii
     from arm_envs.task.start_poses import start_range
@@ -53,13 +74,13 @@ def _circle(arm: "Arm") -> tuple[np.ndarray, np.ndarray]:
         misses = arm.hand(arm.inverse_kinematics(targets, poses[:, None])) - targets
         if (fits := np.abs(misses).max(axis=(1, 2)) < 1e-6 * arm.reach).any():
             return poses[fits.argmax()], targets[fits.argmax()]
-    raise ValueError("The joint limits leave no room for center-out: choose another scenario")
+    raise NoRoomError("does not fit, as the joint limits leave no room for center-out")
 
 
 SCENARIOS = {
     "nominal": Scenario("The model is exact"),
     "center-out": Scenario(
-        "From one bent pose to eight targets on a circle",
+        "From one bent pose to eight targets on a circle, or in space on a cube",
         starts=_center_out,
         distinct_episodes=CENTER_OUT_TARGETS,
     ),

@@ -16,14 +16,20 @@ from arm_envs import checks, import_arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
 from arm_envs.mechanics.stock import STOCK_ARMS
-from arm_envs.registration import DT, ENVIRONMENTS, USER_TASK_ENV
+from arm_envs.registration import DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.user_task import Task, load_task
 from benchmarks.common.tasks.arm_file import read_arm
-from benchmarks.common.tasks.scenarios import SCENARIOS, Scenario
+from benchmarks.common.tasks.scenarios import SCENARIOS, NoRoomError, Scenario
 
 STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
-OWN_ARM_ENVS = {each.task: env for env, each in ENVIRONMENTS.items() if "arm" not in each.options}
+# The id on which each task takes --arm: the one with no arm, or else the task's only one.
+OWN_ARM_ENVS = {
+    task: env
+    for task, listing in TASKS.items()
+    for env, arm in listing.arms.items()
+    if arm is None or len(listing.arms) == 1
+}
 DEFAULT_OWN_ARM_ENV = OWN_ARM_ENVS["reach"]  # what --arm plays with no --env
 _MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro", ".sdf")
 
@@ -90,6 +96,11 @@ class TaskSetup:
     def _why_unsuited(self, scenario: Scenario) -> str | None:
         if scenario.starts and self.definition.options.keys() != {"target"}:
             return f"is for reaching, not for {self.title}"
+        try:
+            if scenario.starts:
+                scenario.starts(self.arm, np.array(0))
+        except NoRoomError as error:
+            return str(error)
         given = scenario.disturbances
         if given.push and round(given.push_time / DT) >= self.steps:
             return f"pushes at {given.push_time:g} s, when an episode of {self.title} is over"
@@ -139,6 +150,26 @@ def load_arm(path: Path) -> SerialArm:
     return imported.arm
 
 
+def choose_arm(arm: SerialArm | str | os.PathLike[str]) -> SerialArm:
+    """What `--arm` names: a file, or if there is none, a stock arm."""
+    if isinstance(arm, SerialArm):
+        return arm
+    if not isinstance(arm, str | os.PathLike):
+        raise ValueError(
+            f"arm must be an Arm, a SpatialArm, a file or a stock arm; got {arm!r:.80}"
+        )
+    if (path := Path(arm)).suffix or (path.exists() and not path.is_dir()):
+        return load_arm(path)
+    if str(path).lower() not in STOCK_ARMS:
+        raise ValueError(f"{path} is no file, and none of the stock arms {', '.join(STOCK_ARMS)}")
+    return STOCK_ARMS[str(path).lower()]
+
+
+def stock_arm_of(env: str) -> SerialArm | None:
+    """The arm of a built-in task's id, if it has one."""
+    return STOCK_ARMS.get(ENVIRONMENTS[env].options.get("arm", "")) if env in ENVIRONMENTS else None
+
+
 def choose_tasks(
     envs: Sequence[str],
     arm: SerialArm | str | os.PathLike[str] | None,
@@ -151,8 +182,7 @@ def choose_tasks(
             env for env in envs if env not in (USER_TASK_ENV, f"arm_envs:{USER_TASK_ENV}")
         ]:
             raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
-        arm = STOCK_ARMS["three_link"] if arm is None else arm
-        given = arm if isinstance(arm, SerialArm) else load_arm(Path(arm))
+        given = STOCK_ARMS["three_link"] if arm is None else choose_arm(arm)
         return [TaskSetup(USER_TASK_ENV, given, user_task=load_task(task))]
     if USER_TASK_ENV in envs or f"arm_envs:{USER_TASK_ENV}" in envs:
         raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
@@ -168,13 +198,17 @@ def choose_tasks(
                 f"{stock[0]} has an arm of its own: leave it out, or give your arm to "
                 f"{OWN_ARM_ENVS[ENVIRONMENTS[stock[0]].task]}"
             )
-        given = arm if isinstance(arm, SerialArm) else load_arm(Path(arm))
+        given = choose_arm(arm)
         return [TaskSetup(env, given) for env in dict.fromkeys(own or [DEFAULT_OWN_ARM_ENV])]
-    if own:
-        raise ValueError(f"{own[0]} needs an arm: --arm my_arm.toml")
-    chosen = dict.fromkeys(ids or default)
-    return [TaskSetup(env, STOCK_ARMS[ENVIRONMENTS[env].options["arm"]]) for env in chosen]
+    tasks = []
+    for env in dict.fromkeys(ids or default):
+        if (stock_arm := stock_arm_of(env)) is None:
+            raise ValueError(f"{env} needs an arm: --arm my_arm.toml, or one such as --arm panda")
+        tasks.append(TaskSetup(env, stock_arm))
+    return tasks
 
 
-def choose_task(env: str | None, arm: Path | None, task: str | None = None) -> TaskSetup:
+def choose_task(
+    env: str | None, arm: SerialArm | Path | str | None, task: str | None = None
+) -> TaskSetup:
     return choose_tasks([env] if env else [], arm, ["Arm3Link-v0"], task)[0]
