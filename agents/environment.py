@@ -18,7 +18,7 @@ class Setting(NamedTuple):
 
 
 def model_of(env_or_arm: Any) -> Setting:
-    """Of an environment, a vector environment or an SB3 VecEnv; or of an Arm, which reaches.
+    """Of an environment, a vector environment or an SB3 VecEnv; or of an arm, which reaches.
 
     Warns where an agent with that model would not understand the environment as it was given.
     """
@@ -29,9 +29,7 @@ def model_of(env_or_arm: Any) -> Setting:
     env = getattr(env_or_arm, "unwrapped", None)
     arms, dts, substeps = (_of_each_row(env, name) for name in ("arm", "dt", "substeps"))
     if not (arms and dts and substeps):
-        raise ValueError(
-            f"An agent needs an arm_envs environment or an arm_envs.Arm; got {env_or_arm!r}"
-        )
+        raise ValueError(f"An agent needs an arm_envs environment, or an arm; got {env_or_arm!r}")
     # Another's environment that has an arm, such as a real robot's, is taken to reach.
     tasks = _of_each_row(env, "_definition") or [definition_of("reach", arms[0])]
 

@@ -30,12 +30,12 @@ class UnfitError(ValueError):
 
 
 def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) -> Agent:
-    """An agent for an environment or an `Arm`.
+    """An agent for an environment or an arm.
 
     Args:
         name: a shipped policy ("ppo", "sac", "td3", "ppo-robust", "ppo-hardware", "apg"), a folder
             that `arm-bench train` wrote, or a controller, such as "pd" or "mppi".
-        env: an environment or an `Arm`. A policy is refused on any arm or dt but its own. One
+        env: an environment or an arm. A policy is refused on any arm or dt but its own. One
             that only reaches plays the other tasks blind to the path ahead and to the circles.
         seed: which training run of a policy to take, unless the folder is one run's own; or the
             seed of a controller that perturbs at random.
@@ -86,6 +86,11 @@ def find_policies(
             "has changed since. Choose the task that it was trained on, or train a new policy"
         )
     fitting = own or reaching
+    if not fitting and name in shipped_names() and task.arm._dimensions == 3:
+        raise UnfitError(
+            f"The shipped {name} is for planar arms only. Train one for this arm with `arm-bench "
+            f"train --algo {name}` and the same --env or --arm, and give the folder that it writes"
+        )
     if not fitting:
         raise UnfitError(_UNFIT.format(name=name))
     runs = {policy.training["seed"]: policy for policy in fitting}

@@ -1,22 +1,38 @@
 """Features that a policy is given on a task with a target, in training and in `predict` alike.
 
-A policy's inputs are the observation and then the features. If the observation ends with a path or
-with circles, the features replace that part: ten nearly equal points, or three circles in any
-order, are hard to learn from. The features use only the arm's lengths, and none of its dynamics.
+A policy's inputs are the observation and then the features. If the observation ends with a path,
+circles or an orientation, the features replace that part: ten nearly equal points, three circles in
+any order, or a quaternion of either sign, are hard to learn from. The features use the arm's
+kinematics, and none of its dynamics. Stored policies depend on them, so they never change.
 """
 
 import numpy as np
 
+from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel, record
 from arm_envs.compiled.lanes import less, maximum, select, sqrt
-from arm_envs.compiled.small import join, optional, store, zero_matrix, zeros_like
-from arm_envs.mechanics import chain
+from arm_envs.compiled.linalg import add_to_diagonal, factor, substitute
+from arm_envs.compiled.small import (
+    copy,
+    join,
+    optional,
+    store,
+    transposed,
+    view,
+    zero_matrix,
+    zeros_like,
+)
+from arm_envs.mechanics import chain, goals
 from arm_envs.task import circles
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout, read, read_joints
 
 _FINE = 0.02  # arm lengths: errors of about this size are magnified
 _NEAR, _FAR = 0.04, 0.2  # arm lengths: the two scales on which clearances are measured
+_DAMPING = 0.05  # arm lengths, of the Jacobian's inverse
+_USUAL_SPEED = 4.0  # rad/s: it stands in for the limit of a joint that has none
+# By the last part of an observation: where the parts that the features replace begin.
+_REPLACED = {"path": "path", "circles": "circles", "rotation": "orientation"}
 
 
 def has_features(layout: Layout) -> bool:
@@ -24,9 +40,9 @@ def has_features(layout: Layout) -> bool:
 
 
 def replaced_part(layout: Layout) -> str | None:
-    """The part of the observation that the features replace, if there is one."""
+    """The part from which on the features replace the observation, if there is one."""
     *_, last = layout.parts
-    return last if has_features(layout) and last in ("path", "circles") else None
+    return _REPLACED.get(last) if has_features(layout) else None
 
 
 def raw_size(layout: Layout) -> int:
@@ -38,34 +54,39 @@ def input_size(layout: Layout, with_features: bool) -> int:
     if not (with_features and has_features(layout)):
         return raw_size(layout)
     (n,), part = layout.parts["dq"], replaced_part(layout)
-    if part == "circles":
-        return raw_size(layout) + layout.parts[part][0] * (5 + n) + 6 + 3 * n
-    return raw_size(layout) + (12 + 4 * n if part == "path" else 10 + 7 * n)
+    count = layout.parts["circles"][0] if part == "circles" else 0
+    if layout.parts["target"] == (2,):
+        sizes = {"circles": count * (5 + n) + 6 + 3 * n, "path": 12 + 4 * n}
+        return raw_size(layout) + sizes.get(part or "", 10 + 7 * n)
+    more = {"circles": count * (4 + n) + 2 + 2 * n, "path": 18 + 7 * n, "orientation": 9}
+    return raw_size(layout) + 9 + 8 * n + more.get(part or "", 0)
 
 
 def settings_for(task: TaskDefinition, dt: float) -> Array:
     """The settings of `write_inputs`.
 
     `source` is the part that the features are made from, and `start` is their place in the inputs.
-    A field named `path` or `circles` selects those features at compile time.
+    A field named `path`, `circles` or `orientation` selects those features at compile time.
     """
     layout, part = task.layout, replaced_part(task.layout)
     parts, selector = layout.for_kernels(), {part: np.zeros(layout.parts[part])} if part else {}
     source, start = parts[part or "target"], raw_size(layout)
-    return record(
-        arm=task.arm._record[0], dt=dt, layout=parts, source=source, start=start, **selector
-    )
+    if (arm := task.arm)._dimensions == 3:
+        limits = np.where(np.isfinite(arm.speed_limit), arm.speed_limit, _USUAL_SPEED)
+        selector |= {"home": arm.home, "speed_limit": limits}
+    return record(arm=arm._record[0], dt=dt, layout=parts, source=source, start=start, **selector)
 
 
 @inlined
 def features(settings: Record, q: Vector, dq: Vector, target: Vector, source: Matrix) -> Vector:
-    """`source` holds the path or the circles, if the observation has either."""
+    """`source` holds the path, the circles or the orientation, if the observation has one."""
     path, obstacles = optional(settings, "path"), optional(settings, "circles")
-    return _select_features(path, obstacles, settings, q, dq, target, source)
+    return _features_by_kind(settings.arm, path, obstacles, settings, q, dq, target, source)
 
 
 @inlined
-def _select_features(
+def _planar_features(
+    arm: Record,
     path: Array | None,
     obstacles: Array | None,
     settings: Record,
@@ -75,10 +96,77 @@ def _select_features(
     source: Matrix,
 ) -> Vector:
     if path is not None:
-        return _path_features(settings.arm, settings.dt, q, dq, target, source)
+        return _path_features(arm, settings.dt, q, dq, target, source)
     if obstacles is not None:
-        return _circle_features(settings.arm, q, dq, target, source)
-    return _point_features(settings.arm, q, dq, target)
+        return _circle_features(arm, q, dq, target, source)
+    return _point_features(arm, q, dq, target)
+
+
+@inlined
+def _spatial_features(
+    arm: Record,
+    path: Array | None,
+    obstacles: Array | None,
+    settings: Record,
+    q: Vector,
+    dq: Vector,
+    target: Vector,
+    source: Matrix,
+) -> Vector:
+    """The joints' and the goal's features, and then the path's or the spheres'."""
+    goal = _goal(optional(settings, "orientation"), target, source)
+    error, jacobian = goals.error_and_jacobian(goal, arm, q)
+    inverted, fine = (
+        _damped_inverse(jacobian, _DAMPING * chain.reach(arm)),
+        _FINE * chain.reach(arm),
+    )
+    fine_error, coarse_error = _saturated(-error, fine), _saturated(-error, 10.0 * fine)
+    cos, sin = cos_sin(q - view(settings.home))
+    shares, speed = dq / view(settings.speed_limit), jacobian @ dq
+    common = join(
+        cos,
+        sin,
+        shares / sqrt(1.0 + 0.25 * shares * shares),
+        fine_error,
+        coarse_error,
+        speed,
+        fine_error @ jacobian,
+        coarse_error @ jacobian,
+        fine_error @ inverted,
+        coarse_error @ inverted,
+        speed @ inverted,
+    )
+    if path is not None:
+        ahead = _path_features(arm, settings.dt, q, dq, target, source)
+        path_speed, path_acceleration = _path_motion(settings.dt, target, source)
+        speed_error = _saturated(path_speed - speed, 20.0 * fine)
+        at_joints = join(
+            path_speed @ inverted, path_acceleration @ inverted, speed_error @ inverted
+        )
+        return join(common, ahead, at_joints)
+    if obstacles is not None:
+        return join(common, _sphere_features(arm, q, dq, source))
+    return common
+
+
+_features_by_kind = chain.by_kind(_planar_features, _spatial_features)
+
+
+@inlined
+def _goal(orientation: Array | None, target: Vector, source: Vector) -> Vector:
+    if orientation is None:
+        return copy(target)
+    return join(target, source)
+
+
+@inlined
+def _damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
+    """(J·Jᵀ + damping²)⁻¹·J, so that an error times it is a least-squares step of the joints."""
+    gram, inverted = jacobian @ transposed(jacobian), copy(jacobian)
+    add_to_diagonal(gram, damping * damping)
+    factor(gram)
+    substitute(gram, inverted)
+    return inverted
 
 
 @inlined
@@ -119,13 +207,19 @@ def _saturated(error: Vector, scale: float) -> Vector:
 
 
 @inlined
+def _path_motion(dt: float, target: Vector, ahead: Matrix) -> tuple[Vector, Vector]:
+    """The target's velocity and acceleration."""
+    speed = (2.0 * ahead[0] - 1.5 * target - 0.5 * ahead[1]) / dt
+    return speed, (target - 2.0 * ahead[0] + ahead[1]) / dt**2
+
+
+@inlined
 def _path_features(
     arm: Record, dt: float, q: Vector, dq: Vector, target: Vector, ahead: Matrix
 ) -> Vector:
     """The target's velocity and acceleration and the hand's errors, also mapped to the joints."""
     hand, jacobian = chain.hand_and_jacobian(arm, q)
-    speed = (2.0 * ahead[0] - 1.5 * target - 0.5 * ahead[1]) / dt
-    acceleration = (target - 2.0 * ahead[0] + ahead[1]) / dt**2
+    speed, acceleration = _path_motion(dt, target, ahead)
     later_acceleration = (ahead[1] - 2.0 * ahead[3] + ahead[5]) / (4.0 * dt**2)
     error, fine = target - hand, _FINE * chain.reach(arm)
     fine_error = _saturated(error, fine)
@@ -152,18 +246,13 @@ def _circle_features(
     per_circle = zero_matrix(obstacles, join(first, first, 0.0, q))
     near, far = zeros_like(q), zeros_like(q)
     for i in range(len(obstacles)):
-        gaps = maximum(circles.link_clearances(links, obstacles[i]) / size, 0.0)
-        nearness, farness = _NEAR / (_NEAR + gaps), _FAR / (_FAR + gaps)
+        nearness = _repel(arm, q, links, obstacles[i], near, far)
         per_circle[i] = join(
             _in_frame(first, obstacles[i]),
             _in_frame(bearing, obstacles[i]),
             obstacles[i, 2],
             nearness,
         )
-        for link in range(len(q)):
-            slope = circles.clearance_slope(arm, q, links, obstacles[i], link)
-            near += nearness[link] * nearness[link] * slope
-            far += farness[link] * farness[link] * slope
     fine_error = _saturated(target - hand, 3.0 * _FINE * size)
     return join(
         per_circle,
@@ -175,6 +264,31 @@ def _circle_features(
         fine_error,
         fine_error @ jacobian,
     )
+
+
+@inlined
+def _sphere_features(arm: Record, q: Vector, dq: Vector, unsorted: Matrix) -> Vector:
+    """Each sphere as seen from the hand, and their repulsion of the joints."""
+    links, obstacles = circles.links_of(arm, q), _sorted_from_base(unsorted)
+    hand = join(chain.hand(arm, q), 0.0)
+    per_sphere, near, far = zero_matrix(obstacles, join(hand, q)), zeros_like(q), zeros_like(q)
+    for i in range(len(obstacles)):
+        per_sphere[i] = join(obstacles[i] - hand, _repel(arm, q, links, obstacles[i], near, far))
+    return join(per_sphere, near, far, near @ dq, far @ dq)
+
+
+@inlined
+def _repel(
+    arm: Record, q: Vector, links: circles.Links, obstacle: Vector, near: Vector, far: Vector
+) -> Vector:
+    """Add the obstacle's push on the joints to `near` and `far`. Returns each link's nearness."""
+    gaps = maximum(circles.link_clearances(links, obstacle) / chain.reach(arm), 0.0)
+    nearness, farness = _NEAR / (_NEAR + gaps), _FAR / (_FAR + gaps)
+    for link in range(len(q)):
+        slope = circles.clearance_slope(arm, q, links, obstacle, link)
+        near += nearness[link] * nearness[link] * slope
+        far += farness[link] * farness[link] * slope
+    return nearness
 
 
 @inlined
@@ -193,19 +307,6 @@ def _sorted_from_base(unsorted: Matrix) -> Matrix:
             swap = less(b[0] * b[0] + b[1] * b[1], a[0] * a[0] + a[1] * a[1])
             obstacles[i], obstacles[i + 1] = select(swap, b, a), select(swap, a, b)
     return obstacles
-
-
-@inlined
-def with_clearances(
-    like: Array | None, arm: Record, q: Vector, obstacles: Matrix, inputs: Vector
-) -> Vector:
-    """The inputs, and then each link's clearance from each circle, for the cost of `apg`."""
-    if like is None:
-        return inputs
-    links, gaps = circles.links_of(arm, q), zero_matrix(obstacles, q)
-    for i in range(len(obstacles)):
-        gaps[i] = circles.link_clearances(links, obstacles[i])
-    return join(inputs, gaps)
 
 
 @inlined

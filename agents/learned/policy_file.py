@@ -16,14 +16,15 @@ from agents.learned.features import input_size
 from agents.learned.history import frame_size
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
-from arm_envs.formats import parse_json
+from arm_envs.formats import is_robot, parse_json
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stock import as_arm
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.observation import Layout
 
-# 2 adds `task` and `features`, and 3 `task_signature`. A file has the lowest format that holds it.
-FORMAT = 3
+# 2 adds `task` and `features`, 3 `task_signature`, and 4 a robot as the arm. A file has the lowest
+# format that holds it.
+FORMAT = 4
 DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
@@ -85,12 +86,12 @@ class PolicyFile:
 
     def contents(self) -> dict[str, bytes]:
         """The two files, by name."""
-        header: dict[str, Any] = {"format": 1}
-        if self.features or self.task != _FORMAT_1_TASK:
-            header = {"format": 2, "task": self.task, "features": self.features}
-        if self.task_signature:
-            header |= {"format": 3, "task_signature": self.task_signature}
-        description = {**header, "arm": self.arm.to_dict(), "layers": len(self.weights)}
+        arm, version = self.arm.to_dict(), 2 if self.features or self.task != _FORMAT_1_TASK else 1
+        version = 4 if is_robot(arm) else 3 if self.task_signature else version
+        header = {
+            key: getattr(self, key) for key, since in _FIRST_FORMAT.items() if version >= since
+        }
+        description = {"format": version, **header, "arm": arm, "layers": len(self.weights)}
         description |= {name: getattr(self, name) for name in _PLAIN_FIELDS}
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
         for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):

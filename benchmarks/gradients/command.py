@@ -15,7 +15,7 @@ _PAGE, _DATA = "gradients.html", "gradients.json"
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Gradients:
-    """Test published claims about SPSA and FDSA, and compare both with MPPI."""
+    """Test published claims about SPSA and FDSA, and compare both with MPPI, on the planar arms."""
 
     studies: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]")] = ()
     """By default: linearization samples commands spall jacobians scaling horizon mppi circle."""

@@ -13,7 +13,7 @@ from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.console.output import require_writable
 from benchmarks.common.console.tables import Table
 from benchmarks.common.tasks.arm_file import write_arm
-from benchmarks.common.tasks.task import load_arm
+from benchmarks.common.tasks.task import choose_arm
 from benchmarks.identification import report
 from benchmarks.identification.diagnostics import bad_segments, warnings_about
 from benchmarks.identification.fit import Fit, fit, most_windows
@@ -68,7 +68,8 @@ def identify_with_tables(
     logs: File | Sequence[File], arm: Arm | File, out: File | None, layout: Layout
 ) -> tuple[Identification, list[Table]]:
     paths = _paths(logs)
-    guess = arm if isinstance(arm, Arm) else load_arm(Path(arm))
+    if not isinstance(guess := choose_arm(arm), Arm):
+        raise ValueError("identify fits only planar arms so far, and this arm is spatial")
     layout.check(guess.n_links)
     if out is not None:
         _require_free(Path(out), paths if isinstance(arm, Arm) else [*paths, Path(arm)])

@@ -25,6 +25,7 @@ from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file
 from benchmarks.train.muon import Muon
+from benchmarks.train.overspeed import overspeed_penalty
 from benchmarks.train.residual_objective import ResidualObjective
 from benchmarks.train.target_objective import TargetObjective
 
@@ -52,6 +53,7 @@ class Learner:
         )
         self.input_size = self.objective.input_size
         self.limits = torch.tensor(task.arm.max_torque, dtype=torch.float32)
+        self.speed_limits = torch.tensor(task.arm.speed_limit, dtype=torch.float32)
 
         torch.manual_seed(seed)
         sizes = [self.input_size, *self.recipe.layers, n]
@@ -77,8 +79,12 @@ class Learner:
             rate = recipe.learning_rate * (1 + math.cos(math.pi * progress / recipe.steps)) / 2
             self.layers.zero_grad()
             self._reset(self.random.random(recipe.envs) < recipe.reset_share)
-            outputs, actions, active = self._roll_out(self._act)
-            self.objective.loss(outputs, actions, active).backward()
+            outputs, actions, active, speeds = self._roll_out(self._act)
+            loss = self.objective.loss(outputs, actions, active)
+            if recipe.overspeed_weight:
+                penalties = overspeed_penalty(speeds / self.speed_limits) * active
+                loss = loss + recipe.overspeed_weight * penalties.mean()
+            loss.backward()
             torch.nn.utils.clip_grad_norm_(self.layers.parameters(), 1.0, foreach=True)
             for optimizer in self.optimizers:
                 optimizer.param_groups[0]["lr"] = rate
@@ -109,13 +115,13 @@ class Learner:
             values = self.activation(layer(values))
         return torch.tanh(last(values))
 
-    def _roll_out(self, act: Callable[[Any], Any]) -> tuple[Any, Any, Any]:
-        """The objective's outputs after each step, the actions, and whether the step was active.
+    def _roll_out(self, act: Callable[[Any], Any]) -> tuple[Any, ...]:
+        """The objective's outputs after each step, the actions, whether the step was active, and q̇.
 
         Each has the shape (steps, envs, ...). A step is active unless its episode had ended before.
         """
         env, objective = self.env, self.objective
-        steps: list[tuple[Any, Any, Any]] = []
+        steps: list[tuple[Any, ...]] = []
         q, dq = (torch.tensor(each, dtype=torch.float32) for each in (env.q, env.dq))
         u, inactive = torch.zeros_like(q), np.zeros_like(self.ended)
         outputs = objective.outputs(env, env.observe(), inactive, q, dq, u, u)[2]
@@ -133,7 +139,7 @@ class Learner:
             q.data, dq.data = (torch.tensor(each, dtype=q.dtype) for each in (env.q, env.dq))
             q, dq, outputs = objective.outputs(env, observations, active, q, dq, u, last_u)
             self.ended |= terminated | truncated
-            steps.append((outputs, action, torch.from_numpy(active)))
+            steps.append((outputs, action, torch.from_numpy(active), dq))
         return tuple(map(torch.stack, zip(*steps, strict=True)))
 
     def _statistics(self) -> tuple[Any, Any]:
@@ -143,7 +149,7 @@ class Learner:
         for _ in range(max(_SAMPLE_ROLLOUTS, episode_rollouts)):
             self._reset(np.full(recipe.envs, not recipe.whole_episodes))
             push = 2 * torch.rand(recipe.envs, len(self.limits)) - 1
-            outputs, _, active = self._roll_out(lambda _, push=push: 0.7 * push)  # type: ignore[misc]
+            outputs, _, active, _ = self._roll_out(lambda _, push=push: 0.7 * push)  # type: ignore[misc]
             samples.append(outputs[active])
         self._reset(np.ones(recipe.envs, bool))
         std, mean = torch.std_mean(torch.cat(samples)[:, : self.input_size], 0)

@@ -8,11 +8,14 @@ import zlib
 from pathlib import Path
 from typing import Any
 
-from arm_envs import Arm, Task
-from arm_envs.formats import parse_json
+from arm_envs import Task
+from arm_envs.formats import is_robot, parse_json
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.stock import as_arm
 from benchmarks.train.recipes import Recipe, recipe_from_dict, recipe_to_dict
 
-FORMAT = 2  # it adds `task` and `task_signature`. A run on a built-in task is written in format 1
+# 2 adds `task` and `task_signature`, and 3 a robot as the arm. A file has the lowest that holds it.
+FORMAT = 3
 NAME = "checkpoint.zip"
 MODEL, NORMALIZATION, REPLAY = "model.zip", "vecnormalize.pkl", "replay_buffer.pkl"
 NETWORK = "network.pt"
@@ -25,7 +28,7 @@ class Checkpoint:
 
     name: str
     env: str
-    arm: Arm
+    arm: SerialArm
     seed: int
     recipe: Recipe
     steps: int = 0
@@ -56,6 +59,8 @@ class Checkpoint:
         description = {"format": 1, "arm": self.arm.to_dict(), **self.describe()}
         if self.task_signature:
             description |= {"format": 2, "task": self.task, "task_signature": self.task_signature}
+        if is_robot(self.arm.to_dict()):
+            description["format"] = 3
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
             archive.writestr(_DESCRIPTION, json.dumps(description, indent=1))
             for name, content in self.files.items():
@@ -69,7 +74,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             files = {name: archive.read(name) for name in archive.namelist()}
         fields = parse_json(path, files.pop(_DESCRIPTION), FORMAT)
         del fields["format"]
-        fields |= {"arm": Arm(**fields["arm"]), "recipe": recipe_from_dict(fields["recipe"])}
+        fields |= {"arm": as_arm(fields["arm"]), "recipe": recipe_from_dict(fields["recipe"])}
         return Checkpoint(**fields, files=files)
     except (zipfile.BadZipFile, zlib.error, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None

@@ -18,9 +18,11 @@ ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh, "silu": torch.nn.Si
 
 
 def uses_features(recipe: Recipe, task: TaskDefinition) -> bool:
-    """An SB3 model gets them only for a path or circles, so that others fit a bare environment."""
+    """An SB3 model that reaches in a plane does without, and so fits a bare environment."""
     if recipe.model_based:
         return task.cost is None
+    if task.arm._dimensions == 3:
+        return features.has_features(task.layout)
     return features.replaced_part(task.layout) is not None
 
 

@@ -17,7 +17,7 @@ from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
 from benchmarks.train import recipes
 from benchmarks.train.checkpoint import MODEL, NORMALIZATION, REPLAY, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file, uses_features
-from benchmarks.train.wrappers import TrainingEnv, WithFeatures, WithHistory
+from benchmarks.train.wrappers import TrainingEnv, WithFeatures, WithHistory, WithSpeedPenalty
 
 
 class Learner:
@@ -61,6 +61,8 @@ class Learner:
 def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:
     recipe: Any = run.recipe
     env: VecEnv = TrainingEnv(task, recipe.envs, recipe.episode_steps)
+    if recipe.overspeed_weight:
+        env = WithSpeedPenalty(env, task, recipe.overspeed_weight)
     if uses_features(recipe, task.definition):
         env = WithFeatures(env, task)
     if recipe.history:

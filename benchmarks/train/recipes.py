@@ -22,6 +22,7 @@ class Recipe:
     activation: str = "relu"
     history: int = 0  # past steps that the policy sees
     disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
+    overspeed_weight: float = 0.0  # of `overspeed_penalty`, on an arm with speed limits
 
     @property
     def whole_episodes(self) -> bool:
@@ -39,6 +40,8 @@ class APG(Recipe):
     √(d² + smoothing²) + log_weight·log(1 + d/log_radius)
     + (speed_weight·|q̇|² + chatter_weight·|the action's change|²)·exp(-d/speed_radius)
     + effort_weight·|action|² + clearance_weight·(how far links are within `margin` of circles)²
+
+    For a pose, d also has the hand's angle from the target, as in `arm_envs.mechanics.goals`.
     """
 
     model_based = True
@@ -155,6 +158,7 @@ RECIPES: dict[str, Recipe] = {
 # Optional changes that were tuned on a built-in task: to all model-free recipes, and then to one.
 _TUNED_MODEL_FREE: dict[str, dict[str, Any]] = {
     "reach": {},
+    "pose": {},
     "track": {"episode_steps": 200},
     "obstacles": {"episode_steps": 50, "gamma": 0.95},
 }
@@ -186,6 +190,7 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
 }
 
 
+_OVERSPEED_WEIGHT = 0.3
 _MAX_WINDOW = 200  # steps that `apg` backpropagates through, on a task with its own cost
 # Checkpoints and policy files hold these fields under their earlier names.
 _STORED_NAMES = {
@@ -205,6 +210,8 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
         changes = {}
     else:
         raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")
+    if task.arm._has_speed_limit:
+        changes = changes | {"overspeed_weight": _OVERSPEED_WEIGHT}
     return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))
 
 
@@ -224,6 +231,8 @@ def _for_any_cost(recipe: Recipe, steps: int) -> dict[str, Any]:
 
 def recipe_to_dict(recipe: Recipe) -> dict[str, Any]:
     fields = dataclasses.asdict(recipe)
+    if not recipe.overspeed_weight:  # so that earlier releases can read it
+        del fields["overspeed_weight"]
     return {_STORED_NAMES.get(name, name): value for name, value in fields.items()}
 
 

@@ -7,7 +7,7 @@ import torch
 
 from agents.learned import features
 from agents.model_based.scales import scales_of
-from arm_envs.compiled.jit import Array, Record, Vector, inlined, kernel
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel
 from arm_envs.compiled.lanes import WIDTH, dual, lanes_for, slope_of, spread
 from arm_envs.compiled.small import (
     assign,
@@ -19,15 +19,18 @@ from arm_envs.compiled.small import (
     store_rows,
     view,
     window,
+    zero_matrix,
 )
+from arm_envs.mechanics import goals
 from arm_envs.registration import DT
+from arm_envs.task import circles
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import encode
 from benchmarks.train.gradient_limit import limit_rows
 
 
 class TargetObjective:
-    """Its outputs are the policy's inputs, and then each link's clearance from each circle."""
+    """Its outputs are the policy's inputs, and then a pose's error or the links' clearances."""
 
     def __init__(self, task: TaskDefinition, recipe: Any) -> None:
         self._arm, self._layout, self._recipe = task.arm, task.layout, recipe
@@ -35,10 +38,11 @@ class TargetObjective:
         self.input_size = features.input_size(task.layout, True)
         # Parts of the observation that have no features. The policy sees them as constants.
         self._constant = slice(task.layout["error"].stop, features.raw_size(task.layout))
-        has_circles = features.replaced_part(task.layout) == "circles"
-        clearances = task.layout.parts["circles"][0] * task.arm.n_links if has_circles else 0
+        part = features.replaced_part(task.layout)
+        clearances = task.layout.parts[part][0] * task.arm.n_links if part == "circles" else 0
+        self._is_pose = part == "orientation"
         self._kernel_size = self.input_size - (self._constant.stop - self._constant.start)
-        self._kernel_size += clearances
+        self._kernel_size += 6 if self._is_pose else clearances
 
     def outputs(
         self, env: Any, observations: Array, active: Array, q: Any, dq: Any, u: Any, last_u: Any
@@ -52,12 +56,13 @@ class TargetObjective:
     def loss(self, outputs: Any, actions: Any, active: Any) -> Any:
         """The mean of the cost that `recipes.APG` describes."""
         recipe, arm, layout = self._recipe, self._arm, self._layout
-        error = outputs[..., layout["error"]] / arm.reach
+        more = outputs[..., self.input_size :] / arm.reach
+        error = more if self._is_pose else outputs[..., layout["error"]] / arm.reach
         distance = (error.square().sum(-1) + recipe.smoothing**2).sqrt()
         speed = (outputs[..., layout["dq"]] / scales_of(arm, DT).pace).square().sum(-1)
         chatter = actions.diff(dim=0, prepend=actions[:1]).square().sum(-1)
         motion = recipe.speed_weight * speed + recipe.chatter_weight * chatter
-        intrusion = (recipe.margin - outputs[..., self.input_size :] / arm.reach).relu()
+        intrusion = (recipe.margin - (more[..., :0] if self._is_pose else more)).relu()
         costs = (
             distance
             + recipe.log_weight * torch.log1p(distance / recipe.log_radius)
@@ -72,7 +77,8 @@ class TargetObjective:
 def _outputs_at(settings: Record, x: Vector, observations: Array, first: int, count: int) -> Vector:
     """For the states x = (q, q̇) of `count` rows from `first` on, one to a lane."""
     arm, (q, dq), like = settings.arm, halves(x), view(settings.source.like)
-    target = load_rows(observations, first, count, settings.layout.target.start, join(0.0, 0.0))
+    point = settings.layout.target
+    target = load_rows(observations, first, count, point.start, view(point.like))
     source = spread(like)
     assign(
         window(source, 0, join(like)),
@@ -80,7 +86,28 @@ def _outputs_at(settings: Record, x: Vector, observations: Array, first: int, co
     )
     start = encode(arm, q, dq, target)[0]
     inputs = join(start, features.features(settings, q, dq, target, source))
-    return features.with_clearances(optional(settings, "circles"), arm, q, source, inputs)
+    obstacles, orientation = optional(settings, "circles"), optional(settings, "orientation")
+    return _with_cost_terms(obstacles, orientation, arm, q, target, source, inputs)
+
+
+@inlined
+def _with_cost_terms(
+    obstacles: Array | None,
+    orientation: Array | None,
+    arm: Record,
+    q: Vector,
+    target: Vector,
+    source: Matrix,
+    inputs: Vector,
+) -> Vector:
+    if orientation is not None:
+        return join(inputs, goals.error(join(target, source), arm, q))
+    if obstacles is not None:
+        links, gaps = circles.links_of(arm, q), zero_matrix(source, q)
+        for i in range(len(source)):
+            gaps[i] = circles.link_clearances(links, source[i])
+        return join(inputs, gaps)
+    return inputs
 
 
 @kernel

@@ -9,9 +9,11 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from agents.learned import features, history
 from arm_envs.registration import DT
 from arm_envs.sb3 import ArmVecEnv
+from arm_envs.task.definition import OVERSPEED, SPEED_TOLERANCE
 from arm_envs.task.observation import Layout
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.train.overspeed import overspeed_penalty
 
 
 class TrainingEnv(ArmVecEnv):
@@ -56,6 +58,37 @@ def _shows_the_step(task: Any) -> bool:
     observe = task.functions["observe"]
     first, last = (list(map(observe, observe.samples_at(step))) for step in (1, task.steps))
     return not np.array_equal(first, last)
+
+
+class WithSpeedPenalty(VecEnvWrapper):
+    """Takes `overspeed_penalty` off the rewards of a `TrainingEnv`.
+
+    A user's rewards may have any scale, so there it is in units of their mean size so far.
+    """
+
+    def __init__(self, env: VecEnv, task: TaskSetup, weight: float) -> None:
+        super().__init__(env)
+        self._limits, self._weight = task.arm.speed_limit, weight
+        self._has_scale = task.definition.worst_reward is not None
+        self._was_too_fast = np.zeros(env.num_envs, bool)
+        self._mean_size, self._steps = 0.0, 0
+
+    def reset(self) -> Any:
+        self._was_too_fast[:] = False
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        shares = self.venv.env.dq / self._limits  # type: ignore[attr-defined]
+        # A row that has ended is already reset, so only its flag tells of its last step.
+        too_fast = np.array([info[OVERSPEED] for info in infos], bool)
+        shares[ended & too_fast & ~self._was_too_fast, 0] = SPEED_TOLERANCE
+        self._was_too_fast = too_fast & ~ended
+        self._steps += 1
+        self._mean_size += (float(np.abs(rewards).mean()) - self._mean_size) / self._steps
+        weight = self._weight * (1.0 if self._has_scale else self._mean_size)
+        rewards = (rewards - weight * overspeed_penalty(shares)).astype(np.float32)
+        return observations, rewards, ended, infos
 
 
 class WithFeatures(VecEnvWrapper):

@@ -81,7 +81,7 @@ class Tune(flags.Parallel):
             raise ValueError(f"{self.agent} leaves no gain to tune: give fewer options")
         if controller in scoring_of(task).need_shield and not shielded:
             warnings.warn(
-                f"{controller} does not see the circles, whatever its gains: "
+                f"{controller} does not see the obstacles, whatever its gains: "
                 f"tune {self.agent}{',' if fixed_text else ':'}shield",
                 stacklevel=1,
             )

@@ -8,10 +8,11 @@ import numpy as np
 
 import agents
 from agents.loading import controller_class
+from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup
-from benchmarks.random_arms import random_arm
+from benchmarks.random_arms import random_arm, random_robot
 
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller
 _OTHER_LINKS = (2, 3, 7)  # each link count costs a compile, so these stand for the rest
@@ -54,11 +55,7 @@ class Objective:
 
         Other arms get the same factors, and count half as much.
         """
-        arms = [
-            random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)])
-            for i in range(self.other_arms)
-        ]
-        others = [self.task.on(arm) for arm in arms]
+        others = [self.task.on(self._other_arm(i)) for i in range(self.other_arms)]
         losses = [
             scoring_of(self.task).loss(
                 self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES)
@@ -67,6 +64,11 @@ class Objective:
         ]
         own = self._play(factors, self.task, seed, episodes)
         return scoring_of(self.task).loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
+
+    def _other_arm(self, i: int) -> SerialArm:
+        if self.task.arm._dimensions == 3:
+            return random_robot(TUNING_SEED + i, self.task.arm.n_links)
+        return random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)])
 
     def _play(self, factors: Factors, task: TaskSetup, seed: int, episodes: int) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):

@@ -14,6 +14,7 @@ import optuna
 
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
+from arm_envs.mechanics.stock import as_arm
 from benchmarks.common.console import terminal
 from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.workers.pool import Job, Pool
@@ -92,11 +93,11 @@ def _read(path: Path, settings: dict[str, Any], objective: Objective) -> Trials:
         stored = _DEFAULT_SETTINGS | document["settings"]
         same_task = objective.task.definition.matches(stored["task"], stored.get("task_signature"))
         changed = [] if same_task else ["task"]
-        changed += [
-            key for key in settings if not key.startswith("task") and stored[key] != settings[key]
-        ]
+        changed += [] if as_arm(stored["arm"]) == objective.task.arm else ["arm"]
+        plain = [key for key in settings if key not in ("task", "task_signature", "arm")]
+        changed += [key for key in plain if stored[key] != settings[key]]
         trials = {trial["number"]: trial for trial in document["trials"]}
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None
     # A signature leaves out a task's draw and success, so one trial is played again to check those.
     for trial in list(trials.values())[:1] if "task_signature" in settings and not changed else ():

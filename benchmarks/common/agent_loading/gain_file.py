@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import tomli_w
 
 from agents.loading import controller_class
-from arm_envs import Arm, checks
+from arm_envs import checks
 from arm_envs.files import write_atomically
+from arm_envs.formats import is_robot
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import TASKS
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.tasks.arm_file import arm_from, arm_table
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
-FORMAT = 2  # adds `task` and `shield`. A file that needs neither is still written as 1
+# 2 adds `task` and `shield`, and 3 a robot as the arm. A file has the lowest that holds it.
+FORMAT = 3
 _FORMAT_1_TASK = "reach"
 
 
@@ -32,11 +35,17 @@ class Purpose(NamedTuple):
 
 
 def write_gains(
-    path: Path, controller: str, options: dict[str, Any], arm: Arm, purpose: Purpose | None = None
+    path: Path,
+    controller: str,
+    options: dict[str, Any],
+    arm: SerialArm,
+    purpose: Purpose | None = None,
 ) -> None:
     document: dict[str, Any] = {"format": 1}
     if purpose and purpose != Purpose():
-        document = {"format": FORMAT, "task": purpose.task, "shield": purpose.shield}
+        document = {"format": 2, "task": purpose.task, "shield": purpose.shield}
+    if is_robot(arm.to_dict()):
+        document["format"] = 3
     document |= {"controller": controller, "options": options, "tuned_on": arm_table(arm)}
     if purpose and purpose.task_signature:
         document["task_signature"] = purpose.task_signature
@@ -59,7 +68,7 @@ def read_purpose(path: Path) -> Purpose:
         raise ValueError(f"{path}: {error}") from None
 
 
-def read_gains(path: Path) -> tuple[str, dict[str, Any], Arm | None]:
+def read_gains(path: Path) -> tuple[str, dict[str, Any], SerialArm | None]:
     """The controller's name, its options, and the arm that they were tuned on, if given."""
     raw = read_toml(path, FORMAT)
     try:

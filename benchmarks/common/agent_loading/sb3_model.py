@@ -17,15 +17,14 @@ from gymnasium.spaces import Box
 import agents
 from agents.learned.policy_file import DESCRIPTION, read_policy
 from agents.loading import UnfitError
-from arm_envs import Arm
-from arm_envs.registration import ENVIRONMENTS
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.agent_loading import sb3_statistics
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.policy_task import require_task
 from benchmarks.common.console import extras
 from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks.task import TaskSetup, stock_arm_of
 
 # The other settings are only for training, and may need packages that are not installed here.
 _NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
@@ -79,7 +78,7 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> NamedAgent:
     policy = read_policy(path.parent) if described else None
 
     @functools.cache  # called only for a task that fits, as it has to interpret observations
-    def entry(on: Arm | None) -> Entry:
+    def entry(on: SerialArm | None) -> Entry:
         file = sb3_statistics.choose(path, model, on, named_statistics)
         build = functools.partial(_build, content, file.read_bytes() if file else None)
         shown = file and (file.relative_to(path.parent) if named_statistics is None else file)
@@ -96,8 +95,7 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> NamedAgent:
         if problem := _action_space_mismatch(model, env):
             raise UnfitError(f"{path} {problem}")
         chosen = entry(_observed_arm(task.definition))
-        is_stock = task.env in ENVIRONMENTS and "arm" in ENVIRONMENTS[task.env].options
-        if not (policy or is_stock):
+        if not (policy or task.arm == stock_arm_of(task.env)):
             caveat = "the file does not say that it was trained on this arm"
             caveat += " and task" if task.user_task else ""
             return [chosen._replace(note=f"{chosen.note}; {caveat}")]
@@ -106,9 +104,9 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> NamedAgent:
     return NamedAgent(name, entries, is_ours=False, isolated=True)
 
 
-def _observed_arm(task: TaskDefinition) -> Arm | None:
-    """The arm, if the observations begin with the cosines and sines of its angles."""
-    return task.arm if "cos" in task.layout else None
+def _observed_arm(task: TaskDefinition) -> SerialArm | None:
+    """The arm, if the observations have parts that only raw ones keep consistent."""
+    return task.arm if "cos" in task.layout or "error" in task.layout else None
 
 
 def _action_space_mismatch(model: Any, env: Any) -> str | None:

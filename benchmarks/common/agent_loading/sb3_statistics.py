@@ -15,7 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs import Arm
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.task.observation import Layout
 from benchmarks.common.console.interrupts import unmasked
 
 NONE = "none"
@@ -24,12 +25,12 @@ _CHECKPOINT = r"_(\d+_steps)$"
 _SHARED_NAMES = ("vecnormalize.pkl", "vec_normalize.pkl")
 
 
-def saw_normalized(model: Any, arm: Arm | None) -> bool:
+def saw_normalized(model: Any, arm: SerialArm | None) -> bool:
     """Whether the model's last observations show that some part of them was normalised."""
     return any(_evidence(model, arm).values())
 
 
-def _evidence(model: Any, arm: Arm | None) -> dict[str, bool]:
+def _evidence(model: Any, arm: SerialArm | None) -> dict[str, bool]:
     """Whether each part of the observations was normalised, for the parts that show it."""
     if arm is None:  # the observations are a user's own, and could hold any values
         return {}
@@ -37,6 +38,10 @@ def _evidence(model: Any, arm: Arm | None) -> dict[str, bool]:
     state = seen.get(_STATE, np.empty(0))
     if state.ndim != 2 or state.shape[1] < 2 * n:
         return {}
+    if arm._dimensions == 3:
+        layout = Layout.with_target(n, 3)
+        q, target, error = (state[:, layout[name]] for name in ("q", "target", "error"))
+        return {_STATE: not np.allclose(target - error, arm.hand(q), atol=1e-4 * arm.reach)}
     cos, sin = state[:, :n], state[:, n : 2 * n]
     if not np.allclose(np.hypot(cos, sin), 1, atol=1e-4):
         return {_STATE: True}
@@ -64,7 +69,7 @@ def _agrees(parts: list[str], evidence: dict[str, bool]) -> bool:
     return all((key in parts) == normalized for key, normalized in evidence.items())
 
 
-def choose(path: Path, model: Any, arm: Arm | None, named: str | None) -> Path | None:
+def choose(path: Path, model: Any, arm: SerialArm | None, named: str | None) -> Path | None:
     """The statistics for the model at `path`: those `named`, or else those found beside it."""
     evidence = _evidence(model, arm)
     if named is None:

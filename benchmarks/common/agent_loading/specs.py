@@ -15,7 +15,8 @@ import agents
 from agents import loading
 from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile, read_policy
-from arm_envs import Arm, checks
+from arm_envs import checks
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.agent_loading import sb3_model, user_code
@@ -121,7 +122,7 @@ def _controller(
     name: str,
     controller: str,
     options: dict[str, Any],
-    tuned_on: Arm | None = None,
+    tuned_on: SerialArm | None = None,
     purpose: Purpose | None = None,
 ) -> NamedAgent:
     build = functools.partial(loading.controller_class(controller), **options)
