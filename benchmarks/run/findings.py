@@ -128,13 +128,11 @@ def _success(by_agent: ByAgent, scoring: Scoring) -> Iterator[str]:
 
 
 def _speed_limits(by_agent: ByAgent) -> Iterator[str]:
-    limited = [
-        each for own in by_agent.values() for each in own if each.get(PEAK_SPEED.key) is not None
-    ]
+    results = [result for own in by_agent.values() for result in own]
+    limited = [result for result in results if result.get(PEAK_SPEED.key) is not None]
     if not limited:
         return
-    if bounds := settle_bounds(limited):
-        yield f"The speed limits bound the mean settle time at {bounds}."
+    yield from settle_bounds(results)
     rates = _means(_grouped(limited, "agent"), OVERSPEED.key)
     if too_fast := [agent for agent, rate in rates.items() if rate]:
         share = "up to " * (len(too_fast) > 1) + _percent(max(rates.values()))

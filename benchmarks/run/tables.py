@@ -81,15 +81,19 @@ def _brief_table(results: Sequence[Result]) -> Table:
     heading = words if ":" in words else capital(words)  # module:NAME stays as it was typed
     title = f"{heading}, {scenario}, {first['episodes']:,} episodes"
     legend = f"{scoring.legend} Compute time is for one control step."
-    if bounds := settle_bounds(results):
-        legend += f" The speed limits bound the settle time at {bounds}."
+    legend = " ".join([legend, *settle_bounds(results)])
     return Table(title, ["agent", *header * len(envs)], rows, [legend, *notes], groups=envs)
 
 
-def settle_bounds(results: Sequence[Result]) -> str:
-    """Such as "0.25 s on ArmPanda-v0", for one scenario's results. Empty if none has a bound."""
+def settle_bounds(results: Sequence[Result]) -> list[str]:
+    """A sentence on one scenario's results, if any of them has a bound."""
     bounds = {result["env"]: result.get(methods.BOUND.key) for result in results}
-    return ", ".join(f"{each:.2f} s on {env}" for env, each in bounds.items() if each is not None)
+    times = ", ".join(
+        f"{bound:.2f} s" + f" on {env}" * (len(bounds) > 1)
+        for env, bound in bounds.items()
+        if bound is not None
+    )
+    return [f"The speed limits allow no mean settle time below {times}."] * bool(times)
 
 
 def score_tables(results: Sequence[Result]) -> list[Table]:

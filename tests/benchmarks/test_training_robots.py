@@ -1,0 +1,114 @@
+"""Training on spatial arms. A pose has all of a point's code, and so stands for both."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from scipy.spatial.transform import Rotation
+from support.training import small_recipes  # noqa: F401
+
+import agents
+import benchmarks
+from agents.learned import features
+from agents.learned.policy import Policy
+from arm_envs import PANDA
+from benchmarks.common.tasks.task import choose_task
+from benchmarks.train import apg, gradient_limit, recipes, segment
+from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
+from benchmarks.train.wrappers import TrainingEnv, WithSpeedPenalty
+
+
+def learner_for(**changes):
+    task = choose_task("ArmPose-v0", None)
+    recipe = recipes.recipe_for("apg", task.definition)
+    run = Checkpoint("apg", task.env, PANDA, 0, dataclasses.replace(recipe, envs=11, **changes))
+    return apg.Learner(run, task, run.recipe.steps, 0), run
+
+
+@pytest.mark.parametrize("env_id", ["ArmPose-v0", "ArmTrack-v0", "ArmObstacles-v0"])
+def test_the_features_fill_the_inputs_and_have_the_damped_least_squares_step(env_id):
+    task = choose_task(env_id, PANDA)
+    env, layout = task.make_vec(3), task.definition.layout
+    env.reset(seed=0)
+    seen = [env.step(np.full((3, 7), 0.1))[0] for _ in range(3)][-1]
+    inputs = np.full((3, features.input_size(layout, True) + 1), np.nan, np.float32)
+    features.write_rows(features.settings_for(task.definition, 0.02), seen, inputs)
+    assert np.isfinite(inputs[:, :-1]).all() and np.isnan(inputs[:, -1]).all()
+
+    error, jacobian = env.target[0] - PANDA.hand(env.q[0]), PANDA.jacobian(env.q[0])
+    if "orientation" in layout:
+        wanted = Rotation.from_quat(np.roll(env.orientation[0], -1))
+        turn = wanted * Rotation.from_matrix(PANDA.hand_rotation(env.q[0])).inv()
+        error = np.r_[error, 0.2 * PANDA.reach * turn.as_rotvec()]
+        jacobian = PANDA.spatial_jacobian(env.q[0]) * np.repeat([1, 0.2 * PANDA.reach], 3)[:, None]
+    error /= np.hypot(np.linalg.norm(error), 0.2 * PANDA.reach)
+    damped = jacobian.T @ jacobian + (0.05 * PANDA.reach) ** 2 * np.eye(7)
+    step = np.linalg.solve(damped, jacobian.T @ error)
+    windows = np.lib.stride_tricks.sliding_window_view(inputs[0, :-1], 7)
+    assert np.abs(windows - step).max(axis=1).min() < 1e-4
+
+
+def test_apg_differentiates_the_policys_inputs_and_counts_the_angle(monkeypatch):
+    monkeypatch.setattr(gradient_limit, "MAX_RATIO", 1e9)
+    (learner, run), random = learner_for(window=4), np.random.default_rng(0)
+    env, objective = learner.env, learner.objective
+    seen, *_, info = [env.step(random.uniform(-0.3, 0.3, (11, 7))) for _ in range(3)][-1]
+    x = torch.tensor(np.hstack([env.q, env.dq]), requires_grad=True)
+
+    def outputs(x):
+        return objective.outputs(env, seen, None, *x.chunk(2, 1), None, None)[2]
+
+    actions = Policy(learner.policy(run)).predict(seen)[0]
+    assert_allclose(actions, learner._act(outputs(x)).detach(), atol=1e-5)
+    scale, way = (torch.tensor(random.normal(size=each.shape)) for each in (outputs(x), x))
+    (outputs(x) * scale).sum().backward()
+    slopes = ((outputs(x + 3e-4 * way) - outputs(x - 3e-4 * way)) * scale).sum(1) / 6e-4
+    assert_allclose((x.grad * way).sum(1), slopes.detach(), rtol=0.02, atol=0.05)
+
+    objective._recipe = dataclasses.replace(run.recipe, log_weight=0, speed_weight=0, smoothing=0)
+    loss = objective.loss(outputs(x)[None], torch.zeros(1, 11, 7), torch.ones(1, 11))
+    distances = np.hypot(info["distance"] / PANDA.reach, 0.2 * info["angle"])
+    assert loss.item() == pytest.approx(distances.mean(), rel=1e-4)
+
+
+def test_apgs_penalty_slows_the_joints():
+    peaks = []
+    for changes in ({"overspeed_weight": 0.0}, {}):
+        learner, _ = learner_for(window=12, steps=8000, layers=(32,), **changes)
+        learner.learn()
+        learner._reset(np.ones(11, bool))
+        peaks.append((learner._roll_out(learner._act)[3] / learner.speed_limits).abs().amax((0, 2)))
+    assert peaks[1].mean() < 0.7 * peaks[0].mean()
+
+
+def test_model_free_rewards_lose_what_the_speeds_cost_even_in_the_last_step():
+    task = choose_task("ArmPose-v0", None)
+    plain, inner = TrainingEnv(task, 3, None), TrainingEnv(task, 3, None)
+    penalised, rewards = WithSpeedPenalty(inner, task, 2.0), []
+    for env, bare in ((plain, plain.env), (penalised, inner.env)):
+        env.seed(0)
+        env.reset()
+        bare.dq = np.outer([0.5, 1.5, 1.5], np.eye(7)[0] * PANDA.speed_limit)
+        bare._simulation.put("steps", np.array(2), 99)
+        rewards.append(env.step(PANDA.gravity_torque(bare.q) / PANDA.max_torque)[1])
+    excess, lost = plain.env.dq[1, 0] / PANDA.speed_limit[0] - 0.9, rewards[0] - rewards[1]
+    assert lost[0] == 0 and lost[2] > 0
+    assert lost[1] == pytest.approx(2.0 * excess**2 / (excess + 0.1), rel=1e-4)
+
+
+@pytest.mark.usefixtures("small_recipes")
+@pytest.mark.parametrize("name", ["ppo", "sac", "td3", "apg"])
+def test_a_trained_policy_is_stored_with_its_robot_and_plays(name, cli, monkeypatch):
+    monkeypatch.setattr(segment, "VALIDATION_EPISODES", 4)
+    assert cli(f"train --algo {name} --env ArmPose-v0 --steps 300")[0] == 0
+    folder = Path("runs", name, "ArmPose-v0", "seed0")
+    run = read_checkpoint(folder / "checkpoint.zip")
+    assert run.arm == PANDA and run.recipe.overspeed_weight
+    assert json.loads((folder / "policy.json").read_text())["format"] == 4
+    assert benchmarks.evaluate(folder, "ArmPose-v0", episodes=2)[0]["error"] is None
+    with pytest.raises(ValueError, match="was trained on the task pose"):
+        agents.load(folder, PANDA)
