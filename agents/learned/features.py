@@ -310,6 +310,27 @@ def _sorted_from_base(unsorted: Matrix) -> Matrix:
 
 
 @inlined
+def with_cost_terms(
+    obstacles: Array | None,
+    orientation: Array | None,
+    arm: Record,
+    q: Vector,
+    target: Vector,
+    source: Matrix,
+    inputs: Vector,
+) -> Vector:
+    """The inputs, and then for the cost of `apg` a pose's error, or each link's clearances."""
+    if orientation is not None:
+        return join(inputs, goals.error(join(target, source), arm, q))
+    if obstacles is not None:
+        links, gaps = circles.links_of(arm, q), zero_matrix(source, q)
+        for i in range(len(source)):
+            gaps[i] = circles.link_clearances(links, source[i])
+        return join(inputs, gaps)
+    return inputs
+
+
+@inlined
 def write_inputs(records: Array | None, observation: Array, inputs: Array) -> None:
     """Write the observation, and then the features unless `records`, their settings, is None."""
     for i in range(min(len(observation), len(inputs))):

@@ -190,7 +190,6 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
 }
 
 
-_OVERSPEED_WEIGHT = 0.3
 _MAX_WINDOW = 200  # steps that `apg` backpropagates through, on a task with its own cost
 # Checkpoints and policy files hold these fields under their earlier names.
 _STORED_NAMES = {
@@ -207,12 +206,17 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
     elif task.cost:
         changes = _for_any_cost(recipe, task.steps)
     elif "error" in task.layout:
-        changes = {}
+        changes = _for_slow_joints(recipe) if task.arm._has_speed_limit else {}
     else:
         raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")
     if task.arm._has_speed_limit:
-        changes = changes | {"overspeed_weight": _OVERSPEED_WEIGHT}
+        changes = changes | {"overspeed_weight": 5.0 if recipe.model_based else 1.0}
     return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))
+
+
+def _for_slow_joints(recipe: Recipe) -> dict[str, Any]:
+    """A reach takes longer than a rollout, so more arms go on. Each step costs more to simulate."""
+    return {"envs": -(-recipe.envs // 4), "steps": recipe.steps // 2, "reset_share": 0.5}
 
 
 def _for_any_reward(recipe: Recipe, steps: int) -> dict[str, Any]:

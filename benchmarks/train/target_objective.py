@@ -7,7 +7,7 @@ import torch
 
 from agents.learned import features
 from agents.model_based.scales import scales_of
-from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel
+from arm_envs.compiled.jit import Array, Record, Vector, inlined, kernel
 from arm_envs.compiled.lanes import WIDTH, dual, lanes_for, slope_of, spread
 from arm_envs.compiled.small import (
     assign,
@@ -19,11 +19,8 @@ from arm_envs.compiled.small import (
     store_rows,
     view,
     window,
-    zero_matrix,
 )
-from arm_envs.mechanics import goals
 from arm_envs.registration import DT
-from arm_envs.task import circles
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import encode
 from benchmarks.train.gradient_limit import limit_rows
@@ -87,27 +84,7 @@ def _outputs_at(settings: Record, x: Vector, observations: Array, first: int, co
     start = encode(arm, q, dq, target)[0]
     inputs = join(start, features.features(settings, q, dq, target, source))
     obstacles, orientation = optional(settings, "circles"), optional(settings, "orientation")
-    return _with_cost_terms(obstacles, orientation, arm, q, target, source, inputs)
-
-
-@inlined
-def _with_cost_terms(
-    obstacles: Array | None,
-    orientation: Array | None,
-    arm: Record,
-    q: Vector,
-    target: Vector,
-    source: Matrix,
-    inputs: Vector,
-) -> Vector:
-    if orientation is not None:
-        return join(inputs, goals.error(join(target, source), arm, q))
-    if obstacles is not None:
-        links, gaps = circles.links_of(arm, q), zero_matrix(source, q)
-        for i in range(len(source)):
-            gaps[i] = circles.link_clearances(links, source[i])
-        return join(inputs, gaps)
-    return inputs
+    return features.with_cost_terms(obstacles, orientation, arm, q, target, source, inputs)
 
 
 @kernel
