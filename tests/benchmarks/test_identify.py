@@ -56,6 +56,13 @@ def test_mass_matrix_and_gravity_come_within_two_percent(name):
         assert np.all(getattr(result.arm, kept) == getattr(arm, kept))
 
 
+def test_the_fitted_arm_keeps_the_guesss_names_speed_limits_and_home(log):
+    own = {"joint_names": ["shoulder", "elbow"], "speed_limit": [3.0, None], "home": [0.3, 1.0]}
+    result = fitted(log, changed(misjudged(TWO, 0), **own), out="fitted.toml")
+    for arm in (result.arm, read_arm(Path("fitted.toml"))):
+        assert own.items() <= arm.to_dict().items()
+
+
 def test_losses_are_found_from_a_guess_without_any(log):
     arm = fitted(log, Arm(TWO.lengths, 1.0, 200)).arm
     assert_allclose([arm.friction, arm.damping], [TWO.friction, TWO.damping], rtol=0.15)
