@@ -84,7 +84,7 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     commands = np.zeros((steps, episodes, task.arm.n_links))
     running, ended = np.ones(episodes, bool), np.zeros(episodes, bool)
     aligned = np.ones((steps, episodes), bool)  # with the target's orientation, if it has one
-    scores["final_angle"] = scores["peak_speed"] = np.nan
+    scores["settle_time"] = scores["final_angle"] = scores["peak_speed"] = np.nan
     for step in range(steps):
         actions, state = ask(agent, env, observations, state, starts)
         outcome, halted = step_and_halt_diverged(env.step, env, actions)
@@ -126,8 +126,9 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     distances = np.where(played, distances, distances[lengths - 1, np.arange(episodes)])
     scores["final_error"] = distances[-1]
     scores["rms_error"] = np.sqrt(np.mean(distances**2, axis=0, where=played))
-    within = aligned & (distances <= env.tolerance)
-    scores["settle_time"] = settle_times(within, scores["success"]) if task.has_target else np.nan
+    if task.has_target:
+        within = aligned & (distances <= env.tolerance)
+        scores["settle_time"] = settle_times(within, scores["success"])
     scores["effort"] /= lengths
     commands *= driven
     changes = np.abs(np.diff(commands, axis=0)).sum(axis=2) / max(driven.sum(), 1)
