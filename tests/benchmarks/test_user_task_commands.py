@@ -95,7 +95,8 @@ def test_an_episode_that_terminates_is_scored_up_to_there():
     assert not played.scores["diverged"].any()
     assert (np.isfinite(played.paths[..., 0]).sum(axis=1) == played.scores["steps"][:8] + 1).all()
     missing = {name for name, value in summarize(played.scores).items() if value is None}
-    assert missing == {"final_error_median", "settle_time_mean", "rms_error_mean"}
+    for_robots = {"final_angle_median", "peak_speed_max"}
+    assert missing == {"final_error_median", "settle_time_mean", "rms_error_mean", *for_robots}
 
 
 def test_run_scores_the_agents_that_can_play_and_invents_no_distance(cli):
