@@ -34,7 +34,7 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
     task, scoring = objective.task, scoring_of(objective.task)
     own = scoring.columns_for([summarize(outcomes[0][1])])
     columns = [score for score in (*own, EFFORT) if score is not INTERVAL]
-    header = [f"{score.heading} {score.unit}".strip() for score in columns]
+    header = [" ".join(f"{score.heading} {score.unit}".split()) for score in columns]
     table = Table(
         f"{task.title}, {task.scenario_name}, {EPISODES} episodes that the search did not see",
         ["gains", f"loss {scoring.loss_unit}".strip(), *header],
