@@ -73,7 +73,7 @@ def test_apgs_gradient_is_that_of_the_environments_return(observe, monkeypatch):
 
     learner.env.reset(seed=1)
     matrix = torch.tensor(gains, dtype=torch.float32, requires_grad=True)
-    outputs, _, active = learner._roll_out(lambda x: torch.tanh(x[:, :-1] @ matrix + 0.2))
+    outputs, _, active, _ = learner._roll_out(lambda x: torch.tanh(x[:, :-1] @ matrix + 0.2))
     assert 0 < active[-1].sum() < 16  # some episodes terminated, and some did not
     assert_allclose(outputs[..., -1].sum(0).detach(), episode_costs(gains), rtol=1e-4)
     outputs[..., -1].sum().backward()
