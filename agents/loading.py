@@ -76,7 +76,7 @@ def find_policies(
     if not paths:
         raise ValueError(f"{folder} holds no {DESCRIPTION}: give a folder that `train` wrote")
     policies = [read_policy(path.parent) for path in paths]
-    fitting = [policy for policy in policies if policy.arm == task.arm and policy.dt == dt]
+    fitting = [policy for policy in policies if policy.arm._describes(task.arm) and policy.dt == dt]
     own = [policy for policy in fitting if policy.is_for(task)]
     reaching = [policy for policy in fitting if policy.task == "reach" and "target" in task.layout]
     if fitting and not (own or reaching):

@@ -207,6 +207,12 @@ class SerialArm:
     def _changed(self, **arguments: Any) -> Self:
         return type(self)(**self.to_dict() | arguments)
 
+    def _describes(self, other: "SerialArm") -> bool:
+        """Whether this is `other`, but perhaps imported by a release that dropped speed limits."""
+        if self == other or other._dimensions == 3:
+            return self == other
+        return self == other._changed(speed_limit=None, home=None)
+
     @property
     def _shape(self) -> mjcf.Shape:
         raise NotImplementedError

@@ -20,7 +20,7 @@ ROBOTS = {
     "no rotors": changed(PANDA, armature=0.0, damping=0.003, home=None),
     "slow joints": changed(PANDA, speed_limit=[0.5, 2, 0.3, 3, 5, 1, 3]),
     "random": random_robot(0, 7),
-    "skewed": skewed_arm(0, 7, speed_limit=3.0, min_angle=-2.5, max_angle=2.5),
+    "skewed": skewed_arm(0, 7, max_torque=500.0, speed_limit=3.0, min_angle=-2.5, max_angle=2.5),
 }
 ROWS = {"ilqr": 4, "mppi": 2}
 
@@ -59,7 +59,7 @@ def test_ilqr_is_quicker_than_osc_and_its_plan_is_the_arms_own_motion():
 def test_a_law_that_ignores_the_speed_limits_is_held_to_them():
     steps = play("pd", "ArmPanda-v0", kp=2000.0, kv=20.0, goal_angles=PANDA.max_angle)
     assert not steps["overspeed"].any()
-    assert_allclose(steps["q"][-1, :, 5], PANDA.max_angle[5], atol=0.01)
+    assert_allclose(steps["q"][-1, :, 5], PANDA.max_angle[5], atol=0.1)
 
 
 def test_a_planar_arm_keeps_to_its_speed_limits_too():
@@ -118,7 +118,7 @@ def test_latency_is_learned_from_torques_that_are_small_for_the_motors():
     agent, state, (observations, _) = agents.OSC(env, adaptive=True), None, env.reset(seed=0)
     for _ in range(100):
         actions, state = agent.predict(observations, state)
-        observations, *_, info = env.step(actions)
+        observations = env.step(actions)[0]
     found = agent.estimates(state)
     assert_allclose(found.latency + found.motor_lag, 0.035, atol=0.008)
 

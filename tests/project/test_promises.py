@@ -13,7 +13,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import FIXTURES, rollout
+from support import FIXTURES, changed, rollout
 
 import agents
 import arm_envs
@@ -203,3 +203,10 @@ def test_a_subclass_may_keep_a_reward_of_its_own():
     env = gym.make("Arm2Link-v0").unwrapped
     env.reward = -0.5
     assert env.reward == -0.5
+
+
+def test_a_stored_policy_still_fits_its_arm_now_that_imports_keep_speed_limits():
+    rated = changed(arm_envs.TWO_LINK, speed_limit=5.0, home=[0, 1], joint_names=["a", "b"])
+    assert agents.load(FORMAT_1 / "policy", rated).arm == arm_envs.TWO_LINK
+    with pytest.raises(ValueError, match="arm"):
+        agents.load(FORMAT_1 / "policy", changed(rated, masses=1.0))

@@ -9,7 +9,7 @@ from support import changed
 
 import agents
 from agents.loading import CONTROLLERS
-from arm_envs import THREE_LINK
+from arm_envs import PANDA, THREE_LINK
 from benchmarks.common.tasks.scenarios import SCENARIOS
 from benchmarks.random_arms import random_arm
 
@@ -34,6 +34,7 @@ def methods(arm):
         [[40]],
         [[9]],
     ]
+    q += arm.home * arm._works_near_home
     target = arm.hand(q[::-1])
     return [
         *(method(q) for method in (arm.hand, arm.jacobian, arm.mass_matrix, arm.gravity_torque)),
@@ -74,8 +75,11 @@ def cases():
         arm = random_arm(0, links)
         yield f"methods {links}", methods(arm)
         yield f"episodes {links}", episodes(arm)
-        for name in CONTROLLERS:
+        for name in CONTROLLERS if links == 3 else ():
             yield f"{name} {links}", actions(name, arm)
+    yield "robot methods", methods(PANDA)
+    yield "robot episodes", episodes(PANDA, "ArmPose-v0")
+    yield "osc on a pose", actions("osc", PANDA, None, "ArmPose-v0")
     yield "rough methods", methods(rough(3))
     yield "disturbed episodes", episodes(THREE_LINK, disturbances={"delay": 1, "payload": (0, 1)})
     yield "rough episodes", episodes(rough(3), disturbances=EVERYTHING)

@@ -88,7 +88,9 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> NamedAgent:
         env = task.make()
         if policy:
             require_task(str(path), [policy], task)
-        if (policy and policy.arm != task.arm) or model.observation_space != env.observation_space:
+        if (
+            policy and not policy.arm._describes(task.arm)
+        ) or model.observation_space != env.observation_space:
             raise UnfitError(f"{path} was trained on another arm, or on other observations")
         if policy and not policy.is_for(task.definition):
             raise UnfitError(f"{path} was trained on the task {policy.task}, not on {task.name}")

@@ -8,13 +8,13 @@ import tomli_w
 
 from arm_envs import Arm, SpatialArm
 from arm_envs.files import write_atomically
+from arm_envs.formats import is_robot
 from arm_envs.mechanics.parameters import ABSENT_LIMITS
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stock import kind_of
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
-FORMAT = 2  # adds the keys below. A file that needs none of them is still written as 1
-_FORMAT_2_KEYS = {"links", "speed_limit", "home", "joint_names"}
+FORMAT = 2  # adds the keys of `is_robot`. A file with none of them is still written as 1
 UNITS = {
     "lengths": "m",
     "links": "m",
@@ -56,7 +56,7 @@ def _entry(name: str, value: Any) -> str:
 
 def format_of(arm: SerialArm) -> int:
     """The lowest format that can hold this arm."""
-    return FORMAT if _FORMAT_2_KEYS & arm.to_dict().keys() else 1
+    return FORMAT if is_robot(arm.to_dict()) else 1
 
 
 def arm_table(arm: SerialArm) -> dict[str, Any]:
