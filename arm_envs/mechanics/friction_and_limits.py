@@ -33,7 +33,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics.chain import by_kind
+from arm_envs.mechanics.chain import by_kind, origin
 from arm_envs.mechanics.dynamics import Chain, finish_runge_kutta, mass_and_bias
 
 _UNLIMITED = 1e100  # the torque that a stop can resist
@@ -67,6 +67,7 @@ def unwrapped_constraints(arm: Record, q: Vector) -> Constraints:
     turn = math.tau * sign(past)
     still_past = q - turn - clip(q - turn, lower, upper)
     turn *= less(maximum(abs(still_past), _FAR_PAST), abs(past))
+    turn *= len(origin(arm)) == 2  # a spatial arm's angles are never wrapped
     return Constraints(friction, lower + turn, upper + turn)
 
 
