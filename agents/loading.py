@@ -1,6 +1,7 @@
 """Agents by name."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +36,9 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
     Args:
         name: a shipped policy ("ppo", "sac", "td3", "ppo-robust", "ppo-hardware", "apg"), a folder
             that `arm-bench train` wrote, or a controller, such as "pd" or "mppi".
-        env: an environment or an arm. A policy is refused on any arm or dt but its own. One
-            that only reaches plays the other tasks blind to the path ahead and to the circles.
+        env: an environment or an arm. A policy is refused on any arm or dt but its own, and warns
+            if its arm has only gained speed limits. One that only reaches plays the other tasks
+            blind to the path ahead and to the circles.
         seed: which training run of a policy to take, unless the folder is one run's own; or the
             seed of a controller that perturbs at random.
         options: a controller's options.
@@ -93,6 +95,8 @@ def find_policies(
         )
     if not fitting:
         raise UnfitError(_UNFIT.format(name=name))
+    if fitting[0].arm != task.arm:
+        warnings.warn(f"{name} was trained without this arm's speed limits and home", stacklevel=3)
     runs = {policy.training["seed"]: policy for policy in fitting}
     if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:
         raise ValueError(f"{folder} holds more than one training: give one of its subfolders")

@@ -260,7 +260,10 @@ class _Descent(Planner):
 
     def _complete(self, options: DescentOptions, scales: Scales) -> DescentOptions:
         tuning, pace = self._tuning, scales.pace
-        caution = min(1.0, 3 / self.arm.n_links)  # the tuning is for 3 links, and more whip sooner
+        # The tuning is for 3 links. In a plane more whip sooner, since their turns add up.
+        caution = min(1.0, 3 / self._n)
+        if self.arm._dimensions == 3:  # a robot is heavier, and has to brake earlier
+            caution, tuning = 0.5, tuning._replace(coast=1.6 * tuning.coast)
         crowded = self._simultaneous and self._n > LONG_CHAIN  # each direction says less
         if self._counts_steps:  # what is due at a set time has to be seen early
             options = options.completed(horizon=4, coast=1.6 / pace)
@@ -290,9 +293,10 @@ class _Descent(Planner):
         """The trace of the cost's Hessian on the target. Descent is stable up to about 2 / this."""
         later = np.arange(options.horizon)  # steps from a command to a moment that is scored
         effects = self._stride * (self._stride * (later + 0.5) + options.coast)
-        shares = self.arm._link_levers
+        shares = self.arm.lengths / self.arm.reach
         per_link = _weights(options) @ np.cumsum(effects**2) / options.smoothing
-        return float(per_link * (shares @ shares))
+        # A spatial arm is always guided, by half of the mean square of the joints' errors.
+        return float(per_link * (shares @ shares if self.arm._dimensions == 2 else 0.5))
 
 
 class SPSA(_Descent):

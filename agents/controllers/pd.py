@@ -39,7 +39,9 @@ class PDOptions(FeedbackOptions):
 @compiled
 def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     if options.has_goal:
-        error = shortest_turn(now.q, view(options.goal_angles), model.stops)
+        error = view(options.goal_angles) - now.q
+        if options.wraps:
+            error = shortest_turn(now.q, view(options.goal_angles), model.stops)
     else:
         error = goal_pose(model, now) - now.q
     wanted = options.kp * limit_error(model, now, error, options.max_speed, math.sqrt(options.kp))
@@ -78,6 +80,7 @@ class PD(FeedbackController):
             warn_outside_working_range(self.arm, "goal_angles", angles)
         return {
             "has_goal": goal is not None,
+            "wraps": "q" not in self._task.layout,  # the observation does not tell the turn
             "goal_angles": angles,
             # The inertia that a joint feels with the others loose. A larger one would chatter.
             "joint_inertia": self.arm._least_inertias,

@@ -12,7 +12,7 @@ _TURNS = (math.pi, math.tau)
 _ROUNDING = 0.01  # rad
 _NO_ROTOR = (
     "no rotor inertia (armature). Behind a gearbox it can exceed the link's own, so add it to the "
-    "arm file, or fit it with `arm-bench identify`"
+    "arm file"
 )
 
 

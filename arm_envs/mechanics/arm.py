@@ -111,10 +111,6 @@ class Arm(SerialArm):
     def _swing_inertias(self) -> Floats:
         return self.mass_matrix(self._stretched_poses[0])[:, 0]
 
-    @property
-    def _link_levers(self) -> Floats:
-        return self.lengths / self.reach
-
 
 def _as_rods(values: dict[str, Any]) -> dict[str, Floats]:
     """`com` and `inertias`, which by default are those of uniform rods."""

@@ -170,7 +170,7 @@ class SerialArm:
         This is the bare integrator: unlike an environment, it takes a step that is too long for
         the arm's damping, and refuses only a result that is not finite.
         """
-        dt, substeps = time_step(dt, substeps)
+        dt, substeps = self._time_step(dt, substeps)
         return self._calls.step(self._record, (q, dq, u), dt, substeps)
 
     def linearize(
@@ -180,17 +180,18 @@ class SerialArm:
 
         If friction or a stop holds a joint for the whole step, its column of B is zero.
         """
-        dt, substeps = time_step(dt, substeps)
+        dt, substeps = self._time_step(dt, substeps)
         return self._calls.linearize(self._record, (q, dq, u), dt, substeps)
+
+    _time_step = staticmethod(time_step)
 
     def to_mjcf(self) -> str:
         """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip.
 
         The time step is 0.01 s. An arm that is too stiff for that gets a smaller divisor of 0.02 s.
         """
-        is_stiff = stiffness.substeps_needed(self, 0.02) > 2
-        substeps = stiffness.ample_substeps(self, 0.02) if is_stiff else 2
-        return mjcf.to_mjcf(self._shape, self._arguments, self.joint_names, 0.02 / substeps)
+        step = 0.02 / stiffness.default_substeps(self, 0.02)
+        return mjcf.to_mjcf(self._shape, self._arguments, self.joint_names, step)
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.
@@ -244,11 +245,6 @@ class SerialArm:
     @property
     def _swing_inertias(self) -> Floats:
         """kg·m²: each joint's torque to swing the outstretched arm at 1 rad/s²."""
-        raise NotImplementedError
-
-    @property
-    def _link_levers(self) -> Floats:
-        """Arm lengths by which the hand moves for a radian of each entry of `chain.link_motion`."""
         raise NotImplementedError
 
     @cached_property

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from arm_envs.compiled.jit import Floats
+from arm_envs.mechanics.parameters import MAX_SUBSTEPS
 
 RK4_LIMIT = 2.785  # RK4 is stable for ẋ = -λ·x while λ·h is below this
 _MARGIN = 1.8
@@ -39,6 +40,11 @@ def substeps_needed(arm: DampedArm, dt: float) -> int:
 def ample_substeps(arm: DampedArm, dt: float) -> int:
     """The default of 2, or as many as keep a stiff arm well clear of instability."""
     return max(2, substeps_needed(arm, _MARGIN * dt))
+
+
+def default_substeps(arm: DampedArm, dt: float) -> int:
+    """2, unless that is unstable."""
+    return 2 if substeps_needed(arm, dt) <= 2 else min(ample_substeps(arm, dt), MAX_SUBSTEPS)
 
 
 def require_stable(arm: DampedArm, dt: float, substeps: int) -> None:

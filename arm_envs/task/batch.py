@@ -26,7 +26,6 @@ from arm_envs.compiled.lanes import (
     less,
     maximum,
     read_lanes,
-    select,
     write_lanes,
 )
 from arm_envs.compiled.random_streams import subkey
@@ -105,6 +104,7 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             for j in range(len(view(episode.force))):
                 view(episode.force)[j, k] = 0.0
             view(episode.steps)[k] = view(episode.success)[k] = 0.0
+            _forget_speed(optional(task, "top_speed"), episode, k)
             randomization.draw(
                 optional(task, "conditions"), optional(episode, "conditions"), k, key
             )
@@ -129,7 +129,7 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
                 first, size = block * WIDTH, lanes_for(task.rows - block * WIDTH)
                 out = Outputs(observations, scores, flags, first, size)
                 failed = look_at(task, episodes[block], data, out)
-                _check_speed(optional(task, "top_speed"), episodes[block], out)
+                _report_speed(optional(task, "top_speed"), episodes[block], out)
                 if failed != ALL_WELL:
                     return failed
             done = block
@@ -183,13 +183,24 @@ def _check_speed(top_speed: Array | None, episode: Record, out: Outputs) -> None
     """An episode in which a joint has been too fast is no success, whatever its task."""
     if top_speed is not None:
         too_fast = less(0.0, total(less(view(top_speed), abs(read_lanes(episode.dq)))))
-        too_fast = select(
-            read_lanes(episode.steps), maximum(too_fast, read_lanes(episode.overspeed)), 0.0
-        )
+        too_fast = maximum(too_fast, read_lanes(episode.overspeed))
         write_lanes(episode.overspeed, too_fast)
         write_lanes(episode.success, read_lanes(episode.success) * (1.0 - too_fast))
         store_column(out.flags, out.first, out.size, join(read_lanes(episode.success)))
-        store_column(out.scores[len(out.scores) - 1 :], out.first, out.size, join(too_fast))
+        _report_speed(top_speed, episode, out)
+
+
+@inlined
+def _report_speed(top_speed: Array | None, episode: Record, out: Outputs) -> None:
+    if top_speed is not None:
+        last = out.scores[len(out.scores) - 1 :]
+        store_column(last, out.first, out.size, join(read_lanes(episode.overspeed)))
+
+
+@inlined
+def _forget_speed(top_speed: Array | None, episode: Record, lane: int) -> None:
+    if top_speed is not None:
+        view(episode.overspeed)[lane] = 0.0
 
 
 @kernel

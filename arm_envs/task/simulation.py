@@ -13,9 +13,9 @@ from arm_envs import checks
 from arm_envs.compiled import threads
 from arm_envs.compiled.jit import ALL_WELL, Array, record
 from arm_envs.compiled.lanes import WIDTH
-from arm_envs.mechanics.parameters import MAX_SUBSTEPS, time_step
+from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stiffness import ample_substeps, require_stable
+from arm_envs.mechanics.stiffness import default_substeps, require_stable
 from arm_envs.registration import DT
 from arm_envs.task import batch, motion, motors
 from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET, definition_of
@@ -58,10 +58,8 @@ class Simulation:
         is_vector, rows = rows is not None, rows or 1
         self.arm, self.rows, self.num_threads = arm, rows, most_threads
         self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
-        if substeps is None:  # a robot's file is not ours to blame for a wrist that is stiff
-            substeps = 2
-            if arm._dimensions == 3:
-                substeps = min(ample_substeps(arm, time_step(dt, 2)[0]), MAX_SUBSTEPS)
+        if substeps is None:  # a planar arm keeps the default that was released
+            substeps = default_substeps(arm, time_step(dt, 2)[0]) if arm._dimensions == 3 else 2
         self.dt, self.substeps = time_step(dt, substeps)
         self.tolerance = checks.number("tolerance", tolerance, 0, above=True)
         self.disturbances = as_disturbances(disturbances)

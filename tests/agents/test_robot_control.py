@@ -20,7 +20,7 @@ ROBOTS = {
     "no rotors": changed(PANDA, armature=0.0, damping=0.003, home=None),
     "slow joints": changed(PANDA, speed_limit=[0.5, 2, 0.3, 3, 5, 1, 3]),
     "random": random_robot(0, 7),
-    "skewed": skewed_arm(0, 7, max_torque=500.0, speed_limit=3.0, min_angle=-2.5, max_angle=2.5),
+    "skewed": skewed_arm(0, 7, speed_limit=3.0, min_angle=-2.5, max_angle=2.5),
 }
 ROWS = {"ilqr": 4, "mppi": 2}
 
@@ -60,6 +60,12 @@ def test_a_law_that_ignores_the_speed_limits_is_held_to_them():
     steps = play("pd", "ArmPanda-v0", kp=2000.0, kv=20.0, goal_angles=PANDA.max_angle)
     assert not steps["overspeed"].any()
     assert_allclose(steps["q"][-1, :, 5], PANDA.max_angle[5], atol=0.1)
+
+
+def test_goal_angles_are_reached_on_their_own_turn():
+    arm = changed(PANDA, min_angle=-7.0, max_angle=7.0, speed_limit=6.0)
+    goal = arm.home + 4.5 * np.eye(7)[6]
+    assert_allclose(play("pd", "ArmReach-v0", arm, goal_angles=goal)["q"][-1] - goal, 0, atol=1e-3)
 
 
 def test_a_planar_arm_keeps_to_its_speed_limits_too():

@@ -221,3 +221,15 @@ def test_a_robot_with_a_stiff_wrist_gets_its_substeps():
     assert env.substeps > 2 and np.abs(env.step(hold(env))[0][7:14]).max() < 1e-6
     with pytest.raises(ValueError, match="too stiff"):
         gym.make("ArmReach-v0", arm=stiff, substeps=2)
+    with pytest.warns(UserWarning, match=f"Give substeps={env.substeps}"):
+        stiff.step(env.q, env.dq, stiff.gravity_torque(env.q))
+
+
+def test_looking_at_a_speed_that_no_step_ended_with_fails_nothing():
+    env = gym.make("ArmPanda-v0").unwrapped
+    env.reset(seed=0)
+    env.step(hold(env))
+    env.dq = np.full(7, 5.0)
+    env.observe()
+    env.dq = np.zeros(7)
+    assert not env.step(hold(env))[-1]["overspeed"]
