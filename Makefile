@@ -9,7 +9,8 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # `make bench` scores these, unless ARGS chooses agents, or arms or scenarios that call for others.
 FIRST_AGENTS := pd lqr spsa fdsa osc ilqr mppi ppo sac td3
-ALL_ENVS := Arm2Link-v0 Arm3Link-v0 Arm2LinkTrack-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0
+ALL_ENVS := Arm2Link-v0 Arm3Link-v0 Arm2LinkTrack-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0 \
+    ArmPanda-v0 ArmUR5e-v0 ArmSO101-v0 ArmPose-v0
 # The second argument, unless ARGS has a flag that starts like a word of the first.
 unless = $(if $(filter $(addsuffix %,$(1)),$(ARGS)),,$(2))
 
@@ -21,7 +22,7 @@ bench: $(VENV)/installed
 	@echo "Try next:"
 	@echo "  $(BIN)/arm-bench watch --agents pd ilqr ppo  # see them move"
 	@echo "  make bench ARGS='--scenario hardware'  # add latency, friction and noise"
-	@echo "  make bench-all  # every agent, also on paths and among obstacles (slow)"
+	@echo "  make bench-all  # every agent, also on paths, obstacles and robots (slow)"
 
 bench-all: $(VENV)/installed
 	$(BIN)/arm-bench run $(call unless,--env --arm,--env $(ALL_ENVS)) \

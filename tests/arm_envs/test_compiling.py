@@ -19,6 +19,8 @@ from arm_envs.compiled.backend.fingerprint import UNIQUE, Fingerprints
 from arm_envs.compiled.jit import compiled, inlined, kernel, record
 from arm_envs.compiled.small import assign, halves, join, view, zeros_like
 from arm_envs.mechanics import dynamics
+from arm_envs.mechanics.planar import dynamics as planar
+from arm_envs.mechanics.spatial import dynamics as spatial
 
 LOGGED = """
 import logging, sys
@@ -128,7 +130,8 @@ def test_a_full_cache_loses_what_was_used_longest_ago(own_cache, monkeypatch):
     "change",
     [
         lambda patch: patch.setattr("arm_envs.compiled.angles._SINE", (1.0,)),
-        lambda patch: patch.setattr(dynamics, "to_links", dynamics.to_joints),
+        lambda patch: patch.setattr(planar, "to_links", planar.to_joints),
+        lambda patch: patch.setattr(spatial, "force_cross", spatial.motion_cross),
         lambda patch: patch.setattr("arm_envs.compiled.angles._PI_REMAINDER", 0.0),
     ],
 )

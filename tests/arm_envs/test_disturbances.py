@@ -31,7 +31,7 @@ def test_the_payload_and_the_push_agree_with_mujoco():
     model, data = mujoco_twin(env, 0.25)
     pushed = []
     for step, action in enumerate(ACTIONS):
-        _, *force = env._simulation.loads(0)
+        _, force = env._simulation.loads(0)
         pushed += [step] if any(force) else []
         assert np.hypot(*force) in (0, pytest.approx(4))
         data.xfrc_applied[model.body("load").id, :2] = force
@@ -47,7 +47,7 @@ def test_payloads_and_push_directions_are_drawn_for_each_episode():
     options = {"payload": (0, 0.3), "push": 4, "push_time": 0}
     env = gym.make_vec("Arm3Link-v0", 500, disturbances=options)
     env.reset(seed=0)
-    payloads, x, y = np.array([env._simulation.loads(row) for row in range(500)]).T
+    payloads, x, y = np.array([np.hstack(env._simulation.loads(row)) for row in range(500)]).T
     assert_allclose(np.quantile(payloads, [0, 0.5, 1]), [0, 0.15, 0.3], atol=0.02)
     assert np.histogram(np.arctan2(y, x), 4)[0].min() > 95
 

@@ -208,6 +208,8 @@ def test_a_subclass_may_keep_a_reward_of_its_own():
 def test_a_stored_policy_still_fits_its_arm_now_that_imports_keep_speed_limits():
     rated = changed(arm_envs.TWO_LINK, speed_limit=5.0, home=[0, 1], joint_names=["a", "b"])
     with pytest.warns(UserWarning, match="without this arm's speed limits"):
-        assert agents.load(FORMAT_1 / "policy", rated).arm == arm_envs.TWO_LINK
+        policy = agents.load(FORMAT_1 / "policy", rated)
+    (observation, action), *_ = json.loads((FORMAT_1 / "policy_actions.json").read_text())
+    assert_allclose(policy.predict(observation)[0], action, atol=1e-6)
     with pytest.raises(ValueError, match="arm"):
         agents.load(FORMAT_1 / "policy", changed(rated, masses=1.0))
