@@ -33,11 +33,8 @@ def fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
         return {}
     share, time = (_ADAPTIVE_SHARE, max(_ADAPTIVE_TIME, dt)) if adaptive else (1.0, dt)
     stopping_time = max(0.3 / scales_of(arm, dt).pace, 2 * dt)
-    return {
-        "speed_limit": record(top=share * arm.speed_limit, time=time, stopping_time=stopping_time)[
-            0
-        ]
-    }
+    limit = record(top=share * arm.speed_limit, time=time, stopping_time=stopping_time)
+    return {"speed_limit": limit[0]}
 
 
 @inlined

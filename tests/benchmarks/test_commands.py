@@ -57,6 +57,15 @@ def test_speed_covers_the_other_tasks(cli, monkeypatch):
     assert "shield adds" in table and table.count("slowest call") == 2
 
 
+def test_speed_covers_the_panda(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pinocchio", None)
+    monkeypatch.setattr(peers, "ROLLOUT_ROWS", 8)
+    code, table, _ = cli("speed --parts robot-steps robot-calls --rounds 1")
+    assert code == 0 and re.search(r"4,096 arms.*: [\d.]+ times as fast as mujoco.rollout", table)
+    assert "PANDA.linearize, for each" in table and "no pinocchio" in table
+    assert ours.slow_adaptive_calls("osc")() > 0
+
+
 def test_a_new_cost_is_timed():
     assert startup.new_cost_seconds() > 0
 
