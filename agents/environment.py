@@ -31,10 +31,12 @@ def model_of(env_or_arm: Any) -> Setting:
     if not (arms and dts and substeps):
         raise ValueError(f"An agent needs an arm_envs environment, or an arm; got {env_or_arm!r}")
     # Another's environment that has an arm, such as a real robot's, is taken to reach.
-    tasks = _of_each_row(env, "_definition") or [definition_of("reach", arms[0])]
+    (kind, *_) = _of_each_row(env, "action_kind") or ["torque"]
+    tasks = _of_each_row(env, "_definition") or [definition_of("reach", arms[0], kind)]
 
     problems = wrappers.warnings_for(env_or_arm, tasks[0])
-    for name, values in (("arm", arms), ("dt", dts), ("task", [each.name for each in tasks])):
+    names, kinds = [each.name for each in tasks], [each.action for each in tasks]
+    for name, values in (("arm", arms), ("dt", dts), ("task", names), ("action", kinds)):
         if values.count(values[0]) < len(values):
             row = next(row for row, value in enumerate(values) if value != values[0])
             problems.append(

@@ -78,7 +78,17 @@ def find_policies(
     if not paths:
         raise ValueError(f"{folder} holds no {DESCRIPTION}: give a folder that `train` wrote")
     policies = [read_policy(path.parent) for path in paths]
-    fitting = [policy for policy in policies if policy.arm._describes(task.arm) and policy.dt == dt]
+    fitting = [
+        policy
+        for policy in policies
+        if policy.arm._describes(task.arm, policy.action) and policy.dt == dt
+    ]
+    if fitting and all(policy.action != task.action for policy in fitting):
+        raise UnfitError(
+            f'{name} was trained for action="{fitting[0].action}", and this environment has '
+            f'action="{task.action}". Train one with `arm-bench train --action {task.action}`'
+        )
+    fitting = [policy for policy in fitting if policy.action == task.action]
     own = [policy for policy in fitting if policy.is_for(task)]
     reaching = [policy for policy in fitting if policy.task == "reach" and "target" in task.layout]
     if fitting and not (own or reaching):
@@ -95,7 +105,7 @@ def find_policies(
         )
     if not fitting:
         raise UnfitError(_UNFIT.format(name=name))
-    if fitting[0].arm != task.arm:
+    if fitting[0].arm._has_speed_limit != task.arm._has_speed_limit:
         warnings.warn(f"{name} was trained without this arm's speed limits and home", stacklevel=3)
     runs = {policy.training["seed"]: policy for policy in fitting}
     if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:

@@ -20,7 +20,7 @@ OBSERVATIONS, ACTIONS, RATE = "observations", "actions", "control rate"
 _BYPASS = "or if you undo it yourself, build the agent on the bare environment or its Arm"
 _ADVICE = {
     OBSERVATIONS: f"the agent needs them as the arm gives them. Leave the wrapper out, {_BYPASS}",
-    ACTIONS: f"the agent's are torques, scaled to ±1. Leave the wrapper out, {_BYPASS}",
+    ACTIONS: f"the agent's are the environment's own, within ±1. Leave the wrapper out, {_BYPASS}",
     RATE: "the agent expects to act at every step. Leave the wrapper out, and make the "
     "environment with a longer dt and more substeps",
 }

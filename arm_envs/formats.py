@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-_ROBOT_KEYS = {"links", "speed_limit", "home", "joint_names"}
+_ROBOT_KEYS = {"links", "speed_limit", "home", "joint_names", "servo_kp", "servo_kd"}
 
 
 def is_robot(arguments: Mapping[str, Any]) -> bool:

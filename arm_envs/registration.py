@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 DT = 0.02  # s, the default step
+ACTIONS = ("torque", "position")
 
 
 class Listing(NamedTuple):

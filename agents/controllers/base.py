@@ -15,7 +15,7 @@ import numpy as np
 from agents.base import Agent, State, all_finite
 from agents.controllers.options import Options
 from agents.environment import Setting, model_of
-from agents.model_based import discretization, feedforward, progress, speed_limits
+from agents.model_based import discretization, feedforward, progress, setpoints, speed_limits
 from agents.model_based.adaptation import friction, layout, prediction
 from agents.model_based.adaptation.estimates import Estimates, read_estimates
 from agents.model_based.model import Model, Situation
@@ -34,7 +34,6 @@ from arm_envs.compiled.jit import (
     kernel,
     record,
 )
-from arm_envs.compiled.lanes import select
 from arm_envs.compiled.small import (
     assign,
     clip,
@@ -42,6 +41,8 @@ from arm_envs.compiled.small import (
     store,
     view,
 )
+from arm_envs.mechanics import servo
+from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
 from arm_envs.task.start_poses import stop_fields
 
 Law = Callable[[Model, Record, Situation, Array], Vector]
@@ -74,6 +75,10 @@ class Controller(Agent):
     def _set_up(self, setting: Setting, options: dict[str, Any]) -> None:
         arm, self.dt, self._substeps, task = setting
         Agent.__init__(self, task)
+        self._steerable = arm  # with the limits that the law keeps to
+        if task.action == "position":  # the law's model has no servos, which need the most substeps
+            self._substeps = min(self._substeps, ample_substeps(arm, self.dt))
+            self._steerable = setpoints.within_setpoints(arm)
         name, names = type(self).__name__, [each.name for each in dataclasses.fields(self.Options)]
         checks.known(f"{name} option", options, names)
         self._option_names = {"cost", *names}
@@ -91,12 +96,15 @@ class Controller(Agent):
         arm, scales = self.arm, scales_of(self.arm, self.dt)
         # All that does not depend on the law, so that what reads only this compiles once for all.
         world, shared = layout.settings(arm, self.dt, self.options, scales)
-        world |= stop_fields(arm) | {"arm": arm._record[0], "dt": self.dt}
+        world |= stop_fields(self._steerable) | {"arm": arm._record[0], "dt": self.dt}
         world |= {
             "substeps": self._model_substeps(shows_plans),
             "creep": friction.creeping_speed(arm, scales, self.options.adaptive),
         }
         world |= speed_limits.fields(arm, self.dt, self.options.adaptive)
+        if self._task.action == "position":
+            substeps = servo_substeps(arm, self.dt, self._substeps)
+            world |= servo.servo_fields(arm, self.dt, substeps)
         episode, shared = progress.settings(self._task, shared)
         world |= episode | {"layout": self._task.layout.for_kernels(), "memory_size": shared}
         if getattr(self.options, "ki", 0):
@@ -154,10 +162,10 @@ class Controller(Agent):
         return 0
 
     def _record_sent_action(self, state: State, actions: Array) -> None:
-        world, command = self._settings[0]["world"], actions.clip(-1, 1) * self.arm.max_torque
+        world, command = self._settings[0]["world"], servo.commands(self._task, actions)
         if "queue" in world.dtype.names:
             state[0][:, layout.COMMANDS :][:, : self._n] = command
-        if "episode" in world.dtype.names:
+        if "episode" in world.dtype.names and "servo" not in world.dtype.names:
             state[0][:, world["episode"]["last_u"] :][:, : self._n] = command
 
     def _one_observation(self, observation: Any) -> Array:
@@ -197,7 +205,7 @@ def control_loop(law: Law) -> Kernel:
             )
             torque = discretization.discretized(sampled, model, now, ideal, torque)
             torque = speed_limits.governed(model.speed_limit, model, now, torque)
-            store(actions[row], 0, _send(settings.world, belief, now, torque, own))
+            store(actions[row], 0, _send(settings.world, belief, model, now, torque, own))
         return ALL_WELL
 
     return act  # type: ignore[no-any-return]
@@ -205,18 +213,24 @@ def control_loop(law: Law) -> Kernel:
 
 @compiled
 def _send(
-    world: Record, belief: layout.Belief, now: Situation, torque: Vector, memory: Array
+    world: Record,
+    belief: layout.Belief,
+    model: Model,
+    now: Situation,
+    torque: Vector,
+    memory: Array,
 ) -> Vector:
     """The action for a law's torque. It is remembered as sent."""
-    command = friction.cancelled(optional(world, "cancels_friction"), world, belief, now, torque)
-    limit = view(world.arm.max_torque)
-    if not all_finite(command):  # an absurd observation: send no torque, and forget it
-        assign(command, 0.0)
-    command = clip(command, -limit, limit)
+    wanted = friction.cancelled(optional(world, "cancels_friction"), world, belief, now, torque)
+    limit, gains = view(world.arm.max_torque), optional(world, "servo")
+    if not all_finite(wanted):  # an absurd observation: send no torque, and forget it
+        assign(wanted, 0.0)
+    motors = clip(wanted, -limit, limit)
+    command = setpoints.command_like(gains, model, now, motors, torque + motors - wanted)
     prediction.remember(optional(world, "queue"), memory, command)
-    progress.remember(optional(world, "episode"), memory, command)
+    progress.remember(optional(world, "episode"), memory, motors)
     reset_if_not_finite(memory)
-    return select(limit, command / limit, 0.0)
+    return servo.action_of(gains, command, limit)
 
 
 @inlined

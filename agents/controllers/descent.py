@@ -252,7 +252,7 @@ class _Descent(Planner):
     @property
     def _guided(self) -> bool:
         """The hand's straight line may cross a joint limit, and says little about many links."""
-        return self.arm._searches_poses or self.arm.n_links > LONG_CHAIN
+        return self._steerable._searches_poses or self.arm.n_links > LONG_CHAIN
 
     @property
     def _plans(self) -> bool:

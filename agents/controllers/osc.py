@@ -21,10 +21,13 @@ from agents.model_based.goal import (
 )
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales
-from arm_envs.compiled.jit import Array, Record, Vector, compiled
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
-from arm_envs.compiled.small import copy, transposed
+from arm_envs.compiled.small import copy, largest, transposed
 from arm_envs.mechanics import goals
+from arm_envs.mechanics.inverse_kinematics import Stops
+
+_STRAIGHT = 1.0  # rad of any joint
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -45,9 +48,10 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     )
     posture = options.posture_kp * error - options.posture_kv * dq
 
-    goal = goals.met_by(now.target, model.chain, q + error)  # the target, unless that is too far
+    share = _straight_share(model.stops, error)
+    goal = goals.met_by(now.target, model.chain, q + share * error)  # the target, if it is near
     gap, jacobian = goal_error_and_jacobian(model, goal, q)
-    wanted = options.kp * -gap - options.kv * (jacobian @ dq)
+    wanted = options.kp / share * -gap - options.kv * (jacobian @ dq)
 
     mass, response = copy(now.mass), transposed(jacobian)
     factor(mass)
@@ -60,6 +64,12 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     force = solve(mobility, shortfall)
     push = now.mass @ (response @ force + posture)
     return with_integral(model, options, now, memory, now.bias, push)
+
+
+@inlined
+def _straight_share(stops: Stops | None, error: Vector) -> float:
+    """A joint limit may leave only a far pose, to which the hand's straight way does not lead."""
+    return 1.0 if stops is None else _STRAIGHT / max(largest(error), _STRAIGHT)
 
 
 class OSC(FeedbackController):

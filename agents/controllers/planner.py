@@ -89,7 +89,7 @@ class Planner(Controller):
 
     def _extra_fields(self) -> dict[str, Any]:
         limit = self.arm.max_torque
-        fields = self._strides | constraints.fields(self.arm, self._stride)
+        fields = self._strides | constraints.fields(self._steerable, self._stride)
         if self._user_cost:
             steps = self._task.steps if self._counts_steps else 1
             fields["residuals"] = residuals.fields(self._user_cost, self._task, steps)

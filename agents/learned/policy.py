@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from agents.base import Agent, State, all_finite
-from agents.learned import features, history
+from agents.learned import features, history, outputs
 from agents.learned.policy_file import ACTIVATIONS, PolicyFile
 from arm_envs.compiled.jit import ALL_WELL, Array, Record, inlined, kernel, record
 from arm_envs.compiled.lanes import maximum, polynomial
@@ -87,7 +87,7 @@ def _act(
     start: int,
     stop: int,
 ) -> int:
-    networks, sizes, statistics, parameters, feature_settings = settings
+    networks, sizes, statistics, parameters, feature_settings, output_settings = settings
     network, n, inputs = networks[0], actions.shape[1], empty((networks[0].inputs,))
     values, active = (
         empty((len(sizes), network.widest), parameters),
@@ -110,6 +110,7 @@ def _act(
         for i in range(n):
             squashed = math.tanh(output[i]) if network.squash else output[i]
             actions[row, i] = clip(squashed, -1.0, 1.0)
+        outputs.to_action(output_settings, observation, actions[row])
         if network.history:
             history.push(memory[row, :-1], observation, span, actions[row])
             memory[row, -1] = 1.0  # marks that the history is filled in
@@ -130,7 +131,7 @@ class Policy(Agent):
 
         A reaching policy may be given another task with a target, and then sees only that target.
         """
-        super().__init__(task or definition_of(file.task, file.arm))
+        super().__init__(task or definition_of(file.task, file.arm, file.action))
         self.training = file.training
         sizes = np.array([len(file.mean), *map(len, file.biases)])
         network = record(
@@ -151,14 +152,15 @@ class Policy(Agent):
             else None
         )
         weights = np.concatenate(parameters).astype(np.float32)
-        self._settings = (network, sizes, statistics, weights, feature_settings)
+        output_settings = outputs.settings_for(self._task, file.dt)
+        self._settings = network, sizes, statistics, weights, feature_settings, output_settings
         if file.history:
             self._memory_size = file.history * history.frame_size(file.layout, self._n) + 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        stored: tuple[Any, ...] = (*self._settings, None)
-        network, sizes, statistics, weights, feature_settings = stored[:5]
+        stored: tuple[Any, ...] = (*self._settings, None, None)
+        self._settings = network, sizes, statistics, weights, feature_settings, _ = stored[:6]
         if "span_size" not in network.dtype.names:  # from a release up to 1.1
             fields = {name: network[name][0] for name in network.dtype.names}
             fields = {"inputs": self._single_shape[0]} | fields | _span_fields(self._task.layout)
@@ -168,7 +170,7 @@ class Policy(Agent):
                 feature_settings = features.settings_for(
                     trained_on, float(feature_settings["dt"][0])
                 )
-            self._settings = record(**fields), sizes, statistics, weights, feature_settings
+            self._settings = record(**fields), sizes, statistics, weights, feature_settings, None
 
     def _record_sent_action(self, state: State, actions: Array) -> None:
         state[0][:, history.frame_span(self._task.layout)[1] :][:, : self._n] = actions

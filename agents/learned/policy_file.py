@@ -19,11 +19,12 @@ from arm_envs.compiled.jit import Array
 from arm_envs.formats import is_robot, parse_json
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stock import as_arm
+from arm_envs.registration import ACTIONS
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.observation import Layout
 
-# 2 adds `task` and `features`, 3 `task_signature`, and 4 a robot as the arm. A file has the lowest
-# format that holds it.
+# 2 adds `task` and `features`, 3 `task_signature`, and 4 `action` or a robot as the arm. A file has
+# the lowest format that holds it.
 FORMAT = 4
 DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
@@ -50,6 +51,7 @@ class PolicyFile:
     task: str = _FORMAT_1_TASK
     features: bool = False  # whether `features` of the task follow the start of the observation
     task_signature: dict[str, Any] | None = None  # by which a user's task is recognised
+    action: str = "torque"
 
     @functools.cached_property
     def layout(self) -> Layout:
@@ -59,13 +61,14 @@ class PolicyFile:
         return Layout({"custom": (self.task_signature["observation_size"],)})
 
     def is_for(self, task: TaskDefinition) -> bool:
-        return task.matches(self.task, self.task_signature)
+        return task.action == self.action and task.matches(self.task, self.task_signature)
 
     def __post_init__(self) -> None:
         checks.number("dt", self.dt, 0, above=True)
         checks.number("clip", self.clip, 0, above=True)
         checks.integer("history", self.history, 0, 1000)
         checks.choice("activation", self.activation, ACTIVATIONS)
+        checks.choice("action", self.action, ACTIONS)
         checks.choice("output", self.output, OUTPUTS)
         checks.integer("seed", self.training["seed"], 0, 2**63)
         for name in ("steps", "seconds"):
@@ -87,7 +90,8 @@ class PolicyFile:
     def contents(self) -> dict[str, bytes]:
         """The two files, by name."""
         arm, version = self.arm.to_dict(), 2 if self.features or self.task != _FORMAT_1_TASK else 1
-        version = 4 if is_robot(arm) else 3 if self.task_signature else version
+        version = 3 if self.task_signature else version
+        version = 4 if is_robot(arm) or self.action != "torque" else version
         header = {
             key: getattr(self, key) for key, since in _FIRST_FORMAT.items() if version >= since
         }
@@ -102,7 +106,7 @@ class PolicyFile:
 
 
 _PLAIN_FIELDS = ("dt", "history", "activation", "output", "clip", "training")
-_FIRST_FORMAT = {"task": 2, "features": 2, "task_signature": 3}  # that has each field
+_FIRST_FORMAT = {"task": 2, "features": 2, "task_signature": 3, "action": 4}  # that has each field
 
 
 def read_policy(folder: Path) -> PolicyFile:

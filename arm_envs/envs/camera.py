@@ -39,10 +39,7 @@ class Camera:
     def follow(self, actions: Array | None, restarted: Iterable[int] = ()) -> None:
         """Take note of a step or a reset, and in `human` mode show it."""
         if moved := actions is not None:
-            driven = self._simulation.arm.max_torque > 0
-            self._actions = (
-                np.clip(actions.reshape(self._actions.shape), -1, 1, dtype=float) * driven
-            )
+            self._actions = self._simulation.torque_shares(actions)
             self._note_touches()
         for row in restarted:
             self._since_touch[row] = np.inf

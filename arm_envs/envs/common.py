@@ -78,6 +78,7 @@ class ArmEnvBase:
     substeps = fixed("substeps", "RK4 steps in a step.")
     tolerance = fixed("tolerance", "The distance in m that counts as being on the target.")
     _reward_kind = fixed("reward", "")
+    action_kind = fixed("action", 'What an action sets: "torque" or "position".')
     disturbances = fixed("disturbances", "How the world differs from the nominal arm.")
 
     @property

@@ -38,6 +38,9 @@ class Arm(SerialArm):
             passes 1.1 times it is no success. None, 0 or infinity means no limit.
         home: rad, the pose near which episodes start if there is a speed limit.
         joint_names: a name for each joint.
+        servo_kp: N·m/rad, of each joint's position loop under `action="position"`. By default
+            it gives `max_torque` at an error of 0.2 rad.
+        servo_kd: N·m·s/rad. By default 0.05 s times `servo_kp`.
     """
 
     gravity: float
@@ -61,16 +64,19 @@ class Arm(SerialArm):
         speed_limit: Any = None,
         home: ArrayLike | None = None,
         joint_names: Sequence[str] | None = None,
+        servo_kp: ArrayLike | None = None,
+        servo_kd: ArrayLike | None = None,
     ) -> None:
         given: dict[str, Any] = {"lengths": lengths, "masses": masses, "max_torque": max_torque}
         given |= {"damping": damping, "armature": armature, "com": com, "inertias": inertias}
         given |= {"friction": friction, "min_angle": min_angle, "max_angle": max_angle}
         given |= {"com_offset": com_offset, "speed_limit": speed_limit, "home": home}
-        values: dict[str, Any] = parameters.per_link_values(given, ("com", "inertias", "home"))
+        given |= {"servo_kp": servo_kp, "servo_kd": servo_kd}
+        values = parameters.per_link_values(given, ("com", "inertias", *parameters.DERIVED))
         if not 2 <= (count := len(values["lengths"])) <= parameters.MAX_LINKS:
             raise ValueError(f"lengths must list 2 to {parameters.MAX_LINKS} links; got {count}")
         values |= _as_rods(values) | {"gravity": checks.number("gravity", gravity, 0)}
-        physics = {k: v for k, v in values.items() if k not in ("speed_limit", "home")}
+        physics = {k: v for k, v in values.items() if k not in ("speed_limit", *parameters.DERIVED)}
         names = parameters.joint_names(joint_names, count)
         self._set(values | {"joint_names": names}, record(**physics))
 

@@ -35,6 +35,7 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics.chain import by_kind, origin
 from arm_envs.mechanics.dynamics import Chain, finish_runge_kutta, mass_and_bias
+from arm_envs.mechanics.servo import Servo, first_only, net_torque
 
 _UNLIMITED = 1e100  # the torque that a stop can resist
 _FAR_PAST = 0.3  # rad: no noise or soft stop puts a joint further past its stop
@@ -50,6 +51,7 @@ class Constraints(NamedTuple):
 
 class _Mode(NamedTuple):
     chain: Chain
+    servo: Servo | None
     free: Vector  # a flag for each joint that is not locked
 
 
@@ -89,7 +91,7 @@ def step(
     """As `dynamics.step`."""
     next_q, next_dq = copy(q), copy(dq)
     for _ in range(substeps):
-        advance(chain, constraints, next_q, next_dq, u, zeros_like(u), spread(dt / substeps))
+        advance(chain, constraints, next_q, next_dq, u, zeros_like(u), spread(dt / substeps), None)
     return next_q, next_dq
 
 
@@ -99,16 +101,23 @@ def acceleration(
 ) -> Vector:
     """q̈ at this instant."""
     mass = zero_matrix(q, q)
-    net_torque = u - mass_and_bias(chain, q, dq, mass)
+    net = net_torque(None, chain, q, dq, u, mass)
     least, most = _constraint_bounds(
         constraints.friction, constraints.lower, constraints.upper, q, dq
     )
-    return _solve_complementarity(mass, net_torque, least, most)[0]
+    return _solve_complementarity(mass, net, least, most)[0]
 
 
 @compiled
 def _advance(
-    chain: Chain, constraints: Constraints, q: Vector, dq: Vector, u: Vector, ramp: Vector, h: Real
+    chain: Chain,
+    constraints: Constraints,
+    q: Vector,
+    dq: Vector,
+    u: Vector,
+    ramp: Vector,
+    h: Real,
+    servo: Servo | None,
 ) -> None:
     if not any_lane(h):
         return
@@ -119,10 +128,10 @@ def _advance(
     _absorb_impacts(chain, lower, upper, q, dq, False)
     for attempt in range(attempts):
         torque = u + (h - time_left) * ramp
-        net_torque = torque - mass_and_bias(chain, q, dq, mass)
+        net = net_torque(servo, chain, q, dq, torque, mass)
         least, most = _constraint_bounds(constraints.friction, lower, upper, q, dq)
-        ddq, direction = _solve_complementarity(mass, net_torque, least, most)
-        mode = _Mode(chain, abs(direction))
+        ddq, direction = _solve_complementarity(mass, net, least, most)
+        mode = _Mode(chain, servo, abs(direction))
         torque += mode.free * select(direction, least, most)
         speed = _start_of_mode(dq, mode, mass, q, torque, ddq)
         slip_sign = less(0.0, constraints.friction) * select(abs(dq), sign(dq), direction)
@@ -156,7 +165,7 @@ def _advance(
             break
 
 
-# Advance q and dq in place by one substep of h, under the torque u + ramp·t.
+# Advance q and dq in place by one substep of h, under the torque u + ramp·t and any servo's.
 advance = by_kind(_advance, by_parts(_advance, written=(2, 3)))
 
 
@@ -210,29 +219,22 @@ def _absorb_impacts(
 
 @compiled
 def _solve_complementarity(
-    mass: Matrix, net_torque: Vector, least: Vector, most: Vector
+    mass: Matrix, net: Vector, least: Vector, most: Vector
 ) -> tuple[Vector, Vector]:
-    """Solve M·x = net_torque + λ, where λ opposes x within its bounds, by pivoting (Murty, 1974).
+    """Solve M·x = net + λ, where λ opposes x within its bounds, by pivoting (Murty, 1974).
 
     Returns x, and each joint's direction: 1 where λ is `least`, -1 where it is `most`, 0 if locked.
     """
     choice = less(least, most)
-    direction, motion = 1.0 - choice, zeros_like(net_torque)
-    for turn in range(8 * len(net_torque)):
-        assign(
-            motion, _solve_free(mass, abs(direction), net_torque + select(direction, least, most))
-        )
-        needed = mass @ motion - net_torque
+    direction, motion = 1.0 - choice, zeros_like(net)
+    for turn in range(8 * len(net)):
+        assign(motion, _solve_free(mass, abs(direction), net + select(direction, least, most)))
+        needed = mass @ motion - net
         wanted = less(needed, least) - less(most, needed)
         change = select(abs(direction), -direction * choice * less(direction * motion, 0.0), wanted)
         if not any_lane(total(abs(change))):
             break
-        if turn >= 2:  # block pivoting is quick, but only single pivots are sure to terminate
-            earlier = zeros_like(net_torque)[0]
-            for i in range(len(net_torque)):
-                change[i] = select(earlier, 0.0, change[i])
-                earlier += abs(change[i])
-        direction += change
+        direction += change if turn < 2 else first_only(change)
     return motion, direction
 
 
@@ -247,8 +249,8 @@ def _solve_free(mass: Matrix, free: Vector, right: Vector) -> Vector:
 @compiled
 def _accelerate(mode: _Mode, q: Vector, dq: Vector, u: Vector, ddq: Vector) -> None:
     mass = empty_matrix(q, q)
-    net_torque = u - mass_and_bias(mode.chain, q, dq, mass)
-    assign(ddq, _solve_free(mass, mode.free, net_torque))
+    net = net_torque(mode.servo, mode.chain, q, dq, u, mass)
+    assign(ddq, _solve_free(mass, mode.free, net))
 
 
 @compiled

@@ -15,6 +15,7 @@ LARGEST = 1e12
 _POSITIVE = ("lengths", "masses")
 _SIGNED = ("com", "com_offset", "min_angle", "max_angle", "home")
 ABSENT_LIMITS = {"min_angle": -math.inf, "max_angle": math.inf, "speed_limit": math.inf}
+DERIVED = ("home", "servo_kp", "servo_kd")  # from the other arguments, if they are not given
 # What `to_dict` leaves out, so that older releases can read an arm that uses none of these.
 UNUSED = {"friction": 0.0, **ABSENT_LIMITS, "com_offset": 0.0}
 

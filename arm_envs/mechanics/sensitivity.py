@@ -6,6 +6,9 @@ the motion, and each later row is its derivative with respect to one input. Wher
 joint limit acts, the times of events depend on the inputs, so the step runs on dual numbers.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 from arm_envs.compiled.jit import Matrix, Vector, by_parts, compiled, inlined
 from arm_envs.compiled.lanes import any_lane, dual, less, minimum, select, slope_of
 from arm_envs.compiled.small import (
@@ -27,6 +30,24 @@ from arm_envs.mechanics.dynamics import Chain, accelerate_with_derivatives, rung
 def _step_derivatives(
     chain: Chain, q: Vector, dq: Vector, u: Vector, dt: float, substeps: int, by_input: Matrix
 ) -> None:
+    integrate_derivatives(
+        accelerate_with_derivatives, chain, chain, q, dq, u, dt, substeps, by_input
+    )
+
+
+@inlined
+def integrate_derivatives(
+    rule: Callable[..., None],
+    arm: Any,
+    chain: Chain,
+    q: Vector,
+    dq: Vector,
+    u: Vector,
+    dt: float,
+    substeps: int,
+    by_input: Matrix,
+) -> None:
+    """`rule` is like `accelerate_with_derivatives`, and takes `arm` first."""
     n, rows = len(q), dynamics.derivative_rows(chain, q)
     for first in range(0, 3 * n, len(rows) - 1):
         qs, dqs, us = zeros_like(rows), zeros_like(rows), zeros_like(rows)
@@ -36,7 +57,7 @@ def _step_derivatives(
             z = first + k
             (qs if z < n else dqs if z < 2 * n else us)[1 + k, z % n] = 1.0
         for _ in range(substeps):
-            runge_kutta(accelerate_with_derivatives, chain, qs, dqs, us, None, dt / substeps)
+            runge_kutta(rule, arm, qs, dqs, us, None, dt / substeps)
         for k in range(count):
             by_input[first + k] = join(qs[1 + k], dqs[1 + k])
 

@@ -14,6 +14,8 @@ from arm_envs.mechanics.calls import Calls, as_rows, batch_shape, calls_for
 from arm_envs.mechanics.home_pose import bent_home
 from arm_envs.mechanics.parameters import UNUSED, time_step
 
+_SERVO_BAND, _SERVO_TIME = 0.2, 0.05  # rad and s
+
 
 class SerialArm:
     """An immutable chain of n hinges: M(q)·q̈ + C(q, q̇) + g(q) + b·q̇ = u.
@@ -45,7 +47,7 @@ class SerialArm:
     _calls: Calls
 
     def _set(self, arguments: dict[str, Any], record: NDArray[Any]) -> None:
-        """Keep the checked arguments. `home` and `joint_names` are None if they were not given."""
+        """Keep the checked arguments. One that was not given, such as `home`, is None."""
         own = vars(self)
         for name, value in arguments.items():
             if isinstance(value, np.ndarray):  # one over bytes can never be made writable again
@@ -80,6 +82,16 @@ class SerialArm:
     def joint_names(self) -> tuple[str, ...]:
         """From the base outward. By default joint0, joint1 and so on."""
         return tuple(f"joint{i}" for i in range(self.n_links))
+
+    @cached_property
+    def servo_kp(self) -> Floats:
+        """N·m/rad, (n,), of the joints' position loops. By default `max_torque` / 0.2 rad."""
+        return np.frombuffer((self.max_torque / _SERVO_BAND).tobytes())
+
+    @cached_property
+    def servo_kd(self) -> Floats:
+        """N·m·s/rad, (n,). By default 0.05 s times `servo_kp`."""
+        return np.frombuffer((_SERVO_TIME * self.servo_kp).tobytes())
 
     def hand(self, q: ArrayLike) -> Floats:
         """Forward kinematics: the end effector's position in m, (d,)."""
@@ -196,8 +208,8 @@ class SerialArm:
     def to_dict(self) -> dict[str, Any]:
         """The arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.
 
-        `friction`, the limits, `com_offset`, `home` and `joint_names` are there only if used. A
-        missing limit is None.
+        `friction`, the limits, `com_offset`, `home`, `joint_names` and the servo's gains are there
+        only if used. A missing limit is None.
         """
         return {
             name: [x if abs(x) < np.inf else None for x in value] if name in UNUSED else value
@@ -208,11 +220,19 @@ class SerialArm:
     def _changed(self, **arguments: Any) -> Self:
         return type(self)(**self.to_dict() | arguments)
 
-    def _describes(self, other: "SerialArm") -> bool:
-        """Whether this is `other`, but perhaps imported by a release that dropped speed limits."""
-        if self == other or other._dimensions == 3:
-            return self == other
-        return self == other._changed(speed_limit=None, home=None)
+    def _describes(self, other: "SerialArm", action: str = "torque") -> bool:
+        """Whether this is `other`, but perhaps imported by a release that dropped speed limits.
+
+        The servos' gains count only where they act.
+        """
+        if self == other:
+            return True
+        if action != "torque" and not np.array_equal(*(_gains(each) for each in (self, other))):
+            return False
+        own, other = (each._changed(servo_kp=None, servo_kd=None) for each in (self, other))
+        if own == other or other._dimensions == 3:
+            return own == other
+        return own == other._changed(speed_limit=None, home=None)
 
     @property
     def _shape(self) -> mjcf.Shape:
@@ -287,6 +307,10 @@ class SerialArm:
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value}" for name, value in self.to_dict().items())
         return f"{'SpatialArm' if self._dimensions == 3 else 'Arm'}({arguments})"
+
+
+def _gains(arm: SerialArm) -> list[Floats]:
+    return [arm.servo_kp, arm.servo_kd]
 
 
 def _turned(frames: Floats, vectors: Floats) -> Floats:

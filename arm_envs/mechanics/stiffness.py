@@ -1,9 +1,9 @@
-"""Whether a time step is short enough for an arm's damping."""
+"""Whether a time step is short enough for an arm's damping, and for its servos."""
 
 import functools
 import math
 from collections.abc import Hashable
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ from arm_envs.mechanics.parameters import MAX_SUBSTEPS
 
 RK4_LIMIT = 2.785  # RK4 is stable for ẋ = -λ·x while λ·h is below this
 _MARGIN = 1.8
+_SERVO_LIMIT = 2.5  # of |λ|·h: RK4 is stable within 2.6 for modes that oscillate too
+_LEAD = 0.45  # substeps, which bounds a servo's |λ|·h by 1 / 0.45
 
 
 class DampedArm(Hashable, Protocol):
@@ -26,10 +28,13 @@ class DampedArm(Hashable, Protocol):
 @functools.lru_cache(maxsize=64)
 def damping_rate(arm: DampedArm) -> float:
     """1/s: how fast the quickest damped mode dies away, eig(M⁻¹·b), over a sample of poses."""
-    root, shape = np.sqrt(arm.damping), (15, len(arm.damping))
-    poses = np.vstack([0 * root, np.random.default_rng(0).uniform(-np.pi, np.pi, shape)])
+    root, poses = np.sqrt(arm.damping), _sample_poses(len(arm.damping))
     rates = np.linalg.eigvalsh(root[:, None] * np.linalg.pinv(arm.mass_matrix(poses)) * root)
     return float(rates.max())
+
+
+def _sample_poses(n: int) -> Floats:
+    return np.vstack([np.zeros(n), np.random.default_rng(0).uniform(-np.pi, np.pi, (15, n))])
 
 
 def substeps_needed(arm: DampedArm, dt: float) -> int:
@@ -54,3 +59,30 @@ def require_stable(arm: DampedArm, dt: float, substeps: int) -> None:
             f"for its inertia. Use substeps={ample_substeps(arm, dt)}, less damping, "
             "or more armature"
         )
+
+
+@functools.lru_cache(maxsize=64)
+def servo_lead(arm: Any, h: float, lightest: float = 1.0) -> Floats:
+    """`servo`'s lead in s for substeps of h: 0, but for the stiffest joints if they need it."""
+    n, driven = arm.n_links, arm.max_torque > 0
+    kp, kd, lead = arm.servo_kp * driven, arm.servo_kd * driven, np.zeros(n)
+    mass = lightest * arm.mass_matrix(np.vstack([_sample_poses(n), arm._stretched_poses[:64]]))
+    own_rates = np.maximum(kd / arm._least_inertias, np.sqrt(kp / arm._least_inertias))
+    for joint in np.argsort(-own_rates):
+        mobility = np.linalg.inv(mass + np.diag(lead * (kd + lead * kp)))
+        system = np.zeros((len(mass), 2 * n, 2 * n))
+        system[:, :n, n:] = np.eye(n)
+        system[:, n:] = -np.concatenate(
+            [mobility * kp, mobility * (kd + lead * kp + arm.damping)], 2
+        )
+        if np.abs(np.linalg.eigvals(system)).max() * h < _SERVO_LIMIT:
+            break
+        lead[joint] = _LEAD * h
+    return lead
+
+
+def servo_substeps(arm: Any, dt: float, least: int, lightest: float = 1.0) -> int:
+    """The fewest with which no servo needs a lead; or `least`, if that takes over twice as many."""
+    counts = (math.ceil(least * share) for share in (1, 1.5, 2))
+    enough = (count for count in counts if not servo_lead(arm, dt / count, lightest).any())
+    return min(next(enough, least), MAX_SUBSTEPS)

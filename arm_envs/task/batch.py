@@ -15,6 +15,7 @@ from arm_envs.compiled.jit import (
     Array,
     Kernel,
     Record,
+    Vector,
     inlined,
     kernel,
 )
@@ -39,6 +40,7 @@ from arm_envs.compiled.small import (
     total,
     view,
 )
+from arm_envs.mechanics.servo import action_of, command_of
 from arm_envs.task import randomization
 from arm_envs.task.definition import OVERSPEED, POSE, SPEED, Hooks, TaskDefinition
 from arm_envs.task.observation import MAX_SPEED
@@ -73,6 +75,8 @@ def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.voi
     n, dimensions = definition.arm.n_links, definition.arm._dimensions
     shapes = {"q": (n,), "dq": (n,), "force": (dimensions,), "steps": (), "success": ()}
     shapes |= {OVERSPEED: ()} if definition.arm._has_speed_limit else {}
+    # The servo's mean torque in the last step.
+    shapes |= {"torque": (n,)} if definition.action == "position" else {}
     fields = [
         *on_lanes(shapes | definition.fields),
         ("key", np.uint64, (WIDTH,)),
@@ -154,14 +158,14 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
         Returns ALL_WELL, or a row whose action is NaN, whose motion diverged or whose task failed.
         """
         task = tasks[0]
-        limit = view(task.arm.max_torque)
+        limit, gains = view(task.arm.max_torque), optional(task, "servo")
         for first in range(start, stop, WIDTH):
             episode, size = after[first // WIDTH], lanes_for(stop - first)
             copy_record(episode, before[first // WIDTH])
             command = load_flat(actions, first, size, limit)
             action = clip(command, -1.0, 1.0) * less(0.0, limit)
             proceed(task, episode, data)
-            move(task, episode, action * limit, (queue, first, size), watch)
+            move(task, episode, command_of(gains, action, limit), (queue, first, size), watch)
             dq, steps = read_lanes(episode.dq), read_lanes(episode.steps) + 1.0
             sound = less(-1.0, command @ command) * less(dq @ dq, MAX_SPEED * MAX_SPEED)
             if first_lane(1.0 - sound) < size:
@@ -169,13 +173,21 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
 
             write_lanes(episode.steps, steps)
             out = Outputs(observations, scores, flags, first, size)
-            failed = evaluate(task, episode, data, action, out)
+            failed = evaluate(task, episode, data, _torque_share(gains, episode, action), out)
             if failed != ALL_WELL:
                 return failed
             _check_speed(optional(task, "top_speed"), episode, out)
         return ALL_WELL
 
     return Kernels(restart, look, step, threads.together(step))
+
+
+@inlined
+def _torque_share(gains: Record | None, episode: Record, action: Vector) -> Vector:
+    """Of `max_torque`. Effort is measured by this, whatever the actions are."""
+    return (
+        action if gains is None else action_of(None, read_lanes(episode.torque), view(gains.limit))
+    )
 
 
 @inlined

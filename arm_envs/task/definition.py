@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, inlined
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.registration import TASKS
+from arm_envs.registration import ACTIONS, TASKS
 from arm_envs.task.observation import Layout, Shape
 
 # The bits of `given`: which reset options an episode got. OWN is the task's own option.
@@ -33,7 +33,8 @@ class Hooks(NamedTuple):
 
     begin: Callable[..., None]  # (…, lane, key, given): draw what the reset was not given
     look: Callable[..., int]  # (…, data, out): write the observation and the info of a reset
-    evaluate: Callable[..., int]  # (…, data, action, out): write all the results of a step
+    # (…, data, action, out): write all the results of a step. `action` is torque / max_torque
+    evaluate: Callable[..., int]
     proceed: Callable[..., None] = _nothing  # (…, data): before a step
     watch: Callable[..., None] | None = None  # (…, q): after each substep
 
@@ -60,6 +61,7 @@ class TaskDefinition:
     scoring: str  # which of the benchmark's ways of scoring suits it
     worst_reward: float | None  # less than any step earns, if that is known
     cost: Any = None  # a `UserFunction` for planners. With None they steer toward the target
+    action: str = "torque"  # or "position"
 
     @property
     def steps(self) -> int:
@@ -71,7 +73,7 @@ class TaskDefinition:
         return self.name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return definition_of, (self.source, self.arm)
+        return definition_of, (self.source, self.arm, self.action)
 
     def signature(self) -> dict[str, Any] | None:
         """Plain data by which `matches` knows the task again, if its name is not enough."""
@@ -112,10 +114,11 @@ def module_of(name: str) -> ModuleType:
     return importlib.import_module(f"arm_envs.task.{checks.choice('task', name, TASKS)}")
 
 
-def definition_of(task: Any, arm: SerialArm) -> TaskDefinition:
+def definition_of(task: Any, arm: SerialArm, action: str = "torque") -> TaskDefinition:
     """For a built-in task's name, or an `arm_envs.Task`."""
     if isinstance(task, str):
         own = module_of(task).define(arm)
     else:
         own = importlib.import_module("arm_envs.task.user_definition").define(task, arm)
-    return dataclasses.replace(own, info=own.info + (OVERSPEED,) * arm._has_speed_limit)  # type: ignore[no-any-return]
+    info = own.info + (OVERSPEED,) * arm._has_speed_limit
+    return dataclasses.replace(own, info=info, action=checks.choice("action", action, ACTIONS))  # type: ignore[no-any-return]

@@ -29,14 +29,16 @@ class Disturbances:
             episode from 1 ± mismatch. A link's inertia scales with its mass.
         angle_noise: rad, the standard deviation of Gaussian noise on the observed angles.
         speed_noise: rad/s, likewise on the observed speeds.
-        delay: steps by which commands act late. Until the first arrives, the torque is zero.
+        delay: steps by which commands act late. Until the first arrives, the torque is zero,
+            or a servo holds the arm.
         push: N, a force on the hand, in a direction drawn for each episode.
         push_time: s, when the push starts, rounded to whole steps.
         push_duration: s, how long it lasts, rounded to one or more whole steps.
         probability: the chance that each kind is on in an episode, with the two noises as one.
             Below 1, it gives a mixture to train on.
         latency: s by which commands act late; or (low, high). The motors start out holding the arm.
-        motor_lag: s, the time constant with which the torque follows the command; or (low, high).
+        motor_lag: s, the time constant with which the torque or the servo's set-point follows the
+            command; or (low, high).
         friction: added dry friction as a share of `max_torque`; or (low, high), for each joint.
         encoder_step: rad to which the observed angles are rounded.
     """
@@ -69,6 +71,11 @@ class Disturbances:
         checks.number("probability", self.probability, 0, 1)
         for name in ("angle_noise", "speed_noise", "push", "push_time", "push_duration"):
             checks.number(name, getattr(self, name), 0, 1e9)
+
+    @property
+    def _lightest(self) -> float:
+        """The least share of its nominal mass that a link may have."""
+        return 1.0 - self.mismatch
 
 
 def _ends(value: Range) -> tuple[float, float]:

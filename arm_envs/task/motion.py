@@ -1,15 +1,16 @@
 """One step of eight episodes' true arms. A task compiles only the way that it needs.
 
+A `command` is a torque in N·m, or a set-point in rad if the task has a `servo`.
 `rows` is the queue of commands, the first row and the number of rows. `watch` is the task's.
 """
 
 from collections.abc import Callable
 from typing import Any
 
-from arm_envs.compiled.jit import Array, Record, Vector, inlined
+from arm_envs.compiled.jit import Array, Real, Record, Vector, inlined
 from arm_envs.compiled.lanes import any_lane, counting, less, read_lanes, select, write_lanes
-from arm_envs.compiled.small import clip, view
-from arm_envs.mechanics import dynamics, friction_and_limits
+from arm_envs.compiled.small import clip, copy, optional, view, zeros_like
+from arm_envs.mechanics import dynamics, friction_and_limits, servo
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import motors, randomization
 from arm_envs.task.disturbances import Disturbances, largest_of
@@ -26,61 +27,114 @@ def choose_step(arm: SerialArm, disturbances: Disturbances) -> Any:
 
 
 @inlined
-def _hold_torque(
-    task: Record, episode: Record, chain: dynamics.Chain, torque: Vector, watch: Watch
+def _hold(
+    gains: Record | None,
+    task: Record,
+    episode: Record,
+    chain: dynamics.Chain,
+    command: Vector,
+    watch: Watch,
 ) -> None:
-    q, dq = read_lanes(episode.q), read_lanes(episode.dq)
+    q, dq, torque = read_lanes(episode.q), read_lanes(episode.dq), zeros_like(command)
     if watch is None:
-        q, dq = dynamics.step(chain, q, dq, torque, task.dt, task.substeps)
+        q, dq, torque = servo.step_under(gains, chain, q, dq, command, None, task.dt, task.substeps)
     else:
         for _ in range(task.substeps):
-            q, dq = dynamics.step(chain, q, dq, torque, task.dt / task.substeps, 1)
+            q, dq, mean = servo.step_under(
+                gains, chain, q, dq, command, None, task.dt / task.substeps, 1
+            )
+            torque += mean / task.substeps
             watch(task, episode, q)
+    _finish(gains, episode, q, dq, torque)
+
+
+@inlined
+def _finish(gains: Record | None, episode: Record, q: Vector, dq: Vector, torque: Vector) -> None:
     write_lanes(episode.q, q)
     write_lanes(episode.dq, dq)
+    if gains is not None:
+        write_lanes(episode.torque, torque)
 
 
 @inlined
-def step_nominal(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
-    _hold_torque(
-        task, episode, randomization.true_chain(task.arm, None, None, episode), torque, watch
-    )
+def step_nominal(task: Record, episode: Record, command: Vector, rows: Rows, watch: Watch) -> None:
+    chain = randomization.true_chain(task.arm, None, None, episode)
+    _hold(optional(task, "servo"), task, episode, chain, command, watch)
 
 
 @inlined
-def step_disturbed(task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch) -> None:
-    """With other masses, a push, or a delay of whole steps."""
-    chain = randomization.true_chain(task.arm, task.conditions, episode.conditions, episode)
-    _hold_torque(task, episode, chain, motors.due_commands(task, episode, torque, rows)[1], watch)
-
-
-@inlined
-def step_constrained(
-    task: Record, episode: Record, torque: Vector, rows: Rows, watch: Watch
+def step_disturbed(
+    task: Record, episode: Record, command: Vector, rows: Rows, watch: Watch
 ) -> None:
-    """With friction or joint limits, or a torque that changes within the step."""
-    drawn, limit = episode.conditions, view(task.arm.max_torque)
+    """With other masses, a push, or a delay of whole steps."""
+    gains = optional(task, "servo")
+    chain = randomization.true_chain(task.arm, task.conditions, episode.conditions, episode)
+    _start_servo(gains, task, episode, chain)
+    _hold(gains, task, episode, chain, motors.due_commands(task, episode, command, rows)[1], watch)
+
+
+@inlined
+def _start_servo(
+    gains: Record | None, task: Record, episode: Record, chain: dynamics.Chain
+) -> None:
+    if gains is not None:
+        _start_holding(task, episode, chain)
+
+
+@inlined
+def _start_holding(task: Record, episode: Record, chain: dynamics.Chain) -> None:
+    """In an episode's first step, note the command that holds the arm still."""
+    drawn, limit, steps = episode.conditions, view(task.arm.max_torque), read_lanes(episode.steps)
+    if any_lane(1.0 - steps):
+        q = read_lanes(episode.q)
+        torque = clip(dynamics.gravity_torque(chain, q), -limit, limit)
+        holding = servo.command_for(optional(task, "servo"), torque, q, zeros_like(q))
+        write_lanes(drawn.holding, select(steps, read_lanes(drawn.holding), holding))
+        write_lanes(drawn.acting, select(steps, read_lanes(drawn.acting), holding))
+
+
+@inlined
+def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows, watch: Watch) -> None:
+    """With friction or joint limits, or a command that changes within the step."""
+    drawn, limit, gains = episode.conditions, view(task.arm.max_torque), optional(task, "servo")
     chain = randomization.true_chain(task.arm, task.conditions, drawn, episode)
     constraints = friction_and_limits.constraints_of(task.arm, read_lanes(drawn.friction) * limit)
+    _start_holding(task, episode, chain)
     q, dq, acting = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(drawn.acting)
-    steps = read_lanes(episode.steps)
-    if any_lane(1.0 - steps):
-        holding = clip(dynamics.gravity_torque(chain, q), -limit, limit)
-        write_lanes(drawn.holding, select(steps, read_lanes(drawn.holding), holding))
-        acting = select(steps, acting, holding)
+    impulse = zeros_like(q)
 
-    earlier, later, switch = motors.due_commands(task, episode, torque, rows)
+    earlier, later, switch = motors.due_commands(task, episode, sent, rows)
     for command, duration in ((earlier, switch), (later, task.dt - switch)):
         h = duration / task.substeps * less(counting(0), rows[2])  # a lane with no row stands still
         start, slope, end = motors.lag_response(drawn, h)
         for _ in range(task.substeps if any_lane(h) else 0):
             behind = acting - command
-            friction_and_limits.advance(
-                chain, constraints, q, dq, command + start * behind, slope * behind, h
-            )
+            first, ramp = command + start * behind, slope * behind
+            _advance(gains, chain, constraints, q, dq, first, ramp, h, impulse)
             acting = select(h, command + end * behind, acting)
             if watch is not None:
                 watch(task, episode, q)
-    write_lanes(episode.q, q)
-    write_lanes(episode.dq, dq)
+    _finish(gains, episode, q, dq, impulse / task.dt)
     write_lanes(drawn.acting, acting)
+
+
+@inlined
+def _advance(
+    gains: Record | None,
+    chain: dynamics.Chain,
+    constraints: friction_and_limits.Constraints,
+    q: Vector,
+    dq: Vector,
+    command: Vector,
+    ramp: Vector,
+    h: Real,
+    impulse: Vector,
+) -> None:
+    """A substep under `command` + ramp·t. A servo takes the mean, and adds to `impulse`."""
+    if gains is None:
+        friction_and_limits.advance(chain, constraints, q, dq, command, ramp, h, None)
+    else:
+        loop, none = servo.servo_at(gains, command + 0.5 * h * ramp), zeros_like(q)
+        last_q, last_dq = copy(q), copy(dq)
+        friction_and_limits.advance(chain, constraints, q, dq, none, none, h, loop)
+        impulse += select(h, h * servo.mean_torque(loop, last_q, last_dq, q, dq, h), 0.0)

@@ -1,13 +1,13 @@
-"""From commands to the torque that acts: late by a delay and a latency, and smoothed by a lag.
+"""From commands to the one that acts: late by a delay and a latency, and smoothed by a lag.
 
-Each row of `queue` is a ring of the last commands, in N·m.
+Each row of `queue` is a ring of the last commands, in N·m or rad.
 """
 
 import math
 
 from arm_envs.compiled.jit import Array, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lane, read_lanes, spread, with_lane
-from arm_envs.compiled.small import by_lane, view, zeros_like
+from arm_envs.compiled.small import by_lane, optional, view, zeros_like
 
 _ON_TIME = 1e-9  # of a step: a latency of 0.06 s is three steps of 0.02 s, whatever the rounding
 
@@ -19,30 +19,32 @@ def queue_slots(delay: int, latency: float, dt: float) -> int:
 
 @compiled
 def due_commands(
-    task: Record, episode: Record, torque: Vector, rows: tuple[Array, int, int]
+    task: Record, episode: Record, command: Vector, rows: tuple[Array, int, int]
 ) -> tuple[Vector, Vector, Real]:
-    """Queue `torque`. Returns the commands in force early and late in this step, and the switch."""
-    drawn, n, (queue, first, size) = episode.conditions, len(torque), rows
+    """Queue `command`. Returns the commands in force early and late in this step, and the switch."""
+    drawn, n, (queue, first, size) = episode.conditions, len(command), rows
     slots, earlier, later, switch = (
         queue.shape[1] // n,
-        zeros_like(torque),
-        zeros_like(torque),
+        zeros_like(command),
+        zeros_like(command),
         spread(0.0),
     )
     if not slots:
-        return torque, torque, switch
+        return command, command, switch
     for k in range(size):
         latency, now = view(drawn.latency)[k], int(view(episode.steps)[k])
         whole, delay = int(latency / task.dt + _ON_TIME), int(view(drawn.delay)[k])
         rest = latency - whole * task.dt
         switch = with_lane(switch, k, rest if rest > _ON_TIME * task.dt else 0.0)
         for i in range(n):
-            queue[first + k, now % slots * n + i] = by_lane(torque)[i, k]
+            queue[first + k, now % slots * n + i] = by_lane(command)[i, k]
             for sent, into in ((now - whole - 1, earlier), (now - whole, later)):
                 if sent < 0:
                     by_lane(into)[i, k] = view(drawn.holding)[i, k]
                 elif sent >= delay:
                     by_lane(into)[i, k] = queue[first + k, (sent - delay) % slots * n + i]
+                elif optional(task, "servo") is not None:  # where a motor is off, a servo holds
+                    by_lane(into)[i, k] = view(drawn.holding)[i, k]
     return earlier, later, switch
 
 

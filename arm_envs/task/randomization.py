@@ -16,7 +16,7 @@ START, PAYLOAD, MISMATCH, NOISE, DELAY, PUSH, LATENCY, MOTOR_LAG, FRICTION, ENCO
 
 def fields(n_links: int, dimensions: int) -> dict[str, tuple[int, ...]]:
     numbers = ("payload", "noisy", "encoder_step", "delay", "latency", "motor_lag")
-    # The last two are the motors' torque at the start, and now.
+    # The last two are the command that acts at the start, and now.
     vectors = ("mass_scale", "damping_scale", "friction", "holding", "acting")
     return dict.fromkeys(numbers, ()) | dict.fromkeys(vectors, (n_links,)) | {"push": (dimensions,)}
 

@@ -13,10 +13,11 @@ from arm_envs import checks
 from arm_envs.compiled import threads
 from arm_envs.compiled.jit import ALL_WELL, Array, record
 from arm_envs.compiled.lanes import WIDTH
+from arm_envs.mechanics import servo
 from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stiffness import default_substeps, require_stable
-from arm_envs.registration import DT
+from arm_envs.mechanics.stiffness import default_substeps, require_stable, servo_substeps
+from arm_envs.registration import ACTIONS, DT
 from arm_envs.task import batch, motion, motors
 from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET, definition_of
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
@@ -53,20 +54,26 @@ class Simulation:
         substeps: int | None = None,
         tolerance: float = 0.01,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
+        action: str = "torque",
     ) -> None:
         """`rows` is None for the one row of a single environment."""
         is_vector, rows = rows is not None, rows or 1
         self.arm, self.rows, self.num_threads = arm, rows, most_threads
         self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
-        if substeps is None:  # a planar arm keeps the default that was released
-            substeps = default_substeps(arm, time_step(dt, 2)[0]) if arm._dimensions == 3 else 2
+        self.disturbances = as_disturbances(disturbances)
+        self.action = checks.choice("action", action, ACTIONS)
+        has_servo, lightest = action == "position", self.disturbances._lightest
+        if substeps is None:
+            dt = time_step(dt, 2)[0]
+            # A planar arm under torques keeps the default that was released.
+            substeps = default_substeps(arm, dt) if arm._dimensions == 3 or has_servo else 2
+            substeps = servo_substeps(arm, dt, substeps, lightest) if has_servo else substeps
         self.dt, self.substeps = time_step(dt, substeps)
         self.tolerance = checks.number("tolerance", tolerance, 0, above=True)
-        self.disturbances = as_disturbances(disturbances)
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
         require_stable(arm, self.dt, self.substeps)
 
-        self.definition = definition = definition_of(task, arm)
+        self.definition = definition = definition_of(task, arm, action)
         n, given = arm.n_links, self.disturbances
         self._move = motion.choose_step(arm, given)
         disturbed = self._move is not motion.step_nominal
@@ -83,6 +90,7 @@ class Simulation:
             rules=record(**definition.settings)[0],
             **{"top_speed": SPEED_TOLERANCE * arm.speed_limit} if arm._has_speed_limit else {},
             **{"conditions": record(**kernel_fields(given, self.dt))[0]} if disturbed else {},
+            **servo.servo_fields(arm, self.dt, self.substeps, lightest) if has_servo else {},
         )
         self.episodes = np.zeros(-(-rows // WIDTH), batch.episode_type(definition, disturbed))
         self.episodes["key"] = np.random.default_rng().integers(
@@ -229,7 +237,7 @@ class Simulation:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "definition" not in state:
             raise ValueError("This environment was pickled by another release: make it anew")
-        vars(self).update(state)
+        vars(self).update({"action": "torque"} | state)
         self.task["rules"] = record(**self.definition.settings)  # addresses are a process's own
 
     def loads(self, row: int) -> tuple[float, Array]:
@@ -238,12 +246,21 @@ class Simulation:
         disturbed = self._move is not motion.step_nominal
         return float(self.episodes["conditions"]["payload"].flat[row] if disturbed else 0), force
 
-    def halt(self, row: int) -> None:
-        """Stop a row's arm dead, with no command left on its way."""
+    def halt(self, row: int) -> Array:
+        """Stop a row's arm dead, with no command left on its way. Returns an action that rests."""
         self.put("dq", np.array(row), 0.0)
-        self._queue[row] = 0.0
+        idle = self.get("q", row) * (self.action == "position")
+        self._queue[row] = np.resize(idle, self._queue.shape[1])
         if self._move is not motion.step_nominal:
-            self.episodes["conditions"]["acting"][row // WIDTH, :, row % WIDTH] = 0.0
+            self.episodes["conditions"]["acting"][row // WIDTH, :, row % WIDTH] = idle
+        return servo.actions(self.definition, idle)
+
+    def torque_shares(self, actions: Array) -> Array:
+        """Each row's torques in the last step, which took these actions, over `max_torque`."""
+        limit = self.arm.max_torque
+        if self.action == "position":
+            return self.get("torque") / np.where(limit > 0, limit, np.inf)
+        return np.clip(np.reshape(actions, (self.rows, -1)), -1, 1, dtype=float) * (limit > 0)
 
     def get(self, name: str, row: int | None = None) -> Array:
         """A copy of one field of the episodes: one row's, or with a row for each."""

@@ -64,5 +64,5 @@ def _play(arms: Array, steps: Array, torques: Array, substeps: int, states: Arra
         for step in range(steps.shape[1]):
             h = load_rows(steps, first, size, step, join(0.0))[0]
             u = load_rows(torques, first, size, step * n, like)
-            friction_and_limits.advance(chain, constraints, q, dq, u, zeros_like(u), h)
+            friction_and_limits.advance(chain, constraints, q, dq, u, zeros_like(u), h, None)
             store_rows(states, first, size, 2 * n * (step // substeps + 1), join(q, dq))

@@ -37,7 +37,7 @@ def record(flags: Settings) -> None:
     checks.integer("seed", flags.seed, 0, MAX_SEED)
     checks.number("noise", flags.noise, 0, _MAX_NOISE)
     named = resolve(flags.agent)
-    task = choose_task(flags.env, flags.arm, flags.task).under(flags.scenario)
+    task = choose_task(flags.env, flags.arm, flags.task, flags.action).under(flags.scenario)
     entry = _choose_entry(named, task, flags.training_seed)
     dataset_id = _default_id(flags, task) if flags.out is None else flags.out
     if not flags.noise and flags.episodes > (distinct := task.scenario.distinct_episodes or 0) > 0:
@@ -94,7 +94,9 @@ def _stored_env(flags: Settings, task: TaskSetup) -> Any:
 
 
 def _default_id(flags: Settings, task: TaskSetup) -> str:
-    env = task.file_stem.removesuffix("-v0") + (f"-{flags.arm.stem}" if flags.arm else "")
+    env = re.sub(r"-v0(?=(-position)?$)", "", task.file_stem) + (
+        f"-{flags.arm.stem}" if flags.arm else ""
+    )
     agent = Path(flags.agent).absolute().name[:_LONGEST_WORD]
     agent += f"-seed{flags.training_seed}" * (flags.training_seed is not None)
     agent += f"-noise{flags.noise:g}" * bool(flags.noise)
@@ -115,6 +117,7 @@ def _metadata(dataset_id: str, flags: Settings, task: TaskSetup, entry: Entry) -
             "version": arm_envs.__version__,
             "env": task.env,
             "task": task.name,
+            "action": task.action,
             **({"task_signature": signature} if signature else {}),
             **{key: vars(flags)[key] for key in ("agent", "scenario", "episodes", "seed", "noise")},
             "training_seed": entry.training["seed"] if entry.training else None,

@@ -52,6 +52,7 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
         ]
     if ":adaptive" in forms and "pd" in controllers:  # the baseline that adaptation has to beat
         specs.append("pid" + ":shield" * ("pid" in to_shield))
+    specs += ["ik"] * (tasks[0].action == "position" and tasks[0].has_target)
     return [*specs, *policies, *(f"{name}:shield" for name in policies if to_shield), *AMPLITUDES]
 
 

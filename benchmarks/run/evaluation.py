@@ -36,6 +36,7 @@ def evaluate(
     scheduler: str | None = None,
     progress: bool = False,
     task: Task | str | None = None,
+    action: str = "torque",
 ) -> list[dict[str, Any]]:
     """Score agents on the same seeded episodes, as `arm-bench run` does.
 
@@ -53,6 +54,7 @@ def evaluate(
         progress: show progress bars.
         task: an `arm_envs.Task`, or its name as module:NAME, in place of `env`. It is played on
             `arm`, or else on the 3-link arm.
+        action: "torque", or "position" for the set-points of the joints' servos.
 
     Returns:
         The `results` of results.json, in metres and seconds. An agent that raised, returned NaN
@@ -64,7 +66,7 @@ def evaluate(
     if out is not None:
         require_writable(Path(out), [files.RESULTS, files.EPISODES, files.REPORT])
     given = None if agents is None else resolve_all(agents)
-    nominal = choose_tasks(_listed(env), arm, task=task)
+    nominal = choose_tasks(_listed(env), arm, task=task, action=action)
     by_env = {each.env: each.under_each(_listed(scenario)) for each in nominal}
     tasks = [each for own in by_env.values() for each in own]
     named_agents = {
@@ -86,7 +88,7 @@ def evaluate(
     results = [row.summary() for row in rows]
 
     if out is not None:
-        settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size}
+        settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size, "action": action}
         settings["scenarios"] = list(dict.fromkeys(each.scenario_name for each in tasks))
         settings["agents"] = list(
             dict.fromkeys(c.name for own in named_agents.values() for c in own)

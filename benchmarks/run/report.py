@@ -42,8 +42,9 @@ from benchmarks.run.tables import Result, capital, heat_map, score_tables, task_
 _FLOOR_MM = 1e-4  # errors below this are the rounding of float32 observations
 _TOLERANCES = {"mm": 10, "mrad": 50}  # scores in these units get a logarithmic axis
 _KEY = (
-    "Effort is the mean squared action, and chatter the mean size of its change from one step to "
-    "the next, where 2 is from limit to limit. Once an arm spins out of control, its episode "
+    "Effort is the mean squared torque as a share of its limit, and chatter the mean size of its "
+    "change from one step to the next, where 2 is from limit to limit. Once an arm spins out of "
+    "control, its episode "
     "scores the worst there is. The times are of one predict call on one observation; for a "
     "shipped policy, of its compiled forward pass. The gap between two success rates counts as "
     "chance if their 95% intervals overlap. A finding on several arms is the mean over them."
@@ -66,8 +67,8 @@ _MARGIN = (
 )
 _EPISODE = (
     "Seed {seed} of this arm's hardest scenario: of the first few, the one that fewest agents "
-    "{verb}. The torque is the one commanded, in % of each motor's limit. From the base on, the "
-    "joints are blue, orange, green, red and so on."
+    "{verb}. The torque is the one commanded, or a servo's mean in each step, in % of each "
+    "motor's limit. From the base on, the joints are blue, orange, green, red and so on."
 )
 
 

@@ -26,6 +26,7 @@ _COLUMNS = (
     *_SCORES[:_TASK],
     "task",
     *_SCORES[_TASK:],
+    "action",
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LINES_AT_ONCE = 10_000
@@ -55,7 +56,14 @@ def _episode_lines(rows: Sequence[Row]) -> Iterator[tuple[Any, ...]]:
             training_seed = entry.training["seed"] if entry.training else ""
             for episode in () if row.error else scores:
                 cells = [*map(_cell, episode.item())]
-                yield (*labels, training_seed, *cells[:_TASK], task, *cells[_TASK:])
+                yield (
+                    *labels,
+                    training_seed,
+                    *cells[:_TASK],
+                    task,
+                    *cells[_TASK:],
+                    row.task.action,
+                )
 
 
 def _cell(score: float) -> float | str:

@@ -43,6 +43,7 @@ class Row:
         result: dict[str, Any] = {
             "env": self.task.env,
             "task": self.task.name,
+            "action": self.task.action,
             "scoring": self.task.definition.scoring,
             "scenario": self.task.scenario_name,
             "agent": self.agent.name,

@@ -27,7 +27,10 @@ _COSTS = (
 
 def titled(results: Sequence[Result]) -> list[Result]:
     """The results, with each `env` replaced by the name that readers see."""
-    return [result | {"env": title_of(result["env"], result["task"])} for result in results]
+    return [
+        result | {"env": title_of(result["env"], result["task"], result.get("action", "torque"))}
+        for result in results
+    ]
 
 
 def task_in_words(result: Result) -> str:

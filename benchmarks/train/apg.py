@@ -27,6 +27,7 @@ from benchmarks.train.export import ACTIVATIONS, policy_file
 from benchmarks.train.muon import Muon
 from benchmarks.train.overspeed import overspeed_penalty
 from benchmarks.train.residual_objective import ResidualObjective
+from benchmarks.train.servo_gradient import ServoStep
 from benchmarks.train.target_objective import TargetObjective
 
 _UNCLIPPED = 1e6
@@ -53,6 +54,7 @@ class Learner:
         )
         self.input_size = self.objective.input_size
         self.limits = torch.tensor(task.arm.max_torque, dtype=torch.float32)
+        self.servo = ServoStep(self.env, task.definition) if task.action == "position" else None
         self.speed_limits = torch.tensor(task.arm.speed_limit, dtype=torch.float32)
 
         torch.manual_seed(seed)
@@ -124,17 +126,25 @@ class Learner:
         steps: list[tuple[Any, ...]] = []
         q, dq = (torch.tensor(each, dtype=torch.float32) for each in (env.q, env.dq))
         u, inactive = torch.zeros_like(q), np.zeros_like(self.ended)
-        outputs = objective.outputs(env, env.observe(), inactive, q, dq, u, u)[2]
+        observations = env.observe()
+        outputs = objective.outputs(env, observations, inactive, q, dq, u, u)[2]
         while len(steps) < self.recipe.window and (active := ~self.ended).any():
             applied = action = act(outputs)
+            sent = action.numpy(force=True)
+            if self.servo:
+                sent, applied = self.servo.setpoints(observations, q, action)
             (observations, _, terminated, truncated, _), halted = step_and_halt_diverged(
-                env.step, env, action.numpy(force=True)
+                env.step, env, sent
             )
             if halted:
                 moving = torch.ones(len(q), 1).index_fill(0, torch.tensor(halted), 0.0)
-                dq, applied = dq * moving, action * moving
-            u, last_u = applied * self.limits, u
-            q, dq = step(self.task.arm, q, dq, u, DT, self.substeps)
+                dq, applied = dq * moving, applied * moving
+            last_u = u
+            if self.servo:
+                q, dq, u = self.servo(q, dq, applied)
+            else:
+                u = applied * self.limits
+                q, dq = step(self.task.arm, q, dq, u, DT, self.substeps)
             # In float32 these would drift from the environment's, far enough in a spin to diverge.
             q.data, dq.data = (torch.tensor(each, dtype=q.dtype) for each in (env.q, env.dq))
             q, dq, outputs = objective.outputs(env, observations, active, q, dq, u, last_u)

@@ -14,7 +14,8 @@ from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stock import as_arm
 from benchmarks.train.recipes import Recipe, recipe_from_dict, recipe_to_dict
 
-# 2 adds `task` and `task_signature`, and 3 a robot as the arm. A file has the lowest that holds it.
+# 2 adds `task` and `task_signature`, and 3 `action` or a robot as the arm. A file has
+# the lowest that holds it.
 FORMAT = 3
 NAME = "checkpoint.zip"
 MODEL, NORMALIZATION, REPLAY = "model.zip", "vecnormalize.pkl", "replay_buffer.pkl"
@@ -37,6 +38,7 @@ class Checkpoint:
     files: dict[str, bytes] = dataclasses.field(default_factory=dict, repr=False)
     task: str | None = None  # the name of a user's task, for messages
     task_signature: dict[str, Any] | None = None  # by which that task is recognised
+    action: str = "torque"
     # The task itself goes to workers, but not into the file: the command gives it again.
     user_task: Task | None = dataclasses.field(default=None, repr=False)
 
@@ -59,8 +61,8 @@ class Checkpoint:
         description = {"format": 1, "arm": self.arm.to_dict(), **self.describe()}
         if self.task_signature:
             description |= {"format": 2, "task": self.task, "task_signature": self.task_signature}
-        if is_robot(self.arm.to_dict()):
-            description["format"] = 3
+        if is_robot(self.arm.to_dict()) or self.action != "torque":
+            description |= {"format": 3, "action": self.action}
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
             archive.writestr(_DESCRIPTION, json.dumps(description, indent=1))
             for name, content in self.files.items():

@@ -18,13 +18,14 @@ class Train(flags.Parallel):
     """The algorithm, with its hyperparameters."""
     env: flags.Env = None
     task: flags.Task = None
+    action: flags.Action = "torque"
     arm: flags.Arm = None
     seeds: Annotated[tuple[int, ...], tyro.conf.arg(aliases=["--seed"])] = (0,)
     """One policy is trained for each seed."""
     steps: int | None = None
     """The budget in environment steps. The default depends on the algorithm and the task."""
     out: Path = Path("runs")
-    """Each run goes into OUT/ALGO/ENV/seedN."""
+    """Each run goes into OUT/ALGO/ENV/seedN, or OUT/ALGO/ENV-position/seedN."""
 
     def execute(self) -> None:
         extras.require("rl", "Training")
@@ -32,7 +33,7 @@ class Train(flags.Parallel):
         from benchmarks.common.workers.pool import open_pool
         from benchmarks.train.runs import open_runs, train
 
-        task = choose_task(self.env, self.arm, self.task)
+        task = choose_task(self.env, self.arm, self.task, self.action)
         with (
             open_pool(self.workers, self.scheduler) as pool,
             open_runs(self.algo, task, self.seeds, self.steps, self.out) as runs,
@@ -52,6 +53,7 @@ class Train(flags.Parallel):
         terminal.print_table(Table(f"{self.algo} on {self.task or task.env}", header, rows))
         words = ["--task", self.task] if self.task else ["--env", task.env]
         words += ["--arm", str(self.arm)] if self.arm else []
+        words += ["--action", self.action] * (self.action != "torque")
         baseline = "zero" if self.task else "pd"  # PD needs a target
         words += ["--agents", baseline, str(next(iter(runs)).parent)]
         terminal.say(f"Score it with: arm-bench run {shlex.join(words)}")

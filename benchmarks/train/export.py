@@ -18,10 +18,10 @@ ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh, "silu": torch.nn.Si
 
 
 def uses_features(recipe: Recipe, task: TaskDefinition) -> bool:
-    """An SB3 model that reaches in a plane does without, and so fits a bare environment."""
+    """An SB3 model that reaches in a plane by torques does without, and so fits a bare environment."""
     if recipe.model_based:
         return task.cost is None
-    if task.arm._dimensions == 3:
+    if task.arm._dimensions == 3 or task.action == "position":
         return features.has_features(task.layout)
     return features.replaced_part(task.layout) is not None
 
@@ -40,6 +40,7 @@ def policy_file(
     return PolicyFile(
         arm=run.arm,
         task=task.name,
+        action=task.action,
         task_signature=run.task_signature,
         features=uses_features(run.recipe, task),
         dt=DT,

@@ -37,8 +37,9 @@ def open_runs(
         recipe = dataclasses.replace(recipe, steps=checks.integer("steps", steps, 1, MAX_STEPS))
     if not seeds:
         raise ValueError("Give at least one seed")
+    env = task.env + f"-{task.action}" * (task.action != "torque")
     folders = {
-        out / name / task.env / f"seed{checks.integer('seed', seed, 0, 2**31 - 1)}": seed
+        out / name / env / f"seed{checks.integer('seed', seed, 0, 2**31 - 1)}": seed
         for seed in seeds
     }
     with contextlib.ExitStack() as locks:
@@ -46,7 +47,8 @@ def open_runs(
         for folder, seed in folders.items():
             require_writable(folder)
             locks.enter_context(exclusive(folder / checkpoint.NAME))
-            fresh = Checkpoint(name, task.env, task.arm, seed, recipe, task_signature=signature)
+            fresh = Checkpoint(name, task.env, task.arm, seed, recipe)
+            fresh = dataclasses.replace(fresh, task_signature=signature, action=task.action)
             run = _resumed(folder, fresh, definition, steps)
             runs[folder] = dataclasses.replace(run, task=definition.name, user_task=task.user_task)
         yield runs
@@ -60,7 +62,7 @@ def _resumed(
             raise ValueError(f"{folder} holds a model but no checkpoint: choose another --out")
         return fresh
     run = read_checkpoint(folder / checkpoint.NAME)
-    if run.arm != fresh.arm or steps not in (None, run.recipe.steps):
+    if (run.arm, run.action) != (fresh.arm, fresh.action) or steps not in (None, run.recipe.steps):
         raise ValueError(
             f"{folder} holds a run on another arm or with another budget "
             f"({run.recipe.steps:,} steps): choose another --out"

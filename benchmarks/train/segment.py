@@ -27,7 +27,9 @@ def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
     """The next checkpoint, and the files that make its model usable."""
     recipe = run.recipe
     scenario = Scenario("training", recipe.disturbances)
-    task = TaskSetup(run.env, run.arm, scenario=scenario, user_task=run.user_task)
+    task = TaskSetup(
+        run.env, run.arm, scenario=scenario, user_task=run.user_task, action=run.action
+    )
     segment = run.steps * SEGMENTS // recipe.steps
     stop = -(-(segment + 1) * recipe.steps // SEGMENTS)
     if recipe.whole_episodes:  # a segment starts new episodes, and must get to their last step

@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from agents.learned import features, history
+from agents.learned import features, history, outputs
 from arm_envs.registration import DT
 from arm_envs.sb3 import ArmVecEnv
 from arm_envs.task.definition import OVERSPEED, SPEED_TOLERANCE
@@ -30,7 +30,10 @@ class TrainingEnv(ArmVecEnv):
     def __init__(self, task: TaskSetup, envs: int, episode_steps: int | None) -> None:
         options = {"max_episode_steps": episode_steps, "num_threads": 1, **task.options}
         super().__init__(task.env, envs, **options)
-        self._episode_steps = episode_steps
+        self._episode_steps, self._outputs = (
+            episode_steps,
+            outputs.settings_for(task.definition, DT),
+        )
         self._finite_horizon = not episode_steps and _shows_the_step(task.definition)
 
     def reset(self) -> Any:
@@ -38,14 +41,22 @@ class TrainingEnv(ArmVecEnv):
         if self._episode_steps:
             rows = np.arange(self.num_envs)
             self.env._simulation.put("steps", rows, rows % self._episode_steps)
+        self._seen = observations
         return observations
+
+    def step_async(self, actions: np.ndarray) -> None:
+        """It takes a network's outputs. `sent` has the actions that they stand for."""
+        self.sent = np.array(actions, np.float32, order="C")
+        if self._outputs is not None:
+            outputs.to_actions(self._outputs, self._seen, self.sent)
 
     def step_wait(self) -> Any:
         def attempt(actions: np.ndarray) -> Any:
-            self.step_async(actions)
+            ArmVecEnv.step_async(self, actions)
             return ArmVecEnv.step_wait(self)
 
-        results = step_and_halt_diverged(attempt, self.env, self._actions)[0]
+        results = step_and_halt_diverged(attempt, self.env, self.sent)[0]
+        self._seen = results[0]
         if self._finite_horizon:
             for info in results[-1]:
                 info["TimeLimit.truncated"] = False
@@ -127,8 +138,8 @@ class WithHistory(VecEnvWrapper):
         return self._extend(self.venv.reset(), np.ones(self.num_envs, bool))
 
     def step_async(self, actions: np.ndarray) -> None:
-        history.push_rows(self._histories, self._last, self._span, np.ascontiguousarray(actions))
         self.venv.step_async(actions)
+        history.push_rows(self._histories, self._last, self._span, self.unwrapped.sent)  # type: ignore[attr-defined]
 
     def step_wait(self) -> Any:
         observations, rewards, ended, infos = self.venv.step_wait()

@@ -21,6 +21,7 @@ class Tune(flags.Parallel):
     env: flags.Env = None
     arm: flags.Arm = None
     task: flags.Task = None
+    action: flags.Action = "torque"
     trials: int = 100
     """How many sets of gains to try, including those of an earlier run."""
     episodes: int = 100
@@ -45,7 +46,7 @@ class Tune(flags.Parallel):
         from benchmarks.tune.objective import Objective
         from benchmarks.tune.search import search
 
-        task = choose_task(self.env, self.arm, self.task).under(self.scenario)
+        task = choose_task(self.env, self.arm, self.task, self.action).under(self.scenario)
         if task.scenario.distinct_episodes:
             raise ValueError(
                 f"{self.scenario} has no fresh episodes to check gains on: choose another scenario"
@@ -54,6 +55,7 @@ class Tune(flags.Parallel):
         stem = [re.sub(r"[^\w.=]+", "-", self.agent), self.arm.stem if self.arm else task.file_stem]
         if self.arm and task.env != DEFAULT_OWN_ARM_ENV:
             stem.append(task.file_stem if task.user_task else task.name)
+        stem += [self.action] * (self.action != "torque" and self.action not in stem[-1])
         stem += [self.scenario] * (self.scenario != "nominal")
         out = self.out or Path("tuned", "-".join(stem) + ".toml")
         if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
@@ -88,7 +90,7 @@ class Tune(flags.Parallel):
         with open_pool(self.workers, self.scheduler) as pool, exclusive(log):
             factors, evidence = choose(objective, search(objective, trials, seed, log, pool), pool)
             options = objective.options(factors)
-            purpose = Purpose(task.name, shielded, task.definition.signature())
+            purpose = Purpose(task.name, shielded, task.definition.signature(), task.action)
             write_gains(out, controller, objective.fixed | options, task.arm, purpose)
 
         terminal.print_table(evidence)
@@ -101,4 +103,5 @@ class Tune(flags.Parallel):
         rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
         terminal.print_table(Table("Gains", ["option", "before", "after"], rows))
         with_task = f" --task {self.task}" if self.task else ""
+        with_task += f" --action {self.action}" * (self.action != "torque")
         terminal.say(f"Saved {out}. Use it as an agent: --agents {out}{with_task}")

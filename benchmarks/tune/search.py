@@ -20,9 +20,10 @@ from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.tune.objective import SPAN, Factors, Objective
 
-FORMAT = 1
+FORMAT = 2  # adds `action` to the settings. A search under torques is still written as 1
 _ROUND = 8
-_DEFAULT_SETTINGS = {"task": "reach", "scenario": "nominal", "form": {}}  # 1.0 did not store these
+# Earlier releases did not store these.
+_DEFAULT_SETTINGS = {"task": "reach", "scenario": "nominal", "form": {}, "action": "torque"}
 
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
 
@@ -36,6 +37,7 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
         "episodes": objective.episodes,
         "other_arms": objective.other_arms,
         "seed": seed,
+        "action": objective.task.action,
         "scenario": objective.task.scenario_name,
         "form": objective.fixed | ({"shield": True} if objective.shielded else {}),
     }
@@ -44,6 +46,7 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
     trials = _read(path, settings, objective) if path.exists() else {}
     if trials:
         terminal.messages.print(f"Resuming {path} after {len(trials)} trials")
+    version = 1 if objective.task.action == "torque" else FORMAT
     unit = scoring_of(objective.task).loss_unit
     with terminal.progress() as progress:
         bar = progress.add_task("Tuning", total=count, completed=min(len(trials), count))
@@ -53,7 +56,7 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
             jobs = (Job(i, functools.partial(objective, proposals[i])) for i in missing)
             for number, loss in pool.run(functools.partial(next, jobs, None)):
                 trials[number] = {"number": number, "factors": proposals[number], "loss": loss}
-                document = {"format": FORMAT, "settings": settings, "trials": _in_order(trials)}
+                document = {"format": version, "settings": settings, "trials": _in_order(trials)}
                 write_atomically(path, json.dumps(document, indent=1) + "\n")
                 best = min(trial["loss"] for trial in trials.values())
                 text = f"Tuning: best loss {best:.3f} {unit}".strip()

@@ -19,6 +19,7 @@ class Watch:
     env: flags.Env = None
     arm: flags.Arm = None
     task: flags.Task = None
+    action: flags.Action = "torque"
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
     episodes: int | None = None
@@ -35,7 +36,7 @@ class Watch:
         from benchmarks.watch import interactive, recording
         from benchmarks.watch.stage import HOLD_STEPS, Stage, default_players
 
-        tasks = choose_task(self.env, self.arm, self.task).under_each(self.scenario)
+        tasks = choose_task(self.env, self.arm, self.task, self.action).under_each(self.scenario)
         named_agents = resolve_all(self.agents or default_players(tasks[0]))
         seed = checks.integer("seed", self.seed, 0, MAX_SEED)
         most = recording.MAX_STEPS // max(tasks[0].steps, HOLD_STEPS) if self.save else 10**6

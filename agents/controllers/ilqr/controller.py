@@ -180,7 +180,7 @@ class ILQR(Planner):
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
         pace, has_circles = scales.pace, "circles" in self._task.layout
-        ahead = 3.5 if has_circles else 3.0 if self.arm._has_stops else 2.0
+        ahead = 3.5 if has_circles else 3.0 if self._steerable._has_stops else 2.0
         if self.arm._works_near_home and not has_circles:
             ahead = 2.0
         horizon = min(math.ceil(ahead / pace / self.dt), LONGEST_DEFAULT)
@@ -224,7 +224,7 @@ class ILQR(Planner):
             else 1.35 * scales_of(self.arm, self.dt).link_speed,
             **({"unstable": True} if scales_of(self.arm, self.dt).buckling > 1.5 else {}),
             # Against a joint limit, a plan that ends near the target may never get to it.
-            "arrived": 0.005 if self.arm._searches_poses else _FAR,
+            "arrived": 0.005 if self._steerable._searches_poses else _FAR,
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }
 

@@ -184,7 +184,7 @@ class MPPI(Planner):
     @property
     def _guided(self) -> bool:
         layout = self._task.layout
-        return "target" in layout and (self.arm._searches_poses or "circles" in layout)
+        return "target" in layout and (self._steerable._searches_poses or "circles" in layout)
 
     def _extra_fields(self) -> dict[str, Any]:
         unused = {
@@ -194,7 +194,7 @@ class MPPI(Planner):
             "final_speed_weight": 0.0,
         }
         is_plain = not any(part in self._task.layout for part in ("path", "circles"))
-        pulls_to_pose = self.arm._searches_poses and is_plain and not self._user_cost
+        pulls_to_pose = self._steerable._searches_poses and is_plain and not self._user_cost
         guides = {"guided": self._guided, "homing": 1.0 * pulls_to_pose * self.options.horizon}
         speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
         return super()._extra_fields() | unused | guides | speed

@@ -20,7 +20,7 @@ from agents.base import Agent, all_finite
 from agents.controllers.base import Controller, reset_if_not_finite
 from agents.controllers.options import Options, positive
 from agents.controllers.shield.barriers import barriers, braking
-from agents.model_based import progress
+from agents.model_based import progress, setpoints
 from agents.model_based.adaptation import prediction
 from agents.model_based.adaptation.estimates import Estimates
 from agents.model_based.model import Model, Situation, stride_fields
@@ -33,7 +33,6 @@ from arm_envs.compiled.lanes import (
     counting,
     lanes_for,
     minimum,
-    select,
     spread,
 )
 from arm_envs.compiled.small import (
@@ -52,6 +51,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
 )
 from arm_envs.compiled.threads import Slices
+from arm_envs.mechanics import servo
 from arm_envs.task.observation import Layout
 
 _RANGE = 0.05  # arm lengths or rad: clearance beyond this may shrink at any rate
@@ -162,10 +162,14 @@ def _filter(
         action = load(actions[row], 0, limit)
         if not action @ action >= 0:
             return row
-        torque = centre + clip(action, -1.0, 1.0) * limit
+        gains = optional(settings.world, "servo")
+        command = servo.command_of(gains, clip(action, -1.0, 1.0), limit)
+        torque = centre + setpoints.torque_like(gains, model, now, command)
         if safe_torque(model, settings.options, now, torque):
-            store(actions[row], 0, select(limit, clip((torque - centre) / limit, -1.0, 1.0), 0.0))
-        prediction.remember(optional(settings.world, "queue"), memory[row], torque - centre)
+            motors = clip(torque - centre, -limit, limit)
+            assign(command, setpoints.command_like(gains, model, now, motors, torque))
+            store(actions[row], 0, servo.action_of(gains, command, limit))
+        prediction.remember(optional(settings.world, "queue"), memory[row], command)
         progress.remember(optional(settings.world, "episode"), memory[row], torque - centre)
         reset_if_not_finite(memory[row])
     return ALL_WELL

@@ -18,13 +18,14 @@ from arm_envs.compiled.small import (
     get_lane,
     join,
     optional,
+    total,
     transposed,
     view,
     window,
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics import dynamics
+from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.chain import origin
 
 _TORQUE_NOISE = 0.003  # of max_torque: the least unmodelled torque that is assumed
@@ -49,7 +50,7 @@ def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> Vector
     for tap in range(len(belief.pending), -1, -1):
         share = belief.pending[tap - 1] if tap else 1.0
         command = command_at(memory, tap * world.queue.stride + 1, q)
-        run(world, belief, q, dq, command + other, share - older)
+        run(world, belief, q, dq, command, other, share - older)
         older = share
     return dq
 
@@ -66,14 +67,14 @@ def regressor(world: Record, memory: Array, belief: Belief, step: Step) -> Matri
     by_link, by_tap = window(by_mass, 0, zero_matrix(q, q)), zero_matrix(belief.pending, q)
     for tap in range(len(by_tap)):
         threshold = minimum(noisiness, 3.0) * _COMMAND_DEADBAND * view(prior.usual_change)
-        by_tap[tap] = _deadband(threshold, change(world, memory, tap, q))
+        by_tap[tap] = _deadband(threshold, change(world, memory, tap, step))
     effects = zero_matrix(q, view(prior.mean))
     above_noise = less(4.0 * noisiness * prior.speed_noise, abs(dq))
     for i in range(len(q)):
         own = zeros_like(q)
         own[i] = 1.0
         effects[i] = join(
-            -belief.chain.damping * own,
+            -drag(optional(world, "servo"), world, memory, belief, step) * own,
             transposed(by_tap)[i],
             -by_mass[len(q), i],
             -transposed(by_link)[i],
@@ -85,9 +86,27 @@ def regressor(world: Record, memory: Array, belief: Belief, step: Step) -> Matri
 
 
 @inlined
-def change(world: Record, memory: Array, tap: int, like: Vector) -> Vector:
+def change(world: Record, memory: Array, tap: int, step: Step) -> Vector:
     newer = tap * world.queue.stride + 1
-    return command_at(memory, newer + world.queue.stride, like) - command_at(memory, newer, like)
+    older = _torque(world, memory, newer + world.queue.stride, step)
+    return older - _torque(world, memory, newer, step)
+
+
+@inlined
+def _torque(world: Record, memory: Array, steps_ago: int, step: Step) -> Vector:
+    """What an earlier command would give in the middle of this step."""
+    q, dq = 0.5 * (step.start_q + step.end_q), 0.5 * (step.start_dq + step.end_dq)
+    return servo.torque_of(optional(world, "servo"), command_at(memory, steps_ago, q), q, dq)
+
+
+@inlined
+def drag(gains: Record | None, world: Record, memory: Array, belief: Belief, step: Step) -> Vector:
+    """The damping in this step. A servo adds to it unless it is saturated."""
+    if gains is None:
+        return belief.chain.damping
+    acting = _torque(world, memory, 1 + int(total(belief.pending) * world.queue.stride + 0.5), step)
+    own = view(gains.kd) + 0.5 * world.dt * view(gains.kp)
+    return belief.chain.damping + own * less(abs(acting), view(gains.limit))
 
 
 @inlined
@@ -126,7 +145,7 @@ def process_noise(
     unknown = strength * (
         _TORQUE_NOISE + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
     )
-    newer, older = change(world, memory, 0, q), change(world, memory, 1, q)
+    newer, older = change(world, memory, 0, step), change(world, memory, 1, step)
     variance = unknown * unknown + _LAG_ERROR * _LAG_ERROR * (newer * newer + older * older)
     resting, first = 1.0 - abs(step.sliding), len(covariance) - 2 * n
     for i in range(n):
@@ -135,7 +154,7 @@ def process_noise(
     # Until the first command arrives, the motors may hold the arm or be off.
     tap = int((memory[STEPS] - 1.0) / stride)
     if tap < len(belief.pending):
-        holding = command_at(memory, len(belief.pending) * stride + 1, q)
+        holding = _torque(world, memory, len(belief.pending) * stride + 1, step)
         waiting = belief.pending[tap] * belief.pending[tap] + covariance[n + tap, n + tap]
         for i in range(n):
             result[i] += 0.3 * waiting * holding[i] * holding

@@ -17,8 +17,8 @@ import numpy as np
 from agents.model_based.adaptation import priors
 from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, inlined, record
-from arm_envs.compiled.small import clip, join, store, view, window, zeros_like
-from arm_envs.mechanics import dynamics
+from arm_envs.compiled.small import clip, join, optional, store, view, window, zeros_like
+from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.serial_arm import SerialArm
 
 STEPS, NOISE, LAST_JUMP, COMMANDS = range(4)
@@ -91,7 +91,8 @@ def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) 
     if queue is None:
         return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0), world.substeps)
     if not memory[STEPS]:
-        holding = clip(dynamics.gravity_torque(chain, q), -limit, limit)
+        torque = clip(dynamics.gravity_torque(chain, q), -limit, limit)
+        holding = servo.command_for(optional(world, "servo"), torque, q, zeros_like(q))
         for start in range(COMMANDS, queue.end, len(q)):
             store(memory, start, holding)
     return Belief(

@@ -19,6 +19,7 @@ from arm_envs.compiled.small import (
     copy,
     join,
     largest,
+    optional,
     transposed,
     view,
     window,
@@ -98,7 +99,7 @@ def _update(
     all_effects, process_noise = _speed_jacobian_and_noise(world, memory, belief, step, covariance)
     error, noise = step.end_dq - expected, prior.speed_noise * prior.speed_noise * memory[NOISE]
     for attempt in range(2):
-        active, effects = _active_unknowns(world, memory, belief, moving), copy(all_effects)
+        active, effects = _active_unknowns(world, memory, belief, step, moving), copy(all_effects)
         for i in range(n):
             effects[i] *= active
         cross_covariance = effects @ covariance  # between the new speed and the unknowns
@@ -134,9 +135,11 @@ def _update(
 
 
 @inlined
-def _active_unknowns(world: Record, memory: Array, belief: Belief, moving: float) -> Vector:
+def _active_unknowns(
+    world: Record, memory: Array, belief: Belief, step: last_step.Step, moving: float
+) -> Vector:
     """Flag the unknowns to update. At rest noise would move the parameters, so only the load is."""
-    change = last_step.change(world, memory, 0, belief.load) / view(world.learning.usual_change)
+    change = last_step.change(world, memory, 0, step) / view(world.learning.usual_change)
     excited = less(_EXCITATION, largest(change))
     jumped = less((memory[STEPS] - memory[LAST_JUMP]) * world.dt, _JUMP_TIME)
     always, motion = zeros_like(change) + 1.0, zeros_like(change) + moving
@@ -151,7 +154,9 @@ def _speed_jacobian_and_noise(
     """How the step's last speed depends on the unknowns, and its covariance apart from them."""
     mass, dt = zero_matrix(step.end_q, step.end_q), world.dt
     dynamics.mass_matrix(belief.chain, 0.5 * (step.start_q + step.end_q), mass)
-    inertia = step_inertia(mass, belief.chain.damping, dt)
+    inertia = step_inertia(
+        mass, last_step.drag(optional(world, "servo"), world, memory, belief, step), dt
+    )
     effects = dt * last_step.regressor(world, memory, belief, step)
     substitute(inertia, effects)
     add_to_diagonal(effects, 1.0)

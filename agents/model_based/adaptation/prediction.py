@@ -5,7 +5,7 @@ from agents.model_based.adaptation.layout import COMMANDS, STEPS, Belief, comman
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less
 from arm_envs.compiled.small import assign, clip, optional, store, view, zeros_like
-from arm_envs.mechanics import dynamics
+from arm_envs.mechanics import servo
 
 _NEGLIGIBLE = 1e-3  # of a step
 
@@ -17,25 +17,44 @@ def anticipate(
     """Advance q and dq in place: each earlier command acts for the share of it that is pending."""
     if queue is not None:
         for tap in range(len(belief.pending) - 1, -1, -1):
-            torque = zeros_like(q)
+            command = zeros_like(q)
             for step in range(queue.stride):
-                torque += command_at(memory, tap * queue.stride + step + 1, q)
-            torque = torque / queue.stride + belief.load
+                command += command_at(memory, tap * queue.stride + step + 1, q)
             steps = belief.pending[tap] * queue.stride
             if steps > _NEGLIGIBLE:
-                friction_torque = belief.friction * direction(dq, dq, world.creep)
-                run(world, belief, q, dq, torque - friction_torque, steps)
+                others = belief.load - belief.friction * direction(dq, dq, world.creep)
+                run(world, belief, q, dq, command / queue.stride, others, steps)
                 _stop_at(optional(world, "stops"), world.arm, q, dq)
 
 
 @compiled
-def run(world: Record, belief: Belief, q: Vector, dq: Vector, torque: Vector, steps: float) -> None:
-    """Advance q and dq in place by `steps`, which need not be a whole number."""
+def run(
+    world: Record,
+    belief: Belief,
+    q: Vector,
+    dq: Vector,
+    command: Vector,
+    others: Vector,
+    steps: float,
+) -> None:
+    """Advance q and dq in place by `steps`, which need not be a whole number.
+
+    `others` is the torque that acts beside the motors'.
+    """
     if steps > 1e-9:
-        substeps = int(steps * belief.substeps - 1e-6) + 1
-        next_q, next_dq = dynamics.step(belief.chain, q, dq, torque, steps * world.dt, substeps)
+        gains = optional(world, "servo")
+        substeps = int(steps * _substeps(gains, world, belief) - 1e-6) + 1
+        next_q, next_dq, _ = servo.step_under(
+            gains, belief.chain, q, dq, command, others, steps * world.dt, substeps
+        )
         assign(q, next_q)
         assign(dq, next_dq)
+
+
+@inlined
+def _substeps(gains: Record | None, world: Record, belief: Belief) -> int:
+    """A servo's are raised as the estimates have raised the arm's."""
+    return belief.substeps if gains is None else gains.substeps * belief.substeps // world.substeps
 
 
 @inlined

@@ -11,12 +11,13 @@ from arm_envs import checks
 from arm_envs.files import write_atomically
 from arm_envs.formats import is_robot
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.registration import TASKS
+from arm_envs.registration import ACTIONS, TASKS
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.tasks.arm_file import arm_from, arm_table
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
-# 2 adds `task` and `shield`, and 3 a robot as the arm. A file has the lowest that holds it.
+# 2 adds `task` and `shield`, and 3 `action` or a robot as the arm. A file has
+# the lowest that holds it.
 FORMAT = 3
 _FORMAT_1_TASK = "reach"
 
@@ -27,6 +28,7 @@ class Purpose(NamedTuple):
     task: str = _FORMAT_1_TASK
     shield: bool = False
     task_signature: dict[str, Any] | None = None  # of a user's task
+    action: str = "torque"
 
     def is_for(self, task: TaskDefinition) -> bool:
         if self.task_signature is None:  # a hand-written file may only name a user's task
@@ -46,6 +48,8 @@ def write_gains(
         document = {"format": 2, "task": purpose.task, "shield": purpose.shield}
     if is_robot(arm.to_dict()):
         document["format"] = 3
+    if purpose and purpose.action != "torque":
+        document |= {"format": 3, "action": purpose.action}
     document |= {"controller": controller, "options": options, "tuned_on": arm_table(arm)}
     if purpose and purpose.task_signature:
         document["task_signature"] = purpose.task_signature
@@ -63,7 +67,9 @@ def read_purpose(path: Path) -> Purpose:
             isinstance(signature, dict) and signature.keys() >= {"steps", "goal", "values"}
         ):
             raise ValueError("[task_signature] is damaged: delete it, or tune the gains again")
-        return Purpose(str(task), checks.flag("shield", document.get("shield", False)), signature)
+        shield = checks.flag("shield", document.get("shield", False))
+        action = checks.choice("action", document.get("action", "torque"), ACTIONS)
+        return Purpose(str(task), shield, signature, action)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

@@ -11,7 +11,7 @@ def require_task(name: str, policies: Sequence[PolicyFile], task: TaskSetup) -> 
     """Refuse policies that were all trained on users' tasks other than this one."""
     if not policies or not all(policy.task_signature for policy in policies):
         return
-    if any(policy.is_for(task.definition) for policy in policies):
+    if any(task.definition.matches(each.task, each.task_signature) for each in policies):
         return
     tasks = list(dict.fromkeys(policy.task for policy in policies))
     if task.name in tasks:

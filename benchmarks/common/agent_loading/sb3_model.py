@@ -15,6 +15,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 import agents
+from agents.learned import outputs
 from agents.learned.policy_file import DESCRIPTION, read_policy
 from agents.loading import UnfitError
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -88,6 +89,10 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> NamedAgent:
         env = task.make()
         if policy:
             require_task(str(path), [policy], task)
+        if policy and policy.action != task.action:
+            raise UnfitError(f"{path} was trained with --action {policy.action}")
+        if policy and outputs.is_relative(task.definition):
+            raise UnfitError(f"{path} gives steps from the joints' angles: give its folder instead")
         if (
             policy and not policy.arm._describes(task.arm)
         ) or model.observation_space != env.observation_space:
@@ -97,9 +102,10 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> NamedAgent:
         if problem := _action_space_mismatch(model, env):
             raise UnfitError(f"{path} {problem}")
         chosen = entry(_observed_arm(task.definition))
-        if not (policy or task.arm == stock_arm_of(task.env)):
+        if not (policy or (task.arm == stock_arm_of(task.env) and task.action == "torque")):
             caveat = "the file does not say that it was trained on this arm"
             caveat += " and task" if task.user_task else ""
+            caveat += " with position servos" if task.action == "position" else ""
             return [chosen._replace(note=f"{chosen.note}; {caveat}")]
         return [chosen]
 

@@ -22,6 +22,7 @@ from arm_envs.task.user_task import TaskError
 from benchmarks.common.agent_loading import sb3_model, user_code
 from benchmarks.common.agent_loading.baselines import AMPLITUDES, Baseline
 from benchmarks.common.agent_loading.gain_file import Purpose, read_gains, read_purpose
+from benchmarks.common.agent_loading.inverse_kinematics import SendPose
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.policy_task import require_task
 from benchmarks.common.tasks.task import TaskSetup
@@ -86,6 +87,8 @@ def _from_text(text: str, name: str, imported: Collection[str]) -> NamedAgent:
         return NamedAgent(
             name, lambda _: [Entry(functools.partial(Baseline, text))], is_baseline=True
         )
+    if text == "ik":
+        return NamedAgent(name, _inverse_kinematics)
     if text in loading.shipped_names() or path.is_dir():
         return _policies(name, text)
     if path.name in (DESCRIPTION, ARRAYS):
@@ -101,7 +104,7 @@ def _from_text(text: str, name: str, imported: Collection[str]) -> NamedAgent:
     if match := _FACTORY.fullmatch(text):
         # A program may have changed a module that it imported, which a child would not see.
         return user_code.from_module(match[1], match[2], name, isolated=match[1] not in imported)
-    names = [*loading.NAMED, *loading.shipped_names(), *AMPLITUDES]
+    names = [*loading.NAMED, *loading.shipped_names(), "ik", *AMPLITUDES]
     others = ["GAINS.toml", "MODEL.zip", "a policy's folder", "module:factory"]
     raise checks.unknown("agent", text, names + others)
 
@@ -133,9 +136,15 @@ def _controller(
         # A hand-written file that names neither an arm nor a task is meant for any.
         if purpose and (tuned_on or purpose.task != Purpose().task):
             others += [] if purpose.is_for(task.definition) else ["task"]
+            others += ["kind of action"] * (purpose.action != task.action)
         return [Entry(build, note=f"tuned on another {' and '.join(others)}" if others else "")]
 
     return NamedAgent(name, entries)
+
+
+def _inverse_kinematics(task: TaskSetup) -> list[Entry]:
+    SendPose(task.make())  # so that an unfit task stops the run before it starts
+    return [Entry(SendPose)]
 
 
 def _shielded(inner: NamedAgent) -> NamedAgent:

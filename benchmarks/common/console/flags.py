@@ -6,7 +6,7 @@ from typing import Annotated
 
 import tyro
 
-from arm_envs.registration import ENVIRONMENTS
+from arm_envs.registration import ACTIONS, ENVIRONMENTS
 from benchmarks.common.tasks.scenarios import SCENARIOS
 
 ENV_IDS = f"Of {', '.join(ENVIRONMENTS)}. Those that name no arm take --arm."
@@ -28,13 +28,20 @@ Task = Annotated[
         "It is played on the 3-link arm, or on --arm.",
     ),
 ]
+Action = Annotated[
+    str,
+    tyro.conf.arg(
+        metavar="{" + ",".join(ACTIONS) + "}",
+        help="What an action sets: the motors' torques, or the set-points of position servos.",
+    ),
+]
 Agents = Annotated[
     tuple[str, ...],
     tyro.conf.arg(
         aliases=["--agent"],
         metavar="AGENT [AGENT ...]",
         help="A name (pd lqr spsa fdsa osc ilqr mppi pid apg ppo sac td3 ppo-robust "
-        "ppo-hardware zero random), a controller with "
+        "ppo-hardware ik zero random), a controller with "
         "options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip "
         "(model.zip:statistics=vecnormalize.pkl names its normalisation), or module:factory. "
         "A shield (safety filter) keeps any of them clear of obstacles and joint limits: "

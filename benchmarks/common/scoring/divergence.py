@@ -24,5 +24,4 @@ def step_and_halt_diverged(
                 raise
             halted.append(error.row)
             actions = np.array(actions)
-            actions[error.row] = 0.0
-            env._simulation.halt(error.row)
+            actions[error.row] = env._simulation.halt(error.row)

@@ -63,7 +63,7 @@ class Played:
     paths: np.ndarray  # (up to PATHS, steps + 1, d), of the hand
     targets: np.ndarray  # (up to PATHS, d); NaN if the task has none
     angles: np.ndarray  # (up to PATHS, steps + 1, n)
-    actions: np.ndarray  # (up to PATHS, steps, n): clipped, and 0 for a passive joint
+    actions: np.ndarray  # (up to PATHS, steps, n): the torques, as shares of their limits
     scenery: list[dict[str, Any]]  # up to PATHS: each one's `path` or `circles`, if it has any
 
 
@@ -93,7 +93,7 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
         starts, ended = ended, terminated | truncated
         diverged[step:, halted] |= running[halted]
         lost = diverged[step]
-        commands[step] = clipped = np.clip(actions, -1, 1)
+        commands[step] = clipped = env._simulation.torque_shares(actions)
         efforts = np.mean(clipped**2, axis=1, dtype=float)
         lowest_reward = np.minimum(lowest_reward, rewards)
         rewards = np.where(lost, lowest_reward if worst_reward is None else worst_reward, rewards)
@@ -130,7 +130,6 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
         within = aligned & (distances <= env.tolerance)
         scores["settle_time"] = settle_times(within, scores["success"])
     scores["effort"] /= lengths
-    commands *= driven
     changes = np.abs(np.diff(commands, axis=0)).sum(axis=2) / max(driven.sum(), 1)
     changes = np.where(diverged[1:], _FULL_SWING, changes)
     scores["chatter"] = changes.sum(axis=0, where=played[1:]) / np.maximum(lengths - 1, 1)

@@ -32,6 +32,8 @@ UNITS = {
     "min_angle": "rad",
     "max_angle": "rad",
     "home": "rad",
+    "servo_kp": "N·m/rad",
+    "servo_kd": "N·m·s/rad",
     "gravity": "m/s²",
     "hand_orientation": "w, x, y, z",
 }

@@ -14,9 +14,9 @@ import numpy as np
 
 from arm_envs import checks, import_arm
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stiffness import ample_substeps, substeps_needed
+from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps, substeps_needed
 from arm_envs.mechanics.stock import STOCK_ARMS
-from arm_envs.registration import DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
+from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.user_task import Task, load_task
 from benchmarks.common.tasks.arm_file import read_arm
@@ -47,6 +47,7 @@ class TaskSetup:
     scenario_name: str = "nominal"
     scenario: Scenario = SCENARIOS["nominal"]
     user_task: Task | None = None  # for USER_TASK_ENV
+    action: str = "torque"
 
     @property
     def name(self) -> str:
@@ -55,7 +56,7 @@ class TaskSetup:
 
     @property
     def title(self) -> str:
-        return title_of(self.env, self.name)
+        return title_of(self.env, self.name, self.action)
 
     @property
     def file_stem(self) -> str:
@@ -73,7 +74,7 @@ class TaskSetup:
 
     @functools.cached_property
     def definition(self) -> TaskDefinition:
-        return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm)
+        return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm, self.action)
 
     def on(self, arm: SerialArm) -> "TaskSetup":
         env = self.env if self.user_task else OWN_ARM_ENVS[self.name]
@@ -113,6 +114,9 @@ class TaskSetup:
         stiffer = (1 + disturbances.mismatch) / (1 - disturbances.mismatch)
         substeps = max(ample_substeps(self.arm, DT), substeps_needed(self.arm, DT * stiffer))
         options = {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
+        if self.action == "position":
+            substeps = servo_substeps(self.arm, DT, substeps, disturbances._lightest)
+            options |= {"action": self.action, "substeps": substeps}
         return options | ({"task": self.user_task} if self.user_task else {})
 
     def make(self, **options: Any) -> Any:
@@ -128,9 +132,9 @@ class TaskSetup:
         return env.reset(seed=seed, options=starts and starts(self.arm, seeds))[0]
 
 
-def title_of(env: str, task: str) -> str:
+def title_of(env: str, task: str, action: str = "torque") -> str:
     """What tables call a task on an arm. Users' tasks share one id, so they go by their names."""
-    return task if env == USER_TASK_ENV else env
+    return (task if env == USER_TASK_ENV else env) + f" ({action})" * (action != "torque")
 
 
 def load_arm(path: Path) -> SerialArm:
@@ -175,8 +179,19 @@ def choose_tasks(
     arm: SerialArm | str | os.PathLike[str] | None,
     default: Sequence[str] = STOCK_ENVS,
     task: Task | str | None = None,
+    action: str = "torque",
 ) -> list[TaskSetup]:
-    """The nominal tasks that `--env`, `--arm` and `--task` name."""
+    """The nominal tasks that `--env`, `--arm`, `--task` and `--action` name."""
+    checks.choice("action", action, ACTIONS)
+    return [dataclasses.replace(each, action=action) for each in _named(envs, arm, default, task)]
+
+
+def _named(
+    envs: Sequence[str],
+    arm: SerialArm | str | os.PathLike[str] | None,
+    default: Sequence[str],
+    task: Task | str | None,
+) -> list[TaskSetup]:
     if task is not None:
         if others := [
             env for env in envs if env not in (USER_TASK_ENV, f"arm_envs:{USER_TASK_ENV}")
@@ -209,6 +224,9 @@ def choose_tasks(
 
 
 def choose_task(
-    env: str | None, arm: SerialArm | Path | str | None, task: str | None = None
+    env: str | None,
+    arm: SerialArm | Path | str | None,
+    task: str | None = None,
+    action: str = "torque",
 ) -> TaskSetup:
-    return choose_tasks([env] if env else [], arm, ["Arm3Link-v0"], task)[0]
+    return choose_tasks([env] if env else [], arm, ["Arm3Link-v0"], task, action)[0]

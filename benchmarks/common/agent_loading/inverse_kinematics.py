@@ -1,0 +1,53 @@
+"""`ik`, the plain baseline for position servos: send the pose that puts the hand on the target.
+
+It cancels neither sag nor lag, and knows of no speed limit or obstacle. Each solution starts from
+the last one, since a redundant arm would sink bit by bit if it started from the sagging pose.
+"""
+
+from typing import Any
+
+from agents.base import Agent, all_finite
+from agents.environment import model_of
+from agents.loading import UnfitError
+from agents.model_based.goal import goal_pose
+from agents.model_based.model import changed
+from agents.model_based.setpoints import within_setpoints
+from agents.model_based.state_estimation import unfiltered_state
+from arm_envs.compiled.jit import ALL_WELL, Array, kernel, record
+from arm_envs.compiled.small import load, store
+from arm_envs.mechanics import servo
+from arm_envs.task.start_poses import stop_fields
+
+
+@kernel
+def _act(
+    worlds: Array, seen: Array, memory: Array, actions: Array, salt: int, start: int, stop: int
+) -> int:
+    for row in range(start, stop):
+        if not all_finite(seen[row]):
+            return row
+        model, now = unfiltered_state(worlds[0], seen[row])
+        last = load(memory[row], 1, now.q) if memory[row, 0] else 1.0 * now.q
+        pose = goal_pose(
+            model, changed(now, last, now.dq, now.target, 0.0 * last, now.mass, now.bias)
+        )
+        memory[row, 0] = 1.0
+        store(memory[row], 1, pose)
+        store(actions[row], 0, servo.action_of(worlds[0].servo, pose, model.max_torque))
+    return ALL_WELL
+
+
+class SendPose(Agent):
+    _kernel = _act
+
+    def __init__(self, env: Any) -> None:
+        arm, dt, substeps, task = model_of(env)
+        if task.action != "position" or "target" not in task.layout:
+            raise UnfitError(
+                "ik sends a pose, so it needs --action position and a task with a target"
+            )
+        super().__init__(task)
+        self._memory_size = 1 + arm.n_links
+        world = {"arm": arm._record[0], "dt": dt, "substeps": substeps, "memory_size": 0}
+        world |= stop_fields(within_setpoints(arm)) | servo.servo_fields(arm, dt, substeps)
+        self._settings = record(layout=task.layout.for_kernels(), **world)
