@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -6,7 +7,9 @@ import tyro
 
 from benchmarks.common.console import terminal
 
-_Names = Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME [NAME ...]", help_behavior_hint="")]
+_Columns = Annotated[
+    tuple[str, ...], tyro.conf.arg(metavar="COLUMN [COLUMN ...]", help_behavior_hint="")
+]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -19,17 +22,21 @@ class Identify:
     ]
     """CSV files. Each row's torques act until the next row."""
     arm: Annotated[Path, tyro.conf.arg(metavar="FILE")]
-    """The initial guess. Its lengths, gravity, joint limits and torque limits are kept."""
+    """The initial guess: a URDF, MJCF or arm file. Its geometry, gravity and limits are kept."""
     out: Annotated[Path, tyro.conf.arg(metavar="FILE.toml")] = Path("fitted.toml")
     """The fitted arm. A report goes beside it, into FILE.html."""
-    time: Annotated[str, tyro.conf.arg(metavar="NAME")] = "time"
-    """The column of time stamps."""
-    angles: _Names = ()
+    time: Annotated[str, tyro.conf.arg(metavar="COLUMN")] = "time"
+    """The column of time stamps. Each column is a name, or a number from 0."""
+    angles: _Columns = ()
     """A column for each joint. By default q0 q1 ..."""
-    speeds: _Names = ()
+    speeds: _Columns = ()
     """The columns of joint speeds. By default dq0 dq1 ..., if the log has them."""
-    torques: _Names = ()
+    torques: _Columns = ()
     """The columns of torques. By default u0 u1 ..., in N·m. A passive joint needs none."""
+    torque_scale: Annotated[
+        tuple[float, ...], tyro.conf.arg(metavar="K [K ...]", help_behavior_hint="")
+    ] = ()
+    """N·m for each unit in the torque columns, such as amps. One for all joints, or one each."""
     time_unit: Literal["s", "ms", "us", "ns"] | None = None
     """By default the header's, as in "time [ms]", or else s."""
     angle_unit: Literal["rad", "deg", "rev"] | None = None
@@ -37,22 +44,26 @@ class Identify:
     signs: Annotated[
         tuple[int, ...], tyro.conf.arg(metavar="±1 [±1 ...]", help_behavior_hint="")
     ] = ()
-    """Our q = signs·(the log's q) + offsets. Torques take the signs too."""
+    """Our q = signs·(the log's q) + offsets. Torques take the signs. A model file has both."""
     offsets: Annotated[
         tuple[float, ...], tyro.conf.arg(metavar="RAD [RAD ...]", help_behavior_hint="")
     ] = ()
-    """Our q0 is 0 along +x, so if the log's zero hangs down, the first offset is -1.5708."""
+    """A planar arm's q0 is 0 along +x. If the log's zero hangs down, the first is -1.5708."""
 
     def execute(self) -> None:
-        from benchmarks.identification.identify import identify_with_tables
-        from benchmarks.identification.logs import Layout
+        from benchmarks.identification.identify import identify_with_report
+        from benchmarks.identification.reading.columns import Layout
 
         names = [field.name for field in dataclasses.fields(Layout)]
         layout = Layout(**{name: getattr(self, name) for name in names})
-        result, tables = identify_with_tables(self.logs, self.arm, self.out, layout)
-        for table in tables:
+        with terminal.progress() as progress:
+            bar = progress.add_task("Identifying", total=1.0)
+            advance = functools.partial(progress.advance, bar)
+            report = identify_with_report(self.logs, self.arm, self.out, layout, advance)
+            progress.update(bar, completed=1.0)
+        for table in report.tables():
             terminal.print_table(table)
-        for note in result.notes:
+        for note in report.result.notes:
             terminal.say(note)
         terminal.say(f"Report: {self.out.with_suffix('.html')}")
         terminal.say(f"Saved {self.out}. Use it as an arm: --arm {self.out}")

@@ -2,105 +2,132 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from arm_envs import Arm
 from arm_envs.files import write_atomically
+from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.console.output import require_writable
-from benchmarks.common.console.tables import Table
 from benchmarks.common.tasks.arm_file import write_arm
-from benchmarks.common.tasks.task import choose_arm
-from benchmarks.identification import report
-from benchmarks.identification.diagnostics import bad_segments, warnings_about
-from benchmarks.identification.fit import Fit, fit, most_windows
-from benchmarks.identification.logs import STILL, Layout, read_log
-from benchmarks.identification.result import Identification, final_error, predict
-from benchmarks.identification.segments import segments_of, speeds_agree
-from benchmarks.identification.uncertainty import Uncertainty, uncertainty_of
-from benchmarks.identification.windows import HORIZON, Timeline, cut, hold_out, join
+from benchmarks.common.tasks.task import MODEL_SUFFIXES, choose_arm, load_model
+from benchmarks.identification.fitting.fit import Advance, Fit, fit_arm, rms
+from benchmarks.identification.fitting.signals import resample
+from benchmarks.identification.reading.columns import Column, Layout, read_log
+from benchmarks.identification.reading.segments import segments_of, speeds_agree
+from benchmarks.identification.reporting import diagnostics, findings
+from benchmarks.identification.reporting.report import Report
+from benchmarks.identification.result import Identification
 
 File = str | os.PathLike[str]
-_FEWEST_WINDOWS = 6
-_MOST_PLACES = 5
 
 
 @unmasked()
 def identify(
     logs: File | Sequence[File],
-    arm: Arm | File,
+    arm: SerialArm | File,
     *,
     out: File | None = None,
-    time: str = "time",
-    angles: Sequence[str] = (),
-    speeds: Sequence[str] = (),
-    torques: Sequence[str] = (),
+    time: Column = "time",
+    angles: Sequence[Column] = (),
+    speeds: Sequence[Column] = (),
+    torques: Sequence[Column] = (),
     time_unit: str | None = None,
     angle_unit: str | None = None,
     signs: Sequence[float] = (),
     offsets: Sequence[float] = (),
+    torque_scale: float | Sequence[float] = (),
 ) -> Identification:
     """Fit an arm's inertial terms, armature, damping and friction, as `arm-bench identify` does.
 
     Args:
         logs: CSV files. Each row's torques act until the next row.
-        arm: the initial guess, an `Arm` or a file. Its lengths, gravity, joint limits and
-            `max_torque` are kept.
+        arm: the initial guess: an `Arm`, a `SpatialArm`, an arm file, or a URDF or MJCF file, whose
+            angles the logs then have. All that is not fitted is kept, such as geometry and limits.
         out: an arm file to write, with a report beside it as .html. By default none is written.
-        time, angles, speeds, torques: the columns' names. By default time, q0, q1, …, dq0, … and
-            u0, …. Speeds may be missing, and so may a passive joint's torque.
+        time, angles, speeds, torques: the columns' names, or their numbers from 0. By default time,
+            q0, q1, …, dq0, … and u0, …. Speeds may be missing, and so may a passive joint's torque.
         time_unit: "s", "ms", "us" or "ns". By default the header's, as in "time [ms]", or else s.
         angle_unit: "rad", "deg" or "rev", likewise. Speeds are in this unit per second.
         signs, offsets: our q = signs·(the log's q) + offsets, in rad. Torques take the signs too.
+        torque_scale: N·m for each unit in the torque columns, such as amps, for all joints or each.
 
     Returns:
-        The `arm`, `error_before` and `error_after` on held-out rows in rad, the torques' `latency`
-        in s, the `loose` parameters that the logs do not determine, and `notes`.
+        The `arm`, its errors on held-out rows, bounds on its M and g, the torques' `latency` and
+        `torque_offsets`, the `loose` parameters that the logs do not determine, and `notes`.
     """
-    layout = Layout(time, angles, speeds, torques, time_unit, angle_unit, signs, offsets)
-    return identify_with_tables(logs, arm, out, layout)[0]
+    layout = Layout(
+        time, angles, speeds, torques, time_unit, angle_unit, signs, offsets, torque_scale
+    )
+    return identify_with_report(logs, arm, out, layout, lambda _: None).result
 
 
-def identify_with_tables(
-    logs: File | Sequence[File], arm: Arm | File, out: File | None, layout: Layout
-) -> tuple[Identification, list[Table]]:
-    paths = _paths(logs)
-    if not isinstance(guess := choose_arm(arm), Arm):
-        raise ValueError("identify fits only planar arms so far, and this arm is spatial")
+def identify_with_report(
+    logs: File | Sequence[File],
+    arm: SerialArm | File,
+    out: File | None,
+    layout: Layout,
+    advance: Advance,
+) -> Report:
+    paths, arm_files = _paths(logs), [Path(arm)] if isinstance(arm, str | os.PathLike) else []
+    imported = None
+    if arm_files and arm_files[0].suffix.lower() in MODEL_SUFFIXES:
+        imported = load_model(arm_files[0])
+    guess = imported.arm if imported else choose_arm(arm)
     layout.check(guess.n_links)
     if out is not None:
-        _require_free(Path(out), paths if isinstance(arm, Arm) else [*paths, Path(arm)])
+        _require_free(Path(out), paths + arm_files)
 
-    by_log = [segments_of(read_log(path, layout, guess)) for path in paths]
-    timeline = join([each for log in by_log for each in log], all(map(speeds_agree, by_log)))
-    fitted_spans, held_spans = hold_out(timeline)
-    held_out = cut(timeline, held_spans, HORIZON, guess)
-    _require_enough(timeline, len(cut(timeline, fitted_spans, HORIZON, guess)), len(held_out))
+    by_log = []
+    for path in paths:
+        by_log.append(segments_of(read_log(path, layout, guess, imported)))
+        advance(0.2 / len(paths))
+    segments = [each for log in by_log for each in log]
+    signals = resample(segments, all(map(speeds_agree, by_log)), guess)
+    try:
+        fit = fit_arm(signals, guess, lambda share: advance(0.8 * share))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The fit's equations differ too much in size to be solved. Check that the torques are "
+            "in N·m (--torque-scale), and that the guess is in kg and m"
+        ) from None
+    report = Report(_result(fit), fit)
+    if out is not None:
+        page = report.page()
+        write_arm(Path(out), report.result.arm)
+        write_atomically(Path(out).with_suffix(".html"), page)
+    return report
 
-    found = fit(timeline, fitted_spans, guess)
-    fitted, latency = found.unknowns.rounded_arm(found.x), found.unknowns.unpack(found.x)[1]
-    uncertainty = uncertainty_of(found)
-    latency = round(latency, 4) if abs(latency) > max(3 * uncertainty.latency, 5e-4) else 0.0
-    errors = predict(held_out, guess, fitted, latency)
-    problems = list(warnings_about(found, uncertainty, layout))
+
+def _result(fit: Fit) -> Identification:
+    model, uncertainty, signals = fit.model, fit.uncertainty, fit.judged.signals
+    guess = fit.judged.parameters.guess
+    problems = list(diagnostics.beyond_stops(signals, guess))
+    if poor := diagnostics.why_poor(fit.regression):
+        problems, notes = [*problems, poor], ["As the fit is poor, none of its error bounds holds."]
+    else:
+        problems += [*diagnostics.oddities(signals, guess, model), *findings.doubt(uncertainty)]
+        notes = [
+            findings.accuracy(uncertainty),
+            *findings.missing_motion(fit.regression, uncertainty),
+        ]
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
-    result = Identification(
-        fitted,
-        final_error(errors["guess"]),
-        final_error(errors["fitted"]),
-        latency,
-        uncertainty.loose,
-        (*problems, *_findings(found, uncertainty, latency)),
+    return Identification(
+        arm=model.arm,
+        error_before=rms(fit.angle_errors["guess"]),
+        error_after=rms(fit.angle_errors["fitted"]),
+        latency=model.latency,
+        loose=uncertainty.loose,
+        notes=(*problems, *notes, *findings.other_findings(fit.regression, model)),
+        torque_offsets=tuple(model.offsets.tolist()),
+        torque_error_before=rms(fit.torque_errors["guess"]),
+        torque_error_after=rms(fit.torque_errors["fitted"]),
+        mass_matrix_error=np.inf if poor else uncertainty.mass_matrix_error,
+        gravity_error=np.inf if poor else uncertainty.gravity_error,
     )
-    if out is not None:
-        page = report.page(result, guess, held_out, errors)
-        write_arm(Path(out), fitted)
-        write_atomically(Path(out).with_suffix(".html"), page)
-    return result, report.tables(result, guess, held_out, errors)
 
 
 def _paths(logs: File | Sequence[File]) -> list[Path]:
@@ -119,46 +146,3 @@ def _require_free(out: Path, inputs: list[Path]) -> None:
         if path.exists() and any(each.exists() and path.samefile(each) for each in inputs):
             raise ValueError(f"--out would overwrite {path}, which is an input: choose another")
     require_writable(out.parent, [path.name for path in written])
-
-
-def _require_enough(timeline: Timeline, fitted: int, held_out: int) -> None:
-    first = timeline.segments[0]
-    if fitted < _FEWEST_WINDOWS or not held_out:
-        raise ValueError(
-            f"{first.where(0)} on: too little data is free of gaps to both fit and validate. "
-            "Log at least 2 s and 100 rows, and better a minute"
-        )
-    spans = [
-        np.ptp(np.quantile(each.q, [0.01, 0.99], axis=0), axis=0) for each in timeline.segments
-    ]
-    if np.max(spans) < STILL:
-        raise ValueError(
-            f"{first.where(0)} on: the arm barely moves ({np.max(spans):.2g} rad at most). "
-            "Check the columns and their unit, or log wider moves"
-        )
-
-
-def _findings(found: Fit, uncertainty: Uncertainty, latency: float) -> Iterator[str]:
-    windows = found.misfit.windows
-    gravity = f" and g within {uncertainty.gravity_torque:.1%}" * bool(uncertainty.gravity_torque)
-    yield (
-        f"If noise is the only error, M is within {uncertainty.mass_matrix:.1%}{gravity} "
-        "(one standard error)."
-    )
-    if latency > 0:
-        yield (
-            f"The torques act {1000 * latency:.1f} ms late, which the fit allows for. An arm file "
-            f"has no latency: simulate it with Disturbances(latency={latency:g})."
-        )
-    if latency < 0:
-        yield f"The torques are logged {-1000 * latency:.1f} ms after they act, as the fit allows."
-    if not windows.timeline.has_speeds:
-        yield (
-            "Speeds are missing, or lag or differ from the angles' slopes, so the fit used angles "
-            "alone. Held-out windows start at estimated speeds, which adds to their error."
-        )
-    if len(windows) == most_windows(found.unknowns.guess):
-        yield f"The fit used {len(windows):,} windows, spread evenly over the logs."
-    if places := bad_segments(found):
-        more = f"; and {len(places) - _MOST_PLACES} more" * (len(places) > _MOST_PLACES)
-        yield f"These fit badly, and counted for little: {'; '.join(places[:_MOST_PLACES])}{more}."

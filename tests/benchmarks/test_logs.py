@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from support.logs import as_text
 
 from arm_envs import Arm
-from benchmarks.identification import csv_table
-from benchmarks.identification.logs import Layout, read_log
-from benchmarks.identification.segments import segments_of, speeds_agree
+from benchmarks.identification.reading import csv_table
+from benchmarks.identification.reading.columns import Layout, read_log
+from benchmarks.identification.reading.segments import segments_of, speeds_agree
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -35,6 +35,14 @@ def with_line(number, line):
 
 def with_times(write):
     return HEADER + "\n" + re.sub(r"(?m)^[^,\n]+", lambda cell: write(float(cell[0])), BODY)
+
+
+def with_first(name, value):
+    return f"{name},{HEADER}\n" + re.sub(r"(?m)^(?=.)", f"{value},", BODY)
+
+
+def split_stamp(time, layout="{},{}"):
+    return layout.format(*divmod(1_734_000_000_300_000_000 + round(1e9 * time), 10**9))
 
 
 @pytest.fixture
@@ -72,6 +80,11 @@ SAVES |= {
     + as_text((1e3 * TIME, np.degrees(Q), DQ * 30 / np.pi, 1e3 * U)).split("\n", 1)[1],
     "epoch": with_times(lambda t: f"{1.7e9 + t:.3f}"),
     "time of day": with_times(lambda t: f"14:03:{t:06.3f}"),
+    "MATLAB's header": "%" + TEXT,
+    "a Driver's": with_first("format", 1),
+    "rostopic": with_times(lambda t: f"{round(1e9 * (t + 12))},7").replace(
+        "time", "%time,field.seq"
+    ),
     "dates": with_times(lambda t: str(MIDNIGHT + datetime.timedelta(seconds=t))),
 }
 
@@ -82,6 +95,84 @@ def test_every_save_reads_the_same(save, read):
     assert_allclose(np.c_[log.time, log.q, log.dq, log.u], np.c_[TIME, Q, DQ, U], atol=1e-6)
 
 
+NUMBERS = {"time": 0, "angles": [1, 2], "speeds": ["3", "4"], "torques": [5, 6]}
+AFTER_TWO = {"time": 0, "angles": [2, 3], "speeds": [4, 5], "torques": [6, 7]}
+STAMPED = with_times(split_stamp)
+AMPS = as_text((TIME, Q, DQ, U / [12, -9]))
+WITH_OPTIONS = {
+    "no header": (BODY, NUMBERS),
+    "no header, but a title": ("Run 3, at noon\n# 1,2,3,4,5,6,7\n\n" + BODY, NUMBERS),
+    "no header, and decimal commas": (GERMAN.split("\n", 1)[1], NUMBERS),
+    "no header, and spaces": (BODY.replace(",", "  "), NUMBERS),
+    "no header, and a counter": (with_times(lambda t: f"{t},17").split("\n", 1)[1], AFTER_TWO),
+    "numbers under titles with units": (SAVES["units"], NUMBERS),
+    "numbers under a row of units": (SAVES["row of units"], NUMBERS),
+    "numbers as names": (with_first("", 7).replace(HEADER, "0,1,2,3,4,5,6"), NUMBERS),
+    "numbers and names": (TEXT, {"angles": [1, "q1"]}),
+    "%time": (SAVES["rostopic"], {"time": "%time"}),
+    "ROS 1 stamp": (STAMPED.replace("time", "secs,nsecs"), {"time": "secs"}),
+    "ROS 2 stamp": (
+        with_times(lambda t: split_stamp(t, "5,{1},{0}")).replace(
+            "time", "/a/stamp/nanosec,/b/stamp/nanosec,/b/stamp/sec"
+        ),
+        {"time": "/b/stamp/sec"},
+    ),
+    "ros2 topic echo": (
+        with_times(lambda t: split_stamp(t, "{},{},,hip,knee")).split("\n", 1)[1],
+        {"time": 0, "angles": [5, 6], "speeds": [7, 8], "torques": [9, 10]},
+    ),
+    "amps": (AMPS.replace("u0", "u0 [A]"), {"torque_scale": [12, -9]}),
+    "one scale": (as_text((TIME, Q, DQ, U / 4)), {"torque_scale": 4}),
+    "a present torque": (TEXT.replace(",u", ",current_tau"), {"torques": ["current_tau0", 6]}),
+}
+
+
+@pytest.mark.parametrize("save", WITH_OPTIONS)
+def test_every_tools_save_reads_the_same(save, read):
+    content, options = WITH_OPTIONS[save]
+    log = read(content, **options)
+    assert_allclose(np.c_[log.time, log.q, log.dq, log.u], np.c_[TIME, Q, DQ, U], atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["actual_current_0", "motorCurrent", "i0", "Iq_1", "hip_amps"])
+def test_a_current_is_never_taken_for_a_torque(name, read):
+    for options in ({"torques": [name, "u1"]}, NUMBERS):
+        with pytest.raises(ValueError, match=f"{name} is named like a current.*--torque-scale"):
+            read(TEXT.replace("u0", name), **options)
+
+
+def test_a_column_that_is_not_there_is_refused(read):
+    with pytest.raises(ValueError, match=r"no column 7\. They are numbered from 0 to 6"):
+        read(BODY, **NUMBERS | {"torques": [6, 7]})
+    with pytest.raises(ValueError, match=r"no column is named u0, u1.* numbers from 0"):
+        read(BODY, time=0, angles=[1, 2])
+    with pytest.raises(ValueError, match="q0 is given twice"):
+        read(TEXT, angles=["q0", 1])
+
+
+def topics(torque_times):
+    """As PlotJuggler exports them: a row for each message, with another topic's among them."""
+    rows = [(t, f"{q[0]},{q[1]},,,") for t, q in zip(TIME, Q, strict=True)]
+    rows += [(t, f",,{100 * t},-3,") for t in torque_times] + [(t + 0.003, ",,,,1") for t in TIME]
+    return "time,q0,q1,u0,u1,/other\n" + "".join(f"{t:.6f},{row}\n" for t, row in sorted(rows))
+
+
+@pytest.mark.parametrize("step", [0.001, 0.01, 0.04])
+def test_topics_on_their_own_rows_are_joined_at_the_angles_times(step, read):
+    sent = np.arange(-0.0098, 2.1, step)
+    log = read(topics(sent))
+    assert_allclose(np.c_[log.time, log.q], np.c_[TIME, Q][:-1], atol=1e-9)
+    instants = log.time[:, None] + np.arange(0.00005, 0.01, 0.0001)
+    acting = 100 * sent[np.searchsorted(sent, instants) - 1]
+    assert_allclose(log.u, np.c_[acting.mean(axis=1), np.full(len(acting), -3)], atol=1e-6)
+
+
+def test_a_topics_silence_becomes_a_gap(read):
+    with pytest.warns(UserWarning, match=r"u0 has no finite value\. Rows like it are left out: 5"):
+        log = read(topics(TIME[(TIME < 1) | (TIME > 1.5)] + 0.001))
+    assert len(segments_of(log)) == 2 and not np.any((log.time > 1) & (log.time < 1.49))
+
+
 REFUSALS = {
     "is empty": "\n\n",
     "is a workbook": b"PK\x03\x04...",
@@ -89,7 +180,7 @@ REFUSALS = {
     "line 2: no column is named q0.* 'time, angle, q1": "Title\n" + TEXT.replace("q0", "angle", 1),
     "line 1: 2 columns are named q1": TEXT.replace("dq1", "q1"),
     "line 1: there is a column q2": TEXT.replace("dq1", "q2"),
-    "line 1: u0 is in 'A'": TEXT.replace("u0", "u0 [A]"),
+    "line 1: u0 is in 'A'.*--torque-scale": TEXT.replace("u0", "u0 [A]"),
     "line 2 has 14 cells.*semicolons": TEXT.replace(".", ","),
     "line 9: 'x' under q1 is not a number": with_line(9, "0.07,0,x,0,0,0,0"),
     "line 9: 'oops' under time": with_line(9, "oops"),
@@ -97,6 +188,9 @@ REFUSALS = {
     "line 9: a value is beyond": with_line(9, "0.07,0,1e30,0,0,0,0"),
     "line 2: the comma in 1,250 may mark": HEADER.replace(",", ";") + "\n0;1;1;1;1;1,250;1\n",
     "line 3: the rows are 10 s apart.*--time-unit ms": as_text((1000 * TIME, Q, DQ, U)),
+    "line 3: the rows are 1e\\+07 s apart.*--time-unit ns": as_text((1e9 * TIME, Q, DQ, U)),
+    "line 102: the rows are 1 s apart.*nanosec": as_text((TIME // 1, Q, DQ, U)),
+    "line 2: this log has format 2, and this release reads up to 1": with_first("format", 2),
     "line 2: q0 is 27.4.* looks like degrees": as_text((TIME, np.degrees(Q), None, U)),
     "line 2: u1 has no finite value, and most": re.sub(r"(?m)(\d),[-.\d]+$", r"\1,", TEXT),
 }
@@ -112,7 +206,6 @@ DOUBTS = {
     "line 9: q1 has no finite value": with_line(9, "0.07,0,NaN,0,0,0,0"),
     "line 9: q0 has no finite value": with_line(9, "0.07,#DIV/0!,0,0,0,0,0"),
     "line 201: u0 has no finite value": with_line(201, "1.99,0.3,0."),
-    "lines 2 to 201: q1 barely moves": as_text((TIME, Q * [1, 1e-3], None, U)),
     "line 2: u0 is .* max_torque only 2000": as_text((TIME, Q, DQ, U * [1000, 1])),
     "line 1: there is no dq1": TEXT.replace("dq1", "other"),
     "line 2: q0 is 30.* looks like degrees": as_text((TIME, Q + 30, DQ, U)),

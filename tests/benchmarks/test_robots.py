@@ -55,7 +55,6 @@ def test_a_stock_arm_goes_by_its_name_unless_a_file_has_it(tmp_path, monkeypatch
         ("run --arm ur5e --env ArmPanda-v0", "give your arm to ArmReach-v0"),
         ("run --env ArmPanda-v0 --agents ppo", "ppo is for planar arms only"),
         ("run --env ArmPose-v0 --scenario center-out", "is for reaching"),
-        ("identify log.csv --arm panda", "only planar arms"),
     ],
 )
 def test_what_cannot_work_is_refused_with_a_reason(line, reason, cli):

@@ -27,6 +27,15 @@ def record(arm, seed=0, seconds=10.0, rate=100, latency=0.0, jitter=0.0, push=No
     return time[:-1], *map(np.array, zip(*rows, strict=True))
 
 
+def sweeps(arm, seed, pace, seconds=20.0):
+    """Time, q, q̇ and q̈ under a perfect position loop, with sines of about `pace` rad/s."""
+    random, time = np.random.default_rng(seed), np.arange(0, seconds, 0.01)
+    rates = pace * random.uniform(0.4, 1.6, (3, arm.n_links))
+    waves = 0.45 * np.exp(1j * (rates * time[:, None, None] + random.uniform(0, 7, rates.shape)))
+    q, dq, ddq = (((1j * rates) ** order * waves).imag.sum(axis=1) for order in range(3))
+    return time, arm.home + q, dq, ddq
+
+
 def noisy(log, seed=0, angle=1e-3, speed=0.02, torque=0.01):
     random, (time, q, dq, u) = np.random.default_rng([seed, 1]), log
     scales = (angle, speed, torque * u.std(axis=0))

@@ -13,6 +13,7 @@ import gymnasium as gym
 import numpy as np
 
 from arm_envs import checks, import_arm
+from arm_envs.importing.model import ImportedArm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps, substeps_needed
 from arm_envs.mechanics.stock import STOCK_ARMS
@@ -31,7 +32,7 @@ OWN_ARM_ENVS = {
     if arm is None or len(listing.arms) == 1
 }
 DEFAULT_OWN_ARM_ENV = OWN_ARM_ENVS["reach"]  # what --arm plays with no --env
-_MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro", ".sdf")
+MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro", ".sdf")
 
 # Reported scores use the seeds from 0. Whatever chooses a model or a gain uses these instead.
 MAX_SEED = 2**39
@@ -138,9 +139,12 @@ def title_of(env: str, task: str, action: str = "torque") -> str:
 
 
 def load_arm(path: Path) -> SerialArm:
-    """The arm in an arm file or a model file. Whatever an import had to assume gets a warning."""
-    if path.suffix.lower() not in _MODEL_SUFFIXES:
-        return read_arm(path)
+    """The arm in an arm file or a model file."""
+    return load_model(path).arm if path.suffix.lower() in MODEL_SUFFIXES else read_arm(path)
+
+
+def load_model(path: Path) -> ImportedArm:
+    """Import a model file. Whatever the import had to assume gets a warning."""
     try:
         imported = import_arm(path)
     except ValueError as error:
@@ -151,7 +155,7 @@ def load_arm(path: Path) -> SerialArm:
             "and that file to --arm"
         ) from None
     warnings.warn(f"{path}: {' '.join(imported.notes)}", stacklevel=2)
-    return imported.arm
+    return imported
 
 
 def choose_arm(arm: SerialArm | str | os.PathLike[str]) -> SerialArm:

@@ -5,15 +5,11 @@ import itertools
 import warnings
 
 import numpy as np
-from scipy.signal import savgol_coeffs, savgol_filter
 
-from arm_envs.compiled.jit import Floats
-from benchmarks.identification.logs import STILL, Log
+from benchmarks.identification.reading.log import STILL, Log
+from benchmarks.identification.reading.rows import GAP, longest_step
 
-FEWEST_ROWS = 6
-_GAP = 2.5  # times the 90th percentile of the time steps
-_SHORTEST_GAP = 0.012  # s
-_SMOOTHING = (0.02, 0.03, 0.045, 0.07, 0.1)  # s to either side
+_FEWEST_ROWS = 6
 _COMPARED_OVER = 0.1  # s
 _HARMLESS_LAG = 0.002  # s
 
@@ -23,35 +19,17 @@ def segments_of(log: Log) -> list[Log]:
     steps, found = np.diff(log.time), []
     if np.sum(steps < 0) > max(0.1 * len(steps), 1):
         raise ValueError(f"{log.where(np.argmax(steps < 0) + 1)}: time runs back. Sort the rows")
-    if len(log.time) >= FEWEST_ROWS:
-        gap = max(_GAP * np.quantile(steps, 0.9), _SHORTEST_GAP)
+    if len(log.time) >= _FEWEST_ROWS:
+        gap = longest_step(log.time)
         edges = [0, *np.flatnonzero((steps <= 0) | (steps > gap)) + 1, len(log.time)]
         found = [log.rows(slice(*ends)) for ends in itertools.pairwise(edges)]
-    found = [each for each in found if len(each.time) >= FEWEST_ROWS]
+    found = [each for each in found if len(each.time) >= _FEWEST_ROWS]
     if not found:
         raise ValueError(
-            f"{log.where(0)}: from here on, there are no {FEWEST_ROWS} consecutive rows "
+            f"{log.where(0)}: from here on, there are no {_FEWEST_ROWS} consecutive rows "
             "without a gap in time. Log a few seconds at least"
         )
     return [dataclasses.replace(each, q=np.unwrap(each.q, axis=0)) for each in found]
-
-
-def speeds_from_angles(segment: Log) -> Floats:
-    """Savitzky-Golay derivatives, with the widest window whose residual is still only noise."""
-    even, step = np.linspace(segment.time[0], segment.time[-1], len(segment.time), retstep=True)
-    angles, slopes, noise = resampled(even, segment.time, segment.q), 0 * segment.q, None
-    for seconds in _SMOOTHING:
-        width = min(2 * max(2, round(seconds / step)) + 1, (len(even) - 1) // 2 * 2 + 1)
-        missed = np.mean(np.abs(savgol_filter(angles, width, 3, axis=0) - angles), axis=0)
-        missed /= np.sqrt(1 - savgol_coeffs(width, 3)[width // 2])
-        noise = missed if noise is None else noise
-        wider = savgol_filter(angles, width, 3, 1, step, axis=0)
-        slopes = np.where(missed <= 1.15 * noise, wider, slopes)
-    return resampled(segment.time, even, slopes)
-
-
-def resampled(wanted: Floats, time: Floats, values: Floats) -> Floats:
-    return np.stack([np.interp(wanted, time, column) for column in values.T], axis=-1)
 
 
 def speeds_agree(segments: list[Log]) -> bool:
@@ -101,6 +79,6 @@ def _with_distinct_times(log: Log) -> Log:
         return log.rows(ticks)
     counts, lengths = np.diff(ticks, append=len(log.time)), np.diff(log.time[ticks])
     usual = np.median(lengths)
-    lengths = np.append(np.where((lengths > 0) & (lengths < _GAP * usual), lengths, usual), usual)
+    lengths = np.append(np.where((lengths > 0) & (lengths < GAP * usual), lengths, usual), usual)
     within = np.arange(len(log.time)) - np.repeat(ticks, counts)
     return dataclasses.replace(log, time=log.time + within * np.repeat(lengths / counts, counts))

@@ -1,5 +1,6 @@
 """A log's cells as numbers, with either decimal mark, and as times of day."""
 
+import contextlib
 import datetime
 import math
 import re
@@ -60,6 +61,14 @@ def clock_seconds(cell: str) -> float:
     except ValueError:
         raise ValueError("is not a time like 14:03:07.25 or 2024-05-01T14:03:07.25") from None
     return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a cell holds a number, with either decimal mark, or a time of day."""
+    for read in (clock_seconds, lambda cell: number(cell, "."), lambda cell: number(cell, ",")):
+        with contextlib.suppress(ValueError):
+            return not math.isnan(read(cell))
+    return False
 
 
 def _plain(cell: str) -> str:

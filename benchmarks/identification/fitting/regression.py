@@ -1,0 +1,140 @@
+"""The first fit, and often the last: robust regression of the logged torques on the motion."""
+
+import dataclasses
+
+import numpy as np
+
+from arm_envs.compiled.jit import Array, Floats
+from benchmarks.identification.fitting.jackknife import jackknife
+from benchmarks.identification.fitting.parameters import ARMATURE, LINK, OFFSET
+from benchmarks.identification.fitting.samples import Samples
+from benchmarks.identification.fitting.solver import solve
+
+FIXED = 1e-6  # the prior's width for what stays at the guess
+# The squared error, over the usual one, at which a sample keeps a quarter of its weight. Strict
+# rounds shake off outliers. Tolerant ones then give fast motion, with its larger errors, its due.
+_STRICT, _TOLERANT = 4.0, 32.0
+_MOST_ROUNDS = {_STRICT: 20, _TOLERANT: 4}
+_SETTLED = 0.05  # of the noise
+# A real arm's errors are no white noise, and do not average out as a motion is repeated.
+_MOST_INDEPENDENT = 100  # samples
+_FINEST = 1e-4  # of a joint's torques: the lowest noise that is assumed
+_LINK_WIDTHS = (0.02, 3.0)
+_CLEAR = {ARMATURE: 2.5, OFFSET: 2.0}  # standard errors
+
+
+@dataclasses.dataclass(frozen=True)
+class Regression:
+    samples: Samples
+    x: Floats
+    weights: Floats  # (samples, n), of the residuals
+    widths: Floats  # of the prior, for each entry of x
+    surprise: Floats  # (samples,): the squared error, over the usual one
+
+    def error(self, x: Floats) -> float:
+        """The size of another x's weighted residuals."""
+        return float(np.linalg.norm(self.weights * self.samples.residuals(x)))
+
+    def unexplained(self) -> Floats:
+        """(n,): the share of each joint's torque, or 0 if the joint hardly ever moves."""
+        squares = (self.weights * (1 - self.samples.rest)) ** 2
+        missed = _mean(self.samples.residuals(self.x) ** 2, squares)
+        moves = np.mean(self.samples.rest < 0.2, axis=0) > 0.02
+        return np.asarray(moves * np.sqrt(missed / sum(_powers(self.samples, self.x, squares))))
+
+
+def regress(samples: Samples, start: Floats | None = None) -> Regression:
+    """Iteratively reweighted least squares, from the guess or from a `start` that already fits."""
+    parameters = samples.parameters
+    x, widths = parameters.guessed if start is None else start, np.ones(len(parameters.guessed))
+    noise, surprise = _noise(samples, x)
+    independent = min(0.5, _MOST_INDEPENDENT / len(noise))  # the windows overlap, too
+    for tolerance in (_STRICT, _TOLERANT) if start is None else (_TOLERANT,):
+        for round_ in range(_MOST_ROUNDS[tolerance]):
+            is_first = tolerance == _STRICT and not round_
+            trust = _trust_by_leverage(samples) if is_first else 1 / (1 + surprise / tolerance) ** 2
+            weights = samples.is_free * np.sqrt(independent * trust)[:, None] / noise
+            columns = samples.jacobian(x) * weights[..., None]
+            rows, residuals = columns.reshape(-1, len(x)), weights * samples.residuals(x)
+            hessian = rows.T @ rows
+            gradient = rows.T @ residuals.ravel() + hessian @ (x - parameters.guessed)
+            gradient += np.sum(residuals**2, axis=0) @ _against_shrinking(samples, x, weights)
+            if tolerance == _TOLERANT and not round_:
+                is_link = parameters.kind == LINK
+                widths[is_link] = _link_width(is_link, hessian, gradient)
+                widths[_is_doubtful(samples, x, columns, residuals, widths)] = FIXED
+            x, before = solve(parameters, hessian, gradient, widths), noise.min(axis=0)
+            noise, surprise = _noise(samples, x)
+            if round_ and np.abs(noise.min(axis=0) / before - 1).max() < _SETTLED:
+                break
+    return Regression(samples, x, weights, widths, surprise)
+
+
+def _trust_by_leverage(samples: Samples) -> Floats:
+    """A glitch in an angle looks like a huge acceleration, which would drag a first fit along."""
+    leverage = np.linalg.norm(samples.regressor, axis=2)
+    return np.asarray(
+        (2 * np.quantile(leverage, 0.8, axis=0) / leverage).clip(max=1).min(axis=1) ** 4
+    )
+
+
+def _noise(samples: Samples, x: Floats) -> tuple[Floats, Floats]:
+    """The error to expect of each residual in N·m, (samples, n), and each sample's surprise."""
+    residuals, torques = samples.residuals(x), samples.parameters.torques
+    # A long rest has no error, and must not make all motion look like outliers.
+    counts = samples.is_free * ((1 - samples.rest) ** 4 + 1e-6) + 1e-12
+    median = np.quantile(np.abs(residuals), 0.5, axis=0, weights=counts, method="inverted_cdf")
+    friction = samples.parameters.values(x)["friction"] + 0.015 * torques
+    noise = np.hypot(1.5 * median + _FINEST * torques, friction * samples.rest**2)
+    return noise, np.mean((samples.is_free * residuals / noise) ** 2, axis=1)
+
+
+def _mean(values: Floats, weights: Floats) -> Floats:
+    return np.asarray(np.average(values, axis=0, weights=weights + 1e-100))
+
+
+def _powers(samples: Samples, x: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """The mean squares, (n,), of the logged torque's changes and of each joint's own M·q̈."""
+    parameters, torques = samples.parameters, samples.torques()
+    logged = _mean((torques - _mean(torques, weights)) ** 2, weights)
+    inertial = _mean(samples.ddq**2, weights) * (parameters.own_inertias @ x) ** 2
+    return logged + (_FINEST * parameters.torques) ** 2, inertial
+
+
+def _against_shrinking(samples: Samples, x: Floats, weights: Floats) -> Floats:
+    """A massless link fits a joint without torque exactly, so plain regression makes links light.
+
+    Where a joint's error is as large as its torque, it therefore counts relative to the `_powers`.
+    This is the slope of half the logarithm of their sum, (n, size of x).
+    """
+    logged, inertial = _powers(samples, x, weights**2)
+    share = np.minimum(_mean(samples.residuals(x) ** 2, weights**2) / logged, 1.0)
+    own = samples.parameters.own_inertias
+    return np.asarray((share * inertial / (logged + inertial) / (own @ x))[:, None] * own)
+
+
+def _link_width(is_link: Array, hessian: Floats, gradient: Floats) -> float:
+    """Trust the guess's links as far as the logs bear them out, by MacKay's evidence updates.
+
+    So a good model file also fixes what the logs barely show, and a poor one is not in the way.
+    """
+    width = 1.0
+    for _ in range(8):
+        covariance = np.linalg.inv(hessian + np.diag(np.where(is_link, width**-2, 1.0)))
+        determined = max(np.sum(1 - covariance.diagonal()[is_link] / width**2), 1e-9)
+        change = np.linalg.norm((covariance @ gradient)[is_link])
+        width = float(np.clip(change / determined**0.5, *_LINK_WIDTHS))
+    return width
+
+
+def _is_doubtful(
+    samples: Samples, x: Floats, columns: Floats, residuals: Floats, widths: Floats
+) -> Array:
+    """The offsets, and the armatures, unless some joint's clearly differs from the guess.
+
+    In slow motion these would take up whatever the model lacks, and be traded against gravity.
+    """
+    kind, to_guess = samples.parameters.kind, samples.parameters.guessed - x
+    shift, covariance = jackknife(samples.q, columns, residuals, to_guess, widths)
+    scores = np.abs(shift - to_guess) / np.sqrt(covariance.diagonal())
+    return np.isin(kind, [each for each in _CLEAR if scores[kind == each].max() < _CLEAR[each]])

@@ -1,0 +1,1 @@
+"""From CSV files, as tools save them, to logs in SI units."""

@@ -1,0 +1,148 @@
+"""Columns of numbers, from a CSV file in any common dialect."""
+
+import array
+import dataclasses
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from arm_envs.compiled.jit import Array, Floats
+from arm_envs.text import decode_text
+from benchmarks.identification.reading import cells
+from benchmarks.identification.reading.header import Rows, find_header, name_and_unit, split
+
+MAX_BYTES = 2**30
+MAX_ROWS = 2_000_000
+_NOT_TEXT = {b"PK\x03\x04": "a workbook or a zip", b"\xd0\xcf\x11\xe0": "a workbook"}
+_NOT_TEXT[b"\x1f\x8b"] = "compressed"
+_NANOSECONDS = "the nanoseconds"
+
+
+@dataclasses.dataclass(frozen=True)
+class CsvTable:
+    header_line: int
+    lines: Array  # each row's, from 1
+    columns: dict[str, Floats]  # NaN where a cell is empty
+    titles: dict[str, str]  # as the header gives them, or ""
+    units: dict[str, str]  # likewise
+
+
+def read_csv_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> CsvTable:
+    """Each column is a name or a number from 0. The first of `required` is the time."""
+    try:
+        return _parse(_text(path).split("\n"), required, optional)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _text(path: Path) -> str:
+    with path.open("rb") as file:
+        content = file.read(MAX_BYTES + 1)
+    if len(content) > MAX_BYTES:
+        raise ValueError(f"it is over the limit of {MAX_BYTES >> 20:,} MiB: split it")
+    for start, kind in _NOT_TEXT.items():
+        if content.startswith(start):
+            raise ValueError(f"it is {kind}: save it as a plain CSV file")
+    return decode_text(content).replace("\0", "")
+
+
+def _parse(lines: list[str], required: Sequence[str], optional: Sequence[str]) -> CsvTable:
+    header, time = find_header(lines, required), required[0]
+    places, width = header.places([*required, *optional]), len(header.titles)
+    titles = {name: header.titles[place].strip() for name, place in places.items()}
+    units = {name: name_and_unit(title)[1] for name, title in titles.items()}
+    if titles[time] in ("time", "field.header.stamp") and header.titles[1].startswith("field."):
+        units[time] = "ns"  # as `rostopic echo -p` writes it
+
+    def rows_after(line: int) -> Rows:
+        return (
+            (at, row) for at, row in split(lines, header.separator, line) if row != header.titles
+        )
+
+    start = header.line if any(header.titles) else header.line - 1
+    for line, row in itertools.islice(rows_after(start), 1):
+        if len(row) > max(places.values()) and not re.search(r"\d", "".join(row)):
+            under = {name: row[place].strip(" []()") for name, place in places.items()}
+            start, units = line, {name: units[name] or under[name] for name in places}
+    for line, row in itertools.islice(rows_after(start), 1):
+        _require_fit(line, row, width)
+        if ":" in "".join(row[places[time] :][:1]):
+            units[time] = "s"
+        rest = header.nanoseconds(places[time])
+        if rest not in (-1, *places.values()) and (titles[time] or row[rest].isdecimal()):
+            places[_NANOSECONDS] = rest
+    mark = cells.decimal_mark(
+        (line, row[at]) for line, row in rows_after(start) for at in places.values() if row[at:]
+    )
+    found, values = _numbers(rows_after(start), places, width, mark)
+    if not len(found):
+        raise ValueError(f"there are no rows under the header on line {header.line}")
+    columns = dict(zip(places, values.T, strict=True))
+    if _NANOSECONDS in columns:
+        columns[time] = _joined_stamps(columns[time], columns.pop(_NANOSECONDS))
+    return CsvTable(header.line, found, columns, titles, units)
+
+
+def _joined_stamps(seconds: Floats, rest: Floats) -> Floats:
+    """The time, with `rest` added if it is indeed the nanoseconds within whole seconds."""
+    both = np.column_stack([seconds, rest])[np.isfinite(seconds + rest)]
+    ticks, gains = np.diff(both, axis=0).T
+    is_split = (
+        len(ticks)
+        and not np.any(both % 1)
+        and both[:, 1].min() >= 0
+        and 1e8 < both[:, 1].max() < 1e9
+        and np.mean((ticks == 0) & (gains != 0)) > 0.25
+    )
+    return seconds - both[0, 0] + 1e-9 * rest if is_split else seconds
+
+
+def _require_fit(line: int, row: list[str], width: int) -> None:
+    if len(row) > width and "".join(row[width:]).strip():
+        raise ValueError(
+            f"line {line} has {len(row)} cells, and the header {width}. "
+            "If its commas mark decimals, separate the cells with semicolons"
+        )
+
+
+def _numbers(rows: Rows, places: dict[str, int], width: int, mark: str) -> tuple[Array, Floats]:
+    """The rows' lines, and their values. Text may follow the last row, but not come between."""
+    lines, values, text = array.array("q"), array.array("d"), None
+    for line, row in rows:
+        try:
+            _require_fit(line, row, width)
+            numbers = _row_numbers(line, row + [""] * (width - len(row)), places, mark)
+        except ValueError as error:
+            if not lines or re.match(r"\s*[-+]?[.,]?\d", row[0]):
+                raise
+            text = text or (None if row[0].startswith("#") else error)
+            continue
+        if text:
+            raise text
+        lines.append(line)
+        values.extend(numbers)
+        if len(lines) > MAX_ROWS:
+            raise ValueError(f"line {line}: over the limit of {MAX_ROWS:,} rows. Split the log")
+    return np.array(lines), np.array(values).reshape(-1, len(places))
+
+
+def _row_numbers(line: int, row: list[str], places: dict[str, int], mark: str) -> list[float]:
+    numbers: list[float] = []
+    for name, place in places.items():
+        cell = row[place]
+        try:
+            value = float(cell) if mark == "." else math.nan
+        except ValueError:
+            value = math.nan
+        try:
+            if value != value:
+                is_clock = not numbers and ":" in cell
+                value = cells.clock_seconds(cell) if is_clock else cells.number(cell, mark)
+        except ValueError as error:
+            raise ValueError(f"line {line}: {cell!r:.60} under {name} {error}") from None
+        numbers.append(value)
+    return numbers

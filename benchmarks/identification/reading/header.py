@@ -1,0 +1,142 @@
+"""Where a CSV file's columns are: by the names in its header, or else by their numbers."""
+
+import csv
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+
+from benchmarks.identification.reading import cells
+
+_TITLE_LINES = 200
+_SEPARATORS = ";\t|, "
+_NAME_AND_UNIT = re.compile(r"(.*?)\s*[\[(]\s*([^\[\]()\d][^\[\]()]*?)\s*[\])]")
+_NANO = re.compile(r"n(?:ano)?_?(?=sec)", re.IGNORECASE)
+
+Rows = Iterator[tuple[int, list[str]]]  # each with its line
+
+
+@dataclasses.dataclass(frozen=True)
+class Header:
+    line: int  # from 1. Without a header, that of the first row
+    separator: str
+    titles: list[str]  # all empty if there is no header
+
+    def places(self, names: Sequence[str]) -> dict[str, int]:
+        """The columns that the file has, from 0. A name wins over a number."""
+        places = {}
+        for name in names:
+            if len(found := _matches(self.titles, name)) > 1:
+                raise ValueError(
+                    f"line {self.line}: {len(found)} columns are named {name}: keep one"
+                )
+            if found or name.isdecimal():
+                places[name] = found[0] if found else int(name)
+        for name, place in places.items():
+            if place >= len(self.titles):
+                raise ValueError(
+                    f"line {self.line}: there is no column {name}. They are numbered from 0 to "
+                    f"{len(self.titles) - 1}"
+                )
+            if list(places.values()).count(place) > 1:
+                raise ValueError(f"The column {name} is given twice: each has one meaning")
+        return places
+
+    def nanoseconds(self, seconds: int) -> int:
+        """The column that may hold the rest of a stamp that is split as in ROS, or else -1."""
+        if not any(self.titles):
+            return seconds + 1 if seconds + 1 < len(self.titles) else -1
+        name = self.titles[seconds].strip()
+        for place, title in enumerate(self.titles):
+            if place != seconds and _NANO.sub("", title.strip()) == name:
+                return place
+        return -1
+
+
+def split(lines: Sequence[str], separator: str, skipped: int = 0) -> Rows:
+    """Split lines into cells, skipping empty rows and comments."""
+    rest = itertools.islice(lines, skipped, None)
+    texts = (" ".join(text.split()) if separator == " " else text + "\n" for text in rest)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
+    ended = skipped
+    try:
+        for row in reader:
+            if "".join(row).strip() and not row[0].startswith(("# ", "##", "//")):
+                yield ended + 1, row
+            ended = skipped + reader.line_num
+    except csv.Error as error:
+        raise ValueError(f"line {ended + 1}: {error}. Is a quotation mark left open?") from None
+
+
+def find_header(lines: list[str], required: Sequence[str]) -> Header:
+    """The first line that names every column. The first of `required` is the time."""
+    candidates = list(_candidates(lines))
+    if not candidates:
+        raise ValueError("the file is empty")
+    if not (names := [name for name in required if not name.isdecimal()]):
+        return _above_the_numbers(lines, candidates, int(required[0]), len(required))
+
+    def missing(header: Header) -> list[str]:
+        return [name for name in names if not _matches(header.titles, name)]
+
+    for header in candidates:
+        if not missing(header):
+            return header
+    nearest = max(
+        candidates,
+        key=lambda each: (-len(missing(each)), len(each.titles) * (each.separator != " ")),
+    )
+    raise ValueError(
+        f"line {nearest.line}: no column is named {', '.join(missing(nearest))}. This line has "
+        f"{', '.join(map(str.strip, nearest.titles))!r:.400}. Give your columns' names, or their "
+        "numbers from 0, with --time, --angles, --speeds and --torques"
+    )
+
+
+def name_and_unit(title: str) -> tuple[str, str]:
+    found = _NAME_AND_UNIT.fullmatch(title.strip()) if len(title) < 200 else None
+    return (found[1], found[2]) if found else (title.strip(), "")
+
+
+def _candidates(lines: list[str]) -> Iterator[Header]:
+    """Each of the first lines, split in each way."""
+    for line, text in enumerate(lines[:_TITLE_LINES], 1):
+        for separator in _SEPARATORS:
+            alone = text[:100_000].lstrip("#%/ ")
+            if separator == " ":  # a unit stays with its name
+                alone = re.sub(r"\s+(?=[\[(])", "", alone)
+            yield from (Header(line, separator, row) for _, row in split([alone], separator))
+
+
+def _above_the_numbers(lines: list[str], candidates: list[Header], time: int, count: int) -> Header:
+    """Columns given by number may still have titles, which tell their units."""
+    for first in candidates:
+        is_row = len(first.titles) >= count and not lines[first.line - 1].startswith(("#", "%"))
+        labels = [title.strip() for title in first.titles if title.strip()]
+        if is_row and labels == [str(number) for number in range(len(labels))]:
+            return first  # a header as pandas writes it, perhaps after its unnamed index
+        if is_row and cells.is_numeric(first.titles[min(time, len(first.titles) - 1)]):
+            break
+    else:
+        raise ValueError(
+            f"line {candidates[0].line} on: no row has {count} or more cells, with a time in "
+            f"column {time}. Columns are numbered from 0"
+        )
+    above = [
+        each
+        for each in candidates
+        if first.line - 2 <= each.line < first.line
+        and (each.separator, len(each.titles)) == (first.separator, len(first.titles))
+        and not any(map(cells.is_numeric, each.titles))
+    ]
+    return above[0] if above else dataclasses.replace(first, titles=[""] * len(first.titles))
+
+
+def _matches(titles: list[str], name: str) -> list[int]:
+    """An exact match wins over one in another letter case. A comment's mark does not count."""
+    name = name.lstrip("#%/ ")
+    plain = [title.strip().strip("'").lstrip("#%/ ") for title in titles]
+    spellings = [(title, name_and_unit(title)[0]) for title in plain]
+    exact = [place for place, both in enumerate(spellings) if name in both]
+    folded = name.casefold()
+    return exact or [at for at, both in enumerate(spellings) if folded in map(str.casefold, both)]

@@ -1,0 +1,1 @@
+"""A fit in warnings, notes, tables and plots."""

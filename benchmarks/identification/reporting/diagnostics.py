@@ -1,0 +1,143 @@
+"""Reasons not to trust a fit, each with its likely fix."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from arm_envs.compiled.jit import Floats
+from arm_envs.mechanics.serial_arm import SerialArm
+from benchmarks.identification.fitting.parameters import MAX_LATENCY, Model
+from benchmarks.identification.fitting.regression import Regression
+from benchmarks.identification.fitting.samples import sample
+from benchmarks.identification.fitting.signals import Signals
+from benchmarks.identification.fitting.solver import solve
+
+_DOUBTFUL, _POOR = 0.1, 0.4  # the share of a joint's torque that is left unexplained
+_TRIAL_SAMPLES = 150
+_MOST_JOINTS_TRIED = 8
+_TURNED = 0.5  # rad
+_FAR = 7.0  # times the guess
+_BEYOND_STOP = 0.05  # rad
+_BAD = 100.0  # times the usual squared error
+
+
+def why_poor(fit: Regression) -> str | None:
+    """If the fit leaves much unexplained, or a wrong sign or zero would explain what it leaves."""
+    shares = fit.unexplained()
+    joint = int(shares.argmax())
+    share, advice = shares[joint], None
+    if share > _DOUBTFUL and len(shares) <= _MOST_JOINTS_TRIED:
+        advice = _best_correction(fit)
+    if not advice and share < _POOR:
+        return None
+    return f"The fit is poor: it leaves {share:.0%} of joint {joint}'s torque unexplained. " + (
+        advice
+        or "Check each joint's sign and zero (--signs, --offsets), the columns' order and units, "
+        "the torques' noise, and the guess's geometry and gravity"
+    )
+
+
+def oddities(signals: Signals, guess: SerialArm, model: Model) -> Iterator[str]:
+    """What is suspect about a fit that does match the logs."""
+    yield from _turned_links(model.arm, guess)
+    if not 1 / _FAR < (ratio := _heft(model.arm, signals) / _heft(guess, signals)) < _FAR:
+        yield (
+            f"The arm came out {ratio:.2g} times as heavy as the guess. Are the torques in N·m? "
+            "Currents need --torque-scale"
+        )
+    if abs(model.latency) > 0.9 * MAX_LATENCY:
+        yield f"The torques are {0.9 * MAX_LATENCY:.2f} s or more out of step with the angles"
+
+
+def beyond_stops(signals: Signals, guess: SerialArm) -> Iterator[str]:
+    beyond = np.maximum(guess.min_angle - signals.q, signals.q - guess.max_angle) > _BEYOND_STOP
+    for joint in np.flatnonzero(beyond.mean(axis=0) > 0.02)[:1]:
+        log, line = signals.origin(int(beyond[:, joint].argmax()))
+        yield (
+            f"{log.path}: line {line}: joint {joint} is beyond the guess's stops, which are not "
+            "fitted. Check them, and the joint's sign and zero"
+        )
+
+
+def bad_segments(fit: Regression) -> list[str]:
+    """The parts of the logs that fit so badly that they got almost no weight."""
+    signals, rows = fit.samples.signals, fit.samples.rows[fit.surprise > _BAD]
+    is_bad = np.isin(np.arange(len(signals.time)), rows)
+    places = []
+    for first, last in signals.runs(is_bad):
+        (log, start), (_, end) = signals.origin(first), signals.origin(last - 1)
+        places.append(f"{log.path}: lines {start} to {end}")
+    return places
+
+
+def numbers(values: Floats) -> str:
+    """As a flag takes them."""
+    return " ".join(f"{round(value, 4) + 0:g}" for value in values)
+
+
+def _heft(arm: SerialArm, signals: Signals) -> float:
+    """The RMS torque that moving the links alone takes."""
+    links, rows = arm._changed(damping=0.0, friction=0.0), slice(None, None, 10)
+    torques = links.inverse_dynamics(signals.q[rows], signals.dq[rows], signals.ddq[rows])
+    return float(np.linalg.norm(torques - arm.armature * signals.ddq[rows])) + 1e-12
+
+
+def _turned_links(arm: SerialArm, guess: SerialArm) -> Iterator[str]:
+    """A wrong joint zero can still fit well, by rotating the link's centre of mass to make up."""
+    axes, gravity = guess._shape.axes, guess._shape.gravity
+
+    def moments(arm: SerialArm) -> Floats:
+        """Across each joint's axis: the first moment of its link and of the masses at its end."""
+        carried = np.cumsum(arm.masses[::-1])[::-1] - arm.masses
+        whole = arm.masses[:, None] * arm._shape.centres + carried[:, None] * arm._shape.links
+        return np.cross(axes, whole)
+
+    fitted, guessed = moments(arm), moments(guess)
+    turns = np.arctan2(np.vecdot(np.cross(guessed, fitted), axes), np.vecdot(guessed, fitted))
+    least = np.minimum(*np.linalg.norm([fitted, guessed], axis=2))
+    is_lopsided = least > 0.05 * arm.masses * np.maximum(arm.lengths, arm.reach / 2)
+    is_lopsided[0] &= np.cross(axes[0], gravity).any()
+    for link in np.flatnonzero(is_lopsided & (np.abs(turns) > _TURNED)):
+        yield (
+            f"Link {link}'s centre of mass is rotated {turns[link]:+.2f} rad from the guess's. If "
+            f"that is wrong, joint {link}'s zero is off: add {turns[link]:+.2f} to its "
+            "--offsets value"
+        )
+
+
+def _best_correction(fit: Regression) -> str | None:
+    """Try the common mistakes in signs and zeros on a sample of the logs, and name the best fix."""
+    signals, parameters = fit.samples.signals, fit.samples.parameters
+    signs, offsets = signals.segments[0].signs, signals.segments[0].offsets
+
+    def error(flips: Floats, zeros: Floats, torque_flips: Floats) -> float:
+        corrected = dataclasses.replace(
+            signals,
+            q=flips * (signals.q - offsets) + zeros,
+            dq=flips * signals.dq,
+            ddq=flips * signals.ddq,
+            u=flips * torque_flips * signals.u,
+        )
+        trial, guessed = (
+            sample(corrected, parameters, signals.window, _TRIAL_SAMPLES),
+            parameters.guessed,
+        )
+        weights = 30 * trial.is_free * (1 - trial.rest) ** 2 / parameters.torques
+        rows = (trial.regressor * weights[..., None]).reshape(-1, len(guessed))
+        gradient = rows.T @ (weights * trial.residuals(guessed)).ravel()
+        x = solve(parameters, rows.T @ rows, gradient, np.ones(len(guessed)))
+        return float(np.abs(weights * trial.residuals(x)).mean())
+
+    ones = np.ones(len(signs))
+    errors = {"with every torque negated": error(ones, offsets, -ones)}
+    for joint, one in enumerate(np.eye(len(signs))):
+        flip = ones - 2 * one
+        errors[f"with --signs {numbers(signs * flip)}"] = error(flip, offsets, ones)
+        errors[f"with joint {joint}'s torque negated"] = error(ones, offsets, flip)
+        for turn in (-math.pi / 2, math.pi / 2, math.pi):
+            moved = np.where(one, (offsets + turn + math.pi) % math.tau - math.pi, offsets)
+            errors[f"with --offsets {numbers(moved)}"] = error(ones, moved, ones)
+    best = min(errors, key=errors.__getitem__)
+    return f"It is much better {best}" if errors[best] < 0.6 * error(ones, offsets, ones) else None
