@@ -87,11 +87,12 @@ def identify_with_report(
     segments = [each for log in by_log for each in log]
     signals = resample(segments, all(map(speeds_agree, by_log)), guess)
     try:
-        fit = fit_arm(signals, guess, lambda share: advance(0.8 * share))
-    except np.linalg.LinAlgError:
+        with np.errstate(invalid="raise"):
+            fit = fit_arm(signals, guess, lambda share: advance(0.8 * share))
+    except (np.linalg.LinAlgError, FloatingPointError):
         raise ValueError(
             "The fit's equations differ too much in size to be solved. Check that the torques are "
-            "in N·m (--torque-scale), and that the guess is in kg and m"
+            "in N·m (--torque-scale), and the guess's masses, lengths and losses in SI units"
         ) from None
     report = Report(_result(fit), fit)
     if out is not None:

@@ -73,6 +73,7 @@ def test_losses_are_found_from_a_guess_without_any(log):
     assert_allclose([arm.friction, arm.damping], [TWO.friction, TWO.damping], rtol=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The logs leave")
 def test_simulation_predicts_better_than_regression_where_the_model_lacks_a_torque(monkeypatch):
     log = record(TWO, 1, 15, push=lambda t: np.array([0.8, 0.3]) * np.sin(np.array([14, 17]) * t))
     both = fitted(log, TWO)
@@ -96,6 +97,13 @@ FLAWS = {
     "coarse clock": lambda t, q, dq, u: (t[np.arange(len(t)) // 4 * 4], q, dq, u),
     "restarted clock": lambda t, q, dq, u: (t % 5.005, q, dq, u),
     "newest first": lambda *log: [each[::-1] for each in log],
+    "long rest": lambda t, q, dq, u: (
+        np.arange(10 * len(t)) / 100,
+        *(
+            np.vstack([x, np.tile(last, (9 * len(t), 1))])
+            for x, last in ((q, q[-1]), (dq, [0, 0]), (u, TWO.gravity_torque(q[-1]) + 0.15))
+        ),
+    ),
     "frozen sensor": lambda t, q, dq, u: (t, np.where((t % 6 < 0.5)[:, None], 0.3, q), dq, u),
 }
 
@@ -212,6 +220,14 @@ def test_a_log_is_in_its_model_files_angles_unless_a_driver_wrote_it():
     for log in ("file.csv", "driver.csv"):
         with pytest.warns(UserWarning, match="URDF has no gravity"):
             assert max(model_errors(identify(log, "arm.urdf").arm, arm)) < 0.02
+
+
+def test_a_fit_that_fails_names_the_cause(log):
+    time, q, dq, u = log
+    with pytest.warns(UserWarning, match=r"poor.* torques are 0\.001 times those that the guess"):
+        assert fitted((time, q, dq, u / 1000), TWO).mass_matrix_error == np.inf
+    with pytest.raises(ValueError, match=r"differ too much in size.* SI units"):
+        fitted(log, changed(TWO, damping=1e9))
 
 
 def test_amps_without_their_scale_get_a_warning(log):

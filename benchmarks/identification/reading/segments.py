@@ -1,16 +1,18 @@
-"""Splitting a log into segments that have no gaps in time, with the angles unwrapped."""
+"""Splitting a log into segments that have no gaps in time or long rests, with the angles unwrapped."""
 
 import dataclasses
 import itertools
 import warnings
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
 from benchmarks.identification.reading.log import STILL, Log
 from benchmarks.identification.reading.rows import GAP, longest_step
 
 _FEWEST_ROWS = 6
 _COMPARED_OVER = 0.1  # s
+_LONGEST_REST = 2.0  # s
 _HARMLESS_LAG = 0.002  # s
 
 
@@ -20,7 +22,8 @@ def segments_of(log: Log) -> list[Log]:
     if np.sum(steps < 0) > max(0.1 * len(steps), 1):
         raise ValueError(f"{log.where(np.argmax(steps < 0) + 1)}: time runs back. Sort the rows")
     if len(log.time) >= _FEWEST_ROWS:
-        gap = longest_step(log.time)
+        gap, log = longest_step(log.time), _without_long_rests(log)
+        steps = np.diff(log.time)
         edges = [0, *np.flatnonzero((steps <= 0) | (steps > gap)) + 1, len(log.time)]
         found = [log.rows(slice(*ends)) for ends in itertools.pairwise(edges)]
     found = [each for each in found if len(each.time) >= _FEWEST_ROWS]
@@ -65,6 +68,18 @@ def speeds_agree(segments: list[Log]) -> bool:
         lag = excess @ change / power
         in_step &= abs(lag) < harmless + 3 * np.std(excess - lag * change) / np.sqrt(power)
     return bool(in_step)
+
+
+def _without_long_rests(log: Log) -> Log:
+    """They add nothing, and would outnumber the rows that matter."""
+    q, rows = (
+        np.unwrap(log.q, axis=0),
+        1 + int(_LONGEST_REST / np.median(np.abs(np.diff(log.time)))),
+    )
+    rows = min(rows, len(q))
+    travel = maximum_filter1d(q, rows, axis=0) - minimum_filter1d(q, rows, axis=0)
+    moves = travel.max(axis=1) >= STILL
+    return log.rows(moves) if moves.any() else log
 
 
 def _is_newest_first(log: Log) -> bool:

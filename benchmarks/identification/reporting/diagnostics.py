@@ -28,7 +28,17 @@ def why_poor(fit: Regression) -> str | None:
     shares = fit.unexplained()
     joint = int(shares.argmax())
     share, advice = shares[joint], None
-    if share > _DOUBTFUL and len(shares) <= _MOST_JOINTS_TRIED:
+    samples = fit.samples
+    needed = np.linalg.norm(samples.regressor @ samples.parameters.guessed) + 1e-12
+    if (
+        share > _POOR
+        and not 1 / _FAR < (ratio := np.linalg.norm(samples.torques()) / needed) < _FAR
+    ):
+        advice = (
+            f"The torques are {ratio:.2g} times those that the guess needs. Check that they are in "
+            "N·m (--torque-scale), and the guess in kg and m"
+        )
+    elif share > _DOUBTFUL and len(shares) <= _MOST_JOINTS_TRIED:
         advice = _best_correction(fit)
     if not advice and share < _POOR:
         return None
