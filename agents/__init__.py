@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from agents.controllers.pd import PD
     from agents.controllers.shield.filter import Shield
     from agents.loading import load
+    from agents.real_arm.driver import Driver
 
 # The benchmark, `watch`, `tune` and the contract tests take every controller listed here.
 _CONTROLLERS = {
@@ -26,13 +27,26 @@ _CONTROLLERS = {
     "MPPI": "controllers.mppi.controller",
 }
 
-__all__ = ["FDSA", "ILQR", "LQR", "MPPI", "OSC", "PD", "SPSA", "Shield", "gradients", "load"]
+__all__ = [
+    "FDSA",
+    "ILQR",
+    "LQR",
+    "MPPI",
+    "OSC",
+    "PD",
+    "SPSA",
+    "Driver",
+    "Shield",
+    "gradients",
+    "load",
+]
 __getattr__, __dir__ = lazy.exports(
     __name__,
     {
         **_CONTROLLERS,
         "PID": "controllers.pid",
         "Shield": "controllers.shield.filter",
+        "Driver": "real_arm.driver",
         "load": "loading",
         "gradients": "gradients",
     },

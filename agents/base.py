@@ -97,7 +97,10 @@ class Agent:
         if failed != ALL_WELL:
             where = "" if single else f" in row {failed}"
             raise ValueError(f"The observation{where} is not finite: {observations[failed]}")
-        return actions[0] if single else actions, (memory,) if self._memory_size else None
+        if not self._memory_size:
+            return actions[0] if single else actions, None
+        self._review(memory)
+        return actions[0] if single else actions, (memory,)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_fixed(name) and not _same(value, getattr(self, name, self)):
@@ -127,8 +130,21 @@ class Agent:
     def _users_fault(self, settings: Array, observations: Array) -> Exception:
         raise NotImplementedError
 
+    def _review(self, memory: Array) -> None:
+        """Warn of anything that is wrong with the memory after a call."""
+
     def _record_sent_action(self, state: State, actions: Array) -> None:
         """Note in the `state` of the last call that these actions were sent in place of its own."""
+
+    def _record_timing(self, state: State, steps: float, is_guess: bool) -> None:
+        """Note in `state` how many steps after the last the next observation comes.
+
+        With infinity, what happened in between is unknown. A guess is no real observation.
+        """
+
+    def _warm_up(self, observation: Array) -> None:
+        """Compile or load all that `predict` needs."""
+        self.predict(observation)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_entry_point": None, "_user_cost": None}

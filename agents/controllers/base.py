@@ -16,7 +16,7 @@ from agents.base import Agent, State, all_finite
 from agents.controllers.options import Options
 from agents.environment import Setting, model_of
 from agents.model_based import discretization, feedforward, progress, setpoints, speed_limits
-from agents.model_based.adaptation import friction, layout, prediction
+from agents.model_based.adaptation import friction, layout, prediction, supervision
 from agents.model_based.adaptation.estimates import Estimates, read_estimates
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales, scales_of
@@ -59,6 +59,7 @@ class Controller(Agent):
     Options: ClassVar[type[Any]] = Options
     _needs_every_motor: ClassVar[bool] = False
     _needs_target: ClassVar[bool] = True
+    _first_calls = 0  # in a row, each of which began an episode
 
     def __init__(self, env_or_arm: Any, **options: Any) -> None:
         self._set_up(model_of(env_or_arm), options)
@@ -161,12 +162,23 @@ class Controller(Agent):
     def _own_memory_size(self) -> int:
         return 0
 
+    def _review(self, memory: Array) -> None:
+        if self.options.adaptive and len(memory):
+            first_calls = self._first_calls + 1 if memory.item(layout.STEPS) <= 1 else 0
+            vars(self)["_first_calls"] = first_calls
+            for problem in supervision.problems(memory, first_calls):
+                warnings.warn(f"{type(self).__name__} {problem}", stacklevel=3)
+
     def _record_sent_action(self, state: State, actions: Array) -> None:
         world, command = self._settings[0]["world"], servo.commands(self._task, actions)
         if "queue" in world.dtype.names:
             state[0][:, layout.COMMANDS :][:, : self._n] = command
         if "episode" in world.dtype.names and "servo" not in world.dtype.names:
             state[0][:, world["episode"]["last_u"] :][:, : self._n] = command
+
+    def _record_timing(self, state: State, steps: float, is_guess: bool) -> None:
+        if self.options.adaptive:
+            layout.record_timing(state[0][0], steps, is_guess)
 
     def _one_observation(self, observation: Any) -> Array:
         rows, single = self._batch(observation)

@@ -227,7 +227,7 @@ class SerialArm:
         """
         if self == other:
             return True
-        if action != "torque" and not np.array_equal(*(_gains(each) for each in (self, other))):
+        if action != "torque" and not np.array_equal(_gains(self), _gains(other)):
             return False
         own, other = (each._changed(servo_kp=None, servo_kd=None) for each in (self, other))
         if own == other or other._dimensions == 3:

@@ -83,8 +83,8 @@ def servo_fields(arm: Any, dt: float, substeps: int, lightest: float = 1.0) -> d
 
 
 @inlined
-def servo_at(gains: Record | None, setpoint: Vector) -> Servo | None:
-    """From the record of `servo_fields`, which is None where commands are torques."""
+def servo_at(gains: Record | None, setpoint: Vector) -> Any:
+    """A `Servo` from the record of `servo_fields`. Both are None where commands are torques."""
     if gains is None:
         return None
     lead = _viewed(optional(gains, "lead"))

@@ -21,7 +21,7 @@ def queue_slots(delay: int, latency: float, dt: float) -> int:
 def due_commands(
     task: Record, episode: Record, command: Vector, rows: tuple[Array, int, int]
 ) -> tuple[Vector, Vector, Real]:
-    """Queue `command`. Returns the commands in force early and late in this step, and the switch."""
+    """Queue `command`. Returns those in force early and late in this step, and the switch."""
     drawn, n, (queue, first, size) = episode.conditions, len(command), rows
     slots, earlier, later, switch = (
         queue.shape[1] // n,

@@ -13,7 +13,7 @@ class Speed:
 
     parts: Annotated[tuple[str, ...], tyro.conf.arg(metavar="PART [PART ...]")] = ()
     """steps, tasks, calls, predict, obstacles, backward, rows, batch, links, memory, robot-steps,
-    robot-calls, robot-predict or startup. By default all."""
+    robot-calls, robot-predict, servos, driver or startup. By default all."""
     rounds: int = 9
     """How many times each case is timed."""
 

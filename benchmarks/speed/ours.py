@@ -10,6 +10,7 @@ import numpy as np
 import agents
 import arm_envs
 from arm_envs import THREE_LINK, Arm
+from arm_envs.mechanics import servo
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import USER_TASK_ENV
 from benchmarks.common.scoring.timing import time_calls
@@ -36,9 +37,9 @@ def random_actions(space: Any, count: int) -> list[np.ndarray]:
     return [space.sample() for _ in range(count)]
 
 
-def single_steps(env_id: str, episodes: int) -> Case:
+def single_steps(env_id: str, episodes: int, **options: Any) -> Case:
     """`step` through `gym.make`, with random actions. The resets between episodes are not timed."""
-    env: Any = gym.make(env_id)
+    env: Any = gym.make(env_id, **options)
     episode = repeated(env.step, random_actions(env.action_space, env.spec.max_episode_steps))
 
     def case() -> float:
@@ -103,6 +104,27 @@ def slow_adaptive_calls(name: str) -> Case:
     task = choose_task(ROBOT_ENV, None).under("hardware")
     agent = agents.load(name, task.arm, adaptive=True)
     return lambda: float(np.percentile(time_calls(task, agent, 0, episodes=10), 99))
+
+
+def driver_ticks(env_id: str, action: str = "torque") -> Case:
+    """A whole tick, with adaptive OSC's call, in episodes under `hardware`."""
+    task = choose_task(env_id, None, action=action).under("hardware")
+    env = task.make().unwrapped
+    driver = agents.Driver(agents.OSC(env, adaptive=True), env)
+
+    def case() -> float:
+        total, episodes = 0.0, 5
+        for seed in range(episodes):
+            env.reset(seed=seed)
+            driver.reset()
+            for step in range(task.steps):
+                reading, started = (step * env.dt, env.q, env.target, env.dq), time.perf_counter()
+                command = driver.step(*reading)
+                total += time.perf_counter() - started
+                env.step(servo.actions(task.definition, command))
+        return total / (episodes * task.steps)
+
+    return case
 
 
 def shielded_calls(shield: bool) -> Case:

@@ -1,6 +1,7 @@
 """The parts of `arm-bench speed`, each of which makes one table."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -9,6 +10,7 @@ from agents.loading import CONTROLLERS, shipped_names
 from arm_envs import PANDA, THREE_LINK
 from arm_envs.compiled.threads import available_cores
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.registration import ACTIONS
 from benchmarks.common.console import extras
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.console.tables import Table, digits
@@ -49,6 +51,29 @@ def tasks(rounds: Rounds) -> Table:
         (name, f"{ours.ENV},{name.partition(',')[2]}") for name in makers if ours.ENV not in name
     ]
     return _compare("One step of one arm, by task", makers, rounds, versus=versus)
+
+
+def servos(rounds: Rounds) -> Table:
+    makers: Makers = {}
+    for env, action in itertools.product((ours.ENV, ours.ROBOT_ENV), ACTIONS):
+        makers[f"{env}, 1 arm, {action}"] = functools.partial(
+            ours.single_steps, env, 20, action=action
+        )
+        makers[f"{env}, 4,096 arms, {action}"] = functools.partial(
+            ours.vector_steps, 4096, env_id=env, action=action
+        )
+    versus = [(name, name.replace("position", "torque")) for name in makers if "position" in name]
+    return _compare("One step of one arm, by kind of action", makers, rounds, versus=versus)
+
+
+def driver(rounds: Rounds) -> Table:
+    makers: Makers = {
+        f"{env}, {action}": functools.partial(ours.driver_ticks, env, action)
+        for env, action in itertools.product((ours.ENV, ours.ROBOT_ENV), ACTIONS)
+    }
+    return _compare(
+        "One tick of a Driver, with adaptive OSC", makers, rounds, in_reacher_steps=True
+    )
 
 
 def calls(rounds: Rounds) -> Table:
@@ -236,6 +261,8 @@ PARTS = {
         robot_steps,
         robot_calls,
         robot_predict,
+        servos,
+        driver,
         startup,
     )
 }

@@ -18,7 +18,7 @@ ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh, "silu": torch.nn.Si
 
 
 def uses_features(recipe: Recipe, task: TaskDefinition) -> bool:
-    """An SB3 model that reaches in a plane by torques does without, and so fits a bare environment."""
+    """An SB3 model that reaches in a plane by torques does without, to fit a bare environment."""
     if recipe.model_based:
         return task.cost is None
     if task.arm._dimensions == 3 or task.action == "position":

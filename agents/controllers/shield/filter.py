@@ -237,6 +237,7 @@ class Shield(Controller):
                 f"The observation or the agent's action in row {failed} is not finite: "
                 f"{observations[failed]}, {actions[failed]}"
             )
+        self._review(memory)
         if inner is not None and isinstance(self.agent, Agent):
             self.agent._record_sent_action(inner, actions)
         shielded = (actions[0] if single else actions).astype(
@@ -262,6 +263,11 @@ class Shield(Controller):
         for agent, part in zip((self.agent, super()), self._split(state), strict=True):
             if part is not None and hasattr(agent, "_record_sent_action"):
                 agent._record_sent_action(part, actions)
+
+    def _record_timing(self, state: Any, steps: float, is_guess: bool) -> None:
+        for agent, part in zip((self.agent, super()), self._split(state), strict=True):
+            if part is not None and hasattr(agent, "_record_timing"):
+                agent._record_timing(part, steps, is_guess)
 
     def _planned_path(self, state: Any) -> Array | None:
         planner = getattr(self.agent, "_planned_path", None)

@@ -2,6 +2,6 @@
 
 `learning` estimates the arm's parameters from its response to the commands. `prediction` runs the
 delayed commands through that model, so that a control law sees the state in which its command will
-act. `friction` adds friction compensation to the law's torque. `layout` says where all this is
-stored in a controller's `state`.
+act. `friction` adds friction compensation to the law's torque. `supervision` says when not to
+learn, and `layout` where all this is stored in a controller's `state`.
 """

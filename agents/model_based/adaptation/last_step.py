@@ -29,8 +29,9 @@ from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.chain import origin
 
 _TORQUE_NOISE = 0.003  # of max_torque: the least unmodelled torque that is assumed
+_MODEL_ERROR = 0.13  # of the torque beyond the arm's weight: no real arm is a rigid chain
 _LAG_ERROR = 0.05  # of a change of command, since a few taps only approximate a lag
-_COMMAND_DEADBAND = 0.1  # of the usual change of command
+_COMMAND_DEADBAND = 0.02  # of the usual change of command
 _AT_A_STOP = 0.01  # rad
 
 
@@ -40,19 +41,21 @@ class Step(NamedTuple):
     end_q: Vector
     end_dq: Vector
     sliding: Vector  # the mean of sign(q̇)
+    steps: float  # how long it took, which is 1 unless a driver says otherwise
 
 
 @inlined
-def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> Vector:
-    """The predicted speed after the step. Each command acts for its share of it, oldest first."""
+def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> tuple[Vector, Vector]:
+    """The predicted state after the step. Each command acts for its share of it, oldest first."""
     q, dq, older = copy(step.start_q), copy(step.start_dq), 0.0
     other = belief.load - belief.friction * step.sliding
     for tap in range(len(belief.pending), -1, -1):
-        share = belief.pending[tap - 1] if tap else 1.0
+        share = belief.pending[tap - 1] if tap else step.steps
+        share = minimum(share, step.steps)
         command = command_at(memory, tap * world.queue.stride + 1, q)
         run(world, belief, q, dq, command, other, share - older)
         older = share
-    return dq
+    return q, dq
 
 
 @inlined
@@ -60,7 +63,7 @@ def regressor(world: Record, memory: Array, belief: Belief, step: Step) -> Matri
     """The torque on each joint for a unit of each unknown, (n, unknowns)."""
     prior, noisiness = world.learning, math.sqrt(memory[NOISE])
     q, dq = 0.5 * (step.start_q + step.end_q), 0.5 * (step.start_dq + step.end_dq)
-    ddq = (step.end_dq - step.start_dq) / world.dt
+    ddq = (step.end_dq - step.start_dq) / (step.steps * world.dt)
     by_mass = _mass_regressor(
         world.arm, q, dq, _deadband(noisiness * prior.quiet_acceleration, ddq)
     )
@@ -146,7 +149,10 @@ def process_noise(
         _TORQUE_NOISE + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
     )
     newer, older = change(world, memory, 0, step), change(world, memory, 1, step)
-    variance = unknown * unknown + _LAG_ERROR * _LAG_ERROR * (newer * newer + older * older)
+    weight = dynamics.gravity_torque(belief.chain, q) - belief.load
+    push = _MODEL_ERROR * (_torque(world, memory, 2, step) - weight)
+    variance = unknown * unknown + push * push
+    variance += _LAG_ERROR * _LAG_ERROR * (newer * newer + older * older)
     resting, first = 1.0 - abs(step.sliding), len(covariance) - 2 * n
     for i in range(n):
         friction = belief.friction[i] * belief.friction[i] + covariance[first + i, first + i]

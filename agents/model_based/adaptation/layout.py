@@ -1,8 +1,10 @@
 """The estimator's state, and where it is stored in a row of a controller's memory.
 
-A row holds the step count, the noise scale, the step of the last sudden change, and the last
-commands, newest first. Then comes what `learning` keeps: the last angles, the recent travel, the
-unknown parameters and their covariance.
+A row starts with the step count, the noise scale and the step of the last sudden change. Next are
+the steps by which the coming observation is late and how far to trust it, and the seconds for which
+the arm has stood still and the estimates have been in doubt. The last commands follow, newest
+first. Then comes what `learning` keeps: the last angles, the recent travel, the unknown parameters
+and their covariance.
 
 Latency and motor lag are modelled together, by the taps `pending`. `pending[j]` is the share of a
 command that has yet to act after j + 1 strides. A stride is one step, or as many short steps as
@@ -21,7 +23,9 @@ from arm_envs.compiled.small import clip, join, optional, store, view, window, z
 from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.serial_arm import SerialArm
 
-STEPS, NOISE, LAST_JUMP, COMMANDS = range(4)
+STEPS, NOISE, LAST_JUMP, LATENESS, TRUST, STILL, DOUBT, COMMANDS = range(8)
+# The values of TRUST. Only a sound observation that follows a sound one teaches anything.
+SOUND, GUESS, AFTER_GUESS, AFTER_GAP = 0.0, 1.0, 2.0, 3.0
 _STRIDE = 0.02  # s
 _TAPS = 5
 
@@ -63,6 +67,14 @@ def settings(arm: SerialArm, dt: float, options: Any, scales: Scales) -> tuple[d
     return parts, size
 
 
+def record_timing(memory: Array, steps: float, is_guess: bool) -> None:
+    """See `Agent._record_timing`."""
+    if steps == math.inf:
+        memory[TRUST] = AFTER_GAP
+    else:
+        memory[LATENESS], memory[TRUST] = steps - 1.0, GUESS if is_guess else memory[TRUST]
+
+
 @inlined
 def split(vector: Vector, n: Vector, taps: Vector) -> Unknowns:
     """Split the filter's state into its parts. Only the lengths of `n` and `taps` are used."""
@@ -90,7 +102,7 @@ def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) 
     chain, limit = dynamics.nominal_chain(world.arm), view(world.arm.max_torque)
     if queue is None:
         return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0), world.substeps)
-    if not memory[STEPS]:
+    if not memory[STEPS] or memory[TRUST] == AFTER_GAP:
         torque = clip(dynamics.gravity_torque(chain, q), -limit, limit)
         holding = servo.command_for(optional(world, "servo"), torque, q, zeros_like(q))
         for start in range(COMMANDS, queue.end, len(q)):

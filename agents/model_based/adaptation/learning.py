@@ -6,9 +6,21 @@ nominal arm there is no error, and nothing changes.
 
 import math
 
-from agents.model_based.adaptation import last_step
+from agents.model_based.adaptation import last_step, supervision
 from agents.model_based.adaptation.friction import direction, step_inertia
-from agents.model_based.adaptation.layout import LAST_JUMP, NOISE, STEPS, Belief, Unknowns, split
+from agents.model_based.adaptation.layout import (
+    AFTER_GUESS,
+    GUESS,
+    LAST_JUMP,
+    LATENESS,
+    NOISE,
+    SOUND,
+    STEPS,
+    TRUST,
+    Belief,
+    Unknowns,
+    split,
+)
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less, maximum, minimum, select
@@ -30,8 +42,9 @@ from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.stiffness import RK4_LIMIT
 
-_JUMP_THRESHOLD = 5.0  # times the expected squared error: more means that the arm has just changed
+_JUMP_THRESHOLD = 8.0  # times the expected squared error: more means that the arm has just changed
 _JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
+_LARGEST_JUMP = 0.7  # of max_torque
 _RECENT = 0.3  # s
 _MOVING = 0.1  # rad of recent travel
 _EXCITATION = 0.5  # of the usual change of command: enough to estimate the delay
@@ -40,29 +53,52 @@ _NOISE_TIME = 0.5  # s in which the sensors' noise is learned
 
 @compiled
 def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
-    """Update the estimates with one observation."""
+    """Update the estimates with one observation. One that is a guess gives way to the forecast."""
     prior, start, taps = world.learning, world.queue.end, view(world.queue.pending)
     last_q, travel = window(memory, start, q), window(memory, start + len(q), q)
     mean = window(memory, start + 2 * len(q), view(prior.mean))
     covariance = window(memory, start + 2 * len(q) + len(mean), view(prior.covariance))
     if memory[STEPS]:
-        known, moved = split(mean, q, taps), wrap(q - last_q)
-        step = last_step.Step(q - moved, known.dq, q, dq, direction(known.dq, dq, world.creep))
+        known, moved, steps = split(mean, q, taps), wrap(q - last_q), 1.0 + memory[LATENESS]
+        sliding = direction(known.dq, dq, world.creep)
+        step, belief = (
+            last_step.Step(q - moved, known.dq, q, dq, sliding, steps),
+            believed(world, known),
+        )
+        trust = supervision.trust_in(world, memory, belief, step)
         assign(travel, math.exp(-world.dt / _RECENT) * travel + moved)
-        moving = maximum(less(_MOVING, largest(travel)), less(memory[STEPS] * world.dt, _RECENT))
-        belief = believed(world, known)
-        active = _update(world, memory, belief, step, moving, mean, covariance)
-        _project_onto_bounds(prior, active, mean, covariance, window(mean, len(q), taps))
-        _forget(prior, active, covariance)
-        load = window(mean, len(mean) - len(q), q)
-        load *= select(moving, view(prior.keep)[len(mean) - 1], 1.0)  # so parameters take over
-    else:
+        if trust == SOUND:
+            moving = maximum(
+                less(_MOVING, largest(travel)), less(memory[STEPS] * world.dt, _RECENT)
+            )
+            active = _update(world, memory, belief, step, moving, mean, covariance)
+            _project_onto_bounds(prior, active, mean, covariance, window(mean, len(q), taps))
+            _forget(prior, active, covariance)
+            load = window(mean, len(mean) - len(q), q)
+            load *= select(moving, view(prior.keep)[len(mean) - 1], 1.0)  # so parameters take over
+        else:
+            if trust == GUESS:
+                guess = last_step.forecast(world, memory, belief, step)
+                assign(q, guess[0])
+                assign(dq, guess[1])
+            _take_speed(prior, dq, mean, covariance)
+        memory[LATENESS], memory[TRUST] = 0.0, AFTER_GUESS if trust == GUESS else SOUND
+    if not memory[STEPS] or supervision.must_restart(world, memory, split(mean, q, taps), q, dq):
         assign(mean, view(prior.mean))
         assign(covariance, view(prior.covariance))
         assign(window(mean, 0, q), dq)
         memory[NOISE] = 1.0
     assign(last_q, q)
     return split(mean, q, taps)
+
+
+@inlined
+def _take_speed(prior: Record, dq: Vector, mean: Vector, covariance: Matrix) -> None:
+    """Start again from this speed, with the other estimates as they are."""
+    assign(window(mean, 0, dq), dq)
+    for i in range(len(dq)):
+        for j in range(len(mean)):
+            covariance[i, j] = covariance[j, i] = view(prior.covariance)[i, j]
 
 
 @inlined
@@ -95,7 +131,7 @@ def _update(
 ) -> Vector:
     """One predict and update cycle. Returns a flag for each unknown that was allowed to change."""
     prior, q, n = world.learning, step.end_q, len(step.end_q)
-    expected = last_step.forecast(world, memory, belief, step)
+    expected = last_step.forecast(world, memory, belief, step)[1]
     all_effects, process_noise = _speed_jacobian_and_noise(world, memory, belief, step, covariance)
     error, noise = step.end_dq - expected, prior.speed_noise * prior.speed_noise * memory[NOISE]
     for attempt in range(2):
@@ -110,6 +146,10 @@ def _update(
         normalized_error = error @ solve(factors, error) / n
         if attempt or normalized_error < _JUMP_THRESHOLD:
             break
+        supervision.doubt(world, memory)
+        if _is_outlier(world, belief, step, error):
+            noise += error @ error
+            continue
         memory[LAST_JUMP] = memory[STEPS]
         _expect_a_jump(
             prior, belief, q, minimum(normalized_error / _JUMP_THRESHOLD, 10.0), covariance
@@ -152,7 +192,7 @@ def _speed_jacobian_and_noise(
     world: Record, memory: Array, belief: Belief, step: last_step.Step, covariance: Matrix
 ) -> tuple[Matrix, Matrix]:
     """How the step's last speed depends on the unknowns, and its covariance apart from them."""
-    mass, dt = zero_matrix(step.end_q, step.end_q), world.dt
+    mass, dt = zero_matrix(step.end_q, step.end_q), step.steps * world.dt
     dynamics.mass_matrix(belief.chain, 0.5 * (step.start_q + step.end_q), mass)
     inertia = step_inertia(
         mass, last_step.drag(optional(world, "servo"), world, memory, belief, step), dt
@@ -165,6 +205,15 @@ def _speed_jacobian_and_noise(
         substitute(inertia, process_noise)
         process_noise = transposed(process_noise)
     return effects, process_noise
+
+
+@inlined
+def _is_outlier(world: Record, belief: Belief, step: last_step.Step, error: Vector) -> bool:
+    """Whether no load could cause this error in speed, as when a rotor crosses a gear's play."""
+    mass = zero_matrix(error, error)
+    dynamics.mass_matrix(belief.chain, step.end_q, mass)
+    torque = mass @ error / (step.steps * world.dt)
+    return largest(torque / view(world.learning.strength)) > _LARGEST_JUMP  # type: ignore[no-any-return]
 
 
 @inlined

@@ -10,19 +10,19 @@ from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import damping_rate
 
 # Standard deviations.
-_PAYLOAD = 0.15  # of the arm's own mass
-_MASSES = 0.12  # of each link's
+_PAYLOAD = 0.2  # of the arm's own mass
+_MASSES = 0.04  # of each link's. With more, they take the blame for gears that give
 _DAMPING = 0.15  # of each joint's
-_FRICTION = 0.03  # of max_torque
-_LOAD = 0.02  # likewise
+_FRICTION = 0.015  # of max_torque
+_LOAD = 0.016  # likewise
 _SPEED_NOISE = 0.009  # times `Scales.pace`. The filter raises it if the sensors are worse
 
 _LONGEST_LATENCY = 0.08  # s
 _USUAL_SPEED, _START_TIME = 10.0, 0.1  # rad/s, and the s in which a joint gets to its speed
 
 # Time constants in s with which the covariance returns to the prior.
-_FORGETTING_TIME, _PAYLOAD_FORGETTING_TIME = 300.0, 3.0
-_LOAD_FORGETTING_TIME = 25.0  # times `adaptation_time`
+_FORGETTING_TIME, _PAYLOAD_FORGETTING_TIME = 300.0, 30.0
+_LOAD_FORGETTING_TIME = 15.0  # times `adaptation_time`
 
 
 def pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
@@ -79,6 +79,6 @@ def learning_settings(
         "speed_noise": noise,
         "least_inertias": arm._least_inertias,
         "damping_rate": damping_rate(arm),
-        "push": 2.0 * payload,  # N
-        "quiet_acceleration": (2.0 + 6.0 / stride) * noise / dt,
+        "push": 1.5 * payload,  # N
+        "quiet_acceleration": (3.0 + 9.0 / stride) * noise / dt,
     }

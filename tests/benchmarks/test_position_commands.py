@@ -1,0 +1,117 @@
+"""Every command with `--action position`."""
+
+import csv
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import minari
+import numpy as np
+import pytest
+import torch
+from numpy.testing import assert_allclose
+from support import changed
+
+import agents
+import benchmarks
+from agents.learned import outputs
+from arm_envs import THREE_LINK
+from benchmarks.common.tasks.arm_file import read_arm, write_arm
+from benchmarks.train.servo_gradient import ServoStep
+
+SERVO = "--env Arm3Link-v0 --action position"
+
+
+def test_run_scores_the_plain_baseline_and_says_what_the_actions_were(cli):
+    code, printed, _ = cli(f"run {SERVO} --agents osc ik --episodes 30")
+    osc, ik = json.loads(Path("results/results.json").read_text())["results"]
+    assert code == 0 and "Arm3Link-v0 (position)" in printed and osc["action"] == "position"
+    assert osc["success_rate"] == 1 and ik["final_error_median"] > 0.02
+    with Path("results/episodes.csv").open() as file:
+        assert {row["action"] for row in csv.DictReader(file)} == {"position"}
+
+
+def test_the_plain_baseline_reaches_where_nothing_sags_and_is_refused_under_torques():
+    arm = changed(THREE_LINK, gravity=0.0)
+    (result,) = benchmarks.evaluate("ik", arm=arm, action="position", episodes=50)
+    assert result["success_rate"] == 1 and result["final_error_median"] < 1e-4
+    with pytest.raises(ValueError, match="needs --action position"):
+        benchmarks.evaluate("ik", "Arm3Link-v0")
+
+
+def test_an_arm_file_keeps_the_gains(tmp_path):
+    write_arm(path := tmp_path / "arm.toml", arm := changed(THREE_LINK, servo_kp=30, servo_kd=2))
+    assert read_arm(path) == arm and path.read_text("utf-8").startswith("format = 2")
+
+
+def test_gains_and_their_search_remember_the_kind_of_action(cli):
+    tune = "tune --agent pd --episodes 3 --trials 2 --out gains.toml"
+    assert cli(f"{tune} {SERVO}")[0] == 0
+    assert "another action" in cli(tune)[2]
+    notes = [
+        benchmarks.evaluate("gains.toml", "Arm3Link-v0", action=kind, episodes=1)[0]["note"]
+        for kind in ("position", "torque")
+    ]
+    assert notes == ["", "tuned on another kind of action"]
+
+
+def test_a_dataset_replays_in_its_own_environment(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "datasets"))
+    monkeypatch.setattr("benchmarks.record.references.EPISODES", 2)
+    assert cli(f"record {SERVO} --agent pd --episodes 2 --noise 0.01")[0] == 0
+    dataset = minari.load_dataset("arm-envs/Arm3Link-position/nominal/pd-noise0_01-v0")
+    env, episode = dataset.recover_environment(), dataset[0]
+    env.reset(seed=1_000_000)
+    assert_allclose([env.step(action)[1] for action in episode.actions], episode.rewards)
+
+
+def test_watch_saves_a_film(cli):
+    assert cli(f"watch {SERVO} --agents ik --episodes 1 --save ik.gif")[0] == 0
+    assert Path("ik.gif").stat().st_size > 10_000
+
+
+def test_the_gradient_through_the_servos_is_that_of_the_environments_step():
+    env = gym.make_vec("Arm3Link-v0", 9, action="position")
+    random, _ = np.random.default_rng(0), env.reset(seed=0)
+    start = np.hstack(
+        [
+            0.8 * env.q,
+            random.uniform(-1, 1, (9, 3)),
+            0.8 * env.q + random.uniform(-0.2, 0.2, (9, 3)),
+        ]
+    )
+    weights = random.uniform(-1, 1, 6)
+
+    def stepped(inputs):
+        env.q, env.dq = inputs[:, :3], inputs[:, 3:6]
+        env.step(inputs[:, 6:] / np.pi)
+        return np.hstack([env.q, env.dq]) @ weights
+
+    expected = [(stepped(start + d) - stepped(start - d)) / 2e-7 for d in 1e-7 * np.eye(9)]
+    stepped(start)
+    inputs = torch.tensor(start, dtype=torch.float32, requires_grad=True)
+    q, dq, _ = ServoStep(env, env._definition)(*inputs.chunk(3, 1))
+    (torch.cat([q, dq], 1) @ torch.tensor(weights, dtype=torch.float32)).sum().backward()
+    assert_allclose(inputs.grad, np.transpose(expected), atol=2e-3)
+
+
+@pytest.mark.parametrize(("algo", "steps"), [("apg", 150_000), ("ppo", 160_000)])
+def test_a_policy_learns_to_give_set_points(algo, steps, cli, monkeypatch):
+    monkeypatch.setattr("benchmarks.train.segment.SEGMENTS", 2)
+    assert cli(f"train {SERVO} --algo {algo} --steps {steps}")[0] == 0
+    folder = Path("runs", algo, "Arm3Link-v0-position", "seed0")
+    ours, zero = benchmarks.evaluate(
+        [folder, "zero"], "Arm3Link-v0", action="position", episodes=50
+    )
+    assert ours["final_error_median"] < 0.3 * zero["final_error_median"]
+    with pytest.raises(ValueError, match='trained for action="position"'):
+        agents.load(folder, THREE_LINK)
+    with pytest.raises(ValueError, match="not trained for this arm"):
+        agents.load(
+            folder, gym.make("ArmReach-v0", arm=changed(THREE_LINK, servo_kp=9), action="position")
+        )
+
+
+def test_the_strides_of_stored_policies_stay_as_they_are():
+    task = gym.make("Arm3Link-v0", action="position").unwrapped._definition
+    assert_allclose(outputs.strides(task, 0.02), 0.68)
