@@ -73,9 +73,9 @@ def test_losses_are_found_from_a_guess_without_any(log):
     assert_allclose([arm.friction, arm.damping], [TWO.friction, TWO.damping], rtol=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:The logs leave")
 def test_simulation_predicts_better_than_regression_where_the_model_lacks_a_torque(monkeypatch):
     log = record(TWO, 1, 15, push=lambda t: np.array([0.8, 0.3]) * np.sin(np.array([14, 17]) * t))
+    warnings.filterwarnings("ignore", "The logs leave")
     both = fitted(log, TWO)
     monkeypatch.setattr(simulation, "may_help", lambda _: False)
     assert both.error_after < 0.97 * fitted(log, TWO).error_after

@@ -8,11 +8,11 @@ import mujoco
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import changed, irregular_arm
+from support import ROOT, changed, irregular_arm
 from support.logs import as_text, save, sweeps
 from support.robots import in_mujoco, skewed_arm
 
-from arm_envs import Arm
+from arm_envs import TWO_LINK, Arm
 from benchmarks import identify
 from benchmarks.common.tasks.arm_file import read_arm, write_arm
 from benchmarks.identification.fitting import regressor
@@ -92,7 +92,8 @@ def test_a_robot_is_fitted_from_amps_with_no_header(cli):
     assert np.all(np.abs(np.array(found, float) - offsets) < [0.2] + [0.03] * 6)
     moments = np.linalg.eigvalsh(fitted.inertias)
     assert moments.min() > 0 and np.all(moments[:, 0] + moments[:, 1] > moments[:, 2])
-    assert Path("fitted.html").read_text("utf-8").count("<img") == 7
+    page = Path("fitted.html").read_text("utf-8")
+    assert page.split("Measured and predicted torques")[1].split("<h2>")[0].count("<img") == 7
 
 
 def test_a_single_joint_is_fitted():
@@ -101,6 +102,25 @@ def test_a_single_joint_is_fitted():
     result = identify(save("log.csv", (time, q, dq, torques(arm, q, dq, ddq))), from_cad(arm, 1))
     assert max(misses(result.arm, arm)) < 0.01
     assert result.torque_error_after < result.torque_error_before / 20
+
+
+def test_the_docs_go_from_a_fitted_file_to_a_driver_whose_log_can_be_fitted():
+    write_arm(Path("fitted.toml"), TWO_LINK)
+    Path("gains.toml").write_text('controller = "osc"\n[options]\nadaptive = true')
+    page = (ROOT / "docs/identification.md").read_text("utf-8")
+    code = re.search(r"^```py\n(.*?)^```", page, re.M | re.S)[1]
+    true, q, dq = changed(TWO_LINK, masses=TWO_LINK.masses * [1.2, 0.8]), np.ones(2), np.zeros(2)
+    names = {"time": 0.0, "q": q, "target": true.hand(q)}
+    exec(code.replace("(agent, env)", "(agent, env, log='log.csv')"), names)
+    targets, command = (
+        true.hand(np.random.default_rng(0).uniform(0.3, 2.3, (20, 2))),
+        names["command"],
+    )
+    for tick in range(1, 800):
+        q, dq = true.step(q, dq, command)
+        command = names["driver"].step(0.02 * tick, q, targets[tick // 40])
+    names["driver"].close()
+    assert max(misses(identify("log.csv", "fitted.toml").arm, true)) < 0.02
 
 
 def flawed_log(flaws, seed, pace):

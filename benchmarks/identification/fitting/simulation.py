@@ -73,10 +73,8 @@ def torques_decide_the_motion(signals: Signals, model: Model) -> bool:
 
 def may_help(fit: Regression) -> bool:
     """If regression leaves next to nothing, that is noise, which misleads simulation more."""
-    model = fit.samples.parameters.model(fit.x)
-    return fit.unexplained().max() > _NOISE and torques_decide_the_motion(
-        fit.samples.signals, model
-    )
+    signals, model = fit.samples.signals, fit.samples.parameters.model(fit.x)
+    return fit.unexplained().max() > _NOISE and torques_decide_the_motion(signals, model)
 
 
 def is_better(signals: Signals, parameters: Parameters, x: Floats, other: Floats) -> bool:

@@ -74,7 +74,6 @@ def uncertainty_of(fit: Regression, x: Floats) -> Uncertainty:
     size = np.linalg.norm(gravity) / _POSES**0.5
     size = size if size > 1e-9 * np.linalg.norm(guess._shape.gravity) * mean.max() else np.inf
     gravity_share = float(np.linalg.norm(gravities, axis=1).max() / size)
-
     gravity_peak = np.linalg.norm(gravity, axis=1).max() / size
     entries = bound(np.eye(len(x)))
     joint_terms = entries[parameters.joints].reshape(4, n) * parameters.joint_units

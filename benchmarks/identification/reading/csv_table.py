@@ -1,4 +1,7 @@
-"""Columns of numbers, from a CSV file in any common dialect."""
+"""Columns of numbers, from a CSV file in any common dialect.
+
+The readers of pandas and Polars miss half of these dialects, such as title lines and rows of units.
+"""
 
 import array
 import dataclasses

@@ -1,4 +1,4 @@
-"""Splitting a log into segments that have no gaps in time or long rests, with the angles unwrapped."""
+"""Splitting a log into segments without gaps in time or long rests, with the angles unwrapped."""
 
 import dataclasses
 import itertools
