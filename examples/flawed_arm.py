@@ -10,7 +10,6 @@ is written as a real arm's interface would be: `read`, `send` and `wait`.
 import argparse
 import collections
 import math
-import re
 import warnings
 from collections.abc import Collection
 from typing import Any
@@ -175,14 +174,14 @@ def main() -> None:
     parser.add_argument("--episodes", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
     flags = parser.parse_args()
-    warnings.simplefilter("once")
+    warnings.filterwarnings("ignore", ".* cannot explain how the arm moves")  # as is expected
 
     env = gym.make("ArmReach-v0", arm=arm_envs.THREE_LINK, action=flags.action).unwrapped
     print("Success in %, and in brackets the episodes in % in which the driver saw a fault")
     print(f"{'':14}", *(f"{name:>9}" for name in flags.flaws))
     for name in flags.agents:
         options: Any = {"adaptive": True} if name.endswith(":adaptive") else {}
-        agent, cells = agents.load(re.sub(":adaptive$", "", name), env, **options), []
+        agent, cells = agents.load(name.removesuffix(":adaptive"), env, **options), []
         for flaws in map(plants.__getitem__, flags.flaws):
             seeds = range(flags.seed, flags.seed + flags.episodes)
             reached, faults = zip(*(play(agent, env, flaws, seed) for seed in seeds), strict=True)

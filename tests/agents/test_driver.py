@@ -371,17 +371,20 @@ def test_a_repeated_observation_teaches_a_bare_controller_nothing():
     assert found.payload.max() < 0.01 and (found.latency + found.motor_lag).max() < 1e-3
 
 
+@pytest.mark.parametrize("when", [0, 14])
 @pytest.mark.parametrize("name", ["osc", "ilqr"])
-def test_a_bare_controller_warns_under_brakes_and_settles_after_them(name):
-    env = gym.make_vec("Arm3Link-v0", 6)
+def test_a_bare_controller_warns_under_brakes_and_settles_after_them(name, when):
+    env = gym.make_vec("Arm3Link-v0", 12, max_episode_steps=200)
     agent, (seen, _), state = agents.load(name, env, adaptive=True), env.reset(seed=0), None
     with pytest.warns(UserWarning, match="estimates make no sense"):
-        for _ in range(100):
-            state = agent.predict(seen, state)[1]
-    for _ in range(75):
-        actions, state = agent.predict(seen, state)
-        seen, *_, info = env.step(actions)
-    assert info["is_success"].all()
+        for step in range(200 + when):
+            actions, state = agent.predict(seen, state)
+            if when <= step < 100 + when:
+                env.dq = np.zeros((12, 3))
+                seen = env.observe()
+            else:
+                seen, *_, info = env.step(actions)
+    assert (info["distance"] < 0.01).all()
 
 
 def test_a_model_that_is_far_off_and_a_state_that_is_dropped_get_a_warning():

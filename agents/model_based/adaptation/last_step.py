@@ -8,10 +8,10 @@ where uⱼ is the command j steps ago, and Yᵢ the torque that moves link i, or
 import math
 from typing import NamedTuple
 
-from agents.model_based.adaptation.layout import NOISE, STEPS, Belief, command_at
+from agents.model_based.adaptation.layout import MISFIT, NOISE, STEPS, Belief, command_at
 from agents.model_based.adaptation.prediction import run
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined
-from arm_envs.compiled.lanes import WIDTH, lanes_for, less, minimum, spread, with_lane
+from arm_envs.compiled.lanes import WIDTH, lanes_for, less, minimum, select, spread, with_lane
 from arm_envs.compiled.small import (
     by_lane,
     copy,
@@ -29,7 +29,6 @@ from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.chain import origin
 
 _TORQUE_NOISE = 0.003  # of max_torque: the least unmodelled torque that is assumed
-_MODEL_ERROR = 0.13  # of the torque beyond the arm's weight: no real arm is a rigid chain
 _LAG_ERROR = 0.05  # of a change of command, since a few taps only approximate a lag
 _COMMAND_DEADBAND = 0.02  # of the usual change of command
 _AT_A_STOP = 0.01  # rad
@@ -137,8 +136,18 @@ def _mass_regressor(arm: Record, q: Vector, dq: Vector, ddq: Vector) -> Matrix:
 
 
 @inlined
+def effort_in(world: Record, memory: Array, belief: Belief, step: Step, moving: float) -> Vector:
+    """Roughly the torque that acted beyond holding the arm.
+
+    At rest only its change counts. The rest is then a wrong load, which has to be learned.
+    """
+    weight = dynamics.gravity_torque(belief.chain, step.end_q) - belief.load
+    return select(moving, _torque(world, memory, 2, step) - weight, change(world, memory, 1, step))
+
+
+@inlined
 def process_noise(
-    world: Record, memory: Array, belief: Belief, step: Step, covariance: Matrix
+    world: Record, memory: Array, belief: Belief, step: Step, effort: Vector, covariance: Matrix
 ) -> Matrix:
     """The covariance of the torque that no unknown accounts for."""
     q, stride, stops = step.end_q, world.queue.stride, optional(world, "stops")
@@ -149,8 +158,7 @@ def process_noise(
         _TORQUE_NOISE + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
     )
     newer, older = change(world, memory, 0, step), change(world, memory, 1, step)
-    weight = dynamics.gravity_torque(belief.chain, q) - belief.load
-    push = _MODEL_ERROR * (_torque(world, memory, 2, step) - weight)
+    push = memory[MISFIT] * effort
     variance = unknown * unknown + push * push
     variance += _LAG_ERROR * _LAG_ERROR * (newer * newer + older * older)
     resting, first = 1.0 - abs(step.sliding), len(covariance) - 2 * n

@@ -1,10 +1,10 @@
 """The estimator's state, and where it is stored in a row of a controller's memory.
 
-A row starts with the step count, the noise scale and the step of the last sudden change. Next are
-the steps by which the coming observation is late and how far to trust it, and the seconds for which
-the arm has stood still and the estimates have been in doubt. The last commands follow, newest
-first. Then comes what `learning` keeps: the last angles, the recent travel, the unknown parameters
-and their covariance.
+A row starts with the step count, the noise scale, the model's misfit and the step of the last big
+change. Next are the steps by which the coming observation is late and how far to trust it, and the
+seconds for which the arm has stood still and the estimates have been in doubt. The last commands
+follow, newest first. Then comes what `learning` keeps: the last angles, the recent travel, the
+unknown parameters and their covariance.
 
 Latency and motor lag are modelled together, by the taps `pending`. `pending[j]` is the share of a
 command that has yet to act after j + 1 strides. A stride is one step, or as many short steps as
@@ -23,7 +23,7 @@ from arm_envs.compiled.small import clip, join, optional, store, view, window, z
 from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.serial_arm import SerialArm
 
-STEPS, NOISE, LAST_JUMP, LATENESS, TRUST, STILL, DOUBT, COMMANDS = range(8)
+STEPS, NOISE, MISFIT, LAST_JUMP, LATENESS, TRUST, STILL, DOUBT, COMMANDS = range(9)
 # The values of TRUST. Only a sound observation that follows a sound one teaches anything.
 SOUND, GUESS, AFTER_GUESS, AFTER_GAP = 0.0, 1.0, 2.0, 3.0
 _STRIDE = 0.02  # s

@@ -13,6 +13,7 @@ from agents.model_based.adaptation.layout import (
     GUESS,
     LAST_JUMP,
     LATENESS,
+    MISFIT,
     NOISE,
     SOUND,
     STEPS,
@@ -45,6 +46,9 @@ from arm_envs.mechanics.stiffness import RK4_LIMIT
 _JUMP_THRESHOLD = 8.0  # times the expected squared error: more means that the arm has just changed
 _JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
 _LARGEST_JUMP = 0.7  # of max_torque
+# The torque that no rigid model explains, as a share of the effort: at first, and its bounds.
+_FIRST_MISFIT, _LEAST_MISFIT, _MOST_MISFIT = 0.07, 0.013, 0.22
+_USUAL_ERROR = 0.4  # times the expected squared error, since the sensors' noise is overrated
 _RECENT = 0.3  # s
 _MOVING = 0.1  # rad of recent travel
 _EXCITATION = 0.5  # of the usual change of command: enough to estimate the delay
@@ -87,7 +91,7 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
         assign(mean, view(prior.mean))
         assign(covariance, view(prior.covariance))
         assign(window(mean, 0, q), dq)
-        memory[NOISE] = 1.0
+        memory[NOISE], memory[MISFIT] = 1.0, _FIRST_MISFIT
     assign(last_q, q)
     return split(mean, q, taps)
 
@@ -132,7 +136,10 @@ def _update(
     """One predict and update cycle. Returns a flag for each unknown that was allowed to change."""
     prior, q, n = world.learning, step.end_q, len(step.end_q)
     expected = last_step.forecast(world, memory, belief, step)[1]
-    all_effects, process_noise = _speed_jacobian_and_noise(world, memory, belief, step, covariance)
+    effort = last_step.effort_in(world, memory, belief, step, moving)
+    all_effects, process_noise = _speed_jacobian_and_noise(
+        world, memory, belief, step, effort, covariance
+    )
     error, noise = step.end_dq - expected, prior.speed_noise * prior.speed_noise * memory[NOISE]
     for attempt in range(2):
         active, effects = _active_unknowns(world, memory, belief, step, moving), copy(all_effects)
@@ -144,10 +151,12 @@ def _update(
         add_to_diagonal(factors, noise)
         factor(factors)
         normalized_error = error @ solve(factors, error) / n
+        if not attempt:
+            _learn_misfit(memory, largest(effort / view(prior.usual_change)), normalized_error)
         if attempt or normalized_error < _JUMP_THRESHOLD:
             break
         supervision.doubt(world, memory)
-        if _is_outlier(world, belief, step, error):
+        if not supervision.is_in_doubt(memory) and _is_outlier(world, belief, step, error):
             noise += error @ error
             continue
         memory[LAST_JUMP] = memory[STEPS]
@@ -189,7 +198,12 @@ def _active_unknowns(
 
 @inlined
 def _speed_jacobian_and_noise(
-    world: Record, memory: Array, belief: Belief, step: last_step.Step, covariance: Matrix
+    world: Record,
+    memory: Array,
+    belief: Belief,
+    step: last_step.Step,
+    effort: Vector,
+    covariance: Matrix,
 ) -> tuple[Matrix, Matrix]:
     """How the step's last speed depends on the unknowns, and its covariance apart from them."""
     mass, dt = zero_matrix(step.end_q, step.end_q), step.steps * world.dt
@@ -200,11 +214,25 @@ def _speed_jacobian_and_noise(
     effects = dt * last_step.regressor(world, memory, belief, step)
     substitute(inertia, effects)
     add_to_diagonal(effects, 1.0)
-    process_noise = dt * dt * last_step.process_noise(world, memory, belief, step, covariance)
+    process_noise = (
+        dt * dt * last_step.process_noise(world, memory, belief, step, effort, covariance)
+    )
     for _ in range(2):
         substitute(inertia, process_noise)
         process_noise = transposed(process_noise)
     return effects, process_noise
+
+
+@inlined
+def _learn_misfit(memory: Array, effort: float, normalized_error: float) -> None:
+    """Gears that give, or a sagging supply, make errors that grow with the effort.
+
+    The filter must not fit its parameters to those, yet should learn quickly where there are none.
+    """
+    change = (
+        0.3 * minimum(2.0 * effort, 1.0) * (minimum(normalized_error / _USUAL_ERROR, 4.0) - 1.0)
+    )
+    memory[MISFIT] = clip(memory[MISFIT] * math.sqrt(1.0 + change), _LEAST_MISFIT, _MOST_MISFIT)
 
 
 @inlined

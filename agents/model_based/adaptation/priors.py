@@ -11,9 +11,9 @@ from arm_envs.mechanics.stiffness import damping_rate
 
 # Standard deviations.
 _PAYLOAD = 0.2  # of the arm's own mass
-_MASSES = 0.04  # of each link's. With more, they take the blame for gears that give
+_MASSES = 0.05  # of each link's. With more, they take the blame for gears that give
 _DAMPING = 0.15  # of each joint's
-_FRICTION = 0.015  # of max_torque
+_FRICTION = 0.025  # of max_torque
 _LOAD = 0.016  # likewise
 _SPEED_NOISE = 0.009  # times `Scales.pace`. The filter raises it if the sensors are worse
 

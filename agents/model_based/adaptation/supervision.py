@@ -72,6 +72,12 @@ def doubt(world: Record, memory: Array) -> None:
     memory[DOUBT] += 1.5 * world.dt
 
 
+@inlined
+def is_in_doubt(memory: Array) -> bool:
+    """Whether errors have lasted, so that they cannot be put down to the sensors."""
+    return memory[DOUBT] > 0.4 * _DOUBT_TIME  # type: ignore[no-any-return]
+
+
 def problems(memory: Array, first_calls: int) -> Iterator[str]:
     """What to warn of, after a controller's name. So many calls in a row began an episode."""
     if first_calls == _FIRST_CALLS:
@@ -80,7 +86,7 @@ def problems(memory: Array, first_calls: int) -> Iterator[str]:
             "so it learns nothing. Write: action, state = agent.predict(observation, state)"
         )
     if (memory.item(DOUBT) if len(memory) == 1 else memory[:, DOUBT].max()) > _DOUBT_TIME:
-        memory[:, DOUBT] *= memory[:, DOUBT] <= _DOUBT_TIME
+        memory[:, DOUBT] = memory[:, DOUBT].clip(max=0.5 * _DOUBT_TIME)
         yield (
             "cannot explain how the arm moves, so its estimates make no sense. Is the arm held or "
             "overloaded, or is a sign, a unit or the model wrong?"

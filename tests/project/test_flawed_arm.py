@@ -1,0 +1,64 @@
+"""examples/flawed_arm.py: its plant has the flaws that it names, and adaptive OSC copes."""
+
+import runpy
+import sys
+from types import SimpleNamespace
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import ROOT
+
+import agents
+from arm_envs import THREE_LINK
+
+example = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "flawed_arm.py")))
+LEVEL = np.zeros(3)
+
+
+def test_gears_let_the_links_sag_behind_the_encoders():
+    for seed in range(5):
+        for flaw, least, most in [("backlash", 0.1, 0.55), ("elastic", 0.005, 0.6)]:
+            plant = example.Plant(THREE_LINK, LEVEL, [flaw], seed)
+            sag = -np.degrees(plant.data.qpos[1::2])
+            assert_allclose(plant.read()[1], LEVEL, atol=1e-3)
+            assert (least < sag).all() and (sag < most).all()
+
+
+def test_a_cheap_arm_has_uneven_periods_coarse_angles_and_no_speeds():
+    plant, times = example.Plant(THREE_LINK, LEVEL + 0.3, ["jitter"], 0), []
+    for _ in range(30):
+        time, q, dq = plant.read()
+        plant.wait()
+        times.append(time)
+    assert dq is None
+    assert_allclose([min(np.diff(times)), max(np.diff(times))], [0.016, 0.024])
+    assert_allclose(q * 4096 / (2 * np.pi), np.round(q * 4096 / (2 * np.pi)))
+
+
+@pytest.mark.filterwarnings("ignore:OSC cannot explain")
+@pytest.mark.parametrize(
+    ("flaws", "action", "least"),
+    [
+        (["backlash"], "torque", 0.9),
+        (["elastic"], "torque", 0.9),
+        (["jitter"], "torque", 0.95),
+        (list(example.FLAWS), "torque", 0.7),
+        ([], "position", 0.95),
+    ],
+)
+def test_adaptive_osc_copes_through_the_driver(flaws, action, least):
+    env = gym.make("Arm3Link-v0", action=action).unwrapped
+    agent = agents.OSC(env, adaptive=True)
+    reached, faults = zip(
+        *(example.play(agent, env, flaws, seed) for seed in range(30)), strict=True
+    )
+    assert np.mean(reached) >= least and not any(faults)
+
+
+def test_it_prints_a_table(monkeypatch, capsys):
+    flags = "--agents osc:adaptive --flaws hardware --episodes 2"
+    monkeypatch.setattr(sys, "argv", ["flawed_arm.py", *flags.split()])
+    example.main()
+    assert capsys.readouterr().out.splitlines()[-1].split() == ["osc:adaptive", "100"]
