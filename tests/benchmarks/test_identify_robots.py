@@ -156,6 +156,14 @@ def test_the_stated_errors_cover_the_real_ones(flaws, pace):
         assert np.all(real < own) and (pace < 1 or own.max() < 0.25)
 
 
+@pytest.mark.parametrize("has_speeds", [True, False])
+def test_stamps_that_arrive_in_bursts_do_not_make_the_arm_light(has_speeds):
+    time, q, dq, u = flawed_log("", 0, 2.0)
+    received = time[np.arange(len(time)) // 3 * 3] + np.arange(len(time)) % 3 * 1e-4
+    log = save("log.csv", (received, q, dq if has_speeds else None, u))
+    assert max(misses(identify(log, from_cad(GEARED, 0)).arm, GEARED)) < 0.05
+
+
 def one_joint_at_a_time(joint):
     time = np.arange(0, 30, 0.01)
     q, dq, ddq = np.zeros((3, len(time), 2)) + np.array([[1.5, 0.3], [0, 0], [0, 0]])[:, None]

@@ -50,11 +50,8 @@ class Parameters:
         # Model files seldom have a joint's losses and rotor, so the logs' torques set their scale.
         poses = at_most(signals.q, 32)
         inertia = guess.mass_matrix(poses).diagonal(0, 1, 2).mean(axis=0)
-        swing = np.quantile(np.abs(signals.ddq), 0.75, axis=0) + 1.0
-        self.torques = torque = np.hypot(
-            np.quantile(np.abs(signals.u), 0.9, axis=0), 0.3 * inertia * swing
-        )
-        speed = np.quantile(np.abs(signals.dq), 0.9, axis=0) + 0.5
+        swing, speed = 0.75 * signals.usual(signals.ddq) + 1.0, signals.usual(signals.dq) + 0.5
+        self.torques = torque = np.hypot(signals.usual(signals.u), 0.3 * inertia * swing)
         guessed = np.array([guess.armature, guess.damping, guess.friction, np.zeros(n)])
         usual = [0.1 * inertia + 0.1 * torque / swing, 0.5 * torque / speed, 0.5 * torque]
         self.joint_units = guessed + np.array([*usual, 0.2 * torque])

@@ -17,8 +17,10 @@ from benchmarks.identification.reading.rows import held_means
 _FINEST_STEP = 0.0035  # s: faster rows are averaged
 _COARSEST_STEP = 0.025  # s: slower rows are joined by splines
 _SMOOTHING = 0.04  # s over which a cubic is fitted to each signal
+_CLEANER = 0.8  # times the angles' noise, below which speeds give the accelerations
 _FEWEST_ROWS = 5
-_WINDOWS = (0.25, 2.0)  # s: the shortest and the longest
+_WINDOWS = 0.25 * 2 ** np.arange(0, 4, 0.5)  # s
+_HANN = 0.18  # such a window's standard deviation, over its length
 _HELD_OUT = 2.4  # windows in a row, after four times as many that are fitted
 
 
@@ -27,7 +29,7 @@ class Signals:
     segments: list[Log]
     step: float  # s
     window: float  # s over which the motion is worth averaging
-    has_speeds: bool  # or else they come from the angles, as the accelerations do
+    has_speeds: bool  # or else they come from the angles
     segment: Array  # (rows,): the one that each row is from
     time: Floats  # (rows,): s into its log
     q: Floats  # (rows, n)
@@ -56,6 +58,10 @@ class Signals:
         share = (place - before)[..., None]
         return np.asarray((1 - share) * values[before] + share * values[before + 1])
 
+    def usual(self, values: Floats) -> Floats:
+        """(n,): a size that each joint's values, without their noise, seldom exceed."""
+        return np.quantile(np.abs(_blurred(values, _HANN * self.window, self.step)), 0.9, axis=0)
+
     def origin(self, row: int) -> tuple[Log, int]:
         """A row's log, and the line in it."""
         log = self.segments[self.segment[row]]
@@ -79,8 +85,10 @@ def resample(segments: list[Log], has_speeds: bool, arm: SerialArm) -> Signals:
             dq = _smoothed(each.time, each.dq, times, step, is_sparse)
         else:
             dq = np.gradient(q, step, axis=0, edge_order=2)
-        # Once averaged, an encoder's second differences are less noisy than a speed's first.
-        ddq = np.pad(np.diff(q, 2, axis=0), ((1, 1), (0, 0)), "edge") / step**2
+        curvature = np.pad(np.diff(q, 2, axis=0), ((1, 1), (0, 0)), "edge") / step**2
+        ddq = np.stack(
+            [curvature, np.gradient(dq, step, axis=0) if has_speeds else curvature], axis=1
+        )
         edges = np.append(time, time[-1] + step)
         u = np.column_stack([held_means(each.time, column, edges) for column in each.u.T])
         parts.append((np.full(count, len(kept)), time, q, dq, ddq, u))
@@ -88,7 +96,8 @@ def resample(segments: list[Log], has_speeds: bool, arm: SerialArm) -> Signals:
     if not kept:
         raise too_little_data(segments[0])
     segment, time, q, dq, ddq, u = map(np.concatenate, zip(*parts, strict=True))
-    window = _window(dq, ddq, segment, step)
+    ddq = _less_noisy(ddq, step)
+    window = _window(ddq, segment, step)
     # The two kinds of rows alternate, so that both see every kind of motion.
     block = max(round(_HELD_OUT * window / step) + 1, _FEWEST_ROWS + 1)
     is_held_out = np.arange(len(time)) // block % 5 == 2
@@ -107,14 +116,28 @@ def at_most(windows: Array, count: int) -> Array:
     return windows[np.linspace(0, len(windows) - 1, min(count, len(windows))).round().astype(int)]
 
 
-def _window(dq: Floats, ddq: Floats, segment: Array, step: float) -> float:
-    """About a twelfth of the motion's period. Faster changes are mostly vibration and noise."""
-    speed, acceleration = (
-        np.quantile(np.abs(gaussian_filter1d(each, 0.1 / step, axis=0)).max(axis=1), 0.9)
-        for each in (dq, ddq)
-    )
+def _less_noisy(ddq: Floats, step: float) -> Floats:
+    """Each joint's better acceleration, of (rows, 2, n): from its angles or from its speeds.
+
+    An encoder's is often the cleaner, but not with uneven stamps or few digits.
+    """
+    noise = np.mean(np.abs(_blurred(ddq, 0.03, step) - _blurred(ddq, 0.06, step)), axis=0)
+    return np.where(noise[1] < _CLEANER * noise[0], ddq[:, 1], ddq[:, 0])
+
+
+def _window(ddq: Floats, segment: Array, step: float) -> float:
+    """The one in the gap between noise and motion, where a longer one removes the least.
+
+    Noise and vibration in the accelerations would make the arm seem light.
+    """
     room = step * min(len(segment) / 40, np.median(np.bincount(segment)[segment]) / 4)
-    return float(np.clip(min(0.5 * speed / (acceleration + 1e-12), room), *_WINDOWS))
+    sizes = [np.abs(_blurred(ddq, _HANN * each, step)).mean(axis=0) for each in _WINDOWS]
+    losses = -np.diff(np.log(np.add(sizes, 1e-6)), axis=0).mean(axis=1)
+    return float(_WINDOWS[losses[: max(np.sum(room >= _WINDOWS), 1)].argmin()])
+
+
+def _blurred(values: Floats, seconds: float, step: float) -> Floats:
+    return np.asarray(gaussian_filter1d(values, seconds / step, axis=0))
 
 
 def _smoothed(time: Floats, values: Floats, times: Floats, step: float, is_sparse: bool) -> Floats:
