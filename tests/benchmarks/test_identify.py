@@ -114,7 +114,7 @@ def test_ordinary_flaws_do_no_harm(flaw, log):
 
 
 @pytest.mark.parametrize(
-    ("rate", "jitter", "seconds"), [(20, 0, 30), (50, 0, 20), (200, 0.7, 8), (5000, 0, 4)]
+    ("rate", "jitter", "seconds"), [(20, 0, 30), (50, 0, 20), (200, 0.7, 8), (5000, 0, 2.5)]
 )
 def test_any_rate_will_do(rate, jitter, seconds):
     result = fitted(noisy(record(TWO, seconds=seconds, rate=rate, jitter=jitter)))

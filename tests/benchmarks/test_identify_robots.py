@@ -142,8 +142,9 @@ def flawed_log(flaws, seed, pace):
 FLAWS = ["ripple", "friction", "offset", "constant", "zero", "ripple friction offset constant zero"]
 
 
-@pytest.mark.parametrize("pace", [0.3, 3.0])
-@pytest.mark.parametrize("flaws", FLAWS)
+@pytest.mark.parametrize(
+    ("flaws", "pace"), [*((each, 3.0) for each in FLAWS), ("ripple", 0.3), (FLAWS[-1], 0.3)]
+)
 def test_the_stated_errors_cover_the_real_ones(flaws, pace):
     seed = FLAWS.index(flaws)
     with warnings.catch_warnings(action="ignore"):

@@ -19,8 +19,8 @@ from benchmarks.identification.fitting.parameters import (
     Parameters,
 )
 
-_BARRIERS = 10.0 ** np.arange(4, -9, -2)
-_MOST_STEPS = 50
+_BARRIERS = 10.0 ** np.arange(14, -9, -1.0)
+_MOST_STEPS = 200
 
 
 def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Floats) -> Floats:
@@ -46,16 +46,17 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
             return np.inf
         return -float(sum(weight * np.log(each).sum() for weight, each in sizes))
 
-    def newton_step(d: Floats, barrier: float) -> Floats | None:
+    def newton_step(d: Floats, barrier: float, last: float) -> Floats | None:
+        """The curvature is that of the `last` barrier, or else a weaker one's steps would jam."""
         smooth = hessian @ d - gradient
         slope, curvature = smooth.copy(), hessian.copy()
-        for weight, matrices in blocks(d, barrier):
+        for (weight, matrices), bend in zip(blocks(d, barrier), (link_weight, last), strict=True):
             turned = np.linalg.inv(matrices)[:, None] @ BASIS
             slope[links] -= weight * np.trace(turned, axis1=2, axis2=3).ravel()
             squares = turned.reshape(-1, 10, 16) @ turned.mT.reshape(-1, 10, 16).mT
-            curvature[links, links] += weight * block_diag(*squares)
+            curvature[links, links] += bend * block_diag(*squares)
         slope[positive] -= barrier / (guess + d)[positive]
-        curvature[positive, positive] += barrier / (guess + d)[positive] ** 2
+        curvature[positive, positive] += last / (guess + d)[positive] ** 2
         scale = np.sqrt(curvature.diagonal())
         step = -np.linalg.solve(curvature / scale / scale[:, None], slope / scale) / scale
         before = log_terms(d, barrier)
@@ -63,16 +64,19 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
             change = step @ (smooth + hessian @ step / 2) + log_terms(d + step, barrier) - before
             if change < 0.1 * slope @ step:
                 return np.asarray(step)
-            step = step / 3
+            step = step / 2
         return None
 
     d = np.zeros(len(guess))
     d[positive] = 0.1 * widths[positive]
-    for barrier in _BARRIERS:
-        for _ in range(_MOST_STEPS):
-            if (step := newton_step(d, barrier)) is None:
+    # A barrier that starts far weaker than the data lets Newton's steps jam against it.
+    most_gain = gradient @ np.linalg.solve(hessian + link_weight * np.eye(len(d)), gradient)
+    for barrier in _BARRIERS[max(most_gain, 1.0) >= _BARRIERS]:
+        for last in [10 * barrier] + [barrier] * _MOST_STEPS:
+            if (step := newton_step(d, barrier, last)) is not None:
+                d = d + step
+            elif last == barrier:
                 break
-            d = d + step
     return guess + d
 
 
