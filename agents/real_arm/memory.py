@@ -22,6 +22,7 @@ _PER_JOINT = (
     "untrusted",  # s since then
     "still",  # s for which the angle has been the same
     "roughness",  # rad/s by which the sensor's speeds have lately changed more than the angles'
+    "resolution",  # rad, the least change of the angle so far
     "flaw",  # of the last reading, as in `faults`
     "torque",  # N·m, the motors' mean between the last two readings
     *("load", "largest_load"),  # N·m that the model lacks: now, and of late

@@ -14,12 +14,14 @@ _LEAST_ANGLE, _LEAST_SPEED = 0.004, 0.2  # rad and rad/s: smaller errors never s
 _SPREADS = 5.0  # times the usual error
 _SPREAD_TIME = 0.3  # s in which that is learned
 _FIRST_SHARE = 0.2
+_COARSEST = 0.002  # rad: an encoder of 12 bits is finer
 _MOVING, _SLACK, _RATTLING = 0.1, 1.0, 0.7  # rad/s
 
 
 @inlined
 def expect_anything(memory: Record) -> None:
     assign(view(memory.spreads), _LEAST_SPEED)
+    assign(view(memory.resolution), _COARSEST)
     assign(view(memory.shares), _FIRST_SHARE)
 
 
@@ -42,7 +44,10 @@ def _stuck(world: Record, memory: Record, tick: Tick, jumped: Vector) -> Vector:
     is_same = 1.0 - less(0.0, abs(tick.moved))
     dq = (1.0 - is_same) * select(jumped, tick.expected_dq, tick.dq)
     needed = tick.bias - view(world.arm.damping) * view(memory.dq) - view(memory.load)
-    needed += tick.mass @ (dq - view(memory.mean_dq)) / memory.period
+    resolution = view(memory.resolution)
+    assign(resolution, select(is_same, resolution, minimum(abs(tick.moved), resolution)))
+    change, rounding = dq - view(memory.mean_dq), 1.5 * resolution / memory.period
+    needed += tick.mass @ (change - clip(change, -rounding, rounding)) / memory.period
     excess = clip(needed, tick.least, tick.most) - needed
     is_unlikely = less(view(world.allowance) + view(memory.largest_load), abs(excess))
     is_unlikely *= 1.0 - less(0.0, tick.limit * excess)  # unless a joint limit takes it
@@ -50,7 +55,7 @@ def _stuck(world: Record, memory: Record, tick: Tick, jumped: Vector) -> Vector:
     is_repeat = not largest(tick.moved) and not largest(tick.speeds - view(memory.read_dq))
     is_stuck = maximum(is_unlikely, is_repeat * less(_MOVING, largest(tick.speeds)))
     # It stays so while the prediction that has stood in for it is elsewhere.
-    near = 2.0 * _MOVING * minimum(tick.waited, PATIENCE)
+    near = 2.0 * _MOVING * minimum(tick.waited, PATIENCE) + resolution
     was_stuck = less(abs(view(memory.flaw) - STUCK), 0.5)
     return is_same * maximum(is_stuck, was_stuck * less(near, abs(tick.expected_q - tick.q)))
 

@@ -24,7 +24,7 @@ from arm_envs.compiled.jit import (
     record,
 )
 from arm_envs.compiled.lanes import any_lane, less, select
-from arm_envs.compiled.linalg import factor, solve, substitute
+from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import (
     assign,
     clip,
@@ -36,7 +36,6 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.mechanics import dynamics, stiffness
-from arm_envs.mechanics.chain import by_kind
 from arm_envs.mechanics.home_pose import one_turn
 
 
@@ -162,23 +161,26 @@ def _with_servo(
 ) -> Vector:
     if lead is None:
         return others + torque_at(servo, q, dq)
-    return _with_leading_servo(servo, q, dq, others, mass)
+    return _with_leading_servo(servo, q, dq, others, mass, zeros_like(q))
 
 
-@compiled
+@inlined
 def _with_leading_servo(
-    servo: Servo, q: Vector, dq: Vector, others: Vector, mass: Matrix
+    servo: Servo, q: Vector, dq: Vector, others: Vector, mass: Matrix, ddq: Vector
 ) -> Vector:
-    """Which joints saturate depends on q̈, so they are found by pivoting (Murty, 1974)."""
+    """It also writes q̈, on which saturation depends. Pivoting finds the two (Murty, 1974)."""
     lead, limit = servo.lead, servo.limit
     wanted = servo.kp * (servo.setpoint - q - lead * dq) - servo.kd * dq
     inertia = lead * (servo.kd + lead * servo.kp)
-    saturated = select(lead, 0.0, less(limit, wanted) - less(wanted, -limit))
+    alone = copy(wanted)  # the torque if each joint moved by itself
+    for i in range(len(q)):
+        alone[i] = (mass[i, i] * wanted[i] - inertia[i] * others[i]) / (mass[i, i] + inertia[i])
+    saturated = less(limit, alone) - less(alone, -limit)
     for turn in range(8 * len(q)):
         factors = copy(mass)
         _add_to_diagonal(factors, select(abs(saturated), 0.0, inertia))
         factor(factors)
-        ddq = solve(factors, others + select(abs(saturated), saturated * limit, wanted))
+        assign(ddq, solve(factors, others + select(abs(saturated), saturated * limit, wanted)))
         torque = wanted - inertia * ddq
         beyond = less(limit, torque) - less(torque, -limit)
         change = select(abs(saturated), -saturated * less(saturated * torque, limit), beyond)
@@ -223,10 +225,16 @@ def _accelerate_with(
     if lead is None:
         dynamics.accelerate(chain, q, dq, _plus(u, torque_at(servo, q, dq)), ddq)
     else:
-        mass = empty_matrix(q, q)
-        assign(ddq, net_torque(servo, chain, q, dq, _plus(u, zeros_like(q)), mass))
-        factor(mass)
-        substitute(mass, ddq)
+        _accelerate_leading(chain, servo, q, dq, u, ddq)
+
+
+@compiled
+def _accelerate_leading(
+    chain: dynamics.Chain, servo: Servo, q: Vector, dq: Vector, u: Vector, ddq: Vector
+) -> None:
+    mass = empty_matrix(q, q)
+    others = _plus(u, -dynamics.mass_and_bias(chain, q, dq, mass))
+    _with_leading_servo(servo, q, dq, others, mass, ddq)
 
 
 @compiled
@@ -241,7 +249,7 @@ def _step(
     return next_q, next_dq, torque * (1.0 / substeps)
 
 
-_step_by_kind = by_kind(_step, by_parts(_step))
+_step_by_parts = by_parts(_step)
 
 
 @inlined
@@ -262,7 +270,7 @@ def step_under(
     if gains is None:
         next_q, next_dq = dynamics.step(chain, q, dq, _plus(u, command), dt, substeps)
         return next_q, next_dq, copy(command)
-    return _step_by_kind(chain, servo_at(gains, command), q, dq, u, dt, substeps)  # type: ignore[no-any-return]
+    return _step_by_parts(chain, servo_at(gains, command), q, dq, u, dt, substeps)  # type: ignore[no-any-return]
 
 
 @inlined
