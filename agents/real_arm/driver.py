@@ -126,7 +126,7 @@ class Driver:
             was_changed
             and source == commands.AGENT
             and isinstance(self._agent, Agent)
-            and self.state
+            and self.state is not None
         ):
             self._agent._record_sent_action(self.state, self._action[None])
         command = self._memory["command"]
@@ -150,7 +150,7 @@ class Driver:
             observation = self._present(self._observer.observe(memory["q"], memory["dq"]))
             if self._normalization is not None:
                 observation = self._normalization.normalize_obs(observation)
-            if isinstance(agent, Agent) and self.state:
+            if isinstance(agent, Agent) and self.state is not None:
                 steps = memory["period"] / self._dt if memory["running"] else math.inf
                 agent._record_timing(self.state, steps, is_guess)
             action, state = agent.predict(

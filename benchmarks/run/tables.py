@@ -23,6 +23,7 @@ _COSTS = (
     methods.P99_TIME,
     methods.WORST_TIME,
 )
+_SIDE_BY_SIDE = 2  # arms. A terminal would crop more
 
 
 def titled(results: Sequence[Result]) -> list[Result]:
@@ -58,7 +59,13 @@ def brief_tables(results: Sequence[Result]) -> list[Table]:
     groups: dict[tuple[str, str], list[Result]] = {}
     for result in titled(results):
         groups.setdefault((result["task"], result["scenario"]), []).append(result)
-    return [_brief_table(group) for group in groups.values()]
+    tables = []
+    for group in groups.values():
+        envs = list(dict.fromkeys(result["env"] for result in group))
+        for first in range(0, len(envs), _SIDE_BY_SIDE):
+            shown = envs[first : first + _SIDE_BY_SIDE]
+            tables.append(_brief_table([result for result in group if result["env"] in shown]))
+    return tables
 
 
 def _brief_table(results: Sequence[Result]) -> Table:

@@ -195,6 +195,8 @@ class Shield(Controller):
         own = agent.options if isinstance(agent, Controller) else Options()
         self.agent = agent
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
+        if isinstance(agent, Agent) and agent._task.action != self._task.action:
+            raise ValueError(f'The agent was made for action="{agent._task.action}", unlike env')
         reaching = Layout.with_target(self._n, self.arm._dimensions).size
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
         is_longer = "target" in self._task.layout and self._single_shape != (reaching,)

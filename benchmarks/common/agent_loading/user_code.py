@@ -77,6 +77,8 @@ def _require_same_task(name: str, agent: Any, task: TaskDefinition) -> None:
     if isinstance(agent, agents.Shield):
         _require_same_task(name, agent.agent, task)
     theirs = _task_of(agent)
+    if theirs is not None and theirs.action != task.action:
+        raise UnfitError(f"{name} was made for --action {theirs.action}, not for {task.action}")
     if theirs is None or ("target" in theirs.layout and "target" in task.layout):
         return
     if not task.matches(theirs.name, theirs.signature()):
