@@ -11,6 +11,7 @@ import tyro
 from benchmarks.common.console import terminal
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.console.name_clash import require_own_agents
+from benchmarks.export.command import Export
 from benchmarks.gradients.command import Gradients
 from benchmarks.identification.command import Identify
 from benchmarks.importing.command import Import
@@ -30,6 +31,7 @@ COMMANDS: dict[str, Any] = {
     "train": Train,
     "tune": Tune,
     "record": Record,
+    "export": Export,
     "import": Import,
     "identify": Identify,
     "gradients": Gradients,

@@ -27,9 +27,9 @@ from arm_envs.task import circles
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout, read, read_joints
 
-_FINE = 0.02  # arm lengths: errors of about this size are magnified
+FINE = 0.02  # arm lengths: errors of about this size are magnified
 _NEAR, _FAR = 0.04, 0.2  # arm lengths: the two scales on which clearances are measured
-_DAMPING = 0.05  # arm lengths, of the Jacobian's inverse
+DAMPING = 0.05  # arm lengths, of the Jacobian's inverse
 _USUAL_SPEED = 4.0  # rad/s: it stands in for the limit of a joint that has none
 # By the last part of an observation: where the parts that the features replace begin.
 _REPLACED = {"path": "path", "circles": "circles", "rotation": "orientation"}
@@ -117,8 +117,8 @@ def _spatial_features(
     goal = _goal(optional(settings, "orientation"), target, source)
     error, jacobian = goals.error_and_jacobian(goal, arm, q)
     inverted, fine = (
-        _damped_inverse(jacobian, _DAMPING * chain.reach(arm)),
-        _FINE * chain.reach(arm),
+        _damped_inverse(jacobian, DAMPING * chain.reach(arm)),
+        FINE * chain.reach(arm),
     )
     fine_error, coarse_error = _saturated(-error, fine), _saturated(-error, 10.0 * fine)
     cos, sin = cos_sin(q - view(settings.home))
@@ -173,7 +173,7 @@ def _damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
 def _point_features(arm: Record, q: Vector, dq: Vector, target: Vector) -> Vector:
     """The links' directions, the target in each link's frame, and the error at two scales."""
     links, (hand, jacobian) = circles.links_of(arm, q), chain.hand_and_jacobian(arm, q)
-    error, fine = target - hand, _FINE * chain.reach(arm)
+    error, fine = target - hand, FINE * chain.reach(arm)
     fine_error, coarse_error = _saturated(error, 2.0 * fine), _saturated(error, 10.0 * fine)
     speed = jacobian @ dq
     along, across = (
@@ -221,7 +221,7 @@ def _path_features(
     hand, jacobian = chain.hand_and_jacobian(arm, q)
     speed, acceleration = _path_motion(dt, target, ahead)
     later_acceleration = (ahead[1] - 2.0 * ahead[3] + ahead[5]) / (4.0 * dt**2)
-    error, fine = target - hand, _FINE * chain.reach(arm)
+    error, fine = target - hand, FINE * chain.reach(arm)
     fine_error = _saturated(error, fine)
     speed_error = _saturated(speed - jacobian @ dq, 20.0 * fine)
     at_joints = join(
@@ -253,7 +253,7 @@ def _circle_features(
             obstacles[i, 2],
             nearness,
         )
-    fine_error = _saturated(target - hand, 3.0 * _FINE * size)
+    fine_error = _saturated(target - hand, 3.0 * FINE * size)
     return join(
         per_circle,
         near,

@@ -8,6 +8,7 @@ _MODULES = {
     "cluster": "distributed",
     "mujoco": "mujoco",
     "minari": "minari",
+    "onnx": "onnx",
 }
 
 

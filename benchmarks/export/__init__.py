@@ -1,0 +1,1 @@
+"""`arm-bench export`: a policy as an ONNX model."""

@@ -1,0 +1,41 @@
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import tyro
+
+from benchmarks.common.console import extras, flags, terminal
+from benchmarks.common.console.output import require_writable
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Export:
+    """Write a policy as an ONNX model, from the raw observation to the action."""
+
+    agent: Annotated[str, tyro.conf.arg(metavar="POLICY")]
+    """A shipped policy, such as apg or ppo, or a folder that train wrote."""
+    env: flags.Env = None
+    arm: flags.Arm = None
+    task: flags.Task = None
+    action: flags.Action = "torque"
+    training_seed: int | None = None
+    """Which of the policy's training seeds to use. By default the first."""
+    out: Annotated[Path, tyro.conf.arg(metavar="FILE.onnx")] = Path("policy.onnx")
+
+    def execute(self) -> None:
+        extras.require("onnx", "Exporting")
+        from arm_envs.files import write_atomically
+        from benchmarks.common.tasks.task import choose_task
+        from benchmarks.export.choice import choose_policy
+        from benchmarks.export.model import onnx_model
+
+        if self.out.suffix.lower() != ".onnx":
+            raise ValueError(f"--out must be a .onnx file; got {self.out}")
+        require_writable(self.out.parent, [self.out.name])
+        task = choose_task(self.env, self.arm, self.task, self.action)
+        model = onnx_model(choose_policy(self.agent, task, self.training_seed), task.definition)
+        write_atomically(self.out, model.SerializeToString())
+        inputs, outputs = (
+            [each.name for each in part] for part in (model.graph.input, model.graph.output)
+        )
+        terminal.say(f"Saved {self.out}: from {' and '.join(inputs)} to {' and '.join(outputs)}")

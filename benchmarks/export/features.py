@@ -1,0 +1,137 @@
+"""`agents.learned.features` for a point or a pose, in ONNX's operators. Tests keep the two equal.
+
+A Jacobian is a list of its rows, each (batch, n).
+"""
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+
+from agents.learned import features
+from agents.learned.features import DAMPING, FINE
+from arm_envs.mechanics.goals import ARC_RADIUS
+from arm_envs.task.definition import TaskDefinition
+from benchmarks.export.graph import Tensor, arctan2, dot, join, sqrt, where
+
+Rows = list[Tensor]
+
+
+def angles(task: TaskDefinition, observation: Tensor) -> Tensor:
+    if "q" in (layout := task.layout):
+        return observation[layout["q"]]
+    return arctan2(observation[layout["sin"]], observation[layout["cos"]])
+
+
+def inputs(task: TaskDefinition, observation: Tensor, dt: float) -> Tensor:
+    layout, q = task.layout, angles(task, observation)
+    dq, target = observation[layout["dq"]], observation[layout["target"]]
+    if task.arm._dimensions == 2:
+        found = _planar(task.arm, q, dq, target)
+    else:
+        orientation = observation[layout["orientation"]] if "orientation" in layout else None
+        limits = features.settings_for(task, dt)[0]["speed_limit"]
+        found = _spatial(task.arm, q, dq / limits, dq, target, orientation)
+    return join([observation[: features.raw_size(layout)], *found])
+
+
+def _planar(arm: Any, q: Tensor, dq: Tensor, target: Tensor) -> Rows:
+    outward = np.tril(np.ones((arm.n_links,) * 2))
+    links = q @ outward.T
+    cos, sin = links.apply("Cos"), links.apply("Sin")
+    x, y = (cos * arm.lengths) @ outward, (sin * arm.lengths) @ outward  # from each joint on
+    hand, jacobian, fine = join([x[0], y[0]]), [-y, x], FINE * arm.reach
+    errors = [_saturated(target - hand, scale * fine) for scale in (2.0, 10.0)]
+    speed, coarse = _times(jacobian, dq), errors[1]
+    return [
+        *(cos, sin, cos * target[0] + sin * target[1], cos * target[1] - sin * target[0]),
+        *(_weighted(each, jacobian) for each in (*errors, speed)),
+        *errors,
+        speed,
+        *(sqrt(dot(each, each) + fine * fine) for each in (target, hand)),
+        *(dot(coarse, speed), dot(coarse, coarse)),
+    ]
+
+
+def _spatial(
+    arm: Any, q: Tensor, shares: Tensor, dq: Tensor, target: Tensor, orientation: Tensor | None
+) -> Rows:
+    hand, turn, linear, angular = _kinematics(arm, q)
+    error, jacobian = target - hand, linear
+    if orientation is not None:
+        radius = ARC_RADIUS * arm.reach
+        error = join([error, radius * _rotation_between(turn, orientation)])
+        jacobian = linear + [radius * row for row in angular]
+    inverted = _damped_inverse(jacobian, DAMPING * arm.reach)
+    errors = [_saturated(error, scale * FINE * arm.reach) for scale in (1.0, 10.0)]
+    bend, speed = q - arm.home, _times(jacobian, dq)
+    return [
+        *(bend.apply("Cos"), bend.apply("Sin"), shares / sqrt(1.0 + 0.25 * shares * shares)),
+        *errors,
+        speed,
+        *(_weighted(each, jacobian) for each in errors),
+        *(_weighted(each, inverted) for each in (*errors, speed)),
+    ]
+
+
+def _kinematics(arm: Any, q: Tensor) -> tuple[Tensor, Tensor, Rows, Rows]:
+    """The hand's position and quaternion, and the Jacobians of its velocity and its rotation."""
+    cos, sin, nothing = (0.5 * q).apply("Cos"), (0.5 * q).apply("Sin"), 0.0 * q[0]
+    turn, point, axes, origins = nothing + np.eye(4)[0], nothing + arm.base, [], []
+    for i, (axis, link) in enumerate(zip(arm.axes, arm.links, strict=True)):
+        turn = cos[i] * turn + sin[i] * (turn @ _right_product(np.r_[0.0, axis]))
+        axes.append(_rotated(turn, axis))
+        origins.append(point)
+        point = point + _rotated(turn, link)
+    columns = [_cross(axis, point - origin) for axis, origin in zip(axes, origins, strict=True)]
+    linear, angular = (
+        [join([each[k] for each in part]) for k in range(3)] for part in (columns, axes)
+    )
+    return point, turn @ _right_product(arm.hand_orientation), linear, angular
+
+
+def _right_product(quaternion: Any) -> Any:
+    """The matrix by which a row that holds a quaternion is multiplied by this one."""
+    w, x, y, z = quaternion
+    return np.array([[w, x, y, z], [-x, w, -z, y], [-y, z, w, -x], [-z, -y, x, w]])
+
+
+def _rotated(turn: Tensor, vector: Any) -> Tensor:
+    twice = 2.0 * (turn[1:4] @ np.cross(np.eye(3), vector))
+    return vector + turn[0] * twice + _cross(turn[1:4], twice)
+
+
+def _cross(a: Tensor, b: Tensor) -> Tensor:
+    return a[[1, 2, 0]] * b[[2, 0, 1]] - a[[2, 0, 1]] * b[[1, 2, 0]]
+
+
+def _rotation_between(start: Tensor, end: Tensor) -> Tensor:
+    w, axis = dot(start, end), start[0] * end[1:4] - end[0] * start[1:4]
+    axis = axis + _cross(start[1:4], end[1:4])
+    size = sqrt(dot(axis, axis)) + 1e-20
+    return axis * (where(w < 0.0, -2.0, 2.0) * arctan2(size, w.apply("Abs")) / size)
+
+
+def _damped_inverse(jacobian: Rows, damping: float) -> Rows:
+    """(J·Jᵀ + damping²)⁻¹·J, by Gauss-Jordan elimination, since ONNX has no solver."""
+    size, rows = len(jacobian), list(jacobian)
+    gram = [_times(jacobian, row) + damping**2 * np.eye(size)[i] for i, row in enumerate(jacobian)]
+    for i in range(size):
+        rows[i], gram[i] = rows[i] / gram[i][i], gram[i] / gram[i][i]
+        for k in (k for k in range(size) if k != i):
+            share = gram[k][i]
+            rows[k], gram[k] = rows[k] - share * rows[i], gram[k] - share * gram[i]
+    return rows
+
+
+def _saturated(error: Tensor, scale: float) -> Tensor:
+    return error / sqrt(dot(error, error) + scale * scale)
+
+
+def _times(matrix: Rows, vector: Tensor) -> Tensor:
+    return join([dot(row, vector) for row in matrix])
+
+
+def _weighted(weights: Tensor, matrix: Rows) -> Tensor:
+    return functools.reduce(operator.add, (weights[i] * row for i, row in enumerate(matrix)))  # type: ignore[no-any-return]
