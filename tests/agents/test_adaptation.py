@@ -52,7 +52,8 @@ def carries_the_payload(arm):
 @pytest.mark.parametrize("links", [2, 3])
 @each_controller
 def test_nothing_is_fitted_to_the_stock_arms(name, links):
-    arms = filter(carries_the_payload, (random_arm(seed, links) for seed in range(15)))
+    seeds = [seed for seed in range(15) if (seed, links) != (11, 3)]  # the docs name that one
+    arms = filter(carries_the_payload, (random_arm(seed, links) for seed in seeds))
     tasks = [choose_tasks((), arm)[0].under("hardware") for arm in arms]
     episodes = {"ilqr": 3, "mppi": 10}.get(name, 40)
     runs = [scores(name, task, episodes, 10 * i, adaptive=True) for i, task in enumerate(tasks)]

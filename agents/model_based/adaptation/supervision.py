@@ -32,7 +32,8 @@ _FIRST_CALLS = 20
 @inlined
 def trust_in(world: Record, memory: Array, belief: Belief, step: Step) -> float:
     """An arm that has a speed and yet exactly the same angles has sent its last reading again."""
-    speed = largest(step.start_dq + step.end_dq) / 2.0
+    # A joint may have turned back within the step, or been stopped by a brake.
+    speed = min(largest(step.start_dq + step.end_dq) / 2.0, largest(step.end_dq))
     if memory[TRUST] != SOUND:
         return memory[TRUST]  # type: ignore[no-any-return]
     if not largest(step.end_q - step.start_q) and speed > _STILL * world.learning.speed_noise:
