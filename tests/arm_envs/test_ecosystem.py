@@ -74,9 +74,10 @@ def test_a_bad_arm_dictionary_names_its_fault(arm, cause):
 def test_no_keyword_can_be_set_on_a_live_environment_and_be_ignored(make):
     env = make("Arm2Link-v0").unwrapped
     names = {*Simulation.__init__.__kwdefaults__, *inspect.signature(type(env)).parameters}
-    for name in names - {"options", "num_envs", "disable_env_checker"}:
+    for keyword in names - {"options", "num_envs", "disable_env_checker"}:
+        name = "action_kind" if keyword == "action" else keyword  # wrappers have a method `action`
         before = getattr(env, name)
-        with pytest.raises((AttributeError, ValueError), match=name):
+        with pytest.raises((AttributeError, ValueError), match=keyword):
             setattr(env, name, "other")
         setattr(env, name, before)
         assert getattr(env, name) == before

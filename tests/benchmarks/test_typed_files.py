@@ -91,7 +91,9 @@ def test_written_files_hold_every_argument_of_an_arm(seed, tmp_path):
     arm = changed(
         arm, max_torque=[9.0, 0.0, 1.0], speed_limit=[2.0, None, 3.0], home=[1, 0.5, -0.25]
     )
-    arm = changed(arm, joint_names=["épaule 1,2", 'the "elbow" # 0,5', "it's\\"])
+    arm = changed(
+        arm, joint_names=["épaule 1,2", 'the "elbow" # 0,5', "it's\\"], servo_kp=30, servo_kd=1
+    )
     assert arm.to_dict().keys() == inspect.signature(Arm).parameters.keys()
     write_arm(tmp_path / "arm.toml", arm)
     write_gains(tmp_path / "gains.toml", "ilqr", {}, arm)
@@ -102,6 +104,7 @@ def test_written_files_hold_every_argument_of_an_arm(seed, tmp_path):
 @pytest.mark.parametrize("arm", [PANDA, UR5E, SO101], ids=["panda", "ur5e", "so101"])
 def test_a_spatial_arm_is_written_exactly_with_a_line_for_each_link(arm, tmp_path):
     arm = SpatialArm(**arm.to_dict() | {"friction": 1e-7, "gravity": [1 / 3, 0, -9]})
+    arm = changed(arm, servo_kp=80, servo_kd=4)
     assert arm.to_dict().keys() == inspect.signature(SpatialArm).parameters.keys()
     write_arm(path := tmp_path / "arm.toml", arm)
     assert read_arm(path).to_dict() == arm.to_dict()

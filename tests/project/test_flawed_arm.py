@@ -18,8 +18,12 @@ LEVEL = np.zeros(3)
 
 
 def test_gears_let_the_links_sag_behind_the_encoders():
+    inertias, weight = np.diagonal(THREE_LINK.mass_matrix(LEVEL)), THREE_LINK.gravity_torque(LEVEL)
+    payload = THREE_LINK.force_to_torque(LEVEL, [0, 0.3 * 9.81])
+    loads = [(0.8 * weight, 25), (1.2 * weight + payload, 10)]  # they still ring a little
+    springs = [np.degrees(torque / (inertias * (2 * np.pi * hz) ** 2)) for torque, hz in loads]
     for seed in range(5):
-        for flaw, least, most in [("backlash", 0.1, 0.55), ("elastic", 0.005, 0.6)]:
+        for flaw, least, most in [("backlash", 0.1, 0.55), ("elastic", *springs)]:
             plant = example.Plant(THREE_LINK, LEVEL, [flaw], seed)
             sag = -np.degrees(plant.data.qpos[1::2])
             assert_allclose(plant.read()[1], LEVEL, atol=1e-3)
