@@ -55,7 +55,7 @@ ENVIRONMENTS = {
 def register() -> None:
     for env_id, (task, classes, options) in ENVIRONMENTS.items():
         _register(env_id, classes, TASKS[task].steps, options)
-    _register(USER_TASK_ENV, "user_task:Task", None, {"arm": "three_link"})
+    _register(USER_TASK_ENV, "user_task:Task", None, {})
 
 
 def _register(env_id: str, classes: str, steps: int | None, options: dict[str, Any]) -> None:

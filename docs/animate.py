@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from arm_envs import PANDA, THREE_LINK
+from arm_envs import PANDA
 from arm_envs.drawing import painter
 from arm_envs.drawing.spatial.view import first_view
 from arm_envs.files import write_atomically
@@ -68,5 +68,9 @@ def panda_frames() -> Frames:
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent
-    write_atomically(folder / "arms.gif", ENCODERS[".gif"](frames(), THREE_LINK))
-    write_atomically(folder / "panda.gif", ENCODERS[".gif"](panda_frames(), PANDA))
+    write_atomically(
+        folder / "arms.gif", ENCODERS[".gif"](frames(), choose_task("Arm3Link-v0", None))
+    )
+    write_atomically(
+        folder / "panda.gif", ENCODERS[".gif"](panda_frames(), choose_task("ArmPose-v0", None))
+    )

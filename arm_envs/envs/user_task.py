@@ -36,6 +36,10 @@ class _UserTask(ArmEnvBase):
         self._task = load_task(task)
         super().__init__(*arguments, **options)
 
+    def _set_up(self, arm: Any, render_mode: Any, options: dict[str, Any], *batch: Any) -> Any:
+        options = {"dt": self.task.dt, "action": self.task.action} | options
+        return super()._set_up(self.task.arm if arm is None else arm, render_mode, options, *batch)
+
     @property
     def task(self) -> Task:
         """The task that this environment plays."""

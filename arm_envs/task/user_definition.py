@@ -9,6 +9,7 @@ import numpy as np
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, record
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.registration import DT
 from arm_envs.task import user_function
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout
@@ -43,7 +44,7 @@ class UserDefinition(TaskDefinition):
             "observation_size": self.layout.size,
             "goal": goal.tolist(),
             "values": self._values_at(goal),
-        }
+        } | ({"dt": self.task.dt} if self.task.dt != DT else {})
 
     def matches(self, name: str, signature: Mapping[str, Any] | None) -> bool:
         """By what its functions return, so that it may be renamed, moved or commented."""
@@ -55,6 +56,7 @@ class UserDefinition(TaskDefinition):
             return False
         return (
             signature["steps"] == self.steps
+            and signature.get("dt", DT) == self.task.dt
             and ours.keys() == theirs.keys()
             and all(np.allclose(ours[role], theirs[role], 1e-9, 1e-12) for role in ours)
         )

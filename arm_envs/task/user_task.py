@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from arm_envs import checks
+from arm_envs.registration import ACTIONS, DT
 
 MAX_STEPS = 10**6
 COMPILED = ("cost", "reward", "success", "terminated", "observe")
@@ -38,6 +39,7 @@ class Task:
         observe: a 1-D array. By default cos q, sin q, q̇, the hand, the goal and step / steps.
             A spatial arm has q in place of its cosine and sine.
         steps: the step at which an episode is truncated.
+        arm, dt, action: the defaults of the environment's keywords, also on the command line.
     """
 
     draw: Callable[..., Any]
@@ -47,9 +49,14 @@ class Task:
     terminated: Callable[..., Any] | None = None
     observe: Callable[..., Any] | None = None
     steps: int = 100
+    arm: Any = "three_link"  # an Arm, a SpatialArm, or a stock arm's name
+    dt: float = DT
+    action: str = "torque"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", checks.integer("steps", self.steps, 1, MAX_STEPS))
+        object.__setattr__(self, "dt", checks.number("dt", self.dt, 0, above=True))
+        checks.choice("action", self.action, ACTIONS)
         for name in ("draw", *COMPILED):
             function = getattr(self, name)
             if not callable(function) and (function is not None or name in ("draw", "cost")):
@@ -117,7 +124,9 @@ def _import_module(name: str) -> ModuleType:
 def _import_file(path: Path) -> ModuleType:
     """It stays out of `sys.modules`, so it hides no package, and its functions pickle by value."""
     spec: Any = importlib.util.spec_from_file_location(f"task file {path.stem}", path)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    module = importlib.util.module_from_spec(spec)
+    # Not from cached bytecode, which misses an edit of the same size within the same second.
+    exec(compile(path.read_bytes(), spec.origin, "exec"), vars(module))
     return module
 
 

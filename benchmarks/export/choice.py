@@ -6,7 +6,6 @@ from agents import loading
 from agents.learned import features
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
 from arm_envs import checks
-from arm_envs.registration import DT
 from benchmarks.common.tasks.task import TaskSetup
 
 
@@ -20,7 +19,7 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
             f"{task.title} cannot be exported: the features of paths and obstacles have no ONNX "
             "form. Policies for reaching, for poses and for a task of your own have"
         )
-    runs = loading.find_policies(source, task.definition, DT)
+    runs = loading.find_policies(source, task.definition, task.dt)
     seed = min(runs) if training_seed is None else training_seed
     policy = runs[checks.choice("training seed", seed, runs)]
     if not policy.is_for(task.definition):

@@ -17,7 +17,7 @@ class Export:
     env: flags.Env = None
     arm: flags.Arm = None
     task: flags.Task = None
-    action: flags.Action = "torque"
+    action: flags.Action = None
     training_seed: int | None = None
     """Which of the policy's training seeds to use. By default the first."""
     out: Annotated[Path, tyro.conf.arg(metavar="FILE.onnx")] = Path("policy.onnx")

@@ -16,7 +16,7 @@ class Settings:
     env: flags.Env = None
     arm: flags.Arm = None
     task: flags.Task = None
-    action: flags.Action = "torque"
+    action: flags.Action = None
     scenario: Annotated[str, tyro.conf.arg(metavar="NAME", help=f"{', '.join(SCENARIOS)}.")] = (
         "nominal"
     )

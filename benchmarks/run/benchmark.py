@@ -11,7 +11,6 @@ from rich.progress import Progress
 
 from agents import loading
 from agents.loading import UnfitError
-from arm_envs.registration import DT
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.agent_loading.baselines import AMPLITUDES
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
@@ -58,7 +57,7 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
 
 def _was_trained_on(policy: str, task: TaskSetup) -> bool:
     try:
-        files = loading.find_policies(policy, task.definition, DT).values()
+        files = loading.find_policies(policy, task.definition, task.dt).values()
     except UnfitError:
         return False
     return any(file.is_for(task.definition) for file in files)

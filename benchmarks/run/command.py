@@ -18,7 +18,7 @@ class Run(flags.Parallel):
     env: Annotated[tuple[str, ...], tyro.conf.arg(metavar="ID [ID ...]", help=_ENV_HELP)] = ()
     arm: flags.Arm = None
     task: flags.Task = None
-    action: flags.Action = "torque"
+    action: flags.Action = None
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
     episodes: int = 200

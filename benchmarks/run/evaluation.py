@@ -36,7 +36,7 @@ def evaluate(
     scheduler: str | None = None,
     progress: bool = False,
     task: Task | str | None = None,
-    action: str = "torque",
+    action: str | None = None,
 ) -> list[dict[str, Any]]:
     """Score agents on the same seeded episodes, as `arm-bench run` does.
 
@@ -53,8 +53,9 @@ def evaluate(
         workers, scheduler: local processes, or a Dask scheduler's address, to play episodes on.
         progress: show progress bars.
         task: an `arm_envs.Task`, or its name as module:NAME, in place of `env`. It is played on
-            `arm`, or else on the 3-link arm.
-        action: "torque", or "position" for the set-points of the joints' servos.
+            `arm`, or else on its own.
+        action: "torque", or "position" for the set-points of the joints' servos. By default it is
+            "torque", or that of `task`.
 
     Returns:
         The `results` of results.json, in metres and seconds. An agent that raised, returned NaN
@@ -88,7 +89,8 @@ def evaluate(
     results = [row.summary() for row in rows]
 
     if out is not None:
-        settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size, "action": action}
+        settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size}
+        settings["action"] = tasks[0].action
         settings["scenarios"] = list(dict.fromkeys(each.scenario_name for each in tasks))
         settings["agents"] = list(
             dict.fromkeys(c.name for own in named_agents.values() for c in own)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.registration import DT
 from arm_envs.task.definition import SPEED_TOLERANCE
 from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import (
@@ -134,7 +133,7 @@ def _key(rows: Sequence[Row], results: Sequence[Result]) -> str:
     parts = []
     for words, task in tasks.items():
         who = f"For {words}, every agent" if len(tasks) > 1 else "Every agent"
-        parts.append(f"{who} plays the same seeded episodes of {DT * task.steps:g} s.")
+        parts.append(f"{who} plays the same seeded episodes of {task.dt * task.steps:g} s.")
         parts.append(scoring_of(task).explanation)
     parts += [_SPEED_KEY] * any(row.task.arm._has_speed_limit for row in rows)
     parts += [_BOUND_KEY] * any(row.settle_bound is not None for row in rows)
@@ -258,7 +257,7 @@ def _episode_sections(rows: Sequence[Row], ranked: Sequence[Result]) -> Iterator
             seed = played.scores["seed"][episode]
             caption = f"{name}, {scoring.verdict(played.scores[episode])}"
             traces[caption] = played.angles[episode], played.actions[episode]
-        charts = joint_traces(DT, traces)
+        charts = joint_traces(rows[0].task.dt, traces)
         title = f"{env}: angles and torques under {scenario}"
         yield Section(
             title, _EPISODE.format(seed=seed, verb=scoring.verb), charts=charts, folded=True
@@ -346,7 +345,7 @@ def _distance_chart(rows: list[Row], styles: Styles) -> Chart:
     for row in rows:
         median = 1e3 * np.median(np.hstack(list(row.distances.values())), axis=1)
         series[row.agent.name] = (
-            DT * np.arange(1, len(median) + 1),
+            row.task.dt * np.arange(1, len(median) + 1),
             np.maximum(median, _FLOOR_MM),
         )
     axis = {"xlabel": "time, s", "ylabel": "median distance, mm", "yscale": "log"}

@@ -17,17 +17,14 @@ import numpy as np
 import torch
 
 from agents.learned.policy_file import PolicyFile
-from arm_envs.registration import DT
 from arm_envs.task.start_poses import start_range
-from arm_envs.torch import step
-from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file
 from benchmarks.train.muon import Muon
 from benchmarks.train.overspeed import overspeed_penalty
 from benchmarks.train.residual_objective import ResidualObjective
-from benchmarks.train.servo_gradient import ServoStep
+from benchmarks.train.step_gradient import DifferentiableStep
 from benchmarks.train.target_objective import TargetObjective
 
 _UNCLIPPED = 1e6
@@ -41,7 +38,7 @@ class Learner:
     def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
         self.recipe: Any = run.recipe
         self.task, self.steps, self.stop, n = task, run.steps, stop, task.arm.n_links
-        self.random, self.substeps = np.random.default_rng(seed), task.options["substeps"]
+        self.random = np.random.default_rng(seed)
         self.env: Any = gym.make_vec(
             task.env, self.recipe.envs, max_episode_steps=-1, num_threads=1, **task.options
         )
@@ -50,11 +47,9 @@ class Learner:
         self.objective = (
             ResidualObjective(task.definition)
             if task.definition.cost
-            else TargetObjective(task.definition, self.recipe)
+            else TargetObjective(task.definition, task.dt, self.recipe)
         )
-        self.input_size = self.objective.input_size
-        self.limits = torch.tensor(task.arm.max_torque, dtype=torch.float32)
-        self.servo = ServoStep(self.env, task.definition) if task.action == "position" else None
+        self.input_size, self.step = self.objective.input_size, DifferentiableStep(self.env)
         self.speed_limits = torch.tensor(task.arm.speed_limit, dtype=torch.float32)
 
         torch.manual_seed(seed)
@@ -124,33 +119,17 @@ class Learner:
         """
         env, objective = self.env, self.objective
         steps: list[tuple[Any, ...]] = []
-        q, dq = (torch.tensor(each, dtype=torch.float32) for each in (env.q, env.dq))
-        u, inactive = torch.zeros_like(q), np.zeros_like(self.ended)
-        observations = env.observe()
-        outputs = objective.outputs(env, observations, inactive, q, dq, u, u)[2]
+        x = torch.tensor(np.hstack([env.q, env.dq]), dtype=torch.float32)
+        u, observations = torch.zeros(env.q.shape), env.observe()
+        outputs = objective.outputs(env, observations, np.zeros_like(self.ended), x, u, u)[1]
         while len(steps) < self.recipe.window and (active := ~self.ended).any():
-            applied = action = act(outputs)
-            sent = action.numpy(force=True)
-            if self.servo:
-                sent, applied = self.servo.setpoints(observations, q, action)
-            (observations, _, terminated, truncated, _), halted = step_and_halt_diverged(
-                env.step, env, sent
-            )
-            if halted:
-                moving = torch.ones(len(q), 1).index_fill(0, torch.tensor(halted), 0.0)
-                dq, applied = dq * moving, applied * moving
-            last_u = u
-            if self.servo:
-                q, dq, u = self.servo(q, dq, applied)
-            else:
-                u = applied * self.limits
-                q, dq = step(self.task.arm, q, dq, u, DT, self.substeps)
-            # In float32 these would drift from the environment's, far enough in a spin to diverge.
-            q.data, dq.data = (torch.tensor(each, dtype=q.dtype) for each in (env.q, env.dq))
-            q, dq, outputs = objective.outputs(env, observations, active, q, dq, u, last_u)
+            action, last_u = act(outputs), u
+            (observations, _, terminated, truncated, _), x, u = self.step(observations, x, action)
+            x, outputs = objective.outputs(env, observations, active, x, u, last_u)
             self.ended |= terminated | truncated
-            steps.append((outputs, action, torch.from_numpy(active), dq))
-        return tuple(map(torch.stack, zip(*steps, strict=True)))
+            steps.append((outputs, action, torch.from_numpy(active), x))
+        *stacked, states = map(torch.stack, zip(*steps, strict=True))
+        return *stacked, states[..., env.arm.n_links :]
 
     def _statistics(self) -> tuple[Any, Any]:
         """The mean and the standard deviation of the inputs under random torques."""
@@ -158,7 +137,7 @@ class Learner:
         episode_rollouts = -(-self.task.steps // recipe.window) if recipe.whole_episodes else 0
         for _ in range(max(_SAMPLE_ROLLOUTS, episode_rollouts)):
             self._reset(np.full(recipe.envs, not recipe.whole_episodes))
-            push = 2 * torch.rand(recipe.envs, len(self.limits)) - 1
+            push = 2 * torch.rand(recipe.envs, self.task.arm.n_links) - 1
             outputs, _, active, _ = self._roll_out(lambda _, push=push: 0.7 * push)  # type: ignore[misc]
             samples.append(outputs[active])
         self._reset(np.ones(recipe.envs, bool))
@@ -168,7 +147,7 @@ class Learner:
 
     def policy(self, run: Checkpoint) -> PolicyFile:
         mean, std = self.mean.numpy(), self.std.numpy()
-        return policy_file(run, self.task.definition, self.layers, "tanh", mean, std, _UNCLIPPED)
+        return policy_file(run, self.task, self.layers, "tanh", mean, std, _UNCLIPPED)
 
     def files(self, finished: bool) -> tuple[dict[str, bytes], dict[str, bytes]]:
         """The files for users, and the files that only a checkpoint needs."""

@@ -18,7 +18,7 @@ class Train(flags.Parallel):
     """The algorithm, with its hyperparameters."""
     env: flags.Env = None
     task: flags.Task = None
-    action: flags.Action = "torque"
+    action: flags.Action = None
     arm: flags.Arm = None
     seeds: Annotated[tuple[int, ...], tyro.conf.arg(aliases=["--seed"])] = (0,)
     """One policy is trained for each seed."""
@@ -53,7 +53,7 @@ class Train(flags.Parallel):
         terminal.print_table(Table(f"{self.algo} on {self.task or task.env}", header, rows))
         words = ["--task", self.task] if self.task else ["--env", task.env]
         words += ["--arm", str(self.arm)] if self.arm else []
-        words += ["--action", self.action] * (self.action != "torque")
+        words += ["--action", self.action] if self.action else []
         baseline = "zero" if self.task else "pd"  # PD needs a target
         words += ["--agents", baseline, str(next(iter(runs)).parent)]
         terminal.say(f"Score it with: arm-bench run {shlex.join(words)}")

@@ -9,8 +9,8 @@ import torch
 from agents.learned import features
 from agents.learned.policy_file import PolicyFile
 from arm_envs.compiled.jit import Array
-from arm_envs.registration import DT
 from arm_envs.task.definition import TaskDefinition
+from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.train.checkpoint import Checkpoint
 from benchmarks.train.recipes import Recipe
 
@@ -28,7 +28,7 @@ def uses_features(recipe: Recipe, task: TaskDefinition) -> bool:
 
 def policy_file(
     run: Checkpoint,
-    task: TaskDefinition,
+    task: TaskSetup,
     modules: Iterable[Any],
     output: str,
     mean: Array,
@@ -42,8 +42,8 @@ def policy_file(
         task=task.name,
         action=task.action,
         task_signature=run.task_signature,
-        features=uses_features(run.recipe, task),
-        dt=DT,
+        features=uses_features(run.recipe, task.definition),
+        dt=task.dt,
         history=run.recipe.history,
         activation=run.recipe.activation,
         output=output,

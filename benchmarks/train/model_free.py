@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import stable_baselines3 as sb3
 import torch
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
@@ -17,14 +18,20 @@ from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
 from benchmarks.train import recipes
 from benchmarks.train.checkpoint import MODEL, NORMALIZATION, REPLAY, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file, uses_features
-from benchmarks.train.wrappers import TrainingEnv, WithFeatures, WithHistory, WithSpeedPenalty
+from benchmarks.train.wrappers import (
+    TRUNCATED,
+    TrainingEnv,
+    WithFeatures,
+    WithHistory,
+    WithSpeedPenalty,
+)
 
 
 class Learner:
     """One segment's model and environment."""
 
     def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
-        self._recipe, self._task, self._steps = run.recipe, task.definition, stop - run.steps
+        self._recipe, self._task, self._steps = run.recipe, task, stop - run.steps
         midpoint = (run.steps + min(stop, run.recipe.steps)) / 2
         learning_rate = run.recipe.learning_rate * (1 - midpoint / run.recipe.steps)
         torch.distributions.Distribution.set_default_validate_args(False)
@@ -34,7 +41,8 @@ class Learner:
 
     def learn(self) -> int:
         """Returns the run's steps so far."""
-        self.model.learn(self._steps, reset_num_timesteps=False, log_interval=None)
+        callback = _Bootstrap() if isinstance(self._recipe, recipes.OnPolicy) else None
+        self.model.learn(self._steps, callback, reset_num_timesteps=False, log_interval=None)
         return int(self.model.num_timesteps)
 
     def policy(self, run: Checkpoint) -> PolicyFile:
@@ -56,6 +64,21 @@ class Learner:
         files = {MODEL: _saved(self.model.save), NORMALIZATION: pickle.dumps(self.model.env)}
         keep_replay = isinstance(self._recipe, recipes.OffPolicy) and not finished
         return files, {REPLAY: _saved(self.model.save_replay_buffer)} if keep_replay else {}
+
+
+class _Bootstrap(BaseCallback):  # type: ignore[misc]
+    """Adds the last state's value to a truncated episode's reward as SB3 does, but in a batch."""
+
+    def _on_step(self) -> bool:
+        infos, model = self.locals["infos"], self.locals["self"]
+        if rows := [
+            row for row in np.flatnonzero(self.locals["dones"]) if infos[row].pop(TRUNCATED)
+        ]:
+            last = np.array([infos[row]["terminal_observation"] for row in rows])
+            with torch.no_grad():
+                values = model.policy.predict_values(torch.from_numpy(last))
+            self.locals["rewards"][rows] += model.gamma * values.numpy()[:, 0]
+        return True
 
 
 def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:

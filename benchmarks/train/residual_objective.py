@@ -1,7 +1,7 @@
 """What `apg` differentiates on a task with its own cost: the observation and that cost.
 
 Both are functions of z = (q, q̇, u, last_u). A user's functions have no derivatives, so these come
-from central differences. A row of `states` holds z, the step and the goal.
+from forward differences. A row of `states` holds z, the step and the goal.
 """
 
 import math
@@ -17,7 +17,7 @@ from arm_envs.task import user_function
 from arm_envs.task.observation import encode_joints
 from benchmarks.train.gradient_limit import limit_rows
 
-_DIFFERENCE_STEP = 1e-6  # in rad, in rad/s, and as a share of the largest torque limit
+_DIFFERENCE_STEP = 1e-7  # in rad, in rad/s, and as a share of the largest torque limit
 _SCALE_DECAY = 0.9  # of the running mean of the cost, at each update
 
 
@@ -36,12 +36,12 @@ class ResidualObjective:
         )
 
     def outputs(
-        self, env: Any, observations: Array, active: Array, q: Any, dq: Any, u: Any, last_u: Any
-    ) -> tuple[Any, Any, Any]:
+        self, env: Any, observations: Array, active: Array, x: Any, u: Any, last_u: Any
+    ) -> tuple[Any, Any]:
         """The values come from `env`, in float64. The tensors only carry the gradient."""
         fields = map(env._simulation.get, ("q", "dq", "u", "last_u", "steps"))
-        states = np.column_stack([*fields, env.goal])
-        return _Outputs.apply(q, dq, u, last_u, self, states, active, observations)  # type: ignore[no-any-return]
+        states = np.column_stack([*fields, env._definition.goal(env._simulation, slice(None))])
+        return _Outputs.apply(x, u, last_u, self, states, active, observations)  # type: ignore[no-any-return]
 
     def loss(self, outputs: Any, actions: Any, active: Any) -> Any:
         """The cost over its running mean, so that its units do not matter."""
@@ -138,36 +138,37 @@ def _backward(settings: Array, states: Array, active: Array, by_output: Array, b
     inputs, results = _work_arrays(settings[0], states)
     steps = _difference_steps(settings[0])
     for row in range(len(states)):
-        state = states[row]
-        for i in range(len(steps) if active[row] else 0):
-            centre, difference = state[i], 0.0
-            for side in range(-1, 2, 2):
-                state[i] = centre + side * steps[i]
-                value = _weighted_outputs(settings[0], state, by_output[row], inputs, results)
-                if math.isnan(value):
-                    return row
-                difference += side * value
-            state[i] = centre
-            by_z[row, i] += difference / (2.0 * steps[i])
+        state, centre = states[row], 0.0
+        for i in range(-1, len(steps) if active[row] else -1):  # first with no entry moved
+            before = state[i]
+            state[i] += steps[i] if i >= 0 else 0.0
+            value = _weighted_outputs(settings[0], state, by_output[row], inputs, results)
+            if math.isnan(value):
+                return row
+            state[i] = before
+            if i < 0:
+                centre = value
+            else:
+                by_z[row, i] += (value - centre) / steps[i]
     return ALL_WELL
 
 
 class _Outputs(torch.autograd.Function):  # type: ignore[misc]
-    """q and q̇ pass through unchanged, so that `backward` can limit their whole gradient."""
+    """x = (q, q̇) passes through unchanged, so that `backward` can limit its whole gradient."""
 
     @staticmethod
-    def forward(context: Any, q: Any, dq: Any, u: Any, last_u: Any, *constants: Any) -> Any:
+    def forward(context: Any, x: Any, u: Any, last_u: Any, *constants: Any) -> Any:
         objective, states, active, observations = context.constants = constants
-        objective.run(_forward, states, active, costs := np.zeros(len(q)))
+        objective.run(_forward, states, active, costs := np.zeros(len(x)))
         outputs = np.concatenate([observations, costs[:, None]], axis=1, dtype=np.float32)
-        return q.view_as(q), dq.view_as(dq), torch.from_numpy(outputs)
+        return x.view_as(x), torch.from_numpy(outputs)
 
     @staticmethod
-    def backward(context: Any, by_q: Any, by_dq: Any, by_output: Any) -> Any:
+    def backward(context: Any, by_x: Any, by_output: Any) -> Any:
         objective, states, active, _ = context.constants
-        by_state = np.concatenate([by_q.numpy(), by_dq.numpy()], axis=1, dtype=float)
+        by_state = by_x.numpy().astype(float)
         by_z = np.concatenate([by_state, np.zeros_like(by_state)], axis=1)
         weights = np.nan_to_num(by_output.numpy()).astype(float, order="C")
         objective.run(_backward, states, active, weights, by_z)
-        limited = limit_rows(by_z, by_state.shape[1]).astype(np.float32)
-        return *torch.from_numpy(limited).chunk(4, 1), None, None, None, None
+        by_x, by_u = torch.from_numpy(limit_rows(by_z, by_state.shape[1])).float().chunk(2, 1)
+        return by_x, *by_u.chunk(2, 1), None, None, None, None

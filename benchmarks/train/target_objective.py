@@ -20,7 +20,6 @@ from arm_envs.compiled.small import (
     view,
     window,
 )
-from arm_envs.registration import DT
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import encode
 from benchmarks.train.gradient_limit import limit_rows
@@ -29,9 +28,10 @@ from benchmarks.train.gradient_limit import limit_rows
 class TargetObjective:
     """Its outputs are the policy's inputs, and then a pose's error or the links' clearances."""
 
-    def __init__(self, task: TaskDefinition, recipe: Any) -> None:
+    def __init__(self, task: TaskDefinition, dt: float, recipe: Any) -> None:
         self._arm, self._layout, self._recipe = task.arm, task.layout, recipe
-        self._settings = features.settings_for(task, DT)
+        self._settings = features.settings_for(task, dt)
+        self._pace = scales_of(task.arm, dt).pace
         self.input_size = features.input_size(task.layout, True)
         # Parts of the observation that have no features. The policy sees them as constants.
         self._constant = slice(task.layout["error"].stop, features.raw_size(task.layout))
@@ -42,13 +42,13 @@ class TargetObjective:
         self._kernel_size += 6 if self._is_pose else clearances
 
     def outputs(
-        self, env: Any, observations: Array, active: Array, q: Any, dq: Any, u: Any, last_u: Any
-    ) -> tuple[Any, Any, Any]:
-        q, dq, outputs = _Outputs.apply(q, dq, self._settings, observations, self._kernel_size)
+        self, env: Any, observations: Array, active: Array, x: Any, u: Any, last_u: Any
+    ) -> tuple[Any, Any]:
+        x, outputs = _Outputs.apply(x, self._settings, observations, self._kernel_size)
         if (start := self._constant.start) < self._constant.stop:
             constants = torch.from_numpy(observations[:, self._constant])
             outputs = torch.cat([outputs[:, :start], constants, outputs[:, start:]], 1)
-        return q, dq, outputs
+        return x, outputs
 
     def loss(self, outputs: Any, actions: Any, active: Any) -> Any:
         """The mean of the cost that `recipes.APG` describes."""
@@ -56,7 +56,7 @@ class TargetObjective:
         more = outputs[..., self.input_size :] / arm.reach
         error = more if self._is_pose else outputs[..., layout["error"]] / arm.reach
         distance = (error.square().sum(-1) + recipe.smoothing**2).sqrt()
-        speed = (outputs[..., layout["dq"]] / scales_of(arm, DT).pace).square().sum(-1)
+        speed = (outputs[..., layout["dq"]] / self._pace).square().sum(-1)
         chatter = actions.diff(dim=0, prepend=actions[:1]).square().sum(-1)
         motion = recipe.speed_weight * speed + recipe.chatter_weight * chatter
         intrusion = (recipe.margin - (more[..., :0] if self._is_pose else more)).relu()
@@ -119,20 +119,16 @@ def _backward(
 
 
 class _Outputs(torch.autograd.Function):  # type: ignore[misc]
-    """q and q̇ pass through unchanged, so that `backward` can limit their whole gradient."""
+    """x passes through unchanged, so that `backward` can limit its whole gradient."""
 
     @staticmethod
-    def forward(
-        context: Any, q: Any, dq: Any, settings: Array, observations: Array, size: int
-    ) -> Any:
-        states = np.concatenate([q.numpy(force=True), dq.numpy(force=True)], axis=1)
-        context.arguments = settings, states, observations
-        _forward(*context.arguments, outputs := np.empty((len(q), size), np.float32))
-        return q.view_as(q), dq.view_as(dq), torch.from_numpy(outputs)
+    def forward(context: Any, x: Any, settings: Array, observations: Array, size: int) -> Any:
+        context.arguments = settings, x.numpy(force=True), observations
+        _forward(*context.arguments, outputs := np.empty((len(x), size), np.float32))
+        return x.view_as(x), torch.from_numpy(outputs)
 
     @staticmethod
-    def backward(context: Any, by_q: Any, by_dq: Any, by_output: Any) -> Any:
-        gradient = np.concatenate([by_q.numpy(), by_dq.numpy()], axis=1)
+    def backward(context: Any, by_x: Any, by_output: Any) -> Any:
+        gradient = by_x.numpy().copy()
         _backward(*context.arguments, np.ascontiguousarray(by_output.numpy()), gradient)
-        limited = torch.from_numpy(limit_rows(gradient, gradient.shape[1]))
-        return *limited.chunk(2, 1), None, None, None
+        return torch.from_numpy(limit_rows(gradient, gradient.shape[1])), None, None, None

@@ -7,13 +7,15 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from agents.learned import features, history, outputs
-from arm_envs.registration import DT
 from arm_envs.sb3 import ArmVecEnv
 from arm_envs.task.definition import OVERSPEED, SPEED_TOLERANCE
 from arm_envs.task.observation import Layout
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.train.overspeed import overspeed_penalty
+
+TRUNCATED = "TimeLimit.truncated"  # the key of an info by which SB3 knows to bootstrap
+_NO_INFO: dict[str, Any] = {}
 
 
 class TrainingEnv(ArmVecEnv):
@@ -32,7 +34,7 @@ class TrainingEnv(ArmVecEnv):
         super().__init__(task.env, envs, **options)
         self._episode_steps, self._outputs = (
             episode_steps,
-            outputs.settings_for(task.definition, DT),
+            outputs.settings_for(task.definition, task.dt),
         )
         self._finite_horizon = not episode_steps and _shows_the_step(task.definition)
 
@@ -51,16 +53,16 @@ class TrainingEnv(ArmVecEnv):
             outputs.to_actions(self._outputs, self._seen, self.sent)
 
     def step_wait(self) -> Any:
-        def attempt(actions: np.ndarray) -> Any:
-            ArmVecEnv.step_async(self, actions)
-            return ArmVecEnv.step_wait(self)
-
-        results = step_and_halt_diverged(attempt, self.env, self.sent)[0]
-        self._seen = results[0]
-        if self._finite_horizon:
-            for info in results[-1]:
-                info["TimeLimit.truncated"] = False
-        return results
+        """Only rows that have ended get an info of their own. `info` has all the values."""
+        results = step_and_halt_diverged(self.env.step, self.env, self.sent)[0]
+        self._seen, rewards, terminated, truncated, self.info = results
+        ended, infos = terminated | truncated, [_NO_INFO] * self.num_envs
+        for row in np.flatnonzero(ended).tolist():
+            infos[row] = {
+                "terminal_observation": self.info["final_obs"][row],
+                TRUNCATED: not (terminated[row] or self._finite_horizon),
+            }
+        return self._seen, rewards.astype(np.float32), ended, infos
 
 
 def _shows_the_step(task: Any) -> bool:
@@ -90,9 +92,10 @@ class WithSpeedPenalty(VecEnvWrapper):
 
     def step_wait(self) -> Any:
         observations, rewards, ended, infos = self.venv.step_wait()
-        shares = self.venv.env.dq / self._limits  # type: ignore[attr-defined]
+        inner: Any = self.venv
+        shares, info = inner.env.dq / self._limits, inner.info
         # A row that has ended is already reset, so only its flag tells of its last step.
-        too_fast = np.array([info[OVERSPEED] for info in infos], bool)
+        too_fast = np.where(ended, info.get("final_info", info)[OVERSPEED], info[OVERSPEED]) > 0
         shares[ended & too_fast & ~self._was_too_fast, 0] = SPEED_TOLERANCE
         self._was_too_fast = too_fast & ~ended
         self._steps += 1
@@ -106,7 +109,7 @@ class WithFeatures(VecEnvWrapper):
     """Replaces each observation with the policy's inputs, from `agents.learned.features`."""
 
     def __init__(self, env: VecEnv, task: TaskSetup) -> None:
-        self._settings = features.settings_for(task.definition, DT)
+        self._settings = features.settings_for(task.definition, task.dt)
         self._size = features.input_size(task.definition.layout, True)
         super().__init__(env, Box(-np.inf, np.inf, (self._size,)))
 

@@ -21,7 +21,7 @@ class Tune(flags.Parallel):
     env: flags.Env = None
     arm: flags.Arm = None
     task: flags.Task = None
-    action: flags.Action = "torque"
+    action: flags.Action = None
     trials: int = 100
     """How many sets of gains to try, including those of an earlier run."""
     episodes: int = 100
@@ -55,7 +55,7 @@ class Tune(flags.Parallel):
         stem = [re.sub(r"[^\w.=]+", "-", self.agent), self.arm.stem if self.arm else task.file_stem]
         if self.arm and task.env != DEFAULT_OWN_ARM_ENV:
             stem.append(task.file_stem if task.user_task else task.name)
-        stem += [self.action] * (self.action != "torque" and self.action not in stem[-1])
+        stem += [task.action] * (task.action != "torque" and task.action not in stem[-1])
         stem += [self.scenario] * (self.scenario != "nominal")
         out = self.out or Path("tuned", "-".join(stem) + ".toml")
         if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
@@ -103,5 +103,5 @@ class Tune(flags.Parallel):
         rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
         terminal.print_table(Table("Gains", ["option", "before", "after"], rows))
         with_task = f" --task {self.task}" if self.task else ""
-        with_task += f" --action {self.action}" * (self.action != "torque")
+        with_task += f" --action {self.action}" if self.action else ""
         terminal.say(f"Saved {out}. Use it as an agent: --agents {out}{with_task}")

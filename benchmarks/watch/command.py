@@ -19,7 +19,7 @@ class Watch:
     env: flags.Env = None
     arm: flags.Arm = None
     task: flags.Task = None
-    action: flags.Action = "torque"
+    action: flags.Action = None
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
     episodes: int | None = None
@@ -60,5 +60,5 @@ class Watch:
         stage = Stage(tasks, named_agents, seed)
         with terminal.progress() as progress:
             seeds = progress.track(range(seed, seed + episodes), description="Recording")
-            write_atomically(self.save, encode(recording.frames(stage, seeds), stage.task.arm))
+            write_atomically(self.save, encode(recording.frames(stage, seeds), stage.task))
         terminal.say(f"Saved {self.save}")

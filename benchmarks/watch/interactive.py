@@ -4,7 +4,6 @@ from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.colours import BACKGROUND, FAINT_TEXT, TEXT
 from arm_envs.drawing.spatial.view import View
 from arm_envs.drawing.window import Window, largest_size, pygame
-from arm_envs.registration import DT
 from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks.task import TaskSetup
 from benchmarks.watch import dragging
@@ -51,7 +50,7 @@ class Viewer:
         window = Window(self._canvas.get_size())
         try:
             while self.running:
-                window.show(self.frame(), 1 / DT)
+                window.show(self.frame(), 1 / self.stage.task.dt)
         finally:
             window.close()
 

@@ -35,7 +35,7 @@ def test_the_outputs_are_the_policys_inputs_with_their_true_gradient(env_id, mon
     x = torch.tensor(np.hstack([learner.env.q, learner.env.dq]), requires_grad=True)
 
     def outputs(x):
-        return learner.objective.outputs(learner.env, seen, None, *x.chunk(2, 1), None, None)[2]
+        return learner.objective.outputs(learner.env, seen, None, x, None, None)[1]
 
     inputs = np.empty((11, learner.input_size), np.float32)
     features.write_rows(features.settings_for(learner.task.definition, 0.02), seen, inputs)
@@ -55,11 +55,10 @@ def test_the_outputs_are_the_policys_inputs_with_their_true_gradient(env_id, mon
 
 def test_one_arms_wild_gradient_is_limited_by_those_that_are_not_zero():
     learner, _ = learner_for("Arm3Link-v0")
-    q = torch.zeros(11, 3, requires_grad=True)
-    env, dq = learner.env, torch.zeros(11, 3)
-    passed = learner.objective.outputs(env, env.observe(), None, q, dq, None, None)[0]
+    env, x = learner.env, torch.zeros(11, 6, requires_grad=True)
+    passed = learner.objective.outputs(env, env.observe(), None, x, None, None)[0]
     (passed * torch.tensor([1e6] + [1.0] * 3 + [0.0] * 7)[:, None]).sum().backward()
-    assert_allclose(q.grad[:, 0], [5] + [1] * 3 + [0] * 7, rtol=1e-5)
+    assert_allclose(x.grad[:, 0], [5] + [1] * 3 + [0] * 7, rtol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(12, 5), (5, 12), (8, 8)])

@@ -17,7 +17,7 @@ import benchmarks
 from agents.learned import outputs
 from arm_envs import THREE_LINK
 from benchmarks.common.tasks.arm_file import read_arm, write_arm
-from benchmarks.train.servo_gradient import ServoStep
+from benchmarks.train.step_gradient import DifferentiableStep
 
 SERVO = "--env Arm3Link-v0 --action position"
 
@@ -70,29 +70,24 @@ def test_watch_saves_a_film(cli):
     assert Path("ik.gif").stat().st_size > 10_000
 
 
-def test_the_gradient_through_the_servos_is_that_of_the_environments_step():
-    env = gym.make_vec("Arm3Link-v0", 9, action="position")
-    random, _ = np.random.default_rng(0), env.reset(seed=0)
+@pytest.mark.parametrize("action", ["torque", "position"])
+def test_apgs_step_has_the_gradient_of_the_environments(action):
+    env = gym.make_vec("Arm3Link-v0", 9, action=action)
+    random, _, step = np.random.default_rng(0), env.reset(seed=0), DifferentiableStep(env)
     start = np.hstack(
-        [
-            0.8 * env.q,
-            random.uniform(-1, 1, (9, 3)),
-            0.8 * env.q + random.uniform(-0.2, 0.2, (9, 3)),
-        ]
+        [0.8 * env.q, random.uniform(-1, 1, (9, 3)), random.uniform(-0.1, 0.1, (9, 3))]
     )
-    weights = random.uniform(-1, 1, 6)
+    weights = torch.tensor(random.uniform(-1, 1, 9) * np.repeat([1, 1, 0.001], 3))
 
     def stepped(inputs):
-        env.q, env.dq = inputs[:, :3], inputs[:, 3:6]
-        env.step(inputs[:, 6:] / np.pi)
-        return np.hstack([env.q, env.dq]) @ weights
+        env.q, env.dq = np.split(inputs.numpy(force=True)[:, :6], 2, 1)
+        _, x, u = step(env.observe(), inputs[:, :6], inputs[:, 6:])
+        return torch.cat([x, u], 1).double() @ weights
 
-    expected = [(stepped(start + d) - stepped(start - d)) / 2e-7 for d in 1e-7 * np.eye(9)]
-    stepped(start)
     inputs = torch.tensor(start, dtype=torch.float32, requires_grad=True)
-    q, dq, _ = ServoStep(env, env._definition)(*inputs.chunk(3, 1))
-    (torch.cat([q, dq], 1) @ torch.tensor(weights, dtype=torch.float32)).sum().backward()
-    assert_allclose(inputs.grad, np.transpose(expected), atol=2e-3)
+    slopes = [(stepped(inputs + d) - stepped(inputs - d)) / 2e-3 for d in 1e-3 * torch.eye(9)]
+    stepped(inputs).sum().backward()
+    assert_allclose(inputs.grad, torch.stack(slopes, 1).detach(), rtol=5e-3, atol=5e-3)
 
 
 @pytest.mark.parametrize(("algo", "steps"), [("apg", 150_000), ("ppo", 160_000)])

@@ -13,12 +13,11 @@ from support.training import small_recipes, weights  # noqa: F401
 
 import agents
 from arm_envs import TWO_LINK
-from arm_envs.sb3 import ArmVecEnv
 from arm_envs.task.observation import Layout
 from benchmarks.common.tasks.task import choose_task
-from benchmarks.train import recipes, runs
-from benchmarks.train.checkpoint import read_checkpoint
-from benchmarks.train.wrappers import WithFeatures, WithHistory
+from benchmarks.train import model_free, recipes, runs
+from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
+from benchmarks.train.wrappers import TrainingEnv, WithFeatures, WithHistory
 
 TRAIN = "train --env Arm2Link-v0 --steps 600"
 
@@ -38,7 +37,8 @@ def test_the_exports_actions_equal_sb3s(name, activation, cli):
     folder = Path("runs", name, "Arm2Link-v0", "seed5")
     model = getattr(sb3, recipe.algorithm).load(folder / "model.zip")
     normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
-    policy, env = agents.load(folder, TWO_LINK), ArmVecEnv("Arm2Link-v0", 3, 0, max_episode_steps=8)
+    policy, env = agents.load(folder, TWO_LINK), TrainingEnv(choose_task("Arm2Link-v0", None), 3, 8)
+    env.seed(0)
     env = WithHistory(env, Layout.with_target(2, 2), recipe.history) if recipe.history else env
     observations, state, starts = env.reset(), None, None
     for _ in range(20):
@@ -116,7 +116,8 @@ def test_on_other_tasks_the_export_sees_the_features_that_sb3_saw(env_id, cli):
     folder, task = Path("runs/ppo-robust", env_id, "seed0"), choose_task(env_id, None)
     model = sb3.PPO.load(folder / "model.zip")
     normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
-    policy, bare = agents.load(folder, task.make()), ArmVecEnv(env_id, 3, 0, max_episode_steps=8)
+    policy, bare = agents.load(folder, task.make()), TrainingEnv(task, 3, 8)
+    bare.seed(0)
     env = WithHistory(WithFeatures(bare, task), task.definition.layout, 3)
     inputs, state, starts = env.reset(), None, None
     for _ in range(20):
@@ -126,3 +127,14 @@ def test_on_other_tasks_the_export_sees_the_features_that_sb3_saw(env_id, cli):
         inputs, _, starts, _ = env.step(ours)
     with pytest.raises(ValueError, match="and the task reach is another"):
         agents.load(folder, task.arm)
+
+
+def test_truncated_episodes_get_the_values_that_sb3_itself_would_give_them(monkeypatch):
+    task, rewards = choose_task("Arm2Link-v0", None), []
+    recipe = dataclasses.replace(recipes.RECIPES["ppo"], episode_steps=3)
+    for _ in range(2):
+        learner = model_free.Learner(Checkpoint("ppo", task.env, task.arm, 0, recipe), task, 1, 0)
+        learner.learn()
+        rewards.append(learner.model.rollout_buffer.rewards)
+        monkeypatch.setattr(model_free, "_Bootstrap", lambda: None)
+    assert_allclose(*rewards, atol=1e-5)

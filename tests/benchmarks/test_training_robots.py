@@ -60,7 +60,7 @@ def test_apg_differentiates_the_policys_inputs_and_counts_the_angle(monkeypatch)
     x = torch.tensor(np.hstack([env.q, env.dq]), requires_grad=True)
 
     def outputs(x):
-        return objective.outputs(env, seen, None, *x.chunk(2, 1), None, None)[2]
+        return objective.outputs(env, seen, None, x, None, None)[1]
 
     actions = Policy(learner.policy(run)).predict(seen)[0]
     assert_allclose(actions, learner._act(outputs(x)).detach(), atol=1e-5)

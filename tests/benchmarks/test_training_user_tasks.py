@@ -122,7 +122,7 @@ def test_sb3_gets_whole_episodes_and_a_reward_near_one(observe, bootstraps):
         _, reward, ended, infos = env.step(actions)
         _, _, terminated, truncated, _ = twin.step(actions)
         assert np.array_equal(ended, terminated | truncated)
-        cut_short = [info["TimeLimit.truncated"] for info in infos]
+        cut_short = [info.get("TimeLimit.truncated", False) for info in infos]
         assert np.array_equal(cut_short, truncated & ~terminated & bootstraps)
         endings |= set(terminated[ended])
         rewards.append(reward)
@@ -202,7 +202,7 @@ def test_an_error_in_a_function_names_its_line_and_keeps_the_checkpoint(name, cl
 
 
 def root_cost(s):
-    return np.sqrt(s.last_u * (s.last_u + 1e-4))  # fine at the first step, but not just below it
+    return np.sqrt(s.last_u * (s.last_u - 1e-4))  # fine at the first step, but not just above it
 
 
 def test_a_failure_in_a_finite_difference_is_explained():
@@ -254,13 +254,13 @@ def test_a_new_built_in_task_needs_no_recipe_and_no_features():
     fields = vars(reach) | {"name": "windy", "layout": layout}
     new = type("Windy", (type(reach),), {"steps": 80})(**fields)
     assert recipes.recipe_for("ppo", new).whole_episodes
-    objective = TargetObjective(new, recipes.recipe_for("apg", new))
+    objective = TargetObjective(new, 0.02, recipes.recipe_for("apg", new))
     env = gym.make_vec("Arm3Link-v0", 4)
     observations = np.hstack([env.reset(seed=0)[0], np.full((4, 2), 7, np.float32)])
     inputs = np.empty((4, features.input_size(layout, True)), np.float32)
     features.write_rows(features.settings_for(new, 0.02), observations, inputs)
-    q, dq = torch.tensor(env.q), torch.tensor(env.dq)
-    outputs = objective.outputs(env, observations, None, q, dq, None, None)[2]
+    x = torch.tensor(np.hstack([env.q, env.dq]))
+    outputs = objective.outputs(env, observations, None, x, None, None)[1]
     assert_allclose(outputs, inputs, atol=2e-5)
     assert_allclose(inputs[:, : layout.size], observations)
 

@@ -48,6 +48,7 @@ STOP = arm_envs.Task(
 )
 OTHER = dataclasses.replace(STOP, cost=lambda s: s.dq + 0.5)
 BLIND = dataclasses.replace(STOP, observe=lambda s: np.concatenate((3 * s.q, s.hand, s.dq)))
+SERVOED = dataclasses.replace(STOP, arm="two_link", dt=0.05, action="position")
 BROKEN = arm_envs.Task(draw=draw, cost=late_nan, steps=30)
 """
 STOP, OTHER = "own.py:STOP", "own.py:OTHER"
@@ -289,3 +290,35 @@ def test_watch_ends_an_episode_where_the_task_does_and_has_no_target_to_drag(cli
         viewer._advance()
         frames += 1
     assert frames == length + HOLD_STEPS + 1 and env._simulation.get("steps", 0) == length
+
+
+def test_a_task_brings_its_arm_step_and_action_to_environments_and_commands(cli):
+    def setting(**options):
+        env = gym.make("ArmTask-v0", task="own.py:SERVOED", **options).unwrapped
+        return env.arm, env.dt, env.action_kind
+
+    assert setting() == (arm_envs.TWO_LINK, 0.05, "position")
+    assert setting(arm="three_link", dt=0.02, action="torque") == (
+        arm_envs.THREE_LINK,
+        0.02,
+        "torque",
+    )
+    assert (
+        choose_task(None, None, "own.py:SERVOED", "torque").make().unwrapped.action_kind == "torque"
+    )
+
+    assert cli("train --task own.py:SERVOED --algo apg --steps 100")[0] == 0
+    assert cli("run --task own.py:SERVOED --agents runs/apg zero --episodes 2")[0] == 0
+    assert "episodes of 0.6 s" in Path("results/report.html").read_text()
+    assert cli("watch --task own.py:SERVOED --agents zero --episodes 1 --save a.gif")[0] == 0
+    assert Image.open("a.gif").info["duration"] == 50
+
+    Path("own.py").write_text(TASKS.replace("dt=0.05", "dt=0.040"))
+    assert "choose another --out" in cli("train --task own.py:SERVOED --algo apg")[2]
+    assert cli("run --task own.py:SERVOED --agents runs/apg --episodes 2")[0] == 1
+
+
+@pytest.mark.parametrize(("field", "value"), [("dt", 0), ("dt", "fast"), ("action", "speed")])
+def test_a_tasks_bad_setting_is_named(field, value):
+    with pytest.raises(ValueError, match=field):
+        arm_envs.Task(draw=print, cost=print, **{field: value})

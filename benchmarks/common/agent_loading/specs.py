@@ -17,7 +17,6 @@ from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile, read_policy
 from arm_envs import checks
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.registration import DT
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.agent_loading import sb3_model, user_code
 from benchmarks.common.agent_loading.baselines import AMPLITUDES, Baseline
@@ -164,7 +163,7 @@ def _shield(build: Callable[[Any], Any], env: Any) -> Any:
 def _policies(name: str, source: str) -> NamedAgent:
     def entries(task: TaskSetup) -> list[Entry]:
         try:
-            files = loading.find_policies(source, task.definition, DT)
+            files = loading.find_policies(source, task.definition, task.dt)
         except loading.UnfitError:
             require_task(name, [read_policy(path.parent) for path in _descriptions(source)], task)
             raise

@@ -17,7 +17,6 @@ import agents
 from agents.environment import model_of
 from agents.loading import UnfitError
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.registration import DT
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.agent_loading import sb3_model
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
@@ -109,7 +108,7 @@ def _is_agent(thing: Any) -> bool:
 def _fits(agent: Any, task: TaskSetup) -> bool:
     arm, space = getattr(agent, "arm", None), getattr(agent, "observation_space", None)
     if isinstance(arm, SerialArm):
-        return arm == task.arm and getattr(agent, "dt", DT) == DT
+        return arm == task.arm and getattr(agent, "dt", task.dt) == task.dt
     return space is None or space.shape == task.make().observation_space.shape
 
 

@@ -25,14 +25,15 @@ Task = Annotated[
     tyro.conf.arg(
         metavar="MODULE:NAME",
         help="Your own arm_envs.Task, as throw:THROW or path/to/throw.py:THROW, in place of --env. "
-        "It is played on the 3-link arm, or on --arm.",
+        "It is played on its own arm, by default the 3-link one, or on --arm.",
     ),
 ]
 Action = Annotated[
-    str,
+    str | None,
     tyro.conf.arg(
         metavar="{" + ",".join(ACTIONS) + "}",
         help="What an action sets: the motors' torques, or the set-points of position servos.",
+        help_behavior_hint="(default: torque, or that of --task)",
     ),
 ]
 Agents = Annotated[

@@ -16,7 +16,7 @@ from arm_envs import checks, import_arm
 from arm_envs.importing.model import ImportedArm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps, substeps_needed
-from arm_envs.mechanics.stock import STOCK_ARMS
+from arm_envs.mechanics.stock import STOCK_ARMS, as_arm
 from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.user_task import Task, load_task
@@ -69,6 +69,10 @@ class TaskSetup:
         return self.definition.steps
 
     @property
+    def dt(self) -> float:
+        return self.user_task.dt if self.user_task else DT
+
+    @property
     def has_target(self) -> bool:
         """Whether the hand has a target, and so a distance from it."""
         return "distance" in self.definition.info
@@ -104,21 +108,21 @@ class TaskSetup:
         except NoRoomError as error:
             return str(error)
         given = scenario.disturbances
-        if given.push and round(given.push_time / DT) >= self.steps:
+        if given.push and round(given.push_time / self.dt) >= self.steps:
             return f"pushes at {given.push_time:g} s, when an episode of {self.title} is over"
         return None
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
         """Keywords for `gym.make`. A stiff arm gets the substeps that it needs."""
-        disturbances = self.scenario.disturbances
+        disturbances, dt = self.scenario.disturbances, self.dt
         stiffer = (1 + disturbances.mismatch) / (1 - disturbances.mismatch)
-        substeps = max(ample_substeps(self.arm, DT), substeps_needed(self.arm, DT * stiffer))
+        substeps = max(ample_substeps(self.arm, dt), substeps_needed(self.arm, dt * stiffer))
         options = {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
         if self.action == "position":
-            substeps = servo_substeps(self.arm, DT, substeps, disturbances._lightest)
+            substeps = servo_substeps(self.arm, dt, substeps, disturbances._lightest)
             options |= {"action": self.action, "substeps": substeps}
-        return options | ({"task": self.user_task} if self.user_task else {})
+        return options | ({"task": self.user_task, "action": self.action} if self.user_task else {})
 
     def make(self, **options: Any) -> Any:
         return gym.make(self.env, **self.options | options)
@@ -183,11 +187,14 @@ def choose_tasks(
     arm: SerialArm | str | os.PathLike[str] | None,
     default: Sequence[str] = STOCK_ENVS,
     task: Task | str | None = None,
-    action: str = "torque",
+    action: str | None = None,
 ) -> list[TaskSetup]:
     """The nominal tasks that `--env`, `--arm`, `--task` and `--action` name."""
+    tasks = _named(envs, arm, default, task)
+    if action is None:
+        return tasks
     checks.choice("action", action, ACTIONS)
-    return [dataclasses.replace(each, action=action) for each in _named(envs, arm, default, task)]
+    return [dataclasses.replace(each, action=action) for each in tasks]
 
 
 def _named(
@@ -201,8 +208,9 @@ def _named(
             env for env in envs if env not in (USER_TASK_ENV, f"arm_envs:{USER_TASK_ENV}")
         ]:
             raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
-        given = STOCK_ARMS["three_link"] if arm is None else choose_arm(arm)
-        return [TaskSetup(USER_TASK_ENV, given, user_task=load_task(task))]
+        task = load_task(task)
+        given = as_arm(task.arm) if arm is None else choose_arm(arm)
+        return [TaskSetup(USER_TASK_ENV, given, user_task=task, action=task.action)]
     if USER_TASK_ENV in envs or f"arm_envs:{USER_TASK_ENV}" in envs:
         raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
     if not all(isinstance(env, str) for env in envs):
@@ -231,6 +239,6 @@ def choose_task(
     env: str | None,
     arm: SerialArm | Path | str | None,
     task: str | None = None,
-    action: str = "torque",
+    action: str | None = None,
 ) -> TaskSetup:
     return choose_tasks([env] if env else [], arm, ["Arm3Link-v0"], task, action)[0]

@@ -1,0 +1,157 @@
+"""An environment's step, as `apg` differentiates it.
+
+The values are the environment's. The derivatives are those of the smooth step, without friction or
+joint limits: a joint that these hold would give no gradient at all, and exact derivatives through
+them take several times as long as all the rest of training.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from agents.learned import outputs
+from arm_envs.compiled.jit import (
+    Array,
+    Matrix,
+    Record,
+    Vector,
+    by_parts,
+    compiled,
+    inlined,
+    kernel,
+    record,
+)
+from arm_envs.compiled.lanes import WIDTH, lanes_for, less
+from arm_envs.compiled.small import (
+    join,
+    load_rows,
+    optional,
+    store_rows,
+    view,
+    zero_matrix,
+    zeros_like,
+)
+from arm_envs.mechanics import dynamics, sensitivity, servo
+from arm_envs.mechanics.chain import by_kind
+from arm_envs.mechanics.stiffness import servo_lead
+from benchmarks.common.scoring.divergence import step_and_halt_diverged
+
+
+class DifferentiableStep:
+    """Steps a vector environment by a network's outputs. Tensors only carry the gradient."""
+
+    def __init__(self, env: Any) -> None:
+        arm, task, fields = env.arm, env._definition, {}
+        self._env, self._outputs = env, outputs.settings_for(task, env.dt)
+        self._scale, self._servo = arm.max_torque, None  # of a command, for an output of 1
+        if task.action == "position":
+            # While a servo with a lead is not saturated, it is an ordinary one on a heavier rotor.
+            lead, kp = servo_lead(arm, env.dt / env.substeps), arm.servo_kp
+            rotors = arm.armature + lead * (arm.servo_kd + lead * kp)
+            arm = arm._changed(armature=rotors, servo_kd=arm.servo_kd + lead * kp)
+            fields = servo.servo_fields(arm, env.dt, env.substeps)
+            self._servo, is_relative = fields["servo"], self._outputs is not None
+            self._scale = outputs.strides(task, env.dt) if is_relative else self._servo["radius"]
+        self._settings = record(arm=arm._record[0], dt=env.dt, substeps=env.substeps, **fields)
+
+    def __call__(self, observations: Array, x: Any, output: Any) -> tuple[Any, Any, Any]:
+        """What `env.step` returns, the next x = (q, q̇), and the step's mean torque."""
+        env, actions = self._env, output.numpy(force=True).copy()
+        if self._outputs is not None:
+            outputs.to_actions(self._outputs, observations, actions)
+        inputs = np.hstack([env.q, env.dq, servo.commands(env._definition, actions)])
+        results, halted = step_and_halt_diverged(env.step, env, actions)
+        torque = env._simulation.torque_shares(actions) * env.arm.max_torque
+        return results, *_Step.apply(x, output, self, inputs, halted, env.q, env.dq, torque)
+
+    def pull_back(self, inputs: Array, torque: Array, by_x: Array, by_torque: Array) -> Array:
+        """From the gradient by a step's results to that by q, q̇ and the network's output."""
+        n, gradient, by_x = len(self._scale), np.zeros_like(inputs), by_x.astype(float)
+        by_q, by_command = gradient[:, :n], gradient[:, 2 * n :]
+        if (gains := self._servo) is None:
+            by_command += by_torque
+        else:  # the mean torque is about kp·(set-point - (q + q')/2) - kd·(q' - q)/dt
+            by_torque = by_torque * (np.abs(torque) < 0.99 * gains["limit"])
+            by_x[:, :n] -= (gains["kp"] / 2 + gains["kd"] / self._env.dt) * by_torque
+            by_q -= (gains["kp"] / 2 - gains["kd"] / self._env.dt) * by_torque
+            by_command += gains["kp"] * by_torque
+        _pull_back(self._settings, inputs, by_x, gradient)
+        if self._outputs is not None:  # it ignores the clip, so a set-point can leave its end
+            by_q += by_command
+        by_command *= self._scale
+        return gradient
+
+
+class _Step(torch.autograd.Function):  # type: ignore[misc]
+    @staticmethod
+    def forward(context: Any, x: Any, output: Any, *constants: Any) -> Any:
+        *_, q, dq, torque = context.constants = constants
+        next_x = np.concatenate([q, dq], axis=1, dtype=np.float32)
+        return torch.from_numpy(next_x), torch.from_numpy(torque.astype(np.float32))
+
+    @staticmethod
+    def backward(context: Any, by_x: Any, by_torque: Any) -> Any:
+        step, inputs, halted, *_, torque = context.constants
+        gradient = step.pull_back(inputs, torque, by_x.numpy(), by_torque.numpy())
+        gradient[halted] = 0.0
+        by_input = torch.from_numpy(gradient).float().nan_to_num_(0.0, 0.0, 0.0)
+        return *by_input.tensor_split([by_x.shape[1]], 1), *[None] * len(context.constants)
+
+
+@inlined
+def _accelerate(driven: Any, qs: Matrix, dqs: Matrix, setpoints: Matrix, ddqs: Matrix) -> None:
+    """Row 0 is the motion, and the others are its derivatives, as in `sensitivity`."""
+    chain, loop = driven
+    torques = zeros_like(qs)
+    torques[0] = servo.torque_at(loop, qs[0], dqs[0])
+    free = less(abs(torques[0]), loop.limit)
+    for k in range(1, len(qs)):
+        torques[k] = free * (loop.kp * (setpoints[k] - qs[k]) - loop.kd * dqs[k])
+    dynamics.accelerate_with_derivatives(chain, qs, dqs, torques, ddqs)
+
+
+@compiled
+def _by_input(
+    chain: dynamics.Chain,
+    loop: servo.Servo,
+    q: Vector,
+    dq: Vector,
+    dt: float,
+    substeps: int,
+    by_input: Matrix,
+) -> None:
+    sensitivity.integrate_derivatives(
+        _accelerate, (chain, loop), chain, q, dq, loop.setpoint, dt, substeps, by_input
+    )
+
+
+_servo_derivatives = by_kind(_by_input, by_parts(_by_input, written=(6,)))
+
+
+@inlined
+def _derivatives(
+    gains: Record | None, settings: Record, q: Vector, dq: Vector, command: Vector, by_input: Matrix
+) -> None:
+    chain, dt = dynamics.on_lanes(dynamics.nominal_chain(settings.arm)), settings.dt
+    if gains is None:
+        sensitivity.step_derivatives(chain, q, dq, command, dt, settings.substeps, by_input)
+    else:
+        loop = servo.servo_at(gains, command)
+        _servo_derivatives(chain, loop, q, dq, dt, settings.substeps, by_input)
+
+
+@kernel
+def _pull_back(records: Array, inputs: Array, by_next: Array, gradient: Array) -> None:
+    """Add to `gradient`. A row of it, and of `inputs`, has q, q̇ and the command."""
+    settings = records[0]
+    like = view(settings.arm.lengths)
+    for first in range(0, len(inputs), WIDTH):
+        count, n = lanes_for(len(inputs) - first), len(like)
+        q, dq = load_rows(inputs, first, count, 0, like), load_rows(inputs, first, count, n, like)
+        command = load_rows(inputs, first, count, 2 * n, like)
+        by_input = zero_matrix(join(q, dq, q), join(q, dq))
+        _derivatives(optional(settings, "servo"), settings, q, dq, command, by_input)
+        weights = load_rows(by_next, first, count, 0, join(like, like))
+        before = load_rows(gradient, first, count, 0, join(like, like, like))
+        store_rows(gradient, first, count, 0, before + by_input @ weights)
