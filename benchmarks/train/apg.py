@@ -50,7 +50,6 @@ class Learner:
             else TargetObjective(task.definition, task.dt, self.recipe)
         )
         self.input_size, self.step = self.objective.input_size, DifferentiableStep(self.env)
-        self.speed_limits = torch.tensor(task.arm.speed_limit, dtype=torch.float32)
 
         torch.manual_seed(seed)
         sizes = [self.input_size, *self.recipe.layers, n]
@@ -76,11 +75,11 @@ class Learner:
             rate = recipe.learning_rate * (1 + math.cos(math.pi * progress / recipe.steps)) / 2
             self.layers.zero_grad()
             self._reset(self.random.random(recipe.envs) < recipe.reset_share)
-            outputs, actions, active, speeds = self._roll_out(self._act)
+            outputs, actions, active, states = self._roll_out(self._act)
             loss = self.objective.loss(outputs, actions, active)
             if recipe.overspeed_weight:
-                penalties = overspeed_penalty(speeds / self.speed_limits) * active
-                loss = loss + recipe.overspeed_weight * penalties.mean()
+                penalties = overspeed_penalty(self.task.arm, *states.chunk(2, -1), torch.Tensor)
+                loss = loss + recipe.overspeed_weight * (penalties * active).mean()
             loss.backward()
             torch.nn.utils.clip_grad_norm_(self.layers.parameters(), 1.0, foreach=True)
             for optimizer in self.optimizers:
@@ -113,7 +112,7 @@ class Learner:
         return torch.tanh(last(values))
 
     def _roll_out(self, act: Callable[[Any], Any]) -> tuple[Any, ...]:
-        """The objective's outputs after each step, the actions, whether the step was active, and q̇.
+        """The objective's outputs after each step, the actions, whether it was active, and (q, q̇).
 
         Each has the shape (steps, envs, ...). A step is active unless its episode had ended before.
         """
@@ -128,8 +127,7 @@ class Learner:
             x, outputs = objective.outputs(env, observations, active, x, u, last_u)
             self.ended |= terminated | truncated
             steps.append((outputs, action, torch.from_numpy(active), x))
-        *stacked, states = map(torch.stack, zip(*steps, strict=True))
-        return *stacked, states[..., env.arm.n_links :]
+        return tuple(map(torch.stack, zip(*steps, strict=True)))
 
     def _statistics(self) -> tuple[Any, Any]:
         """The mean and the standard deviation of the inputs under random torques."""

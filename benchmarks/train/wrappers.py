@@ -81,7 +81,7 @@ class WithSpeedPenalty(VecEnvWrapper):
 
     def __init__(self, env: VecEnv, task: TaskSetup, weight: float) -> None:
         super().__init__(env)
-        self._limits, self._weight = task.arm.speed_limit, weight
+        self._arm, self._weight = task.arm, weight
         self._has_scale = task.definition.worst_reward is not None
         self._was_too_fast = np.zeros(env.num_envs, bool)
         self._mean_size, self._steps = 0.0, 0
@@ -93,16 +93,19 @@ class WithSpeedPenalty(VecEnvWrapper):
     def step_wait(self) -> Any:
         observations, rewards, ended, infos = self.venv.step_wait()
         inner: Any = self.venv
-        shares, info = inner.env.dq / self._limits, inner.info
+        dq, info = inner.env.dq.copy(), inner.info
         # A row that has ended is already reset, so only its flag tells of its last step.
         too_fast = np.where(ended, info.get("final_info", info)[OVERSPEED], info[OVERSPEED]) > 0
-        shares[ended & too_fast & ~self._was_too_fast, 0] = SPEED_TOLERANCE
+        slowest = self._arm.speed_limit.argmin()
+        dq[ended & too_fast & ~self._was_too_fast, slowest] = (
+            SPEED_TOLERANCE * self._arm.speed_limit[slowest]
+        )
         self._was_too_fast = too_fast & ~ended
         self._steps += 1
         self._mean_size += (float(np.abs(rewards).mean()) - self._mean_size) / self._steps
         weight = self._weight * (1.0 if self._has_scale else self._mean_size)
-        rewards = (rewards - weight * overspeed_penalty(shares)).astype(np.float32)
-        return observations, rewards, ended, infos
+        rewards = rewards - weight * overspeed_penalty(self._arm, inner.env.q, dq)
+        return observations, rewards.astype(np.float32), ended, infos
 
 
 class WithFeatures(VecEnvWrapper):
