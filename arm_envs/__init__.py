@@ -29,7 +29,7 @@ __all__ = [
     "decode",
     "import_arm",
 ]
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __getattr__, __dir__ = lazy.exports(
     __name__,

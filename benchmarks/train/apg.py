@@ -76,7 +76,7 @@ class Learner:
             self.layers.zero_grad()
             self._reset(self.random.random(recipe.envs) < recipe.reset_share)
             outputs, actions, active, states = self._roll_out(self._act)
-            loss = self.objective.loss(outputs, actions, active)
+            loss = self.objective.loss(self.env, outputs, actions, active)
             if recipe.overspeed_weight:
                 penalties = overspeed_penalty(self.task.arm, *states.chunk(2, -1), torch.Tensor)
                 loss = loss + recipe.overspeed_weight * (penalties * active).mean()

@@ -42,6 +42,8 @@ class APG(Recipe):
     + effort_weight·|action|² + clearance_weight·(how far links are within `margin` of circles)²
 
     For a pose, d also has the hand's angle from the target, as in `arm_envs.mechanics.goals`.
+    The shorter way to turn the hand may end at a joint limit. So a pose also costs
+    solution_weight·√(|q - q*|² + 1), where q* is the inverse kinematics from `home`.
     """
 
     model_based = True
@@ -58,6 +60,7 @@ class APG(Recipe):
     effort_weight: float = 0.001
     margin: float = 0.05
     clearance_weight: float = 4e4
+    solution_weight: float = 0.0
 
     @property
     def whole_episodes(self) -> bool:
@@ -144,13 +147,14 @@ RECIPES: dict[str, Recipe] = {
     ),
     "ppo-hardware": dataclasses.replace(
         _PPO,
-        steps=20_000_000,
+        steps=40_000_000,
         episode_steps=60,
         gamma=0.94,
         layers=(128, 128, 128),
         activation="silu",
         history=5,
-        disturbances=SCENARIOS["hardware"].disturbances,
+        # With every flaw in every episode, a policy comes to rely on the friction and the lag.
+        disturbances=dataclasses.replace(SCENARIOS["hardware"].disturbances, probability=0.8),
     ),
 }
 
@@ -163,6 +167,7 @@ _TUNED_MODEL_FREE: dict[str, dict[str, Any]] = {
     "obstacles": {"episode_steps": 50, "gamma": 0.95},
 }
 _TUNED: dict[tuple[str, str], dict[str, Any]] = {
+    ("apg", "pose"): {"steps": 10_000_000, "solution_weight": 1.0},
     ("apg", "obstacles"): {"steps": 3_000_000},
     ("apg", "track"): {
         "steps": 3_000_000,
@@ -204,19 +209,23 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
     if not recipe.model_based:
         changes = _TUNED_MODEL_FREE.get(task.name, _for_any_reward(recipe, task.steps))
     elif task.cost:
-        changes = _for_any_cost(recipe, task.steps)
+        changes = _for_any_cost(recipe, task)
     elif "error" in task.layout:
-        changes = _for_slow_joints(recipe) if task.arm._has_speed_limit else {}
+        changes = {}
     else:
         raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")
     if task.arm._has_speed_limit:
-        changes = changes | {"overspeed_weight": 5.0 if recipe.model_based else 1.0}
+        changes = _for_slow_joints(recipe) | changes
     return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))
 
 
 def _for_slow_joints(recipe: Recipe) -> dict[str, Any]:
-    """A reach takes longer than a rollout, so more arms go on. Each step costs more to simulate."""
-    return {"envs": -(-recipe.envs // 4), "steps": recipe.steps // 2, "reset_share": 0.5}
+    if recipe.model_based:  # a reach takes longer than a rollout, so more arms go on
+        envs, steps = -(-recipe.envs // 4), 3 * recipe.steps
+        return {"envs": envs, "steps": steps, "reset_share": 0.5, "overspeed_weight": 10.0}
+    if isinstance(recipe, OnPolicy):  # more noise would by itself drive the joints too fast
+        return {"activation": "silu", "log_std_init": -2.0, "overspeed_weight": 2.0}
+    return {"overspeed_weight": 1.0}
 
 
 def _for_any_reward(recipe: Recipe, steps: int) -> dict[str, Any]:
@@ -227,16 +236,19 @@ def _for_any_reward(recipe: Recipe, steps: int) -> dict[str, Any]:
     return changes
 
 
-def _for_any_cost(recipe: Recipe, steps: int) -> dict[str, Any]:
+def _for_any_cost(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
     """The budget grows with the window, so that the number of updates stays the same."""
-    envs, window = -(-recipe.envs // 2), min(steps, _MAX_WINDOW)
-    return {"envs": envs, "window": window, "reset_share": 0.0, "steps": 1000 * envs * window}
+    # A spatial arm's steps cost more, and it gains more from updates than from arms.
+    share, updates = (8, 1500) if task.arm._dimensions == 3 else (2, 1000)
+    envs, window = -(-recipe.envs // share), min(task.steps, _MAX_WINDOW)
+    return {"envs": envs, "window": window, "reset_share": 0.0, "steps": updates * envs * window}
 
 
 def recipe_to_dict(recipe: Recipe) -> dict[str, Any]:
     fields = dataclasses.asdict(recipe)
-    if not recipe.overspeed_weight:  # so that earlier releases can read it
-        del fields["overspeed_weight"]
+    for name in ("overspeed_weight", "solution_weight"):
+        if not fields.get(name):
+            fields.pop(name, None)  # so that earlier releases can read it
     return {_STORED_NAMES.get(name, name): value for name, value in fields.items()}
 
 

@@ -43,7 +43,7 @@ class ResidualObjective:
         states = np.column_stack([*fields, env._definition.goal(env._simulation, slice(None))])
         return _Outputs.apply(x, u, last_u, self, states, active, observations)  # type: ignore[no-any-return]
 
-    def loss(self, outputs: Any, actions: Any, active: Any) -> Any:
+    def loss(self, env: Any, outputs: Any, actions: Any, active: Any) -> Any:
         """The cost over its running mean, so that its units do not matter."""
         cost = outputs[..., -1].sum(0).mean()  # it is zero where an episode is not active
         self._scale = _SCALE_DECAY * (self._scale or cost.item()) + (1 - _SCALE_DECAY) * cost.item()

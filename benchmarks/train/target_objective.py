@@ -50,7 +50,7 @@ class TargetObjective:
             outputs = torch.cat([outputs[:, :start], constants, outputs[:, start:]], 1)
         return x, outputs
 
-    def loss(self, outputs: Any, actions: Any, active: Any) -> Any:
+    def loss(self, env: Any, outputs: Any, actions: Any, active: Any) -> Any:
         """The mean of the cost that `recipes.APG` describes."""
         recipe, arm, layout = self._recipe, self._arm, self._layout
         more = outputs[..., self.input_size :] / arm.reach
@@ -67,6 +67,10 @@ class TargetObjective:
             + recipe.effort_weight * actions.square().sum(-1)
             + recipe.clearance_weight * intrusion.square().sum(-1)
         )
+        if recipe.solution_weight:
+            solution = arm.inverse_kinematics(env.target, arm.home, env.orientation)  # type: ignore[call-arg]
+            offsets = outputs[..., layout["q"]] - torch.Tensor(solution)
+            costs = costs + recipe.solution_weight * (offsets.square().sum(-1) + 1).sqrt()
         return (costs * active).mean()
 
 

@@ -69,8 +69,10 @@ def test_apg_differentiates_the_policys_inputs_and_counts_the_angle(monkeypatch)
     slopes = ((outputs(x + 3e-4 * way) - outputs(x - 3e-4 * way)) * scale).sum(1) / 6e-4
     assert_allclose((x.grad * way).sum(1), slopes.detach(), rtol=0.02, atol=0.05)
 
-    objective._recipe = dataclasses.replace(run.recipe, log_weight=0, speed_weight=0, smoothing=0)
-    loss = objective.loss(outputs(x)[None], torch.zeros(1, 11, 7), torch.ones(1, 11))
+    objective._recipe = dataclasses.replace(
+        run.recipe, log_weight=0, speed_weight=0, smoothing=0, solution_weight=0
+    )
+    loss = objective.loss(env, outputs(x)[None], torch.zeros(1, 11, 7), torch.ones(1, 11))
     distances = np.hypot(info["distance"] / PANDA.reach, 0.2 * info["angle"])
     assert loss.item() == pytest.approx(distances.mean(), rel=1e-4)
 
