@@ -137,7 +137,7 @@ class Driver:
         return self._sent.copy()
 
     def _write_reading(self, time: Any, q: Any, dq: Any) -> None:
-        if not isinstance(time, numbers.Real) or isinstance(time, bool):
+        if not isinstance(time, (float, numbers.Real)) or isinstance(time, bool):
             raise ValueError(f"time must be the reading's stamp in seconds; got {time!r:.100}")
         n = len(self._action)
         q, dq = _per_joint("q", q, n), 0.0 if dq is None else _per_joint("dq", dq, n)

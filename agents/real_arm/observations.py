@@ -7,7 +7,7 @@ import numpy as np
 
 from agents.environment import Setting
 from arm_envs import checks
-from arm_envs.compiled.jit import Array
+from arm_envs.compiled.jit import ALL_WELL, Array
 from arm_envs.task.simulation import Simulation
 
 # The parts of an observation that say what the arm is to do, and the episode's fields for them.
@@ -35,7 +35,16 @@ class Observer:
             size = len(self._task.goal(self._simulation, 0))  # type: ignore[attr-defined]
             self._goals = {"goal": self._simulation.data[0, :size]}  # type: ignore[index]
         self._size, self._target = sum(each.size for each in self._goals.values()), b""
-        self.observe(self._fields["q"], self._fields["dq"])  # which compiles
+        simulation = self._simulation
+        self._observation = np.empty(layout.size, np.float32)
+        self._arguments: tuple[Any, ...] = (
+            simulation.task,
+            simulation.episodes,
+            simulation.data,
+            _ROW,
+        )
+        self._arguments += (self._observation, *simulation.new_outputs())
+        self._look = simulation._kernels.look.entry(*self._arguments)
 
     def restart(self) -> None:
         self._target = b""
@@ -69,7 +78,9 @@ class Observer:
 
     def observe(self, q: Array, dq: Array) -> Array:
         self._fields["q"][...], self._fields["dq"][...] = q, dq
-        return self._simulation.look(_ROW)[0][0]  # type: ignore[no-any-return]
+        if self._look(*self._arguments) != ALL_WELL:
+            raise self._task.explain(self._simulation, 0)  # type: ignore[misc]
+        return self._observation.copy()
 
     def note(self, torque: Array) -> None:
         """A user's task may observe the last torques, and the step. It stays in its last one."""

@@ -9,10 +9,11 @@ import math
 from typing import NamedTuple
 
 from agents.model_based.adaptation.layout import MISFIT, NOISE, STEPS, Belief, command_at
-from agents.model_based.adaptation.prediction import run
+from agents.model_based.adaptation.prediction import BRIEF, run
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, less, minimum, select, spread, with_lane
 from arm_envs.compiled.small import (
+    assign,
     by_lane,
     copy,
     get_lane,
@@ -47,13 +48,16 @@ class Step(NamedTuple):
 def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> tuple[Vector, Vector]:
     """The predicted state after the step. Each command acts for its share of it, oldest first."""
     q, dq, older = copy(step.start_q), copy(step.start_dq), 0.0
-    other = belief.load - belief.friction * step.sliding
+    other, summed, steps = belief.load - belief.friction * step.sliding, zeros_like(q), 0.0
     for tap in range(len(belief.pending), -1, -1):
         share = belief.pending[tap - 1] if tap else step.steps
         share = minimum(share, step.steps)
-        command = command_at(memory, tap * world.queue.stride + 1, q)
-        run(world, belief, q, dq, command, other, share - older)
-        older = share
+        summed += (share - older) * command_at(memory, tap * world.queue.stride + 1, q)
+        steps, older = steps + (share - older), share
+        if steps > (BRIEF if tap else 0.0):
+            run(world, belief, q, dq, summed / steps, other, steps)
+            assign(summed, 0.0)
+            steps = 0.0
     return q, dq
 
 

@@ -8,6 +8,7 @@ from arm_envs.compiled.small import assign, clip, optional, store, view, zeros_l
 from arm_envs.mechanics import servo
 
 _NEGLIGIBLE = 1e-3  # of a step
+BRIEF = 0.25  # of a step: a command that acts for less is averaged with the next, to save time
 
 
 @inlined
@@ -16,15 +17,17 @@ def anticipate(
 ) -> None:
     """Advance q and dq in place: each earlier command acts for the share of it that is pending."""
     if queue is not None:
+        summed, steps = zeros_like(q), 0.0
         for tap in range(len(belief.pending) - 1, -1, -1):
-            command = zeros_like(q)
             for step in range(queue.stride):
-                command += command_at(memory, tap * queue.stride + step + 1, q)
-            steps = belief.pending[tap] * queue.stride
-            if steps > _NEGLIGIBLE:
+                summed += belief.pending[tap] * command_at(memory, tap * queue.stride + step + 1, q)
+            steps += belief.pending[tap] * queue.stride
+            if steps > (BRIEF if tap else _NEGLIGIBLE):
                 others = belief.load - belief.friction * direction(dq, dq, world.creep)
-                run(world, belief, q, dq, command / queue.stride, others, steps)
+                run(world, belief, q, dq, summed / steps, others, steps)
                 _stop_at(optional(world, "stops"), world.arm, q, dq)
+                assign(summed, 0.0)
+                steps = 0.0
 
 
 @compiled
