@@ -17,10 +17,6 @@ SHIPPED = Path(__file__).parent / "learned" / "shipped"
 CONTROLLERS = {name.lower(): name for name in agents._CONTROLLERS}
 # PID is PD with other defaults, for flawed arms. So it has a name, but joins no list by itself.
 NAMED = CONTROLLERS | {"pid": "PID"}
-_UNFIT = (
-    "{name} was not trained for this arm, dt and task. Choose the environment that it was trained "
-    "on, or train one with `arm-bench train --env ID --arm FILE`"
-)
 
 # A policy folder lies this deep at most in what `arm-bench train` writes: ALGO/ENV/seedN.
 _DEPTHS = ("", "*/", "*/*/", "*/*/*/")
@@ -98,13 +94,12 @@ def find_policies(
             "has changed since. Choose the task that it was trained on, or train a new policy"
         )
     fitting = own or reaching
-    if not fitting and name in shipped_names() and task.arm._dimensions == 3:
-        raise UnfitError(
-            f"The shipped {name} is for planar arms only. Train one for this arm with `arm-bench "
-            f"train --algo {name}` and the same --env or --arm, and give the folder that it writes"
-        )
     if not fitting:
-        raise UnfitError(_UNFIT.format(name=name))
+        envs = ", ".join(dict.fromkeys(str(policy.training.get("env")) for policy in policies))
+        raise UnfitError(
+            f"{name} was not trained for this arm, dt and task, but on {envs}. To train a policy, "
+            "give `arm-bench train` this --env or --arm, and then use the folder that it writes"
+        )
     if fitting[0].arm._has_speed_limit != task.arm._has_speed_limit:
         warnings.warn(f"{name} was trained without this arm's speed limits and home", stacklevel=3)
     runs = {policy.training["seed"]: policy for policy in fitting}

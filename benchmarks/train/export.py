@@ -18,10 +18,10 @@ ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh, "silu": torch.nn.Si
 
 
 def uses_features(recipe: Recipe, task: TaskDefinition) -> bool:
-    """An SB3 model that reaches in a plane by torques does without, to fit a bare environment."""
+    """Most SB3 models that reach in a plane by torques do without, to fit a bare environment."""
     if recipe.model_based:
         return task.cost is None
-    if task.arm._dimensions == 3 or task.action == "position":
+    if recipe.features or task.arm._dimensions == 3 or task.action == "position":
         return features.has_features(task.layout)
     return features.replaced_part(task.layout) is not None
 

@@ -21,6 +21,7 @@ from benchmarks.train.export import ACTIVATIONS, policy_file, uses_features
 from benchmarks.train.wrappers import (
     TRUNCATED,
     TrainingEnv,
+    WithActionRatePenalty,
     WithFeatures,
     WithHistory,
     WithSpeedPenalty,
@@ -86,6 +87,8 @@ def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:
     env: VecEnv = TrainingEnv(task, recipe.envs, recipe.episode_steps)
     if recipe.overspeed_weight:
         env = WithSpeedPenalty(env, task, recipe.overspeed_weight)
+    if recipe.action_rate_weight:
+        env = WithActionRatePenalty(env, recipe.action_rate_weight)
     if uses_features(recipe, task.definition):
         env = WithFeatures(env, task)
     if recipe.history:
@@ -120,7 +123,8 @@ def _open_model(run: Checkpoint, env: VecNormalize, learning_rate: float, seed: 
 
 def _arguments(recipe: recipes.Recipe, joints: int) -> dict[str, Any]:
     """The recipe as SB3's keywords."""
-    not_for_sb3 = {field.name for field in dataclasses.fields(recipes.Recipe)} | {"episode_steps"}
+    not_for_sb3 = {field.name for field in dataclasses.fields(recipes.Recipe)}
+    not_for_sb3 |= {"episode_steps", "action_rate_weight"}
     arguments = {name: value for name, value in vars(recipe).items() if name not in not_for_sb3}
     network: dict[str, Any] = {
         "net_arch": list(recipe.layers),

@@ -21,6 +21,7 @@ class Recipe:
     layers: tuple[int, ...] = (128, 128)
     activation: str = "relu"
     history: int = 0  # past steps that the policy sees
+    features: bool = False  # whether it gets them even to reach in a plane by torques
     disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
     overspeed_weight: float = 0.0  # of `overspeed_penalty`, on an arm with speed limits
 
@@ -73,6 +74,7 @@ class ModelFree(Recipe):
     episode_steps: int | None = 100
     gamma: float = 0.9
     batch_size: int
+    action_rate_weight: float = 0.0  # of the action's mean squared change, taken off the reward
 
     @property
     def whole_episodes(self) -> bool:
@@ -153,8 +155,10 @@ RECIPES: dict[str, Recipe] = {
         layers=(128, 128, 128),
         activation="silu",
         history=5,
+        features=True,
+        action_rate_weight=0.3,
         # With every flaw in every episode, a policy comes to rely on the friction and the lag.
-        disturbances=dataclasses.replace(SCENARIOS["hardware"].disturbances, probability=0.8),
+        disturbances=dataclasses.replace(SCENARIOS["hardware"].disturbances, probability=0.85),
     ),
 }
 
@@ -196,6 +200,8 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
 
 
 _MAX_WINDOW = 200  # steps that `apg` backpropagates through, on a task with its own cost
+# Stored only if they are used, so that earlier releases can read the other recipes.
+LATER_FIELDS = ("overspeed_weight", "solution_weight", "features", "action_rate_weight")
 # Checkpoints and policy files hold these fields under their earlier names.
 _STORED_NAMES = {
     "reset_share": "renewal",
@@ -246,9 +252,9 @@ def _for_any_cost(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
 
 def recipe_to_dict(recipe: Recipe) -> dict[str, Any]:
     fields = dataclasses.asdict(recipe)
-    for name in ("overspeed_weight", "solution_weight"):
+    for name in LATER_FIELDS:
         if not fields.get(name):
-            fields.pop(name, None)  # so that earlier releases can read it
+            fields.pop(name, None)
     return {_STORED_NAMES.get(name, name): value for name, value in fields.items()}
 
 

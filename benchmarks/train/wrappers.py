@@ -108,6 +108,25 @@ class WithSpeedPenalty(VecEnvWrapper):
         return observations, rewards.astype(np.float32), ended, infos
 
 
+class WithActionRatePenalty(VecEnvWrapper):
+    """Without it, a policy that has learned to bear latency chatters on an arm that has none."""
+
+    def __init__(self, env: VecEnv, weight: float) -> None:
+        super().__init__(env)
+        self._weight = weight
+
+    def reset(self) -> Any:
+        self._last, self._starting = 0.0, np.ones(self.num_envs, bool)
+        return self.venv.reset()
+
+    def step_wait(self) -> Any:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        actions = self.unwrapped.sent  # type: ignore[attr-defined]
+        rates = np.square(actions - self._last).mean(axis=1) * ~self._starting
+        self._last, self._starting = actions, ended
+        return observations, rewards - self._weight * rates, ended, infos
+
+
 class WithFeatures(VecEnvWrapper):
     """Replaces each observation with the policy's inputs, from `agents.learned.features`."""
 

@@ -53,7 +53,7 @@ def test_a_stock_arm_goes_by_its_name_unless_a_file_has_it(tmp_path, monkeypatch
         ("run --arm pandas", "none of the stock arms .*panda, ur5e"),
         ("run --arm two_link --env ArmPose-v0 --agents pd", "needs a SpatialArm"),
         ("run --arm ur5e --env ArmPanda-v0", "give your arm to ArmReach-v0"),
-        ("run --env ArmPanda-v0 --agents ppo", "ppo is for planar arms only"),
+        ("run --env ArmPanda-v0 --agents sac", "not trained for this arm.* on Arm2Link-v0"),
         ("run --env ArmPose-v0 --scenario center-out", "is for reaching"),
     ],
 )
@@ -62,9 +62,11 @@ def test_what_cannot_work_is_refused_with_a_reason(line, reason, cli):
     assert code == 1 and re.search(f"error: .*{reason}", error)
 
 
-def test_no_shipped_policy_is_among_a_robots_default_agents(monkeypatch):
-    monkeypatch.setattr(benchmark, "default_controllers", lambda _: ["pd"])
-    assert benchmark.default_specs([choose_task("ArmPanda-v0", None)]) == ["pd", "zero", "random"]
+def test_a_robots_default_agents_include_only_the_policies_for_it_and_its_task(monkeypatch):
+    monkeypatch.setattr(benchmark, "default_controllers", lambda _: [])
+    assert "apg" in benchmark.default_specs([choose_task("ArmPanda-v0", None)])
+    for task in choose_task("ArmPose-v0", "ur5e"), choose_task(None, random_robot(0, 7)):
+        assert benchmark.default_specs([task]) == ["zero", "random"]
 
 
 def test_an_agent_that_was_built_on_another_robot_is_refused():

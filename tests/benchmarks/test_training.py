@@ -17,7 +17,7 @@ from arm_envs.task.observation import Layout
 from benchmarks.common.tasks.task import choose_task
 from benchmarks.train import model_free, recipes, runs
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.wrappers import TrainingEnv, WithFeatures, WithHistory
+from benchmarks.train.wrappers import TrainingEnv, WithActionRatePenalty, WithFeatures, WithHistory
 
 TRAIN = "train --env Arm2Link-v0 --steps 600"
 
@@ -138,3 +138,11 @@ def test_truncated_episodes_get_the_values_that_sb3_itself_would_give_them(monke
         rewards.append(learner.model.rollout_buffer.rewards)
         monkeypatch.setattr(model_free, "_Bootstrap", lambda: None)
     assert_allclose(*rewards, atol=1e-5)
+
+
+def test_a_change_of_action_is_penalised_within_an_episode_only():
+    task, rewards = choose_task("Arm2Link-v0", None), []
+    for env in TrainingEnv(task, 1, 3), WithActionRatePenalty(TrainingEnv(task, 1, 3), 2.0):
+        env.seed(0), env.reset()
+        rewards.append([env.step(np.array([[u, 0]]))[1][0] for u in (0.5, 0.5, -0.5, 0.5, 0.0)])
+    assert_allclose(np.subtract(*rewards), [0, 0, 1, 0, 0.25], atol=1e-6)

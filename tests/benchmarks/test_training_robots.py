@@ -19,6 +19,7 @@ from arm_envs import PANDA
 from benchmarks.common.tasks.task import choose_task
 from benchmarks.train import apg, gradient_limit, recipes, segment
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
+from benchmarks.train.overspeed import overspeed_penalty
 from benchmarks.train.wrappers import TrainingEnv, WithSpeedPenalty
 
 
@@ -83,8 +84,29 @@ def test_apgs_penalty_slows_the_joints():
         learner, _ = learner_for(window=12, steps=8000, layers=(32,), **changes)
         learner.learn()
         learner._reset(np.ones(11, bool))
-        peaks.append((learner._roll_out(learner._act)[3] / learner.speed_limits).abs().amax((0, 2)))
+        speeds = learner._roll_out(learner._act)[3][..., 7:].detach().numpy()
+        peaks.append(np.abs(speeds / PANDA.speed_limit).max((0, 2)))
     assert peaks[1].mean() < 0.7 * peaks[0].mean()
+
+
+def test_a_joint_is_penalised_for_nearing_its_limit_fast_but_not_for_leaving_it():
+    q, dq = np.tile(PANDA.home, (4, 1)), np.zeros((4, 7))
+    q[1:, 1], dq[:, 1] = PANDA.min_angle[1] + 0.06, [-1.5, -1.5, -0.4, 1.5]
+    excess = (1.5 - 0.05 / 0.1) / PANDA.speed_limit[1]
+    assert_allclose(overspeed_penalty(PANDA, q, dq), [0, excess**2 / (excess + 0.1), 0, 0])
+
+
+def test_apg_draws_a_pose_toward_the_solution_that_is_near_home():
+    learner, run = learner_for(window=1)
+    env, objective = learner.env, learner.objective
+    outputs, actions, active, _ = learner._roll_out(learner._act)
+    losses = []
+    for weight in (0, 2):
+        objective._recipe = dataclasses.replace(run.recipe, solution_weight=weight)
+        losses.append(objective.loss(env, outputs, actions, active).item())
+    offsets = env.q - PANDA.inverse_kinematics(env.target, PANDA.home, env.orientation)
+    expected = 2 * np.hypot(np.linalg.norm(offsets, axis=1), 1).mean()
+    assert losses[1] - losses[0] == pytest.approx(expected, rel=1e-4)
 
 
 def test_model_free_rewards_lose_what_the_speeds_cost_even_in_the_last_step():
@@ -94,6 +116,7 @@ def test_model_free_rewards_lose_what_the_speeds_cost_even_in_the_last_step():
     for env, bare in ((plain, plain.env), (penalised, inner.env)):
         env.seed(0)
         env.reset()
+        bare.q = np.tile(PANDA.home, (3, 1))  # far from the joint limits
         bare.dq = np.outer([0.5, 1.5, 1.5], np.eye(7)[0] * PANDA.speed_limit)
         bare._simulation.put("steps", np.array(2), 99)
         rewards.append(env.step(PANDA.gravity_torque(bare.q) / PANDA.max_torque)[1])
