@@ -14,7 +14,7 @@ import numpy as np
 import agents
 import arm_envs
 
-ARM = arm_envs.SpatialArm(**arm_envs.PANDA.to_dict() | {"servo_kp": 80, "servo_kd": 4})
+ARM = arm_envs.SpatialArm(**arm_envs.PANDA.to_dict(), servo_kp=80, servo_kd=4)
 SPEED_LIMIT = ARM.speed_limit
 DEFAULT_POSE = np.array([0, -0.569, 0, -2.81, 0, 3.037, 0.741])
 FINGERS = 0.1034  # m from the frame `panda_hand`, which the targets are for, to our Panda's hand

@@ -78,7 +78,8 @@ class Learner:
             outputs, actions, active, states = self._roll_out(self._act)
             loss = self.objective.loss(self.env, outputs, actions, active)
             if recipe.overspeed_weight:
-                penalties = overspeed_penalty(self.task.arm, *states.chunk(2, -1), torch.Tensor)
+                q, dq = states.chunk(2, -1)
+                penalties = overspeed_penalty(self.task.arm, q, dq, torch.Tensor)
                 loss = loss + recipe.overspeed_weight * (penalties * active).mean()
             loss.backward()
             torch.nn.utils.clip_grad_norm_(self.layers.parameters(), 1.0, foreach=True)

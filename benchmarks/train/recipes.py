@@ -149,7 +149,7 @@ RECIPES: dict[str, Recipe] = {
     ),
     "ppo-hardware": dataclasses.replace(
         _PPO,
-        steps=40_000_000,
+        steps=30_000_000,
         episode_steps=60,
         gamma=0.94,
         layers=(128, 128, 128),
@@ -158,7 +158,7 @@ RECIPES: dict[str, Recipe] = {
         features=True,
         action_rate_weight=0.3,
         # With every flaw in every episode, a policy comes to rely on the friction and the lag.
-        disturbances=dataclasses.replace(SCENARIOS["hardware"].disturbances, probability=0.85),
+        disturbances=dataclasses.replace(SCENARIOS["hardware"].disturbances, probability=0.95),
     ),
 }
 
@@ -221,16 +221,18 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
     else:
         raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")
     if task.arm._has_speed_limit:
-        changes = _for_slow_joints(recipe) | changes
+        changes = _for_slow_joints(recipe, "error" in task.layout) | changes
     return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))
 
 
-def _for_slow_joints(recipe: Recipe) -> dict[str, Any]:
+def _for_slow_joints(recipe: Recipe, has_target: bool) -> dict[str, Any]:
     if recipe.model_based:  # a reach takes longer than a rollout, so more arms go on
         envs, steps = -(-recipe.envs // 4), 3 * recipe.steps
         return {"envs": envs, "steps": steps, "reset_share": 0.5, "overspeed_weight": 10.0}
     if isinstance(recipe, OnPolicy):  # more noise would by itself drive the joints too fast
-        return {"activation": "silu", "log_std_init": -2.0, "overspeed_weight": 2.0}
+        network = {"layers": (128, 128, 128), "activation": "silu", "log_std_init": -2.0}
+        rate = max(recipe.action_rate_weight, 0.1) if has_target else recipe.action_rate_weight
+        return network | {"overspeed_weight": 5.0, "action_rate_weight": rate}
     return {"overspeed_weight": 1.0}
 
 
