@@ -13,7 +13,6 @@ from arm_envs.task.definition import SPEED_TOLERANCE, TaskDefinition
 from arm_envs.task.start_poses import stop_fields
 
 _LONGEST_DELAY = 0.1  # s from a command to the reading that shows its effect
-_UNMODELLED = 0.2  # of max_torque: what unknown friction may hide
 _PER_JOINT = (
     *("q", "dq"),  # the estimate
     "mean_dq",  # rad/s over the last tick
@@ -26,6 +25,7 @@ _PER_JOINT = (
     "flaw",  # of the last reading, as in `faults`
     "torque",  # N·m, the motors' mean between the last two readings
     *("load", "largest_load"),  # N·m that the model lacks: now, and of late
+    "misfit",  # of the strength: how far the motion has lately been from what the command explains
     *("mismatch", "speeding"),  # evidence, as in `faults`
     "off",  # a flag for a motor that is no longer used
     "command",  # the last one
@@ -69,7 +69,6 @@ def settings_for(task: TaskDefinition, dt: float, corrects_speeds: bool) -> Arra
         **fields,
         corrects_speeds=corrects_speeds,
         middle=(lower + upper) / 2,
-        allowance=_UNMODELLED * strength + 2 * arm.friction,
         top_speed=SPEED_TOLERANCE * arm.speed_limit,
         rate=2.0 * scales_of(arm, dt).pace,
     )

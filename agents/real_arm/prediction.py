@@ -41,7 +41,9 @@ def compare(
         (q - view(memory.trusted_q)) / waited,
         (next_q - view(memory.trusted_q)) / waited,
     )
-    dq = select(abs(mean), mean + world.corrects_speeds * (next_dq - expected_mean), 0.0)
+    # After a bad reading the mean spans more than a tick, and must not seem older than usual.
+    expected = select(world.corrects_speeds, next_dq, (next_q - last_q) / memory.period)
+    dq = select(abs(mean), mean + expected - expected_mean, 0.0)
     if has_speeds and not memory.rattles:
         assign(dq, speeds)
     mass = zero_matrix(q, q)

@@ -125,9 +125,9 @@ def _follow(
     ddq = (dq - last_dq) / memory.period
     shown = dynamics.inverse_dynamics(chain, 0.5 * (last_q + q), 0.5 * (last_dq + dq), ddq)
     counts = (1.0 - abs(tick.limit)) * (1.0 - less(0.0, flaw + view(memory.untrusted)))
+    assign(view(memory.torque), _applied(optional(world, "servo"), memory, q, dq))
     _learn_load(world, memory, tick, shown, counts)
 
-    assign(view(memory.torque), _applied(optional(world, "servo"), memory, q, dq))
     assign(view(memory.mean_dq), select(flaw, dq, (q - view(memory.trusted_q)) / tick.waited))
     assign(view(memory.q), q)
     assign(view(memory.dq), dq)
@@ -152,6 +152,8 @@ def _learn_load(world: Record, memory: Record, tick: Tick, shown: Vector, counts
     assign(others, clip(others, -view(world.strength), view(world.strength)))
     faded = view(memory.largest_load) * math.exp(-memory.period / _FADING_TIME)
     assign(view(memory.largest_load), maximum(moves * abs(others), faded))
+    misfit = view(memory.misfit)
+    misfit += rate * moves * (abs(shown - view(memory.torque)) / view(world.strength) - misfit)
 
 
 @inlined

@@ -15,6 +15,9 @@ _SPREADS = 5.0  # times the usual error
 _SPREAD_TIME = 0.3  # s in which that is learned
 _FIRST_SHARE = 0.2
 _COARSEST = 0.002  # rad: an encoder of 12 bits is finer
+_LEAST_FRICTION, _MOST_FRICTION = 0.03, 0.2  # of a joint's strength
+_MISFITS = 3.0
+_SPEEDING_UP = 1.0  # rad/s²
 _MOVING, _SLACK, _RATTLING = 0.1, 1.0, 0.7  # rad/s
 
 
@@ -23,6 +26,7 @@ def expect_anything(memory: Record) -> None:
     assign(view(memory.spreads), _LEAST_SPEED)
     assign(view(memory.resolution), _COARSEST)
     assign(view(memory.shares), _FIRST_SHARE)
+    assign(view(memory.misfit), _MOST_FRICTION / _MISFITS)
 
 
 @inlined
@@ -32,14 +36,16 @@ def screen(world: Record, memory: Record, tick: Tick, has_speeds: bool, flaw: Ve
     if largest(view(memory.untrusted)):
         jumped = maximum(_impossible(memory, tick, has_speeds), jumped)
     elif not largest(flaw):
-        assign(jumped, _surprising(memory, tick, has_speeds))
+        # If one joint's is wrong, those that look right may be wrong too.
+        assign(jumped, largest(_surprising(memory, tick, has_speeds)))
         if has_speeds and not largest(jumped):
             _note_rattling(memory, tick)
-    return select(flaw, flaw, select(_stuck(world, memory, tick, jumped), STUCK, JUMPED * jumped))
+    is_stuck = _stuck(world, memory, tick, has_speeds, jumped)
+    return select(flaw, flaw, select(is_stuck, STUCK, JUMPED * jumped))
 
 
 @inlined
-def _stuck(world: Record, memory: Record, tick: Tick, jumped: Vector) -> Vector:
+def _stuck(world: Record, memory: Record, tick: Tick, has_speeds: bool, jumped: Vector) -> Vector:
     """A flag for an angle that stays the same, where no recent command would hold it still."""
     is_same = 1.0 - less(0.0, abs(tick.moved))
     dq = (1.0 - is_same) * select(jumped, tick.expected_dq, tick.dq)
@@ -49,15 +55,36 @@ def _stuck(world: Record, memory: Record, tick: Tick, jumped: Vector) -> Vector:
     change, rounding = dq - view(memory.mean_dq), 1.5 * resolution / memory.period
     needed += tick.mass @ (change - clip(change, -rounding, rounding)) / memory.period
     excess = clip(needed, tick.least, tick.most) - needed
-    is_unlikely = less(view(world.allowance) + view(memory.largest_load), abs(excess))
+    is_unlikely = less(_borne_at_rest(world, memory), abs(excess))
     is_unlikely *= 1.0 - less(0.0, tick.limit * excess)  # unless a joint limit takes it
     is_unlikely *= not largest(view(memory.untrusted))
-    is_repeat = not largest(tick.moved) and not largest(tick.speeds - view(memory.read_dq))
-    is_stuck = maximum(is_unlikely, is_repeat * less(_MOVING, largest(tick.speeds)))
-    # It stays so while the prediction that has stood in for it is elsewhere.
+    is_stuck = maximum(is_unlikely, 1.0 * _is_repeat(memory, tick, has_speeds, rounding))
+    # It stays so while the prediction that has stood in for it is elsewhere, or gathers speed.
     near = 2.0 * _MOVING * minimum(tick.waited, PATIENCE) + resolution
     was_stuck = less(abs(view(memory.flaw) - STUCK), 0.5)
-    return is_same * maximum(is_stuck, was_stuck * less(near, abs(tick.expected_q - tick.q)))
+    is_elsewhere = less(near, abs(tick.expected_q - tick.q))
+    is_leaving = less(abs(view(memory.dq)) + _SPEEDING_UP * memory.period, abs(tick.expected_dq))
+    return is_same * maximum(is_stuck, was_stuck * maximum(is_elsewhere, is_leaving))
+
+
+@inlined
+def _is_repeat(memory: Record, tick: Tick, has_speeds: bool, rounding: Vector) -> bool:
+    """Whether nothing has changed although the arm moves. `rounding` is the angles', in rad/s."""
+    if largest(tick.moved) or largest(tick.speeds - view(memory.read_dq)):
+        return False
+    if has_speeds:
+        return largest(tick.speeds) > _MOVING  # type: ignore[no-any-return]
+    before, ahead = view(memory.mean_dq), (tick.expected_q - view(memory.q)) / memory.period
+    lasting = less(0.0, before * ahead) * minimum(abs(before), abs(ahead))
+    return largest(less(_MOVING + 2.0 * rounding, lasting)) > 0  # type: ignore[no-any-return]
+
+
+@inlined
+def _borne_at_rest(world: Record, memory: Record) -> Vector:
+    """N·m that unknown friction may hold. It is less in a joint that has followed the model."""
+    share = minimum(_LEAST_FRICTION + _MISFITS * view(memory.misfit), _MOST_FRICTION)
+    known = 2.0 * view(world.arm.friction) + view(memory.largest_load)
+    return share * view(world.strength) + known
 
 
 @inlined

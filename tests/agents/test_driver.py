@@ -130,6 +130,17 @@ def test_one_bad_reading_moves_the_hand_by_under_5_mm_and_teaches_nothing(kind, 
         assert_allclose(ours.latency + ours.motor_lag, true.latency + true.motor_lag, atol=2e-3)
 
 
+@pytest.mark.parametrize("kind", ["nan", "zero angles", "repeat with a new stamp"])
+@pytest.mark.parametrize("when", [9, 16])
+def test_a_bad_reading_in_a_fast_move_is_ridden_out_with_no_speed_sensor(kind, when):
+    def read(step, readings):
+        return step == when and BAD_READINGS[kind](*readings[-1], readings[-2])
+
+    for seed in SEEDS:
+        bad, good = (drive(*rig(), seed, steps=40, speeds=False, read=r) for r in (read, None))
+        assert np.linalg.norm(np.subtract(bad.hands, good.hands), axis=1).max() < 5e-3
+
+
 def test_another_agents_state_keeps_nothing_of_a_bad_reading():
     agent = Scripted(lambda _: np.zeros(3))
     drive(rig()[0], agent, 0, steps=5, read=lambda k, all: k == 2 and (np.nan, *all[-1][1:]))
@@ -167,6 +178,19 @@ def test_lasting_bad_readings_are_a_fault_within_a_fifth_of_a_second(read, words
         assert np.linalg.norm(run.hands[-1] - run.hands[-2]) < (
             0.002 if action == "position" else 0.01
         )
+
+
+@pytest.mark.parametrize(("speed", "is_fault"), [(0.1, True), (0.0, False)])
+def test_friction_explains_a_standstill_only_in_a_joint_that_has_not_slid_freely(speed, is_fault):
+    arm, limit, first = THREE_LINK, THREE_LINK.max_torque, np.eye(3)[0]
+    agent = Scripted(lambda _: torque / limit)
+    driver = agents.Driver(agent, rig()[0])
+    for step in range(50):
+        q, dq = REST + 0.02 * min(step, 25) * speed * first, (step <= 25) * speed * first
+        torque = arm.inverse_dynamics(q, dq, 0 * q) + (step > 25) * 0.1 * limit * first
+        driver.step(0.02 * step, q + 1e-6 * step * (1 - first), POINT, dq)
+        assert step > 25 or not driver.fault
+    assert ("joint0 does not change" in (driver.fault or "")) == bool(driver.fault) == is_fault
 
 
 def test_readings_that_freeze_at_rest_are_a_fault_once_the_arm_should_move():
