@@ -22,7 +22,7 @@ from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file
 from benchmarks.train.muon import Muon
-from benchmarks.train.overspeed import overspeed_penalty
+from benchmarks.train.penalties import overspeed_penalty
 from benchmarks.train.residual_objective import ResidualObjective
 from benchmarks.train.step_gradient import DifferentiableStep
 from benchmarks.train.target_objective import TargetObjective

@@ -24,6 +24,7 @@ from benchmarks.train.wrappers import (
     WithActionRatePenalty,
     WithFeatures,
     WithHistory,
+    WithSolutionPenalty,
     WithSpeedPenalty,
 )
 
@@ -87,6 +88,8 @@ def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:
     env: VecEnv = TrainingEnv(task, recipe.envs, recipe.episode_steps)
     if recipe.overspeed_weight:
         env = WithSpeedPenalty(env, task, recipe.overspeed_weight)
+    if recipe.solution_weight:
+        env = WithSolutionPenalty(env, recipe.solution_weight)
     if recipe.action_rate_weight:
         env = WithActionRatePenalty(env, recipe.action_rate_weight)
     if uses_features(recipe, task.definition):

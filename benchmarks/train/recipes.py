@@ -24,6 +24,7 @@ class Recipe:
     features: bool = False  # whether it gets them even to reach in a plane by torques
     disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
     overspeed_weight: float = 0.0  # of `overspeed_penalty`, on an arm with speed limits
+    solution_weight: float = 0.0  # of `solution_penalty`, for a pose
 
     @property
     def whole_episodes(self) -> bool:
@@ -43,8 +44,6 @@ class APG(Recipe):
     + effort_weight·|action|² + clearance_weight·(how far links are within `margin` of circles)²
 
     For a pose, d also has the hand's angle from the target, as in `arm_envs.mechanics.goals`.
-    The shorter way to turn the hand may end at a joint limit. So a pose also costs
-    solution_weight·√(|q - q*|² + 1), where q* is the inverse kinematics from `home`.
     """
 
     model_based = True
@@ -61,7 +60,6 @@ class APG(Recipe):
     effort_weight: float = 0.001
     margin: float = 0.05
     clearance_weight: float = 4e4
-    solution_weight: float = 0.0
 
     @property
     def whole_episodes(self) -> bool:
@@ -183,6 +181,7 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
         "speed_weight": 3e-4,
         "chatter_weight": 0.005,
     },
+    ("ppo", "pose"): {"solution_weight": 1.0},
     ("ppo", "track"): {
         "steps": 8_000_000,
         "layers": (64, 64, 64),
@@ -231,8 +230,14 @@ def _for_slow_joints(recipe: Recipe, has_target: bool) -> dict[str, Any]:
         return {"envs": envs, "steps": steps, "reset_share": 0.5, "overspeed_weight": 10.0}
     if isinstance(recipe, OnPolicy):  # more noise would by itself drive the joints too fast
         network = {"layers": (128, 128, 128), "activation": "silu", "log_std_init": -2.0}
-        rate = max(recipe.action_rate_weight, 0.1) if has_target else recipe.action_rate_weight
-        return network | {"overspeed_weight": 5.0, "action_rate_weight": rate}
+        if not has_target:
+            return network | {"overspeed_weight": 5.0}
+        weights = {
+            "overspeed_weight": 10.0,
+            "action_rate_weight": max(recipe.action_rate_weight, 0.1),
+        }
+        # An epoch costs more than collecting new steps does.
+        return network | weights | {"n_epochs": 2, "steps": 2 * recipe.steps}
     return {"overspeed_weight": 1.0}
 
 

@@ -23,6 +23,7 @@ from arm_envs.compiled.small import (
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import encode
 from benchmarks.train.gradient_limit import limit_rows
+from benchmarks.train.penalties import pose_solutions, solution_penalty
 
 
 class TargetObjective:
@@ -68,9 +69,8 @@ class TargetObjective:
             + recipe.clearance_weight * intrusion.square().sum(-1)
         )
         if recipe.solution_weight:
-            solution = arm.inverse_kinematics(env.target, arm.home, env.orientation)  # type: ignore[call-arg]
-            offsets = outputs[..., layout["q"]] - torch.Tensor(solution)
-            costs = costs + recipe.solution_weight * (offsets.square().sum(-1) + 1).sqrt()
+            q, solutions = outputs[..., layout["q"]], torch.Tensor(pose_solutions(env))
+            costs = costs + recipe.solution_weight * solution_penalty(q, solutions)
         return (costs * active).mean()
 
 

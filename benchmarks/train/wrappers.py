@@ -12,7 +12,7 @@ from arm_envs.task.definition import OVERSPEED, SPEED_TOLERANCE
 from arm_envs.task.observation import Layout
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.tasks.task import TaskSetup
-from benchmarks.train.overspeed import overspeed_penalty
+from benchmarks.train.penalties import overspeed_penalty, pose_solutions, solution_penalty
 
 TRUNCATED = "TimeLimit.truncated"  # the key of an info by which SB3 knows to bootstrap
 _NO_INFO: dict[str, Any] = {}
@@ -106,6 +106,26 @@ class WithSpeedPenalty(VecEnvWrapper):
         weight = self._weight * (1.0 if self._has_scale else self._mean_size)
         rewards = rewards - weight * overspeed_penalty(self._arm, inner.env.q, dq)
         return observations, rewards.astype(np.float32), ended, infos
+
+
+class WithSolutionPenalty(VecEnvWrapper):
+    """Takes `solution_penalty` off the rewards, for the state in which each step starts."""
+
+    def __init__(self, env: VecEnv, weight: float) -> None:
+        super().__init__(env)
+        self._arms, self._weight = self.unwrapped.env, weight  # type: ignore[attr-defined]
+
+    def reset(self) -> Any:
+        observations = self.venv.reset()
+        self._solutions = pose_solutions(self._arms)
+        return observations
+
+    def step_wait(self) -> Any:
+        penalties = self._weight * solution_penalty(self._arms.q, self._solutions)
+        observations, rewards, ended, infos = self.venv.step_wait()
+        if ended.any():
+            self._solutions[ended] = pose_solutions(self._arms, ended)
+        return observations, (rewards - penalties).astype(np.float32), ended, infos
 
 
 class WithActionRatePenalty(VecEnvWrapper):

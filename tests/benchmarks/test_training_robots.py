@@ -19,8 +19,8 @@ from arm_envs import PANDA
 from benchmarks.common.tasks.task import choose_task
 from benchmarks.train import apg, gradient_limit, recipes, segment
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.overspeed import overspeed_penalty
-from benchmarks.train.wrappers import TrainingEnv, WithSpeedPenalty
+from benchmarks.train.penalties import overspeed_penalty
+from benchmarks.train.wrappers import TrainingEnv, WithSolutionPenalty, WithSpeedPenalty
 
 
 def learner_for(**changes):
@@ -123,6 +123,19 @@ def test_model_free_rewards_lose_what_the_speeds_cost_even_in_the_last_step():
     excess, lost = plain.env.dq[1, 0] / PANDA.speed_limit[0] - 0.9, rewards[0] - rewards[1]
     assert lost[0] == 0 and lost[2] > 0
     assert lost[1] == pytest.approx(2.0 * excess**2 / (excess + 0.1), rel=1e-4)
+
+
+def test_model_free_rewards_lose_the_distance_from_each_new_episodes_solution():
+    task = choose_task("ArmPose-v0", None)
+    plain, penalised = TrainingEnv(task, 3, 4), WithSolutionPenalty(TrainingEnv(task, 3, 4), 2.0)
+    for env in (plain, penalised):
+        env.seed(0)
+        env.reset()
+    for _ in range(9):
+        bare, action = plain.env, PANDA.gravity_torque(plain.env.q) / PANDA.max_torque
+        offsets = bare.q - PANDA.inverse_kinematics(bare.target, PANDA.home, bare.orientation)
+        lost = plain.step(action)[1] - penalised.step(action)[1]
+        assert_allclose(lost, 2 * np.hypot(np.linalg.norm(offsets, axis=1), 1), rtol=1e-4)
 
 
 @pytest.mark.usefixtures("small_recipes")

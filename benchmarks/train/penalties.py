@@ -1,4 +1,4 @@
-"""The penalty that keeps a policy within the joints' speed limits, for every algorithm."""
+"""What training adds to a robot's cost, for every algorithm. It takes arrays and tensors alike."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,3 +26,13 @@ def overspeed_penalty(arm: SerialArm, q: Any, dq: Any, like: Callable[..., Any] 
         excess = (speed / top - allowed).clip(0)
         penalty = penalty + (excess * excess / (excess + _ROUNDED)).sum(-1)
     return penalty
+
+
+def pose_solutions(env: Any, rows: Any = slice(None)) -> Any:
+    """The inverse kinematics from `home`, for these rows of a vector environment of poses."""
+    return env.arm.inverse_kinematics(env.target[rows], env.arm.home, env.orientation[rows])
+
+
+def solution_penalty(q: Any, solution: Any) -> Any:
+    """Without it, a policy turns the hand the shorter way, which may end at a joint limit."""
+    return (((q - solution) ** 2).sum(-1) + 1) ** 0.5
