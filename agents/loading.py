@@ -82,7 +82,8 @@ def find_policies(
     if fitting and all(policy.action != task.action for policy in fitting):
         raise UnfitError(
             f'{name} was trained for action="{fitting[0].action}", and this environment has '
-            f'action="{task.action}". Train one with `arm-bench train --action {task.action}`'
+            f'action="{task.action}". Give that action, on the command line as --action '
+            f"{fitting[0].action}, or train a policy with `arm-bench train --action {task.action}`"
         )
     fitting = [policy for policy in fitting if policy.action == task.action]
     own = [policy for policy in fitting if policy.is_for(task)]

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import warnings
+import weakref
 from pathlib import Path
 
 from arm_envs.compiled.jit import Array
@@ -23,6 +24,7 @@ class Log:
             raise ValueError(f"The log {path} exists: move it away, or name another") from None
         except OSError as error:
             raise ValueError(f"The log {path} cannot be written: {error.strerror}") from None
+        weakref.finalize(self, self._file.close)
         self._row = ""  # the format of one, once the first has shown whether there are speeds
         self._has_speeds = False
 
@@ -44,7 +46,3 @@ class Log:
     def close(self) -> None:
         with contextlib.suppress(OSError):
             self._file.close()
-
-    def __del__(self) -> None:
-        if hasattr(self, "_file"):
-            self.close()

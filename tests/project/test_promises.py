@@ -11,6 +11,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import onnxruntime
 import pytest
 from numpy.testing import assert_allclose
 from support import FIXTURES, changed, rollout
@@ -22,14 +23,14 @@ import arm_envs.torch
 import benchmarks
 from arm_envs.registration import ENVIRONMENTS, USER_TASK_ENV
 from benchmarks.cli import COMMANDS
-from benchmarks.common.agent_loading.gain_file import read_gains
+from benchmarks.common.agent_loading.gain_file import read_gains, read_purpose
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.tasks.arm_file import read_arm
 from benchmarks.common.tasks.scenarios import SCENARIOS
 from benchmarks.common.tasks.task import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
 
-FORMAT_1, FORMAT_2 = FIXTURES / "format1", FIXTURES / "format2"
+FORMAT_1, FORMAT_2, FORMAT_4 = (FIXTURES / f"format{number}" for number in (1, 2, 4))
 
 
 def describe(name, thing):
@@ -121,6 +122,16 @@ def test_stored_files_with_stops_friction_and_a_passive_joint_open():
     assert read_gains(FORMAT_1 / "rough_gains.toml") == ("ilqr", {"adaptive": True}, arm)
 
 
+def test_a_robots_stored_arm_and_gain_files_open():
+    stored = tomllib.loads((FORMAT_4 / "robot.toml").read_text("utf-8"))
+    arm = read_arm(FORMAT_4 / "robot.toml")
+    assert stored.pop("format") == 2 and stored.pop("joint_names") == list(arm.joint_names)
+    for name, value in stored.items():
+        assert_allclose(getattr(arm, name), value, err_msg=name)
+    assert read_gains(FORMAT_4 / "gains.toml") == ("pd", {}, arm_envs.PANDA)
+    assert read_purpose(FORMAT_4 / "gains.toml").action == "position"
+
+
 def test_a_stored_policy_acts_as_it_did():
     policy, state = agents.load(FORMAT_1 / "policy", arm_envs.TWO_LINK), None
     for observation, action in json.loads((FORMAT_1 / "policy_actions.json").read_text()):
@@ -135,6 +146,29 @@ def test_stored_policies_with_features_act_as_they_did():
         assert_allclose(policy.predict(observations)[0], actions, atol=1e-6)
 
 
+@pytest.mark.parametrize("action", ["torque", "position"])
+def test_a_robots_stored_policy_acts_as_it_did(action):
+    policy = agents.load(FORMAT_4 / f"{action}_policy", gym.make("ArmPose-v0", action=action))
+    pairs = json.loads((FORMAT_4 / "policy_actions.json").read_text())[action]
+    observations, actions = zip(*pairs, strict=True)
+    assert_allclose(policy.predict(observations)[0], actions, atol=1e-6)
+
+
+def test_an_export_still_has_the_inputs_and_the_metadata_of_a_stored_one(cli):
+    cli("export --env ArmPose-v0 --action position --agent", FORMAT_4 / "position_policy")
+    old, new = (onnxruntime.InferenceSession(path / "policy.onnx") for path in (FORMAT_4, Path()))
+    old_keys, new_keys = (each.get_modelmeta().custom_metadata_map for each in (old, new))
+    assert all(json.loads(new_keys[key]) == json.loads(old_keys[key]) for key in old_keys)
+    seen = {"observation": gym.make_vec("ArmPose-v0", 3).reset(seed=0)[0]}
+    assert_allclose(new.run(["action"], seen), old.run(["action"], seen), atol=1e-5)
+
+
+def test_a_stored_driver_log_identifies_its_arm():
+    arm, q = arm_envs.TWO_LINK, [0.3, 1.5]
+    fitted = benchmarks.identify(FORMAT_4 / "driver_log.csv", changed(arm, masses=1.0)).arm
+    assert_allclose(fitted.mass_matrix(q).diagonal(), arm.mass_matrix(q).diagonal(), rtol=0.05)
+
+
 def test_stored_gains_keep_their_shield():
     task = choose_task("Arm3LinkObstacles-v0", None)
     (entry,) = resolve(FORMAT_2 / "shielded_gains.toml").entries(task)
@@ -142,42 +176,68 @@ def test_stored_gains_keep_their_shield():
 
 
 @pytest.mark.parametrize(
-    ("name", "env_id"),
-    [("ppo-robust", "Arm2Link-v0"), ("sac", "Arm2Link-v0"), ("apg", "Arm3Link-v0")],
+    ("stored", "env_id", "action"),
+    [
+        ("format1/ppo-robust", "Arm2Link-v0", "torque"),
+        ("format1/sac", "Arm2Link-v0", "torque"),
+        ("format1/apg", "Arm3Link-v0", "torque"),
+        ("format4/apg", "ArmPose-v0", "torque"),
+        ("format4/ppo", "ArmPose-v0", "position"),
+    ],
 )
-def test_a_stored_checkpoint_resumes(name, env_id, cli):
-    (folder := Path("runs", name, env_id, "seed0")).mkdir(parents=True)
-    before = read_checkpoint(Path(shutil.copy(FORMAT_1 / f"{name}.zip", folder / "checkpoint.zip")))
-    assert cli(f"train --algo {name} --env {env_id}")[0] == 0
+def test_a_stored_checkpoint_resumes(stored, env_id, action, cli):
+    name = Path(stored).name
+    (folder := Path("runs", name, env_id + "-position" * (action == "position"), "seed0")).mkdir(
+        parents=True
+    )
+    before = read_checkpoint(
+        Path(shutil.copy(FIXTURES / f"{stored}.zip", folder / "checkpoint.zip"))
+    )
+    assert cli(f"train --algo {name} --env {env_id} --action {action}")[0] == 0
     after = read_checkpoint(folder / "checkpoint.zip")
     assert (
         after.finished and not before.finished and after.curve[: len(before.curve)] == before.curve
     )
 
 
-def test_a_stored_search_resumes(cli):
-    stored = json.loads(Path(shutil.copy(FORMAT_1 / "gains.trials.json", ".")).read_text())
-    assert cli("tune --agent pd --env Arm2Link-v0 --episodes 3 --trials 4 --out gains.toml")[0] == 0
+@pytest.mark.parametrize(
+    ("folder", "flags"),
+    [(FORMAT_1, "--env Arm2Link-v0"), (FORMAT_4, "--env ArmPanda-v0 --action position")],
+)
+def test_a_stored_search_resumes(folder, flags, cli):
+    stored = json.loads(Path(shutil.copy(folder / "gains.trials.json", ".")).read_text())
+    assert cli(f"tune --agent pd {flags} --episodes 3 --trials 4 --out gains.toml")[0] == 0
     assert json.loads(Path("gains.trials.json").read_text())["trials"][:3] == stored["trials"]
 
 
-def test_results_still_have_all_that_stored_ones_have(cli):
-    cli("run --env Arm2Link-v0 --agents pd ppo --scenario payload --episodes 2")
-    cli("gradients --studies circle")
-
+@pytest.mark.parametrize(
+    ("stored", "command"),
+    [
+        (
+            FORMAT_1 / "results.json",
+            "run --env Arm2Link-v0 --agents pd ppo --scenario payload --episodes 2",
+        ),
+        (FORMAT_1 / "gradients.json", "gradients --studies circle"),
+        (
+            FORMAT_4 / "results.json",
+            "run --env ArmPose-v0 --action position --agents pd --episodes 2",
+        ),
+    ],
+)
+def test_results_still_have_all_that_stored_ones_have(stored, command, cli):
     def paths(value, prefix=""):
         if isinstance(value, dict):
             return {prefix}.union(*(paths(each, f"{prefix}/{key}") for key, each in value.items()))
         members = value if isinstance(value, list) else ()
         return {prefix}.union(*(paths(each, prefix) for each in members))
 
-    for name in ("results.json", "gradients.json"):
-        old, new = (
-            json.loads((folder / name).read_text()) for folder in (FORMAT_1, Path("results"))
-        )
-        assert old["format"] == new["format"] == 1 and paths(old) <= paths(new)
-    old, new = ((folder / "episodes.csv").read_text() for folder in (FORMAT_1, Path("results")))
-    assert new.startswith(old.splitlines()[0])
+    cli(command)
+    folders = stored.parent, Path("results")
+    old, new = (json.loads((folder / stored.name).read_text()) for folder in folders)
+    assert old["format"] == new["format"] == 1 and paths(old) <= paths(new)
+    if command.startswith("run"):
+        old, new = ((folder / "episodes.csv").read_text() for folder in folders)
+        assert new.startswith(old.splitlines()[0])
 
 
 def test_a_pickled_controller_still_works():
