@@ -9,8 +9,8 @@ unexport PYTHONDONTWRITEBYTECODE
 
 # `make bench` scores these, unless ARGS chooses agents, or arms or scenarios that call for others.
 FIRST_AGENTS := pd lqr spsa fdsa osc ilqr mppi ppo sac td3
-ALL_ENVS := Arm2Link-v0 Arm3Link-v0 Arm2LinkTrack-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0 \
-    ArmPanda-v0 ArmUR5e-v0 ArmSO101-v0 ArmPose-v0
+ROBOTS := ArmPanda-v0 ArmUR5e-v0 ArmSO101-v0 ArmPose-v0
+ALL_ENVS := Arm2Link-v0 Arm3Link-v0 Arm2LinkTrack-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0 $(ROBOTS)
 # The second argument, unless ARGS has a flag that starts like a word of the first.
 unless = $(if $(filter $(addsuffix %,$(1)),$(ARGS)),,$(2))
 
@@ -28,6 +28,9 @@ bench-all: $(VENV)/installed
 	$(BIN)/arm-bench run $(call unless,--env --arm,--env $(ALL_ENVS)) \
 	    $(call unless,--scenario,--scenario nominal hardware) \
 	    $(call unless,--workers --scheduler,--workers 2) $(ARGS)
+	$(call unless,--env --arm --action --agent --out,$(BIN)/arm-bench run --env $(ROBOTS) \
+	    --action position --out results/position \
+	    $(call unless,--workers --scheduler,--workers 2) $(ARGS))
 
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)

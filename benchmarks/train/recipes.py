@@ -220,25 +220,34 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
     else:
         raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")
     if task.arm._has_speed_limit:
-        changes = _for_slow_joints(recipe, "error" in task.layout) | changes
+        changes = _for_slow_joints(recipe, task) | changes
     return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))
 
 
-def _for_slow_joints(recipe: Recipe, has_target: bool) -> dict[str, Any]:
+def _for_slow_joints(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
     if recipe.model_based:  # a reach takes longer than a rollout, so more arms go on
         envs, steps = -(-recipe.envs // 4), 3 * recipe.steps
         return {"envs": envs, "steps": steps, "reset_share": 0.5, "overspeed_weight": 10.0}
-    if isinstance(recipe, OnPolicy):  # more noise would by itself drive the joints too fast
-        network = {"layers": (128, 128, 128), "activation": "silu", "log_std_init": -2.0}
-        if not has_target:
-            return network | {"overspeed_weight": 5.0}
-        weights = {
+    if not isinstance(recipe, OnPolicy):
+        return {"overspeed_weight": 1.0}
+    changes = {
+        "layers": (128, 128, 128),
+        "activation": "silu",
+        "log_std_init": -2.0,  # more noise would by itself drive the joints too fast
+        "overspeed_weight": 5.0,
+    }
+    if "error" in task.layout:
+        changes["action_rate_weight"] = max(recipe.action_rate_weight, 0.1)
+    if task.name in ("reach", "pose"):
+        changes |= {
+            "steps": 60_000_000,
+            "n_epochs": 2,  # an epoch costs more than collecting new steps does
+            # The noise shrinks over so long a run, until larger updates would ruin the policy.
+            "learning_rate": 6e-4,
+            "batch_size": 2 * recipe.batch_size,
             "overspeed_weight": 10.0,
-            "action_rate_weight": max(recipe.action_rate_weight, 0.1),
         }
-        # An epoch costs more than collecting new steps does.
-        return network | weights | {"n_epochs": 2, "steps": 2 * recipe.steps}
-    return {"overspeed_weight": 1.0}
+    return changes
 
 
 def _for_any_reward(recipe: Recipe, steps: int) -> dict[str, Any]:

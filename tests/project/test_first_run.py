@@ -78,6 +78,13 @@ def test_make_bench_all_covers_every_task_with_its_default_agents():
     assert (run.agents, run.scenario) == ((), ("nominal", "hardware"))
 
 
+def test_make_bench_all_also_plays_the_robots_through_their_servos():
+    torque, position = map(parsed, recipe("bench-all", "--episodes 3"))
+    robots = {task.env for task in choose_tasks(torque.env, None) if task.arm._dimensions == 3}
+    assert (set(position.env), position.action, position.episodes) == (robots, "position", 3)
+    assert position.out != torque.out and len(recipe("bench-all", "--arm mine.toml")) == 1
+
+
 def test_a_brief_table_still_tells_of_failures_and_of_agents_left_out(cli, monkeypatch):
     monkeypatch.syspath_prepend(".")
     make = "make = lambda env: agents.PD(env, kp=100 / (3 - env.unwrapped.arm.n_links))"
