@@ -180,7 +180,8 @@ class Agent:
             starts = np.asarray(episode_start, bool)
             if starts.shape not in ((), (rows,)):
                 raise ValueError(f"episode_start must have the shape ({rows},); got {starts.shape}")
-            memory[starts] = 0.0
+            if np.count_nonzero(starts):
+                memory[starts] = 0.0
         return memory
 
 

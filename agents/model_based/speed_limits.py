@@ -74,13 +74,20 @@ def governed(limit: SpeedLimit | None, model: Model, now: Situation, torque: Vec
 
 
 @compiled
+def is_far_below(limit: SpeedLimit, model: Model, now: Situation, torque: Vector) -> bool:
+    """Whether a rough prediction shows that this torque needs no brake."""
+    least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)
+    inertia = step_inertia(now.mass, model.chain.damping, model.dt)
+    rough = now.dq + limit.time * solve(inertia, clip(torque, now.lower, now.upper) - now.bias)
+    return not largest(rough - clip(rough, _FAR_BELOW * least, _FAR_BELOW * most))
+
+
+@compiled
 def _governed(limit: SpeedLimit, model: Model, now: Situation, wanted: Vector) -> Vector:
+    if is_far_below(limit, model, now, wanted):
+        return copy(wanted)
     dt, torque, inertia = model.dt, clip(wanted, now.lower, now.upper), copy(now.mass)
     least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)
-    ddq = solve(step_inertia(now.mass, model.chain.damping, dt), torque - now.bias)
-    rough = now.dq + limit.time * ddq
-    if not largest(rough - clip(rough, _FAR_BELOW * least, _FAR_BELOW * most)):
-        return copy(wanted)
     for i in range(len(torque)):
         inertia[i, i] += 0.6 * dt * model.chain.damping[i]
     mobility, slopes = inverse(inertia), copy(inertia)

@@ -8,6 +8,7 @@ it is not saturated. The fast mode slows to what RK4 can follow, and the slow mo
 rest stay as they are. `stiffness.servo_lead` chooses the joints, and most arms have none.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,11 +48,13 @@ class Servo(NamedTuple):
     lead: Vector | None  # s
 
 
+@functools.lru_cache(maxsize=64)
 def setpoint_range(arm: Any) -> tuple[Floats, Floats]:
     """The set-points in rad for the actions -1 and 1: the joint limits, or else a turn's ends."""
     limits = np.array([arm.min_angle, arm.max_angle])
-    lower, upper = np.where(np.isfinite(limits), limits, one_turn(arm))
-    return lower, upper
+    ends = np.where(np.isfinite(limits), limits, one_turn(arm))
+    ends.flags.writeable = False
+    return ends[0], ends[1]
 
 
 def commands(task: Any, actions: Floats) -> Floats:
