@@ -87,7 +87,7 @@ def _governed(
     bias = dynamics.mass_and_bias(chain, q, dq, mass)
     now = Situation(q, dq, q, others - limit, others + limit, 0, mass, bias, None, None, None)
     at_first = others + servo.torque_of(gains, command, q, dq)
-    if speed_limits.is_far_below(model.speed_limit, model, now, at_first):
+    if speed_limits.is_far_below(model.speed_limit, model, now, at_first):  # type: ignore[arg-type]
         return 1.0 * command  # which saves simulating a servo's step
     wanted = others + setpoints.torque_like(gains, model, now, command)
     torque = speed_limits.governed(model.speed_limit, model, now, wanted)
