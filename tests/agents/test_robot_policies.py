@@ -31,6 +31,18 @@ def test_every_seed_of_apg_is_fully_trained_and_succeeds(env_id):
         assert scores["success"].mean() >= floor_for(env_id)
 
 
+@each_env
+def test_ppo_had_half_an_hour_and_succeeds_through_the_servos(env_id):
+    task = choose_task(env_id, None, action="position")
+    for seed, file in find_policies("ppo", task.definition, task.dt).items():
+        assert file.training["env"] == env_id and file.training["seconds"] >= 30 * 60
+        assert file.training["steps"] >= file.training["recipe"]["steps"]
+        scores = play(task, agents.load("ppo", task.make(), seed), 0, 500).scores
+        assert scores["success"].mean() >= floor_for(env_id) - 0.01
+    with pytest.raises(ValueError, match="as --action position"):
+        agents.load("ppo", gym.make(env_id))
+
+
 def succeeds_in_mujoco(policy, env, seed):
     """MuJoCo moves the arm and gives the observations. `env` only draws the episode."""
     env.reset(seed=seed)
