@@ -19,6 +19,11 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
             f"{task.title} cannot be exported: the features of paths and obstacles have no ONNX "
             "form. Policies for reaching, for poses and for a task of your own have"
         )
+    if "Goal" in task.env:
+        raise ValueError(
+            f"{task.env} observes a dictionary, and a model takes one array: export the policy for "
+            f"{task.env.replace('Goal', '')}"
+        )
     runs = loading.find_policies(source, task.definition, task.dt)
     seed = min(runs) if training_seed is None else training_seed
     policy = runs[checks.choice("training seed", seed, runs)]
