@@ -34,7 +34,9 @@ def test_every_seed_of_apg_is_fully_trained_and_succeeds(env_id):
 @each_env
 def test_ppo_had_half_an_hour_and_succeeds_through_the_servos(env_id):
     task = choose_task(env_id, None, action="position")
-    for seed, file in find_policies("ppo", task.definition, task.dt).items():
+    files = find_policies("ppo", task.definition, task.dt)
+    assert list(files) == list(range(SEEDS[env_id]))
+    for seed, file in files.items():
         assert file.training["env"] == env_id and file.training["seconds"] >= 30 * 60
         assert file.training["steps"] >= file.training["recipe"]["steps"]
         scores = play(task, agents.load("ppo", task.make(), seed), 0, 500).scores
