@@ -154,9 +154,15 @@ RECIPES: dict[str, Recipe] = {
         activation="silu",
         history=5,
         features=True,
-        action_rate_weight=0.3,
-        # With every flaw in every episode, a policy comes to rely on the friction and the lag.
-        disturbances=dataclasses.replace(SCENARIOS["hardware"].disturbances, probability=0.95),
+        learning_rate=1.5e-3,
+        n_epochs=2,
+        batch_size=2048,
+        action_rate_weight=0.5,
+        # With every flaw in every episode, a policy comes to rely on the friction and the lag. It
+        # oscillates at the longest latency that it has met, so that lies beyond the scenario's.
+        disturbances=dataclasses.replace(
+            SCENARIOS["hardware"].disturbances, latency=(0.0, 0.05), probability=0.8
+        ),
     ),
 }
 

@@ -37,12 +37,14 @@ def test_the_robust_policy_copes_with_a_delay(env_id):
 
 
 @pytest.mark.parametrize("env_id", STOCK_ENVS)
-def test_the_hardware_policy_copes_with_hardware(env_id):
-    task = choose_task(env_id, None).under("hardware")
+@pytest.mark.parametrize("scenario", ["nominal", "hardware"])
+def test_the_hardware_policy_succeeds_with_and_without_flaws_and_is_calm(env_id, scenario):
+    task = choose_task(env_id, None).under(scenario)
     for seed in range(3):
         policy = agents.load("ppo-hardware", task.arm, seed)
         assert policy.training["steps"] >= policy.training["recipe"]["steps"]
-        assert play(task, policy, 0, 500).scores["success"].mean() >= 0.9
+        scores = play(task, policy, 0, 500).scores
+        assert scores["success"].mean() >= 0.95 and scores["chatter"].mean() < 0.1
 
 
 def test_apg_settles_nearly_as_soon_as_ilqr_and_comes_to_rest():
