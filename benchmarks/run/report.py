@@ -114,7 +114,7 @@ def report_html(
     if curves := [*_learning_curves(rows, styles)]:
         text = (
             "Each line is one training seed, scored on validation episodes in the conditions that "
-            "it trained in."
+            "it trained in. Its time is that of the machine that trained it, and machines differ."
         )
         if any((row.entries[0].training or {}).get("model_based") for row in rows):
             text += " Only apg has the arm's equations to learn from; the others learn by trial."
