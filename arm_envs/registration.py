@@ -33,6 +33,8 @@ TASKS = {
     "obstacles": Listing(150, {"Arm3LinkObstacles-v0": "three_link", "ArmObstacles-v0": None}),
 }
 USER_TASK_ENV = "ArmTask-v0"  # takes task=arm_envs.Task(...)
+# These observe a dictionary. Each has the arm of a reaching environment that observes an array.
+GOAL_ENVS = {"Arm2LinkGoal-v0": "Arm2Link-v0", "Arm3LinkGoal-v0": "Arm3Link-v0"}
 
 
 class Registered(NamedTuple):
@@ -47,8 +49,8 @@ ENVIRONMENTS = {
     for name, listing in TASKS.items()
     for env_id, arm in listing.arms.items()
 } | {
-    env_id: Registered("reach", "goal:Goal", {"arm": arm, "reward": "sparse"})
-    for env_id, arm in (("Arm2LinkGoal-v0", "two_link"), ("Arm3LinkGoal-v0", "three_link"))
+    env_id: Registered("reach", "goal:Goal", {"arm": TASKS["reach"].arms[flat], "reward": "sparse"})
+    for env_id, flat in GOAL_ENVS.items()
 }
 
 

@@ -6,6 +6,7 @@ from agents import loading
 from agents.learned import features
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
 from arm_envs import checks
+from arm_envs.registration import GOAL_ENVS
 from benchmarks.common.tasks.task import TaskSetup
 
 
@@ -19,10 +20,10 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
             f"{task.title} cannot be exported: the features of paths and obstacles have no ONNX "
             "form. Policies for reaching, for poses and for a task of your own have"
         )
-    if "Goal" in task.env:
+    if task.env in GOAL_ENVS:
         raise ValueError(
             f"{task.env} observes a dictionary, and a model takes one array: export the policy for "
-            f"{task.env.replace('Goal', '')}"
+            f"{GOAL_ENVS[task.env]}"
         )
     runs = loading.find_policies(source, task.definition, task.dt)
     seed = min(runs) if training_seed is None else training_seed

@@ -11,7 +11,7 @@ import numpy as np
 
 from arm_envs import checks
 from arm_envs.files import write_together
-from arm_envs.registration import ENVIRONMENTS, USER_TASK_ENV
+from arm_envs.registration import ENVIRONMENTS, GOAL_ENVS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.console import terminal
 from benchmarks.common.console.output import exclusive, require_writable
@@ -31,7 +31,7 @@ def open_runs(
     """Lock each seed's folder, and give its saved checkpoint, or a new one if it has none."""
     definition = task.definition
     recipe, signature = recipe_for(name, definition), definition.signature()
-    with_flat_observations = [*(env for env in ENVIRONMENTS if "Goal" not in env), USER_TASK_ENV]
+    with_flat_observations = [env for env in (*ENVIRONMENTS, USER_TASK_ENV) if env not in GOAL_ENVS]
     checks.choice("environment to train on", task.env, with_flat_observations)
     if steps is not None:
         recipe = dataclasses.replace(recipe, steps=checks.integer("steps", steps, 1, MAX_STEPS))
