@@ -20,6 +20,7 @@ import psutil
 from benchmarks.common.console.interrupts import unmasked
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_FEEDER_SECONDS = 30  # only a fork that holds the pipe open can keep a feeder thread so long
 
 
 class Reply(NamedTuple):
@@ -61,7 +62,7 @@ class ProcessPool:
         with self._lock:
             self._closed = True
         while self._all:
-            self._all.pop().shutdown(kill_workers=True)
+            _shut_down(self._all.pop())
 
     def _start(self) -> Any:
         import loky
@@ -74,6 +75,18 @@ class ProcessPool:
         )
         self._all.append(process)
         return process
+
+
+def _shut_down(process: Any) -> None:
+    """Kill the process, and wait for the daemon thread that fed it, which loky does not.
+
+    That thread frees semaphores as it ends. If Python exits meanwhile, loky warns of a leak.
+    """
+    queue: Any = getattr(process, "_call_queue", None)
+    process.shutdown(kill_workers=True)
+    if feeder := getattr(queue, "_thread", None):
+        queue._reader.close()  # or the rest of a long job would block it for ever
+        feeder.join(_FEEDER_SECONDS)
 
 
 @contextlib.contextmanager

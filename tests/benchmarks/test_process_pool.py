@@ -1,0 +1,51 @@
+"""A closed pool leaves no thread behind that Python's exit could cut short."""
+
+import functools
+import os
+import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import psutil
+import pytest
+from loky.backend import queues
+
+from benchmarks.common.workers.process_pool import ProcessPool
+
+
+@pytest.fixture
+def feeders(monkeypatch):
+    """loky's feeder threads, made slow to end, as they are on a busy machine."""
+    threads, feed = [], queues.Queue._feed
+
+    def slow_to_end(*arguments):
+        threads.append(threading.current_thread())
+        feed(*arguments)
+        time.sleep(0.2)
+
+    monkeypatch.setattr(queues.Queue, "_feed", staticmethod(slow_to_end))
+    return threads
+
+
+@pytest.mark.parametrize(
+    ("work", "status"), [(os.getpid, "returned"), (functools.partial(os._exit, 1), "died")]
+)
+def test_closing_waits_for_the_feeder_thread(work, status, feeders):
+    pool = ProcessPool({})
+    assert pickle.loads(pool.run(pickle.dumps(work))).status == status
+    pool.close()
+    assert [thread.is_alive() for thread in feeders] == [False]
+
+
+def test_closing_ends_a_job_that_is_half_sent(feeders):
+    pool = ProcessPool({})
+    child = pickle.loads(pool.run(pickle.dumps(os.getpid))).value
+    pipe = pool._all[0]._call_queue._reader
+    psutil.Process(child).suspend()
+    with ThreadPoolExecutor(1) as threads:
+        running = threads.submit(pool.run, bytes(2**24))
+        started = pipe.poll(300)
+        pool.close()
+    assert started and "shutdown" in str(running.exception())
+    assert [thread.is_alive() for thread in feeders] == [False]
