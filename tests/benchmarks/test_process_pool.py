@@ -5,9 +5,7 @@ import os
 import pickle
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
 
-import psutil
 import pytest
 from loky.backend import queues
 
@@ -38,14 +36,14 @@ def test_closing_waits_for_the_feeder_thread(work, status, feeders):
     assert [thread.is_alive() for thread in feeders] == [False]
 
 
-def test_closing_ends_a_job_that_is_half_sent(feeders):
-    pool = ProcessPool({})
-    child = pickle.loads(pool.run(pickle.dumps(os.getpid))).value
-    pipe = pool._all[0]._call_queue._reader
-    psutil.Process(child).suspend()
-    with ThreadPoolExecutor(1) as threads:
-        running = threads.submit(pool.run, bytes(2**24))
-        started = pipe.poll(300)
-        pool.close()
-    assert started and "shutdown" in str(running.exception())
+def test_closing_ends_a_job_that_is_half_sent(feeders, tmp_path):
+    pool, busy = ProcessPool({}), tmp_path / "busy"
+    process = pool._start()
+    first = process.submit(lambda: (busy.touch(), time.sleep(600)))
+    while not (busy.exists() or first.done()):
+        time.sleep(0.01)
+    second = process.submit(len, bytes(2**24))  # more than the pipe holds, and nobody reads it
+    started = process._call_queue._reader.poll(300)
+    pool.close()
+    assert started and "shutdown" in str(second.exception())
     assert [thread.is_alive() for thread in feeders] == [False]
