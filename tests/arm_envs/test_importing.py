@@ -374,7 +374,7 @@ def test_the_command_writes_the_arm_and_its_picture(cli):
 def test_a_model_file_stands_for_an_arm_file(cli):
     Path("robot.URDF").write_text(urdf())
     code, _, messages = cli("run --arm robot.URDF --agents lqr --episodes 3")
-    assert code == 0 and "The hand is taken to be tool" in messages
+    assert code == 0 and "\n  The hand is taken to be tool" in messages  # a line for each note
     assert json.loads(Path("results/results.json").read_text())["results"][0]["success_rate"] == 1
     Path("robot.xml").write_text(mjcf())
     with pytest.warns(UserWarning, match="robot.xml: "):

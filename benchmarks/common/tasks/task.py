@@ -158,7 +158,8 @@ def load_model(path: Path) -> ImportedArm:
             f"{error}. Those flags go to `arm-bench import {path} --out arm.toml`, "
             "and that file to --arm"
         ) from None
-    warnings.warn(f"{path}: {' '.join(imported.notes)}", stacklevel=2)
+    if imported.notes:
+        warnings.warn("\n  ".join([f"{path}: notes on its import", *imported.notes]), stacklevel=2)
     return imported
 
 
