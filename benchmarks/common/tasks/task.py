@@ -158,8 +158,7 @@ def load_model(path: Path) -> ImportedArm:
             f"{error}. Those flags go to `arm-bench import {path} --out arm.toml`, "
             "and that file to --arm"
         ) from None
-    if imported.notes:
-        warnings.warn("\n  ".join([f"{path}: notes on its import", *imported.notes]), stacklevel=2)
+    warnings.warn("\n  ".join([f"{path}: notes on its import", *imported.notes]), stacklevel=2)
     return imported
 
 
