@@ -10,8 +10,8 @@ import numpy as np
 
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Floats, Record, Vector, inlined, kernel, record
-from arm_envs.compiled.small import clip, load, optional, store, view
-from arm_envs.mechanics.servo import setpoint_range
+from arm_envs.compiled.small import load, optional, store, view
+from arm_envs.mechanics import servo
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import read_joints
 
@@ -33,10 +33,8 @@ def settings_for(task: TaskDefinition, dt: float) -> Array | None:
     """The settings of `to_action`, or None where the outputs are the action."""
     if not is_relative(task):
         return None
-    lower, upper = setpoint_range(task.arm)
-    middle, radius = (lower + upper) / 2, (upper - lower) / 2
     layout = task.layout.for_kernels()
-    return record(layout=layout, strides=strides(task, dt), middle=middle, radius=radius)
+    return record(layout=layout, strides=strides(task, dt), **servo.range_fields(task.arm))
 
 
 @inlined
@@ -47,10 +45,9 @@ def to_action(records: Array | None, observation: Array, outputs: Array) -> None
         q, _ = read_joints(settings.layout, observation)
         # A planar arm's angles are observed wrapped, and its set-points may lie on another turn.
         q = _on_turn(optional(settings.layout, "q"), view(settings.middle), q)
-        setpoint = q + view(settings.strides) * load(outputs, 0, q)
-        store(
-            outputs, 0, clip((setpoint - view(settings.middle)) / view(settings.radius), -1.0, 1.0)
-        )
+        stride = view(settings.strides)
+        setpoint = servo.within_range(settings, q + stride * load(outputs, 0, q), q)
+        store(outputs, 0, servo.action_of(settings, setpoint, stride))
 
 
 @inlined

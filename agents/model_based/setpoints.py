@@ -31,9 +31,10 @@ def within_setpoints(arm: SerialArm) -> SerialArm:
     lower, upper = servo.setpoint_range(arm)
     needed = arm._holding_torques + _SPARE * arm.max_torque
     sag = np.minimum(needed / np.maximum(arm.servo_kp, 1e-300), (upper - lower) / 8)
-    driven, (least, most) = arm.max_torque > 0, working_range(arm)
-    lower = np.where(driven, np.maximum(lower + sag, least), arm.min_angle)
-    upper = np.where(driven, np.minimum(upper - sag, most), arm.max_angle)
+    least, most = working_range(arm)
+    has_ends = (arm.max_torque > 0) & (servo.range_fields(arm)["endless"] == 0)
+    lower = np.where(has_ends, np.maximum(lower + sag, least), arm.min_angle)
+    upper = np.where(has_ends, np.minimum(upper - sag, most), arm.max_angle)
     return arm._changed(min_angle=lower, max_angle=upper, home=np.clip(arm.home, lower, upper))
 
 

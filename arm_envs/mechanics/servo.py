@@ -2,6 +2,9 @@
 
     u = clip(kp·(set-point - q) - kd·q̇, ±max_torque)
 
+A joint without limits goes the short way. When its set-point is sent, `on_turn` puts that on the
+turn that is nearest to the joint, so the loop itself wraps nothing.
+
 A loop that is too stiff for a substep is evaluated on the state a short `lead` time ahead, as by
 implicit Euler (Tan, Liu and Turk, 2011). That adds lead·kd + lead²·kp to the joint's inertia while
 it is not saturated. The fast mode slows to what RK4 can follow, and the slow mode and the pose at
@@ -9,6 +12,7 @@ rest stay as they are. `stiffness.servo_lead` chooses the joints, and most arms 
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +28,7 @@ from arm_envs.compiled.jit import (
     inlined,
     record,
 )
-from arm_envs.compiled.lanes import any_lane, less, select
+from arm_envs.compiled.lanes import any_lane, less, rint, select
 from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import (
     assign,
@@ -38,6 +42,9 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics import dynamics, stiffness
 from arm_envs.mechanics.home_pose import one_turn
+
+# How far a set-point may lead a joint without limits. The rest of half a turn is for latency.
+LONGEST_LEAD = 2.5  # rad
 
 
 class Servo(NamedTuple):
@@ -57,6 +64,13 @@ def setpoint_range(arm: Any) -> tuple[Floats, Floats]:
     return ends[0], ends[1]
 
 
+def range_fields(arm: Any) -> dict[str, Floats]:
+    """The set-points' `middle` and `radius`, and `endless`, which is 1 where they go round."""
+    lower, upper = setpoint_range(arm)
+    endless = 1.0 * (np.isinf(arm.min_angle) & np.isinf(arm.max_angle))
+    return {"middle": (lower + upper) / 2, "radius": (upper - lower) / 2, "endless": endless}
+
+
 def commands(task: Any, actions: Floats) -> Floats:
     """The torques or the set-points that actions in a `TaskDefinition` stand for."""
     if task.action == "torque":
@@ -66,8 +80,11 @@ def commands(task: Any, actions: Floats) -> Floats:
 
 
 def actions(task: Any, commands: Floats) -> Floats:
-    """The inverse of `commands`."""
+    """The inverse of `commands`. The set-point of a joint without limits may be on any turn."""
     limit = task.arm.max_torque
+    if task.action == "position":
+        turns = np.rint(commands / math.tau) * range_fields(task.arm)["endless"]
+        commands = commands - math.tau * turns
     lower, upper = (-limit, limit) if task.action == "torque" else setpoint_range(task.arm)
     span = np.where(limit > 0, upper - lower, np.inf)
     return np.clip((2 * commands - lower - upper) / span, -1, 1)  # type: ignore[no-any-return]
@@ -75,12 +92,12 @@ def actions(task: Any, commands: Floats) -> Floats:
 
 def servo_fields(arm: Any, dt: float, substeps: int, lightest: float = 1.0) -> dict[str, Any]:
     """The record `servo`, for this arm with its masses scaled down as far as to `lightest`."""
-    driven, (lower, upper) = arm.max_torque > 0, setpoint_range(arm)
+    driven = arm.max_torque > 0
     for joint in np.flatnonzero(driven & (arm.servo_kp == 0)):
         raise ValueError(f'action="position" needs a servo_kp above 0, and joint {joint} has 0')
     lead = stiffness.servo_lead(arm, dt / substeps, lightest)
     fields = {"kp": arm.servo_kp * driven, "kd": arm.servo_kd * driven, "limit": arm.max_torque}
-    fields |= {"middle": (lower + upper) / 2, "radius": (upper - lower) / 2, "substeps": substeps}
+    fields |= range_fields(arm) | {"substeps": substeps}
     return {"servo": record(**fields, **{"lead": lead} if lead.any() else {})[0]}
 
 
@@ -100,15 +117,32 @@ def _viewed(field: Vector | None) -> Vector | None:
 
 @inlined
 def command_of(gains: Record | None, action: Vector, limit: Vector) -> Vector:
-    """The torque or the set-point that an action stands for."""
+    """The torque or the set-point that an action stands for, before `on_turn`."""
     return action * limit if gains is None else view(gains.middle) + action * view(gains.radius)
+
+
+@inlined
+def on_turn(gains: Record | None, command: Vector, q: Vector) -> Vector:
+    """The same command, with the set-point of each joint without limits within π of q."""
+    if gains is None:
+        return command
+    return command - math.tau * view(gains.endless) * rint((command - q) * (1.0 / math.tau))
+
+
+@inlined
+def within_range(gains: Record, setpoint: Vector, q: Vector) -> Vector:
+    """The nearest set-point that an action can give to joints at q."""
+    middle = select(view(gains.endless), q, view(gains.middle))
+    radius = select(view(gains.endless), LONGEST_LEAD, view(gains.radius))
+    return clip(setpoint, middle - radius, middle + radius)
 
 
 @inlined
 def action_of(gains: Record | None, command: Vector, limit: Vector) -> Vector:
     if gains is None:
         return select(limit, command / limit, 0.0)
-    return select(limit, clip((command - view(gains.middle)) / view(gains.radius), -1.0, 1.0), 0.0)
+    offset = on_turn(gains, command, view(gains.middle)) - view(gains.middle)
+    return select(limit, clip(offset / view(gains.radius), -1.0, 1.0), 0.0)
 
 
 @inlined
@@ -122,9 +156,8 @@ def command_for(gains: Record | None, torque: Vector, q: Vector, dq: Vector) -> 
     """The inverse of `torque_of`, as far as the set-points go."""
     if gains is None:
         return torque
-    kp, middle, radius = view(gains.kp), view(gains.middle), view(gains.radius)
-    setpoint = q + select(kp, (torque + view(gains.kd) * dq) / kp, 0.0)
-    return clip(setpoint, middle - radius, middle + radius)
+    kp = view(gains.kp)
+    return within_range(gains, q + select(kp, (torque + view(gains.kd) * dq) / kp, 0.0), q)
 
 
 @inlined

@@ -40,7 +40,7 @@ from arm_envs.compiled.small import (
     total,
     view,
 )
-from arm_envs.mechanics.servo import action_of, command_of
+from arm_envs.mechanics.servo import action_of, command_of, on_turn
 from arm_envs.task import randomization
 from arm_envs.task.definition import OVERSPEED, POSE, SPEED, Hooks, TaskDefinition
 from arm_envs.task.observation import MAX_SPEED
@@ -165,7 +165,8 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             command = load_flat(actions, first, size, limit)
             action = clip(command, -1.0, 1.0) * less(0.0, limit)
             proceed(task, episode, data)
-            move(task, episode, command_of(gains, action, limit), (queue, first, size), watch)
+            sent = on_turn(gains, command_of(gains, action, limit), read_lanes(episode.q))
+            move(task, episode, sent, (queue, first, size), watch)
             dq, steps = read_lanes(episode.dq), read_lanes(episode.steps) + 1.0
             sound = less(-1.0, command @ command) * less(dq @ dq, MAX_SPEED * MAX_SPEED)
             if first_lane(1.0 - sound) < size:

@@ -75,7 +75,11 @@ def _as_action(task: TaskDefinition, dt: float, observation: Tensor, output: Ten
     offset = features.angles(task, observation) - settings[0]["middle"]
     if "q" not in task.layout:
         offset = offset - math.tau * (offset / math.tau).apply("Round")
-    return ((offset + output * settings[0]["strides"]) / settings[0]["radius"]).clip(1.0)  # type: ignore[no-any-return]
+    endless = settings[0]["endless"]
+    longest = np.where(endless, servo.LONGEST_LEAD, np.inf)
+    offset = offset + (output * settings[0]["strides"]).apply("Min", longest).apply("Max", -longest)
+    offset = offset - math.tau * endless * (offset / math.tau).apply("Round")
+    return (offset / settings[0]["radius"]).clip(1.0)  # type: ignore[no-any-return]
 
 
 def _metadata(policy: PolicyFile, task: TaskDefinition) -> dict[str, str]:

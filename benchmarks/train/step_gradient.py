@@ -137,7 +137,7 @@ def _derivatives(
     if gains is None:
         sensitivity.step_derivatives(chain, q, dq, command, dt, settings.substeps, by_input)
     else:
-        loop = servo.servo_at(gains, command)
+        loop = servo.servo_at(gains, servo.on_turn(gains, command, q))
         _servo_derivatives(chain, loop, q, dq, dt, settings.substeps, by_input)
 
 

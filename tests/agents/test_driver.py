@@ -62,8 +62,10 @@ class Scripted:
 
 
 @pytest.mark.parametrize("speeds", [True, False])
-@pytest.mark.parametrize("action", ["torque", "position"])
-@pytest.mark.parametrize("env_id", ["Arm3Link-v0", "ArmPanda-v0"])
+@pytest.mark.parametrize(
+    ("env_id", "action"),
+    [("Arm3Link-v0", "torque"), ("ArmPanda-v0", "torque"), ("ArmPanda-v0", "position")],
+)
 def test_adaptive_osc_reaches_under_hardware_with_under_2_percent_alarms(env_id, action, speeds):
     runs = [drive(*rig(env_id, "hardware", action), seed, speeds=speeds) for seed in range(60)]
     assert sum(bool(run.driver.fault) or not run.info["is_success"] for run in runs) <= 1

@@ -10,6 +10,7 @@ from support import changed, episodes_of, rollout
 
 import agents
 import benchmarks
+from agents.learned import outputs
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK
 from benchmarks.common.tasks.scenarios import SCENARIOS
@@ -44,7 +45,27 @@ def test_adaptive_osc_reaches_under_hardware_and_finds_the_latency(env_id):
 def test_set_points_cancel_the_lag_on_a_path():
     env = make("Arm3LinkTrack-v0")
     distances = episodes_of(agents.OSC(env), env)["distance"]
-    assert np.median(np.sqrt(np.mean(distances**2, axis=0))) < 1e-3
+    assert np.sqrt(np.mean(distances**2, axis=0)).max() < 1e-3
+
+
+@pytest.mark.parametrize("options", [{"delay": 2}, {"adaptive": True}])
+@pytest.mark.parametrize("shielded", [False, True])
+def test_passing_pi_with_late_commands_is_like_passing_any_other_angle(options, shielded):
+    arm = changed(THREE_LINK, gravity=0.0)
+    env = make("ArmReach-v0", 2, arm=arm, disturbances={"delay": 2})
+    agent, start = agents.PD(env, **options), np.array([[2.6, 0.8, 0.5], [-0.4, 0.8, 0.5]])
+    agent = agents.Shield(agent, env) if shielded else agent
+    info, poses = rollout(agent, env, q=start, target=arm.hand(start + np.array([1.2, 0, 0])))
+    assert info["is_success"].all() and poses[-1, 0, 0] > np.pi
+    assert_allclose(poses[:, 0] - start[0], poses[:, 1] - start[1], atol=1e-3)
+
+
+@pytest.mark.parametrize(("kp", "step"), [(None, 0.68), (0.1, 2.5)])
+def test_a_networks_output_leads_a_joint_past_pi_and_never_backwards(kp, step):
+    env, q = make("ArmReach-v0", 1, arm=changed(THREE_LINK, servo_kp=kp)), np.array([3, -3, 0.0])
+    observations, actions = env.reset(options={"q": q})[0], np.array([[1.0, -1.0, 0.0]])
+    outputs.to_actions(outputs.settings_for(env._definition, env.dt), observations, actions)
+    assert_allclose(np.pi * actions[0], q + (step - 2 * np.pi) * np.sign(q), atol=1e-5)
 
 
 @pytest.mark.parametrize("kp", [[20, 7, 1], 1e4])
@@ -53,12 +74,12 @@ def test_soft_and_stiff_servos_need_no_tuning(kp):
     assert rollout(agents.OSC(env), env)[0]["is_success"].mean() >= 0.9
 
 
-def test_a_joint_goes_the_long_way_where_its_set_points_end():
+def test_a_joint_without_limits_goes_the_short_way():
     env = make(rows=1)
     info, poses = rollout(
         agents.PD(env), env, q=[2.9, 0.2, 0], target=THREE_LINK.hand([-2.6, 0.2, 0])
     )
-    assert info["is_success"].all() and poses[-1, 0, 0] < 0
+    assert info["is_success"].all() and poses[-1, 0, 0] > np.pi
 
 
 def test_osc_changes_its_elbow_where_a_limit_leaves_no_other_pose():

@@ -123,7 +123,7 @@ def test_a_stiff_servo_is_near_the_truth_and_more_substeps_remove_the_rest():
 def test_a_stiff_servo_is_no_stronger_than_its_motor():
     arm = changed(THREE_LINK, servo_kp=1e6)
     env = make(arm)
-    env.step(np.ones(3))
+    env.step(action_for(arm, arm.home + 1.0))
     assert_allclose([env.q, env.dq], arm.step(arm.home, np.zeros(3), arm.max_torque), atol=1e-9)
 
 
@@ -148,12 +148,29 @@ def test_with_friction_and_stops_it_moves_as_mujocos_position_actuators_do():
     assert lowest == 0.0
 
 
-def test_a_set_point_is_never_wrapped_and_a_passive_joint_has_no_servo():
+def test_a_joint_without_limits_goes_the_short_way_and_a_passive_joint_has_no_servo():
     env = make(changed(THREE_LINK, gravity=0.0, max_torque=[20, 7, 0], servo_kp=50))
     env.q = [3.0, 0.0, 0.0]
     played(env, [np.array([-3.0, 0.0, 3.0])] * 150)
-    assert_allclose(env.q[:2], [-3, 0], atol=1e-3)
+    assert_allclose(env.q[:2], [2 * np.pi - 3, 0], atol=1e-3)
     assert abs(env.q[2] - 3.0) > 1.0
+
+
+def test_a_joint_with_limits_goes_the_long_way():
+    env = make(changed(THREE_LINK, gravity=0.0, min_angle=-4.0, max_angle=4.0))
+    env.q = [3.0, 0.0, 0.0]
+    played(env, [np.array([-3.0, 0.0, 0.0])] * 150)
+    assert_allclose(env.q, [-3, 0, 0], atol=1e-3)
+
+
+@pytest.mark.parametrize("flaws", [{}, {"delay": 2}, {"latency": 0.027, "motor_lag": 0.015}])
+def test_set_points_that_wrap_turn_a_joint_as_those_that_do_not(flaws):
+    ramp = np.outer(np.arange(150), [0.09, -0.06, 0.0])
+    wide = changed(THREE_LINK, min_angle=-20.0, max_angle=20.0, home=THREE_LINK.home)
+    wrapped = np.angle(np.exp(1j * ramp))
+    poses = played(make(disturbances=flaws), wrapped)
+    assert poses[-1, 0] > 4 * np.pi - 0.5
+    assert_allclose(poses, played(make(wide, disturbances=flaws), ramp), atol=1e-4)
 
 
 @pytest.mark.parametrize("env_id", [name for name in ENVIRONMENTS if name.startswith("Arm3Link")])

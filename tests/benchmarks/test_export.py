@@ -95,6 +95,7 @@ TILTED = changed(PANDA, axes=PANDA.axes + 0.3, hand_orientation=[0.1, 0.5, -0.7,
     [
         ("ArmPanda-v0", {}, 0),
         ("ArmPose-v0", {"arm": TILTED, "action": "position"}, 2),
+        ("ArmReach-v0", {"arm": changed(THREE_LINK, servo_kp=[9, 1, 5]), "action": "position"}, 0),
         (
             "ArmReach-v0",
             {"arm": changed(THREE_LINK, min_angle=-1, max_angle=4.5), "action": "position"},
@@ -115,7 +116,7 @@ def test_features_histories_and_set_points_are_inside_the_model(env_id, options,
     if env.action_kind == "position":
         assert_allclose(
             [metadata["action_low"], metadata["action_high"]],
-            [env.arm.min_angle, env.arm.max_angle],
+            np.nan_to_num([env.arm.min_angle, env.arm.max_angle], posinf=np.pi, neginf=-np.pi),
         )
 
 

@@ -163,7 +163,9 @@ def _filter(
         if not action @ action >= 0:
             return row
         gains = optional(settings.world, "servo")
-        command = servo.command_of(gains, clip(action, -1.0, 1.0), limit)
+        command = servo.on_turn(
+            gains, servo.command_of(gains, clip(action, -1.0, 1.0), limit), now.q
+        )
         torque = centre + setpoints.torque_like(gains, model, now, command)
         if safe_torque(model, settings.options, now, torque):
             motors = clip(torque - centre, -limit, limit)

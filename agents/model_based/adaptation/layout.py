@@ -107,6 +107,8 @@ def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) 
         holding = servo.command_for(optional(world, "servo"), torque, q, zeros_like(q))
         for start in range(COMMANDS, queue.end, len(q)):
             store(memory, start, holding)
+    for start in range(COMMANDS, queue.end, len(q)):  # an observed angle may have wrapped since
+        store(memory, start, servo.on_turn(optional(world, "servo"), window(memory, start, q), q))
     return Belief(
         chain, view(world.arm.friction), zeros_like(q), view(queue.pending), world.substeps
     )
