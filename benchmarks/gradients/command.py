@@ -24,7 +24,7 @@ class Gradients:
     episodes: int = 40
     """The number of episodes in each repeat."""
     seed: int = 0
-    """The seed of the first repeat."""
+    """Chooses the repeats. Different seeds share none."""
     out: Path = Path("results")
     """The folder for gradients.html and gradients.json."""
 
@@ -36,7 +36,7 @@ class Gradients:
 
         checks.known("study", self.studies, STUDIES)
         budget = Budget(
-            checks.integer("seed", self.seed, 0, 10**6),
+            checks.integer("seed", self.seed, 0, 10**6) * self.repeats,
             checks.integer("repeats", self.repeats, 1, 1000),
             checks.integer("episodes", self.episodes, 1, 100_000),
         )

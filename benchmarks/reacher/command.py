@@ -19,18 +19,19 @@ class Reacher:
     episodes: int = 200
     """The number of episodes for each agent."""
     seed: int = 0
-    """The seed of the first episode."""
+    """Chooses the episodes. Different seeds share none."""
 
     def execute(self) -> None:
         extras.require("mujoco", "Reacher-v5")
         import gymnasium as gym
 
         from agents.loading import CONTROLLERS
+        from benchmarks.common.tasks.task import first_episode
         from benchmarks.reacher import plant
 
         names = [*CONTROLLERS, "zero"]
         checks.known("agent", self.agents, names)
-        first = checks.integer("seed", self.seed, 0, 2**62)
+        first = first_episode(self.seed)
         seeds = range(first, first + checks.integer("episodes", self.episodes, 1, 1_000_000))
         rows = []
         with terminal.progress() as progress:

@@ -19,7 +19,7 @@ from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.console import terminal
 from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import MAX_SEED, TaskSetup, choose_task
+from benchmarks.common.tasks.task import EPISODES_PER_SEED, TaskSetup, choose_task, first_episode
 from benchmarks.common.workers.pool import Job, open_pool
 from benchmarks.record.episodes import collect
 from benchmarks.record.references import expert_for, reference_scores
@@ -29,12 +29,14 @@ from benchmarks.record.writer import Writer, has_diverged
 
 FORMAT = 1
 BATCH = 100
-_MAX_EPISODES, _MAX_NOISE, _LONGEST_WORD = 10**7, 100, 80
+_MAX_NOISE, _LONGEST_WORD = 100, 80
+_FIRST_UNSCORED = 1_000_000
 
 
 def record(flags: Settings) -> None:
-    checks.integer("episodes", flags.episodes, 1, _MAX_EPISODES)
-    checks.integer("seed", flags.seed, 0, MAX_SEED)
+    first = _FIRST_UNSCORED if flags.seed is None else first_episode(flags.seed)
+    most = EPISODES_PER_SEED - first % EPISODES_PER_SEED
+    seeds = range(first, first + checks.integer("episodes", flags.episodes, 1, most))
     checks.number("noise", flags.noise, 0, _MAX_NOISE)
     named = resolve(flags.agent)
     task = choose_task(flags.env, flags.arm, flags.task, flags.action).under(flags.scenario)
@@ -49,7 +51,7 @@ def record(flags: Settings) -> None:
         _terminate_as_interrupt(),
         staged(dataset_id, flags.overwrite) as folder,
         contextlib.closing(Writer(folder, _stored_env(flags, task))) as writer,
-        contextlib.closing(_batches(flags, task, named, entry)) as batches,
+        contextlib.closing(_batches(seeds, flags.noise, task, named, entry)) as batches,
         terminal.progress() as progress,
     ):
         bar = progress.add_task(f"Recording {flags.agent}", total=flags.episodes)
@@ -128,12 +130,11 @@ def _metadata(dataset_id: str, flags: Settings, task: TaskSetup, entry: Entry) -
 
 
 def _batches(
-    flags: Settings, task: TaskSetup, named: NamedAgent, entry: Entry
+    seeds: range, noise: float, task: TaskSetup, named: NamedAgent, entry: Entry
 ) -> Generator[list[EpisodeBuffer], None, None]:
-    seeds = range(flags.seed, flags.seed + flags.episodes)
     with open_pool() as pool:
         for first in range(0, len(seeds), BATCH):
-            work = functools.partial(_attempt, task, entry, seeds[first:][:BATCH], flags.noise)
+            work = functools.partial(_attempt, task, entry, seeds[first:][:BATCH], noise)
             outcome = pool.run_alone(Job(None, work, named.isolated), lost=str)
             if isinstance(outcome, str):
                 raise RuntimeError(f"{named.name} failed, so nothing was saved: {outcome}")

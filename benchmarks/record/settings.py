@@ -21,8 +21,8 @@ class Settings:
         "nominal"
     )
     episodes: int = 1000
-    seed: int = 1_000_000
-    """The seed of the first episode. The default avoids the episodes that `run` scores."""
+    seed: int | None = None
+    """Chooses the same episodes as in `run`. The default is episodes that `run` never scores."""
     noise: float = 0.0
     """The standard deviation of Gaussian noise on the actions, which run from -1 to 1."""
     training_seed: int | None = None

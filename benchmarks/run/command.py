@@ -24,7 +24,7 @@ class Run(flags.Parallel):
     episodes: int = 200
     """How many are played for each agent, environment and scenario."""
     seed: int = 0
-    """The seed of the first episode."""
+    """Chooses the episodes. Different seeds share none."""
     out: Path = Path("results")
     """The folder for report.html, episodes.csv and results.json."""
     brief: bool = False

@@ -12,7 +12,7 @@ from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.console.output import require_writable
 from benchmarks.common.pages.data import describe_run
-from benchmarks.common.tasks.task import MAX_SEED, choose_tasks
+from benchmarks.common.tasks.task import choose_tasks, first_episode
 from benchmarks.common.workers.pool import open_pool
 from benchmarks.run import results as files
 from benchmarks.run.benchmark import default_specs, measure, plan_rows
@@ -48,7 +48,8 @@ def evaluate(
         arm: an `Arm` or a `SpatialArm`; an arm, URDF or MJCF file; or a stock arm's name, such as
             "panda". It reaches, unless `env` is ArmPose-v0, ArmTrack-v0 or ArmObstacles-v0.
         scenario: scenario names, or "all".
-        episodes: for each agent, environment and scenario. They have the seeds from `seed` on.
+        episodes: for each agent, environment and scenario.
+        seed: chooses the episodes. Different seeds share none.
         out: a folder for report.html, episodes.csv and results.json. By default none is written.
         workers, scheduler: local processes, or a Dask scheduler's address, to play episodes on.
         progress: show progress bars.
@@ -63,7 +64,7 @@ def evaluate(
         does not have is None too. An error in one of a Task's functions is raised as a ValueError.
     """
     episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
-    seed = checks.integer("seed", seed, 0, MAX_SEED)
+    first = first_episode(seed)
     if out is not None:
         require_writable(Path(out), [files.RESULTS, files.EPISODES, files.REPORT])
     given = None if agents is None else resolve_all(agents)
@@ -85,7 +86,7 @@ def evaluate(
             if out is not None:
                 from benchmarks.run.report import report_html  # Matplotlib loads slowly
         sweeps = {sweep: sweep.rows(rows) for sweep in wanted}
-        measure(rows, [row for own in sweeps.values() for row in own], seed, pool, progress)
+        measure(rows, [row for own in sweeps.values() for row in own], first, pool, progress)
     results = [row.summary() for row in rows]
 
     if out is not None:
@@ -98,7 +99,7 @@ def evaluate(
         settings["arms"] = {each.env: each.arm.to_dict() for each in tasks}
         if signature := tasks[0].definition.signature():
             settings |= {"task": tasks[0].name, "task_signature": signature}
-        meta = describe_run(seed, settings)
+        meta = describe_run(int(seed), settings)
         swept = {sweep: sweep.results(own) for sweep, own in sweeps.items()}
         write_together(
             {

@@ -29,7 +29,7 @@ class Tune(flags.Parallel):
     other_arms: int = 0
     """Random arms on which the same change to the defaults must also work."""
     seed: int = 0
-    """The seed of the search."""
+    """Chooses the trials and the episodes. Different seeds share no episode."""
     out: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
     """By default tuned/AGENT-ARM[-TASK][-SCENARIO].toml. The trials go into FILE.trials.json."""
     scenario: Annotated[str, tyro.conf.arg(metavar="NAME")] = "nominal"
@@ -75,9 +75,9 @@ class Tune(flags.Parallel):
             checks.integer("other_arms", self.other_arms, 0, 1000),
             fixed,
             shielded,
+            checks.integer("seed", self.seed, 0, 2**31 - 1),
         )
         trials = checks.integer("trials", self.trials, 1, 100_000)
-        seed = checks.integer("seed", self.seed, 0, 2**31 - 1)
         defaults = objective.build({}).options
         if not objective.names():
             raise ValueError(f"{self.agent} leaves no gain to tune: give fewer options")
@@ -88,7 +88,7 @@ class Tune(flags.Parallel):
                 stacklevel=1,
             )
         with open_pool(self.workers, self.scheduler) as pool, exclusive(log):
-            factors, evidence = choose(objective, search(objective, trials, seed, log, pool), pool)
+            factors, evidence = choose(objective, search(objective, trials, log, pool), pool)
             options = objective.options(factors)
             purpose = Purpose(task.name, shielded, task.definition.signature(), task.action)
             write_gains(out, controller, objective.fixed | options, task.arm, purpose)

@@ -11,7 +11,7 @@ from agents.loading import controller_class
 from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.methods import scoring_of
-from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup
+from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup, first_episode
 from benchmarks.random_arms import random_arm, random_robot
 
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller
@@ -30,6 +30,7 @@ class Objective:
     other_arms: int
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that are not searched
     shielded: bool = False
+    seed: int = 0  # chooses the episodes
 
     def names(self) -> list[str]:
         """The options that are searched. A task's own cost replaces a planner's cost weights."""
@@ -50,11 +51,12 @@ class Objective:
     def __call__(self, factors: Factors) -> float:
         return self.assess(factors, TUNING_SEED, self.episodes)[0]
 
-    def assess(self, factors: Factors, seed: int, episodes: int) -> tuple[float, np.ndarray]:
+    def assess(self, factors: Factors, offset: int, episodes: int) -> tuple[float, np.ndarray]:
         """The loss, and the scores on the task itself.
 
         Other arms get the same factors, and count half as much.
         """
+        seed = first_episode(self.seed) + offset
         others = [self.task.on(self._other_arm(i)) for i in range(self.other_arms)]
         losses = [
             scoring_of(self.task).loss(

@@ -4,6 +4,7 @@ Trials are proposed a round at a time, from the rounds before and a seed. So the
 neither the number of workers nor any interruption.
 """
 
+import dataclasses
 import functools
 import json
 import math
@@ -20,16 +21,23 @@ from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.workers.pool import Job, Pool
 from benchmarks.tune.objective import SPAN, Factors, Objective
 
-FORMAT = 2  # adds `action` to the settings. A search under torques is still written as 1
+FORMAT = 3
 _ROUND = 8
 # Earlier releases did not store these.
-_DEFAULT_SETTINGS = {"task": "reach", "scenario": "nominal", "form": {}, "action": "torque"}
+_DEFAULT_SETTINGS = {
+    "task": "reach",
+    "scenario": "nominal",
+    "form": {},
+    "action": "torque",
+    "episode_seed": 0,
+}
 
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
 
 
-def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) -> list[Factors]:
+def search(objective: Objective, count: int, path: Path, pool: Pool) -> list[Factors]:
     """Run `count` trials, and return each that beat all before it. The first has the defaults."""
+    seed = objective.seed
     settings = {
         "controller": objective.controller,
         "task": objective.task.name,
@@ -43,10 +51,10 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
     }
     if signature := objective.task.definition.signature():
         settings["task_signature"] = signature
-    trials = _read(path, settings, objective) if path.exists() else {}
+    trials, objective = _read(path, settings, objective) if path.exists() else ({}, objective)
+    settings["episode_seed"] = objective.seed
     if trials:
         terminal.messages.print(f"Resuming {path} after {len(trials)} trials")
-    version = 1 if objective.task.action == "torque" else FORMAT
     unit = scoring_of(objective.task).loss_unit
     with terminal.progress() as progress:
         bar = progress.add_task("Tuning", total=count, completed=min(len(trials), count))
@@ -56,7 +64,7 @@ def search(objective: Objective, count: int, seed: int, path: Path, pool: Pool) 
             jobs = (Job(i, functools.partial(objective, proposals[i])) for i in missing)
             for number, loss in pool.run(functools.partial(next, jobs, None)):
                 trials[number] = {"number": number, "factors": proposals[number], "loss": loss}
-                document = {"format": version, "settings": settings, "trials": _in_order(trials)}
+                document = {"format": FORMAT, "settings": settings, "trials": _in_order(trials)}
                 write_atomically(path, json.dumps(document, indent=1) + "\n")
                 best = min(trial["loss"] for trial in trials.values())
                 text = f"Tuning: best loss {best:.3f} {unit}".strip()
@@ -90,10 +98,12 @@ def _propose(names: list[str], trials: Trials, first: int, seed: int) -> dict[in
     return {first + i: study.ask(space).params for i in range(_ROUND)}
 
 
-def _read(path: Path, settings: dict[str, Any], objective: Objective) -> Trials:
+def _read(path: Path, settings: dict[str, Any], objective: Objective) -> tuple[Trials, Objective]:
+    """The stored trials, and the objective on the episodes that they were played on."""
     document = parse_json(path, path.read_bytes(), FORMAT)
     try:
         stored = _DEFAULT_SETTINGS | document["settings"]
+        objective = dataclasses.replace(objective, seed=stored["episode_seed"])
         same_task = objective.task.definition.matches(stored["task"], stored.get("task_signature"))
         changed = [] if same_task else ["task"]
         changed += [] if as_arm(stored["arm"]) == objective.task.arm else ["arm"]
@@ -108,4 +118,4 @@ def _read(path: Path, settings: dict[str, Any], objective: Objective) -> Trials:
             changed.append("task")
     if changed:
         raise ValueError(f"{path} holds a search with another {changed[0]}: choose another --out")
-    return trials
+    return trials, objective

@@ -25,20 +25,20 @@ class Watch:
     episodes: int | None = None
     """By default the window goes on until it is closed, and a file gets 3."""
     seed: int = 0
-    """The seed of the first episode."""
+    """The first episode's own seed, as in the column `seed` of episodes.csv."""
     save: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None
     """Write a .gif or an .mp4 instead of opening a window."""
 
     def execute(self) -> None:
         from arm_envs.drawing.window import require_display
         from benchmarks.common.agent_loading.specs import resolve_all
-        from benchmarks.common.tasks.task import MAX_SEED, choose_task
+        from benchmarks.common.tasks.task import choose_task
         from benchmarks.watch import interactive, recording
         from benchmarks.watch.stage import HOLD_STEPS, Stage, default_players
 
         tasks = choose_task(self.env, self.arm, self.task, self.action).under_each(self.scenario)
         named_agents = resolve_all(self.agents or default_players(tasks[0]))
-        seed = checks.integer("seed", self.seed, 0, MAX_SEED)
+        seed = checks.integer("seed", self.seed, 0, 2**63 - 2**20)
         most = recording.MAX_STEPS // max(tasks[0].steps, HOLD_STEPS) if self.save else 10**6
         if not most:
             raise ValueError(

@@ -84,7 +84,7 @@ def test_the_default_run_scores_every_shipped_agent_on_both_arms(cli):
 def test_scores_equal_those_of_a_plain_loop(cli):
     cli("run --env Arm3Link-v0 --agents pd --episodes 102 --seed 7")
     env, episode = gym.make("Arm3Link-v0"), saved()[1][101]
-    agent, (observation, _), steps = agents.PD(env), env.reset(seed=108), []
+    agent, (observation, _), steps = agents.PD(env), env.reset(seed=70_000_101), []
     for _ in range(100):
         action, _ = agent.predict(observation)
         observation, reward, _, _, info = env.step(action)
@@ -92,7 +92,7 @@ def test_scores_equal_those_of_a_plain_loop(cli):
     rewards, distances, efforts = np.transpose(steps)
     settled = next(k for k in range(1, 101) if max(distances[k - 1 :]) <= 0.01)
     expected = {
-        "seed": 108,
+        "seed": 70_000_101,
         "success": 1,
         "final_error": distances[-1],
         "settle_time": 0.02 * settled,

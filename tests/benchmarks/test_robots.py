@@ -171,7 +171,7 @@ def test_a_recorded_episode_replays_on_the_recovered_robot(cli, monkeypatch, tmp
     assert cli("record --agent pd --env ArmPose-v0 --episodes 2 --seed 5")[0] == 0
     dataset = minari.load_dataset("arm-envs/ArmPose/nominal/pd-v0")
     env, episode = dataset.recover_environment(), dataset[0]
-    seen = [env.reset(seed=5)[0], *(env.step(action)[0] for action in episode.actions)]
+    seen = [env.reset(seed=50_000_000)[0], *(env.step(action)[0] for action in episode.actions)]
     assert np.array_equal(seen, episode.observations) and env.unwrapped.arm == PANDA
     assert {"angle", "overspeed"} <= episode.infos.keys()
 

@@ -34,8 +34,10 @@ OWN_ARM_ENVS = {
 DEFAULT_OWN_ARM_ENV = OWN_ARM_ENVS["reach"]  # what --arm plays with no --env
 MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro", ".sdf")
 
-# Reported scores use the seeds from 0. Whatever chooses a model or a gain uses these instead.
-MAX_SEED = 2**39
+# An episode has the seed that `reset` takes, and a command's seed names a block of episodes.
+# Whatever chooses a model or a gain adds one of the offsets below. Each lands past the first
+# million of a block, which are all that a run can score.
+EPISODES_PER_SEED = 10**7
 VALIDATION_SEED = 2**40
 TUNING_SEED = 2**41
 TRAINING_SEED = 2**42
@@ -135,6 +137,11 @@ class TaskSetup:
         rows, starts = getattr(env, "num_envs", None), self.scenario.starts
         seeds = np.array(seed) if rows is None else seed + np.arange(rows)
         return env.reset(seed=seed, options=starts and starts(self.arm, seeds))[0]
+
+
+def first_episode(seed: int) -> int:
+    """The seed of the first episode of a command's seed."""
+    return checks.integer("seed", seed, 0, 2**39) * EPISODES_PER_SEED
 
 
 def title_of(env: str, task: str, action: str = "torque") -> str:
