@@ -1,6 +1,5 @@
 """What an agent learns from the environment that it is built on."""
 
-import warnings
 from typing import Any, NamedTuple
 
 from agents import wrappers
@@ -20,7 +19,7 @@ class Setting(NamedTuple):
 def model_of(env_or_arm: Any) -> Setting:
     """Of an environment, a vector environment or an SB3 VecEnv; or of an arm, which reaches.
 
-    Warns where an agent with that model would not understand the environment as it was given.
+    It refuses an environment that an agent with that model would misunderstand.
     """
     if isinstance(env_or_arm, Setting):
         return env_or_arm
@@ -34,18 +33,16 @@ def model_of(env_or_arm: Any) -> Setting:
     (kind, *_) = _of_each_row(env, "action_kind") or ["torque"]
     tasks = _of_each_row(env, "_definition") or [definition_of("reach", arms[0], kind)]
 
-    problems = wrappers.warnings_for(env_or_arm, tasks[0])
     names, kinds = [each.name for each in tasks], [each.action for each in tasks]
     for name, values in (("arm", arms), ("dt", dts), ("task", names), ("action", kinds)):
         if values.count(values[0]) < len(values):
             row = next(row for row, value in enumerate(values) if value != values[0])
-            problems.append(
+            raise ValueError(
                 f"Row {row} of this vector environment has another {name} than row 0, which is "
                 "the agent's model for all rows. Build an agent for each, or, if the mismatch is "
                 "meant, build this one on a single environment"
             )
-    for problem in dict.fromkeys(problems):
-        warnings.warn(problem, stacklevel=3)
+    wrappers.refuse_changes(env_or_arm, tasks[0])
     return Setting(arms[0], dts[0], substeps[0], tasks[0])
 
 

@@ -1,20 +1,17 @@
-"""An agent warns of what it would misunderstand in an environment, and of nothing else."""
-
-import copy
-import warnings
+"""An agent refuses an environment that it would misunderstand."""
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers as single
-from gymnasium.utils.env_checker import data_equivalence
 from gymnasium.wrappers import vector
 from stable_baselines3.common import atari_wrappers, vec_env
 from stable_baselines3.common.monitor import Monitor
+from support import changed
 
 import agents
 from agents.environment import model_of
-from arm_envs import TWO_LINK, Arm
+from arm_envs import TWO_LINK
 from arm_envs.sb3 import ArmVecEnv
 
 FLAT, GOAL = "arm_envs:Arm2Link-v0", "arm_envs:Arm2LinkGoal-v0"
@@ -27,6 +24,11 @@ class Appending(gym.Wrapper):
     def __init__(self, env):
         super().__init__(env)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (11,))
+
+
+class Noisy(gym.ObservationWrapper):
+    def observation(self, observation):
+        raise AssertionError("A wrapper's code is never run")
 
 
 class Shaping(gym.Wrapper):
@@ -46,17 +48,14 @@ def acting(function):
     return lambda env: single.TransformAction(env, function, env.action_space)
 
 
-def told(env):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        *model, task = model_of(env)
-    assert (*model, task.name) == (TWO_LINK, 0.02, 2, "reach")
-    return [str(each.message) for each in caught]
-
-
 def check(env, change):
-    """`change` is what the outermost wrapper changes, or None."""
-    expected = [f"{type(env).__name__} appears to change the {change}"] if change else []
-    assert [message.split(",")[0] for message in told(env)] == expected
+    """`change` is what a wrapper changes, or None."""
+    if change:
+        with pytest.raises(ValueError, match=f"changes the {change}"):
+            model_of(env)
+    else:
+        *model, task = model_of(env)
+        assert (*model, task.name) == (TWO_LINK, 0.02, 2, "reach")
 
 
 @pytest.mark.parametrize(
@@ -89,8 +88,10 @@ def check(env, change):
         (FLAT, single.FlattenObservation, None),
         (FLAT, lambda env: single.DtypeObservation(env, np.float64), None),
         (FLAT, lambda env: single.RescaleAction(env, LOW, HIGH), None),
-        (FLAT, lambda env: single.DelayObservation(env, 0), None),
-        (GOAL, observing(dict), None),
+        (FLAT, Noisy, "observations"),
+        (FLAT, lambda env: single.ClipAction(Noisy(env)), "observations"),
+        (FLAT, lambda env: single.ClipAction(single.RescaleAction(env, 0 * LOW, HIGH)), "actions"),
+        (GOAL, Monitor, None),
     ],
 )
 def test_wrappers_of_a_single_environment(env_id, wrap, change):
@@ -99,15 +100,7 @@ def test_wrappers_of_a_single_environment(env_id, wrap, change):
 
 @pytest.mark.parametrize("skip", [single.MaxAndSkipObservation, atari_wrappers.MaxAndSkipEnv])
 def test_frame_skips(skip):
-    assert any("control rate" in message for message in told(skip(gym.make(FLAT), 4)))
-
-
-def test_recorders_record_nothing_of_it(tmp_path):
-    env = single.RecordVideo(gym.make(FLAT, render_mode="rgb_array"), tmp_path / "videos")
-    env = single.ClipAction(Monitor(env, str(tmp_path / "log")))
-    files = {path: path.stat().st_size for path in tmp_path.rglob("*")}
-    check(env, None)
-    assert files == {path: path.stat().st_size for path in tmp_path.rglob("*")}
+    check(skip(gym.make(FLAT), 4), "control rate")
 
 
 @pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
@@ -158,28 +151,34 @@ each_vectorizer = pytest.mark.parametrize(
 
 
 @each_vectorizer
-def test_each_row_of_a_vectorizer_is_looked_into(vectorize):
-    heavy = Arm(**TWO_LINK.to_dict() | {"masses": 2 * TWO_LINK.masses})
-    env = vectorize(
-        [
-            lambda: Monitor(acting(lambda action: action)(gym.make(FLAT))),
-            lambda: single.StickyAction(gym.make(FLAT), 0.2),
-            lambda: gym.make(FLAT, arm=heavy),
-            lambda: gym.make(FLAT, dt=0.01),
-        ]
-    )
-    wrapper, arm, dt = told(env)
-    assert wrapper.startswith("StickyAction appears to change the control rate")
-    assert arm.startswith("Row 2") and "another arm" in arm
-    assert dt.startswith("Row 3") and "another dt" in dt
+@pytest.mark.parametrize(
+    ("make", "refusal"),
+    [
+        (lambda: single.StickyAction(gym.make(FLAT), 0.2), "changes the control rate"),
+        (lambda: acting(np.flip)(gym.make(FLAT)), "changes the actions"),
+        (lambda: gym.make(FLAT, arm=changed(TWO_LINK, masses=3.0)), "Row 1 .* another arm"),
+        (lambda: gym.make(FLAT, dt=0.01), "Row 1 .* another dt"),
+    ],
+)
+def test_each_row_of_a_vectorizer_is_looked_into(vectorize, make, refusal):
+    env = vectorize([lambda: gym.make(FLAT), make])
+    with pytest.raises(ValueError, match=refusal):
+        model_of(env)
+    env.close()
+
+
+@each_vectorizer
+@pytest.mark.parametrize("env_id", [FLAT, GOAL])
+def test_a_vectorizer_of_harmless_wrappers_is_taken(vectorize, env_id):
+    env = vectorize([lambda: Monitor(single.ClipAction(gym.make(env_id)))] * 2)
+    check(env, None)
     env.close()
 
 
 @each_vectorizer
 def test_a_changed_space_is_seen_in_any_process(vectorize):
     env = vectorize([lambda: single.RescaleAction(gym.make(FLAT), 0 * LOW, HIGH)] * 2)
-    (message,) = told(env)
-    assert "appears to change the actions" in message
+    check(env, "actions")
     env.close()
 
 
@@ -192,22 +191,9 @@ def test_a_vectorizer_of_other_environments_is_refused_and_lives_on(vectorize):
     env.close()
 
 
-def test_looking_changes_nothing():
-    class Noisy(gym.ObservationWrapper):
-        def observation(self, observation):
-            return observation + self.np_random.normal(size=10).astype(np.float32)
-
-    env = single.NormalizeObservation(Noisy(gym.make(FLAT)))
-    env.reset(seed=0)
-    twin = copy.deepcopy(env)
-    assert len(told(env)) == 2
-    assert data_equivalence(env.step(np.ones(2)), twin.step(np.ones(2)), exact=True)
-
-
 @pytest.mark.parametrize("name", ["pd", "ppo"])
-def test_controllers_and_policies_name_the_mend(name):
+def test_controllers_and_policies_are_refused_and_take_the_bare_environment(name):
     env = vec_env.VecMonitor(vec_env.VecNormalize(ArmVecEnv(FLAT, 2)))
-    with pytest.warns(UserWarning, match=r"VecNormalize.*norm_obs=False"):
+    with pytest.raises(ValueError, match="VecNormalize changes the observations"):
         agents.load(name, env)
-    with warnings.catch_warnings(action="error"):
-        agents.load(name, env.unwrapped)
+    assert agents.load(name, env.unwrapped).arm == TWO_LINK
