@@ -21,6 +21,7 @@ State = tuple[Array, ...]
 _SETTINGS = ("arm", "dt", "options")
 _NO_MEMORY = np.zeros((1, 0))
 _FLOAT32 = np.dtype(np.float32)
+_MOST_STATELESS_CALLS = 20  # in a row. One alone is the start of an episode
 
 
 # What a kernel raises where a user's function failed. The agent then finds out why. It is a
@@ -42,6 +43,7 @@ class Agent:
     _memory_size = 0
     _entry_point: Any = None
     _option_names: Collection[str] = ()
+    _stateless_calls = 0
 
     def __init__(self, task: TaskDefinition) -> None:
         self.arm, self._task = task.arm, task
@@ -64,8 +66,9 @@ class Agent:
 
         Args:
             observation: one or a batch, of the environment that the agent was built on.
-            state: what the previous call returned, or None.
-            episode_start: (batch,) booleans: the rows whose memory is to be cleared.
+            state: what the previous call returned, or None at the start of an episode. An agent
+                that needs it refuses a run of 20 calls with neither this nor `episode_start`.
+            episode_start: a boolean, or one for each row: the rows whose memory is to be cleared.
             deterministic: if False, agents that perturb at random draw afresh.
 
         Returns:
@@ -144,7 +147,7 @@ class Agent:
 
     def _warm_up(self, observation: Array) -> None:
         """Compile or load all that `predict` needs."""
-        self.predict(observation)
+        self.predict(observation, episode_start=np.ones(1, bool))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_entry_point": None, "_user_cost": None}
@@ -168,6 +171,10 @@ class Agent:
 
     def _recall(self, state: State | None, episode_start: Any, rows: int) -> Array:
         shape = (rows, self._memory_size)
+        if state is None and not np.all(episode_start) and self._needs_state:
+            self._count_stateless_call()
+        elif self._stateless_calls:
+            self._stateless_calls = 0
         if state is None:
             return np.zeros(shape)
         if not isinstance(state, tuple | list) or len(state) != 1 or np.shape(state[0]) != shape:
@@ -183,6 +190,20 @@ class Agent:
             if np.count_nonzero(starts):
                 memory[starts] = 0.0
         return memory
+
+    @property
+    def _needs_state(self) -> bool:
+        """Whether it may fail without the memory that it has."""
+        return True
+
+    def _count_stateless_call(self) -> None:
+        self._stateless_calls += 1
+        if self._stateless_calls >= _MOST_STATELESS_CALLS:
+            raise ValueError(
+                f"This {type(self).__name__} needs its state, and {self._stateless_calls} calls in "
+                "a row gave none. Write: action, state = agent.predict(observation, state). "
+                "If each call does start an episode, give episode_start=True"
+            )
 
 
 def _same(first: Any, second: Any) -> bool:

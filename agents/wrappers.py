@@ -74,4 +74,4 @@ def _is_same(space: gym.Space[Any], ours: gym.spaces.Box, task: TaskDefinition) 
     if not isinstance(space, gym.spaces.Box) or space.shape != ours.shape:
         return False
     is_unbounded = np.isinf(space.high).all()  # as ClipAction's is
-    return is_unbounded or np.allclose([space.low, space.high], [ours.low, ours.high])
+    return bool(is_unbounded) or np.allclose([space.low, space.high], [ours.low, ours.high])

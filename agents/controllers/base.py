@@ -59,7 +59,6 @@ class Controller(Agent):
     Options: ClassVar[type[Any]] = Options
     _needs_every_motor: ClassVar[bool] = False
     _needs_target: ClassVar[bool] = True
-    _first_calls = 0  # in a row, each of which began an episode
 
     def __init__(self, env_or_arm: Any, **options: Any) -> None:
         self._set_up(model_of(env_or_arm), options)
@@ -163,11 +162,12 @@ class Controller(Agent):
         return 0
 
     def _review(self, memory: Array) -> None:
-        if self.options.adaptive and len(memory):
-            first_calls = self._first_calls + 1 if memory.item(layout.STEPS) <= 1 else 0
-            vars(self)["_first_calls"] = first_calls
-            for problem in supervision.problems(memory, first_calls):
-                warnings.warn(f"{type(self).__name__} {problem}", stacklevel=3)
+        if self.options.adaptive and len(memory) and supervision.take_doubt(memory):
+            warnings.warn(
+                f"{type(self).__name__} cannot explain how the arm moves, so its estimates make no "
+                "sense. Is the arm held or overloaded, or is a sign, a unit or the model wrong?",
+                stacklevel=3,
+            )
 
     def _record_sent_action(self, state: State, actions: Array) -> None:
         world, command = self._settings[0]["world"], servo.commands(self._task, actions)

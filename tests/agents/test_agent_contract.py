@@ -146,3 +146,31 @@ def test_a_subclass_may_keep_attributes_of_its_own():
             self.arm, self.seed, self.calls = env.unwrapped.arm, 3, 0
 
     assert Counting(gym.make("Arm3Link-v0")).seed == 3
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda env: agents.load("ppo-hardware", env),
+        lambda env: agents.PD(env, delay=1),
+        lambda env: agents.ILQR(env, adaptive=True),
+        lambda env: agents.Shield(agents.load("ppo-robust", env), env),
+        lambda env: agents.Shield(agents.PD(env), env, delay=1),
+        agents.PID,
+        agents.MPPI,
+    ],
+)
+def test_a_run_of_calls_without_the_state_is_refused(build):
+    env = gym.make("Arm3Link-v0")
+    agent, observation = build(env), env.reset(seed=0)[0]
+    for _ in range(25):  # episodes of two steps
+        first, state = agent.predict(observation)
+        agent.predict(observation, state)
+    for not_a_start in (None, np.zeros(1, bool)):
+        for _ in range(25):
+            agent.predict(observation, episode_start=True)
+        for _ in range(19):
+            assert (agent.predict(observation, None, not_a_start)[0] == first).all()
+        for _ in range(2):
+            with pytest.raises(ValueError, match="needs its state"):
+                agent.predict(observation, None, not_a_start)

@@ -30,12 +30,10 @@ def test_success_and_precision(name, env_id):
     assert scores["settle_time"].mean() <= (0.3 if name == "ilqr" else 0.55)
 
 
-@pytest.mark.parametrize(
-    ("name", "options"), [("ilqr", {}), ("pd", {"adaptive": True, "delay": 1})]
-)
-def test_those_with_memory_also_reach_without_it(name, options):
+@pytest.mark.parametrize("name", ["ilqr", "pd", "ppo"])
+def test_those_that_need_no_state_reach_without_it(name):
     env = gym.make_vec("Arm3Link-v0", 12)
-    assert rollout(agents.load(name, env, **options), env, keep_state=False)[0]["is_success"].all()
+    assert rollout(agents.load(name, env), env, keep_state=False)[0]["is_success"].all()
 
 
 @each_env

@@ -413,7 +413,7 @@ def test_a_bare_controller_warns_under_brakes_and_settles_after_them(name, when)
     assert (info["distance"] < 0.01).all()
 
 
-def test_a_model_that_is_far_off_and_a_state_that_is_dropped_get_a_warning():
+def test_a_model_that_is_far_off_and_a_state_that_is_dropped_are_reported():
     env, agent = gym.make("Arm3Link-v0").unwrapped, agents.OSC(THREE_LINK, adaptive=True)
 
     def play(sign=1, keeps_state=True):
@@ -426,7 +426,7 @@ def test_a_model_that_is_far_off_and_a_state_that_is_dropped_get_a_warning():
         play()
     with pytest.warns(UserWarning, match="estimates make no sense"):
         play(sign=-1)
-    with pytest.warns(UserWarning, match="no state from its last call"):
+    with pytest.raises(ValueError, match="needs its state"):
         play(keeps_state=False)
 
 

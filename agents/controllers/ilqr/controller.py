@@ -228,5 +228,10 @@ class ILQR(Planner):
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }
 
+    @property
+    def _needs_state(self) -> bool:
+        """It reaches a target without its last plan too."""
+        return self._memory_size > self._own_memory_size() or self._user_cost is not None
+
     def _own_memory_size(self) -> int:
         return int(_PLAN + (self.options.horizon + 1) * 3 * self._n)

@@ -1,7 +1,5 @@
 """When the filter must not learn, and when what it has learned makes no sense."""
 
-from collections.abc import Iterator
-
 from agents.model_based.adaptation.last_step import Step
 from agents.model_based.adaptation.layout import (
     AFTER_GAP,
@@ -26,7 +24,6 @@ _HELD_TIME = 0.1  # s
 _HELD_TORQUE, _SATURATED = 0.5, 0.98  # of max_torque
 _DOUBT_TIME = 0.3  # s of senseless estimates, after which the user is told
 _SENSELESS_NOISE = 200.0  # times the variance that sensors are expected to have
-_FIRST_CALLS = 20
 
 
 @inlined
@@ -79,16 +76,9 @@ def is_in_doubt(memory: Array) -> bool:
     return memory[DOUBT] > 0.4 * _DOUBT_TIME  # type: ignore[no-any-return]
 
 
-def problems(memory: Array, first_calls: int) -> Iterator[str]:
-    """What to warn of, after a controller's name. So many calls in a row began an episode."""
-    if first_calls == _FIRST_CALLS:
-        yield (
-            f"is adaptive, but has had no state from its last call {first_calls} times in a row, "
-            "so it learns nothing. Write: action, state = agent.predict(observation, state)"
-        )
-    if (memory.item(DOUBT) if len(memory) == 1 else memory[:, DOUBT].max()) > _DOUBT_TIME:
-        memory[:, DOUBT] = memory[:, DOUBT].clip(max=0.5 * _DOUBT_TIME)
-        yield (
-            "cannot explain how the arm moves, so its estimates make no sense. Is the arm held or "
-            "overloaded, or is a sign, a unit or the model wrong?"
-        )
+def take_doubt(memory: Array) -> bool:
+    """Whether a row's doubt has lasted long enough to tell the user. It then starts anew."""
+    if (memory.item(DOUBT) if len(memory) == 1 else memory[:, DOUBT].max()) <= _DOUBT_TIME:
+        return False
+    memory[:, DOUBT] = memory[:, DOUBT].clip(max=0.5 * _DOUBT_TIME)
+    return True
