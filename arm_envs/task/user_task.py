@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import Any
 
 from arm_envs import checks
+from arm_envs.files import without_folders
 from arm_envs.registration import ACTIONS, DT
 
 MAX_STEPS = 10**6
@@ -106,7 +107,7 @@ def load_task(task: Task | str) -> Task:
         listed = ", ".join(tasks) or "none"
         raise ValueError(f"{source} has no Task named {attribute}. Its tasks are: {listed}")
     named = dataclasses.replace(tasks[attribute])
-    vars(named)["_name"] = task
+    vars(named)["_name"] = without_folders(task)
     return named
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from arm_envs.files import write_atomically
 from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.console.output import require_writable
@@ -96,9 +95,7 @@ def identify_with_report(
         ) from None
     report = Report(_result(fit), fit)
     if out is not None:
-        page = report.page()
-        write_arm(Path(out), report.result.arm)
-        write_atomically(Path(out).with_suffix(".html"), page)
+        write_arm(Path(out), report.result.arm, html=report.page())
     return report
 
 

@@ -27,7 +27,6 @@ class Import:
 
     def execute(self) -> None:
         from arm_envs import import_arm
-        from arm_envs.files import write_atomically
         from benchmarks.common.tasks.arm_file import write_arm
         from benchmarks.importing.summary import picture, table
 
@@ -46,9 +45,8 @@ class Import:
         if not self.out:
             terminal.say("To save and draw it, add --out arm.toml")
             return
-        write_arm(self.out, imported.arm)
+        write_arm(self.out, imported.arm, png=picture(imported))
         terminal.say(f"Arm: {self.out}")
-        write_atomically(self.out.with_suffix(".png"), picture(imported))
         terminal.say(f"Picture: {self.out.with_suffix('.png')}")
 
 

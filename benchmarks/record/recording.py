@@ -14,6 +14,7 @@ from minari.data_collector import EpisodeBuffer
 
 import arm_envs
 from arm_envs import checks
+from arm_envs.files import without_folders
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.specs import resolve
@@ -50,7 +51,7 @@ def record(flags: Settings) -> None:
     with (
         _terminate_as_interrupt(),
         staged(dataset_id, flags.overwrite) as folder,
-        contextlib.closing(Writer(folder, _stored_env(flags, task))) as writer,
+        contextlib.closing(Writer(folder, task.make())) as writer,
         contextlib.closing(_batches(seeds, flags.noise, task, named, entry)) as batches,
         terminal.progress() as progress,
     ):
@@ -88,13 +89,6 @@ def _choose_entry(named: NamedAgent, task: TaskSetup, training_seed: int | None)
     return by_seed[checks.choice("training seed", training_seed, by_seed)]
 
 
-def _stored_env(flags: Settings, task: TaskSetup) -> Any:
-    """The environment for Minari to recover. A task's file is named by its absolute path."""
-    source, _, name = (flags.task or "").rpartition(":")
-    file = Path(source.removesuffix(".py") + ".py")
-    return task.make(task=f"{file.resolve()}:{name}") if source and file.is_file() else task.make()
-
-
 def _default_id(flags: Settings, task: TaskSetup) -> str:
     env = re.sub(r"-v0(?=(-position)?$)", "", task.file_stem) + (
         f"-{flags.arm.stem}" if flags.arm else ""
@@ -108,10 +102,11 @@ def _default_id(flags: Settings, task: TaskSetup) -> str:
 
 def _metadata(dataset_id: str, flags: Settings, task: TaskSetup, entry: Entry) -> dict[str, Any]:
     signature = task.definition.signature()
+    agent = without_folders(flags.agent)
     return {
         "dataset_id": dataset_id,
-        "algorithm_name": flags.agent,
-        "description": f"{flags.agent} on {task.title}, with action noise of {flags.noise:g}. "
+        "algorithm_name": agent,
+        "description": f"{agent} on {task.title}, with action noise of {flags.noise:g}. "
         f"Scenario {flags.scenario}: {task.scenario.description}.",
         "requirements": [f"arm-envs>={arm_envs.__version__}"],
         "arm_envs": {
@@ -121,9 +116,10 @@ def _metadata(dataset_id: str, flags: Settings, task: TaskSetup, entry: Entry) -
             "task": task.name,
             "action": task.action,
             **({"task_signature": signature} if signature else {}),
-            **{key: vars(flags)[key] for key in ("agent", "scenario", "episodes", "seed", "noise")},
+            "agent": agent,
+            **{key: vars(flags)[key] for key in ("scenario", "episodes", "seed", "noise")},
             "training_seed": entry.training["seed"] if entry.training else None,
-            "note": entry.note,
+            "note": without_folders(entry.note),
             "expert": expert_for(task),
         },
     }

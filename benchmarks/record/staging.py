@@ -44,7 +44,7 @@ def staged(dataset_id: str, overwrite: bool) -> Iterator[Path]:
         if outer := dataset_id.rpartition("/")[0]:
             with contextlib.suppress(ValueError):  # it exists
                 namespace.create_namespace(outer)
-        draft = place.with_name(f".{place.name}.{secrets.token_hex(6)}.draft")
+        draft = place.resolve().with_name(f".{place.name}.{secrets.token_hex(6)}.draft")
         try:
             (draft / "new").mkdir(parents=True)
             yield draft / "new"
@@ -52,9 +52,12 @@ def staged(dataset_id: str, overwrite: bool) -> Iterator[Path]:
                 with path.open("r+b") as file:
                     os.fsync(file.fileno())
             _require_free(place, overwrite)  # other programs take no lock
-            if os.path.lexists(place):
-                place.rename(draft / "old")
-            (draft / "new").rename(place)
+            if os.path.lexists(place):  # its folder may be a link, or hold the user's notes
+                (draft / "old").mkdir()
+                (place / "data").rename(draft / "old" / "data")
+                (draft / "new" / "data").rename(place / "data")
+            else:
+                (draft / "new").rename(place)
         except OSError as error:
             raise OSError(error.errno, error.strerror or str(error), str(place)) from None
         finally:
@@ -71,8 +74,9 @@ def _require_free(place: Path, overwrite: bool) -> None:
 
 
 def _discard(draft: Path, place: Path) -> None:
-    if (draft / "old").exists() and (draft / "new").exists() and not os.path.lexists(place):
-        (draft / "old").rename(place)  # it was stopped between the two renames
+    old, new = draft / "old" / "data", draft / "new"
+    if old.exists() and new.exists() and not (place / "data").exists():
+        os.renames(old, place / "data")  # it was stopped between the two renames
     shutil.rmtree(draft, ignore_errors=True)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from arm_envs.files import without_folders
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize
 from benchmarks.common.tasks.task import TaskSetup
@@ -48,8 +49,8 @@ class Row:
             "scenario": self.task.scenario_name,
             "agent": self.agent.name,
             "episodes": self.episodes,
-            "error": self.error,
-            "note": self.entries[0].note,
+            "error": self.error and without_folders(self.error),
+            "note": without_folders(self.entries[0].note),
             **dict.fromkeys([*SUMMARIES, "success_interval", *_TIMES]),
             "settle_bound_mean": self.settle_bound,
             "success_std": None,

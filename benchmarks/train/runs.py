@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from agents.learned.policy_file import DESCRIPTION
 from arm_envs import checks
 from arm_envs.files import write_together
 from arm_envs.registration import ENVIRONMENTS, GOAL_ENVS, USER_TASK_ENV
@@ -58,7 +59,7 @@ def _resumed(
     folder: Path, fresh: Checkpoint, task: TaskDefinition, steps: int | None
 ) -> Checkpoint:
     if not (folder / checkpoint.NAME).exists():
-        if (folder / checkpoint.MODEL).exists():
+        if (folder / checkpoint.MODEL).exists() or (folder / DESCRIPTION).exists():
             raise ValueError(f"{folder} holds a model but no checkpoint: choose another --out")
         return fresh
     run = read_checkpoint(folder / checkpoint.NAME)

@@ -61,10 +61,6 @@ class Tune(flags.Parallel):
         if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
             raise ValueError(f"--out must be a .toml file, and not the arm's; got {out}")
         log = out.with_suffix(".trials.json")
-        if out.exists() and not log.exists():
-            raise ValueError(
-                f"{out} exists, and `arm-bench tune` did not write it: choose another --out"
-            )
         require_writable(out.parent, [out.name, log.name])
         fixed = parse_options(fixed_text)
         shielded = checks.flag("shield", fixed.pop("shield", False))

@@ -271,7 +271,18 @@ def test_a_missing_extra_is_named(cli, monkeypatch):
 
 def test_overwriting_replaces_the_dataset(record, store):
     put("old")
+    (store / ID / "README.md").write_text("my notes")
     assert record("--agent pd --overwrite").total_episodes == 3 and not leftovers(store)
+    assert (store / ID / "README.md").read_text() == "my notes"
+
+
+def test_overwriting_goes_through_a_link(store, tmp_path):
+    put("old")
+    (store / ID).rename(tmp_path / "disk")
+    (store / ID).symlink_to(tmp_path / "disk")
+    put("new", overwrite=True)
+    assert "new" in (tmp_path / "disk/data/metadata.json").read_text()
+    assert (store / ID).is_symlink() and not leftovers(tmp_path)
 
 
 def test_minari_can_delete_all_that_was_recorded(record, store):

@@ -254,9 +254,10 @@ def test_a_diverged_episode_earns_no_more_than_its_lowest_reward():
 def test_a_dataset_replays_in_its_recovered_environment_from_any_folder(cli, monkeypatch):
     code, printed, messages = cli(f"record --task {STOP} --agent random --noise 0.1 --episodes 30")
     assert code == 0 and "diverged" not in messages
-    monkeypatch.chdir("store")
     dataset = minari.load_dataset("arm-envs/own-STOP/nominal/random-noise0_1-v0")
-    env, ends, successes = dataset.recover_environment(), set(), 0
+    assert dataset.recover_environment().unwrapped.task.steps == 12
+    monkeypatch.chdir("store")
+    env, ends, successes = dataset.recover_environment(task=f"../{STOP}"), set(), 0
     for episode, metadata in zip(
         dataset, dataset.storage.get_episode_metadata(range(30)), strict=True
     ):

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from arm_envs.compiled.backend.internals import user_cache_dir
-from arm_envs.files import write_atomically
+from arm_envs.files import overwrite
 
 MAX_BYTES = 256 * 2**20
 _CHECKSUM = hashlib.sha256().digest_size
@@ -38,7 +38,7 @@ def write(name: str, value: Any) -> None:
         return
     for path in _paths(name):
         with contextlib.suppress(OSError):
-            write_atomically(path, _checksum(name, payload) + payload)
+            overwrite({path: _checksum(name, payload) + payload})
             _trim(path.parent)
             return
 

@@ -16,6 +16,7 @@ from agents import loading
 from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile, read_policy
 from arm_envs import checks
+from arm_envs.files import without_folders
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.agent_loading import sb3_model, user_code
@@ -28,6 +29,7 @@ from benchmarks.common.tasks.task import TaskSetup
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
 _SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(= *(?i:true) *)?(,(?P<rest>.+))?")
+_MOST_FOLDERS = 100
 _FACTORY = re.compile(r"([A-Za-z_][\w.]*):([A-Za-z_][\w.]*)")
 
 
@@ -57,10 +59,12 @@ def resolve_all(specs: Any) -> list[NamedAgent]:
         return [_resolve(spec, str(name), imported) for name, spec in specs.items()]
     listed = specs if isinstance(specs, list | tuple) else [specs]
     named_agents = [_resolve(spec, None, imported) for spec in listed]
-    names = [named.name for named in named_agents]
-    if repeated := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"Two agents are named {repeated[0]!r}: give each once, or a dict by name")
-    return named_agents
+    for kept in range(_MOST_FOLDERS):  # as few as tell the agents' files apart
+        names = [without_folders(named.name, kept) for named in named_agents]
+        if not (repeated := [name for name in names if names.count(name) > 1]):
+            pairs = zip(named_agents, names, strict=True)
+            return [dataclasses.replace(named, name=name) for named, name in pairs]
+    raise ValueError(f"Two agents are named {repeated[0]!r}: give each once, or a dict by name")
 
 
 def resolve(spec: Any) -> NamedAgent:

@@ -7,7 +7,7 @@ from typing import Any
 import tomli_w
 
 from arm_envs import Arm, SpatialArm
-from arm_envs.files import write_atomically
+from arm_envs.files import Content, write_together
 from arm_envs.formats import is_robot
 from arm_envs.mechanics.parameters import ABSENT_LIMITS
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -40,12 +40,15 @@ UNITS = {
 _EXAMPLES = {"links": "[[0, 0, 0.3], [0.4, 0, 0]]", "axes": "[[0, 0, 1], [0, 1, 0]]"}
 
 
-def write_arm(path: Path, arm: SerialArm) -> None:
+def write_arm(path: Path, arm: SerialArm, **beside: Content) -> None:
+    """The files `beside` it go by their suffixes, such as png."""
     table = arm_table(arm)
     names = table.pop("joint_names", None)
     lines = [f"format = {format_of(arm)}\n"]
     lines += [tomli_w.dumps({"joint_names": names})] if names else []
-    write_atomically(path, "".join([*lines, *(_entry(*item) for item in table.items())]))
+    lines += [_entry(*item) for item in table.items()]
+    others = {path.with_suffix(f".{suffix}"): content for suffix, content in beside.items()}
+    write_together({path: lines, **others})
 
 
 def _entry(name: str, value: Any) -> str:

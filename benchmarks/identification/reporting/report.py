@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.compiled.jit import Array, Floats
+from arm_envs.files import without_folders
 from benchmarks.common.console.tables import Table, digits
 from benchmarks.common.pages.charts import Chart, Series, plot
 from benchmarks.common.pages.data import describe_run
@@ -36,8 +37,9 @@ class Report:
         return [*self._error_tables(), self._links(), self._joints(), self._excitation()]
 
     def page(self) -> str:
+        notes = [without_folders(note).rstrip(".") + "." for note in self.result.notes]
         sections = [
-            Section("Findings", points=[note.rstrip(".") + "." for note in self.result.notes]),
+            Section("Findings", points=notes),
             Section(
                 "Held-out error",
                 "A fifth of the logs, in short blocks, was left out of a trial fit. Torques are "
