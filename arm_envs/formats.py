@@ -1,15 +1,7 @@
 """Format versions, for every file that the project reads."""
 
 import json
-from collections.abc import Mapping
 from typing import Any
-
-_ROBOT_KEYS = {"links", "speed_limit", "home", "joint_names", "servo_kp", "servo_kd"}
-
-
-def is_robot(arguments: Mapping[str, Any]) -> bool:
-    """Whether an arm's `to_dict` has keys that the formats of release 1.1 do not."""
-    return not _ROBOT_KEYS.isdisjoint(arguments)
 
 
 def require_format(source: object, found: Any, supported: int) -> None:

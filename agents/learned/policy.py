@@ -132,6 +132,7 @@ class Policy(Agent):
         A reaching policy may be given another task with a target, and then sees only that target.
         """
         super().__init__(task or definition_of(file.task, file.arm, file.action))
+        self.dt = file.dt
         self.training = file.training
         sizes = np.array([len(file.mean), *map(len, file.biases)])
         network = record(

@@ -16,16 +16,14 @@ from agents.learned.features import input_size
 from agents.learned.history import frame_size
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
-from arm_envs.formats import is_robot, parse_json
+from arm_envs.formats import parse_json
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stock import as_arm
 from arm_envs.registration import ACTIONS
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.observation import Layout
 
-# 2 adds `task` and `features`, 3 `task_signature`, and 4 `action` or a robot as the arm. A file has
-# the lowest format that holds it.
-FORMAT = 4
+FORMAT = 5
 DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
@@ -89,14 +87,8 @@ class PolicyFile:
 
     def contents(self) -> dict[str, bytes]:
         """The two files, by name."""
-        arm, version = self.arm.to_dict(), 2 if self.features or self.task != _FORMAT_1_TASK else 1
-        version = 3 if self.task_signature else version
-        version = 4 if is_robot(arm) or self.action != "torque" else version
-        header = {
-            key: getattr(self, key) for key, since in _FIRST_FORMAT.items() if version >= since
-        }
-        description = {"format": version, **header, "arm": arm, "layers": len(self.weights)}
-        description |= {name: getattr(self, name) for name in _PLAIN_FIELDS}
+        description = {"format": FORMAT, "arm": self.arm.to_dict(), "layers": len(self.weights)}
+        description |= {name: getattr(self, name) for name in (*_FIRST_FORMAT, *_PLAIN_FIELDS)}
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
         for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             arrays |= {f"weight{i}": weight, f"bias{i}": bias}

@@ -41,6 +41,7 @@ def planar_arm(
     arm = Arm(
         lengths=rounded(np.abs(vectors)),
         gravity=rounded(plane.gravity).item(),
+        own_angles=bool(offsets.any() or (signs < 0).any()),
         **_inertial_terms(links, vectors, plane, notes),
         **terms | angles,
     )

@@ -13,6 +13,8 @@ from arm_envs.mechanics import parameters
 from arm_envs.mechanics.mjcf import Shape
 from arm_envs.mechanics.serial_arm import SerialArm
 
+_NOT_PHYSICS = (*parameters.RATINGS, *parameters.DERIVED)
+
 
 class Arm(SerialArm):
     """An immutable planar chain of 2 to 32 revolute links: M(q)·q̈ + C(q, q̇) + g(q) + b·q̇ = u.
@@ -41,6 +43,10 @@ class Arm(SerialArm):
         servo_kp: N·m/rad, of each joint's position loop under `action="position"`. By default
             it gives `max_torque` at an error of 0.2 rad.
         servo_kd: N·m·s/rad. By default 0.05 s times `servo_kp`.
+        acceleration_limit, torque_rate_limit: rad/s² and N·m/s. Ratings that a `Driver` keeps its
+            set-points and its torques to. They do not enter an episode's score.
+        own_angles: True if q is not what the robot reports, as an import may find. A `Driver`
+            refuses such an arm.
     """
 
     gravity: float
@@ -66,19 +72,24 @@ class Arm(SerialArm):
         joint_names: Sequence[str] | None = None,
         servo_kp: ArrayLike | None = None,
         servo_kd: ArrayLike | None = None,
+        acceleration_limit: ArrayLike | None = None,
+        torque_rate_limit: ArrayLike | None = None,
+        own_angles: bool = False,
     ) -> None:
         given: dict[str, Any] = {"lengths": lengths, "masses": masses, "max_torque": max_torque}
         given |= {"damping": damping, "armature": armature, "com": com, "inertias": inertias}
         given |= {"friction": friction, "min_angle": min_angle, "max_angle": max_angle}
         given |= {"com_offset": com_offset, "speed_limit": speed_limit, "home": home}
         given |= {"servo_kp": servo_kp, "servo_kd": servo_kd}
+        given |= {"acceleration_limit": acceleration_limit, "torque_rate_limit": torque_rate_limit}
         values = parameters.per_link_values(given, ("com", "inertias", *parameters.DERIVED))
         if not 2 <= (count := len(values["lengths"])) <= parameters.MAX_LINKS:
             raise ValueError(f"lengths must list 2 to {parameters.MAX_LINKS} links; got {count}")
         values |= _as_rods(values) | {"gravity": checks.number("gravity", gravity, 0)}
-        physics = {k: v for k, v in values.items() if k not in ("speed_limit", *parameters.DERIVED)}
-        names = parameters.joint_names(joint_names, count)
-        self._set(values | {"joint_names": names}, record(**physics))
+        physics = {k: v for k, v in values.items() if k not in _NOT_PHYSICS}
+        values["joint_names"] = parameters.joint_names(joint_names, count)
+        values["own_angles"] = checks.flag("own_angles", own_angles) or None
+        self._set(values, record(**physics))
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         Arm.__init__(self, **arguments)

@@ -14,9 +14,11 @@ MAX_SUBSTEPS = 10_000
 LARGEST = 1e12
 _POSITIVE = ("lengths", "masses")
 _SIGNED = ("com", "com_offset", "min_angle", "max_angle", "home")
-ABSENT_LIMITS = {"min_angle": -math.inf, "max_angle": math.inf, "speed_limit": math.inf}
+RATINGS = ("speed_limit", "acceleration_limit", "torque_rate_limit")  # limits, but not physics
+ABSENT_LIMITS = {"min_angle": -math.inf, "max_angle": math.inf} | dict.fromkeys(RATINGS, math.inf)
+LABELS: tuple[str, ...] = ("joint_names", "own_angles")  # which do not count in a comparison
 DERIVED = ("home", "servo_kp", "servo_kd")  # from the other arguments, if they are not given
-# What `to_dict` leaves out, so that older releases can read an arm that uses none of these.
+# What `to_dict` leaves out.
 UNUSED = {"friction": 0.0, **ABSENT_LIMITS, "com_offset": 0.0}
 
 
@@ -43,7 +45,8 @@ def per_link_values(
             if value != ABSENT_LIMITS.get(name):
                 least = -LARGEST if name in _SIGNED else 0
                 checks.number(name, value, least, LARGEST, above=name in _POSITIVE)
-    values["speed_limit"][values["speed_limit"] == 0] = math.inf
+    for name in RATINGS:
+        values[name][values[name] == 0] = math.inf
 
     lower, upper = values["min_angle"], values["max_angle"]
     for joint in np.flatnonzero(lower >= upper):

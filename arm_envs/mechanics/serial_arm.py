@@ -12,7 +12,7 @@ from arm_envs.compiled.jit import Floats
 from arm_envs.mechanics import batches, mjcf, stiffness
 from arm_envs.mechanics.calls import Calls, as_rows, batch_shape, calls_for
 from arm_envs.mechanics.home_pose import bent_home
-from arm_envs.mechanics.parameters import UNUSED, time_step
+from arm_envs.mechanics.parameters import LABELS, UNUSED, time_step
 
 _SERVO_BAND, _SERVO_TIME = 0.2, 0.05  # rad and s
 
@@ -34,6 +34,9 @@ class SerialArm:
     min_angle: Floats
     max_angle: Floats
     speed_limit: Floats
+    acceleration_limit: Floats
+    torque_rate_limit: Floats
+    own_angles = False
     com: Floats
     inertias: Floats
     gravity: Any
@@ -208,14 +211,19 @@ class SerialArm:
     def to_dict(self) -> dict[str, Any]:
         """The arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.
 
-        `friction`, the limits, `com_offset`, `home`, `joint_names` and the servo's gains are there
-        only if used. A missing limit is None.
+        `friction`, the limits, `com_offset`, `home`, `joint_names`, `own_angles` and the servo's
+        gains are there only if used. A missing limit is None.
         """
         return {
             name: [x if abs(x) < np.inf else None for x in value] if name in UNUSED else value
             for name, value in copy.deepcopy(self._arguments).items()
             if name not in UNUSED or set(value) != {UNUSED[name]}
         }
+
+    def moves_like(self, other: "SerialArm") -> bool:
+        """Whether an environment is the same with either arm. Only a `Driver` can tell the rest."""
+        unused = dict.fromkeys([*LABELS, "acceleration_limit", "torque_rate_limit"])
+        return self._arguments | unused == other._arguments | unused
 
     def _changed(self, **arguments: Any) -> Self:
         return type(self)(**self.to_dict() | arguments)
@@ -225,14 +233,14 @@ class SerialArm:
 
         The servos' gains count only where they act.
         """
-        if self == other:
+        if self.moves_like(other):
             return True
         if action != "torque" and not np.array_equal(_gains(self), _gains(other)):
             return False
         own, other = (each._changed(servo_kp=None, servo_kd=None) for each in (self, other))
-        if own == other or other._dimensions == 3:
-            return own == other
-        return own == other._changed(speed_limit=None, home=None)
+        if own.moves_like(other) or other._dimensions == 3:
+            return own.moves_like(other)
+        return own.moves_like(other._changed(speed_limit=None, home=None))
 
     @property
     def _shape(self) -> mjcf.Shape:
@@ -292,10 +300,10 @@ class SerialArm:
         raise AttributeError("An arm is immutable")
 
     def __eq__(self, other: object) -> bool:
-        """The joints' names do not count."""
-        nameless = {"joint_names": None}
+        """`joint_names` and `own_angles` do not count."""
+        labels = dict.fromkeys(LABELS)
         return isinstance(other, SerialArm) and (
-            self._arguments | nameless == other._arguments | nameless
+            self._arguments | labels == other._arguments | labels
         )
 
     def __hash__(self) -> int:

@@ -32,7 +32,8 @@ class SpatialArm(SerialArm):
             have no length.
         axes: (n, 3): each joint's axis, about which a positive angle turns counter-clockwise.
         masses, max_torque, damping, armature, friction, min_angle, max_angle, speed_limit,
-            joint_names, servo_kp, servo_kd: as for `Arm`, one for each joint or one for all.
+            joint_names, servo_kp, servo_kd, acceleration_limit, torque_rate_limit: as for `Arm`,
+            one for each joint or one for all.
         gravity: m/s², a vector; or a number, along -z.
         com: m, (n, 3): from each joint to its link's centre of mass. By default halfway.
         inertias: kg·m², (n, 3, 3), about the centres of mass. By default a solid cylinder's.
@@ -73,6 +74,8 @@ class SpatialArm(SerialArm):
         link_radius: ArrayLike | None = None,
         servo_kp: ArrayLike | None = None,
         servo_kd: ArrayLike | None = None,
+        acceleration_limit: ArrayLike | None = None,
+        torque_rate_limit: ArrayLike | None = None,
     ) -> None:
         links = checks.vectors("links", links, 3, parameters.LARGEST)
         if links.ndim != 2 or not 1 <= (n := len(links)) <= parameters.MAX_SPATIAL_LINKS:
@@ -86,6 +89,7 @@ class SpatialArm(SerialArm):
         given |= {"armature": armature, "friction": friction, "min_angle": min_angle}
         given |= {"max_angle": max_angle, "speed_limit": speed_limit, "home": home}
         given |= {"servo_kp": servo_kp, "servo_kd": servo_kd}
+        given |= {"acceleration_limit": acceleration_limit, "torque_rate_limit": torque_rate_limit}
         given["link_radius"] = _LINK_RADIUS * lengths.sum() if link_radius is None else link_radius
         values = {"links": links, "axes": checks.unit_vectors("axes", _array("axes", axes, n, 3))}
         values |= parameters.per_link_values(given, parameters.DERIVED, n)

@@ -9,14 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from arm_envs import Task
-from arm_envs.formats import is_robot, parse_json
+from arm_envs.formats import parse_json
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stock import as_arm
-from benchmarks.train.recipes import LATER_FIELDS, Recipe, recipe_from_dict, recipe_to_dict
+from benchmarks.train.recipes import Recipe, recipe_from_dict, recipe_to_dict
 
-# 2 adds `task` and `task_signature`, and 3 `action`, a robot as the arm, or a recipe's
-# `LATER_FIELDS`. A file has the lowest that holds it.
-FORMAT = 3
+FORMAT = 4
 NAME = "checkpoint.zip"
 MODEL, NORMALIZATION, REPLAY = "model.zip", "vecnormalize.pkl", "replay_buffer.pkl"
 NETWORK = "network.pt"
@@ -58,12 +56,8 @@ class Checkpoint:
         }
 
     def to_bytes(self) -> bytes:
-        description = {"format": 1, "arm": self.arm.to_dict(), **self.describe()}
-        if self.task_signature:
-            description |= {"format": 2, "task": self.task, "task_signature": self.task_signature}
-        has_later_fields = any(name in recipe_to_dict(self.recipe) for name in LATER_FIELDS)
-        if is_robot(self.arm.to_dict()) or self.action != "torque" or has_later_fields:
-            description |= {"format": 3, "action": self.action}
+        description = {"format": FORMAT, "arm": self.arm.to_dict(), **self.describe()}
+        description |= {name: getattr(self, name) for name in ("task", "task_signature", "action")}
         with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
             archive.writestr(_DESCRIPTION, json.dumps(description, indent=1))
             for name, content in self.files.items():

@@ -205,8 +205,6 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
 
 
 _MAX_WINDOW = 200  # steps that `apg` backpropagates through, on a task with its own cost
-# Stored only if they are used, so that earlier releases can read the other recipes.
-LATER_FIELDS = ("overspeed_weight", "solution_weight", "features", "action_rate_weight")
 # Checkpoints and policy files hold these fields under their earlier names.
 _STORED_NAMES = {
     "reset_share": "renewal",
@@ -274,9 +272,6 @@ def _for_any_cost(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
 
 def recipe_to_dict(recipe: Recipe) -> dict[str, Any]:
     fields = dataclasses.asdict(recipe)
-    for name in LATER_FIELDS:
-        if not fields.get(name):
-            fields.pop(name, None)
     return {_STORED_NAMES.get(name, name): value for name, value in fields.items()}
 
 

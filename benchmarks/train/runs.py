@@ -63,7 +63,8 @@ def _resumed(
             raise ValueError(f"{folder} holds a model but no checkpoint: choose another --out")
         return fresh
     run = read_checkpoint(folder / checkpoint.NAME)
-    if (run.arm, run.action) != (fresh.arm, fresh.action) or steps not in (None, run.recipe.steps):
+    is_same = run.arm.moves_like(fresh.arm) and run.action == fresh.action
+    if not is_same or steps not in (None, run.recipe.steps):
         raise ValueError(
             f"{folder} holds a run on another arm or with another budget "
             f"({run.recipe.steps:,} steps): choose another --out"

@@ -106,7 +106,7 @@ def _read(path: Path, settings: dict[str, Any], objective: Objective) -> tuple[T
         objective = dataclasses.replace(objective, seed=stored["episode_seed"])
         same_task = objective.task.definition.matches(stored["task"], stored.get("task_signature"))
         changed = [] if same_task else ["task"]
-        changed += [] if as_arm(stored["arm"]) == objective.task.arm else ["arm"]
+        changed += [] if as_arm(stored["arm"]).moves_like(objective.task.arm) else ["arm"]
         plain = [key for key in settings if key not in ("task", "task_signature", "arm")]
         changed += [key for key in plain if stored[key] != settings[key]]
         trials = {trial["number"]: trial for trial in document["trials"]}

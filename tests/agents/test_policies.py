@@ -87,7 +87,7 @@ def changed(**changes):
         ("policy.json", cut, "cut short"),
         ("policy.npz", lambda path: path.unlink(), "no policy.npz"),
         ("policy.npz", lambda path: np.savez(path, mean=np.array([{}])), "damaged"),
-        ("policy.json", changed(format=5), "format 5.*upgrade"),
+        ("policy.json", changed(format=99), "format 99.*upgrade"),
         ("policy.json", changed(history=1), "do not fit"),
         ("policy.json", changed(layers=9), "missing"),
     ],

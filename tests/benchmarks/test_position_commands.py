@@ -41,7 +41,7 @@ def test_the_plain_baseline_reaches_where_nothing_sags_and_is_refused_under_torq
 
 def test_an_arm_file_keeps_the_gains(tmp_path):
     write_arm(path := tmp_path / "arm.toml", arm := changed(THREE_LINK, servo_kp=30, servo_kd=2))
-    assert read_arm(path) == arm and path.read_text("utf-8").startswith("format = 2")
+    assert read_arm(path) == arm
 
 
 def test_gains_and_their_search_remember_the_kind_of_action(cli):

@@ -146,7 +146,7 @@ def test_a_trained_policy_is_stored_with_its_robot_and_plays(name, cli, monkeypa
     folder = Path("runs", name, "ArmPose-v0", "seed0")
     run = read_checkpoint(folder / "checkpoint.zip")
     assert run.arm == PANDA and run.recipe.overspeed_weight
-    assert json.loads((folder / "policy.json").read_text())["format"] == 4
+    assert json.loads((folder / "policy.json").read_text())["format"] == 5
     assert benchmarks.evaluate(folder, "ArmPose-v0", episodes=2)[0]["error"] is None
     with pytest.raises(ValueError, match="was trained on the task pose"):
         agents.load(folder, PANDA)

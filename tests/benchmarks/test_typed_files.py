@@ -54,8 +54,8 @@ def test_every_way_of_saving_reads_the_same(save, tmp_path):
         (read_arm, ARM + "gravity: 3", "line 6"),
         (read_arm, ARM + 'gravity = "9.81"', "gravity must be a finite number"),
         (read_arm, ARM + "damping = [true, 1.0]", "damping"),
-        (read_arm, ARM + "format = 3", "format 3.*upgrade"),
-        (read_arm, ARM + 'speed_limit = "fast"', "speed_limit takes speeds"),
+        (read_arm, ARM + "format = 99", "format 99.*upgrade"),
+        (read_arm, ARM + 'speed_limit = "fast"', "speed_limit is in rad/s"),
         (read_arm, ARM + "base = [0, 0, 1]", "'base' is for the other kind"),
         (read_arm, SPATIAL + "lengths = [1, 1]", "'lengths' is for the other kind"),
         (read_arm, SPATIAL.replace("axes", "# axes"), r"'axes' is missing.* = \[\[0"),
@@ -94,37 +94,27 @@ def test_written_files_hold_every_argument_of_an_arm(seed, tmp_path):
     arm = changed(
         arm, joint_names=["épaule 1,2", 'the "elbow" # 0,5', "it's\\"], servo_kp=30, servo_kd=1
     )
+    arm = changed(arm, acceleration_limit=[5, None, 1], torque_rate_limit=80, own_angles=True)
     assert arm.to_dict().keys() == inspect.signature(Arm).parameters.keys()
     write_arm(tmp_path / "arm.toml", arm)
     write_gains(tmp_path / "gains.toml", "ilqr", {}, arm)
     assert read_arm(tmp_path / "arm.toml") == read_gains(tmp_path / "gains.toml")[2] == arm
-    assert read_arm(tmp_path / "arm.toml").joint_names == arm.joint_names
+    assert read_arm(tmp_path / "arm.toml").to_dict() == arm.to_dict()
 
 
 @pytest.mark.parametrize("arm", [PANDA, UR5E, SO101], ids=["panda", "ur5e", "so101"])
 def test_a_spatial_arm_is_written_exactly_with_a_line_for_each_link(arm, tmp_path):
     arm = SpatialArm(**arm.to_dict() | {"friction": 1e-7, "gravity": [1 / 3, 0, -9]})
-    arm = changed(arm, servo_kp=80, servo_kd=4)
+    arm = changed(arm, servo_kp=80, servo_kd=4, acceleration_limit=9, torque_rate_limit=500)
     assert arm.to_dict().keys() == inspect.signature(SpatialArm).parameters.keys()
     write_arm(path := tmp_path / "arm.toml", arm)
     assert read_arm(path).to_dict() == arm.to_dict()
     assert f"\n    {arm.links[2].tolist()},\n" in path.read_text("utf-8")
 
 
-@pytest.mark.parametrize(
-    ("arm", "version"),
-    [
-        (TWO_LINK, 1),
-        (changed(TWO_LINK, friction=0.1, max_angle=2), 1),
-        (changed(TWO_LINK, speed_limit=2), 2),
-        (changed(TWO_LINK, home=1), 2),
-        (changed(TWO_LINK, joint_names=["a", "b"]), 2),
-        (PANDA, 2),
-    ],
-)
-def test_an_arm_is_written_in_the_lowest_format_that_holds_it(arm, version, tmp_path):
-    write_arm(path := tmp_path / "arm.toml", arm)
-    assert path.read_text("utf-8").startswith(f"format = {version}\n")
+def test_ratings_make_another_arm_that_moves_alike():
+    arm = changed(TWO_LINK, acceleration_limit=[5, None], torque_rate_limit=80, own_angles=True)
+    assert arm != TWO_LINK and arm.moves_like(TWO_LINK) and not arm.moves_like(PANDA)
 
 
 @pytest.mark.parametrize("word", ["inf", "-inf", '"none"', '"None"'])
@@ -133,5 +123,5 @@ def test_a_missing_stop_is_infinite_or_none(word, tmp_path):
     (path := tmp_path / "arm.toml").write_text(f"{lines}max_angle = {word}")
     assert read_arm(path) == Arm([1, 1], 1, 9, min_angle=[None, 0])
     path.write_text(f'{lines}max_angle = "90°"')
-    with pytest.raises(ValueError, match="max_angle takes angles in rad"):
+    with pytest.raises(ValueError, match="max_angle is in rad"):
         read_arm(path)

@@ -128,7 +128,8 @@ def test_a_robots_stored_arm_and_gain_files_open():
     assert stored.pop("format") == 2 and stored.pop("joint_names") == list(arm.joint_names)
     for name, value in stored.items():
         assert_allclose(getattr(arm, name), value, err_msg=name)
-    assert read_gains(FORMAT_4 / "gains.toml") == ("pd", {}, arm_envs.PANDA)
+    unrated = changed(arm_envs.PANDA, acceleration_limit=None, torque_rate_limit=None)
+    assert read_gains(FORMAT_4 / "gains.toml") == ("pd", {}, unrated)
     assert read_purpose(FORMAT_4 / "gains.toml").action == "position"
 
 
@@ -158,6 +159,7 @@ def test_an_export_still_has_the_inputs_and_the_metadata_of_a_stored_one(cli):
     cli("export --env ArmPose-v0 --action position --agent", FORMAT_4 / "position_policy")
     old, new = (onnxruntime.InferenceSession(path / "policy.onnx") for path in (FORMAT_4, Path()))
     old_keys, new_keys = (each.get_modelmeta().custom_metadata_map for each in (old, new))
+    assert json.loads(old_keys.pop("arm")).items() <= json.loads(new_keys["arm"]).items()
     assert all(json.loads(new_keys[key]) == json.loads(old_keys[key]) for key in old_keys)
     seen = {"observation": gym.make_vec("ArmPose-v0", 3).reset(seed=0)[0]}
     assert_allclose(new.run(["action"], seen), old.run(["action"], seen), atol=1e-5)

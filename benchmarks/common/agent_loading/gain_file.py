@@ -9,16 +9,13 @@ import tomli_w
 from agents.loading import controller_class
 from arm_envs import checks
 from arm_envs.files import write_atomically
-from arm_envs.formats import is_robot
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import ACTIONS, TASKS
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.tasks.arm_file import arm_from, arm_table
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
-# 2 adds `task` and `shield`, and 3 `action` or a robot as the arm. A file has
-# the lowest that holds it.
-FORMAT = 3
+FORMAT = 4
 _FORMAT_1_TASK = "reach"
 
 
@@ -43,17 +40,9 @@ def write_gains(
     arm: SerialArm,
     purpose: Purpose | None = None,
 ) -> None:
-    document: dict[str, Any] = {"format": 1}
-    if purpose and purpose != Purpose():
-        document = {"format": 2, "task": purpose.task, "shield": purpose.shield}
-    if is_robot(arm.to_dict()):
-        document["format"] = 3
-    if purpose and purpose.action != "torque":
-        document |= {"format": 3, "action": purpose.action}
-    document |= {"controller": controller, "options": options, "tuned_on": arm_table(arm)}
-    if purpose and purpose.task_signature:
-        document["task_signature"] = purpose.task_signature
-    write_atomically(path, tomli_w.dumps(document))
+    document = {"format": FORMAT, **(purpose or Purpose())._asdict(), "controller": controller}
+    document |= {"options": options, "tuned_on": arm_table(arm)}
+    write_atomically(path, tomli_w.dumps({k: v for k, v in document.items() if v is not None}))
 
 
 def read_purpose(path: Path) -> Purpose:

@@ -135,7 +135,7 @@ def _controller(
 
     def entries(task: TaskSetup) -> list[Entry]:
         build(task.make())  # so that a bad option stops the run before it starts
-        others = ["arm"] if tuned_on not in (None, task.arm) else []
+        others = ["arm"] if tuned_on and not tuned_on.moves_like(task.arm) else []
         # A hand-written file that names neither an arm nor a task is meant for any.
         if purpose and (tuned_on or purpose.task != Purpose().task):
             others += [] if purpose.is_for(task.definition) else ["task"]

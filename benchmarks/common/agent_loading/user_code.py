@@ -108,7 +108,7 @@ def _is_agent(thing: Any) -> bool:
 def _fits(agent: Any, task: TaskSetup) -> bool:
     arm, space = getattr(agent, "arm", None), getattr(agent, "observation_space", None)
     if isinstance(arm, SerialArm):
-        return arm == task.arm and getattr(agent, "dt", task.dt) == task.dt
+        return task.arm.moves_like(arm) and getattr(agent, "dt", task.dt) == task.dt
     return space is None or space.shape == task.make().observation_space.shape
 
 

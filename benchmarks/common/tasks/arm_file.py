@@ -8,13 +8,12 @@ import tomli_w
 
 from arm_envs import Arm, SpatialArm
 from arm_envs.files import Content, write_together
-from arm_envs.formats import is_robot
-from arm_envs.mechanics.parameters import ABSENT_LIMITS
+from arm_envs.mechanics.parameters import ABSENT_LIMITS, LABELS
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stock import kind_of
 from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
-FORMAT = 2  # adds the keys of `is_robot`. A file with none of them is still written as 1
+FORMAT = 3
 UNITS = {
     "lengths": "m",
     "links": "m",
@@ -27,6 +26,8 @@ UNITS = {
     "armature": "kg·m²",
     "max_torque": "N·m",
     "speed_limit": "rad/s",
+    "acceleration_limit": "rad/s²",
+    "torque_rate_limit": "N·m/s",
     "damping": "N·m·s",
     "friction": "N·m",
     "min_angle": "rad",
@@ -43,9 +44,8 @@ _EXAMPLES = {"links": "[[0, 0, 0.3], [0.4, 0, 0]]", "axes": "[[0, 0, 1], [0, 1, 
 def write_arm(path: Path, arm: SerialArm, **beside: Content) -> None:
     """The files `beside` it go by their suffixes, such as png."""
     table = arm_table(arm)
-    names = table.pop("joint_names", None)
-    lines = [f"format = {format_of(arm)}\n"]
-    lines += [tomli_w.dumps({"joint_names": names})] if names else []
+    labels = {name: table.pop(name) for name in LABELS if name in table}
+    lines = [tomli_w.dumps({"format": FORMAT, **labels})]
     lines += [_entry(*item) for item in table.items()]
     others = {path.with_suffix(f".{suffix}"): content for suffix, content in beside.items()}
     write_together({path: lines, **others})
@@ -57,11 +57,6 @@ def _entry(name: str, value: Any) -> str:
     if not (isinstance(value, list) and isinstance(value[0], list)):
         return f"{name} = {value}{unit}\n"
     return "".join([f"{name} = [{unit}\n", *(f"    {row},\n" for row in value), "]\n"])
-
-
-def format_of(arm: SerialArm) -> int:
-    """The lowest format that can hold this arm."""
-    return FORMAT if is_robot(arm.to_dict()) else 1
 
 
 def arm_table(arm: SerialArm) -> dict[str, Any]:
@@ -101,6 +96,5 @@ def _limits(name: str, value: Any) -> Any:
     if str(value).strip().lower() in ("none", "inf", "+inf", "-inf"):
         return None
     if isinstance(value, str):
-        taken = "speeds in rad/s" if name == "speed_limit" else "angles in rad"
-        raise ValueError(f'{name} takes {taken}, and inf or "none" for no limit; got {value!r}')
+        raise ValueError(f'{name} is in {UNITS[name]}, or inf or "none" if absent; got {value!r}')
     return value
