@@ -30,11 +30,13 @@ def call_at(address: int, first: Array, second: Array) -> int:
 
 @primitive
 def borrowed(array: Array, start: int, size: int) -> Array:
-    """A slice of a contiguous 1-D array. It is not checked, and does not keep the array alive."""
-    return array[start : start + size]
+    """A read-only slice of a contiguous 1-D array. It is not checked, nor keeps the array alive."""
+    part = array[start : start + size]
+    part.flags.writeable = False
+    return part
 
 
 @primitive
 def borrowed_square(array: Array, start: int, size: int) -> Array:
     """Likewise, as a matrix with so many rows and columns."""
-    return array[start : start + size * size].reshape(size, size)
+    return borrowed(array, start, size * size).reshape(size, size)

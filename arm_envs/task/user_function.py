@@ -220,7 +220,7 @@ class UserFunction:
         return self._error("raised an error or returned NaN, but only as compiled,", inputs)
 
     def _arguments(self, inputs: Array) -> dict[str, Any]:
-        s = self._unpacked(inputs.copy(), self._n, len(inputs))
+        s = self._unpacked(inputs, self._n, len(inputs))
         if self._spread:
             return {"q": s.q, "dq": s.dq, "u": s.u, "hand": s.hand, "target": s.goal}
         return dict(s._asdict())
@@ -229,9 +229,7 @@ class UserFunction:
         arguments = self._arguments(inputs).values()
         with np.errstate(all=on_invalid, under="ignore"):
             return self._function(
-                *arguments
-                if self._spread
-                else [self._unpacked(inputs.copy(), self._n, len(inputs))]
+                *arguments if self._spread else [self._unpacked(inputs, self._n, len(inputs))]
             )
 
     def _first_invalid_line(self, inputs: Array) -> int | None:

@@ -34,13 +34,12 @@ def _call(
 ) -> bool:
     """Call a function for lane k. Its result goes to the start of `work`, its inputs to the end."""
     inputs = work[len(work) - len(states) - goal_size :]
-    for attempt in range(2):  # the function may have written on its inputs
-        for i in range(len(states)):
-            inputs[i] = by_lane(states)[i, k]
-        for i in range(goal_size):
-            inputs[len(states) + i] = row[i]
-        if not attempt and user_function.evaluate(function, inputs, work):
-            return True
+    for i in range(len(states)):
+        inputs[i] = by_lane(states)[i, k]
+    for i in range(goal_size):
+        inputs[len(states) + i] = row[i]
+    if user_function.evaluate(function, inputs, work):
+        return True
     row[goal_size] = which
     for i in range(len(inputs)):
         row[goal_size + 1 + i] = inputs[i]
@@ -93,15 +92,6 @@ def _evaluate(task: Record, episode: Record, data: Array, action: Vector, out: O
         row, reward, success, terminated = out.first + k, 0.0, False, False
         # A row that awaits its autoreset steps along, but the user's functions never see that.
         if not (task.is_vector and view(episode.ended)[k]):
-            if rules.reward.address:
-                if not _call(_REWARD, rules.reward, states, k, goal_size, data[row], work):
-                    return row
-                reward = work[0]
-            else:
-                if not _call(_COST, rules.cost, states, k, goal_size, data[row], work):
-                    return row
-                for i in range(rules.cost.size):
-                    reward -= work[i] * work[i]
             if rules.success.address:
                 if not _call(_SUCCESS, rules.success, states, k, goal_size, data[row], work):
                     return row
@@ -110,6 +100,20 @@ def _evaluate(task: Record, episode: Record, data: Array, action: Vector, out: O
                 if not _call(_TERMINATED, rules.terminated, states, k, goal_size, data[row], work):
                     return row
                 terminated = work[0] != 0
+            if rules.reward.address:
+                if not _call(_REWARD, rules.reward, states, k, goal_size, data[row], work):
+                    return row
+                reward = work[0]
+            else:
+                # A failure pays for the steps that it cuts off, or failing at once would be best.
+                now = view(episode.steps)[k]
+                last = max(rules.steps, now) if terminated and not success else now
+                for step in range(int(now), int(last) + 1):
+                    by_lane(states)[len(states) - 1, k] = step
+                    if not _call(_COST, rules.cost, states, k, goal_size, data[row], work):
+                        return row
+                    for i in range(rules.cost.size):
+                        reward -= work[i] * work[i]
         truncated = view(episode.steps)[k] >= min(task.max_steps, rules.steps)
         view(episode.success)[k], view(episode.ended)[k] = success, terminated or truncated
         out.scores[0, row], out.flags[SUCCESS, row] = reward, success

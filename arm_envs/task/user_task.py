@@ -28,13 +28,14 @@ class Task:
     All functions but `draw` are plain NumPy for one arm, of the kind that Numba compiles. They take
     `s`, the state after a step, with `q`, `dq`, `u` (the command in N·m), `last_u`, `hand`,
     `hand_velocity`, `goal` and `step` (1 after the first step). On a spatial arm it also has
-    `hand_rotation`, (3, 3).
+    `hand_rotation`, (3, 3). All of them are read-only.
 
     Attributes:
         draw: `draw(arm, rng)` is ordinary Python, called at each reset. It returns a dict with
             `goal`, a 1-D array of fixed length, and perhaps the start's `q` and `dq`.
         cost: a 1-D array of residuals. Planners and `apg` minimise their summed squares.
-        reward: a number. By default minus the summed squares of the residuals.
+        reward: a number. By default minus the summed squares of the residuals; and at a
+            termination that is no success, those of every remaining step too, in the same state.
         success: `info["is_success"]`. By default never.
         terminated: whether the episode ends here. By default never.
         observe: a 1-D array. By default cos q, sin q, q̇, the hand, the goal and step / steps.

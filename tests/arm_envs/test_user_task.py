@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import pickle
+import types
 
 import gymnasium as gym
 import numpy as np
@@ -150,14 +151,12 @@ def test_arrays_in_loops_and_large_ones_keep_their_values():
         older, newer = s.q.copy(), s.dq.copy()
         for _ in range(5):  # each new array is made while the last from the same line is in use
             older, newer = newer, newer + older
-        s.goal[:] = 0.0
         return np.concatenate((older, newer, np.arange(300.0)[-2:] * s.q[0]))
 
     env = gym.make(ENV, task=Task(draw_point, to_the_goal, observe=observe))
     q, dq = np.array([1.0, 2.0, 3.0]), np.array([0.5, 0.25, 1.0])
     seen, _ = env.reset(options={"q": q, "dq": dq})
     assert_array_equal(seen, np.r_[3 * q + 5 * dq, 5 * q + 8 * dq, 298, 299])
-    assert env.unwrapped.goal.all()
 
 
 def test_it_goes_to_another_process_and_through_a_spec(tmp_path):
@@ -312,3 +311,66 @@ def test_print_and_pdb_work_in_plain_python():
     """
     printed = output_of(program, NUMBA_DISABLE_JIT="1")
     assert printed.startswith("step 1\n") and "array([20.,  0.,  0.])" in printed
+
+
+@pytest.mark.parametrize("succeeds", [False, True])
+def test_a_failure_pays_for_the_steps_that_it_cuts_off(succeeds):
+    task = Task(
+        draw=lambda arm, rng: {"goal": rng.integers(1, 8, 1).astype(float)},
+        cost=lambda s: s.step * s.hand,
+        success=lambda s: succeeds,
+        terminated=lambda s: s.step == s.goal[0],
+        steps=6,
+    )
+    envs = gym.make_vec(ENV, 20, task=task)
+    envs.reset(seed=0)
+    ends = envs.goal[:, 0]
+    assert {1, 6, 7} <= set(ends)
+    for step in range(1, 7):
+        rewards = envs.step(np.tile(PUSH, (20, 1)))[1]
+        for end, reward, hand in zip(ends, rewards, ARM.hand(envs.q), strict=True):
+            paid = np.arange(step, 7 if step == end and not succeeds else step + 1)
+            assert step > end or reward == pytest.approx(-np.sum(paid**2) * hand @ hand)
+
+
+def counts(s):
+    s.goal[0] += 1.0
+    return s.goal[0]
+
+
+def stops_rarely(s):
+    if s.q[0] > 100:
+        s.dq[:] = 0.0
+    return 0.0
+
+
+def shifts_rarely(s):
+    goal = s.goal
+    if s.q[0] > 100:
+        goal += 1.0
+    return 0.0
+
+
+@pytest.mark.parametrize("reward", [counts, stops_rarely, shifts_rarely])
+def test_a_write_to_the_state_is_refused(reward):
+    with pytest.raises(
+        ValueError, match=rf"{reward.__name__} .*line \d+.*(read-only|cannot be compiled)"
+    ):
+        gym.make(ENV, task=Task(draw_point, to_the_goal, reward=reward))
+
+
+def test_the_state_can_be_read_in_the_usual_ways_and_its_copies_written():
+    def reward(s):
+        copy, like = s.hand.copy(), np.zeros_like(s.q)
+        copy -= s.goal
+        like[0] = s.q @ s.dq
+        either = s.hand if s.q[0] > 0 else s.hand - s.goal
+        parts = np.concatenate((copy, like, either, np.clip(s.u, -1, 1), np.maximum(s.q, s.dq)))
+        return np.sum(parts) + np.linalg.norm(s.dq) + np.sum(np.vstack((s.q, 2 * s.q)))
+
+    env = gym.make(ENV, task=Task(draw_point, to_the_goal, reward=reward)).unwrapped
+    env.reset(seed=0)
+    earned = env.step(PUSH)[1]
+    u = PUSH.clip(-1, 1) * ARM.max_torque
+    s = types.SimpleNamespace(q=env.q, dq=env.dq, u=u, hand=ARM.hand(env.q), goal=env.goal)
+    assert earned == pytest.approx(reward(s))

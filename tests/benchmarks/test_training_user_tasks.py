@@ -59,7 +59,8 @@ def rich_cost(s):
 @pytest.mark.parametrize("observe", [None, observe])
 def test_apgs_gradient_is_that_of_the_environments_return(observe, monkeypatch):
     monkeypatch.setattr(gradient_limit, "MAX_RATIO", 1e9)
-    task = dataclasses.replace(TOUCH, cost=rich_cost, observe=observe)
+    # An episode that ends in success pays for no later step, and neither does apg.
+    task = dataclasses.replace(TOUCH, cost=rich_cost, observe=observe, success=TOUCH.terminated)
     learner, env = learner_for("apg", task, envs=16), gym.make_vec("ArmTask-v0", 16, task=task)
     random = np.random.default_rng(0)
     gains, direction = 0.03 * random.normal(size=(2, learner.input_size, 3))

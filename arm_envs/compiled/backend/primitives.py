@@ -133,7 +133,7 @@ def call_at(address: Any, first: Any, second: Any) -> Any:
 
 
 def _borrowed(dimensions: int, array: Any, start: Any, size: Any) -> Any:
-    result = array.copy(ndim=dimensions)
+    result = array.copy(ndim=dimensions, readonly=True)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, length = (

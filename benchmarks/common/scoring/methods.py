@@ -104,7 +104,7 @@ def _reaching_loss(scores: np.ndarray) -> float:
 def _return_loss(scores: np.ndarray) -> float:
     """Failures in %, minus about a tenth of the natural logarithm of the mean return.
 
-    Success comes first, because an episode that fails early also stops paying its costs. The
+    Success comes first, because a task's own reward may favour failing early. The
     logarithm suits rewards of any scale: a return that is 1% better lowers the loss by 0.001.
     """
     failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
