@@ -26,7 +26,7 @@ class UnfitError(ValueError):
     """The agent was made for another arm or task."""
 
 
-def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) -> Agent:
+def load(name: str | os.PathLike[str], env: Any, seed: int | None = None, **options: Any) -> Agent:
     """An agent for an environment or an arm.
 
     Args:
@@ -35,7 +35,7 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
         env: an environment or an arm. A policy is refused on any arm or dt but its own, and warns
             if its arm has only gained speed limits. One that only reaches plays the other tasks
             blind to the path ahead and to the circles.
-        seed: which training run of a policy to take, unless the folder is one run's own; or the
+        seed: which training run of a policy to take, by default the first; or the
             seed of a controller that perturbs at random.
         options: a controller's options.
     """
@@ -47,8 +47,7 @@ def load(name: str | os.PathLike[str], env: Any, seed: int = 0, **options: Any) 
     checks.known("policy option", options, ())
     _, dt, _, task = model_of(env)
     runs = find_policies(name, task, dt)
-    if (Path(name) / DESCRIPTION).is_file() and not seed:
-        return Policy(next(iter(runs.values())), task)
+    seed = min(runs) if seed is None else seed
     return Policy(runs[checks.choice(f"seed of {name}", seed, runs)], task)
 
 

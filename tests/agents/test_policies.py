@@ -72,6 +72,16 @@ def test_another_arm_time_step_or_seed_is_refused():
         agents.load("ppo", THREE_LINK, seed=3)
 
 
+def test_a_folder_gives_its_first_seed_whichever_that_is(tmp_path):
+    for seed in (2, 1):
+        shutil.copytree(SHIPPED / f"ppo/Arm3Link-v0/seed{seed}", tmp_path / f"seed{seed}")
+        assert agents.load(tmp_path, THREE_LINK).training["seed"] == seed
+    assert agents.load(tmp_path, THREE_LINK, seed=2).training["seed"] == 2
+    for folder in (tmp_path, tmp_path / "seed2"):
+        with pytest.raises(ValueError, match="Unknown seed"):
+            agents.load(folder, THREE_LINK, seed=0)
+
+
 def cut(path):
     path.write_bytes(path.read_bytes()[:500])
 
