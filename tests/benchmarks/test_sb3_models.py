@@ -142,10 +142,10 @@ def test_the_user_names_statistics_that_lie_elsewhere():
         assert_acts_with("model.zip:statistics=none", None)
 
 
-def test_a_loaded_model_that_has_lost_its_normalisation_gets_a_warning():
+def test_a_loaded_model_that_has_lost_its_normalisation_is_not_scored():
     trained("model.zip", True)
-    with pytest.warns(UserWarning, match="has no VecNormalize"):
-        benchmarks.evaluate(sb3.PPO.load("model.zip", device="cpu"), ENV, episodes=1)
+    (result,) = benchmarks.evaluate(sb3.PPO.load("model.zip", device="cpu"), ENV, episodes=1)
+    assert "has no VecNormalize" in result["error"] and result["success_rate"] is None
 
 
 def test_another_action_space_is_refused():

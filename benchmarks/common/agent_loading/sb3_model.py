@@ -5,7 +5,6 @@ import functools
 import io
 import json
 import pickle
-import warnings
 import zipfile
 from pathlib import Path
 from types import SimpleNamespace
@@ -55,10 +54,9 @@ def prepared(agent: Any, env: Any) -> Any:
     if (normalization := agent.get_vec_normalize_env()) is not None:
         return Normalized(agent, normalization)
     if sb3_statistics.saw_normalized(agent, _observed_arm(env.unwrapped._definition)):
-        warnings.warn(
+        raise ValueError(
             "An SB3 model that was trained on normalised observations has no VecNormalize. "
-            "Load it with one as its env, or give it as MODEL.zip:statistics=FILE.pkl",
-            stacklevel=1,
+            "Load it with one as its env, or give it as MODEL.zip:statistics=FILE.pkl"
         )
     return agent
 
