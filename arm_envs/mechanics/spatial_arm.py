@@ -19,6 +19,7 @@ from arm_envs.mechanics.spatial import constants, rotations
 
 _LINK_RADIUS = 0.04  # arm lengths
 _SAMPLED_POSES = 256
+_ROUNDING = 0.02  # what two decimals may leave of R·Rᵀ - I
 
 
 class SpatialArm(SerialArm):
@@ -128,7 +129,7 @@ class SpatialArm(SerialArm):
         """
         if orientation is None:
             return super().inverse_kinematics(target, q0)
-        parts = [checks.vectors("target", target, 3, limit=1e100), _quaternions(orientation)]
+        parts = [checks.vectors("target", target, 3, limit=1e100), as_quaternions(orientation)]
         batch = batch_shape(parts)
         parts = [np.broadcast_to(part, batch + part.shape[-1:]) for part in parts]
         return self._solve(np.concatenate(parts, axis=-1), q0)
@@ -187,14 +188,24 @@ def _array(name: str, value: Any, *shape: int) -> Floats:
     return checks.vectors(name, array, shape[-1], parameters.LARGEST)
 
 
-def _quaternions(orientation: ArrayLike) -> Floats:
-    if checks.real_array("orientation", orientation).shape[-2:] != (3, 3):
-        return checks.unit_vectors("orientation", checks.vectors("orientation", orientation, 4))
-    matrices = checks.vectors("orientation", orientation, 3)
-    is_turn = np.allclose(matrices @ matrices.swapaxes(-1, -2), np.eye(3), atol=1e-3)
-    if not (is_turn and (np.linalg.det(matrices) > 0).all()):
+def as_quaternions(orientation: ArrayLike) -> Floats:
+    """Unit quaternions, (..., 4), of quaternions or of rotation matrices. Either may be rounded."""
+    shape = checks.real_array("orientation", orientation).shape
+    values = checks.vectors("orientation", orientation, 3 if shape[-2:] == (3, 3) else 4)
+    if shape[-2:] in ((4, 4), (3, 4)) and _are_rotations(values[..., :3, :3]):
+        raise ValueError(
+            "orientation is a homogeneous transform T. Give T[:3, :3], and T[:3, 3] as the target"
+        )
+    if shape[-1] == 4:
+        return checks.unit_vectors("orientation", values)
+    if not _are_rotations(values):
         raise ValueError(
             "orientation must be a quaternion or a rotation matrix; got another matrix"
         )
-    turns = [rotations.quaternion_of(each.T) for each in matrices.reshape(-1, 3, 3)]
-    return np.reshape(turns, (*matrices.shape[:-2], 4))
+    turns = [rotations.quaternion_of(each.T) for each in values.reshape(-1, 3, 3)]
+    return np.reshape(turns, (*shape[:-2], 4))
+
+
+def _are_rotations(matrices: Floats) -> bool:
+    is_orthogonal = np.allclose(matrices @ matrices.swapaxes(-1, -2), np.eye(3), atol=_ROUNDING)
+    return is_orthogonal and bool((np.linalg.det(matrices) > 0).all())

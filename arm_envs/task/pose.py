@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from arm_envs import checks
 from arm_envs.compiled.jit import Array, Integer, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less, read_lanes, select, sqrt, write_lanes
 from arm_envs.compiled.random_streams import subkey
@@ -11,6 +10,7 @@ from arm_envs.compiled.small import join, to_lane, window
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial.kinematics import hand_pose
 from arm_envs.mechanics.spatial.rotations import quaternion_of, rotation_between
+from arm_envs.mechanics.spatial_arm import as_quaternions
 from arm_envs.task import reach
 from arm_envs.task.definition import OWN, Attribute, TaskDefinition
 from arm_envs.task.start_poses import draw_pose
@@ -65,7 +65,7 @@ class _Pose(TaskDefinition):
     def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
         if "orientation" not in given:
             return given
-        return {**given, "orientation": checks.unit_vectors("orientation", given["orientation"])}
+        return {**given, "orientation": as_quaternions(given["orientation"])}
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
         own = {name: simulation.get(name, row) for name in ("orientation", "angle")}

@@ -224,6 +224,26 @@ def test_a_bad_argument_is_named(changes, words):
         changed(PANDA, **changes)
 
 
+@pytest.mark.parametrize("decimals", [2, 3, 4])
+def test_a_rotation_may_be_rounded(decimals):
+    poses = PANDA.home + np.random.default_rng(0).uniform(-0.5, 0.5, (100, 7))
+    exact = PANDA.hand_rotation(poses)
+    found = PANDA.inverse_kinematics(PANDA.hand(poses), PANDA.home, exact.round(decimals))
+    assert_allclose(PANDA.hand_rotation(found), exact, atol=2 * 10.0**-decimals)
+
+
+def test_a_transform_is_refused_and_four_quaternions_are_not():
+    poses = PANDA.home + np.random.default_rng(0).uniform(-0.5, 0.5, (4, 7))
+    frames, points = PANDA.transforms(poses)[:, -1], PANDA.hand(poses)
+    for transform in (np.eye(4), frames[0], frames[0].round(3), frames[0].T, frames[0, :3], frames):
+        with pytest.raises(ValueError, match="homogeneous transform"):
+            PANDA.inverse_kinematics(points[0], PANDA.home, transform)
+    rotations = PANDA.hand_rotation(poses)
+    quaternions = Rotation.from_matrix(rotations).as_quat(scalar_first=True)
+    found = PANDA.inverse_kinematics(points, PANDA.home, quaternions)
+    assert_allclose(PANDA.hand_rotation(found), rotations, atol=1e-7)
+
+
 def test_bad_orientations_and_impossible_exports_are_refused():
     for orientation in ([0, 0, 0, 0], [1, 0, 0], 2 * np.eye(3), -np.eye(3)):
         with pytest.raises(ValueError, match="orientation"):
