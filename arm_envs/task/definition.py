@@ -98,6 +98,9 @@ class TaskDefinition:
         """Check reset options against each other, and add any that follow from them."""
         return given
 
+    def reconcile(self, simulation: Any, rows: Array, given: Array) -> None:
+        """After a reset with options, fit what these rows drew to what they were `given`."""
+
     def assign(self, simulation: Any, name: str, rows: Array, values: Array) -> None:
         simulation.put(name, rows, values)
 

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from arm_envs.compiled.jit import Array, Integer, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less, read_lanes, select, sqrt, write_lanes
 from arm_envs.compiled.random_streams import subkey
@@ -12,7 +14,7 @@ from arm_envs.mechanics.spatial.kinematics import hand_pose
 from arm_envs.mechanics.spatial.rotations import quaternion_of, rotation_between
 from arm_envs.mechanics.spatial_arm import as_quaternions
 from arm_envs.task import reach
-from arm_envs.task.definition import OWN, Attribute, TaskDefinition
+from arm_envs.task.definition import OWN, TARGET, Attribute, TaskDefinition
 from arm_envs.task.start_poses import draw_pose
 
 ANGLE_TOLERANCE = 0.05  # rad
@@ -66,6 +68,24 @@ class _Pose(TaskDefinition):
         if "orientation" not in given:
             return given
         return {**given, "orientation": as_quaternions(given["orientation"])}
+
+    def reconcile(self, simulation: Any, rows: Array, given: Array) -> None:
+        """If half of a pose was given, the other half is that of the nearest pose that meets it."""
+        arm = simulation.arm
+        for half in (TARGET, OWN):
+            if not len(chosen := rows[given & (TARGET | OWN) == half]):
+                continue
+            target = simulation.get("target")[chosen]
+            orientation = simulation.get("orientation")[chosen]
+            q = arm.inverse_kinematics(target, arm.home, orientation)
+            if half == TARGET:
+                q = arm.inverse_kinematics(target, q)
+                simulation.put("orientation", chosen, as_quaternions(arm.hand_rotation(q)))
+            else:
+                # This arm's hand stays on the first joint's axis, so only its orientation counts.
+                wrist = arm._changed(links=np.vstack([arm.axes[0], 0 * arm.links[1:]]))
+                q = wrist.inverse_kinematics(wrist.hand(q), q, orientation)
+                simulation.put("target", chosen, arm.hand(q))
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
         own = {name: simulation.get(name, row) for name in ("orientation", "angle")}

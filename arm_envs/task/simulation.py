@@ -153,6 +153,8 @@ class Simulation:
                 threads.Slices(restart, len(rows), self.num_threads).run()
             else:
                 restart(0, len(rows))
+            if values:
+                definition.reconcile(self, rows, given)
         self.started = True
 
     @contextlib.contextmanager

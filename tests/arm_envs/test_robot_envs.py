@@ -12,7 +12,7 @@ from support import changed
 from support.robots import in_mujoco, near_home, turns
 from support.tasks import POINT_DOWN
 
-from arm_envs import PANDA, THREE_LINK, decode
+from arm_envs import PANDA, SO101, THREE_LINK, decode
 from arm_envs.task.circles import on_curve
 from benchmarks.common.tasks.scenarios import SCENARIOS
 
@@ -148,6 +148,27 @@ def test_a_pose_needs_its_angle_too(reward):
         _, rewards, _, _, info = env.step(hold(env))
     assert info["is_success"].tolist() == [True, True, False]
     assert rewards[0] >= rewards[1] > rewards[2] and (reward == "dense" or rewards[2] == -1)
+
+
+@pytest.mark.parametrize("arm", [PANDA, SO101])
+def test_half_of_a_pose_is_completed_within_reach(arm):
+    env = gym.make_vec("ArmPose-v0", 30, arm=arm)
+    env.reset(seed=0)
+    halves = {"target": env.target, "orientation": env.orientation}
+    for name, other in (("target", "orientation"), ("orientation", "target")):
+        observations, _ = env.reset(seed=100, options={name: halves[name]})
+        assert_allclose(getattr(env, name), halves[name], atol=1e-15)
+        assert_array_equal(observations, env.observe())
+        q = arm.inverse_kinematics(env.target, arm.home, env.orientation)
+        assert_allclose(arm.hand(q), env.target, atol=1e-4)
+        assert_allclose(arm.hand_rotation(q), turns(env.orientation).as_matrix(), atol=1e-4)
+        env.reset(seed=100, options={name: halves[name][0]})
+        assert np.ptp(getattr(env, other), axis=0).max() > 0.05
+
+
+def test_a_transform_is_no_orientation_for_four_rows():
+    with pytest.raises(ValueError, match="homogeneous transform"):
+        gym.make_vec("ArmPose-v0", 4).reset(options={"orientation": np.eye(4)})
 
 
 def test_the_pose_task_refuses_a_planar_arm_and_a_zero_quaternion():
