@@ -20,7 +20,7 @@ _is_wrapped = torch._C._functorch.is_gradtrackingtensor  # by one of `torch.func
 
 
 def step(
-    arm: SerialArm, q: Any, dq: Any, u: Any, dt: float = 0.02, substeps: int = 2
+    arm: SerialArm, q: Any, dq: Any, u: Any, dt: float = 0.02, substeps: int | None = None
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """`Arm.step` on tensors of shape (..., n), differentiable once in q, dq and the torque u.
 
@@ -100,7 +100,7 @@ def differentiable(
 
 
 def simulate(
-    arm: SerialArm, dt: float, substeps: int, given: list[torch.Tensor], linearize: bool
+    arm: SerialArm, dt: float, substeps: int | None, given: list[torch.Tensor], linearize: bool
 ) -> list[torch.Tensor]:
     """The next q and dq, and with `linearize` their Jacobian in q, dq and u, (..., 2n, 3n)."""
     if torch.compiler.is_dynamo_compiling():  # Dynamo skipped `step`, and resumes tracing here

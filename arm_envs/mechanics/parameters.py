@@ -90,10 +90,8 @@ def joint_names(names: Any, count: int) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def time_step(dt: Any, substeps: Any) -> tuple[float, int]:
-    if type(dt) is float and type(substeps) is int and 0 < dt <= 10 and 0 < substeps < MAX_SUBSTEPS:
-        return dt, substeps  # the full checks take longer than a step
+def time_step(dt: float, substeps: int | None) -> tuple[float, int | None]:
     return (
         checks.number("dt", dt, 0, 10, above=True),
-        checks.integer("substeps", substeps, 1, MAX_SUBSTEPS),
+        None if substeps is None else checks.integer("substeps", substeps, 1, MAX_SUBSTEPS),
     )

@@ -1,7 +1,8 @@
 """`SerialArm`: all that `Arm` and `SpatialArm` share."""
 
 import copy
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, lru_cache, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from arm_envs.compiled.jit import Floats
 from arm_envs.mechanics import batches, mjcf, stiffness
 from arm_envs.mechanics.calls import Calls, as_rows, batch_shape, calls_for
 from arm_envs.mechanics.home_pose import bent_home
-from arm_envs.mechanics.parameters import LABELS, UNUSED, time_step
+from arm_envs.mechanics.parameters import LABELS, UNUSED
 
 _SERVO_BAND, _SERVO_TIME = 0.2, 0.05  # rad and s
 
@@ -178,18 +179,27 @@ class SerialArm:
         return poses.reshape(*batch, self.n_links)
 
     def step(
-        self, q: ArrayLike, dq: ArrayLike, u: ArrayLike, dt: float = 0.02, substeps: int = 2
+        self,
+        q: ArrayLike,
+        dq: ArrayLike,
+        u: ArrayLike,
+        dt: float = 0.02,
+        substeps: int | None = None,
     ) -> tuple[Floats, Floats]:
         """The next (q, q̇) by RK4, with the unclipped torque `u` held for `dt` seconds.
 
-        This is the bare integrator: unlike an environment, it takes a step that is too long for
-        the arm's damping, and refuses only a result that is not finite.
+        By default it takes as many substeps as `dt` and the arm's damping need.
         """
         dt, substeps = self._time_step(dt, substeps)
         return self._calls.step(self._record, (q, dq, u), dt, substeps)
 
     def linearize(
-        self, q: ArrayLike, dq: ArrayLike, u: ArrayLike, dt: float = 0.02, substeps: int = 2
+        self,
+        q: ArrayLike,
+        dq: ArrayLike,
+        u: ArrayLike,
+        dt: float = 0.02,
+        substeps: int | None = None,
     ) -> tuple[Floats, Floats]:
         """`step`'s exact derivatives A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), for x = (q, q̇).
 
@@ -198,14 +208,23 @@ class SerialArm:
         dt, substeps = self._time_step(dt, substeps)
         return self._calls.linearize(self._record, (q, dq, u), dt, substeps)
 
-    _time_step = staticmethod(time_step)
+    def _time_step(self, dt: float, substeps: int | None) -> tuple[float, int]:
+        try:
+            return self._cached_time_step(dt, substeps)
+        except TypeError:  # what cannot be hashed is no number, and the checks say so
+            return stiffness.stable_step(self, dt, substeps)
+
+    @cached_property
+    def _cached_time_step(self) -> Callable[[float, int | None], tuple[float, int]]:
+        """The checks take longer than a step."""
+        return lru_cache(typed=True)(partial(stiffness.stable_step, self))
 
     def to_mjcf(self) -> str:
         """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip.
 
         The time step is 0.01 s. An arm that is too stiff for that gets a smaller divisor of 0.02 s.
         """
-        step = 0.02 / stiffness.default_substeps(self, 0.02)
+        step = 0.02 / stiffness.ample_substeps(self, 0.02)
         return mjcf.to_mjcf(self._shape, self._arguments, self.joint_names, step)
 
     def to_dict(self) -> dict[str, Any]:

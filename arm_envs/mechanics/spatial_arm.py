@@ -1,6 +1,5 @@
 """`SpatialArm`: a chain of hinges with any axes."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Floats, record
-from arm_envs.mechanics import parameters, stiffness
+from arm_envs.mechanics import parameters
 from arm_envs.mechanics.calls import batch_shape
 from arm_envs.mechanics.home_pose import one_turn
 from arm_envs.mechanics.mjcf import Shape
@@ -164,22 +163,6 @@ class SpatialArm(SerialArm):
     @property
     def _swing_inertias(self) -> Floats:
         return np.diagonal(self.mass_matrix(self._stretched_poses), axis1=1, axis2=2).max(axis=0)
-
-    def _time_step(self, dt: Any, substeps: Any) -> tuple[float, int]:  # type: ignore[override]
-        """An environment chooses a robot's substeps by itself, so nothing else would tell."""
-        dt, substeps = parameters.time_step(dt, substeps)
-        if dt / substeps * self._damping_rate > stiffness.RK4_LIMIT:
-            warnings.warn(
-                f"This arm's damping is too stiff for dt={dt:g} with substeps={substeps}, so the "
-                f"result is wrong. Give substeps={stiffness.default_substeps(self, dt)}, as its "
-                "environment does",
-                stacklevel=3,
-            )
-        return dt, substeps
-
-    @cached_property
-    def _damping_rate(self) -> float:
-        return stiffness.damping_rate(self)
 
 
 def _array(name: str, value: Any, *shape: int) -> Floats:

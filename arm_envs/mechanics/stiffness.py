@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from arm_envs.compiled.jit import Floats
-from arm_envs.mechanics.parameters import MAX_SUBSTEPS
+from arm_envs.mechanics.parameters import MAX_SUBSTEPS, time_step
 
 RK4_LIMIT = 2.785  # RK4 is stable for ẋ = -λ·x while λ·h is below this
 _MARGIN = 1.8
+_LONGEST_SUBSTEP = 0.025  # s
 _SERVO_LIMIT = 2.5  # of |λ|·h: RK4 is stable within 2.6 for modes that oscillate too
 _LEAD = 0.45  # substeps, which bounds a servo's |λ|·h by 1 / 0.45
 
@@ -42,23 +43,26 @@ def substeps_needed(arm: DampedArm, dt: float) -> int:
     return max(1, math.ceil(damping_rate(arm) * dt / RK4_LIMIT))
 
 
-def ample_substeps(arm: DampedArm, dt: float) -> int:
-    """The default of 2, or as many as keep a stiff arm well clear of instability."""
-    return max(2, substeps_needed(arm, _MARGIN * dt))
+def ample_substeps(arm: DampedArm, dt: float, mismatch: float = 0.0) -> int:
+    """2, or as many as are short enough and keep a stiff arm well clear of instability.
+
+    The arm's damping and masses may be off by the share `mismatch`.
+    """
+    margin = max(_MARGIN, (1 + mismatch) / (1 - mismatch))
+    count = max(2, math.ceil(dt / _LONGEST_SUBSTEP), substeps_needed(arm, margin * dt))
+    return min(count, MAX_SUBSTEPS)
 
 
-def default_substeps(arm: DampedArm, dt: float) -> int:
-    """2, unless that is unstable."""
-    return 2 if substeps_needed(arm, dt) <= 2 else min(ample_substeps(arm, dt), MAX_SUBSTEPS)
-
-
-def require_stable(arm: DampedArm, dt: float, substeps: int) -> None:
+def stable_step(arm: DampedArm, dt: float, substeps: int | None) -> tuple[float, int]:
+    """`dt` and `substeps`, checked. By default the substeps are ample."""
+    dt, substeps = time_step(dt, substeps)
+    substeps = substeps or ample_substeps(arm, dt)
     if substeps < substeps_needed(arm, dt):
         raise ValueError(
             f"This arm is too stiff for dt={dt:g} with substeps={substeps}: its damping is large "
-            f"for its inertia. Use substeps={ample_substeps(arm, dt)}, less damping, "
-            "or more armature"
+            "for its inertia. Leave substeps out, or use less damping or more armature"
         )
+    return dt, substeps
 
 
 @functools.lru_cache(maxsize=64)

@@ -14,9 +14,14 @@ from arm_envs.compiled import threads
 from arm_envs.compiled.jit import ALL_WELL, Array, record
 from arm_envs.compiled.lanes import WIDTH
 from arm_envs.mechanics import servo
-from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stiffness import default_substeps, require_stable, servo_substeps
+from arm_envs.mechanics.stiffness import (
+    ample_substeps,
+    servo_substeps,
+    stable_step,
+    substeps_needed,
+)
+from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
 from arm_envs.registration import ACTIONS, DT
 from arm_envs.task import batch, motion, motors
 from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET, definition_of
@@ -63,15 +68,15 @@ class Simulation:
         self.disturbances = as_disturbances(disturbances)
         self.action = checks.choice("action", action, ACTIONS)
         has_servo, lightest = action == "position", self.disturbances._lightest
+        self.dt, self.substeps = stable_step(arm, dt, substeps)
         if substeps is None:
-            dt = time_step(dt, 2)[0]
-            # A planar arm under torques keeps the default that was released.
-            substeps = default_substeps(arm, dt) if arm._dimensions == 3 or has_servo else 2
-            substeps = servo_substeps(arm, dt, substeps, lightest) if has_servo else substeps
-        self.dt, self.substeps = time_step(dt, substeps)
+            self.substeps = ample_substeps(arm, self.dt, self.disturbances.mismatch)
+            if has_servo:
+                self.substeps = servo_substeps(arm, self.dt, self.substeps, lightest)
+            elif arm in (TWO_LINK, THREE_LINK) and substeps_needed(arm, self.dt) <= 2:
+                self.substeps = 2  # their episodes stay the same in every release
         self.tolerance = checks.number("tolerance", tolerance, 0, above=True)
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
-        require_stable(arm, self.dt, self.substeps)
 
         self.definition = definition = definition_of(task, arm, action)
         n, given = arm.n_links, self.disturbances

@@ -5,6 +5,7 @@ import mujoco
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 from support import central_differences, irregular_arm
 
 from arm_envs import THREE_LINK, TWO_LINK, Arm
@@ -217,3 +218,28 @@ def test_linearize_is_the_derivative_of_step(links):
             lambda x: np.concatenate(arm.step(*np.split(x, 3), 0.03, 3)), points[at]
         )
         assert_allclose(np.hstack([A[at], B[at]]), expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("dt", [0.005, 0.02, 0.1, 1.0])
+@pytest.mark.parametrize("damping", [0.0, 0.02, 0.04, 0.05, 0.2, 2.0])
+def test_a_step_takes_the_substeps_that_it_needs(damping, dt):
+    arm = Arm([0.3, 0.1], [1, 0.1], [10, 1], damping=damping)
+    q, dq, u = np.array([-1.5, 0.1]), np.array([0.1, 0.1]), np.zeros(2)
+    exact = solve_ivp(
+        lambda _, x: np.r_[x[2:], arm.acceleration(x[:2], x[2:], u)],
+        (0, dt),
+        np.r_[q, dq],
+        "LSODA",
+        rtol=1e-8,
+        atol=1e-10,
+    )
+    assert_allclose(np.ravel(arm.step(q, dq, u, dt)), exact.y[:, -1], atol=0.01)
+    assert_allclose(arm.linearize(q, dq, u, dt)[0], arm.linearize(q, dq, u, dt, 9999)[0], atol=0.2)
+
+
+def test_a_step_refuses_too_few_substeps_and_what_is_no_count():
+    arm, rest = Arm([0.3, 0.1], [1, 0.1], [10, 1], damping=0.2), np.zeros((3, 2))
+    for method in (arm.step, arm.linearize):
+        for substeps in (2, 0, True, 9.0, [9]):
+            with pytest.raises(ValueError, match="substeps"):
+                method(*rest, substeps=substeps)

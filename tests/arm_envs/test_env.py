@@ -176,14 +176,23 @@ def test_bad_options_name_their_cause(options, cause):
         make(**options)
 
 
-def test_a_stiff_arm_is_told_how_many_substeps_it_needs():
+@pytest.mark.parametrize("mismatch", [0.0, 0.8])
+def test_a_stiff_arm_gets_the_substeps_that_it_needs(mismatch):
     stiff = Arm([0.3, 0.1], [1, 0.1], 1, damping=1.0)
-    with pytest.raises(ValueError, match=r"Use substeps=\d+") as caught:
-        gym.make("ArmReach-v0", arm=stiff)
-    needed = int(str(caught.value).split("Use substeps=")[1].split(",")[0])
-    env = gym.make_vec("ArmReach-v0", 50, arm=stiff, substeps=needed)
-    env.reset(seed=0)
-    assert max(np.abs(env.step(np.ones((50, 2)))[0]).max() for _ in range(100)) < 10
+    with pytest.raises(ValueError, match="too stiff"):
+        gym.make("ArmReach-v0", arm=stiff, substeps=2)
+    ends = []
+    for substeps in (None, 2000):
+        options = {"substeps": substeps, "disturbances": {"mismatch": mismatch}}
+        env = gym.make_vec("ArmReach-v0", 50, arm=stiff, **options)
+        env.reset(seed=0)
+        ends.append([env.step(np.ones((50, 2)))[0] for _ in range(3)])
+    np.testing.assert_allclose(*ends, atol=1e-3)
+
+
+def test_the_stock_planar_arms_keep_two_substeps_while_those_are_stable():
+    counts = [gym.make("Arm3Link-v0", dt=dt).unwrapped.substeps for dt in (0.02, 0.05, 0.1)]
+    assert counts == [2, 2, 8]
 
 
 def test_a_diverging_arm_raises_and_keeps_its_state():

@@ -242,8 +242,9 @@ def test_a_robot_with_a_stiff_wrist_gets_its_substeps():
     assert env.substeps > 2 and np.abs(env.step(hold(env))[0][7:14]).max() < 1e-6
     with pytest.raises(ValueError, match="too stiff"):
         gym.make("ArmReach-v0", arm=stiff, substeps=2)
-    with pytest.warns(UserWarning, match=f"Give substeps={env.substeps}"):
-        stiff.step(env.q, env.dq, stiff.gravity_torque(env.q))
+    expected = stiff.step(env.q, env.dq, np.zeros(7))
+    env.step(np.zeros(7))
+    assert_allclose((env.q, env.dq), expected, atol=1e-12)
 
 
 def test_looking_at_a_speed_that_no_step_ended_with_fails_nothing():

@@ -186,3 +186,10 @@ def test_pytorch_loads_only_when_asked_for():
         print("torch._dynamo" in sys.modules)
     """
     assert output_of(code).split() == ["False", "step", "False"]
+
+
+def test_a_stiff_arm_gets_its_substeps_with_and_without_the_compiler():
+    arm, given = changed(TWO_LINK, damping=20.0), tensors(2)
+    exact = arm.step(*(each.detach() for each in given), substeps=1000)
+    for function in (step, compiled(step)):
+        assert_allclose(torch.stack(function(arm, *given)).detach(), exact, atol=1e-3)

@@ -15,7 +15,7 @@ import numpy as np
 from arm_envs import checks, import_arm
 from arm_envs.importing.model import ImportedArm
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps, substeps_needed
+from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
 from arm_envs.mechanics.stock import STOCK_ARMS, as_arm
 from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
@@ -118,8 +118,7 @@ class TaskSetup:
     def options(self) -> dict[str, Any]:
         """Keywords for `gym.make`. A stiff arm gets the substeps that it needs."""
         disturbances, dt = self.scenario.disturbances, self.dt
-        stiffer = (1 + disturbances.mismatch) / (1 - disturbances.mismatch)
-        substeps = max(ample_substeps(self.arm, dt), substeps_needed(self.arm, dt * stiffer))
+        substeps = ample_substeps(self.arm, dt, disturbances.mismatch)
         options = {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
         if self.action == "position":
             substeps = servo_substeps(self.arm, dt, substeps, disturbances._lightest)
