@@ -1,5 +1,6 @@
 """From a `Model` to an arm. Only the last step differs between planar and spatial arms."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from arm_envs.importing.spatial import spatial_arm
 from arm_envs.importing.torques import Loads, torque_limits
 from arm_envs.mechanics.mjcf import NO_STOP
 from arm_envs.mechanics.parameters import MAX_LINKS, MAX_SPATIAL_LINKS
+from arm_envs.mechanics.serial_arm import SerialArm
 
 _LONGEST = 20.0  # m: an arm longer than this suggests that the file is in mm
 
@@ -41,9 +43,11 @@ def convert(
             f"{len(chain)}. Give `joints` (--joints) to lock some"
         )
     terms = _joint_terms(joints, notes)
-    terms["max_torque"] = torque_limits(Loads(links, model.gravity), names, max_torque, notes)
     build = planar_arm if is_planar else spatial_arm
-    imported = build(links, frame, model.gravity, terms, notes)
+    imported = build(links, frame, model.gravity, terms | {"max_torque": 0.0}, notes)
+    limits = torque_limits(Loads(links, model.gravity, imported.arm), names, max_torque, notes)
+    arm = _with_servos(imported.arm._changed(max_torque=limits), joints)
+    imported = dataclasses.replace(imported, arm=arm)
 
     notes += joint_notes(joints)
     if model.compare:  # axes that are not quite parallel have their note already
@@ -65,6 +69,17 @@ def _suits_a_plane(joints: list[Joint], hand: Vector, notes: list[str]) -> bool:
         "spatial one. For a planar one, leave that joint out of `joints` (--joints)."
     )
     return False
+
+
+def _with_servos(arm: SerialArm, joints: list[Joint]) -> SerialArm:
+    """A joint that has no position servo in the file keeps the default gains."""
+    kp, kd = np.transpose([(joint.servo_kp, joint.servo_kd) for joint in joints])
+    if not (has_servo := kp > 0).any():
+        return arm
+    return arm._changed(
+        servo_kp=np.where(has_servo, kp, arm.servo_kp),
+        servo_kd=np.where(has_servo, kd, arm.servo_kd),
+    )
 
 
 def _joint_terms(joints: list[Joint], notes: list[str]) -> dict[str, Any]:

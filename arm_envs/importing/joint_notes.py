@@ -21,13 +21,14 @@ def joint_notes(joints: list[Joint]) -> list[str]:
     sharing = collections.defaultdict(list)
     for joint in joints:
         found = [*joint.notes, *_on_range(joint, joints), *_on_speed(joint, joints)]
-        found += [_NO_ROTOR] * (not (joint.armature or joint.unread_armature or joint.is_passive))
+        if not (joint.armature or joint.is_passive):
+            found.append(_NO_ROTOR)
         for note in dict.fromkeys(found):
             sharing[note].append(joint.name)
     return [
         f"{'Every joint' if len(names) == len(joints) > 2 else listed(names)}: {note}."
         for note, names in sharing.items()
-    ] + _on_drake_rotors(joints)
+    ]
 
 
 def _on_range(joint: Joint, joints: list[Joint]) -> list[str]:
@@ -51,13 +52,3 @@ def _on_speed(joint: Joint, joints: list[Joint]) -> list[str]:
     if is_round or not _SLOWEST < speed < _FASTEST:
         return [f"the speed limit of {speed:g} rad/s may be a placeholder"]
     return []
-
-
-def _on_drake_rotors(joints: list[Joint]) -> list[str]:
-    if not any(joint.unread_armature for joint in joints):
-        return []
-    values = ", ".join(f"{joint.unread_armature:.4g}" for joint in joints)
-    return [
-        "Drake's rotor inertia is left out, as MuJoCo and Pinocchio leave it out. To use it, set "
-        f"armature = [{values}] in the arm file."
-    ]

@@ -112,6 +112,7 @@ def _add_motors(model: Model, compiled: Any, lookup: _JointLookup) -> None:
             low, high = np.clip([low, high], *compiled.jnt_actfrcrange[index])
         if low == high == 0 or 0 < min(-low, high) < math.inf:
             joint.max_torque = abs(min(-low, high))
+        joint.has_actuator = index in driven
         joint.is_passive = bool(driven) and index not in driven
         if joint.max_torque and not math.isclose(-low, high):
             _note_drive(joint, f"torques of {low:g} to {high:g} N·m are cut to the weaker side")
@@ -140,8 +141,14 @@ def _drive(compiled: Any, index: int, joint: Joint) -> Vector:
     gear, dynamics = compiled.actuator_gear[output, 0], _DYN(compiled.actuator_dyntype[index])
     force = _UNBOUNDED
     is_biased = compiled.actuator_biastype[index] and compiled.actuator_biasprm[index].any()
-    if is_biased or compiled.actuator_gaintype[index] or compiled.actuator_plugin[index] >= 0:
-        _note_drive(joint, "a torque motor replaces the servo, muscle or other actuator")
+    _, stiffness, damping = -(gear**2) * compiled.actuator_biasprm[index, :3]
+    if compiled.actuator_gaintype[index] or compiled.actuator_plugin[index] >= 0:
+        _note_drive(joint, "a torque motor replaces the muscle or other actuator")
+    elif is_biased:
+        _note_drive(joint, 'a torque motor replaces the servo, unless action="position"')
+        if compiled.actuator_biastype[index] == int(mujoco.mjtBias.mjBIAS_AFFINE):
+            joint.servo_kp += stiffness
+            joint.servo_kd += max(damping, 0.0)
     else:
         follows = dynamics in (_DYN.mjDYN_NONE, _DYN.mjDYN_FILTER, _DYN.mjDYN_FILTEREXACT)
         if follows and compiled.actuator_ctrllimited[control] and is_on(compiled, "CLAMPCTRL"):

@@ -35,11 +35,13 @@ class Joint:
     damping: float = 0.0
     friction: float = 0.0
     armature: float = 0.0
-    unread_armature: float = 0.0  # stated in a way that MuJoCo and Pinocchio ignore
+    servo_kp: float = 0.0  # 0 if the file has no position servo for it
+    servo_kd: float = 0.0
     speed_limit: float = math.inf
     home: float | None = None
     max_torque: float | None = None  # None if the file doesn't say, and 0 if it is passive
     is_passive: bool = False  # whether the file has motors, but none for this joint
+    has_actuator: bool = False  # MJCF's, whose limit is optional, and so no placeholder
     has_plain_motor: bool = True  # or else a note says how its drive differs from ours
     coupling: str = ""  # what couples it to other joints, if anything
     notes: list[str] = dataclasses.field(default_factory=list)  # reported if the joint is kept

@@ -10,16 +10,21 @@ from arm_envs import checks
 from arm_envs.importing.chain import are_parallel
 from arm_envs.importing.masses import TINY, Link
 from arm_envs.importing.model import Joint, Vector, listed
+from arm_envs.mechanics.home_pose import one_turn
+from arm_envs.mechanics.serial_arm import SerialArm
 
 _EARTH = 9.81  # m/s²: sizes the motors even if the file has no gravity
 _OUT_OF_SCALE = 25  # a torque limit this many times over or under the load is likely a placeholder
+_POSES = 200
+_FULL_TURN = 6.2  # rad, as files round it
 _SPEED, _ACCELERATION = 5.0, 10.0  # rad/s and rad/s², of a brisk move
 
 
 class Loads:
     """What each joint carries, with all the links beyond it stretched out in one line."""
 
-    def __init__(self, links: list[Link], gravity: Vector) -> None:
+    def __init__(self, links: list[Link], gravity: Vector, arm: SerialArm) -> None:
+        self.arm = arm
         self.joints = joints = [link.joint for link in links]
         view = joints[0].across if are_parallel(joints) else np.eye(3)
         steps = np.linalg.norm(np.diff([joint.point for joint in joints], axis=0) @ view, axis=1)
@@ -53,17 +58,30 @@ def torque_limits(
 
 
 def _from_file(loads: Loads, notes: list[str]) -> Vector:
+    """URDF requires an effort limit, so authors who do not know it write 0, 1 or 1000."""
     joints = loads.joints
-    limits = np.array([0.0 if joint.is_passive else joint.max_torque for joint in joints], float)
-    if not (limits > 0).any():  # exporters write 0 for every effort that nobody filled in
-        is_driven = np.array([not joint.is_passive for joint in joints])
+    is_driven = np.array([not joint.is_passive for joint in joints])
+    is_trusted = np.array([joint.has_actuator for joint in joints])
+    limits = np.where(is_driven, np.array([joint.max_torque for joint in joints], float), 0.0)
+    unfilled = (limits == 0) & is_driven & ~is_trusted
+    if not (limits > 0).any():
         limits[is_driven | ~is_driven.any()] = np.nan
-    notes += _placeholder_notes(loads, np.nan_to_num(limits))
+    elif unfilled.mean() >= 0.5 and not _may_be_a_pendulum(joints):
+        limits[unfilled] = np.nan
+    for size, odd in (("large", _too_large(loads, limits)), ("small", _too_small(loads, limits))):
+        if odd.any():
+            notes.append(
+                f"{_names(joints, odd)}: a torque limit of "
+                f"{listed(f'{limit:g}' for limit in limits[odd])} N·m is so {size} for an arm of "
+                f"{loads.mass:.3g} kg that it looks like a placeholder. "
+                "`max_torque` (--max-torque) gives the real one."
+            )
+            limits[odd & ~is_trusted] = np.nan
     if (unknown := np.isnan(limits)).any():
         limits[unknown] = _estimates(loads)[unknown]
         notes.append(
-            f"{_names(joints, unknown)}: the file gives no torque limit, so it is estimated as "
-            f"{', '.join(f'{limit:g}' for limit in limits[unknown])} N·m, twice what holds and "
+            f"{_names(joints, unknown)}: the file has no real torque limit, so it is estimated "
+            f"as {', '.join(f'{limit:g}' for limit in limits[unknown])} N·m, twice what holds and "
             "swings the outstretched arm. `max_torque` (--max-torque) gives the real one."
         )
     if (passive := limits == 0).any():
@@ -77,21 +95,30 @@ def _estimates(loads: Loads) -> Vector:
     return np.array([float(f"{2 * torque:.2g}") for torque in holding + swinging])
 
 
-def _placeholder_notes(loads: Loads, limits: Vector) -> list[str]:
-    """URDF requires an effort limit, so authors who do not know it write 1000 or 1."""
+def _may_be_a_pendulum(joints: list[Joint]) -> bool:
+    """A single, double or triple one, whose motors are weak or missing on purpose."""
+    return len(joints) < 3 or (len(joints) == 3 and are_parallel(joints))
+
+
+def _too_large(loads: Loads, limits: Vector) -> Vector:
     # A geared joint also needs torque for its own losses at 10 rad/s, and its rotor at 100 rad/s².
     needs = _EARTH * loads.moments[0] + loads.friction + 10 * loads.damping + 100 * loads.armature
-    odd, size = limits > _OUT_OF_SCALE * needs, "large"
-    if limits.max() * _OUT_OF_SCALE < loads.gravity * loads.moments[0]:
-        odd, size = limits > 0, "small"
-    if not odd.any():
-        return []
-    return [
-        f"{_names(loads.joints, odd)}: a torque limit of "
-        f"{listed(f'{limit:g}' for limit in limits[odd])} N·m is so {size} for an arm of "
-        f"{loads.mass:.3g} kg that it may be a placeholder. "
-        "`max_torque` (--max-torque) replaces it."
-    ]
+    return np.asarray(limits > _OUT_OF_SCALE * needs)
+
+
+def _too_small(loads: Loads, limits: Vector) -> Vector:
+    """Those that cannot hold the home pose, or if all are alike, every pose; and their like."""
+    arm, is_weak = loads.arm, (limits > 0) & (limits < loads.gravity * loads.moments)
+    if not is_weak.any():
+        return is_weak
+    poses = arm.home[None]
+    if np.ptp(limits) == 0:
+        poses = np.random.default_rng(0).uniform(*one_turn(arm), (_POSES, arm.n_links))
+    needs = np.abs(arm.gravity_torque(poses)).max(axis=0)
+    swings_up = not limits.all() or arm.max_angle[0] - arm.min_angle[0] > _FULL_TURN
+    if swings_up and _may_be_a_pendulum(loads.joints):
+        needs /= _OUT_OF_SCALE
+    return np.isin(limits, limits[is_weak & (limits < needs)]) & (limits < _estimates(loads))
 
 
 def _names(joints: list[Joint], chosen: Vector) -> str:

@@ -20,14 +20,14 @@ from arm_envs.importing.model import (
     Vector,
     listed,
 )
-from arm_envs.importing.urdf_document import parse_joint, parse_link, parse_shapes
+from arm_envs.importing.urdf_document import numbers, parse_joint, parse_link, parse_shapes
 from arm_envs.importing.xml_file import require_size
 
 _KINDS = {"revolute": HINGE, "continuous": HINGE, "prismatic": SLIDING}
 _ONLY_IF_IT_MOVES = ("<limit>", "<dynamics>", "<safety_controller>")
 _TRANSMISSION = {"transmission", "type", "joint", "actuator", "hardwareInterface", "robotNamespace"}
 _TRANSMISSION |= {"mechanicalReduction", "offset", "role"}
-_DRAKE_ROTOR = ("drake:rotor_inertia", "drake:gear_ratio")
+_DRAKE_DRIVE = {"drake:rotor_inertia", "drake:gear_ratio", "drake:controller_gains"}
 _MUJOCO_VISUAL_SETTINGS = {
     "meshdir",
     "texturedir",
@@ -61,7 +61,7 @@ def read_urdf(root: Element) -> Model:
     if lost := links.keys() - {name for name, _, _ in waiting}:
         raise ValueError(f"the links {listed(sorted(lost))} hang from a loop, and not from a base")
     _couple_mimics(model, joints)
-    _note_transmissions(model, root)
+    _add_transmissions(model, root)
     model.notes += _file_notes(root)
     return model
 
@@ -191,7 +191,7 @@ def _couple_mimics(model: Model, elements: dict[str, Element]) -> None:
                 by_name[leader].notes.append(f"{follower.name} no longer moves with it")
 
 
-def _note_transmissions(model: Model, root: Element) -> None:
+def _add_transmissions(model: Model, root: Element) -> None:
     """A URDF effort is measured at the joint, so a transmission's reduction changes no value."""
     driving = collections.defaultdict(list)
     for transmission in root.findall("transmission"):
@@ -199,8 +199,8 @@ def _note_transmissions(model: Model, root: Element) -> None:
             driving[name].append(transmission)
     for joint in model.joints:
         for transmission in driving.get(joint.name, []):
-            joint.unread_armature += (armature := _drake_armature(transmission))
-            joint.notes += _transmission_notes(transmission, _DRAKE_ROTOR if armature else ())
+            _add_drake_drive(joint, transmission)
+            joint.notes += _transmission_notes(transmission)
         if driving and joint.name not in driving:
             if joint.max_torque:
                 joint.notes.append("driven despite having no <transmission>; if passive, set 0 N·m")
@@ -208,26 +208,27 @@ def _note_transmissions(model: Model, root: Element) -> None:
                 joint.is_passive = True
 
 
-def _drake_armature(transmission: Element) -> float:
-    """The rotor's inertia as the joint feels it, or 0 if there is none that can be read."""
-    values = {part.tag: part.get("value", "") for part in transmission.iter()}
-    try:
-        rotor, gears = map(float, (values[_DRAKE_ROTOR[0]], values.get(_DRAKE_ROTOR[1], "1")))
-    except (KeyError, ValueError):
-        return 0.0
-    return armature if 0 < (armature := rotor * gears * gears) < math.inf else 0.0
+def _add_drake_drive(joint: Joint, transmission: Element) -> None:
+    """Drake gives the rotor's inertia before the gears, and the servo's gains at the joint."""
+    parts = {part.tag: part.attrib for part in transmission.iter()}
+
+    def read(tag: str, attribute: str, default: str = "0") -> float:
+        return numbers(tag, attribute, parts.get(tag, {}).get(attribute, default))[0]
+
+    gears = read("drake:gear_ratio", "value", "1")
+    joint.armature += gears**2 * read("drake:rotor_inertia", "value")
+    joint.servo_kp += read("drake:controller_gains", "p")
+    joint.servo_kd += read("drake:controller_gains", "d")
 
 
-def _transmission_notes(transmission: Element, read: tuple[str, ...]) -> list[str]:
+def _transmission_notes(transmission: Element) -> list[str]:
     notes, gears = [], transmission.findtext(".//mechanicalReduction", "1").strip()
     if not re.fullmatch(r"1(\.0*)?", gears):
         notes.append(f"the effort is taken as the torque after the reduction of {gears}")
     if len(transmission.findall("joint")) > 1:
         notes.append("a motor of its own replaces the transmission that drives several joints")
-    known = {*_TRANSMISSION, *read}
+    known = _TRANSMISSION | _DRAKE_DRIVE
     others = [f"<{part.tag}>" for part in transmission.iter() if part.tag not in known]
-    if any("rotor" in tag for tag in others):
-        notes.append("the transmission's rotor inertia is dropped: add it as armature")
-    elif others:
+    if others:
         notes.append(f"not read in the transmission: {listed(others)}")
     return notes

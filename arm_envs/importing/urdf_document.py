@@ -85,7 +85,7 @@ def _known_part(element: Element, unread: list[str], within: Element | None = No
         if value is None:
             raise ValueError(f"<{tag}> needs the attribute {name}")
         if name not in _WORDS:
-            _numbers(tag, name, value)
+            numbers(tag, name, value)
         part.set(name, value.strip())
     if tag == "origin" and "quat_xyzw" in element.attrib:
         part.set("rpy", _quaternion_as_rpy(element))
@@ -107,11 +107,11 @@ def _known_part(element: Element, unread: list[str], within: Element | None = No
 def _quaternion_as_rpy(origin: Element) -> str:
     """URDF 1.1's `quat_xyzw`, which the parser lacks."""
     text = origin.attrib["quat_xyzw"]
-    if math.hypot(*(quaternion := _numbers("origin", "quat_xyzw", text))) < 1e-12:
+    if math.hypot(*(quaternion := numbers("origin", "quat_xyzw", text))) < 1e-12:
         raise ValueError(f"quat_xyzw of <origin> must not be zero; got {text!r:.80}")
     turn = Rotation.from_quat(quaternion)
     if "rpy" in origin.attrib:
-        other = Rotation.from_euler("xyz", _numbers("origin", "rpy", origin.attrib["rpy"]))
+        other = Rotation.from_euler("xyz", numbers("origin", "rpy", origin.attrib["rpy"]))
         if not turn.approx_equal(other, atol=1e-3):
             raise ValueError("rpy and quat_xyzw of <origin> turn it differently: remove one")
     # SciPy's `as_euler` rounds near a pitch of 90°. Taking out the yaw first is exact there too.
@@ -121,15 +121,15 @@ def _quaternion_as_rpy(origin: Element) -> str:
     return f"{math.atan2(-rest[1, 2], rest[1, 1])} {math.atan2(-rest[2, 0], rest[0, 0])} {yaw}"
 
 
-def _numbers(tag: str, name: str, value: str) -> list[float]:
+def numbers(tag: str, name: str, value: str) -> list[float]:
     count = _COUNTS.get(name, 1)
     try:
-        numbers = [float(word) for word in value.split()]
+        values = [float(word) for word in value.split()]
     except ValueError:
-        numbers = []
+        values = []
     largest = math.inf if tag == "limit" else 1e12
-    if len(numbers) != count or not all(abs(number) <= largest for number in numbers):
+    if len(values) != count or not all(abs(number) <= largest for number in values):
         wanted = f"{count} finite numbers with spaces between" if count > 1 else "a finite number"
         hint = ". Write a decimal point, not a comma" if re.search(r"\d,\d", value) else ""
         raise ValueError(f"{name} of <{tag}> must be {wanted}; got {value!r:.80}{hint}")
-    return numbers
+    return values

@@ -241,8 +241,6 @@ WRIST = link("palm") + joint("wrist", "fore", "palm", rpy="?", axis="1 0 0")
         (urdf(kind="continuous"), "elbow: a continuous joint has no stops"),
         (urdf(transmission('<joint name="shoulder"/>')), "shoulder, elbow: .*several joints"),
         (urdf(transmission("<motorInertia>1</motorInertia>")), "elbow: .*<motorInertia>"),
-        (urdf(transmission(ROTOR)), r"set armature = \[0, 0.5\]"),
-        (urdf(transmission(ROTOR.replace("100", "many"))), "elbow: .*rotor inertia is dropped"),
         (urdf(), "^shoulder, elbow: no rotor inertia"),
         (mjcf(elbow='armature="0.1"'), "^shoulder: no rotor inertia"),
         (mjcf(), "^shoulder, elbow: no speed limit"),
@@ -264,6 +262,88 @@ WRIST = link("palm") + joint("wrist", "fore", "palm", rpy="?", axis="1 0 0")
 )
 def test_what_is_not_read_is_noted(text, note, load):
     assert_noted(load(text, joints=BOTH), note)
+
+
+def test_drakes_rotor_and_gains_are_carried_over(load):
+    gains = '<drake:controller_gains p="300" d="7"/></actuator>'
+    arm = load(urdf(transmission(ROTOR.replace("</actuator>", gains)))).arm
+    assert_allclose([arm.armature, arm.servo_kp, arm.servo_kd], [[0, 0.5], [100, 300], [5, 7]])
+    with pytest.raises(ValueError, match="value of <drake:gear_ratio> must be a finite number"):
+        load(urdf(transmission(ROTOR.replace("100", "many"))))
+
+
+@pytest.mark.parametrize(
+    "servo",
+    [
+        '<position joint="elbow" kp="200" kv="15"/>',
+        '<position joint="elbow" kp="200"/>',
+        '<position joint="elbow" kp="50" dampratio="1" gear="-3"/>',
+        '<position joint="elbow" kp="200"/><velocity joint="elbow" kv="9"/>',
+        '<general joint="elbow" biastype="affine" gainprm="80" biasprm="0 -80 -4"/>',
+    ],
+)
+def test_a_servo_gives_mujocos_torque(servo, load):
+    text = mjcf(motors='<motor joint="shoulder" ctrlrange="-20 20"/>' + servo)
+    arm, model = load(text).arm, mujoco.MjModel.from_xml_string(text)
+    data = mujoco.MjData(model)
+    data.qpos[1], data.qvel[1] = 0.3, 0.7
+    mujoco.mj_forward(model, data)
+    assert data.qfrc_actuator[1] == pytest.approx(-0.3 * arm.servo_kp[1] - 0.7 * arm.servo_kd[1])
+    assert (arm.servo_kp[0], arm.servo_kd[0]) == (100, 5)
+
+
+def with_efforts(efforts, axes="zyyxyxy", kind="revolute"):
+    parts = [link("l0", "")]
+    for i, (effort, axis) in enumerate(zip(efforts, axes, strict=False)):
+        limit = f'<limit lower="-2" upper="2" effort="{effort}" velocity="3"/>'
+        along = words([axis == each for each in "xyz"])
+        parts += [
+            link(f"l{i + 1}"),
+            joint(f"j{i}", f"l{i}", f"l{i + 1}", kind, axis=along, more=limit),
+        ]
+    parts += [link("tool", ""), joint("flange", f"l{i + 1}", "tool", "fixed", "0.2 0 0.1", more="")]
+    return f'<robot name="arm">{"".join(parts)}</robot>'
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        with_efforts([0] * 6 + [100]),
+        with_efforts([0, 0, 10]),
+        with_efforts([1] * 7),
+        with_efforts([10, 10, 10, 1, 1, 1, 1]),
+        with_efforts([11] * 3),
+        with_efforts([1, 1], "yy"),
+        with_efforts([1e5] * 3),
+    ],
+    ids=["zeros", "two zeros", "ones", "two values", "holds only home", "planar", "huge"],
+)
+def test_placeholder_efforts_give_way_to_motors_that_suit_the_arm(text, load):
+    imported = load(text)
+    arm = imported.arm
+    poses = np.random.default_rng(1).uniform(-2, 2, (500, arm.n_links))
+    needs = np.abs(arm.gravity_torque(poses)).max(axis=0)
+    assert (needs < arm.max_torque).all() and arm.max_torque.max() < 20 * needs.max()
+    assert_noted(imported, "estimated .*--max-torque")
+
+
+@pytest.mark.parametrize(
+    ("efforts", "options"),
+    [
+        ([0, 2], {"axes": "yy"}),
+        ([2, 0], {"axes": "yy"}),
+        ([5, 0, 0], {"axes": "yyy"}),
+        ([2, 2], {"axes": "yy", "kind": "continuous"}),
+        ([300, 300, 200, 90, 90, 30, 0], {}),
+    ],
+)
+def test_motors_that_are_weak_or_missing_on_purpose_stay_so(efforts, options, load):
+    assert load(with_efforts(efforts, **options)).arm.max_torque.tolist() == efforts
+
+
+def test_an_mjcf_motor_keeps_its_limit(load):
+    for gear in (0.01, 500):
+        assert load(mjcf().replace('"10"', f'"{gear}"')).arm.max_torque.tolist() == [2 * gear] * 2
 
 
 def test_a_capsule_shows_where_the_last_link_ends(load):

@@ -103,7 +103,7 @@ SHELL = '<geom type="mesh" mesh="shell" {}/>'
         (urdf(WRIST.replace("revolute", "prismatic")), {}, "sliding joints are locked.*: wrist"),
         (urdf(link("a"), joint("side", "upper", "a")), {}, "Locked at zero: side"),
         (urdf(tool=False), {}, "a point 0.4 m from elbow, estimated"),
-        (mjcf(motors=""), {}, "^shoulder, elbow: .* no torque limit, so it is estimated"),
+        (mjcf(motors=""), {}, "^shoulder, elbow: .* no real torque limit, so it is estimated"),
         (mjcf(motors='<position joint="elbow" ctrlrange="-1 1"/>'), {}, "^elbow: .* estimated"),
         (mjcf(TENDON, motors=MOTORS + '<motor tendon="belt"/>'), {}, "^elbow: .* estimated"),
         (mjcf(MOCAP_WELD, world='<body name="m" mocap="true"/>'), {}, "tie to a mocap body"),
