@@ -11,7 +11,7 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def decode_text(content: bytes, legacy: str = "cp1252") -> str:
+def decode_text(content: bytes | bytearray, legacy: str = "cp1252") -> str:
     """UTF-8, -16 or -32, with or without a byte-order mark, or else the `legacy` code page.
 
     Lines end in "\\n", and no-break spaces become spaces. Damaged UTF-16 or -32 is a ValueError.
@@ -31,7 +31,7 @@ def decode_text(content: bytes, legacy: str = "cp1252") -> str:
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _wide_encoding(content: bytes) -> str | None:
+def _wide_encoding(content: bytes | bytearray) -> str | None:
     """Detect UTF-16 or -32 without a byte-order mark, from the zero bytes in ASCII characters."""
     start = content[:4096]
     zeros = start.count(0)

@@ -71,6 +71,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    if isinstance(error, MemoryError):
+        return "There is not enough memory: give shorter logs, or fewer episodes or workers"
     expected = isinstance(error, ValueError | RuntimeError)
     return " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())
 

@@ -56,6 +56,9 @@ def identify(
     Returns:
         The `arm`, its errors on held-out rows, bounds on its M and g, the torques' `latency` and
         `torque_offsets`, the `loose` parameters that the logs do not determine, and `notes`.
+
+    Raises:
+        ValueError: if a log cannot be read, or the fit is poor. No file is then written.
     """
     layout = Layout(
         time, angles, speeds, torques, time_unit, angle_unit, signs, offsets, torque_scale
@@ -93,24 +96,22 @@ def identify_with_report(
             "The fit's equations differ too much in size to be solved. Check that the torques are "
             "in N·m (--torque-scale), and the guess's masses, lengths and losses in SI units"
         ) from None
-    report = Report(_result(fit), fit)
+    report = Report(_result(fit, np.size(layout.torque_scale) > 0), fit)
     if out is not None:
         write_arm(Path(out), report.result.arm, html=report.page())
     return report
 
 
-def _result(fit: Fit) -> Identification:
+def _result(fit: Fit, is_scaled: bool) -> Identification:
     model, uncertainty, signals = fit.model, fit.uncertainty, fit.judged.signals
     guess = fit.judged.parameters.guess
-    problems = list(diagnostics.beyond_stops(signals, guess))
-    if poor := diagnostics.why_poor(fit.regression):
-        problems, notes = [*problems, poor], ["As the fit is poor, none of its error bounds holds."]
-    else:
-        problems += [*diagnostics.oddities(signals, guess, model), *findings.doubt(uncertainty)]
-        notes = [
-            findings.accuracy(uncertainty),
-            *findings.missing_motion(fit.regression, uncertainty),
-        ]
+    stops = list(diagnostics.beyond_stops(signals, guess))
+    if poor := diagnostics.why_poor(fit.regression) or diagnostics.why_implausible(
+        signals, guess, model, is_scaled
+    ):
+        raise ValueError(". ".join([f"The fit is poor, so no arm is given: {poor}", *stops]))
+    problems = [*stops, *diagnostics.turned_links(model.arm, guess), *findings.doubt(uncertainty)]
+    notes = [findings.accuracy(uncertainty), *findings.missing_motion(fit.regression, uncertainty)]
     for problem in problems:
         warnings.warn(problem, stacklevel=2)
     return Identification(
@@ -123,8 +124,8 @@ def _result(fit: Fit) -> Identification:
         torque_offsets=tuple(model.offsets.tolist()),
         torque_error_before=rms(fit.torque_errors["guess"]),
         torque_error_after=rms(fit.torque_errors["fitted"]),
-        mass_matrix_error=np.inf if poor else uncertainty.mass_matrix_error,
-        gravity_error=np.inf if poor else uncertainty.gravity_error,
+        mass_matrix_error=uncertainty.mass_matrix_error,
+        gravity_error=uncertainty.gravity_error,
     )
 
 

@@ -22,7 +22,7 @@ class Identification:
             the fit allow for them.
         torque_error_before, torque_error_after: N·m, the RMS error of the held-out torques.
         mass_matrix_error, gravity_error: bounds on the errors of M's diagonal and of g, as shares,
-            for every pose within the joint limits. They are infinite if the fit is poor.
+            for every pose within the joint limits.
     """
 
     arm: SerialArm

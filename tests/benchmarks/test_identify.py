@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from support import changed, irregular_arm, output_of
-from support.logs import misjudged, model_errors, noisy, record, save
+from support.logs import misjudged, model_errors, noisy, record, save, sweeps
 from support.model_files import urdf
 
 from arm_envs import Arm, import_arm
@@ -200,12 +200,17 @@ def test_wrapped_angles_are_put_between_the_stops():
     [
         ({"signs": [1, -1]}, "poor.* --signs 1 1"),
         ({"offsets": [np.pi / 2, 0]}, "poor.* --offsets 0 0"),
-        ({"offsets": [0, 1.0]}, "joint 1's zero is off: add -1.0"),
     ],
 )
-def test_a_wrong_sign_or_zero_gets_its_correction(slip, advice, log):
-    with pytest.warns(UserWarning, match=advice):
-        fitted(log, TWO, **slip)
+def test_a_wrong_sign_or_zero_is_refused_with_its_correction(slip, advice, log):
+    with pytest.raises(ValueError, match=advice):
+        fitted(log, TWO, out="fitted.toml", **slip)
+    assert not list(Path().glob("fitted*"))
+
+
+def test_a_wrong_zero_that_fits_gets_its_correction(log):
+    with pytest.warns(UserWarning, match=r"joint 1's zero is off: add -1\.0"):
+        fitted(log, TWO, offsets=[0, 1.0])
 
 
 def test_a_log_is_in_its_model_files_angles_unless_a_driver_wrote_it():
@@ -224,16 +229,25 @@ def test_a_log_is_in_its_model_files_angles_unless_a_driver_wrote_it():
 
 def test_a_fit_that_fails_names_the_cause(log):
     time, q, dq, u = log
-    with pytest.warns(UserWarning, match=r"poor.* torques are 0\.001 times those that the guess"):
-        assert fitted((time, q, dq, u / 1000), TWO).mass_matrix_error == np.inf
+    with pytest.raises(ValueError, match=r"poor.* torques are 0\.001 times those that the guess"):
+        fitted((time, q, dq, u / 1000), TWO)
     with pytest.raises(ValueError, match=r"differ too much in size.* SI units"):
         fitted(log, changed(TWO, damping=1e9))
 
 
-def test_amps_without_their_scale_get_a_warning(log):
+def test_amps_without_their_scale_are_refused(log):
     time, q, dq, u = log
-    with pytest.warns(UserWarning, match=r"0\.08.* times as heavy.*--torque-scale"):
+    with pytest.raises(ValueError, match=r"0\.08.* times as heavy.*--torque-scale"):
         fitted((time, q, dq, u / 12), TWO)
+    light = fitted((time, q, dq, u / 12), TWO, torque_scale=1).arm
+    assert_allclose(12 * light.mass_matrix(q[0]), TWO.mass_matrix(q[0]), rtol=0.05)
+
+
+def test_torques_far_out_of_step_are_refused():
+    time, q, dq, ddq = sweeps(TWO, 0, 0.3)
+    u = TWO.inverse_dynamics(q, dq, ddq)
+    with pytest.raises(ValueError, match="out of step"):
+        fitted((time[20:], q[20:], dq[20:], u[:-20]), TWO)
 
 
 def test_refusals_write_nothing(log, cli):

@@ -2,10 +2,12 @@
 
 import datetime
 import re
+import tracemalloc
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from support import changed
 from support.logs import as_text
 
 from arm_envs import Arm
@@ -21,6 +23,7 @@ PHASE = 3 * TIME[:, None] + [0.5, 2]
 Q, DQ, U = np.sin(PHASE), 3 * np.cos(PHASE), 1500 * np.cos(2 * PHASE)
 TEXT = as_text((TIME, Q, DQ, U))
 HEADER, BODY = TEXT.split("\n", 1)
+LOST = "A message was lost!!!\n\ttotal count change:1\n\ttotal count: 1---\n"
 GERMAN = TEXT.replace(",", ";").replace(".", ",")
 
 
@@ -73,6 +76,8 @@ SAVES |= {
     "numpy's header": "# " + TEXT,
     "comments": TEXT.replace("\n1.0", "\n# pause, 2 s\n1.0"),
     "header again": TEXT.replace("\n1.0", f"\n{HEADER}\n1.0"),
+    "remarks": TEXT.replace("\n1.0", f"\n{LOST}1.0").replace("u1\n", f"u1\n{LOST}"),
+    "PlotJuggler's old time": "__" + TEXT,
     "footer": TEXT + "End of log\n",
     "other columns": f",mode,{HEADER}\n" + re.sub(r"(?m)^(?=.)", '7,"on, hot",', BODY),
     "row of units": f"{HEADER}\ns,rad,rad,rad/s,rad/s,N·m,Nm\n{BODY}",
@@ -183,7 +188,7 @@ REFUSALS = {
     "line 1: u0 is in 'A'.*--torque-scale": TEXT.replace("u0", "u0 [A]"),
     "line 2 has 14 cells.*semicolons": TEXT.replace(".", ","),
     "line 9: 'x' under q1 is not a number": with_line(9, "0.07,0,x,0,0,0,0"),
-    "line 9: 'oops' under time": with_line(9, "oops"),
+    "line 9: 'time' under time": with_line(9, "time,q1,q0,dq1,dq0,u1,u0"),
     "line 9: '0,5' under q0 .* decimal mark": with_line(9, '0.07,"0,5",0,0,0,0,0'),
     "line 9: a value is beyond": with_line(9, "0.07,0,1e30,0,0,0,0"),
     "line 2: the comma in 1,250 may mark": HEADER.replace(",", ";") + "\n0;1;1;1;1;1,250;1\n",
@@ -243,8 +248,81 @@ def test_shuffled_rows_are_refused(read):
 
 def test_size_limits(read, monkeypatch):
     monkeypatch.setattr(csv_table, "MAX_ROWS", 100)
-    with pytest.raises(ValueError, match="line 102: over the limit of 100 rows"):
-        read(TEXT)
+    with pytest.raises(ValueError, match=r"over the limit of .* 100 rows"):
+        read(TEXT + BODY)
     monkeypatch.setattr(csv_table, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="over the limit of 0 MiB"):
         read(TEXT)
+
+
+def test_a_small_log_takes_little_memory(read):
+    tracemalloc.start()
+    read(TEXT)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**23
+
+
+NAMED = changed(ARM, joint_names=["shoulder", "elbow"])
+KINDS = ("position", "velocity", "effort")
+BY_TITLE = {
+    option: [f"field.{kind}{slot}" for slot in range(2)]
+    for option, kind in zip(("angles", "speeds", "torques"), KINDS, strict=True)
+}
+
+
+def joint_states(*orders, header=True):
+    """Rows that take turns in listing these joints, each with a gripper's own message before it."""
+    rows = []
+    for row, time in enumerate(TIME):
+        names = orders[row % len(orders)]
+        slots = [0 if "shoulder" in name else 1 if "elbow" in name else 2 for name in names]
+        values = [[*each[row], 0.04][slot] for each in (Q, DQ, U) for slot in slots]
+        stamp = str(round(1e9 * (time + 12))) if header else split_stamp(time)
+        rows.append(f"{stamp},base,jaw,0.1,0.2,0.3")
+        rows.append(",".join([stamp, "base", *names, *map(str, values)]))
+    lists = [f"field.{kind}{i}" for kind in ("name", *KINDS) for i in range(len(orders[0]))]
+    titles = ",".join(["%time", "field.header.frame_id", *lists]) if header else ""
+    return "\n".join([titles, *rows[:99], LOST, *rows[99:]])
+
+
+def assert_is_the_motion(log):
+    assert_allclose(np.c_[log.time, log.q, log.dq, log.u], np.c_[TIME, Q, DQ, U], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "orders",
+    [
+        [["shoulder", "elbow"]],
+        [["elbow", "shoulder"]],
+        [["elbow", "finger", "shoulder"]],
+        [["a_finger", "b_finger", "ur_elbow_joint", "ur_shoulder_joint"]],
+        [["elbow", "shoulder"], ["shoulder", "elbow"]],
+    ],
+    ids=str,
+)
+def test_a_ros_log_is_read_by_its_joints_names(orders, read):
+    text, count = joint_states(*orders), len(orders[0])
+    assert_is_the_motion(read(text, NAMED, **BY_TITLE))
+    assert_is_the_motion(read(text, NAMED, **{key: own[::-1] for key, own in BY_TITLE.items()}))
+    numbers = {key: [3 + count * i, 4 + count * i] for i, key in enumerate(BY_TITLE, 1)}
+    assert_is_the_motion(read(joint_states(*orders, header=False), NAMED, time=0, **numbers))
+
+
+def test_names_in_titles_or_in_one_cell_are_followed(read):
+    swapped = as_text((TIME, Q[:, ::-1], DQ[:, ::-1], U[:, ::-1]))
+    titles = [f"/joint_states/{name}/{kind}" for kind in KINDS for name in ("elbow", "shoulder")]
+    assert_is_the_motion(
+        read(swapped.replace(HEADER, ",".join(["time", *titles])), NAMED, **NUMBERS)
+    )
+    listed = swapped.replace("\n", ",\"['elbow', 'shoulder']\"\n")
+    assert_is_the_motion(read(f"{HEADER},name\n" + listed.split("\n", 1)[1], NAMED))
+
+
+def test_names_that_cannot_be_followed_are_not_passed_over(read):
+    for names in (["elbow", "waist"], ["l_elbow", "l_shoulder", "r_elbow", "r_shoulder"]):
+        with pytest.raises(ValueError, match=r"log\.csv: it names the joints .* joint_names"):
+            read(joint_states(names), NAMED, **BY_TITLE)
+    text = joint_states(["shoulder", "elbow"]).replace(",base,jaw,0.1,0.2,0.3", "")
+    with pytest.warns(UserWarning, match="the arm hip, knee, so its columns are taken as given"):
+        assert_is_the_motion(read(text, changed(ARM, joint_names=["hip", "knee"]), **BY_TITLE))

@@ -91,7 +91,8 @@ def read_log(path: Path, layout: Layout, guess: SerialArm, model: ImportedArm | 
     needed = [name for name, limit in zip(torques, guess.max_torque, strict=True) if limit]
     required = [time, *angles, *map(str, layout.speeds), *needed]
     one_more = [] if len(layout.angles) else [f"q{n}"]
-    table = read_csv_table(path, required, [*speeds, *torques, *one_more, "format"])
+    optional = [*speeds, *torques, *one_more, "format"]
+    table = read_csv_table(path, required, optional, guess, [angles, speeds, torques])
     header = f"{path}: line {table.header_line}"
     if one_more and one_more[0] in table.columns:
         raise ValueError(

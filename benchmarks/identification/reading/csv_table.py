@@ -14,12 +14,21 @@ from pathlib import Path
 import numpy as np
 
 from arm_envs.compiled.jit import Array, Floats
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.text import decode_text
 from benchmarks.identification.reading import cells
-from benchmarks.identification.reading.header import Rows, find_header, name_and_unit, split
+from benchmarks.identification.reading.header import (
+    TITLE_LINES,
+    Rows,
+    find_header,
+    name_and_unit,
+    split,
+)
+from benchmarks.identification.reading.joint_order import JointOrder
 
 MAX_BYTES = 2**30
 MAX_ROWS = 2_000_000
+_PIECE = 2**20
 _NOT_TEXT = {b"PK\x03\x04": "a workbook or a zip", b"\xd0\xcf\x11\xe0": "a workbook"}
 _NOT_TEXT[b"\x1f\x8b"] = "compressed"
 _NANOSECONDS = "the nanoseconds"
@@ -34,41 +43,66 @@ class CsvTable:
     units: dict[str, str]  # likewise
 
 
-def read_csv_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> CsvTable:
-    """Each column is a name or a number from 0. The first of `required` is the time."""
+def read_csv_table(
+    path: Path,
+    required: Sequence[str],
+    optional: Sequence[str],
+    arm: SerialArm,
+    lists: Sequence[Sequence[str]],
+) -> CsvTable:
+    """Each column is a name or a number from 0. The first of `required` is the time.
+
+    Each of `lists` has a column for each of the arm's joints.
+    """
     try:
-        return _parse(_text(path).split("\n"), required, optional)
+        lines = _text(path).split("\n")
+        header = find_header(lines, required)
+        order = JointOrder(header, split(lines, header.separator, header.start), arm, lists)
+        return _parse(lines, order, [*required, *optional])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    except MemoryError:
+        raise ValueError(f"{path} is too long for the memory that is free: split it") from None
 
 
 def _text(path: Path) -> str:
+    content, rows = bytearray(), 0
     with path.open("rb") as file:
-        content = file.read(MAX_BYTES + 1)
-    if len(content) > MAX_BYTES:
-        raise ValueError(f"it is over the limit of {MAX_BYTES >> 20:,} MiB: split it")
+        while piece := file.read(_PIECE):  # one large read would reserve all that it asks for
+            content += piece
+            rows += piece.count(b"\n")
+            if len(content) > MAX_BYTES or rows > MAX_ROWS + TITLE_LINES:
+                raise ValueError(
+                    f"it is over the limit of {MAX_BYTES >> 20:,} MiB or {MAX_ROWS:,} rows"
+                )
     for start, kind in _NOT_TEXT.items():
         if content.startswith(start):
             raise ValueError(f"it is {kind}: save it as a plain CSV file")
     return decode_text(content).replace("\0", "")
 
 
-def _parse(lines: list[str], required: Sequence[str], optional: Sequence[str]) -> CsvTable:
-    header, time = find_header(lines, required), required[0]
-    places, width = header.places([*required, *optional]), len(header.titles)
+def _parse(lines: list[str], order: JointOrder, names: Sequence[str]) -> CsvTable:
+    header, time = order.header, names[0]
+    places, width = order.places(names), len(header.titles)
+    needed = max(places.values()) + 1
     titles = {name: header.titles[place].strip() for name, place in places.items()}
     units = {name: name_and_unit(title)[1] for name, title in titles.items()}
     if titles[time] in ("time", "field.header.stamp") and header.titles[1].startswith("field."):
         units[time] = "ns"  # as `rostopic echo -p` writes it
 
-    def rows_after(line: int) -> Rows:
-        return (
-            (at, row) for at, row in split(lines, header.separator, line) if row != header.titles
-        )
+    def is_row(row: list[str]) -> bool:
+        """A short line of text is a logger's remark, such as ROS 2's on a lost message."""
+        if len(row) < needed:
+            return any(map(cells.is_numeric, row[: places[time] + 1]))
+        return row != header.titles
 
-    start = header.line if any(header.titles) else header.line - 1
+    def rows_after(line: int) -> Rows:
+        rows = ((at, row) for at, row in split(lines, header.separator, line) if is_row(row))
+        return order.followed(rows, places)
+
+    start = header.start
     for line, row in itertools.islice(rows_after(start), 1):
-        if len(row) > max(places.values()) and not re.search(r"\d", "".join(row)):
+        if len(row) >= needed and not re.search(r"\d", "".join(row)):
             under = {name: row[place].strip(" []()") for name, place in places.items()}
             start, units = line, {name: units[name] or under[name] for name in places}
     for line, row in itertools.islice(rows_after(start), 1):
@@ -128,8 +162,6 @@ def _numbers(rows: Rows, places: dict[str, int], width: int, mark: str) -> tuple
             raise text
         lines.append(line)
         values.extend(numbers)
-        if len(lines) > MAX_ROWS:
-            raise ValueError(f"line {line}: over the limit of {MAX_ROWS:,} rows. Split the log")
     return np.array(lines), np.array(values).reshape(-1, len(places))
 
 

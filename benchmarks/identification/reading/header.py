@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 
 from benchmarks.identification.reading import cells
 
-_TITLE_LINES = 200
+TITLE_LINES = 200
 _SEPARATORS = ";\t|, "
 _NAME_AND_UNIT = re.compile(r"(.*?)\s*[\[(]\s*([^\[\]()\d][^\[\]()]*?)\s*[\])]")
 _NANO = re.compile(r"n(?:ano)?_?(?=sec)", re.IGNORECASE)
@@ -21,6 +21,11 @@ class Header:
     line: int  # from 1. Without a header, that of the first row
     separator: str
     titles: list[str]  # all empty if there is no header
+
+    @property
+    def start(self) -> int:
+        """The number of lines above the rows."""
+        return self.line if any(self.titles) else self.line - 1
 
     def places(self, names: Sequence[str]) -> dict[str, int]:
         """The columns that the file has, from 0. A name wins over a number."""
@@ -100,7 +105,7 @@ def name_and_unit(title: str) -> tuple[str, str]:
 
 def _candidates(lines: list[str]) -> Iterator[Header]:
     """Each of the first lines, split in each way."""
-    for line, text in enumerate(lines[:_TITLE_LINES], 1):
+    for line, text in enumerate(lines[:TITLE_LINES], 1):
         for separator in _SEPARATORS:
             alone = text[:100_000].lstrip("#%/ ")
             if separator == " ":  # a unit stays with its name
@@ -133,9 +138,9 @@ def _above_the_numbers(lines: list[str], candidates: list[Header], time: int, co
 
 
 def _matches(titles: list[str], name: str) -> list[int]:
-    """An exact match wins over one in another letter case. A comment's mark does not count."""
-    name = name.lstrip("#%/ ")
-    plain = [title.strip().strip("'").lstrip("#%/ ") for title in titles]
+    """An exact match wins over one in another letter case. A leading mark does not count."""
+    name = name.lstrip("#%/_ ")
+    plain = [title.strip().strip("'").lstrip("#%/_ ") for title in titles]
     spellings = [(title, name_and_unit(title)[0]) for title in plain]
     exact = [place for place, both in enumerate(spellings) if name in both]
     folded = name.casefold()

@@ -42,23 +42,29 @@ def why_poor(fit: Regression) -> str | None:
         advice = _best_correction(fit)
     if not advice and share < _POOR:
         return None
-    return f"The fit is poor: it leaves {share:.0%} of joint {joint}'s torque unexplained. " + (
+    return f"it leaves {share:.0%} of joint {joint}'s torque unexplained. " + (
         advice
         or "Check each joint's sign and zero (--signs, --offsets), the columns' order and units, "
         "the torques' noise, and the guess's geometry and gravity"
     )
 
 
-def oddities(signals: Signals, guess: SerialArm, model: Model) -> Iterator[str]:
-    """What is suspect about a fit that does match the logs."""
-    yield from _turned_links(model.arm, guess)
-    if not 1 / _FAR < (ratio := _heft(model.arm, signals) / _heft(guess, signals)) < _FAR:
-        yield (
-            f"The arm came out {ratio:.2g} times as heavy as the guess. Are the torques in N·m? "
-            "Currents need --torque-scale"
+def why_implausible(
+    signals: Signals, guess: SerialArm, model: Model, is_scaled: bool
+) -> str | None:
+    """Of a fit that does match the logs. `is_scaled` is whether the user gave a torque scale."""
+    ratio = _heft(model.arm, signals) / _heft(guess, signals)
+    if not (is_scaled or 1 / _FAR < ratio < _FAR):
+        return (
+            f"the arm came out {ratio:.2g} times as heavy as the guess. Give the N·m for each unit "
+            "in the torque columns with --torque-scale, which is 1 if they are in N·m"
         )
     if abs(model.latency) > 0.9 * MAX_LATENCY:
-        yield f"The torques are {0.9 * MAX_LATENCY:.2f} s or more out of step with the angles"
+        return (
+            f"the torques are {0.9 * MAX_LATENCY:.2f} s or more out of step with the angles. Log "
+            "both by one clock"
+        )
+    return None
 
 
 def beyond_stops(signals: Signals, guess: SerialArm) -> Iterator[str]:
@@ -94,7 +100,7 @@ def _heft(arm: SerialArm, signals: Signals) -> float:
     return float(np.linalg.norm(torques - arm.armature * signals.ddq[rows])) + 1e-12
 
 
-def _turned_links(arm: SerialArm, guess: SerialArm) -> Iterator[str]:
+def turned_links(arm: SerialArm, guess: SerialArm) -> Iterator[str]:
     """A wrong joint zero can still fit well, by rotating the link's centre of mass to make up."""
     axes, gravity = guess._shape.axes, guess._shape.gravity
 
