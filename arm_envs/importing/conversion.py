@@ -90,7 +90,8 @@ def _joint_terms(joints: list[Joint], notes: list[str]) -> dict[str, Any]:
             checks.number(f"{joint.name}'s {term}", float(getattr(joint, term)), 0)
             for joint in joints
         ]
-    terms["speed_limit"] = [joint.speed_limit for joint in joints]
+    for term in ("speed_limit", "acceleration_limit"):
+        terms[term] = [getattr(joint, term) for joint in joints]
     stops = np.array([(joint.lower, joint.upper) for joint in joints])
     lower, upper = np.where(np.abs(stops) >= NO_STOP, np.copysign(np.inf, stops), stops).T
     terms |= {"min_angle": lower, "max_angle": upper}

@@ -38,6 +38,7 @@ class Joint:
     servo_kp: float = 0.0  # 0 if the file has no position servo for it
     servo_kd: float = 0.0
     speed_limit: float = math.inf
+    acceleration_limit: float = math.inf
     home: float | None = None
     max_torque: float | None = None  # None if the file doesn't say, and 0 if it is passive
     is_passive: bool = False  # whether the file has motors, but none for this joint

@@ -163,6 +163,7 @@ def _joint(given: Any, pose: Vector, parent_joint: int, unread: list[str]) -> Jo
     joint = Joint(given.name, kind, parent_joint, pose[:3, 3], axis, pose[:3, :3])
     if given.dynamics:
         joint.damping, joint.friction = given.dynamics.damping, given.dynamics.friction
+    joint.acceleration_limit = given.acceleration
     limit = given.limit
     has_range = limit and limit.lower < limit.upper
     if given.type == "continuous":

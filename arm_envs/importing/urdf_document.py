@@ -48,7 +48,13 @@ def parse_joint(element: Element) -> tuple[Any, list[str]]:
     """The joint, and what in it was not read."""
     if is_ball := element.get("type") in ("spherical", "ball"):  # PyBullet's and Drake's additions
         element.set("type", "floating")
+    accelerations = [  # URDF 1.2's and Drake's, which the parser lacks
+        numbers("limit", name, limit.attrib.pop(name, "0"))[0]
+        for limit in element.findall("limit")[:1]
+        for name in ("acceleration", "drake:acceleration")
+    ]
     joint, unread = _parse(urdf.Joint, element)
+    joint.acceleration = min((each for each in accelerations if 0 < each <= 1e12), default=math.inf)
     joint.type = "ball" if is_ball else joint.type
     return joint, unread
 

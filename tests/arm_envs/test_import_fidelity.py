@@ -292,6 +292,13 @@ def test_a_servo_gives_mujocos_torque(servo, load):
     assert (arm.servo_kp[0], arm.servo_kd[0]) == (100, 5)
 
 
+@pytest.mark.parametrize("name", ["acceleration", "drake:acceleration"])
+def test_an_acceleration_limit_is_carried_over(name, load):
+    imported = load(urdf(more=LIMIT.replace("/>", f' {name}="8.5"/>')))
+    assert imported.arm.acceleration_limit.tolist() == [np.inf, 8.5]
+    assert "not read" not in " ".join(imported.notes)
+
+
 def with_efforts(efforts, axes="zyyxyxy", kind="revolute"):
     parts = [link("l0", "")]
     for i, (effort, axis) in enumerate(zip(efforts, axes, strict=False)):

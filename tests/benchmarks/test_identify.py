@@ -247,7 +247,7 @@ def test_torques_far_out_of_step_are_refused():
     time, q, dq, ddq = sweeps(TWO, 0, 0.3)
     u = TWO.inverse_dynamics(q, dq, ddq)
     with pytest.raises(ValueError, match="out of step"):
-        fitted((time[20:], q[20:], dq[20:], u[:-20]), TWO)
+        fitted((time[20:], q[20:], dq[20:], u[:-20]))
 
 
 def test_refusals_write_nothing(log, cli):

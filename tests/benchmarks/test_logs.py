@@ -297,13 +297,14 @@ def assert_is_the_motion(log):
         [["elbow", "shoulder"]],
         [["elbow", "finger", "shoulder"]],
         [["a_finger", "b_finger", "ur_elbow_joint", "ur_shoulder_joint"]],
-        [["elbow", "shoulder"], ["shoulder", "elbow"]],
+        [["elbow", "shoulder", "a"], ["b", "shoulder", "elbow"]],
     ],
     ids=str,
 )
 def test_a_ros_log_is_read_by_its_joints_names(orders, read):
     text, count = joint_states(*orders), len(orders[0])
     assert_is_the_motion(read(text, NAMED, **BY_TITLE))
+    assert_is_the_motion(read(text.replace("elbow", "Elbow"), NAMED, **BY_TITLE))
     assert_is_the_motion(read(text, NAMED, **{key: own[::-1] for key, own in BY_TITLE.items()}))
     numbers = {key: [3 + count * i, 4 + count * i] for i, key in enumerate(BY_TITLE, 1)}
     assert_is_the_motion(read(joint_states(*orders, header=False), NAMED, time=0, **numbers))
@@ -323,6 +324,9 @@ def test_names_that_cannot_be_followed_are_not_passed_over(read):
     for names in (["elbow", "waist"], ["l_elbow", "l_shoulder", "r_elbow", "r_shoulder"]):
         with pytest.raises(ValueError, match=r"log\.csv: it names the joints .* joint_names"):
             read(joint_states(names), NAMED, **BY_TITLE)
+    with pytest.warns(UserWarning, match="list their joints otherwise are left out"):
+        log = read(joint_states(["elbow", "shoulder"], ["elbow"]), NAMED, **BY_TITLE)
+    assert_allclose(log.q, Q[::2])
     text = joint_states(["shoulder", "elbow"]).replace(",base,jaw,0.1,0.2,0.3", "")
     with pytest.warns(UserWarning, match="the arm hip, knee, so its columns are taken as given"):
         assert_is_the_motion(read(text, changed(ARM, joint_names=["hip", "knee"]), **BY_TITLE))

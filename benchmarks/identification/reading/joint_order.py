@@ -60,20 +60,24 @@ class JointOrder:
     def followed(self, rows: Rows, places: dict[str, int]) -> Rows:
         """With each joint's values in its `places`, and without the messages of other joints."""
         moves = [
-            (places[name], joint, cells)
+            (places[name], joint, sources)
             for columns in self._lists
             for joint, name in enumerate(columns)
-            if self._logged and name in places and (cells := self._list_around(places[name]))
+            if self._logged and name in places and (sources := self._list_around(places[name]))
         ]
         for line, row in rows:
             if not (moves and re.search(r"\d", row[0])):
                 yield line, row
-            elif sorted(names := self._names_in(row)) == sorted(self._logged):
-                order, cells = _indices(self._joints, names), row + [""] * len(self.header.titles)
-                moved = cells.copy()
+                continue
+            names = self._names_in(row)
+            if len(names) == len(self._logged) and (order := _indices(self._joints, names)):
+                moved = row + [""] * (len(self.header.titles) - len(row))
+                cells = moved.copy()
                 for place, joint, sources in moves:
                     moved[place] = cells[sources[order[joint]]]
-                yield line, moved[: max(len(row), len(self.header.titles))]
+                yield line, moved
+            elif any(joint in name for joint in self._joints for name in names):
+                warnings.warn("Rows that list their joints otherwise are left out", stacklevel=2)
 
     def _names_in(self, row: list[str]) -> tuple[str, ...]:
         if not any(self.header.titles):
@@ -100,6 +104,7 @@ class JointOrder:
 @functools.lru_cache(maxsize=64)
 def _indices(joints: tuple[str, ...], names: tuple[str, ...]) -> list[int]:
     """Where each joint is in `names`, which may all add one prefix and suffix. Empty if unclear."""
+    joints, names = (tuple(map(str.casefold, each)) for each in (joints, names))
     affixes = [name.partition(joints[0]) for name in names if joints[0] in name]
     spellings = [[prefix + joint + suffix for joint in joints] for prefix, _, suffix in affixes]
     found = [each for each in spellings if set(each) <= set(names)]
