@@ -24,6 +24,7 @@ from support.model_files import (
 
 import arm_envs
 from arm_envs import PANDA, Arm, SpatialArm, import_arm
+from arm_envs.mechanics.parameters import RATINGS
 from benchmarks.common.tasks.arm_file import read_arm
 
 ARM = ["j1", "j2", "j3", "j4"]
@@ -113,7 +114,7 @@ def test_a_planar_chain_is_spatial_on_request():
 def test_to_mjcf_round_trips():
     arm = load(PANDA.to_mjcf()).arm
     assert arm.joint_names == PANDA.joint_names
-    for name in PANDA.to_dict().keys() - {"joint_names", "speed_limit", "link_radius"}:
+    for name in PANDA.to_dict().keys() - {"joint_names", "link_radius", *RATINGS}:
         assert_allclose(getattr(arm, name), getattr(PANDA, name), atol=1e-12, err_msg=name)
     is_long = PANDA.lengths > 0
     assert_allclose(arm.link_radius[is_long], PANDA.link_radius[is_long])
