@@ -136,16 +136,16 @@ class Agent:
     def _review(self, memory: Array) -> None:
         """Warn of anything that is wrong with the memory after a call."""
 
-    def _record_sent_action(self, state: State, actions: Array) -> None:
+    def record_sent_action(self, state: State, actions: Array) -> None:
         """Note in the `state` of the last call that these actions were sent in place of its own."""
 
-    def _record_timing(self, state: State, steps: float, is_guess: bool) -> None:
+    def record_timing(self, state: State, steps: float, is_guess: bool) -> None:
         """Note in `state` how many steps after the last the next observation comes.
 
         With infinity, what happened in between is unknown. A guess is no real observation.
         """
 
-    def _warm_up(self, observation: Array) -> None:
+    def warm_up(self, observation: Array) -> None:
         """Compile or load all that `predict` needs."""
         self.predict(observation, episode_start=np.ones(1, bool))
 

@@ -31,7 +31,7 @@ def model_of(env_or_arm: Any) -> Setting:
         raise ValueError(f"An agent needs an arm_envs environment, or an arm; got {env_or_arm!r}")
     # Another's environment that has an arm, such as a real robot's, is taken to reach.
     (kind, *_) = _of_each_row(env, "action_kind") or ["torque"]
-    tasks = _of_each_row(env, "_definition") or [definition_of("reach", arms[0], kind)]
+    tasks = _of_each_row(env, "definition") or [definition_of("reach", arms[0], kind)]
 
     names, kinds = [each.name for each in tasks], [each.action for each in tasks]
     for name, values in (("arm", arms), ("dt", dts), ("task", names), ("action", kinds)):

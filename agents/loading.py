@@ -76,7 +76,7 @@ def find_policies(
     fitting = [
         policy
         for policy in policies
-        if policy.arm._describes(task.arm, policy.action) and policy.dt == dt
+        if policy.arm.describes(task.arm, policy.action) and policy.dt == dt
     ]
     if fitting and all(policy.action != task.action for policy in fitting):
         raise UnfitError(
@@ -100,7 +100,7 @@ def find_policies(
             f"{name} was not trained for this arm, dt and task, but on {envs}. To train a policy, "
             "give `arm-bench train` this --env or --arm, and then use the folder that it writes"
         )
-    if fitting[0].arm._has_speed_limit != task.arm._has_speed_limit:
+    if fitting[0].arm.has_speed_limit != task.arm.has_speed_limit:
         warnings.warn(f"{name} was trained without this arm's speed limits and home", stacklevel=3)
     runs = {policy.training["seed"]: policy for policy in fitting}
     if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:

@@ -43,7 +43,7 @@ class ArmVecEnv(VecEnv):
         ended, final = terminated | truncated, info.get("final_info")
         # As SB3 defines it: a time limit that a termination coincides with is no truncation.
         infos = [{"TimeLimit.truncated": cut} for cut in (truncated & ~terminated).tolist()]
-        for key in (*self.env._definition.info, "is_success"):
+        for key in (*self.env.definition.info, "is_success"):
             values = np.where(ended, final[key], info[key]) if final else info[key]
             for each, value in zip(infos, values.tolist(), strict=True):
                 each[key] = value

@@ -55,13 +55,13 @@ def random_robot(seed: int, links: int) -> SpatialArm:
     }
     frame = SpatialArm(**body, max_torque=1.0)  # type: ignore[arg-type]
     # The wrist's rotors are never much smaller than the shoulder's, however light its links are.
-    swing = frame._swing_inertias
+    swing = frame.swing_inertias
     armature = log_uniform(0.05, 0.5) * np.maximum(swing, 0.1 * swing.max())
-    torque = frame._holding_torques * random.uniform(1.2, 2.0)
+    torque = frame.holding_torques * random.uniform(1.2, 2.0)
     widths = np.where(
         rolls, random.uniform(2.0, 3.1, (2, links)), random.uniform(1.5, 2.6, (2, links))
     )
-    return frame._changed(
+    return frame.replace(
         armature=armature,
         max_torque=torque + (swing + armature) * log_uniform(10, 40),
         damping=armature * random.uniform(0.0, 10.0) * (random.random() < 0.6),

@@ -96,7 +96,7 @@ class Controller(Agent):
         arm, scales = self.arm, scales_of(self.arm, self.dt)
         # All that does not depend on the law, so that what reads only this compiles once for all.
         world, shared = layout.settings(arm, self.dt, self.options, scales)
-        world |= stop_fields(self._steerable) | {"arm": arm._record[0], "dt": self.dt}
+        world |= stop_fields(self._steerable) | {"arm": arm.record[0], "dt": self.dt}
         world |= {
             "substeps": self._model_substeps(shows_plans),
             "creep": friction.creeping_speed(arm, scales, self.options.adaptive),
@@ -169,14 +169,14 @@ class Controller(Agent):
                 stacklevel=3,
             )
 
-    def _record_sent_action(self, state: State, actions: Array) -> None:
+    def record_sent_action(self, state: State, actions: Array) -> None:
         world, command = self._settings[0]["world"], servo.commands(self._task, actions)
         if "queue" in world.dtype.names:
             state[0][:, layout.COMMANDS :][:, : self._n] = command
         if "episode" in world.dtype.names and "servo" not in world.dtype.names:
             state[0][:, world["episode"]["last_u"] :][:, : self._n] = command
 
-    def _record_timing(self, state: State, steps: float, is_guess: bool) -> None:
+    def record_timing(self, state: State, steps: float, is_guess: bool) -> None:
         if self.options.adaptive:
             layout.record_timing(state[0][0], steps, is_guess)
 

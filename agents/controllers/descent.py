@@ -252,7 +252,7 @@ class _Descent(Planner):
     @property
     def _guided(self) -> bool:
         """The hand's straight line may cross a joint limit, and says little about many links."""
-        return self._steerable._searches_poses or self.arm.n_links > LONG_CHAIN
+        return self._steerable.searches_poses or self.arm.n_links > LONG_CHAIN
 
     @property
     def _plans(self) -> bool:
@@ -262,7 +262,7 @@ class _Descent(Planner):
         tuning, pace = self._tuning, scales.pace
         # The tuning is for 3 links. In a plane more whip sooner, since their turns add up.
         caution = min(1.0, 3 / self._n)
-        if self.arm._dimensions == 3:  # a robot is heavier, and has to brake earlier
+        if self.arm.is_spatial:  # a robot is heavier, and has to brake earlier
             caution, tuning = 0.5, tuning._replace(coast=1.6 * tuning.coast)
         crowded = self._simultaneous and self._n > LONG_CHAIN  # each direction says less
         if self._counts_steps:  # what is due at a set time has to be seen early
@@ -296,7 +296,7 @@ class _Descent(Planner):
         shares = self.arm.lengths / self.arm.reach
         per_link = _weights(options) @ np.cumsum(effects**2) / options.smoothing
         # A spatial arm is always guided, by half of the mean square of the joints' errors.
-        return float(per_link * (shares @ shares if self.arm._dimensions == 2 else 0.5))
+        return float(per_link * (shares @ shares if self.arm.dimensions == 2 else 0.5))
 
 
 class SPSA(_Descent):

@@ -83,5 +83,5 @@ class PD(FeedbackController):
             "wraps": "q" not in self._task.layout,  # the observation does not tell the turn
             "goal_angles": angles,
             # The inertia that a joint feels with the others loose. A larger one would chatter.
-            "joint_inertia": self.arm._least_inertias,
+            "joint_inertia": self.arm.least_inertias,
         }

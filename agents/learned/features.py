@@ -71,10 +71,10 @@ def settings_for(task: TaskDefinition, dt: float) -> Array:
     layout, part = task.layout, replaced_part(task.layout)
     parts, selector = layout.for_kernels(), {part: np.zeros(layout.parts[part])} if part else {}
     source, start = parts[part or "target"], raw_size(layout)
-    if (arm := task.arm)._dimensions == 3:
+    if (arm := task.arm).is_spatial:
         limits = np.where(np.isfinite(arm.speed_limit), arm.speed_limit, _USUAL_SPEED)
         selector |= {"home": arm.home, "speed_limit": limits}
-    return record(arm=arm._record[0], dt=dt, layout=parts, source=source, start=start, **selector)
+    return record(arm=arm.record[0], dt=dt, layout=parts, source=source, start=start, **selector)
 
 
 @inlined

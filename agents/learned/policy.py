@@ -173,7 +173,7 @@ class Policy(Agent):
                 )
             self._settings = record(**fields), sizes, statistics, weights, feature_settings, None
 
-    def _record_sent_action(self, state: State, actions: Array) -> None:
+    def record_sent_action(self, state: State, actions: Array) -> None:
         state[0][:, history.frame_span(self._task.layout)[1] :][:, : self._n] = actions
 
 

@@ -26,8 +26,8 @@ class Scales(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def scales_of(arm: SerialArm, dt: float) -> Scales:
-    spare = np.maximum(arm.max_torque - arm._holding_torques, 0.15 * arm.max_torque)
-    swing = arm._swing_inertias
+    spare = np.maximum(arm.max_torque - arm.holding_torques, 0.15 * arm.max_torque)
+    swing = arm.swing_inertias
     fastest = 0.1 / dt * max(1.0, dt / DT) ** 0.25  # long steps go nearer to dead-beat control
     pace = min(
         max(math.sqrt(np.min((spare / abs(swing))[spare > 0], initial=math.inf)), _SLOWEST_PACE),
@@ -40,14 +40,14 @@ def scales_of(arm: SerialArm, dt: float) -> Scales:
 
 def steps_in_a_swing(arm: SerialArm, dt: float) -> int:
     """To and fro, as a rigid pendulum."""
-    first = np.argmax(arm._holding_torques > 1e-9)  # a vertical axis does not swing
-    rate = math.sqrt(arm._holding_torques[first] / arm._swing_inertias[first])
+    first = np.argmax(arm.holding_torques > 1e-9)  # a vertical axis does not swing
+    rate = math.sqrt(arm.holding_torques[first] / arm.swing_inertias[first])
     return min(math.ceil(math.tau / max(rate, math.tau / _LONGEST_PERIOD) / dt), _MOST_STEPS)
 
 
 def _buckling_rate(arm: SerialArm) -> float:
     """1/s: how fast the arm, balanced upright, falls in its quickest mode."""
-    upright, nudges = arm._upright_poses[:, None], 1e-6 * np.eye(arm.n_links)
+    upright, nudges = arm.upright_poses[:, None], 1e-6 * np.eye(arm.n_links)
     stiffness = (arm.gravity_torque(upright - nudges) - arm.gravity_torque(upright + nudges)) / 2e-6
     rates = np.linalg.eigvals(np.linalg.pinv(arm.mass_matrix(upright[:, 0])) @ stiffness)
     return math.sqrt(np.abs(rates).max())

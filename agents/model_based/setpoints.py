@@ -29,13 +29,13 @@ _SPARE = 0.1  # of max_torque
 def within_setpoints(arm: SerialArm) -> SerialArm:
     """The arm with its limits drawn in to the poses that set-points can hold against gravity."""
     lower, upper = servo.setpoint_range(arm)
-    needed = arm._holding_torques + _SPARE * arm.max_torque
+    needed = arm.holding_torques + _SPARE * arm.max_torque
     sag = np.minimum(needed / np.maximum(arm.servo_kp, 1e-300), (upper - lower) / 8)
     least, most = working_range(arm)
     has_ends = (arm.max_torque > 0) & (servo.range_fields(arm)["endless"] == 0)
     lower = np.where(has_ends, np.maximum(lower + sag, least), arm.min_angle)
     upper = np.where(has_ends, np.minimum(upper - sag, most), arm.max_angle)
-    return arm._changed(min_angle=lower, max_angle=upper, home=np.clip(arm.home, lower, upper))
+    return arm.replace(min_angle=lower, max_angle=upper, home=np.clip(arm.home, lower, upper))
 
 
 @inlined

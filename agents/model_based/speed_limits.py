@@ -32,7 +32,7 @@ _ROUNDS = 4
 
 def fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
     """The world's field `speed_limit`, for an arm that has one."""
-    if not arm._has_speed_limit:
+    if not arm.has_speed_limit:
         return {}
     share, time = (_ADAPTIVE_SHARE, max(_ADAPTIVE_TIME, dt)) if adaptive else (1.0, dt)
     return _fields(arm, dt, share * arm.speed_limit, time)
@@ -40,7 +40,7 @@ def fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
 
 def for_any_agent(arm: SerialArm, dt: float) -> dict[str, Any]:
     """The same for a driver, which also keeps an arm with no speed limit off its stops."""
-    if not (arm._has_speed_limit or arm._has_stops):
+    if not (arm.has_speed_limit or arm.has_stops):
         return {}
     top = np.minimum(_DRIVEN_SHARE * arm.speed_limit, _UNRATED)
     return _fields(arm, dt, top, max(_ADAPTIVE_TIME, dt))

@@ -48,7 +48,7 @@ def check_arm(name: str, arm: SerialArm, dt: float, needs_every_motor: bool) -> 
 
 
 def _weakness(arm: SerialArm) -> list[str]:
-    needed = arm._holding_torques * (arm.max_torque > 0)
+    needed = arm.holding_torques * (arm.max_torque > 0)
     joint = int(np.argmax(needed / np.maximum(arm.max_torque, 1e-300)))
     if needed[joint] <= arm.max_torque[joint]:
         return []

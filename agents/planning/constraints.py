@@ -23,9 +23,7 @@ def fields(arm: SerialArm, stride: float) -> dict[str, Any]:
     """What the functions below read in the options. A step of the plan lasts `stride` s."""
     lower, upper = working_range(arm)
     checks = min(math.ceil(stride / _CHECK_TIME - 1e-6), 5)
-    long_ways = (
-        0 if arm._works_near_home else 2
-    )  # the first joints, which may go the long way round
+    long_ways = 0 if arm.works_near_home else 2  # the first joints, which may go the long way round
     stops = {"lower_stops": lower, "upper_stops": upper, "long_ways": long_ways}
     return stops | {"collision_checks": checks}
 

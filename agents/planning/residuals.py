@@ -53,7 +53,7 @@ def fields(cost: UserFunction, task: TaskDefinition, steps: int) -> Record:
         samples = cost.samples_at(step)[: 16 if steps == 1 else 5]
         costs = np.array([np.sum(cost(inputs) ** 2) for inputs in samples])
         spreads.append(np.median(costs - costs.min()))
-    fault = np.zeros(cost.state_size + task.arm._dimensions + 4 * ("orientation" in task.layout))
+    fault = np.zeros(cost.state_size + task.arm.dimensions + 4 * ("orientation" in task.layout))
     return record(function=cost.record, scale=max(spreads) or 1.0, fault=fault)[0]
 
 

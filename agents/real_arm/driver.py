@@ -58,7 +58,7 @@ class Driver:
         )
         self._choose_command = commands.choose_command.entry(*self._arguments, self._action, 0)
         if isinstance(agent, Agent):
-            agent._warm_up(self._observer.observe(self._arm.home, np.zeros(n)))
+            agent.warm_up(self._observer.observe(self._arm.home, np.zeros(n)))
         self._log = None if log is None else Log(log)
         self._sent: Array | None = None
         self.reset()
@@ -128,7 +128,7 @@ class Driver:
             and isinstance(self._agent, Agent)
             and self.state is not None
         ):
-            self._agent._record_sent_action(self.state, self._action[None])
+            self._agent.record_sent_action(self.state, self._action[None])
         command = self._memory["command"]
         self._observer.note(self._memory["torque"] if self._has_servo else command)
         if self._log:
@@ -152,7 +152,7 @@ class Driver:
                 observation = self._normalization.normalize_obs(observation)
             if isinstance(agent, Agent) and self.state is not None:
                 steps = memory["period"] / self._dt if memory["running"] else math.inf
-                agent._record_timing(self.state, steps, is_guess)
+                agent.record_timing(self.state, steps, is_guess)
             action, state = agent.predict(
                 observation,
                 state=self.state,

@@ -60,7 +60,7 @@ def settings_for(task: TaskDefinition, dt: float, corrects_speeds: bool) -> Arra
     """
     arm, substeps = task.arm, ample_substeps(task.arm, dt)
     strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
-    fields = {"arm": arm._record[0], "dt": dt, "substeps": substeps, "strength": strength}
+    fields = {"arm": arm.record[0], "dt": dt, "substeps": substeps, "strength": strength}
     fields |= stop_fields(arm) | speed_limits.for_any_agent(arm, dt)
     if task.action == "position":
         fields |= servo.servo_fields(arm, dt, servo_substeps(arm, dt, substeps))

@@ -44,7 +44,7 @@ class Observer:
             _ROW,
         )
         self._arguments += (self._observation, *simulation.new_outputs())
-        self._look = simulation._kernels.look.entry(*self._arguments)
+        self._look = simulation.kernels.look.entry(*self._arguments)
 
     def restart(self) -> None:
         self._target = b""

@@ -22,7 +22,7 @@ _BLOCK = 16  # pixels: video encoders want a multiple of it
 
 def view_of(arm: SerialArm) -> View | planar.FlatView:
     """How an arm is seen by default."""
-    return first_view(arm) if arm._dimensions == 3 else planar.FlatView(arm.reach)
+    return first_view(arm) if arm.is_spatial else planar.FlatView(arm.reach)
 
 
 def panels(
@@ -64,5 +64,5 @@ def pixels(picture: Surface) -> NDArray[np.uint8]:
 
 def palette(arm: SerialArm) -> bytes:
     """Up to 256 RGB colours, for a GIF of this kind of arm."""
-    shades = spatial.shades() if arm._dimensions == 3 else planar.shades()
+    shades = spatial.shades() if arm.is_spatial else planar.shades()
     return bytes(channel for shade in sorted(shades) for channel in shade)

@@ -61,7 +61,7 @@ class Camera:
         ):
             q, dq, found = (simulation.get(name, row) for name in ("q", "dq", "obstacles"))
             poses = [
-                circles.links_of(Fields(simulation.arm._record[0]), q - dq * ago)
+                circles.links_of(Fields(simulation.arm.record[0]), q - dq * ago)
                 for ago in np.linspace(0, simulation.dt, simulation.substeps, endpoint=False)
             ]
             gaps = np.array(
@@ -88,7 +88,7 @@ class Camera:
             + self._drawn("friction", row) * simulation.arm.max_torque,
             latency=float(self._drawn("latency", row) + self._drawn("delay", row) * simulation.dt),
             motor_lag=float(self._drawn("motor_lag", row)),
-            overspeed=simulation.arm._has_speed_limit and bool(simulation.get(OVERSPEED, row)),
+            overspeed=simulation.arm.has_speed_limit and bool(simulation.get(OVERSPEED, row)),
             since_touch=self._since_touch[row].copy(),
             **simulation.definition.scenery(simulation, row),
         )

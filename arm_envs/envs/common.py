@@ -22,7 +22,7 @@ _KEYWORDS = ["arm", "render_mode", *(Simulation.__init__.__kwdefaults__ or {})]
 
 def spaces(task: TaskDefinition) -> tuple[Box, Box]:
     """One arm's observation and action spaces."""
-    high = task.layout.bounds(task.arm.reach + float(np.abs(task.arm._shape.base).max()))
+    high = task.layout.bounds(task.arm.reach + float(np.abs(task.arm.geometry.base).max()))
     return Box(-high, high), Box(-1, 1, (task.arm.n_links,), np.float32)
 
 
@@ -33,7 +33,7 @@ class StateProperty(property):
         self, field: str, doc: str, read: Callable[[Any, int], Array] | None = None
     ) -> None:
         def get(env: "ArmEnvBase") -> Array:
-            simulation, row = env._simulation, env._row
+            simulation, row = env.simulation, env._row
             if read is None:
                 value = simulation.get(field, row)
             elif row is None:
@@ -44,7 +44,7 @@ class StateProperty(property):
             value.flags.writeable = False
             return value
 
-        super().__init__(get, lambda env, value: env._simulation.set(field, value))
+        super().__init__(get, lambda env, value: env.simulation.set(field, value))
         self.field, self.__doc__ = field, doc
 
 
@@ -52,12 +52,12 @@ def fixed(name: str, doc: str) -> Any:
     """A keyword's value, which refuses a change instead of ignoring it."""
 
     def refuse(env: "ArmEnvBase", value: Any) -> None:
-        if not np.array_equal(value, getattr(env._simulation, name)):
+        if not np.array_equal(value, getattr(env.simulation, name)):
             raise AttributeError(
                 f"{name} is fixed once an environment is made: make another with {name}={value!r}"
             )
 
-    return property(lambda env: getattr(env._simulation, name), refuse, doc=doc)
+    return property(lambda env: getattr(env.simulation, name), refuse, doc=doc)
 
 
 class ArmEnvBase:
@@ -97,16 +97,16 @@ class ArmEnvBase:
         self, arm: Any, render_mode: str | None, options: dict[str, Any], *batch: Any
     ) -> tuple[Box, Box]:
         checks.keywords(options, _KEYWORDS)
-        self._simulation = Simulation(self._task, as_arm(arm), *batch, **options)
-        self._info_rows = [*enumerate(self._definition.info, 1)]  # in a step's scores
+        self.simulation = Simulation(self._task, as_arm(arm), *batch, **options)
+        self._info_rows = [*enumerate(self.definition.info, 1)]  # in a step's scores
         self._camera: Camera | None = None
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.dt))}
-        return spaces(self._definition)
+        return spaces(self.definition)
 
     @property
-    def _definition(self) -> TaskDefinition:
-        return self._simulation.definition
+    def definition(self) -> TaskDefinition:
+        return self.simulation.definition
 
     @property
     def render_mode(self) -> str | None:
@@ -117,7 +117,7 @@ class ArmEnvBase:
         if checks.choice("render_mode", mode, [None, *RENDER_MODES]) != self.render_mode:
             if self._camera:
                 self._camera.close()
-            self._camera = Camera(self._simulation, mode) if mode else None
+            self._camera = Camera(self.simulation, mode) if mode else None
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -132,7 +132,7 @@ class ArmEnvBase:
 
     def observe(self) -> Any:
         """The observation as things are now, such as after assigning to `target`."""
-        observations = self._simulation.look()[0]
+        observations = self.simulation.look()[0]
         return self._present(observations if self._row is None else observations[self._row])
 
     def _present(self, observations: Array) -> Any:

@@ -38,7 +38,7 @@ def join_goals(goals: Mapping[str, Any]) -> Array:
 
 class _Goals(ArmEnvBase):
     def _gap(self, achieved_goal: ArrayLike, desired_goal: ArrayLike) -> Array:
-        achieved = checks.vectors("achieved_goal", achieved_goal, size := self.arm._dimensions)
+        achieved = checks.vectors("achieved_goal", achieved_goal, size := self.arm.dimensions)
         return checks.vectors("desired_goal", desired_goal, size) - achieved
 
     def compute_reward(self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any) -> Any:
@@ -48,7 +48,7 @@ class _Goals(ArmEnvBase):
         `info` has no `reward_effort`, that term is 0.
         """
         gap = self._gap(achieved_goal, desired_goal)
-        task = Fields(self._simulation.task[0])
+        task = Fields(self.simulation.task[0])
         reward = reach.distance_reward(task, np.hypot.reduce(gap, axis=-1))
         if info is None or isinstance(info, Mapping):
             return reward + (info or {}).get("reward_effort", 0.0)
@@ -68,7 +68,7 @@ class _Goals(ArmEnvBase):
         return self.compute_terminated(achieved_goal, desired_goal, info)
 
     def _present(self, observations: Array) -> Any:
-        return split_goals(self._definition.layout, observations)
+        return split_goals(self.definition.layout, observations)
 
     def _single_space(self, flat: Any) -> Dict:
         highs = self._present(flat.high)

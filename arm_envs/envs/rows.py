@@ -48,7 +48,7 @@ class Rows:
                 values = values[0]
             values = [np.full(like.shape, each) if np.isscalar(each) else each for each in values]
             if self._rows:
-                env._simulation.set(getattr(type(env), name).field, values, np.array(self._rows))
+                env.simulation.set(getattr(type(env), name).field, values, np.array(self._rows))
         elif self._all and all(_same(value, values[0]) for value in values):
             setattr(env, name, values[0])
         elif hasattr(type(env), name) or name.endswith("_space"):
@@ -70,7 +70,7 @@ class Rows:
     def reset(self, *, seed: Any = None, options: Mapping[str, Any] | None = None) -> list[Any]:
         env, mask = self._env, np.zeros(self._env.num_envs, bool)
         mask[self._rows] = True
-        if not (self._all or env._simulation.started):
+        if not (self._all or env.simulation.started):
             env.reset()
         seeds = seed if seed is None or np.ndim(seed) else [seed] * env.num_envs
         observations, info = env.reset(seed=seeds, options={**(options or {}), "reset_mask": mask})

@@ -34,8 +34,8 @@ class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
 
     def _make_room(self) -> None:
         """The scores and the flags are views of bytes, which Python reads quickest."""
-        self._observation = np.empty(self._simulation.observation_size, np.float32)
-        scores, flags = self._simulation.new_outputs()
+        self._observation = np.empty(self.simulation.observation_size, np.float32)
+        scores, flags = self.simulation.new_outputs()
         self._outputs = bytearray(scores.itemsize + scores.nbytes)
         self._flags = np.ndarray(flags.shape, flags.dtype, self._outputs)
         self._scores = np.ndarray(scores.shape, scores.dtype, self._outputs, scores.itemsize)
@@ -48,15 +48,15 @@ class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         rows = np.arange(1)
-        self._simulation.reset(rows, [seed], options)
+        self.simulation.reset(rows, [seed], options)
         super().reset(seed=None if seed is None else int(seed))
-        observations, info = self._simulation.look()
+        observations, info = self.simulation.look()
         if self._camera:
             self._camera.follow(None, rows)
         return self._present(observations[0]), {key: value.item() for key, value in info.items()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        simulation = self._simulation
+        simulation = self.simulation
         if not simulation.started:
             raise gym.error.ResetNeeded("Call reset() before step()")
         if (

@@ -56,10 +56,10 @@ class TaskEnv(_UserTask, ReachEnv):
     """One arm on a user's `Task`."""
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if not self._simulation.started:
+        if not self.simulation.started:
             raise gym.error.ResetNeeded("Call reset() before step()")
         action = checked_actions(action, self._action_shape)
-        self._simulation.step(action, self._observation, self._scores, self._flags)
+        self.simulation.step(action, self._observation, self._scores, self._flags)
         if self._camera:
             self._camera.follow(action)
         flags = self._flags[:, 0].tolist()

@@ -71,8 +71,8 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
     def _adopt_spec(self, spec: EnvSpec) -> EnvSpec:
         # `gym.make_vec` passes a None on as it is, and only the spec tells the id's limit.
         if self._takes_ids_limit:
-            self._simulation.task["max_steps"] = limit = _step_limit(spec.max_episode_steps)
-            self._simulation.max_episode_steps = None if limit == NO_LIMIT else limit
+            self.simulation.task["max_steps"] = limit = _step_limit(spec.max_episode_steps)
+            self.simulation.max_episode_steps = None if limit == NO_LIMIT else limit
             self._takes_ids_limit = False
         return super()._adopt_spec(spec)
 
@@ -97,10 +97,10 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
         shared = {} if by_row else dict(options or {})
         mask = self._checked_mask(shared.pop("reset_mask", np.ones(self.num_envs, bool)))
         rows = np.flatnonzero(mask)
-        self._simulation.reset(rows, seed, shared, by_row)
+        self.simulation.reset(rows, seed, shared, by_row)
         super().reset(seed=int(seed) if isinstance(seed, int | np.integer) else None)
         self._finished = self._finished[~mask[self._finished]]
-        observations, info = self._simulation.look()
+        observations, info = self.simulation.look()
         if self._camera:
             self._camera.follow(None, rows)
         return self._present(observations), _only(info, mask)
@@ -164,14 +164,14 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
         return flat
 
     def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
-        simulation = self._simulation
+        simulation = self.simulation
         observations = np.empty((self.num_envs, simulation.observation_size), np.float32)
         scores, flags = simulation.new_outputs()
         simulation.step(actions, observations.ravel(), scores, flags)
         return observations, scores, flags
 
     def _checked_actions(self, actions: Any) -> Array:
-        if not self._simulation.started:
+        if not self.simulation.started:
             raise gym.error.ResetNeeded("Call reset() before step()")
         if len(self._finished) and self._autoreset is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded(
@@ -186,18 +186,18 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
             raise ValueError(
                 f"reset_mask must be {self.num_envs} booleans; got {mask.dtype} {mask.shape}"
             )
-        if not (self._simulation.started or mask.all()):
+        if not (self.simulation.started or mask.all()):
             raise gym.error.ResetNeeded("Reset every row once before using reset_mask")
         return mask
 
     def _restart(self, rows: Array, observations: Array, info: dict[str, Any]) -> None:
         """Reset `rows`, and put what a reset gives in their places."""
         try:
-            self._simulation.reset(rows, None, None)
+            self.simulation.reset(rows, None, None)
         except ValueError:  # a user's task failed
-            self._simulation.undo_step()
+            self.simulation.undo_step()
             raise
-        for key, values in self._simulation.look(rows, into=observations)[1].items():
+        for key, values in self.simulation.look(rows, into=observations)[1].items():
             info[key][rows] = values[rows]
 
     def _final_info(

@@ -46,7 +46,7 @@ def convert(
     build = planar_arm if is_planar else spatial_arm
     imported = build(links, frame, model.gravity, terms | {"max_torque": 0.0}, notes)
     limits = torque_limits(Loads(links, model.gravity, imported.arm), names, max_torque, notes)
-    arm = _with_servos(imported.arm._changed(max_torque=limits), joints)
+    arm = _with_servos(imported.arm.replace(max_torque=limits), joints)
     imported = dataclasses.replace(imported, arm=arm)
 
     notes += joint_notes(joints)
@@ -76,7 +76,7 @@ def _with_servos(arm: SerialArm, joints: list[Joint]) -> SerialArm:
     kp, kd = np.transpose([(joint.servo_kp, joint.servo_kd) for joint in joints])
     if not (has_servo := kp > 0).any():
         return arm
-    return arm._changed(
+    return arm.replace(
         servo_kp=np.where(has_servo, kp, arm.servo_kp),
         servo_kd=np.where(has_servo, kd, arm.servo_kd),
     )

@@ -51,7 +51,7 @@ class Arm(SerialArm):
 
     gravity: float
     com_offset: Floats
-    _dimensions = 2
+    dimensions = 2
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class Arm(SerialArm):
         Arm.__init__(self, **arguments)
 
     @cached_property
-    def _shape(self) -> Shape:
+    def geometry(self) -> Shape:
         n, none = self.n_links, np.zeros(self.n_links)
         return Shape(
             base=np.zeros(3),
@@ -109,7 +109,7 @@ class Arm(SerialArm):
             gravity=np.array([0.0, -self.gravity, 0.0]),
         )
 
-    def _link_rotations(self, q: ArrayLike) -> Floats:
+    def link_rotations(self, q: ArrayLike) -> Floats:
         angles = np.cumsum(checks.vectors("q", q, self.n_links), axis=-1)
         rotations = np.tile(np.eye(3), (*angles.shape, 1, 1))
         rotations[..., 0, 0] = rotations[..., 1, 1] = np.cos(angles)
@@ -117,16 +117,16 @@ class Arm(SerialArm):
         return rotations
 
     @property
-    def _stretched_poses(self) -> Floats:
+    def stretched_poses(self) -> Floats:
         return np.zeros((1, self.n_links))
 
     @property
-    def _upright_poses(self) -> Floats:
+    def upright_poses(self) -> Floats:
         return np.eye(self.n_links)[:1] * np.pi / 2
 
     @property
-    def _swing_inertias(self) -> Floats:
-        return self.mass_matrix(self._stretched_poses[0])[:, 0]
+    def swing_inertias(self) -> Floats:
+        return self.mass_matrix(self.stretched_poses[0])[:, 0]
 
 
 def _as_rods(values: dict[str, Any]) -> dict[str, Floats]:

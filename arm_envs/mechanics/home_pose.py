@@ -41,6 +41,6 @@ def _quality(arm: Any, poses: Floats) -> Floats:
     jacobian = arm.spatial_jacobian(poses) * np.repeat([1 / arm.reach, 0.3], 3)[:, None]
     logs = np.log(np.linalg.svd(jacobian, compute_uv=False) ** 2 + 1e-3) / 2
     dexterity = logs.sum(axis=1) + logs[:, -1]  # the worst direction counts twice
-    down = arm._shape.gravity[: arm._dimensions]
+    down = arm.geometry.gravity[: arm.dimensions]
     heights = arm.joints(poses) @ -down / (np.linalg.norm(down) * arm.reach + 1e-300)
     return np.asarray(dexterity + heights.mean(axis=1) + 2 * heights.min(axis=1))

@@ -41,13 +41,13 @@ class SerialArm:
     com: Floats
     inertias: Floats
     gravity: Any
-    _dimensions: ClassVar[int]
+    dimensions: ClassVar[int]
     _arguments: dict[str, Any]  # as plain lists and numbers
-    _record: NDArray[Any]
+    record: NDArray[Any]
     _n_links: int
-    _has_stops: bool
-    _has_speed_limit: bool
-    _is_constrained: bool  # friction or stops
+    has_stops: bool
+    has_speed_limit: bool
+    is_constrained: bool  # friction or stops
     _calls: Calls
 
     def _set(self, arguments: dict[str, Any], record: NDArray[Any]) -> None:
@@ -61,16 +61,21 @@ class SerialArm:
         own["_arguments"] = {
             name: np.asarray(value).tolist() for name, value in arguments.items() if name in own
         }
-        own["_record"], own["_n_links"] = record, len(self.masses)
-        own["_has_stops"] = bool(np.isfinite([self.min_angle, self.max_angle]).any())
-        own["_has_speed_limit"] = bool(np.isfinite(self.speed_limit).any())
-        own["_is_constrained"] = self._has_stops or bool(self.friction.any())
-        own["_calls"] = calls_for(self.n_links, self._dimensions, self._is_constrained)
+        own["record"], own["_n_links"] = record, len(self.masses)
+        own["has_stops"] = bool(np.isfinite([self.min_angle, self.max_angle]).any())
+        own["has_speed_limit"] = bool(np.isfinite(self.speed_limit).any())
+        own["is_constrained"] = self.has_stops or bool(self.friction.any())
+        own["_calls"] = calls_for(self.n_links, self.dimensions, self.is_constrained)
 
     @property
     def n_links(self) -> int:
         """n, the number of links and of joints."""
         return self._n_links  # torch.compile fails on reading one of the immutable arrays
+
+    @property
+    def is_spatial(self) -> bool:
+        """Whether it is a `SpatialArm`."""
+        return self.dimensions == 3
 
     @property
     def reach(self) -> float:
@@ -99,42 +104,42 @@ class SerialArm:
 
     def hand(self, q: ArrayLike) -> Floats:
         """Forward kinematics: the end effector's position in m, (d,)."""
-        return self._calls.hand(self._record, (q,))
+        return self._calls.hand(self.record, (q,))
 
     def joints(self, q: ArrayLike) -> Floats:
         """The positions of the base, each later joint and the hand in m, (n + 1, d)."""
-        return self._calls.joints(self._record, (q,))
+        return self._calls.joints(self.record, (q,))
 
     def transforms(self, q: ArrayLike) -> Floats:
         """Homogeneous link frames, (n, 4, 4), each with its origin at the link's joint."""
-        rotations = self._link_rotations(q)
+        rotations = self.link_rotations(q)
         frames = np.tile(np.eye(4), (*rotations.shape[:-2], 1, 1))
         frames[..., :3, :3] = rotations
-        frames[..., : self._dimensions, 3] = self.joints(q)[..., :-1, :]
+        frames[..., : self.dimensions, 3] = self.joints(q)[..., :-1, :]
         return frames
 
     def jacobian(self, q: ArrayLike) -> Floats:
         """J in m, (d, n): the hand's velocity is J·q̇."""
-        return self._calls.jacobian(self._record, (q,))
+        return self._calls.jacobian(self.record, (q,))
 
     def spatial_jacobian(self, q: ArrayLike, com: int | None = None) -> Floats:
         """(6, n), rows vx vy vz ωx ωy ωz, of the hand or of link `com`'s centre (from 0)."""
         link = self.n_links - 1 if com is None else checks.integer("com", com, 0, self.n_links - 1)
         frames, moves = self.transforms(q), np.arange(self.n_links)[:, None] <= link
-        axes = _turned(frames, self._shape.axes) * moves
-        on_link = self._shape.links if com is None else self._shape.centres
+        axes = _turned(frames, self.geometry.axes) * moves
+        on_link = self.geometry.links if com is None else self.geometry.centres
         point = (frames[..., :3, 3] + _turned(frames, on_link))[..., [link], :]
         linear = np.cross(axes, point - frames[..., :3, 3])
         return np.concatenate([linear, axes], axis=-1).swapaxes(-1, -2) + 0.0
 
     def force_to_torque(self, q: ArrayLike, force: ArrayLike) -> Floats:
         """Jᵀ·F in N·m, (n,): the torques that make the hand exert `force`, (d,) in N."""
-        pushed = checks.vectors("force", force, self._dimensions)
+        pushed = checks.vectors("force", force, self.dimensions)
         return np.sum(self.jacobian(q) * pushed[..., None], axis=-2)
 
     def mass_matrix(self, q: ArrayLike) -> Floats:
         """M in kg·m², (n, n)."""
-        return self._calls.mass_matrix(self._record, (q,))
+        return self._calls.mass_matrix(self.record, (q,))
 
     def coriolis(self, q: ArrayLike, dq: ArrayLike) -> Floats:
         """C in N·m, (n,): the Coriolis and centrifugal torques."""
@@ -142,15 +147,15 @@ class SerialArm:
 
     def gravity_torque(self, q: ArrayLike) -> Floats:
         """g in N·m, (n,): the torque that holds the arm."""
-        return self._calls.gravity_torque(self._record, (q,))
+        return self._calls.gravity_torque(self.record, (q,))
 
     def acceleration(self, q: ArrayLike, dq: ArrayLike, u: ArrayLike) -> Floats:
         """q̈ in rad/s², (n,), with damping, friction and stops. The torque `u` is not clipped."""
-        return self._calls.acceleration(self._record, (q, dq, u))
+        return self._calls.acceleration(self.record, (q, dq, u))
 
     def inverse_dynamics(self, q: ArrayLike, dq: ArrayLike, ddq: ArrayLike) -> Floats:
         """u in N·m, (n,), with damping and the friction of joints that move, and not clipped."""
-        return self._calls.inverse_dynamics(self._record, (q, dq, ddq))
+        return self._calls.inverse_dynamics(self.record, (q, dq, ddq))
 
     def kinetic_energy(self, q: ArrayLike, dq: ArrayLike) -> Floats:
         """½·q̇ᵀ·M·q̇ in J."""
@@ -160,22 +165,22 @@ class SerialArm:
     def potential_energy(self, q: ArrayLike) -> Floats:
         """In J, and zero at the height of the world's origin."""
         frames = self.transforms(q)
-        centres = frames[..., :3, 3] + _turned(frames, self._shape.centres)
-        return -(centres @ self._shape.gravity) @ self.masses
+        centres = frames[..., :3, 3] + _turned(frames, self.geometry.centres)
+        return -(centres @ self.geometry.gravity) @ self.masses
 
     def inverse_kinematics(self, target: ArrayLike, q0: ArrayLike) -> Floats:
         """Angles near `q0`, (n,), with the hand on `target`, (d,) in m, or as near as it gets.
 
         They are within the joint limits, and so is the straight joint-space path to them.
         """
-        return self._solve(checks.vectors("target", target, self._dimensions, limit=1e100), q0)
+        return self._solve(checks.vectors("target", target, self.dimensions, limit=1e100), q0)
 
     def _solve(self, goal: Floats, q0: ArrayLike) -> Floats:
         start = np.clip(checks.vectors("q0", q0, self.n_links), self.min_angle, self.max_angle)
         batch = batch_shape([start, goal])
         goals = as_rows(goal, batch).copy().view([("goal", float, goal.shape[-1:])])
         poses = as_rows(start, batch).copy()
-        batches.inverse_kinematics(self._record, goals[:, 0], poses, self._searches_poses or None)
+        batches.inverse_kinematics(self.record, goals[:, 0], poses, self.searches_poses or None)
         return poses.reshape(*batch, self.n_links)
 
     def step(
@@ -191,7 +196,7 @@ class SerialArm:
         By default it takes as many substeps as `dt` and the arm's damping need.
         """
         dt, substeps = self._time_step(dt, substeps)
-        return self._calls.step(self._record, (q, dq, u), dt, substeps)
+        return self._calls.step(self.record, (q, dq, u), dt, substeps)
 
     def linearize(
         self,
@@ -206,7 +211,7 @@ class SerialArm:
         If friction or a stop holds a joint for the whole step, its column of B is zero.
         """
         dt, substeps = self._time_step(dt, substeps)
-        return self._calls.linearize(self._record, (q, dq, u), dt, substeps)
+        return self._calls.linearize(self.record, (q, dq, u), dt, substeps)
 
     def _time_step(self, dt: float, substeps: int | None) -> tuple[float, int]:
         try:
@@ -225,7 +230,7 @@ class SerialArm:
         The time step is 0.01 s. An arm that is too stiff for that gets a smaller divisor of 0.02 s.
         """
         step = 0.02 / stiffness.ample_substeps(self, 0.02)
-        return mjcf.to_mjcf(self._shape, self._arguments, self.joint_names, step)
+        return mjcf.to_mjcf(self.geometry, self._arguments, self.joint_names, step)
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.
@@ -244,10 +249,11 @@ class SerialArm:
         unused = dict.fromkeys([*LABELS, "acceleration_limit", "torque_rate_limit"])
         return self._arguments | unused == other._arguments | unused
 
-    def _changed(self, **arguments: Any) -> Self:
-        return type(self)(**self.to_dict() | arguments)
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these of the constructor's arguments changed."""
+        return type(self)(**self.to_dict() | changes)
 
-    def _describes(self, other: "SerialArm", action: str = "torque") -> bool:
+    def describes(self, other: "SerialArm", action: str = "torque") -> bool:
         """Whether this is `other`, but perhaps imported by a release that dropped speed limits.
 
         The servos' gains count only where they act.
@@ -256,64 +262,61 @@ class SerialArm:
             return True
         if action != "torque" and not np.array_equal(_gains(self), _gains(other)):
             return False
-        own, other = (each._changed(servo_kp=None, servo_kd=None) for each in (self, other))
-        if own.moves_like(other) or other._dimensions == 3:
+        own, other = (each.replace(servo_kp=None, servo_kd=None) for each in (self, other))
+        if own.moves_like(other) or other.is_spatial:
             return own.moves_like(other)
-        return own.moves_like(other._changed(speed_limit=None, home=None))
+        return own.moves_like(other.replace(speed_limit=None, home=None))
 
     @property
-    def _shape(self) -> mjcf.Shape:
+    def geometry(self) -> mjcf.Shape:
         raise NotImplementedError
 
-    def _link_rotations(self, q: ArrayLike) -> Floats:
+    def link_rotations(self, q: ArrayLike) -> Floats:
         """How each link has turned from the pose q = 0, (n, 3, 3)."""
         raise NotImplementedError
 
     @property
-    def _searches_poses(self) -> bool:
+    def searches_poses(self) -> bool:
         """Whether inverse kinematics has no closed form, so that a straight line may mislead."""
-        return self._has_stops or self._dimensions == 3
+        return self.has_stops or self.is_spatial
 
     @property
-    def _works_near_home(self) -> bool:
+    def works_near_home(self) -> bool:
         """Whether episodes start near `home`, and not anywhere."""
-        return self._has_speed_limit or self._dimensions == 3
+        return self.has_speed_limit or self.is_spatial
 
     @property
-    def _stretched_poses(self) -> Floats:
+    def stretched_poses(self) -> Floats:
         """(k, n), among which are those in which gravity and inertia ask the most of the motors."""
         raise NotImplementedError
 
     @property
-    def _upright_poses(self) -> Floats:
+    def upright_poses(self) -> Floats:
         """(k, n), among which is the one from which the arm falls the soonest."""
         raise NotImplementedError
 
     @property
-    def _swing_inertias(self) -> Floats:
+    def swing_inertias(self) -> Floats:
         """kg·m²: each joint's torque to swing the outstretched arm at 1 rad/s²."""
         raise NotImplementedError
 
     @cached_property
-    def _holding_torques(self) -> Floats:
+    def holding_torques(self) -> Floats:
         """N·m: the most that gravity asks of each joint."""
-        return np.abs(self.gravity_torque(self._stretched_poses)).max(axis=0)
+        return np.abs(self.gravity_torque(self.stretched_poses)).max(axis=0)
 
     @cached_property
-    def _least_inertias(self) -> Floats:
+    def least_inertias(self) -> Floats:
         """kg·m²: what each joint feels with the others loose."""
-        mobility = np.linalg.inv(self.mass_matrix(self._stretched_poses))
+        mobility = np.linalg.inv(self.mass_matrix(self.stretched_poses))
         return 1 / np.diagonal(mobility, axis1=1, axis2=2).max(axis=0)
 
     @cached_property
     def _coasting(self) -> Self:
-        return self._changed(gravity=0.0, damping=0.0, friction=0.0)
+        return self.replace(gravity=0.0, damping=0.0, friction=0.0)
 
     def __setattr__(self, name: str, value: object) -> None:
-        kind = type(self).__name__
-        raise AttributeError(
-            f"An arm is immutable: use {kind}(**arm.to_dict() | {{{name!r}: ...}})"
-        )
+        raise AttributeError(f"An arm is immutable: use arm.replace({name}=...)")
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError("An arm is immutable")
@@ -333,7 +336,7 @@ class SerialArm:
 
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value}" for name, value in self.to_dict().items())
-        return f"{'SpatialArm' if self._dimensions == 3 else 'Arm'}({arguments})"
+        return f"{'SpatialArm' if self.is_spatial else 'Arm'}({arguments})"
 
 
 def _gains(arm: SerialArm) -> list[Floats]:

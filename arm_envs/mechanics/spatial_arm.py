@@ -49,7 +49,7 @@ class SpatialArm(SerialArm):
     base: Floats
     hand_orientation: Floats
     link_radius: Floats
-    _dimensions = 3
+    dimensions = 3
 
     def __init__(
         self,
@@ -109,14 +109,14 @@ class SpatialArm(SerialArm):
         vars(self).update(lengths=np.frombuffer(lengths.tobytes()), _frames=frames)
         names = parameters.joint_names(joint_names, n)
         self._set(values | {"joint_names": names}, record(lengths=lengths, **fields))
-        constants.require_inertia(self._record, self.joint_names, self.inertias)
+        constants.require_inertia(self.record, self.joint_names, self.inertias)
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         SpatialArm.__init__(self, **arguments)
 
     def hand_rotation(self, q: ArrayLike) -> Floats:
         """The hand's orientation, (3, 3): its axes in the world are the columns."""
-        return self._link_rotations(q)[..., -1, :, :] @ rotations.matrix_of(self.hand_orientation)
+        return self.link_rotations(q)[..., -1, :, :] @ rotations.matrix_of(self.hand_orientation)
 
     def inverse_kinematics(
         self, target: ArrayLike, q0: ArrayLike, orientation: ArrayLike | None = None
@@ -134,7 +134,7 @@ class SpatialArm(SerialArm):
         return self._solve(np.concatenate(parts, axis=-1), q0)
 
     @cached_property
-    def _shape(self) -> Shape:
+    def geometry(self) -> Shape:
         return Shape(
             base=self.base,
             links=self.links,
@@ -146,23 +146,23 @@ class SpatialArm(SerialArm):
             gravity=self.gravity,
         )
 
-    def _link_rotations(self, q: ArrayLike) -> Floats:
-        frames: Floats = self._calls.link_frames(self._record, (q,))
+    def link_rotations(self, q: ArrayLike) -> Floats:
+        frames: Floats = self._calls.link_frames(self.record, (q,))
         return frames.swapaxes(-1, -2) @ vars(self)["_frames"]  # type: ignore[no-any-return]
 
     @cached_property
-    def _stretched_poses(self) -> Floats:
+    def stretched_poses(self) -> Floats:
         """No closed form gives the hardest poses, so this is a sample within the limits."""
         lower, upper = one_turn(self)
         return np.random.default_rng(0).uniform(lower, upper, (_SAMPLED_POSES, self.n_links))
 
     @property
-    def _upright_poses(self) -> Floats:
-        return self._stretched_poses
+    def upright_poses(self) -> Floats:
+        return self.stretched_poses
 
     @property
-    def _swing_inertias(self) -> Floats:
-        return np.diagonal(self.mass_matrix(self._stretched_poses), axis1=1, axis2=2).max(axis=0)
+    def swing_inertias(self) -> Floats:
+        return np.diagonal(self.mass_matrix(self.stretched_poses), axis1=1, axis2=2).max(axis=0)
 
 
 def _array(name: str, value: Any, *shape: int) -> Floats:

@@ -70,8 +70,8 @@ def servo_lead(arm: Any, h: float, lightest: float = 1.0) -> Floats:
     """`servo`'s lead in s for substeps of h: 0, but for the stiffest joints if they need it."""
     n, driven = arm.n_links, arm.max_torque > 0
     kp, kd, lead = arm.servo_kp * driven, arm.servo_kd * driven, np.zeros(n)
-    mass = lightest * arm.mass_matrix(np.vstack([_sample_poses(n), arm._stretched_poses[:64]]))
-    own_rates = np.maximum(kd / arm._least_inertias, np.sqrt(kp / arm._least_inertias))
+    mass = lightest * arm.mass_matrix(np.vstack([_sample_poses(n), arm.stretched_poses[:64]]))
+    own_rates = np.maximum(kd / arm.least_inertias, np.sqrt(kp / arm.least_inertias))
     for joint in np.argsort(-own_rates):
         mobility = np.linalg.inv(mass + np.diag(lead * (kd + lead * kp)))
         system = np.zeros((len(mass), 2 * n, 2 * n))

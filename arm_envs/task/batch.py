@@ -72,9 +72,9 @@ def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.voi
         return [(name, float, (*shape, WIDTH)) for name, shape in shapes.items()]
 
     # `force` is the user's own, on the hand. The key fixes every draw, and the next episode's key.
-    n, dimensions = definition.arm.n_links, definition.arm._dimensions
+    n, dimensions = definition.arm.n_links, definition.arm.dimensions
     shapes = {"q": (n,), "dq": (n,), "force": (dimensions,), "steps": (), "success": ()}
-    shapes |= {OVERSPEED: ()} if definition.arm._has_speed_limit else {}
+    shapes |= {OVERSPEED: ()} if definition.arm.has_speed_limit else {}
     # The servo's mean torque in the last step.
     shapes |= {"torque": (n,)} if definition.action == "position" else {}
     fields = [

@@ -123,5 +123,5 @@ def definition_of(task: Any, arm: SerialArm, action: str = "torque") -> TaskDefi
         own = module_of(task).define(arm)
     else:
         own = importlib.import_module("arm_envs.task.user_definition").define(task, arm)
-    info = own.info + (OVERSPEED,) * arm._has_speed_limit
+    info = own.info + (OVERSPEED,) * arm.has_speed_limit
     return dataclasses.replace(own, info=info, action=checks.choice("action", action, ACTIONS))  # type: ignore[no-any-return]

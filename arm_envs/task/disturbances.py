@@ -73,7 +73,7 @@ class Disturbances:
             checks.number(name, getattr(self, name), 0, 1e9)
 
     @property
-    def _lightest(self) -> float:
+    def lightest(self) -> float:
         """The least share of its nominal mass that a link may have."""
         return 1.0 - self.mismatch
 

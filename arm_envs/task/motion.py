@@ -21,7 +21,7 @@ Watch = Callable[..., None] | None
 
 def choose_step(arm: SerialArm, disturbances: Disturbances) -> Any:
     late = largest_of(disturbances.latency) or largest_of(disturbances.motor_lag)
-    if arm._is_constrained or late or largest_of(disturbances.friction):
+    if arm.is_constrained or late or largest_of(disturbances.friction):
         return step_constrained
     return step_nominal if disturbances == Disturbances() else step_disturbed
 

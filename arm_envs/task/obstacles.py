@@ -96,7 +96,7 @@ _HOOKS = reach.hooks_with_target(begin, score, observe, report, proceed=proceed,
 def define(arm: SerialArm) -> TaskDefinition:
     # `goal` and `via` are a motion that misses the circles: see `obstacle_sampling`.
     fields: dict[str, Shape] = dict.fromkeys(_TOUCHES, ())
-    shape = (CIRCLES, arm._dimensions + 1)
+    shape = (CIRCLES, arm.dimensions + 1)
     fields |= {"obstacles": shape, "goal": (arm.n_links,), "via": (arm.n_links,)}
     return _Obstacles(
         name="obstacles",

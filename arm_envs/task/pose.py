@@ -83,7 +83,7 @@ class _Pose(TaskDefinition):
                 simulation.put("orientation", chosen, as_quaternions(arm.hand_rotation(q)))
             else:
                 # This arm's hand stays on the first joint's axis, so only its orientation counts.
-                wrist = arm._changed(links=np.vstack([arm.axes[0], 0 * arm.links[1:]]), armature=1)
+                wrist = arm.replace(links=np.vstack([arm.axes[0], 0 * arm.links[1:]]), armature=1)
                 q = wrist.inverse_kinematics(wrist.hand(q), q, orientation)
                 simulation.put("target", chosen, arm.hand(q))
 
@@ -97,7 +97,7 @@ _HOOKS = reach.hooks_with_target(begin, score, observe, report)
 
 
 def define(arm: SerialArm) -> TaskDefinition:
-    if arm._dimensions != 3:
+    if arm.dimensions != 3:
         raise ValueError(
             "The pose task needs a SpatialArm, and this arm is planar. To get one from a model "
             "file, give import_arm spatial=True"

@@ -48,7 +48,7 @@ INFO = ("distance", "reward_distance", "reward_effort")
 
 
 def options(arm: SerialArm) -> dict[str, Shape]:
-    return {"target": (arm._dimensions,)}
+    return {"target": (arm.dimensions,)}
 
 
 def fields(arm: SerialArm) -> dict[str, Shape]:
@@ -57,16 +57,16 @@ def fields(arm: SerialArm) -> dict[str, Shape]:
 
 
 def layout(arm: SerialArm, **more: Shape) -> Layout:
-    return Layout.with_target(arm.n_links, arm._dimensions, **more)
+    return Layout.with_target(arm.n_links, arm.dimensions, **more)
 
 
 def settings(arm: SerialArm) -> dict[str, Any]:
     """What the functions below read in `task.rules`."""
     scale = math.log(1.0 + arm.reach / DISTANCE_SCALE)  # so that a whole reach away gives -1
     rules = {"reach": arm.reach, "reward_scale": scale} | stop_fields(arm)
-    if not arm._works_near_home:
+    if not arm.works_near_home:
         inner, outer = target_radii(arm)
-        rules["ring"] = record(inner=inner, outer=outer, has_stops=arm._has_stops)[0]
+        rules["ring"] = record(inner=inner, outer=outer, has_stops=arm.has_stops)[0]
     return rules
 
 

@@ -14,7 +14,7 @@ from arm_envs.task.start_poses import warn_outside_working_range
 def checked(arm: SerialArm, name: str, value: Any, shape: Shape, rows: int) -> Array:
     """A new array in `shape`, where -1 is any length but 0; or with one such for each row."""
     limits = {"q": 1e12, "dq": MAX_SPEED, "force": 1e12, "goal": 1e38}
-    limit = limits.get(name, MAX_TARGET * arm.reach + np.abs(arm._shape.base).max())
+    limit = limits.get(name, MAX_TARGET * arm.reach + np.abs(arm.geometry.base).max())
     array = checks.vectors(name, value, shape[-1], limit)
     wanted = (rows, *shape) if array.ndim > len(shape) else shape
     if array.ndim != len(wanted) or not all(
@@ -24,7 +24,7 @@ def checked(arm: SerialArm, name: str, value: Any, shape: Shape, rows: int) -> A
         raise ValueError(
             f"{name} must have the shape {shapes.replace('-1', 'k')}; got {array.shape}"
         )
-    if name == "q" and arm._has_stops:
+    if name == "q" and arm.has_stops:
         _check_stops(arm, array)
     return array
 

@@ -67,7 +67,7 @@ class Simulation:
         self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
         self.disturbances = as_disturbances(disturbances)
         self.action = checks.choice("action", action, ACTIONS)
-        has_servo, lightest = action == "position", self.disturbances._lightest
+        has_servo, lightest = action == "position", self.disturbances.lightest
         self.dt, self.substeps = stable_step(arm, dt, substeps)
         if substeps is None:
             self.substeps = ample_substeps(arm, self.dt, self.disturbances.mismatch)
@@ -83,7 +83,7 @@ class Simulation:
         self._move = motion.choose_step(arm, given)
         disturbed = self._move is not motion.step_nominal
         self.task = record(
-            arm=arm._record[0],
+            arm=arm.record[0],
             rows=rows,
             is_vector=is_vector,
             dt=self.dt,
@@ -93,7 +93,7 @@ class Simulation:
             sparse=float(reward == "sparse"),
             start_range=start_range(arm),
             rules=record(**definition.settings)[0],
-            **{"top_speed": SPEED_TOLERANCE * arm.speed_limit} if arm._has_speed_limit else {},
+            **{"top_speed": SPEED_TOLERANCE * arm.speed_limit} if arm.has_speed_limit else {},
             **{"conditions": record(**kernel_fields(given, self.dt))[0]} if disturbed else {},
             **servo.servo_fields(arm, self.dt, self.substeps, lightest) if has_servo else {},
         )
@@ -115,7 +115,7 @@ class Simulation:
         self._shared_type: Any = None
 
     @property
-    def _kernels(self) -> batch.Kernels:
+    def kernels(self) -> batch.Kernels:
         return batch.kernels_for(self.definition.hooks, self._move)
 
     def reset(
@@ -146,7 +146,7 @@ class Simulation:
             seeded = rows[has_seed[rows]]
         given = np.zeros(len(rows), np.int64)
         arguments = self.task, self.episodes, rows, given
-        restart = functools.partial(self._kernels.restart.entry(*arguments, 0, 0), *arguments)
+        restart = functools.partial(self.kernels.restart.entry(*arguments, 0, 0), *arguments)
         with self._undone_if_user_code_fails(rows, seeded):
             # What the task draws comes first, so that options overrule it.
             for name, place, value in [*definition.draw(self, rows, seeded, keys), *values]:
@@ -188,7 +188,7 @@ class Simulation:
         shape, (scores, flags) = (self.rows, self.observation_size), self.new_outputs()
         observations = np.empty(shape, np.float32) if into is None else into
         rows = np.arange(0, self.rows, WIDTH) if rows is None else rows
-        failed = self._kernels.look(
+        failed = self.kernels.look(
             self.task, self.episodes, self.data, rows, observations.ravel(), scores, flags
         )
         if failed != ALL_WELL:
@@ -230,12 +230,12 @@ class Simulation:
         """On several threads, or with another type of actions than the last time."""
         kind = arguments[5].dtype
         if not self._helpers:
-            self._entry = self._kernels.step.entry(*arguments, 0, self.rows)
+            self._entry = self.kernels.step.entry(*arguments, 0, self.rows)
             self._plain_type = kind
             return int(self._entry(*arguments, 0, self.rows))
         shared = threads.shared_arguments(arguments, self.rows)
         if kind is not self._shared_type:
-            self._entry, self._shared_type = self._kernels.step_together.entry(*shared, True), kind
+            self._entry, self._shared_type = self.kernels.step_together.entry(*shared, True), kind
         return threads.run_together(self._entry, shared, self._helpers)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -249,7 +249,7 @@ class Simulation:
 
     def loads(self, row: int) -> tuple[float, Array]:
         """A row's payload in kg, and the force on its hand in N."""
-        batch.hand_force(self.task, self.episodes, row, force := np.empty(self.arm._dimensions))
+        batch.hand_force(self.task, self.episodes, row, force := np.empty(self.arm.dimensions))
         disturbed = self._move is not motion.step_nominal
         return float(self.episodes["conditions"]["payload"].flat[row] if disturbed else 0), force
 
@@ -290,7 +290,7 @@ class Simulation:
         shapes = {
             "q": (n,),
             "dq": (n,),
-            "force": (self.arm._dimensions,),
+            "force": (self.arm.dimensions,),
             **self.definition.options,
         }
         for name, value in values.items():

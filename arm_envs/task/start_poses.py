@@ -22,7 +22,7 @@ def working_range(arm: SerialArm) -> tuple[Floats, Floats]:
     What is left lies around zero, or as near to that as it can. A joint with no stop gets ±inf.
     A spatial arm's observation has q itself, so there they stay as they are.
     """
-    if arm._dimensions == 3:
+    if arm.is_spatial:
         return arm.min_angle, arm.max_angle
     lower = np.maximum(arm.min_angle, np.minimum(-_WIDEST / 2, arm.max_angle - _WIDEST))
     upper = np.minimum(arm.max_angle, lower + _WIDEST)
@@ -32,7 +32,7 @@ def working_range(arm: SerialArm) -> tuple[Floats, Floats]:
 
 def stop_fields(arm: SerialArm) -> dict[str, Record]:
     """The working range as a record's field `stops`, for an arm whose poses are searched."""
-    if not arm._searches_poses:
+    if not arm.searches_poses:
         return {}
     lower, upper = working_range(arm)
     middle = np.nan_to_num(lower, neginf=0) / 2 + np.nan_to_num(upper, posinf=0) / 2
@@ -54,7 +54,7 @@ def warn_outside_working_range(arm: SerialArm, name: str, angles: Floats) -> Non
 
 def start_range(arm: SerialArm) -> Floats:
     """(2, n): the working range, or a whole turn; or a robot's range around its home."""
-    if arm._works_near_home:
+    if arm.works_near_home:
         spread = np.minimum(_HOME_RADIUS, _HOME_TIME * arm.speed_limit)
         home = np.clip(arm.home, *working_range(arm))
         return np.clip([home - spread, home + spread], *working_range(arm))
@@ -63,12 +63,12 @@ def start_range(arm: SerialArm) -> Floats:
 
 def bent_pose(arm: SerialArm, points: Floats) -> Floats:
     """With the hand on each point: evenly bent, so far from singular, or amid the joint limits."""
-    if arm._works_near_home:
+    if arm.works_near_home:
         return arm.inverse_kinematics(points, arm.home)
     pose = np.full((*points.shape[:-1], arm.n_links), 2.0 / (arm.n_links - 1))
     pose[..., 0] = np.arctan2(points[..., 1], points[..., 0]) - 1.0
     lower, upper = start_range(arm)
-    if arm._has_stops:
+    if arm.has_stops:
         pose = np.clip(pose, 0.7 * lower + 0.3 * upper, 0.3 * lower + 0.7 * upper)
     return arm.inverse_kinematics(points, pose)
 

@@ -80,7 +80,7 @@ def upcoming(simulation: Any, row: int, steps: int = SHOWN) -> Array:
     clock, end = (int(simulation.get(name, row)) for name in ("clock", "end"))
     if end:
         return user_paths.held(simulation.data[min(clock, end - 1) : end], steps + 1)
-    path = np.empty((steps + 1, simulation.arm._dimensions))
+    path = np.empty((steps + 1, simulation.arm.dimensions))
     _draw_points(simulation.task, simulation.episodes, row, path)
     return path
 
@@ -96,7 +96,7 @@ def _draw_points(tasks: Array, episodes: Array, row: int, path: Array) -> None:
 
 class _Tracking(TaskDefinition):
     def new_data(self, rows: int) -> Array:
-        return np.zeros((0, self.arm._dimensions))  # the points of users' paths
+        return np.zeros((0, self.arm.dimensions))  # the points of users' paths
 
     def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
         return user_paths.complete(self.arm, given)
@@ -117,7 +117,7 @@ _HOOKS = reach.hooks_with_target(begin, score, observe, proceed=proceed)
 def define(arm: SerialArm) -> TaskDefinition:
     # `clock` counts the path's steps, and `rate` is a loop's phase in each. See `user_paths` too.
     fields: dict[str, Shape] = dict.fromkeys(("missed", "clock", "rate", "end"), ())
-    ahead = (PREVIEW, arm._dimensions)
+    ahead = (PREVIEW, arm.dimensions)
     fields |= {"ahead": ahead, "loop": (path_sampling.TERMS, arm.n_links)}
     return _Tracking(
         name="track",
@@ -126,7 +126,7 @@ def define(arm: SerialArm) -> TaskDefinition:
         hooks=_HOOKS,
         fields=reach.fields(arm) | fields,
         settings=reach.settings(arm),
-        options=reach.options(arm) | {"path": (-1, arm._dimensions)},
+        options=reach.options(arm) | {"path": (-1, arm.dimensions)},
         info=reach.INFO,
         scoring="track",
         worst_reward=reach.WORST_REWARD,

@@ -125,7 +125,7 @@ def define(task: Task, arm: SerialArm) -> UserDefinition:
         layout = Layout({"custom": (functions["observe"].size,)})
     else:
         layout = Layout.of_joints(
-            n, arm._dimensions, hand=(arm._dimensions,), goal=(goal_size,), time=(1,)
+            n, arm.dimensions, hand=(arm.dimensions,), goal=(goal_size,), time=(1,)
         )
     absent = record(address=0, size=0)[0]
     settings = {role: functions[role].record if role in given else absent for role in COMPILED}

@@ -74,7 +74,7 @@ def state_of(chain: Chain, q: Vector, dq: Vector, u: Vector, last_u: Vector, ste
 
 
 def state_size(arm: SerialArm) -> int:
-    return 4 * arm.n_links + (16 if arm._dimensions == 3 else 5)
+    return 4 * arm.n_links + (16 if arm.is_spatial else 5)
 
 
 @inlined
@@ -101,7 +101,7 @@ def _spatial_state(inputs: Array, n: int, length: int) -> SpatialState:
 
 def inputs_of(arm: Any, q: Array, dq: Array, u: Array, last_u: Array, *rest: Any) -> Array:
     """`inputs`, made in Python. The rest are the step and the goal."""
-    rotation = arm.hand_rotation(q).ravel() if arm._dimensions == 3 else []
+    rotation = arm.hand_rotation(q).ravel() if arm.is_spatial else []
     return np.hstack([q, dq, u, last_u, arm.hand(q), arm.jacobian(q) @ dq, rotation, *rest])
 
 
@@ -176,7 +176,7 @@ class UserFunction:
     ) -> None:
         """With `spread` it is called as f(q, dq, u, hand, target), and otherwise as f(s)."""
         self._role, self._function, self._n = role, function.function, arm.n_links
-        self._unpacked: Any = _spatial_state if arm._dimensions == 3 else _planar_state
+        self._unpacked: Any = _spatial_state if arm.is_spatial else _planar_state
         self._scalar, self._spread, self.size = scalar, spread, 0
         self.size = len(self(samples[0]))
         for inputs in samples[1:]:

@@ -27,7 +27,7 @@ def angles(task: TaskDefinition, observation: Tensor) -> Tensor:
 def inputs(task: TaskDefinition, observation: Tensor, dt: float) -> Tensor:
     layout, q = task.layout, angles(task, observation)
     dq, target = observation[layout["dq"]], observation[layout["target"]]
-    if task.arm._dimensions == 2:
+    if task.arm.dimensions == 2:
         found = _planar(task.arm, q, dq, target)
     else:
         orientation = observation[layout["orientation"]] if "orientation" in layout else None

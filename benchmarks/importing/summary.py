@@ -27,7 +27,7 @@ def table(source: str, imported: ImportedArm) -> Table:
         )
     else:
         rows = _rows(imported, "lengths", "masses", "com", "com_offset", "inertias", *_MOTORS)
-        rows += _rows(imported, "home") if arm._works_near_home else []
+        rows += _rows(imported, "home") if arm.works_near_home else []
         rows.append(["signs", *(f"{sign:+g}" for sign in imported.signs)])
         rows.append(["offsets, rad", *(f"{offset:.7g}" for offset in imported.offsets)])
         kind, gravity = "planar", f"{arm.gravity:.4g}"

@@ -30,7 +30,7 @@ def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[Epi
         wanted, state = ask(agent, env, copy.deepcopy(observation), state, restarted)
         action = _applied(wanted, noises[step], seeds)
         if noise and state is not None and isinstance(agent, Agent):
-            agent._record_sent_action(state, action)
+            agent.record_sent_action(state, action)
         outcome, halted = step_and_halt_diverged(env.step, env, action)
         observation, reward, terminated, truncated, info = outcome
         # The environment restarts a row in the step after its end. What follows is not kept.

@@ -103,7 +103,7 @@ def _add_settle_bounds(rows: Sequence[Row], seed: int, progress: Progress) -> No
     episodes = {
         row.task: row.episodes
         for row in rows
-        if row.task.arm._has_speed_limit and SETTLE in scoring_of(row.task).columns
+        if row.task.arm.has_speed_limit and SETTLE in scoring_of(row.task).columns
     }
     if not episodes:
         return

@@ -135,7 +135,7 @@ def _key(rows: Sequence[Row], results: Sequence[Result]) -> str:
         who = f"For {words}, every agent" if len(tasks) > 1 else "Every agent"
         parts.append(f"{who} plays the same seeded episodes of {task.dt * task.steps:g} s.")
         parts.append(scoring_of(task).explanation)
-    parts += [_SPEED_KEY] * any(row.task.arm._has_speed_limit for row in rows)
+    parts += [_SPEED_KEY] * any(row.task.arm.has_speed_limit for row in rows)
     parts += [_BOUND_KEY] * any(row.settle_bound is not None for row in rows)
     return " ".join([*parts, _KEY])
 
@@ -226,7 +226,7 @@ def _task_section(
         text += (
             f" The small pictures are the hand's paths in the first episodes, {scoring.pictures}."
         )
-        text += " The grey arm is in its home pose." * (task.arm._dimensions == 3)
+        text += " The grey arm is in its home pose." * (task.arm.is_spatial)
     title = f"{task.title}: {task.scenario_name}"
     return Section(title, text, score_tables(results), [*charts, *paths])
 
@@ -234,7 +234,7 @@ def _task_section(
 def _picture(row: Row, played: Played, count: int) -> Chart:
     arm, shown = row.task.arm, (row.agent.name, played.paths[:count], played.targets[:count])
     marks = played.scenery[:count], played.scores["touched"]
-    if arm._dimensions == 3:
+    if arm.is_spatial:
         return spatial_hand_paths(*shown, arm.joints(arm.home), *marks)
     return hand_paths(*shown, None if row.task.scenario.starts else arm.reach, *marks)
 

@@ -59,7 +59,7 @@ def vector_steps(rows: int, threads: int | None = None, env_id: str = ENV, **opt
     steps = env.spec.max_episode_steps
     calls = (steps + 1) * max(1, min(10, 4096 // rows))
     # A few torques over and over would drive every joint onto a limit, and keep it there.
-    actions = random_actions(env.action_space, steps if env.arm._has_stops else 8)
+    actions = random_actions(env.action_space, steps if env.arm.has_stops else 8)
     chosen = (actions[i % len(actions)] for i in range(calls))
     return repeated(env.step, chosen, rows * steps / (steps + 1))
 
@@ -77,7 +77,7 @@ def calls_of(function: Any, arm: SerialArm, count: int, rows: int | None = None)
     """`function` on the first `count` of a random q, q̇ and u, or on `rows` of each."""
     shape, calls = ((rows, arm.n_links), 10) if rows else ((arm.n_links,), 2000)
     values = np.random.default_rng(0).uniform(-1, 1, (count, *shape))
-    values[0] = arm.home + 0.5 * values[0] if arm._has_stops else values[0]
+    values[0] = arm.home + 0.5 * values[0] if arm.has_stops else values[0]
     arguments = tuple(values)
 
     def case() -> float:

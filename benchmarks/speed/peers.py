@@ -228,7 +228,7 @@ def _pinocchio_model(arm: SerialArm) -> tuple[Any, int]:
     """Every joint turns about its own z, for which Pinocchio has its quickest code."""
     import pinocchio
 
-    shape, model, joint = arm._shape, pinocchio.Model(), 0
+    shape, model, joint = arm.geometry, pinocchio.Model(), 0
     model.gravity.linear, before = shape.gravity.copy(), np.eye(3)
     for i, offset in enumerate([shape.base, *shape.links[:-1]]):
         frame = pinocchio.Quaternion.FromTwoVectors(np.eye(3)[2], shape.axes[i].copy()).matrix()

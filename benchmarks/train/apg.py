@@ -101,7 +101,7 @@ class Learner:
         (rows,) = (chosen & moved).nonzero()
         if len(rows):
             low, high = start_range(self.task.arm)
-            self.env._simulation.put(
+            self.env.simulation.put(
                 "q", rows, self.random.uniform(low, high, (len(rows), len(low)))
             )
 

@@ -21,7 +21,7 @@ def uses_features(recipe: Recipe, task: TaskDefinition) -> bool:
     """Most SB3 models that reach in a plane by torques do without, to fit a bare environment."""
     if recipe.model_based:
         return task.cost is None
-    if recipe.features or task.arm._dimensions == 3 or task.action == "position":
+    if recipe.features or task.arm.is_spatial or task.action == "position":
         return features.has_features(task.layout)
     return features.replaced_part(task.layout) is not None
 

@@ -223,7 +223,7 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
         changes = {}
     else:
         raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")
-    if task.arm._has_speed_limit:
+    if task.arm.has_speed_limit:
         changes = _for_slow_joints(recipe, task) | changes
     return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))
 
@@ -265,7 +265,7 @@ def _for_any_reward(recipe: Recipe, steps: int) -> dict[str, Any]:
 def _for_any_cost(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
     """The budget grows with the window, so that the number of updates stays the same."""
     # A spatial arm's steps cost more, and it gains more from updates than from arms.
-    share, updates = (8, 1500) if task.arm._dimensions == 3 else (2, 1000)
+    share, updates = (8, 1500) if task.arm.is_spatial else (2, 1000)
     envs, window = -(-recipe.envs // share), min(task.steps, _MAX_WINDOW)
     return {"envs": envs, "window": window, "reset_share": 0.0, "steps": updates * envs * window}
 

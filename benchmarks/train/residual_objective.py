@@ -29,7 +29,7 @@ class ResidualObjective:
         observe = task.functions["observe"] if "custom" in task.layout else None
         self._functions = [each for each in (task.cost, observe) if each]
         self._settings = record(
-            arm=task.arm._record[0],
+            arm=task.arm.record[0],
             cost=task.cost.record,
             observe=observe.record if observe else record(address=0, size=0)[0],
             state_size=task.cost.state_size,
@@ -39,8 +39,8 @@ class ResidualObjective:
         self, env: Any, observations: Array, active: Array, x: Any, u: Any, last_u: Any
     ) -> tuple[Any, Any]:
         """The values come from `env`, in float64. The tensors only carry the gradient."""
-        fields = map(env._simulation.get, ("q", "dq", "u", "last_u", "steps"))
-        states = np.column_stack([*fields, env._definition.goal(env._simulation, slice(None))])
+        fields = map(env.simulation.get, ("q", "dq", "u", "last_u", "steps"))
+        states = np.column_stack([*fields, env.definition.goal(env.simulation, slice(None))])
         return _Outputs.apply(x, u, last_u, self, states, active, observations)  # type: ignore[no-any-return]
 
     def loss(self, env: Any, outputs: Any, actions: Any, active: Any) -> Any:

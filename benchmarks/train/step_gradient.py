@@ -42,27 +42,27 @@ class DifferentiableStep:
     """Steps a vector environment by a network's outputs. Tensors only carry the gradient."""
 
     def __init__(self, env: Any) -> None:
-        arm, task, fields = env.arm, env._definition, {}
+        arm, task, fields = env.arm, env.definition, {}
         self._env, self._outputs = env, outputs.settings_for(task, env.dt)
         self._scale, self._servo = arm.max_torque, None  # of a command, for an output of 1
         if task.action == "position":
             # While a servo with a lead is not saturated, it is an ordinary one on a heavier rotor.
             lead, kp = servo_lead(arm, env.dt / env.substeps), arm.servo_kp
             rotors = arm.armature + lead * (arm.servo_kd + lead * kp)
-            arm = arm._changed(armature=rotors, servo_kd=arm.servo_kd + lead * kp)
+            arm = arm.replace(armature=rotors, servo_kd=arm.servo_kd + lead * kp)
             fields = servo.servo_fields(arm, env.dt, env.substeps)
             self._servo, is_relative = fields["servo"], self._outputs is not None
             self._scale = outputs.strides(task, env.dt) if is_relative else self._servo["radius"]
-        self._settings = record(arm=arm._record[0], dt=env.dt, substeps=env.substeps, **fields)
+        self._settings = record(arm=arm.record[0], dt=env.dt, substeps=env.substeps, **fields)
 
     def __call__(self, observations: Array, x: Any, output: Any) -> tuple[Any, Any, Any]:
         """What `env.step` returns, the next x = (q, q̇), and the step's mean torque."""
         env, actions = self._env, output.numpy(force=True).copy()
         if self._outputs is not None:
             outputs.to_actions(self._outputs, observations, actions)
-        inputs = np.hstack([env.q, env.dq, servo.commands(env._definition, actions)])
+        inputs = np.hstack([env.q, env.dq, servo.commands(env.definition, actions)])
         results, halted = step_and_halt_diverged(env.step, env, actions)
-        torque = env._simulation.torque_shares(actions) * env.arm.max_torque
+        torque = env.simulation.torque_shares(actions) * env.arm.max_torque
         return results, *_Step.apply(x, output, self, inputs, halted, env.q, env.dq, torque)
 
     def pull_back(self, inputs: Array, torque: Array, by_x: Array, by_torque: Array) -> Array:

@@ -42,7 +42,7 @@ class TrainingEnv(ArmVecEnv):
         observations = super().reset()
         if self._episode_steps:
             rows = np.arange(self.num_envs)
-            self.env._simulation.put("steps", rows, rows % self._episode_steps)
+            self.env.simulation.put("steps", rows, rows % self._episode_steps)
         self._seen = observations
         return observations
 

@@ -68,7 +68,7 @@ class Objective:
         return scoring_of(self.task).loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
 
     def _other_arm(self, i: int) -> SerialArm:
-        if self.task.arm._dimensions == 3:
+        if self.task.arm.is_spatial:
             return random_robot(TUNING_SEED + i, self.task.arm.n_links)
         return random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)])
 

@@ -18,7 +18,7 @@ _ZOOM = 1.12  # for one notch of the wheel
 
 def help_lines(task: TaskSetup) -> list[str]:
     drag, push = scoring_of(task).drag, "right drag: push the hand"
-    if task.arm._dimensions == 2:
+    if task.arm.dimensions == 2:
         return [(drag and f"left drag: {drag}    ") + push, _KEYS]
     things = "the target or a sphere" if "circles" in task.definition.layout else "the target"
     moving = [f"drag {things}: move it    click: put the target there"] if drag else []

@@ -141,7 +141,7 @@ def test_a_payload_that_is_picked_up_is_learned_in_half_a_second(name):
     env = gym.make_vec("Arm3Link-v0", 30, disturbances=flaws, max_episode_steps=200)
     agent = agents.load(name, env, adaptive=True)
     observations, state, _ = run(agent, env, env.reset(seed=0)[0], 100)
-    env._simulation.episodes["conditions"]["payload"] = 0.3
+    env.simulation.episodes["conditions"]["payload"] = 0.3
     _, state, info = run(agent, env, observations, 25, state)
     assert np.median(np.abs(agent.estimates(state).payload - 0.3)) < 0.05
     assert np.mean(info["distance"] < 0.01) >= 0.95

@@ -29,7 +29,7 @@ def rig(env_id="Arm3Link-v0", scenario="nominal", action="torque", name="osc", a
 def drive(env, agent, seed, *, steps=100, read=None, motors=1.0, speeds=True, log=None, **start):
     """`read(step, readings)` may falsify the last of the readings, each a stamp, q and q̇."""
     env.reset(seed=seed, options=start)
-    driver, layout = agents.Driver(agent, env, log=log), env._definition.layout
+    driver, layout = agents.Driver(agent, env, log=log), env.definition.layout
     run = SimpleNamespace(
         driver=driver, fault_time=np.inf, readings=[], commands=[], hands=[], speeds=[]
     )
@@ -45,7 +45,7 @@ def drive(env, agent, seed, *, steps=100, read=None, motors=1.0, speeds=True, lo
         target = np.r_[env.target, env.orientation] if "orientation" in layout else env.target
         run.commands.append(driver.step(time, q, target, dq if speeds else None))
         run.fault_time = min(run.fault_time, 0.02 * step if driver.fault else np.inf)
-        run.info = env.step(servo.actions(env._definition, motors * run.commands[-1]))[4]
+        run.info = env.step(servo.actions(env.definition, motors * run.commands[-1]))[4]
         run.hands.append(env.arm.hand(env.q))
         run.speeds.append(env.dq)
     assert np.isfinite(run.commands).all()

@@ -32,7 +32,7 @@ def test_analytic_derivatives_agree_with_finite_differences(links):
         arm = irregular_arm(seed, links)
         q, dq, u = z = np.random.default_rng(seed).uniform(-3, 3, (3, links))
         point = record(q=q, dq=dq, u=u, out=np.zeros((3 * links, 2 * links)))
-        derivatives(arm._record, point)
+        derivatives(arm.record, point)
         expected = central_differences(
             lambda z, a=arm: np.concatenate(a.step(*np.split(z, 3))), z.ravel()
         )

@@ -36,7 +36,7 @@ def test_adaptive_osc_reaches_under_hardware_and_finds_the_latency(env_id):
     for _ in range(100):
         actions, state = agent.predict(observations, state)
         observations, *_, info = env.step(actions)
-    found, drawn = agent.estimates(state), env._simulation.episodes["conditions"]
+    found, drawn = agent.estimates(state), env.simulation.episodes["conditions"]
     late = (drawn["latency"] + drawn["motor_lag"]).ravel()[:50]
     assert info["is_success"].mean() >= 0.98
     assert np.median(np.abs(found.latency + found.motor_lag - late)) < 0.006
@@ -64,7 +64,7 @@ def test_passing_pi_with_late_commands_is_like_passing_any_other_angle(options, 
 def test_a_networks_output_leads_a_joint_past_pi_and_never_backwards(kp, step):
     env, q = make("ArmReach-v0", 1, arm=changed(THREE_LINK, servo_kp=kp)), np.array([3, -3, 0.0])
     observations, actions = env.reset(options={"q": q})[0], np.array([[1.0, -1.0, 0.0]])
-    outputs.to_actions(outputs.settings_for(env._definition, env.dt), observations, actions)
+    outputs.to_actions(outputs.settings_for(env.definition, env.dt), observations, actions)
     assert_allclose(np.pi * actions[0], q + (step - 2 * np.pi) * np.sign(q), atol=1e-5)
 
 

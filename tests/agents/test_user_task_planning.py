@@ -156,7 +156,7 @@ def test_a_cost_that_fails_while_planning_is_pointed_at_with_its_goal():
 
 def test_a_task_is_known_again_by_what_it_computes():
     def definition(task):
-        return gym.make("ArmTask-v0", task=task).unwrapped._definition
+        return gym.make("ArmTask-v0", task=task).unwrapped.definition
 
     task = Task(draw_point, to_the_goal, steps=20)
     signature = definition(task).signature()

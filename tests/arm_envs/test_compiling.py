@@ -249,7 +249,7 @@ def test_the_physics_compiles_to_vector_instructions_and_returns_its_own_arrays(
 
     first = TWO_LINK.step([0.1, 0.2], [0, 0], [0, 0])
     expected = first[0][1], TWO_LINK.step(*first, [0, 0])[0][1]
-    arguments = TWO_LINK._record, record(q=np.array([0.1, 0.2]))
+    arguments = TWO_LINK.record, record(q=np.array([0.1, 0.2]))
     assert kernel(two_steps)(*arguments) == pytest.approx(expected)
     whole = units._unit(two_steps, "shared", tuple(map(numba.typeof, arguments)))
     code = str(internals.link(internals.gather(whole, lambda _: True)))

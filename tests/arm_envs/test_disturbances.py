@@ -31,7 +31,7 @@ def test_the_payload_and_the_push_agree_with_mujoco():
     model, data = mujoco_twin(env, 0.25)
     pushed = []
     for step, action in enumerate(ACTIONS):
-        _, force = env._simulation.loads(0)
+        _, force = env.simulation.loads(0)
         pushed += [step] if any(force) else []
         assert np.hypot(*force) in (0, pytest.approx(4))
         data.xfrc_applied[model.body("load").id, :2] = force
@@ -47,7 +47,7 @@ def test_payloads_and_push_directions_are_drawn_for_each_episode():
     options = {"payload": (0, 0.3), "push": 4, "push_time": 0}
     env = gym.make_vec("Arm3Link-v0", 500, disturbances=options)
     env.reset(seed=0)
-    payloads, x, y = np.array([np.hstack(env._simulation.loads(row)) for row in range(500)]).T
+    payloads, x, y = np.array([np.hstack(env.simulation.loads(row)) for row in range(500)]).T
     assert_allclose(np.quantile(payloads, [0, 0.5, 1]), [0, 0.15, 0.3], atol=0.02)
     assert np.histogram(np.arctan2(y, x), 4)[0].min() > 95
 
@@ -154,7 +154,7 @@ def test_ranges_are_drawn_for_each_episode_and_friction_for_each_joint():
     given = {"latency": (0.01, 0.04), "motor_lag": (0, 0.015), "friction": (0, 0.04)}
     env, plain = (gym.make_vec("Arm3Link-v0", 2000, disturbances=d) for d in (given, None))
     assert_array_equal(env.reset(seed=0)[0], plain.reset(seed=0)[0])
-    drawn = env._simulation.episodes["conditions"]
+    drawn = env.simulation.episodes["conditions"]
     shares = [(drawn["latency"] - 0.01) / 0.03, drawn["motor_lag"] / 0.015]
     shares = np.reshape([*shares, *np.moveaxis(drawn["friction"], 1, 0) / 0.04], (5, -1))
     assert min(stats.kstest(each, "uniform").pvalue for each in shares) > 1e-3

@@ -49,7 +49,7 @@ def test_a_touch_within_a_step_counts_and_exerts_no_force(disturbances):
 def test_the_straight_line_is_blocked_and_a_way_round_exists(arm):
     env = gym.make_vec("ArmObstacles-v0", 60, arm=arm, substeps=4)
     env.reset(seed=0)
-    via, goal, circles = env._simulation.get("via"), env._simulation.get("goal"), env.obstacles
+    via, goal, circles = env.simulation.get("via"), env.simulation.get("goal"), env.obstacles
     assert_allclose(arm.hand(goal), env.target, atol=1e-12)
     for s in np.linspace(0, 1, 41):
         q = (1 - s) ** 2 * env.q + 2 * s * (1 - s) * via + s**2 * goal

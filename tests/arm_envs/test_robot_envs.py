@@ -90,7 +90,7 @@ def _with_payload(arm, payload):
 def test_pushes_come_from_all_directions_alike():
     env = gym.make_vec("ArmPanda-v0", 600, disturbances={"push": 3.0, "push_time": 0.0})
     env.reset(seed=0)
-    forces = np.array([env._simulation.loads(row)[1] for row in range(600)])
+    forces = np.array([env.simulation.loads(row)[1] for row in range(600)])
     assert_allclose(np.linalg.norm(forces, axis=1), 3)
     assert_allclose(forces.T @ forces / 600, 3 * np.eye(3), atol=0.4)
 
@@ -204,7 +204,7 @@ def test_paths_start_on_the_hand_and_move_in_all_three_directions():
 def test_spheres_block_the_straight_line_and_leave_a_way():
     env = gym.make_vec("ArmObstacles-v0", 64, arm=PANDA)
     _, info = env.reset(seed=0)
-    spheres, (via, goal) = env.obstacles, map(env._simulation.get, ("via", "goal"))
+    spheres, (via, goal) = env.obstacles, map(env.simulation.get, ("via", "goal"))
     assert_allclose(info["clearance"], clearances(env.q, spheres), atol=1e-4)
     assert_allclose(PANDA.hand(goal), env.target, atol=1e-12)
     for share in np.linspace(0, 1, 40):

@@ -91,7 +91,7 @@ def test_rows_keep_their_own_paths_while_others_come_and_go():
         env.step(np.zeros((11, 3)))
         coming = [each[1:] or each for each in coming]
         assert_allclose(env.target, [each[0] for each in coming], atol=1e-12)
-    assert len(env._simulation.data) < 3000
+    assert len(env.simulation.data) < 3000
     assert_array_equal(pickle.loads(pickle.dumps(env)).path, env.path)
 
 

@@ -106,7 +106,7 @@ TILTED = changed(PANDA, axes=PANDA.axes + 0.3, hand_orientation=[0.1, 0.5, -0.7,
 )
 def test_features_histories_and_set_points_are_inside_the_model(env_id, options, frames):
     env = gym.make_vec(env_id, 12, **options)
-    task = env._definition
+    task = env.definition
     file = random_policy(task, frames, "tanh" if frames == 1 else "silu")
     metadata = assert_agrees(onnx_model(file, task).SerializeToString(), Policy(file, task), env)
     parts = metadata["observation"]

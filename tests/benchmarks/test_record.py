@@ -202,7 +202,7 @@ def test_an_adaptive_agent_does_not_take_the_noise_for_a_flaw_of_the_arm():
     for _ in "told", "not told":
         collect(task, Watched(task.make(), adaptive=True), range(8), 0.2)
         errors.append(np.abs(payloads[-50:]).mean())
-        Watched._record_sent_action = lambda *_: None
+        Watched.record_sent_action = lambda *_: None
     assert errors[0] < errors[1] / 3
 
 

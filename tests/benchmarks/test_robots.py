@@ -83,7 +83,7 @@ def test_center_out_goes_from_home_to_the_corners_of_a_cube_if_there_is_room():
     assert_allclose(np.abs(offsets), offsets.max())
     assert offsets.max() > 0.05 and played.scores["success"].all()
 
-    flat = choose_task(None, PANDA._changed(axes=[(0, 1, 0)] * 7))
+    flat = choose_task(None, PANDA.replace(axes=[(0, 1, 0)] * 7))
     with pytest.raises(ValueError, match="center-out needs a hand that can move in every"):
         flat.under("center-out")
     assert "center-out" not in [each.scenario_name for each in flat.under_each(["all"])]
@@ -104,7 +104,7 @@ def test_a_pose_settles_once_its_angle_does_too():
 
 
 def test_arriving_too_fast_fails_and_every_output_says_so(cli):
-    hasty = agents.PD(PANDA._changed(speed_limit=4 * PANDA.speed_limit))
+    hasty = agents.PD(PANDA.replace(speed_limit=4 * PANDA.speed_limit))
     players = {"pd": "pd", "hasty": SimpleNamespace(predict=hasty.predict)}
     careful, fast = benchmarks.evaluate(players, "ArmPanda-v0", episodes=10, out="out")
     assert careful["overspeed_rate"] == 0 and 0.9 < careful["peak_speed_max"] < 1.1

@@ -118,7 +118,7 @@ def test_model_free_rewards_lose_what_the_speeds_cost_even_in_the_last_step():
         env.reset()
         bare.q = np.tile(PANDA.home, (3, 1))  # far from the joint limits
         bare.dq = np.outer([0.5, 1.5, 1.5], np.eye(7)[0] * PANDA.speed_limit)
-        bare._simulation.put("steps", np.array(2), 99)
+        bare.simulation.put("steps", np.array(2), 99)
         rewards.append(env.step(PANDA.gravity_torque(bare.q) / PANDA.max_torque)[1])
     excess, lost = plain.env.dq[1, 0] / PANDA.speed_limit[0] - 0.9, rewards[0] - rewards[1]
     assert lost[0] == 0 and lost[2] > 0

@@ -290,7 +290,7 @@ def test_watch_ends_an_episode_where_the_task_does_and_has_no_target_to_drag(cli
         viewer._apply_mouse()
         viewer._advance()
         frames += 1
-    assert frames == length + HOLD_STEPS + 1 and env._simulation.get("steps", 0) == length
+    assert frames == length + HOLD_STEPS + 1 and env.simulation.get("steps", 0) == length
 
 
 def test_a_task_brings_its_arm_step_and_action_to_environments_and_commands(cli):

@@ -80,7 +80,7 @@ def test_make_bench_all_covers_every_task_with_its_default_agents():
 
 def test_make_bench_all_also_plays_the_robots_through_their_servos():
     torque, position = map(parsed, recipe("bench-all", "--episodes 3"))
-    robots = {task.env for task in choose_tasks(torque.env, None) if task.arm._dimensions == 3}
+    robots = {task.env for task in choose_tasks(torque.env, None) if task.arm.is_spatial}
     assert (set(position.env), position.action, position.episodes) == (robots, "position", 3)
     assert position.out != torque.out and len(recipe("bench-all", "--arm mine.toml")) == 1
 

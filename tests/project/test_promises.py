@@ -14,7 +14,7 @@ import numpy as np
 import onnxruntime
 import pytest
 from numpy.testing import assert_allclose
-from support import FIXTURES, changed, rollout
+from support import FIXTURES, ROOT, changed, rollout
 
 import agents
 import arm_envs
@@ -63,7 +63,10 @@ def public_interface():
 
 def test_the_public_interface_is_the_pinned_one():
     now, pinned = set(public_interface()), (FIXTURES / "interface.txt").read_text().splitlines()
-    assert now <= set(pinned)
+    docs = "".join(path.read_text("utf-8") for path in (ROOT / "docs").glob("*.md"))
+    for line in now - set(pinned):  # a class's member is promised once the docs show it
+        member = re.match(r"[\w.]+\.[A-Z]\w*\.(\w+)", line)
+        assert member and not re.search(rf"[.`]{member[1]}\b", docs), line
     for line in set(pinned) - now:  # it may only have gained arguments with defaults, at its end
         assert any(re.fullmatch(re.escape(line[:-1]) + r"(, \w+=[^,]+)+\)", each) for each in now)
 

@@ -34,7 +34,7 @@ def methods(arm):
         [[40]],
         [[9]],
     ]
-    q += arm.home * arm._works_near_home
+    q += arm.home * arm.works_near_home
     target = arm.hand(q[::-1])
     return [
         *(method(q) for method in (arm.hand, arm.jacobian, arm.mass_matrix, arm.gravity_torque)),

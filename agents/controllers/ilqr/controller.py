@@ -157,7 +157,7 @@ class ILQR(Planner):
                 memory,
                 stages,
                 polish,
-                arm._record if arm._has_stops else None,
+                arm.record if arm.has_stops else None,
             )
         except UsersCodeError:
             raise self._users_fault(settings, seen[None]) from None
@@ -180,13 +180,13 @@ class ILQR(Planner):
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
         pace, has_circles = scales.pace, "circles" in self._task.layout
-        ahead = 3.5 if has_circles else 3.0 if self._steerable._has_stops else 2.0
-        if self.arm._works_near_home and not has_circles:
+        ahead = 3.5 if has_circles else 3.0 if self._steerable.has_stops else 2.0
+        if self.arm.works_near_home and not has_circles:
             ahead = 2.0
         horizon = min(math.ceil(ahead / pace / self.dt), LONGEST_DEFAULT)
         if self._counts_steps:
             horizon = max(horizon, min(self._task.steps, LONGEST_DEFAULT))
-        has_branches = has_circles or self._counts_steps or not self.arm._works_near_home
+        has_branches = has_circles or self._counts_steps or not self.arm.works_near_home
         if not self.arm.max_torque.all():
             has_branches = True
             horizon = max(horizon, steps_in_a_swing(self.arm, self.dt))
@@ -197,7 +197,7 @@ class ILQR(Planner):
                 spin_weight=0.005 / pace**2 if self._n <= LONG_CHAIN else None
             )
         return options.completed(
-            iterations=5 if self.arm._dimensions == 3 else 10,
+            iterations=5 if self.arm.is_spatial else 10,
             margin=0.025,
             smoothing=0.02,
             arrival_weight=0.3,
@@ -224,7 +224,7 @@ class ILQR(Planner):
             else 1.35 * scales_of(self.arm, self.dt).link_speed,
             **({"unstable": True} if scales_of(self.arm, self.dt).buckling > 1.5 else {}),
             # Against a joint limit, a plan that ends near the target may never get to it.
-            "arrived": 0.005 if self._steerable._searches_poses else _FAR,
+            "arrived": 0.005 if self._steerable.searches_poses else _FAR,
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }
 

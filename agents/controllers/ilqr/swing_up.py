@@ -27,7 +27,7 @@ def fields(arm: SerialArm, dt: float) -> dict[str, Record]:
     """The options' field `swing`, for an arm that has a passive joint."""
     if arm.max_torque.all():
         return {}
-    steps, inertias = steps_in_a_swing(arm, dt), arm._swing_inertias
+    steps, inertias = steps_in_a_swing(arm, dt), arm.swing_inertias
     torque = _ROCKING * np.minimum(inertias * (math.tau / steps / dt) ** 2, arm.max_torque)
     return {"swing": record(steps=steps, piece=math.ceil(steps / _PIECES), torque=torque)[0]}
 

@@ -164,7 +164,7 @@ class MPPI(Planner):
         pace, long = scales.pace, self._n > LONG_CHAIN
         # Past the preview a path is a guess, which would only pull the plan off the true one.
         ahead = 0.9 if "path" in self._task.layout else 3.5 if self._guided else 1.5
-        if self.arm._works_near_home and "circles" not in self._task.layout:
+        if self.arm.works_near_home and "circles" not in self._task.layout:
             ahead = min(ahead, 1.2)
         if self._counts_steps:
             options = options.completed(horizon=max(min(self._task.steps, _LONGEST_DEFAULT), 2))
@@ -175,7 +175,7 @@ class MPPI(Planner):
             margin=0.025,
             horizon=math.ceil(ahead / pace / self._stride),
             samples=64,
-            least_noise=0.0005 if self.arm._dimensions == 3 else 0.002,
+            least_noise=0.0005 if self.arm.is_spatial else 0.002,
             rate=3.5 * pace,
             speed_weight=1e-3 / pace**2,
             spin_weight=0.15 / self._n / scales.link_speed**2 * long,
@@ -184,7 +184,7 @@ class MPPI(Planner):
     @property
     def _guided(self) -> bool:
         layout = self._task.layout
-        return "target" in layout and (self._steerable._searches_poses or "circles" in layout)
+        return "target" in layout and (self._steerable.searches_poses or "circles" in layout)
 
     def _extra_fields(self) -> dict[str, Any]:
         unused = {
@@ -194,7 +194,7 @@ class MPPI(Planner):
             "final_speed_weight": 0.0,
         }
         is_plain = not any(part in self._task.layout for part in ("path", "circles"))
-        pulls_to_pose = self._steerable._searches_poses and is_plain and not self._user_cost
+        pulls_to_pose = self._steerable.searches_poses and is_plain and not self._user_cost
         guides = {"guided": self._guided, "homing": 1.0 * pulls_to_pose * self.options.horizon}
         speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
         return super()._extra_fields() | unused | guides | speed

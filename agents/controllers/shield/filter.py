@@ -199,7 +199,7 @@ class Shield(Controller):
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
         if isinstance(agent, Agent) and agent._task.action != self._task.action:
             raise ValueError(f'The agent was made for action="{agent._task.action}", unlike env')
-        reaching = Layout.with_target(self._n, self.arm._dimensions).size
+        reaching = Layout.with_target(self._n, self.arm.dimensions).size
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
         is_longer = "target" in self._task.layout and self._single_shape != (reaching,)
         self._shown = reaching if is_longer and shape == (reaching,) else None
@@ -243,7 +243,7 @@ class Shield(Controller):
             )
         self._review(memory)
         if inner is not None and isinstance(self.agent, Agent):
-            self.agent._record_sent_action(inner, actions)
+            self.agent.record_sent_action(inner, actions)
         shielded = (actions[0] if single else actions).astype(
             wanted.dtype if wanted.dtype.kind == "f" else np.float32
         )
@@ -263,15 +263,15 @@ class Shield(Controller):
             raise ValueError("state must be None or what this Shield returned")
         return state[0], state[1]
 
-    def _record_sent_action(self, state: Any, actions: Array) -> None:
+    def record_sent_action(self, state: Any, actions: Array) -> None:
         for agent, part in zip((self.agent, super()), self._split(state), strict=True):
-            if part is not None and hasattr(agent, "_record_sent_action"):
-                agent._record_sent_action(part, actions)
+            if part is not None and hasattr(agent, "record_sent_action"):
+                agent.record_sent_action(part, actions)
 
-    def _record_timing(self, state: Any, steps: float, is_guess: bool) -> None:
+    def record_timing(self, state: Any, steps: float, is_guess: bool) -> None:
         for agent, part in zip((self.agent, super()), self._split(state), strict=True):
-            if part is not None and hasattr(agent, "_record_timing"):
-                agent._record_timing(part, steps, is_guess)
+            if part is not None and hasattr(agent, "record_timing"):
+                agent.record_timing(part, steps, is_guess)
 
     def _planned_path(self, state: Any) -> Array | None:
         planner = getattr(self.agent, "_planned_path", None)

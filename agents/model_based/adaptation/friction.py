@@ -15,7 +15,7 @@ def creeping_speed(arm: SerialArm, scales: Scales, adaptive: bool) -> float:
     A robot's wrist has much friction for its inertia, and would stick short of its goal. But where
     the friction is only estimated, a sharp switch would chatter.
     """
-    return (0.001 if arm._dimensions == 3 and not adaptive else 0.015) * scales.pace
+    return (0.001 if arm.is_spatial and not adaptive else 0.015) * scales.pace
 
 
 @inlined

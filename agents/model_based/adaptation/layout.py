@@ -68,7 +68,7 @@ def settings(arm: SerialArm, dt: float, options: Any, scales: Scales) -> tuple[d
 
 
 def record_timing(memory: Array, steps: float, is_guess: bool) -> None:
-    """See `Agent._record_timing`."""
+    """See `Agent.record_timing`."""
     if steps == math.inf:
         memory[TRUST] = AFTER_GAP
     else:

@@ -35,7 +35,7 @@ def pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
 
 def _usual_change(arm: SerialArm) -> Array | float:
     """N·m with which a move starts. Within its speed limits a robot needs little of its motors."""
-    if not arm._works_near_home:
+    if not arm.works_near_home:
         return np.inf
     speeds = np.minimum(arm.speed_limit, _USUAL_SPEED)
     return np.asarray(np.diagonal(arm.mass_matrix(arm.home)) * speeds / _START_TIME)
@@ -47,7 +47,7 @@ def learning_settings(
     n, taps, inf = arm.n_links, len(hinted), np.inf
     strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
     noise, payload = _SPEED_NOISE * scales.pace, _PAYLOAD * arm.masses.sum()
-    damping = _DAMPING * (arm.damping + scales.pace * arm._least_inertias)
+    damping = _DAMPING * (arm.damping + scales.pace * arm.least_inertias)
     friction = _FRICTION * strength + 0.3 * arm.friction
     # In the order of `layout.Unknowns`: count, standard deviation, bounds and forgetting time.
     unknowns: list[tuple[Any, ...]] = [
@@ -77,7 +77,7 @@ def learning_settings(
         "strength": strength,
         "usual_change": np.minimum(strength, _usual_change(arm)),
         "speed_noise": noise,
-        "least_inertias": arm._least_inertias,
+        "least_inertias": arm.least_inertias,
         "damping_rate": damping_rate(arm),
         "push": 1.5 * payload,  # N
         "quiet_acceleration": (3.0 + 9.0 / stride) * noise / dt,

@@ -32,7 +32,7 @@ class Ground(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def ground_of(arm: SerialArm) -> Ground:
-    shape, axes = arm._shape, _level_axes(arm._shape.gravity)
+    shape, axes = arm.geometry, _level_axes(arm.geometry.gravity)
     girths = np.maximum(shape.radii, _THINNEST * arm.reach)
     lower, upper = start_range(arm)
     poses = np.random.default_rng(0).uniform(lower, upper, (_POSES, arm.n_links))
@@ -66,7 +66,7 @@ def _level_axes(gravity: Floats) -> Floats:
 
 def _mount(arm: SerialArm, up: Floats, far_side: Floats, step: float, bulk: Floats) -> list[Floats]:
     """From the base along the first axis, to where a post can go down clear of the arm's `bulk`."""
-    base, axis = arm._shape.base, arm._shape.axes[0]
+    base, axis = arm.geometry.base, arm.geometry.axes[0]
     if abs(axis @ up) < _UPRIGHT:
         away = -axis @ bulk if abs(axis @ bulk) > step else axis @ far_side
         return [base, base + 1.5 * step * np.copysign(1, away) * axis]

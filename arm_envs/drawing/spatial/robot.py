@@ -27,7 +27,7 @@ def robot(scene: Scene) -> Array:
 
 def _links(arm: SerialArm, joints: Floats) -> Array:
     """The last one ends in a thin tool, since its capsule would hide the hand and the target."""
-    radii = np.maximum(arm._shape.radii, _THINNEST * arm.reach)
+    radii = np.maximum(arm.geometry.radii, _THINNEST * arm.reach)
     *shown, last = np.flatnonzero(arm.lengths > 1e-6 * arm.reach)
     start, hand, radius = joints[last], joints[-1], radii[last]
     wrist = hand + (start - hand) * min(2.2 * radius / arm.lengths[last], 1)
@@ -41,8 +41,8 @@ def _links(arm: SerialArm, joints: Floats) -> Array:
 def _housings(scene: Scene) -> Array:
     arm = scene.arm
     back, housing, hub = _housing_shapes(arm)
-    turns = arm._link_rotations(scene.q)
-    axes = np.einsum("nij,nj->ni", turns, arm._shape.axes)
+    turns = arm.link_rotations(scene.q)
+    axes = np.einsum("nij,nj->ni", turns, arm.geometry.axes)
     centres = scene.joints[:-1] + np.einsum("nij,nj->ni", [np.eye(3), *turns[:-1]], back)
     gaps = np.minimum(abs(scene.q - arm.min_angle), abs(scene.q - arm.max_angle))
     colours = np.where(gaps[:, None] < AT_A_STOP, TARGET, TEXT)
@@ -63,10 +63,10 @@ def _housing_shapes(arm: SerialArm) -> tuple[Floats, Floats, Floats]:
     A joint that rolls about the link before it is a collar on that link, clear of the next joint.
     """
     ground = ground_of(arm)
-    before = np.array([ground.mount[0] - ground.mount[1], *arm._shape.links[:-1]])
+    before = np.array([ground.mount[0] - ground.mount[1], *arm.geometry.links[:-1]])
     lengths = np.linalg.norm(before, axis=1)
     sizes = np.maximum(ground.girths, np.append(ground.girths[0], ground.girths[:-1]))
-    is_along = abs(np.sum(before * arm._shape.axes, axis=1)) > _ALONG * lengths
+    is_along = abs(np.sum(before * arm.geometry.axes, axis=1)) > _ALONG * lengths
     is_collar = is_along & (arm.lengths < 1.5 * sizes) & (lengths > 3 * sizes)
     back = -before * (is_collar * 1.9 * sizes / np.maximum(lengths, sizes))[:, None]
     # Where housings would hide all the links, those that stick out of them are slimmer.

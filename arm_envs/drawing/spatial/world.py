@@ -73,7 +73,7 @@ def _paint_overlay(panel: Surface, scene: Scene, view: View) -> None:
         if depth > NEAREST and max(abs(x), abs(y)) < 2 * size:
             yield Vector2(x, y), min(radius * view.scale(depth, size), size)
 
-    for at, radius in outline(scene.joints[-1], scene.arm._shape.radii[-1]):
+    for at, radius in outline(scene.joints[-1], scene.arm.geometry.radii[-1]):
         if scene.circles is not None:  # the last link's capsule reaches this far
             disc(panel, FLOOR_LINE, at, radius, ring=1)
         if scene.target is None and scene.success:

@@ -32,5 +32,5 @@ class Baseline(Agent):
     _kernel = _act
 
     def __init__(self, name: str, env: Any) -> None:
-        super().__init__(env.unwrapped._definition)
+        super().__init__(env.unwrapped.definition)
         self._settings = AMPLITUDES[name]

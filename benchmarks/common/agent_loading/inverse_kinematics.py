@@ -48,6 +48,6 @@ class SendPose(Agent):
             )
         super().__init__(task)
         self._memory_size = 1 + arm.n_links
-        world = {"arm": arm._record[0], "dt": dt, "substeps": substeps, "memory_size": 0}
+        world = {"arm": arm.record[0], "dt": dt, "substeps": substeps, "memory_size": 0}
         world |= stop_fields(within_setpoints(arm)) | servo.servo_fields(arm, dt, substeps)
         self._settings = record(layout=task.layout.for_kernels(), **world)

@@ -53,7 +53,7 @@ def prepared(agent: Any, env: Any) -> Any:
         raise ValueError(f"The model {problem}")
     if (normalization := agent.get_vec_normalize_env()) is not None:
         return Normalized(agent, normalization)
-    if sb3_statistics.saw_normalized(agent, _observed_arm(env.unwrapped._definition)):
+    if sb3_statistics.saw_normalized(agent, _observed_arm(env.unwrapped.definition)):
         raise ValueError(
             "An SB3 model that was trained on normalised observations has no VecNormalize. "
             "Load it with one as its env, or give it as MODEL.zip:statistics=FILE.pkl"
@@ -92,7 +92,7 @@ def from_zip(name: str, path: Path, named_statistics: str | None) -> NamedAgent:
         if policy and outputs.is_relative(task.definition):
             raise UnfitError(f"{path} gives steps from the joints' angles: give its folder instead")
         if (
-            policy and not policy.arm._describes(task.arm)
+            policy and not policy.arm.describes(task.arm)
         ) or model.observation_space != env.observation_space:
             raise UnfitError(f"{path} was trained on another arm, or on other observations")
         if policy and not policy.is_for(task.definition):

@@ -38,7 +38,7 @@ def _evidence(model: Any, arm: SerialArm | None) -> dict[str, bool]:
     state = seen.get(_STATE, np.empty(0))
     if state.ndim != 2 or state.shape[1] < 2 * n:
         return {}
-    if arm._dimensions == 3:
+    if arm.is_spatial:
         layout = Layout.with_target(n, 3)
         q, target, error = (state[:, layout[name]] for name in ("q", "target", "error"))
         return {_STATE: not np.allclose(target - error, arm.hand(q), atol=1e-4 * arm.reach)}

@@ -190,4 +190,4 @@ def _policy_entry(file: PolicyFile, task: TaskSetup) -> Entry:
 
 
 def _policy(file: PolicyFile, env: Any) -> Policy:
-    return Policy(file, env.unwrapped._definition)
+    return Policy(file, env.unwrapped.definition)

@@ -121,7 +121,7 @@ def _build(thing: Any, env: Any) -> Any:
     expected = "predict is called as predict(observation, state=, episode_start=, deterministic=)"
     _check_call(agent.predict, expected, None, state=None, episode_start=None, deterministic=True)
     if agent is not thing:
-        _require_same_task("The factory's agent", agent, env.unwrapped._definition)
+        _require_same_task("The factory's agent", agent, env.unwrapped.definition)
     return sb3_model.prepared(agent, env)
 
 

@@ -24,4 +24,4 @@ def step_and_halt_diverged(
                 raise
             halted.append(error.row)
             actions = np.array(actions)
-            actions[error.row] = env._simulation.halt(error.row)
+            actions[error.row] = env.simulation.halt(error.row)

@@ -78,7 +78,7 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     env, steps, worst_reward = task.make_vec(episodes), task.steps, task.definition.worst_reward
     observations, state, starts = task.reset(env, seed), None, np.ones(episodes, bool)
     distances, poses = np.full((steps, episodes), np.nan), [env.q[:PATHS]]
-    scenery = [task.definition.scenery(env._simulation, row) for row in range(len(poses[0]))]
+    scenery = [task.definition.scenery(env.simulation, row) for row in range(len(poses[0]))]
     scores, lowest_reward = np.zeros(episodes, SCORES), np.full(episodes, np.inf)
     diverged = np.zeros((steps, episodes), bool)  # in that step or before
     commands = np.zeros((steps, episodes, task.arm.n_links))
@@ -93,7 +93,7 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
         starts, ended = ended, terminated | truncated
         diverged[step:, halted] |= running[halted]
         lost = diverged[step]
-        commands[step] = clipped = env._simulation.torque_shares(actions)
+        commands[step] = clipped = env.simulation.torque_shares(actions)
         efforts = np.mean(clipped**2, axis=1, dtype=float)
         lowest_reward = np.minimum(lowest_reward, rewards)
         rewards = np.where(lost, lowest_reward if worst_reward is None else worst_reward, rewards)

@@ -47,7 +47,7 @@ class _Problem:
 
     def __init__(self, arm: SerialArm, start: Floats, goal: Floats, tolerance: float) -> None:
         self._arm, self._start = arm, start
-        self._settings = record(arm=arm._record[0], goal=goal)
+        self._settings = record(arm=arm.record[0], goal=goal)
         arc = ANGLE_TOLERANCE * goals.ARC_RADIUS * arm.reach
         self._radii = np.array([tolerance, arc] if len(goal) == goals.POSE else [tolerance])
         rates, ones = np.diag(1 / arm.speed_limit), np.ones((len(start), 1))
@@ -81,7 +81,7 @@ class _Problem:
 
     def _distances(self, x: Floats) -> tuple[Floats, Floats]:
         """The size of the error in position, and in any orientation, and their slopes by x."""
-        values = np.zeros((len(self._radii), self._arm._dimensions, len(self._start) + 2))
+        values = np.zeros((len(self._radii), self._arm.dimensions, len(self._start) + 2))
         _error_and_jacobian(self._settings, np.array(x), values.reshape(-1, values.shape[-1]))
         errors, jacobians = values[..., :1], values[..., 1:]
         sizes = np.sqrt(np.sum(errors**2, axis=1)) + 1e-12

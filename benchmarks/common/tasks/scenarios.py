@@ -32,7 +32,7 @@ class Scenario:
 
 
 def _center_out(arm: "SerialArm", seeds: np.ndarray) -> dict[str, Any]:
-    pose, targets = _cube(arm) if arm._dimensions == 3 else _circle(arm)
+    pose, targets = _cube(arm) if arm.is_spatial else _circle(arm)
     return {"q": pose, "target": targets[seeds % CENTER_OUT_TARGETS]}
 
 
@@ -62,7 +62,7 @@ def _circle(arm: "SerialArm") -> tuple[np.ndarray, np.ndarray]:
     pose = arm.inverse_kinematics(centre, [0.6, *[2.0 / (arm.n_links - 1)] * (arm.n_links - 1)])
     angles = 2 * np.pi * np.arange(CENTER_OUT_TARGETS) / CENTER_OUT_TARGETS
     ring = (outer - inner) / 3 * np.stack([np.cos(angles), np.sin(angles)], axis=-1)
-    if not arm._has_stops:
+    if not arm.has_stops:
         return pose, centre + ring
 
     low, high = start_range(arm)

@@ -121,7 +121,7 @@ class TaskSetup:
         substeps = ample_substeps(self.arm, dt, disturbances.mismatch)
         options = {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
         if self.action == "position":
-            substeps = servo_substeps(self.arm, dt, substeps, disturbances._lightest)
+            substeps = servo_substeps(self.arm, dt, substeps, disturbances.lightest)
             options |= {"action": self.action, "substeps": substeps}
         return options | ({"task": self.user_task, "action": self.action} if self.user_task else {})
 

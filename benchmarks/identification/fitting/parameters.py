@@ -95,14 +95,14 @@ class Parameters:
     def model(self, x: Floats) -> Model:
         values = self.values(x)
         offsets = values.pop("offset")
-        return Model(self.guess._changed(**values), offsets, float(x[-1]) * self.latency_unit)
+        return Model(self.guess.replace(**values), offsets, float(x[-1]) * self.latency_unit)
 
     def rounded_model(self, x: Floats) -> Model:
         """With six digits, and no negligible losses or offsets."""
         values = self.values(np.where((np.abs(x) < _NEGLIGIBLE) & (self.kind != LINK), 0.0, x))
         values = {name: _six_digits(each.round(12)) + 0.0 for name, each in values.items()}
         offsets = values.pop("offset")
-        return Model(self.guess._changed(**values), offsets, round(self.model(x).latency, 4))
+        return Model(self.guess.replace(**values), offsets, round(self.model(x).latency, 4))
 
 
 def direction(dq: Floats) -> Floats:
@@ -120,4 +120,4 @@ def _broadened(guess: SerialArm, pseudo: Floats) -> Floats:
     radii = 0.2 * np.maximum(guess.lengths, guess.reach / guess.n_links)
     thickness = ((guess.masses + extra) * radii**2)[:, None, None] * np.diag([1.0, 1.0, 1.0, 0.0])
     possible = axes * sizes.clip(min=0)[:, None] @ axes.mT
-    return np.asarray(possible + thickness + regressor.point_masses(extra, guess._shape.links))
+    return np.asarray(possible + thickness + regressor.point_masses(extra, guess.geometry.links))

@@ -15,7 +15,7 @@ from arm_envs.mechanics.serial_arm import SerialArm
 def link_regressor(arm: SerialArm, q: Floats, dq: Floats, ddq: Floats) -> Floats:
     """(rows, joints, links, 4, 4): each joint's torque for each entry of each link's J."""
     frames, spins = arm.transforms(q), np.zeros((arm.n_links, 4, 4))
-    spins[:, :3, :3] = np.cross(np.eye(3), arm._shape.axes[:, None])
+    spins[:, :3, :3] = np.cross(np.eye(3), arm.geometry.axes[:, None])
     inverses = np.zeros_like(frames)
     inverses[..., :3, :3], inverses[..., 3, 3] = frames[..., :3, :3].mT, 1.0
     inverses[..., :3, 3:] = -inverses[..., :3, :3] @ frames[..., :3, 3:]
@@ -25,7 +25,7 @@ def link_regressor(arm: SerialArm, q: Floats, dq: Floats, ddq: Floats) -> Floats
     velocity = np.cumsum(moving, axis=1)  # Ṫ = velocity·T
     change = twists * ddq[..., None, None] + velocity @ moving - moving @ velocity
     accelerations = (np.cumsum(change, axis=1) + velocity @ velocity) @ frames
-    accelerations[..., :3, 3] -= arm._shape.gravity
+    accelerations[..., :3, 3] -= arm.geometry.gravity
 
     regressor = np.zeros((len(q), arm.n_links, *spins.shape))
     for joint in range(arm.n_links):
@@ -42,7 +42,7 @@ def point_masses(masses: Floats, points: Floats) -> Floats:
 
 def pseudo_inertias(arm: SerialArm) -> Floats:
     """(n, 4, 4), about each link's joint."""
-    inertias, pseudo = arm._shape.inertias, point_masses(arm.masses, arm._shape.centres)
+    inertias, pseudo = arm.geometry.inertias, point_masses(arm.masses, arm.geometry.centres)
     pseudo[:, :3, :3] += (
         np.trace(inertias, axis1=1, axis2=2)[:, None, None] / 2 * np.eye(3) - inertias
     )

@@ -72,7 +72,7 @@ def uncertainty_of(fit: Regression, x: Floats) -> Uncertainty:
     )
     mean = parameters.own_inertias @ x
     size = np.linalg.norm(gravity) / _POSES**0.5
-    size = size if size > 1e-9 * np.linalg.norm(guess._shape.gravity) * mean.max() else np.inf
+    size = size if size > 1e-9 * np.linalg.norm(guess.geometry.gravity) * mean.max() else np.inf
     gravity_share = float(np.linalg.norm(gravities, axis=1).max() / size)
     gravity_peak = np.linalg.norm(gravity, axis=1).max() / size
     entries = bound(np.eye(len(x)))

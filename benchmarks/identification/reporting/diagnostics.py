@@ -95,19 +95,19 @@ def numbers(values: Floats) -> str:
 
 def _heft(arm: SerialArm, signals: Signals) -> float:
     """The RMS torque that moving the links alone takes."""
-    links, rows = arm._changed(damping=0.0, friction=0.0), slice(None, None, 10)
+    links, rows = arm.replace(damping=0.0, friction=0.0), slice(None, None, 10)
     torques = links.inverse_dynamics(signals.q[rows], signals.dq[rows], signals.ddq[rows])
     return float(np.linalg.norm(torques - arm.armature * signals.ddq[rows])) + 1e-12
 
 
 def turned_links(arm: SerialArm, guess: SerialArm) -> Iterator[str]:
     """A wrong joint zero can still fit well, by rotating the link's centre of mass to make up."""
-    axes, gravity = guess._shape.axes, guess._shape.gravity
+    axes, gravity = guess.geometry.axes, guess.geometry.gravity
 
     def moments(arm: SerialArm) -> Floats:
         """Across each joint's axis: the first moment of its link and of the masses at its end."""
         carried = np.cumsum(arm.masses[::-1])[::-1] - arm.masses
-        whole = arm.masses[:, None] * arm._shape.centres + carried[:, None] * arm._shape.links
+        whole = arm.masses[:, None] * arm.geometry.centres + carried[:, None] * arm.geometry.links
         return np.cross(axes, whole)
 
     fitted, guessed = moments(arm), moments(guess)
