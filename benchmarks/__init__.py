@@ -1,9 +1,10 @@
 """The `arm-bench` command, and two of its jobs as one call each: `evaluate` and `identify`."""
 
+import importlib.util
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from arm_envs import lazy
-from benchmarks.common.console.name_clash import require_own_agents
 
 if TYPE_CHECKING:
     from benchmarks.identification.identify import identify
@@ -19,3 +20,15 @@ def __getattr__(name: str) -> Any:
     if name in __all__:
         require_own_agents()
     return _find(name)
+
+
+def require_own_agents() -> None:
+    """Other distributions and users' files have that name too, so look without importing."""
+    spec = importlib.util.find_spec("agents")
+    origin = Path(spec.origin) if spec and spec.origin else None
+    if origin is None or origin.name != "__init__.py" or b"arm_envs" not in origin.read_bytes():
+        raise ValueError(
+            f"`import agents` finds {origin or 'nothing'}, not the package of arm-envs. Rename "
+            "that file or folder, or if it is another distribution's (such as openai-agents), "
+            "install arm-envs in a virtual environment of its own"
+        )

@@ -8,9 +8,9 @@ from typing import Any
 
 import tyro
 
-from benchmarks.common.console import terminal
-from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.console.name_clash import require_own_agents
+from arm_envs.user_code import unmasked
+from benchmarks import require_own_agents
+from benchmarks.common import terminal
 from benchmarks.export.command import Export
 from benchmarks.gradients.command import Gradients
 from benchmarks.identification.command import Identify

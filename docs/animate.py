@@ -13,7 +13,7 @@ from arm_envs.drawing.spatial.view import first_view
 from arm_envs.files import write_atomically
 from arm_envs.mechanics.spatial.rotations import quaternion_of
 from benchmarks.common.agent_loading.specs import resolve_all
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.watch.recording import ENCODERS, Frames
 from benchmarks.watch.stage import Stage
 

@@ -7,7 +7,7 @@ from agents.learned import features
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
 from arm_envs import checks
 from arm_envs.registration import GOAL_ENVS
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 
 def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> PolicyFile:

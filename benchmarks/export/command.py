@@ -4,8 +4,9 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.common.console import extras, flags, terminal
-from benchmarks.common.console.output import require_writable
+from arm_envs import extras
+from benchmarks.common import flags, terminal
+from benchmarks.common.output import require_writable
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,7 +26,7 @@ class Export:
     def execute(self) -> None:
         extras.require("onnx", "Exporting")
         from arm_envs.files import write_atomically
-        from benchmarks.common.tasks.task import choose_task
+        from benchmarks.common.tasks import choose_task
         from benchmarks.export.choice import choose_policy
         from benchmarks.export.model import onnx_model
 

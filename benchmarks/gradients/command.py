@@ -6,8 +6,8 @@ import tyro
 
 from arm_envs import checks
 from arm_envs.files import write_together
-from benchmarks.common.console import terminal
-from benchmarks.common.console.output import require_writable
+from benchmarks.common import terminal
+from benchmarks.common.output import require_writable
 
 FORMAT = 1
 _PAGE, _DATA = "gradients.html", "gradients.json"

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import tyro
 
-from benchmarks.common.console import terminal
+from benchmarks.common import terminal
 
 _Columns = Annotated[
     tuple[str, ...], tyro.conf.arg(metavar="COLUMN [COLUMN ...]", help_behavior_hint="")

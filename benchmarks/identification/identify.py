@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from arm_envs.mechanics.arm_file import write_arm
 from arm_envs.mechanics.serial_arm import SerialArm
-from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.console.output import require_writable
-from benchmarks.common.tasks.arm_file import write_arm
-from benchmarks.common.tasks.task import MODEL_SUFFIXES, choose_arm, load_model
+from arm_envs.user_code import unmasked
+from benchmarks.common.output import require_writable
+from benchmarks.common.tasks import MODEL_SUFFIXES, choose_arm, load_model
 from benchmarks.identification.fitting.fit import Advance, Fit, fit_arm, rms
 from benchmarks.identification.fitting.signals import resample
 from benchmarks.identification.reading.columns import Column, Layout, read_log

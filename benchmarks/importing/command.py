@@ -4,8 +4,8 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.common.console import terminal
-from benchmarks.common.console.output import require_writable
+from benchmarks.common import terminal
+from benchmarks.common.output import require_writable
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -27,7 +27,7 @@ class Import:
 
     def execute(self) -> None:
         from arm_envs import import_arm
-        from benchmarks.common.tasks.arm_file import write_arm
+        from arm_envs.mechanics.arm_file import write_arm
         from benchmarks.importing.summary import picture, table
 
         if self.out:

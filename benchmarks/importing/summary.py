@@ -8,9 +8,9 @@ from PIL import Image
 
 from arm_envs import SpatialArm
 from arm_envs.importing.model import ImportedArm, Vector
-from benchmarks.common.console.tables import Table
-from benchmarks.common.tasks.arm_file import UNITS
-from benchmarks.common.tasks.task import OWN_ARM_ENVS, TaskSetup
+from arm_envs.mechanics.arm_file import UNITS
+from benchmarks.common.tasks import OWN_ARM_ENVS, TaskSetup
+from benchmarks.common.terminal import Table
 
 _MOTORS = ("armature", "max_torque", "speed_limit", "damping", "friction", "min_angle", "max_angle")
 

@@ -3,9 +3,9 @@ from typing import Annotated
 
 import tyro
 
-from arm_envs import checks
-from benchmarks.common.console import extras, terminal
-from benchmarks.common.console.tables import Table
+from arm_envs import checks, extras
+from benchmarks.common import terminal
+from benchmarks.common.terminal import Table
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class Reacher:
         import gymnasium as gym
 
         from agents.loading import CONTROLLERS
-        from benchmarks.common.tasks.task import first_episode
+        from benchmarks.common.tasks import first_episode
         from benchmarks.reacher import plant
 
         names = [*CONTROLLERS, "zero"]

@@ -1,6 +1,6 @@
 import dataclasses
 
-from benchmarks.common.console import extras
+from arm_envs import extras
 from benchmarks.record.settings import Settings
 
 

@@ -11,7 +11,7 @@ from agents.base import Agent
 from arm_envs import checks
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.scoring.episodes import ask
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 
 def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[EpisodeBuffer]:

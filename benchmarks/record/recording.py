@@ -16,12 +16,12 @@ import arm_envs
 from arm_envs import checks
 from arm_envs.files import without_folders
 from arm_envs.task.user_task import TaskError
+from arm_envs.user_code import unmasked
+from benchmarks.common import terminal
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.specs import resolve
-from benchmarks.common.console import terminal
-from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import EPISODES_PER_SEED, TaskSetup, choose_task, first_episode
-from benchmarks.common.workers.pool import Job, open_pool
+from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, choose_task, first_episode
+from benchmarks.common.workers import Job, open_pool
 from benchmarks.record.episodes import collect
 from benchmarks.record.references import expert_for, reference_scores
 from benchmarks.record.settings import Settings

@@ -6,7 +6,7 @@ from typing import Any
 from arm_envs import Disturbances
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.scoring.episodes import play, summarize
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 EPISODES = 100
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.common.console import flags
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common import flags
+from benchmarks.common.scenarios import SCENARIOS
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

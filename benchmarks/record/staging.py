@@ -12,7 +12,7 @@ from minari import namespace
 from minari.dataset.minari_dataset import DATASET_ID_RE
 from minari.storage import get_dataset_path
 
-from benchmarks.common.console.output import exclusive, require_writable
+from benchmarks.common.output import exclusive, require_writable
 
 # Minari's own pattern also lets through ids that it then cannot list or load.
 _ID = re.compile(r"([\w-]+/)*[\w-]+-v[0-9]+")

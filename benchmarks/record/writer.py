@@ -14,7 +14,7 @@ import minari
 from minari.data_collector import EpisodeBuffer
 from minari.dataset.minari_storage import MinariStorage
 
-from benchmarks.common.workers.process_pool import ONE_THREAD, ProcessPool
+from benchmarks.common.workers import ONE_THREAD, ProcessPool
 
 _PROBE_BYTES = 2**22
 

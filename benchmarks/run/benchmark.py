@@ -12,16 +12,16 @@ from rich.progress import Progress
 from agents import loading
 from agents.loading import UnfitError
 from arm_envs.task.user_task import TaskError
+from arm_envs.user_code import unmasked
+from benchmarks.common import terminal
 from benchmarks.common.agent_loading.baselines import AMPLITUDES
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.specs import default_controllers
-from benchmarks.common.console import terminal
-from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.scoring.episodes import Played, play
 from benchmarks.common.scoring.methods import SETTLE, scoring_of
 from benchmarks.common.scoring.timing import time_calls
-from benchmarks.common.tasks.task import TaskSetup
-from benchmarks.common.workers.pool import Job, Pool
+from benchmarks.common.tasks import TaskSetup
+from benchmarks.common.workers import Job, Pool
 from benchmarks.run.row import Row
 
 BATCH = 100  # episodes in a job. It is fixed, so scores do not depend on the workers

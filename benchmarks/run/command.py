@@ -6,7 +6,7 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.common.console import flags, terminal
+from benchmarks.common import flags, terminal
 
 _ENV_HELP = f"{flags.ENV_IDS} By default Arm2Link-v0 and Arm3Link-v0."
 

@@ -20,12 +20,11 @@ from arm_envs.compiled.backend import cache, waiting
 from arm_envs.compiled.backend.units import current_wait
 from arm_envs.compiled.threads import available_cores
 from arm_envs.task.motion import choose_step
+from arm_envs.user_code import unmasked
 from benchmarks.common.agent_loading.named_agent import NamedAgent
-from benchmarks.common.console.interrupts import unmasked
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import TaskSetup
-from benchmarks.common.workers.pool import try_pickle
-from benchmarks.common.workers.process_pool import ONE_THREAD, ProcessPool
+from benchmarks.common.tasks import TaskSetup
+from benchmarks.common.workers import ONE_THREAD, ProcessPool, try_pickle
 
 _MOST_PROCESSES = 8  # more would only compile the same shared code side by side
 _POLL_SECONDS = 0.1  # between checks on the child processes

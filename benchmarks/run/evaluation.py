@@ -8,12 +8,12 @@ from typing import Any
 from arm_envs import Task, checks
 from arm_envs.files import write_together
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.user_code import unmasked
 from benchmarks.common.agent_loading.specs import resolve_all
-from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.console.output import require_writable
+from benchmarks.common.output import require_writable
 from benchmarks.common.pages.data import describe_run
-from benchmarks.common.tasks.task import choose_tasks, first_episode
-from benchmarks.common.workers.pool import open_pool
+from benchmarks.common.tasks import choose_tasks, first_episode
+from benchmarks.common.workers import open_pool
 from benchmarks.run import results as files
 from benchmarks.run.benchmark import default_specs, measure, plan_rows
 from benchmarks.run.compiling import compiling_ahead

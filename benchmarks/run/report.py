@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from arm_envs.task.definition import SPEED_TOLERANCE
-from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import (
     Chart,
     Styles,
@@ -20,6 +19,7 @@ from benchmarks.common.pages.charts import (
     styles_for,
 )
 from benchmarks.common.pages.page import Section, render_page
+from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.scoring.episodes import PATHS, Played
 from benchmarks.common.scoring.methods import (
     BOUND,
@@ -32,7 +32,7 @@ from benchmarks.common.scoring.methods import (
     Scoring,
     scoring_of,
 )
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.terminal import Table
 from benchmarks.run.findings import findings, hardest_scenario, main_scenarios
 from benchmarks.run.row import Row
 from benchmarks.run.sweeps import LATENCY, PAYLOAD, Sweep, latency_margins, margin_text

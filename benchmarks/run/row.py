@@ -9,7 +9,7 @@ import numpy as np
 from arm_envs.files import without_folders
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 CURVE_EPISODES = 1000  # of each seed; keeping every distance would cost 20 times the scores' memory
 _Z95 = 1.959963984540054

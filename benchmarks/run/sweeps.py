@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from arm_envs import Disturbances
+from benchmarks.common.scenarios import Scenario
 from benchmarks.common.scoring.methods import SCORINGS
-from benchmarks.common.tasks.scenarios import Scenario
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 from benchmarks.run.row import Row
 from benchmarks.run.tables import Result
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from arm_envs.task.definition import SPEED_TOLERANCE
-from benchmarks.common.console.tables import Table, digits
 from benchmarks.common.scoring import methods
 from benchmarks.common.scoring.methods import SCORINGS, Score
-from benchmarks.common.tasks.task import title_of
+from benchmarks.common.tasks import title_of
+from benchmarks.common.terminal import Table, digits
 
 Result = dict[str, Any]
 

@@ -4,7 +4,7 @@ from typing import Annotated
 import tyro
 
 from arm_envs import checks
-from benchmarks.common.console import terminal
+from benchmarks.common import terminal
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ from arm_envs.mechanics import servo
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import USER_TASK_ENV
 from benchmarks.common.scoring.timing import time_calls
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.speed.stopwatch import Case, repeated
 from benchmarks.speed.throwing import THROW
 

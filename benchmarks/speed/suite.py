@@ -7,13 +7,12 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from agents.loading import CONTROLLERS, shipped_names
-from arm_envs import PANDA, THREE_LINK
+from arm_envs import PANDA, THREE_LINK, extras
 from arm_envs.compiled.threads import available_cores
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import ACTIONS
-from benchmarks.common.console import extras
-from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.console.tables import Table, digits
+from arm_envs.user_code import unmasked
+from benchmarks.common.terminal import Table, digits
 from benchmarks.speed import ours, peers
 from benchmarks.speed.startup import FIRST_STEP, LQR_EPISODE, new_cost_seconds, process_seconds
 from benchmarks.speed.stopwatch import Case, interleave

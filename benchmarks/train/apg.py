@@ -18,7 +18,7 @@ import torch
 
 from agents.learned.policy_file import PolicyFile
 from arm_envs.task.start_poses import start_range
-from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
+from benchmarks.common.tasks import TRAINING_SEED, TaskSetup
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file
 from benchmarks.train.muon import Muon

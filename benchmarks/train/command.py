@@ -5,8 +5,9 @@ from typing import Annotated
 
 import tyro
 
-from benchmarks.common.console import extras, flags, terminal
-from benchmarks.common.console.tables import Table
+from arm_envs import extras
+from benchmarks.common import flags, terminal
+from benchmarks.common.terminal import Table
 from benchmarks.train.recipes import RECIPES
 
 
@@ -29,8 +30,8 @@ class Train(flags.Parallel):
 
     def execute(self) -> None:
         extras.require("rl", "Training")
-        from benchmarks.common.tasks.task import choose_task
-        from benchmarks.common.workers.pool import open_pool
+        from benchmarks.common.tasks import choose_task
+        from benchmarks.common.workers import open_pool
         from benchmarks.train.runs import open_runs, train
 
         task = choose_task(self.env, self.arm, self.task, self.action)

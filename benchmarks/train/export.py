@@ -10,7 +10,7 @@ from agents.learned import features
 from agents.learned.policy_file import PolicyFile
 from arm_envs.compiled.jit import Array
 from arm_envs.task.definition import TaskDefinition
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 from benchmarks.train.checkpoint import Checkpoint
 from benchmarks.train.recipes import Recipe
 

@@ -14,7 +14,7 @@ from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
 from agents.learned.policy_file import PolicyFile
-from benchmarks.common.tasks.task import TRAINING_SEED, TaskSetup
+from benchmarks.common.tasks import TRAINING_SEED, TaskSetup
 from benchmarks.train import recipes
 from benchmarks.train.checkpoint import MODEL, NORMALIZATION, REPLAY, Checkpoint
 from benchmarks.train.export import ACTIVATIONS, policy_file, uses_features

@@ -4,7 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from arm_envs import Disturbances, checks
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.scenarios import SCENARIOS
 
 if TYPE_CHECKING:  # it loads Numba, which `--help` does without
     from arm_envs.task.definition import TaskDefinition

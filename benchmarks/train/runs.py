@@ -14,10 +14,10 @@ from arm_envs import checks
 from arm_envs.files import write_together
 from arm_envs.registration import ENVIRONMENTS, GOAL_ENVS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition
-from benchmarks.common.console import terminal
-from benchmarks.common.console.output import exclusive, require_writable
-from benchmarks.common.tasks.task import TaskSetup
-from benchmarks.common.workers.pool import Job, Pool
+from benchmarks.common import terminal
+from benchmarks.common.output import exclusive, require_writable
+from benchmarks.common.tasks import TaskSetup
+from benchmarks.common.workers import Job, Pool
 from benchmarks.train import checkpoint
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
 from benchmarks.train.recipes import recipe_for

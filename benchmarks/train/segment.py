@@ -13,9 +13,9 @@ import numpy as np
 import torch
 
 from agents.learned.policy import Policy
+from benchmarks.common.scenarios import Scenario
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.scenarios import Scenario
-from benchmarks.common.tasks.task import VALIDATION_SEED, TaskSetup
+from benchmarks.common.tasks import VALIDATION_SEED, TaskSetup
 from benchmarks.train import apg, model_free
 from benchmarks.train.checkpoint import Checkpoint
 

@@ -11,7 +11,7 @@ from arm_envs.sb3 import ArmVecEnv
 from arm_envs.task.definition import OVERSPEED, SPEED_TOLERANCE
 from arm_envs.task.observation import Layout
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 from benchmarks.train.penalties import overspeed_penalty, pose_solutions, solution_penalty
 
 TRUNCATED = "TimeLimit.truncated"  # the key of an info by which SB3 knows to bootstrap

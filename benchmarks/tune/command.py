@@ -6,10 +6,10 @@ from typing import Annotated
 
 import tyro
 
-from arm_envs import checks
-from benchmarks.common.console import extras, flags, terminal
-from benchmarks.common.console.output import exclusive, require_writable
-from benchmarks.common.console.tables import Table
+from arm_envs import checks, extras
+from benchmarks.common import flags, terminal
+from benchmarks.common.output import exclusive, require_writable
+from benchmarks.common.terminal import Table
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -40,8 +40,8 @@ class Tune(flags.Parallel):
         from benchmarks.common.agent_loading.gain_file import Purpose, write_gains
         from benchmarks.common.agent_loading.specs import parse_options
         from benchmarks.common.scoring.methods import scoring_of
-        from benchmarks.common.tasks.task import DEFAULT_OWN_ARM_ENV, choose_task
-        from benchmarks.common.workers.pool import open_pool
+        from benchmarks.common.tasks import DEFAULT_OWN_ARM_ENV, choose_task
+        from benchmarks.common.workers import open_pool
         from benchmarks.tune.held_out import MARGIN, choose
         from benchmarks.tune.objective import Objective
         from benchmarks.tune.search import search

@@ -4,12 +4,12 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
-from benchmarks.common.console import terminal
-from benchmarks.common.console.tables import Table
+from benchmarks.common import terminal
 from benchmarks.common.scoring.episodes import summarize
 from benchmarks.common.scoring.methods import EFFORT, INTERVAL, Score, scoring_of
-from benchmarks.common.tasks.task import VALIDATION_SEED
-from benchmarks.common.workers.pool import Job, Pool
+from benchmarks.common.tasks import VALIDATION_SEED
+from benchmarks.common.terminal import Table
+from benchmarks.common.workers import Job, Pool
 from benchmarks.tune.objective import Factors, Objective
 
 EPISODES = 500

@@ -11,7 +11,7 @@ from agents.loading import controller_class
 from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.methods import scoring_of
-from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup, first_episode
+from benchmarks.common.tasks import TUNING_SEED, TaskSetup, first_episode
 from benchmarks.random_arms import random_arm, random_robot
 
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller

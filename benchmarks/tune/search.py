@@ -16,9 +16,9 @@ import optuna
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
 from arm_envs.mechanics.stock import as_arm
-from benchmarks.common.console import terminal
+from benchmarks.common import terminal
 from benchmarks.common.scoring.methods import scoring_of
-from benchmarks.common.workers.pool import Job, Pool
+from benchmarks.common.workers import Job, Pool
 from benchmarks.tune.objective import SPAN, Factors, Objective
 
 FORMAT = 3

@@ -6,8 +6,8 @@ import tyro
 
 from arm_envs import checks
 from arm_envs.files import write_atomically
-from benchmarks.common.console import flags, terminal
-from benchmarks.common.console.output import require_writable
+from benchmarks.common import flags, terminal
+from benchmarks.common.output import require_writable
 
 _SAVED_EPISODES = 3
 
@@ -32,7 +32,7 @@ class Watch:
     def execute(self) -> None:
         from arm_envs.drawing.window import require_display
         from benchmarks.common.agent_loading.specs import resolve_all
-        from benchmarks.common.tasks.task import choose_task
+        from benchmarks.common.tasks import choose_task
         from benchmarks.watch import interactive, recording
         from benchmarks.watch.stage import HOLD_STEPS, Stage, default_players
 

@@ -5,7 +5,7 @@ from arm_envs.drawing.colours import BACKGROUND, FAINT_TEXT, TEXT
 from arm_envs.drawing.spatial.view import View
 from arm_envs.drawing.window import Window, largest_size, pygame
 from benchmarks.common.scoring.methods import scoring_of
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 from benchmarks.watch import dragging
 from benchmarks.watch.stage import Stage
 

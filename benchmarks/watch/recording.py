@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 
 from arm_envs.drawing import painter
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 from benchmarks.watch.stage import Stage
 
 MAX_STEPS = 2000  # a GIF is put together in memory

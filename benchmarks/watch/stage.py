@@ -10,11 +10,11 @@ import numpy as np
 from arm_envs.drawing import painter
 from arm_envs.drawing.scene import Scene
 from arm_envs.task.user_task import TaskError
+from benchmarks.common import terminal
 from benchmarks.common.agent_loading.named_agent import NamedAgent
 from benchmarks.common.agent_loading.specs import default_controllers
-from benchmarks.common.console import terminal
 from benchmarks.common.scoring.methods import scoring_of
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 MAX_PLAYERS = 12
 HOLD_STEPS = 25  # for which the last picture stays once a task has ended every agent's episode

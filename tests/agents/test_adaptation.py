@@ -10,9 +10,9 @@ from support import STOCK_ENVS, STOPS, changed, rollout
 import agents
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, TWO_LINK
+from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.scenarios import SCENARIOS
-from benchmarks.common.tasks.task import choose_task, choose_tasks
+from benchmarks.common.tasks import choose_task, choose_tasks
 from benchmarks.random_arms import random_arm
 
 PLANNERS = ("ilqr", "mppi")  # which get fewer episodes

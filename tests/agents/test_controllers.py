@@ -10,7 +10,7 @@ import agents
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, Arm
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import choose_task, choose_tasks
+from benchmarks.common.tasks import choose_task, choose_tasks
 from benchmarks.random_arms import random_arm
 from benchmarks.reacher import plant as reacher
 

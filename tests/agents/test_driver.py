@@ -14,7 +14,7 @@ from support.tasks import THROW
 import agents
 from arm_envs import PANDA, THREE_LINK
 from arm_envs.mechanics import servo
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.scenarios import SCENARIOS
 
 SEEDS = range(6)
 POINT, REST = [0.3, 0.4], np.array([0.2, 0.9, 0.5])

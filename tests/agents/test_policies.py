@@ -10,7 +10,7 @@ import agents
 from agents.loading import SHIPPED, find_policies
 from arm_envs import THREE_LINK, Arm
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 
 
 @pytest.mark.parametrize("env_id", STOCK_ENVS)

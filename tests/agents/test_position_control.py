@@ -13,7 +13,7 @@ import benchmarks
 from agents.learned import outputs
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.scenarios import SCENARIOS
 
 HARDWARE = SCENARIOS["hardware"].disturbances
 

@@ -12,7 +12,7 @@ from support.tasks import POINT_DOWN
 import agents
 from agents.loading import CONTROLLERS
 from arm_envs import PANDA, THREE_LINK
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.random_arms import random_robot
 
 ROBOTS = {

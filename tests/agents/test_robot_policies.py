@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 import agents
 from agents.loading import find_policies
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 
 SEEDS = {"ArmPanda-v0": 3, "ArmUR5e-v0": 1, "ArmSO101-v0": 1, "ArmPose-v0": 1}
 each_env = pytest.mark.parametrize("env_id", SEEDS)

@@ -9,8 +9,8 @@ from support import STOPS, changed, episodes_of
 import agents
 from arm_envs import THREE_LINK, Arm
 from benchmarks.common.agent_loading.specs import resolve
-from benchmarks.common.tasks.scenarios import SCENARIOS
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.scenarios import SCENARIOS
+from benchmarks.common.tasks import choose_task
 from benchmarks.random_arms import random_arm
 
 ENV = "Arm3LinkObstacles-v0"

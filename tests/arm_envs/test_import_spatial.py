@@ -24,8 +24,8 @@ from support.model_files import (
 
 import arm_envs
 from arm_envs import PANDA, Arm, SpatialArm, import_arm
+from arm_envs.mechanics.arm_file import read_arm
 from arm_envs.mechanics.parameters import RATINGS
-from benchmarks.common.tasks.arm_file import read_arm
 
 ARM = ["j1", "j2", "j3", "j4"]
 WRIST = np.array([0, 0, 1.2])

@@ -25,7 +25,7 @@ from support.model_files import (
 
 import benchmarks
 from arm_envs import import_arm
-from benchmarks.common.tasks.arm_file import read_arm
+from arm_envs.mechanics.arm_file import read_arm
 
 BOTH = ["shoulder", "elbow"]
 TETRAHEDRON = "v 0 0 0\nv .2 0 0\nv 0 .1 0\nv 0 0 .1\nf 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n"

@@ -14,7 +14,7 @@ from support.tasks import POINT_DOWN
 
 from arm_envs import PANDA, SO101, THREE_LINK, decode
 from arm_envs.task.circles import on_curve
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.scenarios import SCENARIOS
 
 EVERYTHING = vars(SCENARIOS["hardware"].disturbances) | {"delay": 1, "angle_noise": 1e-3}
 EVERYTHING |= {"push": 20.0, "push_time": 0.04}

@@ -10,7 +10,7 @@ import agents
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, TWO_LINK
 from arm_envs.sb3 import ArmVecEnv
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.random_arms import random_arm
 
 ENV, STILL = "Arm3LinkTrack-v0", np.zeros(3)

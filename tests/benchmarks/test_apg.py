@@ -10,7 +10,7 @@ import agents
 from agents.learned import features
 from agents.learned.policy import Policy
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.train import apg, gradient_limit, recipes, segment
 from benchmarks.train.checkpoint import Checkpoint
 from benchmarks.train.muon import Muon

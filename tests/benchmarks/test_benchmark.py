@@ -19,10 +19,10 @@ import benchmarks
 from agents import loading
 from agents.learned.features import input_size
 from agents.loading import CONTROLLERS, SHIPPED, shipped_names
-from benchmarks.common.console import extras
+from arm_envs import extras
+from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.scoring.episodes import settle_times
-from benchmarks.common.tasks.scenarios import SCENARIOS
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.run import evaluation
 from benchmarks.run.benchmark import default_specs
 from benchmarks.run.row import wilson_interval

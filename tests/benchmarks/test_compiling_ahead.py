@@ -120,7 +120,7 @@ def test_ctrl_c_ends_every_process_without_a_traceback(when, start, tmp_path):
 def test_a_child_is_deaf_to_ctrl_c_while_it_starts():
     done = python("""
         import os, pickle, signal, threading, time, psutil
-        from benchmarks.common.workers.process_pool import ProcessPool
+        from benchmarks.common.workers import ProcessPool
 
         def interrupt():
             while True:

@@ -11,7 +11,7 @@ import benchmarks
 from arm_envs import Arm
 from arm_envs.task import reach
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import TUNING_SEED, choose_task
+from benchmarks.common.tasks import TUNING_SEED, choose_task
 from benchmarks.tune.objective import Objective
 
 BARE = Arm([0.3, 0.3], 1, 400, gravity=0)

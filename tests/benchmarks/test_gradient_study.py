@@ -5,7 +5,7 @@ import pytest
 from support import output_of
 
 from agents import FDSA, MPPI, SPSA
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.gradients.studies import planners, scaling
 from benchmarks.gradients.studies.common import Control
 from benchmarks.gradients.studies.problems import Problem, Sampling

@@ -12,8 +12,8 @@ from support.logs import misjudged, model_errors, noisy, record, save, sweeps
 from support.model_files import urdf
 
 from arm_envs import Arm, import_arm
+from arm_envs.mechanics.arm_file import read_arm, write_arm
 from benchmarks import identify
-from benchmarks.common.tasks.arm_file import read_arm, write_arm
 from benchmarks.identification.fitting import simulation
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

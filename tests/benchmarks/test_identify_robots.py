@@ -13,8 +13,8 @@ from support.logs import as_text, save, sweeps
 from support.robots import in_mujoco, skewed_arm
 
 from arm_envs import TWO_LINK, Arm
+from arm_envs.mechanics.arm_file import read_arm, write_arm
 from benchmarks import identify
-from benchmarks.common.tasks.arm_file import read_arm, write_arm
 from benchmarks.identification.fitting import regressor
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

@@ -23,8 +23,8 @@ from support import ROOT, python
 
 import agents
 import benchmarks
-from benchmarks.common.console import terminal
-from benchmarks.common.workers import cluster as clusters
+from benchmarks.common import terminal
+from benchmarks.common import workers as clusters
 
 RUN = "run --env Arm2Link-v0 --episodes 3"
 KILLERS = """
@@ -66,8 +66,8 @@ def arm_bench(line, folder):
     return python(
         f"""
         from benchmarks import cli
-        from benchmarks.common.workers import cluster
-        cluster.CONNECT_SECONDS = 100
+        from benchmarks.common import workers
+        workers.CONNECT_SECONDS = 100
         raise SystemExit(cli.main({line.split()}))
         """,
         cwd=folder,

@@ -16,7 +16,7 @@ import agents
 import benchmarks
 from agents.learned import outputs
 from arm_envs import THREE_LINK
-from benchmarks.common.tasks.arm_file import read_arm, write_arm
+from arm_envs.mechanics.arm_file import read_arm, write_arm
 from benchmarks.train.step_gradient import DifferentiableStep
 
 SERVO = "--env Arm3Link-v0 --action position"

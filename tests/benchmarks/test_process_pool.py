@@ -9,7 +9,7 @@ import time
 import pytest
 from loky.backend import queues
 
-from benchmarks.common.workers.process_pool import ProcessPool
+from benchmarks.common.workers import ProcessPool
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ import agents
 import benchmarks
 from arm_envs import TWO_LINK
 from benchmarks.common.agent_loading.specs import resolve
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.record import recording, references, staging
 from benchmarks.record.episodes import collect
 

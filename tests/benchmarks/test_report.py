@@ -20,7 +20,7 @@ from benchmarks.common.pages import charts
 from benchmarks.common.pages.charts import draw, hand_paths
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.methods import SCORINGS
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.run.findings import findings
 from benchmarks.run.sweeps import LATENCY, latency_margins
 

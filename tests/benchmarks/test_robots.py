@@ -22,7 +22,7 @@ from benchmarks.common.agent_loading import sb3_statistics
 from benchmarks.common.agent_loading.gain_file import read_gains
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.settle_bound import settle_bound
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.random_arms import random_robot
 from benchmarks.record import recording
 from benchmarks.run import benchmark

@@ -10,9 +10,9 @@ from support import STOPS, changed, irregular_arm
 
 import agents
 from arm_envs import THREE_LINK, TWO_LINK, Arm
+from arm_envs.mechanics.arm_file import write_arm
 from benchmarks.common.agent_loading.gain_file import read_gains
-from benchmarks.common.tasks.arm_file import write_arm
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
 
 ROUGH = changed(TWO_LINK, friction=0.1, com_offset=0.01, min_angle=[None, 0], max_angle=[None, 2.6])

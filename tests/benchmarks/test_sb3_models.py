@@ -17,7 +17,7 @@ from support import sample_observations
 
 import benchmarks
 from benchmarks.common.agent_loading.specs import resolve
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 ENV, GOAL_ENV = "Arm2Link-v0", "Arm2LinkGoal-v0"

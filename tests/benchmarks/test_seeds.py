@@ -11,7 +11,7 @@ from support import FIXTURES
 
 import benchmarks
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import (
+from benchmarks.common.tasks import (
     EPISODES_PER_SEED,
     TUNING_SEED,
     VALIDATION_SEED,

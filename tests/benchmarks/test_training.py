@@ -14,7 +14,7 @@ from support.training import small_recipes, weights  # noqa: F401
 import agents
 from arm_envs import TWO_LINK
 from arm_envs.task.observation import Layout
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.train import model_free, recipes, runs
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
 from benchmarks.train.wrappers import TrainingEnv, WithActionRatePenalty, WithFeatures, WithHistory

@@ -16,7 +16,7 @@ import benchmarks
 from agents.learned import features
 from agents.learned.policy import Policy
 from arm_envs import PANDA
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.train import apg, gradient_limit, recipes, segment
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
 from benchmarks.train.penalties import overspeed_penalty

@@ -19,7 +19,7 @@ from arm_envs import THREE_LINK
 from arm_envs.task.observation import Layout
 from arm_envs.task.user_task import load_task
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.speed import ours
 from benchmarks.train import apg, gradient_limit, model_free, recipes, runs, segment
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint

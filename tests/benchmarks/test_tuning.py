@@ -11,7 +11,7 @@ from benchmarks.common.agent_loading.gain_file import read_gains
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.scoring.episodes import SCORES, play
 from benchmarks.common.scoring.methods import SCORINGS
-from benchmarks.common.tasks.task import TUNING_SEED, VALIDATION_SEED, choose_task
+from benchmarks.common.tasks import TUNING_SEED, VALIDATION_SEED, choose_task
 from benchmarks.tune import held_out
 from benchmarks.tune.objective import Objective
 

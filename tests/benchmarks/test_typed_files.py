@@ -8,8 +8,8 @@ import pytest
 from support import changed, irregular_arm
 
 from arm_envs import PANDA, SO101, TWO_LINK, UR5E, Arm, SpatialArm
+from arm_envs.mechanics.arm_file import read_arm, write_arm
 from benchmarks.common.agent_loading.gain_file import read_gains, write_gains
-from benchmarks.common.tasks.arm_file import read_arm, write_arm
 
 ARM = "# Zoë’s arm, 0,5 m\nlengths = [0.3, 0.2]\nmasses = [2,1]\nmax_torque = 15\narmature = 0.01\n"
 SPATIAL = (

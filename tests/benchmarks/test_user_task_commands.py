@@ -22,7 +22,7 @@ from arm_envs.drawing.window import pygame
 from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.scoring.episodes import SCORES, play, summarize
 from benchmarks.common.scoring.methods import SCORINGS
-from benchmarks.common.tasks.task import choose_task, choose_tasks
+from benchmarks.common.tasks import choose_task, choose_tasks
 from benchmarks.record import references
 from benchmarks.tune import held_out
 from benchmarks.watch.interactive import Viewer

@@ -18,7 +18,7 @@ from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.colours import REACHED, TARGET
 from arm_envs.drawing.window import Window, pygame
 from benchmarks.common.agent_loading.specs import resolve_all
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 from benchmarks.watch.interactive import Viewer, help_lines
 from benchmarks.watch.stage import Stage, default_players
 

@@ -15,9 +15,9 @@ from support import ROOT, output_of
 import agents
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, Disturbances
+from arm_envs.mechanics.arm_file import read_arm
 from benchmarks.cli import COMMANDS
 from benchmarks.common.agent_loading.gain_file import read_gains
-from benchmarks.common.tasks.arm_file import read_arm
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 

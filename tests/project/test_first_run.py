@@ -14,7 +14,7 @@ from support import ROOT
 from agents.loading import CONTROLLERS, SHIPPED
 from arm_envs.registration import TASKS
 from benchmarks.cli import COMMANDS
-from benchmarks.common.tasks.task import choose_tasks
+from benchmarks.common.tasks import choose_tasks
 
 
 def recipe(target, arguments=""):

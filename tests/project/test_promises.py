@@ -21,13 +21,13 @@ import arm_envs
 import arm_envs.sb3
 import arm_envs.torch
 import benchmarks
+from arm_envs.mechanics.arm_file import read_arm
 from arm_envs.registration import ENVIRONMENTS, USER_TASK_ENV
 from benchmarks.cli import COMMANDS
 from benchmarks.common.agent_loading.gain_file import read_gains, read_purpose
 from benchmarks.common.agent_loading.specs import resolve
-from benchmarks.common.tasks.arm_file import read_arm
-from benchmarks.common.tasks.scenarios import SCENARIOS
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.scenarios import SCENARIOS
+from benchmarks.common.tasks import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
 
 FORMAT_1, FORMAT_2, FORMAT_4 = (FIXTURES / f"format{number}" for number in (1, 2, 4))

@@ -10,7 +10,7 @@ from support import changed
 import agents
 from agents.loading import CONTROLLERS
 from arm_envs import PANDA, THREE_LINK
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.random_arms import random_arm
 
 EVERYTHING = vars(SCENARIOS["hardware"].disturbances) | {"delay": 1, "angle_noise": 1e-3}

@@ -9,11 +9,11 @@ import tomli_w
 from agents.loading import controller_class
 from arm_envs import checks
 from arm_envs.files import write_atomically
+from arm_envs.formats import match_keys, read_toml
+from arm_envs.mechanics.arm_file import arm_from, arm_table
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import ACTIONS, TASKS
 from arm_envs.task.definition import TaskDefinition
-from benchmarks.common.tasks.arm_file import arm_from, arm_table
-from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 4
 _FORMAT_1_TASK = "reach"

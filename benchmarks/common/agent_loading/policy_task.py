@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from agents.learned.policy_file import PolicyFile
 from agents.loading import UnfitError
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 
 def require_task(name: str, policies: Sequence[PolicyFile], task: TaskSetup) -> None:

@@ -17,14 +17,14 @@ import agents
 from agents.learned import outputs
 from agents.learned.policy_file import DESCRIPTION, read_policy
 from agents.loading import UnfitError
+from arm_envs import extras
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.definition import TaskDefinition
+from arm_envs.user_code import unmasked
 from benchmarks.common.agent_loading import sb3_statistics
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.policy_task import require_task
-from benchmarks.common.console import extras
-from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import TaskSetup, stock_arm_of
+from benchmarks.common.tasks import TaskSetup, stock_arm_of
 
 # The other settings are only for training, and may need packages that are not installed here.
 _NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")

@@ -17,7 +17,7 @@ import numpy as np
 
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.observation import Layout
-from benchmarks.common.console.interrupts import unmasked
+from arm_envs.user_code import unmasked
 
 NONE = "none"
 _STATE = "observation"  # a goal environment's key, and our name for a whole flat observation

@@ -25,7 +25,7 @@ from benchmarks.common.agent_loading.gain_file import Purpose, read_gains, read_
 from benchmarks.common.agent_loading.inverse_kinematics import SendPose
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.policy_task import require_task
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
 _SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(= *(?i:true) *)?(,(?P<rest>.+))?")

@@ -18,11 +18,11 @@ from agents.environment import model_of
 from agents.loading import UnfitError
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.definition import TaskDefinition
+from arm_envs.user_code import unmasked
 from benchmarks.common.agent_loading import sb3_model
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
-from benchmarks.common.console.interrupts import unmasked
-from benchmarks.common.tasks.task import TaskSetup
-from benchmarks.common.workers.pool import try_pickle
+from benchmarks.common.tasks import TaskSetup
+from benchmarks.common.workers import try_pickle
 
 
 def from_object(thing: Any, name: str | None) -> NamedAgent:

@@ -7,8 +7,8 @@ from typing import Any
 
 import jinja2
 
-from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import Chart
+from benchmarks.common.terminal import Table
 
 
 @dataclasses.dataclass(frozen=True)

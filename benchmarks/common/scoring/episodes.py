@@ -11,7 +11,7 @@ from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.pose import ANGLE_TOLERANCE
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.scoring.divergence import step_and_halt_diverged
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 PATHS = 8  # episodes whose motion is kept for the report
 _FULL_SWING = 2.0  # of an action, from one limit to the other

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arm_envs.task.definition import SPEED_TOLERANCE
-from benchmarks.common.console.tables import digits, millimetres
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
+from benchmarks.common.terminal import digits, millimetres
 
 RELIABLE = 0.9  # the success rate that counts as working
 _FAILURE_SECONDS, _TOUCH_SECONDS = 10.0, 20.0  # penalties in the tuning loss

@@ -16,7 +16,7 @@ from arm_envs.compiled.small import join, load, store, view
 from arm_envs.mechanics import goals
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.pose import ANGLE_TOLERANCE
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 MOST_EPISODES = 1000  # over which the mean is taken
 _SLACK = 1.01  # of the tolerance: a solution may be this far out

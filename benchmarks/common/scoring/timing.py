@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.task.simulation import DivergedError
-from benchmarks.common.tasks.task import TaskSetup
+from benchmarks.common.tasks import TaskSetup
 
 _WARM_UP_STEPS = 5
 

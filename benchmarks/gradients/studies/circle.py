@@ -1,12 +1,12 @@
 """Hand paths to eight targets on a circle."""
 
 import agents
-from benchmarks.common.console.tables import Table, millimetres
 from benchmarks.common.pages.charts import hand_paths
 from benchmarks.common.pages.page import Section
+from benchmarks.common.scenarios import CENTER_OUT_TARGETS
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.tasks.scenarios import CENTER_OUT_TARGETS
-from benchmarks.common.tasks.task import choose_tasks
+from benchmarks.common.tasks import choose_tasks
+from benchmarks.common.terminal import Table, millimetres
 from benchmarks.gradients.studies.common import Budget
 
 _CONTROLLERS = {

@@ -4,10 +4,10 @@ import functools
 from typing import Any
 
 from agents import FDSA, SPSA
-from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import plot
 from benchmarks.common.pages.page import Section
-from benchmarks.common.tasks.task import TaskSetup, choose_task
+from benchmarks.common.tasks import TaskSetup, choose_task
+from benchmarks.common.terminal import Table
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,

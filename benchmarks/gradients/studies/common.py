@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common.console.tables import digits
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.timing import time_calls
-from benchmarks.common.tasks.task import TUNING_SEED, TaskSetup
+from benchmarks.common.tasks import TUNING_SEED, TaskSetup
+from benchmarks.common.terminal import digits
 
 CONTROL_HEADER = ("µs a call", "success %", "settle s")
 

@@ -7,9 +7,9 @@ import numpy as np
 from agents import gradients
 from agents.solvers.directions import KINDS
 from arm_envs import THREE_LINK
-from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import plot
 from benchmarks.common.pages.page import Section
+from benchmarks.common.terminal import Table
 from benchmarks.gradients.studies.common import Budget
 
 _SIZE = 9

@@ -7,10 +7,10 @@ import numpy as np
 
 from agents import LQR, gradients
 from agents.model_based.linearization import METHODS
-from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.charts import plot
 from benchmarks.common.pages.page import Section
-from benchmarks.common.tasks.task import choose_tasks
+from benchmarks.common.tasks import choose_tasks
+from benchmarks.common.terminal import Table
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,

@@ -8,9 +8,9 @@ import numpy as np
 
 from agents import FDSA, MPPI, SPSA
 from agents.solvers.mppi import CHECKS
-from benchmarks.common.console.tables import Table
 from benchmarks.common.pages.page import Section
-from benchmarks.common.tasks.task import TaskSetup, choose_task
+from benchmarks.common.tasks import TaskSetup, choose_task
+from benchmarks.common.terminal import Table
 from benchmarks.gradients.studies.common import (
     CONTROL_HEADER,
     Budget,

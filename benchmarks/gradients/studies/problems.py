@@ -12,7 +12,7 @@ from agents.solvers.descent import Schedule, descend
 from agents.solvers.mppi import update
 from arm_envs.compiled.jit import Array, compiled, kernel
 from arm_envs.compiled.random_streams import normal_pair, seeded, subkey
-from benchmarks.common.tasks.task import choose_task
+from benchmarks.common.tasks import choose_task
 
 _STABILITY = 5.0  # Spall's A
 _NEARBY = 0.1  # rad from the pose that is on target: a move that the motors can make

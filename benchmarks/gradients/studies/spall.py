@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from agents import gradients
-from benchmarks.common.console.tables import Table, digits
 from benchmarks.common.pages.charts import plot
 from benchmarks.common.pages.page import Section
-from benchmarks.common.tasks.task import TUNING_SEED
+from benchmarks.common.tasks import TUNING_SEED
+from benchmarks.common.terminal import Table, digits
 from benchmarks.gradients.studies.common import Budget, with_spread
 
 _CURVATURE = np.array([[1.0, 0.4], [0.4, 0.6]])

@@ -8,11 +8,11 @@ import numpy as np
 
 from arm_envs.compiled.jit import Array, Floats
 from arm_envs.files import without_folders
-from benchmarks.common.console.tables import Table, digits
+from arm_envs.mechanics.arm_file import UNITS
 from benchmarks.common.pages.charts import Chart, Series, plot
 from benchmarks.common.pages.data import describe_run
 from benchmarks.common.pages.page import Section, render_page
-from benchmarks.common.tasks.arm_file import UNITS
+from benchmarks.common.terminal import Table, digits
 from benchmarks.identification.fitting import simulation
 from benchmarks.identification.fitting.fit import Fit, rms
 from benchmarks.identification.fitting.parameters import JOINT_TERMS, Model

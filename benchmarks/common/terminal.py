@@ -4,13 +4,41 @@ import dataclasses
 import itertools
 import shutil
 import sys
+from collections.abc import Sequence
+from typing import Any
 
 import rich.table
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from benchmarks.common.console.tables import Table
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    notes: Sequence[str] = ()
+    shades: Sequence[Sequence[float | None]] | None = None  # from 0 to 1, for a heat map
+    groups: Sequence[str] = ()  # in a terminal, headings that share the columns after the first
+
+
+def digits(value: float) -> str:
+    """Three significant digits, and never an exponent."""
+    if abs(value) >= 99.95:
+        return f"{value:,.0f}"
+    return (
+        f"{value:.1f}"
+        if abs(value) >= 9.995
+        else f"{value:.2f}"
+        if abs(value) >= 0.1
+        else f"{value:.3f}"
+    )
+
+
+def millimetres(metres: float) -> str:
+    return "<0.001" if metres < 1e-6 else digits(1000 * metres)
+
 
 _PIPED_WIDTH = 160
 

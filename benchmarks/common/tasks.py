@@ -14,14 +14,14 @@ import numpy as np
 
 from arm_envs import checks, import_arm
 from arm_envs.importing.model import ImportedArm
+from arm_envs.mechanics.arm_file import read_arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
 from arm_envs.mechanics.stock import STOCK_ARMS, as_arm
 from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.user_task import Task, load_task
-from benchmarks.common.tasks.arm_file import read_arm
-from benchmarks.common.tasks.scenarios import SCENARIOS, NoRoomError, Scenario
+from benchmarks.common.scenarios import SCENARIOS, NoRoomError, Scenario
 
 STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
 # The id on which each task takes --arm: the one with no arm, or else the task's only one.

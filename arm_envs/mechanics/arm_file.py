@@ -8,10 +8,10 @@ import tomli_w
 
 from arm_envs import Arm, SpatialArm
 from arm_envs.files import Content, write_together
+from arm_envs.formats import match_keys, read_toml
 from arm_envs.mechanics.parameters import ABSENT_LIMITS, LABELS
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stock import kind_of
-from benchmarks.common.tasks.typed_toml import match_keys, read_toml
 
 FORMAT = 3
 UNITS = {

@@ -7,7 +7,7 @@ from typing import Annotated
 import tyro
 
 from arm_envs.registration import ACTIONS, ENVIRONMENTS
-from benchmarks.common.tasks.scenarios import SCENARIOS
+from benchmarks.common.scenarios import SCENARIOS
 
 ENV_IDS = f"Of {', '.join(ENVIRONMENTS)}. Those that name no arm take --arm."
 

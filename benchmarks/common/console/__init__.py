@@ -1,1 +1,0 @@
-"""What commands share on the console: flags, checks before the work, and printing."""

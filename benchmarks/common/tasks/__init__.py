@@ -1,1 +1,0 @@
-"""What is played: environments, arms and their files, and scenarios."""

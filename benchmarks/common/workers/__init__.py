@@ -1,1 +1,0 @@
-"""Running jobs here, in local processes, or on a cluster."""
