@@ -11,6 +11,7 @@ from arm_envs.task.user_task import Task
 
 if TYPE_CHECKING:
     from arm_envs.importing.files import import_arm
+    from arm_envs.loading import load_arm
     from arm_envs.mechanics.arm import Arm
     from arm_envs.mechanics.spatial_arm import SpatialArm
     from arm_envs.mechanics.stock import PANDA, SO101, THREE_LINK, TWO_LINK, UR5E
@@ -28,6 +29,7 @@ __all__ = [
     "Task",
     "decode",
     "import_arm",
+    "load_arm",
 ]
 __version__ = "1.2.0"
 
@@ -38,6 +40,7 @@ __getattr__, __dir__ = lazy.exports(
         "SpatialArm": "mechanics.spatial_arm",
         **dict.fromkeys(["TWO_LINK", "THREE_LINK", "PANDA", "UR5E", "SO101"], "mechanics.stock"),
         "torch": "torch",
+        "load_arm": "loading",
         "decode": "task.observation",
         "import_arm": "importing.files",
     },

@@ -3,7 +3,7 @@
 import json
 import re
 import tomllib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -57,13 +57,13 @@ def read_toml(path: Path, supported_format: int) -> dict[str, Any]:
     return document
 
 
-def match_keys(table: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+def match_keys(table: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
     """The table with each key spelled as in `names`. An exact match wins: `a` is not `A`."""
     accepted = list(names)
     folded = {name.lower(): name for name in accepted}
     matched: dict[str, Any] = {}
     for key, value in table.items():
-        name = key if key in accepted else folded.get(key.lower().replace("-", "_"), key)
+        name = key if key in accepted else folded.get(str(key).lower().replace("-", "_"), key)
         if checks.choice("key", name, accepted) in matched:
             raise ValueError(f"the key {name!r} is given twice: keep one")
         matched[name] = value

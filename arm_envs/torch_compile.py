@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch.autograd import forward_ad
 
+from arm_envs.loading import load_arm
 from arm_envs.mechanics.parameters import time_step
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stock import as_arm
 from arm_envs.torch import differentiable, simulate
 
 
@@ -27,7 +27,7 @@ def as_json(arm: SerialArm) -> str:
 
 @functools.lru_cache
 def _from_json(text: str) -> SerialArm:
-    return as_arm(json.loads(text))
+    return load_arm(json.loads(text))
 
 
 # Left to itself, the compiler would refuse an autograd function that has a forward mode.

@@ -17,8 +17,8 @@ from agents.learned.history import frame_size
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.formats import parse_json
+from arm_envs.loading import arm_from
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stock import as_arm
 from arm_envs.registration import ACTIONS
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.observation import Layout
@@ -112,7 +112,7 @@ def read_policy(folder: Path) -> PolicyFile:
     try:
         layers = range(description["layers"])
         return PolicyFile(
-            arm=as_arm(description["arm"]),
+            arm=arm_from(dict(description["arm"])),
             **{
                 name: description[name]
                 for name, since in _FIRST_FORMAT.items()

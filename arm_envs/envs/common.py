@@ -12,7 +12,7 @@ from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.envs.camera import Camera
 from arm_envs.envs.spec import StorableSpec
-from arm_envs.mechanics.stock import as_arm
+from arm_envs.loading import load_arm
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.simulation import Simulation
 
@@ -97,7 +97,7 @@ class ArmEnvBase:
         self, arm: Any, render_mode: str | None, options: dict[str, Any], *batch: Any
     ) -> tuple[Box, Box]:
         checks.keywords(options, _KEYWORDS)
-        self.simulation = Simulation(self._task, as_arm(arm), *batch, **options)
+        self.simulation = Simulation(self._task, load_arm(arm), *batch, **options)
         self._info_rows = [*enumerate(self.definition.info, 1)]  # in a step's scores
         self._camera: Camera | None = None
         self.render_mode = render_mode

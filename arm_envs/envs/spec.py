@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import json
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -39,6 +40,8 @@ def _plain(value: Any) -> Any:
         raise TypeError("Only a Task that a module holds by name can be stored: use module:NAME")
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, enum.Enum):
         return value.value
     if isinstance(value, Mapping):

@@ -1,8 +1,10 @@
 """`SerialArm`: all that `Arm` and `SpatialArm` share."""
 
 import copy
+import os
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Floats
-from arm_envs.mechanics import batches, mjcf, stiffness
+from arm_envs.mechanics import arm_file, batches, mjcf, stiffness
 from arm_envs.mechanics.calls import Calls, as_rows, batch_shape, calls_for
 from arm_envs.mechanics.home_pose import bent_home
 from arm_envs.mechanics.parameters import LABELS, UNUSED
@@ -231,6 +233,12 @@ class SerialArm:
         """
         step = 0.02 / stiffness.ample_substeps(self, 0.02)
         return mjcf.to_mjcf(self.geometry, self._arguments, self.joint_names, step)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write an arm file, NAME.toml, from which `load_arm` gives an equal arm."""
+        if Path(path).suffix.lower() != ".toml":
+            raise ValueError(f"An arm file's name must end in .toml; got {path}")
+        arm_file.write_arm(Path(path), self)
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.

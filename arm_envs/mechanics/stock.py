@@ -1,12 +1,8 @@
 """The stock arms. docs/robots.md credits the sources of the robots' numbers."""
 
-import inspect
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from arm_envs import checks
+from arm_envs.compiled.jit import Floats
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial_arm import SpatialArm
@@ -21,7 +17,7 @@ THREE_LINK = Arm(
 )
 
 
-def _tensors(*rows: tuple[float, ...]) -> Any:
+def _tensors(*rows: tuple[float, ...]) -> Floats:
     """In kg·m², from rows of xx, yy, zz, xy, xz and yz in kg·mm²."""
     return np.array(rows)[:, [[0, 3, 4], [3, 1, 5], [4, 5, 2]]] / 1e6
 
@@ -150,25 +146,3 @@ STOCK_ARMS: dict[str, SerialArm] = {
     "ur5e": UR5E,
     "so101": SO101,
 }
-
-
-def kind_of(arguments: Mapping[str, Any]) -> type[Arm] | type[SpatialArm]:
-    return SpatialArm if "links" in arguments or "axes" in arguments else Arm
-
-
-def as_arm(given: Any) -> SerialArm:
-    """An arm itself, a stock arm by its name, or one from what its `to_dict` gave."""
-    if isinstance(given, str):
-        return STOCK_ARMS[checks.choice("arm", given, STOCK_ARMS)]
-    if isinstance(given, Mapping):
-        arguments = inspect.signature(kind := kind_of(given)).parameters
-        checks.known("argument of the arm", given, arguments)
-        needed = [name for name, each in arguments.items() if each.default is each.empty]
-        if missing := [name for name in needed if name not in given]:
-            raise ValueError(f"The arm needs {' and '.join(missing)}")
-        return kind(**given)
-    if not isinstance(given, SerialArm):
-        raise ValueError(
-            f"Give the arm to simulate as arm=arm_envs.Arm(...), or a SpatialArm; got {given!r}"
-        )
-    return given

@@ -51,7 +51,7 @@ class Task:
     terminated: Callable[..., Any] | None = None
     observe: Callable[..., Any] | None = None
     steps: int = 100
-    arm: Any = "three_link"  # an Arm, a SpatialArm, or a stock arm's name
+    arm: Any = "three_link"  # whatever `load_arm` takes
     dt: float = DT
     action: str = "torque"
 

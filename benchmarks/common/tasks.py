@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import os
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,12 +10,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs import checks, import_arm
-from arm_envs.importing.model import ImportedArm
-from arm_envs.mechanics.arm_file import read_arm
+from arm_envs import checks
+from arm_envs.loading import ArmSource, load_arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
-from arm_envs.mechanics.stock import STOCK_ARMS, as_arm
+from arm_envs.mechanics.stock import STOCK_ARMS
 from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition, definition_of
 from arm_envs.task.user_task import Task, load_task
@@ -32,7 +29,6 @@ OWN_ARM_ENVS = {
     if arm is None or len(listing.arms) == 1
 }
 DEFAULT_OWN_ARM_ENV = OWN_ARM_ENVS["reach"]  # what --arm plays with no --env
-MODEL_SUFFIXES = (".urdf", ".xml", ".mjcf", ".xacro", ".sdf")
 
 # An episode has the seed that `reset` takes, and a command's seed names a block of episodes.
 # Whatever chooses a model or a gain adds one of the offsets below. Each lands past the first
@@ -148,41 +144,6 @@ def title_of(env: str, task: str, action: str = "torque") -> str:
     return (task if env == USER_TASK_ENV else env) + f" ({action})" * (action != "torque")
 
 
-def load_arm(path: Path) -> SerialArm:
-    """The arm in an arm file or a model file."""
-    return load_model(path).arm if path.suffix.lower() in MODEL_SUFFIXES else read_arm(path)
-
-
-def load_model(path: Path) -> ImportedArm:
-    """Import a model file. Whatever the import had to assume gets a warning."""
-    try:
-        imported = import_arm(path)
-    except ValueError as error:
-        if not any(flag in str(error) for flag in ("(--joints)", "(--hand)", "(--max-torque)")):
-            raise
-        raise ValueError(
-            f"{error}. Those flags go to `arm-bench import {path} --out arm.toml`, "
-            "and that file to --arm"
-        ) from None
-    warnings.warn("\n  ".join([f"{path}: notes on its import", *imported.notes]), stacklevel=2)
-    return imported
-
-
-def choose_arm(arm: SerialArm | str | os.PathLike[str]) -> SerialArm:
-    """What `--arm` names: a file, or if there is none, a stock arm."""
-    if isinstance(arm, SerialArm):
-        return arm
-    if not isinstance(arm, str | os.PathLike):
-        raise ValueError(
-            f"arm must be an Arm, a SpatialArm, a file or a stock arm; got {arm!r:.80}"
-        )
-    if (path := Path(arm)).suffix or (path.exists() and not path.is_dir()):
-        return load_arm(path)
-    if str(path).lower() not in STOCK_ARMS:
-        raise ValueError(f"{path} is no file, and none of the stock arms {', '.join(STOCK_ARMS)}")
-    return STOCK_ARMS[str(path).lower()]
-
-
 def stock_arm_of(env: str) -> SerialArm | None:
     """The arm of a built-in task's id, if it has one."""
     return STOCK_ARMS.get(ENVIRONMENTS[env].options.get("arm", "")) if env in ENVIRONMENTS else None
@@ -190,7 +151,7 @@ def stock_arm_of(env: str) -> SerialArm | None:
 
 def choose_tasks(
     envs: Sequence[str],
-    arm: SerialArm | str | os.PathLike[str] | None,
+    arm: ArmSource | None,
     default: Sequence[str] = STOCK_ENVS,
     task: Task | str | None = None,
     action: str | None = None,
@@ -205,7 +166,7 @@ def choose_tasks(
 
 def _named(
     envs: Sequence[str],
-    arm: SerialArm | str | os.PathLike[str] | None,
+    arm: ArmSource | None,
     default: Sequence[str],
     task: Task | str | None,
 ) -> list[TaskSetup]:
@@ -215,7 +176,7 @@ def _named(
         ]:
             raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
         task = load_task(task)
-        given = as_arm(task.arm) if arm is None else choose_arm(arm)
+        given = load_arm(task.arm if arm is None else arm)
         return [TaskSetup(USER_TASK_ENV, given, user_task=task, action=task.action)]
     if USER_TASK_ENV in envs or f"arm_envs:{USER_TASK_ENV}" in envs:
         raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
@@ -231,7 +192,7 @@ def _named(
                 f"{stock[0]} has an arm of its own: leave it out, or give your arm to "
                 f"{OWN_ARM_ENVS[ENVIRONMENTS[stock[0]].task]}"
             )
-        given = choose_arm(arm)
+        given = load_arm(arm)
         return [TaskSetup(env, given) for env in dict.fromkeys(own or [DEFAULT_OWN_ARM_ENV])]
     tasks = []
     for env in dict.fromkeys(ids or default):
@@ -243,7 +204,7 @@ def _named(
 
 def choose_task(
     env: str | None,
-    arm: SerialArm | Path | str | None,
+    arm: ArmSource | None,
     task: str | None = None,
     action: str | None = None,
 ) -> TaskSetup:

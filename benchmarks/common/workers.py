@@ -268,7 +268,7 @@ _pools: dict[str, ProcessPool] = {}  # on a worker: one for each command that it
 
 
 class Cluster:
-    """A Dask cluster. Its workers hand each job to a child process, so that no job can kill them."""
+    """A Dask cluster. Its workers hand each job to a child process, so no job can kill them."""
 
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address = client, address

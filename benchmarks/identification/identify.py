@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from arm_envs.loading import MODEL_SUFFIXES, load_arm, load_model
 from arm_envs.mechanics.arm_file import write_arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.user_code import unmasked
 from benchmarks.common.output import require_writable
-from benchmarks.common.tasks import MODEL_SUFFIXES, choose_arm, load_model
 from benchmarks.identification.fitting.fit import Advance, Fit, fit_arm, rms
 from benchmarks.identification.fitting.signals import resample
 from benchmarks.identification.reading.columns import Column, Layout, read_log
@@ -77,7 +77,7 @@ def identify_with_report(
     imported = None
     if arm_files and arm_files[0].suffix.lower() in MODEL_SUFFIXES:
         imported = load_model(arm_files[0])
-    guess = imported.arm if imported else choose_arm(arm)
+    guess = imported.arm if imported else load_arm(arm)
     layout.check(guess.n_links)
     if out is not None:
         _require_free(Path(out), paths + arm_files)

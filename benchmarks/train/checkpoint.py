@@ -10,8 +10,8 @@ from typing import Any
 
 from arm_envs import Task
 from arm_envs.formats import parse_json
+from arm_envs.loading import load_arm
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stock import as_arm
 from benchmarks.train.recipes import Recipe, recipe_from_dict, recipe_to_dict
 
 FORMAT = 4
@@ -71,7 +71,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
             files = {name: archive.read(name) for name in archive.namelist()}
         fields = parse_json(path, files.pop(_DESCRIPTION), FORMAT)
         del fields["format"]
-        fields |= {"arm": as_arm(fields["arm"]), "recipe": recipe_from_dict(fields["recipe"])}
+        fields |= {"arm": load_arm(fields["arm"]), "recipe": recipe_from_dict(fields["recipe"])}
         return Checkpoint(**fields, files=files)
     except (zipfile.BadZipFile, zlib.error, KeyError, TypeError) as error:
         raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None

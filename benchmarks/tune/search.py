@@ -15,7 +15,7 @@ import optuna
 
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
-from arm_envs.mechanics.stock import as_arm
+from arm_envs.loading import load_arm
 from benchmarks.common import terminal
 from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.workers import Job, Pool
@@ -106,7 +106,7 @@ def _read(path: Path, settings: dict[str, Any], objective: Objective) -> tuple[T
         objective = dataclasses.replace(objective, seed=stored["episode_seed"])
         same_task = objective.task.definition.matches(stored["task"], stored.get("task_signature"))
         changed = [] if same_task else ["task"]
-        changed += [] if as_arm(stored["arm"]).moves_like(objective.task.arm) else ["arm"]
+        changed += [] if load_arm(stored["arm"]).moves_like(objective.task.arm) else ["arm"]
         plain = [key for key in settings if key not in ("task", "task_signature", "arm")]
         changed += [key for key in plain if stored[key] != settings[key]]
         trials = {trial["number"]: trial for trial in document["trials"]}

@@ -23,8 +23,7 @@ from support.model_files import (
 )
 
 import arm_envs
-from arm_envs import PANDA, Arm, SpatialArm, import_arm
-from arm_envs.mechanics.arm_file import read_arm
+from arm_envs import PANDA, Arm, SpatialArm, import_arm, load_arm
 from arm_envs.mechanics.parameters import RATINGS
 
 ARM = ["j1", "j2", "j3", "j4"]
@@ -268,5 +267,5 @@ def test_the_command_prints_and_writes_a_spatial_arm(cli):
     Path("flat.xml").write_text(random_mjcf(0, 7)[0])
     assert "a spatial arm" in cli("import flat.xml --spatial")[1]
     assert cli("import robot.xml --out arm.toml")[0] == 0
-    assert read_arm(Path("arm.toml")) == import_arm("robot.xml").arm
+    assert load_arm(Path("arm.toml")) == import_arm("robot.xml").arm
     assert np.asarray(Image.open("arm.png")).std() > 0

@@ -24,8 +24,7 @@ from support.model_files import (
 )
 
 import benchmarks
-from arm_envs import import_arm
-from arm_envs.mechanics.arm_file import read_arm
+from arm_envs import import_arm, load_arm
 
 BOTH = ["shoulder", "elbow"]
 TETRAHEDRON = "v 0 0 0\nv .2 0 0\nv 0 .1 0\nv 0 0 .1\nf 1 3 2\nf 1 2 4\nf 1 4 3\nf 2 3 4\n"
@@ -366,7 +365,7 @@ def test_the_command_writes_the_arm_and_its_picture(cli):
     code, printed, _ = cli(line)
     assert code == 0 and "Locked at zero: wrist" in printed
     expected = import_arm("robot.urdf", joints=BOTH, hand=0.5, max_torque=[30, 0]).arm
-    assert read_arm(Path("my/arm.toml")) == expected
+    assert load_arm(Path("my/arm.toml")) == expected
     assert np.asarray(Image.open("my/arm.png")).std() > 0
     assert "must end in .toml" in cli("import robot.urdf --out robot.urdf")[2]
 

@@ -11,8 +11,7 @@ from support import changed, irregular_arm, output_of
 from support.logs import misjudged, model_errors, noisy, record, save, sweeps
 from support.model_files import urdf
 
-from arm_envs import Arm, import_arm
-from arm_envs.mechanics.arm_file import read_arm, write_arm
+from arm_envs import Arm, import_arm, load_arm
 from benchmarks import identify
 from benchmarks.identification.fitting import simulation
 
@@ -64,7 +63,7 @@ def test_the_fitted_arm_keeps_all_that_is_not_fitted(log):
     own = {"joint_names": ["shoulder", "elbow"], "speed_limit": [3.0, None], "home": [0.3, 1.0]}
     own |= {"servo_kp": [70.0, 30.0], "servo_kd": [4.0, 2.0]}
     result = fitted(log, changed(misjudged(TWO, 0), **own), out="fitted.toml")
-    for arm in (result.arm, read_arm(Path("fitted.toml"))):
+    for arm in (result.arm, load_arm(Path("fitted.toml"))):
         assert own.items() <= arm.to_dict().items()
 
 
@@ -177,14 +176,14 @@ def test_columns_units_signs_and_zeros(log, cli):
     theirs = np.degrees(wrapped(signs * (q - offsets))), np.degrees(signs * dq), signs * u
     table = np.column_stack([1000 * time, *theirs])
     np.savetxt("theirs.csv", table, delimiter=";", header="T;A;B;VA;VB;TA;TB", comments="")
-    write_arm(Path("guess.toml"), misjudged(TWO, 0))
+    misjudged(TWO, 0).save("guess.toml")
     code, said, warned = cli(
         "identify theirs.csv --arm guess.toml --time t --angles a b --speeds va vb --torques ta tb "
         "--time-unit ms --angle-unit deg --signs 1 -1 --offsets -1.5 3"
     )
     assert code == 0 and "warning" not in warned and "100%" in warned
     assert "held-out" in said and "not determine" in said
-    assert max(model_errors(read_arm(Path("fitted.toml")), fitted(log).arm)) < 0.003
+    assert max(model_errors(load_arm(Path("fitted.toml")), fitted(log).arm)) < 0.003
     assert Path("fitted.html").read_text("utf-8").count("<img") == 4
     assert cli("run --arm fitted.toml --agents osc --episodes 1")[0] == 0
 
@@ -251,7 +250,7 @@ def test_torques_far_out_of_step_are_refused():
 
 
 def test_refusals_write_nothing(log, cli):
-    write_arm(Path("guess.toml"), TWO)
+    TWO.save("guess.toml")
     save("log.csv", log)
     save("short.csv", [each[:50] for each in log])
     save("still.csv", (log[0], 1e-3 * log[1], 1e-3 * log[2], log[3]))
@@ -270,7 +269,7 @@ def test_refusals_write_nothing(log, cli):
         with warnings.catch_warnings(action="ignore"):
             code, _, message = cli(f"identify {words} --arm guess.toml")
         assert code == 1 and cause in message
-    assert not list(Path().glob("fitted*")) and read_arm(Path("guess.toml")) == TWO
+    assert not list(Path().glob("fitted*")) and load_arm(Path("guess.toml")) == TWO
 
 
 def test_help_does_not_load_the_optimiser():

@@ -12,8 +12,7 @@ from support import ROOT, changed, irregular_arm
 from support.logs import as_text, save, sweeps
 from support.robots import in_mujoco, skewed_arm
 
-from arm_envs import TWO_LINK, Arm
-from arm_envs.mechanics.arm_file import read_arm, write_arm
+from arm_envs import TWO_LINK, Arm, load_arm
 from benchmarks import identify
 from benchmarks.identification.fitting import regressor
 
@@ -77,14 +76,14 @@ def test_a_robot_is_fitted_from_amps_with_no_header(cli):
     random, offsets = np.random.default_rng(0), np.linspace(-0.4, 0.5, 7)
     u = torques(arm, q, dq, ddq) + offsets + 0.1 * np.sin(40 * q) + random.normal(0, 0.2, q.shape)
     Path("log.csv").write_text(as_text((time, q, None, u / constants)).split("\n", 1)[1])
-    write_arm(Path("guess.toml"), from_cad(arm, 0))
+    from_cad(arm, 0).save("guess.toml")
     with warnings.catch_warnings(action="ignore"):
         code, said, _ = cli(
             "identify log.csv --arm guess.toml --time 0 --angles 1 2 3 4 5 6 7 "
             "--torques 8 9 10 11 12 13 14 --torque-scale",
             *constants,
         )
-    fitted = read_arm(Path("fitted.toml"))
+    fitted = load_arm(Path("fitted.toml"))
     assert code == 0 and np.all(np.less(misses(fitted, arm), [0.05, 0.02]))
     assert_allclose(fitted.friction, arm.friction, rtol=0.1)
     found = re.search(r"have the offsets (.*) N·m", said)[1].split(", ")
@@ -105,7 +104,7 @@ def test_a_single_joint_is_fitted():
 
 
 def test_the_docs_go_from_a_fitted_file_to_a_driver_whose_log_can_be_fitted():
-    write_arm(Path("fitted.toml"), TWO_LINK)
+    TWO_LINK.save("fitted.toml")
     Path("gains.toml").write_text('controller = "osc"\n[options]\nadaptive = true')
     page = (ROOT / "docs/identification.md").read_text("utf-8")
     code = re.search(r"^```py\n(.*?)^```", page, re.M | re.S)[1]

@@ -15,8 +15,7 @@ from support import changed
 import agents
 import benchmarks
 from agents.learned import outputs
-from arm_envs import THREE_LINK
-from arm_envs.mechanics.arm_file import read_arm, write_arm
+from arm_envs import THREE_LINK, load_arm
 from benchmarks.train.step_gradient import DifferentiableStep
 
 SERVO = "--env Arm3Link-v0 --action position"
@@ -40,8 +39,8 @@ def test_the_plain_baseline_reaches_where_nothing_sags_and_is_refused_under_torq
 
 
 def test_an_arm_file_keeps_the_gains(tmp_path):
-    write_arm(path := tmp_path / "arm.toml", arm := changed(THREE_LINK, servo_kp=30, servo_kd=2))
-    assert read_arm(path) == arm
+    (arm := changed(THREE_LINK, servo_kp=30, servo_kd=2)).save(path := tmp_path / "arm.toml")
+    assert load_arm(path) == arm
 
 
 def test_gains_and_their_search_remember_the_kind_of_action(cli):

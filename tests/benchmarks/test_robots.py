@@ -17,7 +17,7 @@ from support import changed, episodes_of
 import agents
 import benchmarks
 from arm_envs import PANDA, TWO_LINK, SpatialArm
-from arm_envs.mechanics.stock import as_arm
+from arm_envs.loading import load_arm
 from benchmarks.common.agent_loading import sb3_statistics
 from benchmarks.common.agent_loading.gain_file import read_gains
 from benchmarks.common.scoring.episodes import play
@@ -35,7 +35,7 @@ def test_random_robots_are_seeded_strong_enough_and_can_be_controlled():
         poses = np.random.default_rng(1).uniform(arm.min_angle, arm.max_angle, (2000, 7))
         assert (np.abs(arm.gravity_torque(poses)) < arm.max_torque).all()
         assert np.isfinite(arm.speed_limit).all() and arm.armature.all()
-        assert as_arm(json.loads(json.dumps(arm.to_dict()))) == arm
+        assert load_arm(json.loads(json.dumps(arm.to_dict()))) == arm
         assert benchmarks.evaluate("pd", arm=arm, episodes=10)[0]["success_rate"] == 1
 
 

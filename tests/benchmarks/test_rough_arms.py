@@ -10,7 +10,6 @@ from support import STOPS, changed, irregular_arm
 
 import agents
 from arm_envs import THREE_LINK, TWO_LINK, Arm
-from arm_envs.mechanics.arm_file import write_arm
 from benchmarks.common.agent_loading.gain_file import read_gains
 from benchmarks.common.tasks import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
@@ -19,7 +18,7 @@ ROUGH = changed(TWO_LINK, friction=0.1, com_offset=0.01, min_angle=[None, 0], ma
 
 
 def test_every_command_works_on_it_and_every_file_holds_it(cli):
-    write_arm(Path("arm.toml"), ROUGH)
+    ROUGH.save("arm.toml")
     assert cli("tune --arm arm.toml --agent pd --trials 2 --episodes 2 --out g.toml")[0] == 0
     assert cli("tune --arm arm.toml --agent pd --trials 3 --episodes 2 --out g.toml")[0] == 0
     assert cli("train --arm arm.toml --steps 1")[0] == 0
@@ -60,11 +59,11 @@ def test_center_out_has_a_circle_that_the_stops_allow(arm):
 
 @pytest.mark.parametrize("command", ["run", "watch --save a.gif"])
 def test_the_defaults_leave_out_controllers_that_need_every_motor(command, cli):
-    write_arm(Path("arm.toml"), changed(TWO_LINK, max_torque=[16, 0]))
+    changed(TWO_LINK, max_torque=[16, 0]).save("arm.toml")
     code, table, messages = cli(f"{command} --arm arm.toml --episodes 1")
     assert code == 0 and messages.count("Left out pd, lqr, spsa, fdsa, osc") == 1
     assert "joint 1 is passive" in messages and (command != "run" or "\nilqr " in table)
     code, _, messages = cli(f"{command} --arm arm.toml --agents ilqr pd")
     assert code == 1 and "PD needs a motor" in messages
-    write_arm(Path("arm.toml"), changed(TWO_LINK, max_torque=0))
+    changed(TWO_LINK, max_torque=0).save("arm.toml")
     assert "no motor at all" in cli(f"{command} --arm arm.toml")[2]

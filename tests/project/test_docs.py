@@ -14,8 +14,7 @@ from support import ROOT, output_of
 
 import agents
 from agents.loading import CONTROLLERS
-from arm_envs import THREE_LINK, Disturbances
-from arm_envs.mechanics.arm_file import read_arm
+from arm_envs import THREE_LINK, Disturbances, load_arm
 from benchmarks.cli import COMMANDS
 from benchmarks.common.agent_loading.gain_file import read_gains
 
@@ -44,9 +43,9 @@ def test_commands_parse():
 def test_file_examples_open(tmp_path):
     arm, spatial_arm, gains = blocks("file-formats.md", "toml")
     (path := tmp_path / "example.toml").write_text(arm, "utf-8")
-    assert read_arm(path).n_links == 2
+    assert load_arm(path).n_links == 2
     path.write_text(spatial_arm, "utf-8")
-    assert read_arm(path).axes.shape == (3, 3)
+    assert load_arm(path).axes.shape == (3, 3)
     path.write_text(gains, "utf-8")
     assert read_gains(path)[0] == "pd"
 

@@ -21,7 +21,7 @@ import arm_envs
 import arm_envs.sb3
 import arm_envs.torch
 import benchmarks
-from arm_envs.mechanics.arm_file import read_arm
+from arm_envs import load_arm
 from arm_envs.registration import ENVIRONMENTS, USER_TASK_ENV
 from benchmarks.cli import COMMANDS
 from benchmarks.common.agent_loading.gain_file import read_gains, read_purpose
@@ -72,7 +72,7 @@ def test_the_public_interface_is_the_pinned_one():
 
 
 def trajectory(env_id, scenario):
-    own = {"arm": read_arm(FORMAT_1 / "arm.toml")} if not ENVIRONMENTS[env_id].options else {}
+    own = {"arm": load_arm(FORMAT_1 / "arm.toml")} if not ENVIRONMENTS[env_id].options else {}
     env = gym.make(env_id, disturbances=SCENARIOS[scenario].disturbances, **own)
     flatten, n = (
         lambda seen: gym.spaces.flatten(env.observation_space, seen),
@@ -97,7 +97,7 @@ def test_seeded_trajectories_are_the_pinned_ones(env_id, scenario):
 
 def test_stored_arm_and_gain_files_open():
     assert (
-        read_arm(FORMAT_1 / "arm.toml").to_dict().items()
+        load_arm(FORMAT_1 / "arm.toml").to_dict().items()
         >= {
             "lengths": [0.4, 0.3],
             "com": [0.15, 0.1],
@@ -121,13 +121,13 @@ def test_stored_files_with_stops_friction_and_a_passive_joint_open():
         com=[-0.02, 0.135, 0.17],
         com_offset=[0.01, -0.02, 0],
     )
-    assert read_arm(FORMAT_1 / "rough_arm.toml") == arm
+    assert load_arm(FORMAT_1 / "rough_arm.toml") == arm
     assert read_gains(FORMAT_1 / "rough_gains.toml") == ("ilqr", {"adaptive": True}, arm)
 
 
 def test_a_robots_stored_arm_and_gain_files_open():
     stored = tomllib.loads((FORMAT_4 / "robot.toml").read_text("utf-8"))
-    arm = read_arm(FORMAT_4 / "robot.toml")
+    arm = load_arm(FORMAT_4 / "robot.toml")
     assert stored.pop("format") == 2 and stored.pop("joint_names") == list(arm.joint_names)
     for name, value in stored.items():
         assert_allclose(getattr(arm, name), value, err_msg=name)

@@ -10,7 +10,8 @@ from agents.loading import controller_class
 from arm_envs import checks
 from arm_envs.files import write_atomically
 from arm_envs.formats import match_keys, read_toml
-from arm_envs.mechanics.arm_file import arm_from, arm_table
+from arm_envs.loading import arm_from
+from arm_envs.mechanics.arm_file import arm_table
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import ACTIONS, TASKS
 from arm_envs.task.definition import TaskDefinition
