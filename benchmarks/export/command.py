@@ -27,8 +27,7 @@ class Export:
         extras.require("onnx", "Exporting")
         from arm_envs.files import write_atomically
         from benchmarks.common.tasks import choose_task
-        from benchmarks.export.choice import choose_policy
-        from benchmarks.export.model import onnx_model
+        from benchmarks.export.model import choose_policy, onnx_model
 
         if self.out.suffix.lower() != ".onnx":
             raise ValueError(f"--out must be a .onnx file; got {self.out}")

@@ -29,10 +29,9 @@ class Gradients:
     """The folder for gradients.html and gradients.json."""
 
     def execute(self) -> None:
-        from benchmarks.common.pages.data import data_json, describe_run
-        from benchmarks.common.pages.page import render_page
+        from benchmarks.common.pages.page import data_json, describe_run, render_page
+        from benchmarks.gradients.measuring import Budget
         from benchmarks.gradients.studies import STUDIES
-        from benchmarks.gradients.studies.common import Budget
 
         checks.known("study", self.studies, STUDIES)
         budget = Budget(

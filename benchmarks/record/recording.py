@@ -1,40 +1,42 @@
-"""From the command's flags to a dataset, a batch of episodes at a time."""
+"""From an agent to a dataset, a batch of episodes at a time."""
 
 import contextlib
+import copy
 import functools
 import re
 import signal
 import threading
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from minari.data_collector import EpisodeBuffer
 
 import arm_envs
-from arm_envs import checks
+from agents.base import Agent
+from arm_envs import Disturbances, checks
 from arm_envs.files import without_folders
 from arm_envs.task.user_task import TaskError
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
 from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.agent_loading.specs import resolve
+from benchmarks.common.scoring.episodes import ask, play, step_and_halt_diverged, summarize
 from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, choose_task, first_episode
 from benchmarks.common.workers import Job, open_pool
-from benchmarks.record.episodes import collect
-from benchmarks.record.references import expert_for, reference_scores
-from benchmarks.record.settings import Settings
-from benchmarks.record.staging import place_of, staged
-from benchmarks.record.writer import Writer, has_diverged
+from benchmarks.record.command import Record
+from benchmarks.record.storage import Writer, has_diverged, place_of, staged
 
 FORMAT = 1
 BATCH = 100
 _MAX_NOISE, _LONGEST_WORD = 100, 80
 _FIRST_UNSCORED = 1_000_000
+REFERENCE_EPISODES = 100
 
 
-def record(flags: Settings) -> None:
+def record(flags: Record) -> None:
     first = _FIRST_UNSCORED if flags.seed is None else first_episode(flags.seed)
     most = EPISODES_PER_SEED - first % EPISODES_PER_SEED
     seeds = range(first, first + checks.integer("episodes", flags.episodes, 1, most))
@@ -89,7 +91,7 @@ def _choose_entry(named: NamedAgent, task: TaskSetup, training_seed: int | None)
     return by_seed[checks.choice("training seed", training_seed, by_seed)]
 
 
-def _default_id(flags: Settings, task: TaskSetup) -> str:
+def _default_id(flags: Record, task: TaskSetup) -> str:
     env = re.sub(r"-v0(?=(-position)?$)", "", task.file_stem) + (
         f"-{flags.arm.stem}" if flags.arm else ""
     )
@@ -100,7 +102,7 @@ def _default_id(flags: Settings, task: TaskSetup) -> str:
     return "/".join(re.sub(r"[^\w-]+", "-", word.replace(".", "_")) for word in words)
 
 
-def _metadata(dataset_id: str, flags: Settings, task: TaskSetup, entry: Entry) -> dict[str, Any]:
+def _metadata(dataset_id: str, flags: Record, task: TaskSetup, entry: Entry) -> dict[str, Any]:
     signature = task.definition.signature()
     agent = without_folders(flags.agent)
     return {
@@ -158,3 +160,106 @@ def _terminate_as_interrupt() -> Iterator[None]:
             before = signal.signal(signal.SIGTERM, signal.default_int_handler)
             stack.callback(signal.signal, signal.SIGTERM, before)
         yield
+
+
+def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[EpisodeBuffer]:
+    """An episode for each seed. One that diverges is truncated before the step that did."""
+    env, starts = task.make_vec(len(seeds)), task.scenario.starts
+    observation, info = env.reset(
+        seed=seeds[0], options=starts and starts(task.arm, np.array(seeds))
+    )
+    shape = task.steps, task.arm.n_links
+    noises = np.stack([np.random.default_rng(seed).normal(0, noise, shape) for seed in seeds], 1)
+    observations, infos, actions, rewards = [observation], [info], [], []
+    lengths, state, terminations, truncations = np.full(len(seeds), task.steps), None, [], []
+    restarted, ended = np.ones(len(seeds), bool), np.zeros(len(seeds), bool)
+    for step in range(task.steps):
+        # A copy, since an agent may change the array that it is given.
+        wanted, state = ask(agent, env, copy.deepcopy(observation), state, restarted)
+        action = _applied(wanted, noises[step], seeds)
+        if noise and state is not None and isinstance(agent, Agent):
+            agent.record_sent_action(state, action)
+        outcome, halted = step_and_halt_diverged(env.step, env, action)
+        observation, reward, terminated, truncated, info = outcome
+        # The environment restarts a row in the step after its end. What follows is not kept.
+        restarted, ended = ended, terminated | truncated
+        lengths[halted] = np.minimum(lengths[halted], step)
+        lengths[ended] = np.minimum(lengths[ended], step + 1)
+        terminations.append(terminated)
+        truncations.append(truncated)
+        observations.append(observation)
+        infos.append(info)
+        actions.append(action)
+        rewards.append(reward)
+        if lengths.max() <= step + 1:
+            break
+    if not lengths.all():
+        raise ValueError(
+            f"The episode with the seed {seeds[lengths.argmin()]} diverged in its first step: "
+            "give the arm more damping or armature, or weaker motors"
+        )
+
+    last = lengths - 1, np.arange(len(seeds))
+    terminated = np.array(terminations)[last]
+    truncated = np.array(truncations)[last] | ~terminated
+    observations, infos, actions, rewards = map(
+        _by_episode, (observations, infos, actions, rewards)
+    )
+    return [
+        EpisodeBuffer(
+            seed=seed,
+            options=starts(task.arm, np.array(seed)) if starts else None,
+            observations=_part(observations, row, length + 1),
+            actions=_part(actions, row, length),
+            rewards=_part(rewards, row, length),
+            terminations=[False] * (length - 1) + [bool(terminated[row])],
+            truncations=[False] * (length - 1) + [bool(truncated[row])],
+            infos=_part(infos, row, length + 1),
+        )
+        for row, (seed, length) in enumerate(zip(seeds, lengths.tolist(), strict=True))
+    ]
+
+
+def _applied(wanted: Any, noises: np.ndarray, seeds: range) -> np.ndarray:
+    """Clipped and rounded into the action space before the step, so that a replay is exact."""
+    actions = np.clip(checks.real_array("The action", wanted), -1, 1)
+    if (broken := np.isnan(actions).any(axis=1)).any():
+        raise ValueError(f"The action is NaN in the episode with the seed {seeds[broken.argmax()]}")
+    return np.clip(actions + noises, -1, 1).astype(np.float32)
+
+
+def _by_episode(steps: Sequence[Any]) -> Any:
+    """Arrays of (episodes, steps, ...), without the masks of a vector environment's `info`."""
+    if isinstance(steps[0], dict):
+        keys = [key for key in steps[0] if not key.startswith("_")]
+        return {key: _by_episode([each[key] for each in steps]) for key in keys}
+    return np.stack(steps, axis=1)
+
+
+def _part(batch: Any, row: int, steps: int) -> Any:
+    if isinstance(batch, dict):
+        return {key: value[row, :steps] for key, value in batch.items()}
+    return batch[row, :steps]
+
+
+def expert_for(task: TaskSetup) -> str:
+    return "ilqr" if task.scenario.disturbances == Disturbances() else "ilqr:adaptive"
+
+
+def reference_scores(task: TaskSetup) -> dict[str, Any]:
+    """As metadata. They are of `run`'s first episodes, so a task's datasets share one scale."""
+    expert, episodes = expert_for(task), task.scenario.distinct_episodes or REFERENCE_EPISODES
+    try:
+        low, high = (_mean_return(task, spec, episodes) for spec in ("random", expert))
+        if high <= low:
+            raise ValueError(f"{expert} does no better than random actions on this arm and task")
+    except ValueError as error:  # the episodes are still worth keeping
+        warnings.warn(f"The dataset has no reference scores: {error}", stacklevel=1)
+        return {}
+    return {"ref_min_score": low, "ref_max_score": high, "num_episodes_average_score": episodes}
+
+
+def _mean_return(task: TaskSetup, spec: str, episodes: int) -> float:
+    with warnings.catch_warnings(action="ignore"):  # the user did not choose this agent
+        agent = resolve(spec).entries(task)[0].build(task.make())
+    return summarize(play(task, agent, 0, episodes).scores)["return_mean"]

@@ -1,25 +1,40 @@
-"""The benchmark as one call."""
+"""The benchmark as one call: time every agent alone, then play its episodes on the pool."""
 
+import functools
+import math
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from rich.progress import Progress
+
+from agents import loading
+from agents.loading import UnfitError
 from arm_envs import Task, checks
 from arm_envs.files import write_together
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.task.user_task import TaskError
 from arm_envs.user_code import unmasked
-from benchmarks.common.agent_loading.specs import resolve_all
+from benchmarks.common import terminal
+from benchmarks.common.agent_loading.baselines import AMPLITUDES
+from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
+from benchmarks.common.agent_loading.specs import default_controllers, resolve_all
 from benchmarks.common.output import require_writable
-from benchmarks.common.pages.data import describe_run
-from benchmarks.common.tasks import choose_tasks, first_episode
-from benchmarks.common.workers import open_pool
+from benchmarks.common.pages.page import describe_run
+from benchmarks.common.scoring.episodes import Played, play, time_calls
+from benchmarks.common.scoring.methods import SETTLE, scoring_of
+from benchmarks.common.tasks import TaskSetup, choose_tasks, first_episode
+from benchmarks.common.workers import Job, Pool, open_pool
 from benchmarks.run import results as files
-from benchmarks.run.benchmark import default_specs, measure, plan_rows
 from benchmarks.run.compiling import compiling_ahead
-from benchmarks.run.sweeps import SWEEPS
+from benchmarks.run.results import SWEEPS, Row
 
 MAX_EPISODES = 1_000_000
+BATCH = 100  # episodes in a job. It is fixed, so scores do not depend on the workers
+TIMED_EPISODES = 10
 
 
 @unmasked()
@@ -113,3 +128,172 @@ def evaluate(
 
 def _listed(names: Any) -> list[str]:
     return list(names) if isinstance(names, list | tuple) else [names]
+
+
+def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
+    """All shipped agents that suit one environment, with options for its disturbances."""
+    disturbances = [task.scenario.disturbances for task in tasks]
+    forms = [""]
+    forms += [":adaptive"] if any(d.payload or d.mismatch or d.push for d in disturbances) else []
+    forms += [f":delay={delay}" for delay in sorted({d.delay for d in disturbances} - {0})]
+    policies = [
+        name
+        for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
+        if _was_trained_on(name, tasks[0])
+    ]
+    controllers, to_shield, specs = (
+        default_controllers(tasks[0]),
+        scoring_of(tasks[0]).need_shield,
+        [],
+    )
+    for form in forms:
+        specs += [name + form for name in controllers]
+        specs += [
+            f"{name}{form}{',' if form else ':'}shield" for name in controllers if name in to_shield
+        ]
+    if ":adaptive" in forms and "pd" in controllers:  # the baseline that adaptation has to beat
+        specs.append("pid" + ":shield" * ("pid" in to_shield))
+    specs += ["ik"] * (tasks[0].action == "position" and tasks[0].has_target)
+    return [*specs, *policies, *(f"{name}:shield" for name in policies if to_shield), *AMPLITUDES]
+
+
+def _was_trained_on(policy: str, task: TaskSetup) -> bool:
+    try:
+        files = loading.find_policies(policy, task.definition, task.dt).values()
+    except UnfitError:
+        return False
+    return any(file.is_for(task.definition) for file in files)
+
+
+def plan_rows(
+    tasks: Sequence[TaskSetup], named_agents: Mapping[str, Sequence[NamedAgent]], episodes: int
+) -> list[Row]:
+    """A row for each task and each agent that suits it. An agent that suits none is an error."""
+    rows, refusals = [], {}
+    for task in tasks:
+        count = min(episodes, task.scenario.distinct_episodes or episodes)
+        for named in named_agents[task.env]:
+            try:
+                rows.append(Row(task, named, named.entries(task), count))
+            except UnfitError as error:
+                refusals[named.name, task.env] = error
+    for (name, env), refusal in refusals.items():
+        if all(row.agent.name != name for row in rows):
+            raise refusal
+        warnings.warn(f"Left out on {env}: {refusal}", stacklevel=1)
+    return rows
+
+
+def measure(
+    timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool
+) -> None:
+    """Fill in the rows. Timing comes before the episodes, while the pool is idle."""
+    with terminal.progress(show) as progress:
+        bar = _Bar(progress, "Timing single calls", len(timed))
+        for row in timed:
+            bar.begin(row)
+            job = _job(None, row, _time_entries, row.task, row.entries, seed, row.episodes)
+            times = pool.run_alone(job, lost=str)
+            row.error, row.times = (times, row.times) if isinstance(times, str) else (None, times)
+            bar.end(row, 1)
+        bar.finish()
+        _play_rows([*timed, *untimed], seed, pool, progress)
+        _add_settle_bounds(timed, seed, progress)
+
+
+def _add_settle_bounds(rows: Sequence[Row], seed: int, progress: Progress) -> None:
+    episodes = {
+        row.task: row.episodes
+        for row in rows
+        if row.task.arm.has_speed_limit and SETTLE in scoring_of(row.task).columns
+    }
+    if not episodes:
+        return
+    from benchmarks.common.scoring.settle_bound import mean_settle_bound  # SciPy loads slowly
+
+    tasks = progress.track(episodes, description="Bounding the settle times")
+    bounds = {task: mean_settle_bound(task, seed, episodes[task]) for task in tasks}
+    for row in rows:
+        row.settle_bound = bounds.get(row.task)
+
+
+def _play_rows(rows: Sequence[Row], seed: int, pool: Pool, progress: Progress) -> None:
+    bar = _Bar(progress, "Playing episodes", sum(row.scores.size for row in rows))
+    jobs, errors = _batches(rows, seed, bar), []
+    for (index, entry, first), outcome in pool.run(lambda: next(jobs, None), lost=str):
+        row = rows[index]
+        bar.end(row, min(BATCH, row.episodes - first))
+        if isinstance(outcome, str):
+            errors.append((index, entry, first, outcome))
+            row.error = outcome
+        else:
+            row.add(entry, first, outcome)
+    bar.finish()
+    for index, _, _, error in sorted(
+        errors, reverse=True
+    ):  # the earliest, whichever job ended first
+        rows[index].error = error
+
+
+class _Bar:
+    """A progress bar that names the agents that are running."""
+
+    def __init__(self, progress: Progress, title: str, total: int) -> None:
+        self._progress, self._title, self._total = progress, title, total
+        self._bar, self._shown = progress.add_task(title, total=total), ""
+        self._running: list[str] = []
+
+    def begin(self, row: Row) -> None:
+        self._running.append(row.agent.name)
+        self._name_agents()
+
+    def end(self, row: Row, amount: int) -> None:
+        self._running.remove(row.agent.name)
+        self._progress.advance(self._bar, amount)
+        if self._running:
+            self._name_agents()
+
+    def finish(self) -> None:
+        self._progress.update(self._bar, completed=self._total, description=self._title)
+
+    def _name_agents(self) -> None:
+        if (text := f"{self._title}: {', '.join(dict.fromkeys(self._running))}") != self._shown:
+            self._shown = text  # drawn at once: the agent may hang before the next refresh
+            self._progress.update(self._bar, description=text, refresh=True)
+
+
+def _batches(rows: Sequence[Row], seed: int, bar: _Bar) -> Iterator[Job]:
+    for index, row in enumerate(rows):
+        for number, entry in enumerate(row.entries):
+            for first in range(0, row.episodes, BATCH):
+                if not row.error:
+                    bar.begin(row)
+                    batch = row.task, entry, seed + first, min(BATCH, row.episodes - first)
+                    yield _job((index, number, first), row, _play_batch, *batch)
+
+
+def _job(key: Any, row: Row, work: Callable[..., Any], *arguments: Any) -> Job:
+    return Job(key, functools.partial(_attempt, work, *arguments), row.agent.isolated)
+
+
+def _play_batch(task: TaskSetup, entry: Entry, seed: int, episodes: int) -> Played:
+    with warnings.catch_warnings(action="ignore"):  # timing has shown them already
+        agent = entry.build(task.make())
+    return play(task, agent, seed, episodes)
+
+
+def _time_entries(task: TaskSetup, entries: list[Entry], seed: int, episodes: int) -> np.ndarray:
+    each = math.ceil(min(TIMED_EPISODES, episodes) / len(entries))
+    agents = (entry.build(task.make()) for entry in entries)
+    return np.concatenate([time_calls(task, agent, seed, each) for agent in agents])
+
+
+def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
+    """The result, or a text that says why the agent failed. An error in the task ends the run."""
+    try:
+        with unmasked():
+            return work(*arguments)
+    except TaskError:
+        raise
+    except (Exception, SystemExit) as error:
+        return " ".join(f"{type(error).__name__}: {error}".split())

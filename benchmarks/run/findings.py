@@ -16,9 +16,8 @@ from benchmarks.common.scoring.methods import (
     Score,
     Scoring,
 )
-from benchmarks.run.row import wilson_interval
-from benchmarks.run.sweeps import LATENCY, margin_text
-from benchmarks.run.tables import Result, settle_bounds
+from benchmarks.run.results import LATENCY, Result, margin_text, wilson_interval
+from benchmarks.run.tables import settle_bounds
 
 _MOST_NAMES = 6  # in a list of agents. Of more, half as many are named and the rest are counted
 _MOST_SCENARIOS = 3  # with a sentence each. Of more, only the first and the hardest get one

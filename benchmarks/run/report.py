@@ -34,9 +34,16 @@ from benchmarks.common.scoring.methods import (
 )
 from benchmarks.common.terminal import Table
 from benchmarks.run.findings import findings, hardest_scenario, main_scenarios
-from benchmarks.run.row import Row
-from benchmarks.run.sweeps import LATENCY, PAYLOAD, Sweep, latency_margins, margin_text
-from benchmarks.run.tables import Result, capital, heat_map, score_tables, task_in_words, titled
+from benchmarks.run.results import (
+    LATENCY,
+    PAYLOAD,
+    Result,
+    Row,
+    Sweep,
+    latency_margins,
+    margin_text,
+)
+from benchmarks.run.tables import capital, heat_map, score_tables, task_in_words, titled
 
 _FLOOR_MM = 1e-4  # errors below this are the rounding of float32 observations
 _TOLERANCES = {"mm": 10, "mrad": 50}  # scores in these units get a logarithmic axis

@@ -1,18 +1,29 @@
-"""results.json and episodes.csv."""
+"""What is measured of each agent on each task, and its files: results.json and episodes.csv."""
 
 import csv
+import dataclasses
 import io
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-from benchmarks.common.pages.data import data_json
-from benchmarks.common.scoring.episodes import SCORES
-from benchmarks.run.row import Row
-from benchmarks.run.sweeps import LATENCY, Sweep, latency_margins
-from benchmarks.run.tables import Result
+import numpy as np
 
+from arm_envs import Disturbances
+from arm_envs.files import without_folders
+from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
+from benchmarks.common.pages.page import data_json
+from benchmarks.common.scenarios import Scenario
+from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize
+from benchmarks.common.scoring.methods import SCORINGS
+from benchmarks.common.tasks import TaskSetup
+
+Result = dict[str, Any]  # as in results.json
+
+CURVE_EPISODES = 1000  # of each seed; keeping every distance would cost 20 times the scores' memory
+_Z95 = 1.959963984540054
+_TIMES = ("predict_time_median", "predict_time_mean", "predict_time_p99", "predict_time_max")
 FORMAT = 1
 RESULTS, EPISODES, REPORT = "results.json", "episodes.csv", "report.html"
 _SCORES = SCORES.names or ()
@@ -30,6 +41,134 @@ _COLUMNS = (
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LINES_AT_ONCE = 10_000
+
+
+@dataclasses.dataclass
+class Row:
+    task: TaskSetup
+    agent: NamedAgent
+    entries: list[Entry]
+    episodes: int
+    error: str | None = None
+    times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    first_batch: Played | None = None
+    settle_bound: float | None = None
+    distances: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.scores = np.zeros((len(self.entries), self.episodes), SCORES)
+
+    def add(self, entry: int, first: int, played: Played) -> None:
+        """Each batch has a fixed place, so the order in which batches end does not matter."""
+        self.scores[entry, first : first + len(played.scores)] = played.scores
+        if first < CURVE_EPISODES and self.task.has_target:
+            self.distances[entry, first] = played.distances.astype(np.float32)
+        if (entry, first) == (0, 0):
+            self.first_batch = played
+
+    def summary(self) -> dict[str, Any]:
+        """A result, as in results.json."""
+        result: dict[str, Any] = {
+            "env": self.task.env,
+            "task": self.task.name,
+            "action": self.task.action,
+            "scoring": self.task.definition.scoring,
+            "scenario": self.task.scenario_name,
+            "agent": self.agent.name,
+            "episodes": self.episodes,
+            "error": self.error and without_folders(self.error),
+            "note": without_folders(self.entries[0].note),
+            **dict.fromkeys([*SUMMARIES, "success_interval", *_TIMES]),
+            "settle_bound_mean": self.settle_bound,
+            "success_std": None,
+            "diverged": int(self.scores["diverged"].sum()),
+            "seeds": [],
+        }
+        if self.error:
+            return result
+        result |= summarize(self.scores)
+        result["success_interval"] = wilson_interval(result["success_rate"], self.episodes)
+        if len(times := self.times):
+            statistics = np.median(times), times.mean(), np.quantile(times, 0.99), times.max()
+            result |= dict(zip(_TIMES, map(float, statistics), strict=True))
+        for entry, scores in zip(self.entries, self.scores, strict=True):
+            if training := entry.training:
+                cost = {
+                    "training_steps": training["steps"],
+                    "training_seconds": training["seconds"],
+                }
+                result["seeds"].append({"seed": training["seed"], **summarize(scores), **cost})
+        if len(self.entries) > 1:
+            result["success_std"] = float(self.scores["success"].mean(axis=1).std(ddof=1))
+        return result
+
+
+def wilson_interval(rate: float, episodes: int) -> list[float]:
+    """The 95% interval. A policy's training seeds play the same episodes, which count once."""
+    z2_per_n = _Z95**2 / episodes
+    centre = (rate + z2_per_n / 2) / (1 + z2_per_n)
+    half = math.sqrt(z2_per_n * rate * (1 - rate) + z2_per_n**2 / 4) / (1 + z2_per_n)
+    return [min(max(centre - half, 0.0), rate), max(min(centre + half, 1.0), rate)]
+
+
+class Sweep(NamedTuple):
+    disturbance: str  # a field of Disturbances
+    scenario: str  # whose agents are swept
+    values: tuple[float, ...]
+    episodes: int  # at most, for each value
+
+    def tasks(self, task: TaskSetup) -> list[TaskSetup]:
+        """One for each value, if this task is of the scenario that is swept."""
+        values = self.values if task.scenario_name == self.scenario else ()
+        grown = [Disturbances(**{self.disturbance: value}) for value in values]  # type: ignore[arg-type]
+        return [
+            dataclasses.replace(task, scenario=Scenario(self.disturbance, each)) for each in grown
+        ]
+
+    def rows(self, rows: Sequence[Row]) -> list[Row]:
+        return [
+            Row(task, row.agent, row.entries, min(row.episodes, self.episodes))
+            for row in rows
+            if not row.agent.is_baseline
+            for task in self.tasks(row.task)
+        ]
+
+    def results(self, swept: Sequence[Row]) -> list[Result]:
+        return [
+            {
+                self.disturbance: getattr(row.task.scenario.disturbances, self.disturbance),
+                **row.summary(),
+            }
+            for row in swept
+        ]
+
+
+PAYLOAD = Sweep("payload", "payload", (0.0, 0.1, 0.2, 0.3, 0.45, 0.6), 100)
+# Few episodes, since a planner that has lost control takes ten times as long.
+LATENCY = Sweep("latency", "hardware", (0.0, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06), 50)
+SWEEPS = (PAYLOAD, LATENCY)
+
+
+def latency_margins(swept: Sequence[Result]) -> list[Result]:
+    """For each agent and arm, the latency in s up to which it always meets the `requirement`.
+
+    That is None for one that misses it with no latency at all. One that never ran has no entry.
+    """
+    margins = []
+    for (env, agent), group in itertools.groupby(swept, lambda each: (each["env"], each["agent"])):
+        if (curve := list(group))[0]["success_rate"] is None:
+            continue
+        held = itertools.takewhile(SCORINGS[curve[0]["scoring"]].requirement.is_met, curve)
+        margin = max((each["latency"] for each in held), default=None)
+        margins.append({"env": env, "agent": agent, "margin": margin})
+    return margins
+
+
+def margin_text(margin: float | None) -> str:
+    """In ms. A margin that held throughout the sweep may be even wider."""
+    if margin is None:
+        return "none"
+    return "≥" * (margin == LATENCY.values[-1]) + f"{1000 * margin:.0f}"
 
 
 def results_json(

@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,7 @@ from benchmarks.common.scoring import methods
 from benchmarks.common.scoring.methods import SCORINGS, Score
 from benchmarks.common.tasks import title_of
 from benchmarks.common.terminal import Table, digits
-
-Result = dict[str, Any]
+from benchmarks.run.results import Result
 
 _COSTS = (
     methods.EFFORT,

@@ -18,7 +18,7 @@ class Speed:
     """How many times each case is timed."""
 
     def execute(self) -> None:
-        from benchmarks.common.pages.data import describe_run
+        from benchmarks.common.pages.page import describe_run
         from benchmarks.speed.suite import PARTS
 
         checks.known("part", self.parts, PARTS)

@@ -1,7 +1,13 @@
-"""The cases that time arm-envs, through its public interface."""
+"""The stopwatch, and the cases that time arm-envs through its public interface."""
 
+import os
+import random
+import subprocess
+import sys
+import tempfile
 import time
 import tracemalloc
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -13,11 +19,10 @@ from arm_envs import THREE_LINK, Arm
 from arm_envs.mechanics import servo
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import USER_TASK_ENV
-from benchmarks.common.scoring.timing import time_calls
+from benchmarks.common.scoring.episodes import no_collection, time_calls
 from benchmarks.common.tasks import choose_task
-from benchmarks.speed.stopwatch import Case, repeated
-from benchmarks.speed.throwing import THROW
 
+Case = Callable[[], float]  # does some work, and returns the seconds for each unit of it
 ENV = "Arm3Link-v0"
 TRACK_ENV, OBSTACLES_ENV = "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"
 ROBOT_ENV = "ArmPanda-v0"
@@ -30,6 +35,76 @@ OBSTACLE_EPISODES = 10
 # How many of q, q̇ and u each of an arm's methods takes.
 ARM_METHODS = {"hand": 1, "jacobian": 1, "gravity_torque": 1, "mass_matrix": 1}
 ARM_METHODS |= {"acceleration": 3, "step": 3, "linearize": 3}
+FIRST_STEP = (
+    "import gymnasium as g; e = g.make({!r}); e.reset(seed=0); e.step(e.action_space.sample())"
+)
+LQR_EPISODE = """
+import gymnasium as gym, agents
+env = gym.make("arm_envs:Arm3Link-v0")
+agent, (observation, _) = agents.LQR(env), env.reset(seed=0)
+for _ in range(100):
+    observation = env.step(agent.predict(observation)[0])[0]
+"""
+# The number in the cost makes it one that no cache has seen.
+_NEW_COST = """
+import time, gymnasium as gym, numpy as np, agents
+env = gym.make("arm_envs:Arm3Link-v0")
+observation, _ = env.reset(seed=0)
+agents.ILQR(env).predict(observation)
+
+def level(q, dq, u, hand, target):
+    return np.concatenate((hand - target, np.array([np.sin(q.sum())]), {weight!r} * dq))
+
+started = time.perf_counter()
+agents.ILQR(env, cost=level).predict(observation)
+print(time.perf_counter() - started)
+"""
+
+
+def repeated(call: Callable[[Any], Any], arguments: Iterable[Any], units: float = 1) -> Case:
+    """A case that calls `call` with each argument, and counts `units` for each call."""
+    listed = list(arguments)
+
+    def case() -> float:
+        started = time.perf_counter()
+        for argument in listed:
+            call(argument)
+        return (time.perf_counter() - started) / len(listed) / units
+
+    return case
+
+
+def interleave(cases: dict[Any, Case], rounds: Iterable[int]) -> dict[Any, np.ndarray]:
+    """Each case's time in each round, after one to warm up."""
+    for case in cases.values():
+        case()
+    times: dict[Any, list[float]] = {name: [] for name in cases}
+    for _ in rounds:
+        for name, case in cases.items():
+            with no_collection():
+                times[name].append(case())
+    return {name: np.array(values) for name, values in times.items()}
+
+
+def draw(arm: arm_envs.Arm, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    return {"goal": np.r_[rng.uniform(0.2, 0.4, 2), rng.uniform(-1, 1, 2)]}
+
+
+def cost(s: Any) -> np.ndarray:
+    due = 1.0 if s.step == 40 else 0.0
+    return np.concatenate(
+        (due * (s.hand - s.goal[:2]), 0.1 * due * (s.hand_velocity - s.goal[2:]), 1e-4 * s.u)
+    )
+
+
+def success(s: Any) -> Any:
+    return (
+        np.linalg.norm(s.hand - s.goal[:2]) < 0.02
+        and np.linalg.norm(s.hand_velocity - s.goal[2:]) < 0.2
+    )
+
+
+THROW = arm_envs.Task(draw=draw, cost=cost, success=success, steps=40)
 
 
 def random_actions(space: Any, count: int) -> list[np.ndarray]:
@@ -202,3 +277,17 @@ def peak_bytes(rows: int) -> int:
         return tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
+
+
+def new_cost_seconds() -> float:
+    """From building iLQR with a new cost to its first action, with iLQR itself compiled."""
+    program = _NEW_COST.format(weight=random.SystemRandom().uniform(0.01, 0.02))
+    return float(subprocess.check_output([sys.executable, "-c", program]))
+
+
+def process_seconds(program: str, cold: bool = False) -> float:
+    with tempfile.TemporaryDirectory() as empty_cache:
+        variables = {**os.environ, **({"NUMBA_CACHE_DIR": empty_cache} if cold else {})}
+        started = time.perf_counter()
+        subprocess.run([sys.executable, "-c", program], env=variables, check=True)
+        return time.perf_counter() - started

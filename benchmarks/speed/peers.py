@@ -15,7 +15,7 @@ from arm_envs.compiled.threads import available_cores
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from benchmarks.speed import ours
-from benchmarks.speed.stopwatch import Case, interleave, repeated
+from benchmarks.speed.ours import Case, interleave, repeated
 
 ENVPOOL_ROWS = ROLLOUT_ROWS = 256
 PINOCCHIO_METHODS = ("hand", "jacobian", "gravity_torque", "mass_matrix", "acceleration")

@@ -14,8 +14,14 @@ from arm_envs.registration import ACTIONS
 from arm_envs.user_code import unmasked
 from benchmarks.common.terminal import Table, digits
 from benchmarks.speed import ours, peers
-from benchmarks.speed.startup import FIRST_STEP, LQR_EPISODE, new_cost_seconds, process_seconds
-from benchmarks.speed.stopwatch import Case, interleave
+from benchmarks.speed.ours import (
+    FIRST_STEP,
+    LQR_EPISODE,
+    Case,
+    interleave,
+    new_cost_seconds,
+    process_seconds,
+)
 
 Rounds = Iterable[int]
 Makers = dict[str, Callable[[], Case]]

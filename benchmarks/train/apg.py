@@ -2,14 +2,11 @@
 
 This is model-based: it needs the arm's equations, where the other learners need only its steps. An
 environment runs alongside. It draws the episodes, gives the observations, and says when they end.
-
-An objective has the rest of what is differentiated. `outputs` gives, after each step, the policy's
-inputs and then whatever else `loss` needs.
 """
 
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -20,16 +17,17 @@ from agents.learned.policy_file import PolicyFile
 from arm_envs.task.start_poses import start_range
 from benchmarks.common.tasks import TRAINING_SEED, TaskSetup
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
-from benchmarks.train.export import ACTIVATIONS, policy_file
-from benchmarks.train.muon import Muon
-from benchmarks.train.penalties import overspeed_penalty
-from benchmarks.train.residual_objective import ResidualObjective
+from benchmarks.train.learning import ACTIVATIONS, overspeed_penalty, policy_file
+from benchmarks.train.objectives import ResidualObjective, TargetObjective
 from benchmarks.train.step_gradient import DifferentiableStep
-from benchmarks.train.target_objective import TargetObjective
 
 _UNCLIPPED = 1e6
 _SAMPLE_ROLLOUTS = 10  # the fewest from which the inputs' mean and spread are measured
 _MIN_STD = 1e-6
+_MOMENTUM = 0.9
+# Five Newton-Schulz iterations with these coefficients take each singular value to about 1.
+_COEFFICIENTS = (3.4445, -4.775, 2.0315)
+_ADAM_UPDATE_RMS = 0.2  # updates are scaled to this, so that Adam's learning rate serves both
 
 
 class Learner:
@@ -153,3 +151,34 @@ class Learner:
         parts = [part.state_dict() for part in (self.layers, *self.optimizers)]
         torch.save({"mean": self.mean, "std": self.std, "parts": parts}, buffer := io.BytesIO())
         return {}, {NETWORK: buffer.getvalue()}
+
+
+class Muon(torch.optim.Optimizer):  # type: ignore[misc]
+    """Nesterov momentum for matrices, with each update about orthogonal (Jordan et al., 2024).
+
+    `torch.optim.Muon` multiplies in bfloat16, which most CPUs emulate. On those, `apg` would take
+    1.5 times as long with it. This one works in the weights' own precision.
+    """
+
+    def __init__(self, matrices: Iterable[Any]) -> None:
+        super().__init__(matrices, {"lr": 0.0})
+
+    def step(self) -> None:
+        (group,) = self.param_groups
+        for weight in group["params"]:
+            # Checkpoints hold it under this name.
+            average = self.state[weight].setdefault("momentum_buffer", torch.zeros_like(weight))
+            average.lerp_(weight.grad, 1 - _MOMENTUM)
+            size = group["lr"] * _ADAM_UPDATE_RMS * max(weight.shape) ** 0.5
+            weight.data -= size * _orthogonalized(weight.grad.lerp(average, _MOMENTUM))
+
+
+def _orthogonalized(matrix: Any) -> Any:
+    if len(matrix) > len(matrix.T):
+        return _orthogonalized(matrix.T).T  # so that `square` is the smaller product
+    linear, cubic, quintic = _COEFFICIENTS
+    matrix = matrix / (matrix.norm() + 1e-7)
+    for _ in range(5):
+        square = matrix @ matrix.T
+        matrix = linear * matrix + (cubic * square + quintic * square @ square) @ matrix
+    return matrix

@@ -3,12 +3,16 @@
 import contextlib
 import dataclasses
 import functools
+import math
+import time
 from collections import deque
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from agents.learned.policy import Policy
 from agents.learned.policy_file import DESCRIPTION
 from arm_envs import checks
 from arm_envs.files import write_together
@@ -16,13 +20,17 @@ from arm_envs.registration import ENVIRONMENTS, GOAL_ENVS, USER_TASK_ENV
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common import terminal
 from benchmarks.common.output import exclusive, require_writable
-from benchmarks.common.tasks import TaskSetup
+from benchmarks.common.scenarios import Scenario
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.tasks import VALIDATION_SEED, TaskSetup
 from benchmarks.common.workers import Job, Pool
 from benchmarks.train import checkpoint
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
 from benchmarks.train.recipes import recipe_for
 
 MAX_STEPS = 10**11
+SEGMENTS = 20
+VALIDATION_EPISODES = 500
 
 
 @contextlib.contextmanager
@@ -93,7 +101,7 @@ def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
         if not ready:
             return None
         folder = ready.popleft()
-        return Job(folder, functools.partial(_segment, runs[folder]))
+        return Job(folder, functools.partial(train_segment, runs[folder]))
 
     with terminal.progress() as progress:
         bars = {
@@ -110,11 +118,53 @@ def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
     return list(runs.values())
 
 
-def _segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
-    from benchmarks.train.segment import train_segment  # so that only workers load PyTorch
-
-    return train_segment(run)
-
-
 def _status(run: Checkpoint) -> str:
     return f"{run.name} seed {run.seed}: {run.success_rate:4.0%} success"
+
+
+def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
+    """The next checkpoint, and the files that make its model usable.
+
+    Each segment starts from saved bytes and a seed of its own, so a run gives the same policy
+    however often it is interrupted, and on whichever workers it runs.
+    """
+    import torch  # here, so that only workers load it
+
+    from benchmarks.train import apg, model_free
+
+    recipe = run.recipe
+    scenario = Scenario("training", recipe.disturbances)
+    task = TaskSetup(
+        run.env, run.arm, scenario=scenario, user_task=run.user_task, action=run.action
+    )
+    segment = run.steps * SEGMENTS // recipe.steps
+    stop = -(-(segment + 1) * recipe.steps // SEGMENTS)
+    if recipe.whole_episodes:  # a segment starts new episodes, and must get to their last step
+        stop = max(stop, run.steps + recipe.envs * task.steps)
+    seed = int(np.random.SeedSequence([run.seed, run.steps]).generate_state(1)[0])
+
+    torch.set_num_threads(1)  # networks this small only lose time to threads
+    started = time.thread_time()
+    learner: Any = (apg if recipe.model_based else model_free).Learner(run, task, stop, seed)
+    steps = learner.learn()
+    run = dataclasses.replace(run, steps=steps, seconds=run.seconds + time.thread_time() - started)
+
+    policy = learner.policy(run)
+    scores = play(
+        task, Policy(policy, task.definition), VALIDATION_SEED, VALIDATION_EPISODES
+    ).scores
+    point = {
+        "steps": run.steps,
+        "seconds": round(run.seconds, 1),
+        "success_rate": float(scores["success"].mean()),
+        "return_mean": float(f"{scores['return'].mean():.6g}"),
+        "settle_time_mean": round(float(scores["settle_time"].mean()), 4),
+        "rms_error_mean": float(f"{scores['rms_error'].mean():.4g}"),
+        "touch_rate": float(scores["touched"].mean()),
+    }
+    # A task with no target has no distance and no settle time.
+    point = {name: value for name, value in point.items() if not math.isnan(value)}
+    files, private = learner.files(run.finished)
+    run = dataclasses.replace(run, curve=[*run.curve, point], files=files | private)
+    policy = dataclasses.replace(policy, training=policy.training | run.describe())
+    return run, files | policy.contents()

@@ -35,7 +35,7 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import dynamics, sensitivity, servo
 from arm_envs.mechanics.chain import by_kind
 from arm_envs.mechanics.stiffness import servo_lead
-from benchmarks.common.scoring.divergence import step_and_halt_diverged
+from benchmarks.common.scoring.episodes import step_and_halt_diverged
 
 
 class DifferentiableStep:

@@ -42,9 +42,8 @@ class Tune(flags.Parallel):
         from benchmarks.common.scoring.methods import scoring_of
         from benchmarks.common.tasks import DEFAULT_OWN_ARM_ENV, choose_task
         from benchmarks.common.workers import open_pool
-        from benchmarks.tune.held_out import MARGIN, choose
         from benchmarks.tune.objective import Objective
-        from benchmarks.tune.search import search
+        from benchmarks.tune.search import MARGIN, choose, search
 
         task = choose_task(self.env, self.arm, self.task, self.action).under(self.scenario)
         if task.scenario.distinct_episodes:

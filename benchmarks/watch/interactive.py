@@ -1,12 +1,18 @@
 """The window, with its mouse and keys."""
 
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.colours import BACKGROUND, FAINT_TEXT, TEXT
 from arm_envs.drawing.spatial.view import View
 from arm_envs.drawing.window import Window, largest_size, pygame
 from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks import TaskSetup
-from benchmarks.watch import dragging
 from benchmarks.watch.stage import Stage
 
 _SLOW_FACTOR = 5
@@ -14,6 +20,12 @@ _LINE, _FONT = 20, 19  # pixels
 _KEYS_WIDTH = 448  # pixels that the longest line takes in that font. A narrower window shrinks it
 _KEYS = "space: pause    . : step    S: slow    R: reset    N: next    Esc: quit"
 _ZOOM = 1.12  # for one notch of the wheel
+Pixel = tuple[int, int]
+
+_OBSTACLE_RADIUS, _TARGET_RADIUS = 6, 20  # pixels from its centre, within which any can be grabbed
+_CLICK = 3  # pixels that the pointer may move in a click
+_RADIANS_PER_PIXEL = 0.008
+_NOTCH = 0.03  # arm lengths of depth, for one notch of the wheel
 
 
 def help_lines(task: TaskSetup) -> list[str]:
@@ -37,7 +49,7 @@ class Viewer:
         self.stage = stage
         self._end = None if episodes is None else stage.seed + episodes
         self.running, self.paused, self.slow, self._dragged = True, False, False, False
-        self._held: dict[int, dragging.Grip | dragging.Orbit] = {}  # by button
+        self._held: dict[int, Grip | Orbit] = {}  # by button
         self._pointer, self._frames = (0, 0), 0
         self._help = help_lines(stage.task)
         footer = (len(self._help) + 1) * _LINE + 10
@@ -87,7 +99,7 @@ class Viewer:
             self._turn_wheel(event.y)
         elif event.type == pygame.MOUSEBUTTONDOWN and event.pos[1] < self._height:
             self._pointer = event.pos
-            grabs = {pygame.BUTTON_LEFT: dragging.grab, pygame.BUTTON_RIGHT: dragging.grab_hand}
+            grabs = {pygame.BUTTON_LEFT: grab, pygame.BUTTON_RIGHT: grab_hand}
             if event.button in grabs and (held := grabs[event.button](self.stage, event.pos)):
                 self._held[event.button] = held
         elif event.type == pygame.MOUSEBUTTONUP and event.button in self._held:
@@ -97,17 +109,17 @@ class Viewer:
     def _release(self, button: int) -> None:
         self._apply_mouse()  # a quick click goes down and up within one frame
         held = self._held.pop(button)
-        is_a_click = isinstance(held, dragging.Orbit) and held.is_a_click
+        is_a_click = isinstance(held, Orbit) and held.is_a_click
         if button == pygame.BUTTON_RIGHT:
             self.stage.pull_toward(None)
-        elif is_a_click and (target := dragging.grab_target(self.stage, self._pointer)):
+        elif is_a_click and (target := grab_target(self.stage, self._pointer)):
             target.drag(self._pointer)
             self._dragged = True
 
     def _turn_wheel(self, notches: float) -> None:
         if not isinstance(view := self.stage.view, View):
             return
-        grips = [held for held in self._held.values() if isinstance(held, dragging.Grip)]
+        grips = [held for held in self._held.values() if isinstance(held, Grip)]
         for grip in grips:
             grip.push_away(notches)
         if not grips:
@@ -135,7 +147,7 @@ class Viewer:
 
     def _apply_mouse(self) -> None:
         for held in self._held.values():
-            self._dragged |= isinstance(held, dragging.Grip)
+            self._dragged |= isinstance(held, Grip)
             held.drag(self._pointer)
 
     def _draw(self) -> pygame.Surface:
@@ -150,3 +162,79 @@ class Viewer:
             colour = FAINT_TEXT if i else TEXT
             shapes.text(self._canvas, line, colour, font, topleft=corner)
         return self._canvas
+
+
+@dataclasses.dataclass
+class Grip:
+    """A point that follows the pointer, at a depth that only the wheel changes."""
+
+    stage: Stage
+    origin: np.ndarray  # the pointer's position when the point is at its panel's corner
+    depth: float
+    move: Callable[[np.ndarray], None]
+
+    def drag(self, pixel: Pixel) -> None:
+        x, y = pixel - self.origin
+        self.move(self.stage.view.point_at(x, y, self.depth, self.stage.panel))
+
+    def push_away(self, notches: float) -> None:
+        notch = _NOTCH * self.stage.task.arm.reach
+        self.depth = max(self.depth + notch * notches, notch)
+
+
+class Orbit:
+    """The view turns with the pointer."""
+
+    def __init__(self, stage: Stage, pixel: Pixel) -> None:
+        self._stage, self._start, self._last = stage, pixel, pixel
+        self.is_a_click = True
+
+    def drag(self, pixel: Pixel) -> None:
+        self.is_a_click &= math.dist(pixel, self._start) <= _CLICK
+        if not self.is_a_click and isinstance(view := self._stage.view, View):
+            right, down = np.subtract(pixel, self._last) * _RADIANS_PER_PIXEL
+            self._stage.view, self._last = view.orbited(-right, down), pixel
+
+
+def grab(stage: Stage, pixel: Pixel) -> Grip | Orbit | None:
+    """The obstacle under the pointer, or else the target. In space a miss takes the view."""
+    corner, player = stage.panel_at(pixel)
+    scene, view, at = player.scene(), stage.view, pixel - corner
+    under = []
+    for i, (*centre, radius) in enumerate(() if scene.circles is None else scene.circles):
+        *seen, depth = view.project(np.array(centre), stage.panel)
+        if math.dist(seen, at) <= max(radius * view.scale(depth, stage.panel), _OBSTACLE_RADIUS):
+            move = functools.partial(stage.move_obstacle, i)
+            under.append(
+                ((depth, math.dist(seen, at)), Grip(stage, corner + at - seen, depth, move))
+            )
+    if isinstance(view, View) and scene.target is not None:
+        *seen, depth = view.project(scene.target, stage.panel)
+        if (distance := math.dist(seen, at)) <= _TARGET_RADIUS:
+            # Its sights show through a sphere, so a pointer right on them means the target.
+            rank = 0 if distance <= _OBSTACLE_RADIUS else depth
+            under.append(
+                ((rank, distance), Grip(stage, corner + at - seen, depth, stage.move_target))
+            )
+    if ahead := [each for each in under if each[1].depth > 0]:
+        return min(ahead, key=lambda each: each[0])[1]
+    return Orbit(stage, pixel) if isinstance(view, View) else grab_target(stage, pixel)
+
+
+def grab_target(stage: Stage, pixel: Pixel) -> Grip | None:
+    """The target, if the task has one, comes to the pointer."""
+    if not scoring_of(stage.task).drag:
+        return None
+    corner, player = stage.panel_at(pixel)
+    return Grip(stage, corner, _depth(stage, player.env.target), stage.move_target)
+
+
+def grab_hand(stage: Stage, pixel: Pixel) -> Grip:
+    """The far end of a spring on the hand."""
+    corner, player = stage.panel_at(pixel)
+    return Grip(stage, corner, _depth(stage, player.scene().joints[-1]), stage.pull_toward)
+
+
+def _depth(stage: Stage, point: np.ndarray) -> float:
+    """Ahead of the eye, even if the view has zoomed past the point."""
+    return float(max(stage.view.project(point, stage.panel)[2], _NOTCH * stage.task.arm.reach))

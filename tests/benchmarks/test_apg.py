@@ -11,9 +11,9 @@ from agents.learned import features
 from agents.learned.policy import Policy
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import choose_task
-from benchmarks.train import apg, gradient_limit, recipes, segment
+from benchmarks.train import apg, objectives, recipes, runs
+from benchmarks.train.apg import Muon
 from benchmarks.train.checkpoint import Checkpoint
-from benchmarks.train.muon import Muon
 
 each_task = pytest.mark.parametrize(
     "env_id", ["Arm3Link-v0", "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
@@ -29,7 +29,7 @@ def learner_for(env_id):
 
 @each_task
 def test_the_outputs_are_the_policys_inputs_with_their_true_gradient(env_id, monkeypatch):
-    monkeypatch.setattr(gradient_limit, "MAX_RATIO", 1e9)
+    monkeypatch.setattr(objectives, "MAX_RATIO", 1e9)
     (learner, run), random = learner_for(env_id), np.random.default_rng(0)
     seen = [learner.env.step(random.uniform(-1, 1, (11, 3)))[0] for _ in range(3)][-1]
     x = torch.tensor(np.hstack([learner.env.q, learner.env.dq]), requires_grad=True)
@@ -79,7 +79,7 @@ def test_muon_steps_as_pytorchs_does_but_for_its_rounding(shape):
 
 
 def test_it_learns_to_reach_in_seconds_and_is_labelled(cli, monkeypatch):
-    monkeypatch.setattr(segment, "SEGMENTS", 2)
+    monkeypatch.setattr(runs, "SEGMENTS", 2)
     assert cli("train --algo apg --steps 600000")[0] == 0
     task = choose_task(None, None)
     scores = play(task, agents.load("runs/apg", task.arm), 0, 200).scores
@@ -88,6 +88,6 @@ def test_it_learns_to_reach_in_seconds_and_is_labelled(cli, monkeypatch):
 
 
 def test_it_goes_on_when_an_arm_spins_out_of_control(cli, monkeypatch):
-    monkeypatch.setattr(segment, "SEGMENTS", 1)
+    monkeypatch.setattr(runs, "SEGMENTS", 1)
     Path("bare.toml").write_text("lengths = [0.1, 0.1, 0.1]\nmasses = 0.3\nmax_torque = 30")
     assert cli("train --algo apg --arm bare.toml --steps 10000")[0] == 0

@@ -24,8 +24,8 @@ from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.scoring.episodes import settle_times
 from benchmarks.common.tasks import choose_task
 from benchmarks.run import evaluation
-from benchmarks.run.benchmark import default_specs
-from benchmarks.run.row import wilson_interval
+from benchmarks.run.evaluation import default_specs
+from benchmarks.run.results import wilson_interval
 
 RUN = "run --env Arm2Link-v0 --episodes 4"
 OWN_AGENTS = """

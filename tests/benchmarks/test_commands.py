@@ -11,16 +11,17 @@ import pytest
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK
 from arm_envs.registration import ENVIRONMENTS
-from benchmarks.gradients.studies import STUDIES, jacobians, planners, scaling, spall
-from benchmarks.speed import ours, peers, startup
+from benchmarks.gradients import controllers, solvers
+from benchmarks.gradients.studies import STUDIES
+from benchmarks.speed import ours, peers
 
 
 def test_gradients_runs_every_study(cli, monkeypatch):
-    monkeypatch.setattr(scaling, "_SIZES", (2, 12))
-    monkeypatch.setattr(scaling, "_MAX_EVALUATIONS", 600)
-    monkeypatch.setattr(planners, "_CANDIDATES", 3)
-    monkeypatch.setattr(spall, "_RUNS", 2)
-    monkeypatch.setattr(jacobians, "_POINTS", 2)
+    monkeypatch.setattr(solvers, "_SIZES", (2, 12))
+    monkeypatch.setattr(solvers, "_MAX_EVALUATIONS", 600)
+    monkeypatch.setattr(controllers, "_CANDIDATES", 3)
+    monkeypatch.setattr(solvers, "_RUNS", 2)
+    monkeypatch.setattr(solvers, "_POINTS", 2)
     assert cli("gradients --repeats 1 --episodes 4")[0] == 0
     tables = json.loads(Path("results/gradients.json").read_text())["tables"]
     assert {table["study"] for table in tables} == STUDIES.keys()
@@ -67,7 +68,7 @@ def test_speed_covers_the_panda(cli, monkeypatch):
 
 
 def test_a_new_cost_is_timed():
-    assert startup.new_cost_seconds() > 0
+    assert ours.new_cost_seconds() > 0
 
 
 def test_the_peers_mppi_is_set_up_well_enough_to_reach():

@@ -6,9 +6,9 @@ from support import output_of
 
 from agents import FDSA, MPPI, SPSA
 from benchmarks.common.tasks import choose_task
-from benchmarks.gradients.studies import planners, scaling
-from benchmarks.gradients.studies.common import Control
-from benchmarks.gradients.studies.problems import Problem, Sampling
+from benchmarks.gradients import controllers, solvers
+from benchmarks.gradients.measuring import Control
+from benchmarks.gradients.problems import Problem, Sampling
 
 
 def test_the_counts_are_what_is_simulated_and_evaluated():
@@ -23,14 +23,14 @@ def test_the_counts_are_what_is_simulated_and_evaluated():
 
         counts, dynamics.step = [], counted(dynamics.step, lambda given: 1)
         methods = {SPSA: {"tolerance": 0}, FDSA: {"tolerance": 0}}
-        methods |= dict.fromkeys([MPPI, planners.UnguidedMPPI], {"samples": 17})
+        methods |= dict.fromkeys([MPPI, controllers.UnguidedMPPI], {"samples": 17})
         for env in map(gym.make, ["Arm3Link-v0", "Arm3LinkObstacles-v0"]):
             observation, _ = env.reset(seed=0)
             for method, options in methods.items():
                 agent = method(env, horizon=2, iterations=3, **options)
                 counts.clear()
                 agent.predict(observation)
-                print(sum(counts), planners.simulated_steps(agent))
+                print(sum(counts), controllers.simulated_steps(agent))
 
         bowl = problems.Problem(False, 2, 0)
         problems._evaluate = counted(problems._evaluate, lambda given: len(given[1]))
@@ -46,14 +46,16 @@ def test_the_counts_are_what_is_simulated_and_evaluated():
 
 def test_each_method_is_tuned_over_equally_many_settings():
     for noise in 0.0, 0.03:
-        counts = {len(set(scaling.candidates(name, noise))) for name in ("SPSA", "FDSA", "MPPI")}
+        counts = {len(set(solvers.candidates(name, noise))) for name in ("SPSA", "FDSA", "MPPI")}
         assert len(counts) == 1
     task = choose_task("Arm3Link-v0", None)
     for steps in 48, 96, 288:
         for method in SPSA, FDSA, MPPI:
-            candidates = planners.candidates(task, method, steps)
+            candidates = controllers.candidates(task, method, steps)
             assert len({tuple(each.values()) for each in candidates}) == 12
-            assert all(planners.simulated_steps(method(task.arm, **c)) <= steps for c in candidates)
+            assert all(
+                controllers.simulated_steps(method(task.arm, **c)) <= steps for c in candidates
+            )
 
 
 @pytest.mark.parametrize("on_arm", [True, False])
@@ -65,7 +67,7 @@ def test_sampling_never_climbs_without_noise_and_finds_the_minimum(on_arm):
 
 def test_findings_follow_the_data():
     counts = {"A": [1, 5, np.inf], "B": [1, 4, np.inf], "C": [2, 6, np.inf]}
-    assert scaling.leaders((2, 6, 12), counts) == "A at 2; B at 2, 6; C at none."
+    assert solvers.leaders((2, 6, 12), counts) == "A at 2; B at 2, 6; C at none."
     settle = {"slow": [2.0, 3.0, 4.0], "quick": [1.9, 2.9, 3.9], "erratic": [1.0, 6.0, 3.0]}
     results = {name: Control(None, None, np.array(times)) for name, times in settle.items()}
-    assert planners.ranking(results) == "quick < slow ≈ erratic"
+    assert controllers.ranking(results) == "quick < slow ≈ erratic"

@@ -13,8 +13,8 @@ from support.training import small_recipes  # noqa: F401
 
 from arm_envs import TWO_LINK
 from arm_envs.files import without_folders, write_atomically, write_together
-from benchmarks.record import references
-from benchmarks.tune import held_out
+from benchmarks.record import recording
+from benchmarks.tune import search
 
 pytestmark = pytest.mark.usefixtures("small_recipes")
 
@@ -37,8 +37,8 @@ TASK = arm_envs.Task(lambda arm, rng: {"goal": [0.1, 0.2]}, lambda s: s.hand - s
 
 @pytest.fixture(autouse=True)
 def _quick(monkeypatch, tmp_path):
-    monkeypatch.setattr(held_out, "EPISODES", 2)
-    monkeypatch.setattr(references, "EPISODES", 2)
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 2)
+    monkeypatch.setattr(recording, "REFERENCE_EPISODES", 2)
     monkeypatch.chdir(tmp_path)
 
 

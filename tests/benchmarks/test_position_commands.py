@@ -56,7 +56,7 @@ def test_gains_and_their_search_remember_the_kind_of_action(cli):
 
 def test_a_dataset_replays_in_its_own_environment(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "datasets"))
-    monkeypatch.setattr("benchmarks.record.references.EPISODES", 2)
+    monkeypatch.setattr("benchmarks.record.recording.REFERENCE_EPISODES", 2)
     assert cli(f"record {SERVO} --agent pd --episodes 2 --noise 0.01")[0] == 0
     dataset = minari.load_dataset("arm-envs/Arm3Link-position/nominal/pd-noise0_01-v0")
     env, episode = dataset.recover_environment(), dataset[0]
@@ -91,7 +91,7 @@ def test_apgs_step_has_the_gradient_of_the_environments(action):
 
 @pytest.mark.parametrize(("algo", "steps"), [("apg", 150_000), ("ppo", 160_000)])
 def test_a_policy_learns_to_give_set_points(algo, steps, cli, monkeypatch):
-    monkeypatch.setattr("benchmarks.train.segment.SEGMENTS", 2)
+    monkeypatch.setattr("benchmarks.train.runs.SEGMENTS", 2)
     assert cli(f"train {SERVO} --algo {algo} --steps {steps}")[0] == 0
     folder = Path("runs", algo, "Arm3Link-v0-position", "seed0")
     ours, zero = benchmarks.evaluate(

@@ -18,8 +18,8 @@ import benchmarks
 from arm_envs import TWO_LINK
 from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.tasks import choose_task
-from benchmarks.record import recording, references, staging
-from benchmarks.record.episodes import collect
+from benchmarks.record import recording, storage
+from benchmarks.record.recording import collect
 
 ID = "lab/test-v0"
 OWN_AGENTS = """
@@ -53,7 +53,7 @@ class Dies(Still):
 @pytest.fixture(autouse=True)
 def store(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "store"))
-    monkeypatch.setattr(references, "EPISODES", 2)
+    monkeypatch.setattr(recording, "REFERENCE_EPISODES", 2)
     monkeypatch.setattr(recording, "BATCH", 2)
     return tmp_path / "store"
 
@@ -102,7 +102,7 @@ def assert_replays(dataset, same=assert_array_equal):
 
 def put(text, dataset_id=ID, overwrite=False):
     """The least that counts as a dataset."""
-    with staging.staged(dataset_id, overwrite) as folder:
+    with storage.staged(dataset_id, overwrite) as folder:
         (folder / "data").mkdir()
         content = json.dumps({"dataset_id": dataset_id, "text": text})
         (folder / "data" / "metadata.json").write_text(content)
@@ -176,9 +176,9 @@ def test_the_expert_scores_one_and_random_actions_zero(record, scenario, expert)
 
 
 def test_an_expert_that_is_none_gives_no_scale(monkeypatch):
-    monkeypatch.setattr(references, "expert_for", lambda task: "random")
+    monkeypatch.setattr(recording, "expert_for", lambda task: "random")
     with pytest.warns(UserWarning, match="no reference scores: random does no better"):
-        assert references.reference_scores(choose_task(None, None)) == {}
+        assert recording.reference_scores(choose_task(None, None)) == {}
 
 
 def test_noise_has_its_size_and_belongs_to_the_episode():
@@ -297,7 +297,7 @@ def test_minari_can_delete_all_that_was_recorded(record, store):
 
 
 def test_a_recording_under_way_is_left_alone(store):
-    with pytest.raises(KeyboardInterrupt), staging.staged(ID, False) as folder:
+    with pytest.raises(KeyboardInterrupt), storage.staged(ID, False) as folder:
         with pytest.raises(ValueError, match="Another arm-bench"):
             put("rival", overwrite=True)
         put("other", "lab/other-v0")
@@ -307,7 +307,7 @@ def test_a_recording_under_way_is_left_alone(store):
 
 
 def test_a_dataset_that_another_program_made_meanwhile_is_kept(store):
-    with pytest.raises(ValueError, match="add --overwrite"), staging.staged(ID, False) as folder:
+    with pytest.raises(ValueError, match="add --overwrite"), storage.staged(ID, False) as folder:
         (folder / "data").mkdir()
         (store / ID / "data").mkdir(parents=True)
 
@@ -327,7 +327,7 @@ def test_a_signal_leaves_no_half_dataset(store, name):
     done = python(f"""
         import signal, sys
         from benchmarks.cli import main
-        from benchmarks.record.writer import Writer
+        from benchmarks.record.storage import Writer
         signal.signal(signal.SIGINT, signal.default_int_handler)
         add = Writer.add
         Writer.add = lambda *arguments: (add(*arguments), signal.raise_signal(signal.{name}))

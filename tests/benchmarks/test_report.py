@@ -22,7 +22,7 @@ from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import choose_task
 from benchmarks.run.findings import findings
-from benchmarks.run.sweeps import LATENCY, latency_margins
+from benchmarks.run.results import LATENCY, latency_margins
 
 
 class Flutter:

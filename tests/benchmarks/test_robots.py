@@ -25,8 +25,8 @@ from benchmarks.common.scoring.settle_bound import settle_bound
 from benchmarks.common.tasks import choose_task
 from benchmarks.random_arms import random_robot
 from benchmarks.record import recording
-from benchmarks.run import benchmark
-from benchmarks.tune import held_out
+from benchmarks.run import evaluation
+from benchmarks.tune import search
 
 
 def test_random_robots_are_seeded_strong_enough_and_can_be_controlled():
@@ -63,10 +63,10 @@ def test_what_cannot_work_is_refused_with_a_reason(line, reason, cli):
 
 
 def test_a_robots_default_agents_include_only_the_policies_for_it_and_its_task(monkeypatch):
-    monkeypatch.setattr(benchmark, "default_controllers", lambda _: [])
-    assert "apg" in benchmark.default_specs([choose_task("ArmPanda-v0", None)])
+    monkeypatch.setattr(evaluation, "default_controllers", lambda _: [])
+    assert "apg" in evaluation.default_specs([choose_task("ArmPanda-v0", None)])
     for task in choose_task("ArmPose-v0", "ur5e"), choose_task(None, random_robot(0, 7)):
-        assert benchmark.default_specs([task]) == ["zero", "random"]
+        assert evaluation.default_specs([task]) == ["zero", "random"]
 
 
 def test_an_agent_that_was_built_on_another_robot_is_refused():
@@ -155,7 +155,7 @@ def test_the_settle_bound_is_a_grid_searchs_on_a_planar_arm():
 
 
 def test_gains_are_tuned_on_other_robots_too_and_remember_their_arm(cli, monkeypatch):
-    monkeypatch.setattr(held_out, "EPISODES", 5)
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 5)
     line = "tune --agent pd --env ArmPose-v0 --arm panda --episodes 3 --other-arms 1 --trials"
     assert "overspeed" in cli(line, 2)[1]
     assert read_gains(Path("tuned/pd-panda-pose.toml"))[2] == PANDA

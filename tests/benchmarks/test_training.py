@@ -17,7 +17,12 @@ from arm_envs.task.observation import Layout
 from benchmarks.common.tasks import choose_task
 from benchmarks.train import model_free, recipes, runs
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.wrappers import TrainingEnv, WithActionRatePenalty, WithFeatures, WithHistory
+from benchmarks.train.model_free import (
+    TrainingEnv,
+    WithActionRatePenalty,
+    WithFeatures,
+    WithHistory,
+)
 
 TRAIN = "train --env Arm2Link-v0 --steps 600"
 
@@ -52,7 +57,7 @@ def test_the_exports_actions_equal_sb3s(name, activation, cli):
 @pytest.mark.parametrize("name", ["ppo", "sac", "apg"])
 def test_an_interrupted_run_resumes_to_the_same_policy(name, cli, monkeypatch):
     cli(f"{TRAIN} --algo {name} --out whole")
-    real, calls = runs._segment, []
+    real, calls = runs.train_segment, []
 
     def interrupted(run):
         calls.append(run.steps)
@@ -60,7 +65,7 @@ def test_an_interrupted_run_resumes_to_the_same_policy(name, cli, monkeypatch):
             raise KeyboardInterrupt
         return real(run)
 
-    monkeypatch.setattr(runs, "_segment", interrupted)
+    monkeypatch.setattr(runs, "train_segment", interrupted)
     folder = Path("runs", name, "Arm2Link-v0", "seed0")
     assert cli(f"{TRAIN} --algo {name}")[0] == 130
     assert read_checkpoint(folder / "checkpoint.zip").steps == calls[-1] > 0
@@ -95,7 +100,7 @@ def test_a_folder_is_locked_while_it_trains_and_freed_by_a_kill(cli):
         Path(f"{name}.toml").write_text(f"lengths = [{length}, 0.2]\nmasses = 1\nmax_torque = 9")
     stalled = (
         "import sys; from benchmarks import cli; from benchmarks.train import runs\n"
-        "runs._segment = lambda run: (print('training', flush=True), sys.stdin.read())\n"
+        "runs.train_segment = lambda run: (print('training', flush=True), sys.stdin.read())\n"
         "cli.main(['train', '--arm', 'short.toml'])"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}

@@ -17,10 +17,10 @@ from agents.learned import features
 from agents.learned.policy import Policy
 from arm_envs import PANDA
 from benchmarks.common.tasks import choose_task
-from benchmarks.train import apg, gradient_limit, recipes, segment
+from benchmarks.train import apg, objectives, recipes, runs
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.penalties import overspeed_penalty
-from benchmarks.train.wrappers import TrainingEnv, WithSolutionPenalty, WithSpeedPenalty
+from benchmarks.train.learning import overspeed_penalty
+from benchmarks.train.model_free import TrainingEnv, WithSolutionPenalty, WithSpeedPenalty
 
 
 def learner_for(**changes):
@@ -54,7 +54,7 @@ def test_the_features_fill_the_inputs_and_have_the_damped_least_squares_step(env
 
 
 def test_apg_differentiates_the_policys_inputs_and_counts_the_angle(monkeypatch):
-    monkeypatch.setattr(gradient_limit, "MAX_RATIO", 1e9)
+    monkeypatch.setattr(objectives, "MAX_RATIO", 1e9)
     (learner, run), random = learner_for(window=4), np.random.default_rng(0)
     env, objective = learner.env, learner.objective
     seen, *_, info = [env.step(random.uniform(-0.3, 0.3, (11, 7))) for _ in range(3)][-1]
@@ -141,7 +141,7 @@ def test_model_free_rewards_lose_the_distance_from_each_new_episodes_solution():
 @pytest.mark.usefixtures("small_recipes")
 @pytest.mark.parametrize("name", ["ppo", "sac", "td3", "apg"])
 def test_a_trained_policy_is_stored_with_its_robot_and_plays(name, cli, monkeypatch):
-    monkeypatch.setattr(segment, "VALIDATION_EPISODES", 4)
+    monkeypatch.setattr(runs, "VALIDATION_EPISODES", 4)
     assert cli(f"train --algo {name} --env ArmPose-v0 --steps 300")[0] == 0
     folder = Path("runs", name, "ArmPose-v0", "seed0")
     run = read_checkpoint(folder / "checkpoint.zip")

@@ -21,9 +21,9 @@ from arm_envs.task.user_task import load_task
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import choose_task
 from benchmarks.speed import ours
-from benchmarks.train import apg, gradient_limit, model_free, recipes, runs, segment
+from benchmarks.train import apg, model_free, objectives, recipes, runs
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.target_objective import TargetObjective
+from benchmarks.train.objectives import TargetObjective
 
 STORED = FIXTURES / "format3"
 SOURCE, TOUCH = (STORED / "touch.py").read_text(), load_task(f"{STORED / 'touch.py'}:TOUCH")
@@ -58,7 +58,7 @@ def rich_cost(s):
 
 @pytest.mark.parametrize("observe", [None, observe])
 def test_apgs_gradient_is_that_of_the_environments_return(observe, monkeypatch):
-    monkeypatch.setattr(gradient_limit, "MAX_RATIO", 1e9)
+    monkeypatch.setattr(objectives, "MAX_RATIO", 1e9)
     # An episode that ends in success pays for no later step, and neither does apg.
     task = dataclasses.replace(TOUCH, cost=rich_cost, observe=observe, success=TOUCH.terminated)
     learner, env = learner_for("apg", task, envs=16), gym.make_vec("ArmTask-v0", 16, task=task)
@@ -89,12 +89,12 @@ def tiny_cost(s):
 
 @pytest.mark.parametrize("task", [TOUCH, dataclasses.replace(TOUCH, cost=tiny_cost)])
 def test_apg_learns_a_cost_of_any_scale_that_comes_at_the_end(task, monkeypatch):
-    monkeypatch.setattr(segment, "SEGMENTS", 1)
+    monkeypatch.setattr(runs, "SEGMENTS", 1)
     monkeypatch.setitem(recipes.RECIPES, "apg", dataclasses.replace(APG, envs=64, layers=(24,)))
     setup = choose_task(None, None, task)
     with runs.open_runs("apg", setup, [0], 40_000, Path("runs")) as opened:
         (run,) = opened.values()
-        assert segment.train_segment(run)[0].success_rate > 0.7
+        assert runs.train_segment(run)[0].success_rate > 0.7
 
 
 def test_apg_carries_an_episode_on_from_one_window_to_the_next():
@@ -155,7 +155,7 @@ def test_every_segment_gets_to_the_last_step(cli):
 @pytest.mark.parametrize("name", ["ppo-robust", "apg"])
 def test_a_run_resumes_on_its_own_task_and_on_no_other(name, cli, monkeypatch):
     cli(f"{TRAIN} --algo {name} --out whole")
-    real = runs._segment
+    real = runs.train_segment
 
     def interrupted(run):
         if run.steps:
@@ -163,7 +163,7 @@ def test_a_run_resumes_on_its_own_task_and_on_no_other(name, cli, monkeypatch):
         return real(run)
 
     with monkeypatch.context() as patch:
-        patch.setattr(runs, "_segment", interrupted)
+        patch.setattr(runs, "train_segment", interrupted)
         assert cli(f"{TRAIN} --algo {name}")[0] == 130
     for old, new in ("steps=12", "steps=13"), ("-0.3, 0.3", "-0.2, 0.3"), ("1e-4", "2e-4"):
         Path("touch.py").write_text(SOURCE.replace(old, new))
@@ -188,14 +188,14 @@ def test_an_error_in_a_function_names_its_line_and_keeps_the_checkpoint(name, cl
     raising = "    if s.goal[0] > 50:\n        raise ValueError('too far')\n    due ="
     source = SOURCE.replace("    due =", raising)
     Path("touch.py").write_text(source)
-    real = runs._segment
+    real = runs.train_segment
 
     def with_far_goals_later(run):
         far = dataclasses.replace(run.user_task, draw=lambda *_: {"goal": far_goals.pop()})
         far_goals = [np.array([99.0, 0.0])] * 50 + [np.zeros(2)] * 2  # two definitions sample it
         return real(dataclasses.replace(run, user_task=far) if run.steps else run)
 
-    monkeypatch.setattr(runs, "_segment", with_far_goals_later)
+    monkeypatch.setattr(runs, "train_segment", with_far_goals_later)
     code, _, messages = cli(f"{TRAIN} --algo {name}")
     line = source.splitlines().index("        raise ValueError('too far')") + 1
     assert code == 1 and f"touch.py,line{line})raisedValueError" in "".join(messages.split())
@@ -240,7 +240,7 @@ def test_a_stored_policy_plays_its_own_task_and_no_other():
 
 @pytest.mark.parametrize("name", ["ppo", "apg"])
 def test_a_stored_checkpoint_resumes(name, cli, monkeypatch):
-    monkeypatch.setattr(segment, "SEGMENTS", 2)
+    monkeypatch.setattr(runs, "SEGMENTS", 2)
     folder_of(name).mkdir(parents=True)
     path = shutil.copy(STORED / f"{name}.zip", folder_of(name) / "checkpoint.zip")
     before = read_checkpoint(Path(path))

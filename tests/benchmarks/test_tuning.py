@@ -12,7 +12,7 @@ from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.scoring.episodes import SCORES, play
 from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import TUNING_SEED, VALIDATION_SEED, choose_task
-from benchmarks.tune import held_out
+from benchmarks.tune import search
 from benchmarks.tune.objective import Objective
 
 TUNE = "tune --agent pd --env Arm2Link-v0 --episodes 5"
@@ -54,14 +54,14 @@ def test_gains_are_recommended_only_if_they_win_on_fresh_episodes(
 
 
 def test_a_search_is_locked_while_it_runs(cli, monkeypatch):
-    real, second = held_out.choose, []
+    real, second = search.choose, []
 
     def meanwhile(*arguments):
         second.append(cli(f"{TUNE} --trials 1"))
         return real(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(held_out, "choose", meanwhile)
+        patch.setattr(search, "choose", meanwhile)
         assert cli(f"{TUNE} --trials 1")[0] == 0
     assert second[0][0] == 1 and "Another arm-bench is working on" in second[0][2]
     assert cli(f"{TUNE} --trials 2")[0] == 0
@@ -87,7 +87,7 @@ def test_a_form_is_tuned_under_a_scenario_and_kept_in_the_gain_file(cli):
 
 
 def test_tracking_is_tuned_for_its_rms_distance_and_resumes_on_no_other_task(cli, monkeypatch):
-    monkeypatch.setattr(held_out, "EPISODES", 3)
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 3)
     line = "tune --agent pd --episodes 3 --trials 2 --out g.toml --env"
     code, table, messages = cli(f"{line} Arm3LinkTrack-v0")
     assert code == 0 and re.search(r"loss mm +RMS mm +success %", table) and "settle" not in table
@@ -110,8 +110,8 @@ def test_among_circles_a_touch_is_worse_than_getting_stuck_and_that_than_being_s
 
 
 def test_a_controller_is_tuned_in_its_shield_and_the_advice_reproduces_that(cli, monkeypatch):
-    monkeypatch.setattr(held_out, "EPISODES", 8)
-    monkeypatch.setattr(held_out, "MARGIN", -10)  # so that the trial's gains are taken
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 8)
+    monkeypatch.setattr(search, "MARGIN", -10)  # so that the trial's gains are taken
     claims = iter(range(0, -9, -1))
     monkeypatch.setattr(Objective, "__call__", lambda *_: next(claims))
     line = "tune --env Arm3LinkObstacles-v0 --trials 2 --out g.toml --agent"
@@ -128,7 +128,7 @@ def test_a_controller_is_tuned_in_its_shield_and_the_advice_reproduces_that(cli,
 
 
 def test_mppi_is_tuned(cli, monkeypatch):
-    monkeypatch.setattr(held_out, "EPISODES", 2)
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 2)
     assert cli("tune --agent mppi --episodes 2 --trials 2 --out g.toml")[0] == 0
     first, second = json.loads(Path("g.trials.json").read_text())["trials"]
     assert "temperature" in first["factors"] and first["loss"] != second["loss"]

@@ -23,8 +23,8 @@ from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.scoring.episodes import SCORES, play, summarize
 from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import choose_task, choose_tasks
-from benchmarks.record import references
-from benchmarks.tune import held_out
+from benchmarks.record import recording
+from benchmarks.tune import search
 from benchmarks.watch.interactive import Viewer
 from benchmarks.watch.stage import HOLD_STEPS, Stage
 
@@ -58,8 +58,8 @@ STOP, OTHER = "own.py:STOP", "own.py:OTHER"
 def in_a_folder_with_tasks(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "store"))
-    monkeypatch.setattr(references, "EPISODES", 2)
-    monkeypatch.setattr(held_out, "EPISODES", 4)
+    monkeypatch.setattr(recording, "REFERENCE_EPISODES", 2)
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 4)
     Path("own.py").write_text(TASKS)
 
 
@@ -202,7 +202,7 @@ def test_an_sb3_model_of_a_users_own_observations_is_not_taken_for_normalised():
 
 
 def test_gains_and_searches_remember_their_task(cli, monkeypatch):
-    monkeypatch.setattr(held_out, "MARGIN", -1e9)  # so that the trial's gains are taken
+    monkeypatch.setattr(search, "MARGIN", -1e9)  # so that the trial's gains are taken
     line, out = f"tune --agent mppi --episodes 2 --task {STOP} --trials", "tuned/mppi-own-STOP.toml"
     code, table, messages = cli(f"{line} 2")
     assert code == 0 and "warning" not in messages and re.search("loss +success % +return", table)

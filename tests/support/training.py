@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.train import recipes, segment
+from benchmarks.train import recipes, runs
 
 
 @pytest.fixture
 def small_recipes(monkeypatch):
-    monkeypatch.setattr(segment, "SEGMENTS", 3)
+    monkeypatch.setattr(runs, "SEGMENTS", 3)
     for name, recipe in recipes.RECIPES.items():
         small = {"learning_starts": 100, "buffer_size": 1000} if name in ("sac", "td3") else {}
         small |= {"window": 5} if recipe.model_based else {"batch_size": 32}

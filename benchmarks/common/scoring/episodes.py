@@ -1,7 +1,10 @@
-"""The loop that plays every agent's episodes, and each episode's scores."""
+"""Playing an agent's episodes, for their scores and for its compute time."""
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+import gc
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,8 +12,8 @@ import numpy as np
 from arm_envs.registration import DT
 from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.pose import ANGLE_TOLERANCE
+from arm_envs.task.simulation import DivergedError
 from arm_envs.task.user_task import TaskError
-from benchmarks.common.scoring.divergence import step_and_halt_diverged
 from benchmarks.common.tasks import TaskSetup
 
 PATHS = 8  # episodes whose motion is kept for the report
@@ -52,6 +55,7 @@ SUMMARIES: dict[str, Callable[[np.ndarray], Any]] = {
     "overspeed_rate": lambda scores: scores["overspeed"].mean(),
     "peak_speed_max": lambda scores: scores["peak_speed"].max(),
 }
+_WARM_UP_STEPS = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -176,3 +180,63 @@ def summarize(scores: np.ndarray) -> dict[str, Any]:
     """Each of `SUMMARIES`. One that the task does not have is None."""
     values = {name: float(of(scores)) for name, of in SUMMARIES.items()}
     return {name: None if np.isnan(value) else value for name, value in values.items()}
+
+
+def step_and_halt_diverged(
+    step: Callable[[Any], Any], env: Any, actions: Any
+) -> tuple[Any, list[int]]:
+    """`step(actions)`, and the rows of the vector `env` that had to be halted for it to succeed.
+
+    An undamped arm under wild torques spins up until it cannot be simulated. Only that episode has
+    failed, so a benchmark or a training run has to go on.
+    """
+    halted: list[int] = []
+    while True:
+        try:
+            return step(actions), halted
+        except DivergedError as error:
+            if error.row in halted:
+                raise
+            halted.append(error.row)
+            actions = np.array(actions)
+            actions[error.row] = env.simulation.halt(error.row)
+
+
+@contextlib.contextmanager
+def no_collection() -> Iterator[None]:
+    """Turn off the garbage collector, whose pauses depend on the program and not the agent."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def time_calls(task: TaskSetup, agent: Any, seed: int, episodes: int) -> np.ndarray:
+    """Seconds for each `predict` on one observation, after a warm-up. First calls count too."""
+    env = task.make()
+    _episode(task, env, agent, seed, _WARM_UP_STEPS)
+    with no_collection():
+        times = [_episode(task, env, agent, seed + i, task.steps) for i in range(episodes)]
+    return np.concatenate(times)
+
+
+def _episode(task: TaskSetup, env: Any, agent: Any, seed: int, steps: int) -> list[float]:
+    observation, state, times = task.reset(env, seed), None, []
+    for step in range(steps):
+        starts = np.array([step == 0])
+        started = time.perf_counter()
+        answer = agent.predict(observation, state=state, episode_start=starts, deterministic=True)
+        times.append(time.perf_counter() - started)
+        if isinstance(answer, np.ndarray) or answer is None:
+            raise ValueError(f"predict must return the pair (action, state); got {answer!r}")
+        action, state = answer
+        try:
+            observation, _, terminated, truncated, _ = env.step(action)
+        except DivergedError:
+            break
+        if terminated or truncated:
+            break
+    return times

@@ -10,8 +10,7 @@ from arm_envs.compiled.jit import Array, Floats
 from arm_envs.files import without_folders
 from arm_envs.mechanics.arm_file import UNITS
 from benchmarks.common.pages.charts import Chart, Series, plot
-from benchmarks.common.pages.data import describe_run
-from benchmarks.common.pages.page import Section, render_page
+from benchmarks.common.pages.page import Section, describe_run, render_page
 from benchmarks.common.terminal import Table, digits
 from benchmarks.identification.fitting import simulation
 from benchmarks.identification.fitting.fit import Fit, rms

@@ -1,4 +1,4 @@
-"""What the studies share."""
+"""What the studies share: their budget, and tuning and scoring a controller within it."""
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common.scoring.episodes import play
-from benchmarks.common.scoring.timing import time_calls
+from benchmarks.common.scoring.episodes import play, time_calls
 from benchmarks.common.tasks import TUNING_SEED, TaskSetup
 from benchmarks.common.terminal import digits
 

@@ -1,22 +1,31 @@
 """A dataset is written in a hidden folder, which Minari ignores, and moved once it is complete."""
 
 import contextlib
+import functools
 import os
+import pickle
 import re
 import secrets
 import shutil
+import sys
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
+import minari
 from minari import namespace
+from minari.data_collector import EpisodeBuffer
 from minari.dataset.minari_dataset import DATASET_ID_RE
+from minari.dataset.minari_storage import MinariStorage
 from minari.storage import get_dataset_path
 
 from benchmarks.common.output import exclusive, require_writable
+from benchmarks.common.workers import ONE_THREAD, ProcessPool
 
 # Minari's own pattern also lets through ids that it then cannot list or load.
 _ID = re.compile(r"([\w-]+/)*[\w-]+-v[0-9]+")
 _LEFTOVER = re.compile(r"\.(?P<name>[\w-]+-v[0-9]+)\.(lock|(?P<draft>[0-9a-f]{12}\.draft))")
+_PROBE_BYTES = 2**22
 
 
 def place_of(dataset_id: str) -> Path:
@@ -89,3 +98,49 @@ def _remove_leftovers() -> None:
                 with contextlib.suppress(ValueError, OSError), exclusive(place):
                     if match["draft"]:
                         _discard(path, place)
+
+
+class Writer:
+    """Makes a dataset for `env` in an empty folder, by a child process.
+
+    On a full disk HDF5 crashes, or prints its errors and goes on. It can swallow Ctrl-C, too.
+    """
+
+    def __init__(self, folder: Path, env: Any) -> None:
+        spaces = env.observation_space, env.action_space
+        self._storage = MinariStorage.new(folder / "data", *spaces, env.spec, "hdf5")
+        self._steps, self._processes = env.spec.max_episode_steps, ProcessPool(ONE_THREAD)
+
+    def add(self, episodes: list[EpisodeBuffer]) -> None:
+        work = functools.partial(_add, self._storage, episodes, self._steps)
+        reply = pickle.loads(self._processes.run(pickle.dumps(work)))
+        if reply.status != "returned":
+            for path in self._storage.data_path.iterdir():  # so that the system reports the cause
+                with path.open("ab") as file:
+                    file.write(bytes(_PROBE_BYTES))
+            raise RuntimeError(f"The dataset could not be written: {reply.value}")
+
+    def describe(self, metadata: dict[str, Any]) -> None:
+        self._storage.update_metadata(metadata | {"minari_version": minari.__version__})
+
+    def close(self) -> None:
+        self._processes.close()
+
+
+def has_diverged(episode: EpisodeBuffer, steps: int) -> bool:
+    """Whether it was cut short, and not by its task."""
+    return len(episode) < steps and not episode.terminations[-1]
+
+
+def _exit_at_once(*_: Any) -> None:
+    os._exit(1)
+
+
+def _add(storage: MinariStorage, episodes: list[EpisodeBuffer], steps: int) -> None:
+    sys.excepthook = sys.unraisablehook = _exit_at_once
+    first, statistics = storage.total_episodes, minari.EpisodeMetadataCallback()
+    storage.update_episodes(episodes)
+    storage.update_episode_metadata(
+        (statistics(vars(each)) | {"diverged": has_diverged(each, steps)} for each in episodes),
+        range(first, first + len(episodes)),
+    )
