@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.integers import float_bits, unsigned
 from arm_envs.compiled.jit import ALL_WELL, Array, Integer, Kernel, Vector, inlined
-from arm_envs.compiled.random_streams import subkey
+from arm_envs.compiled.random_streams import float_bits, subkey
+from arm_envs.compiled.small import unsigned
 from arm_envs.compiled.threads import Slices
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals

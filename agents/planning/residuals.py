@@ -9,7 +9,6 @@ from agents.base import UsersCodeError
 from agents.model_based.progress import Progress
 from agents.planning.objective import Objective, target_after
 from agents.solvers.ilqr import Expansion
-from arm_envs.compiled.frozen import Frozen
 from arm_envs.compiled.jit import Array, Real, Record, Vector, compiled, inlined, record
 from arm_envs.compiled.lanes import spread, with_lane
 from arm_envs.compiled.small import (
@@ -25,6 +24,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
+from arm_envs.compiled.user_code import Frozen
 from arm_envs.task import user_function
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import MAX_SPEED

@@ -8,14 +8,19 @@ import math
 import numpy as np
 
 from arm_envs.compiled.angles import cos_sin
-from arm_envs.compiled.integers import unsigned
-from arm_envs.compiled.jit import Integer, Vector, has_length, inlined, overloaded
-from arm_envs.compiled.small import join
+from arm_envs.compiled.jit import Integer, Vector, has_length, inlined, overloaded, primitive
+from arm_envs.compiled.small import join, unsigned
 
 # The constants of SplitMix64 (Steele, Lea and Flood, 2014).
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND = np.uint64(0x94D049BB133111EB)
+
+
+@primitive
+def float_bits(number: np.float32) -> Integer:
+    """For a key that depends on a number."""
+    return number.view(np.int32)
 
 
 @inlined

@@ -12,9 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.compiled.integers import unsigned
-from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, inlined, primitive
+from arm_envs.compiled.jit import Array, Integer, Matrix, Real, Record, Vector, inlined, primitive
 from arm_envs.compiled.lanes import WIDTH, maximum, minimum, read_lanes, spread
+
+
+@primitive
+def unsigned(whole: Integer) -> Integer:
+    """Modulo 2⁶⁴. As an index, it spares NumPy's check for negative ones."""
+    return np.uint64(int(whole) % 2**64)
 
 
 @primitive

@@ -16,8 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.compiled.integers import fetch_add, fetch_max, peek
-from arm_envs.compiled.jit import ALL_WELL, PLAIN, Array, Kernel, kernel
+from arm_envs.compiled.jit import ALL_WELL, PLAIN, Array, Kernel, kernel, primitive
 
 MAX_THREADS = 256
 _ROWS_PER_THREAD = 512  # of a step: with fewer, a thread costs more than it saves
@@ -28,6 +27,26 @@ _WORTH_A_THREAD = 3e-4  # s
 
 _TAKEN, _FROM_BACK, _DONE, _FAILED = range(4)
 _latest, _tickets = np.zeros(8, np.int64), itertools.count(1)
+
+
+@primitive
+def fetch_add(counters: Array, index: int, amount: int) -> int:
+    """Add in one indivisible step, and return what was there. Plain Python has one thread."""
+    counters[index] += amount
+    return int(counters[index] - amount)
+
+
+@primitive
+def fetch_max(counters: Array, index: int, value: int) -> int:
+    before = int(counters[index])
+    counters[index] = max(before, value)
+    return before
+
+
+@primitive
+def peek(counters: Array, index: int) -> int:
+    """Read a counter in a loop that waits for it, which the processor is told."""
+    return int(counters[index])
 
 
 def available_cores() -> int:

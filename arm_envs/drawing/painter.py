@@ -1,4 +1,4 @@
-"""Scenes as pictures. This needs neither a display nor a sound device."""
+"""Scenes as pictures, with words and torque bars in the corners. This needs no display."""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +6,21 @@ from collections.abc import Sequence
 import numpy as np
 import pygame
 from numpy.typing import NDArray
-from pygame import Surface
+from pygame import Surface, Vector2
 
-from arm_envs.drawing.colours import BACKGROUND
-from arm_envs.drawing.planar import world as planar
-from arm_envs.drawing.readings import paint_readings
+from arm_envs.drawing import planar
+from arm_envs.drawing.colours import (
+    BACKGROUND,
+    FAINT_TEXT,
+    GRID,
+    LOAD,
+    OUTER_LINK,
+    REACHED,
+    TARGET,
+    TEXT,
+)
 from arm_envs.drawing.scene import Scene
-from arm_envs.drawing.shapes import SIZE
+from arm_envs.drawing.shapes import SIZE, disc, shortened, text, text_width
 from arm_envs.drawing.spatial import world as spatial
 from arm_envs.drawing.spatial.view import View, first_view
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -66,3 +74,61 @@ def palette(arm: SerialArm) -> bytes:
     """Up to 256 RGB colours, for a GIF of this kind of arm."""
     shades = spatial.shades() if arm.is_spatial else planar.shades()
     return bytes(channel for shade in sorted(shades) for channel in shade)
+
+
+def paint_readings(panel: Surface, scene: Scene) -> None:
+    size = panel.get_width()
+    unit = max(size / SIZE, min(0.7, 0.2 + size / SIZE))  # text shrinks less than the picture
+    margin, small, large = 10 * unit, round(19 * unit), round(27 * unit)
+    headline = "success" * scene.success
+    if scene.target is not None:
+        headline = f"{1000 * math.dist(scene.joints[-1], scene.target):.1f} mm"
+    if scene.goal is not None:
+        numbers = " ".join(f"{each:.2f}" for each in scene.goal[:4]) + " …" * (len(scene.goal) > 4)
+        corner = (margin, margin + large * bool(scene.label))
+        text(panel, f"goal {numbers}", FAINT_TEXT, small, topleft=corner)
+    colour = REACHED if scene.success else TEXT
+    label = shortened(scene.label, large, size - 2 * margin - text_width("1000.0 mm", large))
+    text(panel, label, TEXT, large, topleft=(margin, margin))
+    text(panel, headline, colour, large, topright=(size - margin, margin))
+    corner = (size - margin, margin + large)
+    if scene.angle is not None:
+        corner = (size - margin, margin + 0.8 * large)
+        text(panel, f"{math.degrees(scene.angle):.1f}°", colour, large, topright=corner)
+        corner = (size - margin, margin + 1.8 * large)
+    text(panel, f"{scene.time:.2f} s", FAINT_TEXT, small, topright=corner)
+    for line, words in enumerate(_faults(scene), scene.goal is not None):
+        corner = (margin, margin + large * bool(scene.label) + 0.8 * small * line)
+        text(panel, words, TARGET, small, topleft=corner)
+    disturbances = [
+        (scene.payload, f"payload {scene.payload:.2f} kg", LOAD),
+        (scene.latency, f"latency {1000 * scene.latency:.0f} ms", FAINT_TEXT),
+        (scene.motor_lag, f"lag {1000 * scene.motor_lag:.0f} ms", FAINT_TEXT),
+        (scene.friction.any(), "friction", LOAD),
+    ]
+    for line, (_, words, colour) in enumerate(
+        disturbance for disturbance in disturbances if disturbance[0]
+    ):
+        corner = (size - margin, size - margin - 0.8 * small * line)
+        text(panel, words, colour, small, bottomright=corner)
+
+    pitch, half = min(13 * unit, 110 * unit / len(scene.action)), 22 * unit
+    zero = size - margin - small - half
+    text(panel, "torque", FAINT_TEXT, small, bottomleft=(margin, size - margin))
+    for i, action in enumerate(scene.action):
+        left, width, height = margin + i * pitch, max(0.7 * pitch, 1), abs(action) * half
+        if not scene.arm.max_torque[i]:
+            disc(panel, TEXT, Vector2(left + width / 2, zero), width / 2, ring=1)
+            continue
+        panel.fill(GRID, (left, zero - half, width, 2 * half))
+        bar = (left, zero - height * (action > 0), width, max(height, 1))
+        panel.fill(TARGET if abs(action) > 0.999 else OUTER_LINK, bar)
+
+
+def _faults(scene: Scene) -> list[str]:
+    """Why the episode can no longer succeed."""
+    if scene.touched:
+        return ["touching" if scene.touching else "touched"] + ["too fast"] * scene.overspeed
+    if scene.overspeed:
+        return ["too fast"]
+    return ["strayed"] * (scene.path is not None and scene.time > 0 and not scene.success)

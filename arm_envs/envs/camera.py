@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs.compiled.jit import Array
+from arm_envs.compiled.jit import Array, Fields
 from arm_envs.compiled.lanes import WIDTH
-from arm_envs.compiled.plain import Fields
 from arm_envs.drawing.scene import Scene
 from arm_envs.task import circles
 from arm_envs.task.definition import OVERSPEED

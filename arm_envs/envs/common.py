@@ -1,7 +1,11 @@
 """What the single and the vector environments share: options, spaces, state and rendering."""
 
+import dataclasses
+import enum
+import json
 import numbers
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,10 +15,11 @@ from gymnasium.spaces import Box
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.envs.camera import Camera
-from arm_envs.envs.spec import StorableSpec
 from arm_envs.loading import load_arm
+from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.simulation import Simulation
+from arm_envs.task.user_task import Task, name_of
 
 RENDER_MODES = ["human", "rgb_array"]
 _KEYWORDS = ["arm", "render_mode", *(Simulation.__init__.__kwdefaults__ or {})]
@@ -146,3 +151,43 @@ def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
     if array.shape != shape:
         raise ValueError(f"The action must have the shape {shape}; got {array.shape}")
     return (array if array.dtype in (np.float32, np.float64) else array.astype(float)).ravel()
+
+
+class StorableSpec(EnvSpec):
+    """Survives JSON, which is how Minari stores and recovers an environment.
+
+    It keeps the keywords as they were given, and writes each in a plain form that means as much.
+    """
+
+    @classmethod
+    def of(cls, spec: EnvSpec) -> "StorableSpec":
+        storable = cls(spec.id)
+        vars(storable).update(vars(spec))
+        return storable
+
+    def to_json(self) -> str:
+        plain = json.loads(json.dumps(self.kwargs, default=_plain))
+        return EnvSpec.to_json(dataclasses.replace(self, kwargs=plain))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, EnvSpec) and vars(self) == vars(other)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, SerialArm):
+        return value.to_dict()
+    if isinstance(value, Task):
+        if name := name_of(value):
+            return name
+        raise TypeError("Only a Task that a module holds by name can be stored: use module:NAME")
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, enum.Enum):
+        return value.value
+    if isinstance(value, Mapping):
+        return dict(value)
+    if dataclasses.is_dataclass(value):
+        return vars(value)
+    raise TypeError(f"{value!r} cannot be written as JSON")

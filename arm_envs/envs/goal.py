@@ -8,8 +8,7 @@ from gymnasium.spaces import Box, Dict
 from numpy.typing import ArrayLike
 
 from arm_envs import checks
-from arm_envs.compiled.jit import Array
-from arm_envs.compiled.plain import Fields
+from arm_envs.compiled.jit import Array, Fields
 from arm_envs.envs.common import ArmEnvBase
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv

@@ -10,7 +10,7 @@ from arm_envs import checks
 from arm_envs.importing.chain import are_parallel
 from arm_envs.importing.masses import TINY, Link
 from arm_envs.importing.model import Joint, Vector, listed
-from arm_envs.mechanics.home_pose import one_turn
+from arm_envs.mechanics.parameters import one_turn
 from arm_envs.mechanics.serial_arm import SerialArm
 
 _EARTH = 9.81  # m/s²: sizes the motors even if the file has no gravity

@@ -7,7 +7,7 @@ from typing import Any
 
 from arm_envs.compiled.jit import has_field, inlined, overloaded
 from arm_envs.compiled.small import total, view
-from arm_envs.mechanics.planar import kinematics as planar
+from arm_envs.mechanics import planar
 from arm_envs.mechanics.spatial import kinematics as spatial
 
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from arm_envs.compiled.jit import Matrix, Real, Record, Vector, by_parts, compiled, inlined
 from arm_envs.compiled.small import copy, view, zero_matrix, zeros_like
+from arm_envs.mechanics import planar
 from arm_envs.mechanics.chain import by_kind, origin
-from arm_envs.mechanics.planar import dynamics as planar
 from arm_envs.mechanics.spatial import dynamics as spatial
 
 Chain = planar.Chain | spatial.Chain

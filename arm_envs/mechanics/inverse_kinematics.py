@@ -26,9 +26,8 @@ from arm_envs.compiled.small import (
     view,
     zeros_like,
 )
-from arm_envs.mechanics import goals
+from arm_envs.mechanics import goals, planar
 from arm_envs.mechanics.chain import by_kind, reach
-from arm_envs.mechanics.planar import inverse_kinematics as planar
 
 _NULL_SPACE_STEPS = 6
 _NEAR_ENOUGH = 0.05  # rad: with a solution this near, the other elbow is not tried

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from arm_envs.compiled.jit import Matrix, Vector, inlined
-from arm_envs.mechanics.planar import kinematics
+from arm_envs.mechanics import planar
 
 
 class _Links(NamedTuple):
@@ -12,4 +12,4 @@ class _Links(NamedTuple):
 
 @inlined
 def hand_and_jacobian(lengths: Vector, q: Vector) -> tuple[Vector, Matrix]:
-    return kinematics.hand_and_jacobian(_Links(lengths), q)
+    return planar.hand_and_jacobian(_Links(lengths), q)

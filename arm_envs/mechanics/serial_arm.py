@@ -12,10 +12,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Floats
-from arm_envs.mechanics import arm_file, batches, mjcf, stiffness
-from arm_envs.mechanics.calls import Calls, as_rows, batch_shape, calls_for
-from arm_envs.mechanics.home_pose import bent_home
-from arm_envs.mechanics.parameters import LABELS, UNUSED
+from arm_envs.mechanics import arm_file, methods, mjcf, stiffness
+from arm_envs.mechanics.parameters import LABELS, UNUSED, bent_home
 
 _SERVO_BAND, _SERVO_TIME = 0.2, 0.05  # rad and s
 
@@ -50,7 +48,7 @@ class SerialArm:
     has_stops: bool
     has_speed_limit: bool
     is_constrained: bool  # friction or stops
-    _calls: Calls
+    _calls: methods.Methods
 
     def _set(self, arguments: dict[str, Any], record: NDArray[Any]) -> None:
         """Keep the checked arguments. One that was not given, such as `home`, is None."""
@@ -67,7 +65,7 @@ class SerialArm:
         own["has_stops"] = bool(np.isfinite([self.min_angle, self.max_angle]).any())
         own["has_speed_limit"] = bool(np.isfinite(self.speed_limit).any())
         own["is_constrained"] = self.has_stops or bool(self.friction.any())
-        own["_calls"] = calls_for(self.n_links, self.dimensions, self.is_constrained)
+        own["_calls"] = methods.methods_for(self.n_links, self.dimensions, self.is_constrained)
 
     @property
     def n_links(self) -> int:
@@ -179,10 +177,10 @@ class SerialArm:
 
     def _solve(self, goal: Floats, q0: ArrayLike) -> Floats:
         start = np.clip(checks.vectors("q0", q0, self.n_links), self.min_angle, self.max_angle)
-        batch = batch_shape([start, goal])
-        goals = as_rows(goal, batch).copy().view([("goal", float, goal.shape[-1:])])
-        poses = as_rows(start, batch).copy()
-        batches.inverse_kinematics(self.record, goals[:, 0], poses, self.searches_poses or None)
+        batch = methods.batch_shape([start, goal])
+        goals = methods.as_rows(goal, batch).copy().view([("goal", float, goal.shape[-1:])])
+        poses = methods.as_rows(start, batch).copy()
+        methods.inverse_kinematics(self.record, goals[:, 0], poses, self.searches_poses or None)
         return poses.reshape(*batch, self.n_links)
 
     def step(

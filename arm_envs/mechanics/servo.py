@@ -41,7 +41,7 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.mechanics import dynamics, stiffness
-from arm_envs.mechanics.home_pose import one_turn
+from arm_envs.mechanics.parameters import one_turn
 
 # How far a set-point may lead a joint without limits. The rest of half a turn is for latency.
 LONGEST_LEAD = 2.5  # rad

@@ -2,21 +2,38 @@
 
 A `command` is a torque in N·m, or a set-point in rad if the task has a `servo`.
 `rows` is the queue of commands, the first row and the number of rows. `watch` is the task's.
+
+The command that acts is late by a delay and a latency, and smoothed by a lag. Each row of the queue
+is a ring of the last commands.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
-from arm_envs.compiled.jit import Array, Real, Record, Vector, inlined
-from arm_envs.compiled.lanes import any_lane, counting, less, read_lanes, select, write_lanes
-from arm_envs.compiled.small import clip, copy, optional, view, zeros_like
+from arm_envs.compiled.jit import Array, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import (
+    WIDTH,
+    any_lane,
+    counting,
+    lane,
+    less,
+    read_lanes,
+    select,
+    spread,
+    with_lane,
+    write_lanes,
+)
+from arm_envs.compiled.small import by_lane, clip, copy, optional, view, zeros_like
 from arm_envs.mechanics import dynamics, friction_and_limits, servo
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.task import motors, randomization
+from arm_envs.task import randomization
 from arm_envs.task.disturbances import Disturbances, largest_of
 
 Rows = tuple[Array, int, int]
 Watch = Callable[..., None] | None
+
+_ON_TIME = 1e-9  # of a step: a latency of 0.06 s is three steps of 0.02 s, whatever the rounding
 
 
 def choose_step(arm: SerialArm, disturbances: Disturbances) -> Any:
@@ -70,7 +87,7 @@ def step_disturbed(
     gains = optional(task, "servo")
     chain = randomization.true_chain(task.arm, task.conditions, episode.conditions, episode)
     _start_servo(gains, task, episode, chain)
-    _hold(gains, task, episode, chain, motors.due_commands(task, episode, command, rows)[1], watch)
+    _hold(gains, task, episode, chain, due_commands(task, episode, command, rows)[1], watch)
 
 
 @inlined
@@ -103,10 +120,10 @@ def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows, wa
     q, dq, acting = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(drawn.acting)
     impulse = zeros_like(q)
 
-    earlier, later, switch = motors.due_commands(task, episode, sent, rows)
+    earlier, later, switch = due_commands(task, episode, sent, rows)
     for command, duration in ((earlier, switch), (later, task.dt - switch)):
         h = duration / task.substeps * less(counting(0), rows[2])  # a lane with no row stands still
-        start, slope, end = motors.lag_response(drawn, h)
+        start, slope, end = lag_response(drawn, h)
         for _ in range(task.substeps if any_lane(h) else 0):
             behind = acting - command
             first, ramp = command + start * behind, slope * behind
@@ -138,3 +155,58 @@ def _advance(
         last_q, last_dq = copy(q), copy(dq)
         friction_and_limits.advance(chain, constraints, q, dq, none, none, h, loop)
         impulse += select(h, h * servo.mean_torque(loop, last_q, last_dq, q, dq, h), 0.0)
+
+
+def queue_slots(delay: int, latency: float, dt: float) -> int:
+    """One more than is ever read, so that a step that fails has overwritten only a spent one."""
+    return delay + math.floor(latency / dt + _ON_TIME) + 2 if delay or latency else 0
+
+
+@compiled
+def due_commands(
+    task: Record, episode: Record, command: Vector, rows: tuple[Array, int, int]
+) -> tuple[Vector, Vector, Real]:
+    """Queue `command`. Returns those in force early and late in this step, and the switch."""
+    drawn, n, (queue, first, size) = episode.conditions, len(command), rows
+    slots, earlier, later, switch = (
+        queue.shape[1] // n,
+        zeros_like(command),
+        zeros_like(command),
+        spread(0.0),
+    )
+    if not slots:
+        return command, command, switch
+    for k in range(size):
+        latency, now = view(drawn.latency)[k], int(view(episode.steps)[k])
+        whole, delay = int(latency / task.dt + _ON_TIME), int(view(drawn.delay)[k])
+        rest = latency - whole * task.dt
+        switch = with_lane(switch, k, rest if rest > _ON_TIME * task.dt else 0.0)
+        for i in range(n):
+            queue[first + k, now % slots * n + i] = by_lane(command)[i, k]
+            for sent, into in ((now - whole - 1, earlier), (now - whole, later)):
+                if sent < 0:
+                    by_lane(into)[i, k] = view(drawn.holding)[i, k]
+                elif sent >= delay:
+                    by_lane(into)[i, k] = queue[first + k, (sent - delay) % slots * n + i]
+                elif optional(task, "servo") is not None:  # where a motor is off, a servo holds
+                    by_lane(into)[i, k] = view(drawn.holding)[i, k]
+    return earlier, later, switch
+
+
+@inlined
+def lag_response(drawn: Record, h: Real) -> tuple[Real, Real, Real]:
+    """e^(-t/lag) over a substep of h, as the line with the same mean and first moment.
+
+    That line moves the arm nearly as the curve would, however short the lag. Returns its start and
+    its slope, and the curve's end.
+    """
+    start, slope, end, lags = spread(0.0), spread(0.0), spread(0.0), read_lanes(drawn.motor_lag)
+    for k in range(WIDTH):
+        if lane(lags, k) > 0:
+            x = lane(h, k) / lane(lags, k)
+            fall = -math.expm1(-x)
+            mean = fall / x if x > 1e-4 else 1.0 - x / 2
+            rise = 12.0 * ((mean - 1.0 + fall) / x - mean / 2) if x > 1e-4 else -x
+            start, end = with_lane(start, k, mean - rise / 2), with_lane(end, k, 1.0 - fall)
+            slope = with_lane(slope, k, rise / lane(h, k) if x else 0.0)
+    return start, slope, end

@@ -1,21 +1,60 @@
-"""The obstacle task: reach without touching any of three circles, or in space spheres."""
+"""The obstacle task: reach without touching any of three circles, or in space spheres.
 
+Each course can be solved: first a motion is drawn, and then circles that it misses. The motion is
+`circles.on_curve`. It is drawn again until it leaves room for a circle on the hand's straight line
+from its start to its end.
+"""
+
+import math
 from collections.abc import Mapping
 from typing import Any
 
-from arm_envs.compiled.jit import Array, Integer, Real, Record, Vector, inlined
-from arm_envs.compiled.lanes import less, maximum, read_lanes, spread, write_lanes
-from arm_envs.compiled.small import from_lane, join, to_lane, view
+from arm_envs.compiled.jit import Array, Integer, Matrix, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import (
+    WIDTH,
+    counting,
+    least_lane,
+    less,
+    maximum,
+    minimum,
+    read_lanes,
+    spread,
+    write_lanes,
+)
+from arm_envs.compiled.random_streams import direction, subkey, uniform
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    from_lane,
+    join,
+    optional,
+    to_lane,
+    view,
+    window,
+    zero_matrix,
+)
 from arm_envs.mechanics import chain
+from arm_envs.mechanics.inverse_kinematics import shortest_turn, stops_in
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.task import circles, obstacle_sampling, reach
-from arm_envs.task.definition import TARGET, Attribute, TaskDefinition
+from arm_envs.task import circles, reach
+from arm_envs.task.definition import OWN, POSE, TARGET, Attribute, TaskDefinition
 from arm_envs.task.observation import Shape
-from arm_envs.task.start_poses import bent_pose
+from arm_envs.task.start_poses import bent_pose, draw_pose
 
 CIRCLES = 3
 TOUCH_COST = 10.0  # of reward, for each step with a touch
 _TOUCHES = ("touching", "touched")  # in the last step, and in the episode
+
+SMALLEST, LARGEST = 0.05, 0.12  # arm lengths: the radii
+ROOM = 0.04  # arm lengths that the motion keeps from every circle
+_SHORTEST, _SHORTEST_NEAR_HOME = 0.5, 0.35  # arm lengths from the hand to the target
+_DODGES = 0.6  # the share of episodes whose ends are far out, so that the arm can fold to pass
+_OUTER = 0.7  # arm lengths
+_DETOUR = 7.0  # rad by which `via` may lie aside, shared among the joints
+_POSES = 48  # at which the motion is measured
+_GROUPS = _POSES // WIDTH
+_TRIES = 400
 
 
 @inlined
@@ -26,7 +65,7 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
         from_lane(episode.goal, lane),
     )
     found = from_lane(episode.obstacles, lane)
-    obstacle_sampling.draw(task, key, given, q, via, goal, found)
+    _draw_course(task, key, given, q, via, goal, found)
     to_lane(episode.q, lane, q)
     to_lane(episode.via, lane, via)
     to_lane(episode.goal, lane, goal)
@@ -94,7 +133,7 @@ _HOOKS = reach.hooks_with_target(begin, score, observe, report, proceed=proceed,
 
 
 def define(arm: SerialArm) -> TaskDefinition:
-    # `goal` and `via` are a motion that misses the circles: see `obstacle_sampling`.
+    # `goal` and `via` are a motion that misses the circles.
     fields: dict[str, Shape] = dict.fromkeys(_TOUCHES, ())
     shape = (CIRCLES, arm.dimensions + 1)
     fields |= {"obstacles": shape, "goal": (arm.n_links,), "via": (arm.n_links,)}
@@ -110,3 +149,126 @@ def define(arm: SerialArm) -> TaskDefinition:
         scoring="obstacles",
         worst_reward=reach.WORST_REWARD - TOUCH_COST,
     )
+
+
+@compiled
+def _draw_course(
+    task: Record, key: Integer, given: int, q: Vector, via: Vector, goal: Vector, found: Matrix
+) -> None:
+    """Write what was not given. Where no motion fits, the last has its circles elsewhere."""
+    arm, size, stops = task.arm, task.rules.reach, stops_in(optional(task.rules, "stops"))
+    sweep = zero_matrix(_GROUPS, zero_matrix(2, zero_matrix(chain.origin(arm), spread(q))))
+    roams = optional(task.rules, "ring") is not None
+    dodges = roams and uniform(key, -1, 0.0, 1.0) < _DODGES and not given & (TARGET | OWN)
+    shortest = size * (_SHORTEST if roams else _SHORTEST_NEAR_HOME)
+    for attempt in range(_TRIES):
+        draws, is_last = subkey(key, attempt), attempt == _TRIES - 1
+        dodges &= attempt < _TRIES // 2
+        if not given & POSE:
+            assign(q, draw_pose(task, subkey(draws, -1)))
+        start = chain.hand(arm, q)
+        if dodges and start @ start < (_OUTER * size) ** 2:
+            continue
+        if not given & TARGET:
+            assign(goal, _beside(task, draws, q) if dodges else draw_pose(task, subkey(draws, -2)))
+        end = chain.hand(arm, goal)
+        if not (given & TARGET or is_last) and reach.outside_ring(task, end) > 0:
+            continue
+        if given & OWN:
+            if (given & POSE or _is_clear(task, q, found)) and (
+                given & TARGET or _is_clear(task, goal, found)
+            ):
+                return
+            continue
+        if attempt < 3 * _TRIES // 4 and (end - start) @ (end - start) < shortest**2:
+            continue
+
+        assign(goal, q + shortest_turn(q, goal, stops))
+        for j in range(len(q)):
+            aside = uniform(draws, j, -_DETOUR, _DETOUR) / len(q)
+            if dodges:
+                aside = (
+                    math.copysign(0.5 * (abs(aside) + _DETOUR / len(q)), q[j]) if j else 0.3 * aside
+                )
+            via[j] = 0.5 * (q[j] + goal[j]) + aside
+        assign(via, clip(via, view(task.arm.min_angle), view(task.arm.max_angle)))
+        on_line = start + uniform(draws, -3, 0.3, 0.7) * (end - start)
+        if is_last or _may_fit(task, q, via, goal, on_line):
+            room = ROOM * size + _sweep(arm, q, via, goal, sweep)
+            if is_last or _gap(arm, sweep, on_line) - room >= SMALLEST * size:
+                _place(task, subkey(draws, -4), sweep, room, on_line, found)
+                return
+
+
+@inlined
+def _beside(task: Record, key: Integer, q: Vector) -> Vector:
+    """A pose that is bent much like `q`, and turned about the base."""
+    pose, key, ranges = copy(q), subkey(key, -2), view(task.start_range)
+    pose[0] += math.copysign(uniform(key, 0, 0.7, 1.7), uniform(key, -1, -1.0, 1.0))
+    for j in range(1, len(q)):
+        pose[j] += uniform(key, j, -1.5, 1.5) / len(q)
+    return clip(pose, ranges[0], ranges[1])
+
+
+@inlined
+def _is_clear(task: Record, q: Vector, found: Matrix) -> bool:
+    links = circles.links_of(task.arm, q)
+    return circles.clearance(links, found) > ROOM * task.rules.reach  # type: ignore[no-any-return]
+
+
+@inlined
+def _may_fit(task: Record, q: Vector, via: Vector, goal: Vector, centre: Vector) -> bool:
+    """A quick look at eight poses, which rules out most motions."""
+    for first in range(0, 8, WIDTH):
+        poses = circles.on_curve(q, via, goal, (counting(first) + 1.0) / 9.0)
+        gaps = circles.clearance_from(circles.links_of(task.arm, poses), join(centre, 0.0))
+        if least_lane(gaps) < (SMALLEST + ROOM) * task.rules.reach:
+            return False
+    return True
+
+
+@inlined
+def _sweep(arm: Record, q: Vector, via: Vector, goal: Vector, sweep: Matrix) -> float:
+    """Fill in the links along the motion. Returns how far they can stray between two poses."""
+    for i in range(len(sweep)):
+        share = counting(i * WIDTH) / (_POSES - 1)
+        links = circles.links_of(arm, circles.on_curve(q, via, goal, share))
+        sweep[i, 0], sweep[i, 1] = links.starts, links.directions
+    first, last = chain.most_travel(arm, via - q), chain.most_travel(arm, goal - via)
+    return maximum(first, last) / (_POSES - 1)  # type: ignore[no-any-return]
+
+
+@inlined
+def _gap(arm: Record, sweep: Matrix, centre: Vector) -> float:
+    least, radii = spread(math.inf), chain.link_radii(arm)
+    for i in range(len(sweep)):
+        links = circles.Links(view(arm.lengths), sweep[i, 0], sweep[i, 1], radii)
+        least = minimum(circles.clearance_from(links, join(centre, 0.0)), least)
+    return least_lane(least)
+
+
+@inlined
+def _place(
+    task: Record, key: Integer, sweep: Matrix, room: float, on_line: Vector, found: Matrix
+) -> None:
+    """The first circle on the line, the second near it, the third anywhere: ever farther off."""
+    size = task.rules.reach
+    for i in range(len(found)):
+        for attempt in range(_TRIES):
+            draws = subkey(subkey(key, i), attempt)
+            far = (0.45 * i + 0.02 * attempt) * math.sqrt(uniform(draws, 1, 0.0, 1.0))
+            middle = copy(on_line if i < 2 else chain.origin(task.arm))
+            centre = middle + far * size * direction(on_line, draws, 0)
+            radius = minimum(
+                _gap(task.arm, sweep, centre) - room,
+                size * uniform(draws, 2, SMALLEST, LARGEST),
+            )
+            for j in range(i):
+                apart = centre - window(found[j], 0, centre)
+                radius = minimum(math.sqrt(apart @ apart) - found[j, len(centre)], radius)
+            found[i] = join(centre, radius)
+            if radius >= SMALLEST * size:
+                break
+    for i in range(1, len(found)):  # so that their order tells nothing
+        other = int(uniform(key, -i, 0.0, i + 1.0))
+        found[i], found[other] = copy(found[other]), copy(found[i])

@@ -23,12 +23,11 @@ from arm_envs.mechanics.stiffness import (
 )
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
 from arm_envs.registration import ACTIONS, DT
-from arm_envs.task import batch, motion, motors
+from arm_envs.task import batch, motion
 from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET, definition_of
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
 from arm_envs.task.observation import MAX_SPEED
-from arm_envs.task.reset_options import checked
-from arm_envs.task.start_poses import start_range
+from arm_envs.task.start_poses import checked, start_range
 
 NO_LIMIT = 2**62
 
@@ -107,7 +106,7 @@ class Simulation:
         # For a task that draws in Python: each row's generator.
         self.generators: dict[int, np.random.Generator] = defaultdict(np.random.default_rng)
         self._next_episodes = np.zeros_like(self.episodes)
-        slots = motors.queue_slots(given.delay, largest_of(given.latency), self.dt)
+        slots = motion.queue_slots(given.delay, largest_of(given.latency), self.dt)
         self._queue = np.zeros((rows, slots * n))
         self._helpers = threads.helpers_for(rows, most_threads)
         self._entry: Any = None  # the step's machine code, for actions of one of these types

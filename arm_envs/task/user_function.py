@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.addresses import address_of, borrowed, borrowed_square, call_at
-from arm_envs.compiled.frozen import Frozen
 from arm_envs.compiled.jit import Array, Real, Record, Vector, inlined, record
 from arm_envs.compiled.small import join, transposed
+from arm_envs.compiled.user_code import Frozen, address_of, borrowed, borrowed_square, call_at
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics.dynamics import Chain
 from arm_envs.mechanics.serial_arm import SerialArm

@@ -18,8 +18,7 @@ from arm_envs.compiled.backend import cache, internals, units, waiting
 from arm_envs.compiled.backend.fingerprint import UNIQUE, Fingerprints
 from arm_envs.compiled.jit import compiled, inlined, kernel, record
 from arm_envs.compiled.small import assign, halves, join, view, zeros_like
-from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.planar import dynamics as planar
+from arm_envs.mechanics import dynamics, planar
 from arm_envs.mechanics.spatial import dynamics as spatial
 
 LOGGED = """

@@ -8,9 +8,9 @@ from PIL import Image
 from support import changed, python
 
 from arm_envs import THREE_LINK, TWO_LINK
-from arm_envs.drawing import painter, readings
+from arm_envs.drawing import painter
 from arm_envs.drawing.colours import TARGET
-from arm_envs.drawing.planar.world import FlatView
+from arm_envs.drawing.planar import FlatView
 from arm_envs.drawing.window import pygame
 
 HEADLESS = {"DISPLAY": None, "WAYLAND_DISPLAY": None, "SDL_VIDEODRIVER": None}
@@ -164,7 +164,7 @@ def test_friction_and_a_passive_joint_are_marked_at_the_joint_and_in_a_corner(ch
 
 def test_the_episodes_own_flaws_are_written_out(monkeypatch):
     words = []
-    monkeypatch.setattr(readings, "text", lambda _, text, *__, **___: words.append(text))
+    monkeypatch.setattr(painter, "text", lambda _, text, *__, **___: words.append(text))
     flaws = {"latency": 0.013, "delay": 1, "motor_lag": 0.008, "payload": 0.2, "friction": 0.01}
     assert picture(disturbances=flaws)[1].friction == pytest.approx([0.16, 0.05])
     assert {"latency 33 ms", "lag 8 ms", "payload 0.20 kg", "friction"} <= set(words)
@@ -173,7 +173,7 @@ def test_the_episodes_own_flaws_are_written_out(monkeypatch):
 @pytest.mark.parametrize("arm", [changed(TWO_LINK, speed_limit=2.0), "panda"])
 def test_too_fast_is_written_out_until_the_reset(arm, monkeypatch):
     env, words = gym.make("ArmReach-v0", arm=arm, render_mode="rgb_array").unwrapped, []
-    monkeypatch.setattr(readings, "text", lambda _, text, *__, **___: words.append(text))
+    monkeypatch.setattr(painter, "text", lambda _, text, *__, **___: words.append(text))
 
     def says_so(speed):
         env.dq = np.full(env.arm.n_links, speed)

@@ -11,13 +11,12 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from arm_envs import PANDA, SpatialArm
-from arm_envs.drawing import painter, readings
+from arm_envs.drawing import painter
 from arm_envs.drawing.colours import AXES, PLAN, TRAIL
 from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.spatial.floor import grid_spacing, paint_floor
-from arm_envs.drawing.spatial.ground import ground_of
 from arm_envs.drawing.spatial.solids import joined, paint_solids, solids
-from arm_envs.drawing.spatial.view import View, first_view
+from arm_envs.drawing.spatial.view import View, first_view, ground_of
 from arm_envs.task.start_poses import start_range
 
 FRONT = View(PANDA, (0.2, 0.0, 0.5), 2.5, -np.pi / 2, 0.0)  # level, and looking along y
@@ -140,7 +139,7 @@ def test_the_grid_has_round_squares():
 
 def test_a_pose_shows_the_targets_axes_the_hands_and_the_angle(monkeypatch):
     words, turn = [], Rotation.from_rotvec([0.3, -0.2, -0.4])
-    monkeypatch.setattr(readings, "text", lambda _, text, *__, **___: words.append(text))
+    monkeypatch.setattr(painter, "text", lambda _, text, *__, **___: words.append(text))
     picture = frame(target=TARGET, orientation=np.roll(turn.as_quat(), 1), angle=0.5)
     hand, hand_axes = PANDA.hand(PANDA.home), PANDA.hand_rotation(PANDA.home).T
     for origin, axes, pixels in [(TARGET, turn.as_matrix().T, 36), (hand, hand_axes, 22)]:

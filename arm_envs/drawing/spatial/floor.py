@@ -12,8 +12,7 @@ from arm_envs.compiled.lanes import maximum, minimum, rint, sqrt
 from arm_envs.compiled.small import clip, join
 from arm_envs.drawing.colours import BACKGROUND, FLOOR, FLOOR_LINE, SHADOW
 from arm_envs.drawing.shapes import Colour, blend
-from arm_envs.drawing.spatial.ground import ground_of
-from arm_envs.drawing.spatial.view import FOCAL_LENGTH, View
+from arm_envs.drawing.spatial.view import FOCAL_LENGTH, View, ground_of
 
 _RADIUS = 1.5  # arm lengths, at which the floor has faded out
 _BLUR = 0.012  # arm lengths, to each side of a shadow's edge

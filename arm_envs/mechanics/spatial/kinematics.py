@@ -22,7 +22,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics.spatial.algebra import cross
+from arm_envs.mechanics.spatial.rotations import cross
 
 
 @inlined

@@ -5,10 +5,14 @@ import numpy as np
 from arm_envs.compiled.jit import Floats, Matrix, Vector, inlined
 from arm_envs.compiled.lanes import less, polynomial, select, sqrt
 from arm_envs.compiled.small import assign, copy, join, zero_matrix
-from arm_envs.mechanics.spatial.algebra import cross
 
 # atan(t) / t in powers of t², highest first. It is exact to rounding for t up to tan(π/16).
 _ARCTANGENT = tuple((-1) ** k / (2 * k + 1) for k in range(10, -1, -1))
+
+
+@inlined
+def cross(a: Vector, b: Vector) -> Vector:
+    return join(a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0])
 
 
 @inlined

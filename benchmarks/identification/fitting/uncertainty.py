@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from arm_envs.compiled.jit import Floats
-from arm_envs.mechanics.home_pose import one_turn
+from arm_envs.mechanics.parameters import one_turn
 from benchmarks.identification.fitting.jackknife import jackknife
 from benchmarks.identification.fitting.parameters import JOINT_TERMS, Parameters
 from benchmarks.identification.fitting.regression import Regression

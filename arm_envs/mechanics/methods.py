@@ -1,13 +1,17 @@
-"""The kernels behind `Arm`'s methods. Each runs over the rows of a batch, eight at a time.
+"""The kernels behind `Arm`'s methods, and the passing of arguments to them.
 
-A kernel takes the arm, a tuple of inputs and one of outputs, each (rows, values), then dt and
-substeps. It returns whether every input and output was finite.
+A kernel runs over the rows of a batch, eight at a time. It takes the arm, a tuple of inputs and one
+of outputs, each (rows, values), then dt and substeps. It returns whether all of them were finite.
 """
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from arm_envs import checks
 from arm_envs.compiled.jit import Array, Kernel, Matrix, Record, Vector, inlined, kernel
 from arm_envs.compiled.lanes import WIDTH, counting, first_lane, lanes_for, less, select, spread
 from arm_envs.compiled.small import (
@@ -24,6 +28,9 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import chain, dynamics, friction_and_limits, sensitivity
 from arm_envs.mechanics import inverse_kinematics as inverse
 from arm_envs.mechanics.spatial import kinematics as spatial
+
+_FLOAT = np.dtype(float)
+_ANY_STRIDES = np.empty((2, 4))[:, ::2]
 
 
 class _Call(NamedTuple):
@@ -205,3 +212,106 @@ def _stops_of(arm: Record, searches: bool | None) -> inverse.Stops | None:
     if searches is None:
         return None
     return inverse.Stops(view(arm.min_angle), view(arm.max_angle), 0.0 * view(arm.lengths) + 1.0)
+
+
+class Method:
+    """One of the kernels above, for arms of n links. `shapes` are those of one pose's outputs."""
+
+    def __init__(self, run: Kernel, n: int, names: str, *shapes: tuple[int, ...]) -> None:
+        self._kernel, self._one, self._names, self._shapes = run, (n,), names.split(), shapes
+        self._sizes = [math.prod(shape) for shape in shapes]
+        self._are_vectors = all(len(shape) == 1 for shape in shapes)
+        self._entry: Callable[..., bool] | None = None
+
+    def __call__(
+        self, arm: Array, given: tuple[Any, ...], dt: float = 0.0, substeps: int = 0
+    ) -> Any:
+        rows: list[Array] = []
+        for value in given:
+            if type(value) is not np.ndarray:
+                value = checks.real_array(self._names[len(rows)], value)
+            if value.dtype is not _FLOAT or value.shape != self._one:
+                return self._batch(arm, given, dt, substeps)
+            rows.append(value[None])
+        if self._entry is None:
+            return self._batch(arm, given, dt, substeps)
+        if len(self._shapes) == 1:
+            output = np.empty((1, self._sizes[0]))
+            if self._entry(arm, tuple(rows), (output,), dt, substeps):
+                return output[0] if self._are_vectors else output.reshape(self._shapes[0])
+        else:
+            first, second = np.empty((1, self._sizes[0])), np.empty((1, self._sizes[1]))
+            if self._entry(arm, tuple(rows), (first, second), dt, substeps):
+                if self._are_vectors:  # indexing is quicker than reshaping
+                    return first[0], second[0]
+                return first.reshape(self._shapes[0]), second.reshape(self._shapes[1])
+        raise self._refusal(given, substeps)
+
+    def _batch(self, arm: Array, given: tuple[Any, ...], dt: float, substeps: int) -> Any:
+        arrays = [
+            checks.real_array(name, value).astype(_FLOAT, copy=False)
+            for name, value in zip(self._names, given, strict=True)
+        ]
+        if any(array.shape[-1:] != self._one for array in arrays):
+            raise self._refusal(given, substeps)
+        batch = batch_shape(arrays)
+        inputs = tuple(as_rows(array, batch) for array in arrays)
+        outputs = tuple(np.empty((math.prod(batch), size)) for size in self._sizes)
+        if self._entry is None:
+            examples = (_ANY_STRIDES,) * len(inputs)
+            self._entry = self._kernel.entry(arm, examples, outputs, dt, substeps)
+        if not self._entry(arm, inputs, outputs, dt, substeps):
+            raise self._refusal(given, substeps)
+        results = [each.reshape(batch + s) for each, s in zip(outputs, self._shapes, strict=True)]
+        return results[0] if len(results) == 1 else tuple(results)
+
+    def _refusal(self, given: tuple[Any, ...], substeps: int) -> ValueError:
+        for name, value in zip(self._names, given, strict=True):
+            checks.vectors(name, value, *self._one)
+        if not substeps:
+            return ValueError(
+                f"The result is too large for a float: check {' and '.join(self._names)}"
+            )
+        return ValueError(f"The step diverged with substeps={substeps}: raise substeps")
+
+
+def batch_shape(arrays: list[Array]) -> tuple[int, ...]:
+    shapes = {array.shape[:-1] for array in arrays}
+    try:
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    except ValueError:
+        listed = [array.shape for array in arrays]
+        raise ValueError(f"The arguments' batch dimensions differ: {listed}") from None
+
+
+def as_rows(array: Array, batch: tuple[int, ...]) -> Array:
+    if array.shape[:-1] != batch:
+        array = np.broadcast_to(array, (*batch, array.shape[-1]))
+    return array.reshape(-1, array.shape[-1])
+
+
+class Methods:
+    """The kernel behind each of `Arm`'s methods."""
+
+    def __init__(self, n: int, dimensions: int, constrained: bool) -> None:
+        self.link_frames = Method(link_frames, n, "q", (n, 3, 3))  # of a spatial arm
+        self.joints = Method(joints, n, "q", (n + 1, dimensions))
+        self.hand = Method(hand, n, "q", (dimensions,))
+        self.jacobian = Method(jacobian, n, "q", (dimensions, n))
+        self.mass_matrix = Method(mass_matrix, n, "q", (n, n))
+        self.gravity_torque = Method(gravity_torque, n, "q", (n,))
+        self.inverse_dynamics = Method(inverse_dynamics, n, "q dq ddq", (n,))
+        self.acceleration = Method(
+            acceleration_constrained if constrained else acceleration, n, "q dq u", (n,)
+        )
+        self.step = Method(step_constrained if constrained else step, n, "q dq u", (n,), (n,))
+        self.linearize = Method(
+            linearize_constrained if constrained else linearize,
+            n,
+            "q dq u",
+            (2 * n, 2 * n),
+            (2 * n, n),
+        )
+
+
+methods_for = functools.cache(Methods)

@@ -1,1 +1,0 @@
-"""A planar arm, seen from the side."""
