@@ -15,7 +15,8 @@ from arm_envs.compiled.small import unsigned
 from arm_envs.compiled.threads import Slices
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
-from arm_envs.task.definition import TaskDefinition, definition_of
+from arm_envs.task.catalogue import definition_of
+from arm_envs.task.definition import TaskDefinition
 
 State = tuple[Array, ...]
 _SETTINGS = ("arm", "dt", "options")

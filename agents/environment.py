@@ -6,7 +6,8 @@ from agents import wrappers
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps
 from arm_envs.registration import DT
-from arm_envs.task.definition import TaskDefinition, definition_of
+from arm_envs.task.catalogue import definition_of
+from arm_envs.task.definition import TaskDefinition
 
 
 class Setting(NamedTuple):

@@ -11,7 +11,8 @@ from agents.learned.policy_file import ACTIVATIONS, PolicyFile
 from arm_envs.compiled.jit import ALL_WELL, Array, Record, inlined, kernel, record
 from arm_envs.compiled.lanes import maximum, polynomial
 from arm_envs.compiled.small import clip, empty
-from arm_envs.task.definition import TaskDefinition, definition_of
+from arm_envs.task.catalogue import definition_of
+from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout
 
 _RELU, _TANH, _SILU = range(len(ACTIVATIONS))

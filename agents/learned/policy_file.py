@@ -20,7 +20,8 @@ from arm_envs.formats import parse_json
 from arm_envs.loading import arm_from
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import ACTIONS
-from arm_envs.task.definition import TaskDefinition, definition_of
+from arm_envs.task.catalogue import definition_of
+from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout
 
 FORMAT = 5

@@ -19,7 +19,6 @@ _SECOND = np.uint64(0x94D049BB133111EB)
 
 @primitive
 def float_bits(number: np.float32) -> Integer:
-    """For a key that depends on a number."""
     return number.view(np.int32)
 
 

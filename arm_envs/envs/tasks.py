@@ -11,7 +11,7 @@ from arm_envs.envs.common import StateProperty
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.registration import TASKS
-from arm_envs.task.definition import module_of
+from arm_envs.task.catalogue import module_of
 
 __all__ = ["ReachEnv", "ReachVectorEnv"]
 

@@ -1,16 +1,14 @@
 """What the environments, the agents and the benchmark know of a task."""
 
 import dataclasses
-import importlib
 from collections.abc import Callable, Mapping
-from types import ModuleType
 from typing import Any, NamedTuple
 
-from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, inlined
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.registration import ACTIONS, TASKS
+from arm_envs.registration import TASKS
 from arm_envs.task.observation import Layout, Shape
+from arm_envs.task.user_task import Task
 
 # The bits of `given`: which reset options an episode got. OWN is the task's own option.
 POSE, SPEED, TARGET, OWN = 1, 2, 4, 8
@@ -62,18 +60,19 @@ class TaskDefinition:
     worst_reward: float | None  # less than any step earns, if that is known
     cost: Any = None  # a `UserFunction` for planners. With None they steer toward the target
     action: str = "torque"  # or "position"
+    made_by: Callable[..., "TaskDefinition"] | None = None  # pickling calls it again
 
     @property
     def steps(self) -> int:
         return TASKS[self.name].steps
 
     @property
-    def source(self) -> Any:
-        """What `definition_of` makes this from."""
+    def source(self) -> str | Task:
+        """What `catalogue.definition_of` makes this from."""
         return self.name
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return definition_of, (self.source, self.arm, self.action)
+        return self.made_by, (self.source, self.arm, self.action)
 
     def signature(self) -> dict[str, Any] | None:
         """Plain data by which `matches` knows the task again, if its name is not enough."""
@@ -111,17 +110,3 @@ class TaskDefinition:
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
         """The task's fields of a row's `Scene`."""
         return {"target": simulation.get("target", row)}
-
-
-def module_of(name: str) -> ModuleType:
-    return importlib.import_module(f"arm_envs.task.{checks.choice('task', name, TASKS)}")
-
-
-def definition_of(task: Any, arm: SerialArm, action: str = "torque") -> TaskDefinition:
-    """For a built-in task's name, or an `arm_envs.Task`."""
-    if isinstance(task, str):
-        own = module_of(task).define(arm)
-    else:
-        own = importlib.import_module("arm_envs.task.user_definition").define(task, arm)
-    info = own.info + (OVERSPEED,) * arm.has_speed_limit
-    return dataclasses.replace(own, info=info, action=checks.choice("action", action, ACTIONS))  # type: ignore[no-any-return]

@@ -24,7 +24,8 @@ from arm_envs.mechanics.stiffness import (
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
 from arm_envs.registration import ACTIONS, DT
 from arm_envs.task import batch, motion
-from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET, definition_of
+from arm_envs.task.catalogue import definition_of
+from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
 from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.start_poses import checked, start_range

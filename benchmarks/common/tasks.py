@@ -16,7 +16,8 @@ from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
 from arm_envs.mechanics.stock import STOCK_ARMS
 from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
-from arm_envs.task.definition import TaskDefinition, definition_of
+from arm_envs.task.catalogue import definition_of
+from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.user_task import Task, load_task
 from benchmarks.common.scenarios import SCENARIOS, NoRoomError, Scenario
 
