@@ -13,8 +13,8 @@ if TYPE_CHECKING:
     from agents.controllers.osc import OSC
     from agents.controllers.pd import PD
     from agents.controllers.shield.filter import Shield
-    from agents.loading import load
     from agents.real_arm.driver import Driver
+    from agents.specs import load
 
 # The benchmark, `watch`, `tune` and the contract tests take every controller listed here.
 _CONTROLLERS = {
@@ -47,7 +47,7 @@ __getattr__, __dir__ = lazy.exports(
         "PID": "controllers.pid",
         "Shield": "controllers.shield.filter",
         "Driver": "real_arm.driver",
-        "load": "loading",
+        "load": "specs",
         "gradients": "gradients",
     },
 )

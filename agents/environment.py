@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import gymnasium as gym
+
 from agents import wrappers
+from arm_envs.envs.common import spaces
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps
 from arm_envs.registration import DT
@@ -54,3 +57,9 @@ def _of_each_row(env: Any, name: str) -> list[Any]:
     # Ask first whether it is there: an error in a worker process would end that worker.
     call = getattr(env, "env_method", None) or getattr(env, "call", None)
     return list(env.get_attr(name)) if call and all(call("has_wrapper_attr", name)) else []
+
+
+def observation_space_of(env_or_arm: object) -> gym.Space[Any]:
+    """That of one row. A goal environment's is a dictionary."""
+    space = getattr(env_or_arm, "observation_space", None) or spaces(model_of(env_or_arm).task)[0]
+    return getattr(env_or_arm, "single_observation_space", space)

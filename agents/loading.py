@@ -1,4 +1,4 @@
-"""Agents by name."""
+"""The controllers by name, and the policies that are shipped or lie in a folder."""
 
 import os
 import warnings
@@ -6,9 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import agents
-from agents.base import Agent
-from agents.environment import model_of
-from agents.learned.policy import Policy
 from agents.learned.policy_file import DESCRIPTION, PolicyFile, read_policy
 from arm_envs import checks
 from arm_envs.task.definition import TaskDefinition
@@ -24,31 +21,6 @@ _DEPTHS = ("", "*/", "*/*/", "*/*/*/")
 
 class UnfitError(ValueError):
     """The agent was made for another arm or task."""
-
-
-def load(name: str | os.PathLike[str], env: Any, seed: int | None = None, **options: Any) -> Agent:
-    """An agent for an environment or an arm.
-
-    Args:
-        name: a shipped policy ("ppo", "sac", "td3", "ppo-robust", "ppo-hardware", "apg"), a folder
-            that `arm-bench train` wrote, or a controller, such as "pd" or "mppi".
-        env: an environment or an arm. A policy is refused on any arm or dt but its own, and warns
-            if its arm has only gained speed limits. One that only reaches plays the other tasks
-            blind to the path ahead and to the circles.
-        seed: which training run of a policy to take, by default the first; or the
-            seed of a controller that perturbs at random.
-        options: a controller's options.
-    """
-    if name in NAMED:
-        controller = controller_class(str(name))
-        if seed and hasattr(controller.Options, "seed"):
-            options["seed"] = seed
-        return controller(env, **options)  # type: ignore[no-any-return]
-    checks.known("policy option", options, ())
-    _, dt, _, task = model_of(env)
-    runs = find_policies(name, task, dt)
-    seed = min(runs) if seed is None else seed
-    return Policy(runs[checks.choice(f"seed of {name}", seed, runs)], task)
 
 
 def controller_class(name: str) -> Any:
@@ -72,37 +44,48 @@ def find_policies(
     paths = sorted(path for depth in _DEPTHS for path in folder.glob(depth + DESCRIPTION))
     if not paths:
         raise ValueError(f"{folder} holds no {DESCRIPTION}: give a folder that `train` wrote")
-    policies = [read_policy(path.parent) for path in paths]
-    fitting = [
+    fitting = fitting_policies(str(name), [read_policy(path.parent) for path in paths], task, dt)
+    runs = {policy.training["seed"]: policy for policy in fitting}
+    if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:
+        raise ValueError(f"{folder} holds more than one training: give one of its subfolders")
+    return dict(sorted(runs.items()))
+
+
+def fitting_policies(
+    name: str, policies: list[PolicyFile], task: TaskDefinition, dt: float
+) -> list[PolicyFile]:
+    """Those that can play the task. If there is none, the error says why."""
+    for_task = [
         policy
         for policy in policies
+        if task.matches(policy.task, policy.task_signature)
+        or (policy.task == "reach" and "target" in task.layout)
+    ]
+    if not for_task:
+        tasks = ", ".join(dict.fromkeys(policy.task for policy in policies))
+        flag = f"--task {tasks}" if ":" in tasks else "the task that it was trained on"
+        raise UnfitError(
+            f"{name} was trained on the task {tasks}, and the task {task.name} is another, or "
+            f"has changed since. Train a new policy, or give {flag}"
+        )
+    for_arm = [
+        policy
+        for policy in for_task
         if policy.arm.describes(task.arm, policy.action) and policy.dt == dt
     ]
-    if fitting and all(policy.action != task.action for policy in fitting):
-        raise UnfitError(
-            f'{name} was trained for action="{fitting[0].action}", and this environment has '
-            f'action="{task.action}". Give that action, on the command line as --action '
-            f"{fitting[0].action}, or train a policy with `arm-bench train --action {task.action}`"
-        )
-    fitting = [policy for policy in fitting if policy.action == task.action]
-    own = [policy for policy in fitting if policy.is_for(task)]
-    reaching = [policy for policy in fitting if policy.task == "reach" and "target" in task.layout]
-    if fitting and not (own or reaching):
-        trained_on = ", ".join(dict.fromkeys(policy.task for policy in fitting))
-        raise UnfitError(
-            f"{name} was trained on the task {trained_on}, and the task {task.name} is another, or "
-            "has changed since. Choose the task that it was trained on, or train a new policy"
-        )
-    fitting = own or reaching
-    if not fitting:
+    if not for_arm:
         envs = ", ".join(dict.fromkeys(str(policy.training.get("env")) for policy in policies))
         raise UnfitError(
             f"{name} was not trained for this arm, dt and task, but on {envs}. To train a policy, "
             "give `arm-bench train` this --env or --arm, and then use the folder that it writes"
         )
+    fitting = [policy for policy in for_arm if policy.action == task.action]
+    if not fitting:
+        raise UnfitError(
+            f'{name} was trained for action="{for_arm[0].action}", and this environment has '
+            f'action="{task.action}". Give that action, on the command line as --action '
+            f"{for_arm[0].action}, or train a policy with `arm-bench train --action {task.action}`"
+        )
     if fitting[0].arm.has_speed_limit != task.arm.has_speed_limit:
-        warnings.warn(f"{name} was trained without this arm's speed limits and home", stacklevel=3)
-    runs = {policy.training["seed"]: policy for policy in fitting}
-    if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:
-        raise ValueError(f"{folder} holds more than one training: give one of its subfolders")
-    return dict(sorted(runs.items()))
+        warnings.warn(f"{name} was trained without this arm's speed limits and home", stacklevel=1)
+    return [policy for policy in fitting if policy.is_for(task)] or fitting

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from agents.specs import resolve_all
 from arm_envs import PANDA
 from arm_envs.drawing import painter
 from arm_envs.drawing.spatial.view import first_view
 from arm_envs.files import write_atomically
 from arm_envs.mechanics.spatial.rotations import quaternion_of
-from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.tasks import choose_task
 from benchmarks.watch.recording import ENCODERS, Frames
 from benchmarks.watch.stage import Stage

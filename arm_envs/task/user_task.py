@@ -1,17 +1,15 @@
 """`Task`: a task as a few functions in the user's own file. Nothing here loads Numba."""
 
 import dataclasses
-import importlib.util
 import pickle
 import sys
 from collections.abc import Callable
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 from arm_envs import checks
 from arm_envs.files import without_folders
 from arm_envs.registration import ACTIONS, DT
+from arm_envs.user_code import module_of
 
 MAX_STEPS = 10**6
 COMPILED = ("cost", "reward", "success", "terminated", "observe")
@@ -99,42 +97,12 @@ def load_task(task: Task | str) -> Task:
         raise ValueError(
             f"task must be an arm_envs.Task, or name one as module:NAME; got {task!r:.100}"
         )
-    try:
-        module = _import_file(Path(source)) if source.endswith(".py") else _import_module(source)
-    except (Exception, SystemExit) as error:
-        raise ValueError(f"Cannot load the task {task}: {error!r}{_place_of(error)}") from None
-    tasks = {name: value for name, value in vars(module).items() if isinstance(value, Task)}
+    tasks = {
+        name: value for name, value in vars(module_of(task)).items() if isinstance(value, Task)
+    }
     if attribute not in tasks:
         listed = ", ".join(tasks) or "none"
         raise ValueError(f"{source} has no Task named {attribute}. Its tasks are: {listed}")
     named = dataclasses.replace(tasks[attribute])
     vars(named)["_name"] = without_folders(task)
     return named
-
-
-def _import_module(name: str) -> ModuleType:
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)  # last, so that a file of the user's cannot hide a package
-    module = importlib.import_module(name)
-    if Path(module.__file__ or "").is_relative_to(here) and "site-packages" not in str(module):
-        import cloudpickle
-
-        cloudpickle.register_pickle_by_value(module)  # a cluster's workers do not have this file
-    return module
-
-
-def _import_file(path: Path) -> ModuleType:
-    """It stays out of `sys.modules`, so it hides no package, and its functions pickle by value."""
-    spec: Any = importlib.util.spec_from_file_location(f"task file {path.stem}", path)
-    module = importlib.util.module_from_spec(spec)
-    # Not from cached bytecode, which misses an edit of the same size within the same second.
-    exec(compile(path.read_bytes(), spec.origin, "exec"), vars(module))
-    return module
-
-
-def _place_of(error: BaseException) -> str:
-    """The last line of a module's own top level that ran."""
-    import traceback
-
-    frames = [each for each in traceback.extract_tb(error.__traceback__) if each.name == "<module>"]
-    return f" ({frames[0].filename}, line {frames[0].lineno})" if frames else ""

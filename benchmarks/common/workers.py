@@ -30,7 +30,7 @@ import psutil
 import agents
 import arm_envs
 from arm_envs import checks, extras
-from arm_envs.user_code import unmasked
+from arm_envs.user_code import try_pickle, unmasked
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _FEEDER_SECONDS = 30  # only a fork that holds the pipe open can keep a feeder thread so long
@@ -217,18 +217,6 @@ class _Workers(Pool):
                 self._check()
             for future in done:
                 yield running.pop(future), _result(pickle.loads(self._receive(future)), lost)
-
-
-def try_pickle(thing: Any, warn: bool = False) -> bytes | None:
-    """`thing` pickled, or None if it cannot be."""
-    try:
-        with unmasked():
-            return bytes(cloudpickle.dumps(thing))
-    except Exception as error:
-        if warn:
-            message = f"A job cannot be sent to a worker, so it runs here: {error}"
-            warnings.warn(message, stacklevel=1)
-        return None
 
 
 def _result(reply: Reply, lost: Lost) -> Any:

@@ -16,13 +16,12 @@ from minari.data_collector import EpisodeBuffer
 
 import arm_envs
 from agents.base import Agent
+from agents.specs import Entry, NamedAgent, resolve
 from arm_envs import Disturbances, checks
 from arm_envs.files import without_folders
 from arm_envs.task.user_task import TaskError
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
-from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
-from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.scoring.episodes import ask, play, step_and_halt_diverged, summarize
 from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, choose_task, first_episode
 from benchmarks.common.workers import Job, open_pool
@@ -82,7 +81,7 @@ def record(flags: Record) -> None:
 
 
 def _choose_entry(named: NamedAgent, task: TaskSetup, training_seed: int | None) -> Entry:
-    entries = named.entries(task)
+    entries = named.entries(task.make())
     if training_seed is None:
         return entries[0]
     by_seed = {entry.training["seed"]: entry for entry in entries if entry.training}
@@ -261,5 +260,5 @@ def reference_scores(task: TaskSetup) -> dict[str, Any]:
 
 def _mean_return(task: TaskSetup, spec: str, episodes: int) -> float:
     with warnings.catch_warnings(action="ignore"):  # the user did not choose this agent
-        agent = resolve(spec).entries(task)[0].build(task.make())
+        agent = resolve(spec).entries(task.make())[0].build(task.make())
     return summarize(play(task, agent, 0, episodes).scores)["return_mean"]

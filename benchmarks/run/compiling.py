@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
+from agents.specs import NamedAgent
 from arm_envs.compiled.backend import cache, waiting
 from arm_envs.compiled.backend.units import current_wait
 from arm_envs.compiled.threads import available_cores
 from arm_envs.task.motion import choose_step
-from arm_envs.user_code import unmasked
-from benchmarks.common.agent_loading.named_agent import NamedAgent
+from arm_envs.user_code import try_pickle, unmasked
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import TaskSetup
-from benchmarks.common.workers import ONE_THREAD, ProcessPool, try_pickle
+from benchmarks.common.workers import ONE_THREAD, ProcessPool
 
 _MOST_PROCESSES = 8  # more would only compile the same shared code side by side
 _POLL_SECONDS = 0.1  # between checks on the child processes
@@ -89,7 +89,7 @@ class _NoTorque:
 def _act(task: TaskSetup, named: NamedAgent) -> None:
     env = task.make()
     env.observation_space.seed(0)
-    named.entries(task)[0].build(env).predict(env.observation_space.sample())
+    named.entries(env)[0].build(env).predict(env.observation_space.sample())
 
 
 def _try(work: Work) -> Exception | None:

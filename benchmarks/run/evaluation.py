@@ -12,16 +12,15 @@ import numpy as np
 from rich.progress import Progress
 
 from agents import loading
+from agents.baselines import AMPLITUDES
 from agents.loading import UnfitError
+from agents.specs import Entry, NamedAgent, default_controllers, resolve_all
 from arm_envs import Task, checks
 from arm_envs.files import write_together
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.user_task import TaskError
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
-from benchmarks.common.agent_loading.baselines import AMPLITUDES
-from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
-from benchmarks.common.agent_loading.specs import default_controllers, resolve_all
 from benchmarks.common.output import require_writable
 from benchmarks.common.pages.page import describe_run
 from benchmarks.common.scoring.episodes import Played, play, time_calls
@@ -142,7 +141,7 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
         if _was_trained_on(name, tasks[0])
     ]
     controllers, to_shield, specs = (
-        default_controllers(tasks[0]),
+        default_controllers(tasks[0].make()),
         scoring_of(tasks[0]).need_shield,
         [],
     )
@@ -174,7 +173,7 @@ def plan_rows(
         count = min(episodes, task.scenario.distinct_episodes or episodes)
         for named in named_agents[task.env]:
             try:
-                rows.append(Row(task, named, named.entries(task), count))
+                rows.append(Row(task, named, named.entries(task.make()), count))
             except UnfitError as error:
                 refusals[named.name, task.env] = error
     for (name, env), refusal in refusals.items():

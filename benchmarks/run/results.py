@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.specs import Entry, NamedAgent
 from arm_envs import Disturbances
 from arm_envs.files import without_folders
-from benchmarks.common.agent_loading.named_agent import Entry, NamedAgent
 from benchmarks.common.pages.page import data_json
 from benchmarks.common.scenarios import Scenario
 from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize

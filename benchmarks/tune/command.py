@@ -37,8 +37,8 @@ class Tune(flags.Parallel):
 
     def execute(self) -> None:
         extras.require("tune", "Tuning")
-        from benchmarks.common.agent_loading.gain_file import Purpose, write_gains
-        from benchmarks.common.agent_loading.specs import parse_options
+        from agents.gain_file import Gains, write_gains
+        from agents.specs import parse_options
         from benchmarks.common.scoring.methods import scoring_of
         from benchmarks.common.tasks import DEFAULT_OWN_ARM_ENV, choose_task
         from benchmarks.common.workers import open_pool
@@ -85,8 +85,9 @@ class Tune(flags.Parallel):
         with open_pool(self.workers, self.scheduler) as pool, exclusive(log):
             factors, evidence = choose(objective, search(objective, trials, log, pool), pool)
             options = objective.options(factors)
-            purpose = Purpose(task.name, shielded, task.definition.signature(), task.action)
-            write_gains(out, controller, objective.fixed | options, task.arm, purpose)
+            signature = task.definition.signature()
+            purpose = task.arm, task.name, shielded, signature, task.action
+            write_gains(out, Gains(controller, objective.fixed | options, *purpose))
 
         terminal.print_table(evidence)
         if not options:

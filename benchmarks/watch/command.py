@@ -30,8 +30,8 @@ class Watch:
     """Write a .gif or an .mp4 instead of opening a window."""
 
     def execute(self) -> None:
+        from agents.specs import resolve_all
         from arm_envs.drawing.window import require_display
-        from benchmarks.common.agent_loading.specs import resolve_all
         from benchmarks.common.tasks import choose_task
         from benchmarks.watch import interactive, recording
         from benchmarks.watch.stage import HOLD_STEPS, Stage, default_players

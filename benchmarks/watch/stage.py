@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from agents.specs import NamedAgent, default_controllers
 from arm_envs.drawing import painter
 from arm_envs.drawing.scene import Scene
 from arm_envs.task.user_task import TaskError
 from benchmarks.common import terminal
-from benchmarks.common.agent_loading.named_agent import NamedAgent
-from benchmarks.common.agent_loading.specs import default_controllers
 from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks import TaskSetup
 
@@ -23,7 +22,7 @@ _LARGEST_PICTURE = 1440, 800  # pixels
 
 def default_players(task: TaskSetup) -> list[str]:
     """Every controller, in a shield if it needs one. The first of those also plays without."""
-    names = default_controllers(task) or ["random"]
+    names = default_controllers(task.make()) or ["random"]
     to_shield = [name for name in names if name in scoring_of(task).need_shield]
     return to_shield[:1] + [name + ":shield" * (name in to_shield) for name in names]
 
@@ -33,7 +32,7 @@ class Player:
 
     def __init__(self, task: TaskSetup, named: NamedAgent) -> None:
         self.name = named.name
-        entry = named.entries(task)[0]
+        entry = named.entries(task.make())[0]
         self.agent = entry.build(task.make())
         if entry.note:
             terminal.say(f"{self.name}: {entry.note}")

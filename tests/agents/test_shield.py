@@ -7,8 +7,8 @@ from numpy.testing import assert_array_equal
 from support import STOPS, changed, episodes_of
 
 import agents
+from agents.specs import resolve
 from arm_envs import THREE_LINK, Arm
-from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.tasks import choose_task
 from benchmarks.random_arms import random_arm
@@ -129,7 +129,7 @@ def test_a_bad_agent_is_named(agent, cause):
 )
 def test_shield_may_stand_anywhere_among_a_specs_options(spec):
     task = choose_task(ENV, None)
-    built = resolve(spec).entries(task)[0].build(task.make())
+    built = resolve(spec).entries(task.make())[0].build(task.make())
     assert (
         isinstance(built, agents.Shield) and built.options.adaptive and built.agent.options.adaptive
     )

@@ -287,7 +287,7 @@ def test_a_task_that_cannot_work_is_refused_at_once(fields, cause):
     [
         ({}, "needs a task"),
         ({"task": "throw"}, "module:NAME"),
-        ({"task": "no_such_module:THROW"}, "Cannot load the task"),
+        ({"task": "no_such_module:THROW"}, "Cannot load no_such_module:THROW"),
         ({"task": "support.tasks:THROWS"}, "has no Task named THROWS.*THROW, "),
         ({"task": THROW, "reward": "sparse"}, "for the built-in tasks"),
     ],

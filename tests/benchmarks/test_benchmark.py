@@ -213,7 +213,7 @@ def test_a_beginners_mistakes_are_named(cli):
     for result in benchmarks.evaluate(mistakes, "Arm2Link-v0", episodes=3):
         assert result["agent"] in result["error"]
     Path("mine.py").touch()
-    assert "without .py: mine:PD" in cli(f"{RUN} --agents mine.py:PD")[2]
+    assert "has no attribute 'PD'" in cli(f"{RUN} --agents mine.py:PD")[2]
 
 
 def test_evaluate_takes_names_objects_and_factories_and_keeps_names_as_text(tmp_path):

@@ -15,8 +15,8 @@ from support import FIXTURES, output_of, python
 
 import agents
 import benchmarks
+from agents.specs import resolve
 from arm_envs import TWO_LINK
-from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.tasks import choose_task
 from benchmarks.record import recording, storage
 from benchmarks.record.recording import collect
@@ -183,7 +183,7 @@ def test_an_expert_that_is_none_gives_no_scale(monkeypatch):
 
 def test_noise_has_its_size_and_belongs_to_the_episode():
     task = choose_task(None, None)
-    zero = resolve("zero").entries(task)[0].build(task.make())
+    zero = resolve("zero").entries(task.make())[0].build(task.make())
     batch = np.array([each.actions for each in collect(task, zero, range(20), 0.2)])
     assert batch.std(axis=0).mean() == pytest.approx(0.2, rel=0.1) and abs(batch.mean()) < 0.01
     assert_array_equal(collect(task, zero, range(13, 14), 0.2)[0].actions, batch[13])

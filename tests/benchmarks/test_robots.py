@@ -16,10 +16,10 @@ from support import changed, episodes_of
 
 import agents
 import benchmarks
+from agents import sb3_model
+from agents.gain_file import read_gains
 from arm_envs import PANDA, TWO_LINK, SpatialArm
 from arm_envs.loading import load_arm
-from benchmarks.common.agent_loading import sb3_statistics
-from benchmarks.common.agent_loading.gain_file import read_gains
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.settle_bound import settle_bound
 from benchmarks.common.tasks import choose_task
@@ -177,7 +177,8 @@ def test_a_recorded_episode_replays_on_the_recovered_robot(cli, monkeypatch, tmp
 
 
 def test_an_sb3_model_shows_whether_it_saw_a_robots_observations_normalised():
-    raw = choose_task("ArmPanda-v0", None).make_vec(8).reset(seed=0)[0]
+    task = choose_task("ArmPanda-v0", None)
+    raw = task.make_vec(8).reset(seed=0)[0]
     normalized = (raw - raw.mean(axis=0)) / (raw.std(axis=0) + 1e-8)
-    assert not sb3_statistics.saw_normalized(SimpleNamespace(_last_obs=raw), PANDA)
-    assert sb3_statistics.saw_normalized(SimpleNamespace(_last_obs=normalized), PANDA)
+    assert sb3_model.saw_normalized(SimpleNamespace(_last_obs=raw), task.definition) is False
+    assert sb3_model.saw_normalized(SimpleNamespace(_last_obs=normalized), task.definition)

@@ -9,8 +9,8 @@ from scipy.optimize import least_squares
 from support import STOPS, changed, irregular_arm
 
 import agents
+from agents.gain_file import read_gains
 from arm_envs import THREE_LINK, TWO_LINK, Arm
-from benchmarks.common.agent_loading.gain_file import read_gains
 from benchmarks.common.tasks import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
 

@@ -15,8 +15,9 @@ from stable_baselines3.common.callbacks import CheckpointCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from support import sample_observations
 
+import agents
 import benchmarks
-from benchmarks.common.agent_loading.specs import resolve
+from agents.specs import resolve
 from benchmarks.common.tasks import choose_task
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -70,7 +71,7 @@ def trained(
 def assert_acts_with(spec, statistics, name="PPO", env_id=ENV):
     """As SB3's own documentation loads a model and its statistics."""
     task, observations = choose_task(env_id, None), sample_observations(env_id)
-    (entry,) = resolve(spec).entries(task)
+    (entry,) = resolve(spec).entries(task.make())
     ours = entry.build(task.make()).predict(observations, deterministic=True)[0]
     if statistics:
         envs = VecNormalize.load(statistics, DummyVecEnv([task.make]))
@@ -103,30 +104,28 @@ def test_each_checkpoint_gets_the_statistics_of_its_own_step():
 
 
 @pytest.mark.parametrize(
-    ("name", "env"), [*((name, ENV) for name in ALGORITHMS), ("SAC", GOAL_ENV)]
+    ("name", "env"), [("PPO", ENV), ("A2C", ENV), ("SAC", ENV), ("SAC", GOAL_ENV)]
 )
 def test_statistics_in_a_shared_folder_go_only_to_their_own_model(name, env):
     trained("raw.zip", name=name, env=env)
     trained("stranger.zip", True, seed=1, name=name, env=env)
     trained("owner.zip", "vec_normalize.pkl", name=name, env=env)
     assert_acts_with("owner.zip", "vec_normalize.pkl", name, env)
-    assert_acts_with("raw.zip", None, name, env)
-    with pytest.raises(ValueError, match=r"may belong to owner.zip.*stranger.zip:statistics="):
-        resolve("stranger.zip").entries(choose_task(env, None))
+    assert_acts_with("raw.zip" if env == ENV else "raw.zip:statistics=none", None, name, env)
+    assert "stranger.zip:statistics=" in refusal("stranger.zip", env)
 
 
-def test_statistics_from_later_in_the_same_training_are_used_with_a_warning():
+def test_statistics_from_later_in_the_same_training_must_be_named():
     trained("final.zip", "vecnormalize.pkl", callback=CheckpointCallback(16, "."))
-    with pytest.warns(UserWarning, match="not saved with the model"):
-        assert_acts_with("rl_model_16_steps.zip", "vecnormalize.pkl")
+    assert "Name its statistics" in refusal("rl_model_16_steps.zip")
+    assert_acts_with("rl_model_16_steps.zip:statistics=vecnormalize.pkl", "vecnormalize.pkl")
 
 
-def test_statistics_left_over_from_an_earlier_model_of_that_name_get_a_warning():
+def test_statistics_left_over_from_an_earlier_model_of_that_name_are_refused():
     trained("model.zip", "model_vecnormalize.pkl")
     assert_acts_with("model.zip", "model_vecnormalize.pkl")
     trained("model.zip", True, seed=1)
-    with pytest.warns(UserWarning, match="not saved with the model"):
-        assert_acts_with("model.zip", "model_vecnormalize.pkl")
+    assert "Name its statistics" in refusal("model.zip")
 
 
 def test_the_user_names_statistics_that_lie_elsewhere():
@@ -137,6 +136,8 @@ def test_the_user_names_statistics_that_lie_elsewhere():
     assert_acts_with("model.zip:statistics=far away/a=1,b.pkl", "far away/a=1,b.pkl")
     assert "other observations" in refusal("model.zip:statistics=three.pkl")
     assert "cut short" in refusal("model.zip:statistics=cut.pkl")
+    Path("cut.zip").write_bytes(Path("three.zip").read_bytes()[:200])
+    assert "no Stable-Baselines3 model" in refusal("cut.zip")
     assert "one option is statistics" in refusal("model.zip:stats=three.pkl")
     with pytest.warns(UserWarning, match="trained on normalised"):
         assert_acts_with("model.zip:statistics=none", None)
@@ -157,8 +158,7 @@ def test_another_action_space_is_refused():
 
 def assert_acts_as(model, env_id=ENV):
     task, observations = choose_task(env_id, None), sample_observations(env_id)
-    (entry,) = resolve("model.zip").entries(task)
-    ours = entry.build(task.make()).predict(observations, deterministic=True)[0]
+    ours = agents.load("model.zip", task.make()).predict(observations, deterministic=True)[0]
     np.testing.assert_array_equal(ours, model.predict(observations, deterministic=True)[0])
 
 

@@ -7,8 +7,8 @@ import pytest
 
 import agents
 import benchmarks
-from benchmarks.common.agent_loading.gain_file import read_gains
-from benchmarks.common.agent_loading.specs import resolve
+from agents.gain_file import read_gains
+from agents.specs import resolve
 from benchmarks.common.scoring.episodes import SCORES, play
 from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import TUNING_SEED, VALIDATION_SEED, choose_task
@@ -119,7 +119,7 @@ def test_a_controller_is_tuned_in_its_shield_and_the_advice_reproduces_that(cli,
     assert code == 0 and "warning" not in messages and "kp" in read_gains(Path("g.toml"))[1]
     assert re.search(r"loss s +success % +touched % +stuck %", table)
     task = choose_task("Arm3LinkObstacles-v0", None)
-    (entry,) = resolve(re.search(r"--agents (\S+)", table)[1]).entries(task)
+    (entry,) = resolve(re.search(r"--agents (\S+)", table)[1]).entries(task.make())
     scores = play(task, entry.build(task.make()), VALIDATION_SEED, 8).scores
     assert re.search(r"\nafter +(\S+)", table)[1] == f"{SCORINGS['obstacles'].loss(scores):.3f}"
     assert not scores["touched"].any()

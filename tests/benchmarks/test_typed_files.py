@@ -9,8 +9,8 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from support import changed, irregular_arm
 
+from agents.gain_file import Gains, read_gains, write_gains
 from arm_envs import PANDA, SO101, TWO_LINK, UR5E, Arm, SpatialArm, load_arm
-from benchmarks.common.agent_loading.gain_file import read_gains, write_gains
 
 ARM = "# Zoë’s arm, 0,5 m\nlengths = [0.3, 0.2]\nmasses = [2,1]\nmax_torque = 15\narmature = 0.01\n"
 SPATIAL = (
@@ -39,7 +39,7 @@ def test_every_way_of_saving_reads_the_same(save, tmp_path):
     path.write_bytes(save(SPATIAL))
     assert load_arm(path) == SpatialArm([[0, 0, 0.3], [0.4, 0, 0]], [[0, 0, 1], [0, 1, 0]], 2, 15)
     path.write_bytes(save(GAINS))
-    assert read_gains(path) == ("spsa", {"a": 2e4, "A": 3, "speed_weight": 1e-4}, None)
+    assert read_gains(path) == Gains("spsa", {"a": 2e4, "A": 3, "speed_weight": 1e-4})
 
 
 @pytest.mark.parametrize(
@@ -98,7 +98,7 @@ def test_written_files_hold_every_argument_of_an_arm(seed, tmp_path):
     arm = changed(arm, acceleration_limit=[5, None, 1], torque_rate_limit=80, own_angles=True)
     assert arm.to_dict().keys() == inspect.signature(Arm).parameters.keys()
     arm.save(tmp_path / "arm.toml")
-    write_gains(tmp_path / "gains.toml", "ilqr", {}, arm)
+    write_gains(tmp_path / "gains.toml", Gains("ilqr", {}, arm))
     assert load_arm(tmp_path / "arm.toml") == read_gains(tmp_path / "gains.toml")[2] == arm
     assert load_arm(tmp_path / "arm.toml").to_dict() == arm.to_dict()
 

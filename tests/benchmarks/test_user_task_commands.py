@@ -18,8 +18,8 @@ import agents
 import arm_envs
 import benchmarks
 from agents.learned.policy_file import PolicyFile
+from agents.specs import resolve_all
 from arm_envs.drawing.window import pygame
-from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.scoring.episodes import SCORES, play, summarize
 from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import choose_task, choose_tasks
@@ -197,7 +197,7 @@ def test_an_sb3_model_of_a_users_own_observations_is_not_taken_for_normalised():
     env = gym.make("ArmTask-v0", task="own.py:BLIND")
     sb3.A2C("MlpPolicy", env).learn(5).save("model.zip")
     (task,) = choose_tasks([], None, task="own.py:BLIND")
-    (entry,) = resolve_all("model.zip")[0].entries(task)
+    (entry,) = resolve_all("model.zip")[0].entries(task.make())
     assert re.fullmatch("not normalised; .* this arm and task", entry.note)
 
 

@@ -13,11 +13,11 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from agents.loading import CONTROLLERS
+from agents.specs import resolve_all
 from arm_envs import PANDA, Task
 from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.colours import REACHED, TARGET
 from arm_envs.drawing.window import Window, pygame
-from benchmarks.common.agent_loading.specs import resolve_all
 from benchmarks.common.tasks import choose_task
 from benchmarks.watch.interactive import Viewer, help_lines
 from benchmarks.watch.stage import Stage, default_players

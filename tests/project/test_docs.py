@@ -13,10 +13,10 @@ from PIL import Image
 from support import ROOT, output_of
 
 import agents
+from agents.gain_file import read_gains
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, Disturbances, load_arm
 from benchmarks.cli import COMMANDS
-from benchmarks.common.agent_loading.gain_file import read_gains
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 

@@ -21,11 +21,11 @@ import arm_envs
 import arm_envs.sb3
 import arm_envs.torch
 import benchmarks
+from agents.gain_file import read_gains
+from agents.specs import resolve
 from arm_envs import load_arm
 from arm_envs.registration import ENVIRONMENTS, USER_TASK_ENV
 from benchmarks.cli import COMMANDS
-from benchmarks.common.agent_loading.gain_file import read_gains, read_purpose
-from benchmarks.common.agent_loading.specs import resolve
 from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.tasks import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
@@ -106,7 +106,7 @@ def test_stored_arm_and_gain_files_open():
         }.items()
     )
     stored = tomllib.loads((FORMAT_1 / "gains.toml").read_text())
-    assert read_gains(FORMAT_1 / "gains.toml") == ("pd", stored["options"], arm_envs.TWO_LINK)
+    assert read_gains(FORMAT_1 / "gains.toml")[:3] == ("pd", stored["options"], arm_envs.TWO_LINK)
 
 
 def test_stored_files_with_stops_friction_and_a_passive_joint_open():
@@ -122,7 +122,7 @@ def test_stored_files_with_stops_friction_and_a_passive_joint_open():
         com_offset=[0.01, -0.02, 0],
     )
     assert load_arm(FORMAT_1 / "rough_arm.toml") == arm
-    assert read_gains(FORMAT_1 / "rough_gains.toml") == ("ilqr", {"adaptive": True}, arm)
+    assert read_gains(FORMAT_1 / "rough_gains.toml")[:3] == ("ilqr", {"adaptive": True}, arm)
 
 
 def test_a_robots_stored_arm_and_gain_files_open():
@@ -132,8 +132,8 @@ def test_a_robots_stored_arm_and_gain_files_open():
     for name, value in stored.items():
         assert_allclose(getattr(arm, name), value, err_msg=name)
     unrated = changed(arm_envs.PANDA, acceleration_limit=None, torque_rate_limit=None)
-    assert read_gains(FORMAT_4 / "gains.toml") == ("pd", {}, unrated)
-    assert read_purpose(FORMAT_4 / "gains.toml").action == "position"
+    assert read_gains(FORMAT_4 / "gains.toml")[:3] == ("pd", {}, unrated)
+    assert read_gains(FORMAT_4 / "gains.toml").action == "position"
 
 
 def test_a_stored_policy_acts_as_it_did():
@@ -176,7 +176,7 @@ def test_a_stored_driver_log_identifies_its_arm():
 
 def test_stored_gains_keep_their_shield():
     task = choose_task("Arm3LinkObstacles-v0", None)
-    (entry,) = resolve(FORMAT_2 / "shielded_gains.toml").entries(task)
+    (entry,) = resolve(FORMAT_2 / "shielded_gains.toml").entries(task.make())
     assert entry.build(task.make()).agent.options.kp == 300 and not entry.note
 
 

@@ -1,12 +1,6 @@
-"""`ik`, the plain baseline for position servos: send the pose that puts the hand on the target.
+"""The baselines `zero`, `random` and `ik`, against which other agents' scores are read."""
 
-It cancels neither sag nor lag, and knows of no speed limit or obstacle. Each solution starts from
-the last one, since a redundant arm would sink bit by bit if it started from the sagging pose.
-"""
-
-from typing import Any
-
-from agents.base import Agent, all_finite
+from agents.base import Agent, all_finite, observation_key
 from agents.environment import model_of
 from agents.loading import UnfitError
 from agents.model_based.goal import goal_pose
@@ -14,13 +8,43 @@ from agents.model_based.model import changed
 from agents.model_based.setpoints import within_setpoints
 from agents.model_based.state_estimation import unfiltered_state
 from arm_envs.compiled.jit import ALL_WELL, Array, kernel, record
+from arm_envs.compiled.random_streams import uniform
 from arm_envs.compiled.small import load, store
 from arm_envs.mechanics import servo
 from arm_envs.task.start_poses import stop_fields
 
+AMPLITUDES = {"zero": 0.0, "random": 1.0}
+
 
 @kernel
-def _act(
+def _draw(
+    amplitude: float,
+    observations: Array,
+    memory: Array,
+    actions: Array,
+    salt: int,
+    start: int,
+    stop: int,
+) -> int:
+    for row in range(start, stop):
+        key = observation_key(observations[row], salt)
+        for i in range(actions.shape[1]):
+            actions[row, i] = uniform(key, i, -amplitude, amplitude)
+    return ALL_WELL
+
+
+class Baseline(Agent):
+    """No torque, or uniformly random torque."""
+
+    _kernel = _draw
+
+    def __init__(self, name: str, env: object) -> None:
+        super().__init__(model_of(env).task)
+        self._settings = AMPLITUDES[name]
+
+
+@kernel
+def _send_pose(
     worlds: Array, seen: Array, memory: Array, actions: Array, salt: int, start: int, stop: int
 ) -> int:
     for row in range(start, stop):
@@ -38,9 +62,15 @@ def _act(
 
 
 class SendPose(Agent):
-    _kernel = _act
+    """`ik`, for position servos: it sends the pose that puts the hand on the target.
 
-    def __init__(self, env: Any) -> None:
+    It cancels neither sag nor lag, and knows of no speed limit or obstacle. Each solution starts
+    from the last, since a redundant arm would sink bit by bit if it started from the sagging pose.
+    """
+
+    _kernel = _send_pose
+
+    def __init__(self, env: object) -> None:
         arm, dt, substeps, task = model_of(env)
         if task.action != "position" or "target" not in task.layout:
             raise UnfitError(

@@ -1,1 +1,0 @@
-"""Whatever can stand in a row of the table: ours, the user's, and the floors."""
