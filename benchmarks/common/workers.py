@@ -9,10 +9,10 @@ import faulthandler
 import functools
 import hashlib
 import logging
+import math
 import multiprocessing
 import os
 import pickle
-import re
 import secrets
 import signal
 import threading
@@ -21,6 +21,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from multiprocessing import resource_tracker
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, NoReturn
 
@@ -33,7 +34,14 @@ from arm_envs import checks, extras
 from arm_envs.user_code import try_pickle, unmasked
 
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-_FEEDER_SECONDS = 30  # only a fork that holds the pipe open can keep a feeder thread so long
+MAX_WORKERS = 1024
+CONNECT_SECONDS = 5  # for a Dask scheduler to answer
+WORKER_SECONDS = 60  # for a Dask cluster to get a worker
+_CHECK_SECONDS = 2  # between checks that it still has one
+_IDLE_SECONDS = 120  # after which a Dask worker's idle child exits, in case its command was killed
+_EXIT_SECONDS = 5  # for a dying process to be gone
+# Without the second flag, Dask serves HTTP on every interface, even with --no-dashboard.
+_LOCAL_ONLY = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"
 
 
 class Reply(NamedTuple):
@@ -44,62 +52,83 @@ class Reply(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
+class _Child:
+    """A process that runs one job at a time. loky starts it without running the user's script."""
+
+    def __init__(self, variables: dict[str, str], idle_seconds: float | None) -> None:
+        from loky.backend import get_context
+
+        self.last_used = time.monotonic()
+        self._connection, theirs = multiprocessing.Pipe()
+        self._process = get_context("loky").Process(
+            target=_serve, args=(theirs, os.getpid(), idle_seconds), env=variables, daemon=True
+        )
+        with theirs, _ctrl_c_blocked():
+            self._process.start()
+
+    def run(self, pickled: bytes) -> bytes:
+        self._connection.send_bytes(pickled)
+        while not self._connection.poll(1):  # on Windows, Ctrl-C needs the timeout
+            if not self._process.is_alive():  # a fork of it may hold the pipe open
+                raise EOFError
+        self.last_used = time.monotonic()
+        return self._connection.recv_bytes()
+
+    def cause_of_death(self) -> str:
+        self._process.join(_EXIT_SECONDS)
+        code = self._process.exitcode
+        return str(signal.strsignal(-code)) if code and code < 0 else f"exit code {code}"
+
+    def kill(self) -> None:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            if self._process.is_alive():
+                process = psutil.Process(self._process.pid)
+                for each in [process, *process.children(recursive=True)]:
+                    each.kill()
+        self._process.join(_EXIT_SECONDS)
+
+
 class ProcessPool:
-    """Starts a process whenever none is idle. Any number of threads may `run` at once."""
+    """Starts a process whenever none is idle, so that a crash fails only its own job.
+
+    Any number of threads may `run` at once. A process exits after `idle_seconds` without a job.
+    """
 
     def __init__(self, variables: dict[str, str], idle_seconds: float | None = None) -> None:
-        self._options = {"env": variables, "timeout": idle_seconds}
-        self._idle: list[Any] = []
-        self._all: list[Any] = []
-        self._lock, self._closed = threading.Lock(), False
+        self._variables = variables
+        self._idle_seconds = idle_seconds
+        self._idle: list[_Child] = []
+        self._all: list[_Child] = []
+        self._lock = threading.Lock()
+        self._closed = False
 
     def run(self, pickled: bytes) -> bytes:
         """Call a pickled function in a child process, and return its pickled `Reply`."""
-        import loky
-
+        child = self._take()
         try:
-            with self._lock, _ctrl_c_blocked():
-                process = self._idle.pop() if self._idle else self._start()
-                future = process.submit(_run_job, pickled)
-            while not wait([future], 1).done:  # on Windows, Ctrl-C needs the timeout
-                pass
-            reply = bytes(future.result())
-        except loky.BrokenProcessPool as error:
-            code = re.search(r"exit codes of the workers are \{(.+?)\}", str(error))
-            how = f"with {code[1]}" if code else "(a crash, or no memory left)"
-            return pickle.dumps(Reply("died", f"its process died {how}"))
-        self._idle.append(process)
+            reply = child.run(pickled)
+        except (EOFError, OSError):
+            with self._lock:  # or starting another process could take its exit code
+                return pickle.dumps(Reply("died", f"its process died ({child.cause_of_death()})"))
+        self._idle.append(child)
         return reply
 
     def close(self) -> None:
         with self._lock:
             self._closed = True
-        while self._all:
-            _shut_down(self._all.pop())
+            while self._all:
+                self._all.pop().kill()
 
-    def _start(self) -> Any:
-        import loky
-
-        if self._closed:
-            raise RuntimeError("The process pool has been closed")
-        # An executor for each process: one that loses a process fails all of its jobs.
-        process = loky.ProcessPoolExecutor(
-            1, initializer=_exit_with_parent, initargs=(os.getpid(),), **self._options
-        )
-        self._all.append(process)
-        return process
-
-
-def _shut_down(process: Any) -> None:
-    """Kill the process, and wait for the daemon thread that fed it, which loky does not.
-
-    That thread frees semaphores as it ends. If Python exits meanwhile, loky warns of a leak.
-    """
-    queue: Any = getattr(process, "_call_queue", None)
-    process.shutdown(kill_workers=True)
-    if feeder := getattr(queue, "_thread", None):
-        queue._reader.close()  # or the rest of a long job would block it for ever
-        feeder.join(_FEEDER_SECONDS)
+    def _take(self) -> _Child:
+        with self._lock:
+            if self._closed:
+                raise RuntimeError("The process pool has been closed")
+            # One that has waited for long could exit just as it is sent a job.
+            oldest = time.monotonic() - (self._idle_seconds or math.inf) / 2
+            if self._idle and self._idle[-1].last_used > oldest:
+                return self._idle.pop()
+            self._all.append(_Child(self._variables, self._idle_seconds))
+            return self._all[-1]
 
 
 @contextlib.contextmanager
@@ -117,8 +146,6 @@ def _ctrl_c_blocked() -> Iterator[None]:
 
 
 def _run_job(pickled: bytes) -> bytes:
-    if not os.environ.get("ARM_BENCH_TRACEBACK"):
-        faulthandler.disable()
     work = None
     with warnings.catch_warnings(record=True) as caught:
         try:
@@ -133,8 +160,8 @@ def _run_job(pickled: bytes) -> bytes:
     return bytes(cloudpickle.dumps(reply._replace(warnings=messages)))
 
 
-def _exit_with_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
+def _serve(connection: Connection, parent: int, idle_seconds: float | None) -> None:
+    """A child's life. It leaves Ctrl-C to the parent, and does not outlive it."""
 
     def watch() -> None:
         with contextlib.suppress(psutil.NoSuchProcess):
@@ -145,10 +172,14 @@ def _exit_with_parent(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
-
-
-MAX_WORKERS = 1024
-_CHECK_SECONDS = 2
+    multiprocessing.current_process().daemon = False  # so that a job may start processes too
+    if os.environ.get("ARM_BENCH_TRACEBACK"):
+        faulthandler.enable()
+    with contextlib.suppress(EOFError, OSError):
+        timeout = None  # the first job is on its way
+        while connection.poll(timeout):
+            connection.send_bytes(_run_job(connection.recv_bytes()))
+            timeout = idle_seconds
 
 
 class Job(NamedTuple):
@@ -235,7 +266,7 @@ def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
     with contextlib.ExitStack() as stack:
         alone = stack.enter_context(contextlib.closing(ProcessPool({})))
         if scheduler is not None:
-            cluster = stack.enter_context(open_cluster(scheduler))
+            cluster = stack.enter_context(contextlib.closing(Cluster(scheduler)))
             size = cluster.threads()
             yield _Workers(alone, size, cluster.submit, cluster.receive, cluster.require_workers)
         elif workers > 1:
@@ -246,21 +277,16 @@ def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
             yield Pool(alone)
 
 
-CONNECT_SECONDS = 5
-WORKER_SECONDS = 60
-_IDLE_SECONDS = 120  # after which an idle child process exits, in case its command was killed
-# Without the second flag, Dask serves HTTP on every interface, even with --no-dashboard.
-_LOCAL_ONLY = "--host 127.0.0.1 --dashboard-address 127.0.0.1:0"
-
 _pools: dict[str, ProcessPool] = {}  # on a worker: one for each command that it serves
 
 
 class Cluster:
     """A Dask cluster. Its workers hand each job to a child process, so no job can kill them."""
 
-    def __init__(self, client: Any, address: str) -> None:
-        self._client, self._address = client, address
-        self._executor = client.get_executor(pure=False)
+    def __init__(self, address: str) -> None:
+        self._address = address
+        self._client = _connect(address)
+        self._executor = self._client.get_executor(pure=False)
         self._token = secrets.token_hex(8)
         self._on_worker = _worker_function(self._token, version(self._token))
 
@@ -321,17 +347,6 @@ class Cluster:
             ) from error
 
 
-@contextlib.contextmanager
-def open_cluster(address: str) -> Iterator[Cluster]:
-    extras.require("cluster", "A Dask scheduler")
-    import distributed  # noqa: F401  (it sets its loggers' levels on import)
-
-    for name in ("distributed", "distributed.client"):  # they would repeat our errors
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    with contextlib.closing(Cluster(_connect(address), address)) as cluster:
-        yield cluster
-
-
 def _worker_function(token: str, ours: str) -> Callable[[bytes | None], bytes | str | None]:
     """What a worker runs. It is nested so that it is pickled by value, and needs no arm-envs.
 
@@ -371,8 +386,11 @@ def _close_pool(token: str) -> None:
 
 def _connect(address: str) -> Any:
     """On a thread: Dask's timeout does not cover a peer that accepts and says nothing."""
+    extras.require("cluster", "A Dask scheduler")
     import distributed
 
+    for name in ("distributed", "distributed.client"):  # they would repeat our errors
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     clients: list[Any] = []
 
     def connect() -> None:

@@ -106,7 +106,7 @@ def test_an_agent_that_kills_its_process_fails_alone(workers, tmp_path):
     names = "pd killers:Exits killers:CrashesInBatches osc"
     done = arm_bench(f"{RUN} --workers {workers} --agents {names}", tmp_path)
     pd, exits, crashes, osc = errors_in(tmp_path)
-    assert pd is osc is None and "died with EXIT(0)" in exits and "SIGSEGV" in crashes
+    assert pd is osc is None and "died (exit code 0)" in exits and "Segmentation fault" in crashes
     assert done.returncode == 1 and "failed: killers:Exits, killers:Crashes" in done.stderr
     assert "Traceback" not in done.stderr and "Fatal" not in done.stderr
 
@@ -258,7 +258,7 @@ def test_on_a_cluster_an_agent_that_crashes_or_cannot_be_imported_fails_alone(cl
     names = "killers:exits_in_batches lab.own:make pd"
     done = arm_bench(f"{RUN} --scheduler {cluster.address} --agents {names}", tmp_path)
     exits, missing, pd = errors_in(tmp_path)
-    assert "EXIT(3)" in exits and "No module named 'lab'" in missing and pd is None
+    assert "exit code 3" in exits and "No module named 'lab'" in missing and pd is None
     assert done.returncode == 1 and "Traceback" not in done.stderr
     assert cluster._client.nthreads() == workers
 

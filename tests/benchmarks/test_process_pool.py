@@ -1,49 +1,59 @@
-"""A closed pool leaves no thread behind that Python's exit could cut short."""
+"""Child processes: a crash fails only its own job, and a closed pool leaves nothing behind."""
 
+import contextlib
 import functools
 import os
 import pickle
-import threading
+import subprocess
+import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
+import cloudpickle
+import psutil
 import pytest
-from loky.backend import queues
 
 from benchmarks.common.workers import ProcessPool
 
 
-@pytest.fixture
-def feeders(monkeypatch):
-    """loky's feeder threads, made slow to end, as they are on a busy machine."""
-    threads, feed = [], queues.Queue._feed
-
-    def slow_to_end(*arguments):
-        threads.append(threading.current_thread())
-        feed(*arguments)
-        time.sleep(0.2)
-
-    monkeypatch.setattr(queues.Queue, "_feed", staticmethod(slow_to_end))
-    return threads
+def run(pool, work):
+    return pickle.loads(pool.run(cloudpickle.dumps(work)))
 
 
-@pytest.mark.parametrize(
-    ("work", "status"), [(os.getpid, "returned"), (functools.partial(os._exit, 1), "died")]
-)
-def test_closing_waits_for_the_feeder_thread(work, status, feeders):
+def test_a_process_is_used_again_until_it_dies():
+    with contextlib.closing(ProcessPool({"ROLE": "child"})) as pool:
+        first = run(pool, os.getpid).value
+        assert run(pool, lambda: (os.getpid(), os.environ["ROLE"])).value == (first, "child")
+        reply = run(pool, functools.partial(os._exit, 3))
+        assert reply.status == "died" and "exit code 3" in reply.value
+        second = run(pool, os.getpid).value
+    assert second != first and not psutil.pid_exists(second)
+    with pytest.raises(RuntimeError, match="closed"):
+        run(pool, os.getpid)
+
+
+def test_an_idle_process_exits_and_is_replaced():
+    with contextlib.closing(ProcessPool({}, idle_seconds=0.01)) as pool:
+        first = psutil.Process(run(pool, os.getpid).value)
+        while first.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.01)
+        assert run(pool, os.getpid).status == "returned"
+
+
+def test_closing_ends_a_job_and_the_processes_that_it_started(tmp_path):
+    def start_another():
+        other = subprocess.Popen([sys.executable, "-c", "import time; time.sleep(600)"])
+        (tmp_path / str(other.pid)).touch()
+        other.wait()
+
     pool = ProcessPool({})
-    assert pickle.loads(pool.run(pickle.dumps(work))).status == status
-    pool.close()
-    assert [thread.is_alive() for thread in feeders] == [False]
-
-
-def test_closing_ends_a_job_that_is_half_sent(feeders, tmp_path):
-    pool, busy = ProcessPool({}), tmp_path / "busy"
-    process = pool._start()
-    first = process.submit(lambda: (busy.touch(), time.sleep(600)))
-    while not (busy.exists() or first.done()):
-        time.sleep(0.01)
-    second = process.submit(len, bytes(2**24))  # more than the pipe holds, and nobody reads it
-    started = process._call_queue._reader.poll(300)
-    pool.close()
-    assert started and "shutdown" in str(second.exception())
-    assert [thread.is_alive() for thread in feeders] == [False]
+    with ThreadPoolExecutor(1) as threads:
+        job = threads.submit(run, pool, start_another)
+        while not (any(tmp_path.iterdir()) or job.done()):
+            time.sleep(0.01)
+        other = psutil.Process(int(next(tmp_path.iterdir()).name))
+        pool.close()
+    assert job.result().status == "died"
+    with contextlib.suppress(psutil.NoSuchProcess):
+        while other.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.01)
