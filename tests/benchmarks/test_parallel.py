@@ -253,7 +253,8 @@ def test_a_worker_killed_mid_run_loses_and_repeats_no_episode(cluster, tmp_path)
 
 def test_on_a_cluster_an_agent_that_crashes_or_cannot_be_imported_fails_alone(cluster, tmp_path):
     (tmp_path / "lab").mkdir()
-    (tmp_path / "lab" / "own.py").write_text("import agents\ndef make(env): return agents.PD(env)")
+    (tmp_path / "lab" / "parts.py").write_text("from agents import PD")
+    (tmp_path / "lab" / "own.py").write_text("from lab import parts\nmake = lambda e: parts.PD(e)")
     workers = cluster._client.nthreads()
     names = "killers:exits_in_batches lab.own:make pd"
     done = arm_bench(f"{RUN} --scheduler {cluster.address} --agents {names}", tmp_path)
