@@ -13,7 +13,6 @@ from arm_envs.compiled.lanes import maximum, polynomial
 from arm_envs.compiled.small import clip, empty
 from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import TaskDefinition
-from arm_envs.task.observation import Layout
 
 _RELU, _TANH, _SILU = range(len(ACTIVATIONS))
 _ZERO = np.float32(0)
@@ -136,13 +135,15 @@ class Policy(Agent):
         self.dt = file.dt
         self.training = file.training
         sizes = np.array([len(file.mean), *map(len, file.biases)])
+        span_start, span_size = history.frame_span(file.layout)
         network = record(
             activation=ACTIVATIONS.index(file.activation),
             squash=file.output == "tanh",
             clip=float(file.clip),
             history=file.history,
             inputs=features.input_size(file.layout, file.features),
-            **_span_fields(file.layout),
+            span_start=span_start,
+            span_size=span_size,
             widest=-(-sizes.max() // 16) * 16,
         )
         layers = zip(file.biases, file.weights, strict=True)
@@ -159,24 +160,5 @@ class Policy(Agent):
         if file.history:
             self._memory_size = file.history * history.frame_size(file.layout, self._n) + 1
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        stored: tuple[Any, ...] = (*self._settings, None, None)
-        self._settings = network, sizes, statistics, weights, feature_settings, _ = stored[:6]
-        if "span_size" not in network.dtype.names:  # from a release up to 1.1
-            fields = {name: network[name][0] for name in network.dtype.names}
-            fields = {"inputs": self._single_shape[0]} | fields | _span_fields(self._task.layout)
-            if feature_settings is not None:
-                is_reaching = not {"path", "circles"} & set(feature_settings.dtype.names)
-                trained_on = definition_of("reach", self.arm) if is_reaching else self._task
-                feature_settings = features.settings_for(
-                    trained_on, float(feature_settings["dt"][0])
-                )
-            self._settings = record(**fields), sizes, statistics, weights, feature_settings, None
-
     def record_sent_action(self, state: State, actions: Array) -> None:
         state[0][:, history.frame_span(self._task.layout)[1] :][:, : self._n] = actions
-
-
-def _span_fields(layout: Layout) -> dict[str, int]:
-    return dict(zip(("span_start", "span_size"), history.frame_span(layout), strict=True))

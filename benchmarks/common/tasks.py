@@ -14,7 +14,6 @@ from arm_envs import checks
 from arm_envs.loading import ArmSource, load_arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
-from arm_envs.mechanics.stock import STOCK_ARMS
 from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
 from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import TaskDefinition
@@ -142,12 +141,8 @@ def first_episode(seed: int) -> int:
 
 def title_of(env: str, task: str, action: str = "torque") -> str:
     """What tables call a task on an arm. Users' tasks share one id, so they go by their names."""
-    return (task if env == USER_TASK_ENV else env) + f" ({action})" * (action != "torque")
-
-
-def stock_arm_of(env: str) -> SerialArm | None:
-    """The arm of a built-in task's id, if it has one."""
-    return STOCK_ARMS.get(ENVIRONMENTS[env].options.get("arm", "")) if env in ENVIRONMENTS else None
+    title = task if env == USER_TASK_ENV else env
+    return title if action == "torque" else f"{title} ({action})"
 
 
 def choose_tasks(
@@ -158,49 +153,33 @@ def choose_tasks(
     action: str | None = None,
 ) -> list[TaskSetup]:
     """The nominal tasks that `--env`, `--arm`, `--task` and `--action` name."""
-    tasks = _named(envs, arm, default, task)
-    if action is None:
-        return tasks
-    checks.choice("action", action, ACTIONS)
-    return [dataclasses.replace(each, action=action) for each in tasks]
-
-
-def _named(
-    envs: Sequence[str],
-    arm: ArmSource | None,
-    default: Sequence[str],
-    task: Task | str | None,
-) -> list[TaskSetup]:
+    if not all(isinstance(env, str) for env in envs):
+        raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {envs[0]!r}')
+    ids = [env.removeprefix("arm_envs:") for env in envs]
+    if action is not None:
+        checks.choice("action", action, ACTIONS)
     if task is not None:
-        if others := [
-            env for env in envs if env not in (USER_TASK_ENV, f"arm_envs:{USER_TASK_ENV}")
-        ]:
+        if others := [env for env in ids if env != USER_TASK_ENV]:
             raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
         task = load_task(task)
         given = load_arm(task.arm if arm is None else arm)
-        return [TaskSetup(USER_TASK_ENV, given, user_task=task, action=task.action)]
-    if USER_TASK_ENV in envs or f"arm_envs:{USER_TASK_ENV}" in envs:
+        return [TaskSetup(USER_TASK_ENV, given, user_task=task, action=action or task.action)]
+    if USER_TASK_ENV in ids:
         raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
-    if not all(isinstance(env, str) for env in envs):
-        raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {envs[0]!r}')
-    ids = [
-        checks.choice("environment", env.removeprefix("arm_envs:"), ENVIRONMENTS) for env in envs
-    ]
-    own = [env for env in ids if env in OWN_ARM_ENVS.values()]
-    if arm is not None:
-        if stock := [env for env in ids if env not in own]:
-            raise ValueError(
-                f"{stock[0]} has an arm of its own: leave it out, or give your arm to "
-                f"{OWN_ARM_ENVS[ENVIRONMENTS[stock[0]].task]}"
-            )
-        given = load_arm(arm)
-        return [TaskSetup(env, given) for env in dict.fromkeys(own or [DEFAULT_OWN_ARM_ENV])]
-    tasks = []
-    for env in dict.fromkeys(ids or default):
-        if (stock_arm := stock_arm_of(env)) is None:
-            raise ValueError(f"{env} needs an arm: --arm my_arm.toml, or one such as --arm panda")
-        tasks.append(TaskSetup(env, stock_arm))
-    return tasks
+    checks.known("environment", ids, ENVIRONMENTS)
+    unique = dict.fromkeys(ids or (default if arm is None else [DEFAULT_OWN_ARM_ENV]))
+    return [TaskSetup(env, _arm_on(env, arm), action=action or "torque") for env in unique]
+
+
+def _arm_on(env: str, given: ArmSource | None) -> SerialArm:
+    task, _, options = ENVIRONMENTS[env]
+    if given is None and "arm" not in options:
+        raise ValueError(f"{env} needs an arm: --arm my_arm.toml, or one such as --arm panda")
+    if given is not None and env != OWN_ARM_ENVS[task]:
+        raise ValueError(
+            f"{env} has an arm of its own: leave it out, or give your arm to {OWN_ARM_ENVS[task]}"
+        )
+    return load_arm(options["arm"] if given is None else given)
 
 
 def choose_task(

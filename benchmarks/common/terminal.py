@@ -27,13 +27,9 @@ def digits(value: float) -> str:
     """Three significant digits, and never an exponent."""
     if abs(value) >= 99.95:
         return f"{value:,.0f}"
-    return (
-        f"{value:.1f}"
-        if abs(value) >= 9.995
-        else f"{value:.2f}"
-        if abs(value) >= 0.1
-        else f"{value:.3f}"
-    )
+    if abs(value) >= 9.995:
+        return f"{value:.1f}"
+    return f"{value:.2f}" if abs(value) >= 0.1 else f"{value:.3f}"
 
 
 def millimetres(metres: float) -> str:

@@ -8,14 +8,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.loading import controller_class
+import agents
 from arm_envs import Arm
 from arm_envs.importing.conversion import convert
 from arm_envs.importing.mjcf import describe
 
 ENV = "Reacher-v5"
 MOTOR_SHARE = 0.2  # the best of several, on other seeds than those reported
-_MPPI_SEARCH = {"horizon": 28, "iterations": 6, "smoothing": 0.05}  # likewise
 
 
 def arm_of(model: Any) -> Arm:
@@ -38,14 +37,20 @@ def controller_for(name: str, model: Any) -> Any:
     """
     arm = arm_of(model)
     if name == "mppi":  # its distances are in arm lengths, and have no weight
-        cost = {"effort_weight": 1 / arm.reach, "speed_weight": 0.0}
-        return controller_class(name)(arm, **cost, **_MPPI_SEARCH)
+        return agents.MPPI(
+            arm,
+            effort_weight=1 / arm.reach,
+            speed_weight=0.0,
+            horizon=28,  # these three were chosen as MOTOR_SHARE was
+            iterations=6,
+            smoothing=0.05,
+        )
     if name != "ilqr":
-        weaker: dict[str, Any] = {"max_torque": MOTOR_SHARE * arm.max_torque}
-        return controller_class(name)(Arm(**arm.to_dict() | weaker))
-    no_limits: dict[str, Any] = {"min_angle": None, "max_angle": None}
-    return controller_class(name)(
-        Arm(**arm.to_dict() | no_limits),  # MuJoCo's stop is soft, so it is a cost instead
+        return agents.load(name, arm.replace(max_torque=MOTOR_SHARE * arm.max_torque))
+    return agents.ILQR(
+        arm.replace(
+            min_angle=None, max_angle=None
+        ),  # MuJoCo's stop is soft, so it is a cost instead
         horizon=40,
         distance_weight=arm.reach,  # its distances are in arm lengths
         smoothing=0.002,

@@ -50,6 +50,13 @@ def test_a_gain_file_loads_and_warns_on_another_arm():
         agents.load("gains.toml", THREE_LINK)
 
 
+def test_a_policy_acts_the_same_after_pickling():
+    observation, _ = gym.make("Arm2Link-v0").reset(seed=0)
+    policy = agents.load("apg", TWO_LINK)
+    action, _ = policy.predict(observation)
+    assert np.array_equal(pickle.loads(pickle.dumps(policy)).predict(observation)[0], action)
+
+
 def test_a_baseline_loads_on_a_vector_environment():
     envs = gym.make_vec("Arm2Link-v0", 3)
     actions, _ = agents.load("zero", envs).predict(envs.reset(seed=0)[0])

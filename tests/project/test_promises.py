@@ -251,11 +251,6 @@ def test_a_pickled_controller_still_works():
     assert agent.options.adaptive and rollout(agent, env)[0]["is_success"].all()
 
 
-def test_agents_that_were_pickled_by_a_release_act_as_they_did():
-    for env_id, agent, action in pickle.loads((FORMAT_2 / "agents.pkl").read_bytes()):
-        assert_allclose(agent.predict(gym.make(env_id).reset(seed=0)[0])[0], action, atol=1e-5)
-
-
 def test_a_controller_that_was_written_from_a_releases_docs_still_works():
     program = {}
     exec((FORMAT_2 / "spring_controller.txt").read_text("utf-8"), program)
