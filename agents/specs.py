@@ -18,7 +18,6 @@ from typing import Any, NamedTuple
 import agents
 from agents import loading, sb3_model
 from agents.base import Agent
-from agents.baselines import AMPLITUDES, Baseline, SendPose
 from agents.environment import model_of, observation_space_of
 from agents.gain_file import Gains, read_gains
 from agents.learned.policy import Policy
@@ -34,6 +33,7 @@ from arm_envs.user_code import module_of, try_pickle
 _MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
 _SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(= *(?i:true) *)?(,(?P<rest>.+))?")
 _FACTORY = re.compile(r"(?P<module>[A-Za-z_][\w.]*|.+\.py):[A-Za-z_][\w.]*")
+_BASELINES = ("ik", "zero", "random")
 _MOST_FOLDERS = 100
 
 
@@ -148,11 +148,8 @@ def resolve(spec: object, imported: Collection[str] = sys.modules) -> NamedAgent
         return _shielded(text, resolve(match["inner"] + rest, imported))
     if head in loading.NAMED:
         return _controller(text, Gains(head, parse_options(settings)))
-    if text in AMPLITUDES:
-        entry = Entry(functools.partial(Baseline, text))
-        return NamedAgent(text, lambda _: [entry], is_baseline=True)
-    if text == "ik":
-        return NamedAgent(text, _inverse_kinematics)
+    if text in _BASELINES:
+        return NamedAgent(text, functools.partial(_baseline, text), is_baseline=text != "ik")
     if text in loading.shipped_names() or path.is_dir():
         return NamedAgent(text, functools.partial(_policies, text))
     if path.name in (DESCRIPTION, ARRAYS):
@@ -168,7 +165,7 @@ def resolve(spec: object, imported: Collection[str] = sys.modules) -> NamedAgent
         # A program may have changed a module that it imported, which a child would not see.
         isolated = match["module"] not in imported
         return NamedAgent(text, _ImportedAgent(text).find, is_ours=False, isolated=isolated)
-    names = [*loading.NAMED, *loading.shipped_names(), "ik", *AMPLITUDES]
+    names = [*loading.NAMED, *loading.shipped_names(), *_BASELINES]
     others = ["GAINS.toml", "MODEL.zip", "a policy's folder", "module:factory"]
     raise checks.unknown("agent", text, names + others)
 
@@ -210,9 +207,12 @@ def _shield(build: Callable[..., Any], env: object, **options: Any) -> Agent:
     return agents.Shield(build(env, **options), env)
 
 
-def _inverse_kinematics(env: object) -> list[Entry]:
-    SendPose(env)  # which refuses an unfit task
-    return [Entry(SendPose)]
+def _baseline(name: str, env: object) -> list[Entry]:
+    from agents.baselines import Baseline, SendPose  # loading a policy does not wait for these
+
+    build = SendPose if name == "ik" else functools.partial(Baseline, name)
+    build(env)  # `ik` refuses an unfit task
+    return [Entry(build)]
 
 
 def _policies(source: str, env: object) -> list[Entry]:
