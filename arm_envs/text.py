@@ -1,42 +1,28 @@
 """Decoding text files that have any common encoding and any line ending."""
 
-import codecs
+import math
+from collections.abc import Sequence
 
-# UTF-32's marks begin with UTF-16's, so they come first.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+from charset_normalizer import from_bytes
+
+# Latin-1 has every byte, so a comment in yet another code page does no harm.
+_CODE_PAGES = ["cp1252", "latin_1"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
 
 
-def decode_text(content: bytes | bytearray, legacy: str = "cp1252") -> str:
-    """UTF-8, -16 or -32, with or without a byte-order mark, or else the `legacy` code page.
+def decode_text(content: bytes | bytearray, declared: Sequence[str] = ()) -> str:
+    """UTF-8, -16 or -32, or else Windows-1252, unless the file has `declared` another encoding.
 
-    Lines end in "\\n", and no-break spaces become spaces. Damaged UTF-16 or -32 is a ValueError.
+    Lines end in "\\n", and no-break spaces become spaces.
     """
-    marked = next(
-        (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
-    )
-    encoding = marked or _wide_encoding(content)
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise
-        # Keys and numbers are ASCII in any case.
-        text = content.removeprefix(codecs.BOM_UTF8).decode(legacy, errors="replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\u00a0", " ")
+    encodings = ["utf_8", *(declared or _CODE_PAGES)]
+    if 0 in content:  # or else a short file could pass for Chinese in UTF-16
+        encodings += _WIDE
+    # With no threshold, a file is not refused for looking unlike prose.
+    found = from_bytes(
+        content, cp_isolation=encodings, threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    if found is None:
+        raise ValueError(f"it is not text in {' or '.join(encodings)}: save it as UTF-8")
+    text = str(found).lstrip("\ufeff").rstrip("\x1a").replace("\u00a0", " ")
     return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _wide_encoding(content: bytes | bytearray) -> str | None:
-    """Detect UTF-16 or -32 without a byte-order mark, from the zero bytes in ASCII characters."""
-    start = content[:4096]
-    zeros = start.count(0)
-    if zeros <= len(start) / 8:
-        return None
-    if zeros > 0.6 * len(start):
-        return "utf-32-le" if start[0] else "utf-32-be"
-    return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"

@@ -1,8 +1,8 @@
 """A tolerant XML reader, for local files only and with fixed size limits."""
 
+import encodings
 import re
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
@@ -15,7 +15,7 @@ MAX_ELEMENTS = 50_000
 MAX_BODIES = 1000
 MAX_DEPTH = 200
 
-_DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.I)
+_DECLARED_ENCODING = re.compile(r"""<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""")
 # ROS and MuJoCo forgive these: a late declaration, -- in a comment, a bare &, and a="1"b="2".
 _COMMENTS = re.compile(r"<!--.*?(?:-->|\Z)|<\?xml\s.*?(?:\?>|\Z)", re.S)
 _BARE_AMPERSAND = re.compile(r"&(?!#?[\w.-]+;)")
@@ -44,8 +44,11 @@ class Reader:
             raise ValueError(
                 f"the model is over the limit of {MAX_BYTES >> 20} MiB in {MAX_FILES} files"
             )
+        # Editors that convert a file leave its declaration as it was, so that is only a candidate.
+        names = _DECLARED_ENCODING.findall(content[:200].decode("latin-1").lower())
+        declared = list(filter(encodings.search_function, names))
         try:
-            return self._parse(_well_formed(_decode(content)))
+            return self._parse(_well_formed(decode_text(content, declared)))
         except expat.ExpatError as error:
             cause = expat.ErrorString(error.code)
             raise ValueError(f"line {error.lineno} is not valid XML: {cause}") from None
@@ -64,7 +67,7 @@ class Reader:
             depth -= 1
             builder.end(tag)
 
-        def refuse_definition(name: str, *_: Any) -> None:
+        def refuse_definition(name: str, *_: object) -> None:
             raise ValueError(
                 f"line {parser.CurrentLineNumber}: XML entities and DTD rules are not read, and "
                 f"{name!r} is one. Write its value in its place"
@@ -86,15 +89,6 @@ def require_size(elements: int = 0, depth: int = 0, bodies: int = 0) -> None:
             f"the model is over the limit of {MAX_BODIES:,} bodies and {MAX_ELEMENTS:,} elements, "
             f"nested {MAX_DEPTH} deep"
         )
-
-
-def _decode(content: bytes) -> str:
-    """Trust the bytes over the declared encoding, which editors don't update when they convert."""
-    declared = _DECLARED_ENCODING.search(content[:200])
-    try:
-        return decode_text(content, declared[1].decode()) if declared else decode_text(content)
-    except LookupError:
-        return decode_text(content)
 
 
 def _well_formed(text: str) -> str:
