@@ -1,8 +1,7 @@
 """`import_arm`: from a model file to an arm."""
 
-import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from arm_envs import checks
 from arm_envs.importing.conversion import convert
 from arm_envs.importing.model import ImportedArm, Model
+from arm_envs.importing.urdf import read_urdf
 from arm_envs.importing.xml_file import Reader
 
 
@@ -22,7 +22,7 @@ def import_arm(
     max_torque: ArrayLike | None = None,
     spatial: bool = False,
 ) -> ImportedArm:
-    """Read an arm from a URDF or MJCF file. Needs the extra `urdf` or `mujoco`.
+    """Read an arm from a URDF or MJCF file. MJCF needs the extra `mujoco`.
 
     Two or more parallel hinges give an `Arm`, and any other chain of hinges a `SpatialArm`.
 
@@ -56,12 +56,15 @@ def _read_model(path: Path) -> Model:
             f"it has xacro macros. Expand them first: pip install xacro; xacro {path} > robot.urdf"
         )
     if root.tag == "robot":
-        with _needing("urdf"):
-            from arm_envs.importing.urdf import read_urdf
         return read_urdf(root)
     if root.tag == "mujoco":
-        with _needing("mujoco"):
+        try:
             from arm_envs.importing.mjcf import read_mjcf
+        except ModuleNotFoundError as error:
+            raise ValueError(
+                "reading it needs the extra 'mujoco': "
+                f'pip install ".[mujoco]" in the arm-envs checkout ({error})'
+            ) from None
         return read_mjcf(root, path, reader)
     raise ValueError(f"it starts with <{root.tag}>, not with URDF's <robot> or MJCF's <mujoco>")
 
@@ -70,14 +73,3 @@ def _is_macro(element: Element) -> bool:
     """A macro in the path of a mesh does no harm."""
     values = (value for name, value in element.items() if name != "filename")
     return element.tag.startswith("xacro:") or any("${" in v or "$(" in v for v in values)
-
-
-@contextlib.contextmanager
-def _needing(extra: str) -> Iterator[None]:
-    try:
-        yield
-    except ModuleNotFoundError as error:
-        raise ValueError(
-            f"reading it needs the extra '{extra}': "
-            f'pip install ".[{extra}]" in the arm-envs checkout ({error})'
-        ) from None

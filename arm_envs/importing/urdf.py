@@ -1,13 +1,16 @@
 """A URDF file as a `Model`."""
 
 import collections
+import contextlib
 import math
 import re
-from typing import Any
+from collections.abc import Iterator
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
+from arm_envs import checks
 from arm_envs.importing.model import (
     GROUND,
     HINGE,
@@ -20,176 +23,216 @@ from arm_envs.importing.model import (
     Vector,
     listed,
 )
-from arm_envs.importing.urdf_document import numbers, parse_joint, parse_link, parse_shapes
 from arm_envs.importing.xml_file import require_size
 
-_KINDS = {"revolute": HINGE, "continuous": HINGE, "prismatic": SLIDING}
+_KINDS = {
+    "revolute": HINGE,
+    "continuous": HINGE,
+    "prismatic": SLIDING,
+    "floating": "floating",
+    "planar": "planar",
+    "spherical": "ball",  # PyBullet's
+    "ball": "ball",  # Drake's
+}
+# The attributes and children of each tag that are read, or that change no motion.
+_KNOWN = {
+    "link": "name <inertial>",
+    "inertial": "<origin> <mass> <inertia>",
+    "origin": "xyz rpy quat_xyzw",
+    "mass": "value",
+    "inertia": "ixx ixy ixz iyy iyz izz",
+    "joint": "name type <origin> <axis> <parent> <child> <limit> <dynamics> <mimic>",
+    "axis": "xyz",
+    "parent": "link",
+    "child": "link",
+    "limit": "lower upper effort velocity acceleration drake:acceleration",
+    "dynamics": "damping friction",
+    "mimic": "joint multiplier offset",
+}
+_NO_MECHANICS = ("visual", "collision", "material", "contact", "calibration")
 _ONLY_IF_IT_MOVES = ("<limit>", "<dynamics>", "<safety_controller>")
 _TRANSMISSION = {"transmission", "type", "joint", "actuator", "hardwareInterface", "robotNamespace"}
 _TRANSMISSION |= {"mechanicalReduction", "offset", "role"}
-_DRAKE_DRIVE = {"drake:rotor_inertia", "drake:gear_ratio", "drake:controller_gains"}
-_MUJOCO_VISUAL_SETTINGS = {
-    "meshdir",
-    "texturedir",
-    "assetdir",
-    "strippath",
-    "discardvisual",
-    "fusestatic",
-}
+_TRANSMISSION |= {"drake:rotor_inertia", "drake:gear_ratio", "drake:controller_gains"}
+_MUJOCO_VISUALS = {"meshdir", "texturedir", "assetdir", "strippath", "discardvisual", "fusestatic"}
+_LARGEST = 1e12  # a limit beyond this stands for none, and any other number is refused
 
 
 def read_urdf(root: Element) -> Model:
-    links, joints = _by_name(root, "link"), _by_name(root, "joint")
+    links = _by_name(root, "link")
     require_size(bodies=len(links))
     model = Model(np.array([0, 0, -9.81]), notes=["URDF has no gravity: 9.81 m/s² along -z."])
-    below, roots = _tree(links, [parse_joint(element) for element in joints.values()])
+    below, roots = _tree(links, _by_name(root, "joint"))
     waiting = [(name, np.eye(4), GROUND) for name in roots]
     for name, pose, parent_joint in waiting:  # the list grows: a breadth-first traversal
         if name in links:
-            _add_link(model, links[name], pose, parent_joint)
-        for joint, unread in below[name]:
-            child_pose = pose @ _transform(joint.origin)
-            moves = joint.type != "fixed"
-            if moves:
-                model.joints.append(_joint(joint, child_pose, parent_joint, unread))
-            # A joint that is fixed or locked still positions its descendants.
-            if placing := [each for each in unread if not each.endswith(_ONLY_IF_IT_MOVES)]:
-                model.notes.append(f"{joint.name}: not read: {listed(placing)}.")
-            mover = len(model.joints) - 1 if moves else parent_joint
-            model.frames.append(_frame(joint.name, mover, child_pose, is_hint=False))
-            waiting.append((joint.child, child_pose, mover))
+            with _naming(links[name]):
+                _add_link(model, links[name], pose, parent_joint)
+        for joint, child in below[name]:
+            with _naming(joint):
+                child_pose = pose @ _origin(joint)
+                mover = _add_joint(model, joint, child_pose, parent_joint)
+            waiting.append((child, child_pose, mover))
     if lost := links.keys() - {name for name, _, _ in waiting}:
         raise ValueError(f"the links {listed(sorted(lost))} hang from a loop, and not from a base")
-    _couple_mimics(model, joints)
+    _note_mimics(model, root)
     _add_transmissions(model, root)
     model.notes += _file_notes(root)
     return model
 
 
-def _file_notes(root: Element) -> list[str]:
-    notes, version = [], root.get("version", "1.0").strip()
-    if version not in ("1.0", "1.1", "1.2"):
-        notes.append(f"The URDF version {version!r:.20} is unknown, and is read as 1.2.")
-    if version == "1.0" and root.find(".//origin[@quat_xyzw]") is not None:
-        notes.append('quat_xyzw is read, but ROS ignores it unless <robot> has version="1.1".')
-    known = ("link", "joint", "material", "transmission")
-    if others := [f"<{child.tag}>" for child in root if child.tag not in known]:
-        notes.append(f"Not read: {listed(others)}.")
-    if settings := [
-        f"{name}={value!r:.80}"
-        for element in root.findall("mujoco//*")
-        for name, value in element.items()
-        if name not in _MUJOCO_VISUAL_SETTINGS
-    ]:
-        notes.append(
-            f"These settings in <mujoco> are dropped: {listed(settings)}. "
-            "To keep them, save the model as MJCF in MuJoCo, and import that."
-        )
-    return notes
-
-
 def _by_name(root: Element, tag: str) -> dict[str, Element]:
     found = {}
     for element in root.findall(tag):
-        if (name := element.get("name", "").strip()) in found:
+        if (name := _text(element, "name")) in found:
             raise ValueError(f"two {tag}s are named {name!r}: rename one")
         found[name] = element
     return found
 
 
-def _tree(links: dict[str, Element], joints: list[Any]) -> tuple[dict[str, list[Any]], list[str]]:
-    """The joints below each link, and the links that hang from none."""
+def _tree(
+    links: dict[str, Element], joints: dict[str, Element]
+) -> tuple[dict[str, list[tuple[Element, str]]], list[str]]:
+    """The joints below each link, each with its child, and the links that hang from none."""
     below = collections.defaultdict(list)
     above: dict[str, str] = {}
-    for joint, unread in joints:
-        for link in (joint.parent, joint.child):
+    for name, joint in joints.items():
+        with _naming(joint):
+            parent = _text(_child(joint, "parent"), "link")
+            child = _text(_child(joint, "child"), "link")
+        for link in (parent, child):
             if link not in links and link != "world":  # which Drake and Gazebo provide
-                raise ValueError(f"joint {joint.name!r} names the link {link!r}, which is missing")
-        if joint.child in above:
+                raise ValueError(f"joint {name!r} names the link {link!r}, which is missing")
+        if child in above:
             raise ValueError(
-                f"link {joint.child!r} hangs from both {above[joint.child]} and {joint.name}. "
+                f"link {child!r} hangs from both {above[child]} and {name}. "
                 "An arm has no closed loop: remove one"
             )
-        above[joint.child] = joint.name
-        below[joint.parent].append((joint, unread))
+        above[child] = name
+        below[parent].append((joint, child))
     return below, [name for name in dict.fromkeys([*links, *below]) if name not in above]
 
 
-def _transform(origin: Any) -> Vector:
-    """URDF's roll, pitch and yaw turn about the fixed x, y and z."""
-    pose = np.eye(4)
-    if origin is not None:
-        for angle, (i, j) in zip(origin.rpy, [(1, 2), (2, 0), (0, 1)], strict=True):
-            cos, sin = math.cos(angle), math.sin(angle)
-            pose[[i, j]] = np.array([[cos, -sin], [sin, cos]]) @ pose[[i, j]]
-        pose[:3, 3] = origin.xyz
-    return pose
-
-
-def _frame(name: str, parent_joint: int, pose: Vector, is_hint: bool = True) -> Frame:
-    return Frame(name, parent_joint, pose[:3, 3], pose[:3, :3], is_hint)
-
-
-def _add_link(model: Model, element: Element, pose: Vector, parent_joint: int) -> None:
-    link, unread = parse_link(element)
-    model.frames.append(_frame(link.name, parent_joint, pose))
-    body = Body(link.name, parent_joint, 0.0, pose[:3, 3], np.zeros((3, 3)))
-    if link.inertial:
-        frame = pose @ _transform(link.inertial.origin)
-        body.mass, body.centre = link.inertial.mass, frame[:3, 3]
-        if link.inertial.inertia:
-            body.inertia = frame[:3, :3] @ link.inertial.inertia.to_matrix() @ frame[:3, :3].T
+def _add_link(model: Model, link: Element, pose: Vector, parent_joint: int) -> None:
+    name = _text(link, "name")
+    model.frames.append(Frame(name, parent_joint, pose[:3, 3], pose[:3, :3]))
+    body = Body(name, parent_joint, 0.0, pose[:3, 3], np.zeros((3, 3)))
+    if (inertial := link.find("inertial")) is not None:
+        frame = pose @ _origin(inertial)
+        body.mass = _number(_child(inertial, "mass"), "value")
+        body.centre = frame[:3, 3]
+        if (inertia := inertial.find("inertia")) is not None:
+            xx, yy, zz = (_number(inertia, term) for term in ("ixx", "iyy", "izz"))
+            xy, xz, yz = (_number(inertia, term, "0") for term in ("ixy", "ixz", "iyz"))
+            tensor = [[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]]
+            body.inertia = frame[:3, :3] @ tensor @ frame[:3, :3].T
         else:
-            body.notes.append(f"{link.name} has no <inertia>, so it is a point mass.")
-    elif len(element):
-        body.notes.append(f"{link.name} has no <inertial>, so it weighs nothing.")
-    if unread:
-        body.notes.append(f"{link.name}: not read: {listed(unread)}.")
+            body.notes.append(f"{name} has no <inertia>, so it is a point mass.")
+    elif len(link):
+        body.notes.append(f"{name} has no <inertial>, so it weighs nothing.")
+    if unread := listed(_unread(link)):
+        body.notes.append(f"{name}: not read: {unread}.")
     model.bodies.append(body)
-    for shape in parse_shapes(element):
-        frame, geometry = pose @ _transform(shape.origin), shape.geometry
-        size = getattr(geometry, "size", [0, 0, getattr(geometry, "length", 0)])
-        halves = (frame[:3, :3] * size).T / 2
-        ends = frame[:3, 3] + np.vstack([halves, -halves])
-        radius = getattr(geometry, "radius", np.median(size) / 2)
-        model.shapes.append(Shape(link.name, parent_joint, ends, radius))
+    for shape in link.findall("visual") + link.findall("collision"):
+        with contextlib.suppress(ValueError):  # shapes are only hints, so a bad one is skipped
+            model.shapes.append(Shape(name, parent_joint, *_ends_and_radius(shape, pose)))
 
 
-def _joint(given: Any, pose: Vector, parent_joint: int, unread: list[str]) -> Joint:
-    kind, axis = _KINDS.get(given.type, given.type), pose[:3, :3] @ (given.axis or [1, 0, 0])
-    if not axis.any() and kind == HINGE:
-        raise ValueError(f"joint {given.name!r} has the axis 0 0 0: give it a direction")
-    axis = axis / (np.linalg.norm(axis) or 1)
-    joint = Joint(given.name, kind, parent_joint, pose[:3, 3], axis, pose[:3, :3])
-    if given.dynamics:
-        joint.damping, joint.friction = given.dynamics.damping, given.dynamics.friction
-    joint.acceleration_limit = given.acceleration
-    limit = given.limit
-    has_range = limit and limit.lower < limit.upper
-    if given.type == "continuous":
-        if has_range:
+def _ends_and_radius(shape: Element, pose: Vector) -> tuple[Vector, float]:
+    """Of a box, cylinder, capsule or sphere. A mesh has no radius, which is a ValueError."""
+    geometry = next(iter(_child(shape, "geometry")), Element("mesh"))
+    if geometry.tag == "box":
+        size = _numbers(geometry, "size", 3)
+        radius = float(np.median(size)) / 2
+    else:
+        size = [0, 0, _number(geometry, "length", "0")]
+        radius = _number(geometry, "radius")
+    frame = pose @ _origin(shape)
+    halves = (frame[:3, :3] * size).T / 2
+    return frame[:3, 3] + np.vstack([halves, -halves]), radius
+
+
+def _add_joint(model: Model, element: Element, pose: Vector, parent_joint: int) -> int:
+    """Returns the nearest joint that moves this one's child."""
+    name = _text(element, "name")
+    unread = list(_unread(element))
+    if _text(element, "type") != "fixed":
+        joint = _moving_joint(element, pose, parent_joint)
+        if moving := listed(each for each in unread if each.endswith(_ONLY_IF_IT_MOVES)):
+            joint.notes.append(f"not read: {moving}")
+        parent_joint = len(model.joints)
+        model.joints.append(joint)
+    # A joint that is fixed or locked still positions its descendants.
+    if placing := listed(each for each in unread if not each.endswith(_ONLY_IF_IT_MOVES)):
+        model.notes.append(f"{name}: not read: {placing}.")
+    model.frames.append(Frame(name, parent_joint, pose[:3, 3], pose[:3, :3], is_hint=False))
+    return parent_joint
+
+
+def _moving_joint(element: Element, pose: Vector, parent_joint: int) -> Joint:
+    kind = checks.choice("joint type", _text(element, "type"), [*_KINDS, "fixed"])
+    axis = pose[:3, :3] @ _numbers(_child(element, "axis"), "xyz", 3, "1 0 0")
+    if not axis.any() and _KINDS[kind] == HINGE:
+        raise ValueError("it has the axis 0 0 0: give it a direction")
+    axis /= np.linalg.norm(axis) or 1
+    name = _text(element, "name")
+    joint = Joint(name, _KINDS[kind], parent_joint, pose[:3, 3], axis, pose[:3, :3])
+    joint.damping = _number(_child(element, "dynamics"), "damping", "0")
+    joint.friction = _number(_child(element, "dynamics"), "friction", "0")
+    if (mimic := element.find("mimic")) is not None:
+        joint.coupling = f"{name} mimics {_text(mimic, 'joint')}"
+
+    limit = _child(element, "limit")
+    lower = _number(limit, "lower", "0")
+    upper = _number(limit, "upper", "0")
+    if kind == "continuous":
+        if lower < upper:
             joint.notes.append("a continuous joint has no stops, so lower and upper are dropped")
-    elif has_range:
-        joint.lower, joint.upper = limit.lower, limit.upper
+    elif lower < upper:
+        joint.lower = lower
+        joint.upper = upper
     else:
         joint.notes.append("no range between lower and upper limits, so no stops")
-    if limit and 0 <= limit.effort <= 1e12:
-        joint.max_torque = limit.effort
-    if limit and 0 < limit.velocity <= 1e12:
-        joint.speed_limit = limit.velocity
-    if moving := [each for each in unread if each.endswith(_ONLY_IF_IT_MOVES)]:
-        joint.notes.append(f"not read: {listed(moving)}")
+    if 0 <= (effort := _number(limit, "effort", "-1")) <= _LARGEST:
+        joint.max_torque = effort
+    joint.speed_limit = _rating(limit, "velocity")
+    joint.acceleration_limit = min(
+        _rating(limit, "acceleration"), _rating(limit, "drake:acceleration")
+    )
     return joint
 
 
-def _couple_mimics(model: Model, elements: dict[str, Element]) -> None:
+def _rating(limit: Element, name: str) -> float:
+    value = _number(limit, name, "0")
+    return value if 0 < value <= _LARGEST else math.inf
+
+
+def _origin(parent: Element) -> Vector:
+    """(4, 4). URDF's roll, pitch and yaw turn about the fixed x, y and z."""
+    origin = _child(parent, "origin")
+    pose = np.eye(4)
+    rpy = _numbers(origin, "rpy", 3, "0 0 0")
+    for angle, (i, j) in zip(rpy, [(1, 2), (2, 0), (0, 1)], strict=True):
+        cos = math.cos(angle)
+        sin = math.sin(angle)
+        pose[[i, j]] = np.array([[cos, -sin], [sin, cos]]) @ pose[[i, j]]
+    if "quat_xyzw" in origin.attrib:
+        quaternion = _numbers(origin, "quat_xyzw", 4)
+        if math.hypot(*quaternion) < 1e-12:
+            raise ValueError("quat_xyzw of <origin> must not be zero")
+        turn = Rotation.from_quat(quaternion).as_matrix()
+        if "rpy" in origin.attrib and not np.allclose(turn, pose[:3, :3], atol=1e-3):
+            raise ValueError("rpy and quat_xyzw of <origin> turn it differently: remove one")
+        pose[:3, :3] = turn
+    pose[:3, 3] = _numbers(origin, "xyz", 3, "0 0 0")
+    return pose
+
+
+def _note_mimics(model: Model, root: Element) -> None:
     by_name = {joint.name: joint for joint in model.joints}
-    for follower in model.joints:
-        if (mimic := elements[follower.name].find("mimic")) is not None:
-            leader = mimic.attrib["joint"].strip()
-            follower.coupling = f"{follower.name} mimics {leader}"
-            if leader in by_name:
-                by_name[leader].notes.append(f"{follower.name} no longer moves with it")
+    for follower in root.findall("joint[mimic]"):
+        if leader := by_name.get(_text(_child(follower, "mimic"), "joint", "")):
+            leader.notes.append(f"{follower.get('name')} no longer moves with it")
 
 
 def _add_transmissions(model: Model, root: Element) -> None:
@@ -211,10 +254,9 @@ def _add_transmissions(model: Model, root: Element) -> None:
 
 def _add_drake_drive(joint: Joint, transmission: Element) -> None:
     """Drake gives the rotor's inertia before the gears, and the servo's gains at the joint."""
-    parts = {part.tag: part.attrib for part in transmission.iter()}
 
     def read(tag: str, attribute: str, default: str = "0") -> float:
-        return numbers(tag, attribute, parts.get(tag, {}).get(attribute, default))[0]
+        return _number(next(transmission.iter(tag), Element(tag)), attribute, default)
 
     gears = read("drake:gear_ratio", "value", "1")
     joint.armature += gears**2 * read("drake:rotor_inertia", "value")
@@ -228,8 +270,87 @@ def _transmission_notes(transmission: Element) -> list[str]:
         notes.append(f"the effort is taken as the torque after the reduction of {gears}")
     if len(transmission.findall("joint")) > 1:
         notes.append("a motor of its own replaces the transmission that drives several joints")
-    known = _TRANSMISSION | _DRAKE_DRIVE
-    others = [f"<{part.tag}>" for part in transmission.iter() if part.tag not in known]
+    others = [f"<{part.tag}>" for part in transmission.iter() if part.tag not in _TRANSMISSION]
     if others:
         notes.append(f"not read in the transmission: {listed(others)}")
     return notes
+
+
+def _file_notes(root: Element) -> list[str]:
+    notes, version = [], root.get("version", "1.0").strip()
+    if version not in ("1.0", "1.1", "1.2"):
+        notes.append(f"The URDF version {version!r:.20} is unknown, and is read as 1.2.")
+    if version == "1.0" and root.find(".//origin[@quat_xyzw]") is not None:
+        notes.append('quat_xyzw is read, but ROS ignores it unless <robot> has version="1.1".')
+    known = ("link", "joint", "material", "transmission")
+    if others := [f"<{child.tag}>" for child in root if child.tag not in known]:
+        notes.append(f"Not read: {listed(others)}.")
+    if settings := [
+        f"{name}={value!r:.80}"
+        for element in root.findall("mujoco//*")
+        for name, value in element.items()
+        if name not in _MUJOCO_VISUALS
+    ]:
+        notes.append(
+            f"These settings in <mujoco> are dropped: {listed(settings)}. "
+            "To keep them, save the model as MJCF in MuJoCo, and import that."
+        )
+    return notes
+
+
+def _unread(element: Element) -> Iterator[str]:
+    """What a link or joint has that may change the motion, and is not read."""
+    known = _KNOWN[element.tag].split()
+    for name in element.attrib:
+        if name not in known:
+            yield f"{name} of <{element.tag}>"
+    if not len(element) and (element.text or "").strip():
+        yield f"the text in <{element.tag}>"
+    for child in element:
+        if child.find("inertia_scaling") is not None:  # PyBullet's, in <contact>
+            yield "<inertia_scaling>"
+        if child.tag in _NO_MECHANICS:
+            continue
+        if f"<{child.tag}>" not in known:
+            yield f"<{child.tag}>"
+        elif child is not element.find(child.tag):
+            yield f"a second <{child.tag}>"
+        else:
+            yield from _unread(child)
+
+
+@contextlib.contextmanager
+def _naming(element: Element) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{element.tag} {element.get('name')!r}: {error}") from None
+
+
+def _child(parent: Element, tag: str) -> Element:
+    """One that is missing reads as an empty one, which has every default."""
+    return next(parent.iterfind(tag), Element(tag))
+
+
+def _text(element: Element, name: str, default: str | None = None) -> str:
+    if (value := element.get(name, default)) is None:
+        raise ValueError(f"<{element.tag}> needs the attribute {name}")
+    return value.strip()
+
+
+def _number(element: Element, name: str, default: str | None = None) -> float:
+    return _numbers(element, name, 1, default)[0]
+
+
+def _numbers(element: Element, name: str, count: int, default: str | None = None) -> list[float]:
+    text = _text(element, name, default)
+    try:
+        values = [float(word) for word in text.split()]
+    except ValueError:
+        values = []
+    largest = math.inf if element.tag == "limit" else _LARGEST
+    if len(values) != count or not all(abs(value) <= largest for value in values):
+        wanted = f"{count} finite numbers with spaces between" if count > 1 else "a finite number"
+        hint = ". Write a decimal point, not a comma" if re.search(r"\d,\d", text) else ""
+        raise ValueError(f"{name} of <{element.tag}> must be {wanted}; got {text!r:.80}{hint}")
+    return values

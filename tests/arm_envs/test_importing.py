@@ -381,7 +381,7 @@ def test_a_model_file_stands_for_an_arm_file(cli):
 
 
 def test_the_readers_load_only_when_needed(load, monkeypatch):
-    heavy = "{'mujoco', 'urdf_parser_py', 'numba'}"
+    heavy = "{'mujoco', 'numba'}"
     assert output_of(f"import sys, arm_envs; print({heavy} & set(sys.modules))") == "set()"
     monkeypatch.delitem(sys.modules, "arm_envs.importing.mjcf", raising=False)
     monkeypatch.setitem(sys.modules, "mujoco", None)
