@@ -3,7 +3,6 @@
 import functools
 import re
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import Element
 
 import mujoco
@@ -65,7 +64,7 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
     return model
 
 
-def _add_home(model: Model, compiled: Any, keyframes: list[tuple[str, str]]) -> None:
+def _add_home(model: Model, compiled: mujoco.MjModel, keyframes: list[tuple[str, str]]) -> None:
     """From the keyframe named home, or else the first. As in MuJoCo, it may stop short."""
     if not keyframes:
         return
@@ -83,7 +82,7 @@ def _add_home(model: Model, compiled: Any, keyframes: list[tuple[str, str]]) -> 
     model.notes.append(f"The home pose is the keyframe {name!r}.")
 
 
-def _remove_unneeded_meshes(spec: Any) -> list[tuple[Any, str, bool]]:
+def _remove_unneeded_meshes(spec: mujoco.MjSpec) -> list[tuple[mujoco.MjsGeom, str, bool]]:
     """Keep only meshes that give a body its inertia. Returns the geoms whose mesh is missing."""
     available = {_mesh_name(mesh) for mesh in spec.meshes}
     needed, missing_mass = set(), []
@@ -104,11 +103,11 @@ def _remove_unneeded_meshes(spec: Any) -> list[tuple[Any, str, bool]]:
     return missing_mass
 
 
-def _mesh_name(mesh: Any) -> str:
+def _mesh_name(mesh: mujoco.MjsMesh) -> str:
     return mesh.name or Path(mesh.file).stem
 
 
-def _gives_inertia(geom: Any, compiler: Any) -> bool:
+def _gives_inertia(geom: mujoco.MjsGeom, compiler: mujoco.MjsCompiler) -> bool:
     source = ("inertial", "geoms", "either")[int(compiler.inertiafromgeom)]
     if source == "inertial" or (source == "either" and geom.parent.explicitinertial):
         return False
@@ -117,30 +116,29 @@ def _gives_inertia(geom: Any, compiler: Any) -> bool:
     return bool(has_mass and first <= geom.group <= last and geom.parent.name != "world")
 
 
-def describe(compiled: Any) -> Model:
+def describe(compiled: mujoco.MjModel) -> Model:
     """Convert an `MjModel`, with hinges and slides at zero and other joints at their defaults."""
     data = at_zero(compiled)
     mujoco.mj_kinematics(compiled, data)
     model = Model(compiled.opt.gravity * mjcf_forces.is_on(compiled, "GRAVITY"))
-    parent_joints: list[int] = []
     for index in range(compiled.nbody):
         body = compiled.body(index)
-        parent_joint = parent_joints[body.parentid[0]] if index else GROUND
+        parent_joint = model.bodies[body.parentid[0]].parent_joint if index else GROUND
         for joint in range(body.jntadr[0], body.jntadr[0] + body.jntnum[0]):
             model.joints.append(_joint(compiled, data, joint, parent_joint))
             parent_joint = joint
-        parent_joints.append(parent_joint)
         name, axes = body.name or f"body {index}", data.ximat[index].reshape(3, 3)
         inertia = axes * body.inertia @ axes.T
         model.bodies.append(
             Body(name, parent_joint, body.mass[0], data.xipos[index].copy(), inertia)
         )
-    _add_frames_and_shapes(model, compiled, data, parent_joints)
-    mjcf_forces.add_forces(model, compiled, parent_joints)
+    _add_frames_and_shapes(model, compiled, data)
+    mjcf_forces.add_motors(model, compiled)
+    mjcf_forces.add_couplings(model, compiled)
     return model
 
 
-def _joint(compiled: Any, data: Any, index: int, parent_joint: int) -> Joint:
+def _joint(compiled: mujoco.MjModel, data: mujoco.MjData, index: int, parent_joint: int) -> Joint:
     if not (name := compiled.joint(index).name):
         name = f"joint{index}"
         while mujoco.mj_name2id(compiled, mujoco.mjtObj.mjOBJ_JOINT, name) >= 0:
@@ -150,7 +148,7 @@ def _joint(compiled: Any, data: Any, index: int, parent_joint: int) -> Joint:
     joint = Joint(name, _KINDS[compiled.jnt_type[index]], parent_joint, point, axis, rotation)
     dof = compiled.jnt_dofadr[index]
     joint.armature = compiled.dof_armature[dof]
-    joint.damping = compiled.dof_damping[dof] * mjcf_forces.is_on(compiled, "PASSIVE", "DAMPER")
+    joint.damping = compiled.dof_damping[dof] * mjcf_forces.is_on(compiled, "DAMPER")
     joint.friction = compiled.dof_frictionloss[dof]
     joint.friction *= mjcf_forces.is_on(compiled, "CONSTRAINT", "FRICTIONLOSS")
     if compiled.jnt_limited[index] and mjcf_forces.is_on(compiled, "CONSTRAINT", "LIMIT"):
@@ -158,17 +156,14 @@ def _joint(compiled: Any, data: Any, index: int, parent_joint: int) -> Joint:
         if (margin := compiled.jnt_margin[index]) and 2 * margin < joint.upper - joint.lower:
             joint.lower, joint.upper = joint.lower + margin, joint.upper - margin
             joint.notes.append(f"the margin moves the stops inwards by {margin:g} rad")
-    elif compiled.jnt_limited[index]:
-        joint.notes.append("no stops, because a <flag> disables them")
     return joint
 
 
-def _add_frames_and_shapes(
-    model: Model, compiled: Any, data: Any, parent_joints: list[int]
-) -> None:
+def _add_frames_and_shapes(model: Model, compiled: mujoco.MjModel, data: mujoco.MjData) -> None:
     def add(name: str, body: int, point: Vector, axes: Vector, is_hint: bool = True) -> None:
         rotation = axes.reshape(3, 3).copy()
-        model.frames.append(Frame(name, parent_joints[body], point.copy(), rotation, is_hint))
+        parent_joint = model.bodies[body].parent_joint
+        model.frames.append(Frame(name, parent_joint, point.copy(), rotation, is_hint))
 
     for index, body in enumerate(compiled.site_bodyid):
         name = compiled.site(index).name or f"site {index}"
@@ -183,4 +178,5 @@ def _add_frames_and_shapes(
             halves = (axes.reshape(3, 3) * sizes(geom.size)).T
             ends = centre + np.vstack([halves, -halves])
             radius = np.median(geom.size) if sizes is tuple else geom.size[0]
-            model.shapes.append(Shape(model.bodies[body].name, parent_joints[body], ends, radius))
+            owner = model.bodies[body]
+            model.shapes.append(Shape(owner.name, owner.parent_joint, ends, radius))

@@ -8,12 +8,11 @@ not know of it. The comparison is in joint space, so the model need not be plana
 
 import copy
 from collections.abc import Iterator
-from typing import Any
 
 import mujoco
 import numpy as np
 
-from arm_envs.importing.model import ImportedArm, Joint, Model, Vector, listed
+from arm_envs.importing.model import ImportedArm, Model, Vector, listed, names_of
 
 _POSES = 8
 _ROUNDING = 1e-9
@@ -31,13 +30,20 @@ _CAUSES = {
     "gravcomp": "gravcomp is dropped from {compensated}",
     "fluid": "the drag of the medium (density, viscosity, wind) is dropped",
     "passive": "a passive force is dropped, as of a plugin",
-    "actuator": "a torque motor replaces the file's actuators",
+    "actuator": (
+        "a plain torque motor replaces the file's actuators, and a servo's gains act only under "
+        'action="position"'
+    ),
     "constraint": "a coupling, a tendon's limit or friction, a margin or soft friction is dropped",
 }
 
 
 def differences(
-    compiled: Any, model: Model, chain: list[int], imported: ImportedArm, tolerance: float
+    compiled: mujoco.MjModel,
+    model: Model,
+    chain: list[int],
+    imported: ImportedArm,
+    tolerance: float,
 ) -> list[str]:
     """A note on each term that differs. M and the bias may differ by the share `tolerance`."""
     joints = [model.joints[index] for index in chain]
@@ -48,26 +54,31 @@ def differences(
     pose, speeds = states[0]
     states.append((pose, np.where(tuned_friction, _CREEP, speeds)))
     theirs = _stacked([plant.terms(q, dq) for q, dq in states])
-    ours = _stacked([_own_terms(imported, joints, q, dq) for q, dq in states])
+    # A drive with no limit in the file is compared up to the limit that the arm was given.
+    limits = np.array([joint.max_torque for joint in joints], float)
+    is_open = np.isnan(limits)
+    given = imported.arm.max_torque * [joint.has_actuator for joint in joints]
+    limits[is_open] = given[is_open]
+    theirs["actuator"][:, is_open] = theirs["actuator"].clip(-given, given)[:, is_open]
+    ours = _stacked([_own_terms(imported, limits, q, dq) for q, dq in states])
     inertia = np.abs(theirs["mass"]).max(axis=0)
-    compensated = [model.bodies[index].name for index in np.flatnonzero(compiled.body_gravcomp)]
+    compensated = listed(model.bodies[body].name for body in np.flatnonzero(compiled.body_gravcomp))
     notes = []
     for term, cause in _CAUSES.items():
-        own = ours.get(term, 0.0)
-        gap = np.where(np.isnan(own), 0, np.abs(theirs[term] - own)).max(axis=0)
+        gap = np.abs(theirs[term] - ours.get(term, 0.0)).max(axis=0)
         scale = inertia if term == "mass" else inertia * _ACCELERATION + abs(theirs[term]).max(0)
         share = _ROUNDING + tolerance * (term in ("mass", "bias"))
         if (differs := ~(gap <= share * scale + _ROUNDING)).any():
             notes.append(
-                f"{_names(joints, differs)}: {cause.format(compensated=listed(compensated))}. "
+                f"{names_of(joints, differs)}: {cause.format(compensated=compensated)}. "
                 f"MuJoCo differs by up to {gap[differs].max():.3g} "
                 f"{'kg·m²' if term == 'mass' else 'N·m'}."
             )
     loads = imported.arm.max_torque + np.abs(imported.arm.gravity_torque(pose))
     if (soft := plant.stop_torques(pose) <= loads * tuned_stops).any():
         notes.append(
-            f"{_names(joints, soft)}: our stops are hard, but under full torque MuJoCo's give way "
-            f"by over {_OVERSHOOT} rad (solreflimit, solimplimit)."
+            f"{names_of(joints, soft)}: our stops are hard, but under full torque MuJoCo's give "
+            f"way by over {_OVERSHOOT} rad (solreflimit, solimplimit)."
         )
     return notes
 
@@ -86,18 +97,14 @@ def _states(imported: ImportedArm) -> Iterator[tuple[Vector, Vector]]:
         yield low + share * (high - low), speeds
 
 
-def _own_terms(
-    imported: ImportedArm, joints: list[Joint], q: Vector, dq: Vector
-) -> dict[str, Vector]:
-    """The terms that an arm has. NaN marks entries with nothing to compare."""
+def _own_terms(imported: ImportedArm, limits: Vector, q: Vector, dq: Vector) -> dict[str, Vector]:
+    """The terms that an arm has, with its motors at full torque each way, and at none."""
     arm = imported.arm
-    limits = np.array([joint.max_torque for joint in joints], float)  # the file's own
-    torques = np.array([-limits, np.zeros_like(limits), limits]) * imported.signs
     return {
         "mass": arm.mass_matrix(q),
         "bias": arm.gravity_torque(q) + arm.coriolis(q, dq),
         "damper": -arm.damping * dq,
-        "actuator": np.where([joint.has_plain_motor for joint in joints], torques, np.nan),
+        "actuator": np.outer([-1, 0, 1], limits * imported.signs),
         "constraint": -arm.friction * np.sign(dq),
     }
 
@@ -107,14 +114,10 @@ def _stacked(samples: list[dict[str, Vector]]) -> dict[str, Vector]:
     return {term: np.vstack([sample[term] for sample in samples]) for term in samples[0]}
 
 
-def _names(joints: list[Joint], chosen: Vector) -> str:
-    return listed(joints[index].name for index in np.flatnonzero(chosen))
-
-
 class _Plant:
     """MuJoCo's model in our coordinates, with no collisions and the other joints held at zero."""
 
-    def __init__(self, compiled: Any, chain: list[int], imported: ImportedArm) -> None:
+    def __init__(self, compiled: mujoco.MjModel, chain: list[int], imported: ImportedArm) -> None:
         self._model = model = copy.copy(compiled)
         model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
         model.opt.enableflags = 0  # so that nothing sleeps
@@ -161,7 +164,7 @@ class _Plant:
         return forces[..., self._dofs] * self._imported.signs
 
 
-def at_zero(compiled: Any) -> Any:
+def at_zero(compiled: mujoco.MjModel) -> mujoco.MjData:
     """`MjData` with hinges and slides at zero, and other joints at their defaults."""
     data = mujoco.MjData(compiled)
     data.qpos[compiled.jnt_qposadr[compiled.jnt_type >= int(mujoco.mjtJoint.mjJNT_SLIDE)]] = 0

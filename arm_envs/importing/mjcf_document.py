@@ -144,7 +144,8 @@ def _find_meshes(root: Element, folder: Path, source_folders: dict[Element, Path
 def _expanded_size(element: Element, attached: _Size) -> _Size:
     """The size after expanding <replicate> and <attach>, which takes MuJoCo quadratic time."""
     sizes = [_Size(1, element.tag in ("body", "replicate", "attach"))]
-    sizes += [attached] * (element.tag == "attach")
+    if element.tag == "attach":
+        sizes.append(attached)
     sizes += [_expanded_size(child, attached) for child in element]
     copies = 1
     if element.tag == "replicate":

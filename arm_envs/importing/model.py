@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from arm_envs import checks
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -43,7 +43,6 @@ class Joint:
     max_torque: float | None = None  # None if the file doesn't say, and 0 if it is passive
     is_passive: bool = False  # whether the file has motors, but none for this joint
     has_actuator: bool = False  # MJCF's, whose limit is optional, and so no placeholder
-    has_plain_motor: bool = True  # or else a note says how its drive differs from ours
     coupling: str = ""  # what couples it to other joints, if anything
     notes: list[str] = dataclasses.field(default_factory=list)  # reported if the joint is kept
 
@@ -151,7 +150,11 @@ def listed(names: Iterable[str], most: int = 32) -> str:
     return ", ".join(unique[:most]) + more
 
 
-def rounded(values: Any, noise: float = 0.0) -> Vector:
+def names_of(joints: list[Joint], chosen: Vector) -> str:
+    return listed(joint.name for joint in itertools.compress(joints, chosen))
+
+
+def rounded(values: ArrayLike, noise: float = 0.0) -> Vector:
     """Drop the last digits, so that a length of 0.3 comes out of the rotations as 0.3."""
     digits = [float(f"{value:.14g}") if abs(value) > noise else 0.0 for value in np.ravel(values)]
     return np.reshape(digits, np.shape(values))

@@ -1,6 +1,5 @@
 """An imported arm's torque limits: given, read from the file, or estimated from its loads."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 from arm_envs import checks
 from arm_envs.importing.chain import are_parallel
 from arm_envs.importing.masses import TINY, Link
-from arm_envs.importing.model import Joint, Vector, listed
+from arm_envs.importing.model import Joint, Vector, listed, names_of
 from arm_envs.mechanics.parameters import one_turn
 from arm_envs.mechanics.serial_arm import SerialArm
 
@@ -71,7 +70,7 @@ def _from_file(loads: Loads, notes: list[str]) -> Vector:
     for size, odd in (("large", _too_large(loads, limits)), ("small", _too_small(loads, limits))):
         if odd.any():
             notes.append(
-                f"{_names(joints, odd)}: a torque limit of "
+                f"{names_of(joints, odd)}: a torque limit of "
                 f"{listed(f'{limit:g}' for limit in limits[odd])} N·m is so {size} for an arm of "
                 f"{loads.mass:.3g} kg that it looks like a placeholder. "
                 "`max_torque` (--max-torque) gives the real one."
@@ -80,12 +79,12 @@ def _from_file(loads: Loads, notes: list[str]) -> Vector:
     if (unknown := np.isnan(limits)).any():
         limits[unknown] = _estimates(loads)[unknown]
         notes.append(
-            f"{_names(joints, unknown)}: the file has no real torque limit, so it is estimated "
+            f"{names_of(joints, unknown)}: the file has no real torque limit, so it is estimated "
             f"as {', '.join(f'{limit:g}' for limit in limits[unknown])} N·m, twice what holds and "
             "swings the outstretched arm. `max_torque` (--max-torque) gives the real one."
         )
     if (passive := limits == 0).any():
-        notes.append(f"Passive, with no motor or an effort of 0: {_names(joints, passive)}.")
+        notes.append(f"Passive, with no motor or an effort of 0: {names_of(joints, passive)}.")
     return limits
 
 
@@ -119,7 +118,3 @@ def _too_small(loads: Loads, limits: Vector) -> Vector:
     if swings_up and _may_be_a_pendulum(loads.joints):
         needs /= _OUT_OF_SCALE
     return np.isin(limits, limits[is_weak & (limits < needs)]) & (limits < _estimates(loads))
-
-
-def _names(joints: list[Joint], chosen: Vector) -> str:
-    return listed(joint.name for joint in itertools.compress(joints, chosen))

@@ -32,7 +32,7 @@ def table(source: str, imported: ImportedArm) -> Table:
         rows.append(["offsets, rad", *(f"{offset:.7g}" for offset in imported.offsets)])
         kind, gravity = "planar", f"{arm.gravity:.4g}"
         first = "Our q = signs·(the file's q) + offsets."
-    joints = f"{arm.n_links} joint{'s' * (arm.n_links > 1)}"
+    joints = f"{arm.n_links} joints" if arm.n_links > 1 else "1 joint"
     title = f"{source}: a {kind} arm with {joints}, gravity {gravity} m/s²"
     return Table(title, ["", *imported.joints], rows, [first, *imported.notes])
 

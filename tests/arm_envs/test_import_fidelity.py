@@ -27,9 +27,6 @@ from arm_envs.importing import mjcf as mjcf_reader
 
 BOTH = ["shoulder", "elbow"]
 RADIANS = '<compiler angle="radian"/>'
-needs_rotors = pytest.mark.skipif(
-    not hasattr(mujoco.MjModel, "actuator_armature"), reason="this MuJoCo's actuators have none"
-)
 
 
 @pytest.fixture
@@ -110,6 +107,27 @@ def test_a_difference_from_mujoco_has_its_joints_cause_and_size(text, note, load
 
 
 @pytest.mark.parametrize(
+    ("actuator", "differs"),
+    [
+        ('<motor joint="elbow"/>', False),
+        ('<motor joint="elbow" gear="-1"/>', True),
+        ('<motor joint="elbow" gear="-3" ctrlrange="-2 2"/>', True),
+        ('<motor joint="elbow" ctrlrange="-1 4"/>', True),
+        ('<motor joint="elbow" ctrlrange="0 4"/>', True),
+        ('<general joint="elbow" dyntype="filter" dynprm="0.1"/>', True),
+        ('<general joint="elbow" dyntype="filter" dynprm="0.1" ctrlrange="-2 2"/>', True),
+        ('<position joint="elbow" kp="50"/>', True),
+        ('<velocity joint="elbow" forcerange="-4 4"/>', True),
+        ('<muscle joint="elbow" lengthrange="-1 1"/>', True),
+    ],
+)
+def test_a_drive_that_is_no_plain_motor_is_a_difference(actuator, differs, load):
+    found = differences(load(mjcf(motors='<motor joint="shoulder" ctrlrange="-9 9"/>' + actuator)))
+    assert len(found) == differs
+    assert all(re.match("elbow: .* replaces the file's actuators", note) for note in found)
+
+
+@pytest.mark.parametrize(
     ("field", "value", "note"),
     [
         ("armature", 0.2, "mass matrix"),
@@ -152,7 +170,6 @@ def test_a_stop_that_gives_way_is_noted(time_constant, is_soft, load):
     assert any("stops are hard" in note for note in load(text).notes) == is_soft
 
 
-@needs_rotors
 @pytest.mark.parametrize(
     "option", ["<option/>", '<option actuatorgroupdisable="2"/>'], ids=["enabled", "disabled"]
 )
@@ -255,8 +272,11 @@ WRIST = link("palm") + joint("wrist", "fore", "palm", rpy="?", axis="1 0 0")
         ),
         (urdf().replace("<robot ", '<robot version="2.0" '), "version '2.0' is unknown"),
         (with_quaternions(urdf()).replace('version="1.1"', ""), "ROS ignores it"),
-        (mjcf(motors="").replace("<joint ", '<joint actuatorfrcrange="-5 5" '), "no actuator"),
-        (mjcf('<option><flag actuation="disable"/></option>'), "disables actuation"),
+        (
+            mjcf(motors="").replace("<joint ", '<joint actuatorfrcrange="-5 5" '),
+            "replaces the file's act",
+        ),
+        (mjcf('<option><flag actuation="disable"/></option>'), "replaces the file's act"),
     ],
     ids=lambda value: "" if value.startswith("<") else value,
 )
