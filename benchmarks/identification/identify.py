@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from arm_envs.loading import MODEL_SUFFIXES, load_arm, load_model
+from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.arm_file import write_arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.user_code import unmasked
@@ -56,6 +57,7 @@ def identify(
     Returns:
         The `arm`, its errors on held-out rows, bounds on its M and g, the torques' `latency` and
         `torque_offsets`, the `loose` parameters that the logs do not determine, and `notes`.
+        A planar arm has `own_angles` if the logs needed signs or offsets.
 
     Raises:
         ValueError: if a log cannot be read, or the fit is poor. No file is then written.
@@ -87,6 +89,8 @@ def identify_with_report(
         by_log.append(segments_of(read_log(path, layout, guess, imported)))
         advance(0.2 / len(paths))
     segments = [each for log in by_log for each in log]
+    if isinstance(guess, Arm) and any(each.is_converted for each in segments):
+        guess = guess.replace(own_angles=True)
     signals = resample(segments, all(map(speeds_agree, by_log)), guess)
     try:
         with np.errstate(invalid="raise"):

@@ -1,7 +1,6 @@
 """What `identify` returns."""
 
 import dataclasses
-import math
 
 from arm_envs.mechanics.serial_arm import SerialArm
 
@@ -31,8 +30,8 @@ class Identification:
     latency: float
     loose: tuple[str, ...]
     notes: tuple[str, ...]
-    torque_offsets: tuple[float, ...] = ()
-    torque_error_before: float = math.nan
-    torque_error_after: float = math.nan
-    mass_matrix_error: float = math.nan
-    gravity_error: float = math.nan
+    torque_offsets: tuple[float, ...]
+    torque_error_before: float
+    torque_error_after: float
+    mass_matrix_error: float
+    gravity_error: float

@@ -188,6 +188,17 @@ def test_columns_units_signs_and_zeros(log, cli):
     assert cli("run --arm fitted.toml --agents osc --episodes 1")[0] == 0
 
 
+@pytest.mark.parametrize(
+    ("signs", "offsets", "own"),
+    [([1, 1], [0, 0], False), ([1, -1], [0, 0], True), ([1, 1], [1, 0], True)],
+)
+def test_an_arm_whose_log_needed_signs_or_offsets_has_its_own_angles(signs, offsets, own, log):
+    time, q, dq, u = log
+    reported = time, signs * (q - offsets), signs * dq, signs * u
+    result = fitted(reported, signs=signs, offsets=offsets, out="fitted.toml")
+    assert result.arm.own_angles == read_arm(Path("fitted.toml")).own_angles == own
+
+
 def test_wrapped_angles_are_put_between_the_stops():
     arm = changed(TWO, min_angle=[-4.5, None], max_angle=[-3.3, None])
     time, q, dq, u = noisy(record(arm))
@@ -228,7 +239,7 @@ def test_a_log_is_in_its_model_files_angles_unless_a_driver_wrote_it():
 
 def test_a_fit_that_fails_names_the_cause(log):
     time, q, dq, u = log
-    with pytest.raises(ValueError, match=r"poor.* torques are 0\.001 times those that the guess"):
+    with pytest.raises(ValueError, match=r"poor.*--torque-scale"):
         fitted((time, q, dq, u / 1000), TWO)
     with pytest.raises(ValueError, match=r"differ too much in size.* SI units"):
         fitted(log, changed(TWO, damping=1e9))

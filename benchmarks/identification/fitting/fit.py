@@ -77,7 +77,8 @@ def _angle_errors(
     signals: Signals, guess: SerialArm, model: Model, is_late: bool
 ) -> dict[str, Floats]:
     models = {"guess": Model(guess, 0 * model.offsets), "fitted": model._replace(latency=0.0)}
-    models |= {"fitted, with latency": model} if is_late else {}
+    if is_late:
+        models["fitted, with latency"] = model
     windows = simulation.held_out_windows(signals)
     errors = {"constant speed": simulation.coasting_errors(signals, windows)}
     errors |= {

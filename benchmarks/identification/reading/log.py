@@ -2,7 +2,8 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from arm_envs.compiled.jit import Array, Floats
 
@@ -22,10 +23,15 @@ class Log:
     dq: Floats | None
     u: Floats
 
-    def rows(self, chosen: Any) -> "Log":
+    @property
+    def is_converted(self) -> bool:
+        """Whether q is not what the robot reported."""
+        return bool(np.any(self.signs != 1) or self.offsets.any())
+
+    def rows(self, chosen: Array | slice) -> "Log":
         parts = {name: getattr(self, name) for name in ("lines", "time", "q", "dq", "u")}
         kept = {name: part[chosen] for name, part in parts.items() if part is not None}
         return dataclasses.replace(self, **kept)
 
-    def where(self, row: Any) -> str:
+    def where(self, row: int | np.integer) -> str:
         return f"{self.path}: line {self.lines[row]}"

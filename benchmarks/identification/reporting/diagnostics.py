@@ -27,25 +27,16 @@ def why_poor(fit: Regression) -> str | None:
     """If the fit leaves much unexplained, or a wrong sign or zero would explain what it leaves."""
     shares = fit.unexplained()
     joint = int(shares.argmax())
-    share, advice = shares[joint], None
-    samples = fit.samples
-    needed = np.linalg.norm(samples.regressor @ samples.parameters.guessed) + 1e-12
-    if (
-        share > _POOR
-        and not 1 / _FAR < (ratio := np.linalg.norm(samples.torques()) / needed) < _FAR
-    ):
-        advice = (
-            f"The torques are {ratio:.2g} times those that the guess needs. Check that they are in "
-            "N·m (--torque-scale), and the guess in kg and m"
-        )
-    elif share > _DOUBTFUL and len(shares) <= _MOST_JOINTS_TRIED:
+    share = shares[joint]
+    advice = None
+    if share > _DOUBTFUL and len(shares) <= _MOST_JOINTS_TRIED:
         advice = _best_correction(fit)
     if not advice and share < _POOR:
         return None
     return f"it leaves {share:.0%} of joint {joint}'s torque unexplained. " + (
         advice
-        or "Check each joint's sign and zero (--signs, --offsets), the columns' order and units, "
-        "the torques' noise, and the guess's geometry and gravity"
+        or "Check each joint's sign and zero (--signs, --offsets), the columns' order and units "
+        "(--torque-scale), the torques' noise, and the guess's geometry and gravity"
     )
 
 
@@ -124,7 +115,11 @@ def turned_links(arm: SerialArm, guess: SerialArm) -> Iterator[str]:
 
 
 def _best_correction(fit: Regression) -> str | None:
-    """Try the common mistakes in signs and zeros on a sample of the logs, and name the best fix."""
+    """Fit a sample again with each other sign and zero, and name one that is far better.
+
+    The unexplained share alone cannot tell. On a real pendulum a wrong sign may leave only 15%,
+    and a sound fit of a robot's wrist nearly as much.
+    """
     signals, parameters = fit.samples.signals, fit.samples.parameters
     signs, offsets = signals.segments[0].signs, signals.segments[0].offsets
 
@@ -136,10 +131,8 @@ def _best_correction(fit: Regression) -> str | None:
             ddq=flips * signals.ddq,
             u=flips * torque_flips * signals.u,
         )
-        trial, guessed = (
-            sample(corrected, parameters, signals.window, _TRIAL_SAMPLES),
-            parameters.guessed,
-        )
+        trial = sample(corrected, parameters, signals.window, _TRIAL_SAMPLES)
+        guessed = parameters.guessed
         weights = 30 * trial.is_free * (1 - trial.rest) ** 2 / parameters.torques
         rows = (trial.regressor * weights[..., None]).reshape(-1, len(guessed))
         gradient = rows.T @ (weights * trial.residuals(guessed)).ravel()

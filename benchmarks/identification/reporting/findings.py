@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from arm_envs.compiled.jit import Array
+from arm_envs.importing.model import listed
 from benchmarks.identification.fitting.parameters import Model
 from benchmarks.identification.fitting.regression import Regression
 from benchmarks.identification.fitting.uncertainty import TORQUE_CONSTANT, Uncertainty
@@ -21,18 +22,19 @@ def percent(share: float) -> str:
 
 
 def doubt(uncertainty: Uncertainty) -> Iterator[str]:
-    inertias, gravity = uncertainty.inertias, uncertainty.gravity_share
+    inertias = uncertainty.inertias
+    gravity = uncertainty.gravity_share
     if max(inertias.max(), gravity) > _UNCERTAIN:
+        on_gravity = f", and g by {percent(gravity)}" if gravity else ""
         yield (
             f"The logs leave M uncertain by {percent(inertias.max())}, at joint {inertias.argmax()}"
-            + f", and g by {percent(gravity)}" * bool(gravity)
-            + ". The notes say which motion is missing"
+            f"{on_gravity}. The notes say which motion is missing"
         )
 
 
 def accuracy(uncertainty: Uncertainty) -> str:
     def both(inertia: float, gravity: float) -> str:
-        return percent(inertia) + f" and g within {percent(gravity)}" * bool(gravity)
+        return percent(inertia) + (f" and g within {percent(gravity)}" if gravity else "")
 
     return (
         f"M is within {both(uncertainty.mass_matrix_error, uncertainty.gravity_error)}, for every "
@@ -86,7 +88,7 @@ def other_findings(fit: Regression, model: Model) -> Iterator[str]:
             "allows."
         )
     log = fit.samples.signals.segments[0]
-    if np.any(log.signs != 1) or log.offsets.any():
+    if log.is_converted:
         yield (
             f"The fitted arm's q is signs·(the log's q) + offsets, with --signs "
             f"{numbers(log.signs)} --offsets {numbers(log.offsets)}. Its controllers take that q."
@@ -97,8 +99,7 @@ def other_findings(fit: Regression, model: Model) -> Iterator[str]:
             "alone. Held-out windows start at estimated speeds, which adds to their error."
         )
     if places := bad_segments(fit):
-        more = f"; and {len(places) - _MOST_PLACES} more" * (len(places) > _MOST_PLACES)
-        yield f"These fit badly, and counted for little: {'; '.join(places[:_MOST_PLACES])}{more}."
+        yield f"These fit badly, and counted for little: {listed(places, _MOST_PLACES)}."
 
 
 def _listed(joints: Array) -> str:

@@ -72,8 +72,9 @@ class Report:
             return Table(title, ["", "all", *map(str, range(fit.model.arm.n_links))], rows, notes)
 
         fit, title = self.fit, "RMS error of each joint's held-out"
-        notes = ["A joint at rest bears any torque up to its friction, which adds to these errors."]
-        notes *= bool(fit.judged.rest.mean() > 0.2)
+        notes = []
+        if fit.judged.rest.mean() > 0.2:
+            notes.append("A joint at rest bears any torque up to its friction, which counts here.")
         ahead = f"after {simulation.HORIZON:g} s"
         return [
             table(f"{title} torques, in N·m", fit.torque_errors, 1.0, notes),
@@ -96,11 +97,14 @@ class Report:
             for link in range(guess.n_links)
             for which, arm in (("guess", guess), ("fitted", self.fit.model.arm))
         ]
-        notes = [
-            "? The logs do not determine this, or only its sum with others. "
-            "It is as near the guess as they allow."
-        ] * any(cell.endswith("?") for row in rows for cell in row)
-        notes += ["Of each inertia tensor, the diagonal is shown."] * (guess.inertias.ndim == 3)
+        notes = []
+        if any(cell.endswith("?") for row in rows for cell in row):
+            notes.append(
+                "? The logs do not determine this, or only its sum with others. "
+                "It is as near the guess as they allow."
+            )
+        if guess.inertias.ndim == 3:
+            notes.append("Of each inertia tensor, the diagonal is shown.")
         return Table("Links", ["", *(f"{name}, {UNITS[name]}" for name in names)], rows, notes)
 
     def _joints(self) -> Table:
