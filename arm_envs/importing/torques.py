@@ -7,8 +7,7 @@ from numpy.typing import ArrayLike
 
 from arm_envs import checks
 from arm_envs.importing.chain import are_parallel
-from arm_envs.importing.masses import TINY, Link
-from arm_envs.importing.model import Joint, Vector, listed, names_of
+from arm_envs.importing.model import TINY, Joint, Link, Vector, listed, names_of
 from arm_envs.mechanics.parameters import one_turn
 from arm_envs.mechanics.serial_arm import SerialArm
 

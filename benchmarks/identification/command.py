@@ -52,7 +52,7 @@ class Identify:
 
     def execute(self) -> None:
         from benchmarks.identification.identify import identify_with_report
-        from benchmarks.identification.reading.columns import Layout
+        from benchmarks.identification.reading.log import Layout
 
         names = [field.name for field in dataclasses.fields(Layout)]
         layout = Layout(**{name: getattr(self, name) for name in names})

@@ -13,13 +13,12 @@ from arm_envs.mechanics.arm_file import write_arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.user_code import unmasked
 from benchmarks.common.output import require_writable
+from benchmarks.identification import findings
 from benchmarks.identification.fitting.fit import Advance, Fit, fit_arm, rms
 from benchmarks.identification.fitting.signals import resample
-from benchmarks.identification.reading.columns import Column, Layout, read_log
+from benchmarks.identification.reading.log import Column, Layout, read_log
 from benchmarks.identification.reading.segments import segments_of, speeds_agree
-from benchmarks.identification.reporting import diagnostics, findings
-from benchmarks.identification.reporting.report import Report
-from benchmarks.identification.result import Identification
+from benchmarks.identification.report import Identification, Report
 
 File = str | os.PathLike[str]
 
@@ -109,12 +108,12 @@ def identify_with_report(
 def _result(fit: Fit, is_scaled: bool) -> Identification:
     model, uncertainty, signals = fit.model, fit.uncertainty, fit.judged.signals
     guess = fit.judged.parameters.guess
-    stops = list(diagnostics.beyond_stops(signals, guess))
-    if poor := diagnostics.why_poor(fit.regression) or diagnostics.why_implausible(
+    stops = list(findings.beyond_stops(signals, guess))
+    if poor := findings.why_poor(fit.regression) or findings.why_implausible(
         signals, guess, model, is_scaled
     ):
         raise ValueError(". ".join([f"The fit is poor, so no arm is given: {poor}", *stops]))
-    problems = [*stops, *diagnostics.turned_links(model.arm, guess), *findings.doubt(uncertainty)]
+    problems = [*stops, *findings.turned_links(model.arm, guess), *findings.doubt(uncertainty)]
     notes = [findings.accuracy(uncertainty), *findings.missing_motion(fit.regression, uncertainty)]
     for problem in problems:
         warnings.warn(problem, stacklevel=2)

@@ -196,7 +196,7 @@ def test_an_arm_whose_log_needed_signs_or_offsets_has_its_own_angles(signs, offs
     time, q, dq, u = log
     reported = time, signs * (q - offsets), signs * dq, signs * u
     result = fitted(reported, signs=signs, offsets=offsets, out="fitted.toml")
-    assert result.arm.own_angles == read_arm(Path("fitted.toml")).own_angles == own
+    assert result.arm.own_angles == load_arm(Path("fitted.toml")).own_angles == own
 
 
 def test_wrapped_angles_are_put_between_the_stops():

@@ -12,7 +12,7 @@ from support.logs import as_text
 
 from arm_envs import Arm
 from benchmarks.identification.reading import csv_table
-from benchmarks.identification.reading.columns import Layout, read_log
+from benchmarks.identification.reading.log import Layout, read_log
 from benchmarks.identification.reading.segments import segments_of, speeds_agree
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -3,12 +3,20 @@
 import dataclasses
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from arm_envs.compiled.jit import Array, Floats
-from benchmarks.identification.fitting.jackknife import jackknife
-from benchmarks.identification.fitting.parameters import ARMATURE, LINK, OFFSET
+from benchmarks.identification.fitting.parameters import (
+    ARMATURE,
+    BASIS,
+    DAMPING,
+    FRICTION,
+    LINK,
+    OFFSET,
+    THINNEST,
+    Parameters,
+)
 from benchmarks.identification.fitting.samples import Samples
-from benchmarks.identification.fitting.solver import solve
 
 FIXED = 1e-6  # the prior's width for what stays at the guess
 # The squared error, over the usual one, at which a sample keeps a quarter of its weight. Strict
@@ -21,6 +29,9 @@ _MOST_INDEPENDENT = 100  # samples
 _FINEST = 1e-4  # of a joint's torques: the lowest noise that is assumed
 _LINK_WIDTHS = (0.02, 3.0)
 _CLEAR = {ARMATURE: 2.5, OFFSET: 2.0}  # standard errors
+_BARRIERS = 10.0 ** np.arange(14, -9, -1.0)
+_MOST_STEPS = 200
+_HALVINGS = 3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -138,3 +149,101 @@ def _is_doubtful(
     shift, covariance = jackknife(samples.q, columns, residuals, to_guess, widths)
     scores = np.abs(shift - to_guess) / np.sqrt(covariance.diagonal())
     return np.isin(kind, [each for each in _CLEAR if scores[kind == each].max() < _CLEAR[each]])
+
+
+def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Floats) -> Floats:
+    """Minimise ½·dᵀ·hessian·d − gradientᵀ·d plus the prior, for d = x − the guess. Returns x.
+
+    `widths` are the prior's standard deviations, one for each entry of x.
+
+    The prior of a link whose pseudo-inertia changes by Z is tr Z − log det(I + Z), which is ½·|Z|²
+    near the guess. That of any other parameter is Gaussian. Over the arms that are physically
+    possible the problem is convex, so it has one solution, whatever the guess. Newton's method
+    finds it, inside log barriers whose weight falls toward zero.
+    """
+    guess, links, kind = parameters.guessed, parameters.links, parameters.kind
+    positive = np.flatnonzero(np.isin(kind, [ARMATURE, DAMPING, FRICTION]))
+    room = _matrices(guess[links]) - THINNEST / 2 * np.eye(4)
+    hessian = hessian + np.diag((kind != LINK) / widths**2)
+    link_weight, gradient = 1 / widths[0] ** 2, gradient.copy()
+    gradient[links] -= link_weight * np.tile(np.trace(BASIS, axis1=1, axis2=2), len(room))
+
+    def blocks(d: Floats, barrier: float) -> list[tuple[float, Floats]]:
+        change = _matrices(d[links])
+        return [(link_weight, np.eye(4) + change), (barrier, room + change)]
+
+    def log_terms(d: Floats, barrier: float) -> float:
+        sizes = [(weight, np.linalg.eigvalsh(each)) for weight, each in blocks(d, barrier)]
+        sizes.append((barrier, (guess + d)[positive]))
+        if min(each.min() for _, each in sizes) <= 0:
+            return np.inf
+        return -float(sum(weight * np.log(each).sum() for weight, each in sizes))
+
+    def newton_step(d: Floats, barrier: float, last: float) -> Floats | None:
+        """The curvature is that of the `last` barrier, or else a weaker one's steps would jam."""
+        smooth = hessian @ d - gradient
+        slope, curvature = smooth.copy(), hessian.copy()
+        for (weight, matrices), bend in zip(blocks(d, barrier), (link_weight, last), strict=True):
+            turned = np.linalg.inv(matrices)[:, None] @ BASIS
+            slope[links] -= weight * np.trace(turned, axis1=2, axis2=3).ravel()
+            squares = turned.reshape(-1, 10, 16) @ turned.mT.reshape(-1, 10, 16).mT
+            curvature[links, links] += bend * block_diag(*squares)
+        slope[positive] -= barrier / (guess + d)[positive]
+        curvature[positive, positive] += last / (guess + d)[positive] ** 2
+        scale = np.sqrt(curvature.diagonal())
+        step = -np.linalg.solve(curvature / scale / scale[:, None], slope / scale) / scale
+        before = log_terms(d, barrier)
+        while -slope @ step > 0.1 * barrier:
+            change = step @ (smooth + hessian @ step / 2) + log_terms(d + step, barrier) - before
+            if change < 0.1 * slope @ step:
+                return np.asarray(step)
+            step = step / 2
+        return None
+
+    d = np.zeros(len(guess))
+    d[positive] = 0.1 * widths[positive]
+    # A barrier that starts far weaker than the data lets Newton's steps jam against it.
+    most_gain = gradient @ np.linalg.solve(hessian + link_weight * np.eye(len(d)), gradient)
+    for barrier in _BARRIERS[max(most_gain, 1.0) >= _BARRIERS]:
+        for last in [10 * barrier] + [barrier] * _MOST_STEPS:
+            if (step := newton_step(d, barrier, last)) is not None:
+                d = d + step
+            elif last == barrier:
+                break
+    return guess + d
+
+
+def _matrices(entries: Floats) -> Floats:
+    return (entries.reshape(-1, 10) @ BASIS.reshape(10, 16)).reshape(-1, 4, 4)
+
+
+def jackknife(
+    q: Floats, columns: Floats, residuals: Floats, to_guess: Floats, widths: Floats
+) -> tuple[Floats, Floats]:
+    """The d that minimises |columns·d − residuals|² + |(d − to_guess)/widths|², and its covariance.
+
+    The poses `q` and the `residuals` are (samples, n), and `columns` is (samples, n, size of d).
+
+    The errors are not white noise, so the covariance comes from refits that each leave out one
+    region of the poses. Regions serve better than spans of time, because a flaw such as gear ripple
+    comes back whenever a motion is repeated.
+    """
+    hessians, gradients = [], []
+    for region in _regions(q):
+        rows = columns[region].reshape(-1, len(widths))
+        hessians.append(rows.T @ rows)
+        gradients.append(rows.T @ residuals[region].ravel())
+    hessian, gradient = sum(hessians, np.diag(widths**-2.0)), sum(gradients, to_guess / widths**2)
+    refits = np.linalg.solve(hessian - hessians, (gradient - gradients)[..., None])[..., 0]
+    # The refits all agree on what no part of the logs shows, and the first term covers that.
+    covariance = np.linalg.inv(hessian) + (len(refits) - 1) * np.cov(refits.T, bias=True)
+    return np.asarray(np.linalg.solve(hessian, gradient), float), covariance
+
+
+def _regions(q: Floats) -> list[Array]:
+    """The samples, halved again and again along the angle that varies most."""
+    regions: list[Array] = [np.arange(len(q))]
+    for _ in range(_HALVINGS):
+        ordered = [each[q[each, q[each].std(axis=0).argmax()].argsort()] for each in regions]
+        regions = [half for each in ordered for half in np.array_split(each, 2)]
+    return regions

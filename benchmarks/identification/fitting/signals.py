@@ -11,8 +11,7 @@ from scipy.signal import savgol_filter
 
 from arm_envs.compiled.jit import Array, Floats
 from arm_envs.mechanics.serial_arm import SerialArm
-from benchmarks.identification.reading.log import Log
-from benchmarks.identification.reading.rows import held_means
+from benchmarks.identification.reading.log import Log, held_means
 
 _FINEST_STEP = 0.0035  # s: faster rows are averaged
 _COARSEST_STEP = 0.025  # s: slower rows are joined by splines

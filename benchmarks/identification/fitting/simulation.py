@@ -12,9 +12,8 @@ import numpy as np
 from arm_envs.compiled.jit import Array, Floats
 from arm_envs.mechanics.stiffness import substeps_needed
 from benchmarks.identification.fitting.parameters import Model, Parameters
-from benchmarks.identification.fitting.regression import FIXED, Regression
+from benchmarks.identification.fitting.regression import FIXED, Regression, solve
 from benchmarks.identification.fitting.signals import Signals, at_most
-from benchmarks.identification.fitting.solver import solve
 
 HORIZON = 0.2  # s that a window looks ahead
 _LONGEST_STEP = 0.0051  # s

@@ -12,9 +12,8 @@ import numpy as np
 
 from arm_envs.compiled.jit import Floats
 from arm_envs.mechanics.parameters import one_turn
-from benchmarks.identification.fitting.jackknife import jackknife
 from benchmarks.identification.fitting.parameters import JOINT_TERMS, Parameters
-from benchmarks.identification.fitting.regression import Regression
+from benchmarks.identification.fitting.regression import Regression, jackknife
 
 TORQUE_CONSTANT = 0.15  # the share by which one may be wrong
 _ZERO = 0.05  # rad by which a joint's zero may be wrong

@@ -5,9 +5,11 @@ The readers of pandas and Polars miss half of these dialects, such as title line
 
 import array
 import dataclasses
+import functools
 import itertools
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,15 +18,18 @@ import numpy as np
 from arm_envs.compiled.jit import Array, Floats
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.text import decode_text
-from benchmarks.identification.reading import cells
-from benchmarks.identification.reading.header import (
+from benchmarks.identification.reading.csv_format import (
     TITLE_LINES,
+    Header,
     Rows,
+    clock_seconds,
+    decimal_mark,
     find_header,
+    is_numeric,
     name_and_unit,
+    number,
     split,
 )
-from benchmarks.identification.reading.joint_order import JointOrder
 
 MAX_BYTES = 2**30
 MAX_ROWS = 2_000_000
@@ -32,6 +37,11 @@ _PIECE = 2**20
 _NOT_TEXT = {b"PK\x03\x04": "a workbook or a zip", b"\xd0\xcf\x11\xe0": "a workbook"}
 _NOT_TEXT[b"\x1f\x8b"] = "compressed"
 _NANOSECONDS = "the nanoseconds"
+_FIRST_NAME = 3  # in `ros2 topic echo --csv`, after the stamp's two cells and the frame
+_SEARCHED_ROWS = 1000
+_NAME_TITLE = re.compile(r"(?<![a-z])names?[\W_]*\d*\W*$", re.IGNORECASE)
+_INDEX = re.compile(r"\d+(?=\D*$)")
+_WORD = re.compile(r"(?!nan$)[A-Za-z/_]")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +51,91 @@ class CsvTable:
     columns: dict[str, Floats]  # NaN where a cell is empty
     titles: dict[str, str]  # as the header gives them, or ""
     units: dict[str, str]  # likewise
+
+
+class _JointOrder:
+    """Follows the joints' names in a log, whose order need not be the arm's.
+
+    A ROS `JointState` lists its joints' names, and then their positions, velocities and efforts. So
+    a column that the user gives only chooses one of those lists, and the names choose the cell in
+    it. `lists` are the columns of the angles, the speeds and the torques, in the arm's order.
+    """
+
+    def __init__(
+        self, header: Header, rows: Rows, arm: SerialArm, lists: Sequence[Sequence[str]]
+    ) -> None:
+        self.header = header
+        self._joints = arm.joint_names
+        self._lists = lists
+        self._name_places = [at for at, t in enumerate(header.titles) if _NAME_TITLE.search(t)]
+        self._logged: tuple[str, ...] = ()
+        seen: dict[str, None] = {}
+        for _, row in itertools.islice(rows, _SEARCHED_ROWS):
+            if len(names := self._names_in(row)) > 1 and _indices(self._joints, names):
+                self._logged = names
+                if not any(header.titles):  # the first row may be a gripper's own message
+                    self.header = dataclasses.replace(header, titles=[""] * len(row))
+                return
+            seen |= dict.fromkeys(names if len(names) > 1 else ())
+        if seen and "joint_names" in arm.to_dict():
+            problem = (
+                f"it names the joints {', '.join(seen)}, and the arm {', '.join(self._joints)}"
+            )
+            if any(joint in name for joint in self._joints for name in seen):
+                raise ValueError(f"{problem}. Give the log's names as joint_names in an arm file")
+            warnings.warn(f"In a log, {problem}, so its columns are taken as given", stacklevel=2)
+
+    def places(self, names: Sequence[str]) -> dict[str, int]:
+        """As `Header.places`, but a title like /joint_states/elbow/position goes to its joint."""
+        places = self.header.places(names)
+        for columns in self._lists:
+            given = [places[name] for name in columns if name in places]
+            if order := _indices(self._joints, tuple(self.header.titles[at] for at in given)):
+                places |= {name: given[index] for name, index in zip(columns, order, strict=True)}
+        return places
+
+    def followed(self, rows: Rows, places: dict[str, int]) -> Rows:
+        """With each joint's values in its `places`, and without the messages of other joints."""
+        moves = [
+            (places[name], joint, sources)
+            for columns in self._lists
+            for joint, name in enumerate(columns)
+            if self._logged and name in places and (sources := self._list_around(places[name]))
+        ]
+        for line, row in rows:
+            if not (moves and re.search(r"\d", row[0])):
+                yield line, row
+                continue
+            names = self._names_in(row)
+            if len(names) == len(self._logged) and (order := _indices(self._joints, names)):
+                moved = row + [""] * (len(self.header.titles) - len(row))
+                cells = moved.copy()
+                for place, joint, sources in moves:
+                    moved[place] = cells[sources[order[joint]]]
+                yield line, moved
+            elif any(joint in name for joint in self._joints for name in names):
+                warnings.warn("Rows that list their joints otherwise are left out", stacklevel=2)
+
+    def _names_in(self, row: list[str]) -> tuple[str, ...]:
+        if not any(self.header.titles):
+            return tuple(itertools.takewhile(_WORD.match, row[_FIRST_NAME:]))
+        cells = " ".join(row[at] for at in self._name_places if at < len(row))
+        return tuple(re.findall(r"[^\s,;'\"\[\]()]+", cells))  # one cell may hold the whole list
+
+    def _list_around(self, place: int) -> Sequence[int]:
+        """The places of the list that has this one, if it has a cell for each name."""
+        count, titles = len(self._logged), self.header.titles
+        if not any(titles):
+            first = place - (place - _FIRST_NAME) % count
+            return range(first, first + count)
+        stem = _INDEX.sub("", titles[place])
+        alike = [at for at, title in enumerate(titles) if _INDEX.sub("", title) == stem]
+        if len(alike) != count:
+            raise ValueError(
+                f"line {self.header.line}: {count} joints are named, but {len(alike)} columns are "
+                f"like {titles[place]}. Keep every joint's column, or remove the names"
+            )
+        return alike
 
 
 def read_csv_table(
@@ -57,7 +152,7 @@ def read_csv_table(
     try:
         lines = _text(path).split("\n")
         header = find_header(lines, required)
-        order = JointOrder(header, split(lines, header.separator, header.start), arm, lists)
+        order = _JointOrder(header, split(lines, header.separator, header.start), arm, lists)
         return _parse(lines, order, [*required, *optional])
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
@@ -81,7 +176,7 @@ def _text(path: Path) -> str:
     return decode_text(content).replace("\0", "")
 
 
-def _parse(lines: list[str], order: JointOrder, names: Sequence[str]) -> CsvTable:
+def _parse(lines: list[str], order: _JointOrder, names: Sequence[str]) -> CsvTable:
     header, time = order.header, names[0]
     places, width = order.places(names), len(header.titles)
     needed = max(places.values()) + 1
@@ -93,7 +188,7 @@ def _parse(lines: list[str], order: JointOrder, names: Sequence[str]) -> CsvTabl
     def is_row(row: list[str]) -> bool:
         """A short line of text is a logger's remark, such as ROS 2's on a lost message."""
         if len(row) < needed:
-            return any(map(cells.is_numeric, row[: places[time] + 1]))
+            return any(map(is_numeric, row[: places[time] + 1]))
         return row != header.titles
 
     def rows_after(line: int) -> Rows:
@@ -112,7 +207,7 @@ def _parse(lines: list[str], order: JointOrder, names: Sequence[str]) -> CsvTabl
         rest = header.nanoseconds(places[time])
         if rest not in (-1, *places.values()) and (titles[time] or row[rest].isdecimal()):
             places[_NANOSECONDS] = rest
-    mark = cells.decimal_mark(
+    mark = decimal_mark(
         (line, row[at]) for line, row in rows_after(start) for at in places.values() if row[at:]
     )
     found, values = _numbers(rows_after(start), places, width, mark)
@@ -176,8 +271,20 @@ def _row_numbers(line: int, row: list[str], places: dict[str, int], mark: str) -
         try:
             if value != value:
                 is_clock = not numbers and ":" in cell
-                value = cells.clock_seconds(cell) if is_clock else cells.number(cell, mark)
+                value = clock_seconds(cell) if is_clock else number(cell, mark)
         except ValueError as error:
             raise ValueError(f"line {line}: {cell!r:.60} under {name} {error}") from None
         numbers.append(value)
     return numbers
+
+
+@functools.lru_cache(maxsize=64)
+def _indices(joints: tuple[str, ...], names: tuple[str, ...]) -> list[int]:
+    """Where each joint is in `names`, which may all add one prefix and suffix. Empty if unclear."""
+    joints, names = (tuple(map(str.casefold, each)) for each in (joints, names))
+    affixes = [name.partition(joints[0]) for name in names if joints[0] in name]
+    spellings = [[prefix + joint + suffix for joint in joints] for prefix, _, suffix in affixes]
+    found = [each for each in spellings if set(each) <= set(names)]
+    if list(joints) in found:
+        found = [list(joints)]
+    return [names.index(name) for name in found[0]] if len(found) == 1 else []

@@ -7,8 +7,7 @@ import warnings
 import numpy as np
 from scipy.ndimage import maximum_filter1d, minimum_filter1d
 
-from benchmarks.identification.reading.log import STILL, Log
-from benchmarks.identification.reading.rows import GAP, longest_step
+from benchmarks.identification.reading.log import GAP, STILL, Log, longest_step
 
 _FEWEST_ROWS = 6
 _COMPARED_OVER = 0.1  # s

@@ -1,12 +1,14 @@
-"""Where a CSV file's columns are: by the names in its header, or else by their numbers."""
+"""How a CSV file is written: its separator, its header, and its numbers and times of day."""
 
+import contextlib
 import csv
 import dataclasses
+import datetime
 import itertools
+import math
 import re
-from collections.abc import Iterator, Sequence
-
-from benchmarks.identification.reading import cells
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
 
 TITLE_LINES = 200
 _SEPARATORS = ";\t|, "
@@ -14,6 +16,16 @@ _NAME_AND_UNIT = re.compile(r"(.*?)\s*[\[(]\s*([^\[\]()\d][^\[\]()]*?)\s*[\])]")
 _NANO = re.compile(r"n(?:ano)?_?(?=sec)", re.IGNORECASE)
 
 Rows = Iterator[tuple[int, list[str]]]  # each with its line
+_BLANKS = {"", "-", "–", "—", "na", "n/a", "null", "none"}
+_FORMULA_ERROR = re.compile(r"#[A-Z/0]+[!?]?")
+_TYPESET = str.maketrans({"−": "-", "–": "-", "’": "'"})
+_EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_ONE_MARK = re.compile(r"[-+]?[\d.,' ]*?([.,])\d*(?:[eE][-+]?\d+)?")
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?"),
+}
+_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +132,7 @@ def _above_the_numbers(lines: list[str], candidates: list[Header], time: int, co
         labels = [title.strip() for title in first.titles if title.strip()]
         if is_row and labels == [str(number) for number in range(len(labels))]:
             return first  # a header as pandas writes it, perhaps after its unnamed index
-        if is_row and cells.is_numeric(first.titles[min(time, len(first.titles) - 1)]):
+        if is_row and is_numeric(first.titles[min(time, len(first.titles) - 1)]):
             break
     else:
         raise ValueError(
@@ -132,7 +144,7 @@ def _above_the_numbers(lines: list[str], candidates: list[Header], time: int, co
         for each in candidates
         if first.line - 2 <= each.line < first.line
         and (each.separator, len(each.titles)) == (first.separator, len(first.titles))
-        and not any(map(cells.is_numeric, each.titles))
+        and not any(map(is_numeric, each.titles))
     ]
     return above[0] if above else dataclasses.replace(first, titles=[""] * len(first.titles))
 
@@ -145,3 +157,60 @@ def _matches(titles: list[str], name: str) -> list[int]:
     exact = [place for place, both in enumerate(spellings) if name in both]
     folded = name.casefold()
     return exact or [at for at, both in enumerate(spellings) if folded in map(str.casefold, both)]
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+    """The decimal mark, from the first unambiguous cell. Each cell is (line number, text)."""
+    ambiguous = None
+    for line, cell in cells:
+        text = _plain(cell)
+        if _EITHER_WAY.fullmatch(text):
+            ambiguous = ambiguous or ((line, text) if "," in text else None)
+        elif (found := _ONE_MARK.fullmatch(text)) and text.count(found[1]) == 1:
+            return found[1]
+    if ambiguous:
+        raise ValueError(
+            f"line {ambiguous[0]}: the comma in {ambiguous[1]} may mark decimals or thousands. "
+            "Save the log with decimal points"
+        )
+    return "."
+
+
+def number(cell: str, mark: str) -> float:
+    """NaN for a cell that says it has no value, and a ValueError for other text."""
+    text = _plain(cell)
+    if text.lower() in _BLANKS or _FORMULA_ERROR.fullmatch(text):
+        return math.nan
+    if _GROUPED[mark].fullmatch(text):
+        text = re.sub(rf"[^-\d{mark}]", "", text)
+    elif {".": ",", ",": "."}[mark] in text:
+        raise ValueError(f"is not a number with the decimal mark {mark!r}, which earlier ones have")
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        raise ValueError("is not a number") from None
+
+
+def clock_seconds(cell: str) -> float:
+    """The seconds in a time such as 14:03:07.25 or 2024-05-01T14:03:07.25."""
+    text = _plain(cell)
+    if found := _CLOCK.fullmatch(text):
+        return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(found[3].replace(",", "."))
+    try:
+        moment = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError("is not a time like 14:03:07.25 or 2024-05-01T14:03:07.25") from None
+    return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a cell holds a number, with either decimal mark, or a time of day."""
+    for read in (clock_seconds, lambda cell: number(cell, "."), lambda cell: number(cell, ",")):
+        with contextlib.suppress(ValueError):
+            return not math.isnan(read(cell))
+    return False
+
+
+def _plain(cell: str) -> str:
+    narrow = unicodedata.normalize("NFKC", cell)
+    return narrow.translate(_TYPESET).strip().lstrip("'")  # a spreadsheet's mark for text

@@ -1,4 +1,4 @@
-"""A fit as tables, and as a page with measured against predicted torques and motion."""
+"""A fit as a result, as tables, and as a page of measured against predicted torques and motion."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -9,15 +9,15 @@ import numpy as np
 from arm_envs.compiled.jit import Array, Floats
 from arm_envs.files import without_folders
 from arm_envs.mechanics.arm_file import UNITS
+from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.pages.charts import Chart, Series, plot
 from benchmarks.common.pages.page import Section, describe_run, render_page
 from benchmarks.common.terminal import Table, digits
+from benchmarks.identification.findings import percent
 from benchmarks.identification.fitting import simulation
 from benchmarks.identification.fitting.fit import Fit, rms
 from benchmarks.identification.fitting.parameters import JOINT_TERMS, Model
 from benchmarks.identification.fitting.signals import Signals
-from benchmarks.identification.reporting.findings import percent
-from benchmarks.identification.result import Identification
 
 _STYLES = {
     "measured": {"color": "black"},
@@ -25,6 +25,38 @@ _STYLES = {
     "fitted": {"color": "tab:blue", "linestyle": "--"},
 }
 _TORQUES_SHOWN, _FREE_RUN = 20.0, 2.0  # s
+
+
+@dataclasses.dataclass(frozen=True)
+class Identification:
+    """An arm that was fitted to logs.
+
+    Attributes:
+        arm: the fitted arm.
+        error_before, error_after: rad, of the guess and of a fit without the held-out rows. It is
+            the RMS error of the angles at the end of held-out windows, each simulated from its
+            measured start.
+        latency: s by which the logged torques act late. `error_after` doesn't allow for it.
+        loose: the parameters that the logs do not determine individually, such as "masses[0]".
+        notes: warnings about the fit, and other findings.
+        torque_offsets: N·m by which each joint's logged torque reads too high. The errors after
+            the fit allow for them.
+        torque_error_before, torque_error_after: N·m, the RMS error of the held-out torques.
+        mass_matrix_error, gravity_error: bounds on the errors of M's diagonal and of g, as shares,
+            for every pose within the joint limits.
+    """
+
+    arm: SerialArm
+    error_before: float
+    error_after: float
+    latency: float
+    loose: tuple[str, ...]
+    notes: tuple[str, ...]
+    torque_offsets: tuple[float, ...]
+    torque_error_before: float
+    torque_error_after: float
+    mass_matrix_error: float
+    gravity_error: float
 
 
 @dataclasses.dataclass(frozen=True)

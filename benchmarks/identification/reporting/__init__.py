@@ -1,1 +1,0 @@
-"""A fit in warnings, notes, tables and plots."""
