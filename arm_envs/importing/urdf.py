@@ -54,7 +54,6 @@ _ONLY_IF_IT_MOVES = ("<limit>", "<dynamics>", "<safety_controller>")
 _TRANSMISSION = {"transmission", "type", "joint", "actuator", "hardwareInterface", "robotNamespace"}
 _TRANSMISSION |= {"mechanicalReduction", "offset", "role"}
 _TRANSMISSION |= {"drake:rotor_inertia", "drake:gear_ratio", "drake:controller_gains"}
-_MUJOCO_VISUALS = {"meshdir", "texturedir", "assetdir", "strippath", "discardvisual", "fusestatic"}
 _LARGEST = 1e12  # a limit beyond this stands for none, and any other number is refused
 
 
@@ -75,7 +74,6 @@ def read_urdf(root: Element) -> Model:
             waiting.append((child, child_pose, mover))
     if lost := links.keys() - {name for name, _, _ in waiting}:
         raise ValueError(f"the links {listed(sorted(lost))} hang from a loop, and not from a base")
-    _note_mimics(model, root)
     _add_transmissions(model, root)
     model.notes += _file_notes(root)
     return model
@@ -228,13 +226,6 @@ def _origin(parent: Element) -> Vector:
     return pose
 
 
-def _note_mimics(model: Model, root: Element) -> None:
-    by_name = {joint.name: joint for joint in model.joints}
-    for follower in root.findall("joint[mimic]"):
-        if leader := by_name.get(_text(_child(follower, "mimic"), "joint", "")):
-            leader.notes.append(f"{follower.get('name')} no longer moves with it")
-
-
 def _add_transmissions(model: Model, root: Element) -> None:
     """A URDF effort is measured at the joint, so a transmission's reduction changes no value."""
     driving = collections.defaultdict(list)
@@ -285,16 +276,6 @@ def _file_notes(root: Element) -> list[str]:
     known = ("link", "joint", "material", "transmission")
     if others := [f"<{child.tag}>" for child in root if child.tag not in known]:
         notes.append(f"Not read: {listed(others)}.")
-    if settings := [
-        f"{name}={value!r:.80}"
-        for element in root.findall("mujoco//*")
-        for name, value in element.items()
-        if name not in _MUJOCO_VISUALS
-    ]:
-        notes.append(
-            f"These settings in <mujoco> are dropped: {listed(settings)}. "
-            "To keep them, save the model as MJCF in MuJoCo, and import that."
-        )
     return notes
 
 

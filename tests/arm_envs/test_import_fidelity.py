@@ -265,7 +265,7 @@ WRIST = link("palm") + joint("wrist", "fore", "palm", rpy="?", axis="1 0 0")
         (urdf().replace('"3"', '"1"'), "^shoulder, elbow: .* 1 rad/s may be a placeholder"),
         (urdf(more=LIMIT.replace("2.5", "1e4")), "^elbow: .* turns may be a placeholder"),
         (urdf().replace('"-2"', '"-3.14"').replace("2.5", "3.14"), "±3.14 rad may be a place"),
-        (urdf('<mujoco><option gravity="0 0 0"/></mujoco>'), "dropped: gravity='0 0 0'"),
+        (urdf('<mujoco><option gravity="0 0 0"/></mujoco>'), "Not read: <mujoco>"),
         (
             urdf().replace(INERTIAL, INERTIAL + '<contact><inertia_scaling value="3"/></contact>'),
             "fore: not read: <inertia_scaling>",
