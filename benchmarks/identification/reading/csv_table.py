@@ -1,6 +1,7 @@
 """Columns of numbers, from a CSV file in any common dialect.
 
-The readers of pandas and Polars miss half of these dialects, such as title lines and rows of units.
+Python's `csv` splits the lines. The reader of pandas finds no title lines, rows of units, remarks
+or decimal commas by itself, and does not tell each row's line, which the errors name.
 """
 
 import array
