@@ -1,27 +1,32 @@
-"""The physics as a PyTorch function. Only this module and `torch_compile` need PyTorch."""
+"""The physics as a PyTorch function. No other module of this package needs PyTorch."""
 
-import contextlib
 import functools
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
-from torch.autograd import forward_ad
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from arm_envs import checks
 from arm_envs.mechanics.serial_arm import SerialArm
 
 __all__ = ["step"]
 
+_Setting = tuple[SerialArm, float, int | None]  # with dt and substeps
 _FIRST_ONLY = "arm_envs.torch.step has first derivatives only"
-_is_wrapped = torch._C._functorch.is_gradtrackingtensor  # by one of `torch.func`'s derivatives
 
 
 def step(
-    arm: SerialArm, q: Any, dq: Any, u: Any, dt: float = 0.02, substeps: int | None = None
-) -> tuple[torch.Tensor, torch.Tensor]:
+    arm: SerialArm,
+    q: Tensor | ArrayLike,
+    dq: Tensor | ArrayLike,
+    u: Tensor | ArrayLike,
+    dt: float = 0.02,
+    substeps: int | None = None,
+) -> tuple[Tensor, Tensor]:
     """`Arm.step` on tensors of shape (..., n), differentiable once in q, dq and the torque u.
 
     It computes in float64 on the CPU, and returns tensors with its arguments' dtype and device.
@@ -33,30 +38,25 @@ def step(
         raise ValueError(
             f"arm must be an Arm or a SpatialArm, such as env.unwrapped.arm; got {arm!r:.100}"
         )
-    given = _matching_tensors(arm, {"q": q, "dq": dq, "u": u})
-    if torch.compiler.is_compiling():
-        from arm_envs import torch_compile
-
-        return torch_compile.step(arm, given, dt, substeps)[:2]
-    return differentiable(functools.partial(simulate, arm, dt, substeps), given)[:2]
+    given = _matching_tensors(arm.n_links, {"q": q, "dq": dq, "u": u})
+    return _differentiable(given, (arm, dt, substeps), False)[:2]
 
 
-def _matching_tensors(arm: SerialArm, values: dict[str, Any]) -> list[torch.Tensor]:
+def _matching_tensors(n: int, values: dict[str, Tensor | ArrayLike]) -> list[Tensor]:
     """Convert the values to tensors of one shape, dtype and device, set by the tensors given."""
-    tensors = [each for each in values.values() if isinstance(each, torch.Tensor)]
+    if torch.compiler.is_compiling():  # as a decorator, `disable` would load the slow compiler
+        return torch.compiler.disable(_matching_tensors)(n, values)
+    tensors = [each for each in values.values() if isinstance(each, Tensor)]
     kinds = [each.dtype for each in tensors if each.is_floating_point() or each.is_complex()]
     kind = functools.reduce(torch.promote_types, kinds) if kinds else torch.float64
     if kind not in (torch.float32, torch.float64):
         raise ValueError(f"q, dq and u must be float32 or float64; got {kind}")
-    device, given = tensors[0].device if tensors else None, []
+    device = tensors[0].device if tensors else None
+    given = []
     for name, value in values.items():
-        if not isinstance(value, torch.Tensor):
-            value = _as_tensor(name, value, arm.n_links)
-        if value.shape[-1:] != (arm.n_links,):
-            shape = tuple(value.shape)
-            raise ValueError(f"{name} must have {arm.n_links} values on its last axis; got {shape}")
-        matches = value.dtype is kind and value.device == device
-        given.append(value if matches else value.to(device, kind))
+        tensor = _as_tensor(name, value, n)
+        matches = tensor.dtype is kind and tensor.device == device
+        given.append(tensor if matches else tensor.to(device, kind))
     if given[0].shape == given[1].shape == given[2].shape:
         return given
     try:
@@ -66,88 +66,72 @@ def _matching_tensors(arm: SerialArm, values: dict[str, Any]) -> list[torch.Tens
         raise ValueError(f"The arguments' batch dimensions differ: {shapes}") from None
 
 
-def _as_tensor(name: str, value: Any, length: int) -> torch.Tensor:
-    if not torch.compiler.is_compiling():
-        # PyTorch's own advice for this error, to detach, would lose the gradient.
-        with contextlib.suppress(RuntimeError):
-            return torch.from_numpy(checks.vectors(name, value, length))
-    elif not _holds_tensors(value):  # a graph cannot check values, but the step will
-        return torch.as_tensor(value, dtype=torch.float64)
-    raise ValueError(f"{name} holds several tensors: join them by torch.stack")
+def _as_tensor(name: str, value: Any, n: int) -> Tensor:
+    if not isinstance(value, Tensor):
+        try:
+            return torch.from_numpy(checks.vectors(name, value, n))
+        except RuntimeError:  # PyTorch's own advice, to detach, would lose the gradient
+            raise ValueError(f"{name} holds several tensors: join them by torch.stack") from None
+    if value.shape[-1:] != (n,):
+        raise ValueError(f"{name} must have {n} values on its last axis; got {tuple(value.shape)}")
+    return value
 
 
-def _holds_tensors(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(_holds_tensors(each) for each in value)
-    return isinstance(value, torch.Tensor)
+def _may_have_tangent(tensor: Tensor) -> bool:
+    """Under one of `torch.func`'s derivatives, nothing shows what the outer ones need."""
+    inner = torch.func.debug_unwrap(tensor, recurse=False)
+    if inner is tensor:
+        return unpack_dual(tensor).tangent is not None
+    return inner.ndim == tensor.ndim or _may_have_tangent(inner)  # vmap hides a dimension
 
 
-def _is_tracked(tensor: torch.Tensor) -> bool:
-    """Whether it may need a gradient. `torch.func` hides the `requires_grad` of outer levels."""
-    return bool(tensor.requires_grad or _is_wrapped(tensor))
-
-
-def differentiable(
-    physics: Callable[..., Any], given: list[torch.Tensor], linearize: bool = False
-) -> Any:
-    """Call `physics(given, linearize)`, a function like `simulate`, with first derivatives."""
-    linearize = linearize or forward_ad._current_level >= 0
-    if not linearize and any(map(_is_tracked, given)):
-        linearize = torch.is_grad_enabled()
-        if not linearize:  # `torch.func` would record the step for its outer levels all the same
-            given = [each.detach() for each in given]
-    return _Step.apply(*given, physics, linearize)
-
-
-def simulate(
-    arm: SerialArm, dt: float, substeps: int | None, given: list[torch.Tensor], linearize: bool
-) -> list[torch.Tensor]:
-    """The next q and dq, and with `linearize` their Jacobian in q, dq and u, (..., 2n, 3n)."""
-    if torch.compiler.is_dynamo_compiling():  # Dynamo skipped `step`, and resumes tracing here
-        from arm_envs import torch_compile
-
-        return torch_compile.operator(torch_compile.as_json(arm), dt, substeps, given, linearize)
-    # NumPy converts small arrays several times as fast as PyTorch.
-    arrays = [each.numpy(force=True) for each in given]
-    kind, (q, dq, u) = arrays[0].dtype, [each.astype(float, copy=False) for each in arrays]
-    results = [each.astype(kind, copy=False) for each in arm.step(q, dq, u, dt, substeps)]
-    if linearize:
-        results.append(np.concatenate(arm.linearize(q, dq, u, dt, substeps), axis=-1, dtype=kind))
-    tensors = list(map(torch.from_numpy, results))
-    return tensors if given[0].is_cpu else [each.to(given[0].device) for each in tensors]
+def _differentiable(given: list[Tensor], setting: _Setting, linearize: bool) -> Any:
+    if torch.compiler.is_compiling():
+        return torch.compiler.disable(_differentiable)(given, setting, linearize)
+    if torch.is_grad_enabled() and any(each.requires_grad for each in given):
+        return _Step.apply(*given, setting, True)
+    if any(map(_may_have_tangent, given)):
+        # Without the copies, `torch.func`'s outer levels would record the step under `no_grad`.
+        return _Step.apply(*[each.clone() for each in given], setting, True)
+    return _Step.apply(*given, setting, linearize)
 
 
 class _Step(torch.autograd.Function):  # type: ignore[misc]
     """The Jacobian is a third output, so that a second derivative can be detected and refused."""
 
     @staticmethod
-    def forward(*arguments: Any) -> tuple[torch.Tensor, ...]:
-        *given, physics, linearize = arguments
-        return tuple(physics(given, linearize))
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        """The next q and dq, and with `linearize` their Jacobian in q, dq and u, (..., 2n, 3n)."""
+        if torch.compiler.is_compiling():  # under a transform, it may resume tracing here
+            return torch.compiler.disable(_Step.forward)(*arguments)
+        *given, (arm, dt, substeps), linearize = arguments
+        # NumPy converts small arrays several times as fast as PyTorch.
+        arrays = [each.numpy(force=True) for each in given]
+        kind = arrays[0].dtype
+        q, dq, u = [each.astype(float, copy=False) for each in arrays]
+        results = [each.astype(kind, copy=False) for each in arm.step(q, dq, u, dt, substeps)]
+        if linearize:
+            results.append(np.concatenate(arm.linearize(q, dq, u, dt, substeps), -1, dtype=kind))
+        tensors = map(torch.from_numpy, results)
+        return tuple(tensors if given[0].is_cpu else (each.to(given[0].device) for each in tensors))
 
     @staticmethod
-    def setup_context(context: Any, _: Any, results: tuple[torch.Tensor, ...]) -> None:
-        context.set_materialize_grads(False)
-        context.save_for_backward(*results[2:])
-        context.save_for_forward(*results[2:])
+    def setup_context(context: Any, _: Any, results: tuple[Tensor, ...]) -> None:
+        _save(context, results[2:])
 
     @staticmethod
-    def backward(context: Any, by_q: Any, by_dq: Any, by_jacobian: Any) -> tuple[Any, ...]:
-        if by_jacobian is not None:
-            by_input = _refuse(by_jacobian.detach()).sum(-2)
-        elif by_q is None and by_dq is None:
-            return (None,) * 5
-        else:
-            by_input = (_joined(by_q, by_dq).unsqueeze(-1) * _jacobian(context)).sum(-2)
-        return *by_input.chunk(3, -1), None, None
+    def backward(context: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        if gradients[2] is not None:
+            raise RuntimeError(_FIRST_ONLY)
+        (jacobian,) = context.saved_tensors
+        times = _Times.apply if _may_have_tangent(jacobian) else _Times.forward
+        return *times(jacobian.mT, *_or_zeros(gradients[:2], jacobian)), None, None
 
     @staticmethod
-    def jvp(context: Any, *tangents: Any) -> tuple[torch.Tensor, ...]:
-        # PyTorch turns forward mode off in here, so that an outer jvp would find zeros.
-        with forward_ad._set_fwd_grad_enabled(True):
-            jacobian = _jacobian(context)
-            change = (jacobian * _joined(*tangents[:3]).unsqueeze(-2)).sum(-1)
-            return *change.chunk(2, -1), torch.zeros_like(jacobian)
+    def jvp(context: Any, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        (jacobian,) = context.saved_tensors
+        changes = _Times.apply(jacobian, *_or_zeros(tangents[:3], jacobian))
+        return *changes, torch.zeros_like(jacobian)
 
     @staticmethod
     def vmap(info: Any, axes: Any, *arguments: Any) -> Any:
@@ -155,55 +139,50 @@ class _Step(torch.autograd.Function):  # type: ignore[misc]
             each.expand(info.batch_size, *each.shape) if axis is None else each.movedim(axis, 0)
             for each, axis in zip(arguments[:3], axes, strict=False)
         ]
-        return differentiable(arguments[3], given, arguments[4]), 0
+        return _differentiable(given, *arguments[3:]), 0
 
 
 # PyTorch inspects the signature at every call, which would take as long as the step.
 _Step.forward.__signature__ = inspect.signature(_Step.forward)  # type: ignore[attr-defined]
 
 
-def _joined(*parts: Any) -> torch.Tensor:
-    """Concatenate along the last axis, with zeros for the parts that are None."""
-    present = [each for each in parts if each is not None]
-    if len(present) < len(parts):
-        present = [torch.zeros_like(present[0]) if each is None else each for each in parts]
-    return torch.cat(present, -1)
+class _Times(torch.autograd.Function):  # type: ignore[misc]
+    """The Jacobian or its transpose, times a vector. Both that and the result are in parts of n.
 
-
-def _jacobian(context: Any) -> torch.Tensor:
-    (jacobian,) = context.saved_tensors
-    # In a compiled graph, a wrapped tensor is the only sign of an outer jvp.
-    is_forward = forward_ad._current_level >= 0 or _is_wrapped(jacobian)
-    return _NoTangent.apply(jacobian) if is_forward else jacobian
-
-
-class _NoTangent(torch.autograd.Function):  # type: ignore[misc]
-    """The identity, but it refuses forward mode: the Jacobian's tangent is only a placeholder."""
+    An outer `jvp` sees into a `jvp` method only through such a function.
+    """
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(jacobian: torch.Tensor) -> torch.Tensor:
-        return jacobian.clone()
+    def forward(matrix: Tensor, *parts: Tensor) -> tuple[Tensor, ...]:
+        product = (matrix * torch.cat(parts, -1).unsqueeze(-2)).sum(-1)
+        return product.chunk(5 - len(parts), -1)  # q and dq give q, dq and u, and the reverse
 
     @staticmethod
-    def setup_context(context: Any, *_: Any) -> None:
-        context.set_materialize_grads(False)
+    def setup_context(context: Any, inputs: tuple[Tensor, ...], _: Any) -> None:
+        _save(context, inputs[:1])
 
     @staticmethod
-    def backward(_: Any, by_jacobian: Any) -> Any:
-        return by_jacobian
+    def backward(context: Any, *gradients: Tensor | None) -> tuple[Tensor, ...]:
+        (matrix,) = context.saved_tensors  # whose gradient only `_Step` gets, and refuses
+        return torch.zeros_like(matrix), *_Times.apply(matrix.mT, *_or_zeros(gradients, matrix))
 
     @staticmethod
-    def jvp(*_: Any) -> None:
-        raise RuntimeError(_FIRST_ONLY)
+    def jvp(context: Any, of_matrix: Tensor | None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
+        if of_matrix is not None:
+            raise RuntimeError(_FIRST_ONLY)
+        (matrix,) = context.saved_tensors
+        return _Times.apply(matrix, *_or_zeros(tangents, matrix))
 
 
-@torch.library.custom_op("arm_envs::refuse", mutates_args=())  # type: ignore[untyped-decorator]
-def _refuse(by_jacobian: torch.Tensor) -> torch.Tensor:
-    """A custom operator, so that it raises when it runs and not when `torch.compile` traces it."""
-    raise RuntimeError(_FIRST_ONLY)
+def _save(context: Any, tensors: tuple[Tensor, ...]) -> None:
+    context.set_materialize_grads(False)
+    context.save_for_backward(*tensors)
+    context.save_for_forward(*tensors)
 
 
-_refuse.register_fake(lambda by_jacobian: torch.empty_like(by_jacobian))
-_refuse.register_vmap(lambda _, axes, by_jacobian: (_refuse(by_jacobian), axes[0]))
+def _or_zeros(parts: tuple[Tensor | None, ...], matrix: Tensor) -> list[Tensor]:
+    *batch, rows, columns = matrix.shape
+    n = abs(rows - columns)
+    return [matrix.new_zeros(*batch, n) if each is None else each for each in parts]

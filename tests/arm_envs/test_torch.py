@@ -59,6 +59,15 @@ def test_function_transforms_give_the_linearisation():
     assert_allclose(u.grad, THREE_LINK.linearize(q[0], dq[0], u.detach())[1][:, 3:].sum(1))
 
 
+def test_arguments_and_results_may_be_changed_in_place():
+    u = TORQUE.clone().requires_grad_()
+    given = u * 1
+    q, dq = step(THREE_LINK, POSE, np.ones(3), given)
+    given.zero_(), q.zero_()
+    dq.mul_(2).sum().backward()
+    assert_allclose(u.grad, 2 * by_torque().sum(0))
+
+
 def test_a_held_joint_has_no_gradient_by_its_torque():
     arm, u = (
         changed(THREE_LINK, gravity=0, friction=[0, 0, 0.5]),
@@ -92,7 +101,7 @@ def by_backward(function):
 
 def compiled(function, backend="aot_eager"):
     torch.compiler.reset()
-    return torch.compile(function, backend=backend, fullgraph=True)
+    return torch.compile(function, backend=backend)
 
 
 @pytest.mark.parametrize(
@@ -118,8 +127,28 @@ def test_no_grad_inside_a_transform_holds_for_the_outer_one_too():
     assert_allclose(jacrev(jacrev(weighted), 1)(WEIGHTS, TORQUE), np.eye(3))
 
 
+def test_forward_mode_works_under_no_grad_and_refuses_a_second_derivative_there_too():
+    with torch.no_grad():
+        assert_allclose(jacfwd(next_dq)(TORQUE), by_torque())
+        with pytest.raises(RuntimeError, match="first derivatives only"):
+            jacfwd(jacfwd(next_dq))(TORQUE)
+
+
+def test_the_tangent_of_a_gradient_is_refused():
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="first derivatives only"):
+        u = forward_ad.make_dual(TORQUE.clone().requires_grad_(), WEIGHTS)
+        torch.autograd.grad(next_dq(u).sum(), u)
+
+
+def test_a_step_that_needs_no_derivative_is_not_linearised(monkeypatch):
+    monkeypatch.setattr(type(THREE_LINK), "linearize", None)
+    assert_allclose(torch.vmap(next_dq)(TORQUE[None])[0], next_dq(TORQUE))
+    with torch.no_grad():
+        next_dq(TORQUE.clone().requires_grad_())
+
+
 @pytest.mark.parametrize("backend", ["eager", "aot_eager"])
-def test_one_compiled_graph_gives_each_arms_step_and_gradient(backend):
+def test_a_compiled_function_gives_each_arms_step_and_gradient(backend):
     def function(arm, q, u, dt):
         return step(arm, q, torch.zeros(arm.n_links), 2 * u, dt)[1]
 
@@ -142,6 +171,13 @@ def test_a_compiled_transform_refuses_a_second_derivative_only_when_asked_for_it
         jacobian.sum().backward()
 
 
+@pytest.mark.filterwarnings("ignore:Dynamo does not know")
+def test_a_compiled_function_may_take_the_gradient_itself():
+    u = TORQUE.clone().requires_grad_()
+    compiled(lambda: next_dq(u).sum().backward())()
+    assert_allclose(u.grad, by_torque().sum(0))
+
+
 def test_dual_tensors_compile():
     def tangent(u):
         with forward_ad.dual_level():
@@ -150,7 +186,6 @@ def test_dual_tensors_compile():
     assert_allclose(compiled(tangent)(TORQUE), by_torque() @ WEIGHTS.numpy())
 
 
-@pytest.mark.filterwarnings("ignore:Dynamo does not know")
 def test_a_compiled_function_works_under_a_transform():
     torch.compiler.reset()
     function = torch.compile(next_dq, backend="eager")
