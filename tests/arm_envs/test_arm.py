@@ -58,7 +58,7 @@ def test_step_agrees_with_mujocos_rk4(arm):
 
 
 @each_arm
-def test_mass_and_gravity_match_their_definitions(arm):
+def test_the_centres_jacobians_give_mass_and_gravity(arm):
     q = states(arm)[0, 0]
     mass, gravity = np.diag(arm.armature), np.zeros(arm.n_links)
     for i, (m, inertia) in enumerate(zip(arm.masses, arm.inertias, strict=True)):
