@@ -3,7 +3,6 @@
 import dataclasses
 import enum
 import json
-import numbers
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -82,21 +81,9 @@ class ArmEnvBase:
     dt = fixed("dt", "Seconds in a step.")
     substeps = fixed("substeps", "RK4 steps in a step.")
     tolerance = fixed("tolerance", "The distance in m that counts as being on the target.")
-    _reward_kind = fixed("reward", "")
+    reward = fixed("reward", 'The kind of reward: "dense" or "sparse".')
     action_kind = fixed("action", 'What an action sets: "torque" or "position".')
     disturbances = fixed("disturbances", "How the world differs from the nominal arm.")
-
-    @property
-    def reward(self) -> Any:
-        """The kind of reward, dense or sparse; or a number that a subclass keeps here."""
-        return getattr(self, "_own_reward", self._reward_kind)
-
-    @reward.setter
-    def reward(self, value: Any) -> None:
-        if isinstance(value, numbers.Real | np.ndarray):
-            self._own_reward = value
-        else:
-            self._reward_kind = value
 
     def _set_up(
         self, arm: Any, render_mode: str | None, options: dict[str, Any], *batch: Any

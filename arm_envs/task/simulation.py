@@ -242,9 +242,7 @@ class Simulation:
         return self.__dict__ | dict.fromkeys(["_entry", "_plain_type", "_shared_type"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "definition" not in state:
-            raise ValueError("This environment was pickled by another release: make it anew")
-        vars(self).update({"action": "torque"} | state)
+        vars(self).update(state)
         self.task["rules"] = record(**self.definition.settings)  # addresses are a process's own
 
     def loads(self, row: int) -> tuple[float, Array]:

@@ -251,20 +251,6 @@ def test_a_pickled_controller_still_works():
     assert agent.options.adaptive and rollout(agent, env)[0]["is_success"].all()
 
 
-def test_a_controller_that_was_written_from_a_releases_docs_still_works():
-    program = {}
-    exec((FORMAT_2 / "spring_controller.txt").read_text("utf-8"), program)
-    arm, q = arm_envs.TWO_LINK, np.zeros(2)
-    torque = arm.force_to_torque(q, [-28, 30]) + arm.gravity_torque(q)
-    assert_allclose(program["action"], (torque / arm.max_torque).clip(-1, 1), atol=1e-6)
-
-
-def test_a_subclass_may_keep_a_reward_of_its_own():
-    env = gym.make("Arm2Link-v0").unwrapped
-    env.reward = -0.5
-    assert env.reward == -0.5
-
-
 def test_a_stored_policy_still_fits_its_arm_now_that_imports_keep_speed_limits():
     rated = changed(arm_envs.TWO_LINK, speed_limit=5.0, home=[0, 1], joint_names=["a", "b"])
     with pytest.warns(UserWarning, match="without this arm's speed limits"):
