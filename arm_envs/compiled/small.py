@@ -8,12 +8,23 @@ As plain Python they are NumPy arrays. Compiled, indices are neither checked nor
 end, there are no slices, and a function returns a copy, never a view.
 """
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from arm_envs.compiled.jit import Array, Integer, Matrix, Real, Record, Vector, inlined, primitive
 from arm_envs.compiled.lanes import WIDTH, maximum, minimum, read_lanes, spread
+
+# The fields that turn a feature on by being in a record. A misspelt one would leave its feature off
+# in silence, so the type checker holds `optional` to these.
+OptionalField = Literal[
+    # Of an environment, and of an observation:
+    "conditions", "lead", "ring", "servo", "stops", "top_speed",
+    "circles", "orientation", "path", "q", "target",
+    # Of an agent's model of the world, and of its options:
+    "cancels_friction", "episode", "integral_start", "learning", "queue", "simulates_friction",
+    "speed_limit", "coasting", "follows", "residuals", "sampled", "swing", "unstable",
+]  # fmt: skip
 
 
 @primitive
@@ -29,7 +40,7 @@ def view(field: Array) -> Vector:
 
 
 @primitive
-def optional(record: Record, name: str) -> Any:
+def optional(record: Record, name: OptionalField) -> Any:
     """A record's field, or None. A function's `is None` on it is decided at compile time."""
     return getattr(record, name, None)
 

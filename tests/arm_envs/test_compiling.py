@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import sys
+import typing
 
 import numba
 import numpy as np
@@ -17,7 +18,7 @@ from arm_envs.compiled import lanes
 from arm_envs.compiled.backend import cache, internals, units, waiting
 from arm_envs.compiled.backend.fingerprint import UNIQUE, Fingerprints
 from arm_envs.compiled.jit import compiled, inlined, kernel, record
-from arm_envs.compiled.small import assign, halves, join, view, zeros_like
+from arm_envs.compiled.small import OptionalField, assign, halves, join, view, zeros_like
 from arm_envs.mechanics import dynamics, planar
 from arm_envs.mechanics.spatial import dynamics as spatial
 
@@ -67,14 +68,24 @@ def test_importing_and_help_load_neither_numba_nor_torch():
     assert "--episodes" in printed
 
 
+def sources():
+    tops = ("arm_envs", "agents", "benchmarks")
+    return {path: path.read_text("utf-8") for top in tops for path in (ROOT / top).rglob("*.py")}
+
+
 def test_one_module_has_all_of_numbas_private_names():
     private = re.compile(r"numba\.(core|misc|np|cpython)|from numba import .*\b_")
-    sources = [
-        path for top in ("arm_envs", "agents", "benchmarks") for path in (ROOT / top).rglob("*.py")
-    ]
-    assert [path.name for path in sources if private.search(path.read_text("utf-8"))] == [
+    assert [path.name for path, text in sources().items() if private.search(text)] == [
         "internals.py"
     ]
+
+
+def test_each_optional_field_is_listed_and_is_written_under_the_name_that_is_read():
+    code = "".join(text for path, text in sources().items() if path.name != "small.py")
+    reading = re.compile(r'optional\([^,()]+, "(\w+)"\)')
+    read, rest = set(reading.findall(code)), reading.sub("", code)
+    assert "servo" in read and read <= set(typing.get_args(OptionalField))
+    assert [name for name in read if not re.search(rf'"{name}"|\b{name}=', rest)] == []
 
 
 def test_two_installs_share_a_cache_and_an_edit_in_another_file_is_never_missed(package, own_cache):
