@@ -48,7 +48,7 @@ def panels(
             spatial.paint_world(panel, scene, seen)
         else:
             planar.paint_world(panel, scene)
-        paint_readings(panel, scene)
+        _paint_readings(panel, scene)
     return picture
 
 
@@ -76,17 +76,18 @@ def palette(arm: SerialArm) -> bytes:
     return bytes(channel for shade in sorted(shades) for channel in shade)
 
 
-def paint_readings(panel: Surface, scene: Scene) -> None:
+def _paint_readings(panel: Surface, scene: Scene) -> None:
     size = panel.get_width()
     unit = max(size / SIZE, min(0.7, 0.2 + size / SIZE))  # text shrinks less than the picture
     margin, small, large = 10 * unit, round(19 * unit), round(27 * unit)
-    headline = "success" * scene.success
+    below_label = margin + large if scene.label else margin
+    headline = "success" if scene.success else ""
     if scene.target is not None:
         headline = f"{1000 * math.dist(scene.joints[-1], scene.target):.1f} mm"
     if scene.goal is not None:
-        numbers = " ".join(f"{each:.2f}" for each in scene.goal[:4]) + " …" * (len(scene.goal) > 4)
-        corner = (margin, margin + large * bool(scene.label))
-        text(panel, f"goal {numbers}", FAINT_TEXT, small, topleft=corner)
+        numbers = " ".join(f"{each:.2f}" for each in scene.goal[:4])
+        more = " …" if len(scene.goal) > 4 else ""
+        text(panel, f"goal {numbers}{more}", FAINT_TEXT, small, topleft=(margin, below_label))
     colour = REACHED if scene.success else TEXT
     label = shortened(scene.label, large, size - 2 * margin - text_width("1000.0 mm", large))
     text(panel, label, TEXT, large, topleft=(margin, margin))
@@ -98,17 +99,15 @@ def paint_readings(panel: Surface, scene: Scene) -> None:
         corner = (size - margin, margin + 1.8 * large)
     text(panel, f"{scene.time:.2f} s", FAINT_TEXT, small, topright=corner)
     for line, words in enumerate(_faults(scene), scene.goal is not None):
-        corner = (margin, margin + large * bool(scene.label) + 0.8 * small * line)
-        text(panel, words, TARGET, small, topleft=corner)
+        text(panel, words, TARGET, small, topleft=(margin, below_label + 0.8 * small * line))
     disturbances = [
         (scene.payload, f"payload {scene.payload:.2f} kg", LOAD),
         (scene.latency, f"latency {1000 * scene.latency:.0f} ms", FAINT_TEXT),
         (scene.motor_lag, f"lag {1000 * scene.motor_lag:.0f} ms", FAINT_TEXT),
         (scene.friction.any(), "friction", LOAD),
     ]
-    for line, (_, words, colour) in enumerate(
-        disturbance for disturbance in disturbances if disturbance[0]
-    ):
+    shown = [(words, colour) for is_on, words, colour in disturbances if is_on]
+    for line, (words, colour) in enumerate(shown):
         corner = (size - margin, size - margin - 0.8 * small * line)
         text(panel, words, colour, small, bottomright=corner)
 
@@ -121,14 +120,17 @@ def paint_readings(panel: Surface, scene: Scene) -> None:
             disc(panel, TEXT, Vector2(left + width / 2, zero), width / 2, ring=1)
             continue
         panel.fill(GRID, (left, zero - half, width, 2 * half))
-        bar = (left, zero - height * (action > 0), width, max(height, 1))
+        bar = (left, zero - height if action > 0 else zero, width, max(height, 1))
         panel.fill(TARGET if abs(action) > 0.999 else OUTER_LINK, bar)
 
 
 def _faults(scene: Scene) -> list[str]:
     """Why the episode can no longer succeed."""
+    faults = []
     if scene.touched:
-        return ["touching" if scene.touching else "touched"] + ["too fast"] * scene.overspeed
+        faults.append("touching" if scene.touching else "touched")
     if scene.overspeed:
-        return ["too fast"]
-    return ["strayed"] * (scene.path is not None and scene.time > 0 and not scene.success)
+        faults.append("too fast")
+    if not faults and scene.path is not None and scene.time > 0 and not scene.success:
+        faults.append("strayed")
+    return faults

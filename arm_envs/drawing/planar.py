@@ -7,9 +7,9 @@ from typing import cast
 
 import numpy as np
 import pygame
-from numpy.typing import NDArray
 from pygame import Surface, Vector2
 
+from arm_envs.compiled.jit import Floats
 from arm_envs.drawing import symbols
 from arm_envs.drawing.colours import (
     BACKGROUND,
@@ -44,10 +44,10 @@ class FlatView:
 
     reach: float
 
-    def project(self, point: NDArray[np.float64], size: int) -> NDArray[np.float64]:
+    def project(self, point: Floats, size: int) -> Floats:
         return np.append(size / 2 + point * (1, -1) * self.scale(1, size), 1)
 
-    def point_at(self, x: float, y: float, depth: float, size: int) -> NDArray[np.float64]:
+    def point_at(self, x: float, y: float, depth: float, size: int) -> Floats:
         return np.array([x - size / 2, size / 2 - y]) / self.scale(depth, size)
 
     def scale(self, depth: float, size: int) -> float:
@@ -82,11 +82,11 @@ def paint_world(panel: Surface, scene: Scene) -> None:
     panel.blit(_backdrop(size), (0, 0))
     unit, scale = size / SIZE, _REACH_SHARE * size / scene.arm.reach
 
-    def place(points: NDArray[np.float64]) -> list[Vector2]:
+    def place(points: Floats) -> list[Vector2]:
         on_screen = np.clip(size / 2 + np.atleast_2d(points) * (scale, -scale), -size, 2 * size)
         return [Vector2(point) for point in on_screen.tolist()]
 
-    paint_scenery(panel, scene, scale)
+    _paint_scenery(panel, scene, scale)
     trail, joints = place(scene.trail), place(scene.joints)
     for first in range(0, len(trail) - 1, _TRAIL_BAND):
         band = trail[first : first + _TRAIL_BAND + 1]
@@ -120,10 +120,10 @@ def _paint_arm(panel: Surface, scene: Scene, joints: list[Vector2], unit: float)
         colour = blend(INNER_LINK, OUTER_LINK, i / (links - 1))
         capsule(panel, colour, joints[i], joints[i + 1], radii[i], radii[i + 1])
         disc(panel, BACKGROUND, joints[i], 0.45 * radii[i])
-    paint_marks(panel, scene, joints, radii.tolist())
+    _paint_marks(panel, scene, joints, radii.tolist())
 
 
-def paint_scenery(panel: Surface, scene: Scene, scale: float) -> None:
+def _paint_scenery(panel: Surface, scene: Scene, scale: float) -> None:
     """The target's path, and the obstacles. `scale` is in pixels to the metre."""
     size = panel.get_width()
     if scene.path is not None:
@@ -134,7 +134,7 @@ def paint_scenery(panel: Surface, scene: Scene, scale: float) -> None:
         panel.blit(*symbols.circle(size / 2 + x, size / 2 - y, radius, ink, glow, size))
 
 
-def _path(panel: Surface, points: NDArray[np.float64], ink: Colour) -> None:
+def _path(panel: Surface, points: Floats, ink: Colour) -> None:
     """The path fades into the future. Where it crosses itself, the earlier part lies on top."""
     for first in reversed(range(0, len(points) - 1, _PATH_BAND)):
         band = points[first : first + _PATH_BAND + 1]
@@ -143,7 +143,7 @@ def _path(panel: Surface, points: NDArray[np.float64], ink: Colour) -> None:
             stroke(panel, colour, [Vector2(point) for point in band.tolist()])
 
 
-def paint_marks(panel: Surface, scene: Scene, joints: list[Vector2], hubs: list[float]) -> None:
+def _paint_marks(panel: Surface, scene: Scene, joints: list[Vector2], hubs: list[float]) -> None:
     """Symbols for joint limits, friction, passive joints and centres of mass off the link.
 
     `hubs` are the links' radii at their joints, in pixels.

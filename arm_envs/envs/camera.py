@@ -8,7 +8,6 @@ import gymnasium as gym
 import numpy as np
 
 from arm_envs.compiled.jit import Array, Fields
-from arm_envs.compiled.lanes import WIDTH
 from arm_envs.drawing.scene import Scene
 from arm_envs.task import circles
 from arm_envs.task.definition import OVERSPEED
@@ -39,7 +38,8 @@ class Camera:
         """Take note of a step or a reset, and in `human` mode show it."""
         if moved := actions is not None:
             self._actions = self._simulation.torque_shares(actions)
-            self._note_touches()
+            if self._since_touch.size:
+                self._note_touches()
         for row in restarted:
             self._since_touch[row] = np.inf
             self._trails[row].clear()
@@ -55,9 +55,7 @@ class Camera:
         """The state has only whether there was one. Going back along the step tells of what."""
         simulation = self._simulation
         self._since_touch += 1
-        for row in (
-            np.flatnonzero(simulation.get("touching")).tolist() if self._since_touch.size else ()
-        ):
+        for row in np.flatnonzero(simulation.get("touching")).tolist():
             q, dq, found = (simulation.get(name, row) for name in ("q", "dq", "obstacles"))
             poses = [
                 circles.links_of(Fields(simulation.arm.record[0]), q - dq * ago)
@@ -70,34 +68,29 @@ class Camera:
 
     def scene(self, row: int) -> Scene:
         simulation = self._simulation
-        episode = {name: simulation.get(name, row) for name in ("q", "steps", "success")}
+        arm = simulation.arm
+        q = simulation.get("q", row)
         payload, force = simulation.loads(row)
         return Scene(
-            arm=simulation.arm,
-            q=episode["q"],
-            joints=simulation.arm.joints(episode["q"]),
+            arm=arm,
+            q=q,
+            joints=arm.joints(q),
             tolerance=simulation.tolerance,
             trail=np.reshape(self._trails[row], (-1, len(force))),
             action=self._actions[row].copy(),
-            time=float(episode["steps"]) * simulation.dt,
-            success=bool(episode["success"]),
+            time=float(simulation.get("steps", row)) * simulation.dt,
+            success=bool(simulation.get("success", row)),
             payload=payload,
             force=force,
-            friction=simulation.arm.friction
-            + self._drawn("friction", row) * simulation.arm.max_torque,
-            latency=float(self._drawn("latency", row) + self._drawn("delay", row) * simulation.dt),
-            motor_lag=float(self._drawn("motor_lag", row)),
-            overspeed=simulation.arm.has_speed_limit and bool(simulation.get(OVERSPEED, row)),
+            friction=arm.friction + simulation.drawn("friction", row) * arm.max_torque,
+            latency=float(
+                simulation.drawn("latency", row) + simulation.drawn("delay", row) * simulation.dt
+            ),
+            motor_lag=float(simulation.drawn("motor_lag", row)),
+            overspeed=arm.has_speed_limit and bool(simulation.get(OVERSPEED, row)),
             since_touch=self._since_touch[row].copy(),
             **simulation.definition.scenery(simulation, row),
         )
-
-    def _drawn(self, name: str, row: int) -> Array:
-        """A disturbance of this row's episode."""
-        episodes = self._simulation.episodes
-        if "conditions" not in (episodes.dtype.names or ()):
-            return np.zeros(())
-        return np.array(episodes["conditions"][name][row // WIDTH, ..., row % WIDTH])
 
     def render(self) -> tuple[Array, ...] | None:
         from arm_envs.drawing import painter, window  # pygame loads only for those who draw

@@ -69,7 +69,7 @@ class ArmEnvBase:
 
     _task: Any = "reach"  # a built-in task's name, or a `Task`
     _row: int | None  # the only one, or None for a vector
-    metadata: dict[str, Any]
+    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
     _spec: EnvSpec | None = None
 
     q = StateProperty("q", "Joint angles in rad, (n,), not wrapped.")

@@ -56,15 +56,11 @@ class _Goals(ArmEnvBase):
     def compute_terminated(
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any
     ) -> Any:
-        """False for each pair of goals: reaching one does not end the episode."""
+        """False for each pair of goals: only the time limit ends an episode."""
         gap = self._gap(achieved_goal, desired_goal)
         return np.zeros(gap.shape[:-1], bool) if gap.ndim > 1 else False
 
-    def compute_truncated(
-        self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any
-    ) -> Any:
-        """False for each pair of goals: only the time limit truncates, whatever the goal."""
-        return self.compute_terminated(achieved_goal, desired_goal, info)
+    compute_truncated = compute_terminated
 
     def _present(self, observations: Array) -> Any:
         return split_goals(self.definition.layout, observations)

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs.envs.common import RENDER_MODES, ArmEnvBase, checked_actions
+from arm_envs.envs.common import ArmEnvBase, checked_actions
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import reach
 
@@ -18,7 +18,6 @@ _unpack = struct.Struct("3?4d").unpack_from
 class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
     """A torque-driven arm reaches for a target. docs/environments.md has the rules and options."""
 
-    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
     _row = 0
 
     def __init__(

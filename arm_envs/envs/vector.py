@@ -15,7 +15,6 @@ from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.compiled.threads import MAX_THREADS, available_cores
 from arm_envs.envs.common import (
-    RENDER_MODES,
     ArmEnvBase,
     StateProperty,
     checked_actions,
@@ -32,7 +31,6 @@ MAX_ENVS = 2**24
 class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
     """Behaves as `SyncVectorEnv` over `ReachEnv`s. `q`, `dq` and `target` have a row for each."""
 
-    metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
     _row = None
 
     max_episode_steps = fixed("max_episode_steps", "The step that truncates an episode, or None.")

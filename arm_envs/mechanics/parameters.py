@@ -3,16 +3,18 @@
 import itertools
 import math
 from collections.abc import Collection
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Floats
 
+if TYPE_CHECKING:
+    from arm_envs.mechanics.serial_arm import SerialArm
+
 MAX_LINKS = 32
 MAX_SPATIAL_LINKS = 16
-MAX_SUBSTEPS = 10_000
 LARGEST = 1e12
 _POSITIVE = ("lengths", "masses")
 _SIGNED = ("com", "com_offset", "min_angle", "max_angle", "home")
@@ -96,20 +98,13 @@ def joint_names(names: Any, count: int) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def time_step(dt: float, substeps: int | None) -> tuple[float, int | None]:
-    return (
-        checks.number("dt", dt, 0, 10, above=True),
-        None if substeps is None else checks.integer("substeps", substeps, 1, MAX_SUBSTEPS),
-    )
-
-
-def one_turn(arm: Any) -> tuple[Floats, Floats]:
+def one_turn(arm: "SerialArm") -> tuple[Floats, Floats]:
     """The joint limits, narrowed to a turn that lies as near to zero as it can."""
     lower = np.maximum(arm.min_angle, np.minimum(arm.max_angle, np.pi) - 2 * np.pi)
     return lower, np.minimum(arm.max_angle, lower + 2 * np.pi)
 
 
-def bent_home(arm: Any) -> Floats:
+def bent_home(arm: "SerialArm") -> Floats:
     """From the middle of the limits, bend two joints at a time for as long as that helps.
 
     A good pose is far from singular ones, has its elbow and hand up, and is near the middle.
@@ -125,13 +120,13 @@ def bent_home(arm: Any) -> Floats:
         if scores.max() > best + _MARGIN:
             first = np.argmax(scores > scores.max() - _MARGIN / 2)
             shares, best = trials[first], scores[first]
-    return np.asarray(middle + bend * shares)
+    return middle + bend * shares
 
 
-def _quality(arm: Any, poses: Floats) -> Floats:
+def _quality(arm: "SerialArm", poses: Floats) -> Floats:
     jacobian = arm.spatial_jacobian(poses) * np.repeat([1 / arm.reach, 0.3], 3)[:, None]
     logs = np.log(np.linalg.svd(jacobian, compute_uv=False) ** 2 + 1e-3) / 2
     dexterity = logs.sum(axis=1) + logs[:, -1]  # the worst direction counts twice
     down = arm.geometry.gravity[: arm.dimensions]
     heights = arm.joints(poses) @ -down / (np.linalg.norm(down) * arm.reach + 1e-300)
-    return np.asarray(dexterity + heights.mean(axis=1) + 2 * heights.min(axis=1))
+    return dexterity + heights.mean(axis=1) + 2 * heights.min(axis=1)

@@ -266,7 +266,10 @@ class SerialArm:
         """
         if self.moves_like(other):
             return True
-        if action != "torque" and not np.array_equal(_gains(self), _gains(other)):
+        same_gains = np.array_equal(
+            [self.servo_kp, self.servo_kd], [other.servo_kp, other.servo_kd]
+        )
+        if action != "torque" and not same_gains:
             return False
         own, other = (each.replace(servo_kp=None, servo_kd=None) for each in (self, other))
         if own.moves_like(other) or other.is_spatial:
@@ -343,10 +346,6 @@ class SerialArm:
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value}" for name, value in self.to_dict().items())
         return f"{'SpatialArm' if self.is_spatial else 'Arm'}({arguments})"
-
-
-def _gains(arm: SerialArm) -> list[Floats]:
-    return [arm.servo_kp, arm.servo_kd]
 
 
 def _turned(frames: Floats, vectors: Floats) -> Floats:

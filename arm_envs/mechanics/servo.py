@@ -13,7 +13,7 @@ rest stay as they are. `stiffness.servo_lead` chooses the joints, and most arms 
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,9 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import dynamics, stiffness
 from arm_envs.mechanics.parameters import one_turn
 
+if TYPE_CHECKING:
+    from arm_envs.mechanics.serial_arm import SerialArm
+
 # How far a set-point may lead a joint without limits. The rest of half a turn is for latency.
 LONGEST_LEAD = 2.5  # rad
 
@@ -56,7 +59,7 @@ class Servo(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def setpoint_range(arm: Any) -> tuple[Floats, Floats]:
+def setpoint_range(arm: "SerialArm") -> tuple[Floats, Floats]:
     """The set-points in rad for the actions -1 and 1: the joint limits, or else a turn's ends."""
     limits = np.array([arm.min_angle, arm.max_angle])
     ends = np.where(np.isfinite(limits), limits, one_turn(arm))
@@ -64,10 +67,10 @@ def setpoint_range(arm: Any) -> tuple[Floats, Floats]:
     return ends[0], ends[1]
 
 
-def range_fields(arm: Any) -> dict[str, Floats]:
+def range_fields(arm: "SerialArm") -> dict[str, Floats]:
     """The set-points' `middle` and `radius`, and `endless`, which is 1 where they go round."""
     lower, upper = setpoint_range(arm)
-    endless = 1.0 * (np.isinf(arm.min_angle) & np.isinf(arm.max_angle))
+    endless = (np.isinf(arm.min_angle) & np.isinf(arm.max_angle)).astype(float)
     return {"middle": (lower + upper) / 2, "radius": (upper - lower) / 2, "endless": endless}
 
 
@@ -90,15 +93,17 @@ def actions(task: Any, commands: Floats) -> Floats:
     return np.clip((2 * commands - lower - upper) / span, -1, 1)  # type: ignore[no-any-return]
 
 
-def servo_fields(arm: Any, dt: float, substeps: int, lightest: float = 1.0) -> dict[str, Any]:
+def servo_fields(
+    arm: "SerialArm", dt: float, substeps: int, lightest: float = 1.0
+) -> dict[str, Any]:
     """The record `servo`, for this arm with its masses scaled down as far as to `lightest`."""
     driven = arm.max_torque > 0
     for joint in np.flatnonzero(driven & (arm.servo_kp == 0)):
         raise ValueError(f'action="position" needs a servo_kp above 0, and joint {joint} has 0')
     lead = stiffness.servo_lead(arm, dt / substeps, lightest)
     fields = {"kp": arm.servo_kp * driven, "kd": arm.servo_kd * driven, "limit": arm.max_torque}
-    fields |= range_fields(arm) | {"substeps": substeps}
-    return {"servo": record(**fields, **{"lead": lead} if lead.any() else {})[0]}
+    leads = {"lead": lead} if lead.any() else {}
+    return {"servo": record(**fields, **range_fields(arm), substeps=substeps, **leads)[0]}
 
 
 @inlined

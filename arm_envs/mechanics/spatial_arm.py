@@ -51,6 +51,7 @@ class SpatialArm(SerialArm):
     base: Floats
     hand_orientation: Floats
     link_radius: Floats
+    _frames: Floats  # the links', with all joints at zero
     dimensions = 3
 
     def __init__(
@@ -149,8 +150,7 @@ class SpatialArm(SerialArm):
         )
 
     def link_rotations(self, q: ArrayLike) -> Floats:
-        frames: Floats = self._calls.link_frames(self.record, (q,))
-        return frames.swapaxes(-1, -2) @ vars(self)["_frames"]  # type: ignore[no-any-return]
+        return self._calls.link_frames(self.record, (q,)).swapaxes(-1, -2) @ self._frames
 
     @cached_property
     def stretched_poses(self) -> Floats:
@@ -225,7 +225,7 @@ def _normal(first: Floats, second: Floats) -> Floats:
     if np.linalg.norm(normal := np.cross(first, second)) < 1e-15:
         normal = np.cross(first, np.eye(3)[np.abs(first).argmin()])
     normal -= first * (normal @ first)
-    return np.asarray(normal / np.linalg.norm(normal))
+    return normal / np.linalg.norm(normal)
 
 
 def _cylinders(links: Floats, masses: Floats, radii: Floats) -> Floats:
@@ -234,7 +234,7 @@ def _cylinders(links: Floats, masses: Floats, radii: Floats) -> Floats:
     along = links[:, :, None] * links[:, None] / np.maximum(squares, 1e-300)
     thickness = radii[:, None, None] ** 2
     rods = (squares / 12 + thickness / 4) * (np.eye(3) - along) + thickness / 2 * along
-    return np.asarray(masses[:, None, None] * np.where(squares, rods, 0.4 * thickness * np.eye(3)))
+    return masses[:, None, None] * np.where(squares, rods, 0.4 * thickness * np.eye(3))
 
 
 def _checked_inertias(inertias: Floats) -> Floats:

@@ -2,15 +2,17 @@
 
 import functools
 import math
-from collections.abc import Hashable
-from typing import Any, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from arm_envs import checks
 from arm_envs.compiled.jit import Floats
-from arm_envs.mechanics.parameters import MAX_SUBSTEPS, time_step
 
+if TYPE_CHECKING:
+    from arm_envs.mechanics.serial_arm import SerialArm
+
+MAX_SUBSTEPS = 10_000
 RK4_LIMIT = 2.785  # RK4 is stable for ẋ = -λ·x while λ·h is below this
 _MARGIN = 1.8
 _LONGEST_SUBSTEP = 0.025  # s
@@ -18,18 +20,10 @@ _SERVO_LIMIT = 2.5  # of |λ|·h: RK4 is stable within 2.6 for modes that oscill
 _LEAD = 0.45  # substeps, which bounds a servo's |λ|·h by 1 / 0.45
 
 
-class DampedArm(Hashable, Protocol):
-    """What this module needs of an `Arm`. That class imports this module, so it cannot be named."""
-
-    damping: Floats
-
-    def mass_matrix(self, q: ArrayLike) -> Floats: ...
-
-
 @functools.lru_cache(maxsize=64)
-def damping_rate(arm: DampedArm) -> float:
+def damping_rate(arm: "SerialArm") -> float:
     """1/s: how fast the quickest damped mode dies away, eig(M⁻¹·b), over a sample of poses."""
-    root, poses = np.sqrt(arm.damping), _sample_poses(len(arm.damping))
+    root, poses = np.sqrt(arm.damping), _sample_poses(arm.n_links)
     rates = np.linalg.eigvalsh(root[:, None] * np.linalg.pinv(arm.mass_matrix(poses)) * root)
     return float(rates.max())
 
@@ -38,12 +32,12 @@ def _sample_poses(n: int) -> Floats:
     return np.vstack([np.zeros(n), np.random.default_rng(0).uniform(-np.pi, np.pi, (15, n))])
 
 
-def substeps_needed(arm: DampedArm, dt: float) -> int:
+def substeps_needed(arm: "SerialArm", dt: float) -> int:
     """The fewest RK4 substeps that are stable."""
     return max(1, math.ceil(damping_rate(arm) * dt / RK4_LIMIT))
 
 
-def ample_substeps(arm: DampedArm, dt: float, mismatch: float = 0.0) -> int:
+def ample_substeps(arm: "SerialArm", dt: float, mismatch: float = 0.0) -> int:
     """2, or as many as are short enough and keep a stiff arm well clear of instability.
 
     The arm's damping and masses may be off by the share `mismatch`.
@@ -53,10 +47,12 @@ def ample_substeps(arm: DampedArm, dt: float, mismatch: float = 0.0) -> int:
     return min(count, MAX_SUBSTEPS)
 
 
-def stable_step(arm: DampedArm, dt: float, substeps: int | None) -> tuple[float, int]:
+def stable_step(arm: "SerialArm", dt: float, substeps: int | None) -> tuple[float, int]:
     """`dt` and `substeps`, checked. By default the substeps are ample."""
-    dt, substeps = time_step(dt, substeps)
-    substeps = substeps or ample_substeps(arm, dt)
+    dt = checks.number("dt", dt, 0, 10, above=True)
+    if substeps is None:
+        substeps = ample_substeps(arm, dt)
+    substeps = checks.integer("substeps", substeps, 1, MAX_SUBSTEPS)
     if substeps < substeps_needed(arm, dt):
         raise ValueError(
             f"This arm is too stiff for dt={dt:g} with substeps={substeps}: its damping is large "
@@ -66,7 +62,7 @@ def stable_step(arm: DampedArm, dt: float, substeps: int | None) -> tuple[float,
 
 
 @functools.lru_cache(maxsize=64)
-def servo_lead(arm: Any, h: float, lightest: float = 1.0) -> Floats:
+def servo_lead(arm: "SerialArm", h: float, lightest: float = 1.0) -> Floats:
     """`servo`'s lead in s for substeps of h: 0, but for the stiffest joints if they need it."""
     n, driven = arm.n_links, arm.max_torque > 0
     kp, kd, lead = arm.servo_kp * driven, arm.servo_kd * driven, np.zeros(n)
@@ -85,7 +81,7 @@ def servo_lead(arm: Any, h: float, lightest: float = 1.0) -> Floats:
     return lead
 
 
-def servo_substeps(arm: Any, dt: float, least: int, lightest: float = 1.0) -> int:
+def servo_substeps(arm: "SerialArm", dt: float, least: int, lightest: float = 1.0) -> int:
     """The fewest with which no servo needs a lead; or `least`, if that takes over twice as many."""
     counts = (math.ceil(least * share) for share in (1, 1.5, 2))
     enough = (count for count in counts if not servo_lead(arm, dt / count, lightest).any())

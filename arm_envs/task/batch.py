@@ -77,12 +77,10 @@ def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.voi
     shapes |= {OVERSPEED: ()} if definition.arm.has_speed_limit else {}
     # The servo's mean torque in the last step.
     shapes |= {"torque": (n,)} if definition.action == "position" else {}
-    fields = [
-        *on_lanes(shapes | definition.fields),
-        ("key", np.uint64, (WIDTH,)),
-    ]
-    conditions = on_lanes(randomization.fields(n, dimensions))
-    return np.dtype(fields + [("conditions", conditions)] * disturbed)
+    fields = [*on_lanes(shapes | definition.fields), ("key", np.uint64, (WIDTH,))]
+    if disturbed:
+        fields.append(("conditions", on_lanes(randomization.fields(n, dimensions))))
+    return np.dtype(fields)
 
 
 @functools.cache

@@ -97,7 +97,7 @@ _HOOKS = reach.hooks_with_target(begin, score, observe, report)
 
 
 def define(arm: SerialArm) -> TaskDefinition:
-    if arm.dimensions != 3:
+    if not arm.is_spatial:
         raise ValueError(
             "The pose task needs a SpatialArm, and this arm is planar. To get one from a model "
             "file, give import_arm spatial=True"

@@ -29,6 +29,7 @@ from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
 from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.start_poses import checked, start_range
+from arm_envs.task.user_task import Task
 
 NO_LIMIT = 2**62
 
@@ -47,7 +48,7 @@ class Simulation:
 
     def __init__(
         self,
-        task: Any,
+        task: str | Task,
         arm: SerialArm,
         rows: int | None,
         max_steps: int = NO_LIMIT,
@@ -248,13 +249,18 @@ class Simulation:
     def loads(self, row: int) -> tuple[float, Array]:
         """A row's payload in kg, and the force on its hand in N."""
         batch.hand_force(self.task, self.episodes, row, force := np.empty(self.arm.dimensions))
-        disturbed = self._move is not motion.step_nominal
-        return float(self.episodes["conditions"]["payload"].flat[row] if disturbed else 0), force
+        return float(self.drawn("payload", row)), force
+
+    def drawn(self, name: str, row: int) -> Array:
+        """One of `randomization.fields` in a row's episode, or 0 if nothing is disturbed."""
+        if self._move is motion.step_nominal:
+            return np.zeros(())
+        return np.array(self.episodes["conditions"][name][row // WIDTH, ..., row % WIDTH])
 
     def halt(self, row: int) -> Array:
         """Stop a row's arm dead, with no command left on its way. Returns an action that rests."""
         self.put("dq", np.array(row), 0.0)
-        idle = self.get("q", row) * (self.action == "position")
+        idle = self.get("q", row) if self.action == "position" else np.zeros(self.arm.n_links)
         self._queue[row] = np.resize(idle, self._queue.shape[1])
         if self._move is not motion.step_nominal:
             self.episodes["conditions"]["acting"][row // WIDTH, :, row % WIDTH] = idle

@@ -185,7 +185,7 @@ class _Tracking(TaskDefinition):
             _make_room(simulation, len(points))
         first, simulation.data_used = simulation.data_used, simulation.data_used + len(points)
         simulation.data[first : simulation.data_used] = points
-        starts = first + length * np.arange(len(rows)) * (paths.ndim > 2)
+        starts = first + length * np.arange(len(rows)) if paths.ndim > 2 else first
         simulation.put("clock", rows, starts)
         simulation.put("end", rows, starts + length)
         simulation.put("target", rows, paths[..., 0, :])

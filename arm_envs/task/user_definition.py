@@ -199,18 +199,15 @@ def _drawn(draw: Any, arm: SerialArm, generators: list[Any], goal_size: int | No
                 places.append(place)
         except (TypeError, ValueError) as error:
             raise _draw_error(draw, f"returned a bad value: {error}") from None
+    drawn = []
     try:
-        return [
-            (
-                name,
-                np.array(places),
-                checked(arm, name, column[: len(places)], column.shape[1:], len(places)),
-            )
-            for name in filter(columns.__contains__, _DRAWN)
-            for places, column in [columns[name]]
-        ]
+        for name in sorted(columns, key=_DRAWN.index):
+            places, column = columns[name]
+            values = checked(arm, name, column[: len(places)], column.shape[1:], len(places))
+            drawn.append((name, np.array(places), values))
     except ValueError as error:
         raise _draw_error(draw, f"returned a bad value: {error}") from None
+    return drawn
 
 
 def _draw_error(draw: Any, what: str, line: int | None = None) -> TaskError:

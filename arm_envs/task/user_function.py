@@ -141,9 +141,9 @@ def frozen(name: str, function: Any, arguments: str = "s") -> Frozen:
     return copy
 
 
-def error_in(role: str, function: Any, what: str, line: Any = None) -> ValueError:
+def error_in(role: str, function: Any, what: str, line: int | str | None = None) -> ValueError:
     name = getattr(function, "__name__", role)
-    named = f"The {role} function" + f" {name}" * (name != role)
+    named = f"The {role} function" if name == role else f"The {role} function {name}"
     if code := getattr(function, "__code__", None):
         named += f" ({code.co_filename}, line {line or code.co_firstlineno})"
     return ValueError(f"{named} {what}")
@@ -238,7 +238,9 @@ class UserFunction:
             return line_of(error, self._function)
         return None
 
-    def _error(self, what: str, inputs: Array | None = None, line: Any = None) -> ValueError:
+    def _error(
+        self, what: str, inputs: Array | None = None, line: int | str | None = None
+    ) -> ValueError:
         if inputs is not None:
             given = self._arguments(inputs).items()
             what += " for " + ", ".join(f"{k}={np.round(v, 4).tolist()!s:.200}" for k, v in given)

@@ -205,7 +205,7 @@ def test_bad_arguments_name_their_cause():
         THREE_LINK.step([0, 0, 0], [1e9, 1e9, 0], [0, 0, 0], dt=1, substeps=9)
 
 
-@pytest.mark.parametrize("links", [2, 3, 5])
+@pytest.mark.parametrize("links", [2, 3, 7])
 def test_linearize_is_the_derivative_of_step(links):
     arm, points = (
         irregular_arm(3, links),

@@ -47,7 +47,7 @@ class View:
 
     @functools.cached_property
     def eye(self) -> Floats:
-        return np.asarray(self.centre - self.distance * self.axes[2])
+        return self.centre - self.distance * self.axes[2]
 
     def from_eye(self, points: Floats) -> Floats:
         """In the view's axes."""
@@ -62,7 +62,7 @@ class View:
     def point_at(self, x: float, y: float, depth: float, size: int) -> Floats:
         """The inverse of `project`."""
         across = (np.array([x, y]) - size / 2) / self.scale(depth, size)
-        return np.asarray(self.eye + np.append(across, depth) @ self.axes)
+        return self.eye + np.append(across, depth) @ self.axes
 
     def scale(self, depth: Any, size: int) -> Any:
         """Pixels to the metre."""

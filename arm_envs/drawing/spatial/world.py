@@ -58,7 +58,7 @@ def shades() -> set[Colour]:
 def paint_world(panel: Surface, scene: Scene, view: View) -> None:
     size = panel.get_width()
     marks = _Marks(scene, view, size)
-    bodies = joined(robot(scene), *marks.bodies())
+    bodies = joined(_robot(scene), *marks.bodies())
     floor.paint_floor(panel, bodies, view)
     for i, (*centre, radius) in enumerate(() if scene.circles is None else scene.circles):
         ink, glow = symbols.obstacle_look(scene, i)
@@ -180,7 +180,7 @@ class _Marks:
         yield self._line(tips, tips, 2.8, AXES)
 
 
-def robot(scene: Scene) -> Array:
+def _robot(scene: Scene) -> Array:
     arm, joints = scene.arm, scene.joints
     return joined(_links(arm, joints), _housings(scene), _pedestal(arm))
 

@@ -54,4 +54,4 @@ def rotation_between(start: Vector, end: Vector) -> Vector:
 def matrix_of(quaternion: Floats) -> Floats:
     """The rotation matrix of a unit quaternion, for Python. Its columns are the frame's axes."""
     w, axis = quaternion[0], np.cross(np.eye(3), quaternion[1:])
-    return np.asarray(np.eye(3) + 2 * (w * axis + axis @ axis))
+    return np.eye(3) + 2 * (w * axis + axis @ axis)
