@@ -63,7 +63,7 @@ def test_a_stock_spec_equals_what_is_read_back():
 
 @pytest.mark.parametrize(
     ("arm", "cause"),
-    [({"lengths": [1, 1]}, "needs masses and max_torque"), ({"length": 1}, "mean 'lengths'")],
+    [({"lengths": [1, 1]}, "'masses' is missing"), ({"length": 1}, "mean 'lengths'")],
 )
 def test_a_bad_arm_dictionary_names_its_fault(arm, cause):
     with pytest.raises(ValueError, match=cause):
