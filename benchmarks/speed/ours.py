@@ -18,7 +18,6 @@ import arm_envs
 from arm_envs import THREE_LINK, Arm
 from arm_envs.mechanics import servo
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.registration import USER_TASK_ENV
 from benchmarks.common.scoring.episodes import no_collection, time_calls
 from benchmarks.common.tasks import choose_task
 
@@ -61,58 +60,37 @@ print(time.perf_counter() - started)
 """
 
 
-def repeated(call: Callable[[Any], Any], arguments: Iterable[Any], units: float = 1) -> Case:
-    """A case that calls `call` with each argument, and counts `units` for each call."""
-    listed = list(arguments)
+def repeated(call: Callable[..., object], *arguments: Iterable[object], units: float = 1) -> Case:
+    """A case that maps `call` over the arguments, and counts `units` for each call."""
+    listed = list(zip(*arguments, strict=True))
 
     def case() -> float:
         started = time.perf_counter()
-        for argument in listed:
-            call(argument)
+        for each in listed:
+            call(*each)
         return (time.perf_counter() - started) / len(listed) / units
 
     return case
 
 
-def interleave(cases: dict[Any, Case], rounds: Iterable[int]) -> dict[Any, np.ndarray]:
-    """Each case's time in each round, after one to warm up."""
+def interleave(cases: dict[str, Case], rounds: int) -> dict[str, np.ndarray]:
+    """Each case's time in each round, after one to warm up. A change in load affects all alike."""
     for case in cases.values():
         case()
-    times: dict[Any, list[float]] = {name: [] for name in cases}
-    for _ in rounds:
+    times: dict[str, list[float]] = {name: [] for name in cases}
+    for _ in range(rounds):
         for name, case in cases.items():
             with no_collection():
                 times[name].append(case())
     return {name: np.array(values) for name, values in times.items()}
 
 
-def draw(arm: arm_envs.Arm, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    return {"goal": np.r_[rng.uniform(0.2, 0.4, 2), rng.uniform(-1, 1, 2)]}
-
-
-def cost(s: Any) -> np.ndarray:
-    due = 1.0 if s.step == 40 else 0.0
-    return np.concatenate(
-        (due * (s.hand - s.goal[:2]), 0.1 * due * (s.hand_velocity - s.goal[2:]), 1e-4 * s.u)
-    )
-
-
-def success(s: Any) -> Any:
-    return (
-        np.linalg.norm(s.hand - s.goal[:2]) < 0.02
-        and np.linalg.norm(s.hand_velocity - s.goal[2:]) < 0.2
-    )
-
-
-THROW = arm_envs.Task(draw=draw, cost=cost, success=success, steps=40)
-
-
-def random_actions(space: Any, count: int) -> list[np.ndarray]:
+def random_actions(space: gym.Space, count: int) -> list[np.ndarray]:
     space.seed(0)
     return [space.sample() for _ in range(count)]
 
 
-def single_steps(env_id: str, episodes: int, **options: Any) -> Case:
+def single_steps(env_id: str, episodes: int = 20, **options: Any) -> Case:
     """`step` through `gym.make`, with random actions. The resets between episodes are not timed."""
     env: Any = gym.make(env_id, **options)
     episode = repeated(env.step, random_actions(env.action_space, env.spec.max_episode_steps))
@@ -127,20 +105,38 @@ def single_steps(env_id: str, episodes: int, **options: Any) -> Case:
     return case
 
 
-def vector_steps(rows: int, threads: int | None = None, env_id: str = ENV, **options: Any) -> Case:
+def vector_steps(env_id: str, rows: int, **options: Any) -> Case:
     """Whole episodes with their resets. The time is divided among the steps that move an arm."""
-    env: Any = gym.make_vec(env_id, rows, num_threads=threads, **options)
+    env: Any = gym.make_vec(env_id, rows, **options)
     env.reset(seed=0)
     steps = env.spec.max_episode_steps
     calls = (steps + 1) * max(1, min(10, 4096 // rows))
     # A few torques over and over would drive every joint onto a limit, and keep it there.
     actions = random_actions(env.action_space, steps if env.arm.has_stops else 8)
     chosen = (actions[i % len(actions)] for i in range(calls))
-    return repeated(env.step, chosen, rows * steps / (steps + 1))
+    return repeated(env.step, chosen, units=rows * steps / (steps + 1))
 
 
-def throwing_steps(rows: int) -> Case:
-    return vector_steps(rows, env_id=USER_TASK_ENV, task=THROW)
+def _draw_throw(arm: arm_envs.Arm, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    return {"goal": np.r_[rng.uniform(0.2, 0.4, 2), rng.uniform(-1, 1, 2)]}
+
+
+def _throw_cost(s: Any) -> np.ndarray:
+    due = 1.0 if s.step == 40 else 0.0
+    return np.concatenate(
+        (due * (s.hand - s.goal[:2]), 0.1 * due * (s.hand_velocity - s.goal[2:]), 1e-4 * s.u)
+    )
+
+
+def _has_thrown(s: Any) -> Any:
+    return (
+        np.linalg.norm(s.hand - s.goal[:2]) < 0.02
+        and np.linalg.norm(s.hand_velocity - s.goal[2:]) < 0.2
+    )
+
+
+# A user's task: at step 40, the hand must pass through a point with a given velocity.
+THROW = arm_envs.Task(draw=_draw_throw, cost=_throw_cost, success=_has_thrown, steps=40)
 
 
 def chain(links: int) -> Arm:
@@ -148,37 +144,32 @@ def chain(links: int) -> Arm:
     return Arm([1 / links] * links, 3 / links, 2.0, damping=0.5, armature=0.05)
 
 
-def calls_of(function: Any, arm: SerialArm, count: int, rows: int | None = None) -> Case:
+def calls_of(
+    function: Callable[..., object], arm: SerialArm, count: int, rows: int | None = None
+) -> Case:
     """`function` on the first `count` of a random q, q̇ and u, or on `rows` of each."""
     shape, calls = ((rows, arm.n_links), 10) if rows else ((arm.n_links,), 2000)
     values = np.random.default_rng(0).uniform(-1, 1, (count, *shape))
     values[0] = arm.home + 0.5 * values[0] if arm.has_stops else values[0]
-    arguments = tuple(values)
-
-    def case() -> float:
-        started = time.perf_counter()
-        for _ in range(calls):
-            function(*arguments)
-        return (time.perf_counter() - started) / calls / (rows or 1)
-
-    return case
+    return repeated(function, *([value] * calls for value in values), units=rows or 1)
 
 
 def arm_calls(arm: SerialArm, method: str, rows: int | None = None) -> Case:
     return calls_of(getattr(arm, method), arm, ARM_METHODS[method], rows)
 
 
-def predictions(name: str, env_id: str = ENV, **options: Any) -> Case:
-    task = choose_task(env_id, None)
-    agent = agents.load(name, task.arm, **options)
-    return lambda: float(time_calls(task, agent, 0, episodes=5).mean())
-
-
-def slow_adaptive_calls(name: str) -> Case:
-    """The 99th percentile of an adaptive controller's calls on the robot, under `hardware`."""
-    task = choose_task(ROBOT_ENV, None).under("hardware")
-    agent = agents.load(name, task.arm, adaptive=True)
-    return lambda: float(np.percentile(time_calls(task, agent, 0, episodes=10), 99))
+def predictions(
+    name: str,
+    env_id: str,
+    statistic: Callable[[np.ndarray], Any] = np.mean,
+    episodes: int = 5,
+    scenario: str = "nominal",
+    **options: Any,
+) -> Case:
+    """A statistic of the times of `predict`, over episodes that are the same in every round."""
+    task = choose_task(env_id, None).under(scenario)
+    agent = agents.load(name, task.make(), **options)
+    return lambda: float(statistic(time_calls(task, agent, 0, episodes)))
 
 
 def driver_ticks(env_id: str, action: str = "torque") -> Case:
@@ -202,8 +193,8 @@ def driver_ticks(env_id: str, action: str = "torque") -> Case:
     return case
 
 
-def shielded_calls(shield: bool) -> Case:
-    """PD among circles, with or without a shield, on the observations of the shielded episodes."""
+def shield_overhead() -> Case:
+    """What a shield adds to PD among circles, on the observations of the shielded episodes."""
     env: Any = gym.make(OBSTACLES_ENV)
     bare, observations = agents.PD(env), []
     shielded = agents.Shield(bare, env)
@@ -212,14 +203,9 @@ def shielded_calls(shield: bool) -> Case:
         for _ in range(env.spec.max_episode_steps):
             observations.append(observation)
             observation = env.step(shielded.predict(observation)[0])[0]
-    return repeated((shielded if shield else bare).predict, observations)
-
-
-def slowest_call(name: str) -> Case:
-    """The slowest `predict` on the obstacle task. The episodes are the same in every round."""
-    task = choose_task(OBSTACLES_ENV, None)
-    agent = agents.load(name, task.make())
-    return lambda: float(time_calls(task, agent, 0, OBSTACLE_EPISODES).max())
+    inside = repeated(shielded.predict, observations)
+    outside = repeated(bare.predict, observations)
+    return lambda: inside() - outside()
 
 
 def batch_predictions(name: str) -> Case:
@@ -229,7 +215,7 @@ def batch_predictions(name: str) -> Case:
     for _ in range(10):
         actions, state = agent.predict(observations, state)
         observations = env.step(actions)[0]
-    return repeated(lambda batch: agent.predict(batch, state), [observations] * 3, BATCH_ROWS)
+    return repeated(agent.predict, [observations] * 3, [state] * 3, units=BATCH_ROWS)
 
 
 def torch_steps(dtype: Any = None, step: Any = None, calls: int = 50) -> Case:
@@ -255,14 +241,9 @@ def ilqr_iterations(arm: SerialArm) -> Case:
     observation, _ = env.reset(options=plan_start(arm))
     agent = agents.ILQR(env, horizon=PLAN_STEPS, starts=1, start_iterations=1, tolerance=0.0)
     calls = 60 // arm.n_links
-
-    def seconds(iterations: int) -> float:
-        started = time.perf_counter()
-        for _ in range(calls):
-            agent.plan(observation, iterations)
-        return (time.perf_counter() - started) / calls
-
-    return lambda: (seconds(1 + PLAN_ITERATIONS) - seconds(1)) / PLAN_ITERATIONS
+    short = repeated(agent.plan, [observation] * calls, [1] * calls)
+    long = repeated(agent.plan, [observation] * calls, [1 + PLAN_ITERATIONS] * calls)
+    return lambda: (long() - short()) / PLAN_ITERATIONS
 
 
 def peak_bytes(rows: int) -> int:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -24,7 +23,7 @@ PINOCCHIO_METHODS = ("hand", "jacobian", "gravity_torque", "mass_matrix", "accel
 def reacher_steps() -> Case:
     import mujoco  # noqa: F401  (so that its absence is an ImportError)
 
-    return ours.single_steps("Reacher-v5", episodes=20)
+    return ours.single_steps("Reacher-v5")
 
 
 def mujoco_steps() -> Case:
@@ -39,7 +38,7 @@ def mujoco_steps() -> Case:
         data.ctrl = action * THREE_LINK.max_torque
         mujoco.mj_step(model, data, 2 * steps)
 
-    return repeated(episode, np.random.default_rng(0).uniform(-1, 1, (20, 3)), steps)
+    return repeated(episode, np.random.default_rng(0).uniform(-1, 1, (20, 3)), units=steps)
 
 
 def mujoco_rollouts(arm: SerialArm) -> Case:
@@ -56,7 +55,7 @@ def mujoco_rollouts(arm: SerialArm) -> Case:
     datas = [mujoco.MjData(model) for _ in range(env.num_threads)]
     pool = rollout.Rollout(nthread=env.num_threads)
     steps = ROLLOUT_ROWS * env.max_episode_steps
-    return repeated(lambda given: pool.rollout(model, datas, starts, given), [torques], steps)
+    return repeated(lambda given: pool.rollout(model, datas, starts, given), [torques], units=steps)
 
 
 def envpool_steps() -> Case:
@@ -67,7 +66,7 @@ def envpool_steps() -> Case:
     )
     pool.reset()
     actions = np.random.default_rng(0).uniform(-1, 1, (51, ENVPOOL_ROWS, 2))
-    return repeated(pool.step, actions, ENVPOOL_ROWS)
+    return repeated(pool.step, actions, units=ENVPOOL_ROWS)
 
 
 def crocoddyl_iterations(arm: SerialArm) -> Case:
@@ -94,15 +93,9 @@ def crocoddyl_iterations(arm: SerialArm) -> Case:
         crocoddyl.ShootingProblem(start, [step] * ours.PLAN_STEPS, step)
     )
     hold = arm.gravity_torque(start[:n])
-
-    def case() -> float:
-        started = time.perf_counter()
-        solver.solve(
-            [start] * (ours.PLAN_STEPS + 1), [hold] * ours.PLAN_STEPS, ours.PLAN_ITERATIONS
-        )
-        return (time.perf_counter() - started) / min(solver.iter + 1, ours.PLAN_ITERATIONS)
-
-    return case
+    states, torques = [start] * (ours.PLAN_STEPS + 1), [hold] * ours.PLAN_STEPS
+    solve = repeated(solver.solve, [states], [torques], [ours.PLAN_ITERATIONS])
+    return lambda: solve() / min(solver.iter + 1, ours.PLAN_ITERATIONS)
 
 
 def pytorch_mppi_calls() -> Case:
@@ -140,9 +133,9 @@ def _fastest(make: Callable[[Any], Case]) -> Case:
         return case
 
     choices = itertools.product((torch.float32, torch.float64), {1, available_cores()})
-    cases = dict(enumerate(itertools.starmap(case_for, choices)))
-    times = interleave(cases, range(3))
-    return cases[min(cases, key=lambda i: times[i].min())]
+    cases = {str(choice): case_for(*choice) for choice in choices}
+    times = interleave(cases, 3)
+    return cases[min(cases, key=lambda name: times[name].min())]
 
 
 def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:
@@ -201,7 +194,7 @@ def pinocchio_calls(arm: SerialArm, method: str) -> Case:
 
     model, hand = _pinocchio_model(arm)
     data, frame = model.createData(), pinocchio.LOCAL_WORLD_ALIGNED
-    functions = {
+    functions: dict[str, Callable[..., object]] = {
         "hand": lambda q: pinocchio.framesForwardKinematics(model, data, q),
         "jacobian": lambda q: pinocchio.computeFrameJacobian(model, data, q, hand, frame),
         "gravity_torque": functools.partial(pinocchio.computeGeneralizedGravity, model, data),

@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from arm_envs import THREE_LINK
 from arm_envs.registration import ENVIRONMENTS
 from benchmarks.gradients import controllers, solvers
 from benchmarks.gradients.studies import STUDIES
-from benchmarks.speed import ours, peers
+from benchmarks.speed import ours, peers, suite
 
 
 def test_gradients_runs_every_study(cli, monkeypatch):
@@ -42,6 +43,7 @@ def test_speed_gives_ratios_and_names_a_missing_peer(cli, monkeypatch):
     for peer in ("envpool", "crocoddyl", "pytorch_mppi"):
         monkeypatch.setitem(sys.modules, peer, None)
     code, table, _ = cli("speed --parts steps predict --rounds 1")
+    assert re.search(r"throwing\) +\d", table)
     assert code == 0 and re.search(r"Reacher-v5, gym.make \(R\) +[\d.,]+ +1\.00", table)
     assert re.search(r"4,096 arms.* \d.*\n", table) and "\nilqr iteration" in table
     assert "Skipped EnvPool" in table and "no crocoddyl" in table and '".[peers]"' in table
@@ -64,23 +66,49 @@ def test_speed_covers_the_panda(cli, monkeypatch):
     code, table, _ = cli("speed --parts robot-steps robot-calls --rounds 1")
     assert code == 0 and re.search(r"4,096 arms.*: [\d.]+ times as fast as mujoco.rollout", table)
     assert "PANDA.linearize, for each" in table and "no pinocchio" in table
-    assert ours.slow_adaptive_calls("osc")() > 0
 
 
-def test_a_new_cost_is_timed():
-    assert ours.new_cost_seconds() > 0
+def test_a_comparison_takes_its_ratios_within_each_round(monkeypatch):
+    def clock(*seconds):
+        return iter([9.0, *seconds]).__next__  # the first call warms up
+
+    monkeypatch.setattr(peers, "reacher_steps", lambda: clock(1e-5, 2e-5, 4e-5))
+    for speed_up, ratios in (False, ("0.25", "0.20–0.50")), (True, ("4.00", "2.00–5.00")):
+        cases = suite.Comparison("", speed_up)
+        rival = cases.add("theirs", clock, 2e-5, 2e-5, 2e-5)
+        cases.add("ours", clock, 2e-6, 1e-5, 1e-5, rival=rival)
+        table = cases.table(3)
+        assert table.rows[-1] == ("ours", "10.0", *ratios)
+        assert table.notes == ["ours: 2.00 times as fast as theirs (2.00–10.0)"]
 
 
-def test_the_peers_mppi_is_set_up_well_enough_to_reach():
-    pytest.importorskip("pytorch_mppi")
+def test_every_program_whose_start_is_timed_runs(cli, monkeypatch):
+    programs = set()
+
+    def run_here(command, **_):
+        if command[-1] not in programs:
+            programs.add(command[-1])
+            exec(compile(command[-1], "<program>", "exec"), {})
+        return b"0.5"
+
+    monkeypatch.setattr(ours, "subprocess", SimpleNamespace(run=run_here, check_output=run_here))
+    code, table, _ = cli("speed --parts startup --rounds 1")
+    assert code == 0 and len(programs) == 5 and table.count("empty cache") == 3
+
+
+def test_the_peers_mppi_is_given_a_cost_whose_minimum_is_at_the_target(monkeypatch):
     import torch
 
-    torch.manual_seed(0)
-    control = peers.pytorch_mppi_controller(torch.float32)
-    q, dq = ours.PLAN_START["q"], np.zeros(3)
-    for _ in range(60):
-        q, dq = THREE_LINK.step(q, dq, control(np.r_[q, dq]).numpy())
-    assert np.linalg.norm(THREE_LINK.hand(q) - ours.PLAN_START["target"]) < 0.1
+    given = []
+    peer = SimpleNamespace(MPPI=lambda *functions, **_: given.extend(functions))
+    monkeypatch.setitem(sys.modules, "pytorch_mppi", peer)
+    peers.pytorch_mppi_controller(torch.float64)
+    dynamics, cost = given
+    there = THREE_LINK.inverse_kinematics(ours.PLAN_START["target"], ours.PLAN_START["q"])
+    q = there + 0.1 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+    states, u = torch.tensor(np.hstack([q, 0 * q])), torch.ones(7, 3, dtype=torch.float64)
+    assert cost(states, u).argmin() == 0
+    assert np.allclose(dynamics(states, u), np.hstack(THREE_LINK.step(q, 0 * q, u.numpy())))
 
 
 def test_memory_grows_by_a_few_hundred_bytes_an_arm():

@@ -20,7 +20,6 @@ from arm_envs.task.observation import Layout
 from arm_envs.task.user_task import load_task
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import choose_task
-from benchmarks.speed import ours
 from benchmarks.train import apg, model_free, objectives, recipes, runs
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
 from benchmarks.train.objectives import TargetObjective
@@ -264,7 +263,3 @@ def test_a_new_built_in_task_needs_no_recipe_and_no_features():
     outputs = objective.outputs(env, observations, None, x, None, None)[1]
     assert_allclose(outputs, inputs, atol=2e-5)
     assert_allclose(inputs[:, : layout.size], observations)
-
-
-def test_the_speed_suite_times_the_throwing_task():
-    assert ours.throwing_steps(8)() > 0
