@@ -18,12 +18,11 @@ from agents.specs import Entry, NamedAgent, default_controllers, resolve_all
 from arm_envs import Task, checks
 from arm_envs.files import write_together
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.task.user_task import TaskError
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
 from benchmarks.common.output import require_writable
 from benchmarks.common.pages.page import describe_run
-from benchmarks.common.scoring.episodes import Played, play, time_calls
+from benchmarks.common.scoring.episodes import Played, attempt, play, time_calls
 from benchmarks.common.scoring.methods import SETTLE, scoring_of
 from benchmarks.common.tasks import TaskSetup, choose_tasks, first_episode
 from benchmarks.common.workers import Job, Pool, open_pool
@@ -101,16 +100,17 @@ def evaluate(
                 from benchmarks.run.report import report_html  # Matplotlib loads slowly
         sweeps = {sweep: sweep.rows(rows) for sweep in wanted}
         measure(rows, [row for own in sweeps.values() for row in own], first, pool, progress)
-    results = [row.summary() for row in rows]
+    results = [row.result for row in rows]
 
     if out is not None:
-        settings: dict[str, Any] = {"episodes": episodes, "workers": pool.size}
-        settings["action"] = tasks[0].action
-        settings["scenarios"] = list(dict.fromkeys(each.scenario_name for each in tasks))
-        settings["agents"] = list(
-            dict.fromkeys(c.name for own in named_agents.values() for c in own)
-        )
-        settings["arms"] = {each.env: each.arm.to_dict() for each in tasks}
+        settings = {
+            "episodes": episodes,
+            "workers": pool.size,
+            "action": tasks[0].action,
+            "scenarios": list(dict.fromkeys(each.scenario_name for each in tasks)),
+            "agents": list(dict.fromkeys(a.name for own in named_agents.values() for a in own)),
+            "arms": {each.env: each.arm.to_dict() for each in tasks},
+        }
         if signature := tasks[0].definition.signature():
             settings |= {"task": tasks[0].name, "task_signature": signature}
         meta = describe_run(int(seed), settings)
@@ -118,7 +118,7 @@ def evaluate(
         write_together(
             {
                 Path(out, files.EPISODES): files.episodes_csv(rows),
-                Path(out, files.REPORT): report_html(meta, rows, results, swept),
+                Path(out, files.REPORT): report_html(meta, rows, swept),
                 Path(out, files.RESULTS): files.results_json(meta, results, swept),
             }
         )
@@ -133,26 +133,26 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
     """All shipped agents that suit one environment, with options for its disturbances."""
     disturbances = [task.scenario.disturbances for task in tasks]
     forms = [""]
-    forms += [":adaptive"] if any(d.payload or d.mismatch or d.push for d in disturbances) else []
+    if any(each.payload or each.mismatch or each.push for each in disturbances):
+        forms.append(":adaptive")
     forms += [f":delay={delay}" for delay in sorted({d.delay for d in disturbances} - {0})]
     policies = [
         name
         for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
         if _was_trained_on(name, tasks[0])
     ]
-    controllers, to_shield, specs = (
-        default_controllers(tasks[0].make()),
-        scoring_of(tasks[0]).need_shield,
-        [],
-    )
+    controllers = default_controllers(tasks[0].make())
+    to_shield = scoring_of(tasks[0]).need_shield
+    specs = []
     for form in forms:
         specs += [name + form for name in controllers]
         specs += [
             f"{name}{form}{',' if form else ':'}shield" for name in controllers if name in to_shield
         ]
     if ":adaptive" in forms and "pd" in controllers:  # the baseline that adaptation has to beat
-        specs.append("pid" + ":shield" * ("pid" in to_shield))
-    specs += ["ik"] * (tasks[0].action == "position" and tasks[0].has_target)
+        specs.append("pid:shield" if to_shield else "pid")
+    if tasks[0].action == "position" and tasks[0].has_target:
+        specs.append("ik")
     return [*specs, *policies, *(f"{name}:shield" for name in policies if to_shield), *AMPLITUDES]
 
 
@@ -193,7 +193,10 @@ def measure(
             bar.begin(row)
             job = _job(None, row, _time_entries, row.task, row.entries, seed, row.episodes)
             times = pool.run_alone(job, lost=str)
-            row.error, row.times = (times, row.times) if isinstance(times, str) else (None, times)
+            if isinstance(times, str):
+                row.error = times
+            else:
+                row.times = times
             bar.end(row, 1)
         bar.finish()
         _play_rows([*timed, *untimed], seed, pool, progress)
@@ -228,9 +231,7 @@ def _play_rows(rows: Sequence[Row], seed: int, pool: Pool, progress: Progress) -
         else:
             row.add(entry, first, outcome)
     bar.finish()
-    for index, _, _, error in sorted(
-        errors, reverse=True
-    ):  # the earliest, whichever job ended first
+    for index, _, _, error in sorted(errors, reverse=True):  # the earliest, whichever ended first
         rows[index].error = error
 
 
@@ -272,7 +273,7 @@ def _batches(rows: Sequence[Row], seed: int, bar: _Bar) -> Iterator[Job]:
 
 
 def _job(key: Any, row: Row, work: Callable[..., Any], *arguments: Any) -> Job:
-    return Job(key, functools.partial(_attempt, work, *arguments), row.agent.isolated)
+    return Job(key, functools.partial(attempt, work, *arguments), row.agent.isolated)
 
 
 def _play_batch(task: TaskSetup, entry: Entry, seed: int, episodes: int) -> Played:
@@ -285,14 +286,3 @@ def _time_entries(task: TaskSetup, entries: list[Entry], seed: int, episodes: in
     each = math.ceil(min(TIMED_EPISODES, episodes) / len(entries))
     agents = (entry.build(task.make()) for entry in entries)
     return np.concatenate([time_calls(task, agent, seed, each) for agent in agents])
-
-
-def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
-    """The result, or a text that says why the agent failed. An error in the task ends the run."""
-    try:
-        with unmasked():
-            return work(*arguments)
-    except TaskError:
-        raise
-    except (Exception, SystemExit) as error:
-        return " ".join(f"{type(error).__name__}: {error}".split())

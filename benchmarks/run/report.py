@@ -1,321 +1,265 @@
 """report.html of `arm-bench run`."""
 
-import dataclasses
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from arm_envs.task.definition import SPEED_TOLERANCE
-from benchmarks.common.pages.charts import (
-    Chart,
-    Styles,
-    hand_paths,
-    joint_traces,
-    plot,
-    signed_log_axis,
-    spatial_hand_paths,
-    styles_for,
-)
+from benchmarks.common.pages import charts
+from benchmarks.common.pages.charts import Chart, Styles, plot
 from benchmarks.common.pages.page import Section, render_page
-from benchmarks.common.scenarios import SCENARIOS
-from benchmarks.common.scoring.episodes import PATHS, Played
+from benchmarks.common.scoring.episodes import PATHS
 from benchmarks.common.scoring.methods import (
     BOUND,
-    RELIABLE,
+    ERROR,
     SCORINGS,
     SETTLE,
     SUCCESS,
     TIME,
     Score,
-    Scoring,
     scoring_of,
 )
 from benchmarks.common.terminal import Table
-from benchmarks.run.findings import findings, hardest_scenario, main_scenarios
-from benchmarks.run.results import (
-    LATENCY,
-    PAYLOAD,
-    Result,
-    Row,
-    Sweep,
-    latency_margins,
-    margin_text,
-)
-from benchmarks.run.tables import capital, heat_map, score_tables, task_in_words, titled
+from benchmarks.run.results import LATENCY, Result, Row, Sweep, latency_margins
+from benchmarks.run.tables import capital, grouped, heat_maps, score_tables, titled
 
 _FLOOR_MM = 1e-4  # errors below this are the rounding of float32 observations
 _TOLERANCES = {"mm": 10, "mrad": 50}  # scores in these units get a logarithmic axis
+_MOST_NAMES = 8  # in a finding
+_ACCURACY = (
+    "Each point is an agent, and compute time is for one control step. A dashed line is the "
+    f"tolerance. Errors below {_FLOOR_MM:g} mm are drawn at that value."
+)
 _KEY = (
+    "Every agent plays the same seeded episodes. "
     "Effort is the mean squared torque as a share of its limit, and chatter the mean size of its "
     "change from one step to the next, where 2 is from limit to limit. Once an arm spins out of "
-    "control, its episode "
-    "scores the worst there is. The times are of one predict call on one observation; for a "
-    "shipped policy, of its compiled forward pass. The gap between two success rates counts as "
-    "chance if their 95% intervals overlap. A finding on several arms is the mean over them."
+    "control, its episode scores the worst there is. The times are of one predict call on one "
+    "observation; for a shipped policy, of its compiled forward pass. The gap between two success "
+    "rates counts as chance if their 95% intervals overlap."
 )
 _SPEED_KEY = (
-    f"Overspeed is the share of episodes in which a joint passed {SPEED_TOLERANCE:g} times its "
+    f" Overspeed is the share of episodes in which a joint passed {SPEED_TOLERANCE:g} times its "
     "speed limit, and those are no success. Peak speed is the fastest that any joint went, in % of "
-    "its limit."
+    "its limit. A bound is the mean time that the joints would need at their speed limits, with no "
+    "time to speed up or brake."
 )
-_BOUND_KEY = (
-    "The bound is the mean time that the joints would need at their speed limits, with no time to "
-    "speed up or brake, to the quickest pose that has the hand within tolerance. A local optimiser "
-    "finds that pose from three guesses, for up to the first 1,000 episodes."
-)
-_UNITS = {PAYLOAD: ("kg", 1), LATENCY: ("ms", 1000)}
 _MARGIN = (
-    " An agent's margin is the last point up to which {}, the "
-    "dashed line. Expect less on a real robot, which has the other disturbances of the "
-    "hardware scenario too."
+    " An agent's margin is the last point before it crosses the dashed line. Expect less on a real "
+    "robot, which has other disturbances too."
 )
 _EPISODE = (
-    "Seed {seed} of this arm's hardest scenario: of the first few, the one that fewest agents "
-    "{verb}. The torque is the one commanded, or a servo's mean in each step, in % of each "
-    "motor's limit. From the base on, the joints are blue, orange, green, red and so on."
+    "This is the episode with the seed {}: of the first few, the one with the fewest successes. "
+    "The torque is the one commanded, or a servo's mean in each step, in % of each motor's limit. "
+    "From the base on, the joints are blue, orange, green, red and so on."
+)
+_TRAINING = (
+    "Each line is one training seed, scored on validation episodes in the conditions that it "
+    "trained in. Its time is that of the machine that trained it, and machines differ. Only apg "
+    "learns from the arm's equations; other policies learn by trial."
 )
 
 
 def report_html(
-    meta: dict[str, Any],
-    rows: Sequence[Row],
-    results: Sequence[Result],
-    swept: Mapping[Sweep, Sequence[Result]],
+    meta: dict[str, Any], rows: Sequence[Row], swept: Mapping[Sweep, Sequence[Result]]
 ) -> str:
-    """`results` are the summaries of `rows`. The findings come first, and details are folded."""
-    results, swept = titled(results), {sweep: titled(own) for sweep, own in swept.items()}
-    styles = styles_for(row.agent.name for row in rows)
-    ranked = [r for row, r in zip(rows, results, strict=True) if not row.agent.is_baseline]
-    several = len({row.task for row in rows}) > 1
-    tasks, sections = list(dict.fromkeys(row.task.name for row in rows)), []
-    on_top: set[tuple[str, str]] = set()  # tasks and scenarios whose accuracy is charted on top
-    for task in tasks:  # their scores are unlike, so they never share a sentence or a table
-        own = _of(task, results)
-        scoring = SCORINGS[own[0]["scoring"]]
-        margins = latency_margins(_of(task, swept[LATENCY]))
-        summaries = [
-            _summary_table(own, margins * (score is scoring.requirement.score), score)
-            for score in scoring.headlines
-        ]
-        suffix = f": {task_in_words(own[0])}" * (len(tasks) > 1)
-        compared = _of(task, ranked) or own
-        main = main_scenarios([result for result in compared if not result["error"]], scoring)
-        on_top |= {(task, scenario) for scenario in main}
-        if main:
-            sections.append(_accuracy_section(suffix, own, main, scoring, styles))
-        summaries, points = (
-            summaries if several or margins else [],
-            findings(compared, margins, scoring),
-        )
-        sections.append(Section("Findings" + suffix, tables=summaries, points=points))
-    sections += [_sweep_section(sweep, own, styles) for sweep, own in swept.items() if own]
-    pairs = zip(rows, results, strict=True)
-    for each, group in itertools.groupby(pairs, lambda pair: pair[0].task):
-        own_rows, own_results = zip(*group, strict=True)
-        charted = (each.name, each.scenario_name) in on_top
-        section = _task_section(own_rows, own_results, styles, charted)
-        sections.append(dataclasses.replace(section, folded=several))
-    sections += _episode_sections(rows, ranked)
-    if curves := [*_learning_curves(rows, styles)]:
-        text = (
-            "Each line is one training seed, scored on validation episodes in the conditions that "
-            "it trained in. Its time is that of the machine that trained it, and machines differ."
-        )
-        if any((row.entries[0].training or {}).get("model_based") for row in rows):
-            text += " Only apg has the arm's equations to learn from; the others learn by trial."
-        sections.append(Section("Success against training time", text, charts=curves))
-    sections.append(Section("How to read this", _key(rows, results), folded=True))
+    """It opens with each arm's first and hardest scenario, and the details are folded."""
+    styles = charts.styles_for(row.agent.name for row in rows)
+    opening: list[Chart] = []
+    sections = []
+    for on_arm in grouped(rows, lambda row: row.task.title):
+        scenarios = grouped(on_arm, lambda row: row.task.scenario_name)
+        hardest = min(scenarios, key=_ease)
+        for own in scenarios:
+            task = own[0].task
+            title = f"{task.title}, {task.scenario_name}"
+            accuracy = _accuracy_charts(title, own, styles)
+            is_main = own is scenarios[0] or own is hardest
+            if is_main:
+                opening += accuracy
+            sections.append(
+                Section(
+                    title,
+                    f"{task.scenario.description}. An episode lasts {task.dt * task.steps:g} s.",
+                    score_tables(titled(_results(own))),
+                    points=findings(_results(_contenders(own))),
+                    charts=() if is_main else accuracy,
+                    folded=not is_main,
+                )
+            )
+            if scored := [row for row in own if not row.error]:
+                sections.append(_charts_section(title, scored, styles))
+            if own is hardest and _contenders(own):
+                sections.append(_episode_section(title, _contenders(own)))
+    if maps := heat_maps(titled(_results(rows))):
+        sections.insert(0, Section("The scenarios side by side", tables=maps))
+    if opening:
+        sections.insert(0, Section("Accuracy against compute time", _ACCURACY, charts=opening))
+    sections += [_sweep_section(sweep, titled(own), styles) for sweep, own in swept.items() if own]
+    if curves := list(_learning_curves(rows, styles)):
+        sections.append(Section("Success against training time", _TRAINING, charts=curves))
+
+    key = _KEY + _SPEED_KEY if any(row.task.arm.has_speed_limit for row in rows) else _KEY
+    scorings = dict.fromkeys(scoring_of(row.task) for row in rows)
+    meanings = [f"{capital(each.name)}: {each.explanation}" for each in scorings]
+    sections.append(Section("How to read this", key, points=meanings, folded=True))
     sections.sort(key=lambda section: section.folded)
     return render_page("arm-envs benchmark", meta, sections)
 
 
-def _of(task: str, results: Sequence[Result]) -> list[Result]:
-    return [result for result in results if result["task"] == task]
+def _results(rows: Sequence[Row]) -> list[Result]:
+    return [row.result for row in rows]
 
 
-def _key(rows: Sequence[Row], results: Sequence[Result]) -> str:
-    tasks = {task_in_words(result): row.task for row, result in zip(rows, results, strict=True)}
-    parts = []
-    for words, task in tasks.items():
-        who = f"For {words}, every agent" if len(tasks) > 1 else "Every agent"
-        parts.append(f"{who} plays the same seeded episodes of {task.dt * task.steps:g} s.")
-        parts.append(scoring_of(task).explanation)
-    parts += [_SPEED_KEY] * any(row.task.arm.has_speed_limit for row in rows)
-    parts += [_BOUND_KEY] * any(row.settle_bound is not None for row in rows)
-    return " ".join([*parts, _KEY])
+def _contenders(rows: Sequence[Row]) -> list[Row]:
+    return [row for row in rows if not (row.error or row.agent.is_baseline)]
 
 
-def _summary_table(results: Sequence[Result], margins: Sequence[Result], score: Score) -> Table:
-    """The heat map, with a column of latency margins for each arm."""
-    table = heat_map(results, score)
-    if not margins:
-        return table
-    envs = list(dict.fromkeys(each["env"] for each in margins))
-    texts = {(each["agent"], each["env"]): margin_text(each["margin"]) for each in margins}
-    names = [f"{env.removesuffix('-v0')}\n" * (len(envs) > 1) + "margin" for env in envs]
-    return Table(
-        f"{capital(score.with_unit)}, and latency margin in ms",
-        [*table.header, *names],
-        [[*row, *(texts.get((row[0], env), "") for env in envs)] for row in table.rows],
-        shades=[[*row, *[None] * len(envs)] for row in table.shades or ()],
-    )
+def _ease(rows: Sequence[Row]) -> list[float]:
+    """For ranking scenarios: by the agents' headline scores, and among equals by their quality."""
+    scoring = scoring_of(rows[0].task)
+    results = _results(_contenders(rows))
+    return [
+        score.sign * np.mean([each[score.key] for each in results]) if results else np.inf
+        for score in (*scoring.headlines, scoring.quality)
+    ]
+
+
+def findings(results: Sequence[Result]) -> list[str]:
+    """Of one table: who succeeds most, and which of those does it best and most cheaply."""
+    if not results:
+        return []
+    best = _best(results, SUCCESS)
+    least = best[0]["success_interval"][0]
+    leaders = [result for result in results if result["success_interval"][1] >= least]
+    quality = SCORINGS[best[0]["scoring"]].quality
+    points = [f"The highest success rate was {_amount(best[0], SUCCESS)}, from {_names(best)}."]
+    if not any(result[SUCCESS.key] for result in results):
+        points = ["No agent succeeded."]
+        quality = ERROR if quality is SETTLE else quality
+    elif close := [result for result in leaders if result not in best]:
+        points[0] += f" The lead over {_names(close)} is small enough to be chance."
+    for score in quality, TIME:
+        best = _best(leaders, score)
+        subject = f"{score.statistic} {score.name}"
+        points.append(
+            f"Among these, the best {subject} was {_amount(best[0], score)}, from {_names(best)}."
+            if len(leaders) > 1
+            else f"The {subject} of {_names(best)} was {_amount(best[0], score)}."
+        )
+    return points
+
+
+def _best(results: Sequence[Result], score: Score) -> list[Result]:
+    """Those whose score reads in the table as the best one does."""
+    best = max(results, key=lambda result: score.sign * result[score.key])
+    return [result for result in results if _amount(result, score) == _amount(best, score)]
+
+
+def _amount(result: Result, score: Score) -> str:
+    return f"{score.written(result[score.key])} {score.unit}".strip().replace(" %", "%")
+
+
+def _names(results: Sequence[Result]) -> str:
+    names = [result["agent"] for result in results]
+    if len(names) > _MOST_NAMES:
+        names[_MOST_NAMES - 1 :] = [f"{len(names) - _MOST_NAMES + 1} others"]
+    return f"{', '.join(names[:-1])} and {names[-1]}" if names[1:] else names[0]
 
 
 def _sweep_section(sweep: Sweep, swept: Sequence[Result], styles: Styles) -> Section:
-    text = f"The {sweep.disturbance} is the only disturbance here."
-    text += f" Each point is {swept[0]['episodes']} episodes."
-    scorings = {task_in_words(result): SCORINGS[result["scoring"]] for result in swept}
-    only_success = all(scoring.headlines == (SUCCESS,) for scoring in scorings.values())
-    if sweep == LATENCY:
-        required = " or ".join(
-            scoring.requirement.words + f" (for {name})" * (len(scorings) > 1)
-            for name, scoring in scorings.items()
-        )
-        text += _MARGIN.format(
-            f"it stays at {RELIABLE:.0%} or more" if only_success else f"{required} holds"
-        )
-    if failed := dict.fromkeys(result["agent"] for result in swept if result["error"]):
-        text += f" Points are missing where these failed to run: {', '.join(failed)}."
-    scored, charts = [result for result in swept if not result["error"]], []
-    for env, group in itertools.groupby(scored, lambda result: result["env"]):
-        results = list(group)
-        for score in SCORINGS[results[0]["scoring"]].headlines:
-            caption = env if only_success else f"{env}: {score.name}"
-            charts.append(_sweep_chart(caption, sweep, score, results, styles))
-    return Section(
-        f"{'Success' if only_success else 'Scores'} against {sweep.disturbance}",
-        text,
-        charts=charts,
+    text = (
+        f"The {sweep.disturbance} is the only disturbance here. Each point is "
+        f"{swept[0]['episodes']} episodes, and is missing where an agent failed to run."
     )
+    plots, tables = [], []
+    for own in grouped(swept, lambda result: result["env"]):
+        scoring = SCORINGS[own[0]["scoring"]]
+        if not (scored := [result for result in own if not result["error"]]):
+            continue
+        plots += [_sweep_chart(sweep, score, scored, styles) for score in scoring.headlines]
+        if sweep == LATENCY:
+            margins = [[each["agent"], _margin(each["margin"])] for each in latency_margins(own)]
+            note = f"The dashed line is {scoring.requirement.words}."
+            tables.append(Table(own[0]["env"], ["agent", "margin\nms"], margins, [note]))
+    if tables:
+        text += _MARGIN
+    return Section(f"Scores against {sweep.disturbance}", text, tables, plots)
 
 
-def _sweep_chart(
-    caption: str, sweep: Sweep, score: Score, results: Sequence[Result], styles: Styles
-) -> Chart:
-    unit, scale = _UNITS[sweep]
-    axis: dict[str, Any] = {"xlabel": f"{sweep.disturbance}, {unit}", "ylabel": score.label}
+def _margin(seconds: float | None) -> str:
+    """In ms. A margin that held throughout the sweep may be even wider."""
+    if seconds is None:
+        return "none"
+    return f"{'≥' if seconds == LATENCY.values[-1] else ''}{1000 * seconds:.0f}"
+
+
+def _sweep_chart(sweep: Sweep, score: Score, results: Sequence[Result], styles: Styles) -> Chart:
+    axis = _y_axis(score, results) | {"xlabel": f"{sweep.disturbance}, {sweep.unit}"}
     if score.unit == "%":
         axis |= {"ylim": (-8, 125), "yticks": range(0, 101, 20)}
-    axis |= _y_scale(score, results)
-    if sweep == LATENCY:
-        required = SCORINGS[results[0]["scoring"]].requirement
-        axis["level"] = score.scale * required.limit if score is required.score else None
-        axis["xticks"] = [scale * value for value in sweep.values]
-    series: dict[str, tuple[list[float], list[float]]] = {}
-    for result in results:
-        sizes, values = series.setdefault(result["agent"], ([], []))
-        sizes.append(scale * result[sweep.disturbance])
-        values.append(_plotted(score, result))
-    return plot(caption, series, styles, **axis)
-
-
-def _task_section(
-    rows: Sequence[Row], results: Sequence[Result], styles: Styles, accuracy_charted: bool
-) -> Section:
-    task, scored = rows[0].task, [row for row in rows if not row.error]
-    scoring, by_name = scoring_of(task), {r["agent"]: r for r in results if not r["error"]}
-    charts: list[Chart] = []
-    if scored and not accuracy_charted:
-        caption = f"Accuracy against compute time. {_accuracy_text(scoring)}"
-        charts += _accuracy_charts(caption, list(by_name.values()), scoring, styles)
-    charts += _trade_offs(scored, by_name, scoring, styles)
-    if scored and task.has_target:
-        charts.append(_distance_chart(scored, styles))
-    paths = [
-        _picture(row, row.first_batch, scoring.pictured)
-        for row in scored
-        if row.first_batch and not row.agent.is_baseline
-    ]
-    text = f"{task.scenario.description}."
-    if paths:
-        text += (
-            f" The small pictures are the hand's paths in the first episodes, {scoring.pictures}."
+    required = SCORINGS[results[0]["scoring"]].requirement
+    if sweep == LATENCY and score is required.score:
+        axis["level"] = score.scale * required.limit
+    series = {
+        own[0]["agent"]: (
+            [sweep.scale * result[sweep.disturbance] for result in own],
+            [_plotted(score, result) for result in own],
         )
-        text += " The grey arm is in its home pose." * (task.arm.is_spatial)
-    title = f"{task.title}: {task.scenario_name}"
-    return Section(title, text, score_tables(results), [*charts, *paths])
+        for own in grouped(results, lambda result: result["agent"])
+    }
+    return plot(f"{results[0]['env']}: {score.name}", series, styles, **axis)
 
 
-def _picture(row: Row, played: Played, count: int) -> Chart:
-    arm, shown = row.task.arm, (row.agent.name, played.paths[:count], played.targets[:count])
+def _accuracy_charts(caption: str, rows: Sequence[Row], styles: Styles) -> list[Chart]:
+    results = [row.result for row in rows if not row.error]
+    return [
+        _scatter(caption, results, score, TIME, styles, _TOLERANCES.get(score.unit))
+        for score in scoring_of(rows[0].task).accuracy
+        if results
+    ]
+
+
+def _charts_section(title: str, rows: Sequence[Row], styles: Styles) -> Section:
+    task = rows[0].task
+    scoring = scoring_of(task)
+    plots = [_distance_chart(rows, styles)] if task.has_target else []
+    text = ""
+    if contenders := _contenders(rows):
+        for y, x in scoring.trade_offs:
+            caption = f"{capital(y.name)} against {x.name}"
+            bound = contenders[0].result[BOUND.key] if y is SETTLE else None
+            if bound is not None:
+                caption += ", with the speed limits' bound as a dashed line"
+            plots.append(_scatter(caption, _results(contenders), y, x, styles, bound))
+        plots += [_picture(row, scoring.pictured) for row in contenders]
+        text = f"The small pictures are the hand's paths in the first episodes, {scoring.pictures}."
+        if task.arm.is_spatial:
+            text += " The grey arm is in its home pose."
+    return Section(f"{title}: more charts", text, charts=plots, folded=True)
+
+
+def _picture(row: Row, count: int) -> Chart:
+    arm = row.task.arm
+    played = row.first_batch
+    shown = row.agent.name, played.paths[:count], played.targets[:count]
     marks = played.scenery[:count], played.scores["touched"]
     if arm.is_spatial:
-        return spatial_hand_paths(*shown, arm.joints(arm.home), *marks)
-    return hand_paths(*shown, None if row.task.scenario.starts else arm.reach, *marks)
+        return charts.spatial_hand_paths(*shown, arm.joints(arm.home), *marks)
+    return charts.hand_paths(*shown, None if row.task.scenario.starts else arm.reach, *marks)
 
 
-def _episode_sections(rows: Sequence[Row], ranked: Sequence[Result]) -> Iterator[Section]:
-    """For each arm, one episode of its hardest scenario."""
-    scored = [result for result in ranked if not result["error"]]
-    for (env, name), results in itertools.groupby(scored, lambda r: (r["env"], r["scoring"])):
-        scoring = SCORINGS[name]
-        scenario = hardest_scenario(list(results), scoring)
-        batches = {
-            row.agent.name: row.first_batch
-            for row in rows
-            if (row.task.title, row.task.scenario_name) == (env, scenario)
-            if row.first_batch and not (row.error or row.agent.is_baseline)
-        }
-        episode = np.sum([each.scores["success"][:PATHS] for each in batches.values()], 0).argmin()
-        traces = {}
-        for name, played in batches.items():
-            seed = played.scores["seed"][episode]
-            caption = f"{name}, {scoring.verdict(played.scores[episode])}"
-            traces[caption] = played.angles[episode], played.actions[episode]
-        charts = joint_traces(rows[0].task.dt, traces)
-        title = f"{env}: angles and torques under {scenario}"
-        yield Section(
-            title, _EPISODE.format(seed=seed, verb=scoring.verb), charts=charts, folded=True
-        )
-
-
-def _accuracy_section(
-    suffix: str,
-    results: Sequence[Result],
-    scenarios: Sequence[str],
-    scoring: Scoring,
-    styles: Styles,
-) -> Section:
-    charts: list[Chart] = []
-    for scenario in scenarios:
-        scored = [r for r in results if r["scenario"] == scenario and not r["error"]]
-        for env, own in itertools.groupby(scored, lambda result: result["env"]):
-            caption = f"{env}, {scenario}. {SCENARIOS[scenario].description}."
-            charts += _accuracy_charts(caption, list(own), scoring, styles)
-    return Section(f"Accuracy against compute time{suffix}", _accuracy_text(scoring), charts=charts)
-
-
-def _accuracy_text(scoring: Scoring) -> str:
-    corner = "upper" if scoring.accuracy[0].sign > 0 else "lower"
-    text = f"Each point is an agent, and the best are at the {corner} left."
-    text += " Compute time is for one control step."
-    if scoring.accuracy[0].unit == "mm":
-        limits = " or ".join(f"{_TOLERANCES[each.unit]} {each.unit}" for each in scoring.accuracy)
-        text += f" The dashed line is the tolerance of {limits}."
-        text += f" Errors below {_FLOOR_MM:g} mm are drawn at that value."
-    return text
-
-
-def _accuracy_charts(
-    caption: str, results: Sequence[Result], scoring: Scoring, styles: Styles
-) -> Iterator[Chart]:
-    for score in scoring.accuracy:
-        yield _scatter(caption, results, score, TIME, styles, _TOLERANCES.get(score.unit))
-
-
-def _trade_offs(
-    rows: list[Row], results: dict[str, Result], scoring: Scoring, styles: Styles
-) -> Iterator[Chart]:
-    working = [results[row.agent.name] for row in rows if not row.agent.is_baseline]
-    for y, x in scoring.trade_offs if working else ():
-        better = f"{'Up' if y.sign > 0 else 'Down'} and left is better."
-        bound = working[0][BOUND.key] if y is SETTLE else None
-        better += " The dashed line is the speed limits' bound." * (bound is not None)
-        yield _scatter(
-            f"{capital(y.name)} against {x.name}. {better}", working, y, x, styles, bound
-        )
+def _episode_section(title: str, rows: Sequence[Row]) -> Section:
+    task = rows[0].task
+    episode = np.sum([row.scores["success"][0, :PATHS] for row in rows], axis=0).argmin()
+    traces = {}
+    for row in rows:
+        caption = f"{row.agent.name}, {scoring_of(task).verdict(row.scores[0, episode])}"
+        traces[caption] = row.first_batch.angles[episode], row.first_batch.actions[episode]
+    text = _EPISODE.format(rows[0].scores["seed"][0, episode])
+    plots = charts.joint_traces(task.dt, traces)
+    return Section(f"{title}: angles and torques", text, charts=plots, folded=True)
 
 
 def _scatter(
@@ -327,19 +271,23 @@ def _scatter(
     level: float | None = None,
 ) -> Chart:
     series = {result["agent"]: (_plotted(x, result), _plotted(y, result)) for result in results}
-    axis: dict[str, Any] = {"xlabel": x.label, "ylabel": y.label}
+    axis = _y_axis(y, results) | {"xlabel": x.label}
     across = [value for value, _ in series.values()]
     if x.unit != "%" and 0 < 4 * min(across) < max(across):
         axis["xscale"] = "log"
     if y.unit == "%" and len({up for _, up in series.values()}) == 1:
         axis["ylim"] = (-10, 110)  # or the axis would zoom in on that one value
-    return plot(caption, series, styles, level=level, **axis | _y_scale(y, results))
+    better = f"{'Up' if y.sign > 0 else 'Down'} and left is better."
+    return plot(f"{caption}. {better}", series, styles, level=level, **axis)
 
 
-def _y_scale(score: Score, results: Sequence[Result]) -> dict[str, Any]:
+def _y_axis(score: Score, results: Sequence[Result]) -> dict[str, Any]:
+    axis: dict[str, Any] = {"ylabel": score.label}
     if score.unit in _TOLERANCES:
-        return {"yscale": "log"}
-    return {} if score.unit else signed_log_axis([result[score.key] for result in results])
+        axis["yscale"] = "log"
+    elif not score.unit:
+        axis |= charts.signed_log_axis([result[score.key] for result in results])
+    return axis
 
 
 def _plotted(score: Score, result: Result) -> float:
@@ -347,7 +295,7 @@ def _plotted(score: Score, result: Result) -> float:
     return max(value, _FLOOR_MM) if score.unit in _TOLERANCES else value
 
 
-def _distance_chart(rows: list[Row], styles: Styles) -> Chart:
+def _distance_chart(rows: Sequence[Row], styles: Styles) -> Chart:
     series = {}
     for row in rows:
         median = 1e3 * np.median(np.hstack(list(row.distances.values())), axis=1)
@@ -360,20 +308,20 @@ def _distance_chart(rows: list[Row], styles: Styles) -> Chart:
 
 
 def _learning_curves(rows: Sequence[Row], styles: Styles) -> Iterator[Chart]:
-    for env, group in itertools.groupby(rows, lambda row: row.task.title):
+    for own in grouped(rows, lambda row: row.task.title):
         series = {}
-        for row in group:
+        for row in own:
             if not row.entries[0].as_trained:
                 continue
             points = []
             for training in (entry.training for entry in row.entries if entry.training):
                 points += [(p["seconds"] / 60, 100 * p["success_rate"]) for p in training["curve"]]
-                points += [(np.nan, np.nan)] if points else []  # a gap before the next seed
-            if points:
+                points.append((np.nan, np.nan))  # a gap before the next seed
+            if np.isfinite(points).any():
                 series[row.agent.name] = tuple(np.array(points).T)
         if series:
             yield plot(
-                env,
+                own[0].task.title,
                 series,
                 styles,
                 xlabel="training, CPU minutes",

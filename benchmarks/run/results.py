@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import io
 import itertools
 import math
@@ -51,7 +52,7 @@ class Row:
     episodes: int
     error: str | None = None
     times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
-    first_batch: Played | None = None
+    first_batch: Played = dataclasses.field(init=False, repr=False)  # unless there is an error
     settle_bound: float | None = None
     distances: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
 
@@ -66,9 +67,10 @@ class Row:
         if (entry, first) == (0, 0):
             self.first_batch = played
 
-    def summary(self) -> dict[str, Any]:
-        """A result, as in results.json."""
-        result: dict[str, Any] = {
+    @functools.cached_property
+    def result(self) -> Result:
+        """Read it only once all is measured."""
+        result: Result = {
             "env": self.task.env,
             "task": self.task.name,
             "action": self.task.action,
@@ -116,11 +118,14 @@ class Sweep(NamedTuple):
     scenario: str  # whose agents are swept
     values: tuple[float, ...]
     episodes: int  # at most, for each value
+    unit: str  # in a chart
+    scale: float = 1.0  # from the values' unit to that
 
     def tasks(self, task: TaskSetup) -> list[TaskSetup]:
         """One for each value, if this task is of the scenario that is swept."""
-        values = self.values if task.scenario_name == self.scenario else ()
-        grown = [Disturbances(**{self.disturbance: value}) for value in values]  # type: ignore[arg-type]
+        if task.scenario_name != self.scenario:
+            return []
+        grown = [Disturbances(**{self.disturbance: value}) for value in self.values]  # type: ignore[arg-type]
         return [
             dataclasses.replace(task, scenario=Scenario(self.disturbance, each)) for each in grown
         ]
@@ -137,15 +142,17 @@ class Sweep(NamedTuple):
         return [
             {
                 self.disturbance: getattr(row.task.scenario.disturbances, self.disturbance),
-                **row.summary(),
+                **row.result,
             }
             for row in swept
         ]
 
 
-PAYLOAD = Sweep("payload", "payload", (0.0, 0.1, 0.2, 0.3, 0.45, 0.6), 100)
+PAYLOAD = Sweep("payload", "payload", (0.0, 0.1, 0.2, 0.3, 0.45, 0.6), 100, "kg")
 # Few episodes, since a planner that has lost control takes ten times as long.
-LATENCY = Sweep("latency", "hardware", (0.0, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06), 50)
+LATENCY = Sweep(
+    "latency", "hardware", (0.0, 0.005, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06), 50, "ms", 1000
+)
 SWEEPS = (PAYLOAD, LATENCY)
 
 
@@ -162,13 +169,6 @@ def latency_margins(swept: Sequence[Result]) -> list[Result]:
         margin = max((each["latency"] for each in held), default=None)
         margins.append({"env": env, "agent": agent, "margin": margin})
     return margins
-
-
-def margin_text(margin: float | None) -> str:
-    """In ms. A margin that held throughout the sweep may be even wider."""
-    if margin is None:
-        return "none"
-    return "≥" * (margin == LATENCY.values[-1]) + f"{1000 * margin:.0f}"
 
 
 def results_json(

@@ -1,8 +1,7 @@
 """Results as tables."""
 
-import dataclasses
-import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +11,8 @@ from benchmarks.common.scoring.methods import SCORINGS, Score
 from benchmarks.common.tasks import title_of
 from benchmarks.common.terminal import Table, digits
 from benchmarks.run.results import Result
+
+_Item = TypeVar("_Item")
 
 _COSTS = (
     methods.EFFORT,
@@ -27,42 +28,34 @@ _SIDE_BY_SIDE = 2  # arms. A terminal would crop more
 def titled(results: Sequence[Result]) -> list[Result]:
     """The results, with each `env` replaced by the name that readers see."""
     return [
-        result | {"env": title_of(result["env"], result["task"], result.get("action", "torque"))}
+        result | {"env": title_of(result["env"], result["task"], result["action"])}
         for result in results
     ]
 
 
-def task_in_words(result: Result) -> str:
-    """Such as "reaching". A task that borrows another's scoring goes by its own name."""
-    scoring = result["scoring"]
-    return SCORINGS[scoring].name if result["task"] == scoring else str(result["task"])
+def grouped(items: Iterable[_Item], key: Callable[[_Item], Hashable]) -> list[list[_Item]]:
+    """In the order in which each key first appears."""
+    groups: dict[Hashable, list[_Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return list(groups.values())
 
 
 def full_tables(results: Sequence[Result]) -> list[Table]:
     """One for each environment and scenario, and then some that compare the scenarios."""
     results = titled(results)
-    groups = itertools.groupby(results, lambda result: (result["env"], result["scenario"]))
-    tables = [table for _, group in groups for table in score_tables(list(group))]
-    for env in dict.fromkeys(result["env"] for result in results):
-        own = [result for result in results if result["env"] == env]
-        if len({result["scenario"] for result in own}) > 1:
-            for score in SCORINGS[own[0]["scoring"]].headlines:
-                title = f"{env}, {score.with_unit}"
-                tables.append(dataclasses.replace(heat_map(own, score), title=title))
-    return tables
+    groups = grouped(results, lambda result: (result["env"], result["scenario"]))
+    return [table for own in groups for table in score_tables(own)] + heat_maps(results)
 
 
 def brief_tables(results: Sequence[Result]) -> list[Table]:
     """The main scores, with the arms side by side: a table for each task and scenario."""
-    groups: dict[tuple[str, str], list[Result]] = {}
-    for result in titled(results):
-        groups.setdefault((result["task"], result["scenario"]), []).append(result)
     tables = []
-    for group in groups.values():
-        envs = list(dict.fromkeys(result["env"] for result in group))
-        for first in range(0, len(envs), _SIDE_BY_SIDE):
-            shown = envs[first : first + _SIDE_BY_SIDE]
-            tables.append(_brief_table([result for result in group if result["env"] in shown]))
+    for own in grouped(titled(results), lambda result: (result["task"], result["scenario"])):
+        arms = grouped(own, lambda result: result["env"])
+        for first in range(0, len(arms), _SIDE_BY_SIDE):
+            shown = arms[first : first + _SIDE_BY_SIDE]
+            tables.append(_brief_table([result for arm in shown for result in arm]))
     return tables
 
 
@@ -85,23 +78,14 @@ def _brief_table(results: Sequence[Result]) -> Table:
         for (agent, note), own in places.items()
     ]
     scenario = "no disturbances" if first["scenario"] == "nominal" else first["scenario"]
-    words = task_in_words(first)
-    heading = words if ":" in words else capital(words)  # module:NAME stays as it was typed
+    # A user's task goes by its own name, as it was typed.
+    heading = capital(scoring.name) if first["task"] == first["scoring"] else first["task"]
     title = f"{heading}, {scenario}, {first['episodes']:,} episodes"
     legend = f"{scoring.legend} Compute time is for one control step."
-    legend = " ".join([legend, *settle_bounds(results)])
+    bounds = {result["env"]: result[methods.BOUND.key] for result in results}
+    if times := [f"{bound:.2f} s on {env}" for env, bound in bounds.items() if bound is not None]:
+        legend += f" The speed limits allow no mean settle time below {', '.join(times)}."
     return Table(title, ["agent", *header * len(envs)], rows, [legend, *notes], groups=envs)
-
-
-def settle_bounds(results: Sequence[Result]) -> list[str]:
-    """A sentence on one scenario's results, if any of them has a bound."""
-    bounds = {result["env"]: result.get(methods.BOUND.key) for result in results}
-    times = ", ".join(
-        f"{bound:.2f} s" + f" on {env}" * (len(bounds) > 1)
-        for env, bound in bounds.items()
-        if bound is not None
-    )
-    return [f"The speed limits allow no mean settle time below {times}."] * bool(times)
 
 
 def score_tables(results: Sequence[Result]) -> list[Table]:
@@ -163,26 +147,32 @@ def _training_note(result: Result) -> str:
     return f"{mean} over {len(seeds)} seeds, each trained for {cost}"
 
 
-def heat_map(results: Sequence[Result], score: Score) -> Table:
-    """One score, for agents against environments and scenarios."""
-    values = {(r["agent"], r["env"], r["scenario"]): r[score.key] for r in results}
-    agents = list(dict.fromkeys(agent for agent, _, _ in values))
-    columns = list(dict.fromkeys(key[1:] for key in values))
-    shades = [
-        [None, *(_shade(score, values.get((agent, *column))) for column in columns)]
-        for agent in agents
+def heat_maps(results: Sequence[Result]) -> list[Table]:
+    """Each headline score, for agents against scenarios, on each arm that has several."""
+    return [
+        _heat_map(own, score)
+        for own in grouped(results, lambda result: result["env"])
+        for score in SCORINGS[own[0]["scoring"]].headlines
+        if own[0]["scenario"] != own[-1]["scenario"]
     ]
-    cells = {key: "failed" if x is None else score.written(x) for key, x in values.items()}
-    rows = [[agent, *(cells.get((agent, *column), "") for column in columns)] for agent in agents]
-    several = len({env for env, _ in columns}) > 1
-    header = [f"{env.removesuffix('-v0')}\n{name}" if several else name for env, name in columns]
-    title = f"{capital(score.with_unit)}, by scenario"
-    return Table(title, ["agent", *header], rows, shades=shades)
 
 
-def _shade(score: Score, value: float | None) -> float | None:
-    if value is None or np.isinf(score.grades).any():
+def _heat_map(results: Sequence[Result], score: Score) -> Table:
+    scenarios = list(dict.fromkeys(result["scenario"] for result in results))
+    rows, shades = [], []
+    for own in grouped(results, lambda result: result["agent"]):
+        found = {result["scenario"]: result for result in own}
+        line = [found.get(name) for name in scenarios]
+        rows.append([own[0]["agent"], *(_cells(result, [score])[0] for result in line)])
+        shades.append([None, *(_shade(score, result) for result in line)])
+    title = f"{results[0]['env']}, {score.with_unit}"
+    return Table(title, ["agent", *scenarios], rows, shades=shades)
+
+
+def _shade(score: Score, result: Result | None) -> float | None:
+    if result is None or result["error"] or np.isinf(score.grades).any():
         return None
+    value = result[score.key]
     return float(np.interp(score.sign * value, np.multiply(score.sign, score.grades), (0, 0.75, 1)))
 
 

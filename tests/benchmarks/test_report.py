@@ -1,4 +1,4 @@
-"""Will it work on my robot? Chatter, the latency sweep, the opening sentences and the labels."""
+"""Will it work on my robot? Chatter, the latency sweep, the findings and the labels."""
 
 import html
 import itertools
@@ -19,10 +19,16 @@ from arm_envs import TWO_LINK
 from benchmarks.common.pages import charts
 from benchmarks.common.pages.charts import draw, hand_paths
 from benchmarks.common.scoring.episodes import play
-from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import choose_task
-from benchmarks.run.findings import findings
-from benchmarks.run.results import LATENCY, latency_margins
+from benchmarks.run.report import findings
+from benchmarks.run.results import LATENCY, latency_margins, wilson_interval
+
+
+@pytest.fixture
+def blank_charts(monkeypatch):
+    """For tests of a page's text: drawing takes most of a report's time."""
+    monkeypatch.setattr(charts, "draw", lambda *_, **__: None)
+    monkeypatch.setattr(charts, "_svg", lambda figure: b"")
 
 
 class Flutter:
@@ -56,8 +62,7 @@ def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
 
     page = html.unescape(Path("results/report.html").read_text("utf-8"))
     opening, details = page.split("<details>", 1)
-    assert "hardware scenario, osc:adaptive reached all" in opening and "≥60</td>" in opening
-    assert "latency is the only disturbance" in opening and "torques under hardware" in details
+    assert f"{1000 * plain['margin']:.0f}</td>" in opening and "≥60</td>" in opening
     assert re.findall(r'alt="(\S+), (?:reached|missed)"', details) == ["osc", "osc:adaptive"]
     assert "chatter" in table and max(len(x) for x in table.splitlines() if "─" in x) <= 100
     header = Path("results/episodes.csv").read_text().splitlines()[0]
@@ -69,18 +74,23 @@ def test_the_report_opens_with_accuracy_against_compute_time(monkeypatch, tmp_pa
     monkeypatch.setattr(charts, "_svg", lambda figure: drawn.append(figure.axes[0]) or b"")
     results = benchmarks.evaluate(["pd", "ppo"], episodes=2, scenario="nominal", out=tmp_path)
     first, second = (tmp_path / "report.html").read_text("utf-8").split("<section>")[1:3]
-    assert first.startswith("<h2>Accuracy against compute time") and "Findings" in second
+    assert first.startswith("<h2>Accuracy against compute time")
+    assert second.split("</ul>")[0].count("<li>") == 3
     assert re.findall(r'alt="(\S+),', first) == ["Arm2Link-v0", "Arm3Link-v0"]
-    for axes, ppo in zip(drawn, results[1::2], strict=False):
+    timed = [a for a in drawn if "error" in a.get_ylabel() and "compute" in a.get_xlabel()]
+    for axes, ppo in zip(timed, results[1::2], strict=True):
         point = [1e6 * ppo["predict_time_median"], 1e3 * ppo["final_error_median"]]
         assert axes.lines[1].get_xydata()[0] == pytest.approx(point)
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_a_report_of_failures_and_floors_alone_claims_no_winner(tmp_path):
     contenders = {"broken": lambda env: 1 / 0, "zero": "zero"}
     benchmarks.evaluate(contenders, "Arm2Link-v0", scenario="hardware", episodes=1, out=tmp_path)
-    (points,) = re.findall("<ul>(.*?)</ul>", (tmp_path / "report.html").read_text("utf-8"))
-    assert points == "<li>Scores are missing where broken failed to run.</li>"
+    opening = (tmp_path / "report.html").read_text("utf-8").split("<details>")[0]
+    assert re.findall("<li>(.*?)</li>", opening) == [
+        "broken: failed: ZeroDivisionError: division by zero"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -119,6 +129,7 @@ def test_each_task_has_a_margin_by_its_own_score(task, key, values, margin):
     assert latency_margins(swept)[0]["margin"] == margin
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_a_run_of_several_tasks_keeps_their_scores_apart(cli):
     line = "run --env Arm3Link-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0 --agents pd pd:shield"
     code, printed, _ = cli(f"{line} --episodes 3 --scenario nominal hardware")
@@ -131,31 +142,22 @@ def test_a_run_of_several_tasks_keeps_their_scores_apart(cli):
     assert "Arm3LinkTrack-v0, RMS distance in mm" in printed and "touch rate in %" in printed
 
     page = html.unescape(Path("results/report.html").read_text("utf-8"))
-    *sections, sweep = page.split("<details>")[0].split("<section>")[1:]
-    reaching, tracking, obstacles = sections[1::2]
-    for name, opening in zip(["reaching", "tracking", "obstacles"], sections[::2], strict=True):
-        assert opening.startswith(f"<h2>Accuracy against compute time: {name}</h2>")
-        assert re.findall(r'alt="\S+, (\w+)', opening) == ["nominal", "hardware"]
-    assert "settle" in reaching and not re.search("RMS|touch|arms", reaching)
-    assert (
-        not re.search("settle|touch|arms", tracking)
-        and "touch rate was lowest for pd:shield" in obstacles
-    )
+    page = re.sub('src="[^"]*"', "", page)
+    sections = dict(re.findall("<h2>(.*?)</h2>(.*?)</section>", page, re.DOTALL))
+    reaching, tracking = sections["Arm3Link-v0, nominal"], sections["Arm3LinkTrack-v0, nominal"]
+    assert "settle" in reaching and not re.search("RMS|touch", reaching)
+    assert not re.search("settle|touch", tracking)
     results = json.loads(Path("results/results.json").read_text())["results"]
     rms = next(each["rms_error_mean"] for each in results if each["task"] == "track")
-    assert f"RMS distance was {1e3 * rms:.3f} mm for every agent" in tracking
-    assert re.findall(r'alt="\S+: (.+?)"', sweep) == [
-        "success",
-        "RMS distance",
-        "success",
-        "success",
-        "touch rate",
-        "stuck rate",
-    ]
-    assert re.findall(r"episodes of (\d) s", page) == ["2", "4", "3"]
+    assert re.search(f"<li>[^<]*{1e3 * rms:.3f} mm", tracking)
+    opening = re.findall(r'alt="\S+, (\w+)', sections["Accuracy against compute time"])
+    assert opening == ["nominal", "hardware"] * 3
+    swept = re.findall(r'alt="\S+: (.+?)"', sections["Scores against latency"])
+    assert swept == ["success", "RMS distance", "success", "success", "touch rate", "stuck rate"]
     assert re.search(r'alt="pd, \S+ mm RMS"', page) and 'alt="pd, touched"' in page
 
 
+@pytest.mark.usefixtures("blank_charts")
 def test_a_reaching_policy_shows_no_learning_curve_on_another_task_or_in_a_shield(tmp_path):
     shutil.copytree(SHIPPED / "ppo" / "Arm3Link-v0" / "seed0", folder := tmp_path / "reaching")
     for agent, env, shown in [
@@ -200,81 +202,44 @@ def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):
     assert [line.get_linestyle() for line in axes.lines[::2]] == ["-", ":"]
 
 
-def result(agent, rate, settle=0.5, env="A", scenario="s", episodes=200, time=1e-5):
-    scores = {"success_rate": rate, "settle_time_mean": settle, "chatter_mean": settle / 10}
-    labels = {"agent": agent, "env": env, "scenario": scenario, "episodes": episodes}
-    scores["final_error_median"] = settle / 1000
-    return labels | scores | {"predict_time_median": time, "error": "oops" * (rate is None)}
+def result(agent, rate, quality=0.5, time=1e-5, episodes=200, scoring="reach"):
+    scores = dict.fromkeys(["settle_time_mean", "rms_error_mean", "return_mean"], quality)
+    scores |= {"success_rate": rate, "success_interval": wilson_interval(rate, episodes)}
+    scores |= {"final_error_median": 1 - quality, "predict_time_median": time}
+    return {"agent": agent, "scoring": scoring, **scores}
 
 
 @pytest.mark.parametrize(
-    ("results", "words"),
+    ("results", "named"),
     [
-        ([result("a", 0.5)], "a reached 50.0% of the targets. It settled in 0.50 s on average."),
-        ([result("a", 1, scenario="nominal")], "^On A with no disturbances, a reached all the"),
-        ([result("a", 0.9999)], "99.9% of the targets"),
-        ([result("a", 0)], "a never succeeded."),
-        ([result("a", 0), result("b", 0)], "no agent ever succeeded."),
-        ([result("a", 0.5, 0.1), result("b", 1)], "b reached all.* was below 90% for a."),
-        ([result("a", 1), result("b", 1, 0.3)], "a and b reached all.* b settled soonest, in 0.30"),
-        ([result("a", 1), result("b", 1, 0.3)], "lowest for b, at 0.30 mm, and highest for a, at"),
-        ([result("a", 1, 1e-4)], "error was less than 0.001 mm.$"),
-        ([result("a", 1), result("b", 1, 0.501)], "a and b settled soonest, in about 0.50 s"),
-        ([result("a", 1), result("b", 0.99)], "a reached all .* lead over b is small enough"),
-        ([result("a", 1, episodes=2), result("b", 0.5, episodes=2)], "lead over b is small"),
-        ([result(name, 1) for name in "abcdefgh"], "all 8 agents reached.* a, b, c and 5 others"),
-        ([result(name, 1 - (name == "h")) for name in "abcdefgh"], "7 of the 8 agents reached"),
-        (
-            [result("a", 1, 0.4), result("b", 1, time=2e-6)],
-            "b needed the least compute time, 2.00 µs.* slowest was a, with 10.0 µs.* from a, and "
-            "changed by 4.0%",
-        ),
-        ([result("a", None), result("b", 0.5)], "b reached 50.0%.* where a failed to run.$"),
-        (
-            [result("a", 1), result("b", 0.2), result("a", 0.6, env="B"), result("b", 1, env="B")],
-            "On both arms.* a did best, and reached 80.0%.* No agent succeeded in at least 90%",
-        ),
-        (
-            [result("a", 1), result("b", 0.5), result("b", 1, env="B")],
-            "On A .*, a reached all.* On B .*, b reached all.* No agent succeeded",
-        ),
-        (
-            [result("a", rate, scenario=s) for s, rate in zip("stuv", [1, 1, 0.1, 1], strict=True)],
-            r"^On A in the s [^O]* On A in the u [^O]*$",
-        ),
+        ([result("A", 0.5)], ["A", "A", "A"]),
+        ([result("A", 0.5, 0.1, 1e-6), result("B", 1)], ["B", "B", "B"]),
+        ([result("A", 1, time=2e-6), result("B", 1, 0.3)], ["AB", "B", "A"]),
+        ([result("A", 1), result("B", 1, 0.5001)], ["AB", "AB", "AB"]),
+        ([result("A", 0.99, 0.3), result("B", 1)], ["BA", "A", "AB"]),
+        ([result("A", 1, episodes=2), result("B", 0.5, 0.3, episodes=2)], ["AB", "B", "AB"]),
+        ([result("A", 0, 0.3), result("B", 0)], ["", "B", "AB"]),
+        ([result(a, 1, x, scoring="track") for a, x in (("A", 2), ("B", 1))], ["AB", "B", "AB"]),
+        ([result(a, 0, x, scoring="return") for a, x in (("A", 2), ("B", 1))], ["", "A", "AB"]),
+        ([result(name, 1) for name in "ABCDEFGHIJ"], ["ABCDEFG"] * 3),
     ],
 )
-def test_the_opening_says_no_more_than_the_results(results, words):
-    assert re.search(words, " ".join(findings(results)))
+def test_the_findings_name_the_most_successful_and_the_best_and_cheapest_of_those(results, named):
+    assert ["".join(re.findall(r"\b[A-J]\b", point)) for point in findings(results)] == named
 
 
-def test_on_tracking_the_opening_goes_by_rms_distance():
-    scores = {"s": (1, 0.002), "t": (0, 0.011), "u": (0.5, 0.05), "v": (1, 0.001)}
-    results = [
-        result(agent, rate, scenario=scenario) | {"rms_error_mean": factor * rms}
-        for scenario, (rate, rms) in scores.items()
-        for agent, factor in (("a", 2), ("b", 1))
-    ]
-    first, hardest, *_ = findings(results, scoring=SCORINGS["track"])
-    assert first == (
-        "On A in the s scenario, a and b followed all the paths to within 10 mm. The mean RMS "
-        "distance was lowest for b, at 2.00 mm, and highest for a, at 4.00 mm."
-    )
-    assert hardest.startswith("On A in the u scenario")
+def test_the_findings_give_the_leaders_figures():
+    success, settle, time = findings([result("A", 0.25, 0.1, 1e-6), result("B", 0.75, 0.4, 2e-6)])
+    assert "75.0%" in success and "0.400 s" in settle and "2.00 µs" in time
 
 
-def test_the_opening_gives_each_agent_its_narrower_margin():
-    margins = {"a": (0.06, 0.02), "b": (0.03, 0.03), "c": (0.06, None)}
-    listed = [
-        {"agent": agent, "env": env, "margin": margin}
-        for agent, own in margins.items()
-        for env, margin in zip("AB", own, strict=True)
-    ]
-    (sentence,) = findings([], listed)
-    assert sentence == (
-        "On both arms with latency as the only disturbance, b kept 90% success up to 30 ms. "
-        "By contrast, c fell short of that even with no latency."
-    )
+@pytest.mark.usefixtures("blank_charts")
+def test_of_several_scenarios_the_first_and_the_hardest_are_unfolded(tmp_path):
+    scenarios = ["nominal", "mismatch", "delay", "noise"]
+    benchmarks.evaluate("ppo", "Arm2Link-v0", scenario=scenarios, episodes=5, out=tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert re.findall(r"<h2>Arm2Link-v0, (\w+)<", page) == ["nominal", "delay"]
+    assert re.findall(r"<summary>Arm2Link-v0, (\w+)<", page) == ["mismatch", "noise"]
 
 
 @pytest.mark.parametrize("kind", ["scattered", "one spot", "lines", "one line"])

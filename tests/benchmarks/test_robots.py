@@ -119,8 +119,9 @@ def test_arriving_too_fast_fails_and_every_output_says_so(cli):
         )
         assert row["task"] == "reach" and row["final_angle"] == ""
     page = Path("out/report.html").read_text("utf-8")
-    assert "With hasty, a joint passed 1.1 times" in page and "grey arm" in page
-    assert f"no mean settle time below {careful['settle_bound_mean']:.2f} s" in page
+    cells = re.findall(r"<td>\s*([^<]*)</td>", page)
+    assert f"{careful['settle_bound_mean']:.3f}" in cells
+    assert f"{100 * fast['overspeed_rate']:.1f}" in cells
 
 
 def test_the_tables_have_the_angle_the_bound_and_the_speeds_only_for_a_robot(cli):

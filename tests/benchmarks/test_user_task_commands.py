@@ -114,7 +114,7 @@ def test_run_scores_the_agents_that_can_play_and_invents_no_distance(cli):
         cells = {(r["task"], r["settle_time"], r["rms_error"]) for r in csv.DictReader(file)}
     assert cells == {(STOP, "", "")}
     page = re.sub('src="[^"]*"', "", Path("results/report.html").read_text("utf-8"))
-    assert "mean return was lowest for" in page and not re.search(r"target|settle|\bnan\b", page)
+    assert re.search("<li>[^<]*mean return", page) and not re.search(r"target|settle|\bnan\b", page)
 
 
 def test_all_scenarios_are_those_that_can_affect_the_task(cli):
@@ -310,7 +310,7 @@ def test_a_task_brings_its_arm_step_and_action_to_environments_and_commands(cli)
 
     assert cli("train --task own.py:SERVOED --algo apg --steps 100")[0] == 0
     assert cli("run --task own.py:SERVOED --agents runs/apg zero --episodes 2")[0] == 0
-    assert "episodes of 0.6 s" in Path("results/report.html").read_text()
+    assert " 0.6 s." in Path("results/report.html").read_text()
     assert cli("watch --task own.py:SERVOED --agents zero --episodes 1 --save a.gif")[0] == 0
     assert Image.open("a.gif").info["duration"] == 50
 

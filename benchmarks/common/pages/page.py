@@ -27,7 +27,7 @@ class Section:
     text: str = ""
     tables: Sequence[Table] = ()
     charts: Sequence["Chart"] = ()
-    points: Sequence[str] = ()  # a list of sentences, beside the tables where there is room
+    points: Sequence[str] = ()  # a list of sentences, above the tables
     folded: bool = False  # until the reader opens it
 
 

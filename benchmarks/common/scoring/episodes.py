@@ -14,6 +14,7 @@ from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.pose import ANGLE_TOLERANCE
 from arm_envs.task.simulation import DivergedError
 from arm_envs.task.user_task import TaskError
+from arm_envs.user_code import unmasked
 from benchmarks.common.tasks import TaskSetup
 
 PATHS = 8  # episodes whose motion is kept for the report
@@ -168,6 +169,17 @@ def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray)
             f"shape {env.action_space.shape}; got {np.shape(actions)}"
         )
     return actions, state
+
+
+def attempt(work: Callable[..., Any], *arguments: Any) -> Any:
+    """The result, or a text that says why the agent failed. An error in the task is raised."""
+    try:
+        with unmasked():
+            return work(*arguments)
+    except TaskError:
+        raise
+    except (Exception, SystemExit) as error:
+        return " ".join(f"{type(error).__name__}: {error}".split())
 
 
 def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:

@@ -127,14 +127,13 @@ class Scoring(NamedTuple):
     name: str
     explanation: str  # of its scores, for the report
     legend: str  # what success means, in one short sentence
-    achieved: str  # what an agent did in a share of the episodes, which takes the place of {}
     columns: tuple[Score, ...]  # its own scores, in a table
     brief: tuple[Score, ...]  # those in a table that has the arms side by side
     headlines: tuple[Score, ...]  # those that rank the agents, the most important first
+    quality: Score  # ranks those that succeed equally often
     requirement: Requirement
     accuracy: tuple[Score, ...]  # each is charted against compute time
     trade_offs: tuple[tuple[Score, Score], ...]  # a chart of each, as y and x
-    verb: str  # what an agent does in an episode that is a success
     verdict: Callable[[Any], str]  # a few words on one episode's scores
     pictured: int  # how many episodes a picture of hand paths shows
     pictures: str  # the end of those pictures' caption
@@ -148,8 +147,9 @@ class Scoring(NamedTuple):
     def columns_for(self, results: Iterable[dict[str, Any]]) -> tuple[Score, ...]:
         """`columns`, and those on speed limits if any of the results has them."""
         has = {key for result in results for key, value in result.items() if value is not None}
+        bound = (BOUND,) if BOUND.key in has else ()
         on_speed = (OVERSPEED, PEAK_SPEED) if PEAK_SPEED.key in has else ()
-        return *self.columns, *[BOUND] * (BOUND.key in has), *on_speed
+        return self.columns + bound + on_speed
 
 
 _REACHING = Scoring(
@@ -158,14 +158,13 @@ _REACHING = Scoring(
     "the median final distance. Settle is the mean time from which the hand stays within "
     "10 mm, and the whole episode for a failure.",
     legend="Success is ending within 10 mm.",
-    achieved="reached {} the targets",
     columns=(SUCCESS, INTERVAL, ERROR, SETTLE),
     brief=(SUCCESS, ERROR, SETTLE),
     headlines=(SUCCESS,),
+    quality=SETTLE,
     requirement=Requirement(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
     accuracy=(ERROR,),
     trade_offs=((SETTLE, TIME), (SETTLE, CHATTER)),
-    verb="reach",
     verdict=lambda scores: _arrival(scores, "missed"),
     pictured=8,
     pictures="from dot to cross",
@@ -180,7 +179,6 @@ SCORINGS = {
         "mean time from which the hand stays within both tolerances, and the whole episode for a "
         "failure.",
         legend="Success is ending within 10 mm and 50 mrad.",
-        achieved="reached {} the poses",
         columns=(SUCCESS, INTERVAL, ERROR, ANGLE, SETTLE),
         brief=(SUCCESS, ERROR, ANGLE, SETTLE),
         accuracy=(ERROR, ANGLE),
@@ -190,15 +188,14 @@ SCORINGS = {
         explanation="RMS is the root mean square of an episode's distances from the target, "
         "averaged over the episodes. Success is staying within 10 mm of it at every step.",
         legend="Success is staying within 10 mm.",
-        achieved="followed {} the paths to within 10 mm",
         columns=(RMS, SUCCESS, INTERVAL),
         brief=(RMS, SUCCESS),
         headlines=(RMS, SUCCESS),
+        quality=RMS,
         # Not success, which an adaptive controller loses in the few steps that it takes to learn.
         requirement=Requirement(RMS, 0.01, "an RMS distance of 10 mm or less"),
         accuracy=(RMS,),
         trade_offs=((RMS, CHATTER),),
-        verb="follow",
         verdict=lambda scores: f"{millimetres(scores['rms_error'])} mm RMS",
         pictured=2,
         pictures="from the dot on, over the target's in a pale band",
@@ -214,15 +211,14 @@ SCORINGS = {
         "filter) fails. Error is the median final distance. Settle is the mean time from which the "
         "hand stays within 10 mm, and the whole episode for a failure.",
         legend="Success is arriving without a touch.",
-        achieved="reached {} the targets without a touch",
         columns=(SUCCESS, INTERVAL, TOUCHED, STUCK, ERROR, SETTLE),
         brief=(SUCCESS, TOUCHED, SETTLE),
         headlines=(SUCCESS, TOUCHED, STUCK),
+        quality=SETTLE,
         # Not success: a shield promises only to avoid the circles.
         requirement=Requirement(TOUCHED, 0.1, "a touch rate of 10% or less"),
         accuracy=(SUCCESS,),  # not the error, which is least for those that ignore the circles
         trade_offs=((TOUCHED, STUCK), (SETTLE, CHATTER)),
-        verb="get through",
         verdict=lambda s: "touched" if s["touched"] else _arrival(s, "stuck"),
         pictured=2,
         pictures="from dot to cross, each among the obstacles of its colour. A path is dotted "
@@ -236,14 +232,13 @@ SCORINGS = {
         "task without one never succeeds. Return is the sum of an episode's rewards. An episode "
         "that terminates early is scored up to there, so read the return together with the length.",
         legend="Success is the task's own test at the episode's end.",
-        achieved="succeeded in {} the episodes",
         columns=(SUCCESS, INTERVAL, ANY_RETURN, LENGTH),
         brief=(SUCCESS, ANY_RETURN, LENGTH),
         headlines=(SUCCESS, ANY_RETURN),
+        quality=ANY_RETURN,
         requirement=Requirement(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
         accuracy=(SUCCESS, ANY_RETURN),
         trade_offs=((ANY_RETURN, CHATTER),),
-        verb="succeed in",
         verdict=lambda s: f"{'success' if s['success'] else 'failure'} at step {s['steps']}",
         pictured=8,
         pictures="each from its dot on",
