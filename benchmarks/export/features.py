@@ -5,12 +5,12 @@ A Jacobian is a list of its rows, each (batch, n).
 
 import functools
 import operator
-from typing import Any
 
 import numpy as np
 
 from agents.learned import features
 from agents.learned.features import DAMPING, FINE
+from arm_envs import Arm, SpatialArm
 from arm_envs.mechanics.goals import ARC_RADIUS
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.export.graph import Tensor, arctan2, dot, join, sqrt, where
@@ -27,16 +27,16 @@ def angles(task: TaskDefinition, observation: Tensor) -> Tensor:
 def inputs(task: TaskDefinition, observation: Tensor, dt: float) -> Tensor:
     layout, q = task.layout, angles(task, observation)
     dq, target = observation[layout["dq"]], observation[layout["target"]]
-    if task.arm.dimensions == 2:
+    if isinstance(task.arm, Arm):
         found = _planar(task.arm, q, dq, target)
-    else:
+    elif isinstance(task.arm, SpatialArm):
         orientation = observation[layout["orientation"]] if "orientation" in layout else None
         limits = features.settings_for(task, dt)[0]["speed_limit"]
         found = _spatial(task.arm, q, dq / limits, dq, target, orientation)
     return join([observation[: features.raw_size(layout)], *found])
 
 
-def _planar(arm: Any, q: Tensor, dq: Tensor, target: Tensor) -> Rows:
+def _planar(arm: Arm, q: Tensor, dq: Tensor, target: Tensor) -> Rows:
     outward = np.tril(np.ones((arm.n_links,) * 2))
     links = q @ outward.T
     cos, sin = links.apply("Cos"), links.apply("Sin")
@@ -55,7 +55,12 @@ def _planar(arm: Any, q: Tensor, dq: Tensor, target: Tensor) -> Rows:
 
 
 def _spatial(
-    arm: Any, q: Tensor, shares: Tensor, dq: Tensor, target: Tensor, orientation: Tensor | None
+    arm: SpatialArm,
+    q: Tensor,
+    shares: Tensor,
+    dq: Tensor,
+    target: Tensor,
+    orientation: Tensor | None,
 ) -> Rows:
     hand, turn, linear, angular = _kinematics(arm, q)
     error, jacobian = target - hand, linear
@@ -75,7 +80,7 @@ def _spatial(
     ]
 
 
-def _kinematics(arm: Any, q: Tensor) -> tuple[Tensor, Tensor, Rows, Rows]:
+def _kinematics(arm: SpatialArm, q: Tensor) -> tuple[Tensor, Tensor, Rows, Rows]:
     """The hand's position and quaternion, and the Jacobians of its velocity and its rotation."""
     cos, sin, nothing = (0.5 * q).apply("Cos"), (0.5 * q).apply("Sin"), 0.0 * q[0]
     turn, point, axes, origins = nothing + np.eye(4)[0], nothing + arm.base, [], []
@@ -91,13 +96,13 @@ def _kinematics(arm: Any, q: Tensor) -> tuple[Tensor, Tensor, Rows, Rows]:
     return point, turn @ _right_product(arm.hand_orientation), linear, angular
 
 
-def _right_product(quaternion: Any) -> Any:
+def _right_product(quaternion: np.ndarray) -> np.ndarray:
     """The matrix by which a row that holds a quaternion is multiplied by this one."""
     w, x, y, z = quaternion
     return np.array([[w, x, y, z], [-x, w, -z, y], [-y, z, w, -x], [-z, -y, x, w]])
 
 
-def _rotated(turn: Tensor, vector: Any) -> Tensor:
+def _rotated(turn: Tensor, vector: np.ndarray) -> Tensor:
     twice = 2.0 * (turn[1:4] @ np.cross(np.eye(3), vector))
     return vector + turn[0] * twice + _cross(turn[1:4], twice)
 

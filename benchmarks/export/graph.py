@@ -1,6 +1,6 @@
 """An ONNX graph that is written as arithmetic, in float32. A tensor's first axis is the batch."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ _IR_VERSION = 8  # that of this opset, so that older runtimes read the file too
 
 class Graph:
     def __init__(self) -> None:
-        self._nodes: list[Any] = []
-        self._constants: list[Any] = []
-        self._inputs: list[Any] = []
-        self._outputs: list[Any] = []
+        self._nodes: list[onnx.NodeProto] = []
+        self._constants: list[onnx.TensorProto] = []
+        self._inputs: list[onnx.ValueInfoProto] = []
+        self._outputs: list[onnx.ValueInfoProto] = []
 
     def input(self, name: str, size: int) -> "Tensor":
         self._inputs.append(_batch_of(name, size))
@@ -42,7 +42,7 @@ class Graph:
         self._constants.append(numpy_helper.from_array(array, name))
         return name
 
-    def model(self, metadata: dict[str, str], **fields: Any) -> Any:
+    def model(self, metadata: dict[str, str], **fields: str) -> onnx.ModelProto:
         graph = helper.make_graph(
             self._nodes, "policy", self._inputs, self._outputs, self._constants
         )
@@ -53,11 +53,11 @@ class Graph:
         return model
 
 
-def _batch_of(name: str, size: int) -> Any:
+def _batch_of(name: str, size: int) -> onnx.ValueInfoProto:
     return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", size])
 
 
-def _binary(operator: str, reflected: bool = False) -> Any:
+def _binary(operator: str, reflected: bool = False) -> Callable[["Tensor", Any], "Tensor"]:
     def apply(self: "Tensor", other: Any) -> "Tensor":
         return self.graph.apply(operator, *(other, self) if reflected else (self, other))
 

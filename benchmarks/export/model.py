@@ -3,9 +3,9 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import onnx
 
 import arm_envs
 from agents import loading
@@ -47,7 +47,11 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
     path = Path(name)
     source = str(path.parent.absolute()) if path.name in (DESCRIPTION, ARRAYS) else name
     if source not in loading.shipped_names() and not Path(source).is_dir():
-        raise ValueError(_why_no_policy(name))
+        raise ValueError(
+            f"{name} cannot be exported: give a folder that `arm-bench train` wrote, or one of the "
+            f"shipped policies {', '.join(loading.shipped_names())}. A controller, a shield or an "
+            "SB3 zip has no ONNX form"
+        )
     if replaced_part(task.definition.layout) in ("path", "circles"):
         raise ValueError(
             f"{task.title} cannot be exported: the features of paths and obstacles have no ONNX "
@@ -66,18 +70,7 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
     return policy
 
 
-def _why_no_policy(name: str) -> str:
-    if name.partition(":")[0] in loading.NAMED:
-        return f"{name} is a controller, which is no network: only a policy can be exported"
-    if name.endswith("shield"):
-        return "A shield simulates the arm, so it cannot be exported: give the policy without it"
-    if name.lower().endswith(".zip"):
-        return f"{name} is an SB3 model: give the folder that `arm-bench train` wrote instead"
-    shipped = ", ".join(loading.shipped_names())
-    return f"{name} is no folder, and none of the shipped policies {shipped}"
-
-
-def onnx_model(policy: PolicyFile, task: TaskDefinition) -> Any:
+def onnx_model(policy: PolicyFile, task: TaskDefinition) -> onnx.ModelProto:
     graph, n = Graph(), task.arm.n_links
     observation = graph.input("observation", task.layout.size)
     inputs = features.inputs(task, observation, policy.dt) if policy.features else observation

@@ -222,14 +222,15 @@ def candidates(task: TaskSetup, method: Any, steps: int) -> list[dict[str, Any]]
             horizon = max(steps // (iterations * least + others), 2)
             samples = (steps // horizon - others) // iterations
             shape = {"horizon": horizon, "iterations": iterations, "samples": samples}
-            shapes += [shape] * (samples >= 2 * CHECKS and shape not in shapes)
+            if samples >= 2 * CHECKS and shape not in shapes:
+                shapes.append(shape)
     else:
         gain, factors = "a", (0.5, 6.0)
         for horizon in _HORIZONS:
             one, two = (simulated_steps(method(env, horizon=horizon, iterations=i)) for i in (1, 2))
             iterations = 1 + (steps - one) // (two - one)
-            shape = {"horizon": horizon, "iterations": iterations, "tolerance": 0}
-            shapes += [shape] * (iterations > 0)
+            if iterations > 0:
+                shapes.append({"horizon": horizon, "iterations": iterations, "tolerance": 0})
     return [
         shape | {gain: factor * getattr(method(env, **shape).options, gain)}
         for shape in shapes

@@ -176,18 +176,13 @@ def evaluations_needed(budget: Budget) -> Section:
                     _count(median) + quartiles,
                     digits(1e6 * seconds * min(median, _MAX_EVALUATIONS)),
                 ]
-                medians[name, noise].append(median if median <= _MAX_EVALUATIONS else np.inf)
+                medians[name, noise].append(median if median <= _MAX_EVALUATIONS else np.nan)
         series: dict[str, Any] = {
-            name + (": noisy" if noise else ""): (_SIZES, np.where(np.isinf(row), np.nan, row))
+            name + (": noisy" if noise else ""): (_SIZES, row)
             for (name, noise), row in medians.items()
         }
         header = [cell for label in series for cell in (label, "µs")]
-        notes = [
-            f"Fewest at the median, {words}: "
-            + leaders(_SIZES, {name: row for (name, n), row in medians.items() if n == noise})
-            for noise, words in ((0.0, "without noise"), (_COST_NOISE, "with noise"))
-        ]
-        tables.append(Table(title, ["parameters", *header], rows, notes))
+        tables.append(Table(title, ["parameters", *header], rows))
         charts.append(
             plot(
                 title, series, xlabel="parameters", ylabel="evaluations", xscale="log", yscale="log"
@@ -212,16 +207,6 @@ def candidates(name: str, noise: float) -> Sequence[Method]:
         return [Sampling(n, most / ladder, most, temperatures[n]) for n, most, ladder in grid]
     gains = itertools.product(2.0 ** np.arange(-5, 7), (0.25, 1.0) if noise else (0.01,))
     return [Descent(name == "SPSA", a, c) for a, c in gains]
-
-
-def leaders(sizes: Sequence[int], counts: dict[str, list[float]]) -> str:
-    """Which methods need the fewest evaluations, at which sizes."""
-    least = np.min(list(counts.values()), axis=0)
-    led = {
-        name: [str(size) for size, n, m in zip(sizes, row, least, strict=True) if n == m < np.inf]
-        for name, row in counts.items()
-    }
-    return "; ".join(f"{name} at {', '.join(at) or 'none'}" for name, at in led.items()) + "."
 
 
 def _count(evaluations: float) -> str:

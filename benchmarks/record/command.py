@@ -1,4 +1,6 @@
 import dataclasses
+import re
+from pathlib import Path
 from typing import Annotated
 
 import tyro
@@ -6,6 +8,8 @@ import tyro
 from arm_envs import extras
 from benchmarks.common import flags
 from benchmarks.common.scenarios import SCENARIOS
+
+_LONGEST_WORD = 80
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -36,6 +40,29 @@ class Record:
 
     def execute(self) -> None:
         extras.require("minari", "Recording a dataset")
+        from benchmarks.common.tasks import choose_task
         from benchmarks.record.recording import record
 
-        record(self)
+        task = choose_task(self.env, self.arm, self.task, self.action).under(self.scenario)
+        record(
+            self.agent,
+            task,
+            self._default_id(task.file_stem) if self.out is None else self.out,
+            self.episodes,
+            self.seed,
+            self.noise,
+            self.training_seed,
+            self.overwrite,
+        )
+
+    def _default_id(self, task: str) -> str:
+        env = re.sub(r"-v0(?=(-position)?$)", "", task)
+        if self.arm:
+            env += f"-{self.arm.stem}"
+        agent = Path(self.agent).absolute().name[:_LONGEST_WORD]
+        if self.training_seed is not None:
+            agent += f"-seed{self.training_seed}"
+        if self.noise:
+            agent += f"-noise{self.noise:g}"
+        words = "arm-envs", env[:_LONGEST_WORD], self.scenario, f"{agent}-v0"
+        return "/".join(re.sub(r"[^\w-]+", "-", word.replace(".", "_")) for word in words)

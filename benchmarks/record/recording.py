@@ -3,12 +3,10 @@
 import contextlib
 import copy
 import functools
-import re
 import signal
 import threading
 import warnings
 from collections.abc import Generator, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,52 +17,57 @@ from agents.base import Agent
 from agents.specs import Entry, NamedAgent, resolve
 from arm_envs import Disturbances, checks
 from arm_envs.files import without_folders
-from arm_envs.task.user_task import TaskError
-from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
-from benchmarks.common.scoring.episodes import ask, play, step_and_halt_diverged, summarize
-from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, choose_task, first_episode
+from benchmarks.common.scoring.episodes import ask, attempt, play, step_and_halt_diverged, summarize
+from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, first_episode
 from benchmarks.common.workers import Job, open_pool
-from benchmarks.record.command import Record
 from benchmarks.record.storage import Writer, has_diverged, place_of, staged
 
 FORMAT = 1
 BATCH = 100
-_MAX_NOISE, _LONGEST_WORD = 100, 80
+_MAX_NOISE = 100
 _FIRST_UNSCORED = 1_000_000
 REFERENCE_EPISODES = 100
 
 
-def record(flags: Record) -> None:
-    first = _FIRST_UNSCORED if flags.seed is None else first_episode(flags.seed)
+def record(
+    agent: str,
+    task: TaskSetup,
+    dataset_id: str,
+    episodes: int,
+    seed: int | None,
+    noise: float,
+    training_seed: int | None,
+    overwrite: bool,
+) -> None:
+    first = _FIRST_UNSCORED if seed is None else first_episode(seed)
     most = EPISODES_PER_SEED - first % EPISODES_PER_SEED
-    seeds = range(first, first + checks.integer("episodes", flags.episodes, 1, most))
-    checks.number("noise", flags.noise, 0, _MAX_NOISE)
-    named = resolve(flags.agent)
-    task = choose_task(flags.env, flags.arm, flags.task, flags.action).under(flags.scenario)
-    entry = _choose_entry(named, task, flags.training_seed)
-    dataset_id = _default_id(flags, task) if flags.out is None else flags.out
-    if not flags.noise and flags.episodes > (distinct := task.scenario.distinct_episodes or 0) > 0:
-        message = f"{flags.scenario} repeats after {distinct} episodes: --noise varies them"
+    seeds = range(first, first + checks.integer("episodes", episodes, 1, most))
+    checks.number("noise", noise, 0, _MAX_NOISE)
+    named = resolve(agent)
+    entry = _choose_entry(named, task, training_seed)
+    if not noise and episodes > (distinct := task.scenario.distinct_episodes or episodes):
+        message = f"{task.scenario_name} repeats after {distinct} episodes: --noise varies them"
         warnings.warn(message, stacklevel=1)
+    settings = {"agent": without_folders(agent), "episodes": episodes, "seed": seed, "noise": noise}
 
     successes = diverged = 0
     with (
         _terminate_as_interrupt(),
-        staged(dataset_id, flags.overwrite) as folder,
+        staged(dataset_id, overwrite) as folder,
         contextlib.closing(Writer(folder, task.make())) as writer,
-        contextlib.closing(_batches(seeds, flags.noise, task, named, entry)) as batches,
+        contextlib.closing(_batches(seeds, noise, task, named, entry)) as batches,
         terminal.progress() as progress,
     ):
-        bar = progress.add_task(f"Recording {flags.agent}", total=flags.episodes)
-        for episodes in batches:
-            writer.add(episodes)
-            finished: list[Any] = [each for each in episodes if not has_diverged(each, task.steps)]
+        bar = progress.add_task(f"Recording {agent}", total=episodes)
+        for batch in batches:
+            writer.add(batch)
+            finished: list[Any] = [each for each in batch if not has_diverged(each, task.steps)]
             successes += sum(each.infos["is_success"][-1] for each in finished)
-            diverged += len(episodes) - len(finished)
-            progress.advance(bar, len(episodes))
+            diverged += len(batch) - len(finished)
+            progress.advance(bar, len(batch))
         bar = progress.add_task(f"Reference scores: random, {expert_for(task)}", total=1)
-        writer.describe(_metadata(dataset_id, flags, task, entry) | reference_scores(task))
+        writer.describe(_metadata(dataset_id, settings, task, entry) | reference_scores(task))
         progress.advance(bar)
 
     if diverged:
@@ -73,9 +76,9 @@ def record(flags: Record) -> None:
             "metadata has `diverged`. More damping or armature would prevent it",
             stacklevel=1,
         )
+    note = f" ({agent}: {entry.note})" if entry.note else ""
     terminal.say(
-        f"Saved {place_of(dataset_id)}: success in {successes:,} of {flags.episodes:,} episodes"
-        + f" ({flags.agent}: {entry.note})" * bool(entry.note)
+        f"Saved {place_of(dataset_id)}: success in {successes:,} of {episodes:,} episodes{note}"
     )
     terminal.say(f'Open it with minari.load_dataset("{dataset_id}")')
 
@@ -90,25 +93,16 @@ def _choose_entry(named: NamedAgent, task: TaskSetup, training_seed: int | None)
     return by_seed[checks.choice("training seed", training_seed, by_seed)]
 
 
-def _default_id(flags: Record, task: TaskSetup) -> str:
-    env = re.sub(r"-v0(?=(-position)?$)", "", task.file_stem) + (
-        f"-{flags.arm.stem}" if flags.arm else ""
-    )
-    agent = Path(flags.agent).absolute().name[:_LONGEST_WORD]
-    agent += f"-seed{flags.training_seed}" * (flags.training_seed is not None)
-    agent += f"-noise{flags.noise:g}" * bool(flags.noise)
-    words = "arm-envs", env[:_LONGEST_WORD], flags.scenario, f"{agent}-v0"
-    return "/".join(re.sub(r"[^\w-]+", "-", word.replace(".", "_")) for word in words)
-
-
-def _metadata(dataset_id: str, flags: Record, task: TaskSetup, entry: Entry) -> dict[str, Any]:
+def _metadata(
+    dataset_id: str, settings: dict[str, Any], task: TaskSetup, entry: Entry
+) -> dict[str, Any]:
     signature = task.definition.signature()
-    agent = without_folders(flags.agent)
+    agent = settings["agent"]
     return {
         "dataset_id": dataset_id,
         "algorithm_name": agent,
-        "description": f"{agent} on {task.title}, with action noise of {flags.noise:g}. "
-        f"Scenario {flags.scenario}: {task.scenario.description}.",
+        "description": f"{agent} on {task.title}, with action noise of {settings['noise']:g}. "
+        f"Scenario {task.scenario_name}: {task.scenario.description}.",
         "requirements": [f"arm-envs>={arm_envs.__version__}"],
         "arm_envs": {
             "format": FORMAT,
@@ -117,8 +111,8 @@ def _metadata(dataset_id: str, flags: Record, task: TaskSetup, entry: Entry) -> 
             "task": task.name,
             "action": task.action,
             **({"task_signature": signature} if signature else {}),
-            "agent": agent,
-            **{key: vars(flags)[key] for key in ("scenario", "episodes", "seed", "noise")},
+            "scenario": task.scenario_name,
+            **settings,
             "training_seed": entry.training["seed"] if entry.training else None,
             "note": without_folders(entry.note),
             "expert": expert_for(task),
@@ -131,24 +125,19 @@ def _batches(
 ) -> Generator[list[EpisodeBuffer], None, None]:
     with open_pool() as pool:
         for first in range(0, len(seeds), BATCH):
-            work = functools.partial(_attempt, task, entry, seeds[first:][:BATCH], noise)
+            work = functools.partial(
+                attempt, _collect_entry, task, entry, seeds[first:][:BATCH], noise
+            )
             outcome = pool.run_alone(Job(None, work, named.isolated), lost=str)
             if isinstance(outcome, str):
                 raise RuntimeError(f"{named.name} failed, so nothing was saved: {outcome}")
             yield outcome
 
 
-def _attempt(
+def _collect_entry(
     task: TaskSetup, entry: Entry, seeds: range, noise: float
-) -> list[EpisodeBuffer] | str:
-    """The episodes, or a text that says why the agent failed."""
-    try:
-        with unmasked():
-            return collect(task, entry.build(task.make()), seeds, noise)
-    except TaskError:
-        raise
-    except (Exception, SystemExit) as error:
-        return f"{type(error).__name__}: {error}"
+) -> list[EpisodeBuffer]:
+    return collect(task, entry.build(task.make()), seeds, noise)
 
 
 @contextlib.contextmanager

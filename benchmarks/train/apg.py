@@ -7,18 +7,21 @@ environment runs alongside. It draws the episodes, gives the observations, and s
 import io
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import cast
 
 import gymnasium as gym
 import numpy as np
 import torch
+from torch import Tensor
 
 from agents.learned.policy_file import PolicyFile
+from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.task.start_poses import start_range
 from benchmarks.common.tasks import TRAINING_SEED, TaskSetup
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
 from benchmarks.train.learning import ACTIVATIONS, overspeed_penalty, policy_file
 from benchmarks.train.objectives import ResidualObjective, TargetObjective
+from benchmarks.train.recipes import APG
 from benchmarks.train.step_gradient import DifferentiableStep
 
 _UNCLIPPED = 1e6
@@ -34,12 +37,11 @@ class Learner:
     """One segment's network, optimisers and arms."""
 
     def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
-        self.recipe: Any = run.recipe
+        self.recipe = cast(APG, run.recipe)
         self.task, self.steps, self.stop, n = task, run.steps, stop, task.arm.n_links
         self.random = np.random.default_rng(seed)
-        self.env: Any = gym.make_vec(
-            task.env, self.recipe.envs, max_episode_steps=-1, num_threads=1, **task.options
-        )
+        options = {"max_episode_steps": -1, "num_threads": 1, **task.options}
+        self.env = cast(ReachVectorEnv, gym.make_vec(task.env, self.recipe.envs, **options))
         self.env.reset(seed=TRAINING_SEED + seed * self.recipe.envs)
         self.ended = np.zeros(self.recipe.envs, bool)
         self.objective = (
@@ -103,20 +105,20 @@ class Learner:
                 "q", rows, self.random.uniform(low, high, (len(rows), len(low)))
             )
 
-    def _act(self, outputs: Any) -> Any:
+    def _act(self, outputs: Tensor) -> Tensor:
         values = (outputs[:, : self.input_size] - self.mean) / self.std
         *hidden, last = self.layers
         for layer in hidden:
             values = self.activation(layer(values))
         return torch.tanh(last(values))
 
-    def _roll_out(self, act: Callable[[Any], Any]) -> tuple[Any, ...]:
+    def _roll_out(self, act: Callable[[Tensor], Tensor]) -> tuple[Tensor, ...]:
         """The objective's outputs after each step, the actions, whether it was active, and (q, q̇).
 
         Each has the shape (steps, envs, ...). A step is active unless its episode had ended before.
         """
         env, objective = self.env, self.objective
-        steps: list[tuple[Any, ...]] = []
+        steps: list[tuple[Tensor, ...]] = []
         x = torch.tensor(np.hstack([env.q, env.dq]), dtype=torch.float32)
         u, observations = torch.zeros(env.q.shape), env.observe()
         outputs = objective.outputs(env, observations, np.zeros_like(self.ended), x, u, u)[1]
@@ -128,7 +130,7 @@ class Learner:
             steps.append((outputs, action, torch.from_numpy(active), x))
         return tuple(map(torch.stack, zip(*steps, strict=True)))
 
-    def _statistics(self) -> tuple[Any, Any]:
+    def _statistics(self) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of the inputs under random torques."""
         recipe, samples = self.recipe, []
         episode_rollouts = -(-self.task.steps // recipe.window) if recipe.whole_episodes else 0
@@ -160,7 +162,7 @@ class Muon(torch.optim.Optimizer):  # type: ignore[misc]
     1.5 times as long with it. This one works in the weights' own precision.
     """
 
-    def __init__(self, matrices: Iterable[Any]) -> None:
+    def __init__(self, matrices: Iterable[Tensor]) -> None:
         super().__init__(matrices, {"lr": 0.0})
 
     def step(self) -> None:
@@ -173,7 +175,7 @@ class Muon(torch.optim.Optimizer):  # type: ignore[misc]
             weight.data -= size * _orthogonalized(weight.grad.lerp(average, _MOMENTUM))
 
 
-def _orthogonalized(matrix: Any) -> Any:
+def _orthogonalized(matrix: Tensor) -> Tensor:
     if len(matrix) > len(matrix.T):
         return _orthogonalized(matrix.T).T  # so that `square` is the smaller product
     linear, cubic, quintic = _COEFFICIENTS

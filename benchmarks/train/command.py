@@ -53,8 +53,10 @@ class Train(flags.Parallel):
         header = ["seed", "steps", "CPU minutes", "validation success", "return"]
         terminal.print_table(Table(f"{self.algo} on {self.task or task.env}", header, rows))
         words = ["--task", self.task] if self.task else ["--env", task.env]
-        words += ["--arm", str(self.arm)] if self.arm else []
-        words += ["--action", self.action] if self.action else []
+        if self.arm:
+            words += ["--arm", str(self.arm)]
+        if self.action:
+            words += ["--action", self.action]
         baseline = "zero" if self.task else "pd"  # PD needs a target
         words += ["--agents", baseline, str(next(iter(runs)).parent)]
         terminal.say(f"Score it with: arm-bench run {shlex.join(words)}")

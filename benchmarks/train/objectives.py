@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from agents.learned import features
 from agents.model_based.scales import scales_of
@@ -29,11 +30,13 @@ from arm_envs.compiled.small import (
     window,
     zeros_like,
 )
+from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.mechanics import dynamics
 from arm_envs.task import user_function
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import encode, encode_joints
 from benchmarks.train.learning import pose_solutions, solution_penalty
+from benchmarks.train.recipes import APG
 
 MAX_RATIO = 5.0  # the largest norm of one arm's gradient, as a multiple of the batch's median
 _DIFFERENCE_STEP = 1e-7  # in rad, in rad/s, and as a share of the largest torque limit
@@ -60,7 +63,7 @@ class TargetObjective:
     Its outputs are the policy's inputs, and then a pose's error or the links' clearances.
     """
 
-    def __init__(self, task: TaskDefinition, dt: float, recipe: Any) -> None:
+    def __init__(self, task: TaskDefinition, dt: float, recipe: APG) -> None:
         self._arm, self._layout, self._recipe = task.arm, task.layout, recipe
         self._settings = features.settings_for(task, dt)
         self._pace = scales_of(task.arm, dt).pace
@@ -74,15 +77,21 @@ class TargetObjective:
         self._kernel_size += 6 if self._is_pose else clearances
 
     def outputs(
-        self, env: Any, observations: Array, active: Array, x: Any, u: Any, last_u: Any
-    ) -> tuple[Any, Any]:
+        self,
+        env: ReachVectorEnv,
+        observations: Array,
+        active: Array,
+        x: Tensor,
+        u: Tensor,
+        last_u: Tensor,
+    ) -> tuple[Tensor, Tensor]:
         x, outputs = _TargetOutputs.apply(x, self._settings, observations, self._kernel_size)
         if (start := self._constant.start) < self._constant.stop:
             constants = torch.from_numpy(observations[:, self._constant])
             outputs = torch.cat([outputs[:, :start], constants, outputs[:, start:]], 1)
         return x, outputs
 
-    def loss(self, env: Any, outputs: Any, actions: Any, active: Any) -> Any:
+    def loss(self, env: ReachVectorEnv, outputs: Tensor, actions: Tensor, active: Tensor) -> Tensor:
         """The mean of the cost that `recipes.APG` describes."""
         recipe, arm, layout = self._recipe, self._arm, self._layout
         more = outputs[..., self.input_size :] / arm.reach
@@ -157,13 +166,13 @@ class _TargetOutputs(torch.autograd.Function):  # type: ignore[misc]
     """x passes through unchanged, so that `backward` can limit its whole gradient."""
 
     @staticmethod
-    def forward(context: Any, x: Any, settings: Array, observations: Array, size: int) -> Any:
+    def forward(context: Any, x: Tensor, settings: Array, observations: Array, size: int) -> Any:
         context.arguments = settings, x.numpy(force=True), observations
         _target_forward(*context.arguments, outputs := np.empty((len(x), size), np.float32))
         return x.view_as(x), torch.from_numpy(outputs)
 
     @staticmethod
-    def backward(context: Any, by_x: Any, by_output: Any) -> Any:
+    def backward(context: Any, by_x: Tensor, by_output: Tensor) -> Any:
         gradient = by_x.numpy().copy()
         _target_backward(*context.arguments, np.ascontiguousarray(by_output.numpy()), gradient)
         return torch.from_numpy(limit_rows(gradient, gradient.shape[1])), None, None, None
@@ -188,14 +197,20 @@ class ResidualObjective:
         )
 
     def outputs(
-        self, env: Any, observations: Array, active: Array, x: Any, u: Any, last_u: Any
-    ) -> tuple[Any, Any]:
+        self,
+        env: Any,
+        observations: Array,
+        active: Array,
+        x: Tensor,
+        u: Tensor,
+        last_u: Tensor,
+    ) -> tuple[Tensor, Tensor]:
         """The values come from `env`, in float64. The tensors only carry the gradient."""
         fields = map(env.simulation.get, ("q", "dq", "u", "last_u", "steps"))
         states = np.column_stack([*fields, env.definition.goal(env.simulation, slice(None))])
         return _ResidualOutputs.apply(x, u, last_u, self, states, active, observations)  # type: ignore[no-any-return]
 
-    def loss(self, env: Any, outputs: Any, actions: Any, active: Any) -> Any:
+    def loss(self, env: ReachVectorEnv, outputs: Tensor, actions: Tensor, active: Tensor) -> Tensor:
         """The cost over its running mean, so that its units do not matter."""
         cost = outputs[..., -1].sum(0).mean()  # it is zero where an episode is not active
         self._scale = _SCALE_DECAY * (self._scale or cost.item()) + (1 - _SCALE_DECAY) * cost.item()
@@ -311,14 +326,14 @@ class _ResidualOutputs(torch.autograd.Function):  # type: ignore[misc]
     """x = (q, q̇) passes through unchanged, so that `backward` can limit its whole gradient."""
 
     @staticmethod
-    def forward(context: Any, x: Any, u: Any, last_u: Any, *constants: Any) -> Any:
+    def forward(context: Any, x: Tensor, u: Tensor, last_u: Tensor, *constants: Any) -> Any:
         objective, states, active, observations = context.constants = constants
         objective.run(_residual_forward, states, active, costs := np.zeros(len(x)))
         outputs = np.concatenate([observations, costs[:, None]], axis=1, dtype=np.float32)
         return x.view_as(x), torch.from_numpy(outputs)
 
     @staticmethod
-    def backward(context: Any, by_x: Any, by_output: Any) -> Any:
+    def backward(context: Any, by_x: Tensor, by_output: Tensor) -> Any:
         objective, states, active, _ = context.constants
         by_state = by_x.numpy().astype(float)
         by_z = np.concatenate([by_state, np.zeros_like(by_state)], axis=1)

@@ -46,7 +46,7 @@ def open_runs(
         recipe = dataclasses.replace(recipe, steps=checks.integer("steps", steps, 1, MAX_STEPS))
     if not seeds:
         raise ValueError("Give at least one seed")
-    env = task.env + f"-{task.action}" * (task.action != "torque")
+    env = task.env if task.action == "torque" else f"{task.env}-{task.action}"
     folders = {
         out / name / env / f"seed{checks.integer('seed', seed, 0, 2**31 - 1)}": seed
         for seed in seeds

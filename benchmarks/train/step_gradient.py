@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from agents.learned import outputs
 from arm_envs.compiled.jit import (
@@ -32,6 +33,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
+from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.mechanics import dynamics, sensitivity, servo
 from arm_envs.mechanics.chain import by_kind
 from arm_envs.mechanics.stiffness import servo_lead
@@ -41,7 +43,7 @@ from benchmarks.common.scoring.episodes import step_and_halt_diverged
 class DifferentiableStep:
     """Steps a vector environment by a network's outputs. Tensors only carry the gradient."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: ReachVectorEnv) -> None:
         arm, task, fields = env.arm, env.definition, {}
         self._env, self._outputs = env, outputs.settings_for(task, env.dt)
         self._scale, self._servo = arm.max_torque, None  # of a command, for an output of 1
@@ -55,7 +57,9 @@ class DifferentiableStep:
             self._scale = outputs.strides(task, env.dt) if is_relative else self._servo["radius"]
         self._settings = record(arm=arm.record[0], dt=env.dt, substeps=env.substeps, **fields)
 
-    def __call__(self, observations: Array, x: Any, output: Any) -> tuple[Any, Any, Any]:
+    def __call__(
+        self, observations: Array, x: Tensor, output: Tensor
+    ) -> tuple[Any, Tensor, Tensor]:
         """What `env.step` returns, the next x = (q, q̇), and the step's mean torque."""
         env, actions = self._env, output.numpy(force=True).copy()
         if self._outputs is not None:
@@ -85,13 +89,13 @@ class DifferentiableStep:
 
 class _Step(torch.autograd.Function):  # type: ignore[misc]
     @staticmethod
-    def forward(context: Any, x: Any, output: Any, *constants: Any) -> Any:
+    def forward(context: Any, x: Tensor, output: Tensor, *constants: Any) -> Any:
         *_, q, dq, torque = context.constants = constants
         next_x = np.concatenate([q, dq], axis=1, dtype=np.float32)
         return torch.from_numpy(next_x), torch.from_numpy(torque.astype(np.float32))
 
     @staticmethod
-    def backward(context: Any, by_x: Any, by_torque: Any) -> Any:
+    def backward(context: Any, by_x: Tensor, by_torque: Tensor) -> Any:
         step, inputs, halted, *_, torque = context.constants
         gradient = step.pull_back(inputs, torque, by_x.numpy(), by_torque.numpy())
         gradient[halted] = 0.0

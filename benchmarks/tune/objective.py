@@ -2,12 +2,14 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 import agents
 from agents.loading import controller_class
+from agents.specs import parse_options
+from arm_envs import checks
 from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.methods import scoring_of
@@ -31,6 +33,31 @@ class Objective:
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict)  # options that are not searched
     shielded: bool = False
     seed: int = 0  # chooses the episodes
+
+    @classmethod
+    def of(cls, spec: str, task: TaskSetup, episodes: int, other_arms: int, seed: int) -> Self:
+        """For a controller with any options that stay as given, such as "pd:adaptive,shield"."""
+        if task.scenario.distinct_episodes:
+            raise ValueError(
+                f"{task.scenario_name} has no fresh episodes to check gains on: choose another "
+                "scenario"
+            )
+        controller, _, options = spec.partition(":")
+        fixed = parse_options(options)
+        shielded = checks.flag("shield", fixed.pop("shield", False))
+        checks.integer("episodes", episodes, 1, 100_000)
+        checks.integer("other_arms", other_arms, 0, 1000)
+        checks.integer("seed", seed, 0, 2**31 - 1)
+        objective = cls(controller, task, episodes, other_arms, fixed, shielded, seed)
+        if not objective.names():
+            raise ValueError(f"{spec} leaves no gain to tune: give fewer options")
+        if controller in scoring_of(task).need_shield and not shielded:
+            warnings.warn(
+                f"{controller} does not see the obstacles, whatever its gains: "
+                f"tune {spec}{',' if options else ':'}shield",
+                stacklevel=1,
+            )
+        return objective
 
     def names(self) -> list[str]:
         """The options that are searched. A task's own cost replaces a planner's cost weights."""

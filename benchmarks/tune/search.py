@@ -12,17 +12,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import optuna
 
+from agents.gain_file import Gains, write_gains
+from arm_envs import checks
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
 from arm_envs.loading import load_arm
 from benchmarks.common import terminal
+from benchmarks.common.output import exclusive, require_writable
 from benchmarks.common.scoring.episodes import summarize
 from benchmarks.common.scoring.methods import EFFORT, INTERVAL, Score, scoring_of
 from benchmarks.common.tasks import VALIDATION_SEED
 from benchmarks.common.terminal import Table
-from benchmarks.common.workers import Job, Pool
+from benchmarks.common.workers import Job, Pool, open_pool
 from benchmarks.tune.objective import SPAN, Factors, Objective
 
 FORMAT = 3
@@ -39,6 +43,30 @@ _DEFAULT_SETTINGS = {
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
 HELD_OUT_EPISODES = 500
 MARGIN = 0.01  # an improvement on the defaults by a smaller fraction counts as none
+
+
+def tune(objective: Objective, trials: int, out: Path, workers: int, scheduler: str | None) -> bool:
+    """Search, write the gain file `out`, and print the evidence. False if it keeps the defaults."""
+    task = objective.task
+    log = out.with_suffix(".trials.json")
+    require_writable(out.parent, [out.name, log.name])
+    checks.integer("trials", trials, 1, 100_000)
+    defaults = objective.build({}).options
+    with open_pool(workers, scheduler) as pool, exclusive(log):
+        factors, evidence = choose(objective, search(objective, trials, log, pool), pool)
+        options = objective.options(factors)
+        purpose = task.arm, task.name, objective.shielded, task.definition.signature(), task.action
+        write_gains(out, Gains(objective.controller, objective.fixed | options, *purpose))
+    terminal.print_table(evidence)
+    if options:
+        rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
+        terminal.print_table(Table("Gains", ["option", "before", "after"], rows))
+    else:
+        terminal.say(
+            f"No gains beat the defaults by {MARGIN:.0%}, so {out} keeps those. "
+            "More --trials or --episodes may find some."
+        )
+    return bool(options)
 
 
 def search(objective: Objective, count: int, path: Path, pool: Pool) -> list[Factors]:
@@ -112,14 +140,16 @@ def _read(path: Path, settings: dict[str, Any], objective: Objective) -> tuple[T
         objective = dataclasses.replace(objective, seed=stored["episode_seed"])
         same_task = objective.task.definition.matches(stored["task"], stored.get("task_signature"))
         changed = [] if same_task else ["task"]
-        changed += [] if load_arm(stored["arm"]).moves_like(objective.task.arm) else ["arm"]
+        if not load_arm(stored["arm"]).moves_like(objective.task.arm):
+            changed.append("arm")
         plain = [key for key in settings if key not in ("task", "task_signature", "arm")]
         changed += [key for key in plain if stored[key] != settings[key]]
         trials = {trial["number"]: trial for trial in document["trials"]}
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None
     # A signature leaves out a task's draw and success, so one trial is played again to check those.
-    for trial in list(trials.values())[:1] if "task_signature" in settings and not changed else ():
+    if trials and "task_signature" in settings and not changed:
+        trial = next(iter(trials.values()))
         if not math.isclose(objective(trial["factors"]), trial["loss"], abs_tol=1e-4):
             changed.append("task")
     if changed:
@@ -156,6 +186,6 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
     return candidates[best] if before - after > scoring.improvement(before, MARGIN) else {}, table
 
 
-def _cells(columns: Sequence[Score], loss: float, episodes: Any) -> list[str]:
+def _cells(columns: Sequence[Score], loss: float, episodes: np.ndarray) -> list[str]:
     scores = summarize(episodes)
     return [f"{loss:.3f}", *(score.written(scores[score.key]) for score in columns)]

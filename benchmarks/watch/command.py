@@ -5,11 +5,7 @@ from typing import Annotated
 import tyro
 
 from arm_envs import checks
-from arm_envs.files import write_atomically
-from benchmarks.common import flags, terminal
-from benchmarks.common.output import require_writable
-
-_SAVED_EPISODES = 3
+from benchmarks.common import flags
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,31 +30,15 @@ class Watch:
         from arm_envs.drawing.window import require_display
         from benchmarks.common.tasks import choose_task
         from benchmarks.watch import interactive, recording
-        from benchmarks.watch.stage import HOLD_STEPS, Stage, default_players
+        from benchmarks.watch.stage import Stage, default_players
 
         tasks = choose_task(self.env, self.arm, self.task, self.action).under_each(self.scenario)
         named_agents = resolve_all(self.agents or default_players(tasks[0]))
         seed = checks.integer("seed", self.seed, 0, 2**63 - 2**20)
-        most = recording.MAX_STEPS // max(tasks[0].steps, HOLD_STEPS) if self.save else 10**6
-        if not most:
-            raise ValueError(
-                f"--save takes up to {recording.MAX_STEPS:,} steps, and one episode of "
-                f"{tasks[0].title} has {tasks[0].steps:,}: watch it in the window"
-            )
-        if self.episodes is not None:
-            checks.integer("episodes", self.episodes, 1, most)
-        if self.save is None:
+        if self.save:
+            recording.save(self.save, tasks, named_agents, seed, self.episodes)
+        else:
+            if self.episodes is not None:
+                checks.integer("episodes", self.episodes, 1, 10**6)
             require_display("add --save FILE.gif to record without one")
             interactive.Viewer(Stage(tasks, named_agents, seed), self.episodes).run()
-            return
-
-        encode = recording.ENCODERS[
-            checks.choice("file type", self.save.suffix.lower(), recording.ENCODERS)
-        ]
-        require_writable(self.save.parent, [self.save.name])
-        episodes = self.episodes or min(max(_SAVED_EPISODES, len(tasks)), most)
-        stage = Stage(tasks, named_agents, seed)
-        with terminal.progress() as progress:
-            seeds = progress.track(range(seed, seed + episodes), description="Recording")
-            write_atomically(self.save, encode(recording.frames(stage, seeds), stage.task))
-        terminal.say(f"Saved {self.save}")

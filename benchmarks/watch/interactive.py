@@ -31,7 +31,7 @@ _NOTCH = 0.03  # arm lengths of depth, for one notch of the wheel
 def help_lines(task: TaskSetup) -> list[str]:
     drag, push = scoring_of(task).drag, "right drag: push the hand"
     if task.arm.dimensions == 2:
-        return [(drag and f"left drag: {drag}    ") + push, _KEYS]
+        return [f"left drag: {drag}    {push}" if drag else push, _KEYS]
     things = "the target or a sphere" if "circles" in task.definition.layout else "the target"
     moving = [f"drag {things}: move it    click: put the target there"] if drag else []
     return [
@@ -155,7 +155,10 @@ class Viewer:
         self._canvas.fill(BACKGROUND)
         self._canvas.blit(picture, (0, 0))
         status = [task.title, task.scenario_name, f"seed {self.stage.seed}"]
-        status += ["paused"] * self.paused + [f"1/{_SLOW_FACTOR} speed"] * self.slow
+        if self.paused:
+            status.append("paused")
+        if self.slow:
+            status.append(f"1/{_SLOW_FACTOR} speed")
         font = min(_FONT, _FONT * picture.get_width() // _KEYS_WIDTH)
         for i, line in enumerate(["    ".join(status), *self._help]):
             corner = (10, picture.get_height() + 6 + i * _LINE)

@@ -2,20 +2,50 @@
 
 import io
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
+from agents.specs import NamedAgent
+from arm_envs import checks
 from arm_envs.drawing import painter
+from arm_envs.files import write_atomically
+from benchmarks.common import terminal
+from benchmarks.common.output import require_writable
 from benchmarks.common.tasks import TaskSetup
-from benchmarks.watch.stage import Stage
+from benchmarks.watch.stage import HOLD_STEPS, Stage
 
 MAX_STEPS = 2000  # a GIF is put together in memory
+_EPISODES = 3  # by default
 _GIF_PERIOD = 0.04  # s: many viewers slow down a GIF with much shorter frames
 
 Frames = Iterator[np.ndarray]
+
+
+def save(
+    path: Path,
+    tasks: Sequence[TaskSetup],
+    named_agents: Sequence[NamedAgent],
+    seed: int,
+    episodes: int | None,
+) -> None:
+    if not (most := MAX_STEPS // max(tasks[0].steps, HOLD_STEPS)):
+        raise ValueError(
+            f"--save takes up to {MAX_STEPS:,} steps, and one episode of {tasks[0].title} has "
+            f"{tasks[0].steps:,}: watch it in the window"
+        )
+    if episodes is None:
+        episodes = min(max(_EPISODES, len(tasks)), most)
+    checks.integer("episodes", episodes, 1, most)
+    encode = ENCODERS[checks.choice("file type", path.suffix.lower(), ENCODERS)]
+    require_writable(path.parent, [path.name])
+    stage = Stage(tasks, named_agents, seed)
+    with terminal.progress() as progress:
+        seeds = progress.track(range(seed, seed + episodes), description="Recording")
+        write_atomically(path, encode(frames(stage, seeds), stage.task))
+    terminal.say(f"Saved {path}")
 
 
 def frames(stage: Stage, seeds: Iterable[int]) -> Frames:

@@ -10,6 +10,7 @@ import numpy as np
 from agents.specs import NamedAgent, default_controllers
 from arm_envs.drawing import painter
 from arm_envs.drawing.scene import Scene
+from arm_envs.drawing.window import pygame
 from arm_envs.task.user_task import TaskError
 from benchmarks.common import terminal
 from benchmarks.common.scoring.methods import scoring_of
@@ -24,7 +25,7 @@ def default_players(task: TaskSetup) -> list[str]:
     """Every controller, in a shield if it needs one. The first of those also plays without."""
     names = default_controllers(task.make()) or ["random"]
     to_shield = [name for name in names if name in scoring_of(task).need_shield]
-    return to_shield[:1] + [name + ":shield" * (name in to_shield) for name in names]
+    return to_shield[:1] + [f"{name}:shield" if name in to_shield else name for name in names]
 
 
 class Player:
@@ -135,6 +136,6 @@ class Stage:
         for player in self.players:
             player.pull_toward(point)
 
-    def picture(self) -> Any:
+    def picture(self) -> pygame.Surface:
         scenes = [player.scene() for player in self.players]
         return painter.panels(scenes, self.columns, self.panel, self.view)

@@ -123,10 +123,10 @@ def test_features_histories_and_set_points_are_inside_the_model(env_id, options,
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("--agent osc:adaptive", "is a controller"),
+        ("--agent osc:adaptive", "osc:adaptive cannot be exported"),
         ("--agent ppo:shield", "shield"),
-        ("--agent model.zip", "give the folder"),
-        ("--agent pppo", "none of the shipped policies"),
+        ("--agent model.zip", "give a folder"),
+        ("--agent pppo", "shipped policies apg"),
         ("--agent apg --env Arm3LinkTrack-v0", "paths and obstacles"),
         ("--agent apg --env Arm2LinkGoal-v0", "export the policy for Arm2Link-v0"),
         ("--agent apg --action position", 'trained for action="torque"'),

@@ -65,9 +65,7 @@ def test_sampling_never_climbs_without_noise_and_finds_the_minimum(on_arm):
     assert np.diff(excess).max() <= 1e-12 and excess[-1] < 0.01
 
 
-def test_findings_follow_the_data():
-    counts = {"A": [1, 5, np.inf], "B": [1, 4, np.inf], "C": [2, 6, np.inf]}
-    assert solvers.leaders((2, 6, 12), counts) == "A at 2; B at 2, 6; C at none."
+def test_a_ranking_joins_those_that_may_differ_by_chance():
     settle = {"slow": [2.0, 3.0, 4.0], "quick": [1.9, 2.9, 3.9], "erratic": [1.0, 6.0, 3.0]}
     results = {name: Control(None, None, np.array(times)) for name, times in settle.items()}
     assert controllers.ranking(results) == "quick < slow ≈ erratic"
