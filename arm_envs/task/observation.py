@@ -142,14 +142,10 @@ def _read_sines(layout: Record, observation: Array) -> tuple[Vector, Vector]:
 # (layout, observation): q, which on a planar arm is in [-π, π], and q̇.
 read_joints = overloaded(has_field("q"), _read_angles, _read_sines)
 
+# The planar reach task's layouts, by their sizes.
 _REACHING = {
     each.size: each for n in range(2, MAX_LINKS + 1) for each in [Layout.with_target(n, 2)]
 }
-
-
-def reaching_layout(size: int) -> Layout | None:
-    """The layout of the planar reach task whose observations have this size, if there is one."""
-    return _REACHING.get(size)
 
 
 def decode(observation: ArrayLike) -> tuple[Floats, Floats, Floats]:
@@ -160,7 +156,7 @@ def decode(observation: ArrayLike) -> tuple[Floats, Floats, Floats]:
     if isinstance(observation, Mapping):
         raise ValueError("decode takes a flat observation, not a goal environment's dictionary")
     values = checks.real_array("The observation", observation).astype(float)
-    if not (layout := reaching_layout(values.shape[-1] if values.ndim else 0)):
+    if not (layout := _REACHING.get(values.shape[-1] if values.ndim else 0)):
         raise ValueError(
             f"A planar reach observation of n links has 3n + 4 values; got the shape {values.shape}"
         )

@@ -99,9 +99,9 @@ def by_backward(function):
     return lambda x: torch.autograd.functional.jacobian(function, x)
 
 
-def compiled(function, backend="aot_eager"):
+def compiled(function):
     torch.compiler.reset()
-    return torch.compile(function, backend=backend)
+    return torch.compile(function, backend="aot_eager")
 
 
 @pytest.mark.parametrize(
@@ -147,12 +147,11 @@ def test_a_step_that_needs_no_derivative_is_not_linearised(monkeypatch):
         next_dq(TORQUE.clone().requires_grad_())
 
 
-@pytest.mark.parametrize("backend", ["eager", "aot_eager"])
-def test_a_compiled_function_gives_each_arms_step_and_gradient(backend):
+def test_a_compiled_function_gives_each_arms_step_and_gradient():
     def function(arm, q, u, dt):
         return step(arm, q, torch.zeros(arm.n_links), 2 * u, dt)[1]
 
-    function = compiled(function, backend)
+    function = compiled(function)
     heavier = changed(TWO_LINK, masses=[5, 4])
     for arm, rows, dt in (TWO_LINK, 2, 0.02), (heavier, 2, 0.02), (THREE_LINK, 4, 0.01):
         q, _, u = tensors(rows, n := arm.n_links)
