@@ -172,18 +172,19 @@ class Agent:
 
     def _recall(self, state: State | None, episode_start: Any, rows: int) -> Array:
         shape = (rows, self._memory_size)
-        if state is None and not np.all(episode_start) and self._needs_state:
+        if state is None and self._needs_state and not np.all(episode_start):
             self._count_stateless_call()
         elif self._stateless_calls:
             self._stateless_calls = 0
         if state is None:
             return np.zeros(shape)
-        if not isinstance(state, tuple | list) or len(state) != 1 or np.shape(state[0]) != shape:
+        is_one = isinstance(state, (tuple, list)) and len(state) == 1
+        memory = np.array(state[0], np.float64, order="C") if is_one else None
+        if memory is None or memory.shape != shape:
             raise ValueError(
                 f"state must be None or what this agent returned for a batch of {rows}: "
                 f"a tuple of one array of shape {shape}"
             )
-        memory = np.array(state[0], np.float64, order="C")
         if episode_start is not None:
             starts = np.asarray(episode_start, bool)
             if starts.shape not in ((), (rows,)):

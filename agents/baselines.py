@@ -3,13 +3,12 @@
 from agents.base import Agent, all_finite, observation_key
 from agents.environment import model_of
 from agents.loading import UnfitError
-from agents.model_based.goal import goal_pose
-from agents.model_based.model import changed
+from agents.model_based import posture
 from agents.model_based.setpoints import within_setpoints
 from agents.model_based.state_estimation import unfiltered_state
 from arm_envs.compiled.jit import ALL_WELL, Array, kernel, record
 from arm_envs.compiled.random_streams import uniform
-from arm_envs.compiled.small import load, store
+from arm_envs.compiled.small import load, optional, store
 from arm_envs.mechanics import servo
 from arm_envs.task.start_poses import stop_fields
 
@@ -52,9 +51,8 @@ def _send_pose(
             return row
         model, now = unfiltered_state(worlds[0], seen[row])
         last = load(memory[row], 1, now.q) if memory[row, 0] else 1.0 * now.q
-        pose = goal_pose(
-            model, changed(now, last, now.dq, now.target, 0.0 * last, now.mass, now.bias)
-        )
+        remembered = posture.read(optional(worlds[0], "posture"), memory[row])
+        pose = posture.next_pose(remembered, model, now.target, last)
         memory[row, 0] = 1.0
         store(memory[row], 1, pose)
         store(actions[row], 0, servo.action_of(worlds[0].servo, pose, model.max_torque))
@@ -77,7 +75,7 @@ class SendPose(Agent):
                 "ik sends a pose, so it needs --action position and a task with a target"
             )
         super().__init__(task)
-        self._memory_size = 1 + arm.n_links
-        world = {"arm": arm.record[0], "dt": dt, "substeps": substeps, "memory_size": 0}
+        world, self._memory_size = posture.settings(arm, True, 1 + arm.n_links)
+        world |= {"arm": arm.record[0], "dt": dt, "substeps": substeps, "memory_size": 0}
         world |= stop_fields(within_setpoints(arm)) | servo.servo_fields(arm, dt, substeps)
         self._settings = record(layout=task.layout.for_kernels(), **world)

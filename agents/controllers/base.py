@@ -15,7 +15,14 @@ import numpy as np
 from agents.base import Agent, State, all_finite
 from agents.controllers.options import Options
 from agents.environment import Setting, model_of
-from agents.model_based import discretization, feedforward, progress, setpoints, speed_limits
+from agents.model_based import (
+    discretization,
+    feedforward,
+    posture,
+    progress,
+    setpoints,
+    speed_limits,
+)
 from agents.model_based.adaptation import friction, layout, prediction, supervision
 from agents.model_based.adaptation.estimates import Estimates, read_estimates
 from agents.model_based.model import Model, Situation
@@ -106,6 +113,9 @@ class Controller(Agent):
             substeps = servo_substeps(arm, self.dt, self._substeps)
             world |= servo.servo_fields(arm, self.dt, substeps)
         episode, shared = progress.settings(self._task, shared)
+        if self._has_goal_pose:
+            remembered, shared = posture.settings(self._steerable, self._keeps_posture, shared)
+            world |= remembered
         world |= episode | {"layout": self._task.layout.for_kernels(), "memory_size": shared}
         if getattr(self.options, "ki", 0):
             world["integral_start"] = shared
@@ -145,6 +155,23 @@ class Controller(Agent):
     def _plans(self) -> bool:
         """Whether the law reads `now.path` itself. If not, `feedforward` follows it for the law."""
         return False
+
+    @functools.cached_property
+    def _needs_state(self) -> bool:
+        return self._memory_size > self._optional_memory_size()
+
+    def _optional_memory_size(self) -> int:
+        """With no memory of the goal pose, each target counts as a first one, and is reached."""
+        return posture.memory_size(self._settings[0]["world"])
+
+    @property
+    def _has_goal_pose(self) -> bool:
+        return "target" in self._task.layout
+
+    @property
+    def _keeps_posture(self) -> bool:
+        """On a path, `feedforward` uses the joints to spare to keep from singular poses."""
+        return "path" not in self._task.layout
 
     def _check(self, options: Any) -> list[str]:
         """Refuse options that cannot work here. Returns a warning for each that may not."""

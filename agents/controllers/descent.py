@@ -19,12 +19,12 @@ from agents.controllers.base import control_loop
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward, progress, speed_limits
-from agents.model_based.goal import LONG_CHAIN, goal_pose
+from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.model import Model, Situation, overcoming, stride
+from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales
 from agents.planning.cost import step_cost
 from agents.planning.objective import Objective
-from agents.planning.reaching import is_guided
 from agents.solvers.descent import ALPHA, Schedule, descend, precondition
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread
@@ -35,6 +35,7 @@ from arm_envs.compiled.small import (
     copy,
     empty,
     join,
+    largest,
     load,
     load_rows,
     optional,
@@ -44,8 +45,10 @@ from arm_envs.compiled.small import (
     zeros,
 )
 from arm_envs.mechanics import chain, dynamics, goals
+from arm_envs.mechanics.inverse_kinematics import within_workspace
 
 LONGEST_HORIZON = 30
+_NEAR_THE_EDGE = 0.04  # arm lengths
 _TRIES = 3  # at a step that lowers a user's cost
 _OUT_OF_REACH = 1.5  # arm lengths: where a target that cannot be reached is taken to be
 
@@ -137,20 +140,30 @@ def _descend(
 ) -> Vector:
     if own is None:
         target = _start_toward_target(model, options, now, theta, bounds)
-        pose = goal_pose(model, now) if is_guided(model, options, now) else now.q
-        rollouts = Rollouts(
-            Objective(model, options, now, target, None, pose), options.horizon, None
-        )
+        pose = goal_pose(model, now)
+        is_guided = _is_guided(model, options, now) or is_held(model, now, pose)
+        objective = Objective(model, options, now, target, None, pose, is_guided)
+        rollouts = Rollouts(objective, options.horizon, None)
         return _first_torque(rollouts, theta, bounds, options.a, int(now.circles is not None))
     steps = progress.horizon(
         now.progress, options.horizon + int(options.coast / options.stride + 0.5)
     )
     braking = Braking(_feedforward_terms(model, options, now, steps), zeros(len(theta)))
-    probed = Rollouts(Objective(model, options, now, now.target, None, now.q), steps, braking)
+    objective = Objective(model, options, now, now.target, None, now.q, False)
+    probed = Rollouts(objective, steps, braking)
     curvature = precondition(
         costs, probed, theta, braking.units, bounds, options.c, options.max_acceleration
     )
     return _first_torque(probed, theta, bounds, options.a / (len(theta) * curvature), _TRIES)
+
+
+@inlined
+def _is_guided(model: Model, options: Record, now: Situation) -> bool:
+    """The hand's distance is also a poor guide where a path nears the edge of the workspace."""
+    if now.path is None or options.guided:
+        return options.guided  # type: ignore[no-any-return]
+    inside = within_workspace(model.chain, now.target, _NEAR_THE_EDGE)
+    return largest(inside - now.target) > 0  # type: ignore[no-any-return]
 
 
 @inlined

@@ -14,12 +14,9 @@ from typing import Any
 from agents.controllers.base import control_loop
 from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
 from agents.controllers.options import positive, weight
-from agents.model_based.goal import (
-    goal_error_and_jacobian,
-    goal_pose,
-    limit_error,
-)
+from agents.model_based.goal import goal_error_and_jacobian, limit_error
 from agents.model_based.model import Model, Situation
+from agents.model_based.posture import goal_pose
 from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute

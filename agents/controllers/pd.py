@@ -2,7 +2,7 @@
 
     u = M(q)·(kp·wrap(q* - q) - kv·q̇) + g(q) + b·q̇
 
-q* is the pose nearest to q that puts the hand on the target.
+q* is a pose that puts the hand on the target, which `posture` chooses.
 """
 
 import dataclasses
@@ -14,8 +14,9 @@ import numpy as np
 from agents.controllers.base import control_loop
 from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
 from agents.controllers.options import per_joint, positive, switch, weight
-from agents.model_based.goal import goal_pose, limit_error
+from agents.model_based.goal import limit_error
 from agents.model_based.model import Model, Situation
+from agents.model_based.posture import goal_pose
 from agents.model_based.scales import Scales
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled

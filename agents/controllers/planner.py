@@ -65,6 +65,12 @@ class Planner(Controller):
         return self._user_cost is not None
 
     @property
+    def _keeps_posture(self) -> bool:
+        """A plan needs all its freedom among obstacles, to swing up, or for a user's cost."""
+        is_plain = "circles" not in self._task.layout and not self._user_cost
+        return super()._keeps_posture and is_plain and bool(self.arm.max_torque.all())
+
+    @property
     def _counts_steps(self) -> bool:
         """Whether the cost depends on the step, and ends with the episode."""
         return "time" in self._task.layout

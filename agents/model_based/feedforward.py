@@ -8,6 +8,7 @@ from inverse kinematics, and not from J⁺·ẋ*, which is wild at the edges of 
 import math
 from typing import NamedTuple
 
+from agents.model_based import posture
 from agents.model_based.model import Model, Situation, changed
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
 from arm_envs.compiled.lanes import minimum
@@ -20,6 +21,8 @@ _FADING = 0.2  # s over which the target is taken to slow down, after the last t
 _FASTEST = 33.0  # rad/s: where a path jumps, no joint is asked for more
 _SINGULAR_MARGIN = 1e-3  # arm lengths: a straight arm could not follow a path that turns inward
 _NO_SLIDING = 1e9  # as the `slack` of inverse kinematics
+_NEARBY = 2.0  # rad: too little for a joint to go the long way round its stop
+_OUT_OF_REACH = 0.5  # rad: a path that leads so far beyond a stop carries the arm along no more
 _EASING = 2.0  # rad for each reach that the hand travels, at a slope of 1
 _STEEPEST = 3.0
 
@@ -83,6 +86,8 @@ def relative_to_target(
     poses[0] = _pose_near(model, q, target_at(now.path, now.target, -1.0))
     for i in range(1, len(poses)):
         poses[i] = _pose_after(model, now.path, poses[i - 1], i - 1.0)
+    if posture.overrun(now.posture, model, q) > _OUT_OF_REACH:
+        assign(poses, 0.0)
 
     # A torque is held for a step, so it is worked out for the step's middle.
     along, (_, midway, change) = _motion(poses, 1.0)[1] / dt, _motion(poses, 1.5)
@@ -127,7 +132,8 @@ def joint_speeds(path: Path | None, model: Model, q: Vector, steps: float) -> Ve
 @inlined
 def _pose_near(model: Model, q: Vector, point: Vector) -> Vector:
     point = inverse.within_workspace(model.chain, point, _SINGULAR_MARGIN)
-    return inverse.nearest_solution(model.chain, point, q, q, model.stops, _NO_SLIDING)
+    stops = posture.narrowed(model.stops, q, _NEARBY)
+    return inverse.nearest_solution(model.chain, point, q, q, stops, _NO_SLIDING)
 
 
 @compiled

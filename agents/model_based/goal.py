@@ -1,4 +1,4 @@
-"""The goal as an error and its Jacobian, the pose that meets it, and how fast to head for that."""
+"""The goal as an error and its Jacobian, and how fast to head for it."""
 
 import math
 
@@ -6,12 +6,10 @@ from agents.model_based.model import Model, Situation
 from agents.model_based.speed_limits import share_of
 from arm_envs.compiled.jit import Matrix, Vector, inlined
 from arm_envs.compiled.lanes import maximum, minimum, select
-from arm_envs.compiled.small import clip, largest
+from arm_envs.compiled.small import largest
 from arm_envs.mechanics import chain, goals
-from arm_envs.mechanics.inverse_kinematics import Stops, inverse_kinematics, least_turning
 
 LONG_CHAIN = 7  # links: with more, small turns of the joints add up, and the tip lashes out
-_SLACK = 0.1  # the pose is found anew at every step, so from afar a rough one will do
 _BRAKING = 1.3  # v² = 2·a·s leaves no margin, and 1.3 in place of 2 does
 _DAMPING = 1.7  # kv / √kp of the feedback laws
 
@@ -20,20 +18,6 @@ _DAMPING = 1.7  # kv / √kp of the feedback laws
 def goal_error_and_jacobian(model: Model, goal: Vector, q: Vector) -> tuple[Vector, Matrix]:
     """e in m, from the goal to the hand, and J = ∂e/∂q. `goals` has more for points and poses."""
     return goals.error_and_jacobian(goal, model.chain, q)  # type: ignore[no-any-return]
-
-
-@inlined
-def goal_pose(model: Model, now: Situation) -> Vector:
-    """A pose on the target that is near q, with no joint limit on the straight way to it."""
-    start = now.q
-    if len(start) > LONG_CHAIN:
-        start = _within(model.stops, least_turning(model.chain, now.target, start))
-    return inverse_kinematics(model.chain, now.target, start, model.stops, _SLACK)
-
-
-@inlined
-def _within(stops: Stops | None, q: Vector) -> Vector:
-    return q if stops is None else clip(q, stops.lower, stops.upper)
 
 
 @inlined

@@ -55,6 +55,7 @@ class Situation(NamedTuple):
     path: Any  # a `feedforward.Path` if the target moves, and else None
     circles: Matrix | None  # to keep clear of: rows of a centre and a radius
     progress: Any  # a `progress.Progress` in a user's `Task`, and else None
+    posture: Any = None  # a `posture.Posture` if the goal pose is remembered
 
 
 @inlined
@@ -63,8 +64,8 @@ def changed(
 ) -> Situation:
     """In another state, or with some of the torque spent on something else."""
     lower, upper = now.lower - spent, now.upper - spent
-    path, circles, progress = now.path, now.circles, now.progress
-    return Situation(q, dq, target, lower, upper, now.key, mass, bias, path, circles, progress)
+    unchanged = now.path, now.circles, now.progress, now.posture
+    return Situation(q, dq, target, lower, upper, now.key, mass, bias, *unchanged)
 
 
 @inlined

@@ -1,7 +1,7 @@
 """From an observation to the model and the situation that a control law is given."""
 
 from agents.base import observation_key
-from agents.model_based import feedforward, progress
+from agents.model_based import feedforward, posture, progress
 from agents.model_based.adaptation import friction, layout, prediction
 from agents.model_based.adaptation.learning import believed, learn
 from agents.model_based.model import Model, Situation, model_in
@@ -78,6 +78,7 @@ def _situation(
         path,
         read(optional(parts, "circles"), observation),
         progress.read(optional(world, "episode"), parts, observation, memory, q, late),
+        posture.read(optional(world, "posture"), memory),
     )
 
 

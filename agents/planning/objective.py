@@ -14,6 +14,7 @@ class Objective(NamedTuple):
     goal: Vector  # the target, or as near to it as the hand can get
     goals: feedforward.Path | None  # likewise, of a target that moves
     pose: Vector  # one that meets the goal, if the planner needs one, and else q
+    is_held: bool  # the distance is measured to `pose` in the joints, and not at the hand
 
 
 @inlined

@@ -7,28 +7,27 @@ With d the hand's distance from the target in arm lengths, and ω the links' spe
 
 The second term counts the steps spent away from the target, which makes a plan nearly
 time-optimal. The last step adds final_speed_weight·|q̇|².
+
+Where the objective `is_held`, d² is half the mean square of the links' angles from the goal pose.
 """
 
 from agents.model_based.goal import goal_error_and_jacobian
-from agents.model_based.model import Model, Situation
 from agents.planning import constraints
 from agents.planning.objective import Objective, goal_after
 from agents.solvers.ilqr import Expansion
-from arm_envs.compiled.jit import Real, Record, Vector, inlined
+from arm_envs.compiled.jit import Matrix, Real, Record, Vector, inlined
 from arm_envs.compiled.lanes import sqrt
-from arm_envs.compiled.small import join, largest, transposed, view
+from arm_envs.compiled.small import join, transposed, view, zero_matrix
 from arm_envs.mechanics import chain, goals
-from arm_envs.mechanics import inverse_kinematics as inverse
 
-_NEAR_THE_EDGE = 0.04  # arm lengths
 _GENTLER = 0.005  # of the obstacles' penalty, which is too steep for a planner with no lookahead
 
 
 @inlined
 def step_cost(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int) -> Real:
     model, options = objective.model, objective.options
-    gap = goals.error(goal_after(objective, t), model.chain, q) / model.reach
-    spin, squared = chain.link_motion(model.chain, dq), gap @ gap
+    squared = _squared_distance(objective, q, goal_after(objective, t))
+    spin = chain.link_motion(model.chain, dq)
     action = u * view(options.per_torque)
     return (
         options.distance_weight * sqrt(squared + options.smoothing**2.0)
@@ -40,20 +39,44 @@ def step_cost(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int) ->
 
 
 @inlined
-def expand(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int, into: Expansion) -> None:
-    model, options, lx, lxx, lu = objective.model, objective.options, into.x, into.xx, into.u
+def _squared_distance(objective: Objective, q: Vector, goal: Vector) -> Real:
+    model = objective.model
+    if objective.is_held:
+        turn = chain.link_motion(model.chain, q - objective.pose)
+        return (turn @ turn) * (0.5 / len(q))
+    gap = goals.error(goal, model.chain, q) / model.reach
+    return gap @ gap
+
+
+@inlined
+def _expanded_distance(objective: Objective, q: Vector, t: int) -> tuple[float, Vector, Matrix]:
+    """d², and half of its gradient and of its Gauss-Newton Hessian."""
+    model = objective.model
+    if objective.is_held:
+        turn, gram = q - objective.pose, zero_matrix(q, q)
+        for i in range(len(q)):
+            for j in range(len(q)):
+                gram[i, j] = chain.link_motion_gram(model.chain, i, j) * (0.5 / len(q))
+        return turn @ (gram @ turn), gram @ turn, gram
     error, jacobian = goal_error_and_jacobian(model, goal_after(objective, t), q)
     gap, jacobian = error / model.reach, jacobian / model.reach
-    squared, radius = gap @ gap, options.arrival_radius**2.0
+    return gap @ gap, gap @ jacobian, transposed(jacobian) @ jacobian
+
+
+@inlined
+def expand(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int, into: Expansion) -> None:
+    model, options, lx, lxx, lu = objective.model, objective.options, into.x, into.xx, into.u
+    squared, slope, bend = _expanded_distance(objective, q, t)
+    radius = options.arrival_radius**2.0
     stiffness = options.distance_weight / sqrt(squared + options.smoothing**2.0)
     stiffness += 2.0 * options.arrival_weight * radius / (squared + radius) ** 2.0
     speed, spinning = 2.0 * _speed_weight(options, t), 2.0 * options.spin_weight
     effort = 2.0 * options.effort_weight * view(options.per_torque) * view(options.per_torque)
 
     spin = chain.link_motion_transposed(model.chain, chain.link_motion(model.chain, dq))
-    lx += join(stiffness * (gap @ jacobian), speed * dq + spinning * spin)
+    lx += join(stiffness * slope, speed * dq + spinning * spin)
     lu += effort * u
-    n, curvature = len(q), stiffness * (transposed(jacobian) @ jacobian)
+    n, curvature = len(q), stiffness * bend
     for i in range(n):
         for j in range(n):
             lxx[i, j] += curvature[i, j]
@@ -66,28 +89,13 @@ def expand(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int, into:
 def after_coasting(objective: Objective, q: Vector, dq: Vector) -> Real:
     """√(d² + smoothing²) + speed_weight·|ω|², for plans of a step or two.
 
-    In place of a horizon, d is taken after the arm has coasted for `coast` seconds. Where the plan
-    `is_guided`, d is measured in the links' angles, to the goal's pose.
+    In place of a horizon, d is taken after the arm has coasted for `coast` seconds.
     """
     model, options = objective.model, objective.options
     ahead, spin = q + options.coast * dq, chain.link_motion(model.chain, dq)
-    if is_guided(model, options, objective.now):
-        turn = chain.link_motion(model.chain, ahead - objective.pose)
-        squared = (turn @ turn) * (0.5 / len(q))
-    else:
-        gap = goals.error(objective.goal, model.chain, ahead) / model.reach
-        squared = gap @ gap
+    squared = _squared_distance(objective, ahead, objective.goal)
     cost = sqrt(squared + options.smoothing**2.0) + options.speed_weight * (spin @ spin)
     return constraints.plus_obstacles(objective.now.circles, objective, ahead, dq, cost, _GENTLER)
-
-
-@inlined
-def is_guided(model: Model, options: Record, now: Situation) -> bool:
-    """The hand's distance is also a poor guide where a path nears the edge of the workspace."""
-    if now.path is None or options.guided:
-        return options.guided  # type: ignore[no-any-return]
-    inside = inverse.within_workspace(model.chain, now.target, _NEAR_THE_EDGE)
-    return largest(inside - now.target) > 0  # type: ignore[no-any-return]
 
 
 @inlined

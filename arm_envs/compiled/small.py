@@ -22,8 +22,9 @@ OptionalField = Literal[
     "conditions", "lead", "ring", "servo", "stops", "top_speed",
     "circles", "orientation", "path", "q", "target",
     # Of an agent's model of the world, and of its options:
-    "cancels_friction", "episode", "integral_start", "learning", "queue", "simulates_friction",
-    "speed_limit", "coasting", "follows", "residuals", "sampled", "swing", "unstable",
+    "cancels_friction", "episode", "integral_start", "learning", "posture", "queue",
+    "simulates_friction", "speed_limit",
+    "coasting", "follows", "residuals", "sampled", "swing", "unstable",
 ]  # fmt: skip
 
 

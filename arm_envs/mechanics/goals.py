@@ -4,6 +4,7 @@ A point has 2 or 3 numbers. A pose has 7: a point, and a quaternion (w, x, y, z)
 the point's, and then the rotation vector from the goal to the hand, as an arc in metres.
 """
 
+import math
 from typing import Any
 
 from arm_envs.compiled.jit import Matrix, Vector, has_length, inlined, overloaded
@@ -69,6 +70,19 @@ def _pose_drift(like: Vector, chain: Any, q: Vector, dq: Vector) -> Vector:
     return join(linear, ARC_RADIUS * chains.reach(chain) * angular)
 
 
+@inlined
+def _point_distance(first: Vector, second: Vector, reach: float) -> float:
+    return math.sqrt((first - second) @ (first - second)) / reach  # type: ignore[no-any-return]
+
+
+@inlined
+def _pose_distance(first: Vector, second: Vector, reach: float) -> float:
+    point, quaternion = join(0.0, 0.0, 0.0), join(0.0, 0.0, 0.0, 0.0)
+    turn = rotation_between(window(first, 3, quaternion), window(second, 3, quaternion))
+    gap = join(window(first - second, 0, point) / reach, ARC_RADIUS * turn)
+    return math.sqrt(gap @ gap)
+
+
 def _by_goal(for_point: Any, for_pose: Any) -> Any:
     return overloaded(has_length(POSE), for_pose, for_point)
 
@@ -79,5 +93,7 @@ met_by = _by_goal(_point_met_by, _pose_met_by)
 error = _by_goal(_point_error, _pose_error)
 # (goal, chain, q): e, and J with ė = J·q̇.
 error_and_jacobian = _by_goal(_point_error_and_jacobian, _pose_error_and_jacobian)
+# (goal, goal, reach): how many arm lengths lie between them.
+distance = _by_goal(_point_distance, _pose_distance)
 # (like, chain, q, dq): J̇·q̇, the acceleration of e when no joint accelerates.
 drift = _by_goal(_point_drift, _pose_drift)

@@ -115,7 +115,7 @@ def any_solution(chain: Any, goal: Vector, seed: Vector, stops: Stops | None) ->
     """A pose that is close to `seed`. It may miss the goal, or lie beyond the joint limits."""
     pose = _project(chain, goal, seed)
     if stops is not None and not _is_planar(goal):
-        _solve_within_limits(chain, goal, pose, stops)
+        solve_within_limits(chain, goal, pose, stops)
     return pose
 
 
@@ -196,7 +196,7 @@ def nearest_solution(
             start += null_step
         candidate = q0 + shortest_turn(q0, _project(chain, goal, start), stops)
         if stops is not None:
-            _solve_within_limits(chain, goal, candidate, stops)
+            solve_within_limits(chain, goal, candidate, stops)
         cost = _pose_cost(chain, goal, q0, candidate, stops)
         settled = abs(cost - least) < 0.3 * slack * (cost - _NEAR * _NEAR)
         if cost < least or not iteration:
@@ -209,7 +209,7 @@ def nearest_solution(
 
 
 @compiled
-def _solve_within_limits(chain: Any, goal: Vector, q: Vector, stops: Stops) -> None:
+def solve_within_limits(chain: Any, goal: Vector, q: Vector, stops: Stops) -> None:
     """Levenberg-Marquardt on `q`, in place. A joint that presses on its stop is left out of a step.
 
     Without damping, it would oscillate about the nearest pose to a goal that is out of reach.
@@ -256,7 +256,7 @@ def _try_other_starts(chain: Any, goal: Vector, q0: Vector, best: Vector, stops:
         lower, upper = maximum(stops.lower, q0 - radius), minimum(stops.upper, q0 + radius)
         for i in range(len(q0)):
             seed[i] = uniform(start, i, lower[i], upper[i])
-        _solve_within_limits(chain, goal, seed, stops)
+        solve_within_limits(chain, goal, seed, stops)
         assign(seed, clip(q0 + shortest_turn(q0, seed, stops), stops.lower, stops.upper))
         now_missed = miss(chain, goal, seed)
         if missed - now_missed > 1e3 * _ON_TARGET or now_missed <= 0:

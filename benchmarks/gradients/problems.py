@@ -97,7 +97,7 @@ def _run(
     """Iterate from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
     (model, now), options = unfiltered_state(settings[0].world, observation), settings[0].options
     choice = Rollouts(
-        Objective(model, options, now, now.target, None, now.q), options.horizon, None
+        Objective(model, options, now, now.target, None, now.q, False), options.horizon, None
     )
     arguments = choice, centre, noise, np.full(1, subkey(key, -5))
     if len(values):

@@ -183,9 +183,10 @@ def test_several_starts_beat_one():
 
 
 def test_a_target_that_jumps_is_planned_afresh():
-    agent = agents.ILQR(ENV)
-    _, state = agent.predict(ENV.reset(seed=0)[0])
-    moved, _ = ENV.reset(seed=0, options={"target": -ENV.unwrapped.target})
+    env = gym.make("Arm2Link-v0")  # which has no posture to keep
+    agent = agents.ILQR(env)
+    _, state = agent.predict(env.reset(seed=0)[0])
+    moved, _ = env.reset(seed=0, options={"target": -env.unwrapped.target})
     np.testing.assert_array_equal(agent.predict(moved, state)[0], agent.predict(moved)[0])
 
 

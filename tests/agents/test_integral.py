@@ -15,13 +15,12 @@ START = {"q": [0.5, 1.0, -0.9], "target": ARM.hand([0.52, 1.0, -0.9])}
 
 def test_the_integral_grows_by_ki_times_the_feedback():
     seen, _ = gym.make("Arm3Link-v0").reset(options=START)
-    plain, no_state = agents.PD(ARM).predict(seen)
+    plain, _ = agents.PD(ARM).predict(seen)
     feedback = plain * ARM.max_torque - ARM.gravity_torque(START["q"])
     agent, state = agents.PD(ARM, ki=3.0), None
     for step in range(4):
         action, state = agent.predict(seen, state)
         assert_allclose((action - plain) * ARM.max_torque, step * 3.0 * 0.02 * feedback, atol=1e-5)
-    assert no_state is None
 
 
 @pytest.mark.parametrize(
@@ -50,7 +49,7 @@ def test_a_stalled_arm_winds_up_no_more_than_the_motors_have():
     agent, state = agents.PD(env, ki=6.0), None
     for _ in range(500):
         action, state = agent.predict(stalled, state)
-    assert np.abs(action).max() == 1 and (np.abs(state[0]) < ARM.max_torque).all()
+    assert np.abs(action).max() == 1 and (np.abs(state[0][0, -3:]) < ARM.max_torque).all()
     seen = stalled
     for _ in range(60):
         action, state = agent.predict(seen, state)

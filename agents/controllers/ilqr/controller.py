@@ -16,8 +16,9 @@ from agents.controllers.ilqr.problem import cost, expand, linearize, replay, ste
 from agents.controllers.options import count, per_joint, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward, progress
-from agents.model_based.goal import LONG_CHAIN, goal_pose
+from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.model import Model, Situation
+from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
 from agents.model_based.state_estimation import unfiltered_state
 from agents.planning.cost import steers_to_target
@@ -87,7 +88,7 @@ def solve(
     nearest = goal_pose(model, now)
     goal = goals.met_by(now.target, model.chain, nearest)
     path = feedforward.reachable(now.path, model, nearest)
-    objective = Objective(model, options, now, goal, path, nearest)
+    objective = Objective(model, options, now, goal, path, nearest, is_held(model, now, nearest))
     usual = math.inf if steers_to_target(options) else 0.0  # the stock cost has no large constant
     last_u = progress.last_command(now.progress)
     problem = Problem(
@@ -168,6 +169,11 @@ class ILQR(Planner):
         return Plan(stages["state"].copy(), moves["control"].copy(), moves["gain"].copy(), *outcome)
 
     @property
+    def _keeps_posture(self) -> bool:
+        """The goal pose knows nothing of `max_angles`."""
+        return super()._keeps_posture and not self.options.max_angles
+
+    @property
     def _strides(self) -> dict[str, Any]:
         return {"stride": self.dt, "substeps": self._substeps}
 
@@ -228,10 +234,9 @@ class ILQR(Planner):
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
         }
 
-    @property
-    def _needs_state(self) -> bool:
+    def _optional_memory_size(self) -> int:
         """It reaches a target without its last plan too."""
-        return self._memory_size > self._own_memory_size() or self._user_cost is not None
+        return 0 if self._user_cost else super()._optional_memory_size() + self._own_memory_size()
 
     def _own_memory_size(self) -> int:
         return int(_PLAN + (self.options.horizon + 1) * 3 * self._n)

@@ -9,6 +9,7 @@ from agents.controllers.ilqr import swing_up
 from agents.model_based import discretization
 from agents.model_based.goal import limit_speed
 from agents.model_based.model import Model, Situation, changed, overcoming, simulate
+from agents.model_based.posture import overrun
 from agents.model_based.progress import Progress
 from agents.model_based.saturation import saturate
 from agents.planning import detours
@@ -33,9 +34,6 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics import dynamics, goals
 from arm_envs.mechanics import inverse_kinematics as inverse
-from arm_envs.mechanics.inverse_kinematics import (
-    Stops,
-)
 from arm_envs.task import circles
 
 MAX_STARTS = 8
@@ -192,6 +190,8 @@ def _start_pose(progress: Progress | None, problem: Problem, nearest: Vector, st
 def _pose_on_target(problem: Problem, q: Vector, nearest: Vector, start: int) -> Vector:
     """Bit 0 flips the elbow. Bits 1 and 2 take joints 0 and 1 the long way round, if they can."""
     pose, options = copy(nearest), problem.data.options
+    if overrun(problem.data.now.posture, problem.data.model, q):  # no other posture is called for
+        return pose
     if start & 1:
         goal, model = problem.data.goal, problem.data.model
         pose = inverse.nearest_solution(
@@ -230,18 +230,17 @@ def best_start(
             if costs[start] < math.inf:
                 _restore(plans[start], stages)
                 costs[start] = optimize(problem, stages, iterations, options.tolerance)[0]
-                costs[start] += _remaining_turn_cost(problem.data.model.stops, problem, stages)
                 save(stages, plans[start])
         remaining, iterations = remaining // 2, 2 * iterations
         best = _keep_best(costs, remaining if remaining else 1)
     _restore(plans[best], stages)
-    return costs[best] - _remaining_turn_cost(problem.data.model.stops, problem, stages)
+    return costs[best]
 
 
 @inlined
 def misses(problem: Problem, stages: Array) -> bool:
     """Whether the plan ends away from the target, or cuts a circle on its way."""
-    (model, options, now, _, _, _), q = problem.data, halves(view(stages[-1].state))[0]
+    (model, options, now, _, _, _, _), q = problem.data, halves(view(stages[-1].state))[0]
     gap = goals.error(goal_after(problem.data, len(stages) - 2), model.chain, q)
     is_far = now.progress is None and largest(gap) > options.arrived * model.reach
     return is_far or _cuts(now.circles, model, stages)
@@ -255,16 +254,6 @@ def _cuts(found: Matrix | None, model: Model, stages: Array) -> bool:
             if circles.clearance(links, found) < 0:
                 return True
     return False
-
-
-@inlined
-def _remaining_turn_cost(stops: Stops | None, problem: Problem, stages: Array) -> float:
-    """For the turning that is left: a joint limit may keep a nearby hand from arriving."""
-    if stops is None:
-        return 0.0
-    model, q = problem.data.model, halves(view(stages[-1].state))[0]
-    pose = inverse.inverse_kinematics(model.chain, problem.data.goal, q, stops, 0.1)
-    return len(stages) * largest(pose - q) * (steers_to_target(problem.data.options))
 
 
 @inlined

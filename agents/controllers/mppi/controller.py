@@ -19,8 +19,9 @@ from agents.controllers.mppi.rollouts import (
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward
-from agents.model_based.goal import LONG_CHAIN, goal_pose
+from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.model import Model, Situation
+from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
 from agents.planning import detours
 from agents.planning.objective import Objective, goal_after
@@ -67,11 +68,10 @@ class MPPIOptions(PlannerOptions):
 @compiled
 def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
-    pose = goal_pose(model, now) if options.guided else now.q
+    pose = goal_pose(model, now)
     goal = inverse.within_workspace(model.chain, now.target, 0.0)
-    objective = Objective(
-        model, options, now, goal, feedforward.reachable(now.path, model, pose), pose
-    )
+    path = feedforward.reachable(now.path, model, pose)
+    objective = Objective(model, options, now, goal, path, pose, is_held(model, now, pose))
     _shift(objective, memory, plan)
     rollouts = Rollouts(objective, plan, _feed_forward(objective, plan))
     unwind(rollouts)
@@ -100,7 +100,7 @@ def _shift(objective: Objective, memory: Array, plan: Array) -> None:
 
     The memory is a mark that there is a plan, the last q, and the plan.
     """
-    model, options, now, _, _, _ = objective
+    model, options, now, _, _, _, _ = objective
     n, moved = len(now.q), now.q - load(memory, 1, now.q)
     turns = moved - wrap(moved)  # the observation's angles are wrapped, and the plan's are not
     point = now.q + (now.dq - feedforward.joint_speeds(now.path, model, now.q, 0.0)) / options.rate
@@ -118,7 +118,7 @@ def _shift(objective: Objective, memory: Array, plan: Array) -> None:
 
 @inlined
 def _feed_forward(objective: Objective, plan: Array) -> Array:
-    model, options, now, _, _, _ = objective
+    model, options, now, _, _, _, _ = objective
     carry, speeds = empty((len(plan),)), feedforward.joint_speeds(now.path, model, now.q, 0.0)
     for t in range(options.horizon):
         point = load(plan, min(t + 1, options.horizon - 1) * len(speeds), speeds)
@@ -134,7 +134,7 @@ def _feed_forward(objective: Objective, plan: Array) -> Array:
 def _try_a_detour(rollouts: Rollouts, key: int) -> None:
     """Obstacles and joint limits make local minima. A detour may replace a plan stuck in one."""
     objective, plan, carry = rollouts
-    model, options, now, _, _, pose = objective
+    model, options, now, _, _, pose, _ = objective
     n, rate = len(now.q), options.rate
     end, goal = load(plan, len(plan) - n, now.q), goal_after(objective, options.horizon - 1)
     if largest(goals.error(goal, model.chain, end)) < _ARRIVED * model.reach:
@@ -193,11 +193,8 @@ class MPPI(Planner):
             "arrival_radius": 1.0,
             "final_speed_weight": 0.0,
         }
-        is_plain = not any(part in self._task.layout for part in ("path", "circles"))
-        pulls_to_pose = self._steerable.searches_poses and is_plain and not self._user_cost
-        guides = {"guided": self._guided, "homing": 1.0 * pulls_to_pose * self.options.horizon}
         speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
-        return super()._extra_fields() | unused | guides | speed
+        return super()._extra_fields() | unused | {"guided": self._guided} | speed
 
     def _own_memory_size(self) -> int:
         return int(1 + (1 + self.options.horizon) * self._n)

@@ -14,14 +14,13 @@ from agents.model_based.model import overcoming, stride
 from agents.model_based.saturation import saturate_by_scaling
 from agents.planning import cost as costs
 from agents.planning.objective import Objective
-from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled, inlined
-from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, spread
+from arm_envs.compiled.jit import Array, Matrix, Vector, compiled, inlined
+from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
 from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import (
     assign,
     get_lane,
     join,
-    largest,
     load,
     load_rows,
     store_rows,
@@ -32,7 +31,6 @@ from arm_envs.compiled.small import (
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics
 
-_NEAR = 1.5  # rad
 _MIDDLE = 0.5  # of a step: a torque that is held should suit the pose there
 
 
@@ -56,7 +54,7 @@ def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
             q, dq = stride(objective.model, objective.options, q, dq, torque)
             cost += costs.step_cost(objective, q, dq, torque, last_u, t, rows)
             assign(last_u, torque)
-        store_rows(values, first, rows, 0, join(cost + _remaining_turn_cost(rollouts, q)))
+        store_rows(values, first, rows, 0, join(cost))
 
 
 @inlined
@@ -78,7 +76,7 @@ def _torque(
     rollouts: Rollouts, t: int, moved: Vector, q: Vector, dq: Vector, inertia: Matrix, lead: float
 ) -> tuple[Vector, Vector]:
     """What the motors give, and what was wanted of them. It is worked out `lead` steps ahead."""
-    (model, options, now, _, _, _), plan, carry = rollouts
+    (model, options, now, _, _, _, _), plan, carry = rollouts
     chain, point = dynamics.on_lanes(model.chain), load(plan, t * len(q), now.q) + moved
     error = point - q
     near = (
@@ -93,14 +91,6 @@ def _torque(
     push = inertia @ ddq
     wanted = bias + push + inertia @ (error - near) * options.rate**2 + inertia @ (unbounded - ddq)
     return saturate_by_scaling(bias, push, now.lower, now.upper), wanted
-
-
-@inlined
-def _remaining_turn_cost(rollouts: Rollouts, q: Vector) -> Real:
-    """For the turning that is left: a joint limit may keep a nearby hand from arriving."""
-    return rollouts.objective.options.homing * maximum(
-        largest(rollouts.objective.pose - q) - _NEAR, 0.0
-    )
 
 
 @inlined

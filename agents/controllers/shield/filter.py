@@ -190,6 +190,7 @@ class Shield(Controller):
     Options = ShieldOptions
     _needs_every_motor = True  # to brake with
     _needs_target = False
+    _has_goal_pose = False
 
     def __init__(self, agent: Any, env: Any, **options: Any) -> None:
         if isinstance(agent, type) or not callable(getattr(agent, "predict", None)):

@@ -1,0 +1,215 @@
+"""The goal pose: the joint angles with which a controller means to meet its target.
+
+Only a new target, which is an episode's first or one that has jumped, may call for another posture.
+While a target moves continuously, so does the pose, and a joint that meets its stop waits there.
+
+An arm with joints to spare would drift along its self-motions, as it does under any pseudo-inverse
+(Klein and Huang, 1983). So as the target travels, the pose is drawn back toward the rest pose,
+which is the one that met the first target.
+"""
+
+import math
+from typing import NamedTuple
+
+from agents.model_based.goal import LONG_CHAIN
+from agents.model_based.model import Model, Situation
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, record
+from arm_envs.compiled.lanes import less, maximum, minimum, select
+from arm_envs.compiled.small import assign, clip, copy, largest, load, store, window, zeros_like
+from arm_envs.mechanics import goals
+from arm_envs.mechanics import inverse_kinematics as inverse
+from arm_envs.mechanics.inverse_kinematics import Stops
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.registration import DT
+
+_SLACK = 0.1  # a first target's pose is found anew at every step, so from afar a rough one will do
+_FREE_TIME = 5.0  # s for which that goes on. For longer, an unknown load would sink the posture
+_JUMP = 0.05  # arm lengths in one step, and more in a step that is longer than DT
+_SLIGHT = 0.005  # arm lengths: a miss that is worth no other posture
+_RETURN = 10.0  # the share of the way to the rest pose, for each arm length that the target travels
+_LONGEST_PULL = 1.0  # rad
+_TOWARD_ARM = 0.1  # rad in a step: where the law chooses the posture, the pose follows the arm
+_SAME_POSTURE = 0.5  # rad
+_LEVERAGE = 3.0  # rad that other joints may turn, for each rad that a stop denies to one
+
+# The memory is the seconds since the first target, which a later one sets to _FREE_TIME. Then come
+# the last target, the last pose, which may lie beyond the stops, and the rest pose.
+_AGE, _TARGET, _POSES = 0, 1, 1 + goals.POSE
+
+
+class Posture(NamedTuple):
+    memory: Array
+    is_kept: bool  # if not, the joints to spare are left to the law
+
+
+def settings(arm: SerialArm, is_kept: bool, start: int) -> tuple[dict[str, Record], int]:
+    """The part of a controller's settings that this needs, and where its memory ends."""
+    if not (arm.searches_poses or (is_kept and arm.n_links > 2)):
+        return {}, start
+    end = start + _POSES + 2 * arm.n_links
+    return {"posture": record(start=start, end=end, is_kept=is_kept)[0]}, end
+
+
+def memory_size(world: Record) -> int:
+    if "posture" not in world.dtype.names:
+        return 0
+    return int(world["posture"]["end"] - world["posture"]["start"])
+
+
+@inlined
+def read(part: Record | None, memory: Array) -> Posture | None:
+    return None if part is None else Posture(memory[part.start : part.end], part.is_kept)
+
+
+@inlined
+def goal_pose(model: Model, now: Situation) -> Vector:
+    """A pose on the target or near it, with no stop on the way. Call it once in each step."""
+    return next_pose(now.posture, model, now.target, now.q)
+
+
+@inlined
+def next_pose(posture: Posture | None, model: Model, target: Vector, q: Vector) -> Vector:
+    if posture is None:
+        return _nearest_pose(model, target, q)
+    return _remembered_pose(posture, model, target, q)
+
+
+@inlined
+def _nearest_pose(model: Model, target: Vector, q: Vector) -> Vector:
+    """In any posture."""
+    start = q
+    if len(q) > LONG_CHAIN:
+        start = _within(model.stops, inverse.least_turning(model.chain, target, q))
+    return inverse.inverse_kinematics(model.chain, target, start, model.stops, _SLACK)
+
+
+@compiled
+def _remembered_pose(posture: Posture, model: Model, target: Vector, q: Vector) -> Vector:
+    memory = posture.memory
+    before = load(memory, _TARGET, target)
+    last = window(memory, _POSES, q)
+    rest = window(memory, _POSES + len(q), q)
+    travel = goals.distance(before, target, model.reach) if memory[_AGE] else 0.0
+    has_jumped = travel > _JUMP * max(model.dt / DT, 1.0)
+    if travel:
+        memory[_AGE] = 0.0 if has_jumped and not posture.is_kept else _FREE_TIME
+    memory[_AGE] += model.dt
+    store(memory, _TARGET, target)
+
+    is_free = memory[_AGE] < _FREE_TIME
+    if is_free or has_jumped:
+        start = q + _pull(model, q, rest, 0.0 if is_free else travel)
+        assign(last, _nearest_pose(model, target, start))
+        if largest(last - q) > _SAME_POSTURE and inverse.miss(model.chain, target, q) < _SLIGHT:
+            assign(last, q)
+            memory[_AGE] = _FREE_TIME
+        if is_free:
+            assign(rest, last)
+        return copy(_within(model.stops, last))
+
+    assign(last, q + _turn(model.stops, last - q))
+    seed = copy(last)
+    if not posture.is_kept:
+        seed += clip(q - last, -_TOWARD_ARM, _TOWARD_ARM)
+    # With no joint to spare, the pull only decides how an arm at full stretch bends again.
+    elif len(q) > min(len(target), 6) or inverse.miss(model.chain, before, last) > 0:
+        seed += _pull(model, last, rest, travel)
+    no_stops = _lifted(model.stops, zeros_like(q) + 1.0)
+    assign(last, inverse.any_solution(model.chain, target, seed, no_stops))
+    return _stopped(model.stops, model, target, last)
+
+
+@inlined
+def _pull(model: Model, pose: Vector, rest: Vector, travel: float) -> Vector:
+    way = clip(_turn(model.stops, rest - pose), -_LONGEST_PULL, _LONGEST_PULL)
+    return min(_RETURN * travel, 1.0) * way
+
+
+@inlined
+def _stopped(stops: Stops | None, model: Model, target: Vector, last: Vector) -> Vector:
+    """What the stops leave of `last`."""
+    if stops is None:
+        return copy(last)
+    excess = abs(last - _within(stops, last))
+    if largest(excess):
+        leeway = min(_LEVERAGE * largest(excess), _SAME_POSTURE)
+        nearest = _make_up(stops, model, target, last, leeway)
+        if len(target) < goals.POSE:
+            return nearest
+        # One joint gives way, so that a tool which can turn no farther still keeps its place.
+        others = _lifted(stops, 1.0 - less(excess, largest(excess)))
+        _make_up(others, model, target, last, leeway)  # type: ignore[arg-type]
+    return _within(stops, last)
+
+
+@compiled
+def _make_up(stops: Stops, model: Model, target: Vector, last: Vector, leeway: float) -> Vector:
+    """The best pose between the stops and near `last`, which it replaces if it meets the target."""
+    pose = _within(stops, last)
+    inverse.solve_within_limits(model.chain, target, pose, narrowed(stops, pose, leeway))  # type: ignore[arg-type]
+    if inverse.miss(model.chain, target, pose) <= 0:
+        assign(last, pose)
+    return pose
+
+
+@inlined
+def overrun(posture: Posture | None, model: Model, q: Vector) -> float:
+    """The rad by which the last target called for a joint to pass its stop."""
+    if posture is None:
+        return 0.0
+    last = window(posture.memory, _POSES, q)
+    return largest(last - _within(model.stops, last)) if posture.memory[_AGE] else 0.0
+
+
+@inlined
+def is_held(model: Model, now: Situation, pose: Vector) -> bool:
+    """Whether a planner has to head for the goal pose, and not just bring the hand to the target.
+
+    That is so once the posture is kept, and where a stop makes the two lead to different places.
+    """
+    return _is_kept(now.posture) or _misleads(model.stops, model, now, pose)
+
+
+@inlined
+def _is_kept(posture: Posture | None) -> bool:
+    return False if posture is None else posture.is_kept and posture.memory[_AGE] >= _FREE_TIME
+
+
+@inlined
+def _misleads(stops: Stops | None, model: Model, now: Situation, pose: Vector) -> bool:
+    if stops is None:
+        return False
+    downhill = copy(now.q)
+    inverse.solve_within_limits(model.chain, now.target, downhill, stops)
+    missed = inverse.miss(model.chain, now.target, downhill)
+    return abs(missed - inverse.miss(model.chain, now.target, pose)) > _SLIGHT
+
+
+@inlined
+def _turn(stops: Stops | None, difference: Vector) -> Vector:
+    """The short way round for a joint without limits, whose observed angle may have wrapped."""
+    if stops is None:
+        return wrap(difference)
+    return select(less(stops.upper - stops.lower, math.inf), difference, wrap(difference))
+
+
+@inlined
+def _within(stops: Stops | None, q: Vector) -> Vector:
+    return q if stops is None else clip(q, stops.lower, stops.upper)
+
+
+@inlined
+def _lifted(stops: Stops | None, joints: Vector) -> Stops | None:
+    """Without those of the joints that are marked by a 1."""
+    if stops is None:
+        return None
+    room = select(joints, math.inf, 0.0)
+    return Stops(stops.lower - room, stops.upper + room, stops.ease)
+
+
+@inlined
+def narrowed(stops: Stops | None, q: Vector, radius: float) -> Stops | None:
+    if stops is None:
+        return None
+    return Stops(maximum(stops.lower, q - radius), minimum(stops.upper, q + radius), stops.ease)
