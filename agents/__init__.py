@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from agents.controllers.osc import OSC
     from agents.controllers.pd import PD
     from agents.controllers.shield.filter import Shield
-    from agents.real_arm.driver import Driver
+    from agents.real_arm.driver import Driver, DriverError
     from agents.specs import load
 
 # The benchmark, `watch`, `tune` and the contract tests take every controller listed here.
@@ -36,6 +36,7 @@ __all__ = [
     "PD",
     "SPSA",
     "Driver",
+    "DriverError",
     "Shield",
     "gradients",
     "load",
@@ -47,6 +48,7 @@ __getattr__, __dir__ = lazy.exports(
         "PID": "controllers.pid",
         "Shield": "controllers.shield.filter",
         "Driver": "real_arm.driver",
+        "DriverError": "real_arm.driver",
         "load": "specs",
         "gradients": "gradients",
     },

@@ -40,6 +40,7 @@ class Agent:
     """
 
     _kernel: Kernel
+    dt: float
     _settings: Any
     _memory_size = 0
     _entry_point: Any = None

@@ -154,7 +154,7 @@ def play(agent: Any, env: Any, flaws: Collection[str], seed: int) -> tuple[bool,
     """Whether the hand ends a 2 s episode of `env` with 0.2 s within 1 cm; and any fault."""
     env.reset(seed=seed)
     plant, target = Plant(env.arm, env.q, flaws, seed, env.action_kind), env.target
-    driver, distances = agents.Driver(agent, env), []
+    driver, distances = agents.Driver(agent, env, max_hand_speed=None), []
     for _ in range(100):
         time, q, dq = plant.read()
         plant.send(driver.step(time, q, target, dq))

@@ -7,13 +7,11 @@ well as it can, and `governed` then corrects the torque of any law.
 import math
 from typing import Any
 
-import numpy as np
-
 from agents.model_based.adaptation.friction import step_inertia
 from agents.model_based.model import Model, Situation, SpeedLimit, simulate
 from agents.model_based.saturation import least_change
 from agents.model_based.scales import scales_of
-from arm_envs.compiled.jit import Floats, Vector, compiled, inlined, record
+from arm_envs.compiled.jit import Vector, compiled, inlined, record
 from arm_envs.compiled.lanes import maximum, minimum
 from arm_envs.compiled.linalg import inverse, solve
 from arm_envs.compiled.small import clip, copy, largest, smallest
@@ -23,7 +21,6 @@ from arm_envs.task.observation import MAX_SPEED
 
 # On an arm that is still being learned, a joint keeps a margin and approaches its limit gently.
 _ADAPTIVE_SHARE, _ADAPTIVE_TIME = 0.75, 0.08  # of the limit, and s
-_DRIVEN_SHARE, _UNRATED = 0.95, 20.0  # of the limit, and rad/s for a joint that has none
 _FAR_BELOW = 0.6  # of the limit: a rough prediction that is below this needs no simulation
 _CLOSE = 0.01  # of the limit
 _TOUCHING = 0.05  # of the limit: the speed at which a joint may meet its stop
@@ -35,20 +32,8 @@ def fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
     if not arm.has_speed_limit:
         return {}
     share, time = (_ADAPTIVE_SHARE, max(_ADAPTIVE_TIME, dt)) if adaptive else (1.0, dt)
-    return _fields(arm, dt, share * arm.speed_limit, time)
-
-
-def for_any_agent(arm: SerialArm, dt: float) -> dict[str, Any]:
-    """The same for a driver, which also keeps an arm with no speed limit off its stops."""
-    if not (arm.has_speed_limit or arm.has_stops):
-        return {}
-    top = np.minimum(_DRIVEN_SHARE * arm.speed_limit, _UNRATED)
-    return _fields(arm, dt, top, max(_ADAPTIVE_TIME, dt))
-
-
-def _fields(arm: SerialArm, dt: float, top: Floats, time: float) -> dict[str, Any]:
     stopping_time = max(0.3 / scales_of(arm, dt).pace, 2 * dt)
-    limit = record(top=top, time=time, stopping_time=stopping_time)
+    limit = record(top=share * arm.speed_limit, time=time, stopping_time=stopping_time)
     return {"speed_limit": limit[0]}
 
 
@@ -74,7 +59,7 @@ def governed(limit: SpeedLimit | None, model: Model, now: Situation, torque: Vec
 
 
 @compiled
-def is_far_below(limit: SpeedLimit, model: Model, now: Situation, torque: Vector) -> bool:
+def _is_far_below(limit: SpeedLimit, model: Model, now: Situation, torque: Vector) -> bool:
     """Whether a rough prediction shows that this torque needs no brake."""
     least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)
     inertia = step_inertia(now.mass, model.chain.damping, model.dt)
@@ -84,7 +69,7 @@ def is_far_below(limit: SpeedLimit, model: Model, now: Situation, torque: Vector
 
 @compiled
 def _governed(limit: SpeedLimit, model: Model, now: Situation, wanted: Vector) -> Vector:
-    if is_far_below(limit, model, now, wanted):
+    if _is_far_below(limit, model, now, wanted):
         return copy(wanted)
     dt, torque, inertia = model.dt, clip(wanted, now.lower, now.upper), copy(now.mass)
     least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)

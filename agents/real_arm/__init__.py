@@ -1,6 +1,6 @@
 """`Driver`, which stands between an agent and a real arm.
 
-`readings` keeps an estimate of the arm's state, in which a reading that fails `screening` gives way
-to its `prediction`. `faults` decides when trouble has lasted. `commands` limits what the agent
-sends, and holds the arm after a fault. All work on one record, which `memory` lays out.
+Once in each dt, `readings` estimates the arm's state and `faults` judges whether the arm follows.
+The agent then acts on a `simulated` arm, and `goals` turns its action into a goal for the commands.
+Each command comes from `limits`, which moves the last one toward that goal, and nothing else does.
 """

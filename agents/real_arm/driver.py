@@ -3,21 +3,30 @@
 import math
 import numbers
 import os
-from typing import Any
+import warnings
+from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from agents.base import Agent
 from agents.environment import Setting, model_of
-from agents.real_arm import commands, faults, readings
-from agents.real_arm.log import Log
-from agents.real_arm.memory import new_memory, settings_for
-from agents.real_arm.observations import Observer
+from agents.real_arm import faults, goals, limits, readings
+from agents.real_arm.log import Log, Row
+from agents.real_arm.memory import new_memory, new_world
+from agents.real_arm.simulated import SimulatedArm
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.envs.common import spaces
 
 _STARTING, _GOING_ON = np.ones(1, bool), np.zeros(1, bool)
+_LONGEST_GAP = 0.25  # s between readings, or 5 steps. A longer one is a pause
+_FARTHEST = 3.0  # arm lengths from the base to a target
+_HELD_BACK = 0.82  # of max_hand_speed: a little under what the commands aim for
+
+
+class DriverError(RuntimeError):
+    """There is no command, as there is no good reading to start from. The next call may succeed."""
 
 
 class Driver:
@@ -28,54 +37,85 @@ class Driver:
     Args:
         agent: one that was built or trained on `env`.
         env: it gives the arm, dt, the task and the kind of action, and is never stepped.
+        period: s between calls of `step`, at most dt, which is the default. The agent is asked
+            once in each dt.
+        max_hand_speed: m/s, or None for no limit.
+        robot_adds_gravity: whether the robot carries the arm's weight itself, as Franka's and UR's
+            controllers do, and simulators do not. A spatial arm under torques needs it.
         log: a new CSV file for the readings and the torques, which `arm-bench identify` reads.
 
     Attributes:
         state: the agent's, as its `estimates` takes it.
     """
 
-    def __init__(self, agent: Any, env: Any, *, log: str | os.PathLike[str] | None = None) -> None:
+    def __init__(
+        self,
+        agent: Any,
+        env: Any,
+        *,
+        log: str | os.PathLike[str] | None = None,
+        period: float | None = None,
+        max_hand_speed: float | None = 0.25,
+        robot_adds_gravity: bool | None = None,
+    ) -> None:
         setting = model_of(env)
-        self._agent, self._arm, self._dt = agent, setting.arm, setting.dt
+        _require_fit(agent, setting)
+        _require_drivable(setting, robot_adds_gravity)
+        self._agent = agent
+        self._arm = arm = setting.arm
+        self._dt = dt = setting.dt
         self._has_servo = setting.task.action == "position"
+        self._period = checks.number("period", dt if period is None else period, 1e-5, dt)
+        self._longest_gap = max(_LONGEST_GAP, 5 * dt)
+        self._hand_speed = math.inf
+        if max_hand_speed is not None:
+            self._hand_speed = checks.number("max_hand_speed", max_hand_speed, 0, above=True)
+        self._is_timed = "path" in setting.task.layout or "target" not in setting.task.layout
         self._present = getattr(getattr(env, "unwrapped", None), "_present", np.asarray)
         self._normalization = getattr(agent, "get_vec_normalize_env", lambda: None)()
-        _require_fit(agent, setting)
-        # An adaptive controller learns how old its speeds are. The nominal model would mislead it.
+
         is_adaptive = getattr(getattr(agent, "options", None), "adaptive", False) is True
-        self._world = settings_for(setting.task, self._dt, corrects_speeds=not is_adaptive)
-        self._observer = Observer(setting)
-        n = self._arm.n_links
-        self._reading, self._action = np.zeros(1 + 2 * n), np.zeros(n)
-        self._records, self._recent = new_memory(n, self._dt)
+        self._world = new_world(
+            setting, self._period, self._hand_speed, bool(robot_adds_gravity), is_adaptive
+        )
+        self._records, self._recent = new_memory(arm.n_links, dt)
         self._memory = {
             name: self._records[name][0, ...] for name in self._records.dtype.names or ()
         }
-        self._arguments = self._world, self._records, self._recent
+        self._readings = np.zeros((3, arm.n_links))
+        self._wish = np.zeros(2 * arm.n_links)
+        self._arguments = arguments = self._world, self._records, self._recent
+
         # Everything compiles now, and not while the arm waits for a command.
-        self._take_reading = readings.take_reading.entry(
-            *self._arguments, self._reading, True, True
-        )
-        self._choose_command = commands.choose_command.entry(*self._arguments, self._action, 0)
+        self._start = readings.start.entry(*arguments, self._readings, 0.0)
+        self._follow = readings.follow.entry(*arguments, self._readings, 0.0, True)
+        self._choose = goals.choose.entry(*arguments, self._wish, True)
+        self._next_command = limits.next_command.entry(self._world, self._records, self._wish)
+        self._simulated = SimulatedArm(setting)
+        self._simulated.restart(arm.home)
+        if self._has_servo:
+            self._simulated.try_step(np.zeros(arm.n_links))
         if isinstance(agent, Agent):
-            agent.warm_up(self._observer.observe(self._arm.home, np.zeros(n)))
-        self._log = None if log is None else Log(log)
-        self._sent: Array | None = None
+            agent.warm_up(self._simulated.observe())
+        self._log = None if log is None else Log(log, setting)
         self.reset()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A Driver belongs to one arm, and cannot be copied: make another")
 
     @property
     def fault(self) -> str | None:
-        """None, or a sentence with the cause of the first fault. It stays until `reset`."""
+        """None, or a sentence about the first fault. It stays until `reset`."""
         return self._fault
 
     def reset(self) -> None:
-        """Forget any fault and all that the agent has learned. The next step starts gently."""
-        self._records[...], self._recent[...] = 0, 0.0
-        self._observer.restart()
-        self.state: Any = None
+        """Forget any fault, and all that was read, sent and learned."""
         self._fault: str | None = None
-        self._row: tuple[Any, ...] | None = None  # of the log, which waits for a servo's torque
-        self._was_enabled, self._is_new, self._aimless = False, True, 0.0
+        self._clock = readings.Clock(self._period)
+        self._is_running = False
+        self._world["motors"] = self._arm.max_torque
+        self._readings[...] = math.nan
+        self.state: Any = None
 
     def close(self) -> None:
         """Close the log."""
@@ -83,115 +123,169 @@ class Driver:
             self._log.close()
 
     def step(
-        self, time: float, q: Any, target: Any, dq: Any = None, enabled: bool = True
+        self,
+        time: float,
+        q: ArrayLike,
+        target: ArrayLike,
+        dq: ArrayLike | None = None,
+        enabled: bool = True,
     ) -> np.ndarray:
         """The command for one reading, in N·m, or in rad under `action="position"`.
 
-        Call it about every dt. Only an argument of the wrong shape or type raises an error.
-
         Args:
             time: the reading's own stamp in s.
-            q: the joints' angles in rad, wrapped or not.
+            q: the joints' angles in rad. Only those of joints without limits may be wrapped.
             target: the point in m, followed by whatever else the task aims at.
             dq: the joints' speeds in rad/s, if there is a sensor for them.
             enabled: False while commands have no effect, as under brakes.
+
+        Raises:
+            DriverError: while there has been no good reading since the driver was made, reset or
+                paused. Send nothing.
+            ValueError: for an argument of the wrong shape or type.
         """
-        target, enabled = self._observer.checked(target), checks.flag("enabled", enabled)
-        self._write_reading(time, q, dq)
-        is_live = enabled and (self._was_enabled or not self._memory["started"])
-        self._was_enabled = enabled
-        found = self._take_reading(*self._arguments, self._reading, dq is not None, is_live)
-        self._aimless = (
-            0.0 if self._observer.aim(target) or not enabled else self._aimless + self._dt
-        )
-        if self._memory["fault"] and not self._fault:
-            joint, value = self._arm.joint_names[int(self._memory["joint"])], self._memory["value"]
-            self._fault = faults.SENTENCES[float(self._memory["fault"])].format(
-                joint=joint, value=value
-            )
-        if self._aimless > max(faults.PATIENCE, 1.5 * self._dt):
-            self._fault = self._fault or "The target is not finite, or its quaternion is zero."
-        if found == readings.BLIND:
-            return self._blind_command()
-
-        # The agent takes over only from a good reading.
-        is_ready = enabled and (self._memory["running"] or found != readings.GUESSED)
-        source = commands.WAIT
-        if is_ready and self._observer.has_target and not self._fault:
-            source = commands.AGENT
-            self._ask_agent(found)
-        source = commands.STOP if self._fault and enabled else source
-        was_changed = self._choose_command(*self._arguments, self._action, source)
-        if (
-            was_changed
-            and source == commands.AGENT
-            and isinstance(self._agent, Agent)
-            and self.state is not None
-        ):
-            self._agent.record_sent_action(self.state, self._action[None])
-        command = self._memory["command"]
-        self._observer.note(self._memory["torque"] if self._has_servo else command)
-        if self._log:
-            self._write_row(self._log, found, enabled, dq is not None)
-        self._sent = command + self._memory["turns"] if self._has_servo else command.copy()
-        return self._sent.copy()
-
-    def _write_reading(self, time: Any, q: Any, dq: Any) -> None:
         if not isinstance(time, (float, numbers.Real)) or isinstance(time, bool):
             raise ValueError(f"time must be the reading's stamp in seconds; got {time!r:.100}")
-        n = len(self._action)
-        q, dq = _per_joint("q", q, n), 0.0 if dq is None else _per_joint("dq", dq, n)
-        self._reading[0], self._reading[1 : 1 + n], self._reading[1 + n :] = time, q, dq
+        n, target = self._arm.n_links, self._simulated.checked(target)
+        enabled = checks.flag("enabled", enabled)
+        angles, speeds = _per_joint("q", q, n), 0.0 if dq is None else _per_joint("dq", dq, n)
+        self._readings[0] = angles
+        self._readings[1] = speeds
 
-    def _ask_agent(self, found: int) -> None:
-        """Leave its action in `_action`. An agent that is not ours keeps nothing of a guess."""
-        agent, memory, is_guess = self._agent, self._memory, found == readings.GUESSED
-        try:
-            observation = self._present(self._observer.observe(memory["q"], memory["dq"]))
-            if self._normalization is not None:
-                observation = self._normalization.normalize_obs(observation)
-            if isinstance(agent, Agent) and self.state is not None:
-                steps = memory["period"] / self._dt if memory["running"] else math.inf
-                agent.record_timing(self.state, steps, is_guess)
-            action, state = agent.predict(
-                observation,
-                state=self.state,
-                episode_start=_STARTING if self._is_new else _GOING_ON,
-                deterministic=True,
+        elapsed = self._clock.advance(float(time))
+        is_pause = elapsed > self._longest_gap
+        if enabled and self._is_running and elapsed and self._clock.is_off_rate(elapsed, is_pause):
+            self._fault = self._fault or (
+                f"The readings come about {elapsed:.3g} s apart, and period={self._period:g}. Give "
+                "the loop's period, and stamps in seconds."
             )
-            self._action[:] = _per_joint("its action", action, len(self._action))
-            if not math.isfinite(self._action.dot(self._action)):
-                raise ValueError(f"its action is not finite: {action}")
-        except Exception as error:
-            self._action[:] = 0.0
-            self._fault = f"The agent failed: {type(error).__name__}: {error}"
-            return
-        if isinstance(agent, Agent) or not is_guess:
-            self.state, self._is_new = state, False
+            elapsed, is_pause = self._period, False  # such stamps say nothing
+        if enabled and self._is_running and not is_pause:
+            found = self._follow(*self._arguments, self._readings, elapsed, dq is not None)
+        else:
+            found = self._begin_run(elapsed, enabled)
+        if not enabled:
+            return self._memory["command"].copy()
 
-    def _blind_command(self) -> Array:
-        """Before any good reading: the last one from before a reset, or else no torque."""
-        if self._sent is not None:
-            return self._sent.copy()
-        if not self._has_servo:
-            return np.zeros(len(self._action))
-        self._fault = self._fault or "The first reading is bad, so no set-point is safe to send."
-        return self._arm.home.copy()
+        if found != readings.BETWEEN:
+            self._decide(target, found == readings.GUESSED)
+        self._next_command(self._world, self._records, command := np.empty(n))
+        if self._log:
+            self._log.add(self._row(time, dq is not None))
+        return command
 
-    def _write_row(self, log: Log, found: int, enabled: bool, has_speeds: bool) -> None:
-        """A servo's mean torque is known only at the next reading, so its rows come a tick late."""
-        memory, waiting, self._row = self._memory, self._row, None
-        if waiting and enabled and found == readings.MEASURED:
-            log.add(*waiting, memory["torque"], has_speeds)  # type: ignore[call-arg]
-        if enabled and found != readings.GUESSED and not self._fault:
-            row = float(memory["stamp"]), memory["q"] + memory["turns"], memory["dq"].copy()
-            if self._has_servo:
-                self._row = row
+    def _begin_run(self, elapsed: float, enabled: bool) -> int:
+        """Forget all but the fault. A paused driver does so at every call."""
+        self._is_running = False
+        self._records.view(float)[...] = self._recent.view(float)[...] = 0.0
+        self.state = None
+        if self._log:
+            self._log.add(None)
+        if not self._start(*self._arguments, self._readings, elapsed if enabled else math.inf):
+            raise DriverError(f"There is no good reading to start from. {self._sentence()}")
+        if enabled:
+            self._readings[2] = math.nan
+            self._simulated.restart(self._memory["q"])
+            self._is_running = self._is_new = True
+            self._aimless = 0.0  # s without a usable target
+        return readings.MEASURED
+
+    def _sentence(self) -> str:
+        joint = self._arm.joint_names[int(self._memory["joint"])]
+        return faults.SENTENCES[float(self._memory["fault"])].format(joint=joint)
+
+    def _decide(self, target: Array, is_guess: bool) -> None:
+        """Ask the agent, unless the arm is to be held, and set the goal for the commands."""
+        memory, simulated = self._memory, self._simulated
+        if memory["fault"] and not self._fault:
+            self._fault = self._sentence()
+        self._fault = self._fault or self._aim(target)
+        if simulated.has_target and not self._fault:
+            try:
+                self._play(is_guess)
+            except Exception as error:
+                self._fault = f"The agent failed: {type(error).__name__}: {error}"
             else:
-                log.add(*row, memory["command"], has_speeds)
+                self._warn_if_held_back()
+                return
+        self._wish[...] = 0.0
+        self._choose(*self._arguments, self._wish, True)
+
+    def _aim(self, target: Array) -> str | None:
+        """Take the target, or say what is wrong with it."""
+        self._aimless = 0.0 if self._simulated.aim(target) else self._aimless + self._dt
+        if self._aimless > max(faults.PATIENCE, 1.5 * self._dt):
+            return "The target is not finite, or its quaternion is zero."
+        if (distance := self._simulated.distance) > _FARTHEST * self._arm.reach:
+            return f"The target is {distance:.3g} m from the base, far out of reach. Is it in m?"
+        return None
+
+    def _play(self, is_guess: bool) -> None:
+        """One step of the agent's episode. Under servos it counts once the set-points are near."""
+        agent, memory, simulated, n = self._agent, self._memory, self._simulated, self._arm.n_links
+        is_ours = isinstance(agent, Agent)
+        if not self._has_servo:
+            simulated.put(memory["q"], memory["seen_dq"])
+        if is_ours and self.state is not None:  # there is nothing to learn of a simulated arm
+            steps = math.inf if self._has_servo else memory["step"] / self._dt
+            agent.record_timing(self.state, steps, is_guess)
+        action, state = self._ask()
+
+        if self._has_servo:
+            q, dq, torque = simulated.try_step(action)
+            self._wish[:n], self._wish[n:] = q, dq
+            if not self._choose(*self._arguments, self._wish, False):
+                return
+            simulated.put(q, dq)
+        else:
+            limit = self._arm.max_torque
+            torque = self._wish[:n] = np.minimum(np.maximum(action, -1.0), 1.0) * limit
+            if not self._choose(*self._arguments, self._wish, False):
+                torque = memory["goal"] + memory["carried"]
+                if is_ours and state is not None:
+                    agent.record_sent_action(state, torque[None] / np.maximum(limit, 1e-300))
+        simulated.count_step(torque)
+        if is_ours or self._has_servo or not is_guess:  # others could not tell a guess
+            self.state = state
+            self._is_new = False
+
+    def _ask(self) -> tuple[Array, Any]:
+        observation = self._present(self._simulated.observe())
+        if self._normalization is not None:
+            observation = self._normalization.normalize_obs(observation)
+        action, state = self._agent.predict(
+            observation,
+            state=self.state,
+            episode_start=_STARTING if self._is_new else _GOING_ON,
+            deterministic=True,
+        )
+        action = _per_joint("its action", action, self._arm.n_links).astype(float)
+        if not math.isfinite(action.dot(action)):
+            raise ValueError(f"its action is not finite: {action}")
+        return action, state
+
+    def _warn_if_held_back(self) -> None:
+        """A path or a `Task` has a timing of its own, which a point has not."""
+        if self._is_timed and self._hand_speed < math.inf:
+            velocity = self._arm.jacobian(self._memory["q"]) @ self._memory["dq"]
+            if math.hypot(*velocity) > _HELD_BACK * self._hand_speed:
+                self._is_timed = False
+                warnings.warn(
+                    f"max_hand_speed={self._hand_speed:g} holds the hand back, which distorts this "
+                    "path or task. Slow that down, or raise the limit if that is safe",
+                    stacklevel=4,
+                )
+
+    def _row(self, time: float, has_speeds: bool) -> Row | None:
+        memory = self._memory
+        if self._fault or memory["flaw"].any():
+            return None
+        dq = self._readings[1].copy() if has_speeds else None
+        command, carried = memory["command"].copy(), memory["carried"].copy()
+        return Row(time, memory["angles"].copy(), dq, command, carried)
 
 
-def _per_joint(name: str, value: Any, n: int) -> Array:
+def _per_joint(name: str, value: ArrayLike, n: int) -> Array:
     if (array := checks.real_array(name, value)).shape != (n,):
         raise ValueError(f"{name} must be {n} numbers, one for each joint; got {array.shape}")
     return array
@@ -200,11 +294,35 @@ def _per_joint(name: str, value: Any, n: int) -> Array:
 def _require_fit(agent: Any, setting: Setting) -> None:
     if isinstance(agent, type) or not callable(getattr(agent, "predict", None)):
         raise ValueError(f"Driver(agent, env) needs an agent with predict; got {agent!r:.100}")
-    own = spaces(setting.task)[0].shape
     shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-    differences = {"task": shape not in (None, own)}
+    differences = {"task": shape not in (None, spaces(setting.task)[0].shape)}
+    own = None  # what the agent was made for, if it can tell
     if isinstance(agent, Agent):
-        differences["kind of action"] = agent._task.action != setting.task.action
-        differences["dt"] = getattr(agent, "dt", setting.dt) != setting.dt
+        own = Setting(agent.arm, agent.dt, setting.substeps, agent._task)
+    elif (trained_on := getattr(agent, "get_env", lambda: None)()) is not None:  # SB3's
+        own = model_of(trained_on.unwrapped)
+    if own:
+        differences["kind of action"] = own.task.action != setting.task.action
+        differences["arm"] = not own.arm.describes(setting.arm, setting.task.action)
+        differences["dt"] = own.dt != setting.dt
     for name in (name for name, differs in differences.items() if differs):
         raise ValueError(f"The agent was made for another {name}: build it on this environment")
+
+
+def _require_drivable(setting: Setting, robot_adds_gravity: bool | None) -> None:
+    arm, has_servo = setting.arm, setting.task.action == "position"
+    if arm.own_angles:
+        raise ValueError(
+            "This planar arm's angles are not those that its robot reports. Import it with "
+            "spatial=True (--spatial), which keeps the robot's. If you convert the readings and "
+            "the commands yourself, give the arm own_angles=False"
+        )
+    if has_servo and not arm.max_torque.all():
+        raise ValueError('Under action="position", a Driver needs a motor on every joint')
+    if robot_adds_gravity is not None:
+        checks.flag("robot_adds_gravity", robot_adds_gravity)
+    elif arm.is_spatial and not has_servo:
+        raise ValueError(
+            "Say who carries the arm's weight. Give robot_adds_gravity=True if the robot adds it "
+            "to your torques, as Franka's and UR's do, or False if not, as in a simulator"
+        )

@@ -1,110 +1,233 @@
-"""When trouble has lasted long enough to be a fault, and what to tell the user of it."""
+"""Whether the arm follows its commands, and what to tell the user if it does not.
+
+The motion shows a torque, by the inverse dynamics. What none of the recent commands explains of it,
+whatever the latency, is the *load*. Friction and a payload make a small one.
+"""
 
 import math
 
 from arm_envs.compiled.jit import Array, Record, Vector, inlined
-from arm_envs.compiled.lanes import less, minimum, select
+from arm_envs.compiled.lanes import less, maximum, minimum, select
 from arm_envs.compiled.small import (
     assign,
     clip,
     copy,
     largest,
-    load,
-    optional,
+    smallest,
     view,
-    window,
     zeros_like,
 )
-from arm_envs.mechanics import servo
+from arm_envs.mechanics import dynamics
+from arm_envs.mechanics.chain import origin
 
 # What may be wrong with a joint's reading, and then the other faults.
-GOOD, MISSING, UNSTAMPED, STUCK, JUMPED, OUTSIDE = map(float, range(6))
-FROZEN, MISMATCH, REVERSED, OVERSPEED, RUNAWAY, RATE = map(float, range(6, 12))
+GOOD, MISSING, UNSTAMPED, OUTSIDE, JUMPED, STUCK = map(float, range(6))
+FROZEN, RESISTED, OVERSPEED, RUNAWAY, REVERSED = map(float, range(6, 11))
 SENTENCES = {
-    MISSING: "The readings of {joint} are not finite.",
-    UNSTAMPED: "The readings are frozen: their time stamps have stopped, or run backwards.",
-    STUCK: "The angle of {joint} does not change although it is driven: its encoder is stuck, "
-    "or the joint is blocked. Give enabled=False while brakes are on.",
-    JUMPED: "The angle of {joint} jumped further than the joint can have moved.",
+    MISSING: "The reading of {joint} is not finite.",
+    UNSTAMPED: "The readings' time stamps have stopped, or run backwards.",
     OUTSIDE: "The angle of {joint} lies outside its limits. Is it in rad, from the model's zero?",
-    FROZEN: "The readings are frozen although the arm is driven, or the arm is blocked. Give "
-    "enabled=False while brakes are on.",
-    MISMATCH: "The speeds of {joint} disagree with its angles: its encoder is stuck, or its speed "
-    "has another sign or unit.",
-    REVERSED: "The motor of {joint} acts backwards: its sign is reversed, or its encoder's is.",
-    OVERSPEED: "Overspeed: {joint} moved at {value:.3g} rad/s, which is above its speed limit.",
-    RUNAWAY: "Overspeed: {joint} moved at {value:.3g} rad/s. Its motor acts backwards, or "
+    JUMPED: "The angle of {joint} jumped further than the joint can have moved.",
+    STUCK: "The angle of {joint} does not change although it is driven: its encoder is stuck, "
+    "or the joint is blocked.",
+    FROZEN: "No angle changes although the arm is driven: the readings are frozen, or the arm is "
+    "blocked. Give enabled=False while brakes are on.",
+    RESISTED: "The arm does not follow its commands at {joint}. It may be blocked, overloaded or "
+    "unlike its model.",
+    OVERSPEED: "Overspeed: {joint} moved faster than its speed limit.",
+    RUNAWAY: "Overspeed: {joint} moved faster than its speed limit. Its motor acts backwards, or "
     "something else drives it.",
-    RATE: "The readings come about {value:.3g} s apart, which is far from the environment's dt. "
-    "Are their stamps in seconds?",
+    REVERSED: "The motor of {joint} acts backwards: its sign is reversed, or its encoder's is.",
 }
 
-PATIENCE = 0.09  # s for which bad readings are ridden out, and at least for one tick
-_MISMATCH = 0.004  # rad in a tick
-_MISFIT_TIME, _REVERSAL = 0.2, 0.03  # s, and s at the full torque
+PATIENCE = 0.09  # s for which trouble is ridden out, and at least for one step
+_FRICTION = 0.2  # of a joint's strength: the most that friction may take
+_LOAD_TIME, _YIELDING_TIME = 0.08, 0.3  # s in which a load is learned, and given up after a fault
+_LATENCY_TIME, _RESISTED_TIME = 1.0, 0.5  # s for which evidence counts
+_LEAST_LEVER = 0.1  # of the strength: a payload that weighs on no joint by this much is not seen
+_STALL, _GEAR_LOSS = (
+    0.1,
+    0.3,
+)  # of the strength, and of the torque: friction's swing at a standstill
+STILL_TIME = 0.05  # s: an angle may be the same for less as its joint turns back
+_UNSEEN = 2.0  # rad/s: a torque that can drive a damped joint no faster is let pass
+_CLEAR = 0.1  # of a joint's strength: so much beyond the usual loads is full evidence
+_DROOP_SPEED = 3.0  # rad/s at which a motor may have lost all its strength
+_MISFIT_TIME, _REVERSAL = 1.0, 0.03  # s, and s at the full torque
 _BETTER = 1.5  # times by which the opposite commands must fit better
 _MOVING = 0.3  # rad/s. A joint that stands still against its motor may just be held
-_RATE_TICKS, _RATE_FACTOR = 10.0, 2.0
 
 
 @inlined
-def declare(memory: Record, fault: float, joint: int, value: float) -> None:
+def declare(memory: Record, fault: float, joint: int) -> None:
     if not memory.fault:
-        memory.fault, memory.joint, memory.value = fault, joint, value
+        is_frozen = smallest(view(memory.still)) > 0
+        memory.fault = FROZEN if is_frozen and fault in (STUCK, RESISTED) else fault
+        memory.joint = joint
 
 
 @inlined
-def check_readings(world: Record, memory: Record) -> None:
-    untrusted, flaw = view(memory.untrusted), view(memory.flaw)
-    for i in range(len(flaw)):
-        if untrusted[i] > max(PATIENCE, 1.5 * max(world.dt, min(memory.period, PATIENCE))):
-            declare(memory, FROZEN if flaw[i] == STUCK and memory.repeated else flaw[i], i, 0.0)
-    # One late tick counts for no more than a few slow ones.
-    off_rate = clip(math.log(memory.period / world.dt), -3.0, 3.0)
-    memory.pace += (off_rate - memory.pace) / _RATE_TICKS
-    if abs(memory.pace) > math.log(_RATE_FACTOR):
-        declare(memory, RATE, 0, memory.period)
+def _torque(world: Record, memory: Record, row: Record, q: Vector, dq: Vector) -> Vector:
+    """What an earlier command gives in this state."""
+    torque, strength = copy(view(row.command)), view(world.strength)
+    if world.has_servo:
+        assign(torque, view(world.kp) * (torque - q) - view(world.kd) * dq)
+    return clip(torque + view(memory.carried), -strength, strength)
 
 
 @inlined
-def check_speeds(memory: Record, moved: Vector, mean_speed: Vector) -> None:
-    """A joint's turn must not keep differing from its speed's integral in the same direction."""
-    gap, mismatch = moved - memory.period * mean_speed, view(memory.mismatch)
-    allowed = _MISMATCH + 0.6 * abs(moved) + 2.0 * memory.period * view(memory.spreads)[0]
-    way = less(allowed, gap) - less(gap, -allowed)
-    assign(mismatch, select(way * mismatch, mismatch, 0.0) + way * min(memory.period, 0.025))
-    for i in range(len(moved)):
-        if abs(mismatch[i]) > PATIENCE and not memory.repeated:
-            declare(memory, MISMATCH, i, 0.0)
+def torque_range(
+    world: Record, memory: Record, recent: Array, q: Vector, dq: Vector
+) -> tuple[Vector, Vector]:
+    """The least and the most that the recent commands give in this state."""
+    least, most = zeros_like(q) + math.inf, zeros_like(q) - math.inf
+    for age in range(len(recent)):
+        torque = _torque(world, memory, recent[age], q, dq)
+        assign(least, minimum(torque, least))
+        assign(most, maximum(torque, most))
+    return least, most
 
 
 @inlined
-def check_motors(
-    world: Record, memory: Record, recent: Array, shown: Vector, counts: Vector, at_limit: Vector
+def judge(world: Record, memory: Record, recent: Array, next_q: Vector, next_dq: Vector) -> None:
+    """Learn the load from the step that ends in this state, and declare any fault."""
+    time, flaw = memory.elapsed, view(memory.flaw)
+    q, dq = 0.5 * (next_q + view(memory.q)), 0.5 * (next_dq + view(memory.dq))
+    ddq, chain = (next_dq - view(memory.dq)) / time, dynamics.nominal_chain(world.arm)
+    shown = dynamics.inverse_dynamics(chain, q, dq, ddq)
+    is_read = 1.0 - less(0.0, flaw + view(memory.unread))
+    _learn_load(world, memory, recent, shown, is_read, q, dq)
+
+    least, most = torque_range(world, memory, recent, q, dq)
+    unexplained = _beyond_usual(world, chain, shown - clip(shown, least, most), q, dq, ddq)
+    resisted, speeding = view(memory.resisted), view(memory.speeding)
+    resisted *= math.exp(-time / _RESISTED_TIME)
+    resisted += is_read * time * clip(unexplained / (_CLEAR * view(world.strength)), -1.0, 1.0)
+    assign(speeding, less(view(world.overspeed), abs(next_dq)) * (speeding + is_read))
+    if not world.has_servo and smallest(is_read):
+        _check_motors(world, memory, recent, shown, less(_MOVING, abs(dq)))
+    is_stalled = _stalled(world, memory, recent, chain, q)
+    patience = max(PATIENCE, 1.5 * world.dt)
+    for joint in range(len(q)):
+        if flaw[joint] and view(memory.unread)[joint] + min(time, world.dt) > patience:
+            declare(memory, flaw[joint], joint)
+            if world.has_servo and flaw[joint] == STUCK:  # it may be blocked
+                memory.is_yielding = 1.0
+        if is_stalled[joint]:
+            declare(memory, STUCK, joint)
+            memory.is_yielding = 1.0
+        if speeding[joint] > 1:
+            declare(memory, OVERSPEED, joint)
+        if abs(resisted[joint]) > patience:
+            declare(memory, RESISTED, joint)
+            memory.is_yielding = 1.0
+
+
+@inlined
+def _learn_load(
+    world: Record,
+    memory: Record,
+    recent: Array,
+    shown: Vector,
+    is_read: Vector,
+    q: Vector,
+    dq: Vector,
+) -> None:
+    """Each latency has a load of its own, and the one that has lately fitted best counts.
+
+    A part of the load is put down to a payload, and changes with the pose as its weight does.
+    """
+    time, strength, best = memory.elapsed, view(world.strength), 0
+    # At a standstill the load is plain to see, and says nothing of the latency.
+    is_still = less(STILL_TIME, view(memory.still)) * (not world.has_servo)
+    rate = minimum(time / select(is_still, 0.25 * _LOAD_TIME, _LOAD_TIME), 1.0)
+    counts = select(view(memory.still), 0.0, time / strength)
+    keep = math.exp(-memory.is_yielding * time / _YIELDING_TIME)
+    weight = -dynamics.gravity_torque(_payload_alone(world, 1.0), q)
+    drift = memory.payload * (weight - view(memory.payload_weight))
+    assign(view(memory.payload_weight), weight)
+    for age in range(len(recent)):
+        own = view(recent[age].load)
+        error = is_read * (shown - own - drift - _torque(world, memory, recent[age], q, dq))
+        assign(own, keep * (own + drift + rate * error))
+        recent[age].misfit *= math.exp(-time / _LATENCY_TIME)
+        recent[age].misfit += counts @ abs(error)
+        best = age if recent[age].misfit <= recent[best].misfit else best
+    memory.latency = best * world.dt
+
+    change = (view(recent[best].load) - view(memory.load) - drift) / strength
+    levers = world.payload * weight / strength
+    memory.payload += world.payload * (change @ levers) / (levers @ levers + _LEAST_LEVER**2)
+    memory.payload = keep * clip(memory.payload, 0.0, world.payload)
+    assign(view(memory.load), view(recent[best].load))
+
+
+@inlined
+def _stalled(
+    world: Record, memory: Record, recent: Array, chain: dynamics.Chain, q: Vector
+) -> Vector:
+    """Flags an angle that stays exactly the same under more and more torque.
+
+    If its encoder is stuck, that torque speeds the joint up unseen, so it is taken back at once.
+    """
+    before, others = view(memory.moving_load), view(memory.load)
+    assign(before, select(view(memory.still), before, others))
+    allowed = _STALL * view(world.strength) + 2.0 * view(world.arm.friction)
+    weight = dynamics.gravity_torque(chain, q)
+    allowed += _GEAR_LOSS * abs(weight - before) + _UNSEEN * chain.damping
+    is_stalled = less(allowed, abs(others - before)) * less(PATIENCE, view(memory.still))
+    pushed = weight - before - _torque(world, memory, recent[0], q, 0.0 * q)
+    is_stalled *= less(0.5 * allowed, abs(pushed)) * (not world.has_servo)
+    if largest(is_stalled):
+        assign(others, before)
+        for age in range(len(recent)):
+            assign(view(recent[age].load), before)
+    return is_stalled
+
+
+@inlined
+def _payload_alone(world: Record, mass: float) -> dynamics.Chain:
+    none = zeros_like(view(world.strength))
+    return dynamics.loaded_chain(world.arm, none, none, mass, 0.0 * origin(world.arm))
+
+
+@inlined
+def _beyond_usual(
+    world: Record, chain: dynamics.Chain, others: Vector, q: Vector, dq: Vector, ddq: Vector
+) -> Vector:
+    """What friction, a payload and motors that weaken with speed do not explain of a load."""
+    carrying = _payload_alone(world, world.payload)
+    payload = chain.armature * ddq - dynamics.inverse_dynamics(carrying, q, dq, ddq)
+    lighter = world.has_servo * dynamics.gravity_torque(chain, q)  # a servo may not sag at all
+    losses = view(world.strength) * (_FRICTION + abs(dq) / _DROOP_SPEED)
+    losses += 2.0 * view(world.arm.friction)
+    least = minimum(payload, 0.0) + minimum(lighter, 0.0) - losses
+    return others - clip(others, least, maximum(payload, 0.0) + maximum(lighter, 0.0) + losses)
+
+
+@inlined
+def _check_motors(
+    world: Record, memory: Record, recent: Array, shown: Vector, counts: Vector
 ) -> None:
     """A motor is reversed if the torque that the motion has `shown` fits the opposite commands.
 
-    Each row of `recent` stands for one latency. After its command, it holds the recent misfit of
-    that command, and of its opposite. Only the joints that `counts` flags add to these.
+    Only the joints that `counts` flags add to the evidence.
     """
-    q, dq, speeding, n = view(memory.q), view(memory.dq), view(memory.speeding), len(shown)
-    weight = counts * less(_MOVING, abs(dq)) * memory.period / view(world.strength)
-    keep, forward = math.exp(-memory.period / _MISFIT_TIME), zeros_like(q) + math.inf
+    motors = shown - view(memory.carried)
+    weight = counts * memory.elapsed / view(world.strength)
+    keep, forward = math.exp(-memory.elapsed / _MISFIT_TIME), zeros_like(shown) + math.inf
     backward = copy(forward)
     for age in range(len(recent)):
-        torque = servo.torque_of(optional(world, "servo"), load(recent[age], 0, q), q, dq)
-        own, opposite = window(recent[age], n, q), window(recent[age], 2 * n, q)
-        assign(own, keep * own + weight * abs(shown - torque))
-        assign(opposite, keep * opposite + weight * abs(shown + torque))
-        forward, backward = minimum(own, forward), minimum(opposite, backward)
-    is_read = 1.0 - less(0.0, view(memory.flaw))
-    assign(speeding, less(view(world.top_speed), abs(dq)) * (speeding + is_read))
-    # A robot's joint gets to its speed limit or its stop before there is much evidence.
-    enough = _REVERSAL * select(at_limit, 0.3, 0.1 if largest(speeding) > 1 else 1.0)
-    for i in range(n):
-        if forward[i] - _BETTER * backward[i] > enough[i]:
-            view(memory.off)[i] = 1.0
-            declare(memory, RUNAWAY if speeding[i] else REVERSED, i, abs(dq[i]))
-    for i in range(n):
-        if speeding[i] > 1:
-            declare(memory, OVERSPEED, i, abs(dq[i]))
+        torque = view(recent[age].command)
+        own, opposite = view(recent[age].forward), view(recent[age].backward)
+        assign(own, keep * own + weight * abs(motors - torque))
+        assign(opposite, keep * opposite + weight * abs(motors + torque))
+        assign(forward, minimum(own, forward))
+        assign(backward, minimum(opposite, backward))
+    # A robot's joint gets to its speed limit before there is much evidence.
+    enough = _REVERSAL * select(view(memory.speeding), 0.1, 1.0)
+    for joint in range(len(shown)):
+        evidence = forward[joint] - _BETTER * backward[joint]
+        if evidence > enough[joint]:
+            view(world.motors)[joint] = 0.0
+            declare(memory, REVERSED if evidence > _REVERSAL else RUNAWAY, joint)

@@ -5,19 +5,32 @@ import os
 import warnings
 import weakref
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
+
+from agents.environment import Setting
 from arm_envs.compiled.jit import Array
 
 FORMAT = 1
 
 
-class Log:
-    """Each row is written whole and at once, so a crash or a power cut loses at most the last.
+class Row(NamedTuple):
+    time: float
+    q: Array
+    dq: Array | None  # the sensor's
+    command: Array
+    carried: Array  # N·m that the robot adds
 
-    A row has a good reading, and the motors' mean torque from then to the next tick.
+
+class Log:
+    """Each row is written whole and at once, so a crash or a power cut loses at most the last two.
+
+    A row has a good reading, and the motors' mean torque from then to the next. A servo's is known
+    only at that next reading.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], setting: Setting) -> None:
         try:
             self._file = Path(path).open("xb", buffering=0)  # noqa: SIM115
         except FileExistsError:
@@ -25,23 +38,42 @@ class Log:
         except OSError as error:
             raise ValueError(f"The log {path} cannot be written: {error.strerror}") from None
         weakref.finalize(self, self._file.close)
-        self._row = ""  # the format of one, once the first has shown whether there are speeds
+        self._arm = setting.arm
+        self._has_servo = setting.task.action == "position"
+        self._format = ""  # of a row, once the first has shown whether there are speeds
         self._has_speeds = False
+        self._last: Row | None = None
 
-    def add(self, time: float, q: Array, dq: Array, torque: Array, has_speeds: bool) -> None:
+    def add(self, row: Row | None) -> None:
+        """Give None for a call that is not to be logged, and between two runs."""
+        last, self._last = self._last, row
+        if last and row:
+            self._write(last, self._torque(last, row))
+
+    def _torque(self, row: Row, then: Row) -> Array:
+        if not self._has_servo:
+            return row.command + row.carried
+        arm, speeds = self._arm, (then.q - row.q) / (then.time - row.time)
+        torque = arm.servo_kp * (row.command - 0.5 * (row.q + then.q)) - arm.servo_kd * speeds
+        return np.minimum(np.maximum(torque + row.carried, -arm.max_torque), arm.max_torque)
+
+    def _write(self, row: Row, torque: Array) -> None:
         header = ""
-        if not self._row:
-            kinds, self._has_speeds = ["q", *["dq"] * has_speeds, "u"], has_speeds
-            names = [f"{kind}{i}" for kind in kinds for i in range(len(q))]
+        if not self._format:
+            self._has_speeds = row.dq is not None
+            kinds = ["q", "dq", "u"] if self._has_speeds else ["q", "u"]
+            names = [f"{kind}{i}" for kind in kinds for i in range(len(torque))]
             header = ",".join(["format", "time", *names]) + "\n"
-            self._row = f"{FORMAT},%.6f" + ",%.8g" * len(names) + "\n"
-        values = time, *q.tolist(), *dq.tolist() * self._has_speeds, *torque.tolist()
+            self._format = f"{FORMAT},%.6f" + ",%.8g" * len(names) + "\n"
+        if self._file.closed or (self._has_speeds and row.dq is None):
+            return
+        speeds = row.dq.tolist() if row.dq is not None and self._has_speeds else []
+        values = row.time, *row.q.tolist(), *speeds, *torque.tolist()
         try:
-            if not self._file.closed:
-                self._file.write((header + self._row % values).encode())
+            self._file.write((header + self._format % values).encode())
         except OSError as error:  # the arm must not lose its controller to a full disk
             self.close()
-            warnings.warn(f"The log {self._file.name} ends here: {error.strerror}", stacklevel=3)
+            warnings.warn(f"The log {self._file.name} ends here: {error.strerror}", stacklevel=4)
 
     def close(self) -> None:
         with contextlib.suppress(OSError):

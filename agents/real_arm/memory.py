@@ -1,74 +1,99 @@
-"""What a driver knows of its arm, and what it remembers from one tick to the next."""
+"""What a driver knows of its arm, and what it remembers of a run, which a pause or a reset ends."""
 
 import math
 
 import numpy as np
 
-from agents.model_based import speed_limits
+from agents.environment import Setting
 from agents.model_based.scales import scales_of
 from arm_envs.compiled.jit import Array, record
-from arm_envs.mechanics import servo
-from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
-from arm_envs.task.definition import SPEED_TOLERANCE, TaskDefinition
-from arm_envs.task.start_poses import stop_fields
+from arm_envs.task.definition import SPEED_TOLERANCE
 
 _LONGEST_DELAY = 0.1  # s from a command to the reading that shows its effect
-_PER_JOINT = (
-    *("q", "dq"),  # the estimate
-    "mean_dq",  # rad/s over the last tick
-    "turns",  # rad that the first reading had beyond the estimate
-    *("read_q", "read_dq", "trusted_q", "trusted_dq"),  # the last reading, and the last good one
-    "untrusted",  # s since then
-    "still",  # s for which the angle has been the same
-    "roughness",  # rad/s by which the sensor's speeds have lately changed more than the angles'
-    "resolution",  # rad, the least change of the angle so far
-    "flaw",  # of the last reading, as in `faults`
-    "torque",  # N·m, the motors' mean between the last two readings
-    *("load", "largest_load"),  # N·m that the model lacks: now, and of late
-    "misfit",  # of the strength: how far the motion has lately been from what the command explains
-    *("mismatch", "speeding"),  # evidence, as in `faults`
-    "off",  # a flag for a motor that is no longer used
-    "command",  # the last one
-    *("anchor", "resting"),  # where the arm is held after a fault, and a command that holds it
+_SHARE = 0.95  # of the limits on acceleration and torque rate
+_SPEED_SHARE = 0.85  # of those on speed, which the arm itself must keep to, and not just commands
+_HAND_RAMP = 0.2  # s, the least in which a set-point's hand gets to its top speed
+_UNRATED = 20.0  # rad/s, for a joint that has no speed limit
+_TOOL = 0.15  # arm lengths: a tool this long keeps to the hand's speed when any joint turns
+_SERVO_BAND = 0.2  # rad: a stiffer servo is judged as if it gave its full torque at this error
+
+_VECTORS = (
+    *("q", "dq", "ddq"),  # the estimate at the last decision, and the acceleration expected since
+    "unsure",  # rad/s² by which an unknown latency may change that acceleration
+    "grip",  # rad/s² by which unknown friction may change it
+    "seen_dq",  # the speeds for the agent
+    *("angles", "turns"),  # the last good reading with no jumps of a turn, and those jumps
+    *("q_read", "speeds"),  # the reading at the last decision
+    *("still", "resolution"),  # s for which that angle has been the same, and its least change
+    *("surprise", "growths"),  # rad by which it was off, and how often in a row that has grown
+    "trail",  # rad from the estimate back to where the arm has lately been
+    "moving_load",  # the load when the angle last changed
+    *("slip", "travel"),  # rad that the sensor's speeds have lately missed, and that were moved
+    *("flaw", "unread"),  # of the reading, as in `faults`, and s since a decision had a good one
+    *("load", "payload_weight"),  # N·m that the model lacks, and of a kilogram at the hand
+    *("resisted", "speeding"),  # s for which the arm has not followed, and readings too fast
+    "trim",  # N·m: the load, slowly, for a servo's sag
+    "anchor",  # where the arm is held under torques
+    *("goal", "command", "velocity"),  # the last two are the last command, and its rate of change
+    "carried",  # N·m that the robot adds to the command
 )
 _NUMBERS = (
-    "started",
-    "rattles",  # a flag for a speed sensor that is no longer used
-    "repeated",  # a flag for a reading in which no angle had changed
-    *("stamp", "odd_stamp"),  # s: the last good one, and the last bad one
-    *("unstamped", "period"),  # s since the good one, and of the last tick
-    "pace",  # the logarithm of the recent periods over dt
-    "running",  # s since the agent took over
-    *("fault", "joint", "value"),  # the first fault, as in `faults`
+    *("running", "elapsed", "due"),  # s since the start, since the last decision, and to the next
+    "step",  # s between the last two decisions
+    "age",  # of `dq`, in steps: speeds that come from angles are half a step old
+    "payload",  # kg
+    "latency",  # s from a command to the speeds that show it
+    "distrusts",  # the sensor's speeds have disagreed with the angles
+    "is_holding",  # the agent has no say
+    *("is_yielding", "has_retreated"),  # the arm has not followed, and has been sent back
+    *("fault", "joint"),  # as in `faults`
 )
 
 
 def new_memory(n: int, dt: float) -> tuple[Array, Array]:
-    """The record, and a row for each command that may not have shown yet, newest first.
+    """The record, and one for each command that may not have shown yet, newest first.
 
-    A row has room for what `faults.check_motors` keeps too.
+    Each of those stands for a latency, and has the load and the misfits that go with it.
     """
-    fields = dict.fromkeys(_PER_JOINT, np.zeros(n)) | dict.fromkeys(_NUMBERS, 0.0)
-    fields |= dict.fromkeys(("spreads", "shares"), np.zeros((2, n)))  # of angles, and of speeds
-    return record(**fields), np.zeros((1 + math.ceil(_LONGEST_DELAY / dt - 0.5), 3 * n))
+    fields = dict.fromkeys(_VECTORS, np.zeros(n)) | dict.fromkeys(_NUMBERS, 0.0)
+    past = dict.fromkeys(("command", "load", "forward", "backward"), np.zeros(n))
+    count = 1 + math.ceil(_LONGEST_DELAY / dt - 0.5)
+    return record(**fields), np.zeros(count, record(**past, misfit=0.0).dtype)
 
 
-def settings_for(task: TaskDefinition, dt: float, corrects_speeds: bool) -> Array:
-    """It has the fields of a controller's `world` that `model_in` reads.
-
-    Speeds that come from angles are half a tick old, unless the model `corrects_speeds`.
-    """
-    arm, substeps = task.arm, ample_substeps(task.arm, dt)
+def new_world(
+    setting: Setting, period: float, hand_speed: float, adds_gravity: bool, is_adaptive: bool
+) -> Array:
+    """The constants. `hand_speed` is infinite for no limit."""
+    arm, has_servo = setting.arm, setting.task.action == "position"
+    is_limited = has_servo or arm.has_stops or arm.has_speed_limit
+    top = np.minimum(_SPEED_SHARE * arm.speed_limit, _UNRATED if is_limited else np.inf)
+    top = np.minimum(top, hand_speed / (_TOOL * arm.reach))
+    affordable = (1.5 * scales_of(arm, setting.dt).pace) ** 2  # rad/s², for a joint with no rating
+    acceleration = np.nan_to_num(_SHARE * arm.acceleration_limit, posinf=affordable)
+    # A soft servo overshoots unless its speed changes over most of a swing of its ringing.
+    ramps = 0.7 * math.tau * np.sqrt(abs(arm.swing_inertias) / np.maximum(arm.servo_kp, 1e-9))
     strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
-    fields = {"arm": arm.record[0], "dt": dt, "substeps": substeps, "strength": strength}
-    fields |= stop_fields(arm) | speed_limits.for_any_agent(arm, dt)
-    if task.action == "position":
-        fields |= servo.servo_fields(arm, dt, servo_substeps(arm, dt, substeps))
-    lower, upper = servo.setpoint_range(arm)
+    levers = np.abs(arm.jacobian(arm.stretched_poses)[:, -1]).max(axis=0)
+    weights = levers * np.linalg.norm(arm.gravity)  # N·m for a kilogram at the hand, at most
     return record(
-        **fields,
-        corrects_speeds=corrects_speeds,
-        middle=(lower + upper) / 2,
-        top_speed=SPEED_TOLERANCE * arm.speed_limit,
-        rate=2.0 * scales_of(arm, dt).pace,
+        arm=arm.record[0],
+        dt=setting.dt,
+        period=period,
+        has_servo=has_servo,
+        has_path="path" in setting.task.layout,
+        adds_gravity=adds_gravity,
+        is_adaptive=is_adaptive,
+        is_endless=1.0 * (np.isinf(arm.min_angle) & np.isinf(arm.max_angle)),
+        kp=arm.servo_kp,
+        kd=arm.servo_kd,
+        motors=arm.max_torque,  # N·m. One that acts backwards is set to 0
+        strength=np.maximum(strength, has_servo * _SERVO_BAND * arm.servo_kp),
+        payload=0.5 / max((weights / strength).max(), 1e-9),  # kg that take half of a motor
+        hand_speed=_SPEED_SHARE * hand_speed,
+        top_speed=top,
+        overspeed=SPEED_TOLERANCE * arm.speed_limit,
+        acceleration=np.minimum(acceleration, top / ramps),
+        hand_ramp=max(ramps.max(), _HAND_RAMP),
+        torque_rate=_SHARE * arm.torque_rate_limit,
     )

@@ -1,164 +1,260 @@
-"""From a reading to an estimate of the arm's state. A bad one gives way to its prediction."""
+"""From readings to an estimate of the arm's state. A bad one gives way to what was expected."""
 
 import math
 
-from agents.real_arm import faults, screening
-from agents.real_arm.faults import GOOD, JUMPED, MISSING, OUTSIDE, UNSTAMPED
-from agents.real_arm.prediction import ABSURD, Tick, compare
+from agents.real_arm import faults
+from agents.real_arm.faults import GOOD, JUMPED, MISSING, OUTSIDE, STUCK, UNSTAMPED
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, inlined, kernel
-from arm_envs.compiled.lanes import less, maximum, minimum, select
-from arm_envs.compiled.small import assign, clip, largest, load, optional, view
-from arm_envs.mechanics import dynamics, servo
+from arm_envs.compiled.lanes import less, maximum, minimum, rint, select
+from arm_envs.compiled.small import assign, clip, largest, load, store, view
+from arm_envs.mechanics import dynamics
 
-# What a tick gives: nothing yet, a first estimate, a good one, or one that is partly a prediction.
-BLIND, FIRST, MEASURED, GUESSED = range(4)
+# What a call gives: no decision is due; or one is, on a good reading or partly on a prediction.
+BETWEEN, MEASURED, GUESSED = range(3)
 
-_LONGEST_GAP = 0.25  # s between readings, or 5 periods, after which the driver starts anew
-_LOAD_TIME, _FADING_TIME = 0.08, 2.0  # s in which a load is learned, and forgotten
-_STILL_TIME = 0.25  # s after which a joint that stands still tells nothing of its load
-_PAST_A_LIMIT = 0.3  # rad: no noise or soft stop puts a joint further
-_UNDRIVEN = 3.0  # rad/s that a joint may gain in a tick while commands have no effect
+_ABSURD = 1e9  # rad or rad/s
+_PAST_A_LIMIT = 0.2  # rad: no noise, soft stop or calibration puts a joint further
+_SLACK, _SLACK_SPEED = 0.015, 0.5  # rad and rad/s by which a good reading may surprise
+_FASTEST = 20.0  # rad/s by which a joint's speed may differ from the estimate
+_USUAL_LATENCY, _PRIOR = 0.04, 0.002  # s, and the misfit that each s away from it starts with
+_JOG = 4.0  # rad/s at which a joint may move as a run begins
+_COARSEST, _LEAST_MISS = 0.0016, 0.001  # rad: a step of a cheap encoder, and of a joint that moves
+_SPEED_NOISE = 0.2  # rad/s
+_SLIP_TIME, _TRAIL_TIME = 0.1, 1.0  # s
+_GLITCH = 4.0  # usual errors of a speed sensor: a reading that is further off is a bad one
+
+
+class Clock:
+    """Turns time stamps into the time between calls, and notices a wrong rate."""
+
+    def __init__(self, period: float) -> None:
+        self._period = period
+        self._stamp = -math.inf  # the last good one
+        self._odd_stamp = math.nan  # the last one, if it was bad
+        self._unstamped = 0.0  # s since the good one
+        self._set_back = 0.0  # s by which the clock was set back. Undoing that is no pause
+        self._pace = 1.0  # the recent time between calls, in periods
+        self._pauses = 0  # in a row
+
+    def advance(self, stamp: float) -> float:
+        """The time since the last call, or 0 if the stamp is not finite or not new.
+
+        Such a call counts as one period. If the next follows on from it, the clock was set back.
+        """
+        if self._odd_stamp < stamp <= self._stamp:
+            self._set_back += self._stamp + self._unstamped - self._odd_stamp
+            self._stamp, self._unstamped = self._odd_stamp, 0.0
+        if not self._stamp < stamp < math.inf:
+            self._odd_stamp = stamp if math.isfinite(stamp) else math.nan
+            self._unstamped += self._period
+            return 0.0
+        elapsed = max(stamp - self._stamp - self._unstamped, 0.01 * self._period)
+        if abs(elapsed - self._set_back) < min(faults.PATIENCE, 0.5 * self._set_back):
+            elapsed, self._set_back = self._period, 0.0
+        self._stamp, self._odd_stamp, self._unstamped = stamp, math.nan, 0.0
+        return elapsed
+
+    def is_off_rate(self, elapsed: float, is_pause: bool) -> bool:
+        """Whether calls have kept coming too soon or too late. One late call counts for little."""
+        self._pauses = self._pauses + 1 if is_pause else 0
+        share = min(self._period / 0.2, 0.05)
+        pace = self._pace + min(share * elapsed / self._period, 0.5) - share * self._pace
+        self._pace = 1.0 if is_pause else pace
+        return self._pauses > 2 or not 0.85 < self._pace < 2.0
 
 
 @kernel
-def take_reading(
-    worlds: Array, records: Array, recent: Array, reading: Array, has_speeds: bool, is_live: bool
-) -> int:
-    """`reading` is the stamp, the angles and the speeds. `is_live` says that commands acted."""
-    world, memory = worlds[0], records[0]
-    q = view(memory.q)
-    angles, speeds = load(reading, 1, q), load(reading, 1 + len(q), q)
-    is_stamped = _advance_clock(world, memory, reading[0])
-    is_finite = less(abs(angles), ABSURD) * less(abs(speeds), ABSURD)
-    flaw = select(is_finite, GOOD if is_stamped else UNSTAMPED, MISSING)
-    angles, speeds = select(is_finite, angles, view(memory.read_q)), select(is_finite, speeds, 0.0)
-    if memory.started and is_live and memory.period <= max(_LONGEST_GAP, 5.0 * world.dt):
-        return _follow(world, memory, recent, angles, speeds, has_speeds, flaw)
-    return _start(world, memory, angles, speeds, has_speeds, flaw, is_live)
+def start(worlds: Array, records: Array, recent: Array, readings: Array, elapsed: float) -> bool:
+    """Begin a run at rest, in a cleared memory, or else note the reading's flaw as the fault.
 
-
-@inlined
-def _advance_clock(world: Record, memory: Record, stamp: float) -> bool:
-    """A stamp that is no later than the last counts as one period, to be taken off the next.
-
-    If the next one follows on from it, the clock has been set back.
+    `readings` has the angles and the speeds, and then the angles of the last try, if it had any.
     """
-    elapsed = stamp - memory.stamp - memory.unstamped
-    if stamp <= memory.stamp and stamp > memory.odd_stamp and memory.unstamped:
-        elapsed, memory.stamp = stamp - memory.odd_stamp, -math.inf
-    if abs(stamp) < math.inf and (stamp > memory.stamp or not memory.started):
-        shortest = min(stamp - memory.stamp, 0.25 * world.dt)
-        memory.period = max(elapsed, shortest) if memory.started else world.dt
-        memory.stamp, memory.unstamped = stamp, 0.0
-        return True
-    memory.period, memory.odd_stamp = world.dt, stamp
-    memory.unstamped += world.dt
-    return False
+    world, memory = worlds[0], records[0]
+    q = load(readings[0], 0, view(memory.q))
+    jump = abs(_shortest(world, q - load(readings[2], 0, q)))
+    flaw = _plain_flaw(world, readings, elapsed)
+    store(readings[2], 0, q + (math.nan if largest(flaw) else 0.0))
+    flaw = select(flaw, flaw, JUMPED * less(_SLACK + _JOG * elapsed, jump))
+    for joint in range(len(q)):
+        if flaw[joint]:
+            faults.declare(memory, flaw[joint], joint)
+            return False
 
-
-@inlined
-def _start(
-    world: Record,
-    memory: Record,
-    angles: Vector,
-    speeds: Vector,
-    has_speeds: bool,
-    flaw: Vector,
-    is_live: bool,
-) -> int:
-    """Take the reading as it is, with no prediction to hold it against."""
-    lower, upper, middle = view(world.arm.min_angle), view(world.arm.max_angle), view(world.middle)
-    q = view(memory.q) + wrap(angles - view(memory.q))
-    if not memory.started:
-        is_free = less(ABSURD, upper - lower)
-        moves = maximum(is_free, less(_PAST_A_LIMIT, abs(angles - clip(angles, lower, upper))))
-        assign(q, select(moves, middle + wrap(angles - middle), angles))
-        assign(view(memory.turns), is_free * (angles - q))
-    elif not is_live and not largest(view(memory.untrusted)):
-        farthest = memory.period * (abs(view(memory.dq)) + _UNDRIVEN)
-        flaw = select(flaw, flaw, JUMPED * less(farthest, abs(q - view(memory.q))))
-    flaw = _outside(world, q, flaw)
-    assign(view(memory.flaw), flaw)
-    assign(view(memory.untrusted), select(flaw, view(memory.untrusted) + world.dt, 0.0))
-    if is_live:
-        faults.check_readings(world, memory)
-    memory.running = 0.0
-    if largest(flaw):
-        return GUESSED if memory.started else BLIND
-    if memory.started and not has_speeds:
-        speeds = (q - view(memory.q)) / memory.period * (not is_live)
-    for field in (memory.q, memory.trusted_q):
+    weight = dynamics.gravity_torque(dynamics.nominal_chain(world.arm), q)
+    weight = clip(weight, -view(world.arm.max_torque), view(world.arm.max_torque))
+    assign(view(memory.carried), world.adds_gravity * weight)
+    holding = clip(weight - view(memory.carried), -view(world.motors), view(world.motors))
+    if world.has_servo:
+        lower, upper = minimum(view(world.arm.min_angle), q), maximum(view(world.arm.max_angle), q)
+        assign(holding, clip(q + holding / view(world.kp), lower, upper))
+    for field in (memory.q, memory.q_read, memory.angles):
         assign(view(field), q)
-    for field in (memory.dq, memory.trusted_dq, memory.read_dq, memory.mean_dq):
-        assign(view(field), speeds)
-    assign(view(memory.read_q), angles)
-    screening.expect_anything(memory)
-    memory.started = 1.0
-    return FIRST
+    assign(view(memory.speeds), load(readings[1], 0, q))
+    assign(view(memory.command), holding)
+    for age in range(len(recent)):
+        assign(view(recent[age].command), holding)
+        recent[age].misfit = _PRIOR * abs(age * world.dt - _USUAL_LATENCY)
+    assign(view(memory.resolution), _COARSEST)
+    memory.due = world.dt
+    return True
 
 
-@inlined
-def _outside(world: Record, q: Vector, flaw: Vector) -> Vector:
-    past = q - clip(q, view(world.arm.min_angle), view(world.arm.max_angle))
-    return select(flaw, flaw, OUTSIDE * less(_PAST_A_LIMIT, abs(past)))
-
-
-@inlined
-def _follow(
-    world: Record,
-    memory: Record,
-    recent: Array,
-    angles: Vector,
-    speeds: Vector,
-    has_speeds: bool,
-    flaw: Vector,
+@kernel
+def follow(
+    worlds: Array, records: Array, recent: Array, readings: Array, elapsed: float, has_speeds: bool
 ) -> int:
-    tick = compare(world, memory, recent, angles, speeds, has_speeds)
-    flaw = screening.screen(world, memory, tick, has_speeds, _outside(world, tick.q, flaw))
-    q, dq = select(flaw, tick.expected_q, tick.q), select(flaw, tick.expected_dq, tick.dq)
-    memory.repeated = not largest(tick.moved)
-    if has_speeds:
-        faults.check_speeds(memory, tick.moved, 0.5 * (speeds + view(memory.read_dq)))
+    """Take a reading within a run. `elapsed` is as `Clock.advance` gives it."""
+    world, memory = worlds[0], records[0]
+    memory.elapsed += elapsed if elapsed else world.period
+    memory.due -= world.period
+    expected = _expected(memory)
+    angles = load(readings[0], 0, expected)
+    turns = view(world.is_endless) * math.tau * rint((angles - expected) / math.tau)
+    q, speeds = angles - turns, load(readings[1], 0, expected)
+    has_sensor = has_speeds and not memory.distrusts
 
-    last_q, last_dq, chain = view(memory.q), view(memory.dq), dynamics.nominal_chain(world.arm)
-    ddq = (dq - last_dq) / memory.period
-    shown = dynamics.inverse_dynamics(chain, 0.5 * (last_q + q), 0.5 * (last_dq + dq), ddq)
-    counts = (1.0 - abs(tick.limit)) * (1.0 - less(0.0, flaw + view(memory.untrusted)))
-    assign(view(memory.torque), _applied(optional(world, "servo"), memory, q, dq))
-    _learn_load(world, memory, tick, shown, counts)
+    flaw = _plain_flaw(world, readings, elapsed)
+    is_due = memory.due <= 0.5 * world.period
+    if is_due:
+        _note_change(memory, q, q - expected)
+        assign(flaw, select(flaw, flaw, STUCK * _is_stuck(world, memory, speeds, q - expected)))
+    assign(flaw, select(flaw, flaw, JUMPED * _has_jumped(memory, q - expected)))
+    if not largest(view(memory.flaw)):  # a garbled reading may look right in some of its joints
+        if is_due and has_sensor and memory.running and not largest(flaw):
+            assign(flaw, JUMPED * less(_GLITCH, _sensor_miss(memory, q - view(memory.q), speeds)))
+        assign(flaw, select(flaw, flaw, largest(flaw * less(flaw, STUCK))))
+    if largest(flaw) >= JUMPED and elapsed > 2.0 * world.period:  # its stamp may be what is wrong
+        memory.elapsed -= elapsed - world.period
 
-    assign(view(memory.mean_dq), select(flaw, dq, (q - view(memory.trusted_q)) / tick.waited))
-    assign(view(memory.q), q)
-    assign(view(memory.dq), dq)
     assign(view(memory.flaw), flaw)
-    assign(view(memory.untrusted), select(flaw, tick.waited, 0.0))
-    assign(view(memory.trusted_q), select(flaw, view(memory.trusted_q), q))
-    assign(view(memory.trusted_dq), select(flaw, view(memory.trusted_dq), dq))
-    assign(view(memory.read_q), angles)
-    assign(view(memory.read_dq), speeds)
-    faults.check_motors(world, memory, recent, shown, counts, abs(tick.limit))
-    faults.check_readings(world, memory)
+    assign(view(memory.angles), select(flaw, view(memory.angles), q))
+    is_near = less(abs(q - expected), _PAST_A_LIMIT)
+    assign(view(memory.turns), select(is_near + less(flaw, 0.5), turns, view(memory.turns)))
+    if not is_due:
+        return BETWEEN
+    _estimate(world, memory, recent, q, speeds, has_sensor)
     return GUESSED if largest(flaw) else MEASURED
 
 
 @inlined
-def _learn_load(world: Record, memory: Record, tick: Tick, shown: Vector, counts: Vector) -> None:
-    """It is what no recent command explains of the torque that the motion has `shown`."""
-    moves, still, others = less(0.0, abs(tick.moved)), view(memory.still), view(memory.load)
-    assign(still, select(moves, 0.0, still + memory.period))
-    rate = counts * less(still, _STILL_TIME) * minimum(memory.period / _LOAD_TIME, 1.0)
-    others += rate * (shown - others - clip(shown - others, tick.least, tick.most))
-    assign(others, clip(others, -view(world.strength), view(world.strength)))
-    faded = view(memory.largest_load) * math.exp(-memory.period / _FADING_TIME)
-    assign(view(memory.largest_load), maximum(moves * abs(others), faded))
-    misfit = view(memory.misfit)
-    misfit += rate * moves * (abs(shown - view(memory.torque)) / view(world.strength) - misfit)
+def _expected(memory: Record) -> Vector:
+    time = memory.elapsed
+    return view(memory.q) + time * (view(memory.dq) + (0.5 + memory.age) * time * view(memory.ddq))
 
 
 @inlined
-def _applied(gains: Record | None, memory: Record, q: Vector, dq: Vector) -> Vector:
-    if gains is None:
-        return view(memory.command)
-    loop = servo.servo_at(gains, view(memory.command))
-    return servo.mean_torque(loop, view(memory.q), view(memory.dq), q, dq, memory.period)
+def _estimate(
+    world: Record, memory: Record, recent: Array, angles: Vector, speeds: Vector, has_sensor: bool
+) -> None:
+    """The state for a decision. Speeds come from the sensor for as long as it can be trusted."""
+    last_q, last_dq, flaw, time = view(memory.q), view(memory.dq), view(memory.flaw), memory.elapsed
+    expected, waited = _expected(memory), view(memory.unread) + time
+    q = select(flaw, expected, angles)
+    dq = (expected - last_q) / time + (q - expected) / waited
+    assign(speeds, select(flaw, last_dq + time * view(memory.ddq), speeds))
+    if has_sensor and not largest(flaw):
+        _check_sensor(memory, q - last_q, speeds)
+    assign(view(memory.speeds), speeds)
+    memory.age = 0.5
+    if has_sensor and not memory.distrusts:
+        memory.age = 0.0
+        is_still = less(max(faults.STILL_TIME - time, 0.0), view(memory.still))
+        assign(dq, select(is_still, dq, speeds))
+    # An adaptive controller learns how old its speeds are, and the nominal model would mislead it.
+    lateness = 0.0 if world.is_adaptive else memory.age * time + 0.5 * (world.dt - world.period)
+    assign(view(memory.seen_dq), dq + lateness * view(memory.ddq))
+
+    if memory.running:  # the arm may not have begun at rest
+        faults.judge(world, memory, recent, q, dq)
+    trail = view(memory.trail)
+    assign(trail, math.exp(-time / _TRAIL_TIME) * trail + select(flaw, 0.0, last_q - q))
+    assign(last_q, q)
+    assign(last_dq, dq)
+    assign(view(memory.unread), select(flaw, waited, 0.0))
+    memory.step = time
+    memory.running += time
+    memory.elapsed = 0.0
+    memory.due += world.dt
+
+
+@inlined
+def _shortest(world: Record, turn: Vector) -> Vector:
+    """Only a joint without limits may report its angle on any turn."""
+    return select(view(world.is_endless), wrap(turn), turn)
+
+
+@inlined
+def _plain_flaw(world: Record, readings: Array, elapsed: float) -> Vector:
+    lower, upper = view(world.arm.min_angle), view(world.arm.max_angle)
+    angles, speeds = load(readings[0], 0, lower), load(readings[1], 0, lower)
+    is_finite = less(abs(angles), _ABSURD) * less(abs(speeds), _ABSURD)
+    is_outside = less(_PAST_A_LIMIT, abs(angles - clip(angles, lower, upper)))
+    return select(is_finite, select(is_outside, OUTSIDE, GOOD if elapsed else UNSTAMPED), MISSING)
+
+
+@inlined
+def _has_jumped(memory: Record, surprise: Vector) -> Vector:
+    """A surprise is believed only once it has grown twice, as that of a flung joint does."""
+    waited = view(memory.unread) + memory.elapsed
+    doubt = (0.5 + memory.age) * waited * (view(memory.unsure) + view(memory.grip))
+    speed = (_SLACK_SPEED if memory.running else _JOG) + 0.5 * abs(view(memory.dq)) + doubt
+    speed += _FASTEST * less(1.5, view(memory.growths))
+    return less(_SLACK + waited * speed, abs(surprise))
+
+
+@inlined
+def _note_change(memory: Record, q: Vector, surprise: Vector) -> None:
+    """The least change so far is taken for a step of the encoder."""
+    change, resolution = abs(q - view(memory.q_read)), view(memory.resolution)
+    assign(view(memory.still), less(change, 1e-12) * (view(memory.still) + memory.elapsed))
+    assign(resolution, select(less(1e-12, change), minimum(change, resolution), resolution))
+    assign(view(memory.q_read), q)
+
+    ratio, growths = surprise / view(memory.surprise), view(memory.growths)
+    has_grown = less(1.1, ratio) * less(ratio, 5.0) * less(0.0, view(memory.unread))
+    assign(growths, has_grown * (growths + 1.0))
+    assign(view(memory.surprise), surprise)
+
+
+@inlined
+def _is_stuck(world: Record, memory: Record, speeds: Vector, surprise: Vector) -> Vector:
+    """An angle that has not changed, though its joint has a speed that nothing has stopped.
+
+    If no angle has changed, the others are no better.
+    """
+    time, is_same = memory.elapsed, less(0.0, view(memory.still))
+    coasted = select(view(memory.unread), surprise, time * view(memory.dq))
+    missed = minimum(abs(surprise), abs(coasted)) - 0.5 * time * time * view(memory.grip)
+    if world.has_servo:  # it stops a joint at will
+        ahead = time * view(memory.velocity)
+        assign(missed, minimum(missed, select(-surprise, ahead, -ahead)))
+    sensed = (not memory.age) * time * (abs(speeds) - _SPEED_NOISE)
+    is_stuck = is_same * less(_LEAST_MISS + 1.5 * view(memory.resolution), maximum(missed, sensed))
+    return is_stuck if largest(1.0 - is_same) else is_same * largest(is_stuck)
+
+
+@inlined
+def _sensor_miss(memory: Record, moved: Vector, speeds: Vector) -> Vector:
+    """How far the sensor's speeds are from adding up to the angles' change, in usual errors."""
+    time = memory.elapsed
+    usual = view(memory.resolution) + time * (_SPEED_NOISE + time * view(memory.unsure) / 16.0)
+    return abs(moved - 0.5 * time * (speeds + view(memory.speeds))) / usual
+
+
+@inlined
+def _check_sensor(memory: Record, moved: Vector, speeds: Vector) -> None:
+    """Give up a sensor that disagrees with the angles, in this step or over the last few.
+
+    It may have another unit, always read zero, or sit on a rotor that rattles in its gear.
+    """
+    time, slip, travel = memory.elapsed, view(memory.slip), view(memory.travel)
+    keep = math.exp(-time / _SLIP_TIME)
+    follows_a_guess = largest(view(memory.unread)) > 0
+    if not follows_a_guess:
+        assign(slip, keep * slip + moved - 0.5 * time * (speeds + view(memory.speeds)))
+    assign(travel, keep * travel + abs(moved))
+    is_slipping = largest(slip / (4.0 * _COARSEST + 0.3 * travel)) > 1.0
+    most = _GLITCH if follows_a_guess else 1.0
+    if is_slipping or largest(_sensor_miss(memory, moved, speeds)) > most:
+        memory.distrusts = 1.0

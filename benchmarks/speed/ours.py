@@ -172,11 +172,12 @@ def predictions(
     return lambda: float(statistic(time_calls(task, agent, 0, episodes)))
 
 
-def driver_ticks(env_id: str, action: str = "torque") -> Case:
-    """A whole tick, with adaptive OSC's call, in episodes under `hardware`."""
+def driver_ticks(env_id: str, action: str, between: bool) -> Case:
+    """A call with adaptive OSC's in it, or one `between` those, in episodes under `hardware`."""
     task = choose_task(env_id, None, action=action).under("hardware")
     env = task.make().unwrapped
-    driver = agents.Driver(agents.OSC(env, adaptive=True), env)
+    agent, period = agents.OSC(env, adaptive=True), env.dt / (1 + between)
+    driver = agents.Driver(agent, env, period=period, robot_adds_gravity=False)
 
     def case() -> float:
         total, episodes = 0.0, 5
@@ -184,8 +185,10 @@ def driver_ticks(env_id: str, action: str = "torque") -> Case:
             env.reset(seed=seed)
             driver.reset()
             for step in range(task.steps):
-                reading, started = (step * env.dt, env.q, env.target, env.dq), time.perf_counter()
-                command = driver.step(*reading)
+                for later in (0.0, period) if between else (0.0,):
+                    reading = step * env.dt + later, env.q + later * env.dq, env.target, env.dq
+                    started = time.perf_counter()
+                    command = driver.step(*reading)
                 total += time.perf_counter() - started
                 env.step(servo.actions(task.definition, command))
         return total / (episodes * task.steps)

@@ -150,9 +150,10 @@ def links(rounds: int) -> Table:
 
 
 def driver(rounds: int) -> Table:
-    cases = Comparison("One tick of a Driver, with adaptive OSC")
+    cases = Comparison("One call of a Driver, with adaptive OSC")
     for env, action in itertools.product((ENV, ROBOT_ENV), ACTIONS):
-        cases.add(f"{env}, {action}", ours.driver_ticks, env, action)
+        cases.add(f"{env}, {action}, asking the agent", ours.driver_ticks, env, action, False)
+        cases.add(f"{env}, {action}, between", ours.driver_ticks, env, action, True)
     return cases.table(rounds)
 
 

@@ -110,7 +110,7 @@ def test_the_docs_go_from_a_fitted_file_to_a_driver_whose_log_can_be_fitted():
     code = re.search(r"^```py\n(.*?)^```", page, re.M | re.S)[1]
     true, q, dq = changed(TWO_LINK, masses=TWO_LINK.masses * [1.2, 0.8]), np.ones(2), np.zeros(2)
     names = {"time": 0.0, "q": q, "target": true.hand(q)}
-    exec(code.replace("(agent, env)", "(agent, env, log='log.csv')"), names)
+    exec(code.replace("(agent, env, ", "(agent, env, log='log.csv', max_hand_speed=None, "), names)
     targets, command = (
         true.hand(np.random.default_rng(0).uniform(0.3, 2.3, (20, 2))),
         names["command"],

@@ -34,7 +34,7 @@ FORMAT_1, FORMAT_2, FORMAT_4 = (FIXTURES / f"format{number}" for number in (1, 2
 
 
 def describe(name, thing):
-    if not callable(thing):
+    if not callable(thing) or thing is agents.DriverError:
         return name
     parameters = inspect.signature(thing).parameters.values()
     return name + str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
@@ -46,7 +46,7 @@ def public_interface():
             thing, path = getattr(module, name), f"{module.__name__}.{name}"
             assert thing.__doc__, path
             yield describe(path, thing)
-            inherited = name in ("ArmVecEnv", "Result", "Disturbances", "Task")
+            inherited = name in ("ArmVecEnv", "Result", "Disturbances", "Task", "DriverError")
             for member in dir(thing) if inspect.isclass(thing) and not inherited else ():
                 if member == "Options":
                     yield from (

@@ -1,0 +1,113 @@
+"""The simulated arm that a driver shows its agent. The task's own code writes the observations."""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.environment import Setting
+from arm_envs import checks
+from arm_envs.compiled.jit import ALL_WELL, Array
+from arm_envs.task.simulation import Simulation
+
+# The parts of an observation that say what the arm is to do, and the episode's fields for them.
+_GOALS = {"target": "target", "orientation": "orientation", "path": "ahead", "circles": "obstacles"}
+_IN_WORDS = {
+    "target": "the point",
+    "orientation": "its quaternion (w, x, y, z)",
+    "path": "perhaps the points of the next 10 steps",
+    "circles": "each obstacle's centre and radius",
+    "goal": "the task's goal",
+}
+_ROW = np.arange(1)
+
+
+class SimulatedArm:
+    """Under torques it is put into the real arm's state. Under servos it moves by itself."""
+
+    def __init__(self, setting: Setting) -> None:
+        arm, dt, substeps, self._task = setting
+        self._simulation = simulation = Simulation(
+            self._task.source, arm, None, dt=dt, substeps=substeps, action=self._task.action
+        )
+        simulation.reset(_ROW, 0, None)
+        episode, layout = simulation.episodes[0], self._task.layout
+        names = set(episode.dtype.names) - {"conditions"}
+        self._fields = {name: episode[name][..., 0] for name in names}
+        self._goals = {part: self._fields[name] for part, name in _GOALS.items() if part in layout}
+        if not self._goals:  # a user's task
+            size = len(self._task.goal(simulation, 0))  # type: ignore[attr-defined]
+            self._goals = {"goal": simulation.data[0, :size]}  # type: ignore[index]
+        self._size = sum(each.size for each in self._goals.values())
+        self._target = b""
+        self._outputs = np.empty(layout.size, np.float32), *simulation.new_outputs()
+        self._arguments = simulation.task, simulation.episodes, simulation.data, _ROW
+        self._look = simulation.kernels.look.entry(*self._arguments, *self._outputs)
+
+    def checked(self, target: ArrayLike) -> Array:
+        """As one flat array. A path that is only its first point stands still."""
+        flat = checks.real_array("target", target).astype(float).ravel()
+        if "path" in self._goals and len(flat) == self._goals["target"].size:
+            flat = np.resize(flat, self._size)
+        if len(flat) != self._size:
+            parts = ", and then ".join(_IN_WORDS[part] for part in self._goals)
+            raise ValueError(f"target must be {self._size} numbers: {parts}. It has {len(flat)}")
+        return flat
+
+    def aim(self, target: Array) -> bool:
+        """Take a checked target, if it is usable. A user's task starts anew with a new goal."""
+        if (key := target.tobytes()) == self._target:
+            return True
+        values, start = {}, 0
+        for part, field in self._goals.items():
+            values[part] = target[start : start + field.size].reshape(field.shape)
+            start += field.size
+        length = math.hypot(*values.get("orientation", [1.0]))
+        if not (np.abs(target).max() < 1e30 and length > 1e-9):
+            return False
+        for part, field in self._goals.items():
+            field[...] = values[part] / (length if part == "orientation" else 1.0)
+        self._target = key
+        self._fields["steps"][...] = 0.0
+        points = [values[part] for part in ("target", "path") if part in values]
+        base = self._task.arm.geometry.base[: self._task.arm.dimensions]
+        self.distance = max(
+            (np.linalg.norm(each - base, axis=-1).max() for each in points), default=0
+        )
+        return True
+
+    @property
+    def has_target(self) -> bool:
+        return bool(self._target)
+
+    def restart(self, q: Array) -> None:
+        """At rest, with no target."""
+        self.put(np.clip(q, self._task.arm.min_angle, self._task.arm.max_angle), 0.0)
+        self._target = b""
+        self.distance = 0.0  # m from the base to the target
+        if "goal" in self._goals:
+            self._fields["u"][...] = self._fields["last_u"][...] = 0.0
+
+    def put(self, q: Array, dq: Array | float) -> None:
+        self._fields["q"][...] = q
+        self._fields["dq"][...] = dq
+
+    def observe(self) -> Array:
+        if self._look(*self._arguments, *self._outputs) != ALL_WELL:
+            raise self._task.explain(self._simulation, 0)  # type: ignore[misc]
+        return self._outputs[0].copy()
+
+    def try_step(self, action: Array) -> tuple[Array, Array, Array]:
+        """The angles, speeds and mean torques that the servos would give. Nothing is advanced."""
+        self._simulation.step(action, *self._outputs)
+        episodes = self._simulation.episodes
+        self._simulation.undo_step()
+        return episodes["q"][0, :, 0], episodes["dq"][0, :, 0], episodes["torque"][0, :, 0]
+
+    def count_step(self, torque: Array) -> None:
+        """A user's task may observe the last torques, and the step. It stays in its last one."""
+        if "goal" in self._goals:
+            fields = self._fields
+            fields["last_u"][...] = fields["u"]
+            fields["u"][...] = torque
+            fields["steps"][...] = min(fields["steps"] + 1, self._task.steps - 1)
