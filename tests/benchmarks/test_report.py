@@ -259,6 +259,15 @@ def test_every_series_is_named_inside_the_plot_and_no_names_overlap(kind):
     assert all(axes.bbox.padded(3).count_contains(box.corners()) == 4 for box in boxes)
 
 
+def test_gaps_and_users_names_do_not_upset_a_chart_and_what_is_not_drawn_has_no_name():
+    nan, name = np.nan, "$\\no_math{$"
+    series = {name: ([1, 2, nan, 1, 2, nan], [1, 2, nan, 3, 4, nan]), "none": ([1, 2], [nan, nan])}
+    series |= {"empty": ([], []), "lone": ([1, 2, 3], [2, nan, nan])}
+    figure = draw(series, xscale="log")
+    assert [text.get_text() for text in figure.axes[0].texts] == [name, "lone"]
+    assert b"<svg" in charts._svg(figure)
+
+
 def test_a_name_lies_nearest_to_its_own_point():
     series = {f"p{x}{y}": (x, y) for x in range(4) for y in range(5)}
     (axes,) = draw(series).axes

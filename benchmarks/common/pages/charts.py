@@ -10,14 +10,15 @@ from typing import Any, Literal
 
 import matplotlib
 import numpy as np
+import textalloc
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Rectangle
 from matplotlib.scale import SymmetricalLogScale
 from matplotlib.ticker import FuncFormatter, NullLocator
-
-from benchmarks.common.pages.labels import label_directly
 
 Series = Mapping[str, tuple[Any, Any]]  # x and y, by name
 Styles = Mapping[str, dict[str, Any]]
@@ -26,6 +27,7 @@ _COLOURS = [*matplotlib.color_sequences["tab10"], "#1b2a6b", "#0b6b57", "#d9a400
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
 _LONGEST_LABEL = 28
+_SPACING, _MOST_DOTS = 10, 150  # of the dots along a line that names keep clear of: pixels, count
 
 
 @dataclasses.dataclass(frozen=True)
@@ -96,8 +98,58 @@ def draw(
     ]
     with warnings.catch_warnings(action="ignore"):
         TightLayoutEngine(pad=0.4).execute(figure)
-        label_directly(axes, axes.lines[: len(labels)], labels)
+        _label(axes, dict(zip(axes.lines, labels, strict=False)))
     return figure
+
+
+def _label(axes: Axes, names: Mapping[Line2D, str]) -> None:
+    """Name each series where it lies farthest from the others. The layout must be final."""
+    traces = {line: dots for line in names if len(dots := _dots(axes, line))}
+    if not traces:
+        return
+    anchors: list[np.ndarray] = []
+    for own in traces.values():
+        crowd = np.sum([_nearness(own, other, 8) for other in traces.values()], axis=0)
+        for anchor in anchors:  # so that the names of lines that coincide spread out
+            crowd += 0.3 * _nearness(own, anchor[None], 50)
+        anchors.append(own[np.argmin(crowd)])
+    to_data = axes.transData.inverted().transform
+    x, y = to_data(np.array(anchors)).T
+    drawn = to_data(np.vstack(list(traces.values())))
+    colours = [0.8 * np.array(to_rgb(line.get_color())) for line in traces]
+    axes.autoscale(False)  # or the leader lines would move the view
+    textalloc.allocate(
+        axes,
+        x,
+        y,
+        [names[line] for line in traces],
+        x_scatter=drawn[:, 0],
+        y_scatter=drawn[:, 1],
+        scatter_sizes=np.full(len(drawn), 3.0),  # type: ignore[arg-type]  # pixels
+        textsize=8.5,
+        textcolor=colours,
+        linecolor=colours,
+        linewidth=0.6,
+        margin=0.004,
+        max_distance=0.7,
+        nbr_candidates=1000,
+        parse_math=False,
+    )
+
+
+def _dots(axes: Axes, line: Line2D) -> np.ndarray:
+    """Pixels at equal distances along the part of a line that is in view."""
+    dots = axes.transData.transform(line.get_xydata())
+    if (lengths := np.nan_to_num(np.hypot(*np.diff(dots, axis=0).T), posinf=0)).any():  # 0 in a gap
+        along = np.cumsum([0, *lengths])
+        at = np.linspace(0, along[-1], min(2 + int(along[-1] / _SPACING), _MOST_DOTS))
+        dots = np.column_stack([np.interp(at, along, values) for values in dots.T])
+    return np.array([dot for dot in dots if axes.bbox.padded(1).contains(*dot)])
+
+
+def _nearness(dots: np.ndarray, others: np.ndarray, pixels: float) -> np.ndarray:
+    """For each dot: 1 on one of the others, and 1/e at so many pixels from the nearest."""
+    return np.exp(-np.linalg.norm(dots[:, None] - others, axis=2).min(axis=1) / pixels)
 
 
 def signed_log_axis(values: Sequence[float]) -> dict[str, Any]:
