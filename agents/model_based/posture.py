@@ -92,6 +92,7 @@ def _remembered_pose(posture: Posture, model: Model, target: Vector, q: Vector) 
     rest = window(memory, _POSES + len(q), q)
     travel = goals.distance(before, target, model.reach) if memory[_AGE] else 0.0
     has_jumped = travel > _JUMP * max(model.dt / DT, 1.0)
+    is_new = has_jumped or not memory[_AGE]
     if travel:
         memory[_AGE] = 0.0 if has_jumped and not posture.is_kept else _FREE_TIME
     memory[_AGE] += model.dt
@@ -101,7 +102,8 @@ def _remembered_pose(posture: Posture, model: Model, target: Vector, q: Vector) 
     if is_free or has_jumped:
         start = q + _pull(model, q, rest, 0.0 if is_free else travel)
         assign(last, _nearest_pose(model, target, start))
-        if largest(last - q) > _SAME_POSTURE and inverse.miss(model.chain, target, q) < _SLIGHT:
+        is_far = largest(last - q) > _SAME_POSTURE
+        if is_new and is_far and inverse.miss(model.chain, target, q) < _SLIGHT:
             assign(last, q)
             memory[_AGE] = _FREE_TIME
         if is_free:

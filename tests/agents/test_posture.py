@@ -131,6 +131,17 @@ def test_a_new_pose_that_is_all_but_met_calls_for_no_other_posture():
     assert_allclose(angles, poses, atol=0.05)
 
 
+def test_a_first_pose_that_is_all_but_met_on_the_way_is_still_met_exactly():
+    env, start = gym.make_vec("ArmPose-v0", 1, arm=WRIST), turned(WRIST, 6, [6.3])[0]
+    agent, layout, pose = agents.PD(env), env.definition.layout, turned(WRIST, 6, [6.31])[0]
+    turn = Rotation.from_matrix(WRIST.hand_rotation(pose)).as_quat(scalar_first=True)
+    options = {"q": start, "target": WRIST.hand(pose), "orientation": turn}
+    beside, _ = env.reset(options=options)
+    before = beside.copy()
+    before[:, layout["q"]] = turned(WRIST, 6, [6.0])[0]
+    assert agent.predict(beside, agent.predict(before)[1])[0][0, 6] < -0.1
+
+
 @pytest.mark.parametrize(
     ("name", "arm"), [*((name, THREE_LINK) for name in CONTROLLERS), ("osc", PANDA)]
 )
