@@ -102,7 +102,7 @@ class SavedModel:
         _require_action_space(str(path), self._model, task)
 
         file = self._statistics_file(saw_normalized(self._model, task))
-        note = f"normalised by {file}" if file else "not normalised"
+        note = f"normalised by {file.name}" if file else "not normalised"
         is_stock = arm in STOCK_ARMS.values() and task.action == "torque" and not task.signature()
         if not (self._policy or is_stock):
             note += "; the file does not say that it was trained on this arm and task"

@@ -58,12 +58,11 @@ def load_arm(source: ArmSource) -> SerialArm:
 def load_model(path: Path) -> "ImportedArm":
     """Import a model file. Whatever the import had to assume gets a warning."""
     from arm_envs.importing.files import import_arm  # a stock arm's start does not wait for it
+    from arm_envs.importing.model import AmbiguousModelError
 
     try:
         imported = import_arm(path)
-    except ValueError as error:
-        if not any(flag in str(error) for flag in ("(--joints)", "(--hand)", "(--max-torque)")):
-            raise
+    except AmbiguousModelError as error:
         raise ValueError(
             f"{error}. Those flags go to `arm-bench import {path} --out arm.toml`, "
             "and that file to --arm"

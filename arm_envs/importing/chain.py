@@ -17,6 +17,7 @@ from arm_envs.importing.model import (
     HINGE,
     MIN_DISTANCE,
     SLIDING,
+    AmbiguousModelError,
     Frame,
     Joint,
     Link,
@@ -48,14 +49,14 @@ def choose_chain(
     kept = [model.joints[index] for index in chain]
     for joint in kept:
         if joint.kind != HINGE:
-            raise ValueError(
+            raise AmbiguousModelError(
                 f"{joint.name} is a {joint.kind} joint, and an arm has hinges. To lock it, leave "
                 "it out of `joints` (--joints)"
             )
     for coupling in dict.fromkeys(joint.coupling for joint in kept if joint.coupling):
         coupled = listed(joint.name for joint in kept if joint.coupling == coupling)
         if joints is None:
-            raise ValueError(
+            raise AmbiguousModelError(
                 f"an arm has no closed loop and its joints move freely, but a coupling binds "
                 f"{coupled}: {coupling}. Naming the `joints` (--joints) drops the coupling"
             )
@@ -182,7 +183,7 @@ def _main_branch(model: Model, fork: int, branches: list[int]) -> int:
     if len(branches) == 1:
         return branches[0]
     where = "at its base" if fork == GROUND else f"after {model.joints[fork].name}"
-    raise ValueError(
+    raise AmbiguousModelError(
         f"the robot branches {where} into {listed(model.names(branches))}, and an arm is one "
         "chain. Choose one by giving its end as `hand` (--hand), such as "
         + listed(_end_of(model, branch) for branch in branches)
@@ -257,7 +258,7 @@ class LastLink:
         if given is not None:
             return self._at_distance(checks.number("hand", given, MIN_DISTANCE, 1e6), guess, notes)
         if not guess:
-            raise ValueError(
+            raise AmbiguousModelError(
                 f"nothing shows where the link after {self._joint.name} ends. Give `hand` "
                 f"(--hand): its distance in m from that joint{self._choices()}"
             )

@@ -17,6 +17,7 @@ from arm_envs.importing.chain import LastLink, are_parallel, choose_chain, skew
 from arm_envs.importing.model import (
     MIN_DISTANCE,
     TINY,
+    AmbiguousModelError,
     Frame,
     ImportedArm,
     Joint,
@@ -64,7 +65,7 @@ def convert(
 
     is_planar = not spatial and _suits_a_plane(joints, frame.point, notes)
     if len(chain) > (MAX_LINKS if is_planar else MAX_SPATIAL_LINKS):
-        raise ValueError(
+        raise AmbiguousModelError(
             f"a spatial arm has up to {MAX_SPATIAL_LINKS} joints and a planar one {MAX_LINKS}; got "
             f"{len(chain)}. Give `joints` (--joints) to lock some"
         )
@@ -260,7 +261,7 @@ def _spatial_arm(
     points = np.array([*(link.joint.point for link in links), hand.point])
     vectors = np.diff(points, axis=0)
     if np.linalg.norm(vectors, axis=1).sum() <= MIN_DISTANCE:
-        raise ValueError(
+        raise AmbiguousModelError(
             "the hand and all the joints are at one point. Give `hand` (--hand): a frame, or its "
             f"distance in m from {links[-1].joint.name}"
         )

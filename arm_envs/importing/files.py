@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from arm_envs import checks
 from arm_envs.importing.conversion import convert
-from arm_envs.importing.model import ImportedArm, Model
+from arm_envs.importing.model import AmbiguousModelError, ImportedArm, Model
 from arm_envs.importing.urdf import read_urdf
 from arm_envs.importing.xml_file import Reader
 
@@ -44,6 +44,8 @@ def import_arm(
     try:
         names = None if joints is None else list(joints)
         return convert(_read_model(Path(path)), names, hand, max_torque, spatial)
+    except AmbiguousModelError as error:
+        raise AmbiguousModelError(f"{path}: {error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

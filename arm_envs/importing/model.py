@@ -23,6 +23,10 @@ Vector = NDArray[Any]
 TINY = 1e-12  # m or kg, for a link that has none: an arm needs some
 
 
+class AmbiguousModelError(ValueError):
+    """The file is sound, but the user has to choose its joints or its hand."""
+
+
 @dataclasses.dataclass
 class Joint:
     name: str
