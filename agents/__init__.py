@@ -9,10 +9,10 @@ if TYPE_CHECKING:
     from agents.controllers.descent import FDSA, SPSA
     from agents.controllers.ilqr.controller import ILQR
     from agents.controllers.lqr import LQR
-    from agents.controllers.mppi.controller import MPPI
+    from agents.controllers.mppi import MPPI
     from agents.controllers.osc import OSC
     from agents.controllers.pd import PD
-    from agents.controllers.shield.filter import Shield
+    from agents.controllers.shield import Shield
     from agents.real_arm.driver import Driver, DriverError
     from agents.specs import load
 
@@ -24,7 +24,7 @@ _CONTROLLERS = {
     "FDSA": "controllers.descent",
     "OSC": "controllers.osc",
     "ILQR": "controllers.ilqr.controller",
-    "MPPI": "controllers.mppi.controller",
+    "MPPI": "controllers.mppi",
 }
 
 __all__ = [
@@ -45,8 +45,8 @@ __getattr__, __dir__ = lazy.exports(
     __name__,
     {
         **_CONTROLLERS,
-        "PID": "controllers.pid",
-        "Shield": "controllers.shield.filter",
+        "PID": "controllers.pd",
+        "Shield": "controllers.shield",
         "Driver": "real_arm.driver",
         "DriverError": "real_arm.driver",
         "load": "specs",

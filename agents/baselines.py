@@ -4,7 +4,7 @@ from agents.base import Agent, all_finite, observation_key
 from agents.environment import model_of
 from agents.loading import UnfitError
 from agents.model_based import posture
-from agents.model_based.setpoints import within_setpoints
+from agents.model_based.actuation import within_setpoints
 from agents.model_based.state_estimation import unfiltered_state
 from arm_envs.compiled.jit import ALL_WELL, Array, kernel, record
 from arm_envs.compiled.random_streams import uniform

@@ -11,8 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from agents import diagnostics
-from agents.solvers import descent, estimation
-from agents.solvers.directions import KINDS, fill_directions, orthogonalize_row
+from agents.solvers import descent
+from agents.solvers.differences import (
+    KINDS,
+    factor_gram,
+    fill_directions,
+    orthogonalize_row,
+    project,
+    solve_gram,
+    straddle,
+)
 from arm_envs import checks
 from arm_envs.compiled.jit import Floats
 
@@ -75,7 +83,7 @@ def jacobian(
     rows = np.eye(size) if directions is None else _matrix("directions", directions, size)
     if len(rows) < size:
         raise ValueError(f"Too few directions: {size} parameters need {size}; got {len(rows)}")
-    if not estimation.factor_gram(rows, 0.0, gram := np.empty((size, size))):
+    if not factor_gram(rows, 0.0, gram := np.empty((size, size))):
         raise ValueError(
             f"The directions are dependent: they span fewer than {size} dimensions. "
             "Draw more of them, or use orthogonal ones"
@@ -83,12 +91,12 @@ def jacobian(
     c, points = checks.number("c", c, 0, above=True), np.empty((2 * len(rows), size))
     if np.any(point + c == point):
         raise ValueError(f"c={c:g} is too small to change x={point}: raise c")
-    estimation.straddle(point, rows, c, points)
+    straddle(point, rows, c, points)
     values = _values(function, points)
     pairs, shape = values.reshape(len(rows), 2, values[0].size), (*values.shape[1:], size)
     estimate = np.empty((pairs.shape[2], size))
-    estimation.project(pairs.reshape(len(points), len(estimate)).astype(float), rows, c, estimate)
-    estimation.solve_gram(gram, estimate)
+    project(pairs.reshape(len(points), len(estimate)).astype(float), rows, c, estimate)
+    solve_gram(gram, estimate)
 
     def measure(steps: Floats) -> Floats:
         perturbed = point + (np.diag(steps)[:, None] * [[1], [-1]]).reshape(-1, size)

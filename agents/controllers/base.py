@@ -2,6 +2,16 @@
 
 A law is a compiled function `law(model, options, now, memory) -> torque`. `now` is a `Situation`,
 and `memory` is the law's own floats, all zero when an episode starts.
+
+Integral action for the feedback laws, in the series form that servo drives use:
+
+    u = feedforward + feedback + ki·∫ feedback dt
+
+The feedback speeds the arm up as much as it later slows it down, so a long move leaves little in
+the integral. A steady load keeps it growing until the error is gone.
+
+The integral is cancelled around the law as a load, so that the prediction for a `delay` knows of
+that load too. Without that, the prediction would be biased, and an error would remain.
 """
 
 import dataclasses
@@ -13,22 +23,30 @@ from typing import Any, ClassVar
 import numpy as np
 
 from agents.base import Agent, State, all_finite
-from agents.controllers.options import Options
+from agents.controllers.options import Options, weight
 from agents.environment import Setting, model_of
-from agents.model_based import (
-    discretization,
-    feedforward,
-    posture,
-    progress,
-    setpoints,
-    speed_limits,
+from agents.model_based import feedforward, posture
+from agents.model_based.actuation import (
+    command_like,
+    discretized,
+    within_setpoints,
+    without_gravity_and_damping,
 )
-from agents.model_based.adaptation import friction, layout, prediction, supervision
-from agents.model_based.adaptation.estimates import Estimates, read_estimates
-from agents.model_based.model import Model, Situation
-from agents.model_based.scales import Scales, scales_of
+from agents.model_based.belief import (
+    COMMANDS,
+    Belief,
+    belief_settings,
+    creeping_speed,
+    record_timing,
+    remember_command,
+    with_friction_cancelled,
+)
+from agents.model_based.estimates import Estimates, read_estimates
+from agents.model_based.learning import take_doubt
+from agents.model_based.limits import governed, saturate, speed_limit_fields
+from agents.model_based.model import Model, Situation, progress_settings, remember_torque
+from agents.model_based.scales import Scales, check_arm, check_task, scales_of
 from agents.model_based.state_estimation import estimate_state
-from agents.model_based.suitability import check_arm, check_task
 from arm_envs import checks
 from arm_envs.compiled.jit import (
     ALL_WELL,
@@ -41,9 +59,12 @@ from arm_envs.compiled.jit import (
     kernel,
     record,
 )
+from arm_envs.compiled.lanes import maximum
 from arm_envs.compiled.small import (
     assign,
     clip,
+    largest,
+    load,
     optional,
     store,
     view,
@@ -85,7 +106,7 @@ class Controller(Agent):
         self._steerable = arm  # with the limits that the law keeps to
         if task.action == "position":  # the law's model has no servos, which need the most substeps
             self._substeps = min(self._substeps, ample_substeps(arm, self.dt))
-            self._steerable = setpoints.within_setpoints(arm)
+            self._steerable = within_setpoints(arm)
         name, names = type(self).__name__, [each.name for each in dataclasses.fields(self.Options)]
         checks.known(f"{name} option", options, names)
         self._option_names = {"cost", *names}
@@ -102,17 +123,17 @@ class Controller(Agent):
         """Friction is cancelled around the law, which is quicker, unless a user sees its plans."""
         arm, scales = self.arm, scales_of(self.arm, self.dt)
         # All that does not depend on the law, so that what reads only this compiles once for all.
-        world, shared = layout.settings(arm, self.dt, self.options, scales)
+        world, shared = belief_settings(arm, self.dt, self.options, scales)
         world |= stop_fields(self._steerable) | {"arm": arm.record[0], "dt": self.dt}
         world |= {
             "substeps": self._model_substeps(shows_plans),
-            "creep": friction.creeping_speed(arm, scales, self.options.adaptive),
+            "creep": creeping_speed(arm, scales, self.options.adaptive),
         }
-        world |= speed_limits.fields(arm, self.dt, self.options.adaptive)
+        world |= speed_limit_fields(arm, self.dt, self.options.adaptive)
         if self._task.action == "position":
             substeps = servo_substeps(arm, self.dt, self._substeps)
             world |= servo.servo_fields(arm, self.dt, substeps)
-        episode, shared = progress.settings(self._task, shared)
+        episode, shared = progress_settings(self._task, shared)
         if self._has_goal_pose:
             remembered, shared = posture.settings(self._steerable, self._keeps_posture, shared)
             world |= remembered
@@ -189,7 +210,7 @@ class Controller(Agent):
         return 0
 
     def _review(self, memory: Array) -> None:
-        if self.options.adaptive and len(memory) and supervision.take_doubt(memory):
+        if self.options.adaptive and len(memory) and take_doubt(memory):
             warnings.warn(
                 f"{type(self).__name__} cannot explain how the arm moves, so its estimates make no "
                 "sense. Is the arm held or overloaded, or is a sign, a unit or the model wrong?",
@@ -199,13 +220,13 @@ class Controller(Agent):
     def record_sent_action(self, state: State, actions: Array) -> None:
         world, command = self._settings[0]["world"], servo.commands(self._task, actions)
         if "queue" in world.dtype.names:
-            state[0][:, layout.COMMANDS :][:, : self._n] = command
+            state[0][:, COMMANDS:][:, : self._n] = command
         if "episode" in world.dtype.names and "servo" not in world.dtype.names:
             state[0][:, world["episode"]["last_u"] :][:, : self._n] = command
 
     def record_timing(self, state: State, steps: float, is_guess: bool) -> None:
         if self.options.adaptive:
-            layout.record_timing(state[0][0], steps, is_guess)
+            record_timing(state[0][0], steps, is_guess)
 
     def _one_observation(self, observation: Any) -> Array:
         rows, single = self._batch(observation)
@@ -235,15 +256,15 @@ def control_loop(law: Law) -> Kernel:
                 return row
             own = memory[row]
             belief, model, now = estimate_state(settings.world, seen[row], own, salt)
-            ideal_model, ideal = discretization.without_gravity_and_damping(sampled, model, now)
+            ideal_model, ideal = without_gravity_and_damping(sampled, model, now)
             still, carry = feedforward.relative_to_target(
                 optional(settings, "follows"), ideal_model, ideal
             )
             torque = carry + law(
                 ideal_model, settings.options, still, own[settings.world.memory_size :]
             )
-            torque = discretization.discretized(sampled, model, now, ideal, torque)
-            torque = speed_limits.governed(model.speed_limit, model, now, torque)
+            torque = discretized(sampled, model, now, ideal, torque)
+            torque = governed(model.speed_limit, model, now, torque)
             store(actions[row], 0, _send(settings.world, belief, model, now, torque, own))
         return ALL_WELL
 
@@ -253,21 +274,23 @@ def control_loop(law: Law) -> Kernel:
 @compiled
 def _send(
     world: Record,
-    belief: layout.Belief,
+    belief: Belief,
     model: Model,
     now: Situation,
     torque: Vector,
     memory: Array,
 ) -> Vector:
     """The action for a law's torque. It is remembered as sent."""
-    wanted = friction.cancelled(optional(world, "cancels_friction"), world, belief, now, torque)
+    wanted = with_friction_cancelled(
+        optional(world, "cancels_friction"), world, belief, now, torque
+    )
     limit, gains = view(world.arm.max_torque), optional(world, "servo")
     if not all_finite(wanted):  # an absurd observation: send no torque, and forget it
         assign(wanted, 0.0)
     motors = clip(wanted, -limit, limit)
-    command = setpoints.command_like(gains, model, now, motors, torque + motors - wanted)
-    prediction.remember(optional(world, "queue"), memory, command)
-    progress.remember(optional(world, "episode"), memory, motors)
+    command = command_like(gains, model, now, motors, torque + motors - wanted)
+    remember_command(optional(world, "queue"), memory, command)
+    remember_torque(optional(world, "episode"), memory, motors)
     reset_if_not_finite(memory)
     return servo.action_of(gains, command, limit)
 
@@ -276,3 +299,43 @@ def _send(
 def reset_if_not_finite(memory: Array) -> None:
     for i in range(0 if all_finite(memory) else len(memory)):
         memory[i] = 0.0
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FeedbackOptions(Options):
+    ki: float = weight(0.0)  # 1/s: 1 / the integral time. 0 is off
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.ki and self.adaptive:
+            raise ValueError(
+                f"adaptive=True learns the load that ki={self.ki:g} would integrate: give just one"
+            )
+
+
+@inlined
+def with_integral(
+    model: Model, options: Record, now: Situation, memory: Array, forward: Vector, feedback: Vector
+) -> Vector:
+    """The law's torque, within the limits. It updates the integral, in N·m, which is `memory`."""
+    torque = forward + feedback
+    if options.ki:
+        integral = load(memory, 0, torque)
+        excess, change = (
+            torque - clip(torque, now.lower, now.upper),
+            options.ki * model.dt * feedback,
+        )
+        # Anti-windup: while any motor saturates, the integral may only shrink.
+        if largest(excess):
+            change = clip(change, -maximum(integral, 0.0), maximum(-integral, 0.0))
+        store(memory, 0, integral + change)
+    return saturate(now.mass, torque, now.lower, now.upper)
+
+
+class FeedbackController(Controller):
+    """A law that ends in `with_integral`."""
+
+    _needs_every_motor = True
+
+    def _own_memory_size(self) -> int:
+        return self._n if self.options.ki else 0

@@ -18,9 +18,17 @@ import numpy as np
 from agents.controllers.base import control_loop
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.model_based import feedforward, progress, speed_limits
+from agents.model_based import feedforward
 from agents.model_based.goal import LONG_CHAIN
-from agents.model_based.model import Model, Situation, overcoming, stride
+from agents.model_based.limits import within_speed_limit
+from agents.model_based.model import (
+    Model,
+    Situation,
+    last_command_on_lanes,
+    overcoming,
+    steps_within_episode,
+    stride,
+)
 from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales
 from agents.planning.cost import step_cost
@@ -92,11 +100,11 @@ def costs(rollouts: Rollouts, thetas: Array, values: Array) -> None:
     for first in range(0, len(thetas), WIDTH):
         count = lanes_for(len(thetas) - first)
         q, dq, cost, weight = spread(now.q), spread(now.dq), spread(0.0), options.first_weight
-        last_u = progress.last_command_on_lanes(now.progress, q)
+        last_u = last_command_on_lanes(now.progress, q)
         for t in range(steps):
             theta = load_rows(thetas, first, count if t < options.horizon else 0, t * len(q), now.q)
             ddq = _acceleration(braking, objective, theta, dq, t)
-            ddq = speed_limits.bounded(model.speed_limit, dq, ddq, options.stride)
+            ddq = within_speed_limit(model.speed_limit, dq, ddq, options.stride)
             torque = (
                 dynamics.inverse_dynamics(on_lanes, q, dq, ddq) if t else now.bias + now.mass @ ddq
             )
@@ -145,7 +153,7 @@ def _descend(
         objective = Objective(model, options, now, target, None, pose, is_guided)
         rollouts = Rollouts(objective, options.horizon, None)
         return _first_torque(rollouts, theta, bounds, options.a, int(now.circles is not None))
-    steps = progress.horizon(
+    steps = steps_within_episode(
         now.progress, options.horizon + int(options.coast / options.stride + 0.5)
     )
     braking = Braking(_feedforward_terms(model, options, now, steps), zeros(len(theta)))
@@ -180,7 +188,7 @@ def _first_torque(rollouts: Rollouts, theta: Array, bounds: Array, a: float, tri
     )
     descend(costs, rollouts, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
     ddq = _acceleration(rollouts.braking, objective, load(theta, 0, now.q), now.dq, 0)
-    ddq = speed_limits.bounded(objective.model.speed_limit, now.dq, ddq, options.stride)
+    ddq = within_speed_limit(objective.model.speed_limit, now.dq, ddq, options.stride)
     return _within_limits(objective, now.bias + now.mass @ ddq, now.dq, ddq)
 
 

@@ -17,8 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.controllers.base import control_loop
-from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
+from agents.controllers.base import FeedbackController, FeedbackOptions, control_loop, with_integral
 from agents.controllers.options import count, one_of, positive, weight
 from agents.model_based import linearization
 from agents.model_based.goal import LONG_CHAIN, limit_error
@@ -26,7 +25,7 @@ from agents.model_based.model import Model, Situation
 from agents.model_based.posture import goal_pose
 from agents.model_based.scales import Scales
 from agents.model_based.state_estimation import unfiltered_state
-from agents.solvers.riccati import regulator
+from agents.solvers.quadratic import regulator
 from arm_envs.compiled.jit import (
     Array,
     Kernel,

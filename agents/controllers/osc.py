@@ -11,8 +11,7 @@ import dataclasses
 import math
 from typing import Any
 
-from agents.controllers.base import control_loop
-from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
+from agents.controllers.base import FeedbackController, FeedbackOptions, control_loop, with_integral
 from agents.controllers.options import positive, weight
 from agents.model_based.goal import goal_error_and_jacobian, limit_error
 from agents.model_based.model import Model, Situation

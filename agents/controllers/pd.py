@@ -3,6 +3,11 @@
     u = M(q)·(kp·wrap(q* - q) - kv·q̇) + g(q) + b·q̇
 
 q* is a pose that puts the hand on the target, which `posture` chooses.
+
+The baseline for a real arm: what a control engineer tries before anything that learns.
+
+It is `PD` with integral action and a guessed delay. The defaults come from a search under the
+scenario `hardware`, and are the same multiples of an arm's own scales on every arm.
 """
 
 import dataclasses
@@ -11,9 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from agents.controllers.base import control_loop
-from agents.controllers.integral import FeedbackController, FeedbackOptions, with_integral
-from agents.controllers.options import per_joint, positive, switch, weight
+from agents.controllers.base import FeedbackController, FeedbackOptions, control_loop, with_integral
+from agents.controllers.options import count, per_joint, positive, switch, weight
 from agents.model_based.goal import limit_error
 from agents.model_based.model import Model, Situation
 from agents.model_based.posture import goal_pose
@@ -23,7 +27,10 @@ from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.small import view
 from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.inverse_kinematics import shortest_turn
+from arm_envs.task.disturbances import MAX_DELAY
 from arm_envs.task.start_poses import warn_outside_working_range
+
+_GUESSED_DELAY = 0.02  # s
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -86,3 +93,26 @@ class PD(FeedbackController):
             # The inertia that a joint feels with the others loose. A larger one would chatter.
             "joint_inertia": self.arm.least_inertias,
         }
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PIDOptions(PDOptions):
+    delay: int = count(None, 0, MAX_DELAY)
+    ki: float = weight(None, tune=True)
+
+
+class PID(PD):
+    """Joint-space PID with gravity compensation and a guessed delay. It has `PD`'s options."""
+
+    Options = PIDOptions
+
+    def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:
+        kp = options.kp or (3.65 * scales.pace) ** 2
+        options = options.completed(
+            kp=kp,
+            kv=2.48 * math.sqrt(kp),
+            ki=0.49 * math.sqrt(kp),
+            max_speed=0.93 * scales.link_speed,
+            delay=min(round(_GUESSED_DELAY / self.dt), MAX_DELAY),
+        )
+        return super()._complete(options, scales)

@@ -12,7 +12,8 @@ from agents.controllers.base import Controller
 from agents.controllers.options import Options, option, weight
 from agents.model_based.model import stride_fields
 from agents.model_based.scales import scales_of
-from agents.planning import constraints, residuals
+from agents.planning import residuals
+from agents.planning.objective import penalty_fields
 from arm_envs.compiled.jit import Array
 from arm_envs.mechanics.stiffness import damping_rate
 from arm_envs.task import user_function
@@ -95,7 +96,7 @@ class Planner(Controller):
 
     def _extra_fields(self) -> dict[str, Any]:
         limit = self.arm.max_torque
-        fields = self._strides | constraints.fields(self._steerable, self._stride)
+        fields = self._strides | penalty_fields(self._steerable, self._stride)
         if self._user_cost:
             steps = self._task.steps if self._counts_steps else 1
             fields["residuals"] = residuals.fields(self._user_cost, self._task, steps)

@@ -2,8 +2,8 @@
 
 import math
 
+from agents.model_based.limits import share_of_speed_limit
 from agents.model_based.model import Model, Situation
-from agents.model_based.speed_limits import share_of
 from arm_envs.compiled.jit import Matrix, Vector, inlined
 from arm_envs.compiled.lanes import maximum, minimum, select
 from arm_envs.compiled.small import largest
@@ -41,6 +41,6 @@ def limit_speed(model: Model, error: Vector, max_speed: float, rate: float) -> V
     max_error = 2.0 * max_speed / rate
     largest_error = maximum(
         largest(chain.link_motion(model.chain, error)),
-        max_error * share_of(model.speed_limit, error * (rate / _DAMPING)),
+        max_error * share_of_speed_limit(model.speed_limit, error * (rate / _DAMPING)),
     )
     return error * (max_error / maximum(largest_error, max_error))

@@ -4,8 +4,14 @@ Each method writes ∂x'/∂z into row z of `by_input`, for x = (q, q̇) and z i
 """
 
 from agents.model_based.model import Model, Situation, simulate_lanes
-from agents.solvers.directions import fill_coordinates, fill_orthogonal, fill_signs
-from agents.solvers.estimation import factor_gram, project_slopes, solve_gram
+from agents.solvers.differences import (
+    factor_gram,
+    fill_coordinates,
+    fill_orthogonal,
+    fill_signs,
+    project_slopes,
+    solve_gram,
+)
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for
 from arm_envs.compiled.random_streams import seeded

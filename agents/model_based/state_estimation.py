@@ -1,10 +1,10 @@
 """From an observation to the model and the situation that a control law is given."""
 
 from agents.base import observation_key
-from agents.model_based import feedforward, posture, progress
-from agents.model_based.adaptation import friction, layout, prediction
-from agents.model_based.adaptation.learning import believed, learn
-from agents.model_based.model import Model, Situation, model_in
+from agents.model_based import feedforward, posture
+from agents.model_based.belief import Belief, anticipate, first_belief, friction_offset
+from agents.model_based.learning import believed, learn
+from agents.model_based.model import Model, Situation, model_in, read_progress, resume_episode
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.small import (
@@ -25,15 +25,15 @@ from arm_envs.task.observation import read, read_joints
 @compiled
 def estimate_state(
     world: Record, observation: Array, memory: Array, salt: int
-) -> tuple[layout.Belief, Model, Situation]:
+) -> tuple[Belief, Model, Situation]:
     """Learn from the observation, and predict the state in which the next command will act."""
     queue, (q, dq) = optional(world, "queue"), _joints(world, observation, memory)
-    belief = layout.first_belief(world, queue, memory, q)
+    belief = first_belief(world, queue, memory, q)
     belief = _learned(optional(world, "learning"), world, memory, belief, q, dq)
     _add_integral(optional(world, "integral_start"), memory, belief.load)
     model = model_in(world, belief.chain, belief.friction, belief.load, belief.substeps)
-    prediction.anticipate(queue, world, memory, belief, q, dq)
-    centre = friction.offset(optional(world, "cancels_friction"), world, belief, dq)
+    anticipate(queue, world, memory, belief, q, dq)
+    centre = friction_offset(optional(world, "cancels_friction"), world, belief, dq)
     late, key = _steps_late(queue, belief), observation_key(observation, salt)
     return belief, model, _situation(world, model, observation, memory, q, dq, centre, late, key)
 
@@ -77,7 +77,7 @@ def _situation(
         bias,
         path,
         read(optional(parts, "circles"), observation),
-        progress.read(optional(world, "episode"), parts, observation, memory, q, late),
+        read_progress(optional(world, "episode"), parts, observation, memory, q, late),
         posture.read(optional(world, "posture"), memory),
     )
 
@@ -99,14 +99,14 @@ def _add_integral(start: int | None, memory: Array, load: Vector) -> None:
 
 
 @inlined
-def _steps_late(queue: Record | None, belief: layout.Belief) -> float:
+def _steps_late(queue: Record | None, belief: Belief) -> float:
     return 0.0 if queue is None else total(belief.pending) * queue.stride
 
 
 @inlined
 def _learned(
-    prior: Record | None, world: Record, memory: Array, first: layout.Belief, q: Vector, dq: Vector
-) -> layout.Belief:
+    prior: Record | None, world: Record, memory: Array, first: Belief, q: Vector, dq: Vector
+) -> Belief:
     """The belief after this observation. `dq` is replaced by its estimate."""
     if prior is None:
         return first
@@ -119,7 +119,7 @@ def _learned(
 def _joints(world: Record, observation: Array, memory: Array) -> tuple[Vector, Vector]:
     wrapped, dq = read_joints(world.layout, observation)
     q = _unwrapped(optional(world, "stops"), optional(world.layout, "q"), wrapped)
-    progress.resume(optional(world, "episode"), world.layout, observation, memory, q)
+    resume_episode(optional(world, "episode"), world.layout, observation, memory, q)
     return q, dq
 
 

@@ -7,7 +7,7 @@ meet. A detour is `circles.on_curve`, to any pose on the target, with any joint 
 import math
 from typing import NamedTuple
 
-from agents.model_based import speed_limits
+from agents.model_based.limits import share_of_speed_limit
 from agents.model_based.model import Model
 from agents.planning.objective import Objective
 from arm_envs.compiled.jit import Integer, Matrix, Vector, compiled, inlined
@@ -105,7 +105,7 @@ def duration_of(objective: Objective, detour: Detour) -> float:
     model, options, q = objective.model, objective.options, objective.now.q
     eased = (0.3 + 1.3 * math.sqrt(length_of(model, q, detour))) * float(options.way_time)
     travel = abs(detour.via - q) + abs(detour.pose - detour.via)
-    return max(eased, _PEAK_SPEED * speed_limits.share_of(model.speed_limit, travel))
+    return max(eased, _PEAK_SPEED * share_of_speed_limit(model.speed_limit, travel))
 
 
 @inlined

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from agents.base import UsersCodeError
-from agents.model_based.progress import Progress
+from agents.model_based.model import Progress
 from agents.planning.objective import Objective, target_after
 from agents.solvers.ilqr import Expansion
 from arm_envs.compiled.jit import Array, Real, Record, Vector, compiled, inlined, record

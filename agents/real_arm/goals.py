@@ -11,7 +11,7 @@ passes a limit, the goal is the torque that leads to the nearest v within them. 
 longer than any latency that is allowed for, so v is approached without overshoot.
 """
 
-from agents.model_based.saturation import saturate_by_scaling
+from agents.model_based.limits import saturate_by_scaling
 from agents.real_arm import faults
 from agents.real_arm.limits import braking_time, jacobian_at, ramp_time, travel_time
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel

@@ -11,8 +11,7 @@ cost, and scales the gain down after one that fails and up after one that succee
 import math
 from typing import Any, NamedTuple
 
-from agents.solvers.directions import fill_coordinates, fill_signs
-from agents.solvers.estimation import Evaluate, project_slopes
+from agents.solvers.differences import Evaluate, fill_coordinates, fill_signs, project_slopes
 from arm_envs.compiled.jit import Array, compiled
 from arm_envs.compiled.small import empty
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.solvers.box_qp import solve_box_qp
+from agents.solvers.quadratic import solve_box_qp
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lane, maximum, minimum, spread, with_lane
 from arm_envs.compiled.linalg import substitute

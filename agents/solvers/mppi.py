@@ -10,7 +10,7 @@ them gained.
 import math
 from typing import Any
 
-from agents.solvers.estimation import Evaluate
+from agents.solvers.differences import Evaluate
 from arm_envs.compiled.jit import Array, compiled
 from arm_envs.compiled.random_streams import normal_pair, subkey
 from arm_envs.compiled.small import empty

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from agents import gradients
-from agents.solvers.directions import KINDS
+from agents.solvers.differences import KINDS
 from arm_envs import THREE_LINK
 from benchmarks.common.pages.charts import plot
 from benchmarks.common.pages.page import Section

@@ -11,13 +11,14 @@ import numpy as np
 
 from agents.base import State, UsersCodeError
 from agents.controllers.base import control_loop
-from agents.controllers.ilqr import initial_guesses, swing_up
+from agents.controllers.ilqr import initial_guesses
+from agents.controllers.ilqr.initial_guesses import swing_fields
 from agents.controllers.ilqr.problem import cost, expand, linearize, replay, step
 from agents.controllers.options import count, per_joint, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
-from agents.model_based import feedforward, progress
+from agents.model_based import feedforward
 from agents.model_based.goal import LONG_CHAIN
-from agents.model_based.model import Model, Situation
+from agents.model_based.model import Model, Situation, last_command, steps_within_episode
 from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
 from agents.model_based.state_estimation import unfiltered_state
@@ -84,13 +85,16 @@ def solve(
     With a `stopped_arm` the plan is then played on that, since the search knows its joint limits
     only as a penalty.
     """
-    stages, far = stages[: progress.horizon(now.progress, options.horizon) + 1], _FAR * model.reach
+    stages, far = (
+        stages[: steps_within_episode(now.progress, options.horizon) + 1],
+        _FAR * model.reach,
+    )
     nearest = goal_pose(model, now)
     goal = goals.met_by(now.target, model.chain, nearest)
     path = feedforward.reachable(now.path, model, nearest)
     objective = Objective(model, options, now, goal, path, nearest, is_held(model, now, nearest))
     usual = math.inf if steers_to_target(options) else 0.0  # the stock cost has no large constant
-    last_u = progress.last_command(now.progress)
+    last_u = last_command(now.progress)
     problem = Problem(
         step, linearize, cost, expand, objective, now.lower, now.upper, 1.0, usual, last_u
     )
@@ -220,7 +224,7 @@ class ILQR(Planner):
         stops = self.options.max_angles or (math.inf,) * self._n
         if len(stops) != self._n or not all(stop > 0 for stop in stops):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
-        shared = super()._extra_fields() | swing_up.fields(self.arm, self.dt)
+        shared = super()._extra_fields() | swing_fields(self.arm, self.dt)
         return shared | {
             "max_angles": np.array(stops),
             "lower_stops": np.maximum(shared["lower_stops"], np.negative(stops)),

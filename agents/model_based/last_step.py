@@ -8,8 +8,7 @@ where uⱼ is the command j steps ago, and Yᵢ the torque that moves link i, or
 import math
 from typing import NamedTuple
 
-from agents.model_based.adaptation.layout import MISFIT, NOISE, STEPS, Belief, command_at
-from agents.model_based.adaptation.prediction import BRIEF, run
+from agents.model_based.belief import BRIEF, MISFIT, NOISE, STEPS, Belief, command_at, run
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, less, minimum, select, spread, with_lane
 from arm_envs.compiled.small import (

@@ -3,15 +3,29 @@
 A torque is held for a whole step. Within one, a short chain can buckle under its own weight, and
 strong damping can undo a push. So the law gets an arm with neither, and the torque that has the
 real arm do the same is found on the simulated step, by Gauss-Newton.
+
+Driving an arm through its position servos: the set-point that acts as a given torque would.
+
+If the arm moves as under the torque u, with the acceleration a, then the servo gives
+
+    kp·(set-point - q - q̇·t - ½·a·t²) - kd·(q̇ + a·t)
+
+which falls at the rate r ≈ kp·q̇ + kd·a. The set-point makes this equal u at the time t* for which
+what is too much before and too little after have no effect on where the arm is heading, q + dt·q̇
+at the step's end. That cancels the servo's sag and its lag. t* is 4/9 of the step where inertia
+dominates, and 3/4 of it where damping does.
 """
 
 import math
 
+import numpy as np
+
+from agents.model_based.belief import step_inertia
 from agents.model_based.model import Model, Situation, changed, simulate_lanes
-from agents.solvers.box_qp import solve_box_qp
-from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from agents.solvers.quadratic import solve_box_qp
+from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
-from arm_envs.compiled.linalg import inverse
+from arm_envs.compiled.linalg import inverse, solve
 from arm_envs.compiled.small import (
     assign,
     copy,
@@ -20,10 +34,13 @@ from arm_envs.compiled.small import (
     largest,
     set_lane,
     transposed,
+    view,
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics import dynamics
+from arm_envs.mechanics import dynamics, servo
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.task.start_poses import working_range
 
 _PROBE = 1e-3  # rad/s²
 _ROUNDS = 8
@@ -31,6 +48,10 @@ _CLOSE = 0.02  # of the acceleration wanted
 # A mode that swings through a whole period within a step cannot be steered. This keeps the torque
 # near the continuous-time one there.
 _CAUTION = 0.01
+
+_EARLIEST, _LATEST = 4 / 9, 3 / 4
+_BLEND = 0.5  # with it, the blend between the two is within 0.02 of the exact t*
+_SPARE = 0.1  # of max_torque
 
 
 @inlined
@@ -127,3 +148,44 @@ def _respond(model: Model, now: Situation, torque: Vector) -> tuple[Vector, Matr
     for j in range(n):
         changes[j] = (achieved[j] - achieved[n]) / _PROBE
     return achieved[n], changes
+
+
+def within_setpoints(arm: SerialArm) -> SerialArm:
+    """The arm with its limits drawn in to the poses that set-points can hold against gravity."""
+    lower, upper = servo.setpoint_range(arm)
+    needed = arm.holding_torques + _SPARE * arm.max_torque
+    sag = np.minimum(needed / np.maximum(arm.servo_kp, 1e-300), (upper - lower) / 8)
+    least, most = working_range(arm)
+    has_ends = (arm.max_torque > 0) & (servo.range_fields(arm)["endless"] == 0)
+    lower = np.where(has_ends, np.maximum(lower + sag, least), arm.min_angle)
+    upper = np.where(has_ends, np.minimum(upper - sag, most), arm.max_angle)
+    return arm.replace(min_angle=lower, max_angle=upper, home=np.clip(arm.home, lower, upper))
+
+
+@inlined
+def command_like(
+    gains: Record | None, model: Model, now: Situation, torque: Vector, net: Vector
+) -> Vector:
+    """The command for the motors' `torque`, of which friction and the load leave `net`."""
+    return torque if gains is None else _setpoint(gains, model, now, torque, net)
+
+
+@compiled
+def _setpoint(gains: Record, model: Model, now: Situation, torque: Vector, net: Vector) -> Vector:
+    dt, kp, kd, damping = model.dt, view(gains.kp), view(gains.kd), model.chain.damping
+    ddq = solve(step_inertia(now.mass, damping, dt), net - now.bias)
+    rate, drag = kp * (now.dq + 0.3 * dt * ddq) + kd * ddq, _BLEND * (kd + damping + 0.4 * dt * kp)
+    damped = 0.6 * dt * drag * solve(step_inertia(now.mass, drag, dt), rate)
+    ahead = dt * (_EARLIEST * rate + (_LATEST - _EARLIEST) * damped)
+    return servo.command_for(gains, torque + ahead, now.q, now.dq)
+
+
+@inlined
+def torque_like(gains: Record | None, model: Model, now: Situation, command: Vector) -> Vector:
+    """The motors' mean torque in the coming step."""
+    if gains is None:
+        return command
+    others = 0.5 * (now.lower + now.upper)
+    return servo.step_under(
+        gains, model.chain, now.q, now.dq, command, others, model.dt, gains.substeps
+    )[2]

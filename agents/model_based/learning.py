@@ -2,14 +2,17 @@
 
 It simulates the last step with its estimates, and corrects them by the error in speed. So on the
 nominal arm there is no error, and nothing changes.
+
+When the filter must not learn, and when what it has learned makes no sense.
 """
 
 import math
 
-from agents.model_based.adaptation import last_step, supervision
-from agents.model_based.adaptation.friction import direction, step_inertia
-from agents.model_based.adaptation.layout import (
+from agents.model_based import last_step
+from agents.model_based.belief import (
+    AFTER_GAP,
     AFTER_GUESS,
+    DOUBT,
     GUESS,
     LAST_JUMP,
     LATENESS,
@@ -17,11 +20,16 @@ from agents.model_based.adaptation.layout import (
     NOISE,
     SOUND,
     STEPS,
+    STILL,
     TRUST,
     Belief,
     Unknowns,
+    command_at,
+    direction,
     split,
+    step_inertia,
 )
+from agents.model_based.last_step import Step
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less, maximum, minimum, select
@@ -40,7 +48,7 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.mechanics import chain as chains
-from arm_envs.mechanics import dynamics
+from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.stiffness import RK4_LIMIT
 
 _JUMP_THRESHOLD = 8.0  # times the expected squared error: more means that the arm has just changed
@@ -53,6 +61,13 @@ _RECENT = 0.3  # s
 _MOVING = 0.1  # rad of recent travel
 _EXCITATION = 0.5  # of the usual change of command: enough to estimate the delay
 _NOISE_TIME = 0.5  # s in which the sensors' noise is learned
+
+_STILL = 4.0  # times the speeds' noise
+_LONGEST_STEP = 2.5  # steps: the queue of commands says nothing of a longer one
+_HELD_TIME = 0.1  # s
+_HELD_TORQUE, _SATURATED = 0.5, 0.98  # of max_torque
+_DOUBT_TIME = 0.3  # s of senseless estimates, after which the user is told
+_SENSELESS_NOISE = 200.0  # times the variance that sensors are expected to have
 
 
 @compiled
@@ -69,7 +84,7 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
             last_step.Step(q - moved, known.dq, q, dq, sliding, steps),
             believed(world, known),
         )
-        trust = supervision.trust_in(world, memory, belief, step)
+        trust = trust_in(world, memory, belief, step)
         assign(travel, math.exp(-world.dt / _RECENT) * travel + moved)
         if trust == SOUND:
             moving = maximum(
@@ -87,7 +102,7 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
                 assign(dq, guess[1])
             _take_speed(prior, dq, mean, covariance)
         memory[LATENESS], memory[TRUST] = 0.0, AFTER_GUESS if trust == GUESS else SOUND
-    if not memory[STEPS] or supervision.must_restart(world, memory, split(mean, q, taps), q, dq):
+    if not memory[STEPS] or must_restart(world, memory, split(mean, q, taps), q, dq):
         assign(mean, view(prior.mean))
         assign(covariance, view(prior.covariance))
         assign(window(mean, 0, q), dq)
@@ -155,8 +170,8 @@ def _update(
             _learn_misfit(memory, largest(effort / view(prior.usual_change)), normalized_error)
         if attempt or normalized_error < _JUMP_THRESHOLD:
             break
-        supervision.doubt(world, memory)
-        if not supervision.is_in_doubt(memory) and _is_outlier(world, belief, step, error):
+        doubt(world, memory)
+        if not is_in_doubt(memory) and _is_outlier(world, belief, step, error):
             noise += error @ error
             continue
         memory[LAST_JUMP] = memory[STEPS]
@@ -285,3 +300,61 @@ def _forget(prior: Record, active: Vector, covariance: Matrix) -> None:
     for i in range(len(covariance)):
         share = keep[i] * keep
         covariance[i] = share * symmetric[i] + (1.0 - share) * view(prior.covariance)[i]
+
+
+@inlined
+def trust_in(world: Record, memory: Array, belief: Belief, step: Step) -> float:
+    """An arm that has a speed and yet exactly the same angles has sent its last reading again."""
+    # A joint may have turned back within the step, or been stopped by a brake.
+    speed = min(largest(step.start_dq + step.end_dq) / 2.0, largest(step.end_dq))
+    if memory[TRUST] != SOUND:
+        return memory[TRUST]  # type: ignore[no-any-return]
+    if not largest(step.end_q - step.start_q) and speed > _STILL * world.learning.speed_noise:
+        return GUESS
+    return AFTER_GAP if step.steps > _LONGEST_STEP else SOUND
+
+
+@inlined
+def must_restart(world: Record, memory: Array, known: Unknowns, q: Vector, dq: Vector) -> bool:
+    """Whether the arm stands still against far more torque than friction explains, as under brakes.
+
+    The filter would take that for a huge load and mass. This also keeps count of its doubt.
+    """
+    prior, is_held = world.learning, False
+    memory[STILL] = (memory[STILL] + world.dt) * (largest(dq) < _STILL * prior.speed_noise)
+    if memory[STILL] > _HELD_TIME:
+        ones, no_force = zeros_like(q) + 1.0, zeros_like(chains.origin(world.arm))
+        chain = dynamics.loaded_chain(world.arm, ones, ones, known.payload[0], no_force)
+        torque = servo.torque_of(optional(world, "servo"), command_at(memory, 1, q), q, dq)
+        explained = _HELD_TORQUE * view(prior.strength) + 2.0 * view(world.arm.friction)
+        is_held = largest((torque - dynamics.gravity_torque(chain, q)) / explained) > 1.0
+        # The payload may have taken the blame already. Then the motors can do no more.
+        is_held |= largest(torque / view(prior.strength)) > _SATURATED
+    memory[DOUBT] = max(memory[DOUBT] - 0.5 * world.dt, 0.0)
+    if (
+        is_held
+        or memory[NOISE] > _SENSELESS_NOISE
+        or largest(known.load / view(prior.strength)) > 1.0
+    ):
+        doubt(world, memory)
+    return is_held  # type: ignore[no-any-return]
+
+
+@inlined
+def doubt(world: Record, memory: Array) -> None:
+    """Note a step that the estimates do not explain. Two that they do make up for it."""
+    memory[DOUBT] += 1.5 * world.dt
+
+
+@inlined
+def is_in_doubt(memory: Array) -> bool:
+    """Whether errors have lasted, so that they cannot be put down to the sensors."""
+    return memory[DOUBT] > 0.4 * _DOUBT_TIME  # type: ignore[no-any-return]
+
+
+def take_doubt(memory: Array) -> bool:
+    """Whether a row's doubt has lasted long enough to tell the user. It then starts anew."""
+    if (memory.item(DOUBT) if len(memory) == 1 else memory[:, DOUBT].max()) <= _DOUBT_TIME:
+        return False
+    memory[:, DOUBT] = memory[:, DOUBT].clip(max=0.5 * _DOUBT_TIME)
+    return True

@@ -1,4 +1,6 @@
-"""Keeping to the joints' speed limits.
+"""What to do when the motors cannot give the torque that a law asks for.
+
+Keeping to the joints' speed limits.
 
 A limit is a bound on the next step's acceleration: |q̇ + q̈·time| ≤ top. A law plans within it as
 well as it can, and `governed` then corrects the torque of any law.
@@ -7,17 +9,20 @@ well as it can, and `governed` then corrects the torque of any law.
 import math
 from typing import Any
 
-from agents.model_based.adaptation.friction import step_inertia
+from agents.model_based.belief import step_inertia
 from agents.model_based.model import Model, Situation, SpeedLimit, simulate
-from agents.model_based.saturation import least_change
 from agents.model_based.scales import scales_of
-from arm_envs.compiled.jit import Vector, compiled, inlined, record
-from arm_envs.compiled.lanes import maximum, minimum
+from agents.solvers.quadratic import solve_box_qp
+from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined, record
+from arm_envs.compiled.lanes import less, maximum, minimum, select
 from arm_envs.compiled.linalg import inverse, solve
-from arm_envs.compiled.small import clip, copy, largest, smallest
+from arm_envs.compiled.small import assign, clip, copy, largest, smallest, zeros_like
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.observation import MAX_SPEED
+
+_PENALTY = 1e3  # the cost of violating a constraint, relative to meeting it
+_LEAST_ROOM = 0.15  # of a motor's range: one that is at its limit does not hold up the others
 
 # On an arm that is still being learned, a joint keeps a margin and approaches its limit gently.
 _ADAPTIVE_SHARE, _ADAPTIVE_TIME = 0.75, 0.08  # of the limit, and s
@@ -27,7 +32,53 @@ _TOUCHING = 0.05  # of the limit: the speed at which a joint may meet its stop
 _ROUNDS = 4
 
 
-def fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
+@compiled
+def saturate(mass: Matrix, torque: Vector, lower: Vector, upper: Vector) -> Vector:
+    """The torque on offer that comes nearest to `torque`'s acceleration, weighted by inertia.
+
+    Clipping each joint alone leaves the others pushing against a torque that never comes, which
+    whips light outer links around.
+    """
+    if largest(torque - clip(torque, lower, upper)) == 0.0:
+        return copy(torque)
+    slope, factors, free = zeros_like(torque), zeros_like(mass), zeros_like(torque)
+    return torque + solve_box_qp(
+        inverse(mass), slope, lower - torque, upper - torque, factors, free
+    )
+
+
+@compiled
+def least_change(
+    mass: Matrix, slopes: Matrix, shortfall: Vector, lower: Vector, upper: Vector
+) -> Vector:
+    """The change of torque within the bounds for which slopes·change ≥ shortfall, if there is one.
+
+    It is the least in acceleration, weighted by inertia. The constraints are steep penalties.
+    """
+    inverse_mass, change, active = inverse(mass), zeros_like(lower), zeros_like(shortfall)
+    factors, free = copy(inverse_mass), copy(lower)
+    for _ in range(4):
+        curvature, slope = copy(inverse_mass), zeros_like(lower)
+        assign(active, less(slopes @ change, shortfall))
+        for i in range(len(shortfall)):
+            penalty = active[i] * _PENALTY / (slopes[i] @ (mass @ slopes[i]) + 1e-30)
+            slope -= penalty * shortfall[i] * slopes[i]
+            for j in range(len(lower)):
+                curvature[j] += penalty * slopes[i, j] * slopes[i]
+        assign(change, solve_box_qp(curvature, slope, lower, upper, factors, free))
+    return change
+
+
+@inlined
+def saturate_by_scaling(bias: Vector, push: Vector, lower: Vector, upper: Vector) -> Vector:
+    """bias + push, with all joints falling short alike. It is cruder, but runs on lanes."""
+    span = upper - lower
+    room = maximum(select(push, upper - bias, bias - lower), _LEAST_ROOM * span)
+    share = minimum(smallest(select(span, room / (abs(push) + 1e-300), 1.0)), 1.0)
+    return clip(bias + share * push, lower, upper)
+
+
+def speed_limit_fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
     """The world's field `speed_limit`, for an arm that has one."""
     if not arm.has_speed_limit:
         return {}
@@ -38,13 +89,13 @@ def fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
 
 
 @inlined
-def share_of(limit: SpeedLimit | None, dq: Vector) -> float:
+def share_of_speed_limit(limit: SpeedLimit | None, dq: Vector) -> float:
     """The largest share of its limit that any joint's speed is."""
     return 0.0 if limit is None else largest(dq / limit.top)  # type: ignore[no-any-return]
 
 
 @inlined
-def bounded(limit: SpeedLimit | None, dq: Vector, ddq: Vector, stride: float) -> Vector:
+def within_speed_limit(limit: SpeedLimit | None, dq: Vector, ddq: Vector, stride: float) -> Vector:
     """The nearest acceleration that is allowed for a step of `stride` s."""
     if limit is None:
         return ddq
@@ -79,7 +130,7 @@ def _governed(limit: SpeedLimit, model: Model, now: Situation, wanted: Vector) -
     for _ in range(_ROUNDS):
         ahead = now.dq + limit.time / dt * (simulate(model, now.q, now.dq, torque)[1] - now.dq)
         excess = maximum(ahead - most, least - ahead)
-        if not share_of(limit, maximum(excess, 0.0)) > _CLOSE:
+        if not share_of_speed_limit(limit, maximum(excess, 0.0)) > _CLOSE:
             break
         for i in range(len(torque)):
             slopes[i] = math.copysign(limit.time, least[i] + most[i] - 2.0 * ahead[i]) * mobility[i]

@@ -1,1 +1,0 @@
-"""Model predictive path integral control: the `rollouts` of a plan, and the `controller`."""

@@ -1,1 +1,0 @@
-"""A control barrier function (CBF) safety filter that wraps any agent."""

@@ -1,0 +1,99 @@
+"""Quadratic programs with bounds on each variable.
+
+The infinite-horizon, discrete-time linear-quadratic regulator.
+"""
+
+from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from arm_envs.compiled.linalg import (
+    add_to_diagonal,
+    eliminate,
+    factor,
+    factor_free,
+    solve,
+    substitute,
+)
+from arm_envs.compiled.small import assign, clip, copy, transposed, zeros_like
+
+_MAX_DOUBLINGS = 40
+
+
+@compiled
+def solve_box_qp(
+    H: Matrix, g: Vector, lower: Vector, upper: Vector, factors: Matrix, free: Vector
+) -> Vector:
+    """Minimise ½·xᵀHx + gᵀx within the bounds, for a positive definite H, by an active set.
+
+    `free` gets 0 for each variable held at a bound and 1 for the rest, and `factors` gets the
+    factors of H with the identity in the held variables' rows and columns.
+    """
+    n = len(g)
+    x = clip(zeros_like(g), lower, upper)
+    gradient = g + H @ x
+    for i in range(n):
+        held = (x[i] <= lower[i] and gradient[i] > 0) or (x[i] >= upper[i] and gradient[i] < 0)
+        free[i] = 0.0 if held or upper[i] <= lower[i] else 1.0
+
+    for _ in range(4 * n + 4):
+        factor_free(H, free, factors)
+        step = -solve(factors, free * gradient)
+
+        share, blocked = 1.0, -1
+        for i in range(n):
+            room = (upper[i] if step[i] > 0 else lower[i]) - x[i]
+            if abs(room) < share * abs(step[i]):
+                share, blocked = abs(room / step[i]), i
+        x += share * step
+        assign(gradient, g + H @ x)
+        if blocked >= 0:
+            free[blocked] = 0.0
+            continue
+
+        strongest, released = 1e-12, -1
+        for i in range(n):
+            inward = gradient[i] if upper[i] - x[i] < x[i] - lower[i] else -gradient[i]
+            if not free[i] and inward > strongest and lower[i] < upper[i]:
+                strongest, released = inward, i
+        if released < 0:
+            break
+        free[released] = 1.0
+    return x
+
+
+@compiled
+def regulator(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, K: Matrix) -> None:
+    """Write K = (R + BᵀPB)⁻¹·BᵀPA, where P = Q + AᵀPA - AᵀPB·K.
+
+    u = -K·x minimises Σ xᵀQx + uᵀRu under x' = Ax + Bu. P is found by structured doubling: each
+    pass doubles the horizon of the Riccati recursion, so six passes do the work of 64.
+    """
+    factors, steer = copy(R), transposed(B)
+    factor(factors)
+    substitute(factors, steer)
+    motion, reach, P = copy(A), B @ steer, copy(Q)
+    for _ in range(_MAX_DOUBLINGS):
+        inverse, coupling = zeros_like(A), reach @ P
+        add_to_diagonal(inverse, 1.0)
+        add_to_diagonal(coupling, 1.0)
+        eliminate(coupling, inverse)
+        forward, backward = inverse @ motion, transposed(motion)
+        growth = backward @ P @ forward
+        P += growth
+        if _negligible(growth, P):
+            break
+        reach += motion @ (inverse @ reach) @ backward
+        motion = motion @ forward
+
+    weighted = transposed(B) @ P
+    factors = R + weighted @ B
+    factor(factors)
+    assign(K, weighted @ A)
+    substitute(factors, K)
+
+
+@inlined
+def _negligible(growth: Matrix, P: Matrix) -> bool:
+    """The error left is about the square of the last relative change."""
+    small = True
+    for i in range(len(P)):
+        small &= not growth[i, i] > 1e-6 * P[i, i]
+    return small
