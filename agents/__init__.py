@@ -6,22 +6,23 @@ from arm_envs import lazy
 
 if TYPE_CHECKING:
     from agents import gradients
-    from agents.controllers.descent import FDSA, SPSA
+    from agents.controllers.fdsa import FDSA
     from agents.controllers.ilqr.controller import ILQR
     from agents.controllers.lqr import LQR
     from agents.controllers.mppi import MPPI
     from agents.controllers.osc import OSC
     from agents.controllers.pd import PD
     from agents.controllers.shield import Shield
+    from agents.controllers.spsa import SPSA
     from agents.real_arm.driver import Driver, DriverError
     from agents.specs import load
 
 # The benchmark, `watch`, `tune` and the contract tests take every controller listed here.
-_CONTROLLERS = {
+CONTROLLER_MODULES = {
     "PD": "controllers.pd",
     "LQR": "controllers.lqr",
-    "SPSA": "controllers.descent",
-    "FDSA": "controllers.descent",
+    "SPSA": "controllers.spsa",
+    "FDSA": "controllers.fdsa",
     "OSC": "controllers.osc",
     "ILQR": "controllers.ilqr.controller",
     "MPPI": "controllers.mppi",
@@ -44,7 +45,7 @@ __all__ = [
 __getattr__, __dir__ = lazy.exports(
     __name__,
     {
-        **_CONTROLLERS,
+        **CONTROLLER_MODULES,
         "PID": "controllers.pd",
         "Shield": "controllers.shield",
         "Driver": "real_arm.driver",

@@ -15,11 +15,10 @@ from arm_envs.compiled.small import unsigned
 from arm_envs.compiled.threads import Slices
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
-from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import TaskDefinition
 
 State = tuple[Array, ...]
-_SETTINGS = ("arm", "dt", "options")
+_SETTINGS = ("arm", "dt", "task", "options")
 _NO_MEMORY = np.zeros((1, 0))
 _FLOAT32 = np.dtype(np.float32)
 _MOST_STATELESS_CALLS = 20  # in a row. One alone is the start of an episode
@@ -48,14 +47,16 @@ class Agent:
     _stateless_calls = 0
 
     def __init__(self, task: TaskDefinition) -> None:
-        self.arm, self._task = task.arm, task
+        self.arm = task.arm
+        self.task = task
         self.observation_space, self.action_space = spaces(task)
         self._single_shape, self._n = self.observation_space.shape, task.arm.n_links
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if isinstance(task := state.get("_task", "reach"), str):  # as releases up to 1.1 kept it
-            self._task = definition_of(task, self.arm)
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self._described())})"
+
+    def _described(self) -> list[str]:
+        return [f"<{self._n} links, {self.task.name}, {self.task.action}>"]
 
     def predict(
         self,
@@ -166,7 +167,7 @@ class Agent:
             return observation.copy(), False
         (size,) = self._single_shape
         raise ValueError(
-            f"This agent has {self._n} links and the task {self._task.name}, so an observation "
+            f"This agent has {self._n} links and the task {self.task.name}, so an observation "
             f"has the shape ({size},) or (batch, {size}); got {observation.shape}. Is it another "
             "arm's or task's? Build the agent on the environment that it is to play"
         )

@@ -4,13 +4,12 @@ The directions, the estimates and the descent use the same code as the compiled 
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from agents import diagnostics
 from agents.solvers import descent
 from agents.solvers.differences import (
     KINDS,
@@ -29,7 +28,8 @@ __all__ = ["Result", "basis_weights", "directions", "fdsa", "gram_schmidt", "jac
 _MAX_SIZE = 10**6
 _MAX_ENTRIES = 10**9  # in a matrix of directions, or a path
 _MAX_SEED = 2**63 - 1
-_C = 1e-5  # suits float64
+_ACCURACY = 0.01  # a derivative with a larger relative error counts as unreliable
+_FLAT = 1e-4  # a smaller slope is held to the accuracy of this one
 
 
 class Result(NamedTuple):
@@ -68,15 +68,14 @@ def jacobian(
     function: Callable[[Floats], ArrayLike],
     x: ArrayLike,
     directions: ArrayLike | None = None,
-    c: float = _C,
+    c: float = 1e-5,
 ) -> Floats:
     """Estimate ∂function/∂x, (outputs, p), or the gradient of a scalar function, (p,).
 
     Takes central differences of size `c` along each row of `directions`, (samples, p), which are
     the coordinates by default, and fits them by least squares: 2 evaluations for each row.
 
-    Values that look rounded or noisy are checked with longer steps. If those disagree, it warns;
-    but with the default `c`, a function that returns float32 or float16 gets steps that suit it.
+    The default `c` suits float64. It warns if `c` is too short for the type of the values.
     """
     point = _point("x", x)
     size = len(point)
@@ -93,32 +92,20 @@ def jacobian(
         raise ValueError(f"c={c:g} is too small to change x={point}: raise c")
     straddle(point, rows, c, points)
     values = _values(function, points)
-    pairs, shape = values.reshape(len(rows), 2, values[0].size), (*values.shape[1:], size)
-    estimate = np.empty((pairs.shape[2], size))
-    project(pairs.reshape(len(points), len(estimate)).astype(float), rows, c, estimate)
+    columns = values.reshape(len(points), values[0].size)
+    estimate = np.empty((columns.shape[1], size))
+    project(columns.astype(float), rows, c, estimate)
     solve_gram(gram, estimate)
 
-    def measure(steps: Floats) -> Floats:
-        perturbed = point + (np.diag(steps)[:, None] * [[1], [-1]]).reshape(-1, size)
-        try:
-            with np.errstate(all="ignore"):
-                return _values(function, perturbed).reshape(size, 2, -1).astype(float)
-        except Exception:  # so far from x, the function need not be defined
-            return np.full((size, *pairs.shape[1:]), np.nan)
-
-    step = c * np.abs(rows).max()
-    if estimate.size and diagnostics.is_unreliable(estimate, pairs, point, step, measure):
-        better = (
-            diagnostics.low_precision_jacobian(values.dtype, point, measure) if c == _C else None
-        )
-        if better is not None:
-            return better.reshape(shape)
+    sizes = np.abs(columns).max(axis=0) + np.abs(estimate) @ np.abs(point)  # x is rounded too
+    rounding_error = _precision(values) * sizes / (2 * c * np.abs(rows).max())
+    if np.any(rounding_error > _ACCURACY * np.abs(estimate).max(axis=1, initial=_FLAT)):
         warnings.warn(
-            f"This Jacobian may be wrong: steps of c={c:g} are too short for the function's "
-            "rounding or noise, or it has a kink near x. Raise c, or compute in float64",
+            f"This Jacobian may be wrong: steps of c={c:g} are too short for the rounding of "
+            f"these {values.dtype} values. Raise c",
             stacklevel=2,
         )
-    return estimate.reshape(shape)
+    return estimate.reshape(*values.shape[1:], size)
 
 
 def spsa(
@@ -140,8 +127,8 @@ def spsa(
         c: it perturbs by c / (k + 1)^0.101. With a noisy cost, take about the noise's spread.
         iterations: the limit.
         tolerance: stop once no entry moves by this much, for 8 iterations in a row.
-        bounds: (lower, upper), each a number or (p,); or as in SciPy, a (low, high) for each
-            parameter, or a `Bounds`. None is no bound. No evaluation falls outside them.
+        bounds: the tuple (lower, upper), each a number or (p,); or SciPy's `Bounds`. None is no
+            bound. No evaluation falls outside them.
         seed: fixes the ±1 directions.
 
     It warns if the descent diverges, or stalls because the cost's resolution is too coarse for `c`.
@@ -205,72 +192,82 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
     path = np.empty((schedule.iterations + 1, len(theta)))
     path[0] = theta
 
-    costs = []
+    costs: list[NDArray[Any]] = []
 
-    def cost_at(point: Floats) -> float:
+    def cost_at(point: Floats) -> NDArray[Any]:
         if (value := _value(cost, point, ". If it ran away, lower `a`")).size != 1:
             raise ValueError(f"The cost must be one number; got the shape {value.shape}")
-        return float(value.item())
+        return value.reshape(())
 
     def evaluate(_: None, points: Floats, values: Floats) -> None:
-        values[:, 0] = [cost_at(point) for point in np.clip(points, *limits)]  # against rounding
-        costs.append(values[:, 0].copy())
+        inside = np.clip(points, *limits)  # against rounding
+        costs.append(np.array([cost_at(point) for point in inside]))
+        values[:, 0] = costs[-1]
 
     done, stopped = descent.descend(evaluate, None, theta, limits, schedule, key, path[1:])
     evaluations, last_c = done * len(costs[0]), schedule.c / done**descent.GAMMA
     if stopped and done == 1 and not np.ptp(costs):  # tell a minimum from a flat region
-        costs.append(np.full_like(costs[0], cost_at(theta)))
+        costs.append(np.full(len(costs[0]), cost_at(theta)))
         evaluations += 1
-    if warning := diagnostics.descent_warning(np.array(costs), theta, last_c, stopped):
+    if warning := _descent_warning(np.array(costs), theta, last_c, stopped):
         warnings.warn(warning, stacklevel=3)
     return Result(theta, path[: done + 1].copy(), evaluations, done, bool(stopped and not warning))
 
 
+def _descent_warning(values: NDArray[Any], x: Floats, c: float, stopped: bool) -> str | None:
+    """What went wrong in a descent that ended at `x`, given its costs, (iterations, points)."""
+    costs = values.astype(float)
+    first = costs[0]
+    late = costs[-(1 if stopped else min(max(len(costs) // 4, 1), 8)) :]
+    noise = 0.0 if stopped else min(np.ptp(first), np.ptp(late))
+    if late.min() > first.max() + 10 * noise:
+        return (
+            f"The descent went uphill: the cost rose from {first.mean():.3g} to {late.mean():.3g}. "
+            "If it ran away, lower `a`"
+        )
+    if np.any(np.spacing(np.abs(x)) > c):
+        return (
+            f"x is of size {np.abs(x).max():.3g}, which a perturbation of {c:.3g} cannot change. "
+            "If it ran away, lower `a` or give bounds. If not, raise `c`"
+        )
+    changes = np.abs(costs[:, ::2] - costs[:, 1::2])
+    signal = max(changes.max(), 1e-6 * np.ptp(costs))
+    if not changes[-1].any() and _precision(values) * np.abs(costs[-1]).max() > 1e-3 * signal:
+        return (
+            f"The cost is {costs[-1, 0]:.6g} on both sides of x: it is flat there, or too "
+            "coarse, as float32 may be. Raise `c`"
+        )
+    return None
+
+
+def _precision(values: NDArray[Any]) -> float:
+    """The relative rounding error of their type."""
+    return float(np.finfo(values.dtype if values.dtype.kind == "f" else float).eps)
+
+
 def _limits(bounds: Any, start: Floats) -> Floats:
-    """Lower and upper bounds, (2, p), from either form. With 2 parameters, both forms may fit."""
-    if bounds is None or hasattr(bounds, "lb"):
-        sides, pairs = (
-            _read((None, None) if bounds is None else (bounds.lb, bounds.ub), start),
-            None,
-        )
-    else:
-        bounds = list(bounds) if isinstance(bounds, Iterator) else bounds
-        sides, pairs = _read(bounds, start), _read(bounds, start, as_pairs=True)
-    if not (readings := [each for each in (sides, pairs) if each is not None]):
-        raise ValueError(
-            f"bounds must be (lower, upper), each 1 or {len(start)} numbers, or a (low, high) for "
-            "each parameter, with each lower bound below its upper one"
-        )
-    if not (fitting := [each for each in readings if np.all(np.clip(start, *each) == start)]):
-        raise ValueError(f"x0 must lie within the bounds; got {start}")
-    if len(readings) == 2 and not np.array_equal(readings[0], readings[1]):
-        if any(None in each for each in bounds) and fitting[-1] is pairs:  # only SciPy has None
-            return fitting[-1]
-        is_ours = not isinstance(bounds, np.ndarray) and isinstance(bounds[0], np.ndarray)
-        if fitting[0] is sides and not is_ours and (len(fitting) == 2 or type(bounds[0]) is tuple):
-            warnings.warn(
-                f"bounds={bounds} is read as (lower, upper), but could be a (low, high) for each "
-                "parameter. To say which, give (np.array(lower), np.array(upper))",
-                stacklevel=4,
-            )
-    return fitting[0]
-
-
-def _read(bounds: Any, start: Floats, as_pairs: bool = False) -> Floats | None:
-    """The bounds read in one form, or None if they are not of it."""
+    """Lower and upper bounds, (2, p)."""
+    if hasattr(bounds, "lb"):
+        bounds = bounds.lb, bounds.ub
+    wrong = ValueError(
+        f"bounds must be a tuple (lower, upper), each 1 or {len(start)} numbers, with each lower "
+        "bound below its upper one. For a (low, high) for each parameter, give tuple(zip(*pairs))"
+    )
+    if not isinstance(bounds, tuple | None):  # with 2 parameters, pairs would be misread
+        raise wrong
     try:
-        lower, upper = zip(*bounds, strict=True) if as_pairs else bounds
-        sides = [np.broadcast_to(np.array(each, object), start.shape) for each in (lower, upper)]
-        limits = np.array(
-            [
-                [end if each is None else each for each in side]
-                for side, end in zip(sides, (-np.inf, np.inf), strict=True)
-            ],
-            float,
+        lower, upper = (np.broadcast_to(side, start.shape) for side in bounds or (None, None))
+        limits = np.array([lower, upper], object)
+        limits = np.where(np.equal(limits, np.array(None)), [[-np.inf], [np.inf]], limits).astype(
+            float
         )
     except (TypeError, ValueError):
-        return None
-    return limits if np.all(limits[0] < limits[1]) else None
+        raise wrong from None
+    if not np.all(limits[0] < limits[1]):
+        raise wrong
+    if np.any(np.clip(start, *limits) != start):
+        raise ValueError(f"x0 must lie within the bounds; got {start}")
+    return limits
 
 
 def _values(function: Any, points: Floats) -> NDArray[Any]:

@@ -11,7 +11,7 @@ from arm_envs import checks
 from arm_envs.task.definition import TaskDefinition
 
 SHIPPED = Path(__file__).parent / "learned" / "shipped"
-CONTROLLERS = {name.lower(): name for name in agents._CONTROLLERS}
+CONTROLLERS = {name.lower(): name for name in agents.CONTROLLER_MODULES}
 # PID is PD with other defaults, for flawed arms. So it has a name, but joins no list by itself.
 NAMED = CONTROLLERS | {"pid": "PID"}
 

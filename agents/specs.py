@@ -317,8 +317,8 @@ def _require_same_task(name: str, agent: object, task: TaskDefinition) -> None:
 
 def _task_of(agent: Any) -> TaskDefinition | None:
     """That of one of our agents, or of the environment that an SB3 model still holds."""
-    if isinstance(agent, Agent) and hasattr(agent, "_task"):
-        return agent._task
+    if isinstance(agent, Agent) and hasattr(agent, "task"):
+        return agent.task
     if hasattr(agent, "get_vec_normalize_env"):
         # It may have no environment, one that is not ours, or one that has been closed.
         with contextlib.suppress(ValueError, OSError, EOFError):

@@ -2,28 +2,18 @@
 
 A law is a compiled function `law(model, options, now, memory) -> torque`. `now` is a `Situation`,
 and `memory` is the law's own floats, all zero when an episode starts.
-
-Integral action for the feedback laws, in the series form that servo drives use:
-
-    u = feedforward + feedback + ki·∫ feedback dt
-
-The feedback speeds the arm up as much as it later slows it down, so a long move leaves little in
-the integral. A steady load keeps it growing until the error is gone.
-
-The integral is cancelled around the law as a load, so that the prediction for a `delay` knows of
-that load too. Without that, the prediction would be biased, and an error would remain.
 """
 
 import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Concatenate, ParamSpec
 
 import numpy as np
 
 from agents.base import Agent, State, all_finite
-from agents.controllers.options import Options, weight
+from agents.controllers.options import Options, listing, weight
 from agents.environment import Setting, model_of
 from agents.model_based import feedforward, posture
 from agents.model_based.actuation import (
@@ -73,6 +63,7 @@ from arm_envs.mechanics import servo
 from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
 from arm_envs.task.start_poses import stop_fields
 
+Keywords = ParamSpec("Keywords")
 Law = Callable[[Model, Record, Situation, Array], Vector]
 
 
@@ -80,7 +71,7 @@ class Controller(Agent):
     """A model-based controller.
 
     Attributes:
-        arm, dt: its model.
+        arm, dt, task: its model.
         options: every option, with the defaults worked out for this arm.
     """
 
@@ -92,13 +83,19 @@ class Controller(Agent):
         self._set_up(model_of(env_or_arm), options)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Settings are made anew: their layout is a release's, and an address a process's own."""
-        super().__setstate__(state)
-        stored = vars(self).pop("_settings")
-        substeps = state.get("_substeps") or int(stored["substeps"][0])  # as in 1.0.0
-        setting = Setting(self.arm, self.dt, substeps, self._task)
+        """Settings are made anew, since the address of a user's function is a process's own."""
+        vars(self).update(state)
+        del self._settings
         with warnings.catch_warnings(action="ignore"):
-            self._set_up(setting, vars(self.options))
+            self._set_up(Setting(self.arm, self.dt, self._substeps, self.task), vars(self.options))
+
+    def _described(self) -> list[str]:
+        """With each option that was given, or worked out for this arm."""
+        return super()._described() + [
+            f"{field.name}={value:.4g}" if isinstance(value, float) else f"{field.name}={value!r}"
+            for field in dataclasses.fields(self.options)
+            if (value := getattr(self.options, field.name)) != field.default
+        ]
 
     def _set_up(self, setting: Setting, options: dict[str, Any]) -> None:
         arm, self.dt, self._substeps, task = setting
@@ -116,11 +113,11 @@ class Controller(Agent):
         for caution in cautions:
             warnings.warn(caution, stacklevel=3)
         self.options = self._complete(given, scales).completed(sampled=False)
-        self._settings = self._kernel_settings(self._shows_plans)
+        self._settings = self.kernel_settings(self._shows_plans)
         self._memory_size = int(self._settings[0]["world"]["memory_size"]) + self._own_memory_size()
 
-    def _kernel_settings(self, shows_plans: bool) -> Array:
-        """Friction is cancelled around the law, which is quicker, unless a user sees its plans."""
+    def kernel_settings(self, shows_plans: bool) -> Array:
+        """What the kernel reads. Friction is cancelled around the law unless it `shows_plans`."""
         arm, scales = self.arm, scales_of(self.arm, self.dt)
         # All that does not depend on the law, so that what reads only this compiles once for all.
         world, shared = belief_settings(arm, self.dt, self.options, scales)
@@ -130,21 +127,21 @@ class Controller(Agent):
             "creep": creeping_speed(arm, scales, self.options.adaptive),
         }
         world |= speed_limit_fields(arm, self.dt, self.options.adaptive)
-        if self._task.action == "position":
+        if self.task.action == "position":
             substeps = servo_substeps(arm, self.dt, self._substeps)
             world |= servo.servo_fields(arm, self.dt, substeps)
-        episode, shared = progress_settings(self._task, shared)
+        episode, shared = progress_settings(self.task, shared)
         if self._has_goal_pose:
             remembered, shared = posture.settings(self._steerable, self._keeps_posture, shared)
             world |= remembered
-        world |= episode | {"layout": self._task.layout.for_kernels(), "memory_size": shared}
+        world |= episode | {"layout": self.task.layout.for_kernels(), "memory_size": shared}
         if getattr(self.options, "ki", 0):
             world["integral_start"] = shared
         if self.options.adaptive or arm.friction.any() or "integral_start" in world:
             world["simulates_friction" if shows_plans else "cancels_friction"] = True
         steps = {
             "sampled": self.options.sampled,
-            "follows": "path" in self._task.layout and not self._plans,
+            "follows": "path" in self.task.layout and not self._plans,
         }
         return record(
             world=record(**world)[0],
@@ -187,12 +184,12 @@ class Controller(Agent):
 
     @property
     def _has_goal_pose(self) -> bool:
-        return "target" in self._task.layout
+        return "target" in self.task.layout
 
     @property
     def _keeps_posture(self) -> bool:
         """On a path, `feedforward` uses the joints to spare to keep from singular poses."""
-        return "path" not in self._task.layout
+        return "path" not in self.task.layout
 
     def _check(self, options: Any) -> list[str]:
         """Refuse options that cannot work here. Returns a warning for each that may not."""
@@ -218,7 +215,7 @@ class Controller(Agent):
             )
 
     def record_sent_action(self, state: State, actions: Array) -> None:
-        world, command = self._settings[0]["world"], servo.commands(self._task, actions)
+        world, command = self._settings[0]["world"], servo.commands(self.task, actions)
         if "queue" in world.dtype.names:
             state[0][:, COMMANDS:][:, : self._n] = command
         if "episode" in world.dtype.names and "servo" not in world.dtype.names:
@@ -233,6 +230,18 @@ class Controller(Agent):
         if not single or not np.isfinite(rows).all():
             raise ValueError(f"Give one finite observation, of shape {self._single_shape}")
         return np.asarray(rows[0])
+
+
+def constructor(
+    options_class: Callable[Keywords, Options],
+) -> Callable[Concatenate[Any, Any, Keywords], None]:
+    """The `__init__` of a controller, with its options by name for `help` and for editors."""
+
+    def __init__(self: Controller, env_or_arm: Any, **options: Any) -> None:
+        """Make it for an environment, or for an arm that only reaches targets."""
+        self._set_up(model_of(env_or_arm), options)
+
+    return listing(options_class)(__init__)
 
 
 @functools.cache
@@ -303,7 +312,7 @@ def reset_if_not_finite(memory: Array) -> None:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FeedbackOptions(Options):
-    ki: float = weight(0.0)  # 1/s: 1 / the integral time. 0 is off
+    ki: float = weight(0.0, doc="The integral gain in 1/s, or 1 / the integral time. 0 is off.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -317,7 +326,15 @@ class FeedbackOptions(Options):
 def with_integral(
     model: Model, options: Record, now: Situation, memory: Array, forward: Vector, feedback: Vector
 ) -> Vector:
-    """The law's torque, within the limits. It updates the integral, in N·m, which is `memory`."""
+    """The law's torque within the limits, with integral action in a servo drive's series form:
+
+        u = forward + feedback + ki·∫ feedback dt
+
+    The feedback speeds the arm up as much as it later slows it down, so a long move leaves little
+    in the integral, which is `memory`, in N·m. A steady load keeps it growing until the error is
+    gone. It is cancelled around the law as a load, so that the prediction for a `delay` knows of
+    that load too. Otherwise the prediction would be biased, and an error would remain.
+    """
     torque = forward + feedback
     if options.ki:
         integral = load(memory, 0, torque)

@@ -1,16 +1,17 @@
-"""SPSA and FDSA: at every step, descend the cost of the coming commands as a black box.
+"""What SPSA and FDSA share: the cost that they descend, where they start, and their defaults.
 
 θ holds each link's angular acceleration for each of the next `horizon` steps. That becomes a torque
 by inverse dynamics, is clipped, and is simulated. In joint accelerations the gradient would have
 every joint turn the same way, which makes the tip of a long chain lash out.
 
-The built-in cost, `reaching.after_coasting`, has a known curvature, so the gain is known too. Of a
+The built-in cost, `cost.after_coasting`, has a known curvature, so the gain is known too. Of a
 user's cost nothing is known. There θ acts on top of braking, which goes on for `coast` seconds, and
 each call first probes how the cost curves along each entry of θ.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -33,7 +34,7 @@ from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales
 from agents.planning.cost import step_cost
 from agents.planning.objective import Objective
-from agents.solvers.descent import ALPHA, Schedule, descend, precondition
+from agents.solvers.descent import ALPHA, Schedule, descend, precondition, spsa_gradient
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread
 from arm_envs.compiled.random_streams import seeded
@@ -63,19 +64,29 @@ _OUT_OF_REACH = 1.5  # arm lengths: where a target that cannot be reached is tak
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DescentOptions(PlannerOptions):
-    horizon: int | None = count(None, 1, 100)  # steps: θ has horizon·n entries
-    iterations: int | None = count(None, 1, 100_000)
-    a: float | None = positive(None, tune=True)  # Spall's gains: see `solvers.descent`
-    A: float | None = weight(None, tune=True)
-    c: float = positive(0.5)  # rad/s²
-    tolerance: float = weight(1e-4)  # rad/s²: θ has stopped when it moves less
-    coast: float | None = weight(None, tune=True)  # s
-    smoothing: float | None = positive(None, tune=True)  # arm lengths
-    speed_weight: float | None = weight(None, tune=True)  # s²
-    braking: float | None = weight(None, tune=True)  # 1/s: the descent starts at θ = -braking·ω
-    max_acceleration: float | None = positive(None, tune=True)  # rad/s², from that start
-    seed: int = count(0, 0, 2**63 - 1)
-    discount: float | None = positive(None, 1.0)  # each step's weight, as a share of the last one's
+    horizon: int | None = count(None, 1, 100, doc="The steps in a plan.")
+    iterations: int | None = count(None, 1, 100_000, doc="The most iterations in a call.")
+    a: float | None = positive(None, tune=True, doc="The gain in aₖ = a / (A + k + 1)^0.602.")
+    A: float | None = weight(None, tune=True, doc="The stability constant in aₖ.")
+    c: float = positive(0.5, doc="The first perturbation, in rad/s².")
+    tolerance: float = weight(1e-4, doc="θ has stopped when it moves less, in rad/s².")
+    coast: float | None = weight(
+        None, tune=True, doc="The s by which the cost looks beyond the plan."
+    )
+    smoothing: float | None = positive(
+        None, tune=True, doc="Rounds off the cost at the target, in arm lengths."
+    )
+    speed_weight: float | None = weight(None, tune=True, doc="The weight on speed, in s².")
+    braking: float | None = weight(
+        None, tune=True, doc="In 1/s. The descent starts from θ = -braking·ω."
+    )
+    max_acceleration: float | None = positive(
+        None, tune=True, doc="How far θ may move from its start, in rad/s²."
+    )
+    seed: int = count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
+    discount: float | None = positive(
+        None, 1.0, doc="Each step's weight, as a share of the last one's."
+    )
 
 
 class Braking(NamedTuple):
@@ -233,7 +244,7 @@ def _feedforward_terms(model: Model, options: Record, now: Situation, steps: int
     return feedforward_term
 
 
-class _Tuning(NamedTuple):
+class Tuning(NamedTuple):
     """A method's defaults, free of units."""
 
     a: float
@@ -250,28 +261,38 @@ def _weights(options: Any) -> Array:
     return np.asarray(weights / weights.sum())
 
 
-class _Descent(Planner):
+class Descent(Planner):
+    """At every step, it descends the cost of the coming commands along the estimate `_gradient`."""
+
     Options = DescentOptions
     _needs_every_motor = True
     _kernel = control_loop(descent_law)
-    _simultaneous: ClassVar[bool]
-    _tuning: ClassVar[_Tuning]
+    _gradient: ClassVar[Callable[..., None]]
+    _tuning: ClassVar[Tuning]
 
     def _check(self, options: Any) -> list[str]:
-        return super()._check(options) + [
-            f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not reach "
-            f"with {options.horizon}: shorten it, or check and tune the other options"
-        ] * ((options.horizon or 0) > LONGEST_HORIZON)
+        cautions = super()._check(options)
+        if (options.horizon or 0) > LONGEST_HORIZON:
+            cautions.append(
+                f"The defaults are measured up to a horizon of {LONGEST_HORIZON}, and may not "
+                f"reach with {options.horizon}: shorten it, or check and tune the other options"
+            )
+        return cautions
 
     def _extra_fields(self) -> dict[str, Any]:
         fields = super()._extra_fields() | {"simultaneous": self._simultaneous}
         if self._user_cost:
             return fields | {"first_weight": 1.0, "step_weight": 1.0}
         weights = {"first_weight": _weights(self.options)[0], "step_weight": self.options.discount}
-        return fields | weights | {"coasting": True, "guided": self._guided}
+        return fields | weights | {"coasting": True, "guided": self.is_guided}
 
     @property
-    def _guided(self) -> bool:
+    def _simultaneous(self) -> bool:
+        """One kernel serves both estimates, so that it compiles only once."""
+        return type(self)._gradient is spsa_gradient
+
+    @property
+    def is_guided(self) -> bool:
         """The hand's straight line may cross a joint limit, and says little about many links."""
         return self._steerable.searches_poses or self.arm.n_links > LONG_CHAIN
 
@@ -307,10 +328,10 @@ class _Descent(Planner):
             discount=1.0 if (options.horizon or 1) <= 4 else 0.7,
         )
         return options.completed(
-            a=(0.4 if crowded else 1.0) * caution * tuning.a / self._curvature(options)
+            a=(0.4 if crowded else 1.0) * caution * tuning.a / self.cost_curvature(options)
         )
 
-    def _curvature(self, options: Any) -> float:
+    def cost_curvature(self, options: Any) -> float:
         """The trace of the cost's Hessian on the target. Descent is stable up to about 2 / this."""
         later = np.arange(options.horizon)  # steps from a command to a moment that is scored
         effects = self._stride * (self._stride * (later + 0.5) + options.coast)
@@ -318,33 +339,3 @@ class _Descent(Planner):
         per_link = _weights(options) @ np.cumsum(effects**2) / options.smoothing
         # A spatial arm is always guided, by half of the mean square of the joints' errors.
         return float(per_link * (shares @ shares if self.arm.dimensions == 2 else 0.5))
-
-
-class SPSA(_Descent):
-    """Descent with 2 simulations an iteration. `DescentOptions` lists the options."""
-
-    _simultaneous = True
-    _tuning = _Tuning(
-        a=0.82,
-        A=0.53,
-        coast=0.22,
-        smoothing=0.084,
-        speed_weight=0.0018,
-        braking=1.5,
-        max_acceleration=2.0,
-    )
-
-
-class FDSA(_Descent):
-    """Descent with 2·n·horizon simulations an iteration. `DescentOptions` lists the options."""
-
-    _simultaneous = False
-    _tuning = _Tuning(
-        a=0.75,
-        A=1.8,
-        coast=0.23,
-        smoothing=0.127,
-        speed_weight=0.0026,
-        braking=0.97,
-        max_acceleration=2.8,
-    )

@@ -17,7 +17,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.controllers.base import FeedbackController, FeedbackOptions, control_loop, with_integral
+from agents.controllers.base import (
+    FeedbackController,
+    FeedbackOptions,
+    constructor,
+    control_loop,
+    with_integral,
+)
 from agents.controllers.options import count, one_of, positive, weight
 from agents.model_based import linearization
 from agents.model_based.goal import LONG_CHAIN, limit_error
@@ -45,13 +51,24 @@ from arm_envs.mechanics.sensitivity import split_derivatives
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class LQROptions(FeedbackOptions):
-    position_weight: float | None = positive(None, tune=True)  # 1/s⁴
-    speed_weight: float | None = weight(None, tune=True)  # 1/s²
-    max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
-    linearization: str = one_of(*linearization.METHODS)
-    samples: int | None = count(None, 1, 10_000)  # pairs of simulations, for "spsa"
-    perturbation: float = positive(1e-4)  # c: rad, rad/s, and shares of max_torque
-    seed: int = count(0, 0, 2**63 - 1)
+    position_weight: float | None = positive(
+        None, tune=True, doc="The weight on the joints' errors, in 1/s⁴."
+    )
+    speed_weight: float | None = weight(
+        None, tune=True, doc="The weight on the joints' speeds, in 1/s²."
+    )
+    max_speed: float | None = positive(
+        None, tune=True, doc="The rough limit on each link's speed, in rad/s."
+    )
+    linearization: str = one_of(
+        *linearization.METHODS,
+        doc='How A and B are found: "fdsa", "spsa", "orthogonal" or "analytic".',
+    )
+    samples: int | None = count(None, 1, 10_000, doc='The pairs of simulations, for "spsa".')
+    perturbation: float = positive(
+        1e-4, doc="The finite difference, in rad, rad/s and shares of max_torque."
+    )
+    seed: int = count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
 
 
 class Design(NamedTuple):
@@ -111,9 +128,10 @@ def _costs(model: Model, options: Record, now: Situation) -> tuple[Matrix, Matri
 
 
 class LQR(FeedbackController):
-    """LQR with a fresh linearisation at every step. `LQROptions` lists the options."""
+    """LQR with a fresh linearisation at every step."""
 
     Options = LQROptions
+    __init__ = constructor(LQROptions)
 
     @property
     def _kernel(self) -> Kernel:  # type: ignore[override]

@@ -1,6 +1,6 @@
 """MPPI: at every step, simulate many random variations of the last plan, and average the good ones.
 
-`rollouts` has what a plan is, `solvers.mppi` the update, and `planning.cost` the cost.
+`solvers.mppi` has the update, and `planning.cost` the cost.
 
 A plan is a set-point r for each step. As far as its motors allow, the arm follows it with
 
@@ -14,7 +14,7 @@ import math
 from typing import Any, NamedTuple
 
 from agents.base import State
-from agents.controllers.base import control_loop
+from agents.controllers.base import constructor, control_loop
 from agents.controllers.options import count, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward
@@ -127,7 +127,7 @@ def _torque(
 def first_torque(rollouts: Rollouts) -> Vector:
     now = rollouts.objective.now
     q, torque = spread(now.q), zeros_like(now.q)
-    # `discretization` allows for the motion within the step. Twice would destabilise a long chain.
+    # `sampled` allows for the motion within the step. Twice would destabilise a long chain.
     lead = 0.0 if rollouts.objective.options.sampled else _MIDDLE
     first = _torque(rollouts, 0, zeros_like(q), q, spread(now.dq), zero_matrix(q, q), lead)[0]
     get_lane(first, 0, torque)
@@ -153,21 +153,29 @@ def unwind(rollouts: Rollouts) -> None:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class MPPIOptions(PlannerOptions):
-    """The cost's weights are explained in `planning.reaching`."""
+    """The cost's weights are explained in `planning.cost`."""
 
-    horizon: int | None = count(None, 2, 10_000)  # steps, of at least 20 ms
-    samples: int | None = count(None, 2 * CHECKS, 1_000_000)  # rollouts in an iteration
-    iterations: int = count(2, 1, 10_000)
-    knots: int = count(3, 2, 1000)
-    noise: float = positive(1.0, tune=True)  # rad, the largest samples' standard deviation
-    least_noise: float | None = positive(None, tune=True)  # rad, the smallest ones'
-    temperature: float = positive(0.5, tune=True)
-    rate: float | None = positive(None, tune=True)  # 1/s
-    smoothing: float = positive(0.02, tune=True)  # arm lengths
-    speed_weight: float | None = weight(None, tune=True)  # s²
-    spin_weight: float | None = weight(None)  # s²
-    effort_weight: float = weight(1e-3, tune=True)
-    seed: int = count(0, 0, 2**63 - 1)
+    horizon: int | None = count(None, 2, 10_000, doc="The steps in a plan, each of at least 20 ms.")
+    samples: int | None = count(None, 2 * CHECKS, 1_000_000, doc="The rollouts in an iteration.")
+    iterations: int = count(2, 1, 10_000, doc="The updates in a call.")
+    knots: int = count(3, 2, 1000, doc="The knots in each sample's spline.")
+    noise: float = positive(1.0, tune=True, doc="The largest samples' standard deviation, in rad.")
+    least_noise: float | None = positive(
+        None, tune=True, doc="The smallest samples' standard deviation, in rad."
+    )
+    temperature: float = positive(
+        0.5, tune=True, doc="A lower value gives the best samples more weight."
+    )
+    rate: float | None = positive(
+        None, tune=True, doc="The bandwidth of the PD that follows the plan, in 1/s."
+    )
+    smoothing: float = positive(
+        0.02, tune=True, doc="Rounds off the cost at the target, in arm lengths."
+    )
+    speed_weight: float | None = weight(None, tune=True, doc="The weight on speed, in s².")
+    spin_weight: float | None = weight(None, doc="The weight on the links' absolute speeds, in s².")
+    effort_weight: float = weight(1e-3, tune=True, doc="The weight on the action.")
+    seed: int = count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
 
 
 @compiled
@@ -260,19 +268,20 @@ def _try_a_detour(rollouts: Rollouts, key: int) -> None:
 
 
 class MPPI(Planner):
-    """Sampling model predictive control, with no derivatives. `MPPIOptions` lists the options."""
+    """Sampling model predictive control, with no derivatives."""
 
     Options = MPPIOptions
+    __init__ = constructor(MPPIOptions)
     _kernel = control_loop(mppi_law)
 
     def _complete(self, options: MPPIOptions, scales: Scales) -> MPPIOptions:
         pace, long = scales.pace, self._n > LONG_CHAIN
         # Past the preview a path is a guess, which would only pull the plan off the true one.
-        ahead = 0.9 if "path" in self._task.layout else 3.5 if self._guided else 1.5
-        if self.arm.works_near_home and "circles" not in self._task.layout:
+        ahead = 0.9 if "path" in self.task.layout else 3.5 if self.is_guided else 1.5
+        if self.arm.works_near_home and "circles" not in self.task.layout:
             ahead = min(ahead, 1.2)
         if self._counts_steps:
-            options = options.completed(horizon=max(min(self._task.steps, _LONGEST_DEFAULT), 2))
+            options = options.completed(horizon=max(min(self.task.steps, _LONGEST_DEFAULT), 2))
         if not self.arm.max_torque.all():
             options = options.completed(horizon=steps_in_a_swing(self.arm, self._stride))
         return options.completed(
@@ -283,12 +292,12 @@ class MPPI(Planner):
             least_noise=0.0005 if self.arm.is_spatial else 0.002,
             rate=3.5 * pace,
             speed_weight=1e-3 / pace**2,
-            spin_weight=0.15 / self._n / scales.link_speed**2 * long,
+            spin_weight=0.15 / self._n / scales.link_speed**2 if long else 0.0,
         )
 
     @property
-    def _guided(self) -> bool:
-        layout = self._task.layout
+    def is_guided(self) -> bool:
+        layout = self.task.layout
         return "target" in layout and (self._steerable.searches_poses or "circles" in layout)
 
     def _extra_fields(self) -> dict[str, Any]:
@@ -299,12 +308,12 @@ class MPPI(Planner):
             "final_speed_weight": 0.0,
         }
         speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
-        return super()._extra_fields() | unused | {"guided": self._guided} | speed
+        return super()._extra_fields() | unused | {"guided": self.is_guided} | speed
 
     def _own_memory_size(self) -> int:
         return int(1 + (1 + self.options.horizon) * self._n)
 
-    def _planned_path(self, state: State) -> Array:
+    def planned_path(self, state: State) -> Array:
         """Roughly where the plan in a single observation's `state` takes the hand."""
         q, *points = state[0][0, 1 - self._own_memory_size() :].reshape(-1, self._n)
         share, poses = min(0.5 * self.options.rate * self._stride, 1.0), [q]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -9,47 +10,72 @@ from arm_envs import checks
 from arm_envs.task.disturbances import MAX_DELAY
 
 
-def option(default: Any, check: Callable[..., Any], **metadata: Any) -> Any:
+def option(default: Any, check: Callable[..., Any], doc: str = "", **metadata: Any) -> Any:
     """A field whose value passes `check(name, value)`. A default of None is set for each arm."""
-    return dataclasses.field(default=default, metadata={"check": check, **metadata})
+    return dataclasses.field(default=default, metadata={"check": check, "doc": doc, **metadata})
 
 
-def positive(default: float | None, high: float = 1e15, *, tune: bool = False) -> Any:
+def positive(
+    default: float | None, high: float = 1e15, *, tune: bool = False, doc: str = ""
+) -> Any:
     check = functools.partial(checks.number, low=0, high=high, above=True)
-    return option(default, check, high=high, tune=tune)
+    return option(default, check, doc, high=high, tune=tune)
 
 
-def weight(default: float | None, high: float = 1e15, *, tune: bool = False) -> Any:
+def weight(default: float | None, high: float = 1e15, *, tune: bool = False, doc: str = "") -> Any:
     """Like `positive`, but it may be 0."""
-    return option(default, functools.partial(checks.number, low=0, high=high), high=high, tune=tune)
+    return option(
+        default, functools.partial(checks.number, low=0, high=high), doc, high=high, tune=tune
+    )
 
 
-def count(default: int | None, low: int, high: int) -> Any:
-    return option(default, functools.partial(checks.integer, low=low, high=high))
+def count(default: int | None, low: int, high: int, *, doc: str = "") -> Any:
+    return option(default, functools.partial(checks.integer, low=low, high=high), doc)
 
 
-def switch(default: bool | None) -> Any:
-    return option(default, checks.flag)
+def switch(default: bool | None, *, doc: str = "") -> Any:
+    return option(default, checks.flag, doc)
 
 
-def per_joint() -> Any:
+def per_joint(*, doc: str = "") -> Any:
     """A number for each joint, or None."""
-    return option(None, lambda name, value: tuple(map(float, checks.real_array(name, value).flat)))
+    return option(
+        None, lambda name, value: tuple(map(float, checks.real_array(name, value).flat)), doc
+    )
 
 
-def one_of(*choices: str) -> Any:
+def one_of(*choices: str, doc: str = "") -> Any:
     """The first is the default."""
-    return option(choices[0], functools.partial(checks.choice, choices=choices), choices=choices)
+    return option(
+        choices[0], functools.partial(checks.choice, choices=choices), doc, choices=choices
+    )
+
+
+def listing(options_class: Any) -> Callable[[Any], Any]:
+    """Decorates an `__init__` that takes `**options`, so that `help` names and explains each."""
+
+    def decorate(init: Any) -> Any:
+        *leading, _ = inspect.signature(init).parameters.values()
+        keywords = inspect.signature(options_class).parameters.values()
+        init.__signature__ = inspect.Signature([*leading, *keywords])
+        init.__doc__ += "\n\nAn option that is None gets a value that suits the arm.\n\nArgs:"
+        for field in dataclasses.fields(options_class):
+            init.__doc__ += f"\n    {field.name}: {field.metadata['doc']}"
+        return init
+
+    return decorate
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """The options of every controller."""
 
-    adaptive: bool = switch(False)  # learn the arm as it moves
-    adaptation_time: float = positive(0.06)  # s in which an unexplained torque is learned
-    delay: int = count(0, 0, MAX_DELAY)  # steps by which commands act late; if adaptive, a hint
-    sampled: bool | None = switch(None)  # cancel gravity and damping on the simulated step
+    adaptive: bool = switch(False, doc="Learn the arm as it moves.")
+    adaptation_time: float = positive(0.06, doc="The s in which an unexplained torque is learned.")
+    delay: int = count(
+        0, 0, MAX_DELAY, doc="The steps by which commands act late. If adaptive, a hint."
+    )
+    sampled: bool | None = switch(None, doc="Cancel gravity and damping on the simulated step.")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -11,7 +11,13 @@ import dataclasses
 import math
 from typing import Any
 
-from agents.controllers.base import FeedbackController, FeedbackOptions, control_loop, with_integral
+from agents.controllers.base import (
+    FeedbackController,
+    FeedbackOptions,
+    constructor,
+    control_loop,
+    with_integral,
+)
 from agents.controllers.options import positive, weight
 from agents.model_based.goal import goal_error_and_jacobian, limit_error
 from agents.model_based.model import Model, Situation
@@ -28,12 +34,18 @@ _STRAIGHT = 1.0  # rad of any joint
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OSCOptions(FeedbackOptions):
-    kp: float | None = positive(None, tune=True)  # 1/s², on the hand
-    kv: float | None = weight(None, tune=True)  # 1/s
-    posture_kp: float | None = weight(None, tune=True)  # 1/s², on the joints
-    posture_kv: float | None = weight(None, tune=True)  # 1/s
-    max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
-    singular_damping: float = positive(1.8, tune=True)  # λ, times the arm's whole mass
+    kp: float | None = positive(None, tune=True, doc="The position gain on the hand, in 1/s².")
+    kv: float | None = weight(None, tune=True, doc="The velocity gain on the hand, in 1/s.")
+    posture_kp: float | None = weight(
+        None, tune=True, doc="The position gain on the joints, in 1/s²."
+    )
+    posture_kv: float | None = weight(
+        None, tune=True, doc="The velocity gain on the joints, in 1/s."
+    )
+    max_speed: float | None = positive(
+        None, tune=True, doc="The rough limit on each link's speed, in rad/s."
+    )
+    singular_damping: float = positive(1.8, tune=True, doc="λ, times the arm's whole mass.")
 
 
 @compiled
@@ -69,9 +81,10 @@ def _straight_share(stops: Stops | None, error: Vector) -> float:
 
 
 class OSC(FeedbackController):
-    """Operational-space control of the hand. `OSCOptions` lists the options."""
+    """Operational-space control of the hand."""
 
     Options = OSCOptions
+    __init__ = constructor(OSCOptions)
     _kernel = control_loop(osc_law)
 
     def _complete(self, options: OSCOptions, scales: Scales) -> OSCOptions:

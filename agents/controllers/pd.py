@@ -3,11 +3,6 @@
     u = M(q)·(kp·wrap(q* - q) - kv·q̇) + g(q) + b·q̇
 
 q* is a pose that puts the hand on the target, which `posture` chooses.
-
-The baseline for a real arm: what a control engineer tries before anything that learns.
-
-It is `PD` with integral action and a guessed delay. The defaults come from a search under the
-scenario `hardware`, and are the same multiples of an arm's own scales on every arm.
 """
 
 import dataclasses
@@ -16,7 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from agents.controllers.base import FeedbackController, FeedbackOptions, control_loop, with_integral
+from agents.controllers.base import (
+    FeedbackController,
+    FeedbackOptions,
+    constructor,
+    control_loop,
+    with_integral,
+)
 from agents.controllers.options import count, per_joint, positive, switch, weight
 from agents.model_based.goal import limit_error
 from agents.model_based.model import Model, Situation
@@ -30,18 +31,22 @@ from arm_envs.mechanics.inverse_kinematics import shortest_turn
 from arm_envs.task.disturbances import MAX_DELAY
 from arm_envs.task.start_poses import warn_outside_working_range
 
-_GUESSED_DELAY = 0.02  # s
+_GUESSED_DELAY = 0.02  # s, of `PID`
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PDOptions(FeedbackOptions):
-    kp: float | None = positive(None, tune=True)  # 1/s²
-    kv: float | None = weight(None, tune=True)  # 1/s
-    max_speed: float | None = positive(None, tune=True)  # rad/s, roughly, of any link
-    coriolis: bool = switch(False)  # add C(q, q̇)
-    mass_compensation: bool = switch(True)  # if off, a constant inertia for each joint stands in
-    gravity_compensation: bool = switch(True)
-    goal_angles: tuple[float, ...] | None = per_joint()  # rad: q*, given directly
+    kp: float | None = positive(None, tune=True, doc="The position gain, in 1/s².")
+    kv: float | None = weight(None, tune=True, doc="The velocity gain, in 1/s.")
+    max_speed: float | None = positive(
+        None, tune=True, doc="The rough limit on each link's speed, in rad/s."
+    )
+    coriolis: bool = switch(False, doc="Add the Coriolis torque C(q, q̇).")
+    mass_compensation: bool = switch(
+        True, doc="If off, a constant inertia for each joint replaces M."
+    )
+    gravity_compensation: bool = switch(True, doc="Add g(q).")
+    goal_angles: tuple[float, ...] | None = per_joint(doc="q* in rad, in place of the target.")
 
 
 @compiled
@@ -65,9 +70,10 @@ def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vect
 
 
 class PD(FeedbackController):
-    """Joint-space PD toward the inverse kinematics' pose. `PDOptions` lists the options."""
+    """Joint-space PD toward the inverse kinematics' pose."""
 
     Options = PDOptions
+    __init__ = constructor(PDOptions)
     _kernel = control_loop(pd_law)
 
     def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:
@@ -88,7 +94,7 @@ class PD(FeedbackController):
             warn_outside_working_range(self.arm, "goal_angles", angles)
         return {
             "has_goal": goal is not None,
-            "wraps": "q" not in self._task.layout,  # the observation does not tell the turn
+            "wraps": "q" not in self.task.layout,  # the observation does not tell the turn
             "goal_angles": angles,
             # The inertia that a joint feels with the others loose. A larger one would chatter.
             "joint_inertia": self.arm.least_inertias,
@@ -97,14 +103,23 @@ class PD(FeedbackController):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PIDOptions(PDOptions):
-    delay: int = count(None, 0, MAX_DELAY)
-    ki: float = weight(None, tune=True)
+    delay: int = count(
+        None, 0, MAX_DELAY, doc="The steps by which commands act late. If adaptive, a hint."
+    )
+    ki: float = weight(
+        None, tune=True, doc="The integral gain in 1/s, or 1 / the integral time. 0 is off."
+    )
 
 
 class PID(PD):
-    """Joint-space PID with gravity compensation and a guessed delay. It has `PD`'s options."""
+    """`PD` with integral action and a guessed delay: the baseline for a real arm.
+
+    The defaults come from a search under the scenario `hardware`, and are the same multiples of an
+    arm's own scales on every arm.
+    """
 
     Options = PIDOptions
+    __init__ = constructor(PIDOptions)
 
     def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:
         kp = options.kp or (3.65 * scales.pace) ** 2

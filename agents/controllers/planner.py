@@ -24,9 +24,12 @@ _frozen_cost = functools.partial(user_function.frozen, arguments="q, dq, u, hand
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PlannerOptions(Options):
-    # f(q, dq, u, hand, target) -> residuals, in place of the planner's own cost
-    cost: Callable[..., Any] | None = option(None, _frozen_cost)  # noqa: RUF009
-    margin: float | None = weight(None, 1.0)  # arm lengths to keep from the obstacles
+    cost: Callable[..., Any] | None = option(  # noqa: RUF009
+        None,
+        _frozen_cost,
+        doc="f(q, dq, u, hand, target) -> residuals, in place of the planner's own cost.",
+    )
+    margin: float | None = weight(None, 1.0, doc="The arm lengths to keep from obstacles.")
 
     def kernel_fields(self) -> dict[str, Any]:
         return super().kernel_fields() | {"cost": 0}
@@ -46,11 +49,11 @@ class Planner(Controller):
     _user_cost: user_function.UserFunction | None  # the task's, or the option's
 
     def _check(self, options: Any) -> list[str]:
-        if options.cost and self._task.cost:
+        if options.cost and self.task.cost:
             raise ValueError("A Task has its own cost, so a planner takes no cost= beside it")
-        self._user_cost = self._task.cost
+        self._user_cost = self.task.cost
         if options.cost:
-            self._user_cost = residuals.from_option(options.cost, self._task)
+            self._user_cost = residuals.from_option(options.cost, self.task)
         if self._user_cost and options.sampled:
             raise ValueError("A cost would not see the true torques under sampled=True: drop that")
         if self._user_cost and (idle := ", ".join(options.stock_weights())):
@@ -68,13 +71,13 @@ class Planner(Controller):
     @property
     def _keeps_posture(self) -> bool:
         """A plan needs all its freedom among obstacles, to swing up, or for a user's cost."""
-        is_plain = "circles" not in self._task.layout and not self._user_cost
+        is_plain = "circles" not in self.task.layout and not self._user_cost
         return super()._keeps_posture and is_plain and bool(self.arm.max_torque.all())
 
     @property
     def _counts_steps(self) -> bool:
         """Whether the cost depends on the step, and ends with the episode."""
-        return "time" in self._task.layout
+        return "time" in self.task.layout
 
     @property
     def _strides(self) -> dict[str, Any]:
@@ -98,8 +101,8 @@ class Planner(Controller):
         limit = self.arm.max_torque
         fields = self._strides | penalty_fields(self._steerable, self._stride)
         if self._user_cost:
-            steps = self._task.steps if self._counts_steps else 1
-            fields["residuals"] = residuals.fields(self._user_cost, self._task, steps)
+            steps = self.task.steps if self._counts_steps else 1
+            fields["residuals"] = residuals.fields(self._user_cost, self.task, steps)
         return fields | {
             "per_torque": 1 / np.where(limit > 0, limit, np.inf),
             "pace": self._stride / self.dt,  # steps of the environment in one of the plan
@@ -111,9 +114,9 @@ class Planner(Controller):
         if not self._counts_steps:
             return int(self.options.horizon)
         step = state[0][0, self._settings[0]["world"]["episode"]["start"]] - 1
-        return int(np.clip(self._task.steps - step, 0, self.options.horizon))
+        return int(np.clip(self.task.steps - step, 0, self.options.horizon))
 
     def _users_fault(self, settings: Array, observations: Array) -> Exception:
-        layout, fault = self._task.layout, settings[0]["options"]["residuals"]["fault"]
+        layout, fault = self.task.layout, settings[0]["options"]["residuals"]["fault"]
         goals = observations[:, layout["goal"]] if "goal" in layout else None
         return residuals.explain(self._user_cost, fault.copy(), goals)  # type: ignore[arg-type]

@@ -9,8 +9,6 @@ would along a wall. The torque is found on linearised barriers, and then checked
 There h must be at least half the right-hand side minus a tenth of the margin, or at least
 h(braking).
 
-Control barrier functions that respect the torque limits, by using a backup controller.
-
 There is a barrier h for each obstacle and for each joint's limits. Let a torque act for one step,
 and let the arm then brake as hard as it can: h is the smallest clearance on that path, minus the
 margin. If h ≥ 0, braking keeps it so, which means that a safe action always exists.
@@ -25,7 +23,7 @@ import numpy as np
 
 from agents.base import Agent, all_finite
 from agents.controllers.base import Controller, reset_if_not_finite
-from agents.controllers.options import Options, positive
+from agents.controllers.options import Options, listing, positive
 from agents.model_based.actuation import command_like, torque_like
 from agents.model_based.belief import remember_command
 from agents.model_based.estimates import Estimates
@@ -146,8 +144,10 @@ def _with_circles(found: Matrix | None, model: Model, q: Vector, clearance: Vect
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ShieldOptions(Options):
-    margin: float = positive(0.015, 1.0)  # arm lengths from obstacles, and rad from joint limits
-    rate: float = positive(25.0)  # 1/s at which the clearance beyond the margin may shrink
+    margin: float = positive(
+        0.015, 1.0, doc="The arm lengths to keep from obstacles, and rad from joint limits."
+    )
+    rate: float = positive(25.0, doc="The 1/s at which the clearance beyond the margin may shrink.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -263,8 +263,6 @@ def _filter(
 class Shield(Controller):
     """A safety filter: it changes an agent's actions just enough to avoid obstacles and limits.
 
-    `ShieldOptions` lists the options. `adaptive` and `delay` are the agent's own by default.
-
     Attributes:
         agent: the wrapped agent. One that was built for reaching gets only the reaching part of
             the observation. A Stable-Baselines3 model gets it through its own `VecNormalize`.
@@ -275,17 +273,19 @@ class Shield(Controller):
     _needs_target = False
     _has_goal_pose = False
 
+    @listing(ShieldOptions)
     def __init__(self, agent: Any, env: Any, **options: Any) -> None:
+        """Wrap an agent that plays `env`. `adaptive` and `delay` are the agent's own by default."""
         if isinstance(agent, type) or not callable(getattr(agent, "predict", None)):
             raise ValueError(f"Shield(agent, env) needs an agent with predict; got {agent!r:.100}")
         own = agent.options if isinstance(agent, Controller) else Options()
         self.agent = agent
         super().__init__(env, **{"adaptive": own.adaptive, "delay": own.delay} | options)
-        if isinstance(agent, Agent) and agent._task.action != self._task.action:
-            raise ValueError(f'The agent was made for action="{agent._task.action}", unlike env')
+        if isinstance(agent, Agent) and agent.task.action != self.task.action:
+            raise ValueError(f'The agent was made for action="{agent.task.action}", unlike env')
         reaching = Layout.with_target(self._n, self.arm.dimensions).size
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-        is_longer = "target" in self._task.layout and self._single_shape != (reaching,)
+        is_longer = "target" in self.task.layout and self._single_shape != (reaching,)
         self._shown = reaching if is_longer and shape == (reaching,) else None
         self._normalization = getattr(agent, "get_vec_normalize_env", lambda: None)()
 
@@ -337,6 +337,9 @@ class Shield(Controller):
         """What `adaptive=True` has learned of the arm, as for a controller."""
         return super().estimates(self._split(state)[1])
 
+    def _described(self) -> list[str]:
+        return [repr(self.agent), *super()._described()]
+
     def _is_fixed(self, name: str) -> bool:
         return super()._is_fixed("options" if name == "agent" else name)
 
@@ -357,17 +360,18 @@ class Shield(Controller):
             if part is not None and hasattr(agent, "record_timing"):
                 agent.record_timing(part, steps, is_guess)
 
-    def _planned_path(self, state: Any) -> Array | None:
-        planner = getattr(self.agent, "_planned_path", None)
+    def planned_path(self, state: Any) -> Array | None:
+        planner = getattr(self.agent, "planned_path", None)
         return planner and planner(self._split(state)[0])
 
     def _check(self, options: Any) -> list[str]:
         spans = self.arm.max_angle - self.arm.min_angle
-        message = (
+        if spans.min() >= 2 * (options.margin + _RANGE):
+            return []
+        return [
             f"Joint {spans.argmin()}'s stops are only {spans.min():.3g} rad apart, so a Shield "
             "may hold back the whole arm. If they lock the joint, make its two links one"
-        )
-        return [message] * bool(spans.min() < 2 * (options.margin + _RANGE))
+        ]
 
     def _extra_fields(self) -> dict[str, Any]:
         fields = stride_fields(self.arm, self.dt, self._substeps)

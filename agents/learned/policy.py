@@ -155,10 +155,10 @@ class Policy(Agent):
             else None
         )
         weights = np.concatenate(parameters).astype(np.float32)
-        output_settings = outputs.settings_for(self._task, file.dt)
+        output_settings = outputs.settings_for(self.task, file.dt)
         self._settings = network, sizes, statistics, weights, feature_settings, output_settings
         if file.history:
             self._memory_size = file.history * history.frame_size(file.layout, self._n) + 1
 
     def record_sent_action(self, state: State, actions: Array) -> None:
-        state[0][:, history.frame_span(self._task.layout)[1] :][:, : self._n] = actions
+        state[0][:, history.frame_span(self.task.layout)[1] :][:, : self._n] = actions

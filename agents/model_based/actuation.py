@@ -1,10 +1,12 @@
-"""`sampled`: for arms on which gravity or damping acts within one step.
+"""From the torque that a law wants to a command that has the same effect over a whole step.
+
+`sampled` is for arms on which gravity or damping acts within one step.
 
 A torque is held for a whole step. Within one, a short chain can buckle under its own weight, and
 strong damping can undo a push. So the law gets an arm with neither, and the torque that has the
 real arm do the same is found on the simulated step, by Gauss-Newton.
 
-Driving an arm through its position servos: the set-point that acts as a given torque would.
+Position servos get the set-point that acts as the torque would.
 
 If the arm moves as under the torque u, with the acceleration a, then the servo gives
 

@@ -1,6 +1,9 @@
-"""The estimator's state, and where it is stored in a row of a controller's memory.
+"""What a controller believes of its arm, and how it compensates for delay and dry friction by it.
 
-A row starts with the step count, the noise scale, the model's misfit and the step of the last big
+The delayed commands are run through the model, so that a law sees the state in which its command
+will act. Friction is cancelled in the direction in which each joint is about to move.
+
+A row of memory starts with the step count, the noise scale, the misfit and the step of the last big
 change. Next are the steps by which the coming observation is late and how far to trust it, and the
 seconds for which the arm has stood still and the estimates have been in doubt. The last commands
 follow, newest first. Then comes what `learning` keeps: the last angles, the recent travel, the
@@ -9,10 +12,6 @@ unknown parameters and their covariance.
 Latency and motor lag are modelled together, by the taps `pending`. `pending[j]` is the share of a
 command that has yet to act after j + 1 strides. A stride is one step, or as many short steps as
 make about 20 ms.
-
-Delay compensation: predicting the state in which the next command will act.
-
-Cancelling dry friction, in the direction in which each joint is about to move.
 """
 
 import math

@@ -1,7 +1,4 @@
-"""What `learning` assumes before it has seen the arm move. All of it scales with the arm.
-
-What an adaptive controller has learned, for people to read.
-"""
+"""What `learning` assumes at first, all of which scales with the arm, and what it has learned."""
 
 from typing import Any, NamedTuple
 
@@ -30,7 +27,7 @@ _LOAD_FORGETTING_TIME = 15.0  # times `adaptation_time`
 
 
 def pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
-    """`layout`'s pending shares, (..., taps), for a latency and a lag in seconds."""
+    """`belief`'s pending shares, (..., taps), for a latency and a lag in seconds."""
     latency, lag = np.asarray(latency)[..., None], np.maximum(lag, 1e-9)[..., None]
     times = stride * np.arange(taps + 1)
     waited = np.minimum(times, latency) - lag * np.expm1(-np.maximum(times - latency, 0) / lag)
@@ -53,7 +50,7 @@ def learning_settings(
     noise, payload = _SPEED_NOISE * scales.pace, _PAYLOAD * arm.masses.sum()
     damping = _DAMPING * (arm.damping + scales.pace * arm.least_inertias)
     friction = _FRICTION * strength + 0.3 * arm.friction
-    # In the order of `layout.Unknowns`: count, standard deviation, bounds and forgetting time.
+    # In the order of `Unknowns`: count, standard deviation, bounds and forgetting time.
     unknowns: list[tuple[Any, ...]] = [
         (n, noise, -inf, inf, _FORGETTING_TIME),
         (taps, 0.0, 0.0, 1.0, _FORGETTING_TIME),

@@ -3,7 +3,7 @@
 It simulates the last step with its estimates, and corrects them by the error in speed. So on the
 nominal arm there is no error, and nothing changes.
 
-When the filter must not learn, and when what it has learned makes no sense.
+The functions from `trust_in` on say when it must not learn, and when its estimates make no sense.
 """
 
 import math

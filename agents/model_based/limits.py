@@ -1,9 +1,7 @@
-"""What to do when the motors cannot give the torque that a law asks for.
+"""Keeping to the motors' torque limits and to the joints' speed limits.
 
-Keeping to the joints' speed limits.
-
-A limit is a bound on the next step's acceleration: |q̇ + q̈·time| ≤ top. A law plans within it as
-well as it can, and `governed` then corrects the torque of any law.
+A speed limit is a bound on the next step's acceleration: |q̇ + q̈·time| ≤ top. A law plans within it
+as well as it can, and `governed` then corrects the torque of any law.
 """
 
 import math

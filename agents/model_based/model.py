@@ -1,10 +1,4 @@
-"""What a control law is given.
-
-How far an episode of a user's `Task` has got, with what its observation leaves out.
-
-The cost sees the last command, and angles that are not wrapped. So the memory keeps the last step
-plus one, which is zero before the first call, then the last angles and the last command.
-"""
+"""What a control law is given: a `Model` of the arm, which it can simulate, and a `Situation`."""
 
 import math
 from typing import Any, NamedTuple
@@ -31,7 +25,7 @@ class Resistance(NamedTuple):
 
 class SpeedLimit(NamedTuple):
     top: Vector  # rad/s
-    time: float  # s: see `speed_limits`
+    time: float  # s: see `limits`
     stopping_time: float  # s: a joint is never nearer to its stop than it travels in this time
 
 
@@ -49,6 +43,19 @@ class Model(NamedTuple):
     resistance: Resistance | None
 
 
+class Progress(NamedTuple):
+    """How far an episode of a user's `Task` has got, with what its observation leaves out.
+
+    The cost sees the last command, and angles that are not wrapped. So the memory keeps the last
+    step plus one, which is zero before the first call, then the last angles and the last command.
+    """
+
+    step: int  # steps that will have passed when the command acts
+    steps_left: int
+    last_u: Vector
+    goal: Array
+
+
 class Situation(NamedTuple):
     """The instant at which the command will act."""
 
@@ -62,7 +69,7 @@ class Situation(NamedTuple):
     bias: Vector  # C + g + b·q̇
     path: Any  # a `feedforward.Path` if the target moves, and else None
     circles: Matrix | None  # to keep clear of: rows of a centre and a radius
-    progress: Any  # a `progress.Progress` in a user's `Task`, and else None
+    progress: Progress | None  # in a user's `Task`
     posture: Any = None  # a `posture.Posture` if the goal pose is remembered
 
 
@@ -164,13 +171,6 @@ def stride(
     """One step of a rollout on lanes, by `stride_fields`."""
     substeps = max(options.substeps, model.substeps)
     return _step(model.resistance, model.chain, q, dq, torque, options.stride, substeps)
-
-
-class Progress(NamedTuple):
-    step: int  # steps that will have passed when the command acts
-    steps_left: int
-    last_u: Vector
-    goal: Array
 
 
 def progress_settings(task: TaskDefinition, start: int) -> tuple[dict[str, Any], int]:

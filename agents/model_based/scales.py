@@ -1,7 +1,4 @@
-"""An arm's own scales, from which the controllers take their defaults.
-
-Whether a controller's defaults are known to work on an arm.
-"""
+"""An arm's own scales, which set the controllers' defaults, and whether those are known to work."""
 
 import functools
 import math
@@ -28,7 +25,7 @@ class Scales(NamedTuple):
     # faster than this saturates and overshoots. The stock arms have about 4.
     pace: float
     link_speed: float  # rad/s that is safe: with more links, the tip lashes out sooner
-    stiff: bool  # gravity or damping acts within a step, so a law needs `discretization`
+    stiff: bool  # gravity or damping acts within a step, so a law needs `sampled`
     buckling: float  # the rate of the upright arm's fastest unstable mode, times dt
 
 

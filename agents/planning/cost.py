@@ -1,9 +1,7 @@
 """The one interface through which every planner sees the cost of a step of its plan.
 
-Behind it is `residuals` for a user's `Task` or `cost=f`, and otherwise `reaching`. Which one is
-decided at compile time, by the fields of the options. `constraints` adds its penalties to either.
-
-The cost of the built-in tasks, in which the hand has a target.
+Behind it is `residuals` for a user's `Task` or `cost=f`, and otherwise the built-in cost. That is
+decided at compile time, by the fields of the options. The `penalty` is added to either.
 
 With d the hand's distance from the target in arm lengths, and ω the links' speeds, a step costs
 

@@ -1,7 +1,4 @@
-"""One call's planning problem, as every cost is given it.
-
-Steep penalties on angles and speeds past their limits, and on links near the obstacles.
-"""
+"""One call's planning problem, and steep penalties on passing a limit or nearing an obstacle."""
 
 import math
 from typing import Any, NamedTuple

@@ -298,7 +298,7 @@ def _require_fit(agent: Any, setting: Setting) -> None:
     differences = {"task": shape not in (None, spaces(setting.task)[0].shape)}
     own = None  # what the agent was made for, if it can tell
     if isinstance(agent, Agent):
-        own = Setting(agent.arm, agent.dt, setting.substeps, agent._task)
+        own = Setting(agent.arm, agent.dt, setting.substeps, agent.task)
     elif (trained_on := getattr(agent, "get_env", lambda: None)()) is not None:  # SB3's
         own = model_of(trained_on.unwrapped)
     if own:

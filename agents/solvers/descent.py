@@ -2,7 +2,7 @@
 
     θ ← θ - aₖ·ĝ        aₖ = a / (A + k + 1)^0.602        cₖ = c / (k + 1)^0.101
 
-ĝ = Σᵢ Δᵢ·(f(θ + cₖ·Δᵢ) - f(θ - cₖ·Δᵢ)) / 2cₖ, over one ±1 direction (SPSA) or every axis (FDSA).
+ĝ is `spsa_gradient` or `fdsa_gradient`.
 
 Fixed gains leap through a steep penalty. So with `tries`, a descent takes only steps that lower the
 cost, and scales the gain down after one that fails and up after one that succeeds.
@@ -12,7 +12,7 @@ import math
 from typing import Any, NamedTuple
 
 from agents.solvers.differences import Evaluate, fill_coordinates, fill_signs, project_slopes
-from arm_envs.compiled.jit import Array, compiled
+from arm_envs.compiled.jit import Array, compiled, inlined
 from arm_envs.compiled.small import empty
 
 ALPHA, GAMMA = 0.602, 0.101
@@ -32,6 +32,40 @@ class Schedule(NamedTuple):
     tries: int  # at a step that lowers the cost, each shorter. 0 checks none, as noise demands
 
 
+class Probe(NamedTuple):
+    """Where a gradient is estimated, and room for the work."""
+
+    centre: Array  # θ, drawn in from its bounds
+    shares: Array  # of c: a parameter with less room than c is perturbed by less
+    directions: Array
+    points: Array
+    values: Array
+
+
+@inlined
+def spsa_gradient(
+    evaluate: Evaluate, arguments: Any, probe: Probe, c: float, key: int, k: int, gradient: Array
+) -> None:
+    """ĝ = Δ·(f(θ + c·Δ) - f(θ - c·Δ)) / 2c, along the k-th random Δ, whose entries are ±1."""
+    centre, shares, directions, points, values = probe
+    fill_signs(directions, key, k)
+    for j in range(len(centre)):
+        directions[0, j] *= shares[j]
+    project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
+
+
+@inlined
+def fdsa_gradient(
+    evaluate: Evaluate, arguments: Any, probe: Probe, c: float, gradient: Array
+) -> None:
+    """ĝᵢ = (f(θ + c·eᵢ) - f(θ - c·eᵢ)) / 2c, along each axis eᵢ."""
+    centre, shares, directions, points, values = probe
+    fill_coordinates(directions)
+    for j in range(len(centre)):
+        directions[j, j] *= shares[j]
+    project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
+
+
 @compiled
 def descend(
     evaluate: Evaluate,
@@ -49,13 +83,12 @@ def descend(
     """
     size = len(theta)
     count, patience = (1, _SPSA_PATIENCE) if schedule.simultaneous else (size, 1)
-    directions, gradient, centre = empty((count, size)), empty((1, size)), empty((size,))
-    points, values, shares, still = (
-        empty((2 * count, size)),
-        empty((2 * count, 1)),
-        empty((size,)),
-        0,
-    )
+    centre = empty((size,))
+    shares = empty((size,))
+    values = empty((2 * count, 1))
+    probe = Probe(centre, shares, empty((count, size)), empty((2 * count, size)), values)
+    gradient = empty((1, size))
+    still = 0
     trial, cost, trust = empty((1, size)), 0.0, 1.0
     if schedule.tries:
         for j in range(size):
@@ -64,16 +97,14 @@ def descend(
         cost = values[0, 0]
     for k in range(schedule.iterations):
         gain, c = schedule.a / (schedule.A + k + 1.0) ** ALPHA, schedule.c / (k + 1.0) ** GAMMA
-        if schedule.simultaneous:
-            fill_signs(directions, key, k)
-        else:
-            fill_coordinates(directions)
-        for j in range(size):  # a parameter with less room than c is perturbed by less
+        for j in range(size):
             reach = min(c, (bounds[1, j] - bounds[0, j]) / 2)
             centre[j] = min(max(theta[j], bounds[0, j] + reach), bounds[1, j] - reach)
             shares[j] = reach / c
-            directions[0 if schedule.simultaneous else j, j] *= shares[j]
-        project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
+        if schedule.simultaneous:
+            spsa_gradient(evaluate, arguments, probe, c, key, k, gradient)
+        else:
+            fdsa_gradient(evaluate, arguments, probe, c, gradient)
         for _ in range(max(schedule.tries, 1)):
             moved = 0.0
             for j in range(size):

@@ -1,7 +1,4 @@
-"""Quadratic programs with bounds on each variable.
-
-The infinite-horizon, discrete-time linear-quadratic regulator.
-"""
+"""Quadratic costs: their minimum within bounds, and the discrete linear-quadratic regulator."""
 
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
 from arm_envs.compiled.linalg import (

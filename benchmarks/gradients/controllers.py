@@ -160,7 +160,7 @@ class UnguidedMPPI(MPPI):
     """MPPI without its search for detours, which is separate from the sampling."""
 
     @property
-    def _guided(self) -> bool:
+    def is_guided(self) -> bool:
         return False
 
 
@@ -204,13 +204,13 @@ def simulated_steps(agent: Any) -> int:
         rollouts = options.iterations * options.samples + _other_rollouts(agent)
     else:
         pairs = 1 if isinstance(agent, SPSA) else options.horizon * agent.arm.n_links
-        checks = "circles" in agent._task.layout  # of the start, and of each step
+        checks = "circles" in agent.task.layout  # of the start, and of each step
         rollouts = options.iterations * (2 * pairs + checks) + checks
     return int(rollouts * options.horizon)
 
 
 def _other_rollouts(agent: MPPI) -> int:
-    return 1 + 2 * agent._guided
+    return 1 + 2 * agent.is_guided
 
 
 def candidates(task: TaskSetup, method: Any, steps: int) -> list[dict[str, Any]]:

@@ -126,10 +126,11 @@ class Problem:
         pose = random.uniform([-np.pi, 1.0], [np.pi, 2.2])
         start = {"q": pose + _NEARBY * random.normal(size=2), "target": task.arm.hand(pose)}
         agent = SPSA(task.arm, horizon=size // 2, discount=1.0)
-        self._settings, self._observation = agent._settings, task.make().reset(options=start)[0]
+        self._settings = agent.kernel_settings(shows_plans=False)
+        self._observation = task.make().reset(options=start)[0]
         self.size, self._seed = size, seed
         self._centre = np.zeros(0) if on_arm else random.normal(size=size)
-        self._unit_gain = 1 / agent._curvature(agent.options) if on_arm else 0.5
+        self._unit_gain = 1 / agent.cost_curvature(agent.options) if on_arm else 0.5
 
         # The minimum: the best that a long, exact descent finds with any of several gains.
         self._first, self._least, self._scale = self._costs(np.zeros((1, size)))[0], 0.0, 1.0

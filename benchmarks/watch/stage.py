@@ -66,7 +66,7 @@ class Player:
         self.env.hand_force = 2 * strongest * stretch / max(arm.reach, math.hypot(*stretch))
 
     def scene(self) -> Scene:
-        planner = getattr(self.agent, "_planned_path", None)
+        planner = getattr(self.agent, "planned_path", None)
         plan = planner(self.state) if planner and self.state else None
         return dataclasses.replace(self.env._camera.scene(0), label=self.name, plan=plan)
 

@@ -1,7 +1,11 @@
 """What every agent promises. Listing a controller or shipping a policy puts it under test."""
 
 import copy
+import dataclasses
+import inspect
 import pickle
+import pydoc
+import re
 
 import gymnasium as gym
 import numpy as np
@@ -174,3 +178,22 @@ def test_a_run_of_calls_without_the_state_is_refused(build):
         for _ in range(2):
             with pytest.raises(ValueError, match="needs its state"):
                 agent.predict(observation, None, not_a_start)
+
+
+@pytest.mark.parametrize("name", [*agents.CONTROLLER_MODULES, "PID", "Shield"])
+def test_help_names_and_explains_every_option(name):
+    kind = getattr(agents, name)
+    parameters = inspect.signature(kind).parameters
+    for field in dataclasses.fields(kind.Options):
+        assert parameters[field.name].default == field.default
+        assert re.search(
+            rf"{field.name}: \S", pydoc.render_doc(kind.__init__).partition("Args:")[2]
+        )
+
+
+def test_a_repr_shows_the_arm_the_task_and_the_options():
+    env = gym.make("Arm3LinkObstacles-v0")
+    agent = agents.PD(env, kp=300, kv=30, max_speed=10, sampled=False)
+    setting = "<3 links, obstacles, torque>"
+    assert repr(agent) == f"PD({setting}, sampled=False, kp=300, kv=30, max_speed=10)"
+    assert repr(agents.Shield(agent, env)).startswith(f"Shield({agent!r}, {setting}")

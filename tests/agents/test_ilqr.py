@@ -240,4 +240,4 @@ def test_an_arm_that_is_knocked_off_its_plan_gets_new_starts_at_once():
     _, hanging = underactuated([0, 5], [-np.pi / 2, 0])
     agent = agents.ILQR(env, cost=upward, iterations=1)
     _, state = agent.predict(hanging, agent.predict(balanced)[1])
-    assert_allclose(agent._planned_path(state)[-1], [0, 0.6], atol=0.1)
+    assert_allclose(agent.planned_path(state)[-1], [0, 0.6], atol=0.1)

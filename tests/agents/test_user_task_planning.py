@@ -128,7 +128,7 @@ def test_the_plan_that_is_drawn_ends_with_the_episode(name):
     env = gym.make("ArmTask-v0", task=THROW)
     env.reset(seed=0)
     seen, agent = [env.step(np.zeros(3))[0] for _ in range(35)][-1], agents.load(name, env)
-    assert agent._planned_path(agent.predict(seen)[1]).shape == (6, 2)
+    assert agent.planned_path(agent.predict(seen)[1]).shape == (6, 2)
 
 
 @pytest.mark.parametrize("name", [*CONTROLLERS, "pid", "ppo"])

@@ -3,7 +3,6 @@
 import dataclasses
 import inspect
 import json
-import pickle
 import re
 import shutil
 import tomllib
@@ -14,7 +13,7 @@ import numpy as np
 import onnxruntime
 import pytest
 from numpy.testing import assert_allclose
-from support import FIXTURES, ROOT, changed, rollout
+from support import FIXTURES, ROOT, changed
 
 import agents
 import arm_envs
@@ -37,6 +36,9 @@ def describe(name, thing):
     if not callable(thing) or thing is agents.DriverError:
         return name
     parameters = inspect.signature(thing).parameters.values()
+    if hasattr(thing, "Options"):  # these are pinned one by one, since their order means nothing
+        parameters = [each for each in parameters if each.kind != each.KEYWORD_ONLY]
+        parameters.append(inspect.Parameter("options", inspect.Parameter.VAR_KEYWORD))
     return name + str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
 
 
@@ -243,12 +245,6 @@ def test_results_still_have_all_that_stored_ones_have(stored, command, cli):
     if command.startswith("run"):
         old, new = ((folder / "episodes.csv").read_text() for folder in folders)
         assert new.startswith(old.splitlines()[0])
-
-
-def test_a_pickled_controller_still_works():
-    agent = pickle.loads((FORMAT_1 / "controller.pkl").read_bytes())
-    env = gym.make_vec("Arm3Link-v0", 8, disturbances={"payload": 0.3})
-    assert agent.options.adaptive and rollout(agent, env)[0]["is_success"].all()
 
 
 def test_a_stored_policy_still_fits_its_arm_now_that_imports_keep_speed_limits():

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.base import State, UsersCodeError
-from agents.controllers.base import control_loop
+from agents.controllers.base import constructor, control_loop
 from agents.controllers.ilqr import initial_guesses
 from agents.controllers.ilqr.initial_guesses import swing_fields
 from agents.controllers.ilqr.problem import cost, expand, linearize, replay, step
@@ -41,23 +41,41 @@ _TARGET, _PLAN = 1, 1 + goals.POSE
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ILQROptions(PlannerOptions):
-    """The cost's weights are explained in `planning.reaching`."""
+    """The cost's weights are explained in `planning.cost`."""
 
-    horizon: int | None = count(None, 2, MAX_HORIZON)  # steps
-    distance_weight: float = weight(1.0)
-    smoothing: float | None = positive(None, tune=True)  # arm lengths
-    arrival_weight: float | None = weight(None, tune=True)
-    arrival_radius: float = positive(0.05, tune=True)  # arm lengths
-    speed_weight: float | None = weight(None, tune=True)  # s²
-    final_speed_weight: float | None = weight(None, tune=True)  # s²
-    spin_weight: float | None = weight(None)  # s²
-    effort_weight: float | None = positive(None, tune=True)
-    max_angles: tuple[float, ...] | None = per_joint()  # rad: joint limits at ± these; inf for none
-    iterations: int | None = count(None, 1, 100_000)  # for each call with a plan to refine
-    starts: int | None = count(None, 1, initial_guesses.MAX_STARTS)
-    start_iterations: int = count(4, 1, 100_000)  # for each start, in the first round
-    guess_rate: float | None = positive(None, tune=True)  # 1/s, of the PD that makes first guesses
-    tolerance: float = weight(1e-4)  # converged, when the cost would fall by less than this share
+    horizon: int | None = count(None, 2, MAX_HORIZON, doc="The steps in a plan.")
+    distance_weight: float = weight(1.0, doc="The weight on the distance.")
+    smoothing: float | None = positive(
+        None, tune=True, doc="Rounds off the cost at the target, in arm lengths."
+    )
+    arrival_weight: float | None = weight(
+        None, tune=True, doc="The cost of a step away from the target."
+    )
+    arrival_radius: float = positive(0.05, tune=True, doc="The arm lengths that count as arriving.")
+    speed_weight: float | None = weight(None, tune=True, doc="The weight on speed, in s².")
+    final_speed_weight: float | None = weight(
+        None, tune=True, doc="Added to speed_weight at the last step."
+    )
+    spin_weight: float | None = weight(None, doc="The weight on the links' absolute speeds, in s².")
+    effort_weight: float | None = positive(None, tune=True, doc="The weight on the action.")
+    max_angles: tuple[float, ...] | None = per_joint(
+        doc="Soft joint limits at ± these rad, or inf for none."
+    )
+    iterations: int | None = count(
+        None, 1, 100_000, doc="The iterations in a call that has a plan to refine."
+    )
+    starts: int | None = count(
+        None, 1, initial_guesses.MAX_STARTS, doc="The initial guesses for a new target."
+    )
+    start_iterations: int = count(
+        4, 1, 100_000, doc="The iterations for each guess in the first round."
+    )
+    guess_rate: float | None = positive(
+        None, tune=True, doc="The bandwidth of the PD that makes the guesses, in 1/s."
+    )
+    tolerance: float = weight(
+        1e-4, doc="It has converged when the cost would fall by less than this share."
+    )
 
 
 class Plan(NamedTuple):
@@ -143,9 +161,10 @@ def _plan(
 
 
 class ILQR(Planner):
-    """Receding-horizon iLQR with torque limits. `ILQROptions` lists the options."""
+    """Receding-horizon iLQR with torque limits."""
 
     Options = ILQROptions
+    __init__ = constructor(ILQROptions)
     _kernel = control_loop(ilqr_law)
 
     def plan(self, observation: Any, iterations: int = 500) -> Plan:
@@ -154,7 +173,7 @@ class ILQR(Planner):
         stages = np.zeros(self.options.horizon + 1, stage_type(2 * self._n, self._n))
         memory = np.zeros(self._own_memory_size())
         seen, arm = self._one_observation(observation), self.arm
-        settings = self._kernel_settings(shows_plans=True)
+        settings = self.kernel_settings(shows_plans=True)
         try:
             outcome = _plan(
                 settings,
@@ -167,7 +186,7 @@ class ILQR(Planner):
         except UsersCodeError:
             raise self._users_fault(settings, seen[None]) from None
         if self._counts_steps:
-            left = round(self._task.steps * (1 - seen[self._task.layout["time"]].item()))
+            left = round(self.task.steps * (1 - seen[self.task.layout["time"]].item()))
             stages = stages[: max(left, 1) + 1]
         moves = stages[:-1]
         return Plan(stages["state"].copy(), moves["control"].copy(), moves["gain"].copy(), *outcome)
@@ -181,7 +200,7 @@ class ILQR(Planner):
     def _strides(self) -> dict[str, Any]:
         return {"stride": self.dt, "substeps": self._substeps}
 
-    def _planned_path(self, state: State) -> Array:
+    def planned_path(self, state: State) -> Array:
         """Where the plan in a single observation's `state` takes the hand, step by step."""
         plan = state[0][0, _PLAN - self._own_memory_size() :]
         return self.arm.hand(
@@ -189,13 +208,13 @@ class ILQR(Planner):
         )
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
-        pace, has_circles = scales.pace, "circles" in self._task.layout
+        pace, has_circles = scales.pace, "circles" in self.task.layout
         ahead = 3.5 if has_circles else 3.0 if self._steerable.has_stops else 2.0
         if self.arm.works_near_home and not has_circles:
             ahead = 2.0
         horizon = min(math.ceil(ahead / pace / self.dt), LONGEST_DEFAULT)
         if self._counts_steps:
-            horizon = max(horizon, min(self._task.steps, LONGEST_DEFAULT))
+            horizon = max(horizon, min(self.task.steps, LONGEST_DEFAULT))
         has_branches = has_circles or self._counts_steps or not self.arm.works_near_home
         if not self.arm.max_torque.all():
             has_branches = True

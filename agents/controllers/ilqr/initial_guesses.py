@@ -2,8 +2,7 @@
 
 A saved plan is a flat array: each stage's state, then its torque.
 
-Starts for an arm with a passive joint, which no PD can lead along a way or keep near a plan.
-
+No PD can lead an arm with a passive joint along a way, or keep it near a plan.
 Left to itself over a long horizon, such an arm tumbles, and the optimiser only polishes the tumble.
 So a start is a short, gentle rocking, optimised and then lengthened bit by bit. Meanwhile its last
 step's cost stands in for all the steps to come, or no swing would be worth its effort so soon.
