@@ -25,13 +25,12 @@ from agents.model_based.actuation import (
 from agents.model_based.belief import (
     COMMANDS,
     Belief,
-    belief_settings,
     creeping_speed,
     record_timing,
     remember_command,
     with_friction_cancelled,
 )
-from agents.model_based.estimates import Estimates, read_estimates
+from agents.model_based.estimates import Estimates, belief_settings, read_estimates
 from agents.model_based.learning import take_doubt
 from agents.model_based.limits import governed, saturate, speed_limit_fields
 from agents.model_based.model import Model, Situation, progress_settings, remember_torque

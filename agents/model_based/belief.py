@@ -15,14 +15,11 @@ make about 20 ms.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from agents.model_based.estimates import learning_settings
 from agents.model_based.model import Situation
 from agents.model_based.scales import Scales
-from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined, record
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less
 from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import (
@@ -42,8 +39,6 @@ from arm_envs.mechanics.serial_arm import SerialArm
 STEPS, NOISE, MISFIT, LAST_JUMP, LATENESS, TRUST, STILL, DOUBT, COMMANDS = range(9)
 # The values of TRUST. Only a sound observation that follows a sound one teaches anything.
 SOUND, GUESS, AFTER_GUESS, AFTER_GAP = 0.0, 1.0, 2.0, 3.0
-_STRIDE = 0.02  # s
-_TAPS = 5
 
 _NEGLIGIBLE = 1e-3  # of a step
 BRIEF = 0.25  # of a step: a command that acts for less is averaged with the next, to save time
@@ -67,25 +62,6 @@ class Belief(NamedTuple):
     load: Vector
     pending: Vector
     substeps: int  # that keep RK4 stable on this chain
-
-
-def belief_settings(
-    arm: SerialArm, dt: float, options: Any, scales: Scales
-) -> tuple[dict[str, Any], int]:
-    """The settings for adaptation and delay, and the number of floats of memory that they need."""
-    parts: dict[str, Any] = {}
-    if not (options.adaptive or options.delay):
-        return parts, 0
-    stride = max(1, round(_STRIDE / dt)) if options.adaptive else 1
-    taps = max(_TAPS, math.ceil(options.delay / stride) + 2) if options.adaptive else options.delay
-    hinted = np.clip(options.delay / stride - np.arange(taps), 0, 1)
-    size = COMMANDS + (taps * stride + 1) * arm.n_links
-    parts["queue"] = record(stride=stride, pending=hinted, end=size)[0]
-    if options.adaptive:
-        prior = learning_settings(arm, dt, stride, hinted, options.adaptation_time, scales)
-        parts["learning"] = record(**prior)[0]
-        size += 2 * arm.n_links + prior["mean"].size + prior["covariance"].size
-    return parts, size
 
 
 def record_timing(memory: Array, steps: float, is_guess: bool) -> None:

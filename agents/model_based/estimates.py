@@ -1,14 +1,18 @@
 """What `learning` assumes at first, all of which scales with the arm, and what it has learned."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from agents.model_based.belief import STEPS
+from agents.model_based.belief import COMMANDS, STEPS
 from agents.model_based.scales import Scales
-from arm_envs.compiled.jit import Array, Floats, Record
+from arm_envs.compiled.jit import Array, Floats, Record, record
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import damping_rate
+
+_STRIDE = 0.02  # s
+_TAPS = 5
 
 # Standard deviations.
 _PAYLOAD = 0.2  # of the arm's own mass
@@ -26,7 +30,26 @@ _FORGETTING_TIME, _PAYLOAD_FORGETTING_TIME = 300.0, 30.0
 _LOAD_FORGETTING_TIME = 15.0  # times `adaptation_time`
 
 
-def pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
+def belief_settings(
+    arm: SerialArm, dt: float, options: Any, scales: Scales
+) -> tuple[dict[str, Any], int]:
+    """The settings for adaptation and delay, and the number of floats of memory that they need."""
+    parts: dict[str, Any] = {}
+    if not (options.adaptive or options.delay):
+        return parts, 0
+    stride = max(1, round(_STRIDE / dt)) if options.adaptive else 1
+    taps = max(_TAPS, math.ceil(options.delay / stride) + 2) if options.adaptive else options.delay
+    hinted = np.clip(options.delay / stride - np.arange(taps), 0, 1)
+    size = COMMANDS + (taps * stride + 1) * arm.n_links
+    parts["queue"] = record(stride=stride, pending=hinted, end=size)[0]
+    if options.adaptive:
+        prior = _learning_settings(arm, dt, stride, hinted, options.adaptation_time, scales)
+        parts["learning"] = record(**prior)[0]
+        size += 2 * arm.n_links + prior["mean"].size + prior["covariance"].size
+    return parts, size
+
+
+def _pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
     """`belief`'s pending shares, (..., taps), for a latency and a lag in seconds."""
     latency, lag = np.asarray(latency)[..., None], np.maximum(lag, 1e-9)[..., None]
     times = stride * np.arange(taps + 1)
@@ -42,7 +65,7 @@ def _usual_change(arm: SerialArm) -> Array | float:
     return np.asarray(np.diagonal(arm.mass_matrix(arm.home)) * speeds / _START_TIME)
 
 
-def learning_settings(
+def _learning_settings(
     arm: SerialArm, dt: float, stride: int, hinted: Array, adaptation_time: float, scales: Scales
 ) -> dict[str, Any]:
     n, taps, inf = arm.n_links, len(hinted), np.inf
@@ -66,7 +89,7 @@ def learning_settings(
     mean, covariance, pending = np.zeros(len(spread)), np.diag(spread**2), slice(n, n + taps)
     mean[pending] = hinted
     latencies = np.linspace(0, max(_LONGEST_LATENCY, 1.5 * dt), 17)
-    shares = pending_shares(*np.meshgrid(latencies, [0, 0.01, 0.02]), stride * dt, taps)
+    shares = _pending_shares(*np.meshgrid(latencies, [0, 0.01, 0.02]), stride * dt, taps)
     off = shares.reshape(-1, taps) - hinted
     covariance[pending, pending] = off.T @ off / len(off) + 1e-3 * np.eye(taps)
     return {
@@ -106,7 +129,7 @@ def read_estimates(arm: SerialArm, world: Record, memory: Array) -> Estimates:
 
     late = pending.sum(axis=1, keepdims=True) * stride
     lags = late * np.linspace(0, 1, 41)
-    misfits = np.sum((pending_shares(late - lags, lags, stride, taps) - pending[:, None]) ** 2, -1)
+    misfits = np.sum((_pending_shares(late - lags, lags, stride, taps) - pending[:, None]) ** 2, -1)
     lag = lags[np.arange(len(lags)), misfits.argmin(axis=1)]
     return Estimates(
         late[:, 0] - lag,
