@@ -240,6 +240,7 @@ def constructor(
         """Make it for an environment, or for an arm that only reaches targets."""
         self._set_up(model_of(env_or_arm), options)
 
+    __init__.__qualname__ = "Controller.__init__"  # as errors show it
     return listing(options_class)(__init__)
 
 

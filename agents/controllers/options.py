@@ -58,9 +58,10 @@ def listing(options_class: Any) -> Callable[[Any], Any]:
         *leading, _ = inspect.signature(init).parameters.values()
         keywords = inspect.signature(options_class).parameters.values()
         init.__signature__ = inspect.Signature([*leading, *keywords])
-        init.__doc__ += "\n\nAn option that is None gets a value that suits the arm.\n\nArgs:"
+        lines = [init.__doc__ or "", "", "None leaves an option to the controller.", "", "Args:"]
         for field in dataclasses.fields(options_class):
-            init.__doc__ += f"\n    {field.name}: {field.metadata['doc']}"
+            lines.append(f"    {field.name}: {field.metadata['doc']}")
+        init.__doc__ = "\n".join(lines)
         return init
 
     return decorate
