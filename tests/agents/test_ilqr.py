@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from support import central_differences, irregular_arm
 
 import agents
-from agents.controllers.ilqr.initial_guesses import steps_in_a_swing
+from agents.model_based.scales import steps_in_a_swing
 from agents.solvers.ilqr import Problem, optimize, stage_type
 from agents.solvers.quadratic import solve_box_qp
 from arm_envs import THREE_LINK as ARM

@@ -16,7 +16,7 @@ def test_the_counts_are_what_is_simulated_and_evaluated():
         import gymnasium as gym, numpy as np
         from agents import FDSA, MPPI, SPSA
         from arm_envs.mechanics import dynamics
-        from benchmarks.gradients.studies import planners, problems
+        from benchmarks.gradients import controllers, problems
 
         def counted(function, size):
             return lambda *given: counts.append(size(given)) or function(*given)
