@@ -50,7 +50,8 @@ class Agent:
         self.arm = task.arm
         self.task = task
         self.observation_space, self.action_space = spaces(task)
-        self._single_shape, self._n = self.observation_space.shape, task.arm.n_links
+        self._single_shape = self.observation_space.shape
+        self._n = task.arm.n_links
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._described())})"

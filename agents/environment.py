@@ -65,7 +65,8 @@ def model_of(env_or_arm: Any) -> Setting:
     (kind, *_) = _of_each_row(env, "action_kind") or ["torque"]
     tasks = _of_each_row(env, "definition") or [definition_of("reach", arms[0], kind)]
 
-    names, kinds = [each.name for each in tasks], [each.action for each in tasks]
+    names = [each.name for each in tasks]
+    kinds = [each.action for each in tasks]
     for name, values in (("arm", arms), ("dt", dts), ("task", names), ("action", kinds)):
         if values.count(values[0]) < len(values):
             row = next(row for row, value in enumerate(values) if value != values[0])

@@ -87,7 +87,8 @@ def jacobian(
             f"The directions are dependent: they span fewer than {size} dimensions. "
             "Draw more of them, or use orthogonal ones"
         )
-    c, points = checks.number("c", c, 0, above=True), np.empty((2 * len(rows), size))
+    c = checks.number("c", c, 0, above=True)
+    points = np.empty((2 * len(rows), size))
     if np.any(point + c == point):
         raise ValueError(f"c={c:g} is too small to change x={point}: raise c")
     straddle(point, rows, c, points)
@@ -188,7 +189,8 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
         given.simultaneous,
         given.tries,
     )
-    limits, key = _limits(bounds, theta), checks.integer("seed", seed, 0, _MAX_SEED)
+    limits = _limits(bounds, theta)
+    key = checks.integer("seed", seed, 0, _MAX_SEED)
     path = np.empty((schedule.iterations + 1, len(theta)))
     path[0] = theta
 
@@ -205,7 +207,8 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
         values[:, 0] = costs[-1]
 
     done, stopped = descent.descend(evaluate, None, theta, limits, schedule, key, path[1:])
-    evaluations, last_c = done * len(costs[0]), schedule.c / done**descent.GAMMA
+    evaluations = done * len(costs[0])
+    last_c = schedule.c / done**descent.GAMMA
     if stopped and done == 1 and not np.ptp(costs):  # tell a minimum from a flat region
         costs.append(np.full(len(costs[0]), cost_at(theta)))
         evaluations += 1

@@ -236,7 +236,8 @@ def _load(content: bytes) -> SimpleNamespace:
         settings = json.loads(archive.read("data"))
         weights = torch.load(io.BytesIO(archive.read("policy.pth")), "cpu", weights_only=True)
     model = SimpleNamespace(**{key: _restored(settings.get(key)) for key in _NEEDED + _LAST_SEEN})
-    arguments, options = [model.observation_space, model.action_space], model.policy_kwargs or {}
+    arguments = [model.observation_space, model.action_space]
+    options = model.policy_kwargs or {}
     if "n_delta" not in settings:  # ARS alone gives its policy no learning rate
         arguments.append(lambda _: 1e-3)
     if issubclass(model.policy_class, ActorCriticPolicy):  # the others have it in their options

@@ -40,7 +40,8 @@ class ArmVecEnv(VecEnv):
 
     def step_wait(self) -> Any:
         observations, rewards, terminated, truncated, info = self.env.step(self._actions)
-        ended, final = terminated | truncated, info.get("final_info")
+        ended = terminated | truncated
+        final = info.get("final_info")
         # As SB3 defines it: a time limit that a termination coincides with is no truncation.
         infos = [{"TimeLimit.truncated": cut} for cut in (truncated & ~terminated).tolist()]
         for key in (*self.env.definition.info, "is_success"):

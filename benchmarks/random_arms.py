@@ -22,9 +22,11 @@ def random_arm(seed: int, links: int) -> Arm:
         parts = random.uniform(0.4, 1.0, links)
         return parts / parts.sum()
 
-    lengths, masses = log_uniform(0.3, 4.0) * shares(), log_uniform(0.5, 40.0) * shares()
+    lengths = log_uniform(0.3, 4.0) * shares()
+    masses = log_uniform(0.5, 40.0) * shares()
     gravity = 9.81 * (random.random() < 0.5)
-    frame, level = Arm(lengths, masses, 1.0, gravity=gravity), np.zeros(links)
+    frame = Arm(lengths, masses, 1.0, gravity=gravity)
+    level = np.zeros(links)
     mass = frame.mass_matrix(level)
     torque = frame.gravity_torque(level) * random.uniform(1.0, 1.5) + mass[0] * log_uniform(15, 80)
     damping = np.diagonal(mass) * random.uniform(0.0, 3.0) * (random.random() < 0.6)
@@ -41,7 +43,8 @@ def random_robot(seed: int, links: int) -> SpatialArm:
     """
     random = np.random.default_rng([seed, links, 3])
     log_uniform = functools.partial(_log_uniform, random)
-    size, outward = log_uniform(0.35, 1.8), np.linspace(0, 1, links)
+    size = log_uniform(0.35, 1.8)
+    outward = np.linspace(0, 1, links)
     vectors, axes, rolls = _geometry(random, links)
     masses = random.uniform(0.6, 1.0, links) * (1 - 0.7 * outward)
     body = {

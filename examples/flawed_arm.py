@@ -40,9 +40,12 @@ class Plant:
     def __init__(
         self, arm: Any, q: np.ndarray, flaws: Collection[str], seed: int, action: str = "torque"
     ) -> None:
-        self.arm, self._flaws, self._has_servo = arm, flaws, action == "position"
+        self.arm = arm
+        self._flaws = flaws
+        self._has_servo = action == "position"
         self._random = random = np.random.default_rng(seed)
-        n, limit = arm.n_links, arm.max_torque
+        n = arm.n_links
+        limit = arm.max_torque
 
         def drawn(flaw: str, low: float, high: float, otherwise: float = 0.0) -> np.ndarray:
             values = random.uniform(low, high, n)  # also if unused, so the others stay the same
@@ -56,11 +59,10 @@ class Plant:
         self._top_speed = drawn("droop", 5, 20, np.inf)
         self._constant = drawn("others", 0.85, 1.15, 1.0)
         self._load_friction = drawn("others", 0.05, 0.15)
-        self._cogging, self._cable = (
-            drawn("others", 0, 0.02) * limit,
-            drawn("others", 0, 0.02) * limit,
-        )
-        latency, age = drawn("hardware", 0, 0.04)[0], drawn("others", 0.005, 0.025)[0]
+        self._cogging = drawn("others", 0, 0.02) * limit
+        self._cable = drawn("others", 0, 0.02) * limit
+        latency = drawn("hardware", 0, 0.04)[0]
+        age = drawn("others", 0.005, 0.025)[0]
 
         self._settle(q)
         holding = self.data.qfrc_bias[self._motors] / self._constant
@@ -70,30 +72,37 @@ class Plant:
 
     def _build(self, play: np.ndarray, ringing: np.ndarray) -> mujoco.MjModel:
         """A gear is one more hinge on the same axis, between the motor's rotor and the link."""
-        arm, random = self.arm, self._random
+        arm = self.arm
+        random = self._random
         masses, damping = random.uniform(0.9, 1.1, (2, arm.n_links))
         spec = mujoco.MjSpec.from_string(arm.to_mjcf())
         spec.option.timestep = TICK / _MUJOCO_STEPS
         spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
         inertias = np.diagonal(arm.mass_matrix(np.zeros(arm.n_links)))
         for i, name in enumerate(arm.joint_names):
-            body, motor = spec.body(f"link{i}"), spec.joint(name)
-            body.mass, body.inertia = body.mass * masses[i], body.inertia * masses[i]
+            body = spec.body(f"link{i}")
+            motor = spec.joint(name)
+            body.mass = body.mass * masses[i]
+            body.inertia = body.inertia * masses[i]
             motor.damping = motor.damping * damping[i]
             rotor = _ROTOR * arm.max_torque[i] * bool(play[i] or ringing[i])
             motor.armature += rotor
-            gap, rate = np.radians(play[i]) / 2, 2 * np.pi * ringing[i]
+            gap = np.radians(play[i]) / 2
+            rate = 2 * np.pi * ringing[i]
             gear = rotor and body.add_joint(name=f"gear{i}", axis=motor.axis)
             if rate:  # a spring that is slack within the gap
                 spring = spec.add_tendon(stiffness=inertias[i] * rate**2, springlength=[-gap, gap])
                 spring.wrap_joint(gear.name, 1.0)
                 gear.damping[0] = 0.04 * inertias[i] * rate
             elif gap:
-                gear.range, gear.solref_limit = [-gap, gap], [0.002, 1]
+                gear.range = [-gap, gap]
+                gear.solref_limit = [0.002, 1]
                 gear.solimp_limit = [0.99, 0.999, 1e-3, 0.5, 2]
         hand = spec.site("hand")
         load = hand.parent.add_body(pos=hand.pos, explicitinertial=True)
-        load.mass, load.inertia, load.ipos = random.uniform(1e-6, 0.3), [1e-9] * 3, [0] * 3
+        load.mass = random.uniform(1e-6, 0.3)
+        load.inertia = [1e-9] * 3
+        load.ipos = [0] * 3
         return spec.compile()
 
     def _settle(self, q: np.ndarray) -> None:
@@ -102,7 +111,9 @@ class Plant:
         self.model.dof_armature[self._motors] = 1e6
         self.data.qpos[self._motors] = q
         mujoco.mj_step(self.model, self.data, 1000)
-        self.model.dof_armature, self.data.qvel, self.data.time = armature, 0.0, 0.0
+        self.model.dof_armature = armature
+        self.data.qvel = 0.0
+        self.data.time = 0.0
         mujoco.mj_forward(self.model, self.data)
 
     def _encoders(self) -> tuple[np.ndarray, np.ndarray]:
@@ -115,7 +126,8 @@ class Plant:
 
     def read(self) -> tuple[float, np.ndarray, np.ndarray | None]:
         """The time in s, the angles, and the speeds if there is a sensor for them."""
-        (q, dq), is_cheap = self._readings[0], "jitter" in self._flaws
+        (q, dq) = self._readings[0]
+        is_cheap = "jitter" in self._flaws
         step = 2 * np.pi / (4096 if is_cheap else 16384)
         dq = dq + self._random.normal(0, 0.02, len(q))
         return self.data.time, step * np.round(q / step), None if is_cheap else dq
@@ -126,7 +138,8 @@ class Plant:
 
     def wait(self) -> None:
         """For one period of the control loop."""
-        arm, (q, dq) = self.arm, self._encoders()
+        arm = self.arm
+        (q, dq) = self._encoders()
         for _ in range(self._random.integers(8, 13) if "jitter" in self._flaws else 10):
             self._commands.append(self._command)
             self._acting = self._commands[0] + self._lag * (self._acting - self._commands[0])
@@ -153,8 +166,10 @@ def _delay_line(first: Any, seconds: float) -> collections.deque[Any]:
 def play(agent: Any, env: Any, flaws: Collection[str], seed: int) -> tuple[bool, str | None]:
     """Whether the hand ends a 2 s episode of `env` with 0.2 s within 1 cm; and any fault."""
     env.reset(seed=seed)
-    plant, target = Plant(env.arm, env.q, flaws, seed, env.action_kind), env.target
-    driver, distances = agents.Driver(agent, env, max_hand_speed=None), []
+    plant = Plant(env.arm, env.q, flaws, seed, env.action_kind)
+    target = env.target
+    driver = agents.Driver(agent, env, max_hand_speed=None)
+    distances = []
     for _ in range(100):
         time, q, dq = plant.read()
         plant.send(driver.step(time, q, target, dq))
@@ -181,7 +196,8 @@ def main() -> None:
     print(f"{'':14}", *(f"{name:>9}" for name in flags.flaws))
     for name in flags.agents:
         options: Any = {"adaptive": True} if name.endswith(":adaptive") else {}
-        agent, cells = agents.load(name.removesuffix(":adaptive"), env, **options), []
+        agent = agents.load(name.removesuffix(":adaptive"), env, **options)
+        cells = []
         for flaws in map(plants.__getitem__, flags.flaws):
             seeds = range(flags.seed, flags.seed + flags.episodes)
             reached, faults = zip(*(play(agent, env, flaws, seed) for seed in seeds), strict=True)

@@ -29,7 +29,8 @@ def draw(arm: arm_envs.SpatialArm, rng: np.random.Generator) -> dict[str, np.nda
 def errors(s: Any) -> tuple[np.ndarray, np.ndarray]:
     """In the position, and in the rotation matrix. The target points down."""
     yaw = np.arctan2(s.goal[1], s.goal[0]) + np.pi / 4 - s.goal[3]
-    cos, sin = np.cos(yaw), np.sin(yaw)
+    cos = np.cos(yaw)
+    sin = np.sin(yaw)
     rotation = np.array(((cos, sin, 0.0), (sin, -cos, 0.0), (0.0, 0.0, -1.0)))
     position = s.hand - FINGERS * s.hand_rotation[:, 2]
     return position - s.goal[:3], (s.hand_rotation - rotation).ravel()
@@ -70,7 +71,8 @@ def play_in_mujoco(agent: Any, seed: int) -> tuple[bool, float, float]:
 
     model = mujoco.MjModel.from_xml_string(ARM.to_mjcf())
     model.opt.timestep = REACH.dt / 20
-    data, drawn = mujoco.MjData(model), draw(ARM, np.random.default_rng(seed))
+    data = mujoco.MjData(model)
+    drawn = draw(ARM, np.random.default_rng(seed))
     data.qpos, hand, state, too_fast = drawn["q"], data.site("hand"), None, False
     for step in range(REACH.steps):
         mujoco.mj_kinematics(model, data)
@@ -90,7 +92,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Score agents on Franka Reach in MuJoCo.")
     parser.add_argument("agents", nargs="*", default=["ilqr"], help="planners, or trained folders")
     parser.add_argument("--episodes", type=int, default=100)
-    flags, env = parser.parse_args(), gym.make("ArmTask-v0", task=REACH)
+    flags = parser.parse_args()
+    env = gym.make("ArmTask-v0", task=REACH)
     for name in flags.agents:
         agent = agents.load(name, env)
         scores = np.array([play_in_mujoco(agent, seed) for seed in range(flags.episodes)])

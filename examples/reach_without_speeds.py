@@ -15,7 +15,8 @@ import arm_envs
 
 
 def draw(arm: arm_envs.Arm, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    radius, angle = arm.reach * rng.uniform(0.3, 0.9), rng.uniform(-np.pi, np.pi)
+    radius = arm.reach * rng.uniform(0.3, 0.9)
+    angle = rng.uniform(-np.pi, np.pi)
     return {"goal": radius * np.array([np.cos(angle), np.sin(angle)])}
 
 

@@ -18,7 +18,8 @@ import arm_envs
 
 Policy = Callable[[int, np.ndarray], np.ndarray]  # (step, observation) -> action
 
-DT, STEPS = 0.002, 5000
+DT = 0.002
+STEPS = 5000
 HANGING = {"q": [-np.pi / 2, 0.0], "dq": [0.0, 0.0], "target": [0.0, 0.5]}
 MAX_TORQUE = 6.0  # N·m
 HEIGHT = 0.45  # m, which the hand must stay above
@@ -32,7 +33,8 @@ HOLD = 1750  # the plan is at rest by this step, and its end too far off to weak
 
 
 def make_env(robot: str, **options: Any) -> gym.Env:
-    masses, com = np.array([0.52346, 0.62557]), np.array([0.2, 0.25569])
+    masses = np.array([0.52346, 0.62557])
+    com = np.array([0.2, 0.25569])
     inertias = np.array([0.031887, 0.050870]) - masses * com**2  # published about the joints
     arm = arm_envs.Arm([0.2, 0.3], masses, MOTORS[robot], com=com, inertias=inertias)
     return gym.make("ArmReach-v0", arm=arm, dt=DT, substeps=1, max_episode_steps=STEPS, **options)
@@ -64,7 +66,8 @@ def follow(states: np.ndarray, torques: np.ndarray, gains: np.ndarray) -> Policy
 
 def run(env: gym.Env, policy: Policy, start: dict = HANGING) -> tuple[np.ndarray, ...]:
     """The angles and speeds before each step and after the last, and each step's torques."""
-    observations, actions = [env.reset(seed=0, options=start)[0]], []
+    observations = [env.reset(seed=0, options=start)[0]]
+    actions = []
     for step in range(STEPS):
         actions.append(policy(step, observations[-1]))
         observations.append(env.step(actions[-1])[0])

@@ -22,7 +22,8 @@ def draw(arm: arm_envs.Arm, rng: np.random.Generator) -> dict[str, np.ndarray]:
 
 def cost(s: Any) -> np.ndarray:
     due = 1.0 if s.step == RELEASE else 0.0
-    position_error, velocity_error = s.hand - s.goal[:2], s.hand_velocity - s.goal[2:]
+    position_error = s.hand - s.goal[:2]
+    velocity_error = s.hand_velocity - s.goal[2:]
     return np.concatenate((due * position_error, 0.1 * due * velocity_error, 1e-4 * s.u))
 
 
@@ -36,7 +37,8 @@ THROW = arm_envs.Task(draw=draw, cost=cost, success=success, steps=RELEASE)
 
 def main() -> None:
     envs = gym.make_vec("ArmTask-v0", 20, task=THROW)
-    agent, state = agents.ILQR(envs), None
+    agent = agents.ILQR(envs)
+    state = None
     observations, _ = envs.reset(seed=0)
     for _ in range(THROW.steps):
         actions, state = agent.predict(observations, state)

@@ -12,7 +12,8 @@ import numpy as np
 import agents
 import arm_envs
 
-POINTS, INTERVAL = 3, 30  # a point is due at every 30th step
+POINTS = 3
+INTERVAL = 30  # steps from one point to the next
 STEPS = POINTS * INTERVAL
 
 
@@ -30,7 +31,8 @@ def error(s: Any) -> np.ndarray:
 
 
 def cost(s: Any) -> np.ndarray:
-    due, last = s.step % INTERVAL == 0, s.step == STEPS
+    due = s.step % INTERVAL == 0
+    last = s.step == STEPS
     return np.concatenate((due * error(s), 0.05 * last * s.dq, 3e-4 * (s.u - s.last_u)))
 
 
@@ -50,7 +52,9 @@ def main() -> None:
     env = gym.make("ArmTask-v0", task=VIA_POINTS)
     agent = agents.ILQR(env)
     for seed in range(5):
-        (observation, info), state, ended = env.reset(seed=seed), None, False
+        (observation, info) = env.reset(seed=seed)
+        state = None
+        ended = False
         while not ended:
             action, state = agent.predict(observation, state)
             observation, _, terminated, truncated, info = env.step(action)

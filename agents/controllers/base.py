@@ -103,10 +103,12 @@ class Controller(Agent):
         if task.action == "position":  # the law's model has no servos, which need the most substeps
             self._substeps = min(self._substeps, ample_substeps(arm, self.dt))
             self._steerable = within_setpoints(arm)
-        name, names = type(self).__name__, [each.name for each in dataclasses.fields(self.Options)]
+        name = type(self).__name__
+        names = [each.name for each in dataclasses.fields(self.Options)]
         checks.known(f"{name} option", options, names)
         self._option_names = {"cost", *names}
-        given, scales = self.Options(**options), scales_of(arm, self.dt)
+        given = self.Options(**options)
+        scales = scales_of(arm, self.dt)
         check_task(name, task, self._needs_target)
         cautions = check_arm(name, arm, self.dt, self._needs_every_motor) + self._check(given)
         for caution in cautions:
@@ -117,7 +119,8 @@ class Controller(Agent):
 
     def kernel_settings(self, shows_plans: bool) -> Array:
         """What the kernel reads. Friction is cancelled around the law unless it `shows_plans`."""
-        arm, scales = self.arm, scales_of(self.arm, self.dt)
+        arm = self.arm
+        scales = scales_of(self.arm, self.dt)
         # All that does not depend on the law, so that what reads only this compiles once for all.
         world, shared = belief_settings(arm, self.dt, self.options, scales)
         world |= stop_fields(self._steerable) | {"arm": arm.record[0], "dt": self.dt}
@@ -214,7 +217,8 @@ class Controller(Agent):
             )
 
     def record_sent_action(self, state: State, actions: Array) -> None:
-        world, command = self._settings[0]["world"], servo.commands(self.task, actions)
+        world = self._settings[0]["world"]
+        command = servo.commands(self.task, actions)
         if "queue" in world.dtype.names:
             state[0][:, COMMANDS:][:, : self._n] = command
         if "episode" in world.dtype.names and "servo" not in world.dtype.names:
@@ -293,7 +297,8 @@ def _send(
     wanted = with_friction_cancelled(
         optional(world, "cancels_friction"), world, belief, now, torque
     )
-    limit, gains = view(world.arm.max_torque), optional(world, "servo")
+    limit = view(world.arm.max_torque)
+    gains = optional(world, "servo")
     if not all_finite(wanted):  # an absurd observation: send no torque, and forget it
         assign(wanted, 0.0)
     motors = clip(wanted, -limit, limit)
@@ -338,10 +343,8 @@ def with_integral(
     torque = forward + feedback
     if options.ki:
         integral = load(memory, 0, torque)
-        excess, change = (
-            torque - clip(torque, now.lower, now.upper),
-            options.ki * model.dt * feedback,
-        )
+        excess = torque - clip(torque, now.lower, now.upper)
+        change = options.ki * model.dt * feedback
         # Anti-windup: while any motor saturates, the integral may only shrink.
         if largest(excess):
             change = clip(change, -maximum(integral, 0.0), maximum(-integral, 0.0))

@@ -106,11 +106,16 @@ class Rollouts(NamedTuple):
 def costs(rollouts: Rollouts, thetas: Array, values: Array) -> None:
     """Score each row of `thetas`, eight at a time."""
     objective, steps, braking = rollouts
-    model, options, now = objective.model, objective.options, objective.now
+    model = objective.model
+    options = objective.options
+    now = objective.now
     on_lanes = dynamics.on_lanes(model.chain)
     for first in range(0, len(thetas), WIDTH):
         count = lanes_for(len(thetas) - first)
-        q, dq, cost, weight = spread(now.q), spread(now.dq), spread(0.0), options.first_weight
+        q = spread(now.q)
+        dq = spread(now.dq)
+        cost = spread(0.0)
+        weight = options.first_weight
         last_u = last_command_on_lanes(now.progress, q)
         for t in range(steps):
             theta = load_rows(thetas, first, count if t < options.horizon else 0, t * len(q), now.q)
@@ -134,7 +139,8 @@ def _acceleration(
     """q̈ in step t, for that step's entries of θ."""
     if braking is None:
         return chain.joint_motion(objective.model.chain, theta)
-    like, options = objective.now.q, objective.options
+    like = objective.now.q
+    options = objective.options
     units = load(braking.units, min(t, options.horizon - 1) * len(like), like)
     slowing = load(braking.feedforward_term, t * len(like), like) - options.braking * dq
     return slowing + chain.joint_motion(objective.model.chain, theta * units)
@@ -149,7 +155,8 @@ def _within_limits(objective: Objective, torque: Vector, dq: Vector, ddq: Vector
 @compiled
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     size = options.horizon * len(now.q)
-    theta, bounds = empty((size,)), empty((2, size))
+    theta = empty((size,))
+    bounds = empty((2, size))
     return _descend(optional(options, "residuals"), model, options, now, theta, bounds)
 
 
@@ -187,7 +194,9 @@ def _is_guided(model: Model, options: Record, now: Situation) -> bool:
 
 @inlined
 def _first_torque(rollouts: Rollouts, theta: Array, bounds: Array, a: float, tries: int) -> Vector:
-    objective, options, now = rollouts.objective, rollouts.objective.options, rollouts.objective.now
+    objective = rollouts.objective
+    options = rollouts.objective.options
+    now = rollouts.objective.now
     schedule = Schedule(
         a,
         options.A,
@@ -208,7 +217,9 @@ def _start_toward_target(
     model: Model, options: Record, now: Situation, theta: Array, bounds: Array
 ) -> Vector:
     """Fill in θ as braking, and its bounds. Returns the point to head for."""
-    n, target, braking = len(now.q), copy(now.target), options.braking
+    n = len(now.q)
+    target = copy(now.target)
+    braking = options.braking
     base = chain.origin(model.chain)
     point = window(target, 0, base)
     radius = math.sqrt((point - base) @ (point - base)) / model.reach
@@ -230,7 +241,8 @@ def _start_toward_target(
 @inlined
 def _feedforward_terms(model: Model, options: Record, now: Situation, steps: int) -> Array:
     """So that the arm brakes to the speed that keeps up with the target, and not to rest."""
-    q, speeds = copy(now.q), feedforward.joint_speeds(now.path, model, now.q, 0.0)
+    q = copy(now.q)
+    speeds = feedforward.joint_speeds(now.path, model, now.q, 0.0)
     feedforward_term = empty((len(q) * steps,))
     for t in range(steps):
         q += options.stride * speeds
@@ -301,11 +313,13 @@ class Descent(Planner):
         return self._user_cost is not None
 
     def _complete(self, options: DescentOptions, scales: Scales) -> DescentOptions:
-        tuning, pace = self._tuning, scales.pace
+        tuning = self._tuning
+        pace = scales.pace
         # The tuning is for 3 links. In a plane more whip sooner, since their turns add up.
         caution = min(1.0, 3 / self._n)
         if self.arm.is_spatial:  # a robot is heavier, and has to brake earlier
-            caution, tuning = 0.5, tuning._replace(coast=1.6 * tuning.coast)
+            caution = 0.5
+            tuning = tuning._replace(coast=1.6 * tuning.coast)
         crowded = self._simultaneous and self._n > LONG_CHAIN  # each direction says less
         if self._counts_steps:  # what is due at a set time has to be seen early
             options = options.completed(horizon=4, coast=1.6 / pace)

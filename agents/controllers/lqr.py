@@ -88,24 +88,30 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
 
     @inlined
     def design(model: Model, options: Record, now: Situation, hold: Vector) -> Design:
-        q, x = now.q, join(now.q, now.dq)
-        by_input, A, B = zero_matrix(join(x, q), x), zero_matrix(x, x), zero_matrix(x, q)
+        q = now.q
+        x = join(now.q, now.dq)
+        by_input = zero_matrix(join(x, q), x)
+        A = zero_matrix(x, x)
+        B = zero_matrix(x, q)
         linearize(model, options, now, hold, by_input)
         split_derivatives(by_input, A, B)
-        (Q, R), K = _costs(model, options, now), zero_matrix(q, x)
+        (Q, R) = _costs(model, options, now)
+        K = zero_matrix(q, x)
         regulator(A, B, Q, R, K)
         return Design(A, B, Q, R, K)
 
     @compiled
     def law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-        rate, hold = options.position_weight**0.25, dynamics.gravity_torque(model.chain, now.q)
+        rate = options.position_weight**0.25
+        hold = dynamics.gravity_torque(model.chain, now.q)
         error = -limit_error(model, now, goal_pose(model, now) - now.q, options.max_speed, rate)
         push = -(design(model, options, now, hold).K @ join(error, now.dq))
         return with_integral(model, options, now, memory, hold, push)
 
     @kernel
     def design_at(settings: Array, observation: Array, designs: Array) -> None:
-        (model, now), out = unfiltered_state(settings[0].world, observation), designs[0]
+        (model, now) = unfiltered_state(settings[0].world, observation)
+        out = designs[0]
         found = design(model, settings[0].options, now, dynamics.gravity_torque(model.chain, now.q))
         assign(view(out.A), found.A)
         assign(view(out.B), found.B)
@@ -118,7 +124,9 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
 
 @inlined
 def _costs(model: Model, options: Record, now: Situation) -> tuple[Matrix, Matrix]:
-    n, W, x = len(now.q), copy(now.mass), join(now.q, now.dq)
+    n = len(now.q)
+    W = copy(now.mass)
+    x = join(now.q, now.dq)
     Q = zero_matrix(x, x)
     for i in range(n):
         W[i, i] += 0.5 * model.dt * model.chain.damping[i]

@@ -73,11 +73,15 @@ class Rollouts(NamedTuple):
 @compiled
 def simulate(rollouts: Rollouts, changes: Array, values: Array) -> None:
     """The cost of the plan under each row of `changes`, eight at a time."""
-    objective, now = rollouts.objective, rollouts.objective.now
+    objective = rollouts.objective
+    now = rollouts.objective.now
     for first in range(0, len(changes), WIDTH):
-        rows, cost = lanes_for(len(changes) - first), spread(0.0)
-        q, dq = spread(now.q), spread(now.dq)
-        inertia, last_u = zero_matrix(q, q), last_command_on_lanes(now.progress, q)
+        rows = lanes_for(len(changes) - first)
+        cost = spread(0.0)
+        q = spread(now.q)
+        dq = spread(now.dq)
+        inertia = zero_matrix(q, q)
+        last_u = last_command_on_lanes(now.progress, q)
         for t in range(steps_within_episode(now.progress, objective.options.horizon)):
             moved = variation(objective, changes, first, rows, t, now.q)
             torque = _torque(rollouts, t, moved, q, dq, inertia, _MIDDLE)[0]
@@ -107,13 +111,15 @@ def _torque(
 ) -> tuple[Vector, Vector]:
     """What the motors give, and what was wanted of them. It is worked out `lead` steps ahead."""
     (model, options, now, _, _, _, _), plan, carry = rollouts
-    chain, point = dynamics.on_lanes(model.chain), load(plan, t * len(q), now.q) + moved
+    chain = dynamics.on_lanes(model.chain)
+    point = load(plan, t * len(q), now.q) + moved
     error = point - q
     near = (
         limit_speed(model, error, options.max_speed, options.rate) if len(q) > LONG_CHAIN else error
     )
     ddq = options.rate * (options.rate * near - 2.0 * dq) + load(carry, t * len(q), now.q)
-    unbounded, ddq = ddq, within_speed_limit(model.speed_limit, dq, ddq, options.stride)
+    unbounded = ddq
+    ddq = within_speed_limit(model.speed_limit, dq, ddq, options.stride)
     bias = dynamics.mass_and_bias(chain, q + lead * options.stride * dq, dq, inertia)
     bias += overcoming(model.resistance, dq, dq + options.stride * ddq)
     for i in range(len(q)):
@@ -126,7 +132,8 @@ def _torque(
 @inlined
 def first_torque(rollouts: Rollouts) -> Vector:
     now = rollouts.objective.now
-    q, torque = spread(now.q), zeros_like(now.q)
+    q = spread(now.q)
+    torque = zeros_like(now.q)
     # `sampled` allows for the motion within the step. Twice would destabilise a long chain.
     lead = 0.0 if rollouts.objective.options.sampled else _MIDDLE
     first = _torque(rollouts, 0, zeros_like(q), q, spread(now.dq), zero_matrix(q, q), lead)[0]
@@ -140,8 +147,10 @@ def unwind(rollouts: Rollouts) -> None:
 
     That changes no torque. But far beyond it, no variation would change one either.
     """
-    objective, now = rollouts.objective, rollouts.objective.now
-    q, dq = spread(now.q), spread(now.dq)
+    objective = rollouts.objective
+    now = rollouts.objective.now
+    q = spread(now.q)
+    dq = spread(now.dq)
     inertia = zero_matrix(q, q)
     for t in range(objective.options.horizon):
         torque, wanted = _torque(rollouts, t, zeros_like(q), q, dq, inertia, _MIDDLE)
@@ -180,7 +189,9 @@ class MPPIOptions(PlannerOptions):
 
 @compiled
 def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    n, plan, key = len(now.q), memory[1 + len(now.q) :], seeded(now.key, options.seed)
+    n = len(now.q)
+    plan = memory[1 + len(now.q) :]
+    key = seeded(now.key, options.seed)
     pose = goal_pose(model, now)
     goal = inverse.within_workspace(model.chain, now.target, 0.0)
     path = feedforward.reachable(now.path, model, pose)
@@ -190,7 +201,8 @@ def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
     unwind(rollouts)
     if options.guided:
         _try_a_detour(rollouts, seeded(key, -1))
-    changes, sizes = empty((1, options.knots * n)), (options.least_noise, options.noise)
+    changes = empty((1, options.knots * n))
+    sizes = (options.least_noise, options.noise)
     for iteration in range(options.iterations):
         update(
             simulate,
@@ -214,12 +226,14 @@ def _shift(objective: Objective, memory: Array, plan: Array) -> None:
     The memory is a mark that there is a plan, the last q, and the plan.
     """
     model, options, now, _, _, _, _ = objective
-    n, moved = len(now.q), now.q - load(memory, 1, now.q)
+    n = len(now.q)
+    moved = now.q - load(memory, 1, now.q)
     turns = moved - wrap(moved)  # the observation's angles are wrapped, and the plan's are not
     point = now.q + (now.dq - feedforward.joint_speeds(now.path, model, now.q, 0.0)) / options.rate
     for t in range(options.horizon):
         if memory[0] and t < options.horizon - 1:
-            this, then = load(plan, t * n, now.q), load(plan, (t + 1) * n, now.q)
+            this = load(plan, t * n, now.q)
+            then = load(plan, (t + 1) * n, now.q)
             assign(point, this + (then - this) / options.pace + turns)
         else:
             speeds = feedforward.joint_speeds(now.path, model, point, (t - 0.5) * options.pace)
@@ -232,7 +246,8 @@ def _shift(objective: Objective, memory: Array, plan: Array) -> None:
 @inlined
 def _feed_forward(objective: Objective, plan: Array) -> Array:
     model, options, now, _, _, _, _ = objective
-    carry, speeds = empty((len(plan),)), feedforward.joint_speeds(now.path, model, now.q, 0.0)
+    carry = empty((len(plan),))
+    speeds = feedforward.joint_speeds(now.path, model, now.q, 0.0)
     for t in range(options.horizon):
         point = load(plan, min(t + 1, options.horizon - 1) * len(speeds), speeds)
         after = feedforward.joint_speeds(now.path, model, point, (t + 1) * options.pace)
@@ -248,8 +263,10 @@ def _try_a_detour(rollouts: Rollouts, key: int) -> None:
     """Obstacles and joint limits make local minima. A detour may replace a plan stuck in one."""
     objective, plan, carry = rollouts
     model, options, now, _, _, pose, _ = objective
-    n, rate = len(now.q), options.rate
-    end, goal = load(plan, len(plan) - n, now.q), goal_after(objective, options.horizon - 1)
+    n = len(now.q)
+    rate = options.rate
+    end = load(plan, len(plan) - n, now.q)
+    goal = goal_after(objective, options.horizon - 1)
     if largest(goals.error(goal, model.chain, end)) < _ARRIVED * model.reach:
         return
     detour = detours.find_detour(now.circles, objective, pose, key, _TRIES)
@@ -258,7 +275,8 @@ def _try_a_detour(rollouts: Rollouts, key: int) -> None:
     for t in range(options.horizon):
         q, dq, ddq = detours.along(now.q, detour, t * options.stride, duration)
         store(alternative, t * n, q + (2.0 * dq + ddq / rate) / rate)
-    unchanged, both = empty((1, options.knots * n)), empty((2, 1))
+    unchanged = empty((1, options.knots * n))
+    both = empty((2, 1))
     for j in range(unchanged.shape[1]):
         unchanged[0, j] = 0.0
     simulate(rollouts, unchanged, both[:1])
@@ -275,7 +293,8 @@ class MPPI(Planner):
     _kernel = control_loop(mppi_law)
 
     def _complete(self, options: MPPIOptions, scales: Scales) -> MPPIOptions:
-        pace, long = scales.pace, self._n > LONG_CHAIN
+        pace = scales.pace
+        long = self._n > LONG_CHAIN
         # Past the preview a path is a guess, which would only pull the plan off the true one.
         ahead = 0.9 if "path" in self.task.layout else 3.5 if self.is_guided else 1.5
         if self.arm.works_near_home and "circles" not in self.task.layout:
@@ -316,7 +335,8 @@ class MPPI(Planner):
     def planned_path(self, state: State) -> Array:
         """Roughly where the plan in a single observation's `state` takes the hand."""
         q, *points = state[0][0, 1 - self._own_memory_size() :].reshape(-1, self._n)
-        share, poses = min(0.5 * self.options.rate * self._stride, 1.0), [q]
+        share = min(0.5 * self.options.rate * self._stride, 1.0)
+        poses = [q]
         for point in points[: self._planned_steps(state)]:
             poses.append(poses[-1] + share * (point - poses[-1]))
         return self.arm.hand(poses)

@@ -93,6 +93,7 @@ class Options:
         """The options as compiled code reads them: a choice becomes its index."""
         values = {}
         for field in dataclasses.fields(self):
-            value, choices = getattr(self, field.name), field.metadata.get("choices")
+            value = getattr(self, field.name)
+            choices = field.metadata.get("choices")
             values[field.name] = choices.index(value) if choices else value
         return values

@@ -50,7 +50,8 @@ class OSCOptions(FeedbackOptions):
 
 @compiled
 def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    q, dq = now.q, now.dq
+    q = now.q
+    dq = now.dq
     error = limit_error(
         model, now, goal_pose(model, now) - q, options.max_speed, math.sqrt(options.kp)
     )
@@ -61,7 +62,8 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     gap, jacobian = goal_error_and_jacobian(model, goal, q)
     wanted = options.kp / share * -gap - options.kv * (jacobian @ dq)
 
-    mass, response = copy(now.mass), transposed(jacobian)
+    mass = copy(now.mass)
+    response = transposed(jacobian)
     factor(mass)
     substitute(mass, response)  # M⁻¹·Jᵀ
     mobility = jacobian @ response

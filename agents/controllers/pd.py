@@ -60,7 +60,8 @@ def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vect
     wanted = options.kp * limit_error(model, now, error, options.max_speed, math.sqrt(options.kp))
     wanted -= options.kv * now.dq
 
-    gravity, torque = dynamics.gravity_torque(model.chain, now.q), now.bias
+    gravity = dynamics.gravity_torque(model.chain, now.q)
+    torque = now.bias
     if not (options.coriolis or options.sampled):
         torque = gravity + model.chain.damping * now.dq
     if not options.gravity_compensation:

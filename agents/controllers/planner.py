@@ -117,6 +117,7 @@ class Planner(Controller):
         return int(np.clip(self.task.steps - step, 0, self.options.horizon))
 
     def _users_fault(self, settings: Array, observations: Array) -> Exception:
-        layout, fault = self.task.layout, settings[0]["options"]["residuals"]["fault"]
+        layout = self.task.layout
+        fault = settings[0]["options"]["residuals"]["fault"]
         goals = observations[:, layout["goal"]] if "goal" in layout else None
         return residuals.explain(self._user_cost, fault.copy(), goals)  # type: ignore[arg-type]

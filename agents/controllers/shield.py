@@ -91,9 +91,14 @@ def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> 
 
     Those of any speed limits come last, as shares of the limits.
     """
-    chain, stride, substeps = dynamics.on_lanes(model.chain), options.stride, options.substeps
-    q, dq, torque = spread(now.q), spread(now.dq), 1.0 * torques
-    clearance, mass = _clearance(model, now, q), zero_matrix(q, q)
+    chain = dynamics.on_lanes(model.chain)
+    stride = options.stride
+    substeps = options.substeps
+    q = spread(now.q)
+    dq = spread(now.dq)
+    torque = 1.0 * torques
+    clearance = _clearance(model, now, q)
+    mass = zero_matrix(q, q)
     least = clearance + math.inf
     # An arm inside the margin cannot regain clearance in one substep, so it has until it stops.
     allowance = options.shrinking * maximum(options.margin - clearance, 0.0)
@@ -136,7 +141,8 @@ def _from_stops(stops: Stops | None, q: Vector) -> Vector:
 def _with_circles(found: Matrix | None, model: Model, q: Vector, clearance: Vector) -> Vector:
     if found is None:
         return clearance
-    links, gaps = circles.links_of(model.chain, q), zero_matrix(found, join(q[0]))
+    links = circles.links_of(model.chain, q)
+    gaps = zero_matrix(found, join(q[0]))
     for i in range(len(found)):
         gaps[i, 0] = circles.clearance_from(links, found[i]) / model.reach
     return join(clearance, gaps)
@@ -158,7 +164,8 @@ class ShieldOptions(Options):
 @compiled
 def safe_torque(model: Model, options: Record, now: Situation, torque: Vector) -> bool:
     """Returns whether `torque` had to be changed."""
-    brake, wanted = braking(options, now, now.mass, now.bias, now.dq), copy(torque)
+    brake = braking(options, now, now.mass, now.bias, now.dq)
+    wanted = copy(torque)
     along = _barriers_along(model, options, now, brake, wanted)
     least = (1.0 - options.shrinking) * minimum(along[0], _RANGE)
     if smallest(along[_LINE_POINTS - 1] - least) >= 0:
@@ -212,7 +219,8 @@ def _last_within(along: Matrix, least: Vector) -> int:
 def _nearest_linearized(
     model: Model, options: Record, now: Situation, wanted: Vector, edge: Vector, least: Vector
 ) -> Vector:
-    n, probes = len(edge), _DIFFERENCE_STEP * (now.upper - now.lower) + 1e-12
+    n = len(edge)
+    probes = _DIFFERENCE_STEP * (now.upper - now.lower) + 1e-12
     probed = zero_matrix(join(edge, 0.0), least)  # h with each joint perturbed, then with none
     for first in range(0, n + 1, WIDTH):
         torques = spread(edge)
@@ -227,7 +235,8 @@ def _nearest_linearized(
     for j in range(n):
         by_joint[j] = (probed[j] - probed[n]) / probes[j]
 
-    slopes, shortfall = transposed(by_joint), least - probed[n] - (wanted - edge) @ by_joint
+    slopes = transposed(by_joint)
+    shortfall = least - probed[n] - (wanted - edge) @ by_joint
     change = least_change(now.mass, slopes, shortfall, now.lower - wanted, now.upper - wanted)
     return clip(wanted + change, now.lower, now.upper)
 
@@ -241,7 +250,8 @@ def _filter(
         if not all_finite(seen[row]):
             return row
         _, model, now = estimate_state(settings.world, seen[row], memory[row], 0)
-        limit, centre = model.max_torque, 0.5 * (now.lower + now.upper)
+        limit = model.max_torque
+        centre = 0.5 * (now.lower + now.upper)
         action = load(actions[row], 0, limit)
         if not action @ action >= 0:
             return row
@@ -298,7 +308,8 @@ class Shield(Controller):
     ) -> tuple[Array, Any]:
         """The filtered action. With `adaptive` or `delay`, the state is (the agent's, our own)."""
         observations, single = self._batch(observation)
-        rows, (inner, own) = len(observations), self._split(state)
+        rows = len(observations)
+        (inner, own) = self._split(state)
         memory = (
             self._recall(own, episode_start, rows) if self._memory_size else np.empty((rows, 0))
         )

@@ -28,7 +28,8 @@ from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout, read, read_joints
 
 FINE = 0.02  # arm lengths: errors of about this size are magnified
-_NEAR, _FAR = 0.04, 0.2  # arm lengths: the two scales on which clearances are measured
+_NEAR = 0.04  # arm lengths: one of two scales on which clearances are measured
+_FAR = 0.2  # the other
 DAMPING = 0.05  # arm lengths, of the Jacobian's inverse
 _USUAL_SPEED = 4.0  # rad/s: it stands in for the limit of a joint that has none
 # By the last part of an observation: where the parts that the features replace begin.
@@ -53,7 +54,8 @@ def raw_size(layout: Layout) -> int:
 def input_size(layout: Layout, with_features: bool) -> int:
     if not (with_features and has_features(layout)):
         return raw_size(layout)
-    (n,), part = layout.parts["dq"], replaced_part(layout)
+    (n,) = layout.parts["dq"]
+    part = replaced_part(layout)
     count = layout.parts["circles"][0] if part == "circles" else 0
     if layout.parts["target"] == (2,):
         sizes = {"circles": count * (5 + n) + 6 + 3 * n, "path": 12 + 4 * n}
@@ -68,9 +70,12 @@ def settings_for(task: TaskDefinition, dt: float) -> Array:
     `source` is the part that the features are made from, and `start` is their place in the inputs.
     A field named `path`, `circles` or `orientation` selects those features at compile time.
     """
-    layout, part = task.layout, replaced_part(task.layout)
-    parts, selector = layout.for_kernels(), {part: np.zeros(layout.parts[part])} if part else {}
-    source, start = parts[part or "target"], raw_size(layout)
+    layout = task.layout
+    part = replaced_part(task.layout)
+    parts = layout.for_kernels()
+    selector = {part: np.zeros(layout.parts[part])} if part else {}
+    source = parts[part or "target"]
+    start = raw_size(layout)
     if (arm := task.arm).is_spatial:
         limits = np.where(np.isfinite(arm.speed_limit), arm.speed_limit, _USUAL_SPEED)
         selector |= {"home": arm.home, "speed_limit": limits}
@@ -80,7 +85,8 @@ def settings_for(task: TaskDefinition, dt: float) -> Array:
 @inlined
 def features(settings: Record, q: Vector, dq: Vector, target: Vector, source: Matrix) -> Vector:
     """`source` holds the path, the circles or the orientation, if the observation has one."""
-    path, obstacles = optional(settings, "path"), optional(settings, "circles")
+    path = optional(settings, "path")
+    obstacles = optional(settings, "circles")
     return _features_by_kind(settings.arm, path, obstacles, settings, q, dq, target, source)
 
 
@@ -116,13 +122,13 @@ def _spatial_features(
     """The joints' and the goal's features, and then the path's or the spheres'."""
     goal = _goal(optional(settings, "orientation"), target, source)
     error, jacobian = goals.error_and_jacobian(goal, arm, q)
-    inverted, fine = (
-        _damped_inverse(jacobian, DAMPING * chain.reach(arm)),
-        FINE * chain.reach(arm),
-    )
-    fine_error, coarse_error = _saturated(-error, fine), _saturated(-error, 10.0 * fine)
+    inverted = _damped_inverse(jacobian, DAMPING * chain.reach(arm))
+    fine = FINE * chain.reach(arm)
+    fine_error = _saturated(-error, fine)
+    coarse_error = _saturated(-error, 10.0 * fine)
     cos, sin = cos_sin(q - view(settings.home))
-    shares, speed = dq / view(settings.speed_limit), jacobian @ dq
+    shares = dq / view(settings.speed_limit)
+    speed = jacobian @ dq
     common = join(
         cos,
         sin,
@@ -162,7 +168,8 @@ def _goal(orientation: Array | None, target: Vector, source: Vector) -> Vector:
 @inlined
 def _damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
     """(J·Jᵀ + damping²)⁻¹·J, so that an error times it is a least-squares step of the joints."""
-    gram, inverted = jacobian @ transposed(jacobian), copy(jacobian)
+    gram = jacobian @ transposed(jacobian)
+    inverted = copy(jacobian)
     add_to_diagonal(gram, damping * damping)
     factor(gram)
     substitute(gram, inverted)
@@ -172,14 +179,15 @@ def _damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
 @inlined
 def _point_features(arm: Record, q: Vector, dq: Vector, target: Vector) -> Vector:
     """The links' directions, the target in each link's frame, and the error at two scales."""
-    links, (hand, jacobian) = circles.links_of(arm, q), chain.hand_and_jacobian(arm, q)
-    error, fine = target - hand, FINE * chain.reach(arm)
-    fine_error, coarse_error = _saturated(error, 2.0 * fine), _saturated(error, 10.0 * fine)
+    links = circles.links_of(arm, q)
+    (hand, jacobian) = chain.hand_and_jacobian(arm, q)
+    error = target - hand
+    fine = FINE * chain.reach(arm)
+    fine_error = _saturated(error, 2.0 * fine)
+    coarse_error = _saturated(error, 10.0 * fine)
     speed = jacobian @ dq
-    along, across = (
-        links.directions[0] * target[0] + links.directions[1] * target[1],
-        links.directions[0] * target[1] - links.directions[1] * target[0],
-    )
+    along = links.directions[0] * target[0] + links.directions[1] * target[1]
+    across = links.directions[0] * target[1] - links.directions[1] * target[0]
     at_joints = join(fine_error @ jacobian, coarse_error @ jacobian, speed @ jacobian)
     scalars = join(
         sqrt(target @ target + fine * fine),
@@ -221,7 +229,8 @@ def _path_features(
     hand, jacobian = chain.hand_and_jacobian(arm, q)
     speed, acceleration = _path_motion(dt, target, ahead)
     later_acceleration = (ahead[1] - 2.0 * ahead[3] + ahead[5]) / (4.0 * dt**2)
-    error, fine = target - hand, FINE * chain.reach(arm)
+    error = target - hand
+    fine = FINE * chain.reach(arm)
     fine_error = _saturated(error, fine)
     speed_error = _saturated(speed - jacobian @ dq, 20.0 * fine)
     at_joints = join(
@@ -236,15 +245,15 @@ def _circle_features(
     arm: Record, q: Vector, dq: Vector, target: Vector, unsorted: Matrix
 ) -> Vector:
     """Each circle in the first link's and the target's frames, and its repulsion of the joints."""
-    links, size = circles.links_of(arm, q), chain.reach(arm)
+    links = circles.links_of(arm, q)
+    size = chain.reach(arm)
     obstacles = _sorted_from_base(unsorted)
     hand, jacobian = chain.hand_and_jacobian(arm, q)
-    first, bearing = (
-        join(links.directions[0][0], links.directions[1][0]),
-        _saturated(target, 1e-3 * size),
-    )
+    first = join(links.directions[0][0], links.directions[1][0])
+    bearing = _saturated(target, 1e-3 * size)
     per_circle = zero_matrix(obstacles, join(first, first, 0.0, q))
-    near, far = zeros_like(q), zeros_like(q)
+    near = zeros_like(q)
+    far = zeros_like(q)
     for i in range(len(obstacles)):
         nearness = _repel(arm, q, links, obstacles[i], near, far)
         per_circle[i] = join(
@@ -269,9 +278,12 @@ def _circle_features(
 @inlined
 def _sphere_features(arm: Record, q: Vector, dq: Vector, unsorted: Matrix) -> Vector:
     """Each sphere as seen from the hand, and their repulsion of the joints."""
-    links, obstacles = circles.links_of(arm, q), _sorted_from_base(unsorted)
+    links = circles.links_of(arm, q)
+    obstacles = _sorted_from_base(unsorted)
     hand = join(chain.hand(arm, q), 0.0)
-    per_sphere, near, far = zero_matrix(obstacles, join(hand, q)), zeros_like(q), zeros_like(q)
+    per_sphere = zero_matrix(obstacles, join(hand, q))
+    near = zeros_like(q)
+    far = zeros_like(q)
     for i in range(len(obstacles)):
         per_sphere[i] = join(obstacles[i] - hand, _repel(arm, q, links, obstacles[i], near, far))
     return join(per_sphere, near, far, near @ dq, far @ dq)
@@ -283,7 +295,8 @@ def _repel(
 ) -> Vector:
     """Add the obstacle's push on the joints to `near` and `far`. Returns each link's nearness."""
     gaps = maximum(circles.link_clearances(links, obstacle) / chain.reach(arm), 0.0)
-    nearness, farness = _NEAR / (_NEAR + gaps), _FAR / (_FAR + gaps)
+    nearness = _NEAR / (_NEAR + gaps)
+    farness = _FAR / (_FAR + gaps)
     for link in range(len(q)):
         slope = circles.clearance_slope(arm, q, links, obstacle, link)
         near += nearness[link] * nearness[link] * slope
@@ -294,7 +307,8 @@ def _repel(
 @inlined
 def _in_frame(direction: Vector, point: Vector) -> Vector:
     """The point, in a frame whose x axis is this unit vector."""
-    cos, sin = direction[0], direction[1]
+    cos = direction[0]
+    sin = direction[1]
     return join(cos * point[0] + sin * point[1], cos * point[1] - sin * point[0])
 
 
@@ -303,9 +317,11 @@ def _sorted_from_base(unsorted: Matrix) -> Matrix:
     obstacles = 1.0 * unsorted
     for last in range(len(obstacles) - 1, 0, -1):
         for i in range(last):
-            a, b = 1.0 * obstacles[i], 1.0 * obstacles[i + 1]
+            a = 1.0 * obstacles[i]
+            b = 1.0 * obstacles[i + 1]
             swap = less(b[0] * b[0] + b[1] * b[1], a[0] * a[0] + a[1] * a[1])
-            obstacles[i], obstacles[i + 1] = select(swap, b, a), select(swap, a, b)
+            obstacles[i] = select(swap, b, a)
+            obstacles[i + 1] = select(swap, a, b)
     return obstacles
 
 
@@ -323,7 +339,8 @@ def with_cost_terms(
     if orientation is not None:
         return join(inputs, goals.error(join(target, source), arm, q))
     if obstacles is not None:
-        links, gaps = circles.links_of(arm, q), zero_matrix(source, q)
+        links = circles.links_of(arm, q)
+        gaps = zero_matrix(source, q)
         for i in range(len(source)):
             gaps[i] = circles.link_clearances(links, source[i])
         return join(inputs, gaps)

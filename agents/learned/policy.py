@@ -51,14 +51,23 @@ def _layer(
     for j in range(width):
         out[j] = parameters[j]
     for k in range(0, count - 3, 4):  # four at a time, to read and write `out` less often
-        a, b, c, d = active[k], active[k + 1], active[k + 2], active[k + 3]
-        xa, xb, xc, xd = values[a], values[b], values[c], values[d]
-        wa, wb = parameters[(a + 1) * width :], parameters[(b + 1) * width :]
-        wc, wd = parameters[(c + 1) * width :], parameters[(d + 1) * width :]
+        a = active[k]
+        b = active[k + 1]
+        c = active[k + 2]
+        d = active[k + 3]
+        xa = values[a]
+        xb = values[b]
+        xc = values[c]
+        xd = values[d]
+        wa = parameters[(a + 1) * width :]
+        wb = parameters[(b + 1) * width :]
+        wc = parameters[(c + 1) * width :]
+        wd = parameters[(d + 1) * width :]
         for j in range(width):
             out[j] = out[j] + xa * wa[j] + xb * wb[j] + xc * wc[j] + xd * wd[j]
     for k in range(count - count % 4, count):
-        x, weights = values[active[k]], parameters[(active[k] + 1) * width :]
+        x = values[active[k]]
+        weights = parameters[(active[k] + 1) * width :]
         for j in range(width):
             out[j] += x * weights[j]
 
@@ -70,7 +79,8 @@ def _forward(
     """Run row 0 of `values` through the layers, each of which fills the next row."""
     at = 0
     for layer in range(len(sizes) - 1):
-        size, width = sizes[layer], sizes[layer + 1]
+        size = sizes[layer]
+        width = sizes[layer + 1]
         _layer(parameters[at:], values[layer], size, values[layer + 1], width, active)
         at += (size + 1) * width
         if layer < len(sizes) - 2:
@@ -88,11 +98,11 @@ def _act(
     stop: int,
 ) -> int:
     networks, sizes, statistics, parameters, feature_settings, output_settings = settings
-    network, n, inputs = networks[0], actions.shape[1], empty((networks[0].inputs,))
-    values, active = (
-        empty((len(sizes), network.widest), parameters),
-        empty((network.widest,), sizes),
-    )
+    network = networks[0]
+    n = actions.shape[1]
+    inputs = empty((networks[0].inputs,))
+    values = empty((len(sizes), network.widest), parameters)
+    active = empty((network.widest,), sizes)
     span = network.span_start, network.span_size
     for row in range(start, stop):
         observation = observations[row]

@@ -25,7 +25,8 @@ from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout
 
 FORMAT = 5
-DESCRIPTION, ARRAYS = "policy.json", "policy.npz"
+DESCRIPTION = "policy.json"
+ARRAYS = "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
 MAX_BYTES = 256 * 2**20

@@ -51,7 +51,8 @@ _CLOSE = 0.02  # of the acceleration wanted
 # near the continuous-time one there.
 _CAUTION = 0.01
 
-_EARLIEST, _LATEST = 4 / 9, 3 / 4
+_EARLIEST = 4 / 9
+_LATEST = 3 / 4
 _BLEND = 0.5  # with it, the blend between the two is within 0.02 of the exact t*
 _SPARE = 0.1  # of max_torque
 
@@ -63,7 +64,8 @@ def without_gravity_and_damping(
     """The arm without gravity and damping, and with the torque that those leave."""
     if sampled is None:
         return model, now
-    real, chain = model.chain, dynamics.without_gravity_and_damping(model.chain)
+    real = model.chain
+    chain = dynamics.without_gravity_and_damping(model.chain)
     spent = dynamics.gravity_torque(real, now.q) + real.damping * now.dq
     return (
         Model(
@@ -94,21 +96,29 @@ def discretized(
 @compiled
 def shoot(model: Model, now: Situation, wanted: Vector, start: Vector, guess: Vector) -> Vector:
     """From `start`, the torque that achieves the acceleration `wanted`, and is near `guess`."""
-    mobility, best, change, least = inverse(now.mass), copy(start), zeros_like(start), math.inf
-    factors, free, caution = copy(mobility), copy(start), _caution(model, now.mass, mobility)
+    mobility = inverse(now.mass)
+    best = copy(start)
+    change = zeros_like(start)
+    least = math.inf
+    factors = copy(mobility)
+    free = copy(start)
+    caution = _caution(model, now.mass, mobility)
     for _ in range(_ROUNDS):
         torque = best + change
         achieved, by_probe = _respond(model, now, torque)
-        error, pull = achieved - wanted, caution @ (torque - guess)
+        error = achieved - wanted
+        pull = caution @ (torque - guess)
         misfit = error @ (now.mass @ error) + pull @ (torque - guess)
         if not misfit < least:  # a collapsing chain is far from linear, so never overshoot
             change *= 0.3
             continue
         assign(best, torque)
-        least, response = misfit, mobility @ by_probe
+        least = misfit
+        response = mobility @ by_probe
         weighted = response @ now.mass
         curvature = weighted @ transposed(response) + caution
-        lower, upper = now.lower - best, now.upper - best
+        lower = now.lower - best
+        upper = now.upper - best
         assign(
             change, solve_box_qp(curvature, weighted @ error + pull, lower, upper, factors, free)
         )
@@ -136,7 +146,10 @@ def achieved_by(q: Vector, dq: Vector, next_q: Vector, next_dq: Vector, dt: floa
 @inlined
 def _respond(model: Model, now: Situation, torque: Vector) -> tuple[Vector, Matrix]:
     """The acceleration that a torque achieves, and in row j its change with M's row j added."""
-    n, dt, q, dq = len(now.q), model.dt, spread(now.q), spread(now.dq)
+    n = len(now.q)
+    dt = model.dt
+    q = spread(now.q)
+    dq = spread(now.dq)
     achieved = zero_matrix(join(now.q, 0.0), now.q)  # under each probe, and last under none
     for first in range(0, n + 1, WIDTH):
         torques = spread(torque)
@@ -174,9 +187,13 @@ def command_like(
 
 @compiled
 def _setpoint(gains: Record, model: Model, now: Situation, torque: Vector, net: Vector) -> Vector:
-    dt, kp, kd, damping = model.dt, view(gains.kp), view(gains.kd), model.chain.damping
+    dt = model.dt
+    kp = view(gains.kp)
+    kd = view(gains.kd)
+    damping = model.chain.damping
     ddq = solve(step_inertia(now.mass, damping, dt), net - now.bias)
-    rate, drag = kp * (now.dq + 0.3 * dt * ddq) + kd * ddq, _BLEND * (kd + damping + 0.4 * dt * kp)
+    rate = kp * (now.dq + 0.3 * dt * ddq) + kd * ddq
+    drag = _BLEND * (kd + damping + 0.4 * dt * kp)
     damped = 0.6 * dt * drag * solve(step_inertia(now.mass, drag, dt), rate)
     ahead = dt * (_EARLIEST * rate + (_LATEST - _EARLIEST) * damped)
     return servo.command_for(gains, torque + ahead, now.q, now.dq)

@@ -38,7 +38,10 @@ from arm_envs.mechanics.serial_arm import SerialArm
 
 STEPS, NOISE, MISFIT, LAST_JUMP, LATENESS, TRUST, STILL, DOUBT, COMMANDS = range(9)
 # The values of TRUST. Only a sound observation that follows a sound one teaches anything.
-SOUND, GUESS, AFTER_GUESS, AFTER_GAP = 0.0, 1.0, 2.0, 3.0
+SOUND = 0.0
+GUESS = 1.0
+AFTER_GUESS = 2.0
+AFTER_GAP = 3.0
 
 _NEGLIGIBLE = 1e-3  # of a step
 BRIEF = 0.25  # of a step: a command that acts for less is averaged with the next, to save time
@@ -96,7 +99,8 @@ def command_at(memory: Array, steps_ago: int, like: Vector) -> Vector:
 @inlined
 def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) -> Belief:
     """The nominal arm. Commands from before the episode are assumed to have held it still."""
-    chain, limit = dynamics.nominal_chain(world.arm), view(world.arm.max_torque)
+    chain = dynamics.nominal_chain(world.arm)
+    limit = view(world.arm.max_torque)
     if queue is None:
         return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0), world.substeps)
     if not memory[STEPS] or memory[TRUST] == AFTER_GAP:
@@ -117,7 +121,8 @@ def anticipate(
 ) -> None:
     """Advance q and dq in place: each earlier command acts for the share of it that is pending."""
     if queue is not None:
-        summed, steps = zeros_like(q), 0.0
+        summed = zeros_like(q)
+        steps = 0.0
         for tap in range(len(belief.pending) - 1, -1, -1):
             for step in range(queue.stride):
                 summed += belief.pending[tap] * command_at(memory, tap * queue.stride + step + 1, q)

@@ -23,10 +23,12 @@ _LOAD = 0.016  # likewise
 _SPEED_NOISE = 0.009  # times `Scales.pace`. The filter raises it if the sensors are worse
 
 _LONGEST_LATENCY = 0.08  # s
-_USUAL_SPEED, _START_TIME = 10.0, 0.1  # rad/s, and the s in which a joint gets to its speed
+_USUAL_SPEED = 10.0  # rad/s
+_START_TIME = 0.1  # s in which a joint gets to its speed
 
 # Time constants in s with which the covariance returns to the prior.
-_FORGETTING_TIME, _PAYLOAD_FORGETTING_TIME = 300.0, 30.0
+_FORGETTING_TIME = 300.0
+_PAYLOAD_FORGETTING_TIME = 30.0
 _LOAD_FORGETTING_TIME = 15.0  # times `adaptation_time`
 
 
@@ -51,7 +53,8 @@ def belief_settings(
 
 def _pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
     """`belief`'s pending shares, (..., taps), for a latency and a lag in seconds."""
-    latency, lag = np.asarray(latency)[..., None], np.maximum(lag, 1e-9)[..., None]
+    latency = np.asarray(latency)[..., None]
+    lag = np.maximum(lag, 1e-9)[..., None]
     times = stride * np.arange(taps + 1)
     waited = np.minimum(times, latency) - lag * np.expm1(-np.maximum(times - latency, 0) / lag)
     return np.asarray(np.diff(waited) / stride)
@@ -68,9 +71,12 @@ def _usual_change(arm: SerialArm) -> Array | float:
 def _learning_settings(
     arm: SerialArm, dt: float, stride: int, hinted: Array, adaptation_time: float, scales: Scales
 ) -> dict[str, Any]:
-    n, taps, inf = arm.n_links, len(hinted), np.inf
+    n = arm.n_links
+    taps = len(hinted)
+    inf = np.inf
     strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
-    noise, payload = _SPEED_NOISE * scales.pace, _PAYLOAD * arm.masses.sum()
+    noise = _SPEED_NOISE * scales.pace
+    payload = _PAYLOAD * arm.masses.sum()
     damping = _DAMPING * (arm.damping + scales.pace * arm.least_inertias)
     friction = _FRICTION * strength + 0.3 * arm.friction
     # In the order of `Unknowns`: count, standard deviation, bounds and forgetting time.
@@ -86,7 +92,9 @@ def _learning_settings(
     spread, least, most, forgetting_times = np.hstack(
         [[np.broadcast_to(each, count) for each in values] for count, *values in unknowns]
     )
-    mean, covariance, pending = np.zeros(len(spread)), np.diag(spread**2), slice(n, n + taps)
+    mean = np.zeros(len(spread))
+    covariance = np.diag(spread**2)
+    pending = slice(n, n + taps)
     mean[pending] = hinted
     latencies = np.linspace(0, max(_LONGEST_LATENCY, 1.5 * dt), 17)
     shares = _pending_shares(*np.meshgrid(latencies, [0, 0.01, 0.02]), stride * dt, taps)
@@ -121,8 +129,11 @@ class Estimates(NamedTuple):
 
 
 def read_estimates(arm: SerialArm, world: Record, memory: Array) -> Estimates:
-    n, queue, prior = arm.n_links, world["queue"], world["learning"]["mean"]
-    taps, stride = len(queue["pending"]), queue["stride"] * world["dt"]
+    n = arm.n_links
+    queue = world["queue"]
+    prior = world["learning"]["mean"]
+    taps = len(queue["pending"])
+    stride = queue["stride"] * world["dt"]
     means = np.where(memory[:, [STEPS]], memory[:, queue["end"] + 2 * n :][:, : len(prior)], prior)
     ends = np.cumsum([n, taps, 1, n, n, n])
     _, pending, payload, masses, damping, friction, load = np.split(means, ends, axis=1)

@@ -49,7 +49,8 @@ def target_at(path: Path | None, target: Vector, steps: float) -> Vector:
     """So many steps from now, which need not be whole."""
     if path is None:
         return target
-    last, time = len(path.points) - 1, path.late + steps
+    last = len(path.points) - 1
+    time = path.late + steps
     if time <= last:
         return _motion(path.points, time)[0]
     speed = _motion(path.points, 1.0 * last)[1]
@@ -60,12 +61,13 @@ def target_at(path: Path | None, target: Vector, steps: float) -> Vector:
 def _motion(points: Matrix, time: float) -> tuple[Vector, Vector, Vector]:
     """A row and its two derivatives by steps, on a cubic through the four nearest rows."""
     first = int(clip(time - 1.0, 0.0, len(points) - 4.0))
-    a, b, c, d = points[first], points[first + 1], points[first + 2], points[first + 3]
-    s, square, cube = (
-        minimum(time, len(points) - 1.0) - first - 1.0,
-        0.5 * (a + c) - b,
-        (d - a) / 6.0 + 0.5 * (b - c),
-    )
+    a = points[first]
+    b = points[first + 1]
+    c = points[first + 2]
+    d = points[first + 3]
+    s = minimum(time, len(points) - 1.0) - first - 1.0
+    square = 0.5 * (a + c) - b
+    cube = (d - a) / 6.0 + 0.5 * (b - c)
     slope = 0.5 * (c - a) - cube
     return (
         b + s * (slope + s * (square + s * cube)),
@@ -81,7 +83,9 @@ def relative_to_target(
     """The situation as it looks from the target, and the torque that carries the arm along."""
     if follows is None:
         return now, zeros_like(now.q)
-    dt, q, mass = model.dt, now.q, zero_matrix(now.q, now.q)
+    dt = model.dt
+    q = now.q
+    mass = zero_matrix(now.q, now.q)
     poses = zero_matrix(4, q)  # a step ago, now, and after each of the next two
     poses[0] = _pose_near(model, q, target_at(now.path, now.target, -1.0))
     for i in range(1, len(poses)):
@@ -90,7 +94,8 @@ def relative_to_target(
         assign(poses, 0.0)
 
     # A torque is held for a step, so it is worked out for the step's middle.
-    along, (_, midway, change) = _motion(poses, 1.0)[1] / dt, _motion(poses, 1.5)
+    along = _motion(poses, 1.0)[1] / dt
+    (_, midway, change) = _motion(poses, 1.5)
     relative = now.dq - along
     needed = dynamics.inverse_dynamics(
         model.chain, q + 0.5 * dt * along, relative + midway / dt, change / (dt * dt)
@@ -105,7 +110,8 @@ def reachable(path: Path | None, model: Model, q: Vector) -> Path | None:
     """The path of the nearest points that the hand can get to, going on from the pose q."""
     if path is None:
         return None
-    points, pose = copy(path.points), copy(q)
+    points = copy(path.points)
+    pose = copy(q)
     for i in range(len(points)):
         points[i] = _nearest_point(model.stops, model, pose, points[i])
     return Path(points, path.fading, path.late)

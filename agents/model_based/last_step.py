@@ -46,13 +46,18 @@ class Step(NamedTuple):
 @inlined
 def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> tuple[Vector, Vector]:
     """The predicted state after the step. Each command acts for its share of it, oldest first."""
-    q, dq, older = copy(step.start_q), copy(step.start_dq), 0.0
-    other, summed, steps = belief.load - belief.friction * step.sliding, zeros_like(q), 0.0
+    q = copy(step.start_q)
+    dq = copy(step.start_dq)
+    older = 0.0
+    other = belief.load - belief.friction * step.sliding
+    summed = zeros_like(q)
+    steps = 0.0
     for tap in range(len(belief.pending), -1, -1):
         share = belief.pending[tap - 1] if tap else step.steps
         share = minimum(share, step.steps)
         summed += (share - older) * command_at(memory, tap * world.queue.stride + 1, q)
-        steps, older = steps + (share - older), share
+        steps = steps + (share - older)
+        older = share
         if steps > (BRIEF if tap else 0.0):
             run(world, belief, q, dq, summed / steps, other, steps)
             assign(summed, 0.0)
@@ -63,13 +68,16 @@ def forecast(world: Record, memory: Array, belief: Belief, step: Step) -> tuple[
 @inlined
 def regressor(world: Record, memory: Array, belief: Belief, step: Step) -> Matrix:
     """The torque on each joint for a unit of each unknown, (n, unknowns)."""
-    prior, noisiness = world.learning, math.sqrt(memory[NOISE])
-    q, dq = 0.5 * (step.start_q + step.end_q), 0.5 * (step.start_dq + step.end_dq)
+    prior = world.learning
+    noisiness = math.sqrt(memory[NOISE])
+    q = 0.5 * (step.start_q + step.end_q)
+    dq = 0.5 * (step.start_dq + step.end_dq)
     ddq = (step.end_dq - step.start_dq) / (step.steps * world.dt)
     by_mass = _mass_regressor(
         world.arm, q, dq, _deadband(noisiness * prior.quiet_acceleration, ddq)
     )
-    by_link, by_tap = window(by_mass, 0, zero_matrix(q, q)), zero_matrix(belief.pending, q)
+    by_link = window(by_mass, 0, zero_matrix(q, q))
+    by_tap = zero_matrix(belief.pending, q)
     for tap in range(len(by_tap)):
         threshold = minimum(noisiness, 3.0) * _COMMAND_DEADBAND * view(prior.usual_change)
         by_tap[tap] = _deadband(threshold, change(world, memory, tap, step))
@@ -100,7 +108,8 @@ def change(world: Record, memory: Array, tap: int, step: Step) -> Vector:
 @inlined
 def _torque(world: Record, memory: Array, steps_ago: int, step: Step) -> Vector:
     """What an earlier command would give in the middle of this step."""
-    q, dq = 0.5 * (step.start_q + step.end_q), 0.5 * (step.start_dq + step.end_dq)
+    q = 0.5 * (step.start_q + step.end_q)
+    dq = 0.5 * (step.start_dq + step.end_dq)
     return servo.torque_of(optional(world, "servo"), command_at(memory, steps_ago, q), q, dq)
 
 
@@ -123,9 +132,13 @@ def _deadband(threshold: Vector | float, values: Vector) -> Vector:
 @inlined
 def _mass_regressor(arm: Record, q: Vector, dq: Vector, ddq: Vector) -> Matrix:
     """The torque that moves each link, and in the last row a kilogram at the hand."""
-    n, effects, nothing = len(q), zero_matrix(join(q, 0.0), q), zeros_like(spread(q))
+    n = len(q)
+    effects = zero_matrix(join(q, 0.0), q)
+    nothing = zeros_like(spread(q))
     for first in range(0, n + 1, WIDTH):
-        masses, payload, count = copy(nothing), spread(0.0), lanes_for(n + 1 - first)
+        masses = copy(nothing)
+        payload = spread(0.0)
+        count = lanes_for(n + 1 - first)
         for k in range(count):
             if first + k < n:
                 by_lane(masses)[first + k, k] = 1.0
@@ -153,18 +166,24 @@ def process_noise(
     world: Record, memory: Array, belief: Belief, step: Step, effort: Vector, covariance: Matrix
 ) -> Matrix:
     """The covariance of the torque that no unknown accounts for."""
-    q, stride, stops = step.end_q, world.queue.stride, optional(world, "stops")
+    q = step.end_q
+    stride = world.queue.stride
+    stops = optional(world, "stops")
     arm = world.arm
-    n, strength, result = len(q), view(world.learning.strength), zero_matrix(q, q)
+    n = len(q)
+    strength = view(world.learning.strength)
+    result = zero_matrix(q, q)
     # A joint at a stop feels any torque at all, and one at rest any friction up to its limit.
     unknown = strength * (
         _TORQUE_NOISE + 100.0 * (_at_stop(stops, arm, q) + _at_stop(stops, arm, step.start_q))
     )
-    newer, older = change(world, memory, 0, step), change(world, memory, 1, step)
+    newer = change(world, memory, 0, step)
+    older = change(world, memory, 1, step)
     push = memory[MISFIT] * effort
     variance = unknown * unknown + push * push
     variance += _LAG_ERROR * _LAG_ERROR * (newer * newer + older * older)
-    resting, first = 1.0 - abs(step.sliding), len(covariance) - 2 * n
+    resting = 1.0 - abs(step.sliding)
+    first = len(covariance) - 2 * n
     for i in range(n):
         friction = belief.friction[i] * belief.friction[i] + covariance[first + i, first + i]
         result[i, i] = variance[i] + friction * resting[i] * resting[i]

@@ -55,7 +55,9 @@ _JUMP_THRESHOLD = 8.0  # times the expected squared error: more means that the a
 _JUMP_TIME = 0.5  # s after that, in which a payload is learned even at rest
 _LARGEST_JUMP = 0.7  # of max_torque
 # The torque that no rigid model explains, as a share of the effort: at first, and its bounds.
-_FIRST_MISFIT, _LEAST_MISFIT, _MOST_MISFIT = 0.07, 0.013, 0.22
+_FIRST_MISFIT = 0.07
+_LEAST_MISFIT = 0.013
+_MOST_MISFIT = 0.22
 _USUAL_ERROR = 0.4  # times the expected squared error, since the sensors' noise is overrated
 _RECENT = 0.3  # s
 _MOVING = 0.1  # rad of recent travel
@@ -65,7 +67,8 @@ _NOISE_TIME = 0.5  # s in which the sensors' noise is learned
 _STILL = 4.0  # times the speeds' noise
 _LONGEST_STEP = 2.5  # steps: the queue of commands says nothing of a longer one
 _HELD_TIME = 0.1  # s
-_HELD_TORQUE, _SATURATED = 0.5, 0.98  # of max_torque
+_HELD_TORQUE = 0.5  # of max_torque
+_SATURATED = 0.98  # of max_torque
 _DOUBT_TIME = 0.3  # s of senseless estimates, after which the user is told
 _SENSELESS_NOISE = 200.0  # times the variance that sensors are expected to have
 
@@ -73,17 +76,20 @@ _SENSELESS_NOISE = 200.0  # times the variance that sensors are expected to have
 @compiled
 def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
     """Update the estimates with one observation. One that is a guess gives way to the forecast."""
-    prior, start, taps = world.learning, world.queue.end, view(world.queue.pending)
-    last_q, travel = window(memory, start, q), window(memory, start + len(q), q)
+    prior = world.learning
+    start = world.queue.end
+    taps = view(world.queue.pending)
+    last_q = window(memory, start, q)
+    travel = window(memory, start + len(q), q)
     mean = window(memory, start + 2 * len(q), view(prior.mean))
     covariance = window(memory, start + 2 * len(q) + len(mean), view(prior.covariance))
     if memory[STEPS]:
-        known, moved, steps = split(mean, q, taps), wrap(q - last_q), 1.0 + memory[LATENESS]
+        known = split(mean, q, taps)
+        moved = wrap(q - last_q)
+        steps = 1.0 + memory[LATENESS]
         sliding = direction(known.dq, dq, world.creep)
-        step, belief = (
-            last_step.Step(q - moved, known.dq, q, dq, sliding, steps),
-            believed(world, known),
-        )
+        step = last_step.Step(q - moved, known.dq, q, dq, sliding, steps)
+        belief = believed(world, known)
         trust = trust_in(world, memory, belief, step)
         assign(travel, math.exp(-world.dt / _RECENT) * travel + moved)
         if trust == SOUND:
@@ -101,12 +107,14 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
                 assign(q, guess[0])
                 assign(dq, guess[1])
             _take_speed(prior, dq, mean, covariance)
-        memory[LATENESS], memory[TRUST] = 0.0, AFTER_GUESS if trust == GUESS else SOUND
+        memory[LATENESS] = 0.0
+        memory[TRUST] = AFTER_GUESS if trust == GUESS else SOUND
     if not memory[STEPS] or must_restart(world, memory, split(mean, q, taps), q, dq):
         assign(mean, view(prior.mean))
         assign(covariance, view(prior.covariance))
         assign(window(mean, 0, q), dq)
-        memory[NOISE], memory[MISFIT] = 1.0, _FIRST_MISFIT
+        memory[NOISE] = 1.0
+        memory[MISFIT] = _FIRST_MISFIT
     assign(last_q, q)
     return split(mean, q, taps)
 
@@ -122,7 +130,8 @@ def _take_speed(prior: Record, dq: Vector, mean: Vector, covariance: Matrix) -> 
 
 @inlined
 def believed(world: Record, known: Unknowns) -> Belief:
-    arm, ones = world.arm, zeros_like(known.dq) + 1.0
+    arm = world.arm
+    ones = zeros_like(known.dq) + 1.0
     no_force = zeros_like(chains.origin(arm))
     chain = dynamics.loaded_chain(arm, ones + known.masses, ones, known.payload[0], no_force)
     assign(chain.damping, chain.damping + known.damping)
@@ -149,15 +158,19 @@ def _update(
     covariance: Matrix,
 ) -> Vector:
     """One predict and update cycle. Returns a flag for each unknown that was allowed to change."""
-    prior, q, n = world.learning, step.end_q, len(step.end_q)
+    prior = world.learning
+    q = step.end_q
+    n = len(step.end_q)
     expected = last_step.forecast(world, memory, belief, step)[1]
     effort = last_step.effort_in(world, memory, belief, step, moving)
     all_effects, process_noise = _speed_jacobian_and_noise(
         world, memory, belief, step, effort, covariance
     )
-    error, noise = step.end_dq - expected, prior.speed_noise * prior.speed_noise * memory[NOISE]
+    error = step.end_dq - expected
+    noise = prior.speed_noise * prior.speed_noise * memory[NOISE]
     for attempt in range(2):
-        active, effects = _active_unknowns(world, memory, belief, step, moving), copy(all_effects)
+        active = _active_unknowns(world, memory, belief, step, moving)
+        effects = copy(all_effects)
         for i in range(n):
             effects[i] *= active
         cross_covariance = effects @ covariance  # between the new speed and the unknowns
@@ -206,8 +219,10 @@ def _active_unknowns(
     change = last_step.change(world, memory, 0, step) / view(world.learning.usual_change)
     excited = less(_EXCITATION, largest(change))
     jumped = less((memory[STEPS] - memory[LAST_JUMP]) * world.dt, _JUMP_TIME)
-    always, motion = zeros_like(change) + 1.0, zeros_like(change) + moving
-    taps, payload = zeros_like(belief.pending) + maximum(moving, excited), maximum(moving, jumped)
+    always = zeros_like(change) + 1.0
+    motion = zeros_like(change) + moving
+    taps = zeros_like(belief.pending) + maximum(moving, excited)
+    payload = maximum(moving, jumped)
     return join(always, taps, payload, motion, motion, motion, always)
 
 
@@ -221,7 +236,8 @@ def _speed_jacobian_and_noise(
     covariance: Matrix,
 ) -> tuple[Matrix, Matrix]:
     """How the step's last speed depends on the unknowns, and its covariance apart from them."""
-    mass, dt = zero_matrix(step.end_q, step.end_q), step.steps * world.dt
+    mass = zero_matrix(step.end_q, step.end_q)
+    dt = step.steps * world.dt
     dynamics.mass_matrix(belief.chain, 0.5 * (step.start_q + step.end_q), mass)
     inertia = step_inertia(
         mass, last_step.drag(optional(world, "servo"), world, memory, belief, step), dt
@@ -264,7 +280,8 @@ def _expect_a_jump(
     prior: Record, belief: Belief, q: Vector, size: float, covariance: Matrix
 ) -> None:
     """Raise the variance of the payload and the load, so that they explain a sudden error."""
-    payload, first = len(q) + len(belief.pending), len(covariance) - len(q)
+    payload = len(q) + len(belief.pending)
+    first = len(covariance) - len(q)
     covariance[payload, payload] += 0.3 * size * view(prior.covariance)[payload, payload]
     pushed = prior.push * chains.hand_and_jacobian(belief.chain, q)[1]
     loads = transposed(pushed) @ pushed
@@ -279,7 +296,8 @@ def _project_onto_bounds(
     prior: Record, active: Vector, mean: Vector, covariance: Matrix, pending: Vector
 ) -> None:
     """Clip each unknown to its bounds, and pass the excess to those that are correlated with it."""
-    least, most = view(prior.least), view(prior.most)
+    least = view(prior.least)
+    most = view(prior.most)
     for _ in range(2):
         for i in range(len(mean)):
             excess = mean[i] - clip(mean[i], least[i], most[i])
@@ -293,10 +311,8 @@ def _project_onto_bounds(
 @inlined
 def _forget(prior: Record, active: Vector, covariance: Matrix) -> None:
     """Relax the covariance toward the prior, so that changes are tracked without windup."""
-    keep, symmetric = (
-        select(active, view(prior.keep), 1.0),
-        0.5 * (covariance + transposed(covariance)),
-    )
+    keep = select(active, view(prior.keep), 1.0)
+    symmetric = 0.5 * (covariance + transposed(covariance))
     for i in range(len(covariance)):
         share = keep[i] * keep
         covariance[i] = share * symmetric[i] + (1.0 - share) * view(prior.covariance)[i]
@@ -320,10 +336,12 @@ def must_restart(world: Record, memory: Array, known: Unknowns, q: Vector, dq: V
 
     The filter would take that for a huge load and mass. This also keeps count of its doubt.
     """
-    prior, is_held = world.learning, False
+    prior = world.learning
+    is_held = False
     memory[STILL] = (memory[STILL] + world.dt) * (largest(dq) < _STILL * prior.speed_noise)
     if memory[STILL] > _HELD_TIME:
-        ones, no_force = zeros_like(q) + 1.0, zeros_like(chains.origin(world.arm))
+        ones = zeros_like(q) + 1.0
+        no_force = zeros_like(chains.origin(world.arm))
         chain = dynamics.loaded_chain(world.arm, ones, ones, known.payload[0], no_force)
         torque = servo.torque_of(optional(world, "servo"), command_at(memory, 1, q), q, dq)
         explained = _HELD_TORQUE * view(prior.strength) + 2.0 * view(world.arm.friction)

@@ -23,7 +23,8 @@ _PENALTY = 1e3  # the cost of violating a constraint, relative to meeting it
 _LEAST_ROOM = 0.15  # of a motor's range: one that is at its limit does not hold up the others
 
 # On an arm that is still being learned, a joint keeps a margin and approaches its limit gently.
-_ADAPTIVE_SHARE, _ADAPTIVE_TIME = 0.75, 0.08  # of the limit, and s
+_ADAPTIVE_SHARE = 0.75  # of the limit
+_ADAPTIVE_TIME = 0.08  # s
 _FAR_BELOW = 0.6  # of the limit: a rough prediction that is below this needs no simulation
 _CLOSE = 0.01  # of the limit
 _TOUCHING = 0.05  # of the limit: the speed at which a joint may meet its stop
@@ -39,7 +40,9 @@ def saturate(mass: Matrix, torque: Vector, lower: Vector, upper: Vector) -> Vect
     """
     if largest(torque - clip(torque, lower, upper)) == 0.0:
         return copy(torque)
-    slope, factors, free = zeros_like(torque), zeros_like(mass), zeros_like(torque)
+    slope = zeros_like(torque)
+    factors = zeros_like(mass)
+    free = zeros_like(torque)
     return torque + solve_box_qp(
         inverse(mass), slope, lower - torque, upper - torque, factors, free
     )
@@ -53,10 +56,14 @@ def least_change(
 
     It is the least in acceleration, weighted by inertia. The constraints are steep penalties.
     """
-    inverse_mass, change, active = inverse(mass), zeros_like(lower), zeros_like(shortfall)
-    factors, free = copy(inverse_mass), copy(lower)
+    inverse_mass = inverse(mass)
+    change = zeros_like(lower)
+    active = zeros_like(shortfall)
+    factors = copy(inverse_mass)
+    free = copy(lower)
     for _ in range(4):
-        curvature, slope = copy(inverse_mass), zeros_like(lower)
+        curvature = copy(inverse_mass)
+        slope = zeros_like(lower)
         assign(active, less(slopes @ change, shortfall))
         for i in range(len(shortfall)):
             penalty = active[i] * _PENALTY / (slopes[i] @ (mass @ slopes[i]) + 1e-30)
@@ -120,11 +127,14 @@ def _is_far_below(limit: SpeedLimit, model: Model, now: Situation, torque: Vecto
 def _governed(limit: SpeedLimit, model: Model, now: Situation, wanted: Vector) -> Vector:
     if _is_far_below(limit, model, now, wanted):
         return copy(wanted)
-    dt, torque, inertia = model.dt, clip(wanted, now.lower, now.upper), copy(now.mass)
+    dt = model.dt
+    torque = clip(wanted, now.lower, now.upper)
+    inertia = copy(now.mass)
     least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)
     for i in range(len(torque)):
         inertia[i, i] += 0.6 * dt * model.chain.damping[i]
-    mobility, slopes = inverse(inertia), copy(inertia)
+    mobility = inverse(inertia)
+    slopes = copy(inertia)
     for _ in range(_ROUNDS):
         ahead = now.dq + limit.time / dt * (simulate(model, now.q, now.dq, torque)[1] - now.dq)
         excess = maximum(ahead - most, least - ahead)
@@ -143,5 +153,6 @@ def _allowed(stops: Stops | None, limit: SpeedLimit, q: Vector) -> tuple[Vector,
     if stops is None:
         return -top, top
     touching = _TOUCHING * smallest(top)
-    down, up = (q - stops.lower) / limit.stopping_time, (stops.upper - q) / limit.stopping_time
+    down = (q - stops.lower) / limit.stopping_time
+    up = (stops.upper - q) / limit.stopping_time
     return -clip(down, touching, top), clip(up, touching, top)

@@ -40,8 +40,11 @@ def _orthogonal(model: Model, options: Record, now: Situation, u: Vector, by_inp
 
 @inlined
 def _spsa(model: Model, options: Record, now: Situation, u: Vector, by_input: Matrix) -> None:
-    size, stream, draw = len(by_input), seeded(now.key, options.seed), 0
-    directions, gram = empty((options.samples, size)), empty((size, size))
+    size = len(by_input)
+    stream = seeded(now.key, options.seed)
+    draw = 0
+    directions = empty((options.samples, size))
+    gram = empty((size, size))
     fill_signs(directions, stream, draw)
     # ±1 rows can miss a dimension by chance. Draw again, before paying for any simulation.
     while not factor_gram(directions, options.ridge, gram):
@@ -58,10 +61,14 @@ METHODS = {"fdsa": _fdsa, "spsa": _spsa, "orthogonal": _orthogonal, "analytic": 
 @inlined
 def _slopes(model: Model, options: Record, now: Situation, u: Vector, directions: Array) -> Array:
     """Torques are perturbed as shares of `max_torque`, so one step size suits every arm."""
-    count, size, outputs = len(directions), 3 * len(u), 2 * len(u)
-    x, jacobian = empty((size,)), empty((outputs, size))
+    count = len(directions)
+    size = 3 * len(u)
+    outputs = 2 * len(u)
+    x = empty((size,))
+    jacobian = empty((outputs, size))
     store(x, 0, join(now.q, now.dq, u / model.max_torque))
-    points, values = empty((2 * count, size)), empty((2 * count, outputs))
+    points = empty((2 * count, size))
+    values = empty((2 * count, outputs))
     project_slopes(_step_all, model, x, directions, options.perturbation, points, values, jacobian)
     return jacobian
 
@@ -77,10 +84,12 @@ def _keep(model: Model, jacobian: Array, by_input: Matrix) -> None:
 
 @inlined
 def _step_all(model: Model, points: Array, values: Array) -> None:
-    limit, n = model.max_torque, len(model.max_torque)
+    limit = model.max_torque
+    n = len(model.max_torque)
     for first in range(0, len(points), WIDTH):
         count = lanes_for(len(points) - first)
-        q, dq = load_rows(points, first, count, 0, limit), load_rows(points, first, count, n, limit)
+        q = load_rows(points, first, count, 0, limit)
+        dq = load_rows(points, first, count, n, limit)
         next_q, next_dq = simulate_lanes(
             model, q, dq, load_rows(points, first, count, 2 * n, limit) * limit
         )

@@ -78,7 +78,8 @@ def changed(
     now: Situation, q: Vector, dq: Vector, target: Vector, spent: Vector, mass: Matrix, bias: Vector
 ) -> Situation:
     """In another state, or with some of the torque spent on something else."""
-    lower, upper = now.lower - spent, now.upper - spent
+    lower = now.lower - spent
+    upper = now.upper - spent
     unchanged = now.path, now.circles, now.progress, now.posture
     return Situation(q, dq, target, lower, upper, now.key, mass, bias, *unchanged)
 
@@ -87,10 +88,12 @@ def changed(
 def model_in(
     world: Record, chain: dynamics.Chain, friction: Vector, load: Vector, substeps: int
 ) -> Model:
-    arm, stops = world.arm, stops_in(optional(world, "stops"))
+    arm = world.arm
+    stops = stops_in(optional(world, "stops"))
     reach = chains.reach(chain)
     resistance = _resistance(optional(world, "simulates_friction"), friction, load)
-    limit, speed_limit = view(arm.max_torque), _speed_limit(optional(world, "speed_limit"))
+    limit = view(arm.max_torque)
+    speed_limit = _speed_limit(optional(world, "speed_limit"))
     return Model(chain, limit, reach, world.dt, substeps, stops, speed_limit, resistance)
 
 
@@ -126,7 +129,8 @@ def _simulate_one(
     if resistance is None:
         return dynamics.step(model.chain, q, dq, torque, model.dt, model.substeps)
     on_lanes = simulate_lanes(model, spread(q), spread(dq), spread(torque))
-    next_q, next_dq = zeros_like(q), zeros_like(q)
+    next_q = zeros_like(q)
+    next_dq = zeros_like(q)
     get_lane(on_lanes[0], 0, next_q)
     get_lane(on_lanes[1], 0, next_dq)
     return next_q, next_dq
@@ -152,10 +156,8 @@ def _step(
     if resistance is None:
         return dynamics.step(dynamics.on_lanes(chain), q, dq, torque, dt, substeps)
     far = zeros_like(q) + math.inf
-    rubbing, acting = (
-        friction_and_limits.Constraints(spread(resistance.friction), -far, far),
-        torque + resistance.load,
-    )
+    rubbing = friction_and_limits.Constraints(spread(resistance.friction), -far, far)
+    acting = torque + resistance.load
     return friction_and_limits.step(dynamics.on_lanes(chain), rubbing, q, dq, acting, dt, substeps)
 
 

@@ -35,7 +35,9 @@ _LEVERAGE = 3.0  # rad that other joints may turn, for each rad that a stop deni
 
 # The memory is the seconds since the first target, which a later one sets to _FREE_TIME. Then come
 # the last target, the last pose, which may lie beyond the stops, and the rest pose.
-_AGE, _TARGET, _POSES = 0, 1, 1 + goals.POSE
+_AGE = 0
+_TARGET = 1
+_POSES = 1 + goals.POSE
 
 
 class Posture(NamedTuple):

@@ -52,7 +52,8 @@ def steps_in_a_swing(arm: SerialArm, dt: float) -> int:
 
 def _buckling_rate(arm: SerialArm) -> float:
     """1/s: how fast the arm, balanced upright, falls in its quickest mode."""
-    upright, nudges = arm.upright_poses[:, None], 1e-6 * np.eye(arm.n_links)
+    upright = arm.upright_poses[:, None]
+    nudges = 1e-6 * np.eye(arm.n_links)
     stiffness = (arm.gravity_torque(upright - nudges) - arm.gravity_torque(upright + nudges)) / 2e-6
     rates = np.linalg.eigvals(np.linalg.pinv(arm.mass_matrix(upright[:, 0])) @ stiffness)
     return math.sqrt(np.abs(rates).max())

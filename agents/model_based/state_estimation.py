@@ -27,14 +27,16 @@ def estimate_state(
     world: Record, observation: Array, memory: Array, salt: int
 ) -> tuple[Belief, Model, Situation]:
     """Learn from the observation, and predict the state in which the next command will act."""
-    queue, (q, dq) = optional(world, "queue"), _joints(world, observation, memory)
+    queue = optional(world, "queue")
+    (q, dq) = _joints(world, observation, memory)
     belief = first_belief(world, queue, memory, q)
     belief = _learned(optional(world, "learning"), world, memory, belief, q, dq)
     _add_integral(optional(world, "integral_start"), memory, belief.load)
     model = model_in(world, belief.chain, belief.friction, belief.load, belief.substeps)
     anticipate(queue, world, memory, belief, q, dq)
     centre = friction_offset(optional(world, "cancels_friction"), world, belief, dq)
-    late, key = _steps_late(queue, belief), observation_key(observation, salt)
+    late = _steps_late(queue, belief)
+    key = observation_key(observation, salt)
     return belief, model, _situation(world, model, observation, memory, q, dq, centre, late, key)
 
 
@@ -42,7 +44,8 @@ def estimate_state(
 def unfiltered_state(world: Record, observation: Array) -> tuple[Model, Situation]:
     """For methods that show a controller's workings on one observation, with no memory."""
     memory = zeros(world.memory_size)
-    (q, dq), key = _joints(world, observation, memory), observation_key(observation, 0)
+    (q, dq) = _joints(world, observation, memory)
+    key = observation_key(observation, 0)
     model = model_in(
         world, dynamics.nominal_chain(world.arm), view(world.arm.friction), 0.0 * q, world.substeps
     )
@@ -61,7 +64,8 @@ def _situation(
     late: float,
     key: int,
 ) -> Situation:
-    mass, parts = zero_matrix(q, q), world.layout
+    mass = zero_matrix(q, q)
+    parts = world.layout
     bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
     point = _target(optional(parts, "target"), model, observation, q)
     target = _oriented(optional(parts, "orientation"), observation, point)

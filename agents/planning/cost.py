@@ -34,7 +34,8 @@ def step_cost(
 ) -> Real:
     """Of the torque u in step t and of the state after it, in the first `count` SIMD lanes."""
     options = objective.options
-    own, coasting = optional(options, "residuals"), optional(options, "coasting")
+    own = optional(options, "residuals")
+    coasting = optional(options, "coasting")
     return _step_cost(own, coasting, objective, q, dq, u, last_u, t, count)
 
 
@@ -97,7 +98,8 @@ def _expand(
 
 @inlined
 def _reaching_cost(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int) -> Real:
-    model, options = objective.model, objective.options
+    model = objective.model
+    options = objective.options
     squared = _squared_distance(objective, q, goal_after(objective, t))
     spin = chain.link_motion(model.chain, dq)
     action = u * view(options.per_torque)
@@ -125,13 +127,15 @@ def _expanded_distance(objective: Objective, q: Vector, t: int) -> tuple[float, 
     """d², and half of its gradient and of its Gauss-Newton Hessian."""
     model = objective.model
     if objective.is_held:
-        turn, gram = q - objective.pose, zero_matrix(q, q)
+        turn = q - objective.pose
+        gram = zero_matrix(q, q)
         for i in range(len(q)):
             for j in range(len(q)):
                 gram[i, j] = chain.link_motion_gram(model.chain, i, j) * (0.5 / len(q))
         return turn @ (gram @ turn), gram @ turn, gram
     error, jacobian = goal_error_and_jacobian(model, goal_after(objective, t), q)
-    gap, jacobian = error / model.reach, jacobian / model.reach
+    gap = error / model.reach
+    jacobian = jacobian / model.reach
     return gap @ gap, gap @ jacobian, transposed(jacobian) @ jacobian
 
 
@@ -139,18 +143,24 @@ def _expanded_distance(objective: Objective, q: Vector, t: int) -> tuple[float, 
 def _expand_reaching(
     objective: Objective, q: Vector, dq: Vector, u: Vector, t: int, into: Expansion
 ) -> None:
-    model, options, lx, lxx, lu = objective.model, objective.options, into.x, into.xx, into.u
+    model = objective.model
+    options = objective.options
+    lx = into.x
+    lxx = into.xx
+    lu = into.u
     squared, slope, bend = _expanded_distance(objective, q, t)
     radius = options.arrival_radius**2.0
     stiffness = options.distance_weight / sqrt(squared + options.smoothing**2.0)
     stiffness += 2.0 * options.arrival_weight * radius / (squared + radius) ** 2.0
-    speed, spinning = 2.0 * _speed_weight(options, t), 2.0 * options.spin_weight
+    speed = 2.0 * _speed_weight(options, t)
+    spinning = 2.0 * options.spin_weight
     effort = 2.0 * options.effort_weight * view(options.per_torque) * view(options.per_torque)
 
     spin = chain.link_motion_transposed(model.chain, chain.link_motion(model.chain, dq))
     lx += join(stiffness * slope, speed * dq + spinning * spin)
     lu += effort * u
-    n, curvature = len(q), stiffness * bend
+    n = len(q)
+    curvature = stiffness * bend
     for i in range(n):
         for j in range(n):
             lxx[i, j] += curvature[i, j]
@@ -165,8 +175,10 @@ def after_coasting(objective: Objective, q: Vector, dq: Vector) -> Real:
 
     In place of a horizon, d is taken after the arm has coasted for `coast` seconds.
     """
-    model, options = objective.model, objective.options
-    ahead, spin = q + options.coast * dq, chain.link_motion(model.chain, dq)
+    model = objective.model
+    options = objective.options
+    ahead = q + options.coast * dq
+    spin = chain.link_motion(model.chain, dq)
     squared = _squared_distance(objective, ahead, objective.goal)
     cost = sqrt(squared + options.smoothing**2.0) + options.speed_weight * (spin @ spin)
     return plus_obstacles(objective.now.circles, objective, ahead, dq, cost, _GENTLER)

@@ -53,12 +53,17 @@ def _search(
     objective: Objective, key: Integer, tries: int, best_via: Vector, best_end: Vector
 ) -> None:
     """The first tries are drawn anywhere, and the rest ever nearer to the best so far."""
-    q, stops = objective.now.q, objective.model.stops
-    lower, upper = view(objective.options.lower_stops), view(objective.options.upper_stops)
-    least, via, end = _detour_cost(objective, best_via, best_end, math.inf), copy(q), copy(q)
+    q = objective.now.q
+    stops = objective.model.stops
+    lower = view(objective.options.lower_stops)
+    upper = view(objective.options.upper_stops)
+    least = _detour_cost(objective, best_via, best_end, math.inf)
+    via = copy(q)
+    end = copy(q)
     turn = math.pi * minimum(3.0 / len(q), 1.0)
     for attempt in range(tries):
-        draws, spread = subkey(key, attempt), minimum(3.0 * (1.0 - attempt / tries), 1.0)
+        draws = subkey(key, attempt)
+        spread = minimum(3.0 * (1.0 - attempt / tries), 1.0)
         for j in range(len(q)):
             end[j] = best_end[j] + spread * turn * uniform(draws, 2 * j, -1.0, 1.0)
             via[j] = spread * uniform(draws, 2 * j + 1, -_DETOUR, _DETOUR) / len(q)
@@ -87,10 +92,8 @@ def _search(
 @inlined
 def length_of(model: Model, q: Vector, detour: Detour) -> float:
     """In rad: nearly the root mean square of what each link turns."""
-    first, last = (
-        chain.link_motion(model.chain, detour.via - q),
-        chain.link_motion(model.chain, detour.pose - detour.via),
-    )
+    first = chain.link_motion(model.chain, detour.via - q)
+    last = chain.link_motion(model.chain, detour.pose - detour.via)
     both = (
         math.sqrt(first @ first)
         + math.sqrt(last @ last)
@@ -102,7 +105,9 @@ def length_of(model: Model, q: Vector, detour: Detour) -> float:
 @inlined
 def duration_of(objective: Objective, detour: Detour) -> float:
     """Seconds in which the motors can do it with some ease."""
-    model, options, q = objective.model, objective.options, objective.now.q
+    model = objective.model
+    options = objective.options
+    q = objective.now.q
     eased = (0.3 + 1.3 * math.sqrt(length_of(model, q, detour))) * float(options.way_time)
     travel = abs(detour.via - q) + abs(detour.pose - detour.via)
     return max(eased, _PEAK_SPEED * share_of_speed_limit(model.speed_limit, travel))
@@ -111,8 +116,11 @@ def duration_of(objective: Objective, detour: Detour) -> float:
 @inlined
 def _detour_cost(objective: Objective, via: Vector, end: Vector, to_beat: float) -> float:
     """Length plus a penalty, given up once over `to_beat`. Near the start, less room will do."""
-    q, model, found = objective.now.q, objective.model, objective.now.circles
-    cost, worst = length_of(model, q, Detour(via, end)), 0.0
+    q = objective.now.q
+    model = objective.model
+    found = objective.now.circles
+    cost = length_of(model, q, Detour(via, end))
+    worst = 0.0
     for first in range(0, _POSES, WIDTH):
         if cost + _CLEARANCE_WEIGHT * worst >= to_beat:
             break
@@ -129,11 +137,10 @@ def _detour_cost(objective: Objective, via: Vector, end: Vector, to_beat: float)
 def along(q: Vector, detour: Detour, time: float, duration: float) -> tuple[Vector, Vector, Vector]:
     """The pose, speed and acceleration of an arm that takes so long, from rest to rest."""
     x = minimum(time / duration, 1.0)
-    share, rate = x * x * (3.0 - 2.0 * x), 6.0 * x * (1.0 - x) / duration
+    share = x * x * (3.0 - 2.0 * x)
+    rate = 6.0 * x * (1.0 - x) / duration
     change = (6.0 - 12.0 * x) / (duration * duration) if x < 1.0 else 0.0
     slope = 2.0 * ((1.0 - share) * (detour.via - q) + share * (detour.pose - detour.via))
-    pose, bend = (
-        circles.on_curve(q, detour.via, detour.pose, share),
-        2.0 * (q + detour.pose - 2.0 * detour.via),
-    )
+    pose = circles.on_curve(q, detour.via, detour.pose, share)
+    bend = 2.0 * (q + detour.pose - 2.0 * detour.via)
     return pose, rate * slope, change * slope + rate * rate * bend

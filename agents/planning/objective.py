@@ -14,7 +14,8 @@ from arm_envs.task import circles
 from arm_envs.task.start_poses import working_range
 
 _LIMIT_WEIGHT = 100.0  # 1/rad²
-_SPEED_WEIGHT, _FULL_SPEED = 5.0, 0.98  # for shares of the speed limit beyond this one
+_SPEED_WEIGHT = 5.0  # for shares of the speed limit beyond the next
+_FULL_SPEED = 0.98
 _OBSTACLE_WEIGHT = 1e4  # for each step, and each squared arm length within the margin
 _CHECK_TIME = 0.01  # s between collision checks, or a link could jump across a circle
 
@@ -78,7 +79,8 @@ def plus_obstacles(
     """`cost`, plus a penalty on all that comes within `margin` of a circle in this step."""
     if found is None:
         return cost
-    options, depths = objective.options, spread(0.0)
+    options = objective.options
+    depths = spread(0.0)
     for check in range(options.collision_checks):
         back = check * options.stride / options.collision_checks
         links = circles.links_of(objective.model.chain, q - dq * back)
@@ -92,7 +94,8 @@ def plus_obstacles(
 def expand_penalty(
     objective: Objective, q: Vector, dq: Vector, scale: float, into: Expansion
 ) -> None:
-    stiffness, past = 2.0 * _LIMIT_WEIGHT * scale, _past_limits(objective.options, q)
+    stiffness = 2.0 * _LIMIT_WEIGHT * scale
+    past = _past_limits(objective.options, q)
     for i in range(len(q)):
         into.x[i] += stiffness * past[i]
         into.xx[i, i] += stiffness if past[i] else 0.0
@@ -103,7 +106,9 @@ def expand_penalty(
 @inlined
 def _expand_speeding(limit: SpeedLimit | None, dq: Vector, scale: float, into: Expansion) -> None:
     if limit is not None:
-        n, excess, stiffness = len(dq), _speeding(limit, dq), 2.0 * _SPEED_WEIGHT * scale
+        n = len(dq)
+        excess = _speeding(limit, dq)
+        stiffness = 2.0 * _SPEED_WEIGHT * scale
         for i in range(n):
             into.x[n + i] += stiffness * excess[i] / limit.top[i]
             into.xx[n + i, n + i] += stiffness / limit.top[i] ** 2 if excess[i] else 0.0
@@ -115,7 +120,9 @@ def _expand_obstacles(
 ) -> None:
     if found is None:
         return
-    model, options, lx = objective.model, objective.options, into.x
+    model = objective.model
+    options = objective.options
+    lx = into.x
     stiffness = 2.0 * _OBSTACLE_WEIGHT * scale / options.collision_checks
     for check in range(options.collision_checks):
         back = check * options.stride / options.collision_checks

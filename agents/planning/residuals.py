@@ -72,17 +72,18 @@ def summed_squares(
     objective: Objective, q: Vector, dq: Vector, u: Vector, last_u: Vector, t: int, count: int
 ) -> Real:
     """The cost in the first `count` lanes. Lanes that are alike share one call."""
-    progress, own, costs = objective.now.progress, objective.options.residuals, spread(0.0)
+    progress = objective.now.progress
+    own = objective.options.residuals
+    costs = spread(0.0)
     if not _counts(progress, t):
         return costs
     states = user_function.state_of(objective.model.chain, q, dq, u, last_u, _step(progress, t))
-    state, last, cost, target = (
-        floats_like(states),
-        floats_like(states),
-        0.0,
-        target_after(objective, t),
-    )
-    inputs, residuals = _new_inputs(progress, state, target), empty((own.function.size,))
+    state = floats_like(states)
+    last = floats_like(states)
+    cost = 0.0
+    target = target_after(objective, t)
+    inputs = _new_inputs(progress, state, target)
+    residuals = empty((own.function.size,))
     for k in range(count):
         get_lane(states, k, state)
         if not k or (state - last) @ (state - last) != 0.0:
@@ -102,13 +103,19 @@ def expand(
 
     `last_u` is None, and no part of z, for a cost that cannot see it.
     """
-    model, options, progress, n = objective.model, objective.options, objective.now.progress, len(u)
-    own, x, torques = options.residuals, join(q, dq), _torques(u, last_u)
+    model = objective.model
+    options = objective.options
+    progress = objective.now.progress
+    n = len(u)
+    own = options.residuals
+    x = join(q, dq)
+    torques = _torques(u, last_u)
     for i in range(n):
         into.uu[i, i] += _RIDGE * own.scale * view(options.per_torque)[i] ** 2
     if not _counts(progress, t):
         return
-    z, target = join(x, torques), target_after(objective, t)
+    z = join(x, torques)
+    target = target_after(objective, t)
     nudges = _NUDGE * join(zeros_like(x) + 1.0, zeros_like(torques) + largest(model.max_torque))
     inputs = _new_inputs(progress, _state_at(objective, z, u, t), target)
     residuals = empty((2 * len(z) + 1, own.function.size))
@@ -120,7 +127,9 @@ def expand(
             objective, _state_at(objective, point, u, t), target, inputs, residuals[row]
         ):
             return
-    gradient, hessian, slope = zeros_like(z), zero_matrix(z, z), zeros_like(z)
+    gradient = zeros_like(z)
+    hessian = zero_matrix(z, z)
+    slope = zeros_like(z)
     for k in range(own.function.size):
         for i in range(len(z)):
             slope[i] = (residuals[2 * i, k] - residuals[2 * i + 1, k]) / (2.0 * nudges[i])
@@ -148,8 +157,11 @@ def _torques(u: Vector, last_u: Vector | None) -> Vector:
 
 @inlined
 def _state_at(objective: Objective, z: Vector, like: Vector, t: int) -> Vector:
-    q, dq, u = window(z, 0, like), window(z, len(like), like), window(z, 2 * len(like), like)
-    last_u, step = window(z, len(z) - len(like), like), _step(objective.now.progress, t)
+    q = window(z, 0, like)
+    dq = window(z, len(like), like)
+    u = window(z, 2 * len(like), like)
+    last_u = window(z, len(z) - len(like), like)
+    step = _step(objective.now.progress, t)
     return user_function.state_of(objective.model.chain, q, dq, u, last_u, step)
 
 
@@ -183,7 +195,8 @@ def _evaluate(
     objective: Objective, state: Vector, target: Vector, inputs: Array, residuals: Array
 ) -> bool:
     """Write the residuals. False for a rollout that has diverged, which the cost never sees."""
-    own, dq = objective.options.residuals, window(state, len(objective.now.q), objective.now.q)
+    own = objective.options.residuals
+    dq = window(state, len(objective.now.q), objective.now.q)
     if not (state @ state < math.inf and largest(dq) < MAX_SPEED):
         return False
     store(inputs, 0, state)

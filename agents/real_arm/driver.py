@@ -19,7 +19,8 @@ from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.envs.common import spaces
 
-_STARTING, _GOING_ON = np.ones(1, bool), np.zeros(1, bool)
+_STARTING = np.ones(1, bool)
+_GOING_ON = np.zeros(1, bool)
 _LONGEST_GAP = 0.25  # s between readings, or 5 steps. A longer one is a pause
 _FARTHEST = 3.0  # arm lengths from the base to a target
 _HELD_BACK = 0.82  # of max_hand_speed: a little under what the commands aim for
@@ -146,9 +147,11 @@ class Driver:
         """
         if not isinstance(time, (float, numbers.Real)) or isinstance(time, bool):
             raise ValueError(f"time must be the reading's stamp in seconds; got {time!r:.100}")
-        n, target = self._arm.n_links, self._simulated.checked(target)
+        n = self._arm.n_links
+        target = self._simulated.checked(target)
         enabled = checks.flag("enabled", enabled)
-        angles, speeds = _per_joint("q", q, n), 0.0 if dq is None else _per_joint("dq", dq, n)
+        angles = _per_joint("q", q, n)
+        speeds = 0.0 if dq is None else _per_joint("dq", dq, n)
         self._readings[0] = angles
         self._readings[1] = speeds
 
@@ -159,7 +162,8 @@ class Driver:
                 f"The readings come about {elapsed:.3g} s apart, and period={self._period:g}. Give "
                 "the loop's period, and stamps in seconds."
             )
-            elapsed, is_pause = self._period, False  # such stamps say nothing
+            elapsed = self._period  # such stamps say nothing
+            is_pause = False
         if enabled and self._is_running and not is_pause:
             found = self._follow(*self._arguments, self._readings, elapsed, dq is not None)
         else:
@@ -196,7 +200,8 @@ class Driver:
 
     def _decide(self, target: Array, is_guess: bool) -> None:
         """Ask the agent, unless the arm is to be held, and set the goal for the commands."""
-        memory, simulated = self._memory, self._simulated
+        memory = self._memory
+        simulated = self._simulated
         if memory["fault"] and not self._fault:
             self._fault = self._sentence()
         self._fault = self._fault or self._aim(target)
@@ -222,7 +227,10 @@ class Driver:
 
     def _play(self, is_guess: bool) -> None:
         """One step of the agent's episode. Under servos it counts once the set-points are near."""
-        agent, memory, simulated, n = self._agent, self._memory, self._simulated, self._arm.n_links
+        agent = self._agent
+        memory = self._memory
+        simulated = self._simulated
+        n = self._arm.n_links
         is_ours = isinstance(agent, Agent)
         if not self._has_servo:
             simulated.put(memory["q"], memory["seen_dq"])
@@ -233,7 +241,8 @@ class Driver:
 
         if self._has_servo:
             q, dq, torque = simulated.try_step(action)
-            self._wish[:n], self._wish[n:] = q, dq
+            self._wish[:n] = q
+            self._wish[n:] = dq
             if not self._choose(*self._arguments, self._wish, False):
                 return
             simulated.put(q, dq)
@@ -281,7 +290,8 @@ class Driver:
         if self._fault or memory["flaw"].any():
             return None
         dq = self._readings[1].copy() if has_speeds else None
-        command, carried = memory["command"].copy(), memory["carried"].copy()
+        command = memory["command"].copy()
+        carried = memory["carried"].copy()
         return Row(time, memory["angles"].copy(), dq, command, carried)
 
 
@@ -310,7 +320,8 @@ def _require_fit(agent: Any, setting: Setting) -> None:
 
 
 def _require_drivable(setting: Setting, robot_adds_gravity: bool | None) -> None:
-    arm, has_servo = setting.arm, setting.task.action == "position"
+    arm = setting.arm
+    has_servo = setting.task.action == "position"
     if arm.own_angles:
         raise ValueError(
             "This planar arm's angles are not those that its robot reports. Import it with "

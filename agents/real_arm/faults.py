@@ -8,15 +8,7 @@ import math
 
 from arm_envs.compiled.jit import Array, Record, Vector, inlined
 from arm_envs.compiled.lanes import less, maximum, minimum, select
-from arm_envs.compiled.small import (
-    assign,
-    clip,
-    copy,
-    largest,
-    smallest,
-    view,
-    zeros_like,
-)
+from arm_envs.compiled.small import assign, clip, copy, largest, smallest, view, zeros_like
 from arm_envs.mechanics import dynamics
 from arm_envs.mechanics.chain import origin
 
@@ -42,18 +34,19 @@ SENTENCES = {
 
 PATIENCE = 0.09  # s for which trouble is ridden out, and at least for one step
 _FRICTION = 0.2  # of a joint's strength: the most that friction may take
-_LOAD_TIME, _YIELDING_TIME = 0.08, 0.3  # s in which a load is learned, and given up after a fault
-_LATENCY_TIME, _RESISTED_TIME = 1.0, 0.5  # s for which evidence counts
+_LOAD_TIME = 0.08  # s in which a load is learned
+_YIELDING_TIME = 0.3  # s in which it is given up after a fault
+_LATENCY_TIME = 1.0  # s for which evidence counts
+_RESISTED_TIME = 0.5  # likewise
 _LEAST_LEVER = 0.1  # of the strength: a payload that weighs on no joint by this much is not seen
-_STALL, _GEAR_LOSS = (
-    0.1,
-    0.3,
-)  # of the strength, and of the torque: friction's swing at a standstill
+_STALL = 0.1  # of the strength: friction's swing at a standstill
+_GEAR_LOSS = 0.3  # of the torque, likewise
 STILL_TIME = 0.05  # s: an angle may be the same for less as its joint turns back
 _UNSEEN = 2.0  # rad/s: a torque that can drive a damped joint no faster is let pass
 _CLEAR = 0.1  # of a joint's strength: so much beyond the usual loads is full evidence
 _DROOP_SPEED = 3.0  # rad/s at which a motor may have lost all its strength
-_MISFIT_TIME, _REVERSAL = 1.0, 0.03  # s, and s at the full torque
+_MISFIT_TIME = 1.0  # s
+_REVERSAL = 0.03  # s at the full torque
 _BETTER = 1.5  # times by which the opposite commands must fit better
 _MOVING = 0.3  # rad/s. A joint that stands still against its motor may just be held
 
@@ -69,7 +62,8 @@ def declare(memory: Record, fault: float, joint: int) -> None:
 @inlined
 def _torque(world: Record, memory: Record, row: Record, q: Vector, dq: Vector) -> Vector:
     """What an earlier command gives in this state."""
-    torque, strength = copy(view(row.command)), view(world.strength)
+    torque = copy(view(row.command))
+    strength = view(world.strength)
     if world.has_servo:
         assign(torque, view(world.kp) * (torque - q) - view(world.kd) * dq)
     return clip(torque + view(memory.carried), -strength, strength)
@@ -80,7 +74,8 @@ def torque_range(
     world: Record, memory: Record, recent: Array, q: Vector, dq: Vector
 ) -> tuple[Vector, Vector]:
     """The least and the most that the recent commands give in this state."""
-    least, most = zeros_like(q) + math.inf, zeros_like(q) - math.inf
+    least = zeros_like(q) + math.inf
+    most = zeros_like(q) - math.inf
     for age in range(len(recent)):
         torque = _torque(world, memory, recent[age], q, dq)
         assign(least, minimum(torque, least))
@@ -91,16 +86,20 @@ def torque_range(
 @inlined
 def judge(world: Record, memory: Record, recent: Array, next_q: Vector, next_dq: Vector) -> None:
     """Learn the load from the step that ends in this state, and declare any fault."""
-    time, flaw = memory.elapsed, view(memory.flaw)
-    q, dq = 0.5 * (next_q + view(memory.q)), 0.5 * (next_dq + view(memory.dq))
-    ddq, chain = (next_dq - view(memory.dq)) / time, dynamics.nominal_chain(world.arm)
+    time = memory.elapsed
+    flaw = view(memory.flaw)
+    q = 0.5 * (next_q + view(memory.q))
+    dq = 0.5 * (next_dq + view(memory.dq))
+    ddq = (next_dq - view(memory.dq)) / time
+    chain = dynamics.nominal_chain(world.arm)
     shown = dynamics.inverse_dynamics(chain, q, dq, ddq)
     is_read = 1.0 - less(0.0, flaw + view(memory.unread))
     _learn_load(world, memory, recent, shown, is_read, q, dq)
 
     least, most = torque_range(world, memory, recent, q, dq)
     unexplained = _beyond_usual(world, chain, shown - clip(shown, least, most), q, dq, ddq)
-    resisted, speeding = view(memory.resisted), view(memory.speeding)
+    resisted = view(memory.resisted)
+    speeding = view(memory.speeding)
     resisted *= math.exp(-time / _RESISTED_TIME)
     resisted += is_read * time * clip(unexplained / (_CLEAR * view(world.strength)), -1.0, 1.0)
     assign(speeding, less(view(world.overspeed), abs(next_dq)) * (speeding + is_read))
@@ -137,7 +136,9 @@ def _learn_load(
 
     A part of the load is put down to a payload, and changes with the pose as its weight does.
     """
-    time, strength, best = memory.elapsed, view(world.strength), 0
+    time = memory.elapsed
+    strength = view(world.strength)
+    best = 0
     # At a standstill the load is plain to see, and says nothing of the latency.
     is_still = less(STILL_TIME, view(memory.still)) * (not world.has_servo)
     rate = minimum(time / select(is_still, 0.25 * _LOAD_TIME, _LOAD_TIME), 1.0)
@@ -170,7 +171,8 @@ def _stalled(
 
     If its encoder is stuck, that torque speeds the joint up unseen, so it is taken back at once.
     """
-    before, others = view(memory.moving_load), view(memory.load)
+    before = view(memory.moving_load)
+    others = view(memory.load)
     assign(before, select(view(memory.still), before, others))
     allowed = _STALL * view(world.strength) + 2.0 * view(world.arm.friction)
     weight = dynamics.gravity_torque(chain, q)
@@ -215,11 +217,13 @@ def _check_motors(
     """
     motors = shown - view(memory.carried)
     weight = counts * memory.elapsed / view(world.strength)
-    keep, forward = math.exp(-memory.elapsed / _MISFIT_TIME), zeros_like(shown) + math.inf
+    keep = math.exp(-memory.elapsed / _MISFIT_TIME)
+    forward = zeros_like(shown) + math.inf
     backward = copy(forward)
     for age in range(len(recent)):
         torque = view(recent[age].command)
-        own, opposite = view(recent[age].forward), view(recent[age].backward)
+        own = view(recent[age].forward)
+        opposite = view(recent[age].backward)
         assign(own, keep * own + weight * abs(motors - torque))
         assign(opposite, keep * opposite + weight * abs(motors + torque))
         assign(forward, minimum(own, forward))

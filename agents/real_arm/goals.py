@@ -21,13 +21,15 @@ from arm_envs.compiled.small import assign, clip, copy, largest, load, view, zer
 from arm_envs.mechanics import dynamics
 from arm_envs.registration import DT
 
-_HORIZON, _LATENCY_ERROR = 0.1, 0.01  # s
+_HORIZON = 0.1  # s
+_LATENCY_ERROR = 0.01  # s
 _RAMP_TIME = 0.07  # s in which the torque on offer, beyond the arm's weight, grows to its limit
 _SLIP = 0.15  # rad: the farthest that a joint is held from where it is
 _GRIP = 0.1  # of a joint's strength: the friction that stops a joint that has been moving
 _TRIM_TIME = 0.35  # s
 _NEAR = 1.25  # times the error at which a servo saturates: how far a set-point may be from an arm
-_LAG, _MOST_LEAD = 0.15, 1.25  # s by which a moving servo may be further behind, and rad
+_LAG = 0.15  # s by which a moving servo may be further behind
+_MOST_LEAD = 1.25  # rad, the most that this may come to
 _MARGIN = 0.02  # rad from a joint limit, for a soft servo's overshoot
 
 
@@ -37,8 +39,10 @@ def choose(worlds: Array, records: Array, recent: Array, wish: Array, holds: boo
 
     `wish` has the agent's torques, or else the simulated arm's next angles and speeds.
     """
-    world, memory = worlds[0], records[0]
-    q, chain = view(memory.q), dynamics.nominal_chain(world.arm)
+    world = worlds[0]
+    memory = records[0]
+    q = view(memory.q)
+    chain = dynamics.nominal_chain(world.arm)
     weight = dynamics.gravity_torque(chain, q)
     assign(view(memory.carried), world.adds_gravity * weight)
     if world.has_servo:
@@ -58,9 +62,13 @@ def choose(worlds: Array, records: Array, recent: Array, wish: Array, holds: boo
 def _choose_setpoint(
     world: Record, memory: Record, chain: dynamics.Chain, wish: Array, holds: bool
 ) -> bool:
-    q, goal, kp = view(memory.q), view(memory.goal), view(world.kp)
-    setpoint, velocity = view(memory.command), view(memory.velocity)
-    jacobian, sags = jacobian_at(world, setpoint), 1.0 - world.adds_gravity
+    q = view(memory.q)
+    goal = view(memory.goal)
+    kp = view(world.kp)
+    setpoint = view(memory.command)
+    velocity = view(memory.velocity)
+    jacobian = jacobian_at(world, setpoint)
+    sags = 1.0 - world.adds_gravity
     assign(view(memory.ddq), -view(memory.dq) / (faults.PATIENCE + 2.0 * world.dt))
     assign(view(memory.unsure), 2.0 * view(world.acceleration))
     if holds:
@@ -70,8 +78,10 @@ def _choose_setpoint(
             assign(goal, _retreat(memory) + sags * dynamics.gravity_torque(chain, q) / kp)
         return False
 
-    lower, upper = view(world.arm.min_angle), view(world.arm.max_angle)
-    trim, wanted = view(memory.trim), clip(load(wish, 0, q), lower + _MARGIN, upper - _MARGIN)
+    lower = view(world.arm.min_angle)
+    upper = view(world.arm.max_angle)
+    trim = view(memory.trim)
+    wanted = clip(load(wish, 0, q), lower + _MARGIN, upper - _MARGIN)
     trim += min(memory.step / _TRIM_TIME, 0.3) * (view(memory.load) - trim)
     wanted += (sags * dynamics.gravity_torque(chain, wanted) - trim) / kp
     if world.has_path:  # lead by as much as the servo and the last stage lag
@@ -100,17 +110,23 @@ def _choose_torque(
     wish: Array,
     holds: bool,
 ) -> bool:
-    q, dq, carried = view(memory.q), view(memory.dq), view(memory.carried)
-    horizon, mass = max(_HORIZON, 2.5 * world.dt), zero_matrix(q, q)
+    q = view(memory.q)
+    dq = view(memory.dq)
+    carried = view(memory.carried)
+    horizon = max(_HORIZON, 2.5 * world.dt)
+    mass = zero_matrix(q, q)
     coasting = dynamics.mass_and_bias(chain, q, dq, mass) - view(memory.load)  # it keeps the speeds
-    impulse, pending = 0.0 * q, 0.0
+    impulse = 0.0 * q
+    pending = 0.0
     for age in range(len(recent)):
         time = min(world.dt, memory.latency + _LATENCY_ERROR - pending)
         impulse += time * (view(recent[age].command) + carried - coasting)
         pending += time
     inertia = _inertia(mass, chain.damping, pending + horizon)
 
-    wanted, anchor, rate = load(wish, 0, q), view(memory.anchor), view(world.torque_rate)
+    wanted = load(wish, 0, q)
+    anchor = view(memory.anchor)
+    rate = view(world.torque_rate)
     torque = _gentle(world, memory, weight, wanted, horizon * rate)
     speeds = dq + inverse(inertia) @ (impulse + horizon * (torque - coasting))
     ahead = q + (pending + 0.5 * horizon) * dq
@@ -118,11 +134,13 @@ def _choose_torque(
     if memory.is_yielding and not memory.has_retreated:
         assign(anchor, _retreat(memory))
     allowed = (anchor - ahead) / (2.0 * horizon) if holds else copy(speeds)
-    down, up = view(world.arm.min_angle) - ahead, view(world.arm.max_angle) - ahead
+    down = view(world.arm.min_angle) - ahead
+    up = view(world.arm.max_angle) - ahead
     assign(allowed, clip(allowed, down / (2.0 * horizon), up / (2.0 * horizon)))
     allowed /= max(travel_time(world, jacobian_at(world, ahead), allowed), 1.0)
 
-    motors, last = view(world.motors), view(memory.command)
+    motors = view(world.motors)
+    last = view(memory.command)
     if largest(allowed - speeds):
         push = torque - coasting + inertia @ (allowed - speeds) / horizon
         assign(torque, saturate_by_scaling(coasting, push, -motors, motors))

@@ -16,8 +16,10 @@ _MARGIN = 1e-4  # rad inside a joint limit
 
 @kernel
 def next_command(worlds: Array, records: Array, out: Array) -> None:
-    world, memory = worlds[0], records[0]
-    command, goal = view(memory.command), view(memory.goal)
+    world = worlds[0]
+    memory = records[0]
+    command = view(memory.command)
+    goal = view(memory.goal)
     left = max(round(memory.due / world.period), 1) * world.period  # s to the next decision
     if world.has_servo:
         assign(view(memory.velocity), _next_velocity(world, memory, left))
@@ -32,8 +34,11 @@ def next_command(worlds: Array, records: Array, out: Array) -> None:
 @inlined
 def _next_velocity(world: Record, memory: Record, left: float) -> Vector:
     """Straight toward the goal, but no faster than lets the set-point stop there."""
-    setpoint, velocity, period = view(memory.command), view(memory.velocity), world.period
-    lower, upper = view(world.arm.min_angle) + _MARGIN, view(world.arm.max_angle) - _MARGIN
+    setpoint = view(memory.command)
+    velocity = view(memory.velocity)
+    period = world.period
+    lower = view(world.arm.min_angle) + _MARGIN
+    upper = view(world.arm.max_angle) - _MARGIN
     way = clip(view(memory.goal), lower, upper) - setpoint
     jacobian = jacobian_at(world, setpoint)
     time = max(travel_time(world, jacobian, way), braking_time(world, jacobian, way, left))
@@ -42,7 +47,8 @@ def _next_velocity(world: Record, memory: Record, left: float) -> Vector:
 
     # The hand's lever changes as the arm moves, and a joint must always be able to stop in time.
     wanted = (velocity + change) / max(travel_time(world, jacobian, velocity + change), 1.0)
-    down, up = _stoppable(world, setpoint - lower), _stoppable(world, upper - setpoint)
+    down = _stoppable(world, setpoint - lower)
+    up = _stoppable(world, upper - setpoint)
     most = period * view(world.acceleration)
     return clip(clip(wanted, -down, up), velocity - most, velocity + most)
 

@@ -46,14 +46,16 @@ class Log:
 
     def add(self, row: Row | None) -> None:
         """Give None for a call that is not to be logged, and between two runs."""
-        last, self._last = self._last, row
+        last = self._last
+        self._last = row
         if last and row:
             self._write(last, self._torque(last, row))
 
     def _torque(self, row: Row, then: Row) -> Array:
         if not self._has_servo:
             return row.command + row.carried
-        arm, speeds = self._arm, (then.q - row.q) / (then.time - row.time)
+        arm = self._arm
+        speeds = (then.q - row.q) / (then.time - row.time)
         torque = arm.servo_kp * (row.command - 0.5 * (row.q + then.q)) - arm.servo_kd * speeds
         return np.minimum(np.maximum(torque + row.carried, -arm.max_torque), arm.max_torque)
 

@@ -65,7 +65,8 @@ def new_world(
     setting: Setting, period: float, hand_speed: float, adds_gravity: bool, is_adaptive: bool
 ) -> Array:
     """The constants. `hand_speed` is infinite for no limit."""
-    arm, has_servo = setting.arm, setting.task.action == "position"
+    arm = setting.arm
+    has_servo = setting.task.action == "position"
     is_limited = has_servo or arm.has_stops or arm.has_speed_limit
     top = np.minimum(_SPEED_SHARE * arm.speed_limit, _UNRATED if is_limited else np.inf)
     top = np.minimum(top, hand_speed / (_TOOL * arm.reach))

@@ -15,13 +15,17 @@ BETWEEN, MEASURED, GUESSED = range(3)
 
 _ABSURD = 1e9  # rad or rad/s
 _PAST_A_LIMIT = 0.2  # rad: no noise, soft stop or calibration puts a joint further
-_SLACK, _SLACK_SPEED = 0.015, 0.5  # rad and rad/s by which a good reading may surprise
+_SLACK = 0.015  # rad by which a good reading may surprise
+_SLACK_SPEED = 0.5  # rad/s, likewise
 _FASTEST = 20.0  # rad/s by which a joint's speed may differ from the estimate
-_USUAL_LATENCY, _PRIOR = 0.04, 0.002  # s, and the misfit that each s away from it starts with
+_USUAL_LATENCY = 0.04  # s
+_PRIOR = 0.002  # the misfit that each s away from it starts with
 _JOG = 4.0  # rad/s at which a joint may move as a run begins
-_COARSEST, _LEAST_MISS = 0.0016, 0.001  # rad: a step of a cheap encoder, and of a joint that moves
+_COARSEST = 0.0016  # rad: a step of a cheap encoder
+_LEAST_MISS = 0.001  # rad: a step of a joint that moves
 _SPEED_NOISE = 0.2  # rad/s
-_SLIP_TIME, _TRAIL_TIME = 0.1, 1.0  # s
+_SLIP_TIME = 0.1  # s
+_TRAIL_TIME = 1.0  # s
 _GLITCH = 4.0  # usual errors of a speed sensor: a reading that is further off is a bad one
 
 
@@ -44,15 +48,19 @@ class Clock:
         """
         if self._odd_stamp < stamp <= self._stamp:
             self._set_back += self._stamp + self._unstamped - self._odd_stamp
-            self._stamp, self._unstamped = self._odd_stamp, 0.0
+            self._stamp = self._odd_stamp
+            self._unstamped = 0.0
         if not self._stamp < stamp < math.inf:
             self._odd_stamp = stamp if math.isfinite(stamp) else math.nan
             self._unstamped += self._period
             return 0.0
         elapsed = max(stamp - self._stamp - self._unstamped, 0.01 * self._period)
         if abs(elapsed - self._set_back) < min(faults.PATIENCE, 0.5 * self._set_back):
-            elapsed, self._set_back = self._period, 0.0
-        self._stamp, self._odd_stamp, self._unstamped = stamp, math.nan, 0.0
+            elapsed = self._period
+            self._set_back = 0.0
+        self._stamp = stamp
+        self._odd_stamp = math.nan
+        self._unstamped = 0.0
         return elapsed
 
     def is_off_rate(self, elapsed: float, is_pause: bool) -> bool:
@@ -70,7 +78,8 @@ def start(worlds: Array, records: Array, recent: Array, readings: Array, elapsed
 
     `readings` has the angles and the speeds, and then the angles of the last try, if it had any.
     """
-    world, memory = worlds[0], records[0]
+    world = worlds[0]
+    memory = records[0]
     q = load(readings[0], 0, view(memory.q))
     jump = abs(_shortest(world, q - load(readings[2], 0, q)))
     flaw = _plain_flaw(world, readings, elapsed)
@@ -86,7 +95,8 @@ def start(worlds: Array, records: Array, recent: Array, readings: Array, elapsed
     assign(view(memory.carried), world.adds_gravity * weight)
     holding = clip(weight - view(memory.carried), -view(world.motors), view(world.motors))
     if world.has_servo:
-        lower, upper = minimum(view(world.arm.min_angle), q), maximum(view(world.arm.max_angle), q)
+        lower = minimum(view(world.arm.min_angle), q)
+        upper = maximum(view(world.arm.max_angle), q)
         assign(holding, clip(q + holding / view(world.kp), lower, upper))
     for field in (memory.q, memory.q_read, memory.angles):
         assign(view(field), q)
@@ -105,13 +115,15 @@ def follow(
     worlds: Array, records: Array, recent: Array, readings: Array, elapsed: float, has_speeds: bool
 ) -> int:
     """Take a reading within a run. `elapsed` is as `Clock.advance` gives it."""
-    world, memory = worlds[0], records[0]
+    world = worlds[0]
+    memory = records[0]
     memory.elapsed += elapsed if elapsed else world.period
     memory.due -= world.period
     expected = _expected(memory)
     angles = load(readings[0], 0, expected)
     turns = view(world.is_endless) * math.tau * rint((angles - expected) / math.tau)
-    q, speeds = angles - turns, load(readings[1], 0, expected)
+    q = angles - turns
+    speeds = load(readings[1], 0, expected)
     has_sensor = has_speeds and not memory.distrusts
 
     flaw = _plain_flaw(world, readings, elapsed)
@@ -148,8 +160,12 @@ def _estimate(
     world: Record, memory: Record, recent: Array, angles: Vector, speeds: Vector, has_sensor: bool
 ) -> None:
     """The state for a decision. Speeds come from the sensor for as long as it can be trusted."""
-    last_q, last_dq, flaw, time = view(memory.q), view(memory.dq), view(memory.flaw), memory.elapsed
-    expected, waited = _expected(memory), view(memory.unread) + time
+    last_q = view(memory.q)
+    last_dq = view(memory.dq)
+    flaw = view(memory.flaw)
+    time = memory.elapsed
+    expected = _expected(memory)
+    waited = view(memory.unread) + time
     q = select(flaw, expected, angles)
     dq = (expected - last_q) / time + (q - expected) / waited
     assign(speeds, select(flaw, last_dq + time * view(memory.ddq), speeds))
@@ -186,8 +202,10 @@ def _shortest(world: Record, turn: Vector) -> Vector:
 
 @inlined
 def _plain_flaw(world: Record, readings: Array, elapsed: float) -> Vector:
-    lower, upper = view(world.arm.min_angle), view(world.arm.max_angle)
-    angles, speeds = load(readings[0], 0, lower), load(readings[1], 0, lower)
+    lower = view(world.arm.min_angle)
+    upper = view(world.arm.max_angle)
+    angles = load(readings[0], 0, lower)
+    speeds = load(readings[1], 0, lower)
     is_finite = less(abs(angles), _ABSURD) * less(abs(speeds), _ABSURD)
     is_outside = less(_PAST_A_LIMIT, abs(angles - clip(angles, lower, upper)))
     return select(is_finite, select(is_outside, OUTSIDE, GOOD if elapsed else UNSTAMPED), MISSING)
@@ -206,12 +224,14 @@ def _has_jumped(memory: Record, surprise: Vector) -> Vector:
 @inlined
 def _note_change(memory: Record, q: Vector, surprise: Vector) -> None:
     """The least change so far is taken for a step of the encoder."""
-    change, resolution = abs(q - view(memory.q_read)), view(memory.resolution)
+    change = abs(q - view(memory.q_read))
+    resolution = view(memory.resolution)
     assign(view(memory.still), less(change, 1e-12) * (view(memory.still) + memory.elapsed))
     assign(resolution, select(less(1e-12, change), minimum(change, resolution), resolution))
     assign(view(memory.q_read), q)
 
-    ratio, growths = surprise / view(memory.surprise), view(memory.growths)
+    ratio = surprise / view(memory.surprise)
+    growths = view(memory.growths)
     has_grown = less(1.1, ratio) * less(ratio, 5.0) * less(0.0, view(memory.unread))
     assign(growths, has_grown * (growths + 1.0))
     assign(view(memory.surprise), surprise)
@@ -223,7 +243,8 @@ def _is_stuck(world: Record, memory: Record, speeds: Vector, surprise: Vector) -
 
     If no angle has changed, the others are no better.
     """
-    time, is_same = memory.elapsed, less(0.0, view(memory.still))
+    time = memory.elapsed
+    is_same = less(0.0, view(memory.still))
     coasted = select(view(memory.unread), surprise, time * view(memory.dq))
     missed = minimum(abs(surprise), abs(coasted)) - 0.5 * time * time * view(memory.grip)
     if world.has_servo:  # it stops a joint at will
@@ -248,7 +269,9 @@ def _check_sensor(memory: Record, moved: Vector, speeds: Vector) -> None:
 
     It may have another unit, always read zero, or sit on a rotor that rattles in its gear.
     """
-    time, slip, travel = memory.elapsed, view(memory.slip), view(memory.travel)
+    time = memory.elapsed
+    slip = view(memory.slip)
+    travel = view(memory.travel)
     keep = math.exp(-time / _SLIP_TIME)
     follows_a_guess = largest(view(memory.unread)) > 0
     if not follows_a_guess:

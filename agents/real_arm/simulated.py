@@ -31,7 +31,8 @@ class SimulatedArm:
             self._task.source, arm, None, dt=dt, substeps=substeps, action=self._task.action
         )
         simulation.reset(_ROW, 0, None)
-        episode, layout = simulation.episodes[0], self._task.layout
+        episode = simulation.episodes[0]
+        layout = self._task.layout
         names = set(episode.dtype.names) - {"conditions"}
         self._fields = {name: episode[name][..., 0] for name in names}
         self._goals = {part: self._fields[name] for part, name in _GOALS.items() if part in layout}
@@ -58,7 +59,8 @@ class SimulatedArm:
         """Take a checked target, if it is usable. A user's task starts anew with a new goal."""
         if (key := target.tobytes()) == self._target:
             return True
-        values, start = {}, 0
+        values = {}
+        start = 0
         for part, field in self._goals.items():
             values[part] = target[start : start + field.size].reshape(field.shape)
             start += field.size

@@ -15,7 +15,8 @@ from agents.solvers.differences import Evaluate, fill_coordinates, fill_signs, p
 from arm_envs.compiled.jit import Array, compiled, inlined
 from arm_envs.compiled.small import empty
 
-ALPHA, GAMMA = 0.602, 0.101
+ALPHA = 0.602
+GAMMA = 0.101
 _SHRINK = 0.25
 _FLATTEST = 0.01  # of the greatest curvature
 _LEAP = 0.25  # of the bounds: probes that get out of a saddle, or free of dry friction
@@ -89,14 +90,17 @@ def descend(
     probe = Probe(centre, shares, empty((count, size)), empty((2 * count, size)), values)
     gradient = empty((1, size))
     still = 0
-    trial, cost, trust = empty((1, size)), 0.0, 1.0
+    trial = empty((1, size))
+    cost = 0.0
+    trust = 1.0
     if schedule.tries:
         for j in range(size):
             trial[0, j] = theta[j]
         evaluate(arguments, trial, values[:1])
         cost = values[0, 0]
     for k in range(schedule.iterations):
-        gain, c = schedule.a / (schedule.A + k + 1.0) ** ALPHA, schedule.c / (k + 1.0) ** GAMMA
+        gain = schedule.a / (schedule.A + k + 1.0) ** ALPHA
+        c = schedule.c / (k + 1.0) ** GAMMA
         for j in range(size):
             reach = min(c, (bounds[1, j] - bounds[0, j]) / 2)
             centre[j] = min(max(theta[j], bounds[0, j] + reach), bounds[1, j] - reach)
@@ -116,7 +120,8 @@ def descend(
                 if not values[0, 0] < cost:
                     trust *= _SHRINK
                     continue
-                cost, trust = values[0, 0], 2.0 * trust
+                cost = values[0, 0]
+                trust = 2.0 * trust
             for j in range(size):
                 theta[j] = trial[0, j]
             break
@@ -143,15 +148,19 @@ def precondition(
     `evaluate` must scale θ by `units`. θ becomes the best of the probes, and its bounds ±`most`,
     both in those units. Returns the curvature.
     """
-    size, changes, steepest = len(theta), (c, -c, _LEAP * most, -_LEAP * most), 1e-300
-    points, values = empty((4 * size + 1, size)), empty((4 * size + 1, 1))
+    size = len(theta)
+    changes = (c, -c, _LEAP * most, -_LEAP * most)
+    steepest = 1e-300
+    points = empty((4 * size + 1, size))
+    values = empty((4 * size + 1, 1))
     for j in range(size):
         units[j] = 1.0
         for row in range(len(points)):
             points[row, j] = changes[row % 4] if row // 4 == j else 0.0
     evaluate(arguments, points, values)
     for j in range(size):  # a slope counts as the curvature that ends it within the bounds
-        up, down = values[4 * j, 0] - values[-1, 0], values[4 * j + 1, 0] - values[-1, 0]
+        up = values[4 * j, 0] - values[-1, 0]
+        down = values[4 * j + 1, 0] - values[-1, 0]
         units[j] = max(abs(up + down) / (c * c), abs(up - down) / (2.0 * c * most))
         steepest = max(steepest, units[j])
     best = len(points) - 1
@@ -159,9 +168,7 @@ def precondition(
         best = row if values[row, 0] < values[best, 0] else best
     for j in range(size):
         units[j] = 1.0 / math.sqrt(max(_FLATTEST, units[j] / steepest))
-        theta[j], bounds[0, j], bounds[1, j] = (
-            points[best, j] / units[j],
-            -most / units[j],
-            most / units[j],
-        )
+        theta[j] = points[best, j] / units[j]
+        bounds[0, j] = -most / units[j]
+        bounds[1, j] = most / units[j]
     return steepest

@@ -120,7 +120,8 @@ def fill_signs(directions: Array, key: int, draw: int) -> None:
 @compiled
 def fill_orthogonal(directions: Array, key: int, draw: int) -> None:
     """±1 rows made orthonormal. One that adds no direction is drawn again."""
-    done, attempt = 0, 0
+    done = 0
+    attempt = 0
     while done < len(directions):
         _fill_row(directions[done], subkey(subkey(key, draw), attempt))
         done += orthogonalize_row(directions, done, True)

@@ -26,7 +26,8 @@ from arm_envs.compiled.small import (
 
 # Tried all at once, one to a lane. A majorising Hessian gives short steps, so some overshoot.
 _STEP_SIZES = (2.0, 1.4, 1.0, 0.65, 0.4, 0.2, 0.08, 0.02)
-_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e4
+_LEAST_DAMPING = 1e-4
+_MOST_DAMPING = 1e4
 _ROUNDING = 1e-14
 
 
@@ -85,7 +86,8 @@ def optimize(
     It has also when even the shortest step is no better, as at the kinks of dry friction.
     """
     first = cost = trajectory_cost(problem, stages)
-    damping, moved = 0.0, True
+    damping = 0.0
+    moved = True
     for _ in range(iterations):
         if moved:
             problem.linearize(problem.data, stages)
@@ -93,7 +95,8 @@ def optimize(
         if 0.0 <= backward_pass(problem, stages, damping) <= enough and damping <= 1.0:
             return cost, True
         new_cost = line_search(problem, stages, cost)
-        moved, cost = new_cost < cost, new_cost
+        moved = new_cost < cost
+        cost = new_cost
         if moved:
             damping = damping / 5.0 if damping > _LEAST_DAMPING else 0.0
         else:
@@ -138,7 +141,8 @@ def _on_lanes_or(vector: Vector | None, otherwise: Vector) -> Vector:
 def trajectory_cost(problem: Problem, stages: Array) -> float:
     cost = 0.0
     for t in range(len(stages) - 1):
-        x, u = spread(view(stages[t + 1].state)), spread(view(stages[t].control))
+        x = spread(view(stages[t + 1].state))
+        u = spread(view(stages[t].control))
         p = _on_lanes_or(_control_before(problem.last_control, stages, t), u)
         cost += _weight(problem, stages, t) * lane(problem.cost(problem.data, x, u, p, t), 0)
     return cost if cost < np.inf else np.inf  # NaN too
@@ -154,16 +158,27 @@ def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
 def _backward_pass(
     last_control: Vector | None, problem: Problem, stages: Array, damping: float
 ) -> float:
-    x, u = view(stages[0].state), view(stages[0].control)
-    Vx, Vxx = zeros_like(x), zero_matrix(x, x)
-    factors, free = zero_matrix(u, u), zeros_like(u)
-    Vp, Vpp, Vpx = zeros_like(u), zero_matrix(u, u), zero_matrix(u, x)
-    expected, last = 0.0, len(stages) - 2
+    x = view(stages[0].state)
+    u = view(stages[0].control)
+    Vx = zeros_like(x)
+    Vxx = zero_matrix(x, x)
+    factors = zero_matrix(u, u)
+    free = zeros_like(u)
+    Vp = zeros_like(u)
+    Vpp = zero_matrix(u, u)
+    Vpx = zero_matrix(u, x)
+    expected = 0.0
+    last = len(stages) - 2
     for t in range(last, -1, -1):
         stage = stages[t]
-        A, B, u, K = view(stage.A), view(stage.B), view(stage.control), view(stage.gain)
+        A = view(stage.A)
+        B = view(stage.B)
+        u = view(stage.control)
+        K = view(stage.gain)
         # What the later steps owe to their p, they owe to this step's u.
-        Qu, Quu, mixed = copy(Vp), copy(Vpp), copy(Vpx)
+        Qu = copy(Vp)
+        Quu = copy(Vpp)
+        mixed = copy(Vpx)
         by_p = zeros_like(u), zero_matrix(u, u), zero_matrix(u, u), zero_matrix(u, x)
         into = Expansion(Vx, Vxx, Qu, Quu, mixed, by_p[0], by_p[1], by_p[2], by_p[3])
         p = _control_before(problem.last_control, stages, t)
@@ -188,7 +203,8 @@ def _backward_pass(
         substitute(factors, K)
 
         if last_control is not None:
-            Qpu, Kp = into.pu + into.px @ B, view(stage.last_gain)
+            Qpu = into.pu + into.px @ B
+            Kp = view(stage.last_gain)
             for i in range(len(u)):
                 Kp[i] = -free[i] * transposed(Qpu)[i]
             substitute(factors, Kp)
@@ -213,14 +229,18 @@ def _feedback(planned_p: Vector | None, stage: Record, x: Vector, p: Vector) -> 
 @compiled
 def line_search(problem: Problem, stages: Array, cost: float) -> float:
     """Roll out every step size, and adopt the best if it beats `cost`. Returns the cost kept."""
-    best, last = -1, len(stages) - 2
+    best = -1
+    last = len(stages) - 2
     for first in range(0, len(_STEP_SIZES), WIDTH):
-        sizes, costs, x = spread(0.0), spread(0.0), spread(view(stages[0].state))
+        sizes = spread(0.0)
+        costs = spread(0.0)
+        x = spread(view(stages[0].state))
         for k in range(WIDTH):
             sizes = with_lane(sizes, k, _STEP_SIZES[first + k])
         p = _on_lanes_or(problem.last_control, spread(view(stages[0].control)))
         for t in range(last + 1):
-            stage, planned_p = stages[t], _control_before(problem.last_control, stages, t)
+            stage = stages[t]
+            planned_p = _control_before(problem.last_control, stages, t)
             feedback = _feedback(planned_p, stage, x, p)
             u = view(stage.control) + sizes * view(stage.offset) + feedback
             u = clip(u, problem.lower, problem.upper)
@@ -231,9 +251,11 @@ def line_search(problem: Problem, stages: Array, cost: float) -> float:
             assign(view(stages[t + 1].trial_states)[first // WIDTH], by_lane(x))
         for k in range(WIDTH):
             if lane(costs, k) < cost:
-                best, cost = first + k, lane(costs, k)
+                best = first + k
+                cost = lane(costs, k)
 
-    group, k = best // WIDTH, best % WIDTH
+    group = best // WIDTH
+    k = best % WIDTH
     for t in range(last + 1 if best >= 0 else 0):
         assign(view(stages[t].control), transposed(view(stages[t].trial_controls)[group])[k])
         assign(view(stages[t + 1].state), transposed(view(stages[t + 1].trial_states)[group])[k])

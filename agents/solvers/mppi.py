@@ -35,8 +35,10 @@ def update(
 
     `sizes` are the least and the greatest standard deviation of a sample.
     """
-    count, (least, most) = samples - CHECKS, sizes
-    noise, costs = empty((count, len(change))), empty((count, 1))
+    count = samples - CHECKS
+    (least, most) = sizes
+    noise = empty((count, len(change)))
+    costs = empty((count, 1))
     for k in range(count):
         size = most * (least / most) ** (k / count) if k else 0.0
         for j in range(len(change)):
@@ -44,11 +46,14 @@ def update(
                 noise[k, j] = -noise[k - 1, j]
             elif j % 2 == 0:
                 first, second = normal_pair(subkey(key, k), j)
-                noise[k, min(j + 1, len(change) - 1)], noise[k, j] = size * second, size * first
+                noise[k, min(j + 1, len(change) - 1)] = size * second
+                noise[k, j] = size * first
     evaluate(arguments, noise, costs)
     best = _least(costs)
 
-    trials, outcomes, total = empty((CHECKS, len(change))), empty((CHECKS, 1)), 0.0
+    trials = empty((CHECKS, len(change)))
+    outcomes = empty((CHECKS, 1))
+    total = 0.0
     heat = temperature * min(costs[0, 0] - costs[best, 0], abs(costs[best, 0])) + 1e-300
     for j in range(len(change)):
         change[j] = 0.0

@@ -34,22 +34,26 @@ def solve_box_qp(
         factor_free(H, free, factors)
         step = -solve(factors, free * gradient)
 
-        share, blocked = 1.0, -1
+        share = 1.0
+        blocked = -1
         for i in range(n):
             room = (upper[i] if step[i] > 0 else lower[i]) - x[i]
             if abs(room) < share * abs(step[i]):
-                share, blocked = abs(room / step[i]), i
+                share = abs(room / step[i])
+                blocked = i
         x += share * step
         assign(gradient, g + H @ x)
         if blocked >= 0:
             free[blocked] = 0.0
             continue
 
-        strongest, released = 1e-12, -1
+        strongest = 1e-12
+        released = -1
         for i in range(n):
             inward = gradient[i] if upper[i] - x[i] < x[i] - lower[i] else -gradient[i]
             if not free[i] and inward > strongest and lower[i] < upper[i]:
-                strongest, released = inward, i
+                strongest = inward
+                released = i
         if released < 0:
             break
         free[released] = 1.0
@@ -63,16 +67,21 @@ def regulator(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, K: Matrix) -> None:
     u = -K·x minimises Σ xᵀQx + uᵀRu under x' = Ax + Bu. P is found by structured doubling: each
     pass doubles the horizon of the Riccati recursion, so six passes do the work of 64.
     """
-    factors, steer = copy(R), transposed(B)
+    factors = copy(R)
+    steer = transposed(B)
     factor(factors)
     substitute(factors, steer)
-    motion, reach, P = copy(A), B @ steer, copy(Q)
+    motion = copy(A)
+    reach = B @ steer
+    P = copy(Q)
     for _ in range(_MAX_DOUBLINGS):
-        inverse, coupling = zeros_like(A), reach @ P
+        inverse = zeros_like(A)
+        coupling = reach @ P
         add_to_diagonal(inverse, 1.0)
         add_to_diagonal(coupling, 1.0)
         eliminate(coupling, inverse)
-        forward, backward = inverse @ motion, transposed(motion)
+        forward = inverse @ motion
+        backward = transposed(motion)
         growth = backward @ P @ forward
         P += growth
         if _negligible(growth, P):

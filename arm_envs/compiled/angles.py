@@ -24,7 +24,8 @@ def _series(offset: int, terms: int) -> tuple[float, ...]:
     return tuple(series.coef[::-1].tolist())
 
 
-_COSINE, _SINE = _series(0, terms=9), _series(1, terms=8)
+_COSINE = _series(0, terms=9)
+_SINE = _series(1, terms=8)
 
 
 @inlined

@@ -71,7 +71,8 @@ def by_parts(function: Function, written: tuple[int, ...] = ()) -> Function:
 
 
 def _forwarding(call: Any, like: Any, write_call: Callable[..., Any]) -> Any:
-    call.__signature__, call.write_call = inspect.signature(like), write_call
+    call.__signature__ = inspect.signature(like)
+    call.write_call = write_call
     internals.declare(call, write_call)
     return call
 
@@ -90,7 +91,8 @@ class Kernel:
     """A function that Python calls, as compiled code may. It releases the GIL."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.__doc__ = function, function.__doc__
+        self.function = function
+        self.__doc__ = function.__doc__
         self._entries: dict[Any, Callable[..., Any]] = {}
         internals.declare(self, functools.partial(units.call_of, function, "shared"))
 

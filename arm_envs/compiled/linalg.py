@@ -54,7 +54,8 @@ def solve(factors: Matrix, right: Vector) -> Vector:
 @inlined
 def inverse(matrix: Matrix) -> Matrix:
     """Of a positive definite matrix."""
-    factors, result = copy(matrix), zeros_like(matrix)
+    factors = copy(matrix)
+    result = zeros_like(matrix)
     factor(factors)
     add_to_diagonal(result, 1.0)
     substitute(factors, result)
@@ -77,9 +78,12 @@ def eliminate(matrix: Matrix, right: Matrix) -> None:
             if abs(matrix[i, j]) > abs(matrix[pivot, j]):
                 pivot = i
         scale = 1.0 / matrix[pivot, j]
-        row, right_row = scale * matrix[pivot], scale * right[pivot]
-        matrix[pivot], right[pivot] = matrix[j], right[j]
+        row = scale * matrix[pivot]
+        right_row = scale * right[pivot]
+        matrix[pivot] = matrix[j]
+        right[pivot] = right[j]
         for i in range(n):
             right[i] -= matrix[i, j] * right_row
             matrix[i] -= matrix[i, j] * row
-        matrix[j], right[j] = row, right_row
+        matrix[j] = row
+        right[j] = right_row

@@ -26,7 +26,8 @@ _SLICE = 0.02  # s that a slow kernel runs before Python gets to hear Ctrl-C
 _WORTH_A_THREAD = 3e-4  # s
 
 _TAKEN, _FROM_BACK, _DONE, _FAILED = range(4)
-_latest, _tickets = np.zeros(8, np.int64), itertools.count(1)
+_latest = np.zeros(8, np.int64)
+_tickets = itertools.count(1)
 
 
 @primitive
@@ -73,10 +74,12 @@ def together(work: Kernel) -> Kernel:
         # The leader works from the front and helpers from the back, so that rows mostly stay in
         # the cache of the core that had them a step ago.
         fetch_max(latest, 0, ticket if leads else 0)
-        shares, front = (rows + _SHARE - 1) // _SHARE, 0
+        shares = (rows + _SHARE - 1) // _SHARE
+        front = 0
         while fetch_add(counters, _TAKEN, 1) < shares:
             start = _SHARE * (front if leads else shares - 1 - fetch_add(counters, _FROM_BACK, 1))
-            stop, front = start + _SHARE if start + _SHARE < rows else rows, front + 1
+            stop = start + _SHARE if start + _SHARE < rows else rows
+            front = front + 1
             failed = work(*arguments, start, stop)
             if failed != ALL_WELL:
                 fetch_max(counters, _FAILED, failed - ALL_WELL)
@@ -113,10 +116,14 @@ class Slices:
         self, work: Callable[[int, int], int], rows: int, threads: int = MAX_THREADS
     ) -> None:
         self._threads = 1 if PLAIN else min(available_cores(), threads)
-        self._work, self._rows, self._next, self._size = work, rows, 0, 1
+        self._work = work
+        self._rows = rows
+        self._next = 0
+        self._size = 1
         self._failed: list[int] = []
         self._errors: list[Exception] = []
-        self._busy, self._changed = 0, threading.Condition()
+        self._busy = 0
+        self._changed = threading.Condition()
 
     def run(self) -> int:
         """Returns the first row that failed, or ALL_WELL."""

@@ -29,7 +29,8 @@ class Frozen:
     """
 
     def __init__(self, function: FunctionType) -> None:
-        self._home, self._copies = function.__module__, dict[int, Any]()
+        self._home = function.__module__
+        self._copies = dict[int, Any]()
         self.function = self._copied(function, [])
         self.functions = [each for each in self._copies.values() if isinstance(each, FunctionType)]
 
@@ -69,9 +70,11 @@ class Frozen:
         return function.__module__ == self._home or not is_installed
 
     def _function(self, given: FunctionType) -> FunctionType:
-        code, cells = given.__code__, tuple(CellType() for _ in given.__closure__ or ())
+        code = given.__code__
+        cells = tuple(CellType() for _ in given.__closure__ or ())
         own = FunctionType(code, {"__name__": self._home}, given.__name__, None, cells)
-        self._copies[id(given)], names = own, list(dict.fromkeys(names_in(code)))
+        self._copies[id(given)] = own
+        names = list(dict.fromkeys(names_in(code)))
         own.__defaults__ = self._copied(given.__defaults__, names)
         own.__kwdefaults__ = given.__kwdefaults__
         for name in filter(given.__globals__.__contains__, names):

@@ -5,13 +5,17 @@ TEXT = (226, 232, 242)
 FAINT_TEXT = (136, 148, 170)
 WORKSPACE = (24, 31, 45)
 GRID = (40, 50, 69)
-INNER_LINK, OUTER_LINK = (66, 133, 224), (138, 205, 250)
+INNER_LINK = (66, 133, 224)
+OUTER_LINK = (138, 205, 250)
 TRAIL = (255, 196, 92)
-TARGET, REACHED = (255, 110, 110), (84, 220, 150)
+TARGET = (255, 110, 110)
+REACHED = (84, 220, 150)
 PLAN = (196, 150, 255)
 LOAD = (176, 140, 104)  # a payload, and friction
 
 # Only in pictures of spatial arms:
-FLOOR, FLOOR_LINE, SHADOW = (37, 47, 66), (66, 81, 108), (10, 13, 20)
+FLOOR = (37, 47, 66)
+FLOOR_LINE = (66, 81, 108)
+SHADOW = (10, 13, 20)
 LINK = (84, 152, 234)
 AXES = TARGET, REACHED, LINK  # x, y and z

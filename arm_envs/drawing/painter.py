@@ -79,7 +79,9 @@ def palette(arm: SerialArm) -> bytes:
 def _paint_readings(panel: Surface, scene: Scene) -> None:
     size = panel.get_width()
     unit = max(size / SIZE, min(0.7, 0.2 + size / SIZE))  # text shrinks less than the picture
-    margin, small, large = 10 * unit, round(19 * unit), round(27 * unit)
+    margin = 10 * unit
+    small = round(19 * unit)
+    large = round(27 * unit)
     below_label = margin + large if scene.label else margin
     headline = "success" if scene.success else ""
     if scene.target is not None:
@@ -111,11 +113,14 @@ def _paint_readings(panel: Surface, scene: Scene) -> None:
         corner = (size - margin, size - margin - 0.8 * small * line)
         text(panel, words, colour, small, bottomright=corner)
 
-    pitch, half = min(13 * unit, 110 * unit / len(scene.action)), 22 * unit
+    pitch = min(13 * unit, 110 * unit / len(scene.action))
+    half = 22 * unit
     zero = size - margin - small - half
     text(panel, "torque", FAINT_TEXT, small, bottomleft=(margin, size - margin))
     for i, action in enumerate(scene.action):
-        left, width, height = margin + i * pitch, max(0.7 * pitch, 1), abs(action) * half
+        left = margin + i * pitch
+        width = max(0.7 * pitch, 1)
+        height = abs(action) * half
         if not scene.arm.max_torque[i]:
             disc(panel, TEXT, Vector2(left + width / 2, zero), width / 2, ring=1)
             continue

@@ -63,11 +63,9 @@ def shades() -> set[Colour]:
 
 @functools.lru_cache(maxsize=8)
 def _backdrop(size: int) -> Surface:
-    surface, centre, radius = (
-        Surface((size, size), depth=32),
-        Vector2(size / 2),
-        _REACH_SHARE * size,
-    )
+    surface = Surface((size, size), depth=32)
+    centre = Vector2(size / 2)
+    radius = _REACH_SHARE * size
     surface.fill(BACKGROUND)
     disc(surface, WORKSPACE, centre, radius)
     for share in (0.5, 1.0):
@@ -80,14 +78,16 @@ def _backdrop(size: int) -> Surface:
 def paint_world(panel: Surface, scene: Scene) -> None:
     size = panel.get_width()
     panel.blit(_backdrop(size), (0, 0))
-    unit, scale = size / SIZE, _REACH_SHARE * size / scene.arm.reach
+    unit = size / SIZE
+    scale = _REACH_SHARE * size / scene.arm.reach
 
     def place(points: Floats) -> list[Vector2]:
         on_screen = np.clip(size / 2 + np.atleast_2d(points) * (scale, -scale), -size, 2 * size)
         return [Vector2(point) for point in on_screen.tolist()]
 
     _paint_scenery(panel, scene, scale)
-    trail, joints = place(scene.trail), place(scene.joints)
+    trail = place(scene.trail)
+    joints = place(scene.joints)
     for first in range(0, len(trail) - 1, _TRAIL_BAND):
         band = trail[first : first + _TRAIL_BAND + 1]
         if band[0].distance_to(band[-1]) > 0.5:
@@ -104,7 +104,8 @@ def paint_world(panel: Surface, scene: Scene) -> None:
         arrow(panel, TRAIL, joints[-1], joints[-1] + unit * reach, 2.2 * unit)
 
     if scene.target is not None:
-        colour, radius = REACHED if scene.success else TARGET, min(scene.tolerance * scale, size)
+        colour = REACHED if scene.success else TARGET
+        radius = min(scene.tolerance * scale, size)
         disc(panel, colour, at := place(scene.target)[0], radius, ring=2 if radius > 2 else 0)
         symbols.paint_sights(panel, colour, at, radius)
     elif scene.success:
@@ -112,7 +113,8 @@ def paint_world(panel: Surface, scene: Scene) -> None:
 
 
 def _paint_arm(panel: Surface, scene: Scene, joints: list[Vector2], unit: float) -> None:
-    links, base = len(joints) - 1, joints[0]
+    links = len(joints) - 1
+    base = joints[0]
     foot = [(-9, 0), (9, 0), (20, 26), (-20, 26)]
     polygon(panel, GRID, [base + unit * Vector2(corner) for corner in foot])
     radii = np.linspace(11, 5, links + 1) * unit * min(1.0, (4 / links) ** 0.5)
@@ -148,7 +150,8 @@ def _paint_marks(panel: Surface, scene: Scene, joints: list[Vector2], hubs: list
 
     `hubs` are the links' radii at their joints, in pixels.
     """
-    arm, headings = cast(Arm, scene.arm), np.cumsum(scene.q)
+    arm = cast(Arm, scene.arm)
+    headings = np.cumsum(scene.q)
     for i, (joint, hub) in enumerate(zip(joints[:-1], hubs, strict=False)):
         stops = arm.min_angle[i], arm.max_angle[i]
         if np.isfinite(stops).any():
@@ -161,7 +164,8 @@ def _paint_marks(panel: Surface, scene: Scene, joints: list[Vector2], hubs: list
             capsule(panel, LOAD, joint + 1.1 * ray, joint + 1.35 * ray, 0.11 * hub, 0.11 * hub)
         if arm.com_offset[i] or not 0 <= arm.com[i] <= arm.lengths[i]:
             link = joints[i + 1] - joint
-            along, aside = arm.com[i] / arm.lengths[i], arm.com_offset[i] / arm.lengths[i]
+            along = arm.com[i] / arm.lengths[i]
+            aside = arm.com_offset[i] / arm.lengths[i]
             root = joint + link * min(max(along, 0), 1)
             strut = joint + link * along + link.rotate(-90) * aside - root
             if strut.length() > 2 * panel.get_width():  # far out of the picture
@@ -179,7 +183,8 @@ def _stops(
         points = [joint + 2.3 * hub * _toward(zero + a) for a in np.linspace(start, end, 40)]
         pygame.draw.aalines(panel, FAINT_TEXT, False, points)
     for stop in filter(math.isfinite, stops):
-        ray, touched = hub * _toward(zero + stop), abs(q - stop) < AT_A_STOP
+        ray = hub * _toward(zero + stop)
+        touched = abs(q - stop) < AT_A_STOP
         colour, width = (TARGET, 0.3 * hub) if touched else (FAINT_TEXT, 0.12 * hub)
         capsule(panel, colour, joint + 1.9 * ray, joint + 2.7 * ray, width, width)
 

@@ -49,7 +49,8 @@ def capsule(
         side = (end - start).normalize().rotate(90)
 
         def outline(inset: float) -> list[Vector2]:
-            near, far = side * max(radius - inset, 0), side * max(end_radius - inset, 0)
+            near = side * max(radius - inset, 0)
+            far = side * max(end_radius - inset, 0)
             return [start + near, end + far, end - far, start - near]
 
         polygon(surface, colour, outline(1.4))  # well inside, since a fill's edge is jagged

@@ -13,7 +13,8 @@ from arm_envs.drawing.shapes import SIZE, Colour, blend, capsule
 
 AT_A_STOP = 2e-3  # rad from it
 LEAST_RADIUS = 2.0  # of an obstacle
-_RIM, _HALO = 1.6, 10.0
+_RIM = 1.6
+_HALO = 10.0
 _FADING = 12  # steps over which the glow fades, so that a skipped frame cannot hide a touch
 
 
@@ -44,7 +45,8 @@ def paint_sights(panel: Surface, colour: Colour, at: Vector2, radius: float) -> 
     unit = panel.get_width() / SIZE
     for angle in range(45, 360, 90):
         ray = Vector2(1, 0).rotate(angle)
-        inner, outer = at + ray * (radius + 6 * unit), at + ray * (radius + 12 * unit)
+        inner = at + ray * (radius + 6 * unit)
+        outer = at + ray * (radius + 12 * unit)
         capsule(panel, colour, inner, outer, 1.3 * unit, 1.3 * unit)
 
 

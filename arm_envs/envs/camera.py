@@ -25,7 +25,8 @@ class Camera:
     """Remembers what a picture shows and the state does not: trails, last actions and touches."""
 
     def __init__(self, simulation: Simulation, mode: str) -> None:
-        self._simulation, self.mode = simulation, mode
+        self._simulation = simulation
+        self.mode = mode
         self._trails: list[deque[Array]] = [
             deque(maxlen=_TRAIL_STEPS) for _ in range(simulation.rows)
         ]

@@ -37,7 +37,8 @@ class StateProperty(property):
         self, field: str, doc: str, read: Callable[[Any, int], Array] | None = None
     ) -> None:
         def get(env: "ArmEnvBase") -> Array:
-            simulation, row = env.simulation, env._row
+            simulation = env.simulation
+            row = env._row
             if read is None:
                 value = simulation.get(field, row)
             elif row is None:
@@ -49,7 +50,8 @@ class StateProperty(property):
             return value
 
         super().__init__(get, lambda env, value: env.simulation.set(field, value))
-        self.field, self.__doc__ = field, doc
+        self.field = field
+        self.__doc__ = doc
 
 
 def fixed(name: str, doc: str) -> Any:

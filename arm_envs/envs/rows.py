@@ -19,7 +19,8 @@ class Rows:
     """Some rows of a vector environment. Every answer is a list, with an entry for each."""
 
     def __init__(self, env: Any, indices: Iterable[int] | None = None) -> None:
-        self._env, every = env, range(env.num_envs)
+        self._env = env
+        every = range(env.num_envs)
         self._rows = every if indices is None else [every[index] for index in indices]
         self._all = indices is None or len(set(self._rows)) == len(every)
 
@@ -32,7 +33,8 @@ class Rows:
         return [value[row] if by_row else value for row in self._rows]
 
     def has_wrapper_attr(self, name: str) -> list[bool]:
-        value, found = getattr(self._env, name, None), hasattr(self._env, name)
+        value = getattr(self._env, name, None)
+        found = hasattr(self._env, name)
         return [row in value if isinstance(value, _ByRow) else found for row in self._rows]
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> list[bool]:
@@ -61,14 +63,16 @@ class Rows:
     def call(self, name: str, /, *arguments: Any, **keywords: Any) -> list[Any]:
         if name in OWN_METHODS:
             return list(getattr(self, name)(*arguments, **keywords))
-        method, by_row = getattr(self._env, name), name in ("observe", "render")
+        method = getattr(self._env, name)
+        by_row = name in ("observe", "render")
         if name == "step" or not (self._all or by_row or name.startswith("compute_")):
             raise ValueError(f"{name} acts on all rows at once: call it on the vector environment")
         result = method(*arguments, **keywords)
         return [pick(result, row) if by_row else result for row in self._rows]
 
     def reset(self, *, seed: Any = None, options: Mapping[str, Any] | None = None) -> list[Any]:
-        env, mask = self._env, np.zeros(self._env.num_envs, bool)
+        env = self._env
+        mask = np.zeros(self._env.num_envs, bool)
         mask[self._rows] = True
         if not (self._all or env.simulation.started):
             env.reset()

@@ -11,7 +11,9 @@ from arm_envs.envs.common import ArmEnvBase, checked_actions
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import reach
 
-_ARRAY, _FLOAT32, _FLOAT64 = np.ndarray, np.dtype(np.float32), np.dtype(np.float64)
+_ARRAY = np.ndarray
+_FLOAT32 = np.dtype(np.float32)
+_FLOAT64 = np.dtype(np.float64)
 _unpack = struct.Struct("3?4d").unpack_from
 
 

@@ -26,7 +26,8 @@ class _UserTask(ArmEnvBase):
         "The episode's goal.",
         lambda simulation, row: simulation.definition.goal(simulation, row),
     )
-    target, tolerance = _absent("target"), _absent("tolerance")
+    target = _absent("target")
+    tolerance = _absent("tolerance")
 
     def __init__(self, *arguments: Any, task: Task | str | None = None, **options: Any) -> None:
         if task is None:

@@ -106,14 +106,18 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
         actions = self._checked_actions(actions)
         observations, scores, flags = self._advance(actions)
-        rewards, present = scores[0], np.empty((len(scores), self.num_envs), bool)
+        rewards = scores[0]
+        present = np.empty((len(scores), self.num_envs), bool)
         present.fill(True)
-        terminated, truncated = flags[batch.TERMINATED], flags[batch.TRUNCATED]
+        terminated = flags[batch.TERMINATED]
+        truncated = flags[batch.TRUNCATED]
         info = {"is_success": flags[batch.SUCCESS], "_is_success": present[0]}
         for row, key, mask in self._info_keys:
-            info[key], info[mask] = scores[row], present[row]
+            info[key] = scores[row]
+            info[mask] = present[row]
 
-        ended, waiting = terminated | truncated, self._finished
+        ended = terminated | truncated
+        waiting = self._finished
         if self._autoreset is AutoresetMode.SAME_STEP:
             (restarted,) = ended.nonzero()
             if len(restarted):

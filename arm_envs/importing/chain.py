@@ -95,7 +95,8 @@ def _are_fingers(model: Model, wrist: int, branches: list[int]) -> bool:
     if with_hand == 1:  # that branch is the arm, and the others are attached to it
         return False
     # Otherwise fingers are light and short, and alike or many.
-    beyond, sizes = set().union(*trees), [len(tree) for tree in trees]
+    beyond = set().union(*trees)
+    sizes = [len(tree) for tree in trees]
     is_light = _mass(model, beyond) <= _mass(model, model.path(wrist)) / 4
     to_fingers = max(model.distance(branch) for branch in branches)
     is_short = max(map(model.distance, beyond)) <= 2 * to_fingers
@@ -240,8 +241,12 @@ class LastLink:
 
     def __init__(self, model: Model, chain: list[int], link: Link) -> None:
         joints = [model.joints[index] for index in chain]
-        self._model, self._chain, self._link, self._joint = model, chain, link, joints[-1]
-        self._subtree, self._is_planar = model.subtree(chain[-1]), are_parallel(joints)
+        self._model = model
+        self._chain = chain
+        self._link = link
+        self._joint = joints[-1]
+        self._subtree = model.subtree(chain[-1])
+        self._is_planar = are_parallel(joints)
         self._view = joints[0].across if self._is_planar else np.eye(3)
         self._before = np.diff([joint.point for joint in joints], axis=0) @ self._view
         self._centre = self._view @ link.centre
@@ -341,7 +346,8 @@ class LastLink:
         frames = self._apart(self._hints())
         frames = [f for f in frames if self._is_planar or not _is_accessory(f.name)]
         ends = [self._place(shape.name, end) for shape in self._link.shapes for end in shape.ends]
-        frame, end = self._farthest(frames), self._farthest(self._apart(ends))
+        frame = self._farthest(frames)
+        end = self._farthest(self._apart(ends))
         centre = float(np.linalg.norm(self._centre))
         extent = self._distance(end) if end else 0.0
         if frame and self._distance(frame) >= _SHORT * max(centre, extent):

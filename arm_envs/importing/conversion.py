@@ -40,7 +40,8 @@ _INERTIA_NOISE = 1e-15  # of the moments about other axes, which turning a tenso
 _LEVEL = 1e-11  # m/s² along the plane, below which gravity is only rounding error
 _NOISE = 1e-15  # what is left of a zero after a few rotations
 _DEGREES = range(30, 361, 5)
-_SLOWEST, _FASTEST = 0.1, 60.0  # rad/s: no arm's joint is rated outside these
+_SLOWEST = 0.1  # rad/s: no arm's joint is rated below this
+_FASTEST = 60.0  # nor above this
 _ROUND_SPEEDS = (1, 10)  # rad/s
 _TURNS = (math.pi, math.tau)
 _ROUNDING = 0.01  # rad
@@ -137,7 +138,8 @@ class _Plane:
     """
 
     def __init__(self, first: Joint, gravity: Vector) -> None:
-        self.origin, self.normal = first.point, first.axis
+        self.origin = first.point
+        self.normal = first.axis
         guide = np.eye(3)[int(abs(self.normal[0]) > 0.9)]
         x = guide - self.normal * (guide @ self.normal)
         x /= np.linalg.norm(x)

@@ -39,7 +39,10 @@ _ENDS = {
 }
 _PLACEHOLDER = 99  # the `priority` that marks a geom whose shape is not the file's
 _UNBOUNDED = np.array([-math.inf, math.inf])
-_TRN, _DYN, _EQ, _WRAP = mujoco.mjtTrn, mujoco.mjtDyn, mujoco.mjtEq, mujoco.mjtWrap
+_TRN = mujoco.mjtTrn
+_DYN = mujoco.mjtDyn
+_EQ = mujoco.mjtEq
+_WRAP = mujoco.mjtWrap
 _FOLLOWING_THE_CONTROL = (_DYN.mjDYN_NONE, _DYN.mjDYN_FILTER, _DYN.mjDYN_FILTEREXACT)
 
 
@@ -89,7 +92,8 @@ def _add_home(model: Model, compiled: mujoco.MjModel, keyframes: list[tuple[str,
 def _remove_unneeded_meshes(spec: mujoco.MjSpec) -> list[tuple[mujoco.MjsGeom, str, bool]]:
     """Keep only meshes that give a body its inertia. Returns the geoms whose mesh is missing."""
     available = {_mesh_name(mesh) for mesh in spec.meshes}
-    needed, missing_mass = set(), []
+    needed = set()
+    missing_mass = []
     for geom in spec.geoms:
         weighs = _gives_inertia(geom, getattr(geom, "compiler", spec.compiler))
         if weighs and geom.meshname in available:
@@ -97,8 +101,12 @@ def _remove_unneeded_meshes(spec: mujoco.MjSpec) -> list[tuple[mujoco.MjsGeom, s
         elif geom.meshname or geom.hfieldname:
             if weighs:
                 missing_mass.append((geom, geom.meshname or geom.hfieldname, geom.mass > 0))
-            geom.type, geom.meshname, geom.hfieldname = _GEOM.mjGEOM_SPHERE, "", ""
-            geom.size, geom.mass, geom.priority = [1, 0, 0], _TINY_MASS * weighs, _PLACEHOLDER
+            geom.type = _GEOM.mjGEOM_SPHERE
+            geom.meshname = ""
+            geom.hfieldname = ""
+            geom.size = [1, 0, 0]
+            geom.mass = _TINY_MASS * weighs
+            geom.priority = _PLACEHOLDER
     for mesh in list(spec.meshes):
         if _mesh_name(mesh) not in needed:
             spec.delete(mesh)
@@ -131,7 +139,8 @@ def describe(compiled: mujoco.MjModel) -> Model:
         for joint in range(body.jntadr[0], body.jntadr[0] + body.jntnum[0]):
             model.joints.append(_joint(compiled, data, joint, parent_joint))
             parent_joint = joint
-        name, axes = body.name or f"body {index}", data.ximat[index].reshape(3, 3)
+        name = body.name or f"body {index}"
+        axes = data.ximat[index].reshape(3, 3)
         inertia = axes * body.inertia @ axes.T
         model.bodies.append(
             Body(name, parent_joint, body.mass[0], data.xipos[index].copy(), inertia)
@@ -147,7 +156,8 @@ def _joint(compiled: mujoco.MjModel, data: mujoco.MjData, index: int, parent_joi
         name = f"joint{index}"
         while mujoco.mj_name2id(compiled, mujoco.mjtObj.mjOBJ_JOINT, name) >= 0:
             name += "_"
-    point, axis = data.xanchor[index].copy(), data.xaxis[index].copy()
+    point = data.xanchor[index].copy()
+    axis = data.xaxis[index].copy()
     rotation = data.xmat[compiled.jnt_bodyid[index]].reshape(3, 3).copy()
     joint = Joint(name, _KINDS[compiled.jnt_type[index]], parent_joint, point, axis, rotation)
     dof = compiled.jnt_dofadr[index]
@@ -158,7 +168,8 @@ def _joint(compiled: mujoco.MjModel, data: mujoco.MjData, index: int, parent_joi
     if compiled.jnt_limited[index] and _is_on(compiled, "CONSTRAINT", "LIMIT"):
         joint.lower, joint.upper = compiled.jnt_range[index]
         if (margin := compiled.jnt_margin[index]) and 2 * margin < joint.upper - joint.lower:
-            joint.lower, joint.upper = joint.lower + margin, joint.upper - margin
+            joint.lower = joint.lower + margin
+            joint.upper = joint.upper - margin
             joint.notes.append(f"the margin moves the stops inwards by {margin:g} rad")
     return joint
 
@@ -175,7 +186,9 @@ def _add_frames_and_shapes(model: Model, compiled: mujoco.MjModel, data: mujoco.
     for index, body in enumerate(model.bodies):
         add(body.name, index, data.xpos[index], data.xmat[index])
     for index, body in enumerate(compiled.geom_bodyid):
-        geom, centre, axes = compiled.geom(index), data.geom_xpos[index], data.geom_xmat[index]
+        geom = compiled.geom(index)
+        centre = data.geom_xpos[index]
+        axes = data.geom_xmat[index]
         if geom.name:
             add(geom.name, body, centre, axes, is_hint=False)
         if (sizes := _ENDS.get(_GEOM(geom.type[0]))) and geom.priority[0] != _PLACEHOLDER:

@@ -47,7 +47,8 @@ def differences(
 ) -> list[str]:
     """A note on each term that differs. M and the bias may differ by the share `tolerance`."""
     joints = [model.joints[index] for index in chain]
-    plant, states = _Plant(compiled, chain, imported), list(_states(imported))
+    plant = _Plant(compiled, chain, imported)
+    states = list(_states(imported))
     # MuJoCo's limits and friction are always soft. Report that only if the file sets the softness.
     tuned_stops = _is_tuned(compiled.jnt_solref, compiled.jnt_solimp)[chain]
     tuned_friction = _is_tuned(compiled.dof_solref, compiled.dof_solimp)[compiled.jnt_dofadr[chain]]
@@ -89,9 +90,11 @@ def _is_tuned(solref: Vector, solimp: Vector) -> Vector:
 
 def _states(imported: ImportedArm) -> Iterator[tuple[Vector, Vector]]:
     """Sample states (q, q̇): random ones within the joint limits, then two next to the limits."""
-    arm, random = imported.arm, np.random.default_rng(0)
+    arm = imported.arm
+    random = np.random.default_rng(0)
     middle = np.clip(imported.offsets, arm.min_angle, arm.max_angle)
-    low, high = np.maximum(arm.min_angle, middle - np.pi), np.minimum(arm.max_angle, middle + np.pi)
+    low = np.maximum(arm.min_angle, middle - np.pi)
+    high = np.minimum(arm.max_angle, middle + np.pi)
     for share in [*random.random((_POSES, arm.n_links)), 1e-6, 1 - 1e-6]:
         speeds = random.uniform(2, 5, arm.n_links) * random.choice([-1, 1], arm.n_links)
         yield low + share * (high - low), speeds
@@ -122,18 +125,22 @@ class _Plant:
         model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
         model.opt.enableflags = 0  # so that nothing sleeps
         model.jnt_actgravcomp[:] = 0  # so that all gravcomp counts as passive
-        self._data, self._chain, self._imported = at_zero(model), chain, imported
+        self._data = at_zero(model)
+        self._chain = chain
+        self._imported = imported
         self._dofs = model.jnt_dofadr[chain]
 
     def terms(self, q: Vector, dq: Vector) -> dict[str, Vector]:
-        model, data = self._model, self._data
+        model = self._model
+        data = self._data
         self._set_state(q, dq)
         terms = {
             name: self._ours(getattr(data, f"qfrc_{name}"))
             for name in ("bias", "passive", "constraint", *_PASSIVE)
         }
         terms["passive"] -= sum(terms[name] for name in _PASSIVE)
-        rows, torques = np.zeros((len(q), model.nv)), []
+        rows = np.zeros((len(q), model.nv))
+        torques = []
         for row, dof, sign in zip(rows, self._dofs, self._imported.signs, strict=True):
             mujoco.mj_mulM(model, data, row, sign * (np.arange(model.nv) == dof))
         for control in (-_FULL_CONTROL, 0, _FULL_CONTROL):
@@ -144,7 +151,8 @@ class _Plant:
 
     def stop_torques(self, pose: Vector) -> Vector:
         """The torque of each joint's weaker limit in MuJoCo, at rest `_OVERSHOOT` beyond ours."""
-        arm, data = self._imported.arm, self._data
+        arm = self._imported.arm
+        data = self._data
         torques = np.full(len(pose), np.inf)
         for stops in (arm.min_angle - _OVERSHOOT, arm.max_angle + _OVERSHOOT):
             self._set_state(np.where(np.isfinite(stops), stops, pose), 0 * pose)
@@ -155,7 +163,8 @@ class _Plant:
 
     def _set_state(self, q: Vector, dq: Vector) -> None:
         """At q̈ = 0, inverse dynamics gives the constraints' forces exactly, with no solver."""
-        signs, data = self._imported.signs, self._data
+        signs = self._imported.signs
+        data = self._data
         data.qpos[self._model.jnt_qposadr[self._chain]] = signs * (q - self._imported.offsets)
         data.qvel[self._dofs] = signs * dq
         mujoco.mj_inverse(self._model, data)

@@ -17,7 +17,8 @@ from arm_envs import checks
 from arm_envs.mechanics.serial_arm import SerialArm
 
 GROUND = -1
-HINGE, SLIDING = "hinge", "sliding"
+HINGE = "hinge"
+SLIDING = "sliding"
 MIN_DISTANCE = 1e-9  # m: points that are closer than this count as one
 Vector = NDArray[Any]
 TINY = 1e-12  # m or kg, for a link that has none: an arm needs some

@@ -15,7 +15,8 @@ _EARTH = 9.81  # m/s²: sizes the motors even if the file has no gravity
 _OUT_OF_SCALE = 25  # a torque limit this many times over or under the load is likely a placeholder
 _POSES = 200
 _FULL_TURN = 6.2  # rad, as files round it
-_SPEED, _ACCELERATION = 5.0, 10.0  # rad/s and rad/s², of a brisk move
+_SPEED = 5.0  # rad/s, of a brisk move
+_ACCELERATION = 10.0  # rad/s²
 
 
 class Loads:
@@ -26,12 +27,15 @@ class Loads:
         self.joints = joints = [link.joint for link in links]
         view = joints[0].across if are_parallel(joints) else np.eye(3)
         steps = np.linalg.norm(np.diff([joint.point for joint in joints], axis=0) @ view, axis=1)
-        starts, masses = np.cumsum([0, *steps]), np.array([max(link.mass, TINY) for link in links])
+        starts = np.cumsum([0, *steps])
+        masses = np.array([max(link.mass, TINY) for link in links])
         own = np.array([link.moment for link in links]) / masses
         spreads = np.sqrt([np.sum((view @ link.centre) ** 2) for link in links] + own)
         levers = np.triu(starts + spreads - starts[:, None])
-        self.mass, self.gravity = masses.sum(), np.linalg.norm(view @ gravity)
-        self.moments, self.inertias = levers @ masses, levers**2 @ masses  # kg·m and kg·m²
+        self.mass = masses.sum()
+        self.gravity = np.linalg.norm(view @ gravity)
+        self.moments = levers @ masses  # kg·m
+        self.inertias = levers**2 @ masses  # kg·m²
         self.friction, self.damping, self.armature = np.transpose(
             [(joint.friction, joint.damping, joint.armature) for joint in joints]
         )
@@ -106,7 +110,8 @@ def _too_large(loads: Loads, limits: Vector) -> Vector:
 
 def _too_small(loads: Loads, limits: Vector) -> Vector:
     """Those that cannot hold the home pose, or if all are alike, every pose; and their like."""
-    arm, is_weak = loads.arm, (limits > 0) & (limits < loads.gravity * loads.moments)
+    arm = loads.arm
+    is_weak = (limits > 0) & (limits < loads.gravity * loads.moments)
     if not is_weak.any():
         return is_weak
     poses = arm.home[None]

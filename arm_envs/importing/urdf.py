@@ -256,7 +256,8 @@ def _add_drake_drive(joint: Joint, transmission: Element) -> None:
 
 
 def _transmission_notes(transmission: Element) -> list[str]:
-    notes, gears = [], transmission.findtext(".//mechanicalReduction", "1").strip()
+    notes = []
+    gears = transmission.findtext(".//mechanicalReduction", "1").strip()
     if not re.fullmatch(r"1(\.0*)?", gears):
         notes.append(f"the effort is taken as the torque after the reduction of {gears}")
     if len(transmission.findall("joint")) > 1:
@@ -268,7 +269,8 @@ def _transmission_notes(transmission: Element) -> list[str]:
 
 
 def _file_notes(root: Element) -> list[str]:
-    notes, version = [], root.get("version", "1.0").strip()
+    notes = []
+    version = root.get("version", "1.0").strip()
     if version not in ("1.0", "1.1", "1.2"):
         notes.append(f"The URDF version {version!r:.20} is unknown, and is read as 1.2.")
     if version == "1.0" and root.find(".//origin[@quat_xyzw]") is not None:

@@ -39,7 +39,8 @@ class Reader:
     def read(self, path: Path) -> Element:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
-        self._bytes, self._files = self._bytes + len(content), self._files + 1
+        self._bytes = self._bytes + len(content)
+        self._files = self._files + 1
         if self._bytes > MAX_BYTES or self._files > MAX_FILES:
             raise ValueError(
                 f"the model is over the limit of {MAX_BYTES >> 20} MiB in {MAX_FILES} files"
@@ -54,11 +55,13 @@ class Reader:
             raise ValueError(f"line {error.lineno} is not valid XML: {cause}") from None
 
     def _parse(self, text: str) -> Element:
-        builder, depth = TreeBuilder(), 0
+        builder = TreeBuilder()
+        depth = 0
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             nonlocal depth
-            depth, self._elements = depth + 1, self._elements + 1
+            depth = depth + 1
+            self._elements = self._elements + 1
             require_size(self._elements, depth)
             builder.start(tag, attributes)
 
@@ -75,7 +78,8 @@ class Reader:
 
         # Expat itself opens nothing, and with no namespaces an undeclared prefix does no harm.
         parser = expat.ParserCreate()
-        parser.StartElementHandler, parser.EndElementHandler = start, end
+        parser.StartElementHandler = start
+        parser.EndElementHandler = end
         parser.CharacterDataHandler = builder.data
         parser.EntityDeclHandler = parser.AttlistDeclHandler = refuse_definition
         parser.SkippedEntityHandler = refuse_definition

@@ -96,7 +96,8 @@ class Arm(SerialArm):
 
     @cached_property
     def geometry(self) -> Shape:
-        n, none = self.n_links, np.zeros(self.n_links)
+        n = self.n_links
+        none = np.zeros(self.n_links)
         return Shape(
             base=np.zeros(3),
             links=np.column_stack([self.lengths, none, none]),
@@ -113,7 +114,8 @@ class Arm(SerialArm):
         angles = np.cumsum(checks.vectors("q", q, self.n_links), axis=-1)
         rotations = np.tile(np.eye(3), (*angles.shape, 1, 1))
         rotations[..., 0, 0] = rotations[..., 1, 1] = np.cos(angles)
-        rotations[..., 1, 0], rotations[..., 0, 1] = np.sin(angles), -np.sin(angles)
+        rotations[..., 1, 0] = np.sin(angles)
+        rotations[..., 0, 1] = -np.sin(angles)
         return rotations
 
     @property

@@ -80,7 +80,10 @@ def finish_runge_kutta(
     a1: Vector,
 ) -> None:
     """The same, given the acceleration at the start."""
-    a2, a3, a4, half = zeros_like(q), zeros_like(q), zeros_like(q), 0.5 * h
+    a2 = zeros_like(q)
+    a3 = zeros_like(q)
+    a4 = zeros_like(q)
+    half = 0.5 * h
     midway, final = (u, u) if ramp is None else (u + half * ramp, u + h * ramp)
     v2 = dq + half * a1
     rule(arm, q + half * dq, v2, midway, a2)
@@ -96,7 +99,8 @@ def finish_runge_kutta(
 def _step(
     chain: Chain, q: Vector, dq: Vector, u: Vector, dt: float, substeps: int
 ) -> tuple[Vector, Vector]:
-    next_q, next_dq = copy(q), copy(dq)
+    next_q = copy(q)
+    next_dq = copy(dq)
     for _ in range(substeps):
         runge_kutta(accelerate, chain, next_q, next_dq, u, None, dt / substeps)
     return next_q, next_dq

@@ -89,7 +89,8 @@ def step(
     substeps: int,
 ) -> tuple[Vector, Vector]:
     """As `dynamics.step`."""
-    next_q, next_dq = copy(q), copy(dq)
+    next_q = copy(q)
+    next_dq = copy(dq)
     for _ in range(substeps):
         advance(chain, constraints, next_q, next_dq, u, zeros_like(u), spread(dt / substeps), None)
     return next_q, next_dq
@@ -122,9 +123,12 @@ def _advance(
     if not any_lane(h):
         return
     # A joint that starts beyond its stop can come back, but go no farther.
-    lower, upper = minimum(q, constraints.lower), maximum(q, constraints.upper)
+    lower = minimum(q, constraints.lower)
+    upper = maximum(q, constraints.upper)
     assign(q, minimum(maximum(q, lower), upper))
-    time_left, mass, attempts = h + zeros_like(q)[0], empty_matrix(q, q), 2 * len(q) + 2
+    time_left = h + zeros_like(q)[0]
+    mass = empty_matrix(q, q)
+    attempts = 2 * len(q) + 2
     _absorb_impacts(chain, lower, upper, q, dq, False)
     for attempt in range(attempts):
         torque = u + (h - time_left) * ramp
@@ -137,11 +141,14 @@ def _advance(
         slip_sign = less(0.0, constraints.friction) * select(abs(dq), sign(dq), direction)
 
         next_q, next_dq = _integrate_mode(mode, q, speed, ddq, torque, ramp, time_left)
-        hits, halts = less(upper, next_q) - less(next_q, lower), less(slip_sign * next_dq, 0.0)
+        hits = less(upper, next_q) - less(next_q, lower)
+        halts = less(slip_sign * next_dq, 0.0)
         share = zeros_like(q)[0] + 1.0
         if attempt < attempts - 1 and any_lane(total(abs(hits) + halts)):
-            limits, moved = select(hits, upper, lower), next_q - q
-            first, last = time_left * speed, time_left * next_dq
+            limits = select(hits, upper, lower)
+            moved = next_q - q
+            first = time_left * speed
+            last = time_left * next_dq
             to_hit = _crossing(
                 abs(hits), hits * (limits - q), -hits * moved, -hits * first, -hits * last
             )
@@ -149,7 +156,8 @@ def _advance(
             change = slip_sign * (last - first)
             to_halt = _crossing(halts, slip_sign * first, change, change + bend, change - bend)
             soonest = select(abs(dq), 0.0, _LEAST_SHARE)
-            to_hit, to_halt = maximum(to_hit, soonest), maximum(to_halt, soonest)
+            to_hit = maximum(to_hit, soonest)
+            to_halt = maximum(to_halt, soonest)
             for i in range(len(q)):
                 share = minimum(minimum(to_hit[i], to_halt[i]), share)
             hits *= 1.0 - less(share, to_hit)
@@ -205,7 +213,8 @@ def _absorb_impacts(
     Two joints can knock each other off their stops endlessly (Zeno behaviour). `sticky` ends that
     by holding each joint on the stop that it touches.
     """
-    least, most = select(less(q, upper), 0.0, -_UNLIMITED), select(less(lower, q), 0.0, _UNLIMITED)
+    least = select(less(q, upper), 0.0, -_UNLIMITED)
+    most = select(less(lower, q), 0.0, _UNLIMITED)
     impacts = total(less(least * dq, 0.0) + less(most * dq, 0.0))
     if any_lane(impacts):
         if sticky:
@@ -226,7 +235,8 @@ def _solve_complementarity(
     Returns x, and each joint's direction: 1 where λ is `least`, -1 where it is `most`, 0 if locked.
     """
     choice = less(least, most)
-    direction, motion = 1.0 - choice, zeros_like(net)
+    direction = 1.0 - choice
+    motion = zeros_like(net)
     for turn in range(8 * len(net)):
         assign(motion, _solve_free(mass, abs(direction), net + select(direction, least, most)))
         needed = mass @ motion - net
@@ -257,7 +267,8 @@ def _accelerate(mode: _Mode, q: Vector, dq: Vector, u: Vector, ddq: Vector) -> N
 def _integrate_mode(
     mode: _Mode, q: Vector, dq: Vector, ddq: Vector, u: Vector, ramp: Vector, h: Real
 ) -> tuple[Vector, Vector]:
-    next_q, next_dq = copy(q), copy(dq)
+    next_q = copy(q)
+    next_dq = copy(dq)
     finish_runge_kutta(_accelerate, mode, next_q, next_dq, u, ramp, h, ddq)
     return next_q, next_dq
 
@@ -268,8 +279,12 @@ def _crossing(wanted: Vector, start: Vector, rise: Vector, first: Vector, last: 
 
     The cubic goes from `start` to `start + rise`, with the slopes `first` and `last`.
     """
-    square, cube = 3.0 * rise - 2.0 * first - last, first + last - 2.0 * rise
-    place, before, after, width = zeros_like(start), copy(start), start + rise, 1.0
+    square = 3.0 * rise - 2.0 * first - last
+    cube = first + last - 2.0 * rise
+    place = zeros_like(start)
+    before = copy(start)
+    after = start + rise
+    width = 1.0
     for _ in range(_BISECTIONS):
         width *= 0.5
         middle = place + width

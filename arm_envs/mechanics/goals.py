@@ -48,8 +48,10 @@ def _point_error_and_jacobian(goal: Vector, chain: Any, q: Vector) -> tuple[Vect
 def _pose_error_and_jacobian(goal: Vector, chain: Any, q: Vector) -> tuple[Vector, Matrix]:
     """The angular rows are the hand's angular velocity, with which Jᵀ·e is the exact gradient."""
     position, frame, axes = kinematics.hand_pose(chain, q)
-    turn, radius = quaternion_of(frame), ARC_RADIUS * chains.reach(chain)
-    wanted, jacobian = join(goal[3], goal[4], goal[5], goal[6]), zero_matrix(6, q)
+    turn = quaternion_of(frame)
+    radius = ARC_RADIUS * chains.reach(chain)
+    wanted = join(goal[3], goal[4], goal[5], goal[6])
+    jacobian = zero_matrix(6, q)
     linear = kinematics.point_jacobian(chain, axes, position)
     for k in range(3):
         jacobian[k] = linear[k]
@@ -77,7 +79,8 @@ def _point_distance(first: Vector, second: Vector, reach: float) -> float:
 
 @inlined
 def _pose_distance(first: Vector, second: Vector, reach: float) -> float:
-    point, quaternion = join(0.0, 0.0, 0.0), join(0.0, 0.0, 0.0, 0.0)
+    point = join(0.0, 0.0, 0.0)
+    quaternion = join(0.0, 0.0, 0.0, 0.0)
     turn = rotation_between(window(first, 3, quaternion), window(second, 3, quaternion))
     gap = join(window(first - second, 0, point) / reach, ARC_RADIUS * turn)
     return math.sqrt(gap @ gap)

@@ -180,15 +180,19 @@ def nearest_solution(
     chain: Any, goal: Vector, q0: Vector, seed: Vector, stops: Stops | None, slack: float
 ) -> Vector:
     """From `seed`, take null-space steps to the solution that is locally nearest to `q0`."""
-    best, least, step_size = copy(seed), math.inf, 1.0
+    best = copy(seed)
+    least = math.inf
+    step_size = 1.0
     floor = 1e-12 * reach(chain) * reach(chain)
     for iteration in range(_NULL_SPACE_STEPS + 1 if len(q0) > min(len(goal), 6) else 1):
         start = copy(best)
         if iteration:
-            back, jacobian = q0 - best, goals.error_and_jacobian(goal, chain, best)[1]
+            back = q0 - best
+            jacobian = goals.error_and_jacobian(goal, chain, best)[1]
             # Without the closed form, a step that left the goal would be slow to undo. A small
             # change is hardly damped.
-            scale, ease = 1.0 if _is_planar(goal) else 1e-6, _ease(stops, q0)
+            scale = 1.0 if _is_planar(goal) else 1e-6
+            ease = _ease(stops, q0)
             undone = _eased_motion(jacobian, ease, scale * (jacobian @ back), floor) / scale
             null_step = step_size * (back - undone)
             if largest(null_step) < 1e-6 + slack * maximum(largest(back) - _NEAR, 0.0):
@@ -200,7 +204,8 @@ def nearest_solution(
         cost = _pose_cost(chain, goal, q0, candidate, stops)
         settled = abs(cost - least) < 0.3 * slack * (cost - _NEAR * _NEAR)
         if cost < least or not iteration:
-            best, least = candidate, cost
+            best = candidate
+            least = cost
         else:
             step_size *= 0.4
         if settled:
@@ -215,14 +220,13 @@ def solve_within_limits(chain: Any, goal: Vector, q: Vector, stops: Stops) -> No
     Without damping, it would oscillate about the nearest pose to a goal that is out of reach.
     """
     assign(q, clip(q, stops.lower, stops.upper))
-    size, floor = reach(chain), 1e-12
+    size = reach(chain)
+    floor = 1e-12
     gap, jacobian = goals.error_and_jacobian(goal, chain, q)
     error = math.sqrt(gap @ gap) / size
     for _ in range(_NEWTON_STEPS):
-        step, ease = (
-            _eased_motion(jacobian, stops.ease, -gap, floor * size * size),
-            copy(stops.ease),
-        )
+        step = _eased_motion(jacobian, stops.ease, -gap, floor * size * size)
+        ease = copy(stops.ease)
         for i in range(len(q)):
             if (q[i] <= stops.lower[i] and step[i] < 0) or (q[i] >= stops.upper[i] and step[i] > 0):
                 ease[i] = 0.0
@@ -230,12 +234,14 @@ def solve_within_limits(chain: Any, goal: Vector, q: Vector, stops: Stops) -> No
             assign(step, _eased_motion(jacobian, ease, -gap, floor * size * size))
         trial = clip(q + step, stops.lower, stops.upper)
         trial_gap, trial_jacobian = goals.error_and_jacobian(goal, chain, trial)
-        trial_error, moved = math.sqrt(trial_gap @ trial_gap) / size, largest(trial - q)
+        trial_error = math.sqrt(trial_gap @ trial_gap) / size
+        moved = largest(trial - q)
         if trial_error < error:
             assign(q, trial)
             assign(gap, trial_gap)
             assign(jacobian, trial_jacobian)
-            error, floor = trial_error, maximum(0.5 * floor, 1e-12)
+            error = trial_error
+            floor = maximum(0.5 * floor, 1e-12)
         else:
             floor = maximum(4.0 * floor, 0.05 * error)
         if moved < 1e-3 * _ON_TARGET + 1e-5 * error or error < 1e-3 * _ON_TARGET:
@@ -248,12 +254,14 @@ def _try_other_starts(chain: Any, goal: Vector, q0: Vector, best: Vector, stops:
 
     A spatial arm has many branches of solutions, so its first starts lie near `q0`.
     """
-    seed, missed = zeros_like(q0), miss(chain, goal, best)
+    seed = zeros_like(q0)
+    missed = miss(chain, goal, best)
     for start in range(_RANDOM_STARTS):
         if missed <= 0:
             break
         radius = math.tau if _is_planar(goal) else 0.5 + 0.1 * start
-        lower, upper = maximum(stops.lower, q0 - radius), minimum(stops.upper, q0 + radius)
+        lower = maximum(stops.lower, q0 - radius)
+        upper = minimum(stops.upper, q0 + radius)
         for i in range(len(q0)):
             seed[i] = uniform(start, i, lower[i], upper[i])
         solve_within_limits(chain, goal, seed, stops)

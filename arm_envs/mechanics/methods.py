@@ -52,10 +52,13 @@ def _over_rows(function: Callable[[_Call], bool]) -> Kernel:
     def run(
         arms: Array, inputs: tuple[Array, ...], outputs: tuple[Array, ...], dt: float, substeps: int
     ) -> bool:
-        arm, rows = arms[0], len(outputs[0])
-        lanes, like = dynamics.on_lanes(dynamics.nominal_chain(arm)), view(arm.lengths)
+        arm = arms[0]
+        rows = len(outputs[0])
+        lanes = dynamics.on_lanes(dynamics.nominal_chain(arm))
+        like = view(arm.lengths)
         for first in range(0, rows, WIDTH):
-            size, given = lanes_for(rows - first), zero_matrix(3, spread(like))
+            size = lanes_for(rows - first)
+            given = zero_matrix(3, spread(like))
             for i in range(len(inputs)):
                 given[i] = load_rows(inputs[i], first, size, 0, like)
                 if _any_not_finite(given[i], size):
@@ -121,14 +124,18 @@ def gravity_torque(call: _Call) -> bool:
 
 @_over_rows
 def inverse_dynamics(call: _Call) -> bool:
-    q, dq, ddq = call.given[0], call.given[1], call.given[2]
+    q = call.given[0]
+    dq = call.given[1]
+    ddq = call.given[2]
     friction = view(call.arm.friction) * friction_and_limits.sign(select(abs(dq), dq, ddq))
     return _put(call, 0, 0, dynamics.inverse_dynamics(call.chain, q, dq, ddq) + friction)
 
 
 @_over_rows
 def acceleration(call: _Call) -> bool:
-    q, dq, u = call.given[0], call.given[1], call.given[2]
+    q = call.given[0]
+    dq = call.given[1]
+    u = call.given[2]
     dynamics.accelerate(call.chain, q, dq, u, u)
     return _put(call, 0, 0, u)
 
@@ -138,13 +145,16 @@ def _constraints(call: _Call) -> friction_and_limits.Constraints:
     """A lane with no row gets none, since an event in it would only take time."""
     friction, lower, upper = friction_and_limits.unwrapped_constraints(call.arm, call.given[0])
     used = less(counting(0), call.size)
-    lower, upper = select(used, lower, -math.inf), select(used, upper, math.inf)
+    lower = select(used, lower, -math.inf)
+    upper = select(used, upper, math.inf)
     return friction_and_limits.Constraints(used * friction, lower, upper)
 
 
 @_over_rows
 def acceleration_constrained(call: _Call) -> bool:
-    q, dq, u = call.given[0], call.given[1], call.given[2]
+    q = call.given[0]
+    dq = call.given[1]
+    u = call.given[2]
     constraints = _constraints(call)
     return _put(call, 0, 0, friction_and_limits.acceleration(call.chain, constraints, q, dq, u))
 
@@ -156,13 +166,17 @@ def _put_state(call: _Call, state: tuple[Vector, Vector]) -> bool:
 
 @_over_rows
 def step(call: _Call) -> bool:
-    q, dq, u = call.given[0], call.given[1], call.given[2]
+    q = call.given[0]
+    dq = call.given[1]
+    u = call.given[2]
     return _put_state(call, dynamics.step(call.chain, q, dq, u, call.dt, call.substeps))
 
 
 @_over_rows
 def step_constrained(call: _Call) -> bool:
-    q, dq, u = call.given[0], call.given[1], call.given[2]
+    q = call.given[0]
+    dq = call.given[1]
+    u = call.given[2]
     constraints = _constraints(call)
     return _put_state(
         call, friction_and_limits.step(call.chain, constraints, q, dq, u, call.dt, call.substeps)
@@ -171,8 +185,10 @@ def step_constrained(call: _Call) -> bool:
 
 @inlined
 def _put_derivatives(call: _Call, by_input: Matrix) -> bool:
-    x, not_finite = join(call.given[0], call.given[1]), False
-    A, B = zero_matrix(x, x), zero_matrix(x, call.given[0])
+    x = join(call.given[0], call.given[1])
+    not_finite = False
+    A = zero_matrix(x, x)
+    B = zero_matrix(x, call.given[0])
     sensitivity.split_derivatives(by_input, A, B)
     for i in range(len(x)):
         not_finite |= _put(call, 0, i * len(x), A[i]) | _put(call, 1, i * len(B[i]), B[i])
@@ -181,7 +197,9 @@ def _put_derivatives(call: _Call, by_input: Matrix) -> bool:
 
 @_over_rows
 def linearize(call: _Call) -> bool:
-    q, dq, u = call.given[0], call.given[1], call.given[2]
+    q = call.given[0]
+    dq = call.given[1]
+    u = call.given[2]
     by_input = zero_matrix(join(q, dq, u), join(q, dq))
     sensitivity.step_derivatives(call.chain, q, dq, u, call.dt, call.substeps, by_input)
     return _put_derivatives(call, by_input)
@@ -189,7 +207,9 @@ def linearize(call: _Call) -> bool:
 
 @_over_rows
 def linearize_constrained(call: _Call) -> bool:
-    q, dq, u = call.given[0], call.given[1], call.given[2]
+    q = call.given[0]
+    dq = call.given[1]
+    u = call.given[2]
     by_input = zero_matrix(join(q, dq, u), join(q, dq))
     constraints = _constraints(call)
     sensitivity.constrained_derivatives(
@@ -201,9 +221,11 @@ def linearize_constrained(call: _Call) -> bool:
 @kernel
 def inverse_kinematics(arms: Array, goals: Array, starts: Array, searches: bool | None) -> None:
     """One row at a time, since it branches. Each start becomes its solution."""
-    nominal, stops = dynamics.nominal_chain(arms[0]), _stops_of(arms[0], searches)
+    nominal = dynamics.nominal_chain(arms[0])
+    stops = _stops_of(arms[0], searches)
     for row in range(len(starts)):
-        goal, q0 = view(goals[row].goal), load(starts[row], 0, nominal.lengths)
+        goal = view(goals[row].goal)
+        q0 = load(starts[row], 0, nominal.lengths)
         store(starts[row], 0, inverse.inverse_kinematics(nominal, goal, q0, stops, 0.0))
 
 
@@ -218,7 +240,10 @@ class Method:
     """One of the kernels above, for arms of n links. `shapes` are those of one pose's outputs."""
 
     def __init__(self, run: Kernel, n: int, names: str, *shapes: tuple[int, ...]) -> None:
-        self._kernel, self._one, self._names, self._shapes = run, (n,), names.split(), shapes
+        self._kernel = run
+        self._one = (n,)
+        self._names = names.split()
+        self._shapes = shapes
         self._sizes = [math.prod(shape) for shape in shapes]
         self._are_vectors = all(len(shape) == 1 for shape in shapes)
         self._entry: Callable[..., bool] | None = None
@@ -240,7 +265,8 @@ class Method:
             if self._entry(arm, tuple(rows), (output,), dt, substeps):
                 return output[0] if self._are_vectors else output.reshape(self._shapes[0])
         else:
-            first, second = np.empty((1, self._sizes[0])), np.empty((1, self._sizes[1]))
+            first = np.empty((1, self._sizes[0]))
+            second = np.empty((1, self._sizes[1]))
             if self._entry(arm, tuple(rows), (first, second), dt, substeps):
                 if self._are_vectors:  # indexing is quicker than reshaping
                     return first[0], second[0]

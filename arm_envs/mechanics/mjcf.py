@@ -36,11 +36,13 @@ def to_mjcf(shape: Shape, arm: Mapping[str, Any], names: Sequence[str], time_ste
     SubElement(root, "compiler", angle="radian")
     gravity = _words(shape.gravity)
     SubElement(root, "option", gravity=gravity, integrator="RK4", timestep=str(time_step))
-    body, motors = SubElement(root, "worldbody"), SubElement(root, "actuator")
+    body = SubElement(root, "worldbody")
+    motors = SubElement(root, "actuator")
     for i, (name, start) in enumerate(zip(names, [shape.base, *shape.links], strict=False)):
         body = SubElement(body, "body", name=f"link{i}", pos=_words(start))
         SubElement(body, "joint", _joint(arm, i), name=name, axis=_words(shape.axes[i]))
-        mass, centre = str(max(arm["masses"][i], _LEAST)), _words(shape.centres[i])
+        mass = str(max(arm["masses"][i], _LEAST))
+        centre = _words(shape.centres[i])
         SubElement(body, "inertial", _principal(name, shape.inertias[i]), pos=centre, mass=mass)
         if np.linalg.norm(shape.links[i]) >= _SHORTEST_SHAPE and shape.radii[i]:
             size = {"fromto": f"0 0 0 {_words(shape.links[i])}", "size": str(shape.radii[i])}
@@ -82,7 +84,8 @@ def _joint(arm: Mapping[str, Any], i: int) -> dict[str, str]:
     if arm["friction"][i]:
         joint["frictionloss"] = str(arm["friction"][i])
         joint |= {f"{name}friction": value for name, value in _HARD.items()}
-    lower, upper = arm["min_angle"][i], arm["max_angle"][i]
+    lower = arm["min_angle"][i]
+    upper = arm["max_angle"][i]
     if math.isfinite(lower) or math.isfinite(upper):
         lower = lower if math.isfinite(lower) else min(-NO_STOP, 2 * upper)
         upper = upper if math.isfinite(upper) else max(NO_STOP, 2 * lower)

@@ -56,7 +56,8 @@ def per_link_values(
     for name in RATINGS:
         values[name][values[name] == 0] = math.inf
 
-    lower, upper = values["min_angle"], values["max_angle"]
+    lower = values["min_angle"]
+    upper = values["max_angle"]
     for joint in np.flatnonzero(lower >= upper):
         raise ValueError(
             f"min_angle must be below max_angle; joint {joint} has "
@@ -110,8 +111,10 @@ def bent_home(arm: "SerialArm") -> Floats:
     A good pose is far from singular ones, has its elbow and hand up, and is near the middle.
     """
     lower, upper = one_turn(arm)
-    middle, bend = (lower + upper) / 2, (upper - lower) / 4
-    shares, best = np.zeros(arm.n_links), -np.inf
+    middle = (lower + upper) / 2
+    bend = (upper - lower) / 4
+    shares = np.zeros(arm.n_links)
+    best = -np.inf
     pairs = [[i, min(i + 1, arm.n_links - 1)] for i in range(arm.n_links)]
     for pair in pairs * _ROUNDS:
         trials = np.tile(shares, (len(_OFFSETS) ** 2, 1))
@@ -119,7 +122,8 @@ def bent_home(arm: "SerialArm") -> Floats:
         scores = _quality(arm, middle + bend * trials) - 0.1 * np.sum(trials**2, axis=1)
         if scores.max() > best + _MARGIN:
             first = np.argmax(scores > scores.max() - _MARGIN / 2)
-            shares, best = trials[first], scores[first]
+            shares = trials[first]
+            best = scores[first]
     return middle + bend * shares
 
 

@@ -62,17 +62,21 @@ def sum_outward(link_values: Vector) -> Vector:
 @inlined
 def hand(chain: Any, q: Vector) -> Vector:
     """x = Σ lᵢ·(cos θᵢ, sin θᵢ)."""
-    lengths, (cos, sin) = view(chain.lengths), cos_sin(to_links(q))
+    lengths = view(chain.lengths)
+    (cos, sin) = cos_sin(to_links(q))
     return join(lengths @ cos, lengths @ sin)
 
 
 @inlined
 def hand_and_jacobian(chain: Any, q: Vector) -> tuple[Vector, Matrix]:
     """Column i of J is the vector from joint i to the hand, turned 90°."""
-    lengths, (cos, sin) = view(chain.lengths), cos_sin(to_links(q))
-    across, up = sum_outward(lengths * cos), sum_outward(lengths * sin)
+    lengths = view(chain.lengths)
+    (cos, sin) = cos_sin(to_links(q))
+    across = sum_outward(lengths * cos)
+    up = sum_outward(lengths * sin)
     jacobian = zero_matrix(2, q)
-    jacobian[0], jacobian[1] = -up, across
+    jacobian[0] = -up
+    jacobian[1] = across
     return join(across[0], up[0]), jacobian
 
 
@@ -91,11 +95,16 @@ def origin(chain: Any) -> Vector:
 
 @inlined
 def segments(chain: Any, q: Vector) -> tuple[Matrix, Matrix]:
-    lengths, (cos, sin) = view(chain.lengths), cos_sin(to_links(q))
-    across, up = lengths * cos, lengths * sin
-    starts, directions = zero_matrix(2, q), zero_matrix(2, q)
-    starts[0], starts[1] = to_links(across) - across, to_links(up) - up
-    directions[0], directions[1] = cos, sin
+    lengths = view(chain.lengths)
+    (cos, sin) = cos_sin(to_links(q))
+    across = lengths * cos
+    up = lengths * sin
+    starts = zero_matrix(2, q)
+    directions = zero_matrix(2, q)
+    starts[0] = to_links(across) - across
+    starts[1] = to_links(up) - up
+    directions[0] = cos
+    directions[1] = sin
     return starts, directions
 
 
@@ -111,7 +120,8 @@ def most_travel(chain: Any, turns: Vector) -> float:
 
 @inlined
 def point_torque(chain: Any, q: Vector, link: int, along: Real, force: Vector) -> Vector:
-    (cos, sin), levers = cos_sin(to_links(q)), zeros_like(q)
+    (cos, sin) = cos_sin(to_links(q))
+    levers = zeros_like(q)
     for i in range(link + 1):
         levers[i] = along if i == link else view(chain.lengths)[i]
     return sum_outward((force[1] * cos - force[0] * sin) * levers)
@@ -141,8 +151,13 @@ def link_motion_gram(chain: Any, i: int, j: int) -> int:
 def manipulability(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
     """Turning joint i turns column j of J as much as it turns column max(i, j)."""
     jacobian = hand_and_jacobian(chain, q)[1] / total(view(chain.lengths))
-    x, y, slope, inverted = jacobian[0], jacobian[1], zeros_like(q), zeros_like(jacobian)
-    xx, xy, yy = x @ x + 1e-6, x @ y, y @ y + 1e-6
+    x = jacobian[0]
+    y = jacobian[1]
+    slope = zeros_like(q)
+    inverted = zeros_like(jacobian)
+    xx = x @ x + 1e-6
+    xy = x @ y
+    yy = y @ y + 1e-6
     inverted[0] = (yy * x - xy * y) / (xx * yy - xy * xy)
     inverted[1] = (xx * y - xy * x) / (xx * yy - xy * xy)
     for i in range(len(q)):
@@ -155,8 +170,10 @@ def manipulability(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
 def within_ring(chain: Any, target: Vector, margin: float) -> Vector:
     """The nearest point that lies `margin` arm lengths inside the ring-shaped workspace."""
     lengths = view(chain.lengths)
-    radius, reach = math.sqrt(target @ target) + 1e-300, total(lengths)
-    inner, outer = 2.0 * largest(lengths) - (1.0 - margin) * reach, (1.0 - margin) * reach
+    radius = math.sqrt(target @ target) + 1e-300
+    reach = total(lengths)
+    inner = 2.0 * largest(lengths) - (1.0 - margin) * reach
+    outer = (1.0 - margin) * reach
     return target * (clip(radius, inner, outer) / radius)
 
 
@@ -171,27 +188,37 @@ def mirrored(chain: Any, q: Vector, target: Vector) -> Vector:
 @inlined
 def least_motion(jacobian: Matrix, hand_motion: Vector, floor: float) -> Vector:
     damping = 0.25 * (hand_motion @ hand_motion) + floor
-    across, up, (dx, dy) = jacobian[0], jacobian[1], (hand_motion[0], hand_motion[1])
-    xx, xy, yy = across @ across + damping, across @ up, up @ up + damping
+    across = jacobian[0]
+    up = jacobian[1]
+    (dx, dy) = (hand_motion[0], hand_motion[1])
+    xx = across @ across + damping
+    xy = across @ up
+    yy = up @ up + damping
     return ((yy * dx - xy * dy) * across + (xx * dy - xy * dx) * up) / (xx * yy - xy * xy)
 
 
 @inlined
 def project_onto_target(chain: Any, target: Vector, seed: Vector) -> Vector:
     """Take one Newton step, then turn each joint just enough for the rest of the arm to reach."""
-    lengths, (position, jacobian) = view(chain.lengths), hand_and_jacobian(chain, seed)
+    lengths = view(chain.lengths)
+    (position, jacobian) = hand_and_jacobian(chain, seed)
     q = seed + least_motion(jacobian, target - position, 1e-12 * total(lengths) * total(lengths))
     n = len(q)
-    remaining, longest_after = sum_outward(lengths) - lengths, zeros_like(lengths)
+    remaining = sum_outward(lengths) - lengths
+    longest_after = zeros_like(lengths)
     for i in range(n - 2, -1, -1):
         longest_after[i] = maximum(longest_after[i + 1], lengths[i + 1])
 
     cos, sin = cos_sin(to_links(q))
-    x, y, turned = target[0], target[1], 0.0
+    x = target[0]
+    y = target[1]
+    turned = 0.0
     for i in range(n):
         # How far this link points along the way to the target, and across it.
-        distance, length = math.sqrt(x * x + y * y), lengths[i]
-        along, across = x * cos[i] + y * sin[i], x * sin[i] - y * cos[i]
+        distance = math.sqrt(x * x + y * y)
+        length = lengths[i]
+        along = x * cos[i] + y * sin[i]
+        across = x * sin[i] - y * cos[i]
         least = _along(distance, length, remaining[i]) if i < n - 1 else distance
         most = _along(distance, length, maximum(2.0 * longest_after[i] - remaining[i], 0.0))
         turn = 0.0
@@ -205,7 +232,9 @@ def project_onto_target(chain: Any, target: Vector, seed: Vector) -> Vector:
             cos[i] = (x * new_along - y * new_across) / (distance * distance)
             sin[i] = (y * new_along + x * new_across) / (distance * distance)
         q[i] += turn - turned
-        x, y, turned = x - length * cos[i], y - length * sin[i], turn
+        x = x - length * cos[i]
+        y = y - length * sin[i]
+        turned = turn
     return q
 
 
@@ -218,13 +247,16 @@ def _along(a: float, b: float, opposite: float) -> float:
 @compiled
 def least_turning(chain: Any, target: Vector, q: Vector) -> Vector:
     """Inverse kinematics by Newton's method in link angles, so that each link turns little."""
-    lengths, angles, jacobian = chain.lengths, to_links(q), zero_matrix(2, q)
+    lengths = chain.lengths
+    angles = to_links(q)
+    jacobian = zero_matrix(2, q)
     for _ in range(30):
         cos, sin = cos_sin(angles)
         gap = target - join(lengths @ cos, lengths @ sin)
         if largest(gap) < 1e-9 * total(lengths):
             break
-        jacobian[0], jacobian[1] = -lengths * sin, lengths * cos
+        jacobian[0] = -lengths * sin
+        jacobian[1] = lengths * cos
         angles += least_motion(jacobian, gap, 1e-12 * total(lengths) * total(lengths))
     return q + to_joints(wrap(angles - to_links(q)))
 
@@ -246,10 +278,13 @@ class Chain(NamedTuple):
 def loaded_chain(
     arm: Record, mass_scale: Vector, damping_scale: Vector, payload: Real, force: Vector
 ) -> Chain:
-    lengths, com, offset = view(arm.lengths), view(arm.com), view(arm.com_offset)
+    lengths = view(arm.lengths)
+    com = view(arm.com)
+    offset = view(arm.com_offset)
     masses = mass_scale * view(arm.masses)
     carried = (sum_outward(masses) - masses + payload) * lengths
-    moments, side_moments = masses * com + carried, masses * offset
+    moments = masses * com + carried
+    side_moments = masses * offset
     inertias = mass_scale * view(arm.inertias) + masses * (com * com + offset * offset)
     return Chain(
         lengths,
@@ -296,9 +331,12 @@ def on_links(joint_torques: Vector) -> Vector:
 @inlined
 def coupling(chain: Chain, cos: Vector, sin: Vector, i: int, j: int) -> tuple[Real, Real]:
     """Hᵢⱼ and Sᵢⱼ, for j < i."""
-    moment, side = chain.moments[i], chain.side_moments[i]
-    hx, hy = moment * cos[i] - side * sin[i], moment * sin[i] + side * cos[i]
-    lx, ly = chain.lengths[j] * cos[j], chain.lengths[j] * sin[j]
+    moment = chain.moments[i]
+    side = chain.side_moments[i]
+    hx = moment * cos[i] - side * sin[i]
+    hy = moment * sin[i] + side * cos[i]
+    lx = chain.lengths[j] * cos[j]
+    ly = chain.lengths[j] * sin[j]
     return lx * hx + ly * hy, lx * hy - ly * hx
 
 
@@ -368,15 +406,18 @@ def accelerate_with_derivatives(
     chain: Chain, qs: Matrix, dqs: Matrix, us: Matrix, ddqs: Matrix
 ) -> None:
     """θ̈ from H·θ̈ = f, and its derivatives from H·δθ̈ = δf - δH·θ̈."""
-    q, dq = qs[0], dqs[0]
+    q = qs[0]
+    dq = dqs[0]
     cos, sin = cos_sin(to_links(q))
     mass = zero_matrix(q, q)
     force = link_equation(chain, cos, sin, dq, us[0], mass)
     factor(mass)
-    link_speed, link_acceleration = to_links(dq), solve(mass, force)
+    link_speed = to_links(dq)
+    link_acceleration = solve(mass, force)
     ddqs[0] = to_joints(link_acceleration)
 
-    by_angle, by_speed = zero_matrix(q, q), zero_matrix(q, q)
+    by_angle = zero_matrix(q, q)
+    by_speed = zero_matrix(q, q)
     for i in range(len(q)):
         by_angle[i, i] -= sin[i] * chain.pull_y[i] + cos[i] * chain.pull_x[i]
         for j in range(i):
@@ -385,10 +426,8 @@ def accelerate_with_derivatives(
             by_angle[j, i] = along * link_speed[i] * link_speed[i] + cross * link_acceleration[i]
             by_angle[i, i] -= by_angle[i, j]
             by_angle[j, j] -= by_angle[j, i]
-            by_speed[i, j], by_speed[j, i] = (
-                -2.0 * cross * link_speed[j],
-                2.0 * cross * link_speed[i],
-            )
+            by_speed[i, j] = -2.0 * cross * link_speed[j]
+            by_speed[j, i] = 2.0 * cross * link_speed[i]
 
     for k in range(1, len(qs)):
         change = on_links(us[k] - chain.damping * dqs[k])

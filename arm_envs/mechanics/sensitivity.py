@@ -48,10 +48,15 @@ def integrate_derivatives(
     by_input: Matrix,
 ) -> None:
     """`rule` is like `accelerate_with_derivatives`, and takes `arm` first."""
-    n, rows = len(q), dynamics.derivative_rows(chain, q)
+    n = len(q)
+    rows = dynamics.derivative_rows(chain, q)
     for first in range(0, 3 * n, len(rows) - 1):
-        qs, dqs, us = zeros_like(rows), zeros_like(rows), zeros_like(rows)
-        qs[0], dqs[0], us[0] = q, dq, u
+        qs = zeros_like(rows)
+        dqs = zeros_like(rows)
+        us = zeros_like(rows)
+        qs[0] = q
+        dqs[0] = dq
+        us[0] = u
         count = min(len(rows) - 1, 3 * n - first)
         for k in range(count):
             z = first + k
@@ -78,13 +83,16 @@ def constrained_derivatives(
     by_input: Matrix,
 ) -> None:
     """As `step_derivatives`, for `friction_and_limits.step`."""
-    n, is_smooth = len(q), _is_smooth(chain, constraints, q, dq, u, dt, substeps)
+    n = len(q)
+    is_smooth = _is_smooth(chain, constraints, q, dq, u, dt, substeps)
     if any_lane(is_smooth):
         step_derivatives(chain, q, dq, u, dt, substeps, by_input)
     for z in range(3 * n if any_lane(1.0 - is_smooth) else 0):
         duals = zero_matrix(3, q * dual(0.0, 0.0))
         for i in range(n):
-            duals[0, i], duals[1, i], duals[2, i] = q[i], dq[i], u[i]
+            duals[0, i] = q[i]
+            duals[1, i] = dq[i]
+            duals[2, i] = u[i]
         duals[z // n, z % n] += dual(0.0, 1.0)
         next_q, next_dq = friction_and_limits.step(
             chain, constraints, duals[0], duals[1], duals[2], dt, substeps

@@ -15,7 +15,8 @@ from arm_envs.compiled.jit import Floats
 from arm_envs.mechanics import arm_file, methods, mjcf, stiffness
 from arm_envs.mechanics.parameters import LABELS, UNUSED, bent_home
 
-_SERVO_BAND, _SERVO_TIME = 0.2, 0.05  # rad and s
+_SERVO_BAND = 0.2  # rad
+_SERVO_TIME = 0.05  # s
 
 
 class SerialArm:
@@ -61,7 +62,8 @@ class SerialArm:
         own["_arguments"] = {
             name: np.asarray(value).tolist() for name, value in arguments.items() if name in own
         }
-        own["record"], own["_n_links"] = record, len(self.masses)
+        own["record"] = record
+        own["_n_links"] = len(self.masses)
         own["has_stops"] = bool(np.isfinite([self.min_angle, self.max_angle]).any())
         own["has_speed_limit"] = bool(np.isfinite(self.speed_limit).any())
         own["is_constrained"] = self.has_stops or bool(self.friction.any())
@@ -125,7 +127,8 @@ class SerialArm:
     def spatial_jacobian(self, q: ArrayLike, com: int | None = None) -> Floats:
         """(6, n), rows vx vy vz ωx ωy ωz, of the hand or of link `com`'s centre (from 0)."""
         link = self.n_links - 1 if com is None else checks.integer("com", com, 0, self.n_links - 1)
-        frames, moves = self.transforms(q), np.arange(self.n_links)[:, None] <= link
+        frames = self.transforms(q)
+        moves = np.arange(self.n_links)[:, None] <= link
         axes = _turned(frames, self.geometry.axes) * moves
         on_link = self.geometry.links if com is None else self.geometry.centres
         point = (frames[..., :3, 3] + _turned(frames, on_link))[..., [link], :]

@@ -175,7 +175,8 @@ def mean_torque(
     servo: Servo, q: Vector, dq: Vector, next_q: Vector, next_dq: Vector, h: Real
 ) -> Vector:
     """Over a substep of h > 0. It is exact unless the servo saturates in just a part of it."""
-    mean_q, rate = 0.5 * (q + next_q) + h / 12.0 * (dq - next_dq), 1.0 / h
+    mean_q = 0.5 * (q + next_q) + h / 12.0 * (dq - next_dq)
+    rate = 1.0 / h
     ahead, speed = _looking_ahead(servo.lead, mean_q, (next_q - q) * rate, (next_dq - dq) * rate)
     return torque_at(servo, ahead, speed)
 
@@ -210,7 +211,8 @@ def _with_leading_servo(
     servo: Servo, q: Vector, dq: Vector, others: Vector, mass: Matrix, ddq: Vector
 ) -> Vector:
     """It also writes q̈, on which saturation depends. Pivoting finds the two (Murty, 1974)."""
-    lead, limit = servo.lead, servo.limit
+    lead = servo.lead
+    limit = servo.limit
     wanted = servo.kp * (servo.setpoint - q - lead * dq) - servo.kd * dq
     inertia = lead * (servo.kd + lead * servo.kp)
     alone = copy(wanted)  # the torque if each joint moved by itself
@@ -235,7 +237,8 @@ def _with_leading_servo(
 @inlined
 def first_only(change: Vector) -> Vector:
     """Block pivoting is quick, but only single pivots are sure to terminate."""
-    first, earlier = copy(change), 0.0 * change[0]
+    first = copy(change)
+    earlier = 0.0 * change[0]
     for i in range(len(change)):
         first[i] = select(earlier, 0.0, change[i])
         earlier += abs(first[i])
@@ -282,9 +285,13 @@ def _accelerate_leading(
 def _step(
     chain: dynamics.Chain, servo: Servo, q: Vector, dq: Vector, u: Vector, dt: float, substeps: int
 ) -> tuple[Vector, Vector, Vector]:
-    next_q, next_dq, torque, h = copy(q), copy(dq), zeros_like(q), dt / substeps
+    next_q = copy(q)
+    next_dq = copy(dq)
+    torque = zeros_like(q)
+    h = dt / substeps
     for _ in range(substeps):
-        last_q, last_dq = copy(next_q), copy(next_dq)
+        last_q = copy(next_q)
+        last_dq = copy(next_dq)
         dynamics.runge_kutta(_accelerate, (chain, servo), next_q, next_dq, u, None, h)
         torque += mean_torque(servo, last_q, last_dq, next_q, next_dq, h)
     return next_q, next_dq, torque * (1.0 / substeps)

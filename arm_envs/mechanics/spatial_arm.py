@@ -258,7 +258,8 @@ def _require_inertia(arms: Array, names: Sequence[str], inertias: Floats) -> Non
     least = 1e-11 * arm.masses.sum() * arm.lengths.sum() ** 2
     if own.min() > least:
         return
-    q, mass = np.sin(np.arange(1.0, len(names) + 1) ** 2), np.zeros((len(names),) * 2)
+    q = np.sin(np.arange(1.0, len(names) + 1) ** 2)
+    mass = np.zeros((len(names),) * 2)
     dynamics.mass_matrix(dynamics.nominal_chain(arm), q, mass)
     values, motions = np.linalg.eigh(mass)
     if values[0] < least:

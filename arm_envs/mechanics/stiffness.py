@@ -23,7 +23,8 @@ _LEAD = 0.45  # substeps, which bounds a servo's |λ|·h by 1 / 0.45
 @functools.lru_cache(maxsize=64)
 def damping_rate(arm: "SerialArm") -> float:
     """1/s: how fast the quickest damped mode dies away, eig(M⁻¹·b), over a sample of poses."""
-    root, poses = np.sqrt(arm.damping), _sample_poses(arm.n_links)
+    root = np.sqrt(arm.damping)
+    poses = _sample_poses(arm.n_links)
     rates = np.linalg.eigvalsh(root[:, None] * np.linalg.pinv(arm.mass_matrix(poses)) * root)
     return float(rates.max())
 
@@ -64,8 +65,11 @@ def stable_step(arm: "SerialArm", dt: float, substeps: int | None) -> tuple[floa
 @functools.lru_cache(maxsize=64)
 def servo_lead(arm: "SerialArm", h: float, lightest: float = 1.0) -> Floats:
     """`servo`'s lead in s for substeps of h: 0, but for the stiffest joints if they need it."""
-    n, driven = arm.n_links, arm.max_torque > 0
-    kp, kd, lead = arm.servo_kp * driven, arm.servo_kd * driven, np.zeros(n)
+    n = arm.n_links
+    driven = arm.max_torque > 0
+    kp = arm.servo_kp * driven
+    kd = arm.servo_kd * driven
+    lead = np.zeros(n)
     mass = lightest * arm.mass_matrix(np.vstack([_sample_poses(n), arm.stretched_poses[:64]]))
     own_rates = np.maximum(kd / arm.least_inertias, np.sqrt(kp / arm.least_inertias))
     for joint in np.argsort(-own_rates):

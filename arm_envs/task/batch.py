@@ -72,7 +72,8 @@ def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.voi
         return [(name, float, (*shape, WIDTH)) for name, shape in shapes.items()]
 
     # `force` is the user's own, on the hand. The key fixes every draw, and the next episode's key.
-    n, dimensions = definition.arm.n_links, definition.arm.dimensions
+    n = definition.arm.n_links
+    dimensions = definition.arm.dimensions
     shapes = {"q": (n,), "dq": (n,), "force": (dimensions,), "steps": (), "success": ()}
     shapes |= {OVERSPEED: ()} if definition.arm.has_speed_limit else {}
     # The servo's mean torque in the last step.
@@ -95,7 +96,8 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
         """Begin the next episode in these of `rows`. What is `given` for each is there already."""
         task = tasks[0]
         for i in range(start, stop):
-            episode, k = episodes[rows[i] // WIDTH], rows[i] % WIDTH
+            episode = episodes[rows[i] // WIDTH]
+            k = rows[i] % WIDTH
             key = episode.key[k] = subkey(episode.key[k], -2)
             q = draw_pose(task, subkey(key, randomization.START))
             for j in range(len(q)):
@@ -124,11 +126,13 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
         flags: Array,
     ) -> int:
         """Write the observation and the info of each of `rows`, and of its neighbours."""
-        task, done = tasks[0], -1
+        task = tasks[0]
+        done = -1
         for i in range(len(rows)):
             block = rows[i] // WIDTH
             if block != done:
-                first, size = block * WIDTH, lanes_for(task.rows - block * WIDTH)
+                first = block * WIDTH
+                size = lanes_for(task.rows - block * WIDTH)
                 out = Outputs(observations, scores, flags, first, size)
                 failed = look_at(task, episodes[block], data, out)
                 _report_speed(optional(task, "top_speed"), episodes[block], out)
@@ -156,16 +160,19 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
         Returns ALL_WELL, or a row whose action is NaN, whose motion diverged or whose task failed.
         """
         task = tasks[0]
-        limit, gains = view(task.arm.max_torque), optional(task, "servo")
+        limit = view(task.arm.max_torque)
+        gains = optional(task, "servo")
         for first in range(start, stop, WIDTH):
-            episode, size = after[first // WIDTH], lanes_for(stop - first)
+            episode = after[first // WIDTH]
+            size = lanes_for(stop - first)
             copy_record(episode, before[first // WIDTH])
             command = load_flat(actions, first, size, limit)
             action = clip(command, -1.0, 1.0) * less(0.0, limit)
             proceed(task, episode, data)
             sent = on_turn(gains, command_of(gains, action, limit), read_lanes(episode.q))
             move(task, episode, sent, (queue, first, size), watch)
-            dq, steps = read_lanes(episode.dq), read_lanes(episode.steps) + 1.0
+            dq = read_lanes(episode.dq)
+            steps = read_lanes(episode.steps) + 1.0
             sound = less(-1.0, command @ command) * less(dq @ dq, MAX_SPEED * MAX_SPEED)
             if first_lane(1.0 - sound) < size:
                 return first + first_lane(1.0 - sound)
@@ -218,7 +225,8 @@ def _forget_speed(top_speed: Array | None, episode: Record, lane: int) -> None:
 def hand_force(tasks: Array, episodes: Array, row: int, force: Array) -> None:
     """Write the force on a row's hand."""
     episode = episodes[row // WIDTH]
-    given, drawn = optional(tasks[0], "conditions"), optional(episode, "conditions")
+    given = optional(tasks[0], "conditions")
+    drawn = optional(episode, "conditions")
     lanes = randomization.hand_force(given, drawn, episode)
     for i in range(len(lanes)):
         force[i] = lane(lanes[i], row % WIDTH)

@@ -34,7 +34,8 @@ def on_curve(start: Vector, via: Vector, end: Vector, share: Real) -> Vector:
 def nearest_points(links: Links, circle: Vector) -> tuple[Vector, Matrix, Vector]:
     """How far along each link its nearest point is, the way from there on, and how long that is."""
     ways = circle[0] - links.starts
-    along, squares = zeros_like(ways[0]), zeros_like(ways[0])
+    along = zeros_like(ways[0])
+    squares = zeros_like(ways[0])
     for k in range(len(ways)):
         ways[k] = circle[k] - links.starts[k]
         along += ways[k] * links.directions[k]

@@ -11,9 +11,13 @@ from arm_envs.task.observation import Layout, Shape
 from arm_envs.task.user_task import Task
 
 # The bits of `given`: which reset options an episode got. OWN is the task's own option.
-POSE, SPEED, TARGET, OWN = 1, 2, 4, 8
+POSE = 1
+SPEED = 2
+TARGET = 4
+OWN = 8
 # The last key of `info` on an arm with a speed limit: 1 once a joint has passed this many times it.
-OVERSPEED, SPEED_TOLERANCE = "overspeed", 1.1
+OVERSPEED = "overspeed"
+SPEED_TOLERANCE = 1.1
 
 
 @inlined

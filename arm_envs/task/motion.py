@@ -52,7 +52,9 @@ def _hold(
     command: Vector,
     watch: Watch,
 ) -> None:
-    q, dq, torque = read_lanes(episode.q), read_lanes(episode.dq), zeros_like(command)
+    q = read_lanes(episode.q)
+    dq = read_lanes(episode.dq)
+    torque = zeros_like(command)
     if watch is None:
         q, dq, torque = servo.step_under(gains, chain, q, dq, command, None, task.dt, task.substeps)
     else:
@@ -101,7 +103,9 @@ def _start_servo(
 @inlined
 def _start_holding(task: Record, episode: Record, chain: dynamics.Chain) -> None:
     """In an episode's first step, note the command that holds the arm still."""
-    drawn, limit, steps = episode.conditions, view(task.arm.max_torque), read_lanes(episode.steps)
+    drawn = episode.conditions
+    limit = view(task.arm.max_torque)
+    steps = read_lanes(episode.steps)
     if any_lane(1.0 - steps):
         q = read_lanes(episode.q)
         torque = clip(dynamics.gravity_torque(chain, q), -limit, limit)
@@ -113,11 +117,15 @@ def _start_holding(task: Record, episode: Record, chain: dynamics.Chain) -> None
 @inlined
 def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows, watch: Watch) -> None:
     """With friction or joint limits, or a command that changes within the step."""
-    drawn, limit, gains = episode.conditions, view(task.arm.max_torque), optional(task, "servo")
+    drawn = episode.conditions
+    limit = view(task.arm.max_torque)
+    gains = optional(task, "servo")
     chain = randomization.true_chain(task.arm, task.conditions, drawn, episode)
     constraints = friction_and_limits.constraints_of(task.arm, read_lanes(drawn.friction) * limit)
     _start_holding(task, episode, chain)
-    q, dq, acting = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(drawn.acting)
+    q = read_lanes(episode.q)
+    dq = read_lanes(episode.dq)
+    acting = read_lanes(drawn.acting)
     impulse = zeros_like(q)
 
     earlier, later, switch = due_commands(task, episode, sent, rows)
@@ -126,7 +134,8 @@ def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows, wa
         start, slope, end = lag_response(drawn, h)
         for _ in range(task.substeps if any_lane(h) else 0):
             behind = acting - command
-            first, ramp = command + start * behind, slope * behind
+            first = command + start * behind
+            ramp = slope * behind
             _advance(gains, chain, constraints, q, dq, first, ramp, h, impulse)
             acting = select(h, command + end * behind, acting)
             if watch is not None:
@@ -151,8 +160,10 @@ def _advance(
     if gains is None:
         friction_and_limits.advance(chain, constraints, q, dq, command, ramp, h, None)
     else:
-        loop, none = servo.servo_at(gains, command + 0.5 * h * ramp), zeros_like(q)
-        last_q, last_dq = copy(q), copy(dq)
+        loop = servo.servo_at(gains, command + 0.5 * h * ramp)
+        none = zeros_like(q)
+        last_q = copy(q)
+        last_dq = copy(dq)
         friction_and_limits.advance(chain, constraints, q, dq, none, none, h, loop)
         impulse += select(h, h * servo.mean_torque(loop, last_q, last_dq, q, dq, h), 0.0)
 
@@ -167,18 +178,20 @@ def due_commands(
     task: Record, episode: Record, command: Vector, rows: tuple[Array, int, int]
 ) -> tuple[Vector, Vector, Real]:
     """Queue `command`. Returns those in force early and late in this step, and the switch."""
-    drawn, n, (queue, first, size) = episode.conditions, len(command), rows
-    slots, earlier, later, switch = (
-        queue.shape[1] // n,
-        zeros_like(command),
-        zeros_like(command),
-        spread(0.0),
-    )
+    drawn = episode.conditions
+    n = len(command)
+    (queue, first, size) = rows
+    slots = queue.shape[1] // n
+    earlier = zeros_like(command)
+    later = zeros_like(command)
+    switch = spread(0.0)
     if not slots:
         return command, command, switch
     for k in range(size):
-        latency, now = view(drawn.latency)[k], int(view(episode.steps)[k])
-        whole, delay = int(latency / task.dt + _ON_TIME), int(view(drawn.delay)[k])
+        latency = view(drawn.latency)[k]
+        now = int(view(episode.steps)[k])
+        whole = int(latency / task.dt + _ON_TIME)
+        delay = int(view(drawn.delay)[k])
         rest = latency - whole * task.dt
         switch = with_lane(switch, k, rest if rest > _ON_TIME * task.dt else 0.0)
         for i in range(n):
@@ -200,13 +213,17 @@ def lag_response(drawn: Record, h: Real) -> tuple[Real, Real, Real]:
     That line moves the arm nearly as the curve would, however short the lag. Returns its start and
     its slope, and the curve's end.
     """
-    start, slope, end, lags = spread(0.0), spread(0.0), spread(0.0), read_lanes(drawn.motor_lag)
+    start = spread(0.0)
+    slope = spread(0.0)
+    end = spread(0.0)
+    lags = read_lanes(drawn.motor_lag)
     for k in range(WIDTH):
         if lane(lags, k) > 0:
             x = lane(h, k) / lane(lags, k)
             fall = -math.expm1(-x)
             mean = fall / x if x > 1e-4 else 1.0 - x / 2
             rise = 12.0 * ((mean - 1.0 + fall) / x - mean / 2) if x > 1e-4 else -x
-            start, end = with_lane(start, k, mean - rise / 2), with_lane(end, k, 1.0 - fall)
+            start = with_lane(start, k, mean - rise / 2)
+            end = with_lane(end, k, 1.0 - fall)
             slope = with_lane(slope, k, rise / lane(h, k) if x else 0.0)
     return start, slope, end

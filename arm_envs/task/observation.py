@@ -92,11 +92,14 @@ class Layout:
 def _encode_planar(arm: Record, q: Vector, dq: Vector) -> tuple[Vector, Vector]:
     """Turning link by link spares a second round of sines."""
     cos, sin = cos_sin(q)
-    n, lengths = len(q) - 1, view(arm.lengths)
-    x, y = lengths[n] * cos[n], lengths[n] * sin[n]
+    n = len(q) - 1
+    lengths = view(arm.lengths)
+    x = lengths[n] * cos[n]
+    y = lengths[n] * sin[n]
     for i in range(n - 1, -1, -1):
         along = x + lengths[i]
-        x, y = cos[i] * along - sin[i] * y, sin[i] * along + cos[i] * y
+        x = cos[i] * along - sin[i] * y
+        y = sin[i] * along + cos[i] * y
     return join(cos, sin, dq), join(x, y)
 
 
@@ -133,7 +136,8 @@ def _read_angles(layout: Record, observation: Array) -> tuple[Vector, Vector]:
 
 @inlined
 def _read_sines(layout: Record, observation: Array) -> tuple[Vector, Vector]:
-    q, sin = read(layout.cos, observation), read(layout.sin, observation)
+    q = read(layout.cos, observation)
+    sin = read(layout.sin, observation)
     for i in range(len(q)):
         q[i] = math.atan2(sin[i], q[i])
     return q, read(layout.dq, observation)

@@ -46,9 +46,11 @@ CIRCLES = 3
 TOUCH_COST = 10.0  # of reward, for each step with a touch
 _TOUCHES = ("touching", "touched")  # in the last step, and in the episode
 
-SMALLEST, LARGEST = 0.05, 0.12  # arm lengths: the radii
+SMALLEST = 0.05  # arm lengths: the least radius
+LARGEST = 0.12  # arm lengths
 ROOM = 0.04  # arm lengths that the motion keeps from every circle
-_SHORTEST, _SHORTEST_NEAR_HOME = 0.5, 0.35  # arm lengths from the hand to the target
+_SHORTEST = 0.5  # arm lengths from the hand to the target
+_SHORTEST_NEAR_HOME = 0.35  # likewise
 _DODGES = 0.6  # the share of episodes whose ends are far out, so that the arm can fold to pass
 _OUTER = 0.7  # arm lengths
 _DETOUR = 7.0  # rad by which `via` may lie aside, shared among the joints
@@ -59,11 +61,9 @@ _TRIES = 400
 
 @inlined
 def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -> None:
-    q, via, goal = (
-        from_lane(episode.q, lane),
-        from_lane(episode.via, lane),
-        from_lane(episode.goal, lane),
-    )
+    q = from_lane(episode.q, lane)
+    via = from_lane(episode.via, lane)
+    goal = from_lane(episode.goal, lane)
     found = from_lane(episode.obstacles, lane)
     _draw_course(task, key, given, q, via, goal, found)
     to_lane(episode.q, lane, q)
@@ -156,13 +156,16 @@ def _draw_course(
     task: Record, key: Integer, given: int, q: Vector, via: Vector, goal: Vector, found: Matrix
 ) -> None:
     """Write what was not given. Where no motion fits, the last has its circles elsewhere."""
-    arm, size, stops = task.arm, task.rules.reach, stops_in(optional(task.rules, "stops"))
+    arm = task.arm
+    size = task.rules.reach
+    stops = stops_in(optional(task.rules, "stops"))
     sweep = zero_matrix(_GROUPS, zero_matrix(2, zero_matrix(chain.origin(arm), spread(q))))
     roams = optional(task.rules, "ring") is not None
     dodges = roams and uniform(key, -1, 0.0, 1.0) < _DODGES and not given & (TARGET | OWN)
     shortest = size * (_SHORTEST if roams else _SHORTEST_NEAR_HOME)
     for attempt in range(_TRIES):
-        draws, is_last = subkey(key, attempt), attempt == _TRIES - 1
+        draws = subkey(key, attempt)
+        is_last = attempt == _TRIES - 1
         dodges &= attempt < _TRIES // 2
         if not given & POSE:
             assign(q, draw_pose(task, subkey(draws, -1)))
@@ -203,7 +206,9 @@ def _draw_course(
 @inlined
 def _beside(task: Record, key: Integer, q: Vector) -> Vector:
     """A pose that is bent much like `q`, and turned about the base."""
-    pose, key, ranges = copy(q), subkey(key, -2), view(task.start_range)
+    pose = copy(q)
+    key = subkey(key, -2)
+    ranges = view(task.start_range)
     pose[0] += math.copysign(uniform(key, 0, 0.7, 1.7), uniform(key, -1, -1.0, 1.0))
     for j in range(1, len(q)):
         pose[j] += uniform(key, j, -1.5, 1.5) / len(q)
@@ -233,14 +238,17 @@ def _sweep(arm: Record, q: Vector, via: Vector, goal: Vector, sweep: Matrix) -> 
     for i in range(len(sweep)):
         share = counting(i * WIDTH) / (_POSES - 1)
         links = circles.links_of(arm, circles.on_curve(q, via, goal, share))
-        sweep[i, 0], sweep[i, 1] = links.starts, links.directions
-    first, last = chain.most_travel(arm, via - q), chain.most_travel(arm, goal - via)
+        sweep[i, 0] = links.starts
+        sweep[i, 1] = links.directions
+    first = chain.most_travel(arm, via - q)
+    last = chain.most_travel(arm, goal - via)
     return maximum(first, last) / (_POSES - 1)  # type: ignore[no-any-return]
 
 
 @inlined
 def _gap(arm: Record, sweep: Matrix, centre: Vector) -> float:
-    least, radii = spread(math.inf), chain.link_radii(arm)
+    least = spread(math.inf)
+    radii = chain.link_radii(arm)
     for i in range(len(sweep)):
         links = circles.Links(view(arm.lengths), sweep[i, 0], sweep[i, 1], radii)
         least = minimum(circles.clearance_from(links, join(centre, 0.0)), least)

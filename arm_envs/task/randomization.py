@@ -58,7 +58,8 @@ def draw(given: Record | None, drawn: Record, lane: int, key: Integer) -> None:
 @inlined
 def hand_force(given: Record | None, drawn: Record, episode: Record) -> Vector:
     """The force on the hand during the coming step: the push, and the user's own."""
-    force, steps = read_lanes(episode.force), read_lanes(episode.steps)
+    force = read_lanes(episode.force)
+    steps = read_lanes(episode.steps)
     if given is not None:
         force += (
             less(given.push_start - 1, steps)
@@ -71,7 +72,8 @@ def hand_force(given: Record | None, drawn: Record, episode: Record) -> Vector:
 @inlined
 def true_chain(arm: Record, given: Record | None, drawn: Record, episode: Record) -> dynamics.Chain:
     """The arms as they really are, one to a lane."""
-    payload, mass_scale = spread(0.0), zeros_like(read_lanes(episode.q)) + 1.0
+    payload = spread(0.0)
+    mass_scale = zeros_like(read_lanes(episode.q)) + 1.0
     damping_scale = zeros_like(mass_scale) + 1.0
     if given is not None:
         payload = read_lanes(drawn.payload)
@@ -92,10 +94,12 @@ def as_sensed(given: Record | None, episode: Record, size: int) -> tuple[Vector,
 @compiled
 def sensed(given: Record, drawn: Record, episode: Record, size: int) -> tuple[Vector, Vector]:
     """q and q̇ as the sensors give them."""
-    q, dq = read_lanes(episode.q), read_lanes(episode.dq)
+    q = read_lanes(episode.q)
+    dq = read_lanes(episode.dq)
     for lane in range(size):
         if view(drawn.noisy)[lane]:
-            key, first = _stream(given, episode.key[lane], NOISE)[1], int(view(episode.steps)[lane])
+            key = _stream(given, episode.key[lane], NOISE)[1]
+            first = int(view(episode.steps)[lane])
             for i in range(len(q)):
                 on_angle, on_speed = normal_pair(key, first * len(q) + i)
                 by_lane(q)[i, lane] += given.angle_noise * on_angle

@@ -87,7 +87,8 @@ def _outside(ring: Record | None, hand: Vector, reach: float) -> Real:
 def target_radii(arm: SerialArm) -> tuple[float, float]:
     """The ring that targets lie in: 0.2 to 0.95 of the reach, less what the hand cannot get to."""
     hole = 2 * float(arm.lengths.max()) - arm.reach
-    inner, outer = max(0.2 * arm.reach, hole), 0.95 * arm.reach
+    inner = max(0.2 * arm.reach, hole)
+    outer = 0.95 * arm.reach
     return inner, outer if inner < outer else (inner + arm.reach) / 2
 
 
@@ -105,7 +106,8 @@ def _draw_target(ring: Record | None, task: Record, key: Integer) -> Vector:
     """The hand of a pose like a start; or in the ring, uniform by area unless there are limits."""
     if ring is None:
         return chain.hand(task.arm, draw_pose(task, subkey(key, -1)))
-    inner, outer = ring.inner * ring.inner, ring.outer * ring.outer
+    inner = ring.inner * ring.inner
+    outer = ring.outer * ring.outer
     cos, sin = cos_sin(uniform(key, 1, -np.pi, np.pi))
     target = math.sqrt(uniform(key, 0, inner, outer)) * join(cos, sin)
     for attempt in range(_TRIES if ring.has_stops else 0):
@@ -152,7 +154,9 @@ def hooks_with_target(
     @compiled
     def sense(task: Record, episode: Record, observations: Array, first: int, size: int) -> Real:
         """Write the observations, and return the true distances."""
-        q, dq, target = read_lanes(episode.q), read_lanes(episode.dq), read_lanes(episode.target)
+        q = read_lanes(episode.q)
+        dq = read_lanes(episode.dq)
+        target = read_lanes(episode.target)
         observation, hand = encode(task.arm, q, dq, target)
         observation = _as_sensed(optional(task, "conditions"), task, episode, size, observation)
         store_flat(observations, first, size, observe(task, episode, observation))

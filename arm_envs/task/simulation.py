@@ -63,12 +63,16 @@ class Simulation:
         action: str = "torque",
     ) -> None:
         """`rows` is None for the one row of a single environment."""
-        is_vector, rows = rows is not None, rows or 1
-        self.arm, self.rows, self.num_threads = arm, rows, most_threads
+        is_vector = rows is not None
+        rows = rows or 1
+        self.arm = arm
+        self.rows = rows
+        self.num_threads = most_threads
         self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
         self.disturbances = as_disturbances(disturbances)
         self.action = checks.choice("action", action, ACTIONS)
-        has_servo, lightest = action == "position", self.disturbances.lightest
+        has_servo = action == "position"
+        lightest = self.disturbances.lightest
         self.dt, self.substeps = stable_step(arm, dt, substeps)
         if substeps is None:
             self.substeps = ample_substeps(arm, self.dt, self.disturbances.mismatch)
@@ -80,7 +84,8 @@ class Simulation:
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
 
         self.definition = definition = definition_of(task, arm, action)
-        n, given = arm.n_links, self.disturbances
+        n = arm.n_links
+        given = self.disturbances
         self._move = motion.choose_step(arm, given)
         disturbed = self._move is not motion.step_nominal
         self.task = record(
@@ -104,7 +109,8 @@ class Simulation:
         )
         self.started = False
         self.observation_size = definition.layout.size
-        self.data, self.data_used = definition.new_data(rows), 0
+        self.data = definition.new_data(rows)
+        self.data_used = 0
         # For a task that draws in Python: each row's generator.
         self.generators: dict[int, np.random.Generator] = defaultdict(np.random.default_rng)
         self._next_episodes = np.zeros_like(self.episodes)
@@ -141,7 +147,8 @@ class Simulation:
                 checks.known("reset option", chosen, ["q", "dq", *definition.options])
                 own = self._checked(chosen, self.rows, rows[place])
                 values += [(name, place, value) for name, value in own.items()]
-        seeded, keys = rows[:0], np.zeros(self.rows, np.uint64)
+        seeded = rows[:0]
+        keys = np.zeros(self.rows, np.uint64)
         if seed is not None:
             has_seed, keys = self._keys(seed)
             seeded = rows[has_seed[rows]]
@@ -186,7 +193,8 @@ class Simulation:
         self, rows: Array | None = None, into: Array | None = None
     ) -> tuple[Array, dict[str, Array]]:
         """Observations, and the `info` of a reset. Only `rows` are sure to be written."""
-        shape, (scores, flags) = (self.rows, self.observation_size), self.new_outputs()
+        shape = (self.rows, self.observation_size)
+        (scores, flags) = self.new_outputs()
         observations = np.empty(shape, np.float32) if into is None else into
         rows = np.arange(0, self.rows, WIDTH) if rows is None else rows
         failed = self.kernels.look(
@@ -205,7 +213,8 @@ class Simulation:
 
     def step(self, actions: Array, observations: Array, scores: Array, flags: Array) -> None:
         """Apply `actions`, and fill in the rest. The first two are flat and contiguous."""
-        before, after = self.episodes, self._next_episodes
+        before = self.episodes
+        after = self._next_episodes
         if actions.dtype is self._plain_type:
             failed = self._entry(
                 self.task,
@@ -225,7 +234,8 @@ class Simulation:
             failed = self._step_otherwise((*state, actions, observations, scores, flags))
         if failed != ALL_WELL:
             raise self._failure(failed, actions.reshape(self.rows, -1))
-        self.episodes, self._next_episodes = after, before
+        self.episodes = after
+        self._next_episodes = before
 
     def _step_otherwise(self, arguments: tuple[Any, ...]) -> int:
         """On several threads, or with another type of actions than the last time."""
@@ -236,7 +246,8 @@ class Simulation:
             return int(self._entry(*arguments, 0, self.rows))
         shared = threads.shared_arguments(arguments, self.rows)
         if kind is not self._shared_type:
-            self._entry, self._shared_type = self.kernels.step_together.entry(*shared, True), kind
+            self._entry = self.kernels.step_together.entry(*shared, True)
+            self._shared_type = kind
         return threads.run_together(self._entry, shared, self._helpers)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -290,7 +301,8 @@ class Simulation:
 
     def _checked(self, values: Mapping[str, Any], rows: int, chosen: Any) -> Mapping[str, Array]:
         """Of values that have one for each of so many rows, only the chosen rows' are kept."""
-        n, arrays = self.arm.n_links, {}
+        n = self.arm.n_links
+        arrays = {}
         shapes = {
             "q": (n,),
             "dq": (n,),

@@ -14,7 +14,8 @@ from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.observation import MAX_SPEED, MAX_TARGET, Shape
 
 _WIDEST = math.tau - 0.3  # rad: less than a turn, by a margin for noise and overshoot
-_HOME_RADIUS, _HOME_TIME = 1.0, 0.5  # rad, and s at the speed limit
+_HOME_RADIUS = 1.0  # rad
+_HOME_TIME = 0.5  # s at the speed limit
 _WIDEST_SPEEDS = 5.0  # a joint counts as at most so many times as quick as another
 _MARGIN = 0.1  # rad beyond the working range that are still read rightly
 

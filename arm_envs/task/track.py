@@ -77,14 +77,16 @@ SPEED = 0.6  # arm lengths per second, as the mean over a loop
 TERMS = 7
 _LENGTH = 2.4  # arm lengths, more or less: one loop in an episode
 _TOP_SPEED = 2.3  # the top speed, as a multiple of the mean
-_SIDEWAYS, _BEND = 0.45, 0.38  # arm lengths and rad: the swing of the base, and of the other joints
+_SIDEWAYS = 0.45  # arm lengths: the swing of the base
+_BEND = 0.38  # rad: that of the other joints
 _WOBBLES = (0.3, 0.4, 0.2)  # the most that is added at random in each harmonic, as a share
 _RAMP = 0.5  # rad of phase
 _INSIDE = 0.1  # arm lengths: from nearer to a rim, few loops stay within the ring
 _LEAST_LEVER = 0.06  # arm lengths that the hand moves for a radian, in its worst direction
 _EFFORT = 0.7  # the share of the motors, beyond what holds the arm, that a loop may take
 _SPEED_SHARE = 0.5  # of the speed that fails an episode: the most that a loop asks of a joint
-_SAMPLES, _TRIES = 24, 100
+_SAMPLES = 24
+_TRIES = 100
 _SPACING = math.tau / (_SAMPLES - 1)
 _NUDGE = 1e-3  # rad of phase, for differences
 
@@ -94,7 +96,8 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
     view(episode.streak)[lane] = view(episode.missed)[lane] = 0.0
     if given & (TARGET | OWN):
         return
-    q, loop = from_lane(episode.q, lane), from_lane(episode.loop, lane)
+    q = from_lane(episode.q, lane)
+    loop = from_lane(episode.loop, lane)
     rate = _draw_loop(task, key, q, loop, not given & POSE) * task.dt
     view(episode.rate)[lane], view(episode.clock)[lane], view(episode.end)[lane] = rate, 0.0, 0.0
     to_lane(episode.q, lane, q)
@@ -110,7 +113,8 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
 @inlined
 def proceed(task: Record, episode: Record, points: Array) -> None:
     """Move the target on, and look one step further."""
-    ahead, clock = read_lanes(episode.ahead), read_lanes(episode.clock) + 1.0
+    ahead = read_lanes(episode.ahead)
+    clock = read_lanes(episode.clock) + 1.0
     phase = read_lanes(episode.rate) * (clock + PREVIEW)
     newest = _loop_point(task.arm, read_lanes(episode.loop), phase)
     for k in range(WIDTH if any_lane(read_lanes(episode.end)) else 0):
@@ -151,7 +155,8 @@ def upcoming(simulation: Any, row: int, steps: int = SHOWN) -> Array:
 
 @kernel
 def _draw_points(tasks: Array, episodes: Array, row: int, path: Array) -> None:
-    episode, lane = episodes[row // WIDTH], row % WIDTH
+    episode = episodes[row // WIDTH]
+    lane = row % WIDTH
     for first in range(0, len(path), WIDTH):
         phase = view(episode.rate)[lane] * (view(episode.clock)[lane] + counting(first))
         points = _loop_point(tasks[0].arm, from_lane(episode.loop, lane), phase)
@@ -180,10 +185,12 @@ class _Tracking(TaskDefinition):
             simulation.put(name, rows, values)
             return
         paths = values[..., None, :] if name == "target" else values
-        points, length = paths.reshape(-1, paths.shape[-1]), paths.shape[-2]
+        points = paths.reshape(-1, paths.shape[-1])
+        length = paths.shape[-2]
         if simulation.data_used + len(points) > len(simulation.data):
             _make_room(simulation, len(points))
-        first, simulation.data_used = simulation.data_used, simulation.data_used + len(points)
+        first = simulation.data_used
+        simulation.data_used = simulation.data_used + len(points)
         simulation.data[first : simulation.data_used] = points
         starts = first + length * np.arange(len(rows)) if paths.ndim > 2 else first
         simulation.put("clock", rows, starts)
@@ -245,7 +252,9 @@ def _make_room(simulation: Any, more: int) -> None:
 @inlined
 def _pose(loop: Matrix, phase: Real) -> Vector:
     cos, sin = cos_sin(phase * phase * phase / (phase * phase + _RAMP * _RAMP))
-    q, now_cos, now_sin = loop[0] + cos * loop[1] + sin * loop[2], cos, sin
+    q = loop[0] + cos * loop[1] + sin * loop[2]
+    now_cos = cos
+    now_sin = sin
     for k in range(3, TERMS, 2):
         now_cos, now_sin = now_cos * cos - now_sin * sin, now_sin * cos + now_cos * sin
         q += now_cos * loop[k] + now_sin * loop[k + 1]
@@ -260,7 +269,10 @@ def _loop_point(arm: Record, loop: Matrix, phase: Real) -> Vector:
 @compiled
 def _draw_loop(task: Record, key: Integer, q: Vector, loop: Matrix, may_move: bool) -> float:
     """Write a loop that starts at `q`, which is drawn too if it `may_move`. Returns φ's rate."""
-    least, trial, start, length = math.inf, copy(loop), copy(q), 0.0
+    least = math.inf
+    trial = copy(loop)
+    start = copy(q)
+    length = 0.0
     for attempt in range(_TRIES):
         if attempt and may_move:
             assign(start, draw_pose(task, subkey(key, -attempt)))
@@ -270,7 +282,8 @@ def _draw_loop(task: Record, key: Integer, q: Vector, loop: Matrix, may_move: bo
         _draw_swings(task, subkey(key, attempt), start, trial)
         flaw, trial_length = _measure(task, trial)
         if flaw < least:
-            least, length = flaw, trial_length
+            least = flaw
+            length = trial_length
             assign(q, start)
             assign(loop, trial)
         if not flaw:
@@ -299,7 +312,8 @@ def _draw_swings(task: Record, key: Integer, q: Vector, loop: Matrix) -> None:
     for i in range(len(q)):
         draws = subkey(key, 1 + i)
         way = math.copysign(sizes[i], uniform(draws, 0, -1.0, 1.0))
-        loop[1, i], loop[2, i] = way * (sin if i else cos), way * (-cos if i else sin)
+        loop[1, i] = way * (sin if i else cos)
+        loop[2, i] = way * (-cos if i else sin)
         for k in range(1, TERMS):
             loop[k, i] += sizes[i] * _WOBBLES[(k - 1) // 2] * uniform(draws, k, -1.0, 1.0)
             loop[0, i] -= loop[k, i] * (k % 2)
@@ -310,10 +324,12 @@ def _draw_swings(task: Record, key: Integer, q: Vector, loop: Matrix) -> None:
 @inlined
 def _shrink_to(stops: Record | None, q: Vector, swings: Matrix) -> None:
     if stops is not None:
-        below, above = spread(zeros_like(q)) + 0.05, spread(zeros_like(q)) + 0.05
+        below = spread(zeros_like(q)) + 0.05
+        above = spread(zeros_like(q)) + 0.05
         for first in range(0, _SAMPLES, WIDTH):
             swing = _pose(swings, _SPACING * counting(first))
-            below, above = maximum(-swing, below), maximum(swing, above)
+            below = maximum(-swing, below)
+            above = maximum(swing, above)
         fits = minimum((q - view(stops.lower)) / below, (view(stops.upper) - q) / above)
         for i in range(len(q)):
             for k in range(TERMS):
@@ -324,8 +340,10 @@ def _shrink_to(stops: Record | None, q: Vector, swings: Matrix) -> None:
 def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
     """By how much a loop leaves the ring, is too heavy or is uneven; and its arm lengths."""
     limit = view(task.arm.max_torque)
-    chain, flaw = dynamics.on_lanes(dynamics.nominal_chain(task.arm)), spread(0.0)
-    length, longest = spread(0.0), spread(0.0)
+    chain = dynamics.on_lanes(dynamics.nominal_chain(task.arm))
+    flaw = spread(0.0)
+    length = spread(0.0)
+    longest = spread(0.0)
     for first in range(0, _SAMPLES, WIDTH):
         phase = _SPACING * counting(first)
         q = _pose(loop, phase)
@@ -334,7 +352,8 @@ def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
         weight = largest(select(limit, dynamics.gravity_torque(chain, q) / limit, 0.0))
         awkward = _awkwardness(optional(task.rules, "ring"), task, q)
         flaw = maximum(maximum(awkward, weight - 0.9), flaw)
-        length, longest = length + sqrt(move @ move), maximum(sqrt(move @ move), longest)
+        length = length + sqrt(move @ move)
+        longest = maximum(sqrt(move @ move), longest)
     whole = sum_lanes(length)
     too_fast = -least_lane(-longest) * _SAMPLES / maximum(whole, 1e-9) - _TOP_SPEED
     uneven = maximum(maximum(too_fast, abs(whole / _LENGTH - 1.0) - 0.4), 0.0)
@@ -345,21 +364,19 @@ def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
 def _fastest_rate(task: Record, loop: Matrix) -> float:
     """The torque that moves the arm is linear·rate + quadratic·rate², and has to fit in `spare`."""
     arm = task.arm
-    chain, limit = dynamics.on_lanes(dynamics.nominal_chain(arm)), view(arm.max_torque)
+    chain = dynamics.on_lanes(dynamics.nominal_chain(arm))
+    limit = view(arm.max_torque)
     fastest = spread(math.inf)
     for first in range(0, _SAMPLES, WIDTH):
         phase = _SPACING * counting(first)
-        before, q, after = (
-            _pose(loop, phase - _NUDGE),
-            _pose(loop, phase),
-            _pose(loop, phase + _NUDGE),
-        )
-        dq, ddq = (after - before) / (2.0 * _NUDGE), (after - 2.0 * q + before) / _NUDGE**2
-        hold, linear, mass = (
-            dynamics.gravity_torque(chain, q),
-            chain.damping * dq,
-            zero_matrix(q, q),
-        )
+        before = _pose(loop, phase - _NUDGE)
+        q = _pose(loop, phase)
+        after = _pose(loop, phase + _NUDGE)
+        dq = (after - before) / (2.0 * _NUDGE)
+        ddq = (after - 2.0 * q + before) / _NUDGE**2
+        hold = dynamics.gravity_torque(chain, q)
+        linear = chain.damping * dq
+        mass = zero_matrix(q, q)
         bias = dynamics.mass_and_bias(chain, q, dq, mass)
         quadratic = abs(bias + mass @ ddq - hold - linear)
         spare = _EFFORT * maximum(limit - view(arm.friction) - abs(hold), 0.05 * limit)

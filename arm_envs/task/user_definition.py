@@ -69,7 +69,8 @@ class UserDefinition(TaskDefinition):
         if not signature or len(signature["goal"]) != len(self.sample_goal):
             return False
         try:
-            ours, theirs = self._values_at(np.array(signature["goal"], float)), signature["values"]
+            ours = self._values_at(np.array(signature["goal"], float))
+            theirs = signature["values"]
         except ValueError:  # it cannot even take the other task's goal
             return False
         return (
@@ -81,7 +82,8 @@ class UserDefinition(TaskDefinition):
 
     def _values_at(self, goal: Array) -> dict[str, list[float]]:
         """For each function that shapes a policy, a few weighted sums over states and steps."""
-        (low, high), limit = start_range(self.arm), self.arm.max_torque
+        (low, high) = start_range(self.arm)
+        limit = self.arm.max_torque
         steps = np.unique(np.linspace(1, self.steps, _SIGNED_STEPS).round()).repeat(3)
         waves = np.sin(np.arange(1, 4 * steps.size * len(low) + 1) ** 1.5).reshape(-1, 4, len(low))
         states = [
@@ -127,12 +129,14 @@ class UserDefinition(TaskDefinition):
 
 
 def define(task: Task, arm: SerialArm) -> UserDefinition:
-    n, name = arm.n_links, name_of(task)
+    n = arm.n_links
+    name = name_of(task)
     given = {role: each for role in COMPILED if (each := getattr(task, role)) is not None}
     task = dataclasses.replace(task, **{k: user_function.frozen(k, f) for k, f in given.items()})  # type: ignore[arg-type]
     vars(task)["_name"] = name
     goals = _drawn(task.draw, arm, [np.random.default_rng(0)], None)[0][2]
-    samples, goal_size = user_function.sample_inputs(arm, goals, task.steps), goals.shape[1]
+    samples = user_function.sample_inputs(arm, goals, task.steps)
+    goal_size = goals.shape[1]
     functions = {
         role: UserFunction(
             role, getattr(task, role), arm, samples, scalar=role not in ("cost", "observe")
@@ -223,7 +227,9 @@ def _begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -
 
 @inlined
 def _state(task: Record, episode: Record, q: Vector, dq: Vector) -> Vector:
-    u, last_u, step = read_lanes(episode.u), read_lanes(episode.last_u), read_lanes(episode.steps)
+    u = read_lanes(episode.u)
+    last_u = read_lanes(episode.last_u)
+    step = read_lanes(episode.steps)
     return user_function.state_of(task.arm, q, dq, u, last_u, step)
 
 
@@ -252,10 +258,13 @@ def _look(task: Record, episode: Record, data: Array, out: Outputs) -> int:
 
 @compiled
 def _observe(task: Record, episode: Record, data: Array, out: Outputs, skips_ended: bool) -> int:
-    rules, observations, size = task.rules, out.observations, task.rules.observation_size
+    rules = task.rules
+    observations = out.observations
+    size = task.rules.observation_size
     q, dq = randomization.as_sensed(optional(task, "conditions"), episode, out.size)
     if rules.observe.address:
-        states, work = _state(task, episode, q, dq), empty((rules.work_size,))
+        states = _state(task, episode, q, dq)
+        work = empty((rules.work_size,))
         for k in range(out.size):
             row = out.first + k
             if skips_ended and view(episode.ended)[k]:
@@ -279,7 +288,8 @@ def _observe(task: Record, episode: Record, data: Array, out: Outputs, skips_end
 
 @inlined
 def _evaluate(task: Record, episode: Record, data: Array, action: Vector, out: Outputs) -> int:
-    rules, goal_size = task.rules, task.rules.goal_size
+    rules = task.rules
+    goal_size = task.rules.goal_size
     write_lanes(episode.last_u, read_lanes(episode.u))
     write_lanes(episode.u, action * view(task.arm.max_torque))
     failed = _observe(task, episode, data, out, task.is_vector)
@@ -288,7 +298,10 @@ def _evaluate(task: Record, episode: Record, data: Array, action: Vector, out: O
     states = _state(task, episode, read_lanes(episode.q), read_lanes(episode.dq))
     work = empty((rules.work_size,))
     for k in range(out.size):
-        row, reward, success, terminated = out.first + k, 0.0, False, False
+        row = out.first + k
+        reward = 0.0
+        success = False
+        terminated = False
         # A row that awaits its autoreset steps along, but the user's functions never see that.
         if not (task.is_vector and view(episode.ended)[k]):
             if rules.success.address:
@@ -315,8 +328,10 @@ def _evaluate(task: Record, episode: Record, data: Array, action: Vector, out: O
                         reward -= work[i] * work[i]
         truncated = view(episode.steps)[k] >= min(task.max_steps, rules.steps)
         view(episode.success)[k], view(episode.ended)[k] = success, terminated or truncated
-        out.scores[0, row], out.flags[SUCCESS, row] = reward, success
-        out.flags[TERMINATED, row], out.flags[TRUNCATED, row] = terminated, truncated
+        out.scores[0, row] = reward
+        out.flags[SUCCESS, row] = success
+        out.flags[TERMINATED, row] = terminated
+        out.flags[TRUNCATED, row] = truncated
     return ALL_WELL
 
 

@@ -78,23 +78,29 @@ def state_size(arm: SerialArm) -> int:
 
 @inlined
 def _joint_parts(inputs: Array, n: int) -> tuple[Array, Array, Array, Array]:
-    q, dq = borrowed(inputs, 0, n), borrowed(inputs, n, n)
+    q = borrowed(inputs, 0, n)
+    dq = borrowed(inputs, n, n)
     return q, dq, borrowed(inputs, 2 * n, n), borrowed(inputs, 3 * n, n)
 
 
 @inlined
 def _planar_state(inputs: Array, n: int, length: int) -> State:
-    (q, dq, u, last_u), at = _joint_parts(inputs, n), 4 * n
-    hand, velocity = borrowed(inputs, at, 2), borrowed(inputs, at + 2, 2)
+    (q, dq, u, last_u) = _joint_parts(inputs, n)
+    at = 4 * n
+    hand = borrowed(inputs, at, 2)
+    velocity = borrowed(inputs, at + 2, 2)
     goal = borrowed(inputs, at + 5, length - at - 5)
     return State(q, dq, u, last_u, hand, velocity, int(inputs[at + 4]), goal)
 
 
 @inlined
 def _spatial_state(inputs: Array, n: int, length: int) -> SpatialState:
-    (q, dq, u, last_u), at = _joint_parts(inputs, n), 4 * n
-    hand, velocity = borrowed(inputs, at, 3), borrowed(inputs, at + 3, 3)
-    rotation, goal = borrowed_square(inputs, at + 6, 3), borrowed(inputs, at + 16, length - at - 16)
+    (q, dq, u, last_u) = _joint_parts(inputs, n)
+    at = 4 * n
+    hand = borrowed(inputs, at, 3)
+    velocity = borrowed(inputs, at + 3, 3)
+    rotation = borrowed_square(inputs, at + 6, 3)
+    goal = borrowed(inputs, at + 16, length - at - 16)
     return SpatialState(q, dq, u, last_u, hand, velocity, rotation, int(inputs[at + 15]), goal)
 
 
@@ -106,9 +112,11 @@ def inputs_of(arm: Any, q: Array, dq: Array, u: Array, last_u: Array, *rest: Any
 
 def sample_inputs(arm: SerialArm, goals: Array | None = None, steps: int = 1) -> Array:
     """Some likely states, the first and the last step's among them. By default goals are points."""
-    random, shape = np.random.default_rng(0), (16, arm.n_links)
+    random = np.random.default_rng(0)
+    shape = (16, arm.n_links)
     low, high = start_range(arm)
-    q, dq = random.uniform(low, high, shape), random.normal(size=shape)
+    q = random.uniform(low, high, shape)
+    dq = random.normal(size=shape)
     u = arm.max_torque * random.uniform(-0.5, 0.5, shape)
     goals = arm.hand(q[::-1]) if goals is None else np.resize(goals, (len(q), goals.shape[1]))
     rows = zip(q, dq, u, u[::-1], np.linspace(1, steps, len(q)).round(), goals, strict=True)
@@ -174,13 +182,18 @@ class UserFunction:
         spread: bool = False,
     ) -> None:
         """With `spread` it is called as f(q, dq, u, hand, target), and otherwise as f(s)."""
-        self._role, self._function, self._n = role, function.function, arm.n_links
+        self._role = role
+        self._function = function.function
+        self._n = arm.n_links
         self._unpacked: Any = _spatial_state if arm.is_spatial else _planar_state
-        self._scalar, self._spread, self.size = scalar, spread, 0
+        self._scalar = scalar
+        self._spread = spread
+        self.size = 0
         self.size = len(self(samples[0]))
         for inputs in samples[1:]:
             self(inputs)
-        self._samples, self.state_size = samples, state_size(arm)
+        self._samples = samples
+        self.state_size = state_size(arm)
         self.record = record(address=self._compile(), size=self.size)[0]
 
     def __call__(self, inputs: Array) -> Array:
@@ -248,7 +261,10 @@ class UserFunction:
         return error if self._spread else TaskError(*error.args)
 
     def _compile(self) -> int:
-        function, n, size, length = self._function, self._n, self.size, self._samples.shape[1]
+        function = self._function
+        n = self._n
+        size = self.size
+        length = self._samples.shape[1]
         unpacked = self._unpacked
 
         def spread(inputs: Array, outputs: Array) -> int:

@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from arm_envs.mechanics.serial_arm import SerialArm
 
 CENTER_OUT_TARGETS = 8
-_POSES, _RADII = 100, 20  # how many are tried for an arm with joint limits
+_POSES = 100  # how many are tried for an arm with joint limits
+_RADII = 20  # likewise
 _CUBE_RADII = 0.2 * 0.8 ** np.arange(8)  # arm lengths, from the hand to the corners
 
 
@@ -42,7 +43,8 @@ def _cube(arm: "SerialArm") -> tuple[np.ndarray, np.ndarray]:
     from arm_envs.task.start_poses import start_range
 
     low, high = start_range(arm)
-    home, corners = np.clip(arm.home, low, high), np.array([*itertools.product((1, -1), repeat=3)])
+    home = np.clip(arm.home, low, high)
+    corners = np.array([*itertools.product((1, -1), repeat=3)])
     for radius in arm.reach * _CUBE_RADII:
         targets = arm.hand(home) + radius / np.sqrt(3) * corners
         poses = np.clip(arm.inverse_kinematics(targets, home), low, high)

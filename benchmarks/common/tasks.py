@@ -113,7 +113,8 @@ class TaskSetup:
     @functools.cached_property
     def options(self) -> dict[str, Any]:
         """Keywords for `gym.make`. A stiff arm gets the substeps that it needs."""
-        disturbances, dt = self.scenario.disturbances, self.dt
+        disturbances = self.scenario.disturbances
+        dt = self.dt
         substeps = ample_substeps(self.arm, dt, disturbances.mismatch)
         options = {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
         if self.action == "position":
@@ -129,7 +130,8 @@ class TaskSetup:
 
     def reset(self, env: Any, seed: int) -> Any:
         """Start the episode `seed`, or in a vector environment those from `seed` on."""
-        rows, starts = getattr(env, "num_envs", None), self.scenario.starts
+        rows = getattr(env, "num_envs", None)
+        starts = self.scenario.starts
         seeds = np.array(seed) if rows is None else seed + np.arange(rows)
         return env.reset(seed=seed, options=starts and starts(self.arm, seeds))[0]
 

@@ -71,8 +71,10 @@ def _with_groups_joined(table: Table) -> Table:
     upward = itertools.zip_longest(*(name.split("\n")[::-1] for name in table.header), fillvalue="")
     lines = [[str(cell) for cell in line[1:]] for line in (*reversed([*upward]), *table.rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    span, height = len(widths) // len(table.groups), len(lines) - len(table.rows)
-    header, columns = [table.header[0]], [[row[0] for row in table.rows]]
+    span = len(widths) // len(table.groups)
+    height = len(lines) - len(table.rows)
+    header = [table.header[0]]
+    columns = [[row[0] for row in table.rows]]
     for i, name in enumerate(table.groups):
         own = slice(i * span, (i + 1) * span)
         texts = ["  ".join(map(str.rjust, line[own], widths[own])) for line in lines]

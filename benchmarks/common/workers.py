@@ -200,7 +200,8 @@ class Pool:
     """Runs jobs on this machine, one at a time."""
 
     def __init__(self, processes: ProcessPool) -> None:
-        self._processes, self.size = processes, 1
+        self._processes = processes
+        self.size = 1
 
     def run(self, next_job: NextJob, lost: Lost = _raise_lost) -> Iterator[tuple[Any, Any]]:
         """Yield each job's key and result as it ends, with at most `size` under way.
@@ -232,7 +233,10 @@ class _Workers(Pool):
         check: Callable[[], None] = lambda: None,
     ) -> None:
         super().__init__(processes)
-        self.size, self._submit, self._receive, self._check = size, submit, receive, check
+        self.size = size
+        self._submit = submit
+        self._receive = receive
+        self._check = check
 
     def run(self, next_job: NextJob, lost: Lost = _raise_lost) -> Iterator[tuple[Any, Any]]:
         running: dict[Future[Any], Any] = {}

@@ -25,8 +25,10 @@ def angles(task: TaskDefinition, observation: Tensor) -> Tensor:
 
 
 def inputs(task: TaskDefinition, observation: Tensor, dt: float) -> Tensor:
-    layout, q = task.layout, angles(task, observation)
-    dq, target = observation[layout["dq"]], observation[layout["target"]]
+    layout = task.layout
+    q = angles(task, observation)
+    dq = observation[layout["dq"]]
+    target = observation[layout["target"]]
     if isinstance(task.arm, Arm):
         found = _planar(task.arm, q, dq, target)
     elif isinstance(task.arm, SpatialArm):
@@ -39,11 +41,16 @@ def inputs(task: TaskDefinition, observation: Tensor, dt: float) -> Tensor:
 def _planar(arm: Arm, q: Tensor, dq: Tensor, target: Tensor) -> Rows:
     outward = np.tril(np.ones((arm.n_links,) * 2))
     links = q @ outward.T
-    cos, sin = links.apply("Cos"), links.apply("Sin")
-    x, y = (cos * arm.lengths) @ outward, (sin * arm.lengths) @ outward  # from each joint on
-    hand, jacobian, fine = join([x[0], y[0]]), [-y, x], FINE * arm.reach
+    cos = links.apply("Cos")
+    sin = links.apply("Sin")
+    x = (cos * arm.lengths) @ outward  # from each joint on
+    y = (sin * arm.lengths) @ outward
+    hand = join([x[0], y[0]])
+    jacobian = [-y, x]
+    fine = FINE * arm.reach
     errors = [_saturated(target - hand, scale * fine) for scale in (2.0, 10.0)]
-    speed, coarse = _times(jacobian, dq), errors[1]
+    speed = _times(jacobian, dq)
+    coarse = errors[1]
     return [
         *(cos, sin, cos * target[0] + sin * target[1], cos * target[1] - sin * target[0]),
         *(_weighted(each, jacobian) for each in (*errors, speed)),
@@ -63,14 +70,16 @@ def _spatial(
     orientation: Tensor | None,
 ) -> Rows:
     hand, turn, linear, angular = _kinematics(arm, q)
-    error, jacobian = target - hand, linear
+    error = target - hand
+    jacobian = linear
     if orientation is not None:
         radius = ARC_RADIUS * arm.reach
         error = join([error, radius * _rotation_between(turn, orientation)])
         jacobian = linear + [radius * row for row in angular]
     inverted = _damped_inverse(jacobian, DAMPING * arm.reach)
     errors = [_saturated(error, scale * FINE * arm.reach) for scale in (1.0, 10.0)]
-    bend, speed = q - arm.home, _times(jacobian, dq)
+    bend = q - arm.home
+    speed = _times(jacobian, dq)
     return [
         *(bend.apply("Cos"), bend.apply("Sin"), shares / sqrt(1.0 + 0.25 * shares * shares)),
         *errors,
@@ -82,8 +91,13 @@ def _spatial(
 
 def _kinematics(arm: SpatialArm, q: Tensor) -> tuple[Tensor, Tensor, Rows, Rows]:
     """The hand's position and quaternion, and the Jacobians of its velocity and its rotation."""
-    cos, sin, nothing = (0.5 * q).apply("Cos"), (0.5 * q).apply("Sin"), 0.0 * q[0]
-    turn, point, axes, origins = nothing + np.eye(4)[0], nothing + arm.base, [], []
+    cos = (0.5 * q).apply("Cos")
+    sin = (0.5 * q).apply("Sin")
+    nothing = 0.0 * q[0]
+    turn = nothing + np.eye(4)[0]
+    point = nothing + arm.base
+    axes = []
+    origins = []
     for i, (axis, link) in enumerate(zip(arm.axes, arm.links, strict=True)):
         turn = cos[i] * turn + sin[i] * (turn @ _right_product(np.r_[0.0, axis]))
         axes.append(_rotated(turn, axis))
@@ -112,7 +126,8 @@ def _cross(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _rotation_between(start: Tensor, end: Tensor) -> Tensor:
-    w, axis = dot(start, end), start[0] * end[1:4] - end[0] * start[1:4]
+    w = dot(start, end)
+    axis = start[0] * end[1:4] - end[0] * start[1:4]
     axis = axis + _cross(start[1:4], end[1:4])
     size = sqrt(dot(axis, axis)) + 1e-20
     return axis * (where(w < 0.0, -2.0, 2.0) * arctan2(size, w.apply("Abs")) / size)
@@ -120,13 +135,16 @@ def _rotation_between(start: Tensor, end: Tensor) -> Tensor:
 
 def _damped_inverse(jacobian: Rows, damping: float) -> Rows:
     """(J·Jᵀ + damping²)⁻¹·J, by Gauss-Jordan elimination, since ONNX has no solver."""
-    size, rows = len(jacobian), list(jacobian)
+    size = len(jacobian)
+    rows = list(jacobian)
     gram = [_times(jacobian, row) + damping**2 * np.eye(size)[i] for i, row in enumerate(jacobian)]
     for i in range(size):
-        rows[i], gram[i] = rows[i] / gram[i][i], gram[i] / gram[i][i]
+        rows[i] = rows[i] / gram[i][i]
+        gram[i] = gram[i] / gram[i][i]
         for k in (k for k in range(size) if k != i):
             share = gram[k][i]
-            rows[k], gram[k] = rows[k] - share * rows[i], gram[k] - share * gram[i]
+            rows[k] = rows[k] - share * rows[i]
+            gram[k] = gram[k] - share * gram[i]
     return rows
 
 

@@ -70,12 +70,18 @@ class Tensor:
     __array_ufunc__ = None  # so that NumPy leaves `array + tensor` to this class
 
     def __init__(self, graph: Graph, name: str) -> None:
-        self.graph, self.name = graph, name
+        self.graph = graph
+        self.name = name
 
-    __add__, __radd__ = _binary("Add"), _binary("Add", True)
-    __sub__, __rsub__ = _binary("Sub"), _binary("Sub", True)
-    __mul__, __rmul__ = _binary("Mul"), _binary("Mul", True)
-    __truediv__, __matmul__, __lt__ = _binary("Div"), _binary("MatMul"), _binary("Less")
+    __add__ = _binary("Add")
+    __radd__ = _binary("Add", True)
+    __sub__ = _binary("Sub")
+    __rsub__ = _binary("Sub", True)
+    __mul__ = _binary("Mul")
+    __rmul__ = _binary("Mul", True)
+    __truediv__ = _binary("Div")
+    __matmul__ = _binary("MatMul")
+    __lt__ = _binary("Less")
 
     def __neg__(self) -> "Tensor":
         return self.apply("Neg")

@@ -71,12 +71,14 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
 
 
 def onnx_model(policy: PolicyFile, task: TaskDefinition) -> onnx.ModelProto:
-    graph, n = Graph(), task.arm.n_links
+    graph = Graph()
+    n = task.arm.n_links
     observation = graph.input("observation", task.layout.size)
     inputs = features.inputs(task, observation, policy.dt) if policy.features else observation
     if policy.history:
         start, size = history.frame_span(task.layout)
-        seen, length = observation[start : start + size], policy.history * (size + n)
+        seen = observation[start : start + size]
+        length = policy.history * (size + n)
         given = graph.input("history", length + 1)  # the last number is 0 until it is filled in
         first = join([seen, seen[0] * np.zeros(n)] * policy.history)
         past = where(given[length] < 0.5, first, given[:length])

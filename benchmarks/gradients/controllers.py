@@ -38,7 +38,8 @@ class UncheckedLQR(LQR):
 def compare(budget: Budget) -> Section:
     tables = []
     for task in choose_tasks((), None):
-        defaults, rows = LQR(task.arm).options, []
+        defaults = LQR(task.arm).options
+        rows = []
         weights = [{"position_weight": defaults.position_weight * x} for x in (0.25, 0.5, 1, 2, 4)]
         for method in METHODS:
             build = functools.partial(LQR, linearization=method)
@@ -54,9 +55,12 @@ def compare(budget: Budget) -> Section:
 
 
 def too_few_samples(budget: Budget) -> Section:
-    tables, series = [], {}
+    tables = []
+    series = {}
     for task in choose_tasks((), None):
-        size, rows, rates = 3 * task.arm.n_links, [], []
+        size = 3 * task.arm.n_links
+        rows = []
+        rates = []
         counts = sorted({size - 3, size - 1, size, size + 1, 10, 12, 15, 20})
         for samples in counts:
             unchecked, checked = (
@@ -105,7 +109,9 @@ _GAIN_FACTORS = (0.25, 0.5, 1, 2, 4, 8, 16)
 
 
 def direct(budget: Budget) -> Section:
-    task, rows, series = choose_task(_ENV, None), [], {}
+    task = choose_task(_ENV, None)
+    rows = []
+    series = {}
     for method, counts in (SPSA, (2, 4, 6, 12, 24, 48, 96)), (FDSA, (6, 12, 24, 48, 96)):
         results = [_tuned(task, method, 1, count, budget) for count in counts]
         rows += [
@@ -129,7 +135,8 @@ def direct(budget: Budget) -> Section:
 
 
 def horizons(budget: Budget) -> Section:
-    task, rows = choose_task(_ENV, None), []
+    task = choose_task(_ENV, None)
+    rows = []
     for horizon in (1, 4, 10):
         size = horizon * task.arm.n_links
         for method, count in dict.fromkeys([(SPSA, 6), (SPSA, 2 * size), (FDSA, 2 * size)]):
@@ -174,7 +181,9 @@ _TRIALS = {
 def equal_steps(budget: Budget) -> Section:
     tables = []
     for env, (allowances, methods) in _TRIALS.items():
-        task, rows, notes = choose_task(env, None), [], []
+        task = choose_task(env, None)
+        rows = []
+        notes = []
         for steps in allowances:
             results = {}
             for name, method in methods.items():
@@ -215,9 +224,12 @@ def _other_rollouts(agent: MPPI) -> int:
 
 def candidates(task: TaskSetup, method: Any, steps: int) -> list[dict[str, Any]]:
     """Options that spend no more than `steps`. The gain is a descent's `a`, or MPPI's `rate`."""
-    env, shapes = task.make(), list[dict[str, Any]]()
+    env = task.make()
+    shapes = list[dict[str, Any]]()
     if issubclass(method, MPPI):
-        gain, factors, others = "rate", (0.7, 3.0), _other_rollouts(method(env))
+        gain = "rate"
+        factors = (0.7, 3.0)
+        others = _other_rollouts(method(env))
         for iterations, least in _SAMPLINGS:
             horizon = max(steps // (iterations * least + others), 2)
             samples = (steps // horizon - others) // iterations
@@ -225,7 +237,8 @@ def candidates(task: TaskSetup, method: Any, steps: int) -> list[dict[str, Any]]
             if samples >= 2 * CHECKS and shape not in shapes:
                 shapes.append(shape)
     else:
-        gain, factors = "a", (0.5, 6.0)
+        gain = "a"
+        factors = (0.5, 6.0)
         for horizon in _HORIZONS:
             one, two = (simulated_steps(method(env, horizon=horizon, iterations=i)) for i in (1, 2))
             iterations = 1 + (steps - one) // (two - one)
@@ -258,12 +271,14 @@ _CONTROLLERS = {
 
 
 def paths(budget: Budget) -> Section:
-    rows, charts = [], []
+    rows = []
+    charts = []
     for task in choose_tasks((), None):
         for label, (name, options) in _CONTROLLERS.items():
             agent = agents.load(name, task.arm, budget.seed, **options)
             played = play(task.under("center-out"), agent, 0, CENTER_OUT_TARGETS)
-            caption, scores = f"{label}, {task.arm.n_links} links", played.scores
+            caption = f"{label}, {task.arm.n_links} links"
+            scores = played.scores
             worst = millimetres(scores["final_error"].max())
             rows.append(
                 [caption, scores["success"].sum(), f"{scores['settle_time'].mean():.3f}", worst]

@@ -50,7 +50,8 @@ def measure(task: TaskSetup, build: Callable[..., Any], budget: Budget) -> Contr
     """`build(env, seed=...)` makes the controller."""
     rows = []
     for seed in budget.seeds:
-        agent, first = build(task.make(), seed=seed), seed * budget.episodes
+        agent = build(task.make(), seed=seed)
+        first = seed * budget.episodes
         scores = play(task, agent, first, budget.episodes).scores
         seconds = time_calls(task, agent, first, 3).mean()
         rows.append((seconds, scores["success"].mean(), scores["settle_time"].mean()))

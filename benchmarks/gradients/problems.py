@@ -16,7 +16,8 @@ from benchmarks.common.tasks import choose_task
 
 _STABILITY = 5.0  # Spall's A
 _NEARBY = 0.1  # rad from the pose that is on target: a move that the motors can make
-_NO_SCHEDULE, _NO_SAMPLING = (1.0, 1.0, 1.0, 0, 0.0, False, 0), (0, 1.0, 1.0, 1.0)
+_NO_SCHEDULE = (1.0, 1.0, 1.0, 0, 0.0, False, 0)
+_NO_SAMPLING = (0, 1.0, 1.0, 1.0)
 
 
 class Descent(NamedTuple):
@@ -74,9 +75,11 @@ def _evaluate_changes(around: Any, changes: Array, values: Array) -> None:
 @compiled
 def _sample(arguments: Any, sampling: Any, key: int, path: Array) -> None:
     samples, least, most, temperature = sampling
-    theta, change = np.zeros(path.shape[1]), np.zeros(path.shape[1])
+    theta = np.zeros(path.shape[1])
+    change = np.zeros(path.shape[1])
     for k in range(len(path)):
-        around, sizes = (arguments, theta), (least, most)
+        around = (arguments, theta)
+        sizes = (least, most)
         update(_evaluate_changes, around, change, samples, sizes, temperature, seeded(key, k))
         for j in range(len(theta)):
             path[k, j] = theta[j] = theta[j] + change[j]
@@ -95,7 +98,8 @@ def _run(
     values: Array,
 ) -> None:
     """Iterate from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
-    (model, now), options = unfiltered_state(settings[0].world, observation), settings[0].options
+    (model, now) = unfiltered_state(settings[0].world, observation)
+    options = settings[0].options
     choice = Rollouts(
         Objective(model, options, now, now.target, None, now.q, False), options.horizon, None
     )
@@ -122,32 +126,40 @@ class Problem:
     """A seeded cost, which gives the methods' settings their units."""
 
     def __init__(self, on_arm: bool, size: int, seed: int) -> None:
-        task, random = choose_task("Arm2Link-v0", None), np.random.default_rng(seed)
+        task = choose_task("Arm2Link-v0", None)
+        random = np.random.default_rng(seed)
         pose = random.uniform([-np.pi, 1.0], [np.pi, 2.2])
         start = {"q": pose + _NEARBY * random.normal(size=2), "target": task.arm.hand(pose)}
         agent = SPSA(task.arm, horizon=size // 2, discount=1.0)
         self._settings = agent.kernel_settings(shows_plans=False)
         self._observation = task.make().reset(options=start)[0]
-        self.size, self._seed = size, seed
+        self.size = size
+        self._seed = seed
         self._centre = np.zeros(0) if on_arm else random.normal(size=size)
         self._unit_gain = 1 / agent.cost_curvature(agent.options) if on_arm else 0.5
 
         # The minimum: the best that a long, exact descent finds with any of several gains.
-        self._first, self._least, self._scale = self._costs(np.zeros((1, size)))[0], 0.0, 1.0
+        self._first = self._costs(np.zeros((1, size)))[0]
+        self._least = 0.0
+        self._scale = 1.0
         descents = [Descent(False, a, 1e-3) for a in (2, 8, 32)]
         ends = np.array([self.iterates(each, 0.0, 300 * size)[-1] for each in descents])
         best = np.nanargmin(self._costs(ends))
-        self._least, self._scale = self._costs(ends)[best], np.sqrt(np.mean(ends[best] ** 2))
+        self._least = self._costs(ends)[best]
+        self._scale = np.sqrt(np.mean(ends[best] ** 2))
 
     def iterates(self, method: Method, noise: float, evaluations: int) -> Array:
         """The iterates within this budget. `noise` is a share of the start's excess cost."""
         path = np.empty((max(1, evaluations // method.evaluations(self.size)), self.size))
-        schedule, sampling = _NO_SCHEDULE, _NO_SAMPLING
+        schedule = _NO_SCHEDULE
+        sampling = _NO_SAMPLING
         if isinstance(method, Descent):
-            a, c = method.a * self._unit_gain, method.c * self._scale
+            a = method.a * self._unit_gain
+            c = method.c * self._scale
             schedule = a, _STABILITY, c, len(path), 0.0, method.simultaneous, 0
         else:
-            least, most = method.least * self._scale, method.most * self._scale
+            least = method.least * self._scale
+            most = method.most * self._scale
             sampling = method.samples, least, most, method.temperature
         self._call(noise * (self._first - self._least), schedule, sampling, path, np.empty((0, 1)))
         return path

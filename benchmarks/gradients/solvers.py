@@ -27,7 +27,8 @@ _RUNS = 20  # for each repeat; twice as many for tuning
 
 
 def wandering(budget: Budget) -> Section:
-    rows, charts = [], []
+    rows = []
+    charts = []
     for noise in _BOWL_NOISES:
         series = dict[str, Any]()
         for name in ("SPSA", "FDSA"):
@@ -104,7 +105,8 @@ _SETTINGS = {
 
 
 def errors(budget: Budget) -> Section:
-    tables, charts = [], []
+    tables = []
+    charts = []
     seeds = range(budget.seed * _POINTS, (budget.seed + budget.repeats) * _POINTS)
     for title, (noise, per_parameter) in _SETTINGS.items():
         medians = {
@@ -160,9 +162,11 @@ _COLUMNS += [("MPPI", 0.0), ("MPPI", _COST_NOISE)]
 
 
 def evaluations_needed(budget: Budget) -> Section:
-    tables, charts = [], []
+    tables = []
+    charts = []
     for on_arm, title in (True, "The 2-link arm's commands"), (False, "A round bowl"):
-        rows, medians = [], {column: list[float]() for column in _COLUMNS}
+        rows = []
+        medians = {column: list[float]() for column in _COLUMNS}
         for size in _SIZES:
             tuning = [Problem(on_arm, size, TUNING_SEED + i) for i in range(_PROBLEMS)]
             seeds = range(budget.seed * _PROBLEMS, (budget.seed + budget.repeats) * _PROBLEMS)

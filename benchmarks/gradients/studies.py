@@ -16,7 +16,8 @@ from benchmarks.gradients import controllers, solvers
 from benchmarks.gradients.measuring import Budget
 
 FORMAT = 1
-_PAGE, _DATA = "gradients.html", "gradients.json"
+_PAGE = "gradients.html"
+_DATA = "gradients.json"
 STUDIES = {
     "linearization": controllers.compare,
     "samples": controllers.too_few_samples,

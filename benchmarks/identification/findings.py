@@ -16,7 +16,8 @@ from benchmarks.identification.fitting.signals import Signals
 from benchmarks.identification.fitting.uncertainty import TORQUE_CONSTANT, Uncertainty
 from benchmarks.identification.reading.log import STILL
 
-_DOUBTFUL, _POOR = 0.1, 0.4  # the share of a joint's torque that is left unexplained
+_DOUBTFUL = 0.1  # the share of a joint's torque that is left unexplained
+_POOR = 0.4  # likewise
 _TRIAL_SAMPLES = 150
 _MOST_JOINTS_TRIED = 8
 _TURNED = 0.5  # rad
@@ -75,11 +76,13 @@ def beyond_stops(signals: Signals, guess: SerialArm) -> Iterator[str]:
 
 def _bad_segments(fit: Regression) -> list[str]:
     """The parts of the logs that fit so badly that they got almost no weight."""
-    signals, rows = fit.samples.signals, fit.samples.rows[fit.surprise > _BAD]
+    signals = fit.samples.signals
+    rows = fit.samples.rows[fit.surprise > _BAD]
     is_bad = np.isin(np.arange(len(signals.time)), rows)
     places = []
     for first, last in signals.runs(is_bad):
-        (log, start), (_, end) = signals.origin(first), signals.origin(last - 1)
+        (log, start) = signals.origin(first)
+        (_, end) = signals.origin(last - 1)
         places.append(f"{log.path}: lines {start} to {end}")
     return places
 
@@ -91,14 +94,16 @@ def numbers(values: Floats) -> str:
 
 def _heft(arm: SerialArm, signals: Signals) -> float:
     """The RMS torque that moving the links alone takes."""
-    links, rows = arm.replace(damping=0.0, friction=0.0), slice(None, None, 10)
+    links = arm.replace(damping=0.0, friction=0.0)
+    rows = slice(None, None, 10)
     torques = links.inverse_dynamics(signals.q[rows], signals.dq[rows], signals.ddq[rows])
     return float(np.linalg.norm(torques - arm.armature * signals.ddq[rows])) + 1e-12
 
 
 def turned_links(arm: SerialArm, guess: SerialArm) -> Iterator[str]:
     """A wrong joint zero can still fit well, by rotating the link's centre of mass to make up."""
-    axes, gravity = guess.geometry.axes, guess.geometry.gravity
+    axes = guess.geometry.axes
+    gravity = guess.geometry.gravity
 
     def moments(arm: SerialArm) -> Floats:
         """Across each joint's axis: the first moment of its link and of the masses at its end."""
@@ -106,7 +111,8 @@ def turned_links(arm: SerialArm, guess: SerialArm) -> Iterator[str]:
         whole = arm.masses[:, None] * arm.geometry.centres + carried[:, None] * arm.geometry.links
         return np.cross(axes, whole)
 
-    fitted, guessed = moments(arm), moments(guess)
+    fitted = moments(arm)
+    guessed = moments(guess)
     turns = np.arctan2(np.vecdot(np.cross(guessed, fitted), axes), np.vecdot(guessed, fitted))
     least = np.minimum(*np.linalg.norm([fitted, guessed], axis=2))
     is_lopsided = least > 0.05 * arm.masses * np.maximum(arm.lengths, arm.reach / 2)
@@ -125,8 +131,10 @@ def _best_correction(fit: Regression) -> str | None:
     The unexplained share alone cannot tell. On a real pendulum a wrong sign may leave only 15%,
     and a sound fit of a robot's wrist nearly as much.
     """
-    signals, parameters = fit.samples.signals, fit.samples.parameters
-    signs, offsets = signals.segments[0].signs, signals.segments[0].offsets
+    signals = fit.samples.signals
+    parameters = fit.samples.parameters
+    signs = signals.segments[0].signs
+    offsets = signals.segments[0].offsets
 
     def error(flips: Floats, zeros: Floats, torque_flips: Floats) -> float:
         corrected = dataclasses.replace(
@@ -185,7 +193,8 @@ def accuracy(uncertainty: Uncertainty) -> str:
 
 
 def missing_motion(fit: Regression, uncertainty: Uncertainty) -> Iterator[str]:
-    samples, n = fit.samples, len(uncertainty.inertias)
+    samples = fit.samples
+    n = len(uncertainty.inertias)
     span = np.ptp(np.quantile(samples.q, [0.01, 0.99], axis=0), axis=0)
     moves = span >= STILL
     sliding = (samples.rest < 0.2) * np.sign(samples.dq)

@@ -74,7 +74,8 @@ def identify_with_report(
     layout: Layout,
     advance: Advance,
 ) -> Report:
-    paths, arm_files = _paths(logs), [Path(arm)] if isinstance(arm, str | os.PathLike) else []
+    paths = _paths(logs)
+    arm_files = [Path(arm)] if isinstance(arm, str | os.PathLike) else []
     imported = None
     if arm_files and arm_files[0].suffix.lower() in MODEL_SUFFIXES:
         imported = load_model(arm_files[0])
@@ -106,7 +107,9 @@ def identify_with_report(
 
 
 def _result(fit: Fit, is_scaled: bool) -> Identification:
-    model, uncertainty, signals = fit.model, fit.uncertainty, fit.judged.signals
+    model = fit.model
+    uncertainty = fit.uncertainty
+    signals = fit.judged.signals
     guess = fit.judged.parameters.guess
     stops = list(findings.beyond_stops(signals, guess))
     if poor := findings.why_poor(fit.regression) or findings.why_implausible(

@@ -24,7 +24,8 @@ _STYLES = {
     "guess": {"color": "tab:orange", "linestyle": ":"},
     "fitted": {"color": "tab:blue", "linestyle": "--"},
 }
-_TORQUES_SHOWN, _FREE_RUN = 20.0, 2.0  # s
+_TORQUES_SHOWN = 20.0  # s
+_FREE_RUN = 2.0  # s
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +104,8 @@ class Report:
             ]
             return Table(title, ["", "all", *map(str, range(fit.model.arm.n_links))], rows, notes)
 
-        fit, title = self.fit, "RMS error of each joint's held-out"
+        fit = self.fit
+        title = "RMS error of each joint's held-out"
         notes = []
         if fit.judged.rest.mean() > 0.2:
             notes.append("A joint at rest bears any torque up to its friction, which counts here.")
@@ -140,7 +142,8 @@ class Report:
         return Table("Links", ["", *(f"{name}, {UNITS[name]}" for name in names)], rows, notes)
 
     def _joints(self) -> Table:
-        arm, bounds = self.fit.model.arm, self.fit.uncertainty.joint_terms
+        arm = self.fit.model.arm
+        bounds = self.fit.uncertainty.joint_terms
         values = [arm.armature, arm.damping, arm.friction, self.fit.model.offsets]
         columns = [
             [f"{value:.3g} ± {bound:.2g}" for value, bound in zip(each, bounds[name], strict=True)]
@@ -150,7 +153,8 @@ class Report:
         return Table("Joints, as fitted", header, list(zip(self._names(), *columns, strict=True)))
 
     def _excitation(self) -> Table:
-        samples, uncertainty = self.fit.judged, self.fit.uncertainty
+        samples = self.fit.judged
+        uncertainty = self.fit.uncertainty
         columns = {
             "range, rad": map(digits, np.ptp(samples.q, axis=0)),
             "speed, rad/s": map(digits, np.quantile(np.abs(samples.dq), 0.99, axis=0)),
@@ -166,7 +170,8 @@ class Report:
         return [f"{joint} {name}".removesuffix(f" joint{joint}") for joint, name in names]
 
     def _torque_charts(self) -> Iterator[Chart]:
-        samples, signals = self.fit.judged, self.fit.judged.signals
+        samples = self.fit.judged
+        signals = self.fit.judged.signals
         torques = {
             "measured": samples.torques(self.fit.model.latency),
             "guess": samples.regressor @ samples.parameters.guessed,
@@ -181,11 +186,13 @@ class Report:
                 yield _chart(signals, rows, name, series, ylabel="N·m")
 
     def _free_runs(self) -> Iterator[Chart]:
-        signals, guess = self.fit.judged.signals, self.fit.judged.parameters.guess
+        signals = self.fit.judged.signals
+        guess = self.fit.judged.parameters.guess
         models = {"guess": Model(guess, 0 * self.fit.model.offsets), "fitted": self.fit.model}
         for joint, name in enumerate(self._names()):
             rows = _most_active(signals, joint, _FREE_RUN)
-            time, measured = signals.time[rows[1:]], signals.q[rows[1:], joint]
+            time = signals.time[rows[1:]]
+            measured = signals.q[rows[1:], joint]
             series = {"measured": (time, measured)} | {
                 which: (
                     time,
@@ -200,7 +207,8 @@ class Report:
 
 def _most_active(signals: Signals, joint: int, seconds: float) -> Array:
     """The rows of the unbroken stretch, up to so long, in which a joint travels farthest."""
-    travel, first = np.cumsum(np.abs(signals.dq[:, joint])), np.arange(len(signals.time))
+    travel = np.cumsum(np.abs(signals.dq[:, joint]))
+    first = np.arange(len(signals.time))
     ends = np.searchsorted(signals.segment, signals.segment, "right")
     last = np.minimum(first + round(seconds / signals.step), ends - 1)
     best = np.argmax(travel[last] - travel[first])

@@ -20,7 +20,8 @@ def table(source: str, imported: ImportedArm) -> Table:
     if isinstance(arm, SpatialArm):
         rows = [["axes, at q = 0", *map(_vector, arm.axes)]]
         rows += _rows(imported, "lengths", "masses", "link_radius", *_MOTORS, "home")
-        kind, gravity = "spatial", f"({_vector(arm.gravity)})"
+        kind = "spatial"
+        gravity = f"({_vector(arm.gravity)})"
         first = (
             "The angles and the frame are the file's. At home, the hand is at "
             f"({_vector(arm.hand(arm.home))}) m."
@@ -30,7 +31,8 @@ def table(source: str, imported: ImportedArm) -> Table:
         rows += _rows(imported, "home") if arm.works_near_home else []
         rows.append(["signs", *(f"{sign:+g}" for sign in imported.signs)])
         rows.append(["offsets, rad", *(f"{offset:.7g}" for offset in imported.offsets)])
-        kind, gravity = "planar", f"{arm.gravity:.4g}"
+        kind = "planar"
+        gravity = f"{arm.gravity:.4g}"
         first = "Our q = signs·(the file's q) + offsets."
     joints = f"{arm.n_links} joints" if arm.n_links > 1 else "1 joint"
     title = f"{source}: a {kind} arm with {joints}, gravity {gravity} m/s²"

@@ -71,7 +71,9 @@ def returns(name: str, seeds: range) -> np.ndarray:
     totals = np.zeros(len(seeds))
     for i, seed in enumerate(seeds):
         observation, _ = env.reset(seed=seed)
-        action, state, truncated = np.zeros(2), None, False
+        action = np.zeros(2)
+        state = None
+        truncated = False
         while not truncated:
             if agent:
                 action, state = agent.predict(observation_of(observation), state)

@@ -152,15 +152,23 @@ def _terminate_as_interrupt() -> Iterator[None]:
 
 def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[EpisodeBuffer]:
     """An episode for each seed. One that diverges is truncated before the step that did."""
-    env, starts = task.make_vec(len(seeds)), task.scenario.starts
+    env = task.make_vec(len(seeds))
+    starts = task.scenario.starts
     observation, info = env.reset(
         seed=seeds[0], options=starts and starts(task.arm, np.array(seeds))
     )
     shape = task.steps, task.arm.n_links
     noises = np.stack([np.random.default_rng(seed).normal(0, noise, shape) for seed in seeds], 1)
-    observations, infos, actions, rewards = [observation], [info], [], []
-    lengths, state, terminations, truncations = np.full(len(seeds), task.steps), None, [], []
-    restarted, ended = np.ones(len(seeds), bool), np.zeros(len(seeds), bool)
+    observations = [observation]
+    infos = [info]
+    actions = []
+    rewards = []
+    lengths = np.full(len(seeds), task.steps)
+    state = None
+    terminations = []
+    truncations = []
+    restarted = np.ones(len(seeds), bool)
+    ended = np.zeros(len(seeds), bool)
     for step in range(task.steps):
         # A copy, since an agent may change the array that it is given.
         wanted, state = ask(agent, env, copy.deepcopy(observation), state, restarted)
@@ -170,7 +178,8 @@ def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[Epi
         outcome, halted = step_and_halt_diverged(env.step, env, action)
         observation, reward, terminated, truncated, info = outcome
         # The environment restarts a row in the step after its end. What follows is not kept.
-        restarted, ended = ended, terminated | truncated
+        restarted = ended
+        ended = terminated | truncated
         lengths[halted] = np.minimum(lengths[halted], step)
         lengths[ended] = np.minimum(lengths[ended], step + 1)
         terminations.append(terminated)
@@ -236,7 +245,8 @@ def expert_for(task: TaskSetup) -> str:
 
 def reference_scores(task: TaskSetup) -> dict[str, Any]:
     """As metadata. They are of `run`'s first episodes, so a task's datasets share one scale."""
-    expert, episodes = expert_for(task), task.scenario.distinct_episodes or REFERENCE_EPISODES
+    expert = expert_for(task)
+    episodes = task.scenario.distinct_episodes or REFERENCE_EPISODES
     try:
         low, high = (_mean_return(task, spec, episodes) for spec in ("random", expert))
         if high <= low:

@@ -83,7 +83,8 @@ def _require_free(place: Path, overwrite: bool) -> None:
 
 
 def _discard(draft: Path, place: Path) -> None:
-    old, new = draft / "old" / "data", draft / "new"
+    old = draft / "old" / "data"
+    new = draft / "new"
     if old.exists() and new.exists() and not (place / "data").exists():
         os.renames(old, place / "data")  # it was stopped between the two renames
     shutil.rmtree(draft, ignore_errors=True)
@@ -109,7 +110,8 @@ class Writer:
     def __init__(self, folder: Path, env: Any) -> None:
         spaces = env.observation_space, env.action_space
         self._storage = MinariStorage.new(folder / "data", *spaces, env.spec, "hdf5")
-        self._steps, self._processes = env.spec.max_episode_steps, ProcessPool(ONE_THREAD)
+        self._steps = env.spec.max_episode_steps
+        self._processes = ProcessPool(ONE_THREAD)
 
     def add(self, episodes: list[EpisodeBuffer]) -> None:
         work = functools.partial(_add, self._storage, episodes, self._steps)
@@ -138,7 +140,8 @@ def _exit_at_once(*_: Any) -> None:
 
 def _add(storage: MinariStorage, episodes: list[EpisodeBuffer], steps: int) -> None:
     sys.excepthook = sys.unraisablehook = _exit_at_once
-    first, statistics = storage.total_episodes, minari.EpisodeMetadataCallback()
+    first = storage.total_episodes
+    statistics = minari.EpisodeMetadataCallback()
     storage.update_episodes(episodes)
     storage.update_episode_metadata(
         (statistics(vars(each)) | {"diverged": has_diverged(each, steps)} for each in episodes),

@@ -168,7 +168,8 @@ def plan_rows(
     tasks: Sequence[TaskSetup], named_agents: Mapping[str, Sequence[NamedAgent]], episodes: int
 ) -> list[Row]:
     """A row for each task and each agent that suits it. An agent that suits none is an error."""
-    rows, refusals = [], {}
+    rows = []
+    refusals = {}
     for task in tasks:
         count = min(episodes, task.scenario.distinct_episodes or episodes)
         for named in named_agents[task.env]:
@@ -221,7 +222,8 @@ def _add_settle_bounds(rows: Sequence[Row], seed: int, progress: Progress) -> No
 
 def _play_rows(rows: Sequence[Row], seed: int, pool: Pool, progress: Progress) -> None:
     bar = _Bar(progress, "Playing episodes", sum(row.scores.size for row in rows))
-    jobs, errors = _batches(rows, seed, bar), []
+    jobs = _batches(rows, seed, bar)
+    errors = []
     for (index, entry, first), outcome in pool.run(lambda: next(jobs, None), lost=str):
         row = rows[index]
         bar.end(row, min(BATCH, row.episodes - first))
@@ -239,8 +241,11 @@ class _Bar:
     """A progress bar that names the agents that are running."""
 
     def __init__(self, progress: Progress, title: str, total: int) -> None:
-        self._progress, self._title, self._total = progress, title, total
-        self._bar, self._shown = progress.add_task(title, total=total), ""
+        self._progress = progress
+        self._title = title
+        self._total = total
+        self._bar = progress.add_task(title, total=total)
+        self._shown = ""
         self._running: list[str] = []
 
     def begin(self, row: Row) -> None:

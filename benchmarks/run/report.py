@@ -173,7 +173,8 @@ def _sweep_section(sweep: Sweep, swept: Sequence[Result], styles: Styles) -> Sec
         f"The {sweep.disturbance} is the only disturbance here. Each point is "
         f"{swept[0]['episodes']} episodes, and is missing where an agent failed to run."
     )
-    plots, tables = [], []
+    plots = []
+    tables = []
     for own in grouped(swept, lambda result: result["env"]):
         scoring = SCORINGS[own[0]["scoring"]]
         if not (scored := [result for result in own if not result["error"]]):

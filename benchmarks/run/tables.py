@@ -60,7 +60,8 @@ def brief_tables(results: Sequence[Result]) -> list[Table]:
 
 
 def _brief_table(results: Sequence[Result]) -> Table:
-    first, found = results[0], {(result["agent"], result["env"]): result for result in results}
+    first = results[0]
+    found = {(result["agent"], result["env"]): result for result in results}
     agents, envs = (list(dict.fromkeys(names)) for names in zip(*found, strict=True))
     scoring = SCORINGS[first["scoring"]]
     columns = (*scoring.brief, methods.TIME)
@@ -159,7 +160,8 @@ def heat_maps(results: Sequence[Result]) -> list[Table]:
 
 def _heat_map(results: Sequence[Result], score: Score) -> Table:
     scenarios = list(dict.fromkeys(result["scenario"] for result in results))
-    rows, shades = [], []
+    rows = []
+    shades = []
     for own in grouped(results, lambda result: result["agent"]):
         found = {result["scenario"]: result for result in own}
         line = [found.get(name) for name in scenarios]

@@ -23,13 +23,15 @@ from benchmarks.common.tasks import choose_task
 
 Case = Callable[[], float]  # does some work, and returns the seconds for each unit of it
 ENV = "Arm3Link-v0"
-TRACK_ENV, OBSTACLES_ENV = "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"
+TRACK_ENV = "Arm3LinkTrack-v0"
+OBSTACLES_ENV = "Arm3LinkObstacles-v0"
 ROBOT_ENV = "ArmPanda-v0"
 PLAN_STEPS = 50
 PLAN_ITERATIONS = 10
 PLAN_START = {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]}
 ROBOT_PLAN_START = {"q": [0.5, -0.3, 0.4, -2.0, -0.5, 1.8, 0.3], "target": [0.3, -0.3, 0.6]}
-BATCH_ROWS, TORCH_ROWS = 4096, 256
+BATCH_ROWS = 4096
+TORCH_ROWS = 256
 OBSTACLE_EPISODES = 10
 # How many of q, q̇ and u each of an arm's methods takes.
 ARM_METHODS = {"hand": 1, "jacobian": 1, "gravity_torque": 1, "mass_matrix": 1}
@@ -176,11 +178,13 @@ def driver_ticks(env_id: str, action: str, between: bool) -> Case:
     """A call with adaptive OSC's in it, or one `between` those, in episodes under `hardware`."""
     task = choose_task(env_id, None, action=action).under("hardware")
     env = task.make().unwrapped
-    agent, period = agents.OSC(env, adaptive=True), env.dt / (1 + between)
+    agent = agents.OSC(env, adaptive=True)
+    period = env.dt / (1 + between)
     driver = agents.Driver(agent, env, period=period, robot_adds_gravity=False)
 
     def case() -> float:
-        total, episodes = 0.0, 5
+        total = 0.0
+        episodes = 5
         for seed in range(episodes):
             env.reset(seed=seed)
             driver.reset()
@@ -199,7 +203,8 @@ def driver_ticks(env_id: str, action: str, between: bool) -> Case:
 def shield_overhead() -> Case:
     """What a shield adds to PD among circles, on the observations of the shielded episodes."""
     env: Any = gym.make(OBSTACLES_ENV)
-    bare, observations = agents.PD(env), []
+    bare = agents.PD(env)
+    observations = []
     shielded = agents.Shield(bare, env)
     for seed in range(OBSTACLE_EPISODES):
         observation, _ = env.reset(seed=seed)
@@ -214,7 +219,9 @@ def shield_overhead() -> Case:
 def batch_predictions(name: str) -> Case:
     """The time of `predict` per row, on a batch that is ten steps into its episodes."""
     env = gym.make_vec(ENV, BATCH_ROWS)
-    agent, observations, state = agents.load(name, env), env.reset(seed=0)[0], None
+    agent = agents.load(name, env)
+    observations = env.reset(seed=0)[0]
+    state = None
     for _ in range(10):
         actions, state = agent.predict(observations, state)
         observations = env.step(actions)[0]

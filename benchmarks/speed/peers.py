@@ -31,7 +31,8 @@ def mujoco_steps() -> Case:
     import mujoco
 
     model = mujoco.MjModel.from_xml_string(THREE_LINK.to_mjcf())
-    data, steps = mujoco.MjData(model), 100
+    data = mujoco.MjData(model)
+    steps = 100
 
     def episode(action: np.ndarray) -> None:
         mujoco.mj_resetData(model, data)
@@ -73,7 +74,9 @@ def crocoddyl_iterations(arm: SerialArm) -> Case:
     """BoxFDDP on the same arm. It takes one RK4 step per control step, where we take two."""
     import crocoddyl
 
-    (model, hand), n, given = _pinocchio_model(arm), arm.n_links, ours.plan_start(arm)
+    (model, hand) = _pinocchio_model(arm)
+    n = arm.n_links
+    given = ours.plan_start(arm)
     state = crocoddyl.StateMultibody(model)
     costs = crocoddyl.CostModelSum(state, n)
     target = np.array([*given["target"], 0.0][:3])
@@ -87,13 +90,15 @@ def crocoddyl_iterations(arm: SerialArm) -> Case:
     actuation = crocoddyl.ActuationModelFull(state)
     dynamics = crocoddyl.DifferentialActionModelFreeFwdDynamics(state, actuation, costs)
     step = crocoddyl.IntegratedActionModelRK(dynamics, crocoddyl.RKType.four, DT)
-    step.u_lb, step.u_ub = -arm.max_torque, arm.max_torque.copy()
+    step.u_lb = -arm.max_torque
+    step.u_ub = arm.max_torque.copy()
     start = np.r_[given["q"], np.zeros(n)]
     solver = crocoddyl.SolverBoxFDDP(
         crocoddyl.ShootingProblem(start, [step] * ours.PLAN_STEPS, step)
     )
     hold = arm.gravity_torque(start[:n])
-    states, torques = [start] * (ours.PLAN_STEPS + 1), [hold] * ours.PLAN_STEPS
+    states = [start] * (ours.PLAN_STEPS + 1)
+    torques = [hold] * ours.PLAN_STEPS
     solve = repeated(solver.solve, [states], [torques], [ours.PLAN_ITERATIONS])
     return lambda: solve() / min(solver.iter + 1, ours.PLAN_ITERATIONS)
 
@@ -145,14 +150,13 @@ def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:
 
     from benchmarks.speed import torch_arm
 
-    arm, options = THREE_LINK, agents.MPPI(THREE_LINK).options
+    arm = THREE_LINK
+    options = agents.MPPI(THREE_LINK).options
     limit = torch.tensor(arm.max_torque, dtype=dtype)
     shares = torch.tensor(arm.lengths / arm.reach, dtype=dtype)
     x, y = (each / arm.reach for each in ours.PLAN_START["target"])
-    speed_weights, effort_weights = (
-        options.speed_weight + 0 * limit,
-        options.effort_weight / limit**2,
-    )
+    speed_weights = options.speed_weight + 0 * limit
+    effort_weights = options.effort_weight / limit**2
 
     def dynamics(state: Any, u: Any) -> Any:
         q, dq = state.chunk(2, 1)
@@ -193,7 +197,8 @@ def pinocchio_calls(arm: SerialArm, method: str) -> Case:
     import pinocchio
 
     model, hand = _pinocchio_model(arm)
-    data, frame = model.createData(), pinocchio.LOCAL_WORLD_ALIGNED
+    data = model.createData()
+    frame = pinocchio.LOCAL_WORLD_ALIGNED
     functions: dict[str, Callable[..., object]] = {
         "hand": lambda q: pinocchio.framesForwardKinematics(model, data, q),
         "jacobian": lambda q: pinocchio.computeFrameJacobian(model, data, q, hand, frame),
@@ -221,8 +226,11 @@ def _pinocchio_model(arm: SerialArm) -> tuple[Any, int]:
     """Every joint turns about its own z, for which Pinocchio has its quickest code."""
     import pinocchio
 
-    shape, model, joint = arm.geometry, pinocchio.Model(), 0
-    model.gravity.linear, before = shape.gravity.copy(), np.eye(3)
+    shape = arm.geometry
+    model = pinocchio.Model()
+    joint = 0
+    model.gravity.linear = shape.gravity.copy()
+    before = np.eye(3)
     for i, offset in enumerate([shape.base, *shape.links[:-1]]):
         frame = pinocchio.Quaternion.FromTwoVectors(np.eye(3)[2], shape.axes[i].copy()).matrix()
         placement = pinocchio.SE3(before.T @ frame, before.T @ offset)

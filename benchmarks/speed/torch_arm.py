@@ -30,8 +30,11 @@ def step(
     arm: Arm, q: Tensor, dq: Tensor, u: Tensor, dt: float = DT, substeps: int = 2
 ) -> tuple[Tensor, Tensor]:
     """`Arm.step` on tensors of one shape, (..., n). It is differentiable in q, dq and u."""
-    constants, h, n = _constants(arm, q.dtype), dt / substeps, q.shape[-1]
-    x, v = q.reshape(-1, n).cumsum(1), dq.reshape(-1, n).cumsum(1)
+    constants = _constants(arm, q.dtype)
+    h = dt / substeps
+    n = q.shape[-1]
+    x = q.reshape(-1, n).cumsum(1)
+    v = dq.reshape(-1, n).cumsum(1)
     drive = u.reshape(-1, n) @ constants.to_joints.T
     for _ in range(substeps):
         a1 = _accelerate(constants, x, v, drive)
@@ -47,7 +50,8 @@ def step(
 
 
 def _accelerate(constants: _Constants, angles: Tensor, speeds: Tensor, drive: Tensor) -> Tensor:
-    n, waves = angles.shape[1], torch.addmm(constants.phase, angles, constants.mix).sin()
+    n = angles.shape[1]
+    waves = torch.addmm(constants.phase, angles, constants.mix).sin()
     terms = torch.addcmul(constants.level, constants.amplitude, waves).view(-1, 2 * n + 1, n)
     force = torch.addmm(drive, speeds, constants.drag) + terms[:, -1]
     force = force + ((speeds * speeds).unsqueeze(1) @ terms[:, n:-1]).squeeze(1)  # -S·θ̇²
@@ -59,9 +63,12 @@ def _accelerate(constants: _Constants, angles: Tensor, speeds: Tensor, drive: Te
 def _constants(arm: Arm, dtype: torch.dtype) -> _Constants:
     if arm.friction.any() or np.isfinite([arm.min_angle, arm.max_angle]).any():
         raise ValueError("This PyTorch arm has no friction and no stops: give an arm without them")
-    n, centres = arm.n_links, arm.com + 1j * arm.com_offset
-    eye, carried = np.eye(n), arm.masses.sum() - arm.masses.cumsum()
-    to_joints, moments = eye - np.eye(n, k=1), arm.masses * centres + carried * arm.lengths
+    n = arm.n_links
+    centres = arm.com + 1j * arm.com_offset
+    eye = np.eye(n)
+    carried = arm.masses.sum() - arm.masses.cumsum()
+    to_joints = eye - np.eye(n, k=1)
+    moments = arm.masses * centres + carried * arm.lengths
     inertias = arm.inertias + arm.masses * abs(centres) ** 2 + carried * arm.lengths**2
     coupling = np.tril(np.outer(moments, arm.lengths), -1)
     coupling += coupling.conj().T  # H + iS = coupling·exp(i·(θᵢ - θⱼ)), off the diagonal

@@ -38,7 +38,10 @@ class Learner:
 
     def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
         self.recipe = cast(APG, run.recipe)
-        self.task, self.steps, self.stop, n = task, run.steps, stop, task.arm.n_links
+        self.task = task
+        self.steps = run.steps
+        self.stop = stop
+        n = task.arm.n_links
         self.random = np.random.default_rng(seed)
         options = {"max_episode_steps": -1, "num_threads": 1, **task.options}
         self.env = cast(ReachVectorEnv, gym.make_vec(task.env, self.recipe.envs, **options))
@@ -49,7 +52,8 @@ class Learner:
             if task.definition.cost
             else TargetObjective(task.definition, task.dt, self.recipe)
         )
-        self.input_size, self.step = self.objective.input_size, DifferentiableStep(self.env)
+        self.input_size = self.objective.input_size
+        self.step = DifferentiableStep(self.env)
 
         torch.manual_seed(seed)
         sizes = [self.input_size, *self.recipe.layers, n]
@@ -60,7 +64,8 @@ class Learner:
         self.optimizers = [Muon(hidden), torch.optim.Adam(rest, fused=True)]
         if run.files:
             saved = torch.load(io.BytesIO(run.files[NETWORK]), weights_only=True)
-            self.mean, self.std = saved["mean"], saved["std"]
+            self.mean = saved["mean"]
+            self.std = saved["std"]
             for part, state in zip([self.layers, *self.optimizers], saved["parts"], strict=True):
                 part.load_state_dict(state)
         else:
@@ -117,13 +122,16 @@ class Learner:
 
         Each has the shape (steps, envs, ...). A step is active unless its episode had ended before.
         """
-        env, objective = self.env, self.objective
+        env = self.env
+        objective = self.objective
         steps: list[tuple[Tensor, ...]] = []
         x = torch.tensor(np.hstack([env.q, env.dq]), dtype=torch.float32)
-        u, observations = torch.zeros(env.q.shape), env.observe()
+        u = torch.zeros(env.q.shape)
+        observations = env.observe()
         outputs = objective.outputs(env, observations, np.zeros_like(self.ended), x, u, u)[1]
         while len(steps) < self.recipe.window and (active := ~self.ended).any():
-            action, last_u = act(outputs), u
+            action = act(outputs)
+            last_u = u
             (observations, _, terminated, truncated, _), x, u = self.step(observations, x, action)
             x, outputs = objective.outputs(env, observations, active, x, u, last_u)
             self.ended |= terminated | truncated
@@ -132,7 +140,8 @@ class Learner:
 
     def _statistics(self) -> tuple[Tensor, Tensor]:
         """The mean and the standard deviation of the inputs under random torques."""
-        recipe, samples = self.recipe, []
+        recipe = self.recipe
+        samples = []
         episode_rollouts = -(-self.task.steps // recipe.window) if recipe.whole_episodes else 0
         for _ in range(max(_SAMPLE_ROLLOUTS, episode_rollouts)):
             self._reset(np.full(recipe.envs, not recipe.whole_episodes))
@@ -145,7 +154,8 @@ class Learner:
         return mean, torch.where(std > _MIN_STD, std + _MIN_STD, 1.0)
 
     def policy(self, run: Checkpoint) -> PolicyFile:
-        mean, std = self.mean.numpy(), self.std.numpy()
+        mean = self.mean.numpy()
+        std = self.std.numpy()
         return policy_file(run, self.task, self.layers, "tanh", mean, std, _UNCLIPPED)
 
     def files(self, finished: bool) -> tuple[dict[str, bytes], dict[str, bytes]]:

@@ -16,7 +16,9 @@ from benchmarks.train.recipes import Recipe, recipe_from_dict, recipe_to_dict
 
 FORMAT = 4
 NAME = "checkpoint.zip"
-MODEL, NORMALIZATION, REPLAY = "model.zip", "vecnormalize.pkl", "replay_buffer.pkl"
+MODEL = "model.zip"
+NORMALIZATION = "vecnormalize.pkl"
+REPLAY = "replay_buffer.pkl"
 NETWORK = "network.pt"
 _DESCRIPTION = "checkpoint.json"
 

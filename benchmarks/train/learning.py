@@ -19,7 +19,8 @@ from benchmarks.train.recipes import Recipe
 _FREE = 0.9  # of the limit: the penalty begins here, well before an episode is lost
 _ROUNDED = 0.1  # of the limit: it is quadratic over about this much, and then linear
 # A joint that strikes its joint limit throws the others past their speed limits.
-_BRAKING_TIME, _MARGIN = 0.1, 0.01  # s, and rad from the joint limit
+_BRAKING_TIME = 0.1  # s
+_MARGIN = 0.01  # rad from the joint limit
 _UNLIMITED = 1e9
 ACTIVATIONS = {"relu": torch.nn.ReLU, "tanh": torch.nn.Tanh, "silu": torch.nn.SiLU}
 

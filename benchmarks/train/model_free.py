@@ -40,7 +40,9 @@ class Learner:
     """One segment's model and environment."""
 
     def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
-        self._recipe, self._task, self._steps = run.recipe, task, stop - run.steps
+        self._recipe = run.recipe
+        self._task = task
+        self._steps = stop - run.steps
         midpoint = (run.steps + min(stop, run.recipe.steps)) / 2
         learning_rate = run.recipe.learning_rate * (1 - midpoint / run.recipe.steps)
         torch.distributions.Distribution.set_default_validate_args(False)
@@ -56,14 +58,18 @@ class Learner:
 
     def policy(self, run: Checkpoint) -> PolicyFile:
         """The layers that give the model's deterministic action, and its observation statistics."""
-        policy, scaling = self.model.policy, self.model.get_vec_normalize_env()
+        policy = self.model.policy
+        scaling = self.model.get_vec_normalize_env()
         match self._recipe.algorithm:
             case "PPO":
-                modules, output = [*policy.mlp_extractor.policy_net, policy.action_net], "clip"
+                modules = [*policy.mlp_extractor.policy_net, policy.action_net]
+                output = "clip"
             case "SAC":
-                modules, output = [*policy.actor.latent_pi, policy.actor.mu], "tanh"
+                modules = [*policy.actor.latent_pi, policy.actor.mu]
+                output = "tanh"
             case _:
-                modules, output = list(policy.actor.mu), "tanh"
+                modules = list(policy.actor.mu)
+                output = "tanh"
         std = np.sqrt(scaling.obs_rms.var + scaling.epsilon)
         mean = scaling.obs_rms.mean
         return policy_file(run, self._task, modules, output, mean, std, scaling.clip_obs)
@@ -79,7 +85,8 @@ class _Bootstrap(BaseCallback):  # type: ignore[misc]
     """Adds the last state's value to a truncated episode's reward as SB3 does, but in a batch."""
 
     def _on_step(self) -> bool:
-        infos, model = self.locals["infos"], self.locals["self"]
+        infos = self.locals["infos"]
+        model = self.locals["self"]
         if rows := [
             row for row in np.flatnonzero(self.locals["dones"]) if infos[row].pop(TRUNCATED)
         ]:
@@ -171,10 +178,8 @@ class TrainingEnv(ArmVecEnv):
     def __init__(self, task: TaskSetup, envs: int, episode_steps: int | None) -> None:
         options = {"max_episode_steps": episode_steps, "num_threads": 1, **task.options}
         super().__init__(task.env, envs, **options)
-        self._episode_steps, self._outputs = (
-            episode_steps,
-            outputs.settings_for(task.definition, task.dt),
-        )
+        self._episode_steps = episode_steps
+        self._outputs = outputs.settings_for(task.definition, task.dt)
         self._finite_horizon = not episode_steps and _shows_the_step(task.definition)
 
     def reset(self) -> Any:
@@ -195,7 +200,8 @@ class TrainingEnv(ArmVecEnv):
         """Only rows that have ended get an info of their own. `info` has all the values."""
         results = step_and_halt_diverged(self.env.step, self.env, self.sent)[0]
         self._seen, rewards, terminated, truncated, self.info = results
-        ended, infos = terminated | truncated, [_NO_INFO] * self.num_envs
+        ended = terminated | truncated
+        infos = [_NO_INFO] * self.num_envs
         for row in np.flatnonzero(ended).tolist():
             infos[row] = {
                 "terminal_observation": self.info["final_obs"][row],
@@ -220,10 +226,12 @@ class WithSpeedPenalty(VecEnvWrapper):
 
     def __init__(self, env: VecEnv, task: TaskSetup, weight: float) -> None:
         super().__init__(env)
-        self._arm, self._weight = task.arm, weight
+        self._arm = task.arm
+        self._weight = weight
         self._has_scale = task.definition.worst_reward is not None
         self._was_too_fast = np.zeros(env.num_envs, bool)
-        self._mean_size, self._steps = 0.0, 0
+        self._mean_size = 0.0
+        self._steps = 0
 
     def reset(self) -> Any:
         self._was_too_fast[:] = False
@@ -232,7 +240,8 @@ class WithSpeedPenalty(VecEnvWrapper):
     def step_wait(self) -> Any:
         observations, rewards, ended, infos = self.venv.step_wait()
         inner: Any = self.venv
-        dq, info = inner.env.dq.copy(), inner.info
+        dq = inner.env.dq.copy()
+        info = inner.info
         # A row that has ended is already reset, so only its flag tells of its last step.
         too_fast = np.where(ended, info.get("final_info", info)[OVERSPEED], info[OVERSPEED]) > 0
         slowest = self._arm.speed_limit.argmin()
@@ -252,7 +261,8 @@ class WithSolutionPenalty(VecEnvWrapper):
 
     def __init__(self, env: VecEnv, weight: float) -> None:
         super().__init__(env)
-        self._arms, self._weight = self.unwrapped.env, weight  # type: ignore[attr-defined]
+        self._arms = self.unwrapped.env  # type: ignore[attr-defined]
+        self._weight = weight
 
     def reset(self) -> Any:
         observations = self.venv.reset()
@@ -275,14 +285,16 @@ class WithActionRatePenalty(VecEnvWrapper):
         self._weight = weight
 
     def reset(self) -> Any:
-        self._last, self._starting = 0.0, np.ones(self.num_envs, bool)
+        self._last = 0.0
+        self._starting = np.ones(self.num_envs, bool)
         return self.venv.reset()
 
     def step_wait(self) -> Any:
         observations, rewards, ended, infos = self.venv.step_wait()
         actions = self.unwrapped.sent  # type: ignore[attr-defined]
         rates = np.square(actions - self._last).mean(axis=1) * ~self._starting
-        self._last, self._starting = actions, ended
+        self._last = actions
+        self._starting = ended
         return observations, rewards - self._weight * rates, ended, infos
 
 
@@ -313,7 +325,8 @@ class WithHistory(VecEnvWrapper):
     """Appends the last `frames` steps to each observation, by `agents.learned.history`."""
 
     def __init__(self, env: VecEnv, layout: Layout, frames: int) -> None:
-        (self._n,), (size,) = env.action_space.shape or (), env.observation_space.shape or ()
+        (self._n,) = env.action_space.shape or ()
+        (size,) = env.observation_space.shape or ()
         self._span = history.frame_span(layout)
         self._histories = np.zeros((env.num_envs, frames * history.frame_size(layout, self._n)))
         super().__init__(env, Box(-np.inf, np.inf, (size + self._histories.shape[1],)))

@@ -64,7 +64,9 @@ class TargetObjective:
     """
 
     def __init__(self, task: TaskDefinition, dt: float, recipe: APG) -> None:
-        self._arm, self._layout, self._recipe = task.arm, task.layout, recipe
+        self._arm = task.arm
+        self._layout = task.layout
+        self._recipe = recipe
         self._settings = features.settings_for(task, dt)
         self._pace = scales_of(task.arm, dt).pace
         self.input_size = features.input_size(task.layout, True)
@@ -93,7 +95,9 @@ class TargetObjective:
 
     def loss(self, env: ReachVectorEnv, outputs: Tensor, actions: Tensor, active: Tensor) -> Tensor:
         """The mean of the cost that `recipes.APG` describes."""
-        recipe, arm, layout = self._recipe, self._arm, self._layout
+        recipe = self._recipe
+        arm = self._arm
+        layout = self._layout
         more = outputs[..., self.input_size :] / arm.reach
         error = more if self._is_pose else outputs[..., layout["error"]] / arm.reach
         distance = (error.square().sum(-1) + recipe.smoothing**2).sqrt()
@@ -109,7 +113,8 @@ class TargetObjective:
             + recipe.clearance_weight * intrusion.square().sum(-1)
         )
         if recipe.solution_weight:
-            q, solutions = outputs[..., layout["q"]], torch.Tensor(pose_solutions(env))
+            q = outputs[..., layout["q"]]
+            solutions = torch.Tensor(pose_solutions(env))
             costs = costs + recipe.solution_weight * solution_penalty(q, solutions)
         return (costs * active).mean()
 
@@ -117,7 +122,9 @@ class TargetObjective:
 @inlined
 def _outputs_at(settings: Record, x: Vector, observations: Array, first: int, count: int) -> Vector:
     """For the states x = (q, q̇) of `count` rows from `first` on, one to a lane."""
-    arm, (q, dq), like = settings.arm, halves(x), view(settings.source.like)
+    arm = settings.arm
+    (q, dq) = halves(x)
+    like = view(settings.source.like)
     point = settings.layout.target
     target = load_rows(observations, first, count, point.start, view(point.like))
     source = spread(like)
@@ -127,7 +134,8 @@ def _outputs_at(settings: Record, x: Vector, observations: Array, first: int, co
     )
     start = encode(arm, q, dq, target)[0]
     inputs = join(start, features.features(settings, q, dq, target, source))
-    obstacles, orientation = optional(settings, "circles"), optional(settings, "orientation")
+    obstacles = optional(settings, "circles")
+    orientation = optional(settings, "orientation")
     return features.with_cost_terms(obstacles, orientation, arm, q, target, source, inputs)
 
 
@@ -186,7 +194,9 @@ class ResidualObjective:
     """
 
     def __init__(self, task: Any) -> None:
-        self._arm, self.input_size, self._scale = task.arm, task.layout.size, 0.0
+        self._arm = task.arm
+        self.input_size = task.layout.size
+        self._scale = 0.0
         observe = task.functions["observe"] if "custom" in task.layout else None
         self._functions = [each for each in (task.cost, observe) if each]
         self._settings = record(
@@ -232,8 +242,10 @@ def _call(settings: Record, function: Record, state: Array, inputs: Array, resul
     """Call a user's function on a row of `states`. False if it failed."""
     like = view(settings.arm.max_torque)
     n = len(like)
-    q, dq = load(state, 0, like), load(state, n, like)
-    u, last_u = load(state, 2 * n, like), load(state, 3 * n, like)
+    q = load(state, 0, like)
+    dq = load(state, n, like)
+    u = load(state, 2 * n, like)
+    last_u = load(state, 3 * n, like)
     chain = dynamics.nominal_chain(settings.arm)
     store(inputs, 0, user_function.state_of(chain, q, dq, u, last_u, state[4 * n]))
     for i in range(len(inputs) - settings.state_size):
@@ -260,7 +272,8 @@ def _weighted_outputs(
     total = weights[len(weights) - 1] * _cost(settings, state, inputs, results)
     if not settings.observe.address:
         lengths = view(settings.arm.lengths)
-        q, dq = load(state, 0, lengths), load(state, len(lengths), lengths)
+        q = load(state, 0, lengths)
+        dq = load(state, len(lengths), lengths)
         joints, hand = encode_joints(settings.arm, q, dq)
         return total + join(joints, hand) @ load(weights, 0, join(joints, hand))  # type: ignore[no-any-return]
     if not _call(settings, settings.observe, state, inputs, results):
@@ -307,7 +320,8 @@ def _residual_backward(
     inputs, results = _work_arrays(settings[0], states)
     steps = _difference_steps(settings[0])
     for row in range(len(states)):
-        state, centre = states[row], 0.0
+        state = states[row]
+        centre = 0.0
         for i in range(-1, len(steps) if active[row] else -1):  # first with no entry moved
             before = state[i]
             state[i] += steps[i] if i >= 0 else 0.0

@@ -230,7 +230,8 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
 
 def _for_slow_joints(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
     if recipe.model_based:  # a reach takes longer than a rollout, so more arms go on
-        envs, steps = -(-recipe.envs // 4), 3 * recipe.steps
+        envs = -(-recipe.envs // 4)
+        steps = 3 * recipe.steps
         return {"envs": envs, "steps": steps, "reset_share": 0.5, "overspeed_weight": 10.0}
     if not isinstance(recipe, OnPolicy):
         return {"overspeed_weight": 1.0}
@@ -266,7 +267,8 @@ def _for_any_cost(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
     """The budget grows with the window, so that the number of updates stays the same."""
     # A spatial arm's steps cost more, and it gains more from updates than from arms.
     share, updates = (8, 1500) if task.arm.is_spatial else (2, 1000)
-    envs, window = -(-recipe.envs // share), min(task.steps, _MAX_WINDOW)
+    envs = -(-recipe.envs // share)
+    window = min(task.steps, _MAX_WINDOW)
     return {"envs": envs, "window": window, "reset_share": 0.0, "steps": updates * envs * window}
 
 

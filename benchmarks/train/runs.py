@@ -39,7 +39,8 @@ def open_runs(
 ) -> Iterator[dict[Path, Checkpoint]]:
     """Lock each seed's folder, and give its saved checkpoint, or a new one if it has none."""
     definition = task.definition
-    recipe, signature = recipe_for(name, definition), definition.signature()
+    recipe = recipe_for(name, definition)
+    signature = definition.signature()
     with_flat_observations = [env for env in (*ENVIRONMENTS, USER_TASK_ENV) if env not in GOAL_ENVS]
     checks.choice("environment to train on", task.env, with_flat_observations)
     if steps is not None:
@@ -88,7 +89,8 @@ def _resumed(
 
 def _same_task(run: Checkpoint, fresh: Checkpoint, task: TaskDefinition) -> bool:
     """A finished policy may play other goals, but one run must keep drawing the same ones."""
-    stored, current = run.task_signature or {}, fresh.task_signature or {}
+    stored = run.task_signature or {}
+    current = fresh.task_signature or {}
     return task.matches(str(run.task), stored) and np.allclose(stored["goal"], current["goal"])
 
 

@@ -44,16 +44,22 @@ class DifferentiableStep:
     """Steps a vector environment by a network's outputs. Tensors only carry the gradient."""
 
     def __init__(self, env: ReachVectorEnv) -> None:
-        arm, task, fields = env.arm, env.definition, {}
-        self._env, self._outputs = env, outputs.settings_for(task, env.dt)
-        self._scale, self._servo = arm.max_torque, None  # of a command, for an output of 1
+        arm = env.arm
+        task = env.definition
+        fields = {}
+        self._env = env
+        self._outputs = outputs.settings_for(task, env.dt)
+        self._scale = arm.max_torque  # of a command, for an output of 1
+        self._servo = None
         if task.action == "position":
             # While a servo with a lead is not saturated, it is an ordinary one on a heavier rotor.
-            lead, kp = servo_lead(arm, env.dt / env.substeps), arm.servo_kp
+            lead = servo_lead(arm, env.dt / env.substeps)
+            kp = arm.servo_kp
             rotors = arm.armature + lead * (arm.servo_kd + lead * kp)
             arm = arm.replace(armature=rotors, servo_kd=arm.servo_kd + lead * kp)
             fields = servo.servo_fields(arm, env.dt, env.substeps)
-            self._servo, is_relative = fields["servo"], self._outputs is not None
+            self._servo = fields["servo"]
+            is_relative = self._outputs is not None
             self._scale = outputs.strides(task, env.dt) if is_relative else self._servo["radius"]
         self._settings = record(arm=arm.record[0], dt=env.dt, substeps=env.substeps, **fields)
 
@@ -61,7 +67,8 @@ class DifferentiableStep:
         self, observations: Array, x: Tensor, output: Tensor
     ) -> tuple[Any, Tensor, Tensor]:
         """What `env.step` returns, the next x = (q, q̇), and the step's mean torque."""
-        env, actions = self._env, output.numpy(force=True).copy()
+        env = self._env
+        actions = output.numpy(force=True).copy()
         if self._outputs is not None:
             outputs.to_actions(self._outputs, observations, actions)
         inputs = np.hstack([env.q, env.dq, servo.commands(env.definition, actions)])
@@ -71,8 +78,11 @@ class DifferentiableStep:
 
     def pull_back(self, inputs: Array, torque: Array, by_x: Array, by_torque: Array) -> Array:
         """From the gradient by a step's results to that by q, q̇ and the network's output."""
-        n, gradient, by_x = len(self._scale), np.zeros_like(inputs), by_x.astype(float)
-        by_q, by_command = gradient[:, :n], gradient[:, 2 * n :]
+        n = len(self._scale)
+        gradient = np.zeros_like(inputs)
+        by_x = by_x.astype(float)
+        by_q = gradient[:, :n]
+        by_command = gradient[:, 2 * n :]
         if (gains := self._servo) is None:
             by_command += by_torque
         else:  # the mean torque is about kp·(set-point - (q + q')/2) - kd·(q' - q)/dt
@@ -137,7 +147,8 @@ _servo_derivatives = by_kind(_by_input, by_parts(_by_input, written=(6,)))
 def _derivatives(
     gains: Record | None, settings: Record, q: Vector, dq: Vector, command: Vector, by_input: Matrix
 ) -> None:
-    chain, dt = dynamics.on_lanes(dynamics.nominal_chain(settings.arm)), settings.dt
+    chain = dynamics.on_lanes(dynamics.nominal_chain(settings.arm))
+    dt = settings.dt
     if gains is None:
         sensitivity.step_derivatives(chain, q, dq, command, dt, settings.substeps, by_input)
     else:
@@ -151,8 +162,10 @@ def _pull_back(records: Array, inputs: Array, by_next: Array, gradient: Array) -
     settings = records[0]
     like = view(settings.arm.lengths)
     for first in range(0, len(inputs), WIDTH):
-        count, n = lanes_for(len(inputs) - first), len(like)
-        q, dq = load_rows(inputs, first, count, 0, like), load_rows(inputs, first, count, n, like)
+        count = lanes_for(len(inputs) - first)
+        n = len(like)
+        q = load_rows(inputs, first, count, 0, like)
+        dq = load_rows(inputs, first, count, n, like)
         command = load_rows(inputs, first, count, 2 * n, like)
         by_input = zero_matrix(join(q, dq, q), join(q, dq))
         _derivatives(optional(settings, "servo"), settings, q, dq, command, by_input)

@@ -172,7 +172,8 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
         ended = pool.run(lambda: next(jobs, None))
         outcomes = dict(progress.track(ended, len(candidates), description="Checking the best"))
     best = min(range(1, len(candidates)), key=lambda i: outcomes[i][0], default=0)
-    task, scoring = objective.task, scoring_of(objective.task)
+    task = objective.task
+    scoring = scoring_of(objective.task)
     own = scoring.columns_for([summarize(outcomes[0][1])])
     columns = [score for score in (*own, EFFORT) if score is not INTERVAL]
     header = [" ".join(f"{score.heading} {score.unit}".split()) for score in columns]
@@ -182,7 +183,8 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
         ["gains", f"loss {scoring.loss_unit}".strip(), *header],
         [["before", *_cells(columns, *outcomes[0])], ["after", *_cells(columns, *outcomes[best])]],
     )
-    before, after = outcomes[0][0], outcomes[best][0]
+    before = outcomes[0][0]
+    after = outcomes[best][0]
     return candidates[best] if before - after > scoring.improvement(before, MARGIN) else {}, table
 
 

@@ -16,20 +16,23 @@ from benchmarks.common.tasks import TaskSetup
 from benchmarks.watch.stage import Stage
 
 _SLOW_FACTOR = 5
-_LINE, _FONT = 20, 19  # pixels
+_LINE = 20  # pixels
+_FONT = 19  # pixels
 _KEYS_WIDTH = 448  # pixels that the longest line takes in that font. A narrower window shrinks it
 _KEYS = "space: pause    . : step    S: slow    R: reset    N: next    Esc: quit"
 _ZOOM = 1.12  # for one notch of the wheel
 Pixel = tuple[int, int]
 
-_OBSTACLE_RADIUS, _TARGET_RADIUS = 6, 20  # pixels from its centre, within which any can be grabbed
+_OBSTACLE_RADIUS = 6  # pixels from its centre, within which any can be grabbed
+_TARGET_RADIUS = 20  # likewise
 _CLICK = 3  # pixels that the pointer may move in a click
 _RADIANS_PER_PIXEL = 0.008
 _NOTCH = 0.03  # arm lengths of depth, for one notch of the wheel
 
 
 def help_lines(task: TaskSetup) -> list[str]:
-    drag, push = scoring_of(task).drag, "right drag: push the hand"
+    drag = scoring_of(task).drag
+    push = "right drag: push the hand"
     if task.arm.dimensions == 2:
         return [f"left drag: {drag}    {push}" if drag else push, _KEYS]
     things = "the target or a sphere" if "circles" in task.definition.layout else "the target"
@@ -48,9 +51,13 @@ class Viewer:
     def __init__(self, stage: Stage, episodes: int | None) -> None:
         self.stage = stage
         self._end = None if episodes is None else stage.seed + episodes
-        self.running, self.paused, self.slow, self._dragged = True, False, False, False
+        self.running = True
+        self.paused = False
+        self.slow = False
+        self._dragged = False
         self._held: dict[int, Grip | Orbit] = {}  # by button
-        self._pointer, self._frames = (0, 0), 0
+        self._pointer = (0, 0)
+        self._frames = 0
         self._help = help_lines(stage.task)
         footer = (len(self._help) + 1) * _LINE + 10
         widest, tallest = largest_size()
@@ -151,7 +158,8 @@ class Viewer:
             held.drag(self._pointer)
 
     def _draw(self) -> pygame.Surface:
-        picture, task = self.stage.picture(), self.stage.task
+        picture = self.stage.picture()
+        task = self.stage.task
         self._canvas.fill(BACKGROUND)
         self._canvas.blit(picture, (0, 0))
         status = [task.title, task.scenario_name, f"seed {self.stage.seed}"]
@@ -189,20 +197,25 @@ class Orbit:
     """The view turns with the pointer."""
 
     def __init__(self, stage: Stage, pixel: Pixel) -> None:
-        self._stage, self._start, self._last = stage, pixel, pixel
+        self._stage = stage
+        self._start = pixel
+        self._last = pixel
         self.is_a_click = True
 
     def drag(self, pixel: Pixel) -> None:
         self.is_a_click &= math.dist(pixel, self._start) <= _CLICK
         if not self.is_a_click and isinstance(view := self._stage.view, View):
             right, down = np.subtract(pixel, self._last) * _RADIANS_PER_PIXEL
-            self._stage.view, self._last = view.orbited(-right, down), pixel
+            self._stage.view = view.orbited(-right, down)
+            self._last = pixel
 
 
 def grab(stage: Stage, pixel: Pixel) -> Grip | Orbit | None:
     """The obstacle under the pointer, or else the target. In space a miss takes the view."""
     corner, player = stage.panel_at(pixel)
-    scene, view, at = player.scene(), stage.view, pixel - corner
+    scene = player.scene()
+    view = stage.view
+    at = pixel - corner
     under = []
     for i, (*centre, radius) in enumerate(() if scene.circles is None else scene.circles):
         *seen, depth = view.project(np.array(centre), stage.panel)

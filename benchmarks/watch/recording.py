@@ -76,7 +76,8 @@ def _mp4(pictures: Frames, task: TaskSetup) -> bytes:
     import imageio_ffmpeg
 
     with tempfile.TemporaryDirectory() as folder:
-        path, first = Path(folder, "video.mp4"), next(pictures)
+        path = Path(folder, "video.mp4")
+        first = next(pictures)
         writer = imageio_ffmpeg.write_frames(
             str(path), first.shape[1::-1], fps=1 / task.dt, quality=7
         )

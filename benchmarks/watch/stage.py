@@ -42,10 +42,12 @@ class Player:
         self.env = task.make(render_mode="rgb_array").unwrapped
         task.reset(self.env, seed)
         self.state: Any = None
-        self._starting, self.has_ended = True, False
+        self._starting = True
+        self.has_ended = False
 
     def step(self) -> None:
-        starts, self._starting = np.array([self._starting]), False
+        starts = np.array([self._starting])
+        self._starting = False
         try:
             action, self.state = self.agent.predict(
                 self.env.observe(), state=self.state, episode_start=starts, deterministic=True
@@ -59,7 +61,8 @@ class Player:
     def pull_toward(self, point: np.ndarray | None) -> None:
         """A spring from the hand to `point`, which the motors can just resist at arm's length."""
         arm = self.env.arm
-        hand, levers = arm.hand(self.env.q), np.cumsum(arm.lengths[::-1])[::-1]
+        hand = arm.hand(self.env.q)
+        levers = np.cumsum(arm.lengths[::-1])[::-1]
         stretch = np.zeros_like(hand) if point is None else point - hand
         bears = (arm.max_torque > 0) & (levers > 0)
         strongest = min(arm.max_torque[bears] / levers[bears], default=0.0)
@@ -80,7 +83,8 @@ class Stage:
         count = len(named_agents)
         if not 1 <= count <= MAX_PLAYERS:
             raise ValueError(f"watch shows 1 to {MAX_PLAYERS} agents; got {count}")
-        self._tasks, self._first_seed = tasks, seed
+        self._tasks = tasks
+        self._first_seed = seed
         self.players = [Player(tasks[0], named) for named in named_agents]
         self.view = painter.view_of(tasks[0].arm)
         self.fit(*_LARGEST_PICTURE)
@@ -94,7 +98,9 @@ class Stage:
         self.columns, self.panel = painter.grid(len(self.players), room)
 
     def reset(self, seed: int) -> None:
-        self.seed, self.steps, self._held = seed, 0, 0
+        self.seed = seed
+        self.steps = 0
+        self._held = 0
         self.task = self._tasks[(seed - self._first_seed) % len(self._tasks)]
         for player in self.players:
             player.reset(self.task, seed)

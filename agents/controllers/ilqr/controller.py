@@ -36,7 +36,8 @@ LONGEST_DEFAULT = 150  # steps of the horizon
 _FAR = 0.05  # arm lengths: a target that jumps by this needs new starts
 
 # The memory is the number of calls so far, where that expects the target next, and the plan.
-_TARGET, _PLAN = 1, 1 + goals.POSE
+_TARGET = 1
+_PLAN = 1 + goals.POSE
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -103,10 +104,8 @@ def solve(
     With a `stopped_arm` the plan is then played on that, since the search knows its joint limits
     only as a penalty.
     """
-    stages, far = (
-        stages[: steps_within_episode(now.progress, options.horizon) + 1],
-        _FAR * model.reach,
-    )
+    stages = stages[: steps_within_episode(now.progress, options.horizon) + 1]
+    far = _FAR * model.reach
     nearest = goal_pose(model, now)
     goal = goals.met_by(now.target, model.chain, nearest)
     path = feedforward.reachable(now.path, model, nearest)
@@ -117,7 +116,9 @@ def solve(
         step, linearize, cost, expand, objective, now.lower, now.upper, 1.0, usual, last_u
     )
 
-    best, converged, due = np.inf, False, memory[0] % options.horizon == 0
+    best = np.inf
+    converged = False
+    due = memory[0] % options.horizon == 0
     has_jumped = (
         now.progress is None and not largest(load(memory, _TARGET, goal) - now.target) < far
     )
@@ -172,7 +173,8 @@ class ILQR(Planner):
         polish = checks.integer("iterations", iterations, 1, 1_000_000)
         stages = np.zeros(self.options.horizon + 1, stage_type(2 * self._n, self._n))
         memory = np.zeros(self._own_memory_size())
-        seen, arm = self._one_observation(observation), self.arm
+        seen = self._one_observation(observation)
+        arm = self.arm
         settings = self.kernel_settings(shows_plans=True)
         try:
             outcome = _plan(
@@ -208,7 +210,8 @@ class ILQR(Planner):
         )
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
-        pace, has_circles = scales.pace, "circles" in self.task.layout
+        pace = scales.pace
+        has_circles = "circles" in self.task.layout
         ahead = 3.5 if has_circles else 3.0 if self._steerable.has_stops else 2.0
         if self.arm.works_near_home and not has_circles:
             ahead = 2.0

@@ -62,7 +62,8 @@ def save(stages: Array, plan: Array) -> None:
 
 @inlined
 def _saved(plan: Array, t: int, stages: Array) -> tuple[Vector, Vector]:
-    x, u = view(stages[0].state), view(stages[0].control)
+    x = view(stages[0].state)
+    u = view(stages[0].control)
     start = t * (len(x) + len(u))
     return load(plan, start, x), load(plan, start + len(x), u)
 
@@ -104,7 +105,8 @@ def _guess(
     start: int,
 ) -> None:
     if swing is None:
-        pose, key = _start_pose(now.progress, problem, nearest, start), subkey(now.key, start)
+        pose = _start_pose(now.progress, problem, nearest, start)
+        key = subkey(now.key, start)
         detour = detours.find_detour(now.circles, problem.data, pose, key, _TRIES)
         _roll_out(problem, now, stages, empty((1,))[:0], detour)
     else:
@@ -119,7 +121,9 @@ def _roll_out(
 
     Feedback keeps the rollout near that plan even where the arm is unstable or was disturbed.
     """
-    model, options, rate = problem.data.model, problem.data.options, problem.data.options.guess_rate
+    model = problem.data.model
+    options = problem.data.options
+    rate = problem.data.options.guess_rate
     assign(view(stages[0].state), join(now.q, now.dq))
     assign(view(stages[-1].control), 0.0)
     turns = 0.0 * now.q  # the observation's angles are wrapped, and the plan's are not
@@ -128,14 +132,13 @@ def _roll_out(
         assign(turns, lead - wrap(lead))
     mass = zero_matrix(now.q, now.q)
     for t in range(len(stages) - 1):
-        x, u = view(stages[t].state), view(stages[t].control)
+        x = view(stages[t].state)
+        u = view(stages[t].control)
         q, dq = halves(x)
         bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
         if len(plan) and t < options.horizon - 1:
-            (planned, start), (after_q, after_dq) = (
-                _saved(plan, t + 1, stages),
-                halves(_saved(plan, t + 2, stages)[0]),
-            )
+            (planned, start) = _saved(plan, t + 1, stages)
+            (after_q, after_dq) = halves(_saved(plan, t + 2, stages)[0])
             planned_q, planned_dq = halves(planned)
             pull = rate * rate * (planned_q + turns - q) + 2.0 * rate * (planned_dq - dq)
             wanted = pull + achieved_by(planned_q, planned_dq, after_q, after_dq, model.dt)
@@ -143,7 +146,8 @@ def _roll_out(
             pull = -2.0 * rate * dq
             if not len(plan):
                 pull += _toward(now.circles, problem.data, detour, q, t)
-            start, wanted = bias + overcoming(model.resistance, dq, dq + model.dt * pull), pull
+            start = bias + overcoming(model.resistance, dq, dq + model.dt * pull)
+            wanted = pull
         then = changed(now, q, dq, now.target, 0.0 * q, mass, bias)
         assign(
             u,
@@ -158,7 +162,9 @@ def _toward(
     found: Matrix | None, objective: Objective, detour: detours.Detour, q: Vector, t: int
 ) -> Vector:
     """Among obstacles it follows the detour, and otherwise it heads straight for the end."""
-    options, start, rate = objective.options, objective.now.q, objective.options.guess_rate
+    options = objective.options
+    start = objective.now.q
+    rate = objective.options.guess_rate
     if found is None:
         return (
             rate * rate * limit_speed(objective.model, detour.pose - q, options.guess_speed, rate)
@@ -189,7 +195,9 @@ def _start_pose(progress: Progress | None, problem: Problem, nearest: Vector, st
     """Where a start heads for. With no target, the first stays put and the others go anywhere."""
     if progress is None:
         return _pose_on_target(problem, problem.data.now.q, nearest, start)
-    options, now, pose = problem.data.options, problem.data.now, copy(problem.data.now.q)
+    options = problem.data.options
+    now = problem.data.now
+    pose = copy(problem.data.now.q)
     for i in range(len(pose) if start else 0):
         lower = max(view(options.lower_stops)[i], pose[i] - math.pi)
         upper = min(view(options.upper_stops)[i], pose[i] + math.pi)
@@ -200,11 +208,13 @@ def _start_pose(progress: Progress | None, problem: Problem, nearest: Vector, st
 @inlined
 def _pose_on_target(problem: Problem, q: Vector, nearest: Vector, start: int) -> Vector:
     """Bit 0 flips the elbow. Bits 1 and 2 take joints 0 and 1 the long way round, if they can."""
-    pose, options = copy(nearest), problem.data.options
+    pose = copy(nearest)
+    options = problem.data.options
     if overrun(problem.data.now.posture, problem.data.model, q):  # no other posture is called for
         return pose
     if start & 1:
-        goal, model = problem.data.goal, problem.data.model
+        goal = problem.data.goal
+        model = problem.data.model
         pose = inverse.nearest_solution(
             model.chain, goal, q, inverse.other_elbow(model.chain, nearest, goal), model.stops, 0.0
         )
@@ -235,14 +245,16 @@ def best_start(
         save(stages, plans[start])
         costs[start] = 0.0
 
-    remaining, iterations = options.starts, options.start_iterations
+    remaining = options.starts
+    iterations = options.start_iterations
     while remaining:
         for start in range(len(costs)):
             if costs[start] < math.inf:
                 _restore(plans[start], stages)
                 costs[start] = optimize(problem, stages, iterations, options.tolerance)[0]
                 save(stages, plans[start])
-        remaining, iterations = remaining // 2, 2 * iterations
+        remaining = remaining // 2
+        iterations = 2 * iterations
         best = _keep_best(costs, remaining if remaining else 1)
     _restore(plans[best], stages)
     return costs[best]
@@ -251,7 +263,8 @@ def best_start(
 @inlined
 def misses(problem: Problem, stages: Array) -> bool:
     """Whether the plan ends away from the target, or cuts a circle on its way."""
-    (model, options, now, _, _, _, _), q = problem.data, halves(view(stages[-1].state))[0]
+    (model, options, now, _, _, _, _) = problem.data
+    q = halves(view(stages[-1].state))[0]
     gap = goals.error(goal_after(problem.data, len(stages) - 2), model.chain, q)
     is_far = now.progress is None and largest(gap) > options.arrived * model.reach
     return is_far or _cuts(now.circles, model, stages)
@@ -286,7 +299,8 @@ def swing_fields(arm: SerialArm, dt: float) -> dict[str, Record]:
     """The options' field `swing`, for an arm that has a passive joint."""
     if arm.max_torque.all():
         return {}
-    steps, inertias = steps_in_a_swing(arm, dt), arm.swing_inertias
+    steps = steps_in_a_swing(arm, dt)
+    inertias = arm.swing_inertias
     torque = _ROCKING * np.minimum(inertias * (math.tau / steps / dt) ** 2, arm.max_torque)
     return {"swing": record(steps=steps, piece=math.ceil(steps / _PIECES), torque=torque)[0]}
 
@@ -294,7 +308,8 @@ def swing_fields(arm: SerialArm, dt: float) -> dict[str, Record]:
 @compiled
 def _grow_swing(swing: Record, problem: Problem, now: Situation, stages: Array, start: int) -> None:
     """Later starts rock for longer. Bit 0 turns the rocking round, and bit 1 doubles its rate."""
-    options, horizon = problem.data.options, len(stages) - 1
+    options = problem.data.options
+    horizon = len(stages) - 1
     length = min(swing.piece * (1 + 3 * start // 2), horizon)
     rate = math.tau / swing.steps * (2.0 if start & 2 else 1.0)
     assign(view(stages[0].state), join(now.q, now.dq))
@@ -342,7 +357,8 @@ def _rejoin_swing(problem: Problem, now: Situation, stages: Array) -> None:
     turns = join(lead - wrap(lead), 0.0 * lead)
     assign(view(stages[0].state), join(now.q, now.dq))
     for t in range(last + 1):
-        u, error = view(stages[t].control), view(stages[t].state) - turns - planned
+        u = view(stages[t].control)
+        error = view(stages[t].state) - turns - planned
         assign(u, clip(u + view(stages[t].gain) @ error, now.lower, now.upper))
         assign(planned, view(stages[t + 1].state))
         _advance(problem, stages, t)

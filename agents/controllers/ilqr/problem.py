@@ -34,10 +34,14 @@ def step(objective: Objective, x: Vector, u: Vector) -> Vector:
 @compiled
 def replay(arm: Record, problem: Problem, stages: Array) -> None:
     """Follow the plan by its gains on the arm with its joint limits, and keep the result."""
-    model, planned = problem.data.model, copy(view(stages[0].state))
-    chain, constraints = on_lanes(model.chain), friction_and_limits.constraints_of(arm, 0.0)
+    model = problem.data.model
+    planned = copy(view(stages[0].state))
+    chain = on_lanes(model.chain)
+    constraints = friction_and_limits.constraints_of(arm, 0.0)
     for t in range(len(stages) - 1):
-        x, u, after = view(stages[t].state), view(stages[t].control), view(stages[t + 1].state)
+        x = view(stages[t].state)
+        u = view(stages[t].control)
+        after = view(stages[t + 1].state)
         assign(u, clip(u + view(stages[t].gain) @ (x - planned), problem.lower, problem.upper))
         assign(planned, after)
         q, dq = halves(x)
@@ -54,17 +58,18 @@ def linearize(objective: Objective, stages: Array) -> None:
     Dry friction counts as a constant torque. A joint that sticks has no true derivative by its
     torque, and so would never be freed.
     """
-    model, like, chain = objective.model, view(stages[0].state), on_lanes(objective.model.chain)
+    model = objective.model
+    like = view(stages[0].state)
+    chain = on_lanes(objective.model.chain)
     one = zero_matrix(join(like, model.max_torque), like)
     for first in range(0, len(stages) - 1, WIDTH):
         count = lanes_for(len(stages) - 1 - first)
-        x, u = spread(0.0) * view(stages[0].state), spread(0.0) * view(stages[0].control)
+        x = spread(0.0) * view(stages[0].state)
+        u = spread(0.0) * view(stages[0].control)
         for k in range(count):
             set_lane(x, k, view(stages[first + k].state))
-            dq, next_dq = (
-                halves(view(stages[first + k].state))[1],
-                halves(view(stages[first + k + 1].state))[1],
-            )
+            dq = halves(view(stages[first + k].state))[1]
+            next_dq = halves(view(stages[first + k + 1].state))[1]
             set_lane(
                 u, k, view(stages[first + k].control) - overcoming(model.resistance, dq, next_dq)
             )

@@ -86,7 +86,8 @@ def write_elementwise(
 
 
 def _lower(name: str, in_place: bool, context: Any, builder: Any, called: Any, values: Any) -> Any:
-    result, kinds = called.return_type, called.args
+    result = called.return_type
+    kinds = called.args
     if not isinstance(result, SmallType):
         pairs = zip(values, kinds, strict=True)
         return operate(builder, name, *(context.cast(builder, *pair, result) for pair in pairs))
@@ -125,7 +126,8 @@ _define(abs, "abs", 1)
 def _product_type(_: Any) -> Any:
     def result(a: Any, b: Any) -> Any:
         if isinstance(a, SmallType) and isinstance(b, SmallType) and a.shape[-1] == b.shape[0]:
-            element, shape = common_type(a.element, b.element), a.shape[:-1] + b.shape[1:]
+            element = common_type(a.element, b.element)
+            shape = a.shape[:-1] + b.shape[1:]
             return SmallType(element, shape) if shape else element
         return None
 
@@ -135,8 +137,10 @@ def _product_type(_: Any) -> Any:
 @lower_builtin(operator.matmul, SmallType, SmallType)
 def _product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     a, b = signature.args
-    element, inner = element_of(signature.return_type), b.shape[0]
-    rows, columns = a.size // inner, b.size // inner
+    element = element_of(signature.return_type)
+    inner = b.shape[0]
+    rows = a.size // inner
+    columns = b.size // inner
     # Floats go a whole row at a time.
     run = columns if element == types.float64 and columns > 3 else 1
     piece = ir.VectorType(ir.DoubleType(), run) if run > 1 else context.get_value_type(element)
@@ -152,7 +156,8 @@ def _product(context: Any, builder: Any, signature: Any, values: Any) -> Any:
                 x = context.cast(code, code.load(at(left, i, inner, k)), a.element, element)
                 y = at(right, k, columns, j)
                 if run > 1:
-                    x, y = splat(code, x, run), code.load(_pointer(code, y, piece), align=8)
+                    x = splat(code, x, run)
+                    y = code.load(_pointer(code, y, piece), align=8)
                 else:
                     y = context.cast(code, code.load(y), b.element, element)
                 code.store(
@@ -182,7 +187,8 @@ def _setitem_type(_: Any) -> Any:
 @lower_builtin(operator.setitem, SmallType, types.BaseTuple, types.Any)
 def _setitem(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     small, index, source = signature.args
-    item, address = item_type(small, index), item_address(context, builder, signature, values)
+    item = item_type(small, index)
+    address = item_address(context, builder, signature, values)
     if isinstance(item, SmallType):
         write_elementwise(context, builder, "copy", item, address, [source], values[2:])
     else:

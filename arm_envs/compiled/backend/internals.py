@@ -63,7 +63,8 @@ class _Typing:
         return getattr(cpu_target.typing_context, name)
 
     def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
-        context, called = cpu_target.typing_context, getattr(function, "typing_key", function)
+        context = cpu_target.typing_context
+        called = getattr(function, "typing_key", function)
         if keywords or getattr(called, "__module__", "") not in ("_operator", "builtins"):
             return context.resolve_function_type(function, arguments, keywords)
         # A function gets a new type with each overload that anyone adds, so nothing here is stale.
@@ -81,7 +82,8 @@ class _Operator(types.Function):
 
     def __init__(self, templates: Any) -> None:
         super().__init__(templates)
-        self._numba_type_, self._signatures = self, dict[Any, Any]()
+        self._numba_type_ = self
+        self._signatures = dict[Any, Any]()
 
     def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
         if (key := tuple(arguments)) not in self._signatures:
@@ -182,9 +184,11 @@ class _DecideIsNone(compiler_machinery.FunctionPass):
             truth = source(getattr(block.terminator, "cond", ""))
             test: Any = source(truth.args[0]) if getattr(truth, "op", "") == "call" else None
             if getattr(test, "op", "") == "binop" and test.fn in (operator.is_, operator.is_not):
-                left, right = source(test.lhs), source(test.rhs)
+                left = source(test.lhs)
+                right = source(test.rhs)
                 if isinstance(left, ir.Arg) and isinstance(right, ir.Const) and right.value is None:
-                    kind, branch = state.args[left.index], block.terminator
+                    kind = state.args[left.index]
+                    branch = block.terminator
                     if not isinstance(kind, types.NoneType | types.Optional | types.Omitted):
                         taken = branch.truebr if test.fn is operator.is_not else branch.falsebr
                         block.body[-1] = ir.Jump(taken, branch.loc)
@@ -253,16 +257,20 @@ class _Pipeline(compiler.CompilerBase):
 
 def translate(function: Any, arguments: Any, symbol: str, inline: bool, for_python: bool) -> Draft:
     """Define `symbol` as `function`, or `for_python` as a wrapper of it that releases the GIL."""
-    flags, context, draft = compiler.Flags(), _context(), Draft(symbol)
+    flags = compiler.Flags()
+    context = _context()
+    draft = Draft(symbol)
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
-    flags.forceinline, flags.error_model = inline, "numpy"
+    flags.forceinline = inline
+    flags.error_model = "numpy"
     flags.boundscheck = str(function.__module__).partition(".")[0] not in (*_LEAN, "benchmarks")
     # Fused multiply-add only rounds less. Any other fast-math flag would cost accuracy or hide NaN.
     flags.fastmath = cpu.FastMathOptions({"contract"})
     result = compiler.compile_extra(
         context.typing_context, context, function, arguments, None, flags, {}, draft, _Pipeline
     )
-    name, draft.return_type = result.fndesc.mangled_name, result.signature.return_type
+    name = result.fndesc.mangled_name
+    draft.return_type = result.signature.return_type
     if for_python:
         # Python holds the arguments throughout, so no reference to them is counted.
         plain = result.target_context.subtarget(enable_nrt=False)
@@ -361,7 +369,9 @@ def machine_code(drafts: list[Draft], symbol: str, flatten: bool) -> tuple[bytes
     """
     machine = _context().codegen()._tm
     with link(drafts) as module:
-        text, constants, portable = "", list[Any](), True
+        text = ""
+        constants = list[Any]()
+        portable = True
         for value in (*module.functions, *module.global_variables):
             portable &= not value.name.startswith("numba.dynamic.globals")
             if not value.is_declaration and value.name != symbol:
@@ -370,7 +380,8 @@ def machine_code(drafts: list[Draft], symbol: str, flatten: bool) -> tuple[bytes
             if environment := lookup_environment(value.name):
                 text = text or str(module)
                 if text.count(value.name) > 1:
-                    value.name, value.linkage = f"{symbol}.{len(constants)}", "external"
+                    value.name = f"{symbol}.{len(constants)}"
+                    value.linkage = "external"
                     constants.append(environment.consts)
         final = _flattened(module, symbol, machine) if flatten else module
         _optimize(final, machine)

@@ -69,7 +69,8 @@ def _name_of(function: Any) -> str:
 
 
 def _keep_carried_arrays(state: Any) -> None:
-    blocks, typemap = state.func_ir.blocks, state.typemap
+    blocks = state.func_ir.blocks
+    typemap = state.typemap
 
     def phis(label: int) -> list[Any]:
         return [each for each in blocks[label].find_insts(ir.Assign) if _is_phi(each.value)]
@@ -97,7 +98,8 @@ def _keep_carried_arrays(state: Any) -> None:
 def _detour(state: Any, last: int, top: int, carried: list[tuple[Any, int]]) -> int:
     """Put a block that moves the carried arrays between a loop's `last` block and its `top`."""
     blocks = state.func_ir.blocks
-    jump, label = blocks[last].terminator, max(blocks) + 1
+    jump = blocks[last].terminator
+    label = max(blocks) + 1
     block = blocks[label] = ir.Block(blocks[last].scope, jump.loc)
 
     def new(value: Any, kind: Any) -> Any:
@@ -111,7 +113,8 @@ def _detour(state: Any, last: int, top: int, carried: list[tuple[Any, int]]) -> 
     for _ in range(2):  # in two rounds, since one's new place may be where another still lies
         for phi, i in carried:
             value = phi.incoming_values[i]
-            call, kind = ir.Expr.call(function, [value], (), jump.loc), state.typemap[value.name]
+            call = ir.Expr.call(function, [value], (), jump.loc)
+            kind = state.typemap[value.name]
             state.calltypes[call] = mover.get_call_type(state.typingctx, (kind,), {})
             phi.incoming_values[i] = new(call, kind)
     block.append(ir.Jump(top, jump.loc))

@@ -31,7 +31,8 @@ class NumberType(types.Type):
         return Conversion.safe if common_type(self, other) == self else None
 
 
-LANES, DUAL = NumberType("Lanes"), NumberType("Dual")
+LANES = NumberType("Lanes")
+DUAL = NumberType("Dual")
 PART = LANES if has_wide_registers() else NumberType("Part", WIDTH // 2)
 
 
@@ -98,7 +99,8 @@ class Value(NamedTuple):
 
     def call(self, name: str, *others: Any) -> "Value":
         """One of LLVM's own functions."""
-        kind, arguments = self.llvm.type, [self.llvm, *map(self.lift, others)]
+        kind = self.llvm.type
+        arguments = [self.llvm, *map(self.lift, others)]
         suffix = f"v{kind.count}f64" if isinstance(kind, ir.VectorType) else "f64"
         prototype = ir.FunctionType(kind, [kind] * len(arguments))
         module = self.builder.module
@@ -116,7 +118,8 @@ class Value(NamedTuple):
         return Value(self.builder, self.builder.bitcast(self.llvm, wanted))
 
 
-_BITS, _FLOAT = ir.IntType(64), ir.DoubleType()
+_BITS = ir.IntType(64)
+_FLOAT = ir.DoubleType()
 
 
 def _negate_if_odd(value: Value, whole: Value) -> Value:
@@ -144,7 +147,8 @@ def _horner(x: Value, *coefficients: Value) -> Value:
 
 def _horner_slope(_: Value, x: Value, *rest: Value) -> Any:
     """For constant coefficients."""
-    coefficients, change = rest[: len(rest) // 2], rest[len(rest) // 2]
+    coefficients = rest[: len(rest) // 2]
+    change = rest[len(rest) // 2]
     powers = range(len(coefficients) - 1, 0, -1)
     return change * _horner(x, *(each * k for each, k in zip(coefficients, powers, strict=False)))
 

@@ -51,7 +51,8 @@ def _with_element(kind: Any, element: Any) -> Any:
 
 def _converted(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """The only argument as the result's type, in a new array if it is one."""
-    result, (kind,) = signature.return_type, signature.args
+    result = signature.return_type
+    (kind,) = signature.args
     if not _is_small(result):
         return context.cast(builder, values[0], kind, result)
     out = new_array(context, builder, result)
@@ -59,7 +60,8 @@ def _converted(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 
 def _zeros(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    small, zero = signature.return_type, context.get_constant(types.float64, 0.0)
+    small = signature.return_type
+    zero = context.get_constant(types.float64, 0.0)
     out = new_array(context, builder, small)
     return write_elementwise(context, builder, "copy", small, out, [types.float64], [zero])
 
@@ -123,7 +125,8 @@ def floats_like(like: Any) -> Any:
 @_listed
 def call_at(address: Any, first: Any, second: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kinds, convention = (first, second), context.call_conv
+        kinds = (first, second)
+        convention = context.call_conv
         pointer = convention.get_function_type(types.intp, kinds).as_pointer()
         callee = builder.inttoptr(values[0], pointer)
         status, result = convention.call_function(builder, callee, types.intp, kinds, values[1:])
@@ -142,8 +145,10 @@ def _borrowed(dimensions: int, array: Any, start: Any, size: Any) -> Any:
         )
         whole = context.make_array(array)(context, builder, values[0])
         part = context.make_array(result)(context, builder)
-        data, item = builder.gep(whole.data, [first]), INDEX(array.dtype.bitwidth // 8)
-        shape, strides = [length] * dimensions, [builder.mul(item, length), item][-dimensions:]
+        data = builder.gep(whole.data, [first])
+        item = INDEX(array.dtype.bitwidth // 8)
+        shape = [length] * dimensions
+        strides = [builder.mul(item, length), item][-dimensions:]
         context.populate_array(
             part, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None
         )
@@ -228,7 +233,8 @@ def transposed(matrix: Any) -> Any:
 
     def body(builder: Any, out: Any, source: Any) -> None:
         for index in indices(builder, result.size):  # LLVM can vectorise nested loops wrongly
-            column, row = builder.udiv(index, INDEX(rows)), builder.urem(index, INDEX(rows))
+            column = builder.udiv(index, INDEX(rows))
+            row = builder.urem(index, INDEX(rows))
             item = builder.gep(source, [builder.add(builder.mul(row, INDEX(columns)), column)])
             builder.store(builder.load(item), builder.gep(out, [index]))
 
@@ -344,7 +350,8 @@ def empty(shape: Any, like: Any) -> Any:
     )
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sizes, strides = cgutils.unpack_tuple(builder, values[0]), list[Any]()
+        sizes = cgutils.unpack_tuple(builder, values[0])
+        strides = list[Any]()
         data = context.get_data_type(result.dtype)
         size = item = INDEX(context.get_abi_sizeof(data))
         for length in reversed(sizes):

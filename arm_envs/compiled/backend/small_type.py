@@ -20,7 +20,9 @@ class SmallType(types.Type):
     mutable = True  # so that += works in place
 
     def __init__(self, element: Any, shape: tuple[int, ...]) -> None:
-        self.element, self.shape, self.size = element, shape, math.prod(shape)
+        self.element = element
+        self.shape = shape
+        self.size = math.prod(shape)
         super().__init__(f"Small({element}, {shape})")
 
 
@@ -49,7 +51,9 @@ class _SmallModel(models.PrimitiveModel):
         builder.store(data, builder.bitcast(pointer, data.type.as_pointer()))
         return pointer
 
-    get_return_type, as_return, from_return = get_data_type, as_data, from_data
+    get_return_type = get_data_type
+    as_return = as_data
+    from_return = from_data
 
 
 class _CopiedTupleModel(models.UniTupleModel):
@@ -89,7 +93,8 @@ def item_type(small: Any, index: Any) -> Any:
 
 
 def item_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    (small, index_type), (pointer, index) = signature.args[:2], values[:2]
+    (small, index_type) = signature.args[:2]
+    (pointer, index) = values[:2]
     pairs = [(index, index_type)]
     if isinstance(index_type, types.BaseTuple):
         pairs = list(zip(cgutils.unpack_tuple(builder, index), index_type, strict=True))

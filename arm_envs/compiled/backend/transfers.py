@@ -174,7 +174,8 @@ def store_column(array: Any, first: Any, count: Any, vectors: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         fields = context.make_array(array)(context, builder, values[0])
-        start, width = builder.gep(fields.data, [values[1]]), builder.extract_value(fields.shape, 1)
+        start = builder.gep(fields.data, [values[1]])
+        width = builder.extract_value(fields.shape, 1)
         key = "column", array.dtype, vectors
         call_routine(context, builder, key, [start, width, *values[2:]], body)
         return context.get_dummy_value()

@@ -34,13 +34,17 @@ _session: list[Fingerprints] = []
 
 class Unit:
     def __init__(self, symbol: str, function: Any, arguments: tuple[Any, ...], kind: Kind) -> None:
-        self.symbol, self.function, self.arguments, self.kind = symbol, function, arguments, kind
+        self.symbol = symbol
+        self.function = function
+        self.arguments = arguments
+        self.kind = kind
 
     @functools.cached_property
     def draft(self) -> internals.Draft:
         with _working():
             current_wait.pause()
-            inline, for_python = self.kind in ("inlined", "for python"), self.kind == "for python"
+            inline = self.kind in ("inlined", "for python")
+            for_python = self.kind == "for python"
             return internals.translate(
                 self.function, self.arguments, self.symbol, inline, for_python
             )

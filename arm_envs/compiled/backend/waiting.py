@@ -24,7 +24,9 @@ class Wait:
     def __init__(self) -> None:
         self._interrupts: list[Any] = []
         self._handler: Any = None
-        self._spent, self._last, self._told = 0.0, 0.0, False
+        self._spent = 0.0
+        self._last = 0.0
+        self._told = False
         self._refusing: int | None = None  # a thread
 
     @contextlib.contextmanager
@@ -42,10 +44,13 @@ class Wait:
 
         Python's collector rests too. It would spend a fifth of the time finding nothing.
         """
-        now, collecting = time.monotonic(), gc.isenabled()
+        now = time.monotonic()
+        collecting = gc.isenabled()
         if now - self._last > _PAUSE:
-            self._spent, self._told = 0.0, False
-        self._last, self._handler = now, signal.getsignal(signal.SIGINT)
+            self._spent = 0.0
+            self._told = False
+        self._last = now
+        self._handler = signal.getsignal(signal.SIGINT)
         holds = callable(self._handler) and threading.current_thread() is threading.main_thread()
         try:
             if holds:
@@ -65,14 +70,16 @@ class Wait:
         if self._refusing == threading.get_ident():
             raise NotCachedError
         now = time.monotonic()
-        self._spent, self._last = self._spent + now - self._last, now
+        self._spent = self._spent + now - self._last
+        self._last = now
         if self._spent >= PATIENCE and not self._told and _someone_is_watching():
             print(NOTICE, file=sys.stderr, flush=True)
             self._told = True
 
     def _pass_on(self) -> None:
         if self._interrupts:
-            details, self._interrupts = self._interrupts[0], []
+            details = self._interrupts[0]
+            self._interrupts = []
             self._handler(*details)
 
 

@@ -32,11 +32,13 @@ def grid_spacing(reach: float) -> float:
 
 def paint_floor(panel: Surface, casters: Array, view: View) -> None:
     """`casters` are the solids that have shadows."""
-    size, ground = panel.get_width(), ground_of(view.arm)
+    size = panel.get_width()
+    ground = ground_of(view.arm)
     picture, places = _floor(view, size)
     panel.blit(picture, (0, 0))
 
-    ends, blur = np.array([casters["start"], casters["end"]]), _BLUR * view.arm.reach
+    ends = np.array([casters["start"], casters["end"]])
+    blur = _BLUR * view.arm.reach
     radii = casters["radius"][:, None]
     corners = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) @ ground.axes[:2]
     outline = view.project(ground.under(ends) + corners[:, None, None] * (radii + blur), size)
@@ -49,10 +51,13 @@ def paint_floor(panel: Surface, casters: Array, view: View) -> None:
 @functools.lru_cache(maxsize=2)
 def _floor(view: View, size: int) -> tuple[Surface, Array]:
     """The bare floor, and for each row of pixels where on it the row starts, and a pixel's step."""
-    ground, reach = ground_of(view.arm), view.arm.reach
-    picture, places = Surface((size, size), depth=32), np.full((size, 4), 1e30)
+    ground = ground_of(view.arm)
+    reach = view.arm.reach
+    picture = Surface((size, size), depth=32)
+    places = np.full((size, 4), 1e30)
     picture.fill(BACKGROUND)
-    eye, axes = ground.axes @ (view.eye - ground.origin), view.axes @ ground.axes.T
+    eye = ground.axes @ (view.eye - ground.origin)
+    axes = view.axes @ ground.axes.T
     pixels = pygame.surfarray.pixels3d(picture)
     _draw_grid(eye, axes, grid_spacing(reach), _RADIUS * reach, places, pixels)
     return picture, places
@@ -64,12 +69,14 @@ def _draw_grid(
 ) -> None:
     """`eye` and the view's `axes` are in the floor's axes. The view has no roll."""
     size = len(pixels)
-    focus, right = FOCAL_LENGTH * size, join(axes[0, 0], axes[0, 1])
+    focus = FOCAL_LENGTH * size
+    right = join(axes[0, 0], axes[0, 1])
     for y in range(size):
         fall = -(y - size / 2) * axes[1, 2] - focus * axes[2, 2]
         if fall < 1e-3:  # above the horizon
             continue
-        step, down = eye[2] / fall, join(axes[1, 0], axes[1, 1])  # m to a pixel, along the row
+        step = eye[2] / fall  # m to a pixel
+        down = join(axes[1, 0], axes[1, 1])  # the direction along the row
         ahead = (y - size / 2) * down + focus * join(axes[2, 0], axes[2, 1])
         for k in range(2):
             places[y, k] = eye[k] + step * (ahead[k] - size / 2 * right[k])
@@ -80,7 +87,8 @@ def _draw_grid(
             fade = (1.0 - (place @ place) / (radius * radius)) * _clear_of_edges(x, y, size)
             if fade > 0.0:
                 fade = fade * fade * (3.0 - 2.0 * fade)
-                line, by_row = 0.0, down + ray * (axes[1, 2] / fall)
+                line = 0.0
+                by_row = down + ray * (axes[1, 2] / fall)
                 for k in range(2):
                     pixel = step * sqrt(right[k] * right[k] + by_row[k] * by_row[k])
                     line = maximum(_on_a_line(place[k] / spacing, pixel / spacing), line)
@@ -92,7 +100,8 @@ def _draw_grid(
 @inlined
 def _clear_of_edges(x: int, y: int, size: int) -> float:
     """From 0 to 1. The floor fades toward the readings, and toward the next panel."""
-    across, down = (2.0 * x / size - 1.0) ** 2, (2.0 * y / size - 1.0) ** 2
+    across = (2.0 * x / size - 1.0) ** 2
+    down = (2.0 * y / size - 1.0) ** 2
     return (1.0 - across * across) * (1.0 - down * down * down * down)
 
 
@@ -108,13 +117,17 @@ def _darken(
 ) -> None:
     """A shadow is a capsule on the floor: two ends and a radius. `row` is zeros to work in."""
     for y in range(len(row)):
-        first, last, step = len(row), 0, join(places[y, 2], places[y, 3])
+        first = len(row)
+        last = 0
+        step = join(places[y, 2], places[y, 3])
         for i in range(len(shadows)):
             if boxes[i, 1] <= y < boxes[i, 3]:
                 start = join(shadows[i, 0], shadows[i, 1])
                 way = join(shadows[i, 2], shadows[i, 3]) - start
-                per_length, sharpness = way / (way @ way + 1e-30), 0.5 / blur
-                first, last = min(first, boxes[i, 0]), max(last, boxes[i, 2])
+                per_length = way / (way @ way + 1e-30)
+                sharpness = 0.5 / blur
+                first = min(first, boxes[i, 0])
+                last = max(last, boxes[i, 2])
                 from_start = join(places[y, 0], places[y, 1]) - start
                 for x in range(boxes[i, 0], boxes[i, 2]):
                     offset = from_start + float(x) * step

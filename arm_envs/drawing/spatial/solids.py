@@ -48,7 +48,8 @@ _FAR = 1e30
 
 _LAMP = -0.42, -0.62, -0.66  # the way to it, in the view's axes: over the viewer's left shoulder
 _TO_HALFWAY = 1 / math.dist(_LAMP, (0, 0, 1))
-_DARKEST, _GLOSS = 0.3, 0.35  # shares of the way from shadow to a colour, and from that to white
+_DARKEST = 0.3  # a share of the way from shadow to a colour
+_GLOSS = 0.35  # and from that colour to white
 _UNDERGROUND = 0.55  # of the brightness is left below the floor
 
 
@@ -57,8 +58,12 @@ def solids(
 ) -> Array:
     """One for each start, (..., 3). With a glow of 1 there is no shading."""
     made = np.zeros(np.size(starts) // 3, _SOLID)
-    made["start"], made["end"], made["radius"] = starts, ends, radii
-    made["colour"], made["flat_ends"], made["glow"] = colours, flat_ends, glow
+    made["start"] = starts
+    made["end"] = ends
+    made["radius"] = radii
+    made["colour"] = colours
+    made["flat_ends"] = flat_ends
+    made["glow"] = glow
     return made
 
 
@@ -67,9 +72,12 @@ def joined(*parts: Array) -> Array:
 
 
 def paint_solids(panel: Surface, world: Array, seen_by: View) -> None:
-    size, seen, ground = panel.get_width(), world.copy(), ground_of(seen_by.arm)
+    size = panel.get_width()
+    seen = world.copy()
+    ground = ground_of(seen_by.arm)
     ends = seen_by.from_eye(np.array([world["start"], world["end"]]))
-    seen["start"], seen["length"] = ends[0], np.linalg.norm(ends[1] - ends[0], axis=1)
+    seen["start"] = ends[0]
+    seen["length"] = np.linalg.norm(ends[1] - ends[0], axis=1)
     seen["axis"] = (ends[1] - ends[0]) / np.maximum(seen["length"], 1e-300)[:, None]
 
     least = _THINNEST / seen_by.scale(ends[..., 2].min(axis=0), size)
@@ -82,7 +90,8 @@ def paint_solids(panel: Surface, world: Array, seen_by: View) -> None:
     seen["high"] = size / 2 + 1 + ((ends[..., :2] + radii) * scales).max(axis=(0, 1))
 
     floor = np.append(seen_by.axes @ ground.axes[2], ground.heights(seen_by.eye))
-    lists, corners = np.empty(2 * len(seen), int), np.empty((4, TILE + 1, TILE + 1))
+    lists = np.empty(2 * len(seen), int)
+    corners = np.empty((4, TILE + 1, TILE + 1))
     cast(seen, floor, lists, corners, pygame.surfarray.pixels3d(panel))
 
 
@@ -90,21 +99,29 @@ def paint_solids(panel: Surface, world: Array, seen_by: View) -> None:
 def cast(solids: Array, floor: Array, lists: Array, corners: Array, pixels: Array) -> None:
     """`floor` is up and the eye's height. `lists` and `corners` are room to work in."""
     size = len(pixels)
-    in_band, in_tile = lists[: len(solids)], lists[len(solids) :]
+    in_band = lists[: len(solids)]
+    in_tile = lists[len(solids) :]
     for top in range(0, size, TILE):
-        listed, first, last = 0, float(size), 0.0
+        listed = 0
+        first = float(size)
+        last = 0.0
         for i in range(len(solids)):
-            low, high = view(solids[i].low), view(solids[i].high)
+            low = view(solids[i].low)
+            high = view(solids[i].high)
             if low[1] < top + TILE and high[1] >= top:
-                in_band[listed], listed = i, listed + 1
-                first, last = minimum(low[0], first), maximum(high[0], last)
+                in_band[listed] = i
+                listed = listed + 1
+                first = minimum(low[0], first)
+                last = maximum(high[0], last)
         for left in range(int(maximum(first, 0.0)), int(minimum(last + 1.0, size)), TILE):
-            middle, count = _ray(left + (TILE - 1) / 2, top + (TILE - 1) / 2, size), 0
+            middle = _ray(left + (TILE - 1) / 2, top + (TILE - 1) / 2, size)
+            count = 0
             for k in range(listed):
                 solid = solids[in_band[k]]
                 is_in_box = view(solid.low)[0] < left + TILE and view(solid.high)[0] >= left
                 if is_in_box and _is_near(solid, middle, 0.71 * TILE / (FOCAL_LENGTH * size)):
-                    in_tile[count], count = in_band[k], count + 1
+                    in_tile[count] = in_band[k]
+                    count = count + 1
             if count:
                 _paint_tile(solids, in_tile[:count], floor, corners, pixels, left, top)
 
@@ -123,11 +140,14 @@ def _paint_tile(
                     corners[k, j, i + each] = lane(seen[k], each)
 
     # No two of a pixel's rays share a row or a column.
-    across, down = (counting(0) + 0.5) / WIDTH - 0.5, (3.0 * counting(0) + 0.5) / WIDTH - 0.5
+    across = (counting(0) + 0.5) / WIDTH - 0.5
+    down = (3.0 * counting(0) + 0.5) / WIDTH - 0.5
     down = down - rint(down)
     for j in range(TILE if top + TILE < size else size - top):
         for i in range(TILE if left + TILE < size else size - left):
-            x, y, face = left + i, top + j, corners[3, j, i]
+            x = left + i
+            y = top + j
+            face = corners[3, j, i]
             if not face == corners[3, j, i + 1] == corners[3, j + 1, i] == corners[3, j + 1, i + 1]:
                 seen = _look(solids, listed, floor, _ray(x + across, y + down, size))
                 for k in range(3):
@@ -147,8 +167,10 @@ def _ray(x: Real, y: Real, size: int) -> Vector:
 @inlined
 def _is_near(solid: Record, ray: Vector, angle: float) -> bool:
     """Whether the solid may come within so many rad of the ray."""
-    start, axis = view(solid.start), view(solid.axis)
-    offset, slant = start - (start @ ray) * ray, axis - (axis @ ray) * ray
+    start = view(solid.start)
+    axis = view(solid.axis)
+    offset = start - (start @ ray) * ray
+    slant = axis - (axis @ ray) * ray
     gap = offset + clip(-(offset @ slant) / (slant @ slant + 1e-12), 0.0, solid.length) * slant
     farthest = start @ ray + solid.length + solid.radius
     return bool(sqrt(gap @ gap) < solid.radius + angle * farthest)
@@ -157,12 +179,16 @@ def _is_near(solid: Record, ray: Vector, angle: float) -> bool:
 @inlined
 def _look(solids: Array, listed: Array, floor: Array, rays: Vector) -> Vector:
     """The colour that each ray sees, and then a number for that face, which is 0 for none."""
-    nearest, face, glow = spread(_FAR), spread(0.0), spread(0.0)
-    normal, colour = 0.0 * rays, 0.0 * rays
+    nearest = spread(_FAR)
+    face = spread(0.0)
+    glow = spread(0.0)
+    normal = 0.0 * rays
+    colour = 0.0 * rays
     for k in range(len(listed)):
         solid = solids[listed[k]]
         distance, own_normal, is_end = _hit(solid, rays)
-        is_nearer, nearest = less(distance, nearest), minimum(distance, nearest)
+        is_nearer = less(distance, nearest)
+        nearest = minimum(distance, nearest)
         if not any_lane(is_nearer):
             continue
         face = select(is_nearer, 2.0 * k + 1.0 + is_end, face)
@@ -176,9 +202,14 @@ def _look(solids: Array, listed: Array, floor: Array, rays: Vector) -> Vector:
 @inlined
 def _hit(solid: Record, rays: Vector) -> tuple[Real, Vector, Real]:
     """How far along each ray the solid begins, or _FAR; its normal; and if that is a flat end."""
-    start, axis, radius = view(solid.start), view(solid.axis), solid.radius
-    slope, ahead, offset = axis @ rays, start @ rays, start @ axis
-    a, b = maximum(1.0 - slope * slope, 1e-12), ahead - offset * slope
+    start = view(solid.start)
+    axis = view(solid.axis)
+    radius = solid.radius
+    slope = axis @ rays
+    ahead = start @ rays
+    offset = start @ axis
+    a = maximum(1.0 - slope * slope, 1e-12)
+    b = ahead - offset * slope
     room = b * b - a * (start @ start - offset * offset - radius * radius)
     to_side = (b - sqrt(maximum(room, 0.0))) / a  # of the cylinder with no ends
     along = to_side * slope - offset
@@ -192,9 +223,11 @@ def _hit(solid: Record, rays: Vector) -> tuple[Real, Vector, Real]:
         is_hit = select(is_end, less(outward @ outward, 1.0), less(0.0, room))
         normal = select(is_end, select(slope, -1.0, 1.0) * axis, outward)
     else:  # the side touches the ball about `centre` just where the ray meets it
-        middle, is_end = centre @ rays, spread(0.0)
+        middle = centre @ rays
+        is_end = spread(0.0)
         room = middle * middle - centre @ centre + radius * radius
-        distance, is_hit = middle - sqrt(maximum(room, 0.0)), less(0.0, room)
+        distance = middle - sqrt(maximum(room, 0.0))
+        is_hit = less(0.0, room)
         normal = (distance * rays - centre) * (1.0 / radius)
     return select(is_hit * less(NEAREST, distance), distance, _FAR), normal, is_end
 
@@ -203,7 +236,8 @@ def _hit(solid: Record, rays: Vector) -> tuple[Real, Vector, Real]:
 def lit(colour: Vector, normal: Vector, glow: Real, is_underground: Real) -> Vector:
     """The light wraps around a surface, which also has a highlight (Blinn, 1977)."""
     facing = join(_LAMP[0], _LAMP[1], _LAMP[2]) @ normal
-    shine, wrapped = maximum((facing - normal[2]) * _TO_HALFWAY, 0.0), 0.5 + 0.5 * facing
+    shine = maximum((facing - normal[2]) * _TO_HALFWAY, 0.0)
+    wrapped = 0.5 + 0.5 * facing
     for _ in range(5):
         shine = shine * shine
     level = _DARKEST + (1.0 - _DARKEST) * wrapped * wrapped * (2.0 - wrapped) + _GLOSS * shine

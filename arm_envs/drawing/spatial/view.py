@@ -16,12 +16,14 @@ from arm_envs.task.start_poses import start_range
 
 FOCAL_LENGTH = 1.6  # panel widths, for a field of view of 35°
 NEAREST = 1e-4  # m: the least depth that a point is projected at
-_AZIMUTH, _ELEVATION = math.radians(-58), math.radians(19)  # the first from the arm's heading
+_AZIMUTH = math.radians(-58)  # from the arm's heading
+_ELEVATION = math.radians(19)
 _ELEVATIONS = math.radians(2), math.radians(90)
 _DISTANCES = 0.3, 30.0  # arm lengths
 
 _POSES = 512
-_PEDESTAL, _TALLEST_PEDESTAL = 0.15, 0.6  # arm lengths
+_PEDESTAL = 0.15  # arm lengths
+_TALLEST_PEDESTAL = 0.6  # arm lengths
 _THINNEST = 0.016  # arm lengths: the radius of a pedestal or a housing
 _UPRIGHT = 0.9  # the cosine within which an axis counts as vertical
 
@@ -81,7 +83,8 @@ class View:
         """From the same side, as near as it gets with these points and their shadows in sight."""
         ground = ground_of(self.arm)
         seen = np.concatenate([points, ground.under(points), ground.mount]) @ self.axes.T
-        margin, slope = 0.06 * self.arm.reach, 0.5 / FOCAL_LENGTH
+        margin = 0.06 * self.arm.reach
+        slope = 0.5 / FOCAL_LENGTH
         # Each edge of the picture is a plane through the eye, pushed in until it meets a point.
         low = (seen[:, :2] + slope * seen[:, 2:]).min(axis=0) - margin
         high = (seen[:, :2] - slope * seen[:, 2:]).max(axis=0) + margin
@@ -119,7 +122,8 @@ class Ground(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def ground_of(arm: SerialArm) -> Ground:
-    shape, axes = arm.geometry, _level_axes(arm.geometry.gravity)
+    shape = arm.geometry
+    axes = _level_axes(arm.geometry.gravity)
     girths = np.maximum(shape.radii, _THINNEST * arm.reach)
     lower, upper = start_range(arm)
     poses = np.random.default_rng(0).uniform(lower, upper, (_POSES, arm.n_links))
@@ -127,7 +131,8 @@ def ground_of(arm: SerialArm) -> Ground:
     around, at_home = ((each - shape.base) @ axes.T for each in (region, arm.joints(arm.home)))
 
     # A robot's file stands it on the world's origin. An arm that hangs needs a lower floor.
-    height, margin = float(shape.base @ axes[2]), 2 * girths[0]
+    height = float(shape.base @ axes[2])
+    margin = 2 * girths[0]
     if not girths[0] <= height <= _TALLEST_PEDESTAL * arm.reach:
         height = max(_PEDESTAL * arm.reach, margin)
     if min(at_home[:, 2].min(), np.quantile(around[:, 2], 0.02)) < -height:
@@ -136,7 +141,8 @@ def ground_of(arm: SerialArm) -> Ground:
     widest *= np.copysign(1, widest @ around[:, :2].mean(axis=0))
     heading = float(np.arctan2(widest[1], widest[0]))
 
-    origin, far_side = shape.base - height * axes[2], np.array([-widest[1], widest[0]]) @ axes[:2]
+    origin = shape.base - height * axes[2]
+    far_side = np.array([-widest[1], widest[0]]) @ axes[:2]
     mount = _mount(arm, axes[2], far_side, margin, bulk=region.mean(axis=0) - shape.base)
     foot = mount[-1] - (mount[-1] - origin) @ axes[2] * axes[2]
     return Ground(axes, origin, heading, region, girths, np.array([*mount, foot]))
@@ -153,7 +159,8 @@ def _level_axes(gravity: Floats) -> Floats:
 
 def _mount(arm: SerialArm, up: Floats, far_side: Floats, step: float, bulk: Floats) -> list[Floats]:
     """From the base along the first axis, to where a post can go down clear of the arm's `bulk`."""
-    base, axis = arm.geometry.base, arm.geometry.axes[0]
+    base = arm.geometry.base
+    axis = arm.geometry.axes[0]
     if abs(axis @ up) < _UPRIGHT:
         away = -axis @ bulk if abs(axis @ bulk) > step else axis @ far_side
         return [base, base + 1.5 * step * np.copysign(1, away) * axis]

@@ -36,11 +36,16 @@ from arm_envs.mechanics.spatial.rotations import matrix_of
 from arm_envs.mechanics.spatial_arm import SpatialArm
 
 # In pixels of a full panel:
-_HAND, _TARGET, _AXIS, _SHORTEST_PIECE = 4.0, 5.0, 36.0, 4.0
-_DASHES, _SHADES = 14, 16  # of a drop line, and of a curve
+_HAND = 4.0
+_TARGET = 5.0
+_AXIS = 36.0
+_SHORTEST_PIECE = 4.0
+_DASHES = 14  # of a drop line
+_SHADES = 16  # of a curve
 
 # Radii and half lengths, in those of the thicker link at the joint:
-_HOUSING, _COLLAR = (1.12, 1.15), (1.12, 0.4)
+_HOUSING = (1.12, 1.15)
+_COLLAR = (1.12, 0.4)
 _HUB = 0.45, 1.06  # and in its housing's
 _ALONG = 0.95  # the cosine within which an axis lies along a link
 _THINNEST = 0.008  # arm lengths, of a link's radius
@@ -86,7 +91,8 @@ def _paint_overlay(panel: Surface, scene: Scene, view: View) -> None:
         if scene.target is None and scene.success:
             disc(panel, REACHED, at, 9 * size / SIZE, ring=2)
     for at, radius in () if scene.target is None else outline(scene.target, scene.tolerance):
-        ink, ball = REACHED if scene.success else TARGET, _TARGET * size / SIZE
+        ink = REACHED if scene.success else TARGET
+        ball = _TARGET * size / SIZE
         if radius > ball + 2:
             disc(panel, ink, at, radius, ring=1)
         if scene.orientation is None or not scene.success:  # they would clutter the matched axes
@@ -97,8 +103,11 @@ class _Marks:
     """The solids of all but the arm. Most keep their size in pixels as the view zooms."""
 
     def __init__(self, scene: Scene, view: View, size: int) -> None:
-        self.scene, self.view, self.size = scene, view, size
-        self.hand, self.ink = scene.joints[-1], REACHED if scene.success else TARGET
+        self.scene = scene
+        self.view = view
+        self.size = size
+        self.hand = scene.joints[-1]
+        self.ink = REACHED if scene.success else TARGET
 
     def metres(self, pixels: float, at: Any) -> Any:
         """Below half a full panel, marks shrink no further."""
@@ -107,7 +116,8 @@ class _Marks:
 
     def bodies(self) -> Iterator[Array]:
         """What casts a shadow."""
-        scene, hand = self.scene, self.hand
+        scene = self.scene
+        hand = self.hand
         yield solids(hand, hand, self.metres(_HAND, hand), TEXT)
         if scene.payload:  # just behind the hand, which stays in sight
             radius = self.metres(0.8 * symbols.payload_radius(scene.payload), hand)
@@ -164,7 +174,8 @@ class _Marks:
     def _drop_line(self, point: Floats) -> Iterator[Array]:
         """Dashes down to a spot on the floor."""
         ground = ground_of(self.scene.arm)
-        foot, ink = ground.under(point), blend(WORKSPACE, self.ink, 0.625)
+        foot = ground.under(point)
+        ink = blend(WORKSPACE, self.ink, 0.625)
         dashes = np.linspace(foot, point, 2 * _DASHES)
         yield self._line(dashes[::2], dashes[1::2], 0.7, ink)
         top = foot + self.metres(0.2, foot) * ground.axes[2]
@@ -181,7 +192,8 @@ class _Marks:
 
 
 def _robot(scene: Scene) -> Array:
-    arm, joints = scene.arm, scene.joints
+    arm = scene.arm
+    joints = scene.joints
     return joined(_links(arm, joints), _housings(scene), _pedestal(arm))
 
 
@@ -189,7 +201,9 @@ def _links(arm: SerialArm, joints: Floats) -> Array:
     """The last one ends in a thin tool, since its capsule would hide the hand and the target."""
     radii = np.maximum(arm.geometry.radii, _THINNEST * arm.reach)
     *shown, last = np.flatnonzero(arm.lengths > 1e-6 * arm.reach)
-    start, hand, radius = joints[last], joints[-1], radii[last]
+    start = joints[last]
+    hand = joints[-1]
+    radius = radii[last]
     wrist = hand + (start - hand) * min(2.2 * radius / arm.lengths[last], 1)
     return joined(
         solids(joints[shown], joints[1:][shown], radii[shown], LINK),
@@ -239,7 +253,9 @@ def _housing_shapes(arm: SerialArm) -> tuple[Floats, Floats, Floats]:
 @functools.lru_cache(maxsize=16)
 def _pedestal(arm: SerialArm) -> Array:
     ground = ground_of(arm)
-    line, radius, up = ground.mount, ground.girths[0], ground.axes[2]
+    line = ground.mount
+    radius = ground.girths[0]
+    up = ground.axes[2]
     post = radius * (1.0 if len(line) == 2 else 0.6)
     return joined(
         solids(line[:-2], line[1:-1], post, FLOOR_LINE),

@@ -93,7 +93,8 @@ def loaded_chain(
 
 @inlined
 def on_lanes(chain: Chain) -> Chain:
-    mass_scale, damping = spread(chain.mass_scale), spread(chain.damping)
+    mass_scale = spread(chain.mass_scale)
+    damping = spread(chain.damping)
     return _changed(chain, chain.gravity, mass_scale, damping, spread(chain.load))
 
 
@@ -108,15 +109,18 @@ def _place_links(chain: Chain, q: Vector, axes: Matrix, inertias: Matrix) -> Vec
     """Write each S and I, and return the spatial force on the hand."""
     cos, sin = cos_sin(q + chain.offsets)
     frame = chain.base_frame + zeros_like(q)[0]
-    point, load = zeros_like(frame[0]), chain.load
+    point = zeros_like(frame[0])
+    load = chain.load
     for i in range(len(q)):
         turn(frame, chain.twists[i], cos[i], sin[i])
         axes[i] = join(frame[2], cross(point, frame[2]))
-        centre, spreads = point + chain.centres[i] @ frame, chain.spreads[i] @ frame
+        centre = point + chain.centres[i] @ frame
+        spreads = chain.spreads[i] @ frame
         own = inertia_of(chain.masses[i], centre, spreads[0], spreads[1], chain.even_spread[i])
         inertias[i] = chain.mass_scale[i] * own
         point += chain.links[i] @ frame
-    none, force = 0.0 * chain.gravity, join(load[1], load[2], load[3])
+    none = 0.0 * chain.gravity
+    force = join(load[1], load[2], load[3])
     inertias[len(q) - 1] += inertia_of(load[0], point, none, none, 0.0)
     return join(cross(point, force), force)
 
@@ -131,12 +135,12 @@ def _new_links(q: Vector) -> tuple[Vector, Vector]:
 @compiled
 def mass_and_bias(chain: Chain, q: Vector, dq: Vector, mass: Matrix) -> Vector:
     velocity, composite = _new_links(q)
-    axes, forces = empty_matrix(q, velocity), empty_matrix(q, velocity)
-    inertias, acceleration = (
-        empty_matrix(q, composite),
-        join(0.0, 0.0, 0.0, -chain.gravity) + velocity,
-    )
-    force, bias = -_place_links(chain, q, axes, inertias), zeros_like(q)
+    axes = empty_matrix(q, velocity)
+    forces = empty_matrix(q, velocity)
+    inertias = empty_matrix(q, composite)
+    acceleration = join(0.0, 0.0, 0.0, -chain.gravity) + velocity
+    force = -_place_links(chain, q, axes, inertias)
+    bias = zeros_like(q)
     for i in range(len(q)):
         own = dq[i] * axes[i]
         acceleration += motion_cross(velocity, own)
@@ -146,7 +150,8 @@ def mass_and_bias(chain: Chain, q: Vector, dq: Vector, mass: Matrix) -> Vector:
     for i in range(len(q) - 1, -1, -1):
         force += forces[i]
         composite += inertias[i]
-        bias[i], momentum = axes[i] @ force + chain.damping[i] * dq[i], times(composite, axes[i])
+        bias[i] = axes[i] @ force + chain.damping[i] * dq[i]
+        momentum = times(composite, axes[i])
         for j in range(i + 1):
             mass[i, j] = mass[j, i] = axes[j] @ momentum
         mass[i, i] += chain.armature[i]
@@ -177,8 +182,11 @@ def accelerate_with_derivatives(
     chain: Chain, qs: Matrix, dqs: Matrix, us: Matrix, ddqs: Matrix
 ) -> None:
     """q̈, and its derivatives from M·δq̈ = δu - ∂u/∂q·δq - ∂u/∂q̇·δq̇."""
-    q, dq = qs[0], dqs[0]
-    mass, by_angle, by_speed = empty_matrix(q, q), empty_matrix(q, q), empty_matrix(q, q)
+    q = qs[0]
+    dq = dqs[0]
+    mass = empty_matrix(q, q)
+    by_angle = empty_matrix(q, q)
+    by_speed = empty_matrix(q, q)
     net_torque = us[0] - mass_and_bias(chain, q, dq, mass)
     factor(mass)
     ddqs[0] = solve(mass, net_torque)
@@ -200,14 +208,16 @@ def _torque_derivatives(
         ∂uᵢ/∂q̇ⱼ = Sᵢ·(B·Sⱼ + 2·Iᶜ·Ṡⱼ)    ∂uⱼ/∂q̇ᵢ = Sⱼ·(B·Sᵢ + 2·Iᶜ·Ṡᵢ)
     """
     velocity, composite = _new_links(q)
-    axes, rates, bends = (
-        empty_matrix(q, velocity),
-        empty_matrix(q, velocity),
-        empty_matrix(q, velocity),
-    )
-    forces, momenta = empty_matrix(q, velocity), empty_matrix(q, velocity)
-    inertias, changes = empty_matrix(q, composite), empty_matrix(q, composite)
-    force, momentum, change = copy(velocity), copy(velocity), copy(composite)
+    axes = empty_matrix(q, velocity)
+    rates = empty_matrix(q, velocity)
+    bends = empty_matrix(q, velocity)
+    forces = empty_matrix(q, velocity)
+    momenta = empty_matrix(q, velocity)
+    inertias = empty_matrix(q, composite)
+    changes = empty_matrix(q, composite)
+    force = copy(velocity)
+    momentum = copy(velocity)
+    change = copy(composite)
     acceleration = join(0.0, 0.0, 0.0, -chain.gravity) + velocity
     _place_links(chain, q, axes, inertias)
     for i in range(len(q)):
@@ -215,20 +225,24 @@ def _torque_derivatives(
         bends[i] = motion_cross(acceleration, axes[i]) + motion_cross(velocity, rates[i])
         velocity += dq[i] * axes[i]
         acceleration += ddq[i] * axes[i] + dq[i] * rates[i]
-        momenta[i], changes[i] = times(inertias[i], velocity), inertia_rate(inertias[i], velocity)
+        momenta[i] = times(inertias[i], velocity)
+        changes[i] = inertia_rate(inertias[i], velocity)
         forces[i] = times(inertias[i], acceleration) + force_cross(velocity, momenta[i])
     for i in range(len(q) - 1, -1, -1):
         force += forces[i]
         momentum += momenta[i]
         composite += inertias[i]
         change += changes[i]
-        even, odd = times(change, axes[i]), force_cross(axes[i], momentum)
-        inertial, coriolis = times(composite, axes[i]), even - odd
+        even = times(change, axes[i])
+        odd = force_cross(axes[i], momentum)
+        inertial = times(composite, axes[i])
+        coriolis = even - odd
         for_speed = even + odd + 2.0 * times(composite, rates[i])
         for_angle = times(change, rates[i]) + force_cross(rates[i], momentum)
         for_angle += times(composite, bends[i]) + force_cross(axes[i], force)
         for j in range(i + 1):
-            by_angle[j, i], by_speed[j, i] = axes[j] @ for_angle, axes[j] @ for_speed
+            by_angle[j, i] = axes[j] @ for_angle
+            by_speed[j, i] = axes[j] @ for_speed
             by_angle[i, j] = coriolis @ rates[j] + inertial @ bends[j]
             by_speed[i, j] = coriolis @ axes[j] + 2.0 * (inertial @ rates[j])
         by_speed[i, i] += chain.damping[i]
@@ -237,23 +251,38 @@ def _torque_derivatives(
 @inlined
 def motion_cross(velocity: Vector, motion: Vector) -> Vector:
     """How fast a motion changes that is carried along at `velocity`."""
-    (spin, speed), (angular, linear) = halves(velocity), halves(motion)
+    (spin, speed) = halves(velocity)
+    (angular, linear) = halves(motion)
     return join(cross(spin, angular), cross(spin, linear) + cross(speed, angular))
 
 
 @inlined
 def force_cross(velocity: Vector, force: Vector) -> Vector:
     """How fast a force changes that is carried along at `velocity`."""
-    (spin, speed), (angular, linear) = halves(velocity), halves(force)
+    (spin, speed) = halves(velocity)
+    (angular, linear) = halves(force)
     return join(cross(spin, angular) + cross(speed, linear), cross(spin, linear))
 
 
 @inlined
 def times(inertia: Vector, motion: Vector) -> Vector:
     """The momentum at this velocity: (I·ω + h × v, m·v + ω × h)."""
-    m, hx, hy, hz = inertia[0], inertia[1], inertia[2], inertia[3]
-    xx, yy, zz, xy, xz, yz = inertia[4], inertia[5], inertia[6], inertia[7], inertia[8], inertia[9]
-    wx, wy, wz, vx, vy, vz = motion[0], motion[1], motion[2], motion[3], motion[4], motion[5]
+    m = inertia[0]
+    hx = inertia[1]
+    hy = inertia[2]
+    hz = inertia[3]
+    xx = inertia[4]
+    yy = inertia[5]
+    zz = inertia[6]
+    xy = inertia[7]
+    xz = inertia[8]
+    yz = inertia[9]
+    wx = motion[0]
+    wy = motion[1]
+    wz = motion[2]
+    vx = motion[3]
+    vy = motion[4]
+    vz = motion[5]
     return join(
         xx * wx + xy * wy + xz * wz + hy * vz - hz * vy,
         xy * wx + yy * wy + yz * wz + hz * vx - hx * vz,
@@ -267,10 +296,22 @@ def times(inertia: Vector, motion: Vector) -> Vector:
 @inlined
 def inertia_rate(inertia: Vector, velocity: Vector) -> Vector:
     """How fast a body's inertia changes as it moves."""
-    m, hx, hy, hz = inertia[0], inertia[1], inertia[2], inertia[3]
-    xx, yy, zz, xy, xz, yz = inertia[4], inertia[5], inertia[6], inertia[7], inertia[8], inertia[9]
-    wx, wy, wz = velocity[0], velocity[1], velocity[2]
-    vx, vy, vz = velocity[3], velocity[4], velocity[5]
+    m = inertia[0]
+    hx = inertia[1]
+    hy = inertia[2]
+    hz = inertia[3]
+    xx = inertia[4]
+    yy = inertia[5]
+    zz = inertia[6]
+    xy = inertia[7]
+    xz = inertia[8]
+    yz = inertia[9]
+    wx = velocity[0]
+    wy = velocity[1]
+    wz = velocity[2]
+    vx = velocity[3]
+    vy = velocity[4]
+    vz = velocity[5]
     return join(
         0.0,
         m * vx + wy * hz - wz * hy,

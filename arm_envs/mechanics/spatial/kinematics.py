@@ -29,9 +29,12 @@ from arm_envs.mechanics.spatial.rotations import cross
 def turn(frame: Matrix, twist: Vector, cos: Real, sin: Real) -> None:
     """Make `frame` the next link's. `twist` is a cosine and a sine."""
     for k in range(3):
-        x, y, z = frame[0, k], frame[1, k], frame[2, k]
+        x = frame[0, k]
+        y = frame[1, k]
+        z = frame[2, k]
         y, frame[2, k] = twist[0] * y + twist[1] * z, twist[0] * z - twist[1] * y
-        frame[0, k], frame[1, k] = cos * x + sin * y, cos * y - sin * x
+        frame[0, k] = cos * x + sin * y
+        frame[1, k] = cos * y - sin * x
 
 
 @inlined
@@ -39,10 +42,12 @@ def link_frames(chain: Any, q: Vector) -> tuple[Matrix, Matrix]:
     """Each link's frame, (n, 3, 3); and each joint and then the hand, from the base, (n + 1, 3)."""
     cos, sin = cos_sin(q + view(chain.offsets))
     frame = view(chain.base_frame) + zeros_like(q)[0]
-    frames, points = empty_matrix(q, frame), zero_matrix(join(q, 0.0), frame[0])
+    frames = empty_matrix(q, frame)
+    points = zero_matrix(join(q, 0.0), frame[0])
     for i in range(len(q)):
         turn(frame, view(chain.twists)[i], cos[i], sin[i])
-        frames[i], points[i + 1] = frame, points[i] + view(chain.links)[i] @ frame
+        frames[i] = frame
+        points[i + 1] = points[i] + view(chain.links)[i] @ frame
     return frames, points
 
 
@@ -51,7 +56,8 @@ def hand_pose(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
     """The hand's position and frame; and each joint's motion (ω, v) at a unit speed, (n, 6)."""
     cos, sin = cos_sin(q + view(chain.offsets))
     frame = view(chain.base_frame) + zeros_like(q)[0]
-    point, axes = zeros_like(frame[0]), empty_matrix(q, join(frame[0], frame[0]))
+    point = zeros_like(frame[0])
+    axes = empty_matrix(q, join(frame[0], frame[0]))
     for i in range(len(q)):
         turn(frame, view(chain.twists)[i], cos[i], sin[i])
         axes[i] = join(frame[2], cross(point, frame[2]))
@@ -62,7 +68,8 @@ def hand_pose(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
 @inlined
 def point_jacobian(chain: Any, axes: Matrix, point: Vector) -> Matrix:
     """(3, n), of a point on the last link."""
-    columns, lever = empty_matrix(axes, point), point - view(chain.base)
+    columns = empty_matrix(axes, point)
+    lever = point - view(chain.base)
     for i in range(len(axes)):
         angular, linear = halves(axes[i])
         columns[i] = linear + cross(angular, lever)
@@ -89,9 +96,12 @@ def hand_and_jacobian(chain: Any, q: Vector) -> tuple[Vector, Matrix]:
 def pose_drift(chain: Any, q: Vector, dq: Vector) -> tuple[Vector, Vector]:
     """The hand's linear and angular acceleration when no joint accelerates."""
     frames, points = link_frames(chain, q)
-    spin, angular, linear = zeros_like(points[0]), zeros_like(points[0]), zeros_like(points[0])
+    spin = zeros_like(points[0])
+    angular = zeros_like(points[0])
+    linear = zeros_like(points[0])
     for i in range(len(q)):
-        own, link = dq[i] * frames[i, 2], points[i + 1] - points[i]
+        own = dq[i] * frames[i, 2]
+        link = points[i + 1] - points[i]
         angular += cross(spin, own)
         spin += own
         linear += cross(angular, link) + cross(spin, cross(spin, link))
@@ -108,11 +118,14 @@ def manipulability(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
     """Turning joint i changes column j of J by axis min(i, j) × column max(i, j)."""
     position, _, axes = hand_pose(chain, q)
     jacobian = point_jacobian(chain, axes, position) / total(view(chain.lengths))
-    gram, inverted, slope = jacobian @ transposed(jacobian), copy(jacobian), zeros_like(q)
+    gram = jacobian @ transposed(jacobian)
+    inverted = copy(jacobian)
+    slope = zeros_like(q)
     add_to_diagonal(gram, 1e-6)
     factor(gram)
     substitute(gram, inverted)
-    columns, weights = transposed(jacobian), transposed(inverted)
+    columns = transposed(jacobian)
+    weights = transposed(inverted)
     for i in range(len(q)):
         for j in range(len(q)):
             slope[i] += weights[j] @ cross(halves(axes[min(i, j)])[0], columns[max(i, j)])
@@ -122,7 +135,8 @@ def manipulability(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
 @inlined
 def segments(chain: Any, q: Vector) -> tuple[Matrix, Matrix]:
     points = link_frames(chain, q)[1]
-    starts, directions = zero_matrix(3, q), zero_matrix(3, q)
+    starts = zero_matrix(3, q)
+    directions = zero_matrix(3, q)
     for i in range(len(q)):
         scale = 1.0 / (view(chain.lengths)[i] + 1e-300)
         for k in range(3):
@@ -138,7 +152,8 @@ def link_radii(chain: Any) -> Vector:
 
 @inlined
 def most_travel(chain: Any, turns: Vector) -> float:
-    travel, turned = 0.0, 0.0
+    travel = 0.0
+    turned = 0.0
     for i in range(len(turns)):
         turned += abs(turns[i])
         travel += turned * view(chain.lengths)[i]
@@ -147,7 +162,8 @@ def most_travel(chain: Any, turns: Vector) -> float:
 
 @inlined
 def point_torque(chain: Any, q: Vector, link: int, along: Real, force: Vector) -> Vector:
-    (frames, points), torque = link_frames(chain, q), zeros_like(q)
+    (frames, points) = link_frames(chain, q)
+    torque = zeros_like(q)
     point = copy(points[link])
     assign(
         point, point + (points[link + 1] - point) * (along / (view(chain.lengths)[link] + 1e-300))

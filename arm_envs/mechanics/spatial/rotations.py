@@ -22,13 +22,16 @@ def quaternion_of(frame: Matrix) -> Vector:
     Each row below is the quaternion times four times one of its entries. The one with the largest
     such entry is the most accurate (Shepperd, 1978).
     """
-    x, y, z = frame[0], frame[1], frame[2]
+    x = frame[0]
+    y = frame[1]
+    z = frame[2]
     rows = zero_matrix(4, join(x, 0.0))
     rows[0] = join(1.0 + x[0] + y[1] + z[2], y[2] - z[1], z[0] - x[2], x[1] - y[0])
     rows[1] = join(rows[0, 1], 1.0 + x[0] - y[1] - z[2], x[1] + y[0], z[0] + x[2])
     rows[2] = join(rows[0, 2], rows[1, 2], 1.0 - x[0] + y[1] - z[2], y[2] + z[1])
     rows[3] = join(rows[0, 3], rows[1, 3], rows[2, 3], 1.0 - x[0] - y[1] + z[2])
-    best, most = copy(rows[0]), rows[0, 0]
+    best = copy(rows[0])
+    most = rows[0, 0]
     for i in range(1, 4):
         is_larger = less(most, rows[i, i])
         assign(best, select(is_larger, rows[i], best))
@@ -39,8 +42,10 @@ def quaternion_of(frame: Matrix) -> Vector:
 @inlined
 def rotation_between(start: Vector, end: Vector) -> Vector:
     """The rotation vector in rad, in the world frame, from one quaternion to another."""
-    a, b = join(start[1], start[2], start[3]), join(end[1], end[2], end[3])
-    w, axis = start @ end, start[0] * b - end[0] * a + cross(a, b)
+    a = join(start[1], start[2], start[3])
+    b = join(end[1], end[2], end[3])
+    w = start @ end
+    axis = start[0] * b - end[0] * a + cross(a, b)
     # |axis| times `scale` is tan(angle / 4). Two more halvings bring it within the series' range.
     squared = axis @ axis
     scale = 1.0 / (sqrt(w * w + squared) + abs(w))
@@ -53,5 +58,6 @@ def rotation_between(start: Vector, end: Vector) -> Vector:
 
 def matrix_of(quaternion: Floats) -> Floats:
     """The rotation matrix of a unit quaternion, for Python. Its columns are the frame's axes."""
-    w, axis = quaternion[0], np.cross(np.eye(3), quaternion[1:])
+    w = quaternion[0]
+    axis = np.cross(np.eye(3), quaternion[1:])
     return np.eye(3) + 2 * (w * axis + axis @ axis)

@@ -27,7 +27,8 @@ _COLOURS = [*matplotlib.color_sequences["tab10"], "#1b2a6b", "#0b6b57", "#d9a400
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
 _LONGEST_LABEL = 28
-_SPACING, _MOST_DOTS = 10, 150  # of the dots along a line that names keep clear of: pixels, count
+_SPACING = 10  # pixels between the dots along a line that names keep clear of
+_MOST_DOTS = 150
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +66,8 @@ def draw(
 ) -> Figure:
     """Lines, or points for series of one. `level` draws a line, and `axis` goes to `Axes.set`."""
     figure = Figure((6.0, max(3.9, 0.25 * len(series))))
-    axes, styles = figure.subplots(), styles or styles_for(series)
+    axes = figure.subplots()
+    styles = styles or styles_for(series)
     for name, (x, y) in series.items():
         style: dict[str, Any] = dict(
             styles[name], markersize=7 if np.size(x) == 1 else 4, linewidth=1.5
@@ -212,7 +214,8 @@ def hand_paths(
         turn = np.linspace(0, 2 * np.pi, 90)
         axes.fill(reach * np.cos(turn), reach * np.sin(turn), color="#eef1f6")
     else:
-        centre, half = targets.mean(axis=0), 0.8 * np.ptp([*targets, *paths[:, 0]], axis=0).max()
+        centre = targets.mean(axis=0)
+        half = 0.8 * np.ptp([*targets, *paths[:, 0]], axis=0).max()
         axes.set_xlim(centre[0] - half, centre[0] + half)
         axes.set_ylim(centre[1] - half, centre[1] + half)
     _draw_paths(axes, [0, 1], paths, targets, scenery, touched)
@@ -233,8 +236,10 @@ def spatial_hand_paths(
     )
     edges = [spheres[:, :3] + side * spheres[:, 3:] for side in (-1, 1)]
     points = np.vstack([joints, targets, *paths, *edges])
-    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-    centre, half = (low + high) / 2, 0.56 * (high - low).max()
+    low = np.nanmin(points, axis=0)
+    high = np.nanmax(points, axis=0)
+    centre = (low + high) / 2
+    half = 0.56 * (high - low).max()
     across = int(high[1] - low[1] > high[0] - low[0])  # the side that shows the most
     figure = Figure((2.4, 4.8))
     for bottom, view in ((0.51, [across, 1 - across]), (0.01, [across, 2])):
@@ -265,7 +270,8 @@ def _draw_paths(
 ) -> None:
     """`view` has the two coordinates that are shown."""
     for i, (path, target, colour) in enumerate(zip(paths, targets, itertools.cycle(_COLOURS))):
-        own, dashes = scenery[i] if scenery else {}, ":" if len(touched) and touched[i] else "-"
+        own = scenery[i] if scenery else {}
+        dashes = ":" if len(touched) and touched[i] else "-"
         for circle in own.get("circles", ()):  # as artists, they leave the view as it is
             axes.add_artist(Circle(circle[view], circle[-1], color=colour, alpha=0.3, linewidth=0))
         axes.plot(

@@ -80,14 +80,21 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     chatter, a touch, overspeed, and the task's `worst_reward`, or if that is unknown its own lowest
     reward so far.
     """
-    env, steps, worst_reward = task.make_vec(episodes), task.steps, task.definition.worst_reward
-    observations, state, starts = task.reset(env, seed), None, np.ones(episodes, bool)
-    distances, poses = np.full((steps, episodes), np.nan), [env.q[:PATHS]]
+    env = task.make_vec(episodes)
+    steps = task.steps
+    worst_reward = task.definition.worst_reward
+    observations = task.reset(env, seed)
+    state = None
+    starts = np.ones(episodes, bool)
+    distances = np.full((steps, episodes), np.nan)
+    poses = [env.q[:PATHS]]
     scenery = [task.definition.scenery(env.simulation, row) for row in range(len(poses[0]))]
-    scores, lowest_reward = np.zeros(episodes, SCORES), np.full(episodes, np.inf)
+    scores = np.zeros(episodes, SCORES)
+    lowest_reward = np.full(episodes, np.inf)
     diverged = np.zeros((steps, episodes), bool)  # in that step or before
     commands = np.zeros((steps, episodes, task.arm.n_links))
-    running, ended = np.ones(episodes, bool), np.zeros(episodes, bool)
+    running = np.ones(episodes, bool)
+    ended = np.zeros(episodes, bool)
     aligned = np.ones((steps, episodes), bool)  # with the target's orientation, if it has one
     scores["settle_time"] = scores["final_angle"] = scores["peak_speed"] = np.nan
     for step in range(steps):
@@ -95,7 +102,8 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
         outcome, halted = step_and_halt_diverged(env.step, env, actions)
         observations, rewards, terminated, truncated, info = outcome
         # The environment restarts a row in the step after its end. What follows is not scored.
-        starts, ended = ended, terminated | truncated
+        starts = ended
+        ended = terminated | truncated
         diverged[step:, halted] |= running[halted]
         lost = diverged[step]
         commands[step] = clipped = env.simulation.torque_shares(actions)
@@ -124,7 +132,8 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
         if not running.any():
             break
 
-    lengths, driven = scores["steps"], task.arm.max_torque > 0
+    lengths = scores["steps"]
+    driven = task.arm.max_torque > 0
     played = np.arange(steps)[:, None] < lengths
     scores["seed"] = seed + np.arange(episodes)
     scores["diverged"] = diverged[-1]
@@ -140,7 +149,8 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     scores["chatter"] = changes.sum(axis=0, where=played[1:]) / np.maximum(lengths - 1, 1)
 
     angles = np.stack(poses + poses[-1:] * (steps + 1 - len(poses)), axis=1)
-    paths, kept = task.arm.hand(angles), commands[:, :PATHS].swapaxes(0, 1).copy()
+    paths = task.arm.hand(angles)
+    kept = commands[:, :PATHS].swapaxes(0, 1).copy()
     hidden = (diverged | ~played).T[:PATHS]
     paths[:, 1:][hidden] = angles[:, 1:][hidden] = kept[hidden] = np.nan
     targets = env.target[:PATHS] if task.has_target else np.full_like(paths[:, 0], np.nan)
@@ -236,7 +246,9 @@ def time_calls(task: TaskSetup, agent: Any, seed: int, episodes: int) -> np.ndar
 
 
 def _episode(task: TaskSetup, env: Any, agent: Any, seed: int, steps: int) -> list[float]:
-    observation, state, times = task.reset(env, seed), None, []
+    observation = task.reset(env, seed)
+    state = None
+    times = []
     for step in range(steps):
         starts = np.array([step == 0])
         started = time.perf_counter()

@@ -11,7 +11,8 @@ from benchmarks.common.tasks import TaskSetup
 from benchmarks.common.terminal import digits, millimetres
 
 RELIABLE = 0.9  # the success rate that counts as working
-_FAILURE_SECONDS, _TOUCH_SECONDS = 10.0, 20.0  # penalties in the tuning loss
+_FAILURE_SECONDS = 10.0  # a penalty in the tuning loss
+_TOUCH_SECONDS = 20.0  # likewise
 _OVERSPEED_MM = 100.0  # likewise, on a path
 _PRECISE = 2e-5  # m: the tuning loss does not reward errors below this
 _NEGLIGIBLE_RETURN = 1e-9
@@ -81,7 +82,9 @@ ANY_RETURN = RETURN._replace(
     written=_significant, statistic="mean", grades=(-math.inf, 0, math.inf)
 )
 LENGTH = Score("steps_mean", "length", "episode length", "{:.1f}".format, "steps", 1, "mean")
-TIME, P99_TIME, WORST_TIME = _time("median", "median"), _time("p99", "p99"), _time("max", "worst")
+TIME = _time("median", "median")
+P99_TIME = _time("p99", "p99")
+WORST_TIME = _time("max", "worst")
 
 
 def _arrival(scores: Any, otherwise: str) -> str:

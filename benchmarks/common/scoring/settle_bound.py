@@ -36,7 +36,8 @@ def settle_bound(
     arm: SerialArm, start: tuple[float, ...], goal: tuple[float, ...], tolerance: float
 ) -> float:
     """In s, for a point or a pose as in `goals`. It is 0 if no solution is found."""
-    problem, q0 = _Problem(arm, np.array(start), np.array(goal), tolerance), np.array(start)
+    problem = _Problem(arm, np.array(start), np.array(goal), tolerance)
+    q0 = np.array(start)
     guesses = [q0, *arm._solve(np.array(goal), np.array([q0, arm.home]))]
     poses = [pose for guess in guesses for pose in (guess, problem.solve(guess))]
     return min((problem.time(q) for q in poses if problem.is_met(q)), default=0.0)
@@ -46,11 +47,13 @@ class _Problem:
     """Minimise T over x = (q, T), with |q - q₀| ≤ T·speed_limit and the hand within tolerance."""
 
     def __init__(self, arm: SerialArm, start: Floats, goal: Floats, tolerance: float) -> None:
-        self._arm, self._start = arm, start
+        self._arm = arm
+        self._start = start
         self._settings = record(arm=arm.record[0], goal=goal)
         arc = ANGLE_TOLERANCE * goals.ARC_RADIUS * arm.reach
         self._radii = np.array([tolerance, arc] if len(goal) == goals.POSE else [tolerance])
-        rates, ones = np.diag(1 / arm.speed_limit), np.ones((len(start), 1))
+        rates = np.diag(1 / arm.speed_limit)
+        ones = np.ones((len(start), 1))
         self._speed_rows = np.block([[-rates, ones], [rates, ones]])
 
     def time(self, q: Floats) -> float:
@@ -60,7 +63,8 @@ class _Problem:
         return bool((self._distances(q)[0] <= _SLACK * self._radii).all())
 
     def solve(self, guess: Floats) -> Floats:
-        by_time, origin = np.eye(len(guess) + 1)[-1], np.append(self._start, 0.0)
+        by_time = np.eye(len(guess) + 1)[-1]
+        origin = np.append(self._start, 0.0)
 
         def margins(x: Floats) -> Floats:
             return np.append(self._speed_rows @ (x - origin), self._radii - self._distances(x)[0])
@@ -83,7 +87,8 @@ class _Problem:
         """The size of the error in position, and in any orientation, and their slopes by x."""
         values = np.zeros((len(self._radii), self._arm.dimensions, len(self._start) + 2))
         _error_and_jacobian(self._settings, np.array(x), values.reshape(-1, values.shape[-1]))
-        errors, jacobians = values[..., :1], values[..., 1:]
+        errors = values[..., :1]
+        jacobians = values[..., 1:]
         sizes = np.sqrt(np.sum(errors**2, axis=1)) + 1e-12
         return sizes[:, 0], np.sum(errors * jacobians, axis=1) / sizes
 

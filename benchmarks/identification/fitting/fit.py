@@ -38,13 +38,15 @@ def fit_arm(signals: Signals, guess: SerialArm, advance: Advance) -> Fit:
     parameters = Parameters(guess, signals)
     samples = sample(signals, parameters, signals.window)
     judged = sample(signals, parameters, _JUDGED_WINDOW)
-    fitted, held_out = samples.only(~signals.is_held_out), judged.only(signals.is_held_out)
+    fitted = samples.only(~signals.is_held_out)
+    held_out = judged.only(signals.is_held_out)
     _require_enough(signals, len(fitted.rows), len(held_out.rows))
     advance(0.2)
 
     trial = regress(fitted)
     advance(0.1)
-    trial_x, simulates = trial.x, False
+    trial_x = trial.x
+    simulates = False
     if simulation.may_help(trial):
         followed = simulation.follow_the_motion(
             trial, ~signals.is_held_out, lambda s: advance(s / 4)
@@ -53,10 +55,12 @@ def fit_arm(signals: Signals, guess: SerialArm, advance: Advance) -> Fit:
         trial_x = followed if simulates else trial.x
 
     regression = regress(samples, trial.x)
-    x, every_row = regression.x, np.ones(len(signals.time), bool)
+    x = regression.x
+    every_row = np.ones(len(signals.time), bool)
     if simulates:
         x = simulation.follow_the_motion(regression, every_row, lambda s: advance(s / 4))
-    uncertainty, model = uncertainty_of(regression, x), parameters.rounded_model(x)
+    uncertainty = uncertainty_of(regression, x)
+    model = parameters.rounded_model(x)
     if abs(model.latency) < max(uncertainty.latency, _LEAST_LATENCY):
         model = model._replace(latency=0.0)
     advance(0.1)

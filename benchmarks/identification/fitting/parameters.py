@@ -37,8 +37,10 @@ class Model(NamedTuple):
 
 class Parameters:
     def __init__(self, guess: SerialArm, signals: Signals) -> None:
-        self.guess, n = guess, guess.n_links
-        self.links, self.joints = slice(10 * n), slice(10 * n, 14 * n)
+        self.guess = guess
+        n = guess.n_links
+        self.links = slice(10 * n)
+        self.joints = slice(10 * n, 14 * n)
         self.kind: Array = np.repeat(np.arange(6), [10 * n, n, n, n, n, 1])
 
         pseudo = regressor.pseudo_inertias(guess)
@@ -50,7 +52,8 @@ class Parameters:
         # Model files seldom have a joint's losses and rotor, so the logs' torques set their scale.
         poses = at_most(signals.q, 32)
         inertia = guess.mass_matrix(poses).diagonal(0, 1, 2).mean(axis=0)
-        swing, speed = 0.75 * signals.usual(signals.ddq) + 1.0, signals.usual(signals.dq) + 0.5
+        swing = 0.75 * signals.usual(signals.ddq) + 1.0
+        speed = signals.usual(signals.dq) + 0.5
         self.torques = torque = np.hypot(signals.usual(signals.u), 0.3 * inertia * swing)
         guessed = np.array([guess.armature, guess.damping, guess.friction, np.zeros(n)])
         usual = [0.1 * inertia + 0.1 * torque / swing, 0.5 * torque / speed, 0.5 * torque]

@@ -21,7 +21,8 @@ from benchmarks.identification.fitting.samples import Samples
 FIXED = 1e-6  # the prior's width for what stays at the guess
 # The squared error, over the usual one, at which a sample keeps a quarter of its weight. Strict
 # rounds shake off outliers. Tolerant ones then give fast motion, with its larger errors, its due.
-_STRICT, _TOLERANT = 4.0, 32.0
+_STRICT = 4.0
+_TOLERANT = 32.0
 _MOST_ROUNDS = {_STRICT: 20, _TOLERANT: 4}
 _SETTLED = 0.05  # of the noise
 # A real arm's errors are no white noise, and do not average out as a motion is repeated.
@@ -57,7 +58,8 @@ class Regression:
 def regress(samples: Samples, start: Floats | None = None) -> Regression:
     """Iteratively reweighted least squares, from the guess or from a `start` that already fits."""
     parameters = samples.parameters
-    x, widths = parameters.guessed if start is None else start, np.ones(len(parameters.guessed))
+    x = parameters.guessed if start is None else start
+    widths = np.ones(len(parameters.guessed))
     noise, surprise = _noise(samples, x)
     independent = min(0.5, _MOST_INDEPENDENT / len(noise))  # the windows overlap, too
     for tolerance in (_STRICT, _TOLERANT) if start is None else (_TOLERANT,):
@@ -66,7 +68,8 @@ def regress(samples: Samples, start: Floats | None = None) -> Regression:
             trust = _trust_by_leverage(samples) if is_first else 1 / (1 + surprise / tolerance) ** 2
             weights = samples.is_free * np.sqrt(independent * trust)[:, None] / noise
             columns = samples.jacobian(x) * weights[..., None]
-            rows, residuals = columns.reshape(-1, len(x)), weights * samples.residuals(x)
+            rows = columns.reshape(-1, len(x))
+            residuals = weights * samples.residuals(x)
             hessian = rows.T @ rows
             gradient = rows.T @ residuals.ravel() + hessian @ (x - parameters.guessed)
             gradient += np.sum(residuals**2, axis=0) @ _against_shrinking(samples, x, weights)
@@ -74,7 +77,8 @@ def regress(samples: Samples, start: Floats | None = None) -> Regression:
                 is_link = parameters.kind == LINK
                 widths[is_link] = _link_width(is_link, hessian, gradient)
                 widths[_is_doubtful(samples, x, columns, residuals, widths)] = FIXED
-            x, before = solve(parameters, hessian, gradient, widths), noise.min(axis=0)
+            x = solve(parameters, hessian, gradient, widths)
+            before = noise.min(axis=0)
             noise, surprise = _noise(samples, x)
             if round_ and np.abs(noise.min(axis=0) / before - 1).max() < _SETTLED:
                 break
@@ -91,7 +95,8 @@ def _trust_by_leverage(samples: Samples) -> Floats:
 
 def _noise(samples: Samples, x: Floats) -> tuple[Floats, Floats]:
     """The error to expect of each residual in N·m, (samples, n), and each sample's surprise."""
-    residuals, torques = samples.residuals(x), samples.parameters.torques
+    residuals = samples.residuals(x)
+    torques = samples.parameters.torques
     # A long rest has no error, and must not make all motion look like outliers.
     counts = samples.is_free * ((1 - samples.rest) ** 4 + 1e-6) + 1e-12
     median = np.quantile(np.abs(residuals), 0.5, axis=0, weights=counts, method="inverted_cdf")
@@ -106,7 +111,8 @@ def _mean(values: Floats, weights: Floats) -> Floats:
 
 def _powers(samples: Samples, x: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """The mean squares, (n,), of the logged torque's changes and of each joint's own M·q̈."""
-    parameters, torques = samples.parameters, samples.torques()
+    parameters = samples.parameters
+    torques = samples.torques()
     logged = _mean((torques - _mean(torques, weights)) ** 2, weights)
     inertial = _mean(samples.ddq**2, weights) * (parameters.own_inertias @ x) ** 2
     return logged + (_FINEST * parameters.torques) ** 2, inertial
@@ -145,7 +151,8 @@ def _is_doubtful(
 
     In slow motion these would take up whatever the model lacks, and be traded against gravity.
     """
-    kind, to_guess = samples.parameters.kind, samples.parameters.guessed - x
+    kind = samples.parameters.kind
+    to_guess = samples.parameters.guessed - x
     shift, covariance = jackknife(samples.q, columns, residuals, to_guess, widths)
     scores = np.abs(shift - to_guess) / np.sqrt(covariance.diagonal())
     return np.isin(kind, [each for each in _CLEAR if scores[kind == each].max() < _CLEAR[each]])
@@ -161,11 +168,14 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
     possible the problem is convex, so it has one solution, whatever the guess. Newton's method
     finds it, inside log barriers whose weight falls toward zero.
     """
-    guess, links, kind = parameters.guessed, parameters.links, parameters.kind
+    guess = parameters.guessed
+    links = parameters.links
+    kind = parameters.kind
     positive = np.flatnonzero(np.isin(kind, [ARMATURE, DAMPING, FRICTION]))
     room = _matrices(guess[links]) - THINNEST / 2 * np.eye(4)
     hessian = hessian + np.diag((kind != LINK) / widths**2)
-    link_weight, gradient = 1 / widths[0] ** 2, gradient.copy()
+    link_weight = 1 / widths[0] ** 2
+    gradient = gradient.copy()
     gradient[links] -= link_weight * np.tile(np.trace(BASIS, axis1=1, axis2=2), len(room))
 
     def blocks(d: Floats, barrier: float) -> list[tuple[float, Floats]]:
@@ -182,7 +192,8 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
     def newton_step(d: Floats, barrier: float, last: float) -> Floats | None:
         """The curvature is that of the `last` barrier, or else a weaker one's steps would jam."""
         smooth = hessian @ d - gradient
-        slope, curvature = smooth.copy(), hessian.copy()
+        slope = smooth.copy()
+        curvature = hessian.copy()
         for (weight, matrices), bend in zip(blocks(d, barrier), (link_weight, last), strict=True):
             turned = np.linalg.inv(matrices)[:, None] @ BASIS
             slope[links] -= weight * np.trace(turned, axis1=2, axis2=3).ravel()
@@ -228,12 +239,14 @@ def jackknife(
     region of the poses. Regions serve better than spans of time, because a flaw such as gear ripple
     comes back whenever a motion is repeated.
     """
-    hessians, gradients = [], []
+    hessians = []
+    gradients = []
     for region in _regions(q):
         rows = columns[region].reshape(-1, len(widths))
         hessians.append(rows.T @ rows)
         gradients.append(rows.T @ residuals[region].ravel())
-    hessian, gradient = sum(hessians, np.diag(widths**-2.0)), sum(gradients, to_guess / widths**2)
+    hessian = sum(hessians, np.diag(widths**-2.0))
+    gradient = sum(gradients, to_guess / widths**2)
     refits = np.linalg.solve(hessian - hessians, (gradient - gradients)[..., None])[..., 0]
     # The refits all agree on what no part of the logs shows, and the first term covers that.
     covariance = np.linalg.inv(hessian) + (len(refits) - 1) * np.cov(refits.T, bias=True)

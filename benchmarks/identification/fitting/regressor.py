@@ -14,10 +14,12 @@ from arm_envs.mechanics.serial_arm import SerialArm
 
 def link_regressor(arm: SerialArm, q: Floats, dq: Floats, ddq: Floats) -> Floats:
     """(rows, joints, links, 4, 4): each joint's torque for each entry of each link's J."""
-    frames, spins = arm.transforms(q), np.zeros((arm.n_links, 4, 4))
+    frames = arm.transforms(q)
+    spins = np.zeros((arm.n_links, 4, 4))
     spins[:, :3, :3] = np.cross(np.eye(3), arm.geometry.axes[:, None])
     inverses = np.zeros_like(frames)
-    inverses[..., :3, :3], inverses[..., 3, 3] = frames[..., :3, :3].mT, 1.0
+    inverses[..., :3, :3] = frames[..., :3, :3].mT
+    inverses[..., 3, 3] = 1.0
     inverses[..., :3, 3:] = -inverses[..., :3, :3] @ frames[..., :3, 3:]
     twists = frames @ spins @ inverses  # ∂T/∂qⱼ = twistⱼ·T, for the links beyond joint j
 
@@ -42,7 +44,8 @@ def point_masses(masses: Floats, points: Floats) -> Floats:
 
 def pseudo_inertias(arm: SerialArm) -> Floats:
     """(n, 4, 4), about each link's joint."""
-    inertias, pseudo = arm.geometry.inertias, point_masses(arm.masses, arm.geometry.centres)
+    inertias = arm.geometry.inertias
+    pseudo = point_masses(arm.masses, arm.geometry.centres)
     pseudo[:, :3, :3] += (
         np.trace(inertias, axis1=1, axis2=2)[:, None, None] / 2 * np.eye(3) - inertias
     )

@@ -53,7 +53,8 @@ class Samples:
 
     def jacobian(self, x: Floats) -> Floats:
         """How the residuals fall with x. Only the latency's column depends on x."""
-        unit, step = self.parameters.latency_unit, self.signals.step
+        unit = self.parameters.latency_unit
+        step = self.signals.step
         sooner, later = (self.torques(x[-1] * unit + shift) for shift in (-step, step))
         by_latency = (sooner - later) * unit / (2 * step)
         return np.concatenate([self.regressor[..., :-1], by_latency[..., None]], axis=-1)

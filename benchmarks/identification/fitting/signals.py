@@ -72,7 +72,8 @@ def resample(segments: list[Log], has_speeds: bool, arm: SerialArm) -> Signals:
     is_sparse = fine > _COARSEST_STEP
     fine /= math.ceil(fine / _COARSEST_STEP)
     group = math.ceil(_FINEST_STEP / fine)
-    step, parts = group * fine, []
+    step = group * fine
+    parts = []
     kept: list[Log] = []
     for each in segments:
         if (count := int(np.ptp(each.time) / step + 1e-6)) < _FEWEST_ROWS:

@@ -42,10 +42,13 @@ def held_out_windows(signals: Signals, overlap: int = 1) -> Array:
 
 def angle_errors(signals: Signals, windows: Array, model: Model) -> Floats:
     """Simulated minus measured angles in rad, (windows, steps, n), from the measured starts."""
-    arm, step = model.arm, signals.step
+    arm = model.arm
+    step = signals.step
     substeps = max(math.ceil(step / _LONGEST_STEP), substeps_needed(arm, 2 * step))
     torques = signals.later(signals.u, windows[:, :-1], -model.latency) - model.offsets
-    q, dq, errors = signals.q[windows[:, 0]], signals.dq[windows[:, 0]], 0 * torques + _DIVERGED
+    q = signals.q[windows[:, 0]]
+    dq = signals.dq[windows[:, 0]]
+    errors = 0 * torques + _DIVERGED
     for index in range(torques.shape[1] if substeps <= _MOST_SUBSTEPS else 0):
         try:
             q, dq = arm.step(q, dq.clip(-_FASTEST, _FASTEST), torques[:, index], step, substeps)
@@ -65,14 +68,16 @@ def coasting_errors(signals: Signals, windows: Array) -> Floats:
 def torques_decide_the_motion(signals: Signals, model: Model) -> bool:
     """Whether simulation predicts the held-out rows far better than constant speeds do."""
     windows = held_out_windows(signals)
-    simulated, coasting = angle_errors(signals, windows, model), coasting_errors(signals, windows)
+    simulated = angle_errors(signals, windows, model)
+    coasting = coasting_errors(signals, windows)
     is_moving = _is_moving(coasting)
     return _typical(simulated[is_moving]) < _DECIDED * _typical(coasting[is_moving])
 
 
 def may_help(fit: Regression) -> bool:
     """If regression leaves next to nothing, that is noise, which misleads simulation more."""
-    signals, model = fit.samples.signals, fit.samples.parameters.model(fit.x)
+    signals = fit.samples.signals
+    model = fit.samples.parameters.model(fit.x)
     return fit.unexplained().max() > _NOISE and torques_decide_the_motion(signals, model)
 
 
@@ -91,7 +96,9 @@ def follow_the_motion(fit: Regression, rows: Array, advance: Callable[[float], N
 
     If the result strays far from the regression, that is returned instead.
     """
-    signals, parameters, x = fit.samples.signals, fit.samples.parameters, fit.x
+    signals = fit.samples.signals
+    parameters = fit.samples.parameters
+    x = fit.x
     count = max(_MOST_WINDOWS // parameters.guess.n_links**2, 60)
     windows = at_most(_cut(signals, rows, overlap=4), count)
     is_moving = _is_moving(coasting_errors(signals, windows))
@@ -120,7 +127,8 @@ def follow_the_motion(fit: Regression, rows: Array, advance: Callable[[float], N
         tried = solve(parameters, hessian, gradient, fit.widths)
         if np.sum((weights * (there := errors(tried))) ** 2) >= np.sum((weights * here) ** 2):
             break
-        x, here = tried, there
+        x = tried
+        here = there
     # A heavier arm responds less to whatever the model lacks, so it can seem better and be wrong.
     change = np.abs((parameters.own_inertias @ x) / (parameters.own_inertias @ fit.x) - 1).max()
     return x if change < _MOST_CHANGE and fit.error(x) < _MOST_LOSS * fit.error(fit.x) else fit.x

@@ -40,8 +40,11 @@ class Uncertainty:
 
 
 def uncertainty_of(fit: Regression, x: Floats) -> Uncertainty:
-    samples, parameters = fit.samples, fit.samples.parameters
-    arm, guess, n = parameters.model(x).arm, parameters.guess, parameters.guess.n_links
+    samples = fit.samples
+    parameters = fit.samples.parameters
+    arm = parameters.model(x).arm
+    guess = parameters.guess
+    n = parameters.guess.n_links
     flaws = _miscalibration(lambda q: arm.inverse_dynamics(q, samples.dq, samples.ddq), samples.q)
     columns = np.dstack([samples.jacobian(x), flaws])
     columns *= fit.weights[..., None]
@@ -64,7 +67,8 @@ def uncertainty_of(fit: Regression, x: Floats) -> Uncertainty:
         return arm.mass_matrix(q).diagonal(0, 1, 2)
 
     poses = np.random.default_rng(0).uniform(*one_turn(guess), (_POSES, n))
-    inertia, gravity = own_inertias(poses), arm.gravity_torque(poses)
+    inertia = own_inertias(poses)
+    gravity = arm.gravity_torque(poses)
     inertias = bound(parameters.inertia_regressor(poses), _miscalibration(own_inertias, poses))
     gravities = bound(
         parameters.gravity_regressor(poses), _miscalibration(arm.gravity_torque, poses)
@@ -91,7 +95,8 @@ def uncertainty_of(fit: Regression, x: Floats) -> Uncertainty:
 
 def _miscalibration(function: Callable[[Floats], Floats], q: Floats) -> Floats:
     """(poses, n, 2n): how torques change with each joint's torque constant, and with its zero."""
-    here, ones = function(q), np.eye(q.shape[1])
+    here = function(q)
+    ones = np.eye(q.shape[1])
     slopes = [(function(q + _DIFFERENCE_STEP * one) - here) / _DIFFERENCE_STEP for one in ones]
     return np.dstack([TORQUE_CONSTANT * here[..., None] * ones, _ZERO * np.dstack(slopes)])
 
@@ -103,7 +108,8 @@ def _loose(parameters: Parameters, x: Floats, rows: Floats) -> tuple[str, ...]:
     for name, value in parameters.values(x).items():
         slopes = np.stack([each[name] - value for each in moved], axis=-1)
         slopes = slopes.reshape(len(value), -1, len(x))
-        left, at_first = np.sum(slopes @ covariance * slopes, (1, 2)), np.sum(slopes**2, (1, 2))
+        left = np.sum(slopes @ covariance * slopes, (1, 2))
+        at_first = np.sum(slopes**2, (1, 2))
         if name != "offset":
             loose += [
                 f"{name}[{link}]" for link in np.flatnonzero(left > _MAX_SPREAD**2 * at_first)

@@ -125,7 +125,8 @@ class _JointOrder:
 
     def _list_around(self, place: int) -> Sequence[int]:
         """The places of the list that has this one, if it has a cell for each name."""
-        count, titles = len(self._logged), self.header.titles
+        count = len(self._logged)
+        titles = self.header.titles
         if not any(titles):
             first = place - (place - _FIRST_NAME) % count
             return range(first, first + count)
@@ -162,7 +163,8 @@ def read_csv_table(
 
 
 def _text(path: Path) -> str:
-    content, rows = bytearray(), 0
+    content = bytearray()
+    rows = 0
     with path.open("rb") as file:
         while piece := file.read(_PIECE):  # one large read would reserve all that it asks for
             content += piece
@@ -178,8 +180,10 @@ def _text(path: Path) -> str:
 
 
 def _parse(lines: list[str], order: _JointOrder, names: Sequence[str]) -> CsvTable:
-    header, time = order.header, names[0]
-    places, width = order.places(names), len(header.titles)
+    header = order.header
+    time = names[0]
+    places = order.places(names)
+    width = len(header.titles)
     needed = max(places.values()) + 1
     titles = {name: header.titles[place].strip() for name, place in places.items()}
     units = {name: name_and_unit(title)[1] for name, title in titles.items()}
@@ -200,7 +204,8 @@ def _parse(lines: list[str], order: _JointOrder, names: Sequence[str]) -> CsvTab
     for line, row in itertools.islice(rows_after(start), 1):
         if len(row) >= needed and not re.search(r"\d", "".join(row)):
             under = {name: row[place].strip(" []()") for name, place in places.items()}
-            start, units = line, {name: units[name] or under[name] for name in places}
+            start = line
+            units = {name: units[name] or under[name] for name in places}
     for line, row in itertools.islice(rows_after(start), 1):
         _require_fit(line, row, width)
         if ":" in "".join(row[places[time] :][:1]):
@@ -244,7 +249,9 @@ def _require_fit(line: int, row: list[str], width: int) -> None:
 
 def _numbers(rows: Rows, places: dict[str, int], width: int, mark: str) -> tuple[Array, Floats]:
     """The rows' lines, and their values. Text may follow the last row, but not come between."""
-    lines, values, text = array.array("q"), array.array("d"), None
+    lines = array.array("q")
+    values = array.array("d")
+    text = None
     for line, row in rows:
         try:
             _require_fit(line, row, width)

@@ -113,7 +113,8 @@ class Layout:
 
 def read_log(path: Path, layout: Layout, guess: SerialArm, model: ImportedArm | None = None) -> Log:
     """With the `model` that the guess came from, the log is in that file's angles."""
-    n, time = guess.n_links, str(layout.time)
+    n = guess.n_links
+    time = str(layout.time)
     angles, speeds, torques = (
         list(map(str, given)) or [f"{letter}{joint}" for joint in range(n)]
         for given, letter in ((layout.angles, "q"), (layout.speeds, "dq"), (layout.torques, "u"))
@@ -153,8 +154,10 @@ def read_log(path: Path, layout: Layout, guess: SerialArm, model: ImportedArm | 
 
     signs = np.array([*layout.signs] or (model.signs if model else [1] * n), float)
     offsets = np.array([*layout.offsets] or (model.offsets if model else [0] * n), float)
-    dq, clock = None if absent else signs * stacked(speeds), table.columns[time]
-    q, u = stacked(angles), signs * stacked(torques)
+    dq = None if absent else signs * stacked(speeds)
+    clock = table.columns[time]
+    q = stacked(angles)
+    u = signs * stacked(torques)
     log = Log(path, signs, offsets, table.lines, clock - clock[0], q, dq, u)
     _check_sizes(log, guess, torques)
     if not angle_unit:
@@ -199,7 +202,8 @@ def _torque_scale(header: str, table: CsvTable, name: str, layout: Layout, joint
     """N·m for each unit in a torque's column."""
     if (scales := np.ravel(layout.torque_scale)).size:
         return float(scales[joint % scales.size])
-    unit, title = _spelled(table.units[name]), table.titles[name]
+    unit = _spelled(table.units[name])
+    title = table.titles[name]
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower()
     if unit in _TORQUE_UNITS or not (
         unit or (_CURRENT.search(words) and not _TORQUE.search(words))
@@ -223,7 +227,8 @@ def _whole_rows(path: Path, table: CsvTable, torques: Collection[str]) -> CsvTab
     time, angle, *_ = table.columns
     known = {name: np.isfinite(values) for name, values in table.columns.items()}
     counted = np.any([rows for name, rows in known.items() if name != time], axis=0)
-    lines, columns = table.lines, table.columns
+    lines = table.lines
+    columns = table.columns
     if 2 * np.all(list(known.values()), axis=0).sum() <= counted.sum():
         counted = known[time] & known[angle]
         columns = {
@@ -265,14 +270,16 @@ def held_means(time: Floats, values: Floats, edges: Floats) -> Floats:
 
 def _at_all_times(path: Path, table: CsvTable, name: str, rows: Array, is_held: bool) -> Floats:
     """A column with values in `rows`, except where its own rows have a gap."""
-    clock, column = next(iter(table.columns.values())), table.columns[name]
+    clock = next(iter(table.columns.values()))
+    column = table.columns[name]
     own = np.isfinite(clock + column)
     if own.sum() < 2:
         raise ValueError(
             f"{path}: line {table.lines[own.argmin()]}: {name} has no finite value, and most rows "
             "with a time lack one. Check the columns"
         )
-    time, wanted = clock[own], clock[rows]
+    time = clock[own]
+    wanted = clock[rows]
     if (back := np.diff(time) < 0).any():
         raise ValueError(f"{path}: line {table.lines[own][back.argmax() + 1]}: time runs back")
     if is_held:
@@ -317,7 +324,8 @@ def _check_sizes(log: Log, guess: SerialArm, torques: Sequence[str]) -> None:
 
 def _check_for_degrees(log: Log, names: Sequence[str]) -> None:
     stride = max(1, len(log.time) // 500)  # longer steps, so that noise is not taken for speed
-    steps, moves = np.abs(np.diff(log.time[::stride])), np.abs(np.diff(log.q[::stride], axis=0))
+    steps = np.abs(np.diff(log.time[::stride]))
+    moves = np.abs(np.diff(log.q[::stride], axis=0))
     for joint, name in enumerate(names):
         size = np.abs(log.q[:, joint])
         if np.mean(size > 6.3) < 0.02:

@@ -17,11 +17,13 @@ _HARMLESS_LAG = 0.002  # s
 
 def segments_of(log: Log) -> list[Log]:
     log = _with_distinct_times(log.rows(slice(None, None, -1)) if _is_newest_first(log) else log)
-    steps, found = np.diff(log.time), []
+    steps = np.diff(log.time)
+    found = []
     if np.sum(steps < 0) > max(0.1 * len(steps), 1):
         raise ValueError(f"{log.where(np.argmax(steps < 0) + 1)}: time runs back. Sort the rows")
     if len(log.time) >= _FEWEST_ROWS:
-        gap, log = longest_step(log.time), _without_long_rests(log)
+        gap = longest_step(log.time)
+        log = _without_long_rests(log)
         steps = np.diff(log.time)
         edges = [0, *np.flatnonzero((steps <= 0) | (steps > gap)) + 1, len(log.time)]
         found = [log.rows(slice(*ends)) for ends in itertools.pairwise(edges)]
@@ -62,7 +64,8 @@ def speeds_agree(segments: list[Log]) -> bool:
             return False
         excess = moved - way
         usual = np.abs(excess) <= 3 * np.quantile(np.abs(excess), 0.75)
-        excess, change = excess[usual], change[usual]
+        excess = excess[usual]
+        change = change[usual]
         power = change @ change + 1e-300
         lag = excess @ change / power
         in_step &= abs(lag) < harmless + 3 * np.std(excess - lag * change) / np.sqrt(power)
@@ -71,10 +74,8 @@ def speeds_agree(segments: list[Log]) -> bool:
 
 def _without_long_rests(log: Log) -> Log:
     """They add nothing, and would outnumber the rows that matter."""
-    q, rows = (
-        np.unwrap(log.q, axis=0),
-        1 + int(_LONGEST_REST / np.median(np.abs(np.diff(log.time)))),
-    )
+    q = np.unwrap(log.q, axis=0)
+    rows = 1 + int(_LONGEST_REST / np.median(np.abs(np.diff(log.time))))
     rows = min(rows, len(q))
     travel = maximum_filter1d(q, rows, axis=0) - minimum_filter1d(q, rows, axis=0)
     moves = travel.max(axis=1) >= STILL
@@ -91,7 +92,8 @@ def _with_distinct_times(log: Log) -> Log:
     ticks = np.flatnonzero(is_new[:, 0])
     if len(ticks) > 0.7 * is_new.any(axis=1).sum() or len(ticks) < 2:
         return log.rows(ticks)
-    counts, lengths = np.diff(ticks, append=len(log.time)), np.diff(log.time[ticks])
+    counts = np.diff(ticks, append=len(log.time))
+    lengths = np.diff(log.time[ticks])
     usual = np.median(lengths)
     lengths = np.append(np.where((lengths > 0) & (lengths < GAP * usual), lengths, usual), usual)
     within = np.arange(len(log.time)) - np.repeat(ticks, counts)
