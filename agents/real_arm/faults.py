@@ -37,11 +37,12 @@ _FRICTION = 0.2  # of a joint's strength: the most that friction may take
 _LOAD_TIME = 0.08  # s in which a load is learned
 _YIELDING_TIME = 0.3  # s in which it is given up after a fault
 _LATENCY_TIME = 1.0  # s for which evidence counts
-_RESISTED_TIME = 0.5  # likewise
+_RESISTED_TIME = 0.2  # likewise
 _LEAST_LEVER = 0.1  # of the strength: a payload that weighs on no joint by this much is not seen
 _STALL = 0.1  # of the strength: friction's swing at a standstill
 _GEAR_LOSS = 0.3  # of the torque, likewise
 STILL_TIME = 0.05  # s: an angle may be the same for less as its joint turns back
+_STALL_TIME = 0.13  # s: longer than any latency
 _UNSEEN = 2.0  # rad/s: a torque that can drive a damped joint no faster is let pass
 _CLEAR = 0.1  # of a joint's strength: so much beyond the usual loads is full evidence
 _DROOP_SPEED = 3.0  # rad/s at which a motor may have lost all its strength
@@ -177,9 +178,11 @@ def _stalled(
     allowed = _STALL * view(world.strength) + 2.0 * view(world.arm.friction)
     weight = dynamics.gravity_torque(chain, q)
     allowed += _GEAR_LOSS * abs(weight - before) + _UNSEEN * chain.damping
-    is_stalled = less(allowed, abs(others - before)) * less(PATIENCE, view(memory.still))
-    pushed = weight - before - _torque(world, memory, recent[0], q, 0.0 * q)
-    is_stalled *= less(0.5 * allowed, abs(pushed)) * (not world.has_servo)
+    push = _torque(world, memory, recent[0], q, 0.0 * q) - weight
+    first_push = view(memory.moving_push)
+    assign(first_push, select(view(memory.still), first_push, push))
+    is_stalled = less(allowed, abs(others - before)) * less(0.7 * allowed, abs(push - first_push))
+    is_stalled *= less(_STALL_TIME, view(memory.still)) * (not world.has_servo)
     if largest(is_stalled):
         assign(others, before)
         for age in range(len(recent)):

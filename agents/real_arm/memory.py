@@ -27,7 +27,8 @@ _VECTORS = (
     *("still", "resolution"),  # s for which that angle has been the same, and its least change
     *("surprise", "growths"),  # rad by which it was off, and how often in a row that has grown
     "trail",  # rad from the estimate back to where the arm has lately been
-    "moving_load",  # the load when the angle last changed
+    "is_stuck",  # it was the same although its joint should have moved
+    *("moving_load", "moving_push"),  # when it last changed: the load, and torque beyond the weight
     *("slip", "travel"),  # rad that the sensor's speeds have lately missed, and that were moved
     *("flaw", "unread"),  # of the reading, as in `faults`, and s since a decision had a good one
     *("load", "payload_weight"),  # N·m that the model lacks, and of a kilogram at the hand

@@ -26,7 +26,7 @@ _LEAST_MISS = 0.001  # rad: a step of a joint that moves
 _SPEED_NOISE = 0.2  # rad/s
 _SLIP_TIME = 0.1  # s
 _TRAIL_TIME = 1.0  # s
-_GLITCH = 4.0  # usual errors of a speed sensor: a reading that is further off is a bad one
+_GLITCH = 2.5  # usual errors of a speed sensor: a reading that is further off is a bad one
 
 
 class Clock:
@@ -245,14 +245,17 @@ def _is_stuck(world: Record, memory: Record, speeds: Vector, surprise: Vector) -
     """
     time = memory.elapsed
     is_same = less(0.0, view(memory.still))
-    coasted = select(view(memory.unread), surprise, time * view(memory.dq))
+    has_just_stopped = less(view(memory.still) + view(memory.unread), 1.5 * time)
+    coasted = select(view(memory.is_stuck), surprise, has_just_stopped * time * view(memory.dq))
     missed = minimum(abs(surprise), abs(coasted)) - 0.5 * time * time * view(memory.grip)
     if world.has_servo:  # it stops a joint at will
         ahead = time * view(memory.velocity)
         assign(missed, minimum(missed, select(-surprise, ahead, -ahead)))
+    least = _LEAST_MISS + 1.5 * view(memory.resolution)
+    stopped = is_same * less(least, missed)
+    assign(view(memory.is_stuck), stopped if largest(1.0 - is_same) else is_same * largest(stopped))
     sensed = (not memory.age) * time * (abs(speeds) - _SPEED_NOISE)
-    is_stuck = is_same * less(_LEAST_MISS + 1.5 * view(memory.resolution), maximum(missed, sensed))
-    return is_stuck if largest(1.0 - is_same) else is_same * largest(is_stuck)
+    return maximum(view(memory.is_stuck), is_same * less(least, sensed))
 
 
 @inlined

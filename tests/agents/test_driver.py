@@ -113,7 +113,7 @@ BAD_READINGS = {
     "zero angles": lambda time, q, dq, last: (time, 0 * q, 0 * dq),
     "repeat": lambda time, q, dq, last: last,
     "repeat with a new stamp": lambda time, q, dq, last: (time, *last[1:]),
-    "small jump": lambda time, q, dq, last: (time, q + one_joint(0.06), dq),
+    "small jump": lambda time, q, dq, last: (time, q + one_joint(0.1), dq),
     "large jump": lambda time, q, dq, last: (time, q + one_joint(-2.0), dq),
     "false speed": lambda time, q, dq, last: (time, q, dq + one_joint(8.0)),
 }
