@@ -39,12 +39,12 @@ def test_random_robots_are_seeded_strong_enough_and_can_be_controlled():
         assert benchmarks.evaluate("pd", arm=arm, episodes=10)[0]["success_rate"] == 1
 
 
-def test_a_stock_arm_goes_by_its_name_unless_a_file_has_it(tmp_path, monkeypatch):
+def test_a_stock_arm_goes_by_its_name_whatever_files_there_are(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert choose_task("ArmTrack-v0", Path("Panda")).arm == choose_task("ArmPose-v0", None).arm
     assert choose_task("ArmPose-v0", random_robot(0, 7)).arm == random_robot(0, 7)
     Path("panda").write_text("lengths = [0.5, 0.4]\nmasses = 1\nmax_torque = 9")
-    assert choose_task(None, "panda").arm.n_links == 2
+    assert choose_task(None, "panda").arm.n_links == 7
 
 
 @pytest.mark.parametrize(
