@@ -86,7 +86,10 @@ def test_a_trained_model_joins_the_table_as_a_folder_or_a_zip(cli):
     assert [seed["seed"] for seed in both["seeds"]] == [0, 1]
     assert zipped["return_mean"] == pytest.approx(exported["return_mean"], abs=0.01)
     assert zipped["note"] == "normalised by vecnormalize.pkl"
-    assert "another arm" in cli(f"run --env Arm3Link-v0 --agents {folder}/seed0/model.zip")[2]
+    assert (
+        "not trained for this arm"
+        in cli(f"run --env Arm3Link-v0 --agents {folder}/seed0/model.zip")[2]
+    )
 
 
 def test_training_goes_on_when_an_arm_spins_out_of_control(cli):
