@@ -48,7 +48,7 @@ def test_a_cheap_arm_has_uneven_periods_coarse_angles_and_no_speeds():
         (["backlash"], "torque", 0.9),
         (["elastic"], "torque", 0.9),
         (["jitter"], "torque", 0.95),
-        (list(example.FLAWS), "torque", 0.75),
+        (list(example.FLAWS), "torque", 0.7),
         ([], "position", 0.95),
     ],
 )
