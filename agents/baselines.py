@@ -38,7 +38,9 @@ class Baseline(Agent):
     _kernel = _draw
 
     def __init__(self, name: str, env: object) -> None:
-        super().__init__(model_of(env).task)
+        setting = model_of(env)
+        super().__init__(setting.task)
+        self.dt = setting.dt
         self._settings = AMPLITUDES[name]
 
 
@@ -75,6 +77,7 @@ class SendPose(Agent):
                 "ik sends a pose, so it needs --action position and a task with a target"
             )
         super().__init__(task)
+        self.dt = dt
         world, self._memory_size = posture.settings(arm, True, 1 + arm.n_links)
         world |= {"arm": arm.record[0], "dt": dt, "substeps": substeps, "memory_size": 0}
         world |= stop_fields(within_setpoints(arm)) | servo.servo_fields(arm, dt, substeps)

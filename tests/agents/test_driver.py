@@ -13,6 +13,7 @@ from support.plant import Plant
 from support.tasks import THROW
 
 import agents
+from agents.baselines import Baseline
 from arm_envs import PANDA, THREE_LINK
 from arm_envs.mechanics import servo
 from benchmarks.common.scenarios import SCENARIOS
@@ -293,6 +294,12 @@ def test_stamps_at_another_rate_are_a_fault_and_a_clock_that_is_set_back_is_not(
         assert words in run.driver.fault
     run = drive(*rig(), 0, read=lambda k, all: (0.02 * (k % 12), *all[-1][1:]))
     assert run.info["is_success"] and not run.driver.fault
+
+
+def test_a_baseline_can_be_driven_like_any_other_agent():
+    env = rig()[0]
+    driver = agents.Driver(Baseline("random", env), env)
+    assert np.isfinite(driver.step(0.0, REST, POINT)).all() and not driver.fault
 
 
 def test_with_no_good_target_yet_it_starts_nothing():
