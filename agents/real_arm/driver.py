@@ -18,6 +18,7 @@ from agents.real_arm.simulated import SimulatedArm
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.envs.common import spaces
+from arm_envs.mechanics import servo
 
 _STARTING = np.ones(1, bool)
 _GOING_ON = np.zeros(1, bool)
@@ -63,6 +64,7 @@ class Driver:
         _require_fit(agent, setting)
         _require_drivable(setting, robot_adds_gravity)
         self._agent = agent
+        self._task = setting.task
         self._arm = arm = setting.arm
         self._dt = dt = setting.dt
         self._has_servo = setting.task.action == "position"
@@ -248,7 +250,7 @@ class Driver:
             simulated.put(q, dq)
         else:
             limit = self._arm.max_torque
-            torque = self._wish[:n] = np.minimum(np.maximum(action, -1.0), 1.0) * limit
+            torque = self._wish[:n] = servo.commands(self._task, action)
             if not self._choose(*self._arguments, self._wish, False):
                 torque = memory["goal"] + memory["carried"]
                 if is_ours and state is not None:
