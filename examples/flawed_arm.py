@@ -126,7 +126,7 @@ class Plant:
 
     def read(self) -> tuple[float, np.ndarray, np.ndarray | None]:
         """The time in s, the angles, and the speeds if there is a sensor for them."""
-        (q, dq) = self._readings[0]
+        q, dq = self._readings[0]
         is_cheap = "jitter" in self._flaws
         step = 2 * np.pi / (4096 if is_cheap else 16384)
         dq = dq + self._random.normal(0, 0.02, len(q))
@@ -139,7 +139,7 @@ class Plant:
     def wait(self) -> None:
         """For one period of the control loop."""
         arm = self.arm
-        (q, dq) = self._encoders()
+        q, dq = self._encoders()
         for _ in range(self._random.integers(8, 13) if "jitter" in self._flaws else 10):
             self._commands.append(self._command)
             self._acting = self._commands[0] + self._lag * (self._acting - self._commands[0])

@@ -52,7 +52,7 @@ def main() -> None:
     env = gym.make("ArmTask-v0", task=VIA_POINTS)
     agent = agents.ILQR(env)
     for seed in range(5):
-        (observation, info) = env.reset(seed=seed)
+        observation, info = env.reset(seed=seed)
         state = None
         ended = False
         while not ended:

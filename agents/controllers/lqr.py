@@ -95,7 +95,7 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
         B = zero_matrix(x, q)
         linearize(model, options, now, hold, by_input)
         split_derivatives(by_input, A, B)
-        (Q, R) = _costs(model, options, now)
+        Q, R = _costs(model, options, now)
         K = zero_matrix(q, x)
         regulator(A, B, Q, R, K)
         return Design(A, B, Q, R, K)
@@ -110,7 +110,7 @@ def _kernels(method: str) -> tuple[Kernel, Kernel]:
 
     @kernel
     def design_at(settings: Array, observation: Array, designs: Array) -> None:
-        (model, now) = unfiltered_state(settings[0].world, observation)
+        model, now = unfiltered_state(settings[0].world, observation)
         out = designs[0]
         found = design(model, settings[0].options, now, dynamics.gravity_torque(model.chain, now.q))
         assign(view(out.A), found.A)

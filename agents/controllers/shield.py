@@ -309,7 +309,7 @@ class Shield(Controller):
         """The filtered action. With `adaptive` or `delay`, the state is (the agent's, our own)."""
         observations, single = self._batch(observation)
         rows = len(observations)
-        (inner, own) = self._split(state)
+        inner, own = self._split(state)
         memory = (
             self._recall(own, episode_start, rows) if self._memory_size else np.empty((rows, 0))
         )

@@ -180,7 +180,7 @@ def _damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
 def _point_features(arm: Record, q: Vector, dq: Vector, target: Vector) -> Vector:
     """The links' directions, the target in each link's frame, and the error at two scales."""
     links = circles.links_of(arm, q)
-    (hand, jacobian) = chain.hand_and_jacobian(arm, q)
+    hand, jacobian = chain.hand_and_jacobian(arm, q)
     error = target - hand
     fine = FINE * chain.reach(arm)
     fine_error = _saturated(error, 2.0 * fine)

@@ -95,7 +95,7 @@ def relative_to_target(
 
     # A torque is held for a step, so it is worked out for the step's middle.
     along = _motion(poses, 1.0)[1] / dt
-    (_, midway, change) = _motion(poses, 1.5)
+    _, midway, change = _motion(poses, 1.5)
     relative = now.dq - along
     needed = dynamics.inverse_dynamics(
         model.chain, q + 0.5 * dt * along, relative + midway / dt, change / (dt * dt)

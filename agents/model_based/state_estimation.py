@@ -28,7 +28,7 @@ def estimate_state(
 ) -> tuple[Belief, Model, Situation]:
     """Learn from the observation, and predict the state in which the next command will act."""
     queue = optional(world, "queue")
-    (q, dq) = _joints(world, observation, memory)
+    q, dq = _joints(world, observation, memory)
     belief = first_belief(world, queue, memory, q)
     belief = _learned(optional(world, "learning"), world, memory, belief, q, dq)
     _add_integral(optional(world, "integral_start"), memory, belief.load)
@@ -44,7 +44,7 @@ def estimate_state(
 def unfiltered_state(world: Record, observation: Array) -> tuple[Model, Situation]:
     """For methods that show a controller's workings on one observation, with no memory."""
     memory = zeros(world.memory_size)
-    (q, dq) = _joints(world, observation, memory)
+    q, dq = _joints(world, observation, memory)
     key = observation_key(observation, 0)
     model = model_in(
         world, dynamics.nominal_chain(world.arm), view(world.arm.friction), 0.0 * q, world.substeps

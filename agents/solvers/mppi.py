@@ -36,7 +36,7 @@ def update(
     `sizes` are the least and the greatest standard deviation of a sample.
     """
     count = samples - CHECKS
-    (least, most) = sizes
+    least, most = sizes
     noise = empty((count, len(change)))
     costs = empty((count, 1))
     for k in range(count):

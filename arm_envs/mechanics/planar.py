@@ -63,7 +63,7 @@ def sum_outward(link_values: Vector) -> Vector:
 def hand(chain: Any, q: Vector) -> Vector:
     """x = Σ lᵢ·(cos θᵢ, sin θᵢ)."""
     lengths = view(chain.lengths)
-    (cos, sin) = cos_sin(to_links(q))
+    cos, sin = cos_sin(to_links(q))
     return join(lengths @ cos, lengths @ sin)
 
 
@@ -71,7 +71,7 @@ def hand(chain: Any, q: Vector) -> Vector:
 def hand_and_jacobian(chain: Any, q: Vector) -> tuple[Vector, Matrix]:
     """Column i of J is the vector from joint i to the hand, turned 90°."""
     lengths = view(chain.lengths)
-    (cos, sin) = cos_sin(to_links(q))
+    cos, sin = cos_sin(to_links(q))
     across = sum_outward(lengths * cos)
     up = sum_outward(lengths * sin)
     jacobian = zero_matrix(2, q)
@@ -96,7 +96,7 @@ def origin(chain: Any) -> Vector:
 @inlined
 def segments(chain: Any, q: Vector) -> tuple[Matrix, Matrix]:
     lengths = view(chain.lengths)
-    (cos, sin) = cos_sin(to_links(q))
+    cos, sin = cos_sin(to_links(q))
     across = lengths * cos
     up = lengths * sin
     starts = zero_matrix(2, q)
@@ -120,7 +120,7 @@ def most_travel(chain: Any, turns: Vector) -> float:
 
 @inlined
 def point_torque(chain: Any, q: Vector, link: int, along: Real, force: Vector) -> Vector:
-    (cos, sin) = cos_sin(to_links(q))
+    cos, sin = cos_sin(to_links(q))
     levers = zeros_like(q)
     for i in range(link + 1):
         levers[i] = along if i == link else view(chain.lengths)[i]
@@ -190,7 +190,7 @@ def least_motion(jacobian: Matrix, hand_motion: Vector, floor: float) -> Vector:
     damping = 0.25 * (hand_motion @ hand_motion) + floor
     across = jacobian[0]
     up = jacobian[1]
-    (dx, dy) = (hand_motion[0], hand_motion[1])
+    dx, dy = (hand_motion[0], hand_motion[1])
     xx = across @ across + damping
     xy = across @ up
     yy = up @ up + damping
@@ -201,7 +201,7 @@ def least_motion(jacobian: Matrix, hand_motion: Vector, floor: float) -> Vector:
 def project_onto_target(chain: Any, target: Vector, seed: Vector) -> Vector:
     """Take one Newton step, then turn each joint just enough for the rest of the arm to reach."""
     lengths = view(chain.lengths)
-    (position, jacobian) = hand_and_jacobian(chain, seed)
+    position, jacobian = hand_and_jacobian(chain, seed)
     q = seed + least_motion(jacobian, target - position, 1e-12 * total(lengths) * total(lengths))
     n = len(q)
     remaining = sum_outward(lengths) - lengths

@@ -180,7 +180,7 @@ def due_commands(
     """Queue `command`. Returns those in force early and late in this step, and the switch."""
     drawn = episode.conditions
     n = len(command)
-    (queue, first, size) = rows
+    queue, first, size = rows
     slots = queue.shape[1] // n
     earlier = zeros_like(command)
     later = zeros_like(command)

@@ -194,7 +194,7 @@ class Simulation:
     ) -> tuple[Array, dict[str, Array]]:
         """Observations, and the `info` of a reset. Only `rows` are sure to be written."""
         shape = (self.rows, self.observation_size)
-        (scores, flags) = self.new_outputs()
+        scores, flags = self.new_outputs()
         observations = np.empty(shape, np.float32) if into is None else into
         rows = np.arange(0, self.rows, WIDTH) if rows is None else rows
         failed = self.kernels.look(

@@ -82,7 +82,7 @@ class UserDefinition(TaskDefinition):
 
     def _values_at(self, goal: Array) -> dict[str, list[float]]:
         """For each function that shapes a policy, a few weighted sums over states and steps."""
-        (low, high) = start_range(self.arm)
+        low, high = start_range(self.arm)
         limit = self.arm.max_torque
         steps = np.unique(np.linspace(1, self.steps, _SIGNED_STEPS).round()).repeat(3)
         waves = np.sin(np.arange(1, 4 * steps.size * len(low) + 1) ** 1.5).reshape(-1, 4, len(low))

@@ -85,7 +85,7 @@ def _joint_parts(inputs: Array, n: int) -> tuple[Array, Array, Array, Array]:
 
 @inlined
 def _planar_state(inputs: Array, n: int, length: int) -> State:
-    (q, dq, u, last_u) = _joint_parts(inputs, n)
+    q, dq, u, last_u = _joint_parts(inputs, n)
     at = 4 * n
     hand = borrowed(inputs, at, 2)
     velocity = borrowed(inputs, at + 2, 2)
@@ -95,7 +95,7 @@ def _planar_state(inputs: Array, n: int, length: int) -> State:
 
 @inlined
 def _spatial_state(inputs: Array, n: int, length: int) -> SpatialState:
-    (q, dq, u, last_u) = _joint_parts(inputs, n)
+    q, dq, u, last_u = _joint_parts(inputs, n)
     at = 4 * n
     hand = borrowed(inputs, at, 3)
     velocity = borrowed(inputs, at + 3, 3)

@@ -98,7 +98,7 @@ def _run(
     values: Array,
 ) -> None:
     """Iterate from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
-    (model, now) = unfiltered_state(settings[0].world, observation)
+    model, now = unfiltered_state(settings[0].world, observation)
     options = settings[0].options
     choice = Rollouts(
         Objective(model, options, now, now.target, None, now.q, False), options.horizon, None

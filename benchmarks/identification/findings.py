@@ -81,8 +81,8 @@ def _bad_segments(fit: Regression) -> list[str]:
     is_bad = np.isin(np.arange(len(signals.time)), rows)
     places = []
     for first, last in signals.runs(is_bad):
-        (log, start) = signals.origin(first)
-        (_, end) = signals.origin(last - 1)
+        log, start = signals.origin(first)
+        _, end = signals.origin(last - 1)
         places.append(f"{log.path}: lines {start} to {end}")
     return places
 

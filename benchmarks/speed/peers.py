@@ -74,7 +74,7 @@ def crocoddyl_iterations(arm: SerialArm) -> Case:
     """BoxFDDP on the same arm. It takes one RK4 step per control step, where we take two."""
     import crocoddyl
 
-    (model, hand) = _pinocchio_model(arm)
+    model, hand = _pinocchio_model(arm)
     n = arm.n_links
     given = ours.plan_start(arm)
     state = crocoddyl.StateMultibody(model)

@@ -123,7 +123,7 @@ class TargetObjective:
 def _outputs_at(settings: Record, x: Vector, observations: Array, first: int, count: int) -> Vector:
     """For the states x = (q, q̇) of `count` rows from `first` on, one to a lane."""
     arm = settings.arm
-    (q, dq) = halves(x)
+    q, dq = halves(x)
     like = view(settings.source.like)
     point = settings.layout.target
     target = load_rows(observations, first, count, point.start, view(point.like))

@@ -137,8 +137,8 @@ def _roll_out(
         q, dq = halves(x)
         bias = dynamics.mass_and_bias(model.chain, q, dq, mass)
         if len(plan) and t < options.horizon - 1:
-            (planned, start) = _saved(plan, t + 1, stages)
-            (after_q, after_dq) = halves(_saved(plan, t + 2, stages)[0])
+            planned, start = _saved(plan, t + 1, stages)
+            after_q, after_dq = halves(_saved(plan, t + 2, stages)[0])
             planned_q, planned_dq = halves(planned)
             pull = rate * rate * (planned_q + turns - q) + 2.0 * rate * (planned_dq - dq)
             wanted = pull + achieved_by(planned_q, planned_dq, after_q, after_dq, model.dt)
@@ -263,7 +263,7 @@ def best_start(
 @inlined
 def misses(problem: Problem, stages: Array) -> bool:
     """Whether the plan ends away from the target, or cuts a circle on its way."""
-    (model, options, now, _, _, _, _) = problem.data
+    model, options, now, _, _, _, _ = problem.data
     q = halves(view(stages[-1].state))[0]
     gap = goals.error(goal_after(problem.data, len(stages) - 2), model.chain, q)
     is_far = now.progress is None and largest(gap) > options.arrived * model.reach

@@ -93,8 +93,8 @@ def item_type(small: Any, index: Any) -> Any:
 
 
 def item_address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    (small, index_type) = signature.args[:2]
-    (pointer, index) = values[:2]
+    small, index_type = signature.args[:2]
+    pointer, index = values[:2]
     pairs = [(index, index_type)]
     if isinstance(index_type, types.BaseTuple):
         pairs = list(zip(cgutils.unpack_tuple(builder, index), index_type, strict=True))

@@ -251,16 +251,16 @@ def _torque_derivatives(
 @inlined
 def motion_cross(velocity: Vector, motion: Vector) -> Vector:
     """How fast a motion changes that is carried along at `velocity`."""
-    (spin, speed) = halves(velocity)
-    (angular, linear) = halves(motion)
+    spin, speed = halves(velocity)
+    angular, linear = halves(motion)
     return join(cross(spin, angular), cross(spin, linear) + cross(speed, angular))
 
 
 @inlined
 def force_cross(velocity: Vector, force: Vector) -> Vector:
     """How fast a force changes that is carried along at `velocity`."""
-    (spin, speed) = halves(velocity)
-    (angular, linear) = halves(force)
+    spin, speed = halves(velocity)
+    angular, linear = halves(force)
     return join(cross(spin, angular) + cross(speed, linear), cross(spin, linear))
 
 

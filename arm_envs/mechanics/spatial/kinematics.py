@@ -162,7 +162,7 @@ def most_travel(chain: Any, turns: Vector) -> float:
 
 @inlined
 def point_torque(chain: Any, q: Vector, link: int, along: Real, force: Vector) -> Vector:
-    (frames, points) = link_frames(chain, q)
+    frames, points = link_frames(chain, q)
     torque = zeros_like(q)
     point = copy(points[link])
     assign(
