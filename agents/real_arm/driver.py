@@ -44,7 +44,7 @@ class Driver:
         max_hand_speed: m/s, or None for no limit.
         robot_adds_gravity: whether the robot carries the arm's weight itself, as Franka's and UR's
             controllers do, and simulators do not. A spatial arm under torques needs it.
-        log: a new CSV file for the readings and the torques, which `arm-bench identify` reads.
+        log: a new CSV file for the readings and the commands, which `arm-bench identify` reads.
 
     Attributes:
         state: the agent's, as its `estimates` takes it.

@@ -7,12 +7,10 @@ import weakref
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from agents.environment import Setting
 from arm_envs.compiled.jit import Array
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Row(NamedTuple):
@@ -26,8 +24,7 @@ class Row(NamedTuple):
 class Log:
     """Each row is written whole and at once, so a crash or a power cut loses at most the last two.
 
-    A row has a good reading, and the motors' mean torque from then to the next. A servo's is known
-    only at that next reading.
+    A row has a good reading, and the set-points or the torques that held from then to the next one.
     """
 
     def __init__(self, path: str | os.PathLike[str], setting: Setting) -> None:
@@ -38,7 +35,6 @@ class Log:
         except OSError as error:
             raise ValueError(f"The log {path} cannot be written: {error.strerror}") from None
         weakref.finalize(self, self._file.close)
-        self._arm = setting.arm
         self._has_servo = setting.task.action == "position"
         self._format = ""  # of a row, once the first has shown whether there are speeds
         self._has_speeds = False
@@ -49,28 +45,22 @@ class Log:
         last = self._last
         self._last = row
         if last and row:
-            self._write(last, self._torque(last, row))
+            self._write(last)
 
-    def _torque(self, row: Row, then: Row) -> Array:
-        if not self._has_servo:
-            return row.command + row.carried
-        arm = self._arm
-        speeds = (then.q - row.q) / (then.time - row.time)
-        torque = arm.servo_kp * (row.command - 0.5 * (row.q + then.q)) - arm.servo_kd * speeds
-        return np.minimum(np.maximum(torque + row.carried, -arm.max_torque), arm.max_torque)
-
-    def _write(self, row: Row, torque: Array) -> None:
+    def _write(self, row: Row) -> None:
+        command = row.command if self._has_servo else row.command + row.carried
         header = ""
         if not self._format:
             self._has_speeds = row.dq is not None
-            kinds = ["q", "dq", "u"] if self._has_speeds else ["q", "u"]
-            names = [f"{kind}{i}" for kind in kinds for i in range(len(torque))]
+            kinds = ["q", "dq"] if self._has_speeds else ["q"]
+            kinds.append("set" if self._has_servo else "u")
+            names = [f"{kind}{i}" for kind in kinds for i in range(len(command))]
             header = ",".join(["format", "time", *names]) + "\n"
             self._format = f"{FORMAT},%.6f" + ",%.8g" * len(names) + "\n"
         if self._file.closed or (self._has_speeds and row.dq is None):
             return
         speeds = row.dq.tolist() if row.dq is not None and self._has_speeds else []
-        values = row.time, *row.q.tolist(), *speeds, *torque.tolist()
+        values = row.time, *row.q.tolist(), *speeds, *command.tolist()
         try:
             self._file.write((header + self._format % values).encode())
         except OSError as error:  # the arm must not lose its controller to a full disk

@@ -342,18 +342,22 @@ def test_a_path_is_followed_unless_it_is_too_fast_which_gets_a_warning(speed, is
     assert (error > 0.004) == is_held_back and not driver.fault, error
 
 
-@pytest.mark.parametrize("action", ["torque", "position"])
-def test_the_log_has_the_good_readings_and_the_torques_that_followed(action, tmp_path):
+@pytest.mark.parametrize(("action", "kind"), [("torque", "u"), ("position", "set")])
+def test_the_log_has_the_good_readings_and_the_commands_that_followed(action, kind, tmp_path):
     def read(step, readings):
         return step == 20 and (readings[-1][0], np.full(3, np.nan), readings[-1][2])
 
-    drive(*rig(action=action), 0, read=read, log=(path := tmp_path / "log.csv")).driver.close()
-    assert path.read_text().startswith("format,time,q0,q1,q2,dq0,dq1,dq2,u0,u1,u2\n1,1700000000.0")
+    run = drive(*rig(action=action), 0, read=read, log=(path := tmp_path / "log.csv"))
+    run.driver.close()
+    header = f"format,time,q0,q1,q2,dq0,dq1,dq2,{kind}0,{kind}1,{kind}2"
+    assert path.read_text().startswith(f"{header}\n2,1700000000.0")
     _, time, q, dq, u = np.split(np.loadtxt(path, delimiter=",", skiprows=1), [1, 2, 5, 8], axis=1)
     follows = np.diff(time[:, 0]) < 0.03
     assert len(time) >= 96 and np.sum(~follows) == 1
-    error = np.abs(THREE_LINK.step(q, dq, u)[0][:-1] - q[1:])[follows]
-    assert error.max() < (1e-6 if action == "torque" else 0.02) and np.median(error) < 1e-4
+    steps = np.rint((time[:, 0] - 1.7e9) / 0.02).astype(int)
+    assert_allclose(u, np.array(run.commands)[steps], atol=1e-6)
+    if action == "torque":
+        assert np.abs(THREE_LINK.step(q, dq, u)[0][:-1] - q[1:])[follows].max() < 1e-6
     with pytest.raises(ValueError, match="exists"):
         agents.Driver(rig()[1], rig()[0], log=path)
 

@@ -195,7 +195,7 @@ REFUSALS = {
     "line 3: the rows are 10 s apart.*--time-unit ms": as_text((1000 * TIME, Q, DQ, U)),
     "line 3: the rows are 1e\\+07 s apart.*--time-unit ns": as_text((1e9 * TIME, Q, DQ, U)),
     "line 102: the rows are 1 s apart.*nanosec": as_text((TIME // 1, Q, DQ, U)),
-    "line 2: this log has format 2, and this release reads up to 1": with_first("format", 2),
+    "line 2: this log has format 3, and this release reads up to 2": with_first("format", 3),
     "line 2: q0 is 27.4.* looks like degrees": as_text((TIME, np.degrees(Q), None, U)),
     "line 2: u1 has no finite value, and most": re.sub(r"(?m)(\d),[-.\d]+$", r"\1,", TEXT),
 }

@@ -18,7 +18,7 @@ from benchmarks.identification.reading.csv_table import CsvTable, read_csv_table
 STILL = 0.02  # rad: a joint that stays within this barely moves
 Column = str | int  # a name, or a number from 0
 
-_DRIVER_FORMAT = 1  # the latest that can be read, in the column `format` of a Driver's log
+_DRIVER_FORMAT = 2  # the latest that can be read, in the column `format` of a Driver's log
 _TIME_UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 _ANGLE_UNITS = {"rad": 1.0, "deg": math.pi / 180, "rev": math.tau}
 _SPEED_UNITS = {f"{name}/s": size for name, size in _ANGLE_UNITS.items()} | {"rpm": math.tau / 60}
@@ -174,7 +174,7 @@ def _is_from_a_driver(path: Path, table: CsvTable) -> bool:
             f"{formats[is_later][0]:g}, and this release reads up to {_DRIVER_FORMAT}. "
             "Upgrade arm-envs"
         )
-    return bool(np.any(formats == _DRIVER_FORMAT))
+    return bool(np.any(formats >= 1))
 
 
 def _spelled(unit: str) -> str:
