@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from arm_envs.importing.files import import_arm
     from arm_envs.loading import load_arm
     from arm_envs.mechanics.arm import Arm
+    from arm_envs.mechanics.scene import Box, Cylinder, Scene, Sphere, load_scene
     from arm_envs.mechanics.spatial_arm import SpatialArm
     from arm_envs.mechanics.stock import PANDA, SO101, THREE_LINK, TWO_LINK, UR5E
     from arm_envs.task.observation import decode
@@ -24,12 +25,17 @@ __all__ = [
     "TWO_LINK",
     "UR5E",
     "Arm",
+    "Box",
+    "Cylinder",
     "Disturbances",
+    "Scene",
     "SpatialArm",
+    "Sphere",
     "Task",
     "decode",
     "import_arm",
     "load_arm",
+    "load_scene",
 ]
 __version__ = "1.2.0"
 
@@ -39,6 +45,7 @@ __getattr__, __dir__ = lazy.exports(
         "Arm": "mechanics.arm",
         "SpatialArm": "mechanics.spatial_arm",
         **dict.fromkeys(["TWO_LINK", "THREE_LINK", "PANDA", "UR5E", "SO101"], "mechanics.stock"),
+        **dict.fromkeys(["Scene", "Box", "Cylinder", "Sphere", "load_scene"], "mechanics.scene"),
         "torch": "torch",
         "load_arm": "loading",
         "decode": "task.observation",

@@ -17,6 +17,7 @@ UNITS = {
     "links": "m",
     "base": "m",
     "link_radius": "m",
+    "body": "link, then centre and radius in m",
     "masses": "kg",
     "com": "m",
     "com_offset": "m",

@@ -244,8 +244,8 @@ class SerialArm:
     def to_dict(self) -> dict[str, Any]:
         """The arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.
 
-        `friction`, the limits, `com_offset`, `home`, `joint_names`, `own_angles` and the servo's
-        gains are there only if used. A missing limit is None.
+        `friction`, the limits, `com_offset`, `home`, `joint_names`, `own_angles`, `body` and the
+        servo's gains are there only if used. A missing limit is None.
         """
         return {
             name: [x if abs(x) < np.inf else None for x in value] if name in UNUSED else value
@@ -254,8 +254,8 @@ class SerialArm:
         }
 
     def moves_like(self, other: "SerialArm") -> bool:
-        """Whether an environment is the same with either arm. Only a `Driver` can tell the rest."""
-        unused = dict.fromkeys([*LABELS, "acceleration_limit", "torque_rate_limit"])
+        """Whether the same actions move either arm alike, whatever their bodies and ratings."""
+        unused = dict.fromkeys([*LABELS, "acceleration_limit", "torque_rate_limit", "body"])
         return self._arguments | unused == other._arguments | unused
 
     def replace(self, **changes: Any) -> Self:

@@ -1,5 +1,6 @@
 """`SpatialArm`: a chain of hinges with any axes, and the constants of its `Chain`."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,8 @@ from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial.rotations import matrix_of, quaternion_of
 
 _LINK_RADIUS = 0.04  # arm lengths
+_MOST_GAPS = 31  # between the spheres of a link that has no `body`
+_MOST_SPHERES = 4000
 _SAMPLED_POSES = 256
 _ROUNDING = 0.02  # what two decimals may leave of R·Rᵀ - I
 
@@ -42,7 +45,10 @@ class SpatialArm(SerialArm):
         home: rad, the pose near which episodes start. By default a bent one between the limits.
         base: m, where the first joint is.
         hand_orientation: a quaternion (w, x, y, z), of the hand's frame.
-        link_radius: m. To an obstacle, a link is a capsule. By default 4% of the arm's length.
+        link_radius: m, of the links as cylinders. By default 4% of the arm's length.
+        body: (k, 5): the spheres that can touch something. Each is the number of its link, from 0,
+            then its centre from that link's joint, and its radius. Link -1 is what never moves,
+            and its centres count from `base`. By default they enclose the `link_radius`.
     """
 
     links: Floats
@@ -79,6 +85,7 @@ class SpatialArm(SerialArm):
         servo_kd: ArrayLike | None = None,
         acceleration_limit: ArrayLike | None = None,
         torque_rate_limit: ArrayLike | None = None,
+        body: ArrayLike | None = None,
     ) -> None:
         links = checks.vectors("links", links, 3, parameters.LARGEST)
         if links.ndim != 2 or not 1 <= (n := len(links)) <= parameters.MAX_SPATIAL_LINKS:
@@ -94,7 +101,8 @@ class SpatialArm(SerialArm):
         given |= {"servo_kp": servo_kp, "servo_kd": servo_kd}
         given |= {"acceleration_limit": acceleration_limit, "torque_rate_limit": torque_rate_limit}
         given["link_radius"] = _LINK_RADIUS * lengths.sum() if link_radius is None else link_radius
-        values = {"links": links, "axes": checks.unit_vectors("axes", _array("axes", axes, n, 3))}
+        values: dict[str, Any] = {"links": links}
+        values["axes"] = checks.unit_vectors("axes", _array("axes", axes, n, 3))
         values |= parameters.per_link_values(given, parameters.DERIVED, n)
         if inertias is None:
             inertias = _cylinders(links, values["masses"], values["link_radius"])
@@ -107,6 +115,7 @@ class SpatialArm(SerialArm):
             "gravity": _array("gravity", gravity, 3),
             "base": _array("base", base, 3),
             "hand_orientation": checks.unit_vectors("hand_orientation", turn),
+            "body": None if body is None else _checked_body(body, n),
         }
         fields, frames = _chain_fields(values)
         vars(self).update(lengths=np.frombuffer(lengths.tobytes()), _frames=frames)
@@ -116,6 +125,18 @@ class SpatialArm(SerialArm):
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         SpatialArm.__init__(self, **arguments)
+
+    @cached_property
+    def body(self) -> Floats:
+        """(k, 5): each sphere's link, centre and radius. By default a row along each link."""
+        spheres = []
+        for link, radius in enumerate(self.link_radius):
+            gaps = math.ceil(min(self.lengths[link] / (radius + 1e-300), _MOST_GAPS))
+            # Wide enough that the waist between two of them is as thick as the link.
+            wide = math.hypot(radius, self.lengths[link] / max(2 * gaps, 1))
+            centres = np.linspace(0, self.links[link], gaps + 1)
+            spheres += [[link, *centre, wide] for centre in centres]
+        return np.frombuffer(np.array(spheres).tobytes()).reshape(-1, 5)
 
     def hand_rotation(self, q: ArrayLike) -> Floats:
         """The hand's orientation, (3, 3): its axes in the world are the columns."""
@@ -171,6 +192,18 @@ def _array(name: str, value: Any, *shape: int) -> Floats:
     if (array := checks.real_array(name, value)).shape != shape:
         raise ValueError(f"{name} must have the shape {shape}; got {array.shape}")
     return checks.vectors(name, array, shape[-1], parameters.LARGEST)
+
+
+def _checked_body(body: ArrayLike, n: int) -> Floats:
+    spheres = checks.vectors("body", body, 5, parameters.LARGEST)
+    if spheres.ndim != 2 or not 1 <= len(spheres) <= _MOST_SPHERES:
+        raise ValueError(f"body must list 1 to {_MOST_SPHERES:,} spheres; got {spheres.shape}")
+    for sphere in spheres[~np.isin(spheres[:, 0], range(-1, n)) | (spheres[:, 4] <= 0)]:
+        raise ValueError(
+            f"Each sphere of body is a link from -1 to {n - 1}, a centre, and a radius above 0; "
+            f"got {sphere.tolist()}"
+        )
+    return spheres
 
 
 def as_quaternions(orientation: ArrayLike) -> Floats:
