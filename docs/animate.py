@@ -43,26 +43,26 @@ def frames() -> Frames:
             if stage.steps == stage.task.steps:
                 stage.reset(stage.seed + 1)
             stage.step()
-        scenes = [stage.players[0].scene() for stage in stages]
-        yield painter.pixels(painter.panels(scenes, len(scenes), PANEL))
+        snapshots = [stage.players[0].snapshot() for stage in stages]
+        yield painter.pixels(painter.panels(snapshots, len(snapshots), PANEL))
 
 
 def panda_frames() -> Frames:
     """iLQR takes a Panda round a few poses. The second lap is shown, since it ends as it begins."""
     stage = Stage([choose_task("ArmPose-v0", None)], resolve_all(["ilqr"]), seed=0)
-    (player,), scenes = stage.players, []
+    (player,), snapshots = stage.players, []
     player.env.reset(seed=0, options={"q": POSES[-1]})
     for pose in 2 * POSES:
         player.env.target = PANDA.hand(pose)
         player.env.orientation = quaternion_of(PANDA.hand_rotation(pose).T)
         for _ in range(STEPS_TO_A_POSE):
             stage.step()
-            scenes.append(player.scene())
-    lap = scenes[len(scenes) // 2 :]
+            snapshots.append(player.snapshot())
+    lap = snapshots[len(snapshots) // 2 :]
     view = first_view(PANDA).orbited(-0.3, 0)
-    view = view.framing(np.concatenate([scene.joints for scene in lap])).zoomed(0.9)
-    for step, scene in enumerate(lap):
-        timed = dataclasses.replace(scene, time=(step % STEPS_TO_A_POSE + 1) * player.env.dt)
+    view = view.framing(np.concatenate([snapshot.joints for snapshot in lap])).zoomed(0.9)
+    for step, snapshot in enumerate(lap):
+        timed = dataclasses.replace(snapshot, time=(step % STEPS_TO_A_POSE + 1) * player.env.dt)
         yield painter.pixels(painter.panels([timed], 1, PANEL, view))
 
 

@@ -25,8 +25,8 @@ from arm_envs.drawing.colours import (
     TRAIL,
     WORKSPACE,
 )
-from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.shapes import SIZE, Colour, arrow, blend, capsule, disc, polygon, stroke
+from arm_envs.drawing.snapshot import Snapshot
 from arm_envs.drawing.symbols import AT_A_STOP
 from arm_envs.mechanics.arm import Arm
 
@@ -75,44 +75,48 @@ def _backdrop(size: int) -> Surface:
     return surface
 
 
-def paint_world(panel: Surface, scene: Scene) -> None:
+def paint_world(panel: Surface, snapshot: Snapshot) -> None:
     size = panel.get_width()
     panel.blit(_backdrop(size), (0, 0))
     unit = size / SIZE
-    scale = _REACH_SHARE * size / scene.arm.reach
+    scale = _REACH_SHARE * size / snapshot.arm.reach
 
     def place(points: Floats) -> list[Vector2]:
         on_screen = np.clip(size / 2 + np.atleast_2d(points) * (scale, -scale), -size, 2 * size)
         return [Vector2(point) for point in on_screen.tolist()]
 
-    _paint_scenery(panel, scene, scale)
-    trail = place(scene.trail)
-    joints = place(scene.joints)
+    _paint_scenery(panel, snapshot, scale)
+    trail = place(snapshot.trail)
+    joints = place(snapshot.joints)
     for first in range(0, len(trail) - 1, _TRAIL_BAND):
         band = trail[first : first + _TRAIL_BAND + 1]
         if band[0].distance_to(band[-1]) > 0.5:
             stroke(panel, symbols.trail_colour((first + len(band)) / len(trail)), band)
-    for point in place(scene.plan) if scene.plan is not None else ():
+    for point in place(snapshot.plan) if snapshot.plan is not None else ():
         disc(panel, PLAN, point, 2.4 * unit)
 
-    _paint_arm(panel, scene, joints, unit)
-    if scene.payload:
-        disc(panel, LOAD, joints[-1], unit * symbols.payload_radius(scene.payload))
+    _paint_arm(panel, snapshot, joints, unit)
+    if snapshot.payload:
+        disc(panel, LOAD, joints[-1], unit * symbols.payload_radius(snapshot.payload))
     disc(panel, TEXT, joints[-1], 5 * unit)
-    if strength := math.hypot(*scene.force):
-        reach = Vector2(scene.force[0], -scene.force[1]) / strength * symbols.push_length(strength)
+    if strength := math.hypot(*snapshot.force):
+        reach = (
+            Vector2(snapshot.force[0], -snapshot.force[1])
+            / strength
+            * symbols.push_length(strength)
+        )
         arrow(panel, TRAIL, joints[-1], joints[-1] + unit * reach, 2.2 * unit)
 
-    if scene.target is not None:
-        colour = REACHED if scene.success else TARGET
-        radius = min(scene.tolerance * scale, size)
-        disc(panel, colour, at := place(scene.target)[0], radius, ring=2 if radius > 2 else 0)
+    if snapshot.target is not None:
+        colour = REACHED if snapshot.success else TARGET
+        radius = min(snapshot.tolerance * scale, size)
+        disc(panel, colour, at := place(snapshot.target)[0], radius, ring=2 if radius > 2 else 0)
         symbols.paint_sights(panel, colour, at, radius)
-    elif scene.success:
+    elif snapshot.success:
         disc(panel, REACHED, joints[-1], 9 * unit, ring=2)
 
 
-def _paint_arm(panel: Surface, scene: Scene, joints: list[Vector2], unit: float) -> None:
+def _paint_arm(panel: Surface, snapshot: Snapshot, joints: list[Vector2], unit: float) -> None:
     links = len(joints) - 1
     base = joints[0]
     foot = [(-9, 0), (9, 0), (20, 26), (-20, 26)]
@@ -122,17 +126,19 @@ def _paint_arm(panel: Surface, scene: Scene, joints: list[Vector2], unit: float)
         colour = blend(INNER_LINK, OUTER_LINK, i / (links - 1))
         capsule(panel, colour, joints[i], joints[i + 1], radii[i], radii[i + 1])
         disc(panel, BACKGROUND, joints[i], 0.45 * radii[i])
-    _paint_marks(panel, scene, joints, radii.tolist())
+    _paint_marks(panel, snapshot, joints, radii.tolist())
 
 
-def _paint_scenery(panel: Surface, scene: Scene, scale: float) -> None:
+def _paint_scenery(panel: Surface, snapshot: Snapshot, scale: float) -> None:
     """The target's path, and the obstacles. `scale` is in pixels to the metre."""
     size = panel.get_width()
-    if scene.path is not None:
-        points = size / 2 + scene.path * (scale, -scale)
-        _path(panel, points, REACHED if scene.success else TARGET)
-    for i, (x, y, radius) in enumerate(() if scene.circles is None else scale * scene.circles):
-        ink, glow = symbols.obstacle_look(scene, i)
+    if snapshot.path is not None:
+        points = size / 2 + snapshot.path * (scale, -scale)
+        _path(panel, points, REACHED if snapshot.success else TARGET)
+    for i, (x, y, radius) in enumerate(
+        () if snapshot.circles is None else scale * snapshot.circles
+    ):
+        ink, glow = symbols.obstacle_look(snapshot, i)
         panel.blit(*symbols.circle(size / 2 + x, size / 2 - y, radius, ink, glow, size))
 
 
@@ -145,21 +151,23 @@ def _path(panel: Surface, points: Floats, ink: Colour) -> None:
             stroke(panel, colour, [Vector2(point) for point in band.tolist()])
 
 
-def _paint_marks(panel: Surface, scene: Scene, joints: list[Vector2], hubs: list[float]) -> None:
+def _paint_marks(
+    panel: Surface, snapshot: Snapshot, joints: list[Vector2], hubs: list[float]
+) -> None:
     """Symbols for joint limits, friction, passive joints and centres of mass off the link.
 
     `hubs` are the links' radii at their joints, in pixels.
     """
-    arm = cast(Arm, scene.arm)
-    headings = np.cumsum(scene.q)
+    arm = cast(Arm, snapshot.arm)
+    headings = np.cumsum(snapshot.q)
     for i, (joint, hub) in enumerate(zip(joints[:-1], hubs, strict=False)):
         stops = arm.min_angle[i], arm.max_angle[i]
         if np.isfinite(stops).any():
-            _stops(panel, joint, hub, headings[i] - scene.q[i], stops, scene.q[i])
+            _stops(panel, joint, hub, headings[i] - snapshot.q[i], stops, snapshot.q[i])
         if not arm.max_torque[i]:  # a bare bearing, with no motor in it
             disc(panel, BACKGROUND, joint, hub)
             disc(panel, TEXT, joint, hub, ring=max(round(0.2 * hub), 1))
-        for tooth in range(_TEETH if scene.friction[i] else 0):
+        for tooth in range(_TEETH if snapshot.friction[i] else 0):
             ray = _toward(headings[i] + math.tau * (tooth + 0.5) / _TEETH) * hub
             capsule(panel, LOAD, joint + 1.1 * ray, joint + 1.35 * ray, 0.11 * hub, 0.11 * hub)
         if arm.com_offset[i] or not 0 <= arm.com[i] <= arm.lengths[i]:

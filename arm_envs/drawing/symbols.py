@@ -8,8 +8,8 @@ import pygame
 from pygame import Surface, Vector2
 
 from arm_envs.drawing.colours import FAINT_TEXT, TARGET, TRAIL, WORKSPACE
-from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.shapes import SIZE, Colour, blend, capsule
+from arm_envs.drawing.snapshot import Snapshot
 
 AT_A_STOP = 2e-3  # rad from it
 LEAST_RADIUS = 2.0  # of an obstacle
@@ -34,9 +34,9 @@ def push_length(force: float) -> float:
     return 28 * math.log1p(force)
 
 
-def obstacle_look(scene: Scene, index: int) -> tuple[Colour, float]:
+def obstacle_look(snapshot: Snapshot, index: int) -> tuple[Colour, float]:
     """Its colour, and its glow from 0 to 1."""
-    since = math.inf if scene.since_touch is None else scene.since_touch[index]
+    since = math.inf if snapshot.since_touch is None else snapshot.since_touch[index]
     return TARGET if since < math.inf else FAINT_TEXT, max(1 - since / _FADING, 0)
 
 

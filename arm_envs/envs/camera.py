@@ -1,4 +1,4 @@
-"""Turning a simulation into scenes, and those into frames or a window."""
+"""Turning a simulation into snapshots, and those into frames or a window."""
 
 from collections import deque
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from arm_envs.compiled.jit import Array, Fields
-from arm_envs.drawing.scene import Scene
+from arm_envs.drawing.snapshot import Snapshot
 from arm_envs.task import circles
 from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.simulation import Simulation
@@ -67,12 +67,12 @@ class Camera:
             )
             self._since_touch[row, gaps <= max(gaps.min(), 0)] = 0
 
-    def scene(self, row: int) -> Scene:
+    def snapshot(self, row: int) -> Snapshot:
         simulation = self._simulation
         arm = simulation.arm
         q = simulation.get("q", row)
         payload, force = simulation.loads(row)
-        return Scene(
+        return Snapshot(
             arm=arm,
             q=q,
             joints=arm.joints(q),
@@ -100,14 +100,16 @@ class Camera:
             raise gym.error.ResetNeeded("Call reset() before render()")
         rows = self._simulation.rows
         if self.mode == "rgb_array":
-            return tuple(painter.pixels(painter.panels([self.scene(row)])) for row in range(rows))
-        scenes = [self.scene(row) for row in range(min(rows, _SHOWN))]
+            return tuple(
+                painter.pixels(painter.panels([self.snapshot(row)])) for row in range(rows)
+            )
+        snapshots = [self.snapshot(row) for row in range(min(rows, _SHOWN))]
         if not (self._window and self._window.is_open):
             width, height = (min(side, _LARGEST_WINDOW) for side in window.largest_size())
-            self._grid = painter.grid(len(scenes), (width, height))
-            self._window = window.Window(painter.panels(scenes, *self._grid).get_size())
+            self._grid = painter.grid(len(snapshots), (width, height))
+            self._window = window.Window(painter.panels(snapshots, *self._grid).get_size())
         self._window.hide_if_asked()
-        self._window.show(painter.panels(scenes, *self._grid), 1 / self._simulation.dt)
+        self._window.show(painter.panels(snapshots, *self._grid), 1 / self._simulation.dt)
         return None
 
     def close(self) -> None:

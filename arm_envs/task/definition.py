@@ -112,5 +112,5 @@ class TaskDefinition:
         return None
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
-        """The task's fields of a row's `Scene`."""
+        """The task's fields of a row's `Snapshot`."""
         return {"target": simulation.get("target", row)}

@@ -213,19 +213,19 @@ class Orbit:
 def grab(stage: Stage, pixel: Pixel) -> Grip | Orbit | None:
     """The obstacle under the pointer, or else the target. In space a miss takes the view."""
     corner, player = stage.panel_at(pixel)
-    scene = player.scene()
+    snapshot = player.snapshot()
     view = stage.view
     at = pixel - corner
     under = []
-    for i, (*centre, radius) in enumerate(() if scene.circles is None else scene.circles):
+    for i, (*centre, radius) in enumerate(() if snapshot.circles is None else snapshot.circles):
         *seen, depth = view.project(np.array(centre), stage.panel)
         if math.dist(seen, at) <= max(radius * view.scale(depth, stage.panel), _OBSTACLE_RADIUS):
             move = functools.partial(stage.move_obstacle, i)
             under.append(
                 ((depth, math.dist(seen, at)), Grip(stage, corner + at - seen, depth, move))
             )
-    if isinstance(view, View) and scene.target is not None:
-        *seen, depth = view.project(scene.target, stage.panel)
+    if isinstance(view, View) and snapshot.target is not None:
+        *seen, depth = view.project(snapshot.target, stage.panel)
         if (distance := math.dist(seen, at)) <= _TARGET_RADIUS:
             # Its sights show through a sphere, so a pointer right on them means the target.
             rank = 0 if distance <= _OBSTACLE_RADIUS else depth
@@ -248,7 +248,7 @@ def grab_target(stage: Stage, pixel: Pixel) -> Grip | None:
 def grab_hand(stage: Stage, pixel: Pixel) -> Grip:
     """The far end of a spring on the hand."""
     corner, player = stage.panel_at(pixel)
-    return Grip(stage, corner, _depth(stage, player.scene().joints[-1]), stage.pull_toward)
+    return Grip(stage, corner, _depth(stage, player.snapshot().joints[-1]), stage.pull_toward)
 
 
 def _depth(stage: Stage, point: np.ndarray) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from agents.specs import NamedAgent, default_controllers
 from arm_envs.drawing import painter
-from arm_envs.drawing.scene import Scene
+from arm_envs.drawing.snapshot import Snapshot
 from arm_envs.drawing.window import pygame
 from arm_envs.task.user_task import TaskError
 from benchmarks.common import terminal
@@ -68,10 +68,10 @@ class Player:
         strongest = min(arm.max_torque[bears] / levers[bears], default=0.0)
         self.env.hand_force = 2 * strongest * stretch / max(arm.reach, math.hypot(*stretch))
 
-    def scene(self) -> Scene:
+    def snapshot(self) -> Snapshot:
         planner = getattr(self.agent, "planned_path", None)
         plan = planner(self.state) if planner and self.state else None
-        return dataclasses.replace(self.env._camera.scene(0), label=self.name, plan=plan)
+        return dataclasses.replace(self.env._camera.snapshot(0), label=self.name, plan=plan)
 
 
 class Stage:
@@ -143,5 +143,5 @@ class Stage:
             player.pull_toward(point)
 
     def picture(self) -> pygame.Surface:
-        scenes = [player.scene() for player in self.players]
-        return painter.panels(scenes, self.columns, self.panel, self.view)
+        snapshots = [player.snapshot() for player in self.players]
+        return painter.panels(snapshots, self.columns, self.panel, self.view)

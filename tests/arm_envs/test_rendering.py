@@ -125,7 +125,7 @@ def picture(q=(0, np.pi / 2), disturbances=None, **changes):
     arm = changed(TWO_LINK, **changes)
     env = gym.make("ArmReach-v0", arm=arm, render_mode="rgb_array", disturbances=disturbances)
     env.reset(seed=0, options={"q": q, "target": [-0.3, 0.2]})
-    return env.render(), env.unwrapped._camera.scene(0)
+    return env.render(), env.unwrapped._camera.snapshot(0)
 
 
 def marked(**changes):
@@ -264,7 +264,7 @@ def test_only_the_row_that_touches_is_marked():
     circles = [[[0, -0.4, 0.05], AWAY, AWAY], [[0.3, 0.3, 0.05], AWAY, AWAY]]
     env.reset(options={"q": [-np.pi / 2, 0, 0], "obstacles": circles})
     env.step(np.zeros((2, 3)))
-    first, second = (env._camera.scene(row).since_touch.tolist() for row in (0, 1))
+    first, second = (env._camera.snapshot(row).since_touch.tolist() for row in (0, 1))
     assert (first, second) == ([0, np.inf, np.inf], [np.inf] * 3)
 
 

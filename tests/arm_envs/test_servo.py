@@ -189,4 +189,4 @@ def test_the_picture_shows_the_torques_and_not_the_set_points():
     env = make(render_mode="rgb_array")
     played(env, [holding(THREE_LINK, THREE_LINK.home)])
     shares = THREE_LINK.gravity_torque(THREE_LINK.home) / THREE_LINK.max_torque
-    assert_allclose(env._camera.scene(0).action, shares, atol=1e-9)
+    assert_allclose(env._camera.snapshot(0).action, shares, atol=1e-9)

@@ -1,4 +1,4 @@
-"""Pictures of spatial arms. Scenes are made by hand, so that few kernels are compiled."""
+"""Pictures of spatial arms. Snapshots are made by hand, so that few kernels are compiled."""
 
 import dataclasses
 
@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from arm_envs import PANDA, SpatialArm
 from arm_envs.drawing import painter
 from arm_envs.drawing.colours import AXES, PLAN, TRAIL
-from arm_envs.drawing.scene import Scene
+from arm_envs.drawing.snapshot import Snapshot
 from arm_envs.drawing.spatial.floor import grid_spacing, paint_floor
 from arm_envs.drawing.spatial.solids import joined, paint_solids, solids
 from arm_envs.drawing.spatial.view import View, first_view, ground_of
@@ -24,15 +24,17 @@ FIRST = first_view(PANDA)
 TARGET = np.array([0.6, 0.2, 0.8])
 
 
-def scene(arm=PANDA, q=None, **changes):
+def snapshot(arm=PANDA, q=None, **changes):
     q, still = arm.home if q is None else q, np.zeros(arm.n_links)
     joints = arm.joints(q)
-    plain = Scene(arm, q, joints, 0.01, joints[-1:], still, 0, False, 0, np.zeros(3), still, 0, 0)
+    plain = Snapshot(
+        arm, q, joints, 0.01, joints[-1:], still, 0, False, 0, np.zeros(3), still, 0, 0
+    )
     return dataclasses.replace(plain, **changes)
 
 
 def frame(view=FIRST, **changes):
-    return painter.pixels(painter.panels([scene(**changes)], view=view)).astype(int)
+    return painter.pixels(painter.panels([snapshot(**changes)], view=view)).astype(int)
 
 
 def colour_at(picture, point, view=FIRST):
@@ -233,7 +235,7 @@ def test_things_far_away_or_around_the_eye_do_no_harm(size):
         for point in (view.eye, view.eye - view.axes[2], np.full(3, 1e6)):
             line, spheres = np.array([TARGET, point]), np.array([[*point, 70], [*point, 0]])
             odd = {"target": point, "path": line, "plan": line, "circles": spheres}
-            shown = scene(**odd, since_touch=np.zeros(2), force=np.full(3, 1e6), payload=1e3)
+            shown = snapshot(**odd, since_touch=np.zeros(2), force=np.full(3, 1e6), payload=1e3)
             picture = painter.pixels(painter.panels([shown, shown], 2, size, view))
             assert (picture[:, :size] == picture[:, size:]).all()
 

@@ -114,7 +114,7 @@ def test_mouse_and_keys_in_a_real_window(screen):
     metres = 0.73 / (0.43 * 480)
     after("mousemove 780 140 click 1", frames=120)  # in the second panel; past the episode's end
     assert_allclose([env.target for env in envs()], np.array([[60, 100]] * 2) * metres)
-    assert max(distances()) < 1e-3 and stage.players[1].scene().plan is not None
+    assert max(distances()) < 1e-3 and stage.players[1].snapshot().plan is not None
     after("mousemove 200 200 mousedown 1")
     after("mousemove 140 300 mouseup 1", frames=80)
     assert_allclose(envs()[1].target, np.array([-100, -60]) * metres)
@@ -183,11 +183,14 @@ def test_panels_fit_any_room_and_waste_little_of_it():
 @pytest.mark.parametrize("size", [112, 256, 480])
 def test_a_long_name_is_cut_short_of_the_distance(size):
     players = resolve_all({"": "pd", "runs/" * 30 + "ppo": "pd"})
-    scenes = [player.scene() for player in Stage([choose_task(None, None)], players, 0).players]
-    far = [
-        dataclasses.replace(scene, target=np.array([0.0, -0.1]), success=True) for scene in scenes
+    snapshots = [
+        player.snapshot() for player in Stage([choose_task(None, None)], players, 0).players
     ]
-    bare, named = (painter.pixels(painter.panels([scene], 1, size)) for scene in far)
+    far = [
+        dataclasses.replace(snapshot, target=np.array([0.0, -0.1]), success=True)
+        for snapshot in snapshots
+    ]
+    bare, named = (painter.pixels(painter.panels([snapshot], 1, size)) for snapshot in far)
     name = np.flatnonzero((bare != named).any(axis=(0, 2)))
     distance = np.flatnonzero((bare[: size // 6] == REACHED).all(axis=2).any(axis=0))
     assert size / 4 < name.max() < distance.min()
@@ -305,8 +308,8 @@ def test_on_tracking_a_dragged_target_holds_still():
     stage.move_target(np.array([0.2, 0.3]))
     for _ in range(100):
         stage.step()
-    scene = stage.players[0].scene()
-    assert_allclose([scene.joints[-1], *scene.path], [[0.2, 0.3]] * 202, atol=1e-3)
+    snapshot = stage.players[0].snapshot()
+    assert_allclose([snapshot.joints[-1], *snapshot.path], [[0.2, 0.3]] * 202, atol=1e-3)
 
 
 def test_among_circles_the_blind_play_in_a_shield_and_pd_also_without():

@@ -25,8 +25,8 @@ from arm_envs.drawing.colours import (
     TRAIL,
     WORKSPACE,
 )
-from arm_envs.drawing.scene import Scene
 from arm_envs.drawing.shapes import SIZE, Colour, blend, disc
+from arm_envs.drawing.snapshot import Snapshot
 from arm_envs.drawing.spatial import floor
 from arm_envs.drawing.spatial.solids import joined, paint_solids, shades_of, solids
 from arm_envs.drawing.spatial.view import NEAREST, View, ground_of
@@ -60,22 +60,22 @@ def shades() -> set[Colour]:
     return plain.union([OUTER_LINK], floor.shades(), *map(shades_of, shaded, shaded.values()))
 
 
-def paint_world(panel: Surface, scene: Scene, view: View) -> None:
+def paint_world(panel: Surface, snapshot: Snapshot, view: View) -> None:
     size = panel.get_width()
-    marks = _Marks(scene, view, size)
-    bodies = joined(_robot(scene), *marks.bodies())
+    marks = _Marks(snapshot, view, size)
+    bodies = joined(_robot(snapshot), *marks.bodies())
     floor.paint_floor(panel, bodies, view)
-    for i, (*centre, radius) in enumerate(() if scene.circles is None else scene.circles):
-        ink, glow = symbols.obstacle_look(scene, i)
+    for i, (*centre, radius) in enumerate(() if snapshot.circles is None else snapshot.circles):
+        ink, glow = symbols.obstacle_look(snapshot, i)
         x, y, depth = view.project(np.array(centre), size)
         if glow and depth > 2 * radius:
             panel.blit(*symbols.circle(x, y, radius * view.scale(depth, size), ink, glow, size))
     paint_solids(panel, joined(bodies, *marks.lines()), view)
 
-    _paint_overlay(panel, scene, view)
+    _paint_overlay(panel, snapshot, view)
 
 
-def _paint_overlay(panel: Surface, scene: Scene, view: View) -> None:
+def _paint_overlay(panel: Surface, snapshot: Snapshot, view: View) -> None:
     """What lies over everything, and so also tells where a hidden target is."""
     size = panel.get_width()
 
@@ -85,29 +85,33 @@ def _paint_overlay(panel: Surface, scene: Scene, view: View) -> None:
         if depth > NEAREST and max(abs(x), abs(y)) < 2 * size:
             yield Vector2(x, y), min(radius * view.scale(depth, size), size)
 
-    for at, radius in outline(scene.joints[-1], scene.arm.geometry.radii[-1]):
-        if scene.circles is not None:  # the last link's capsule reaches this far
+    for at, radius in outline(snapshot.joints[-1], snapshot.arm.geometry.radii[-1]):
+        if snapshot.circles is not None:  # the last link's capsule reaches this far
             disc(panel, FLOOR_LINE, at, radius, ring=1)
-        if scene.target is None and scene.success:
+        if snapshot.target is None and snapshot.success:
             disc(panel, REACHED, at, 9 * size / SIZE, ring=2)
-    for at, radius in () if scene.target is None else outline(scene.target, scene.tolerance):
-        ink = REACHED if scene.success else TARGET
+    for at, radius in (
+        () if snapshot.target is None else outline(snapshot.target, snapshot.tolerance)
+    ):
+        ink = REACHED if snapshot.success else TARGET
         ball = _TARGET * size / SIZE
         if radius > ball + 2:
             disc(panel, ink, at, radius, ring=1)
-        if scene.orientation is None or not scene.success:  # they would clutter the matched axes
+        if (
+            snapshot.orientation is None or not snapshot.success
+        ):  # they would clutter the matched axes
             symbols.paint_sights(panel, ink, at, max(radius, ball))
 
 
 class _Marks:
     """The solids of all but the arm. Most keep their size in pixels as the view zooms."""
 
-    def __init__(self, scene: Scene, view: View, size: int) -> None:
-        self.scene = scene
+    def __init__(self, snapshot: Snapshot, view: View, size: int) -> None:
+        self.snapshot = snapshot
         self.view = view
         self.size = size
-        self.hand = scene.joints[-1]
-        self.ink = REACHED if scene.success else TARGET
+        self.hand = snapshot.joints[-1]
+        self.ink = REACHED if snapshot.success else TARGET
 
     def metres(self, pixels: float, at: Any) -> Any:
         """Below half a full panel, marks shrink no further."""
@@ -116,36 +120,36 @@ class _Marks:
 
     def bodies(self) -> Iterator[Array]:
         """What casts a shadow."""
-        scene = self.scene
+        snapshot = self.snapshot
         hand = self.hand
         yield solids(hand, hand, self.metres(_HAND, hand), TEXT)
-        if scene.payload:  # just behind the hand, which stays in sight
-            radius = self.metres(0.8 * symbols.payload_radius(scene.payload), hand)
-            back = next(way for way in scene.joints[::-1] - hand if way.any())
+        if snapshot.payload:  # just behind the hand, which stays in sight
+            radius = self.metres(0.8 * symbols.payload_radius(snapshot.payload), hand)
+            back = next(way for way in snapshot.joints[::-1] - hand if way.any())
             centre = hand + 1.3 * radius * back / np.linalg.norm(back)
             yield solids(centre, centre, radius, LOAD)
-        for i, (*centre, radius) in enumerate(() if scene.circles is None else scene.circles):
-            ink, glow = symbols.obstacle_look(scene, i)
+        for i, (*centre, radius) in enumerate(() if snapshot.circles is None else snapshot.circles):
+            ink, glow = symbols.obstacle_look(snapshot, i)
             radius = max(radius, self.metres(symbols.LEAST_RADIUS, centre))
             ink = blend(SHADOW, ink, 0.7 + 0.3 * glow) if ink == TARGET else ink
             yield solids(centre, centre, radius, ink, glow=0.7 * glow)
 
     def lines(self) -> Iterator[Array]:
-        scene = self.scene
-        yield self._curve(scene.trail, symbols.trail_colour)
-        if scene.path is not None:
-            yield self._curve(scene.path, lambda share: symbols.path_colour(self.ink, share))
-        if scene.plan is not None:
-            plan = self._thinned(scene.plan)[0]
+        snapshot = self.snapshot
+        yield self._curve(snapshot.trail, symbols.trail_colour)
+        if snapshot.path is not None:
+            yield self._curve(snapshot.path, lambda share: symbols.path_colour(self.ink, share))
+        if snapshot.plan is not None:
+            plan = self._thinned(snapshot.plan)[0]
             yield self._line(plan, plan, 2.2, PLAN)
-        if strength := math.hypot(*scene.force):
-            yield self._arrow(scene.force / strength, symbols.push_length(strength))
-        if scene.target is not None:
-            radius = self.metres(_TARGET, scene.target)
-            yield solids(scene.target, scene.target, radius, self.ink, glow=0.6)
-            yield from self._drop_line(scene.target)
-        if scene.target is not None and scene.orientation is not None:
-            yield from self._axes(scene.target, matrix_of(scene.orientation))
+        if strength := math.hypot(*snapshot.force):
+            yield self._arrow(snapshot.force / strength, symbols.push_length(strength))
+        if snapshot.target is not None:
+            radius = self.metres(_TARGET, snapshot.target)
+            yield solids(snapshot.target, snapshot.target, radius, self.ink, glow=0.6)
+            yield from self._drop_line(snapshot.target)
+        if snapshot.target is not None and snapshot.orientation is not None:
+            yield from self._axes(snapshot.target, matrix_of(snapshot.orientation))
 
     def _line(self, starts: Any, ends: Any, radius: float, colours: Any) -> Array:
         return solids(starts, ends, self.metres(radius, starts), colours, glow=1.0)
@@ -173,7 +177,7 @@ class _Marks:
 
     def _drop_line(self, point: Floats) -> Iterator[Array]:
         """Dashes down to a spot on the floor."""
-        ground = ground_of(self.scene.arm)
+        ground = ground_of(self.snapshot.arm)
         foot = ground.under(point)
         ink = blend(WORKSPACE, self.ink, 0.625)
         dashes = np.linspace(foot, point, 2 * _DASHES)
@@ -183,7 +187,7 @@ class _Marks:
 
     def _axes(self, target: Floats, wanted: Floats) -> Iterator[Array]:
         """The hand's are short and thick. The target's are long and thin, and end in beads."""
-        actual = cast(SpatialArm, self.scene.arm).hand_rotation(self.scene.q)
+        actual = cast(SpatialArm, self.snapshot.arm).hand_rotation(self.snapshot.q)
         tips = self.hand + self.metres(0.7 * _AXIS, self.hand) * actual.T
         yield self._line(np.tile(self.hand, (3, 1)), tips, 2.0, AXES)
         tips = target + self.metres(_AXIS, target) * wanted.T
@@ -191,10 +195,10 @@ class _Marks:
         yield self._line(tips, tips, 2.8, AXES)
 
 
-def _robot(scene: Scene) -> Array:
-    arm = scene.arm
-    joints = scene.joints
-    return joined(_links(arm, joints), _housings(scene), _pedestal(arm))
+def _robot(snapshot: Snapshot) -> Array:
+    arm = snapshot.arm
+    joints = snapshot.joints
+    return joined(_links(arm, joints), _housings(snapshot), _pedestal(arm))
 
 
 def _links(arm: SerialArm, joints: Floats) -> Array:
@@ -212,15 +216,15 @@ def _links(arm: SerialArm, joints: Floats) -> Array:
     )
 
 
-def _housings(scene: Scene) -> Array:
-    arm = scene.arm
+def _housings(snapshot: Snapshot) -> Array:
+    arm = snapshot.arm
     back, housing, hub = _housing_shapes(arm)
-    turns = arm.link_rotations(scene.q)
+    turns = arm.link_rotations(snapshot.q)
     axes = np.einsum("nij,nj->ni", turns, arm.geometry.axes)
-    centres = scene.joints[:-1] + np.einsum("nij,nj->ni", [np.eye(3), *turns[:-1]], back)
-    gaps = np.minimum(abs(scene.q - arm.min_angle), abs(scene.q - arm.max_angle))
+    centres = snapshot.joints[:-1] + np.einsum("nij,nj->ni", [np.eye(3), *turns[:-1]], back)
+    gaps = np.minimum(abs(snapshot.q - arm.min_angle), abs(snapshot.q - arm.max_angle))
     colours = np.where(gaps[:, None] < AT_A_STOP, TARGET, TEXT)
-    hubs = np.where(scene.friction[:, None] > 0, LOAD, FLOOR_LINE)
+    hubs = np.where(snapshot.friction[:, None] > 0, LOAD, FLOOR_LINE)
     hubs[arm.max_torque == 0] = TEXT
 
     def cylinders(shape: Floats, colours: Array) -> Array:

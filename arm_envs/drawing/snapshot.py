@@ -7,7 +7,7 @@ from arm_envs.mechanics.serial_arm import SerialArm
 
 
 @dataclasses.dataclass(frozen=True)
-class Scene:
+class Snapshot:
     """One arm at one instant, in m, s, kg and N. A point has d = 2 or 3 coordinates."""
 
     arm: SerialArm
