@@ -30,8 +30,9 @@ class Gains(NamedTuple):
     shield: bool = False  # whether the controller goes in one
     task_signature: dict[str, Any] | None = None  # of a user's task
     action: str = "torque"
+    dt: float | None = None
 
-    def differences(self, task: TaskDefinition) -> list[str]:
+    def differences(self, task: TaskDefinition, dt: float) -> list[str]:
         """In what `task` differs from the one that the gains were tuned on."""
         if self.tuned_on is None and self.task == _FORMAT_1_TASK:
             return []  # a hand-written file that names neither an arm nor a task is meant for any
@@ -40,6 +41,7 @@ class Gains(NamedTuple):
             "arm": self.tuned_on is None or self.tuned_on.moves_like(task.arm),
             "task": task.matches(self.task, signature) if signature else self.task == task.name,
             "kind of action": self.action == task.action,
+            "dt": self.dt in (None, dt),
         }
         return [name for name in same if not same[name]]
 
@@ -79,6 +81,8 @@ def _gains_from(document: dict[str, Any]) -> Gains:
     gains = Gains(**fields)
     checks.flag("shield", gains.shield)
     checks.choice("action", gains.action, ACTIONS)
+    if gains.dt is not None:
+        checks.number("dt", gains.dt, 0, above=True)
     if gains.task_signature is not None:
         if not gains.task_signature.keys() >= {"steps", "goal", "values"}:
             raise ValueError("[task_signature] is damaged: delete it, or tune the gains again")

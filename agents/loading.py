@@ -75,9 +75,11 @@ def fitting_policies(
     ]
     if not for_arm:
         envs = ", ".join(dict.fromkeys(str(policy.training.get("env")) for policy in policies))
+        dts = " or ".join(dict.fromkeys(repr(policy.dt) for policy in policies))
         raise UnfitError(
-            f"{name} was not trained for this arm, dt and task, but on {envs}. To train a policy, "
-            "give `arm-bench train` this --env or --arm, and then use the folder that it writes"
+            f"{name} was not trained for this arm, dt and task, but on {envs} with dt={dts}. To "
+            "train a policy, give `arm-bench train` this --env or --arm and this --dt, and then "
+            "use the folder that it writes"
         )
     fitting = [policy for policy in for_arm if policy.action == task.action]
     if not fitting:

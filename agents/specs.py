@@ -186,7 +186,8 @@ def _controller(name: str, gains: Gains) -> NamedAgent:
     build = functools.partial(loading.controller_class(gains.controller), **gains.options)
 
     def find(env: object) -> list[Entry]:
-        others = " and ".join(gains.differences(model_of(env).task))
+        _, dt, _, task = model_of(env)
+        others = " and ".join(gains.differences(task, dt))
         return [Entry(build, note=f"tuned on another {others}" if others else "")]
 
     named = NamedAgent(name, find, gains.controller)

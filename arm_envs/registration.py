@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 
 DT = 0.02  # s, the default step
+TOLERANCE = 0.01  # m, the default distance that counts as being on a target
 ACTIONS = ("torque", "position")
 
 

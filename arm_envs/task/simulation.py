@@ -22,7 +22,7 @@ from arm_envs.mechanics.stiffness import (
     substeps_needed,
 )
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
-from arm_envs.registration import ACTIONS, DT
+from arm_envs.registration import ACTIONS, DT, TOLERANCE
 from arm_envs.task import batch, motion
 from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET
@@ -58,7 +58,7 @@ class Simulation:
         reward: str = "dense",
         dt: float = DT,
         substeps: int | None = None,
-        tolerance: float = 0.01,
+        tolerance: float = TOLERANCE,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
         action: str = "torque",
     ) -> None:

@@ -3,20 +3,20 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from arm_envs import checks
+from arm_envs import Disturbances, checks
 from arm_envs.loading import ArmSource, load_arm
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
-from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, USER_TASK_ENV
+from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, TOLERANCE, USER_TASK_ENV
 from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import TaskDefinition
+from arm_envs.task.disturbances import as_disturbances
 from arm_envs.task.user_task import Task, load_task
 from benchmarks.common.scenarios import SCENARIOS, NoRoomError, Scenario
 
@@ -39,7 +39,7 @@ TUNING_SEED = 2**41
 TRAINING_SEED = 2**42
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class TaskSetup:
     env: str
     arm: SerialArm
@@ -47,6 +47,9 @@ class TaskSetup:
     scenario: Scenario = SCENARIOS["nominal"]
     user_task: Task | None = None  # for USER_TASK_ENV
     action: str = "torque"
+    # The keywords of `gym.make` that the user has changed, as the plain data that files store.
+    # Of the disturbances, they hold the fields that replace each scenario's.
+    conditions: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -54,13 +57,25 @@ class TaskSetup:
         return self.definition.name
 
     @property
+    def label(self) -> str:
+        """Users' tasks share one id, so they go by their names."""
+        return self.name if self.user_task else self.env
+
+    @property
+    def variant(self) -> list[str]:
+        """A word for each way in which it is not the usual environment, its scenario aside."""
+        words = [] if self.action == "torque" else [self.action]
+        numbers = {"dt", "tolerance"} & self.conditions.keys()
+        return words + [f"{name}={self.conditions[name]:g}" for name in sorted(numbers)]
+
+    @property
     def title(self) -> str:
-        return title_of(self.env, self.name, self.action)
+        return f"{self.label} ({', '.join(self.variant)})" if self.variant else self.label
 
     @property
     def file_stem(self) -> str:
-        """The title, without folders or any character that a file's name may not have."""
-        return re.sub(r"[^\w-]+", "-", Path(self.title).name.replace(".py:", ":")).strip("-")
+        """The label, without folders or any character that a file's name may not have."""
+        return re.sub(r"[^\w-]+", "-", Path(self.label).name.replace(".py:", ":")).strip("-")
 
     @property
     def steps(self) -> int:
@@ -68,7 +83,11 @@ class TaskSetup:
 
     @property
     def dt(self) -> float:
-        return self.user_task.dt if self.user_task else DT
+        return float(self.conditions.get("dt", self.user_task.dt if self.user_task else DT))
+
+    @property
+    def tolerance(self) -> float | None:
+        return self.conditions.get("tolerance", TOLERANCE) if self.has_target else None
 
     @property
     def has_target(self) -> bool:
@@ -83,21 +102,65 @@ class TaskSetup:
         env = self.env if self.user_task else OWN_ARM_ENVS[self.name]
         return dataclasses.replace(self, env=env, arm=arm)
 
+    def with_conditions(
+        self,
+        dt: float | None = None,
+        tolerance: float | None = None,
+        disturbances: Disturbances | Mapping[str, Any] | None = None,
+    ) -> "TaskSetup":
+        """In the scenario `nominal`. A value that it has anyway counts as no change."""
+        conditions: dict[str, Any] = {}
+        for name, value in ("dt", dt), ("tolerance", tolerance):
+            if value is not None and checks.number(name, value, 0, above=True) != getattr(
+                self, name
+            ):
+                conditions[name] = float(value)
+        fields = changed_fields(as_disturbances(disturbances))
+        if isinstance(disturbances, Mapping):  # which may also turn a scenario's disturbance off
+            fields = {name: np.array(disturbances[name]).tolist() for name in sorted(disturbances)}
+        if fields:
+            conditions["disturbances"] = fields
+        changed = dataclasses.replace(self, conditions=conditions).under("nominal")
+        if conditions:
+            changed.make()  # so that what it refuses stops a command before any work
+        return changed
+
     def under(self, name: str) -> "TaskSetup":
-        scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
-        if reason := self._why_unsuited(scenario):
-            raise ValueError(f"The scenario {name} {reason}")
-        return dataclasses.replace(self, scenario_name=name, scenario=scenario)
+        task = self._under(checks.choice("scenario", name, SCENARIOS))
+        if reason := task._why_unsuited():
+            raise ValueError(f"The scenario {task.scenario_name} {reason}")
+        return task
 
     def under_each(self, names: Sequence[str]) -> list["TaskSetup"]:
-        """One task for each scenario named, where "all" names every one."""
+        """One task for each scenario named, where "all" names every one that suits."""
         if not names:
             raise ValueError("Give at least one scenario")
         tasks = [self.under(name) for name in dict.fromkeys(names) if name != "all"]
-        suited = [name for name, each in SCENARIOS.items() if not self._why_unsuited(each)]
-        return [*map(self.under, suited)] if "all" in names else tasks
+        if "all" in names:
+            return [task for task in map(self._under, SCENARIOS) if not task._why_unsuited()]
+        return tasks
 
-    def _why_unsuited(self, scenario: Scenario) -> str | None:
+    def _under(self, name: str) -> "TaskSetup":
+        """With the user's disturbances, a scenario gets a name such as "hardware payload=0.5"."""
+        scenario = SCENARIOS[name]
+        if fields := self.conditions.get("disturbances"):
+            words = " ".join(
+                f"{field}={':'.join(f'{end:g}' for end in np.ravel(value))}"
+                for field, value in fields.items()
+            )
+            is_own = name == "nominal"
+            scenario = dataclasses.replace(
+                scenario,
+                description=f"The disturbances are {words}"
+                if is_own
+                else f"{scenario.description}, but with {words}",
+                disturbances=dataclasses.replace(scenario.disturbances, **fields),
+            )
+            name = words if is_own else f"{name} {words}"
+        return dataclasses.replace(self, scenario_name=name, scenario=scenario)
+
+    def _why_unsuited(self) -> str | None:
+        scenario = self.scenario
         if scenario.starts and self.definition.options.keys() != {"target"}:
             return f"is for reaching, not for {self.title}"
         try:
@@ -110,17 +173,13 @@ class TaskSetup:
             return f"pushes at {given.push_time:g} s, when an episode of {self.title} is over"
         return None
 
-    @functools.cached_property
+    @property
     def options(self) -> dict[str, Any]:
-        """Keywords for `gym.make`. A stiff arm gets the substeps that it needs."""
-        disturbances = self.scenario.disturbances
-        dt = self.dt
-        substeps = ample_substeps(self.arm, dt, disturbances.mismatch)
-        options = {"arm": self.arm, "substeps": substeps, "disturbances": disturbances}
-        if self.action == "position":
-            substeps = servo_substeps(self.arm, dt, substeps, disturbances.lightest)
-            options |= {"action": self.action, "substeps": substeps}
-        return options | ({"task": self.user_task, "action": self.action} if self.user_task else {})
+        """Keywords for `gym.make`."""
+        options = self.conditions | {"arm": self.arm, "disturbances": self.scenario.disturbances}
+        if self.user_task:
+            options["task"] = self.user_task
+        return options | {"action": self.action}
 
     def make(self, **options: Any) -> Any:
         return gym.make(self.env, **self.options | options)
@@ -141,20 +200,23 @@ def first_episode(seed: int) -> int:
     return checks.integer("seed", seed, 0, 2**39) * EPISODES_PER_SEED
 
 
-def title_of(env: str, task: str, action: str = "torque") -> str:
-    """What tables call a task on an arm. Users' tasks share one id, so they go by their names."""
-    title = task if env == USER_TASK_ENV else env
-    return title if action == "torque" else f"{title} ({action})"
+def changed_fields(disturbances: Disturbances) -> dict[str, Any]:
+    """Those that are not at their defaults, as plain data."""
+    usual = vars(Disturbances())
+    fields = sorted(vars(disturbances).items())
+    return {name: np.array(value).tolist() for name, value in fields if value != usual[name]}
 
 
 def choose_tasks(
-    envs: Sequence[str],
+    env: str | Sequence[str] | None,
     arm: ArmSource | None,
     default: Sequence[str] = STOCK_ENVS,
     task: Task | str | None = None,
     action: str | None = None,
+    **conditions: Any,
 ) -> list[TaskSetup]:
-    """The nominal tasks that `--env`, `--arm`, `--task` and `--action` name."""
+    """The tasks that `--env`, `--arm`, `--task` and `--action` name, `with_conditions`."""
+    envs = listed(() if env is None else env)
     if not all(isinstance(env, str) for env in envs):
         raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {envs[0]!r}')
     ids = [env.removeprefix("arm_envs:") for env in envs]
@@ -165,12 +227,18 @@ def choose_tasks(
             raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
         task = load_task(task)
         given = load_arm(task.arm if arm is None else arm)
-        return [TaskSetup(USER_TASK_ENV, given, user_task=task, action=action or task.action)]
+        own = TaskSetup(USER_TASK_ENV, given, user_task=task, action=action or task.action)
+        return [own.with_conditions(**conditions)]
     if USER_TASK_ENV in ids:
         raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
     checks.known("environment", ids, ENVIRONMENTS)
     unique = dict.fromkeys(ids or (default if arm is None else [DEFAULT_OWN_ARM_ENV]))
-    return [TaskSetup(env, _arm_on(env, arm), action=action or "torque") for env in unique]
+    tasks = (TaskSetup(env, _arm_on(env, arm), action=action or "torque") for env in unique)
+    return [each.with_conditions(**conditions) for each in tasks]
+
+
+def listed(names: Any) -> list[str]:
+    return list(names) if isinstance(names, list | tuple) else [names]
 
 
 def _arm_on(env: str, given: ArmSource | None) -> SerialArm:
@@ -189,5 +257,6 @@ def choose_task(
     arm: ArmSource | None,
     task: str | None = None,
     action: str | None = None,
+    **conditions: Any,
 ) -> TaskSetup:
-    return choose_tasks([env] if env else [], arm, ["Arm3Link-v0"], task, action)[0]
+    return choose_tasks(env, arm, ["Arm3Link-v0"], task, action, **conditions)[0]

@@ -10,15 +10,11 @@ from benchmarks.common.output import require_writable
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Export:
+class Export(flags.Setting):
     """Write a policy as an ONNX model, from the raw observation to the action."""
 
     agent: Annotated[str, tyro.conf.arg(metavar="POLICY")]
     """A shipped policy, such as apg or ppo, or a folder that train wrote."""
-    env: flags.Env = None
-    arm: flags.Arm = None
-    task: flags.Task = None
-    action: flags.Action = None
     training_seed: int | None = None
     """Which of the policy's training seeds to use. By default the first."""
     out: Annotated[Path, tyro.conf.arg(metavar="FILE.onnx")] = Path("policy.onnx")
@@ -26,13 +22,12 @@ class Export:
     def execute(self) -> None:
         extras.require("onnx", "Exporting")
         from arm_envs.files import write_atomically
-        from benchmarks.common.tasks import choose_task
         from benchmarks.export.model import choose_policy, onnx_model
 
         if self.out.suffix.lower() != ".onnx":
             raise ValueError(f"--out must be a .onnx file; got {self.out}")
         require_writable(self.out.parent, [self.out.name])
-        task = choose_task(self.env, self.arm, self.task, self.action)
+        task = self.setup()
         model = onnx_model(choose_policy(self.agent, task, self.training_seed), task.definition)
         write_atomically(self.out, model.SerializeToString())
         inputs, outputs = (

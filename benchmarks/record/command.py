@@ -1,30 +1,26 @@
 import dataclasses
 import re
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import tyro
 
 from arm_envs import extras
 from benchmarks.common import flags
-from benchmarks.common.scenarios import SCENARIOS
+
+if TYPE_CHECKING:
+    from benchmarks.common.tasks import TaskSetup
 
 _LONGEST_WORD = 80
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Record:
+class Record(flags.Conditions):
     """Record an agent's episodes as a Minari dataset, for offline RL and imitation."""
 
     agent: Annotated[str, tyro.conf.arg(metavar="AGENT")]
     """Any one that `run` takes, such as ilqr, pd:adaptive, ppo, a file or module:factory."""
-    env: flags.Env = None
-    arm: flags.Arm = None
-    task: flags.Task = None
-    action: flags.Action = None
-    scenario: Annotated[str, tyro.conf.arg(metavar="NAME", help=f"{', '.join(SCENARIOS)}.")] = (
-        "nominal"
-    )
+    scenario: flags.Scenario = "nominal"
     episodes: int = 1000
     seed: int | None = None
     """Chooses the same episodes as in `run`. The default is episodes that `run` never scores."""
@@ -40,14 +36,13 @@ class Record:
 
     def execute(self) -> None:
         extras.require("minari", "Recording a dataset")
-        from benchmarks.common.tasks import choose_task
         from benchmarks.record.recording import record
 
-        task = choose_task(self.env, self.arm, self.task, self.action).under(self.scenario)
+        task = self.setup().under(self.scenario)
         record(
             self.agent,
             task,
-            self._default_id(task.file_stem) if self.out is None else self.out,
+            self._default_id(task) if self.out is None else self.out,
             self.episodes,
             self.seed,
             self.noise,
@@ -55,8 +50,8 @@ class Record:
             self.overwrite,
         )
 
-    def _default_id(self, task: str) -> str:
-        env = re.sub(r"-v0(?=(-position)?$)", "", task)
+    def _default_id(self, task: "TaskSetup") -> str:
+        env = "-".join([task.file_stem.removesuffix("-v0"), *task.variant])
         if self.arm:
             env += f"-{self.arm.stem}"
         agent = Path(self.agent).absolute().name[:_LONGEST_WORD]
@@ -64,5 +59,5 @@ class Record:
             agent += f"-seed{self.training_seed}"
         if self.noise:
             agent += f"-noise{self.noise:g}"
-        words = "arm-envs", env[:_LONGEST_WORD], self.scenario, f"{agent}-v0"
+        words = "arm-envs", env[:_LONGEST_WORD], task.scenario_name, f"{agent}-v0"
         return "/".join(re.sub(r"[^\w-]+", "-", word.replace(".", "_")) for word in words)

@@ -51,11 +51,13 @@ def record(
         warnings.warn(message, stacklevel=1)
     settings = {"agent": without_folders(agent), "episodes": episodes, "seed": seed, "noise": noise}
 
+    # The dataset keeps its substeps, so that it replays even if their default changes.
+    env = task.make(substeps=task.make().unwrapped.substeps)
     successes = diverged = 0
     with (
         _terminate_as_interrupt(),
         staged(dataset_id, overwrite) as folder,
-        contextlib.closing(Writer(folder, task.make())) as writer,
+        contextlib.closing(Writer(folder, env)) as writer,
         contextlib.closing(_batches(seeds, noise, task, named, entry)) as batches,
         terminal.progress() as progress,
     ):
@@ -112,6 +114,7 @@ def _metadata(
             "action": task.action,
             **({"task_signature": signature} if signature else {}),
             "scenario": task.scenario_name,
+            "conditions": task.conditions,
             **settings,
             "training_seed": entry.training["seed"] if entry.training else None,
             "note": without_folders(entry.note),

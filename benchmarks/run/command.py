@@ -9,16 +9,14 @@ import tyro
 from benchmarks.common import flags, terminal
 
 _ENV_HELP = f"{flags.ENV_IDS} By default Arm2Link-v0 and Arm3Link-v0."
+_Envs = Annotated[tuple[str, ...], tyro.conf.arg(metavar="ID [ID ...]", help=_ENV_HELP)]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Run(flags.Parallel):
+class Run(flags.Parallel, flags.Conditions):
     """Score agents on the same seeded episodes, for accuracy and compute time."""
 
-    env: Annotated[tuple[str, ...], tyro.conf.arg(metavar="ID [ID ...]", help=_ENV_HELP)] = ()
-    arm: flags.Arm = None
-    task: flags.Task = None
-    action: flags.Action = None
+    env: _Envs = ()  # type: ignore[assignment]
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
     episodes: int = 200
@@ -35,7 +33,8 @@ class Run(flags.Parallel):
         from benchmarks.run.tables import brief_tables, full_tables
 
         atexit.register(gc.freeze)  # or Python spends its last second collecting Numba's objects
-        options = {key: x for key, x in vars(self).items() if key not in ("agents", "brief")}
+        options = vars(self) | self.keywords()
+        del options["agents"], options["brief"]
         results = evaluate(self.agents or None, **options, progress=True)
         for table in (brief_tables if self.brief else full_tables)(results):
             terminal.print_table(table)

@@ -15,7 +15,7 @@ from agents import loading
 from agents.baselines import AMPLITUDES
 from agents.loading import UnfitError
 from agents.specs import Entry, NamedAgent, default_controllers, resolve_all
-from arm_envs import Task, checks
+from arm_envs import Disturbances, Task, checks
 from arm_envs.files import write_together
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.user_code import unmasked
@@ -24,7 +24,7 @@ from benchmarks.common.output import require_writable
 from benchmarks.common.pages.page import describe_run
 from benchmarks.common.scoring.episodes import Played, attempt, play, time_calls
 from benchmarks.common.scoring.methods import SETTLE, scoring_of
-from benchmarks.common.tasks import TaskSetup, choose_tasks, first_episode
+from benchmarks.common.tasks import TaskSetup, changed_fields, choose_tasks, first_episode, listed
 from benchmarks.common.workers import Job, Pool, open_pool
 from benchmarks.run import results as files
 from benchmarks.run.compiling import compiling_ahead
@@ -33,6 +33,7 @@ from benchmarks.run.results import SWEEPS, Row
 MAX_EPISODES = 1_000_000
 BATCH = 100  # episodes in a job. It is fixed, so scores do not depend on the workers
 TIMED_EPISODES = 10
+_ADAPTED_TO = {"payload", "mismatch", "push", "latency", "motor_lag", "friction"}
 
 
 @unmasked()
@@ -50,6 +51,9 @@ def evaluate(
     progress: bool = False,
     task: Task | str | None = None,
     action: str | None = None,
+    dt: float | None = None,
+    tolerance: float | None = None,
+    disturbances: Disturbances | Mapping[str, Any] | None = None,
 ) -> list[dict[str, Any]]:
     """Score agents on the same seeded episodes, as `arm-bench run` does.
 
@@ -70,6 +74,9 @@ def evaluate(
             `arm`, or else on its own.
         action: "torque", or "position" for the set-points of the joints' servos. By default it is
             "torque", or that of `task`.
+        dt, tolerance: as `gym.make` takes them. An episode keeps its number of steps.
+        disturbances: a `Disturbances`, or a dict of its fields. Those that it sets replace each
+            scenario's, so that with `nominal` they are the only ones.
 
     Returns:
         The `results` of results.json, in metres and seconds. An agent that raised, returned NaN
@@ -81,8 +88,10 @@ def evaluate(
     if out is not None:
         require_writable(Path(out), [files.RESULTS, files.EPISODES, files.REPORT])
     given = None if agents is None else resolve_all(agents)
-    nominal = choose_tasks(_listed(env), arm, task=task, action=action)
-    by_env = {each.env: each.under_each(_listed(scenario)) for each in nominal}
+    nominal = choose_tasks(
+        env, arm, task=task, action=action, dt=dt, tolerance=tolerance, disturbances=disturbances
+    )
+    by_env = {each.env: each.under_each(listed(scenario)) for each in nominal}
     tasks = [each for own in by_env.values() for each in own]
     named_agents = {
         name: resolve_all(default_specs(own)) if given is None else given
@@ -107,6 +116,7 @@ def evaluate(
             "episodes": episodes,
             "workers": pool.size,
             "action": tasks[0].action,
+            "conditions": tasks[0].conditions,
             "scenarios": list(dict.fromkeys(each.scenario_name for each in tasks)),
             "agents": list(dict.fromkeys(a.name for own in named_agents.values() for a in own)),
             "arms": {each.env: each.arm.to_dict() for each in tasks},
@@ -125,15 +135,11 @@ def evaluate(
     return results
 
 
-def _listed(names: Any) -> list[str]:
-    return list(names) if isinstance(names, list | tuple) else [names]
-
-
 def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
     """All shipped agents that suit one environment, with options for its disturbances."""
     disturbances = [task.scenario.disturbances for task in tasks]
     forms = [""]
-    if any(each.payload or each.mismatch or each.push for each in disturbances):
+    if any(changed_fields(each).keys() & _ADAPTED_TO for each in disturbances):
         forms.append(":adaptive")
     forms += [f":delay={delay}" for delay in sorted({d.delay for d in disturbances} - {0})]
     policies = [

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from arm_envs.task.definition import SPEED_TOLERANCE
+from arm_envs.task.pose import ANGLE_TOLERANCE
 from benchmarks.common.pages import charts
 from benchmarks.common.pages.charts import Chart, Styles, plot
 from benchmarks.common.pages.page import Section, render_page
@@ -22,10 +23,10 @@ from benchmarks.common.scoring.methods import (
 )
 from benchmarks.common.terminal import Table
 from benchmarks.run.results import LATENCY, Result, Row, Sweep, latency_margins
-from benchmarks.run.tables import capital, grouped, heat_maps, score_tables, titled
+from benchmarks.run.tables import capital, explained, grouped, heat_maps, score_tables
 
 _FLOOR_MM = 1e-4  # errors below this are the rounding of float32 observations
-_TOLERANCES = {"mm": 10, "mrad": 50}  # scores in these units get a logarithmic axis
+_ERROR_UNITS = ("mm", "mrad")  # scores in these get a logarithmic axis
 _MOST_NAMES = 8  # in a finding
 _ACCURACY = (
     "Each point is an agent, and compute time is for one control step. A dashed line is the "
@@ -82,7 +83,7 @@ def report_html(
                 Section(
                     title,
                     f"{task.scenario.description}. An episode lasts {task.dt * task.steps:g} s.",
-                    score_tables(titled(_results(own))),
+                    score_tables(_results(own)),
                     points=findings(_results(_contenders(own))),
                     charts=() if is_main else accuracy,
                     folded=not is_main,
@@ -92,17 +93,20 @@ def report_html(
                 sections.append(_charts_section(title, scored, styles))
             if own is hardest and _contenders(own):
                 sections.append(_episode_section(title, _contenders(own)))
-    if maps := heat_maps(titled(_results(rows))):
+    if maps := heat_maps(_results(rows)):
         sections.insert(0, Section("The scenarios side by side", tables=maps))
     if opening:
         sections.insert(0, Section("Accuracy against compute time", _ACCURACY, charts=opening))
-    sections += [_sweep_section(sweep, titled(own), styles) for sweep, own in swept.items() if own]
+    sections += [_sweep_section(sweep, own, styles) for sweep, own in swept.items() if own]
     if curves := list(_learning_curves(rows, styles)):
         sections.append(Section("Success against training time", _TRAINING, charts=curves))
 
     key = _KEY + _SPEED_KEY if any(row.task.arm.has_speed_limit for row in rows) else _KEY
-    scorings = dict.fromkeys(scoring_of(row.task) for row in rows)
-    meanings = [f"{capital(each.name)}: {each.explanation}" for each in scorings]
+    scorings = {scoring_of(row.task): row.result for row in rows}
+    meanings = [
+        f"{capital(each.name)}: {explained(each.explanation, result)}"
+        for each, result in scorings.items()
+    ]
     sections.append(Section("How to read this", key, points=meanings, folded=True))
     sections.sort(key=lambda section: section.folded)
     return render_page("arm-envs benchmark", meta, sections)
@@ -175,7 +179,7 @@ def _sweep_section(sweep: Sweep, swept: Sequence[Result], styles: Styles) -> Sec
     )
     plots = []
     tables = []
-    for own in grouped(swept, lambda result: result["env"]):
+    for own in grouped(swept, lambda result: result["title"]):
         scoring = SCORINGS[own[0]["scoring"]]
         if not (scored := [result for result in own if not result["error"]]):
             continue
@@ -183,7 +187,7 @@ def _sweep_section(sweep: Sweep, swept: Sequence[Result], styles: Styles) -> Sec
         if sweep == LATENCY:
             margins = [[each["agent"], _margin(each["margin"])] for each in latency_margins(own)]
             note = f"The dashed line is {scoring.requirement.words}."
-            tables.append(Table(own[0]["env"], ["agent", "margin\nms"], margins, [note]))
+            tables.append(Table(own[0]["title"], ["agent", "margin\nms"], margins, [note]))
     if tables:
         text += _MARGIN
     return Section(f"Scores against {sweep.disturbance}", text, tables, plots)
@@ -210,13 +214,14 @@ def _sweep_chart(sweep: Sweep, score: Score, results: Sequence[Result], styles: 
         )
         for own in grouped(results, lambda result: result["agent"])
     }
-    return plot(f"{results[0]['env']}: {score.name}", series, styles, **axis)
+    return plot(f"{results[0]['title']}: {score.name}", series, styles, **axis)
 
 
 def _accuracy_charts(caption: str, rows: Sequence[Row], styles: Styles) -> list[Chart]:
     results = [row.result for row in rows if not row.error]
+    tolerances = {"mm": 1e3 * (rows[0].task.tolerance or 0), "mrad": 1e3 * ANGLE_TOLERANCE}
     return [
-        _scatter(caption, results, score, TIME, styles, _TOLERANCES.get(score.unit))
+        _scatter(caption, results, score, TIME, styles, tolerances.get(score.unit))
         for score in scoring_of(rows[0].task).accuracy
         if results
     ]
@@ -284,7 +289,7 @@ def _scatter(
 
 def _y_axis(score: Score, results: Sequence[Result]) -> dict[str, Any]:
     axis: dict[str, Any] = {"ylabel": score.label}
-    if score.unit in _TOLERANCES:
+    if score.unit in _ERROR_UNITS:
         axis["yscale"] = "log"
     elif not score.unit:
         axis |= charts.signed_log_axis([result[score.key] for result in results])
@@ -293,7 +298,7 @@ def _y_axis(score: Score, results: Sequence[Result]) -> dict[str, Any]:
 
 def _plotted(score: Score, result: Result) -> float:
     value = float(score.scale * result[score.key])
-    return max(value, _FLOOR_MM) if score.unit in _TOLERANCES else value
+    return max(value, _FLOOR_MM) if score.unit in _ERROR_UNITS else value
 
 
 def _distance_chart(rows: Sequence[Row], styles: Styles) -> Chart:
@@ -305,7 +310,9 @@ def _distance_chart(rows: Sequence[Row], styles: Styles) -> Chart:
             np.maximum(median, _FLOOR_MM),
         )
     axis = {"xlabel": "time, s", "ylabel": "median distance, mm", "yscale": "log"}
-    return plot("Distance over time.", series, styles, level=_TOLERANCES["mm"], **axis)
+    return plot(
+        "Distance over time.", series, styles, level=1e3 * rows[0].result["tolerance"], **axis
+    )
 
 
 def _learning_curves(rows: Sequence[Row], styles: Styles) -> Iterator[Chart]:

@@ -18,7 +18,7 @@ from benchmarks.common.pages.page import data_json
 from benchmarks.common.scenarios import Scenario
 from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize
 from benchmarks.common.scoring.methods import SCORINGS
-from benchmarks.common.tasks import TaskSetup
+from benchmarks.common.tasks import TaskSetup, changed_fields
 
 Result = dict[str, Any]  # as in results.json
 
@@ -41,6 +41,8 @@ _COLUMNS = (
     "task",
     *_SCORES[_TASK:],
     "action",
+    "dt",
+    "tolerance",
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LINES_AT_ONCE = 10_000
@@ -76,6 +78,10 @@ class Row:
             "env": self.task.env,
             "task": self.task.name,
             "action": self.task.action,
+            "dt": self.task.dt,
+            "tolerance": self.task.tolerance,
+            "disturbances": changed_fields(self.task.scenario.disturbances),
+            "title": self.task.title,
             "scoring": self.task.definition.scoring,
             "scenario": self.task.scenario_name,
             "agent": self.agent.name,
@@ -204,6 +210,8 @@ def _episode_lines(rows: Sequence[Row]) -> Iterator[tuple[Any, ...]]:
                     task,
                     *cells[_TASK:],
                     row.task.action,
+                    row.task.dt,
+                    row.task.tolerance,
                 )
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from arm_envs.task.definition import SPEED_TOLERANCE
 from benchmarks.common.scoring import methods
 from benchmarks.common.scoring.methods import SCORINGS, Score
-from benchmarks.common.tasks import title_of
 from benchmarks.common.terminal import Table, digits
 from benchmarks.run.results import Result
 
@@ -25,12 +24,9 @@ _COSTS = (
 _SIDE_BY_SIDE = 2  # arms. A terminal would crop more
 
 
-def titled(results: Sequence[Result]) -> list[Result]:
-    """The results, with each `env` replaced by the name that readers see."""
-    return [
-        result | {"env": title_of(result["env"], result["task"], result["action"])}
-        for result in results
-    ]
+def explained(text: str, result: Result) -> str:
+    """One of a `Scoring`'s texts, with the result's tolerance in it."""
+    return text.format(mm=1000 * (result["tolerance"] or 0))
 
 
 def grouped(items: Iterable[_Item], key: Callable[[_Item], Hashable]) -> list[list[_Item]]:
@@ -43,16 +39,15 @@ def grouped(items: Iterable[_Item], key: Callable[[_Item], Hashable]) -> list[li
 
 def full_tables(results: Sequence[Result]) -> list[Table]:
     """One for each environment and scenario, and then some that compare the scenarios."""
-    results = titled(results)
-    groups = grouped(results, lambda result: (result["env"], result["scenario"]))
+    groups = grouped(results, lambda result: (result["title"], result["scenario"]))
     return [table for own in groups for table in score_tables(own)] + heat_maps(results)
 
 
 def brief_tables(results: Sequence[Result]) -> list[Table]:
     """The main scores, with the arms side by side: a table for each task and scenario."""
     tables = []
-    for own in grouped(titled(results), lambda result: (result["task"], result["scenario"])):
-        arms = grouped(own, lambda result: result["env"])
+    for own in grouped(results, lambda result: (result["task"], result["scenario"])):
+        arms = grouped(own, lambda result: result["title"])
         for first in range(0, len(arms), _SIDE_BY_SIDE):
             shown = arms[first : first + _SIDE_BY_SIDE]
             tables.append(_brief_table([result for arm in shown for result in arm]))
@@ -61,7 +56,7 @@ def brief_tables(results: Sequence[Result]) -> list[Table]:
 
 def _brief_table(results: Sequence[Result]) -> Table:
     first = results[0]
-    found = {(result["agent"], result["env"]): result for result in results}
+    found = {(result["agent"], result["title"]): result for result in results}
     agents, envs = (list(dict.fromkeys(names)) for names in zip(*found, strict=True))
     scoring = SCORINGS[first["scoring"]]
     columns = (*scoring.brief, methods.TIME)
@@ -82,8 +77,8 @@ def _brief_table(results: Sequence[Result]) -> Table:
     # A user's task goes by its own name, as it was typed.
     heading = capital(scoring.name) if first["task"] == first["scoring"] else first["task"]
     title = f"{heading}, {scenario}, {first['episodes']:,} episodes"
-    legend = f"{scoring.legend} Compute time is for one control step."
-    bounds = {result["env"]: result[methods.BOUND.key] for result in results}
+    legend = f"{explained(scoring.legend, first)} Compute time is for one control step."
+    bounds = {result["title"]: result[methods.BOUND.key] for result in results}
     if times := [f"{bound:.2f} s on {env}" for env, bound in bounds.items() if bound is not None]:
         legend += f" The speed limits allow no mean settle time below {', '.join(times)}."
     return Table(title, ["agent", *header * len(envs)], rows, [legend, *notes], groups=envs)
@@ -92,7 +87,7 @@ def _brief_table(results: Sequence[Result]) -> Table:
 def score_tables(results: Sequence[Result]) -> list[Table]:
     """One table, or two where a robot's scores would make it too wide for a terminal."""
     first = results[0]
-    title = f"{first['env']}, {first['scenario']}, {first['episodes']:,} episodes"
+    title = f"{first['title']}, {first['scenario']}, {first['episodes']:,} episodes"
     notes = [f"{result['agent']}: {note}" for result in results if (note := _note(result))]
     own = SCORINGS[first["scoring"]].columns_for(results)
     costs = [score for score in _COSTS if score.key not in [each.key for each in own]]
@@ -152,7 +147,7 @@ def heat_maps(results: Sequence[Result]) -> list[Table]:
     """Each headline score, for agents against scenarios, on each arm that has several."""
     return [
         _heat_map(own, score)
-        for own in grouped(results, lambda result: result["env"])
+        for own in grouped(results, lambda result: result["title"])
         for score in SCORINGS[own[0]["scoring"]].headlines
         if own[0]["scenario"] != own[-1]["scenario"]
     ]
@@ -167,7 +162,7 @@ def _heat_map(results: Sequence[Result], score: Score) -> Table:
         line = [found.get(name) for name in scenarios]
         rows.append([own[0]["agent"], *(_cells(result, [score])[0] for result in line)])
         shades.append([None, *(_shade(score, result) for result in line)])
-    title = f"{results[0]['env']}, {score.with_unit}"
+    title = f"{results[0]['title']}, {score.with_unit}"
     return Table(title, ["agent", *scenarios], rows, shades=shades)
 
 

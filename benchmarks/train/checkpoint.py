@@ -39,6 +39,7 @@ class Checkpoint:
     task: str | None = None  # the name of a user's task, for messages
     task_signature: dict[str, Any] | None = None  # by which that task is recognised
     action: str = "torque"
+    conditions: dict[str, Any] = dataclasses.field(default_factory=dict)  # as a TaskSetup has them
     # The task itself goes to workers, but not into the file: the command gives it again.
     user_task: Task | None = dataclasses.field(default=None, repr=False)
 
@@ -52,7 +53,7 @@ class Checkpoint:
 
     def describe(self) -> dict[str, object]:
         """The run as plain data, without its arm and its task."""
-        names = ("name", "env", "seed", "steps", "seconds", "curve")
+        names = ("name", "env", "seed", "steps", "seconds", "curve", "conditions")
         return {name: getattr(self, name) for name in names} | {
             "recipe": recipe_to_dict(self.recipe)
         }

@@ -1,5 +1,4 @@
 import dataclasses
-import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -12,15 +11,11 @@ from benchmarks.train.recipes import RECIPES
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Train(flags.Parallel):
+class Train(flags.Parallel, flags.Conditions):
     """Train a policy by RL, or by gradients through the physics (apg). Repeat it to resume."""
 
     algo: Annotated[str, tyro.conf.arg(metavar="{" + ",".join(RECIPES) + "}")] = "ppo"
     """The algorithm, with its hyperparameters."""
-    env: flags.Env = None
-    task: flags.Task = None
-    action: flags.Action = None
-    arm: flags.Arm = None
     seeds: Annotated[tuple[int, ...], tyro.conf.arg(aliases=["--seed"])] = (0,)
     """One policy is trained for each seed."""
     steps: int | None = None
@@ -30,11 +25,10 @@ class Train(flags.Parallel):
 
     def execute(self) -> None:
         extras.require("rl", "Training")
-        from benchmarks.common.tasks import choose_task
         from benchmarks.common.workers import open_pool
         from benchmarks.train.runs import open_runs, train
 
-        task = choose_task(self.env, self.arm, self.task, self.action)
+        task = self.setup()
         with (
             open_pool(self.workers, self.scheduler) as pool,
             open_runs(self.algo, task, self.seeds, self.steps, self.out) as runs,
@@ -51,12 +45,7 @@ class Train(flags.Parallel):
             for run in finished
         ]
         header = ["seed", "steps", "CPU minutes", "validation success", "return"]
-        terminal.print_table(Table(f"{self.algo} on {self.task or task.env}", header, rows))
-        words = ["--task", self.task] if self.task else ["--env", task.env]
-        if self.arm:
-            words += ["--arm", str(self.arm)]
-        if self.action:
-            words += ["--action", self.action]
-        baseline = "zero" if self.task else "pd"  # PD needs a target
-        words += ["--agents", baseline, str(next(iter(runs)).parent)]
-        terminal.say(f"Score it with: arm-bench run {shlex.join(words)}")
+        terminal.print_table(Table(f"{self.algo} on {task.title}", header, rows))
+        baseline = "pd" if task.has_target else "zero"
+        chosen = self if self.task else dataclasses.replace(self, env=task.env)
+        terminal.say(f"Score it with: {chosen.run_line(baseline, next(iter(runs)).parent)}")

@@ -26,11 +26,12 @@ from benchmarks.common.tasks import VALIDATION_SEED, TaskSetup
 from benchmarks.common.workers import Job, Pool
 from benchmarks.train import checkpoint
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.recipes import recipe_for
+from benchmarks.train.recipes import Recipe, recipe_for
 
 MAX_STEPS = 10**11
 SEGMENTS = 20
 VALIDATION_EPISODES = 500
+_FOR_APG = ("payload", "mismatch", "friction", "probability")
 
 
 @contextlib.contextmanager
@@ -39,7 +40,7 @@ def open_runs(
 ) -> Iterator[dict[Path, Checkpoint]]:
     """Lock each seed's folder, and give its saved checkpoint, or a new one if it has none."""
     definition = task.definition
-    recipe = recipe_for(name, definition)
+    recipe = _disturbed(recipe_for(name, definition), task)
     signature = definition.signature()
     with_flat_observations = [env for env in (*ENVIRONMENTS, USER_TASK_ENV) if env not in GOAL_ENVS]
     checks.choice("environment to train on", task.env, with_flat_observations)
@@ -58,10 +59,30 @@ def open_runs(
             require_writable(folder)
             locks.enter_context(exclusive(folder / checkpoint.NAME))
             fresh = Checkpoint(name, task.env, task.arm, seed, recipe)
-            fresh = dataclasses.replace(fresh, task_signature=signature, action=task.action)
+            fresh = dataclasses.replace(
+                fresh, task_signature=signature, action=task.action, conditions=task.conditions
+            )
             run = _resumed(folder, fresh, definition, steps)
             runs[folder] = dataclasses.replace(run, task=definition.name, user_task=task.user_task)
         yield runs
+
+
+def _disturbed(recipe: Recipe, task: TaskSetup) -> Recipe:
+    """The recipe with the user's disturbances. One that it could not learn from is refused."""
+    fields = task.conditions.get("disturbances", {})
+    disturbances = dataclasses.replace(recipe.disturbances, **fields)
+    if recipe.model_based and (others := [name for name in fields if name not in _FOR_APG]):
+        raise ValueError(
+            f"apg differentiates a step with no lags, sensors or pushes, so it takes "
+            f" only {', '.join(_FOR_APG)} as "
+            f"disturbances. For {others[0]}, choose another --algo, such as ppo-hardware"
+        )
+    steps = getattr(recipe, "episode_steps", None) or task.steps
+    if fields.get("push") and round(disturbances.push_time / task.dt) >= steps:
+        raise ValueError(
+            f"This recipe's episodes last {steps * task.dt:g} s, so give a push_time below that"
+        )
+    return dataclasses.replace(recipe, disturbances=disturbances)
 
 
 def _resumed(
@@ -77,6 +98,11 @@ def _resumed(
         raise ValueError(
             f"{folder} holds a run on another arm or with another budget "
             f"({run.recipe.steps:,} steps): choose another --out"
+        )
+    if run.conditions != fresh.conditions:
+        raise ValueError(
+            f"{folder} holds a run with another dt, tolerance or disturbance: repeat the flags "
+            "that began it, or choose another --out"
         )
     if (run.task_signature or fresh.task_signature) and not _same_task(run, fresh, task):
         raise ValueError(
@@ -137,7 +163,7 @@ def train_segment(run: Checkpoint) -> tuple[Checkpoint, dict[str, bytes]]:
     recipe = run.recipe
     scenario = Scenario("training", recipe.disturbances)
     task = TaskSetup(
-        run.env, run.arm, scenario=scenario, user_task=run.user_task, action=run.action
+        run.env, run.arm, "training", scenario, run.user_task, run.action, run.conditions
     )
     segment = run.steps * SEGMENTS // recipe.steps
     stop = -(-(segment + 1) * recipe.steps // SEGMENTS)

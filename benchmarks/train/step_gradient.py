@@ -1,8 +1,8 @@
 """An environment's step, as `apg` differentiates it.
 
-The values are the environment's. The derivatives are those of the smooth step, without friction or
-joint limits: a joint that these hold would give no gradient at all, and exact derivatives through
-them take several times as long as all the rest of training.
+The values are the environment's. The derivatives are for each episode's own masses and payload, but
+of the smooth step, without friction or joint limits: a joint that these hold would give no gradient
+at all, and exact derivatives through them take several times as long as all the rest of training.
 """
 
 from typing import Any
@@ -23,7 +23,7 @@ from arm_envs.compiled.jit import (
     kernel,
     record,
 )
-from arm_envs.compiled.lanes import WIDTH, lanes_for, less
+from arm_envs.compiled.lanes import WIDTH, lanes_for, less, spread
 from arm_envs.compiled.small import (
     join,
     load_rows,
@@ -35,7 +35,7 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.mechanics import dynamics, sensitivity, servo
-from arm_envs.mechanics.chain import by_kind
+from arm_envs.mechanics.chain import by_kind, origin
 from arm_envs.mechanics.stiffness import servo_lead
 from benchmarks.common.scoring.episodes import step_and_halt_diverged
 
@@ -71,15 +71,25 @@ class DifferentiableStep:
         actions = output.numpy(force=True).copy()
         if self._outputs is not None:
             outputs.to_actions(self._outputs, observations, actions)
-        inputs = np.hstack([env.q, env.dq, servo.commands(env.definition, actions)])
+        inputs = np.hstack([env.q, env.dq, servo.commands(env.definition, actions), self._loads()])
         results, halted = step_and_halt_diverged(env.step, env, actions)
         torque = env.simulation.torque_shares(actions) * env.arm.max_torque
         return results, *_Step.apply(x, output, self, inputs, halted, env.q, env.dq, torque)
 
+    def _loads(self) -> Array:
+        """For each row: the factors on its links' masses and on their damping, and its payload."""
+        episodes: Any = self._env.simulation.episodes
+        rows = self._env.num_envs
+        if "conditions" not in episodes.dtype.names:
+            return np.hstack([np.ones((rows, 2 * len(self._scale))), np.zeros((rows, 1))])
+        drawn = episodes["conditions"]
+        parts = drawn["mass_scale"], drawn["damping_scale"], drawn["payload"][:, None]
+        return np.vstack([block.T for block in np.hstack(parts)])[:rows]
+
     def pull_back(self, inputs: Array, torque: Array, by_x: Array, by_torque: Array) -> Array:
         """From the gradient by a step's results to that by q, q̇ and the network's output."""
         n = len(self._scale)
-        gradient = np.zeros_like(inputs)
+        gradient = np.zeros((len(inputs), 3 * n))
         by_x = by_x.astype(float)
         by_q = gradient[:, :n]
         by_command = gradient[:, 2 * n :]
@@ -145,9 +155,14 @@ _servo_derivatives = by_kind(_by_input, by_parts(_by_input, written=(6,)))
 
 @inlined
 def _derivatives(
-    gains: Record | None, settings: Record, q: Vector, dq: Vector, command: Vector, by_input: Matrix
+    gains: Record | None,
+    settings: Record,
+    chain: dynamics.Chain,
+    q: Vector,
+    dq: Vector,
+    command: Vector,
+    by_input: Matrix,
 ) -> None:
-    chain = dynamics.on_lanes(dynamics.nominal_chain(settings.arm))
     dt = settings.dt
     if gains is None:
         sensitivity.step_derivatives(chain, q, dq, command, dt, settings.substeps, by_input)
@@ -158,7 +173,7 @@ def _derivatives(
 
 @kernel
 def _pull_back(records: Array, inputs: Array, by_next: Array, gradient: Array) -> None:
-    """Add to `gradient`. A row of it, and of `inputs`, has q, q̇ and the command."""
+    """Add to `gradient`. A row of it has q, q̇ and the command. `inputs` also has the loads."""
     settings = records[0]
     like = view(settings.arm.lengths)
     for first in range(0, len(inputs), WIDTH):
@@ -167,8 +182,13 @@ def _pull_back(records: Array, inputs: Array, by_next: Array, gradient: Array) -
         q = load_rows(inputs, first, count, 0, like)
         dq = load_rows(inputs, first, count, n, like)
         command = load_rows(inputs, first, count, 2 * n, like)
+        mass_scale = load_rows(inputs, first, count, 3 * n, like)
+        damping_scale = load_rows(inputs, first, count, 4 * n, like)
+        payload = load_rows(inputs, first, count, 5 * n, join(0.0))[0]
+        no_force = spread(zeros_like(origin(settings.arm)))
+        chain = dynamics.loaded_chain(settings.arm, mass_scale, damping_scale, payload, no_force)
         by_input = zero_matrix(join(q, dq, q), join(q, dq))
-        _derivatives(optional(settings, "servo"), settings, q, dq, command, by_input)
+        _derivatives(optional(settings, "servo"), settings, chain, q, dq, command, by_input)
         weights = load_rows(by_next, first, count, 0, join(like, like))
         before = load_rows(gradient, first, count, 0, join(like, like, like))
         store_rows(gradient, first, count, 0, before + by_input @ weights)

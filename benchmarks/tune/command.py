@@ -13,15 +13,11 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Tune(flags.Parallel):
+class Tune(flags.Parallel, flags.Conditions):
     """Tune a controller's gains for an arm and a task with Optuna. Run it again to resume."""
 
     agent: Annotated[str, tyro.conf.arg(metavar="{pd,pid,lqr,spsa,fdsa,osc,ilqr,mppi}")]
     """The controller, with any options that are to stay as given: osc:adaptive, pd:shield."""
-    env: flags.Env = None
-    arm: flags.Arm = None
-    task: flags.Task = None
-    action: flags.Action = None
     trials: int = 100
     """How many sets of gains to try, including those of an earlier run."""
     episodes: int = 100
@@ -32,31 +28,26 @@ class Tune(flags.Parallel):
     """Chooses the trials and the episodes. Different seeds share no episode."""
     out: Annotated[Path | None, tyro.conf.arg(metavar="FILE.toml")] = None
     """By default tuned/AGENT-ARM[-TASK][-SCENARIO].toml. The trials go into FILE.trials.json."""
-    scenario: Annotated[str, tyro.conf.arg(metavar="NAME")] = "nominal"
-    """What the gains must cope with, such as hardware."""
+    scenario: flags.Scenario = "nominal"
 
     def execute(self) -> None:
         extras.require("tune", "Tuning")
-        from benchmarks.common.tasks import choose_task
         from benchmarks.tune.objective import Objective
         from benchmarks.tune.search import tune
 
-        task = choose_task(self.env, self.arm, self.task, self.action).under(self.scenario)
+        task = self.setup().under(self.scenario)
         out = self.out or Path("tuned", self._default_name(task))
         if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
             raise ValueError(f"--out must be a .toml file, and not the arm's; got {out}")
         objective = Objective.of(self.agent, task, self.episodes, self.other_arms, self.seed)
         if tune(objective, self.trials, out, self.workers, self.scheduler):
-            given = {"--agents": out, "--task": self.task, "--action": self.action}
-            words = " ".join(f"{flag} {value}" for flag, value in given.items() if value)
-            terminal.say(f"Saved {out}. Use it as an agent: {words}")
+            terminal.say(f"Saved {out}. Use it as an agent: {self.run_line(out)}")
 
     def _default_name(self, task: "TaskSetup") -> str:
-        stem = [re.sub(r"[^\w.=]+", "-", self.agent), self.arm.stem if self.arm else task.file_stem]
+        words = [self.agent, self.arm.stem if self.arm else task.file_stem]
         if self.arm and task.name != "reach":
-            stem.append(task.file_stem if task.user_task else task.name)
-        if task.action != "torque" and task.action not in stem[-1]:
-            stem.append(task.action)
-        if self.scenario != "nominal":
-            stem.append(self.scenario)
-        return "-".join(stem) + ".toml"
+            words.append(task.file_stem if task.user_task else task.name)
+        words += task.variant
+        if task.scenario_name != "nominal":
+            words.append(task.scenario_name)
+        return re.sub(r"[^\w.=-]+", "-", "-".join(words)) + ".toml"

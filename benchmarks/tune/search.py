@@ -38,6 +38,7 @@ _DEFAULT_SETTINGS = {
     "form": {},
     "action": "torque",
     "episode_seed": 0,
+    "conditions": {},
 }
 
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
@@ -56,7 +57,7 @@ def tune(objective: Objective, trials: int, out: Path, workers: int, scheduler: 
         factors, evidence = choose(objective, search(objective, trials, log, pool), pool)
         options = objective.options(factors)
         purpose = task.arm, task.name, objective.shielded, task.definition.signature(), task.action
-        write_gains(out, Gains(objective.controller, objective.fixed | options, *purpose))
+        write_gains(out, Gains(objective.controller, objective.fixed | options, *purpose, task.dt))
     terminal.print_table(evidence)
     if options:
         rows = [(name, f"{getattr(defaults, name):.4g}", f"{x:.4g}") for name, x in options.items()]
@@ -81,6 +82,7 @@ def search(objective: Objective, count: int, path: Path, pool: Pool) -> list[Fac
         "seed": seed,
         "action": objective.task.action,
         "scenario": objective.task.scenario_name,
+        "conditions": objective.task.conditions,
         "form": objective.fixed | ({"shield": True} if objective.shielded else {}),
     }
     if signature := objective.task.definition.signature():
@@ -153,7 +155,8 @@ def _read(path: Path, settings: dict[str, Any], objective: Objective) -> tuple[T
         if not math.isclose(objective(trial["factors"]), trial["loss"], abs_tol=1e-4):
             changed.append("task")
     if changed:
-        raise ValueError(f"{path} holds a search with another {changed[0]}: choose another --out")
+        name = "dt, tolerance or disturbance" if changed[0] == "conditions" else changed[0]
+        raise ValueError(f"{path} holds a search with another {name}: choose another --out")
     return trials, objective
 
 

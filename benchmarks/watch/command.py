@@ -9,13 +9,9 @@ from benchmarks.common import flags
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Watch:
+class Watch(flags.Conditions):
     """Watch agents side by side on the same episodes, and drag their target or obstacles about."""
 
-    env: flags.Env = None
-    arm: flags.Arm = None
-    task: flags.Task = None
-    action: flags.Action = None
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
     episodes: int | None = None
@@ -28,11 +24,10 @@ class Watch:
     def execute(self) -> None:
         from agents.specs import resolve_all
         from arm_envs.drawing.window import require_display
-        from benchmarks.common.tasks import choose_task
         from benchmarks.watch import interactive, recording
         from benchmarks.watch.stage import Stage, default_players
 
-        tasks = choose_task(self.env, self.arm, self.task, self.action).under_each(self.scenario)
+        tasks = self.setup().under_each(self.scenario)
         named_agents = resolve_all(self.agents or default_players(tasks[0]))
         seed = checks.integer("seed", self.seed, 0, 2**63 - 2**20)
         if self.save:

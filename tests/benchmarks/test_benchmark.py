@@ -21,7 +21,7 @@ from agents.learned.features import input_size
 from agents.loading import CONTROLLERS, SHIPPED, shipped_names
 from arm_envs import extras
 from benchmarks.common.scenarios import SCENARIOS
-from benchmarks.common.scoring.episodes import settle_times
+from benchmarks.common.scoring.episodes import settle_steps
 from benchmarks.common.tasks import choose_task
 from benchmarks.run import evaluation
 from benchmarks.run.evaluation import default_specs
@@ -152,7 +152,7 @@ def test_each_task_gets_its_own_default_agents(tmp_path, monkeypatch):
 def test_settle_time_at_its_edges():
     within = np.ones((100, 3), bool)
     within[49, 1] = within[95, 2] = False
-    assert settle_times(within, np.array([True, True, False])) == pytest.approx([0.02, 1.02, 2.0])
+    assert settle_steps(within, np.array([True, True, False])).tolist() == [1, 51, 100]
 
 
 @pytest.mark.parametrize(("successes", "count"), [(0, 5), (87, 100), (200, 200)])

@@ -69,9 +69,12 @@ def test_watch_saves_a_film(cli):
     assert Path("ik.gif").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("action", ["torque", "position"])
-def test_apgs_step_has_the_gradient_of_the_environments(action):
-    env = gym.make_vec("Arm3Link-v0", 9, action=action)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"action": "position"}, {"disturbances": {"payload": (0, 1), "mismatch": 0.3}}],
+)
+def test_apgs_step_has_the_gradient_of_the_environments(options):
+    env = gym.make_vec("Arm3Link-v0", 9, **options)
     random, _, step = np.random.default_rng(0), env.reset(seed=0), DifferentiableStep(env)
     start = np.hstack(
         [0.8 * env.q, random.uniform(-1, 1, (9, 3)), random.uniform(-0.1, 0.1, (9, 3))]

@@ -66,7 +66,7 @@ def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
     assert re.findall(r'alt="(\S+), (?:reached|missed)"', details) == ["osc", "osc:adaptive"]
     assert "chatter" in table and max(len(x) for x in table.splitlines() if "─" in x) <= 100
     header = Path("results/episodes.csv").read_text().splitlines()[0]
-    assert header.endswith(",rms_error,touched,steps,task,final_angle,overspeed,peak_speed,action")
+    assert header.endswith(",steps,task,final_angle,overspeed,peak_speed,action,dt,tolerance")
 
 
 def test_the_report_opens_with_accuracy_against_compute_time(monkeypatch, tmp_path):

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.registration import DT
 from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.pose import ANGLE_TOLERANCE
 from arm_envs.task.simulation import DivergedError
@@ -142,7 +141,7 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     scores["rms_error"] = np.sqrt(np.mean(distances**2, axis=0, where=played))
     if task.has_target:
         within = aligned & (distances <= env.tolerance)
-        scores["settle_time"] = settle_times(within, scores["success"])
+        scores["settle_time"] = task.dt * settle_steps(within, scores["success"])
     scores["effort"] /= lengths
     changes = np.abs(np.diff(commands, axis=0)).sum(axis=2) / max(driven.sum(), 1)
     changes = np.where(diverged[1:], _FULL_SWING, changes)
@@ -192,10 +191,10 @@ def attempt(work: Callable[..., Any], *arguments: Any) -> Any:
         return " ".join(f"{type(error).__name__}: {error}".split())
 
 
-def settle_times(within: np.ndarray, success: np.ndarray) -> np.ndarray:
-    """The time from which the hand stays `within` tolerance. A failure gets the whole duration."""
+def settle_steps(within: np.ndarray, success: np.ndarray) -> np.ndarray:
+    """The step from which the hand stays `within` tolerance. A failure gets the last."""
     steps_held = np.cumprod(within[::-1], axis=0).sum(axis=0)
-    return DT * np.where(success, len(within) - steps_held + 1, len(within))
+    return np.where(success, len(within) - steps_held + 1, len(within))
 
 
 def summarize(scores: np.ndarray) -> dict[str, Any]:

@@ -128,7 +128,7 @@ class Requirement(NamedTuple):
 
 class Scoring(NamedTuple):
     name: str
-    explanation: str  # of its scores, for the report
+    explanation: str  # of its scores, for the report. `mm` is the tolerance, here and below
     legend: str  # what success means, in one short sentence
     columns: tuple[Score, ...]  # its own scores, in a table
     brief: tuple[Score, ...]  # those in a table that has the arms side by side
@@ -157,10 +157,10 @@ class Scoring(NamedTuple):
 
 _REACHING = Scoring(
     name="reaching",
-    explanation="Success is ending within 10 mm of the target for the last 10 steps. Error is "
+    explanation="Success is ending within {mm:g} mm of the target for the last 10 steps. Error is "
     "the median final distance. Settle is the mean time from which the hand stays within "
-    "10 mm, and the whole episode for a failure.",
-    legend="Success is ending within 10 mm.",
+    "{mm:g} mm, and the whole episode for a failure.",
+    legend="Success is ending within {mm:g} mm.",
     columns=(SUCCESS, INTERVAL, ERROR, SETTLE),
     brief=(SUCCESS, ERROR, SETTLE),
     headlines=(SUCCESS,),
@@ -177,11 +177,11 @@ SCORINGS = {
     "reach": _REACHING,
     "pose": _REACHING._replace(
         name="reaching a pose",
-        explanation="Success is ending within 10 mm and 50 mrad of the target for the last 10 "
+        explanation="Success is ending within {mm:g} mm and 50 mrad of the target for the last 10 "
         "steps. Error and angle are the median final distance and rotation from it. Settle is the "
         "mean time from which the hand stays within both tolerances, and the whole episode for a "
         "failure.",
-        legend="Success is ending within 10 mm and 50 mrad.",
+        legend="Success is ending within {mm:g} mm and 50 mrad.",
         columns=(SUCCESS, INTERVAL, ERROR, ANGLE, SETTLE),
         brief=(SUCCESS, ERROR, ANGLE, SETTLE),
         accuracy=(ERROR, ANGLE),
@@ -189,8 +189,8 @@ SCORINGS = {
     "track": Scoring(
         name="tracking",
         explanation="RMS is the root mean square of an episode's distances from the target, "
-        "averaged over the episodes. Success is staying within 10 mm of it at every step.",
-        legend="Success is staying within 10 mm.",
+        "averaged over the episodes. Success is staying within {mm:g} mm of it at every step.",
+        legend="Success is staying within {mm:g} mm.",
         columns=(RMS, SUCCESS, INTERVAL),
         brief=(RMS, SUCCESS),
         headlines=(RMS, SUCCESS),
@@ -208,11 +208,11 @@ SCORINGS = {
     ),
     "obstacles": Scoring(
         name="obstacles",
-        explanation="Success is ending within 10 mm of the target for the last 10 steps, with no "
-        "link ever touching an obstacle. Touched is the share of episodes with a touch. Stuck is "
-        "the share with no touch that still miss the target, which is how a shield (safety "
+        explanation="Success is ending within {mm:g} mm of the target for the last 10 steps, with "
+        "no link ever touching an obstacle. Touched is the share of episodes with a touch. Stuck "
+        "is the share with no touch that still miss the target, which is how a shield (safety "
         "filter) fails. Error is the median final distance. Settle is the mean time from which the "
-        "hand stays within 10 mm, and the whole episode for a failure.",
+        "hand stays within {mm:g} mm, and the whole episode for a failure.",
         legend="Success is arriving without a touch.",
         columns=(SUCCESS, INTERVAL, TOUCHED, STUCK, ERROR, SETTLE),
         brief=(SUCCESS, TOUCHED, SETTLE),

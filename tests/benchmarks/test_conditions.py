@@ -1,0 +1,173 @@
+"""A researcher's own dt, tolerance and disturbances, in every command."""
+
+import csv
+import json
+import re
+import shlex
+from pathlib import Path
+
+import gymnasium as gym
+import minari
+import numpy as np
+import pytest
+from PIL import Image
+from support import episodes_of
+from support.training import small_recipes, weights  # noqa: F401
+
+import agents
+import benchmarks
+from arm_envs import Disturbances
+from benchmarks.common.scenarios import SCENARIOS
+from benchmarks.common.scoring.episodes import play
+from benchmarks.common.scoring.methods import SCORINGS
+from benchmarks.common.tasks import TUNING_SEED, VALIDATION_SEED, choose_task
+from benchmarks.record import recording
+from benchmarks.run.evaluation import default_specs
+from benchmarks.train import runs
+from benchmarks.tune import search
+
+ENV = "Arm2Link-v0"
+OWN = {"dt": 1 / 30, "tolerance": 0.03, "disturbances": {"latency": [0, 0.01], "payload": 0.2}}
+FLAGS = f"--env {ENV} --dt 1/30 --tolerance 0.03 --disturbances payload=0.2 latency=0:0.01"
+SCENARIO = "latency=0:0.01 payload=0.2"
+
+
+def test_a_run_scores_what_gym_make_plays_and_stores_its_conditions(cli):
+    code, table, _ = cli(f"run {FLAGS} --agents osc --episodes 20 --brief")
+    document = json.loads(Path("results/results.json").read_text())
+    (result,) = document["results"]
+    env = gym.make_vec(ENV, 20, **OWN)
+    steps = episodes_of(agents.OSC(env), env)
+    success = steps["is_success"][-1]
+    last_out = [np.flatnonzero(each).max(initial=-1) for each in (steps["distance"] > 0.03).T]
+    settle = np.where(success, np.add(last_out, 2), 100) / 30
+    assert code == 0 and result["success_rate"] == success.mean() > 0
+    assert (steps["distance"][-1, success] > 0.01).any()
+    assert result["settle_time_mean"] == pytest.approx(settle.mean())
+    assert result["return_mean"] == pytest.approx(steps["reward"].sum(axis=0).mean())
+
+    assert result.items() >= OWN.items() and result["scenario"] == SCENARIO
+    assert document["meta"]["settings"]["conditions"] == OWN
+    row = next(csv.DictReader(Path("results/episodes.csv").read_text().splitlines()))
+    assert (row["scenario"], float(row["dt"]), row["tolerance"]) == (SCENARIO, 1 / 30, "0.03")
+    for text in table, Path("results/report.html").read_text("utf-8"):
+        assert "30 mm" in text and "10 mm" not in text and SCENARIO in text
+
+
+def test_disturbances_replace_a_scenarios_fields_and_leave_the_others():
+    hardware = vars(SCENARIOS["hardware"].disturbances)
+    for given in Disturbances(payload=0.5), {"payload": np.float32(0.5)}:
+        task = choose_task(ENV, None, disturbances=given)
+        assert task.make().unwrapped.disturbances == Disturbances(payload=0.5)
+        (flawed,) = task.under_each(["hardware"])
+        assert vars(flawed.make().unwrapped.disturbances) == hardware | {"payload": 0.5}
+        assert flawed.scenario_name == "hardware payload=0.5"
+    task = choose_task(ENV, None, disturbances={"latency": 0}).under("hardware")
+    assert vars(task.make().unwrapped.disturbances) == hardware | {"latency": 0}
+
+
+def test_the_usual_values_count_as_no_change():
+    task = choose_task(ENV, None, dt=0.02, tolerance=0.01, disturbances=Disturbances())
+    assert not task.conditions and (task.title, task.scenario_name) == (ENV, "nominal")
+
+
+def test_the_default_agents_follow_the_conditions():
+    specs = default_specs([choose_task(ENV, None, dt=0.04, disturbances={"friction": 0.02})])
+    assert "osc:adaptive" in specs and "ppo" not in specs
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("run --dt fast", "--dt must be a number"),
+        ("run --dt 1/0", "--dt must be a number"),
+        ("run --dt 0", "dt must be"),
+        ("watch --dt 60", "at most 10"),
+        ("run --dt 0.04 --agents ppo", "dt=0.02"),
+        ("tune --agent pd --tolerance -1", "tolerance must be"),
+        ("run --disturbances paylod=1", "Did you mean 'payload'"),
+        ("run --disturbances payload", "payload=0.5"),
+        ("run --disturbances payload=1 payload=2", "each name once"),
+        ("run --disturbances payload=0,5", "payload must be a number"),
+        ("run --disturbances payload=1:0", "payload must be"),
+        ("run --disturbances payload=0:1:2", "(low, high)"),
+        ("run --disturbances mismatch=0:0.1", "mismatch must be"),
+        ("run --disturbances delay=0.5", "whole number"),
+        ("run --dt 0.005 --scenario push", "is over"),
+        ("run --task benchmarks.speed.ours:THROW --tolerance 0.01", "built-in tasks"),
+        ("train --algo apg --disturbances latency=0.01", "another --algo"),
+        ("train --disturbances push=4", "push_time"),
+    ],
+)
+def test_bad_conditions_end_in_one_line_before_any_work(line, cause, cli):
+    code, _, messages = cli(line)
+    assert code == 1 and cause in messages and messages.count("\n") == 1
+    assert not list(Path().iterdir())
+
+
+def test_a_search_plays_under_its_conditions_and_resumes_under_no_others(cli, monkeypatch):
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 2)
+    line = f"tune --agent osc --episodes 3 --trials 1 {FLAGS}"
+    assert cli(line)[0] == 0
+    (out,) = Path("tuned").glob("osc-Arm2Link-v0-dt=*-payload=0.2.toml")
+    stored = json.loads(out.with_suffix(".trials.json").read_text())
+    env = gym.make(ENV, **OWN)
+    scores = play(choose_task(ENV, None, **OWN), agents.OSC(env), TUNING_SEED, 3).scores
+    assert stored["trials"][0]["loss"] == pytest.approx(SCORINGS["reach"].loss(scores), rel=1e-3)
+    assert stored["settings"]["conditions"] == OWN and "Resuming" in cli(line)[2]
+    for old, new in ("1/30", "0.04"), ("0.03", "0.02"), ("0.2", "0.3"):
+        assert "choose another --out" in cli(line.replace(old, new), "--out", out)[2]
+    notes = [benchmarks.evaluate(out, ENV, episodes=1, dt=dt)[0]["note"] for dt in (1 / 30, None)]
+    assert notes == ["", "tuned on another dt"]
+
+
+@pytest.mark.usefixtures("small_recipes")
+@pytest.mark.parametrize("algo", ["ppo", "apg"])
+def test_a_policy_trains_under_its_conditions_and_keeps_them(algo, cli, monkeypatch):
+    monkeypatch.setattr(runs, "VALIDATION_EPISODES", 4)
+    own = OWN | {"disturbances": {"payload": 0.2}}
+    line = f"train --algo {algo} --steps 200 {FLAGS.removesuffix(' latency=0:0.01')}"
+    code, printed, _ = cli(line)
+    folder = Path("runs", algo, ENV, "seed0")
+    env = gym.make_vec(ENV, 4, **own)
+    policy = agents.load(folder, env)
+    returns = episodes_of(policy, env, VALIDATION_SEED)["reward"].sum(axis=0)
+    assert code == 0 and policy.training["conditions"] == own
+    assert policy.training["curve"][-1]["return_mean"] == pytest.approx(returns.mean(), rel=1e-5)
+    with pytest.raises(ValueError, match=r"dt=0\.0333"):
+        agents.load(folder, gym.make(ENV))
+
+    assert "Resuming" in cli(line)[2]
+    heavier = line.replace("0.2", "0.6")
+    assert "repeat the flags" in cli(heavier)[2]
+    cli(heavier, "--out", "heavier")
+    other = weights(Path("heavier", *folder.parts[1:]))
+    assert not np.array_equal(weights(folder)["weight0"], other["weight0"])
+
+    monkeypatch.setattr("benchmarks.run.report.report_html", lambda *_: "")
+    advice = shlex.split(re.search("arm-bench (run .*)", printed)[1])
+    assert cli("", *advice, "--episodes", 1)[0] == 0
+    meta = json.loads(Path("results/results.json").read_text())["meta"]
+    assert meta["settings"]["conditions"] == own
+    assert cli(f"export --agent runs --env {ENV} --dt 1/30")[0] == 0
+
+
+def test_a_dataset_recovers_its_conditions(cli, monkeypatch, tmp_path):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    monkeypatch.setattr(recording, "reference_scores", lambda _: {})
+    assert cli(f"record --agent osc --episodes 1 --seed 0 {FLAGS}")[0] == 0
+    (name,) = minari.list_local_datasets()
+    assert "dt-0_0333" in name and "payload-0_2" in name
+    dataset = minari.load_dataset(name)
+    assert dataset.storage.metadata["arm_envs"]["conditions"] == OWN
+    for env in dataset.recover_environment(), gym.make(ENV, **OWN):
+        env.reset(seed=0)
+        seen = [env.step(action)[0] for action in dataset[0].actions]
+        assert np.array_equal(seen, dataset[0].observations[1:])
+        assert env.unwrapped.tolerance == 0.03
+
+
+def test_a_film_runs_in_real_time_at_any_dt(cli):
+    assert cli(f"watch --env {ENV} --agents zero --dt 0.05 --episodes 1 --save a.gif")[0] == 0
+    with Image.open("a.gif") as gif:
+        assert gif.info["duration"] == 50
