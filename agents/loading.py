@@ -79,7 +79,8 @@ def fitting_policies(
         raise UnfitError(
             f"{name} was not trained for this arm, dt and task, but on {envs} with dt={dts}. To "
             "train a policy, give `arm-bench train` this --env or --arm and this --dt, and then "
-            "use the folder that it writes"
+            "use the folder that it writes. A stock arm may have changed since: a policy's own is "
+            f"`arm` in its {DESCRIPTION}"
         )
     fitting = [policy for policy in for_arm if policy.action == task.action]
     if not fitting:

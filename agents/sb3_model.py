@@ -24,7 +24,7 @@ from agents.loading import UnfitError, fitting_policies
 from arm_envs import extras
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
-from arm_envs.mechanics.stock import STOCK_ARMS
+from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.user_code import unmasked
 
@@ -103,8 +103,8 @@ class SavedModel:
 
         file = self._statistics_file(saw_normalized(self._model, task))
         note = f"normalised by {file.name}" if file else "not normalised"
-        is_stock = arm in STOCK_ARMS.values() and task.action == "torque" and not task.signature()
-        if not (self._policy or is_stock):
+        is_plain = task.action == "torque" and not task.signature()
+        if not (self._policy or (is_plain and arm in (TWO_LINK, THREE_LINK))):
             note += "; the file does not say that it was trained on this arm and task"
         return functools.partial(_build, self._content, file.read_bytes() if file else None), note
 

@@ -13,7 +13,7 @@ from arm_envs.mechanics.arm_file import FORMAT, UNITS
 from arm_envs.mechanics.parameters import ABSENT_LIMITS
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial_arm import SpatialArm
-from arm_envs.mechanics.stock import STOCK_ARMS
+from arm_envs.mechanics.stock import STOCK_NAMES, stock_arm
 
 if TYPE_CHECKING:
     from arm_envs.importing.model import ImportedArm
@@ -41,13 +41,13 @@ def load_arm(source: ArmSource) -> SerialArm:
             "Give the arm as arm=arm_envs.Arm(...), a SpatialArm, a file or a stock arm's name; "
             f"got {source!r:.80}"
         )
-    if stock := STOCK_ARMS.get(str(source).lower()):
-        return stock
+    if (name := str(source).lower()) in STOCK_NAMES:
+        return stock_arm(name)
     path = Path(source)
     if path.suffix.lower() in MODEL_SUFFIXES:
         return load_model(path).arm
     if not path.suffix and (path.is_dir() or not path.exists()):
-        raise ValueError(f"{path} is no file, and none of the stock arms {', '.join(STOCK_ARMS)}")
+        raise ValueError(f"{path} is no file, and none of the stock arms {', '.join(STOCK_NAMES)}")
     document = read_toml(path, FORMAT)
     try:
         return arm_from(document)

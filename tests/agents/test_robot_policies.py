@@ -1,5 +1,7 @@
 """The policies that are shipped for the stock robots."""
 
+import json
+
 import gymnasium as gym
 import mujoco
 import numpy as np
@@ -7,11 +9,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import agents
-from agents.loading import find_policies
+from agents.loading import SHIPPED, UnfitError, find_policies
+from arm_envs import load_arm
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import choose_task
 
-SEEDS = {"ArmPanda-v0": 3, "ArmUR5e-v0": 1, "ArmSO101-v0": 1, "ArmPose-v0": 1}
+SEEDS = {"ArmPanda-v0": 3, "ArmSO101-v0": 1, "ArmPose-v0": 1}
 each_env = pytest.mark.parametrize("env_id", SEEDS)
 
 
@@ -43,6 +46,18 @@ def test_ppo_had_half_an_hour_and_succeeds_through_the_servos(env_id):
         assert scores["success"].mean() >= floor_for(env_id) - 0.01
     with pytest.raises(ValueError, match="as --action position"):
         agents.load("ppo", gym.make(env_id))
+
+
+@pytest.mark.parametrize(
+    ("name", "folder", "action"),
+    [("apg", "ArmUR5e-v0", "torque"), ("ppo", "ArmUR5e-v0-position", "position")],
+)
+def test_the_ur5es_policies_play_only_on_the_earlier_model_that_they_carry(name, folder, action):
+    with pytest.raises(UnfitError, match="may have changed since"):
+        agents.load(name, gym.make("ArmUR5e-v0", action=action))
+    stored = json.loads((SHIPPED / name / folder / "seed0/policy.json").read_text())
+    task = choose_task(None, load_arm(stored["arm"]), action=action)
+    assert play(task, agents.load(name, task.make()), 0, 200).scores["success"].mean() >= 0.98
 
 
 def succeeds_in_mujoco(policy, env, seed):

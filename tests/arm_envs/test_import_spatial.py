@@ -113,7 +113,7 @@ def test_a_planar_chain_is_spatial_on_request():
 def test_to_mjcf_round_trips():
     arm = load(PANDA.to_mjcf()).arm
     assert arm.joint_names == PANDA.joint_names
-    for name in PANDA.to_dict().keys() - {"joint_names", "link_radius", *RATINGS}:
+    for name in PANDA.to_dict().keys() - {"joint_names", "link_radius", "body", *RATINGS}:
         assert_allclose(getattr(arm, name), getattr(PANDA, name), atol=1e-12, err_msg=name)
     is_long = PANDA.lengths > 0
     assert_allclose(arm.link_radius[is_long], PANDA.link_radius[is_long])

@@ -163,10 +163,39 @@ def test_quaternions_and_rotation_vectors_are_scipys():
         assert_allclose(rotation_between(first, second), turn.as_rotvec(), atol=1e-13)
 
 
+def ur5e_frames(q):
+    """By Universal Robots' Denavit-Hartenberg parameters, from `base` to `tool0`."""
+    a, d = (0, -0.425, -0.3922, 0, 0, 0), (0.1625, 0, 0, 0.1333, 0.0997, 0.0996)
+    point, turn = np.zeros(3), Rotation.identity()
+    for i, twist in enumerate(np.pi / 2 * np.array([1, 0, 0, 1, -1, 0])):
+        turn = turn * Rotation.from_euler("z", q[i])
+        point = point + turn.apply([a[i], 0, d[i]])
+        yield point, (turn := turn * Rotation.from_euler("x", twist))
+
+
+def test_the_ur5e_has_its_controllers_frames_and_its_makers_masses():
+    masses = [3.761, 8.058, 2.846, 1.37, 1.3, 0.365]
+    centres = [(0, -25.61, 1.93), (212.5, 0, 113.36), (150, 0, 26.5)]  # mm
+    centres += [(0, -1.8, 16.34), (0, 1.8, 16.34), (0, 0, -1.159)]
+    for q in np.random.default_rng(0).uniform(-3, 3, (5, 6)):
+        frames = list(ur5e_frames(q))
+        assert_allclose(UR5E.hand(q), frames[-1][0], atol=1e-12)
+        assert_allclose(UR5E.hand_rotation(q), frames[-1][1].as_matrix(), atol=1e-12)
+        places = [p + turn.apply(c) / 1000 for (p, turn), c in zip(frames, centres, strict=True)]
+        assert_allclose(UR5E.potential_energy(q), 9.81 * (masses @ np.array(places))[2])
+
+
+def test_the_stock_pandas_body_has_its_fingers_fully_open():
+    on_hand = PANDA.body[PANDA.body[:, 0] == 6]
+    centres = (on_hand[:, 1:4] - PANDA.links[6]) @ PANDA.hand_rotation(np.zeros(7))
+    for y, is_inside in [(0, False), (0.03, False), (0.041, True), (-0.041, True), (0.07, False)]:
+        gaps = np.linalg.norm(centres - [0, y, 0], axis=1) - on_hand[:, 4]
+        assert (gaps.min() < 0) == is_inside
+
+
 def test_the_stock_robots_have_their_makers_dimensions():
     assert_allclose(PANDA.hand(PANDA.home), [0.3069, 0, 0.4869], atol=1e-4)
     assert_allclose(PANDA.hand_rotation(PANDA.home), np.diag([1, -1, -1]), atol=1e-12)
-    assert_allclose(UR5E.hand(np.zeros(6)), [-0.234, 0.817, 0.063], atol=1e-9)
     assert [arm.n_links for arm in (PANDA, UR5E, SO101)] == [7, 6, 5]
     for arm in (PANDA, UR5E, SO101):
         model = mujoco.MjModel.from_xml_string(arm.to_mjcf())

@@ -52,7 +52,7 @@ def test_a_shipped_policy_acts_the_same(name, cli):
     )
 
 
-@pytest.mark.parametrize("env_id", ["ArmPanda-v0", "ArmUR5e-v0", "ArmSO101-v0", "ArmPose-v0"])
+@pytest.mark.parametrize("env_id", ["ArmPanda-v0", "ArmSO101-v0", "ArmPose-v0"])
 @pytest.mark.parametrize(("name", "action"), [("apg", "torque"), ("ppo", "position")])
 def test_a_robots_shipped_policy_acts_the_same(name, action, env_id, cli):
     assert cli(f"export --agent {name} --env {env_id} --action {action} --out policy.onnx")[0] == 0

@@ -133,7 +133,7 @@ def test_a_robots_stored_arm_and_gain_files_open():
     assert stored.pop("format") == 2 and stored.pop("joint_names") == list(arm.joint_names)
     for name, value in stored.items():
         assert_allclose(getattr(arm, name), value, err_msg=name)
-    unrated = changed(arm_envs.PANDA, acceleration_limit=None, torque_rate_limit=None)
+    unrated = changed(arm_envs.PANDA, acceleration_limit=None, torque_rate_limit=None, body=None)
     assert read_gains(FORMAT_4 / "gains.toml")[:3] == ("pd", {}, unrated)
     assert read_gains(FORMAT_4 / "gains.toml").action == "position"
 
@@ -158,6 +158,17 @@ def test_a_robots_stored_policy_acts_as_it_did(action):
     pairs = json.loads((FORMAT_4 / "policy_actions.json").read_text())[action]
     observations, actions = zip(*pairs, strict=True)
     assert_allclose(policy.predict(observations)[0], actions, atol=1e-6)
+
+
+def test_a_stored_policy_plays_on_the_arm_that_it_carries_and_on_the_stock_one_with_a_body():
+    folder = FORMAT_4 / "torque_policy"
+    carried = load_arm(json.loads((folder / "policy.json").read_text())["arm"])
+    assert "body" not in carried.to_dict() and "body" in arm_envs.PANDA.to_dict()
+    pairs = json.loads((FORMAT_4 / "policy_actions.json").read_text())["torque"]
+    observations, actions = zip(*pairs, strict=True)
+    for arm in (carried, arm_envs.PANDA):
+        policy = agents.load(folder, gym.make("ArmPose-v0", arm=arm))
+        assert_allclose(policy.predict(observations)[0], actions, atol=1e-6)
 
 
 def test_an_export_still_has_the_inputs_and_the_metadata_of_a_stored_one(cli):
