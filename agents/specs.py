@@ -64,6 +64,16 @@ class NamedAgent:
             entries[0].build(env)  # so that a bad option stops a run before it starts
         return entries
 
+    def entry(self, env: object, training_seed: int | None = None) -> Entry:
+        """That of one of a policy's training seeds, by default the first."""
+        entries = self.entries(env)
+        if training_seed is None:
+            return entries[0]
+        runs = {each.training["seed"]: each for each in entries if each.training}
+        if not runs:
+            raise ValueError(f"{self.name} has no training seeds: leave out --training-seed")
+        return runs[checks.choice(f"seed of {self.name}", training_seed, runs)]
+
 
 def load(name: str | os.PathLike[str], env: Any, seed: int | None = None, **options: Any) -> Any:
     """An agent for an environment or an arm. It takes all that `--agents` takes.
@@ -81,8 +91,7 @@ def load(name: str | os.PathLike[str], env: Any, seed: int | None = None, **opti
         options: a controller's options, which override those in its name or its file.
     """
     named = resolve(name)
-    entries = named.find(env)
-    entry = entries[0]
+    entry = named.find(env)[0]
     if named.controller:
         if seed and hasattr(loading.controller_class(named.controller).Options, "seed"):
             options["seed"] = seed
@@ -90,9 +99,8 @@ def load(name: str | os.PathLike[str], env: Any, seed: int | None = None, **opti
             warnings.warn(f"{name} was {entry.note}", stacklevel=2)
         return entry.build(env, **options)
     checks.known("policy option", options, ())
-    runs = {each.training["seed"]: each for each in entries if each.training}
-    if runs and seed is not None:
-        entry = runs[checks.choice(f"seed of {name}", seed, runs)]
+    if entry.training and seed is not None:
+        entry = named.entry(env, seed)
     return entry.build(env)
 
 

@@ -28,7 +28,6 @@ OWN_ARM_ENVS = {
     for env, arm in listing.arms.items()
     if arm is None or len(listing.arms) == 1
 }
-DEFAULT_OWN_ARM_ENV = OWN_ARM_ENVS["reach"]  # what --arm plays with no --env
 
 # An episode has the seed that `reset` takes, and a command's seed names a block of episodes.
 # Whatever chooses a model or a gain adds one of the offsets below. Each lands past the first
@@ -192,7 +191,7 @@ class TaskSetup:
         rows = getattr(env, "num_envs", None)
         starts = self.scenario.starts
         seeds = np.array(seed) if rows is None else seed + np.arange(rows)
-        return env.reset(seed=seed, options=starts and starts(self.arm, seeds))[0]
+        return env.reset(seed=seed, options=starts and starts(self.arm, seeds))
 
 
 def first_episode(seed: int) -> int:
@@ -207,41 +206,46 @@ def changed_fields(disturbances: Disturbances) -> dict[str, Any]:
     return {name: np.array(value).tolist() for name, value in fields if value != usual[name]}
 
 
-def choose_tasks(
-    env: str | Sequence[str] | None,
+def choose_task(
+    env: str | None,
     arm: ArmSource | None,
-    default: Sequence[str] = STOCK_ENVS,
     task: Task | str | None = None,
     action: str | None = None,
     **conditions: Any,
-) -> list[TaskSetup]:
-    """The tasks that `--env`, `--arm`, `--task` and `--action` name, `with_conditions`."""
-    envs = listed(() if env is None else env)
-    if not all(isinstance(env, str) for env in envs):
-        raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {envs[0]!r}')
-    ids = [env.removeprefix("arm_envs:") for env in envs]
+) -> TaskSetup:
+    """What `--env`, `--arm`, `--task` and `--action` name, `with_conditions`."""
+    if not isinstance(env, str | None):
+        raise ValueError(f'Give environments by id, such as "Arm3Link-v0"; got {env!r}')
+    if env is None:
+        env = "Arm3Link-v0" if arm is None else OWN_ARM_ENVS["reach"]
+        env = env if task is None else USER_TASK_ENV
+    env = checks.choice(
+        "environment", env.removeprefix("arm_envs:"), [*ENVIRONMENTS, USER_TASK_ENV]
+    )
     if action is not None:
         checks.choice("action", action, ACTIONS)
-    if task is not None:
-        if others := [env for env in ids if env != USER_TASK_ENV]:
-            raise ValueError(f"{others[0]} has a task of its own: give --env or --task, not both")
+    if task is None:
+        setup = TaskSetup(env, _arm_on(env, arm), action=action or "torque")
+    elif env == USER_TASK_ENV:
         task = load_task(task)
         given = load_arm(task.arm if arm is None else arm)
-        own = TaskSetup(USER_TASK_ENV, given, user_task=task, action=action or task.action)
-        return [own.with_conditions(**conditions)]
-    if USER_TASK_ENV in ids:
-        raise ValueError(f"{USER_TASK_ENV} needs a task: --task my_module:MY_TASK")
-    checks.known("environment", ids, ENVIRONMENTS)
-    unique = dict.fromkeys(ids or (default if arm is None else [DEFAULT_OWN_ARM_ENV]))
-    tasks = (TaskSetup(env, _arm_on(env, arm), action=action or "torque") for env in unique)
-    return [each.with_conditions(**conditions) for each in tasks]
+        setup = TaskSetup(env, given, user_task=task, action=action or task.action)
+    else:
+        raise ValueError(f"{env} has a task of its own: give --env or --task, not both")
+    return setup.with_conditions(**conditions)
 
 
-def listed(names: Any) -> list[str]:
-    return list(names) if isinstance(names, list | tuple) else [names]
+def choose_tasks(
+    envs: Sequence[str], arm: ArmSource | None, task: Task | str | None = None, **options: Any
+) -> list[TaskSetup]:
+    """As `choose_task`, for each environment. By default both stock arms reach."""
+    default = STOCK_ENVS if arm is None and task is None else [None]
+    return [choose_task(env, arm, task, **options) for env in envs or default]
 
 
 def _arm_on(env: str, given: ArmSource | None) -> SerialArm:
+    if env == USER_TASK_ENV:
+        raise ValueError(f"{env} needs a task: --task my_module:MY_TASK")
     task, _, options = ENVIRONMENTS[env]
     if given is None and "arm" not in options:
         raise ValueError(f"{env} needs an arm: --arm my_arm.toml, or one such as --arm panda")
@@ -250,13 +254,3 @@ def _arm_on(env: str, given: ArmSource | None) -> SerialArm:
             f"{env} has an arm of its own: leave it out, or give your arm to {OWN_ARM_ENVS[task]}"
         )
     return load_arm(options["arm"] if given is None else given)
-
-
-def choose_task(
-    env: str | None,
-    arm: ArmSource | None,
-    task: str | None = None,
-    action: str | None = None,
-    **conditions: Any,
-) -> TaskSetup:
-    return choose_tasks(env, arm, ["Arm3Link-v0"], task, action, **conditions)[0]

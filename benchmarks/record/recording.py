@@ -6,19 +6,20 @@ import functools
 import signal
 import threading
 import warnings
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from minari.data_collector import EpisodeBuffer
 
+import agents
 import arm_envs
 from agents.base import Agent
-from agents.specs import Entry, NamedAgent, resolve
+from agents.specs import Entry, resolve
 from arm_envs import Disturbances, checks
 from arm_envs.files import without_folders
 from benchmarks.common import terminal
-from benchmarks.common.scoring.episodes import ask, attempt, play, step_and_halt_diverged, summarize
+from benchmarks.common.scoring.episodes import ask, attempt, play, roll_out
 from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, first_episode
 from benchmarks.common.workers import Job, open_pool
 from benchmarks.record.storage import Writer, has_diverged, place_of, staged
@@ -45,7 +46,7 @@ def record(
     seeds = range(first, first + checks.integer("episodes", episodes, 1, most))
     checks.number("noise", noise, 0, _MAX_NOISE)
     named = resolve(agent)
-    entry = _choose_entry(named, task, training_seed)
+    entry = named.entry(task.make(), training_seed)
     if not noise and episodes > (distinct := task.scenario.distinct_episodes or episodes):
         message = f"{task.scenario_name} repeats after {distinct} episodes: --noise varies them"
         warnings.warn(message, stacklevel=1)
@@ -58,11 +59,15 @@ def record(
         _terminate_as_interrupt(),
         staged(dataset_id, overwrite) as folder,
         contextlib.closing(Writer(folder, env)) as writer,
-        contextlib.closing(_batches(seeds, noise, task, named, entry)) as batches,
+        open_pool() as pool,
         terminal.progress() as progress,
     ):
         bar = progress.add_task(f"Recording {agent}", total=episodes)
-        for batch in batches:
+        for start in range(0, episodes, BATCH):
+            work = functools.partial(attempt, _collect, task, entry, seeds[start:][:BATCH], noise)
+            batch = pool.run_alone(Job(None, work, named.isolated), lost=str)
+            if isinstance(batch, str):
+                raise RuntimeError(f"{named.name} failed, so nothing was saved: {batch}")
             writer.add(batch)
             finished: list[Any] = [each for each in batch if not has_diverged(each, task.steps)]
             successes += sum(each.infos["is_success"][-1] for each in finished)
@@ -83,16 +88,6 @@ def record(
         f"Saved {place_of(dataset_id)}: success in {successes:,} of {episodes:,} episodes{note}"
     )
     terminal.say(f'Open it with minari.load_dataset("{dataset_id}")')
-
-
-def _choose_entry(named: NamedAgent, task: TaskSetup, training_seed: int | None) -> Entry:
-    entries = named.entries(task.make())
-    if training_seed is None:
-        return entries[0]
-    by_seed = {entry.training["seed"]: entry for entry in entries if entry.training}
-    if not by_seed:
-        raise ValueError(f"{named.name} has no training seeds: leave out --training-seed")
-    return by_seed[checks.choice("training seed", training_seed, by_seed)]
 
 
 def _metadata(
@@ -123,23 +118,7 @@ def _metadata(
     }
 
 
-def _batches(
-    seeds: range, noise: float, task: TaskSetup, named: NamedAgent, entry: Entry
-) -> Generator[list[EpisodeBuffer], None, None]:
-    with open_pool() as pool:
-        for first in range(0, len(seeds), BATCH):
-            work = functools.partial(
-                attempt, _collect_entry, task, entry, seeds[first:][:BATCH], noise
-            )
-            outcome = pool.run_alone(Job(None, work, named.isolated), lost=str)
-            if isinstance(outcome, str):
-                raise RuntimeError(f"{named.name} failed, so nothing was saved: {outcome}")
-            yield outcome
-
-
-def _collect_entry(
-    task: TaskSetup, entry: Entry, seeds: range, noise: float
-) -> list[EpisodeBuffer]:
+def _collect(task: TaskSetup, entry: Entry, seeds: range, noise: float) -> list[EpisodeBuffer]:
     return collect(task, entry.build(task.make()), seeds, noise)
 
 
@@ -155,91 +134,57 @@ def _terminate_as_interrupt() -> Iterator[None]:
 
 def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[EpisodeBuffer]:
     """An episode for each seed. One that diverges is truncated before the step that did."""
-    env = task.make_vec(len(seeds))
-    starts = task.scenario.starts
-    observation, info = env.reset(
-        seed=seeds[0], options=starts and starts(task.arm, np.array(seeds))
-    )
     shape = task.steps, task.arm.n_links
     noises = np.stack([np.random.default_rng(seed).normal(0, noise, shape) for seed in seeds], 1)
-    observations = [observation]
-    infos = [info]
-    actions = []
-    rewards = []
-    lengths = np.full(len(seeds), task.steps)
-    state = None
-    terminations = []
-    truncations = []
-    restarted = np.ones(len(seeds), bool)
-    ended = np.zeros(len(seeds), bool)
-    for step in range(task.steps):
+    sent: list[np.ndarray] = []
+
+    def act(env: Any, observations: Any, state: Any, starts: np.ndarray) -> tuple[Any, Any]:
         # A copy, since an agent may change the array that it is given.
-        wanted, state = ask(agent, env, copy.deepcopy(observation), state, restarted)
-        action = _applied(wanted, noises[step], seeds)
+        wanted, state = ask(agent, env, copy.deepcopy(observations), state, starts)
+        wanted = np.clip(checks.real_array("The action", wanted), -1, 1)
+        if (broken := np.isnan(wanted).any(axis=1)).any():
+            raise ValueError(
+                f"The action is NaN in the episode with the seed {seeds[broken.argmax()]}"
+            )
+        # Clipped and rounded into the action space before the step, so that a replay is exact.
+        sent.append(np.clip(wanted + noises[len(sent)], -1, 1).astype(np.float32))
         if noise and state is not None and isinstance(agent, Agent):
-            agent.record_sent_action(state, action)
-        outcome, halted = step_and_halt_diverged(env.step, env, action)
-        observation, reward, terminated, truncated, info = outcome
-        # The environment restarts a row in the step after its end. What follows is not kept.
-        restarted = ended
-        ended = terminated | truncated
-        lengths[halted] = np.minimum(lengths[halted], step)
-        lengths[ended] = np.minimum(lengths[ended], step + 1)
-        terminations.append(terminated)
-        truncations.append(truncated)
-        observations.append(observation)
-        infos.append(info)
-        actions.append(action)
-        rewards.append(reward)
-        if lengths.max() <= step + 1:
-            break
-    if not lengths.all():
-        raise ValueError(
-            f"The episode with the seed {seeds[lengths.argmin()]} diverged in its first step: "
-            "give the arm more damping or armature, or weaker motors"
+            agent.record_sent_action(state, sent[-1])
+        return sent[-1], state
+
+    trace = roll_out(task, act, seeds[0], len(seeds))
+    actions = np.array(sent)
+    starts = task.scenario.starts
+    episodes = []
+    for row, seed in enumerate(seeds):
+        length = min([trace.lengths[row], *np.flatnonzero(trace.halted[:, row])])
+        if not length:
+            raise ValueError(
+                f"The episode with the seed {seed} diverged in its first step: "
+                "give the arm more damping or armature, or weaker motors"
+            )
+        terminations = trace.terminated[:length, row].tolist()
+        truncations = trace.truncated[:length, row].tolist()
+        truncations[-1] |= not terminations[-1]
+        episodes.append(
+            EpisodeBuffer(
+                seed=seed,
+                options=starts(task.arm, np.array(seed)) if starts else None,
+                observations=_part(trace.observations, row, length + 1),
+                actions=_part(actions, row, length),
+                rewards=_part(trace.rewards, row, length),
+                terminations=terminations,
+                truncations=truncations,
+                infos=_part(trace.infos, row, length + 1),
+            )
         )
-
-    last = lengths - 1, np.arange(len(seeds))
-    terminated = np.array(terminations)[last]
-    truncated = np.array(truncations)[last] | ~terminated
-    observations, infos, actions, rewards = map(
-        _by_episode, (observations, infos, actions, rewards)
-    )
-    return [
-        EpisodeBuffer(
-            seed=seed,
-            options=starts(task.arm, np.array(seed)) if starts else None,
-            observations=_part(observations, row, length + 1),
-            actions=_part(actions, row, length),
-            rewards=_part(rewards, row, length),
-            terminations=[False] * (length - 1) + [bool(terminated[row])],
-            truncations=[False] * (length - 1) + [bool(truncated[row])],
-            infos=_part(infos, row, length + 1),
-        )
-        for row, (seed, length) in enumerate(zip(seeds, lengths.tolist(), strict=True))
-    ]
-
-
-def _applied(wanted: Any, noises: np.ndarray, seeds: range) -> np.ndarray:
-    """Clipped and rounded into the action space before the step, so that a replay is exact."""
-    actions = np.clip(checks.real_array("The action", wanted), -1, 1)
-    if (broken := np.isnan(actions).any(axis=1)).any():
-        raise ValueError(f"The action is NaN in the episode with the seed {seeds[broken.argmax()]}")
-    return np.clip(actions + noises, -1, 1).astype(np.float32)
-
-
-def _by_episode(steps: Sequence[Any]) -> Any:
-    """Arrays of (episodes, steps, ...), without the masks of a vector environment's `info`."""
-    if isinstance(steps[0], dict):
-        keys = [key for key in steps[0] if not key.startswith("_")]
-        return {key: _by_episode([each[key] for each in steps]) for key in keys}
-    return np.stack(steps, axis=1)
+    return episodes
 
 
 def _part(batch: Any, row: int, steps: int) -> Any:
     if isinstance(batch, dict):
-        return {key: value[row, :steps] for key, value in batch.items()}
-    return batch[row, :steps]
+        return {key: value[:steps, row] for key, value in batch.items()}
+    return batch[:steps, row]
 
 
 def expert_for(task: TaskSetup) -> str:
@@ -262,5 +207,5 @@ def reference_scores(task: TaskSetup) -> dict[str, Any]:
 
 def _mean_return(task: TaskSetup, spec: str, episodes: int) -> float:
     with warnings.catch_warnings(action="ignore"):  # the user did not choose this agent
-        agent = resolve(spec).entries(task.make())[0].build(task.make())
-    return summarize(play(task, agent, 0, episodes).scores)["return_mean"]
+        agent = agents.load(spec, task.make())
+    return float(play(task, agent, 0, episodes).scores["return"].mean())

@@ -89,7 +89,7 @@ class _NoTorque:
 def _act(task: TaskSetup, named: NamedAgent) -> None:
     env = task.make()
     env.observation_space.seed(0)
-    named.entries(env)[0].build(env).predict(env.observation_space.sample())
+    named.entry(env).build(env).predict(env.observation_space.sample())
 
 
 def _try(work: Work) -> Exception | None:

@@ -24,7 +24,7 @@ from benchmarks.common.output import require_writable
 from benchmarks.common.pages.page import describe_run
 from benchmarks.common.scoring.episodes import Played, attempt, play, time_calls
 from benchmarks.common.scoring.methods import SETTLE, scoring_of
-from benchmarks.common.tasks import TaskSetup, changed_fields, choose_tasks, first_episode, listed
+from benchmarks.common.tasks import TaskSetup, changed_fields, choose_tasks, first_episode
 from benchmarks.common.workers import Job, Pool, open_pool
 from benchmarks.run import results as files
 from benchmarks.run.compiling import compiling_ahead
@@ -89,9 +89,15 @@ def evaluate(
         require_writable(Path(out), [files.RESULTS, files.EPISODES, files.REPORT])
     given = None if agents is None else resolve_all(agents)
     nominal = choose_tasks(
-        env, arm, task=task, action=action, dt=dt, tolerance=tolerance, disturbances=disturbances
+        _listed(env),
+        arm,
+        task,
+        action=action,
+        dt=dt,
+        tolerance=tolerance,
+        disturbances=disturbances,
     )
-    by_env = {each.env: each.under_each(listed(scenario)) for each in nominal}
+    by_env = {each.env: each.under_each(_listed(scenario)) for each in nominal}
     tasks = [each for own in by_env.values() for each in own]
     named_agents = {
         name: resolve_all(default_specs(own)) if given is None else given
@@ -133,6 +139,10 @@ def evaluate(
             }
         )
     return results
+
+
+def _listed(names: Any) -> list[str]:
+    return list(names) if isinstance(names, list | tuple) else [names]
 
 
 def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:

@@ -198,7 +198,7 @@ class TrainingEnv(ArmVecEnv):
 
     def step_wait(self) -> Any:
         """Only rows that have ended get an info of their own. `info` has all the values."""
-        results = step_and_halt_diverged(self.env.step, self.env, self.sent)[0]
+        results = step_and_halt_diverged(self.env, self.sent)[0]
         self._seen, rewards, terminated, truncated, self.info = results
         ended = terminated | truncated
         infos = [_NO_INFO] * self.num_envs

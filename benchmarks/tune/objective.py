@@ -19,6 +19,7 @@ from benchmarks.random_arms import random_arm, random_robot
 SPAN = 5.0  # each gain may be up to this many times its default, or that much smaller
 _OTHER_LINKS = (2, 3, 7)  # each link count costs a compile, so these stand for the rest
 _OTHER_EPISODES = 8
+_BATCH = 1000  # episodes whose steps are in memory at once
 _ANY_GAIN = 0.123  # valid for every option, and the default of none
 
 Factors = dict[str, float]
@@ -103,4 +104,7 @@ class Objective:
         with warnings.catch_warnings(action="ignore"):
             agent = self.build(self.options(factors, task), task)
             agent = agents.Shield(agent, task.make()) if self.shielded else agent
-        return play(task, agent, seed, episodes).scores
+        batches = range(0, episodes, _BATCH)
+        return np.hstack(
+            [play(task, agent, seed + i, min(_BATCH, episodes - i)).scores for i in batches]
+        )

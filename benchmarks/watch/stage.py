@@ -33,7 +33,7 @@ class Player:
 
     def __init__(self, task: TaskSetup, named: NamedAgent) -> None:
         self.name = named.name
-        entry = named.entries(task.make())[0]
+        entry = named.entry(task.make())
         self.agent = entry.build(task.make())
         if entry.note:
             terminal.say(f"{self.name}: {entry.note}")

@@ -1,11 +1,11 @@
 """Playing an agent's episodes, for their scores and for its compute time."""
 
 import contextlib
-import dataclasses
+import functools
 import gc
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,8 +58,27 @@ SUMMARIES: dict[str, Callable[[np.ndarray], Any]] = {
 _WARM_UP_STEPS = 5
 
 
-@dataclasses.dataclass(frozen=True)
-class Played:
+class Trace(NamedTuple):
+    """A batch of episodes, as arrays of (steps, episodes, ...). The first five start at the reset.
+
+    The environment restarts a row after its episode's end, so only `lengths` of its steps count.
+    """
+
+    observations: Any
+    infos: dict[str, np.ndarray]
+    q: np.ndarray
+    dq: np.ndarray
+    targets: np.ndarray  # NaN if the task has none
+    torques: np.ndarray  # as shares of their limits
+    rewards: np.ndarray
+    terminated: np.ndarray
+    truncated: np.ndarray
+    halted: np.ndarray  # the arm diverged in this step, and was stopped
+    lengths: np.ndarray  # (episodes,)
+    scenery: list[dict[str, Any]]  # of up to PATHS: each one's `path` or `circles`, if it has any
+
+
+class Played(NamedTuple):
     """A batch of episodes. The motions are NaN once an episode has ended or diverged."""
 
     scores: np.ndarray  # SCORES, one for each episode
@@ -68,97 +87,103 @@ class Played:
     targets: np.ndarray  # (up to PATHS, d); NaN if the task has none
     angles: np.ndarray  # (up to PATHS, steps + 1, n)
     actions: np.ndarray  # (up to PATHS, steps, n): the torques, as shares of their limits
-    scenery: list[dict[str, Any]]  # up to PATHS: each one's `path` or `circles`, if it has any
+    scenery: list[dict[str, Any]]
+
+
+def roll_out(task: TaskSetup, act: Callable[..., Any], seed: int, episodes: int) -> Trace:
+    """Play the episodes with the seeds from `seed` on. `act` is like `ask` for one agent."""
+    env = task.make_vec(episodes)
+    observations, info = task.reset(env, seed)
+    scenery = [task.definition.scenery(env.simulation, row) for row in range(episodes)[:PATHS]]
+    nowhere = np.full((episodes, task.arm.dimensions), np.nan)
+    states = []
+    steps: list[tuple[np.ndarray, ...]] = []
+    state = None
+    starts = np.ones(episodes, bool)
+    ended = np.zeros(episodes, bool)
+    lengths = np.zeros(episodes, int)
+    while True:
+        states.append((observations, info, env.q, env.dq, getattr(env, "target", nowhere)))
+        if lengths.all():
+            break
+        actions, state = act(env, observations, state, starts)
+        outcome, rows = step_and_halt_diverged(env, actions)
+        observations, rewards, terminated, truncated, info = outcome
+        halted = np.zeros(episodes, bool)
+        halted[rows] = True
+        torques = env.simulation.torque_shares(actions)
+        steps.append((torques, rewards, terminated, truncated, halted))
+        starts = ended
+        ended = terminated | truncated
+        lengths[ended & (lengths == 0)] = len(steps)
+    columns = *zip(*states, strict=True), *zip(*steps, strict=True)
+    return Trace._make([*map(_stacked, columns), lengths, scenery])
+
+
+def _stacked(steps: Sequence[Any]) -> Any:
+    """Of a vector environment's `info`, the masks are left out."""
+    if isinstance(steps[0], dict):
+        return {key: _stacked([each[key] for each in steps]) for key in steps[0] if key[0] != "_"}
+    return np.array(steps)
 
 
 def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
-    """Play the episodes with the seeds from `seed` on, as one batch.
+    """Play and score the episodes with the seeds from `seed` on, as one batch.
 
     An episode that terminates early is scored up to there. One that diverges fails, and from that
     step on gets the worst scores: the greatest distance and angle from the target, full effort and
     chatter, a touch, overspeed, and the task's `worst_reward`, or if that is unknown its own lowest
     reward so far.
     """
-    env = task.make_vec(episodes)
-    steps = task.steps
-    worst_reward = task.definition.worst_reward
-    observations = task.reset(env, seed)
-    state = None
-    starts = np.ones(episodes, bool)
-    distances = np.full((steps, episodes), np.nan)
-    poses = [env.q[:PATHS]]
-    scenery = [task.definition.scenery(env.simulation, row) for row in range(len(poses[0]))]
+    trace = roll_out(task, functools.partial(ask, agent), seed, episodes)
+    arm = task.arm
+    played = np.arange(len(trace.rewards))[:, None] < trace.lengths
+    lost = np.logical_or.accumulate(trace.halted & played)
+    last = trace.lengths - 1, np.arange(episodes)
+
+    def told(key: str, worst: Any, absent: float = np.nan) -> np.ndarray:
+        """A value of `info` in each step."""
+        if key in trace.infos:
+            return np.where(lost, worst, trace.infos[key][1:])
+        return np.full(lost.shape, absent)
+
+    farthest = arm.reach + np.hypot.reduce(trace.targets[1:] - arm.joints(arm.home)[0], axis=2)
+    distances = told("distance", farthest)
+    turns = told("angle", np.pi)
+    success = told("is_success", False)[last]
+    within = (distances <= (task.tolerance or 0)) & ~(turns > ANGLE_TOLERANCE)
+    worst_reward = task.definition.worst_reward or np.minimum.accumulate(trace.rewards)
+    changes = np.abs(np.diff(trace.torques, axis=0)).sum(axis=2) / max(sum(arm.max_torque > 0), 1)
+    changes[lost[1:]] = _FULL_SWING
+    speeds = np.abs(trace.dq[1:] / arm.speed_limit).max(
+        axis=(0, 2), where=played[..., None], initial=0
+    )
+    columns = {
+        "seed": seed + np.arange(episodes),
+        "success": success,
+        "final_error": distances[last],
+        "settle_time": task.dt * settle_steps(within, success) if task.has_target else np.nan,
+        "effort": np.where(lost, 1.0, np.mean(trace.torques**2, axis=2)).mean(0, where=played),
+        "return": np.where(lost, worst_reward, trace.rewards).sum(0, where=played),
+        "diverged": lost[-1],
+        "chatter": changes.sum(0, where=played[1:]) / np.maximum(trace.lengths - 1, 1),
+        "rms_error": np.sqrt(np.mean(distances**2, 0, where=played)),
+        "touched": told("cost", 1, 0).any(0, where=played),
+        "steps": trace.lengths,
+        "final_angle": turns[last],
+        "overspeed": told(OVERSPEED, 1, 0).any(0, where=played),
+        "peak_speed": speeds if arm.has_speed_limit else np.nan,
+    }
     scores = np.zeros(episodes, SCORES)
-    lowest_reward = np.full(episodes, np.inf)
-    diverged = np.zeros((steps, episodes), bool)  # in that step or before
-    commands = np.zeros((steps, episodes, task.arm.n_links))
-    running = np.ones(episodes, bool)
-    ended = np.zeros(episodes, bool)
-    aligned = np.ones((steps, episodes), bool)  # with the target's orientation, if it has one
-    scores["settle_time"] = scores["final_angle"] = scores["peak_speed"] = np.nan
-    for step in range(steps):
-        actions, state = ask(agent, env, observations, state, starts)
-        outcome, halted = step_and_halt_diverged(env.step, env, actions)
-        observations, rewards, terminated, truncated, info = outcome
-        # The environment restarts a row in the step after its end. What follows is not scored.
-        starts = ended
-        ended = terminated | truncated
-        diverged[step:, halted] |= running[halted]
-        lost = diverged[step]
-        commands[step] = clipped = env.simulation.torque_shares(actions)
-        efforts = np.mean(clipped**2, axis=1, dtype=float)
-        lowest_reward = np.minimum(lowest_reward, rewards)
-        rewards = np.where(lost, lowest_reward if worst_reward is None else worst_reward, rewards)
-        scores["steps"] += running
-        scores["return"] += running * rewards
-        scores["effort"] += running * np.where(lost, 1.0, efforts)
-        scores["success"] = np.where(running, info["is_success"] & ~lost, scores["success"])
-        if task.has_target:
-            farthest = _farthest(task, env.target) if lost.any() else 0.0
-            now = np.where(lost, farthest, info["distance"])
-            distances[step] = np.where(running, now, np.nan)
-        if "cost" in info:
-            scores["touched"] |= running & (lost | (info["cost"] > 0))
-        if "angle" in info:
-            np.copyto(scores["final_angle"], np.where(lost, np.pi, info["angle"]), where=running)
-            aligned[step] = scores["final_angle"] <= ANGLE_TOLERANCE
-        if OVERSPEED in info:
-            scores["overspeed"] |= running & (lost | (info[OVERSPEED] > 0))
-            shares = running * np.abs(env.dq / task.arm.speed_limit).max(axis=1)
-            scores["peak_speed"] = np.fmax(scores["peak_speed"], shares)
-        poses.append(env.q[:PATHS])
-        running &= ~ended
-        if not running.any():
-            break
+    for name, values in columns.items():
+        scores[name] = values
 
-    lengths = scores["steps"]
-    driven = task.arm.max_torque > 0
-    played = np.arange(steps)[:, None] < lengths
-    scores["seed"] = seed + np.arange(episodes)
-    scores["diverged"] = diverged[-1]
-    distances = np.where(played, distances, distances[lengths - 1, np.arange(episodes)])
-    scores["final_error"] = distances[-1]
-    scores["rms_error"] = np.sqrt(np.mean(distances**2, axis=0, where=played))
-    if task.has_target:
-        within = aligned & (distances <= env.tolerance)
-        scores["settle_time"] = task.dt * settle_steps(within, scores["success"])
-    scores["effort"] /= lengths
-    changes = np.abs(np.diff(commands, axis=0)).sum(axis=2) / max(driven.sum(), 1)
-    changes = np.where(diverged[1:], _FULL_SWING, changes)
-    scores["chatter"] = changes.sum(axis=0, where=played[1:]) / np.maximum(lengths - 1, 1)
-
-    angles = np.stack(poses + poses[-1:] * (steps + 1 - len(poses)), axis=1)
-    paths = task.arm.hand(angles)
-    kept = commands[:, :PATHS].swapaxes(0, 1).copy()
-    hidden = (diverged | ~played).T[:PATHS]
-    paths[:, 1:][hidden] = angles[:, 1:][hidden] = kept[hidden] = np.nan
-    targets = env.target[:PATHS] if task.has_target else np.full_like(paths[:, 0], np.nan)
-    return Played(scores, distances, paths, targets, angles, kept, scenery)
-
-
-def _farthest(task: TaskSetup, targets: np.ndarray) -> np.ndarray:
-    base = task.arm.joints(np.zeros(task.arm.n_links))[0]
-    return np.asarray(task.arm.reach + np.hypot.reduce(targets - base, axis=1))
+    angles, torques = (each[:, :PATHS].swapaxes(0, 1).copy() for each in (trace.q, trace.torques))
+    paths = arm.hand(angles)
+    hidden = (lost | ~played).T[:PATHS]
+    paths[:, 1:][hidden] = angles[:, 1:][hidden] = torques[hidden] = np.nan
+    targets = trace.targets[-1, :PATHS].copy()
+    return Played(scores, distances, paths, targets, angles, torques, trace.scenery)
 
 
 def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray) -> tuple[Any, Any]:
@@ -203,10 +228,8 @@ def summarize(scores: np.ndarray) -> dict[str, Any]:
     return {name: None if np.isnan(value) else value for name, value in values.items()}
 
 
-def step_and_halt_diverged(
-    step: Callable[[Any], Any], env: Any, actions: Any
-) -> tuple[Any, list[int]]:
-    """`step(actions)`, and the rows of the vector `env` that had to be halted for it to succeed.
+def step_and_halt_diverged(env: Any, actions: Any) -> tuple[Any, list[int]]:
+    """`env.step(actions)`, and the rows that had to be halted for it to succeed.
 
     An undamped arm under wild torques spins up until it cannot be simulated. Only that episode has
     failed, so a benchmark or a training run has to go on.
@@ -214,7 +237,7 @@ def step_and_halt_diverged(
     halted: list[int] = []
     while True:
         try:
-            return step(actions), halted
+            return env.step(actions), halted
         except DivergedError as error:
             if error.row in halted:
                 raise
@@ -245,7 +268,7 @@ def time_calls(task: TaskSetup, agent: Any, seed: int, episodes: int) -> np.ndar
 
 
 def _episode(task: TaskSetup, env: Any, agent: Any, seed: int, steps: int) -> list[float]:
-    observation = task.reset(env, seed)
+    observation, _ = task.reset(env, seed)
     state = None
     times = []
     for step in range(steps):

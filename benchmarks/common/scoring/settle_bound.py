@@ -6,7 +6,6 @@ problem is not convex, so SLSQP solves it from a few guesses, and may miss a qui
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
@@ -36,61 +35,45 @@ def settle_bound(
     arm: SerialArm, start: tuple[float, ...], goal: tuple[float, ...], tolerance: float
 ) -> float:
     """In s, for a point or a pose as in `goals`. It is 0 if no solution is found."""
-    problem = _Problem(arm, np.array(start), np.array(goal), tolerance)
     q0 = np.array(start)
-    guesses = [q0, *arm._solve(np.array(goal), np.array([q0, arm.home]))]
-    poses = [pose for guess in guesses for pose in (guess, problem.solve(guess))]
-    return min((problem.time(q) for q in poses if problem.is_met(q)), default=0.0)
+    settings = record(arm=arm.record[0], goal=np.array(goal))
+    arc = ANGLE_TOLERANCE * goals.ARC_RADIUS * arm.reach
+    radii = np.array([tolerance, arc] if len(goal) == goals.POSE else [tolerance])
+    # The unknowns are x = (q, T), with |q - q₀| ≤ T·speed_limit and the hand within tolerance.
+    rates = np.diag(1 / arm.speed_limit)
+    speed_rows = np.c_[np.vstack([-rates, rates]), np.ones(2 * len(q0))]
+    origin = np.append(q0, 0.0)
+    by_time = np.eye(len(origin))[-1]
 
+    def time(q: Floats) -> float:
+        return float(np.abs(rates @ (q - q0)).max())
 
-class _Problem:
-    """Minimise T over x = (q, T), with |q - q₀| ≤ T·speed_limit and the hand within tolerance."""
+    def distances(x: Floats) -> tuple[Floats, Floats]:
+        """The size of the error in position, and in any orientation, and their slopes by x."""
+        values = np.zeros((len(radii), arm.dimensions, len(q0) + 2))
+        _error_and_jacobian(settings, np.array(x), values.reshape(-1, values.shape[-1]))
+        errors = values[..., :1]
+        sizes = np.linalg.norm(errors, axis=1) + 1e-12
+        return sizes[:, 0], np.sum(errors * values[..., 1:], axis=1) / sizes
 
-    def __init__(self, arm: SerialArm, start: Floats, goal: Floats, tolerance: float) -> None:
-        self._arm = arm
-        self._start = start
-        self._settings = record(arm=arm.record[0], goal=goal)
-        arc = ANGLE_TOLERANCE * goals.ARC_RADIUS * arm.reach
-        self._radii = np.array([tolerance, arc] if len(goal) == goals.POSE else [tolerance])
-        rates = np.diag(1 / arm.speed_limit)
-        ones = np.ones((len(start), 1))
-        self._speed_rows = np.block([[-rates, ones], [rates, ones]])
-
-    def time(self, q: Floats) -> float:
-        return float(np.abs((q - self._start) / self._arm.speed_limit).max())
-
-    def is_met(self, q: Floats) -> bool:
-        return bool((self._distances(q)[0] <= _SLACK * self._radii).all())
-
-    def solve(self, guess: Floats) -> Floats:
-        by_time = np.eye(len(guess) + 1)[-1]
-        origin = np.append(self._start, 0.0)
-
-        def margins(x: Floats) -> Floats:
-            return np.append(self._speed_rows @ (x - origin), self._radii - self._distances(x)[0])
-
-        def slopes(x: Floats) -> Floats:
-            return np.vstack([self._speed_rows, -self._distances(x)[1]])
-
-        found: Any = minimize(
+    constraints = {
+        "type": "ineq",
+        "fun": lambda x: np.append(speed_rows @ (x - origin), radii - distances(x)[0]),
+        "jac": lambda x: np.vstack([speed_rows, -distances(x)[1]]),
+    }
+    poses = []
+    for guess in q0, *arm._solve(np.array(goal), np.array([q0, arm.home])):
+        found = minimize(
             lambda x: x[-1],
-            np.append(guess, self.time(guess)),
+            np.append(guess, time(guess)),
             jac=lambda _: by_time,
             method="SLSQP",
-            bounds=[*zip(self._arm.min_angle, self._arm.max_angle, strict=True), (0.0, np.inf)],
-            constraints={"type": "ineq", "fun": margins, "jac": slopes},
+            bounds=[*zip(arm.min_angle, arm.max_angle, strict=True), (0.0, np.inf)],
+            constraints=constraints,
             options={"ftol": 1e-6, "maxiter": 60},
         )
-        return np.asarray(found.x[:-1])
-
-    def _distances(self, x: Floats) -> tuple[Floats, Floats]:
-        """The size of the error in position, and in any orientation, and their slopes by x."""
-        values = np.zeros((len(self._radii), self._arm.dimensions, len(self._start) + 2))
-        _error_and_jacobian(self._settings, np.array(x), values.reshape(-1, values.shape[-1]))
-        errors = values[..., :1]
-        jacobians = values[..., 1:]
-        sizes = np.sqrt(np.sum(errors**2, axis=1)) + 1e-12
-        return sizes[:, 0], np.sum(errors * jacobians, axis=1) / sizes
+        poses += guess, found.x[:-1]
+    return min((time(q) for q in poses if (distances(q)[0] <= _SLACK * radii).all()), default=0.0)
 
 
 @kernel
