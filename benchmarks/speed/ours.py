@@ -201,19 +201,10 @@ def driver_ticks(env_id: str, action: str, between: bool) -> Case:
 
 
 def shield_overhead() -> Case:
-    """What a shield adds to PD among circles, on the observations of the shielded episodes."""
-    env: Any = gym.make(OBSTACLES_ENV)
-    bare = agents.PD(env)
-    observations = []
-    shielded = agents.Shield(bare, env)
-    for seed in range(OBSTACLE_EPISODES):
-        observation, _ = env.reset(seed=seed)
-        for _ in range(env.spec.max_episode_steps):
-            observations.append(observation)
-            observation = env.step(shielded.predict(observation)[0])[0]
-    inside = repeated(shielded.predict, observations)
-    outside = repeated(bare.predict, observations)
-    return lambda: inside() - outside()
+    shielded, bare = (
+        predictions(name, OBSTACLES_ENV, episodes=OBSTACLE_EPISODES) for name in ("pd:shield", "pd")
+    )
+    return lambda: shielded() - bare()
 
 
 def batch_predictions(name: str) -> Case:

@@ -14,16 +14,21 @@ from arm_envs.compiled.threads import available_cores
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from benchmarks.speed import ours
-from benchmarks.speed.ours import Case, interleave, repeated
+from benchmarks.speed.ours import Case, repeated
 
 ENVPOOL_ROWS = ROLLOUT_ROWS = 256
-PINOCCHIO_METHODS = ("hand", "jacobian", "gravity_torque", "mass_matrix", "acceleration")
 
 
 def reacher_steps() -> Case:
     import mujoco  # noqa: F401  (so that its absence is an ImportError)
 
     return ours.single_steps("Reacher-v5")
+
+
+def reacher_process() -> Case:
+    import mujoco  # noqa: F401
+
+    return functools.partial(ours.process_seconds, ours.FIRST_STEP.format("Reacher-v5"))
 
 
 def mujoco_steps() -> Case:
@@ -108,8 +113,6 @@ def pytorch_mppi_calls() -> Case:
 
     Its time does not depend on the state, so a few calls stand for an episode.
     """
-    import pytorch_mppi  # noqa: F401  (so that its absence is an ImportError)
-
     start = np.array([*ours.PLAN_START["q"], 0.0, 0.0, 0.0])
     return _fastest(lambda dtype: repeated(pytorch_mppi_controller(dtype), [start] * 2))
 
@@ -124,23 +127,17 @@ def _fastest(make: Callable[[Any], Case]) -> Case:
     """The case for the float type and the number of threads that suit PyTorch best here."""
     import torch
 
-    def case_for(dtype: Any, threads: int) -> Case:
-        calls = make(dtype)
+    def timed(calls: Case, threads: int) -> float:
+        before = torch.get_num_threads()
+        torch.set_num_threads(threads)
+        try:
+            return calls()
+        finally:
+            torch.set_num_threads(before)
 
-        def case() -> float:
-            before = torch.get_num_threads()
-            torch.set_num_threads(threads)
-            try:
-                return calls()
-            finally:
-                torch.set_num_threads(before)
-
-        return case
-
-    choices = itertools.product((torch.float32, torch.float64), {1, available_cores()})
-    cases = {str(choice): case_for(*choice) for choice in choices}
-    times = interleave(cases, 3)
-    return cases[min(cases, key=lambda name: times[name].min())]
+    choices = itertools.product(map(make, (torch.float32, torch.float64)), {1, available_cores()})
+    cases = [functools.partial(timed, *choice) for choice in choices]
+    return min(cases, key=lambda case: min(case() for _ in range(4)))
 
 
 def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:

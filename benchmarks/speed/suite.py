@@ -1,9 +1,8 @@
 """The parts of `arm-bench speed`, each of which makes one table."""
 
 import functools
-import importlib.util
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,13 +27,13 @@ from benchmarks.speed.ours import (
     interleave,
 )
 
-_UNITS = {"µs": 1e6, "ms": 1e3}
+_UNITS = {"µs": 1e6, "ms": 1e3, "s": 1}
 _PEERS = ("mujoco", "envpool", "crocoddyl", "pin", "pytorch-mppi", "torch")
 _REACHER = "Reacher-v5, gym.make (R)"
 
 
 class Comparison:
-    """Cases that are timed in turn with R, one step of Reacher-v5.
+    """Cases that are timed in turn with R: one step of Reacher-v5, or a process that takes one.
 
     A time is given as a multiple of R, or with `speed_up` as R over that time.
     """
@@ -46,7 +45,7 @@ class Comparison:
         self._cases: dict[str, Case] = {}
         self._rivals: dict[str, str] = {}
         self._notes: list[str] = []
-        self.add(_REACHER, peers.reacher_steps)
+        self.add(_REACHER, peers.reacher_process if unit == "s" else peers.reacher_steps)
 
     def add(
         self, name: str, make: Callable[..., Case], *arguments: Any, rival: str = "", **options: Any
@@ -63,16 +62,16 @@ class Comparison:
             )
         return name
 
-    def table(self, rounds: int) -> Table:
+    def table(self, rounds: int, once: Mapping[str, float] = {}) -> Table:
         """The medians over the rounds. Each ratio is taken within a round."""
-        times = interleave(self._cases, rounds)
+        times = interleave(self._cases, rounds) | {name: np.array([once[name]]) for name in once}
         rows = []
         for name, seconds in times.items():
             ratios = seconds / times[_REACHER] if _REACHER in times else None
             if self._speed_up and ratios is not None:
                 ratios = 1 / ratios
             rows.append((name, digits(_UNITS[self._unit] * np.median(seconds)), *_ratio(ratios)))
-            if (rival := self._rivals[name]) in times:
+            if (rival := self._rivals.get(name, "")) in times:
                 median, spread = _ratio(times[rival] / seconds)
                 self._notes.append(f"{name}: {median} times as fast as {rival} ({spread})")
         header = ["", self._unit, "times as fast as R" if self._speed_up else "in R", "range"]
@@ -157,27 +156,21 @@ def driver(rounds: int) -> Table:
     return cases.table(rounds)
 
 
-def calls(rounds: int) -> Table:
+def calls(rounds: int, arm: SerialArm = THREE_LINK, name: str = "Arm") -> Table:
     cases = Comparison("One call, with its checks")
+    each_row = f"for each of {BATCH_ROWS:,} rows"
     for method in ours.ARM_METHODS:
-        cases.add(f"Arm.{method}", ours.arm_calls, THREE_LINK, method)
-        if method in peers.PINOCCHIO_METHODS:
-            cases.add(f"Pinocchio's {method}", peers.pinocchio_calls, THREE_LINK, method)
-    name = f"Arm.step, for each of {BATCH_ROWS:,} rows"
-    cases.add(name, ours.arm_calls, THREE_LINK, "step", BATCH_ROWS)
+        cases.add(f"{name}.{method}", ours.arm_calls, arm, method)
+        cases.add(f"{name}.{method}, {each_row}", ours.arm_calls, arm, method, BATCH_ROWS)
+        if method != "step":
+            theirs = "derivatives of one acceleration" if method == "linearize" else method
+            cases.add(f"Pinocchio's {theirs}", peers.pinocchio_calls, arm, method)
+    cases.add(f"Pinocchio's acceleration, {each_row}", peers.pinocchio_batches, arm)
     return cases.table(rounds)
 
 
 def robot_calls(rounds: int) -> Table:
-    cases = Comparison("One call on the Panda")
-    each_row = f"for each of {BATCH_ROWS:,} rows"
-    for method in ("mass_matrix", "acceleration", "linearize"):
-        cases.add(f"PANDA.{method}", ours.arm_calls, PANDA, method)
-        cases.add(f"PANDA.{method}, {each_row}", ours.arm_calls, PANDA, method, BATCH_ROWS)
-        theirs = "derivatives of one acceleration" if method == "linearize" else method
-        cases.add(f"Pinocchio's {theirs}", peers.pinocchio_calls, PANDA, method)
-    cases.add(f"Pinocchio's acceleration, {each_row}", peers.pinocchio_batches, PANDA)
-    return cases.table(rounds)
+    return calls(rounds, PANDA, "PANDA")
 
 
 def predict(rounds: int) -> Table:
@@ -248,28 +241,12 @@ def startup(rounds: int) -> Table:
         "first step of the Panda": ours.FIRST_STEP.format(f"arm_envs:{ROBOT_ENV}"),
         "an episode of LQR": ours.LQR_EPISODE,
     }
-    cases: dict[str, Case] = {
-        f"{name}, warm cache": functools.partial(ours.process_seconds, program)
-        for name, program in programs.items()
-    }
-    if importlib.util.find_spec("mujoco"):
-        reacher = functools.partial(ours.process_seconds, ours.FIRST_STEP.format("Reacher-v5"))
-        cases = {"Reacher-v5": reacher, **cases}
-    times = interleave(cases, rounds)
+    cases = Comparison("A whole process", unit="s")
+    once = {"a new cost, with ilqr compiled, to its first action": ours.new_cost_seconds()}
     for name, program in programs.items():
-        times[f"{name}, empty cache, once"] = np.array([ours.process_seconds(program, cold=True)])
-    reference = times.get("Reacher-v5")
-    rows = [
-        (
-            name,
-            digits(float(np.median(seconds))),
-            *_ratio(None if reference is None else seconds / reference),
-        )
-        for name, seconds in times.items()
-    ]
-    seconds = digits(ours.new_cost_seconds())
-    note = f"A new cost, with ilqr already compiled, takes {seconds} s to the first action"
-    return Table("A whole process", ["", "s", "× Reacher-v5's", "range"], rows, [note])
+        cases.add(f"{name}, warm cache", functools.partial, ours.process_seconds, program)
+        once[f"{name}, empty cache, once"] = ours.process_seconds(program, cold=True)
+    return cases.table(rounds, once)
 
 
 PARTS = {

@@ -26,17 +26,14 @@ class _Constants(NamedTuple):
     to_joints: Tensor  # (n, n): q = θ·to_joints
 
 
-def step(
-    arm: Arm, q: Tensor, dq: Tensor, u: Tensor, dt: float = DT, substeps: int = 2
-) -> tuple[Tensor, Tensor]:
-    """`Arm.step` on tensors of one shape, (..., n). It is differentiable in q, dq and u."""
+def step(arm: Arm, q: Tensor, dq: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """`Arm.step`, with 2 substeps, on tensors of the shape (rows, n)."""
     constants = _constants(arm, q.dtype)
-    h = dt / substeps
-    n = q.shape[-1]
-    x = q.reshape(-1, n).cumsum(1)
-    v = dq.reshape(-1, n).cumsum(1)
-    drive = u.reshape(-1, n) @ constants.to_joints.T
-    for _ in range(substeps):
+    h = DT / 2
+    x = q.cumsum(1)
+    v = dq.cumsum(1)
+    drive = u @ constants.to_joints.T
+    for _ in range(2):
         a1 = _accelerate(constants, x, v, drive)
         v2 = v.add(a1, alpha=h / 2)
         a2 = _accelerate(constants, x.add(v, alpha=h / 2), v2, drive)
@@ -46,7 +43,7 @@ def step(
         a4 = _accelerate(constants, x.add(v3, alpha=h), v4, drive)
         x = x.add((v + v4).add(v2 + v3, alpha=2), alpha=h / 6)
         v = v.add((a1 + a4).add(a2 + a3, alpha=2), alpha=h / 6)
-    return (x @ constants.to_joints).view(q.shape), (v @ constants.to_joints).view(q.shape)
+    return x @ constants.to_joints, v @ constants.to_joints
 
 
 def _accelerate(constants: _Constants, angles: Tensor, speeds: Tensor, drive: Tensor) -> Tensor:
