@@ -77,9 +77,9 @@ def jacobian(
 
     The default `c` suits float64. It warns if `c` is too short for the type of the values.
     """
-    point = _point("x", x)
+    point = _array("x", x, 1)
     size = len(point)
-    rows = np.eye(size) if directions is None else _matrix("directions", directions, size)
+    rows = np.eye(size) if directions is None else _array("directions", directions, 2, size)
     if len(rows) < size:
         raise ValueError(f"Too few directions: {size} parameters need {size}; got {len(rows)}")
     if not factor_gram(rows, 0.0, gram := np.empty((size, size))):
@@ -158,7 +158,7 @@ def fdsa(
 
 def gram_schmidt(vectors: ArrayLike, normalize: bool = False) -> Floats:
     """Orthogonal rows, (k, p), of which the first i span what the first i of `vectors` span."""
-    basis = _matrix("vectors", vectors)
+    basis = _array("vectors", vectors, 2)
     scales = 2.0 ** np.frexp(np.abs(basis).max(axis=1, keepdims=True))[1]  # so squares stay finite
     basis /= scales
     for i in range(len(basis)):
@@ -169,7 +169,7 @@ def gram_schmidt(vectors: ArrayLike, normalize: bool = False) -> Floats:
 
 def basis_weights(basis: ArrayLike, vector: ArrayLike) -> Floats:
     """⟨uⱼ, v⟩ / ‖uⱼ‖² for `basis`'s orthogonal rows uⱼ: `weights @ basis` is v's projection."""
-    rows = _matrix("basis", basis)
+    rows = _array("basis", basis, 2)
     lengths = np.linalg.norm(rows, axis=1)
     if not np.all(lengths) or not np.allclose(
         rows @ rows.T / np.outer(lengths, lengths), np.eye(len(rows)), atol=1e-4
@@ -179,7 +179,7 @@ def basis_weights(basis: ArrayLike, vector: ArrayLike) -> Floats:
 
 
 def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, seed: int) -> Result:
-    theta = _point("x0", x0)
+    theta = _array("x0", x0, 1)
     schedule = descent.Schedule(
         checks.number("a", given.a, 0, above=True),
         checks.number("A", given.A, 0),
@@ -259,11 +259,9 @@ def _limits(bounds: Any, start: Floats) -> Floats:
     if not isinstance(bounds, tuple | None):  # with 2 parameters, pairs would be misread
         raise wrong
     try:
-        lower, upper = (np.broadcast_to(side, start.shape) for side in bounds or (None, None))
-        limits = np.array([lower, upper], object)
-        limits = np.where(np.equal(limits, np.array(None)), [[-np.inf], [np.inf]], limits).astype(
-            float
-        )
+        limits = np.empty((2, len(start)))
+        for row, side, end in zip(limits, bounds or (None, None), (-np.inf, np.inf), strict=True):
+            row[:] = [end if each is None else each for each in np.ravel(side)]
     except (TypeError, ValueError):
         raise wrong from None
     if not np.all(limits[0] < limits[1]):
@@ -289,15 +287,9 @@ def _value(function: Any, point: Floats, advice: str = "") -> NDArray[Any]:
     return value
 
 
-def _point(name: str, value: ArrayLike) -> Floats:
+def _array(name: str, value: ArrayLike, ndim: int, columns: int | None = None) -> Floats:
     array = checks.real_array(name, value)
-    if array.ndim != 1 or not array.size:
-        raise ValueError(f"{name} must be a flat list of numbers; got the shape {array.shape}")
-    return checks.vectors(name, array, len(array))
-
-
-def _matrix(name: str, value: ArrayLike, columns: int | None = None) -> Floats:
-    array = checks.real_array(name, value)
-    if array.ndim != 2 or not array.size:
-        raise ValueError(f"{name} must have a vector in each row; got the shape {array.shape}")
-    return checks.vectors(name, array, columns or array.shape[1])
+    if array.ndim != ndim or not array.size:
+        wanted = "be a flat list of numbers" if ndim == 1 else "have a vector in each row"
+        raise ValueError(f"{name} must {wanted}; got the shape {array.shape}")
+    return checks.vectors(name, array, columns or array.shape[-1])

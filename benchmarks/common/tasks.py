@@ -97,6 +97,24 @@ class TaskSetup:
     def definition(self) -> TaskDefinition:
         return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm, self.action)
 
+    def describe(self) -> dict[str, Any]:
+        """What a file stores of it, besides its arm and its scenario."""
+        plain = {"task": self.name, "action": self.action, "conditions": self.conditions}
+        signature = self.definition.signature()
+        return plain | ({"task_signature": signature} if signature else {})
+
+    def differences(self, stored: Mapping[str, Any]) -> list[str]:
+        """In what it is not the task that a file holds: as `describe` gave it, and with its arm."""
+        conditions = stored.get("conditions", {})
+        same = {
+            "task": self.definition.matches(stored["task"], stored.get("task_signature")),
+            "arm": load_arm(stored["arm"]).moves_like(self.arm),
+            "action": stored["action"] == self.action,
+        }
+        for name in self.conditions | conditions:
+            same[name.removesuffix("s")] = self.conditions.get(name) == conditions.get(name)
+        return [name for name in same if not same[name]]
+
     def on(self, arm: SerialArm) -> "TaskSetup":
         env = self.env if self.user_task else OWN_ARM_ENVS[self.name]
         return dataclasses.replace(self, env=env, arm=arm)

@@ -5,6 +5,7 @@ shared disk, and a job that is lost with its Dask worker can simply run again.
 """
 
 import contextlib
+import dataclasses
 import faulthandler
 import functools
 import hashlib
@@ -23,7 +24,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from multiprocessing import resource_tracker
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, NoReturn
+from typing import Any, Literal, NamedTuple
 
 import cloudpickle
 import psutil
@@ -186,80 +187,57 @@ class Job(NamedTuple):
     key: Any
     work: Callable[[], Any]
     isolated: bool = False  # whether it runs in a child process even when there are no workers
+    # Whether the reason is its result, if it kills its process or a worker cannot load it.
+    may_fail: bool = False
 
 
-NextJob = Callable[[], Job | None]
-Lost = Callable[[str], Any]
-
-
-def _raise_lost(reason: str) -> NoReturn:
-    raise RuntimeError(f"A job was lost: {reason}")
-
-
+@dataclasses.dataclass(frozen=True)
 class Pool:
-    """Runs jobs on this machine, one at a time."""
+    """Runs jobs side by side through `submit`, or without that on this machine, one at a time."""
 
-    def __init__(self, processes: ProcessPool) -> None:
-        self._processes = processes
-        self.size = 1
+    processes: ProcessPool  # for isolated jobs on this machine
+    size: int = 1
+    submit: Callable[[bytes], Future[Any]] | None = None
+    receive: Callable[[Future[Any]], bytes] = Future.result
+    check: Callable[[], None] = lambda: None  # while waiting. It raises if no worker is left
 
-    def run(self, next_job: NextJob, lost: Lost = _raise_lost) -> Iterator[tuple[Any, Any]]:
+    def run(self, jobs: Iterator[Job | None]) -> Iterator[tuple[Any, Any]]:
         """Yield each job's key and result as it ends, with at most `size` under way.
 
-        `next_job` gives None when it has nothing for now. It is asked again after each result.
-        A job that kills its process, or that a worker cannot load, has the result `lost(reason)`.
+        `jobs` may give None when it has nothing for now. It is asked again after each result.
         """
-        while job := next_job():
-            yield job.key, self.run_alone(job, lost)
-
-    def run_alone(self, job: Job, lost: Lost = _raise_lost) -> Any:
-        """Run a job on this machine, even if there are workers, and return its result."""
-        if job.isolated and (pickled := try_pickle(job.work)):
-            reply = pickle.loads(self._processes.run(pickled))
-            if reply.status != "unloadable":
-                return _result(reply, lost)
-        return job.work()
-
-
-class _Workers(Pool):
-    """Runs jobs side by side. While waiting it calls `check`, which raises if no worker is left."""
-
-    def __init__(
-        self,
-        processes: ProcessPool,
-        size: int,
-        submit: Callable[[bytes], Future[Any]],
-        receive: Callable[[Future[Any]], bytes] = Future.result,
-        check: Callable[[], None] = lambda: None,
-    ) -> None:
-        super().__init__(processes)
-        self.size = size
-        self._submit = submit
-        self._receive = receive
-        self._check = check
-
-    def run(self, next_job: NextJob, lost: Lost = _raise_lost) -> Iterator[tuple[Any, Any]]:
-        running: dict[Future[Any], Any] = {}
+        running: dict[Future[Any], Job] = {}
         while True:
-            while len(running) < self.size and (job := next_job()):
-                if pickled := try_pickle(job.work, warn=True):
-                    running[self._submit(pickled)] = job.key
+            while len(running) < self.size and (job := next(jobs, None)):
+                if self.submit and (pickled := try_pickle(job.work, warn=True)):
+                    running[self.submit(pickled)] = job
                 else:
-                    yield job.key, job.work()
+                    yield job.key, self.run_alone(job)
             if not running:
                 return
             while not (done := wait(running, _CHECK_SECONDS, FIRST_COMPLETED).done):
-                self._check()
+                self.check()
             for future in done:
-                yield running.pop(future), _result(pickle.loads(self._receive(future)), lost)
+                job = running.pop(future)
+                yield job.key, _result(job, pickle.loads(self.receive(future)))
+
+    def run_alone(self, job: Job) -> Any:
+        """Run a job on this machine, even if there are workers, and return its result."""
+        if job.isolated and (pickled := try_pickle(job.work)):
+            reply = pickle.loads(self.processes.run(pickled))
+            if reply.status != "unloadable":
+                return _result(job, reply)
+        return job.work()
 
 
-def _result(reply: Reply, lost: Lost) -> Any:
+def _result(job: Job, reply: Reply) -> Any:
     for message in reply.warnings:
         warnings.warn(message, stacklevel=1)
     if reply.status == "raised":
         raise reply.value
-    return reply.value if reply.status == "returned" else lost(reply.value)
+    if reply.status != "returned" and not job.may_fail:
+        raise RuntimeError(f"A job was lost: {reply.value}")
+    return reply.value
 
 
 @contextlib.contextmanager
@@ -272,11 +250,11 @@ def open_pool(workers: int = 1, scheduler: str | None = None) -> Iterator[Pool]:
         if scheduler is not None:
             cluster = stack.enter_context(contextlib.closing(Cluster(scheduler)))
             size = cluster.threads()
-            yield _Workers(alone, size, cluster.submit, cluster.receive, cluster.require_workers)
+            yield Pool(alone, size, cluster.submit, cluster.receive, cluster.require_workers)
         elif workers > 1:
             threads = stack.enter_context(ThreadPoolExecutor(workers))
             processes = stack.enter_context(contextlib.closing(ProcessPool(ONE_THREAD)))
-            yield _Workers(alone, workers, lambda pickled: threads.submit(processes.run, pickled))
+            yield Pool(alone, workers, lambda pickled: threads.submit(processes.run, pickled))
         else:
             yield Pool(alone)
 

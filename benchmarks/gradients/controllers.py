@@ -1,12 +1,9 @@
 """The studies of whole controllers, in closed loop."""
 
-import functools
-import itertools
 from typing import Any
 
 import numpy as np
 
-import agents
 from agents import FDSA, LQR, MPPI, SPSA, gradients
 from agents.model_based.linearization import METHODS
 from agents.solvers.mppi import CHECKS
@@ -40,12 +37,14 @@ def compare(budget: Budget) -> Section:
     for task in choose_tasks((), None):
         defaults = LQR(task.arm).options
         rows = []
-        weights = [{"position_weight": defaults.position_weight * x} for x in (0.25, 0.5, 1, 2, 4)]
         for method in METHODS:
-            build = functools.partial(LQR, linearization=method)
-            tuned = functools.partial(build, **best_options(task, build, weights, budget.episodes))
+            weights = (
+                {"linearization": method, "position_weight": defaults.position_weight * factor}
+                for factor in (0.25, 0.5, 1, 2, 4)
+            )
+            best = best_options(task, LQR, weights, budget.episodes)
             pairs = {"spsa": defaults.samples, "analytic": 0}.get(method, 3 * task.arm.n_links)
-            rows.append([method, 2 * pairs, *measure(task, tuned, budget).cells()])
+            rows.append([method, 2 * pairs, *measure(task, LQR, budget, **best).cells])
         tables.append(Table(task.env, ["linearization", "evaluations", *CONTROL_HEADER], rows))
     claim = (
         "Claim: for LQR's linearisation FDSA is the faster, and both control equally well. "
@@ -63,25 +62,22 @@ def too_few_samples(budget: Budget) -> Section:
         rates = []
         counts = sorted({size - 3, size - 1, size, size + 1, 10, 12, 15, 20})
         for samples in counts:
-            unchecked, checked = (
-                functools.partial(kind, linearization="spsa", samples=samples)
-                for kind in (UncheckedLQR, LQR)
-            )
-            unchecked_result = measure(task, unchecked, budget)
-            ours = (
-                measure(task, checked, budget).cells()[1:] if samples >= size else ["refused", ""]
-            )
-            rows.append(
-                [
-                    samples,
-                    _singular_share(size, samples, budget),
-                    *unchecked_result.cells()[1:],
-                    *ours,
-                ]
-            )
-            rates.append(100 * unchecked_result.success.mean())
-        header = ["samples", "singular\ndraws %", "unchecked\nsuccess %", "unchecked\nsettle s"]
-        header += ["redrawn\nsuccess %", "redrawn\nsettle s"]
+            options = {"linearization": "spsa", "samples": samples}
+            unchecked = measure(task, UncheckedLQR, budget, **options)
+            redrawn = ["refused", ""]
+            if samples >= size:
+                redrawn = measure(task, LQR, budget, **options).cells[1:]
+            singular = [_singular_share(size, samples, seed) for seed in budget.seeds()]
+            rows.append([samples, with_spread(singular, ".1f"), *unchecked.cells[1:], *redrawn])
+            rates.append(unchecked.success)
+        header = [
+            "samples",
+            "singular\ndraws %",
+            "unchecked\nsuccess %",
+            "unchecked\nsettle s",
+            "redrawn\nsuccess %",
+            "redrawn\nsettle s",
+        ]
         tables.append(Table(f"{task.env}, {size} parameters", header, rows))
         series[task.env] = counts, rates
     chart = plot(
@@ -94,14 +90,9 @@ def too_few_samples(budget: Budget) -> Section:
     return Section("Too few samples", claim, tables, [chart])
 
 
-def _singular_share(size: int, samples: int, budget: Budget) -> str:
-    shares = []
-    for seed in budget.seeds:
-        draws = gradients.directions("sign", size, samples * _DRAWS, seed).reshape(
-            -1, samples, size
-        )
-        shares.append(100 * np.mean(np.linalg.matrix_rank(draws) < size))
-    return with_spread(shares, ".1f")
+def _singular_share(size: int, samples: int, seed: int) -> float:
+    draws = gradients.directions("sign", size, samples * _DRAWS, seed)
+    return float(100 * np.mean(np.linalg.matrix_rank(draws.reshape(-1, samples, size)) < size))
 
 
 _ENV = "Arm3Link-v0"
@@ -114,24 +105,22 @@ def direct(budget: Budget) -> Section:
     series = {}
     for method, counts in (SPSA, (2, 4, 6, 12, 24, 48, 96)), (FDSA, (6, 12, 24, 48, 96)):
         results = [_tuned(task, method, 1, count, budget) for count in counts]
-        rows += [
-            [method.__name__, n, *each.cells()] for n, each in zip(counts, results, strict=True)
-        ]
-        series[method.__name__] = counts, [each.settle.mean() for each in results]
+        rows += [[method.__name__, n, *each.cells] for n, each in zip(counts, results, strict=True)]
+        series[method.__name__] = counts, [each.settle for each in results]
     table = Table(f"{_ENV}, 3 parameters", ["method", "evaluations", *CONTROL_HEADER], rows)
-    axis: dict[str, Any] = {
-        "xlabel": "evaluations a call",
-        "xscale": "log",
-        "ylabel": "settle time, s",
-    }
+    chart = plot(
+        "Lower is better.",
+        series,
+        xlabel="evaluations a call",
+        xscale="log",
+        ylabel="settle time, s",
+    )
     claim = (
         "Claim: optimising the command directly, SPSA does as well as FDSA at far less cost. "
         "Published: 140 ms against 700 ms on 3 links. Here up to eight evaluations run at once on "
         "SIMD lanes, which favours FDSA's time; the evaluation counts hold for any implementation."
     )
-    return Section(
-        "Optimising the command", claim, [table], [plot("Lower is better.", series, **axis)]
-    )
+    return Section("Optimising the command", claim, [table], [chart])
 
 
 def horizons(budget: Budget) -> Section:
@@ -140,7 +129,7 @@ def horizons(budget: Budget) -> Section:
     for horizon in (1, 4, 10):
         size = horizon * task.arm.n_links
         for method, count in dict.fromkeys([(SPSA, 6), (SPSA, 2 * size), (FDSA, 2 * size)]):
-            cells = _tuned(task, method, horizon, count, budget).cells()
+            cells = _tuned(task, method, horizon, count, budget).cells
             rows.append([size, method.__name__, count, *cells])
     table = Table(_ENV, ["parameters", "method", "evaluations", *CONTROL_HEADER], rows)
     text = "Several future commands at once. FDSA gets one iteration, the least that it can take."
@@ -149,13 +138,17 @@ def horizons(budget: Budget) -> Section:
 
 def _tuned(task: TaskSetup, method: Any, horizon: int, evaluations: int, budget: Budget) -> Control:
     each = 2 if method is SPSA else 2 * horizon * task.arm.n_links
-    build = functools.partial(
-        method, horizon=horizon, iterations=evaluations // each, tolerance=0.0, discount=1.0
+    shape = {
+        "horizon": horizon,
+        "iterations": evaluations // each,
+        "tolerance": 0.0,
+        "discount": 1.0,
+    }
+    default = method(task.arm, **shape).options.a
+    gains = (shape | {"a": default * factor} for factor in _GAIN_FACTORS)
+    return measure(
+        task, method, budget, **best_options(task, method, gains, budget.tuning_episodes)
     )
-    default = build(task.arm).options.a
-    gains = [{"a": default * factor} for factor in _GAIN_FACTORS]
-    best = best_options(task, build, gains, budget.tuning_episodes)
-    return measure(task, functools.partial(build, **best), budget)
 
 
 _CANDIDATES = 12  # 1, 2 or 3 ways to spend the steps, times 12, 6 or 4 gains
@@ -183,25 +176,21 @@ def equal_steps(budget: Budget) -> Section:
     for env, (allowances, methods) in _TRIALS.items():
         task = choose_task(env, None)
         rows = []
-        notes = []
         for steps in allowances:
-            results = {}
             for name, method in methods.items():
                 best = best_options(
                     task, method, candidates(task, method, steps), budget.tuning_episodes
                 )
-                results[name] = measure(task, functools.partial(method, **best), budget)
                 used = simulated_steps(method(task.make(), **best))
-                rows.append([steps, name, best["horizon"], used, *results[name].cells()])
-            notes.append(f"With {steps} steps, from the soonest to settle: {ranking(results)}.")
+                cells = measure(task, method, budget, **best).cells
+                rows.append([steps, name, best["horizon"], used, *cells])
         header = ["steps allowed", "method", "horizon", "steps used", *CONTROL_HEADER]
-        tables.append(Table(f"{env}, equal steps", header, rows, notes))
+        tables.append(Table(f"{env}, equal steps", header, rows))
     text = (
         "Each controller has its own cost and parameters, and is compared as a whole. MPPI's "
         "steps include its checks, the rollout that unwinds its plan and, among circles, two that "
         "weigh a detour. The search for that detour simulates nothing, and shows only in the "
-        f"time. Each gets the best of {_CANDIDATES} choices of horizon and gain, on other seeds. "
-        "≈ joins neighbours within two standard errors."
+        f"time. Each gets the best of {_CANDIDATES} choices of horizon and gain, on other seeds."
     )
     return Section("Against MPPI, in closed loop", text, tables)
 
@@ -251,22 +240,11 @@ def candidates(task: TaskSetup, method: Any, steps: int) -> list[dict[str, Any]]
     ]
 
 
-def ranking(results: dict[str, Control]) -> str:
-    """As "A < B ≈ C". The repeats share their episodes, so their differences are paired."""
-    names = sorted(results, key=lambda name: results[name].settle.mean())
-    text = names[0]
-    for sooner, later in itertools.pairwise(names):
-        gaps = results[later].settle - results[sooner].settle
-        clear = len(gaps) > 1 and gaps.mean() > 2 * gaps.std(ddof=1) / len(gaps) ** 0.5
-        text += f" {'<' if clear else '≈'} {later}"
-    return text
-
-
 _CONTROLLERS = {
-    "SPSA": ("spsa", {}),
-    "FDSA": ("fdsa", {}),
-    "LQR with SPSA": ("lqr", {"linearization": "spsa"}),
-    "LQR with FDSA": ("lqr", {"linearization": "fdsa"}),
+    "SPSA": (SPSA, {}),
+    "FDSA": (FDSA, {}),
+    "LQR with SPSA": (LQR, {"linearization": "spsa"}),
+    "LQR with FDSA": (LQR, {"linearization": "fdsa"}),
 }
 
 
@@ -274,15 +252,16 @@ def paths(budget: Budget) -> Section:
     rows = []
     charts = []
     for task in choose_tasks((), None):
-        for label, (name, options) in _CONTROLLERS.items():
-            agent = agents.load(name, task.arm, budget.seed, **options)
-            played = play(task.under("center-out"), agent, 0, CENTER_OUT_TARGETS)
+        circle = task.under("center-out")
+        for label, (method, options) in _CONTROLLERS.items():
+            agent = method(task.arm, seed=budget.seed, **options)
+            played = play(circle, agent, 0, CENTER_OUT_TARGETS)
             caption = f"{label}, {task.arm.n_links} links"
             scores = played.scores
             worst = millimetres(scores["final_error"].max())
             rows.append(
                 [caption, scores["success"].sum(), f"{scores['settle_time'].mean():.3f}", worst]
             )
-            charts.append(hand_paths(caption, played.paths, played.targets, None))
+            charts.append(hand_paths(caption, circle, played, CENTER_OUT_TARGETS))
     table = Table("With default options", ["", "reached, of 8", "settle s", "worst error mm"], rows)
     return Section("Eight targets on a circle", tables=[table], charts=charts)

@@ -1,8 +1,7 @@
 """What the studies share: their budget, and tuning and scoring a controller within it."""
 
-import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,32 +12,26 @@ from benchmarks.common.terminal import digits
 CONTROL_HEADER = ("µs a call", "success %", "settle s")
 
 
-@dataclasses.dataclass(frozen=True)
-class Budget:
+class Budget(NamedTuple):
     seed: int
     repeats: int  # each with its own episodes and its own perturbations
     episodes: int  # in each repeat
 
     @property
-    def seeds(self) -> range:
-        return range(self.seed, self.seed + self.repeats)
-
-    @property
     def tuning_episodes(self) -> int:
         return min(self.episodes, 24)
 
+    def seeds(self, each: int = 1) -> range:
+        """So many for each repeat."""
+        return range(self.seed * each, (self.seed + self.repeats) * each)
 
-@dataclasses.dataclass(frozen=True)
-class Control:
-    """How a controller did: a value for each repeat."""
 
-    seconds: np.ndarray
-    success: np.ndarray
-    settle: np.ndarray
+class Control(NamedTuple):
+    """How a controller did."""
 
-    def cells(self) -> list[str]:
-        time = digits(1e6 * float(np.median(self.seconds)))
-        return [time, with_spread(100 * self.success, ".1f"), with_spread(self.settle, ".3f")]
+    cells: list[str]  # under CONTROL_HEADER
+    success: float  # in %
+    settle: float
 
 
 def with_spread(values: Sequence[Any] | np.ndarray, style: str) -> str:
@@ -46,25 +39,30 @@ def with_spread(values: Sequence[Any] | np.ndarray, style: str) -> str:
     return f"{np.mean(values):{style}} ± {spread:{style}}"
 
 
-def measure(task: TaskSetup, build: Callable[..., Any], budget: Budget) -> Control:
-    """`build(env, seed=...)` makes the controller."""
+def measure(task: TaskSetup, method: Any, budget: Budget, **options: Any) -> Control:
     rows = []
-    for seed in budget.seeds:
-        agent = build(task.make(), seed=seed)
+    for seed in budget.seeds():
+        agent = method(task.make(), seed=seed, **options)
         first = seed * budget.episodes
         scores = play(task, agent, first, budget.episodes).scores
         seconds = time_calls(task, agent, first, 3).mean()
-        rows.append((seconds, scores["success"].mean(), scores["settle_time"].mean()))
-    return Control(*np.array(rows).T)
+        rows.append((seconds, 100 * scores["success"].mean(), scores["settle_time"].mean()))
+    times, success, settle = np.array(rows).T
+    cells = [
+        digits(1e6 * np.median(times)),
+        with_spread(success, ".1f"),
+        with_spread(settle, ".3f"),
+    ]
+    return Control(cells, success.mean(), settle.mean())
 
 
 def best_options(
-    task: TaskSetup, build: Callable[..., Any], candidates: Iterable[dict[str, Any]], episodes: int
+    task: TaskSetup, method: Any, candidates: Iterable[dict[str, Any]], episodes: int
 ) -> dict[str, Any]:
     """The candidate that settles soonest, on the tuning seeds."""
 
     def loss(options: dict[str, Any]) -> float:
-        scores = play(task, build(task.make(), **options), TUNING_SEED, episodes).scores
+        scores = play(task, method(task.make(), **options), TUNING_SEED, episodes).scores
         return float(scores["settle_time"].mean() + scores["final_error"].mean())
 
     return min(candidates, key=loss)

@@ -57,14 +57,13 @@ def _measure(name: str, noise: float, budget: Budget) -> tuple[list[str], list[n
     tuning = range(TUNING_SEED, TUNING_SEED + 2 * _RUNS)
     a = min(_GAINS, key=lambda a: sum(_arrival(_path(name, noise, a, seed)) for seed in tuning))
     started = time.perf_counter()
-    paths = [
-        [_path(name, noise, a, seed * _RUNS + i) for i in range(_RUNS)] for seed in budget.seeds
-    ]
-    seconds = (time.perf_counter() - started) / budget.repeats / _RUNS / _ITERATIONS
-    arrivals = np.mean([[_arrival(path) for path in repeat] for repeat in paths], axis=1)
-    detours = np.mean([[_detour(path) for path in repeat] for repeat in paths], axis=1)
+    paths = [_path(name, noise, a, seed) for seed in budget.seeds(_RUNS)]
+    seconds = (time.perf_counter() - started) / len(paths) / _ITERATIONS
+    arrivals, detours = (
+        np.reshape([*map(of, paths)], (-1, _RUNS)).mean(axis=1) for of in (_arrival, _detour)
+    )
     counts = [with_spread(arrivals * each, ".1f") for each in (1, 2 if name == "SPSA" else 4)]
-    return [*counts, digits(1e6 * seconds * arrivals.mean()), with_spread(detours, ".2f")], paths[0]
+    return [*counts, digits(1e6 * seconds * arrivals.mean()), with_spread(detours, ".2f")], paths
 
 
 def _path(name: str, noise: float, a: float, seed: int) -> np.ndarray:
@@ -107,7 +106,7 @@ _SETTINGS = {
 def errors(budget: Budget) -> Section:
     tables = []
     charts = []
-    seeds = range(budget.seed * _POINTS, (budget.seed + budget.repeats) * _POINTS)
+    seeds = budget.seeds(_POINTS)
     for title, (noise, per_parameter) in _SETTINGS.items():
         medians = {
             kind: [
@@ -118,10 +117,8 @@ def errors(budget: Budget) -> Section:
         }
         rows = [[kind, *(f"{error:.1e}" for error in values)] for kind, values in medians.items()]
         tables.append(Table(title, ["directions", *(f"{n} samples" for n in _SAMPLES)], rows))
-        axis: dict[str, Any] = {"xlabel": "samples", "ylabel": "relative error", "yscale": "log"}
-        charts.append(
-            plot(title, {kind: (_SAMPLES, values) for kind, values in medians.items()}, **axis)
-        )
+        series = {kind: (_SAMPLES, values) for kind, values in medians.items()}
+        charts.append(plot(title, series, xlabel="samples", ylabel="relative error", yscale="log"))
     text = (
         f"The median relative error of the 6 × 9 Jacobian, with c = {_JACOBIAN_C:g} and noise of "
         f"{_OUTPUT_NOISE:g} on each output. A sample is 2 evaluations. Singular ±1 draws are drawn "
@@ -157,8 +154,14 @@ _COST_NOISE = 0.03  # likewise
 _MAX_EVALUATIONS = 4800
 _PROBLEMS = 4  # for each repeat, and for tuning
 # A new method goes last: these are the columns of tables in gradients.json.
-_COLUMNS = [("SPSA", 0.0), ("FDSA", 0.0), ("SPSA", _COST_NOISE), ("FDSA", _COST_NOISE)]
-_COLUMNS += [("MPPI", 0.0), ("MPPI", _COST_NOISE)]
+_COLUMNS = {
+    "SPSA": 0.0,
+    "FDSA": 0.0,
+    "SPSA: noisy": _COST_NOISE,
+    "FDSA: noisy": _COST_NOISE,
+    "MPPI": 0.0,
+    "MPPI: noisy": _COST_NOISE,
+}
 
 
 def evaluations_needed(budget: Budget) -> Section:
@@ -166,25 +169,21 @@ def evaluations_needed(budget: Budget) -> Section:
     charts = []
     for on_arm, title in (True, "The 2-link arm's commands"), (False, "A round bowl"):
         rows = []
-        medians = {column: list[float]() for column in _COLUMNS}
+        series = {label: (_SIZES, list[float]()) for label in _COLUMNS}
         for size in _SIZES:
             tuning = [Problem(on_arm, size, TUNING_SEED + i) for i in range(_PROBLEMS)]
-            seeds = range(budget.seed * _PROBLEMS, (budget.seed + budget.repeats) * _PROBLEMS)
-            problems = [Problem(on_arm, size, seed) for seed in seeds]
+            problems = [Problem(on_arm, size, seed) for seed in budget.seeds(_PROBLEMS)]
             rows.append([str(size)])
-            for name, noise in _COLUMNS:
-                counts, seconds = _tuned_runs(tuning, problems, candidates(name, noise), noise)
+            for label, noise in _COLUMNS.items():
+                methods = candidates(label.partition(":")[0], noise)
+                counts, seconds = _tuned_runs(tuning, problems, methods, noise)
                 low, median, high = np.quantile(counts, [0.25, 0.5, 0.75], method="nearest")
                 quartiles = f"\n({_count(low)}–{_count(high)})" if low <= _MAX_EVALUATIONS else ""
                 rows[-1] += [
                     _count(median) + quartiles,
                     digits(1e6 * seconds * min(median, _MAX_EVALUATIONS)),
                 ]
-                medians[name, noise].append(median if median <= _MAX_EVALUATIONS else np.nan)
-        series: dict[str, Any] = {
-            name + (": noisy" if noise else ""): (_SIZES, row)
-            for (name, noise), row in medians.items()
-        }
+                series[label][1].append(median if median <= _MAX_EVALUATIONS else np.nan)
         header = [cell for label in series for cell in (label, "µs")]
         tables.append(Table(title, ["parameters", *header], rows))
         charts.append(

@@ -3,7 +3,6 @@
 Gains are tuned separately for each method, on seeds that are not reported.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -52,7 +51,7 @@ def write_report(studies: Sequence[str], repeats: int, episodes: int, seed: int,
             rows = [[str(cell).replace("\n", " ") for cell in row] for row in table.rows]
             cells = {"header": table.header, "rows": rows, "notes": table.notes}
             tables.append({"study": name, "title": table.title, **cells})
-    meta = describe_run(seed, dataclasses.asdict(budget))
+    meta = describe_run(seed, budget._asdict())
     page = render_page("SPSA, FDSA and MPPI", meta, list(sections.values()))
     write_together({out / _PAGE: page, out / _DATA: data_json(FORMAT, meta, tables=tables)})
     terminal.say(f"Report: {out / _PAGE}")

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import functools
 import signal
 import threading
 import warnings
@@ -19,9 +18,9 @@ from agents.specs import Entry, resolve
 from arm_envs import Disturbances, checks
 from arm_envs.files import without_folders
 from benchmarks.common import terminal
-from benchmarks.common.scoring.episodes import ask, attempt, play, roll_out
+from benchmarks.common.scoring.episodes import agents_job, ask, play, roll_out
 from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, first_episode
-from benchmarks.common.workers import Job, open_pool
+from benchmarks.common.workers import open_pool
 from benchmarks.record.storage import Writer, has_diverged, place_of, staged
 
 FORMAT = 1
@@ -64,8 +63,8 @@ def record(
     ):
         bar = progress.add_task(f"Recording {agent}", total=episodes)
         for start in range(0, episodes, BATCH):
-            work = functools.partial(attempt, _collect, task, entry, seeds[start:][:BATCH], noise)
-            batch = pool.run_alone(Job(None, work, named.isolated), lost=str)
+            job = agents_job(None, named, _collect, task, entry, seeds[start:][:BATCH], noise)
+            batch = pool.run_alone(job)
             if isinstance(batch, str):
                 raise RuntimeError(f"{named.name} failed, so nothing was saved: {batch}")
             writer.add(batch)
@@ -93,7 +92,6 @@ def record(
 def _metadata(
     dataset_id: str, settings: dict[str, Any], task: TaskSetup, entry: Entry
 ) -> dict[str, Any]:
-    signature = task.definition.signature()
     agent = settings["agent"]
     return {
         "dataset_id": dataset_id,
@@ -105,11 +103,8 @@ def _metadata(
             "format": FORMAT,
             "version": arm_envs.__version__,
             "env": task.env,
-            "task": task.name,
-            "action": task.action,
-            **({"task_signature": signature} if signature else {}),
+            **task.describe(),
             "scenario": task.scenario_name,
-            "conditions": task.conditions,
             **settings,
             "training_seed": entry.training["seed"] if entry.training else None,
             "note": without_folders(entry.note),

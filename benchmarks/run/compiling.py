@@ -12,6 +12,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -69,21 +70,16 @@ def _first_calls(
     for task in tasks:
         own = calls.setdefault(task.env, {})
         motion = choose_step(task.arm, task.scenario.disturbances)
-        own.setdefault(
-            (motion, task.scenario.starts), functools.partial(play, task, _NoTorque(task), 0, 1)
-        )
+        own.setdefault((motion, task.scenario.starts), functools.partial(_play, task))
         for named in named_agents[task.env]:
             if named.is_ours:
                 own.setdefault(named.name, functools.partial(_act, task, named))
     return [work for own in calls.values() for work in own.values()]
 
 
-class _NoTorque:
-    def __init__(self, task: TaskSetup) -> None:
-        self._actions = np.zeros((1, task.arm.n_links), np.float32)
-
-    def predict(self, *_: Any, **__: Any) -> tuple[np.ndarray, None]:
-        return self._actions, None
+def _play(task: TaskSetup) -> None:
+    answer = np.zeros((1, task.arm.n_links), np.float32), None
+    play(task, SimpleNamespace(predict=lambda *_, **__: answer), 0, 1)
 
 
 def _act(task: TaskSetup, named: NamedAgent) -> None:

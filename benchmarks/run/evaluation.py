@@ -1,10 +1,9 @@
 """The benchmark as one call: time every agent alone, then play its episodes on the pool."""
 
-import functools
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +21,17 @@ from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
 from benchmarks.common.output import require_writable
 from benchmarks.common.pages.page import describe_run
-from benchmarks.common.scoring.episodes import Played, attempt, play, time_calls
+from benchmarks.common.scoring.episodes import Played, agents_job, play, time_calls
 from benchmarks.common.scoring.methods import SETTLE, scoring_of
 from benchmarks.common.tasks import TaskSetup, changed_fields, choose_tasks, first_episode
 from benchmarks.common.workers import Job, Pool, open_pool
-from benchmarks.run import results as files
 from benchmarks.run.compiling import compiling_ahead
-from benchmarks.run.results import SWEEPS, Row
+from benchmarks.run.results import SWEEPS, Row, episodes_csv, results_json
 
 MAX_EPISODES = 1_000_000
 BATCH = 100  # episodes in a job. It is fixed, so scores do not depend on the workers
 TIMED_EPISODES = 10
+_FILES = ("episodes.csv", "report.html", "results.json")
 _ADAPTED_TO = {"payload", "mismatch", "push", "latency", "motor_lag", "friction"}
 
 
@@ -86,7 +85,7 @@ def evaluate(
     episodes = checks.integer("episodes", episodes, 1, MAX_EPISODES)
     first = first_episode(seed)
     if out is not None:
-        require_writable(Path(out), [files.RESULTS, files.EPISODES, files.REPORT])
+        require_writable(Path(out), _FILES)
     given = None if agents is None else resolve_all(agents)
     nominal = choose_tasks(
         _listed(env),
@@ -121,23 +120,21 @@ def evaluate(
         settings = {
             "episodes": episodes,
             "workers": pool.size,
-            "action": tasks[0].action,
-            "conditions": tasks[0].conditions,
             "scenarios": list(dict.fromkeys(each.scenario_name for each in tasks)),
             "agents": list(dict.fromkeys(a.name for own in named_agents.values() for a in own)),
             "arms": {each.env: each.arm.to_dict() for each in tasks},
         }
-        if signature := tasks[0].definition.signature():
-            settings |= {"task": tasks[0].name, "task_signature": signature}
+        settings |= tasks[0].describe()
+        if not tasks[0].user_task:  # a run may have several built-in ones
+            del settings["task"]
         meta = describe_run(int(seed), settings)
         swept = {sweep: sweep.results(own) for sweep, own in sweeps.items()}
-        write_together(
-            {
-                Path(out, files.EPISODES): files.episodes_csv(rows),
-                Path(out, files.REPORT): report_html(meta, rows, swept),
-                Path(out, files.RESULTS): files.results_json(meta, results, swept),
-            }
+        texts = (
+            episodes_csv(rows),
+            report_html(meta, rows, swept),
+            results_json(meta, results, swept),
         )
+        write_together({Path(out, name): text for name, text in zip(_FILES, texts, strict=True)})
     return results
 
 
@@ -152,13 +149,11 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
     if any(changed_fields(each).keys() & _ADAPTED_TO for each in disturbances):
         forms.append(":adaptive")
     forms += [f":delay={delay}" for delay in sorted({d.delay for d in disturbances} - {0})]
-    policies = [
-        name
-        for name in sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
-        if _was_trained_on(name, tasks[0])
-    ]
-    controllers = default_controllers(tasks[0].make())
-    to_shield = scoring_of(tasks[0]).need_shield
+    task = tasks[0]
+    shipped = sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
+    policies = [name for name in shipped if _was_trained_on(name, task)]
+    controllers = default_controllers(task.make())
+    to_shield = scoring_of(task).need_shield
     specs = []
     for form in forms:
         specs += [name + form for name in controllers]
@@ -167,7 +162,7 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
         ]
     if ":adaptive" in forms and "pd" in controllers:  # the baseline that adaptation has to beat
         specs.append("pid:shield" if to_shield else "pid")
-    if tasks[0].action == "position" and tasks[0].has_target:
+    if task.action == "position" and task.has_target:
         specs.append("ik")
     return [*specs, *policies, *(f"{name}:shield" for name in policies if to_shield), *AMPLITUDES]
 
@@ -205,96 +200,64 @@ def measure(
 ) -> None:
     """Fill in the rows. Timing comes before the episodes, while the pool is idle."""
     with terminal.progress(show) as progress:
-        bar = _Bar(progress, "Timing single calls", len(timed))
-        for row in timed:
-            bar.begin(row)
-            job = _job(None, row, _time_entries, row.task, row.entries, seed, row.episodes)
-            times = pool.run_alone(job, lost=str)
+        timings = [
+            agents_job((row,), row.agent, _time_entries, row.task, row.entries, seed, row.episodes)
+            for row in timed
+        ]
+        for (row,), times in _run("Timing single calls", timings, Pool(pool.processes), progress):
             if isinstance(times, str):
-                row.error = times
+                row.errors[0, 0] = times
             else:
                 row.times = times
-            bar.end(row, 1)
-        bar.finish()
-        _play_rows([*timed, *untimed], seed, pool, progress)
-        _add_settle_bounds(timed, seed, progress)
+        batches = list(_batches([*timed, *untimed], seed))
+        for (row, entry, first), played in _run("Playing episodes", batches, pool, progress):
+            row.add(entry, first, played)
+
+        bounded = {
+            row.task: row.episodes
+            for row in timed
+            if row.task.arm.has_speed_limit and SETTLE in scoring_of(row.task).columns
+        }
+        if bounded:
+            from benchmarks.common.scoring.settle_bound import mean_settle_bound  # SciPy is slow
+
+            tasks = progress.track(bounded, description="Bounding the settle times")
+            bounds = {task: mean_settle_bound(task, seed, bounded[task]) for task in tasks}
+            for row in timed:
+                row.settle_bound = bounds.get(row.task)
 
 
-def _add_settle_bounds(rows: Sequence[Row], seed: int, progress: Progress) -> None:
-    episodes = {
-        row.task: row.episodes
-        for row in rows
-        if row.task.arm.has_speed_limit and SETTLE in scoring_of(row.task).columns
-    }
-    if not episodes:
-        return
-    from benchmarks.common.scoring.settle_bound import mean_settle_bound  # SciPy loads slowly
+def _run(title: str, jobs: list[Job], pool: Pool, progress: Progress) -> Iterator[tuple[Any, Any]]:
+    """`pool.run` for jobs whose keys begin with their row, under a bar that names their agents."""
+    bar = progress.add_task(title, total=len(jobs))
+    running: dict[Any, str] = {}
 
-    tasks = progress.track(episodes, description="Bounding the settle times")
-    bounds = {task: mean_settle_bound(task, seed, episodes[task]) for task in tasks}
+    def name_agents() -> None:
+        text = f"{title}: {', '.join(dict.fromkeys(running.values()))}"
+        if running and text != progress.tasks[-1].description:
+            progress.update(bar, description=text, refresh=True)  # the agent may hang at once
+
+    def started() -> Iterator[Job]:
+        for job in jobs:
+            if not (row := job.key[0]).errors:
+                running[job.key] = row.agent.name
+                name_agents()
+                yield job
+
+    for key, outcome in pool.run(started()):
+        del running[key]
+        name_agents()
+        progress.advance(bar)
+        yield key, outcome
+    progress.update(bar, completed=len(jobs), description=title)
+
+
+def _batches(rows: Iterable[Row], seed: int) -> Iterator[Job]:
     for row in rows:
-        row.settle_bound = bounds.get(row.task)
-
-
-def _play_rows(rows: Sequence[Row], seed: int, pool: Pool, progress: Progress) -> None:
-    bar = _Bar(progress, "Playing episodes", sum(row.scores.size for row in rows))
-    jobs = _batches(rows, seed, bar)
-    errors = []
-    for (index, entry, first), outcome in pool.run(lambda: next(jobs, None), lost=str):
-        row = rows[index]
-        bar.end(row, min(BATCH, row.episodes - first))
-        if isinstance(outcome, str):
-            errors.append((index, entry, first, outcome))
-            row.error = outcome
-        else:
-            row.add(entry, first, outcome)
-    bar.finish()
-    for index, _, _, error in sorted(errors, reverse=True):  # the earliest, whichever ended first
-        rows[index].error = error
-
-
-class _Bar:
-    """A progress bar that names the agents that are running."""
-
-    def __init__(self, progress: Progress, title: str, total: int) -> None:
-        self._progress = progress
-        self._title = title
-        self._total = total
-        self._bar = progress.add_task(title, total=total)
-        self._shown = ""
-        self._running: list[str] = []
-
-    def begin(self, row: Row) -> None:
-        self._running.append(row.agent.name)
-        self._name_agents()
-
-    def end(self, row: Row, amount: int) -> None:
-        self._running.remove(row.agent.name)
-        self._progress.advance(self._bar, amount)
-        if self._running:
-            self._name_agents()
-
-    def finish(self) -> None:
-        self._progress.update(self._bar, completed=self._total, description=self._title)
-
-    def _name_agents(self) -> None:
-        if (text := f"{self._title}: {', '.join(dict.fromkeys(self._running))}") != self._shown:
-            self._shown = text  # drawn at once: the agent may hang before the next refresh
-            self._progress.update(self._bar, description=text, refresh=True)
-
-
-def _batches(rows: Sequence[Row], seed: int, bar: _Bar) -> Iterator[Job]:
-    for index, row in enumerate(rows):
         for number, entry in enumerate(row.entries):
             for first in range(0, row.episodes, BATCH):
-                if not row.error:
-                    bar.begin(row)
-                    batch = row.task, entry, seed + first, min(BATCH, row.episodes - first)
-                    yield _job((index, number, first), row, _play_batch, *batch)
-
-
-def _job(key: Any, row: Row, work: Callable[..., Any], *arguments: Any) -> Job:
-    return Job(key, functools.partial(attempt, work, *arguments), row.agent.isolated)
+                batch = row.task, entry, seed + first, min(BATCH, row.episodes - first)
+                yield agents_job((row, number, first), row.agent, _play_batch, *batch)
 
 
 def _play_batch(task: TaskSetup, entry: Entry, seed: int, episodes: int) -> Played:
@@ -305,5 +268,4 @@ def _play_batch(task: TaskSetup, entry: Entry, seed: int, episodes: int) -> Play
 
 def _time_entries(task: TaskSetup, entries: list[Entry], seed: int, episodes: int) -> np.ndarray:
     each = math.ceil(min(TIMED_EPISODES, episodes) / len(entries))
-    agents = (entry.build(task.make()) for entry in entries)
-    return np.concatenate([time_calls(task, agent, seed, each) for agent in agents])
+    return np.hstack([time_calls(task, entry.build(task.make()), seed, each) for entry in entries])

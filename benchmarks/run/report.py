@@ -1,6 +1,6 @@
 """report.html of `arm-bench run`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from benchmarks.common.scoring.methods import (
     Score,
     scoring_of,
 )
+from benchmarks.common.tasks import TaskSetup
 from benchmarks.common.terminal import Table
 from benchmarks.run.results import LATENCY, Result, Row, Sweep, latency_margins
 from benchmarks.run.tables import capital, explained, grouped, heat_maps, score_tables
@@ -67,39 +68,56 @@ def report_html(
 ) -> str:
     """It opens with each arm's first and hardest scenario, and the details are folded."""
     styles = charts.styles_for(row.agent.name for row in rows)
+    arms: dict[str, dict[TaskSetup, list[Row]]] = {}
+    for row in rows:
+        arms.setdefault(row.task.title, {}).setdefault(row.task, []).append(row)
     opening: list[Chart] = []
     sections = []
-    for on_arm in grouped(rows, lambda row: row.task.title):
-        scenarios = grouped(on_arm, lambda row: row.task.scenario_name)
-        hardest = min(scenarios, key=_ease)
-        for own in scenarios:
+    for first, *others in (scenarios.values() for scenarios in arms.values()):
+        hardest = min([first, *others], key=_ease)
+        for own in first, *others:
             task = own[0].task
             title = f"{task.title}, {task.scenario_name}"
-            accuracy = _accuracy_charts(title, own, styles)
-            is_main = own is scenarios[0] or own is hardest
+            scored = [row for row in own if not row.errors]
+            contenders = _contenders(own)
+            tolerances = {"mm": 1e3 * (task.tolerance or 0), "mrad": 1e3 * ANGLE_TOLERANCE}
+            accuracy = [
+                _scatter(title, scored, score, TIME, styles, tolerances.get(score.unit))
+                for score in scoring_of(task).accuracy
+                if scored
+            ]
+            is_main = own is first or own is hardest
             if is_main:
                 opening += accuracy
             sections.append(
                 Section(
                     title,
                     f"{task.scenario.description}. An episode lasts {task.dt * task.steps:g} s.",
-                    score_tables(_results(own)),
-                    points=findings(_results(_contenders(own))),
+                    score_tables([row.result for row in own]),
+                    points=findings([row.result for row in contenders]),
                     charts=() if is_main else accuracy,
                     folded=not is_main,
                 )
             )
-            if scored := [row for row in own if not row.error]:
+            if scored:
                 sections.append(_charts_section(title, scored, styles))
-            if own is hardest and _contenders(own):
-                sections.append(_episode_section(title, _contenders(own)))
-    if maps := heat_maps(_results(rows)):
-        sections.insert(0, Section("The scenarios side by side", tables=maps))
-    if opening:
-        sections.insert(0, Section("Accuracy against compute time", _ACCURACY, charts=opening))
-    sections += [_sweep_section(sweep, own, styles) for sweep, own in swept.items() if own]
-    if curves := list(_learning_curves(rows, styles)):
-        sections.append(Section("Success against training time", _TRAINING, charts=curves))
+            if own is hardest and contenders:
+                sections.append(_episode_section(title, contenders))
+    curves = [
+        plot(
+            title, series, styles, xlabel="training, CPU minutes", xscale="log", ylabel="success, %"
+        )
+        for title, scenarios in arms.items()
+        if (series := _learning_curves(next(iter(scenarios.values()))))
+    ]
+    sections = [
+        Section("Accuracy against compute time", _ACCURACY, charts=opening),
+        Section("The scenarios side by side", tables=heat_maps([row.result for row in rows])),
+        *sections,
+        *(_sweep_section(sweep, own, styles) for sweep, own in swept.items() if own),
+        Section("Success against training time", _TRAINING, charts=curves),
+    ]
+    sections = [section for section in sections if section.charts or section.tables]
 
     key = _KEY + _SPEED_KEY if any(row.task.arm.has_speed_limit for row in rows) else _KEY
     scorings = {scoring_of(row.task): row.result for row in rows}
@@ -112,20 +130,16 @@ def report_html(
     return render_page("arm-envs benchmark", meta, sections)
 
 
-def _results(rows: Sequence[Row]) -> list[Result]:
-    return [row.result for row in rows]
-
-
 def _contenders(rows: Sequence[Row]) -> list[Row]:
-    return [row for row in rows if not (row.error or row.agent.is_baseline)]
+    return [row for row in rows if not (row.errors or row.agent.is_baseline)]
 
 
 def _ease(rows: Sequence[Row]) -> list[float]:
     """For ranking scenarios: by the agents' headline scores, and among equals by their quality."""
     scoring = scoring_of(rows[0].task)
-    results = _results(_contenders(rows))
+    rows = _contenders(rows)
     return [
-        score.sign * np.mean([each[score.key] for each in results]) if results else np.inf
+        score.sign * np.mean([row.result[score.key] for row in rows]) if rows else np.inf
         for score in (*scoring.headlines, scoring.quality)
     ]
 
@@ -179,7 +193,7 @@ def _sweep_section(sweep: Sweep, swept: Sequence[Result], styles: Styles) -> Sec
     )
     plots = []
     tables = []
-    for own in grouped(swept, lambda result: result["title"]):
+    for own in grouped(swept, "title"):
         scoring = SCORINGS[own[0]["scoring"]]
         if not (scored := [result for result in own if not result["error"]]):
             continue
@@ -212,19 +226,9 @@ def _sweep_chart(sweep: Sweep, score: Score, results: Sequence[Result], styles: 
             [sweep.scale * result[sweep.disturbance] for result in own],
             [_plotted(score, result) for result in own],
         )
-        for own in grouped(results, lambda result: result["agent"])
+        for own in grouped(results, "agent")
     }
     return plot(f"{results[0]['title']}: {score.name}", series, styles, **axis)
-
-
-def _accuracy_charts(caption: str, rows: Sequence[Row], styles: Styles) -> list[Chart]:
-    results = [row.result for row in rows if not row.error]
-    tolerances = {"mm": 1e3 * (rows[0].task.tolerance or 0), "mrad": 1e3 * ANGLE_TOLERANCE}
-    return [
-        _scatter(caption, results, score, TIME, styles, tolerances.get(score.unit))
-        for score in scoring_of(rows[0].task).accuracy
-        if results
-    ]
 
 
 def _charts_section(title: str, rows: Sequence[Row], styles: Styles) -> Section:
@@ -238,22 +242,15 @@ def _charts_section(title: str, rows: Sequence[Row], styles: Styles) -> Section:
             bound = contenders[0].result[BOUND.key] if y is SETTLE else None
             if bound is not None:
                 caption += ", with the speed limits' bound as a dashed line"
-            plots.append(_scatter(caption, _results(contenders), y, x, styles, bound))
-        plots += [_picture(row, scoring.pictured) for row in contenders]
+            plots.append(_scatter(caption, contenders, y, x, styles, bound))
+        plots += [
+            charts.hand_paths(row.agent.name, task, row.first_batch, scoring.pictured)
+            for row in contenders
+        ]
         text = f"The small pictures are the hand's paths in the first episodes, {scoring.pictures}."
         if task.arm.is_spatial:
             text += " The grey arm is in its home pose."
     return Section(f"{title}: more charts", text, charts=plots, folded=True)
-
-
-def _picture(row: Row, count: int) -> Chart:
-    arm = row.task.arm
-    played = row.first_batch
-    shown = row.agent.name, played.paths[:count], played.targets[:count]
-    marks = played.scenery[:count], played.scores["touched"]
-    if arm.is_spatial:
-        return charts.spatial_hand_paths(*shown, arm.joints(arm.home), *marks)
-    return charts.hand_paths(*shown, None if row.task.scenario.starts else arm.reach, *marks)
 
 
 def _episode_section(title: str, rows: Sequence[Row]) -> Section:
@@ -269,13 +266,9 @@ def _episode_section(title: str, rows: Sequence[Row]) -> Section:
 
 
 def _scatter(
-    caption: str,
-    results: Sequence[Result],
-    y: Score,
-    x: Score,
-    styles: Styles,
-    level: float | None = None,
+    caption: str, rows: Sequence[Row], y: Score, x: Score, styles: Styles, level: float | None
 ) -> Chart:
+    results = [row.result for row in rows]
     series = {result["agent"]: (_plotted(x, result), _plotted(y, result)) for result in results}
     axis = _y_axis(y, results) | {"xlabel": x.label}
     across = [value for value, _ in series.values()]
@@ -315,24 +308,14 @@ def _distance_chart(rows: Sequence[Row], styles: Styles) -> Chart:
     )
 
 
-def _learning_curves(rows: Sequence[Row], styles: Styles) -> Iterator[Chart]:
-    for own in grouped(rows, lambda row: row.task.title):
-        series = {}
-        for row in own:
-            if not row.entries[0].as_trained:
-                continue
-            points = []
-            for training in (entry.training for entry in row.entries if entry.training):
-                points += [(p["seconds"] / 60, 100 * p["success_rate"]) for p in training["curve"]]
+def _learning_curves(rows: Sequence[Row]) -> charts.Series:
+    series = {}
+    for row in rows:
+        points = []
+        for entry in row.entries:
+            if entry.training and entry.as_trained and (curve := entry.training["curve"]):
+                points += [(each["seconds"] / 60, 100 * each["success_rate"]) for each in curve]
                 points.append((np.nan, np.nan))  # a gap before the next seed
-            if np.isfinite(points).any():
-                series[row.agent.name] = tuple(np.array(points).T)
-        if series:
-            yield plot(
-                own[0].task.title,
-                series,
-                styles,
-                xlabel="training, CPU minutes",
-                xscale="log",
-                ylabel="success, %",
-            )
+        if points:
+            series[row.agent.name] = tuple(np.array(points).T)
+    return series

@@ -26,49 +26,42 @@ CURVE_EPISODES = 1000  # of each seed; keeping every distance would cost 20 time
 _Z95 = 1.959963984540054
 _TIMES = ("predict_time_median", "predict_time_mean", "predict_time_p99", "predict_time_max")
 FORMAT = 1
-RESULTS = "results.json"
-EPISODES = "episodes.csv"
-REPORT = "report.html"
-_SCORES = SCORES.names or ()
-_TASK = _SCORES.index("steps") + 1  # the column `task` is older than the scores that follow it
-_COLUMNS = (
-    "format",
-    "env",
-    "scenario",
-    "agent",
-    "training_seed",
-    *_SCORES[:_TASK],
-    "task",
-    *_SCORES[_TASK:],
-    "action",
-    "dt",
-    "tolerance",
+# Of episodes.csv: `SCORES`, and keys of a result. A new column goes last.
+_HEADER = (
+    "format,env,scenario,agent,training_seed,seed,success,final_error,settle_time,effort,return,"
+    "diverged,chatter,rms_error,touched,steps,task,final_angle,overspeed,peak_speed,action,dt,"
+    "tolerance"
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
 _LINES_AT_ONCE = 10_000
 
 
-@dataclasses.dataclass
 class Row:
-    task: TaskSetup
-    agent: NamedAgent
-    entries: list[Entry]
-    episodes: int
-    error: str | None = None
-    times: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
-    first_batch: Played = dataclasses.field(init=False, repr=False)  # unless there is an error
-    settle_bound: float | None = None
-    distances: dict[tuple[int, int], np.ndarray] = dataclasses.field(default_factory=dict)
+    """One agent on one task. Each batch has a fixed place, so their order does not matter."""
 
-    def __post_init__(self) -> None:
-        self.scores = np.zeros((len(self.entries), self.episodes), SCORES)
+    first_batch: Played  # unless there is an error
 
-    def add(self, entry: int, first: int, played: Played) -> None:
-        """Each batch has a fixed place, so the order in which batches end does not matter."""
+    def __init__(
+        self, task: TaskSetup, agent: NamedAgent, entries: list[Entry], episodes: int
+    ) -> None:
+        self.task = task
+        self.agent = agent
+        self.entries = entries
+        self.episodes = episodes
+        self.scores = np.zeros((len(entries), episodes), SCORES)
+        self.errors: dict[tuple[int, int], str] = {}  # by entry and first episode
+        self.distances: dict[tuple[int, int], np.ndarray] = {}
+        self.times = np.zeros(0)
+        self.settle_bound: float | None = None
+
+    def add(self, entry: int, first: int, played: Played | str) -> None:
+        if isinstance(played, str):
+            self.errors[entry, first] = played
+            return
         self.scores[entry, first : first + len(played.scores)] = played.scores
         if first < CURVE_EPISODES and self.task.has_target:
             self.distances[entry, first] = played.distances.astype(np.float32)
-        if (entry, first) == (0, 0):
+        if entry == first == 0:
             self.first_batch = played
 
     @functools.cached_property
@@ -86,7 +79,7 @@ class Row:
             "scenario": self.task.scenario_name,
             "agent": self.agent.name,
             "episodes": self.episodes,
-            "error": self.error and without_folders(self.error),
+            "error": without_folders(self.errors[min(self.errors)]) if self.errors else None,
             "note": without_folders(self.entries[0].note),
             **dict.fromkeys([*SUMMARIES, "success_interval", *_TIMES]),
             "settle_bound_mean": self.settle_bound,
@@ -94,7 +87,7 @@ class Row:
             "diverged": int(self.scores["diverged"].sum()),
             "seeds": [],
         }
-        if self.error:
+        if self.errors:
             return result
         result |= summarize(self.scores)
         result["success_interval"] = wilson_interval(result["success_rate"], self.episodes)
@@ -103,10 +96,7 @@ class Row:
             result |= dict(zip(_TIMES, map(float, statistics), strict=True))
         for entry, scores in zip(self.entries, self.scores, strict=True):
             if training := entry.training:
-                cost = {
-                    "training_steps": training["steps"],
-                    "training_seconds": training["seconds"],
-                }
+                cost = {f"training_{name}": training[name] for name in ("steps", "seconds")}
                 result["seeds"].append({"seed": training["seed"], **summarize(scores), **cost})
         if len(self.entries) > 1:
             result["success_std"] = float(self.scores["success"].mean(axis=1).std(ddof=1))
@@ -189,30 +179,21 @@ def results_json(
 
 def episodes_csv(rows: Sequence[Row]) -> Iterator[str]:
     """In pieces, so that the text of a million episodes is never in memory at once."""
-    lines = itertools.chain([_COLUMNS], _episode_lines(rows))
-    while piece := list(itertools.islice(lines, _LINES_AT_ONCE)):
-        csv.writer(text := io.StringIO()).writerows(piece)
-        yield text.getvalue()
-
-
-def _episode_lines(rows: Sequence[Row]) -> Iterator[tuple[Any, ...]]:
+    yield _HEADER + "\r\n"
     for row in rows:
-        labels = FORMAT, row.task.env, row.task.scenario_name, _as_text(row.agent.name)
-        task = _as_text(row.task.name)
-        for entry, scores in zip(row.entries, row.scores, strict=True):
-            training_seed = entry.training["seed"] if entry.training else ""
-            for episode in () if row.error else scores:
-                cells = [*map(_cell, episode.item())]
-                yield (
-                    *labels,
-                    training_seed,
-                    *cells[:_TASK],
-                    task,
-                    *cells[_TASK:],
-                    row.task.action,
-                    row.task.dt,
-                    row.task.tolerance,
-                )
+        labels = row.result | {name: _as_text(row.result[name]) for name in ("agent", "task")}
+        for entry, scores in zip(row.entries, () if row.errors else row.scores, strict=False):
+            labels |= {"format": FORMAT, "training_seed": entry.training and entry.training["seed"]}
+            for first in range(0, len(scores), _LINES_AT_ONCE):
+                piece = scores[first : first + _LINES_AT_ONCE]
+                columns = [
+                    map(_cell, piece[name].tolist())
+                    if name in (SCORES.names or ())
+                    else itertools.repeat(labels[name])
+                    for name in _HEADER.split(",")
+                ]
+                csv.writer(text := io.StringIO()).writerows(zip(*columns, strict=False))
+                yield text.getvalue()
 
 
 def _cell(score: float) -> float | str:

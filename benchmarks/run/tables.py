@@ -1,7 +1,7 @@
 """Results as tables."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +10,6 @@ from benchmarks.common.scoring import methods
 from benchmarks.common.scoring.methods import SCORINGS, Score
 from benchmarks.common.terminal import Table, digits
 from benchmarks.run.results import Result
-
-_Item = TypeVar("_Item")
 
 _COSTS = (
     methods.EFFORT,
@@ -29,25 +27,25 @@ def explained(text: str, result: Result) -> str:
     return text.format(mm=1000 * (result["tolerance"] or 0))
 
 
-def grouped(items: Iterable[_Item], key: Callable[[_Item], Hashable]) -> list[list[_Item]]:
-    """In the order in which each key first appears."""
-    groups: dict[Hashable, list[_Item]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
+def grouped(results: Iterable[Result], *keys: str) -> list[list[Result]]:
+    """By their values of these keys, in the order in which each first appears."""
+    groups: dict[Any, list[Result]] = {}
+    for result in results:
+        groups.setdefault(tuple(result[key] for key in keys), []).append(result)
     return list(groups.values())
 
 
 def full_tables(results: Sequence[Result]) -> list[Table]:
     """One for each environment and scenario, and then some that compare the scenarios."""
-    groups = grouped(results, lambda result: (result["title"], result["scenario"]))
+    groups = grouped(results, "title", "scenario")
     return [table for own in groups for table in score_tables(own)] + heat_maps(results)
 
 
 def brief_tables(results: Sequence[Result]) -> list[Table]:
     """The main scores, with the arms side by side: a table for each task and scenario."""
     tables = []
-    for own in grouped(results, lambda result: (result["task"], result["scenario"])):
-        arms = grouped(own, lambda result: result["title"])
+    for own in grouped(results, "task", "scenario"):
+        arms = grouped(own, "title")
         for first in range(0, len(arms), _SIDE_BY_SIDE):
             shown = arms[first : first + _SIDE_BY_SIDE]
             tables.append(_brief_table([result for arm in shown for result in arm]))
@@ -56,19 +54,18 @@ def brief_tables(results: Sequence[Result]) -> list[Table]:
 
 def _brief_table(results: Sequence[Result]) -> Table:
     first = results[0]
-    found = {(result["agent"], result["title"]): result for result in results}
-    agents, envs = (list(dict.fromkeys(names)) for names in zip(*found, strict=True))
+    envs, found = _pivot(results, "title")
     scoring = SCORINGS[first["scoring"]]
     columns = (*scoring.brief, methods.TIME)
     header = ["\n".join([*score.name.split(), *score.unit.split()]) for score in columns]
     rows = [
-        [agent, *(cell for env in envs for cell in _cells(found.get((agent, env)), columns))]
-        for agent in agents
+        [agent, *(cell for result in line for cell in _cells(result, columns))]
+        for agent, line in found.items()
     ]
     places: dict[tuple[str, str], list[str]] = {}
-    for (agent, env), result in found.items():
+    for result in results:
         if note := _note(result, brief=True):
-            places.setdefault((agent, note), []).append(env)
+            places.setdefault((result["agent"], note), []).append(result["title"])
     notes = [
         f"{agent}{' on ' + ', '.join(own) if len(own) < len(envs) else ''}: {note}"
         for (agent, note), own in places.items()
@@ -82,6 +79,13 @@ def _brief_table(results: Sequence[Result]) -> Table:
     if times := [f"{bound:.2f} s on {env}" for env, bound in bounds.items() if bound is not None]:
         legend += f" The speed limits allow no mean settle time below {', '.join(times)}."
     return Table(title, ["agent", *header * len(envs)], rows, [legend, *notes], groups=envs)
+
+
+def _pivot(results: Sequence[Result], key: str) -> tuple[list[str], dict[str, list[Result | None]]]:
+    """The values of `key`, and for each agent its result at each of them."""
+    found = {(result["agent"], result[key]): result for result in results}
+    names = list(dict.fromkeys(name for _, name in found))
+    return names, {agent: [found.get((agent, name)) for name in names] for agent, _ in found}
 
 
 def score_tables(results: Sequence[Result]) -> list[Table]:
@@ -130,11 +134,9 @@ def _overspeed_note(result: Result) -> str:
 def _training_note(result: Result) -> str:
     if not (seeds := result["seeds"]):
         return ""
-    steps, seconds = (
-        sum(seed[f"training_{name}"] for seed in seeds) / len(seeds)
-        for name in ("steps", "seconds")
-    )
-    cost = f"{digits(steps / 1e6)} M steps, {seconds / 60:.1f} CPU min"
+    steps = np.mean([seed["training_steps"] for seed in seeds])
+    seconds = np.mean([seed["training_seconds"] for seed in seeds])
+    cost = f"{digits(float(steps) / 1e6)} M steps, {seconds / 60:.1f} CPU min"
     if len(seeds) == 1:
         return f"one seed, trained for {cost}"
     score = SCORINGS[result["scoring"]].headlines[0]
@@ -147,21 +149,16 @@ def heat_maps(results: Sequence[Result]) -> list[Table]:
     """Each headline score, for agents against scenarios, on each arm that has several."""
     return [
         _heat_map(own, score)
-        for own in grouped(results, lambda result: result["title"])
+        for own in grouped(results, "title")
         for score in SCORINGS[own[0]["scoring"]].headlines
         if own[0]["scenario"] != own[-1]["scenario"]
     ]
 
 
 def _heat_map(results: Sequence[Result], score: Score) -> Table:
-    scenarios = list(dict.fromkeys(result["scenario"] for result in results))
-    rows = []
-    shades = []
-    for own in grouped(results, lambda result: result["agent"]):
-        found = {result["scenario"]: result for result in own}
-        line = [found.get(name) for name in scenarios]
-        rows.append([own[0]["agent"], *(_cells(result, [score])[0] for result in line)])
-        shades.append([None, *(_shade(score, result) for result in line)])
+    scenarios, found = _pivot(results, "scenario")
+    rows = [[agent, *(_cells(each, [score])[0] for each in line)] for agent, line in found.items()]
+    shades = [[None, *(_shade(score, each) for each in line)] for line in found.values()]
     title = f"{results[0]['title']}, {score.with_unit}"
     return Table(title, ["agent", *scenarios], rows, shades=shades)
 

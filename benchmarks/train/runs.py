@@ -17,7 +17,6 @@ from agents.learned.policy_file import DESCRIPTION
 from arm_envs import checks
 from arm_envs.files import write_together
 from arm_envs.registration import ENVIRONMENTS, GOAL_ENVS, USER_TASK_ENV
-from arm_envs.task.definition import TaskDefinition
 from benchmarks.common import terminal
 from benchmarks.common.output import exclusive, require_writable
 from benchmarks.common.scenarios import Scenario
@@ -39,9 +38,7 @@ def open_runs(
     name: str, task: TaskSetup, seeds: Sequence[int], steps: int | None, out: Path
 ) -> Iterator[dict[Path, Checkpoint]]:
     """Lock each seed's folder, and give its saved checkpoint, or a new one if it has none."""
-    definition = task.definition
-    recipe = _disturbed(recipe_for(name, definition), task)
-    signature = definition.signature()
+    recipe = _disturbed(recipe_for(name, task.definition), task)
     with_flat_observations = [env for env in (*ENVIRONMENTS, USER_TASK_ENV) if env not in GOAL_ENVS]
     checks.choice("environment to train on", task.env, with_flat_observations)
     if steps is not None:
@@ -58,12 +55,10 @@ def open_runs(
         for folder, seed in folders.items():
             require_writable(folder)
             locks.enter_context(exclusive(folder / checkpoint.NAME))
-            fresh = Checkpoint(name, task.env, task.arm, seed, recipe)
-            fresh = dataclasses.replace(
-                fresh, task_signature=signature, action=task.action, conditions=task.conditions
+            run = _resumed(folder, task, steps) or Checkpoint(
+                name, task.env, task.arm, seed, recipe
             )
-            run = _resumed(folder, fresh, definition, steps)
-            runs[folder] = dataclasses.replace(run, task=definition.name, user_task=task.user_task)
+            runs[folder] = dataclasses.replace(run, user_task=task.user_task, **task.describe())
         yield runs
 
 
@@ -85,39 +80,28 @@ def _disturbed(recipe: Recipe, task: TaskSetup) -> Recipe:
     return dataclasses.replace(recipe, disturbances=disturbances)
 
 
-def _resumed(
-    folder: Path, fresh: Checkpoint, task: TaskDefinition, steps: int | None
-) -> Checkpoint:
+def _resumed(folder: Path, task: TaskSetup, steps: int | None) -> Checkpoint | None:
     if not (folder / checkpoint.NAME).exists():
         if (folder / checkpoint.MODEL).exists() or (folder / DESCRIPTION).exists():
             raise ValueError(f"{folder} holds a model but no checkpoint: choose another --out")
-        return fresh
+        return None
     run = read_checkpoint(folder / checkpoint.NAME)
-    is_same = run.arm.moves_like(fresh.arm) and run.action == fresh.action
-    if not is_same or steps not in (None, run.recipe.steps):
+    changed = task.differences(vars(run) | {"task": run.task or task.name})  # format 1 names none
+    # A finished policy may play other goals, but one run must keep drawing the same ones.
+    goals = [
+        (each or {}).get("goal", 0) for each in (run.task_signature, task.definition.signature())
+    ]
+    if not (changed or np.allclose(*goals)):
+        changed.append("task")
+    if steps not in (None, run.recipe.steps):
+        changed.append("budget")
+    if changed:
         raise ValueError(
-            f"{folder} holds a run on another arm or with another budget "
-            f"({run.recipe.steps:,} steps): choose another --out"
-        )
-    if run.conditions != fresh.conditions:
-        raise ValueError(
-            f"{folder} holds a run with another dt, tolerance or disturbance: repeat the flags "
-            "that began it, or choose another --out"
-        )
-    if (run.task_signature or fresh.task_signature) and not _same_task(run, fresh, task):
-        raise ValueError(
-            f"{folder} holds a run on the task {run.task}, as it was then. The task {task.name} "
-            "differs from it in its functions or its steps: choose another --out"
+            f"{folder} holds a run of {run.recipe.steps:,} steps on {run.task or run.env}, with "
+            f"another {changed[0]}: repeat the command that began it, or choose another --out"
         )
     terminal.messages.print(f"Resuming {folder} from step {run.steps:,}")
     return run
-
-
-def _same_task(run: Checkpoint, fresh: Checkpoint, task: TaskDefinition) -> bool:
-    """A finished policy may play other goals, but one run must keep drawing the same ones."""
-    stored = run.task_signature or {}
-    current = fresh.task_signature or {}
-    return task.matches(str(run.task), stored) and np.allclose(stored["goal"], current["goal"])
 
 
 def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
@@ -125,18 +109,19 @@ def train(runs: dict[Path, Checkpoint], pool: Pool) -> list[Checkpoint]:
     runs = dict(runs)
     ready = deque(folder for folder, run in runs.items() if not run.finished)
 
-    def next_job() -> Job | None:
-        if not ready:
-            return None
-        folder = ready.popleft()
-        return Job(folder, functools.partial(train_segment, runs[folder]))
+    def jobs() -> Iterator[Job | None]:
+        while True:
+            while ready:
+                folder = ready.popleft()
+                yield Job(folder, functools.partial(train_segment, runs[folder]))
+            yield None
 
     with terminal.progress() as progress:
         bars = {
             folder: progress.add_task(_status(run), total=run.recipe.steps, completed=run.steps)
             for folder, run in runs.items()
         }
-        for folder, (run, exports) in pool.run(next_job):
+        for folder, (run, exports) in pool.run(jobs()):
             files = exports | {checkpoint.NAME: run.to_bytes()}
             write_together({folder / name: content for name, content in files.items()})
             runs[folder] = run

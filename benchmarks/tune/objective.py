@@ -10,8 +10,7 @@ import agents
 from agents.loading import controller_class
 from agents.specs import parse_options
 from arm_envs import checks
-from arm_envs.mechanics.serial_arm import SerialArm
-from benchmarks.common.scoring.episodes import play
+from benchmarks.common.scoring.episodes import play, summarize
 from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks import TUNING_SEED, TaskSetup, first_episode
 from benchmarks.random_arms import random_arm, random_robot
@@ -79,26 +78,25 @@ class Objective:
     def __call__(self, factors: Factors) -> float:
         return self.assess(factors, TUNING_SEED, self.episodes)[0]
 
-    def assess(self, factors: Factors, offset: int, episodes: int) -> tuple[float, np.ndarray]:
-        """The loss, and the scores on the task itself.
+    def assess(self, factors: Factors, offset: int, episodes: int) -> tuple[float, dict[str, Any]]:
+        """The loss, and the summary of the scores on the task itself.
 
         Other arms get the same factors, and count half as much.
         """
         seed = first_episode(self.seed) + offset
-        others = [self.task.on(self._other_arm(i)) for i in range(self.other_arms)]
-        losses = [
-            scoring_of(self.task).loss(
-                self._play(factors, task, seed + i * _OTHER_EPISODES, _OTHER_EPISODES)
-            )
-            for i, task in enumerate(others)
-        ]
+        arm = self.task.arm
+        loss = scoring_of(self.task).loss
         own = self._play(factors, self.task, seed, episodes)
-        return scoring_of(self.task).loss(own) + 0.5 * sum(losses) / max(len(losses), 1), own
-
-    def _other_arm(self, i: int) -> SerialArm:
-        if self.task.arm.is_spatial:
-            return random_robot(TUNING_SEED + i, self.task.arm.n_links)
-        return random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)])
+        others = 0.0
+        for i in range(self.other_arms):
+            if arm.is_spatial:
+                other = self.task.on(random_robot(TUNING_SEED + i, arm.n_links))
+            else:
+                other = self.task.on(
+                    random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)])
+                )
+            others += loss(self._play(factors, other, seed + i * _OTHER_EPISODES, _OTHER_EPISODES))
+        return loss(own) + 0.5 * others / max(self.other_arms, 1), summarize(own)
 
     def _play(self, factors: Factors, task: TaskSetup, seed: int, episodes: int) -> np.ndarray:
         with warnings.catch_warnings(action="ignore"):

@@ -12,18 +12,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import optuna
 
 from agents.gain_file import Gains, write_gains
 from arm_envs import checks
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
-from arm_envs.loading import load_arm
 from benchmarks.common import terminal
 from benchmarks.common.output import exclusive, require_writable
-from benchmarks.common.scoring.episodes import summarize
-from benchmarks.common.scoring.methods import EFFORT, INTERVAL, Score, scoring_of
+from benchmarks.common.scoring.methods import EFFORT, INTERVAL, scoring_of
 from benchmarks.common.tasks import VALIDATION_SEED
 from benchmarks.common.terminal import Table
 from benchmarks.common.workers import Job, Pool, open_pool
@@ -38,7 +35,6 @@ _DEFAULT_SETTINGS = {
     "form": {},
     "action": "torque",
     "episode_seed": 0,
-    "conditions": {},
 }
 
 Trials = dict[int, dict[str, Any]]  # by number: factors and loss
@@ -73,47 +69,39 @@ def tune(objective: Objective, trials: int, out: Path, workers: int, scheduler: 
 def search(objective: Objective, count: int, path: Path, pool: Pool) -> list[Factors]:
     """Run `count` trials, and return each that beat all before it. The first has the defaults."""
     seed = objective.seed
+    task = objective.task
     settings = {
         "controller": objective.controller,
-        "task": objective.task.name,
-        "arm": objective.task.arm.to_dict(),
         "episodes": objective.episodes,
         "other_arms": objective.other_arms,
         "seed": seed,
-        "action": objective.task.action,
-        "scenario": objective.task.scenario_name,
-        "conditions": objective.task.conditions,
+        "scenario": task.scenario_name,
         "form": objective.fixed | ({"shield": True} if objective.shielded else {}),
     }
-    if signature := objective.task.definition.signature():
-        settings["task_signature"] = signature
     trials, objective = _read(path, settings, objective) if path.exists() else ({}, objective)
-    settings["episode_seed"] = objective.seed
+    settings |= {"arm": task.arm.to_dict(), **task.describe(), "episode_seed": objective.seed}
     if trials:
         terminal.messages.print(f"Resuming {path} after {len(trials)} trials")
-    unit = scoring_of(objective.task).loss_unit
+    unit = scoring_of(task).loss_unit
     with terminal.progress() as progress:
         bar = progress.add_task("Tuning", total=count, completed=min(len(trials), count))
         for first in range(0, count, _ROUND):
             missing = [i for i in range(first, min(first + _ROUND, count)) if i not in trials]
             proposals = _propose(objective.names(), trials, first, seed) if missing else {}
             jobs = (Job(i, functools.partial(objective, proposals[i])) for i in missing)
-            for number, loss in pool.run(functools.partial(next, jobs, None)):
+            for number, loss in pool.run(jobs):
                 trials[number] = {"number": number, "factors": proposals[number], "loss": loss}
-                document = {"format": FORMAT, "settings": settings, "trials": _in_order(trials)}
+                trials = dict(sorted(trials.items()))
+                document = {"format": FORMAT, "settings": settings, "trials": [*trials.values()]}
                 write_atomically(path, json.dumps(document, indent=1) + "\n")
                 best = min(trial["loss"] for trial in trials.values())
                 text = f"Tuning: best loss {best:.3f} {unit}".strip()
                 progress.update(bar, advance=1, description=text)
     leaders = [trials[0]]
-    for trial in _in_order(trials):
+    for trial in trials.values():
         if trial["loss"] < leaders[-1]["loss"]:
             leaders.append(trial)
-    return [dict(trial["factors"]) for trial in leaders[1:]]
-
-
-def _in_order(trials: Trials) -> list[dict[str, Any]]:
-    return [trials[number] for number in sorted(trials)]
+    return [trial["factors"] for trial in leaders[1:]]
 
 
 def _propose(names: list[str], trials: Trials, first: int, seed: int) -> dict[int, Factors]:
@@ -140,23 +128,18 @@ def _read(path: Path, settings: dict[str, Any], objective: Objective) -> tuple[T
     try:
         stored = _DEFAULT_SETTINGS | document["settings"]
         objective = dataclasses.replace(objective, seed=stored["episode_seed"])
-        same_task = objective.task.definition.matches(stored["task"], stored.get("task_signature"))
-        changed = [] if same_task else ["task"]
-        if not load_arm(stored["arm"]).moves_like(objective.task.arm):
-            changed.append("arm")
-        plain = [key for key in settings if key not in ("task", "task_signature", "arm")]
-        changed += [key for key in plain if stored[key] != settings[key]]
-        trials = {trial["number"]: trial for trial in document["trials"]}
+        changed = objective.task.differences(stored)
+        changed += [key for key in settings if stored[key] != settings[key]]
+        trials = dict(sorted((trial["number"], trial) for trial in document["trials"]))
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged ({error}): move it away to start again") from None
     # A signature leaves out a task's draw and success, so one trial is played again to check those.
-    if trials and "task_signature" in settings and not changed:
+    if trials and objective.task.user_task and not changed:
         trial = next(iter(trials.values()))
         if not math.isclose(objective(trial["factors"]), trial["loss"], abs_tol=1e-4):
             changed.append("task")
     if changed:
-        name = "dt, tolerance or disturbance" if changed[0] == "conditions" else changed[0]
-        raise ValueError(f"{path} holds a search with another {name}: choose another --out")
+        raise ValueError(f"{path} holds a search with another {changed[0]}: choose another --out")
     return trials, objective
 
 
@@ -172,25 +155,22 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
         for i, factors in enumerate(candidates)
     )
     with terminal.progress() as progress:
-        ended = pool.run(lambda: next(jobs, None))
-        outcomes = dict(progress.track(ended, len(candidates), description="Checking the best"))
+        ended = progress.track(pool.run(jobs), len(candidates), description="Checking the best")
+        outcomes = dict(ended)
     best = min(range(1, len(candidates)), key=lambda i: outcomes[i][0], default=0)
     task = objective.task
-    scoring = scoring_of(objective.task)
-    own = scoring.columns_for([summarize(outcomes[0][1])])
-    columns = [score for score in (*own, EFFORT) if score is not INTERVAL]
+    scoring = scoring_of(task)
+    before, usual = outcomes[0]
+    after, tuned = outcomes[best]
+    columns = [score for score in (*scoring.columns_for([usual]), EFFORT) if score is not INTERVAL]
     header = [" ".join(f"{score.heading} {score.unit}".split()) for score in columns]
-    table = Table(
-        f"{task.title}, {task.scenario_name}, {HELD_OUT_EPISODES} episodes that the search "
-        "did not see",
-        ["gains", f"loss {scoring.loss_unit}".strip(), *header],
-        [["before", *_cells(columns, *outcomes[0])], ["after", *_cells(columns, *outcomes[best])]],
+    rows = [
+        [name, f"{loss:.3f}", *(score.written(scores[score.key]) for score in columns)]
+        for name, loss, scores in (("before", before, usual), ("after", after, tuned))
+    ]
+    title = (
+        f"{task.title}, {task.scenario_name}, {HELD_OUT_EPISODES} episodes that the search did "
+        "not see"
     )
-    before = outcomes[0][0]
-    after = outcomes[best][0]
+    table = Table(title, ["gains", f"loss {scoring.loss_unit}".strip(), *header], rows)
     return candidates[best] if before - after > scoring.improvement(before, MARGIN) else {}, table
-
-
-def _cells(columns: Sequence[Score], loss: float, episodes: np.ndarray) -> list[str]:
-    scores = summarize(episodes)
-    return [f"{loss:.3f}", *(score.written(scores[score.key]) for score in columns)]

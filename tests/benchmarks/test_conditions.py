@@ -139,7 +139,7 @@ def test_a_policy_trains_under_its_conditions_and_keeps_them(algo, cli, monkeypa
 
     assert "Resuming" in cli(line)[2]
     heavier = line.replace("0.2", "0.6")
-    assert "repeat the flags" in cli(heavier)[2]
+    assert "another disturbance" in cli(heavier)[2]
     cli(heavier, "--out", "heavier")
     other = weights(Path("heavier", *folder.parts[1:]))
     assert not np.array_equal(weights(folder)["weight0"], other["weight0"])

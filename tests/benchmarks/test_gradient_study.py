@@ -7,7 +7,6 @@ from support import output_of
 from agents import FDSA, MPPI, SPSA
 from benchmarks.common.tasks import choose_task
 from benchmarks.gradients import controllers, solvers
-from benchmarks.gradients.measuring import Control
 from benchmarks.gradients.problems import Problem, Sampling
 
 
@@ -63,9 +62,3 @@ def test_sampling_never_climbs_without_noise_and_finds_the_minimum(on_arm):
     problem = Problem(on_arm, 6, 0)
     excess = problem.excess(problem.iterates(Sampling(32, 0.01, 0.5, 0.5), 0.0, 3200))
     assert np.diff(excess).max() <= 1e-12 and excess[-1] < 0.01
-
-
-def test_a_ranking_joins_those_that_may_differ_by_chance():
-    settle = {"slow": [2.0, 3.0, 4.0], "quick": [1.9, 2.9, 3.9], "erratic": [1.0, 6.0, 3.0]}
-    results = {name: Control(None, None, np.array(times)) for name, times in settle.items()}
-    assert controllers.ranking(results) == "quick < slow ≈ erratic"

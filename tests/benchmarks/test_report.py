@@ -191,15 +191,15 @@ def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):
         task = choose_task(env_id, None)
         played, env = play(task, agents.PD(task.make()), 5, 2), task.make_vec(2)
         task.reset(env, 5)
-        chart = hand_paths("", played.paths, played.targets, 1, played.scenery, [False, True])
-        return chart.svg, env
+        played.scores["touched"] = False, True
+        return hand_paths("", task, played, 2).svg, env
 
     axes, env = pictured("Arm3LinkTrack-v0")
-    assert np.array_equal([line.get_xydata() for line in axes.lines[1::2]], env.path)
+    assert np.array_equal([line.get_xydata() for line in axes.lines[::2]], env.path)
     axes, env = pictured("Arm3LinkObstacles-v0")
     circles = [[*patch.center, patch.radius] for patch in axes.patches[1:]]
     assert circles == env.obstacles.reshape(-1, 3).tolist()
-    assert [line.get_linestyle() for line in axes.lines[::2]] == ["-", ":"]
+    assert [line.get_linestyle() for line in axes.lines[1::2]] == ["-", ":"]
 
 
 def result(agent, rate, quality=0.5, time=1e-5, episodes=200, scoring="reach"):

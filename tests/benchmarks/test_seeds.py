@@ -97,7 +97,9 @@ def test_datasets_share_no_episode(cli, monkeypatch, tmp_path):
 
 def test_gradient_studies_share_no_repeat(cli, monkeypatch):
     study, seeds = STUDIES["jacobians"], []
-    monkeypatch.setitem(STUDIES, "jacobians", lambda each: seeds.extend(each.seeds) or study(each))
+    monkeypatch.setitem(
+        STUDIES, "jacobians", lambda each: seeds.extend(each.seeds()) or study(each)
+    )
     for seed in range(2):
         assert cli(f"gradients --studies jacobians --repeats 2 --seed {seed}")[0] == 0
     assert seeds == [0, 1, 2, 3]

@@ -167,7 +167,7 @@ def test_a_run_resumes_on_its_own_task_and_on_no_other(name, cli, monkeypatch):
     for old, new in ("steps=12", "steps=13"), ("-0.3, 0.3", "-0.2, 0.3"), ("1e-4", "2e-4"):
         Path("touch.py").write_text(SOURCE.replace(old, new))
         code, _, messages = cli(f"{TRAIN} --algo {name}")
-        assert code == 1 and "differs from it" in " ".join(messages.split())
+        assert code == 1 and "another task" in messages
     Path("moved.py").write_text(f"# A comment changes nothing.\n{SOURCE}")
     code, _, messages = cli(f"{TRAIN.replace('touch.py', 'moved.py')} --algo {name}")
     assert code == 0 and "Resuming" in messages

@@ -6,7 +6,7 @@ import io
 import itertools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import matplotlib
 import numpy as np
@@ -16,14 +16,19 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.lines import Line2D
-from matplotlib.patches import Circle, Rectangle
+from matplotlib.patches import Circle
 from matplotlib.scale import SymmetricalLogScale
 from matplotlib.ticker import FuncFormatter, NullLocator
+
+if TYPE_CHECKING:
+    from benchmarks.common.scoring.episodes import Played
+    from benchmarks.common.tasks import TaskSetup
 
 Series = Mapping[str, tuple[Any, Any]]  # x and y, by name
 Styles = Mapping[str, dict[str, Any]]
 
 _COLOURS = [*matplotlib.color_sequences["tab10"], "#1b2a6b", "#0b6b57", "#d9a400", "#222222"]
+_GROUND = "#eef1f6"
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
 _LONGEST_LABEL = 28
@@ -69,14 +74,8 @@ def draw(
     axes = figure.subplots()
     styles = styles or styles_for(series)
     for name, (x, y) in series.items():
-        style: dict[str, Any] = dict(
-            styles[name], markersize=7 if np.size(x) == 1 else 4, linewidth=1.5
-        )
-        if np.size(x) == 1:
-            style["linestyle"] = "none"
-        if np.size(x) > 16:
-            style["marker"] = None
-        axes.plot(x, y, **style)
+        size = 7 if np.size(x) == 1 else 4 if np.size(x) <= 16 else 0
+        axes.plot(x, y, markersize=size, **styles[name])
     if level is not None:
         axes.axhline(level, color="0.4", linewidth=0.8, linestyle=(0, (6, 4)))
     axes.margins(0.1)  # room for names
@@ -164,22 +163,21 @@ def signed_log_axis(values: Sequence[float]) -> dict[str, Any]:
 
 
 def joint_traces(dt: float, episodes: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[Chart]:
-    """For each caption, each joint's angles above and its actions below. The shapes are all alike.
+    """For each caption, each joint's angles above and its actions below.
 
     The charts share one figure, as making its axes takes longer than drawing them.
     """
     figure = Figure((2.7, 2.5))
     above, below = (figure.add_axes((0.2, bottom, 0.75, 0.4)) for bottom in (0.57, 0.1))
-    steps, joints = next(iter(episodes.values()))[0].shape
-    times = dt * np.arange(steps)
+    steps, joints = max(actions.shape for _, actions in episodes.values())
     for joint, colour in zip(range(joints), itertools.cycle(_COLOURS)):
-        style: dict[str, Any] = {"color": colour, "linewidth": 1.0, "zorder": 2 - joint / 100}
-        above.plot(times, times, **style)
-        below.plot(times, times, drawstyle="steps-post", **style)
-    above.set(xticks=[], xlim=(0, times[-1]))
+        for axes, style in (above, "default"), (below, "steps-post"):
+            axes.plot([], drawstyle=style, color=colour, linewidth=1.0, zorder=2 - joint / 100)
+    end = dt * steps
+    above.set(xticks=[], xlim=(0, end))
     above.locator_params("y", nbins=3)
-    below.set(xlim=(0, times[-1]), ylim=(-108, 108), yticks=[-100, 0, 100])
-    below.set_xticks([0, times[-1]], ["0", f"{times[-1]:g} s"])
+    below.set(ylim=(-108, 108), yticks=[-100, 0, 100])
+    below.set(xlim=(0, end), xticks=[0, end], xticklabels=["0", f"{end:g} s"])
     for axes, name in ((above, "angle, rad"), (below, "torque, %")):
         axes.tick_params(labelsize=8, length=2, pad=1.5)
         axes.spines[["top", "right"]].set_visible(False)
@@ -189,106 +187,61 @@ def joint_traces(dt: float, episodes: Mapping[str, tuple[np.ndarray, np.ndarray]
     for caption, (angles, actions) in episodes.items():
         held = 100 * np.vstack([actions, actions[-1]])
         for line, values in zip([*above.lines, *below.lines], [*angles.T, *held.T], strict=True):
-            line.set_ydata(values)
+            line.set_data(dt * np.arange(len(values)), values)
         above.relim()
         above.autoscale_view()
         charts.append(Chart(caption, _svg(figure), "medium"))
     return charts
 
 
-def hand_paths(
-    caption: str,
-    paths: np.ndarray,
-    targets: np.ndarray,
-    reach: float | None,
-    scenery: Sequence[Mapping[str, Any]] = (),
-    touched: Sequence[bool] | np.ndarray = (),
-) -> Chart:
-    """Paths from a dot to a cross, each with its `path` or `circles`, and dotted if it touched.
+def hand_paths(caption: str, task: "TaskSetup", played: "Played", count: int) -> Chart:
+    """The first paths, from a dot to a cross, each with its scenery and dotted if it touched.
 
-    With no `reach`, the view is zoomed to fit them. A target that is NaN has no cross.
+    A spatial arm's are seen from above and from the side, over the arm in its home pose.
     """
-    figure = Figure((2.4, 2.4))
-    axes = figure.add_axes((0.02, 0.02, 0.96, 0.96))
-    if reach:
-        turn = np.linspace(0, 2 * np.pi, 90)
-        axes.fill(reach * np.cos(turn), reach * np.sin(turn), color="#eef1f6")
-    else:
-        centre = targets.mean(axis=0)
-        half = 0.8 * np.ptp([*targets, *paths[:, 0]], axis=0).max()
-        axes.set_xlim(centre[0] - half, centre[0] + half)
-        axes.set_ylim(centre[1] - half, centre[1] + half)
-    _draw_paths(axes, [0, 1], paths, targets, scenery, touched)
+    arm = task.arm
+    paths = played.paths[:count]
+    joints = arm.joints(arm.home)
+    spheres = [sphere for own in played.scenery[:count] for sphere in own.get("circles", ())]
+    points = [played.targets[:count], *paths]
+    points += [sphere[:-1] + side * sphere[-1] for sphere in spheres for side in (-1, 1)]
+    if arm.is_spatial:
+        points.append(joints)
+    elif not task.scenario.starts:  # which keeps to a small part of the workspace
+        points.append(arm.reach * np.array([[-1, -1], [1, 1]]))
+    low = np.nanmin(np.vstack(points), axis=0)
+    high = np.nanmax(np.vstack(points), axis=0)
+    views = {"": [0, 1]}
+    if arm.is_spatial:
+        across = int(np.argmax((high - low)[:2]))  # the side that shows the most
+        views = {"from above": [across, 1 - across], "from the side": [across, 2]}
+
+    figure = Figure((2.4, 2.4 * len(views)))
+    figure.subplots_adjust(0.02, 0.01, 0.98, 0.99, hspace=0.03)
+    limits = (low + high)[:, None] / 2 + (high - low).max() * np.array([-0.55, 0.55])
+    for axes, (name, view) in zip(
+        np.ravel(figure.subplots(len(views))), views.items(), strict=True
+    ):
+        axes.set(xlim=limits[view[0]], ylim=limits[view[1]], aspect="equal", xticks=[], yticks=[])
+        axes.spines[:].set_visible(False)
+        axes.yaxis.set_inverted(view == [1, 0])  # with y to the right, x points down the page
+        if arm.is_spatial:
+            axes.set_facecolor(_GROUND)
+            axes.plot(*joints[:, view].T, color="#c9ced8", linewidth=5, solid_capstyle="round")
+            axes.text(0.03, 0.97, name, transform=axes.transAxes, va="top", color="0.4", size=11)
+        elif not task.scenario.starts:
+            axes.add_artist(Circle((0, 0), arm.reach, color=_GROUND))
+        episodes = paths, played.targets, played.scenery, played.scores["touched"], _COLOURS
+        for path, target, own, touched, colour in zip(*episodes, strict=False):
+            for circle in own.get("circles", ()):
+                axes.add_artist(Circle(circle[view], circle[-1], color=colour, alpha=0.3, lw=0))
+            if "path" in own:
+                axes.plot(*own["path"][:, view].T, color=colour, linewidth=4.5, alpha=0.25)
+            else:
+                axes.plot(*target[view], "x", color=colour)
+            style = "o:" if touched else "o-"
+            axes.plot(*path[:, view].T, style, color=colour, lw=1.2, markersize=3, markevery=[0])
     return Chart(caption, _svg(figure), "small")
-
-
-def spatial_hand_paths(
-    caption: str,
-    paths: np.ndarray,
-    targets: np.ndarray,
-    joints: np.ndarray,
-    scenery: Sequence[Mapping[str, Any]] = (),
-    touched: Sequence[bool] | np.ndarray = (),
-) -> Chart:
-    """As `hand_paths`, from above and from the side, over an arm with its `joints` there."""
-    spheres = np.vstack(
-        [np.empty((0, 4)), *(own["circles"] for own in scenery if "circles" in own)]
-    )
-    edges = [spheres[:, :3] + side * spheres[:, 3:] for side in (-1, 1)]
-    points = np.vstack([joints, targets, *paths, *edges])
-    low = np.nanmin(points, axis=0)
-    high = np.nanmax(points, axis=0)
-    centre = (low + high) / 2
-    half = 0.56 * (high - low).max()
-    across = int(high[1] - low[1] > high[0] - low[0])  # the side that shows the most
-    figure = Figure((2.4, 4.8))
-    for bottom, view in ((0.51, [across, 1 - across]), (0.01, [across, 2])):
-        axes = figure.add_axes((0.02, bottom, 0.96, 0.48))
-        axes.add_artist(
-            Rectangle((0, 0), 1, 1, color="#eef1f6", transform=axes.transAxes, zorder=0)
-        )
-        # With y to the right, x points down the page in a view from above.
-        up = -half if view == [1, 0] else half
-        axes.set_xlim(centre[across] - half, centre[across] + half)
-        axes.set_ylim(centre[view[1]] - up, centre[view[1]] + up)
-        axes.plot(
-            *joints[:, view].T, color="#c9ced8", linewidth=5, solid_capstyle="round", zorder=0.5
-        )
-        name = "from the side" if 2 in view else "from above"
-        axes.text(0.03, 0.97, name, transform=axes.transAxes, va="top", color="0.4", size=11)
-        _draw_paths(axes, view, paths, targets, scenery, touched)
-    return Chart(caption, _svg(figure), "small")
-
-
-def _draw_paths(
-    axes: Axes,
-    view: list[int],
-    paths: np.ndarray,
-    targets: np.ndarray,
-    scenery: Sequence[Mapping[str, Any]],
-    touched: Sequence[bool] | np.ndarray,
-) -> None:
-    """`view` has the two coordinates that are shown."""
-    for i, (path, target, colour) in enumerate(zip(paths, targets, itertools.cycle(_COLOURS))):
-        own = scenery[i] if scenery else {}
-        dashes = ":" if len(touched) and touched[i] else "-"
-        for circle in own.get("circles", ()):  # as artists, they leave the view as it is
-            axes.add_artist(Circle(circle[view], circle[-1], color=colour, alpha=0.3, linewidth=0))
-        axes.plot(
-            *path[:, view].T,
-            dashes,
-            color=colour,
-            linewidth=1.2,
-            marker="o",
-            markersize=3,
-            markevery=[0],
-        )
-        if "path" in own:
-            axes.plot(*own["path"][:, view].T, color=colour, linewidth=4.5, alpha=0.25, zorder=1.5)
-        else:
-            axes.plot(*target[view], color=colour, marker="x", markersize=6)
-    axes.set_aspect("equal")
-    axes.set_axis_off()
 
 
 def _some_ticks(value: float, _: Any) -> str:

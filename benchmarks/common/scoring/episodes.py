@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from agents.specs import NamedAgent
 from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.pose import ANGLE_TOLERANCE
 from arm_envs.task.simulation import DivergedError
 from arm_envs.task.user_task import TaskError
 from arm_envs.user_code import unmasked
 from benchmarks.common.tasks import TaskSetup
+from benchmarks.common.workers import Job
 
 PATHS = 8  # episodes whose motion is kept for the report
 _FULL_SWING = 2.0  # of an action, from one limit to the other
@@ -34,7 +36,6 @@ SCORES = np.dtype(
         ("final_angle", float),  # rad. NaN unless the target is a pose
         ("overspeed", bool),
         ("peak_speed", float),  # the largest share of a joint's speed limit. NaN with no limit
-        # A new score goes last: these are the columns of episodes.csv.
     ]
 )
 # The statistics that a result holds, each computed from the scores of many episodes.
@@ -205,8 +206,12 @@ def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray)
     return actions, state
 
 
-def attempt(work: Callable[..., Any], *arguments: Any) -> Any:
-    """The result, or a text that says why the agent failed. An error in the task is raised."""
+def agents_job(key: Any, agent: NamedAgent, work: Callable[..., Any], *arguments: Any) -> Job:
+    """Its result is a text that says why, if the agent fails. An error in the task is raised."""
+    return Job(key, functools.partial(_attempt, work, *arguments), agent.isolated, may_fail=True)
+
+
+def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
     try:
         with unmasked():
             return work(*arguments)

@@ -61,7 +61,7 @@ def settle_bound(
         "fun": lambda x: np.append(speed_rows @ (x - origin), radii - distances(x)[0]),
         "jac": lambda x: np.vstack([speed_rows, -distances(x)[1]]),
     }
-    poses = []
+    poses: list[Floats] = []
     for guess in q0, *arm._solve(np.array(goal), np.array([q0, arm.home])):
         found = minimize(
             lambda x: x[-1],
