@@ -345,7 +345,7 @@ class LastLink:
         """The farthest frame, or else the end of the shapes, unless the link goes well beyond."""
         frames = self._apart(self._hints())
         frames = [f for f in frames if self._is_planar or not _is_accessory(f.name)]
-        ends = [self._place(shape.name, end) for shape in self._link.shapes for end in shape.ends]
+        ends = [self._place(each.name, end) for each in self._link.primitives for end in each.ends]
         frame = self._farthest(frames)
         end = self._farthest(self._apart(ends))
         centre = float(np.linalg.norm(self._centre))
@@ -384,30 +384,21 @@ class LastLink:
         return middle if self._distance(middle) >= most / 2 else None
 
 
-def _is_hand(name: str) -> bool:
-    return bool(_words(name) & _HAND)
+def _has_word(words: set[str]) -> Callable[[str], bool]:
+    return lambda name: bool(_words(name) & words)
 
 
-def _is_tip(name: str) -> bool:
-    return bool(_words(name) & _TIP)
-
-
-def _is_hand_or_tip(name: str) -> bool:
-    return _is_hand(name) or _is_tip(name)
+_is_hand = _has_word(_HAND)
+_is_tip = _has_word(_TIP)
+_is_hand_or_tip = _has_word(_HAND | _TIP)
+_is_mid_link = _has_word(_MID_LINK)
+# Such as `hand_camera`, which is not the hand that carries it.
+_is_accessory = _has_word(_FINGER | _SENSOR | _MARKER | _MID_LINK)
 
 
 def _is_near_hand(name: str) -> bool:
     """A hand, or a part beside one, such as a flange or a gripper's housing."""
     return _is_hand_or_tip(name) or any(word.startswith(_WRIST_PREFIXES) for word in _words(name))
-
-
-def _is_accessory(name: str) -> bool:
-    """A finger, sensor or marker, such as `hand_camera`: not the hand that carries it."""
-    return bool(_words(name) & (_FINGER | _SENSOR | _MARKER | _MID_LINK))
-
-
-def _is_mid_link(name: str) -> bool:
-    return bool(_words(name) & _MID_LINK)
 
 
 def _is_like_a_finger(name: str) -> bool:

@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
 from arm_envs import checks
+from arm_envs.importing.body import with_body
 from arm_envs.importing.chain import LastLink, are_parallel, choose_chain, skew
 from arm_envs.importing.model import (
+    GROUND,
     MIN_DISTANCE,
     TINY,
     AmbiguousModelError,
@@ -75,6 +77,12 @@ def convert(
     imported = build(links, frame, model.gravity, terms | {"max_torque": 0.0}, notes)
     limits = torque_limits(Loads(links, model.gravity, imported.arm), names, max_torque, notes)
     arm = _with_servos(imported.arm.replace(max_torque=limits), joints)
+    if isinstance(arm, SpatialArm):
+        carriers = [GROUND, *model.path(chain[0])[:-1]]
+        base = [shape for shape in model.shapes if shape.parent_joint in carriers]
+        arm = with_body(arm, [base, *(link.shapes for link in links)], notes)
+    else:
+        notes.append("Shapes and their collisions are dropped.")
     imported = dataclasses.replace(imported, arm=arm)
 
     notes += _joint_notes(joints)
@@ -83,7 +91,7 @@ def convert(
         notes += model.compare(chain, imported, tolerance)
     if (reach := imported.arm.reach) > _LONGEST:
         notes.append(f"The arm is {reach:g} m long. If the file is in mm, convert it to m.")
-    notes[:] = dict.fromkeys([*notes, "Shapes and their collisions are dropped."])
+    notes[:] = dict.fromkeys(notes)
     return imported
 
 
@@ -277,7 +285,7 @@ def _spatial_arm(
         gravity=gravity + 0.0,
         base=rounded(points[0], _NOISE),
         hand_orientation=rounded([w, x, y, z], _NOISE),
-        link_radius=_radii(links, vectors, notes),
+        link_radius=_radii(links, vectors),
         **terms,
     )
     if "home" not in terms:
@@ -293,13 +301,11 @@ def _inertia(link: Link) -> Vector:
     return rounded((link.inertia + link.inertia.T) / 2, _NOISE * size)
 
 
-def _radii(links: list[Link], vectors: Vector, notes: list[str]) -> Vector | None:
+def _radii(links: list[Link], vectors: Vector) -> Vector | None:
     """Of each link's thickest shape. If some links have none, the others' are only details."""
-    radii = np.array([max((shape.radius for shape in link.shapes), default=0) for link in links])
-    if not (radii[np.linalg.norm(vectors, axis=1) > MIN_DISTANCE] > 0).all():
-        notes.append("Some links have no simple shape, so `link_radius` has its default.")
+    radii = np.array([max((each.radius for each in link.primitives), default=0) for link in links])
+    if not radii[np.linalg.norm(vectors, axis=1) > MIN_DISTANCE].all():
         return None
-    notes.append("`link_radius` is that of each link's thickest simple shape.")
     return rounded(np.where(radii > 0, radii, radii[radii > 0].min()))
 
 

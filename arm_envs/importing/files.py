@@ -58,7 +58,7 @@ def _read_model(path: Path) -> Model:
             f"it has xacro macros. Expand them first: pip install xacro; xacro {path} > robot.urdf"
         )
     if root.tag == "robot":
-        return read_urdf(root)
+        return read_urdf(root, path)
     if root.tag == "mujoco":
         try:
             from arm_envs.importing.mjcf import read_mjcf

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
 import mujoco
@@ -20,24 +21,18 @@ from arm_envs.importing.model import (
     Frame,
     Joint,
     Model,
-    Shape,
     Vector,
 )
+from arm_envs.importing.shapes import Shape
 from arm_envs.importing.xml_file import Reader
+from arm_envs.mechanics.spatial.rotations import matrix_of
 
 _KINDS = ("free", "ball", SLIDING, HINGE)  # by mjtJoint
 _MAX_MESH_BYTES = 64 * 2**20
 _TINY_MASS = 1e-13  # kg: MuJoCo refuses a moving body that has none
 _GEOM = mujoco.mjtGeom
-# The half sizes to a shape's ends along its x, y and z, from its `size`.
-_ENDS = {
-    _GEOM.mjGEOM_SPHERE: lambda size: (0, 0, 0),
-    _GEOM.mjGEOM_CAPSULE: lambda size: (0, 0, size[1]),
-    _GEOM.mjGEOM_CYLINDER: lambda size: (0, 0, size[1]),
-    _GEOM.mjGEOM_ELLIPSOID: tuple,
-    _GEOM.mjGEOM_BOX: tuple,
-}
-_PLACEHOLDER = 99  # the `priority` that marks a geom whose shape is not the file's
+# Which numbers of a geom's `size` are its half extents along its x, y and z.
+_SIZES = {"sphere": [0, 0, 0], "capsule": [0, 0, 1], "cylinder": [0, 0, 1]}
 _UNBOUNDED = np.array([-math.inf, math.inf])
 _TRN = mujoco.mjtTrn
 _DYN = mujoco.mjtDyn
@@ -46,11 +41,21 @@ _WRAP = mujoco.mjtWrap
 _FOLLOWING_THE_CONTROL = (_DYN.mjDYN_NONE, _DYN.mjDYN_FILTER, _DYN.mjDYN_FILTEREXACT)
 
 
+class _MeshGeom(NamedTuple):
+    """A geom that MuJoCo compiles without its mesh."""
+
+    geom: mujoco.MjsGeom
+    mesh: Path | str  # a file, or the name of a mesh that is missing
+    placement: Vector  # (4, 4), from the file's frame to the geom's
+    weighs: bool
+    has_own_mass: bool
+
+
 def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
     document = Document(root, path, reader)
     try:
         spec = mujoco.MjSpec.from_string(document.text, include=document.models)
-        missing_mass = _remove_unneeded_meshes(spec)
+        removed = _remove_unneeded_meshes(spec)
         compiled = spec.compile()
     except (ValueError, mujoco.FatalError) as error:
         # Its line numbers are those of the text that it was given, and not the file's.
@@ -60,7 +65,10 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
     model.notes += document.notes
     _add_home(model, compiled, document.keyframes)
     model.compare = functools.partial(differences, compiled, model)
-    for geom, mesh, has_own_mass in missing_mass:
+    _add_shapes(model, compiled, {each.geom.id: each for each in removed})
+    for geom, mesh, _, weighs, has_own_mass in removed:
+        if not weighs:
+            continue
         body = model.bodies[compiled.geom_bodyid[geom.id]]
         fault = f"takes its inertia from the missing mesh {mesh!r}: add it or an <inertial>"
         if spec.compiler.settotalmass > 0:
@@ -89,30 +97,34 @@ def _add_home(model: Model, compiled: mujoco.MjModel, keyframes: list[tuple[str,
     model.notes.append(f"The home pose is the keyframe {name!r}.")
 
 
-def _remove_unneeded_meshes(spec: mujoco.MjSpec) -> list[tuple[mujoco.MjsGeom, str, bool]]:
-    """Keep only meshes that give a body its inertia. Returns the geoms whose mesh is missing."""
-    available = {_mesh_name(mesh) for mesh in spec.meshes}
+def _remove_unneeded_meshes(spec: mujoco.MjSpec) -> list[_MeshGeom]:
+    """Keep only the files that give a body its inertia: MuJoCo is slow and strict with meshes."""
+    meshes = {_mesh_name(mesh): mesh for mesh in spec.meshes}
     needed = set()
-    missing_mass = []
+    removed = []
     for geom in spec.geoms:
         weighs = _gives_inertia(geom, getattr(geom, "compiler", spec.compiler))
-        if weighs and geom.meshname in available:
+        mesh = meshes.get(geom.meshname)
+        if mesh and (weighs or not mesh.file):
             needed.add(geom.meshname)
-        elif geom.meshname or geom.hfieldname:
-            if weighs:
-                missing_mass.append((geom, geom.meshname or geom.hfieldname, geom.mass > 0))
+        elif name := geom.meshname or geom.hfieldname:
+            placement = np.eye(4)
+            if mesh:
+                turn = matrix_of(mesh.refquat / np.linalg.norm(mesh.refquat)).T
+                placement[:3] = np.diag(mesh.scale) @ np.column_stack([turn, -turn @ mesh.refpos])
+            source = Path(mesh.file) if mesh else name
+            removed.append(_MeshGeom(geom, source, placement, weighs, geom.mass > 0))
             geom.type = _GEOM.mjGEOM_SPHERE
             geom.meshname = ""
             geom.hfieldname = ""
             geom.size = [1, 0, 0]
             geom.mass = _TINY_MASS * weighs
-            geom.priority = _PLACEHOLDER
     for mesh in list(spec.meshes):
         if _mesh_name(mesh) not in needed:
             spec.delete(mesh)
     if sum(Path(mesh.file).stat().st_size for mesh in spec.meshes if mesh.file) > _MAX_MESH_BYTES:
         raise ValueError(f"the meshes that give masses are over {_MAX_MESH_BYTES >> 20} MiB")
-    return missing_mass
+    return removed
 
 
 def _mesh_name(mesh: mujoco.MjsMesh) -> str:
@@ -131,7 +143,6 @@ def _gives_inertia(geom: mujoco.MjsGeom, compiler: mujoco.MjsCompiler) -> bool:
 def describe(compiled: mujoco.MjModel) -> Model:
     """Convert an `MjModel`, with hinges and slides at zero and other joints at their defaults."""
     data = at_zero(compiled)
-    mujoco.mj_kinematics(compiled, data)
     model = Model(compiled.opt.gravity * _is_on(compiled, "GRAVITY"))
     for index in range(compiled.nbody):
         body = compiled.body(index)
@@ -145,7 +156,7 @@ def describe(compiled: mujoco.MjModel) -> Model:
         model.bodies.append(
             Body(name, parent_joint, body.mass[0], data.xipos[index].copy(), inertia)
         )
-    _add_frames_and_shapes(model, compiled, data)
+    _add_frames(model, compiled, data)
     _add_motors(model, compiled)
     _add_couplings(model, compiled)
     return model
@@ -168,13 +179,13 @@ def _joint(compiled: mujoco.MjModel, data: mujoco.MjData, index: int, parent_joi
     if compiled.jnt_limited[index] and _is_on(compiled, "CONSTRAINT", "LIMIT"):
         joint.lower, joint.upper = compiled.jnt_range[index]
         if (margin := compiled.jnt_margin[index]) and 2 * margin < joint.upper - joint.lower:
-            joint.lower = joint.lower + margin
-            joint.upper = joint.upper - margin
+            joint.lower += margin
+            joint.upper -= margin
             joint.notes.append(f"the margin moves the stops inwards by {margin:g} rad")
     return joint
 
 
-def _add_frames_and_shapes(model: Model, compiled: mujoco.MjModel, data: mujoco.MjData) -> None:
+def _add_frames(model: Model, compiled: mujoco.MjModel, data: mujoco.MjData) -> None:
     def add(name: str, body: int, point: Vector, axes: Vector, is_hint: bool = True) -> None:
         rotation = axes.reshape(3, 3).copy()
         parent_joint = model.bodies[body].parent_joint
@@ -186,17 +197,36 @@ def _add_frames_and_shapes(model: Model, compiled: mujoco.MjModel, data: mujoco.
     for index, body in enumerate(model.bodies):
         add(body.name, index, data.xpos[index], data.xmat[index])
     for index, body in enumerate(compiled.geom_bodyid):
-        geom = compiled.geom(index)
-        centre = data.geom_xpos[index]
-        axes = data.geom_xmat[index]
-        if geom.name:
-            add(geom.name, body, centre, axes, is_hint=False)
-        if (sizes := _ENDS.get(_GEOM(geom.type[0]))) and geom.priority[0] != _PLACEHOLDER:
-            halves = (axes.reshape(3, 3) * sizes(geom.size)).T
-            ends = centre + np.vstack([halves, -halves])
-            radius = np.median(geom.size) if sizes is tuple else geom.size[0]
-            owner = model.bodies[body]
-            model.shapes.append(Shape(owner.name, owner.parent_joint, ends, radius))
+        if name := compiled.geom(index).name:
+            add(name, body, data.geom_xpos[index], data.geom_xmat[index], is_hint=False)
+
+
+def _add_shapes(model: Model, compiled: mujoco.MjModel, removed: dict[int, _MeshGeom]) -> None:
+    """What belongs to a tree with no joint, as a floor or a table does, is scenery."""
+    data = at_zero(compiled)
+    trees = compiled.body_rootid[compiled.jnt_bodyid]
+    for geom in map(compiled.geom, range(compiled.ngeom)):
+        kind = _GEOM(geom.type[0]).name.removeprefix("mjGEOM_").lower()
+        if kind == "plane" or compiled.body_rootid[geom.bodyid[0]] not in trees:
+            model.notes.append("Geoms outside the robot's tree of bodies are left out, as scenery.")
+            continue
+        pose = np.eye(4)
+        pose[:3, :3] = data.geom_xmat[geom.id].reshape(3, 3)
+        pose[:3, 3] = data.geom_xpos[geom.id]
+        mesh: Path | Vector | str = ""
+        if without := removed.get(geom.id):
+            kind = "mesh"
+            mesh = without.mesh
+            pose = pose @ without.placement
+        elif kind in ("mesh", "sdf"):
+            kind = "mesh"
+            own = compiled.mesh(geom.dataid[0])
+            faces = compiled.mesh_face[own.faceadr[0] :][: compiled.mesh_facenum[own.id]]
+            mesh = compiled.mesh_vert[own.vertadr[0] + faces]
+        body = model.bodies[geom.bodyid[0]]
+        size = geom.size[_SIZES.get(kind, [0, 1, 2])]
+        collides = bool(geom.contype or geom.conaffinity)
+        model.shapes.append(Shape(body.name, body.parent_joint, kind, pose, size, collides, mesh))
 
 
 def _is_on(compiled: mujoco.MjModel, *flags: str) -> bool:

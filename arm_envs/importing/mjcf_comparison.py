@@ -177,4 +177,5 @@ def at_zero(compiled: mujoco.MjModel) -> mujoco.MjData:
     """`MjData` with hinges and slides at zero, and other joints at their defaults."""
     data = mujoco.MjData(compiled)
     data.qpos[compiled.jnt_qposadr[compiled.jnt_type >= int(mujoco.mjtJoint.mjJNT_SLIDE)]] = 0
+    mujoco.mj_kinematics(compiled, data)
     return data

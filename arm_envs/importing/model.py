@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from arm_envs import checks
+from arm_envs.importing.shapes import Shape
 from arm_envs.mechanics.serial_arm import SerialArm
 
 GROUND = -1
@@ -78,16 +79,6 @@ class Frame:
     point: Vector
     rotation: Vector  # (3, 3): its axes, as columns
     is_hint: bool = True  # whether it may be chosen when the user names no hand
-
-
-@dataclasses.dataclass
-class Shape:
-    """A box, cylinder or other primitive."""
-
-    name: str  # of its body
-    parent_joint: int
-    ends: Vector  # (6, 3): where its own axes leave it, or its centre if it is round that way
-    radius: float
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -173,6 +164,10 @@ class Link(NamedTuple):
     inertia: Vector  # (3, 3), about the centre
     bodies: list[Body]
     shapes: list[Shape]
+
+    @property
+    def primitives(self) -> list[Shape]:
+        return [shape for shape in self.shapes if shape.kind != "mesh"]
 
     @property
     def moment(self) -> float:

@@ -3,8 +3,10 @@
 import collections
 import contextlib
 import math
+import os
 import re
 from collections.abc import Iterator
+from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -19,11 +21,11 @@ from arm_envs.importing.model import (
     Frame,
     Joint,
     Model,
-    Shape,
     Vector,
     listed,
 )
-from arm_envs.importing.xml_file import require_size
+from arm_envs.importing.shapes import Shape
+from arm_envs.importing.xml_file import is_local_file, require_size
 
 _KINDS = {
     "revolute": HINGE,
@@ -54,10 +56,13 @@ _ONLY_IF_IT_MOVES = ("<limit>", "<dynamics>", "<safety_controller>")
 _TRANSMISSION = {"transmission", "type", "joint", "actuator", "hardwareInterface", "robotNamespace"}
 _TRANSMISSION |= {"mechanicalReduction", "offset", "role"}
 _TRANSMISSION |= {"drake:rotor_inertia", "drake:gear_ratio", "drake:controller_gains"}
+_SHAPES = ("box", "cylinder", "sphere", "capsule", "ellipsoid", "mesh")
+_IN_PACKAGE = r"^(package|model)://|\$\(find "
+_ROS_PATHS = {"ROS_PACKAGE_PATH": "", "AMENT_PREFIX_PATH": "share"}
 _LARGEST = 1e12  # a limit beyond this stands for none, and any other number is refused
 
 
-def read_urdf(root: Element) -> Model:
+def read_urdf(root: Element, path: Path) -> Model:
     links = _by_name(root, "link")
     require_size(bodies=len(links))
     model = Model(np.array([0, 0, -9.81]), notes=["URDF has no gravity: 9.81 m/s² along -z."])
@@ -66,7 +71,7 @@ def read_urdf(root: Element) -> Model:
     for name, pose, parent_joint in waiting:  # the list grows: a breadth-first traversal
         if name in links:
             with _naming(links[name]):
-                _add_link(model, links[name], pose, parent_joint)
+                _add_link(model, links[name], pose, parent_joint, path.resolve().parent)
         for joint, child in below[name]:
             with _naming(joint):
                 child_pose = pose @ _origin(joint)
@@ -111,7 +116,7 @@ def _tree(
     return below, [name for name in dict.fromkeys([*links, *below]) if name not in above]
 
 
-def _add_link(model: Model, link: Element, pose: Vector, parent_joint: int) -> None:
+def _add_link(model: Model, link: Element, pose: Vector, parent_joint: int, folder: Path) -> None:
     name = _text(link, "name")
     model.frames.append(Frame(name, parent_joint, pose[:3, 3], pose[:3, :3]))
     body = Body(name, parent_joint, 0.0, pose[:3, 3], np.zeros((3, 3)))
@@ -131,23 +136,54 @@ def _add_link(model: Model, link: Element, pose: Vector, parent_joint: int) -> N
     if unread := listed(_unread(link)):
         body.notes.append(f"{name}: not read: {unread}.")
     model.bodies.append(body)
-    for shape in link.findall("visual") + link.findall("collision"):
-        with contextlib.suppress(ValueError):  # shapes are only hints, so a bad one is skipped
-            model.shapes.append(Shape(name, parent_joint, *_ends_and_radius(shape, pose)))
+    for element in link.findall("visual") + link.findall("collision"):
+        try:
+            model.shapes.append(_shape(element, body, pose, folder))
+        except ValueError as error:
+            model.notes.append(f"A {element.tag} shape of {name} is left out: {error}.")
 
 
-def _ends_and_radius(shape: Element, pose: Vector) -> tuple[Vector, float]:
-    """Of a box, cylinder, capsule or sphere. A mesh has no radius, which is a ValueError."""
-    geometry = next(iter(_child(shape, "geometry")), Element("mesh"))
-    if geometry.tag == "box":
-        size = _numbers(geometry, "size", 3)
-        radius = float(np.median(size)) / 2
+def _shape(element: Element, body: Body, pose: Vector, folder: Path) -> Shape:
+    geometry = next(iter(_child(element, "geometry")), Element("nothing"))
+    kind = checks.choice("shape", geometry.tag.removeprefix("drake:"), _SHAPES)
+    pose = pose @ _origin(element)
+    size = np.ones(3)
+    mesh: Path | str = ""
+    if kind == "mesh":
+        pose[:3, :3] *= _numbers(geometry, "scale", 3, "1 1 1")
+        mesh = _find_mesh(_text(geometry, "filename"), folder)
+    elif kind == "box":
+        size[:] = np.divide(_numbers(geometry, "size", 3), 2)
+    elif kind == "ellipsoid":
+        size[:] = [_number(geometry, axis) for axis in "abc"]
     else:
-        size = [0, 0, _number(geometry, "length", "0")]
-        radius = _number(geometry, "radius")
-    frame = pose @ _origin(shape)
-    halves = (frame[:3, :3] * size).T / 2
-    return frame[:3, 3] + np.vstack([halves, -halves]), radius
+        size[:] = _number(geometry, "radius")
+        if kind != "sphere":
+            size[2] = _number(geometry, "length", "0") / 2
+    collides = element.tag == "collision"
+    return Shape(body.name, body.parent_joint, kind, pose, abs(size), collides, mesh)
+
+
+def _find_mesh(name: str, folder: Path) -> Path | str:
+    """From the file's folder, those around it, or ROS's paths. One that is missing stays a name."""
+    path = re.sub(r"^\w+://|\$\(find ([\w-]+)\)", r"\1", name.replace("\\", "/"))
+    around = [folder, *folder.parents]
+    installed = [
+        Path(each, inner)
+        for variable, inner in _ROS_PATHS.items()
+        for each in os.environ.get(variable, "").split(os.pathsep)
+        if each
+    ]
+    places = [each / path for each in around + installed]
+    if re.search(_IN_PACKAGE, name):  # its folder may have been renamed, as a download's is
+        package, _, inner = path.partition("/")
+        places += [each / inner for each in around if _may_be(package, each)]
+    return next(filter(is_local_file, places), name)
+
+
+def _may_be(package: str, folder: Path) -> bool:
+    manifest = folder / "package.xml"
+    return not is_local_file(manifest) or f"<name>{package}<".encode() in manifest.read_bytes()
 
 
 def _add_joint(model: Model, element: Element, pose: Vector, parent_joint: int) -> int:

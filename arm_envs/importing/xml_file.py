@@ -39,8 +39,8 @@ class Reader:
     def read(self, path: Path) -> Element:
         with path.open("rb") as file:
             content = file.read(MAX_BYTES + 1)
-        self._bytes = self._bytes + len(content)
-        self._files = self._files + 1
+        self._bytes += len(content)
+        self._files += 1
         if self._bytes > MAX_BYTES or self._files > MAX_FILES:
             raise ValueError(
                 f"the model is over the limit of {MAX_BYTES >> 20} MiB in {MAX_FILES} files"
@@ -60,8 +60,8 @@ class Reader:
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             nonlocal depth
-            depth = depth + 1
-            self._elements = self._elements + 1
+            depth += 1
+            self._elements += 1
             require_size(self._elements, depth)
             builder.start(tag, attributes)
 

@@ -24,6 +24,7 @@ from support.model_files import (
 
 import arm_envs
 from arm_envs import PANDA, Arm, SpatialArm, import_arm, load_arm
+from arm_envs.importing import conversion
 from arm_envs.mechanics.parameters import RATINGS
 
 ARM = ["j1", "j2", "j3", "j4"]
@@ -37,8 +38,9 @@ def load(text, **options):
 
 
 @pytest.fixture(autouse=True)
-def _in_a_scratch_folder(tmp_path, monkeypatch):
+def _in_a_scratch_folder_and_with_no_body(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(conversion, "with_body", lambda arm, *_: arm)  # test_import_body has it
 
 
 def robot(*more, axes=("0 0 1", "0 1 0", "0 1 0", "0 0 1"), base="l0", inside=INERTIAL):
@@ -70,21 +72,21 @@ def hand_at_zero(arm):
     return arm.base + arm.links.sum(axis=0)
 
 
-def check_random_files(seed, count):
+def check_random_files(seed, count, **options):
     text, names = random_mjcf(seed, count, planar=False)
-    imported = load(text)
+    imported = load(text, **options)
     assert imported.joints == names == list(imported.arm.joint_names)
     assert (imported.signs == 1).all() and not imported.offsets.any()
     assert not [note for note in imported.notes if "MuJoCo" in note]
     assert_agrees_with_mujoco(imported, text, hand="tool")
     text, names = random_urdf(seed, count, products=False, planar=False)
-    imported = load(text, hand="tool")
+    imported = load(text, hand="tool", **options)
     assert imported.joints == names and (imported.arm.speed_limit == 3).all()
     assert_agrees_with_mujoco(imported, text, hand="tool")
-    assert load(text, joints=names).arm == imported.arm
+    assert load(text, joints=names, **options).arm == imported.arm
     # MuJoCo finds the principal axes of a full tensor less exactly than we use it.
     text, names = random_urdf(seed, count, planar=False)
-    assert_agrees_with_mujoco(load(text, joints=names), text, atol=1e-5)
+    assert_agrees_with_mujoco(load(text, joints=names, **options), text, atol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -93,8 +95,12 @@ def test_random_files_agree_with_mujoco(seed):
 
 
 def test_chains_from_one_joint_to_the_most_agree_with_mujoco():
-    """As plain Python, since compiling each length would take minutes."""
-    script = "import test_import_spatial as t\nfor n in (1, 2, 3, 16): t.check_random_files(n, n)"
+    """As plain Python, since compiling each length would take minutes.
+
+    Given torques spare the search for a home pose, which is slow that way.
+    """
+    script = "import test_import_spatial as t\nt.conversion.with_body = lambda arm, *_: arm\n"
+    script += "for n in (1, 2, 3, 16): t.check_random_files(n, n, max_torque=20)"
     here = Path(__file__).parent
     folders = os.pathsep.join(map(str, [here, here.parent, Path(arm_envs.__file__).parents[1]]))
     environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": folders}
