@@ -138,6 +138,14 @@ def test_a_robots_stored_arm_and_gain_files_open():
     assert read_gains(FORMAT_4 / "gains.toml").action == "position"
 
 
+def test_a_stored_arm_with_a_body_and_ratings_opens():
+    assert load_arm(FIXTURES / "format5/robot.toml") == load_arm(FORMAT_4 / "robot.toml").replace(
+        acceleration_limit=[8, None, 12],
+        torque_rate_limit=500,
+        body=[[-1, 0, 0, -0.05, 0.08], [1, 0.2, 0, 0, 0.06], [2, 0.3, 0.05, 0, 0.025]],
+    )
+
+
 def test_a_stored_policy_acts_as_it_did():
     policy, state = agents.load(FORMAT_1 / "policy", arm_envs.TWO_LINK), None
     for observation, action in json.loads((FORMAT_1 / "policy_actions.json").read_text()):
