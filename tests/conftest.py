@@ -20,3 +20,11 @@ def cli(capsys, tmp_path, monkeypatch):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def blank_charts(monkeypatch, request):
+    """Drawing takes most of a run's time, so only tests marked `draws` get their charts."""
+    if not request.node.get_closest_marker("draws"):
+        monkeypatch.setattr("benchmarks.common.pages.charts.draw", lambda *_, **__: None)
+        monkeypatch.setattr("benchmarks.common.pages.charts._svg", lambda figure: b"")

@@ -15,6 +15,9 @@ from benchmarks.train import apg, objectives, recipes, runs
 from benchmarks.train.apg import Muon
 from benchmarks.train.checkpoint import Checkpoint
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
+
+
 each_task = pytest.mark.parametrize(
     "env_id", ["Arm3Link-v0", "Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"]
 )

@@ -7,6 +7,7 @@ import re
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -27,6 +28,7 @@ from benchmarks.run import evaluation
 from benchmarks.run.evaluation import default_specs
 from benchmarks.run.results import wilson_interval
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 RUN = "run --env Arm2Link-v0 --episodes 4"
 OWN_AGENTS = """
 import numpy as np
@@ -72,13 +74,21 @@ def test_the_default_run_scores_every_shipped_agent_on_both_arms(cli):
         assert result["return_mean"] == pytest.approx(
             np.mean([float(row["return"]) for row in own])
         )
-        assert (
-            0
-            < result["predict_time_median"]
-            <= result["predict_time_p99"]
-            <= result["predict_time_max"]
-        )
     assert report.count("<img") > 20 and not re.search(r'(src|href)="(?!data:)|<script', report)
+
+
+def test_compute_times_are_of_each_call_after_the_warm_up(monkeypatch):
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr("benchmarks.common.scoring.episodes.time", clock)
+    seconds = iter([99.0] * 5 + [7.0, 3.0] + [1.0] * 98)
+
+    def predict(observation, **_):
+        clock.now += next(seconds, 99.0)
+        return 0 * observation[..., :2], None
+
+    (result,) = benchmarks.evaluate(SimpleNamespace(predict=predict), "Arm2Link-v0", episodes=1)
+    times = [result[f"predict_time_{name}"] for name in ("median", "mean", "p99", "max")]
+    assert times == pytest.approx([1, 1.08, 3.04, 7])
 
 
 def test_scores_equal_those_of_a_plain_loop(cli):
@@ -216,6 +226,7 @@ def test_a_beginners_mistakes_are_named(cli):
     assert "has no attribute 'PD'" in cli(f"{RUN} --agents mine.py:PD")[2]
 
 
+@pytest.mark.draws
 def test_evaluate_takes_names_objects_and_factories_and_keeps_names_as_text(tmp_path):
     env = gym.make("Arm2Link-v0")
     contenders = {

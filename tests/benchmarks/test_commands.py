@@ -1,5 +1,6 @@
 """The commands that only measure. Nothing here asserts a time."""
 
+import itertools
 import json
 import re
 import sys
@@ -39,6 +40,23 @@ def test_gradients_runs_every_study(cli, monkeypatch):
     assert all(0.9 * int(row[0]) <= int(row[3]) <= int(row[0]) for row in equal)
 
 
+@pytest.fixture
+def few_calls(monkeypatch):
+    """Each case does its work once or twice."""
+    repeated, time_calls = ours.repeated, ours.time_calls
+    monkeypatch.setattr(
+        ours,
+        "repeated",
+        lambda call, *lists, **units: repeated(call, *map(first_two, lists), **units),
+    )
+    monkeypatch.setattr(ours, "time_calls", lambda *given: time_calls(*given[:-1], 1))
+
+
+def first_two(items):
+    return itertools.islice(items, 2)
+
+
+@pytest.mark.usefixtures("few_calls")
 def test_speed_gives_ratios_and_names_a_missing_peer(cli, monkeypatch):
     for peer in ("envpool", "crocoddyl", "pytorch_mppi"):
         monkeypatch.setitem(sys.modules, peer, None)
@@ -50,8 +68,8 @@ def test_speed_gives_ratios_and_names_a_missing_peer(cli, monkeypatch):
     assert "Skipped pytorch-mppi: no pytorch_mppi" in table and "\nmppi " in table
 
 
-def test_speed_covers_the_other_tasks(cli, monkeypatch):
-    monkeypatch.setattr(ours, "OBSTACLE_EPISODES", 1)
+@pytest.mark.usefixtures("few_calls")
+def test_speed_covers_the_other_tasks(cli):
     code, table, _ = cli("speed --parts tasks obstacles --rounds 1")
     ratios = re.findall(
         r"(Track|Obstacles)-v0, (.*): [\d.]+ times as fast as Arm3Link-v0, \2", table
@@ -60,6 +78,7 @@ def test_speed_covers_the_other_tasks(cli, monkeypatch):
     assert "shield adds" in table and table.count("slowest call") == 2
 
 
+@pytest.mark.usefixtures("few_calls")
 def test_speed_covers_the_panda(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "pinocchio", None)
     monkeypatch.setattr(peers, "ROLLOUT_ROWS", 8)

@@ -10,7 +10,6 @@ import gymnasium as gym
 import minari
 import numpy as np
 import pytest
-from PIL import Image
 from support import episodes_of
 from support.training import small_recipes, weights  # noqa: F401
 
@@ -23,9 +22,9 @@ from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import TUNING_SEED, VALIDATION_SEED, choose_task
 from benchmarks.record import recording
 from benchmarks.run.evaluation import default_specs
-from benchmarks.train import runs
 from benchmarks.tune import search
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 ENV = "Arm2Link-v0"
 OWN = {"dt": 1 / 30, "tolerance": 0.03, "disturbances": {"latency": [0, 0.01], "payload": 0.2}}
 FLAGS = f"--env {ENV} --dt 1/30 --tolerance 0.03 --disturbances payload=0.2 latency=0:0.01"
@@ -123,8 +122,7 @@ def test_a_search_plays_under_its_conditions_and_resumes_under_no_others(cli, mo
 
 @pytest.mark.usefixtures("small_recipes")
 @pytest.mark.parametrize("algo", ["ppo", "apg"])
-def test_a_policy_trains_under_its_conditions_and_keeps_them(algo, cli, monkeypatch):
-    monkeypatch.setattr(runs, "VALIDATION_EPISODES", 4)
+def test_a_policy_trains_under_its_conditions_and_keeps_them(algo, cli):
     own = OWN | {"disturbances": {"payload": 0.2}}
     line = f"train --algo {algo} --steps 200 {FLAGS.removesuffix(' latency=0:0.01')}"
     code, printed, _ = cli(line)
@@ -144,7 +142,6 @@ def test_a_policy_trains_under_its_conditions_and_keeps_them(algo, cli, monkeypa
     other = weights(Path("heavier", *folder.parts[1:]))
     assert not np.array_equal(weights(folder)["weight0"], other["weight0"])
 
-    monkeypatch.setattr("benchmarks.run.report.report_html", lambda *_: "")
     advice = shlex.split(re.search("arm-bench (run .*)", printed)[1])
     assert cli("", *advice, "--episodes", 1)[0] == 0
     meta = json.loads(Path("results/results.json").read_text())["meta"]
@@ -167,7 +164,11 @@ def test_a_dataset_recovers_its_conditions(cli, monkeypatch, tmp_path):
         assert env.unwrapped.tolerance == 0.03
 
 
-def test_a_film_runs_in_real_time_at_any_dt(cli):
-    assert cli(f"watch --env {ENV} --agents zero --dt 0.05 --episodes 1 --save a.gif")[0] == 0
-    with Image.open("a.gif") as gif:
-        assert gif.info["duration"] == 50
+def test_watch_plays_under_the_conditions(cli, monkeypatch):
+    shown = []
+    monkeypatch.setattr("benchmarks.watch.recording.ENCODERS", {".gif": lambda *_: b""})
+    monkeypatch.setattr("benchmarks.watch.recording.frames", lambda stage, _: shown.append(stage))
+    assert cli(f"watch {FLAGS} --agents osc --save a.gif")[0] == 0
+    (player,) = shown[0].players
+    assert (player.agent.dt, player.env.dt, player.env.tolerance) == (1 / 30, 1 / 30, 0.03)
+    assert player.env.disturbances == Disturbances(**OWN["disturbances"])

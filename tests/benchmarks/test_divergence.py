@@ -14,6 +14,7 @@ from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import TUNING_SEED, choose_task
 from benchmarks.tune.objective import Objective
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 BARE = Arm([0.3, 0.3], 1, 400, gravity=0)
 TASK = choose_task(None, BARE)
 
@@ -62,6 +63,7 @@ def test_no_step_earns_as_little_as_a_diverged_one(length):
     assert reach.define(env.unwrapped.arm).worst_reward < env.step(np.ones(2))[1] < -1
 
 
+@pytest.mark.draws
 def test_a_mostly_diverged_run_shows_a_bad_error_in_valid_json(tmp_path):
     benchmarks.evaluate(Reckless, arm=BARE, episodes=4, out=tmp_path)
     text = (tmp_path / "results.json").read_text()

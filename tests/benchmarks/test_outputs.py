@@ -16,7 +16,7 @@ from arm_envs.files import without_folders, write_atomically, write_together
 from benchmarks.record import recording
 from benchmarks.tune import search
 
-pytestmark = pytest.mark.usefixtures("small_recipes")
+pytestmark = pytest.mark.usefixtures("small_recipes", "blank_charts")
 
 ARM = "--env Arm2Link-v0"
 COMMANDS = {

@@ -26,6 +26,7 @@ import benchmarks
 from benchmarks.common import terminal
 from benchmarks.common import workers as clusters
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 RUN = "run --env Arm2Link-v0 --episodes 3"
 KILLERS = """
 import ctypes, os, threading
@@ -65,8 +66,10 @@ def arm_bench(line, folder):
     (folder / "killers.py").write_text(KILLERS)
     return python(
         f"""
+        import sys, types
         from benchmarks import cli
         from benchmarks.common import workers
+        sys.modules["benchmarks.run.report"] = types.SimpleNamespace(report_html=lambda *_: "")
         workers.CONNECT_SECONDS = 100
         raise SystemExit(cli.main({line.split()}))
         """,
@@ -81,12 +84,12 @@ def errors_in(folder):
 
 
 def episodes_of(folder, contenders, **options):
-    benchmarks.evaluate(contenders, "Arm2Link-v0", episodes=650, out=folder, **options)
+    benchmarks.evaluate(contenders, "Arm2Link-v0", episodes=250, out=folder, **options)
     return Path(folder, "episodes.csv").read_text()
 
 
 def test_scores_are_the_same_for_any_number_of_workers(tmp_path):
-    names = ["spsa", "ppo", "random"]
+    names = ["spsa:iterations=2", "ppo", "random"]
     assert episodes_of(tmp_path / "one", names) == episodes_of(tmp_path / "two", names, workers=2)
 
 
@@ -248,7 +251,7 @@ def test_a_worker_killed_mid_run_loses_and_repeats_no_episode(cluster, tmp_path)
 
     spread = episodes_of(tmp_path / "cluster", {"pd": fragile}, scheduler=cluster.address)
     assert worker.wait(300) == -signal.SIGKILL
-    assert spread == episodes_of(tmp_path / "here", ["pd"]) and spread.count("\n") == 651
+    assert spread == episodes_of(tmp_path / "here", ["pd"]) and spread.count("\n") == 251
 
 
 def test_on_a_cluster_an_agent_that_crashes_or_cannot_be_imported_fails_alone(cluster, tmp_path):

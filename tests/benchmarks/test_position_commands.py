@@ -18,6 +18,7 @@ from agents.learned import outputs
 from arm_envs import THREE_LINK, load_arm
 from benchmarks.train.step_gradient import DifferentiableStep
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 SERVO = "--env Arm3Link-v0 --action position"
 
 

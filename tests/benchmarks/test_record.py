@@ -2,9 +2,11 @@
 
 import json
 import os
+import pickle
 import signal
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import minari
 import numpy as np
@@ -18,6 +20,7 @@ import benchmarks
 from agents.specs import resolve
 from arm_envs import TWO_LINK
 from benchmarks.common.tasks import choose_task
+from benchmarks.common.workers import Reply
 from benchmarks.record import recording, storage
 from benchmarks.record.recording import collect
 
@@ -59,7 +62,20 @@ def store(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def record(cli):
+def writing_here(monkeypatch):
+    """In place of the child process that writes a dataset, which takes a second to start."""
+
+    def run(pickled):
+        with monkeypatch.context() as patch:  # the job would leave its hooks behind
+            for hook in ("excepthook", "unraisablehook"):
+                patch.setattr(sys, hook, getattr(sys, hook))
+            return pickle.dumps(Reply("returned", pickle.loads(pickled)()))
+
+    monkeypatch.setattr(storage, "ProcessPool", lambda _: SimpleNamespace(run=run, close=list))
+
+
+@pytest.fixture
+def record(cli, writing_here):
     def run(line, *more):
         code, _, errors = cli(f"record --episodes 3 --out {ID} {line}", *more)
         assert code == 0, errors
@@ -206,7 +222,7 @@ def test_an_adaptive_agent_does_not_take_the_noise_for_a_flaw_of_the_arm():
     assert errors[0] < errors[1] / 3
 
 
-def test_a_diverging_episode_is_cut_and_marked(cli):
+def test_a_diverging_episode_is_cut_and_marked(cli, writing_here):
     Path("bare.toml").write_text(
         "format = 1\nlengths = [0.3, 0.3]\nmasses = 1\nmax_torque = 400\ngravity = 0\n"
     )
@@ -230,6 +246,7 @@ def test_an_agent_may_overshoot_the_action_space_and_write_on_its_input(record, 
         ("Dies", "its process died"),
     ],
 )
+@pytest.mark.usefixtures("writing_here")
 def test_an_agent_that_fails_late_leaves_the_old_dataset(cli, store, own_agents, agent, cause):
     put("old")
     line = f"record --agent recorded:{agent} --episodes 3 --seed 0 --out {ID} --overwrite"

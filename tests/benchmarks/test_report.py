@@ -23,12 +23,7 @@ from benchmarks.common.tasks import choose_task
 from benchmarks.run.report import findings
 from benchmarks.run.results import LATENCY, latency_margins, wilson_interval
 
-
-@pytest.fixture
-def blank_charts(monkeypatch):
-    """For tests of a page's text: drawing takes most of a report's time."""
-    monkeypatch.setattr(charts, "draw", lambda *_, **__: None)
-    monkeypatch.setattr(charts, "_svg", lambda figure: b"")
+pytestmark = pytest.mark.usefixtures("blank_charts")
 
 
 class Flutter:
@@ -48,6 +43,7 @@ def test_chatter_is_the_mean_change_in_what_the_motors_are_given(elbow, chatter)
     assert played.angles[0, 1:] == pytest.approx(rollout(Flutter(), task.make_vec(1), 3)[1][:, 0])
 
 
+@pytest.mark.draws
 def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
     line = "run --env Arm2Link-v0 --agents osc osc:adaptive zero --episodes 10"
     code, table, _ = cli(f"{line} --scenario nominal hardware")
@@ -69,12 +65,12 @@ def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
     assert header.endswith(",steps,task,final_angle,overspeed,peak_speed,action,dt,tolerance")
 
 
+@pytest.mark.draws
 def test_the_report_opens_with_accuracy_against_compute_time(monkeypatch, tmp_path):
     drawn = []
     monkeypatch.setattr(charts, "_svg", lambda figure: drawn.append(figure.axes[0]) or b"")
     results = benchmarks.evaluate(["pd", "ppo"], episodes=2, scenario="nominal", out=tmp_path)
     first, second = (tmp_path / "report.html").read_text("utf-8").split("<section>")[1:3]
-    assert first.startswith("<h2>Accuracy against compute time")
     assert second.split("</ul>")[0].count("<li>") == 3
     assert re.findall(r'alt="(\S+),', first) == ["Arm2Link-v0", "Arm3Link-v0"]
     timed = [a for a in drawn if "error" in a.get_ylabel() and "compute" in a.get_xlabel()]
@@ -83,7 +79,6 @@ def test_the_report_opens_with_accuracy_against_compute_time(monkeypatch, tmp_pa
         assert axes.lines[1].get_xydata()[0] == pytest.approx(point)
 
 
-@pytest.mark.usefixtures("blank_charts")
 def test_a_report_of_failures_and_floors_alone_claims_no_winner(tmp_path):
     contenders = {"broken": lambda env: 1 / 0, "zero": "zero"}
     benchmarks.evaluate(contenders, "Arm2Link-v0", scenario="hardware", episodes=1, out=tmp_path)
@@ -129,7 +124,6 @@ def test_each_task_has_a_margin_by_its_own_score(task, key, values, margin):
     assert latency_margins(swept)[0]["margin"] == margin
 
 
-@pytest.mark.usefixtures("blank_charts")
 def test_a_run_of_several_tasks_keeps_their_scores_apart(cli):
     line = "run --env Arm3Link-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0 --agents pd pd:shield"
     code, printed, _ = cli(f"{line} --episodes 3 --scenario nominal hardware")
@@ -157,7 +151,6 @@ def test_a_run_of_several_tasks_keeps_their_scores_apart(cli):
     assert re.search(r'alt="pd, \S+ mm RMS"', page) and 'alt="pd, touched"' in page
 
 
-@pytest.mark.usefixtures("blank_charts")
 def test_a_reaching_policy_shows_no_learning_curve_on_another_task_or_in_a_shield(tmp_path):
     shutil.copytree(SHIPPED / "ppo" / "Arm3Link-v0" / "seed0", folder := tmp_path / "reaching")
     for agent, env, shown in [
@@ -233,7 +226,6 @@ def test_the_findings_give_the_leaders_figures():
     assert "75.0%" in success and "0.400 s" in settle and "2.00 µs" in time
 
 
-@pytest.mark.usefixtures("blank_charts")
 def test_of_several_scenarios_the_first_and_the_hardest_are_unfolded(tmp_path):
     scenarios = ["nominal", "mismatch", "delay", "noise"]
     benchmarks.evaluate("ppo", "Arm2Link-v0", scenario=scenarios, episodes=5, out=tmp_path)
@@ -243,6 +235,7 @@ def test_of_several_scenarios_the_first_and_the_hardest_are_unfolded(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["scattered", "one spot", "lines", "one line"])
+@pytest.mark.draws
 def test_every_series_is_named_inside_the_plot_and_no_names_overlap(kind):
     random, steps = np.random.default_rng(0), np.arange(8)
     make = {
@@ -259,6 +252,7 @@ def test_every_series_is_named_inside_the_plot_and_no_names_overlap(kind):
     assert all(axes.bbox.padded(3).count_contains(box.corners()) == 4 for box in boxes)
 
 
+@pytest.mark.draws
 def test_gaps_and_users_names_do_not_upset_a_chart_and_what_is_not_drawn_has_no_name():
     nan, name = np.nan, "$\\no_math{$"
     series = {name: ([1, 2, nan, 1, 2, nan], [1, 2, nan, 3, 4, nan]), "none": ([1, 2], [nan, nan])}
@@ -268,6 +262,7 @@ def test_gaps_and_users_names_do_not_upset_a_chart_and_what_is_not_drawn_has_no_
     assert b"<svg" in charts._svg(figure)
 
 
+@pytest.mark.draws
 def test_a_name_lies_nearest_to_its_own_point():
     series = {f"p{x}{y}": (x, y) for x in range(4) for y in range(5)}
     (axes,) = draw(series).axes

@@ -28,6 +28,8 @@ from benchmarks.record import recording
 from benchmarks.run import evaluation
 from benchmarks.tune import search
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
+
 
 def test_random_robots_are_seeded_strong_enough_and_can_be_controlled():
     assert random_robot(0, 7) == random_robot(0, 7) != random_robot(1, 7)
@@ -103,6 +105,7 @@ def test_a_pose_settles_once_its_angle_does_too():
     assert_allclose(scores["final_angle"], steps["angle"][-1])
 
 
+@pytest.mark.draws
 def test_arriving_too_fast_fails_and_every_output_says_so(cli):
     hasty = agents.PD(PANDA.replace(speed_limit=4 * PANDA.speed_limit))
     players = {"pd": "pd", "hasty": SimpleNamespace(predict=hasty.predict)}

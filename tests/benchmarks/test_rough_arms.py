@@ -14,6 +14,7 @@ from arm_envs import THREE_LINK, TWO_LINK, Arm
 from benchmarks.common.tasks import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 ROUGH = changed(TWO_LINK, friction=0.1, com_offset=0.01, min_angle=[None, 0], max_angle=[None, 2.6])
 
 

@@ -21,6 +21,7 @@ from benchmarks.gradients.studies import STUDIES
 from benchmarks.run.evaluation import MAX_EPISODES
 from benchmarks.tune import objective
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 TUNE = "tune --agent pd --env Arm2Link-v0 --episodes 3"
 
 

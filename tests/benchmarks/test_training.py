@@ -27,7 +27,7 @@ from benchmarks.train.model_free import (
 TRAIN = "train --env Arm2Link-v0 --steps 600"
 
 
-pytestmark = pytest.mark.usefixtures("small_recipes")
+pytestmark = pytest.mark.usefixtures("small_recipes", "blank_charts")
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from agents.learned import features
 from agents.learned.policy import Policy
 from arm_envs import PANDA
 from benchmarks.common.tasks import choose_task
-from benchmarks.train import apg, objectives, recipes, runs
+from benchmarks.train import apg, objectives, recipes
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
 from benchmarks.train.learning import overspeed_penalty
 from benchmarks.train.model_free import TrainingEnv, WithSolutionPenalty, WithSpeedPenalty
@@ -140,8 +140,7 @@ def test_model_free_rewards_lose_the_distance_from_each_new_episodes_solution():
 
 @pytest.mark.usefixtures("small_recipes")
 @pytest.mark.parametrize("name", ["ppo", "sac", "td3", "apg"])
-def test_a_trained_policy_is_stored_with_its_robot_and_plays(name, cli, monkeypatch):
-    monkeypatch.setattr(runs, "VALIDATION_EPISODES", 4)
+def test_a_trained_policy_is_stored_with_its_robot_and_plays(name, cli):
     assert cli(f"train --algo {name} --env ArmPose-v0 --steps 300")[0] == 0
     folder = Path("runs", name, "ArmPose-v0", "seed0")
     run = read_checkpoint(folder / "checkpoint.zip")

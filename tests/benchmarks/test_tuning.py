@@ -15,7 +15,13 @@ from benchmarks.common.tasks import TUNING_SEED, VALIDATION_SEED, choose_task
 from benchmarks.tune import search
 from benchmarks.tune.objective import Objective
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 TUNE = "tune --agent pd --env Arm2Link-v0 --episodes 5"
+
+
+@pytest.fixture(autouse=True)
+def few_held_out(monkeypatch):
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 8)
 
 
 def test_tuning_is_the_same_on_workers_and_after_an_interruption(cli):
@@ -86,8 +92,7 @@ def test_a_form_is_tuned_under_a_scenario_and_kept_in_the_gain_file(cli):
     assert "no fresh episodes" in cli(f"{line} --scenario center-out")[2]
 
 
-def test_tracking_is_tuned_for_its_rms_distance_and_resumes_on_no_other_task(cli, monkeypatch):
-    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 3)
+def test_tracking_is_tuned_for_its_rms_distance_and_resumes_on_no_other_task(cli):
     line = "tune --agent pd --episodes 3 --trials 2 --out g.toml --env"
     code, table, messages = cli(f"{line} Arm3LinkTrack-v0")
     assert code == 0 and re.search(r"loss mm +RMS mm +success %", table) and "settle" not in table
@@ -110,7 +115,6 @@ def test_among_circles_a_touch_is_worse_than_getting_stuck_and_that_than_being_s
 
 
 def test_a_controller_is_tuned_in_its_shield_and_the_advice_reproduces_that(cli, monkeypatch):
-    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 8)
     monkeypatch.setattr(search, "MARGIN", -10)  # so that the trial's gains are taken
     claims = iter(range(0, -9, -1))
     monkeypatch.setattr(Objective, "__call__", lambda *_: next(claims))

@@ -12,6 +12,7 @@ from support import changed, irregular_arm
 from agents.gain_file import Gains, read_gains, write_gains
 from arm_envs import PANDA, SO101, TWO_LINK, UR5E, Arm, SpatialArm, load_arm
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 ARM = "# Zoë’s arm, 0,5 m\nlengths = [0.3, 0.2]\nmasses = [2,1]\nmax_torque = 15\narmature = 0.01\n"
 SPATIAL = (
     "links = [[0, 0, 0.3], [0.4, 0, 0]]\naxes = [[0,0,1], [0,1,0]]\nmasses = 2\nmax_torque = 15\n"

@@ -28,6 +28,7 @@ from benchmarks.tune import search
 from benchmarks.watch.interactive import Viewer
 from benchmarks.watch.stage import HOLD_STEPS, Stage
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 TASKS = """
 import dataclasses
 import numpy as np
@@ -100,6 +101,7 @@ def test_an_episode_that_terminates_is_scored_up_to_there():
     assert missing == {"final_error_median", "settle_time_mean", "rms_error_mean", *for_robots}
 
 
+@pytest.mark.draws
 def test_run_scores_the_agents_that_can_play_and_invents_no_distance(cli):
     code, table, messages = cli(f"run --task {STOP} --episodes 4")
     (warning,) = re.findall("warning: .*", messages)

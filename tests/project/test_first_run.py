@@ -16,6 +16,8 @@ from arm_envs.registration import TASKS
 from benchmarks.cli import COMMANDS
 from benchmarks.common.tasks import choose_tasks
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
+
 
 def recipe(target, arguments=""):
     """The lines that make would run, as lists of words."""

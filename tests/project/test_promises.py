@@ -29,6 +29,7 @@ from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.tasks import choose_task
 from benchmarks.train.checkpoint import read_checkpoint
 
+pytestmark = pytest.mark.usefixtures("blank_charts")
 FORMAT_1, FORMAT_2, FORMAT_4 = (FIXTURES / f"format{number}" for number in (1, 2, 4))
 
 
