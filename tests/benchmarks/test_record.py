@@ -160,8 +160,9 @@ def test_an_arm_of_ones_own_replays_in_a_process_that_knows_only_minari(record):
     """)
 
 
-def test_the_pinned_dataset_opens_and_replays(monkeypatch):
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(FIXTURES / "format1" / "minari"))
+@pytest.mark.parametrize("folder", ["format1", "format5/conditions"])
+def test_the_pinned_dataset_opens_and_replays(folder, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(FIXTURES / folder / "minari"))
     dataset = minari.load_dataset("pinned-v0")
     assert dataset.total_steps == 100 and dataset.storage.metadata["arm_envs"]["format"] == 1
     assert_replays(dataset, lambda stored, ours: assert_allclose(stored, ours, atol=2e-6))

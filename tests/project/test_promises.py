@@ -31,6 +31,8 @@ from benchmarks.train.checkpoint import read_checkpoint
 
 pytestmark = pytest.mark.usefixtures("blank_charts")
 FORMAT_1, FORMAT_2, FORMAT_4 = (FIXTURES / f"format{number}" for number in (1, 2, 4))
+OWN = FIXTURES / "format5" / "conditions"
+OWN_FLAGS = "--env Arm2Link-v0 --dt 1/30 --tolerance 0.03 --disturbances payload=0:0.2"
 
 
 def describe(name, thing):
@@ -229,7 +231,11 @@ def test_a_stored_checkpoint_resumes(stored, env_id, action, cli):
 
 @pytest.mark.parametrize(
     ("folder", "flags"),
-    [(FORMAT_1, "--env Arm2Link-v0"), (FORMAT_4, "--env ArmPanda-v0 --action position")],
+    [
+        (FORMAT_1, "--env Arm2Link-v0"),
+        (FORMAT_4, "--env ArmPanda-v0 --action position"),
+        (OWN, OWN_FLAGS),
+    ],
 )
 def test_a_stored_search_resumes(folder, flags, cli):
     stored = json.loads(Path(shutil.copy(folder / "gains.trials.json", ".")).read_text())
@@ -244,6 +250,7 @@ def test_a_stored_search_resumes(folder, flags, cli):
             FORMAT_1 / "results.json",
             "run --env Arm2Link-v0 --agents pd ppo --scenario payload --episodes 2",
         ),
+        (OWN / "results.json", f"run {OWN_FLAGS} --agents pd --episodes 2"),
         (FORMAT_1 / "gradients.json", "gradients --studies circle"),
         (
             FORMAT_4 / "results.json",
@@ -265,6 +272,18 @@ def test_results_still_have_all_that_stored_ones_have(stored, command, cli):
     if command.startswith("run"):
         old, new = ((folder / "episodes.csv").read_text() for folder in folders)
         assert new.startswith(old.splitlines()[0])
+
+
+def test_stored_gains_a_policy_and_a_checkpoint_keep_their_conditions(cli):
+    assert read_gains(OWN / "gains.toml").dt == 1 / 30
+    policy = agents.load(OWN / "policy", gym.make("Arm2Link-v0", dt=1 / 30))
+    observations, actions = json.loads((OWN / "policy_actions.json").read_text())
+    assert_allclose(policy.predict(observations)[0], actions, atol=1e-6)
+    (folder := Path("runs/apg/Arm2Link-v0/seed0")).mkdir(parents=True)
+    path = Path(shutil.copy(OWN / "apg.zip", folder / "checkpoint.zip"))
+    assert "another dt" in cli("train --algo apg --env Arm2Link-v0")[2]
+    assert cli(f"train --algo apg {OWN_FLAGS}")[0] == 0 and read_checkpoint(path).finished
+    assert read_checkpoint(path).conditions == policy.training["conditions"]
 
 
 def test_a_stored_policy_still_fits_its_arm_now_that_imports_keep_speed_limits():
