@@ -9,6 +9,7 @@ _MODULES = {
     "mujoco": "mujoco",
     "minari": "minari",
     "onnx": "onnx",
+    "lerobot": "pyarrow",
 }
 
 

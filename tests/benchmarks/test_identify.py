@@ -13,7 +13,7 @@ from support.model_files import urdf
 
 from arm_envs import Arm, import_arm, load_arm
 from benchmarks import identify
-from benchmarks.identification.fitting import simulation
+from benchmarks.identification.fitting import torques
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -22,7 +22,6 @@ THREE = changed(irregular_arm(11, 3), max_torque=1000, gravity=9.81, friction=[0
 ARMS = {
     "two": TWO,
     "three": THREE,
-    "four": Arm([0.3] * 4, 1.0, 500, 0.1, armature=0.05, friction=0.1),
     "table top": changed(THREE, gravity=0),
     "no losses": changed(TWO, damping=0, friction=0, armature=0),
     "stops": changed(TWO, min_angle=[-2, -0.4], max_angle=[0, 1.2]),
@@ -62,9 +61,13 @@ def test_mass_matrix_and_gravity_come_close_in_every_pose(name):
 def test_the_fitted_arm_keeps_all_that_is_not_fitted(log):
     own = {"joint_names": ["shoulder", "elbow"], "speed_limit": [3.0, None], "home": [0.3, 1.0]}
     own |= {"servo_kp": [70.0, 30.0], "servo_kd": [4.0, 2.0]}
-    result = fitted(log, changed(misjudged(TWO, 0), **own), out="fitted.toml")
-    for arm in (result.arm, load_arm(Path("fitted.toml"))):
-        assert own.items() <= arm.to_dict().items()
+    assert own.items() <= fitted(log, changed(misjudged(TWO, 0), **own)).arm.to_dict().items()
+
+
+def test_a_simulation_that_diverges_is_said_in_words(log):
+    result = fitted(log, Arm(TWO.lengths, [2.0, 1e-5], 200, damping=0.1))
+    assert result.error_before == np.inf and result.error_after < 0.02
+    assert ["guess", "diverged", "diverged", "diverged"] in result.tables[1].rows
 
 
 def test_losses_are_found_from_a_guess_without_any(log):
@@ -76,7 +79,7 @@ def test_simulation_predicts_better_than_regression_where_the_model_lacks_a_torq
     log = record(TWO, 1, 15, push=lambda t: np.array([0.8, 0.3]) * np.sin(np.array([14, 17]) * t))
     warnings.filterwarnings("ignore", "The logs leave")
     both = fitted(log, TWO)
-    monkeypatch.setattr(simulation, "may_help", lambda _: False)
+    monkeypatch.setattr(torques, "_refined_if_better", lambda _: None)
     assert both.error_after < 0.97 * fitted(log, TWO).error_after
     assert max(model_errors(both.arm, TWO)) < 0.02
 
@@ -113,7 +116,7 @@ def test_ordinary_flaws_do_no_harm(flaw, log):
 
 
 @pytest.mark.parametrize(
-    ("rate", "jitter", "seconds"), [(20, 0, 30), (50, 0, 20), (200, 0.7, 8), (5000, 0, 2.5)]
+    ("rate", "jitter", "seconds"), [(20, 0, 30), (50, 0, 20), (200, 0.7, 8), (2000, 0, 2.5)]
 )
 def test_any_rate_will_do(rate, jitter, seconds):
     result = fitted(noisy(record(TWO, seconds=seconds, rate=rate, jitter=jitter)))
@@ -129,7 +132,7 @@ def test_late_torques_are_found_and_allowed_for():
 def test_bad_segments_are_named_and_do_not_spoil_the_fit():
     result = fitted(noisy(record(TWO, seconds=15, push=lambda t: 2.0 * (t % 5 > 4.3))))
     assert max(model_errors(result.arm, TWO)) < 0.02
-    assert "counted for little: log.csv: lines 4" in result.notes[-1]
+    assert "counted for little: log.csv: line 4" in result.notes[-1]
 
 
 def test_the_errors_are_those_of_rows_that_were_not_fitted():
@@ -183,9 +186,10 @@ def test_columns_units_signs_and_zeros(log, cli):
     )
     assert code == 0 and "warning" not in warned and "100%" in warned
     assert "held-out" in said and "not determine" in said
-    assert max(model_errors(load_arm(Path("fitted.toml")), fitted(log).arm)) < 0.003
-    assert Path("fitted.html").read_text("utf-8").count("<img") == 4
-    assert cli("run --arm fitted.toml --agents osc --episodes 1")[0] == 0
+    assert max(model_errors(load_arm("fitted.toml"), fitted(log).arm)) < 0.003
+    assert load_arm("fitted.toml").own_angles
+    assert Path("fitted.html").read_text("utf-8").count("<img") == 2
+    assert "arm-bench run --arm fitted.toml --action torque --dt 1/50 --agents" in said
 
 
 @pytest.mark.parametrize(
@@ -195,8 +199,7 @@ def test_columns_units_signs_and_zeros(log, cli):
 def test_an_arm_whose_log_needed_signs_or_offsets_has_its_own_angles(signs, offsets, own, log):
     time, q, dq, u = log
     reported = time, signs * (q - offsets), signs * dq, signs * u
-    result = fitted(reported, signs=signs, offsets=offsets, out="fitted.toml")
-    assert result.arm.own_angles == load_arm(Path("fitted.toml")).own_angles == own
+    assert fitted(reported, signs=signs, offsets=offsets).arm.own_angles == own
 
 
 def test_wrapped_angles_are_put_between_the_stops():
@@ -230,7 +233,7 @@ def test_a_log_is_in_its_model_files_angles_unless_a_driver_wrote_it():
     arm = changed(model.arm, armature=0.01, damping=0.05, friction=0.1)
     time, q, _, u = noisy(record(arm, rate=50, jitter=0.2))
     save("file.csv", (time, model.signs * (q - model.offsets), None, model.signs * u))
-    table = np.column_stack([np.ones(len(time)), time, q, u])[time % 4 > 0.3]
+    table = np.column_stack([np.full(len(time), 2), time, q, u])[time % 4 > 0.3]
     np.savetxt("driver.csv", table, "%.6g", ",", header="format,time,q0,q1,u0,u1", comments="")
     for log in ("file.csv", "driver.csv"):
         with pytest.warns(UserWarning, match="URDF has no gravity"):

@@ -14,7 +14,9 @@ from support.robots import in_mujoco, skewed_arm
 
 from arm_envs import TWO_LINK, Arm, load_arm
 from benchmarks import identify
-from benchmarks.identification.fitting import regressor
+from benchmarks.identification.fitting.parameters import Parameters
+from benchmarks.identification.fitting.signals import resample
+from benchmarks.identification.reading.log import Layout, read_log
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
@@ -59,15 +61,14 @@ def misses(fitted, true):
 
 @pytest.mark.parametrize("arm", [irregular_arm(0, 3), skewed_arm(0, 1), skewed_arm(0, 7)])
 def test_the_regressor_gives_mujocos_torques(arm):
-    arm = changed(arm, armature=0, damping=0)
-    motion, pseudo = (
-        np.random.default_rng(0).normal(size=(3, 5, arm.n_links)),
-        regressor.pseudo_inertias(arm),
-    )
-    ours = np.einsum("rjlab,lab->rj", regressor.link_regressor(arm, *motion), pseudo)
-    assert_allclose(ours, torques(arm, *motion), atol=1e-9)
-    for name, values in regressor.inertial_arguments(arm, pseudo).items():
-        assert_allclose(values, getattr(arm, name), atol=1e-12)
+    time, *motion = sweeps(arm, 0, 2.0, 2)
+    log = read_log(Path(save("log.csv", (time, motion[0], None, motion[0]))), Layout(), arm)
+    parameters = Parameters(arm, resample([log], False, arm))
+    motion = np.random.default_rng(0).normal(size=(3, 5, arm.n_links))
+    regressor = parameters.slopes(lambda probe: probe.inverse_dynamics(*motion))
+    assert_allclose(regressor @ parameters.guessed, torques(arm, *motion), atol=1e-9)
+    for name, values in parameters.values(parameters.guessed).items():
+        assert_allclose(values, getattr(arm, name, 0), atol=1e-12)
 
 
 def test_a_robot_is_fitted_from_amps_with_no_header(cli):
@@ -86,7 +87,7 @@ def test_a_robot_is_fitted_from_amps_with_no_header(cli):
     fitted = load_arm(Path("fitted.toml"))
     assert code == 0 and np.all(np.less(misses(fitted, arm), [0.05, 0.02]))
     assert_allclose(fitted.friction, arm.friction, rtol=0.1)
-    found = re.search(r"have the offsets (.*) N·m", said)[1].split(", ")
+    found = re.search(r"have the offsets (.*) N·m", said)[1].split()
     # The first joint's is much like gravity over its range.
     assert np.all(np.abs(np.array(found, float) - offsets) < [0.2] + [0.03] * 6)
     moments = np.linalg.eigvalsh(fitted.inertias)
@@ -107,7 +108,7 @@ def test_the_docs_go_from_a_fitted_file_to_a_driver_whose_log_can_be_fitted():
     TWO_LINK.save("fitted.toml")
     Path("gains.toml").write_text('controller = "osc"\n[options]\nadaptive = true')
     page = (ROOT / "docs/identification.md").read_text("utf-8")
-    code = re.search(r"^```py\n(.*?)^```", page, re.M | re.S)[1]
+    code = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)[-1]
     true, q, dq = changed(TWO_LINK, masses=TWO_LINK.masses * [1.2, 0.8]), np.ones(2), np.zeros(2)
     names = {"time": 0.0, "q": q, "target": true.hand(q)}
     exec(code.replace("(agent, env, ", "(agent, env, log='log.csv', max_hand_speed=None, "), names)
@@ -180,12 +181,12 @@ def test_slow_sweeps_leave_the_inertias_near_the_guess_and_name_the_missing_moti
         )
     assert np.all(np.less(misses(result.arm, GEARED), [0.2, 0.03]))
     assert_allclose(result.arm.friction, GEARED.friction, rtol=0.1)
-    assert any(note.startswith("Missing for joints 0 and 1: hard acc") for note in result.notes)
+    assert any(note.startswith("Missing for joint0, joint1: hard acc") for note in result.notes)
 
 
 def test_a_joint_that_never_moves_is_named_and_keeps_its_guess():
     with pytest.warns(UserWarning, match="leave M uncertain"):
         result = identify(one_joint_at_a_time(0), GEARED)
-    assert "Missing for joint 1: any motion." in result.notes
+    assert "Missing for joint1: any motion." in result.notes
     for name in ("armature", "damping", "friction"):
         assert getattr(result.arm, name)[1] == pytest.approx(getattr(GEARED, name)[1], rel=1e-3)

@@ -86,7 +86,7 @@ SAVES |= {
     "epoch": with_times(lambda t: f"{1.7e9 + t:.3f}"),
     "time of day": with_times(lambda t: f"14:03:{t:06.3f}"),
     "MATLAB's header": "%" + TEXT,
-    "a Driver's": with_first("format", 1),
+    "a Driver's": with_first("format", 2),
     "rostopic": with_times(lambda t: f"{round(1e9 * (t + 12))},7").replace(
         "time", "%time,field.seq"
     ),
@@ -113,6 +113,7 @@ WITH_OPTIONS = {
     "numbers under titles with units": (SAVES["units"], NUMBERS),
     "numbers under a row of units": (SAVES["row of units"], NUMBERS),
     "numbers as names": (with_first("", 7).replace(HEADER, "0,1,2,3,4,5,6"), NUMBERS),
+    "numbers under titles from q1": (TEXT.replace("q1", "q2").replace("q0", "q1"), NUMBERS),
     "numbers and names": (TEXT, {"angles": [1, "q1"]}),
     "%time": (SAVES["rostopic"], {"time": "%time"}),
     "ROS 1 stamp": (STAMPED.replace("time", "secs,nsecs"), {"time": "secs"}),
@@ -151,7 +152,7 @@ def test_a_column_that_is_not_there_is_refused(read):
         read(BODY, **NUMBERS | {"torques": [6, 7]})
     with pytest.raises(ValueError, match=r"no column is named u0, u1.* numbers from 0"):
         read(BODY, time=0, angles=[1, 2])
-    with pytest.raises(ValueError, match="q0 is given twice"):
+    with pytest.raises(ValueError, match="column 1 is given twice"):
         read(TEXT, angles=["q0", 1])
 
 
@@ -195,7 +196,7 @@ REFUSALS = {
     "line 3: the rows are 10 s apart.*--time-unit ms": as_text((1000 * TIME, Q, DQ, U)),
     "line 3: the rows are 1e\\+07 s apart.*--time-unit ns": as_text((1e9 * TIME, Q, DQ, U)),
     "line 102: the rows are 1 s apart.*nanosec": as_text((TIME // 1, Q, DQ, U)),
-    "line 2: this log has format 3, and this release reads up to 2": with_first("format", 3),
+    "has format 3, and this arm-envs reads up to 2": with_first("format", 3),
     "line 2: q0 is 27.4.* looks like degrees": as_text((TIME, np.degrees(Q), None, U)),
     "line 2: u1 has no finite value, and most": re.sub(r"(?m)(\d),[-.\d]+$", r"\1,", TEXT),
 }

@@ -194,8 +194,18 @@ def test_an_export_still_has_the_inputs_and_the_metadata_of_a_stored_one(cli):
 
 def test_a_stored_driver_log_identifies_its_arm():
     arm, q = arm_envs.TWO_LINK, [0.3, 1.5]
-    fitted = benchmarks.identify(FORMAT_4 / "driver_log.csv", changed(arm, masses=1.0)).arm
-    assert_allclose(fitted.mass_matrix(q).diagonal(), arm.mass_matrix(q).diagonal(), rtol=0.05)
+    with pytest.warns(UserWarning, match="does not say where its torques came from"):
+        fit = benchmarks.identify(FORMAT_4 / "driver_log.csv", changed(arm, masses=1.0))
+    assert_allclose(fit.arm.mass_matrix(q).diagonal(), arm.mass_matrix(q).diagonal(), rtol=0.05)
+    assert "format 1" in fit.notes[0]
+
+
+def test_a_stored_driver_log_identifies_its_servos():
+    """They were twice as stiff as the driver assumed, and 30 ms late."""
+    fit = benchmarks.identify(FIXTURES / "format5/driver_log.csv", "two_link")
+    assert_allclose(fit.arm.servo_kp, 2 * arm_envs.TWO_LINK.servo_kp, rtol=0.02)
+    assert_allclose(fit.arm.friction, [0.5, 0.2], rtol=0.05)
+    assert fit.latency == pytest.approx(0.03, abs=0.001) and fit.dt == 0.02
 
 
 def test_stored_gains_keep_their_shield():

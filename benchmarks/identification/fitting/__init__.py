@@ -1,1 +1,1 @@
-"""From logs and a guess to a fitted arm with error bounds. Start at `fit.py`."""
+"""From logs and a guess to a fitted arm. Start at `torques.py` or at `servos.py`."""

@@ -1,6 +1,6 @@
 """The first fit, and often the last: robust regression of the logged torques on the motion."""
 
-import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -11,6 +11,7 @@ from benchmarks.identification.fitting.parameters import (
     BASIS,
     DAMPING,
     FRICTION,
+    IDENTITY,
     LINK,
     OFFSET,
     THINNEST,
@@ -18,7 +19,7 @@ from benchmarks.identification.fitting.parameters import (
 )
 from benchmarks.identification.fitting.samples import Samples
 
-FIXED = 1e-6  # the prior's width for what stays at the guess
+_FIXED = 1e-6  # the prior's width for what stays at the guess
 # The squared error, over the usual one, at which a sample keeps a quarter of its weight. Strict
 # rounds shake off outliers. Tolerant ones then give fast motion, with its larger errors, its due.
 _STRICT = 4.0
@@ -35,24 +36,19 @@ _MOST_STEPS = 200
 _HALVINGS = 3
 
 
-@dataclasses.dataclass(frozen=True)
-class Regression:
+class Regression(NamedTuple):
     samples: Samples
     x: Floats
     weights: Floats  # (samples, n), of the residuals
     widths: Floats  # of the prior, for each entry of x
     surprise: Floats  # (samples,): the squared error, over the usual one
 
-    def error(self, x: Floats) -> float:
-        """The size of another x's weighted residuals."""
-        return float(np.linalg.norm(self.weights * self.samples.residuals(x)))
-
     def unexplained(self) -> Floats:
         """(n,): the share of each joint's torque, or 0 if the joint hardly ever moves."""
         squares = (self.weights * (1 - self.samples.rest)) ** 2
         missed = _mean(self.samples.residuals(self.x) ** 2, squares)
         moves = np.mean(self.samples.rest < 0.2, axis=0) > 0.02
-        return np.asarray(moves * np.sqrt(missed / sum(_powers(self.samples, self.x, squares))))
+        return moves * np.sqrt(missed / sum(_powers(self.samples, self.x, squares)))
 
 
 def regress(samples: Samples, start: Floats | None = None) -> Regression:
@@ -76,7 +72,7 @@ def regress(samples: Samples, start: Floats | None = None) -> Regression:
             if tolerance == _TOLERANT and not round_:
                 is_link = parameters.kind == LINK
                 widths[is_link] = _link_width(is_link, hessian, gradient)
-                widths[_is_doubtful(samples, x, columns, residuals, widths)] = FIXED
+                widths[_is_doubtful(samples, x, columns, residuals, widths)] = _FIXED
             x = solve(parameters, hessian, gradient, widths)
             before = noise.min(axis=0)
             noise, surprise = _noise(samples, x)
@@ -88,9 +84,7 @@ def regress(samples: Samples, start: Floats | None = None) -> Regression:
 def _trust_by_leverage(samples: Samples) -> Floats:
     """A glitch in an angle looks like a huge acceleration, which would drag a first fit along."""
     leverage = np.linalg.norm(samples.regressor, axis=2)
-    return np.asarray(
-        (2 * np.quantile(leverage, 0.8, axis=0) / leverage).clip(max=1).min(axis=1) ** 4
-    )
+    return (2 * np.quantile(leverage, 0.8, axis=0) / leverage).clip(max=1).min(axis=1) ** 4
 
 
 def _noise(samples: Samples, x: Floats) -> tuple[Floats, Floats]:
@@ -106,7 +100,7 @@ def _noise(samples: Samples, x: Floats) -> tuple[Floats, Floats]:
 
 
 def _mean(values: Floats, weights: Floats) -> Floats:
-    return np.asarray(np.average(values, axis=0, weights=weights + 1e-100))
+    return np.average(values, axis=0, weights=weights + 1e-100)
 
 
 def _powers(samples: Samples, x: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -127,7 +121,7 @@ def _against_shrinking(samples: Samples, x: Floats, weights: Floats) -> Floats:
     logged, inertial = _powers(samples, x, weights**2)
     share = np.minimum(_mean(samples.residuals(x) ** 2, weights**2) / logged, 1.0)
     own = samples.parameters.own_inertias
-    return np.asarray((share * inertial / (logged + inertial) / (own @ x))[:, None] * own)
+    return (share * inertial / (logged + inertial) / (own @ x))[:, None] * own
 
 
 def _link_width(is_link: Array, hessian: Floats, gradient: Floats) -> float:
@@ -140,7 +134,7 @@ def _link_width(is_link: Array, hessian: Floats, gradient: Floats) -> float:
         covariance = np.linalg.inv(hessian + np.diag(np.where(is_link, width**-2, 1.0)))
         determined = max(np.sum(1 - covariance.diagonal()[is_link] / width**2), 1e-9)
         change = np.linalg.norm((covariance @ gradient)[is_link])
-        width = float(np.clip(change / determined**0.5, *_LINK_WIDTHS))
+        width = np.clip(change / determined**0.5, *_LINK_WIDTHS)
     return width
 
 
@@ -176,7 +170,7 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
     hessian = hessian + np.diag((kind != LINK) / widths**2)
     link_weight = 1 / widths[0] ** 2
     gradient = gradient.copy()
-    gradient[links] -= link_weight * np.tile(np.trace(BASIS, axis1=1, axis2=2), len(room))
+    gradient[links] -= link_weight * np.tile(IDENTITY, len(room))
 
     def blocks(d: Floats, barrier: float) -> list[tuple[float, Floats]]:
         change = _matrices(d[links])
@@ -187,7 +181,7 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
         sizes.append((barrier, (guess + d)[positive]))
         if min(each.min() for _, each in sizes) <= 0:
             return np.inf
-        return -float(sum(weight * np.log(each).sum() for weight, each in sizes))
+        return -sum(weight * np.log(each).sum() for weight, each in sizes)
 
     def newton_step(d: Floats, barrier: float, last: float) -> Floats | None:
         """The curvature is that of the `last` barrier, or else a weaker one's steps would jam."""
@@ -196,8 +190,8 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
         curvature = hessian.copy()
         for (weight, matrices), bend in zip(blocks(d, barrier), (link_weight, last), strict=True):
             turned = np.linalg.inv(matrices)[:, None] @ BASIS
-            slope[links] -= weight * np.trace(turned, axis1=2, axis2=3).ravel()
-            squares = turned.reshape(-1, 10, 16) @ turned.mT.reshape(-1, 10, 16).mT
+            slope[links] -= weight * np.einsum("nkaa->nk", turned).ravel()
+            squares = np.einsum("niab,njba->nij", turned, turned)
             curvature[links, links] += bend * block_diag(*squares)
         slope[positive] -= barrier / (guess + d)[positive]
         curvature[positive, positive] += last / (guess + d)[positive] ** 2
@@ -207,7 +201,7 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
         while -slope @ step > 0.1 * barrier:
             change = step @ (smooth + hessian @ step / 2) + log_terms(d + step, barrier) - before
             if change < 0.1 * slope @ step:
-                return np.asarray(step)
+                return step
             step = step / 2
         return None
 
@@ -225,7 +219,7 @@ def solve(parameters: Parameters, hessian: Floats, gradient: Floats, widths: Flo
 
 
 def _matrices(entries: Floats) -> Floats:
-    return (entries.reshape(-1, 10) @ BASIS.reshape(10, 16)).reshape(-1, 4, 4)
+    return np.einsum("nk,kab->nab", entries.reshape(-1, 10), BASIS)
 
 
 def jackknife(
@@ -250,7 +244,7 @@ def jackknife(
     refits = np.linalg.solve(hessian - hessians, (gradient - gradients)[..., None])[..., 0]
     # The refits all agree on what no part of the logs shows, and the first term covers that.
     covariance = np.linalg.inv(hessian) + (len(refits) - 1) * np.cov(refits.T, bias=True)
-    return np.asarray(np.linalg.solve(hessian, gradient), float), covariance
+    return np.linalg.solve(hessian, gradient).astype(float), covariance
 
 
 def _regions(q: Floats) -> list[Array]:

@@ -1,1 +1,1 @@
-"""From CSV files, as tools save them, to logs in SI units."""
+"""From CSV files, as tools save them, and LeRobot's datasets, to logs in SI units."""

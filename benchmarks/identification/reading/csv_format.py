@@ -1,73 +1,66 @@
 """How a CSV file is written: its separator, its header, and its numbers and times of day."""
 
-import contextlib
 import csv
-import dataclasses
 import datetime
 import itertools
 import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 TITLE_LINES = 200
 _SEPARATORS = ";\t|, "
-_NAME_AND_UNIT = re.compile(r"(.*?)\s*[\[(]\s*([^\[\]()\d][^\[\]()]*?)\s*[\])]")
-_NANO = re.compile(r"n(?:ano)?_?(?=sec)", re.IGNORECASE)
-
-Rows = Iterator[tuple[int, list[str]]]  # each with its line
-_BLANKS = {"", "-", "–", "—", "na", "n/a", "null", "none"}
-_FORMULA_ERROR = re.compile(r"#[A-Z/0]+[!?]?")
-_TYPESET = str.maketrans({"−": "-", "–": "-", "’": "'"})
+_NAME_AND_UNIT = re.compile(r"(.{0,200}?)\s*[\[(]\s*([^\[\]()\d][^\[\]()]{0,40}?)\s*[\])]")
+_BLANK = re.compile(r"|-|—|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_TYPESET = str.maketrans("−–’", "--'")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _ONE_MARK = re.compile(r"[-+]?[\d.,' ]*?([.,])\d*(?:[eE][-+]?\d+)?")
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(?:[,' ]\d{3})+(?:\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(?:[.' ]\d{3})+(?:,\d*)?"),
 }
-_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:[.,]\d+)?)")
+_CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d\d(?:\.\d+)?)")
+
+# A number with either decimal mark, or a time of day.
+NUMERIC = re.compile(r"[\s'’+\-−–.,]*\d[\d\WeETZ]*$")
+Rows = Iterator[tuple[int, list[str]]]  # each with its line
 
 
-@dataclasses.dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     line: int  # from 1. Without a header, that of the first row
     separator: str
     titles: list[str]  # all empty if there is no header
 
-    @property
-    def start(self) -> int:
-        """The number of lines above the rows."""
-        return self.line if any(self.titles) else self.line - 1
-
-    def places(self, names: Sequence[str]) -> dict[str, int]:
+    def places(self, names: Iterable[str]) -> dict[str, int]:
         """The columns that the file has, from 0. A name wins over a number."""
-        places = {}
+        places: dict[str, int] = {}
         for name in names:
-            if len(found := _matches(self.titles, name)) > 1:
+            found = self.matches(name)
+            if not found and name.isdecimal():
+                found = [int(name)]
+            if len(found) > 1:
                 raise ValueError(
                     f"line {self.line}: {len(found)} columns are named {name}: keep one"
                 )
-            if found or name.isdecimal():
-                places[name] = found[0] if found else int(name)
-        for name, place in places.items():
-            if place >= len(self.titles):
-                raise ValueError(
-                    f"line {self.line}: there is no column {name}. They are numbered from 0 to "
-                    f"{len(self.titles) - 1}"
-                )
-            if list(places.values()).count(place) > 1:
-                raise ValueError(f"The column {name} is given twice: each has one meaning")
+            for place in found:
+                if place >= len(self.titles):
+                    raise ValueError(
+                        f"line {self.line}: there is no column {name}. They are numbered from 0 "
+                        f"to {len(self.titles) - 1}"
+                    )
+                if place in places.values():
+                    raise ValueError(f"The column {name} is given twice: each has one meaning")
+                places[name] = place
         return places
 
-    def nanoseconds(self, seconds: int) -> int:
-        """The column that may hold the rest of a stamp that is split as in ROS, or else -1."""
-        if not any(self.titles):
-            return seconds + 1 if seconds + 1 < len(self.titles) else -1
-        name = self.titles[seconds].strip()
-        for place, title in enumerate(self.titles):
-            if place != seconds and _NANO.sub("", title.strip()) == name:
-                return place
-        return -1
+    def matches(self, name: str) -> list[int]:
+        """An exact match wins over one in another letter case. A leading mark does not count."""
+        name = name.lstrip("#%/_ ")
+        plain = [title.strip().strip("'").lstrip("#%/_ ") for title in self.titles]
+        both = list(enumerate((title, name_and_unit(title)[0]) for title in plain))
+        exact = [place for place, each in both if name in each]
+        return exact or [place for place, each in both if name.lower() in map(str.lower, each)]
 
 
 def split(lines: Sequence[str], separator: str, skipped: int = 0) -> Rows:
@@ -90,28 +83,27 @@ def find_header(lines: list[str], required: Sequence[str]) -> Header:
     candidates = list(_candidates(lines))
     if not candidates:
         raise ValueError("the file is empty")
-    if not (names := [name for name in required if not name.isdecimal()]):
+    if all(map(str.isdecimal, required)):
         return _above_the_numbers(lines, candidates, int(required[0]), len(required))
 
     def missing(header: Header) -> list[str]:
-        return [name for name in names if not _matches(header.titles, name)]
+        return [name for name in required if not (name.isdecimal() or header.matches(name))]
 
     for header in candidates:
         if not missing(header):
             return header
-    nearest = max(
-        candidates,
-        key=lambda each: (-len(missing(each)), len(each.titles) * (each.separator != " ")),
+    nearest = min(
+        candidates, key=lambda each: (len(missing(each)), each.separator == " ", -len(each.titles))
     )
     raise ValueError(
         f"line {nearest.line}: no column is named {', '.join(missing(nearest))}. This line has "
         f"{', '.join(map(str.strip, nearest.titles))!r:.400}. Give your columns' names, or their "
-        "numbers from 0, with --time, --angles, --speeds and --torques"
+        "numbers from 0, with --time, --angles, --speeds, and --torques or --setpoints"
     )
 
 
 def name_and_unit(title: str) -> tuple[str, str]:
-    found = _NAME_AND_UNIT.fullmatch(title.strip()) if len(title) < 200 else None
+    found = _NAME_AND_UNIT.fullmatch(title.strip())
     return (found[1], found[2]) if found else (title.strip(), "")
 
 
@@ -128,35 +120,24 @@ def _candidates(lines: list[str]) -> Iterator[Header]:
 def _above_the_numbers(lines: list[str], candidates: list[Header], time: int, count: int) -> Header:
     """Columns given by number may still have titles, which tell their units."""
     for first in candidates:
-        is_row = len(first.titles) >= count and not lines[first.line - 1].startswith(("#", "%"))
-        labels = [title.strip() for title in first.titles if title.strip()]
-        if is_row and labels == [str(number) for number in range(len(labels))]:
+        if len(first.titles) < max(count, time + 1) or lines[first.line - 1][0] in "#%":
+            continue
+        labels = " ".join(first.titles).split()
+        if labels == list(map(str, range(len(labels)))):
             return first  # a header as pandas writes it, perhaps after its unnamed index
-        if is_row and is_numeric(first.titles[min(time, len(first.titles) - 1)]):
-            break
-    else:
-        raise ValueError(
-            f"line {candidates[0].line} on: no row has {count} or more cells, with a time in "
-            f"column {time}. Columns are numbered from 0"
-        )
-    above = [
-        each
-        for each in candidates
-        if first.line - 2 <= each.line < first.line
-        and (each.separator, len(each.titles)) == (first.separator, len(first.titles))
-        and not any(map(is_numeric, each.titles))
-    ]
-    return above[0] if above else dataclasses.replace(first, titles=[""] * len(first.titles))
-
-
-def _matches(titles: list[str], name: str) -> list[int]:
-    """An exact match wins over one in another letter case. A leading mark does not count."""
-    name = name.lstrip("#%/_ ")
-    plain = [title.strip().strip("'").lstrip("#%/_ ") for title in titles]
-    spellings = [(title, name_and_unit(title)[0]) for title in plain]
-    exact = [place for place, both in enumerate(spellings) if name in both]
-    folded = name.casefold()
-    return exact or [at for at, both in enumerate(spellings) if folded in map(str.casefold, both)]
+        if NUMERIC.match(first.titles[time]):
+            for each in candidates:
+                is_alike = each.separator == first.separator and len(each.titles) == len(
+                    first.titles
+                )
+                is_text = not any(map(NUMERIC.match, each.titles))
+                if is_alike and is_text and first.line - each.line in (1, 2):
+                    return each
+            return first._replace(titles=[""] * len(first.titles))
+    raise ValueError(
+        f"line {candidates[0].line} on: no row has {count} or more cells, with a time in column "
+        f"{time}. Columns are numbered from 0"
+    )
 
 
 def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
@@ -176,14 +157,16 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
     return "."
 
 
-def number(cell: str, mark: str) -> float:
+def number(cell: str, mark: str, is_time: bool) -> float:
     """NaN for a cell that says it has no value, and a ValueError for other text."""
     text = _plain(cell)
-    if text.lower() in _BLANKS or _FORMULA_ERROR.fullmatch(text):
+    if _BLANK.fullmatch(text):
         return math.nan
+    if is_time and ":" in text:
+        return _clock_seconds(text.replace(",", "."))
     if _GROUPED[mark].fullmatch(text):
         text = re.sub(rf"[^-\d{mark}]", "", text)
-    elif {".": ",", ",": "."}[mark] in text:
+    elif ("," if mark == "." else ".") in text:
         raise ValueError(f"is not a number with the decimal mark {mark!r}, which earlier ones have")
     try:
         return float(text.replace(",", "."))
@@ -191,24 +174,14 @@ def number(cell: str, mark: str) -> float:
         raise ValueError("is not a number") from None
 
 
-def clock_seconds(cell: str) -> float:
-    """The seconds in a time such as 14:03:07.25 or 2024-05-01T14:03:07.25."""
-    text = _plain(cell)
+def _clock_seconds(text: str) -> float:
     if found := _CLOCK.fullmatch(text):
-        return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(found[3].replace(",", "."))
+        return 3600 * int(found[1] or 0) + 60 * int(found[2]) + float(found[3])
     try:
         moment = datetime.datetime.fromisoformat(text)
     except ValueError:
         raise ValueError("is not a time like 14:03:07.25 or 2024-05-01T14:03:07.25") from None
     return moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp()
-
-
-def is_numeric(cell: str) -> bool:
-    """Whether a cell holds a number, with either decimal mark, or a time of day."""
-    for read in (clock_seconds, lambda cell: number(cell, "."), lambda cell: number(cell, ",")):
-        with contextlib.suppress(ValueError):
-            return not math.isnan(read(cell))
-    return False
 
 
 def _plain(cell: str) -> str:
