@@ -217,12 +217,16 @@ class Controller(Agent):
             )
 
     def record_sent_action(self, state: State, actions: Array) -> None:
+        for start in self._last_command_places:
+            state[0][:, start : start + self._n] = servo.commands(self.task, actions)
+
+    @functools.cached_property
+    def _last_command_places(self) -> list[int]:
         world = self._settings[0]["world"]
-        command = servo.commands(self.task, actions)
-        if "queue" in world.dtype.names:
-            state[0][:, COMMANDS:][:, : self._n] = command
+        places = [COMMANDS] if "queue" in world.dtype.names else []
         if "episode" in world.dtype.names and "servo" not in world.dtype.names:
-            state[0][:, world["episode"]["last_u"] :][:, : self._n] = command
+            places.append(int(world["episode"]["last_u"]))
+        return places
 
     def record_timing(self, state: State, steps: float, is_guess: bool) -> None:
         if self.options.adaptive:

@@ -198,6 +198,15 @@ def direction(before: Vector, after: Vector, creep: float) -> Vector:
 
 
 @inlined
+def damped_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
+    """W, where a torque held for a step changes the speed by about dt·W⁻¹·u."""
+    inertia = copy(mass)
+    for i in range(len(damping)):
+        inertia[i, i] += 0.6 * dt * damping[i]
+    return inertia
+
+
+@inlined
 def step_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
     """The factors of W, where a torque held for a step changes the speed by about dt·W⁻¹·u."""
     inertia = copy(mass)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.model_based.belief import COMMANDS, STEPS
-from agents.model_based.scales import Scales
+from agents.model_based.scales import Scales, strengths
 from arm_envs.compiled.jit import Array, Floats, Record, record
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import damping_rate
@@ -74,7 +74,7 @@ def _learning_settings(
     n = arm.n_links
     taps = len(hinted)
     inf = np.inf
-    strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
+    strength = strengths(arm)
     noise = _SPEED_NOISE * scales.pace
     payload = _PAYLOAD * arm.masses.sum()
     damping = _DAMPING * (arm.damping + scales.pace * arm.least_inertias)

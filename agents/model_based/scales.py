@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from arm_envs.compiled.jit import Floats
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import damping_rate
 from arm_envs.registration import DT
@@ -41,6 +42,11 @@ def scales_of(arm: SerialArm, dt: float) -> Scales:
     buckling = _buckling_rate(arm) * dt
     stiff = buckling > 0.6 or damping_rate(arm) * dt > 3.0
     return Scales(pace, 8.2 * pace / arm.n_links, stiff, buckling)
+
+
+def strengths(arm: SerialArm) -> Floats:
+    """Each joint's scale of torques in N·m: its motor's limit, or a small one if it is passive."""
+    return np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
 
 
 def steps_in_a_swing(arm: SerialArm, dt: float) -> int:

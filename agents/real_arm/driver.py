@@ -1,9 +1,11 @@
 """`Driver`: the one thing to write a real arm's loop around. See docs/real-arm.md."""
 
+import functools
 import math
 import numbers
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -16,14 +18,15 @@ from agents.real_arm.log import Log, Row
 from agents.real_arm.memory import new_memory, new_world
 from agents.real_arm.simulated import SimulatedArm
 from arm_envs import checks
-from arm_envs.compiled.jit import Array
+from arm_envs.compiled.jit import Array, Kernel
 from arm_envs.envs.common import spaces
-from arm_envs.mechanics import servo
 
 _STARTING = np.ones(1, bool)
 _GOING_ON = np.zeros(1, bool)
 _LONGEST_GAP = 0.25  # s between readings, or 5 steps. A longer one is a pause
 _FARTHEST = 3.0  # arm lengths from the base to a target
+_UNDER_WAY = 0.05  # rad/s
+_PLAY = 0.015  # rad by which a paused arm may move before its set-point follows
 _HELD_BACK = 0.82  # of max_hand_speed: a little under what the commands aim for
 
 
@@ -64,12 +67,12 @@ class Driver:
         _require_fit(agent, setting)
         _require_drivable(setting, robot_adds_gravity)
         self._agent = agent
-        self._task = setting.task
         self._arm = arm = setting.arm
         self._dt = dt = setting.dt
         self._has_servo = setting.task.action == "position"
         self._period = checks.number("period", dt if period is None else period, 1e-5, dt)
         self._longest_gap = max(_LONGEST_GAP, 5 * dt)
+        self._farthest = _FARTHEST * arm.reach
         self._hand_speed = math.inf
         if max_hand_speed is not None:
             self._hand_speed = checks.number("max_hand_speed", max_hand_speed, 0, above=True)
@@ -87,21 +90,22 @@ class Driver:
         }
         self._readings = np.zeros((3, arm.n_links))
         self._wish = np.zeros(2 * arm.n_links)
-        self._arguments = arguments = self._world, self._records, self._recent
 
         # Everything compiles now, and not while the arm waits for a command.
-        self._start = readings.start.entry(*arguments, self._readings, 0.0)
-        self._follow = readings.follow.entry(*arguments, self._readings, 0.0, True)
-        self._choose = goals.choose.entry(*arguments, self._wish, True)
+        self._start = self._compile(readings.start, self._readings, 0.0)
+        self._follow = self._compile(readings.follow, self._readings, 0.0, True)
+        self._choose = self._compile(goals.choose, self._wish, True)
         self._next_command = limits.next_command.entry(self._world, self._records, self._wish)
         self._simulated = SimulatedArm(setting)
-        self._simulated.restart(arm.home)
-        if self._has_servo:
-            self._simulated.try_step(np.zeros(arm.n_links))
         if isinstance(agent, Agent):
             agent.warm_up(self._simulated.observe())
         self._log = None if log is None else Log(log, setting)
         self.reset()
+
+    def _compile(self, kernel: Kernel, array: Array, *examples: float) -> Callable[..., int]:
+        """With all its arrays bound."""
+        arrays = self._world, self._records, self._recent, array
+        return functools.partial(kernel.entry(*arrays, *examples), *arrays)
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("A Driver belongs to one arm, and cannot be copied: make another")
@@ -116,6 +120,7 @@ class Driver:
         self._fault: str | None = None
         self._clock = readings.Clock(self._period)
         self._is_running = False
+        self._held: Array | None = None  # the last command, during a pause
         self._world["motors"] = self._arm.max_torque
         self._readings[...] = math.nan
         self.state: Any = None
@@ -152,32 +157,49 @@ class Driver:
         n = self._arm.n_links
         target = self._simulated.checked(target)
         enabled = checks.flag("enabled", enabled)
-        angles = _per_joint("q", q, n)
-        speeds = 0.0 if dq is None else _per_joint("dq", dq, n)
-        self._readings[0] = angles
-        self._readings[1] = speeds
+        self._readings[0] = _per_joint("q", q, n)
+        self._readings[1] = 0.0 if dq is None else _per_joint("dq", dq, n)
 
         elapsed = self._clock.advance(float(time))
-        is_pause = elapsed > self._longest_gap
-        if enabled and self._is_running and elapsed and self._clock.is_off_rate(elapsed, is_pause):
-            self._fault = self._fault or (
-                f"The readings come about {elapsed:.3g} s apart, and period={self._period:g}. Give "
-                "the loop's period, and stamps in seconds."
-            )
-            elapsed = self._period  # such stamps say nothing
-            is_pause = False
-        if enabled and self._is_running and not is_pause:
-            found = self._follow(*self._arguments, self._readings, elapsed, dq is not None)
+        if enabled and self._is_running:
+            elapsed = self._believed(elapsed)
+        if enabled and self._is_running and elapsed <= self._longest_gap:
+            found = self._follow(elapsed, dq is not None)
         else:
             found = self._begin_run(elapsed, enabled)
         if not enabled:
-            return self._memory["command"].copy()
+            return self._hold().copy()
 
         if found != readings.BETWEEN:
             self._decide(target, found == readings.GUESSED)
         self._next_command(self._world, self._records, command := np.empty(n))
         if self._log:
             self._log.add(self._row(time, dq is not None))
+        return command
+
+    def _believed(self, elapsed: float) -> float:
+        """The time since the last call: by the stamps, or one period if they must be wrong."""
+        is_pause = elapsed > self._longest_gap
+        if elapsed and self._clock.is_off_rate(elapsed, is_pause):
+            self._fault = self._fault or (
+                f"The readings come about {elapsed:.3g} s apart, and period={self._period:g}. Give "
+                "the loop's period, and stamps in seconds."
+            )
+            return self._period
+        if is_pause:  # no arm keeps its speed through one, and yet moves for only one period
+            angles, speeds, _ = self._readings
+            moved = angles - self._memory["angles"] - self._memory["turns"]
+            if math.dist(moved / self._period, speeds) < 0.5 * math.hypot(*speeds) - _UNDER_WAY:
+                return self._period
+        return elapsed
+
+    def _hold(self) -> Array:
+        """A set-point stays while it can. If it followed each reading, live servos would creep."""
+        command = self._memory["command"].copy()
+        if self._has_servo and self._held is not None:
+            lower, upper = np.sort([command, self._memory["q"]], axis=0)
+            command = self._held.clip(lower - _PLAY, upper + _PLAY)
+        self._held = command
         return command
 
     def _begin_run(self, elapsed: float, enabled: bool) -> int:
@@ -187,27 +209,26 @@ class Driver:
         self.state = None
         if self._log:
             self._log.add(None)
-        if not self._start(*self._arguments, self._readings, elapsed if enabled else math.inf):
+        if not self._start(elapsed if enabled else math.inf):
             raise DriverError(f"There is no good reading to start from. {self._sentence()}")
         if enabled:
             self._readings[2] = math.nan
             self._simulated.restart(self._memory["q"])
             self._is_running = self._is_new = True
             self._aimless = 0.0  # s without a usable target
+            self._held = None
         return readings.MEASURED
 
-    def _sentence(self) -> str:
+    def _sentence(self) -> str | None:
+        if not (fault := float(self._memory["fault"])):
+            return None
         joint = self._arm.joint_names[int(self._memory["joint"])]
-        return faults.SENTENCES[float(self._memory["fault"])].format(joint=joint)
+        return faults.SENTENCES[fault].format(joint=joint)
 
     def _decide(self, target: Array, is_guess: bool) -> None:
         """Ask the agent, unless the arm is to be held, and set the goal for the commands."""
-        memory = self._memory
-        simulated = self._simulated
-        if memory["fault"] and not self._fault:
-            self._fault = self._sentence()
-        self._fault = self._fault or self._aim(target)
-        if simulated.has_target and not self._fault:
+        self._fault = self._fault or self._sentence() or self._aim(target)
+        if self._simulated.target and not self._fault:
             try:
                 self._play(is_guess)
             except Exception as error:
@@ -216,14 +237,14 @@ class Driver:
                 self._warn_if_held_back()
                 return
         self._wish[...] = 0.0
-        self._choose(*self._arguments, self._wish, True)
+        self._choose(True)
 
     def _aim(self, target: Array) -> str | None:
         """Take the target, or say what is wrong with it."""
         self._aimless = 0.0 if self._simulated.aim(target) else self._aimless + self._dt
-        if self._aimless > max(faults.PATIENCE, 1.5 * self._dt):
+        if self._aimless and self._aimless > self._world["patience"]:
             return "The target is not finite, or its quaternion is zero."
-        if (distance := self._simulated.distance) > _FARTHEST * self._arm.reach:
+        if (distance := self._simulated.distance) > self._farthest:
             return f"The target is {distance:.3g} m from the base, far out of reach. Is it in m?"
         return None
 
@@ -237,7 +258,7 @@ class Driver:
         if not self._has_servo:
             simulated.put(memory["q"], memory["seen_dq"])
         if is_ours and self.state is not None:  # there is nothing to learn of a simulated arm
-            steps = math.inf if self._has_servo else memory["step"] / self._dt
+            steps = math.inf if self._has_servo else float(memory["step"]) / self._dt
             agent.record_timing(self.state, steps, is_guess)
         action, state = self._ask()
 
@@ -245,16 +266,14 @@ class Driver:
             q, dq, torque = simulated.try_step(action)
             self._wish[:n] = q
             self._wish[n:] = dq
-            if not self._choose(*self._arguments, self._wish, False):
+            if not self._choose(False):
                 return
             simulated.put(q, dq)
         else:
-            limit = self._arm.max_torque
-            torque = self._wish[:n] = servo.commands(self._task, action)
-            if not self._choose(*self._arguments, self._wish, False):
-                torque = memory["goal"] + memory["carried"]
-                if is_ours and state is not None:
-                    agent.record_sent_action(state, torque[None] / np.maximum(limit, 1e-300))
+            self._wish[:n] = action
+            if not self._choose(False) and is_ours and state is not None:
+                agent.record_sent_action(state, self._wish[None, :n])
+            torque = self._wish[n:]
         simulated.count_step(torque)
         if is_ours or self._has_servo or not is_guess:  # others could not tell a guess
             self.state = state
@@ -292,9 +311,9 @@ class Driver:
         if self._fault or memory["flaw"].any():
             return None
         dq = self._readings[1].copy() if has_speeds else None
-        command = memory["command"].copy()
-        carried = memory["carried"].copy()
-        return Row(time, memory["angles"].copy(), dq, command, carried)
+        return Row(
+            time, memory["angles"].copy(), dq, memory["command"].copy(), memory["carried"].copy()
+        )
 
 
 def _per_joint(name: str, value: ArrayLike, n: int) -> Array:

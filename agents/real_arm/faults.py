@@ -107,9 +107,8 @@ def judge(world: Record, memory: Record, recent: Array, next_q: Vector, next_dq:
     if not world.has_servo and smallest(is_read):
         _check_motors(world, memory, recent, shown, less(_MOVING, abs(dq)))
     is_stalled = _stalled(world, memory, recent, chain, q)
-    patience = max(PATIENCE, 1.5 * world.dt)
     for joint in range(len(q)):
-        if flaw[joint] and view(memory.unread)[joint] + min(time, world.dt) > patience:
+        if flaw[joint] and view(memory.unread)[joint] + min(time, world.dt) > world.patience:
             declare(memory, flaw[joint], joint)
             if world.has_servo and flaw[joint] == STUCK:  # it may be blocked
                 memory.is_yielding = 1.0
@@ -118,7 +117,7 @@ def judge(world: Record, memory: Record, recent: Array, next_q: Vector, next_dq:
             memory.is_yielding = 1.0
         if speeding[joint] > 1:
             declare(memory, OVERSPEED, joint)
-        if abs(resisted[joint]) > patience:
+        if abs(resisted[joint]) > world.patience:
             declare(memory, RESISTED, joint)
             memory.is_yielding = 1.0
 
@@ -171,6 +170,7 @@ def _stalled(
     """Flags an angle that stays exactly the same under more and more torque.
 
     If its encoder is stuck, that torque speeds the joint up unseen, so it is taken back at once.
+    At a standstill the load is the opposite of the push that has arrived.
     """
     before = view(memory.moving_load)
     others = view(memory.load)
@@ -178,10 +178,10 @@ def _stalled(
     allowed = _STALL * view(world.strength) + 2.0 * view(world.arm.friction)
     weight = dynamics.gravity_torque(chain, q)
     allowed += _GEAR_LOSS * abs(weight - before) + _UNSEEN * chain.damping
-    push = _torque(world, memory, recent[0], q, 0.0 * q) - weight
-    first_push = view(memory.moving_push)
-    assign(first_push, select(view(memory.still), first_push, push))
-    is_stalled = less(allowed, abs(others - before)) * less(0.7 * allowed, abs(push - first_push))
+    sent = view(recent[0].command) + view(memory.carried)
+    push = view(memory.moving_push)
+    assign(push, select(view(memory.still), push, sent - weight))
+    is_stalled = less(allowed, abs(others - before)) * less(0.7 * allowed, abs(others + push))
     is_stalled *= less(_STALL_TIME, view(memory.still)) * (not world.has_servo)
     if largest(is_stalled):
         assign(others, before)

@@ -11,14 +11,15 @@ passes a limit, the goal is the torque that leads to the nearest v within them. 
 longer than any latency that is allowed for, so v is approached without overshoot.
 """
 
+from agents.model_based.belief import damped_inertia
 from agents.model_based.limits import saturate_by_scaling
 from agents.real_arm import faults
 from agents.real_arm.limits import braking_time, jacobian_at, ramp_time, travel_time
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel
 from arm_envs.compiled.lanes import maximum, minimum, select
 from arm_envs.compiled.linalg import inverse
-from arm_envs.compiled.small import assign, clip, copy, largest, load, view, zero_matrix
-from arm_envs.mechanics import dynamics
+from arm_envs.compiled.small import assign, clip, copy, largest, load, store, view, zero_matrix
+from arm_envs.mechanics import dynamics, servo
 from arm_envs.registration import DT
 
 _HORIZON = 0.1  # s
@@ -37,7 +38,8 @@ _MARGIN = 0.02  # rad from a joint limit, for a soft servo's overshoot
 def choose(worlds: Array, records: Array, recent: Array, wish: Array, holds: bool) -> bool:
     """Set the goal. Returns whether the agent has had its way, or nearly so.
 
-    `wish` has the agent's torques, or else the simulated arm's next angles and speeds.
+    Under servos, `wish` has the simulated arm's next angles and speeds. Under torques it has the
+    agent's action, and gets back the action and the torques that were granted.
     """
     world = worlds[0]
     memory = records[0]
@@ -47,14 +49,12 @@ def choose(worlds: Array, records: Array, recent: Array, wish: Array, holds: boo
     assign(view(memory.carried), world.adds_gravity * weight)
     if world.has_servo:
         is_granted = _choose_setpoint(world, memory, chain, wish, holds)
-        sent = copy(view(memory.command))
     else:
         is_granted = _choose_torque(world, memory, recent, chain, weight, wish, holds)
-        sent = copy(view(memory.goal))
     memory.is_holding = holds
     for age in range(len(recent) - 1, 0, -1):
         assign(view(recent[age].command), view(recent[age - 1].command))
-    assign(view(recent[0].command), sent)
+    assign(view(recent[0].command), view(memory.command if world.has_servo else memory.goal))
     return is_granted
 
 
@@ -122,9 +122,10 @@ def _choose_torque(
         time = min(world.dt, memory.latency + _LATENCY_ERROR - pending)
         impulse += time * (view(recent[age].command) + carried - coasting)
         pending += time
-    inertia = _inertia(mass, chain.damping, pending + horizon)
+    inertia = damped_inertia(mass, chain.damping, pending + horizon)
 
-    wanted = load(wish, 0, q)
+    limit = view(world.arm.max_torque)
+    wanted = servo.command_of(None, clip(load(wish, 0, q), -1.0, 1.0), limit)
     anchor = view(memory.anchor)
     rate = view(world.torque_rate)
     torque = _gentle(world, memory, weight, wanted, horizon * rate)
@@ -146,8 +147,11 @@ def _choose_torque(
         assign(torque, saturate_by_scaling(coasting, push, -motors, motors))
     goal = clip(clip(torque, -motors, motors) - carried, -motors, motors)
     assign(view(memory.goal), clip(goal, last - world.dt * rate, last + world.dt * rate))
-    _expect(world, memory, recent, inverse(_inertia(mass, chain.damping, world.dt)), coasting)
-    return not largest(view(memory.goal) + carried - wanted)
+    _expect(world, memory, recent, inverse(damped_inertia(mass, chain.damping, world.dt)), coasting)
+    sent = view(memory.goal) + carried
+    store(wish, 0, servo.action_of(None, sent, limit))
+    store(wish, len(q), sent)
+    return not largest(sent - wanted)
 
 
 @inlined
@@ -170,14 +174,6 @@ def _gentle(world: Record, memory: Record, weight: Vector, torque: Vector, most:
 
 
 @inlined
-def _inertia(mass: Matrix, damping: Vector, time: float) -> Matrix:
-    inertia = copy(mass)
-    for i in range(len(damping)):
-        inertia[i, i] += 0.7 * time * damping[i]
-    return inertia
-
-
-@inlined
 def _expect(
     world: Record, memory: Record, recent: Array, mobility: Matrix, coasting: Vector
 ) -> None:
@@ -185,7 +181,8 @@ def _expect(
     torque = view(memory.goal) + view(memory.carried)
     least, most = faults.torque_range(world, memory, recent, view(memory.q), view(memory.dq))
     doubt = maximum(most - torque, torque - least)
-    age = round(memory.latency / world.dt)
+    # Speeds that come from angles show a command up to a step later than it acts.
+    age = max(round(memory.latency / world.dt - 2.0 * memory.age), 0)
     acting = view(recent[age - 1].command) + view(memory.carried) if age else copy(torque)
     assign(view(memory.ddq), mobility @ (acting - coasting))
     for i in range(len(torque)):

@@ -5,8 +5,10 @@ import math
 import numpy as np
 
 from agents.environment import Setting
-from agents.model_based.scales import scales_of
+from agents.model_based.scales import scales_of, strengths
+from agents.real_arm.faults import PATIENCE
 from arm_envs.compiled.jit import Array, record
+from arm_envs.mechanics.servo import range_fields
 from arm_envs.task.definition import SPEED_TOLERANCE
 
 _LONGEST_DELAY = 0.1  # s from a command to the reading that shows its effect
@@ -30,6 +32,7 @@ _VECTORS = (
     "is_stuck",  # it was the same although its joint should have moved
     *("moving_load", "moving_push"),  # when it last changed: the load, and torque beyond the weight
     *("slip", "travel"),  # rad that the sensor's speeds have lately missed, and that were moved
+    *("mean", "rattle"),  # rad/s by the angles, and the evidence that the sensor is rougher
     *("flaw", "unread"),  # of the reading, as in `faults`, and s since a decision had a good one
     *("load", "payload_weight"),  # N·m that the model lacks, and of a kilogram at the hand
     *("resisted", "speeding"),  # s for which the arm has not followed, and readings too fast
@@ -75,18 +78,19 @@ def new_world(
     acceleration = np.nan_to_num(_SHARE * arm.acceleration_limit, posinf=affordable)
     # A soft servo overshoots unless its speed changes over most of a swing of its ringing.
     ramps = 0.7 * math.tau * np.sqrt(abs(arm.swing_inertias) / np.maximum(arm.servo_kp, 1e-9))
-    strength = np.where(arm.max_torque > 0, arm.max_torque, arm.max_torque.max() / 10)
+    strength = strengths(arm)
     levers = np.abs(arm.jacobian(arm.stretched_poses)[:, -1]).max(axis=0)
     weights = levers * np.linalg.norm(arm.gravity)  # N·m for a kilogram at the hand, at most
     return record(
         arm=arm.record[0],
         dt=setting.dt,
         period=period,
+        patience=max(PATIENCE, 1.5 * setting.dt),
         has_servo=has_servo,
         has_path="path" in setting.task.layout,
         adds_gravity=adds_gravity,
         is_adaptive=is_adaptive,
-        is_endless=1.0 * (np.isinf(arm.min_angle) & np.isinf(arm.max_angle)),
+        endless=range_fields(arm)["endless"],
         kp=arm.servo_kp,
         kd=arm.servo_kd,
         motors=arm.max_torque,  # N·m. One that acts backwards is set to 0

@@ -4,11 +4,10 @@ import math
 
 from agents.real_arm import faults
 from agents.real_arm.faults import GOOD, JUMPED, MISSING, OUTSIDE, STUCK, UNSTAMPED
-from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, inlined, kernel
-from arm_envs.compiled.lanes import less, maximum, minimum, rint, select
-from arm_envs.compiled.small import assign, clip, largest, load, store, view
-from arm_envs.mechanics import dynamics
+from arm_envs.compiled.lanes import less, maximum, minimum, select
+from arm_envs.compiled.small import assign, clip, largest, load, smallest, store, view
+from arm_envs.mechanics import dynamics, servo
 
 # What a call gives: no decision is due; or one is, on a good reading or partly on a prediction.
 BETWEEN, MEASURED, GUESSED = range(3)
@@ -24,9 +23,9 @@ _JOG = 4.0  # rad/s at which a joint may move as a run begins
 _COARSEST = 0.0016  # rad: a step of a cheap encoder
 _LEAST_MISS = 0.001  # rad: a step of a joint that moves
 _SPEED_NOISE = 0.2  # rad/s
+_RATTLE = 3.5  # times that, summed over three steps or more
 _SLIP_TIME = 0.1  # s
 _TRAIL_TIME = 1.0  # s
-_GLITCH = 2.5  # usual errors of a speed sensor: a reading that is further off is a bad one
 
 
 class Clock:
@@ -81,7 +80,7 @@ def start(worlds: Array, records: Array, recent: Array, readings: Array, elapsed
     world = worlds[0]
     memory = records[0]
     q = load(readings[0], 0, view(memory.q))
-    jump = abs(_shortest(world, q - load(readings[2], 0, q)))
+    jump = abs(q - servo.on_turn(world, load(readings[2], 0, q), q))
     flaw = _plain_flaw(world, readings, elapsed)
     store(readings[2], 0, q + (math.nan if largest(flaw) else 0.0))
     flaw = select(flaw, flaw, JUMPED * less(_SLACK + _JOG * elapsed, jump))
@@ -121,28 +120,28 @@ def follow(
     memory.due -= world.period
     expected = _expected(memory)
     angles = load(readings[0], 0, expected)
-    turns = view(world.is_endless) * math.tau * rint((angles - expected) / math.tau)
-    q = angles - turns
+    q = servo.on_turn(world, angles, expected)
+    surprise = q - expected
     speeds = load(readings[1], 0, expected)
     has_sensor = has_speeds and not memory.distrusts
 
     flaw = _plain_flaw(world, readings, elapsed)
     is_due = memory.due <= 0.5 * world.period
     if is_due:
-        _note_change(memory, q, q - expected)
-        assign(flaw, select(flaw, flaw, STUCK * _is_stuck(world, memory, speeds, q - expected)))
-    assign(flaw, select(flaw, flaw, JUMPED * _has_jumped(memory, q - expected)))
+        _note_change(memory, q, surprise)
+        assign(flaw, select(flaw, flaw, STUCK * _is_stuck(world, memory, speeds, surprise)))
+    assign(flaw, select(flaw, flaw, JUMPED * _has_jumped(memory, surprise)))
     if not largest(view(memory.flaw)):  # a garbled reading may look right in some of its joints
         if is_due and has_sensor and memory.running and not largest(flaw):
-            assign(flaw, JUMPED * less(_GLITCH, _sensor_miss(memory, q - view(memory.q), speeds)))
+            assign(flaw, JUMPED * less(1.0, _sensor_miss(memory, q - view(memory.q), speeds)))
         assign(flaw, select(flaw, flaw, largest(flaw * less(flaw, STUCK))))
     if largest(flaw) >= JUMPED and elapsed > 2.0 * world.period:  # its stamp may be what is wrong
         memory.elapsed -= elapsed - world.period
 
     assign(view(memory.flaw), flaw)
     assign(view(memory.angles), select(flaw, view(memory.angles), q))
-    is_near = less(abs(q - expected), _PAST_A_LIMIT)
-    assign(view(memory.turns), select(is_near + less(flaw, 0.5), turns, view(memory.turns)))
+    is_near = less(abs(surprise), _PAST_A_LIMIT)
+    assign(view(memory.turns), select(is_near + less(flaw, 0.5), angles - q, view(memory.turns)))
     if not is_due:
         return BETWEEN
     _estimate(world, memory, recent, q, speeds, has_sensor)
@@ -170,7 +169,7 @@ def _estimate(
     dq = (expected - last_q) / time + (q - expected) / waited
     assign(speeds, select(flaw, last_dq + time * view(memory.ddq), speeds))
     if has_sensor and not largest(flaw):
-        _check_sensor(memory, q - last_q, speeds)
+        memory.distrusts = _is_unsound(memory, q - last_q, speeds)
     assign(view(memory.speeds), speeds)
     memory.age = 0.5
     if has_sensor and not memory.distrusts:
@@ -192,12 +191,6 @@ def _estimate(
     memory.running += time
     memory.elapsed = 0.0
     memory.due += world.dt
-
-
-@inlined
-def _shortest(world: Record, turn: Vector) -> Vector:
-    """Only a joint without limits may report its angle on any turn."""
-    return select(view(world.is_endless), wrap(turn), turn)
 
 
 @inlined
@@ -251,36 +244,47 @@ def _is_stuck(world: Record, memory: Record, speeds: Vector, surprise: Vector) -
     if world.has_servo:  # it stops a joint at will
         ahead = time * view(memory.velocity)
         assign(missed, minimum(missed, select(-surprise, ahead, -ahead)))
+    elif not smallest(is_same):  # a command that was on its way may have turned one joint back
+        missed -= time * time * view(memory.unsure) / 16.0
     least = _LEAST_MISS + 1.5 * view(memory.resolution)
     stopped = is_same * less(least, missed)
-    assign(view(memory.is_stuck), stopped if largest(1.0 - is_same) else is_same * largest(stopped))
+    assign(view(memory.is_stuck), maximum(stopped, smallest(is_same) * largest(stopped)))
     sensed = (not memory.age) * time * (abs(speeds) - _SPEED_NOISE)
     return maximum(view(memory.is_stuck), is_same * less(least, sensed))
 
 
 @inlined
 def _sensor_miss(memory: Record, moved: Vector, speeds: Vector) -> Vector:
-    """How far the sensor's speeds are from adding up to the angles' change, in usual errors."""
+    """How far the sensor's speeds are from adding up to the angles' change. 1 is too far."""
     time = memory.elapsed
     usual = view(memory.resolution) + time * (_SPEED_NOISE + time * view(memory.unsure) / 16.0)
-    return abs(moved - 0.5 * time * (speeds + view(memory.speeds))) / usual
+    return abs(moved - 0.5 * time * (speeds + view(memory.speeds))) / (2.5 * usual)
 
 
 @inlined
-def _check_sensor(memory: Record, moved: Vector, speeds: Vector) -> None:
-    """Give up a sensor that disagrees with the angles, in this step or over the last few.
+def _is_unsound(memory: Record, moved: Vector, speeds: Vector) -> bool:
+    """Whether the speed sensor keeps disagreeing with the angles.
 
-    It may have another unit, always read zero, or sit on a rotor that rattles in its gear.
+    With another unit, or if it always reads zero, its speeds do not add up to their change. On a
+    rotor that rattles in its gear, its speeds are rougher than theirs, and feedback feeds that.
+    An angle that stays the same is no evidence, since its encoder may be what is stuck.
     """
     time = memory.elapsed
+    last = view(memory.speeds)
     slip = view(memory.slip)
     travel = view(memory.travel)
+    rattle = view(memory.rattle)
     keep = math.exp(-time / _SLIP_TIME)
-    follows_a_guess = largest(view(memory.unread)) > 0
-    if not follows_a_guess:
-        assign(slip, keep * slip + moved - 0.5 * time * (speeds + view(memory.speeds)))
-    assign(travel, keep * travel + abs(moved))
-    is_slipping = largest(slip / (4.0 * _COARSEST + 0.3 * travel)) > 1.0
-    most = _GLITCH if follows_a_guess else 1.0
-    if is_slipping or largest(_sensor_miss(memory, moved, speeds)) > most:
-        memory.distrusts = 1.0
+    mean = moved / time
+    counts = less(0.0, abs(moved))
+    if largest(view(memory.unread)):  # one false speed is a bad reading, but two are not
+        miss = _sensor_miss(memory, moved, speeds)
+    else:
+        assign(slip, keep * slip + counts * (moved - 0.5 * time * (speeds + last)))
+        assign(travel, keep * travel + time * maximum(abs(mean), abs(speeds)))
+        unforeseen = minimum(abs(speeds - last), 2.0 * abs(speeds - last - time * view(memory.ddq)))
+        excess = unforeseen - 1.5 * abs(mean - view(memory.mean))
+        assign(rattle, maximum(rattle + clip(excess / _SPEED_NOISE, 0.0, 2.0) - 0.5, 0.0))
+        miss = maximum(abs(slip) / (4.0 * _COARSEST + 0.3 * travel), rattle / _RATTLE)
+    assign(view(memory.mean), mean)
+    return largest(counts * miss) > 1.0  # type: ignore[no-any-return]

@@ -25,29 +25,35 @@ _ROW = np.arange(1)
 class SimulatedArm:
     """Under torques it is put into the real arm's state. Under servos it moves by itself."""
 
+    target: bytes  # the last usable one, or empty
+
     def __init__(self, setting: Setting) -> None:
-        arm, dt, substeps, self._task = setting
+        arm, dt, substeps, task = setting
+        self._task = task
+        self._arm = arm
         self._simulation = simulation = Simulation(
-            self._task.source, arm, None, dt=dt, substeps=substeps, action=self._task.action
+            task.source, arm, None, dt=dt, substeps=substeps, action=task.action
         )
         simulation.reset(_ROW, 0, None)
         episode = simulation.episodes[0]
-        layout = self._task.layout
+        layout = task.layout
         names = set(episode.dtype.names) - {"conditions"}
         self._fields = {name: episode[name][..., 0] for name in names}
         self._goals = {part: self._fields[name] for part, name in _GOALS.items() if part in layout}
         if not self._goals:  # a user's task
-            size = len(self._task.goal(simulation, 0))  # type: ignore[attr-defined]
+            size = len(task.goal(simulation, 0))  # type: ignore[attr-defined]
             self._goals = {"goal": simulation.data[0, :size]}  # type: ignore[index]
         self._size = sum(each.size for each in self._goals.values())
-        self._target = b""
         self._outputs = np.empty(layout.size, np.float32), *simulation.new_outputs()
         self._arguments = simulation.task, simulation.episodes, simulation.data, _ROW
         self._look = simulation.kernels.look.entry(*self._arguments, *self._outputs)
+        self.restart(arm.home)
+        if task.action == "position":  # to compile it
+            self.try_step(np.zeros(arm.n_links))
 
     def checked(self, target: ArrayLike) -> Array:
         """As one flat array. A path that is only its first point stands still."""
-        flat = checks.real_array("target", target).astype(float).ravel()
+        flat = checks.real_array("target", target).astype(float, copy=False).ravel()
         if "path" in self._goals and len(flat) == self._goals["target"].size:
             flat = np.resize(flat, self._size)
         if len(flat) != self._size:
@@ -57,7 +63,7 @@ class SimulatedArm:
 
     def aim(self, target: Array) -> bool:
         """Take a checked target, if it is usable. A user's task starts anew with a new goal."""
-        if (key := target.tobytes()) == self._target:
+        if (key := target.tobytes()) == self.target:
             return True
         values = {}
         start = 0
@@ -69,23 +75,19 @@ class SimulatedArm:
             return False
         for part, field in self._goals.items():
             field[...] = values[part] / (length if part == "orientation" else 1.0)
-        self._target = key
+        self.target = key
         self._fields["steps"][...] = 0.0
         points = [values[part] for part in ("target", "path") if part in values]
-        base = self._task.arm.geometry.base[: self._task.arm.dimensions]
+        base = self._arm.geometry.base[: self._arm.dimensions]
         self.distance = max(
             (np.linalg.norm(each - base, axis=-1).max() for each in points), default=0
         )
         return True
 
-    @property
-    def has_target(self) -> bool:
-        return bool(self._target)
-
     def restart(self, q: Array) -> None:
         """At rest, with no target."""
-        self.put(np.clip(q, self._task.arm.min_angle, self._task.arm.max_angle), 0.0)
-        self._target = b""
+        self.put(q.clip(self._arm.min_angle, self._arm.max_angle), 0.0)
+        self.target = b""
         self.distance = 0.0  # m from the base to the target
         if "goal" in self._goals:
             self._fields["u"][...] = self._fields["last_u"][...] = 0.0

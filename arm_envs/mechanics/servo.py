@@ -75,11 +75,11 @@ def range_fields(arm: "SerialArm") -> dict[str, Floats]:
 
 
 def commands(task: Any, actions: Floats) -> Floats:
-    """The torques or the set-points that actions in a `TaskDefinition` stand for."""
+    """The torques or the set-points that actions from -1 to 1 stand for in a `TaskDefinition`."""
     if task.action == "torque":
-        return actions.clip(-1, 1) * task.arm.max_torque  # type: ignore[no-any-return]
+        return actions * task.arm.max_torque  # type: ignore[no-any-return]
     lower, upper = setpoint_range(task.arm)
-    return lower + (actions.clip(-1, 1) + 1.0) * ((upper - lower) / 2)
+    return lower + (actions + 1.0) * ((upper - lower) / 2)
 
 
 def actions(task: Any, commands: Floats) -> Floats:

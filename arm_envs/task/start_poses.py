@@ -11,6 +11,7 @@ from arm_envs.compiled.jit import Array, Floats, Integer, Record, Vector, inline
 from arm_envs.compiled.random_streams import uniform
 from arm_envs.compiled.small import view, zeros_like
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.servo import range_fields
 from arm_envs.task.observation import MAX_SPEED, MAX_TARGET, Shape
 
 _WIDEST = math.tau - 0.3  # rad: less than a turn, by a margin for noise and overshoot
@@ -30,7 +31,7 @@ def working_range(arm: SerialArm) -> tuple[Floats, Floats]:
         return arm.min_angle, arm.max_angle
     lower = np.maximum(arm.min_angle, np.minimum(-_WIDEST / 2, arm.max_angle - _WIDEST))
     upper = np.minimum(arm.max_angle, lower + _WIDEST)
-    turns = np.isinf(arm.min_angle) & np.isinf(arm.max_angle)
+    turns = range_fields(arm)["endless"]
     return np.where(turns, -np.inf, lower), np.where(turns, np.inf, upper)
 
 

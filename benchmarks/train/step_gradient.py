@@ -71,7 +71,8 @@ class DifferentiableStep:
         actions = output.numpy(force=True).copy()
         if self._outputs is not None:
             outputs.to_actions(self._outputs, observations, actions)
-        inputs = np.hstack([env.q, env.dq, servo.commands(env.definition, actions), self._loads()])
+        commands = servo.commands(env.definition, actions.clip(-1, 1))
+        inputs = np.hstack([env.q, env.dq, commands, self._loads()])
         results, halted = step_and_halt_diverged(env, actions)
         torque = env.simulation.torque_shares(actions) * env.arm.max_torque
         return results, *_Step.apply(x, output, self, inputs, halted, env.q, env.dq, torque)

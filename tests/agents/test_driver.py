@@ -13,7 +13,7 @@ from support.plant import Plant
 from support.tasks import THROW
 
 import agents
-from agents.baselines import Baseline
+from agents.baselines import Baseline, SendPose
 from arm_envs import PANDA, THREE_LINK
 from arm_envs.mechanics import servo
 from benchmarks.common.scenarios import SCENARIOS
@@ -36,9 +36,8 @@ def drive(env, agent, seed, *, steps=100, read=None, motors=1.0, speeds=True, lo
     """`read(step, readings)` may falsify the last of the readings, each a stamp, q and q̇."""
     env.reset(seed=seed, options=start)
     driver, layout = unhindered(agent, env, log=log), env.definition.layout
-    run = SimpleNamespace(
-        driver=driver, fault_time=np.inf, readings=[], commands=[], hands=[], speeds=[]
-    )
+    run = SimpleNamespace(driver=driver, fault_time=np.inf, readings=[], commands=[], speeds=[])
+    poses = []
     for step in range(steps):
         seen = env.observe().astype(float)
         q = (
@@ -52,9 +51,10 @@ def drive(env, agent, seed, *, steps=100, read=None, motors=1.0, speeds=True, lo
         run.commands.append(driver.step(time, q, target, dq if speeds else None))
         run.fault_time = min(run.fault_time, 0.02 * step if driver.fault else np.inf)
         run.info = env.step(servo.actions(env.definition, motors * run.commands[-1]))[4]
-        run.hands.append(env.arm.hand(env.q))
+        poses.append(env.q)
         run.speeds.append(env.dq)
     assert np.isfinite(run.commands).all()
+    run.hands = env.arm.hand(poses)
     return run
 
 
@@ -67,11 +67,10 @@ class Scripted:
         return self.act(len(self.calls)), (state or 0) + 1
 
 
-@pytest.mark.parametrize("speeds", [True, False])
 @pytest.mark.parametrize("action", ["torque", "position"])
 @pytest.mark.parametrize("env_id", ["Arm3Link-v0", "ArmPanda-v0"])
-def test_adaptive_osc_reaches_under_hardware_with_under_2_percent_alarms(env_id, action, speeds):
-    runs = [drive(*rig(env_id, "hardware", action), seed, speeds=speeds) for seed in range(60)]
+def test_adaptive_osc_reaches_under_hardware_with_under_2_percent_alarms(env_id, action):
+    runs = [drive(*rig(env_id, "hardware", action), seed, speeds=seed % 2) for seed in range(60)]
     assert sum(bool(run.driver.fault) or not run.info["is_success"] for run in runs) <= 1
 
 
@@ -120,6 +119,11 @@ BAD_READINGS = {
 }
 
 
+@functools.cache
+def undisturbed(scenario, seed, **options):
+    return drive(*rig(scenario=scenario), seed, **options)
+
+
 @pytest.mark.parametrize("kind", BAD_READINGS)
 @pytest.mark.parametrize(("scenario", "when"), [("nominal", 12), ("nominal", 70), ("hardware", 70)])
 def test_one_bad_reading_moves_the_hand_by_under_5_mm_and_teaches_nothing(kind, scenario, when):
@@ -128,7 +132,7 @@ def test_one_bad_reading_moves_the_hand_by_under_5_mm_and_teaches_nothing(kind, 
 
     env, agent = rig(scenario=scenario)
     for seed in range(3):
-        bad, good = drive(env, agent, seed, read=read), drive(env, agent, seed)
+        bad, good = drive(env, agent, seed, read=read), undisturbed(scenario, seed)
         assert not bad.driver.fault
         assert np.linalg.norm(np.subtract(bad.hands, good.hands), axis=1).max() < 5e-3
         ours, true = (agent.estimates(run.driver.state) for run in (bad, good))
@@ -143,7 +147,8 @@ def test_a_bad_reading_in_a_fast_move_is_ridden_out_with_no_speed_sensor(kind, w
         return step == when and BAD_READINGS[kind](*readings[-1], readings[-2])
 
     for seed in SEEDS:
-        bad, good = (drive(*rig(), seed, steps=40, speeds=False, read=r) for r in (read, None))
+        bad = drive(*rig(), seed, steps=40, speeds=False, read=read)
+        good = undisturbed("nominal", seed, steps=40, speeds=False)
         assert np.linalg.norm(np.subtract(bad.hands, good.hands), axis=1).max() < 5e-3
 
 
@@ -273,6 +278,16 @@ def test_uneven_and_late_ticks_are_not_taken_for_flaws_of_the_arm(speeds):
     assert found.payload < 0.03 and found.latency + found.motor_lag < (0.003 if speeds else 0.015)
 
 
+@pytest.mark.parametrize(("rattle", "is_used"), [(0.02, True), (0.3, False)])
+def test_speeds_that_add_up_to_the_angles_but_rattle_are_given_up(rattle, is_used):
+    agent = Scripted(lambda _: THREE_LINK.gravity_torque(REST) / THREE_LINK.max_torque)
+    driver = unhindered(agent, rig()[0])
+    for step in range(10):
+        driver.step(0.02 * step, REST + 1e-5 * step, POINT, np.full(3, rattle * (-1) ** step))
+    seen = agent.calls[-1][0][rig()[0].definition.layout["dq"]]
+    assert_allclose(seen, -rattle * is_used, atol=0.01)
+
+
 def test_wrong_arguments_are_refused_and_change_nothing():
     env, agent = rig()
     first, second = agents.Driver(agent, env), agents.Driver(agent, env)
@@ -300,6 +315,16 @@ def test_a_baseline_can_be_driven_like_any_other_agent():
     env = rig()[0]
     driver = agents.Driver(Baseline("random", env), env)
     assert np.isfinite(driver.step(0.0, REST, POINT)).all() and not driver.fault
+
+
+def test_the_ik_baseline_ends_through_a_driver_where_it_does_without_one():
+    env = rig(action="position")[0]
+    agent, (seen, _), state = SendPose(env), env.reset(seed=0), None
+    for _ in range(150):
+        action, state = agent.predict(seen, state)
+        seen = env.step(action)[0]
+    hand, run = THREE_LINK.hand(env.q), drive(env, agent, 0, steps=150)
+    assert np.linalg.norm(run.hands[-1] - hand) < 1e-3 and not run.driver.fault
 
 
 def test_with_no_good_target_yet_it_starts_nothing():

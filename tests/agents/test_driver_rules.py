@@ -37,7 +37,7 @@ class Reckless:
 
 def driver_for(arm, action, agent=None, dt=0.02, **options):
     env = gym.make("ArmReach-v0", arm=arm, action=action, dt=dt)
-    agent = agent or agents.OSC(env, adaptive=True)
+    agent = agent or agents.OSC(env, adaptive=action == "torque")
     return agents.Driver(agent, env, **{"robot_adds_gravity": False} | options)
 
 
@@ -178,16 +178,12 @@ def test_a_joint_without_limits_goes_the_short_way_and_keeps_the_readings_turn(a
 @pytest.mark.parametrize("name", ROBOTS)
 def test_any_servo_reaches_with_latency_and_a_payload(name, declared, real):
     arm, stock = changed(ARMS[name], servo_kp=declared * ARMS[name].servo_kp), ARMS[name]
-    driver, weight = driver_for(arm, "position"), [0, 0, -0.5 * stock.masses.sum()]
+    driver, weight = driver_for(arm, "position"), 0.5 * stock.masses.sum()
     for seed in range(3):
         driver.reset()
         target = arm.hand(arm.home + np.random.default_rng(seed).uniform(-0.5, 0.5, arm.n_links))
-        plant = Plant(
-            changed(stock, servo_kp=real * stock.servo_kp),
-            "position",
-            latency=0.03,
-            push=lambda plant: stock.force_to_torque(plant.q, weight),
-        )
+        servos = changed(stock, servo_kp=real * stock.servo_kp)
+        plant = Plant(servos, "position", latency=0.03, weight=weight)
         plant.run(driver, target, 5, read=lambda time, q, dq: (time, q, None))
         assert not driver.fault and plant.miss(target) < 0.002
 
@@ -268,6 +264,55 @@ def test_one_stamp_from_the_future_in_a_fast_move_is_no_fault(ahead):
     plant, driver = Plant(UR5E, "torque"), driver_for(UR5E, "torque", max_hand_speed=None)
     plant.run(driver, target := UR5E.hand(UR5E.home - 0.8), 2, read=read)
     assert not driver.fault and plant.miss(target) < 0.002
+
+
+@pytest.mark.parametrize("action", ACTIONS)
+def test_a_stamp_from_the_future_does_not_step_the_commands_of_an_arm_that_is_under_way(action):
+    def read(time, q, dq):
+        return time + 100 * (round(time / 0.002) == 200), q, dq
+
+    driver, target = driver_for(UR5E, action, period=0.002), UR5E.hand(UR5E.home - 0.8)
+    good = Plant(UR5E, action).run(driver, target, 0.6, 0.002).commands
+    driver.reset()
+    bad = Plant(UR5E, action).run(driver, target, 0.6, 0.002, read).commands
+    assert_allclose(bad, good, atol=1e-3 if action == "position" else 0.1)
+    assert not driver.fault
+
+
+@pytest.mark.parametrize("speeds", [np.copy, np.zeros_like, lambda dq: None])
+def test_an_arm_that_stood_through_a_gap_starts_anew_whatever_its_sensor_says(speeds):
+    plant, driver = Plant(UR5E, "position"), driver_for(UR5E, "position")
+    run = plant.run(driver, target := UR5E.hand(UR5E.home - 0.8), 0.6)
+    reading = 5.0, run.q[-1], target, speeds(plant.dq)
+    command = driver.step(*reading)
+    driver.reset()
+    assert_array_equal(command, driver.step(*reading))
+
+
+@pytest.mark.parametrize(("stiffness", "weight"), [(100, 0.0), (1, 10.0)])
+def test_servos_that_act_although_the_driver_is_paused_do_not_creep(stiffness, weight):
+    plant = Plant(changed(UR5E, servo_kp=stiffness * UR5E.servo_kp), "position", weight=weight)
+    driver, target = driver_for(UR5E, "position"), UR5E.hand(UR5E.home)
+    run = plant.run(driver, target, 2, enabled=False)
+    assert np.ptp(run.commands, axis=0).max() < 0.01
+    plant.place(UR5E.home + 0.5)  # by hand
+    plant.data.time += 1.0
+    command = driver.step(plant.data.time, plant.q, target, enabled=False)
+    assert np.abs(command - plant.q).max() < 0.06
+
+
+@pytest.mark.parametrize("joint", range(4))
+@pytest.mark.parametrize(("speeds", "fastest"), [(np.copy, 0.7), (lambda dq: None, 2.5)])
+def test_an_encoder_that_sticks_at_rest_is_a_fault_and_sooner_with_a_speed_sensor(
+    speeds, fastest, joint
+):
+    def read(time, q, dq):
+        return time, np.where(np.arange(6) == joint, UR5E.home, q), speeds(dq)
+
+    driver, target = driver_for(UR5E, "torque"), UR5E.hand(UR5E.home + 0.6)
+    run = Plant(UR5E, "torque", latency=0.04).run(driver, target, 1.0, read=read)
+    assert f"{UR5E.joint_names[joint]} does not change" in driver.fault
+    assert hand_speed(UR5E, run.q[: round(run.fault_time / 0.02) + 2], 0.02) < fastest
 
 
 def test_pauses_are_no_wrong_rate_but_stamps_in_milliseconds_are_and_the_arm_is_then_held():

@@ -43,22 +43,28 @@ def test_a_cheap_arm_has_uneven_periods_coarse_angles_and_no_speeds():
 
 @pytest.mark.filterwarnings("ignore:OSC cannot explain")
 @pytest.mark.parametrize(
-    ("flaws", "action", "least"),
+    ("flaws", "action", "least", "episodes"),
     [
-        (["backlash"], "torque", 0.9),
-        (["elastic"], "torque", 0.9),
-        (["jitter"], "torque", 0.95),
-        (list(example.FLAWS), "torque", 0.7),
-        ([], "position", 0.95),
+        (["backlash"], "torque", 0.9, 30),
+        (["elastic"], "torque", 0.9, 30),
+        (["jitter"], "torque", 0.95, 30),
+        (list(example.FLAWS), "torque", 0.7, 60),  # many end within 1 mm of the bound
+        ([], "position", 0.95, 30),
     ],
 )
-def test_adaptive_osc_copes_through_the_driver(flaws, action, least):
+def test_adaptive_osc_copes_through_the_driver(flaws, action, least, episodes):
     env = gym.make("Arm3Link-v0", action=action).unwrapped
     agent = agents.OSC(env, adaptive=True)
     reached, faults = zip(
-        *(example.play(agent, env, flaws, seed) for seed in range(30)), strict=True
+        *(example.play(agent, env, flaws, seed) for seed in range(episodes)), strict=True
     )
     assert np.mean(reached) >= least and not any(faults)
+
+
+def test_a_policy_copes_without_a_speed_sensor():
+    env = gym.make("Arm3Link-v0").unwrapped
+    agent = agents.load("ppo-hardware", env)
+    assert sum(example.play(agent, env, ["jitter"], seed)[0] for seed in range(15)) >= 14
 
 
 def test_it_prints_a_table(monkeypatch, capsys):

@@ -10,9 +10,12 @@ _STEP = 0.001
 
 
 class Plant:
-    """Commands act `latency` late. `push(plant)` gives further joint torques."""
+    """Commands act `latency` late. `push(plant)` gives further joint torques.
 
-    def __init__(self, arm, action, q=None, *, latency=0.0, push=lambda plant: 0.0):
+    `weight` is a force in N that pulls the last link down.
+    """
+
+    def __init__(self, arm, action, q=None, *, latency=0.0, push=None, weight=0.0):
         self.arm, self.action, self.push = arm, action, push
         self.model = mujoco.MjModel.from_xml_string(arm.to_mjcf())
         self.model.opt.timestep = _STEP
@@ -24,6 +27,7 @@ class Plant:
             self.model.actuator_gainprm[:, 0] = arm.servo_kp
             self.model.actuator_biasprm[:, 1:3] = -np.column_stack([arm.servo_kp, arm.servo_kd])
         self.data = mujoco.MjData(self.model)
+        self.data.xfrc_applied[-1, 2] = -weight
         self.q, self.dq = self.data.qpos, self.data.qvel
         self._line = collections.deque(maxlen=1 + round(latency / _STEP))
         self.place(arm.home if q is None else q)
@@ -36,9 +40,12 @@ class Plant:
     def send(self, command, period):
         if not self._line:
             self._line.extend([command] * self._line.maxlen)
+        controls = self.data.ctrl
         for _ in range(round(period / _STEP)):
             self._line.append(command)
-            self.data.ctrl[:], self.data.qfrc_applied[:] = self._line[0], self.push(self)
+            controls[:] = self._line[0]
+            if self.push:
+                self.data.qfrc_applied[:] = self.push(self)
             mujoco.mj_step(self.model, self.data)
 
     def run(self, driver, target, seconds, period=0.02, read=lambda *reading: reading, **more):
