@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from agents.controllers.mppi import MPPI
     from agents.controllers.osc import OSC
     from agents.controllers.pd import PD
+    from agents.controllers.rrt import RRT
     from agents.controllers.shield import Shield
     from agents.controllers.spsa import SPSA
     from agents.real_arm.driver import Driver, DriverError
@@ -35,6 +36,7 @@ __all__ = [
     "MPPI",
     "OSC",
     "PD",
+    "RRT",
     "SPSA",
     "Driver",
     "DriverError",
@@ -46,6 +48,7 @@ __getattr__, __dir__ = lazy.exports(
     __name__,
     {
         **CONTROLLER_MODULES,
+        "RRT": "controllers.rrt",
         "PID": "controllers.pd",
         "Shield": "controllers.shield",
         "Driver": "real_arm.driver",

@@ -54,7 +54,7 @@ def _send_pose(
         model, now = unfiltered_state(worlds[0], seen[row])
         last = load(memory[row], 1, now.q) if memory[row, 0] else 1.0 * now.q
         remembered = posture.read(optional(worlds[0], "posture"), memory[row])
-        pose = posture.next_pose(remembered, model, now.target, last)
+        pose = posture.next_pose(remembered, model, now.obstacles, now.target, last)
         memory[row, 0] = 1.0
         store(memory[row], 1, pose)
         store(actions[row], 0, servo.action_of(worlds[0].servo, pose, model.max_torque))
@@ -64,21 +64,24 @@ def _send_pose(
 class SendPose(Agent):
     """`ik`, for position servos: it sends the pose that puts the hand on the target.
 
-    It cancels neither sag nor lag, and knows of no speed limit or obstacle. Each solution starts
+    It cancels neither sag nor lag, and knows of no speed limit or path. Each solution starts
     from the last, since a redundant arm would sink bit by bit if it started from the sagging pose.
     """
 
     _kernel = _send_pose
 
     def __init__(self, env: object) -> None:
-        arm, dt, substeps, task = model_of(env)
+        self._setting = arm, dt, substeps, task = model_of(env)
         if task.action != "position" or "target" not in task.layout:
             raise UnfitError(
                 "ik sends a pose, so it needs --action position and a task with a target"
             )
         super().__init__(task)
         self.dt = dt
-        world, self._memory_size = posture.settings(arm, True, 1 + arm.n_links)
+        world, self._memory_size = posture.settings(arm, True, task.can_touch, 1 + arm.n_links)
         world |= {"arm": arm.record[0], "dt": dt, "substeps": substeps, "memory_size": 0}
         world |= stop_fields(within_setpoints(arm)) | servo.servo_fields(arm, dt, substeps)
-        self._settings = record(layout=task.layout.for_kernels(), **world)
+        self._settings = record(layout=task.layout.for_kernels(), **world | task.table_fields)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return SendPose, (self._setting,)  # the tables' address is a process's own

@@ -128,13 +128,15 @@ class Controller(Agent):
             "substeps": self._model_substeps(shows_plans),
             "creep": creeping_speed(arm, scales, self.options.adaptive),
         }
-        world |= speed_limit_fields(arm, self.dt, self.options.adaptive)
+        world |= self._speed_limit_fields() | self.task.table_fields
         if self.task.action == "position":
             substeps = servo_substeps(arm, self.dt, self._substeps)
             world |= servo.servo_fields(arm, self.dt, substeps)
         episode, shared = progress_settings(self.task, shared)
         if self._has_goal_pose:
-            remembered, shared = posture.settings(self._steerable, self._keeps_posture, shared)
+            remembered, shared = posture.settings(
+                self._steerable, self._keeps_posture, self.task.can_touch, shared
+            )
             world |= remembered
         world |= episode | {"layout": self.task.layout.for_kernels(), "memory_size": shared}
         if getattr(self.options, "ki", 0):
@@ -167,6 +169,9 @@ class Controller(Agent):
     def _shows_plans(self) -> bool:
         """Whether a user's function sees the states and torques that the law tries."""
         return False
+
+    def _speed_limit_fields(self) -> dict[str, Any]:
+        return speed_limit_fields(self.arm, self.dt, self.options.adaptive)
 
     def _model_substeps(self, shows_plans: bool) -> int:
         return self._substeps

@@ -33,7 +33,7 @@ from agents.model_based.model import (
 from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales
 from agents.planning.cost import step_cost
-from agents.planning.objective import Objective
+from agents.planning.objective import Objective, least_margin
 from agents.solvers.descent import ALPHA, Schedule, descend, precondition, spsa_gradient
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread
@@ -168,14 +168,16 @@ def _descend(
         target = _start_toward_target(model, options, now, theta, bounds)
         pose = goal_pose(model, now)
         is_guided = _is_guided(model, options, now) or is_held(model, now, pose)
-        objective = Objective(model, options, now, target, None, pose, is_guided)
+        margin = least_margin(model, options, now, pose)
+        objective = Objective(model, options, now, target, None, pose, is_guided, margin)
         rollouts = Rollouts(objective, options.horizon, None)
-        return _first_torque(rollouts, theta, bounds, options.a, int(now.circles is not None))
+        return _first_torque(rollouts, theta, bounds, options.a, options.checks_steps)
     steps = steps_within_episode(
         now.progress, options.horizon + int(options.coast / options.stride + 0.5)
     )
     braking = Braking(_feedforward_terms(model, options, now, steps), zeros(len(theta)))
-    objective = Objective(model, options, now, now.target, None, now.q, False)
+    margin = least_margin(model, options, now, now.q)
+    objective = Objective(model, options, now, now.target, None, now.q, False, margin)
     probed = Rollouts(objective, steps, braking)
     curvature = precondition(
         costs, probed, theta, braking.units, bounds, options.c, options.max_acceleration
@@ -296,7 +298,15 @@ class Descent(Planner):
         if self._user_cost:
             return fields | {"first_weight": 1.0, "step_weight": 1.0}
         weights = {"first_weight": _weights(self.options)[0], "step_weight": self.options.discount}
-        return fields | weights | {"coasting": True, "guided": self.is_guided}
+        return (
+            fields
+            | weights
+            | {
+                "coasting": True,
+                "checks_steps": int(self.task.has_obstacles),
+                "guided": self.is_guided,
+            }
+        )
 
     @property
     def _simultaneous(self) -> bool:

@@ -31,8 +31,8 @@ from agents.model_based.model import (
 from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
 from agents.planning import cost as costs
-from agents.planning import detours
-from agents.planning.objective import Objective, goal_after
+from agents.planning import motions, timing
+from agents.planning.objective import Objective, goal_after, least_margin
 from agents.solvers.mppi import CHECKS, update
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
@@ -47,6 +47,7 @@ from arm_envs.compiled.small import (
     largest,
     load,
     load_rows,
+    optional,
     store,
     store_rows,
     window,
@@ -60,7 +61,6 @@ from arm_envs.mechanics import inverse_kinematics as inverse
 _MIDDLE = 0.5  # of a step: a torque that is held should suit the pose there
 
 _LONGEST_DEFAULT = 60  # steps of the horizon on a user's task
-_TRIES = 400  # for a detour, in a call
 _ARRIVED = 0.05  # arm lengths: a plan that ends farther from the target is compared with a detour
 
 
@@ -110,7 +110,8 @@ def _torque(
     rollouts: Rollouts, t: int, moved: Vector, q: Vector, dq: Vector, inertia: Matrix, lead: float
 ) -> tuple[Vector, Vector]:
     """What the motors give, and what was wanted of them. It is worked out `lead` steps ahead."""
-    (model, options, now, _, _, _, _), plan, carry = rollouts
+    objective, plan, carry = rollouts
+    model, options, now = objective[:3]
     chain = dynamics.on_lanes(model.chain)
     point = load(plan, t * len(q), now.q) + moved
     error = point - q
@@ -195,12 +196,12 @@ def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
     pose = goal_pose(model, now)
     goal = inverse.within_workspace(model.chain, now.target, 0.0)
     path = feedforward.reachable(now.path, model, pose)
-    objective = Objective(model, options, now, goal, path, pose, is_held(model, now, pose))
+    margin = least_margin(model, options, now, pose)
+    objective = Objective(model, options, now, goal, path, pose, is_held(model, now, pose), margin)
     _shift(objective, memory, plan)
     rollouts = Rollouts(objective, plan, _feed_forward(objective, plan))
     unwind(rollouts)
-    if options.guided:
-        _try_a_detour(rollouts, seeded(key, -1))
+    _try_a_detour(optional(options, "motion"), rollouts, seeded(key, -1))
     changes = empty((1, options.knots * n))
     sizes = (options.least_noise, options.noise)
     for iteration in range(options.iterations):
@@ -225,7 +226,7 @@ def _shift(objective: Objective, memory: Array, plan: Array) -> None:
 
     The memory is a mark that there is a plan, the last q, and the plan.
     """
-    model, options, now, _, _, _, _ = objective
+    model, options, now = objective[:3]
     n = len(now.q)
     moved = now.q - load(memory, 1, now.q)
     turns = moved - wrap(moved)  # the observation's angles are wrapped, and the plan's are not
@@ -245,7 +246,7 @@ def _shift(objective: Objective, memory: Array, plan: Array) -> None:
 
 @inlined
 def _feed_forward(objective: Objective, plan: Array) -> Array:
-    model, options, now, _, _, _, _ = objective
+    model, options, now = objective[:3]
     carry = empty((len(plan),))
     speeds = feedforward.joint_speeds(now.path, model, now.q, 0.0)
     for t in range(options.horizon):
@@ -258,22 +259,26 @@ def _feed_forward(objective: Objective, plan: Array) -> Array:
     return carry
 
 
-@compiled
-def _try_a_detour(rollouts: Rollouts, key: int) -> None:
+@inlined
+def _try_a_detour(motion: Record | None, rollouts: Rollouts, key: int) -> None:
     """Obstacles and joint limits make local minima. A detour may replace a plan stuck in one."""
+    if motion is None:
+        return
     objective, plan, carry = rollouts
-    model, options, now, _, _, pose, _ = objective
+    model, options, now = objective[:3]
     n = len(now.q)
     rate = options.rate
     end = load(plan, len(plan) - n, now.q)
     goal = goal_after(objective, options.horizon - 1)
     if largest(goals.error(goal, model.chain, end)) < _ARRIVED * model.reach:
         return
-    detour = detours.find_detour(now.circles, objective, pose, key, _TRIES)
+    points = empty((timing.MOST_POINTS * n,))
+    count = motions.detour(objective, objective.pose, key, points)
+    if count <= 0:
+        return
     alternative = empty((len(plan),))
-    duration = min(detours.duration_of(objective, detour), 0.85 * options.horizon * options.stride)
     for t in range(options.horizon):
-        q, dq, ddq = detours.along(now.q, detour, t * options.stride, duration)
+        q, dq, ddq = timing.state_at(points, count, motion.limits.step, t * options.stride, now.q)
         store(alternative, t * n, q + (2.0 * dq + ddq / rate) / rate)
     unchanged = empty((1, options.knots * n))
     both = empty((2, 1))
@@ -297,7 +302,7 @@ class MPPI(Planner):
         long = self._n > LONG_CHAIN
         # Past the preview a path is a guess, which would only pull the plan off the true one.
         ahead = 0.9 if "path" in self.task.layout else 3.5 if self.is_guided else 1.5
-        if self.arm.works_near_home and "circles" not in self.task.layout:
+        if self.arm.works_near_home and not self.task.has_obstacles:
             ahead = min(ahead, 1.2)
         if self._counts_steps:
             options = options.completed(horizon=max(min(self.task.steps, _LONGEST_DEFAULT), 2))
@@ -316,8 +321,8 @@ class MPPI(Planner):
 
     @property
     def is_guided(self) -> bool:
-        layout = self.task.layout
-        return "target" in layout and (self._steerable.searches_poses or "circles" in layout)
+        has_minima = self._steerable.searches_poses or self.task.can_touch
+        return "target" in self.task.layout and has_minima and bool(self.arm.max_torque.all())
 
     def _extra_fields(self) -> dict[str, Any]:
         unused = {
@@ -327,7 +332,8 @@ class MPPI(Planner):
             "final_speed_weight": 0.0,
         }
         speed = {"max_speed": 1.35 * scales_of(self.arm, self.dt).link_speed}  # of a long chain
-        return super()._extra_fields() | unused | {"guided": self.is_guided} | speed
+        detours = self._detour_fields() if self.is_guided else {}
+        return super()._extra_fields() | unused | detours | speed
 
     def _own_memory_size(self) -> int:
         return int(1 + (1 + self.options.horizon) * self._n)

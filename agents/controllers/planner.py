@@ -13,7 +13,9 @@ from agents.controllers.options import Options, option, weight
 from agents.model_based.model import stride_fields
 from agents.model_based.scales import scales_of
 from agents.planning import residuals
+from agents.planning.motions import motion_fields
 from agents.planning.objective import penalty_fields
+from agents.planning.timing import limit_fields
 from arm_envs.compiled.jit import Array
 from arm_envs.mechanics.stiffness import damping_rate
 from arm_envs.task import user_function
@@ -71,7 +73,7 @@ class Planner(Controller):
     @property
     def _keeps_posture(self) -> bool:
         """A plan needs all its freedom among obstacles, to swing up, or for a user's cost."""
-        is_plain = "circles" not in self.task.layout and not self._user_cost
+        is_plain = not self.task.has_obstacles and not self._user_cost
         return super()._keeps_posture and is_plain and bool(self.arm.max_torque.all())
 
     @property
@@ -106,8 +108,14 @@ class Planner(Controller):
         return fields | {
             "per_torque": 1 / np.where(limit > 0, limit, np.inf),
             "pace": self._stride / self.dt,  # steps of the environment in one of the plan
-            "way_time": 1 / scales_of(self.arm, self.dt).pace,
         }
+
+    def _detour_fields(self) -> dict[str, Any]:
+        """For an initial guess that the motors can follow with some ease."""
+        limits = limit_fields(self.arm, self.dt, 0.7 if self.options.adaptive else 0.95, 0.7)
+        margin = 1.5 * self.options.margin * self.arm.reach
+        motion = motion_fields(limits, margin, tries=200, rounds=3, shortcuts=30)
+        return {"motion": motion, "has_obstacles": self.task.has_obstacles}
 
     def _planned_steps(self, state: State) -> int:
         """How many steps of the plan in a single observation's `state` lie within the episode."""

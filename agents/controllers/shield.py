@@ -9,7 +9,7 @@ would along a wall. The torque is found on linearised barriers, and then checked
 There h must be at least half the right-hand side minus a tenth of the margin, or at least
 h(braking).
 
-There is a barrier h for each obstacle and for each joint's limits. Let a torque act for one step,
+There is a barrier h for each link and for each joint's limits. Let a torque act for one step,
 and let the arm then brake as hard as it can: h is the smallest clearance on that path, minus the
 margin. If h ≥ 0, braking keeps it so, which means that a safe action always exists.
 """
@@ -63,8 +63,8 @@ from arm_envs.compiled.small import (
 from arm_envs.compiled.threads import Slices
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics, servo
+from arm_envs.mechanics.collision import Obstacles, link_clearances
 from arm_envs.mechanics.inverse_kinematics import Stops
-from arm_envs.task import circles
 from arm_envs.task.observation import Layout
 
 _BRAKING = 0.8  # the share of the speed that braking removes in one step
@@ -87,7 +87,7 @@ def braking(options: Record, now: Situation, mass: Matrix, bias: Vector, dq: Vec
 
 @compiled
 def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> Vector:
-    """For each SIMD lane's torque: each joint's h in rad, then each obstacle's in arm lengths.
+    """For each SIMD lane's torque: each joint's h in rad, then each link's in arm lengths.
 
     Those of any speed limits come last, as shares of the limits.
     """
@@ -97,7 +97,7 @@ def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> 
     q = spread(now.q)
     dq = spread(now.dq)
     torque = 1.0 * torques
-    clearance = _clearance(model, now, q)
+    clearance = _clearance(model, options, now, q)
     mass = zero_matrix(q, q)
     least = clearance + math.inf
     # An arm inside the margin cannot regain clearance in one substep, so it has until it stops.
@@ -106,7 +106,7 @@ def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> 
     for step in range(_MAX_BRAKING_STEPS):
         for _ in range(substeps):
             q, dq = dynamics.step(chain, q, dq, torque, stride / substeps, 1)
-            assign(clearance, _clearance(model, now, q))
+            assign(clearance, _clearance(model, options, now, q))
             least = minimum(clearance, least)
         if not step:
             assign(speeds, dq)
@@ -124,8 +124,8 @@ def _with_speeds(limit: SpeedLimit | None, dq: Vector, found: Vector) -> Vector:
 
 
 @inlined
-def _clearance(model: Model, now: Situation, q: Vector) -> Vector:
-    return _with_circles(now.circles, model, q, _from_stops(model.stops, q))
+def _clearance(model: Model, options: Record, now: Situation, q: Vector) -> Vector:
+    return _with_links(now.obstacles, model, options.margin, q, _from_stops(model.stops, q))
 
 
 @inlined
@@ -138,14 +138,15 @@ def _from_stops(stops: Stops | None, q: Vector) -> Vector:
 
 
 @inlined
-def _with_circles(found: Matrix | None, model: Model, q: Vector, clearance: Vector) -> Vector:
-    if found is None:
+def _with_links(
+    obstacles: Obstacles | None, model: Model, margin: float, q: Vector, clearance: Vector
+) -> Vector:
+    """Links that are close to each other by design keep a smaller margin, as if they had room."""
+    if obstacles is None:
         return clearance
-    links = circles.links_of(model.chain, q)
-    gaps = zero_matrix(found, join(q[0]))
-    for i in range(len(found)):
-        gaps[i, 0] = circles.clearance_from(links, found[i]) / model.reach
-    return join(clearance, gaps)
+    reach = model.reach
+    gaps = link_clearances(model.chain, obstacles, q, margin * reach, 2.0 * _RANGE * reach)
+    return join(clearance, gaps / reach + margin)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

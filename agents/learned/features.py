@@ -22,8 +22,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics import chain, goals
-from arm_envs.task import circles
+from arm_envs.mechanics import capsules, chain, goals
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout, read, read_joints
 
@@ -179,7 +178,7 @@ def _damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
 @inlined
 def _point_features(arm: Record, q: Vector, dq: Vector, target: Vector) -> Vector:
     """The links' directions, the target in each link's frame, and the error at two scales."""
-    links = circles.links_of(arm, q)
+    links = capsules.links_of(arm, q)
     hand, jacobian = chain.hand_and_jacobian(arm, q)
     error = target - hand
     fine = FINE * chain.reach(arm)
@@ -245,7 +244,7 @@ def _circle_features(
     arm: Record, q: Vector, dq: Vector, target: Vector, unsorted: Matrix
 ) -> Vector:
     """Each circle in the first link's and the target's frames, and its repulsion of the joints."""
-    links = circles.links_of(arm, q)
+    links = capsules.links_of(arm, q)
     size = chain.reach(arm)
     obstacles = _sorted_from_base(unsorted)
     hand, jacobian = chain.hand_and_jacobian(arm, q)
@@ -278,7 +277,7 @@ def _circle_features(
 @inlined
 def _sphere_features(arm: Record, q: Vector, dq: Vector, unsorted: Matrix) -> Vector:
     """Each sphere as seen from the hand, and their repulsion of the joints."""
-    links = circles.links_of(arm, q)
+    links = capsules.links_of(arm, q)
     obstacles = _sorted_from_base(unsorted)
     hand = join(chain.hand(arm, q), 0.0)
     per_sphere = zero_matrix(obstacles, join(hand, q))
@@ -291,14 +290,14 @@ def _sphere_features(arm: Record, q: Vector, dq: Vector, unsorted: Matrix) -> Ve
 
 @inlined
 def _repel(
-    arm: Record, q: Vector, links: circles.Links, obstacle: Vector, near: Vector, far: Vector
+    arm: Record, q: Vector, links: capsules.Links, obstacle: Vector, near: Vector, far: Vector
 ) -> Vector:
     """Add the obstacle's push on the joints to `near` and `far`. Returns each link's nearness."""
-    gaps = maximum(circles.link_clearances(links, obstacle) / chain.reach(arm), 0.0)
+    gaps = maximum(capsules.link_clearances(links, obstacle) / chain.reach(arm), 0.0)
     nearness = _NEAR / (_NEAR + gaps)
     farness = _FAR / (_FAR + gaps)
     for link in range(len(q)):
-        slope = circles.clearance_slope(arm, q, links, obstacle, link)
+        slope = capsules.clearance_slope(arm, q, links, obstacle, link)
         near += nearness[link] * nearness[link] * slope
         far += farness[link] * farness[link] * slope
     return nearness
@@ -339,10 +338,10 @@ def with_cost_terms(
     if orientation is not None:
         return join(inputs, goals.error(join(target, source), arm, q))
     if obstacles is not None:
-        links = circles.links_of(arm, q)
+        links = capsules.links_of(arm, q)
         gaps = zero_matrix(source, q)
         for i in range(len(source)):
-            gaps[i] = circles.link_clearances(links, source[i])
+            gaps[i] = capsules.link_clearances(links, source[i])
         return join(inputs, gaps)
     return inputs
 

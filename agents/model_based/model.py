@@ -9,6 +9,7 @@ from arm_envs.compiled.lanes import spread
 from arm_envs.compiled.small import assign, get_lane, load, optional, store, view, zeros_like
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics, friction_and_limits
+from arm_envs.mechanics.collision import Obstacles
 from arm_envs.mechanics.inverse_kinematics import Stops, stops_in
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps
@@ -68,7 +69,7 @@ class Situation(NamedTuple):
     mass: Matrix  # M
     bias: Vector  # C + g + b·q̇
     path: Any  # a `feedforward.Path` if the target moves, and else None
-    circles: Matrix | None  # to keep clear of: rows of a centre and a radius
+    obstacles: Obstacles | None  # all that the arm can touch
     progress: Progress | None  # in a user's `Task`
     posture: Any = None  # a `posture.Posture` if the goal pose is remembered
 
@@ -80,7 +81,7 @@ def changed(
     """In another state, or with some of the torque spent on something else."""
     lower = now.lower - spent
     upper = now.upper - spent
-    unchanged = now.path, now.circles, now.progress, now.posture
+    unchanged = now.path, now.obstacles, now.progress, now.posture
     return Situation(q, dq, target, lower, upper, now.key, mass, bias, *unchanged)
 
 

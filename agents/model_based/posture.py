@@ -6,19 +6,33 @@ While a target moves continuously, so does the pose, and a joint that meets its 
 An arm with joints to spare would drift along its self-motions, as it does under any pseudo-inverse
 (Klein and Huang, 1983). So as the target travels, the pose is drawn back toward the rest pose,
 which is the one that met the first target.
+
+A new target's pose touches nothing, if there is such a pose.
 """
 
 import math
 from typing import NamedTuple
 
+from agents.model_based.free_poses import free_poses
 from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.model import Model, Situation
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, record
-from arm_envs.compiled.lanes import less, maximum, minimum, select
-from arm_envs.compiled.small import assign, clip, copy, largest, load, store, window, zeros_like
-from arm_envs.mechanics import goals
+from arm_envs.compiled.lanes import less, maximum, minimum, select, spread
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    join,
+    largest,
+    load,
+    store,
+    window,
+    zeros_like,
+)
+from arm_envs.mechanics import collision, goals
 from arm_envs.mechanics import inverse_kinematics as inverse
+from arm_envs.mechanics.collision import Obstacles
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
@@ -31,6 +45,7 @@ _RETURN = 10.0  # the share of the way to the rest pose, for each arm length tha
 _LONGEST_PULL = 1.0  # rad
 _TOWARD_ARM = 0.1  # rad in a step: where the law chooses the posture, the pose follows the arm
 _SAME_POSTURE = 0.5  # rad
+_ROOM = 0.025  # arm lengths from any obstacle
 _LEVERAGE = 3.0  # rad that other joints may turn, for each rad that a stop denies to one
 
 # The memory is the seconds since the first target, which a later one sets to _FREE_TIME. Then come
@@ -45,9 +60,11 @@ class Posture(NamedTuple):
     is_kept: bool  # if not, the joints to spare are left to the law
 
 
-def settings(arm: SerialArm, is_kept: bool, start: int) -> tuple[dict[str, Record], int]:
+def settings(
+    arm: SerialArm, is_kept: bool, can_touch: bool, start: int
+) -> tuple[dict[str, Record], int]:
     """The part of a controller's settings that this needs, and where its memory ends."""
-    if not (arm.searches_poses or (is_kept and arm.n_links > 2)):
+    if not (arm.searches_poses or can_touch or (is_kept and arm.n_links > 2)):
         return {}, start
     end = start + _POSES + 2 * arm.n_links
     return {"posture": record(start=start, end=end, is_kept=is_kept)[0]}, end
@@ -67,14 +84,51 @@ def read(part: Record | None, memory: Array) -> Posture | None:
 @inlined
 def goal_pose(model: Model, now: Situation) -> Vector:
     """A pose on the target or near it, with no stop on the way. Call it once in each step."""
-    return next_pose(now.posture, model, now.target, now.q)
+    return next_pose(now.posture, model, now.obstacles, now.target, now.q)
 
 
 @inlined
-def next_pose(posture: Posture | None, model: Model, target: Vector, q: Vector) -> Vector:
+def next_pose(
+    posture: Posture | None, model: Model, obstacles: Obstacles | None, target: Vector, q: Vector
+) -> Vector:
     if posture is None:
         return _nearest_pose(model, target, q)
-    return _remembered_pose(posture, model, target, q)
+    return _remembered_pose(posture, model, obstacles, target, q)
+
+
+@inlined
+def has_jumped(model: Model, travel: float) -> bool:
+    """Whether a target that has moved so many arm lengths in a step is a new one."""
+    return travel > _JUMP * max(model.dt / DT, 1.0)
+
+
+@inlined
+def settle(posture: Posture | None, target: Vector, pose: Vector) -> None:
+    """Note the pose that a law has chosen for a new target by itself."""
+    if posture is not None:
+        posture.memory[_AGE] = _FREE_TIME
+        store(posture.memory, _TARGET, target)
+        store(posture.memory, _POSES, join(pose, pose))
+
+
+@inlined
+def _freed(
+    obstacles: Obstacles | None,
+    model: Model,
+    target: Vector,
+    pose: Vector,
+    q: Vector,
+    last: Vector,
+    is_new: bool,
+) -> Vector:
+    """`pose`, if it has room. Else a new target gets the best that is free, and then keeps it."""
+    room = _ROOM * model.reach
+    if obstacles is None or collision.is_clear(model.chain, obstacles, spread(pose), room):
+        return copy(pose)
+    if not is_new and collision.is_clear(model.chain, obstacles, spread(last), 0.0):
+        return q + _turn(model.stops, last - q)
+    poses, count = free_poses(model, obstacles, target, q, room, 0, 0)
+    return copy(poses[0] if count > 0 else pose)
 
 
 @inlined
@@ -87,23 +141,26 @@ def _nearest_pose(model: Model, target: Vector, q: Vector) -> Vector:
 
 
 @compiled
-def _remembered_pose(posture: Posture, model: Model, target: Vector, q: Vector) -> Vector:
+def _remembered_pose(
+    posture: Posture, model: Model, obstacles: Obstacles | None, target: Vector, q: Vector
+) -> Vector:
     memory = posture.memory
     before = load(memory, _TARGET, target)
     last = window(memory, _POSES, q)
     rest = window(memory, _POSES + len(q), q)
     travel = goals.distance(before, target, model.reach) if memory[_AGE] else 0.0
-    has_jumped = travel > _JUMP * max(model.dt / DT, 1.0)
-    is_new = has_jumped or not memory[_AGE]
+    jumped = has_jumped(model, travel)
+    is_new = jumped or not memory[_AGE]
     if travel:
-        memory[_AGE] = 0.0 if has_jumped and not posture.is_kept else _FREE_TIME
+        memory[_AGE] = 0.0 if jumped and not posture.is_kept else _FREE_TIME
     memory[_AGE] += model.dt
     store(memory, _TARGET, target)
 
     is_free = memory[_AGE] < _FREE_TIME
-    if is_free or has_jumped:
+    if is_free or jumped:
         start = q + _pull(model, q, rest, 0.0 if is_free else travel)
-        assign(last, _nearest_pose(model, target, start))
+        nearest = _nearest_pose(model, target, start)
+        assign(last, _freed(obstacles, model, target, nearest, q, last, is_new))
         is_far = largest(last - q) > _SAME_POSTURE
         if is_new and is_far and inverse.miss(model.chain, target, q) < _SLIGHT:
             assign(last, q)

@@ -19,6 +19,7 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.mechanics import chain, dynamics
+from arm_envs.mechanics.collision import obstacles_of
 from arm_envs.task.observation import read, read_joints
 
 
@@ -80,7 +81,7 @@ def _situation(
         mass,
         bias,
         path,
-        read(optional(parts, "circles"), observation),
+        obstacles_of(optional(world, "tables"), read(optional(parts, "circles"), observation)),
         read_progress(optional(world, "episode"), parts, observation, memory, q, late),
         posture.read(optional(world, "posture"), memory),
     )

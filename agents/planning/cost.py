@@ -51,12 +51,6 @@ def expand(
 
 
 @inlined
-def steers_to_target(options: Record) -> bool:
-    """Whether a plan is good just if it ends on the target. A user's cost may want anything."""
-    return optional(options, "residuals") is None
-
-
-@inlined
 def _step_cost(
     own: Record | None,
     coasting: Record | None,
@@ -181,7 +175,7 @@ def after_coasting(objective: Objective, q: Vector, dq: Vector) -> Real:
     spin = chain.link_motion(model.chain, dq)
     squared = _squared_distance(objective, ahead, objective.goal)
     cost = sqrt(squared + options.smoothing**2.0) + options.speed_weight * (spin @ spin)
-    return plus_obstacles(objective.now.circles, objective, ahead, dq, cost, _GENTLER)
+    return plus_obstacles(objective.now.obstacles, objective, ahead, dq, cost, _GENTLER)
 
 
 @inlined

@@ -9,7 +9,7 @@ import numpy as np
 
 from arm_envs.compiled.jit import Array, Fields
 from arm_envs.drawing.snapshot import Snapshot
-from arm_envs.task import circles
+from arm_envs.mechanics import capsules
 from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.simulation import Simulation
 
@@ -59,11 +59,11 @@ class Camera:
         for row in np.flatnonzero(simulation.get("touching")).tolist():
             q, dq, found = (simulation.get(name, row) for name in ("q", "dq", "obstacles"))
             poses = [
-                circles.links_of(Fields(simulation.arm.record[0]), q - dq * ago)
+                capsules.links_of(Fields(simulation.arm.record[0]), q - dq * ago)
                 for ago in np.linspace(0, simulation.dt, simulation.substeps, endpoint=False)
             ]
             gaps = np.array(
-                [min(circles.clearance_from(at, each) for at in poses) for each in found]
+                [min(capsules.link_clearances(at, each).min() for at in poses) for each in found]
             )
             self._since_touch[row, gaps <= max(gaps.min(), 0)] = 0
 

@@ -15,6 +15,7 @@ from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.envs.camera import Camera
 from arm_envs.loading import load_arm
+from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.simulation import Simulation
@@ -85,6 +86,7 @@ class ArmEnvBase:
     tolerance = fixed("tolerance", "The distance in m that counts as being on the target.")
     reward = fixed("reward", 'The kind of reward: "dense" or "sparse".')
     action_kind = fixed("action", 'What an action sets: "torque" or "position".')
+    scene = fixed("scene", "What a spatial arm must not touch. A planar arm has None.")
     disturbances = fixed("disturbances", "How the world differs from the nominal arm.")
 
     def _set_up(
@@ -163,7 +165,7 @@ class StorableSpec(EnvSpec):
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, SerialArm):
+    if isinstance(value, SerialArm | Scene):
         return value.to_dict()
     if isinstance(value, Task):
         if name := name_of(value):

@@ -13,6 +13,7 @@ from arm_envs.envs.common import ArmEnvBase
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.task import reach
+from arm_envs.task.definition import TOUCH_COST
 from arm_envs.task.observation import Layout
 
 
@@ -35,6 +36,11 @@ def join_goals(goals: Mapping[str, Any]) -> Array:
     return np.concatenate([state, desired, desired - achieved], axis=-1)
 
 
+def _other_terms(info: Mapping[str, Any]) -> Any:
+    """Those of the reward that do not depend on the goal."""
+    return info.get("reward_effort", 0.0) - TOUCH_COST * info.get("cost", 0.0)
+
+
 class _Goals(ArmEnvBase):
     def _gap(self, achieved_goal: ArrayLike, desired_goal: ArrayLike) -> Array:
         achieved = checks.vectors("achieved_goal", achieved_goal, size := self.arm.dimensions)
@@ -43,15 +49,15 @@ class _Goals(ArmEnvBase):
     def compute_reward(self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any) -> Any:
         """The reward for goals of shape (..., 2) or (..., 3), in m.
 
-        The dense reward's effort term comes from `info`, a dict or a sequence of them. Where
-        `info` has no `reward_effort`, that term is 0.
+        The terms for effort and touches come from `info`, a dict or a sequence of them. Where
+        `info` has no `reward_effort` or `cost`, that term is 0.
         """
         gap = self._gap(achieved_goal, desired_goal)
         task = Fields(self.simulation.task[0])
         reward = reach.distance_reward(task, np.hypot.reduce(gap, axis=-1))
         if info is None or isinstance(info, Mapping):
-            return reward + (info or {}).get("reward_effort", 0.0)
-        return reward + np.array([each.get("reward_effort", 0.0) for each in info])
+            return reward + _other_terms(info or {})
+        return reward + np.array([_other_terms(each) for each in info])
 
     def compute_terminated(
         self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any
@@ -86,7 +92,7 @@ class GoalEnv(_Goals, ReachEnv):
         observation, _, terminated, truncated, info = super().step(action)
         goals = self._present(observation)
         info["reward_distance"] = float(self._distance_reward(goals))
-        return goals, info["reward_distance"] + info["reward_effort"], terminated, truncated, info
+        return goals, info["reward_distance"] + _other_terms(info), terminated, truncated, info
 
 
 class GoalVectorEnv(_Goals, ReachVectorEnv):
@@ -94,7 +100,7 @@ class GoalVectorEnv(_Goals, ReachVectorEnv):
 
     def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
         observations, scores, flags = super()._advance(actions)
-        reward, _, for_distance, for_effort = scores[:4]
+        reward, _, for_distance = scores[:3]
         for_distance[:] = self._distance_reward(self._present(observations))
-        reward[:] = for_distance + for_effort
+        reward[:] = for_distance + _other_terms({key: scores[row] for row, key in self._info_rows})
         return observations, scores, flags

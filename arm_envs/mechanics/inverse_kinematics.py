@@ -125,7 +125,7 @@ def _ease(stops: Stops | None, like: Vector) -> Vector:
 
 
 @inlined
-def _eased_motion(jacobian: Matrix, ease: Vector, change: Vector, floor: float) -> Vector:
+def eased_motion(jacobian: Matrix, ease: Vector, change: Vector, floor: float) -> Vector:
     weighted = copy(jacobian)
     for row in range(len(weighted)):
         weighted[row] *= ease
@@ -193,7 +193,7 @@ def nearest_solution(
             # change is hardly damped.
             scale = 1.0 if _is_planar(goal) else 1e-6
             ease = _ease(stops, q0)
-            undone = _eased_motion(jacobian, ease, scale * (jacobian @ back), floor) / scale
+            undone = eased_motion(jacobian, ease, scale * (jacobian @ back), floor) / scale
             null_step = step_size * (back - undone)
             if largest(null_step) < 1e-6 + slack * maximum(largest(back) - _NEAR, 0.0):
                 break
@@ -225,13 +225,13 @@ def solve_within_limits(chain: Any, goal: Vector, q: Vector, stops: Stops) -> No
     gap, jacobian = goals.error_and_jacobian(goal, chain, q)
     error = math.sqrt(gap @ gap) / size
     for _ in range(_NEWTON_STEPS):
-        step = _eased_motion(jacobian, stops.ease, -gap, floor * size * size)
+        step = eased_motion(jacobian, stops.ease, -gap, floor * size * size)
         ease = copy(stops.ease)
         for i in range(len(q)):
             if (q[i] <= stops.lower[i] and step[i] < 0) or (q[i] >= stops.upper[i] and step[i] > 0):
                 ease[i] = 0.0
         if not smallest(ease):
-            assign(step, _eased_motion(jacobian, ease, -gap, floor * size * size))
+            assign(step, eased_motion(jacobian, ease, -gap, floor * size * size))
         trial = clip(q + step, stops.lower, stops.upper)
         trial_gap, trial_jacobian = goals.error_and_jacobian(goal, chain, trial)
         trial_error = math.sqrt(trial_gap @ trial_gap) / size

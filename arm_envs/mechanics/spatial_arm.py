@@ -11,9 +11,12 @@ from numpy.typing import ArrayLike
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Floats, record, with_attributes
 from arm_envs.mechanics import dynamics, parameters
+from arm_envs.mechanics.collision import clearances
+from arm_envs.mechanics.collision_tables import tables_of
 from arm_envs.mechanics.methods import batch_shape
 from arm_envs.mechanics.mjcf import Shape
 from arm_envs.mechanics.parameters import one_turn
+from arm_envs.mechanics.scene import Scene, SceneSource, load_scene
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial.rotations import matrix_of, quaternion_of
 
@@ -57,7 +60,7 @@ class SpatialArm(SerialArm):
     base: Floats
     hand_orientation: Floats
     link_radius: Floats
-    _frames: Floats  # the links', with all joints at zero
+    own_axes: Floats  # (n, 3, 3): the kernels' frame of each link, with all joints at zero
     dimensions = 3
 
     def __init__(
@@ -118,7 +121,7 @@ class SpatialArm(SerialArm):
             "body": None if body is None else _checked_body(body, n),
         }
         fields, frames = _chain_fields(values)
-        vars(self).update(lengths=np.frombuffer(lengths.tobytes()), _frames=frames)
+        vars(self).update(lengths=np.frombuffer(lengths.tobytes()), own_axes=frames)
         names = parameters.joint_names(joint_names, n)
         self._set(values | {"joint_names": names}, record(lengths=lengths, **fields))
         _require_inertia(self.record, self.joint_names, self.inertias)
@@ -137,6 +140,14 @@ class SpatialArm(SerialArm):
             centres = np.linspace(0, self.links[link], gaps + 1)
             spheres += [[link, *centre, wide] for centre in centres]
         return np.frombuffer(np.array(spheres).tobytes()).reshape(-1, 5)
+
+    def clearance(self, q: ArrayLike, scene: SceneSource | None = None) -> Floats:
+        """The body's least distance in m to itself and to the scene. It is negative in a touch."""
+        poses = checks.vectors("q", q, self.n_links, 1e12)
+        tables = tables_of(self, Scene() if scene is None else load_scene(scene))
+        distances = np.empty((poses.size // self.n_links, 1))
+        clearances(self.record, tables.address, poses.reshape(-1, self.n_links), distances)
+        return distances.reshape(poses.shape[:-1])[()]
 
     def hand_rotation(self, q: ArrayLike) -> Floats:
         """The hand's orientation, (3, 3): its axes in the world are the columns."""
@@ -171,7 +182,7 @@ class SpatialArm(SerialArm):
         )
 
     def link_rotations(self, q: ArrayLike) -> Floats:
-        return self._calls.link_frames(self.record, (q,)).swapaxes(-1, -2) @ self._frames
+        return self._calls.link_frames(self.record, (q,)).swapaxes(-1, -2) @ self.own_axes
 
     @cached_property
     def stretched_poses(self) -> Floats:

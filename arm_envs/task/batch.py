@@ -25,7 +25,6 @@ from arm_envs.compiled.lanes import (
     lane,
     lanes_for,
     less,
-    maximum,
     read_lanes,
     write_lanes,
 )
@@ -33,31 +32,19 @@ from arm_envs.compiled.random_streams import subkey
 from arm_envs.compiled.small import (
     clip,
     copy_record,
-    join,
     load_flat,
     optional,
-    store_column,
-    total,
+    to_lane,
     view,
 )
 from arm_envs.mechanics.servo import action_of, command_of, on_turn
-from arm_envs.task import randomization
-from arm_envs.task.definition import OVERSPEED, POSE, SPEED, Hooks, TaskDefinition
+from arm_envs.task import randomization, violations
+from arm_envs.task.definition import OVERSPEED, POSE, SPEED, Hooks, Outputs, TaskDefinition
 from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.start_poses import draw_pose
 
 # The rows of a step's `flags`. Those of its `scores` are the reward, and then the task's `info`.
 SUCCESS, TERMINATED, TRUNCATED = range(3)
-
-
-class Outputs(NamedTuple):
-    """Where a task writes the results of the `size` rows from `first` on."""
-
-    observations: Array
-    scores: Array
-    flags: Array
-    first: int
-    size: int
 
 
 class Kernels(NamedTuple):
@@ -87,7 +74,7 @@ def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.voi
 @functools.cache
 def kernels_for(hooks: Hooks, move: Any) -> Kernels:
     """For a task, and one of `motion`'s steps."""
-    begin, look_at, evaluate, proceed, watch = hooks
+    begin, look_at, evaluate, proceed = hooks
 
     @kernel
     def restart(
@@ -99,16 +86,14 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             episode = episodes[rows[i] // WIDTH]
             k = rows[i] % WIDTH
             key = episode.key[k] = subkey(episode.key[k], -2)
-            q = draw_pose(task, subkey(key, randomization.START))
-            for j in range(len(q)):
-                if not given[i] & POSE:
-                    view(episode.q)[j, k] = q[j]
-                if not given[i] & SPEED:
-                    view(episode.dq)[j, k] = 0.0
+            if not given[i] & POSE:
+                to_lane(episode.q, k, draw_pose(task, subkey(key, randomization.START)))
+            for j in range(0 if given[i] & SPEED else len(view(episode.dq))):
+                view(episode.dq)[j, k] = 0.0
             for j in range(len(view(episode.force))):
                 view(episode.force)[j, k] = 0.0
             view(episode.steps)[k] = view(episode.success)[k] = 0.0
-            _forget_speed(optional(task, "top_speed"), episode, k)
+            violations.forget(task, episode, k)
             randomization.draw(
                 optional(task, "conditions"), optional(episode, "conditions"), k, key
             )
@@ -135,7 +120,7 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
                 size = lanes_for(task.rows - block * WIDTH)
                 out = Outputs(observations, scores, flags, first, size)
                 failed = look_at(task, episodes[block], data, out)
-                _report_speed(optional(task, "top_speed"), episodes[block], out)
+                violations.judge(task, episodes[block], out, False)
                 if failed != ALL_WELL:
                     return failed
             done = block
@@ -169,8 +154,9 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             command = load_flat(actions, first, size, limit)
             action = clip(command, -1.0, 1.0) * less(0.0, limit)
             proceed(task, episode, data)
+            violations.begin_step(optional(episode, "touching"))
             sent = on_turn(gains, command_of(gains, action, limit), read_lanes(episode.q))
-            move(task, episode, sent, (queue, first, size), watch)
+            move(task, episode, sent, (queue, first, size))
             dq = read_lanes(episode.dq)
             steps = read_lanes(episode.steps) + 1.0
             sound = less(-1.0, command @ command) * less(dq @ dq, MAX_SPEED * MAX_SPEED)
@@ -182,7 +168,7 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             failed = evaluate(task, episode, data, _torque_share(gains, episode, action), out)
             if failed != ALL_WELL:
                 return failed
-            _check_speed(optional(task, "top_speed"), episode, out)
+            violations.judge(task, episode, out, True)
         return ALL_WELL
 
     return Kernels(restart, look, step, threads.together(step))
@@ -194,31 +180,6 @@ def _torque_share(gains: Record | None, episode: Record, action: Vector) -> Vect
     return (
         action if gains is None else action_of(None, read_lanes(episode.torque), view(gains.limit))
     )
-
-
-@inlined
-def _check_speed(top_speed: Array | None, episode: Record, out: Outputs) -> None:
-    """An episode in which a joint has been too fast is no success, whatever its task."""
-    if top_speed is not None:
-        too_fast = less(0.0, total(less(view(top_speed), abs(read_lanes(episode.dq)))))
-        too_fast = maximum(too_fast, read_lanes(episode.overspeed))
-        write_lanes(episode.overspeed, too_fast)
-        write_lanes(episode.success, read_lanes(episode.success) * (1.0 - too_fast))
-        store_column(out.flags, out.first, out.size, join(read_lanes(episode.success)))
-        _report_speed(top_speed, episode, out)
-
-
-@inlined
-def _report_speed(top_speed: Array | None, episode: Record, out: Outputs) -> None:
-    if top_speed is not None:
-        last = out.scores[len(out.scores) - 1 :]
-        store_column(last, out.first, out.size, join(read_lanes(episode.overspeed)))
-
-
-@inlined
-def _forget_speed(top_speed: Array | None, episode: Record, lane: int) -> None:
-    if top_speed is not None:
-        view(episode.overspeed)[lane] = 0.0
 
 
 @kernel

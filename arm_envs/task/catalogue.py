@@ -5,9 +5,12 @@ import importlib
 from types import ModuleType
 
 from arm_envs import checks
+from arm_envs.mechanics.collision_tables import default_scene
+from arm_envs.mechanics.scene import Scene, SceneSource, load_scene
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.spatial_arm import SpatialArm
 from arm_envs.registration import ACTIONS, TASKS
-from arm_envs.task.definition import OVERSPEED, TaskDefinition
+from arm_envs.task.definition import OVERSPEED, TOUCH_COST, TOUCH_FIELDS, TOUCH_INFO, TaskDefinition
 from arm_envs.task.user_task import Task
 
 
@@ -15,7 +18,10 @@ def module_of(name: str) -> ModuleType:
     return importlib.import_module(f"arm_envs.task.{checks.choice('task', name, TASKS)}")
 
 
-def definition_of(task: str | Task, arm: SerialArm, action: str = "torque") -> TaskDefinition:
+def definition_of(
+    task: str | Task, arm: SerialArm, action: str = "torque", scene: SceneSource | None = None
+) -> TaskDefinition:
+    """With all that any task has on this arm: its scene, its touches and its speed limits."""
     own: TaskDefinition
     if isinstance(task, str):
         own = module_of(task).define(arm)
@@ -23,9 +29,23 @@ def definition_of(task: str | Task, arm: SerialArm, action: str = "torque") -> T
         from arm_envs.task import user_definition  # like a built-in task, it loads when asked for
 
         own = user_definition.define(task, arm)
-    return dataclasses.replace(
-        own,
-        info=(*own.info, OVERSPEED) if arm.has_speed_limit else own.info,
-        action=checks.choice("action", action, ACTIONS),
-        made_by=definition_of,
-    )
+    action = checks.choice("action", action, ACTIONS)
+    own = dataclasses.replace(own, action=action, scene=_scene(arm, scene), made_by=definition_of)
+    if own.can_touch:
+        own = dataclasses.replace(
+            own,
+            info=(*own.info, *TOUCH_INFO),
+            fields=own.fields | dict.fromkeys(TOUCH_FIELDS, ()),
+            worst_reward=own.worst_reward and own.worst_reward - TOUCH_COST,
+        )
+    return dataclasses.replace(own, info=(*own.info, OVERSPEED)) if arm.has_speed_limit else own
+
+
+def _scene(arm: SerialArm, scene: SceneSource | None) -> Scene | None:
+    if isinstance(arm, SpatialArm):
+        return default_scene(arm) if scene is None else load_scene(scene)
+    if scene is not None:
+        raise ValueError(
+            "A scene needs a SpatialArm, and this arm is planar. ArmObstacles-v0 gives it circles"
+        )
+    return None

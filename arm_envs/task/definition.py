@@ -1,10 +1,13 @@
 """What the environments, the agents and the benchmark know of a task."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from arm_envs.compiled.jit import Array, Record, inlined
+from arm_envs.mechanics.collision_tables import Tables, tables_of
+from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import TASKS
 from arm_envs.task.observation import Layout, Shape
@@ -18,6 +21,10 @@ OWN = 8
 # The last key of `info` on an arm with a speed limit: 1 once a joint has passed this many times it.
 OVERSPEED = "overspeed"
 SPEED_TOLERANCE = 1.1
+# The keys before that, where there is something to touch. `cost` is 1 in a step with a touch.
+TOUCH_INFO = ("clearance", "cost")
+TOUCH_COST = 10.0  # of reward, for each such step
+TOUCH_FIELDS = ("touching", "touched")  # of an episode: in the last step, and in any
 
 
 @inlined
@@ -25,12 +32,22 @@ def _nothing(task: Record, episode: Record, data: Array | None) -> None:
     pass
 
 
+class Outputs(NamedTuple):
+    """Where a task writes the results of the `size` rows from `first` on."""
+
+    observations: Array
+    scores: Array
+    flags: Array
+    first: int
+    size: int
+
+
 class Hooks(NamedTuple):
     """A task's compiled functions, which `batch` calls.
 
     Each first takes `task`, the environment's record, and `episode`, which holds eight episodes,
-    one to a SIMD lane. `data` is the array for whatever has no fixed size. `out` is a
-    `batch.Outputs`. Those that write into it return ALL_WELL, or the row that failed.
+    one to a SIMD lane. `data` is the array for whatever has no fixed size. Those that write
+    into `out`, an `Outputs`, return ALL_WELL, or the row that failed.
     """
 
     begin: Callable[..., None]  # (…, lane, key, given): draw what the reset was not given
@@ -38,7 +55,6 @@ class Hooks(NamedTuple):
     # (…, data, action, out): write all the results of a step. `action` is torque / max_torque
     evaluate: Callable[..., int]
     proceed: Callable[..., None] = _nothing  # (…, data): before a step
-    watch: Callable[..., None] | None = None  # (…, q): after each substep
 
 
 class Attribute(NamedTuple):
@@ -64,6 +80,7 @@ class TaskDefinition:
     worst_reward: float | None  # less than any step earns, if that is known
     cost: Any = None  # a `UserFunction` for planners. With None they steer toward the target
     action: str = "torque"  # or "position"
+    scene: Scene | None = None  # every spatial arm has one
     made_by: Callable[..., "TaskDefinition"] | None = None  # pickling calls it again
 
     @property
@@ -75,8 +92,26 @@ class TaskDefinition:
         """What `catalogue.definition_of` makes this from."""
         return self.name
 
+    @property
+    def can_touch(self) -> bool:
+        return self.scene is not None or "circles" in self.layout
+
+    @property
+    def has_obstacles(self) -> bool:
+        """Whether there is more to go around than the floor and the arm itself."""
+        return "circles" in self.layout or bool(self.scene and self.scene.obstacles)
+
+    @functools.cached_property
+    def tables(self) -> Tables:
+        """Of a spatial arm's collisions. Whoever holds `table_fields` must hold this task."""
+        return tables_of(self.arm, self.scene)
+
+    @property
+    def table_fields(self) -> dict[str, int]:
+        return {} if self.scene is None else {"tables": self.tables.address}
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.made_by, (self.source, self.arm, self.action)
+        return self.made_by, (self.source, self.arm, self.action, self.scene)
 
     def signature(self) -> dict[str, Any] | None:
         """Plain data by which `matches` knows the task again, if its name is not enough."""
@@ -113,4 +148,5 @@ class TaskDefinition:
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
         """The task's fields of a row's `Snapshot`."""
-        return {"target": simulation.get("target", row)}
+        own = {name: bool(simulation.get(name, row)) for name in TOUCH_FIELDS if self.can_touch}
+        return own | ({"target": simulation.get("target", row)} if "target" in self.fields else {})

@@ -1,14 +1,13 @@
 """One step of eight episodes' true arms. A task compiles only the way that it needs.
 
 A `command` is a torque in N·m, or a set-point in rad if the task has a `servo`.
-`rows` is the queue of commands, the first row and the number of rows. `watch` is the task's.
+`rows` is the queue of commands, the first row and the number of rows.
 
 The command that acts is late by a delay and a latency, and smoothed by a lag. Each row of the queue
 is a ring of the last commands.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 from arm_envs.compiled.jit import Array, Real, Record, Vector, compiled, inlined
@@ -27,11 +26,10 @@ from arm_envs.compiled.lanes import (
 from arm_envs.compiled.small import by_lane, clip, copy, optional, view, zeros_like
 from arm_envs.mechanics import dynamics, friction_and_limits, servo
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.task import randomization
+from arm_envs.task import randomization, violations
 from arm_envs.task.disturbances import Disturbances, largest_of
 
 Rows = tuple[Array, int, int]
-Watch = Callable[..., None] | None
 
 _ON_TIME = 1e-9  # of a step: a latency of 0.06 s is three steps of 0.02 s, whatever the rounding
 
@@ -45,25 +43,21 @@ def choose_step(arm: SerialArm, disturbances: Disturbances) -> Any:
 
 @inlined
 def _hold(
-    gains: Record | None,
-    task: Record,
-    episode: Record,
-    chain: dynamics.Chain,
-    command: Vector,
-    watch: Watch,
+    touching: Array | None, task: Record, episode: Record, chain: dynamics.Chain, command: Vector
 ) -> None:
+    gains = optional(task, "servo")
     q = read_lanes(episode.q)
     dq = read_lanes(episode.dq)
     torque = zeros_like(command)
-    if watch is None:
+    if touching is None:
         q, dq, torque = servo.step_under(gains, chain, q, dq, command, None, task.dt, task.substeps)
     else:
-        for _ in range(task.substeps):
+        for substep in range(task.substeps):
+            violations.watch(touching, task, episode, q, substep)
             q, dq, mean = servo.step_under(
                 gains, chain, q, dq, command, None, task.dt / task.substeps, 1
             )
             torque += mean / task.substeps
-            watch(task, episode, q)
     _finish(gains, episode, q, dq, torque)
 
 
@@ -76,20 +70,19 @@ def _finish(gains: Record | None, episode: Record, q: Vector, dq: Vector, torque
 
 
 @inlined
-def step_nominal(task: Record, episode: Record, command: Vector, rows: Rows, watch: Watch) -> None:
+def step_nominal(task: Record, episode: Record, command: Vector, rows: Rows) -> None:
     chain = randomization.true_chain(task.arm, None, None, episode)
-    _hold(optional(task, "servo"), task, episode, chain, command, watch)
+    _hold(optional(episode, "touching"), task, episode, chain, command)
 
 
 @inlined
-def step_disturbed(
-    task: Record, episode: Record, command: Vector, rows: Rows, watch: Watch
-) -> None:
+def step_disturbed(task: Record, episode: Record, command: Vector, rows: Rows) -> None:
     """With other masses, a push, or a delay of whole steps."""
     gains = optional(task, "servo")
     chain = randomization.true_chain(task.arm, task.conditions, episode.conditions, episode)
     _start_servo(gains, task, episode, chain)
-    _hold(gains, task, episode, chain, due_commands(task, episode, command, rows)[1], watch)
+    due = due_commands(task, episode, command, rows)[1]
+    _hold(optional(episode, "touching"), task, episode, chain, due)
 
 
 @inlined
@@ -115,7 +108,7 @@ def _start_holding(task: Record, episode: Record, chain: dynamics.Chain) -> None
 
 
 @inlined
-def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows, watch: Watch) -> None:
+def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows) -> None:
     """With friction or joint limits, or a command that changes within the step."""
     drawn = episode.conditions
     limit = view(task.arm.max_torque)
@@ -127,19 +120,20 @@ def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows, wa
     dq = read_lanes(episode.dq)
     acting = read_lanes(drawn.acting)
     impulse = zeros_like(q)
+    substeps = 0
 
     earlier, later, switch = due_commands(task, episode, sent, rows)
     for command, duration in ((earlier, switch), (later, task.dt - switch)):
         h = duration / task.substeps * less(counting(0), rows[2])  # a lane with no row stands still
         start, slope, end = lag_response(drawn, h)
         for _ in range(task.substeps if any_lane(h) else 0):
+            violations.watch(optional(episode, "touching"), task, episode, q, substeps)
+            substeps += 1
             behind = acting - command
             first = command + start * behind
             ramp = slope * behind
             _advance(gains, chain, constraints, q, dq, first, ramp, h, impulse)
             acting = select(h, command + end * behind, acting)
-            if watch is not None:
-                watch(task, episode, q)
     _finish(gains, episode, q, dq, impulse / task.dt)
     write_lanes(drawn.acting, acting)
 

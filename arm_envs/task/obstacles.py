@@ -1,7 +1,7 @@
 """The obstacle task: reach without touching any of three circles, or in space spheres.
 
 Each course can be solved: first a motion is drawn, and then circles that it misses. The motion is
-`circles.on_curve`. It is drawn again until it leaves room for a circle on the hand's straight line
+`on_curve`. It is drawn again until it leaves room for a circle on the hand's straight line
 from its start to its end.
 """
 
@@ -14,12 +14,10 @@ from arm_envs.compiled.lanes import (
     WIDTH,
     counting,
     least_lane,
-    less,
     maximum,
     minimum,
     read_lanes,
     spread,
-    write_lanes,
 )
 from arm_envs.compiled.random_streams import direction, subkey, uniform
 from arm_envs.compiled.small import (
@@ -34,17 +32,15 @@ from arm_envs.compiled.small import (
     window,
     zero_matrix,
 )
-from arm_envs.mechanics import chain
+from arm_envs.mechanics import chain, collision
 from arm_envs.mechanics.inverse_kinematics import shortest_turn, stops_in
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.task import circles, reach
+from arm_envs.task import reach
 from arm_envs.task.definition import OWN, POSE, TARGET, Attribute, TaskDefinition
 from arm_envs.task.observation import Shape
 from arm_envs.task.start_poses import bent_pose, draw_pose
 
 CIRCLES = 3
-TOUCH_COST = 10.0  # of reward, for each step with a touch
-_TOUCHES = ("touching", "touched")  # in the last step, and in the episode
 
 SMALLEST = 0.05  # arm lengths: the least radius
 LARGEST = 0.12  # arm lengths
@@ -72,44 +68,12 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
     to_lane(episode.obstacles, lane, found)
     if not given & TARGET:
         to_lane(episode.target, lane, chain.hand(task.arm, goal))
-    view(episode.streak)[lane] = view(episode.touching)[lane] = view(episode.touched)[lane] = 0.0
-
-
-@inlined
-def proceed(task: Record, episode: Record, points: None) -> None:
-    write_lanes(episode.touching, spread(0.0))
-
-
-@inlined
-def _clearance(task: Record, episode: Record, q: Vector) -> Real:
-    links = circles.links_of(task.arm, q)
-    return circles.clearance(links, read_lanes(episode.obstacles))
-
-
-@inlined
-def watch(task: Record, episode: Record, q: Vector) -> None:
-    touching = less(_clearance(task, episode, q), 0.0)
-    write_lanes(episode.touching, maximum(touching, read_lanes(episode.touching)))
-
-
-@inlined
-def score(task: Record, episode: Record, distance: Real, action: Vector) -> tuple[Real, ...]:
-    for_distance, for_effort, _, success = reach.score(task, episode, distance, action)
-    touching = read_lanes(episode.touching)
-    touched = maximum(touching, read_lanes(episode.touched))
-    write_lanes(episode.touched, touched)
-    return for_distance, for_effort, -TOUCH_COST * touching, success * (1.0 - touched)
+    view(episode.streak)[lane] = 0.0
 
 
 @inlined
 def observe(task: Record, episode: Record, observation: Vector) -> Vector:
     return join(observation, read_lanes(episode.obstacles))
-
-
-@inlined
-def report(task: Record, episode: Record, scores: Vector) -> Vector:
-    clearance = _clearance(task, episode, read_lanes(episode.q))
-    return join(scores, clearance, read_lanes(episode.touching))
 
 
 class _Obstacles(TaskDefinition):
@@ -123,20 +87,17 @@ class _Obstacles(TaskDefinition):
         return given
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
-        own: dict[str, Any] = {name: bool(simulation.get(name, row)) for name in _TOUCHES}
-        own["circles"] = simulation.get("obstacles", row)
-        return super().scenery(simulation, row) | own
+        return super().scenery(simulation, row) | {"circles": simulation.get("obstacles", row)}
 
 
 ATTRIBUTES = {"obstacles": Attribute("Each one's centre and radius in m, (3, 3) or (3, 4).")}
-_HOOKS = reach.hooks_with_target(begin, score, observe, report, proceed=proceed, watch=watch)
+_HOOKS = reach.hooks_with_target(begin, reach.score, observe)
 
 
 def define(arm: SerialArm) -> TaskDefinition:
     # `goal` and `via` are a motion that misses the circles.
-    fields: dict[str, Shape] = dict.fromkeys(_TOUCHES, ())
     shape = (CIRCLES, arm.dimensions + 1)
-    fields |= {"obstacles": shape, "goal": (arm.n_links,), "via": (arm.n_links,)}
+    fields: dict[str, Shape] = {"obstacles": shape, "goal": (arm.n_links,), "via": (arm.n_links,)}
     return _Obstacles(
         name="obstacles",
         arm=arm,
@@ -145,9 +106,9 @@ def define(arm: SerialArm) -> TaskDefinition:
         fields=reach.fields(arm) | fields,
         settings=reach.settings(arm),
         options=reach.options(arm) | {"obstacles": shape},
-        info=(*reach.INFO, "clearance", "cost"),
+        info=reach.INFO,
         scoring="obstacles",
-        worst_reward=reach.WORST_REWARD - TOUCH_COST,
+        worst_reward=reach.WORST_REWARD,
     )
 
 
@@ -159,7 +120,7 @@ def _draw_course(
     arm = task.arm
     size = task.rules.reach
     stops = stops_in(optional(task.rules, "stops"))
-    sweep = zero_matrix(_GROUPS, zero_matrix(2, zero_matrix(chain.origin(arm), spread(q))))
+    sweep = zero_matrix(_GROUPS, spread(q))
     roams = optional(task.rules, "ring") is not None
     dodges = roams and uniform(key, -1, 0.0, 1.0) < _DODGES and not given & (TARGET | OWN)
     shortest = size * (_SHORTEST if roams else _SHORTEST_NEAR_HOME)
@@ -198,7 +159,8 @@ def _draw_course(
         on_line = start + uniform(draws, -3, 0.3, 0.7) * (end - start)
         if is_last or _may_fit(task, q, via, goal, on_line):
             room = ROOM * size + _sweep(arm, q, via, goal, sweep)
-            if is_last or _gap(arm, sweep, on_line) - room >= SMALLEST * size:
+            fits = _gap(task, sweep, on_line) - room >= SMALLEST * size
+            if is_last or (fits and _misses_scene(optional(task, "tables"), task, sweep)):
                 _place(task, subkey(draws, -4), sweep, room, on_line, found)
                 return
 
@@ -216,43 +178,65 @@ def _beside(task: Record, key: Integer, q: Vector) -> Vector:
 
 
 @inlined
+def on_curve(start: Vector, via: Vector, end: Vector, share: Real) -> Vector:
+    """A detour in joint space: the parabola from `start` to `end` that bends toward `via`."""
+    return start + share * (2.0 * (1.0 - share) * (via - start) + share * (end - start))
+
+
+@compiled
+def _from_circles(task: Record, q: Vector, found: Matrix) -> float:
+    """The least clearance of the poses on q's lanes."""
+    return least_lane(collision.from_circles(task.arm, optional(task, "tables"), found, q))
+
+
+@inlined
 def _is_clear(task: Record, q: Vector, found: Matrix) -> bool:
-    links = circles.links_of(task.arm, q)
-    return circles.clearance(links, found) > ROOM * task.rules.reach  # type: ignore[no-any-return]
+    return _from_circles(task, spread(q), found) > ROOM * task.rules.reach  # type: ignore[no-any-return]
 
 
 @inlined
 def _may_fit(task: Record, q: Vector, via: Vector, goal: Vector, centre: Vector) -> bool:
     """A quick look at eight poses, which rules out most motions."""
     for first in range(0, 8, WIDTH):
-        poses = circles.on_curve(q, via, goal, (counting(first) + 1.0) / 9.0)
-        gaps = circles.clearance_from(circles.links_of(task.arm, poses), join(centre, 0.0))
-        if least_lane(gaps) < (SMALLEST + ROOM) * task.rules.reach:
+        poses = on_curve(q, via, goal, (counting(first) + 1.0) / 9.0)
+        if _from_circles(task, poses, _point(centre)) < (SMALLEST + ROOM) * task.rules.reach:
             return False
     return True
 
 
 @inlined
+def _point(centre: Vector) -> Matrix:
+    circles = zero_matrix(1, join(centre, 0.0))
+    circles[0] = join(centre, 0.0)
+    return circles
+
+
+@inlined
 def _sweep(arm: Record, q: Vector, via: Vector, goal: Vector, sweep: Matrix) -> float:
-    """Fill in the links along the motion. Returns how far they can stray between two poses."""
+    """Fill in poses along the motion. Returns how far the links can stray between two of them."""
     for i in range(len(sweep)):
-        share = counting(i * WIDTH) / (_POSES - 1)
-        links = circles.links_of(arm, circles.on_curve(q, via, goal, share))
-        sweep[i, 0] = links.starts
-        sweep[i, 1] = links.directions
+        sweep[i] = on_curve(q, via, goal, counting(i * WIDTH) / (_POSES - 1))
     first = chain.most_travel(arm, via - q)
     last = chain.most_travel(arm, goal - via)
     return maximum(first, last) / (_POSES - 1)  # type: ignore[no-any-return]
 
 
 @inlined
-def _gap(arm: Record, sweep: Matrix, centre: Vector) -> float:
-    least = spread(math.inf)
-    radii = chain.link_radii(arm)
+def _gap(task: Record, sweep: Matrix, centre: Vector) -> float:
+    least = math.inf
     for i in range(len(sweep)):
-        links = circles.Links(view(arm.lengths), sweep[i, 0], sweep[i, 1], radii)
-        least = minimum(circles.clearance_from(links, join(centre, 0.0)), least)
-    return least_lane(least)
+        least = minimum(_from_circles(task, sweep[i], _point(centre)), least)
+    return least
+
+
+@inlined
+def _misses_scene(tables: int | None, task: Record, sweep: Matrix) -> bool:
+    if tables is not None:
+        scene = collision.Obstacles(tables, None)
+        for i in range(len(sweep)):
+            if not collision.is_clear(task.arm, scene, sweep[i], 0.5 * ROOM * task.rules.reach):
+                return False
+    return True
 
 
 @inlined
@@ -268,7 +252,7 @@ def _place(
             middle = copy(on_line if i < 2 else chain.origin(task.arm))
             centre = middle + far * size * direction(on_line, draws, 0)
             radius = minimum(
-                _gap(task.arm, sweep, centre) - room,
+                _gap(task, sweep, centre) - room,
                 size * uniform(draws, 2, SMALLEST, LARGEST),
             )
             for j in range(i):

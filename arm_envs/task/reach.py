@@ -33,8 +33,7 @@ from arm_envs.compiled.small import join, optional, store_column, store_flat, vi
 from arm_envs.mechanics import chain
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import randomization
-from arm_envs.task.batch import Outputs
-from arm_envs.task.definition import TARGET, Hooks, TaskDefinition
+from arm_envs.task.definition import TARGET, Hooks, Outputs, TaskDefinition
 from arm_envs.task.observation import Layout, Shape, encode
 from arm_envs.task.start_poses import draw_pose, stop_fields
 

@@ -14,6 +14,7 @@ from arm_envs.compiled import threads
 from arm_envs.compiled.jit import ALL_WELL, Array, record
 from arm_envs.compiled.lanes import WIDTH
 from arm_envs.mechanics import servo
+from arm_envs.mechanics.scene import SceneSource
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import (
     ample_substeps,
@@ -23,12 +24,12 @@ from arm_envs.mechanics.stiffness import (
 )
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
 from arm_envs.registration import ACTIONS, DT, TOLERANCE
-from arm_envs.task import batch, motion
+from arm_envs.task import batch, motion, violations
 from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
 from arm_envs.task.observation import MAX_SPEED
-from arm_envs.task.start_poses import checked, start_range
+from arm_envs.task.start_poses import checked, has_room, start_range
 from arm_envs.task.user_task import Task
 
 NO_LIMIT = 2**62
@@ -61,6 +62,7 @@ class Simulation:
         tolerance: float = TOLERANCE,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
         action: str = "torque",
+        scene: SceneSource | None = None,
     ) -> None:
         """`rows` is None for the one row of a single environment."""
         is_vector = rows is not None
@@ -83,7 +85,8 @@ class Simulation:
         self.tolerance = checks.number("tolerance", tolerance, 0, above=True)
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
 
-        self.definition = definition = definition_of(task, arm, action)
+        self.definition = definition = definition_of(task, arm, action, scene)
+        self.scene = definition.scene
         n = arm.n_links
         given = self.disturbances
         self._move = motion.choose_step(arm, given)
@@ -94,11 +97,13 @@ class Simulation:
             is_vector=is_vector,
             dt=self.dt,
             substeps=self.substeps,
+            unwatched=violations.unwatched(definition, self.dt / self.substeps),
             max_steps=float(max_steps),
             tolerance=self.tolerance,
             sparse=float(reward == "sparse"),
             start_range=start_range(arm),
             rules=record(**definition.settings)[0],
+            **definition.table_fields,
             **{"top_speed": SPEED_TOLERANCE * arm.speed_limit} if arm.has_speed_limit else {},
             **{"conditions": record(**kernel_fields(given, self.dt))[0]} if disturbed else {},
             **servo.servo_fields(arm, self.dt, self.substeps, lightest) if has_servo else {},
@@ -125,6 +130,10 @@ class Simulation:
     def kernels(self) -> batch.Kernels:
         return batch.kernels_for(self.definition.hooks, self._move)
 
+    @functools.cached_property
+    def _has_room(self) -> bool:
+        return self.scene is None or has_room(self.arm, self.scene)  # type: ignore[arg-type]
+
     def reset(
         self,
         rows: Array,
@@ -147,6 +156,12 @@ class Simulation:
                 checks.known("reset option", chosen, ["q", "dq", *definition.options])
                 own = self._checked(chosen, self.rows, rows[place])
                 values += [(name, place, value) for name, value in own.items()]
+        drawn = {"q", "target"} & {"q", *definition.options} - {name for name, *_ in values}
+        if drawn and not self._has_room:
+            raise ValueError(
+                "Nearly every pose near the arm's home touches the scene or the arm itself. Give "
+                "the arm another home, or give reset both q and target"
+            )
         seeded = rows[:0]
         keys = np.zeros(self.rows, np.uint64)
         if seed is not None:
@@ -256,6 +271,8 @@ class Simulation:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.task["rules"] = record(**self.definition.settings)  # addresses are a process's own
+        for name, address in self.definition.table_fields.items():
+            self.task[name] = address
 
     def loads(self, row: int) -> tuple[float, Array]:
         """A row's payload in kg, and the force on its hand in N."""

@@ -7,17 +7,34 @@ from typing import Any
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.jit import Array, Floats, Integer, Record, Vector, inlined, record
-from arm_envs.compiled.random_streams import uniform
-from arm_envs.compiled.small import view, zeros_like
+from arm_envs.compiled.jit import (
+    Array,
+    Floats,
+    Integer,
+    Matrix,
+    Record,
+    Vector,
+    compiled,
+    inlined,
+    record,
+)
+from arm_envs.compiled.lanes import spread
+from arm_envs.compiled.random_streams import subkey, uniform
+from arm_envs.compiled.small import assign, optional, view, zeros_like
+from arm_envs.mechanics import chain, collision
+from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.servo import range_fields
+from arm_envs.mechanics.spatial_arm import SpatialArm
 from arm_envs.task.observation import MAX_SPEED, MAX_TARGET, Shape
 
 _WIDEST = math.tau - 0.3  # rad: less than a turn, by a margin for noise and overshoot
 _HOME_RADIUS = 1.0  # rad
 _HOME_TIME = 0.5  # s at the speed limit
 _WIDEST_SPEEDS = 5.0  # a joint counts as at most so many times as quick as another
+ROOM = 0.03  # arm lengths that a drawn pose keeps clear
+_TRIES = 4096
+_ROOMY_ROUNDS = 32  # of eight tries
 _MARGIN = 0.1  # rad beyond the working range that are still read rightly
 
 
@@ -80,11 +97,42 @@ def bent_pose(arm: SerialArm, points: Floats) -> Floats:
 
 @inlined
 def draw_pose(task: Record, key: Integer) -> Vector:
-    ranges = view(task.start_range)
+    """In the start range, and clear of the scene and of the arm itself."""
+    return _draw(optional(task, "tables"), task, key)
+
+
+@inlined
+def _draw(tables: int | None, task: Record, key: Integer) -> Vector:
+    if tables is None:
+        return _any_pose(view(task.start_range), key)
+    return _clear_pose(task.arm, tables, view(task.start_range), key)
+
+
+@inlined
+def _any_pose(ranges: Matrix, key: Integer) -> Vector:
     q = zeros_like(ranges[0])
     for i in range(len(q)):
         q[i] = uniform(key, 2 + i, ranges[0, i], ranges[1, i])
     return q
+
+
+@compiled
+def _clear_pose(arm: Record, tables: int, ranges: Matrix, key: Integer) -> Vector:
+    """Where there is little room, later tries ask for less."""
+    q = _any_pose(ranges, key)
+    for attempt in range(1, _TRIES):
+        room = ROOM * chain.reach(arm) * max(1.0 - attempt // 8 / _ROOMY_ROUNDS, 0.0)
+        if collision.is_clear(arm, collision.Obstacles(tables, None), spread(q), room):
+            break
+        assign(q, _any_pose(ranges, subkey(key, _TRIES + attempt)))
+    return q
+
+
+def has_room(arm: SpatialArm, scene: Scene) -> bool:
+    """Whether `draw_pose` is all but sure to find a pose."""
+    lower, upper = start_range(arm)
+    poses = np.random.default_rng(0).uniform(lower, upper, (_TRIES // 4, arm.n_links))
+    return bool(np.count_nonzero(arm.clearance(poses, scene) > 0) >= 8)
 
 
 def checked(arm: SerialArm, name: str, value: Any, shape: Shape, rows: int) -> Array:

@@ -63,12 +63,12 @@ from arm_envs.compiled.small import (
     zeros_like,
 )
 from arm_envs.mechanics import chain as chains
-from arm_envs.mechanics import dynamics
+from arm_envs.mechanics import collision, dynamics
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import reach
 from arm_envs.task.definition import OWN, POSE, TARGET, Attribute, TaskDefinition
 from arm_envs.task.observation import Shape
-from arm_envs.task.start_poses import bent_pose, draw_pose
+from arm_envs.task.start_poses import ROOM, bent_pose, draw_pose
 
 PREVIEW = 10  # steps
 SHOWN = 200  # steps of the path that `path` gives
@@ -87,6 +87,8 @@ _EFFORT = 0.7  # the share of the motors, beyond what holds the arm, that a loop
 _SPEED_SHARE = 0.5  # of the speed that fails an episode: the most that a loop asks of a joint
 _SAMPLES = 24
 _TRIES = 100
+_CHECKS = 96  # poses of a loop that must be clear
+_MOST_HALVINGS = 8
 _SPACING = math.tau / (_SAMPLES - 1)
 _NUDGE = 1e-3  # rad of phase, for differences
 
@@ -280,7 +282,9 @@ def _draw_loop(task: Record, key: Integer, q: Vector, loop: Matrix, may_move: bo
         if choosy and _awkwardness(optional(task.rules, "ring"), task, start) > -_INSIDE:
             continue
         _draw_swings(task, subkey(key, attempt), start, trial)
+        halvings = _keep_clear(optional(task, "tables"), task, start, trial)
         flaw, trial_length = _measure(task, trial)
+        flaw += halvings
         if flaw < least:
             least = flaw
             length = trial_length
@@ -334,6 +338,25 @@ def _shrink_to(stops: Record | None, q: Vector, swings: Matrix) -> None:
         for i in range(len(q)):
             for k in range(TERMS):
                 swings[k, i] *= clip(0.9 * least_lane(fits[i]), 0.0, 1.0)
+
+
+@inlined
+def _keep_clear(tables: int | None, task: Record, q: Vector, loop: Matrix) -> float:
+    """Halve a loop that starts at q until it keeps clear. Returns how many times."""
+    if tables is None:
+        return 0.0
+    scene = collision.Obstacles(tables, None)
+    for halvings in range(_MOST_HALVINGS):
+        is_clear = True
+        for first in range(0, _CHECKS, WIDTH):
+            poses = _pose(loop, counting(first) * (math.tau + _RAMP) / _CHECKS)
+            room = 0.8 * ROOM * task.rules.reach
+            is_clear = is_clear and collision.is_clear(task.arm, scene, poses, room)
+        if is_clear:
+            return 1.0 * halvings
+        loop *= 0.5
+        loop[0] += 0.5 * q
+    return 1.0 * _MOST_HALVINGS
 
 
 @inlined

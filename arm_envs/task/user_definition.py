@@ -28,8 +28,8 @@ from arm_envs.compiled.small import by_lane, empty, join, optional, view
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from arm_envs.task import randomization, user_function
-from arm_envs.task.batch import SUCCESS, TERMINATED, TRUNCATED, Outputs
-from arm_envs.task.definition import Hooks, TaskDefinition
+from arm_envs.task.batch import SUCCESS, TERMINATED, TRUNCATED
+from arm_envs.task.definition import Hooks, Outputs, TaskDefinition
 from arm_envs.task.observation import Layout, encode_joints
 from arm_envs.task.start_poses import checked, start_range
 from arm_envs.task.user_function import UserFunction, error_in, line_of
@@ -125,7 +125,7 @@ class UserDefinition(TaskDefinition):
         return self.functions[COMPILED[int(which) - 1]].explain(np.array(inputs)) if which else None
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
-        return {"goal": self.goal(simulation, row)}
+        return super().scenery(simulation, row) | {"goal": self.goal(simulation, row)}
 
 
 def define(task: Task, arm: SerialArm) -> UserDefinition:

@@ -101,7 +101,7 @@ def _run(
     model, now = unfiltered_state(settings[0].world, observation)
     options = settings[0].options
     choice = Rollouts(
-        Objective(model, options, now, now.target, None, now.q, False), options.horizon, None
+        Objective(model, options, now, now.target, None, now.q, False, 0.0), options.horizon, None
     )
     arguments = choice, centre, noise, np.full(1, subkey(key, -5))
     if len(values):

@@ -6,7 +6,6 @@ from support import STOPS, changed, clearances, episodes_of
 
 import agents
 from arm_envs import THREE_LINK, TWO_LINK
-from arm_envs.task import obstacles
 from benchmarks.random_arms import random_arm
 
 ENV = "Arm3LinkObstacles-v0"
@@ -23,9 +22,7 @@ def test_observation_info_and_reward_describe_the_circles():
         if step % 10 == 0:
             assert_allclose(info["clearance"], clearances(env.arm, env.q, env.obstacles), atol=5e-4)
         observations, rewards, ended, truncated, info = env.step(random.uniform(-1, 1, (16, 3)))
-        parts = (
-            info["reward_distance"] + info["reward_effort"] - obstacles.TOUCH_COST * info["cost"]
-        )
+        parts = info["reward_distance"] + info["reward_effort"] - 10 * info["cost"]
         assert_allclose(rewards, parts)
         assert info["cost"][info["clearance"] < 0].all() and not ended.any()
         touched |= info["cost"] == 1

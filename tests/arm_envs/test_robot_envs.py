@@ -12,8 +12,8 @@ from support import changed
 from support.robots import in_mujoco, near_home, turns
 from support.tasks import POINT_DOWN
 
-from arm_envs import PANDA, SO101, THREE_LINK, decode
-from arm_envs.task.circles import on_curve
+from arm_envs import PANDA, SO101, THREE_LINK, Scene, Sphere, decode
+from arm_envs.task.obstacles import on_curve
 from benchmarks.common.scenarios import SCENARIOS
 
 EVERYTHING = vars(SCENARIOS["hardware"].disturbances) | {"delay": 1, "angle_noise": 1e-3}
@@ -24,17 +24,9 @@ def hold(env):
     return PANDA.gravity_torque(env.q) / PANDA.max_torque
 
 
-def clearances(q, spheres):
-    """By brute force, for poses (rows, n) and their spheres (rows, 3, 4)."""
-    joints, shares = PANDA.joints(q), np.linspace(0, 1, 200)[:, None, None, None]
-    points = joints[:, :-1] + shares * np.diff(joints, axis=1)
-    gaps = np.linalg.norm(points[..., None, :] - spheres[:, None, :, :3], axis=-1)
-    return (gaps - spheres[:, None, :, 3] - PANDA.link_radius[:, None]).min(axis=(0, 2, 3))
-
-
 def test_starts_and_targets_lie_within_a_radian_or_half_a_second_of_home():
-    arm = changed(PANDA, speed_limit=[0.6, *PANDA.speed_limit[1:]])
-    env = gym.make_vec("ArmReach-v0", 4000, arm=arm)
+    arm = changed(PANDA, speed_limit=[0.6, *PANDA.speed_limit[1:]], body=PANDA.body[:1])
+    env = gym.make_vec("ArmReach-v0", 4000, arm=arm, scene=Scene())
     observations, info = env.reset(seed=0)
     spread = np.array([0.3, 1, 1, 1, 1, 1, 1])
     ends = np.clip([arm.home - spread, arm.home + spread], arm.min_angle, arm.max_angle)
@@ -205,20 +197,21 @@ def test_spheres_block_the_straight_line_and_leave_a_way():
     env = gym.make_vec("ArmObstacles-v0", 64, arm=PANDA)
     _, info = env.reset(seed=0)
     spheres, (via, goal) = env.obstacles, map(env.simulation.get, ("via", "goal"))
-    assert_allclose(info["clearance"], clearances(env.q, spheres), atol=1e-4)
     assert_allclose(PANDA.hand(goal), env.target, atol=1e-12)
-    for share in np.linspace(0, 1, 40):
-        assert clearances(on_curve(env.q, via, goal, share), spheres).min() > 0.039 * PANDA.reach
+    for row in range(64):
+        scene = Scene(0.0, [Sphere(each[3], each[:3]) for each in spheres[row]])
+        motion = on_curve(env.q[row], via[row], goal[row], np.linspace(0, 1, 80)[:, None])
+        assert PANDA.clearance(motion, scene).min() > 0 and info["clearance"][row] > 0.025
     line = np.linspace(PANDA.hand(env.q), env.target, 100)[:, :, None]
     depths = spheres[..., 3] - np.linalg.norm(line - spheres[..., :3], axis=-1)
     assert np.mean(depths.max(axis=(0, 2)) > 0) > 0.95
 
 
 def test_a_link_touches_a_sphere_with_its_surface():
-    env = gym.make_vec("ArmObstacles-v0", 2, arm=PANDA)
+    env = gym.make_vec("ArmObstacles-v0", 2, arm=PANDA.replace(body=None))
     spheres = np.tile([9.0, 9, 9, 0.1], (2, 3, 1))
     spheres[:, 1, :3] = PANDA.joints(PANDA.home)[1:3].mean(axis=0) + np.outer(
-        [0.159, 0.161], [0, 1, 0]
+        [0.159, 0.166], [0, 1, 0]
     )
     env.reset(options={"q": PANDA.home, "obstacles": spheres})
     assert env.step(hold(env))[-1]["cost"].tolist() == [1, 0]

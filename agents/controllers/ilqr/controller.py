@@ -22,8 +22,7 @@ from agents.model_based.model import Model, Situation, last_command, steps_withi
 from agents.model_based.posture import goal_pose, is_held
 from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
 from agents.model_based.state_estimation import unfiltered_state
-from agents.planning.cost import steers_to_target
-from agents.planning.objective import Objective, target_after
+from agents.planning.objective import Objective, least_margin, steers_to_target, target_after
 from agents.solvers.ilqr import Problem, optimize, stage_type, trajectory_cost
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
@@ -109,7 +108,10 @@ def solve(
     nearest = goal_pose(model, now)
     goal = goals.met_by(now.target, model.chain, nearest)
     path = feedforward.reachable(now.path, model, nearest)
-    objective = Objective(model, options, now, goal, path, nearest, is_held(model, now, nearest))
+    margin = least_margin(model, options, now, nearest)
+    objective = Objective(
+        model, options, now, goal, path, nearest, is_held(model, now, nearest), margin
+    )
     usual = math.inf if steers_to_target(options) else 0.0  # the stock cost has no large constant
     last_u = last_command(now.progress)
     problem = Problem(
@@ -211,14 +213,14 @@ class ILQR(Planner):
 
     def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
         pace = scales.pace
-        has_circles = "circles" in self.task.layout
-        ahead = 3.5 if has_circles else 3.0 if self._steerable.has_stops else 2.0
-        if self.arm.works_near_home and not has_circles:
+        has_obstacles = self.task.has_obstacles
+        ahead = 3.5 if has_obstacles else 3.0 if self._steerable.has_stops else 2.0
+        if self.arm.works_near_home and not has_obstacles:
             ahead = 2.0
         horizon = min(math.ceil(ahead / pace / self.dt), LONGEST_DEFAULT)
         if self._counts_steps:
             horizon = max(horizon, min(self.task.steps, LONGEST_DEFAULT))
-        has_branches = has_circles or self._counts_steps or not self.arm.works_near_home
+        has_branches = has_obstacles or self._counts_steps or not self.arm.works_near_home
         if not self.arm.max_torque.all():
             has_branches = True
             horizon = max(horizon, steps_in_a_swing(self.arm, self.dt))
@@ -247,6 +249,8 @@ class ILQR(Planner):
         if len(stops) != self._n or not all(stop > 0 for stop in stops):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
         shared = super()._extra_fields() | swing_fields(self.arm, self.dt)
+        if self.task.can_touch and self.arm.max_torque.all():
+            shared |= self._detour_fields()
         return shared | {
             "max_angles": np.array(stops),
             "lower_stops": np.maximum(shared["lower_stops"], np.negative(stops)),

@@ -19,12 +19,14 @@ from agents.model_based.limits import saturate
 from agents.model_based.model import Model, Progress, Situation, changed, overcoming, simulate
 from agents.model_based.posture import overrun
 from agents.model_based.scales import steps_in_a_swing
-from agents.planning import detours
-from agents.planning.cost import steers_to_target
-from agents.planning.objective import Objective, goal_after
+from agents.planning import motions, timing
+from agents.planning.motions import ENDS
+from agents.planning.objective import Objective, goal_after, steers_to_target
+from agents.planning.paths import free_space, is_free_between
 from agents.solvers.ilqr import Problem, backward_pass, optimize
 from arm_envs.compiled.angles import wrap
-from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined, record
+from arm_envs.compiled.jit import Array, Integer, Record, Vector, compiled, inlined, record
+from arm_envs.compiled.lanes import spread
 from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import (
     assign,
@@ -42,11 +44,10 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics import dynamics, goals
 from arm_envs.mechanics import inverse_kinematics as inverse
+from arm_envs.mechanics.collision import Obstacles, is_clear
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.task import circles
 
 MAX_STARTS = 8
-_TRIES = 400  # for each guess's detour around any obstacles
 
 _PIECES = 8  # in a period: over one, even an arm that is balanced falls only a little
 _ROCKING = 0.3  # rad
@@ -87,7 +88,7 @@ def resume(
     A user's cost or a passive joint may keep every plan from the target, so then that is no use.
     """
     if swing is None:
-        _roll_out(problem, now, stages, plan, detours.straight(now.q, now.q))
+        _roll_out(problem, now, stages, plan, now.q, plan[:0])
         return steers_to_target(problem.data.options)
     _restore(plan, stages)
     arrived = not misses(problem, stages)
@@ -106,18 +107,33 @@ def _guess(
 ) -> None:
     if swing is None:
         pose = _start_pose(now.progress, problem, nearest, start)
-        key = subkey(now.key, start)
-        detour = detours.find_detour(now.circles, problem.data, pose, key, _TRIES)
-        _roll_out(problem, now, stages, empty((1,))[:0], detour)
+        motion = optional(problem.data.options, "motion")
+        detour = _detour(motion, problem.data, pose, subkey(now.key, start))
+        _roll_out(problem, now, stages, detour[:0], pose, detour)
     else:
         _grow_swing(swing, problem, now, stages, start)
 
 
+@inlined
+def _detour(motion: Record | None, objective: Objective, pose: Vector, key: Integer) -> Array:
+    """The control points of a motion around the obstacles. It is empty if none is in the way."""
+    points = empty((timing.MOST_POINTS * len(pose),))
+    if motion is None:
+        return points[:0]
+    ends = zero_matrix(ENDS, pose)
+    ends[0] = objective.now.q
+    ends[1] = pose
+    space = free_space(objective.model, objective.now.obstacles, ends, 2, motion.margin, 1.0)
+    if not objective.options.has_obstacles and is_free_between(space, ends[0], pose):
+        return points[:0]
+    return points[: max(motions.detour(objective, pose, key, points), 0) * len(pose)]
+
+
 @compiled
 def _roll_out(
-    problem: Problem, now: Situation, stages: Array, plan: Array, detour: detours.Detour
+    problem: Problem, now: Situation, stages: Array, plan: Array, pose: Vector, detour: Array
 ) -> None:
-    """Follow what is left of the last step's `plan`, which may be empty, and then go the `detour`.
+    """Follow what is left of the last step's `plan`; or else a `detour`; or else head for `pose`.
 
     Feedback keeps the rollout near that plan even where the arm is unstable or was disturbed.
     """
@@ -145,7 +161,7 @@ def _roll_out(
         else:
             pull = -2.0 * rate * dq
             if not len(plan):
-                pull += _toward(now.circles, problem.data, detour, q, t)
+                pull += _toward(optional(options, "motion"), problem.data, pose, detour, q, t)
             start = bias + overcoming(model.resistance, dq, dq + model.dt * pull)
             wanted = pull
         then = changed(now, q, dq, now.target, 0.0 * q, mass, bias)
@@ -159,20 +175,15 @@ def _roll_out(
 
 @inlined
 def _toward(
-    found: Matrix | None, objective: Objective, detour: detours.Detour, q: Vector, t: int
+    motion: Record | None, objective: Objective, pose: Vector, detour: Array, q: Vector, t: int
 ) -> Vector:
-    """Among obstacles it follows the detour, and otherwise it heads straight for the end."""
     options = objective.options
-    start = objective.now.q
-    rate = objective.options.guess_rate
-    if found is None:
-        return (
-            rate * rate * limit_speed(objective.model, detour.pose - q, options.guess_speed, rate)
-        )
-    pose, dq, ddq = detours.along(
-        start, detour, t * options.stride, detours.duration_of(objective, detour)
-    )
-    return rate * rate * (pose - q) + 2.0 * rate * dq + ddq
+    rate = options.guess_rate
+    if motion is not None and len(detour):
+        count = len(detour) // len(q)
+        along, dq, ddq = timing.state_at(detour, count, motion.limits.step, t * options.stride, q)
+        return rate * rate * (along - q) + 2.0 * rate * dq + ddq
+    return rate * rate * limit_speed(objective.model, pose - q, options.guess_speed, rate)
 
 
 @inlined
@@ -262,20 +273,20 @@ def best_start(
 
 @inlined
 def misses(problem: Problem, stages: Array) -> bool:
-    """Whether the plan ends away from the target, or cuts a circle on its way."""
-    model, options, now, _, _, _, _ = problem.data
+    """Whether the plan ends away from the target, or touches something on its way."""
+    model, options, now = problem.data[:3]
     q = halves(view(stages[-1].state))[0]
     gap = goals.error(goal_after(problem.data, len(stages) - 2), model.chain, q)
     is_far = now.progress is None and largest(gap) > options.arrived * model.reach
-    return is_far or _cuts(now.circles, model, stages)
+    return is_far or _touches(now.obstacles, model, stages)
 
 
 @inlined
-def _cuts(found: Matrix | None, model: Model, stages: Array) -> bool:
-    if found is not None:
+def _touches(obstacles: Obstacles | None, model: Model, stages: Array) -> bool:
+    if obstacles is not None:
         for t in range(len(stages) // 10, len(stages)):  # no other start avoids an earlier touch
-            links = circles.links_of(model.chain, halves(view(stages[t].state))[0])
-            if circles.clearance(links, found) < 0:
+            q = spread(halves(view(stages[t].state))[0])
+            if not is_clear(model.chain, obstacles, q, 0.0):
                 return True
     return False
 

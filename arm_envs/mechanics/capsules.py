@@ -1,13 +1,13 @@
-"""How far the links, as capsules, are from obstacles: circles, or in space spheres.
+"""How far the links, as capsules, are from a circle or a sphere: its centre, and then its radius.
 
-An obstacle is its centre and then its radius, in m.
+This is a planar arm's whole shape. Of a spatial arm, it is only what trained policies see.
 """
 
 from typing import Any, NamedTuple
 
-from arm_envs.compiled.jit import Matrix, Real, Vector, inlined
-from arm_envs.compiled.lanes import minimum, sqrt
-from arm_envs.compiled.small import clip, smallest, transposed, view, zeros_like
+from arm_envs.compiled.jit import Matrix, Vector, inlined
+from arm_envs.compiled.lanes import sqrt
+from arm_envs.compiled.small import clip, transposed, view, zeros_like
 from arm_envs.mechanics import chain as chains
 
 
@@ -22,12 +22,6 @@ class Links(NamedTuple):
 def links_of(chain: Any, q: Vector) -> Links:
     starts, directions = chains.segments(chain, q)
     return Links(view(chain.lengths), starts, directions, chains.link_radii(chain))
-
-
-@inlined
-def on_curve(start: Vector, via: Vector, end: Vector, share: Real) -> Vector:
-    """A detour in joint space: the parabola from `start` to `end` that bends toward `via`."""
-    return start + share * (2.0 * (1.0 - share) * (via - start) + share * (end - start))
 
 
 @inlined
@@ -50,19 +44,6 @@ def nearest_points(links: Links, circle: Vector) -> tuple[Vector, Matrix, Vector
 def link_clearances(links: Links, circle: Vector) -> Vector:
     """Negative for a link that cuts the circle."""
     return nearest_points(links, circle)[2] - links.radii - circle[len(circle) - 1]
-
-
-@inlined
-def clearance_from(links: Links, circle: Vector) -> Real:
-    return smallest(link_clearances(links, circle))
-
-
-@inlined
-def clearance(links: Links, circles: Matrix) -> Real:
-    least = clearance_from(links, circles[0])
-    for i in range(1, len(circles)):
-        least = minimum(clearance_from(links, circles[i]), least)
-    return least
 
 
 @inlined

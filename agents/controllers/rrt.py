@@ -1,0 +1,251 @@
+"""Plan a whole motion that touches nothing, and follow it by computed torque.
+
+    u = M(q)·(q̈* + kp·(q* - q) + kv·(q̇* - q̇)) + C + g + b·q̇
+
+q*(t) is the motion, which `planning.motions` finds anew for each new target. Its clock slows down
+while the arm lags behind, so that an arm which is held back cuts no corners.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.base import State
+from agents.controllers.base import Controller, constructor, control_loop
+from agents.controllers.options import Options, count, positive, weight
+from agents.model_based import posture
+from agents.model_based.free_poses import OUT_OF_REACH
+from agents.model_based.limits import saturate
+from agents.model_based.model import Model, Situation
+from agents.model_based.scales import Scales
+from agents.model_based.state_estimation import unfiltered_state
+from agents.planning import motions, timing
+from agents.planning.timing import MOST_POINTS, state_at
+from arm_envs import checks
+from arm_envs.compiled.angles import wrap
+from arm_envs.compiled.jit import Array, Floats, Record, Vector, compiled, inlined, kernel, record
+from arm_envs.compiled.lanes import spread
+from arm_envs.compiled.small import empty, largest, load, store
+from arm_envs.mechanics import chain, collision, dynamics, goals
+from arm_envs.task.start_poses import checked
+
+_SAME_TARGET = 1e-5  # arm lengths
+_LOST = 0.5  # rad from the motion: the arm has been moved, and needs another
+_SLOWEST = 0.02  # the least rate of the clock
+
+# The memory is the motion's count of points, its clock and that one's rate, its target, and it.
+_COUNT, _TIME, _RATE, _TARGET = range(4)
+_POINTS = _TARGET + goals.POSE
+
+_START_TOUCHES = -9
+_FAILURES = {
+    OUT_OF_REACH: "The target is out of the arm's reach",
+    motions.NO_FREE_POSE: "No pose at the target is free: each touches the scene or the arm itself",
+    motions.NO_PATH: "No path to the target was found. If there is a narrow one, raise tries",
+}
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RRTOptions(Options):
+    kp: float | None = positive(None, tune=True, doc="The position gain, in 1/s².")
+    kv: float | None = weight(None, tune=True, doc="The velocity gain, in 1/s.")
+    margin: float | None = positive(
+        None, 1.0, doc="The arm lengths to keep from obstacles, where there is room."
+    )
+    speed: float | None = positive(None, 1.0, doc="The share of the speed limits to use.")
+    torque: float | None = positive(
+        None, 1.0, tune=True, doc="The share of the torque limits to use. Feedback has the rest."
+    )
+    tries: int = count(2000, 1, 1_000_000, doc="The steps of the first search. Later ones double.")
+    shortcuts: int = count(60, 1, 1_000_000, doc="The tries at making the motion quicker.")
+    seed: int = count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
+
+
+@compiled
+def rrt_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
+    points = memory[_POINTS:]
+    step = options.motion.limits.step
+    _plan_if_due(model, options, now, memory)
+    time = memory[_TIME]
+    count = int(memory[_COUNT])
+    q, dq, _ = state_at(points, count, step, time, now.q)
+    error = wrap(q - now.q)
+    rate = memory[_RATE]
+    next_rate = _clock_rate(model, options, error, dq, rate)
+    memory[_TIME] += 0.5 * (rate + next_rate) * model.dt
+    memory[_RATE] = next_rate
+
+    # A torque is held for a step, so it is worked out for the step's middle.
+    ddq = (next_rate * state_at(points, count, step, memory[_TIME], q)[1] - rate * dq) / model.dt
+    ddq += options.kp * error + options.kv * (rate * dq - now.dq)
+    lead = 0.0 if options.sampled else 0.5 * model.dt
+    torque = dynamics.inverse_dynamics(model.chain, now.q + lead * now.dq, now.dq + lead * ddq, ddq)
+    return saturate(now.mass, torque, now.lower, now.upper)
+
+
+@inlined
+def _clock_rate(model: Model, options: Record, error: Vector, dq: Vector, rate: float) -> float:
+    """Full while the arm lags by less than the margin, and next to nothing at three times that."""
+    behind = max(error @ dq, 0.0) / (dq @ dq + 1e-12) * dq
+    lag = chain.most_travel(model.chain, behind) / (options.patience * model.reach)
+    wanted = min(max(2.0 - lag, _SLOWEST), 1.0)
+    return rate + (wanted - rate) * min(0.5 * options.kv * model.dt, 1.0)  # type: ignore[no-any-return]
+
+
+@compiled
+def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -> None:
+    """From where the last motion has got to. With no way to the target, the arm stops."""
+    motion = options.motion
+    points = memory[_POINTS:]
+    q = 1.0 * now.q
+    dq = 1.0 * now.dq
+    travel = math.inf
+    if memory[_COUNT]:
+        planned, speeds, _ = state_at(
+            points, int(memory[_COUNT]), motion.limits.step, memory[_TIME], q
+        )
+        if largest(wrap(planned - q)) < _LOST:
+            q += wrap(planned - q)
+            dq = memory[_RATE] * speeds
+            travel = goals.distance(load(memory, _TARGET, now.target), now.target, model.reach)
+    if travel < _SAME_TARGET:
+        return
+    new = empty((len(points),))
+    count = 0
+    if posture.has_jumped(model, travel):
+        count = motions.to_target(
+            model, now.obstacles, motion, q, dq, now.target, options.seed, new
+        )
+    if count > 0:
+        posture.settle(now.posture, now.target, timing.point(new, count - 1, q))
+    else:
+        pose = posture.goal_pose(model, now)
+        count = motions.to_pose(
+            model, now.obstacles, motion, q, dq, pose, motion.rounds, options.seed, new
+        )
+    store(memory, _TARGET, now.target)
+    if count <= 0:
+        count = timing.brake(model.chain, motion.limits, q, dq, new)
+    for i in range(count * len(q)):
+        points[i] = new[i]
+    memory[_COUNT] = count
+    memory[_TIME] = 0.0
+    memory[_RATE] = 1.0
+
+
+@kernel
+def _plan(settings: Array, observation: Array, pose: Array, points: Array) -> tuple[int, int]:
+    """The count of points or a failure, and the pair that touches at the start."""
+    model, now = unfiltered_state(settings[0].world, observation)
+    options = settings[0].options
+    obstacles = now.obstacles
+    if not collision.is_clear(model.chain, obstacles, spread(now.q), 0.0):
+        return _START_TOUCHES, collision.nearest_pair(model.chain, obstacles, now.q, 0.0)
+    motion = options.motion
+    if len(pose):
+        goal = load(pose, 0, now.q)
+        return motions.to_pose(
+            model, obstacles, motion, now.q, now.dq, goal, motion.rounds, options.seed, points
+        ), 0
+    target = now.target
+    return motions.to_target(
+        model, obstacles, motion, now.q, now.dq, target, options.seed, points
+    ), 0
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A motion that ends at rest: a cubic B-spline with a control point every `step` seconds."""
+
+    points: Floats  # (k, n), in rad
+    step: float
+
+    @property
+    def duration(self) -> float:
+        """In s."""
+        return (len(self.points) - 3) * self.step
+
+    def at(self, t: ArrayLike) -> tuple[Floats, Floats, Floats]:
+        """q, q̇ and q̈ at the time t in s, each (n,), or at several. After the end it stays there."""
+        from scipy.interpolate import BSpline  # it is slow to load
+
+        times = np.clip(checks.vectors("t", np.asarray(t)[..., None], 1)[..., 0], 0, self.duration)
+        spline = BSpline(self.step * np.arange(-3, len(self.points) + 1), self.points, 3)
+        return spline(times), spline(times, 1), spline(times, 2)
+
+
+class RRT(Controller):
+    """A motion planner, RRT-Connect, and a tracking controller for its plans."""
+
+    Options = RRTOptions
+    __init__ = constructor(RRTOptions)
+    _kernel = control_loop(rrt_law)
+    _needs_every_motor = True
+    _plan_entry: Any = None
+
+    def plan(self, observation: Any, goal_angles: ArrayLike | None = None) -> Trajectory:
+        """The motion from one observation to its target, or to `goal_angles` in rad.
+
+        Raises:
+            ValueError: if the start touches something, no pose at the target is free, or no path
+                is found.
+        """
+        pose = np.empty(0)
+        if goal_angles is not None:
+            pose = checked(self._steerable, "q", goal_angles, (self._n,), 1).reshape(self._n)
+        points = np.empty((MOST_POINTS, self._n))
+        count, pair = _plan(
+            self._settings, self._one_observation(observation), pose, points.ravel()
+        )
+        if count == _START_TOUCHES:
+            things = self.task.tables.in_words(pair) if pair >= 0 else ("the arm", "an obstacle")
+            raise ValueError(f"At the start, {things[0]} touches {things[1]}")
+        if count < 0:
+            raise ValueError(_FAILURES[count])
+        return Trajectory(points[:count].copy(), self._step)
+
+    def planned_path(self, state: State) -> Array:
+        """Where the rest of the motion in a single observation's `state` takes the hand."""
+        memory = state[0][0, -self._own_memory_size() :]
+        points = memory[_POINTS:].reshape(-1, self._n)[: int(memory[_COUNT])]
+        return self.arm.hand(points[min(int(memory[_TIME] / self._step) + 1, len(points) - 1) :])
+
+    @property
+    def _step(self) -> float:
+        return float(self._settings[0]["options"]["motion"]["limits"]["step"])
+
+    def _check(self, options: Any) -> list[str]:
+        if "path" in self.task.layout:
+            raise ValueError("RRT plans a motion to a target at rest, and this task's target moves")
+        return []
+
+    def _complete(self, options: RRTOptions, scales: Scales) -> RRTOptions:
+        kp = options.kp or (5.0 * scales.pace) ** 2
+        return options.completed(
+            kp=kp,
+            kv=1.74 * math.sqrt(kp),
+            margin=0.025 if options.adaptive else 0.01,
+            speed=0.85 if options.adaptive else 0.99,
+            torque=0.6 if options.adaptive else 0.85,
+            sampled=scales.stiff,
+        )
+
+    def _speed_limit_fields(self) -> dict[str, Any]:
+        """The motion keeps to the limits itself, so the brake acts only beyond them."""
+        if not self.arm.has_speed_limit:
+            return {}
+        limit = record(top=1.02 * self.arm.speed_limit, time=self.dt, stopping_time=1e-3)
+        return {"speed_limit": limit[0]}
+
+    def _extra_fields(self) -> dict[str, Any]:
+        options = self.options
+        limits = timing.limit_fields(self.arm, self.dt, options.speed, options.torque)
+        margin = options.margin * self.arm.reach
+        motion = motions.motion_fields(limits, margin, options.tries, 4, options.shortcuts)
+        return {"motion": motion, "patience": 0.05}
+
+    def _own_memory_size(self) -> int:
+        return int(_POINTS + MOST_POINTS * self._n)

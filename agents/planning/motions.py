@@ -1,0 +1,120 @@
+"""A whole motion that touches nothing: free goal poses, a path to one of them, and its timing.
+
+`options.motion` is what `motion_fields` gives. Each function writes the control points of `timing`,
+and returns their count, or else why there is no motion.
+"""
+
+from agents.model_based.free_poses import KEPT, OUT_OF_REACH, free_poses
+from agents.model_based.model import Model
+from agents.planning import timing
+from agents.planning.objective import Objective
+from agents.planning.paths import find_path, free_space
+from arm_envs.compiled.jit import Array, Integer, Matrix, Record, Vector, compiled, inlined, record
+from arm_envs.compiled.lanes import spread
+from arm_envs.compiled.random_streams import seeded
+from arm_envs.compiled.small import zero_matrix
+from arm_envs.mechanics import collision
+from arm_envs.mechanics.collision import Obstacles
+
+NO_FREE_POSE = -2
+NO_PATH = -3
+
+ENDS = KEPT + 1
+
+
+def motion_fields(limits: Record, margin: float, tries: int, rounds: int, shortcuts: int) -> Record:
+    """Each round has twice the `tries` of the last, and half its margin in m."""
+    return record(limits=limits, margin=margin, tries=tries, rounds=rounds, shortcuts=shortcuts)[0]
+
+
+@compiled
+def to_target(
+    model: Model,
+    obstacles: Obstacles | None,
+    motion: Record,
+    q: Vector,
+    dq: Vector,
+    target: Vector,
+    key: Integer,
+    points: Array,
+) -> int:
+    """To any pose that meets the target."""
+    failure = OUT_OF_REACH
+    for level in range(motion.rounds):
+        draws = seeded(key, level)
+        rest = timing.point(points, timing.brake(model.chain, motion.limits, q, dq, points) - 1, q)
+        poses, count = free_poses(model, obstacles, target, rest, motion.margin, level, draws)
+        if count > 0:
+            failure = _to_any(model, obstacles, motion, q, dq, poses, count, level, draws, points)
+            if failure != NO_PATH:
+                break
+        elif not count:
+            failure = min(failure, NO_FREE_POSE)
+    return failure
+
+
+@compiled
+def to_pose(
+    model: Model,
+    obstacles: Obstacles | None,
+    motion: Record,
+    q: Vector,
+    dq: Vector,
+    pose: Vector,
+    rounds: int,
+    key: Integer,
+    points: Array,
+) -> int:
+    if not collision.is_clear(model.chain, obstacles, spread(pose), 0.0):
+        return NO_FREE_POSE
+    poses = zero_matrix(KEPT, q)
+    poses[0] = pose
+    count = NO_PATH
+    for level in range(rounds):
+        if count == NO_PATH:
+            count = _to_any(
+                model, obstacles, motion, q, dq, poses, 1, level, seeded(key, level), points
+            )
+    return count
+
+
+@inlined
+def detour(objective: Objective, pose: Vector, key: Integer, points: Array) -> int:
+    """A planner's initial guess: to `pose` if there is a way, and else to another on the target.
+
+    Planners improve a motion bit by bit, so by themselves they stay behind the first obstacle.
+    """
+    model = objective.model
+    motion = objective.options.motion
+    now = objective.now
+    count = to_pose(model, now.obstacles, motion, now.q, now.dq, pose, 1, key, points)
+    if count <= 0 and now.progress is None:
+        count = to_target(model, now.obstacles, motion, now.q, now.dq, objective.goal, key, points)
+    return count
+
+
+@compiled
+def _to_any(
+    model: Model,
+    obstacles: Obstacles | None,
+    motion: Record,
+    q: Vector,
+    dq: Vector,
+    poses: Matrix,
+    goals: int,
+    level: int,
+    key: Integer,
+    points: Array,
+) -> int:
+    count = timing.brake(model.chain, motion.limits, q, dq, points)
+    ends = zero_matrix(ENDS, q)
+    ends[0] = timing.point(points, count - 1, q)
+    for i in range(goals):
+        ends[i + 1] = poses[i]
+    space = free_space(model, obstacles, ends, goals + 1, motion.margin / 2**level, 1.0 + level)
+    path = find_path(space, motion.tries << level, key)
+    if not len(path):
+        return NO_PATH
+    return (
+        timing.follow(space, motion.limits, path, motion.shortcuts, key, points, count) or NO_PATH
+    )

@@ -1,0 +1,175 @@
+"""A path of straight lines in joint space that touches nothing, by RRT-Connect.
+
+One tree grows from the start, and one from all the goal poses. In turn, one takes a step toward a
+random pose, and the other heads straight for that step (Kuffner and LaValle, 2000).
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from agents.model_based.free_poses import search_range
+from agents.model_based.model import Model
+from arm_envs.compiled.jit import Array, Integer, Matrix, Real, Vector, compiled, inlined
+from arm_envs.compiled.lanes import (
+    WIDTH,
+    counting,
+    least_lane,
+    maximum,
+    minimum,
+    spread,
+    sqrt,
+)
+from arm_envs.compiled.random_streams import subkey, uniform
+from arm_envs.compiled.small import assign, copy, empty, join, load, store, window, zero_matrix
+from arm_envs.mechanics import chain, collision
+from arm_envs.mechanics.collision import Obstacles
+from arm_envs.mechanics.inverse_kinematics import Stops
+
+_SPACING = 0.08  # arm lengths between checked poses, by a bound that is about three times too high
+_STEP = 1.0  # rad: the longest that a tree takes
+_OPENING = 1.0  # rad from a cramped end, over which the margin grows back
+_SHRINKING = 0.7  # from one margin that an end is tried with to the next
+
+
+class FreeSpace(NamedTuple):
+    """The poses that keep a margin, which shrinks near an end that has less room."""
+
+    chain: Any
+    obstacles: Obstacles | None
+    stops: Stops
+    margin: float  # m
+    spacing: float  # m
+    ends: Matrix  # the start, and then the goals
+    margins: Matrix  # at each end
+    used: int  # of the ends
+
+
+@compiled
+def free_space(
+    model: Model, obstacles: Obstacles | None, ends: Matrix, count: int, margin: float, care: float
+) -> FreeSpace:
+    """With more `care`, the checks lie closer together."""
+    margins = zero_matrix(ends, join(0.0))
+    for i in range(count):
+        margins[i, 0] = margin_at(model.chain, obstacles, ends[i], margin)
+    stops = search_range(model.stops, ends[0])
+    stops = Stops(minimum(stops.lower, ends[0]), maximum(stops.upper, ends[0]), stops.ease)
+    spacing = _SPACING * model.reach / care
+    return FreeSpace(model.chain, obstacles, stops, margin, spacing, ends, margins, count)
+
+
+@compiled
+def margin_at(arm: Any, obstacles: Obstacles | None, pose: Vector, margin: float) -> float:
+    """`margin`, or less where the pose has little room. In a touch it is below the clearance."""
+    shrunk = margin
+    for _ in range(8):
+        if collision.is_clear(arm, obstacles, spread(pose), shrunk / _SHRINKING):
+            return shrunk
+        shrunk *= _SHRINKING
+    return 1.1 * least_lane(collision.clearance(arm, obstacles, spread(pose), 0.0, 0.0))
+
+
+@inlined
+def margin_near(way: Vector, least: float, margin: float) -> Real:
+    """So far from an end at which `margin` has shrunk to `least`."""
+    return minimum(least + (margin - least) / _OPENING * sqrt(way @ way), margin)
+
+
+@compiled
+def are_free(space: FreeSpace, poses: Vector) -> bool:
+    """All of those on the lanes."""
+    margin = spread(space.margin)
+    for i in range(space.used):
+        if space.margins[i, 0] < space.margin:
+            near = margin_near(poses - space.ends[i], space.margins[i, 0], space.margin)
+            margin = minimum(near, margin)
+    return collision.is_clear(space.chain, space.obstacles, poses, margin)
+
+
+@compiled
+def is_free_between(space: FreeSpace, start: Vector, end: Vector) -> bool:
+    """Each round looks at poses from all along the line, so that most lines fail in the first."""
+    rounds = int(chain.most_travel(space.chain, end - start) / (8 * space.spacing)) + 1
+    for i in range(rounds):
+        for first in range(0, 8, WIDTH):
+            share = (counting(first) + 1.0 - i / rounds) / 8.0
+            if not are_free(space, start + share * (end - start)):
+                return False
+    return True
+
+
+@compiled
+def find_path(space: FreeSpace, tries: int, key: Integer) -> Array:
+    """Its corners, (k, n), from the start to a goal. If there is none in so many tries, k is 0."""
+    start = space.ends[0]
+    n = len(start)
+    # A node is a pose, and its parent or -1. The goals' tree is the second.
+    trees = empty((2, tries + space.used, n + 1))
+    sizes = join(1.0, space.used - 1.0)
+    for i in range(space.used):
+        store(trees[min(i, 1), max(i - 1, 0)], 0, join(space.ends[i], -1.0))
+    for i in range(1, space.used):
+        if is_free_between(space, start, space.ends[i]):
+            return _corners(space, trees, 0, i - 1)
+
+    pose = copy(start)
+    for attempt in range(tries):
+        draws = subkey(key, attempt)
+        own = int(sizes[1] < sizes[0] + space.used)  # the smaller one is the one that is hemmed in
+        own = own if attempt % 4 else 1 - own
+        for i in range(n):
+            pose[i] = uniform(draws, i, space.stops.lower[i], space.stops.upper[i])
+        near = _nearest(trees[own], int(sizes[own]), pose)
+        node = load(trees[own, near], 0, start)
+        way = pose - node
+        step = _STEP * uniform(draws, n, 0.1, 1.0)
+        assign(pose, node + way * min(step / math.sqrt(way @ way), 1.0))
+        if not is_free_between(space, node, pose):
+            continue
+        new = int(sizes[own])
+        store(trees[own, new], 0, join(pose, near))
+        sizes[own] += 1.0
+        other = _nearest(trees[1 - own], int(sizes[1 - own]), pose)
+        if is_free_between(space, load(trees[1 - own, other], 0, start), pose):
+            return _corners(space, trees, other if own else new, new if own else other)
+    return empty((0, n))
+
+
+@inlined
+def _nearest(tree: Array, size: int, pose: Vector) -> int:
+    best = 0
+    least = math.inf
+    for i in range(size):
+        way = window(tree[i], 0, pose) - pose
+        if way @ way < least:
+            least = way @ way
+            best = i
+    return best
+
+
+@compiled
+def _corners(space: FreeSpace, trees: Array, last: int, first: int) -> Array:
+    """Join the start's tree at node `last` to the other at `first`, and cut needless corners."""
+    like = space.ends[0]
+    n = len(like)
+    middle = trees.shape[1]
+    path = empty((2 * middle, n))
+    begin = end = middle
+    while last >= 0:
+        begin -= 1
+        store(path[begin], 0, load(trees[0, last], 0, like))
+        last = int(trees[0, last, n])
+    while first >= 0:
+        store(path[end], 0, load(trees[1, first], 0, like))
+        end += 1
+        first = int(trees[1, first, n])
+    kept = at = begin
+    while at < end - 1:
+        to = end - 1
+        here = load(path[kept], 0, like)
+        while to > at + 1 and not is_free_between(space, here, load(path[to], 0, like)):
+            to -= 1
+        kept += 1
+        store(path[kept], 0, load(path[to], 0, like))
+        at = to
+    return path[begin : kept + 1]
