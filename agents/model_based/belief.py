@@ -208,10 +208,8 @@ def damped_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
 
 @inlined
 def step_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
-    """The factors of W, where a torque held for a step changes the speed by about dt·W⁻¹·u."""
-    inertia = copy(mass)
-    for i in range(len(damping)):
-        inertia[i, i] += 0.6 * dt * damping[i]
+    """The factors of that W."""
+    inertia = damped_inertia(mass, damping, dt)
     factor(inertia)
     return inertia
 

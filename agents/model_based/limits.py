@@ -7,7 +7,7 @@ as well as it can, and `governed` then corrects the torque of any law.
 import math
 from typing import Any
 
-from agents.model_based.belief import step_inertia
+from agents.model_based.belief import damped_inertia, step_inertia
 from agents.model_based.model import Model, Situation, SpeedLimit, simulate
 from agents.model_based.scales import scales_of
 from agents.solvers.quadratic import solve_box_qp
@@ -129,10 +129,8 @@ def _governed(limit: SpeedLimit, model: Model, now: Situation, wanted: Vector) -
         return copy(wanted)
     dt = model.dt
     torque = clip(wanted, now.lower, now.upper)
-    inertia = copy(now.mass)
+    inertia = damped_inertia(now.mass, model.chain.damping, dt)
     least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)
-    for i in range(len(torque)):
-        inertia[i, i] += 0.6 * dt * model.chain.damping[i]
     mobility = inverse(inertia)
     slopes = copy(inertia)
     for _ in range(_ROUNDS):
