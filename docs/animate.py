@@ -59,7 +59,7 @@ def panda_frames() -> Frames:
             stage.step()
             snapshots.append(player.snapshot())
     lap = snapshots[len(snapshots) // 2 :]
-    view = first_view(PANDA).orbited(-0.3, 0)
+    view = first_view(PANDA, lap[0].scene).orbited(-0.3, 0)
     view = view.framing(np.concatenate([snapshot.joints for snapshot in lap])).zoomed(0.9)
     for step, snapshot in enumerate(lap):
         timed = dataclasses.replace(snapshot, time=(step % STEPS_TO_A_POSE + 1) * player.env.dt)

@@ -8,7 +8,7 @@ import pygame
 from numpy.typing import NDArray
 from pygame import Surface, Vector2
 
-from arm_envs.drawing import planar
+from arm_envs.drawing import planar, symbols
 from arm_envs.drawing.colours import (
     BACKGROUND,
     FAINT_TEXT,
@@ -18,37 +18,44 @@ from arm_envs.drawing.colours import (
     REACHED,
     TARGET,
     TEXT,
+    Colour,
 )
-from arm_envs.drawing.shapes import SIZE, disc, shortened, text, text_width
-from arm_envs.drawing.snapshot import Snapshot
+from arm_envs.drawing.planar import FlatView
+from arm_envs.drawing.shapes import SIZE, disc, shortened, stroke, text, text_width
+from arm_envs.drawing.snapshot import Size, Snapshot
 from arm_envs.drawing.spatial import world as spatial
 from arm_envs.drawing.spatial.view import View, first_view
-from arm_envs.mechanics.serial_arm import SerialArm
 
 _BLOCK = 16  # pixels: video encoders want a multiple of it
 
 
-def view_of(arm: SerialArm) -> View | planar.FlatView:
-    """How an arm is seen by default."""
-    return first_view(arm) if arm.is_spatial else planar.FlatView(arm.reach)
+def view_of(snapshot: Snapshot) -> View | FlatView:
+    """How its arm and its scene are seen by default."""
+    arm = snapshot.arm
+    return FlatView(arm.reach) if snapshot.scene is None else first_view(arm, snapshot.scene)
 
 
 def panels(
     snapshots: Sequence[Snapshot],
     columns: int = 1,
-    size: int = SIZE,
-    view: View | planar.FlatView | None = None,
+    size: Size = SIZE,
+    view: View | FlatView | None = None,
+    overlay: bool = True,
 ) -> Surface:
-    """The snapshots in a grid of squares, `size` pixels each."""
-    picture = Surface((columns * size, math.ceil(len(snapshots) / columns) * size), depth=32)
-    picture.fill(BACKGROUND)
+    """The snapshots in a grid of panels, each of this size, and with `overlay` their readings."""
+    width, height = np.broadcast_to(size, 2).tolist()
+    picture = Surface((columns * width, math.ceil(len(snapshots) / columns) * height), depth=32)
+    if len(snapshots) % columns:
+        picture.fill(BACKGROUND)
     for i, snapshot in enumerate(snapshots):
-        panel = picture.subsurface((i % columns * size, i // columns * size, size, size))
-        if isinstance(seen := view or view_of(snapshot.arm), View):
+        panel = picture.subsurface((i % columns * width, i // columns * height, width, height))
+        if isinstance(seen := view or view_of(snapshot), View):
             spatial.paint_world(panel, snapshot, seen)
         else:
-            planar.paint_world(panel, snapshot)
-        _paint_readings(panel, snapshot)
+            planar.paint_world(panel, snapshot, seen)
+        _paint_target(panel, snapshot, seen)
+        if overlay:
+            _paint_readings(panel, snapshot)
     return picture
 
 
@@ -66,60 +73,86 @@ def grid(count: int, room: tuple[int, int]) -> tuple[int, int]:
 
 def pixels(picture: Surface) -> NDArray[np.uint8]:
     """A new RGB array, (height, width, 3)."""
-    flat = np.frombuffer(pygame.image.tobytes(picture, "RGB"), np.uint8)
-    return flat.reshape(picture.get_height(), picture.get_width(), 3).copy()
+    width, height = picture.get_size()
+    array = np.empty((height, width, 3), np.uint8)
+    pygame.image.frombuffer(array.data, (width, height), "RGB").blit(picture, (0, 0))
+    return array
 
 
-def palette(arm: SerialArm) -> bytes:
-    """Up to 256 RGB colours, for a GIF of this kind of arm."""
-    shades = spatial.shades() if arm.is_spatial else planar.shades()
-    return bytes(channel for shade in sorted(shades) for channel in shade)
+def _paint_target(panel: Surface, snapshot: Snapshot, view: View | FlatView) -> None:
+    """A ring as wide as the tolerance, in four ticks. With no target, success rings the hand."""
+    size = panel.get_size()
+    unit = min(size) / SIZE
+    point = snapshot.joints[-1] if snapshot.target is None else snapshot.target
+    x, y, depth = view.project(point, size)
+    if depth <= 0 or math.hypot(x, y) > 2 * sum(size):
+        return
+    at = Vector2(x, y)
+    ink = symbols.target_ink(snapshot)
+    if snapshot.target is not None:
+        radius = min(snapshot.tolerance * view.scale(depth, size), max(size))
+        disc(panel, ink, at, radius, ring=2 if radius > 2 else 0)
+        for angle in range(45, 360, 90):
+            ray = Vector2(1, 0).rotate(angle)
+            inner = at + ray * (radius + 5 * unit)
+            stroke(panel, ink, [inner, inner + 8 * unit * ray])
+    elif snapshot.success:
+        disc(panel, ink, at, 9 * unit, ring=2)
 
 
 def _paint_readings(panel: Surface, snapshot: Snapshot) -> None:
-    size = panel.get_width()
-    unit = max(size / SIZE, min(0.7, 0.2 + size / SIZE))  # text shrinks less than the picture
-    margin = 10 * unit
+    share = min(panel.get_size()) / SIZE
+    unit = max(share, min(0.7, 0.2 + share))  # text shrinks less than the picture
+    inside = panel.get_rect().inflate(-20 * unit, -20 * unit)
     small = round(19 * unit)
     large = round(27 * unit)
-    below_label = margin + large if snapshot.label else margin
+
+    def stack(corner: str, *lines: tuple[object, str, Colour, int]) -> None:
+        """Write the lines whose first entry is true, from that corner toward the middle."""
+        x, y = getattr(inside, corner)
+        for is_shown, words, colour, font in lines:
+            if is_shown:
+                text(panel, words, colour, font, **{corner: (x, y)})
+                y += 0.9 * (font if corner.startswith("top") else -font)
+
     headline = "success" if snapshot.success else ""
     if snapshot.target is not None:
         headline = f"{1000 * math.dist(snapshot.joints[-1], snapshot.target):.1f} mm"
-    if snapshot.goal is not None:
-        numbers = " ".join(f"{each:.2f}" for each in snapshot.goal[:4])
-        more = " …" if len(snapshot.goal) > 4 else ""
-        text(panel, f"goal {numbers}{more}", FAINT_TEXT, small, topleft=(margin, below_label))
     colour = REACHED if snapshot.success else TEXT
-    label = shortened(snapshot.label, large, size - 2 * margin - text_width("1000.0 mm", large))
-    text(panel, label, TEXT, large, topleft=(margin, margin))
-    text(panel, headline, colour, large, topright=(size - margin, margin))
-    corner = (size - margin, margin + large)
-    if snapshot.angle is not None:
-        corner = (size - margin, margin + 0.8 * large)
-        text(panel, f"{math.degrees(snapshot.angle):.1f}°", colour, large, topright=corner)
-        corner = (size - margin, margin + 1.8 * large)
-    text(panel, f"{snapshot.time:.2f} s", FAINT_TEXT, small, topright=corner)
-    for line, words in enumerate(_faults(snapshot), snapshot.goal is not None):
-        text(panel, words, TARGET, small, topleft=(margin, below_label + 0.8 * small * line))
-    disturbances = [
-        (snapshot.payload, f"payload {snapshot.payload:.2f} kg", LOAD),
-        (snapshot.latency, f"latency {1000 * snapshot.latency:.0f} ms", FAINT_TEXT),
-        (snapshot.motor_lag, f"lag {1000 * snapshot.motor_lag:.0f} ms", FAINT_TEXT),
-        (snapshot.friction.any(), "friction", LOAD),
-    ]
-    shown = [(words, colour) for is_on, words, colour in disturbances if is_on]
-    for line, (words, colour) in enumerate(shown):
-        corner = (size - margin, size - margin - 0.8 * small * line)
-        text(panel, words, colour, small, bottomright=corner)
+    stack(
+        "topright",
+        (True, headline, colour, large),
+        (snapshot.angle is not None, f"{math.degrees(snapshot.angle or 0):.1f}°", colour, large),
+        (True, f"{snapshot.time:.2f} s", FAINT_TEXT, small),
+    )
+    label = shortened(snapshot.label, large, inside.width - text_width("1000.0 mm", large))
+    goal = [f"{each:.2f}" for each in (() if snapshot.goal is None else snapshot.goal)]
+    if len(goal) > 4:
+        goal[4:] = ["…"]
+    is_excused = snapshot.success or snapshot.touched or snapshot.overspeed
+    stack(
+        "topleft",
+        (label, label, TEXT, large),
+        (goal, " ".join(["goal", *goal]), FAINT_TEXT, small),
+        (snapshot.touched, "touching" if snapshot.touching else "touched", TARGET, small),
+        (snapshot.overspeed, "too fast", TARGET, small),
+        (snapshot.path is not None and snapshot.time and not is_excused, "strayed", TARGET, small),
+    )
+    stack(
+        "bottomright",
+        (snapshot.payload, f"payload {snapshot.payload:.2f} kg", LOAD, small),
+        (snapshot.latency, f"latency {1000 * snapshot.latency:.0f} ms", FAINT_TEXT, small),
+        (snapshot.motor_lag, f"lag {1000 * snapshot.motor_lag:.0f} ms", FAINT_TEXT, small),
+        (snapshot.friction.any(), "friction", LOAD, small),
+    )
 
+    text(panel, "torque", FAINT_TEXT, small, bottomleft=inside.bottomleft)
     pitch = min(13 * unit, 110 * unit / len(snapshot.action))
+    width = max(0.7 * pitch, 1)
     half = 22 * unit
-    zero = size - margin - small - half
-    text(panel, "torque", FAINT_TEXT, small, bottomleft=(margin, size - margin))
+    zero = inside.bottom - small - half
     for i, action in enumerate(snapshot.action):
-        left = margin + i * pitch
-        width = max(0.7 * pitch, 1)
+        left = inside.left + i * pitch
         height = abs(action) * half
         if not snapshot.arm.max_torque[i]:
             disc(panel, TEXT, Vector2(left + width / 2, zero), width / 2, ring=1)
@@ -127,15 +160,3 @@ def _paint_readings(panel: Surface, snapshot: Snapshot) -> None:
         panel.fill(GRID, (left, zero - half, width, 2 * half))
         bar = (left, zero - height if action > 0 else zero, width, max(height, 1))
         panel.fill(TARGET if abs(action) > 0.999 else OUTER_LINK, bar)
-
-
-def _faults(snapshot: Snapshot) -> list[str]:
-    """Why the episode can no longer succeed."""
-    faults = []
-    if snapshot.touched:
-        faults.append("touching" if snapshot.touching else "touched")
-    if snapshot.overspeed:
-        faults.append("too fast")
-    if not faults and snapshot.path is not None and snapshot.time > 0 and not snapshot.success:
-        faults.append("strayed")
-    return faults

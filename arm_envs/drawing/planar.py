@@ -19,23 +19,25 @@ from arm_envs.drawing.colours import (
     LOAD,
     OUTER_LINK,
     PLAN,
-    REACHED,
     TARGET,
     TEXT,
     TRAIL,
     WORKSPACE,
+    Colour,
+    blend,
 )
-from arm_envs.drawing.shapes import SIZE, Colour, arrow, blend, capsule, disc, polygon, stroke
-from arm_envs.drawing.snapshot import Snapshot
-from arm_envs.drawing.symbols import AT_A_STOP
+from arm_envs.drawing.shapes import SIZE, arrow, capsule, disc, polygon, stencil, stroke
+from arm_envs.drawing.snapshot import Size, Snapshot
 from arm_envs.mechanics.arm import Arm
 
-_REACH_SHARE = 0.43  # of a panel's width
-_TRAIL_BAND = 4  # steps drawn in one shade
-
-_PATH_BAND = 10  # steps drawn in one shade
-
+_REACH_SHARE = 0.43  # of a panel's shorter side
+_BANDS = 20  # of a curve, each in one shade
 _TEETH = 8
+
+# Of an obstacle, in pixels:
+_LEAST_RADIUS = 2.0
+_RIM = 1.6
+_HALO = 10.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,28 +46,22 @@ class FlatView:
 
     reach: float
 
-    def project(self, point: Floats, size: int) -> Floats:
-        return np.append(size / 2 + point * (1, -1) * self.scale(1, size), 1)
+    def project(self, points: Floats, size: Size) -> Floats:
+        seen = np.divide(size, 2) + points * (1, -1) * self.scale(1, size)
+        return np.insert(seen, 2, 1, axis=-1)
 
-    def point_at(self, x: float, y: float, depth: float, size: int) -> Floats:
-        return np.array([x - size / 2, size / 2 - y]) / self.scale(depth, size)
+    def point_at(self, x: float, y: float, depth: float, size: Size) -> Floats:
+        return ((x, y) - np.divide(size, 2)) * (1, -1) / self.scale(depth, size)
 
-    def scale(self, depth: float, size: int) -> float:
-        return _REACH_SHARE * size / self.reach
-
-
-def shades() -> set[Colour]:
-    """The picture's colours, and their anti-aliased blends."""
-    inks = [BACKGROUND, TEXT, FAINT_TEXT, GRID, TRAIL, TARGET, REACHED, PLAN, LOAD]
-    inks += [blend(INNER_LINK, OUTER_LINK, i / 6) for i in range(7)]
-    return {blend(WORKSPACE, ink, i / 15) for ink in inks for i in range(16)}
+    def scale(self, depth: float, size: Size) -> float:
+        return _REACH_SHARE * np.min(size) / self.reach
 
 
 @functools.lru_cache(maxsize=8)
-def _backdrop(size: int) -> Surface:
-    surface = Surface((size, size), depth=32)
-    centre = Vector2(size / 2)
-    radius = _REACH_SHARE * size
+def _backdrop(size: tuple[int, int]) -> Surface:
+    surface = Surface(size, depth=32)
+    centre = Vector2(size) / 2
+    radius = _REACH_SHARE * min(size)
     surface.fill(BACKGROUND)
     disc(surface, WORKSPACE, centre, radius)
     for share in (0.5, 1.0):
@@ -75,45 +71,53 @@ def _backdrop(size: int) -> Surface:
     return surface
 
 
-def paint_world(panel: Surface, snapshot: Snapshot) -> None:
-    size = panel.get_width()
+def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
+    size = panel.get_size()
+    unit = min(size) / SIZE
     panel.blit(_backdrop(size), (0, 0))
-    unit = size / SIZE
-    scale = _REACH_SHARE * size / snapshot.arm.reach
 
     def place(points: Floats) -> list[Vector2]:
-        on_screen = np.clip(size / 2 + np.atleast_2d(points) * (scale, -scale), -size, 2 * size)
-        return [Vector2(point) for point in on_screen.tolist()]
+        return [Vector2(x, y) for x, y, _ in view.project(points, size).tolist()]
 
-    _paint_scenery(panel, snapshot, scale)
-    trail = place(snapshot.trail)
-    joints = place(snapshot.joints)
-    for first in range(0, len(trail) - 1, _TRAIL_BAND):
-        band = trail[first : first + _TRAIL_BAND + 1]
-        if band[0].distance_to(band[-1]) > 0.5:
-            stroke(panel, symbols.trail_colour((first + len(band)) / len(trail)), band)
-    for point in place(snapshot.plan) if snapshot.plan is not None else ():
+    if snapshot.circles is not None:
+        centres = place(snapshot.circles[:, :2])
+        radii = np.maximum(snapshot.circles[:, 2] * view.scale(1, size), _LEAST_RADIUS)
+        for at, radius, since in zip(centres, radii, snapshot.since_touch, strict=True):
+            ink = TARGET if since < math.inf else FAINT_TEXT
+            panel.blit(*_circle(*at, radius, ink, symbols.glow(since), size))
+    for points, ink, strengths in symbols.curves(snapshot):
+        curve = place(points)
+        steps = len(curve) // _BANDS + 1
+        for first in range(0, len(curve) - 1, steps):
+            band = curve[first : first + steps + 1]
+            if band[0].distance_to(band[-1]) > 0.5:
+                stroke(panel, blend(WORKSPACE, ink, strengths[first + 1]), band)
+    for point in () if snapshot.plan is None else place(snapshot.plan):
         disc(panel, PLAN, point, 2.4 * unit)
 
+    joints = place(snapshot.joints)
     _paint_arm(panel, snapshot, joints, unit)
     if snapshot.payload:
         disc(panel, LOAD, joints[-1], unit * symbols.payload_radius(snapshot.payload))
     disc(panel, TEXT, joints[-1], 5 * unit)
     if strength := math.hypot(*snapshot.force):
-        reach = (
-            Vector2(snapshot.force[0], -snapshot.force[1])
-            / strength
-            * symbols.push_length(strength)
-        )
-        arrow(panel, TRAIL, joints[-1], joints[-1] + unit * reach, 2.2 * unit)
+        way = Vector2(snapshot.force[0], -snapshot.force[1]) / strength
+        end = joints[-1] + unit * symbols.push_length(strength) * way
+        arrow(panel, TRAIL, joints[-1], end, 2.2 * unit)
 
-    if snapshot.target is not None:
-        colour = REACHED if snapshot.success else TARGET
-        radius = min(snapshot.tolerance * scale, size)
-        disc(panel, colour, at := place(snapshot.target)[0], radius, ring=2 if radius > 2 else 0)
-        symbols.paint_sights(panel, colour, at, radius)
-    elif snapshot.success:
-        disc(panel, REACHED, joints[-1], 9 * unit, ring=2)
+
+@functools.lru_cache(maxsize=64)
+def _circle(
+    x: float, y: float, radius: float, ink: Colour, glow: float, size: tuple[int, int]
+) -> tuple[Surface, tuple[int, int]]:
+    """The part of an obstacle that lies within the panel, and the position at which to draw it."""
+    left, top = np.clip(np.subtract((x, y), radius + _HALO), 0, size).astype(int)
+    right, bottom = np.clip(np.add((x, y), radius + _HALO + 2), 0, size).astype(int)
+    columns, rows = np.ogrid[left:right, top:bottom]
+    depth = radius - np.hypot(columns - x, rows - y)  # inside the rim
+    within = 0.9 - (0.7 - 0.5 * glow) * np.clip(depth - _RIM + 0.5, 0, 1)
+    around = 0.5 * glow * np.clip(1 + depth / _HALO, 0, 1) ** 2
+    return stencil(ink, around + (within - around) * np.clip(depth + 0.5, 0, 1)), (left, top)
 
 
 def _paint_arm(panel: Surface, snapshot: Snapshot, joints: list[Vector2], unit: float) -> None:
@@ -126,44 +130,13 @@ def _paint_arm(panel: Surface, snapshot: Snapshot, joints: list[Vector2], unit: 
         colour = blend(INNER_LINK, OUTER_LINK, i / (links - 1))
         capsule(panel, colour, joints[i], joints[i + 1], radii[i], radii[i + 1])
         disc(panel, BACKGROUND, joints[i], 0.45 * radii[i])
-    _paint_marks(panel, snapshot, joints, radii.tolist())
 
-
-def _paint_scenery(panel: Surface, snapshot: Snapshot, scale: float) -> None:
-    """The target's path, and the obstacles. `scale` is in pixels to the metre."""
-    size = panel.get_width()
-    if snapshot.path is not None:
-        points = size / 2 + snapshot.path * (scale, -scale)
-        _path(panel, points, REACHED if snapshot.success else TARGET)
-    for i, (x, y, radius) in enumerate(
-        () if snapshot.circles is None else scale * snapshot.circles
-    ):
-        ink, glow = symbols.obstacle_look(snapshot, i)
-        panel.blit(*symbols.circle(size / 2 + x, size / 2 - y, radius, ink, glow, size))
-
-
-def _path(panel: Surface, points: Floats, ink: Colour) -> None:
-    """The path fades into the future. Where it crosses itself, the earlier part lies on top."""
-    for first in reversed(range(0, len(points) - 1, _PATH_BAND)):
-        band = points[first : first + _PATH_BAND + 1]
-        if np.ptp(band, axis=0).max() > 0.5:
-            colour = symbols.path_colour(ink, first / len(points))
-            stroke(panel, colour, [Vector2(point) for point in band.tolist()])
-
-
-def _paint_marks(
-    panel: Surface, snapshot: Snapshot, joints: list[Vector2], hubs: list[float]
-) -> None:
-    """Symbols for joint limits, friction, passive joints and centres of mass off the link.
-
-    `hubs` are the links' radii at their joints, in pixels.
-    """
+    # Symbols for joint limits, passive joints, friction, and centres of mass off the link:
     arm = cast(Arm, snapshot.arm)
     headings = np.cumsum(snapshot.q)
-    for i, (joint, hub) in enumerate(zip(joints[:-1], hubs, strict=False)):
+    for i, (joint, hub) in enumerate(zip(joints[:-1], radii.tolist(), strict=False)):
         stops = arm.min_angle[i], arm.max_angle[i]
-        if np.isfinite(stops).any():
-            _stops(panel, joint, hub, headings[i] - snapshot.q[i], stops, snapshot.q[i])
+        _stops(panel, joint, hub, headings[i] - snapshot.q[i], stops, snapshot.q[i])
         if not arm.max_torque[i]:  # a bare bearing, with no motor in it
             disc(panel, BACKGROUND, joint, hub)
             disc(panel, TEXT, joint, hub, ring=max(round(0.2 * hub), 1))
@@ -176,8 +149,8 @@ def _paint_marks(
             aside = arm.com_offset[i] / arm.lengths[i]
             root = joint + link * min(max(along, 0), 1)
             strut = joint + link * along + link.rotate(-90) * aside - root
-            if strut.length() > 2 * panel.get_width():  # far out of the picture
-                strut.scale_to_length(2 * panel.get_width())
+            if strut.length() > (far := sum(panel.get_size())):  # out of the picture
+                strut.scale_to_length(far)
             _centre_of_mass(panel, root, root + strut, max(0.7 * hub, 4))
 
 
@@ -192,7 +165,7 @@ def _stops(
         pygame.draw.aalines(panel, FAINT_TEXT, False, points)
     for stop in filter(math.isfinite, stops):
         ray = hub * _toward(zero + stop)
-        touched = abs(q - stop) < AT_A_STOP
+        touched = abs(q - stop) < symbols.AT_A_STOP
         colour, width = (TARGET, 0.3 * hub) if touched else (FAINT_TEXT, 0.12 * hub)
         capsule(panel, colour, joint + 1.9 * ray, joint + 2.7 * ray, width, width)
 
@@ -207,4 +180,4 @@ def _centre_of_mass(panel: Surface, root: Vector2, centre: Vector2, radius: floa
 
 
 def _toward(angle: float) -> Vector2:
-    return Vector2(math.cos(angle), -math.sin(angle))
+    return Vector2(1, 0).rotate_rad(-angle)

@@ -1,19 +1,17 @@
 """Anti-aliased shapes and text, in pixels."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 import pygame
 from pygame import Surface, Vector2
 
-Colour = tuple[int, int, int]
+from arm_envs.compiled.jit import Floats
+from arm_envs.drawing.colours import Colour
+
 SIZE = 480  # pixels across a full panel
-
-
-def blend(first: Colour, second: Colour, share: float) -> Colour:
-    red, green, blue = (round(a + (b - a) * share) for a, b in zip(first, second, strict=True))
-    return red, green, blue
 
 
 def disc(surface: Surface, colour: Colour, centre: Vector2, radius: float, ring: int = 0) -> None:
@@ -28,10 +26,15 @@ def disc(surface: Surface, colour: Colour, centre: Vector2, radius: float, ring:
 def _disc(colour: Colour, radius: int, ring: int) -> Surface:
     across = np.arange(-radius, radius + 1)
     depth = radius + 0.75 - np.hypot(across, across[:, None])  # pixels inside the rim
-    cover = np.clip(np.minimum(depth, ring + 1 - depth) if ring else depth, 0, 1)
+    return stencil(colour, np.clip(np.minimum(depth, ring + 1 - depth) if ring else depth, 0, 1))
+
+
+def stencil(colour: Colour, cover: Floats) -> Surface:
+    """The colour, with an opacity from 0 to 1 for each x and y."""
     picture = Surface(cover.shape, pygame.SRCALPHA)
     picture.fill(colour)
-    pygame.surfarray.pixels_alpha(picture)[:] = np.round(255 * cover)
+    if cover.size:
+        pygame.surfarray.pixels_alpha(picture)[:] = np.round(255 * cover)
     return picture
 
 
@@ -62,7 +65,8 @@ def capsule(
 
 def stroke(surface: Surface, colour: Colour, points: Sequence[Vector2]) -> None:
     """A line through the points, about two pixels wide."""
-    for shift in (Vector2(-0.5, -0.5), Vector2(0.5, -0.5), Vector2(-0.5, 0.5), Vector2(0.5, 0.5)):
+    points = [*points, points[-1]]  # given only two, pygame-ce reads a third from stray memory
+    for shift in itertools.product((-0.5, 0.5), repeat=2):
         pygame.draw.aalines(surface, colour, False, [point + shift for point in points])
 
 
@@ -70,11 +74,8 @@ def arrow(surface: Surface, colour: Colour, start: Vector2, end: Vector2, width:
     if start != end:
         head = (end - start).normalize() * 4 * width
         capsule(surface, colour, start, end, width, width)
-        polygon(
-            surface,
-            colour,
-            [end + head, end + head.rotate(110) * 0.7, end + head.rotate(-110) * 0.7],
-        )
+        barbs = [end + 0.7 * head.rotate(angle) for angle in (110, -110)]
+        polygon(surface, colour, [end + head, *barbs])
 
 
 def text(

@@ -1,9 +1,13 @@
 """What one picture shows."""
 
 import dataclasses
+from collections.abc import Sequence
 
 from arm_envs.compiled.jit import Floats
+from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.serial_arm import SerialArm
+
+Size = int | tuple[int, ...]  # pixels: the side of a square, or a width and a height
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Snapshot:
     motor_lag: float
     overspeed: bool = False  # in the episode
     label: str = ""
+    scene: Scene | None = None  # a spatial arm has one, and a planar arm has none
     target: Floats | None = None
     orientation: Floats | None = None  # the target's quaternion (w, x, y, z)
     angle: float | None = None  # rad from the hand to that
@@ -34,4 +39,4 @@ class Snapshot:
     circles: Floats | None = None  # rows of a centre and a radius: circles or spheres
     touching: bool = False  # in the last step
     touched: bool = False  # in the episode
-    since_touch: Floats | None = None  # steps, for each circle; inf if untouched
+    since_touch: Sequence[float] = ()  # steps or inf, for each circle and then each obstacle

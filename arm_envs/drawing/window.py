@@ -10,7 +10,6 @@ import pygame
 
 _HEADLESS_DRIVERS = ("offscreen", "dummy")
 _SCREEN_SHARE = 0.94, 0.85  # of its width and height; the rest is for the title bar and task bars
-_HEADLESS_ADVICE = 'use render_mode="rgb_array" instead'
 
 
 class Window:
@@ -70,7 +69,7 @@ def largest_size() -> tuple[int, int]:
     return int(_SCREEN_SHARE[0] * width), int(_SCREEN_SHARE[1] * height)
 
 
-def require_display(advice: str = _HEADLESS_ADVICE) -> None:
+def require_display(advice: str = 'use render_mode="rgb_array" instead') -> None:
     if not _start_display():
         raise RuntimeError(f"There is no display to open a window on: {advice}")
 

@@ -1,5 +1,7 @@
 """Turning a simulation into snapshots, and those into frames or a window."""
 
+import dataclasses
+import functools
 from collections import deque
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -7,9 +9,13 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs.compiled.jit import Array, Fields
+from arm_envs import checks
+from arm_envs.compiled.jit import Array, Floats
 from arm_envs.drawing.snapshot import Snapshot
-from arm_envs.mechanics import capsules
+from arm_envs.drawing.spatial.solids import nearest_points, solids_of
+from arm_envs.mechanics.collision_tables import body_centres
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.spatial_arm import SpatialArm
 from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.simulation import Simulation
 
@@ -18,20 +24,38 @@ if TYPE_CHECKING:
 
 _TRAIL_STEPS = 100
 _SHOWN = 16  # rows of a vector environment that fit in its window
-_LARGEST_WINDOW = 960  # pixels, in width and height
+_LARGEST_WINDOW = 960  # pixels, in width and height, unless one frame is larger
+_LARGEST_FRAME = 8192
+_NEAR_MISS = 0.01  # arm lengths, by which going back along a step may miss what it touched
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """The keywords of `gym.make` that shape a picture."""
+
+    width: int = 480
+    height: int = 480
+    overlay: bool = True
+
+    def __post_init__(self) -> None:
+        for side in ("width", "height"):
+            vars(self)[side] = checks.integer(side, vars(self)[side], 1, _LARGEST_FRAME)
+        checks.flag("overlay", self.overlay)
 
 
 class Camera:
     """Remembers what a picture shows and the state does not: trails, last actions and touches."""
 
-    def __init__(self, simulation: Simulation, mode: str) -> None:
+    def __init__(self, simulation: Simulation, mode: str, frame: Frame) -> None:
         self._simulation = simulation
         self.mode = mode
+        self._frame = frame
         self._trails: list[deque[Array]] = [
             deque(maxlen=_TRAIL_STEPS) for _ in range(simulation.rows)
         ]
         self._actions = np.zeros((simulation.rows, simulation.arm.n_links))
-        count = simulation.definition.layout.parts.get("circles", (0,))[0]
+        self._solids = solids_of(simulation.scene.obstacles if simulation.scene else ())
+        count = simulation.definition.layout.parts.get("circles", (0,))[0] + len(self._solids)
         self._since_touch = np.full((simulation.rows, count), np.inf)
         self._window: Window | None = None
 
@@ -56,16 +80,18 @@ class Camera:
         """The state has only whether there was one. Going back along the step tells of what."""
         simulation = self._simulation
         self._since_touch += 1
+        ago = np.linspace(0, simulation.dt, simulation.substeps, endpoint=False)
         for row in np.flatnonzero(simulation.get("touching")).tolist():
-            q, dq, found = (simulation.get(name, row) for name in ("q", "dq", "obstacles"))
-            poses = [
-                capsules.links_of(Fields(simulation.arm.record[0]), q - dq * ago)
-                for ago in np.linspace(0, simulation.dt, simulation.substeps, endpoint=False)
-            ]
-            gaps = np.array(
-                [min(capsules.link_clearances(at, each).min() for at in poses) for each in found]
-            )
-            self._since_touch[row, gaps <= max(gaps.min(), 0)] = 0
+            poses = simulation.get("q", row) - np.outer(ago, simulation.get("dq", row))
+            centres, radii = _spheres(simulation.arm, poses)
+            circles = simulation.definition.scenery(simulation, row).get("circles", ())
+            distances = [np.linalg.norm(centres - at, axis=1) - radius for *at, radius in circles]
+            if len(self._solids):
+                nearest = nearest_points(self._solids, centres)
+                distances.extend(np.linalg.norm(centres - nearest, axis=2))
+            gaps = (distances - radii).min(axis=1)
+            widest = gaps.min().clip(0, _NEAR_MISS * simulation.arm.reach)
+            self._since_touch[row, gaps <= widest] = 0
 
     def snapshot(self, row: int) -> Snapshot:
         simulation = self._simulation
@@ -89,27 +115,30 @@ class Camera:
             ),
             motor_lag=float(simulation.drawn("motor_lag", row)),
             overspeed=arm.has_speed_limit and bool(simulation.get(OVERSPEED, row)),
-            since_touch=self._since_touch[row].copy(),
+            since_touch=self._since_touch[row].tolist(),
+            scene=simulation.scene,
             **simulation.definition.scenery(simulation, row),
         )
 
     def render(self) -> tuple[Array, ...] | None:
-        from arm_envs.drawing import painter, window  # pygame loads only for those who draw
+        from arm_envs.drawing import painter, shapes, window  # only drawing loads pygame
 
         if not self._simulation.started:
             raise gym.error.ResetNeeded("Call reset() before render()")
         rows = self._simulation.rows
+        size = self._frame.width, self._frame.height
+        draw = functools.partial(painter.panels, overlay=self._frame.overlay)
         if self.mode == "rgb_array":
-            return tuple(
-                painter.pixels(painter.panels([self.snapshot(row)])) for row in range(rows)
-            )
+            return tuple(painter.pixels(draw([self.snapshot(row)], 1, size)) for row in range(rows))
         snapshots = [self.snapshot(row) for row in range(min(rows, _SHOWN))]
         if not (self._window and self._window.is_open):
-            width, height = (min(side, _LARGEST_WINDOW) for side in window.largest_size())
-            self._grid = painter.grid(len(snapshots), (width, height))
-            self._window = window.Window(painter.panels(snapshots, *self._grid).get_size())
+            room = np.minimum(window.largest_size(), np.maximum(size, _LARGEST_WINDOW))
+            # The grid is laid out for squares, in a room that is stretched to make the frames so.
+            columns, side = painter.grid(len(snapshots), room * shapes.SIZE // size)
+            self._grid = columns, tuple(max(each * side // shapes.SIZE, 1) for each in size)
+            self._window = window.Window(draw(snapshots, *self._grid).get_size())
         self._window.hide_if_asked()
-        self._window.show(painter.panels(snapshots, *self._grid), 1 / self._simulation.dt)
+        self._window.show(draw(snapshots, *self._grid), 1 / self._simulation.dt)
         return None
 
     def close(self) -> None:
@@ -119,3 +148,13 @@ class Camera:
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_window": None}
+
+
+def _spheres(arm: SerialArm, poses: Floats) -> tuple[Floats, Floats]:
+    """Centres and radii of all that moves, in all the poses. A planar link is a row of points."""
+    if isinstance(arm, SpatialArm):
+        moves = arm.body[:, 0] >= 0
+        centres = body_centres(arm, poses)[:, moves]
+        return centres.reshape(-1, 3), np.tile(arm.body[moves, 4], len(poses))
+    joints = arm.joints(poses)
+    return np.linspace(joints[:, :-1], joints[:, 1:], 64).reshape(-1, 2), np.zeros(1)

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import json
+import operator
 import os
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,7 +14,7 @@ from gymnasium.spaces import Box
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
-from arm_envs.envs.camera import Camera
+from arm_envs.envs.camera import Camera, Frame
 from arm_envs.loading import load_arm
 from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -22,7 +23,8 @@ from arm_envs.task.simulation import Simulation
 from arm_envs.task.user_task import Task, name_of
 
 RENDER_MODES = ["human", "rgb_array"]
-_KEYWORDS = ["arm", "render_mode", *(Simulation.__init__.__kwdefaults__ or {})]
+_FRAME_KEYWORDS = list(vars(Frame()))
+_KEYWORDS = ["arm", "render_mode", *_FRAME_KEYWORDS, *(Simulation.__init__.__kwdefaults__ or {})]
 
 
 def spaces(task: TaskDefinition) -> tuple[Box, Box]:
@@ -55,16 +57,17 @@ class StateProperty(property):
         self.__doc__ = doc
 
 
-def fixed(name: str, doc: str) -> Any:
+def fixed(name: str, doc: str, holder: str = "simulation") -> Any:
     """A keyword's value, which refuses a change instead of ignoring it."""
+    get = operator.attrgetter(f"{holder}.{name}")
 
     def refuse(env: "ArmEnvBase", value: Any) -> None:
-        if not np.array_equal(value, getattr(env.simulation, name)):
+        if not np.array_equal(value, get(env)):
             raise AttributeError(
                 f"{name} is fixed once an environment is made: make another with {name}={value!r}"
             )
 
-    return property(lambda env: getattr(env.simulation, name), refuse, doc=doc)
+    return property(get, refuse, doc=doc)
 
 
 class ArmEnvBase:
@@ -88,11 +91,15 @@ class ArmEnvBase:
     action_kind = fixed("action", 'What an action sets: "torque" or "position".')
     scene = fixed("scene", "What a spatial arm must not touch. A planar arm has None.")
     disturbances = fixed("disturbances", "How the world differs from the nominal arm.")
+    width = fixed("width", "A frame's, in pixels.", "_frame")
+    height = fixed("height", "A frame's, in pixels.", "_frame")
+    overlay = fixed("overlay", "Whether a frame has text and bars on it.", "_frame")
 
     def _set_up(
         self, arm: Any, render_mode: str | None, options: dict[str, Any], *batch: Any
     ) -> tuple[Box, Box]:
         checks.keywords(options, _KEYWORDS)
+        self._frame = Frame(**{key: options.pop(key) for key in _FRAME_KEYWORDS if key in options})
         self.simulation = Simulation(self._task, load_arm(arm), *batch, **options)
         self._info_rows = [*enumerate(self.definition.info, 1)]  # in a step's scores
         self._camera: Camera | None = None
@@ -113,7 +120,7 @@ class ArmEnvBase:
         if checks.choice("render_mode", mode, [None, *RENDER_MODES]) != self.render_mode:
             if self._camera:
                 self._camera.close()
-            self._camera = Camera(self.simulation, mode) if mode else None
+            self._camera = Camera(self.simulation, mode, self._frame) if mode else None
 
     @property
     def spec(self) -> EnvSpec | None:

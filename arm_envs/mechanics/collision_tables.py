@@ -102,7 +102,7 @@ tables_of = functools.lru_cache(maxsize=16)(Tables)
 
 def default_scene(arm: "SpatialArm") -> Scene:
     """A floor at z = 0, if the arm's home is clear of that."""
-    heights = _centres(arm, arm.home)[:, 2] - arm.body[:, 4]
+    heights = body_centres(arm, arm.home)[:, 2] - arm.body[:, 4]
     pairs = _floor_pairs(_first_of_its_shape(arm), 0.0)
     is_clear = all(heights[list(pair.spheres)].min() > 0 for pair in pairs)
     return Scene(floor=0.0 if is_clear else None)
@@ -125,7 +125,7 @@ def _links(arm: "SpatialArm") -> list[Spheres]:
     return [tuple(np.flatnonzero(arm.body[:, 0] == link).tolist()) for link in links]
 
 
-def _centres(arm: "SpatialArm", q: Floats) -> Floats:
+def body_centres(arm: "SpatialArm", q: Floats) -> Floats:
     """Of the body's spheres in the world, (..., k, 3)."""
     links = arm.body[:, 0].astype(int)
     frames = arm.transforms(q)[..., links, :3, :]
@@ -158,7 +158,7 @@ def _own_pairs(arm: "SpatialArm") -> list[Pair]:
     """The closest come first, so that a search can pass over most of the rest."""
     *links, base = _links(arm)
     chain = [base, *links]
-    centres = _centres(arm, _sampled_poses(arm)).astype(np.float32)
+    centres = body_centres(arm, _sampled_poses(arm)).astype(np.float32)
     squares = np.sum(centres**2, axis=-1)
     radii = arm.body[:, 4].astype(np.float32)
     found = []
@@ -193,7 +193,7 @@ def _own_pairs(arm: "SpatialArm") -> list[Pair]:
 def _floor_pairs(arm: "SpatialArm", floor: float | None) -> list[Pair]:
     if floor is None:
         return []
-    heights = _centres(arm, _sampled_poses(arm))[..., 2] - arm.body[:, 4] - floor
+    heights = body_centres(arm, _sampled_poses(arm))[..., 2] - arm.body[:, 4] - floor
     rises = np.ptp(arm.joints(_sampled_poses(arm))[..., 2], axis=0) > 1e-9
     pairs = []
     for joints, (link, can_rise) in enumerate(zip(_links(arm)[:-1], rises, strict=False), 1):

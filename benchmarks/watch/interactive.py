@@ -148,7 +148,7 @@ class Viewer:
             case pygame.K_n:
                 self._restart(self.stage.seed + 1)
             case pygame.K_v:
-                self.stage.view = painter.view_of(self.stage.task.arm)
+                self.stage.view = painter.view_of(self.stage.players[0].snapshot())
             case pygame.K_UP | pygame.K_DOWN:  # a touchpad cannot scroll in a drag
                 self._turn_wheel(1 if key == pygame.K_UP else -1)
 

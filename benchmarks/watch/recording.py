@@ -10,7 +10,7 @@ from PIL import Image
 
 from agents.specs import NamedAgent
 from arm_envs import checks
-from arm_envs.drawing import painter
+from arm_envs.drawing import colours, painter
 from arm_envs.files import write_atomically
 from benchmarks.common import terminal
 from benchmarks.common.output import require_writable
@@ -59,7 +59,7 @@ def frames(stage: Stage, seeds: Iterable[int]) -> Frames:
 def _gif(pictures: Frames, task: TaskSetup) -> bytes:
     stride = max(1, round(_GIF_PERIOD / task.dt))
     palette = Image.new("P", (1, 1))  # one for all frames: no flicker, and only changes are stored
-    palette.putpalette(painter.palette(task.arm))
+    palette.putpalette(colours.palette(task.arm.is_spatial))
     first, *rest = (
         Image.fromarray(picture).quantize(palette=palette, dither=Image.Dither.NONE)
         for i, picture in enumerate(pictures)

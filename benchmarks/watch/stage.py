@@ -86,11 +86,11 @@ class Stage:
         self._tasks = tasks
         self._first_seed = seed
         self.players = [Player(tasks[0], named) for named in named_agents]
-        self.view = painter.view_of(tasks[0].arm)
         self.fit(*_LARGEST_PICTURE)
         self.reset(seed)
         self.step()  # compile now, not while a window waits
         self.reset(seed)
+        self.view = painter.view_of(self.players[0].snapshot())
 
     def fit(self, width: int, height: int) -> None:
         """Lay the players out in a picture of at most so many pixels."""

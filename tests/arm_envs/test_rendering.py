@@ -8,7 +8,7 @@ from PIL import Image
 from support import changed, python
 
 from arm_envs import THREE_LINK, TWO_LINK
-from arm_envs.drawing import painter
+from arm_envs.drawing import colours, painter
 from arm_envs.drawing.colours import TARGET
 from arm_envs.drawing.planar import FlatView
 from arm_envs.drawing.window import pygame
@@ -45,12 +45,76 @@ def test_the_picture_shows_the_arm_where_it_is(either_pygame):
     assert np.allclose(target.mean(axis=0), [-0.3, 0.2], atol=0.006)
 
 
-@pytest.mark.parametrize("env_id", ["Arm3Link-v0", "ArmPanda-v0"])
-def test_rgb_array_is_silent_with_no_display_and_survives_others_closing(env_id):
+@pytest.mark.parametrize("size", [(641, 200), (84, 84), (90, 700), (1, 1)])
+@pytest.mark.parametrize("env_id", ["Arm3LinkObstacles-v0", "ArmPanda-v0"])
+def test_a_frame_has_any_size_and_is_scaled_to_its_shorter_side(env_id, size):
+    def frames(width, height):
+        options = {"render_mode": "rgb_array", "width": width, "height": height, "overlay": False}
+        envs = gym.make(env_id, **options), gym.make_vec(env_id, 2, **options)
+        for env in envs:
+            env.reset(seed=0)
+        assert np.array_equal(envs[0].render(), envs[1].render()[0])
+        return envs[0].render()
+
+    def blue(frame):
+        """The arm's place and size, in shorter sides from the middle."""
+        pixels = np.argwhere(frame @ [-1, 0, 1] > 90) - np.divide(frame.shape[:2], 2)
+        return np.array([pixels.mean(axis=0), pixels.std(axis=0)]) / min(frame.shape[:2])
+
+    frame = frames(*size)
+    assert frame.shape == (size[1], size[0], 3) and frame.dtype == np.uint8
+    if size != (1, 1):
+        assert blue(frame) == pytest.approx(blue(frames(480, 480)), abs=0.03)
+
+
+@pytest.mark.parametrize("env_id", ["Arm2Link-v0", "ArmPanda-v0"])
+def test_the_overlay_is_text_and_bars_in_the_corners_and_nothing_else(env_id, monkeypatch):
+    frames = []
+    for overlay in (True, False):
+        env = gym.make(env_id, render_mode="rgb_array", width=800, height=300, overlay=overlay)
+        env.reset(seed=0)
+        frames.append(env.render())
+        monkeypatch.setattr(painter, "text", None)
+    y, x = (frames[0] != frames[1]).any(axis=2).nonzero()
+    is_top_right = (x > 700) & (y < 50)
+    is_bottom_left = (x < 100) & (y > 230)
+    assert is_top_right.any() and is_bottom_left.any() and (is_top_right | is_bottom_left).all()
+    assert (frames[1][230:, :100] < 80).all()
+
+
+@pytest.mark.parametrize("make", [gym.make, gym.make_vec])
+def test_a_frames_keywords_are_checked_and_fixed(make):
+    for name in ("width", "height"):
+        for value in (0, -480, 8193, 480.0, "480", None, True):
+            with pytest.raises(ValueError, match=f"{name} must be a whole number from 1 to 8,192"):
+                make("Arm2Link-v0", **{name: value})
+    with pytest.raises(ValueError, match="overlay must be true or false"):
+        make("Arm2Link-v0", overlay="no")
+    env = make("Arm2Link-v0", width=np.int64(64)).unwrapped
+    assert (env.width, env.height, env.overlay) == (64, 480, True)
+    with pytest.raises(AttributeError, match="make another with height=64"):
+        env.height = 64
+    env.reset(seed=0)
+    env.render_mode = "rgb_array"
+    assert np.shape(env.render())[-3:] == (480, 64, 3)
+
+
+def test_a_window_has_the_frames_shape_and_shrinks_to_the_screen(monkeypatch):
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    monkeypatch.setattr("arm_envs.drawing.window.largest_size", lambda: (1500, 900))
+    cases = {(1, 1201, 333): (1201, 333), (3, 700, 100): (700, 300), (1, 3000, 900): (1500, 450)}
+    for (rows, width, height), expected in cases.items():
+        env = gym.make_vec("Arm2Link-v0", rows, render_mode="human", width=width, height=height)
+        env.reset(seed=0)
+        assert shown(env).shape[1::-1] == expected
+        env.close()
+
+
+def test_rgb_array_is_silent_with_no_display_and_survives_others_closing():
     done = python(
-        f"""
+        """
         import gymnasium as gym
-        first, second = (gym.make("arm_envs:{env_id}", render_mode="rgb_array") for _ in "ab")
+        first, second = (gym.make("arm_envs:ArmPanda-v0", render_mode="rgb_array") for _ in "ab")
         first.reset(seed=0), second.reset(seed=0)
         expected = first.render()
         first.close(), first.close()
@@ -264,7 +328,7 @@ def test_only_the_row_that_touches_is_marked():
     circles = [[[0, -0.4, 0.05], AWAY, AWAY], [[0.3, 0.3, 0.05], AWAY, AWAY]]
     env.reset(options={"q": [-np.pi / 2, 0, 0], "obstacles": circles})
     env.step(np.zeros((2, 3)))
-    first, second = (env._camera.snapshot(row).since_touch.tolist() for row in (0, 1))
+    first, second = (env._camera.snapshot(row).since_touch for row in (0, 1))
     assert (first, second) == ([0, np.inf, np.inf], [np.inf] * 3)
 
 
@@ -273,7 +337,7 @@ def test_a_gif_has_the_colours_for_every_task(env_id):
     own = {"obstacles": [[0.05, -0.4, 0.1], [0.3, 0.3, 0.1], AWAY]} if "Obst" in env_id else {}
     env = started(env_id, **own)
     env.step(np.zeros(3))
-    (palette := Image.new("P", (1, 1))).putpalette(painter.palette(THREE_LINK))
+    (palette := Image.new("P", (1, 1))).putpalette(colours.palette(False))
     reduced = Image.fromarray(frame := env.render()).quantize(palette=palette, dither=0)
     errors = np.abs(np.asarray(reduced.convert("RGB"), int) - frame).max(axis=2)
-    assert len(painter.palette(THREE_LINK)) <= 3 * 256 and (errors > 16).sum() < 300
+    assert len(colours.palette(False)) <= 3 * 256 and (errors > 16).sum() < 300

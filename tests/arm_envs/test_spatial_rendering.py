@@ -3,54 +3,63 @@
 import dataclasses
 
 import gymnasium as gym
+import mujoco
 import numpy as np
-import pygame
 import pytest
 from numpy.testing import assert_allclose
 from PIL import Image
+from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from arm_envs import PANDA, SpatialArm
-from arm_envs.drawing import painter
-from arm_envs.drawing.colours import AXES, PLAN, TRAIL
+from arm_envs import PANDA, Box, Cylinder, Scene, SpatialArm, Sphere
+from arm_envs.drawing import colours, painter
+from arm_envs.drawing.colours import AXES, BACKGROUND, PLAN, TRAIL
 from arm_envs.drawing.snapshot import Snapshot
-from arm_envs.drawing.spatial.floor import grid_spacing, paint_floor
-from arm_envs.drawing.spatial.solids import joined, paint_solids, solids
-from arm_envs.drawing.spatial.view import View, first_view, ground_of
+from arm_envs.drawing.spatial.solids import nearest_points, solids_of
+from arm_envs.drawing.spatial.view import View, first_view
+from arm_envs.mechanics.collision_tables import body_centres
 from arm_envs.task.start_poses import start_range
 
-FRONT = View(PANDA, (0.2, 0.0, 0.5), 2.5, -np.pi / 2, 0.0)  # level, and looking along y
-FIRST = first_view(PANDA)
+FLOOR = Scene(floor=0.0)
+FRONT = View(1.0, (0.2, 0.0, 0.5), 2.5, -np.pi / 2, 0.0)  # level, and looking along y
+SLANT = FRONT.orbited(0.5, 0.35)
+HAND = PANDA.hand(PANDA.home)
 TARGET = np.array([0.6, 0.2, 0.8])
+SHELF = [
+    *(Box((0.3, 0.8, 0.02), (0.7, 0, z)) for z in (0.3, 0.7)),
+    *(Box((0.3, 0.02, 0.7), (0.7, y, 0.35)) for y in (-0.4, 0.4)),
+    Box((0.02, 0.8, 0.7), (0.85, 0, 0.35)),
+]
+REDNESS = [1, -1, 0]
 
 
 def snapshot(arm=PANDA, q=None, **changes):
-    q, still = arm.home if q is None else q, np.zeros(arm.n_links)
+    q = arm.home if q is None else q
+    still = np.zeros(arm.n_links)
     joints = arm.joints(q)
-    plain = Snapshot(
-        arm, q, joints, 0.01, joints[-1:], still, 0, False, 0, np.zeros(3), still, 0, 0
-    )
-    return dataclasses.replace(plain, **changes)
+    plain = Snapshot(arm, q, joints, 0.01, joints[-1:], still, 0, False, 0, 0 * HAND, still, 0, 0)
+    return dataclasses.replace(plain, **{"scene": FLOOR} | changes)
 
 
-def frame(view=FIRST, **changes):
-    return painter.pixels(painter.panels([snapshot(**changes)], view=view)).astype(int)
+def frame(view=SLANT, size=480, **changes):
+    picture = painter.panels([snapshot(**changes)], 1, size, view, overlay=False)
+    return painter.pixels(picture).astype(int)
 
 
-def colour_at(picture, point, view=FIRST):
-    x, y, _ = view.project(np.array(point), 480)
+def colour_at(picture, point, view=SLANT):
+    x, y, _ = view.project(np.array(point), picture.shape[1::-1])
     return picture[round(y), round(x)]
 
 
-def robot(**changes):
-    return SpatialArm(**PANDA.to_dict() | changes)
+def where(mask):
+    return np.argwhere(mask)[:, ::-1]
 
 
 def test_projection_is_a_pinholes():
     x, y, z = (points := np.random.default_rng(0).uniform(-1, 1, (20, 3))).T
     depth = y + 2.5
-    expected = [240 + 768 * (x - 0.2) / depth, 240 - 768 * (z - 0.5) / depth, depth]
-    assert_allclose(FRONT.project(points, 480).T, expected)
+    expected = [400 + 768 * (x - 0.2) / depth, 240 - 768 * (z - 0.5) / depth, depth]
+    assert_allclose(FRONT.project(points, (800, 480)).T, expected)
     depth = 3 - z  # from straight above, after a quarter turn
     expected = [240 + 768 * y / depth, 240 + 768 * (x - 0.2) / depth, depth]
     assert_allclose(FRONT.orbited(np.pi / 2, 9).project(points, 480).T, expected)
@@ -59,113 +68,217 @@ def test_projection_is_a_pinholes():
 def test_picking_undoes_projection():
     random = np.random.default_rng(1)
     for point in random.uniform(-0.5, 0.5, (20, 3)):
-        view = FIRST.orbited(*random.uniform(-4, 4, 2)).zoomed(random.uniform(0.1, 1.5))
-        assert_allclose(view.point_at(*view.project(point, 336), 336), point)
+        view = SLANT.orbited(*random.uniform(-4, 4, 2)).zoomed(random.uniform(0.1, 1.5))
+        assert_allclose(view.point_at(*view.project(point, (336, 200)), (336, 200)), point)
+
+
+def random_obstacles(random):
+    """Two of each shape, which cut each other and the arm. None is large enough to be glass."""
+
+    def pose():
+        return random.uniform([0, -0.25, 0.3], [0.5, 0.25, 0.7]), random.normal(size=4)
+
+    for _ in range(2):
+        yield Box(random.uniform(0.06, 0.22, 3), *pose())
+        yield Cylinder(random.uniform(0.04, 0.07), random.uniform(0.05, 0.25), *pose())
+        yield Sphere(random.uniform(0.05, 0.09), pose()[0])
+
+
+def mujoco_model(obstacles, spheres=()):
+    spec = mujoco.MjSpec()
+    for each in [*obstacles, *(Sphere(radius, at) for *at, radius in spheres)]:
+        match each:
+            case Box(size):
+                shape = {"type": mujoco.mjtGeom.mjGEOM_BOX, "size": np.divide(size, 2)}
+            case Cylinder(radius, height):
+                shape = {"type": mujoco.mjtGeom.mjGEOM_CYLINDER, "size": [radius, height / 2, 0]}
+            case Sphere(radius):
+                shape = {"size": [radius, 0, 0]}
+        spec.worldbody.add_geom(pos=each.position, quat=each.orientation, **shape)
+    data = mujoco.MjData(model := spec.compile())
+    mujoco.mj_kinematics(model, data)
+    return model, data
+
+
+def first_met(model_and_data, view, size):
+    """By MuJoCo's rays: the number of what each pixel sees first, or -1."""
+    y, x = np.mgrid[: size[1], : size[0]]
+    rays = np.dstack([x - size[0] / 2, y - size[1] / 2, 0 * x + 1.6 * min(size)]) @ view.axes
+    met = np.zeros((*x.shape, 1), np.int32)
+    for pixel in np.ndindex(x.shape):
+        mujoco.mj_ray(*model_and_data, view.eye, rays[pixel], None, 1, -1, met[pixel])
+    return met[..., 0]
+
+
+def inner(mask):
+    """Without its edges, which are blended."""
+    return ndimage.binary_erosion(mask, iterations=2)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_each_pixel_shows_the_nearest_solid(seed):
-    """Against small steps along each ray. The solids cut each other and leave the picture."""
-    random, size, view = np.random.default_rng(seed), 61, FRONT.orbited(seed, 0.4).zoomed(2)
-    starts = view.centre + random.uniform(-0.2, 0.2, (6, 3))
-    ends, radii = starts + random.uniform(-0.25, 0.25, (6, 3)), random.uniform(0.04, 0.1, 6)
-    ends[0] = starts[0]
-    reds = 40 * np.arange(1, 7)
-    world = solids(starts, ends, radii, np.outer(reds, [1, 0, 0]), glow=1)
-    world["flat_ends"][3:] = True
-    paint_solids(panel := pygame.Surface((size, size), depth=32), world, view)
+def test_each_pixel_shows_what_mujocos_ray_meets_first(seed):
+    obstacles = list(random_obstacles(np.random.default_rng(seed)))
+    spheres = np.column_stack([body_centres(PANDA, PANDA.home), PANDA.body[:, 4]])
+    view = FRONT.orbited(seed, 0.4).zoomed(1.7)
+    size = 170, 131
+    met = first_met(mujoco_model(obstacles, spheres), view, size)
+    is_arm = first_met(mujoco_model([], spheres), view, size) >= 0
 
-    rays = np.array([view.point_at(x, y, 1, size) - view.eye for y, x in np.ndindex(size, size)])
-    depths, first = np.arange(0.6, 1.9, 0.003), []
-    for i, (start, end, radius) in enumerate(zip(starts, ends, radii, strict=True)):
-        offsets, way = view.eye - start + rays[:, None] * depths[:, None], end - start
-        along = offsets @ way / (way @ way + 1e-30)
-        gaps = np.linalg.norm(offsets - np.clip(along, 0, 1)[..., None] * way, axis=2)
-        inside = (gaps < radius) & ((i < 3) | (abs(along - 0.5) < 0.5))
-        first.append(np.where(inside, depths, np.inf).min(axis=1))
-    expected = (reds[np.argmin(first, axis=0)] * np.isfinite(first).any(axis=0)).reshape(size, -1)
-    around = np.lib.stride_tricks.sliding_window_view(expected, (3, 3))
-    is_clear = np.ptp(around, axis=(2, 3)) == 0  # of edges, which are blended
-    errors = (painter.pixels(panel)[..., 0] - expected)[1:-1, 1:-1]
-    assert len(set(expected[1:-1, 1:-1][is_clear])) >= 5
-    assert np.count_nonzero(errors[is_clear]) <= 2  # a sliver may lie between pixels' centres
-    assert 0 < np.count_nonzero(errors) < (~is_clear).sum()
+    def picture(*obstacles, **changes):
+        return frame(view, size, scene=Scene(None, obstacles), **changes)
 
+    whole = picture(*obstacles)
+    marked = where(inner(met < 0) & (whole != BACKGROUND).any(axis=2))
+    assert (np.linalg.norm(marked - view.project(HAND, size)[:2], axis=1) < 4).all()
+    assert (whole[met >= 0] != BACKGROUND).any(axis=1).all()
+    for i in range(6):
+        one_is_red = np.where(np.arange(6) == i, 0, np.inf)
+        is_red = picture(*obstacles, since_touch=one_is_red) @ REDNESS > whole @ REDNESS + 20
+        assert is_red[inner(met == i)].all()
+        assert is_red[inner(met != i)].sum() <= 8  # surfaces blend if less than a pixel apart
+    assert sum(inner(met == i).any() for i in range(6)) >= 4
 
-def test_a_link_is_as_thick_as_its_radius_and_lit_from_above():
-    middle = PANDA.joints(PANDA.home)[3:5].T @ [0.6, 0.4]  # of the forearm, which is near level
-    view = dataclasses.replace(FRONT, centre=tuple(middle))
-    column = frame(view)[200:280, 240]
-    link = column[column[:, 2] - column[:, 0] > 40]
-    assert len(link) == pytest.approx(2 * 0.055 * 768 / 2.5 / np.cos(0.21), abs=1.5)
-    assert link[8].sum() > 1.3 * link[-3].sum()
+    bare = picture()
+    in_front = inner(met >= 6)
+    assert in_front.sum() > 200 and (abs(whole - bare)[in_front].max(axis=1) > 2).mean() < 0.02
+    behind = inner(is_arm & (met < 6))
+    shows_through = (whole != picture(*obstacles, touching=True)).any(axis=2)
+    assert shows_through[behind].mean() > 0.95 and (whole != bare).any(axis=2)[behind].all()
 
 
-@pytest.mark.parametrize("thing", ["target", "circles", "plan", "trail", "path"])
-def test_a_link_hides_what_is_behind_it_and_not_what_is_before_it(thing):
-    middle = PANDA.joints(PANDA.home)[3:5].T @ [0.6, 0.4]
-    x, y, depth = FIRST.project(middle, 480)
-
-    def shows(further):
-        point = FIRST.point_at(round(x), round(y), depth + further, 480)
-        line = point + np.outer([0, 0.1], FIRST.axes[0])
-        shown = {"target": point, "circles": np.array([[*point, 0.03]])}.get(thing, line)
-        return (colour_at(frame(**{thing: shown}), middle) != colour_at(frame(), middle)).any()
-
-    assert shows(-0.15) and not shows(0.15)
+def test_nearest_points_are_as_far_as_mujoco_says():
+    random = np.random.default_rng(4)
+    obstacles = list(random_obstacles(random))
+    points = random.uniform(-1, 1, (10, 3))
+    model, data = mujoco_model(obstacles, [(*point, 1e-3) for point in points])
+    found = np.linalg.norm(nearest_points(solids_of(obstacles), points) - points, axis=2)
+    for i, j in np.ndindex(found.shape):
+        expected = mujoco.mj_geomDistance(model, data, i, 6 + j, 9, None) + 1e-3
+        assert found[i, j] == pytest.approx(max(expected, 0), abs=1e-5)
 
 
-def test_shadows_and_the_drop_line_end_straight_below():
-    spot, floor = np.array([0.55, -0.35, 0.0]), frame()
-    shaded = frame(circles=np.array([[0.55, -0.35, 0.7, 0.08]]))
-    dark = np.argwhere((shaded < floor - 3)[300:].all(axis=2))[:, ::-1] + [0, 300]
-    assert_allclose(dark.mean(axis=0), FIRST.project(spot, 480)[:2], atol=1.5)
-    dropped = frame(target=np.array([0.55, -0.35, 0.7]))
-    assert colour_at(dropped, spot) @ [1, -1, 0] > 60 > colour_at(floor, spot) @ [1, -1, 0]
+def test_the_body_is_drawn_in_any_order_with_its_base_and_lit_from_above():
+    body = [[1, 0, 0, 0.3, 0.05], [-1, 0.4, 0, 0, 0.1], [0, 0, 0, 0, 0.05], [1, 0, 0, 0.6, 0.03]]
+    arm = PANDA.replace(body=body)
+    picture = frame(FRONT, arm=arm, q=np.zeros(7), scene=Scene())
+    places = arm.base + np.array(body)[:, 1:4]
+    outer, base, first, tip = (colour_at(picture, at - (0.02, 0, 0), FRONT) for at in places)
+    assert abs(outer - tip).max() < 25 < min(abs(outer - first).max(), abs(first - base).max())
+    column = picture[:, round(FRONT.project(places[1], 480)[0])]
+    ball = column[(column != BACKGROUND).any(axis=1)]
+    assert len(ball) == pytest.approx(2 * 0.1 * 768 / 2.5, abs=2)
+    assert ball[10].sum() > 1.3 * ball[-5].sum()
 
 
-def test_what_is_under_the_floor_is_dim_and_casts_no_shadow():
-    pictures = [frame(circles=np.array([[0.5, 0, z, 0.06]])) for z in (0.15, -0.15)]
-    above, below = colour_at(pictures[0], (0.5, 0, 0.15)), colour_at(pictures[1], (0.5, 0, -0.15))
-    assert 0.4 < below.sum() / above.sum() < 0.7
-    assert (colour_at(pictures[1], (0.5, 0, 0)) == colour_at(frame(), (0.5, 0, 0))).all()
+@pytest.mark.parametrize("thing", ["plan", "trail", "path"])
+def test_a_mark_is_faint_behind_a_link_and_whole_before_it(thing):
+    middle = body_centres(PANDA, PANDA.home)[PANDA.body[:, 0] == 2][0]
+    x, y, depth = SLANT.project(middle, 480)
+
+    def change(further):
+        point = SLANT.point_at(round(x), round(y), depth + further, 480)
+        line = point + np.outer([-0.1, 0, 0.1], SLANT.axes[0])
+        return abs(colour_at(frame(**{thing: line}) - frame(), middle)).sum()
+
+    assert 0.15 < change(0.25) / change(-0.25) < 0.6
 
 
-def test_the_grid_has_round_squares():
-    assert [grid_spacing(reach) for reach in (0.1, 0.48, 1.09, 3)] == [0.02, 0.1, 0.2, 0.5]
-    above = View(PANDA, (0, 0, 0), 768 / 250, 0, np.pi / 2)  # 250 pixels to the metre
-    paint_floor(panel := pygame.Surface((480, 480), depth=32), joined(), above)
-    row = painter.pixels(panel)[265, 100:380, 2].astype(int)
+def test_the_floor_is_where_the_scene_has_it_with_round_squares():
+    above = View(1.0, (0, 0, -0.3), 768 / 250, 0, np.pi / 2)  # 250 pixels to the metre, down there
+    speck = PANDA.replace(body=[[0, 0, 0, 0, 0.01]])
+    row = frame(above, arm=speck, q=np.zeros(7), scene=Scene(-0.3))[165, 100:380, 2]
     assert (101 + np.flatnonzero(np.diff(row) > 10)).tolist() == [140, 190, 240, 290, 340]
+    assert (frame(above, arm=speck, q=np.zeros(7), scene=Scene())[:200] == BACKGROUND).all()
+
+
+@pytest.mark.parametrize("floor", [0.0, -0.1])
+def test_shadows_and_the_drop_line_end_straight_below(floor):
+    high = np.array([0.6, -0.35, 0.7])
+    spot = np.array([0.6, -0.35, floor])
+    view = SLANT.zoomed(0.7)
+    bare = frame(view, scene=Scene(floor))
+    for obstacle in (Sphere(0.08, high), Box((0.2, 0.1, 0.1), high, (1, 2, 3, 4))):
+        dark = where((frame(view, scene=Scene(floor, [obstacle])) < bare - 3).all(axis=2)[300:])
+        assert_allclose(np.add(dark.mean(axis=0), (0, 300)), view.project(spot, 480)[:2], atol=1.5)
+    dropped = frame(view, scene=Scene(floor), target=high)
+    assert colour_at(dropped, spot, view) @ REDNESS > 60 > colour_at(bare, spot, view) @ REDNESS
+
+
+def test_what_is_under_the_floor_is_faint_and_casts_no_shadow():
+    above, below = (frame(circles=np.array([[0.7, 0.4, z, 0.05]])) - frame() for z in (0.1, -0.1))
+    share = colour_at(below, (0.7, 0.4, -0.1)).sum() / colour_at(above, (0.7, 0.4, 0.1)).sum()
+    assert 0.3 < share < 0.6
+    assert not colour_at(below, (0.7, 0.4, 0)).any() and colour_at(above, (0.7, 0.4, 0)).any()
+
+
+def test_a_tasks_sphere_looks_like_a_scenes():
+    own = frame(circles=np.array([[0.4, -0.1, 0.5, 0.1]]))
+    assert (own == frame(scene=Scene(0.0, [Sphere(0.1, (0.4, -0.1, 0.5))]))).all()
 
 
 def test_a_pose_shows_the_targets_axes_the_hands_and_the_angle(monkeypatch):
-    words, turn = [], Rotation.from_rotvec([0.3, -0.2, -0.4])
+    words = []
     monkeypatch.setattr(painter, "text", lambda _, text, *__, **___: words.append(text))
-    picture = frame(target=TARGET, orientation=np.roll(turn.as_quat(), 1), angle=0.5)
-    hand, hand_axes = PANDA.hand(PANDA.home), PANDA.hand_rotation(PANDA.home).T
-    for origin, axes, pixels in [(TARGET, turn.as_matrix().T, 36), (hand, hand_axes, 22)]:
-        length = pixels / FIRST.scale(FIRST.project(origin, 480)[2], 480)
-        assert_allclose([colour_at(picture, origin + length * a) for a in axes], AXES, atol=12)
+    turn = Rotation.from_rotvec([0.3, -0.2, -0.4])
+    arm = PANDA.replace(body=[[0, 0, 0, 0, 0.01]])
+    shown = snapshot(arm, target=TARGET, orientation=np.roll(turn.as_quat(), 1), angle=0.5)
+    picture = painter.pixels(painter.panels([shown], view=SLANT))
+    frames = (TARGET, turn.as_matrix(), 44), (HAND, PANDA.hand_rotation(PANDA.home), 26)
+    for origin, rotation, pixels in frames:
+        tips = origin + pixels * 2.5 / 768 * rotation.T
+        assert_allclose([colour_at(picture, tip) for tip in tips], AXES, atol=12)
     assert "28.6°" in words
 
 
 def test_the_push_the_payload_and_the_plan_are_where_they_act():
-    hand, plan = PANDA.hand(PANDA.home), TARGET + np.outer(np.arange(3), [0, 0, 0.1])
+    plan = TARGET + np.outer(np.arange(3), [0, 0, 0.1])
     picture = frame(force=np.array([8.0, 0, 0]), plan=plan)
-    assert tuple(colour_at(picture, hand + np.array([0.1, 0, 0]))) == TRAIL
+    assert tuple(colour_at(picture, HAND + np.array([0.17, 0, 0]))) == TRAIL
     assert [tuple(colour_at(picture, point)) for point in plan] == [PLAN] * 3
-    load = np.argwhere((frame(payload=1.0) != frame())[:290].any(axis=2))[:, ::-1]
-    assert np.linalg.norm(load.mean(axis=0) - FIRST.project(hand, 480)[:2]) < 25 and len(load) > 300
+    load = where((frame(payload=1.0, scene=Scene()) != frame(scene=Scene())).any(axis=2))
+    assert len(load) > 600
+    assert_allclose(load.mean(axis=0), SLANT.project(HAND, 480)[:2], atol=1)
 
 
 def test_a_joint_at_its_stop_turns_red():
     def red(gap):
         q = np.where(np.arange(7) == 3, PANDA.max_angle - gap, PANDA.home)
-        return np.argwhere(frame(q=q)[:400] @ [1, -1, 0] > 60)[:, ::-1]
+        unlimited = PANDA.replace(max_angle=9)
+        return where((frame(q=q) - frame(q=q, arm=unlimited)) @ REDNESS > 20)
 
-    elbow = FIRST.project(PANDA.joints(PANDA.home)[3], 480)[:2]
-    assert not len(red(0.01)) and np.linalg.norm(red(0).mean(axis=0) - elbow) < 12
+    elbow = SLANT.project(PANDA.joints(PANDA.home)[3], 480)[:2]
+    assert not len(red(0.01)) and np.linalg.norm(red(0).mean(axis=0) - elbow) < 2
+
+
+def test_what_is_touched_glows_and_stays_marked_and_the_arm_is_red_meanwhile():
+    """The pose is assigned, since a start must be free."""
+    reaching = PANDA.home + 1.5 * np.eye(7)[0]
+    scene = Scene(0.0, [Sphere(0.1, (0, -0.7, 0.9)), Box((0.1, 0.1, 0.1), PANDA.hand(reaching))])
+    env = gym.make("ArmPanda-v0", scene=scene, render_mode="rgb_array").unwrapped
+    env.reset(seed=0, options={"q": PANDA.home})
+
+    def after(q, steps):
+        for _ in range(steps):
+            env.q = q
+            env.dq = np.zeros(7)
+            env.step(np.zeros(7))
+        shown = env._camera.snapshot(0)
+        return shown.since_touch, shown.touching
+
+    assert after(PANDA.home, 1) == ([np.inf, np.inf], False)
+    assert after(reaching, 1) == ([np.inf, 0], True)
+    assert after(PANDA.home, 15) == ([np.inf, 15], False)
+    assert after(PANDA.home + 2.3 * np.eye(7)[1], 1) == ([np.inf, 16], True)  # the floor
+    env.reset(seed=0)
+    assert env._camera.snapshot(0).since_touch == [np.inf, np.inf]
+
+    ball = np.array([[0.6, -0.3, 0.3, 0.05]])
+    untouched, glowing, marked = (
+        colour_at(frame(circles=ball, since_touch=[since]), (0.6, -0.3, 0.27)) @ REDNESS
+        for since in (np.inf, 0, 15)
+    )
+    assert glowing > 1.2 * marked > 60 and untouched < 0
+    assert (frame(touching=True) @ REDNESS > 30).sum() > 2000 and (frame() @ REDNESS).max() < 10
 
 
 def test_drawing_can_begin_in_the_middle_of_an_episode():
@@ -175,77 +288,81 @@ def test_drawing_can_begin_in_the_middle_of_an_episode():
     assert (late.render() == early.render()).all()
 
 
-def test_a_touched_sphere_glows_and_then_stays_marked():
-    env = gym.make("ArmObstacles-v0", arm=PANDA, render_mode="rgb_array").unwrapped
-    spheres = np.array([[0.45, 0, 0.5, 0.12], [0.6, 0.2, 0.9, 0.05], [50, 0, 0, 1]])
-    env.reset(seed=0, options={"q": PANDA.home, "obstacles": spheres, "target": [0, 0, 1]})
-
-    def redness():
-        picture = env.render().astype(int)
-        return [colour_at(picture, each[:3]) @ [1, -1, 0] for each in spheres[:2]]
-
-    untouched = redness()
-    env.step(np.zeros(7))
-    glowing = redness()
-    for _ in range(15):
-        env.q, env.dq = PANDA.home * [1, 2, 1, 1, 1, 1, 1], np.zeros(7)
-        env.step(np.zeros(7))
-    assert glowing[0] > 1.3 * redness()[0] > 80 and max(*untouched, glowing[1]) < 0
-
-
-def test_the_picture_is_the_same_however_the_world_is_turned_moved_or_scaled():
-    turn = Rotation.from_euler("y", 2.0).as_matrix()
-    turned = {name: getattr(PANDA, name) @ turn.T for name in ("links", "axes", "gravity", "base")}
-    arms = [robot(**turned), robot(base=(4000, -9000, 0.333)), robot(gravity=0)]
-    arms.append(robot(**{k: 2.5 * getattr(PANDA, k) for k in ("links", "base", "link_radius")}))
-    for arm in arms:  # The grid may differ, and is too faint to count.
-        assert (abs(frame(None, arm=arm) - frame()) > 45).mean() < 1e-4
+def test_the_picture_is_the_same_however_the_world_is_moved_or_scaled():
+    moved = PANDA.replace(base=np.add(PANDA.base, (4000, -9000, 7)))
+    lengths = {name: 2.5 * getattr(PANDA, name) for name in ("links", "base")}
+    scaled = PANDA.replace(**lengths, body=PANDA.body * (1, 2.5, 2.5, 2.5, 2.5))
+    for arm, floor in ((moved, 7.0), (scaled, 0.0)):  # The grid may differ, and is too faint.
+        assert (abs(frame(None, arm=arm, scene=Scene(floor)) - frame(None)) > 45).mean() < 1e-4
 
 
 def odd_arms():
-    random, short = np.random.default_rng(0), {"masses": 1, "max_torque": 9, "armature": 0.1}
+    random = np.random.default_rng(0)
+    short = {"masses": 1, "max_torque": 9, "armature": 0.1}
     links = random.normal(0, 0.1, (7, 3)) * np.array([0, 1, 1, 0, 1, 0, 0])[:, None]
     yield SpatialArm(links, random.normal(size=(7, 3)), **short, gravity=(3, 4, 5), link_radius=0)
     yield SpatialArm([(0, 0, -0.4)] * 7, [(0, 1, 0)] * 7, **short, home=0.0, base=(70, 0, -90))
-    yield robot(gravity=(0, 0, 9.81))
     yield PANDA
 
 
 @pytest.mark.parametrize("arm", list(odd_arms()))
-def test_the_first_view_frames_the_working_region_above_the_floor(arm):
+def test_the_first_view_frames_the_working_region(arm):
+    view = first_view(arm, Scene())
     points = arm.joints(np.random.default_rng(5).uniform(*start_range(arm), (300, 7)))
-    seen = first_view(arm).project(points, 480)[..., :2].reshape(-1, 2)
+    seen = view.project(points, 480)[..., :2].reshape(-1, 2)
     assert (abs(seen - 240) < 240).all(axis=1).mean() > 0.995 and np.ptp(seen, axis=0).max() > 240
-    ground = ground_of(arm)
-    assert_allclose(ground.axes[2], -arm.gravity / np.linalg.norm(arm.gravity))
-    assert (ground.heights(points) > 0).mean() > 0.97
-    assert_allclose([*ground.mount[0], ground.heights(ground.mount[-1])], [*arm.base, 0], atol=1e-9)
-    assert colour_at(frame(None, arm=arm), arm.hand(arm.home), first_view(arm)).max() > 100
+    assert colour_at(frame(None, arm=arm, scene=Scene()), arm.hand(arm.home), view).max() > 100
 
 
-def test_the_eye_stays_above_the_floor_even_when_it_looks_below():
-    view = FIRST.framing(np.array([[0.3, 0, -0.8], [-0.3, 0, -0.8]]))
-    assert view.zoomed(99).orbited(0, -9).eye[2] > 0
+def test_the_view_takes_in_what_is_near_and_is_not_thrown_by_what_is_far_or_huge():
+    plain = first_view(PANDA, FLOOR)
+    far = Box((1, 1, 1), (900, 0, 0)), Sphere(1e5, (0, 0, 2e5))
+    assert first_view(PANDA, Scene(0.0, far)) == plain
+    assert first_view(PANDA, Scene(-1e3)) == first_view(PANDA, Scene())
+    table = first_view(PANDA, Scene(None, [Box((1e4, 1e4, 1), (0, 0, -0.5))]))
+    assert table.distance == pytest.approx(plain.distance, rel=0.1)
+    behind = np.array([-0.8, -0.6, 0.3])
+    view = first_view(PANDA, Scene(0.0, [Sphere(0.05, behind)]))
+    assert abs(view.project(behind, 480)[:2] - 240).max() < 240
+    assert abs(plain.project(behind, 480)[:2] - 240).max() > 240
+
+
+def test_the_view_looks_into_a_shelf_and_through_the_walls_of_a_room():
+    inside = np.array([0.62, 0, 0.45])
+    walls = [Box((0.1, 20, 20), (x, 0, 0)) for x in (-1.1, 1.1)]
+    walls += [Box((20, 0.1, 20), (0, y, 0)) for y in (-1.1, 1.1)]
+    for obstacles, least in ((SHELF, 0.99), (SHELF + walls, 0.6)):
+        scene = Scene(0.0, [Sphere(0.03, inside), *obstacles])
+        view = first_view(PANDA, scene)
+        speck = {"arm": PANDA.replace(body=[[0, 0, 0, 0, 0.01]]), "since_touch": [0]}
+        alone, among = (
+            colour_at(frame(view, scene=each, **speck), inside, view) @ REDNESS
+            for each in (Scene(0.0, scene.obstacles[:1]), scene)
+        )
+        assert among > least * alone > 60
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("size", [16, 100])
+@pytest.mark.parametrize("size", [(1, 1), (50, 17)])
 def test_things_far_away_or_around_the_eye_do_no_harm(size):
-    for view in (FIRST, FIRST.zoomed(99).orbited(0, -9), FIRST.zoomed(1e-9).orbited(0, 9)):
+    for view in (SLANT, SLANT.zoomed(99).orbited(0, -9), SLANT.zoomed(1e-9).orbited(0, 9)):
         for point in (view.eye, view.eye - view.axes[2], np.full(3, 1e6)):
-            line, spheres = np.array([TARGET, point]), np.array([[*point, 70], [*point, 0]])
-            odd = {"target": point, "path": line, "plan": line, "circles": spheres}
-            shown = snapshot(**odd, since_touch=np.zeros(2), force=np.full(3, 1e6), payload=1e3)
+            line = np.array([TARGET, point])
+            odd = {"target": point, "path": line, "plan": line, "trail": line[:0], "payload": 1e3}
+            odd["circles"] = np.array([[*point, 70], [*point, 0]])
+            odd["scene"] = Scene(point[2], [Box((1e6, 1e-9, 1), point), Cylinder(1e-9, 1e6, point)])
+            shown = snapshot(**odd, since_touch=[0, 0], force=np.full(3, 1e6))
             picture = painter.pixels(painter.panels([shown, shown], 2, size, view))
-            assert (picture[:, :size] == picture[:, size:]).all()
+            assert (picture[:, : size[0]] == picture[:, size[0] :]).all()
+            assert frame(view, size, **odd).max(axis=2).min() >= 20  # a NaN would be black
 
 
 def test_a_gif_has_the_colours_for_everything():
-    spheres = np.array([[0.5, -0.3, z, 0.08] for z in (0.2, 0.5, 0.8)])
+    spheres = np.array([[0.5, -0.5, z, 0.08] for z in (0.2, 0.5, 0.8)])
     line = TARGET + np.outer(np.linspace(0, 1, 30), [-0.8, 0, 0.2])
-    things = {"circles": spheres, "since_touch": np.array([0, 20, np.inf]), "payload": 0.5}
-    picture = frame(**things, target=TARGET, path=line, trail=line - 0.1, plan=line + 0.05)
-    (palette := Image.new("P", (1, 1))).putpalette(painter.palette(PANDA))
+    things = {"circles": spheres, "since_touch": [0, 20], "payload": 0.5, "target": TARGET}
+    picture = frame(**things, scene=Scene(0.0, SHELF), path=line, trail=line - 0.1, plan=line + 0.1)
+    (palette := Image.new("P", (1, 1))).putpalette(colours.palette(True))
     reduced = Image.fromarray(picture.astype(np.uint8)).quantize(palette=palette, dither=0)
     errors = np.abs(np.asarray(reduced.convert("RGB")) - picture).max(axis=2)
-    assert len(painter.palette(PANDA)) <= 3 * 256 and (errors > 16).sum() < 600
+    assert len(colours.palette(True)) <= 3 * 256 and (errors > 16).sum() < 1000

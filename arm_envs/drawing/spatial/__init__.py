@@ -1,1 +1,1 @@
-"""A spatial arm in perspective, over a floor."""
+"""A spatial arm and its scene, in perspective."""

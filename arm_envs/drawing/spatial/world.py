@@ -1,268 +1,166 @@
-"""A spatial arm and its task. Marks are solids too, so that the arm can hide them."""
+"""A spatial arm, its scene and its task, as solids. A line is a string of small balls."""
 
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import Any, cast
+from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
-from pygame import Surface, Vector2
+import pygame
+from numpy.typing import ArrayLike
+from pygame import Surface
 
-from arm_envs.compiled.jit import Array, Floats
-from arm_envs.drawing import symbols
-from arm_envs.drawing.colours import (
-    AXES,
-    FAINT_TEXT,
-    FLOOR_LINE,
-    LINK,
-    LOAD,
-    OUTER_LINK,
-    PLAN,
-    REACHED,
-    SHADOW,
-    TARGET,
-    TEXT,
-    TRAIL,
-    WORKSPACE,
-)
-from arm_envs.drawing.shapes import SIZE, Colour, blend, disc
+from arm_envs.compiled.jit import Array, Floats, record
+from arm_envs.compiled.lanes import WIDTH
+from arm_envs.drawing import colours, symbols
+from arm_envs.drawing.shapes import SIZE
 from arm_envs.drawing.snapshot import Snapshot
-from arm_envs.drawing.spatial import floor
-from arm_envs.drawing.spatial.solids import joined, paint_solids, shades_of, solids
-from arm_envs.drawing.spatial.view import NEAREST, View, ground_of
-from arm_envs.drawing.symbols import AT_A_STOP
-from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.drawing.spatial import rays
+from arm_envs.drawing.spatial.solids import (
+    ARM,
+    FITTINGS,
+    MARKS,
+    OBSTACLES,
+    SHADOWS,
+    balls,
+    floor_of,
+    hides,
+    joined,
+    solids_of,
+)
+from arm_envs.drawing.spatial.view import View, working_region
+from arm_envs.mechanics.collision_tables import body_centres
+from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.spatial.rotations import matrix_of
 from arm_envs.mechanics.spatial_arm import SpatialArm
 
-# In pixels of a full panel:
-_HAND = 4.0
-_TARGET = 5.0
-_AXIS = 36.0
-_SHORTEST_PIECE = 4.0
-_DASHES = 14  # of a drop line
-_SHADES = 16  # of a curve
-
-# Radii and half lengths, in those of the thicker link at the joint:
-_HOUSING = (1.12, 1.15)
-_COLLAR = (1.12, 0.4)
-_HUB = 0.45, 1.06  # and in its housing's
-_ALONG = 0.95  # the cosine within which an axis lies along a link
-_THINNEST = 0.008  # arm lengths, of a link's radius
-_TOOL = 0.3  # of the last link's radius
-
-
-def shades() -> set[Colour]:
-    """The picture's colours, lit and shaded, and their blends into the floor."""
-    shaded = {LINK: 44, TEXT: 40, FAINT_TEXT: 20, FLOOR_LINE: 12, TARGET: 20, REACHED: 12, LOAD: 12}
-    inks = TRAIL, PLAN, TARGET, REACHED
-    plain = {blend(WORKSPACE, ink, i / 8) for ink in inks for i in range(9)}
-    return plain.union([OUTER_LINK], floor.shades(), *map(shades_of, shaded, shaded.values()))
+_FLOOR_RADIUS = 1.5  # arm lengths, at which it has faded out
+_SMOOTHING = 0.06  # arm lengths: a ball this far behind another has 1/e of its say in the shading
+_IN_THE_WAY = 0.4  # of the hand's places: an obstacle that hides more turns to glass
+_CROWD = 300  # spheres, from which the cells for their shadows are 0.06 arm lengths wide
+_MOST_BEADS = 1500  # in a curve
 
 
 def paint_world(panel: Surface, snapshot: Snapshot, view: View) -> None:
-    size = panel.get_width()
-    marks = _Marks(snapshot, view, size)
-    bodies = joined(_robot(snapshot), *marks.bodies())
-    floor.paint_floor(panel, bodies, view)
-    for i, (*centre, radius) in enumerate(() if snapshot.circles is None else snapshot.circles):
-        ink, glow = symbols.obstacle_look(snapshot, i)
-        x, y, depth = view.project(np.array(centre), size)
-        if glow and depth > 2 * radius:
-            panel.blit(*symbols.circle(x, y, radius * view.scale(depth, size), ink, glow, size))
-    paint_solids(panel, joined(bodies, *marks.lines()), view)
-
-    _paint_overlay(panel, snapshot, view)
-
-
-def _paint_overlay(panel: Surface, snapshot: Snapshot, view: View) -> None:
-    """What lies over everything, and so also tells where a hidden target is."""
-    size = panel.get_width()
-
-    def outline(point: Floats, radius: float) -> Iterator[tuple[Vector2, float]]:
-        """Of a ball, in pixels, if it is in sight."""
-        x, y, depth = view.project(point, size)
-        if depth > NEAREST and max(abs(x), abs(y)) < 2 * size:
-            yield Vector2(x, y), min(radius * view.scale(depth, size), size)
-
-    for at, radius in outline(snapshot.joints[-1], snapshot.arm.geometry.radii[-1]):
-        if snapshot.circles is not None:  # the last link's capsule reaches this far
-            disc(panel, FLOOR_LINE, at, radius, ring=1)
-        if snapshot.target is None and snapshot.success:
-            disc(panel, REACHED, at, 9 * size / SIZE, ring=2)
-    for at, radius in (
-        () if snapshot.target is None else outline(snapshot.target, snapshot.tolerance)
-    ):
-        ink = REACHED if snapshot.success else TARGET
-        ball = _TARGET * size / SIZE
-        if radius > ball + 2:
-            disc(panel, ink, at, radius, ring=1)
-        if (
-            snapshot.orientation is None or not snapshot.success
-        ):  # they would clutter the matched axes
-            symbols.paint_sights(panel, ink, at, max(radius, ball))
+    arm = cast(SpatialArm, snapshot.arm)
+    size = panel.get_size()
+    backdrop, camera, still = _backdrop(arm, snapshot.scene, view, size)
+    circles = np.empty((0, 4)) if snapshot.circles is None else snapshot.circles
+    obstacles = joined(balls(circles[:, :3], circles[:, 3]), still)
+    for solid, since in zip(obstacles, snapshot.since_touch, strict=False):
+        if since < math.inf:
+            solid["colour"] = colours.TARGET
+            solid["glow"] = 0.7 * symbols.glow(since)
+            solid["moves"] = True
+    # Marks keep their size as the view zooms, and below half a full panel they shrink no further.
+    unit = 1 / view.scale(view.distance, min(SIZE, 2 * min(size)))
+    panel.blit(backdrop, (0, 0))
+    solids = joined(obstacles, _body(arm, snapshot, view), *_marks(arm, snapshot, unit))
+    _cast(panel, camera, solids)
 
 
-class _Marks:
-    """The solids of all but the arm. Most keep their size in pixels as the view zooms."""
-
-    def __init__(self, snapshot: Snapshot, view: View, size: int) -> None:
-        self.snapshot = snapshot
-        self.view = view
-        self.size = size
-        self.hand = snapshot.joints[-1]
-        self.ink = REACHED if snapshot.success else TARGET
-
-    def metres(self, pixels: float, at: Any) -> Any:
-        """Below half a full panel, marks shrink no further."""
-        depth = self.view.from_eye(at)[..., 2]
-        return pixels / self.view.scale(depth, min(SIZE, 2 * self.size))
-
-    def bodies(self) -> Iterator[Array]:
-        """What casts a shadow."""
-        snapshot = self.snapshot
-        hand = self.hand
-        yield solids(hand, hand, self.metres(_HAND, hand), TEXT)
-        if snapshot.payload:  # just behind the hand, which stays in sight
-            radius = self.metres(0.8 * symbols.payload_radius(snapshot.payload), hand)
-            back = next(way for way in snapshot.joints[::-1] - hand if way.any())
-            centre = hand + 1.3 * radius * back / np.linalg.norm(back)
-            yield solids(centre, centre, radius, LOAD)
-        for i, (*centre, radius) in enumerate(() if snapshot.circles is None else snapshot.circles):
-            ink, glow = symbols.obstacle_look(snapshot, i)
-            radius = max(radius, self.metres(symbols.LEAST_RADIUS, centre))
-            ink = blend(SHADOW, ink, 0.7 + 0.3 * glow) if ink == TARGET else ink
-            yield solids(centre, centre, radius, ink, glow=0.7 * glow)
-
-    def lines(self) -> Iterator[Array]:
-        snapshot = self.snapshot
-        yield self._curve(snapshot.trail, symbols.trail_colour)
-        if snapshot.path is not None:
-            yield self._curve(snapshot.path, lambda share: symbols.path_colour(self.ink, share))
-        if snapshot.plan is not None:
-            plan = self._thinned(snapshot.plan)[0]
-            yield self._line(plan, plan, 2.2, PLAN)
-        if strength := math.hypot(*snapshot.force):
-            yield self._arrow(snapshot.force / strength, symbols.push_length(strength))
-        if snapshot.target is not None:
-            radius = self.metres(_TARGET, snapshot.target)
-            yield solids(snapshot.target, snapshot.target, radius, self.ink, glow=0.6)
-            yield from self._drop_line(snapshot.target)
-        if snapshot.target is not None and snapshot.orientation is not None:
-            yield from self._axes(snapshot.target, matrix_of(snapshot.orientation))
-
-    def _line(self, starts: Any, ends: Any, radius: float, colours: Any) -> Array:
-        return solids(starts, ends, self.metres(radius, starts), colours, glow=1.0)
-
-    def _thinned(self, points: Floats) -> tuple[Floats, Floats]:
-        """Without the points that crowd, and how far along the others are, from 0 to 1."""
-        steps = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1)
-        pieces = np.cumsum(steps / self.metres(_SHORTEST_PIECE, points)) // 1
-        pieces[-1:] = np.inf  # the end stays
-        kept = np.unique(pieces, return_index=True)[1]
-        return points[kept], kept / len(points)
-
-    def _curve(self, points: Floats, colour_at: Callable[[float], Colour]) -> Array:
-        points, shares = self._thinned(points)
-        ramp = np.array([colour_at(i / _SHADES) for i in range(_SHADES + 1)])
-        colours = ramp[np.rint(_SHADES * shares[1:]).astype(int)]
-        return self._line(points[:-1], points[1:], 1.1, colours)
-
-    def _arrow(self, direction: Floats, pixels: float) -> Array:
-        """Its head is a stack of ever smaller discs."""
-        along = pixels + np.array([-pixels, *np.linspace(0, 12, 9)])
-        points = self.hand + np.outer(along * self.metres(1, self.hand), direction)
-        radii = np.array([2.2, *np.linspace(6, 0.7, 8)]) * self.metres(1, self.hand)
-        return solids(points[:-1], points[1:], radii, TRAIL, flat_ends=True, glow=1.0)
-
-    def _drop_line(self, point: Floats) -> Iterator[Array]:
-        """Dashes down to a spot on the floor."""
-        ground = ground_of(self.snapshot.arm)
-        foot = ground.under(point)
-        ink = blend(WORKSPACE, self.ink, 0.625)
-        dashes = np.linspace(foot, point, 2 * _DASHES)
-        yield self._line(dashes[::2], dashes[1::2], 0.7, ink)
-        top = foot + self.metres(0.2, foot) * ground.axes[2]
-        yield solids(foot, top, self.metres(5, foot), ink, flat_ends=True, glow=1.0)
-
-    def _axes(self, target: Floats, wanted: Floats) -> Iterator[Array]:
-        """The hand's are short and thick. The target's are long and thin, and end in beads."""
-        actual = cast(SpatialArm, self.snapshot.arm).hand_rotation(self.snapshot.q)
-        tips = self.hand + self.metres(0.7 * _AXIS, self.hand) * actual.T
-        yield self._line(np.tile(self.hand, (3, 1)), tips, 2.0, AXES)
-        tips = target + self.metres(_AXIS, target) * wanted.T
-        yield self._line(np.tile(target, (3, 1)), tips, 0.9, AXES)
-        yield self._line(tips, tips, 2.8, AXES)
-
-
-def _robot(snapshot: Snapshot) -> Array:
-    arm = snapshot.arm
-    joints = snapshot.joints
-    return joined(_links(arm, joints), _housings(snapshot), _pedestal(arm))
-
-
-def _links(arm: SerialArm, joints: Floats) -> Array:
-    """The last one ends in a thin tool, since its capsule would hide the hand and the target."""
-    radii = np.maximum(arm.geometry.radii, _THINNEST * arm.reach)
-    *shown, last = np.flatnonzero(arm.lengths > 1e-6 * arm.reach)
-    start = joints[last]
-    hand = joints[-1]
-    radius = radii[last]
-    wrist = hand + (start - hand) * min(2.2 * radius / arm.lengths[last], 1)
-    return joined(
-        solids(joints[shown], joints[1:][shown], radii[shown], LINK),
-        solids(start, wrist, radius, LINK),
-        solids(wrist, hand, _TOOL * radius, TEXT),
+@functools.lru_cache(maxsize=4)
+def _backdrop(
+    arm: SpatialArm, scene: Scene, view: View, size: tuple[int, int]
+) -> tuple[Surface, Array, Array]:
+    """The picture of the scene alone, the camera's record, and the scene's obstacles."""
+    round_lengths = np.array([1, 2, 5]) * 10.0 ** math.floor(math.log10(arm.reach / 4))
+    camera = record(
+        eye=view.eye,
+        axes=view.axes,
+        middle=np.divide(size, 2),
+        focus=view.scale(1, size),  # pixels
+        pixel=1 / view.scale(view.distance, size),  # m, at the view's centre
+        floor=np.append(arm.base[:2], floor_of(scene)),
+        radius=_FLOOR_RADIUS * arm.reach,
+        square=round_lengths[round_lengths < arm.reach / 3.999].max(),  # of the floor's grid
     )
+    obstacles = solids_of(scene.obstacles)
+    hidden = hides(obstacles, working_region(arm)[:, -1], view.eye).mean(axis=1)
+    obstacles["opacity"][hidden > _IN_THE_WAY] = 0.2
+    picture = Surface(size, depth=32)
+    _cast(picture, camera, obstacles, is_new=True)
+    obstacles["moves"] = False
+    return picture, camera, obstacles
 
 
-def _housings(snapshot: Snapshot) -> Array:
-    arm = snapshot.arm
-    back, housing, hub = _housing_shapes(arm)
-    turns = arm.link_rotations(snapshot.q)
-    axes = np.einsum("nij,nj->ni", turns, arm.geometry.axes)
-    centres = snapshot.joints[:-1] + np.einsum("nij,nj->ni", [np.eye(3), *turns[:-1]], back)
+def _cast(panel: Surface, camera: Array, solids: Array, is_new: bool = False) -> None:
+    """A part is one obstacle, or else a run of solids of one colour."""
+    pixel = camera["pixel"]
+    shadows = solids[solids["has_shadow"]]
+    shadows[["layer", "colour", "glow", "opacity"]] = SHADOWS, colours.SHADOW, 1, 0.6
+    shadows["half"] += 2 * pixel  # which closes the gaps that `_body_plan` leaves
+    solids = joined(shadows, solids)
+    solids["half"] = np.maximum(solids["half"], 0.6 * pixel)
+    solids["blur"] = np.where(solids["layer"] == SHADOWS, 3, 0.6) * pixel
+    changes = np.diff(solids["colour"], axis=0, prepend=0).any(axis=1)
+    solids["part"] = np.cumsum(changes | (solids["layer"] == OBSTACLES))
+    lists = np.tile(np.arange(len(solids)), (3, WIDTH, 1))
+    hits = np.empty(len(solids) + 1, rays.HIT)
+    rays.cast(camera, solids, lists, hits, pygame.surfarray.pixels3d(panel), is_new)
+
+
+def _body(arm: SpatialArm, snapshot: Snapshot, view: View) -> Array:
+    """The links take turns in three colours, and all turn red in a touch."""
+    order, has_shadow = _body_plan(arm)
+    links, *_, radii = arm.body[order].T
+    centres = body_centres(arm, snapshot.q)[order]
+    turns = np.where(links < 0, 3, (arm.n_links - links) % 3).astype(int)
+    inks = np.array(colours.BODY)[turns]
+    if snapshot.touching:
+        inks = 0.25 * inks + np.multiply(0.75, colours.TARGET)
+    depths = centres @ view.axes[2] - radii
+    weights = np.exp((depths.min() - depths) / (_SMOOTHING * arm.reach))
+    return balls(centres, radii, layer=ARM, colour=inks, weight=weights, has_shadow=has_shadow)
+
+
+@functools.lru_cache(maxsize=16)
+def _body_plan(arm: SpatialArm) -> tuple[Array, Array]:
+    """The spheres' order, by link. In a crowd, only the largest in each cell needs a shadow."""
+    order = np.lexsort([-arm.body[:, 4], arm.body[:, 0]])
+    cell = 0.06 * arm.reach * min(len(order) / _CROWD, 1)
+    firsts = np.unique(arm.body[order, :4] // (1, cell, cell, cell), axis=0, return_index=True)[1]
+    return order, np.isin(range(len(order)), firsts)
+
+
+def _marks(arm: SpatialArm, snapshot: Snapshot, unit: float) -> Iterator[Array]:
+    """Their sizes are in pixels of a full panel, each of which is `unit` metres."""
+    hand = snapshot.joints[-1]
+
+    def dots(centres: Floats, radii: ArrayLike, colour: ArrayLike, **fields: ArrayLike) -> Array:
+        fields = {"layer": MARKS, "colour": colour, "glow": 1, "has_shadow": False} | fields
+        return balls(centres, np.multiply(unit, radii), **fields)
+
+    def axes(origin: Floats, rotation: Floats, radii: list[float]) -> Iterator[Array]:
+        for axis, colour in zip(rotation.T, colours.AXES, strict=True):
+            yield dots(origin + np.outer(range(len(radii)), unit * axis), radii, colour)
+
     gaps = np.minimum(abs(snapshot.q - arm.min_angle), abs(snapshot.q - arm.max_angle))
-    colours = np.where(gaps[:, None] < AT_A_STOP, TARGET, TEXT)
-    hubs = np.where(snapshot.friction[:, None] > 0, LOAD, FLOOR_LINE)
-    hubs[arm.max_torque == 0] = TEXT
+    yield dots(snapshot.joints[:-1][gaps < symbols.AT_A_STOP], 9, colours.TARGET)
+    inks = np.where(snapshot.friction[:, None], colours.LOAD, colours.SHADOW)
+    inks[arm.max_torque == 0] = colours.TEXT
+    yield dots(snapshot.joints[:-1], 4.5, inks, layer=FITTINGS)
 
-    def cylinders(shape: Floats, colours: Array) -> Array:
-        half = shape[:, 1:] * axes
-        return solids(centres - half, centres + half, shape[:, 0], colours, flat_ends=True)
-
-    return joined(cylinders(housing, colours), cylinders(hub, hubs))
-
-
-@functools.lru_cache(maxsize=16)
-def _housing_shapes(arm: SerialArm) -> tuple[Floats, Floats, Floats]:
-    """Each one's offset from its joint at q = 0, and the radius and half length of it and its hub.
-
-    A joint that rolls about the link before it is a collar on that link, clear of the next joint.
-    """
-    ground = ground_of(arm)
-    before = np.array([ground.mount[0] - ground.mount[1], *arm.geometry.links[:-1]])
-    lengths = np.linalg.norm(before, axis=1)
-    sizes = np.maximum(ground.girths, np.append(ground.girths[0], ground.girths[:-1]))
-    is_along = abs(np.sum(before * arm.geometry.axes, axis=1)) > _ALONG * lengths
-    is_collar = is_along & (arm.lengths < 1.5 * sizes) & (lengths > 3 * sizes)
-    back = -before * (is_collar * 1.9 * sizes / np.maximum(lengths, sizes))[:, None]
-    # Where housings would hide all the links, those that stick out of them are slimmer.
-    slim = np.clip(arm.reach / (2 * _HOUSING[1] * sizes.sum()), 0.6, 1)
-    scales = sizes[:, None] * np.where(is_along[:, None], 1, (slim, 1))
-    housing = scales * np.where(is_collar[:, None], _COLLAR, _HOUSING)
-    return back, housing, housing * _HUB
-
-
-@functools.lru_cache(maxsize=16)
-def _pedestal(arm: SerialArm) -> Array:
-    ground = ground_of(arm)
-    line = ground.mount
-    radius = ground.girths[0]
-    up = ground.axes[2]
-    post = radius * (1.0 if len(line) == 2 else 0.6)
-    return joined(
-        solids(line[:-2], line[1:-1], post, FLOOR_LINE),
-        solids(line[-2], line[-1], post, FLOOR_LINE, flat_ends=True),
-        solids(line[-1], line[-1] + 0.3 * radius * up, 1.8 * radius, FLOOR_LINE, True),
-    )
+    for points, ink, strengths in symbols.curves(snapshot):
+        lengths = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1).cumsum()
+        along = np.linspace(0, lengths[-1], int(min(lengths[-1] / unit, _MOST_BEADS)))
+        *beads, shades = (np.interp(along, lengths, each) for each in (*points.T, strengths))
+        yield dots(np.transpose(beads), 1.1, ink, opacity=shades)
+    if snapshot.plan is not None:
+        yield dots(snapshot.plan, 2.2, colours.PLAN)
+    if snapshot.payload:
+        radius = unit * symbols.payload_radius(snapshot.payload)
+        yield balls(hand, radius, layer=FITTINGS, colour=colours.LOAD)
+    yield dots(hand, 4, colours.TEXT)
+    if strength := math.hypot(*snapshot.force):
+        to_tip = np.arange(symbols.push_length(strength) + 12, 0, -1)
+        points = hand + np.outer(to_tip[::-1], unit * snapshot.force / strength)
+        yield dots(points, np.where(to_tip > 12, 2.2, 0.45 * to_tip), colours.TRAIL)
+    if (target := snapshot.target) is not None:
+        ink = symbols.target_ink(snapshot)
+        yield dots(target, 5, ink)
+        drop = np.linspace((*target[:2], floor_of(snapshot.scene)), target, 24)
+        yield dots(drop, [3, *[1] * 23], ink, opacity=0.7)
+        if snapshot.orientation is not None:
+            yield from axes(hand, arm.hand_rotation(snapshot.q), [2.0] * 30)
+            yield from axes(target, matrix_of(snapshot.orientation), [0.9] * 44 + [2.8])
