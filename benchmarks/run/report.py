@@ -249,7 +249,7 @@ def _charts_section(title: str, rows: Sequence[Row], styles: Styles) -> Section:
         ]
         text = f"The small pictures are the hand's paths in the first episodes, {scoring.pictures}."
         if task.arm.is_spatial:
-            text += " The grey arm is in its home pose."
+            text += " The grey arm is in its home pose, and thin grey lines are the scene."
     return Section(f"{title}: more charts", text, charts=plots, folded=True)
 
 

@@ -6,6 +6,7 @@ import json
 import re
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -15,7 +16,7 @@ from support import changed, rollout
 import agents
 import benchmarks
 from agents.loading import SHIPPED
-from arm_envs import TWO_LINK
+from arm_envs import PANDA, TWO_LINK, Box, Cylinder, Scene
 from benchmarks.common.pages import charts
 from benchmarks.common.pages.charts import draw, hand_paths
 from benchmarks.common.scoring.episodes import play
@@ -193,6 +194,27 @@ def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):
     circles = [[*patch.center, patch.radius] for patch in axes.patches[1:]]
     assert circles == env.obstacles.reshape(-1, 3).tolist()
     assert [line.get_linestyle() for line in axes.lines[1::2]] == ["-", ":"]
+
+
+def test_small_pictures_of_a_robot_outline_the_scene_and_frame_only_what_is_near(monkeypatch):
+    monkeypatch.setattr(charts, "_svg", lambda figure: figure.axes)
+    turn = np.cos(0.3), 0, 0, np.sin(0.3)
+    obstacles = Box((0.4, 0.2, 900), (1, 2, 3), turn), Cylinder(0.1, 0.5, (0.5, 0, 0.25))
+    task = SimpleNamespace(arm=PANDA, definition=SimpleNamespace(scene=Scene(-0.02, obstacles)))
+    paths = np.array([[[0.0, 0, 0], [1, 0.5, 1]]])
+    played = SimpleNamespace(paths=paths, targets=paths[:, 1], scenery=[{}])
+    played.scores = {"touched": [False]}
+    above, side = hand_paths("", task, played, 1).svg
+
+    def area_and_middle(outline):
+        x, y = (corners := outline.get_xy()).T
+        return [abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2, *(corners.min(0) + corners.max(0)) / 2]
+
+    width = 0.4 * np.cos(0.6) + 0.2 * np.sin(0.6)
+    expected = [[0.08, 1, 2], [np.pi / 100, 0.5, 0], [900 * width, 1, 3], [0.1, 0.5, 0.25]]
+    outlines = [area_and_middle(each) for axes in (above, side) for each in axes.patches]
+    assert np.allclose(outlines, expected, rtol=2e-3, atol=1e-4)
+    assert np.ptp(side.get_ylim()) < 1.5 and [-0.02] * 2 in [[*a.get_ydata()] for a in side.lines]
 
 
 def result(agent, rate, quality=0.5, time=1e-5, episodes=200, scoring="reach"):

@@ -20,6 +20,9 @@ from matplotlib.patches import Circle
 from matplotlib.scale import SymmetricalLogScale
 from matplotlib.ticker import FuncFormatter, NullLocator
 
+from arm_envs import Scene
+from arm_envs.drawing.spatial.solids import nearest_points, solids_of
+
 if TYPE_CHECKING:
     from benchmarks.common.scoring.episodes import Played
     from benchmarks.common.tasks import TaskSetup
@@ -197,7 +200,7 @@ def joint_traces(dt: float, episodes: Mapping[str, tuple[np.ndarray, np.ndarray]
 def hand_paths(caption: str, task: "TaskSetup", played: "Played", count: int) -> Chart:
     """The first paths, from a dot to a cross, each with its scenery and dotted if it touched.
 
-    A spatial arm's are seen from above and from the side, over the arm in its home pose.
+    A spatial arm's are seen from above and from the side, over its scene and its home pose.
     """
     arm = task.arm
     paths = played.paths[:count]
@@ -205,8 +208,9 @@ def hand_paths(caption: str, task: "TaskSetup", played: "Played", count: int) ->
     spheres = [sphere for own in played.scenery[:count] for sphere in own.get("circles", ())]
     points = [played.targets[:count], *paths]
     points += [sphere[:-1] + side * sphere[-1] for sphere in spheres for side in (-1, 1)]
-    if arm.is_spatial:
-        points.append(joints)
+    if scene := task.definition.scene:
+        near = nearest_points(solids_of(scene.obstacles), joints)
+        points += [joints, near[np.linalg.norm(near - joints[0], axis=2) < arm.reach]]
     elif not task.scenario.starts:  # which keeps to a small part of the workspace
         points.append(arm.reach * np.array([[-1, -1], [1, 1]]))
     low = np.nanmin(np.vstack(points), axis=0)
@@ -225,8 +229,9 @@ def hand_paths(caption: str, task: "TaskSetup", played: "Played", count: int) ->
         axes.set(xlim=limits[view[0]], ylim=limits[view[1]], aspect="equal", xticks=[], yticks=[])
         axes.spines[:].set_visible(False)
         axes.yaxis.set_inverted(view == [1, 0])  # with y to the right, x points down the page
-        if arm.is_spatial:
+        if scene:
             axes.set_facecolor(_GROUND)
+            _outline_scene(axes, view, scene)
             axes.plot(*joints[:, view].T, color="#c9ced8", linewidth=5, solid_capstyle="round")
             axes.text(0.03, 0.97, name, transform=axes.transAxes, va="top", color="0.4", size=11)
         elif not task.scenario.starts:
@@ -242,6 +247,17 @@ def hand_paths(caption: str, task: "TaskSetup", played: "Played", count: int) ->
             style = "o:" if touched else "o-"
             axes.plot(*path[:, view].T, style, color=colour, lw=1.2, markersize=3, markevery=[0])
     return Chart(caption, _svg(figure), "small")
+
+
+def _outline_scene(axes: Axes, view: list[int], scene: Scene) -> None:
+    """An obstacle's outline goes through its points that are nearest to a ring far around it."""
+    turn = np.linspace(0, 2 * np.pi, 90)
+    ring = 1e9 * np.column_stack([np.cos(turn), np.sin(turn)]) @ np.eye(3)[view]
+    for points in nearest_points(solids_of(scene.obstacles), ring)[..., view]:
+        corners = points[np.diff(points, axis=0, prepend=np.inf).any(axis=1)]
+        axes.fill(*corners.T, facecolor="#5a647814", edgecolor="0.55", linewidth=0.6)
+    if scene.floor is not None and 2 in view:
+        axes.axhline(scene.floor, color="0.55", linewidth=0.6, zorder=1)
 
 
 def _some_ticks(value: float, _: Any) -> str:
