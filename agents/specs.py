@@ -316,6 +316,10 @@ def _require_same_task(name: str, agent: object, task: TaskDefinition) -> None:
         return
     if theirs.action != task.action:
         raise UnfitError(f"{name} was made for --action {theirs.action}, not for {task.action}")
+    if isinstance(agent, Agent) and theirs.scene != task.scene:
+        raise UnfitError(
+            f"{name} was made for another scene: build it on the environment that it is to play"
+        )
     have_targets = "target" in theirs.layout and "target" in task.layout
     if not (have_targets or task.matches(theirs.name, theirs.signature())):
         raise UnfitError(

@@ -74,6 +74,8 @@ class Conditions(Setting):
     """The distance that counts as being on the target. By default 0.01."""
     disturbances: Annotated[tuple[str, ...], arg(metavar="NAME=VALUE [NAME=LOW:HIGH ...]")] = ()
     """Such as payload=0.5 latency=0:0.03. They replace those of the scenario or the recipe."""
+    scene: Annotated[Path | None, arg(metavar="FILE.toml")] = None
+    """The floor and the obstacles that a spatial arm must not touch. By default a floor alone."""
 
     def keywords(self) -> dict[str, Any]:
         disturbances: dict[str, Any] = {}
@@ -86,7 +88,8 @@ class Conditions(Setting):
                 )
             ends = [_number(name, end) for end in value.split(":")]
             disturbances[name] = ends if len(ends) > 1 else ends[0]
-        return super().keywords() | {"tolerance": self.tolerance, "disturbances": disturbances}
+        own = {"tolerance": self.tolerance, "disturbances": disturbances, "scene": self.scene}
+        return super().keywords() | own
 
     def run_line(self, *agents: object) -> str:
         """The command that scores these agents under the same flags."""

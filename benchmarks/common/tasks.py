@@ -12,6 +12,7 @@ import numpy as np
 
 from arm_envs import Disturbances, checks
 from arm_envs.loading import ArmSource, load_arm
+from arm_envs.mechanics.scene import SceneSource, load_scene
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import ACTIONS, DT, ENVIRONMENTS, TASKS, TOLERANCE, USER_TASK_ENV
 from arm_envs.task.catalogue import definition_of
@@ -64,8 +65,10 @@ class TaskSetup:
     def variant(self) -> list[str]:
         """A word for each way in which it is not the usual environment, its scenario aside."""
         words = [] if self.action == "torque" else [self.action]
-        numbers = {"dt", "tolerance"} & self.conditions.keys()
-        return words + [f"{name}={self.conditions[name]:g}" for name in sorted(numbers)]
+        for name, value in self.conditions.items():
+            if name != "disturbances":
+                words.append(name if name == "scene" else f"{name}={value:g}")
+        return words
 
     @property
     def title(self) -> str:
@@ -95,7 +98,8 @@ class TaskSetup:
 
     @functools.cached_property
     def definition(self) -> TaskDefinition:
-        return definition_of(self.user_task or ENVIRONMENTS[self.env].task, self.arm, self.action)
+        task = self.user_task or ENVIRONMENTS[self.env].task
+        return definition_of(task, self.arm, self.action, self.conditions.get("scene"))
 
     def describe(self) -> dict[str, Any]:
         """What a file stores of it, besides its arm and its scenario."""
@@ -116,14 +120,17 @@ class TaskSetup:
         return [name for name in same if not same[name]]
 
     def on(self, arm: SerialArm) -> "TaskSetup":
+        """With no scene of the user's, which was laid out around their own arm."""
         env = self.env if self.user_task else OWN_ARM_ENVS[self.name]
-        return dataclasses.replace(self, env=env, arm=arm)
+        conditions = {name: value for name, value in self.conditions.items() if name != "scene"}
+        return dataclasses.replace(self, env=env, arm=arm, conditions=conditions)
 
     def with_conditions(
         self,
         dt: float | None = None,
         tolerance: float | None = None,
         disturbances: Disturbances | Mapping[str, Any] | None = None,
+        scene: SceneSource | None = None,
     ) -> "TaskSetup":
         """In the scenario `nominal`. A value that it has anyway counts as no change."""
         conditions: dict[str, Any] = {}
@@ -137,9 +144,11 @@ class TaskSetup:
             fields = {name: np.array(disturbances[name]).tolist() for name in sorted(disturbances)}
         if fields:
             conditions["disturbances"] = fields
+        if scene is not None and (given := load_scene(scene)) != self.definition.scene:
+            conditions["scene"] = given.to_dict()
         changed = dataclasses.replace(self, conditions=conditions).under("nominal")
         if conditions:
-            changed.make()  # so that what it refuses stops a command before any work
+            changed.reset(changed.make(), 0)  # so that a refusal stops a command before any work
         return changed
 
     def under(self, name: str) -> "TaskSetup":

@@ -16,6 +16,7 @@ from agents.loading import UnfitError
 from agents.specs import Entry, NamedAgent, default_controllers, resolve_all
 from arm_envs import Disturbances, Task, checks
 from arm_envs.files import write_together
+from arm_envs.mechanics.scene import SceneSource
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
@@ -53,6 +54,7 @@ def evaluate(
     dt: float | None = None,
     tolerance: float | None = None,
     disturbances: Disturbances | Mapping[str, Any] | None = None,
+    scene: SceneSource | None = None,
 ) -> list[dict[str, Any]]:
     """Score agents on the same seeded episodes, as `arm-bench run` does.
 
@@ -76,6 +78,7 @@ def evaluate(
         dt, tolerance: as `gym.make` takes them. An episode keeps its number of steps.
         disturbances: a `Disturbances`, or a dict of its fields. Those that it sets replace each
             scenario's, so that with `nominal` they are the only ones.
+        scene: an `arm_envs.Scene` or a scene file, for a spatial arm.
 
     Returns:
         The `results` of results.json, in metres and seconds. An agent that raised, returned NaN
@@ -95,6 +98,7 @@ def evaluate(
         dt=dt,
         tolerance=tolerance,
         disturbances=disturbances,
+        scene=scene,
     )
     by_env = {each.env: each.under_each(_listed(scenario)) for each in nominal}
     tasks = [each for own in by_env.values() for each in own]

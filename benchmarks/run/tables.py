@@ -117,18 +117,23 @@ def _cells(result: Result | None, columns: Sequence[Score]) -> list[str]:
 def _note(result: Result, brief: bool = False) -> str:
     if result["error"]:
         return f"failed: {result['error']}"
-    notes = [result["note"], (_overspeed_note if brief else _training_note)(result)]
+    notes = [result["note"], *(_violations(result) if brief else [_training_note(result)])]
     if count := result["diverged"]:
         notes.append(f"in {count} episodes, scored as the worst, the arm spun out of control")
     return "; ".join(filter(None, notes))
 
 
-def _overspeed_note(result: Result) -> str:
-    if not (rate := result.get(methods.OVERSPEED.key)):
-        return ""
-    return (
-        f"a joint passed {SPEED_TOLERANCE:g} times its speed limit in {100 * rate:.3g}% of episodes"
-    )
+def _violations(result: Result) -> list[str]:
+    """Those that cost a success, and have no column in a brief table."""
+    words = {
+        methods.OVERSPEED: f"a joint passed {SPEED_TOLERANCE:g} times its speed limit",
+        methods.TOUCHED: "the arm touched the scene or itself",
+    }
+    return [
+        f"{words[score]} in {100 * result[score.key]:.3g}% of episodes"
+        for score in words
+        if result[score.key] and score not in SCORINGS[result["scoring"]].brief
+    ]
 
 
 def _training_note(result: Result) -> str:

@@ -38,7 +38,7 @@ def open_runs(
     name: str, task: TaskSetup, seeds: Sequence[int], steps: int | None, out: Path
 ) -> Iterator[dict[Path, Checkpoint]]:
     """Lock each seed's folder, and give its saved checkpoint, or a new one if it has none."""
-    recipe = _disturbed(recipe_for(name, task.definition), task)
+    recipe = _under_conditions(recipe_for(name, task.definition), task)
     with_flat_observations = [env for env in (*ENVIRONMENTS, USER_TASK_ENV) if env not in GOAL_ENVS]
     checks.choice("environment to train on", task.env, with_flat_observations)
     if steps is not None:
@@ -62,8 +62,8 @@ def open_runs(
         yield runs
 
 
-def _disturbed(recipe: Recipe, task: TaskSetup) -> Recipe:
-    """The recipe with the user's disturbances. One that it could not learn from is refused."""
+def _under_conditions(recipe: Recipe, task: TaskSetup) -> Recipe:
+    """The recipe with the user's disturbances. What it could not learn from is refused."""
     fields = task.conditions.get("disturbances", {})
     disturbances = dataclasses.replace(recipe.disturbances, **fields)
     if recipe.model_based and (others := [name for name in fields if name not in _FOR_APG]):
@@ -72,6 +72,8 @@ def _disturbed(recipe: Recipe, task: TaskSetup) -> Recipe:
             f" only {', '.join(_FOR_APG)} as "
             f"disturbances. For {others[0]}, choose another --algo, such as ppo-hardware"
         )
+    if recipe.model_based and task.conditions.get("scene", {}).get("obstacles"):
+        raise ValueError("apg's cost knows nothing of a scene's obstacles: choose another --algo")
     steps = getattr(recipe, "episode_steps", None) or task.steps
     if fields.get("push") and round(disturbances.push_time / task.dt) >= steps:
         raise ValueError(

@@ -15,19 +15,22 @@ from support.training import small_recipes, weights  # noqa: F401
 
 import agents
 import benchmarks
-from arm_envs import Disturbances
+from arm_envs import Box, Disturbances, Scene, load_scene
 from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import TUNING_SEED, VALIDATION_SEED, choose_task
 from benchmarks.record import recording
 from benchmarks.run.evaluation import default_specs
+from benchmarks.run.tables import brief_tables, full_tables
+from benchmarks.train.checkpoint import read_checkpoint
 from benchmarks.tune import search
 
 pytestmark = pytest.mark.usefixtures("blank_charts")
 ENV = "Arm2Link-v0"
 OWN = {"dt": 1 / 30, "tolerance": 0.03, "disturbances": {"latency": [0, 0.01], "payload": 0.2}}
 FLAGS = f"--env {ENV} --dt 1/30 --tolerance 0.03 --disturbances payload=0.2 latency=0:0.01"
+WALL = Scene(0.0, [Box(size=(0.3, 0.02, 0.5), position=(0.55, 0.0, 0.25))])
 SCENARIO = "latency=0:0.01 payload=0.2"
 
 
@@ -96,6 +99,7 @@ def test_the_default_agents_follow_the_conditions():
         ("run --task benchmarks.speed.ours:THROW --tolerance 0.01", "built-in tasks"),
         ("train --algo apg --disturbances latency=0.01", "another --algo"),
         ("train --disturbances push=4", "push_time"),
+        ("run --env ArmPanda-v0 --scene shelf.toml", "shelf.toml: No such file"),
     ],
 )
 def test_bad_conditions_end_in_one_line_before_any_work(line, cause, cli):
@@ -172,3 +176,56 @@ def test_watch_plays_under_the_conditions(cli, monkeypatch):
     (player,) = shown[0].players
     assert (player.agent.dt, player.env.dt, player.env.tolerance) == (1 / 30, 1 / 30, 0.03)
     assert player.env.disturbances == Disturbances(**OWN["disturbances"])
+
+
+def test_a_scene_is_played_as_gym_make_plays_it_and_the_tables_show_the_touches():
+    env = gym.make_vec("ArmPanda-v0", 30, scene=WALL)
+    steps = episodes_of(policy := agents.load("apg", env), env)
+    (result,) = benchmarks.evaluate(policy, "ArmPanda-v0", scene=WALL, episodes=30)
+    assert result["touch_rate"] == steps["cost"].any(axis=0).mean() > 0
+    assert result["success_rate"] == steps["is_success"][-1].mean()
+    table = full_tables([result])[0]
+    assert table.rows[0][table.header.index("touched\n%")] == f"{100 * result['touch_rate']:.1f}"
+    assert f"{100 * result['touch_rate']:.3g}%" in brief_tables([result])[0].notes[-1]
+    assert not choose_task("ArmPanda-v0", None, scene=Scene(floor=0)).conditions
+
+
+def test_a_scene_that_cannot_work_is_refused_before_any_work(cli):
+    with pytest.raises(ValueError, match="needs a SpatialArm"):
+        benchmarks.evaluate("pd", ENV, scene=WALL)
+    with pytest.raises(ValueError, match="Nearly every pose"):
+        benchmarks.evaluate("pd", "ArmPanda-v0", scene=Scene(floor=5.0))
+    with pytest.raises(ValueError, match="made for another scene"):
+        benchmarks.evaluate(agents.PD(gym.make("ArmPanda-v0")), "ArmPanda-v0", scene=WALL)
+    WALL.save("wall.toml")
+    assert "another --algo" in cli("train --algo apg --env ArmPanda-v0 --scene wall.toml")[2]
+
+
+@pytest.mark.usefixtures("small_recipes")
+def test_every_file_holds_the_scene_itself(cli, monkeypatch, tmp_path):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    monkeypatch.setattr(recording, "reference_scores", lambda _: {})
+    monkeypatch.setattr(search, "HELD_OUT_EPISODES", 1)
+    lines = [
+        "tune --agent pd --trials 1 --episodes 1 --out g.toml",
+        "train --steps 60",
+        "run --agents g.toml runs --episodes 1",
+        "record --agent zero --episodes 1 --out zero-v0",
+    ]
+    WALL.save("wall.toml")
+    for line in lines:
+        assert cli(f"{line} --env ArmPanda-v0 --scene wall.toml")[0] == 0
+    Scene(floor=-0.1).save("wall.toml")
+    for line in lines[:2]:
+        assert "another scene" in cli(f"{line} --env ArmPanda-v0 --scene wall.toml")[2]
+
+    dataset = minari.load_dataset("zero-v0")
+    stored = [
+        json.loads(Path("g.trials.json").read_text())["settings"],
+        json.loads(Path("results/results.json").read_text())["meta"]["settings"],
+        vars(read_checkpoint(next(Path("runs").rglob("checkpoint.zip")))),
+        agents.load("runs", gym.make("ArmPanda-v0")).training,
+        dataset.storage.metadata["arm_envs"],
+    ]
+    assert [load_scene(each["conditions"]["scene"]) for each in stored] == [WALL] * 5
+    assert dataset.recover_environment().unwrapped.scene == WALL

@@ -129,7 +129,7 @@ def test_arriving_too_fast_fails_and_every_output_says_so(cli):
 
 def test_the_tables_have_the_angle_the_bound_and_the_speeds_only_for_a_robot(cli):
     table = cli("run --env ArmPose-v0 --agents pd zero --episodes 3")[1]
-    assert re.search(r"error +angle +settle +bound +overspeed +speed", table)
+    assert re.search(r"error +angle +settle +bound +touched +overspeed +speed", table)
     brief = cli("run --env ArmPose-v0 --agents pd zero --episodes 3 --brief")[1]
     assert "zero: a joint passed 1.1 times its speed limit in 100% of episodes" in brief
     assert not re.search(

@@ -1,7 +1,7 @@
 """The ways of scoring a task and describing its results. A task's definition names one of them."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,12 +147,13 @@ class Scoring(NamedTuple):
     improvement: Callable[[float, float], float] = lambda loss, fraction: fraction * loss
     need_shield: tuple[str, ...] = ()  # controllers that do not see the obstacles
 
-    def columns_for(self, results: Iterable[dict[str, Any]]) -> tuple[Score, ...]:
-        """`columns`, and those on speed limits if any of the results has them."""
+    def columns_for(self, results: Sequence[dict[str, Any]]) -> tuple[Score, ...]:
+        """`columns`, and those on touches and speed limits if any of the results has them."""
         has = {key for result in results for key, value in result.items() if value is not None}
         bound = (BOUND,) if BOUND.key in has else ()
         on_speed = (OVERSPEED, PEAK_SPEED) if PEAK_SPEED.key in has else ()
-        return self.columns + bound + on_speed
+        touched = (TOUCHED,) if any(result[TOUCHED.key] for result in results) else ()
+        return tuple(dict.fromkeys(self.columns + bound + touched + on_speed))
 
 
 _REACHING = Scoring(
