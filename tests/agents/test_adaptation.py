@@ -32,6 +32,7 @@ def test_adaptive_controllers_reach_in_every_scenario_and_lose_little_time(name,
     runs = {each: scores(name, task.under(each), episodes, adaptive=True) for each in SCENARIOS}
     success = {each: run["success"].mean() for each, run in runs.items()}
     assert min(success.values()) >= (0.95 if name in GREEDY else 0.99), success
+    assert name in GREEDY or success["nominal"] == 1
     plain = scores(name, task, episodes)["settle_time"].mean()
     assert runs["nominal"]["settle_time"].mean() <= 1.15 * plain
     assert runs["hardware"]["settle_time"].mean() <= (0.5 if name == "ilqr" else 0.7)

@@ -66,7 +66,7 @@ def test_it_stretches_calmly_toward_a_target_out_of_reach(name, env_id):
     assert np.abs(np.diff(poses[-10:], axis=0)).max() / env.dt < 0.2
 
 
-@pytest.mark.parametrize("links", [2, 3, 6])
+@pytest.mark.parametrize("links", [2, 3])  # and 16, in test_defaults
 @each_controller
 def test_the_defaults_suit_any_arm(name, links):
     successes = []
@@ -91,15 +91,6 @@ def test_the_defaults_suit_a_heavily_damped_arm(name):
 def test_a_weak_arm_gets_a_warning(name):
     with pytest.warns(UserWarning, match="too weak to hold itself up.*joint 1"):
         agents.load(name, Arm([1, 1], 1, [30, 2]))
-
-
-@each_env
-@pytest.mark.parametrize("scenario", ["nominal", "payload", "mismatch", "push"])
-@pytest.mark.parametrize("name", ["pd", "lqr", "osc", "ilqr"])
-def test_adaptive_controllers_cope(name, scenario, env_id):
-    task, episodes = choose_task(env_id, None).under(scenario), 25 if name == "ilqr" else 200
-    scores = play(task, agents.load(name, task.arm, adaptive=True), 0, episodes).scores
-    assert scores["success"].mean() >= (1.0 if scenario == "nominal" else 0.95)
 
 
 def test_adapting_and_predicting_are_what_helps():

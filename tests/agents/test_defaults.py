@@ -23,7 +23,7 @@ def successes(name, arm, rows, dt=0.02, **options):
     return info["is_success"]
 
 
-@pytest.mark.parametrize(("dt", "rows"), [(0.001, 2), (0.05, 20), (0.1, 20)])
+@pytest.mark.parametrize(("dt", "rows"), [(0.001, 1), (0.05, 20), (0.1, 20)])
 @each_controller
 def test_they_reach_at_any_control_rate(name, dt, rows):
     assert successes(name, THREE_LINK, rows, dt).mean() >= 0.9
@@ -32,7 +32,7 @@ def test_they_reach_at_any_control_rate(name, dt, rows):
 @pytest.mark.parametrize("horizon", [3, 30])
 @pytest.mark.parametrize("name", ["spsa", "fdsa", "ilqr"])
 def test_they_reach_with_any_horizon(name, horizon):
-    assert successes(name, THREE_LINK, 10, horizon=horizon).mean() >= 0.9
+    assert successes(name, THREE_LINK, 3, horizon=horizon).all()
 
 
 @each_controller

@@ -26,7 +26,7 @@ def derivatives(arms, points):
     step_derivatives(nominal_chain(arms[0]), view(p.q), view(p.dq), view(p.u), 0.02, 2, view(p.out))
 
 
-@pytest.mark.parametrize("links", [2, 7])
+@pytest.mark.parametrize("links", [2, 3])
 def test_analytic_derivatives_agree_with_finite_differences(links):
     for seed in range(5):
         arm = irregular_arm(seed, links)

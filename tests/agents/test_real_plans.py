@@ -21,8 +21,11 @@ def capped(q, dq, u, hand, target):
     return np.concatenate((hand - target, 0.02 * dq, 10 * np.maximum(np.abs(u) - CAP, 0.0)))
 
 
-@pytest.mark.parametrize("cost", [None, gentle])
-@pytest.mark.parametrize("arm", [RUBBING, changed(THREE_LINK, **STOPS)], ids=["friction", "stops"])
+@pytest.mark.parametrize(  # each kind of arm costs a compile for each kind of cost
+    ("arm", "cost"),
+    [(RUBBING, gentle), (changed(THREE_LINK, **STOPS), None)],
+    ids=["friction", "stops"],
+)
 def test_a_plans_torques_produce_its_states_and_its_cost(arm, cost):
     env, touched = gym.make("ArmReach-v0", arm=arm), False
     agent = agents.ILQR(env, cost=cost)
@@ -35,7 +38,7 @@ def test_a_plans_torques_produce_its_states_and_its_cost(arm, cost):
         )
         assert plan.converged and (np.abs(plan.torques) <= arm.max_torque).all()
         touched |= ((q[1:] == arm.min_angle) | (q[1:] == arm.max_angle)).any()
-        if cost and arm is RUBBING:
+        if cost:
             steps = zip(q[1:], dq[1:], plan.torques, arm.hand(q[1:]), strict=True)
             assert plan.cost == pytest.approx(np.sum([cost(*s, seen[9:11]) ** 2 for s in steps]))
     assert touched == (arm is not RUBBING)

@@ -37,7 +37,13 @@ def mine(file):
 
 def type_command(name, folder):
     words = shlex.split(re.search(rf"^arm-bench ({name} .*)", PAGE, re.M)[1])
-    output_of(f"from benchmarks.cli import main; raise SystemExit(main({words}))", cwd=folder)
+    program = f"""
+        import sys, types
+        from benchmarks.cli import main
+        sys.modules["benchmarks.run.report"] = types.SimpleNamespace(report_html=lambda *_: "")
+        raise SystemExit(main({words}))
+    """
+    output_of(program, cwd=folder)
 
 
 def test_it_prints_what_its_comments_say_and_warns_of_nothing(file):

@@ -71,12 +71,13 @@ def actions(name, arm, disturbances=None, env_id="ArmReach-v0", **options):
 
 
 def cases():
-    for links in (2, 3, 6):
+    for links in (2, 3):
         arm = random_arm(0, links)
         yield f"methods {links}", methods(arm)
         yield f"episodes {links}", episodes(arm)
         for name in CONTROLLERS if links == 3 else ():
             yield f"{name} {links}", actions(name, arm)
+    yield "methods 7", methods(random_arm(0, 7))
     yield "robot methods", methods(PANDA)
     yield "robot episodes", episodes(PANDA, "ArmPose-v0")
     yield "osc on a pose", actions("osc", PANDA, None, "ArmPose-v0")
