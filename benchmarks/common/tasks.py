@@ -134,10 +134,8 @@ class TaskSetup:
     ) -> "TaskSetup":
         """In the scenario `nominal`. A value that it has anyway counts as no change."""
         conditions: dict[str, Any] = {}
-        for name, value in ("dt", dt), ("tolerance", tolerance):
-            if value is not None and checks.number(name, value, 0, above=True) != getattr(
-                self, name
-            ):
+        for name, value, usual in ("dt", dt, self.dt), ("tolerance", tolerance, self.tolerance):
+            if value is not None and checks.number(name, value, 0, above=True) != usual:
                 conditions[name] = float(value)
         fields = changed_fields(as_disturbances(disturbances))
         if isinstance(disturbances, Mapping):  # which may also turn a scenario's disturbance off
@@ -174,15 +172,14 @@ class TaskSetup:
                 f"{field}={':'.join(f'{end:g}' for end in np.ravel(value))}"
                 for field, value in fields.items()
             )
-            is_own = name == "nominal"
-            scenario = dataclasses.replace(
-                scenario,
-                description=f"The disturbances are {words}"
-                if is_own
-                else f"{scenario.description}, but with {words}",
-                disturbances=dataclasses.replace(scenario.disturbances, **fields),
-            )
-            name = words if is_own else f"{name} {words}"
+            if name == "nominal":
+                name = words
+                description = f"The disturbances are {words}"
+            else:
+                name += f" {words}"
+                description = f"{scenario.description}, but with {words}"
+            given = dataclasses.replace(scenario.disturbances, **fields)
+            scenario = dataclasses.replace(scenario, description=description, disturbances=given)
         return dataclasses.replace(self, scenario_name=name, scenario=scenario)
 
     def _why_unsuited(self) -> str | None:

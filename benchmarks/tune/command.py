@@ -44,10 +44,12 @@ class Tune(flags.Parallel, flags.Conditions):
             terminal.say(f"Saved {out}. Use it as an agent: {self.run_line(out)}")
 
     def _default_name(self, task: "TaskSetup") -> str:
-        words = [self.agent, self.arm.stem if self.arm else task.file_stem]
+        stem = self.arm.stem if self.arm else task.file_stem
+        words = [self.agent]
         if self.arm and task.name != "reach":
             words.append(task.file_stem if task.user_task else task.name)
         words += task.variant
         if task.scenario_name != "nominal":
             words.append(task.scenario_name)
-        return re.sub(r"[^\w.=-]+", "-", "-".join(words)) + ".toml"
+        agent, *others = (re.sub(r"[^\w.=]+", "-", word) for word in words)
+        return "-".join([agent, stem, *others]) + ".toml"

@@ -148,7 +148,9 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
             return np.where(lost, worst, trace.infos[key][1:])
         return np.full(lost.shape, absent)
 
-    farthest = arm.reach + np.hypot.reduce(trace.targets[1:] - arm.joints(arm.home)[0], axis=2)
+    farthest = np.zeros(lost.shape)
+    base = arm.joints(arm.home)[0]
+    farthest[lost] = arm.reach + np.hypot.reduce(trace.targets[1:][lost] - base, axis=1)
     distances = told("distance", farthest)
     turns = told("angle", np.pi)
     success = told("is_success", False)[last]
@@ -156,9 +158,9 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     worst_reward = task.definition.worst_reward or np.minimum.accumulate(trace.rewards)
     changes = np.abs(np.diff(trace.torques, axis=0)).sum(axis=2) / max(sum(arm.max_torque > 0), 1)
     changes[lost[1:]] = _FULL_SWING
-    speeds = np.abs(trace.dq[1:] / arm.speed_limit).max(
-        axis=(0, 2), where=played[..., None], initial=0
-    )
+    peak_speed = np.nan
+    if arm.has_speed_limit:
+        peak_speed = np.abs(trace.dq[1:] * played[..., None] / arm.speed_limit).max(0).max(1)
     columns = {
         "seed": seed + np.arange(episodes),
         "success": success,
@@ -173,7 +175,7 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
         "steps": trace.lengths,
         "final_angle": turns[last],
         "overspeed": told(OVERSPEED, 1, 0).any(0, where=played),
-        "peak_speed": speeds if arm.has_speed_limit else np.nan,
+        "peak_speed": peak_speed,
     }
     scores = np.zeros(episodes, SCORES)
     for name, values in columns.items():
