@@ -27,6 +27,7 @@ CONTROLLER_MODULES = {
     "OSC": "controllers.osc",
     "ILQR": "controllers.ilqr.controller",
     "MPPI": "controllers.mppi",
+    "RRT": "controllers.rrt",
 }
 
 __all__ = [
@@ -48,7 +49,6 @@ __getattr__, __dir__ = lazy.exports(
     __name__,
     {
         **CONTROLLER_MODULES,
-        "RRT": "controllers.rrt",
         "PID": "controllers.pd",
         "Shield": "controllers.shield",
         "Driver": "real_arm.driver",

@@ -3,7 +3,8 @@
     u = M(q)·(q̈* + kp·(q* - q) + kv·(q̇* - q̇)) + C + g + b·q̇
 
 q*(t) is the motion, which `planning.motions` finds anew for each new target. Its clock slows down
-while the arm lags behind, so that an arm which is held back cuts no corners.
+while the arm lags behind, so that an arm which is held back cuts no corners. A path leaves
+nothing to plan, so there q* is the goal pose, as in `PD`.
 """
 
 import dataclasses
@@ -17,7 +18,9 @@ from agents.base import State
 from agents.controllers.base import Controller, constructor, control_loop
 from agents.controllers.options import Options, count, positive, weight
 from agents.model_based import posture
+from agents.model_based.feedforward import Path
 from agents.model_based.free_poses import OUT_OF_REACH
+from agents.model_based.goal import limit_error
 from agents.model_based.limits import saturate
 from agents.model_based.model import Model, Situation
 from agents.model_based.scales import Scales
@@ -28,12 +31,13 @@ from arm_envs import checks
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Floats, Record, Vector, compiled, inlined, kernel, record
 from arm_envs.compiled.lanes import spread
-from arm_envs.compiled.small import empty, largest, load, store
+from arm_envs.compiled.small import empty, largest, load, store, view
 from arm_envs.mechanics import chain, collision, dynamics, goals
 from arm_envs.task.start_poses import checked
 
 _SAME_TARGET = 1e-5  # arm lengths
-_LOST = 0.5  # rad from the motion: the arm has been moved, and needs another
+_ROUNDS = 6
+_LOST = 0.25  # rad from the motion: the arm has been moved, and needs another
 _SLOWEST = 0.02  # the least rate of the clock
 
 # The memory is the motion's count of points, its clock and that one's rate, its target, and it.
@@ -57,33 +61,47 @@ class RRTOptions(Options):
     )
     speed: float | None = positive(None, 1.0, doc="The share of the speed limits to use.")
     torque: float | None = positive(
-        None, 1.0, tune=True, doc="The share of the torque limits to use. Feedback has the rest."
+        None, 1.0, tune=True, doc="The share to use of the torque that gravity leaves."
     )
-    tries: int = count(2000, 1, 1_000_000, doc="The steps of the first search. Later ones double.")
-    shortcuts: int = count(60, 1, 1_000_000, doc="The tries at making the motion quicker.")
+    tries: int = count(2000, 1, 1_000_000, doc="The steps of the first of up to six searches.")
+    shortcuts: int = count(120, 1, 1_000_000, doc="The tries at making the motion quicker.")
     seed: int = count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
 
 
 @compiled
 def rrt_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    points = memory[_POINTS:]
-    step = options.motion.limits.step
-    _plan_if_due(model, options, now, memory)
-    time = memory[_TIME]
-    count = int(memory[_COUNT])
-    q, dq, _ = state_at(points, count, step, time, now.q)
-    error = wrap(q - now.q)
-    rate = memory[_RATE]
-    next_rate = _clock_rate(model, options, error, dq, rate)
-    memory[_TIME] += 0.5 * (rate + next_rate) * model.dt
-    memory[_RATE] = next_rate
-
+    ddq = _acceleration(now.path, model, options, now, memory)
     # A torque is held for a step, so it is worked out for the step's middle.
-    ddq = (next_rate * state_at(points, count, step, memory[_TIME], q)[1] - rate * dq) / model.dt
-    ddq += options.kp * error + options.kv * (rate * dq - now.dq)
-    lead = 0.0 if options.sampled else 0.5 * model.dt
+    lead = 0.0 if options.sampled or now.path is not None else 0.5 * model.dt
     torque = dynamics.inverse_dynamics(model.chain, now.q + lead * now.dq, now.dq + lead * ddq, ddq)
     return saturate(now.mass, torque, now.lower, now.upper)
+
+
+@inlined
+def _acceleration(
+    path: Path | None, model: Model, options: Record, now: Situation, memory: Array
+) -> Vector:
+    if path is not None:
+        top = largest(view(options.motion.limits.top_speed))
+        way = posture.goal_pose(model, now) - now.q
+        way = limit_error(model, now, way, top, math.sqrt(options.kp))
+        return options.kp * way - options.kv * now.dq
+    _plan_if_due(model, options, now, memory)
+    q, dq = _planned(options, memory, now.q)
+    error = wrap(q - now.q)
+    rate = memory[_RATE]
+    memory[_RATE] = _clock_rate(model, options, error, dq, rate)
+    memory[_TIME] += 0.5 * (rate + memory[_RATE]) * model.dt
+    ddq = (memory[_RATE] * _planned(options, memory, q)[1] - rate * dq) / model.dt
+    return ddq + options.kp * error + options.kv * (rate * dq - now.dq)
+
+
+@inlined
+def _planned(options: Record, memory: Array, like: Vector) -> tuple[Vector, Vector]:
+    """q* and q̇* by the clock, were that to run at its full rate."""
+    step = options.motion.limits.step
+    q, dq, _ = state_at(memory[_POINTS:], int(memory[_COUNT]), step, memory[_TIME], like)
+    return q, dq
 
 
 @inlined
@@ -104,9 +122,7 @@ def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -
     dq = 1.0 * now.dq
     travel = math.inf
     if memory[_COUNT]:
-        planned, speeds, _ = state_at(
-            points, int(memory[_COUNT]), motion.limits.step, memory[_TIME], q
-        )
+        planned, speeds = _planned(options, memory, q)
         if largest(wrap(planned - q)) < _LOST:
             q += wrap(planned - q)
             dq = memory[_RATE] * speeds
@@ -114,18 +130,17 @@ def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -
     if travel < _SAME_TARGET:
         return
     new = empty((len(points),))
+    is_new = posture.has_jumped(model, travel)
+    obstacles = now.obstacles
+    key = options.seed
     count = 0
-    if posture.has_jumped(model, travel):
-        count = motions.to_target(
-            model, now.obstacles, motion, q, dq, now.target, options.seed, new
-        )
-    if count > 0:
-        posture.settle(now.posture, now.target, timing.point(new, count - 1, q))
-    else:
+    if is_new and not posture.is_kept(now.posture):
+        count = motions.to_target(model, obstacles, motion, q, dq, now.target, key, new)
+        if count > 0:
+            posture.settle(now.posture, now.target, timing.point(new, count - 1, q))
+    if count <= 0:
         pose = posture.goal_pose(model, now)
-        count = motions.to_pose(
-            model, now.obstacles, motion, q, dq, pose, motion.rounds, options.seed, new
-        )
+        count = motions.to_pose(model, obstacles, motion, q, dq, pose, motion.rounds, key, new)
     store(memory, _TARGET, now.target)
     if count <= 0:
         count = timing.brake(model.chain, motion.limits, q, dq, new)
@@ -207,8 +222,10 @@ class RRT(Controller):
             raise ValueError(_FAILURES[count])
         return Trajectory(points[:count].copy(), self._step)
 
-    def planned_path(self, state: State) -> Array:
+    def planned_path(self, state: State) -> Array | None:
         """Where the rest of the motion in a single observation's `state` takes the hand."""
+        if not self._own_memory_size():
+            return None
         memory = state[0][0, -self._own_memory_size() :]
         points = memory[_POINTS:].reshape(-1, self._n)[: int(memory[_COUNT])]
         return self.arm.hand(points[min(int(memory[_TIME] / self._step) + 1, len(points) - 1) :])
@@ -217,19 +234,18 @@ class RRT(Controller):
     def _step(self) -> float:
         return float(self._settings[0]["options"]["motion"]["limits"]["step"])
 
-    def _check(self, options: Any) -> list[str]:
-        if "path" in self.task.layout:
-            raise ValueError("RRT plans a motion to a target at rest, and this task's target moves")
-        return []
+    @property
+    def _keeps_posture(self) -> bool:
+        return super()._keeps_posture and not self.task.has_obstacles
 
     def _complete(self, options: RRTOptions, scales: Scales) -> RRTOptions:
         kp = options.kp or (5.0 * scales.pace) ** 2
         return options.completed(
             kp=kp,
             kv=1.74 * math.sqrt(kp),
-            margin=0.025 if options.adaptive else 0.01,
-            speed=0.85 if options.adaptive else 0.99,
-            torque=0.6 if options.adaptive else 0.85,
+            margin=0.02 if options.adaptive else 0.007,
+            speed=0.97 if options.adaptive else 0.999,
+            torque=0.75 if options.adaptive else 0.85,
             sampled=scales.stiff,
         )
 
@@ -244,8 +260,8 @@ class RRT(Controller):
         options = self.options
         limits = timing.limit_fields(self.arm, self.dt, options.speed, options.torque)
         margin = options.margin * self.arm.reach
-        motion = motions.motion_fields(limits, margin, options.tries, 4, options.shortcuts)
+        motion = motions.motion_fields(limits, margin, options.tries, _ROUNDS, options.shortcuts)
         return {"motion": motion, "patience": 0.05}
 
     def _own_memory_size(self) -> int:
-        return int(_POINTS + MOST_POINTS * self._n)
+        return 0 if "path" in self.task.layout else int(_POINTS + MOST_POINTS * self._n)

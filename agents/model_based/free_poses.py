@@ -34,12 +34,13 @@ from arm_envs.mechanics.inverse_kinematics import Stops, eased_motion, shortest_
 KEPT = 8  # solutions
 OUT_OF_REACH = -1
 
-_SEEDS = 32
+_SEEDS = 48
 _WORSE = 0.25  # rad: at first, no pose that much worse than the best is kept
 _CHANCE = 4.0  # rad
 _STEPS = 14  # of Newton's method
-_SLIDES = 6  # steps toward the start, along the self-motions
+_SLIDES = 12  # steps toward the start, along the self-motions
 _ON_TARGET = 1e-4  # arm lengths
+_LEAST_ROOM = 5e-4  # arm lengths, for the error of tracking
 _ALIKE = 0.15  # rad
 _CRAMPED = 1.0  # rad of turning that are worth the whole margin
 
@@ -92,7 +93,8 @@ def free_poses(
             count = max(count, 0)
             turns = (poses - q) / stops.ease
             cost = largest(turns) + 0.1 * sqrt(turns @ turns)
-            is_free = less(-1e-9, collision.clearance(model.chain, obstacles, poses, 0.0, 0.0))
+            least = _LEAST_ROOM * model.reach
+            is_free = less(-1e-12, collision.clearance(model.chain, obstacles, poses, least, 0.0))
             if not any_lane(meets * is_free):
                 continue
             cost -= collision.clearance(model.chain, obstacles, poses, margin, 0.0) * (
@@ -115,18 +117,20 @@ def _solve(
     """Damped least squares on `poses`, in place. Returns a flag for those that meet the target."""
     ease = spread(stops.ease)
     meets = spread(0.0)
-    for step in range(_STEPS + 1):
+    steps = max(_STEPS, slides + 5)
+    for step in range(steps + 1):
         gap, jacobian = goals.error_and_jacobian(target, model.chain, poses)
         meets = less(gap @ gap, (_ON_TARGET * model.reach) ** 2)
-        if step == _STEPS:
+        if step == steps:
             break
         # The joints that have the longest way take the most pull, as those decide the time.
         back = (q - poses) / stops.ease
         share = back / (largest(back) + 1e-9)
-        pull = ease * clip(back, -1.0, 1.0) * (0.1 + 0.6 * share * share) * (step < slides)
+        pull = ease * clip(back, -1.0, 1.0) * (0.05 + 0.6 * (share * share) * (share * share))
         floor = 1e-6 * model.reach**2
-        pull -= eased_motion(jacobian, ease, 1e-3 * (jacobian @ pull), floor) * 1e3
-        moved = poses + pull + eased_motion(jacobian, ease, -gap, floor)
+        moved = poses + eased_motion(jacobian, ease, -gap, floor)
+        if step < slides:  # a small change is hardly damped
+            moved += pull - 1e3 * eased_motion(jacobian, ease, 1e-3 * (jacobian @ pull), floor)
         assign(poses, clip(moved, stops.lower, stops.upper))
         assign(ease, select(abs(moved - poses), 0.0, stops.ease))  # at its stop, it sits out a step
     return meets

@@ -61,13 +61,13 @@ class Posture(NamedTuple):
 
 
 def settings(
-    arm: SerialArm, is_kept: bool, can_touch: bool, start: int
+    arm: SerialArm, keeps: bool, can_touch: bool, start: int
 ) -> tuple[dict[str, Record], int]:
     """The part of a controller's settings that this needs, and where its memory ends."""
-    if not (arm.searches_poses or can_touch or (is_kept and arm.n_links > 2)):
+    if not (arm.searches_poses or can_touch or (keeps and arm.n_links > 2)):
         return {}, start
     end = start + _POSES + 2 * arm.n_links
-    return {"posture": record(start=start, end=end, is_kept=is_kept)[0]}, end
+    return {"posture": record(start=start, end=end, is_kept=keeps)[0]}, end
 
 
 def memory_size(world: Record) -> int:
@@ -229,11 +229,11 @@ def is_held(model: Model, now: Situation, pose: Vector) -> bool:
 
     That is so once the posture is kept, and where a stop makes the two lead to different places.
     """
-    return _is_kept(now.posture) or _misleads(model.stops, model, now, pose)
+    return is_kept(now.posture) or _misleads(model.stops, model, now, pose)
 
 
 @inlined
-def _is_kept(posture: Posture | None) -> bool:
+def is_kept(posture: Posture | None) -> bool:
     return False if posture is None else posture.is_kept and posture.memory[_AGE] >= _FREE_TIME
 
 

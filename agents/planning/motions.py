@@ -4,26 +4,35 @@
 and returns their count, or else why there is no motion.
 """
 
+import math
+
 from agents.model_based.free_poses import KEPT, OUT_OF_REACH, free_poses
+from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.model import Model
 from agents.planning import timing
 from agents.planning.objective import Objective
 from agents.planning.paths import find_path, free_space
 from arm_envs.compiled.jit import Array, Integer, Matrix, Record, Vector, compiled, inlined, record
 from arm_envs.compiled.lanes import spread
-from arm_envs.compiled.random_streams import seeded
-from arm_envs.compiled.small import zero_matrix
-from arm_envs.mechanics import collision
+from arm_envs.compiled.random_streams import direction, seeded
+from arm_envs.compiled.small import assign, copy, largest, load, view, window, zero_matrix
+from arm_envs.mechanics import chain, collision
 from arm_envs.mechanics.collision import Obstacles
+from arm_envs.mechanics.inverse_kinematics import least_turning
 
 NO_FREE_POSE = -2
 NO_PATH = -3
 
 ENDS = KEPT + 1
+_LAST_LOOK = 3  # the round after which a target with no pose is given up
+_HAIR = 0.003  # arm lengths
+_NUDGES = 16  # of the target by that, in random directions
+_OTHER_PATHS = 3  # that may be shorter than the first
+_QUICK_TRIES = 60  # for each of those
 
 
 def motion_fields(limits: Record, margin: float, tries: int, rounds: int, shortcuts: int) -> Record:
-    """Each round has twice the `tries` of the last, and half its margin in m."""
+    """Each round has more `tries` than the last, and half its margin in m."""
     return record(limits=limits, margin=margin, tries=tries, rounds=rounds, shortcuts=shortcuts)[0]
 
 
@@ -38,18 +47,30 @@ def to_target(
     key: Integer,
     points: Array,
 ) -> int:
-    """To any pose that meets the target."""
+    """To any pose that meets the target. If none is free, one may miss it by a hair."""
     failure = OUT_OF_REACH
+    rest = timing.point(points, timing.brake(model.chain, motion.limits, q, dq, points) - 1, q)
+    if len(q) > LONG_CHAIN:
+        rest = least_turning(model.chain, target, rest)
+    aim = copy(target)
     for level in range(motion.rounds):
         draws = seeded(key, level)
-        rest = timing.point(points, timing.brake(model.chain, motion.limits, q, dq, points) - 1, q)
-        poses, count = free_poses(model, obstacles, target, rest, motion.margin, level, draws)
+        poses, count = free_poses(model, obstacles, aim, rest, motion.margin, level, draws)
+        for nudge in range(_NUDGES if level == 1 and failure == NO_FREE_POSE else 0):
+            if count > 0:
+                break
+            assign(aim, target)
+            point = window(aim, 0, chain.origin(model.chain))
+            point += _HAIR * model.reach * direction(point, draws, nudge)
+            poses, count = free_poses(model, obstacles, aim, rest, motion.margin, 0, draws)
         if count > 0:
             failure = _to_any(model, obstacles, motion, q, dq, poses, count, level, draws, points)
             if failure != NO_PATH:
                 break
         elif not count:
             failure = min(failure, NO_FREE_POSE)
+        if level == _LAST_LOOK and failure != NO_PATH:
+            break
     return failure
 
 
@@ -94,6 +115,17 @@ def detour(objective: Objective, pose: Vector, key: Integer, points: Array) -> i
 
 
 @compiled
+def _travel_time(limits: Record, path: Array) -> float:
+    """A rough measure, by which to compare paths."""
+    top = view(limits.top_speed)
+    time = 0.0
+    for i in range(1, len(path)):
+        turns = (load(path[i], 0, top) - load(path[i - 1], 0, top)) / top
+        time += largest(turns) + 0.3 * math.sqrt(turns @ turns)
+    return time
+
+
+@compiled
 def _to_any(
     model: Model,
     obstacles: Obstacles | None,
@@ -112,7 +144,11 @@ def _to_any(
     for i in range(goals):
         ends[i + 1] = poses[i]
     space = free_space(model, obstacles, ends, goals + 1, motion.margin / 2**level, 1.0 + level)
-    path = find_path(space, motion.tries << level, key)
+    path = find_path(space, motion.tries * (1 + level), key)
+    for attempt in range(_OTHER_PATHS if len(path) > 2 else 0):
+        other = find_path(space, _QUICK_TRIES, seeded(key, attempt))
+        if len(other) and _travel_time(motion.limits, other) < _travel_time(motion.limits, path):
+            path = other
     if not len(path):
         return NO_PATH
     return (

@@ -25,8 +25,11 @@ from arm_envs.mechanics import chain, collision
 from arm_envs.mechanics.collision import Obstacles
 from arm_envs.mechanics.inverse_kinematics import Stops
 
-_SPACING = 0.08  # arm lengths between checked poses, by a bound that is about three times too high
+_LEFT = 0.25  # of the margin
+_SPACING = 0.14  # arm lengths between checked poses, by a bound that is about three times too high
 _STEP = 1.0  # rad: the longest that a tree takes
+_ASIDE = 0.5  # rad from the straight line, within which the first random poses lie
+_WIDENING = 0.02  # rad more for each later one
 _OPENING = 1.0  # rad from a cramped end, over which the margin grows back
 _SHRINKING = 0.7  # from one margin that an end is tried with to the next
 
@@ -56,6 +59,17 @@ def free_space(
     stops = Stops(minimum(stops.lower, ends[0]), maximum(stops.upper, ends[0]), stops.ease)
     spacing = _SPACING * model.reach / care
     return FreeSpace(model.chain, obstacles, stops, margin, spacing, ends, margins, count)
+
+
+@inlined
+def final_check(space: FreeSpace) -> FreeSpace:
+    """Closer checks, for a motion that may have used up some of the margin between the others."""
+    margins = minimum(_LEFT * space.margins, space.margins)
+    margin = _LEFT * space.margin
+    spacing = 0.4 * space.spacing
+    return FreeSpace(
+        space.chain, space.obstacles, space.stops, margin, spacing, space.ends, margins, space.used
+    )
 
 
 @compiled
@@ -117,8 +131,14 @@ def find_path(space: FreeSpace, tries: int, key: Integer) -> Array:
         draws = subkey(key, attempt)
         own = int(sizes[1] < sizes[0] + space.used)  # the smaller one is the one that is hemmed in
         own = own if attempt % 4 else 1 - own
+        # Near the straight line at first, so that the path is short.
+        goal = space.ends[1 + attempt % (space.used - 1)]
+        middle = start + uniform(draws, -1, 0.0, 1.0) * (goal - start)
+        radius = _ASIDE + _WIDENING * attempt
+        lower = maximum(middle - radius, space.stops.lower)
+        upper = minimum(middle + radius, space.stops.upper)
         for i in range(n):
-            pose[i] = uniform(draws, i, space.stops.lower[i], space.stops.upper[i])
+            pose[i] = uniform(draws, i, lower[i], upper[i])
         near = _nearest(trees[own], int(sizes[own]), pose)
         node = load(trees[own, near], 0, start)
         way = pose - node

@@ -13,10 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.scales import scales_of
-from agents.planning.paths import FreeSpace, are_free
+from agents.planning.paths import FreeSpace, are_free, final_check
 from arm_envs.compiled.jit import Array, Integer, Record, Vector, compiled, inlined, record
-from arm_envs.compiled.lanes import WIDTH, any_lane, less, maximum, minimum, spread
+from arm_envs.compiled.lanes import WIDTH, any_lane, less, maximum, minimum, select, spread
 from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import (
     assign,
@@ -41,25 +42,30 @@ MOST_POINTS = 256  # of a finished motion
 _DRAFT_POINTS = 8 * MOST_POINTS
 _GENTLER = 0.75  # of the acceleration, each time that the motors fall short
 _TRIES = 16  # of that
+_BRAKING_TRIES = 4  # only: it may be the speed that overtaxes them, and the arm has to stop
+_LEAST_SPARE = 0.1  # of a motor: so an arm that is too weak still tries
 _LONGEST_STEP = 0.05  # s, for the sake of a limit on the torque's rate
 
 
 def limit_fields(arm: SerialArm, dt: float, speed: float, torque: float) -> Record:
-    """What a motion keeps to: these shares of the arm's speed and torque limits."""
+    """What a motion keeps to: these shares of the speed limits and of the spare torque."""
     scales = scales_of(arm, dt)
-    motors = torque * arm.max_torque - arm.friction
-    spare = np.maximum(motors - 0.5 * arm.holding_torques, 0.1 * arm.max_torque)
+    motors = np.maximum(arm.max_torque - arm.friction, _LEAST_SPARE * arm.max_torque)
+    spare = torque * np.maximum(motors - 0.5 * arm.holding_torques, _LEAST_SPARE * motors)
     top_speed = np.minimum(speed * arm.speed_limit, 0.7 * spare / (arm.damping + 1e-9))
-    top_speed = np.minimum(top_speed, 1.35 * scales.link_speed if not arm.has_speed_limit else 1e3)
+    link_speed = math.inf if arm.has_speed_limit else 1.35 * scales.link_speed
+    top_speed = np.minimum(top_speed, link_speed)
     acceleration = np.minimum(arm.acceleration_limit, 1.5 * spare / arm.swing_inertias)
     ramp = min(np.max(0.5 * arm.max_torque / arm.torque_rate_limit), _LONGEST_STEP)
-    # The slowest joint's half turn takes no more than a quarter of the points.
+    # The slowest joint's half turn takes no more than a third of the points.
     half_turn = np.max(np.pi / top_speed + top_speed / acceleration)
     return record(
-        step=max(dt, DT, ramp, 4 * half_turn / MOST_POINTS),
+        step=max(dt, DT, ramp, 3 * half_turn / MOST_POINTS),
         top_speed=top_speed,
         acceleration=acceleration,
-        torque=motors,
+        link_speed=link_speed if arm.n_links > LONG_CHAIN else math.inf,
+        motors=motors,
+        share=torque,
         torque_rate=torque * arm.torque_rate_limit,
     )[0]
 
@@ -94,7 +100,7 @@ def brake(arm: Any, limits: Record, q: Vector, dq: Vector, points: Array) -> int
     for i in range(3):
         store(points, i * len(q), q + (i - 1.0) * move)
     change = view(limits.acceleration) * limits.step**2
-    for _ in range(_TRIES):
+    for _ in range(_BRAKING_TRIES):
         steps = min(int(largest(move / change)) + 1, MOST_POINTS // 2)
         for k in range(1, steps + 2):
             slower = move * max(1.0 - k / steps, 0.0)
@@ -127,7 +133,13 @@ def follow(
         count = _go_straight(space, limits, draft, count, load(path[corner], 0, like))
         if not count:
             return 0
+    top = view(limits.top_speed)
+    _move(draft, 0, piece, 0, 3, like)
+    end = point(draft, count - 1, like)
+    fewest = _bridge(limits, piece, 2, end, 0.0 * end, top, view(limits.acceleration), count) + 5
     for attempt in range(shortcuts):
+        if count <= fewest + (attempt > 8):
+            break
         draws = subkey(key, attempt)
         # Stretches that run past an end are cut there, so the ends are tried the most.
         middle = uniform(draws, -1, 2.0, count - 3.0)
@@ -140,9 +152,7 @@ def follow(
             _move(draft, last, draft, first + steps, count - last, like)
             _move(piece, 3, draft, first + 1, steps, like)
             count -= last - first - steps
-        if steps and not attempt:
-            break
-    if count > MOST_POINTS or not is_free(space, draft, count):
+    if count > MOST_POINTS or not is_free(final_check(space), draft, count):
         return 0
     _move(draft, 0, points, 0, count, like)
     return count
@@ -281,26 +291,19 @@ def _moves(
 def is_free(space: FreeSpace, points: Array, count: int) -> bool:
     """Whether the motion stays within the joint limits, and touches nothing."""
     like = space.ends[0]
-    travels = empty((count,))
-    for i in range(count - 3):
-        here = point(points, i + 2, like)
+    most = space.spacing
+    for i in range(2, count - 1):
+        here = point(points, i, like)
         if largest(here - clip(here, space.stops.lower, space.stops.upper)) > 1e-9:
             return False
-        travels[i] = chain.most_travel(space.chain, here - point(points, i + 1, like))
-    most = 0.0
-    for i in range(count - 3):
-        most = max(most, travels[i])
-    rounds = int((count - 3) * max(most / space.spacing, 1.0) / 8) + 1
+        most = max(most, chain.most_travel(space.chain, here - point(points, i - 1, like)))
+    rounds = int((count - 3) * most / (8 * space.spacing)) + 1
     poses = spread(like)
     for i in range(rounds):
         for first in range(0, 8, WIDTH):
             for k in range(WIDTH):
-                time = (
-                    (first + k + (0.5 + 5 * i % rounds if rounds % 5 else 0.5 + i) / rounds)
-                    / 8
-                    * (count - 3)
-                )
-                set_lane(poses, k, state_at(points, count, 1.0, time, like)[0])
+                share = (first + k + (i + 0.5) / rounds) / 8
+                set_lane(poses, k, state_at(points, count, 1.0, share * (count - 3), like)[0])
             if not are_free(space, poses):
                 return False
     return True
@@ -308,8 +311,9 @@ def is_free(space: FreeSpace, points: Array, count: int) -> bool:
 
 @compiled
 def _within_motors(arm: Any, limits: Record, points: Array, count: int, like: Vector) -> bool:
-    """The acceleration peaks at the control points. Where gravity takes too much, a bit is left."""
+    """The acceleration peaks at the control points."""
     on_lanes = dynamics.on_lanes(arm)
+    motors = view(limits.motors)
     q = spread(like)
     dq = spread(like)
     ddq = spread(like)
@@ -321,10 +325,14 @@ def _within_motors(arm: Any, limits: Record, points: Array, count: int, like: Ve
             set_lane(q, k, state[0])
             set_lane(dq, k, state[1])
             set_lane(ddq, k, state[2])
+        if any_lane(less(limits.link_speed, largest(chain.link_motion(arm, dq)))):
+            return False
         torques = dynamics.inverse_dynamics(on_lanes, q, dq, ddq)
-        if any_lane(less(1.0, largest(torques / view(limits.torque)))):
-            weights = abs(dynamics.gravity_torque(on_lanes, q)) + 0.05 * view(limits.torque)
-            if any_lane(less(1.0, largest(torques / maximum(weights, view(limits.torque))))):
+        if any_lane(less(limits.share, largest(torques / motors))):
+            weights = dynamics.gravity_torque(on_lanes, q)
+            spare = select(torques - weights, motors - weights, motors + weights)
+            spare = maximum(spare, _LEAST_SPARE * motors)
+            if any_lane(less(limits.share, largest((torques - weights) / spare))):
                 return False
         for k in range(WIDTH):
             get_lane(torques, k, torque)

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 _OFTEN = 0.3  # of the poses: links that overlap in more do so by design
 _RARELY = 0.02  # of the poses: their spheres that overlap the other in fewer still count
 _SAMPLES = 256
-_DOUBT = 0.1  # of the way from the least to the mean, for two joints
+_DOUBT = 0.3  # of the way from the least to the mean, for two joints
 
 Spheres = tuple[int, ...]  # rows of the body, all on one link
 
@@ -141,13 +141,10 @@ def _sampled_poses(arm: "SpatialArm") -> Floats:
     return lower + (upper - lower) * np.clip(shares, 0, 1)
 
 
-def _least(distances: Floats, joints: int) -> Floats:
-    """A bound on sampled distances. The more joints move them, the more a sample may miss."""
-    least = distances.min(axis=0)
-    return least - _DOUBT * max(joints - 1, 1) ** 2 * (distances.mean(axis=0) - least)
-
-
-def _sampled(spheres: Spheres, other: Spheres | None, distances: Floats, least: float) -> Pair:
+def _sampled(spheres: Spheres, other: Spheres | None, distances: Floats, joints: int) -> Pair:
+    """The more joints move the two, the more the sampled distances may have missed."""
+    doubt = _DOUBT * max(joints - 1, 1) ** 2
+    least = float(distances.min() - doubt * (distances.mean() - distances.min()))
     if least > 0:
         return Pair(spheres, other, least, 0.0)
     return Pair(spheres, other, most_margin=0.5 * float(np.median(np.abs(distances))))
@@ -171,21 +168,12 @@ def _own_pairs(arm: "SpatialArm") -> list[Pair]:
         gaps -= 2 * centres[:, outer] @ centres[:, inner].swapaxes(1, 2)
         gaps = np.sqrt(np.maximum(gaps, 0)) - radii[outer, None] - radii[inner]
         share = _RARELY if np.mean(gaps.min(axis=(1, 2)) < 0) > _OFTEN else 1.0
-        nearest = gaps.min(axis=2), gaps.min(axis=1)
-        ours, theirs = ((each < 0).mean(axis=0) > share for each in nearest)
-        our_least, their_least = (_least(each, j - i) for each in nearest)
-        near = our_least <= 0
-        for rows, columns in (
-            (near & ~ours, their_least <= 0),
-            (ours, (their_least <= 0) & ~theirs),
-            (near, their_least > 0),
-            (~near, theirs | True),
-        ):
+        ours, theirs = ((gaps.min(axis=axis) < 0).mean(axis=0) > share for axis in (2, 1))
+        for rows, columns in ((~ours, theirs | True), (ours, ~theirs)):
             if rows.any() and columns.any():
                 distances = gaps[:, rows][:, :, columns].min(axis=(1, 2))
-                least = max(our_least[rows].min(), their_least[columns].min())
                 parts = tuple(outer[rows].tolist()), tuple(inner[columns].tolist())
-                found.append((distances.mean(), _sampled(*parts, distances, float(least))))
+                found.append((distances.mean(), _sampled(*parts, distances, j - i)))
     return [pair for _, pair in sorted(found)]
 
 
@@ -198,7 +186,7 @@ def _floor_pairs(arm: "SpatialArm", floor: float | None) -> list[Pair]:
     pairs = []
     for joints, (link, can_rise) in enumerate(zip(_links(arm)[:-1], rises, strict=False), 1):
         if link and ((distances := heights[:, list(link)].min(axis=1)).max() > 0 or can_rise):
-            pairs.append(_sampled(link, None, distances, float(_least(distances, joints))))
+            pairs.append(_sampled(link, None, distances, joints))
     return pairs[::-1]
 
 

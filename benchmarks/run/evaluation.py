@@ -23,7 +23,7 @@ from benchmarks.common import terminal
 from benchmarks.common.output import require_writable
 from benchmarks.common.pages.page import describe_run
 from benchmarks.common.scoring.episodes import Played, agents_job, play, time_calls
-from benchmarks.common.scoring.methods import SETTLE, scoring_of
+from benchmarks.common.scoring.methods import SETTLE, need_shield, scoring_of
 from benchmarks.common.tasks import TaskSetup, changed_fields, choose_tasks, first_episode
 from benchmarks.common.workers import Job, Pool, open_pool
 from benchmarks.run.compiling import compiling_ahead
@@ -157,7 +157,7 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
     shipped = sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
     policies = [name for name in shipped if _was_trained_on(name, task)]
     controllers = default_controllers(task.make())
-    to_shield = scoring_of(task).need_shield
+    to_shield = need_shield(task)
     specs = []
     for form in forms:
         specs += [name + form for name in controllers]

@@ -1,23 +1,28 @@
 """The stopwatch, and the cases that time arm-envs through its public interface."""
 
+import functools
 import os
 import random
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 import agents
 import arm_envs
-from arm_envs import THREE_LINK, Arm
+from arm_envs import PANDA, THREE_LINK, Arm, Box, Cylinder, Scene
 from arm_envs.mechanics import servo
+from arm_envs.mechanics.scene import Obstacle
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.spatial_arm import as_quaternions
 from benchmarks.common.scoring.episodes import no_collection, time_calls
 from benchmarks.common.tasks import choose_task
 
@@ -26,6 +31,7 @@ ENV = "Arm3Link-v0"
 TRACK_ENV = "Arm3LinkTrack-v0"
 OBSTACLES_ENV = "Arm3LinkObstacles-v0"
 ROBOT_ENV = "ArmPanda-v0"
+SHELVES = 50
 PLAN_STEPS = 50
 PLAN_ITERATIONS = 10
 PLAN_START = {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]}
@@ -172,6 +178,39 @@ def predictions(
     task = choose_task(env_id, None).under(scenario)
     agent = agents.load(name, task.make(), **options)
     return lambda: float(statistic(time_calls(task, agent, 0, episodes)))
+
+
+def shelf(seed: int) -> tuple[Scene, dict[str, Any]]:
+    """A shelf at a random bearing, with two cans in it; and a Panda's hand between those."""
+    rng = np.random.default_rng(seed)
+    turn = Rotation.from_rotvec([0, 0, rng.uniform(-2, 2)])
+    board = rng.uniform(0.3, 0.5)
+    side = rng.uniform(-0.2, 0.2)
+    upright = np.roll(turn.as_quat(), 1)
+    solids: list[Obstacle] = [
+        Box(size, turn.apply([0.72, y, board + z]), upright)
+        for size, y, z in [((0.3, 0.9, 0.02), 0, z) for z in (0, 0.32)]
+        + [((0.3, 0.02, 0.32), y, 0.16) for y in (-0.45, 0.45)]
+    ]
+    for y in (side - 0.15, side + 0.15):
+        solids.append(Cylinder(0.03, 0.14, turn.apply([0.62, y, board + 0.08])))
+    target = turn.apply([0.68, side, board + 0.15])
+    forward = turn.as_matrix() @ [[0, 0, 1], [0, -1, 0], [1, 0, 0]]
+    return Scene(0.0, solids), {
+        "q": PANDA.home,
+        "target": target,
+        "orientation": as_quaternions(forward),
+    }
+
+
+def plans(to_angles: bool, statistic: Callable[[list[float]], Any]) -> Case:
+    """`RRT.plan` into each of some shelves: to the pose, or to the angles that it chose."""
+    calls = []
+    for scene, start in map(shelf, range(SHELVES)):
+        env = gym.make("ArmPose-v0", scene=scene)
+        plan = functools.partial(agents.RRT(env).plan, env.reset(options=start)[0])
+        calls.append(functools.partial(plan, plan().points[-1] if to_angles else None))
+    return lambda: float(statistic([timeit.timeit(call, number=1) for call in calls]))
 
 
 def driver_ticks(env_id: str, action: str, between: bool) -> Case:

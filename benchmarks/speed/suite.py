@@ -212,6 +212,14 @@ def obstacles(rounds: int) -> Table:
     return cases.table(rounds)
 
 
+def planning(rounds: int) -> Table:
+    cases = Comparison(f"One RRT.plan with its timing, over {ours.SHELVES} shelves", unit="ms")
+    cases.add("to a pose, median", ours.plans, False, np.median)
+    cases.add("to a pose, slowest", ours.plans, False, np.max)
+    cases.add("to joint angles, median", ours.plans, True, np.median)
+    return cases.table(rounds)
+
+
 def backward(rounds: int) -> Table:
     cases = Comparison(f"One step of {ours.TORCH_ROWS} arms, forward and backward")
     rival = cases.add("the same arm in plain PyTorch", peers.plain_torch_steps)
@@ -257,6 +265,7 @@ PARTS = {
         calls,
         predict,
         obstacles,
+        planning,
         backward,
         rows,
         batch,

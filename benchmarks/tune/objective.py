@@ -11,7 +11,7 @@ from agents.loading import controller_class
 from agents.specs import parse_options
 from arm_envs import checks
 from benchmarks.common.scoring.episodes import play, summarize
-from benchmarks.common.scoring.methods import scoring_of
+from benchmarks.common.scoring.methods import need_shield, scoring_of
 from benchmarks.common.tasks import TUNING_SEED, TaskSetup, first_episode
 from benchmarks.random_arms import random_arm, random_robot
 
@@ -51,7 +51,7 @@ class Objective:
         objective = cls(controller, task, episodes, other_arms, fixed, shielded, seed)
         if not objective.names():
             raise ValueError(f"{spec} leaves no gain to tune: give fewer options")
-        if controller in scoring_of(task).need_shield and not shielded:
+        if controller in need_shield(task) and not shielded:
             warnings.warn(
                 f"{controller} does not see the obstacles, whatever its gains: "
                 f"tune {spec}{',' if options else ':'}shield",

@@ -13,7 +13,7 @@ from arm_envs.drawing.snapshot import Snapshot
 from arm_envs.drawing.window import pygame
 from arm_envs.task.user_task import TaskError
 from benchmarks.common import terminal
-from benchmarks.common.scoring.methods import scoring_of
+from benchmarks.common.scoring.methods import need_shield
 from benchmarks.common.tasks import TaskSetup
 
 MAX_PLAYERS = 12
@@ -24,7 +24,7 @@ _LARGEST_PICTURE = 1440, 800  # pixels
 def default_players(task: TaskSetup) -> list[str]:
     """Every controller, in a shield if it needs one. The first of those also plays without."""
     names = default_controllers(task.make()) or ["random"]
-    to_shield = [name for name in names if name in scoring_of(task).need_shield]
+    to_shield = [name for name in names if name in need_shield(task)]
     return to_shield[:1] + [f"{name}:shield" if name in to_shield else name for name in names]
 
 

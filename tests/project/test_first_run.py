@@ -40,7 +40,7 @@ def test_make_bench_prints_one_table_that_fits_a_screen_with_the_commands_to_try
     assert code == 0 and len(lines) <= 24 and max(map(len, lines)) < 80
 
     results = json.loads(Path("results/results.json").read_text())["results"]
-    names = [*CONTROLLERS, "ppo", "sac", "td3"]
+    names = [*(name for name in CONTROLLERS if name != "rrt"), "ppo", "sac", "td3"]
     assert [each["agent"] for each in results] == names * 2
     assert lines[1].replace("─", "").split() == ["Arm2Link-v0", "Arm3Link-v0"]
     rows = {words[0]: words[1:] for words in map(str.split, lines) if words}

@@ -88,12 +88,15 @@ WORST_TIME = _time("max", "worst")
 
 
 def _arrival(scores: Any, otherwise: str) -> str:
+    if scores["touched"]:
+        return "touched"
     return "reached" if scores["success"] else "too fast" if scores["overspeed"] else otherwise
 
 
 def _tracking_loss(scores: np.ndarray) -> float:
-    """The mean RMS distance in mm, plus a penalty for passing a speed limit."""
-    return float(1e3 * scores["rms_error"].mean() + _OVERSPEED_MM * scores["overspeed"].mean())
+    """The mean RMS distance in mm, plus a penalty for passing a speed limit or for a touch."""
+    failed = scores["overspeed"] | scores["touched"]
+    return float(1e3 * scores["rms_error"].mean() + _OVERSPEED_MM * failed.mean())
 
 
 def _reaching_loss(scores: np.ndarray) -> float:
@@ -145,7 +148,6 @@ class Scoring(NamedTuple):
     loss_unit: str = "s"
     # The decrease in the loss that counts as an improvement by a given fraction.
     improvement: Callable[[float, float], float] = lambda loss, fraction: fraction * loss
-    need_shield: tuple[str, ...] = ()  # controllers that do not see the obstacles
 
     def columns_for(self, results: Sequence[dict[str, Any]]) -> tuple[Score, ...]:
         """`columns`, and those on touches and speed limits if any of the results has them."""
@@ -223,12 +225,11 @@ SCORINGS = {
         requirement=Requirement(TOUCHED, 0.1, "a touch rate of 10% or less"),
         accuracy=(SUCCESS,),  # not the error, which is least for those that ignore the circles
         trade_offs=((TOUCHED, STUCK), (SETTLE, CHATTER)),
-        verdict=lambda s: "touched" if s["touched"] else _arrival(s, "stuck"),
+        verdict=lambda s: _arrival(s, "stuck"),
         pictured=2,
         pictures="from dot to cross, each among the obstacles of its colour. A path is dotted "
         "if any link touched one",
         drag="move a circle or the target",
-        need_shield=("pd", "pid", "lqr", "osc"),
     ),
     "return": Scoring(
         name="your task",
@@ -256,3 +257,8 @@ SCORINGS = {
 
 def scoring_of(task: TaskSetup) -> Scoring:
     return SCORINGS[task.definition.scoring]
+
+
+def need_shield(task: TaskSetup) -> tuple[str, ...]:
+    """The controllers that would not keep out of the way of this task's obstacles."""
+    return ("pd", "pid", "lqr", "osc") if task.definition.has_obstacles else ()

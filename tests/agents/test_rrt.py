@@ -1,0 +1,142 @@
+import pickle
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import ROOT, episodes_of
+
+import agents
+from arm_envs import PANDA, Scene, Sphere, load_scene
+from benchmarks.common.scenarios import SCENARIOS
+
+SHELF = load_scene(ROOT / "examples" / "shelf.toml")
+FORWARD = [0, np.sqrt(0.5), 0, np.sqrt(0.5)]
+LOW, HIGH = [0.68, 0.2, 0.3], [0.68, -0.2, 0.62]  # in two compartments
+
+
+def shelf(target=LOW, q=PANDA.home, scene=SHELF, **more):
+    env = gym.make("ArmPose-v0", scene=scene, max_episode_steps=1000)
+    return env, env.reset(
+        seed=0, options={"q": q, "target": target, "orientation": FORWARD} | more
+    )[0]
+
+
+def run(agent, env, steps, state=None):
+    touches = 0
+    for _ in range(steps):
+        action, state = agent.predict(env.unwrapped.observe(), state)
+        *_, info = env.step(action)
+        touches += info["cost"]
+    return info["is_success"] and not touches, state
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plan_is_smooth_free_and_within_every_limit(seed):
+    dq = np.random.default_rng(seed).uniform(-0.3, 0.3, 7) * seed
+    env, observation = shelf(dq=dq)
+    motion = agents.RRT(env, seed=seed).plan(observation)
+    times, step = np.linspace(0, motion.duration, 4000, retstep=True)
+    q, speeds, ddq = motion.at(times)
+    assert_allclose(
+        [q[0], speeds[0], speeds[-1], ddq[-1]], [PANDA.home, dq, 0 * dq, 0 * dq], atol=1e-6
+    )
+    assert_allclose(np.gradient(q, step, axis=0), speeds, atol=5e-3)
+    assert_allclose(PANDA.hand(q[-1]), LOW, atol=2e-4)
+    assert PANDA.clearance(q, SHELF).min() > 0
+    assert ((q >= PANDA.min_angle - 1e-9) & (q <= PANDA.max_angle + 1e-9)).all()
+    torques = PANDA.inverse_dynamics(q, speeds, ddq)
+    rates = np.diff(torques, axis=0) / step
+    limits = PANDA.speed_limit, PANDA.acceleration_limit, PANDA.max_torque, PANDA.torque_rate_limit
+    for values, limit in zip((speeds, ddq, torques, rates), limits, strict=True):
+        assert np.abs(values / limit).max() <= 1 + 1e-6
+
+
+def test_in_free_space_a_motion_takes_hardly_longer_than_its_slowest_joint_must():
+    arm = PANDA.replace(torque_rate_limit=None, acceleration_limit=8)
+    env = gym.make("ArmReach-v0", arm=arm)
+    turns = np.array([2.0, 0.3, -0.5, 0.4, 1.0, -0.2, 0.1])
+    observation = env.reset(options={"q": arm.home})[0]
+    motion = agents.RRT(env).plan(observation, goal_angles=arm.home + turns)
+    least = 2.0 / 2.175 + 2.175 / 8
+    assert least < motion.duration < least + 0.06
+    assert_allclose(motion.at(9.0)[0], arm.home + turns, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"scene": Scene(floor=0.6)}, "At the start, the link of panda_joint. touches the floor"),
+        ({"scene": Scene(obstacles=[Sphere(0.05, (0.31, 0, 0.5))])}, r"sphere at \(0.31, 0, 0.5\)"),
+        ({"target": [0.5, 0, -0.1]}, "No pose at the target is free"),
+        ({"target": [2, 0, 0]}, "out of the arm's reach"),
+    ],
+)
+def test_a_plan_that_fails_says_why_and_the_controller_touches_nothing(changes, cause):
+    env, observation = shelf(**changes)
+    with pytest.raises(ValueError, match=cause):
+        agents.RRT(env).plan(observation)
+    if "target" in changes:
+        played = episodes_of(
+            agents.RRT(env), gym.make_vec("ArmPose-v0", 1, scene=SHELF), q=PANDA.home, **changes
+        )
+        assert not played["cost"].any()
+
+
+def test_a_target_that_is_walled_off_has_no_path():
+    env = gym.make("ArmObstacles-v0", arm="two_link")
+    circles = [[0.2, 0, 0.05], [-0.2, 0, 0.05], [5, 5, 0]]
+    observation = env.reset(options={"q": [1.5, 0], "target": [0, -0.5], "obstacles": circles})[0]
+    with pytest.raises(ValueError, match="No path"):
+        agents.RRT(env, tries=50).plan(observation)
+
+
+def test_it_plans_again_for_a_new_target_even_on_its_way():
+    env, _ = shelf()
+    agent = pickle.loads(pickle.dumps(agents.RRT(env)))
+    state = None
+    for target, steps in (LOW, 150), (HIGH, 30), (LOW, 20), (HIGH, 200):
+        env.unwrapped.target = target
+        has_arrived, state = run(agent, env, steps, state)
+        assert has_arrived == (steps > 100)
+
+
+def test_an_arm_that_starts_in_a_touch_moves_out():
+    hand = PANDA.hand(PANDA.home)
+    env = gym.make_vec("ArmPanda-v0", 1, scene=Scene(floor=hand[2] + 0.01))
+    played = episodes_of(agents.RRT(env), env, q=PANDA.home, target=[0.4, 0.2, 0.7])
+    assert played["cost"][0] and not played["cost"][20:].any() and played["distance"][-1] < 1e-3
+
+
+@pytest.mark.parametrize(("scenario", "least"), [("nominal", 0.96), ("hardware", 0.9)])
+def test_it_reaches_in_a_shelf_and_among_circles(scenario, least):
+    flaws = SCENARIOS[scenario].disturbances
+    for env in (
+        gym.make_vec("ArmPose-v0", 30, scene=SHELF, disturbances=flaws),
+        gym.make_vec("Arm3LinkObstacles-v0", 30, disturbances=flaws),
+    ):
+        agent = agents.RRT(env, adaptive=scenario == "hardware")
+        assert episodes_of(agent, env)["is_success"][-1].mean() >= least
+
+
+@pytest.mark.parametrize("name", ["ilqr", "mppi"])
+def test_planners_go_from_one_compartment_to_another(name):
+    env, observation = shelf()
+    inside = agents.RRT(env).plan(observation).at(9.0)[0]
+    env, _ = shelf(HIGH, inside)
+    assert run(agents.load(name, env), env, 200)[0]
+
+
+def test_a_feedback_law_heads_for_a_free_pose_and_a_shield_stops_it_short_of_a_plate():
+    target = [0.55, 0, 0.35]
+    elbow = PANDA.joints(PANDA.inverse_kinematics(target, PANDA.home))[4]
+    scene = Scene(0.0, [Sphere(0.03, elbow + np.array([0.06, 0, 0.06]))])
+    env = gym.make_vec("ArmPanda-v0", 1, scene=scene)
+    assert PANDA.clearance(PANDA.inverse_kinematics(target, PANDA.home), scene) < 0
+    played = episodes_of(agents.PD(env), env, q=PANDA.home, target=target)
+    assert played["distance"][-1] < 1e-3 and played["clearance"][-1] > 0
+
+    env = gym.make_vec("ArmPanda-v0", 12, scene=SHELF)
+    targets = np.random.default_rng(0).uniform([0.6, -0.3, -0.1], [0.75, 0.3, 0.7], (12, 3))
+    assert episodes_of(agents.PD(env), env, target=targets)["cost"].any(axis=0).mean() > 0.3
+    assert not episodes_of(agents.load("pd:shield", env), env, target=targets)["cost"].any()
