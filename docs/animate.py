@@ -1,9 +1,10 @@
-"""Draws the README's animations, arms.gif and panda.gif: `python docs/animate.py [FOLDER]`."""
+"""Draws arms.gif, panda.gif and shelf.gif: `python docs/animate.py [FOLDER]`."""
 
 import dataclasses
 import math
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,9 @@ POSES = [  # rad. The Panda's targets are where its hand is in these, and how it
     (-0.45, 0.1, 0.0, -1.9, 0.5, 2.0, 0.0),
     (0.0, -0.7, 0.0, -2.2, 0.0, 1.6, 0.8),
 ]
-STEPS_TO_A_POSE = 50
+SHELF = Path(__file__).parents[1] / "examples" / "shelf.toml"
+IN_THE_SHELF = [(0.68, 0.2, 0.3), (0.68, -0.2, 0.62)]
+FORWARD = (0, 1, 0, 1)
 
 
 def frames() -> Frames:
@@ -47,30 +50,34 @@ def frames() -> Frames:
         yield painter.pixels(painter.panels(snapshots, len(snapshots), PANEL))
 
 
-def panda_frames() -> Frames:
-    """iLQR takes a Panda round a few poses. The second lap is shown, since it ends as it begins."""
-    stage = Stage([choose_task("ArmPose-v0", None)], resolve_all(["ilqr"]), seed=0)
+def panda_frames(agent: str, goals: list[Any], steps: int, scene: Path | None = None) -> Frames:
+    """A Panda goes round some poses. The second lap is shown, since it ends as it begins."""
+    stage = Stage([choose_task("ArmPose-v0", None, scene=scene)], resolve_all([agent]), seed=0)
     (player,), snapshots = stage.players, []
     player.env.reset(seed=0, options={"q": POSES[-1]})
-    for pose in 2 * POSES:
-        player.env.target = PANDA.hand(pose)
-        player.env.orientation = quaternion_of(PANDA.hand_rotation(pose).T)
-        for _ in range(STEPS_TO_A_POSE):
+    for player.env.target, player.env.orientation in 2 * goals:
+        for _ in range(steps):
             stage.step()
             snapshots.append(player.snapshot())
     lap = snapshots[len(snapshots) // 2 :]
-    view = first_view(PANDA, lap[0].scene).orbited(-0.3, 0)
-    view = view.framing(np.concatenate([snapshot.joints for snapshot in lap])).zoomed(0.9)
+    view = first_view(PANDA, lap[0].scene)
+    if not scene:
+        joints = np.concatenate([snapshot.joints for snapshot in lap])
+        view = view.orbited(-0.3, 0).framing(joints).zoomed(0.9)
     for step, snapshot in enumerate(lap):
-        timed = dataclasses.replace(snapshot, time=(step % STEPS_TO_A_POSE + 1) * player.env.dt)
+        timed = dataclasses.replace(snapshot, time=(step % steps + 1) * player.env.dt)
         yield painter.pixels(painter.panels([timed], 1, PANEL, view))
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent
-    write_atomically(
-        folder / "arms.gif", ENCODERS[".gif"](frames(), choose_task("Arm3Link-v0", None))
-    )
-    write_atomically(
-        folder / "panda.gif", ENCODERS[".gif"](panda_frames(), choose_task("ArmPose-v0", None))
-    )
+    poses = [(PANDA.hand(q), quaternion_of(PANDA.hand_rotation(q).T)) for q in POSES]
+    animations = {
+        "arms.gif": frames(),
+        "panda.gif": panda_frames("ilqr", poses, 50),
+        "shelf.gif": panda_frames("rrt", [(point, FORWARD) for point in IN_THE_SHELF], 110, SHELF),
+    }
+    for name, pictures in animations.items():
+        write_atomically(
+            folder / name, ENCODERS[".gif"](pictures, choose_task("Arm3Link-v0", None))
+        )

@@ -149,6 +149,13 @@ def test_a_stored_arm_with_a_body_and_ratings_opens():
     )
 
 
+def test_a_stored_scene_opens():
+    box = arm_envs.Box((0.3, 0.8, 0.02), (0.6, 0, 0.4), (0, 1, 0, 0))
+    round_ones = arm_envs.Cylinder(0.03, 0.14, (0.6, 0.1, 0.48)), arm_envs.Sphere(0.1, (0, 1, 0))
+    stored = arm_envs.load_scene(FIXTURES / "format5/scene.toml")
+    assert stored == arm_envs.Scene(-0.1, [box, *round_ones])
+
+
 def test_a_stored_policy_acts_as_it_did():
     policy, state = agents.load(FORMAT_1 / "policy", arm_envs.TWO_LINK), None
     for observation, action in json.loads((FORMAT_1 / "policy_actions.json").read_text()):
