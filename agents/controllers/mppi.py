@@ -277,8 +277,11 @@ def _try_a_detour(motion: Record | None, rollouts: Rollouts, key: int) -> None:
     if count <= 0:
         return
     alternative = empty((len(plan),))
+    step = motion.limits.step
+    if not options.has_obstacles:  # a plan that ends on the goal pose needs the least sampling
+        step = min(step, 0.85 * options.horizon * options.stride / (count - 3))
     for t in range(options.horizon):
-        q, dq, ddq = timing.state_at(points, count, motion.limits.step, t * options.stride, now.q)
+        q, dq, ddq = timing.state_at(points, count, step, t * options.stride, now.q)
         store(alternative, t * n, q + (2.0 * dq + ddq / rate) / rate)
     unchanged = empty((1, options.knots * n))
     both = empty((2, 1))

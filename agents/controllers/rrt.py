@@ -37,11 +37,14 @@ from arm_envs.task.start_poses import checked
 
 _SAME_TARGET = 1e-5  # arm lengths
 _ROUNDS = 6
+_AT_REST = 1e-6  # rad/s
+_FAR_OFF = 1e9  # m: beside such a target, any is new
 _LOST = 0.25  # rad from the motion: the arm has been moved, and needs another
 _SLOWEST = 0.02  # the least rate of the clock
 
-# The memory is the motion's count of points, its clock and that one's rate, its target, and it.
-_COUNT, _TIME, _RATE, _TARGET = range(4)
+# The memory is the motion's count of points, its clock and that one's rate, the time by that clock
+# before which no other is planned, its target, and its points.
+_COUNT, _TIME, _RATE, _WAIT, _TARGET = range(5)
 _POINTS = _TARGET + goals.POSE
 
 _START_TOUCHES = -9
@@ -115,19 +118,21 @@ def _clock_rate(model: Model, options: Record, error: Vector, dq: Vector, rate: 
 
 @compiled
 def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -> None:
-    """From where the last motion has got to. With no way to the target, the arm stops."""
+    """From where the last motion has got to. With no way from there, it tries again at rest."""
     motion = options.motion
     points = memory[_POINTS:]
     q = 1.0 * now.q
     dq = 1.0 * now.dq
     travel = math.inf
+    is_on_course = False
     if memory[_COUNT]:
         planned, speeds = _planned(options, memory, q)
-        if largest(wrap(planned - q)) < _LOST:
+        is_on_course = largest(wrap(planned - q)) < _LOST
+        if is_on_course:
             q += wrap(planned - q)
             dq = memory[_RATE] * speeds
             travel = goals.distance(load(memory, _TARGET, now.target), now.target, model.reach)
-    if travel < _SAME_TARGET:
+    if travel < _SAME_TARGET or (is_on_course and memory[_TIME] < memory[_WAIT]):
         return
     new = empty((len(points),))
     is_new = posture.has_jumped(model, travel)
@@ -141,14 +146,17 @@ def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -
     if count <= 0:
         pose = posture.goal_pose(model, now)
         count = motions.to_pose(model, obstacles, motion, q, dq, pose, motion.rounds, key, new)
-    store(memory, _TARGET, now.target)
-    if count <= 0:
-        count = timing.brake(model.chain, motion.limits, q, dq, new)
-    for i in range(count * len(q)):
-        points[i] = new[i]
-    memory[_COUNT] = count
-    memory[_TIME] = 0.0
-    memory[_RATE] = 1.0
+    tries_again = count <= 0 and largest(dq) > _AT_REST
+    store(memory, _TARGET, now.target + (_FAR_OFF if tries_again else 0.0))
+    if not (tries_again and is_on_course):
+        if count <= 0:
+            count = timing.brake(model.chain, motion.limits, q, dq, new)
+        for i in range(count * len(q)):
+            points[i] = new[i]
+        memory[_COUNT] = count
+        memory[_TIME] = 0.0
+        memory[_RATE] = 1.0
+    memory[_WAIT] = tries_again * (memory[_COUNT] - 3.0) * motion.limits.step
 
 
 @kernel

@@ -100,10 +100,16 @@ def are_free(space: FreeSpace, poses: Vector) -> bool:
     return collision.is_clear(space.chain, space.obstacles, poses, margin)
 
 
+@inlined
+def rounds_for(space: FreeSpace, travel: float) -> int:
+    """Of eight checks each, over so many m. An absurd observation must not take for ever."""
+    return int(minimum(travel / (8 * space.spacing), 1e4)) + 1
+
+
 @compiled
 def is_free_between(space: FreeSpace, start: Vector, end: Vector) -> bool:
     """Each round looks at poses from all along the line, so that most lines fail in the first."""
-    rounds = int(chain.most_travel(space.chain, end - start) / (8 * space.spacing)) + 1
+    rounds = rounds_for(space, chain.most_travel(space.chain, end - start))
     for i in range(rounds):
         for first in range(0, 8, WIDTH):
             share = (counting(first) + 1.0 - i / rounds) / 8.0

@@ -15,7 +15,7 @@ import numpy as np
 
 from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.scales import scales_of
-from agents.planning.paths import FreeSpace, are_free, final_check
+from agents.planning.paths import FreeSpace, are_free, final_check, rounds_for
 from arm_envs.compiled.jit import Array, Integer, Record, Vector, compiled, inlined, record
 from arm_envs.compiled.lanes import WIDTH, any_lane, less, maximum, minimum, select, spread
 from arm_envs.compiled.random_streams import subkey, uniform
@@ -43,6 +43,7 @@ _DRAFT_POINTS = 8 * MOST_POINTS
 _GENTLER = 0.75  # of the acceleration, each time that the motors fall short
 _TRIES = 16  # of that
 _BRAKING_TRIES = 4  # only: it may be the speed that overtaxes them, and the arm has to stop
+_PLAIN_SHORTCUTS = 8  # after so many, most bend, and a step more than the fewest will do
 _LEAST_SPARE = 0.1  # of a motor: so an arm that is too weak still tries
 _LONGEST_STEP = 0.05  # s, for the sake of a limit on the torque's rate
 
@@ -52,7 +53,7 @@ def limit_fields(arm: SerialArm, dt: float, speed: float, torque: float) -> Reco
     scales = scales_of(arm, dt)
     motors = np.maximum(arm.max_torque - arm.friction, _LEAST_SPARE * arm.max_torque)
     spare = torque * np.maximum(motors - 0.5 * arm.holding_torques, _LEAST_SPARE * motors)
-    top_speed = np.minimum(speed * arm.speed_limit, 0.7 * spare / (arm.damping + 1e-9))
+    top_speed = np.minimum(speed * arm.speed_limit, 0.9 * spare / (arm.damping + 1e-9))
     link_speed = math.inf if arm.has_speed_limit else 1.35 * scales.link_speed
     top_speed = np.minimum(top_speed, link_speed)
     acceleration = np.minimum(arm.acceleration_limit, 1.5 * spare / arm.swing_inertias)
@@ -101,7 +102,7 @@ def brake(arm: Any, limits: Record, q: Vector, dq: Vector, points: Array) -> int
         store(points, i * len(q), q + (i - 1.0) * move)
     change = view(limits.acceleration) * limits.step**2
     for _ in range(_BRAKING_TRIES):
-        steps = min(int(largest(move / change)) + 1, MOST_POINTS // 2)
+        steps = int(minimum(largest(move / change), MOST_POINTS / 2)) + 1
         for k in range(1, steps + 2):
             slower = move * max(1.0 - k / steps, 0.0)
             store(points, (k + 2) * len(q), point(points, k + 1, q) + slower)
@@ -138,7 +139,7 @@ def follow(
     end = point(draft, count - 1, like)
     fewest = _bridge(limits, piece, 2, end, 0.0 * end, top, view(limits.acceleration), count) + 5
     for attempt in range(shortcuts):
-        if count <= fewest + (attempt > 8):
+        if count <= fewest + (attempt > _PLAIN_SHORTCUTS):
             break
         draws = subkey(key, attempt)
         # Stretches that run past an end are cut there, so the ends are tried the most.
@@ -146,7 +147,7 @@ def follow(
         half = count * uniform(draws, -2, 0.2, 0.9) ** 2 if attempt else math.inf
         first = int(max(middle - half, 2.0))
         last = int(min(middle + half, count - 3.0))
-        bends = attempt > 8 and attempt % 4 > 0 and last - first > 4
+        bends = attempt > _PLAIN_SHORTCUTS and attempt % 4 > 0 and last - first > 4
         steps = _shortcut(space, limits, draft, first, last, bends, draws, piece)
         if steps:
             _move(draft, last, draft, first + steps, count - last, like)
@@ -258,7 +259,7 @@ def _bridge(
     top = top_speed * limits.step
     change = acceleration * limits.step**2
     fewest = max(largest(way / top), largest((after - before) / change) - 1.0, 1.0)
-    for steps in range(int(min(fewest + 1.0 - 1e-9, most + 1.0)), most + 1):
+    for steps in range(int(minimum(fewest + 1.0 - 1e-9, most + 1.0)), most + 1):
         least = zeros_like(end)
         greatest = zeros_like(end)
         for k in range(1, steps + 1):
@@ -297,7 +298,7 @@ def is_free(space: FreeSpace, points: Array, count: int) -> bool:
         if largest(here - clip(here, space.stops.lower, space.stops.upper)) > 1e-9:
             return False
         most = max(most, chain.most_travel(space.chain, here - point(points, i - 1, like)))
-    rounds = int((count - 3) * most / (8 * space.spacing)) + 1
+    rounds = rounds_for(space, (count - 3) * most)
     poses = spread(like)
     for i in range(rounds):
         for first in range(0, 8, WIDTH):

@@ -101,6 +101,21 @@ def test_it_plans_again_for_a_new_target_even_on_its_way():
         assert has_arrived == (steps > 100)
 
 
+def test_a_blocked_target_lets_it_end_its_motion_and_absurd_observations_do_no_harm():
+    env, observation = shelf()
+    agent = agents.RRT(env)
+    state = run(agent, env, 30)[1]
+    env.unwrapped.target = [0.72, 0, 0.46]  # in a board
+    state = run(agent, env, 120, state)[1]
+    assert_allclose(PANDA.hand(env.unwrapped.q), LOW, atol=1e-3)
+    env.unwrapped.target = HIGH
+    assert run(agent, env, 200, state)[0]
+    for part in slice(7), slice(7, 14), slice(14, 17):
+        absurd = observation.copy()
+        absurd[part] = 1e30
+        assert np.isfinite(agent.predict(absurd)[0]).all()
+
+
 def test_an_arm_that_starts_in_a_touch_moves_out():
     hand = PANDA.hand(PANDA.home)
     env = gym.make_vec("ArmPanda-v0", 1, scene=Scene(floor=hand[2] + 0.01))
