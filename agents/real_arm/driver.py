@@ -27,6 +27,8 @@ _LONGEST_GAP = 0.25  # s between readings, or 5 steps. A longer one is a pause
 _FARTHEST = 3.0  # arm lengths from the base to a target
 _UNDER_WAY = 0.05  # rad/s
 _PLAY = 0.015  # rad by which a paused arm may move before its set-point follows
+_PUSHING = 1.0  # s for which an agent may push toward an obstacle without getting past it
+_STOPPED = 0.2  # s of that, after which a simulated arm loses its speed
 _HELD_BACK = 0.82  # of max_hand_speed: a little under what the commands aim for
 
 
@@ -67,6 +69,7 @@ class Driver:
         _require_fit(agent, setting)
         _require_drivable(setting, robot_adds_gravity)
         self._agent = agent
+        self._task = setting.task
         self._arm = arm = setting.arm
         self._dt = dt = setting.dt
         self._has_servo = setting.task.action == "position"
@@ -221,13 +224,25 @@ class Driver:
 
     def _sentence(self) -> str | None:
         if not (fault := float(self._memory["fault"])):
-            return None
+            return self._in_the_way() if self._memory["pushing"] > _PUSHING else None
         joint = self._arm.joint_names[int(self._memory["joint"])]
         return faults.SENTENCES[fault].format(joint=joint)
+
+    def _in_the_way(self) -> str:
+        own = "the arm"
+        other = "an obstacle"
+        if (pair := int(self._memory["pair"])) >= 0:
+            own, other = self._task.tables.in_words(pair)
+        elif self._simulated.circles is not None:
+            centre = self._simulated.circles[int(self._memory["circle"]), :-1]
+            other = f"the obstacle at ({', '.join(f'{x:.3g}' for x in centre)})"
+        return f"The arm has stopped short, since the agent keeps moving {own} toward {other}."
 
     def _decide(self, target: Array, is_guess: bool) -> None:
         """Ask the agent, unless the arm is to be held, and set the goal for the commands."""
         self._fault = self._fault or self._sentence() or self._aim(target)
+        if self._simulated.circles is not None:
+            self._world["circles"] = self._simulated.circles
         if self._simulated.target and not self._fault:
             try:
                 self._play(is_guess)
@@ -267,6 +282,8 @@ class Driver:
             self._wish[:n] = q
             self._wish[n:] = dq
             if not self._choose(False):
+                if memory["pushing"] > _STOPPED:  # so that the agent can turn back
+                    simulated.stop()
                 return
             simulated.put(q, dq)
         else:
@@ -336,6 +353,8 @@ def _require_fit(agent: Any, setting: Setting) -> None:
         differences["kind of action"] = own.task.action != setting.task.action
         differences["arm"] = not own.arm.describes(setting.arm, setting.task.action)
         differences["dt"] = own.dt != setting.dt
+    if isinstance(agent, Agent) and hasattr(agent, "options"):  # a policy knows of no scene
+        differences["scene"] = agent.task.scene != setting.task.scene
     for name in (name for name, differs in differences.items() if differs):
         raise ValueError(f"The agent was made for another {name}: build it on this environment")
 

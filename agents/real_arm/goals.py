@@ -9,11 +9,13 @@ Under torques the agent acts on the real arm. Its torque u would lead to the vel
 where the sum is over the commands that may be on their way, and u itself for `_HORIZON`. If v
 passes a limit, the goal is the torque that leads to the nearest v within them. The horizon is
 longer than any latency that is allowed for, so v is approached without overshoot.
+
+Either goal is cut short by `obstacles`, so that the arm can always stop before it touches anything.
 """
 
 from agents.model_based.belief import damped_inertia
 from agents.model_based.limits import saturate_by_scaling
-from agents.real_arm import faults
+from agents.real_arm import faults, obstacles
 from agents.real_arm.limits import braking_time, jacobian_at, ramp_time, travel_time
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel
 from arm_envs.compiled.lanes import maximum, minimum, select
@@ -31,6 +33,8 @@ _TRIM_TIME = 0.35  # s
 _NEAR = 1.25  # times the error at which a servo saturates: how far a set-point may be from an arm
 _LAG = 0.15  # s by which a moving servo may be further behind
 _MOST_LEAD = 1.25  # rad, the most that this may come to
+_ASTRAY = 3.0  # times what counts as pushing: how far the simulated arm may get into an obstacle
+_EAGERNESS = 3.0  # times by which a feedback law's torque heads beyond the pose that it is for
 _MARGIN = 0.02  # rad from a joint limit, for a soft servo's overshoot
 
 
@@ -71,11 +75,14 @@ def _choose_setpoint(
     sags = 1.0 - world.adds_gravity
     assign(view(memory.ddq), -view(memory.dq) / (faults.PATIENCE + 2.0 * world.dt))
     assign(view(memory.unsure), 2.0 * view(world.acceleration))
+    weight = sags * dynamics.gravity_torque(chain, q)
+    braking = 0.5 * ramp_time(world, jacobian, velocity)
     if holds:
         if not memory.is_holding:
-            assign(goal, setpoint + velocity * 0.5 * ramp_time(world, jacobian, velocity))
+            assign(goal, setpoint + velocity * braking)
         if memory.is_yielding and not memory.has_retreated:
-            assign(goal, _retreat(memory) + sags * dynamics.gravity_torque(chain, q) / kp)
+            back = _retreat(memory)
+            assign(goal, back + obstacles.correction(world, memory, q, back, 0.0) + weight / kp)
         return False
 
     lower = view(world.arm.min_angle)
@@ -90,14 +97,34 @@ def _choose_setpoint(
         lag = (view(world.kd) + chain.damping) / kp + 0.5 * ramp_time(world, jacobian, speeds)
         wanted += lag * speeds
     way = clip(wanted, lower, upper) - setpoint
+
+    # A servo overshoots, so the way has to be free for as long again as it may ring.
+    settled = setpoint - _sag(world, memory, weight)
+    stop = settled + (braking + 0.5 * world.hand_ramp) * velocity
+    part = (world.dt + braking) / (world.dt + braking + world.hand_ramp)
+    change = part * obstacles.correction(world, memory, stop, settled + way / part, part)
+    way += change
+
     speeds = abs(view(memory.dq))
     near = _NEAR * view(world.strength) / kp
     near += minimum(speeds * (_LAG + 0.5 * speeds / view(world.acceleration)), _MOST_LEAD)
     room = select(way, q + near - setpoint, setpoint - q + near)
     share = 1.0 / max(largest(way / maximum(room, 1e-9)), 1.0)
     assign(goal, clip(setpoint + share * way, q - near, q + near))
+    if memory.denied > _ASTRAY and change @ load(wish, len(q), q) < 0.0:
+        return False
     # The simulated arm goes on once the set-points would otherwise have to slow down.
     return travel_time(world, jacobian, way) < braking_time(world, jacobian, way, 2.0 * world.dt)
+
+
+@inlined
+def _sag(world: Record, memory: Record, weight: Vector) -> Vector:
+    """In rad. The load explains only as much of an error as takes a servo to its full strength."""
+    kp = view(world.kp)
+    lag = (memory.latency + view(world.kd) / kp) * view(memory.dq)
+    error = view(memory.command) - view(memory.q) - lag
+    band = view(world.strength) / kp
+    return (weight - view(memory.load)) / kp + error - clip(error, -band, band)
 
 
 @inlined
@@ -129,7 +156,8 @@ def _choose_torque(
     anchor = view(memory.anchor)
     rate = view(world.torque_rate)
     torque = _gentle(world, memory, weight, wanted, horizon * rate)
-    speeds = dq + inverse(inertia) @ (impulse + horizon * (torque - coasting))
+    mobility = inverse(inertia)
+    speeds = dq + mobility @ (impulse + horizon * (torque - coasting))
     ahead = q + (pending + 0.5 * horizon) * dq
     assign(anchor, clip(anchor, q - _SLIP, q + _SLIP) if memory.is_holding else ahead)
     if memory.is_yielding and not memory.has_retreated:
@@ -138,7 +166,20 @@ def _choose_torque(
     down = view(world.arm.min_angle) - ahead
     up = view(world.arm.max_angle) - ahead
     assign(allowed, clip(allowed, down / (2.0 * horizon), up / (2.0 * horizon)))
-    allowed /= max(travel_time(world, jacobian_at(world, ahead), allowed), 1.0)
+    jacobian = jacobian_at(world, ahead)
+    excess = max(travel_time(world, jacobian, allowed), 1.0)
+    allowed /= excess
+
+    # The pose at which braking would end moves at the velocity that is allowed.
+    coming = dq + mobility @ impulse
+    spare = maximum(view(world.strength) - abs(weight), _GRIP * view(world.strength))
+    braking = horizon + 0.5 * largest(mass @ coming / minimum(spare, 0.5 * horizon * rate))
+    stop = q + (pending + memory.age * world.dt) * dq + braking * coming
+    beyond = stop + 2.0 * horizon * allowed
+    change = obstacles.correction(world, memory, stop, beyond, excess / _EAGERNESS)
+    if largest(change):
+        allowed += change / (2.0 * horizon)
+        allowed /= max(travel_time(world, jacobian, allowed), 1.0)
 
     motors = view(world.motors)
     last = view(memory.command)

@@ -38,6 +38,7 @@ _VECTORS = (
     *("resisted", "speeding"),  # s for which the arm has not followed, and readings too fast
     "trim",  # N·m: the load, slowly, for a servo's sag
     "anchor",  # where the arm is held under torques
+    "stopped_at",  # where the arm last got on, despite an obstacle
     *("goal", "command", "velocity"),  # the last two are the last command, and its rate of change
     "carried",  # N·m that the robot adds to the command
 )
@@ -50,6 +51,8 @@ _NUMBERS = (
     "distrusts",  # the sensor's speeds have disagreed with the angles
     "is_holding",  # the agent has no say
     *("is_yielding", "has_retreated"),  # the arm has not followed, and has been sent back
+    *("denied", "pushing"),  # above 1 while the agent pushes toward something, and for how many s
+    *("pair", "circle"),  # what that is: one of the tables' pairs, or else one of the circles
     *("fault", "joint"),  # as in `faults`
 )
 
@@ -60,6 +63,7 @@ def new_memory(n: int, dt: float) -> tuple[Array, Array]:
     Each of those stands for a latency, and has the load and the misfits that go with it.
     """
     fields = dict.fromkeys(_VECTORS, np.zeros(n)) | dict.fromkeys(_NUMBERS, 0.0)
+    fields["least_gaps"] = np.zeros(2 * n)  # as in `obstacles`
     past = dict.fromkeys(("command", "load", "forward", "backward"), np.zeros(n))
     count = 1 + math.ceil(_LONGEST_DELAY / dt - 0.5)
     return record(**fields), np.zeros(count, record(**past, misfit=0.0).dtype)
@@ -70,8 +74,9 @@ def new_world(
 ) -> Array:
     """The constants. `hand_speed` is infinite for no limit."""
     arm = setting.arm
-    has_servo = setting.task.action == "position"
-    is_limited = has_servo or arm.has_stops or arm.has_speed_limit
+    task = setting.task
+    has_servo = task.action == "position"
+    is_limited = has_servo or arm.has_stops or arm.has_speed_limit or task.can_touch
     top = np.minimum(_SPEED_SHARE * arm.speed_limit, _UNRATED if is_limited else np.inf)
     top = np.minimum(top, hand_speed / (_TOOL * arm.reach))
     affordable = (1.5 * scales_of(arm, setting.dt).pace) ** 2  # rad/s², for a joint with no rating
@@ -81,13 +86,20 @@ def new_world(
     strength = strengths(arm)
     levers = np.abs(arm.jacobian(arm.stretched_poses)[:, -1]).max(axis=0)
     weights = levers * np.linalg.norm(arm.gravity)  # N·m for a kilogram at the hand, at most
+    obstacles: dict[str, int | Array] = {}
+    if task.scene is not None:  # whoever holds the record must hold the task
+        obstacles["tables"], obstacles["own_tables"] = (h.ctypes.data for h in task.tables.halves)
+    if "circles" in task.layout:
+        obstacles["circles"] = np.zeros(task.fields["obstacles"])
     return record(
         arm=arm.record[0],
+        reach=arm.reach,
+        **obstacles,
         dt=setting.dt,
         period=period,
         patience=max(PATIENCE, 1.5 * setting.dt),
         has_servo=has_servo,
-        has_path="path" in setting.task.layout,
+        has_path="path" in task.layout,
         adds_gravity=adds_gravity,
         is_adaptive=is_adaptive,
         endless=range_fields(arm)["endless"],

@@ -20,6 +20,7 @@ _IN_WORDS = {
     "goal": "the task's goal",
 }
 _ROW = np.arange(1)
+_FAR_AWAY = 1e6  # m
 
 
 class SimulatedArm:
@@ -32,9 +33,10 @@ class SimulatedArm:
         self._task = task
         self._arm = arm
         self._simulation = simulation = Simulation(
-            task.source, arm, None, dt=dt, substeps=substeps, action=task.action
+            task.source, arm, None, dt=dt, substeps=substeps, action=task.action, scene=task.scene
         )
-        simulation.reset(_ROW, 0, None)
+        target = {"target": arm.hand(arm.home)} if "target" in task.options else {}
+        simulation.reset(_ROW, 0, {"q": arm.home} | target)  # the scene may leave no room to draw
         episode = simulation.episodes[0]
         layout = task.layout
         names = set(episode.dtype.names) - {"conditions"}
@@ -43,6 +45,7 @@ class SimulatedArm:
         if not self._goals:  # a user's task
             size = len(task.goal(simulation, 0))  # type: ignore[attr-defined]
             self._goals = {"goal": simulation.data[0, :size]}  # type: ignore[index]
+        self.circles = self._goals.get("circles")
         self._size = sum(each.size for each in self._goals.values())
         self._outputs = np.empty(layout.size, np.float32), *simulation.new_outputs()
         self._arguments = simulation.task, simulation.episodes, simulation.data, _ROW
@@ -89,12 +92,17 @@ class SimulatedArm:
         self.put(q.clip(self._arm.min_angle, self._arm.max_angle), 0.0)
         self.target = b""
         self.distance = 0.0  # m from the base to the target
+        if self.circles is not None:
+            self.circles[:, :-1] = _FAR_AWAY
         if "goal" in self._goals:
             self._fields["u"][...] = self._fields["last_u"][...] = 0.0
 
     def put(self, q: Array, dq: Array | float) -> None:
         self._fields["q"][...] = q
         self._fields["dq"][...] = dq
+
+    def stop(self) -> None:
+        self._fields["dq"][...] = 0.0
 
     def observe(self) -> Array:
         if self._look(*self._arguments, *self._outputs) != ALL_WELL:

@@ -16,8 +16,10 @@ from arm_envs.compiled.jit import Array, Floats
 from arm_envs.mechanics.collision import (
     FIRST_PAIR,
     FLOOR,
+    LEAST,
     MOST_CHILDREN,
     NODE_SIZE,
+    OTHER,
     PAIR_SIZE,
     POINT,
     SOLID,
@@ -71,6 +73,14 @@ class Tables:
 
     def __reduce__(self) -> tuple[object, ...]:
         return Tables, (self.arm, self.scene)
+
+    @functools.cached_property
+    def halves(self) -> Floats:
+        """Two copies: one in which only the scene counts, and one in which only the arm does."""
+        copies = np.tile(self._array, (2, 1))
+        for place in FIRST_PAIR + PAIR_SIZE * np.arange(len(self._pairs)):
+            copies[int(self._array[place + OTHER] < 0), place + LEAST] = math.inf
+        return copies
 
     def in_words(self, pair: int) -> tuple[str, str]:
         """The two things of that pair."""

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 from stable_baselines3 import PPO
 from support import changed
-from support.plant import Plant, hand_speed
+from support.plant import Plant, Reckless, hand_speed
 
 import agents
 from arm_envs import PANDA, SO101, THREE_LINK, TWO_LINK, UR5E
@@ -19,20 +19,6 @@ ARMS = {"two": TWO_LINK, "three": THREE_LINK, "panda": PANDA, "ur5e": UR5E, "so1
 ROBOTS = ["panda", "ur5e", "so101"]
 ACTIONS = ["torque", "position"]
 pytestmark = pytest.mark.filterwarnings("ignore:OSC cannot explain")
-
-
-class Reckless:
-    """It jumps between random actions, often or seldom, and may keep to the extremes."""
-
-    def __init__(self, n, seed):
-        self.random = np.random.default_rng(seed)
-        self.chance, self.size = self.random.choice([1, 0.2, 0.03]), self.random.choice([1, 100])
-        self.action = self.random.uniform(-1, 1, n)
-
-    def predict(self, observation, state=None, episode_start=None, deterministic=True):
-        if self.random.random() < self.chance:
-            self.action = self.random.uniform(-1, 1, len(self.action))
-        return self.size * self.action, None
 
 
 def driver_for(arm, action, agent=None, dt=0.02, **options):

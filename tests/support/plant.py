@@ -1,4 +1,4 @@
-"""MuJoCo as the real arm behind a `Driver`."""
+"""MuJoCo as the real arm behind a `Driver`, and an agent that needs one."""
 
 import collections
 from types import SimpleNamespace
@@ -64,6 +64,20 @@ class Plant:
 
     def miss(self, target):
         return np.linalg.norm(self.arm.hand(self.q) - target[:3])
+
+
+class Reckless:
+    """It jumps between random actions, often or seldom, and may keep to the extremes."""
+
+    def __init__(self, n, seed):
+        self.random = np.random.default_rng(seed)
+        self.chance, self.size = self.random.choice([1, 0.2, 0.03]), self.random.choice([1, 100])
+        self.action = self.random.uniform(-1, 1, n)
+
+    def predict(self, observation, state=None, episode_start=None, deterministic=True):
+        if self.random.random() < self.chance:
+            self.action = self.random.uniform(-1, 1, len(self.action))
+        return self.size * self.action, None
 
 
 def hand_speed(arm, q, period):
