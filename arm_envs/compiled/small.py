@@ -8,6 +8,7 @@ As plain Python they are NumPy arrays. Compiled, indices are neither checked nor
 end, there are no slices, and a function returns a copy, never a view.
 """
 
+import ctypes
 from typing import Any, Literal
 
 import numpy as np
@@ -103,6 +104,12 @@ def halves(whole: Vector) -> tuple[Vector, Vector]:
 def window(values: Array | Vector, start: int, like: Vector) -> Vector:
     """A view in `like`'s shape, from `start` on, of a small or a contiguous 1-D float array."""
     return values.reshape(-1)[start : start + like.size].reshape(like.shape)
+
+
+@primitive
+def floats_at(address: int, like: Vector) -> Vector:
+    """A view, as long as the floats `like`, into an array that Python keeps alive."""
+    return np.ctypeslib.as_array((ctypes.c_double * len(like)).from_address(int(address)))
 
 
 @primitive

@@ -8,7 +8,6 @@ trees and solids that count. A search opens a node only while it may be the near
 import math
 from typing import Any, NamedTuple
 
-from arm_envs.compiled.addresses import floats_at
 from arm_envs.compiled.jit import Array, Matrix, Real, Vector, compiled, inlined, kernel
 from arm_envs.compiled.lanes import (
     WIDTH,
@@ -25,6 +24,7 @@ from arm_envs.compiled.linalg import add_to_diagonal
 from arm_envs.compiled.small import (
     assign,
     empty_matrix,
+    floats_at,
     join,
     load_rows,
     smallest,

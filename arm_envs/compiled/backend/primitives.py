@@ -227,6 +227,12 @@ def window(values: Any, start: Any, like: Any) -> Any:
 
 
 @_listed
+def floats_at(address: Any, like: Any) -> Any:
+    pointer = ir.DoubleType().as_pointer()
+    return like, lambda context, builder, _, values: builder.inttoptr(values[0], pointer)
+
+
+@_listed
 def transposed(matrix: Any) -> Any:
     rows, columns = matrix.shape
     result = SmallType(matrix.element, (columns, rows))
