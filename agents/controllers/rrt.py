@@ -29,9 +29,19 @@ from agents.planning import motions, timing
 from agents.planning.timing import MOST_POINTS, state_at
 from arm_envs import checks
 from arm_envs.compiled.angles import wrap
-from arm_envs.compiled.jit import Array, Floats, Record, Vector, compiled, inlined, kernel, record
+from arm_envs.compiled.jit import (
+    Array,
+    Floats,
+    Matrix,
+    Record,
+    Vector,
+    compiled,
+    inlined,
+    kernel,
+    record,
+)
 from arm_envs.compiled.lanes import spread
-from arm_envs.compiled.small import empty, largest, load, store, view
+from arm_envs.compiled.small import empty, join, largest, load, store, view
 from arm_envs.mechanics import chain, collision, dynamics, goals
 from arm_envs.task.start_poses import checked
 
@@ -43,8 +53,8 @@ _LOST = 0.25  # rad from the motion: the arm has been moved, and needs another
 _SLOWEST = 0.02  # the least rate of the clock
 
 # The memory is the motion's count of points, its clock and that one's rate, the time by that clock
-# before which no other is planned, its target, and its points.
-_COUNT, _TIME, _RATE, _WAIT, _TARGET = range(5)
+# before which no other is planned, a digest of any circles, the target, and the points.
+_COUNT, _TIME, _RATE, _WAIT, _CIRCLES, _TARGET = range(6)
 _POINTS = _TARGET + goals.POSE
 
 _START_TOUCHES = -9
@@ -132,6 +142,12 @@ def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -
             q += wrap(planned - q)
             dq = memory[_RATE] * speeds
             travel = goals.distance(load(memory, _TARGET, now.target), now.target, model.reach)
+    circles = _digest(now.obstacles)
+    if circles != memory[_CIRCLES]:
+        memory[_CIRCLES] = circles
+        memory[_WAIT] = 0.0
+        travel = math.inf
+        is_on_course = False
     if travel < _SAME_TARGET or (is_on_course and memory[_TIME] < memory[_WAIT]):
         return
     new = empty((len(points),))
@@ -159,6 +175,22 @@ def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -
     memory[_WAIT] = tries_again * (memory[_COUNT] - 3.0) * motion.limits.step
 
 
+@inlined
+def _digest(obstacles: collision.Obstacles | None) -> float:
+    """It changes if an episode's own circles are moved."""
+    return 0.0 if obstacles is None else _weighted_sum(obstacles.circles)
+
+
+@inlined
+def _weighted_sum(circles: Matrix | None) -> float:
+    digest = 0.0
+    if circles is not None:
+        values = join(circles)
+        for i in range(len(values)):
+            digest += values[i] * math.sqrt(i + 2.0)
+    return digest
+
+
 @kernel
 def _plan(settings: Array, observation: Array, pose: Array, points: Array) -> tuple[int, int]:
     """The count of points or a failure, and the pair that touches at the start."""
@@ -168,15 +200,14 @@ def _plan(settings: Array, observation: Array, pose: Array, points: Array) -> tu
     if not collision.is_clear(model.chain, obstacles, spread(now.q), 0.0):
         return _START_TOUCHES, collision.nearest_pair(model.chain, obstacles, now.q, 0.0)
     motion = options.motion
+    q = now.q
+    key = options.seed
     if len(pose):
-        goal = load(pose, 0, now.q)
-        return motions.to_pose(
-            model, obstacles, motion, now.q, now.dq, goal, motion.rounds, options.seed, points
-        ), 0
-    target = now.target
-    return motions.to_target(
-        model, obstacles, motion, now.q, now.dq, target, options.seed, points
-    ), 0
+        goal = load(pose, 0, q)
+        count = motions.to_pose(model, obstacles, motion, q, now.dq, goal, _ROUNDS, key, points)
+    else:
+        count = motions.to_target(model, obstacles, motion, q, now.dq, now.target, key, points)
+    return count, -1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -207,7 +238,6 @@ class RRT(Controller):
     __init__ = constructor(RRTOptions)
     _kernel = control_loop(rrt_law)
     _needs_every_motor = True
-    _plan_entry: Any = None
 
     def plan(self, observation: Any, goal_angles: ArrayLike | None = None) -> Trajectory:
         """The motion from one observation to its target, or to `goal_angles` in rad.

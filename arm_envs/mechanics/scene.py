@@ -125,6 +125,8 @@ def load_scene(source: SceneSource) -> Scene:
 
 def _scene_from(table: Mapping[str, Any]) -> Scene:
     table = match_keys(table, ["floor", "obstacles"])
+    if not table:
+        raise ValueError("it has neither a floor nor obstacles. For none, write obstacles = []")
     entries = table.get("obstacles", [])
     if not (isinstance(entries, list) and all(isinstance(each, Mapping) for each in entries)):
         raise ValueError('write each obstacle under a line [[obstacles]], with shape = "box"')

@@ -91,6 +91,16 @@ def test_a_target_that_is_walled_off_has_no_path():
         agents.RRT(env, tries=50).plan(observation)
 
 
+def test_it_plans_again_if_a_circle_moves_into_its_way():
+    env = gym.make("Arm3LinkObstacles-v0")
+    env.reset(seed=0)
+    agent, circles = agents.RRT(env), env.unwrapped.obstacles
+    env.unwrapped.obstacles = circles + np.array([9, 0, 0])
+    state = run(agent, env, 1)[1]
+    env.unwrapped.obstacles = circles
+    assert run(agent, env, 120, state)[0]
+
+
 def test_it_plans_again_for_a_new_target_even_on_its_way():
     env, _ = shelf()
     agent = pickle.loads(pickle.dumps(agents.RRT(env)))

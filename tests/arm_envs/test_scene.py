@@ -27,6 +27,7 @@ def test_a_scene_comes_back_whole_from_its_file_its_dict_and_a_pickle(scene, tmp
     ("text", "cause"),
     [
         ("flor = 0", "Did you mean 'floor'"),
+        ("", "neither a floor nor obstacles"),
         ("floor = true", "floor must be a finite number"),
         ("[obstacles]\nshape = 'box'", r"\[\[obstacles\]\]"),
         ("[[obstacles]]\nshape = 'cone'", "obstacle 1: Unknown shape 'cone'"),
