@@ -65,9 +65,9 @@ def model_of(env_or_arm: Any) -> Setting:
     (kind, *_) = _of_each_row(env, "action_kind") or ["torque"]
     tasks = _of_each_row(env, "definition") or [definition_of("reach", arms[0], kind)]
 
-    names = [each.name for each in tasks]
-    kinds = [each.action for each in tasks]
-    for name, values in (("arm", arms), ("dt", dts), ("task", names), ("action", kinds)):
+    parts = {"arm": arms, "dt": dts, "task": [each.name for each in tasks]}
+    parts |= {name: [getattr(each, name) for each in tasks] for name in ("action", "scene")}
+    for name, values in parts.items():
         if values.count(values[0]) < len(values):
             row = next(row for row, value in enumerate(values) if value != values[0])
             raise ValueError(

@@ -45,22 +45,25 @@ from arm_envs.compiled.small import empty, join, largest, load, store, view
 from arm_envs.mechanics import chain, collision, dynamics, goals
 from arm_envs.task.start_poses import checked
 
-_SAME_TARGET = 1e-5  # arm lengths
 _ROUNDS = 6
 _AT_REST = 1e-6  # rad/s
-_FAR_OFF = 1e9  # m: beside such a target, any is new
+_STREAMING = 4  # control points between plans for a target that keeps moving
+_PATIENCE = 0.05  # arm lengths, by a bound on the lag that is about three times too high
 _LOST = 0.25  # rad from the motion: the arm has been moved, and needs another
 _SLOWEST = 0.02  # the least rate of the clock
 
-# The memory is the motion's count of points, its clock and that one's rate, the time by that clock
-# before which no other is planned, a digest of any circles, the target, and the points.
-_COUNT, _TIME, _RATE, _WAIT, _CIRCLES, _TARGET = range(6)
+# The memory has the motion's count of points, its clock and that one's rate. Then come why another
+# motion is due, and the time before which it is not; a digest of any circles; the last target; and
+# the points.
+_COUNT, _TIME, _RATE, _DUE, _WAIT, _CIRCLES, _TARGET = range(7)
+_MOVED, _NEW = 1.0, 2.0  # the target
 _POINTS = _TARGET + goals.POSE
 
 _START_TOUCHES = -9
 _FAILURES = {
     OUT_OF_REACH: "The target is out of the arm's reach",
     motions.NO_FREE_POSE: "No pose at the target is free: each touches the scene or the arm itself",
+    motions.CANNOT_STOP: "The arm is too fast to stop before it meets an obstacle or a joint limit",
     motions.NO_PATH: "No path to the target was found. If there is a narrow one, raise tries",
 }
 
@@ -119,21 +122,36 @@ def _planned(options: Record, memory: Array, like: Vector) -> tuple[Vector, Vect
 
 @inlined
 def _clock_rate(model: Model, options: Record, error: Vector, dq: Vector, rate: float) -> float:
-    """Full while the arm lags by less than the margin, and next to nothing at three times that."""
+    """Full while the arm lags by less than `_PATIENCE`, and next to nothing at twice that."""
     behind = max(error @ dq, 0.0) / (dq @ dq + 1e-12) * dq
-    lag = chain.most_travel(model.chain, behind) / (options.patience * model.reach)
+    lag = chain.most_travel(model.chain, behind) / (_PATIENCE * model.reach)
     wanted = min(max(2.0 - lag, _SLOWEST), 1.0)
     return rate + (wanted - rate) * min(0.5 * options.kv * model.dt, 1.0)  # type: ignore[no-any-return]
+
+
+@inlined
+def _notice_changes(model: Model, now: Situation, memory: Array) -> None:
+    """A target that has only moved a little lets the motion go on for now."""
+    last = load(memory, _TARGET, now.target)
+    circles = _digest(now.obstacles)
+    has_jumped = posture.has_jumped(model, goals.distance(last, now.target, model.reach))
+    if has_jumped or circles != memory[_CIRCLES] or not memory[_COUNT]:
+        memory[_DUE] = _NEW
+        memory[_WAIT] = 0.0
+    elif largest(now.target - last):
+        memory[_DUE] = max(memory[_DUE], _MOVED)
+        posture.goal_pose(model, now)  # which follows it step by step
+    memory[_CIRCLES] = circles
+    store(memory, _TARGET, now.target)
 
 
 @compiled
 def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -> None:
     """From where the last motion has got to. With no way from there, it tries again at rest."""
     motion = options.motion
-    points = memory[_POINTS:]
+    _notice_changes(model, now, memory)
     q = 1.0 * now.q
     dq = 1.0 * now.dq
-    travel = math.inf
     is_on_course = False
     if memory[_COUNT]:
         planned, speeds = _planned(options, memory, q)
@@ -141,38 +159,35 @@ def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -
         if is_on_course:
             q += wrap(planned - q)
             dq = memory[_RATE] * speeds
-            travel = goals.distance(load(memory, _TARGET, now.target), now.target, model.reach)
-    circles = _digest(now.obstacles)
-    if circles != memory[_CIRCLES]:
-        memory[_CIRCLES] = circles
-        memory[_WAIT] = 0.0
-        travel = math.inf
-        is_on_course = False
-    if travel < _SAME_TARGET or (is_on_course and memory[_TIME] < memory[_WAIT]):
+    if is_on_course and (not memory[_DUE] or memory[_TIME] < memory[_WAIT]):
         return
-    new = empty((len(points),))
-    is_new = posture.has_jumped(model, travel)
+
+    points = empty((len(memory) - _POINTS,))
     obstacles = now.obstacles
     key = options.seed
+    is_streamed = is_on_course and memory[_DUE] == _MOVED
     count = 0
-    if is_new and not posture.is_kept(now.posture):
-        count = motions.to_target(model, obstacles, motion, q, dq, now.target, key, new)
+    if not (is_streamed or posture.is_kept(now.posture)):
+        count = motions.to_target(model, obstacles, motion, q, dq, now.target, key, points)
         if count > 0:
-            posture.settle(now.posture, now.target, timing.point(new, count - 1, q))
+            posture.settle(now.posture, now.target, timing.point(points, count - 1, q))
     if count <= 0:
         pose = posture.goal_pose(model, now)
-        count = motions.to_pose(model, obstacles, motion, q, dq, pose, motion.rounds, key, new)
+        count = motions.to_pose(model, obstacles, motion, q, dq, pose, _ROUNDS, key, points)
     tries_again = count <= 0 and largest(dq) > _AT_REST
-    store(memory, _TARGET, now.target + (_FAR_OFF if tries_again else 0.0))
+    memory[_DUE] = (_MOVED if is_streamed else _NEW) if tries_again else 0.0
     if not (tries_again and is_on_course):
         if count <= 0:
-            count = timing.brake(model.chain, motion.limits, q, dq, new)
+            count = timing.brake(model.chain, motion.limits, q, dq, points)
         for i in range(count * len(q)):
-            points[i] = new[i]
+            memory[_POINTS + i] = points[i]
         memory[_COUNT] = count
         memory[_TIME] = 0.0
         memory[_RATE] = 1.0
-    memory[_WAIT] = tries_again * (memory[_COUNT] - 3.0) * motion.limits.step
+    steps = memory[_COUNT] - 3.0
+    if is_streamed and not tries_again:
+        steps = min(steps, _STREAMING)
+    memory[_WAIT] = steps * motion.limits.step
 
 
 @inlined
@@ -299,7 +314,7 @@ class RRT(Controller):
         limits = timing.limit_fields(self.arm, self.dt, options.speed, options.torque)
         margin = options.margin * self.arm.reach
         motion = motions.motion_fields(limits, margin, options.tries, _ROUNDS, options.shortcuts)
-        return {"motion": motion, "patience": 0.05}
+        return {"motion": motion}
 
     def _own_memory_size(self) -> int:
         return 0 if "path" in self.task.layout else int(_POINTS + MOST_POINTS * self._n)

@@ -6,25 +6,27 @@ and returns their count, or else why there is no motion.
 
 import math
 
-from agents.model_based.free_poses import KEPT, OUT_OF_REACH, free_poses
+from agents.model_based.free_poses import KEPT, OUT_OF_REACH, free_poses, search_range
 from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.model import Model
 from agents.planning import timing
 from agents.planning.objective import Objective
 from agents.planning.paths import find_path, free_space
 from arm_envs.compiled.jit import Array, Integer, Matrix, Record, Vector, compiled, inlined, record
-from arm_envs.compiled.lanes import spread
+from arm_envs.compiled.lanes import least_lane, maximum, minimum, spread
 from arm_envs.compiled.random_streams import direction, seeded
-from arm_envs.compiled.small import assign, copy, largest, load, view, window, zero_matrix
+from arm_envs.compiled.small import assign, clip, copy, largest, load, view, window, zero_matrix
 from arm_envs.mechanics import chain, collision
 from arm_envs.mechanics.collision import Obstacles
 from arm_envs.mechanics.inverse_kinematics import least_turning
 
 NO_FREE_POSE = -2
 NO_PATH = -3
+CANNOT_STOP = -4
 
 ENDS = KEPT + 1
 _LAST_LOOK = 3  # the round after which a target with no pose is given up
+_SLIGHT = 1e-4  # rad
 _HAIR = 0.003  # arm lengths
 _NUDGES = 16  # of the target by that, in random directions
 _OTHER_PATHS = 3  # that may be shorter than the first
@@ -114,6 +116,16 @@ def detour(objective: Objective, pose: Vector, key: Integer, points: Array) -> i
     return count
 
 
+@inlined
+def _is_worse(model: Model, obstacles: Obstacles | None, pose: Vector, q: Vector) -> bool:
+    """Whether the pose is deeper in a touch than q, or farther beyond a joint limit."""
+    stops = search_range(model.stops, q)
+    if largest(pose - clip(pose, minimum(stops.lower, q), maximum(stops.upper, q))) > _SLIGHT:
+        return True
+    depth = least_lane(collision.clearance(model.chain, obstacles, spread(q), 0.0, 0.0))
+    return not collision.is_clear(model.chain, obstacles, spread(pose), 1.1 * depth)
+
+
 @compiled
 def _travel_time(limits: Record, path: Array) -> float:
     """A rough measure, by which to compare paths."""
@@ -144,6 +156,8 @@ def _to_any(
     for i in range(goals):
         ends[i + 1] = poses[i]
     space = free_space(model, obstacles, ends, goals + 1, motion.margin / 2**level, 1.0 + level)
+    if largest(dq) and _is_worse(model, obstacles, ends[0], q):
+        return CANNOT_STOP
     path = find_path(space, motion.tries * (1 + level), key)
     for attempt in range(_OTHER_PATHS if len(path) > 2 else 0):
         other = find_path(space, _QUICK_TRIES, seeded(key, attempt))

@@ -53,10 +53,11 @@ def free_space(
 ) -> FreeSpace:
     """With more `care`, the checks lie closer together."""
     margins = zero_matrix(ends, join(0.0))
+    stops = search_range(model.stops, ends[0])
     for i in range(count):
         margins[i, 0] = margin_at(model.chain, obstacles, ends[i], margin)
-    stops = search_range(model.stops, ends[0])
-    stops = Stops(minimum(stops.lower, ends[0]), maximum(stops.upper, ends[0]), stops.ease)
+        assign(stops.lower, minimum(stops.lower, ends[i]))
+        assign(stops.upper, maximum(stops.upper, ends[i]))
     spacing = _SPACING * model.reach / care
     return FreeSpace(model.chain, obstacles, stops, margin, spacing, ends, margins, count)
 

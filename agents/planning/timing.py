@@ -171,11 +171,13 @@ def _go_straight(space: FreeSpace, limits: Record, points: Array, count: int, en
         steps = _bridge(
             limits, piece, 2, end, 0.0 * end, top, acceleration, _DRAFT_POINTS - count - 3
         )
+        if not steps:
+            return 0
         store(piece, (steps + 3) * len(end), join(end, end))
-        if not steps or _within_motors(space.chain, limits, piece, steps + 5, end):
+        if _within_motors(space.chain, limits, piece, steps + 5, end):
             break
         acceleration *= _GENTLER
-    return count + steps + 2 if steps else 0
+    return count + steps + 2
 
 
 @inlined

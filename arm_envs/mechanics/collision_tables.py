@@ -1,8 +1,8 @@
 """What can touch what: a spatial arm and a scene as the tables that `collision` searches.
 
 These do not count: links that share a joint, the fixed base against the scene, and a link that
-rests on the floor. Nor do the spheres where two other links overlap in many poses, as they do
-around a wrist. Sampled poses tell which those are.
+rests on the floor or on an obstacle. Nor do the spheres where two other links overlap in many
+poses, as they do around a wrist. Sampled poses tell which those are.
 """
 
 import functools
@@ -23,6 +23,7 @@ from arm_envs.mechanics.collision import (
     PAIR_SIZE,
     POINT,
     SOLID,
+    clearances,
     from_solid,
 )
 from arm_envs.mechanics.parameters import one_turn
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
 _OFTEN = 0.3  # of the poses: links that overlap in more do so by design
 _RARELY = 0.02  # of the poses: their spheres that overlap the other in fewer still count
 _SAMPLES = 256
+_NEAR = 0.1  # arm lengths
 _DOUBT = 0.3  # of the way from the least to the mean, for two joints
 
 Spheres = tuple[int, ...]  # rows of the body, all on one link
@@ -50,12 +52,16 @@ class Pair(NamedTuple):
 class Tables:
     """Keep this for as long as compiled code may read at its `address`."""
 
-    def __init__(self, arm: "SpatialArm", scene: Scene) -> None:
+    def __init__(self, arm: "SpatialArm", scene: Scene, only: Pair | None = None) -> None:
         self.arm = arm
         self.scene = scene
         arm = self._shaped = _first_of_its_shape(arm)
         links = _links(arm)[:-1]
-        self._pairs = _floor_pairs(arm, scene.floor) + _obstacle_pairs(arm, scene) + _own_pairs(arm)
+        if only:
+            self._pairs = [only]
+        else:
+            self._pairs = _floor_pairs(arm, scene.floor) + _obstacle_pairs(arm, scene)
+            self._pairs += _own_pairs(arm)
         self._floats = [0.0] * (FIRST_PAIR + PAIR_SIZE * len(self._pairs) + len(links))
         self._places: dict[Spheres | Obstacle, int] = {}
         head = [len(self._pairs), scene.floor or 0.0, *[0.0] * (FIRST_PAIR - POINT)]
@@ -192,24 +198,38 @@ def _floor_pairs(arm: "SpatialArm", floor: float | None) -> list[Pair]:
     if floor is None:
         return []
     heights = body_centres(arm, _sampled_poses(arm))[..., 2] - arm.body[:, 4] - floor
-    rises = np.ptp(arm.joints(_sampled_poses(arm))[..., 2], axis=0) > 1e-9
     pairs = []
-    for joints, (link, can_rise) in enumerate(zip(_links(arm)[:-1], rises, strict=False), 1):
+    for joints, (link, can_rise) in enumerate(zip(_links(arm)[:-1], _rises(arm), strict=False), 1):
         if link and ((distances := heights[:, list(link)].min(axis=1)).max() > 0 or can_rise):
             pairs.append(_sampled(link, None, distances, joints))
     return pairs[::-1]
 
 
+@functools.lru_cache(maxsize=16)
+def _rises(arm: "SpatialArm") -> Array:
+    """Whether each joint can change its height. If not, its link may rest on something."""
+    return np.asarray(np.ptp(arm.joints(_sampled_poses(arm))[..., 2], axis=0) > 1e-9)
+
+
 def _obstacle_pairs(arm: "SpatialArm", scene: Scene) -> list[Pair]:
     """No link gets farther from the base than when all before it are stretched out."""
     sizes = np.linalg.norm(arm.body[:, 1:4], axis=1) + arm.body[:, 4]
-    distances = [from_solid(np.array(_solid(each)), arm.base) for each in scene.obstacles]
-    return [
-        Pair(link, obstacle, distance - arm.lengths[:i].sum() - sizes[list(link)].max())
-        for i, link in reversed(list(enumerate(_links(arm)[:-1])))
-        for obstacle, distance in zip(scene.obstacles, distances, strict=True)
-        if link
-    ]
+    pairs = []
+    for obstacle in scene.obstacles:
+        distance = from_solid(np.array(_solid(obstacle)), arm.base)
+        for i, link in enumerate(_links(arm)[:-1]):
+            if not link:
+                continue
+            pair = Pair(link, obstacle, distance - arm.lengths[:i].sum() - sizes[list(link)].max())
+            if not _rises(arm)[i] and pair.least < _NEAR * arm.reach:  # as on a box for a table
+                tables = Tables(arm, scene, pair)
+                distances = np.empty((_SAMPLES, 1))
+                clearances(arm.record, tables.address, _sampled_poses(arm), distances)
+                if distances.max() < 0:
+                    continue
+                pair = pair._replace(most_margin=0.5 * float(np.median(np.abs(distances))))
+            pairs.append(pair)
+    return sorted(pairs, key=lambda pair: -arm.body[pair.spheres[0], 0])
 
 
 def _solid(obstacle: Obstacle) -> list[float]:

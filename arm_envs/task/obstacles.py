@@ -83,7 +83,7 @@ class _Obstacles(TaskDefinition):
                 f"obstacles are rows of a centre and a radius; got the radius {radius:g}"
             )
         if "target" in given:
-            return {**given, "goal": bent_pose(self.arm, given["target"])}
+            return {**given, "goal": bent_pose(self.arm, given["target"], self.scene)}
         return given
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:

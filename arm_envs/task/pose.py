@@ -1,5 +1,6 @@
 """The pose task: bring the hand to a point and an orientation, and hold it there."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,10 +13,10 @@ from arm_envs.compiled.small import join, to_lane, window
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial.kinematics import hand_pose
 from arm_envs.mechanics.spatial.rotations import quaternion_of, rotation_between
-from arm_envs.mechanics.spatial_arm import as_quaternions
+from arm_envs.mechanics.spatial_arm import SpatialArm, as_quaternions
 from arm_envs.task import reach
 from arm_envs.task.definition import OWN, TARGET, Attribute, TaskDefinition
-from arm_envs.task.start_poses import draw_pose
+from arm_envs.task.start_poses import clear_solution, draw_pose
 
 ANGLE_TOLERANCE = 0.05  # rad
 _METRES_PER_RADIAN = 0.2  # in the reward, so that the two default tolerances count alike
@@ -63,6 +64,16 @@ def report(task: Record, episode: Record, scores: Vector) -> Vector:
     return join(scores, read_lanes(episode.angle))
 
 
+def _meeting(arm: SpatialArm, half: int, target: Array, orientation: Array, seed: Array) -> Array:
+    """Poses that meet one half of the goal, and come near to the other."""
+    q = arm.inverse_kinematics(target, seed, orientation)
+    if half == TARGET:
+        return arm.inverse_kinematics(target, q)
+    # This arm's hand stays on the first joint's axis, so only its orientation counts.
+    wrist = arm.replace(links=np.vstack([arm.axes[0], 0 * arm.links[1:]]), armature=1)
+    return wrist.inverse_kinematics(wrist.hand(q), q, orientation)
+
+
 class _Pose(TaskDefinition):
     def complete(self, given: Mapping[str, Array]) -> Mapping[str, Array]:
         if "orientation" not in given:
@@ -77,14 +88,11 @@ class _Pose(TaskDefinition):
                 continue
             target = simulation.get("target")[chosen]
             orientation = simulation.get("orientation")[chosen]
-            q = arm.inverse_kinematics(target, arm.home, orientation)
+            solve = functools.partial(_meeting, arm, half, target, orientation)
+            q = clear_solution(arm, self.scene, solve)
             if half == TARGET:
-                q = arm.inverse_kinematics(target, q)
                 simulation.put("orientation", chosen, as_quaternions(arm.hand_rotation(q)))
             else:
-                # This arm's hand stays on the first joint's axis, so only its orientation counts.
-                wrist = arm.replace(links=np.vstack([arm.axes[0], 0 * arm.links[1:]]), armature=1)
-                q = wrist.inverse_kinematics(wrist.hand(q), q, orientation)
                 simulation.put("target", chosen, arm.hand(q))
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:

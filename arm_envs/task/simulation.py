@@ -134,6 +134,15 @@ class Simulation:
     def _has_room(self) -> bool:
         return self.scene is None or has_room(self.arm, self.scene)  # type: ignore[arg-type]
 
+    def _must_draw(self, rows: int, values: list[tuple[str, Any, Array]]) -> bool:
+        """Whether these reset options leave any row's start or target open."""
+        names = {"q", "target"} & {"q", *self.definition.options}
+        is_open = {name: np.ones(rows, bool) for name in names}
+        for name, place, _ in values:
+            if (name := "target" if name == "path" else name) in is_open:
+                is_open[name][place] = False
+        return any(each.any() for each in is_open.values())
+
     def reset(
         self,
         rows: Array,
@@ -156,8 +165,7 @@ class Simulation:
                 checks.known("reset option", chosen, ["q", "dq", *definition.options])
                 own = self._checked(chosen, self.rows, rows[place])
                 values += [(name, place, value) for name, value in own.items()]
-        drawn = {"q", "target"} & {"q", *definition.options} - {name for name, *_ in values}
-        if drawn and not self._has_room:
+        if not self._has_room and self._must_draw(len(rows), values):
             raise ValueError(
                 "Nearly every pose near the arm's home touches the scene or the arm itself. Give "
                 "the arm another home, or give reset both q and target"

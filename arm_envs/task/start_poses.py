@@ -1,7 +1,9 @@
 """The state that an episode starts in: poses that are drawn, and checks of what users give."""
 
+import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ from arm_envs.compiled.lanes import spread
 from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import assign, optional, view, zeros_like
 from arm_envs.mechanics import chain, collision
+from arm_envs.mechanics.parameters import one_turn
 from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.servo import range_fields
@@ -34,6 +37,7 @@ _HOME_TIME = 0.5  # s at the speed limit
 _WIDEST_SPEEDS = 5.0  # a joint counts as at most so many times as quick as another
 ROOM = 0.03  # arm lengths that a drawn pose keeps clear
 _TRIES = 4096
+_SEEDS = 32  # of the inverse kinematics
 _ROOMY_ROUNDS = 32  # of eight tries
 _MARGIN = 0.1  # rad beyond the working range that are still read rightly
 
@@ -83,10 +87,25 @@ def start_range(arm: SerialArm) -> Floats:
     return np.nan_to_num(np.array(working_range(arm)), posinf=np.pi, neginf=-np.pi)
 
 
-def bent_pose(arm: SerialArm, points: Floats) -> Floats:
+def clear_solution(
+    arm: SerialArm, scene: Scene | None, solve: Callable[[Floats], Floats]
+) -> Floats:
+    """What `solve` makes of the arm's home. Where that touches, it is given other poses."""
+    q = solve(arm.home)
+    if isinstance(arm, SpatialArm):
+        lower, upper = one_turn(arm)
+        for seed in np.random.default_rng(0).uniform(lower, upper, (_SEEDS, arm.n_links)):
+            if not (touches := arm.clearance(q, scene) <= 0).any():
+                break
+            other = solve(seed)
+            q = np.where((touches & (arm.clearance(other, scene) > 0))[..., None], other, q)
+    return q
+
+
+def bent_pose(arm: SerialArm, points: Floats, scene: Scene | None = None) -> Floats:
     """With the hand on each point: evenly bent, so far from singular, or amid the joint limits."""
     if arm.works_near_home:
-        return arm.inverse_kinematics(points, arm.home)
+        return clear_solution(arm, scene, functools.partial(arm.inverse_kinematics, points))
     pose = np.full((*points.shape[:-1], arm.n_links), 2.0 / (arm.n_links - 1))
     pose[..., 0] = np.arctan2(points[..., 1], points[..., 0]) - 1.0
     lower, upper = start_range(arm)

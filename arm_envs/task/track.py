@@ -177,9 +177,9 @@ class _Tracking(TaskDefinition):
             raise ValueError(
                 "Give a path or a target, not both: a path's first point is the target"
             )
-        return (
-            given if "q" in given else {**given, "q": bent_pose(self.arm, given["path"][..., 0, :])}
-        )
+        if "q" in given:
+            return given
+        return {**given, "q": bent_pose(self.arm, given["path"][..., 0, :], self.scene)}
 
     def assign(self, simulation: Any, name: str, rows: Array, values: Array) -> None:
         """A target is a path that holds still."""

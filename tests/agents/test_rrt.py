@@ -126,6 +126,34 @@ def test_a_blocked_target_lets_it_end_its_motion_and_absurd_observations_do_no_h
         assert np.isfinite(agent.predict(absurd)[0]).all()
 
 
+def test_a_target_that_creeps_is_reached_with_no_touch():
+    env = gym.make_vec("ArmPose-v0", 12, scene=SHELF, max_episode_steps=500)
+    env.reset(seed=0, options={"target": LOW, "orientation": FORWARD})
+    agent, state = agents.RRT(env), None
+    for _ in range(160):
+        env.target = env.target + np.array([0, 1e-4, 0])
+        actions, state = agent.predict(env.observe(), state)
+        info = env.step(actions)[-1]
+    assert info["is_success"].all()
+
+
+def test_no_plan_passes_a_joint_limit_and_one_may_turn_a_joint_by_over_a_turn():
+    last = np.eye(7)[6]
+    env, observation = shelf(q=np.where(last, 2.8, PANDA.home), dq=2.5 * last)
+    with pytest.raises(ValueError, match="too fast to stop"):
+        agents.RRT(env).plan(observation)
+    env = gym.make("ArmPose-v0", arm=PANDA.replace(min_angle=-6.3, max_angle=6.3))
+    observation = env.reset(options={"q": np.where(last, -3.3, PANDA.home)})[0]
+    motion = agents.RRT(env).plan(observation, np.where(last, 3.3, PANDA.home))
+    assert motion.at(motion.duration)[0][6] == pytest.approx(3.3)
+
+
+def test_rows_in_different_scenes_are_refused():
+    makers = [lambda scene=scene: gym.make("ArmPose-v0", scene=scene) for scene in (None, SHELF)]
+    with pytest.raises(ValueError, match="another scene"):
+        agents.RRT(gym.vector.SyncVectorEnv(makers))
+
+
 def test_an_arm_that_starts_in_a_touch_moves_out():
     hand = PANDA.hand(PANDA.home)
     env = gym.make_vec("ArmPanda-v0", 1, scene=Scene(floor=hand[2] + 0.01))

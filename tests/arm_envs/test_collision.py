@@ -130,6 +130,22 @@ def test_paths_and_courses_among_spheres_are_drawn_clear():
         assert PANDA.clearance(on_curve(*course, np.linspace(0, 1, 200)[:, None]), scene).min() > 0
 
 
+def test_a_box_serves_as_a_table():
+    table = Scene(obstacles=[Box((3, 3, 0.1), (0, 0, -0.05))])
+    for arm in PANDA.replace(base=(0, 0, 0.02), body=None), PANDA.replace(base=(0, 0, 0.21)):
+        env = gym.make_vec("ArmTrack-v0", 8, arm=arm, scene=table)
+        assert env.reset(seed=0)[1]["clearance"].min() > 0
+        assert np.median(np.ptp(env.path, axis=1).max(axis=1)) > 0.15
+
+
+def test_the_start_of_a_given_path_is_clear_if_it_can_be():
+    points = np.random.default_rng(0).uniform([0.5, -0.1, 0.25], [0.6, 0.2, 0.3], (20, 1, 3))
+    assert (PANDA.clearance(PANDA.inverse_kinematics(points, PANDA.home), CLUTTER) < 0).any()
+    env = gym.make_vec("ArmTrack-v0", 20, arm=PANDA, scene=CLUTTER)
+    info = env.reset(options={"path": points})[1]
+    assert info["clearance"].min() > 0 and info["distance"].max() < 1e-5
+
+
 def test_a_reset_with_no_room_to_draw_in_is_refused():
     env = gym.make("ArmPanda-v0", scene=Scene(obstacles=[Sphere(0.5, (0, 0, 0.5))]))
     with pytest.raises(ValueError, match="another home"):
