@@ -170,7 +170,7 @@ def _beside(task: Record, key: Integer, q: Vector) -> Vector:
     """A pose that is bent much like `q`, and turned about the base."""
     pose = copy(q)
     key = subkey(key, -2)
-    ranges = view(task.start_range)
+    ranges = view(task.start_bounds)
     pose[0] += math.copysign(uniform(key, 0, 0.7, 1.7), uniform(key, -1, -1.0, 1.0))
     for j in range(1, len(q)):
         pose[j] += uniform(key, j, -1.5, 1.5) / len(q)

@@ -101,7 +101,7 @@ class Simulation:
             max_steps=float(max_steps),
             tolerance=self.tolerance,
             sparse=float(reward == "sparse"),
-            start_range=start_range(arm),
+            start_bounds=start_range(arm),
             rules=record(**definition.settings)[0],
             **definition.table_fields,
             **{"top_speed": SPEED_TOLERANCE * arm.speed_limit} if arm.has_speed_limit else {},

@@ -123,8 +123,8 @@ def draw_pose(task: Record, key: Integer) -> Vector:
 @inlined
 def _draw(tables: int | None, task: Record, key: Integer) -> Vector:
     if tables is None:
-        return _any_pose(view(task.start_range), key)
-    return _clear_pose(task.arm, tables, view(task.start_range), key)
+        return _any_pose(view(task.start_bounds), key)
+    return _clear_pose(task.arm, tables, view(task.start_bounds), key)
 
 
 @inlined

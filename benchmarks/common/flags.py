@@ -22,7 +22,7 @@ Agents = Annotated[
     arg(
         aliases=["--agent"],
         metavar="AGENT [AGENT ...]",
-        help="A name (pd lqr spsa fdsa osc ilqr mppi pid apg ppo sac td3 ppo-robust "
+        help="A name (pd lqr spsa fdsa osc ilqr mppi rrt pid apg ppo sac td3 ppo-robust "
         "ppo-hardware ik zero random), a controller with "
         "options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip "
         "(model.zip:statistics=vecnormalize.pkl names its normalisation), or module:factory. "

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Tune(flags.Parallel, flags.Conditions):
     """Tune a controller's gains for an arm and a task with Optuna. Run it again to resume."""
 
-    agent: Annotated[str, tyro.conf.arg(metavar="{pd,pid,lqr,spsa,fdsa,osc,ilqr,mppi}")]
+    agent: Annotated[str, tyro.conf.arg(metavar="{pd,pid,lqr,spsa,fdsa,osc,ilqr,mppi,rrt}")]
     """The controller, with any options that are to stay as given: osc:adaptive, pd:shield."""
     trials: int = 100
     """How many sets of gains to try, including those of an earlier run."""

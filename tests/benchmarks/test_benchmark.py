@@ -119,10 +119,10 @@ def test_the_other_tasks_scores_equal_those_of_a_plain_loop(env_id, name):
     env, outcomes = gym.make(env_id), []
     agent = agents.Shield(agents.PD(env), env) if "shield" in name else agents.PD(env)
     for seed in range(6):
-        (observation, _), infos, over = env.reset(seed=seed), [], False
+        (observation, _), infos, over, state = env.reset(seed=seed), [], False, None
         while not over:
-            action = agent.predict(observation)[0] * (name != "zero")
-            observation, _, _, over, info = env.step(action)
+            action, state = agent.predict(observation, state)
+            observation, _, _, over, info = env.step(action * (name != "zero"))
             infos.append(info)
         rms = np.sqrt(np.mean([each["distance"] ** 2 for each in infos]))
         touched = any(each.get("cost") for each in infos)

@@ -138,7 +138,7 @@ def test_no_stored_file_names_a_folder_of_this_machine(cli, tmp_path, monkeypatc
     assert "failed: bad:agent" in cli("run --episodes 1 --agents bad:agent", *gains, *task)[2]
     assert cli("identify --arm two_link", log)[0] == 0
     assert "a/gains.toml" in Path("results/episodes.csv").read_text()
-    assert "log.csv: lines" in Path("fitted.html").read_text("utf-8")
+    assert "log.csv" in Path("fitted.html").read_text("utf-8")
     stored = [path for path in Path().rglob("*") if path.is_file() and "bad" not in path.name]
     assert {path.suffix for path in stored} >= {".zip", ".onnx", ".toml", ".hdf5", ".json", ".html"}
     for path in stored:

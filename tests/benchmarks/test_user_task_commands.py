@@ -105,7 +105,7 @@ def test_an_episode_that_terminates_is_scored_up_to_there():
 def test_run_scores_the_agents_that_can_play_and_invents_no_distance(cli):
     code, table, messages = cli(f"run --task {STOP} --episodes 4")
     (warning,) = re.findall("warning: .*", messages)
-    assert code == 0 and warning.startswith("warning: Left out pd, lqr, osc: ")
+    assert code == 0 and warning.startswith("warning: Left out pd, lqr, osc, rrt: ")
     assert table.startswith(f"{STOP}, nominal") and not re.search("error|settle|nan", table)
     results = json.loads(Path("results/results.json").read_text())["results"]
     by_agent = {result["agent"]: result for result in results}

@@ -323,6 +323,7 @@ def test_among_circles_the_blind_play_in_a_shield_and_pd_also_without():
         "osc:shield",
         "ilqr",
         "mppi",
+        "rrt",
     ]
     assert default_players(choose_task("Arm3LinkTrack-v0", None)) == list(CONTROLLERS)
 
