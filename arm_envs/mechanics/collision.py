@@ -84,7 +84,7 @@ def clearance(
 
 
 @inlined
-def from_obstacles(chain: Any, obstacles: Obstacles | None, q: Vector, enough: float) -> Real:
+def from_obstacles(chain: Any, obstacles: Obstacles | None, q: Vector, enough: Real) -> Real:
     """As `clearance`, but the arm itself counts only in a touch. That is many times quicker."""
     gaps = zeros_like(q) + enough
     _search(chain, obstacles, q, spread(0.0), gaps, _ANY_OBSTACLE)

@@ -113,6 +113,8 @@ class Simulation:
             2**63, size=(len(self.episodes), WIDTH)
         )
         self.started = False
+        # No cached_property: touching __dict__ slows every attribute of a step.
+        self._has_room = self.scene is None or has_room(arm, self.scene)  # type: ignore[arg-type]
         self.observation_size = definition.layout.size
         self.data = definition.new_data(rows)
         self.data_used = 0
@@ -129,10 +131,6 @@ class Simulation:
     @property
     def kernels(self) -> batch.Kernels:
         return batch.kernels_for(self.definition.hooks, self._move)
-
-    @functools.cached_property
-    def _has_room(self) -> bool:
-        return self.scene is None or has_room(self.arm, self.scene)  # type: ignore[arg-type]
 
     def _must_draw(self, rows: int, values: list[tuple[str, Any, Array]]) -> bool:
         """Whether these reset options leave any row's start or target open."""

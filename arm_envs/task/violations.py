@@ -7,7 +7,17 @@ None on an arm with no speed limit. Their rows of `info` come after the task's o
 import math
 
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import any_lane, lane, less, maximum, read_lanes, spread, write_lanes
+from arm_envs.compiled.lanes import (
+    any_lane,
+    counting,
+    lane,
+    less,
+    maximum,
+    read_lanes,
+    select,
+    spread,
+    write_lanes,
+)
 from arm_envs.compiled.small import join, optional, store_column, total, view
 from arm_envs.mechanics import collision
 from arm_envs.registration import DT
@@ -43,7 +53,7 @@ def begin_step(touching: Array | None) -> None:
 def watch(touching: Array | None, task: Record, episode: Record, q: Vector, substeps: int) -> None:
     """After so many substeps, if more are to come."""
     if touching is not None and substeps and substeps % task.unwatched == 0:
-        now = less(_clearance(task, episode, q, 0.0), 0.0)
+        now = less(_clearance(task, episode, q, spread(0.0)), 0.0)
         write_lanes(touching, maximum(now, read_lanes(touching)))
 
 
@@ -61,7 +71,8 @@ def _judge_touch(
     touching: Array | None, task: Record, episode: Record, out: Outputs, end: int, has_stepped: bool
 ) -> None:
     if touching is not None:
-        clearance = _clearance(task, episode, read_lanes(episode.q), math.inf)
+        enough = select(less(counting(0), out.size), math.inf, -math.inf)  # skip lanes with no row
+        clearance = _clearance(task, episode, read_lanes(episode.q), enough)
         now = read_lanes(touching)
         if has_stepped:
             now = maximum(less(clearance, 0.0), now)
@@ -90,7 +101,7 @@ def _fail(ever: Array, now: Real, episode: Record, out: Outputs) -> None:
 
 
 @compiled
-def _clearance(task: Record, episode: Record, q: Vector, enough: float) -> Real:
+def _clearance(task: Record, episode: Record, q: Vector, enough: Real) -> Real:
     circles = _on_lanes(optional(episode, "obstacles"))
     obstacles = collision.obstacles_of(optional(task, "tables"), circles)
     return collision.from_obstacles(task.arm, obstacles, q, enough)
