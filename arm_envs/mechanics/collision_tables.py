@@ -157,13 +157,18 @@ def _sampled_poses(arm: "SpatialArm") -> Floats:
     return lower + (upper - lower) * np.clip(shares, 0, 1)
 
 
+def _most_margin(distances: Floats) -> float:
+    """Two things that are always close can keep no more than half of their usual distance."""
+    return 0.5 * float(np.median(np.abs(distances)))
+
+
 def _sampled(spheres: Spheres, other: Spheres | None, distances: Floats, joints: int) -> Pair:
     """The more joints move the two, the more the sampled distances may have missed."""
     doubt = _DOUBT * max(joints - 1, 1) ** 2
     least = float(distances.min() - doubt * (distances.mean() - distances.min()))
     if least > 0:
         return Pair(spheres, other, least, 0.0)
-    return Pair(spheres, other, most_margin=0.5 * float(np.median(np.abs(distances))))
+    return Pair(spheres, other, most_margin=_most_margin(distances))
 
 
 @functools.lru_cache(maxsize=16)
@@ -227,7 +232,7 @@ def _obstacle_pairs(arm: "SpatialArm", scene: Scene) -> list[Pair]:
                 clearances(arm.record, tables.address, _sampled_poses(arm), distances)
                 if distances.max() < 0:
                     continue
-                pair = pair._replace(most_margin=0.5 * float(np.median(np.abs(distances))))
+                pair = pair._replace(most_margin=_most_margin(distances))
             pairs.append(pair)
     return sorted(pairs, key=lambda pair: -arm.body[pair.spheres[0], 0])
 
