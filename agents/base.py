@@ -51,13 +51,13 @@ class Agent:
         self.task = task
         self.observation_space, self.action_space = spaces(task)
         self._single_shape = self.observation_space.shape
-        self._n = task.arm.n_links
+        self._n = task.action_size
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self._described())})"
 
     def _described(self) -> list[str]:
-        return [f"<{self._n} links, {self.task.name}, {self.task.action}>"]
+        return [f"<{self.arm.n_links} links, {self.task.name}, {self.task.action}>"]
 
     def predict(
         self,
@@ -168,9 +168,9 @@ class Agent:
             return observation.copy(), False
         (size,) = self._single_shape
         raise ValueError(
-            f"This agent has {self._n} links and the task {self.task.name}, so an observation "
-            f"has the shape ({size},) or (batch, {size}); got {observation.shape}. Is it another "
-            "arm's or task's? Build the agent on the environment that it is to play"
+            f"This agent has {self.arm.n_links} links and the task {self.task.name}, so an "
+            f"observation has the shape ({size},) or (batch, {size}); got {observation.shape}. "
+            "Is it another arm's or task's? Build the agent on the environment that it is to play"
         )
 
     def _recall(self, state: State | None, episode_start: Any, rows: int) -> Array:

@@ -95,7 +95,7 @@ class SavedModel:
         path = self._path
         if self._policy:
             fitting_policies(str(path), [self._policy], task, dt)
-        if self._policy and outputs.is_relative(task):
+        if self._policy and outputs.settings_for(task, dt) is not None:
             raise UnfitError(f"{path} gives steps from the joints' angles: give its folder instead")
         if self._model.observation_space != observation_space_of(env):
             raise UnfitError(f"{path} was trained on another arm, or on other observations")

@@ -6,7 +6,7 @@ import gymnasium as gym
 
 DT = 0.02  # s, the default step
 TOLERANCE = 0.01  # m, the default distance that counts as being on a target
-ACTIONS = ("torque", "position")
+ACTIONS = ("torque", "position", "velocity", "hand")
 
 
 class Listing(NamedTuple):
@@ -35,7 +35,7 @@ TASKS = {
 }
 USER_TASK_ENV = "ArmTask-v0"  # takes task=arm_envs.Task(...)
 # These observe a dictionary. Each has the arm of a reaching environment that observes an array.
-GOAL_ENVS = {"Arm2LinkGoal-v0": "Arm2Link-v0", "Arm3LinkGoal-v0": "Arm3Link-v0"}
+GOAL_ENVS = {env_id.replace("-", "Goal-"): env_id for env_id in TASKS["reach"].arms}
 
 
 class Registered(NamedTuple):
@@ -49,8 +49,9 @@ ENVIRONMENTS = {
     env_id: Registered(name, f"tasks:{name.title()}", {"arm": arm} if arm else {})
     for name, listing in TASKS.items()
     for env_id, arm in listing.arms.items()
-} | {
-    env_id: Registered("reach", "goal:Goal", {"arm": TASKS["reach"].arms[flat], "reward": "sparse"})
+}
+ENVIRONMENTS |= {
+    env_id: Registered("reach", "goal:Goal", ENVIRONMENTS[flat].options | {"reward": "sparse"})
     for env_id, flat in GOAL_ENVS.items()
 }
 

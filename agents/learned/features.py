@@ -11,18 +11,18 @@ import numpy as np
 from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel, record
 from arm_envs.compiled.lanes import less, maximum, select, sqrt
-from arm_envs.compiled.linalg import add_to_diagonal, factor, substitute
+from arm_envs.compiled.linalg import damped_inverse
 from arm_envs.compiled.small import (
     copy,
     join,
     optional,
     store,
-    transposed,
     view,
     zero_matrix,
     zeros_like,
 )
 from arm_envs.mechanics import capsules, chain, goals
+from arm_envs.mechanics.velocity_loop import top_speeds
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout, read, read_joints
 
@@ -30,7 +30,6 @@ FINE = 0.02  # arm lengths: errors of about this size are magnified
 _NEAR = 0.04  # arm lengths: one of two scales on which clearances are measured
 _FAR = 0.2  # the other
 DAMPING = 0.05  # arm lengths, of the Jacobian's inverse
-_USUAL_SPEED = 4.0  # rad/s: it stands in for the limit of a joint that has none
 # By the last part of an observation: where the parts that the features replace begin.
 _REPLACED = {"path": "path", "circles": "circles", "rotation": "orientation"}
 
@@ -76,8 +75,7 @@ def settings_for(task: TaskDefinition, dt: float) -> Array:
     source = parts[part or "target"]
     start = raw_size(layout)
     if (arm := task.arm).is_spatial:
-        limits = np.where(np.isfinite(arm.speed_limit), arm.speed_limit, _USUAL_SPEED)
-        selector |= {"home": arm.home, "speed_limit": limits}
+        selector |= {"home": arm.home, "speed_limit": top_speeds(arm)}
     return record(arm=arm.record[0], dt=dt, layout=parts, source=source, start=start, **selector)
 
 
@@ -121,7 +119,7 @@ def _spatial_features(
     """The joints' and the goal's features, and then the path's or the spheres'."""
     goal = _goal(optional(settings, "orientation"), target, source)
     error, jacobian = goals.error_and_jacobian(goal, arm, q)
-    inverted = _damped_inverse(jacobian, DAMPING * chain.reach(arm))
+    inverted = damped_inverse(jacobian, DAMPING * chain.reach(arm))
     fine = FINE * chain.reach(arm)
     fine_error = _saturated(-error, fine)
     coarse_error = _saturated(-error, 10.0 * fine)
@@ -162,17 +160,6 @@ def _goal(orientation: Array | None, target: Vector, source: Vector) -> Vector:
     if orientation is None:
         return copy(target)
     return join(target, source)
-
-
-@inlined
-def _damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
-    """(J·Jᵀ + damping²)⁻¹·J, so that an error times it is a least-squares step of the joints."""
-    gram = jacobian @ transposed(jacobian)
-    inverted = copy(jacobian)
-    add_to_diagonal(gram, damping * damping)
-    factor(gram)
-    substitute(gram, inverted)
-    return inverted
 
 
 @inlined

@@ -6,6 +6,7 @@ target - hand, since past angles follow from q̇. On other tasks it is the whole
 """
 
 from arm_envs.compiled.jit import Array, inlined, kernel
+from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import Layout
 
 Span = tuple[int, int]  # where a frame's slice starts in an observation, and its size
@@ -16,8 +17,8 @@ def frame_span(layout: Layout) -> Span:
     return place.start, place.stop - place.start
 
 
-def frame_size(layout: Layout, n_links: int) -> int:
-    return frame_span(layout)[1] + n_links
+def frame_size(task: TaskDefinition) -> int:
+    return frame_span(task.layout)[1] + task.action_size
 
 
 @inlined

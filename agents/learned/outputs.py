@@ -1,9 +1,12 @@
 """What a network's outputs mean, in training and in `predict` alike.
 
-Under torques they are the action. Under position servos, an output of 1 puts the set-point a stride
+They are the action, except under position servos. There an output of 1 puts the set-point a stride
 ahead of the joint's angle: far enough for the full torque at the joint's top speed. A network would
 have to be very precise to give the set-point itself, so it does that only where it is not shown the
 angles. Stored policies depend on the strides, so they never change.
+
+A policy that gives the joints' velocities can drive position servos too. The set-point is then that
+at which a servo exerts the velocity loop's torque.
 """
 
 import numpy as np
@@ -12,29 +15,32 @@ from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Floats, Record, Vector, inlined, kernel, record
 from arm_envs.compiled.small import load, optional, store, view
 from arm_envs.mechanics import servo
+from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.velocity_loop import loop_record, loop_torque
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import read_joints
 
 _USUAL_SPEED = 8.0  # rad/s: it stands in for the limit of a joint that has none
 
 
-def is_relative(task: TaskDefinition) -> bool:
-    return task.action == "position" and "dq" in task.layout
-
-
-def strides(task: TaskDefinition, dt: float) -> Floats:
-    arm = task.arm
+def strides(arm: SerialArm, dt: float) -> Floats:
     kp = np.where(arm.max_torque > 0, arm.servo_kp, np.inf)
     speeds = np.where(np.isfinite(arm.speed_limit), arm.speed_limit, _USUAL_SPEED)
     return (arm.max_torque + arm.servo_kd * speeds) / kp + speeds * dt / 2
 
 
-def settings_for(task: TaskDefinition, dt: float) -> Array | None:
+def settings_for(
+    task: TaskDefinition, dt: float, trained_on: TaskDefinition | None = None
+) -> Array | None:
     """The settings of `to_action`, or None where the outputs are the action."""
-    if not is_relative(task):
+    if task.action != "position" or "dq" not in task.layout:
         return None
-    layout = task.layout.for_kernels()
-    return record(layout=layout, strides=strides(task, dt), **servo.range_fields(task.arm))
+    arm = task.arm
+    trained_on = trained_on or task
+    fields = servo.servo_fields(arm, dt, 1) | {"layout": task.layout.for_kernels()}
+    if trained_on.takes_velocities:
+        return record(**fields, arm=arm.record[0], loop=loop_record(arm, dt))
+    return record(**fields, strides=strides(trained_on.arm, dt))
 
 
 @inlined
@@ -42,12 +48,22 @@ def to_action(records: Array | None, observation: Array, outputs: Array) -> None
     """In place."""
     if records is not None:
         settings = records[0]
-        q, _ = read_joints(settings.layout, observation)
+        gains = settings.servo
+        q, dq = read_joints(settings.layout, observation)
         # A planar arm's angles are observed wrapped, and its set-points may lie on another turn.
-        q = _on_turn(optional(settings.layout, "q"), view(settings.middle), q)
-        stride = view(settings.strides)
-        setpoint = servo.within_range(settings, q + stride * load(outputs, 0, q), q)
-        store(outputs, 0, servo.action_of(settings, setpoint, stride))
+        q = _on_turn(optional(settings.layout, "q"), view(gains.middle), q)
+        setpoint = _setpoint(optional(settings, "loop"), settings, load(outputs, 0, q), q, dq)
+        store(outputs, 0, servo.action_of(gains, setpoint, view(gains.limit)))
+
+
+@inlined
+def _setpoint(
+    loop: Record | None, settings: Record, outputs: Vector, q: Vector, dq: Vector
+) -> Vector:
+    if loop is None:
+        return servo.within_range(settings.servo, q + view(settings.strides) * outputs, q)
+    torque = loop_torque(loop, settings.arm, outputs * view(loop.top), q, dq, 0.0 * q)[0]
+    return servo.command_for(settings.servo, torque, q + 0.5 * loop.substep * dq, dq)
 
 
 @inlined

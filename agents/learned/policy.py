@@ -11,7 +11,6 @@ from agents.learned.policy_file import ACTIVATIONS, PolicyFile
 from arm_envs.compiled.jit import ALL_WELL, Array, Record, inlined, kernel, record
 from arm_envs.compiled.lanes import maximum, polynomial
 from arm_envs.compiled.small import clip, empty
-from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import TaskDefinition
 
 _RELU, _TANH, _SILU = range(len(ACTIVATIONS))
@@ -141,17 +140,18 @@ class Policy(Agent):
 
         A reaching policy may be given another task with a target, and then sees only that target.
         """
-        super().__init__(task or definition_of(file.task, file.arm, file.action))
+        super().__init__(task or file.trained_on)
+        trained_on = file.trained_on
         self.dt = file.dt
         self.training = file.training
         sizes = np.array([len(file.mean), *map(len, file.biases)])
-        span_start, span_size = history.frame_span(file.layout)
+        span_start, span_size = history.frame_span(trained_on.layout)
         network = record(
             activation=ACTIVATIONS.index(file.activation),
             squash=file.output == "tanh",
             clip=float(file.clip),
             history=file.history,
-            inputs=features.input_size(file.layout, file.features),
+            inputs=features.input_size(trained_on.layout, file.features),
             span_start=span_start,
             span_size=span_size,
             widest=-(-sizes.max() // 16) * 16,
@@ -159,16 +159,12 @@ class Policy(Agent):
         layers = zip(file.biases, file.weights, strict=True)
         parameters = [part for bias, weight in layers for part in (bias, weight.T.ravel())]
         statistics = np.array([file.mean, file.std], np.float64)
-        feature_settings = (
-            features.settings_for(definition_of(file.task, file.arm), file.dt)
-            if file.features
-            else None
-        )
+        feature_settings = features.settings_for(trained_on, file.dt) if file.features else None
         weights = np.concatenate(parameters).astype(np.float32)
-        output_settings = outputs.settings_for(self.task, file.dt)
+        output_settings = outputs.settings_for(self.task, file.dt, trained_on)
         self._settings = network, sizes, statistics, weights, feature_settings, output_settings
         if file.history:
-            self._memory_size = file.history * history.frame_size(file.layout, self._n) + 1
+            self._memory_size = file.history * history.frame_size(trained_on) + 1
 
     def record_sent_action(self, state: State, actions: Array) -> None:
         state[0][:, history.frame_span(self.task.layout)[1] :][:, : self._n] = actions

@@ -54,11 +54,12 @@ class PolicyFile:
     action: str = "torque"
 
     @functools.cached_property
-    def layout(self) -> Layout:
-        """The layout of the observations that it was trained on."""
+    def trained_on(self) -> TaskDefinition:
+        """Of a user's task, only the arm, the kind of action and the observation's size hold."""
         if self.task_signature is None:
-            return definition_of(self.task, self.arm).layout
-        return Layout({"custom": (self.task_signature["observation_size"],)})
+            return definition_of(self.task, self.arm, self.action)
+        layout = Layout({"custom": (self.task_signature["observation_size"],)})
+        return dataclasses.replace(definition_of("reach", self.arm, self.action), layout=layout)
 
     def is_for(self, task: TaskDefinition) -> bool:
         return task.action == self.action and task.matches(self.task, self.task_signature)
@@ -75,15 +76,15 @@ class PolicyFile:
             checks.number(name, self.training[name], 0)
         for point, name in itertools.product(self.training["curve"], ("seconds", "success_rate")):
             checks.number(name, point[name], 0)
-        n = self.arm.n_links
-        inputs = input_size(self.layout, checks.flag("features", self.features))
-        inputs += self.history * frame_size(self.layout, n)
+        n = self.trained_on.action_size
+        inputs = input_size(self.trained_on.layout, checks.flag("features", self.features))
+        inputs += self.history * frame_size(self.trained_on)
         sizes = [inputs, *(bias.size for bias in self.biases[:-1]), n]
         arrays = [self.mean, self.std, *self.biases, *self.weights]
         shapes: list[tuple[int, ...]] = [(size,) for size in [inputs, *sizes]]
         shapes += [(after, before) for before, after in itertools.pairwise(sizes)]
         if [array.shape for array in arrays] != shapes:
-            raise ValueError(f"its arrays do not fit together, or do not fit {n} links")
+            raise ValueError("its arrays do not fit together, or do not fit its arm")
         if not all(np.isfinite(array).all() for array in arrays) or self.std.min() <= 0:
             raise ValueError("its arrays hold values that are not finite")
 

@@ -25,7 +25,6 @@ from arm_envs.compiled.linalg import factor, solve
 from arm_envs.compiled.small import (
     assign,
     clip,
-    copy,
     join,
     optional,
     store,
@@ -198,18 +197,9 @@ def direction(before: Vector, after: Vector, creep: float) -> Vector:
 
 
 @inlined
-def damped_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
-    """W, where a torque held for a step changes the speed by about dt·W⁻¹·u."""
-    inertia = copy(mass)
-    for i in range(len(damping)):
-        inertia[i, i] += 0.6 * dt * damping[i]
-    return inertia
-
-
-@inlined
 def step_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
     """The factors of that W."""
-    inertia = damped_inertia(mass, damping, dt)
+    inertia = dynamics.damped_inertia(mass, damping, dt)
     factor(inertia)
     return inertia
 

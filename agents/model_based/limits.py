@@ -7,7 +7,7 @@ as well as it can, and `governed` then corrects the torque of any law.
 import math
 from typing import Any
 
-from agents.model_based.belief import damped_inertia, step_inertia
+from agents.model_based.belief import step_inertia
 from agents.model_based.model import Model, Situation, SpeedLimit, simulate
 from agents.model_based.scales import scales_of
 from agents.solvers.quadratic import solve_box_qp
@@ -15,6 +15,7 @@ from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined, record
 from arm_envs.compiled.lanes import less, maximum, minimum, select
 from arm_envs.compiled.linalg import inverse, solve
 from arm_envs.compiled.small import assign, clip, copy, largest, smallest, zeros_like
+from arm_envs.mechanics.dynamics import damped_inertia
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.observation import MAX_SPEED

@@ -72,7 +72,8 @@ class Driver:
         self._task = setting.task
         self._arm = arm = setting.arm
         self._dt = dt = setting.dt
-        self._has_servo = setting.task.action == "position"
+        self._action_size = setting.task.action_size
+        self._has_servo = setting.task.action != "torque"
         self._period = checks.number("period", dt if period is None else period, 1e-5, dt)
         self._longest_gap = max(_LONGEST_GAP, 5 * dt)
         self._farthest = _FARTHEST * arm.reach
@@ -141,7 +142,7 @@ class Driver:
         dq: ArrayLike | None = None,
         enabled: bool = True,
     ) -> np.ndarray:
-        """The command for one reading, in N·m, or in rad under `action="position"`.
+        """The command for one reading, in N·m under torques, and otherwise set-points in rad.
 
         Args:
             time: the reading's own stamp in s.
@@ -160,8 +161,8 @@ class Driver:
         n = self._arm.n_links
         target = self._simulated.checked(target)
         enabled = checks.flag("enabled", enabled)
-        self._readings[0] = _per_joint("q", q, n)
-        self._readings[1] = 0.0 if dq is None else _per_joint("dq", dq, n)
+        self._readings[0] = _numbers("q", q, n)
+        self._readings[1] = 0.0 if dq is None else _numbers("dq", dq, n)
 
         elapsed = self._clock.advance(float(time))
         if enabled and self._is_running:
@@ -306,7 +307,7 @@ class Driver:
             episode_start=_STARTING if self._is_new else _GOING_ON,
             deterministic=True,
         )
-        action = _per_joint("its action", action, self._arm.n_links).astype(float)
+        action = _numbers("its action", action, self._action_size).astype(float)
         if not math.isfinite(action.dot(action)):
             raise ValueError(f"its action is not finite: {action}")
         return action, state
@@ -333,9 +334,9 @@ class Driver:
         )
 
 
-def _per_joint(name: str, value: ArrayLike, n: int) -> Array:
+def _numbers(name: str, value: ArrayLike, n: int) -> Array:
     if (array := checks.real_array(name, value)).shape != (n,):
-        raise ValueError(f"{name} must be {n} numbers, one for each joint; got {array.shape}")
+        raise ValueError(f"{name} must be {n} numbers; got the shape {array.shape}")
     return array
 
 
@@ -361,15 +362,15 @@ def _require_fit(agent: Any, setting: Setting) -> None:
 
 def _require_drivable(setting: Setting, robot_adds_gravity: bool | None) -> None:
     arm = setting.arm
-    has_servo = setting.task.action == "position"
+    has_servo = setting.task.action != "torque"
     if arm.own_angles:
         raise ValueError(
             "This planar arm's angles are not those that its robot reports. Import it with "
             "spatial=True (--spatial), which keeps the robot's. If you convert the readings and "
             "the commands yourself, give the arm own_angles=False"
         )
-    if has_servo and not arm.max_torque.all():
-        raise ValueError('Under action="position", a Driver needs a motor on every joint')
+    if has_servo and not (arm.max_torque * arm.servo_kp).all():
+        raise ValueError("To send set-points, a Driver needs a motor and a servo on every joint")
     if robot_adds_gravity is not None:
         checks.flag("robot_adds_gravity", robot_adds_gravity)
     elif arm.is_spatial and not has_servo:

@@ -13,7 +13,6 @@ longer than any latency that is allowed for, so v is approached without overshoo
 Either goal is cut short by `obstacles`, so that the arm can always stop before it touches anything.
 """
 
-from agents.model_based.belief import damped_inertia
 from agents.model_based.limits import saturate_by_scaling
 from agents.real_arm import faults, obstacles
 from agents.real_arm.limits import braking_time, jacobian_at, ramp_time, travel_time
@@ -22,6 +21,7 @@ from arm_envs.compiled.lanes import maximum, minimum, select
 from arm_envs.compiled.linalg import inverse
 from arm_envs.compiled.small import assign, clip, copy, largest, load, store, view, zero_matrix
 from arm_envs.mechanics import dynamics, servo
+from arm_envs.mechanics.dynamics import damped_inertia
 from arm_envs.registration import DT
 
 _HORIZON = 0.1  # s

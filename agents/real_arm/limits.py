@@ -6,9 +6,9 @@ It needs no model but the hand's Jacobian, and it holds for any goal.
 import math
 
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, kernel
-from arm_envs.compiled.lanes import sqrt
 from arm_envs.compiled.small import assign, clip, largest, store, view
 from arm_envs.mechanics import chain, dynamics
+from arm_envs.mechanics.velocity_loop import stopping_speed
 
 _EASING = 0.1  # s
 _MARGIN = 1e-4  # rad inside a joint limit
@@ -47,17 +47,10 @@ def _next_velocity(world: Record, memory: Record, left: float) -> Vector:
 
     # The hand's lever changes as the arm moves, and a joint must always be able to stop in time.
     wanted = (velocity + change) / max(travel_time(world, jacobian, velocity + change), 1.0)
-    down = _stoppable(world, setpoint - lower)
-    up = _stoppable(world, upper - setpoint)
+    down = stopping_speed(setpoint - lower, view(world.acceleration), max(period, _EASING))
+    up = stopping_speed(upper - setpoint, view(world.acceleration), max(period, _EASING))
     most = period * view(world.acceleration)
     return clip(clip(wanted, -down, up), velocity - most, velocity + most)
-
-
-@inlined
-def _stoppable(world: Record, distance: Vector) -> Vector:
-    """The speed v from which a joint stops in this distance: v·t + v²/2a, so it comes in softly."""
-    step = max(world.period, _EASING) * view(world.acceleration)
-    return sqrt(step * step + 2.0 * view(world.acceleration) * clip(distance, 0.0, 1e9)) - step
 
 
 @inlined

@@ -35,7 +35,7 @@ class Log:
         except OSError as error:
             raise ValueError(f"The log {path} cannot be written: {error.strerror}") from None
         weakref.finalize(self, self._file.close)
-        self._has_servo = setting.task.action == "position"
+        self._has_servo = setting.task.action != "torque"
         self._format = ""  # of a row, once the first has shown whether there are speeds
         self._has_speeds = False
         self._last: Row | None = None

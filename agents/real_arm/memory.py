@@ -75,7 +75,7 @@ def new_world(
     """The constants. `hand_speed` is infinite for no limit."""
     arm = setting.arm
     task = setting.task
-    has_servo = task.action == "position"
+    has_servo = task.action != "torque"
     is_limited = has_servo or arm.has_stops or arm.has_speed_limit or task.can_touch
     top = np.minimum(_SPEED_SHARE * arm.speed_limit, _UNRATED if is_limited else np.inf)
     top = np.minimum(top, hand_speed / (_TOOL * arm.reach))

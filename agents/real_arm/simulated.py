@@ -51,8 +51,8 @@ class SimulatedArm:
         self._arguments = simulation.task, simulation.episodes, simulation.data, _ROW
         self._look = simulation.kernels.look.entry(*self._arguments, *self._outputs)
         self.restart(arm.home)
-        if task.action == "position":  # to compile it
-            self.try_step(np.zeros(arm.n_links))
+        if task.action != "torque":  # to compile it
+            self.try_step(np.zeros(task.action_size))
 
     def checked(self, target: ArrayLike) -> Array:
         """As one flat array. A path that is only its first point stands still."""

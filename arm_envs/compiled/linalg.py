@@ -1,7 +1,7 @@
 """Linear systems on small arrays."""
 
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
-from arm_envs.compiled.small import copy, zeros_like
+from arm_envs.compiled.small import copy, transposed, zeros_like
 
 
 @inlined
@@ -66,6 +66,17 @@ def inverse(matrix: Matrix) -> Matrix:
 def add_to_diagonal(matrix: Matrix, amount: float) -> None:
     for i in range(len(matrix)):
         matrix[i, i] += amount
+
+
+@inlined
+def damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
+    """(J·Jᵀ + damping²)⁻¹·J, so that an error times it is a least-squares step of the joints."""
+    gram = jacobian @ transposed(jacobian)
+    inverted = copy(jacobian)
+    add_to_diagonal(gram, damping * damping)
+    factor(gram)
+    substitute(gram, inverted)
+    return inverted
 
 
 @compiled

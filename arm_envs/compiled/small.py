@@ -20,8 +20,8 @@ from arm_envs.compiled.lanes import WIDTH, maximum, minimum, read_lanes, spread
 # in silence, so the type checker holds `optional` to these.
 OptionalField = Literal[
     # Of an environment, and of an observation:
-    "conditions", "lead", "ring", "servo", "stops", "tables", "top_speed",
-    "obstacles", "overspeed", "touched", "touching",
+    "conditions", "hand", "lead", "loop", "ring", "servo", "stops", "tables", "top_speed",
+    "obstacles", "overspeed", "torque", "touched", "touching",
     "circles", "orientation", "path", "q", "target",
     # Of an agent's model of the world, and of its options:
     "cancels_friction", "episode", "integral_start", "learning", "posture", "queue",

@@ -30,7 +30,7 @@ _KEYWORDS = ["arm", "render_mode", *_FRAME_KEYWORDS, *(Simulation.__init__.__kwd
 def spaces(task: TaskDefinition) -> tuple[Box, Box]:
     """One arm's observation and action spaces."""
     high = task.layout.bounds(task.arm.reach + float(np.abs(task.arm.geometry.base).max()))
-    return Box(-high, high), Box(-1, 1, (task.arm.n_links,), np.float32)
+    return Box(-high, high), Box(-1, 1, (task.action_size,), np.float32)
 
 
 class StateProperty(property):
@@ -88,7 +88,7 @@ class ArmEnvBase:
     substeps = fixed("substeps", "RK4 steps in a step.")
     tolerance = fixed("tolerance", "The distance in m that counts as being on the target.")
     reward = fixed("reward", 'The kind of reward: "dense" or "sparse".')
-    action_kind = fixed("action", 'What an action sets: "torque" or "position".')
+    action_kind = fixed("action", 'Which kind: "torque", "position", "velocity" or "hand".')
     scene = fixed("scene", "What a spatial arm must not touch. A planar arm has None.")
     disturbances = fixed("disturbances", "How the world differs from the nominal arm.")
     width = fixed("width", "A frame's, in pixels.", "_frame")

@@ -13,7 +13,7 @@ from arm_envs.envs.common import ArmEnvBase
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.task import reach
-from arm_envs.task.definition import TOUCH_COST
+from arm_envs.task.definition import PENALTY
 from arm_envs.task.observation import Layout
 
 
@@ -38,7 +38,7 @@ def join_goals(goals: Mapping[str, Any]) -> Array:
 
 def _other_terms(info: Mapping[str, Any]) -> Any:
     """Those of the reward that do not depend on the goal."""
-    return info.get("reward_effort", 0.0) - TOUCH_COST * info.get("cost", 0.0)
+    return info.get("reward_effort", 0.0) + info.get(PENALTY, 0.0)
 
 
 class _Goals(ArmEnvBase):
@@ -49,8 +49,8 @@ class _Goals(ArmEnvBase):
     def compute_reward(self, achieved_goal: ArrayLike, desired_goal: ArrayLike, info: Any) -> Any:
         """The reward for goals of shape (..., 2) or (..., 3), in m.
 
-        The terms for effort and touches come from `info`, a dict or a sequence of them. Where
-        `info` has no `reward_effort` or `cost`, that term is 0.
+        The terms for effort, overspeed and touches come from `info`, a dict or a sequence of them.
+        Where `info` has no `reward_effort` or `reward_violation`, that term is 0.
         """
         gap = self._gap(achieved_goal, desired_goal)
         task = Fields(self.simulation.task[0])

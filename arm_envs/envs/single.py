@@ -31,7 +31,7 @@ class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
         self.observation_space, self.action_space = self._set_up(arm, render_mode, options, None)
         self._own_info = self._info_rows[len(reach.INFO) :]
         self._make_room()
-        self._action_shape = (self.arm.n_links,)
+        self._action_shape = (self.definition.action_size,)
 
     def _make_room(self) -> None:
         """The scores and the flags are views of bytes, which Python reads quickest."""

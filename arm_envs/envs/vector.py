@@ -63,7 +63,7 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
         self.single_action_space = action_space
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(action_space, self.num_envs)
-        self._action_shape = (self.num_envs, self.arm.n_links)
+        self._action_shape = (self.num_envs, self.definition.action_size)
         self._finished: Array = np.arange(0)  # rows that have ended and still await their reset
 
     def _adopt_spec(self, spec: EnvSpec) -> EnvSpec:

@@ -56,6 +56,15 @@ def mass_matrix(chain: Chain, q: Vector, mass: Matrix) -> None:
 
 
 @inlined
+def damped_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
+    """W, where a torque held for a step changes the speed by about dt·W⁻¹·u."""
+    inertia = copy(mass)
+    for i in range(len(damping)):
+        inertia[i, i] += 0.6 * dt * damping[i]
+    return inertia
+
+
+@inlined
 def runge_kutta(
     rule: Callable[..., None], arm: Any, q: Vector, dq: Vector, u: Vector, ramp: Vector, h: Real
 ) -> None:

@@ -106,7 +106,7 @@ def acceleration(
     least, most = _constraint_bounds(
         constraints.friction, constraints.lower, constraints.upper, q, dq
     )
-    return _solve_complementarity(mass, net, least, most)[0]
+    return solve_complementarity(mass, net, least, most)[0]
 
 
 @compiled
@@ -134,7 +134,7 @@ def _advance(
         torque = u + (h - time_left) * ramp
         net = net_torque(servo, chain, q, dq, torque, mass)
         least, most = _constraint_bounds(constraints.friction, lower, upper, q, dq)
-        ddq, direction = _solve_complementarity(mass, net, least, most)
+        ddq, direction = solve_complementarity(mass, net, least, most)
         mode = _Mode(chain, servo, abs(direction))
         torque += mode.free * select(direction, least, most)
         speed = _start_of_mode(dq, mode, mass, q, torque, ddq)
@@ -222,12 +222,12 @@ def _absorb_impacts(
             assign(least, -most)
         mass = zero_matrix(q, q)
         mass_and_bias(chain, q, dq, mass)
-        after = _solve_complementarity(mass, mass @ dq, least, most)[0]
+        after = solve_complementarity(mass, mass @ dq, least, most)[0]
         assign(dq, select(impacts, after, dq))
 
 
 @compiled
-def _solve_complementarity(
+def solve_complementarity(
     mass: Matrix, net: Vector, least: Vector, most: Vector
 ) -> tuple[Vector, Vector]:
     """Solve M·x = net + λ, where λ opposes x within its bounds, by pivoting (Murty, 1974).

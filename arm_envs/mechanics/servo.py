@@ -88,7 +88,7 @@ def actions(task: Any, commands: Floats) -> Floats:
     if task.action == "position":
         turns = np.rint(commands / math.tau) * range_fields(task.arm)["endless"]
         commands = commands - math.tau * turns
-    lower, upper = (-limit, limit) if task.action == "torque" else setpoint_range(task.arm)
+    lower, upper = task.action_ends
     span = np.where(limit > 0, upper - lower, np.inf)
     return np.clip((2 * commands - lower - upper) / span, -1, 1)  # type: ignore[no-any-return]
 

@@ -38,8 +38,9 @@ from arm_envs.compiled.small import (
     view,
 )
 from arm_envs.mechanics.servo import action_of, command_of, on_turn
+from arm_envs.mechanics.velocity_loop import wanted_speeds
 from arm_envs.task import randomization, violations
-from arm_envs.task.definition import OVERSPEED, POSE, SPEED, Hooks, Outputs, TaskDefinition
+from arm_envs.task.definition import POSE, SPEED, Hooks, Outputs, TaskDefinition
 from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.start_poses import draw_pose
 
@@ -62,9 +63,9 @@ def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.voi
     n = definition.arm.n_links
     dimensions = definition.arm.dimensions
     shapes = {"q": (n,), "dq": (n,), "force": (dimensions,), "steps": (), "success": ()}
-    shapes |= {OVERSPEED: ()} if definition.arm.has_speed_limit else {}
-    # The servo's mean torque in the last step.
-    shapes |= {"torque": (n,)} if definition.action == "position" else {}
+    # The motors' mean torque in the last step, and the velocity loop's integral.
+    shapes |= {"torque": (n,)} if definition.action != "torque" else {}
+    shapes |= {"load": (n,)} if definition.takes_velocities else {}
     fields = [*on_lanes(shapes | definition.fields), ("key", np.uint64, (WIDTH,))]
     if disturbed:
         fields.append(("conditions", on_lanes(randomization.fields(n, dimensions))))
@@ -145,17 +146,15 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
         Returns ALL_WELL, or a row whose action is NaN, whose motion diverged or whose task failed.
         """
         task = tasks[0]
-        limit = view(task.arm.max_torque)
-        gains = optional(task, "servo")
         for first in range(start, stop, WIDTH):
             episode = after[first // WIDTH]
             size = lanes_for(stop - first)
             copy_record(episode, before[first // WIDTH])
-            command = load_flat(actions, first, size, limit)
-            action = clip(command, -1.0, 1.0) * less(0.0, limit)
+            command = load_flat(actions, first, size, view(task.driven))
+            action = clip(command, -1.0, 1.0) * view(task.driven)
             proceed(task, episode, data)
             violations.begin_step(optional(episode, "touching"))
-            sent = on_turn(gains, command_of(gains, action, limit), read_lanes(episode.q))
+            sent = _command(optional(task, "loop"), task, action, read_lanes(episode.q))
             move(task, episode, sent, (queue, first, size))
             dq = read_lanes(episode.dq)
             steps = read_lanes(episode.steps) + 1.0
@@ -165,7 +164,8 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
 
             write_lanes(episode.steps, steps)
             out = Outputs(observations, scores, flags, first, size)
-            failed = evaluate(task, episode, data, _torque_share(gains, episode, action), out)
+            share = _torque_share(optional(episode, "torque"), task, action)
+            failed = evaluate(task, episode, data, share, out)
             if failed != ALL_WELL:
                 return failed
             violations.judge(task, episode, out, True)
@@ -175,11 +175,20 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
 
 
 @inlined
-def _torque_share(gains: Record | None, episode: Record, action: Vector) -> Vector:
+def _command(loop: Record | None, task: Record, action: Vector, q: Vector) -> Vector:
+    """The torques, the set-points or the joints' speeds that an action stands for."""
+    if loop is not None:
+        return wanted_speeds(optional(loop, "hand"), loop, task.arm, action, q)
+    gains = optional(task, "servo")
+    return on_turn(gains, command_of(gains, action, view(task.arm.max_torque)), q)
+
+
+@inlined
+def _torque_share(torque: Array | None, task: Record, action: Vector) -> Vector:
     """Of `max_torque`. Effort is measured by this, whatever the actions are."""
-    return (
-        action if gains is None else action_of(None, read_lanes(episode.torque), view(gains.limit))
-    )
+    if torque is None:
+        return action
+    return action_of(None, read_lanes(torque), view(task.arm.max_torque))
 
 
 @kernel

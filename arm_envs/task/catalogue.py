@@ -10,7 +10,14 @@ from arm_envs.mechanics.scene import Scene, SceneSource, load_scene
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial_arm import SpatialArm
 from arm_envs.registration import ACTIONS, TASKS
-from arm_envs.task.definition import OVERSPEED, TOUCH_COST, TOUCH_FIELDS, TOUCH_INFO, TaskDefinition
+from arm_envs.task.definition import (
+    OVERSPEED,
+    PENALTY,
+    TOUCH_FIELDS,
+    TOUCH_INFO,
+    VIOLATION_COST,
+    TaskDefinition,
+)
 from arm_envs.task.user_task import Task
 
 
@@ -32,13 +39,21 @@ def definition_of(
     action = checks.choice("action", action, ACTIONS)
     own = dataclasses.replace(own, action=action, scene=_scene(arm, scene), made_by=definition_of)
     if own.can_touch:
-        own = dataclasses.replace(
-            own,
-            info=(*own.info, *TOUCH_INFO),
-            fields=own.fields | dict.fromkeys(TOUCH_FIELDS, ()),
-            worst_reward=own.worst_reward and own.worst_reward - TOUCH_COST,
-        )
-    return dataclasses.replace(own, info=(*own.info, OVERSPEED)) if arm.has_speed_limit else own
+        own = _with_violation(own, TOUCH_INFO, TOUCH_FIELDS)
+    if arm.has_speed_limit:
+        own = _with_violation(own, (OVERSPEED,), (OVERSPEED,))
+    return dataclasses.replace(own, info=(*own.info, PENALTY)) if arm.works_near_home else own
+
+
+def _with_violation(
+    own: TaskDefinition, info: tuple[str, ...], fields: tuple[str, ...]
+) -> TaskDefinition:
+    return dataclasses.replace(
+        own,
+        info=(*own.info, *info),
+        fields=own.fields | dict.fromkeys(fields, ()),
+        worst_reward=own.worst_reward and own.worst_reward - VIOLATION_COST,
+    )
 
 
 def _scene(arm: SerialArm, scene: SceneSource | None) -> Scene | None:

@@ -9,6 +9,8 @@ from arm_envs.compiled.jit import Array, Record, inlined
 from arm_envs.mechanics.collision_tables import Tables, tables_of
 from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.servo import setpoint_range
+from arm_envs.mechanics.velocity_loop import HAND_SPEEDS, top_speeds
 from arm_envs.registration import TASKS
 from arm_envs.task.observation import Layout, Shape
 from arm_envs.task.user_task import Task
@@ -18,12 +20,17 @@ POSE = 1
 SPEED = 2
 TARGET = 4
 OWN = 8
-# The last key of `info` on an arm with a speed limit: 1 once a joint has passed this many times it.
+# The reward that an episode's first step with a touch loses, and also its first with overspeed.
+VIOLATION_COST = 10.0
+# Each later one loses this, or among obstacles as much again. A learner starts out under the floor
+# and too fast, and at the full cost it would learn nothing but to keep away.
+REPEAT_COST = 1.0
+PENALTY = "reward_violation"  # the key of `info` for those, on a robot
+# The key on an arm with a speed limit: 1 once a joint has passed this many times it.
 OVERSPEED = "overspeed"
 SPEED_TOLERANCE = 1.1
-# The keys before that, where there is something to touch. `cost` is 1 in a step with a touch.
+# The keys where there is something to touch. `cost` is 1 in a step with a touch.
 TOUCH_INFO = ("clearance", "cost")
-TOUCH_COST = 10.0  # of reward, for each such step
 TOUCH_FIELDS = ("touching", "touched")  # of an episode: in the last step, and in any
 
 
@@ -79,7 +86,7 @@ class TaskDefinition:
     scoring: str  # which of the benchmark's ways of scoring suits it
     worst_reward: float | None  # less than any step earns, if that is known
     cost: Any = None  # a `UserFunction` for planners. With None they steer toward the target
-    action: str = "torque"  # or "position"
+    action: str = "torque"  # one of ACTIONS
     scene: Scene | None = None  # every spatial arm has one
     made_by: Callable[..., "TaskDefinition"] | None = None  # pickling calls it again
 
@@ -91,6 +98,24 @@ class TaskDefinition:
     def source(self) -> str | Task:
         """What `catalogue.definition_of` makes this from."""
         return self.name
+
+    @property
+    def takes_velocities(self) -> bool:
+        return self.action in ("velocity", "hand")
+
+    @property
+    def action_ends(self) -> tuple[Array, Array]:
+        """What the actions -1 and 1 stand for."""
+        if self.action == "position":
+            return setpoint_range(self.arm)
+        top = top_speeds(self.arm) if self.action == "velocity" else self.arm.max_torque
+        if self.action == "hand":
+            top = HAND_SPEEDS[: 6 if "orientation" in self.layout else self.arm.dimensions]
+        return -top, top
+
+    @property
+    def action_size(self) -> int:
+        return len(self.action_ends[0])
 
     @property
     def can_touch(self) -> bool:

@@ -1,6 +1,7 @@
 """One step of eight episodes' true arms. A task compiles only the way that it needs.
 
-A `command` is a torque in N·m, or a set-point in rad if the task has a `servo`.
+A `command` is a torque in N·m, a set-point in rad if the task has a `servo`, or a speed in rad/s if
+it has a velocity `loop`.
 `rows` is the queue of commands, the first row and the number of rows.
 
 The command that acts is late by a delay and a latency, and smoothed by a lag. Each row of the queue
@@ -26,6 +27,7 @@ from arm_envs.compiled.lanes import (
 from arm_envs.compiled.small import by_lane, clip, copy, optional, view, zeros_like
 from arm_envs.mechanics import dynamics, friction_and_limits, servo
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.velocity_loop import loop_torque
 from arm_envs.task import randomization, violations
 from arm_envs.task.disturbances import Disturbances, largest_of
 
@@ -43,46 +45,102 @@ def choose_step(arm: SerialArm, disturbances: Disturbances) -> Any:
 
 @inlined
 def _hold(
-    touching: Array | None, task: Record, episode: Record, chain: dynamics.Chain, command: Vector
+    loop: Record | None, task: Record, episode: Record, chain: dynamics.Chain, command: Vector
 ) -> None:
-    gains = optional(task, "servo")
     q = read_lanes(episode.q)
     dq = read_lanes(episode.dq)
-    torque = zeros_like(command)
-    if touching is None:
-        q, dq, torque = servo.step_under(gains, chain, q, dq, command, None, task.dt, task.substeps)
+    touching = optional(episode, "touching")
+    if loop is None:
+        q, dq, torque = _under_command(touching, task, episode, chain, q, dq, command)
     else:
+        torque = zeros_like(q)
+        h = task.dt / task.substeps
         for substep in range(task.substeps):
             violations.watch(touching, task, episode, q, substep)
-            q, dq, mean = servo.step_under(
-                gains, chain, q, dq, command, None, task.dt / task.substeps, 1
-            )
-            torque += mean / task.substeps
-    _finish(gains, episode, q, dq, torque)
+            torque += _follow(None, task, episode, chain, q, dq, command, h) / task.substeps
+    _finish(optional(episode, "torque"), episode, q, dq, torque)
 
 
 @inlined
-def _finish(gains: Record | None, episode: Record, q: Vector, dq: Vector, torque: Vector) -> None:
+def _under_command(
+    touching: Array | None,
+    task: Record,
+    episode: Record,
+    chain: dynamics.Chain,
+    q: Vector,
+    dq: Vector,
+    command: Vector,
+) -> tuple[Vector, Vector, Vector]:
+    gains = optional(task, "servo")
+    if touching is None:
+        return servo.step_under(gains, chain, q, dq, command, None, task.dt, task.substeps)
+    torque = zeros_like(command)
+    for substep in range(task.substeps):
+        violations.watch(touching, task, episode, q, substep)
+        q, dq, mean = servo.step_under(
+            gains, chain, q, dq, command, None, task.dt / task.substeps, 1
+        )
+        torque += mean / task.substeps
+    return q, dq, torque
+
+
+@inlined
+def _follow(
+    constraints: friction_and_limits.Constraints | None,
+    task: Record,
+    episode: Record,
+    chain: dynamics.Chain,
+    q: Vector,
+    dq: Vector,
+    speeds: Vector,
+    h: Real,
+) -> Vector:
+    """A substep of the velocity loop, in place. Returns its torque."""
+    load = read_lanes(episode.load)
+    last_dq = copy(dq)
+    torque, push, inertia = loop_torque(task.loop, task.arm, speeds, q, dq, load)
+    if constraints is None:
+        dynamics.runge_kutta(dynamics.accelerate, chain, q, dq, torque, None, h)
+    else:
+        friction_and_limits.advance(chain, constraints, q, dq, torque, zeros_like(q), h, None)
+    write_lanes(episode.load, load + task.loop.load_rate * (h * push - inertia @ (dq - last_dq)))
+    return torque
+
+
+@inlined
+def _start_loop(loop: Record | None, task: Record, episode: Record, chain: dynamics.Chain) -> None:
+    """In an episode's first step, the loop has settled on whatever the arm carries."""
+    steps = read_lanes(episode.steps)
+    if loop is not None and any_lane(1.0 - steps):
+        q = read_lanes(episode.q)
+        nominal = dynamics.nominal_chain(task.arm)
+        load = dynamics.gravity_torque(chain, q) - dynamics.gravity_torque(nominal, q)
+        write_lanes(episode.load, select(steps, read_lanes(episode.load), load))
+
+
+@inlined
+def _finish(mean: Array | None, episode: Record, q: Vector, dq: Vector, torque: Vector) -> None:
     write_lanes(episode.q, q)
     write_lanes(episode.dq, dq)
-    if gains is not None:
-        write_lanes(episode.torque, torque)
+    if mean is not None:
+        write_lanes(mean, torque)
 
 
 @inlined
 def step_nominal(task: Record, episode: Record, command: Vector, rows: Rows) -> None:
     chain = randomization.true_chain(task.arm, None, None, episode)
-    _hold(optional(episode, "touching"), task, episode, chain, command)
+    _start_loop(optional(task, "loop"), task, episode, chain)
+    _hold(optional(task, "loop"), task, episode, chain, command)
 
 
 @inlined
 def step_disturbed(task: Record, episode: Record, command: Vector, rows: Rows) -> None:
     """With other masses, a push, or a delay of whole steps."""
-    gains = optional(task, "servo")
     chain = randomization.true_chain(task.arm, task.conditions, episode.conditions, episode)
-    _start_servo(gains, task, episode, chain)
+    _start_servo(optional(task, "servo"), task, episode, chain)
+    _start_loop(optional(task, "loop"), task, episode, chain)
     due = due_commands(task, episode, command, rows)[1]
-    _hold(optional(episode, "touching"), task, episode, chain, due)
+    _hold(optional(task, "loop"), task, episode, chain, due)
 
 
 @inlined
@@ -103,6 +161,7 @@ def _start_holding(task: Record, episode: Record, chain: dynamics.Chain) -> None
         q = read_lanes(episode.q)
         torque = clip(dynamics.gravity_torque(chain, q), -limit, limit)
         holding = servo.command_for(optional(task, "servo"), torque, q, zeros_like(q))
+        holding *= optional(task, "loop") is None  # to a velocity loop, that is zero
         write_lanes(drawn.holding, select(steps, read_lanes(drawn.holding), holding))
         write_lanes(drawn.acting, select(steps, read_lanes(drawn.acting), holding))
 
@@ -112,10 +171,11 @@ def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows) ->
     """With friction or joint limits, or a command that changes within the step."""
     drawn = episode.conditions
     limit = view(task.arm.max_torque)
-    gains = optional(task, "servo")
+    loop = optional(task, "loop")
     chain = randomization.true_chain(task.arm, task.conditions, drawn, episode)
     constraints = friction_and_limits.constraints_of(task.arm, read_lanes(drawn.friction) * limit)
     _start_holding(task, episode, chain)
+    _start_loop(loop, task, episode, chain)
     q = read_lanes(episode.q)
     dq = read_lanes(episode.dq)
     acting = read_lanes(drawn.acting)
@@ -132,15 +192,19 @@ def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows) ->
             behind = acting - command
             first = command + start * behind
             ramp = slope * behind
-            _advance(gains, chain, constraints, q, dq, first, ramp, h, impulse)
+            gains = optional(task, "servo")
+            _advance(gains, loop, task, episode, chain, constraints, q, dq, first, ramp, h, impulse)
             acting = select(h, command + end * behind, acting)
-    _finish(gains, episode, q, dq, impulse / task.dt)
+    _finish(optional(episode, "torque"), episode, q, dq, impulse / task.dt)
     write_lanes(drawn.acting, acting)
 
 
 @inlined
 def _advance(
     gains: Record | None,
+    loop: Record | None,
+    task: Record,
+    episode: Record,
     chain: dynamics.Chain,
     constraints: friction_and_limits.Constraints,
     q: Vector,
@@ -150,16 +214,19 @@ def _advance(
     h: Real,
     impulse: Vector,
 ) -> None:
-    """A substep under `command` + ramp·t. A servo takes the mean, and adds to `impulse`."""
-    if gains is None:
+    """A substep under `command` + ramp·t. A servo or a loop takes the mean, and adds an impulse."""
+    mean = command + 0.5 * h * ramp
+    if loop is not None:
+        impulse += h * _follow(constraints, task, episode, chain, q, dq, mean, h)
+    elif gains is None:
         friction_and_limits.advance(chain, constraints, q, dq, command, ramp, h, None)
     else:
-        loop = servo.servo_at(gains, command + 0.5 * h * ramp)
+        servos = servo.servo_at(gains, mean)
         none = zeros_like(q)
         last_q = copy(q)
         last_dq = copy(dq)
-        friction_and_limits.advance(chain, constraints, q, dq, none, none, h, loop)
-        impulse += select(h, h * servo.mean_torque(loop, last_q, last_dq, q, dq, h), 0.0)
+        friction_and_limits.advance(chain, constraints, q, dq, none, none, h, servos)
+        impulse += select(h, h * servo.mean_torque(servos, last_q, last_dq, q, dq, h), 0.0)
 
 
 def queue_slots(delay: int, latency: float, dt: float) -> int:

@@ -23,6 +23,7 @@ from arm_envs.mechanics.stiffness import (
     substeps_needed,
 )
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
+from arm_envs.mechanics.velocity_loop import loop_record
 from arm_envs.registration import ACTIONS, DT, TOLERANCE
 from arm_envs.task import batch, motion, violations
 from arm_envs.task.catalogue import definition_of
@@ -91,22 +92,27 @@ class Simulation:
         given = self.disturbances
         self._move = motion.choose_step(arm, given)
         disturbed = self._move is not motion.step_nominal
+        drive = servo.servo_fields(arm, self.dt, self.substeps, lightest) if has_servo else {}
+        if definition.takes_velocities:
+            hand_size = definition.action_size if action == "hand" else 0
+            drive["loop"] = loop_record(arm, self.dt / self.substeps, lightest, hand_size)
         self.task = record(
             arm=arm.record[0],
             rows=rows,
             is_vector=is_vector,
             dt=self.dt,
             substeps=self.substeps,
-            unwatched=violations.unwatched(definition, self.dt / self.substeps),
+            violations=violations.rules(definition, self.dt / self.substeps),
             max_steps=float(max_steps),
             tolerance=self.tolerance,
             sparse=float(reward == "sparse"),
+            driven=np.sign(arm.max_torque) if action != "hand" else np.ones(definition.action_size),
             start_bounds=start_range(arm),
             rules=record(**definition.settings)[0],
             **definition.table_fields,
             **{"top_speed": SPEED_TOLERANCE * arm.speed_limit} if arm.has_speed_limit else {},
             **{"conditions": record(**kernel_fields(given, self.dt))[0]} if disturbed else {},
-            **servo.servo_fields(arm, self.dt, self.substeps, lightest) if has_servo else {},
+            **drive,
         )
         self.episodes = np.zeros(-(-rows // WIDTH), batch.episode_type(definition, disturbed))
         self.episodes["key"] = np.random.default_rng().integers(
@@ -298,12 +304,14 @@ class Simulation:
         self._queue[row] = np.resize(idle, self._queue.shape[1])
         if self._move is not motion.step_nominal:
             self.episodes["conditions"]["acting"][row // WIDTH, :, row % WIDTH] = idle
+        if self.definition.takes_velocities:
+            return np.zeros(self.definition.action_size)
         return servo.actions(self.definition, idle)
 
     def torque_shares(self, actions: Array) -> Array:
         """Each row's torques in the last step, which took these actions, over `max_torque`."""
         limit = self.arm.max_torque
-        if self.action == "position":
+        if self.action != "torque":
             return self.get("torque") / np.where(limit > 0, limit, np.inf)
         return np.clip(np.reshape(actions, (self.rows, -1)), -1, 1, dtype=float) * (limit > 0)
 

@@ -1,12 +1,12 @@
-"""What costs an episode of any task its success: a touch, and a joint that is too fast.
+"""What costs any task its success, and also reward: a touch, and a joint that is too fast.
 
 `touching` is the episode's field of that name, or None if there is nothing to touch. `top_speed` is
-None on an arm with no speed limit. Their rows of `info` come after the task's own.
+None on an arm with no speed limit.
 """
 
 import math
 
-from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
+from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined, record
 from arm_envs.compiled.lanes import (
     any_lane,
     counting,
@@ -21,12 +21,25 @@ from arm_envs.compiled.lanes import (
 from arm_envs.compiled.small import join, optional, store_column, total, view
 from arm_envs.mechanics import collision
 from arm_envs.registration import DT
-from arm_envs.task.definition import TOUCH_COST, Outputs, TaskDefinition
+from arm_envs.task.definition import (
+    OVERSPEED,
+    PENALTY,
+    REPEAT_COST,
+    VIOLATION_COST,
+    Outputs,
+    TaskDefinition,
+)
 
 
-def unwatched(task: TaskDefinition, substep: float) -> int:
-    """Substeps between checks. A link can jump a thin obstacle, but not the floor or a link."""
-    return 1 if task.has_obstacles else max(int(DT / substep + 1e-6), 1)
+def rules(task: TaskDefinition, substep: float) -> Record:
+    """What the functions below read in `task.violations`. A row of the scores is 0 if absent."""
+    rows = {key: row for row, key in enumerate(task.info, 1)}
+    return record(
+        # Substeps between checks. A link can jump a thin obstacle, but not the floor or a link.
+        unwatched=1 if task.has_obstacles else max(int(DT / substep + 1e-6), 1),
+        repeat_cost=VIOLATION_COST if task.has_obstacles else REPEAT_COST,
+        **{key: rows.get(key, 0) for key in ("clearance", OVERSPEED, PENALTY)},
+    )[0]
 
 
 @inlined
@@ -52,7 +65,7 @@ def begin_step(touching: Array | None) -> None:
 @inlined
 def watch(touching: Array | None, task: Record, episode: Record, q: Vector, substeps: int) -> None:
     """After so many substeps, if more are to come."""
-    if touching is not None and substeps and substeps % task.unwatched == 0:
+    if touching is not None and substeps and substeps % task.violations.unwatched == 0:
         now = less(_clearance(task, episode, q, spread(0.0)), 0.0)
         write_lanes(touching, maximum(now, read_lanes(touching)))
 
@@ -60,16 +73,20 @@ def watch(touching: Array | None, task: Record, episode: Record, q: Vector, subs
 @inlined
 def judge(task: Record, episode: Record, out: Outputs, has_stepped: bool) -> None:
     """Write `info`. After a step, also amend what the task wrote."""
-    top_speed = optional(task, "top_speed")
-    end = len(out.scores) - (top_speed is not None)
-    _judge_touch(optional(episode, "touching"), task, episode, out, end, has_stepped)
-    _judge_speed(top_speed, episode, out, has_stepped)
+    reward = _judge_touch(optional(episode, "touching"), task, episode, out, has_stepped)
+    reward += _judge_speed(optional(task, "top_speed"), task, episode, out, has_stepped)
+    for k in range(out.size if any_lane(-reward) else 0):
+        out.scores[0, out.first + k] += lane(reward, k)
+    row = task.violations.reward_violation
+    if row > 0:
+        store_column(out.scores[row:], out.first, out.size, join(reward))
 
 
 @inlined
 def _judge_touch(
-    touching: Array | None, task: Record, episode: Record, out: Outputs, end: int, has_stepped: bool
-) -> None:
+    touching: Array | None, task: Record, episode: Record, out: Outputs, has_stepped: bool
+) -> Real:
+    reward = spread(0.0)
     if touching is not None:
         enough = select(less(counting(0), out.size), math.inf, -math.inf)  # skip lanes with no row
         clearance = _clearance(task, episode, read_lanes(episode.q), enough)
@@ -77,27 +94,34 @@ def _judge_touch(
         if has_stepped:
             now = maximum(less(clearance, 0.0), now)
             write_lanes(touching, now)
-            _fail(episode.touched, now, episode, out)
-            for k in range(out.size if any_lane(now) else 0):
-                out.scores[0, out.first + k] -= TOUCH_COST * lane(now, k)
-        store_column(out.scores[end - 2 :], out.first, out.size, join(clearance, now))
+            reward -= _fail(episode.touched, now, task, episode, out)
+        rows = out.scores[task.violations.clearance :]
+        store_column(rows, out.first, out.size, join(clearance, now))
+    return reward
 
 
 @inlined
-def _judge_speed(top_speed: Array | None, episode: Record, out: Outputs, has_stepped: bool) -> None:
+def _judge_speed(
+    top_speed: Array | None, task: Record, episode: Record, out: Outputs, has_stepped: bool
+) -> Real:
+    reward = spread(0.0)
     if top_speed is not None:
         if has_stepped:
             now = less(0.0, total(less(view(top_speed), abs(read_lanes(episode.dq)))))
-            _fail(episode.overspeed, now, episode, out)
-        last = out.scores[len(out.scores) - 1 :]
-        store_column(last, out.first, out.size, join(read_lanes(episode.overspeed)))
+            reward -= _fail(episode.overspeed, now, task, episode, out)
+        rows = out.scores[task.violations.overspeed :]
+        store_column(rows, out.first, out.size, join(read_lanes(episode.overspeed)))
+    return reward
 
 
 @inlined
-def _fail(ever: Array, now: Real, episode: Record, out: Outputs) -> None:
+def _fail(ever: Array, now: Real, task: Record, episode: Record, out: Outputs) -> Real:
+    """Returns the cost."""
+    cost = now * select(read_lanes(ever), task.violations.repeat_cost, VIOLATION_COST)
     write_lanes(ever, maximum(now, read_lanes(ever)))
     write_lanes(episode.success, read_lanes(episode.success) * (1.0 - read_lanes(ever)))
     store_column(out.flags, out.first, out.size, join(read_lanes(episode.success)))
+    return cost
 
 
 @compiled

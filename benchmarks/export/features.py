@@ -12,6 +12,7 @@ from agents.learned import features
 from agents.learned.features import DAMPING, FINE
 from arm_envs import Arm, SpatialArm
 from arm_envs.mechanics.goals import ARC_RADIUS
+from arm_envs.mechanics.velocity_loop import top_speeds
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.export.graph import Tensor, arctan2, dot, join, sqrt, where
 
@@ -24,7 +25,7 @@ def angles(task: TaskDefinition, observation: Tensor) -> Tensor:
     return arctan2(observation[layout["sin"]], observation[layout["cos"]])
 
 
-def inputs(task: TaskDefinition, observation: Tensor, dt: float) -> Tensor:
+def inputs(task: TaskDefinition, observation: Tensor) -> Tensor:
     layout = task.layout
     q = angles(task, observation)
     dq = observation[layout["dq"]]
@@ -33,8 +34,7 @@ def inputs(task: TaskDefinition, observation: Tensor, dt: float) -> Tensor:
         found = _planar(task.arm, q, dq, target)
     elif isinstance(task.arm, SpatialArm):
         orientation = observation[layout["orientation"]] if "orientation" in layout else None
-        limits = features.settings_for(task, dt)[0]["speed_limit"]
-        found = _spatial(task.arm, q, dq / limits, dq, target, orientation)
+        found = _spatial(task.arm, q, dq, target, orientation)
     return join([observation[: features.raw_size(layout)], *found])
 
 
@@ -64,7 +64,6 @@ def _planar(arm: Arm, q: Tensor, dq: Tensor, target: Tensor) -> Rows:
 def _spatial(
     arm: SpatialArm,
     q: Tensor,
-    shares: Tensor,
     dq: Tensor,
     target: Tensor,
     orientation: Tensor | None,
@@ -78,6 +77,7 @@ def _spatial(
         jacobian = linear + [radius * row for row in angular]
     inverted = _damped_inverse(jacobian, DAMPING * arm.reach)
     errors = [_saturated(error, scale * FINE * arm.reach) for scale in (1.0, 10.0)]
+    shares = dq / top_speeds(arm)
     bend = q - arm.home
     speed = _times(jacobian, dq)
     return [

@@ -27,6 +27,7 @@ _UNITS = {
     "rotation": "rad",
     **dict.fromkeys(("target", "error", "hand"), "m"),
 }
+_ACTION_UNITS = {"torque": "N·m", "position": "rad", "velocity": "rad/s", "hand": "m/s, then rad/s"}
 _MEANINGS = {
     "cos": "the cosines of the joints' angles",
     "sin": "their sines",
@@ -72,9 +73,9 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
 
 def onnx_model(policy: PolicyFile, task: TaskDefinition) -> onnx.ModelProto:
     graph = Graph()
-    n = task.arm.n_links
+    n = task.action_size
     observation = graph.input("observation", task.layout.size)
-    inputs = features.inputs(task, observation, policy.dt) if policy.features else observation
+    inputs = features.inputs(policy.trained_on, observation) if policy.features else observation
     if policy.history:
         start, size = history.frame_span(task.layout)
         seen = observation[start : start + size]
@@ -83,7 +84,7 @@ def onnx_model(policy: PolicyFile, task: TaskDefinition) -> onnx.ModelProto:
         first = join([seen, seen[0] * np.zeros(n)] * policy.history)
         past = where(given[length] < 0.5, first, given[:length])
         inputs = join([inputs, past])
-    action = _as_action(task, policy.dt, observation, _network(policy, inputs))
+    action = _as_action(policy, task, observation, _network(policy, inputs))
     graph.output("action", n, action)
     if policy.history:
         frames = join([seen, action, past])[:length]
@@ -103,18 +104,20 @@ def _network(policy: PolicyFile, inputs: Tensor) -> Tensor:
     return values.apply("Tanh") if policy.output == "tanh" else values.clip(1.0)
 
 
-def _as_action(task: TaskDefinition, dt: float, observation: Tensor, output: Tensor) -> Tensor:
+def _as_action(
+    policy: PolicyFile, task: TaskDefinition, observation: Tensor, output: Tensor
+) -> Tensor:
     """As `outputs.to_action`."""
-    if (settings := outputs.settings_for(task, dt)) is None:
+    if (settings := outputs.settings_for(task, policy.dt, policy.trained_on)) is None:
         return output
-    offset = features.angles(task, observation) - settings[0]["middle"]
+    gains = settings[0]["servo"]
+    offset = features.angles(task, observation) - gains["middle"]
     if "q" not in task.layout:
         offset = offset - math.tau * (offset / math.tau).apply("Round")
-    endless = settings[0]["endless"]
-    longest = np.where(endless, servo.LONGEST_LEAD, np.inf)
+    longest = np.where(gains["endless"], servo.LONGEST_LEAD, np.inf)
     offset = offset + (output * settings[0]["strides"]).apply("Min", longest).apply("Max", -longest)
-    offset = offset - math.tau * endless * (offset / math.tau).apply("Round")
-    return (offset / settings[0]["radius"]).clip(1.0)  # type: ignore[no-any-return]
+    offset = offset - math.tau * gains["endless"] * (offset / math.tau).apply("Round")
+    return (offset / gains["radius"]).clip(1.0)  # type: ignore[no-any-return]
 
 
 def _metadata(policy: PolicyFile, task: TaskDefinition) -> dict[str, str]:
@@ -129,9 +132,7 @@ def _metadata(policy: PolicyFile, task: TaskDefinition) -> dict[str, str]:
         }
         for name in task.layout.parts
     ]
-    low, high = (
-        servo.commands(task, np.full(task.arm.n_links, end)).tolist() for end in (-1.0, 1.0)
-    )
+    low, high = task.action_ends
     values = {
         "format": FORMAT,
         "task": task.name,
@@ -139,9 +140,9 @@ def _metadata(policy: PolicyFile, task: TaskDefinition) -> dict[str, str]:
         "joints": task.arm.joint_names,
         "dt": policy.dt,
         "action": task.action,
-        "action_unit": "rad" if task.action == "position" else "N·m",
-        "action_low": low,
-        "action_high": high,
+        "action_unit": _ACTION_UNITS[task.action],
+        "action_low": low.tolist(),
+        "action_high": high.tolist(),
         "arm": task.arm.to_dict(),
         "training": {name: policy.training.get(name) for name in ("name", "seed", "steps")},
     }

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import dataclasses
 import signal
 import threading
 import warnings
@@ -129,7 +130,7 @@ def _terminate_as_interrupt() -> Iterator[None]:
 
 def collect(task: TaskSetup, agent: Any, seeds: range, noise: float) -> list[EpisodeBuffer]:
     """An episode for each seed. One that diverges is truncated before the step that did."""
-    shape = task.steps, task.arm.n_links
+    shape = task.steps, task.definition.action_size
     noises = np.stack([np.random.default_rng(seed).normal(0, noise, shape) for seed in seeds], 1)
     sent: list[np.ndarray] = []
 
@@ -202,5 +203,7 @@ def reference_scores(task: TaskSetup) -> dict[str, Any]:
 
 def _mean_return(task: TaskSetup, spec: str, episodes: int) -> float:
     with warnings.catch_warnings(action="ignore"):  # the user did not choose this agent
+        if spec != "random" and task.definition.takes_velocities:
+            task = dataclasses.replace(task, action="torque")
         agent = agents.load(spec, task.make())
     return float(play(task, agent, 0, episodes).scores["return"].mean())

@@ -17,8 +17,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from agents.learned import features, history, outputs
 from agents.learned.policy_file import PolicyFile
 from arm_envs.sb3 import ArmVecEnv
-from arm_envs.task.definition import OVERSPEED, SPEED_TOLERANCE
-from arm_envs.task.observation import Layout
+from arm_envs.task.definition import OVERSPEED, SPEED_TOLERANCE, TaskDefinition
 from benchmarks.common.scoring.episodes import step_and_halt_diverged
 from benchmarks.common.tasks import TRAINING_SEED, TaskSetup
 from benchmarks.train import recipes
@@ -109,7 +108,7 @@ def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:
     if uses_features(recipe, task.definition):
         env = WithFeatures(env, task)
     if recipe.history:
-        env = WithHistory(env, task.definition.layout, recipe.history)
+        env = WithHistory(env, task.definition, recipe.history)
     if not run.files:
         return _new_normalization(env, recipe)
     normalization: VecNormalize = pickle.loads(run.files[NORMALIZATION])
@@ -131,7 +130,9 @@ def _open_model(run: Checkpoint, env: VecNormalize, learning_rate: float, seed: 
     algorithm = getattr(sb3, run.recipe.algorithm)
     settings = {"learning_rate": learning_rate, "seed": seed, "device": "cpu"}
     if not run.files:
-        return algorithm("MlpPolicy", env, **settings, **_arguments(run.recipe, run.arm.n_links))
+        return algorithm(
+            "MlpPolicy", env, **settings, **_arguments(run.recipe, len(env.action_space.sample()))
+        )
     model = algorithm.load(io.BytesIO(run.files[MODEL]), env, **settings)
     if REPLAY in run.files:
         model.load_replay_buffer(io.BytesIO(run.files[REPLAY]))
@@ -324,11 +325,11 @@ class WithFeatures(VecEnvWrapper):
 class WithHistory(VecEnvWrapper):
     """Appends the last `frames` steps to each observation, by `agents.learned.history`."""
 
-    def __init__(self, env: VecEnv, layout: Layout, frames: int) -> None:
-        (self._n,) = env.action_space.shape or ()
+    def __init__(self, env: VecEnv, task: TaskDefinition, frames: int) -> None:
+        self._n = task.action_size
         (size,) = env.observation_space.shape or ()
-        self._span = history.frame_span(layout)
-        self._histories = np.zeros((env.num_envs, frames * history.frame_size(layout, self._n)))
+        self._span = history.frame_span(task.layout)
+        self._histories = np.zeros((env.num_envs, frames * history.frame_size(task)))
         super().__init__(env, Box(-np.inf, np.inf, (size + self._histories.shape[1],)))
 
     def reset(self) -> Any:

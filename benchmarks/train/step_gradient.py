@@ -60,7 +60,9 @@ class DifferentiableStep:
             fields = servo.servo_fields(arm, env.dt, env.substeps)
             self._servo = fields["servo"]
             is_relative = self._outputs is not None
-            self._scale = outputs.strides(task, env.dt) if is_relative else self._servo["radius"]
+            self._scale = (
+                outputs.strides(task.arm, env.dt) if is_relative else self._servo["radius"]
+            )
         self._settings = record(arm=arm.record[0], dt=env.dt, substeps=env.substeps, **fields)
 
     def __call__(

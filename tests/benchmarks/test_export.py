@@ -62,11 +62,9 @@ def test_a_robots_shipped_policy_acts_the_same(name, action, env_id, cli):
 
 
 def random_policy(task, frames, activation):
-    random, n = np.random.default_rng(0), task.arm.n_links
+    random, n = np.random.default_rng(0), task.action_size
     has_features = features.has_features(task.layout)
-    size = features.input_size(task.layout, has_features) + frames * history.frame_size(
-        task.layout, n
-    )
+    size = features.input_size(task.layout, has_features) + frames * history.frame_size(task)
     shapes = [(after, before) for before, after in itertools.pairwise([size, 32, n])]
     return PolicyFile(
         arm=task.arm,

@@ -112,4 +112,4 @@ def test_a_policy_learns_to_give_set_points(algo, steps, cli, monkeypatch):
 
 def test_the_strides_of_stored_policies_stay_as_they_are():
     task = gym.make("Arm3Link-v0", action="position").unwrapped.definition
-    assert_allclose(outputs.strides(task, 0.02), 0.68)
+    assert_allclose(outputs.strides(task.arm, 0.02), 0.68)

@@ -77,7 +77,11 @@ def test_the_public_interface_is_the_pinned_one():
 
 
 def trajectory(env_id, scenario):
-    own = {"arm": load_arm(FORMAT_1 / "arm.toml")} if not ENVIRONMENTS[env_id].options else {}
+    own = (
+        {"arm": load_arm(FORMAT_1 / "arm.toml")}
+        if "arm" not in ENVIRONMENTS[env_id].options
+        else {}
+    )
     env = gym.make(env_id, disturbances=SCENARIOS[scenario].disturbances, **own)
     flatten, n = (
         lambda seen: gym.spaces.flatten(env.observation_space, seen),
@@ -194,6 +198,7 @@ def test_an_export_still_has_the_inputs_and_the_metadata_of_a_stored_one(cli):
     old, new = (onnxruntime.InferenceSession(path / "policy.onnx") for path in (FORMAT_4, Path()))
     old_keys, new_keys = (each.get_modelmeta().custom_metadata_map for each in (old, new))
     assert json.loads(old_keys.pop("arm")).items() <= json.loads(new_keys["arm"]).items()
+    assert_allclose(*(json.loads(keys.pop("action_high")) for keys in (old_keys, new_keys)), 1e-12)
     assert all(json.loads(new_keys[key]) == json.loads(old_keys[key]) for key in old_keys)
     seen = {"observation": gym.make_vec("ArmPose-v0", 3).reset(seed=0)[0]}
     assert_allclose(new.run(["action"], seen), old.run(["action"], seen), atol=1e-5)
