@@ -51,6 +51,11 @@ class Planner(Controller):
     _user_cost: user_function.UserFunction | None  # the task's, or the option's
 
     def _check(self, options: Any) -> list[str]:
+        if "goal" in self.task.layout and not self.task.cost:
+            raise ValueError(
+                f"A planner needs a cost, and the task {self.task.name} has only a reward. Give "
+                "the Task a cost, or train a policy by RL"
+            )
         if options.cost and self.task.cost:
             raise ValueError("A Task has its own cost, so a planner takes no cost= beside it")
         self._user_cost = self.task.cost

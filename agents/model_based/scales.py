@@ -73,8 +73,8 @@ def check_task(name: str, task: TaskDefinition, needs_target: bool) -> None:
         )
     if needs_target and "target" not in task.layout:
         raise ValueError(
-            f"{name} steers the hand to a target, and the task {task.name} has a cost instead. "
-            "Use a planner: ILQR, MPPI, SPSA or FDSA"
+            f"{name} steers the hand to a target, and the task {task.name} has none. Use a "
+            "planner (ILQR, MPPI, SPSA or FDSA), which needs the task's cost, or train a policy"
         )
 
 

@@ -43,7 +43,11 @@ class SimulatedArm:
         self._fields = {name: episode[name][..., 0] for name in names}
         self._goals = {part: self._fields[name] for part, name in _GOALS.items() if part in layout}
         if not self._goals:  # a user's task
-            size = len(task.goal(simulation, 0))  # type: ignore[attr-defined]
+            if task.source.update:  # type: ignore[union-attr]
+                raise ValueError(
+                    "A driver takes each goal from you, so its Task can have no update"
+                )
+            (size,) = task.options["goal"]
             self._goals = {"goal": simulation.data[0, :size]}  # type: ignore[index]
         self.circles = self._goals.get("circles")
         self._size = sum(each.size for each in self._goals.values())

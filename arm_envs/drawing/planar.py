@@ -74,6 +74,7 @@ def _backdrop(size: tuple[int, int]) -> Surface:
 def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
     size = panel.get_size()
     unit = min(size) / SIZE
+    far = max(size) / view.scale(1, size)  # m: out of the picture
     panel.blit(_backdrop(size), (0, 0))
 
     def place(points: Floats) -> list[Vector2]:
@@ -97,6 +98,8 @@ def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
 
     joints = place(snapshot.joints)
     _paint_arm(panel, snapshot, joints, unit)
+    for point in place(np.reshape(snapshot.marks, (-1, 2)).clip(-far, far)):
+        disc(panel, symbols.target_ink(snapshot), point, 7 * unit)
     if snapshot.payload:
         disc(panel, LOAD, joints[-1], unit * symbols.payload_radius(snapshot.payload))
     disc(panel, TEXT, joints[-1], 5 * unit)

@@ -86,6 +86,7 @@ class TaskDefinition:
     scoring: str  # which of the benchmark's ways of scoring suits it
     worst_reward: float | None  # less than any step earns, if that is known
     cost: Any = None  # a `UserFunction` for planners. With None they steer toward the target
+    may_fail_at_reset: bool = False  # in a user's function, once the new episodes are in place
     action: str = "torque"  # one of ACTIONS
     scene: Scene | None = None  # every spatial arm has one
     made_by: Callable[..., "TaskDefinition"] | None = None  # pickling calls it again

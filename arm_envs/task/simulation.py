@@ -199,9 +199,9 @@ class Simulation:
 
     @contextlib.contextmanager
     def _undone_if_user_code_fails(self, rows: Array, seeded: Array) -> Iterator[None]:
-        """A user's `observe` can fail only once the new episodes are in place."""
+        """A user's `observe` or `info` can fail only once the new episodes are in place."""
         generators = self.generators.copy() if len(seeded) else self.generators
-        observes = "custom" in self.definition.layout
+        observes = self.definition.may_fail_at_reset
         before = copy.deepcopy((self.episodes, self.data)) if observes else None
         try:
             yield

@@ -4,15 +4,18 @@ A call by address means that a new function compiles no environment and no plann
 function's arguments travel as one flat array, `inputs`, in the order of `State`.
 """
 
+import functools
 import math
 import re
 import traceback
-from collections.abc import Callable
+import warnings
 from pathlib import Path
 from types import FunctionType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import NumbaPerformanceWarning
+from numpy.lib.stride_tricks import as_strided
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Real, Record, Vector, inlined, record
@@ -33,20 +36,10 @@ class State(NamedTuple):
     dq: Array
     u: Array
     last_u: Array
-    hand: Array
+    joints: Array
+    hand: Array  # in `inputs` it is the last of the joints
     hand_velocity: Array
-    step: int
-    goal: Array
-
-
-class SpatialState(NamedTuple):
-    q: Array
-    dq: Array
-    u: Array
-    last_u: Array
-    hand: Array
-    hand_velocity: Array
-    hand_rotation: Array
+    hand_rotation: Array  # empty on a planar arm
     step: int
     goal: Array
 
@@ -69,45 +62,35 @@ _hand_state = chains.by_kind(_planar_hand, _spatial_hand)
 @inlined
 def state_of(chain: Chain, q: Vector, dq: Vector, u: Vector, last_u: Vector, step: Real) -> Vector:
     """The start of `inputs`. The goal follows it."""
-    return join(q, dq, u, last_u, _hand_state(chain, q, dq), step)
-
-
-def state_size(arm: SerialArm) -> int:
-    return 4 * arm.n_links + (16 if arm.is_spatial else 5)
+    joints = transposed(chains.segments(chain, q)[0])
+    return join(q, dq, u, last_u, joints, _hand_state(chain, q, dq), step)
 
 
 @inlined
-def _joint_parts(inputs: Array, n: int) -> tuple[Array, Array, Array, Array]:
-    q = borrowed(inputs, 0, n)
-    dq = borrowed(inputs, n, n)
-    return q, dq, borrowed(inputs, 2 * n, n), borrowed(inputs, 3 * n, n)
-
-
-@inlined
-def _planar_state(inputs: Array, n: int, length: int) -> State:
-    q, dq, u, last_u = _joint_parts(inputs, n)
-    at = 4 * n
-    hand = borrowed(inputs, at, 2)
-    velocity = borrowed(inputs, at + 2, 2)
-    goal = borrowed(inputs, at + 5, length - at - 5)
-    return State(q, dq, u, last_u, hand, velocity, int(inputs[at + 4]), goal)
-
-
-@inlined
-def _spatial_state(inputs: Array, n: int, length: int) -> SpatialState:
-    q, dq, u, last_u = _joint_parts(inputs, n)
-    at = 4 * n
-    hand = borrowed(inputs, at, 3)
-    velocity = borrowed(inputs, at + 3, 3)
-    rotation = borrowed_square(inputs, at + 6, 3)
-    goal = borrowed(inputs, at + 16, length - at - 16)
-    return SpatialState(q, dq, u, last_u, hand, velocity, rotation, int(inputs[at + 15]), goal)
+def _unpacked(inputs: Array, n: int, d: int, length: int) -> State:
+    """For n joints in d dimensions."""
+    hand = (4 + d) * n
+    axes = 3 if d == 3 else 0
+    step = hand + 2 * d + axes * axes
+    return State(
+        borrowed(inputs, 0, n),
+        borrowed(inputs, n, n),
+        borrowed(inputs, 2 * n, n),
+        borrowed(inputs, 3 * n, n),
+        as_strided(borrowed(inputs, 4 * n, n * d + d), (n + 1, d), (8 * d, 8)),  # reshape is slow
+        borrowed(inputs, hand, d),
+        borrowed(inputs, hand + d, d),
+        borrowed_square(inputs, hand + 2 * d, axes),
+        int(inputs[step]),
+        borrowed(inputs, step + 1, length - step - 1),
+    )
 
 
 def inputs_of(arm: Any, q: Array, dq: Array, u: Array, last_u: Array, *rest: Any) -> Array:
     """`inputs`, made in Python. The rest are the step and the goal."""
-    rotation = arm.hand_rotation(q).ravel() if arm.is_spatial else []
-    return np.hstack([q, dq, u, last_u, arm.hand(q), arm.jacobian(q) @ dq, rotation, *rest])
+    rotation = arm.hand_rotation(q) if arm.is_spatial else []
+    parts = q, dq, u, last_u, arm.joints(q), arm.jacobian(q) @ dq, rotation, *rest
+    return np.concatenate(parts, axis=None)
 
 
 def sample_inputs(arm: SerialArm, goals: Array | None = None, steps: int = 1) -> Array:
@@ -149,12 +132,12 @@ def frozen(name: str, function: Any, arguments: str = "s") -> Frozen:
     return copy
 
 
-def error_in(role: str, function: Any, what: str, line: int | str | None = None) -> ValueError:
+def error_in(role: str, function: Any, what: str, line: int | str | None = None) -> TaskError:
     name = getattr(function, "__name__", role)
     named = f"The {role} function" if name == role else f"The {role} function {name}"
     if code := getattr(function, "__code__", None):
         named += f" ({code.co_filename}, line {line or code.co_firstlineno})"
-    return ValueError(f"{named} {what}")
+    return TaskError(f"{named} {what}")
 
 
 def line_of(error: BaseException, function: Any) -> int | None:
@@ -165,36 +148,30 @@ def line_of(error: BaseException, function: Any) -> int | None:
 
 
 class UserFunction:
-    """Tried in Python, where errors are clearest, and then compiled.
-
-    Attributes:
-        record: its address and the size of its result, for `evaluate`.
-    """
+    """Tried in Python, where errors are clearest, and compiled once its `record` is asked for."""
 
     def __init__(
-        self,
-        role: str,
-        function: Frozen,
-        arm: SerialArm,
-        samples: Array,
-        *,
-        scalar: bool = False,
-        spread: bool = False,
+        self, role: str, function: Frozen, arm: SerialArm, samples: Array, spread: bool = False
     ) -> None:
         """With `spread` it is called as f(q, dq, u, hand, target), and otherwise as f(s)."""
         self._role = role
         self._function = function.function
-        self._n = arm.n_links
-        self._unpacked: Any = _spatial_state if arm.is_spatial else _planar_state
-        self._scalar = scalar
+        self._sizes = arm.n_links, arm.dimensions, samples.shape[1]
         self._spread = spread
-        self.size = 0
-        self.size = len(self(samples[0]))
-        for inputs in samples[1:]:
-            self(inputs)
         self._samples = samples
-        self.state_size = state_size(arm)
-        self.record = record(address=self._compile(), size=self.size)[0]
+        s = _unpacked(samples[0], *self._sizes)
+        self.state_size = samples.shape[1] - len(s.goal)
+        # The shape of its result, in which -1 is any length; and the same in words.
+        self._shape, self._wanted = {
+            **dict.fromkeys(["cost", "observe"], ((-1,), "a 1-D array of numbers")),
+            "update": (s.goal.shape, f"the next goal, an array of shape {s.goal.shape}"),
+            "marks": ((-1, arm.dimensions), f"points, as an array of shape (k, {arm.dimensions})"),
+        }.get(role, ((), "one number or truth value"))
+        self.size = 0
+        for inputs in samples:
+            values = self(inputs)
+            if role != "marks":  # there may be more or fewer of those from step to step
+                self.size = values.size
 
     def __call__(self, inputs: Array) -> Array:
         """Its result in Python, as a 1-D array, or an error that says what is wrong."""
@@ -205,11 +182,12 @@ class UserFunction:
             raise self._error(f"raised {error!r}", inputs, line) from error
         try:
             values = checks.real_array("", np.asarray(result) * 1).astype(float)
+            fits = values.reshape(self._shape).shape == values.shape
+            fits = fits if values.size else self._role == "marks"
         except (TypeError, ValueError):
-            values = np.zeros((0, 0))
-        if values.ndim != (not self._scalar) or not values.size:
-            wanted = "one number or truth value" if self._scalar else "a 1-D array of numbers"
-            raise self._error(f"must return {wanted}; got {result!r:.100}")
+            fits = False
+        if not fits:
+            raise self._error(f"must return {self._wanted}; got {result!r:.100}")
         if self.size not in (0, values.size):
             raise self._error(f"returned {self.size} values, and then {values.size},", inputs)
         if not np.isfinite(values).all():
@@ -231,18 +209,10 @@ class UserFunction:
             return error
         return self._error("raised an error or returned NaN, but only as compiled,", inputs)
 
-    def _arguments(self, inputs: Array) -> dict[str, Any]:
-        s = self._unpacked(inputs, self._n, len(inputs))
-        if self._spread:
-            return {"q": s.q, "dq": s.dq, "u": s.u, "hand": s.hand, "target": s.goal}
-        return dict(s._asdict())
-
     def _run(self, inputs: Array, on_invalid: Any) -> Any:
-        arguments = self._arguments(inputs).values()
+        s = _unpacked(inputs, *self._sizes)
         with np.errstate(all=on_invalid, under="ignore"):
-            return self._function(
-                *arguments if self._spread else [self._unpacked(inputs, self._n, len(inputs))]
-            )
+            return self._function(*_spread(s) if self._spread else [s])
 
     def _first_invalid_line(self, inputs: Array) -> int | None:
         try:
@@ -255,32 +225,36 @@ class UserFunction:
         self, what: str, inputs: Array | None = None, line: int | str | None = None
     ) -> ValueError:
         if inputs is not None:
-            given = self._arguments(inputs).items()
-            what += " for " + ", ".join(f"{k}={np.round(v, 4).tolist()!s:.200}" for k, v in given)
+            s = _unpacked(inputs, *self._sizes)
+            names = ("q", "dq", "u", "hand", "target") if self._spread else s._fields
+            given: Any = zip(names, _spread(s) if self._spread else s, strict=True)
+            what += " for " + ", ".join(
+                f"{k}={np.round(v, 4).tolist()!s:.200}" for k, v in given if np.ndim(v) < 2
+            )
         error = error_in(self._role, self._function, what, line)
-        return error if self._spread else TaskError(*error.args)
+        return ValueError(*error.args) if self._spread else error  # a planner's, not the task's
 
-    def _compile(self) -> int:
+    @functools.cached_property
+    def record(self) -> Record:
+        """Its address and the size of its result, for `evaluate`."""
         function = self._function
-        n = self._n
+        n, d, length = self._sizes
         size = self.size
-        length = self._samples.shape[1]
-        unpacked = self._unpacked
 
         def spread(inputs: Array, outputs: Array) -> int:
-            s = unpacked(inputs, n, length)
-            return _store(function(s.q, s.dq, s.u, s.hand, s.goal), outputs, size)
+            return _store(function(*_spread(_unpacked(inputs, n, d, length))), outputs, size)
 
         def vector(inputs: Array, outputs: Array) -> int:
-            return _store(function(unpacked(inputs, n, length)), outputs, size)
+            return _store(function(_unpacked(inputs, n, d, length)), outputs, size)
 
         def scalar(inputs: Array, outputs: Array) -> int:
-            outputs[0] = function(unpacked(inputs, n, length))
+            outputs[0] = function(_unpacked(inputs, n, d, length))
             return 1
 
-        call: Callable[..., int] = spread if self._spread else scalar if self._scalar else vector
+        call = spread if self._spread else vector if self._shape else scalar
         try:
-            return address_of(call)
+            with warnings.catch_warnings(action="ignore", category=NumbaPerformanceWarning):
+                return record(address=address_of(call), size=size)[0]
         except Exception as error:  # Numba has many kinds
             raise self._not_compiled(re.sub(r"\x1b\[[\d;]*m", "", str(error))) from None
 
@@ -299,6 +273,11 @@ class UserFunction:
             "and plain functions"
         )
         return self._error(f"cannot be compiled: {cause:.300}. {advice}", line=line and line[1])
+
+
+@inlined
+def _spread(s: State) -> tuple[Array, ...]:
+    return s.q, s.dq, s.u, s.hand, s.goal
 
 
 @inlined

@@ -2,8 +2,9 @@
 
 import dataclasses
 import pickle
+import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from arm_envs import checks
@@ -12,7 +13,11 @@ from arm_envs.registration import ACTIONS, DT
 from arm_envs.user_code import module_of
 
 MAX_STEPS = 10**6
-COMPILED = ("cost", "reward", "success", "terminated", "observe")
+COMPILED = ("cost", "reward", "success", "terminated", "observe", "update")
+# The keys of `info` that the environments, Gymnasium and Stable-Baselines3 write.
+_TAKEN = re.compile(
+    r"_.*|is_success|clearance|cost|overspeed|episode|final_obs|final_info|terminal_observation"
+)
 
 
 class TaskError(ValueError):
@@ -24,14 +29,15 @@ class Task:
     """A task of your own, for `gym.make("ArmTask-v0", task=...)`. See docs/tasks.md.
 
     All functions but `draw` are plain NumPy for one arm, of the kind that Numba compiles. They take
-    `s`, the state after a step, with `q`, `dq`, `u` (the command in N·m), `last_u`, `hand`,
-    `hand_velocity`, `goal` and `step` (1 after the first step). On a spatial arm it also has
-    `hand_rotation`, (3, 3). All of them are read-only.
+    `s`, the state after a step, with `q`, `dq`, `u` (the command in N·m), `last_u`, `joints`,
+    `hand`, `hand_velocity`, `goal` and `step` (1 after the first step). On a spatial arm it also
+    has `hand_rotation`, (3, 3). All of them are read-only.
 
     Attributes:
         draw: `draw(arm, rng)` is ordinary Python, called at each reset. It returns a dict with
             `goal`, a 1-D array of fixed length, and perhaps the start's `q` and `dq`.
         cost: a 1-D array of residuals. Planners and `apg` minimise their summed squares.
+            A task that has a `reward` may do without, if those are not to play it.
         reward: a number. By default minus the summed squares of the residuals; and at a
             termination that is no success, those of every remaining step too, in the same state.
         success: `info["is_success"]`. By default never.
@@ -40,10 +46,13 @@ class Task:
             A spatial arm has q in place of its cosine and sine.
         steps: the step at which an episode is truncated.
         arm, dt, action: the defaults of the environment's keywords, also on the command line.
+        update: the goal for the next step, which makes the goal the task's memory.
+        marks: points to draw, (k, 2) or in space (k, 3).
+        info: functions that each return a number, by their keys in `info`.
     """
 
     draw: Callable[..., Any]
-    cost: Callable[..., Any]
+    cost: Callable[..., Any] | None = None
     reward: Callable[..., Any] | None = None
     success: Callable[..., Any] | None = None
     terminated: Callable[..., Any] | None = None
@@ -52,15 +61,25 @@ class Task:
     arm: Any = "three_link"  # whatever `load_arm` takes
     dt: float = DT
     action: str = "torque"
+    update: Callable[..., Any] | None = None
+    marks: Callable[..., Any] | None = None
+    info: Mapping[str, Callable[..., Any]] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "steps", checks.integer("steps", self.steps, 1, MAX_STEPS))
-        object.__setattr__(self, "dt", checks.number("dt", self.dt, 0, above=True))
+        vars(self)["steps"] = checks.integer("steps", self.steps, 1, MAX_STEPS)
+        vars(self)["dt"] = checks.number("dt", self.dt, 0, above=True)
         checks.choice("action", self.action, ACTIONS)
-        for name in ("draw", *COMPILED):
+        for name in ("draw", *COMPILED, "marks"):
             function = getattr(self, name)
-            if not callable(function) and (function is not None or name in ("draw", "cost")):
+            if not callable(function) and (function is not None or name == "draw"):
                 raise ValueError(f"A Task's {name} must be a function; got {function!r:.100}")
+        if not (self.cost or self.reward):
+            raise ValueError("A Task needs a cost, a reward or both")
+        if not isinstance(self.info, Mapping):
+            raise ValueError(f"A Task's info must be a dict of functions; got {self.info!r:.100}")
+        for key in self.info:
+            if not isinstance(key, str) or _TAKEN.fullmatch(key):
+                raise ValueError(f"The key {key!r} of info is taken, or is no text: choose another")
 
     def __deepcopy__(self, memo: Any) -> "Task":
         return self
@@ -80,7 +99,7 @@ def name_of(task: Task) -> str | None:
     """`module:NAME`, by which `load_task` finds the task again, if it has such a name."""
     if loaded := vars(task).get("_name"):
         return str(loaded)
-    for function in (task.draw, task.cost):
+    for function in (task.draw, task.cost or task.reward):
         module = sys.modules.get(getattr(function, "__module__", ""))
         for name, value in vars(module).items() if module else ():
             if value is task and module and module.__name__ != "__main__":

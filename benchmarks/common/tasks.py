@@ -94,7 +94,7 @@ class TaskSetup:
     @property
     def has_target(self) -> bool:
         """Whether the hand has a target, and so a distance from it."""
-        return "distance" in self.definition.info
+        return "target" in self.definition.layout
 
     @functools.cached_property
     def definition(self) -> TaskDefinition:

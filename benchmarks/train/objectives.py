@@ -217,7 +217,7 @@ class ResidualObjective:
     ) -> tuple[Tensor, Tensor]:
         """The values come from `env`, in float64. The tensors only carry the gradient."""
         fields = map(env.simulation.get, ("q", "dq", "u", "last_u", "steps"))
-        states = np.column_stack([*fields, env.definition.goal(env.simulation, slice(None))])
+        states = np.column_stack([*fields, env.definition.goal(env.simulation, None, ago=1)])
         return _ResidualOutputs.apply(x, u, last_u, self, states, active, observations)  # type: ignore[no-any-return]
 
     def loss(self, env: ReachVectorEnv, outputs: Tensor, actions: Tensor, active: Tensor) -> Tensor:

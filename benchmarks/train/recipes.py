@@ -222,7 +222,7 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
     elif "error" in task.layout:
         changes = {}
     else:
-        raise ValueError(f"{name} needs a target or a cost, and the task {task.name} has neither")
+        raise ValueError(f"{name} needs a cost, and the task {task.name} has only a reward")
     if task.arm.has_speed_limit:
         changes = _for_slow_joints(recipe, task) | changes
     return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))

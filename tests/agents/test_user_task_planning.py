@@ -82,7 +82,9 @@ def test_ilqr_finds_scipys_optimum_of_the_rest_of_the_episode():
         (q, dq), last_u, rows = np.split(plan.states[0], 2), np.zeros(3), []
         for step, u in enumerate(torques.reshape(-1, 3), 4):
             q, dq = ARM.step(q, dq, u)
-            rows.append(smooth(State(q, dq, u, last_u, ARM.hand(q), None, step, seen[11:13])))
+            rows.append(
+                smooth(State(q, dq, u, last_u, None, ARM.hand(q), None, None, step, seen[11:13]))
+            )
             last_u = u
         return np.concatenate(rows)
 

@@ -156,11 +156,12 @@ def _marks(arm: SpatialArm, snapshot: Snapshot, unit: float) -> Iterator[Array]:
         to_tip = np.arange(symbols.push_length(strength) + 12, 0, -1)
         points = hand + np.outer(to_tip[::-1], unit * snapshot.force / strength)
         yield dots(points, np.where(to_tip > 12, 2.2, 0.45 * to_tip), colours.TRAIL)
-    if (target := snapshot.target) is not None:
-        ink = symbols.target_ink(snapshot)
-        yield dots(target, 5, ink)
-        drop = np.linspace((*target[:2], floor_of(snapshot.scene)), target, 24)
+    ink = symbols.target_ink(snapshot)
+    target = snapshot.target
+    for point in snapshot.marks if target is None else [target]:
+        yield dots(point, 7 if target is None else 5, ink)
+        drop = np.linspace((*point[:2], floor_of(snapshot.scene)), point, 24)
         yield dots(drop, [3, *[1] * 23], ink, opacity=0.7)
-        if snapshot.orientation is not None:
-            yield from axes(hand, arm.hand_rotation(snapshot.q), [2.0] * 30)
-            yield from axes(target, matrix_of(snapshot.orientation), [0.9] * 44 + [2.8])
+    if target is not None and snapshot.orientation is not None:
+        yield from axes(hand, arm.hand_rotation(snapshot.q), [2.0] * 30)
+        yield from axes(target, matrix_of(snapshot.orientation), [0.9] * 44 + [2.8])

@@ -141,10 +141,11 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     played = np.arange(len(trace.rewards))[:, None] < trace.lengths
     lost = np.logical_or.accumulate(trace.halted & played)
     last = trace.lengths - 1, np.arange(episodes)
+    own_info = task.user_task.info if task.user_task else ()  # whose keys may mean anything
 
     def told(key: str, worst: Any, absent: float = np.nan) -> np.ndarray:
         """A value of `info` in each step."""
-        if key in trace.infos:
+        if key in trace.infos and key not in own_info:
             return np.where(lost, worst, trace.infos[key][1:])
         return np.full(lost.shape, absent)
 
