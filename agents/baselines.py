@@ -2,7 +2,7 @@
 
 from agents.base import Agent, all_finite, observation_key
 from agents.environment import model_of
-from agents.loading import UnfitError
+from agents.loading import UnfitError, require_action
 from agents.model_based import posture
 from agents.model_based.actuation import within_setpoints
 from agents.model_based.state_estimation import unfiltered_state
@@ -72,10 +72,9 @@ class SendPose(Agent):
 
     def __init__(self, env: object) -> None:
         self._setting = arm, dt, substeps, task = model_of(env)
-        if task.action != "position" or "target" not in task.layout:
-            raise UnfitError(
-                "ik sends a pose, so it needs --action position and a task with a target"
-            )
+        if "target" not in task.layout:
+            raise UnfitError("ik sends a pose, so it needs a task with a target")
+        require_action("ik", "position", task)
         super().__init__(task)
         self.dt = dt
         world, self._memory_size = posture.settings(arm, True, task.can_touch, 1 + arm.n_links)

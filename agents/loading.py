@@ -23,12 +23,33 @@ class UnfitError(ValueError):
     """The agent was made for another arm or task."""
 
 
+class OtherActionError(UnfitError):
+    """It takes another kind of action than the environment's, and could play under `action`."""
+
+    action: str
+
+
+def require_action(name: str, action: str | None, task: TaskDefinition) -> None:
+    """Refuse an agent of this kind of action, if it has one, unless the task has that too."""
+    if action and action != task.action:
+        error = OtherActionError(
+            f'{name} is for action="{action}", and this environment has action="{task.action}". '
+            f"Give it that action, on the command line as --action {action}"
+        )
+        error.action = action
+        raise error
+
+
 def controller_class(name: str) -> Any:
     return getattr(agents, NAMED[checks.choice("controller", name, NAMED)])
 
 
 def shipped_names() -> list[str]:
     return sorted(folder.name for folder in SHIPPED.iterdir() if folder.is_dir())
+
+
+def policy_files(folder: Path) -> list[Path]:
+    return sorted(path for depth in _DEPTHS for path in folder.glob(depth + DESCRIPTION))
 
 
 def find_policies(
@@ -41,9 +62,8 @@ def find_policies(
     folder = SHIPPED / name if name in shipped_names() else Path(name)
     if not folder.is_dir():
         checks.choice("agent", str(name), [*NAMED, *shipped_names()])
-    paths = sorted(path for depth in _DEPTHS for path in folder.glob(depth + DESCRIPTION))
-    if not paths:
-        raise ValueError(f"{folder} holds no {DESCRIPTION}: give a folder that `train` wrote")
+    if not (paths := policy_files(folder)):
+        raise ValueError(f"{folder} holds no {DESCRIPTION} that `train` wrote, and no SB3 zip")
     fitting = fitting_policies(str(name), [read_policy(path.parent) for path in paths], task, dt)
     runs = {policy.training["seed"]: policy for policy in fitting}
     if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:
@@ -84,11 +104,7 @@ def fitting_policies(
         )
     fitting = [policy for policy in for_arm if policy.action == task.action]
     if not fitting:
-        raise UnfitError(
-            f'{name} was trained for action="{for_arm[0].action}", and this environment has '
-            f'action="{task.action}". Give that action, on the command line as --action '
-            f"{for_arm[0].action}, or train a policy with `arm-bench train --action {task.action}`"
-        )
+        require_action(name, for_arm[0].action, task)
     if fitting[0].arm.has_speed_limit != task.arm.has_speed_limit:
         warnings.warn(f"{name} was trained without this arm's speed limits and home", stacklevel=1)
     return [policy for policy in fitting if policy.is_for(task)] or fitting

@@ -3,6 +3,7 @@
 import base64
 import functools
 import io
+import itertools
 import json
 import pickle
 import re
@@ -20,7 +21,7 @@ import agents
 from agents.environment import model_of, observation_space_of
 from agents.learned import outputs
 from agents.learned.policy_file import DESCRIPTION, read_policy
-from agents.loading import UnfitError, fitting_policies
+from agents.loading import UnfitError, fitting_policies, policy_files
 from arm_envs import extras
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 # The other settings are only for training, and may need packages that are not installed here.
 _NEEDED = ("policy_class", "policy_kwargs", "observation_space", "action_space", "use_sde")
-_LAST_SEEN = ("_last_obs", "_last_original_obs")
+_PROGRESS = ("_last_obs", "_last_original_obs", "seed", "start_time", "num_timesteps")
 _CHECKPOINT = re.compile(r"(.*)_(\d+_steps)")
 
 
@@ -66,12 +67,34 @@ def prepared(agent: Any, task: TaskDefinition) -> object:
     return agent
 
 
+def files_of(path: Path) -> list[Path]:
+    """A zip, or those in a folder and its subfolders, unless `train` wrote policies there."""
+    if not path.is_dir():
+        return [path] if path.suffix.lower() == ".zip" else []
+    if policy_files(path):
+        return []
+    return sorted([*path.glob("[!.]*.zip"), *path.glob("*/[!.]*.zip")])
+
+
+def seeds_of(files: list[Path], statistics: str) -> dict[int, "SavedModel"]:
+    """The runs of one training, by their seeds, or by their places if any has none."""
+    models = [SavedModel(file, statistics) for file in files]
+    for first, second in itertools.combinations(models, 2):
+        if first.run == second.run or first.design != second.design:
+            raise ValueError(
+                f"{first.path} and {second.path} are not two seeds of one training. Keep one "
+                "model of each seed in the folder, or give the files one by one"
+            )
+    seeds = [model.seed for model in models]
+    return dict(sorted(enumerate(models) if None in seeds else zip(seeds, models, strict=True)))
+
+
 class SavedModel:
     """A model's zip, and the file of its `VecNormalize` statistics if the user has named one."""
 
-    def __init__(self, path: Path, statistics: str | None) -> None:
+    def __init__(self, path: Path, statistics: str) -> None:
         extras.require("rl", f"Loading {path}")
-        self._path = path
+        self.path = path
         self._named = statistics
         self._content = path.read_bytes()
         try:
@@ -86,13 +109,18 @@ class SavedModel:
                 f"The policy in {path} does not load ({error}). "
                 "Load it in a function of your own, and give that as module:factory"
             ) from None
+        self.seed = self._model.seed
+        self.steps = self._model.num_timesteps
+        # What the checkpoints of one run share, and what the runs of one training share.
+        self.run = self._model.start_time if self.seed is None else self.seed
+        self.design = repr(self._model.policy)
         is_ours = path.name == "model.zip" and path.with_name(DESCRIPTION).exists()
         self._policy = read_policy(path.parent) if is_ours else None
 
     def builder_for(self, env: object) -> tuple[Callable[[object], object], str]:
         """A function that builds the agent, and a note on it. An unfit model is refused."""
         arm, dt, _, task = model_of(env)
-        path = self._path
+        path = self.path
         if self._policy:
             fitting_policies(str(path), [self._policy], task, dt)
         if self._policy and outputs.settings_for(task, dt) is not None:
@@ -110,7 +138,7 @@ class SavedModel:
 
     def _statistics_file(self, normalized: bool | None) -> Path | None:
         """`normalized` is what the model shows of its observations, if anything."""
-        path = self._path
+        path = self.path
         if self._named:
             file = None if self._named.lower() == "none" else Path(self._named).expanduser()
             if normalized not in (None, bool(file and self._read(file).norm_obs)):
@@ -136,7 +164,7 @@ class SavedModel:
 
     def _where_tools_save(self) -> list[Path]:
         """These save in the middle of a step, so that only the name ties the two files together."""
-        path = self._path
+        path = self.path
         if self._policy:
             return [path.with_name("vecnormalize.pkl")]
         files = []
@@ -235,7 +263,7 @@ def _load(content: bytes) -> SimpleNamespace:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         settings = json.loads(archive.read("data"))
         weights = torch.load(io.BytesIO(archive.read("policy.pth")), "cpu", weights_only=True)
-    model = SimpleNamespace(**{key: _restored(settings.get(key)) for key in _NEEDED + _LAST_SEEN})
+    model = SimpleNamespace(**{key: _restored(settings.get(key)) for key in _NEEDED + _PROGRESS})
     arguments = [model.observation_space, model.action_space]
     options = model.policy_kwargs or {}
     if "n_delta" not in settings:  # ARS alone gives its policy no learning rate

@@ -22,19 +22,28 @@ from agents.environment import model_of, observation_space_of
 from agents.gain_file import Gains, read_gains
 from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
-from agents.loading import UnfitError
+from agents.loading import UnfitError, require_action
 from arm_envs import checks
 from arm_envs.files import without_folders
 from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.registration import ACTIONS
 from arm_envs.task.definition import TaskDefinition
-from arm_envs.task.user_task import TaskError
 from arm_envs.user_code import module_of, try_pickle
 
-_MODEL = re.compile(r"(?P<path>.+?\.zip)(:(?P<key>[^=]*)=?(?P<value>.*))?", re.IGNORECASE)
-_SHIELDED = re.compile(r"(?P<inner>.+?)(?P<mark>[:,]) *shield *(= *(?i:true) *)?(,(?P<rest>.+))?")
-_FACTORY = re.compile(r"(?P<module>[A-Za-z_][\w.]*|.+\.py):[A-Za-z_][\w.]*")
+# A file, a factory or a folder, and then perhaps options.
+_SPEC = re.compile(
+    r"""(?P<source> .+?\.(?i:zip|toml)
+                  | (?P<module> [A-Za-z_][\w.]* | .+\.py) : (?!shield\b) [A-Za-z_][\w.]*
+                  | .*? )
+        ( (?(module)[:,]|:) (?P<options> \s* [A-Za-z_]\w* \s* ([=,].*)? ) )?""",
+    re.VERBOSE | re.DOTALL,
+)
+# Before the next option's name, and so not within a list or a file's name.
+_SEPARATOR = re.compile(r",(?=\s*\w*\s*(?:[=,]|$))(?![^\[]*\])")
 _BASELINES = ("ik", "zero", "random")
 _MOST_FOLDERS = 100
+
+Options = dict[str, Any]
 
 
 class Entry(NamedTuple):
@@ -52,16 +61,22 @@ class NamedAgent:
 
     name: str
     find: Callable[[object], list[Entry]]  # for an environment: one for each training seed
-    controller: str | None = None  # if it is one of ours, whose `build` takes further options
+    controller: Any = None  # its class, if it is one of ours, whose `build` takes further options
     is_baseline: bool = False
     is_ours: bool = True  # so it runs none of the user's code, and can be compiled ahead
     isolated: bool = False  # it plays in a child process, where a crash cannot end the command
+    shield: bool = False  # whether it goes in one
+    action: str | None = None  # the kind that it is to play under, if the user has said so
 
     def entries(self, env: object) -> list[Entry]:
         """What `find` gives. It raises an UnfitError if the agent is for another environment."""
+        require_action(self.name, self.action, model_of(env).task)
         entries = self.find(env)
-        if self.controller:
-            entries[0].build(env)  # so that a bad option stops a run before it starts
+        if self.shield:
+            return [
+                each._replace(build=functools.partial(_shield, each.build), as_trained=False)
+                for each in entries
+            ]
         return entries
 
     def entry(self, env: object, training_seed: int | None = None) -> Entry:
@@ -75,61 +90,39 @@ class NamedAgent:
         return runs[checks.choice(f"seed of {self.name}", training_seed, runs)]
 
 
-def load(name: str | os.PathLike[str], env: Any, seed: int | None = None, **options: Any) -> Any:
+def load(name: object, env: Any, seed: int | None = None, **options: Any) -> Any:
     """An agent for an environment or an arm. It takes all that `--agents` takes.
 
     Args:
         name: a controller ("pd", "osc:adaptive,kp=100"), a gain file, a shipped policy ("apg",
             "ppo", "sac", "td3", "ppo-robust", "ppo-hardware"), a folder that `arm-bench train`
-            wrote, an SB3 zip, "module:factory", "ik", "zero" or "random". Any of them goes in a
-            shield as in "ppo:shield". Loading a zip or a module runs its code.
+            wrote, an SB3 zip or a folder of them, "module:factory", "ik", "zero" or "random". Any
+            of them goes in a shield as in "ppo:shield". Loading a zip or a module runs its code.
+            A factory is called, and an object with `predict` is checked against `env`.
         env: an environment or an arm. A policy is refused on any arm or dt but its own, and warns
             if its arm has only gained speed limits. One that only reaches plays the other tasks
             blind to the path ahead and to the circles. Gains warn if they were tuned on another.
         seed: which training run of a policy to take, by default the first; or the
             seed of a controller that perturbs at random.
-        options: a controller's options, which override those in its name or its file.
+        options: those of a controller or a factory, which override any in its name or its file.
     """
-    named = resolve(name)
-    entry = named.find(env)[0]
-    if named.controller:
-        if seed and hasattr(loading.controller_class(named.controller).Options, "seed"):
-            options["seed"] = seed
-        if entry.note:
-            warnings.warn(f"{name} was {entry.note}", stacklevel=2)
-        return entry.build(env, **options)
-    checks.known("policy option", options, ())
-    if entry.training and seed is not None:
-        entry = named.entry(env, seed)
-    return entry.build(env)
-
-
-def default_controllers(env: object) -> list[str]:
-    """The controllers that accept this arm and task. A warning names the others."""
-    if not model_of(env).arm.max_torque.any():
-        raise ValueError("This arm has no motor at all: every max_torque is 0")
-    refusals = {}
-    for name in loading.CONTROLLERS:
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                loading.controller_class(name)(env)
-        except TaskError:
-            raise
-        except ValueError as error:
-            refusals[name] = error
-    if refusals:
-        first = next(iter(refusals.values()))
-        warnings.warn(f"Left out {', '.join(refusals)}: {first}", stacklevel=1)
-    return [name for name in loading.CONTROLLERS if name not in refusals]
+    named = resolve(name, options)
+    if not named.controller:
+        entry = named.entry(env)
+        return (named.entry(env, seed) if entry.training and seed is not None else entry).build(env)
+    entry = named.entry(env)
+    if entry.note:
+        warnings.warn(f"{name} was {entry.note}", stacklevel=2)
+    is_seeded = seed and hasattr(named.controller.Options, "seed")
+    return entry.build(env, seed=seed) if is_seeded else entry.build(env)
 
 
 def resolve_all(specs: object) -> list[NamedAgent]:
     """`specs` is one agent, a list of them, or a dict of them by name."""
-    imported = set(sys.modules)
+    resolved = functools.partial(resolve, imported=set(sys.modules))
     if isinstance(specs, Mapping):
-        return [_renamed(resolve(spec, imported), str(name)) for name, spec in specs.items()]
-    listed = specs if isinstance(specs, list | tuple) else [specs]
-    named_agents = [resolve(spec, imported) for spec in listed]
+        return [_renamed(resolved(spec), str(name)) for name, spec in specs.items()]
+    named_agents = list(map(resolved, specs if isinstance(specs, list | tuple) else [specs]))
     for kept in range(_MOST_FOLDERS):  # as few as tell the agents' files apart
         names = [without_folders(named.name, kept) for named in named_agents]
         if not (repeated := [name for name in names if names.count(name) > 1]):
@@ -141,75 +134,73 @@ def _renamed(named: NamedAgent, name: str) -> NamedAgent:
     return dataclasses.replace(named, name=name or named.name)
 
 
-def resolve(spec: object, imported: Collection[str] = sys.modules) -> NamedAgent:
+def resolve(
+    spec: object, overrides: Options | None = None, imported: Collection[str] = sys.modules
+) -> NamedAgent:
     """`imported` are the modules that the calling program has imported itself."""
     if not isinstance(spec, str | os.PathLike):
         maker = type(spec) if _is_agent(spec) else spec
         is_ours = isinstance(maker, type) and maker.__module__.startswith("agents.")
         name = getattr(maker, "__name__", "agent")
-        return NamedAgent(name, _UsersAgent(name, spec).find, is_ours=is_ours)
+        return NamedAgent(name, _UsersAgent(name, spec, overrides or {}).find, is_ours=is_ours)
     text = os.fspath(spec)
-    path = Path(text)
-    head, _, settings = text.partition(":")
-    if match := _SHIELDED.fullmatch(text):
-        rest = match["mark"] + match["rest"] if match["rest"] else ""
-        return _shielded(text, resolve(match["inner"] + rest, imported))
-    if head in loading.NAMED:
-        return _controller(text, Gains(head, parse_options(settings)))
-    if text in _BASELINES:
-        return NamedAgent(text, functools.partial(_baseline, text), is_baseline=text != "ik")
-    if text in loading.shipped_names() or path.is_dir():
-        return NamedAgent(text, functools.partial(_policies, text))
-    if path.name in (DESCRIPTION, ARRAYS):
-        return NamedAgent(text, functools.partial(_policies, str(path.parent.absolute())))
-    if path.suffix.lower() == ".toml":
-        return _controller(text, read_gains(path))
-    if match := _MODEL.fullmatch(text):
-        if match["key"] is not None and (match["key"] != "statistics" or not match["value"]):
-            raise ValueError(f"{text}: a model's one option is statistics=FILE.pkl, or =none")
-        model = sb3_model.SavedModel(Path(match["path"]), match["value"])
-        return NamedAgent(text, functools.partial(_saved, model), is_ours=False, isolated=True)
-    if match := _FACTORY.fullmatch(text):
-        # A program may have changed a module that it imported, which a child would not see.
-        isolated = match["module"] not in imported
-        return NamedAgent(text, _ImportedAgent(text).find, is_ours=False, isolated=isolated)
     names = [*loading.NAMED, *loading.shipped_names(), *_BASELINES]
-    others = ["GAINS.toml", "MODEL.zip", "a policy's folder", "module:factory"]
-    raise checks.unknown("agent", text, names + others)
+    source, _, settings = text.partition(":")
+    module = None
+    if source not in names:
+        parts = _SPEC.fullmatch(text).group("source", "module", "options")  # type: ignore[union-attr]
+        source, module, settings = (text, None, "") if os.path.exists(text) else parts  # noqa: PTH110
+    options = parse_options(settings or "") | (overrides or {})
+    named = functools.partial(
+        NamedAgent,
+        text,
+        shield=checks.flag("shield", options.pop("shield", False)),
+        action=checks.choice("action", options.pop("action", None), [*ACTIONS, None]),
+    )
+    path = Path(source)
+    if module:
+        # A program may have changed a module that it imported, which a child would not see.
+        own = _ImportedAgent(source, options)
+        return named(own.find, is_ours=False, isolated=module not in imported)
+    if source in loading.NAMED or path.suffix.lower() == ".toml":
+        gains = Gains(source, {}) if source in names else read_gains(path)
+        controller = loading.controller_class(gains.controller)
+        build = functools.partial(controller, **gains.options | options)
+        named.keywords["shield"] |= gains.shield
+        return named(functools.partial(_controller, build, gains), controller)
+    if source not in names and (files := sb3_model.files_of(path)):
+        checks.known("SB3 model's option", options, ["statistics"])
+        models = sb3_model.seeds_of(files, str(options.get("statistics", "")))
+        return named(functools.partial(_saved, models), is_ours=False, isolated=True)
+    if path.name in (DESCRIPTION, ARRAYS):
+        source = str(path.parent.absolute())
+    elif not (source in names or path.is_dir()):
+        others = ["GAINS.toml", "MODEL.zip", "a folder of policies or models", "module:factory"]
+        raise checks.unknown("agent", source, names + others)
+    checks.known("policy option", options, ["shield", "action"])
+    if source in _BASELINES:
+        is_baseline = source != "ik" and not named.keywords["shield"]
+        return named(functools.partial(_baseline, source), is_baseline=is_baseline)
+    return named(functools.partial(_policies, source))
 
 
-def parse_options(text: str) -> dict[str, Any]:
+def parse_options(text: str) -> Options:
     """`adaptive,kp=100,linearization=spsa`: a bare name is true, and a bare word is text."""
-    options: dict[str, Any] = {}
-    for item in filter(None, re.split(r",(?![^\[]*\])", text)):
+    options: Options = {}
+    for item in filter(None, _SEPARATOR.split(text)):
         key, equals, value = (part.strip() for part in item.partition("="))
+        written = value if re.search("[\"']", value) else value.lower()  # for True and Inf
         try:
-            options[key] = tomllib.loads(f"value = {value.lower()}")["value"] if equals else True
+            options[key] = tomllib.loads(f"value = {written}")["value"] if equals else True
         except tomllib.TOMLDecodeError:
             options[key] = value
     return options
 
 
-def _controller(name: str, gains: Gains) -> NamedAgent:
-    build = functools.partial(loading.controller_class(gains.controller), **gains.options)
-
-    def find(env: object) -> list[Entry]:
-        _, dt, _, task = model_of(env)
-        others = " and ".join(gains.differences(task, dt))
-        return [Entry(build, note=f"tuned on another {others}" if others else "")]
-
-    named = NamedAgent(name, find, gains.controller)
-    return _shielded(name, named) if gains.shield else named
-
-
-def _shielded(name: str, inner: NamedAgent) -> NamedAgent:
-    def find(env: object) -> list[Entry]:
-        return [
-            each._replace(build=functools.partial(_shield, each.build), as_trained=False)
-            for each in inner.find(env)
-        ]
-
-    return dataclasses.replace(inner, name=name, find=find, is_baseline=False)
+def _controller(build: Callable[..., Agent], gains: Gains, env: object) -> list[Entry]:
+    _, dt, _, task = model_of(env)
+    others = " and ".join(gains.differences(task, dt))
+    return [Entry(build, note=f"tuned on another {others}" if others else "")]
 
 
 def _shield(build: Callable[..., Any], env: object, **options: Any) -> Agent:
@@ -242,21 +233,31 @@ def _policy(file: PolicyFile, env: object) -> Policy:
     return Policy(file, model_of(env).task)
 
 
-def _saved(model: sb3_model.SavedModel, env: object) -> list[Entry]:
-    build, note = model.builder_for(env)
-    return [Entry(build, note=note)]
+def _saved(models: Mapping[int, sb3_model.SavedModel], env: object) -> list[Entry]:
+    entries = []
+    for seed, model in models.items():
+        build, note = model.builder_for(env)
+        training = {"seed": seed, "steps": model.steps, "seconds": None, "curve": []}
+        entries.append(Entry(build, training, note))
+    return entries
 
 
 class _UsersAgent:
-    """An object with `predict`, or a factory of them."""
+    """An object with `predict`, or a factory of them with its options."""
 
-    def __init__(self, name: str, thing: Any) -> None:
-        if not (_is_agent(thing) or callable(thing)):
+    def __init__(self, name: str, thing: Any, options: Options) -> None:
+        if _is_agent(thing):
+            checks.known(f"option of {name}", options, ["shield", "action"])
+        elif callable(thing):
+            usage = f"{name} is called as factory({', '.join(['env', *options])})"
+            _check_call(thing, usage, None, **options)
+        else:
             raise ValueError(
                 f"An agent is a name, a path, a factory or has `predict`; got {thing!r:.200}"
             )
         self._name = name
         self._thing = thing
+        self._options = options
 
     def find(self, env: object) -> list[Entry]:
         if _is_agent(self._thing):
@@ -269,8 +270,7 @@ class _UsersAgent:
         agent = self._thing
         task = model_of(env).task
         if not _is_agent(agent):
-            _check_call(agent, "A factory is called as factory(env)", env)
-            agent = agent(env)
+            agent = agent(env, **self._options)
             if not _is_agent(agent):
                 raise ValueError(f"A factory must return an object with `predict`; got {agent!r}")
             _require_same_task("The factory's agent", agent, task)
@@ -282,18 +282,19 @@ class _UsersAgent:
 class _ImportedAgent(_UsersAgent):
     """`module:attribute`. It is pickled by value if possible, or else by its name."""
 
-    def __init__(self, reference: str) -> None:
+    def __init__(self, reference: str, options: Options) -> None:
         if reference.startswith("agents:") and Path("agents.py").exists():
             raise ValueError("arm-envs has a package called `agents`: give agents.py:NAME")
         try:
             thing = operator.attrgetter(reference.rpartition(":")[2])(module_of(reference))
         except AttributeError as error:
             raise ValueError(f"Cannot load {reference}: {error}") from None
-        super().__init__(reference, thing)
+        super().__init__(reference, thing, options)
 
     def __reduce__(self) -> tuple[object, ...]:
-        pickled = try_pickle(_UsersAgent(self._name, self._thing))
-        return (pickle.loads, (pickled,)) if pickled else (_ImportedAgent, (self._name,))
+        if pickled := try_pickle(_UsersAgent(self._name, self._thing, self._options)):
+            return pickle.loads, (pickled,)
+        return _ImportedAgent, (self._name, self._options)
 
 
 def _is_agent(thing: object) -> bool:
@@ -314,8 +315,7 @@ def _require_same_task(name: str, agent: object, task: TaskDefinition) -> None:
         _require_same_task(name, agent.agent, task)
     if (theirs := _task_of(agent)) is None:
         return
-    if theirs.action != task.action:
-        raise UnfitError(f"{name} was made for --action {theirs.action}, not for {task.action}")
+    require_action(name, theirs.action, task)
     if isinstance(agent, Agent) and theirs.scene != task.scene:
         raise UnfitError(
             f"{name} was made for another scene: build it on the environment that it is to play"
@@ -339,7 +339,7 @@ def _task_of(agent: Any) -> TaskDefinition | None:
     return None
 
 
-def _check_call(function: Any, usage: str, *arguments: object, **keywords: object) -> None:
+def _check_call(function: Any, usage: str, /, *arguments: object, **keywords: object) -> None:
     try:
         signature = inspect.signature(function, follow_wrapped=False)
     except (TypeError, ValueError):  # it has no signature to read

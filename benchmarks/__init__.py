@@ -1,4 +1,4 @@
-"""The `arm-bench` command, and two of its jobs as one call each: `evaluate` and `identify`."""
+"""The `arm-bench` command, and some of its jobs as calls: `evaluate`, `play` and `identify`."""
 
 import importlib.util
 from pathlib import Path
@@ -7,12 +7,19 @@ from typing import TYPE_CHECKING, Any
 from arm_envs import lazy
 
 if TYPE_CHECKING:
+    from benchmarks.common.episode import Episode, play
     from benchmarks.identification.identify import identify
     from benchmarks.run.evaluation import evaluate
 
-__all__ = ["evaluate", "identify"]
+__all__ = ["Episode", "evaluate", "identify", "play"]
 _find, __dir__ = lazy.exports(
-    __name__, {"evaluate": "run.evaluation", "identify": "identification.identify"}
+    __name__,
+    {
+        "Episode": "common.episode",
+        "play": "common.episode",
+        "evaluate": "run.evaluation",
+        "identify": "identification.identify",
+    },
 )
 
 

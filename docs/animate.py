@@ -12,10 +12,11 @@ from agents.specs import resolve_all
 from arm_envs import PANDA
 from arm_envs.drawing import painter
 from arm_envs.drawing.spatial.view import first_view
-from arm_envs.files import write_atomically
 from arm_envs.mechanics.spatial.rotations import quaternion_of
+from arm_envs.registration import DT
+from benchmarks.common import animation
+from benchmarks.common.animation import Frames
 from benchmarks.common.tasks import choose_task
-from benchmarks.watch.recording import ENCODERS, Frames
 from benchmarks.watch.stage import Stage
 
 PANEL = 320  # pixels
@@ -78,6 +79,4 @@ if __name__ == "__main__":
         "shelf.gif": panda_frames("rrt", [(point, FORWARD) for point in IN_THE_SHELF], 110, SHELF),
     }
     for name, pictures in animations.items():
-        write_atomically(
-            folder / name, ENCODERS[".gif"](pictures, choose_task("Arm3Link-v0", None))
-        )
+        animation.save(folder / name, pictures, DT)

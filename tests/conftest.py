@@ -26,5 +26,4 @@ def cli(capsys, tmp_path, monkeypatch):
 def blank_charts(monkeypatch, request):
     """Drawing takes most of a run's time, so only tests marked `draws` get their charts."""
     if not request.node.get_closest_marker("draws"):
-        monkeypatch.setattr("benchmarks.common.pages.charts.draw", lambda *_, **__: None)
-        monkeypatch.setattr("benchmarks.common.pages.charts._svg", lambda figure: b"")
+        monkeypatch.setattr("benchmarks.common.pages.charts.Chart.image", lambda *_: b"")

@@ -74,7 +74,8 @@ class PolicyFile:
         checks.integer("seed", self.training["seed"], 0, 2**63)
         for name in ("steps", "seconds"):
             checks.number(name, self.training[name], 0)
-        for point, name in itertools.product(self.training["curve"], ("seconds", "success_rate")):
+        drawn = "steps", "seconds", "success_rate"
+        for point, name in itertools.product(self.training["curve"], drawn):
             checks.number(name, point[name], 0)
         n = self.trained_on.action_size
         inputs = input_size(self.trained_on.layout, checks.flag("features", self.features))

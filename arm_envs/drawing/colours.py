@@ -1,4 +1,4 @@
-"""The colours of a picture. A new one must find room in a GIF's palette: see `palette`."""
+"""The colours of a picture."""
 
 Colour = tuple[int, int, int]
 
@@ -27,16 +27,3 @@ AXES = TARGET, REACHED, OUTER_LINK  # x, y and z
 def blend(first: Colour, second: Colour, share: float) -> Colour:
     red, green, blue = (round(a + (b - a) * share) for a, b in zip(first, second, strict=True))
     return red, green, blue
-
-
-def palette(is_spatial: bool) -> bytes:
-    """Up to 256 RGB colours, for a GIF: the inks, and their blends as edges and shades."""
-    inks = [BACKGROUND, TEXT, FAINT_TEXT, GRID, TRAIL, TARGET, REACHED, PLAN, LOAD]
-    inks += [blend(INNER_LINK, OUTER_LINK, i / 6) for i in range(7)]
-    ramps = [(WORKSPACE, ink, 15) for ink in inks]
-    if is_spatial:
-        ramps = [(WORKSPACE, ink, 6) for ink in (TEXT, TRAIL, REACHED, PLAN, LOAD)]
-        ramps += [(SHADOW, ink, 32) for ink in (*BODY, TARGET)]
-        ramps += [(OBSTACLE, ink, 14) for ink in (SHADOW, LINK, TARGET, REACHED)]
-    shades = {blend(dark, ink, i / n) for dark, ink, n in ramps for i in range(n + 1)}
-    return b"".join(map(bytes, sorted(shades)))

@@ -1,7 +1,6 @@
 """Turning a simulation into snapshots, and those into frames or a window."""
 
 import dataclasses
-import functools
 from collections import deque
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
@@ -41,6 +40,12 @@ class Frame:
         for side in ("width", "height"):
             vars(self)[side] = checks.integer(side, vars(self)[side], 1, _LARGEST_FRAME)
         checks.flag("overlay", self.overlay)
+
+    def pixels(self, snapshot: Snapshot) -> Array:
+        from arm_envs.drawing import painter  # only drawing loads pygame
+
+        size = self.width, self.height
+        return painter.pixels(painter.panels([snapshot], 1, size, overlay=self.overlay))
 
 
 class Camera:
@@ -121,24 +126,24 @@ class Camera:
         )
 
     def render(self) -> tuple[Array, ...] | None:
-        from arm_envs.drawing import painter, shapes, window  # only drawing loads pygame
+        from arm_envs.drawing import painter, shapes, window
 
         if not self._simulation.started:
             raise gym.error.ResetNeeded("Call reset() before render()")
         rows = self._simulation.rows
-        size = self._frame.width, self._frame.height
-        draw = functools.partial(painter.panels, overlay=self._frame.overlay)
         if self.mode == "rgb_array":
-            return tuple(painter.pixels(draw([self.snapshot(row)], 1, size)) for row in range(rows))
+            return tuple(self._frame.pixels(self.snapshot(row)) for row in range(rows))
+        size = self._frame.width, self._frame.height
         snapshots = [self.snapshot(row) for row in range(min(rows, _SHOWN))]
+        room = np.minimum(window.largest_size(), np.maximum(size, _LARGEST_WINDOW))
+        # The grid is laid out for squares, in a room that is stretched to make the frames so.
+        columns, side = painter.grid(len(snapshots), room * shapes.SIZE // size)
+        panel = tuple(max(each * side // shapes.SIZE, 1) for each in size)
+        picture = painter.panels(snapshots, columns, panel, overlay=self._frame.overlay)
         if not (self._window and self._window.is_open):
-            room = np.minimum(window.largest_size(), np.maximum(size, _LARGEST_WINDOW))
-            # The grid is laid out for squares, in a room that is stretched to make the frames so.
-            columns, side = painter.grid(len(snapshots), room * shapes.SIZE // size)
-            self._grid = columns, tuple(max(each * side // shapes.SIZE, 1) for each in size)
-            self._window = window.Window(draw(snapshots, *self._grid).get_size())
+            self._window = window.Window(picture.get_size())
         self._window.hide_if_asked()
-        self._window.show(draw(snapshots, *self._grid), 1 / self._simulation.dt)
+        self._window.show(picture, 1 / self._simulation.dt)
         return None
 
     def close(self) -> None:

@@ -24,8 +24,10 @@ Agents = Annotated[
         metavar="AGENT [AGENT ...]",
         help="A name (pd lqr spsa fdsa osc ilqr mppi rrt pid apg ppo sac td3 ppo-robust "
         "ppo-hardware ik zero random), a controller with "
-        "options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip "
-        "(model.zip:statistics=vecnormalize.pkl names its normalisation), or module:factory. "
+        "options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip or a "
+        "folder of them (model.zip:statistics=vecnormalize.pkl names its normalisation, and "
+        "model.zip:action=position its kind of action), or module:factory with any options "
+        "(mine:make:k=100). "
         "A shield (safety filter) keeps any of them clear of obstacles and joint limits: "
         "ppo:shield, pd:adaptive,shield.",
         help_behavior_hint="(default: all that suit the task)",

@@ -64,15 +64,20 @@ class TaskSetup:
     @property
     def variant(self) -> list[str]:
         """A word for each way in which it is not the usual environment, its scenario aside."""
-        words = [] if self.action == "torque" else [self.action]
-        for name, value in self.conditions.items():
-            if name != "disturbances":
-                words.append(name if name == "scene" else f"{name}={value:g}")
-        return words
+        return self._changes if self.action == "torque" else [self.action, *self._changes]
+
+    @property
+    def _changes(self) -> list[str]:
+        return [
+            name if name == "scene" else f"{name}={value:g}"
+            for name, value in self.conditions.items()
+            if name != "disturbances"
+        ]
 
     @property
     def title(self) -> str:
-        return f"{self.label} ({', '.join(self.variant)})" if self.variant else self.label
+        """It leaves out the kind of action, in which the agents of one table may differ."""
+        return f"{self.label} ({', '.join(self._changes)})" if self._changes else self.label
 
     @property
     def file_stem(self) -> str:

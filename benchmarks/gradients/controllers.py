@@ -262,6 +262,6 @@ def paths(budget: Budget) -> Section:
             rows.append(
                 [caption, scores["success"].sum(), f"{scores['settle_time'].mean():.3f}", worst]
             )
-            charts.append(hand_paths(caption, circle, played, CENTER_OUT_TARGETS))
+            charts.append(hand_paths(caption, circle, played.pictured))
     table = Table("With default options", ["", "reached, of 8", "settle s", "worst error mm"], rows)
     return Section("Eight targets on a circle", tables=[table], charts=charts)

@@ -19,7 +19,7 @@ from agents.specs import Entry, resolve
 from arm_envs import Disturbances, checks
 from arm_envs.files import without_folders
 from benchmarks.common import terminal
-from benchmarks.common.scoring.episodes import agents_job, ask, play, roll_out
+from benchmarks.common.scoring.episodes import agents_job, ask, batches, play, roll_out
 from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, first_episode
 from benchmarks.common.workers import open_pool
 from benchmarks.record.storage import Writer, has_diverged, place_of, staged
@@ -115,7 +115,8 @@ def _metadata(
 
 
 def _collect(task: TaskSetup, entry: Entry, seeds: range, noise: float) -> list[EpisodeBuffer]:
-    return collect(task, entry.build(task.make()), seeds, noise)
+    agent = entry.build(task.make())
+    return [each for batch in batches(agent, seeds) for each in collect(task, agent, batch, noise)]
 
 
 @contextlib.contextmanager

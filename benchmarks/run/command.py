@@ -25,6 +25,8 @@ class Run(flags.Parallel, flags.Conditions):
     """Chooses the episodes. Different seeds share none."""
     out: Path = Path("results")
     """The folder for report.html, episodes.csv and results.json."""
+    figures: Annotated[str | None, tyro.conf.arg(metavar="{pdf,svg,png}")] = None
+    """Also save each of the report's figures as a file of this type, in OUT/figures."""
     brief: bool = False
     """Print only the main scores, with the arms side by side. The files still hold them all."""
 

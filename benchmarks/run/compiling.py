@@ -9,20 +9,18 @@ import functools
 import math
 import secrets
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from types import SimpleNamespace
 from typing import Any
 
-import numpy as np
-
-from agents.specs import NamedAgent
+from agents.specs import NamedAgent, load
 from arm_envs.compiled.backend import cache, waiting
 from arm_envs.compiled.backend.units import current_wait
 from arm_envs.compiled.threads import available_cores
 from arm_envs.task.motion import choose_step
 from arm_envs.user_code import try_pickle, unmasked
+from benchmarks.common.contenders import fitted
+from benchmarks.common.episode import Player
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import TaskSetup
 from benchmarks.common.workers import ONE_THREAD, ProcessPool
@@ -41,7 +39,7 @@ def compiling_ahead(
 
     If everything is cached, this only loads what the run would load anyway.
     """
-    missing = deque(work for work in _first_calls(tasks, named_agents) if _needs_compiling(work))
+    missing = list(filter(_needs_compiling, _first_calls(tasks, named_agents)))
     children = min(available_cores(), _MOST_PROCESSES, len(missing)) - 1
     if children < 1 or not _cache_is_writable():
         yield
@@ -50,15 +48,14 @@ def compiling_ahead(
         ThreadPoolExecutor(children) as threads,
         contextlib.closing(ProcessPool(ONE_THREAD)) as processes,
     ):
-        # An arm's jobs lie together and share much code, so workers start from opposite ends.
-        ends = [missing.popleft if i % 2 else missing.pop for i in range(children)]
-        running = {threads.submit(_feed, processes, end) for end in ends}
+        # An arm's jobs lie together and share much code, so we start from the other end.
+        futures = [threads.submit(_send, processes, work) for work in reversed(missing)]
         yield
-        for work in _drain(missing.popleft):
-            _try(work)
-        while running:
+        for future, work in zip(reversed(futures), missing, strict=True):
+            if future.cancel():
+                _try(work)
+        while wait(futures, _POLL_SECONDS).not_done:
             with current_wait.guarded():
-                running = wait(running, _POLL_SECONDS).not_done
                 current_wait.pause()
 
 
@@ -78,14 +75,13 @@ def _first_calls(
 
 
 def _play(task: TaskSetup) -> None:
-    answer = np.zeros((1, task.arm.n_links), np.float32), None
-    play(task, SimpleNamespace(predict=lambda *_, **__: answer), 0, 1)
+    play(task, load("zero", task.make()), 0, 1)
 
 
 def _act(task: TaskSetup, named: NamedAgent) -> None:
-    env = task.make()
-    env.observation_space.seed(0)
-    named.entry(env).build(env).predict(env.observation_space.sample())
+    own, entries = fitted(task, named)
+    env = own.make()
+    Player(entries[0].build(env), env, own.reset(env, 0)[0]).step()
 
 
 def _try(work: Work) -> Exception | None:
@@ -107,16 +103,9 @@ def _cache_is_writable() -> bool:
     return bool(cache.read("probe") == token)
 
 
-def _drain(take: Callable[[], Work]) -> Iterator[Work]:
-    with contextlib.suppress(IndexError):
-        while True:
-            yield take()
-
-
-def _feed(processes: ProcessPool, take: Callable[[], Work]) -> None:
-    for work in _drain(take):
-        if pickled := try_pickle(functools.partial(_compile_quietly, work)):
-            processes.run(pickled)
+def _send(processes: ProcessPool, work: Work) -> None:
+    if pickled := try_pickle(functools.partial(_compile_quietly, work)):
+        processes.run(pickled)
 
 
 def _compile_quietly(work: Work) -> None:

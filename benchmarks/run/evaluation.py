@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +14,18 @@ from rich.progress import Progress
 from agents import loading
 from agents.baselines import AMPLITUDES
 from agents.loading import UnfitError
-from agents.specs import Entry, NamedAgent, default_controllers, resolve_all
+from agents.specs import Entry, NamedAgent, resolve, resolve_all
 from arm_envs import Disturbances, Task, checks
 from arm_envs.files import write_together
 from arm_envs.mechanics.scene import SceneSource
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
+from benchmarks.common.contenders import default_controllers, fitted, need_shield
 from benchmarks.common.output import require_writable
-from benchmarks.common.pages.page import describe_run
-from benchmarks.common.scoring.episodes import Played, agents_job, play, time_calls
-from benchmarks.common.scoring.methods import SETTLE, need_shield, scoring_of
+from benchmarks.common.pages.page import describe_run, render_page
+from benchmarks.common.scoring.episodes import PATHS, Played, agents_job, batches, play, time_calls
+from benchmarks.common.scoring.methods import SETTLE, scoring_of
 from benchmarks.common.tasks import TaskSetup, changed_fields, choose_tasks, first_episode
 from benchmarks.common.workers import Job, Pool, open_pool
 from benchmarks.run.compiling import compiling_ahead
@@ -55,6 +57,7 @@ def evaluate(
     tolerance: float | None = None,
     disturbances: Disturbances | Mapping[str, Any] | None = None,
     scene: SceneSource | None = None,
+    figures: str | None = None,
 ) -> list[dict[str, Any]]:
     """Score agents on the same seeded episodes, as `arm-bench run` does.
 
@@ -73,12 +76,13 @@ def evaluate(
         progress: show progress bars.
         task: an `arm_envs.Task`, or its name as module:NAME, in place of `env`. It is played on
             `arm`, or else on its own.
-        action: "torque", or "position" for the set-points of the joints' servos. By default it is
-            "torque", or that of `task`.
+        action: the kind of action, as `gym.make` takes it, for the agents that can take any. By
+            default it is "torque", or that of `task`. An agent with a kind of its own keeps that.
         dt, tolerance: as `gym.make` takes them. An episode keeps its number of steps.
         disturbances: a `Disturbances`, or a dict of its fields. Those that it sets replace each
             scenario's, so that with `nominal` they are the only ones.
         scene: an `arm_envs.Scene` or a scene file, for a spatial arm.
+        figures: "pdf", "svg" or "png", to save each of the report's figures in `out`/figures.
 
     Returns:
         The `results` of results.json, in metres and seconds. An agent that raised, returned NaN
@@ -89,6 +93,11 @@ def evaluate(
     first = first_episode(seed)
     if out is not None:
         require_writable(Path(out), _FILES)
+    if figures is not None:
+        checks.choice("type of figures", figures, ("pdf", "svg", "png"))
+        if out is None:
+            raise ValueError("figures go into a folder: give out= too")
+        require_writable(Path(out, "figures"))
     given = None if agents is None else resolve_all(agents)
     nominal = choose_tasks(
         _listed(env),
@@ -115,7 +124,10 @@ def evaluate(
         with compiling_ahead([*tasks, *points], named_agents):
             rows = plan_rows(tasks, named_agents, episodes)  # which builds agents, and so compiles
             if out is not None:
-                from benchmarks.run.report import report_html  # Matplotlib loads slowly
+                from benchmarks.run.report import (  # Matplotlib loads slowly
+                    report_sections,
+                    save_figures,
+                )
         sweeps = {sweep: sweep.rows(rows) for sweep in wanted}
         measure(rows, [row for own in sweeps.values() for row in own], first, pool, progress)
     results = [row.result for row in rows]
@@ -133,12 +145,15 @@ def evaluate(
             del settings["task"]
         meta = describe_run(int(seed), settings)
         swept = {sweep: sweep.results(own) for sweep, own in sweeps.items()}
+        sections = report_sections(rows, swept)
         texts = (
             episodes_csv(rows),
-            report_html(meta, rows, swept),
+            render_page("arm-envs benchmark", meta, sections),
             results_json(meta, results, swept),
         )
         write_together({Path(out, name): text for name, text in zip(_FILES, texts, strict=True)})
+        if figures:
+            save_figures(sections, Path(out, "figures"), figures)
     return results
 
 
@@ -156,7 +171,7 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
     task = tasks[0]
     shipped = sorted(loading.shipped_names(), key=lambda name: "-" in name)  # variants last
     policies = [name for name in shipped if _was_trained_on(name, task)]
-    controllers = default_controllers(task.make())
+    controllers = default_controllers(task)
     to_shield = need_shield(task)
     specs = []
     for form in forms:
@@ -173,10 +188,9 @@ def default_specs(tasks: Sequence[TaskSetup]) -> list[str]:
 
 def _was_trained_on(policy: str, task: TaskSetup) -> bool:
     try:
-        files = loading.find_policies(policy, task.definition, task.dt).values()
+        return fitted(task, resolve(policy))[1][0].as_trained
     except UnfitError:
         return False
-    return any(file.is_for(task.definition) for file in files)
 
 
 def plan_rows(
@@ -189,7 +203,7 @@ def plan_rows(
         count = min(episodes, task.scenario.distinct_episodes or episodes)
         for named in named_agents[task.env]:
             try:
-                rows.append(Row(task, named, named.entries(task.make()), count))
+                rows.append(Row(named, *fitted(task, named), count))
             except UnfitError as error:
                 refusals[named.name, task.env] = error
     for (name, env), refusal in refusals.items():
@@ -267,7 +281,10 @@ def _batches(rows: Iterable[Row], seed: int) -> Iterator[Job]:
 def _play_batch(task: TaskSetup, entry: Entry, seed: int, episodes: int) -> Played:
     with warnings.catch_warnings(action="ignore"):  # timing has shown them already
         agent = entry.build(task.make())
-    return play(task, agent, seed, episodes)
+    seeds = range(seed, seed + episodes)
+    parts = [play(task, agent, each.start, len(each)) for each in batches(agent, seeds)]
+    scores, distances, pictured = zip(*parts, strict=True)
+    return Played(np.hstack(scores), np.hstack(distances), [*chain(*pictured[:PATHS])])
 
 
 def _time_entries(task: TaskSetup, entries: list[Entry], seed: int, episodes: int) -> np.ndarray:

@@ -1,18 +1,21 @@
-"""report.html of `arm-bench run`."""
+"""The report of `arm-bench run`, and its figures as files."""
 
+import re
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from arm_envs.files import write_atomically
 from arm_envs.task.definition import SPEED_TOLERANCE
 from arm_envs.task.pose import ANGLE_TOLERANCE
 from benchmarks.common.pages import charts
 from benchmarks.common.pages.charts import Chart, Styles, plot
-from benchmarks.common.pages.page import Section, render_page
+from benchmarks.common.pages.page import Section
 from benchmarks.common.scoring.episodes import PATHS
 from benchmarks.common.scoring.methods import (
-    BOUND,
     ERROR,
     SCORINGS,
     SETTLE,
@@ -21,17 +24,17 @@ from benchmarks.common.scoring.methods import (
     Score,
     scoring_of,
 )
-from benchmarks.common.tasks import TaskSetup
 from benchmarks.common.terminal import Table
 from benchmarks.run.results import LATENCY, Result, Row, Sweep, latency_margins
 from benchmarks.run.tables import capital, explained, grouped, heat_maps, score_tables
 
-_FLOOR_MM = 1e-4  # errors below this are the rounding of float32 observations
-_ERROR_UNITS = ("mm", "mrad")  # scores in these get a logarithmic axis
+_NEGLIGIBLE = 0.01  # of the tolerance. Smaller errors differ by nothing that a robot would show
 _MOST_NAMES = 8  # in a finding
+_LONGEST_NAME = 150  # of a figure's file
+_DISTANCE = ERROR._replace(name="distance")
 _ACCURACY = (
-    "Each point is an agent, and compute time is for one control step. A dashed line is the "
-    f"tolerance. Errors below {_FLOOR_MM:g} mm are drawn at that value."
+    "Each point is an agent, and compute time is for one control step. On an axis of errors, the "
+    "dashed line is the tolerance, and those below a hundredth of it are drawn at that value."
 )
 _KEY = (
     "Every agent plays the same seeded episodes. "
@@ -63,26 +66,23 @@ _TRAINING = (
 )
 
 
-def report_html(
-    meta: dict[str, Any], rows: Sequence[Row], swept: Mapping[Sweep, Sequence[Result]]
-) -> str:
+def report_sections(rows: Sequence[Row], swept: Mapping[Sweep, Sequence[Result]]) -> list[Section]:
     """It opens with each arm's first and hardest scenario, and the details are folded."""
     styles = charts.styles_for(row.agent.name for row in rows)
-    arms: dict[str, dict[TaskSetup, list[Row]]] = {}
-    for row in rows:
-        arms.setdefault(row.task.title, {}).setdefault(row.task, []).append(row)
     opening: list[Chart] = []
+    curves = []
     sections = []
-    for first, *others in (scenarios.values() for scenarios in arms.values()):
+    for on_arm in grouped(rows, lambda row: row.task.title):
+        first, *others = grouped(on_arm, lambda row: row.task.scenario_name)
         hardest = min([first, *others], key=_ease)
+        curves += _learning_curves(first, styles)
         for own in first, *others:
             task = own[0].task
             title = f"{task.title}, {task.scenario_name}"
             scored = [row for row in own if not row.errors]
             contenders = _contenders(own)
-            tolerances = {"mm": 1e3 * (task.tolerance or 0), "mrad": 1e3 * ANGLE_TOLERANCE}
             accuracy = [
-                _scatter(title, scored, score, TIME, styles, tolerances.get(score.unit))
+                _scatter(f"{title}: {score.name}", scored, score, TIME, styles)
                 for score in scoring_of(task).accuracy
                 if scored
             ]
@@ -103,19 +103,12 @@ def report_html(
                 sections.append(_charts_section(title, scored, styles))
             if own is hardest and contenders:
                 sections.append(_episode_section(title, contenders))
-    curves = [
-        plot(
-            title, series, styles, xlabel="training, CPU minutes", xscale="log", ylabel="success, %"
-        )
-        for title, scenarios in arms.items()
-        if (series := _learning_curves(next(iter(scenarios.values()))))
-    ]
     sections = [
         Section("Accuracy against compute time", _ACCURACY, charts=opening),
         Section("The scenarios side by side", tables=heat_maps([row.result for row in rows])),
         *sections,
         *(_sweep_section(sweep, own, styles) for sweep, own in swept.items() if own),
-        Section("Success against training time", _TRAINING, charts=curves),
+        Section("Learning curves", _TRAINING, charts=curves),
     ]
     sections = [section for section in sections if section.charts or section.tables]
 
@@ -126,8 +119,20 @@ def report_html(
         for each, result in scorings.items()
     ]
     sections.append(Section("How to read this", key, points=meanings, folded=True))
-    sections.sort(key=lambda section: section.folded)
-    return render_page("arm-envs benchmark", meta, sections)
+    return sorted(sections, key=lambda section: section.folded)
+
+
+def save_figures(sections: Sequence[Section], folder: Path, kind: str) -> None:
+    """Each is named after its section and its caption."""
+    names = set()
+    for section in sections:
+        for chart in section.charts:
+            words = re.findall(r"[\w=]+", f"{section.title} {chart.caption.partition('. ')[0]}")
+            name = "-".join(words).lower()[:_LONGEST_NAME]
+            while name in names:
+                name += "_"
+            names.add(name)
+            write_atomically(folder / f"{name}.{kind}", chart.image(kind))
 
 
 def _contenders(rows: Sequence[Row]) -> list[Row]:
@@ -193,7 +198,7 @@ def _sweep_section(sweep: Sweep, swept: Sequence[Result], styles: Styles) -> Sec
     )
     plots = []
     tables = []
-    for own in grouped(swept, "title"):
+    for own in grouped(swept, itemgetter("title")):
         scoring = SCORINGS[own[0]["scoring"]]
         if not (scored := [result for result in own if not result["error"]]):
             continue
@@ -215,20 +220,19 @@ def _margin(seconds: float | None) -> str:
 
 
 def _sweep_chart(sweep: Sweep, score: Score, results: Sequence[Result], styles: Styles) -> Chart:
-    axis = _y_axis(score, results) | {"xlabel": f"{sweep.disturbance}, {sweep.unit}"}
-    if score.unit == "%":
-        axis |= {"ylim": (-8, 125), "yticks": range(0, 101, 20)}
-    required = SCORINGS[results[0]["scoring"]].requirement
+    first = results[0]
+    axis: dict[str, Any] = {"xlabel": f"{sweep.disturbance}, {sweep.unit}"}
+    required = SCORINGS[first["scoring"]].requirement
     if sweep == LATENCY and score is required.score:
         axis["level"] = score.scale * required.limit
     series = {
         own[0]["agent"]: (
             [sweep.scale * result[sweep.disturbance] for result in own],
-            [_plotted(score, result) for result in own],
+            [result[score.key] for result in own],
         )
-        for own in grouped(results, "agent")
+        for own in grouped(results, itemgetter("agent"))
     }
-    return plot(f"{results[0]['title']}: {score.name}", series, styles, **axis)
+    return _chart(f"{first['title']}: {score.name}", score, series, styles, first, **axis)
 
 
 def _charts_section(title: str, rows: Sequence[Row], styles: Styles) -> Section:
@@ -239,12 +243,13 @@ def _charts_section(title: str, rows: Sequence[Row], styles: Styles) -> Section:
     if contenders := _contenders(rows):
         for y, x in scoring.trade_offs:
             caption = f"{capital(y.name)} against {x.name}"
-            bound = contenders[0].result[BOUND.key] if y is SETTLE else None
-            if bound is not None:
+            level = {}
+            if y is SETTLE and (bound := contenders[0].settle_bound):
+                level["level"] = bound
                 caption += ", with the speed limits' bound as a dashed line"
-            plots.append(_scatter(caption, contenders, y, x, styles, bound))
+            plots.append(_scatter(caption, contenders, y, x, styles, **level))
         plots += [
-            charts.hand_paths(row.agent.name, task, row.first_batch, scoring.pictured)
+            charts.hand_paths(row.agent.name, task, row.pictured[: scoring.pictured])
             for row in contenders
         ]
         text = f"The small pictures are the hand's paths in the first episodes, {scoring.pictures}."
@@ -259,63 +264,72 @@ def _episode_section(title: str, rows: Sequence[Row]) -> Section:
     traces = {}
     for row in rows:
         caption = f"{row.agent.name}, {scoring_of(task).verdict(row.scores[0, episode])}"
-        traces[caption] = row.first_batch.angles[episode], row.first_batch.actions[episode]
+        traces[caption] = row.pictured[episode][0]
     text = _EPISODE.format(rows[0].scores["seed"][0, episode])
-    plots = charts.joint_traces(task.dt, traces)
+    plots = charts.joint_traces(task, traces)
     return Section(f"{title}: angles and torques", text, charts=plots, folded=True)
 
 
 def _scatter(
-    caption: str, rows: Sequence[Row], y: Score, x: Score, styles: Styles, level: float | None
+    caption: str, rows: Sequence[Row], y: Score, x: Score, styles: Styles, **axis: Any
 ) -> Chart:
-    results = [row.result for row in rows]
-    series = {result["agent"]: (_plotted(x, result), _plotted(y, result)) for result in results}
-    axis = _y_axis(y, results) | {"xlabel": x.label}
+    series = {row.agent.name: (x.scale * row.result[x.key], row.result[y.key]) for row in rows}
     across = [value for value, _ in series.values()]
     if x.unit != "%" and 0 < 4 * min(across) < max(across):
         axis["xscale"] = "log"
-    if y.unit == "%" and len({up for _, up in series.values()}) == 1:
-        axis["ylim"] = (-10, 110)  # or the axis would zoom in on that one value
-    better = f"{'Up' if y.sign > 0 else 'Down'} and left is better."
-    return plot(f"{caption}. {better}", series, styles, level=level, **axis)
-
-
-def _y_axis(score: Score, results: Sequence[Result]) -> dict[str, Any]:
-    axis: dict[str, Any] = {"ylabel": score.label}
-    if score.unit in _ERROR_UNITS:
-        axis["yscale"] = "log"
-    elif not score.unit:
-        axis |= charts.signed_log_axis([result[score.key] for result in results])
-    return axis
-
-
-def _plotted(score: Score, result: Result) -> float:
-    value = float(score.scale * result[score.key])
-    return max(value, _FLOOR_MM) if score.unit in _ERROR_UNITS else value
+    caption += f". {'Up' if y.sign > 0 else 'Down'} and left is better."
+    return _chart(caption, y, series, styles, rows[0].result, xlabel=x.label, **axis)
 
 
 def _distance_chart(rows: Sequence[Row], styles: Styles) -> Chart:
-    series = {}
-    for row in rows:
-        median = 1e3 * np.median(np.hstack(list(row.distances.values())), axis=1)
-        series[row.agent.name] = (
-            row.task.dt * np.arange(1, len(median) + 1),
-            np.maximum(median, _FLOOR_MM),
-        )
-    axis = {"xlabel": "time, s", "ylabel": "median distance, mm", "yscale": "log"}
-    return plot(
-        "Distance over time.", series, styles, level=1e3 * rows[0].result["tolerance"], **axis
-    )
+    time = rows[0].task.dt * np.arange(1, rows[0].task.steps + 1)
+    series = {
+        row.agent.name: (time, np.median(np.hstack(list(row.distances.values())), axis=1))
+        for row in rows
+    }
+    return _chart("Distance over time", _DISTANCE, series, styles, rows[0].result, xlabel="time, s")
 
 
-def _learning_curves(rows: Sequence[Row]) -> charts.Series:
-    series = {}
+def _learning_curves(rows: Sequence[Row], styles: Styles) -> list[Chart]:
+    """Against steps, and against time."""
+    by_steps = {}
+    by_time = {}
     for row in rows:
-        points = []
+        points: list[Sequence[float]] = []
         for entry in row.entries:
             if entry.training and entry.as_trained and (curve := entry.training["curve"]):
-                points += [(each["seconds"] / 60, 100 * each["success_rate"]) for each in curve]
-                points.append((np.nan, np.nan))  # a gap before the next seed
+                points += map(itemgetter("steps", "seconds", "success_rate"), curve)
+                points.append([np.nan] * 3)  # a gap before the next seed
         if points:
-            series[row.agent.name] = tuple(np.array(points).T)
-    return series
+            steps, seconds, success = np.transpose(points)
+            by_steps[row.agent.name] = steps / 1e6, success
+            by_time[row.agent.name] = seconds / 60, success
+    result = rows[0].result
+    return [
+        _chart(
+            f"{result['title']}, by {x}", SUCCESS, series, styles, result, xlabel=x, xscale="log"
+        )
+        for x, series in {"millions of steps": by_steps, "CPU minutes": by_time}.items()
+        if series
+    ]
+
+
+def _chart(
+    caption: str, y: Score, series: charts.Series, styles: Styles, result: Result, **axis: Any
+) -> Chart:
+    """Of a score, whose values are in the units of `result`. Each unit has its kind of axis."""
+    usual: dict[str, Any] = {"ylabel": y.label}
+    floor = -np.inf
+    if tolerance := {"mm": result["tolerance"], "mrad": ANGLE_TOLERANCE}.get(y.unit):
+        floor = _NEGLIGIBLE * y.scale * tolerance
+        label = f"{y.label} (at least {floor:g})"
+        usual = {"ylabel": label, "yscale": "log", "level": y.scale * tolerance}
+    elif y.unit == "%":
+        usual |= {"ylim": (-8, 125), "yticks": range(0, 101, 20)}
+    elif not y.unit:
+        usual |= charts.signed_log_axis(np.hstack([values for _, values in series.values()]))
+    scaled = {
+        name: (x, np.maximum(np.multiply(y.scale, values), floor))
+        for name, (x, values) in series.items()
+    }
+    return plot(caption, scaled, styles, **usual | axis)

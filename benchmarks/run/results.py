@@ -16,7 +16,7 @@ from arm_envs import Disturbances
 from arm_envs.files import without_folders
 from benchmarks.common.pages.page import data_json
 from benchmarks.common.scenarios import Scenario
-from benchmarks.common.scoring.episodes import SCORES, SUMMARIES, Played, summarize
+from benchmarks.common.scoring.episodes import SCORES, Pictured, Played, summarize
 from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import TaskSetup, changed_fields
 
@@ -39,10 +39,8 @@ _LINES_AT_ONCE = 10_000
 class Row:
     """One agent on one task. Each batch has a fixed place, so their order does not matter."""
 
-    first_batch: Played  # unless there is an error
-
     def __init__(
-        self, task: TaskSetup, agent: NamedAgent, entries: list[Entry], episodes: int
+        self, agent: NamedAgent, task: TaskSetup, entries: list[Entry], episodes: int
     ) -> None:
         self.task = task
         self.agent = agent
@@ -51,6 +49,7 @@ class Row:
         self.scores = np.zeros((len(entries), episodes), SCORES)
         self.errors: dict[tuple[int, int], str] = {}  # by entry and first episode
         self.distances: dict[tuple[int, int], np.ndarray] = {}
+        self.pictured: Pictured = []
         self.times = np.zeros(0)
         self.settle_bound: float | None = None
 
@@ -59,14 +58,16 @@ class Row:
             self.errors[entry, first] = played
             return
         self.scores[entry, first : first + len(played.scores)] = played.scores
-        if first < CURVE_EPISODES and self.task.has_target:
+        if first < CURVE_EPISODES:
             self.distances[entry, first] = played.distances.astype(np.float32)
         if entry == first == 0:
-            self.first_batch = played
+            self.pictured = played.pictured
 
     @functools.cached_property
     def result(self) -> Result:
         """Read it only once all is measured."""
+        summary = summarize(self.scores)
+        notes = dict.fromkeys(note for entry in self.entries for note in entry.note.split("; "))
         result: Result = {
             "env": self.task.env,
             "task": self.task.name,
@@ -80,8 +81,8 @@ class Row:
             "agent": self.agent.name,
             "episodes": self.episodes,
             "error": without_folders(self.errors[min(self.errors)]) if self.errors else None,
-            "note": without_folders(self.entries[0].note),
-            **dict.fromkeys([*SUMMARIES, "success_interval", *_TIMES]),
+            "note": without_folders("; ".join(notes)),
+            **dict.fromkeys([*summary, "success_interval", *_TIMES]),
             "settle_bound_mean": self.settle_bound,
             "success_std": None,
             "diverged": int(self.scores["diverged"].sum()),
@@ -89,7 +90,7 @@ class Row:
         }
         if self.errors:
             return result
-        result |= summarize(self.scores)
+        result |= summary
         result["success_interval"] = wilson_interval(result["success_rate"], self.episodes)
         if len(times := self.times):
             statistics = np.median(times), times.mean(), np.quantile(times, 0.99), times.max()
@@ -130,7 +131,7 @@ class Sweep(NamedTuple):
 
     def rows(self, rows: Sequence[Row]) -> list[Row]:
         return [
-            Row(task, row.agent, row.entries, min(row.episodes, self.episodes))
+            Row(row.agent, task, row.entries, min(row.episodes, self.episodes))
             for row in rows
             if not row.agent.is_baseline
             for task in self.tasks(row.task)

@@ -1,7 +1,8 @@
 """Results as tables."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from operator import itemgetter
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,31 +22,33 @@ _COSTS = (
 )
 _SIDE_BY_SIDE = 2  # arms. A terminal would crop more
 
+Item = TypeVar("Item")
+
 
 def explained(text: str, result: Result) -> str:
     """One of a `Scoring`'s texts, with the result's tolerance in it."""
     return text.format(mm=1000 * (result["tolerance"] or 0))
 
 
-def grouped(results: Iterable[Result], *keys: str) -> list[list[Result]]:
-    """By their values of these keys, in the order in which each first appears."""
-    groups: dict[Any, list[Result]] = {}
-    for result in results:
-        groups.setdefault(tuple(result[key] for key in keys), []).append(result)
+def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """In the order in which each key first appears."""
+    groups: dict[Hashable, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
     return list(groups.values())
 
 
 def full_tables(results: Sequence[Result]) -> list[Table]:
     """One for each environment and scenario, and then some that compare the scenarios."""
-    groups = grouped(results, "title", "scenario")
+    groups = grouped(results, itemgetter("title", "scenario"))
     return [table for own in groups for table in score_tables(own)] + heat_maps(results)
 
 
 def brief_tables(results: Sequence[Result]) -> list[Table]:
     """The main scores, with the arms side by side: a table for each task and scenario."""
     tables = []
-    for own in grouped(results, "task", "scenario"):
-        arms = grouped(own, "title")
+    for own in grouped(results, itemgetter("task", "scenario")):
+        arms = grouped(own, itemgetter("title"))
         for first in range(0, len(arms), _SIDE_BY_SIDE):
             shown = arms[first : first + _SIDE_BY_SIDE]
             tables.append(_brief_table([result for arm in shown for result in arm]))
@@ -56,7 +59,7 @@ def _brief_table(results: Sequence[Result]) -> Table:
     first = results[0]
     envs, found = _pivot(results, "title")
     scoring = SCORINGS[first["scoring"]]
-    columns = (*scoring.brief, methods.TIME)
+    columns = (*_kinds(results), *scoring.brief, methods.TIME)
     header = ["\n".join([*score.name.split(), *score.unit.split()]) for score in columns]
     rows = [
         [agent, *(cell for result in line for cell in _cells(result, columns))]
@@ -93,11 +96,16 @@ def score_tables(results: Sequence[Result]) -> list[Table]:
     first = results[0]
     title = f"{first['title']}, {first['scenario']}, {first['episodes']:,} episodes"
     notes = [f"{result['agent']}: {note}" for result in results if (note := _note(result))]
-    own = SCORINGS[first["scoring"]].columns_for(results)
+    own = _kinds(results) + SCORINGS[first["scoring"]].columns_for(results)
     costs = [score for score in _COSTS if score.key not in [each.key for each in own]]
     if methods.PEAK_SPEED not in own:
         return [_table(title, results, [*own, *costs], notes)]
     return [_table(title, results, own, []), _table("Their costs", results, costs, notes)]
+
+
+def _kinds(results: Sequence[Result]) -> tuple[Score, ...]:
+    """The column for each agent's kind of action, unless all give torques."""
+    return (methods.ACTION,) if any(each["action"] != "torque" for each in results) else ()
 
 
 def _table(
@@ -140,8 +148,9 @@ def _training_note(result: Result) -> str:
     if not (seeds := result["seeds"]):
         return ""
     steps = np.mean([seed["training_steps"] for seed in seeds])
-    seconds = np.mean([seed["training_seconds"] for seed in seeds])
-    cost = f"{digits(float(steps) / 1e6)} M steps, {seconds / 60:.1f} CPU min"
+    cost = f"{digits(float(steps) / 1e6)} M steps"
+    if None not in (seconds := [seed["training_seconds"] for seed in seeds]):
+        cost += f", {np.mean(seconds) / 60:.1f} CPU min"
     if len(seeds) == 1:
         return f"one seed, trained for {cost}"
     score = SCORINGS[result["scoring"]].headlines[0]
@@ -154,7 +163,7 @@ def heat_maps(results: Sequence[Result]) -> list[Table]:
     """Each headline score, for agents against scenarios, on each arm that has several."""
     return [
         _heat_map(own, score)
-        for own in grouped(results, "title")
+        for own in grouped(results, itemgetter("title"))
         for score in SCORINGS[own[0]["scoring"]].headlines
         if own[0]["scenario"] != own[-1]["scenario"]
     ]

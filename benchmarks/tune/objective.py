@@ -10,8 +10,9 @@ import agents
 from agents.loading import controller_class
 from agents.specs import parse_options
 from arm_envs import checks
+from benchmarks.common.contenders import need_shield
 from benchmarks.common.scoring.episodes import play, summarize
-from benchmarks.common.scoring.methods import need_shield, scoring_of
+from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks import TUNING_SEED, TaskSetup, first_episode
 from benchmarks.random_arms import random_arm, random_robot
 

@@ -5,7 +5,9 @@ from typing import Annotated
 import tyro
 
 from arm_envs import checks
-from benchmarks.common import flags
+from benchmarks.common import flags, terminal
+
+_SAVED_EPISODES = 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,16 +26,23 @@ class Watch(flags.Conditions):
     def execute(self) -> None:
         from agents.specs import resolve_all
         from arm_envs.drawing.window import require_display
-        from benchmarks.watch import interactive, recording
+        from benchmarks.common import animation
+        from benchmarks.watch.interactive import Viewer
         from benchmarks.watch.stage import Stage, default_players
 
         tasks = self.setup().under_each(self.scenario)
         named_agents = resolve_all(self.agents or default_players(tasks[0]))
         seed = checks.integer("seed", self.seed, 0, 2**63 - 2**20)
-        if self.save:
-            recording.save(self.save, tasks, named_agents, seed, self.episodes)
-        else:
-            if self.episodes is not None:
-                checks.integer("episodes", self.episodes, 1, 10**6)
+        if self.episodes is not None:
+            checks.integer("episodes", self.episodes, 1, 10**6)
+        if not self.save:
             require_display("add --save FILE.gif to record without one")
-            interactive.Viewer(Stage(tasks, named_agents, seed), self.episodes).run()
+            Viewer(Stage(tasks, named_agents, seed), self.episodes).run()
+            return
+        animation.require_savable(self.save)
+        stage = Stage(tasks, named_agents, seed)
+        seeds = range(seed, seed + (self.episodes or max(_SAVED_EPISODES, len(tasks))))
+        with terminal.progress() as progress:
+            frames = stage.frames(progress.track(seeds, description="Recording"))
+            animation.save(self.save, frames, stage.task.dt)
+        terminal.say(f"Saved {self.save}")

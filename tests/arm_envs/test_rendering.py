@@ -4,11 +4,10 @@ import gymnasium as gym
 import imageio_ffmpeg
 import numpy as np
 import pytest
-from PIL import Image
 from support import changed, python
 
 from arm_envs import THREE_LINK, TWO_LINK
-from arm_envs.drawing import colours, painter
+from arm_envs.drawing import painter
 from arm_envs.drawing.colours import TARGET
 from arm_envs.drawing.planar import FlatView
 from arm_envs.drawing.window import pygame
@@ -330,14 +329,3 @@ def test_only_the_row_that_touches_is_marked():
     env.step(np.zeros((2, 3)))
     first, second = (env._camera.snapshot(row).since_touch for row in (0, 1))
     assert (first, second) == ([0, np.inf, np.inf], [np.inf] * 3)
-
-
-@pytest.mark.parametrize("env_id", ["Arm3LinkTrack-v0", "Arm3LinkObstacles-v0"])
-def test_a_gif_has_the_colours_for_every_task(env_id):
-    own = {"obstacles": [[0.05, -0.4, 0.1], [0.3, 0.3, 0.1], AWAY]} if "Obst" in env_id else {}
-    env = started(env_id, **own)
-    env.step(np.zeros(3))
-    (palette := Image.new("P", (1, 1))).putpalette(colours.palette(False))
-    reduced = Image.fromarray(frame := env.render()).quantize(palette=palette, dither=0)
-    errors = np.abs(np.asarray(reduced.convert("RGB"), int) - frame).max(axis=2)
-    assert len(colours.palette(False)) <= 3 * 256 and (errors > 16).sum() < 300

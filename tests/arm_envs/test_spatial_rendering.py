@@ -1,6 +1,7 @@
 """Pictures of spatial arms. Snapshots are made by hand, so that few kernels are compiled."""
 
 import dataclasses
+import io
 
 import gymnasium as gym
 import mujoco
@@ -12,13 +13,14 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from arm_envs import PANDA, Box, Cylinder, Scene, SpatialArm, Sphere
-from arm_envs.drawing import colours, painter
+from arm_envs.drawing import painter
 from arm_envs.drawing.colours import AXES, BACKGROUND, PLAN, TRAIL
 from arm_envs.drawing.snapshot import Snapshot
 from arm_envs.drawing.spatial.solids import nearest_points, solids_of
 from arm_envs.drawing.spatial.view import View, first_view
 from arm_envs.mechanics.collision_tables import body_centres
 from arm_envs.task.start_poses import start_range
+from benchmarks.common import animation
 
 FLOOR = Scene(floor=0.0)
 FRONT = View(1.0, (0.2, 0.0, 0.5), 2.5, -np.pi / 2, 0.0)  # level, and looking along y
@@ -362,7 +364,5 @@ def test_a_gif_has_the_colours_for_everything():
     line = TARGET + np.outer(np.linspace(0, 1, 30), [-0.8, 0, 0.2])
     things = {"circles": spheres, "since_touch": [0, 20], "payload": 0.5, "target": TARGET}
     picture = frame(**things, scene=Scene(0.0, SHELF), path=line, trail=line - 0.1, plan=line + 0.1)
-    (palette := Image.new("P", (1, 1))).putpalette(colours.palette(True))
-    reduced = Image.fromarray(picture.astype(np.uint8)).quantize(palette=palette, dither=0)
-    errors = np.abs(np.asarray(reduced.convert("RGB")) - picture).max(axis=2)
-    assert len(colours.palette(True)) <= 3 * 256 and (errors > 16).sum() < 1000
+    gif = Image.open(io.BytesIO(animation.encoded(".gif", iter([picture.astype(np.uint8)]), 0.02)))
+    assert (np.abs(np.asarray(gif.convert("RGB")) - picture).max(axis=2) > 16).sum() < 1000

@@ -79,7 +79,7 @@ def test_the_default_run_scores_every_shipped_agent_on_both_arms(cli):
 
 def test_compute_times_are_of_each_call_after_the_warm_up(monkeypatch):
     clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
-    monkeypatch.setattr("benchmarks.common.scoring.episodes.time", clock)
+    monkeypatch.setattr("benchmarks.common.episode.time", clock)
     seconds = iter([99.0] * 5 + [7.0, 3.0] + [1.0] * 98)
 
     def predict(observation, **_):
@@ -197,11 +197,6 @@ def test_a_failing_agent_is_reported_and_the_rest_are_kept(cli, monkeypatch):
     assert constant["return_mean"] == zero["return_mean"] < -50
 
 
-class OneAtATime:
-    def predict(self, observation, state=None, episode_start=None, deterministic=True):
-        return 0 * (np.ones((2, 10)) @ observation), None
-
-
 class NoState:
     def predict(self, observation, state=None, episode_start=None, deterministic=True):
         return 0 * observation[..., :2]
@@ -214,14 +209,14 @@ class NoKeywords:
 
 def test_a_beginners_mistakes_are_named(cli):
     mistakes = {
-        "gets a batch": OneAtATime(),
         "the pair (action, state)": NoState(),
         "episode_start=": NoKeywords(),
-        "factory(env)": lambda q, dq, target: q,
         "an object with `predict`": lambda env: None,
     }
     for result in benchmarks.evaluate(mistakes, "Arm2Link-v0", episodes=3):
         assert result["agent"] in result["error"]
+    with pytest.raises(ValueError, match=r"called as factory\(env\); this one takes \(q, dq"):
+        benchmarks.evaluate(lambda q, dq, target: q)
     Path("mine.py").touch()
     assert "has no attribute 'PD'" in cli(f"{RUN} --agents mine.py:PD")[2]
 
@@ -361,6 +356,8 @@ def in_a_group():
 @pytest.mark.parametrize("during", ["pickling", "timing", "playing"])
 def test_a_disguised_ctrl_c_is_no_failed_agent(interrupt, during, tmp_path):
     class Interrupted(agents.PD):
+        takes_batches = True
+
         def __reduce__(self):
             if during == "pickling":
                 interrupt()

@@ -170,8 +170,8 @@ def test_a_dataset_recovers_its_conditions(cli, monkeypatch, tmp_path):
 
 def test_watch_plays_under_the_conditions(cli, monkeypatch):
     shown = []
-    monkeypatch.setattr("benchmarks.watch.recording.ENCODERS", {".gif": lambda *_: b""})
-    monkeypatch.setattr("benchmarks.watch.recording.frames", lambda stage, _: shown.append(stage))
+    monkeypatch.setattr("benchmarks.common.animation.encoded", lambda *_: b"")
+    monkeypatch.setattr("benchmarks.watch.stage.Stage.frames", lambda stage, _: shown.append(stage))
     assert cli(f"watch {FLAGS} --agents osc --save a.gif")[0] == 0
     (player,) = shown[0].players
     assert (player.agent.dt, player.env.dt, player.env.tolerance) == (1 / 30, 1 / 30, 0.03)

@@ -22,6 +22,8 @@ TASK = choose_task(None, BARE)
 class Reckless:
     """In all rows but the first, full torque until the arm is halted. Then PD, which arrives."""
 
+    takes_batches = True
+
     def __init__(self, env):
         self.pd = agents.PD(env)
 
@@ -39,7 +41,7 @@ class Reckless:
 def test_from_its_divergence_on_an_episode_scores_the_worst():
     played = play(TASK, Reckless(TASK.make()), 0, 4)
     assert played.scores["diverged"].tolist() == [False, True, True, True]
-    assert played.scores["final_error"][0] < 1e-4 and np.isfinite(played.paths[0]).all()
+    assert played.scores["final_error"][0] < 1e-4 and len(played.pictured[0][0].hand) == 101
     for row in 1, 2, 3:
         env, rewards = TASK.make(), []
         env.reset(seed=row)
@@ -53,7 +55,7 @@ def test_from_its_divergence_on_an_episode_scores_the_worst():
         assert scores["return"] == pytest.approx(sum(rewards) - 2 * (100 - steps))
         assert scores["chatter"] == pytest.approx(2 * min(100 - steps, 99) / 99)
         assert (scores["success"], scores["settle_time"]) == (False, 2.0)
-        assert np.isfinite(played.paths[row, :, 0]).sum() == steps + 1
+        assert len(played.pictured[row][0].hand) == steps + 1
 
 
 @pytest.mark.parametrize("length", [0.01, 0.3, 10.0])

@@ -38,6 +38,7 @@ class Exits(agents.PD):
 
 class CrashesInBatches(agents.PD):
     lock = threading.Lock()  # so that it cannot be pickled
+    takes_batches = True
 
     def predict(self, observation, **options):
         if observation.ndim == 2:
@@ -46,6 +47,8 @@ class CrashesInBatches(agents.PD):
 
 def exits_in_batches(env):
     class Agent(agents.PD):
+        takes_batches = True
+
         def predict(self, observation, **options):
             if observation.ndim == 2:
                 os._exit(3)
@@ -69,7 +72,9 @@ def arm_bench(line, folder):
         import sys, types
         from benchmarks import cli
         from benchmarks.common import workers
-        sys.modules["benchmarks.run.report"] = types.SimpleNamespace(report_html=lambda *_: "")
+        sys.modules["benchmarks.run.report"] = types.SimpleNamespace(
+            report_sections=lambda *_: [], save_figures=None
+        )
         workers.CONNECT_SECONDS = 100
         raise SystemExit(cli.main({line.split()}))
         """,
@@ -118,6 +123,8 @@ def test_a_programs_own_objects_play_once_in_its_own_process(tmp_path):
     shapes = []
 
     class Recorder(agents.PD):
+        takes_batches = True
+
         def predict(self, observation, **options):
             shapes.append(observation.shape)
             (tmp_path / str(os.getpid())).touch()

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from pathlib import Path
 
 import gymnasium as gym
@@ -25,7 +26,7 @@ SERVO = "--env Arm3Link-v0 --action position"
 def test_run_scores_the_plain_baseline_and_says_what_the_actions_were(cli):
     code, printed, _ = cli(f"run {SERVO} --agents osc ik --episodes 30")
     osc, ik = json.loads(Path("results/results.json").read_text())["results"]
-    assert code == 0 and "Arm3Link-v0 (position)" in printed and osc["action"] == "position"
+    assert code == 0 and re.search(r"\nosc +position ", printed) and osc["action"] == "position"
     assert osc["success_rate"] == 1 and ik["final_error_median"] > 0.02
     with Path("results/episodes.csv").open() as file:
         assert {row["action"] for row in csv.DictReader(file)} == {"position"}
@@ -35,8 +36,8 @@ def test_the_plain_baseline_reaches_where_nothing_sags_and_is_refused_under_torq
     arm = changed(THREE_LINK, gravity=0.0)
     (result,) = benchmarks.evaluate("ik", arm=arm, action="position", episodes=50)
     assert result["success_rate"] == 1 and result["final_error_median"] < 1e-4
-    with pytest.raises(ValueError, match="needs --action position"):
-        benchmarks.evaluate("ik", "Arm3Link-v0")
+    with pytest.raises(ValueError, match='ik is for action="position"'):
+        agents.load("ik", THREE_LINK)
 
 
 def test_an_arm_file_keeps_the_gains(tmp_path):
@@ -102,7 +103,7 @@ def test_a_policy_learns_to_give_set_points(algo, steps, cli, monkeypatch):
         [folder, "zero"], "Arm3Link-v0", action="position", episodes=50
     )
     assert ours["final_error_median"] < 0.3 * zero["final_error_median"]
-    with pytest.raises(ValueError, match='trained for action="position"'):
+    with pytest.raises(ValueError, match='is for action="position"'):
         agents.load(folder, THREE_LINK)
     with pytest.raises(ValueError, match="not trained for this arm"):
         agents.load(

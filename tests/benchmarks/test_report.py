@@ -40,8 +40,9 @@ def test_chatter_is_the_mean_change_in_what_the_motors_are_given(elbow, chatter)
     task = choose_task(None, changed(TWO_LINK, max_torque=[16, elbow]))
     played = play(task, Flutter(), 3, 2)
     assert played.scores["chatter"] == pytest.approx([chatter] * 2)
-    assert played.actions[0, :2].tolist() == [[-1, -0.1 * bool(elbow)], [0.25, 0.1 * bool(elbow)]]
-    assert played.angles[0, 1:] == pytest.approx(rollout(Flutter(), task.make_vec(1), 3)[1][:, 0])
+    episode, _ = played.pictured[0]
+    assert episode.u[:2].tolist() == [[-16, -0.1 * elbow], [4, 0.1 * elbow]]
+    assert episode.q[1:] == pytest.approx(rollout(Flutter(), task.make_vec(1), 3)[1][:, 0])
 
 
 @pytest.mark.draws
@@ -69,15 +70,43 @@ def test_hardware_brings_a_latency_sweep_that_a_plain_loop_confirms(cli):
 @pytest.mark.draws
 def test_the_report_opens_with_accuracy_against_compute_time(monkeypatch, tmp_path):
     drawn = []
-    monkeypatch.setattr(charts, "_svg", lambda figure: drawn.append(figure.axes[0]) or b"")
+    monkeypatch.setattr(charts.Chart, "image", lambda chart, _: drawn.append(chart) or b"")
     results = benchmarks.evaluate(["pd", "ppo"], episodes=2, scenario="nominal", out=tmp_path)
     first, second = (tmp_path / "report.html").read_text("utf-8").split("<section>")[1:3]
     assert second.split("</ul>")[0].count("<li>") == 3
     assert re.findall(r'alt="(\S+),', first) == ["Arm2Link-v0", "Arm3Link-v0"]
-    timed = [a for a in drawn if "error" in a.get_ylabel() and "compute" in a.get_xlabel()]
-    for axes, ppo in zip(timed, results[1::2], strict=True):
+    for chart, pd, ppo in zip(drawn, results[::2], results[1::2], strict=False):
+        (axes,) = chart.draw().axes
         point = [1e6 * ppo["predict_time_median"], 1e3 * ppo["final_error_median"]]
         assert axes.lines[1].get_xydata()[0] == pytest.approx(point)
+        # The axis stops at a hundredth of the tolerance.
+        assert pd["final_error_median"] < 1e-5 and axes.lines[0].get_ydata() == pytest.approx(0.1)
+        assert 0.03 < axes.get_ylim()[0] < 0.1
+
+    by_steps, by_time = (chart.draw().axes[0] for chart in drawn if "2Link-v0, by" in chart.caption)
+    curve = agents.load("ppo", TWO_LINK).training["curve"]
+    for axes, key, unit in (by_steps, "steps", 1e6), (by_time, "seconds", 60):
+        points = [[each[key] / unit, 100 * each["success_rate"]] for each in curve]
+        assert np.allclose(axes.lines[0].get_xydata()[: len(curve)], points)
+
+
+@pytest.mark.draws
+def test_every_figure_of_the_report_is_saved_for_a_paper(cli):
+    assert cli("run --env Arm2Link-v0 --agents pd:kp=99 ppo --episodes 1 --figures pdf")[0] == 0
+    files = {path.name: path.read_bytes() for path in Path("results/figures").iterdir()}
+    assert len(files) == Path("results/report.html").read_text("utf-8").count("<img")
+    assert "learning-curves-arm2link-v0-by-millions-of-steps.pdf" in files
+    assert all(each.startswith(b"%PDF") and b"/Type3" not in each for each in files.values())
+    assert "Unknown type of figures 'gif'" in cli("run --figures gif")[2]
+    with pytest.raises(ValueError, match="give out="):
+        benchmarks.evaluate("pd", figures="pdf")
+
+
+def test_figures_get_names_of_their_own_within_their_folder(tmp_path):
+    contenders = dict.fromkeys(["../a", "A", "a?", "x" * 300], "zero:shield")
+    benchmarks.evaluate(contenders, "Arm2Link-v0", episodes=1, out=tmp_path, figures="svg")
+    saved = list(tmp_path.glob("figures/*.svg"))
+    assert len(saved) == (tmp_path / "report.html").read_text("utf-8").count("<img")
 
 
 def test_a_report_of_failures_and_floors_alone_claims_no_winner(tmp_path):
@@ -160,33 +189,30 @@ def test_a_reaching_policy_shows_no_learning_curve_on_another_task_or_in_a_shiel
         (f"{folder}", "Arm3LinkTrack-v0", False),
     ]:
         benchmarks.evaluate(agent, env, episodes=1, out=tmp_path)
-        assert (
-            "Success against training time" in (tmp_path / "report.html").read_text("utf-8")
-        ) == shown
+        assert ("Learning curves" in (tmp_path / "report.html").read_text("utf-8")) == shown
 
 
-def test_each_episodes_traces_are_its_own_though_they_share_a_figure(monkeypatch):
-    def drawn(figure):
-        above, below = figure.axes
-        return above.get_ylim(), above.lines[1].get_ydata(), below.lines[1].get_ydata()
+def test_each_episodes_traces_are_its_own_though_they_share_a_figure():
+    q, u = np.arange(8.0).reshape(4, 2), np.linspace(-1, 1, 6).reshape(3, 2) * TWO_LINK.max_torque
+    episodes = {
+        "a": SimpleNamespace(time=np.arange(4), q=50 * q, u=-u),
+        "b": SimpleNamespace(time=np.arange(4), q=q, u=u),
+    }
+    for chart in charts.joint_traces(choose_task("Arm2Link-v0", None), episodes):
+        above, below = chart.draw().axes
+    (low, high), (_, angle), (_, torque) = above.get_ylim(), above.lines, below.lines
+    assert -1 < low < 0 and 7 < high < 8 and angle.get_ydata().tolist() == [1, 3, 5, 7]
+    assert torque.get_ydata() == pytest.approx([0, -60, 20, 100])
 
-    monkeypatch.setattr(charts, "_svg", drawn)
-    angles, actions = np.arange(8.0).reshape(4, 2), np.linspace(-1, 1, 6).reshape(3, 2)
-    _, small = charts.joint_traces(0.02, {"a": (50 * angles, -actions), "b": (angles, actions)})
-    (low, high), angle, torque = small.svg
-    assert -1 < low < 0 and 7 < high < 8 and angle.tolist() == [1, 3, 5, 7]
-    assert torque == pytest.approx([-60, 20, 100, 100])
 
-
-def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):
-    monkeypatch.setattr(charts, "_svg", lambda figure: figure.axes[0])
-
+def test_small_pictures_show_each_episodes_own_path_or_circles():
     def pictured(env_id):
         task = choose_task(env_id, None)
         played, env = play(task, agents.PD(task.make()), 5, 2), task.make_vec(2)
         task.reset(env, 5)
-        played.scores["touched"] = False, True
-        return hand_paths("", task, played, 2).svg, env
+        for touched, (episode, _) in enumerate(played.pictured):
+            episode.info["cost"] = np.array([0, touched])
+        return hand_paths("", task, played.pictured).draw().axes[0], env
 
     axes, env = pictured("Arm3LinkTrack-v0")
     assert np.array_equal([line.get_xydata() for line in axes.lines[::2]], env.path)
@@ -196,15 +222,12 @@ def test_small_pictures_show_each_episodes_own_path_or_circles(monkeypatch):
     assert [line.get_linestyle() for line in axes.lines[1::2]] == ["-", ":"]
 
 
-def test_small_pictures_of_a_robot_outline_the_scene_and_frame_only_what_is_near(monkeypatch):
-    monkeypatch.setattr(charts, "_svg", lambda figure: figure.axes)
+def test_small_pictures_of_a_robot_outline_the_scene_and_frame_only_what_is_near():
     turn = np.cos(0.3), 0, 0, np.sin(0.3)
     obstacles = Box((0.4, 0.2, 900), (1, 2, 3), turn), Cylinder(0.1, 0.5, (0.5, 0, 0.25))
     task = SimpleNamespace(arm=PANDA, definition=SimpleNamespace(scene=Scene(-0.02, obstacles)))
-    paths = np.array([[[0.0, 0, 0], [1, 0.5, 1]]])
-    played = SimpleNamespace(paths=paths, targets=paths[:, 1], scenery=[{}])
-    played.scores = {"touched": [False]}
-    above, side = hand_paths("", task, played, 1).svg
+    episode = SimpleNamespace(hand=np.array([[0.0, 0, 0], [1, 0.5, 1]]), info={})
+    above, side = hand_paths("", task, [(episode, {"target": episode.hand[1]})]).draw().axes
 
     def area_and_middle(outline):
         x, y = (corners := outline.get_xy()).T
@@ -281,7 +304,7 @@ def test_gaps_and_users_names_do_not_upset_a_chart_and_what_is_not_drawn_has_no_
     series |= {"empty": ([], []), "lone": ([1, 2, 3], [2, nan, nan])}
     figure = draw(series, xscale="log")
     assert [text.get_text() for text in figure.axes[0].texts] == [name, "lone"]
-    assert b"<svg" in charts._svg(figure)
+    assert b"<svg" in charts.Chart("", lambda: figure).image("svg")
 
 
 @pytest.mark.draws

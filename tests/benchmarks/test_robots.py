@@ -79,8 +79,8 @@ def test_an_agent_that_was_built_on_another_robot_is_refused():
 def test_center_out_goes_from_home_to_the_corners_of_a_cube_if_there_is_room():
     task = choose_task("ArmPanda-v0", None).under("center-out")
     played = play(task, agents.PD(PANDA), 0, 8)
-    offsets = played.targets - PANDA.hand(PANDA.home)
-    assert_allclose(played.angles[:, 0], np.tile(PANDA.home, (8, 1)))
+    offsets = [scenery["target"] for _, scenery in played.pictured] - PANDA.hand(PANDA.home)
+    assert_allclose([episode.q[0] for episode, _ in played.pictured], np.tile(PANDA.home, (8, 1)))
     assert {*map(tuple, np.sign(offsets))} == {*itertools.product((1, -1), repeat=3)}
     assert_allclose(np.abs(offsets), offsets.max())
     assert offsets.max() > 0.05 and played.scores["success"].all()

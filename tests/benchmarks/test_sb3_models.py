@@ -138,7 +138,7 @@ def test_the_user_names_statistics_that_lie_elsewhere():
     assert "cut short" in refusal("model.zip:statistics=cut.pkl")
     Path("cut.zip").write_bytes(Path("three.zip").read_bytes()[:200])
     assert "no Stable-Baselines3 model" in refusal("cut.zip")
-    assert "one option is statistics" in refusal("model.zip:stats=three.pkl")
+    assert "Did you mean 'statistics'" in refusal("model.zip:stats=three.pkl")
     with pytest.warns(UserWarning, match="trained on normalised"):
         assert_acts_with("model.zip:statistics=none", None)
 
@@ -234,3 +234,48 @@ def test_statistics_of_rewards_alone_are_not_taken_for_those_of_observations(env
     assert_acts_with("model.zip", None, env_id=env)
     trained("model.zip", True, env=env)
     assert "trained on normalised" in refusal("model.zip", env)
+
+
+def test_a_folder_of_models_is_one_row_with_the_spread_over_its_seeds(cli, blank_charts):
+    Path("runs/a").mkdir(parents=True)
+    trained("runs/b.zip", "runs/b_vecnormalize.pkl", seed=3)
+    trained("runs/a/model.zip", "runs/a/vecnormalize.pkl", seed=10)
+    Path("runs/._b.zip").write_text("what macOS leaves on a stick")
+    together, *apart = benchmarks.evaluate(
+        ["runs", "runs/b.zip", "runs/a/model.zip"], ENV, episodes=2
+    )
+    seeds = {each["seed"]: each["training_steps"] for each in together["seeds"]}
+    assert seeds == {3: 32, 10: 32}
+    returns = [each["return_mean"] for each in together["seeds"]]
+    assert returns == [each["return_mean"] for each in apart] and returns[0] != returns[1]
+    assert together["note"] == "normalised by b_vecnormalize.pkl; normalised by vecnormalize.pkl"
+    assert "± 0.0% over 2 seeds" in cli(f"run --env {ENV} --agents runs --episodes 1")[1]
+
+    seen, env = sample_observations(ENV), gym.make(ENV)
+    chosen, named = agents.load("runs", env, seed=10), agents.load("runs/a/model.zip", env)
+    np.testing.assert_equal(*(each.predict(seen, deterministic=True) for each in (chosen, named)))
+
+
+@pytest.mark.parametrize("seed", [None, 0])
+def test_only_runs_of_one_training_count_as_its_seeds(seed):
+    Path("runs").mkdir()
+    trained("runs/a.zip", seed=seed, callback=CheckpointCallback(16, "checkpoints"))
+    assert "not two seeds of one training" in refusal("checkpoints")
+    trained("runs/b.zip", seed=None)
+    (result,) = benchmarks.evaluate("runs", ENV, episodes=1)
+    assert [each["seed"] for each in result["seeds"]] == [0, 1]
+    trained("runs/c.zip", seed=5, name="SAC")
+    assert "not two seeds of one training" in refusal("runs")
+    Path("empty").mkdir()
+    assert "no SB3 zip" in refusal("empty")
+
+
+def test_a_zip_is_told_its_kind_of_action_and_a_model_with_an_environment_knows_it():
+    model = sb3.A2C("MlpPolicy", gym.make(ENV, action="position"), device="cpu")
+    model.save("model.zip")
+    told, knowing, untold = benchmarks.evaluate(
+        ["model.zip:action=position", model, "model.zip"], ENV, episodes=2
+    )
+    assert [each["action"] for each in (told, knowing, untold)] == ["position"] * 2 + ["torque"]
+    assert told["return_mean"] == knowing["return_mean"] != untold["return_mean"]
+    assert "Unknown action 'servo'" in refusal("model.zip:action=servo")

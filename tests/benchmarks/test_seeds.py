@@ -49,8 +49,8 @@ def test_runs_share_no_episode_and_watch_replays_any(cli, tmp_path, monkeypatch)
     assert [int(row["seed"]) for row in rows[:5]] == [0, 1, 2, 3, 4]
 
     shown = []
-    monkeypatch.setattr("benchmarks.watch.recording.ENCODERS", {".gif": lambda *_: b""})
-    monkeypatch.setattr("benchmarks.watch.recording.frames", lambda stage, _: shown.append(stage))
+    monkeypatch.setattr("benchmarks.common.animation.encoded", lambda *_: b"")
+    monkeypatch.setattr("benchmarks.watch.stage.Stage.frames", lambda stage, _: shown.append(stage))
     for row in (rows[8], rows[-1]):
         assert cli(f"watch --env Arm2Link-v0 --agents pd --seed {row['seed']} --save a.gif")[0] == 0
         stage = shown.pop()

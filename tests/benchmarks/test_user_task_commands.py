@@ -95,7 +95,7 @@ def test_an_episode_that_terminates_is_scored_up_to_there():
         assert scores["effort"] == pytest.approx(np.mean(np.square(actions)), 1e-5)
         assert scores["chatter"] == pytest.approx(changes.mean() if changes.size else 0, 1e-5)
     assert not played.scores["diverged"].any()
-    assert (np.isfinite(played.paths[..., 0]).sum(axis=1) == played.scores["steps"][:8] + 1).all()
+    assert [len(each.reward) for each, _ in played.pictured] == played.scores["steps"][:8].tolist()
     missing = {name for name, value in summarize(played.scores).items() if value is None}
     for_robots = {"final_angle_median", "peak_speed_max"}
     assert missing == {"final_error_median", "settle_time_mean", "rms_error_mean", *for_robots}
@@ -238,7 +238,7 @@ def test_the_tuning_loss_puts_success_first_for_returns_of_any_size(size):
 def test_a_diverged_episode_earns_no_more_than_its_lowest_reward():
     class Spinner:
         def predict(self, observation, **_):
-            return np.ones((len(observation), 2)), None
+            return np.ones(2), None
 
     arm = arm_envs.Arm([0.3, 0.3], 1, 400, gravity=0)
     speedy = dataclasses.replace(COUNTDOWN, cost=lambda s: s.dq, terminated=None, steps=100)
@@ -285,7 +285,7 @@ def test_watch_ends_an_episode_where_the_task_does_and_has_no_target_to_drag(cli
     viewer, env = Viewer(stage, 1), stage.players[0].env
     length, frames = min(env.goal[0], 12), 0
     with Image.open("out.gif") as gif:
-        assert 1 < gif.n_frames <= length / 2 + 2
+        assert gif.n_frames == -(-(length + HOLD_STEPS) // 2)
     for button in (pygame.BUTTON_LEFT, pygame.BUTTON_RIGHT):
         viewer._handle(pygame.event.Event(pygame.MOUSEBUTTONDOWN, button=button, pos=(99, 99)))
     while viewer.running:

@@ -334,7 +334,6 @@ def test_among_circles_the_blind_play_in_a_shield_and_pd_also_without():
 def test_a_whole_episode_of_any_task_is_saved(env, steps, cli):
     assert cli(f"watch --env {env} --agents mppi:shield --episodes 1 --save out.mp4")[0] == 0
     assert imageio_ffmpeg.count_frames_and_secs("out.mp4")[0] == steps
-    assert f"{2000 // steps}" in cli(f"watch --env {env} --episodes 20 --save out.gif")[2]
 
 
 @pytest.mark.parametrize(("how", "exit_code"), [("escape", 0), ("ctrl-c", 130)])

@@ -40,7 +40,9 @@ def type_command(name, folder):
     program = f"""
         import sys, types
         from benchmarks.cli import main
-        sys.modules["benchmarks.run.report"] = types.SimpleNamespace(report_html=lambda *_: "")
+        sys.modules["benchmarks.run.report"] = types.SimpleNamespace(
+            report_sections=lambda *_: [], save_figures=None
+        )
         raise SystemExit(main({words}))
     """
     output_of(program, cwd=folder)

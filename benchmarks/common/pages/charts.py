@@ -1,12 +1,11 @@
-"""Plots in one style, as SVG."""
+"""Plots in one style. Each is drawn only when its image is asked for."""
 
 import base64
-import dataclasses
 import io
-import itertools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -14,7 +13,6 @@ import textalloc
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import TightLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.scale import SymmetricalLogScale
@@ -24,7 +22,8 @@ from arm_envs import Scene
 from arm_envs.drawing.spatial.solids import nearest_points, solids_of
 
 if TYPE_CHECKING:
-    from benchmarks.common.scoring.episodes import Played
+    from benchmarks.common.episode import Episode
+    from benchmarks.common.scoring.episodes import Pictured
     from benchmarks.common.tasks import TaskSetup
 
 Series = Mapping[str, tuple[Any, Any]]  # x and y, by name
@@ -32,21 +31,28 @@ Styles = Mapping[str, dict[str, Any]]
 
 _COLOURS = [*matplotlib.color_sequences["tab10"], "#1b2a6b", "#0b6b57", "#d9a400", "#222222"]
 _GROUND = "#eef1f6"
+_BOTH_WAYS = np.array([[-1], [1]])
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
 _LONGEST_LABEL = 28
-_SPACING = 10  # pixels between the dots along a line that names keep clear of
-_MOST_DOTS = 150
+_DOTS = 100  # along a line, which names keep clear of
+_FOR_PRINT = {"pdf.fonttype": 42, "savefig.dpi": 300}  # many publishers refuse Type 3 fonts
 
 
-@dataclasses.dataclass(frozen=True)
-class Chart:
+class Chart(NamedTuple):
     caption: str
-    svg: bytes
+    draw: Callable[[], Figure]
     size: Literal["large", "medium", "small"] = "large"
 
+    def image(self, kind: str) -> bytes:
+        """Warnings would be of glyphs that the font lacks, in users' names."""
+        buffer = io.BytesIO()
+        with warnings.catch_warnings(action="ignore"), matplotlib.rc_context(_FOR_PRINT):  # type: ignore[arg-type]
+            self.draw().savefig(buffer, format=kind, metadata={"Date": None, "Creator": None})
+        return buffer.getvalue()
+
     def data_uri(self) -> str:
-        return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
+        return "data:image/svg+xml;base64," + base64.b64encode(self.image("svg")).decode()
 
 
 def styles_for(names: Iterable[str]) -> Styles:
@@ -66,7 +72,7 @@ def styles_for(names: Iterable[str]) -> Styles:
 
 
 def plot(caption: str, series: Series, styles: Styles | None = None, **options: Any) -> Chart:
-    return Chart(caption, _svg(draw(series, styles, **options)))
+    return Chart(caption, lambda: draw(series, styles, **options))
 
 
 def draw(
@@ -100,9 +106,8 @@ def draw(
     labels = [
         name if len(name) <= _LONGEST_LABEL else "…" + name[-_LONGEST_LABEL:] for name in series
     ]
-    with warnings.catch_warnings(action="ignore"):
-        TightLayoutEngine(pad=0.4).execute(figure)
-        _label(axes, dict(zip(axes.lines, labels, strict=False)))
+    figure.tight_layout(pad=0.4)
+    _label(axes, dict(zip(axes.lines, labels, strict=False)))
     return figure
 
 
@@ -146,7 +151,7 @@ def _dots(axes: Axes, line: Line2D) -> np.ndarray:
     dots = axes.transData.transform(line.get_xydata())
     if (lengths := np.nan_to_num(np.hypot(*np.diff(dots, axis=0).T), posinf=0)).any():  # 0 in a gap
         along = np.cumsum([0, *lengths])
-        at = np.linspace(0, along[-1], min(2 + int(along[-1] / _SPACING), _MOST_DOTS))
+        at = np.linspace(0, along[-1], _DOTS)
         dots = np.column_stack([np.interp(at, along, values) for values in dots.T])
     return np.array([dot for dot in dots if axes.bbox.padded(1).contains(*dot)])
 
@@ -156,77 +161,80 @@ def _nearness(dots: np.ndarray, others: np.ndarray, pixels: float) -> np.ndarray
     return np.exp(-np.linalg.norm(dots[:, None] - others, axis=2).min(axis=1) / pixels)
 
 
-def signed_log_axis(values: Sequence[float]) -> dict[str, Any]:
+def signed_log_axis(values: np.ndarray) -> dict[str, Any]:
     """Options for a y axis that is logarithmic on either side of 0, if the sizes differ widely."""
-    sizes = np.abs([value for value in values if value])
+    sizes = np.abs(values[values != 0])
     if not len(sizes) or sizes.max() < 100 * sizes.min():
         return {}
     linear_below = 10 ** np.floor(np.log10(max(sizes.min(), 1e-9 * sizes.max())))
     return {"yscale": SymmetricalLogScale(None, linthresh=linear_below)}
 
 
-def joint_traces(dt: float, episodes: Mapping[str, tuple[np.ndarray, np.ndarray]]) -> list[Chart]:
-    """For each caption, each joint's angles above and its actions below.
+def joint_traces(task: "TaskSetup", episodes: Mapping[str, "Episode"]) -> list[Chart]:
+    """For each caption, each joint's angles above and its torques below.
 
     The charts share one figure, as making its axes takes longer than drawing them.
     """
     figure = Figure((2.7, 2.5))
-    above, below = (figure.add_axes((0.2, bottom, 0.75, 0.4)) for bottom in (0.57, 0.1))
-    steps, joints = max(actions.shape for _, actions in episodes.values())
-    for joint, colour in zip(range(joints), itertools.cycle(_COLOURS)):
-        for axes, style in (above, "default"), (below, "steps-post"):
-            axes.plot([], drawstyle=style, color=colour, linewidth=1.0, zorder=2 - joint / 100)
-    end = dt * steps
-    above.set(xticks=[], xlim=(0, end))
+    above, below = figure.subplots(2, sharex=True)
+    figure.subplots_adjust(0.2, 0.1, 0.95, 0.97)
+    end = task.dt * task.steps
     above.locator_params("y", nbins=3)
     below.set(ylim=(-108, 108), yticks=[-100, 0, 100])
     below.set(xlim=(0, end), xticks=[0, end], xticklabels=["0", f"{end:g} s"])
     for axes, name in ((above, "angle, rad"), (below, "torque, %")):
         axes.tick_params(labelsize=8, length=2, pad=1.5)
         axes.spines[["top", "right"]].set_visible(False)
-        axes.set_ylabel(name, size=8)
-        axes.yaxis.set_label_coords(-0.19, 0.5)
-    charts = []
-    for caption, (angles, actions) in episodes.items():
-        held = 100 * np.vstack([actions, actions[-1]])
-        for line, values in zip([*above.lines, *below.lines], [*angles.T, *held.T], strict=True):
-            line.set_data(dt * np.arange(len(values)), values)
-        above.relim()
-        above.autoscale_view()
-        charts.append(Chart(caption, _svg(figure), "medium"))
-    return charts
+        axes.set_ylabel(name, size=8, labelpad=0)
+
+    def draw_one(episode: "Episode") -> Figure:
+        shares = 100 * episode.u / np.maximum(task.arm.max_torque, 1e-30)
+        held = np.insert(shares, 0, 0, axis=0)
+        for axes, values, style in (above, episode.q, "default"), (below, held, "steps-pre"):
+            for line in axes.lines:
+                line.remove()
+            axes.relim()
+            axes.set_prop_cycle(color=_COLOURS)
+            axes.plot(episode.time, values, drawstyle=style, linewidth=1.0)
+        return figure
+
+    return [Chart(caption, partial(draw_one, each), "medium") for caption, each in episodes.items()]
 
 
-def hand_paths(caption: str, task: "TaskSetup", played: "Played", count: int) -> Chart:
-    """The first paths, from a dot to a cross, each with its scenery and dotted if it touched.
+def hand_paths(caption: str, task: "TaskSetup", pictured: "Pictured") -> Chart:
+    """The paths, from a dot to a cross, each with its scenery and dotted if it touched.
 
     A spatial arm's are seen from above and from the side, over its scene and its home pose.
     """
+    return Chart(caption, lambda: _draw_paths(task, pictured), "small")
+
+
+def _draw_paths(task: "TaskSetup", pictured: "Pictured") -> Figure:
     arm = task.arm
-    paths = played.paths[:count]
     joints = arm.joints(arm.home)
-    spheres = [sphere for own in played.scenery[:count] for sphere in own.get("circles", ())]
-    points = [played.targets[:count], *paths]
-    points += [sphere[:-1] + side * sphere[-1] for sphere in spheres for side in (-1, 1)]
+    points = []
+    for episode, own in pictured:
+        points += [episode.hand, own.get("target", episode.hand)]
+        points += [each[:-1] + each[-1] * _BOTH_WAYS for each in own.get("circles", ())]
     if scene := task.definition.scene:
         near = nearest_points(solids_of(scene.obstacles), joints)
         points += [joints, near[np.linalg.norm(near - joints[0], axis=2) < arm.reach]]
     elif not task.scenario.starts:  # which keeps to a small part of the workspace
-        points.append(arm.reach * np.array([[-1, -1], [1, 1]]))
-    low = np.nanmin(np.vstack(points), axis=0)
-    high = np.nanmax(np.vstack(points), axis=0)
+        points.append(joints[0] + arm.reach * _BOTH_WAYS)
+    low = np.vstack(points).min(axis=0)
+    high = np.vstack(points).max(axis=0)
     views = {"": [0, 1]}
-    if arm.is_spatial:
+    if scene:
         across = int(np.argmax((high - low)[:2]))  # the side that shows the most
         views = {"from above": [across, 1 - across], "from the side": [across, 2]}
 
     figure = Figure((2.4, 2.4 * len(views)))
     figure.subplots_adjust(0.02, 0.01, 0.98, 0.99, hspace=0.03)
-    limits = (low + high)[:, None] / 2 + (high - low).max() * np.array([-0.55, 0.55])
-    for axes, (name, view) in zip(
-        np.ravel(figure.subplots(len(views))), views.items(), strict=True
-    ):
-        axes.set(xlim=limits[view[0]], ylim=limits[view[1]], aspect="equal", xticks=[], yticks=[])
+    limits = (low + high) / 2 + 0.55 * (high - low).max() * _BOTH_WAYS
+    for place, (name, view) in enumerate(views.items(), 1):
+        x, y = limits.T[view]
+        axes = figure.add_subplot(len(views), 1, place, xlim=x, ylim=y, xticks=[], yticks=[])
+        axes.set_aspect(1)
         axes.spines[:].set_visible(False)
         axes.yaxis.set_inverted(view == [1, 0])  # with y to the right, x points down the page
         if scene:
@@ -236,17 +244,16 @@ def hand_paths(caption: str, task: "TaskSetup", played: "Played", count: int) ->
             axes.text(0.03, 0.97, name, transform=axes.transAxes, va="top", color="0.4", size=11)
         elif not task.scenario.starts:
             axes.add_artist(Circle((0, 0), arm.reach, color=_GROUND))
-        episodes = paths, played.targets, played.scenery, played.scores["touched"], _COLOURS
-        for path, target, own, touched, colour in zip(*episodes, strict=False):
+        for (episode, own), colour in zip(pictured, _COLOURS, strict=False):
             for circle in own.get("circles", ()):
                 axes.add_artist(Circle(circle[view], circle[-1], color=colour, alpha=0.3, lw=0))
             if "path" in own:
                 axes.plot(*own["path"][:, view].T, color=colour, linewidth=4.5, alpha=0.25)
-            else:
-                axes.plot(*target[view], "x", color=colour)
-            style = "o:" if touched else "o-"
-            axes.plot(*path[:, view].T, style, color=colour, lw=1.2, markersize=3, markevery=[0])
-    return Chart(caption, _svg(figure), "small")
+            elif (aims := own.get("target", own.get("marks"))) is not None:
+                axes.plot(*aims[..., view].T, "x", color=colour)
+            style = "o:" if np.any(episode.info.get("cost")) else "o-"
+            axes.plot(*episode.hand[:, view].T, style, color=colour, lw=1.2, ms=3, markevery=[0])
+    return figure
 
 
 def _outline_scene(axes: Axes, view: list[int], scene: Scene) -> None:
@@ -262,11 +269,3 @@ def _outline_scene(axes: Axes, view: list[int], scene: Scene) -> None:
 
 def _some_ticks(value: float, _: Any) -> str:
     return f"{value:g}" if f"{value:e}"[0] in "235" else ""
-
-
-def _svg(figure: Figure) -> bytes:
-    with warnings.catch_warnings(action="ignore"):  # of glyphs that the font lacks, in users' names
-        figure.savefig(
-            buffer := io.BytesIO(), format="svg", metadata={"Date": None, "Creator": None}
-        )
-    return buffer.getvalue()

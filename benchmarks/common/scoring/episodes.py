@@ -3,23 +3,27 @@
 import contextlib
 import functools
 import gc
-import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium.vector.utils import iterate
 
+import agents
 from agents.specs import NamedAgent
 from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.pose import ANGLE_TOLERANCE
 from arm_envs.task.simulation import DivergedError
 from arm_envs.task.user_task import TaskError
 from arm_envs.user_code import unmasked
+from benchmarks.common.episode import Episode, Player, stacked
 from benchmarks.common.tasks import TaskSetup
 from benchmarks.common.workers import Job
 
 PATHS = 8  # episodes whose motion is kept for the report
 _FULL_SWING = 2.0  # of an action, from one limit to the other
+# Whose `predict` is known to take a batch. Another's could mix up the rows without an error.
+_BATCHING = ("agents", "stable_baselines3", "sb3_contrib")
 SCORES = np.dtype(
     [
         ("seed", np.int64),
@@ -38,25 +42,9 @@ SCORES = np.dtype(
         ("peak_speed", float),  # the largest share of a joint's speed limit. NaN with no limit
     ]
 )
-# The statistics that a result holds, each computed from the scores of many episodes.
-SUMMARIES: dict[str, Callable[[np.ndarray], Any]] = {
-    "success_rate": lambda scores: scores["success"].mean(),
-    "final_error_median": lambda scores: np.median(scores["final_error"]),
-    "settle_time_mean": lambda scores: scores["settle_time"].mean(),
-    "effort_mean": lambda scores: scores["effort"].mean(),
-    "return_mean": lambda scores: scores["return"].mean(),
-    "chatter_mean": lambda scores: scores["chatter"].mean(),
-    "rms_error_mean": lambda scores: scores["rms_error"].mean(),
-    "touch_rate": lambda scores: scores["touched"].mean(),
-    "stuck_rate": lambda scores: np.mean(
-        ~(scores["success"] | scores["touched"] | scores["overspeed"])
-    ),
-    "steps_mean": lambda scores: scores["steps"].mean(),
-    "final_angle_median": lambda scores: np.median(scores["final_angle"]),
-    "overspeed_rate": lambda scores: scores["overspeed"].mean(),
-    "peak_speed_max": lambda scores: scores["peak_speed"].max(),
-}
 _WARM_UP_STEPS = 5
+
+Pictured = list[tuple[Episode, dict[str, Any]]]  # up to PATHS episodes, each with its scenery
 
 
 class Trace(NamedTuple):
@@ -76,19 +64,29 @@ class Trace(NamedTuple):
     truncated: np.ndarray
     halted: np.ndarray  # the arm diverged in this step, and was stopped
     lengths: np.ndarray  # (episodes,)
-    scenery: list[dict[str, Any]]  # of up to PATHS: each one's `path` or `circles`, if it has any
+    scenery: list[dict[str, Any]]  # of up to PATHS, at the reset
+
+    def episode(self, task: TaskSetup, row: int) -> Episode:
+        """One that diverged ends before the step that did."""
+        steps = min([self.lengths[row], *np.flatnonzero(self.halted[:, row])])
+        states = slice(steps + 1), row
+        return Episode(
+            time=task.dt * np.arange(steps + 1),
+            q=self.q[states],
+            dq=self.dq[states],
+            hand=task.arm.hand(self.q[states]),
+            info={key: values[states] for key, values in self.infos.items()},
+            u=self.torques[:steps, row] * task.arm.max_torque,
+            reward=self.rewards[:steps, row],
+        )
 
 
 class Played(NamedTuple):
-    """A batch of episodes. The motions are NaN once an episode has ended or diverged."""
+    """A batch of episodes."""
 
     scores: np.ndarray  # SCORES, one for each episode
-    distances: np.ndarray  # (steps, episodes), to the target; NaN if the task has none
-    paths: np.ndarray  # (up to PATHS, steps + 1, d), of the hand
-    targets: np.ndarray  # (up to PATHS, d); NaN if the task has none
-    angles: np.ndarray  # (up to PATHS, steps + 1, n)
-    actions: np.ndarray  # (up to PATHS, steps, n): the torques, as shares of their limits
-    scenery: list[dict[str, Any]]
+    distances: np.ndarray  # (steps, episodes), to the target. With no target there are no steps
+    pictured: Pictured
 
 
 def roll_out(task: TaskSetup, act: Callable[..., Any], seed: int, episodes: int) -> Trace:
@@ -118,14 +116,17 @@ def roll_out(task: TaskSetup, act: Callable[..., Any], seed: int, episodes: int)
         ended = terminated | truncated
         lengths[ended & (lengths == 0)] = len(steps)
     columns = *zip(*states, strict=True), *zip(*steps, strict=True)
-    return Trace._make([*map(_stacked, columns), lengths, scenery])
+    return Trace._make([*map(stacked, columns), lengths, scenery])
 
 
-def _stacked(steps: Sequence[Any]) -> Any:
-    """Of a vector environment's `info`, the masks are left out."""
-    if isinstance(steps[0], dict):
-        return {key: _stacked([each[key] for each in steps]) for key in steps[0] if key[0] != "_"}
-    return np.array(steps)
+def batches(agent: Any, seeds: range) -> list[range]:
+    """All the seeds at once, or for an agent that may not take batches, one after the other."""
+    while isinstance(agent, agents.Shield):
+        agent = agent.agent
+    package = str(getattr(agent.predict, "__module__", "")).partition(".")[0]
+    if getattr(agent, "takes_batches", package in _BATCHING):
+        return [seeds]
+    return [range(seed, seed + 1) for seed in seeds]
 
 
 def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
@@ -182,31 +183,25 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     for name, values in columns.items():
         scores[name] = values
 
-    angles, torques = (each[:, :PATHS].swapaxes(0, 1).copy() for each in (trace.q, trace.torques))
-    paths = arm.hand(angles)
-    hidden = (lost | ~played).T[:PATHS]
-    paths[:, 1:][hidden] = angles[:, 1:][hidden] = torques[hidden] = np.nan
-    targets = trace.targets[-1, :PATHS].copy()
-    return Played(scores, distances, paths, targets, angles, torques, trace.scenery)
+    pictured = [(trace.episode(task, row), own) for row, own in enumerate(trace.scenery)]
+    return Played(scores, distances if task.has_target else distances[:0], pictured)
 
 
 def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray) -> tuple[Any, Any]:
-    """The agent's actions for a step of the vector `env`, and its next state."""
-    try:
-        actions, state = agent.predict(
-            observations, state=state, episode_start=starts, deterministic=True
-        )
-    except (ValueError, IndexError) as error:
-        if isinstance(error, TaskError) or state is not None or not starts.all():
-            raise
-        shape = getattr(observations, "shape", "a dict of arrays")
-        raise ValueError(f"{error} (predict gets a batch of observations, here {shape})") from error
-    if np.shape(actions) != env.action_space.shape:
-        raise ValueError(
-            f"predict gets a batch of {env.num_envs} observations, and must return actions of "
-            f"shape {env.action_space.shape}; got {np.shape(actions)}"
-        )
-    return actions, state
+    """The agent's actions for a step of the vector `env`, and its next state.
+
+    The observation of a lone row is given as a single environment's.
+    """
+    shape = env.action_space.shape
+    if env.num_envs == 1:
+        (observations,) = iterate(env.observation_space, observations)
+        shape = shape[1:]
+    actions, state = agent.predict(
+        observations, state=state, episode_start=starts, deterministic=True
+    )
+    if np.shape(actions) != shape:
+        raise ValueError(f"predict must return actions of shape {shape}; got {np.shape(actions)}")
+    return np.reshape(actions, env.action_space.shape), state
 
 
 def agents_job(key: Any, agent: NamedAgent, work: Callable[..., Any], *arguments: Any) -> Job:
@@ -231,9 +226,19 @@ def settle_steps(within: np.ndarray, success: np.ndarray) -> np.ndarray:
 
 
 def summarize(scores: np.ndarray) -> dict[str, Any]:
-    """Each of `SUMMARIES`. One that the task does not have is None."""
-    values = {name: float(of(scores)) for name, of in SUMMARIES.items()}
-    return {name: None if np.isnan(value) else value for name, value in values.items()}
+    """The statistics that a result holds. One that the task does not have is None."""
+    means = ("settle_time", "effort", "return", "chatter", "rms_error", "steps")
+    values = {
+        "success_rate": scores["success"].mean(),
+        "final_error_median": np.median(scores["final_error"]),
+        **{f"{name}_mean": scores[name].mean() for name in means},
+        "touch_rate": scores["touched"].mean(),
+        "stuck_rate": np.mean(~(scores["success"] | scores["touched"] | scores["overspeed"])),
+        "final_angle_median": np.median(scores["final_angle"]),
+        "overspeed_rate": scores["overspeed"].mean(),
+        "peak_speed_max": scores["peak_speed"].max(),
+    }
+    return {name: None if np.isnan(value) else float(value) for name, value in values.items()}
 
 
 def step_and_halt_diverged(env: Any, actions: Any) -> tuple[Any, list[int]]:
@@ -269,28 +274,14 @@ def no_collection() -> Iterator[None]:
 def time_calls(task: TaskSetup, agent: Any, seed: int, episodes: int) -> np.ndarray:
     """Seconds for each `predict` on one observation, after a warm-up. First calls count too."""
     env = task.make()
-    _episode(task, env, agent, seed, _WARM_UP_STEPS)
+
+    def timed(seed: int, steps: int) -> list[float]:
+        player = Player(agent, env, task.reset(env, seed)[0])
+        with contextlib.suppress(DivergedError):
+            while len(player.seconds) < steps and not player.has_ended:
+                player.step()
+        return player.seconds
+
+    timed(seed, _WARM_UP_STEPS)
     with no_collection():
-        times = [_episode(task, env, agent, seed + i, task.steps) for i in range(episodes)]
-    return np.concatenate(times)
-
-
-def _episode(task: TaskSetup, env: Any, agent: Any, seed: int, steps: int) -> list[float]:
-    observation, _ = task.reset(env, seed)
-    state = None
-    times = []
-    for step in range(steps):
-        starts = np.array([step == 0])
-        started = time.perf_counter()
-        answer = agent.predict(observation, state=state, episode_start=starts, deterministic=True)
-        times.append(time.perf_counter() - started)
-        if isinstance(answer, np.ndarray) or answer is None:
-            raise ValueError(f"predict must return the pair (action, state); got {answer!r}")
-        action, state = answer
-        try:
-            observation, _, terminated, truncated, _ = env.step(action)
-        except DivergedError:
-            break
-        if terminated or truncated:
-            break
-    return times
+        return np.concatenate([timed(seed + i, task.steps) for i in range(episodes)])

@@ -63,6 +63,7 @@ def _interval(ends: list[float]) -> str:
     return f"{100 * ends[0]:.1f}–{100 * ends[1]:.3g}"
 
 
+ACTION = Score("action", "action", "action", str)
 SUCCESS = _share("success_rate", "success", "success", (0.0, 0.75, 1.0))
 TOUCHED = _share("touch_rate", "touched", "touch rate", (1.0, 0.05, 0.0))
 STUCK = _share("stuck_rate", "stuck", "stuck rate", (1.0, 0.25, 0.0))
@@ -257,8 +258,3 @@ SCORINGS = {
 
 def scoring_of(task: TaskSetup) -> Scoring:
     return SCORINGS[task.definition.scoring]
-
-
-def need_shield(task: TaskSetup) -> tuple[str, ...]:
-    """The controllers that would not keep out of the way of this task's obstacles."""
-    return ("pd", "pid", "lqr", "osc") if task.definition.has_obstacles else ()
