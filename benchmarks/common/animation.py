@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,7 @@ from arm_envs import checks
 from arm_envs.files import write_atomically
 from benchmarks.common.output import require_writable
 
-Frames = Iterator[np.ndarray]
+Frames = Iterable[np.ndarray]
 
 _GIF_PERIOD = 0.04  # s: many viewers slow down a GIF with much shorter frames
 # A GIF is first a lossless film, from which a second pass takes one palette for all its frames.

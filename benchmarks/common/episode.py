@@ -2,9 +2,10 @@
 
 import base64
 import dataclasses
+import functools
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ import numpy as np
 from agents.specs import load
 from arm_envs.compiled.jit import Floats
 from arm_envs.drawing.snapshot import Snapshot
-from arm_envs.envs.camera import Frame
 from arm_envs.envs.single import ReachEnv
 from benchmarks.common import animation
 
@@ -29,6 +29,7 @@ class Episode:
         info: each key of the environment's `info`, likewise.
         u: the torques that were commanded in N·m, or the servos' mean ones, in each step.
         reward: that of each step.
+        frames: a function that draws the RGB picture of each state, one after the other.
     """
 
     time: Floats
@@ -38,16 +39,14 @@ class Episode:
     info: dict[str, np.ndarray]
     u: Floats
     reward: Floats
-    # Only `play` keeps what an animation needs.
-    snapshots: Sequence[Snapshot] = dataclasses.field(default=(), repr=False)
-    frame: Frame = dataclasses.field(default=Frame(), repr=False)
+    frames: Callable[[], Iterable[np.ndarray]] = dataclasses.field(repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a .gif or an .mp4, in the environment's `width` and `height`."""
-        animation.save(Path(path), map(self.frame.pixels, self.snapshots), self.time[1])
+        animation.save(Path(path), self.frames(), self.time[1])
 
     def _repr_html_(self) -> str:
-        gif = animation.encoded(".gif", map(self.frame.pixels, self.snapshots), self.time[1])
+        gif = animation.encoded(".gif", self.frames(), self.time[1])
         return f'<img src="data:image/gif;base64,{base64.b64encode(gif).decode()}">'
 
 
@@ -129,6 +128,5 @@ def play(agent: Any, env: gym.Env[Any, Any], seed: int | None = 0) -> Episode:
         info=stacked(infos),
         u=stacked([each.action for each in snapshots[1:]]) * bare.arm.max_torque,
         reward=stacked(rewards),
-        snapshots=snapshots,
-        frame=bare._frame,
+        frames=functools.partial(map, bare._frame.pixels, snapshots),
     )

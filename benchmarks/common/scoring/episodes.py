@@ -78,6 +78,7 @@ class Trace(NamedTuple):
             info={key: values[states] for key, values in self.infos.items()},
             u=self.torques[:steps, row] * task.arm.max_torque,
             reward=self.rewards[:steps, row],
+            frames=list,  # a batch keeps nothing to draw them from
         )
 
 
