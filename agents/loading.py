@@ -33,8 +33,7 @@ def require_action(name: str, action: str | None, task: TaskDefinition) -> None:
     """Refuse an agent of this kind of action, if it has one, unless the task has that too."""
     if action and action != task.action:
         error = OtherActionError(
-            f'{name} is for action="{action}", and this environment has action="{task.action}". '
-            f"Give it that action, on the command line as --action {action}"
+            f'{name} is for action="{action}" (--action {action}), not for "{task.action}"'
         )
         error.action = action
         raise error

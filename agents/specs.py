@@ -70,8 +70,11 @@ class NamedAgent:
 
     def entries(self, env: object) -> list[Entry]:
         """What `find` gives. It raises an UnfitError if the agent is for another environment."""
-        require_action(self.name, self.action, model_of(env).task)
+        task = model_of(env).task
+        require_action(self.name, self.action, task)
         entries = self.find(env)
+        if self.shield and task.takes_velocities and not self.controller:
+            require_action("A shield", "position", task)
         if self.shield:
             return [
                 each._replace(build=functools.partial(_shield, each.build), as_trained=False)
@@ -160,8 +163,8 @@ def resolve(
     path = Path(source)
     if module:
         # A program may have changed a module that it imported, which a child would not see.
-        own = _ImportedAgent(source, options)
-        return named(own.find, is_ours=False, isolated=module not in imported)
+        isolated = module not in imported
+        return named(_ImportedAgent(source, options).find, is_ours=False, isolated=isolated)
     if source in loading.NAMED or path.suffix.lower() == ".toml":
         gains = Gains(source, {}) if source in names else read_gains(path)
         controller = loading.controller_class(gains.controller)

@@ -15,7 +15,7 @@ import numpy as np
 from agents.base import Agent, State, all_finite
 from agents.controllers.options import Options, listing, weight
 from agents.environment import Setting, model_of
-from agents.loading import UnfitError
+from agents.loading import require_action
 from agents.model_based import feedforward, posture
 from agents.model_based.actuation import (
     command_like,
@@ -100,7 +100,7 @@ class Controller(Agent):
     def _set_up(self, setting: Setting, options: dict[str, Any]) -> None:
         arm, self.dt, self._substeps, task = setting
         if task.takes_velocities:
-            raise UnfitError(f'A controller takes no action="{task.action}": give it torques')
+            require_action("A controller", "torque", task)
         Agent.__init__(self, task)
         self._steerable = arm  # with the limits that the law keeps to
         if task.action == "position":  # the law's model has no servos, which need the most substeps

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 
-from agents.loading import CONTROLLERS, OtherActionError
+from agents.loading import CONTROLLERS, OtherActionError, UnfitError
 from agents.specs import Entry, NamedAgent, resolve
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.tasks import TaskSetup
@@ -11,18 +11,17 @@ from benchmarks.common.tasks import TaskSetup
 
 def fitted(task: TaskSetup, named: NamedAgent) -> tuple[TaskSetup, list[Entry]]:
     """The task under the agent's own kind of action, and its entries. The episodes are the same."""
-    try:
-        return task, _entries(task, named)
-    except OtherActionError as error:
-        own = dataclasses.replace(task, action=error.action)
-    return own, _entries(own, named)
-
-
-def _entries(task: TaskSetup, named: NamedAgent) -> list[Entry]:
-    entries = named.entries(env := task.make())
-    if named.controller:
-        entries[0].build(env)  # so that a bad option stops a command before it starts
-    return entries
+    refusals: dict[str, str] = {}
+    while task.action not in refusals:
+        try:
+            entries = named.entries(env := task.make())
+            if named.controller:
+                entries[0].build(env)  # so that a bad option stops a command before it starts
+            return task, entries
+        except OtherActionError as error:
+            refusals[task.action] = str(error)
+            task = dataclasses.replace(task, action=error.action)
+    raise UnfitError(f"No kind of action suits {named.name}: {'. '.join(refusals.values())}")
 
 
 def default_controllers(task: TaskSetup) -> list[str]:

@@ -26,7 +26,7 @@ Agents = Annotated[
         "ppo-hardware ik zero random), a controller with "
         "options (pd:adaptive,kp=100), a gain file, a folder that train wrote, an SB3 .zip or a "
         "folder of them (model.zip:statistics=vecnormalize.pkl names its normalisation, and "
-        "model.zip:action=position its kind of action), or module:factory with any options "
+        "model.zip:action=hand its kind of action), or module:factory with any options "
         "(mine:make:k=100). "
         "A shield (safety filter) keeps any of them clear of obstacles and joint limits: "
         "ppo:shield, pd:adaptive,shield.",
@@ -49,7 +49,7 @@ class Setting:
     task: Annotated[str | None, arg(metavar="MODULE:NAME")] = None
     """Your own arm_envs.Task, as path/to/throw.py:THROW, in place of --env. It brings an arm."""
     action: Annotated[str | None, arg(metavar="{" + ",".join(ACTIONS) + "}")] = None
-    """Torques, or the set-points of position servos. By default torque, or that of --task."""
+    """What an action sets. By default torque, or that of --task."""
     dt: Annotated[str | None, arg(metavar="SECONDS")] = None
     """The length of a step, such as 0.04 or 1/30. By default 0.02, or that of --task."""
 

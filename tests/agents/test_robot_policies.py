@@ -49,7 +49,7 @@ def test_ppo_had_half_an_hour_and_succeeds_through_the_servos(env_id):
         assert file.training["steps"] >= file.training["recipe"]["steps"]
         scores = play(task, agents.load("ppo", task.make(), seed), 0, 500).scores
         assert_reaches(scores, floor_for(env_id) - 0.01)
-    with pytest.raises(ValueError, match="as --action position"):
+    with pytest.raises(ValueError, match="--action position"):
         agents.load("ppo", gym.make(env_id))
 
 

@@ -13,17 +13,20 @@ import imageio_ffmpeg
 import minari
 import numpy as np
 import pytest
+import stable_baselines3 as sb3
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 from support import ROOT
 
 import agents
 import benchmarks
+from agents.loading import CONTROLLERS
 from agents.specs import parse_options, resolve_all
 from arm_envs import TWO_LINK
 from arm_envs.drawing.colours import TARGET
 from benchmarks.common.scoring import episodes
 from benchmarks.common.tasks import choose_task
+from benchmarks.run.evaluation import default_specs
 from benchmarks.watch.stage import Stage
 
 pytestmark = pytest.mark.usefixtures("blank_charts")
@@ -142,6 +145,18 @@ def test_each_agent_plays_the_same_episodes_under_its_own_kind_of_action(cli):
     assert (first.env.action_kind, second.env.action_kind) == ("torque", "position")
     assert (first.snapshot().label, second.snapshot().label) == ("ppo", "ik (position)")
     assert_array_equal(first.observation, second.observation)
+
+
+@pytest.mark.parametrize("kind", ["velocity", "hand"])
+def test_a_controller_plays_under_torques_beside_agents_that_give_velocities(kind, cli):
+    sb3.A2C("MlpPolicy", gym.make("Arm3Link-v0", action=kind), device="cpu").save("model.zip")
+    contenders = ["lqr", "lqr:shield", "ppo", "model.zip", "zero"]
+    asked = benchmarks.evaluate(contenders, "Arm3Link-v0", action=kind, episodes=2)
+    assert [each["action"] for each in asked] == ["torque"] * 3 + [kind] * 2
+    told = benchmarks.evaluate(["lqr", f"model.zip:action={kind}"], "Arm3Link-v0", episodes=2)
+    assert [each["return_mean"] for each in told] == [each["return_mean"] for each in asked[::3]]
+    assert set(CONTROLLERS) < set(default_specs([choose_task(ENV, None, action=kind)]))
+    assert 'A shield is for action="position"' in cli(f"run --agents zero:shield,action={kind}")[2]
 
 
 @pytest.mark.parametrize("options", [{}, {"disturbances": {"payload": 0.3, "angle_noise": 0.01}}])

@@ -30,6 +30,7 @@ import os
 import numpy as np
 
 class Still:
+    takes_batches = True
     def __init__(self, env):
         self.n = env.action_space.shape[0]
     def predict(self, observation, state=None, episode_start=None, deterministic=True):
@@ -373,10 +374,11 @@ def test_a_disk_with_no_room_gives_one_line(store):
     assert listed() == {ID: "old"} and not leftovers(store)
 
 
-def test_an_agent_that_refuses_dictionaries_is_told_what_it_got():
-    class Flat:
-        def predict(self, observation, **_):
-            return np.asarray([*observation], float), None
+def test_an_agent_for_one_observation_gets_one_dictionary():
+    def predict(observation, **_):
+        return np.r_[observation["desired_goal"], 0], None
 
-    with pytest.raises(ValueError, match="here a dict of arrays"):
-        collect(choose_task("Arm3LinkGoal-v0", None), Flat(), range(2), 0.0)
+    (episode,) = collect(
+        choose_task("Arm3LinkGoal-v0", None), SimpleNamespace(predict=predict), range(1), 0.0
+    )
+    assert_array_equal(episode.actions[:, :2], episode.observations["desired_goal"][1:])

@@ -72,8 +72,11 @@ def test_the_public_interface_is_the_pinned_one():
     for line in now - set(pinned):  # a class's member is promised once the docs show it
         member = re.match(r"[\w.]+\.[A-Z]\w*\.(\w+)", line)
         assert member and not re.search(rf"[.`]{member[1]}\b", docs), line
-    for line in set(pinned) - now:  # it may only have gained arguments with defaults, at its end
-        assert any(re.fullmatch(re.escape(line[:-1]) + r"(, \w+=[^,]+)+\)", each) for each in now)
+    for line in (
+        set(pinned) - now
+    ):  # it may only have gained defaults, and such arguments at its end
+        start = re.escape(line[:-1]).replace(",", "(=[^,]+)?,")
+        assert any(re.fullmatch(start + r"(, \w+=[^,]+)+\)", each) for each in now), line
 
 
 def trajectory(env_id, scenario):

@@ -120,14 +120,16 @@ def roll_out(task: TaskSetup, act: Callable[..., Any], seed: int, episodes: int)
     return Trace._make([*map(stacked, columns), lengths, scenery])
 
 
-def batches(agent: Any, seeds: range) -> list[range]:
-    """All the seeds at once, or for an agent that may not take batches, one after the other."""
-    while isinstance(agent, agents.Shield):
-        agent = agent.agent
+def takes_batches(agent: Any) -> bool:
+    if isinstance(agent, agents.Shield):
+        return takes_batches(agent.agent)
     package = str(getattr(agent.predict, "__module__", "")).partition(".")[0]
-    if getattr(agent, "takes_batches", package in _BATCHING):
-        return [seeds]
-    return [range(seed, seed + 1) for seed in seeds]
+    return getattr(agent, "takes_batches", package in _BATCHING)
+
+
+def batches(agent: Any, seeds: range) -> list[range]:
+    """All the seeds at once if the agent takes batches, and otherwise one after the other."""
+    return [seeds] if takes_batches(agent) else [range(seed, seed + 1) for seed in seeds]
 
 
 def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
@@ -191,10 +193,10 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
 def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray) -> tuple[Any, Any]:
     """The agent's actions for a step of the vector `env`, and its next state.
 
-    The observation of a lone row is given as a single environment's.
+    An agent that takes no batches gets the observation of a lone row as a single one.
     """
     shape = env.action_space.shape
-    if env.num_envs == 1:
+    if env.num_envs == 1 and not takes_batches(agent):
         (observations,) = iterate(env.observation_space, observations)
         shape = shape[1:]
     actions, state = agent.predict(
