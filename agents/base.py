@@ -12,7 +12,7 @@ from arm_envs import checks
 from arm_envs.compiled.jit import ALL_WELL, Array, Integer, Kernel, Vector, inlined
 from arm_envs.compiled.random_streams import float_bits, subkey
 from arm_envs.compiled.small import unsigned
-from arm_envs.compiled.threads import Slices
+from arm_envs.compiled.threads import in_slices
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
 from arm_envs.task.definition import TaskDefinition
@@ -98,7 +98,7 @@ class Agent:
                 )
             else:
                 arguments = self._settings, observations, memory, actions, salt
-                failed = Slices(functools.partial(self._entry_point, *arguments), rows).run()
+                failed = in_slices(functools.partial(self._entry_point, *arguments), rows)
         except UsersCodeError:
             raise self._users_fault(self._settings, observations) from None
         if failed != ALL_WELL:

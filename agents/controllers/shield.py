@@ -60,7 +60,7 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.compiled.threads import Slices
+from arm_envs.compiled.threads import in_slices
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.collision import Obstacles, link_clearances
@@ -331,7 +331,7 @@ class Shield(Controller):
         if rows == 1:
             failed = self._entry_point(*arguments, 0, 1)
         else:
-            failed = Slices(functools.partial(self._entry_point, *arguments), rows).run()
+            failed = in_slices(functools.partial(self._entry_point, *arguments), rows)
         if failed != ALL_WELL:
             raise ValueError(
                 f"The observation or the agent's action in row {failed} is not finite: "

@@ -88,7 +88,7 @@ def new_world(
     weights = levers * np.linalg.norm(arm.gravity)  # N·m for a kilogram at the hand, at most
     obstacles: dict[str, int | Array] = {}
     if task.scene is not None:  # whoever holds the record must hold the task
-        obstacles["tables"], obstacles["own_tables"] = (h.ctypes.data for h in task.tables.halves)
+        obstacles["tables"] = task.tables.address
     if "circles" in task.layout:
         obstacles["circles"] = np.zeros(task.fields["obstacles"])
     return record(

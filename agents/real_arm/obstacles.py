@@ -10,13 +10,12 @@ One that starts in a touch has that depth as its limit, until it is out.
 import math
 
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import WIDTH, counting, lane, less, maximum, minimum, spread
+from arm_envs.compiled.lanes import WIDTH, counting, lane, less, maximum, minimum, select, spread
 from arm_envs.compiled.small import (
     assign,
     clip,
     copy,
     get_lane,
-    halves,
     join,
     largest,
     optional,
@@ -55,11 +54,6 @@ def correction(world: Record, memory: Record, stop: Vector, goal: Vector, urge: 
 @inlined
 def _matrix(field: Array | None) -> Matrix | None:
     return None if field is None else view(field)
-
-
-@inlined
-def _itself(world: Record, tables: int | None) -> Obstacles | None:
-    return None if tables is None else Obstacles(world.own_tables, None)
 
 
 @compiled
@@ -105,11 +99,9 @@ def _length(world: Record, way: Vector) -> float:
 @compiled
 def _gaps(world: Record, scene: Obstacles, poses: Vector, margin: Real) -> Vector:
     """For poses on lanes. None is above `_NEAR`."""
-    arm = world.arm
-    kept = margin * world.reach
-    enough = _NEAR * world.reach
-    own = collision.link_clearances(arm, _itself(world, scene.tables), poses, kept, enough)
-    return join(collision.link_clearances(arm, scene, poses, kept, enough), own) / world.reach
+    gaps = zeros_like(join(poses, poses)) + _NEAR * world.reach
+    collision.search(world.arm, scene, poses, margin * world.reach, gaps, collision.EACH_LINK)
+    return gaps / world.reach
 
 
 @inlined
@@ -176,12 +168,12 @@ def _slid(
 @inlined
 def _note_obstacle(world: Record, memory: Record, scene: Obstacles, pose: Vector) -> None:
     """Which pair or circle is in the way at that pose."""
-    outer, own = halves(_gaps_at(world, scene, pose) - view(memory.least_gaps))
-    margin = _NEAR * world.reach
-    if smallest(own) < smallest(outer):
-        memory.pair = collision.nearest_pair(world.arm, _itself(world, scene.tables), pose, margin)
-    else:
-        memory.pair = collision.nearest_pair(world.arm, scene, pose, margin)
+    spares = _gaps_at(world, scene, pose) - view(memory.least_gaps)
+    tightest = spread(select(less(smallest(spares), spares), -math.inf, 0.0))  # no other can fall
+    margin = spread(_NEAR * world.reach)
+    memory.pair = collision.search(
+        world.arm, scene, spread(pose), margin, tightest, collision.EACH_LINK
+    )
     memory.circle = _nearest_circle(world, scene.circles, pose)
 
 

@@ -106,69 +106,52 @@ def run_together(entry: Callable[..., int], shared: tuple[Any, ...], helpers: in
     return entry(*shared, True)
 
 
-class Slices:
+def in_slices(work: Callable[[int, int], int], rows: int, threads: int = MAX_THREADS) -> int:
     """For work of any length: runs `work(start, stop) -> a failed row` over all rows.
 
-    Each call takes a slice that is short enough for Ctrl-C to be heard.
+    Each call takes a slice that is short enough for Ctrl-C to be heard. Returns the first row that
+    failed, or ALL_WELL.
     """
+    threads = 1 if PLAIN else min(available_cores(), threads)
+    lock = threading.Lock()
+    starts: list[int] = []
+    finished: SimpleQueue[int] = SimpleQueue()
+    errors: list[Exception] = []
+    taken = 0
+    size = 1
 
-    def __init__(
-        self, work: Callable[[int, int], int], rows: int, threads: int = MAX_THREADS
-    ) -> None:
-        self._threads = 1 if PLAIN else min(available_cores(), threads)
-        self._work = work
-        self._rows = rows
-        self._next = 0
-        self._size = 1
-        self._failed: list[int] = []
-        self._errors: list[Exception] = []
-        self._busy = 0
-        self._changed = threading.Condition()
-
-    def run(self) -> int:
-        """Returns the first row that failed, or ALL_WELL."""
-        helpers = self._threads - 1
-        try:
-            while seconds := self._take_one():
-                if helpers and seconds * (self._rows - self._next) > _WORTH_A_THREAD:
-                    _call_helpers(helpers, self._help)
-                    helpers = 0
-            with self._changed:
-                self._changed.wait_for(lambda: not self._busy)
-        finally:
-            self._next = self._rows
-        if self._errors:
-            raise self._errors[0]
-        return min(self._failed, default=ALL_WELL)
-
-    def _help(self) -> None:
-        while self._take_one():
-            pass
-
-    def _take_one(self) -> float:
-        """Returns the seconds for each row, or 0 if none is left."""
-        with self._changed:
-            start = self._next
-            if start >= self._rows:
-                return 0.0
-            stop = self._next = min(start + self._size, self._rows)
-            self._busy += 1
-        started = time.perf_counter()
-        try:
-            if (failed := self._work(start, stop)) != ALL_WELL:
-                self._failed.append(failed)
-        except Exception as error:
-            self._errors.append(error)
-            self._next = self._rows
-        finally:
-            seconds = (time.perf_counter() - started) / (stop - start) + 1e-12
+    def take_slices(helpers: int = 0) -> None:
+        nonlocal taken, size
+        while True:
+            with lock:
+                start = taken
+                if start >= rows:
+                    return
+                stop = taken = min(start + size, rows)
+                starts.append(start)
+            started = time.perf_counter()
+            try:
+                finished.put(work(start, stop))
+            except Exception as error:
+                errors.append(error)
+                taken = rows
+                finished.put(ALL_WELL)
+            seconds = (time.perf_counter() - started) / (stop - start) + 1e-12  # for each row
             # Slices shrink toward the end, so that no thread is left with much alone.
-            even = max((self._rows - stop) / (2 * self._threads), _WORTH_A_THREAD / 4 / seconds)
-            self._size = int(max(1, min(16 * (stop - start), _SLICE / seconds, even)))
-            with self._changed:
-                self._busy -= 1
-                self._changed.notify()
-        return seconds
+            even = max((rows - stop) / (2 * threads), _WORTH_A_THREAD / 4 / seconds)
+            size = int(max(1, min(16 * (stop - start), _SLICE / seconds, even)))
+            if helpers and seconds * (rows - taken) > _WORTH_A_THREAD:
+                _call_helpers(helpers, take_slices)
+                helpers = 0
+
+    try:
+        take_slices(threads - 1)
+    finally:
+        taken = rows
+    failed = {finished.get() for _ in starts} - {ALL_WELL}
+    if errors:
+        raise errors[0]
+    return min(failed, default=ALL_WELL)
 
 
 def _call_helpers(count: int, job: Callable[[], Any]) -> None:

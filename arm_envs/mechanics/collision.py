@@ -53,7 +53,7 @@ AXES, HALF_SIDES, ROUNDING, IS_CYLINDER = 3, 12, 15, 16
 LINK, TREE, OTHER, OTHER_TREE, LEAST, MOST_MARGIN, PAIR_SIZE = range(7)
 SOLID, FLOOR = -1, -2
 
-_EACH_LINK, _ANY_LINK, _ANY_OBSTACLE, _FIRST_TOUCH = range(4)  # what a search is for
+EACH_LINK, _ANY_LINK, _ANY_OBSTACLE, _FIRST_TOUCH = range(4)  # what a search is for
 _MOST_WAITING = 96  # nodes beside the way down two trees
 
 
@@ -79,7 +79,7 @@ def clearance(
 ) -> Real:
     """The least distance in m, less the margin; or `enough`, if that is less. q is on lanes."""
     gaps = zeros_like(q) + enough
-    _search(chain, obstacles, q, spread(margin), gaps, _ANY_LINK)
+    search(chain, obstacles, q, spread(margin), gaps, _ANY_LINK)
     return smallest(gaps)
 
 
@@ -87,7 +87,7 @@ def clearance(
 def from_obstacles(chain: Any, obstacles: Obstacles | None, q: Vector, enough: Real) -> Real:
     """As `clearance`, but the arm itself counts only in a touch. That is many times quicker."""
     gaps = zeros_like(q) + enough
-    _search(chain, obstacles, q, spread(0.0), gaps, _ANY_OBSTACLE)
+    search(chain, obstacles, q, spread(0.0), gaps, _ANY_OBSTACLE)
     return smallest(gaps)
 
 
@@ -95,7 +95,7 @@ def from_obstacles(chain: Any, obstacles: Obstacles | None, q: Vector, enough: R
 def is_clear(chain: Any, obstacles: Obstacles | None, q: Vector, margin: Real) -> bool:
     """Whether every lane's pose keeps the margin."""
     gaps = zeros_like(q)
-    _search(chain, obstacles, q, spread(margin), gaps, _FIRST_TOUCH)
+    search(chain, obstacles, q, spread(margin), gaps, _FIRST_TOUCH)
     return not any_lane(less(smallest(gaps), 0.0))
 
 
@@ -105,7 +105,7 @@ def link_clearances(
 ) -> Vector:
     """As `clearance`, for each link. Between two links, it counts for the outer one."""
     gaps = zeros_like(q) + enough
-    _search(chain, obstacles, q, spread(margin), gaps, _EACH_LINK)
+    search(chain, obstacles, q, spread(margin), gaps, EACH_LINK)
     return gaps
 
 
@@ -118,10 +118,13 @@ def from_circles(chain: Any, tables: int | None, circles: Matrix, q: Vector) -> 
 
 
 @inlined
-def _search(
+def search(
     chain: Any, obstacles: Obstacles | None, q: Vector, margin: Real, gaps: Vector, aim: int
 ) -> int:
-    """Lower `gaps` to what is found. Returns the last of the tables' pairs that did so."""
+    """Lower `gaps` to what is found. Returns the last of the tables' pairs that did so, or -1.
+
+    For EACH_LINK there may be twice as many: first those to the obstacles, and then to the arm.
+    """
     if obstacles is None:
         return -1
     _search_circles(chain, obstacles.tables, obstacles.circles, q, margin, gaps, aim)
@@ -140,8 +143,9 @@ def _search_planar(
     chain: Any, tables: None, circles: Matrix, q: Vector, margin: Real, gaps: Vector, aim: int
 ) -> None:
     links = capsules.links_of(chain, q)
+    outer = window(gaps, 0, q)
     for i in range(len(circles)):
-        assign(gaps, minimum(capsules.link_clearances(links, circles[i]) - margin, gaps))
+        assign(outer, minimum(capsules.link_clearances(links, circles[i]) - margin, outer))
 
 
 @inlined
@@ -165,10 +169,12 @@ def _row(tables: int, place: float) -> Vector:
 
 @compiled
 def _search_pairs(tables: int, frames: Matrix, margin: Real, gaps: Vector, aim: int) -> int:
+    own_half = len(gaps) - (len(frames) - 1)
     last = -1
     for i in range(int(_row(tables, 0)[PAIRS])):
         pair = _row(tables, FIRST_PAIR + PAIR_SIZE * i)
-        slot = int(pair[LINK]) if aim == _EACH_LINK else 0
+        link = int(pair[LINK])
+        slot = link + own_half * (pair[OTHER] >= 0) if aim == EACH_LINK else 0
         kept = minimum(margin, pair[MOST_MARGIN])
         bound = gaps[slot] + kept
         if aim == _ANY_OBSTACLE and (pair[OTHER] >= 0 or pair[MOST_MARGIN] == 0):
@@ -176,7 +182,7 @@ def _search_pairs(tables: int, frames: Matrix, margin: Real, gaps: Vector, aim: 
         if not any_lane(less(pair[LEAST], bound)):
             continue
         if pair[OTHER] == FLOOR:
-            distance = _above_floor(tables, pair, frames[int(pair[LINK])], bound)
+            distance = _above_floor(tables, pair, frames[link], bound)
         else:
             distance = _nearest(tables, pair, frames, bound)
         if any_lane(less(distance, bound)):
@@ -199,7 +205,7 @@ def _search_spatial(
             frames[len(q), 3] = window(spread(spheres[i]), 0, frames[0, 3])
             kept = margin + spheres[i, 3]
             for link in range(len(q)):
-                slot = link if aim == _EACH_LINK else 0
+                slot = link if aim == EACH_LINK else 0
                 pair = join(link, trees[link], len(q), POINT)
                 if trees[link]:
                     distance = _nearest(tables, pair, frames, gaps[slot] + kept)
@@ -291,7 +297,7 @@ def from_solid(solid: Vector, point: Vector) -> Real:
 def nearest_pair(chain: Any, obstacles: Obstacles | None, q: Vector, margin: float) -> int:
     """Which of the tables' pairs is deepest within the margin at the one pose q, or -1."""
     gaps = zeros_like(spread(q))
-    return _search(chain, obstacles, spread(q), spread(margin), gaps, _ANY_LINK)  # type: ignore[no-any-return]
+    return search(chain, obstacles, spread(q), spread(margin), gaps, _ANY_LINK)  # type: ignore[no-any-return]
 
 
 @kernel

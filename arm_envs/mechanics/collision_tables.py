@@ -16,10 +16,8 @@ from arm_envs.compiled.jit import Array, Floats
 from arm_envs.mechanics.collision import (
     FIRST_PAIR,
     FLOOR,
-    LEAST,
     MOST_CHILDREN,
     NODE_SIZE,
-    OTHER,
     PAIR_SIZE,
     POINT,
     SOLID,
@@ -38,6 +36,8 @@ _RARELY = 0.02  # of the poses: their spheres that overlap the other in fewer st
 _SAMPLES = 256
 _NEAR = 0.1  # arm lengths
 _DOUBT = 0.3  # of the way from the least to the mean, for two joints
+_DIRECTIONS = np.array(list(itertools.product([0, -1, 1], repeat=3)))
+_STEPS = 0.6 ** np.arange(3, 10)  # of a group's width, in the search for the sphere around it
 
 Spheres = tuple[int, ...]  # rows of the body, all on one link
 
@@ -66,13 +66,11 @@ class Tables:
         self._places: dict[Spheres | Obstacle, int] = {}
         head = [len(self._pairs), scene.floor or 0.0, *[0.0] * (FIRST_PAIR - POINT)]
         for spheres, other, *limits in self._pairs:
-            head += [self._link(spheres), self._place(spheres)]
             if other is None:
-                head += [FLOOR, len(_tree(arm, spheres))]
+                theirs = FLOOR, len(_tree(arm, spheres))
             else:
-                head += [SOLID if isinstance(other, Obstacle) else self._link(other)]
-                head += [self._place(other)]
-            head += limits
+                theirs = self._link(other), self._place(other)
+            head += [self._link(spheres), self._place(spheres), *theirs, *limits]
         head += [self._place(link) if link else 0 for link in links]
         self._array = np.array(head + self._floats[len(head) :] + [0.0] * 16, float)
         self.address = self._array.ctypes.data
@@ -80,13 +78,11 @@ class Tables:
     def __reduce__(self) -> tuple[object, ...]:
         return Tables, (self.arm, self.scene)
 
-    @functools.cached_property
-    def halves(self) -> Floats:
-        """Two copies: one in which only the scene counts, and one in which only the arm does."""
-        copies = np.tile(self._array, (2, 1))
-        for place in FIRST_PAIR + PAIR_SIZE * np.arange(len(self._pairs)):
-            copies[int(self._array[place + OTHER] < 0), place + LEAST] = math.inf
-        return copies
+    def distances(self, poses: Floats) -> Floats:
+        """The least in m, for each row."""
+        found = np.empty((len(poses), 1))
+        clearances(self.arm.record, self.address, poses, found)
+        return found[:, 0]
 
     def in_words(self, pair: int) -> tuple[str, str]:
         """The two things of that pair."""
@@ -98,8 +94,10 @@ class Tables:
         where = ", ".join(f"{x:.3g}" for x in other.position)
         return own, f"the {type(other).__name__.lower()} at ({where})"
 
-    def _link(self, spheres: Spheres) -> int:
-        return int(self.arm.body[spheres[0], 0]) % (self.arm.n_links + 1)
+    def _link(self, thing: Spheres | Obstacle) -> int:
+        if isinstance(thing, Obstacle):
+            return SOLID
+        return int(self.arm.body[thing[0], 0]) % (self.arm.n_links + 1)
 
     def _place(self, thing: Spheres | Obstacle) -> int:
         if thing not in self._places:
@@ -227,9 +225,7 @@ def _obstacle_pairs(arm: "SpatialArm", scene: Scene) -> list[Pair]:
                 continue
             pair = Pair(link, obstacle, distance - arm.lengths[:i].sum() - sizes[list(link)].max())
             if not _rises(arm)[i] and pair.least < _NEAR * arm.reach:  # as on a box for a table
-                tables = Tables(arm, scene, pair)
-                distances = np.empty((_SAMPLES, 1))
-                clearances(arm.record, tables.address, _sampled_poses(arm), distances)
+                distances = Tables(arm, scene, pair).distances(_sampled_poses(arm))
                 if distances.max() < 0:
                     continue
                 pair = pair._replace(most_margin=_most_margin(distances))
@@ -252,11 +248,15 @@ def _tree(arm: "SpatialArm", spheres: Spheres) -> Floats:
     body = arm.body[list(spheres)]
     link = int(body[0, 0])
     centres = body[:, 1:4] @ (np.eye(3) if link < 0 else arm.own_axes[link].T)
-    radii = body[:, 4:]
+    leaves = np.c_[centres, body[:, 4]]
 
     def halves(group: Array) -> list[Array]:
-        along = centres[group, np.ptp(centres[group], axis=0).argmax()]
-        return np.array_split(group[np.argsort(along, kind="stable")], 2)
+        """Across its longest extent, at its middle. Both are large enough to keep the tree low."""
+        offsets = centres[group] - centres[group].mean(axis=0)
+        along = offsets @ np.linalg.eigh(offsets.T @ offsets)[1][:, -1]
+        fewest = math.ceil(len(group) / 4)
+        cut = np.clip(np.sum(along < 0), fewest, len(group) - fewest)
+        return np.split(group[np.argsort(along)], [cut])
 
     groups = [np.arange(len(body))]
     nodes = []
@@ -264,8 +264,18 @@ def _tree(arm: "SpatialArm", spheres: Spheres) -> Floats:
         children = list(group[:, None]) if len(group) > 1 else []
         if len(group) > MOST_CHILDREN:
             children = [quarter for half in halves(group) for quarter in halves(half)]
-        middle = (np.min((centres - radii)[group], 0) + np.max((centres + radii)[group], 0)) / 2
-        radius = np.max(np.linalg.norm(centres[group] - middle, axis=1) + radii[group, 0])
-        nodes.append([*middle, radius, NODE_SIZE * len(groups), len(children)])
+        sphere = _around(leaves[group]) if children else leaves[group[0]]
+        nodes.append([*sphere, NODE_SIZE * len(groups), len(children)])
         groups += children
     return np.array(nodes)
+
+
+def _around(spheres: Floats) -> Floats:
+    """Nearly the smallest sphere that encloses these, by a pattern search."""
+    centres = spheres[:, :3]
+    middle = centres.mean(axis=0)
+    for step in np.ptp(centres, axis=0).max() * _STEPS:
+        trials = middle + step * _DIRECTIONS
+        radii = np.max(np.linalg.norm(trials[:, None] - centres, axis=2) + spheres[:, 3], axis=1)
+        middle = trials[radii.argmin()]
+    return np.append(middle, radii.min())

@@ -30,7 +30,7 @@ from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET
 from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
 from arm_envs.task.observation import MAX_SPEED
-from arm_envs.task.start_poses import checked, has_room, start_range
+from arm_envs.task.start_poses import checked, require_room, start_range
 from arm_envs.task.user_task import Task
 
 NO_LIMIT = 2**62
@@ -119,8 +119,7 @@ class Simulation:
             2**63, size=(len(self.episodes), WIDTH)
         )
         self.started = False
-        # No cached_property: touching __dict__ slows every attribute of a step.
-        self._has_room = self.scene is None or has_room(arm, self.scene)  # type: ignore[arg-type]
+        self._has_room = self.scene is None  # or else the first reset that draws finds out
         self.observation_size = definition.layout.size
         self.data = definition.new_data(rows)
         self.data_used = 0
@@ -170,10 +169,8 @@ class Simulation:
                 own = self._checked(chosen, self.rows, rows[place])
                 values += [(name, place, value) for name, value in own.items()]
         if not self._has_room and self._must_draw(len(rows), values):
-            raise ValueError(
-                "Nearly every pose near the arm's home touches the scene or the arm itself. Give "
-                "the arm another home, or give reset both q and target"
-            )
+            require_room(self.arm, self.scene)  # type: ignore[arg-type]
+            self._has_room = True
         seeded = rows[:0]
         keys = np.zeros(self.rows, np.uint64)
         if seed is not None:
@@ -190,7 +187,7 @@ class Simulation:
             if len(seeded):
                 self.put("key", seeded, keys[seeded])
             if threads.helpers_for(len(rows), self.num_threads):
-                threads.Slices(restart, len(rows), self.num_threads).run()
+                threads.in_slices(restart, len(rows), self.num_threads)
             else:
                 restart(0, len(rows))
             if values:

@@ -147,11 +147,15 @@ def _clear_pose(arm: Record, tables: int, ranges: Matrix, key: Integer) -> Vecto
     return q
 
 
-def has_room(arm: SpatialArm, scene: Scene) -> bool:
-    """Whether `draw_pose` is all but sure to find a pose."""
+def require_room(arm: SpatialArm, scene: Scene) -> None:
+    """So that `draw_pose` is all but sure to find a pose."""
     lower, upper = start_range(arm)
     poses = np.random.default_rng(0).uniform(lower, upper, (_TRIES // 4, arm.n_links))
-    return bool(np.count_nonzero(arm.clearance(poses, scene) > 0) >= 8)
+    if np.count_nonzero(arm.clearance(poses, scene) > 0) < 8:
+        raise ValueError(
+            "Nearly every pose near the arm's home touches the scene or the arm itself. Give "
+            "the arm another home, or give reset both q and target"
+        )
 
 
 def checked(arm: SerialArm, name: str, value: Any, shape: Shape, rows: int) -> Array:

@@ -53,6 +53,14 @@ def test_no_two_links_come_nearer_than_the_clearance_says(arm):
     assert_allclose(arm.clearance(poses), truth, atol=1e-12)
 
 
+def test_spheres_that_crowd_toward_one_end_are_all_searched():
+    along = 0.3 * 0.6 ** np.arange(150)
+    arm = PANDA.replace(body=[[link, x, 0, 0, 0.001] for link in (1, 6) for x in along])
+    poses = near_home(arm, 16)
+    truth = [from_itself(arm, points) for points in centres(arm, poses)]
+    assert_allclose(arm.clearance(poses), truth, atol=1e-12)
+
+
 @pytest.mark.parametrize("obstacle", CLUTTER.obstacles)
 def test_the_distance_to_each_kind_of_obstacle_is_mujocos(obstacle):
     arm = PANDA.replace(body=PANDA.body[PANDA.body[:, 0] >= 5][::4])  # two neighbours cannot touch

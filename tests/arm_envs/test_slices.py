@@ -23,7 +23,7 @@ def test_every_row_runs_once_and_no_slice_is_long(seconds_a_row, monkeypatch):
         slices.append(range(start, stop))
         return next((row for row in slices[-1] if row in (7000, 19_000)), ALL_WELL)
 
-    assert threads.Slices(work, 20_000).run() == 7000
+    assert threads.in_slices(work, 20_000) == 7000
     assert sorted(row for each in slices for row in each) == list(range(20_000))
     assert max(map(len, slices)) * seconds_a_row <= max(0.05, seconds_a_row)
 
