@@ -76,16 +76,17 @@ class Arm(SerialArm):
         torque_rate_limit: ArrayLike | None = None,
         own_angles: bool = False,
     ) -> None:
-        given: dict[str, Any] = {"lengths": lengths, "masses": masses, "max_torque": max_torque}
-        given |= {"damping": damping, "armature": armature, "com": com, "inertias": inertias}
-        given |= {"friction": friction, "min_angle": min_angle, "max_angle": max_angle}
-        given |= {"com_offset": com_offset, "speed_limit": speed_limit, "home": home}
-        given |= {"servo_kp": servo_kp, "servo_kd": servo_kd}
-        given |= {"acceleration_limit": acceleration_limit, "torque_rate_limit": torque_rate_limit}
-        values = parameters.per_link_values(given, ("com", "inertias", *parameters.DERIVED))
+        values = parameters.per_link_values(locals())
         if not 2 <= (count := len(values["lengths"])) <= parameters.MAX_LINKS:
             raise ValueError(f"lengths must list 2 to {parameters.MAX_LINKS} links; got {count}")
-        values |= _as_rods(values) | {"gravity": checks.number("gravity", gravity, 0)}
+        if com is None:
+            values["com"] = values["lengths"] / 2
+        if inertias is None:
+            values["inertias"] = values["masses"] * values["lengths"] ** 2 / 12
+        orbits = values["masses"] * (values["com"] ** 2 + values["com_offset"] ** 2)
+        if np.any(values["inertias"] + orbits + values["armature"] <= 0):
+            raise ValueError("A link has no inertia about its joint: raise its inertias or its com")
+        values["gravity"] = checks.number("gravity", gravity, 0)
         physics = {k: v for k, v in values.items() if k not in _NOT_PHYSICS}
         values["joint_names"] = parameters.joint_names(joint_names, count)
         values["own_angles"] = checks.flag("own_angles", own_angles) or None
@@ -96,13 +97,12 @@ class Arm(SerialArm):
 
     @cached_property
     def geometry(self) -> Shape:
-        n = self.n_links
         none = np.zeros(self.n_links)
         return Shape(
             base=np.zeros(3),
-            links=np.column_stack([self.lengths, none, none]),
-            axes=np.tile([0.0, 0.0, 1.0], (n, 1)),
-            centres=np.column_stack([self.com, self.com_offset, none]),
+            links=np.c_[self.lengths, none, none],
+            axes=np.c_[none, none, none + 1],
+            centres=np.c_[self.com, self.com_offset, none],
             # Only the moment about z acts in the plane. Equal ones are always possible.
             inertias=self.inertias[:, None, None] * np.eye(3),
             radii=self.lengths / 20,
@@ -129,13 +129,3 @@ class Arm(SerialArm):
     @property
     def swing_inertias(self) -> Floats:
         return self.mass_matrix(self.stretched_poses[0])[:, 0]
-
-
-def _as_rods(values: dict[str, Any]) -> dict[str, Floats]:
-    """`com` and `inertias`, which by default are those of uniform rods."""
-    lengths, masses, com, inertias = (values[k] for k in ("lengths", "masses", "com", "inertias"))
-    com = lengths / 2 if com is None else com
-    inertias = masses * lengths**2 / 12 if inertias is None else inertias
-    if np.any(inertias + masses * (com**2 + values["com_offset"] ** 2) + values["armature"] <= 0):
-        raise ValueError("A link has no inertia about its joint: raise its inertias or its com")
-    return {"com": com, "inertias": inertias}

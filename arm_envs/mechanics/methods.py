@@ -25,7 +25,8 @@ from arm_envs.compiled.small import (
     view,
     zero_matrix,
 )
-from arm_envs.mechanics import chain, dynamics, friction_and_limits, sensitivity
+from arm_envs.mechanics import chain as chains
+from arm_envs.mechanics import dynamics, friction_and_limits, sensitivity
 from arm_envs.mechanics import inverse_kinematics as inverse
 from arm_envs.mechanics.spatial import kinematics as spatial
 
@@ -38,7 +39,9 @@ class _Call(NamedTuple):
 
     arm: Record
     chain: dynamics.Chain
-    given: Matrix  # the inputs, on lanes
+    q: Vector
+    dq: Vector  # zeros, if it is no input
+    u: Vector  # or q̈
     dt: float
     substeps: int
     outputs: tuple[Array, ...]
@@ -47,6 +50,7 @@ class _Call(NamedTuple):
 
 
 def _over_rows(function: Callable[[_Call], bool]) -> Kernel:
+    """`function` writes the outputs, and returns whether they are finite."""
     inlined(function)
 
     def run(
@@ -61,9 +65,12 @@ def _over_rows(function: Callable[[_Call], bool]) -> Kernel:
             given = zero_matrix(3, spread(like))
             for i in range(len(inputs)):
                 given[i] = load_rows(inputs[i], first, size, 0, like)
-                if _any_not_finite(given[i], size):
+                if not _are_finite(given[i], size):
                     return False
-            if function(_Call(arm, lanes, given, dt, substeps, outputs, first, size)):
+            call = _Call(
+                arm, lanes, given[0], given[1], given[2], dt, substeps, outputs, first, size
+            )
+            if not function(call):
                 return False
         return True
 
@@ -72,78 +79,69 @@ def _over_rows(function: Callable[[_Call], bool]) -> Kernel:
 
 
 @inlined
-def _any_not_finite(values: Vector, size: int) -> bool:
-    return first_lane(total(1.0 - less(abs(values), 1.0000001e300))) < size
+def _are_finite(values: Vector, size: int) -> bool:
+    return first_lane(total(1.0 - less(abs(values), 1.0000001e300))) >= size
 
 
 @inlined
-def _put(call: _Call, output: int, start: int, values: Vector) -> bool:
-    """Write `values`, and return whether any is not finite."""
+def _put(call: _Call, output: int, values: Vector, start: int = 0) -> bool:
     store_rows(call.outputs[output], call.first, call.size, start, values)
-    return _any_not_finite(values, call.size)
+    return _are_finite(values, call.size)
+
+
+@inlined
+def _put_matrix(call: _Call, output: int, rows: Matrix) -> bool:
+    """Row by row, which is quicker than as one long vector."""
+    are_finite = True
+    for i in range(len(rows)):
+        are_finite &= _put(call, output, rows[i], i * len(rows[i]))
+    return are_finite
 
 
 @_over_rows
 def link_frames(call: _Call) -> bool:
-    return _put(call, 0, 0, join(spatial.link_frames(call.chain, call.given[0])[0]))
+    return _put(call, 0, join(spatial.link_frames(call.chain, call.q)[0]))
 
 
 @_over_rows
 def joints(call: _Call) -> bool:
-    q = call.given[0]
-    starts = chain.segments(call.chain, q)[0]
-    return _put(call, 0, 0, join(transposed(starts), chain.hand(call.chain, q)))
+    starts = chains.segments(call.chain, call.q)[0]
+    return _put(call, 0, join(transposed(starts), chains.hand(call.chain, call.q)))
 
 
 @_over_rows
 def hand(call: _Call) -> bool:
-    return _put(call, 0, 0, chain.hand(call.chain, call.given[0]))
+    return _put(call, 0, chains.hand(call.chain, call.q))
 
 
 @_over_rows
 def jacobian(call: _Call) -> bool:
-    return _put(call, 0, 0, join(chain.hand_and_jacobian(call.chain, call.given[0])[1]))
+    return _put(call, 0, join(chains.hand_and_jacobian(call.chain, call.q)[1]))
 
 
 @_over_rows
 def mass_matrix(call: _Call) -> bool:
-    q = call.given[0]
-    mass = zero_matrix(q, q)
-    dynamics.mass_and_bias(call.chain, q, call.given[1], mass)
-    mass = 0.5 * (mass + transposed(mass))  # symmetric to the last bit
-    not_finite = False
-    for i in range(len(q)):
-        not_finite |= _put(call, 0, i * len(q), mass[i])
-    return not_finite
+    mass = zero_matrix(call.q, call.q)
+    dynamics.mass_and_bias(call.chain, call.q, call.dq, mass)
+    return _put_matrix(call, 0, 0.5 * (mass + transposed(mass)))  # symmetric to the last bit
 
 
 @_over_rows
 def gravity_torque(call: _Call) -> bool:
-    return _put(call, 0, 0, dynamics.gravity_torque(call.chain, call.given[0]))
+    return _put(call, 0, dynamics.gravity_torque(call.chain, call.q))
 
 
 @_over_rows
 def inverse_dynamics(call: _Call) -> bool:
-    q = call.given[0]
-    dq = call.given[1]
-    ddq = call.given[2]
-    friction = view(call.arm.friction) * friction_and_limits.sign(select(abs(dq), dq, ddq))
-    return _put(call, 0, 0, dynamics.inverse_dynamics(call.chain, q, dq, ddq) + friction)
-
-
-@_over_rows
-def acceleration(call: _Call) -> bool:
-    q = call.given[0]
-    dq = call.given[1]
-    u = call.given[2]
-    dynamics.accelerate(call.chain, q, dq, u, u)
-    return _put(call, 0, 0, u)
+    direction = friction_and_limits.sign(select(abs(call.dq), call.dq, call.u))
+    smooth = dynamics.inverse_dynamics(call.chain, call.q, call.dq, call.u)
+    return _put(call, 0, smooth + view(call.arm.friction) * direction)
 
 
 @inlined
 def _constraints(call: _Call) -> friction_and_limits.Constraints:
     """A lane with no row gets none, since an event in it would only take time."""
-    friction, lower, upper = friction_and_limits.unwrapped_constraints(call.arm, call.given[0])
+    friction, lower, upper = friction_and_limits.unwrapped_constraints(call.arm, call.q)
     used = less(counting(0), call.size)
     lower = select(used, lower, -math.inf)
     upper = select(used, upper, math.inf)
@@ -151,70 +149,52 @@ def _constraints(call: _Call) -> friction_and_limits.Constraints:
 
 
 @_over_rows
+def acceleration(call: _Call) -> bool:
+    dynamics.accelerate(call.chain, call.q, call.dq, call.u, call.u)
+    return _put(call, 0, call.u)
+
+
+@_over_rows
 def acceleration_constrained(call: _Call) -> bool:
-    q = call.given[0]
-    dq = call.given[1]
-    u = call.given[2]
-    constraints = _constraints(call)
-    return _put(call, 0, 0, friction_and_limits.acceleration(call.chain, constraints, q, dq, u))
-
-
-@inlined
-def _put_state(call: _Call, state: tuple[Vector, Vector]) -> bool:
-    return _put(call, 0, 0, state[0]) | _put(call, 1, 0, state[1])
+    ddq = friction_and_limits.acceleration(call.chain, _constraints(call), call.q, call.dq, call.u)
+    return _put(call, 0, ddq)
 
 
 @_over_rows
 def step(call: _Call) -> bool:
-    q = call.given[0]
-    dq = call.given[1]
-    u = call.given[2]
-    return _put_state(call, dynamics.step(call.chain, q, dq, u, call.dt, call.substeps))
+    q, dq = dynamics.step(call.chain, call.q, call.dq, call.u, call.dt, call.substeps)
+    return _put(call, 0, q) and _put(call, 1, dq)
 
 
 @_over_rows
 def step_constrained(call: _Call) -> bool:
-    q = call.given[0]
-    dq = call.given[1]
-    u = call.given[2]
-    constraints = _constraints(call)
-    return _put_state(
-        call, friction_and_limits.step(call.chain, constraints, q, dq, u, call.dt, call.substeps)
+    q, dq = friction_and_limits.step(
+        call.chain, _constraints(call), call.q, call.dq, call.u, call.dt, call.substeps
     )
+    return _put(call, 0, q) and _put(call, 1, dq)
 
 
 @inlined
 def _put_derivatives(call: _Call, by_input: Matrix) -> bool:
-    x = join(call.given[0], call.given[1])
-    not_finite = False
-    A = zero_matrix(x, x)
-    B = zero_matrix(x, call.given[0])
+    A = zero_matrix(by_input[0], by_input[0])
+    B = zero_matrix(A, call.u)
     sensitivity.split_derivatives(by_input, A, B)
-    for i in range(len(x)):
-        not_finite |= _put(call, 0, i * len(x), A[i]) | _put(call, 1, i * len(B[i]), B[i])
-    return not_finite
+    return _put_matrix(call, 0, A) and _put_matrix(call, 1, B)
 
 
 @_over_rows
 def linearize(call: _Call) -> bool:
-    q = call.given[0]
-    dq = call.given[1]
-    u = call.given[2]
+    _, chain, q, dq, u, dt, substeps, _, _, _ = call
     by_input = zero_matrix(join(q, dq, u), join(q, dq))
-    sensitivity.step_derivatives(call.chain, q, dq, u, call.dt, call.substeps, by_input)
+    sensitivity.step_derivatives(chain, q, dq, u, dt, substeps, by_input)
     return _put_derivatives(call, by_input)
 
 
 @_over_rows
 def linearize_constrained(call: _Call) -> bool:
-    q = call.given[0]
-    dq = call.given[1]
-    u = call.given[2]
+    _, chain, q, dq, u, dt, substeps, _, _, _ = call
     by_input = zero_matrix(join(q, dq, u), join(q, dq))
-    constraints = _constraints(call)
-    sensitivity.constrained_derivatives(
-        call.chain, constraints, q, dq, u, call.dt, call.substeps, by_input
-    )
+    sensitivity.constrained_derivatives(chain, _constraints(call), q, dq, u, dt, substeps, by_input)
     return _put_derivatives(call, by_input)
 
 
@@ -244,13 +224,13 @@ class Method:
         self._one = (n,)
         self._names = names.split()
         self._shapes = shapes
-        self._sizes = [math.prod(shape) for shape in shapes]
-        self._are_vectors = all(len(shape) == 1 for shape in shapes)
-        self._entry: Callable[..., bool] | None = None
+        self._sizes = list(map(math.prod, shapes))
+        self._are_vectors = len(shapes[0]) == 1
 
     def __call__(
         self, arm: Array, given: tuple[Any, ...], dt: float = 0.0, substeps: int = 0
     ) -> Any:
+        """One pose takes a short cut, since NumPy's calls take longer than the kernel."""
         rows: list[Array] = []
         for value in given:
             if type(value) is not np.ndarray:
@@ -258,20 +238,23 @@ class Method:
             if value.dtype is not _FLOAT or value.shape != self._one:
                 return self._batch(arm, given, dt, substeps)
             rows.append(value[None])
-        if self._entry is None:
-            return self._batch(arm, given, dt, substeps)
+        first = np.empty((1, self._sizes[0]))
         if len(self._shapes) == 1:
-            output = np.empty((1, self._sizes[0]))
-            if self._entry(arm, tuple(rows), (output,), dt, substeps):
-                return output[0] if self._are_vectors else output.reshape(self._shapes[0])
+            if self._entry(arm, tuple(rows), (first,), dt, substeps):
+                return first[0] if self._are_vectors else first.reshape(self._shapes[0])
         else:
-            first = np.empty((1, self._sizes[0]))
             second = np.empty((1, self._sizes[1]))
             if self._entry(arm, tuple(rows), (first, second), dt, substeps):
                 if self._are_vectors:  # indexing is quicker than reshaping
                     return first[0], second[0]
                 return first.reshape(self._shapes[0]), second.reshape(self._shapes[1])
         raise self._refusal(given, substeps)
+
+    def _entry(self, arm: Array, inputs: tuple[Array, ...], *others: Any) -> bool:
+        """The first call puts the machine code in this method's place."""
+        entry = self._kernel.entry(arm, (_ANY_STRIDES,) * len(inputs), *others)
+        self._entry = entry  # type: ignore[method-assign]
+        return entry(arm, inputs, *others)  # type: ignore[no-any-return]
 
     def _batch(self, arm: Array, given: tuple[Any, ...], dt: float, substeps: int) -> Any:
         arrays = [
@@ -280,12 +263,8 @@ class Method:
         ]
         if any(array.shape[-1:] != self._one for array in arrays):
             raise self._refusal(given, substeps)
-        batch = batch_shape(arrays)
-        inputs = tuple(as_rows(array, batch) for array in arrays)
-        outputs = tuple(np.empty((math.prod(batch), size)) for size in self._sizes)
-        if self._entry is None:
-            examples = (_ANY_STRIDES,) * len(inputs)
-            self._entry = self._kernel.entry(arm, examples, outputs, dt, substeps)
+        batch, inputs = as_rows(*arrays)
+        outputs = tuple(np.empty((len(inputs[0]), size)) for size in self._sizes)
         if not self._entry(arm, inputs, outputs, dt, substeps):
             raise self._refusal(given, substeps)
         results = [each.reshape(batch + s) for each, s in zip(outputs, self._shapes, strict=True)]
@@ -301,19 +280,17 @@ class Method:
         return ValueError(f"The step diverged with substeps={substeps}: raise substeps")
 
 
-def batch_shape(arrays: list[Array]) -> tuple[int, ...]:
+def as_rows(*arrays: Array) -> tuple[tuple[int, ...], tuple[Array, ...]]:
+    """The batch's shape, and each array broadcast to it, as (rows, values)."""
     shapes = {array.shape[:-1] for array in arrays}
+    if len(shapes) == 1:
+        return shapes.pop(), tuple(array.reshape(-1, array.shape[-1]) for array in arrays)
     try:
-        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+        batch = np.broadcast_shapes(*shapes)
     except ValueError:
         listed = [array.shape for array in arrays]
         raise ValueError(f"The arguments' batch dimensions differ: {listed}") from None
-
-
-def as_rows(array: Array, batch: tuple[int, ...]) -> Array:
-    if array.shape[:-1] != batch:
-        array = np.broadcast_to(array, (*batch, array.shape[-1]))
-    return array.reshape(-1, array.shape[-1])
+    return as_rows(*(np.broadcast_to(array, batch + array.shape[-1:]) for array in arrays))
 
 
 class Methods:

@@ -2,13 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from arm_envs import checks
-from arm_envs.compiled.jit import Floats
+from arm_envs.compiled.jit import Array, Floats
 
 if TYPE_CHECKING:
     from arm_envs.mechanics.serial_arm import SerialArm
@@ -16,6 +15,11 @@ if TYPE_CHECKING:
 MAX_LINKS = 32
 MAX_SPATIAL_LINKS = 16
 LARGEST = 1e12
+# In the order of an arm's file and of its record. Each kind of arm has most of them.
+_PER_LINK = (
+    "lengths masses max_torque damping armature com inertias friction min_angle max_angle "
+    "com_offset speed_limit home servo_kp servo_kd acceleration_limit torque_rate_limit link_radius"
+)
 _POSITIVE = ("lengths", "masses")
 _SIGNED = ("com", "com_offset", "min_angle", "max_angle", "home")
 RATINGS = ("speed_limit", "acceleration_limit", "torque_rate_limit")  # limits, but not physics
@@ -30,26 +34,25 @@ _MARGIN = 1e-6  # so that rounding never chooses between two poses that mirror e
 _ROUNDS = 4
 
 
-def per_link_values(
-    given: dict[str, Any], optional: Collection[str], count: int | None = None
-) -> dict[str, Any]:
-    """Check the arguments that have a number for each link, and broadcast scalars.
+def per_link_values(arguments: dict[str, Any], count: int | None = None) -> dict[str, Any]:
+    """Check those of the arguments that have a number for each link, and broadcast scalars.
 
-    Those that are `optional` may be None, and stay so.
+    One whose default comes from the others may be None, and stays so.
     """
-    for name, value in given.items():
-        if isinstance(value, list | tuple) and any(isinstance(each, bool) for each in value):
-            raise ValueError(f"{name} must be numbers; got {value}")
-    given = given | {name: _or_else(given[name], none) for name, none in ABSENT_LIMITS.items()}
+    values = {name: arguments[name] for name in _PER_LINK.split() if name in arguments}
     arrays = {
-        name: checks.real_array(name, value).astype(np.float64)
-        for name, value in given.items()
-        if value is not None or name not in optional
+        name: _numbers(name, value)
+        for name, value in values.items()
+        if value is not None or name not in (*DERIVED, "com", "inertias")
     }
-    count = _link_count(arrays, count)
-    values = {name: np.full(count, array) for name, array in arrays.items()}
-    for name, array in values.items():
-        for value in array.tolist():
+    counts = {} if count is None else {"links": count}
+    counts |= {name: len(array) for name, array in arrays.items() if array.ndim}
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
+        raise ValueError(f"Every list needs one value for each link, but {listed}")
+    for name, array in arrays.items():
+        values[name] = np.full(max(counts.values(), default=1), array, float)
+        for value in values[name].tolist():
             if value != ABSENT_LIMITS.get(name):
                 least = -LARGEST if name in _SIGNED else 0
                 checks.number(name, value, least, LARGEST, above=name in _POSITIVE)
@@ -63,31 +66,26 @@ def per_link_values(
             f"min_angle must be below max_angle; joint {joint} has "
             f"{lower[joint]:g} and {upper[joint]:g}"
         )
-    home = values.get("home", lower)
+    home = values["home" if "home" in arrays else "min_angle"]
     for joint in np.flatnonzero((home < lower) | (home > upper)):
         raise ValueError(
             f"home must lie between the joint limits; joint {joint} has them at "
             f"{lower[joint]:g} and {upper[joint]:g}, and its home at {home[joint]:g}"
         )
-    return {name: values.get(name) for name in given}
+    return values
 
 
-def _or_else(limits: Any, none: float) -> Any:
-    if isinstance(limits, list | tuple):
-        return [none if each is None else each for each in limits]
-    return none if limits is None else limits
-
-
-def _link_count(arrays: dict[str, Any], count: int | None) -> int:
-    for name, array in arrays.items():
-        if array.ndim > 1:
-            raise ValueError(f"{name} must be a number or a flat list; got shape {array.shape}")
-    counts = {} if count is None else {"links": count}
-    counts |= {name: len(array) for name, array in arrays.items() if array.ndim}
-    if len(set(counts.values())) > 1:
-        listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
-        raise ValueError(f"Every list needs one value for each link, but {listed}")
-    return max(counts.values(), default=1)
+def _numbers(name: str, value: Any) -> Array:
+    """None stands for a limit that is absent."""
+    absent = ABSENT_LIMITS.get(name)
+    if isinstance(value, list | tuple):
+        if bool in map(type, value):
+            raise ValueError(f"{name} must be numbers; got {value}")
+        value = [absent if each is None else each for each in value]
+    array = checks.real_array(name, absent if value is None else value)
+    if array.ndim > 1:
+        raise ValueError(f"{name} must be a number or a flat list; got shape {array.shape}")
+    return array
 
 
 def joint_names(names: Any, count: int) -> tuple[str, ...] | None:

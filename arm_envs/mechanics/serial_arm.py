@@ -13,10 +13,12 @@ from numpy.typing import ArrayLike, NDArray
 from arm_envs import checks
 from arm_envs.compiled.jit import Floats
 from arm_envs.mechanics import arm_file, methods, mjcf, stiffness
-from arm_envs.mechanics.parameters import LABELS, UNUSED, bent_home
+from arm_envs.mechanics.parameters import LABELS, UNUSED, bent_home, one_turn
 
 _SERVO_BAND = 0.2  # rad
 _SERVO_TIME = 0.05  # s
+_SAMPLED_POSES = 256
+_NO_MOTION = ("acceleration_limit", "torque_rate_limit", "body")
 
 
 class SerialArm:
@@ -54,14 +56,11 @@ class SerialArm:
     def _set(self, arguments: dict[str, Any], record: NDArray[Any]) -> None:
         """Keep the checked arguments. One that was not given, such as `home`, is None."""
         own = vars(self)
+        own["_arguments"] = {}
         for name, value in arguments.items():
-            if isinstance(value, np.ndarray):  # one over bytes can never be made writable again
-                own[name] = np.frombuffer(value.tobytes()).reshape(value.shape)
-            elif value is not None:
-                own[name] = value
-        own["_arguments"] = {
-            name: np.asarray(value).tolist() for name, value in arguments.items() if name in own
-        }
+            if value is not None:
+                own[name] = immutable(value) if isinstance(value, np.ndarray) else value
+                own["_arguments"][name] = np.asarray(value).tolist()
         own["record"] = record
         own["_n_links"] = len(self.masses)
         own["has_stops"] = bool(np.isfinite([self.min_angle, self.max_angle]).any())
@@ -87,7 +86,7 @@ class SerialArm:
     @cached_property
     def home(self) -> Floats:
         """The pose in rad, (n,), near which a robot's episodes start. By default a bent one."""
-        return np.frombuffer(bent_home(self).tobytes())
+        return immutable(bent_home(self))
 
     @cached_property
     def joint_names(self) -> tuple[str, ...]:
@@ -97,12 +96,12 @@ class SerialArm:
     @cached_property
     def servo_kp(self) -> Floats:
         """N·m/rad, (n,), of the joints' position loops. By default `max_torque` / 0.2 rad."""
-        return np.frombuffer((self.max_torque / _SERVO_BAND).tobytes())
+        return immutable(self.max_torque / _SERVO_BAND)
 
     @cached_property
     def servo_kd(self) -> Floats:
         """N·m·s/rad, (n,). By default 0.05 s times `servo_kp`."""
-        return np.frombuffer((_SERVO_TIME * self.servo_kp).tobytes())
+        return immutable(_SERVO_TIME * self.servo_kp)
 
     def hand(self, q: ArrayLike) -> Floats:
         """Forward kinematics: the end effector's position in m, (d,)."""
@@ -176,14 +175,16 @@ class SerialArm:
 
         They are within the joint limits, and so is the straight joint-space path to them.
         """
-        return self._solve(checks.vectors("target", target, self.dimensions, limit=1e100), q0)
+        return self._solve(target, q0)
 
-    def _solve(self, goal: Floats, q0: ArrayLike) -> Floats:
+    def _solve(self, target: ArrayLike, q0: ArrayLike, *orientation: Floats) -> Floats:
+        point = checks.vectors("target", target, self.dimensions, limit=1e100)
         start = np.clip(checks.vectors("q0", q0, self.n_links), self.min_angle, self.max_angle)
-        batch = methods.batch_shape([start, goal])
-        goals = methods.as_rows(goal, batch).copy().view([("goal", float, goal.shape[-1:])])
-        poses = methods.as_rows(start, batch).copy()
-        methods.inverse_kinematics(self.record, goals[:, 0], poses, self.searches_poses or None)
+        batch, (starts, *parts) = methods.as_rows(start, point, *orientation)
+        goals = np.hstack(parts).copy()  # in C's order, whatever was broadcast
+        poses = starts.copy()
+        records = goals.view([("goal", float, goals.shape[1:])])[:, 0]
+        methods.inverse_kinematics(self.record, records, poses, self.searches_poses or None)
         return poses.reshape(*batch, self.n_links)
 
     def step(
@@ -255,8 +256,11 @@ class SerialArm:
 
     def moves_like(self, other: "SerialArm") -> bool:
         """Whether the same actions move either arm alike, whatever their bodies and ratings."""
-        unused = dict.fromkeys([*LABELS, "acceleration_limit", "torque_rate_limit", "body"])
-        return self._arguments | unused == other._arguments | unused
+        return self._matches(other, *_NO_MOTION)
+
+    def _matches(self, other: "SerialArm", *ignored: str) -> bool:
+        blank = dict.fromkeys(LABELS + ignored)
+        return self._arguments | blank == other._arguments | blank
 
     def replace(self, **changes: Any) -> Self:
         """A copy with these of the constructor's arguments changed."""
@@ -267,17 +271,13 @@ class SerialArm:
 
         The servos' gains count only where they act.
         """
-        if self.moves_like(other):
-            return True
         same_gains = np.array_equal(
             [self.servo_kp, self.servo_kd], [other.servo_kp, other.servo_kd]
         )
-        if action != "torque" and not same_gains:
-            return False
-        own, other = (each.replace(servo_kp=None, servo_kd=None) for each in (self, other))
-        if own.moves_like(other) or other.is_spatial:
-            return own.moves_like(other)
-        return own.moves_like(other.replace(speed_limit=None, home=None))
+        is_old = not (self.works_near_home or "home" in self._arguments)
+        dropped = ("speed_limit", "home") if is_old else ()
+        is_alike = self._matches(other, *_NO_MOTION, "servo_kp", "servo_kd", *dropped)
+        return is_alike and (same_gains or action == "torque")
 
     @property
     def geometry(self) -> mjcf.Shape:
@@ -297,20 +297,23 @@ class SerialArm:
         """Whether episodes start near `home`, and not anywhere."""
         return self.has_speed_limit or self.is_spatial
 
-    @property
+    @cached_property
     def stretched_poses(self) -> Floats:
-        """(k, n), among which are those in which gravity and inertia ask the most of the motors."""
-        raise NotImplementedError
+        """(k, n), among which are those in which gravity and inertia ask the most of the motors.
+
+        Only a planar arm has a closed form for this and the next two. Others take a sample.
+        """
+        return np.random.default_rng(0).uniform(*one_turn(self), (_SAMPLED_POSES, self.n_links))
 
     @property
     def upright_poses(self) -> Floats:
         """(k, n), among which is the one from which the arm falls the soonest."""
-        raise NotImplementedError
+        return self.stretched_poses
 
     @property
     def swing_inertias(self) -> Floats:
         """kg·m²: each joint's torque to swing the outstretched arm at 1 rad/s²."""
-        raise NotImplementedError
+        return self.mass_matrix(self.stretched_poses).diagonal(0, 1, 2).max(axis=0)
 
     @cached_property
     def holding_torques(self) -> Floats:
@@ -321,7 +324,7 @@ class SerialArm:
     def least_inertias(self) -> Floats:
         """kg·m²: what each joint feels with the others loose."""
         mobility = np.linalg.inv(self.mass_matrix(self.stretched_poses))
-        return 1 / np.diagonal(mobility, axis1=1, axis2=2).max(axis=0)
+        return 1 / mobility.diagonal(0, 1, 2).max(axis=0)
 
     @cached_property
     def _coasting(self) -> Self:
@@ -335,10 +338,7 @@ class SerialArm:
 
     def __eq__(self, other: object) -> bool:
         """`joint_names` and `own_angles` do not count."""
-        labels = dict.fromkeys(LABELS)
-        return isinstance(other, SerialArm) and (
-            self._arguments | labels == other._arguments | labels
-        )
+        return isinstance(other, SerialArm) and self._matches(other)
 
     def __hash__(self) -> int:
         return hash(tuple(self.lengths))
@@ -349,6 +349,11 @@ class SerialArm:
     def __repr__(self) -> str:
         arguments = ", ".join(f"{name}={value}" for name, value in self.to_dict().items())
         return f"{'SpatialArm' if self.is_spatial else 'Arm'}({arguments})"
+
+
+def immutable(array: Floats) -> Floats:
+    """A copy that lies over bytes, and so can never be made writable again."""
+    return np.frombuffer(array.tobytes()).reshape(array.shape)
 
 
 def _turned(frames: Floats, vectors: Floats) -> Floats:

@@ -11,19 +11,15 @@ from numpy.typing import ArrayLike
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Floats, record, with_attributes
 from arm_envs.mechanics import dynamics, parameters
-from arm_envs.mechanics.collision import clearances
 from arm_envs.mechanics.collision_tables import tables_of
-from arm_envs.mechanics.methods import batch_shape
 from arm_envs.mechanics.mjcf import Shape
-from arm_envs.mechanics.parameters import one_turn
 from arm_envs.mechanics.scene import Scene, SceneSource, load_scene
-from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.serial_arm import SerialArm, immutable
 from arm_envs.mechanics.spatial.rotations import matrix_of, quaternion_of
 
 _LINK_RADIUS = 0.04  # arm lengths
 _MOST_GAPS = 31  # between the spheres of a link that has no `body`
 _MOST_SPHERES = 4000
-_SAMPLED_POSES = 256
 _ROUNDING = 0.02  # what two decimals may leave of R·Rᵀ - I
 
 _AS_GIVEN = ("masses", "max_torque", "damping", "armature", "friction", "min_angle", "max_angle")
@@ -90,6 +86,8 @@ class SpatialArm(SerialArm):
         torque_rate_limit: ArrayLike | None = None,
         body: ArrayLike | None = None,
     ) -> None:
+        given = dict(locals())
+        del given["com"], given["inertias"]  # which are no single numbers here
         links = checks.vectors("links", links, 3, parameters.LARGEST)
         if links.ndim != 2 or not 1 <= (n := len(links)) <= parameters.MAX_SPATIAL_LINKS:
             raise ValueError(
@@ -98,15 +96,11 @@ class SpatialArm(SerialArm):
             )
         if not (lengths := np.linalg.norm(links, axis=1)).sum() > 1e-9:
             raise ValueError("links must take the hand away from the base; got only zeros")
-        given: dict[str, Any] = {"masses": masses, "max_torque": max_torque, "damping": damping}
-        given |= {"armature": armature, "friction": friction, "min_angle": min_angle}
-        given |= {"max_angle": max_angle, "speed_limit": speed_limit, "home": home}
-        given |= {"servo_kp": servo_kp, "servo_kd": servo_kd}
-        given |= {"acceleration_limit": acceleration_limit, "torque_rate_limit": torque_rate_limit}
-        given["link_radius"] = _LINK_RADIUS * lengths.sum() if link_radius is None else link_radius
+        if link_radius is None:
+            given["link_radius"] = _LINK_RADIUS * lengths.sum()
         values: dict[str, Any] = {"links": links}
         values["axes"] = checks.unit_vectors("axes", _array("axes", axes, n, 3))
-        values |= parameters.per_link_values(given, parameters.DERIVED, n)
+        values |= parameters.per_link_values(given, n)
         if inertias is None:
             inertias = _cylinders(links, values["masses"], values["link_radius"])
         if not np.ndim(checks.real_array("gravity", gravity)):
@@ -121,7 +115,7 @@ class SpatialArm(SerialArm):
             "body": None if body is None else _checked_body(body, n),
         }
         fields, frames = _chain_fields(values)
-        vars(self).update(lengths=np.frombuffer(lengths.tobytes()), own_axes=frames)
+        vars(self).update(lengths=immutable(lengths), own_axes=frames)
         names = parameters.joint_names(joint_names, n)
         self._set(values | {"joint_names": names}, record(lengths=lengths, **fields))
         _require_inertia(self.record, self.joint_names, self.inertias)
@@ -139,15 +133,13 @@ class SpatialArm(SerialArm):
             wide = math.hypot(radius, self.lengths[link] / max(2 * gaps, 1))
             centres = np.linspace(0, self.links[link], gaps + 1)
             spheres += [[link, *centre, wide] for centre in centres]
-        return np.frombuffer(np.array(spheres).tobytes()).reshape(-1, 5)
+        return immutable(np.array(spheres))
 
     def clearance(self, q: ArrayLike, scene: SceneSource | None = None) -> Floats:
         """The body's least distance in m to itself and to the scene. It is negative in a touch."""
         poses = checks.vectors("q", q, self.n_links, 1e12)
         tables = tables_of(self, Scene() if scene is None else load_scene(scene))
-        distances = np.empty((poses.size // self.n_links, 1))
-        clearances(self.record, tables.address, poses.reshape(-1, self.n_links), distances)
-        return distances.reshape(poses.shape[:-1])[()]
+        return tables.distances(poses.reshape(-1, self.n_links)).reshape(poses.shape[:-1])[()]
 
     def hand_rotation(self, q: ArrayLike) -> Floats:
         """The hand's orientation, (3, 3): its axes in the world are the columns."""
@@ -162,41 +154,16 @@ class SpatialArm(SerialArm):
         The angles are within the joint limits, and so is the straight joint-space path to them.
         """
         if orientation is None:
-            return super().inverse_kinematics(target, q0)
-        parts = [checks.vectors("target", target, 3, limit=1e100), as_quaternions(orientation)]
-        batch = batch_shape(parts)
-        parts = [np.broadcast_to(part, batch + part.shape[-1:]) for part in parts]
-        return self._solve(np.concatenate(parts, axis=-1), q0)
+            return self._solve(target, q0)
+        return self._solve(target, q0, as_quaternions(orientation))
 
     @cached_property
     def geometry(self) -> Shape:
-        return Shape(
-            base=self.base,
-            links=self.links,
-            axes=self.axes,
-            centres=self.com,
-            inertias=self.inertias,
-            radii=self.link_radius,
-            hand_orientation=self.hand_orientation,
-            gravity=self.gravity,
-        )
+        links = self.links, self.axes, self.com, self.inertias, self.link_radius
+        return Shape(self.base, *links, self.hand_orientation, self.gravity)
 
     def link_rotations(self, q: ArrayLike) -> Floats:
         return self._calls.link_frames(self.record, (q,)).swapaxes(-1, -2) @ self.own_axes
-
-    @cached_property
-    def stretched_poses(self) -> Floats:
-        """No closed form gives the hardest poses, so this is a sample within the limits."""
-        lower, upper = one_turn(self)
-        return np.random.default_rng(0).uniform(lower, upper, (_SAMPLED_POSES, self.n_links))
-
-    @property
-    def upright_poses(self) -> Floats:
-        return self.stretched_poses
-
-    @property
-    def swing_inertias(self) -> Floats:
-        return np.diagonal(self.mass_matrix(self.stretched_poses), axis1=1, axis2=2).max(axis=0)
 
 
 def _array(name: str, value: Any, *shape: int) -> Floats:

@@ -62,7 +62,8 @@ def settle_bound(
         "jac": lambda x: np.vstack([speed_rows, -distances(x)[1]]),
     }
     poses: list[Floats] = []
-    for guess in q0, *arm._solve(np.array(goal), np.array([q0, arm.home])):
+    orientation = [goal[3:]] if len(goal) == goals.POSE else []
+    for guess in q0, *arm.inverse_kinematics(goal[:3], [q0, arm.home], *orientation):
         found = minimize(
             lambda x: x[-1],
             np.append(guess, time(guess)),
