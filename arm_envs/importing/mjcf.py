@@ -11,18 +11,9 @@ from xml.etree.ElementTree import Element
 import mujoco
 import numpy as np
 
-from arm_envs.importing.mjcf_comparison import at_zero, differences
+from arm_envs.importing.mjcf_comparison import at_zero, note_differences
 from arm_envs.importing.mjcf_document import Document
-from arm_envs.importing.model import (
-    GROUND,
-    HINGE,
-    SLIDING,
-    Body,
-    Frame,
-    Joint,
-    Model,
-    Vector,
-)
+from arm_envs.importing.model import HINGE, SLIDING, Body, Frame, Joint, Model, Vector
 from arm_envs.importing.shapes import Shape
 from arm_envs.importing.xml_file import Reader
 from arm_envs.mechanics.spatial.rotations import matrix_of
@@ -64,7 +55,7 @@ def read_mjcf(root: Element, path: Path, reader: Reader) -> Model:
     model = describe(compiled)
     model.notes += document.notes
     _add_home(model, compiled, document.keyframes)
-    model.compare = functools.partial(differences, compiled, model)
+    model.compare = functools.partial(note_differences, compiled)
     _add_shapes(model, compiled, {each.geom.id: each for each in removed})
     for geom, mesh, _, weighs, has_own_mass in removed:
         if not weighs:
@@ -144,61 +135,54 @@ def describe(compiled: mujoco.MjModel) -> Model:
     """Convert an `MjModel`, with hinges and slides at zero and other joints at their defaults."""
     data = at_zero(compiled)
     model = Model(compiled.opt.gravity * _is_on(compiled, "GRAVITY"))
-    for index in range(compiled.nbody):
-        body = compiled.body(index)
-        parent_joint = model.bodies[body.parentid[0]].parent_joint if index else GROUND
-        for joint in range(body.jntadr[0], body.jntadr[0] + body.jntnum[0]):
-            model.joints.append(_joint(compiled, data, joint, parent_joint))
-            parent_joint = joint
-        name = body.name or f"body {index}"
-        axes = data.ximat[index].reshape(3, 3)
+    for body in map(compiled.body, range(compiled.nbody)):
+        mover = model.bodies[body.parentid[0]].joint if body.id else model.ground
+        for index in body.jntadr[0] + np.arange(body.jntnum[0]):
+            mover = _joint(compiled, data, index, mover)
+            model.joints.append(mover)
+        placed = data.body(body.id)
+        axes = placed.ximat.reshape(3, 3)
         inertia = axes * body.inertia @ axes.T
-        model.bodies.append(
-            Body(name, parent_joint, body.mass[0], data.xipos[index].copy(), inertia)
-        )
-    _add_frames(model, compiled, data)
+        name = body.name or f"body {body.id}"
+        model.bodies.append(Body(name, mover, body.mass[0], placed.xipos, inertia))
+
+    for kind, owners in (
+        ("site", compiled.site_bodyid),
+        ("body", np.arange(compiled.nbody)),
+        ("geom", compiled.geom_bodyid),
+    ):
+        for index, owner in enumerate(owners):
+            placed = getattr(data, kind)(index)
+            if placed.name or kind != "geom":
+                name = placed.name or f"{kind} {index}"
+                axes = placed.xmat.reshape(3, 3)
+                mover = model.bodies[owner].joint
+                model.frames.append(Frame(name, mover, placed.xpos, axes, is_hint=kind != "geom"))
     _add_motors(model, compiled)
-    _add_couplings(model, compiled)
+    for index in np.flatnonzero(compiled.eq_active0 & _is_on(compiled, "CONSTRAINT", "EQUALITY")):
+        for joint in _coupled_joints(model, compiled, int(index)):
+            joint.coupling = f"the equality constraint {compiled.equality(index).name or index}"
     return model
 
 
-def _joint(compiled: mujoco.MjModel, data: mujoco.MjData, index: int, parent_joint: int) -> Joint:
-    if not (name := compiled.joint(index).name):
+def _joint(compiled: mujoco.MjModel, data: mujoco.MjData, index: int, parent: Joint) -> Joint:
+    own = compiled.joint(index)
+    if not (name := own.name):
         name = f"joint{index}"
         while mujoco.mj_name2id(compiled, mujoco.mjtObj.mjOBJ_JOINT, name) >= 0:
             name += "_"
-    point = data.xanchor[index].copy()
-    axis = data.xaxis[index].copy()
-    rotation = data.xmat[compiled.jnt_bodyid[index]].reshape(3, 3).copy()
-    joint = Joint(name, _KINDS[compiled.jnt_type[index]], parent_joint, point, axis, rotation)
-    dof = compiled.jnt_dofadr[index]
-    joint.armature = compiled.dof_armature[dof]
-    joint.damping = compiled.dof_damping[dof] * _is_on(compiled, "DAMPER")
-    joint.friction = compiled.dof_frictionloss[dof]
-    joint.friction *= _is_on(compiled, "CONSTRAINT", "FRICTIONLOSS")
-    if compiled.jnt_limited[index] and _is_on(compiled, "CONSTRAINT", "LIMIT"):
-        joint.lower, joint.upper = compiled.jnt_range[index]
-        if (margin := compiled.jnt_margin[index]) and 2 * margin < joint.upper - joint.lower:
+    axes = data.xmat[compiled.jnt_bodyid[index]].reshape(3, 3)
+    joint = Joint(name, _KINDS[own.type[0]], parent, data.xanchor[index], data.xaxis[index], axes)
+    joint.armature = own.armature[0]
+    joint.damping = own.damping[0] * _is_on(compiled, "DAMPER")
+    joint.friction = own.frictionloss[0] * _is_on(compiled, "CONSTRAINT", "FRICTIONLOSS")
+    if own.limited and _is_on(compiled, "CONSTRAINT", "LIMIT"):
+        joint.lower, joint.upper = own.range
+        if (margin := own.margin[0]) and 2 * margin < joint.upper - joint.lower:
             joint.lower += margin
             joint.upper -= margin
             joint.notes.append(f"the margin moves the stops inwards by {margin:g} rad")
     return joint
-
-
-def _add_frames(model: Model, compiled: mujoco.MjModel, data: mujoco.MjData) -> None:
-    def add(name: str, body: int, point: Vector, axes: Vector, is_hint: bool = True) -> None:
-        rotation = axes.reshape(3, 3).copy()
-        parent_joint = model.bodies[body].parent_joint
-        model.frames.append(Frame(name, parent_joint, point.copy(), rotation, is_hint))
-
-    for index, body in enumerate(compiled.site_bodyid):
-        name = compiled.site(index).name or f"site {index}"
-        add(name, body, data.site_xpos[index], data.site_xmat[index])
-    for index, body in enumerate(model.bodies):
-        add(body.name, index, data.xpos[index], data.xmat[index])
-    for index, body in enumerate(compiled.geom_bodyid):
-        if name := compiled.geom(index).name:
-            add(name, body, data.geom_xpos[index], data.geom_xmat[index], is_hint=False)
 
 
 def _add_shapes(model: Model, compiled: mujoco.MjModel, removed: dict[int, _MeshGeom]) -> None:
@@ -226,7 +210,7 @@ def _add_shapes(model: Model, compiled: mujoco.MjModel, removed: dict[int, _Mesh
         body = model.bodies[geom.bodyid[0]]
         size = geom.size[_SIZES.get(kind, [0, 1, 2])]
         collides = bool(geom.contype or geom.conaffinity)
-        model.shapes.append(Shape(body.name, body.parent_joint, kind, pose, size, collides, mesh))
+        body.shapes.append(Shape(body.name, kind, pose, size, collides, mesh))
 
 
 def _is_on(compiled: mujoco.MjModel, *flags: str) -> bool:
@@ -235,43 +219,35 @@ def _is_on(compiled: mujoco.MjModel, *flags: str) -> bool:
     return not any(compiled.opt.disableflags & bit for bit in bits)
 
 
-def _add_couplings(model: Model, compiled: mujoco.MjModel) -> None:
-    for index in np.flatnonzero(compiled.eq_active0 & _is_on(compiled, "CONSTRAINT", "EQUALITY")):
-        name = compiled.equality(index).name or index
-        for joint in _coupled_joints(model, compiled, int(index)):
-            model.joints[joint].coupling = f"the equality constraint {name}"
-
-
-def _coupled_joints(model: Model, compiled: mujoco.MjModel, equality: int) -> set[int]:
+def _coupled_joints(model: Model, compiled: mujoco.MjModel, equality: int) -> Iterable[Joint]:
     kind = _EQ(compiled.eq_type[equality])
     both = compiled.eq_obj1id[equality], compiled.eq_obj2id[equality]
     things = [thing for thing in both if thing >= 0]
     if kind == _EQ.mjEQ_JOINT:
-        return set(things)
+        return [model.joints[index] for index in things]
     if kind == _EQ.mjEQ_TENDON:
-        return {joint for tendon in things for joint in _tendon_joints(model, compiled, tendon)}
+        return [joint for tendon in things for joint in _tendon_joints(model, compiled, tendon)]
     on_sites = compiled.eq_objtype[equality] == int(mujoco.mjtObj.mjOBJ_SITE)
     bodies = compiled.site_bodyid[things] if on_sites else things
-    if (compiled.body_mocapid[compiled.body_rootid[bodies]] >= 0).any():
-        return set()  # a tie to a mocap body moves the arm, but closes no loop
+    if any(compiled.body_mocapid[compiled.body_rootid[bodies]] >= 0):
+        return []  # a tie to a mocap body moves the arm, but closes no loop
     return _joints_between(model, bodies)
 
 
-def _tendon_joints(model: Model, compiled: mujoco.MjModel, tendon: int) -> set[int]:
-    start = compiled.tendon_adr[tendon]
-    wraps = slice(start, start + compiled.tendon_num[tendon])
+def _tendon_joints(model: Model, compiled: mujoco.MjModel, tendon: int) -> set[Joint]:
+    wraps = compiled.tendon_adr[tendon] + np.arange(compiled.tendon_num[tendon])
     kinds = compiled.wrap_type[wraps]
     things = compiled.wrap_objid[wraps]
     sites = things[kinds == int(_WRAP.mjWRAP_SITE)]
     joints = things[kinds == int(_WRAP.mjWRAP_JOINT)]
     geoms = things[kinds > int(_WRAP.mjWRAP_SITE)]  # which it wraps around
     bodies = [*compiled.site_bodyid[sites], *compiled.geom_bodyid[geoms]]
-    return {*joints, *_joints_between(model, bodies)}
+    return _joints_between(model, bodies) | {model.joints[index] for index in joints}
 
 
 def _pulled_joints(
     model: Model, compiled: mujoco.MjModel, kind: mujoco.mjtTrn, things: Vector
-) -> set[int]:
+) -> set[Joint]:
     """Those on which an actuator acts through a tendon or a site."""
     if kind == _TRN.mjTRN_TENDON:
         return _tendon_joints(model, compiled, things[0])
@@ -280,15 +256,14 @@ def _pulled_joints(
     return set()
 
 
-def _joints_between(model: Model, bodies: Iterable[int]) -> set[int]:
-    paths = [set(model.path(model.bodies[body].parent_joint)) for body in bodies]
+def _joints_between(model: Model, bodies: Iterable[int]) -> set[Joint]:
+    paths = [set(model.bodies[body].joint.path) for body in bodies]
     return set.union(*paths) - set.intersection(*paths) if paths else set()
 
 
 def _add_motors(model: Model, compiled: mujoco.MjModel) -> None:
     """How a drive differs from our torque motor is for the comparison with MuJoCo to say."""
-    ranges = np.zeros((len(model.joints), 2))
-    driven = set()
+    ranges: dict[Joint, Vector] = {}
     for index, things in enumerate(compiled.actuator_trnid):
         kind = _TRN(compiled.actuator_trntype[index])
         group = int(compiled.actuator_group[index])
@@ -300,42 +275,40 @@ def _add_motors(model: Model, compiled: mujoco.MjModel) -> None:
             joint.armature += gear**2 * compiled.actuator_armature[index]
             joint.damping += gear**2 * compiled.actuator_damping[index] * _is_on(compiled, "DAMPER")
             if is_enabled:
-                ranges[things[0]] += _drive(compiled, index, gear, joint)
-                driven.add(things[0])
+                ranges[joint] = ranges.get(joint, 0) + _drive(compiled, index, gear, joint)
         elif is_enabled:
             for pulled in _pulled_joints(model, compiled, kind, things):
                 ranges[pulled] = _UNBOUNDED
-                driven.add(pulled)
-                model.joints[pulled].notes.append("a motor replaces the drive by a tendon or site")
+                pulled.notes.append("a motor replaces the drive by a tendon or site")
     for index, joint in enumerate(model.joints):
-        low, high = ranges[index] if driven else _UNBOUNDED
+        low, high = ranges.get(joint, (0.0, 0.0)) if ranges else _UNBOUNDED
         if compiled.jnt_actfrclimited[index]:
             low, high = np.clip([low, high], *compiled.jnt_actfrcrange[index])
         if low == high == 0 or 0 < min(-low, high) < math.inf:
             joint.max_torque = abs(min(-low, high))
-        joint.has_actuator = index in driven
-        joint.is_passive = bool(driven) and index not in driven
+        joint.has_actuator = joint in ranges
+        joint.is_passive = bool(ranges) and joint not in ranges
 
 
 def _drive(compiled: mujoco.MjModel, index: int, gear: float, joint: Joint) -> Vector:
     """An actuator's range of torque. A servo's gains are added to the joint's."""
+    own = compiled.actuator(index)
     force = _UNBOUNDED
-    has_fixed_gain = not compiled.actuator_gaintype[index] and compiled.actuator_plugin[index] < 0
-    is_biased = compiled.actuator_biastype[index] and compiled.actuator_biasprm[index].any()
-    if has_fixed_gain and compiled.actuator_biastype[index] == int(mujoco.mjtBias.mjBIAS_AFFINE):
-        _, stiffness, damping = -(gear**2) * compiled.actuator_biasprm[index, :3]
+    has_fixed_gain = not own.gaintype and compiled.actuator_plugin[index] < 0
+    if has_fixed_gain and own.biastype == int(mujoco.mjtBias.mjBIAS_AFFINE):
+        _, stiffness, damping = -(gear**2) * own.biasprm[:3]
         joint.servo_kp += stiffness
         joint.servo_kd += max(damping, 0.0)
-    if has_fixed_gain and not is_biased:
+    if has_fixed_gain and not (own.biastype and own.biasprm.any()):
         control = compiled.actuator_ctrladr[index]
-        follows = _DYN(compiled.actuator_dyntype[index]) in _FOLLOWING_THE_CONTROL
+        follows = _DYN(own.dyntype[0]) in _FOLLOWING_THE_CONTROL
         if follows and compiled.actuator_ctrllimited[control] and _is_on(compiled, "CLAMPCTRL"):
             force = compiled.actuator_ctrlrange[control]
-        if compiled.actuator_actlimited[index]:
-            force = np.clip(force, *compiled.actuator_actrange[index])
-        force = _scaled(force, compiled.actuator_gainprm[index, 0])
-    if compiled.actuator_forcelimited[index]:
-        force = np.clip(force, *compiled.actuator_forcerange[index])
+        if own.actlimited:
+            force = force.clip(*own.actrange)
+        force = _scaled(force, own.gainprm[0])
+    if own.forcelimited:
+        force = force.clip(*own.forcerange)
     return _scaled(force, gear)
 
 

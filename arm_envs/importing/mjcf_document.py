@@ -5,9 +5,11 @@ Includes are read here, and not by MuJoCo, so that they share one decoding and o
 
 import re
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree.ElementTree import Element, tostring
 
+import numpy as np
+
+from arm_envs.compiled.jit import Floats
 from arm_envs.importing.xml_file import Reader, is_local_file, require_size
 
 _NO_MECHANICS = {"visual", "statistic", "size", "custom", "sensor", "contact"}
@@ -15,11 +17,6 @@ _NO_MECHANICS |= {"texture", "material", "skin", "hfield", "light", "camera"}
 _SOFT = {"composite", "flexcomp", "deformable", "flex", "flexvert", "flexstrain"}
 _UNUSED_ATTRIBUTES = ("material", "user", "nsample", "interp")
 _VISUAL_FILE_NAME = re.compile(r"(visual|skybox|material|texture|light)s?")
-
-
-class _Size(NamedTuple):
-    elements: int = 0
-    bodies: int = 0  # including <replicate> and <attach> elements
 
 
 class Document:
@@ -33,24 +30,24 @@ class Document:
         self.notes: list[str] = []
         self.keyframes: list[tuple[str, str]] = []
         self._reader = reader
+        self._sources: dict[Element, Path] = {}  # the folder of the file that each came from
         self._prepare(root, [path])
         self.text = tostring(root, encoding="unicode")
 
-    def _prepare(self, root: Element, files: list[Path]) -> _Size:
+    def _prepare(self, root: Element, files: list[Path]) -> Floats:
         """Inline includes and load attached models. Returns the model's size once expanded."""
-        source_folders: dict[Element, Path] = {}
         folder = files[-1].parent
-        root[:] = self._contents(root, folder, files, source_folders, depth=0)
+        root[:] = self._contents(root, folder, files, depth=0)
         keys = [key for key in root.findall("keyframe/key") if "qpos" in key.attrib]
         root[:] = [child for child in root if child.tag != "keyframe"]
-        _find_meshes(root, folder, source_folders)
-        attached = _Size()
+        _find_meshes(root, folder, self._sources)
+        attached = np.zeros(2)
         for model in root.findall("asset/model"):
             name = model.get("file", "")
-            if not (path := _first_file(name, [folder, source_folders[model]])):
+            if not (path := _first_file(name, [folder, self._sources[model]])):
                 raise ValueError(f"the attached model {name!r} is not a file in {folder}")
             inner = self._read(path, files)
-            attached = _Size(*map(max, attached, self._prepare(inner, [*files, path])))
+            attached = np.maximum(attached, self._prepare(inner, [*files, path]))
             model.set("file", f"attached{len(self.models)}.xml")
             model.attrib.pop("content_type", None)
             self.models[model.attrib["file"]] = tostring(inner)
@@ -59,12 +56,7 @@ class Document:
         return _expanded_size(root, attached)
 
     def _contents(
-        self,
-        parent: Element,
-        folder: Path,
-        files: list[Path],
-        source_folders: dict[Element, Path],
-        depth: int,
+        self, parent: Element, folder: Path, files: list[Path], depth: int
     ) -> list[Element]:
         """An element's children, with includes inlined and non-mechanical elements removed."""
         require_size(depth=depth + len(files))
@@ -74,7 +66,7 @@ class Document:
                 name = child.get("file", "")
                 if path := _first_file(name, [folder, files[-1].parent]):
                     inner = self._read(path, files)
-                    kept += self._contents(inner, folder, [*files, path], source_folders, depth)
+                    kept += self._contents(inner, folder, [*files, path], depth)
                 elif _VISUAL_FILE_NAME.fullmatch(Path(name).stem):
                     self.notes.append(f"The missing include {name} is assumed to be only visual.")
                 else:
@@ -86,8 +78,8 @@ class Document:
                 self.notes.append(f"<{child.tag}> is left out, with its mass.")
             elif child.tag not in _NO_MECHANICS:
                 self._simplify(child)
-                child[:] = self._contents(child, folder, files, source_folders, depth + 1)
-                source_folders[child] = files[-1].parent
+                child[:] = self._contents(child, folder, files, depth + 1)
+                self._sources[child] = files[-1].parent
                 kept.append(child)
         return kept
 
@@ -123,7 +115,7 @@ def _first_file(name: str, folders: list[Path]) -> Path | None:
     return next(filter(is_local_file, paths), None)
 
 
-def _find_meshes(root: Element, folder: Path, source_folders: dict[Element, Path]) -> None:
+def _find_meshes(root: Element, folder: Path, sources: dict[Element, Path]) -> None:
     """Give each mesh its full path, or take it out if it is missing or generated."""
     settings: dict[str, str] = {}
     for compiler in root.findall("compiler"):
@@ -134,24 +126,25 @@ def _find_meshes(root: Element, folder: Path, source_folders: dict[Element, Path
         for mesh in assets.findall("mesh"):
             name = mesh.get("file", "").replace("\\", "/")
             name = Path(name).name if settings.get("strippath") == "true" else name
-            path = _first_file(name, [folder / meshes, source_folders[mesh]])
+            path = _first_file(name, [folder / meshes, sources[mesh]])
             if path:
                 mesh.set("file", str(path.absolute()))
             elif name or "vertex" not in mesh.attrib:
                 assets.remove(mesh)
 
 
-def _expanded_size(element: Element, attached: _Size) -> _Size:
-    """The size after expanding <replicate> and <attach>, which takes MuJoCo quadratic time."""
-    sizes = [_Size(1, element.tag in ("body", "replicate", "attach"))]
+def _expanded_size(element: Element, attached: Floats) -> Floats:
+    """Elements and bodies after expanding <replicate> and <attach>, which count as bodies too.
+
+    Expanding them takes MuJoCo quadratic time.
+    """
+    size = np.array([1.0, element.tag in ("body", "replicate", "attach")])
+    size += sum(_expanded_size(child, attached) for child in element)
     if element.tag == "attach":
-        sizes.append(attached)
-    sizes += [_expanded_size(child, attached) for child in element]
-    copies = 1
+        size += attached
     if element.tag == "replicate":
         if not (count := element.get("count", "").strip()).isdecimal():
             raise ValueError(f"count of <replicate> must be a whole number; got {count!r:.80}")
-        copies = max(int(count), 1)
-    size = _Size(*(copies * sum(column) for column in zip(*sizes, strict=True)))
-    require_size(size.elements, bodies=size.bodies)
+        size *= max(float(count), 1)
+    require_size(size[0], bodies=size[1])
     return size

@@ -16,7 +16,6 @@ _HAS_ENDS = {"cylinder": [0, 0, 1], "capsule": [0, 0, 1], "sphere": [0, 0, 0]}
 @dataclasses.dataclass
 class Shape:
     name: str  # of its body
-    parent_joint: int
     kind: str  # box, ellipsoid, cylinder, capsule, sphere or mesh
     pose: Floats  # (4, 4), with a mesh's scale
     size: Floats  # half its extent along its own axes. A capsule's leaves out the caps.

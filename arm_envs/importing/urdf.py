@@ -13,17 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from arm_envs import checks
-from arm_envs.importing.model import (
-    GROUND,
-    HINGE,
-    SLIDING,
-    Body,
-    Frame,
-    Joint,
-    Model,
-    Vector,
-    listed,
-)
+from arm_envs.importing.model import HINGE, SLIDING, Body, Frame, Joint, Model, Vector, listed
 from arm_envs.importing.shapes import Shape
 from arm_envs.importing.xml_file import is_local_file, require_size
 
@@ -65,18 +55,18 @@ _LARGEST = 1e12  # a limit beyond this stands for none, and any other number is 
 def read_urdf(root: Element, path: Path) -> Model:
     links = _by_name(root, "link")
     require_size(bodies=len(links))
-    model = Model(np.array([0, 0, -9.81]), notes=["URDF has no gravity: 9.81 m/s² along -z."])
+    model = Model(np.array([0, 0, -9.81]))
+    model.notes.append("URDF has no gravity: 9.81 m/s² along -z.")
     below, roots = _tree(links, _by_name(root, "joint"))
-    waiting = [(name, np.eye(4), GROUND) for name in roots]
-    for name, pose, parent_joint in waiting:  # the list grows: a breadth-first traversal
+    waiting = [(name, np.eye(4), model.ground) for name in roots]
+    for name, pose, mover in waiting:  # the list grows: a breadth-first traversal
         if name in links:
             with _naming(links[name]):
-                _add_link(model, links[name], pose, parent_joint, path.resolve().parent)
+                _add_link(model, links[name], pose, mover, path.resolve().parent)
         for joint, child in below[name]:
             with _naming(joint):
                 child_pose = pose @ _origin(joint)
-                mover = _add_joint(model, joint, child_pose, parent_joint)
-            waiting.append((child, child_pose, mover))
+                waiting.append((child, child_pose, _add_joint(model, joint, child_pose, mover)))
     if lost := links.keys() - {name for name, _, _ in waiting}:
         raise ValueError(f"the links {listed(sorted(lost))} hang from a loop, and not from a base")
     _add_transmissions(model, root)
@@ -116,10 +106,10 @@ def _tree(
     return below, [name for name in dict.fromkeys([*links, *below]) if name not in above]
 
 
-def _add_link(model: Model, link: Element, pose: Vector, parent_joint: int, folder: Path) -> None:
+def _add_link(model: Model, link: Element, pose: Vector, mover: Joint, folder: Path) -> None:
     name = _text(link, "name")
-    model.frames.append(Frame(name, parent_joint, pose[:3, 3], pose[:3, :3]))
-    body = Body(name, parent_joint, 0.0, pose[:3, 3], np.zeros((3, 3)))
+    model.frames.append(Frame(name, mover, pose[:3, 3], pose[:3, :3]))
+    body = Body(name, mover, 0.0, pose[:3, 3], np.zeros((3, 3)))
     if (inertial := link.find("inertial")) is not None:
         frame = pose @ _origin(inertial)
         body.mass = _number(_child(inertial, "mass"), "value")
@@ -138,12 +128,12 @@ def _add_link(model: Model, link: Element, pose: Vector, parent_joint: int, fold
     model.bodies.append(body)
     for element in link.findall("visual") + link.findall("collision"):
         try:
-            model.shapes.append(_shape(element, body, pose, folder))
+            body.shapes.append(_shape(element, name, pose, folder))
         except ValueError as error:
             model.notes.append(f"A {element.tag} shape of {name} is left out: {error}.")
 
 
-def _shape(element: Element, body: Body, pose: Vector, folder: Path) -> Shape:
+def _shape(element: Element, name: str, pose: Vector, folder: Path) -> Shape:
     geometry = next(iter(_child(element, "geometry")), Element("nothing"))
     kind = checks.choice("shape", geometry.tag.removeprefix("drake:"), _SHAPES)
     pose = pose @ _origin(element)
@@ -161,7 +151,7 @@ def _shape(element: Element, body: Body, pose: Vector, folder: Path) -> Shape:
         if kind != "sphere":
             size[2] = _number(geometry, "length", "0") / 2
     collides = element.tag == "collision"
-    return Shape(body.name, body.parent_joint, kind, pose, abs(size), collides, mesh)
+    return Shape(name, kind, pose, abs(size), collides, mesh)
 
 
 def _find_mesh(name: str, folder: Path) -> Path | str:
@@ -186,33 +176,32 @@ def _may_be(package: str, folder: Path) -> bool:
     return not is_local_file(manifest) or f"<name>{package}<".encode() in manifest.read_bytes()
 
 
-def _add_joint(model: Model, element: Element, pose: Vector, parent_joint: int) -> int:
+def _add_joint(model: Model, element: Element, pose: Vector, mover: Joint) -> Joint:
     """Returns the nearest joint that moves this one's child."""
     name = _text(element, "name")
     unread = list(_unread(element))
     if _text(element, "type") != "fixed":
-        joint = _moving_joint(element, pose, parent_joint)
+        mover = _moving_joint(element, name, pose, mover)
+        model.joints.append(mover)
         if moving := listed(each for each in unread if each.endswith(_ONLY_IF_IT_MOVES)):
-            joint.notes.append(f"not read: {moving}")
-        parent_joint = len(model.joints)
-        model.joints.append(joint)
+            mover.notes.append(f"not read: {moving}")
     # A joint that is fixed or locked still positions its descendants.
     if placing := listed(each for each in unread if not each.endswith(_ONLY_IF_IT_MOVES)):
         model.notes.append(f"{name}: not read: {placing}.")
-    model.frames.append(Frame(name, parent_joint, pose[:3, 3], pose[:3, :3], is_hint=False))
-    return parent_joint
+    model.frames.append(Frame(name, mover, pose[:3, 3], pose[:3, :3], is_hint=False))
+    return mover
 
 
-def _moving_joint(element: Element, pose: Vector, parent_joint: int) -> Joint:
+def _moving_joint(element: Element, name: str, pose: Vector, mover: Joint) -> Joint:
     kind = checks.choice("joint type", _text(element, "type"), [*_KINDS, "fixed"])
     axis = pose[:3, :3] @ _numbers(_child(element, "axis"), "xyz", 3, "1 0 0")
     if not axis.any() and _KINDS[kind] == HINGE:
         raise ValueError("it has the axis 0 0 0: give it a direction")
     axis /= np.linalg.norm(axis) or 1
-    name = _text(element, "name")
-    joint = Joint(name, _KINDS[kind], parent_joint, pose[:3, 3], axis, pose[:3, :3])
-    joint.damping = _number(_child(element, "dynamics"), "damping", "0")
-    joint.friction = _number(_child(element, "dynamics"), "friction", "0")
+    joint = Joint(name, _KINDS[kind], mover, pose[:3, 3], axis, pose[:3, :3])
+    dynamics = _child(element, "dynamics")
+    joint.damping = _number(dynamics, "damping", "0")
+    joint.friction = _number(dynamics, "friction", "0")
     if (mimic := element.find("mimic")) is not None:
         joint.coupling = f"{name} mimics {_text(mimic, 'joint')}"
 
@@ -263,58 +252,51 @@ def _origin(parent: Element) -> Vector:
 
 
 def _add_transmissions(model: Model, root: Element) -> None:
-    """A URDF effort is measured at the joint, so a transmission's reduction changes no value."""
     driving = collections.defaultdict(list)
     for transmission in root.findall("transmission"):
         for name in {part.get("name", "").strip() for part in transmission}:
             driving[name].append(transmission)
     for joint in model.joints:
         for transmission in driving.get(joint.name, []):
-            _add_drake_drive(joint, transmission)
-            joint.notes += _transmission_notes(transmission)
+            _add_drive(joint, transmission)
         if driving and joint.name not in driving:
-            if joint.max_torque:
+            if joint.max_torque > 0:
                 joint.notes.append("driven despite having no <transmission>; if passive, set 0 N·m")
             elif any(other.name in driving for other in model.joints):
                 joint.is_passive = True
 
 
-def _add_drake_drive(joint: Joint, transmission: Element) -> None:
-    """Drake gives the rotor's inertia before the gears, and the servo's gains at the joint."""
+def _add_drive(joint: Joint, transmission: Element) -> None:
+    """A URDF effort is measured at the joint, so a transmission's reduction changes no value."""
 
     def read(tag: str, attribute: str, default: str = "0") -> float:
         return _number(next(transmission.iter(tag), Element(tag)), attribute, default)
 
+    # Drake gives the rotor's inertia before the gears, and the servo's gains at the joint.
     gears = read("drake:gear_ratio", "value", "1")
     joint.armature += gears**2 * read("drake:rotor_inertia", "value")
     joint.servo_kp += read("drake:controller_gains", "p")
     joint.servo_kd += read("drake:controller_gains", "d")
-
-
-def _transmission_notes(transmission: Element) -> list[str]:
-    notes = []
-    gears = transmission.findtext(".//mechanicalReduction", "1").strip()
-    if not re.fullmatch(r"1(\.0*)?", gears):
-        notes.append(f"the effort is taken as the torque after the reduction of {gears}")
+    reduction = transmission.findtext(".//mechanicalReduction", "1").strip()
+    if not re.fullmatch(r"1(\.0*)?", reduction):
+        joint.notes.append(f"the effort is taken as the torque after the reduction of {reduction}")
     if len(transmission.findall("joint")) > 1:
-        notes.append("a motor of its own replaces the transmission that drives several joints")
-    others = [f"<{part.tag}>" for part in transmission.iter() if part.tag not in _TRANSMISSION]
-    if others:
-        notes.append(f"not read in the transmission: {listed(others)}")
-    return notes
+        joint.notes.append(
+            "a motor of its own replaces the transmission that drives several joints"
+        )
+    if others := listed(f"<{x.tag}>" for x in transmission.iter() if x.tag not in _TRANSMISSION):
+        joint.notes.append(f"not read in the transmission: {others}")
 
 
-def _file_notes(root: Element) -> list[str]:
-    notes = []
+def _file_notes(root: Element) -> Iterator[str]:
     version = root.get("version", "1.0").strip()
     if version not in ("1.0", "1.1", "1.2"):
-        notes.append(f"The URDF version {version!r:.20} is unknown, and is read as 1.2.")
-    if version == "1.0" and root.find(".//origin[@quat_xyzw]") is not None:
-        notes.append('quat_xyzw is read, but ROS ignores it unless <robot> has version="1.1".')
+        yield f"The URDF version {version!r:.20} is unknown, and is read as 1.2."
+    if version == "1.0" and root.findall(".//origin[@quat_xyzw]"):
+        yield 'quat_xyzw is read, but ROS ignores it unless <robot> has version="1.1".'
     known = ("link", "joint", "material", "transmission")
-    if others := [f"<{child.tag}>" for child in root if child.tag not in known]:
-        notes.append(f"Not read: {listed(others)}.")
-    return notes
+    if others := listed(f"<{child.tag}>" for child in root if child.tag not in known):
+        yield f"Not read: {others}."
 
 
 def _unread(element: Element) -> Iterator[str]:

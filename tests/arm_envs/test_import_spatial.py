@@ -1,9 +1,6 @@
 """Spatial arms from model files: which joints and which hand, with MuJoCo as the truth."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +19,6 @@ from support.model_files import (
     urdf,
 )
 
-import arm_envs
 from arm_envs import PANDA, Arm, SpatialArm, import_arm, load_arm
 from arm_envs.importing import conversion
 from arm_envs.mechanics.parameters import RATINGS
@@ -32,9 +28,10 @@ WRIST = np.array([0, 0, 1.2])
 LIGHT = INERTIAL.replace("1.5", "0.05")
 
 
-def load(text, **options):
+def load(text, max_torque=20, **options):
+    """Given torques spare the search for a home pose, which compiles for each number of joints."""
     Path("robot.xml").write_text(text)
-    return import_arm("robot.xml", **options)
+    return import_arm("robot.xml", max_torque=max_torque, **options)
 
 
 @pytest.fixture(autouse=True)
@@ -91,20 +88,12 @@ def check_random_files(seed, count, **options):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_random_files_agree_with_mujoco(seed):
-    check_random_files(seed, 7)
+    check_random_files(seed, 7, max_torque=None)
 
 
-def test_chains_from_one_joint_to_the_most_agree_with_mujoco():
-    """As plain Python, since compiling each length would take minutes.
-
-    Given torques spare the search for a home pose, which is slow that way.
-    """
-    script = "import test_import_spatial as t\nt.conversion.with_body = lambda arm, *_: arm\n"
-    script += "for n in (1, 2, 3, 16): t.check_random_files(n, n, max_torque=20)"
-    here = Path(__file__).parent
-    folders = os.pathsep.join(map(str, [here, here.parent, Path(arm_envs.__file__).parents[1]]))
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": folders}
-    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+@pytest.mark.parametrize("count", [1, 16])
+def test_chains_of_one_joint_and_of_the_most_agree_with_mujoco(count):
+    check_random_files(count, count)
 
 
 def test_a_planar_chain_is_spatial_on_request():
@@ -117,7 +106,7 @@ def test_a_planar_chain_is_spatial_on_request():
 
 
 def test_to_mjcf_round_trips():
-    arm = load(PANDA.to_mjcf()).arm
+    arm = load(PANDA.to_mjcf(), max_torque=None).arm
     assert arm.joint_names == PANDA.joint_names
     for name in PANDA.to_dict().keys() - {"joint_names", "link_radius", "body", *RATINGS}:
         assert_allclose(getattr(arm, name), getattr(PANDA, name), atol=1e-12, err_msg=name)

@@ -92,7 +92,7 @@ SHELL = '<geom type="mesh" mesh="shell" {}/>'
     [
         (urdf(WRIST), {"joints": BOTH[::-1]}, "Locked at zero: wrist"),
         (urdf(FINGERS, tool=False), {}, "middle of left, right"),
-        (urdf(more=LIMIT.replace("20", "0")), {}, "Passive.*: elbow"),
+        (urdf(more=LIMIT.replace("20", "0")), {}, "^elbow: passive"),
         (urdf(more=LIMIT + '<mimic joint="shoulder"/>'), {"joints": BOTH}, "elbow mimics shoulder"),
         (urdf(more=LIMIT + '<dynamic damping="1"/>'), {}, "elbow: not read: <dynamic>"),
         (urdf(xyz="0 0.1 0"), {}, "shoulder and elbow share an axis"),
@@ -381,7 +381,8 @@ def test_the_command_writes_the_arm_and_its_picture(cli):
 
 
 def test_a_model_file_stands_for_an_arm_file(cli):
-    Path("robot.URDF").write_text(urdf())
+    # With no limits, it shares the stock arm's kernels.
+    Path("robot.URDF").write_text(urdf().replace("revolute", "continuous").replace('"3"', '"0"'))
     code, _, messages = cli("run --arm robot.URDF --agents lqr --episodes 3")
     assert code == 0 and "\n  The hand is taken to be tool" in messages  # a line for each note
     assert json.loads(Path("results/results.json").read_text())["results"][0]["success_rate"] == 1
