@@ -11,9 +11,8 @@ from arm_envs.compiled.jit import Floats
 from arm_envs.importing.model import listed
 from arm_envs.mechanics.serial_arm import SerialArm
 from benchmarks.identification.fitting import servos
-from benchmarks.identification.fitting.parameters import MAX_LATENCY
-from benchmarks.identification.fitting.regression import solve
-from benchmarks.identification.fitting.samples import Samples, sample
+from benchmarks.identification.fitting.equation import MAX_LATENCY, Samples, sample
+from benchmarks.identification.fitting.regression import normal_equations, solve
 from benchmarks.identification.fitting.signals import Signals, span
 from benchmarks.identification.fitting.simulation import rms
 from benchmarks.identification.fitting.torques import TorqueFit
@@ -219,9 +218,9 @@ def _corrections(samples: Samples) -> list[str]:
         )
         trial = sample(corrected, parameters, signals.window, _TRIAL_SAMPLES)
         weights = 30 * trial.is_free * (1 - trial.rest) ** 2 / parameters.torques
-        rows = np.concatenate(trial.regressor * weights[..., None])
-        gradient = rows.T @ (weights * trial.residuals(guessed)).ravel()
-        x = solve(parameters, rows.T @ rows, gradient, np.ones_like(guessed))
+        columns = trial.regressor * weights[..., None]
+        equations = normal_equations(columns, weights * trial.residuals(guessed))
+        x = solve(parameters, *equations, np.ones_like(guessed))
         return np.abs(weights * trial.residuals(x)).mean()
 
     errors = {"with every torque negated": error(torque_flips=-1)}

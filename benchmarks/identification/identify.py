@@ -19,7 +19,7 @@ from benchmarks.identification import findings, report
 from benchmarks.identification.fitting.servos import ServoFit, fit_servos
 from benchmarks.identification.fitting.signals import resample
 from benchmarks.identification.fitting.simulation import rms
-from benchmarks.identification.fitting.torques import fit_torques
+from benchmarks.identification.fitting.torques import TorqueFit
 from benchmarks.identification.reading.log import Column, Layout, read_log
 from benchmarks.identification.reading.segments import segments_of, speeds_agree
 
@@ -147,7 +147,7 @@ def identify(
     else:
         try:
             with np.errstate(invalid="raise"):
-                fit = fit_torques(signals, guess)
+                fit = TorqueFit(signals, guess)
         except (np.linalg.LinAlgError, FloatingPointError):
             raise ValueError(
                 "The fit's equations differ too much in size to be solved. Check that the torques "

@@ -12,7 +12,7 @@ from benchmarks.common.pages.charts import Chart, plot
 from benchmarks.common.pages.page import Section, describe_run, render_page
 from benchmarks.common.terminal import Table, digits
 from benchmarks.identification.findings import percent
-from benchmarks.identification.fitting.parameters import Model
+from benchmarks.identification.fitting.equation import Model
 from benchmarks.identification.fitting.servos import SERVO_TERMS, ServoFit
 from benchmarks.identification.fitting.signals import Signals
 from benchmarks.identification.fitting.simulation import angle_errors, rms

@@ -79,7 +79,7 @@ def test_simulation_predicts_better_than_regression_where_the_model_lacks_a_torq
     log = record(TWO, 1, 15, push=lambda t: np.array([0.8, 0.3]) * np.sin(np.array([14, 17]) * t))
     warnings.filterwarnings("ignore", "The logs leave")
     both = fitted(log, TWO)
-    monkeypatch.setattr(torques, "_refined_if_better", lambda _: None)
+    monkeypatch.setattr(torques, "_refined_if_better", lambda trial: trial.x)
     assert both.error_after < 0.97 * fitted(log, TWO).error_after
     assert max(model_errors(both.arm, TWO)) < 0.02
 

@@ -14,7 +14,7 @@ from support.robots import in_mujoco, skewed_arm
 
 from arm_envs import TWO_LINK, Arm, load_arm
 from benchmarks import identify
-from benchmarks.identification.fitting.parameters import Parameters
+from benchmarks.identification.fitting.equation import Parameters
 from benchmarks.identification.fitting.signals import resample
 from benchmarks.identification.reading.log import Layout, read_log
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from arm_envs.compiled.jit import Array, Floats
-from benchmarks.identification.fitting.parameters import (
+from benchmarks.identification.fitting.equation import (
     ARMATURE,
     BASIS,
     DAMPING,
@@ -16,8 +16,8 @@ from benchmarks.identification.fitting.parameters import (
     OFFSET,
     THINNEST,
     Parameters,
+    Samples,
 )
-from benchmarks.identification.fitting.samples import Samples
 
 _FIXED = 1e-6  # the prior's width for what stays at the guess
 # The squared error, over the usual one, at which a sample keeps a quarter of its weight. Strict
@@ -64,10 +64,9 @@ def regress(samples: Samples, start: Floats | None = None) -> Regression:
             trust = _trust_by_leverage(samples) if is_first else 1 / (1 + surprise / tolerance) ** 2
             weights = samples.is_free * np.sqrt(independent * trust)[:, None] / noise
             columns = samples.jacobian(x) * weights[..., None]
-            rows = columns.reshape(-1, len(x))
             residuals = weights * samples.residuals(x)
-            hessian = rows.T @ rows
-            gradient = rows.T @ residuals.ravel() + hessian @ (x - parameters.guessed)
+            hessian, gradient = normal_equations(columns, residuals)
+            gradient += hessian @ (x - parameters.guessed)
             gradient += np.sum(residuals**2, axis=0) @ _against_shrinking(samples, x, weights)
             if tolerance == _TOLERANT and not round_:
                 is_link = parameters.kind == LINK
@@ -233,12 +232,12 @@ def jackknife(
     region of the poses. Regions serve better than spans of time, because a flaw such as gear ripple
     comes back whenever a motion is repeated.
     """
-    hessians = []
-    gradients = []
-    for region in _regions(q):
-        rows = columns[region].reshape(-1, len(widths))
-        hessians.append(rows.T @ rows)
-        gradients.append(rows.T @ residuals[region].ravel())
+    regions: list[Array] = [np.arange(len(q))]
+    for _ in range(_HALVINGS):  # each along the angle that varies most in it
+        ordered = [each[q[each, q[each].std(axis=0).argmax()].argsort()] for each in regions]
+        regions = [half for each in ordered for half in np.array_split(each, 2)]
+    parts = (normal_equations(columns[each], residuals[each]) for each in regions)
+    hessians, gradients = zip(*parts, strict=True)
     hessian = sum(hessians, np.diag(widths**-2.0))
     gradient = sum(gradients, to_guess / widths**2)
     refits = np.linalg.solve(hessian - hessians, (gradient - gradients)[..., None])[..., 0]
@@ -247,10 +246,7 @@ def jackknife(
     return np.linalg.solve(hessian, gradient).astype(float), covariance
 
 
-def _regions(q: Floats) -> list[Array]:
-    """The samples, halved again and again along the angle that varies most."""
-    regions: list[Array] = [np.arange(len(q))]
-    for _ in range(_HALVINGS):
-        ordered = [each[q[each, q[each].std(axis=0).argmax()].argsort()] for each in regions]
-        regions = [half for each in ordered for half in np.array_split(each, 2)]
-    return regions
+def normal_equations(columns: Floats, residuals: Floats) -> tuple[Floats, Floats]:
+    """The hessian and the gradient of a fit of `columns`, (samples, n, size), to `residuals`."""
+    rows = columns.reshape(-1, columns.shape[-1])
+    return rows.T @ rows, rows.T @ residuals.ravel()

@@ -13,7 +13,7 @@ from scipy.optimize import approx_fprime, least_squares
 
 from arm_envs.compiled.jit import Array, Floats
 from arm_envs.mechanics.serial_arm import SerialArm
-from benchmarks.identification.fitting.parameters import Model, six_digits
+from benchmarks.identification.fitting.equation import Model, six_digits
 from benchmarks.identification.fitting.signals import Signals, at_most
 from benchmarks.identification.fitting.simulation import angle_errors
 from benchmarks.identification.reading.segments import too_little_data

@@ -11,7 +11,7 @@ from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.mechanics import servo
 from arm_envs.mechanics.stiffness import substeps_needed
 from arm_envs.task.simulation import DivergedError
-from benchmarks.identification.fitting.parameters import Model
+from benchmarks.identification.fitting.equation import Model
 from benchmarks.identification.fitting.signals import Signals
 
 _DIVERGED = 1e3  # rad: the error once a simulation has diverged

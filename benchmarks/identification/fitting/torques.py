@@ -4,19 +4,16 @@ Regression matches the torques. Where those decide the motion, as without a stif
 matching the motion itself predicts it better.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.stats import gmean
 
 from arm_envs.compiled.jit import Array, Floats
 from arm_envs.mechanics.serial_arm import SerialArm
-from benchmarks.identification.fitting.parameters import Model, Parameters
+from benchmarks.identification.fitting.equation import Model, Parameters, sample
 from benchmarks.identification.fitting.regression import Regression, regress, solve
-from benchmarks.identification.fitting.samples import Samples, sample
 from benchmarks.identification.fitting.signals import Signals, at_most
 from benchmarks.identification.fitting.simulation import angle_errors
-from benchmarks.identification.fitting.uncertainty import Uncertainty, uncertainty_of
+from benchmarks.identification.fitting.uncertainty import Uncertainty
 from benchmarks.identification.reading.segments import too_little_data
 
 HORIZON = 0.2  # s that a window looks ahead
@@ -33,54 +30,47 @@ _JUDGED_WINDOW = 0.14  # s, which halves the power at 5 Hz
 _LEAST_LATENCY = 5e-4  # s
 
 
-class TorqueFit(NamedTuple):
-    model: Model  # of x, rounded
-    angle_errors: dict[str, Floats]  # held out, in rad: (windows, n) for each model's name
-    loose: tuple[str, ...]  # poorly determined parameters, such as "masses[0]"
-    torque_errors: dict[str, Floats]  # held out, in N·m: (samples, n)
-    regression: Regression
-    x: Floats
-    uncertainty: Uncertainty
-    judged: Samples  # smoothed less than the fitted ones, and alike for every log
+class TorqueFit:
+    """A trial without the held-out rows chooses the method, and gives the errors to report.
 
+    Attributes:
+        model: of `x`, rounded.
+        angle_errors: held out, in rad: (windows, n) for each model's name.
+        torque_errors: likewise, in N·m: (samples, n).
+        judged: samples that are smoothed less than the fitted ones, and alike for every log.
+    """
 
-def fit_torques(signals: Signals, guess: SerialArm) -> TorqueFit:
-    """A trial without the held-out rows chooses the method, and gives the errors to report."""
-    parameters = Parameters(guess, signals)
-    samples = sample(signals, parameters, signals.window)
-    judged = sample(signals, parameters, _JUDGED_WINDOW)
-    fitted = samples.only(~signals.is_held_out)
-    held_out = judged.only(signals.is_held_out)
-    windows = _short_windows(signals, signals.is_held_out, overlap=1)
-    if len(fitted.rows) < _FEWEST_SAMPLES or not held_out.rows.size or not windows.size:
-        raise too_little_data(signals.segments[0])
+    def __init__(self, signals: Signals, guess: SerialArm) -> None:
+        parameters = Parameters(guess, signals)
+        samples = sample(signals, parameters, signals.window)
+        self.judged = sample(signals, parameters, _JUDGED_WINDOW)
+        fitted = samples.only(~signals.is_held_out)
+        held_out = self.judged.only(signals.is_held_out)
+        windows = _short_windows(signals, signals.is_held_out, overlap=1)
+        if len(fitted.rows) < _FEWEST_SAMPLES or not held_out.rows.size or not windows.size:
+            raise too_little_data(signals.segments[0])
 
-    trial = regress(fitted)
-    regression = regress(samples, trial.x)
-    trial_x = _refined_if_better(trial)
-    if trial_x is None:
-        trial_x = trial.x
-        x = regression.x
-    else:
-        x = _refined(regression)
-    uncertainty = uncertainty_of(regression, x)
-    model = parameters.model(x, is_rounded=True)
+        trial = regress(fitted)
+        self.regression = regress(samples, trial.x)
+        trial_x = _refined_if_better(trial)
+        self.x = self.regression.x if trial_x is trial.x else _refined(self.regression)
+        self.uncertainty = Uncertainty(self.regression, self.x)
+        self.loose = self.uncertainty.loose
+        self.model = parameters.model(self.x, is_rounded=True)
 
-    trial_model = parameters.model(trial_x)
-    models = {"guess": Model(guess), "fitted": trial_model._replace(latency=0.0)}
-    if abs(model.latency) < max(uncertainty.latency, _LEAST_LATENCY):
-        model = model._replace(latency=0.0)
-    else:
-        models["fitted, with latency"] = trial_model
-    errors = {"constant speed": _coasting_errors(signals, windows)[:, -1]}
-    errors |= {name: angle_errors(signals, windows, each)[:, -1] for name, each in models.items()}
-    torque_errors = {  # but for joints on a stop, which bears any torque
-        "guess": held_out.residuals(parameters.guessed) * held_out.is_free,
-        "fitted": held_out.residuals(trial_x) * held_out.is_free,
-    }
-    return TorqueFit(
-        model, errors, uncertainty.loose, torque_errors, regression, x, uncertainty, judged
-    )
+        trial_model = parameters.model(trial_x)
+        models = {"guess": Model(guess), "fitted": trial_model._replace(latency=0.0)}
+        if abs(self.model.latency) < max(self.uncertainty.latency, _LEAST_LATENCY):
+            self.model = self.model._replace(latency=0.0)
+        else:
+            models["fitted, with latency"] = trial_model
+        self.angle_errors = {"constant speed": _coasting_errors(signals, windows)[:, -1]}
+        for name, model in models.items():
+            self.angle_errors[name] = angle_errors(signals, windows, model)[:, -1]
+        self.torque_errors = {  # but for joints on a stop, which bears any torque
+            "guess": held_out.residuals(parameters.guessed) * held_out.is_free,
+            "fitted": held_out.residuals(trial_x) * held_out.is_free,
+        }
 
 
 def _short_windows(signals: Signals, chosen: Array | bool, overlap: int = 4) -> Array:
@@ -96,8 +86,8 @@ def _coasting_errors(signals: Signals, windows: Array) -> Floats:
     return signals.q[starts] + elapsed * signals.dq[starts] - signals.q[windows[:, 1:]]
 
 
-def _refined_if_better(trial: Regression) -> Floats | None:
-    """The refined x of a fit without the held-out rows, if it predicts their motion better."""
+def _refined_if_better(trial: Regression) -> Floats:
+    """The refined x, if it predicts the held-out rows' motion better; or else the trial's own."""
     signals = trial.samples.signals
     windows = _short_windows(signals, signals.is_held_out)
     windows = windows[_is_moving(signals, windows)]
@@ -111,12 +101,12 @@ def _refined_if_better(trial: Regression) -> Floats | None:
 
     # If regression leaves next to nothing, that is noise, which misleads simulation more.
     if trial.unexplained().max() < _NOISE:
-        return None
+        return trial.x
     before = error(trial.x)
     if before > _DECIDED * typical(_coasting_errors(signals, windows)):
-        return None
+        return trial.x
     x = _refined(trial, ~signals.is_held_out)
-    return x if error(x) < before else None
+    return x if error(x) < before else trial.x
 
 
 def _refined(fit: Regression, chosen: Array | bool = True) -> Floats:
