@@ -47,16 +47,16 @@ def random_robot(seed: int, links: int) -> SpatialArm:
     outward = np.linspace(0, 1, links)
     vectors, axes, rolls = _geometry(random, links)
     masses = random.uniform(0.6, 1.0, links) * (1 - 0.7 * outward)
-    body = {
-        "links": size * vectors,
-        "axes": axes,
-        "masses": log_uniform(4.0, 20.0) * size**2 * masses / masses.sum(),
-        "com": size * (vectors * random.uniform(0.3, 0.7, (links, 1)))
+    frame = SpatialArm(
+        links=size * vectors,
+        axes=axes,
+        masses=log_uniform(4.0, 20.0) * size**2 * masses / masses.sum(),
+        max_torque=1.0,
+        com=size * (vectors * random.uniform(0.3, 0.7, (links, 1)))
         + size * random.normal(0, 0.01, (links, 3)),
-        "base": (0.0, 0.0, size * random.uniform(0.0, 0.3)),
-        "hand_orientation": random.normal(size=4),
-    }
-    frame = SpatialArm(**body, max_torque=1.0)  # type: ignore[arg-type]
+        base=(0.0, 0.0, size * random.uniform(0.0, 0.3)),
+        hand_orientation=random.normal(size=4),
+    )
     # The wrist's rotors are never much smaller than the shoulder's, however light its links are.
     swing = frame.swing_inertias
     armature = log_uniform(0.05, 0.5) * np.maximum(swing, 0.1 * swing.max())

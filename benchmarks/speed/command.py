@@ -9,8 +9,8 @@ class Speed:
     """Time the simulator and the agents beside their peers. Keep the machine otherwise idle."""
 
     parts: Annotated[tuple[str, ...], tyro.conf.arg(metavar="PART [PART ...]")] = ()
-    """steps, tasks, calls, predict, obstacles, backward, rows, batch, links, memory, robot-steps,
-    robot-calls, robot-predict, servos, driver or startup. By default all."""
+    """steps, tasks, calls, predict, obstacles, planning, backward, rows, batch, links, memory,
+    robot-steps, robot-calls, robot-predict, servos, driver or startup. By default all."""
     rounds: int = 9
     """How many times each case is timed."""
 

@@ -7,9 +7,9 @@ import subprocess
 import sys
 import tempfile
 import time
-import timeit
 import tracemalloc
 from collections.abc import Callable, Iterable
+from statistics import fmean
 from typing import Any
 
 import gymnasium as gym
@@ -18,30 +18,26 @@ from scipy.spatial.transform import Rotation
 
 import agents
 import arm_envs
-from arm_envs import PANDA, THREE_LINK, Arm, Box, Cylinder, Scene
+from arm_envs import PANDA, THREE_LINK, Box, Cylinder, Scene
 from arm_envs.mechanics import servo
-from arm_envs.mechanics.scene import Obstacle
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.mechanics.spatial_arm import as_quaternions
-from benchmarks.common.scoring.episodes import no_collection, time_calls
+from benchmarks.common.scoring.episodes import time_calls
 from benchmarks.common.tasks import choose_task
 
 Case = Callable[[], float]  # does some work, and returns the seconds for each unit of it
 ENV = "Arm3Link-v0"
-TRACK_ENV = "Arm3LinkTrack-v0"
 OBSTACLES_ENV = "Arm3LinkObstacles-v0"
 ROBOT_ENV = "ArmPanda-v0"
 SHELVES = 50
 PLAN_STEPS = 50
 PLAN_ITERATIONS = 10
-PLAN_START = {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]}
-ROBOT_PLAN_START = {"q": [0.5, -0.3, 0.4, -2.0, -0.5, 1.8, 0.3], "target": [0.3, -0.3, 0.6]}
+PLAN_STARTS = {  # by the number of joints
+    3: {"q": [-1.0, 0.5, 0.5], "target": [0.1, 0.5]},
+    7: {"q": [0.5, -0.3, 0.4, -2.0, -0.5, 1.8, 0.3], "target": [0.3, -0.3, 0.6]},
+}
 BATCH_ROWS = 4096
 TORCH_ROWS = 256
 OBSTACLE_EPISODES = 10
-# How many of q, q̇ and u each of an arm's methods takes.
-ARM_METHODS = {"hand": 1, "jacobian": 1, "gravity_torque": 1, "mass_matrix": 1}
-ARM_METHODS |= {"acceleration": 3, "step": 3, "linearize": 3}
 FIRST_STEP = (
     "import gymnasium as g; e = g.make({!r}); e.reset(seed=0); e.step(e.action_space.sample())"
 )
@@ -81,36 +77,25 @@ def repeated(call: Callable[..., object], *arguments: Iterable[object], units: f
     return case
 
 
-def interleave(cases: dict[str, Case], rounds: int) -> dict[str, np.ndarray]:
-    """Each case's time in each round, after one to warm up. A change in load affects all alike."""
-    for case in cases.values():
-        case()
-    times: dict[str, list[float]] = {name: [] for name in cases}
-    for _ in range(rounds):
-        for name, case in cases.items():
-            with no_collection():
-                times[name].append(case())
-    return {name: np.array(values) for name, values in times.items()}
-
-
 def random_actions(space: gym.Space, count: int) -> list[np.ndarray]:
     space.seed(0)
     return [space.sample() for _ in range(count)]
 
 
-def single_steps(env_id: str, episodes: int = 20, **options: Any) -> Case:
+def single_steps(env_id: str, **options: Any) -> Case:
     """`step` through `gym.make`, with random actions. The resets between episodes are not timed."""
     env: Any = gym.make(env_id, **options)
     episode = repeated(env.step, random_actions(env.action_space, env.spec.max_episode_steps))
 
-    def case() -> float:
-        total = 0.0
-        for seed in range(episodes):
-            env.reset(seed=seed)
-            total += episode()
-        return total / episodes
+    return _mean_over(env, 20, episode)
 
-    return case
+
+def _mean_over(env: gym.Env, episodes: int, episode: Case) -> Case:
+    def after_reset(seed: int) -> float:
+        env.reset(seed=seed)
+        return episode()
+
+    return lambda: fmean(map(after_reset, range(episodes)))
 
 
 def vector_steps(env_id: str, rows: int, **options: Any) -> Case:
@@ -118,10 +103,10 @@ def vector_steps(env_id: str, rows: int, **options: Any) -> Case:
     env: Any = gym.make_vec(env_id, rows, **options)
     env.reset(seed=0)
     steps = env.spec.max_episode_steps
-    calls = (steps + 1) * max(1, min(10, 4096 // rows))
+    count = (steps + 1) * max(1, min(10, 4096 // rows))
     # A few torques over and over would drive every joint onto a limit, and keep it there.
     actions = random_actions(env.action_space, steps if env.arm.has_stops else 8)
-    chosen = (actions[i % len(actions)] for i in range(calls))
+    chosen = (actions[i % len(actions)] for i in range(count))
     return repeated(env.step, chosen, units=rows * steps / (steps + 1))
 
 
@@ -147,23 +132,14 @@ def _has_thrown(s: Any) -> Any:
 THROW = arm_envs.Task(draw=_draw_throw, cost=_throw_cost, success=_has_thrown, steps=40)
 
 
-def chain(links: int) -> Arm:
-    """A metre of equal links, with rotors heavy enough for two substeps to be stable."""
-    return Arm([1 / links] * links, 3 / links, 2.0, damping=0.5, armature=0.05)
-
-
-def calls_of(
-    function: Callable[..., object], arm: SerialArm, count: int, rows: int | None = None
-) -> Case:
-    """`function` on the first `count` of a random q, q̇ and u, or on `rows` of each."""
-    shape, calls = ((rows, arm.n_links), 10) if rows else ((arm.n_links,), 2000)
-    values = np.random.default_rng(0).uniform(-1, 1, (count, *shape))
-    values[0] = arm.home + 0.5 * values[0] if arm.has_stops else values[0]
-    return repeated(function, *([value] * calls for value in values), units=rows or 1)
-
-
-def arm_calls(arm: SerialArm, method: str, rows: int | None = None) -> Case:
-    return calls_of(getattr(arm, method), arm, ARM_METHODS[method], rows)
+def calls(function: Callable[..., object], arm: SerialArm, count: int, is_batch: bool) -> Case:
+    """`function` on the first `count` of a random q, q̇ and u, or on a batch of each."""
+    rows = BATCH_ROWS if is_batch else 1
+    values = np.random.default_rng(0).uniform(-1, 1, (count, rows, arm.n_links))
+    if arm.has_stops:
+        values[0] = arm.home + 0.5 * values[0]
+    given = [[each] * 10 if is_batch else [each[0]] * 2000 for each in values]
+    return repeated(function, *given, units=rows)
 
 
 def predictions(
@@ -177,40 +153,33 @@ def predictions(
     """A statistic of the times of `predict`, over episodes that are the same in every round."""
     task = choose_task(env_id, None).under(scenario)
     agent = agents.load(name, task.make(), **options)
-    return lambda: float(statistic(time_calls(task, agent, 0, episodes)))
+    return lambda: statistic(time_calls(task, agent, 0, episodes))
 
 
-def shelf(seed: int) -> tuple[Scene, dict[str, Any]]:
-    """A shelf at a random bearing, with two cans in it; and a Panda's hand between those."""
+def _plan_into_a_shelf(seed: int, to_angles: bool) -> Case:
+    """`RRT.plan` to a pose between two cans, at a random bearing; or to the angles for that."""
     rng = np.random.default_rng(seed)
     turn = Rotation.from_rotvec([0, 0, rng.uniform(-2, 2)])
     board = rng.uniform(0.3, 0.5)
     side = rng.uniform(-0.2, 0.2)
-    upright = np.roll(turn.as_quat(), 1)
-    solids: list[Obstacle] = [
-        Box(size, turn.apply([0.72, y, board + z]), upright)
-        for size, y, z in [((0.3, 0.9, 0.02), 0, z) for z in (0, 0.32)]
-        + [((0.3, 0.02, 0.32), y, 0.16) for y in (-0.45, 0.45)]
-    ]
-    for y in (side - 0.15, side + 0.15):
-        solids.append(Cylinder(0.03, 0.14, turn.apply([0.62, y, board + 0.08])))
-    target = turn.apply([0.68, side, board + 0.15])
-    forward = turn.as_matrix() @ [[0, 0, 1], [0, -1, 0], [1, 0, 0]]
-    return Scene(0.0, solids), {
-        "q": PANDA.home,
-        "target": target,
-        "orientation": as_quaternions(forward),
-    }
+    upright = tuple(np.roll(turn.as_quat(), 1))
+
+    def at(x: float, y: float, z: float) -> Any:
+        return turn.apply([x, y, board + z])
+
+    boards = [Box((0.3, 0.9, 0.02), at(0.72, 0, z), upright) for z in (0, 0.32)]
+    walls = [Box((0.3, 0.02, 0.32), at(0.72, y, 0.16), upright) for y in (-0.45, 0.45)]
+    cans = [Cylinder(0.03, 0.14, at(0.62, side + y, 0.08)) for y in (-0.15, 0.15)]
+    env = gym.make("ArmPose-v0", scene=Scene(0.0, [*boards, *walls, *cans]))
+    forward = np.roll((turn * Rotation.from_quat([1, 0, 1, 0])).as_quat(), 1)
+    start = {"q": PANDA.home, "target": at(0.68, side, 0.15), "orientation": forward}
+    plan = functools.partial(agents.RRT(env).plan, env.reset(options=start)[0])
+    return repeated(plan, [plan().points[-1] if to_angles else None])
 
 
 def plans(to_angles: bool, statistic: Callable[[list[float]], Any]) -> Case:
-    """`RRT.plan` into each of some shelves: to the pose, or to the angles that it chose."""
-    calls = []
-    for scene, start in map(shelf, range(SHELVES)):
-        env = gym.make("ArmPose-v0", scene=scene)
-        plan = functools.partial(agents.RRT(env).plan, env.reset(options=start)[0])
-        calls.append(functools.partial(plan, plan().points[-1] if to_angles else None))
-    return lambda: float(statistic([timeit.timeit(call, number=1) for call in calls]))
+    cases = [_plan_into_a_shelf(seed, to_angles) for seed in range(SHELVES)]
+    return lambda: statistic([case() for case in cases])
 
 
 def driver_ticks(env_id: str, action: str, between: bool) -> Case:
@@ -221,28 +190,27 @@ def driver_ticks(env_id: str, action: str, between: bool) -> Case:
     period = env.dt / (1 + between)
     driver = agents.Driver(agent, env, period=period, robot_adds_gravity=False)
 
-    def case() -> float:
+    def episode() -> float:
         total = 0.0
-        episodes = 5
-        for seed in range(episodes):
-            env.reset(seed=seed)
-            driver.reset()
-            for step in range(task.steps):
-                for later in (0.0, period) if between else (0.0,):
-                    reading = step * env.dt + later, env.q + later * env.dq, env.target, env.dq
-                    started = time.perf_counter()
-                    command = driver.step(*reading)
-                total += time.perf_counter() - started
-                env.step(servo.actions(task.definition, command))
-        return total / (episodes * task.steps)
+        driver.reset()
+        for step in range(task.steps):
+            for later in (0.0, period) if between else (0.0,):
+                reading = step * env.dt + later, env.q + later * env.dq, env.target, env.dq
+                started = time.perf_counter()
+                command = driver.step(*reading)
+            total += time.perf_counter() - started
+            env.step(servo.actions(task.definition, command))
+        return total / task.steps
 
-    return case
+    return _mean_over(env, 5, episode)
+
+
+among_obstacles = functools.partial(predictions, env_id=OBSTACLES_ENV, episodes=OBSTACLE_EPISODES)
 
 
 def shield_overhead() -> Case:
-    shielded, bare = (
-        predictions(name, OBSTACLES_ENV, episodes=OBSTACLE_EPISODES) for name in ("pd:shield", "pd")
-    )
+    shielded = among_obstacles("pd:shield")
+    bare = among_obstacles("pd")
     return lambda: shielded() - bare()
 
 
@@ -258,31 +226,27 @@ def batch_predictions(name: str) -> Case:
     return repeated(agent.predict, [observations] * 3, [state] * 3, units=BATCH_ROWS)
 
 
-def torch_steps(dtype: Any = None, step: Any = None, calls: int = 50) -> Case:
+def torch_steps(step: Any = None, dtype: Any = None, count: int = 50) -> Case:
     """A step and its gradients by q, q̇ and u. By default `arm_envs.torch.step`, in float32."""
     import torch
 
-    step = step or arm_envs.torch.step
+    step = step or functools.partial(arm_envs.torch.step, THREE_LINK)
     given = np.random.default_rng(0).uniform(-1, 1, (3, TORCH_ROWS, 3))
-    inputs = [torch.tensor(each, dtype=dtype or torch.float32).requires_grad_() for each in given]
+    inputs = [
+        torch.tensor(each, dtype=dtype or torch.float32, requires_grad=True) for each in given
+    ]
     ones = [torch.ones_like(inputs[0])] * 2
-    return repeated(
-        lambda _: torch.autograd.grad(step(THREE_LINK, *inputs), inputs, ones), range(calls)
-    )
-
-
-def plan_start(arm: SerialArm) -> dict[str, Any]:
-    return PLAN_START if arm == THREE_LINK else ROBOT_PLAN_START
+    return repeated(lambda _: torch.autograd.grad(step(*inputs), inputs, ones), range(count))
 
 
 def ilqr_iterations(arm: SerialArm) -> Case:
     """The difference between a short and a longer solve, neither of which has converged."""
     env = gym.make("ArmReach-v0", arm=arm)
-    observation, _ = env.reset(options=plan_start(arm))
+    observation, _ = env.reset(options=PLAN_STARTS[arm.n_links])
     agent = agents.ILQR(env, horizon=PLAN_STEPS, starts=1, start_iterations=1, tolerance=0.0)
-    calls = 60 // arm.n_links
-    short = repeated(agent.plan, [observation] * calls, [1] * calls)
-    long = repeated(agent.plan, [observation] * calls, [1 + PLAN_ITERATIONS] * calls)
+    count = 60 // arm.n_links
+    short = repeated(agent.plan, [observation] * count, [1] * count)
+    long = repeated(agent.plan, [observation] * count, [1 + PLAN_ITERATIONS] * count)
     return lambda: (long() - short()) / PLAN_ITERATIONS
 
 

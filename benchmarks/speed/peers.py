@@ -14,65 +14,44 @@ from arm_envs.compiled.threads import available_cores
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from benchmarks.speed import ours
-from benchmarks.speed.ours import Case, repeated
+from benchmarks.speed.ours import PLAN_ITERATIONS, PLAN_STARTS, PLAN_STEPS, Case, repeated
 
-ENVPOOL_ROWS = ROLLOUT_ROWS = 256
+ROWS = 256
 
 
-def reacher_steps() -> Case:
+def reacher(as_process: bool) -> Case:
+    """R: one step of Reacher-v5, or a whole process that takes one."""
     import mujoco  # noqa: F401  (so that its absence is an ImportError)
 
+    if as_process:
+        return functools.partial(ours.process_seconds, ours.FIRST_STEP.format("Reacher-v5"))
     return ours.single_steps("Reacher-v5")
 
 
-def reacher_process() -> Case:
-    import mujoco  # noqa: F401
-
-    return functools.partial(ours.process_seconds, ours.FIRST_STEP.format("Reacher-v5"))
-
-
-def mujoco_steps() -> Case:
-    """Our 3-link arm, with 2 RK4 steps counted as one, and no Python between them."""
-    import mujoco
-
-    model = mujoco.MjModel.from_xml_string(THREE_LINK.to_mjcf())
-    data = mujoco.MjData(model)
-    steps = 100
-
-    def episode(action: np.ndarray) -> None:
-        mujoco.mj_resetData(model, data)
-        data.ctrl = action * THREE_LINK.max_torque
-        mujoco.mj_step(model, data, 2 * steps)
-
-    return repeated(episode, np.random.default_rng(0).uniform(-1, 1, (20, 3)), units=steps)
-
-
-def mujoco_rollouts(arm: SerialArm) -> Case:
-    """Episodes like the environment's, with the same substeps and as many threads."""
+def mujoco_rollouts(arm: SerialArm, rows: int, threads: int) -> Case:
+    """Episodes like the environment's, with the same substeps, and no Python between them."""
     import mujoco
     from mujoco import rollout
 
     model = mujoco.MjModel.from_xml_string(arm.to_mjcf())
-    env: Any = gym.make_vec("ArmReach-v0", ROLLOUT_ROWS, arm=arm)
+    env: Any = gym.make_vec("ArmReach-v0", rows, arm=arm)
     env.reset(seed=0)
-    starts = np.hstack([np.zeros((ROLLOUT_ROWS, 1)), env.q, env.dq])
+    starts = np.c_[np.zeros(rows), env.q, env.dq]
     actions = np.stack(ours.random_actions(env.action_space, env.max_episode_steps), axis=1)
     torques = (actions * arm.max_torque).repeat(env.substeps, axis=1)
-    datas = [mujoco.MjData(model) for _ in range(env.num_threads)]
-    pool = rollout.Rollout(nthread=env.num_threads)
-    steps = ROLLOUT_ROWS * env.max_episode_steps
+    datas = [mujoco.MjData(model) for _ in range(threads)]
+    pool = rollout.Rollout(nthread=threads)
+    steps = rows * env.max_episode_steps
     return repeated(lambda given: pool.rollout(model, datas, starts, given), [torques], units=steps)
 
 
 def envpool_steps() -> Case:
     import envpool
 
-    pool = envpool.make_gymnasium(
-        "Reacher-v5", num_envs=ENVPOOL_ROWS, num_threads=available_cores()
-    )
+    pool = envpool.make_gymnasium("Reacher-v5", num_envs=ROWS, num_threads=available_cores())
     pool.reset()
-    actions = np.random.default_rng(0).uniform(-1, 1, (51, ENVPOOL_ROWS, 2))
-    return repeated(pool.step, actions, units=ENVPOOL_ROWS)
+    actions = np.random.default_rng(0).uniform(-1, 1, (51, ROWS, 2))
+    return repeated(pool.step, actions, units=ROWS)
 
 
 def crocoddyl_iterations(arm: SerialArm) -> Case:
@@ -81,7 +60,7 @@ def crocoddyl_iterations(arm: SerialArm) -> Case:
 
     model, hand = _pinocchio_model(arm)
     n = arm.n_links
-    given = ours.plan_start(arm)
+    given = PLAN_STARTS[n]
     state = crocoddyl.StateMultibody(model)
     costs = crocoddyl.CostModelSum(state, n)
     target = np.array([*given["target"], 0.0][:3])
@@ -98,14 +77,12 @@ def crocoddyl_iterations(arm: SerialArm) -> Case:
     step.u_lb = -arm.max_torque
     step.u_ub = arm.max_torque.copy()
     start = np.r_[given["q"], np.zeros(n)]
-    solver = crocoddyl.SolverBoxFDDP(
-        crocoddyl.ShootingProblem(start, [step] * ours.PLAN_STEPS, step)
-    )
+    solver = crocoddyl.SolverBoxFDDP(crocoddyl.ShootingProblem(start, [step] * PLAN_STEPS, step))
     hold = arm.gravity_torque(start[:n])
-    states = [start] * (ours.PLAN_STEPS + 1)
-    torques = [hold] * ours.PLAN_STEPS
-    solve = repeated(solver.solve, [states], [torques], [ours.PLAN_ITERATIONS])
-    return lambda: solve() / min(solver.iter + 1, ours.PLAN_ITERATIONS)
+    states = [start] * (PLAN_STEPS + 1)
+    torques = [hold] * PLAN_STEPS
+    solve = repeated(solver.solve, [states], [torques], [PLAN_ITERATIONS])
+    return lambda: solve() / min(solver.iter + 1, PLAN_ITERATIONS)
 
 
 def pytorch_mppi_calls() -> Case:
@@ -113,14 +90,14 @@ def pytorch_mppi_calls() -> Case:
 
     Its time does not depend on the state, so a few calls stand for an episode.
     """
-    start = np.array([*ours.PLAN_START["q"], 0.0, 0.0, 0.0])
+    start = np.array([*PLAN_STARTS[3]["q"], 0.0, 0.0, 0.0])
     return _fastest(lambda dtype: repeated(pytorch_mppi_controller(dtype), [start] * 2))
 
 
 def plain_torch_steps() -> Case:
-    from benchmarks.speed import torch_arm
+    from benchmarks.speed.torch_arm import stepper
 
-    return _fastest(functools.partial(ours.torch_steps, step=torch_arm.step, calls=5))
+    return _fastest(lambda dtype: ours.torch_steps(stepper(dtype), dtype, 5))
 
 
 def _fastest(make: Callable[[Any], Case]) -> Case:
@@ -145,19 +122,20 @@ def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:
     import pytorch_mppi
     import torch
 
-    from benchmarks.speed import torch_arm
+    from benchmarks.speed.torch_arm import stepper
 
     arm = THREE_LINK
-    options = agents.MPPI(THREE_LINK).options
+    step = stepper(dtype)
+    options = agents.MPPI(arm).options
     limit = torch.tensor(arm.max_torque, dtype=dtype)
     shares = torch.tensor(arm.lengths / arm.reach, dtype=dtype)
-    x, y = (each / arm.reach for each in ours.PLAN_START["target"])
+    x, y = (each / arm.reach for each in PLAN_STARTS[3]["target"])
     speed_weights = options.speed_weight + 0 * limit
     effort_weights = options.effort_weight / limit**2
 
     def dynamics(state: Any, u: Any) -> Any:
         q, dq = state.chunk(2, 1)
-        return torch.cat(torch_arm.step(arm, q, dq, u), 1)
+        return torch.cat(step(q, dq, u), 1)
 
     def cost(state: Any, u: Any) -> Any:
         q, dq = state.chunk(2, 1)
@@ -186,58 +164,56 @@ def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:
     return call
 
 
-def pinocchio_calls(arm: SerialArm, method: str) -> Case:
+def pinocchio_calls(arm: SerialArm, method: str, count: int) -> Case:
     """The nearest function to one of the arm's methods.
 
     For `linearize` that is the derivatives of one acceleration. A step's take eight of those.
     """
-    import pinocchio
+    import pinocchio as pin
 
     model, hand = _pinocchio_model(arm)
     data = model.createData()
-    frame = pinocchio.LOCAL_WORLD_ALIGNED
+    frame = pin.LOCAL_WORLD_ALIGNED
     functions: dict[str, Callable[..., object]] = {
-        "hand": lambda q: pinocchio.framesForwardKinematics(model, data, q),
-        "jacobian": lambda q: pinocchio.computeFrameJacobian(model, data, q, hand, frame),
-        "gravity_torque": functools.partial(pinocchio.computeGeneralizedGravity, model, data),
-        "mass_matrix": functools.partial(pinocchio.crba, model, data),
-        "acceleration": functools.partial(pinocchio.aba, model, data),
-        "linearize": functools.partial(pinocchio.computeABADerivatives, model, data),
+        "hand": lambda q: pin.framesForwardKinematics(model, data, q),
+        "jacobian": lambda q: pin.computeFrameJacobian(model, data, q, hand, frame),
+        "gravity_torque": functools.partial(pin.computeGeneralizedGravity, model, data),
+        "mass_matrix": functools.partial(pin.crba, model, data),
+        "acceleration": functools.partial(pin.aba, model, data),
+        "linearize": functools.partial(pin.computeABADerivatives, model, data),
     }
-    return ours.calls_of(functions[method], arm, ours.ARM_METHODS[method])
+    return ours.calls(functions[method], arm, count, False)
 
 
 def pinocchio_batches(arm: SerialArm) -> Case:
     """The accelerations of a batch, on one thread like ours. It has no such call for the others."""
-    import pinocchio
+    import pinocchio as pin
 
-    pool = pinocchio.ModelPool(_pinocchio_model(arm)[0], 1)
+    pool = pin.ModelPool(_pinocchio_model(arm)[0], 1)
 
     def accelerations(*rows: np.ndarray) -> Any:
-        return pinocchio.abaInParallel(1, pool, *(each.T for each in rows))
+        return pin.abaInParallel(1, pool, *(each.T for each in rows))
 
-    return ours.calls_of(accelerations, arm, 3, ours.BATCH_ROWS)
+    return ours.calls(accelerations, arm, 3, True)
 
 
 def _pinocchio_model(arm: SerialArm) -> tuple[Any, int]:
     """Every joint turns about its own z, for which Pinocchio has its quickest code."""
-    import pinocchio
+    import pinocchio as pin
 
     shape = arm.geometry
-    model = pinocchio.Model()
+    model = pin.Model()
     joint = 0
     model.gravity.linear = shape.gravity.copy()
     before = np.eye(3)
     for i, offset in enumerate([shape.base, *shape.links[:-1]]):
-        frame = pinocchio.Quaternion.FromTwoVectors(np.eye(3)[2], shape.axes[i].copy()).matrix()
-        placement = pinocchio.SE3(before.T @ frame, before.T @ offset)
-        joint = model.addJoint(joint, pinocchio.JointModelRZ(), placement, f"joint{i}")
+        frame = pin.Quaternion.FromTwoVectors(np.eye(3)[2], shape.axes[i].copy()).matrix()
+        placement = pin.SE3(before.T @ frame, before.T @ offset)
+        joint = model.addJoint(joint, pin.JointModelRZ(), placement, f"joint{i}")
         inertia = frame.T @ shape.inertias[i] @ frame
-        body = pinocchio.Inertia(arm.masses[i], frame.T @ shape.centres[i], inertia)
-        model.appendBodyToJoint(joint, body, pinocchio.SE3.Identity())
+        body = pin.Inertia(arm.masses[i], frame.T @ shape.centres[i], inertia)
+        model.appendBodyToJoint(joint, body, pin.SE3.Identity())
         before = frame
     model.armature = arm.armature.copy()
-    tip = pinocchio.SE3(np.eye(3), before.T @ shape.links[-1])
-    return model, model.addFrame(
-        pinocchio.Frame("hand", joint, 0, tip, pinocchio.FrameType.OP_FRAME)
-    )
+    tip = pin.SE3(np.eye(3), before.T @ shape.links[-1])
+    return model, model.addFrame(pin.Frame("hand", joint, 0, tip, pin.FrameType.OP_FRAME))

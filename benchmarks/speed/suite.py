@@ -2,19 +2,20 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from agents.loading import CONTROLLERS, shipped_names
-from arm_envs import PANDA, THREE_LINK, checks, extras
+from arm_envs import PANDA, THREE_LINK, Arm, checks, extras
 from arm_envs.compiled.threads import available_cores
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import ACTIONS, USER_TASK_ENV
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
 from benchmarks.common.pages.page import describe_run
+from benchmarks.common.scoring.episodes import no_collection
 from benchmarks.common.terminal import Table, digits
 from benchmarks.speed import ours, peers
 from benchmarks.speed.ours import (
@@ -22,18 +23,22 @@ from benchmarks.speed.ours import (
     ENV,
     OBSTACLES_ENV,
     ROBOT_ENV,
-    TRACK_ENV,
     Case,
-    interleave,
+    predictions,
+    vector_steps,
 )
 
 _UNITS = {"µs": 1e6, "ms": 1e3, "s": 1}
 _PEERS = ("mujoco", "envpool", "crocoddyl", "pin", "pytorch-mppi", "torch")
 _REACHER = "Reacher-v5, gym.make (R)"
+_OF_A_POSE = ("hand", "jacobian", "gravity_torque", "mass_matrix")
+_OF_A_MOTION = ("acceleration", "step", "linearize")
+_BATCH = f"{BATCH_ROWS:,} arms"
+PARTS: dict[str, Callable[[int], Table]] = {}  # each takes the number of rounds
 
 
 class Comparison:
-    """Cases that are timed in turn with R: one step of Reacher-v5, or a process that takes one.
+    """Cases that are timed in turn with R, so that a change in load affects all alike.
 
     A time is given as a multiple of R, or with `speed_up` as R over that time.
     """
@@ -42,10 +47,11 @@ class Comparison:
         self._title = title
         self._speed_up = speed_up
         self._unit = unit
+        self.once: dict[str, float] = {}  # seconds, of what takes too long for every round
         self._cases: dict[str, Case] = {}
         self._rivals: dict[str, str] = {}
         self._notes: list[str] = []
-        self.add(_REACHER, peers.reacher_process if unit == "s" else peers.reacher_steps)
+        self.add(_REACHER, peers.reacher, as_process=unit == "s")
 
     def add(
         self, name: str, make: Callable[..., Case], *arguments: Any, rival: str = "", **options: Any
@@ -62,14 +68,16 @@ class Comparison:
             )
         return name
 
-    def table(self, rounds: int, once: Mapping[str, float] = {}) -> Table:
-        """The medians over the rounds. Each ratio is taken within a round."""
-        times = interleave(self._cases, rounds) | {name: np.array([once[name]]) for name in once}
+    def table(self, rounds: int) -> Table:
+        """Medians over the rounds, after one to warm up. Each ratio is taken within a round."""
+        times = {name: np.zeros(rounds) for name in self._cases}
+        for index, name in itertools.product([0, *range(rounds)], times):
+            with no_collection():
+                times[name][index] = self._cases[name]()
+        reacher = times.get(_REACHER, np.nan)
         rows = []
-        for name, seconds in times.items():
-            ratios = seconds / times[_REACHER] if _REACHER in times else None
-            if self._speed_up and ratios is not None:
-                ratios = 1 / ratios
+        for name, seconds in (times | self.once).items():
+            ratios = reacher / seconds if self._speed_up else seconds / reacher
             rows.append((name, digits(_UNITS[self._unit] * np.median(seconds)), *_ratio(ratios)))
             if (rival := self._rivals.get(name, "")) in times:
                 median, spread = _ratio(times[rival] / seconds)
@@ -78,123 +86,79 @@ class Comparison:
         return Table(self._title, header, rows, self._notes)
 
 
-def _ratio(ratios: np.ndarray | None) -> tuple[str, str]:
-    if ratios is None:
+def _ratio(ratios: np.ndarray | float) -> tuple[str, str]:
+    if np.isnan(ratios).any():
         return "", ""
-    return digits(float(np.median(ratios))), f"{digits(ratios.min())}–{digits(ratios.max())}"
+    return digits(np.median(ratios)), f"{digits(np.min(ratios))}–{digits(np.max(ratios))}"
 
 
-def steps(rounds: int) -> Table:
-    cases = Comparison("One step of one arm", speed_up=True)
-    cases.add("MuJoCo, our arm, no Python", peers.mujoco_steps)
-    rival = cases.add(f"EnvPool Reacher-v5, {peers.ENVPOOL_ROWS} arms", peers.envpool_steps)
-    _add_sizes(cases, ENV, rival, episodes=50)
-    name = f"{BATCH_ROWS:,} arms, a user's Task (throwing)"
-    cases.add(name, ours.vector_steps, USER_TASK_ENV, BATCH_ROWS, task=ours.THROW)
-    return cases.table(rounds)
+def _part(title: str, **style: Any) -> Callable[[Callable[[Comparison], None]], None]:
+    """List a function that adds the cases of a `Comparison` as the part of its name."""
+
+    def register(fill: Callable[[Comparison], None]) -> None:
+        def measure(rounds: int) -> Table:
+            fill(cases := Comparison(title, **style))
+            return cases.table(rounds)
+
+        PARTS[fill.__name__.replace("_", "-")] = measure
+
+    return register
 
 
-def robot_steps(rounds: int) -> Table:
-    cases = Comparison("One step of one Panda, under random torques", speed_up=True)
-    rival = cases.add(f"mujoco.rollout, {peers.ROLLOUT_ROWS} arms", peers.mujoco_rollouts, PANDA)
-    _add_sizes(cases, ROBOT_ENV, rival, episodes=20)
-    return cases.table(rounds)
+@_part("One step of one arm", speed_up=True)
+def steps(cases: Comparison) -> None:
+    cases.add("MuJoCo, our arm, no Python", peers.mujoco_rollouts, THREE_LINK, 20, threads=1)
+    _add_sizes(cases, ENV, cases.add(f"EnvPool Reacher-v5, {peers.ROWS} arms", peers.envpool_steps))
+    name = f"{_BATCH}, a user's Task (throwing)"
+    cases.add(name, vector_steps, USER_TASK_ENV, BATCH_ROWS, task=ours.THROW)
 
 
-def _add_sizes(cases: Comparison, env: str, rival: str, episodes: int) -> None:
-    cases.add("1 arm, gym.make", ours.single_steps, env, episodes)
-    cases.add("64 arms, gym.make_vec", ours.vector_steps, env, 64)
-    name = f"{BATCH_ROWS:,} arms, gym.make_vec"
-    cases.add(name, ours.vector_steps, env, BATCH_ROWS, rival=rival)
+def _add_sizes(cases: Comparison, env: str, rival: str) -> None:
+    cases.add("1 arm, gym.make", ours.single_steps, env)
+    cases.add("64 arms, gym.make_vec", vector_steps, env, 64)
+    cases.add(f"{_BATCH}, gym.make_vec", vector_steps, env, BATCH_ROWS, rival=rival)
 
 
-def tasks(rounds: int) -> Table:
-    cases = Comparison("One step of one arm, by task", speed_up=True)
+@_part("One step of one arm, by task", speed_up=True)
+def tasks(cases: Comparison) -> None:
     _add_variant(cases, ENV, ENV)
-    for env in TRACK_ENV, OBSTACLES_ENV:
+    for env in "Arm3LinkTrack-v0", OBSTACLES_ENV:
         _add_variant(cases, env, env, rival=ENV)
-    return cases.table(rounds)
-
-
-def servos(rounds: int) -> Table:
-    cases = Comparison("One step of one arm, by kind of action", speed_up=True)
-    for env in ENV, ROBOT_ENV:
-        _add_variant(cases, f"{env}, torque", env)
-        _add_variant(cases, f"{env}, position", env, f"{env}, torque", action="position")
-    return cases.table(rounds)
 
 
 def _add_variant(cases: Comparison, name: str, env: str, rival: str = "", **options: Any) -> None:
     """One arm and a batch, each against the same size of `rival`."""
     cases.add(f"{name}, 1 arm", ours.single_steps, env, rival=f"{rival}, 1 arm", **options)
-    size = f", {BATCH_ROWS:,} arms"
-    cases.add(name + size, ours.vector_steps, env, BATCH_ROWS, rival=rival + size, **options)
+    rival = f"{rival}, {_BATCH}"
+    cases.add(f"{name}, {_BATCH}", vector_steps, env, BATCH_ROWS, rival=rival, **options)
 
 
-def batch(rounds: int) -> Table:
-    cases = Comparison("One step of one arm, by batch size", speed_up=True)
-    sizes = [(rows, 1) for rows in (1, 8, 64, 512, 4096, 32768)]
-    sizes += [(rows, available_cores()) for rows in (4096, 32768)]
-    for rows, threads in sizes:
-        name = f"num_envs={rows}, num_threads={threads}"
-        cases.add(name, ours.vector_steps, ENV, rows, num_threads=threads)
-    return cases.table(rounds)
+@_part("One call, with its checks")
+def calls(cases: Comparison) -> None:
+    _add_calls(cases, THREE_LINK, "Arm")
 
 
-def links(rounds: int) -> Table:
-    cases = Comparison("One step of one arm, by link count: 512 arms, one thread", speed_up=True)
-    for n in 2, 3, 4, 7, 16, 32:
-        cases.add(f"{n} links", ours.vector_steps, ENV, 512, num_threads=1, arm=ours.chain(n))
-    return cases.table(rounds)
-
-
-def driver(rounds: int) -> Table:
-    cases = Comparison("One call of a Driver, with adaptive OSC")
-    for env, action in itertools.product((ENV, ROBOT_ENV), ACTIONS):
-        cases.add(f"{env}, {action}, asking the agent", ours.driver_ticks, env, action, False)
-        cases.add(f"{env}, {action}, between", ours.driver_ticks, env, action, True)
-    return cases.table(rounds)
-
-
-def calls(rounds: int, arm: SerialArm = THREE_LINK, name: str = "Arm") -> Table:
-    cases = Comparison("One call, with its checks")
+def _add_calls(cases: Comparison, arm: SerialArm, name: str) -> None:
     each_row = f"for each of {BATCH_ROWS:,} rows"
-    for method in ours.ARM_METHODS:
-        cases.add(f"{name}.{method}", ours.arm_calls, arm, method)
-        cases.add(f"{name}.{method}, {each_row}", ours.arm_calls, arm, method, BATCH_ROWS)
+    for method in _OF_A_POSE + _OF_A_MOTION:
+        count = 1 if method in _OF_A_POSE else 3  # of q, q̇ and u
+        own = functools.partial(ours.calls, getattr(arm, method), arm, count)
+        cases.add(f"{name}.{method}", own, is_batch=False)
+        cases.add(f"{name}.{method}, {each_row}", own, is_batch=True)
         if method != "step":
             theirs = "derivatives of one acceleration" if method == "linearize" else method
-            cases.add(f"Pinocchio's {theirs}", peers.pinocchio_calls, arm, method)
+            cases.add(f"Pinocchio's {theirs}", peers.pinocchio_calls, arm, method, count)
     cases.add(f"Pinocchio's acceleration, {each_row}", peers.pinocchio_batches, arm)
-    return cases.table(rounds)
 
 
-def robot_calls(rounds: int) -> Table:
-    return calls(rounds, PANDA, "PANDA")
-
-
-def predict(rounds: int) -> Table:
-    cases = Comparison("One predict, mean over episodes")
-    peer = "pytorch-mppi"
+@_part("One predict, mean over episodes")
+def predict(cases: Comparison) -> None:
+    peer = cases.add("pytorch-mppi", peers.pytorch_mppi_calls)
     for name in (*CONTROLLERS, *shipped_names()):
-        cases.add(name, ours.predictions, name, ENV, rival=peer if name == "mppi" else "")
+        cases.add(name, predictions, name, ENV, rival=peer if name == "mppi" else "")
     for name in CONTROLLERS:
-        cases.add(f"{name}, adaptive", ours.predictions, name, ENV, adaptive=True)
+        cases.add(f"{name}, adaptive", predictions, name, ENV, adaptive=True)
     _add_iterations(cases, THREE_LINK)
-    cases.add(peer, peers.pytorch_mppi_calls)
-    return cases.table(rounds)
-
-
-def robot_predict(rounds: int) -> Table:
-    cases = Comparison("One predict on the Panda, mean over episodes")
-    for name in CONTROLLERS:
-        cases.add(name, ours.predictions, name, ROBOT_ENV)
-    slow = functools.partial(np.percentile, q=99)
-    for name in ("osc", "ilqr"):
-        label = f"{name}, adaptive, 99th percentile"
-        cases.add(label, ours.predictions, name, ROBOT_ENV, slow, 10, "hardware", adaptive=True)
-    _add_iterations(cases, PANDA)
-    return cases.table(rounds)
 
 
 def _add_iterations(cases: Comparison, arm: SerialArm) -> None:
@@ -203,82 +167,108 @@ def _add_iterations(cases: Comparison, arm: SerialArm) -> None:
     cases.add(f"ilqr {name}", ours.ilqr_iterations, arm, rival=rival)
 
 
-def obstacles(rounds: int) -> Table:
-    episodes = ours.OBSTACLE_EPISODES
-    cases = Comparison(f"One predict, over {episodes} episodes of {OBSTACLES_ENV}", unit="ms")
+@_part(f"One predict, over {ours.OBSTACLE_EPISODES} episodes of {OBSTACLES_ENV}", unit="ms")
+def obstacles(cases: Comparison) -> None:
     cases.add("what a shield adds to pd, mean", ours.shield_overhead)
     for name in ("ilqr", "mppi"):
-        cases.add(f"{name}, slowest call", ours.predictions, name, OBSTACLES_ENV, np.max, episodes)
-    return cases.table(rounds)
+        cases.add(f"{name}, slowest call", ours.among_obstacles, name, statistic=max)
 
 
-def planning(rounds: int) -> Table:
-    cases = Comparison(f"One RRT.plan with its timing, over {ours.SHELVES} shelves", unit="ms")
+@_part(f"One RRT.plan with its timing, over {ours.SHELVES} shelves", unit="ms")
+def planning(cases: Comparison) -> None:
     cases.add("to a pose, median", ours.plans, False, np.median)
-    cases.add("to a pose, slowest", ours.plans, False, np.max)
+    cases.add("to a pose, slowest", ours.plans, False, max)
     cases.add("to joint angles, median", ours.plans, True, np.median)
-    return cases.table(rounds)
 
 
-def backward(rounds: int) -> Table:
-    cases = Comparison(f"One step of {ours.TORCH_ROWS} arms, forward and backward")
+@_part(f"One step of {ours.TORCH_ROWS} arms, forward and backward")
+def backward(cases: Comparison) -> None:
     rival = cases.add("the same arm in plain PyTorch", peers.plain_torch_steps)
     cases.add("arm_envs.torch.step", ours.torch_steps, rival=rival)
-    return cases.table(rounds)
 
 
-def rows(rounds: int) -> Table:
-    cases = Comparison(f"One predict of {BATCH_ROWS:,} rows, per row")
+@_part(f"One predict of {BATCH_ROWS:,} rows, per row")
+def rows(cases: Comparison) -> None:
     for name in ("pd", "osc", "lqr", *shipped_names()):
         cases.add(name, ours.batch_predictions, name)
-    return cases.table(rounds)
+
+
+@_part("One step of one arm, by batch size", speed_up=True)
+def batch(cases: Comparison) -> None:
+    for size in 1, 8, 64, 512, 4096, 32768:
+        for threads in {1, available_cores() if size >= BATCH_ROWS else 1}:
+            name = f"num_envs={size}, num_threads={threads}"
+            cases.add(name, vector_steps, ENV, size, num_threads=threads)
+
+
+@_part("One step of one arm, by link count: 512 arms, one thread", speed_up=True)
+def links(cases: Comparison) -> None:
+    for n in 2, 3, 4, 7, 16, 32:
+        # A metre of equal links, with rotors heavy enough for two substeps to be stable.
+        arm = Arm([1 / n] * n, 3 / n, 2.0, damping=0.5, armature=0.05)
+        cases.add(f"{n} links", vector_steps, ENV, 512, num_threads=1, arm=arm)
 
 
 def memory(rounds: int) -> Table:
     ours.peak_bytes(1)  # so that loading the kernels is not counted
-    peaks = {rows: ours.peak_bytes(rows) for rows in (10_000, 100_000, 1_000_000)}
-    rows = [(f"{rows:,}", digits(peak / 1e6), digits(peak / rows)) for rows, peak in peaks.items()]
+    peaks = {size: ours.peak_bytes(size) for size in (10_000, 100_000, 1_000_000)}
+    rows = [(f"{size:,}", digits(peak / 1e6), digits(peak / size)) for size, peak in peaks.items()]
     return Table(
         "Peak memory, besides Python's and the libraries'", ["arms", "MB", "bytes per arm"], rows
     )
 
 
-def startup(rounds: int) -> Table:
+PARTS["memory"] = memory
+
+
+@_part("One step of one Panda, under random torques", speed_up=True)
+def robot_steps(cases: Comparison) -> None:
+    name = f"mujoco.rollout, {peers.ROWS} arms"
+    rival = cases.add(name, peers.mujoco_rollouts, PANDA, peers.ROWS, available_cores())
+    _add_sizes(cases, ROBOT_ENV, rival)
+
+
+@_part("One call, with its checks")
+def robot_calls(cases: Comparison) -> None:
+    _add_calls(cases, PANDA, "PANDA")
+
+
+@_part("One predict on the Panda, mean over episodes")
+def robot_predict(cases: Comparison) -> None:
+    for name in CONTROLLERS:
+        cases.add(name, predictions, name, ROBOT_ENV)
+    slow = functools.partial(np.percentile, q=99)
+    for name in ("osc", "ilqr"):
+        label = f"{name}, adaptive, 99th percentile"
+        cases.add(label, predictions, name, ROBOT_ENV, slow, 10, "hardware", adaptive=True)
+    _add_iterations(cases, PANDA)
+
+
+@_part("One step of one arm, by kind of action", speed_up=True)
+def servos(cases: Comparison) -> None:
+    for env in ENV, ROBOT_ENV:
+        _add_variant(cases, f"{env}, torque", env)
+        _add_variant(cases, f"{env}, position", env, f"{env}, torque", action="position")
+
+
+@_part("One call of a Driver, with adaptive OSC")
+def driver(cases: Comparison) -> None:
+    for env, action in itertools.product((ENV, ROBOT_ENV), ACTIONS):
+        cases.add(f"{env}, {action}, asking the agent", ours.driver_ticks, env, action, False)
+        cases.add(f"{env}, {action}, between", ours.driver_ticks, env, action, True)
+
+
+@_part("A whole process", unit="s")
+def startup(cases: Comparison) -> None:
     programs = {
         "first step": ours.FIRST_STEP.format(f"arm_envs:{ENV}"),
         "first step of the Panda": ours.FIRST_STEP.format(f"arm_envs:{ROBOT_ENV}"),
         "an episode of LQR": ours.LQR_EPISODE,
     }
-    cases = Comparison("A whole process", unit="s")
-    once = {"a new cost, with ilqr compiled, to its first action": ours.new_cost_seconds()}
+    cases.once["a new cost, with ilqr compiled, to its first action"] = ours.new_cost_seconds()
     for name, program in programs.items():
         cases.add(f"{name}, warm cache", functools.partial, ours.process_seconds, program)
-        once[f"{name}, empty cache, once"] = ours.process_seconds(program, cold=True)
-    return cases.table(rounds, once)
-
-
-PARTS = {
-    part.__name__.replace("_", "-"): part
-    for part in (
-        steps,
-        tasks,
-        calls,
-        predict,
-        obstacles,
-        planning,
-        backward,
-        rows,
-        batch,
-        links,
-        memory,
-        robot_steps,
-        robot_calls,
-        robot_predict,
-        servos,
-        driver,
-        startup,
-    )
-}
+        cases.once[f"{name}, empty cache, once"] = ours.process_seconds(program, cold=True)
 
 
 def print_speeds(parts: Sequence[str], rounds: int) -> None:

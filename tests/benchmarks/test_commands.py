@@ -81,8 +81,10 @@ def test_speed_covers_the_other_tasks(cli):
 @pytest.mark.usefixtures("few_calls")
 def test_speed_covers_the_panda(cli, monkeypatch):
     monkeypatch.setitem(sys.modules, "pinocchio", None)
-    monkeypatch.setattr(peers, "ROLLOUT_ROWS", 8)
-    code, table, _ = cli("speed --parts robot-steps robot-calls --rounds 1")
+    monkeypatch.setattr(peers, "ROWS", 8)
+    monkeypatch.setattr(ours, "SHELVES", 2)
+    code, table, _ = cli("speed --parts robot-steps robot-calls planning --rounds 1")
+    assert re.search(r"to joint angles, median +\d", table)
     assert code == 0 and re.search(r"4,096 arms.*: [\d.]+ times as fast as mujoco.rollout", table)
     assert "PANDA.linearize, for each" in table and "no pinocchio" in table
 
@@ -91,7 +93,7 @@ def test_a_comparison_takes_its_ratios_within_each_round(monkeypatch):
     def clock(*seconds):
         return iter([9.0, *seconds]).__next__  # the first call warms up
 
-    monkeypatch.setattr(peers, "reacher_steps", lambda: clock(1e-5, 2e-5, 4e-5))
+    monkeypatch.setattr(peers, "reacher", lambda **_: clock(1e-5, 2e-5, 4e-5))
     for speed_up, ratios in (False, ("0.25", "0.20–0.50")), (True, ("4.00", "2.00–5.00")):
         cases = suite.Comparison("", speed_up)
         rival = cases.add("theirs", clock, 2e-5, 2e-5, 2e-5)
@@ -123,7 +125,7 @@ def test_the_peers_mppi_is_given_a_cost_whose_minimum_is_at_the_target(monkeypat
     monkeypatch.setitem(sys.modules, "pytorch_mppi", peer)
     peers.pytorch_mppi_controller(torch.float64)
     dynamics, cost = given
-    there = THREE_LINK.inverse_kinematics(ours.PLAN_START["target"], ours.PLAN_START["q"])
+    there = THREE_LINK.inverse_kinematics(*map(ours.PLAN_STARTS[3].get, ["target", "q"]))
     q = there + 0.1 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
     states, u = torch.tensor(np.hstack([q, 0 * q])), torch.ones(7, 3, dtype=torch.float64)
     assert cost(states, u).argmin() == 0
