@@ -11,7 +11,7 @@ from agents.loading import CONTROLLERS, shipped_names
 from arm_envs import PANDA, THREE_LINK, Arm, checks, extras
 from arm_envs.compiled.threads import available_cores
 from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.registration import ACTIONS, USER_TASK_ENV
+from arm_envs.registration import USER_TASK_ENV
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
 from benchmarks.common.pages.page import describe_run
@@ -253,7 +253,7 @@ def servos(cases: Comparison) -> None:
 
 @_part("One call of a Driver, with adaptive OSC")
 def driver(cases: Comparison) -> None:
-    for env, action in itertools.product((ENV, ROBOT_ENV), ACTIONS):
+    for env, action in itertools.product((ENV, ROBOT_ENV), ("torque", "position")):
         cases.add(f"{env}, {action}, asking the agent", ours.driver_ticks, env, action, False)
         cases.add(f"{env}, {action}, between", ours.driver_ticks, env, action, True)
 

@@ -89,6 +89,12 @@ def test_speed_covers_the_panda(cli, monkeypatch):
     assert "PANDA.linearize, for each" in table and "no pinocchio" in table
 
 
+def test_speed_times_a_driver_under_each_action_that_a_controller_takes(cli, monkeypatch):
+    monkeypatch.setattr(suite, "ROBOT_ENV", ours.ENV)
+    code, table, _ = cli("speed --parts driver --rounds 1")
+    assert code == 0 and re.findall(r"(\w+), between +\d", table) == ["torque", "position"]
+
+
 def test_a_comparison_takes_its_ratios_within_each_round(monkeypatch):
     def clock(*seconds):
         return iter([9.0, *seconds]).__next__  # the first call warms up
