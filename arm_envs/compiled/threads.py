@@ -120,32 +120,34 @@ def in_slices(work: Callable[[int, int], int], rows: int, threads: int = MAX_THR
     taken = 0
     size = 1
 
-    def take_slices(helpers: int = 0) -> None:
+    def take_one() -> float:
+        """Returns the seconds for each row, or 0 if none is left."""
         nonlocal taken, size
-        while True:
-            with lock:
-                start = taken
-                if start >= rows:
-                    return
-                stop = taken = min(start + size, rows)
-                starts.append(start)
-            started = time.perf_counter()
-            try:
-                finished.put(work(start, stop))
-            except Exception as error:
-                errors.append(error)
-                taken = rows
-                finished.put(ALL_WELL)
-            seconds = (time.perf_counter() - started) / (stop - start) + 1e-12  # for each row
-            # Slices shrink toward the end, so that no thread is left with much alone.
-            even = max((rows - stop) / (2 * threads), _WORTH_A_THREAD / 4 / seconds)
-            size = int(max(1, min(16 * (stop - start), _SLICE / seconds, even)))
-            if helpers and seconds * (rows - taken) > _WORTH_A_THREAD:
-                _call_helpers(helpers, take_slices)
-                helpers = 0
+        with lock:
+            start = taken
+            if start >= rows:
+                return 0.0
+            stop = taken = min(start + size, rows)
+            starts.append(start)
+        started = time.perf_counter()
+        try:
+            finished.put(work(start, stop))
+        except Exception as error:
+            errors.append(error)
+            taken = rows
+            finished.put(ALL_WELL)
+        seconds = (time.perf_counter() - started) / (stop - start) + 1e-12
+        # Slices shrink toward the end, so that no thread is left with much alone.
+        even = max((rows - stop) / (2 * threads), _WORTH_A_THREAD / 4 / seconds)
+        size = int(max(1, min(16 * (stop - start), _SLICE / seconds, even)))
+        return seconds
 
+    helpers = threads - 1
     try:
-        take_slices(threads - 1)
+        while seconds := take_one():
+            if helpers and seconds * (rows - taken) > _WORTH_A_THREAD:
+                _call_helpers(helpers, lambda: list(iter(take_one, 0.0)))
+                helpers = 0
     finally:
         taken = rows
     failed = {finished.get() for _ in starts} - {ALL_WELL}

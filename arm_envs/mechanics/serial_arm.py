@@ -274,8 +274,8 @@ class SerialArm:
         same_gains = np.array_equal(
             [self.servo_kp, self.servo_kd], [other.servo_kp, other.servo_kd]
         )
-        is_old = not (self.works_near_home or "home" in self._arguments)
-        dropped = ("speed_limit", "home") if is_old else ()
+        may_be_old = not (self.works_near_home or "home" in self._arguments)
+        dropped = ("speed_limit", "home") if may_be_old else ()
         is_alike = self._matches(other, *_NO_MOTION, "servo_kp", "servo_kd", *dropped)
         return is_alike and (same_gains or action == "torque")
 

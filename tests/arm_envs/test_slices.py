@@ -2,6 +2,7 @@
 
 import threading
 import types
+import weakref
 
 import numpy as np
 import pytest
@@ -26,6 +27,21 @@ def test_every_row_runs_once_and_no_slice_is_long(seconds_a_row, monkeypatch):
     assert threads.in_slices(work, 20_000) == 7000
     assert sorted(row for each in slices for row in each) == list(range(20_000))
     assert max(map(len, slices)) * seconds_a_row <= max(0.05, seconds_a_row)
+
+
+def test_the_work_and_its_arrays_are_freed_at_once():
+    def work(start, stop):
+        return ALL_WELL
+
+    threads.in_slices(work, 100, threads=1)
+    reference = weakref.ref(work)
+    del work
+    assert reference() is None
+
+
+def test_an_error_in_a_slice_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        threads.in_slices(lambda start, stop: 1 // 0 if start <= 900 < stop else ALL_WELL, 1000)
 
 
 def test_ctrl_c_ends_a_large_predict_and_leaves_the_agent_usable(monkeypatch):
