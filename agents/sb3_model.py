@@ -25,7 +25,6 @@ from agents.loading import UnfitError, fitting_policies, policy_files
 from arm_envs import extras
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals
-from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.user_code import unmasked
 
@@ -119,7 +118,7 @@ class SavedModel:
 
     def builder_for(self, env: object) -> tuple[Callable[[object], object], str]:
         """A function that builds the agent, and a note on it. An unfit model is refused."""
-        arm, dt, _, task = model_of(env)
+        _, dt, _, task = model_of(env)
         path = self.path
         if self._policy:
             fitting_policies(str(path), [self._policy], task, dt)
@@ -131,9 +130,8 @@ class SavedModel:
 
         file = self._statistics_file(saw_normalized(self._model, task))
         note = f"normalised by {file.name}" if file else "not normalised"
-        is_plain = task.action == "torque" and not task.signature()
-        if not (self._policy or (is_plain and arm in (TWO_LINK, THREE_LINK))):
-            note += "; the file does not say that it was trained on this arm and task"
+        if not self._policy:
+            note += "; a zip does not say for which arm, task and kind of action it was trained"
         return functools.partial(_build, self._content, file.read_bytes() if file else None), note
 
     def _statistics_file(self, normalized: bool | None) -> Path | None:

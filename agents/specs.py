@@ -1,8 +1,6 @@
 """From what `agents.load`, `--agents` or `evaluate` is given to an agent."""
 
 import contextlib
-import dataclasses
-import functools
 import inspect
 import operator
 import os
@@ -12,6 +10,7 @@ import sys
 import tomllib
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,6 +40,7 @@ _SPEC = re.compile(
 # Before the next option's name, and so not within a list or a file's name.
 _SEPARATOR = re.compile(r",(?=\s*\w*\s*(?:[=,]|$))(?![^\[]*\])")
 _BASELINES = ("ik", "zero", "random")
+_FOR_ANY = ("shield", "action")  # the options that every agent takes
 _MOST_FOLDERS = 100
 
 Options = dict[str, Any]
@@ -55,8 +55,7 @@ class Entry(NamedTuple):
     as_trained: bool = True  # whether it plays its own task unshielded, as in its learning curve
 
 
-@dataclasses.dataclass(frozen=True)
-class NamedAgent:
+class NamedAgent(NamedTuple):
     """An agent before it is built."""
 
     name: str
@@ -77,7 +76,7 @@ class NamedAgent:
             require_action("A shield", "position", task)
         if self.shield:
             return [
-                each._replace(build=functools.partial(_shield, each.build), as_trained=False)
+                each._replace(build=partial(_shield, each.build), as_trained=False)
                 for each in entries
             ]
         return entries
@@ -110,19 +109,19 @@ def load(name: object, env: Any, seed: int | None = None, **options: Any) -> Any
         options: those of a controller or a factory, which override any in its name or its file.
     """
     named = resolve(name, options)
-    if not named.controller:
-        entry = named.entry(env)
-        return (named.entry(env, seed) if entry.training and seed is not None else entry).build(env)
     entry = named.entry(env)
-    if entry.note:
+    if entry.training and seed is not None:
+        entry = named.entry(env, seed)
+    if named.controller and entry.note:
         warnings.warn(f"{name} was {entry.note}", stacklevel=2)
-    is_seeded = seed and hasattr(named.controller.Options, "seed")
-    return entry.build(env, seed=seed) if is_seeded else entry.build(env)
+    if named.controller and seed and hasattr(named.controller.Options, "seed"):
+        return entry.build(env, seed=seed)
+    return entry.build(env)
 
 
 def resolve_all(specs: object) -> list[NamedAgent]:
     """`specs` is one agent, a list of them, or a dict of them by name."""
-    resolved = functools.partial(resolve, imported=set(sys.modules))
+    resolved = partial(resolve, imported=set(sys.modules))
     if isinstance(specs, Mapping):
         return [_renamed(resolved(spec), str(name)) for name, spec in specs.items()]
     named_agents = list(map(resolved, specs if isinstance(specs, list | tuple) else [specs]))
@@ -134,7 +133,7 @@ def resolve_all(specs: object) -> list[NamedAgent]:
 
 
 def _renamed(named: NamedAgent, name: str) -> NamedAgent:
-    return dataclasses.replace(named, name=name or named.name)
+    return named._replace(name=name or named.name)
 
 
 def resolve(
@@ -147,44 +146,57 @@ def resolve(
         name = getattr(maker, "__name__", "agent")
         return NamedAgent(name, _UsersAgent(name, spec, overrides or {}).find, is_ours=is_ours)
     text = os.fspath(spec)
-    names = [*loading.NAMED, *loading.shipped_names(), *_BASELINES]
-    source, _, settings = text.partition(":")
-    module = None
-    if source not in names:
-        parts = _SPEC.fullmatch(text).group("source", "module", "options")  # type: ignore[union-attr]
-        source, module, settings = (text, None, "") if os.path.exists(text) else parts  # noqa: PTH110
+    source, module, settings = _parts(text)
     options = parse_options(settings or "") | (overrides or {})
-    named = functools.partial(
-        NamedAgent,
-        text,
-        shield=checks.flag("shield", options.pop("shield", False)),
-        action=checks.choice("action", options.pop("action", None), [*ACTIONS, None]),
-    )
-    path = Path(source)
+    shield = checks.flag("shield", options.pop("shield", False))
+    action = checks.choice("action", options.pop("action", None), [*ACTIONS, None])
     if module:
         # A program may have changed a module that it imported, which a child would not see.
         isolated = module not in imported
-        return named(_ImportedAgent(source, options).find, is_ours=False, isolated=isolated)
+        find = _ImportedAgent(source, options).find
+        named = NamedAgent(text, find, is_ours=False, isolated=isolated)
+    else:
+        named = _by_name_or_path(text, source, options)
+    if shield:
+        named = named._replace(shield=True, is_baseline=False)
+    return named._replace(action=action)
+
+
+def _names() -> list[str]:
+    return [*loading.NAMED, *loading.shipped_names(), *_BASELINES]
+
+
+def _parts(text: str) -> tuple[Any, ...]:
+    """Which agent it is, a factory's module, and the options."""
+    source, _, options = text.partition(":")
+    if source in _names():
+        return source, None, options
+    if os.path.lexists(text):
+        return text, None, None
+    return _SPEC.fullmatch(text).group("source", "module", "options")  # type: ignore[union-attr]
+
+
+def _by_name_or_path(name: str, source: str, options: Options) -> NamedAgent:
+    path = Path(source)
+    is_name = source in _names()
     if source in loading.NAMED or path.suffix.lower() == ".toml":
-        gains = Gains(source, {}) if source in names else read_gains(path)
+        gains = Gains(source, {}) if is_name else read_gains(path)
         controller = loading.controller_class(gains.controller)
-        build = functools.partial(controller, **gains.options | options)
-        named.keywords["shield"] |= gains.shield
-        return named(functools.partial(_controller, build, gains), controller)
-    if source not in names and (files := sb3_model.files_of(path)):
-        checks.known("SB3 model's option", options, ["statistics"])
+        find = partial(_controller, partial(controller, **gains.options | options), gains)
+        return NamedAgent(name, find, controller, shield=gains.shield)
+    if not is_name and (files := sb3_model.files_of(path)):
+        checks.known("SB3 model's option", options, ["statistics", *_FOR_ANY])
         models = sb3_model.seeds_of(files, str(options.get("statistics", "")))
-        return named(functools.partial(_saved, models), is_ours=False, isolated=True)
+        return NamedAgent(name, partial(_saved, models), is_ours=False, isolated=True)
     if path.name in (DESCRIPTION, ARRAYS):
         source = str(path.parent.absolute())
-    elif not (source in names or path.is_dir()):
+    elif not (is_name or path.is_dir()):
         others = ["GAINS.toml", "MODEL.zip", "a folder of policies or models", "module:factory"]
-        raise checks.unknown("agent", source, names + others)
-    checks.known("policy option", options, ["shield", "action"])
+        raise checks.unknown("agent", source, _names() + others)
+    checks.known("policy option", options, _FOR_ANY)
     if source in _BASELINES:
-        is_baseline = source != "ik" and not named.keywords["shield"]
-        return named(functools.partial(_baseline, source), is_baseline=is_baseline)
-    return named(functools.partial(_policies, source))
+        return NamedAgent(name, partial(_baseline, source), is_baseline=source != "ik")
+    return NamedAgent(name, partial(_policies, source))
 
 
 def parse_options(text: str) -> Options:
@@ -213,7 +225,7 @@ def _shield(build: Callable[..., Any], env: object, **options: Any) -> Agent:
 def _baseline(name: str, env: object) -> list[Entry]:
     from agents.baselines import Baseline, SendPose  # loading a policy does not wait for these
 
-    build = SendPose if name == "ik" else functools.partial(Baseline, name)
+    build = SendPose if name == "ik" else partial(Baseline, name)
     build(env)  # `ik` refuses an unfit task
     return [Entry(build)]
 
@@ -227,7 +239,7 @@ def _policies(source: str, env: object) -> list[Entry]:
             notes.append("model-based: trained through the arm's equations")
         if not (own_task := file.is_for(task)):
             notes.append("trained to reach, and shown only the target")
-        build = functools.partial(_policy, file)
+        build = partial(_policy, file)
         entries.append(Entry(build, file.training, "; ".join(notes), own_task))
     return entries
 
@@ -250,7 +262,7 @@ class _UsersAgent:
 
     def __init__(self, name: str, thing: Any, options: Options) -> None:
         if _is_agent(thing):
-            checks.known(f"option of {name}", options, ["shield", "action"])
+            checks.known(f"option of {name}", options, _FOR_ANY)
         elif callable(thing):
             usage = f"{name} is called as factory({', '.join(['env', *options])})"
             _check_call(thing, usage, None, **options)

@@ -18,26 +18,20 @@ from arm_envs.drawing.colours import (
     INNER_LINK,
     LOAD,
     OUTER_LINK,
-    PLAN,
     TARGET,
     TEXT,
-    TRAIL,
     WORKSPACE,
-    Colour,
     blend,
 )
-from arm_envs.drawing.shapes import SIZE, arrow, capsule, disc, polygon, stencil, stroke
+from arm_envs.drawing.shapes import SIZE, capsule, disc, polygon, stroke
 from arm_envs.drawing.snapshot import Size, Snapshot
 from arm_envs.mechanics.arm import Arm
 
 _REACH_SHARE = 0.43  # of a panel's shorter side
 _BANDS = 20  # of a curve, each in one shade
 _TEETH = 8
-
-# Of an obstacle, in pixels:
-_LEAST_RADIUS = 2.0
-_RIM = 1.6
-_HALO = 10.0
+_LEAST_RADIUS = 2.0  # pixels, of an obstacle
+_FAR = 1e6  # pixels, well within the whole numbers that pygame draws at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,18 +68,21 @@ def _backdrop(size: tuple[int, int]) -> Surface:
 def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
     size = panel.get_size()
     unit = min(size) / SIZE
-    far = max(size) / view.scale(1, size)  # m: out of the picture
+    scale = view.scale(1, size)
+    centre = Vector2(size) / 2
     panel.blit(_backdrop(size), (0, 0))
 
     def place(points: Floats) -> list[Vector2]:
-        return [Vector2(x, y) for x, y, _ in view.project(points, size).tolist()]
+        return [centre + each for each in (points * (scale, -scale)).clip(-_FAR, _FAR).tolist()]
 
-    if snapshot.circles is not None:
-        centres = place(snapshot.circles[:, :2])
-        radii = np.maximum(snapshot.circles[:, 2] * view.scale(1, size), _LEAST_RADIUS)
-        for at, radius, since in zip(centres, radii, snapshot.since_touch, strict=True):
+    if (circles := snapshot.circles) is not None:
+        radii = np.maximum(circles[:, 2] * scale, _LEAST_RADIUS)
+        for at, radius, since in zip(
+            place(circles[:, :2]), radii, snapshot.since_touch, strict=True
+        ):
             ink = TARGET if since < math.inf else FAINT_TEXT
-            panel.blit(*_circle(*at, radius, ink, symbols.glow(since), size))
+            disc(panel, blend(WORKSPACE, ink, 0.2 + 0.7 * symbols.glow(since)), at, radius)
+            disc(panel, ink, at, radius, ring=2)
     for points, ink, strengths in symbols.curves(snapshot):
         curve = place(points)
         steps = len(curve) // _BANDS + 1
@@ -93,34 +90,14 @@ def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
             band = curve[first : first + steps + 1]
             if band[0].distance_to(band[-1]) > 0.5:
                 stroke(panel, blend(WORKSPACE, ink, strengths[first + 1]), band)
-    for point in () if snapshot.plan is None else place(snapshot.plan):
-        disc(panel, PLAN, point, 2.4 * unit)
 
     joints = place(snapshot.joints)
     _paint_arm(panel, snapshot, joints, unit)
-    for point in place(np.reshape(snapshot.marks, (-1, 2)).clip(-far, far)):
-        disc(panel, symbols.target_ink(snapshot), point, 7 * unit)
     if snapshot.payload:
         disc(panel, LOAD, joints[-1], unit * symbols.payload_radius(snapshot.payload))
-    disc(panel, TEXT, joints[-1], 5 * unit)
-    if strength := math.hypot(*snapshot.force):
-        way = Vector2(snapshot.force[0], -snapshot.force[1]) / strength
-        end = joints[-1] + unit * symbols.push_length(strength) * way
-        arrow(panel, TRAIL, joints[-1], end, 2.2 * unit)
-
-
-@functools.lru_cache(maxsize=64)
-def _circle(
-    x: float, y: float, radius: float, ink: Colour, glow: float, size: tuple[int, int]
-) -> tuple[Surface, tuple[int, int]]:
-    """The part of an obstacle that lies within the panel, and the position at which to draw it."""
-    left, top = np.clip(np.subtract((x, y), radius + _HALO), 0, size).astype(int)
-    right, bottom = np.clip(np.add((x, y), radius + _HALO + 2), 0, size).astype(int)
-    columns, rows = np.ogrid[left:right, top:bottom]
-    depth = radius - np.hypot(columns - x, rows - y)  # inside the rim
-    within = 0.9 - (0.7 - 0.5 * glow) * np.clip(depth - _RIM + 0.5, 0, 1)
-    around = 0.5 * glow * np.clip(1 + depth / _HALO, 0, 1) ** 2
-    return stencil(ink, around + (within - around) * np.clip(depth + 0.5, 0, 1)), (left, top)
+    for points, sizes, ink in symbols.dots(snapshot, unit / scale):
+        for at, radius in zip(place(points), np.resize(sizes, len(points)), strict=True):
+            disc(panel, ink, at, unit * radius)
 
 
 def _paint_arm(panel: Surface, snapshot: Snapshot, joints: list[Vector2], unit: float) -> None:

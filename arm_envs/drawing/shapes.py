@@ -4,38 +4,17 @@ import functools
 import itertools
 from collections.abc import Sequence
 
-import numpy as np
 import pygame
 from pygame import Surface, Vector2
 
-from arm_envs.compiled.jit import Floats
 from arm_envs.drawing.colours import Colour
 
 SIZE = 480  # pixels across a full panel
 
 
 def disc(surface: Surface, colour: Colour, centre: Vector2, radius: float, ring: int = 0) -> None:
-    whole = max(1, round(radius))
-    if hasattr(pygame.draw, "aacircle"):  # pygame-ce has it, and plain pygame does not
-        pygame.draw.aacircle(surface, colour, centre, whole, ring)
-    else:
-        surface.blit(_disc(colour, whole, ring), (int(centre.x) - whole, int(centre.y) - whole))
-
-
-@functools.lru_cache(maxsize=256)
-def _disc(colour: Colour, radius: int, ring: int) -> Surface:
-    across = np.arange(-radius, radius + 1)
-    depth = radius + 0.75 - np.hypot(across, across[:, None])  # pixels inside the rim
-    return stencil(colour, np.clip(np.minimum(depth, ring + 1 - depth) if ring else depth, 0, 1))
-
-
-def stencil(colour: Colour, cover: Floats) -> Surface:
-    """The colour, with an opacity from 0 to 1 for each x and y."""
-    picture = Surface(cover.shape, pygame.SRCALPHA)
-    picture.fill(colour)
-    if cover.size:
-        pygame.surfarray.pixels_alpha(picture)[:] = np.round(255 * cover)
-    return picture
+    circle = getattr(pygame.draw, "aacircle", pygame.draw.circle)  # only pygame-ce smooths it
+    circle(surface, colour, centre, max(1, round(radius)), ring)
 
 
 def polygon(surface: Surface, colour: Colour, corners: Sequence[Vector2]) -> None:
@@ -70,22 +49,13 @@ def stroke(surface: Surface, colour: Colour, points: Sequence[Vector2]) -> None:
         pygame.draw.aalines(surface, colour, False, [point + shift for point in points])
 
 
-def arrow(surface: Surface, colour: Colour, start: Vector2, end: Vector2, width: float) -> None:
-    if start != end:
-        head = (end - start).normalize() * 4 * width
-        capsule(surface, colour, start, end, width, width)
-        barbs = [end + 0.7 * head.rotate(angle) for angle in (110, -110)]
-        polygon(surface, colour, [end + head, *barbs])
-
-
 def text(
     surface: Surface, words: str, colour: Colour, size: int, **anchor: tuple[float, float]
 ) -> None:
     """`anchor` is a keyword of pygame's Rect, such as `topleft=(8, 8)`."""
-    if not words:
-        return
-    picture = _rendered(words, colour, size)
-    surface.blit(picture, picture.get_rect(**anchor))
+    if words:
+        picture = _rendered(words, colour, size)
+        surface.blit(picture, picture.get_rect(**anchor))
 
 
 def text_width(words: str, size: int) -> int:

@@ -34,7 +34,7 @@ class Snapshot:
     orientation: Floats | None = None  # the target's quaternion (w, x, y, z)
     angle: float | None = None  # rad from the hand to that
     goal: Floats | None = None  # of a user's task, whose meaning only the user knows
-    marks: Sequence[Floats] = ()  # the points that it draws in place of that
+    marks: Floats | None = None  # (k, d), the points that it draws in place of that
     plan: Floats | None = None  # (steps, d), the hand's planned path
     path: Floats | None = None  # (steps, d), where the target is going
     circles: Floats | None = None  # rows of a centre and a radius: circles or spheres

@@ -4,9 +4,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from arm_envs.compiled.jit import Floats
-from arm_envs.drawing.colours import REACHED, TARGET, TRAIL, Colour
+from arm_envs.drawing.colours import PLAN, REACHED, TARGET, TEXT, TRAIL, Colour
 from arm_envs.drawing.snapshot import Snapshot
 
 AT_A_STOP = 2e-3  # rad from it
@@ -33,8 +34,21 @@ def payload_radius(mass: float) -> float:
     return min(6 + 14 * math.cbrt(mass), 30)
 
 
-def push_length(force: float) -> float:
-    return 28 * math.log1p(force)
+def dots(snapshot: Snapshot, unit: float) -> Iterator[tuple[Floats, ArrayLike, Colour]]:
+    """What is drawn over the arm: points (k, d), their radii and their ink. `unit` is a pixel in m.
+
+    They are the plan, the marks of a user's task, the hand, and an arrow of the force on that.
+    """
+    hand = snapshot.joints[-1:]
+    if snapshot.plan is not None:
+        yield snapshot.plan, 2.3, PLAN
+    if snapshot.marks is not None:
+        yield snapshot.marks, 7, target_ink(snapshot)
+    yield hand, 4.5, TEXT
+    if strength := math.hypot(*snapshot.force):
+        to_tip = np.arange(28 * math.log1p(strength) + 12, 0, -1)
+        points = hand + np.outer(to_tip[::-1], unit * snapshot.force / strength)
+        yield points, np.where(to_tip > 12, 2.2, 0.45 * to_tip), TRAIL
 
 
 def glow(since_touch: float) -> float:

@@ -28,7 +28,7 @@ from arm_envs.compiled.jit import (
     record,
 )
 from arm_envs.compiled.lanes import lane, read_lanes, spread, write_lanes
-from arm_envs.compiled.small import by_lane, empty, join, optional, view
+from arm_envs.compiled.small import by_lane, empty, join, optional, to_lane, view
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from arm_envs.task import randomization, user_function
@@ -227,8 +227,8 @@ def _drawn(draw: Any, arm: SerialArm, generators: list[Any], goal_size: int | No
 @inlined
 def _begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -> None:
     view(episode.ended)[lane] = 0.0
-    for i in range(len(view(episode.u))):
-        view(episode.u)[i, lane] = view(episode.last_u)[i, lane] = 0.0
+    to_lane(episode.u, lane, 0.0 * view(task.arm.max_torque))
+    to_lane(episode.last_u, lane, 0.0 * view(task.arm.max_torque))
 
 
 @inlined

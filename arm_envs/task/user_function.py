@@ -156,6 +156,7 @@ class UserFunction:
         """With `spread` it is called as f(q, dq, u, hand, target), and otherwise as f(s)."""
         self._role = role
         self._function = function.function
+        self._of_state = _spreading(self._function) if spread else self._function
         self._sizes = arm.n_links, arm.dimensions, samples.shape[1]
         self._spread = spread
         self._samples = samples
@@ -210,9 +211,8 @@ class UserFunction:
         return self._error("raised an error or returned NaN, but only as compiled,", inputs)
 
     def _run(self, inputs: Array, on_invalid: Any) -> Any:
-        s = _unpacked(inputs, *self._sizes)
         with np.errstate(all=on_invalid, under="ignore"):
-            return self._function(*_spread(s) if self._spread else [s])
+            return self._of_state(_unpacked(inputs, *self._sizes))
 
     def _first_invalid_line(self, inputs: Array) -> int | None:
         try:
@@ -226,32 +226,34 @@ class UserFunction:
     ) -> ValueError:
         if inputs is not None:
             s = _unpacked(inputs, *self._sizes)
-            names = ("q", "dq", "u", "hand", "target") if self._spread else s._fields
-            given: Any = zip(names, _spread(s) if self._spread else s, strict=True)
-            what += " for " + ", ".join(
-                f"{k}={np.round(v, 4).tolist()!s:.200}" for k, v in given if np.ndim(v) < 2
+            given = s._asdict()
+            if self._spread:
+                given = {"q": s.q, "dq": s.dq, "u": s.u, "hand": s.hand, "target": s.goal}
+            shown = (
+                f"{k}={np.round(v, 4).tolist()!s:.200}" for k, v in given.items() if np.size(v)
             )
+            what += f" for {', '.join(shown)}"
         error = error_in(self._role, self._function, what, line)
         return ValueError(*error.args) if self._spread else error  # a planner's, not the task's
 
     @functools.cached_property
     def record(self) -> Record:
         """Its address and the size of its result, for `evaluate`."""
-        function = self._function
+        function = self._of_state
         n, d, length = self._sizes
         size = self.size
 
-        def spread(inputs: Array, outputs: Array) -> int:
-            return _store(function(*_spread(_unpacked(inputs, n, d, length))), outputs, size)
-
         def vector(inputs: Array, outputs: Array) -> int:
-            return _store(function(_unpacked(inputs, n, d, length)), outputs, size)
+            result = function(_unpacked(inputs, n, d, length))
+            for i in range(size if len(result) == size else 0):
+                outputs[i] = result[i]
+            return len(result)
 
         def scalar(inputs: Array, outputs: Array) -> int:
             outputs[0] = function(_unpacked(inputs, n, d, length))
             return 1
 
-        call = spread if self._spread else vector if self._shape else scalar
+        call = vector if self._shape else scalar
         try:
             with warnings.catch_warnings(action="ignore", category=NumbaPerformanceWarning):
                 return record(address=address_of(call), size=size)[0]
@@ -275,13 +277,5 @@ class UserFunction:
         return self._error(f"cannot be compiled: {cause:.300}. {advice}", line=line and line[1])
 
 
-@inlined
-def _spread(s: State) -> tuple[Array, ...]:
-    return s.q, s.dq, s.u, s.hand, s.goal
-
-
-@inlined
-def _store(result: Array, outputs: Array, size: int) -> int:
-    for i in range(size if len(result) == size else 0):
-        outputs[i] = result[i]
-    return len(result)
+def _spreading(function: Any) -> Any:
+    return inlined(lambda s: function(s.q, s.dq, s.u, s.hand, s.goal))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import shlex
+from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -112,9 +113,8 @@ class Parallel:
 
 def _number(name: str, text: str) -> float:
     """It may be a fraction, since a policy for 30 Hz needs exactly the dt that Python's 1/30 is."""
-    top, slash, bottom = text.partition("/")
     try:
-        number = float(top) / float(bottom if slash else 1)
-    except (ValueError, ZeroDivisionError):
+        number = float(Fraction(text))
+    except (ValueError, ArithmeticError):
         raise ValueError(f"{name} must be a number, such as 0.04 or 1/30; got {text!r}") from None
     return int(number) if number.is_integer() else number

@@ -19,8 +19,8 @@ _RADII = 20  # likewise
 _CUBE_RADII = 0.2 * 0.8 ** np.arange(8)  # arm lengths, from the hand to the corners
 
 
-class NoRoomError(ValueError):
-    """A scenario does not fit an arm. The message completes "The scenario NAME …"."""
+class UnsuitedError(ValueError):
+    """A scenario does not suit an arm or a task."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,9 @@ def _cube(arm: "SerialArm") -> tuple[np.ndarray, np.ndarray]:
         poses = np.clip(arm.inverse_kinematics(targets, home), low, high)
         if np.abs(arm.hand(poses) - targets).max() < 1e-4 * arm.reach:
             return home, targets
-    raise NoRoomError("needs a hand that can move in every direction from the pose `home`")
+    raise UnsuitedError(
+        "center-out needs a hand that can move in every direction from the pose `home`"
+    )
 
 
 @functools.lru_cache(maxsize=16)
@@ -76,7 +78,7 @@ def _circle(arm: "SerialArm") -> tuple[np.ndarray, np.ndarray]:
         misses = arm.hand(arm.inverse_kinematics(targets, poses[:, None])) - targets
         if (fits := np.abs(misses).max(axis=(1, 2)) < 1e-6 * arm.reach).any():
             return poses[fits.argmax()], targets[fits.argmax()]
-    raise NoRoomError("does not fit, as the joint limits leave no room for center-out")
+    raise UnsuitedError("The joint limits leave no room for center-out")
 
 
 SCENARIOS = {

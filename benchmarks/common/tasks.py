@@ -1,5 +1,6 @@
 """What is to be played: which task, on which arm, in which scenario."""
 
+import contextlib
 import dataclasses
 import functools
 import re
@@ -19,7 +20,7 @@ from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.disturbances import as_disturbances
 from arm_envs.task.user_task import Task, load_task
-from benchmarks.common.scenarios import SCENARIOS, NoRoomError, Scenario
+from benchmarks.common.scenarios import SCENARIOS, Scenario, UnsuitedError
 
 STOCK_ENVS = ("Arm2Link-v0", "Arm3Link-v0")
 # The id on which each task takes --arm: the one with no arm, or else the task's only one.
@@ -155,23 +156,12 @@ class TaskSetup:
         return changed
 
     def under(self, name: str) -> "TaskSetup":
-        task = self._under(checks.choice("scenario", name, SCENARIOS))
-        if reason := task._why_unsuited():
-            raise ValueError(f"The scenario {task.scenario_name} {reason}")
-        return task
-
-    def under_each(self, names: Sequence[str]) -> list["TaskSetup"]:
-        """One task for each scenario named, where "all" names every one that suits."""
-        if not names:
-            raise ValueError("Give at least one scenario")
-        tasks = [self.under(name) for name in dict.fromkeys(names) if name != "all"]
-        if "all" in names:
-            return [task for task in map(self._under, SCENARIOS) if not task._why_unsuited()]
-        return tasks
-
-    def _under(self, name: str) -> "TaskSetup":
         """With the user's disturbances, a scenario gets a name such as "hardware payload=0.5"."""
-        scenario = SCENARIOS[name]
+        scenario = SCENARIOS[checks.choice("scenario", name, SCENARIOS)]
+        if scenario.starts:
+            if self.definition.options.keys() != {"target"}:
+                raise UnsuitedError(f"The scenario {name} is for reaching, not for {self.title}")
+            scenario.starts(self.arm, np.array(0))
         if fields := self.conditions.get("disturbances"):
             words = " ".join(
                 f"{field}={':'.join(f'{end:g}' for end in np.ravel(value))}"
@@ -185,21 +175,24 @@ class TaskSetup:
                 description = f"{scenario.description}, but with {words}"
             given = dataclasses.replace(scenario.disturbances, **fields)
             scenario = dataclasses.replace(scenario, description=description, disturbances=given)
+        time = scenario.disturbances.push_time
+        if scenario.disturbances.push and round(time / self.dt) >= self.steps:
+            raise UnsuitedError(
+                f"The scenario {name} pushes at {time:g} s, when an episode of {self.title} is over"
+            )
         return dataclasses.replace(self, scenario_name=name, scenario=scenario)
 
-    def _why_unsuited(self) -> str | None:
-        scenario = self.scenario
-        if scenario.starts and self.definition.options.keys() != {"target"}:
-            return f"is for reaching, not for {self.title}"
-        try:
-            if scenario.starts:
-                scenario.starts(self.arm, np.array(0))
-        except NoRoomError as error:
-            return str(error)
-        given = scenario.disturbances
-        if given.push and round(given.push_time / self.dt) >= self.steps:
-            return f"pushes at {given.push_time:g} s, when an episode of {self.title} is over"
-        return None
+    def under_each(self, names: Sequence[str]) -> list["TaskSetup"]:
+        """One task for each scenario named, where "all" names every one that suits."""
+        if not names:
+            raise ValueError("Give at least one scenario")
+        tasks = [self.under(name) for name in dict.fromkeys(names) if name != "all"]
+        if "all" in names:
+            tasks = []
+            for name in SCENARIOS:
+                with contextlib.suppress(UnsuitedError):
+                    tasks.append(self.under(name))
+        return tasks
 
     @property
     def options(self) -> dict[str, Any]:

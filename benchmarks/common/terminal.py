@@ -1,12 +1,12 @@
 """Tables, progress bars and notices. Users' text in them is never read as markup."""
 
 import dataclasses
-import itertools
 import shutil
 import sys
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import rich.table
 from rich import box
 from rich.console import Console
@@ -68,19 +68,17 @@ def print_table(table: Table) -> None:
 
 def _with_groups_joined(table: Table) -> Table:
     """Rich has no headings that span columns, so each group's columns become one."""
-    upward = itertools.zip_longest(*(name.split("\n")[::-1] for name in table.header), fillvalue="")
-    lines = [[str(cell) for cell in line[1:]] for line in (*reversed([*upward]), *table.rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    span = len(widths) // len(table.groups)
-    height = len(lines) - len(table.rows)
+    height = max(name.count("\n") for name in table.header) + 1
+    headings = [("\n" * height + name).split("\n")[-height:] for name in table.header]
+    cells = np.array([*np.transpose(headings), *table.rows])
+    padded = np.char.rjust(cells, np.char.str_len(cells).max(axis=0))
     header = [table.header[0]]
-    columns = [[row[0] for row in table.rows]]
-    for i, name in enumerate(table.groups):
-        own = slice(i * span, (i + 1) * span)
-        texts = ["  ".join(map(str.rjust, line[own], widths[own])) for line in lines]
-        header.append("\n".join([f" {name} ".center(len(texts[0]), "─"), *texts[:height]]))
-        columns.append(texts[height:])
-    return dataclasses.replace(table, header=header, rows=list(zip(*columns, strict=True)))
+    columns = [list(cells[height:, 0])]
+    for name, group in zip(table.groups, np.hsplit(padded[:, 1:], len(table.groups)), strict=True):
+        lines = ["  ".join(line) for line in group]
+        header.append("\n".join([f" {name} ".center(len(lines[0]), "─"), *lines[:height]]))
+        columns.append(lines[height:])
+    return dataclasses.replace(table, header=header, rows=np.transpose(columns).tolist())
 
 
 def progress(show: bool = True) -> Progress:

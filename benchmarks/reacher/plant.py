@@ -66,17 +66,15 @@ def returns(name: str, seeds: range) -> np.ndarray:
     """Each episode's return, for a controller's name or "zero"."""
     env: Any = gym.make(ENV)
     model = env.unwrapped.model
-    agent = None if name == "zero" else controller_for(name, model)
-    share = agent.arm.max_torque / arm_of(model).max_torque if agent else 0.0
+    agent = controller_for(name, model)
+    share = agent.arm.max_torque / arm_of(model).max_torque
     totals = np.zeros(len(seeds))
     for i, seed in enumerate(seeds):
         observation, _ = env.reset(seed=seed)
-        action = np.zeros(2)
         state = None
         truncated = False
         while not truncated:
-            if agent:
-                action, state = agent.predict(observation_of(observation), state)
+            action, state = agent.predict(observation_of(observation), state)
             observation, reward, _, truncated, _ = env.step(share * action)
             totals[i] += reward
     env.close()

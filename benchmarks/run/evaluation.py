@@ -217,56 +217,35 @@ def measure(
     timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool
 ) -> None:
     """Fill in the rows. Timing comes before the episodes, while the pool is idle."""
+    timings = [
+        agents_job((row, 0, 0), row.agent, _time_entries, row.task, row.entries, seed, row.episodes)
+        for row in timed
+    ]
     with terminal.progress(show) as progress:
-        timings = [
-            agents_job((row,), row.agent, _time_entries, row.task, row.entries, seed, row.episodes)
-            for row in timed
-        ]
-        for (row,), times in _run("Timing single calls", timings, Pool(pool.processes), progress):
-            if isinstance(times, str):
-                row.errors[0, 0] = times
-            else:
-                row.times = times
-        batches = list(_batches([*timed, *untimed], seed))
-        for (row, entry, first), played in _run("Playing episodes", batches, pool, progress):
-            row.add(entry, first, played)
-
-        bounded = {
-            row.task: row.episodes
-            for row in timed
-            if row.task.arm.has_speed_limit and SETTLE in scoring_of(row.task).columns
-        }
-        if bounded:
+        _run("Timing single calls", timings, Pool(pool.processes), progress)
+        _run("Playing episodes", list(_batches([*timed, *untimed], seed)), pool, progress)
+        limited = [row for row in timed if row.task.arm.has_speed_limit]
+        if bounded := [row for row in limited if SETTLE in scoring_of(row.task).columns]:
             from benchmarks.common.scoring.settle_bound import mean_settle_bound  # SciPy is slow
 
-            tasks = progress.track(bounded, description="Bounding the settle times")
-            bounds = {task: mean_settle_bound(task, seed, bounded[task]) for task in tasks}
-            for row in timed:
-                row.settle_bound = bounds.get(row.task)
+            for row in progress.track(bounded, description="Bounding the settle times"):
+                row.settle_bound = mean_settle_bound(row.task, seed, row.episodes)
 
 
-def _run(title: str, jobs: list[Job], pool: Pool, progress: Progress) -> Iterator[tuple[Any, Any]]:
-    """`pool.run` for jobs whose keys begin with their row, under a bar that names their agents."""
+def _run(title: str, jobs: list[Job], pool: Pool, progress: Progress) -> None:
+    """Jobs whose keys are a row and a place in it, under a bar that names the latest agent."""
     bar = progress.add_task(title, total=len(jobs))
-    running: dict[Any, str] = {}
-
-    def name_agents() -> None:
-        text = f"{title}: {', '.join(dict.fromkeys(running.values()))}"
-        if running and text != progress.tasks[-1].description:
-            progress.update(bar, description=text, refresh=True)  # the agent may hang at once
 
     def started() -> Iterator[Job]:
         for job in jobs:
             if not (row := job.key[0]).errors:
-                running[job.key] = row.agent.name
-                name_agents()
+                # At once, since the agent may hang.
+                progress.update(bar, description=f"{title}: {row.agent.name}", refresh=True)
                 yield job
 
-    for key, outcome in pool.run(started()):
-        del running[key]
-        name_agents()
+    for (row, *place), outcome in pool.run(started()):
+        row.add(*place, outcome)
         progress.advance(bar)
-        yield key, outcome
     progress.update(bar, completed=len(jobs), description=title)
 
 
@@ -274,14 +253,15 @@ def _batches(rows: Iterable[Row], seed: int) -> Iterator[Job]:
     for row in rows:
         for number, entry in enumerate(row.entries):
             for first in range(0, row.episodes, BATCH):
-                batch = row.task, entry, seed + first, min(BATCH, row.episodes - first)
-                yield agents_job((row, number, first), row.agent, _play_batch, *batch)
+                seeds = range(seed, seed + row.episodes)[first : first + BATCH]
+                yield agents_job(
+                    (row, number, first), row.agent, _play_batch, row.task, entry, seeds
+                )
 
 
-def _play_batch(task: TaskSetup, entry: Entry, seed: int, episodes: int) -> Played:
+def _play_batch(task: TaskSetup, entry: Entry, seeds: range) -> Played:
     with warnings.catch_warnings(action="ignore"):  # timing has shown them already
         agent = entry.build(task.make())
-    seeds = range(seed, seed + episodes)
     parts = [play(task, agent, each.start, len(each)) for each in batches(agent, seeds)]
     scores, distances, pictured = zip(*parts, strict=True)
     return Played(np.hstack(scores), np.hstack(distances), [*chain(*pictured[:PATHS])])

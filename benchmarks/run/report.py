@@ -283,10 +283,7 @@ def _scatter(
 
 def _distance_chart(rows: Sequence[Row], styles: Styles) -> Chart:
     time = rows[0].task.dt * np.arange(1, rows[0].task.steps + 1)
-    series = {
-        row.agent.name: (time, np.median(np.hstack(list(row.distances.values())), axis=1))
-        for row in rows
-    }
+    series = {row.agent.name: (time, np.median(np.hstack(row.distances), axis=1)) for row in rows}
     return _chart("Distance over time", _DISTANCE, series, styles, rows[0].result, xlabel="time, s")
 
 

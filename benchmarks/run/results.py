@@ -48,20 +48,23 @@ class Row:
         self.episodes = episodes
         self.scores = np.zeros((len(entries), episodes), SCORES)
         self.errors: dict[tuple[int, int], str] = {}  # by entry and first episode
-        self.distances: dict[tuple[int, int], np.ndarray] = {}
+        self.distances: list[np.ndarray] = []
         self.pictured: Pictured = []
         self.times = np.zeros(0)
         self.settle_bound: float | None = None
 
-    def add(self, entry: int, first: int, played: Played | str) -> None:
-        if isinstance(played, str):
-            self.errors[entry, first] = played
-            return
-        self.scores[entry, first : first + len(played.scores)] = played.scores
-        if first < CURVE_EPISODES:
-            self.distances[entry, first] = played.distances.astype(np.float32)
-        if entry == first == 0:
-            self.pictured = played.pictured
+    def add(self, entry: int, first: int, outcome: Played | np.ndarray | str) -> None:
+        """A batch of episodes, the times of single calls, or why the agent failed."""
+        if isinstance(outcome, str):
+            self.errors[entry, first] = outcome
+        elif isinstance(outcome, np.ndarray):
+            self.times = outcome
+        else:
+            self.scores[entry, first : first + len(outcome.scores)] = outcome.scores
+            if first < CURVE_EPISODES:
+                self.distances.append(outcome.distances.astype(np.float32))
+            if entry == first == 0:
+                self.pictured = outcome.pictured
 
     @functools.cached_property
     def result(self) -> Result:

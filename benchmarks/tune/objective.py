@@ -88,14 +88,11 @@ class Objective:
         arm = self.task.arm
         loss = scoring_of(self.task).loss
         own = self._play(factors, self.task, seed, episodes)
+        draw = random_robot if arm.is_spatial else random_arm
         others = 0.0
         for i in range(self.other_arms):
-            if arm.is_spatial:
-                other = self.task.on(random_robot(TUNING_SEED + i, arm.n_links))
-            else:
-                other = self.task.on(
-                    random_arm(TUNING_SEED + i, _OTHER_LINKS[i % len(_OTHER_LINKS)])
-                )
+            links = arm.n_links if arm.is_spatial else _OTHER_LINKS[i % len(_OTHER_LINKS)]
+            other = self.task.on(draw(TUNING_SEED + i, links))
             others += loss(self._play(factors, other, seed + i * _OTHER_EPISODES, _OTHER_EPISODES))
         return loss(own) + 0.5 * others / max(self.other_arms, 1), summarize(own)
 

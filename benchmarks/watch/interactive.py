@@ -11,7 +11,6 @@ from arm_envs.drawing import painter, shapes
 from arm_envs.drawing.colours import BACKGROUND, FAINT_TEXT, TEXT
 from arm_envs.drawing.spatial.view import View
 from arm_envs.drawing.window import Window, largest_size, pygame
-from benchmarks.common.scoring.methods import scoring_of
 from benchmarks.common.tasks import TaskSetup
 from benchmarks.watch.stage import Stage
 
@@ -31,12 +30,13 @@ _NOTCH = 0.03  # arm lengths of depth, for one notch of the wheel
 
 
 def help_lines(task: TaskSetup) -> list[str]:
-    drag = scoring_of(task).drag
     push = "right drag: push the hand"
-    if task.arm.dimensions == 2:
-        return [f"left drag: {drag}    {push}" if drag else push, _KEYS]
-    things = "the target or a sphere" if "circles" in task.definition.layout else "the target"
-    moving = [f"drag {things}: move it    click: put the target there"] if drag else []
+    things = "the target"
+    if "circles" in task.definition.layout:
+        things += " or a sphere" if task.arm.is_spatial else " or a circle"
+    if not task.arm.is_spatial:
+        return [f"left drag: move {things}    {push}" if task.has_target else push, _KEYS]
+    moving = [f"drag {things}: move it    click: put the target there"] if task.has_target else []
     return [
         "drag the background: orbit    wheel: zoom    V: first view",
         *moving,
@@ -106,7 +106,10 @@ class Viewer:
             self._turn_wheel(event.y)
         elif event.type == pygame.MOUSEBUTTONDOWN and event.pos[1] < self._height:
             self._pointer = event.pos
-            grabs = {pygame.BUTTON_LEFT: grab, pygame.BUTTON_RIGHT: grab_hand}
+            grabs: dict[int, Callable[..., Grip | Orbit | None]] = {
+                pygame.BUTTON_LEFT: grab,
+                pygame.BUTTON_RIGHT: functools.partial(fetch, pulls=True),
+            }
             if event.button in grabs and (held := grabs[event.button](self.stage, event.pos)):
                 self._held[event.button] = held
         elif event.type == pygame.MOUSEBUTTONUP and event.button in self._held:
@@ -119,7 +122,7 @@ class Viewer:
         is_a_click = isinstance(held, Orbit) and held.is_a_click
         if button == pygame.BUTTON_RIGHT:
             self.stage.pull_toward(None)
-        elif is_a_click and (target := grab_target(self.stage, self._pointer)):
+        elif is_a_click and (target := fetch(self.stage, self._pointer)):
             target.drag(self._pointer)
             self._dragged = True
 
@@ -216,41 +219,30 @@ def grab(stage: Stage, pixel: Pixel) -> Grip | Orbit | None:
     snapshot = player.snapshot()
     view = stage.view
     at = pixel - corner
-    under = []
-    for i, (*centre, radius) in enumerate(() if snapshot.circles is None else snapshot.circles):
-        *seen, depth = view.project(np.array(centre), stage.panel)
-        if math.dist(seen, at) <= max(radius * view.scale(depth, stage.panel), _OBSTACLE_RADIUS):
+    under = {}
+    for i, circle in enumerate(() if snapshot.circles is None else snapshot.circles):
+        *seen, depth = view.project(circle[:-1], stage.panel)
+        radius = max(circle[-1] * view.scale(depth, stage.panel), _OBSTACLE_RADIUS)
+        if (distance := math.dist(seen, at)) <= radius and depth > 0:
             move = functools.partial(stage.move_obstacle, i)
-            under.append(
-                ((depth, math.dist(seen, at)), Grip(stage, corner + at - seen, depth, move))
-            )
+            under[depth, distance] = Grip(stage, corner + at - seen, depth, move)
     if isinstance(view, View) and snapshot.target is not None:
         *seen, depth = view.project(snapshot.target, stage.panel)
-        if (distance := math.dist(seen, at)) <= _TARGET_RADIUS:
+        if (distance := math.dist(seen, at)) <= _TARGET_RADIUS and depth > 0:
             # Its sights show through a sphere, so a pointer right on them means the target.
             rank = 0 if distance <= _OBSTACLE_RADIUS else depth
-            under.append(
-                ((rank, distance), Grip(stage, corner + at - seen, depth, stage.move_target))
-            )
-    if ahead := [each for each in under if each[1].depth > 0]:
-        return min(ahead, key=lambda each: each[0])[1]
-    return Orbit(stage, pixel) if isinstance(view, View) else grab_target(stage, pixel)
+            under[rank, distance] = Grip(stage, corner + at - seen, depth, stage.move_target)
+    if under:
+        return under[min(under)]
+    return Orbit(stage, pixel) if isinstance(view, View) else fetch(stage, pixel)
 
 
-def grab_target(stage: Stage, pixel: Pixel) -> Grip | None:
-    """The target, if the task has one, comes to the pointer."""
-    if not scoring_of(stage.task).drag:
+def fetch(stage: Stage, pixel: Pixel, pulls: bool = False) -> Grip | None:
+    """The target, if there is one, comes to the pointer; or the far end of a spring on the hand."""
+    corner, player = stage.panel_at(pixel)
+    snapshot = player.snapshot()
+    if (point := snapshot.joints[-1] if pulls else snapshot.target) is None:
         return None
-    corner, player = stage.panel_at(pixel)
-    return Grip(stage, corner, _depth(stage, player.env.target), stage.move_target)
-
-
-def grab_hand(stage: Stage, pixel: Pixel) -> Grip:
-    """The far end of a spring on the hand."""
-    corner, player = stage.panel_at(pixel)
-    return Grip(stage, corner, _depth(stage, player.snapshot().joints[-1]), stage.pull_toward)
-
-
-def _depth(stage: Stage, point: np.ndarray) -> float:
-    """Ahead of the eye, even if the view has zoomed past the point."""
-    return float(max(stage.view.project(point, stage.panel)[2], _NOTCH * stage.task.arm.reach))
+    # Ahead of the eye, even if the view has zoomed past the point.
+    depth = max(stage.view.project(point, stage.panel)[2], _NOTCH * stage.task.arm.reach)
+    return Grip(stage, corner, depth, stage.pull_toward if pulls else stage.move_target)

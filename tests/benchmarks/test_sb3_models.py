@@ -248,7 +248,10 @@ def test_a_folder_of_models_is_one_row_with_the_spread_over_its_seeds(cli, blank
     assert seeds == {3: 32, 10: 32}
     returns = [each["return_mean"] for each in together["seeds"]]
     assert returns == [each["return_mean"] for each in apart] and returns[0] != returns[1]
-    assert together["note"] == "normalised by b_vecnormalize.pkl; normalised by vecnormalize.pkl"
+    assert re.findall(r"normalised by (\w+)", together["note"]) == [
+        "b_vecnormalize",
+        "vecnormalize",
+    ]
     assert "± 0.0% over 2 seeds" in cli(f"run --env {ENV} --agents runs --episodes 1")[1]
 
     seen, env = sample_observations(ENV), gym.make(ENV)

@@ -200,7 +200,7 @@ def test_an_sb3_model_of_a_users_own_observations_is_not_taken_for_normalised():
     sb3.A2C("MlpPolicy", env).learn(5).save("model.zip")
     (task,) = choose_tasks([], None, task="own.py:BLIND")
     (entry,) = resolve_all("model.zip")[0].entries(task.make())
-    assert re.fullmatch("not normalised; .* this arm and task", entry.note)
+    assert re.fullmatch("not normalised; .* which arm, task .*", entry.note)
 
 
 def test_gains_and_searches_remember_their_task(cli, monkeypatch):

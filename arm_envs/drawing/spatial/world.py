@@ -1,6 +1,7 @@
 """A spatial arm, its scene and its task, as solids. A line is a string of small balls."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator
 from typing import cast
@@ -146,22 +147,15 @@ def _marks(arm: SpatialArm, snapshot: Snapshot, unit: float) -> Iterator[Array]:
         along = np.linspace(0, lengths[-1], int(min(lengths[-1] / unit, _MOST_BEADS)))
         *beads, shades = (np.interp(along, lengths, each) for each in (*points.T, strengths))
         yield dots(np.transpose(beads), 1.1, ink, opacity=shades)
-    if snapshot.plan is not None:
-        yield dots(snapshot.plan, 2.2, colours.PLAN)
     if snapshot.payload:
         radius = unit * symbols.payload_radius(snapshot.payload)
         yield balls(hand, radius, layer=FITTINGS, colour=colours.LOAD)
-    yield dots(hand, 4, colours.TEXT)
-    if strength := math.hypot(*snapshot.force):
-        to_tip = np.arange(symbols.push_length(strength) + 12, 0, -1)
-        points = hand + np.outer(to_tip[::-1], unit * snapshot.force / strength)
-        yield dots(points, np.where(to_tip > 12, 2.2, 0.45 * to_tip), colours.TRAIL)
-    ink = symbols.target_ink(snapshot)
-    target = snapshot.target
-    for point in snapshot.marks if target is None else [target]:
-        yield dots(point, 7 if target is None else 5, ink)
-        drop = np.linspace((*point[:2], floor_of(snapshot.scene)), point, 24)
+    yield from itertools.starmap(dots, symbols.dots(snapshot, unit))
+    if (target := snapshot.target) is not None:
+        ink = symbols.target_ink(snapshot)
+        yield dots(target, 5, ink)
+        drop = np.linspace((*target[:2], floor_of(snapshot.scene)), target, 24)
         yield dots(drop, [3, *[1] * 23], ink, opacity=0.7)
-    if target is not None and snapshot.orientation is not None:
-        yield from axes(hand, arm.hand_rotation(snapshot.q), [2.0] * 30)
-        yield from axes(target, matrix_of(snapshot.orientation), [0.9] * 44 + [2.8])
+        if snapshot.orientation is not None:
+            yield from axes(hand, arm.hand_rotation(snapshot.q), [2.0] * 30)
+            yield from axes(target, matrix_of(snapshot.orientation), [0.9] * 44 + [2.8])

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
@@ -16,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 from matplotlib.scale import SymmetricalLogScale
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import LogLocator
 
 from arm_envs import Scene
 from arm_envs.drawing.spatial.solids import nearest_points, solids_of
@@ -34,7 +35,7 @@ _GROUND = "#eef1f6"
 _BOTH_WAYS = np.array([[-1], [1]])
 _DASHES = ("-", "--", ":", "-.")
 _MARKERS = "os^Dv"
-_LONGEST_LABEL = 28
+_TOO_LONG = re.compile(r"^.+(?=.{28}$)")  # the start of a name, whose end tells the most
 _DOTS = 100  # along a line, which names keep clear of
 _FOR_PRINT = {"pdf.fonttype": 42, "savefig.dpi": 300}  # many publishers refuse Type 3 fonts
 
@@ -94,46 +95,41 @@ def draw(
     axes.set(**axis)
     for scale in (axes.xaxis, axes.yaxis):
         if scale.get_scale() != "linear":
-            scale.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        if scale.get_scale() == "log":
+            scale.set_major_formatter("{x:g}")
+        if scale.get_scale() == "log":  # ticks take most of a chart's time, so all have a number
             low, high = scale.get_view_interval()
-            if high < 150 * low:
-                scale.set_minor_formatter(FuncFormatter(_some_ticks))
-            else:  # ticks take most of a chart's time, and these would have no numbers
-                scale.set_minor_locator(NullLocator())
+            scale.set_minor_locator(LogLocator(subs=(2, 5) if high < 150 * low else ()))
+            scale.set_minor_formatter("{x:g}")
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
-    labels = [
-        name if len(name) <= _LONGEST_LABEL else "…" + name[-_LONGEST_LABEL:] for name in series
-    ]
     figure.tight_layout(pad=0.4)
-    _label(axes, dict(zip(axes.lines, labels, strict=False)))
+    _label(axes, dict(zip(series, axes.lines, strict=False)))
     return figure
 
 
-def _label(axes: Axes, names: Mapping[Line2D, str]) -> None:
+def _label(axes: Axes, lines: Mapping[str, Line2D]) -> None:
     """Name each series where it lies farthest from the others. The layout must be final."""
-    traces = {line: dots for line in names if len(dots := _dots(axes, line))}
+    traces = {name: dots for name, line in lines.items() if len(dots := _dots(axes, line))}
     if not traces:
         return
-    anchors: list[np.ndarray] = []
+    drawn = np.vstack(list(traces.values()))
+    anchors = np.empty((0, 2))
     for own in traces.values():
-        crowd = np.sum([_nearness(own, other, 8) for other in traces.values()], axis=0)
-        for anchor in anchors:  # so that the names of lines that coincide spread out
-            crowd += 0.3 * _nearness(own, anchor[None], 50)
-        anchors.append(own[np.argmin(crowd)])
+        # Earlier names count too, so that those of lines that coincide spread out.
+        crowd = _nearness(own, drawn, 8) / _nearness(own, own, 8) + _nearness(own, anchors, 50)
+        anchors = np.vstack([anchors, own[crowd.argmin()]])
     to_data = axes.transData.inverted().transform
-    x, y = to_data(np.array(anchors)).T
-    drawn = to_data(np.vstack(list(traces.values())))
-    colours = [0.8 * np.array(to_rgb(line.get_color())) for line in traces]
+    x, y = to_data(anchors).T
+    x_drawn, y_drawn = to_data(drawn).T
+    colours = [0.8 * np.array(to_rgb(lines[name].get_color())) for name in traces]
     axes.autoscale(False)  # or the leader lines would move the view
     textalloc.allocate(
         axes,
         x,
         y,
-        [names[line] for line in traces],
-        x_scatter=drawn[:, 0],
-        y_scatter=drawn[:, 1],
+        [_TOO_LONG.sub("…", name) for name in traces],
+        x_scatter=x_drawn,
+        y_scatter=y_drawn,
         scatter_sizes=np.full(len(drawn), 3.0),  # type: ignore[arg-type]  # pixels
         textsize=8.5,
         textcolor=colours,
@@ -157,8 +153,8 @@ def _dots(axes: Axes, line: Line2D) -> np.ndarray:
 
 
 def _nearness(dots: np.ndarray, others: np.ndarray, pixels: float) -> np.ndarray:
-    """For each dot: 1 on one of the others, and 1/e at so many pixels from the nearest."""
-    return np.exp(-np.linalg.norm(dots[:, None] - others, axis=2).min(axis=1) / pixels)
+    """For each dot, a sum over the others: 1 for one on it, and 1/e for one so many pixels off."""
+    return np.exp(-np.linalg.norm(dots[:, None] - others, axis=2) / pixels).sum(axis=1)
 
 
 def signed_log_axis(values: np.ndarray) -> dict[str, Any]:
@@ -265,7 +261,3 @@ def _outline_scene(axes: Axes, view: list[int], scene: Scene) -> None:
         axes.fill(*corners.T, facecolor="#5a647814", edgecolor="0.55", linewidth=0.6)
     if scene.floor is not None and 2 in view:
         axes.axhline(scene.floor, color="0.55", linewidth=0.6, zorder=1)
-
-
-def _some_ticks(value: float, _: Any) -> str:
-    return f"{value:g}" if f"{value:e}"[0] in "235" else ""

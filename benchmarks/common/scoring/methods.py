@@ -144,7 +144,6 @@ class Scoring(NamedTuple):
     verdict: Callable[[Any], str]  # a few words on one episode's scores
     pictured: int  # how many episodes a picture of hand paths shows
     pictures: str  # the end of those pictures' caption
-    drag: str  # what the left mouse button does in `watch`, if anything
     loss: Callable[[np.ndarray], float] = _reaching_loss  # of episodes' scores, for tuning
     loss_unit: str = "s"
     # The decrease in the loss that counts as an improvement by a given fraction.
@@ -175,7 +174,6 @@ _REACHING = Scoring(
     verdict=lambda scores: _arrival(scores, "missed"),
     pictured=8,
     pictures="from dot to cross",
-    drag="move the target",
 )
 SCORINGS = {
     "reach": _REACHING,
@@ -206,7 +204,6 @@ SCORINGS = {
         verdict=lambda scores: f"{millimetres(scores['rms_error'])} mm RMS",
         pictured=2,
         pictures="from the dot on, over the target's in a pale band",
-        drag="hold the target still",
         loss=_tracking_loss,
         loss_unit="mm",
     ),
@@ -230,7 +227,6 @@ SCORINGS = {
         pictured=2,
         pictures="from dot to cross, each among the obstacles of its colour. A path is dotted "
         "if any link touched one",
-        drag="move a circle or the target",
     ),
     "return": Scoring(
         name="your task",
@@ -248,7 +244,6 @@ SCORINGS = {
         verdict=lambda s: f"{'success' if s['success'] else 'failure'} at step {s['steps']}",
         pictured=8,
         pictures="each from its dot on",
-        drag="",
         loss=_return_loss,
         loss_unit="",
         improvement=lambda _, fraction: 0.1 * fraction,

@@ -21,6 +21,7 @@ MOST_EPISODES = 1000  # over which the mean is taken
 _SLACK = 1.01  # of the tolerance: a solution may be this far out
 
 
+@functools.lru_cache(maxsize=4)  # the rows of a table share it
 def mean_settle_bound(task: TaskSetup, seed: int, episodes: int) -> float:
     """In s, for the episodes from `seed` on, of a task whose target stands still."""
     task.reset(env := task.make_vec(min(episodes, MOST_EPISODES)), seed)
