@@ -80,6 +80,7 @@ def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
         for at, radius, since in zip(
             place(circles[:, :2]), radii, snapshot.since_touch, strict=True
         ):
+            at += (0.5, 0.5)  # pygame rounds a centre down to a whole pixel
             ink = TARGET if since < math.inf else FAINT_TEXT
             disc(panel, blend(WORKSPACE, ink, 0.2 + 0.7 * symbols.glow(since)), at, radius)
             disc(panel, ink, at, radius, ring=2)

@@ -1,5 +1,6 @@
 """What is measured of each agent on each task, and its files: results.json and episodes.csv."""
 
+import copy
 import csv
 import dataclasses
 import functools
@@ -64,7 +65,7 @@ class Row:
             if first < CURVE_EPISODES:
                 self.distances.append(outcome.distances.astype(np.float32))
             if entry == first == 0:
-                self.pictured = outcome.pictured
+                self.pictured = copy.deepcopy(outcome.pictured)  # or its views keep the whole batch
 
     @functools.cached_property
     def result(self) -> Result:

@@ -292,7 +292,8 @@ def test_a_circle_of_any_size_covers_what_it_should(circle, either_pygame):
         for each in (circle, AWAY)
     ]
     points, radius = differing(*envs), max(circle[2], 2 * PIXEL)
-    assert np.linalg.norm(points - circle[:2], axis=1).max() == pytest.approx(radius, abs=PIXEL)
+    farthest = np.linalg.norm(points - circle[:2], axis=1).max()
+    assert farthest == pytest.approx(radius, abs=1.5 * PIXEL)  # its centre and radius are rounded
     x, y = np.meshgrid(np.arange(-240, 240) * PIXEL, np.arange(-239, 241) * PIXEL)
     assert len(points) > 0.98 * (np.hypot(x - circle[0], y - circle[1]) < radius).sum()
 
