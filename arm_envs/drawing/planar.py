@@ -76,7 +76,7 @@ def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
         return [centre + each for each in (points * (scale, -scale)).clip(-_FAR, _FAR).tolist()]
 
     if (circles := snapshot.circles) is not None:
-        radii = np.maximum(circles[:, 2] * scale, _LEAST_RADIUS)
+        radii = np.maximum(circles[:, 2] * scale - 0.5, _LEAST_RADIUS)  # a rim is smoothed outward
         for at, radius, since in zip(
             place(circles[:, :2]), radii, snapshot.since_touch, strict=True
         ):

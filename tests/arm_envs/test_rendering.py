@@ -295,7 +295,7 @@ def test_a_circle_of_any_size_covers_what_it_should(circle, either_pygame):
     farthest = np.linalg.norm(points - circle[:2], axis=1).max()
     assert farthest == pytest.approx(radius, abs=1.5 * PIXEL)  # its centre and radius are rounded
     x, y = np.meshgrid(np.arange(-240, 240) * PIXEL, np.arange(-239, 241) * PIXEL)
-    assert len(points) > 0.98 * (np.hypot(x - circle[0], y - circle[1]) < radius).sum()
+    assert len(points) >= (np.hypot(x - circle[0], y - circle[1]) < radius - 1.5 * PIXEL).sum()
 
 
 def test_the_circles_that_are_hit_within_a_step_light_up_and_stay_marked():
