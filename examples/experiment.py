@@ -1,6 +1,6 @@
 """Train PPO with three seeds, compare it with LQR and SPSA under a payload, and plot their paths.
 
-python examples/experiment.py    # writes the folder `experiment`
+python examples/experiment.py    # takes a few minutes, and writes the folder `experiment`
 """
 
 from pathlib import Path

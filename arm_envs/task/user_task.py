@@ -16,7 +16,8 @@ MAX_STEPS = 10**6
 COMPILED = ("cost", "reward", "success", "terminated", "observe", "update")
 # The keys of `info` that the environments, Gymnasium and Stable-Baselines3 write.
 _TAKEN = re.compile(
-    r"_.*|is_success|clearance|cost|overspeed|episode|final_obs|final_info|terminal_observation"
+    r"_.*|is_success|clearance|cost|overspeed|reward_violation"
+    r"|episode|final_obs|final_info|terminal_observation"
 )
 
 

@@ -40,7 +40,8 @@ class Stage:
         self._cast = []  # each agent, with its kind of action and its label
         for named in named_agents:
             own, (entry, *_) = fitted(tasks[0], named)
-            label = named.name if own.action == "torque" else f"{named.name} ({own.action})"
+            is_plain = own.action in ("torque", named.action)
+            label = named.name if is_plain else f"{named.name} ({own.action})"
             self._cast.append((entry.build(own.make()), own.action, label))
             if entry.note:
                 terminal.say(f"{named.name}: {entry.note}")

@@ -220,3 +220,9 @@ def test_marks_are_drawn_where_they_are_in_each_step(arm, task):
 def test_a_bad_field_is_refused_at_once(fields, cause):
     with pytest.raises(ValueError, match=cause):
         gym.make(ENV, task=Task(**{"draw": draw_point, "cost": to_the_goal} | fields))
+
+
+def test_every_key_that_a_robots_environment_adds_to_info_is_taken():
+    for key in gym.make(ENV, task=POINT_DOWN, arm=PANDA).reset(seed=0)[1]:
+        with pytest.raises(ValueError, match="is taken"):
+            dataclasses.replace(POINT_DOWN, info={key: distance})

@@ -151,11 +151,14 @@ def _marks(arm: SpatialArm, snapshot: Snapshot, unit: float) -> Iterator[Array]:
         radius = unit * symbols.payload_radius(snapshot.payload)
         yield balls(hand, radius, layer=FITTINGS, colour=colours.LOAD)
     yield from itertools.starmap(dots, symbols.dots(snapshot, unit))
+    ink = symbols.target_ink(snapshot)
+    aims = snapshot.marks
     if (target := snapshot.target) is not None:
-        ink = symbols.target_ink(snapshot)
+        aims = target[None]
         yield dots(target, 5, ink)
-        drop = np.linspace((*target[:2], floor_of(snapshot.scene)), target, 24)
-        yield dots(drop, [3, *[1] * 23], ink, opacity=0.7)
         if snapshot.orientation is not None:
             yield from axes(hand, arm.hand_rotation(snapshot.q), [2.0] * 30)
             yield from axes(target, matrix_of(snapshot.orientation), [0.9] * 44 + [2.8])
+    for point in () if aims is None else aims:
+        drop = np.linspace((*point[:2], floor_of(snapshot.scene)), point, 24)
+        yield dots(drop, [3, *[1] * 23], ink, opacity=0.7)
