@@ -77,8 +77,14 @@ class SendPose(Agent):
         require_action("ik", "position", task)
         super().__init__(task)
         self.dt = dt
-        world, self._memory_size = posture.settings(arm, True, task.can_touch, 1 + arm.n_links)
-        world |= {"arm": arm.record[0], "dt": dt, "substeps": substeps, "memory_size": 0}
+        world, self._memory_size = posture.settings(arm, True, task, 1 + arm.n_links)
+        world |= {
+            "arm": arm.record[0],
+            "dt": dt,
+            "substeps": substeps,
+            "memory_size": 0,
+            "creep": 0.0,
+        }
         world |= stop_fields(within_setpoints(arm)) | servo.servo_fields(arm, dt, substeps)
         self._settings = record(layout=task.layout.for_kernels(), **world | task.table_fields)
 

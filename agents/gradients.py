@@ -1,6 +1,6 @@
 """Derivatives and minimisation from function values alone, for any Python function.
 
-The directions, the estimates and the descent use the same code as the compiled controllers.
+The directions and the descent use the same code as the compiled controllers.
 """
 
 import warnings
@@ -10,16 +10,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from agents.solvers import descent
-from agents.solvers.differences import (
-    KINDS,
-    factor_gram,
-    fill_directions,
-    orthogonalize_row,
-    project,
-    solve_gram,
-    straddle,
-)
+from agents.solvers.descent import GAMMA, Schedule, descend
+from agents.solvers.differences import DEPENDENT, KINDS, fill_directions
 from arm_envs import checks
 from arm_envs.compiled.jit import Floats
 
@@ -29,6 +21,7 @@ _MAX_SIZE = 10**6
 _MAX_ENTRIES = 10**9  # in a matrix of directions, or a path
 _MAX_SEED = 2**63 - 1
 _ACCURACY = 0.01  # a derivative with a larger relative error counts as unreliable
+_ILL_CONDITIONED = 1e10  # directions with a larger condition number count as dependent
 _FLAT = 1e-4  # a smaller slope is held to the accuracy of this one
 
 
@@ -82,21 +75,20 @@ def jacobian(
     rows = np.eye(size) if directions is None else _array("directions", directions, 2, size)
     if len(rows) < size:
         raise ValueError(f"Too few directions: {size} parameters need {size}; got {len(rows)}")
-    if not factor_gram(rows, 0.0, gram := np.empty((size, size))):
+    if np.linalg.cond(rows) > _ILL_CONDITIONED:
         raise ValueError(
             f"The directions are dependent: they span fewer than {size} dimensions. "
             "Draw more of them, or use orthogonal ones"
         )
     c = checks.number("c", c, 0, above=True)
-    points = np.empty((2 * len(rows), size))
     if np.any(point + c == point):
         raise ValueError(f"c={c:g} is too small to change x={point}: raise c")
-    straddle(point, rows, c, points)
-    values = _values(function, points)
-    columns = values.reshape(len(points), values[0].size)
-    estimate = np.empty((columns.shape[1], size))
-    project(columns.astype(float), rows, c, estimate)
-    solve_gram(gram, estimate)
+    found = [_value(function, point + sign * c * row) for row in rows for sign in (1, -1)]
+    if len({value.shape for value in found}) > 1:
+        raise ValueError("The function must return the same shape at every point")
+    values = np.array(found)
+    columns = values.reshape(len(found), found[0].size).astype(float)
+    estimate = np.linalg.lstsq(rows, (columns[::2] - columns[1::2]) / (2 * c))[0].T
 
     sizes = np.abs(columns).max(axis=0) + np.abs(estimate) @ np.abs(point)  # x is rounded too
     rounding_error = _precision(values) * sizes / (2 * c * np.abs(rows).max())
@@ -134,9 +126,7 @@ def spsa(
 
     It warns if the descent diverges, or stalls because the cost's resolution is too coarse for `c`.
     """
-    return _minimize(
-        cost, x0, descent.Schedule(a, A, c, iterations, tolerance, True, 0), bounds, seed
-    )
+    return _minimize(cost, x0, Schedule(a, A, c, iterations, tolerance, True, 0), bounds, seed)
 
 
 def fdsa(
@@ -151,20 +141,18 @@ def fdsa(
     bounds: Any = None,
 ) -> Result:
     """Like `spsa`, with 2·p evaluations an iteration. One step below `tolerance` stops it."""
-    return _minimize(
-        cost, x0, descent.Schedule(a, A, c, iterations, tolerance, False, 0), bounds, 0
-    )
+    return _minimize(cost, x0, Schedule(a, A, c, iterations, tolerance, False, 0), bounds, 0)
 
 
 def gram_schmidt(vectors: ArrayLike, normalize: bool = False) -> Floats:
     """Orthogonal rows, (k, p), of which the first i span what the first i of `vectors` span."""
-    basis = _array("vectors", vectors, 2)
-    scales = 2.0 ** np.frexp(np.abs(basis).max(axis=1, keepdims=True))[1]  # so squares stay finite
-    basis /= scales
-    for i in range(len(basis)):
-        if not orthogonalize_row(basis, i, bool(normalize)):
+    rows = _array("vectors", vectors, 2)
+    basis, weights = np.linalg.qr(rows.T)
+    lengths = weights.diagonal()
+    for i, row in enumerate(rows):
+        if i == len(lengths) or abs(lengths[i]) <= DEPENDENT * np.abs(row).max():
             raise ValueError(f"The vectors are dependent: number {i} adds no new direction")
-    return basis if normalize else basis * scales
+    return np.asarray((basis * (np.sign(lengths) if normalize else lengths)).T)
 
 
 def basis_weights(basis: ArrayLike, vector: ArrayLike) -> Floats:
@@ -178,9 +166,9 @@ def basis_weights(basis: ArrayLike, vector: ArrayLike) -> Floats:
     return np.asarray(checks.vectors("vector", vector, rows.shape[1]) @ rows.T / lengths**2)
 
 
-def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, seed: int) -> Result:
+def _minimize(cost: Any, x0: ArrayLike, given: Schedule, bounds: Any, seed: int) -> Result:
     theta = _array("x0", x0, 1)
-    schedule = descent.Schedule(
+    schedule = Schedule(
         checks.number("a", given.a, 0, above=True),
         checks.number("A", given.A, 0),
         checks.number("c", given.c, 0, above=True),
@@ -206,9 +194,9 @@ def _minimize(cost: Any, x0: ArrayLike, given: descent.Schedule, bounds: Any, se
         costs.append(np.array([cost_at(point) for point in inside]))
         values[:, 0] = costs[-1]
 
-    done, stopped = descent.descend(evaluate, None, theta, limits, schedule, key, path[1:])
+    done, stopped = descend(evaluate, None, theta, limits, schedule, key, path[1:])
     evaluations = done * len(costs[0])
-    last_c = schedule.c / done**descent.GAMMA
+    last_c = schedule.c / done**GAMMA
     if stopped and done == 1 and not np.ptp(costs):  # tell a minimum from a flat region
         costs.append(np.full(len(costs[0]), cost_at(theta)))
         evaluations += 1
@@ -269,13 +257,6 @@ def _limits(bounds: Any, start: Floats) -> Floats:
     if np.any(np.clip(start, *limits) != start):
         raise ValueError(f"x0 must lie within the bounds; got {start}")
     return limits
-
-
-def _values(function: Any, points: Floats) -> NDArray[Any]:
-    values = [_value(function, each) for each in points]
-    if len({value.shape for value in values}) > 1:
-        raise ValueError("The function must return the same shape at every point")
-    return np.array(values)
 
 
 def _value(function: Any, point: Floats, advice: str = "") -> NDArray[Any]:

@@ -23,19 +23,12 @@ from agents.model_based.actuation import (
     within_setpoints,
     without_gravity_and_damping,
 )
-from agents.model_based.belief import (
-    COMMANDS,
-    Belief,
-    creeping_speed,
-    record_timing,
-    remember_command,
-    with_friction_cancelled,
-)
+from agents.model_based.belief import COMMANDS, record_timing, remember, with_friction_cancelled
 from agents.model_based.estimates import Estimates, belief_settings, read_estimates
 from agents.model_based.learning import take_doubt
 from agents.model_based.limits import governed, saturate, speed_limit_fields
-from agents.model_based.model import Model, Situation, progress_settings, remember_torque
-from agents.model_based.scales import Scales, check_arm, check_task, scales_of
+from agents.model_based.model import Fields, Model, Resistance, Situation, progress_settings
+from agents.model_based.scales import check_arm, check_task, scales_of
 from agents.model_based.state_estimation import estimate_state
 from arm_envs import checks
 from arm_envs.compiled.jit import (
@@ -50,18 +43,11 @@ from arm_envs.compiled.jit import (
     record,
 )
 from arm_envs.compiled.lanes import maximum
-from arm_envs.compiled.small import (
-    assign,
-    clip,
-    largest,
-    load,
-    optional,
-    store,
-    view,
-)
+from arm_envs.compiled.small import assign, clip, largest, load, optional, store
 from arm_envs.mechanics import servo
 from arm_envs.mechanics.stiffness import ample_substeps, servo_substeps
 from arm_envs.task.start_poses import stop_fields
+from arm_envs.task.user_function import UserFunction
 
 Keywords = ParamSpec("Keywords")
 Law = Callable[[Model, Record, Situation, Array], Vector]
@@ -76,8 +62,11 @@ class Controller(Agent):
     """
 
     Options: ClassVar[type[Any]] = Options
-    _needs_every_motor: ClassVar[bool] = False
-    _needs_target: ClassVar[bool] = True
+    _needs_every_motor = False
+    _needs_target = True
+    # Whether the law reads `now.path`, as any does under a user's cost. Else `feedforward` does.
+    _plans = False
+    _user_cost: UserFunction | None = None  # a planner's: the task's, or the option's
 
     def __init__(self, env_or_arm: Any, **options: Any) -> None:
         self._set_up(model_of(env_or_arm), options)
@@ -111,48 +100,48 @@ class Controller(Agent):
         checks.known(f"{name} option", options, names)
         self._option_names = {"cost", *names}
         given = self.Options(**options)
-        scales = scales_of(arm, self.dt)
+        self._scales = scales_of(arm, self.dt)
         check_task(name, task, self._needs_target)
         cautions = check_arm(name, arm, self.dt, self._needs_every_motor) + self._check(given)
         for caution in cautions:
             warnings.warn(caution, stacklevel=3)
-        self.options = self._complete(given, scales).completed(sampled=False)
-        self._settings = self.kernel_settings(self._shows_plans)
+        self.options = self._complete(given).completed(sampled=False)
+        self._settings = self.kernel_settings(shows_plans=bool(self._user_cost))
         self._memory_size = int(self._settings[0]["world"]["memory_size"]) + self._own_memory_size()
 
     def kernel_settings(self, shows_plans: bool) -> Array:
         """What the kernel reads. Friction is cancelled around the law unless it `shows_plans`."""
         arm = self.arm
-        scales = scales_of(self.arm, self.dt)
+        task = self.task
+        options = self.options
         # All that does not depend on the law, so that what reads only this compiles once for all.
-        world, shared = belief_settings(arm, self.dt, self.options, scales)
-        world |= stop_fields(self._steerable) | {"arm": arm.record[0], "dt": self.dt}
+        world, shared = belief_settings(arm, self.dt, options, self._scales)
         world |= {
+            "arm": arm.record[0],
+            "dt": self.dt,
             "substeps": self._model_substeps(shows_plans),
-            "creep": creeping_speed(arm, scales, self.options.adaptive),
         }
-        world |= self._speed_limit_fields() | self.task.table_fields
-        if self.task.action == "position":
-            substeps = servo_substeps(arm, self.dt, self._substeps)
-            world |= servo.servo_fields(arm, self.dt, substeps)
-        episode, shared = progress_settings(self.task, shared)
+        if task.action == "position":
+            world |= servo.servo_fields(arm, self.dt, servo_substeps(arm, self.dt, self._substeps))
+        if options.adaptive:  # the filter gets only this much, so it compiles once for every task
+            world["learning"] = record(**world)[0]
+        world |= stop_fields(self._steerable) | self._speed_limit_fields() | task.table_fields
+        episode, shared = progress_settings(task, shared)
         if self._has_goal_pose:
             remembered, shared = posture.settings(
-                self._steerable, self._keeps_posture, self.task.can_touch, shared
+                self._steerable, self._keeps_posture, task, shared
             )
             world |= remembered
-        world |= episode | {"layout": self.task.layout.for_kernels(), "memory_size": shared}
-        if getattr(self.options, "ki", 0):
+        world |= episode | {"layout": task.layout.for_kernels(), "memory_size": shared}
+        if getattr(options, "ki", 0):
             world["integral_start"] = shared
-        if self.options.adaptive or arm.friction.any() or "integral_start" in world:
+        if options.adaptive or arm.friction.any() or "integral_start" in world:
             world["simulates_friction" if shows_plans else "cancels_friction"] = True
-        steps = {
-            "sampled": self.options.sampled,
-            "follows": "path" in self.task.layout and not self._plans,
-        }
+        follows = "path" in task.layout and not (self._plans or self._user_cost)
+        steps = {"sampled": options.sampled, "follows": follows}
         return record(
             world=record(**world)[0],
-            options=record(**self.options.kernel_fields() | self._extra_fields())[0],
+            options=record(**vars(options) | self._extra_fields())[0],
             **{name: True for name, taken in steps.items() if taken},
         )
 
@@ -168,21 +157,11 @@ class Controller(Agent):
         memory = self._recall(state, None, len(state[0]) if len(state) else 0)
         return read_estimates(self.arm, self._settings[0]["world"], memory)
 
-    @property
-    def _shows_plans(self) -> bool:
-        """Whether a user's function sees the states and torques that the law tries."""
-        return False
-
-    def _speed_limit_fields(self) -> dict[str, Any]:
+    def _speed_limit_fields(self) -> Fields:
         return speed_limit_fields(self.arm, self.dt, self.options.adaptive)
 
     def _model_substeps(self, shows_plans: bool) -> int:
         return self._substeps
-
-    @property
-    def _plans(self) -> bool:
-        """Whether the law reads `now.path` itself. If not, `feedforward` follows it for the law."""
-        return False
 
     @functools.cached_property
     def _needs_state(self) -> bool:
@@ -190,7 +169,10 @@ class Controller(Agent):
 
     def _optional_memory_size(self) -> int:
         """With no memory of the goal pose, each target counts as a first one, and is reached."""
-        return posture.memory_size(self._settings[0]["world"])
+        world = self._settings[0]["world"]
+        if "posture" not in world.dtype.names:
+            return 0
+        return int(world["posture"]["end"] - world["posture"]["start"])
 
     @property
     def _has_goal_pose(self) -> bool:
@@ -205,12 +187,12 @@ class Controller(Agent):
         """Refuse options that cannot work here. Returns a warning for each that may not."""
         return []
 
-    def _complete(self, options: Any, scales: Scales) -> Any:
+    def _complete(self, options: Any) -> Any:
         """The options with a value for each None."""
         return options
 
-    def _extra_fields(self) -> dict[str, Any]:
-        """More for the law to read among its options."""
+    def _extra_fields(self) -> Fields:
+        """More for the law to read among its options, and a number for any that is not one."""
         return {}
 
     def _own_memory_size(self) -> int:
@@ -280,7 +262,7 @@ def control_loop(law: Law) -> Kernel:
             if not all_finite(seen[row]):
                 return row
             own = memory[row]
-            belief, model, now = estimate_state(settings.world, seen[row], own, salt)
+            model, now, cancelled = estimate_state(settings.world, seen[row], own, salt)
             ideal_model, ideal = without_gravity_and_damping(sampled, model, now)
             still, carry = feedforward.relative_to_target(
                 optional(settings, "follows"), ideal_model, ideal
@@ -290,7 +272,7 @@ def control_loop(law: Law) -> Kernel:
             )
             torque = discretized(sampled, model, now, ideal, torque)
             torque = governed(model.speed_limit, model, now, torque)
-            store(actions[row], 0, _send(settings.world, belief, model, now, torque, own))
+            store(actions[row], 0, _send(settings.world, cancelled, model, now, torque, own))
         return ALL_WELL
 
     return act  # type: ignore[no-any-return]
@@ -299,32 +281,22 @@ def control_loop(law: Law) -> Kernel:
 @compiled
 def _send(
     world: Record,
-    belief: Belief,
+    cancelled: Resistance | None,
     model: Model,
     now: Situation,
     torque: Vector,
     memory: Array,
 ) -> Vector:
     """The action for a law's torque. It is remembered as sent."""
-    wanted = with_friction_cancelled(
-        optional(world, "cancels_friction"), world, belief, now, torque
-    )
-    limit = view(world.arm.max_torque)
+    wanted = with_friction_cancelled(cancelled, model, now, torque)
+    limit = model.max_torque
     gains = optional(world, "servo")
     if not all_finite(wanted):  # an absurd observation: send no torque, and forget it
         assign(wanted, 0.0)
     motors = clip(wanted, -limit, limit)
     command = command_like(gains, model, now, motors, torque + motors - wanted)
-    remember_command(optional(world, "queue"), memory, command)
-    remember_torque(optional(world, "episode"), memory, motors)
-    reset_if_not_finite(memory)
+    remember(optional(world, "queue"), optional(world, "episode"), memory, command, motors)
     return servo.action_of(gains, command, limit)
-
-
-@inlined
-def reset_if_not_finite(memory: Array) -> None:
-    for i in range(0 if all_finite(memory) else len(memory)):
-        memory[i] = 0.0
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -4,62 +4,39 @@
 by inverse dynamics, is clipped, and is simulated. In joint accelerations the gradient would have
 every joint turn the same way, which makes the tip of a long chain lash out.
 
-The built-in cost, `cost.after_coasting`, has a known curvature, so the gain is known too. Of a
-user's cost nothing is known. There θ acts on top of braking, which goes on for `coast` seconds, and
-each call first probes how the cost curves along each entry of θ.
+The built-in cost, which is in `planning.cost`, has a known curvature, so the gain is known too. Of
+a user's cost nothing is known. There θ acts on top of braking, which goes on for `coast` seconds,
+and each call first probes how the cost curves along each entry of θ.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from agents.controllers.base import control_loop
-from agents.controllers.options import count, positive, weight
+from agents.controllers.options import count, positive, random_seed, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward
-from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.limits import within_speed_limit
-from agents.model_based.model import (
-    Model,
-    Situation,
-    last_command_on_lanes,
-    overcoming,
-    steps_within_episode,
-    stride,
-)
+from agents.model_based.model import Fields, Model, Situation, overcoming
 from agents.model_based.posture import goal_pose, is_held
-from agents.model_based.scales import Scales
-from agents.planning.cost import step_cost
+from agents.model_based.scales import LONG_CHAIN
+from agents.planning.cost import Rollouts, costs
 from agents.planning.objective import Objective, least_margin
-from agents.solvers.descent import ALPHA, Schedule, descend, precondition, spsa_gradient
-from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import WIDTH, lanes_for, maximum, minimum, spread
+from agents.solvers.descent import ALPHA, Schedule, descend, precondition
+from arm_envs.compiled.jit import Array, Kernel, Record, Vector, compiled, inlined
+from arm_envs.compiled.lanes import maximum, minimum, spread
 from arm_envs.compiled.random_streams import seeded
-from arm_envs.compiled.small import (
-    assign,
-    clip,
-    copy,
-    empty,
-    join,
-    largest,
-    load,
-    load_rows,
-    optional,
-    store,
-    store_rows,
-    window,
-    zeros,
-)
+from arm_envs.compiled.small import clip, copy, empty, in_lane, largest, load, load_rows, store
 from arm_envs.mechanics import chain, dynamics, goals
 from arm_envs.mechanics.inverse_kinematics import within_workspace
 
 LONGEST_HORIZON = 30
 _NEAR_THE_EDGE = 0.04  # arm lengths
-_TRIES = 3  # at a step that lowers a user's cost
 _OUT_OF_REACH = 1.5  # arm lengths: where a target that cannot be reached is taken to be
+_TRIES = 3  # at a step that lowers a user's cost
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -83,7 +60,7 @@ class DescentOptions(PlannerOptions):
     max_acceleration: float | None = positive(
         None, tune=True, doc="How far θ may move from its start, in rad/s²."
     )
-    seed: int = count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
+    seed: int = random_seed()
     discount: float | None = positive(
         None, 1.0, doc="Each step's weight, as a share of the last one's."
     )
@@ -92,113 +69,63 @@ class DescentOptions(PlannerOptions):
 class Braking(NamedTuple):
     """What θ acts on top of, under a user's cost."""
 
-    feedforward_term: Array  # for each step, what a target that moves adds to q̈
+    carry: Array  # for each step, what a target that moves adds to q̈
     units: Array  # rad/s² for a unit of each entry of θ
-
-
-class Rollouts(NamedTuple):
-    objective: Objective
-    steps: int
-    braking: Braking | None
-
-
-@compiled
-def costs(rollouts: Rollouts, thetas: Array, values: Array) -> None:
-    """Score each row of `thetas`, eight at a time."""
-    objective, steps, braking = rollouts
-    model = objective.model
-    options = objective.options
-    now = objective.now
-    on_lanes = dynamics.on_lanes(model.chain)
-    for first in range(0, len(thetas), WIDTH):
-        count = lanes_for(len(thetas) - first)
-        q = spread(now.q)
-        dq = spread(now.dq)
-        cost = spread(0.0)
-        weight = options.first_weight
-        last_u = last_command_on_lanes(now.progress, q)
-        for t in range(steps):
-            theta = load_rows(thetas, first, count if t < options.horizon else 0, t * len(q), now.q)
-            ddq = _acceleration(braking, objective, theta, dq, t)
-            ddq = within_speed_limit(model.speed_limit, dq, ddq, options.stride)
-            torque = (
-                dynamics.inverse_dynamics(on_lanes, q, dq, ddq) if t else now.bias + now.mass @ ddq
-            )
-            torque = _within_limits(objective, torque, dq, ddq)
-            q, dq = stride(model, options, q, dq, torque)
-            cost += weight * step_cost(objective, q, dq, torque, last_u, t, count)
-            weight *= options.step_weight
-            assign(last_u, torque)
-        store_rows(values, first, count, 0, join(cost))
-
-
-@inlined
-def _acceleration(
-    braking: Braking | None, objective: Objective, theta: Vector, dq: Vector, t: int
-) -> Vector:
-    """q̈ in step t, for that step's entries of θ."""
-    if braking is None:
-        return chain.joint_motion(objective.model.chain, theta)
-    like = objective.now.q
-    options = objective.options
-    units = load(braking.units, min(t, options.horizon - 1) * len(like), like)
-    slowing = load(braking.feedforward_term, t * len(like), like) - options.braking * dq
-    return slowing + chain.joint_motion(objective.model.chain, theta * units)
-
-
-@inlined
-def _within_limits(objective: Objective, torque: Vector, dq: Vector, ddq: Vector) -> Vector:
-    rubbing = overcoming(objective.model.resistance, dq, dq + objective.options.stride * ddq)
-    return clip(torque + rubbing, objective.now.lower, objective.now.upper)
 
 
 @compiled
 def descent_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-    size = options.horizon * len(now.q)
-    theta = empty((size,))
-    bounds = empty((2, size))
-    return _descend(optional(options, "residuals"), model, options, now, theta, bounds)
+    pose = goal_pose(model, now)
+    target = copy(now.target)
+    braking = options.braking
+    is_guided = options.guided or is_held(model, now, pose)
+    # At the edge of a planar workspace the cost is so flat that the arm would sway for long.
+    if largest(within_workspace(model.chain, target, _NEAR_THE_EDGE) - target):
+        radius = math.sqrt(target @ target) / model.reach
+        is_guided |= now.path is not None
+        if radius > 1.0:
+            target *= _OUT_OF_REACH / radius
+            braking = minimum(3.0 * braking, 0.5 / options.stride)
+    margin = least_margin(model, options, now, pose)
+    objective = Objective(model, options, now, target, None, pose, is_guided, margin)
+
+    # θ starts as braking. A straight arm in line with its target has no gradient at all, so a nudge
+    # bends it.
+    n = len(now.q)
+    gap = goals.error(target, model.chain, now.q) / model.reach
+    nudge = 0.05 * options.braking**2.0 * minimum(math.sqrt(gap @ gap), 1.0) / n
+    start = chain.link_motion(model.chain, nudge - braking * now.dq)
+    theta = empty((options.horizon * n,))
+    bounds = empty((2, len(theta)))
+    for step in range(options.horizon):
+        store(theta, step * n, start)
+        store(bounds[0], step * n, start - options.max_acceleration)
+        store(bounds[1], step * n, start + options.max_acceleration)
+        start *= maximum(1.0 - braking * options.stride, 0.0)
+    rollouts = Rollouts(objective, options.horizon, torque_in_step, None)
+    return _first_torque(rollouts, theta, bounds, options.a)
 
 
-@inlined
-def _descend(
-    own: Record | None, model: Model, options: Record, now: Situation, theta: Array, bounds: Array
-) -> Vector:
-    if own is None:
-        target = _start_toward_target(model, options, now, theta, bounds)
-        pose = goal_pose(model, now)
-        is_guided = _is_guided(model, options, now) or is_held(model, now, pose)
-        margin = least_margin(model, options, now, pose)
-        objective = Objective(model, options, now, target, None, pose, is_guided, margin)
-        rollouts = Rollouts(objective, options.horizon, None)
-        return _first_torque(rollouts, theta, bounds, options.a, options.checks_steps)
-    steps = steps_within_episode(
-        now.progress, options.horizon + int(options.coast / options.stride + 0.5)
-    )
-    braking = Braking(_feedforward_terms(model, options, now, steps), zeros(len(theta)))
-    margin = least_margin(model, options, now, now.q)
+@compiled
+def own_cost_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
+    steps = options.horizon + int(options.coast / options.stride + 0.5)
+    theta = empty((options.horizon * len(now.q),))
+    bounds = empty((2, len(theta)))
+    units = empty(theta.shape)
+    carry = feedforward.carrying(model, options, now, options.braking, steps, theta[:0])
+    margin = options.margin * model.reach
     objective = Objective(model, options, now, now.target, None, now.q, False, margin)
-    probed = Rollouts(objective, steps, braking)
+    rollouts = Rollouts(objective, steps, torque_in_step, Braking(carry, units))
     curvature = precondition(
-        costs, probed, theta, braking.units, bounds, options.c, options.max_acceleration
+        costs, rollouts, theta, units, bounds, options.c, options.max_acceleration
     )
-    return _first_torque(probed, theta, bounds, options.a / (len(theta) * curvature), _TRIES)
+    return _first_torque(rollouts, theta, bounds, options.a / (len(theta) * curvature))
 
 
 @inlined
-def _is_guided(model: Model, options: Record, now: Situation) -> bool:
-    """The hand's distance is also a poor guide where a path nears the edge of the workspace."""
-    if now.path is None or options.guided:
-        return options.guided  # type: ignore[no-any-return]
-    inside = within_workspace(model.chain, now.target, _NEAR_THE_EDGE)
-    return largest(inside - now.target) > 0  # type: ignore[no-any-return]
-
-
-@inlined
-def _first_torque(rollouts: Rollouts, theta: Array, bounds: Array, a: float, tries: int) -> Vector:
-    objective = rollouts.objective
-    options = rollouts.objective.options
-    now = rollouts.objective.now
+def _first_torque(rollouts: Rollouts, theta: Array, bounds: Array, a: float) -> Vector:
+    """Descend from θ, with the gain a."""
+    _, options, now = rollouts.objective[:3]
     schedule = Schedule(
         a,
         options.A,
@@ -206,56 +133,37 @@ def _first_torque(rollouts: Rollouts, theta: Array, bounds: Array, a: float, tri
         options.iterations,
         options.tolerance,
         options.simultaneous,
-        tries,
+        options.tries,
     )
     descend(costs, rollouts, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
-    ddq = _acceleration(rollouts.braking, objective, load(theta, 0, now.q), now.dq, 0)
-    ddq = within_speed_limit(objective.model.speed_limit, now.dq, ddq, options.stride)
-    return _within_limits(objective, now.bias + now.mass @ ddq, now.dq, ddq)
+    return in_lane(torque_in_step(rollouts, theta[None], 0, 1, 0, spread(now.q), spread(now.dq)), 0)
 
 
 @inlined
-def _start_toward_target(
-    model: Model, options: Record, now: Situation, theta: Array, bounds: Array
+def torque_in_step(
+    rollouts: Rollouts, thetas: Array, first: int, count: int, t: int, q: Vector, dq: Vector
 ) -> Vector:
-    """Fill in θ as braking, and its bounds. Returns the point to head for."""
-    n = len(now.q)
-    target = copy(now.target)
-    braking = options.braking
-    base = chain.origin(model.chain)
-    point = window(target, 0, base)
-    radius = math.sqrt((point - base) @ (point - base)) / model.reach
-    if radius > 1.0:  # the cost is so flat at full stretch that the arm would sway for long
-        assign(point, base + (point - base) * (_OUT_OF_REACH / radius))
-        braking = minimum(3.0 * braking, 0.5 / options.stride)
-    gap = goals.error(target, model.chain, now.q) / model.reach
-    # A straight arm in line with its target has no gradient at all. The nudge bends it.
-    nudge = 0.05 * options.braking**2.0 * minimum(math.sqrt(gap @ gap), 1.0) / n
-    start = chain.link_motion(model.chain, nudge - braking * now.dq)
-    for step in range(options.horizon):
-        store(theta, step * n, start)
-        store(bounds[0], step * n, start - options.max_acceleration)
-        store(bounds[1], step * n, start + options.max_acceleration)
-        start *= maximum(1.0 - braking * options.stride, 0.0)
-    return target
+    model, options, now = rollouts.objective[:3]
+    theta = load_rows(thetas, first, count if t < options.horizon else 0, t * len(q), now.q)
+    ddq = _acceleration(rollouts.data, rollouts.objective, theta, dq, t)
+    ddq = within_speed_limit(model.speed_limit, dq, ddq, options.stride)
+    torque = now.bias + now.mass @ ddq
+    if t:
+        torque = dynamics.inverse_dynamics(dynamics.on_lanes(model.chain), q, dq, ddq)
+    rubbing = overcoming(model.resistance, dq, dq + options.stride * ddq)
+    return clip(torque + rubbing, now.lower, now.upper)
 
 
 @inlined
-def _feedforward_terms(model: Model, options: Record, now: Situation, steps: int) -> Array:
-    """So that the arm brakes to the speed that keeps up with the target, and not to rest."""
-    q = copy(now.q)
-    speeds = feedforward.joint_speeds(now.path, model, now.q, 0.0)
-    feedforward_term = empty((len(q) * steps,))
-    for t in range(steps):
-        q += options.stride * speeds
-        after = feedforward.joint_speeds(now.path, model, q, (t + 1) * options.pace)
-        store(
-            feedforward_term,
-            t * len(q),
-            options.braking * speeds + (after - speeds) / options.stride,
-        )
-        assign(speeds, after)
-    return feedforward_term
+def _acceleration(
+    braking: Braking | None, objective: Objective, theta: Vector, dq: Vector, t: int
+) -> Vector:
+    model, options, now = objective[:3]
+    if braking is None:
+        return chain.joint_motion(model.chain, theta)
+    units = load(braking.units, min(t, options.horizon - 1) * len(dq), now.q)
+    slowing = load(braking.carry, t * len(dq), now.q) - options.braking * dq
+    return slowing + chain.joint_motion(model.chain, theta * units)
 
 
 class Tuning(NamedTuple):
@@ -276,13 +184,17 @@ def _weights(options: Any) -> Array:
 
 
 class Descent(Planner):
-    """At every step, it descends the cost of the coming commands along the estimate `_gradient`."""
+    """At every step, it descends the cost of the coming commands along an estimated gradient."""
 
     Options = DescentOptions
     _needs_every_motor = True
-    _kernel = control_loop(descent_law)
-    _gradient: ClassVar[Callable[..., None]]
+    _plans = False
+    _simultaneous: ClassVar[bool]  # one kernel serves both estimates, so it compiles only once
     _tuning: ClassVar[Tuning]
+
+    @property
+    def _kernel(self) -> Kernel:  # type: ignore[override]
+        return control_loop(own_cost_law if self._user_cost else descent_law)
 
     def _check(self, options: Any) -> list[str]:
         cautions = super()._check(options)
@@ -293,38 +205,22 @@ class Descent(Planner):
             )
         return cautions
 
-    def _extra_fields(self) -> dict[str, Any]:
+    def _extra_fields(self) -> Fields:
         fields = super()._extra_fields() | {"simultaneous": self._simultaneous}
         if self._user_cost:
-            return fields | {"first_weight": 1.0, "step_weight": 1.0}
-        weights = {"first_weight": _weights(self.options)[0], "step_weight": self.options.discount}
-        return (
-            fields
-            | weights
-            | {
-                "coasting": True,
-                "checks_steps": int(self.task.has_obstacles),
-                "guided": self.is_guided,
-            }
-        )
+            return fields | {"tries": _TRIES}
+        return fields | {
+            "first_weight": _weights(self.options)[0],
+            "step_weight": self.options.discount,
+            "tries": int(self.task.has_obstacles),
+            "coasting": True,
+            # The hand's straight line may cross a joint limit, and says little about many links.
+            "guided": self._steerable.searches_poses or self._n > LONG_CHAIN,
+        }
 
-    @property
-    def _simultaneous(self) -> bool:
-        """One kernel serves both estimates, so that it compiles only once."""
-        return type(self)._gradient is spsa_gradient
-
-    @property
-    def is_guided(self) -> bool:
-        """The hand's straight line may cross a joint limit, and says little about many links."""
-        return self._steerable.searches_poses or self.arm.n_links > LONG_CHAIN
-
-    @property
-    def _plans(self) -> bool:
-        return self._user_cost is not None
-
-    def _complete(self, options: DescentOptions, scales: Scales) -> DescentOptions:
+    def _complete(self, options: DescentOptions) -> DescentOptions:
         tuning = self._tuning
-        pace = scales.pace
+        pace, link_speed, stiff, _ = self._scales
         # The tuning is for 3 links. In a plane more whip sooner, since their turns add up.
         caution = min(1.0, 3 / self._n)
         if self.arm.is_spatial:  # a robot is heavier, and has to brake earlier
@@ -335,9 +231,13 @@ class Descent(Planner):
             options = options.completed(horizon=4, coast=1.6 / pace)
         options = options.completed(horizon=1)
         if self._user_cost:
-            options = options.completed(iterations=20, A=20.0, a=1.5 * 21**ALPHA, sampled=False)
             options = options.completed(
-                coast=0.9 / pace, braking=min(2.5 * pace, 0.5 / self._stride)
+                iterations=20,
+                A=20.0,
+                a=1.5 * 21**ALPHA,
+                sampled=False,
+                coast=0.9 / pace,
+                braking=min(2.5 * pace, 0.5 / self._stride),
             )
         options = options.completed(
             iterations=7 * self._n if crowded else 20,
@@ -347,8 +247,8 @@ class Descent(Planner):
             smoothing=tuning.smoothing,
             speed_weight=tuning.speed_weight / pace**2,
             braking=tuning.braking * pace,
-            max_acceleration=tuning.max_acceleration * scales.link_speed * pace * caution**0.5,
-            sampled=scales.stiff,
+            max_acceleration=tuning.max_acceleration * link_speed * pace * caution**0.5,
+            sampled=stiff,
             discount=1.0 if (options.horizon or 1) <= 4 else 0.7,
         )
         return options.completed(

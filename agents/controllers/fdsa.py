@@ -14,14 +14,13 @@ speeds ω and the hand's distance d from the target after it has coasted for `co
 
 from agents.controllers.base import constructor
 from agents.controllers.descent import Descent, DescentOptions, Tuning
-from agents.solvers.descent import fdsa_gradient
 
 
 class FDSA(Descent):
     """Descent with 2·n·horizon simulations an iteration."""
 
     __init__ = constructor(DescentOptions)
-    _gradient = fdsa_gradient
+    _simultaneous = False
     _tuning = Tuning(
         a=0.75,
         A=1.8,

@@ -24,29 +24,19 @@ from agents.controllers.base import (
     control_loop,
     with_integral,
 )
-from agents.controllers.options import count, one_of, positive, weight
-from agents.model_based import linearization
-from agents.model_based.goal import LONG_CHAIN, limit_error
-from agents.model_based.model import Model, Situation
+from agents.controllers.options import count, option, positive, random_seed, weight
+from agents.model_based.limits import limit_error
+from agents.model_based.linearization import METHODS, linearize
+from agents.model_based.model import Fields, Model, Situation
 from agents.model_based.posture import goal_pose
-from agents.model_based.scales import Scales
+from agents.model_based.scales import LONG_CHAIN
 from agents.model_based.state_estimation import unfiltered_state
 from agents.solvers.quadratic import regulator
-from arm_envs.compiled.jit import (
-    Array,
-    Kernel,
-    Matrix,
-    Record,
-    Vector,
-    compiled,
-    inlined,
-    kernel,
-    record,
-)
-from arm_envs.compiled.linalg import inverse
-from arm_envs.compiled.small import assign, copy, join, view, zero_matrix
+from arm_envs import checks
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel, record
+from arm_envs.compiled.linalg import inverse, plus_diagonal
+from arm_envs.compiled.small import join, store, zeros_like
 from arm_envs.mechanics import dynamics
-from arm_envs.mechanics.sensitivity import split_derivatives
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,15 +50,16 @@ class LQROptions(FeedbackOptions):
     max_speed: float | None = positive(
         None, tune=True, doc="The rough limit on each link's speed, in rad/s."
     )
-    linearization: str = one_of(
-        *linearization.METHODS,
+    linearization: str = option(
+        "fdsa",
+        functools.partial(checks.choice, choices=METHODS),
         doc='How A and B are found: "fdsa", "spsa", "orthogonal" or "analytic".',
     )
     samples: int | None = count(None, 1, 10_000, doc='The pairs of simulations, for "spsa".')
     perturbation: float = positive(
         1e-4, doc="The finite difference, in rad, rad/s and shares of max_torque."
     )
-    seed: int = count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
+    seed: int = random_seed()
 
 
 class Design(NamedTuple):
@@ -81,58 +72,32 @@ class Design(NamedTuple):
     K: Array
 
 
-@functools.cache
-def _kernels(method: str) -> tuple[Kernel, Kernel]:
-    """The law's and `design`'s, with the code of just this way to linearise."""
-    linearize = linearization.METHODS[method]
-
-    @inlined
-    def design(model: Model, options: Record, now: Situation, hold: Vector) -> Design:
-        q = now.q
-        x = join(now.q, now.dq)
-        by_input = zero_matrix(join(x, q), x)
-        A = zero_matrix(x, x)
-        B = zero_matrix(x, q)
-        linearize(model, options, now, hold, by_input)
-        split_derivatives(by_input, A, B)
-        Q, R = _costs(model, options, now)
-        K = zero_matrix(q, x)
-        regulator(A, B, Q, R, K)
-        return Design(A, B, Q, R, K)
-
-    @compiled
-    def law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
-        rate = options.position_weight**0.25
-        hold = dynamics.gravity_torque(model.chain, now.q)
-        error = -limit_error(model, now, goal_pose(model, now) - now.q, options.max_speed, rate)
-        push = -(design(model, options, now, hold).K @ join(error, now.dq))
-        return with_integral(model, options, now, memory, hold, push)
-
-    @kernel
-    def design_at(settings: Array, observation: Array, designs: Array) -> None:
-        model, now = unfiltered_state(settings[0].world, observation)
-        out = designs[0]
-        found = design(model, settings[0].options, now, dynamics.gravity_torque(model.chain, now.q))
-        assign(view(out.A), found.A)
-        assign(view(out.B), found.B)
-        assign(view(out.Q), found.Q)
-        assign(view(out.R), found.R)
-        assign(view(out.K), found.K)
-
-    return control_loop(law), design_at
+@compiled
+def lqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
+    rate = options.position_weight**0.25
+    error = -limit_error(model, now, goal_pose(model, now) - now.q, options.max_speed, rate)
+    hold = dynamics.gravity_torque(model.chain, now.q)
+    push = -(_design(model, options, now, hold).K @ join(error, now.dq))
+    return with_integral(model, options, now, memory, hold, push)
 
 
 @inlined
-def _costs(model: Model, options: Record, now: Situation) -> tuple[Matrix, Matrix]:
-    n = len(now.q)
-    W = copy(now.mass)
-    x = join(now.q, now.dq)
-    Q = zero_matrix(x, x)
-    for i in range(n):
-        W[i, i] += 0.5 * model.dt * model.chain.damping[i]
+def _design(model: Model, options: Record, now: Situation, hold: Vector) -> Design:
+    A, B = linearize(model, options, now, hold)
+    W = plus_diagonal(now.mass, 0.5 * model.dt * model.chain.damping)
+    Q = zeros_like(A)
+    for i in range(len(W)):
         Q[i] = join(options.position_weight * W[i], 0.0 * W[i])
-        Q[n + i] = join(0.0 * W[i], options.speed_weight * W[i])
-    return Q, inverse(W)
+        Q[len(W) + i] = join(0.0 * W[i], options.speed_weight * W[i])
+    R = inverse(W)
+    return Design(A, B, Q, R, regulator(A, B, Q, R))
+
+
+@kernel
+def _write_design(settings: Array, observation: Array, entries: Array) -> None:
+    model, now = unfiltered_state(settings[0].world, observation)
+    hold = dynamics.gravity_torque(model.chain, now.q)
+    store(entries, 0, join(*_design(model, settings[0].options, now, hold)))
 
 
 class LQR(FeedbackController):
@@ -140,37 +105,35 @@ class LQR(FeedbackController):
 
     Options = LQROptions
     __init__ = constructor(LQROptions)
-
-    @property
-    def _kernel(self) -> Kernel:  # type: ignore[override]
-        return _kernels(self.options.linearization)[0]
+    _kernel = control_loop(lqr_law)
 
     def design(self, observation: Any) -> Design:
         """The matrices A, B, Q, R and K for one observation, in SI units."""
-        n = self.arm.n_links
+        n = self._n
         shapes = (2 * n, 2 * n), (2 * n, n), (2 * n, 2 * n), (n, n), (n, 2 * n)
         out = record(**dict(zip(Design._fields, map(np.zeros, shapes), strict=True)))
-        _kernels(self.options.linearization)[1](
-            self._settings, self._one_observation(observation), out
-        )
-        return Design(*(out[name][0].copy() for name in Design._fields))
+        _write_design(self._settings, self._one_observation(observation), out.view(float))
+        return Design(*out.item())
 
-    def _complete(self, options: LQROptions, scales: Scales) -> LQROptions:
-        position_weight = options.position_weight or (6.65 * scales.pace) ** 4
+    def _complete(self, options: LQROptions) -> LQROptions:
+        position_weight = options.position_weight or (6.65 * self._scales.pace) ** 4
         long = self._n > LONG_CHAIN  # whose tip lashes out unless it is slower and more damped
         return options.completed(
             position_weight=position_weight,
             speed_weight=(2.5 if long else 1.3) * math.sqrt(position_weight),
-            max_speed=(1.5 if long else 2.0) * scales.link_speed,
-            sampled=scales.stiff,
-            samples=6 * self.arm.n_links + 2,
+            max_speed=(1.5 if long else 2.0) * self._scales.link_speed,
+            sampled=self._scales.stiff,
+            samples=6 * self._n + 2,
         )
 
-    def _extra_fields(self) -> dict[str, Any]:
-        parameters = 3 * self.arm.n_links
+    def _extra_fields(self) -> Fields:
+        parameters = 3 * self._n
         if self.options.samples < parameters:
             raise ValueError(
                 f"samples={self.options.samples} is too few: the directions would be singular. "
                 f"This arm's {parameters} parameters need at least {parameters}"
             )
-        return {"ridge": 0.0}
+        fields = {"linearization": METHODS.index(self.options.linearization), "ridge": 0.0}
+        if self.options.linearization == "analytic":
+            fields["analytic"] = True
+        return fields

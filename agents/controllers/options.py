@@ -15,22 +15,28 @@ def option(default: Any, check: Callable[..., Any], doc: str = "", **metadata: A
     return dataclasses.field(default=default, metadata={"check": check, "doc": doc, **metadata})
 
 
-def positive(
-    default: float | None, high: float = 1e15, *, tune: bool = False, doc: str = ""
+def weight(
+    default: float | None,
+    high: float = 1e15,
+    *,
+    tune: bool = False,
+    doc: str = "",
+    above: bool = False,
 ) -> Any:
-    check = functools.partial(checks.number, low=0, high=high, above=True)
+    """A number from 0, or from `above` 0, to `high`. `arm-bench tune` searches it if `tune`."""
+    check = functools.partial(checks.number, low=0, high=high, above=above)
     return option(default, check, doc, high=high, tune=tune)
 
 
-def weight(default: float | None, high: float = 1e15, *, tune: bool = False, doc: str = "") -> Any:
-    """Like `positive`, but it may be 0."""
-    return option(
-        default, functools.partial(checks.number, low=0, high=high), doc, high=high, tune=tune
-    )
+positive = functools.partial(weight, above=True)
 
 
 def count(default: int | None, low: int, high: int, *, doc: str = "") -> Any:
     return option(default, functools.partial(checks.integer, low=low, high=high), doc)
+
+
+def random_seed() -> Any:
+    return count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
 
 
 def switch(default: bool | None, *, doc: str = "") -> Any:
@@ -41,13 +47,6 @@ def per_joint(*, doc: str = "") -> Any:
     """A number for each joint, or None."""
     return option(
         None, lambda name, value: tuple(map(float, checks.real_array(name, value).flat)), doc
-    )
-
-
-def one_of(*choices: str, doc: str = "") -> Any:
-    """The first is the default."""
-    return option(
-        choices[0], functools.partial(checks.choice, choices=choices), doc, choices=choices
     )
 
 
@@ -88,12 +87,3 @@ class Options:
         """A copy with these values in place of None."""
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **unset)
-
-    def kernel_fields(self) -> dict[str, Any]:
-        """The options as compiled code reads them: a choice becomes its index."""
-        values = {}
-        for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            choices = field.metadata.get("choices")
-            values[field.name] = choices.index(value) if choices else value
-        return values

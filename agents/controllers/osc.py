@@ -9,7 +9,6 @@ the inverse kinematics' pose, which also leads the arm out of singular ones.
 
 import dataclasses
 import math
-from typing import Any
 
 from agents.controllers.base import (
     FeedbackController,
@@ -19,13 +18,13 @@ from agents.controllers.base import (
     with_integral,
 )
 from agents.controllers.options import positive, weight
-from agents.model_based.goal import goal_error_and_jacobian, limit_error
-from agents.model_based.model import Model, Situation
+from agents.model_based.goal import goal_error_and_jacobian
+from agents.model_based.limits import limit_error
+from agents.model_based.model import Fields, Model, Situation
 from agents.model_based.posture import goal_pose
-from agents.model_based.scales import Scales
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
-from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
-from arm_envs.compiled.small import copy, largest, transposed
+from arm_envs.compiled.linalg import add_to_diagonal, solved
+from arm_envs.compiled.small import largest, transposed
 from arm_envs.mechanics import goals
 from arm_envs.mechanics.inverse_kinematics import Stops
 
@@ -62,16 +61,10 @@ def osc_law(model: Model, options: Record, now: Situation, memory: Array) -> Vec
     gap, jacobian = goal_error_and_jacobian(model, goal, q)
     wanted = options.kp / share * -gap - options.kv * (jacobian @ dq)
 
-    mass = copy(now.mass)
-    response = transposed(jacobian)
-    factor(mass)
-    substitute(mass, response)  # M⁻¹·Jᵀ
+    response = solved(now.mass, transposed(jacobian))  # M⁻¹·Jᵀ
     mobility = jacobian @ response
     add_to_diagonal(mobility, options.singular_damping / options.total_mass)
-    factor(mobility)
-
-    shortfall = wanted - goals.drift(goal, model.chain, q, dq) - jacobian @ posture
-    force = solve(mobility, shortfall)
+    force = solved(mobility, wanted - goals.drift(goal, model.chain, q, dq) - jacobian @ posture)
     push = now.mass @ (response @ force + posture)
     return with_integral(model, options, now, memory, now.bias, push)
 
@@ -89,18 +82,18 @@ class OSC(FeedbackController):
     __init__ = constructor(OSCOptions)
     _kernel = control_loop(osc_law)
 
-    def _complete(self, options: OSCOptions, scales: Scales) -> OSCOptions:
-        kp = options.kp or (5.85 * scales.pace) ** 2
+    def _complete(self, options: OSCOptions) -> OSCOptions:
+        kp = options.kp or (5.85 * self._scales.pace) ** 2
         rate = math.sqrt(kp)
         return options.completed(
             kp=kp,
             kv=1.62 * rate,
             posture_kp=0.62 * kp,
             posture_kv=1.1 * rate,
-            max_speed=1.35 * scales.link_speed,
-            sampled=scales.stiff,
+            max_speed=1.35 * self._scales.link_speed,
+            sampled=self._scales.stiff,
         )
 
-    def _extra_fields(self) -> dict[str, Any]:
+    def _extra_fields(self) -> Fields:
         arm = self.arm
         return {"total_mass": arm.masses.sum() + (arm.armature / arm.reach**2).sum()}

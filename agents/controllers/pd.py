@@ -7,9 +7,6 @@ q* is a pose that puts the hand on the target, which `posture` chooses.
 
 import dataclasses
 import math
-from typing import Any
-
-import numpy as np
 
 from agents.controllers.base import (
     FeedbackController,
@@ -19,10 +16,9 @@ from agents.controllers.base import (
     with_integral,
 )
 from agents.controllers.options import count, per_joint, positive, switch, weight
-from agents.model_based.goal import limit_error
-from agents.model_based.model import Model, Situation
+from agents.model_based.limits import limit_error
+from agents.model_based.model import Fields, Model, Situation
 from agents.model_based.posture import goal_pose
-from agents.model_based.scales import Scales
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Record, Vector, compiled
 from arm_envs.compiled.small import view
@@ -77,21 +73,22 @@ class PD(FeedbackController):
     __init__ = constructor(PDOptions)
     _kernel = control_loop(pd_law)
 
-    def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:
-        kp = options.kp or (5.55 * scales.pace) ** 2
+    def _complete(self, options: PDOptions) -> PDOptions:
+        kp = options.kp or (5.55 * self._scales.pace) ** 2
         if not options.gravity_compensation:  # sampling would compensate after all
             options = dataclasses.replace(options, sampled=False)
         return options.completed(
             kp=kp,
             kv=1.74 * math.sqrt(kp),
-            max_speed=1.35 * scales.link_speed,
-            sampled=scales.stiff,
+            max_speed=1.35 * self._scales.link_speed,
+            sampled=self._scales.stiff,
         )
 
-    def _extra_fields(self) -> dict[str, Any]:
+    def _extra_fields(self) -> Fields:
         goal = self.options.goal_angles
-        angles = checks.vectors("goal_angles", np.zeros(self._n) if goal is None else goal, self._n)
+        angles = self.arm.home
         if goal is not None:
+            angles = checks.vectors("goal_angles", goal, self._n)
             warn_outside_working_range(self.arm, "goal_angles", angles)
         return {
             "has_goal": goal is not None,
@@ -122,13 +119,13 @@ class PID(PD):
     Options = PIDOptions
     __init__ = constructor(PIDOptions)
 
-    def _complete(self, options: PDOptions, scales: Scales) -> PDOptions:
-        kp = options.kp or (3.65 * scales.pace) ** 2
+    def _complete(self, options: PDOptions) -> PDOptions:
+        kp = options.kp or (3.65 * self._scales.pace) ** 2
         options = options.completed(
             kp=kp,
             kv=2.48 * math.sqrt(kp),
             ki=0.49 * math.sqrt(kp),
-            max_speed=0.93 * scales.link_speed,
+            max_speed=0.93 * self._scales.link_speed,
             delay=min(round(_GUESSED_DELAY / self.dt), MAX_DELAY),
         )
-        return super()._complete(options, scales)
+        return super()._complete(options)

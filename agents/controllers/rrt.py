@@ -16,17 +16,14 @@ from numpy.typing import ArrayLike
 
 from agents.base import State
 from agents.controllers.base import Controller, constructor, control_loop
-from agents.controllers.options import Options, count, positive, weight
+from agents.controllers.options import Options, count, positive, random_seed, weight
 from agents.model_based import posture
 from agents.model_based.feedforward import Path
 from agents.model_based.free_poses import OUT_OF_REACH
-from agents.model_based.goal import limit_error
-from agents.model_based.limits import saturate
-from agents.model_based.model import Model, Situation
-from agents.model_based.scales import Scales
+from agents.model_based.limits import limit_error, saturate
+from agents.model_based.model import Fields, Model, Situation
 from agents.model_based.state_estimation import unfiltered_state
 from agents.planning import motions, timing
-from agents.planning.timing import MOST_POINTS, state_at
 from arm_envs import checks
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import (
@@ -41,7 +38,7 @@ from arm_envs.compiled.jit import (
     record,
 )
 from arm_envs.compiled.lanes import spread
-from arm_envs.compiled.small import empty, join, largest, load, store, view
+from arm_envs.compiled.small import copy, empty, join, largest, load, store, view
 from arm_envs.mechanics import chain, collision, dynamics, goals
 from arm_envs.task.start_poses import checked
 
@@ -81,7 +78,7 @@ class RRTOptions(Options):
     )
     tries: int = count(2000, 1, 1_000_000, doc="The steps of the first of up to six searches.")
     shortcuts: int = count(120, 1, 1_000_000, doc="The tries at making the motion quicker.")
-    seed: int = count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
+    seed: int = random_seed()
 
 
 @compiled
@@ -116,8 +113,7 @@ def _acceleration(
 def _planned(options: Record, memory: Array, like: Vector) -> tuple[Vector, Vector]:
     """q* and q̇* by the clock, were that to run at its full rate."""
     step = options.motion.limits.step
-    q, dq, _ = state_at(memory[_POINTS:], int(memory[_COUNT]), step, memory[_TIME], like)
-    return q, dq
+    return timing.state_at(memory[_POINTS:], int(memory[_COUNT]), step, memory[_TIME], like)[:2]
 
 
 @inlined
@@ -150,8 +146,8 @@ def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -
     """From where the last motion has got to. With no way from there, it tries again at rest."""
     motion = options.motion
     _notice_changes(model, now, memory)
-    q = 1.0 * now.q
-    dq = 1.0 * now.dq
+    q = copy(now.q)
+    dq = copy(now.dq)
     is_on_course = False
     if memory[_COUNT]:
         planned, speeds = _planned(options, memory, q)
@@ -163,24 +159,20 @@ def _plan_if_due(model: Model, options: Record, now: Situation, memory: Array) -
         return
 
     points = empty((len(memory) - _POINTS,))
-    obstacles = now.obstacles
-    key = options.seed
+    start = motions.start_at(model, now.obstacles, motion, q, dq, points)
     is_streamed = is_on_course and memory[_DUE] == _MOVED
     count = 0
     if not (is_streamed or posture.is_kept(now.posture)):
-        count = motions.to_target(model, obstacles, motion, q, dq, now.target, key, points)
+        count = motions.to_target(motion, start, now.target, options.seed)
         if count > 0:
             posture.settle(now.posture, now.target, timing.point(points, count - 1, q))
     if count <= 0:
-        pose = posture.goal_pose(model, now)
-        count = motions.to_pose(model, obstacles, motion, q, dq, pose, _ROUNDS, key, points)
+        count = motions.to_pose(motion, start, posture.goal_pose(model, now), _ROUNDS, options.seed)
     tries_again = count <= 0 and largest(dq) > _AT_REST
     memory[_DUE] = (_MOVED if is_streamed else _NEW) if tries_again else 0.0
     if not (tries_again and is_on_course):
-        if count <= 0:
-            count = timing.brake(model.chain, motion.limits, q, dq, points)
-        for i in range(count * len(q)):
-            memory[_POINTS + i] = points[i]
+        count = count if count > 0 else start.braking
+        store(memory, _POINTS, points[: count * len(q)])
         memory[_COUNT] = count
         memory[_TIME] = 0.0
         memory[_RATE] = 1.0
@@ -211,18 +203,13 @@ def _plan(settings: Array, observation: Array, pose: Array, points: Array) -> tu
     """The count of points or a failure, and the pair that touches at the start."""
     model, now = unfiltered_state(settings[0].world, observation)
     options = settings[0].options
-    obstacles = now.obstacles
-    if not collision.is_clear(model.chain, obstacles, spread(now.q), 0.0):
-        return _START_TOUCHES, collision.nearest_pair(model.chain, obstacles, now.q, 0.0)
+    if not collision.is_clear(model.chain, now.obstacles, spread(now.q), 0.0):
+        return _START_TOUCHES, collision.nearest_pair(model.chain, now.obstacles, now.q, 0.0)
     motion = options.motion
-    q = now.q
-    key = options.seed
+    start = motions.start_at(model, now.obstacles, motion, now.q, now.dq, points)
     if len(pose):
-        goal = load(pose, 0, q)
-        count = motions.to_pose(model, obstacles, motion, q, now.dq, goal, _ROUNDS, key, points)
-    else:
-        count = motions.to_target(model, obstacles, motion, q, now.dq, now.target, key, points)
-    return count, -1
+        return motions.to_pose(motion, start, load(pose, 0, now.q), _ROUNDS, options.seed), -1
+    return motions.to_target(motion, start, now.target, options.seed), -1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -264,7 +251,7 @@ class RRT(Controller):
         pose = np.empty(0)
         if goal_angles is not None:
             pose = checked(self._steerable, "q", goal_angles, (self._n,), 1).reshape(self._n)
-        points = np.empty((MOST_POINTS, self._n))
+        points = np.empty((timing.MOST_POINTS, self._n))
         count, pair = _plan(
             self._settings, self._one_observation(observation), pose, points.ravel()
         )
@@ -291,30 +278,34 @@ class RRT(Controller):
     def _keeps_posture(self) -> bool:
         return super()._keeps_posture and not self.task.has_obstacles
 
-    def _complete(self, options: RRTOptions, scales: Scales) -> RRTOptions:
-        kp = options.kp or (5.0 * scales.pace) ** 2
+    def _complete(self, options: RRTOptions) -> RRTOptions:
+        kp = options.kp or (5.0 * self._scales.pace) ** 2
         return options.completed(
             kp=kp,
             kv=1.74 * math.sqrt(kp),
             margin=0.02 if options.adaptive else 0.007,
             speed=0.97 if options.adaptive else 0.999,
             torque=0.75 if options.adaptive else 0.85,
-            sampled=scales.stiff,
+            sampled=self._scales.stiff,
         )
 
-    def _speed_limit_fields(self) -> dict[str, Any]:
+    def _speed_limit_fields(self) -> Fields:
         """The motion keeps to the limits itself, so the brake acts only beyond them."""
         if not self.arm.has_speed_limit:
             return {}
         limit = record(top=1.02 * self.arm.speed_limit, time=self.dt, stopping_time=1e-3)
         return {"speed_limit": limit[0]}
 
-    def _extra_fields(self) -> dict[str, Any]:
+    def _extra_fields(self) -> Fields:
         options = self.options
-        limits = timing.limit_fields(self.arm, self.dt, options.speed, options.torque)
-        margin = options.margin * self.arm.reach
-        motion = motions.motion_fields(limits, margin, options.tries, _ROUNDS, options.shortcuts)
-        return {"motion": motion}
+        motion = record(
+            limits=timing.limit_fields(self.arm, self.dt, options.speed, options.torque),
+            margin=options.margin * self.arm.reach,
+            tries=options.tries,
+            rounds=_ROUNDS,
+            shortcuts=options.shortcuts,
+        )
+        return {"motion": motion[0]}
 
     def _own_memory_size(self) -> int:
-        return 0 if "path" in self.task.layout else int(_POINTS + MOST_POINTS * self._n)
+        return 0 if "path" in self.task.layout else int(_POINTS + timing.MOST_POINTS * self._n)

@@ -22,41 +22,28 @@ from typing import Any
 import numpy as np
 
 from agents.base import Agent, all_finite
-from agents.controllers.base import Controller, reset_if_not_finite
+from agents.controllers.base import Controller
 from agents.controllers.options import Options, listing, positive
 from agents.model_based.actuation import command_like, torque_like
-from agents.model_based.belief import remember_command
+from agents.model_based.belief import remember
 from agents.model_based.estimates import Estimates
 from agents.model_based.limits import least_change, saturate_by_scaling
-from agents.model_based.model import Model, Situation, SpeedLimit, remember_torque, stride_fields
+from agents.model_based.model import Fields, Model, Situation, SpeedLimit, stride_fields
 from agents.model_based.state_estimation import estimate_state
+from agents.solvers.differences import on_rows, value_and_jacobian
 from arm_envs import checks
 from arm_envs.compiled.jit import ALL_WELL, Array, Matrix, Record, Vector, compiled, inlined, kernel
-from arm_envs.compiled.lanes import (
-    WIDTH,
-    any_lane,
-    counting,
-    lanes_for,
-    less,
-    maximum,
-    minimum,
-    select,
-    spread,
-)
+from arm_envs.compiled.lanes import any_lane, less, maximum, minimum, select, spread
 from arm_envs.compiled.small import (
     assign,
     clip,
     copy,
-    floats_like,
-    get_lane,
     join,
     largest,
     load,
     optional,
-    set_lane,
     smallest,
     store,
-    transposed,
     zero_matrix,
     zeros_like,
 )
@@ -86,31 +73,33 @@ def braking(options: Record, now: Situation, mass: Matrix, bias: Vector, dq: Vec
 
 
 @compiled
-def barriers(model: Model, options: Record, now: Situation, torques: Vector) -> Vector:
+def barriers(
+    torques: Vector, model: Model, options: Record, now: Situation, enough: float
+) -> Vector:
     """For each SIMD lane's torque: each joint's h in rad, then each link's in arm lengths.
 
-    Those of any speed limits come last, as shares of the limits.
+    Those of any speed limits come last, as shares of the limits. No link's is above `enough`.
     """
     chain = dynamics.on_lanes(model.chain)
-    stride = options.stride
-    substeps = options.substeps
     q = spread(now.q)
     dq = spread(now.dq)
-    torque = 1.0 * torques
-    clearance = _clearance(model, options, now, q)
+    torque = copy(torques)
+    clearance = _clearance(now.obstacles, model, options.margin, q, enough)
     mass = zero_matrix(q, q)
     least = clearance + math.inf
     # An arm inside the margin cannot regain clearance in one substep, so it has until it stops.
     allowance = options.shrinking * maximum(options.margin - clearance, 0.0)
     speeds = zeros_like(dq)  # after the first step, since braking only lowers them
     for step in range(_MAX_BRAKING_STEPS):
-        for _ in range(substeps):
-            q, dq = dynamics.step(chain, q, dq, torque, stride / substeps, 1)
-            assign(clearance, _clearance(model, options, now, q))
+        for _ in range(options.substeps):
+            q, dq = dynamics.step(chain, q, dq, torque, options.stride / options.substeps, 1)
+            assign(clearance, _clearance(now.obstacles, model, options.margin, q, enough))
             least = minimum(clearance, least)
         if not step:
             assign(speeds, dq)
-        if not any_lane(less(_AT_REST, stride * largest(chains.link_motion(model.chain, dq)))):
+        if not any_lane(
+            less(_AT_REST, options.stride * largest(chains.link_motion(model.chain, dq)))
+        ):
             break
         bias = dynamics.mass_and_bias(chain, q, dq, mass)
         torque = braking(options, now, mass, bias, dq)
@@ -124,29 +113,21 @@ def _with_speeds(limit: SpeedLimit | None, dq: Vector, found: Vector) -> Vector:
 
 
 @inlined
-def _clearance(model: Model, options: Record, now: Situation, q: Vector) -> Vector:
-    return _with_links(now.obstacles, model, options.margin, q, _from_stops(model.stops, q))
-
-
-@inlined
 def _from_stops(stops: Stops | None, q: Vector) -> Vector:
-    return (
-        zeros_like(q) + 1.0
-        if stops is None
-        else minimum(minimum(q - stops.lower, stops.upper - q), 1.0)
-    )
+    if stops is None:
+        return zeros_like(q) + 1.0
+    return minimum(minimum(q - stops.lower, stops.upper - q), 1.0)
 
 
 @inlined
-def _with_links(
-    obstacles: Obstacles | None, model: Model, margin: float, q: Vector, clearance: Vector
+def _clearance(
+    obstacles: Obstacles | None, model: Model, margin: float, q: Vector, enough: float
 ) -> Vector:
     """Links that are close to each other by design keep a smaller margin, as if they had room."""
     if obstacles is None:
-        return clearance
-    reach = model.reach
-    gaps = link_clearances(model.chain, obstacles, q, margin * reach, 2.0 * _RANGE * reach)
-    return join(clearance, gaps / reach + margin)
+        return _from_stops(model.stops, q)
+    gaps = link_clearances(model.chain, obstacles, q, margin * model.reach, enough * model.reach)
+    return join(_from_stops(model.stops, q), gaps / model.reach + margin)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -155,11 +136,6 @@ class ShieldOptions(Options):
         0.015, 1.0, doc="The arm lengths to keep from obstacles, and rad from joint limits."
     )
     rate: float = positive(25.0, doc="The 1/s at which the clearance beyond the margin may shrink.")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.sampled:
-            raise ValueError("A Shield has no law to sample: give sampled=True to its agent")
 
 
 @compiled
@@ -192,20 +168,10 @@ def _barriers_along(
     model: Model, options: Record, now: Situation, start: Vector, end: Vector
 ) -> Matrix:
     """The barriers at evenly spaced torques from `start` to `end`, one row for each."""
-    found = barriers(
-        model, options, now, start + (end - start) * (counting(0) / (_LINE_POINTS - 1))
-    )
-    rows = zero_matrix(_LINE_POINTS, floats_like(found))
+    torques = zero_matrix(_LINE_POINTS, start)
     for k in range(_LINE_POINTS):
-        if k and k % WIDTH == 0:
-            assign(
-                found,
-                barriers(
-                    model, options, now, start + (end - start) * (counting(k) / (_LINE_POINTS - 1))
-                ),
-            )
-        get_lane(found, k % WIDTH, rows[k])
-    return rows
+        torques[k] = start + (end - start) * (k / (_LINE_POINTS - 1))
+    return on_rows(barriers, torques, (model, options, now, _RANGE))
 
 
 @inlined
@@ -220,24 +186,9 @@ def _last_within(along: Matrix, least: Vector) -> int:
 def _nearest_linearized(
     model: Model, options: Record, now: Situation, wanted: Vector, edge: Vector, least: Vector
 ) -> Vector:
-    n = len(edge)
     probes = _DIFFERENCE_STEP * (now.upper - now.lower) + 1e-12
-    probed = zero_matrix(join(edge, 0.0), least)  # h with each joint perturbed, then with none
-    for first in range(0, n + 1, WIDTH):
-        torques = spread(edge)
-        for k in range(lanes_for(n - first)):
-            one = copy(edge)
-            one[first + k] += probes[first + k]
-            set_lane(torques, k, one)
-        found = barriers(model, options, now, torques)
-        for k in range(lanes_for(n + 1 - first)):
-            get_lane(found, k, probed[first + k])
-    by_joint = zero_matrix(edge, least)
-    for j in range(n):
-        by_joint[j] = (probed[j] - probed[n]) / probes[j]
-
-    slopes = transposed(by_joint)
-    shortfall = least - probed[n] - (wanted - edge) @ by_joint
+    h, slopes = value_and_jacobian(barriers, edge, probes, (model, options, now, 2.0 * _RANGE))
+    shortfall = least - h - slopes @ (wanted - edge)
     change = least_change(now.mass, slopes, shortfall, now.lower - wanted, now.upper - wanted)
     return clip(wanted + change, now.lower, now.upper)
 
@@ -246,28 +197,32 @@ def _nearest_linearized(
 def _filter(
     everything: Array, seen: Array, memory: Array, actions: Array, start: int, stop: int
 ) -> int:
-    settings = everything[0]
+    world = everything[0].world
+    gains = optional(world, "servo")
     for row in range(start, stop):
         if not all_finite(seen[row]):
             return row
-        _, model, now = estimate_state(settings.world, seen[row], memory[row], 0)
+        model, now, _ = estimate_state(world, seen[row], memory[row], 0)
         limit = model.max_torque
         centre = 0.5 * (now.lower + now.upper)
         action = load(actions[row], 0, limit)
         if not action @ action >= 0:
             return row
-        gains = optional(settings.world, "servo")
         command = servo.on_turn(
             gains, servo.command_of(gains, clip(action, -1.0, 1.0), limit), now.q
         )
         torque = centre + torque_like(gains, model, now, command)
-        if safe_torque(model, settings.options, now, torque):
+        if safe_torque(model, everything[0].options, now, torque):
             motors = clip(torque - centre, -limit, limit)
             assign(command, command_like(gains, model, now, motors, torque))
             store(actions[row], 0, servo.action_of(gains, command, limit))
-        remember_command(optional(settings.world, "queue"), memory[row], command)
-        remember_torque(optional(settings.world, "episode"), memory[row], torque - centre)
-        reset_if_not_finite(memory[row])
+        remember(
+            optional(world, "queue"),
+            optional(world, "episode"),
+            memory[row],
+            command,
+            torque - centre,
+        )
     return ALL_WELL
 
 
@@ -377,6 +332,8 @@ class Shield(Controller):
         return planner and planner(self._split(state)[0])
 
     def _check(self, options: Any) -> list[str]:
+        if options.sampled:
+            raise ValueError("A Shield has no law to sample: give sampled=True to its agent")
         spans = self.arm.max_angle - self.arm.min_angle
         if spans.min() >= 2 * (options.margin + _RANGE):
             return []
@@ -385,6 +342,6 @@ class Shield(Controller):
             "may hold back the whole arm. If they lock the joint, make its two links one"
         ]
 
-    def _extra_fields(self) -> dict[str, Any]:
+    def _extra_fields(self) -> Fields:
         fields = stride_fields(self.arm, self.dt, self._substeps)
         return fields | {"shrinking": min(self.options.rate * fields["stride"], 1.0)}

@@ -14,14 +14,13 @@ speeds ω and the hand's distance d from the target after it has coasted for `co
 
 from agents.controllers.base import constructor
 from agents.controllers.descent import Descent, DescentOptions, Tuning
-from agents.solvers.descent import spsa_gradient
 
 
 class SPSA(Descent):
     """Descent with 2 simulations an iteration."""
 
     __init__ = constructor(DescentOptions)
-    _gradient = spsa_gradient
+    _simultaneous = True
     _tuning = Tuning(
         a=0.82,
         A=0.53,

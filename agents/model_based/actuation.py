@@ -22,24 +22,13 @@ import math
 
 import numpy as np
 
-from agents.model_based.belief import step_inertia
 from agents.model_based.model import Model, Situation, changed, simulate_lanes
+from agents.solvers.differences import value_and_jacobian
 from agents.solvers.quadratic import solve_box_qp
 from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
-from arm_envs.compiled.linalg import inverse, solve
-from arm_envs.compiled.small import (
-    assign,
-    copy,
-    get_lane,
-    join,
-    largest,
-    set_lane,
-    transposed,
-    view,
-    zero_matrix,
-    zeros_like,
-)
+from arm_envs.compiled.lanes import spread
+from arm_envs.compiled.linalg import inverse, solved
+from arm_envs.compiled.small import assign, copy, largest, transposed, view, zeros_like
 from arm_envs.mechanics import dynamics, servo
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.start_poses import working_range
@@ -65,21 +54,9 @@ def without_gravity_and_damping(
     if sampled is None:
         return model, now
     real = model.chain
-    chain = dynamics.without_gravity_and_damping(model.chain)
     spent = dynamics.gravity_torque(real, now.q) + real.damping * now.dq
-    return (
-        Model(
-            chain,
-            model.max_torque,
-            model.reach,
-            model.dt,
-            model.substeps,
-            model.stops,
-            model.speed_limit,
-            None,
-        ),
-        changed(now, now.q, now.dq, now.target, spent, now.mass, now.bias - spent),
-    )
+    ideal = Model(dynamics.without_gravity_and_damping(real), *model[1:-1], None)
+    return ideal, changed(now, now.q, now.dq, now.target, spent, now.mass, now.bias - spent)
 
 
 @inlined
@@ -90,7 +67,7 @@ def discretized(
     if sampled is None:
         return torque
     push = torque - ideal.bias
-    return shoot(model, now, inverse(now.mass) @ push, now.bias, now.bias + push)
+    return shoot(model, now, solved(now.mass, push), now.bias, now.bias + push)
 
 
 @compiled
@@ -100,12 +77,10 @@ def shoot(model: Model, now: Situation, wanted: Vector, start: Vector, guess: Ve
     best = copy(start)
     change = zeros_like(start)
     least = math.inf
-    factors = copy(mobility)
-    free = copy(start)
     caution = _caution(model, now.mass, mobility)
     for _ in range(_ROUNDS):
         torque = best + change
-        achieved, by_probe = _respond(model, now, torque)
+        achieved, slopes = value_and_jacobian(_achieved, 0.0 * torque, _PROBE, (model, now, torque))
         error = achieved - wanted
         pull = caution @ (torque - guess)
         misfit = error @ (now.mass @ error) + pull @ (torque - guess)
@@ -114,14 +89,11 @@ def shoot(model: Model, now: Situation, wanted: Vector, start: Vector, guess: Ve
             continue
         assign(best, torque)
         least = misfit
-        response = mobility @ by_probe
+        response = mobility @ transposed(slopes)
         weighted = response @ now.mass
         curvature = weighted @ transposed(response) + caution
-        lower = now.lower - best
-        upper = now.upper - best
-        assign(
-            change, solve_box_qp(curvature, weighted @ error + pull, lower, upper, factors, free)
-        )
+        slope = weighted @ error + pull
+        change = solve_box_qp(curvature, slope, now.lower - best, now.upper - best)[0]
         if not largest(change @ response) > _CLOSE * largest(wanted):
             return best + change
     return best
@@ -144,25 +116,11 @@ def achieved_by(q: Vector, dq: Vector, next_q: Vector, next_dq: Vector, dt: floa
 
 
 @inlined
-def _respond(model: Model, now: Situation, torque: Vector) -> tuple[Vector, Matrix]:
-    """The acceleration that a torque achieves, and in row j its change with M's row j added."""
-    n = len(now.q)
-    dt = model.dt
+def _achieved(more: Vector, model: Model, now: Situation, torque: Vector) -> Vector:
+    """The acceleration under the torque, once that is raised so as to add about `more`."""
     q = spread(now.q)
     dq = spread(now.dq)
-    achieved = zero_matrix(join(now.q, 0.0), now.q)  # under each probe, and last under none
-    for first in range(0, n + 1, WIDTH):
-        torques = spread(torque)
-        for k in range(lanes_for(n - first)):
-            set_lane(torques, k, torque + _PROBE * now.mass[first + k])
-        next_q, next_dq = simulate_lanes(model, q, dq, torques)
-        ddq = achieved_by(q, dq, next_q, next_dq, dt)
-        for k in range(lanes_for(n + 1 - first)):
-            get_lane(ddq, k, achieved[first + k])
-    changes = zero_matrix(now.q, now.q)
-    for j in range(n):
-        changes[j] = (achieved[j] - achieved[n]) / _PROBE
-    return achieved[n], changes
+    return achieved_by(q, dq, *simulate_lanes(model, q, dq, torque + now.mass @ more), model.dt)
 
 
 def within_setpoints(arm: SerialArm) -> SerialArm:
@@ -191,10 +149,10 @@ def _setpoint(gains: Record, model: Model, now: Situation, torque: Vector, net: 
     kp = view(gains.kp)
     kd = view(gains.kd)
     damping = model.chain.damping
-    ddq = solve(step_inertia(now.mass, damping, dt), net - now.bias)
+    ddq = solved(dynamics.damped_inertia(now.mass, damping, dt), net - now.bias)
     rate = kp * (now.dq + 0.3 * dt * ddq) + kd * ddq
     drag = _BLEND * (kd + damping + 0.4 * dt * kp)
-    damped = 0.6 * dt * drag * solve(step_inertia(now.mass, drag, dt), rate)
+    damped = 0.6 * dt * drag * solved(dynamics.damped_inertia(now.mass, drag, dt), rate)
     ahead = dt * (_EARLIEST * rate + (_LATEST - _EARLIEST) * damped)
     return servo.command_for(gains, torque + ahead, now.q, now.dq)
 

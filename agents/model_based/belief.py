@@ -17,23 +17,23 @@ make about 20 ms.
 import math
 from typing import NamedTuple
 
-from agents.model_based.model import Situation
-from agents.model_based.scales import Scales
-from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
+from agents.base import all_finite
+from agents.model_based.model import Model, Resistance, Situation, direction, overcoming
+from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less
-from arm_envs.compiled.linalg import factor, solve
+from arm_envs.compiled.linalg import solved
 from arm_envs.compiled.small import (
     assign,
     clip,
     join,
     optional,
     store,
+    total,
     view,
     window,
     zeros_like,
 )
 from arm_envs.mechanics import dynamics, servo
-from arm_envs.mechanics.serial_arm import SerialArm
 
 STEPS, NOISE, MISFIT, LAST_JUMP, LATENESS, TRUST, STILL, DOUBT, COMMANDS = range(9)
 # The values of TRUST. Only a sound observation that follows a sound one teaches anything.
@@ -46,22 +46,9 @@ _NEGLIGIBLE = 1e-3  # of a step
 BRIEF = 0.25  # of a step: a command that acts for less is averaged with the next, to save time
 
 
-class Unknowns(NamedTuple):
-    """The parts of one vector. From `payload` on, they are differences from the nominal arm."""
-
-    dq: Vector  # rad/s, free of noise
-    pending: Vector
-    payload: Vector  # kg, just one
-    masses: Vector  # shares of the nominal masses
-    damping: Vector  # N·m·s
-    friction: Vector  # N·m
-    load: Vector  # N·m: whatever else acts
-
-
 class Belief(NamedTuple):
     chain: dynamics.Chain
-    friction: Vector  # N·m
-    load: Vector
+    resistance: Resistance
     pending: Vector
     substeps: int  # that keep RK4 stable on this chain
 
@@ -71,22 +58,9 @@ def record_timing(memory: Array, steps: float, is_guess: bool) -> None:
     if steps == math.inf:
         memory[TRUST] = AFTER_GAP
     else:
-        memory[LATENESS], memory[TRUST] = steps - 1.0, GUESS if is_guess else memory[TRUST]
-
-
-@inlined
-def split(vector: Vector, n: Vector, taps: Vector) -> Unknowns:
-    """Split the filter's state into its parts. Only the lengths of `n` and `taps` are used."""
-    after = len(n) + len(taps) + 1
-    return Unknowns(
-        window(vector, 0, n),
-        window(vector, len(n), taps),
-        window(vector, after - 1, join(0.0)),
-        window(vector, after, n),
-        window(vector, after + len(n), n),
-        window(vector, after + 2 * len(n), n),
-        window(vector, after + 3 * len(n), n),
-    )
+        memory[LATENESS] = steps - 1.0
+        if is_guess:
+            memory[TRUST] = GUESS
 
 
 @inlined
@@ -100,38 +74,44 @@ def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) 
     """The nominal arm. Commands from before the episode are assumed to have held it still."""
     chain = dynamics.nominal_chain(world.arm)
     limit = view(world.arm.max_torque)
+    resistance = Resistance(view(world.arm.friction), zeros_like(q), world.creep)
     if queue is None:
-        return Belief(chain, view(world.arm.friction), zeros_like(q), join(0.0), world.substeps)
+        return Belief(chain, resistance, join(0.0), world.substeps)
+    gains = optional(world, "servo")
     if not memory[STEPS] or memory[TRUST] == AFTER_GAP:
         torque = clip(dynamics.gravity_torque(chain, q), -limit, limit)
-        holding = servo.command_for(optional(world, "servo"), torque, q, zeros_like(q))
+        holding = servo.command_for(gains, torque, q, zeros_like(q))
         for start in range(COMMANDS, queue.end, len(q)):
             store(memory, start, holding)
     for start in range(COMMANDS, queue.end, len(q)):  # an observed angle may have wrapped since
-        store(memory, start, servo.on_turn(optional(world, "servo"), window(memory, start, q), q))
-    return Belief(
-        chain, view(world.arm.friction), zeros_like(q), view(queue.pending), world.substeps
-    )
+        store(memory, start, servo.on_turn(gains, window(memory, start, q), q))
+    return Belief(chain, resistance, view(queue.pending), world.substeps)
 
 
 @inlined
 def anticipate(
     queue: Record | None, world: Record, memory: Array, belief: Belief, q: Vector, dq: Vector
-) -> None:
-    """Advance q and dq in place: each earlier command acts for the share of it that is pending."""
-    if queue is not None:
-        summed = zeros_like(q)
-        steps = 0.0
-        for tap in range(len(belief.pending) - 1, -1, -1):
-            for step in range(queue.stride):
-                summed += belief.pending[tap] * command_at(memory, tap * queue.stride + step + 1, q)
-            steps += belief.pending[tap] * queue.stride
-            if steps > (BRIEF if tap else _NEGLIGIBLE):
-                others = belief.load - belief.friction * direction(dq, dq, world.creep)
-                run(world, belief, q, dq, summed / steps, others, steps)
-                _stop_at(optional(world, "stops"), world.arm, q, dq)
-                assign(summed, 0.0)
-                steps = 0.0
+) -> float:
+    """Advance q and dq in place: each earlier command acts for the share of it that is pending.
+
+    Returns the steps that this takes.
+    """
+    if queue is None:
+        return 0.0
+    summed = zeros_like(q)
+    steps = 0.0
+    for tap in range(len(belief.pending) - 1, -1, -1):
+        for step in range(queue.stride):
+            summed += belief.pending[tap] * command_at(memory, tap * queue.stride + step + 1, q)
+        steps += belief.pending[tap] * queue.stride
+        if steps > (BRIEF if tap else _NEGLIGIBLE):
+            run(world, belief, q, dq, summed / steps, direction(dq, dq, world.creep), steps)
+            allowed = clip(q, view(world.arm.min_angle), view(world.arm.max_angle))
+            dq *= 1.0 - less(0.0, (q - allowed) * dq)  # a joint that has struck its stop
+            assign(q, allowed)
+            assign(summed, 0.0)
+            steps = 0.0
+    return total(belief.pending) * queue.stride  # type: ignore[no-any-return]
 
 
 @compiled
@@ -141,15 +121,16 @@ def run(
     q: Vector,
     dq: Vector,
     command: Vector,
-    others: Vector,
+    sliding: Vector,
     steps: float,
 ) -> None:
     """Advance q and dq in place by `steps`, which need not be a whole number.
 
-    `others` is the torque that acts beside the motors'.
+    `sliding` is the mean of sign(q̇) in that time.
     """
     if steps > 1e-9:
         gains = optional(world, "servo")
+        others = belief.resistance.load - belief.resistance.friction * sliding
         substeps = int(steps * _substeps(gains, world, belief) - 1e-6) + 1
         next_q, next_dq, _ = servo.step_under(
             gains, belief.chain, q, dq, command, others, steps * world.dt, substeps
@@ -165,60 +146,28 @@ def _substeps(gains: Record | None, world: Record, belief: Belief) -> int:
 
 
 @inlined
-def _stop_at(stops: Record | None, arm: Record, q: Vector, dq: Vector) -> None:
-    if stops is not None:
-        allowed = clip(q, view(arm.min_angle), view(arm.max_angle))
-        dq *= 1.0 - less(0.0, (q - allowed) * dq)
-        assign(q, allowed)
-
-
-@inlined
-def remember_command(queue: Record | None, memory: Array, command: Vector) -> None:
+def remember(
+    queue: Record | None, episode: Record | None, memory: Array, command: Vector, torque: Vector
+) -> None:
+    """Note a command as sent, and the motors' torque for it. Clear a memory that is not finite."""
     if queue is not None:
         for i in range(queue.end - 1, COMMANDS + len(command) - 1, -1):
             memory[i] = memory[i - len(command)]
         store(memory, COMMANDS, command)
         memory[STEPS] += 1.0
-
-
-def creeping_speed(arm: SerialArm, scales: Scales, adaptive: bool) -> float:
-    """The speed in rad/s below which friction compensation fades out.
-
-    A robot's wrist has much friction for its inertia, and would stick short of its goal. But where
-    the friction is only estimated, a sharp switch would chatter.
-    """
-    return (0.001 if arm.is_spatial and not adaptive else 0.015) * scales.pace
-
-
-@inlined
-def direction(before: Vector, after: Vector, creep: float) -> Vector:
-    """The mean of sign(q̇) while q̇ changes evenly, softened near rest."""
-    return (before + after) / (abs(before) + abs(after) + creep)
-
-
-@inlined
-def step_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
-    """The factors of that W."""
-    inertia = dynamics.damped_inertia(mass, damping, dt)
-    factor(inertia)
-    return inertia
-
-
-@inlined
-def friction_offset(cancels: bool | None, world: Record, belief: Belief, dq: Vector) -> Vector:
-    """The load and friction torque at this speed, or zero if they are not being cancelled."""
-    if cancels is None:
-        return zeros_like(dq)
-    return belief.load - belief.friction * direction(dq, dq, world.creep)
+    if episode is not None:
+        store(memory, episode.last_u, torque)
+    for i in range(0 if all_finite(memory) else len(memory)):
+        memory[i] = 0.0
 
 
 @inlined
 def with_friction_cancelled(
-    cancels: bool | None, world: Record, belief: Belief, now: Situation, torque: Vector
+    resistance: Resistance | None, model: Model, now: Situation, torque: Vector
 ) -> Vector:
     """`torque` plus the compensation for the estimated friction and load."""
-    if cancels is None:
+    if resistance is None:
         return torque
-    inertia = step_inertia(now.mass, belief.chain.damping, world.dt)
-    next_dq = now.dq + world.dt * solve(inertia, torque - now.bias)
-    return torque + belief.friction * direction(now.dq, next_dq, world.creep) - belief.load
+    inertia = dynamics.damped_inertia(now.mass, model.chain.damping, model.dt)
+    next_dq = now.dq + model.dt * solved(inertia, torque - now.bias)
+    return torque + overcoming(resistance, now.dq, next_dq)

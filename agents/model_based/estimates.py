@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents.model_based.belief import COMMANDS, STEPS
+from agents.model_based.model import Fields
 from agents.model_based.scales import Scales, strengths
 from arm_envs.compiled.jit import Array, Floats, Record, record
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -32,11 +33,12 @@ _PAYLOAD_FORGETTING_TIME = 30.0
 _LOAD_FORGETTING_TIME = 15.0  # times `adaptation_time`
 
 
-def belief_settings(
-    arm: SerialArm, dt: float, options: Any, scales: Scales
-) -> tuple[dict[str, Any], int]:
-    """The settings for adaptation and delay, and the number of floats of memory that they need."""
-    parts: dict[str, Any] = {}
+def belief_settings(arm: SerialArm, dt: float, options: Any, scales: Scales) -> tuple[Fields, int]:
+    """The settings for friction, delay and adaptation, and the floats of memory that they need."""
+    # A robot's wrist has much friction for its inertia, and would stick short of its goal. But
+    # where the friction is only estimated, a sharp switch would chatter.
+    creep = 0.001 if arm.is_spatial and not options.adaptive else 0.015
+    parts: Fields = {"creep": creep * scales.pace}
     if not (options.adaptive or options.delay):
         return parts, 0
     stride = max(1, round(_STRIDE / dt)) if options.adaptive else 1
@@ -46,7 +48,7 @@ def belief_settings(
     parts["queue"] = record(stride=stride, pending=hinted, end=size)[0]
     if options.adaptive:
         prior = _learning_settings(arm, dt, stride, hinted, options.adaptation_time, scales)
-        parts["learning"] = record(**prior)[0]
+        parts["prior"] = record(**prior)[0]
         size += 2 * arm.n_links + prior["mean"].size + prior["covariance"].size
     return parts, size
 
@@ -60,17 +62,9 @@ def _pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
     return np.asarray(np.diff(waited) / stride)
 
 
-def _usual_change(arm: SerialArm) -> Array | float:
-    """N·m with which a move starts. Within its speed limits a robot needs little of its motors."""
-    if not arm.works_near_home:
-        return np.inf
-    speeds = np.minimum(arm.speed_limit, _USUAL_SPEED)
-    return np.asarray(np.diagonal(arm.mass_matrix(arm.home)) * speeds / _START_TIME)
-
-
 def _learning_settings(
     arm: SerialArm, dt: float, stride: int, hinted: Array, adaptation_time: float, scales: Scales
-) -> dict[str, Any]:
+) -> Fields:
     n = arm.n_links
     taps = len(hinted)
     inf = np.inf
@@ -100,6 +94,8 @@ def _learning_settings(
     shares = _pending_shares(*np.meshgrid(latencies, [0, 0.01, 0.02]), stride * dt, taps)
     off = shares.reshape(-1, taps) - hinted
     covariance[pending, pending] = off.T @ off / len(off) + 1e-3 * np.eye(taps)
+    # Within its speed limits, a robot needs little of its motors to start a move.
+    momentum = arm.mass_matrix(arm.home).diagonal() * np.minimum(arm.speed_limit, _USUAL_SPEED)
     return {
         "mean": mean,
         "covariance": covariance,
@@ -107,7 +103,9 @@ def _learning_settings(
         "most": most,
         "keep": np.exp(-dt / forgetting_times),
         "strength": strength,
-        "usual_change": np.minimum(strength, _usual_change(arm)),
+        "usual_change": np.minimum(
+            strength, momentum / _START_TIME if arm.works_near_home else inf
+        ),
         "speed_noise": noise,
         "least_inertias": arm.least_inertias,
         "damping_rate": damping_rate(arm),
@@ -131,7 +129,7 @@ class Estimates(NamedTuple):
 def read_estimates(arm: SerialArm, world: Record, memory: Array) -> Estimates:
     n = arm.n_links
     queue = world["queue"]
-    prior = world["learning"]["mean"]
+    prior = world["prior"]["mean"]
     taps = len(queue["pending"])
     stride = queue["stride"] * world["dt"]
     means = np.where(memory[:, [STEPS]], memory[:, queue["end"] + 2 * n :][:, : len(prior)], prior)

@@ -10,9 +10,21 @@ from typing import NamedTuple
 
 from agents.model_based import posture
 from agents.model_based.model import Model, Situation, changed
-from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
+from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import minimum
-from arm_envs.compiled.small import assign, clip, copy, join, largest, zero_matrix, zeros_like
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    empty,
+    join,
+    largest,
+    load,
+    store,
+    window,
+    zero_matrix,
+    zeros_like,
+)
 from arm_envs.mechanics import chain, dynamics
 from arm_envs.mechanics import inverse_kinematics as inverse
 from arm_envs.mechanics.inverse_kinematics import Stops
@@ -37,11 +49,8 @@ class Path(NamedTuple):
 def path_from(target: Vector, ahead: Matrix | None, late: float, dt: float) -> Path | None:
     if ahead is None:
         return None
-    points = zero_matrix(join(zero_matrix(ahead, join(0.0)), 0.0), target)
-    points[0] = target
-    for i in range(len(ahead)):
-        points[i + 1] = ahead[i]
-    return Path(points, _FADING / dt, late)
+    shape = zero_matrix(join(zero_matrix(ahead, join(0.0)), 0.0), target)
+    return Path(window(join(target, ahead), 0, shape), _FADING / dt, late)
 
 
 @inlined
@@ -85,7 +94,7 @@ def relative_to_target(
         return now, zeros_like(now.q)
     dt = model.dt
     q = now.q
-    mass = zero_matrix(now.q, now.q)
+    mass = zero_matrix(q, q)
     poses = zero_matrix(4, q)  # a step ago, now, and after each of the next two
     poses[0] = _pose_near(model, q, target_at(now.path, now.target, -1.0))
     for i in range(1, len(poses)):
@@ -136,9 +145,30 @@ def joint_speeds(path: Path | None, model: Model, q: Vector, steps: float) -> Ve
 
 
 @inlined
+def carrying(
+    model: Model, options: Record, now: Situation, damping: float, steps: int, poses: Array
+) -> Array:
+    """For each step of a plan, what to add to q̈ = -damping·q̇ so that the arm keeps up.
+
+    `poses` are the plan's, one after the other. With none, the arm is taken to keep up exactly.
+    """
+    q = copy(now.q)
+    speeds = joint_speeds(now.path, model, q, 0.0)
+    terms = empty((steps * len(q),))
+    for t in range(steps):
+        q += options.stride * speeds
+        if len(poses):
+            assign(q, load(poses, min(t + 1, steps - 1) * len(q), q))
+        after = joint_speeds(now.path, model, q, (t + 1) * options.pace)
+        store(terms, t * len(q), damping * speeds + (after - speeds) / options.stride)
+        assign(speeds, after)
+    return terms
+
+
+@inlined
 def _pose_near(model: Model, q: Vector, point: Vector) -> Vector:
     point = inverse.within_workspace(model.chain, point, _SINGULAR_MARGIN)
-    stops = posture.narrowed(model.stops, q, _NEARBY)
+    stops = inverse.narrowed(model.stops, q, _NEARBY)
     return inverse.nearest_solution(model.chain, point, q, q, stops, _NO_SLIDING)
 
 

@@ -4,23 +4,12 @@ import math
 
 from agents.model_based.model import Model
 from arm_envs.compiled.jit import Integer, Matrix, Real, Vector, compiled, inlined
-from arm_envs.compiled.lanes import (
-    WIDTH,
-    any_lane,
-    lane,
-    less,
-    maximum,
-    minimum,
-    select,
-    spread,
-    sqrt,
-)
+from arm_envs.compiled.lanes import WIDTH, any_lane, lane, less, select, spread, sqrt
 from arm_envs.compiled.random_streams import subkey, uniform
 from arm_envs.compiled.small import (
     assign,
     clip,
-    copy,
-    get_lane,
+    in_lane,
     join,
     largest,
     set_lane,
@@ -29,7 +18,13 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics import collision, goals
 from arm_envs.mechanics.collision import Obstacles
-from arm_envs.mechanics.inverse_kinematics import Stops, eased_motion, shortest_turn
+from arm_envs.mechanics.inverse_kinematics import (
+    Stops,
+    eased_motion,
+    narrowed,
+    random_pose,
+    shortest_turn,
+)
 
 KEPT = 8  # solutions
 OUT_OF_REACH = -1
@@ -50,7 +45,7 @@ def search_range(stops: Stops | None, q: Vector) -> Stops:
     """The joint limits, and no more than a turn from q."""
     if stops is None:
         return Stops(q - math.tau, q + math.tau, zeros_like(q) + 1.0)
-    return Stops(maximum(stops.lower, q - math.tau), minimum(stops.upper, q + math.tau), stops.ease)
+    return narrowed(stops, q, math.tau)  # type: ignore[no-any-return]
 
 
 @compiled
@@ -70,19 +65,14 @@ def free_poses(
     """
     stops = search_range(model.stops, q)
     best = zero_matrix(KEPT, q)
-    costs = zero_matrix(KEPT, join(0.0)) + math.inf
+    costs = join(zero_matrix(KEPT, join(0.0))) + math.inf
     count = OUT_OF_REACH
     goes_round = level > 1
-    pose = copy(q)
     for first in range(0, _SEEDS << level, WIDTH):
         poses = spread(q)
         for k in range(WIDTH):
             radius = min(0.25 * (first + k), math.tau if goes_round else math.pi)
-            lower = maximum(stops.lower, q - radius)
-            upper = minimum(stops.upper, q + radius)
-            for i in range(len(q)):
-                pose[i] = uniform(subkey(key, first + k), i, lower[i], upper[i])
-            set_lane(poses, k, pose)
+            set_lane(poses, k, random_pose(narrowed(stops, q, radius), subkey(key, first + k)))
         # Each is offered as it is found, and again after it has slid toward q.
         for slides in (0, _SLIDES):
             meets = _solve(model, target, q, stops, poses, slides)
@@ -94,18 +84,17 @@ def free_poses(
             turns = (poses - q) / stops.ease
             cost = largest(turns) + 0.1 * sqrt(turns @ turns)
             least = _LEAST_ROOM * model.reach
-            is_free = less(-1e-12, collision.clearance(model.chain, obstacles, poses, least, 0.0))
-            if not any_lane(meets * is_free):
+            meets *= less(-1e-12, collision.clearance(model.chain, obstacles, poses, least, 0.0))
+            if not any_lane(meets):
                 continue
             cost -= collision.clearance(model.chain, obstacles, poses, margin, 0.0) * (
                 _CRAMPED / (margin + 1e-9)
             )
             for k in range(WIDTH):
-                if lane(meets * is_free, k):
-                    get_lane(poses, k, pose)
+                if lane(meets, k):
                     luck = uniform(key, first + k, 0.0, _CHANCE * level)
-                    count = _offer(best, costs, count, pose, lane(cost, k) + luck)
-    while count > 1 and costs[count - 1, 0] > costs[0, 0] + _WORSE and not level:
+                    count = _offer(best, costs, count, in_lane(poses, k), lane(cost, k) + luck)
+    while count > 1 and costs[count - 1] > costs[0] + _WORSE and not level:
         count -= 1
     return best, count
 
@@ -137,19 +126,19 @@ def _solve(
 
 
 @inlined
-def _offer(best: Matrix, costs: Matrix, count: int, pose: Vector, cost: float) -> int:
+def _offer(best: Matrix, costs: Vector, count: int, pose: Vector, cost: float) -> int:
     """Put a pose in its place by cost. It replaces the worst, or a worse one that is alike."""
     place = min(count, KEPT - 1)
     for i in range(count):
         if largest(best[i] - pose) < _ALIKE:
             place = i
-    if not cost < costs[place, 0]:
+    if not cost < costs[place]:
         return count
     count = max(count, place + 1)
-    while place and cost < costs[place - 1, 0]:
+    while place and cost < costs[place - 1]:
         best[place] = best[place - 1]
         costs[place] = costs[place - 1]
         place -= 1
     best[place] = pose
-    costs[place, 0] = cost
+    costs[place] = cost
     return count

@@ -3,15 +3,23 @@
 It simulates the last step with its estimates, and corrects them by the error in speed. So on the
 nominal arm there is no error, and nothing changes.
 
-The functions from `trust_in` on say when it must not learn, and when its estimates make no sense.
+The functions from `_forecast` on are its measurement model. A step's torque is linear in the
+unknowns:
+
+    u₁ + Σⱼ pendingⱼ·(uⱼ₊₂ - uⱼ₊₁) + load - friction·sign(q̇) - damping·q̇ - Σᵢ massᵢ·Yᵢ(q, q̇, q̈)
+
+where uⱼ is the command j steps ago, and Yᵢ the torque that moves link i, or the payload.
+
+Those from `_trust_in` on say when it must not learn, and when its estimates make no sense.
 """
 
 import math
+from typing import NamedTuple
 
-from agents.model_based import last_step
 from agents.model_based.belief import (
     AFTER_GAP,
     AFTER_GUESS,
+    BRIEF,
     DOUBT,
     GUESS,
     LAST_JUMP,
@@ -23,17 +31,15 @@ from agents.model_based.belief import (
     STILL,
     TRUST,
     Belief,
-    Unknowns,
     command_at,
-    direction,
-    split,
-    step_inertia,
+    run,
 )
-from agents.model_based.last_step import Step
+from agents.model_based.model import Resistance, direction
+from agents.solvers.differences import on_rows
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, compiled, inlined
-from arm_envs.compiled.lanes import less, maximum, minimum, select
-from arm_envs.compiled.linalg import add_to_diagonal, factor, solve, substitute
+from arm_envs.compiled.lanes import less, maximum, minimum, select, spread
+from arm_envs.compiled.linalg import add_to_diagonal, factor, outer, solve
 from arm_envs.compiled.small import (
     assign,
     clip,
@@ -41,6 +47,7 @@ from arm_envs.compiled.small import (
     join,
     largest,
     optional,
+    total,
     transposed,
     view,
     window,
@@ -64,6 +71,11 @@ _MOVING = 0.1  # rad of recent travel
 _EXCITATION = 0.5  # of the usual change of command: enough to estimate the delay
 _NOISE_TIME = 0.5  # s in which the sensors' noise is learned
 
+_TORQUE_NOISE = 0.003  # of max_torque: the least unmodelled torque that is assumed
+_LAG_ERROR = 0.05  # of a change of command, since a few taps only approximate a lag
+_COMMAND_DEADBAND = 0.02  # of the usual change of command
+_AT_A_STOP = 0.01  # rad
+
 _STILL = 4.0  # times the speeds' noise
 _LONGEST_STEP = 2.5  # steps: the queue of commands says nothing of a longer one
 _HELD_TIME = 0.1  # s
@@ -73,10 +85,53 @@ _DOUBT_TIME = 0.3  # s of senseless estimates, after which the user is told
 _SENSELESS_NOISE = 200.0  # times the variance that sensors are expected to have
 
 
+class Unknowns(NamedTuple):
+    """The parts of one vector. From `payload` on, they are differences from the nominal arm."""
+
+    dq: Vector  # rad/s, free of noise
+    pending: Vector
+    payload: Vector  # kg, just one
+    masses: Vector  # shares of the nominal masses
+    damping: Vector  # N·m·s
+    friction: Vector  # N·m
+    load: Vector  # N·m: whatever else acts
+
+
+class Step(NamedTuple):
+    """The step that the arm has just taken, and what was believed before it."""
+
+    world: Record
+    memory: Array
+    belief: Belief
+    start_q: Vector
+    start_dq: Vector
+    end_q: Vector
+    end_dq: Vector
+    q: Vector  # in its middle
+    dq: Vector
+    sliding: Vector  # the mean of sign(q̇)
+    steps: float  # how long it took, which is 1 unless a driver says otherwise
+
+
+@inlined
+def _split(vector: Vector, n: Vector, taps: Vector) -> Unknowns:
+    """Split the filter's state into its parts. Only the lengths of `n` and `taps` are used."""
+    after = len(n) + len(taps) + 1
+    return Unknowns(
+        window(vector, 0, n),
+        window(vector, len(n), taps),
+        window(vector, after - 1, join(0.0)),
+        window(vector, after, n),
+        window(vector, after + len(n), n),
+        window(vector, after + 2 * len(n), n),
+        window(vector, after + 3 * len(n), n),
+    )
+
+
 @compiled
 def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
     """Update the estimates with one observation. One that is a guess gives way to the forecast."""
-    prior = world.learning
+    prior = world.prior
     start = world.queue.end
     taps = view(world.queue.pending)
     last_q = window(memory, start, q)
@@ -84,92 +139,87 @@ def learn(world: Record, memory: Array, q: Vector, dq: Vector) -> Unknowns:
     mean = window(memory, start + 2 * len(q), view(prior.mean))
     covariance = window(memory, start + 2 * len(q) + len(mean), view(prior.covariance))
     if memory[STEPS]:
-        known = split(mean, q, taps)
+        known = _split(mean, q, taps)
         moved = wrap(q - last_q)
-        steps = 1.0 + memory[LATENESS]
+        ends = q - moved, known.dq, q, dq
+        middle = q - 0.5 * moved, 0.5 * (known.dq + dq)
         sliding = direction(known.dq, dq, world.creep)
-        step = last_step.Step(q - moved, known.dq, q, dq, sliding, steps)
-        belief = believed(world, known)
-        trust = trust_in(world, memory, belief, step)
+        step = Step(
+            world, memory, believed(world, known), *ends, *middle, sliding, 1.0 + memory[LATENESS]
+        )
+        trust = _trust_in(step)
         assign(travel, math.exp(-world.dt / _RECENT) * travel + moved)
         if trust == SOUND:
             moving = maximum(
                 less(_MOVING, largest(travel)), less(memory[STEPS] * world.dt, _RECENT)
             )
-            active = _update(world, memory, belief, step, moving, mean, covariance)
+            active = _update(step, moving, mean, covariance)
             _project_onto_bounds(prior, active, mean, covariance, window(mean, len(q), taps))
             _forget(prior, active, covariance)
             load = window(mean, len(mean) - len(q), q)
             load *= select(moving, view(prior.keep)[len(mean) - 1], 1.0)  # so parameters take over
         else:
             if trust == GUESS:
-                guess = last_step.forecast(world, memory, belief, step)
+                guess = _forecast(step)
                 assign(q, guess[0])
                 assign(dq, guess[1])
-            _take_speed(prior, dq, mean, covariance)
+            _take_speed(dq, view(prior.covariance), mean, covariance)
         memory[LATENESS] = 0.0
         memory[TRUST] = AFTER_GUESS if trust == GUESS else SOUND
-    if not memory[STEPS] or must_restart(world, memory, split(mean, q, taps), q, dq):
+    if not memory[STEPS] or _must_restart(world, memory, _split(mean, q, taps), q, dq):
         assign(mean, view(prior.mean))
         assign(covariance, view(prior.covariance))
         assign(window(mean, 0, q), dq)
         memory[NOISE] = 1.0
         memory[MISFIT] = _FIRST_MISFIT
     assign(last_q, q)
-    return split(mean, q, taps)
+    return _split(mean, q, taps)
 
 
 @inlined
-def _take_speed(prior: Record, dq: Vector, mean: Vector, covariance: Matrix) -> None:
-    """Start again from this speed, with the other estimates as they are."""
+def _take_speed(dq: Vector, rows: Matrix, mean: Vector, covariance: Matrix) -> None:
+    """Put a new speed in the last one's place among the unknowns, with its covariance's `rows`."""
     assign(window(mean, 0, dq), dq)
     for i in range(len(dq)):
         for j in range(len(mean)):
-            covariance[i, j] = covariance[j, i] = view(prior.covariance)[i, j]
+            covariance[i, j] = covariance[j, i] = rows[i, j]
 
 
 @inlined
 def believed(world: Record, known: Unknowns) -> Belief:
-    arm = world.arm
-    ones = zeros_like(known.dq) + 1.0
-    no_force = zeros_like(chains.origin(arm))
-    chain = dynamics.loaded_chain(arm, ones + known.masses, ones, known.payload[0], no_force)
+    chain = _loaded(world.arm, known.masses, known.payload)
     assign(chain.damping, chain.damping + known.damping)
-    friction = view(arm.friction) + known.friction
-    return Belief(chain, friction, known.load, known.pending, _substeps(world, known))
+    resistance = Resistance(view(world.arm.friction) + known.friction, known.load, world.creep)
+    return Belief(chain, resistance, known.pending, _substeps(world, known))
+
+
+@inlined
+def _loaded(arm: Record, masses: Vector, payload: Vector) -> dynamics.Chain:
+    ones = zeros_like(masses) + 1.0
+    return dynamics.loaded_chain(arm, ones + masses, ones, payload[0], 0.0 * chains.origin(arm))  # type: ignore[no-any-return]
 
 
 @inlined
 def _substeps(world: Record, known: Unknowns) -> int:
     """A light wrist may be estimated to be too stiff for the nominal arm's substeps."""
-    added = largest(maximum(known.damping, 0.0) / view(world.learning.least_inertias))
-    rate = (world.learning.damping_rate + added) / (1.0 - largest(minimum(known.masses, 0.0)))
+    added = largest(maximum(known.damping, 0.0) / view(world.prior.least_inertias))
+    rate = (world.prior.damping_rate + added) / (1.0 - largest(minimum(known.masses, 0.0)))
     return int(clip(world.dt * rate / RK4_LIMIT + 1.0, world.substeps, 8.0 * world.substeps))
 
 
 @inlined
-def _update(
-    world: Record,
-    memory: Array,
-    belief: Belief,
-    step: last_step.Step,
-    moving: float,
-    mean: Vector,
-    covariance: Matrix,
-) -> Vector:
+def _update(step: Step, moving: float, mean: Vector, covariance: Matrix) -> Vector:
     """One predict and update cycle. Returns a flag for each unknown that was allowed to change."""
-    prior = world.learning
-    q = step.end_q
-    n = len(step.end_q)
-    expected = last_step.forecast(world, memory, belief, step)[1]
-    effort = last_step.effort_in(world, memory, belief, step, moving)
-    all_effects, process_noise = _speed_jacobian_and_noise(
-        world, memory, belief, step, effort, covariance
-    )
+    memory = step.memory
+    prior = step.world.prior
+    n = len(step.q)
+    expected = _forecast(step)[1]
+    effort = _effort_in(step, moving)
+    all_effects, process_noise = _speed_jacobian_and_noise(step, effort, covariance)
     error = step.end_dq - expected
     noise = prior.speed_noise * prior.speed_noise * memory[NOISE]
     for attempt in range(2):
-        active = _active_unknowns(world, memory, belief, step, moving)
+        active = _active_unknowns(step, moving)
         effects = copy(all_effects)
         for i in range(n):
             effects[i] *= active
@@ -183,27 +233,22 @@ def _update(
             _learn_misfit(memory, largest(effort / view(prior.usual_change)), normalized_error)
         if attempt or normalized_error < _JUMP_THRESHOLD:
             break
-        doubt(world, memory)
-        if not is_in_doubt(memory) and _is_outlier(world, belief, step, error):
+        _doubt(step.world, memory)
+        # Errors that have lasted cannot be put down to the sensors.
+        if memory[DOUBT] <= 0.4 * _DOUBT_TIME and _is_outlier(step, error):
             noise += error @ error
             continue
         memory[LAST_JUMP] = memory[STEPS]
-        _expect_a_jump(
-            prior, belief, q, minimum(normalized_error / _JUMP_THRESHOLD, 10.0), covariance
-        )
-    rate = maximum(minimum(world.dt / _NOISE_TIME, 0.1), 3.0 / (memory[STEPS] + 4.0))
+        _expect_a_jump(step, minimum(normalized_error / _JUMP_THRESHOLD, 10.0), covariance)
+    rate = maximum(minimum(step.world.dt / _NOISE_TIME, 0.1), 3.0 / (memory[STEPS] + 4.0))
     memory[NOISE] = clip(
         memory[NOISE] * (1.0 + rate * (minimum(normalized_error, 3.0) - 1.0)), 1.0, 1e3
     )
 
-    # The new speed takes the last one's place among the unknowns.
-    assign(window(mean, 0, q), expected)
     for i in range(n):
-        assign(window(cross_covariance[i], 0, q), own[i])
-        for j in range(len(mean)):
-            covariance[i, j] = covariance[j, i] = cross_covariance[i, j]
-    gains = copy(cross_covariance)
-    substitute(factors, gains)
+        assign(window(cross_covariance[i], 0, error), own[i])
+    _take_speed(expected, cross_covariance, mean, covariance)
+    gains = solve(factors, cross_covariance)
     mean += active * (error @ gains)
     learned = transposed(cross_covariance) @ gains
     for i in range(len(mean)):
@@ -212,11 +257,10 @@ def _update(
 
 
 @inlined
-def _active_unknowns(
-    world: Record, memory: Array, belief: Belief, step: last_step.Step, moving: float
-) -> Vector:
+def _active_unknowns(step: Step, moving: float) -> Vector:
     """Flag the unknowns to update. At rest noise would move the parameters, so only the load is."""
-    change = last_step.change(world, memory, 0, step) / view(world.learning.usual_change)
+    world, memory, belief = step[:3]
+    change = _command_change(step, 0) / view(world.prior.usual_change)
     excited = less(_EXCITATION, largest(change))
     jumped = less((memory[STEPS] - memory[LAST_JUMP]) * world.dt, _JUMP_TIME)
     always = zeros_like(change) + 1.0
@@ -228,30 +272,19 @@ def _active_unknowns(
 
 @inlined
 def _speed_jacobian_and_noise(
-    world: Record,
-    memory: Array,
-    belief: Belief,
-    step: last_step.Step,
-    effort: Vector,
-    covariance: Matrix,
+    step: Step, effort: Vector, covariance: Matrix
 ) -> tuple[Matrix, Matrix]:
     """How the step's last speed depends on the unknowns, and its covariance apart from them."""
-    mass = zero_matrix(step.end_q, step.end_q)
-    dt = step.steps * world.dt
-    dynamics.mass_matrix(belief.chain, 0.5 * (step.start_q + step.end_q), mass)
-    inertia = step_inertia(
-        mass, last_step.drag(optional(world, "servo"), world, memory, belief, step), dt
-    )
-    effects = dt * last_step.regressor(world, memory, belief, step)
-    substitute(inertia, effects)
+    mass = zero_matrix(step.q, step.q)
+    dt = step.steps * step.world.dt
+    dynamics.mass_matrix(step.belief.chain, step.q, mass)
+    damping = _drag(optional(step.world, "servo"), step)
+    inertia = dynamics.damped_inertia(mass, damping, dt)
+    factor(inertia)
+    effects = solve(inertia, dt * _regressor(step, damping))
     add_to_diagonal(effects, 1.0)
-    process_noise = (
-        dt * dt * last_step.process_noise(world, memory, belief, step, effort, covariance)
-    )
-    for _ in range(2):
-        substitute(inertia, process_noise)
-        process_noise = transposed(process_noise)
-    return effects, process_noise
+    noise = solve(inertia, dt * dt * _process_noise(step, effort, covariance))
+    return effects, solve(inertia, transposed(noise))
 
 
 @inlined
@@ -267,23 +300,23 @@ def _learn_misfit(memory: Array, effort: float, normalized_error: float) -> None
 
 
 @inlined
-def _is_outlier(world: Record, belief: Belief, step: last_step.Step, error: Vector) -> bool:
+def _is_outlier(step: Step, error: Vector) -> bool:
     """Whether no load could cause this error in speed, as when a rotor crosses a gear's play."""
     mass = zero_matrix(error, error)
-    dynamics.mass_matrix(belief.chain, step.end_q, mass)
-    torque = mass @ error / (step.steps * world.dt)
-    return largest(torque / view(world.learning.strength)) > _LARGEST_JUMP  # type: ignore[no-any-return]
+    dynamics.mass_matrix(step.belief.chain, step.end_q, mass)
+    torque = mass @ error / (step.steps * step.world.dt)
+    return largest(torque / view(step.world.prior.strength)) > _LARGEST_JUMP  # type: ignore[no-any-return]
 
 
 @inlined
-def _expect_a_jump(
-    prior: Record, belief: Belief, q: Vector, size: float, covariance: Matrix
-) -> None:
+def _expect_a_jump(step: Step, size: float, covariance: Matrix) -> None:
     """Raise the variance of the payload and the load, so that they explain a sudden error."""
-    payload = len(q) + len(belief.pending)
+    prior = step.world.prior
+    q = step.end_q
+    payload = len(q) + len(step.belief.pending)
     first = len(covariance) - len(q)
     covariance[payload, payload] += 0.3 * size * view(prior.covariance)[payload, payload]
-    pushed = prior.push * chains.hand_and_jacobian(belief.chain, q)[1]
+    pushed = prior.push * chains.hand_and_jacobian(step.belief.chain, q)[1]
     loads = transposed(pushed) @ pushed
     for i in range(len(q)):
         loads[i, i] += 0.1 * view(prior.covariance)[first + i, first + i]
@@ -319,30 +352,171 @@ def _forget(prior: Record, active: Vector, covariance: Matrix) -> None:
 
 
 @inlined
-def trust_in(world: Record, memory: Array, belief: Belief, step: Step) -> float:
+def _forecast(step: Step) -> tuple[Vector, Vector]:
+    """The predicted state after the step. Each command acts for its share of it, oldest first."""
+    world, memory, belief = step[:3]
+    q = copy(step.start_q)
+    dq = copy(step.start_dq)
+    older = 0.0
+    summed = zeros_like(q)
+    steps = 0.0
+    for tap in range(len(belief.pending), -1, -1):
+        share = minimum(belief.pending[tap - 1], step.steps) if tap else step.steps
+        summed += (share - older) * command_at(memory, tap * world.queue.stride + 1, q)
+        steps += share - older
+        older = share
+        if steps > (BRIEF if tap else 0.0):
+            run(world, belief, q, dq, summed / steps, step.sliding, steps)
+            assign(summed, 0.0)
+            steps = 0.0
+    return q, dq
+
+
+@inlined
+def _regressor(step: Step, damping: Vector) -> Matrix:
+    """The torque on each joint for a unit of each unknown, (n, unknowns)."""
+    world, memory, belief = step[:3]
+    prior = world.prior
+    noisiness = math.sqrt(memory[NOISE])
+    q = step.q
+    ddq = (step.end_dq - step.start_dq) / (step.steps * world.dt)
+    clear_ddq = _deadband(noisiness * prior.quiet_acceleration, ddq)
+    units = zero_matrix(join(q, 0.0), join(q, 0.0))
+    add_to_diagonal(units, 1.0)
+    by_mass = on_rows(_moving_torque, units, (step, clear_ddq))
+    by_link = window(by_mass, 0, zero_matrix(q, q))
+    by_tap = zero_matrix(belief.pending, q)
+    for tap in range(len(by_tap)):
+        threshold = minimum(noisiness, 3.0) * _COMMAND_DEADBAND * view(prior.usual_change)
+        by_tap[tap] = _deadband(threshold, _command_change(step, tap))
+    effects = zero_matrix(q, view(prior.mean))
+    above_noise = less(4.0 * noisiness * prior.speed_noise, abs(step.dq))
+    for i in range(len(q)):
+        own = zeros_like(q)
+        own[i] = 1.0
+        effects[i] = join(
+            -damping * own,
+            transposed(by_tap)[i],
+            -by_mass[len(q), i],
+            -transposed(by_link)[i],
+            -step.dq * above_noise * own,
+            -step.sliding * above_noise * own,
+            own,
+        )
+    return effects
+
+
+@inlined
+def _command_change(step: Step, tap: int) -> Vector:
+    stride = step.world.queue.stride
+    return _torque(step, (tap + 1) * stride + 1) - _torque(step, tap * stride + 1)
+
+
+@inlined
+def _torque(step: Step, steps_ago: int) -> Vector:
+    """What an earlier command would give in the middle of this step."""
+    command = command_at(step.memory, steps_ago, step.q)
+    return servo.torque_of(optional(step.world, "servo"), command, step.q, step.dq)
+
+
+@inlined
+def _drag(gains: Record | None, step: Step) -> Vector:
+    """The damping in this step. A servo adds to it unless it is saturated."""
+    world, _, belief = step[:3]
+    if gains is None:
+        return belief.chain.damping
+    acting = _torque(step, 1 + int(total(belief.pending) * world.queue.stride + 0.5))
+    own = view(gains.kd) + 0.5 * world.dt * view(gains.kp)
+    return belief.chain.damping + own * less(abs(acting), view(gains.limit))
+
+
+@inlined
+def _deadband(threshold: Vector | float, values: Vector) -> Vector:
+    """Set small values to zero, because excitation by mere noise would make the estimates drift."""
+    return values * less(threshold, abs(values))
+
+
+@inlined
+def _moving_torque(masses: Vector, step: Step, ddq: Vector) -> Vector:
+    """The torque that moves these shares of the links' masses, and last these kg at the hand."""
+    arm = step.world.arm
+    q = spread(step.q)
+    no_force = zeros_like(spread(chains.origin(arm)))
+    chain = dynamics.loaded_chain(
+        arm, window(masses, 0, q), zeros_like(q), masses[len(q)], no_force
+    )
+    torque = dynamics.inverse_dynamics(chain, q, spread(step.dq), spread(ddq))
+    return torque - chain.armature * ddq
+
+
+@inlined
+def _effort_in(step: Step, moving: float) -> Vector:
+    """Roughly the torque that acted beyond holding the arm.
+
+    At rest only its change counts. The rest is then a wrong load, which has to be learned.
+    """
+    weight = dynamics.gravity_torque(step.belief.chain, step.end_q) - step.belief.resistance.load
+    return select(moving, _torque(step, 2) - weight, _command_change(step, 1))
+
+
+@inlined
+def _process_noise(step: Step, effort: Vector, covariance: Matrix) -> Matrix:
+    """The covariance of the torque that no unknown accounts for."""
+    world, memory, belief = step[:3]
+    q = step.end_q
+    n = len(q)
+    stride = world.queue.stride
+    result = zero_matrix(q, q)
+    # A joint at a stop feels any torque at all, and one at rest any friction up to its limit.
+    stopped = _at_stop(world.arm, q) + _at_stop(world.arm, step.start_q)
+    unknown = view(world.prior.strength) * (_TORQUE_NOISE + 100.0 * stopped)
+    newer = _command_change(step, 0)
+    older = _command_change(step, 1)
+    push = memory[MISFIT] * effort
+    variance = unknown * unknown + push * push
+    variance += _LAG_ERROR * _LAG_ERROR * (newer * newer + older * older)
+    resting = 1.0 - abs(step.sliding)
+    first = len(covariance) - 2 * n
+    for i in range(n):
+        friction = belief.resistance.friction[i] ** 2.0 + covariance[first + i, first + i]
+        result[i, i] = variance[i] + friction * resting[i] ** 2.0
+    # Until the first command arrives, the motors may hold the arm or be off.
+    tap = int((memory[STEPS] - 1.0) / stride)
+    if tap < len(belief.pending):
+        holding = _torque(step, len(belief.pending) * stride + 1)
+        waiting = belief.pending[tap] ** 2.0 + covariance[n + tap, n + tap]
+        result += outer(0.3 * waiting * holding, holding)
+    return result
+
+
+@inlined
+def _at_stop(arm: Record, q: Vector) -> Vector:
+    return less(minimum(q - view(arm.min_angle), view(arm.max_angle) - q), _AT_A_STOP)
+
+
+@inlined
+def _trust_in(step: Step) -> float:
     """An arm that has a speed and yet exactly the same angles has sent its last reading again."""
     # A joint may have turned back within the step, or been stopped by a brake.
-    speed = min(largest(step.start_dq + step.end_dq) / 2.0, largest(step.end_dq))
-    if memory[TRUST] != SOUND:
-        return memory[TRUST]  # type: ignore[no-any-return]
-    if not largest(step.end_q - step.start_q) and speed > _STILL * world.learning.speed_noise:
+    speed = min(largest(step.dq), largest(step.end_dq))
+    if step.memory[TRUST] != SOUND:
+        return step.memory[TRUST]  # type: ignore[no-any-return]
+    if not largest(step.end_q - step.start_q) and speed > _STILL * step.world.prior.speed_noise:
         return GUESS
     return AFTER_GAP if step.steps > _LONGEST_STEP else SOUND
 
 
 @inlined
-def must_restart(world: Record, memory: Array, known: Unknowns, q: Vector, dq: Vector) -> bool:
+def _must_restart(world: Record, memory: Array, known: Unknowns, q: Vector, dq: Vector) -> bool:
     """Whether the arm stands still against far more torque than friction explains, as under brakes.
 
     The filter would take that for a huge load and mass. This also keeps count of its doubt.
     """
-    prior = world.learning
+    prior = world.prior
     is_held = False
     memory[STILL] = (memory[STILL] + world.dt) * (largest(dq) < _STILL * prior.speed_noise)
     if memory[STILL] > _HELD_TIME:
-        ones = zeros_like(q) + 1.0
-        no_force = zeros_like(chains.origin(world.arm))
-        chain = dynamics.loaded_chain(world.arm, ones, ones, known.payload[0], no_force)
+        chain = _loaded(world.arm, zeros_like(q), known.payload)
         torque = servo.torque_of(optional(world, "servo"), command_at(memory, 1, q), q, dq)
         explained = _HELD_TORQUE * view(prior.strength) + 2.0 * view(world.arm.friction)
         is_held = largest((torque - dynamics.gravity_torque(chain, q)) / explained) > 1.0
@@ -354,20 +528,14 @@ def must_restart(world: Record, memory: Array, known: Unknowns, q: Vector, dq: V
         or memory[NOISE] > _SENSELESS_NOISE
         or largest(known.load / view(prior.strength)) > 1.0
     ):
-        doubt(world, memory)
+        _doubt(world, memory)
     return is_held  # type: ignore[no-any-return]
 
 
 @inlined
-def doubt(world: Record, memory: Array) -> None:
+def _doubt(world: Record, memory: Array) -> None:
     """Note a step that the estimates do not explain. Two that they do make up for it."""
     memory[DOUBT] += 1.5 * world.dt
-
-
-@inlined
-def is_in_doubt(memory: Array) -> bool:
-    """Whether errors have lasted, so that they cannot be put down to the sensors."""
-    return memory[DOUBT] > 0.4 * _DOUBT_TIME  # type: ignore[no-any-return]
 
 
 def take_doubt(memory: Array) -> bool:

@@ -5,21 +5,22 @@ as well as it can, and `governed` then corrects the torque of any law.
 """
 
 import math
-from typing import Any
 
-from agents.model_based.belief import step_inertia
-from agents.model_based.model import Model, Situation, SpeedLimit, simulate
+from agents.model_based.model import Fields, Model, Situation, SpeedLimit, simulate
 from agents.model_based.scales import scales_of
 from agents.solvers.quadratic import solve_box_qp
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined, record
 from arm_envs.compiled.lanes import less, maximum, minimum, select
-from arm_envs.compiled.linalg import inverse, solve
-from arm_envs.compiled.small import assign, clip, copy, largest, smallest, zeros_like
+from arm_envs.compiled.linalg import inverse, outer, solved
+from arm_envs.compiled.small import clip, copy, largest, smallest, zeros_like
+from arm_envs.mechanics import chain
 from arm_envs.mechanics.dynamics import damped_inertia
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task.observation import MAX_SPEED
 
+_BRAKING = 1.3  # v² = 2·a·s leaves no margin, and 1.3 in place of 2 does
+_DAMPING = 1.7  # kv / √kp of the feedback laws
 _PENALTY = 1e3  # the cost of violating a constraint, relative to meeting it
 _LEAST_ROOM = 0.15  # of a motor's range: one that is at its limit does not hold up the others
 
@@ -32,6 +33,32 @@ _TOUCHING = 0.05  # of the limit: the speed at which a joint may meet its stop
 _ROUNDS = 4
 
 
+@inlined
+def limit_error(
+    model: Model, now: Situation, error: Vector, max_speed: float, rate: float
+) -> Vector:
+    """A joint error, shortened so that the motors can brake in time, and as by `limit_speed`."""
+    room = select(now.mass @ error, now.bias - now.lower, now.upper - now.bias)
+    need = largest(now.mass @ error / maximum(room, 0.05 * (now.upper - now.lower)))
+    share = minimum(math.sqrt(_BRAKING / need) * _DAMPING / rate, 1.0)
+    return limit_speed(model, share * error, max_speed, rate)
+
+
+@inlined
+def limit_speed(model: Model, error: Vector, max_speed: float, rate: float) -> Vector:
+    """A joint error, shortened so that no link turns much faster than `max_speed`.
+
+    `rate` is the loop's natural frequency. The limit keeps the outer links under control. All
+    joints also slow down alike if one would pass its speed limit.
+    """
+    max_error = 2.0 * max_speed / rate
+    largest_error = maximum(
+        largest(chain.link_motion(model.chain, error)),
+        max_error * _share_of_speed_limit(model.speed_limit, error * (rate / _DAMPING)),
+    )
+    return error * (max_error / maximum(largest_error, max_error))
+
+
 @compiled
 def saturate(mass: Matrix, torque: Vector, lower: Vector, upper: Vector) -> Vector:
     """The torque on offer that comes nearest to `torque`'s acceleration, weighted by inertia.
@@ -41,11 +68,8 @@ def saturate(mass: Matrix, torque: Vector, lower: Vector, upper: Vector) -> Vect
     """
     if largest(torque - clip(torque, lower, upper)) == 0.0:
         return copy(torque)
-    slope = zeros_like(torque)
-    factors = zeros_like(mass)
-    free = zeros_like(torque)
-    return torque + solve_box_qp(
-        inverse(mass), slope, lower - torque, upper - torque, factors, free
+    return (
+        torque + solve_box_qp(inverse(mass), zeros_like(torque), lower - torque, upper - torque)[0]
     )
 
 
@@ -59,19 +83,15 @@ def least_change(
     """
     inverse_mass = inverse(mass)
     change = zeros_like(lower)
-    active = zeros_like(shortfall)
-    factors = copy(inverse_mass)
-    free = copy(lower)
     for _ in range(4):
         curvature = copy(inverse_mass)
         slope = zeros_like(lower)
-        assign(active, less(slopes @ change, shortfall))
+        is_active = less(slopes @ change, shortfall)
         for i in range(len(shortfall)):
-            penalty = active[i] * _PENALTY / (slopes[i] @ (mass @ slopes[i]) + 1e-30)
+            penalty = is_active[i] * _PENALTY / (slopes[i] @ (mass @ slopes[i]) + 1e-30)
             slope -= penalty * shortfall[i] * slopes[i]
-            for j in range(len(lower)):
-                curvature[j] += penalty * slopes[i, j] * slopes[i]
-        assign(change, solve_box_qp(curvature, slope, lower, upper, factors, free))
+            curvature += outer(penalty * slopes[i], slopes[i])
+        change = solve_box_qp(curvature, slope, lower, upper)[0]
     return change
 
 
@@ -84,7 +104,7 @@ def saturate_by_scaling(bias: Vector, push: Vector, lower: Vector, upper: Vector
     return clip(bias + share * push, lower, upper)
 
 
-def speed_limit_fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, Any]:
+def speed_limit_fields(arm: SerialArm, dt: float, adaptive: bool) -> Fields:
     """The world's field `speed_limit`, for an arm that has one."""
     if not arm.has_speed_limit:
         return {}
@@ -95,7 +115,7 @@ def speed_limit_fields(arm: SerialArm, dt: float, adaptive: bool) -> dict[str, A
 
 
 @inlined
-def share_of_speed_limit(limit: SpeedLimit | None, dq: Vector) -> float:
+def _share_of_speed_limit(limit: SpeedLimit | None, dq: Vector) -> float:
     """The largest share of its limit that any joint's speed is."""
     return 0.0 if limit is None else largest(dq / limit.top)  # type: ignore[no-any-return]
 
@@ -116,28 +136,20 @@ def governed(limit: SpeedLimit | None, model: Model, now: Situation, torque: Vec
 
 
 @compiled
-def _is_far_below(limit: SpeedLimit, model: Model, now: Situation, torque: Vector) -> bool:
-    """Whether a rough prediction shows that this torque needs no brake."""
-    least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)
-    inertia = step_inertia(now.mass, model.chain.damping, model.dt)
-    rough = now.dq + limit.time * solve(inertia, clip(torque, now.lower, now.upper) - now.bias)
-    return not largest(rough - clip(rough, _FAR_BELOW * least, _FAR_BELOW * most))
-
-
-@compiled
 def _governed(limit: SpeedLimit, model: Model, now: Situation, wanted: Vector) -> Vector:
-    if _is_far_below(limit, model, now, wanted):
-        return copy(wanted)
     dt = model.dt
     torque = clip(wanted, now.lower, now.upper)
     inertia = damped_inertia(now.mass, model.chain.damping, dt)
     least, most = _allowed(model.stops, limit, now.q + limit.time * now.dq)
+    rough = now.dq + limit.time * solved(inertia, torque - now.bias)
+    if not largest(rough - clip(rough, _FAR_BELOW * least, _FAR_BELOW * most)):
+        return copy(wanted)
     mobility = inverse(inertia)
     slopes = copy(inertia)
     for _ in range(_ROUNDS):
         ahead = now.dq + limit.time / dt * (simulate(model, now.q, now.dq, torque)[1] - now.dq)
         excess = maximum(ahead - most, least - ahead)
-        if not share_of_speed_limit(limit, maximum(excess, 0.0)) > _CLOSE:
+        if not largest(maximum(excess, 0.0) / limit.top) > _CLOSE:
             break
         for i in range(len(torque)):
             slopes[i] = math.copysign(limit.time, least[i] + most[i] - 2.0 * ahead[i]) * mobility[i]

@@ -3,25 +3,24 @@
 import math
 from typing import Any, NamedTuple
 
-from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Matrix, Record, Vector, inlined, record
 from arm_envs.compiled.lanes import spread
-from arm_envs.compiled.small import assign, get_lane, load, optional, store, view, zeros_like
-from arm_envs.mechanics import chain as chains
+from arm_envs.compiled.small import halves, in_lane, join, zeros_like
 from arm_envs.mechanics import dynamics, friction_and_limits
 from arm_envs.mechanics.collision import Obstacles
-from arm_envs.mechanics.inverse_kinematics import Stops, stops_in
+from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.stiffness import ample_substeps
 from arm_envs.registration import DT
 from arm_envs.task.definition import TaskDefinition
 
-_AT_REST = 1e-6  # rad/s
+Fields = dict[str, Any]  # of a `record` that a kernel reads, by name
 
 
 class Resistance(NamedTuple):
     friction: Vector  # N·m, dry
     load: Vector  # N·m that act beside the motors'
+    creep: float  # rad/s: below this speed, the friction fades out
 
 
 class SpeedLimit(NamedTuple):
@@ -51,9 +50,10 @@ class Progress(NamedTuple):
     step plus one, which is zero before the first call, then the last angles and the last command.
     """
 
+    has_target: bool  # in a built-in task, which as far as a law knows has no end
     step: int  # steps that will have passed when the command acts
     steps_left: int
-    last_u: Vector
+    last_u: Vector | None  # None where no cost can see it
     goal: Array
 
 
@@ -70,7 +70,7 @@ class Situation(NamedTuple):
     bias: Vector  # C + g + b·q̇
     path: Any  # a `feedforward.Path` if the target moves, and else None
     obstacles: Obstacles | None  # all that the arm can touch
-    progress: Progress | None  # in a user's `Task`
+    progress: Progress
     posture: Any = None  # a `posture.Posture` if the goal pose is remembered
 
 
@@ -81,31 +81,13 @@ def changed(
     """In another state, or with some of the torque spent on something else."""
     lower = now.lower - spent
     upper = now.upper - spent
-    unchanged = now.path, now.obstacles, now.progress, now.posture
-    return Situation(q, dq, target, lower, upper, now.key, mass, bias, *unchanged)
+    return Situation(q, dq, target, lower, upper, now.key, mass, bias, *now[8:])
 
 
 @inlined
-def model_in(
-    world: Record, chain: dynamics.Chain, friction: Vector, load: Vector, substeps: int
-) -> Model:
-    arm = world.arm
-    stops = stops_in(optional(world, "stops"))
-    reach = chains.reach(chain)
-    resistance = _resistance(optional(world, "simulates_friction"), friction, load)
-    limit = view(arm.max_torque)
-    speed_limit = _speed_limit(optional(world, "speed_limit"))
-    return Model(chain, limit, reach, world.dt, substeps, stops, speed_limit, resistance)
-
-
-@inlined
-def _speed_limit(given: Record | None) -> SpeedLimit | None:
-    return None if given is None else SpeedLimit(view(given.top), given.time, given.stopping_time)
-
-
-@inlined
-def _resistance(simulated: bool | None, friction: Vector, load: Vector) -> Resistance | None:
-    return None if simulated is None else Resistance(friction, load)
+def direction(before: Vector, after: Vector, creep: float) -> Vector:
+    """The mean of sign(q̇) while q̇ changes evenly, softened near rest."""
+    return (before + after) / (abs(before) + abs(after) + creep)
 
 
 @inlined
@@ -113,8 +95,7 @@ def overcoming(resistance: Resistance | None, dq: Vector, next_dq: Vector) -> Ve
     """The torque that the resistance takes while the speed changes evenly to `next_dq`."""
     if resistance is None:
         return zeros_like(dq)
-    sliding = (dq + next_dq) / (abs(dq) + abs(next_dq) + _AT_REST)
-    return resistance.friction * sliding - resistance.load
+    return resistance.friction * direction(dq, next_dq, resistance.creep) - resistance.load
 
 
 @inlined
@@ -129,12 +110,7 @@ def _simulate_one(
 ) -> tuple[Vector, Vector]:
     if resistance is None:
         return dynamics.step(model.chain, q, dq, torque, model.dt, model.substeps)
-    on_lanes = simulate_lanes(model, spread(q), spread(dq), spread(torque))
-    next_q = zeros_like(q)
-    next_dq = zeros_like(q)
-    get_lane(on_lanes[0], 0, next_q)
-    get_lane(on_lanes[1], 0, next_dq)
-    return next_q, next_dq
+    return halves(in_lane(join(*simulate_lanes(model, spread(q), spread(dq), spread(torque))), 0))
 
 
 @inlined
@@ -162,7 +138,7 @@ def _step(
     return friction_and_limits.step(dynamics.on_lanes(chain), rubbing, q, dq, acting, dt, substeps)
 
 
-def stride_fields(arm: SerialArm, dt: float, substeps: int) -> dict[str, Any]:
+def stride_fields(arm: SerialArm, dt: float, substeps: int) -> Fields:
     """For how long a rollout holds each torque. Steps of 1 ms would only be slow, and chatter."""
     return {"stride": max(dt, DT), "substeps": substeps if dt >= DT else ample_substeps(arm, DT)}
 
@@ -176,7 +152,7 @@ def stride(
     return _step(model.resistance, model.chain, q, dq, torque, options.stride, substeps)
 
 
-def progress_settings(task: TaskDefinition, start: int) -> tuple[dict[str, Any], int]:
+def progress_settings(task: TaskDefinition, start: int) -> tuple[Fields, int]:
     """The part of a controller's settings that this needs, and where its memory ends."""
     if "time" not in task.layout:
         return {}, start
@@ -186,59 +162,6 @@ def progress_settings(task: TaskDefinition, start: int) -> tuple[dict[str, Any],
 
 
 @inlined
-def resume_episode(
-    episode: Record | None, layout: Record, observation: Array, memory: Array, q: Vector
-) -> None:
-    """Put q on the turn of the last angles. At step 0, forget the episode before."""
-    if episode is not None:
-        for i in range(0 if observation[layout.time.start] else len(memory)):
-            memory[i] = 0.0
-        if memory[episode.start]:
-            last_q = load(memory, episode.start + 1, q)
-            assign(q, last_q + wrap(q - last_q))
-        memory[episode.start] = 1.0 + _episode_step(episode, layout, observation, 0.0)
-        store(memory, episode.start + 1, q)
-
-
-@inlined
-def read_progress(
-    episode: Record | None,
-    layout: Record,
-    observation: Array,
-    memory: Array,
-    q: Vector,
-    late: float,
-) -> Progress | None:
-    if episode is None:
-        return None
-    step = _episode_step(episode, layout, observation, late)
-    goal = observation[layout.goal.start : layout.goal.stop]
-    return Progress(step, episode.steps - step, load(memory, episode.last_u, q), goal)
-
-
-@inlined
-def _episode_step(episode: Record, layout: Record, observation: Array, late: float) -> int:
-    return int(min(max(observation[layout.time.start], 0.0), 2.0) * episode.steps + late + 0.5)
-
-
-@inlined
-def remember_torque(episode: Record | None, memory: Array, command: Vector) -> None:
-    if episode is not None:
-        store(memory, episode.last_u, command)
-
-
-@inlined
-def steps_within_episode(progress: Progress | None, steps: int) -> int:
+def steps_within_episode(progress: Progress, steps: int) -> int:
     """So many steps of a plan, or fewer if the episode ends sooner."""
-    return steps if progress is None else max(min(steps, progress.steps_left), 1)
-
-
-@inlined
-def last_command(progress: Progress | None) -> Vector | None:
-    """None where no cost can see it."""
-    return None if progress is None else progress.last_u
-
-
-@inlined
-def last_command_on_lanes(progress: Progress | None, like: Vector) -> Vector:
-    return zeros_like(like) if progress is None else spread(progress.last_u)
+    return max(min(steps, progress.steps_left), 1)

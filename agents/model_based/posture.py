@@ -14,11 +14,11 @@ import math
 from typing import NamedTuple
 
 from agents.model_based.free_poses import free_poses
-from agents.model_based.goal import LONG_CHAIN
-from agents.model_based.model import Model, Situation
+from agents.model_based.model import Fields, Model, Situation
+from agents.model_based.scales import LONG_CHAIN
 from arm_envs.compiled.angles import wrap
 from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, record
-from arm_envs.compiled.lanes import less, maximum, minimum, select, spread
+from arm_envs.compiled.lanes import less, select, spread
 from arm_envs.compiled.small import (
     assign,
     clip,
@@ -32,10 +32,12 @@ from arm_envs.compiled.small import (
 )
 from arm_envs.mechanics import collision, goals
 from arm_envs.mechanics import inverse_kinematics as inverse
+from arm_envs.mechanics.chain import most_travel
 from arm_envs.mechanics.collision import Obstacles
 from arm_envs.mechanics.inverse_kinematics import Stops
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
+from arm_envs.task.definition import TaskDefinition
 
 _SLACK = 0.1  # a first target's pose is found anew at every step, so from afar a rough one will do
 _FREE_TIME = 5.0  # s for which that goes on. For longer, an unknown load would sink the posture
@@ -48,37 +50,35 @@ _SAME_POSTURE = 0.5  # rad
 _ROOM = 0.025  # arm lengths from any obstacle
 _LEVERAGE = 3.0  # rad that other joints may turn, for each rad that a stop denies to one
 
-# The memory is the seconds since the first target, which a later one sets to _FREE_TIME. Then come
-# the last target, the last pose, which may lie beyond the stops, and the rest pose.
-_AGE = 0
-_TARGET = 1
-_POSES = 1 + goals.POSE
+# The memory is the seconds since the first target, which a later one sets to _FREE_TIME, and the m
+# that the pose has travelled since it was found to have room. Then come the last target, the last
+# pose, which may lie beyond the stops, and the rest pose.
+_AGE, _UNCHECKED, _TARGET = range(3)
+_POSES = _TARGET + goals.POSE
 
 
 class Posture(NamedTuple):
     memory: Array
     is_kept: bool  # if not, the joints to spare are left to the law
+    patience: float  # m that a pose with room may travel before it is checked again
 
 
-def settings(
-    arm: SerialArm, keeps: bool, can_touch: bool, start: int
-) -> tuple[dict[str, Record], int]:
+def settings(arm: SerialArm, keeps: bool, task: TaskDefinition, start: int) -> tuple[Fields, int]:
     """The part of a controller's settings that this needs, and where its memory ends."""
-    if not (arm.searches_poses or can_touch or (keeps and arm.n_links > 2)):
+    if not (arm.searches_poses or task.can_touch or (keeps and arm.n_links > 2)):
         return {}, start
     end = start + _POSES + 2 * arm.n_links
-    return {"posture": record(start=start, end=end, is_kept=keeps)[0]}, end
-
-
-def memory_size(world: Record) -> int:
-    if "posture" not in world.dtype.names:
-        return 0
-    return int(world["posture"]["end"] - world["posture"]["start"])
+    patience = 0.0 if task.has_obstacles else 0.5 * _ROOM * arm.reach
+    return {"posture": record(start=start, end=end, is_kept=keeps, patience=patience)[0]}, end
 
 
 @inlined
 def read(part: Record | None, memory: Array) -> Posture | None:
-    return None if part is None else Posture(memory[part.start : part.end], part.is_kept)
+    return (
+        None
+        if part is None
+        else Posture(memory[part.start : part.end], part.is_kept, part.patience)
+    )
 
 
 @inlined
@@ -115,15 +115,23 @@ def settle(posture: Posture | None, target: Vector, pose: Vector) -> None:
 def _freed(
     obstacles: Obstacles | None,
     model: Model,
+    posture: Posture,
     target: Vector,
     pose: Vector,
     q: Vector,
-    last: Vector,
     is_new: bool,
 ) -> Vector:
     """`pose`, if it has room. Else a new target gets the best that is free, and then keeps it."""
+    if obstacles is None:
+        return copy(pose)
+    memory = posture.memory
+    last = window(memory, _POSES, q)
     room = _ROOM * model.reach
-    if obstacles is None or collision.is_clear(model.chain, obstacles, spread(pose), room):
+    memory[_UNCHECKED] += room if is_new else most_travel(model.chain, pose - last)
+    if memory[_UNCHECKED] < posture.patience:
+        return copy(pose)
+    if collision.is_clear(model.chain, obstacles, spread(pose), room):
+        memory[_UNCHECKED] = 0.0
         return copy(pose)
     if not is_new and collision.is_clear(model.chain, obstacles, spread(last), 0.0):
         return q + _turn(model.stops, last - q)
@@ -160,7 +168,7 @@ def _remembered_pose(
     if is_free or jumped:
         start = q + _pull(model, q, rest, 0.0 if is_free else travel)
         nearest = _nearest_pose(model, target, start)
-        assign(last, _freed(obstacles, model, target, nearest, q, last, is_new))
+        assign(last, _freed(obstacles, model, posture, target, nearest, q, is_new))
         is_far = largest(last - q) > _SAME_POSTURE
         if is_new and is_far and inverse.miss(model.chain, target, q) < _SLIGHT:
             assign(last, q)
@@ -208,7 +216,7 @@ def _stopped(stops: Stops | None, model: Model, target: Vector, last: Vector) ->
 def _make_up(stops: Stops, model: Model, target: Vector, last: Vector, leeway: float) -> Vector:
     """The best pose between the stops and near `last`, which it replaces if it meets the target."""
     pose = _within(stops, last)
-    inverse.solve_within_limits(model.chain, target, pose, narrowed(stops, pose, leeway))  # type: ignore[arg-type]
+    inverse.solve_within_limits(model.chain, target, pose, inverse.narrowed(stops, pose, leeway))
     if inverse.miss(model.chain, target, pose) <= 0:
         assign(last, pose)
     return pose
@@ -267,10 +275,3 @@ def _lifted(stops: Stops | None, joints: Vector) -> Stops | None:
         return None
     room = select(joints, math.inf, 0.0)
     return Stops(stops.lower - room, stops.upper + room, stops.ease)
-
-
-@inlined
-def narrowed(stops: Stops | None, q: Vector, radius: float) -> Stops | None:
-    if stops is None:
-        return None
-    return Stops(maximum(stops.lower, q - radius), minimum(stops.upper, q + radius), stops.ease)

@@ -12,6 +12,7 @@ from arm_envs.mechanics.stiffness import damping_rate
 from arm_envs.registration import DT
 from arm_envs.task.definition import TaskDefinition
 
+LONG_CHAIN = 7  # links: with more, small turns of the joints add up, and the tip lashes out
 _SLOWEST_PACE = 3.0  # with less, no reach would end within an episode
 _LONGEST_PERIOD = 4.0  # s, for where gravity hardly acts
 _MOST_STEPS = 1000
@@ -88,7 +89,15 @@ def check_arm(name: str, arm: SerialArm, dt: float, needs_every_motor: bool) -> 
             f"{name} needs a motor at every joint, and joint {passive[0]} is passive "
             "(its max_torque is 0). ILQR and MPPI do not"
         )
-    cautions = _weakness(arm)
+    cautions = []
+    needed = arm.holding_torques * (arm.max_torque > 0)
+    joint = np.argmax(needed / np.maximum(arm.max_torque, 1e-300))
+    if needed[joint] > arm.max_torque[joint]:
+        cautions.append(
+            f"This arm is too weak to hold itself up: held out level, joint {joint} needs "
+            f"{needed[joint]:.3g} N·m against gravity, and its max_torque is "
+            f"{arm.max_torque[joint]:.3g}. It will miss some targets"
+        )
     if not DT_RANGE[0] <= dt <= DT_RANGE[1]:
         cautions.append(
             f"{name}'s defaults are measured for a dt of {DT_RANGE[0]:g} to {DT_RANGE[1]:g} s, and "
@@ -100,15 +109,3 @@ def check_arm(name: str, arm: SerialArm, dt: float, needs_every_motor: bool) -> 
             f"{arm.n_links}: check it with `arm-bench run`, and tune it with `arm-bench tune`"
         )
     return cautions
-
-
-def _weakness(arm: SerialArm) -> list[str]:
-    needed = arm.holding_torques * (arm.max_torque > 0)
-    joint = int(np.argmax(needed / np.maximum(arm.max_torque, 1e-300)))
-    if needed[joint] <= arm.max_torque[joint]:
-        return []
-    return [
-        f"This arm is too weak to hold itself up: held out level, joint {joint} needs "
-        f"{needed[joint]:.3g} N·m against gravity, and its max_torque is "
-        f"{arm.max_torque[joint]:.3g}. It will miss some targets"
-    ]

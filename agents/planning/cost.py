@@ -14,86 +14,76 @@ time-optimal. The last step adds final_speed_weight·|q̇|².
 Where the objective `is_held`, d² is half the mean square of the links' angles from the goal pose.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-from agents.model_based.goal import goal_error_and_jacobian
+from agents.model_based.model import Model, steps_within_episode, stride
 from agents.planning import residuals
-from agents.planning.objective import Objective, expand_penalty, goal_after, penalty, plus_obstacles
-from agents.solvers.ilqr import Expansion
-from arm_envs.compiled.jit import Matrix, Real, Record, Vector, inlined
-from arm_envs.compiled.lanes import sqrt
-from arm_envs.compiled.small import join, optional, transposed, view, zero_matrix
+from agents.planning.objective import Objective, crowding, expand_penalty, goal_after, penalty
+from agents.solvers.ilqr import Expansion, on_lanes_or
+from arm_envs.compiled.jit import (
+    Array,
+    Matrix,
+    Real,
+    Record,
+    Vector,
+    compiled,
+    has_field,
+    inlined,
+    overloaded,
+)
+from arm_envs.compiled.lanes import WIDTH, lanes_for, spread, sqrt
+from arm_envs.compiled.small import (
+    assign,
+    halves,
+    join,
+    store_rows,
+    transposed,
+    view,
+    zero_matrix,
+    zeros_like,
+)
 from arm_envs.mechanics import chain, goals
 
 _GENTLER = 0.005  # of the obstacles' penalty, which is too steep for a planner with no lookahead
 
 
+class Rollouts(NamedTuple):
+    """A family of plans, each of which is a row of parameters θ."""
+
+    objective: Objective
+    steps: int
+    # (rollouts, thetas, first, count, t, q, dq): step t's torque under `count` rows, one to a lane.
+    torque: Callable[..., Vector]
+    data: Any  # whatever else that reads
+
+
+@compiled
+def costs(rollouts: Rollouts, thetas: Array, values: Array) -> None:
+    """Simulate and score each row of `thetas`, eight at a time."""
+    objective = rollouts.objective
+    model, options, now = objective[:3]
+    for first in range(0, len(thetas), WIDTH):
+        count = lanes_for(len(thetas) - first)
+        q = spread(now.q)
+        dq = spread(now.dq)
+        cost = spread(0.0)
+        weight = options.first_weight
+        last_u = on_lanes_or(now.progress.last_u, q)
+        for t in range(steps_within_episode(now.progress, rollouts.steps)):
+            torque = rollouts.torque(rollouts, thetas, first, count, t, q, dq)
+            q, dq = stride(model, options, q, dq, torque)
+            cost += weight * step_cost(objective, q, dq, torque, last_u, t, count)
+            weight *= options.step_weight
+            assign(last_u, torque)
+        store_rows(values, first, count, 0, join(cost))
+
+
 @inlined
-def step_cost(
+def _reaching_cost(
     objective: Objective, q: Vector, dq: Vector, u: Vector, last_u: Vector, t: int, count: int
 ) -> Real:
-    """Of the torque u in step t and of the state after it, in the first `count` SIMD lanes."""
-    options = objective.options
-    own = optional(options, "residuals")
-    coasting = optional(options, "coasting")
-    return _step_cost(own, coasting, objective, q, dq, u, last_u, t, count)
-
-
-@inlined
-def expand(
-    objective: Objective, q: Vector, dq: Vector, u: Vector, last_u: Any, t: int, into: Expansion
-) -> bool:
-    """Add `step_cost`'s gradient, and a Gauss-Newton Hessian, which is never indefinite.
-
-    Returns whether it has terms that mix the state and the torque.
-    """
-    return _expand(optional(objective.options, "residuals"), objective, q, dq, u, last_u, t, into)
-
-
-@inlined
-def _step_cost(
-    own: Record | None,
-    coasting: Record | None,
-    objective: Objective,
-    q: Vector,
-    dq: Vector,
-    u: Vector,
-    last_u: Vector,
-    t: int,
-    count: int,
-) -> Real:
-    if own is not None:
-        cost = residuals.summed_squares(objective, q, dq, u, last_u, t, count)
-        return cost + own.scale * penalty(objective, q, dq)
-    if coasting is not None:
-        return after_coasting(objective, q, dq)
-    return _reaching_cost(objective, q, dq, u, t) + penalty(objective, q, dq)
-
-
-@inlined
-def _expand(
-    own: Record | None,
-    objective: Objective,
-    q: Vector,
-    dq: Vector,
-    u: Vector,
-    last_u: Any,
-    t: int,
-    into: Expansion,
-) -> bool:
-    if own is None:
-        _expand_reaching(objective, q, dq, u, t, into)
-        expand_penalty(objective, q, dq, 1.0, into)
-        return False
-    residuals.expand(objective, q, dq, u, last_u, t, into)
-    expand_penalty(objective, q, dq, own.scale, into)
-    return True
-
-
-@inlined
-def _reaching_cost(objective: Objective, q: Vector, dq: Vector, u: Vector, t: int) -> Real:
-    model = objective.model
-    options = objective.options
+    model, options = objective[:2]
     squared = _squared_distance(objective, q, goal_after(objective, t))
     spin = chain.link_motion(model.chain, dq)
     action = u * view(options.per_torque)
@@ -103,6 +93,7 @@ def _reaching_cost(objective: Objective, q: Vector, dq: Vector, u: Vector, t: in
         + _speed_weight(options, t) * (dq @ dq)
         + options.effort_weight * (action @ action)
         + options.spin_weight * (spin @ spin)
+        + penalty(objective, q, dq)
     )
 
 
@@ -122,12 +113,9 @@ def _expanded_distance(objective: Objective, q: Vector, t: int) -> tuple[float, 
     model = objective.model
     if objective.is_held:
         turn = q - objective.pose
-        gram = zero_matrix(q, q)
-        for i in range(len(q)):
-            for j in range(len(q)):
-                gram[i, j] = chain.link_motion_gram(model.chain, i, j) * (0.5 / len(q))
+        gram = _link_gram(model, q) * (0.5 / len(q))
         return turn @ (gram @ turn), gram @ turn, gram
-    error, jacobian = goal_error_and_jacobian(model, goal_after(objective, t), q)
+    error, jacobian = goals.error_and_jacobian(goal_after(objective, t), model.chain, q)
     gap = error / model.reach
     jacobian = jacobian / model.reach
     return gap @ gap, gap @ jacobian, transposed(jacobian) @ jacobian
@@ -135,49 +123,73 @@ def _expanded_distance(objective: Objective, q: Vector, t: int) -> tuple[float, 
 
 @inlined
 def _expand_reaching(
-    objective: Objective, q: Vector, dq: Vector, u: Vector, t: int, into: Expansion
-) -> None:
-    model = objective.model
-    options = objective.options
-    lx = into.x
-    lxx = into.xx
-    lu = into.u
+    objective: Objective, x: Vector, u: Vector, last_u: Vector | None, t: int, into: Expansion
+) -> bool:
+    model, options = objective[:2]
+    q, dq = halves(x)
+    lx, lxx, lu = into[:3]
     squared, slope, bend = _expanded_distance(objective, q, t)
     radius = options.arrival_radius**2.0
     stiffness = options.distance_weight / sqrt(squared + options.smoothing**2.0)
     stiffness += 2.0 * options.arrival_weight * radius / (squared + radius) ** 2.0
     speed = 2.0 * _speed_weight(options, t)
-    spinning = 2.0 * options.spin_weight
+    spinning = 2.0 * options.spin_weight * _link_gram(model, q)
     effort = 2.0 * options.effort_weight * view(options.per_torque) * view(options.per_torque)
 
-    spin = chain.link_motion_transposed(model.chain, chain.link_motion(model.chain, dq))
-    lx += join(stiffness * slope, speed * dq + spinning * spin)
+    lx += join(stiffness * slope, speed * dq + spinning @ dq)
     lu += effort * u
     n = len(q)
-    curvature = stiffness * bend
     for i in range(n):
-        for j in range(n):
-            lxx[i, j] += curvature[i, j]
-            lxx[n + i, n + j] += spinning * chain.link_motion_gram(model.chain, i, j)
+        lxx[i] += join(stiffness * bend[i], zeros_like(q))
+        lxx[n + i] += join(zeros_like(q), spinning[i])
         lxx[n + i, n + i] += speed
         into.uu[i, i] += effort[i]
+    expand_penalty(objective, q, dq, 1.0, into)
+    return False
 
 
 @inlined
-def after_coasting(objective: Objective, q: Vector, dq: Vector) -> Real:
+def _link_gram(model: Model, like: Vector) -> Matrix:
+    """G, for which the links' turns have the squared length Δqᵀ·G·Δq."""
+    gram = zero_matrix(like, like)
+    for i in range(len(like)):
+        for j in range(len(like)):
+            gram[i, j] = chain.link_motion_gram(model.chain, i, j)
+    return gram
+
+
+@inlined
+def _after_coasting(
+    objective: Objective, q: Vector, dq: Vector, u: Vector, last_u: Vector, t: int, count: int
+) -> Real:
     """√(d² + smoothing²) + speed_weight·|ω|², for plans of a step or two.
 
     In place of a horizon, d is taken after the arm has coasted for `coast` seconds.
     """
-    model = objective.model
-    options = objective.options
+    model, options = objective[:2]
     ahead = q + options.coast * dq
     spin = chain.link_motion(model.chain, dq)
     squared = _squared_distance(objective, ahead, objective.goal)
     cost = sqrt(squared + options.smoothing**2.0) + options.speed_weight * (spin @ spin)
-    return plus_obstacles(objective.now.obstacles, objective, ahead, dq, cost, _GENTLER)
+    return cost + _GENTLER * crowding(objective, ahead, dq)
 
 
 @inlined
 def _speed_weight(options: Record, t: int) -> float:
     return options.speed_weight + (options.final_speed_weight if t == options.horizon - 1 else 0.0)
+
+
+def _has_option(name: str) -> Callable[[Objective], bool]:
+    return lambda objective: has_field(name)(objective[1])
+
+
+# (objective, q, dq, u, last_u, t, count): the cost of the torque u in step t and of the state after
+# it, in the first `count` SIMD lanes.
+step_cost = overloaded(
+    _has_option("residuals"),
+    residuals.summed_squares,
+    overloaded(_has_option("coasting"), _after_coasting, _reaching_cost),
+)
+# (objective, x, u, last_u, t, into): add its gradient, and a Gauss-Newton Hessian, which is never
+# indefinite. Returns whether that has terms which mix the state and the torque.
+expand = overloaded(_has_option("residuals"), residuals.expand, _expand_reaching)

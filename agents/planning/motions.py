@@ -1,21 +1,36 @@
 """A whole motion that touches nothing: free goal poses, a path to one of them, and its timing.
 
-`options.motion` is what `motion_fields` gives. Each function writes the control points of `timing`,
-and returns their count, or else why there is no motion.
+The record `options.motion` has the `limits` of `timing`, a `margin` in m, and the numbers of
+`rounds`, `tries` and `shortcuts`. Each round has more tries than the last, and half its margin.
+
+`to_target` and `to_pose` write the control points of `timing` into the start's `points`, and return
+their count, or else why there is no motion.
 """
 
 import math
+from typing import NamedTuple
 
 from agents.model_based.free_poses import KEPT, OUT_OF_REACH, free_poses, search_range
-from agents.model_based.goal import LONG_CHAIN
 from agents.model_based.model import Model
+from agents.model_based.scales import LONG_CHAIN
 from agents.planning import timing
 from agents.planning.objective import Objective
-from agents.planning.paths import find_path, free_space
-from arm_envs.compiled.jit import Array, Integer, Matrix, Record, Vector, compiled, inlined, record
+from agents.planning.paths import find_path, free_space, is_free_between
+from arm_envs.compiled.jit import Array, Integer, Matrix, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import least_lane, maximum, minimum, spread
 from arm_envs.compiled.random_streams import direction, seeded
-from arm_envs.compiled.small import assign, clip, copy, largest, load, view, window, zero_matrix
+from arm_envs.compiled.small import (
+    assign,
+    clip,
+    copy,
+    empty,
+    largest,
+    load,
+    store,
+    view,
+    window,
+    zero_matrix,
+)
 from arm_envs.mechanics import chain, collision
 from arm_envs.mechanics.collision import Obstacles
 from arm_envs.mechanics.inverse_kinematics import least_turning
@@ -24,7 +39,7 @@ NO_FREE_POSE = -2
 NO_PATH = -3
 CANNOT_STOP = -4
 
-ENDS = KEPT + 1
+_ENDS = KEPT + 1
 _LAST_LOOK = 3  # the round after which a target with no pose is given up
 _SLIGHT = 1e-4  # rad
 _HAIR = 0.003  # arm lengths
@@ -33,26 +48,34 @@ _OTHER_PATHS = 3  # that may be shorter than the first
 _QUICK_TRIES = 60  # for each of those
 
 
-def motion_fields(limits: Record, margin: float, tries: int, rounds: int, shortcuts: int) -> Record:
-    """Each round has more `tries` than the last, and half its margin in m."""
-    return record(limits=limits, margin=margin, tries=tries, rounds=rounds, shortcuts=shortcuts)[0]
+class Start(NamedTuple):
+    """Every motion begins by braking, and goes on from where that ends."""
+
+    model: Model
+    obstacles: Obstacles | None
+    points: Array
+    braking: int  # the count of the points that do so
+    rest: Vector
+    can_stop: bool
 
 
 @compiled
-def to_target(
-    model: Model,
-    obstacles: Obstacles | None,
-    motion: Record,
-    q: Vector,
-    dq: Vector,
-    target: Vector,
-    key: Integer,
-    points: Array,
-) -> int:
+def start_at(
+    model: Model, obstacles: Obstacles | None, motion: Record, q: Vector, dq: Vector, points: Array
+) -> Start:
+    count = timing.brake(model.chain, motion.limits, q, dq, points)
+    rest = timing.point(points, count - 1, q)
+    can_stop = not (largest(dq) and _is_worse(model, obstacles, rest, q))
+    return Start(model, obstacles, points, count, rest, can_stop)
+
+
+@compiled
+def to_target(motion: Record, start: Start, target: Vector, key: Integer) -> int:
     """To any pose that meets the target. If none is free, one may miss it by a hair."""
+    model, obstacles = start[:2]
     failure = OUT_OF_REACH
-    rest = timing.point(points, timing.brake(model.chain, motion.limits, q, dq, points) - 1, q)
-    if len(q) > LONG_CHAIN:
+    rest = start.rest
+    if len(rest) > LONG_CHAIN:
         rest = least_turning(model.chain, target, rest)
     aim = copy(target)
     for level in range(motion.rounds):
@@ -66,7 +89,7 @@ def to_target(
             point += _HAIR * model.reach * direction(point, draws, nudge)
             poses, count = free_poses(model, obstacles, aim, rest, motion.margin, 0, draws)
         if count > 0:
-            failure = _to_any(model, obstacles, motion, q, dq, poses, count, level, draws, points)
+            failure = _to_any(motion, start, poses, count, level, draws)
             if failure != NO_PATH:
                 break
         elif not count:
@@ -77,43 +100,52 @@ def to_target(
 
 
 @compiled
-def to_pose(
-    model: Model,
-    obstacles: Obstacles | None,
-    motion: Record,
-    q: Vector,
-    dq: Vector,
-    pose: Vector,
-    rounds: int,
-    key: Integer,
-    points: Array,
-) -> int:
-    if not collision.is_clear(model.chain, obstacles, spread(pose), 0.0):
+def to_pose(motion: Record, start: Start, pose: Vector, rounds: int, key: Integer) -> int:
+    if not collision.is_clear(start.model.chain, start.obstacles, spread(pose), 0.0):
         return NO_FREE_POSE
-    poses = zero_matrix(KEPT, q)
+    poses = zero_matrix(KEPT, pose)
     poses[0] = pose
-    count = NO_PATH
     for level in range(rounds):
-        if count == NO_PATH:
-            count = _to_any(
-                model, obstacles, motion, q, dq, poses, 1, level, seeded(key, level), points
-            )
-    return count
+        count = _to_any(motion, start, poses, 1, level, seeded(key, level))
+        if count != NO_PATH:
+            return count
+    return NO_PATH
 
 
 @inlined
-def detour(objective: Objective, pose: Vector, key: Integer, points: Array) -> int:
+def detour(objective: Objective, pose: Vector, rate: float, longest: float, key: Integer) -> Array:
     """A planner's initial guess: to `pose` if there is a way, and else to another on the target.
 
     Planners improve a motion bit by bit, so by themselves they stay behind the first obstacle.
+
+    Returns each step's set-point r for q̈ = rate²·(r - q) - 2·rate·q̇, one after the other; or none,
+    if there is no way. A motion that would last more than the `longest` s is sped up.
     """
-    model = objective.model
-    motion = objective.options.motion
-    now = objective.now
-    count = to_pose(model, now.obstacles, motion, now.q, now.dq, pose, 1, key, points)
-    if count <= 0 and now.progress is None:
-        count = to_target(model, now.obstacles, motion, now.q, now.dq, objective.goal, key, points)
-    return count
+    model, options, now = objective[:3]
+    points = empty((timing.MOST_POINTS * len(pose),))
+    start = start_at(model, now.obstacles, options.motion, now.q, now.dq, points)
+    count = to_pose(options.motion, start, pose, 1, key)
+    if count <= 0 and now.progress.has_target:
+        count = to_target(options.motion, start, objective.goal, key)
+    if count <= 0:
+        return points[:0]
+    step = min(options.motion.limits.step, longest / (count - 3))
+    plan = empty((options.horizon * len(pose),))
+    for t in range(options.horizon):
+        q, dq, ddq = timing.state_at(points, count, step, t * options.stride, pose)
+        store(plan, t * len(pose), q + (2.0 * dq + ddq / rate) / rate)
+    return plan
+
+
+@inlined
+def is_straight(objective: Objective, pose: Vector) -> bool:
+    """Whether nothing is in the way to the pose."""
+    model, options, now = objective[:3]
+    ends = zero_matrix(_ENDS, pose)
+    ends[0] = now.q
+    ends[1] = pose
+    space = free_space(model, now.obstacles, ends, 2, options.motion.margin, 1.0)
+    return is_free_between(space, now.q, pose)
 
 
 @inlined
@@ -139,32 +171,22 @@ def _travel_time(limits: Record, path: Array) -> float:
 
 @compiled
 def _to_any(
-    model: Model,
-    obstacles: Obstacles | None,
-    motion: Record,
-    q: Vector,
-    dq: Vector,
-    poses: Matrix,
-    goals: int,
-    level: int,
-    key: Integer,
-    points: Array,
+    motion: Record, start: Start, poses: Matrix, goals: int, level: int, key: Integer
 ) -> int:
-    count = timing.brake(model.chain, motion.limits, q, dq, points)
-    ends = zero_matrix(ENDS, q)
-    ends[0] = timing.point(points, count - 1, q)
+    model, obstacles, points, count, rest, can_stop = start
+    if not can_stop:
+        return CANNOT_STOP
+    ends = zero_matrix(_ENDS, rest)
+    ends[0] = rest
     for i in range(goals):
         ends[i + 1] = poses[i]
     space = free_space(model, obstacles, ends, goals + 1, motion.margin / 2**level, 1.0 + level)
-    if largest(dq) and _is_worse(model, obstacles, ends[0], q):
-        return CANNOT_STOP
+    limits = motion.limits
     path = find_path(space, motion.tries * (1 + level), key)
     for attempt in range(_OTHER_PATHS if len(path) > 2 else 0):
         other = find_path(space, _QUICK_TRIES, seeded(key, attempt))
-        if len(other) and _travel_time(motion.limits, other) < _travel_time(motion.limits, path):
+        if len(other) and _travel_time(limits, other) < _travel_time(limits, path):
             path = other
     if not len(path):
         return NO_PATH
-    return (
-        timing.follow(space, motion.limits, path, motion.shortcuts, key, points, count) or NO_PATH
-    )
+    return timing.follow(space, limits, path, motion.shortcuts, key, points, count) or NO_PATH

@@ -1,34 +1,23 @@
 """One call's planning problem, and steep penalties on passing a limit or nearing an obstacle."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from agents.model_based import feedforward
 from agents.model_based.model import Model, Situation, SpeedLimit
 from agents.planning.paths import margin_at, margin_near
+from agents.solvers.differences import value_and_jacobian
 from agents.solvers.ilqr import Expansion
-from arm_envs.compiled.jit import Matrix, Real, Record, Vector, inlined
-from arm_envs.compiled.lanes import WIDTH, counting, lanes_for, less, spread
-from arm_envs.compiled.small import (
-    clip,
-    get_lane,
-    join,
-    largest,
-    optional,
-    transposed,
-    view,
-    zero_matrix,
-)
-from arm_envs.mechanics.collision import Obstacles, link_clearances
-from arm_envs.mechanics.serial_arm import SerialArm
-from arm_envs.task.start_poses import working_range
+from arm_envs.compiled.jit import Real, Record, Vector, inlined
+from arm_envs.compiled.lanes import spread
+from arm_envs.compiled.linalg import outer
+from arm_envs.compiled.small import clip, floats_like, join, optional, view
+from arm_envs.mechanics.collision import link_clearances
 
 _LIMIT_WEIGHT = 100.0  # 1/rad²
 _SPEED_WEIGHT = 5.0  # for shares of the speed limit beyond the next
 _FULL_SPEED = 0.98
 _OBSTACLE_WEIGHT = 1e4  # for each step, and each squared arm length within the margin
 _NUDGE = 1e-7  # rad
-_CHECK_TIME = 0.01  # s between collision checks, or a link could jump across a circle
 
 
 class Objective(NamedTuple):
@@ -68,127 +57,63 @@ def goal_after(objective: Objective, t: int) -> Vector:
     return feedforward.target_at(objective.goals, objective.goal, (t + 1) * objective.options.pace)
 
 
-def penalty_fields(arm: SerialArm, stride: float) -> dict[str, Any]:
-    """What the functions below read in the options. A step of the plan lasts `stride` s."""
-    lower, upper = working_range(arm)
-    checks = 1 if arm.has_speed_limit else min(math.ceil(stride / _CHECK_TIME - 1e-6), 5)
-    long_ways = 0 if arm.works_near_home else 2  # the first joints, which may go the long way round
-    stops = {"lower_stops": lower, "upper_stops": upper, "long_ways": long_ways}
-    return stops | {"collision_checks": checks}
-
-
 @inlined
 def penalty(objective: Objective, q: Vector, dq: Vector) -> Real:
-    past = _past_limits(objective.options, q)
-    cost = _plus_speeding(objective.model.speed_limit, dq, _LIMIT_WEIGHT * (past @ past))
-    return plus_obstacles(objective.now.obstacles, objective, q, dq, cost, 1.0)
+    excess, weights = _past_limits(objective.model.speed_limit, objective.options, q, dq)
+    return excess @ (weights * excess) + crowding(objective, q, dq)
 
 
 @inlined
-def _plus_speeding(limit: SpeedLimit | None, dq: Vector, cost: Real) -> Real:
-    if limit is None:
-        return cost
-    excess = _speeding(limit, dq)
-    return cost + _SPEED_WEIGHT * (excess @ excess)
-
-
-@inlined
-def _speeding(limit: SpeedLimit, dq: Vector) -> Vector:
-    shares = dq / limit.top
-    return shares - clip(shares, -_FULL_SPEED, _FULL_SPEED)
-
-
-@inlined
-def plus_obstacles(
-    found: Obstacles | None, objective: Objective, q: Vector, dq: Vector, cost: Real, weight: float
-) -> Real:
-    """`cost`, plus a penalty on all that comes within `margin` of an obstacle in this step."""
-    if found is None:
-        return cost
+def crowding(objective: Objective, q: Vector, dq: Vector) -> Real:
+    """The penalty on all that comes within `margin` of an obstacle in this step."""
     options = objective.options
-    depths = spread(0.0)
+    cost = spread(0.0)
     for check in range(options.collision_checks):
-        back = check * options.stride / options.collision_checks
-        inside = _intrusions(objective, q - dq * back)
-        depths += inside @ inside
-    return cost + depths * (weight * _OBSTACLE_WEIGHT / options.collision_checks)
+        inside = _intrusions(
+            q - dq * (check * options.stride / options.collision_checks), objective
+        )
+        cost += _OBSTACLE_WEIGHT / options.collision_checks * (inside @ inside)
+    return cost
+
+
+@inlined
+def _past_limits(
+    limit: SpeedLimit | None, options: Record, q: Vector, dq: Vector
+) -> tuple[Vector, Vector]:
+    """How far the angles, and then any speeds, are beyond their limits; and the weight on each."""
+    past = q - clip(q, view(options.lower_stops), view(options.upper_stops))
+    weights = floats_like(q) + _LIMIT_WEIGHT
+    if limit is None:
+        return past, weights
+    top = limit.top
+    speeding = dq - clip(dq, -_FULL_SPEED * top, _FULL_SPEED * top)
+    return join(past, speeding), join(weights, _SPEED_WEIGHT / (top * top))
 
 
 @inlined
 def expand_penalty(
     objective: Objective, q: Vector, dq: Vector, scale: float, into: Expansion
 ) -> None:
-    stiffness = 2.0 * _LIMIT_WEIGHT * scale
-    past = _past_limits(objective.options, q)
-    for i in range(len(q)):
-        into.x[i] += stiffness * past[i]
-        into.xx[i, i] += stiffness if past[i] else 0.0
-    _expand_speeding(objective.model.speed_limit, dq, scale, into)
-    _expand_obstacles(objective.now.obstacles, objective, q, dq, scale, into)
-
-
-@inlined
-def _expand_speeding(limit: SpeedLimit | None, dq: Vector, scale: float, into: Expansion) -> None:
-    if limit is not None:
-        n = len(dq)
-        excess = _speeding(limit, dq)
-        stiffness = 2.0 * _SPEED_WEIGHT * scale
-        for i in range(n):
-            into.x[n + i] += stiffness * excess[i] / limit.top[i]
-            into.xx[n + i, n + i] += stiffness / limit.top[i] ** 2 if excess[i] else 0.0
-
-
-@inlined
-def _expand_obstacles(
-    found: Obstacles | None,
-    objective: Objective,
-    q: Vector,
-    dq: Vector,
-    scale: float,
-    into: Expansion,
-) -> None:
-    if found is None:
-        return
-    options = objective.options
-    lx = into.x
-    stiffness = 2.0 * _OBSTACLE_WEIGHT * scale / options.collision_checks
+    model, options = objective[:2]
+    lx, lxx = into[:2]
+    excess, weights = _past_limits(model.speed_limit, options, q, dq)
+    for i in range(len(excess)):
+        if excess[i]:
+            lx[i] += 2.0 * scale * weights[i] * excess[i]
+            lxx[i, i] += 2.0 * scale * weights[i]
     for check in range(options.collision_checks):
+        stiffness = 2.0 * _OBSTACLE_WEIGHT * scale / options.collision_checks
         back = check * options.stride / options.collision_checks
-        inside, by_angle = _linearized_intrusions(objective, q - back * dq)
+        inside, by_angle = value_and_jacobian(_intrusions, q - back * dq, _NUDGE, (objective,))
         for link in range(len(q)):
             if inside[link]:
                 slope = join(by_angle[link], -back * by_angle[link])
                 lx += stiffness * inside[link] * slope
-                for j in range(len(slope)):
-                    into.xx[j] += stiffness * slope[j] * slope
+                lxx += outer(stiffness * slope, slope)
 
 
 @inlined
-def _linearized_intrusions(objective: Objective, q: Vector) -> tuple[Vector, Matrix]:
-    """Each link's, and its derivatives by q. One lane has q, and each other nudges a joint."""
-    probed = zero_matrix(join(0.0, q), q)
-    for first in range(0, len(probed), WIDTH):
-        poses = spread(q)
-        for j in range(len(q)):
-            poses[j] += _NUDGE * less(abs(counting(first) - (j + 1.0)), 0.5)
-        found = _intrusions(objective, poses)
-        for k in range(lanes_for(len(probed) - first)):
-            get_lane(found, k, probed[first + k])
-        if not largest(probed[0]):
-            break
-    by_joint = zero_matrix(q, q)
-    for j in range(len(q)):
-        by_joint[j] = (probed[j + 1] - probed[0]) / _NUDGE
-    return probed[0], transposed(by_joint)
-
-
-@inlined
-def _past_limits(options: Record, q: Vector) -> Vector:
-    return q - clip(q, view(options.lower_stops), view(options.upper_stops))
-
-
-@inlined
-def _intrusions(objective: Objective, q: Vector) -> Vector:
+def _intrusions(q: Vector, objective: Objective) -> Vector:
     """Arm lengths by which each link is within the margin, as a negative number, or else 0."""
     model = objective.model
     way = q - objective.pose

@@ -10,20 +10,12 @@ from typing import Any, NamedTuple
 from agents.model_based.free_poses import search_range
 from agents.model_based.model import Model
 from arm_envs.compiled.jit import Array, Integer, Matrix, Real, Vector, compiled, inlined
-from arm_envs.compiled.lanes import (
-    WIDTH,
-    counting,
-    least_lane,
-    maximum,
-    minimum,
-    spread,
-    sqrt,
-)
+from arm_envs.compiled.lanes import WIDTH, counting, least_lane, maximum, minimum, spread, sqrt
 from arm_envs.compiled.random_streams import subkey, uniform
-from arm_envs.compiled.small import assign, copy, empty, join, load, store, window, zero_matrix
+from arm_envs.compiled.small import assign, empty, join, load, store, window, zero_matrix
 from arm_envs.mechanics import chain, collision
 from arm_envs.mechanics.collision import Obstacles
-from arm_envs.mechanics.inverse_kinematics import Stops
+from arm_envs.mechanics.inverse_kinematics import Stops, narrowed, random_pose
 
 _LEFT = 0.25  # of the margin
 _SPACING = 0.14  # arm lengths between checked poses, by a bound that is about three times too high
@@ -40,11 +32,11 @@ class FreeSpace(NamedTuple):
     chain: Any
     obstacles: Obstacles | None
     stops: Stops
-    margin: float  # m
-    spacing: float  # m
     ends: Matrix  # the start, and then the goals
-    margins: Matrix  # at each end
     used: int  # of the ends
+    margin: float  # m
+    margins: Vector  # at each end
+    spacing: float  # m
 
 
 @compiled
@@ -52,25 +44,21 @@ def free_space(
     model: Model, obstacles: Obstacles | None, ends: Matrix, count: int, margin: float, care: float
 ) -> FreeSpace:
     """With more `care`, the checks lie closer together."""
-    margins = zero_matrix(ends, join(0.0))
+    margins = join(zero_matrix(ends, join(0.0)))
     stops = search_range(model.stops, ends[0])
     for i in range(count):
-        margins[i, 0] = margin_at(model.chain, obstacles, ends[i], margin)
+        margins[i] = margin_at(model.chain, obstacles, ends[i], margin)
         assign(stops.lower, minimum(stops.lower, ends[i]))
         assign(stops.upper, maximum(stops.upper, ends[i]))
     spacing = _SPACING * model.reach / care
-    return FreeSpace(model.chain, obstacles, stops, margin, spacing, ends, margins, count)
+    return FreeSpace(model.chain, obstacles, stops, ends, count, margin, margins, spacing)
 
 
 @inlined
 def final_check(space: FreeSpace) -> FreeSpace:
     """Closer checks, for a motion that may have used up some of the margin between the others."""
     margins = minimum(_LEFT * space.margins, space.margins)
-    margin = _LEFT * space.margin
-    spacing = 0.4 * space.spacing
-    return FreeSpace(
-        space.chain, space.obstacles, space.stops, margin, spacing, space.ends, margins, space.used
-    )
+    return FreeSpace(*space[:-3], _LEFT * space.margin, margins, 0.4 * space.spacing)
 
 
 @compiled
@@ -95,8 +83,8 @@ def are_free(space: FreeSpace, poses: Vector) -> bool:
     """All of those on the lanes."""
     margin = spread(space.margin)
     for i in range(space.used):
-        if space.margins[i, 0] < space.margin:
-            near = margin_near(poses - space.ends[i], space.margins[i, 0], space.margin)
+        if space.margins[i] < space.margin:
+            near = margin_near(poses - space.ends[i], space.margins[i], space.margin)
             margin = minimum(near, margin)
     return collision.is_clear(space.chain, space.obstacles, poses, margin)
 
@@ -133,7 +121,6 @@ def find_path(space: FreeSpace, tries: int, key: Integer) -> Array:
         if is_free_between(space, start, space.ends[i]):
             return _corners(space, trees, 0, i - 1)
 
-    pose = copy(start)
     for attempt in range(tries):
         draws = subkey(key, attempt)
         own = int(sizes[1] < sizes[0] + space.used)  # the smaller one is the one that is hemmed in
@@ -141,11 +128,7 @@ def find_path(space: FreeSpace, tries: int, key: Integer) -> Array:
         # Near the straight line at first, so that the path is short.
         goal = space.ends[1 + attempt % (space.used - 1)]
         middle = start + uniform(draws, -1, 0.0, 1.0) * (goal - start)
-        radius = _ASIDE + _WIDENING * attempt
-        lower = maximum(middle - radius, space.stops.lower)
-        upper = minimum(middle + radius, space.stops.upper)
-        for i in range(n):
-            pose[i] = uniform(draws, i, lower[i], upper[i])
+        pose = random_pose(narrowed(space.stops, middle, _ASIDE + _WIDENING * attempt), draws)
         near = _nearest(trees[own], int(sizes[own]), pose)
         node = load(trees[own, near], 0, start)
         way = pose - node
@@ -184,10 +167,10 @@ def _corners(space: FreeSpace, trees: Array, last: int, first: int) -> Array:
     begin = end = middle
     while last >= 0:
         begin -= 1
-        store(path[begin], 0, load(trees[0, last], 0, like))
+        store(path[begin], 0, trees[0, last, :n])
         last = int(trees[0, last, n])
     while first >= 0:
-        store(path[end], 0, load(trees[1, first], 0, like))
+        store(path[end], 0, trees[1, first, :n])
         end += 1
         first = int(trees[1, first, n])
     kept = at = begin
@@ -197,6 +180,6 @@ def _corners(space: FreeSpace, trees: Array, last: int, first: int) -> Array:
         while to > at + 1 and not is_free_between(space, here, load(path[to], 0, like)):
             to -= 1
         kept += 1
-        store(path[kept], 0, load(path[to], 0, like))
+        store(path[kept], 0, path[to])
         at = to
     return path[begin : kept + 1]

@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.model_based.goal import LONG_CHAIN
-from agents.model_based.scales import scales_of
+from agents.model_based.scales import LONG_CHAIN, scales_of
 from agents.planning.paths import FreeSpace, are_free, final_check, rounds_for
 from arm_envs.compiled.jit import Array, Integer, Record, Vector, compiled, inlined, record
 from arm_envs.compiled.lanes import WIDTH, any_lane, less, maximum, minimum, select, spread
@@ -24,7 +23,7 @@ from arm_envs.compiled.small import (
     clip,
     copy,
     empty,
-    get_lane,
+    in_lane,
     join,
     largest,
     load,
@@ -98,8 +97,7 @@ def state_at(
 def brake(arm: Any, limits: Record, q: Vector, dq: Vector, points: Array) -> int:
     """Write the motion from this state to a standstill, in a straight line. Returns its count."""
     move = dq * limits.step
-    for i in range(3):
-        store(points, i * len(q), q + (i - 1.0) * move)
+    store(points, 0, join(q - move, q, q + move))
     change = view(limits.acceleration) * limits.step**2
     for _ in range(_BRAKING_TRIES):
         steps = int(minimum(largest(move / change), MOST_POINTS / 2)) + 1
@@ -124,9 +122,8 @@ def follow(
 ) -> int:
     """Go on from the standstill that ends `points` along the path. Returns the count, or 0."""
     like = space.ends[0]
-    n = len(like)
-    draft = empty((_DRAFT_POINTS * n,))
-    piece = empty((_DRAFT_POINTS * n,))
+    draft = empty((_DRAFT_POINTS * len(like),))
+    piece = empty(draft.shape)
     _move(points, 0, draft, 0, count, like)
     if not largest(point(points, 0, like) - point(points, 2, like)):
         count = 3
@@ -285,9 +282,9 @@ def _moves(
 ) -> tuple[Vector, Vector]:
     early = k * change
     late = (steps + 1 - k) * change
-    high = clip(top, maximum(before - early, after - late), minimum(before + early, after + late))
-    low = clip(-top, maximum(before - early, after - late), minimum(before + early, after + late))
-    return low, high
+    least = maximum(before - early, after - late)
+    most = minimum(before + early, after + late)
+    return clip(-top, least, most), clip(top, least, most)
 
 
 @compiled
@@ -321,7 +318,6 @@ def _within_motors(arm: Any, limits: Record, points: Array, count: int, like: Ve
     dq = spread(like)
     ddq = spread(like)
     last = zeros_like(like)
-    torque = zeros_like(like)
     for first in range(0, count - 2, WIDTH):
         for k in range(WIDTH):
             state = state_at(points, count, limits.step, (first + k) * limits.step, like)
@@ -338,7 +334,7 @@ def _within_motors(arm: Any, limits: Record, points: Array, count: int, like: Ve
             if any_lane(less(limits.share, largest((torques - weights) / spare))):
                 return False
         for k in range(WIDTH):
-            get_lane(torques, k, torque)
+            torque = in_lane(torques, k)
             if first + k and largest((torque - last) / view(limits.torque_rate)) > limits.step:
                 return False
             assign(last, torque)
@@ -347,5 +343,4 @@ def _within_motors(arm: Any, limits: Record, points: Array, count: int, like: Ve
 
 @inlined
 def _move(source: Array, first: int, target: Array, to: int, count: int, like: Vector) -> None:
-    for i in range(count * len(like)):
-        target[to * len(like) + i] = source[first * len(like) + i]
+    store(target, to * len(like), source[first * len(like) :][: count * len(like)])

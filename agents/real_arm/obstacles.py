@@ -9,6 +9,7 @@ One that starts in a touch has that depth as its limit, until it is out.
 
 import math
 
+from agents.solvers.differences import value_and_jacobian
 from arm_envs.compiled.jit import Array, Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import WIDTH, counting, lane, less, maximum, minimum, select, spread
 from arm_envs.compiled.small import (
@@ -21,7 +22,6 @@ from arm_envs.compiled.small import (
     optional,
     smallest,
     view,
-    zero_matrix,
     zeros_like,
 )
 from arm_envs.mechanics import capsules, chain, collision
@@ -97,7 +97,7 @@ def _length(world: Record, way: Vector) -> float:
 
 
 @compiled
-def _gaps(world: Record, scene: Obstacles, poses: Vector, margin: Real) -> Vector:
+def _gaps(poses: Vector, world: Record, scene: Obstacles, margin: Real) -> Vector:
     """For poses on lanes. None is above `_NEAR`."""
     gaps = zeros_like(join(poses, poses)) + _NEAR * world.reach
     collision.search(world.arm, scene, poses, margin * world.reach, gaps, collision.EACH_LINK)
@@ -107,7 +107,7 @@ def _gaps(world: Record, scene: Obstacles, poses: Vector, margin: Real) -> Vecto
 @inlined
 def _gaps_at(world: Record, scene: Obstacles, q: Vector) -> Vector:
     gaps = join(q, q)
-    get_lane(_gaps(world, scene, spread(q), spread(_MARGIN)), 0, gaps)
+    get_lane(_gaps(spread(q), world, scene, spread(_MARGIN)), 0, gaps)
     return gaps
 
 
@@ -121,7 +121,7 @@ def _free_share(world: Record, scene: Obstacles, q: Vector, way: Vector, limits:
     while free < length:
         travel = minimum(_FIRST_CHECK * counting(first) * counting(first), length)
         margin = maximum(_WIDENING * travel, _MARGIN)
-        spares = smallest(_gaps(world, scene, q + travel / length * way, margin) - limits)
+        spares = smallest(_gaps(q + travel / length * way, world, scene, margin) - limits)
         for k in range(WIDTH):
             if lane(spares, k) < 0.0:
                 free += (lane(travel, k) - free) * spare / (spare - lane(spares, k))
@@ -144,15 +144,7 @@ def _slid(
     room = maximum(gaps - limits, -deepest)
     if not largest(way) and smallest(room) >= 0.0:
         return copy(way)
-    slopes = zero_matrix(gaps, q)
-    for first in range(0, len(q), WIDTH):
-        poses = spread(q)
-        for joint in range(len(q)):
-            poses[joint] += _NUDGE * less(abs(counting(first) - joint), 0.5)
-        changes = _gaps(world, scene, poses, spread(_MARGIN)) - gaps
-        for i in range(len(gaps)):
-            for joint in range(first, min(first + WIDTH, len(q))):
-                slopes[i, joint] = lane(changes[i], joint - first) / _NUDGE
+    slopes = value_and_jacobian(_gaps, q, _NUDGE, (world, scene, spread(_MARGIN)))[1]
 
     lower = minimum(view(world.arm.min_angle) - q, minimum(way, 0.0))
     upper = maximum(view(world.arm.max_angle) - q, maximum(way, 0.0))

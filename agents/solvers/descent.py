@@ -2,7 +2,9 @@
 
     θ ← θ - aₖ·ĝ        aₖ = a / (A + k + 1)^0.602        cₖ = c / (k + 1)^0.101
 
-ĝ is `spsa_gradient` or `fdsa_gradient`.
+    ĝ = Σ Δ·(f(θ + cₖ·Δ) - f(θ - cₖ·Δ)) / 2cₖ
+
+SPSA's sum has one direction Δ, whose entries are ±1 at random. FDSA's has one along each axis.
 
 Fixed gains leap through a steep penalty. So with `tries`, a descent takes only steps that lower the
 cost, and scales the gain down after one that fails and up after one that succeeds.
@@ -11,9 +13,9 @@ cost, and scales the gain down after one that fails and up after one that succee
 import math
 from typing import Any, NamedTuple
 
-from agents.solvers.differences import Evaluate, fill_coordinates, fill_signs, project_slopes
-from arm_envs.compiled.jit import Array, compiled, inlined
-from arm_envs.compiled.small import empty
+from agents.solvers.differences import COORDINATE, SIGN, Evaluate, fill_directions, project_slopes
+from arm_envs.compiled.jit import Array, compiled
+from arm_envs.compiled.small import empty, store
 
 ALPHA = 0.602
 GAMMA = 0.101
@@ -33,40 +35,6 @@ class Schedule(NamedTuple):
     tries: int  # at a step that lowers the cost, each shorter. 0 checks none, as noise demands
 
 
-class Probe(NamedTuple):
-    """Where a gradient is estimated, and room for the work."""
-
-    centre: Array  # θ, drawn in from its bounds
-    shares: Array  # of c: a parameter with less room than c is perturbed by less
-    directions: Array
-    points: Array
-    values: Array
-
-
-@inlined
-def spsa_gradient(
-    evaluate: Evaluate, arguments: Any, probe: Probe, c: float, key: int, k: int, gradient: Array
-) -> None:
-    """ĝ = Δ·(f(θ + c·Δ) - f(θ - c·Δ)) / 2c, along the k-th random Δ, whose entries are ±1."""
-    centre, shares, directions, points, values = probe
-    fill_signs(directions, key, k)
-    for j in range(len(centre)):
-        directions[0, j] *= shares[j]
-    project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
-
-
-@inlined
-def fdsa_gradient(
-    evaluate: Evaluate, arguments: Any, probe: Probe, c: float, gradient: Array
-) -> None:
-    """ĝᵢ = (f(θ + c·eᵢ) - f(θ - c·eᵢ)) / 2c, along each axis eᵢ."""
-    centre, shares, directions, points, values = probe
-    fill_coordinates(directions)
-    for j in range(len(centre)):
-        directions[j, j] *= shares[j]
-    project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
-
-
 @compiled
 def descend(
     evaluate: Evaluate,
@@ -83,32 +51,31 @@ def descend(
     θ stopped moving before the iteration limit.
     """
     size = len(theta)
-    count, patience = (1, _SPSA_PATIENCE) if schedule.simultaneous else (size, 1)
-    centre = empty((size,))
-    shares = empty((size,))
+    kind = SIGN if schedule.simultaneous else COORDINATE
+    count = 1 if schedule.simultaneous else size
+    centre = empty((size,))  # θ, drawn in from its bounds
+    shares = empty((size,))  # of c: a parameter with less room than c is perturbed by less
+    directions = empty((count, size))
+    points = empty((2 * count, size))
     values = empty((2 * count, 1))
-    probe = Probe(centre, shares, empty((count, size)), empty((2 * count, size)), values)
     gradient = empty((1, size))
-    still = 0
     trial = empty((1, size))
-    cost = 0.0
+    still = 0
     trust = 1.0
     if schedule.tries:
-        for j in range(size):
-            trial[0, j] = theta[j]
+        store(trial[0], 0, theta)
         evaluate(arguments, trial, values[:1])
-        cost = values[0, 0]
+    cost = values[0, 0]
     for k in range(schedule.iterations):
         gain = schedule.a / (schedule.A + k + 1.0) ** ALPHA
         c = schedule.c / (k + 1.0) ** GAMMA
+        fill_directions(directions, kind, key, k)
         for j in range(size):
             reach = min(c, (bounds[1, j] - bounds[0, j]) / 2)
             centre[j] = min(max(theta[j], bounds[0, j] + reach), bounds[1, j] - reach)
             shares[j] = reach / c
-        if schedule.simultaneous:
-            spsa_gradient(evaluate, arguments, probe, c, key, k, gradient)
-        else:
-            fdsa_gradient(evaluate, arguments, probe, c, gradient)
+            directions[min(j, count - 1), j] *= shares[j]  # in the one row that moves this entry
+        project_slopes(evaluate, arguments, centre, directions, c, points, values, gradient)
         for _ in range(max(schedule.tries, 1)):
             moved = 0.0
             for j in range(size):
@@ -122,13 +89,12 @@ def descend(
                     continue
                 cost = values[0, 0]
                 trust = 2.0 * trust
-            for j in range(size):
-                theta[j] = trial[0, j]
+            store(theta, 0, trial[0])
             break
-        for j in range(size if k < len(path) else 0):
-            path[k, j] = theta[j]
+        if k < len(path):
+            store(path[k], 0, theta)
         still = still + 1 if moved < schedule.tolerance else 0
-        if still >= patience:
+        if still >= (_SPSA_PATIENCE if schedule.simultaneous else 1):
             return k + 1, True
     return schedule.iterations, False
 

@@ -1,10 +1,11 @@
-"""Jacobians from function values: the least-squares solution of ΔX·fₓ = F.
+"""Derivatives from function values: the least-squares solution of ΔX·fₓ = F.
 
-Row i of F is (f(x + c·Δᵢ) - f(x - c·Δᵢ)) / 2c. A function comes as `evaluate(arguments, points,
-values)`, which fills a row of `values` for each row of `points`. What calls it runs both compiled,
-in the controllers, and as plain Python, in `agents.gradients`.
+Row i of F is (f(x + c·Δᵢ) - f(x - c·Δᵢ)) / 2c. The directions Δᵢ, the rows of ΔX, are all that sets
+FDSA and SPSA apart.
 
-Perturbation directions, the rows of ΔX: all that sets FDSA and SPSA apart.
+A function comes as `evaluate(arguments, points, values)`, which fills a row of `values` for each
+row of `points`. What calls it runs both compiled and as plain Python, in `agents.gradients`.
+From `on_rows` on, it is instead `function(x, *arguments)`, of a small array on SIMD lanes.
 """
 
 import math
@@ -13,10 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.compiled.jit import Array, compiled, inlined, kernel
-from arm_envs.compiled.linalg import add_to_diagonal, factor, substitute
+from arm_envs.compiled.jit import Array, Matrix, Vector, compiled, inlined, kernel
+from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
+from arm_envs.compiled.linalg import add_to_diagonal, factor
 from arm_envs.compiled.random_streams import subkey
-from arm_envs.compiled.small import empty
+from arm_envs.compiled.small import (
+    assign,
+    floats_like,
+    get_lane,
+    join,
+    set_lane,
+    transposed,
+    zero_matrix,
+    zeros_like,
+)
 
 Evaluate = Callable[[Any, Array, Array], None]
 
@@ -25,7 +36,7 @@ _SINGULAR = 1e-11  # a pivot of ΔXᵀ·ΔX below this share of its diagonal ent
 KINDS = ("coordinate", "sign", "orthogonal")
 COORDINATE, SIGN, ORTHOGONAL = range(len(KINDS))
 
-_DEPENDENT = 1e-10  # a vector that keeps less of its length than this adds no direction
+DEPENDENT = 1e-10  # a vector that keeps less of its length than this adds no direction
 
 
 @inlined
@@ -40,124 +51,111 @@ def project_slopes(
     out: Array,
 ) -> None:
     """Evaluate, and write Fᵀ·ΔX into `out`, (outputs, parameters). The rest is work space."""
-    straddle(x, directions, c, points)
-    evaluate(arguments, points, values)
-    project(values, directions, c, out)
-
-
-@kernel
-def straddle(x: Array, directions: Array, c: float, points: Array) -> None:
-    """Write x + c·Δᵢ and x - c·Δᵢ into rows 2i and 2i + 1 of `points`."""
     for i in range(len(directions)):
         for j in range(len(x)):
             points[2 * i, j] = x[j] + c * directions[i, j]
             points[2 * i + 1, j] = x[j] - c * directions[i, j]
-
-
-@kernel
-def project(values: Array, directions: Array, c: float, out: Array) -> None:
-    """Write Fᵀ·ΔX into `out`, given the function's `values` at `straddle`'s points."""
+    evaluate(arguments, points, values)
     for output in range(len(out)):
-        for j in range(directions.shape[1]):
+        for j in range(len(x)):
             out[output, j] = 0.0
         for i in range(len(directions)):
             slope = (values[2 * i, output] - values[2 * i + 1, output]) / (2.0 * c)
-            for j in range(directions.shape[1]):
+            for j in range(len(x)):
                 out[output, j] += slope * directions[i, j]
 
 
-@kernel
+@compiled
 def factor_gram(directions: Array, ridge: float, gram: Array) -> bool:
     """Factor ΔXᵀ·ΔX + ridge·I into `gram`. Returns False if the directions miss a dimension."""
-    size = len(gram)
-    diagonal = empty((size,))
-    for i in range(size):
+    for i in range(len(gram)):
         for j in range(i + 1):
-            total = 0.0
-            for k in range(len(directions)):
-                total += directions[k, i] * directions[k, j]
-            gram[i, j] = total
-        diagonal[i] = gram[i, i]
+            gram[i, j] = _dot(directions[:, i], directions[:, j])
     add_to_diagonal(gram, ridge)
     factor(gram)
     spans = True
-    for i in range(size):
-        spans &= 0.0 < gram[i, i] * diagonal[i] < 1.0 / _SINGULAR
+    for i in range(len(gram)):
+        spans &= 0.0 < gram[i, i] * _dot(directions[:, i], directions[:, i]) < 1.0 / _SINGULAR
     return spans
 
 
 @kernel
-def solve_gram(gram: Array, jacobian: Array) -> None:
-    """Turn Fᵀ·ΔX into the Jacobian. Orthonormal directions have ΔXᵀ·ΔX = I and can skip this."""
-    for output in range(len(jacobian)):
-        substitute(gram, jacobian[output])
-
-
-@kernel
 def fill_directions(directions: Array, kind: int, key: int, draw: int) -> None:
-    """Fill ΔX with one of the `KINDS`. `draw` numbers it."""
-    if kind == COORDINATE:
-        fill_coordinates(directions)
-    elif kind == SIGN:
-        fill_signs(directions, key, draw)
-    else:
-        fill_orthogonal(directions, key, draw)
+    """Fill ΔX with one of the `KINDS`: the axes, random ±1 rows, or such rows made orthonormal.
 
-
-@kernel
-def fill_coordinates(directions: Array) -> None:
-    for i in range(len(directions)):
-        for j in range(directions.shape[1]):
-            directions[i, j] = i == j
-
-
-@kernel
-def fill_signs(directions: Array, key: int, draw: int) -> None:
-    for i in range(len(directions)):
-        _fill_row(directions[i], subkey(subkey(key, draw), i))
-
-
-@compiled
-def fill_orthogonal(directions: Array, key: int, draw: int) -> None:
-    """±1 rows made orthonormal. One that adds no direction is drawn again."""
+    `draw` numbers the random ones.
+    """
     done = 0
     attempt = 0
     while done < len(directions):
-        _fill_row(directions[done], subkey(subkey(key, draw), attempt))
-        done += orthogonalize_row(directions, done, True)
+        row_key = subkey(subkey(key, draw), attempt)
+        for j in range(directions.shape[1]):
+            if kind == COORDINATE:
+                directions[done, j] = done == j
+            else:
+                directions[done, j] = 1.0 if subkey(row_key, j) & np.uint64(1) else -1.0
+        done += kind != ORTHOGONAL or _orthonormalize(directions[done], directions[:done])
         attempt += 1
 
 
 @inlined
-def _fill_row(row: Array, key: np.uint64) -> None:
-    for j in range(len(row)):
-        row[j] = 1.0 if subkey(key, j) & np.uint64(1) else -1.0
+def _orthonormalize(row: Array, before: Array) -> bool:
+    """One step of Gram-Schmidt. Returns False if the row adds no direction to those before it.
 
-
-@kernel
-def orthogonalize_row(vectors: Array, i: int, normalize: bool) -> bool:
-    """One step of Gram-Schmidt: uᵢ = vᵢ - Σⱼ (⟨uⱼ, vᵢ⟩ / ‖uⱼ‖²)·uⱼ over the rows before it.
-
-    Each projection is taken of what the last one left, and the sweep runs twice, which keeps the
-    rows orthogonal to rounding error. Returns False if the row depends on those before it.
+    The sweep runs twice, which keeps the rows orthogonal to rounding error.
     """
-    before = _dot(vectors, i, i)
-    for _ in range(2):
-        for j in range(i):
-            weight = _dot(vectors, i, j) / _dot(vectors, j, j)
-            for k in range(vectors.shape[1]):
-                vectors[i, k] -= weight * vectors[j, k]
-    after = _dot(vectors, i, i)
-    if after <= _DEPENDENT**2 * before:
-        return False
-    for k in range(vectors.shape[1] if normalize else 0):
-        vectors[i, k] /= math.sqrt(after)
-    return True
+    for sweep in range(2 * len(before)):
+        other = before[sweep % len(before)]
+        weight = _dot(row, other)
+        for j in range(len(row)):
+            row[j] -= weight * other[j]
+    length = math.sqrt(_dot(row, row))
+    for j in range(len(row)):
+        row[j] /= length
+    return length > DEPENDENT * math.sqrt(len(row))
 
 
 @inlined
-def _dot(vectors: Array, i: int, j: int) -> float:
+def _dot(first: Array, second: Array) -> float:
     total = 0.0
-    for k in range(vectors.shape[1]):
-        total += vectors[i, k] * vectors[j, k]
+    for j in range(len(first)):
+        total += first[j] * second[j]
     return total
+
+
+@inlined
+def on_rows(function: Callable[..., Vector], points: Matrix, arguments: Any) -> Matrix:
+    """The function's value at each row of `points`."""
+    found = function(_on_lanes(points, 0), *arguments)
+    values = zero_matrix(points, floats_like(found))
+    for row in range(len(points)):
+        if row >= WIDTH and row % WIDTH == 0:
+            assign(found, function(_on_lanes(points, row), *arguments))
+        get_lane(found, row % WIDTH, values[row])
+    return values
+
+
+@inlined
+def _on_lanes(points: Matrix, first: int) -> Vector:
+    lanes = spread(points[first])
+    for k in range(1, lanes_for(len(points) - first)):
+        set_lane(lanes, k, points[first + k])
+    return lanes
+
+
+@inlined
+def value_and_jacobian(
+    function: Callable[..., Vector], x: Vector, step: Vector | float, arguments: Any
+) -> tuple[Vector, Matrix]:
+    """By forward differences of `step` along each axis."""
+    steps = zeros_like(x) + step
+    points = zero_matrix(join(x, 0.0), x)  # x with each entry nudged, and last x itself
+    for j in range(len(points)):
+        points[j] = x
+    for j in range(len(x)):
+        points[j, j] += steps[j]
+    values = on_rows(function, points, arguments)
+    slopes = zero_matrix(x, values[0])
+    for j in range(len(x)):
+        slopes[j] = (values[j] - values[len(x)]) / steps[j]
+    return values[len(x)], transposed(slopes)

@@ -18,6 +18,7 @@ from arm_envs.compiled.small import (
     by_lane,
     clip,
     copy,
+    get_lane,
     transposed,
     view,
     zero_matrix,
@@ -55,9 +56,9 @@ class Problem(NamedTuple):
     data: Any
     lower: Vector
     upper: Vector
-    last_weight: float  # how many times the last step's cost counts
     usual_gain: float  # a fall in cost that is worth having, if one is known, and else 0
     last_control: Vector | None  # before the first step. None if the cost never depends on p
+    last_weight: float  # how many times the last step's cost counts
 
 
 def stage_type(states: int, controls: int) -> np.dtype[np.void]:
@@ -92,7 +93,8 @@ def optimize(
         if moved:
             problem.linearize(problem.data, stages)
         enough = tolerance * minimum(first - cost + problem.usual_gain, cost) + _ROUNDING * cost
-        if 0.0 <= backward_pass(problem, stages, damping) <= enough and damping <= 1.0:
+        expected = backward_pass(problem.last_control, problem, stages, damping)
+        if 0.0 <= expected <= enough and damping <= 1.0:
             return cost, True
         new_cost = line_search(problem, stages, cost)
         moved = new_cost < cost
@@ -112,20 +114,6 @@ def _weight(problem: Problem, stages: Array, t: int) -> float:
 
 
 @inlined
-def _scale(expansion: Expansion, factor: float) -> None:
-    x, xx, u, uu, ux, p, pp, pu, px = expansion
-    x *= factor
-    xx *= factor
-    u *= factor
-    uu *= factor
-    ux *= factor
-    p *= factor
-    pp *= factor
-    pu *= factor
-    px *= factor
-
-
-@inlined
 def _control_before(last_control: Vector | None, stages: Array, t: int) -> Vector | None:
     if last_control is None:
         return None
@@ -133,7 +121,7 @@ def _control_before(last_control: Vector | None, stages: Array, t: int) -> Vecto
 
 
 @inlined
-def _on_lanes_or(vector: Vector | None, otherwise: Vector) -> Vector:
+def on_lanes_or(vector: Vector | None, otherwise: Vector) -> Vector:
     return copy(otherwise) if vector is None else spread(vector)
 
 
@@ -143,48 +131,37 @@ def trajectory_cost(problem: Problem, stages: Array) -> float:
     for t in range(len(stages) - 1):
         x = spread(view(stages[t + 1].state))
         u = spread(view(stages[t].control))
-        p = _on_lanes_or(_control_before(problem.last_control, stages, t), u)
+        p = on_lanes_or(_control_before(problem.last_control, stages, t), u)
         cost += _weight(problem, stages, t) * lane(problem.cost(problem.data, x, u, p, t), 0)
     return cost if cost < np.inf else np.inf  # NaN too
 
 
 @compiled
-def backward_pass(problem: Problem, stages: Array, damping: float) -> float:
-    """Fill in each stage's offset and gains. Returns the fall in cost that the model expects."""
-    return _backward_pass(problem.last_control, problem, stages, damping)
-
-
-@inlined
-def _backward_pass(
+def backward_pass(
     last_control: Vector | None, problem: Problem, stages: Array, damping: float
 ) -> float:
+    """Fill in each stage's offset and gains. Returns the fall in cost that the model expects."""
     x = view(stages[0].state)
     u = view(stages[0].control)
     Vx = zeros_like(x)
     Vxx = zero_matrix(x, x)
-    factors = zero_matrix(u, u)
-    free = zeros_like(u)
     Vp = zeros_like(u)
     Vpp = zero_matrix(u, u)
     Vpx = zero_matrix(u, x)
     expected = 0.0
-    last = len(stages) - 2
-    for t in range(last, -1, -1):
+    for t in range(len(stages) - 2, -1, -1):
         stage = stages[t]
         A = view(stage.A)
         B = view(stage.B)
         u = view(stage.control)
-        K = view(stage.gain)
         # What the later steps owe to their p, they owe to this step's u.
         Qu = copy(Vp)
         Quu = copy(Vpp)
         mixed = copy(Vpx)
         by_p = zeros_like(u), zero_matrix(u, u), zero_matrix(u, u), zero_matrix(u, x)
-        into = Expansion(Vx, Vxx, Qu, Quu, mixed, by_p[0], by_p[1], by_p[2], by_p[3])
-        p = _control_before(problem.last_control, stages, t)
+        into = Expansion(Vx, Vxx, Qu, Quu, mixed, *by_p)
+        p = _control_before(last_control, stages, t)
         is_mixed = problem.expand(problem.data, view(stages[t + 1].state), u, p, t, into)
-        if t == last:
-            _scale(into, problem.last_weight)
         weighted = transposed(B) @ Vxx
         if is_mixed:
             weighted += mixed
@@ -196,28 +173,49 @@ def _backward_pass(
         damped = copy(Quu)
         for i in range(len(u)):
             damped[i, i] *= 1.0 + damping
-        k = solve_box_qp(damped, Qu, problem.lower - u, problem.upper - u, factors, free)
+        k, free, factors = solve_box_qp(damped, Qu, problem.lower - u, problem.upper - u)
+        K = _gain(factors, free, Qux)
         assign(view(stage.offset), k)
-        for i in range(len(u)):
-            K[i] = -free[i] * Qux[i]  # a control at its bound gives no feedback
-        substitute(factors, K)
+        assign(view(stage.gain), K)
 
+        # The last step's weight does not change its own best control, but only its value.
+        weight = _weight(problem, stages, t)
         if last_control is not None:
             Qpu = into.pu + into.px @ B
-            Kp = view(stage.last_gain)
-            for i in range(len(u)):
-                Kp[i] = -free[i] * transposed(Qpu)[i]
-            substitute(factors, Kp)
+            Kp = _gain(factors, free, transposed(Qpu))
+            assign(view(stage.last_gain), Kp)
             by_u = transposed(Kp) @ Quu + Qpu
-            assign(Vp, into.p + Qu @ Kp + by_u @ k)
-            assign(Vpp, into.pp + by_u @ Kp + transposed(Qpu @ Kp))
-            assign(Vpx, into.px @ A + by_u @ K + transposed(Kp) @ Qux)
+            Vp = weight * (into.p + Qu @ Kp + by_u @ k)
+            Vpp = weight * (into.pp + by_u @ Kp + transposed(Qpu @ Kp))
+            Vpx = weight * (into.px @ A + by_u @ K + transposed(Kp) @ Qux)
 
-        expected -= k @ (Qu + 0.5 * (Quu @ k))
-        Vx = Vx @ A + (Qu + Quu @ k) @ K + k @ Qux
+        expected -= weight * (k @ (Qu + 0.5 * (Quu @ k)))
+        Vx = weight * (Vx @ A + (Qu + Quu @ k) @ K + k @ Qux)
         curvature = transposed(A) @ Vxx @ A + transposed(K) @ (Quu @ K + 2.0 * Qux)
-        Vxx = 0.5 * (curvature + transposed(curvature))
+        Vxx = 0.5 * weight * (curvature + transposed(curvature))
     return expected
+
+
+@inlined
+def _gain(factors: Matrix, free: Vector, mixed: Matrix) -> Matrix:
+    """-Quu⁻¹·mixed. A control at its bound gives no feedback."""
+    gain = zeros_like(mixed)
+    for i in range(len(free)):
+        gain[i] = -free[i] * mixed[i]
+    substitute(factors, gain)
+    return gain
+
+
+@inlined
+def follow(problem: Problem, stages: Array, start: Vector) -> None:
+    """Replace the trajectory by what its own gains make of it, from the state `start`."""
+    x = copy(start)
+    for t in range(len(stages) - 1):
+        u = view(stages[t].control)
+        assign(u, clip(u + _feedback(None, stages[t], x, u), problem.lower, problem.upper))
+        assign(view(stages[t].state), x)
+        get_lane(problem.step(problem.data, spread(x), spread(u)), 0, x)
+    assign(view(stages[-1].state), x)
 
 
 @inlined
@@ -237,7 +235,7 @@ def line_search(problem: Problem, stages: Array, cost: float) -> float:
         x = spread(view(stages[0].state))
         for k in range(WIDTH):
             sizes = with_lane(sizes, k, _STEP_SIZES[first + k])
-        p = _on_lanes_or(problem.last_control, spread(view(stages[0].control)))
+        p = on_lanes_or(problem.last_control, spread(view(stages[0].control)))
         for t in range(last + 1):
             stage = stages[t]
             planned_p = _control_before(problem.last_control, stages, t)

@@ -13,7 +13,7 @@ from typing import Any
 from agents.solvers.differences import Evaluate
 from arm_envs.compiled.jit import Array, compiled
 from arm_envs.compiled.random_streams import normal_pair, subkey
-from arm_envs.compiled.small import empty
+from arm_envs.compiled.small import empty, store, zeros
 
 # The mean of two ways round a circle goes through it. So these multiples of the update are tried,
 # beside the best sample.
@@ -25,52 +25,48 @@ CHECKS = len(_STRIDES) + 1
 def update(
     evaluate: Evaluate,
     arguments: Any,
-    change: Array,
+    theta: Array,
     samples: int,
     sizes: tuple[float, float],
     temperature: float,
     key: int,
-) -> float:
-    """Write the best change to θ, and return its cost. `evaluate` scores changes, `samples` in all.
+) -> None:
+    """Improve `theta` in place, with `samples` evaluations in all.
 
     `sizes` are the least and the greatest standard deviation of a sample.
     """
     count = samples - CHECKS
     least, most = sizes
-    noise = empty((count, len(change)))
+    pair = (0.0, 0.0)
+    points = empty((count, len(theta)))
     costs = empty((count, 1))
     for k in range(count):
         size = most * (least / most) ** (k / count) if k else 0.0
-        for j in range(len(change)):
+        for j in range(len(theta)):
             if k and k % 2 == 0:
-                noise[k, j] = -noise[k - 1, j]
-            elif j % 2 == 0:
-                first, second = normal_pair(subkey(key, k), j)
-                noise[k, min(j + 1, len(change) - 1)] = size * second
-                noise[k, j] = size * first
-    evaluate(arguments, noise, costs)
+                points[k, j] = 2.0 * theta[j] - points[k - 1, j]
+            else:
+                if j % 2 == 0:
+                    pair = normal_pair(subkey(key, k), j)
+                points[k, j] = theta[j] + size * pair[j % 2]
+    evaluate(arguments, points, costs)
     best = _least(costs)
 
-    trials = empty((CHECKS, len(change)))
-    outcomes = empty((CHECKS, 1))
-    total = 0.0
     heat = temperature * min(costs[0, 0] - costs[best, 0], abs(costs[best, 0])) + 1e-300
-    for j in range(len(change)):
-        change[j] = 0.0
+    change = zeros(len(theta))
+    total = 0.0
     for k in range(count):
         if costs[k, 0] <= costs[0, 0]:
             weight = math.exp((costs[best, 0] - costs[k, 0]) / heat)
             total += weight
-            for j in range(len(change)):
-                change[j] += weight * noise[k, j]
-    for k in range(CHECKS):
-        for j in range(len(change)):
-            trials[k, j] = _STRIDES[k - 1] * change[j] / total if k else noise[best, j]
-    evaluate(arguments, trials, outcomes)
-    best = _least(outcomes)
-    for j in range(len(change)):
-        change[j] = trials[best, j]
-    return outcomes[best, 0]
+            for j in range(len(theta)):
+                change[j] += weight * (points[k, j] - theta[j])
+    store(points[0], 0, points[best])
+    for k in range(1, CHECKS):
+        for j in range(len(theta)):
+            points[k, j] = theta[j] + _STRIDES[k - 1] * change[j] / total
+    evaluate(arguments, points[:CHECKS], costs)
+    store(theta, 0, points[_least(costs[:CHECKS])])
 
 
 @compiled

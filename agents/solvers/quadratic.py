@@ -1,14 +1,7 @@
 """Quadratic costs: their minimum within bounds, and the discrete linear-quadratic regulator."""
 
-from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
-from arm_envs.compiled.linalg import (
-    add_to_diagonal,
-    eliminate,
-    factor,
-    factor_free,
-    solve,
-    substitute,
-)
+from arm_envs.compiled.jit import Matrix, Vector, compiled
+from arm_envs.compiled.linalg import add_to_diagonal, eliminate, factor_free, solve, solved
 from arm_envs.compiled.small import assign, clip, copy, transposed, zeros_like
 
 _MAX_DOUBLINGS = 40
@@ -16,14 +9,16 @@ _MAX_DOUBLINGS = 40
 
 @compiled
 def solve_box_qp(
-    H: Matrix, g: Vector, lower: Vector, upper: Vector, factors: Matrix, free: Vector
-) -> Vector:
+    H: Matrix, g: Vector, lower: Vector, upper: Vector
+) -> tuple[Vector, Vector, Matrix]:
     """Minimise ½·xᵀHx + gᵀx within the bounds, for a positive definite H, by an active set.
 
-    `free` gets 0 for each variable held at a bound and 1 for the rest, and `factors` gets the
-    factors of H with the identity in the held variables' rows and columns.
+    Returns x; 0 for each variable held at a bound and 1 for the rest; and the factors of H with the
+    identity in the held variables' rows and columns.
     """
     n = len(g)
+    free = zeros_like(g)
+    factors = zeros_like(H)
     x = clip(zeros_like(g), lower, upper)
     gradient = g + H @ x
     for i in range(n):
@@ -57,22 +52,18 @@ def solve_box_qp(
         if released < 0:
             break
         free[released] = 1.0
-    return x
+    return x, free, factors
 
 
 @compiled
-def regulator(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, K: Matrix) -> None:
-    """Write K = (R + BᵀPB)⁻¹·BᵀPA, where P = Q + AᵀPA - AᵀPB·K.
+def regulator(A: Matrix, B: Matrix, Q: Matrix, R: Matrix) -> Matrix:
+    """K = (R + BᵀPB)⁻¹·BᵀPA, where P = Q + AᵀPA - AᵀPB·K.
 
     u = -K·x minimises Σ xᵀQx + uᵀRu under x' = Ax + Bu. P is found by structured doubling: each
     pass doubles the horizon of the Riccati recursion, so six passes do the work of 64.
     """
-    factors = copy(R)
-    steer = transposed(B)
-    factor(factors)
-    substitute(factors, steer)
     motion = copy(A)
-    reach = B @ steer
+    reach = B @ solved(R, transposed(B))
     P = copy(Q)
     for _ in range(_MAX_DOUBLINGS):
         inverse = zeros_like(A)
@@ -84,22 +75,13 @@ def regulator(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, K: Matrix) -> None:
         backward = transposed(motion)
         growth = backward @ P @ forward
         P += growth
-        if _negligible(growth, P):
+        is_growing = False
+        for i in range(len(P)):  # the error left is about the square of the last relative change
+            is_growing |= growth[i, i] > 1e-6 * P[i, i]
+        if not is_growing:
             break
         reach += motion @ (inverse @ reach) @ backward
         motion = motion @ forward
 
     weighted = transposed(B) @ P
-    factors = R + weighted @ B
-    factor(factors)
-    assign(K, weighted @ A)
-    substitute(factors, K)
-
-
-@inlined
-def _negligible(growth: Matrix, P: Matrix) -> bool:
-    """The error left is about the square of the last relative change."""
-    small = True
-    for i in range(len(P)):
-        small &= not growth[i, i] > 1e-6 * P[i, i]
-    return small
+    return solved(R + weighted @ B, weighted @ A)

@@ -1,7 +1,7 @@
 """Linear systems on small arrays."""
 
 from arm_envs.compiled.jit import Matrix, Vector, compiled, inlined
-from arm_envs.compiled.small import copy, transposed, zeros_like
+from arm_envs.compiled.small import copy, transposed, zero_matrix, zeros_like
 
 
 @inlined
@@ -52,6 +52,14 @@ def solve(factors: Matrix, right: Vector) -> Vector:
 
 
 @inlined
+def solved(matrix: Matrix, right: Vector | Matrix) -> Vector | Matrix:
+    """matrix⁻¹·right, for a positive definite matrix."""
+    factors = copy(matrix)
+    factor(factors)
+    return solve(factors, right)
+
+
+@inlined
 def inverse(matrix: Matrix) -> Matrix:
     """Of a positive definite matrix."""
     factors = copy(matrix)
@@ -77,6 +85,22 @@ def damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
     factor(gram)
     substitute(gram, inverted)
     return inverted
+
+
+@inlined
+def plus_diagonal(matrix: Matrix, diagonal: Vector) -> Matrix:
+    result = copy(matrix)
+    for i in range(len(matrix)):
+        result[i, i] += diagonal[i]
+    return result
+
+
+@inlined
+def outer(column: Vector, row: Vector) -> Matrix:
+    product = zero_matrix(column, row)
+    for i in range(len(column)):
+        product[i] = column[i] * row
+    return product
 
 
 @compiled

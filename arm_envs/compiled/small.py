@@ -26,7 +26,7 @@ OptionalField = Literal[
     # Of an agent's model of the world, and of its options:
     "cancels_friction", "episode", "integral_start", "learning", "posture", "queue",
     "simulates_friction", "speed_limit",
-    "coasting", "follows", "motion", "residuals", "sampled", "swing", "unstable",
+    "analytic", "coasting", "follows", "motion", "residuals", "sampled", "swing", "unstable",
 ]  # fmt: skip
 
 
@@ -193,6 +193,14 @@ def get_lane(vectors: Vector, index: int, into: Vector) -> None:
     """Copy one lane of a vector of lanes into a vector of floats."""
     for i in range(len(into)):
         into[i] = by_lane(vectors)[i, index]
+
+
+@inlined
+def in_lane(vectors: Vector, index: int) -> Vector:
+    """One lane of a vector of lanes, as a new vector of floats."""
+    one = floats_like(vectors)
+    get_lane(vectors, index, one)
+    return one
 
 
 @inlined

@@ -46,7 +46,5 @@ point_torque = by_kind(planar.point_torque, spatial.point_torque)
 link_motion = by_kind(planar.link_motion, spatial.unchanged)
 # The inverse of that.
 joint_motion = by_kind(planar.joint_motion, spatial.unchanged)
-# (chain, v): Lᵀ·v, which turns a gradient in link angles into a gradient in joint angles.
-link_motion_transposed = by_kind(planar.link_motion_transposed, spatial.unchanged)
 # (chain, i, j): an entry of Lᵀ·L.
 link_motion_gram = by_kind(planar.link_motion_gram, spatial.link_motion_gram)

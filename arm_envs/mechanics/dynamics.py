@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from arm_envs.compiled.jit import Matrix, Real, Record, Vector, by_parts, compiled, inlined
+from arm_envs.compiled.linalg import plus_diagonal
 from arm_envs.compiled.small import copy, view, zero_matrix, zeros_like
 from arm_envs.mechanics import planar
 from arm_envs.mechanics.chain import by_kind, origin
@@ -58,10 +59,7 @@ def mass_matrix(chain: Chain, q: Vector, mass: Matrix) -> None:
 @inlined
 def damped_inertia(mass: Matrix, damping: Vector, dt: float) -> Matrix:
     """W, where a torque held for a step changes the speed by about dt·W⁻¹·u."""
-    inertia = copy(mass)
-    for i in range(len(damping)):
-        inertia[i, i] += 0.6 * dt * damping[i]
-    return inertia
+    return plus_diagonal(mass, 0.6 * dt * damping)
 
 
 @inlined

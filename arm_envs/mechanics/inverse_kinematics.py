@@ -12,7 +12,16 @@ import math
 from typing import Any, NamedTuple
 
 from arm_envs.compiled.angles import wrap
-from arm_envs.compiled.jit import Matrix, Record, Vector, compiled, has_length, inlined, overloaded
+from arm_envs.compiled.jit import (
+    Integer,
+    Matrix,
+    Record,
+    Vector,
+    compiled,
+    has_length,
+    inlined,
+    overloaded,
+)
 from arm_envs.compiled.lanes import less, maximum, minimum, select
 from arm_envs.compiled.linalg import add_to_diagonal, factor, solve
 from arm_envs.compiled.random_streams import uniform
@@ -50,6 +59,22 @@ class Stops(NamedTuple):
 def stops_in(stops: Record | None) -> Stops | None:
     """`Stops` from a record with the same fields. An arm without joint limits has None."""
     return stops if stops is None else Stops(view(stops.lower), view(stops.upper), view(stops.ease))
+
+
+@inlined
+def narrowed(stops: Stops | None, q: Vector, radius: float) -> Any:
+    """The limits, and no more than `radius` from q."""
+    if stops is None:
+        return None
+    return Stops(maximum(stops.lower, q - radius), minimum(stops.upper, q + radius), stops.ease)
+
+
+@inlined
+def random_pose(stops: Stops, key: Integer) -> Vector:
+    pose = zeros_like(stops.lower)
+    for i in range(len(pose)):
+        pose[i] = uniform(key, i, stops.lower[i], stops.upper[i])
+    return pose
 
 
 @inlined
@@ -254,16 +279,12 @@ def _try_other_starts(chain: Any, goal: Vector, q0: Vector, best: Vector, stops:
 
     A spatial arm has many branches of solutions, so its first starts lie near `q0`.
     """
-    seed = zeros_like(q0)
     missed = miss(chain, goal, best)
     for start in range(_RANDOM_STARTS):
         if missed <= 0:
             break
         radius = math.tau if _is_planar(goal) else 0.5 + 0.1 * start
-        lower = maximum(stops.lower, q0 - radius)
-        upper = minimum(stops.upper, q0 + radius)
-        for i in range(len(q0)):
-            seed[i] = uniform(start, i, lower[i], upper[i])
+        seed = random_pose(narrowed(stops, q0, radius), start)
         solve_within_limits(chain, goal, seed, stops)
         assign(seed, clip(q0 + shortest_turn(q0, seed, stops), stops.lower, stops.upper))
         now_missed = miss(chain, goal, seed)

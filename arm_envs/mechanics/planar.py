@@ -138,11 +138,6 @@ def joint_motion(chain: Any, link_motion: Vector) -> Vector:
 
 
 @inlined
-def link_motion_transposed(chain: Any, by_link: Vector) -> Vector:
-    return sum_outward(by_link)
-
-
-@inlined
 def link_motion_gram(chain: Any, i: int, j: int) -> int:
     return len(view(chain.lengths)) - (i if i > j else j)
 

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents import SPSA
-from agents.controllers.descent import Rollouts, costs
+from agents.controllers.descent import torque_in_step
 from agents.model_based.state_estimation import unfiltered_state
+from agents.planning.cost import Rollouts, costs
 from agents.planning.objective import Objective
 from agents.solvers.descent import Schedule, descend
 from agents.solvers.mppi import update
-from arm_envs.compiled.jit import Array, compiled, kernel
+from arm_envs.compiled.jit import Array, compiled, inlined, kernel
 from arm_envs.compiled.random_streams import normal_pair, seeded, subkey
+from arm_envs.compiled.small import store, zeros
 from benchmarks.common.tasks import choose_task
 
 _STABILITY = 5.0  # Spall's A
 _NEARBY = 0.1  # rad from the pose that is on target: a move that the motors can make
-_NO_SCHEDULE = (1.0, 1.0, 1.0, 0, 0.0, False, 0)
-_NO_SAMPLING = (0, 1.0, 1.0, 1.0)
 
 
 class Descent(NamedTuple):
@@ -47,79 +47,56 @@ class Sampling(NamedTuple):
 Method = Descent | Sampling
 
 
+@inlined
+def _arguments(settings: Array, observation: Array, centre: Array, noise: float, key: int) -> Any:
+    """What `_evaluate` takes. With a `centre` the cost is a bowl, and else the controller's."""
+    model, now = unfiltered_state(settings[0].world, observation)
+    return model, settings, now, centre, noise, np.full(1, subkey(key, -5))
+
+
 @compiled
 def _evaluate(arguments: Any, thetas: Array, values: Array) -> None:
-    choice, centre, noise, draws = arguments
-    if len(centre):
-        for i in range(len(thetas)):
+    model, settings, now, centre, noise, draws = arguments
+    if not len(centre):
+        options = settings[0].options
+        objective = Objective(model, options, now, now.target, None, now.q, False, 0.0)
+        costs(Rollouts(objective, options.horizon, torque_in_step, None), thetas, values)
+    for i in range(len(thetas)):
+        if len(centre):
             values[i, 0] = 0.0
             for j in range(len(centre)):
                 values[i, 0] += (thetas[i, j] - centre[j]) ** 2
-    else:
-        costs(choice, thetas, values)
-    for i in range(len(thetas) if noise else 0):
-        draws[0] = subkey(draws[0], 0)
-        values[i, 0] += noise * normal_pair(draws[0], 1)[0]
-
-
-@compiled
-def _evaluate_changes(around: Any, changes: Array, values: Array) -> None:
-    arguments, theta = around
-    thetas = np.empty(changes.shape)
-    for i in range(len(changes)):
-        for j in range(len(theta)):
-            thetas[i, j] = theta[j] + changes[i, j]
-    _evaluate(arguments, thetas, values)
-
-
-@compiled
-def _sample(arguments: Any, sampling: Any, key: int, path: Array) -> None:
-    samples, least, most, temperature = sampling
-    theta = np.zeros(path.shape[1])
-    change = np.zeros(path.shape[1])
-    for k in range(len(path)):
-        around = (arguments, theta)
-        sizes = (least, most)
-        update(_evaluate_changes, around, change, samples, sizes, temperature, seeded(key, k))
-        for j in range(len(theta)):
-            path[k, j] = theta[j] = theta[j] + change[j]
+        if noise:
+            draws[0] = subkey(draws[0], 0)
+            values[i, 0] += noise * normal_pair(draws[0], 1)[0]
 
 
 @kernel
-def _run(
-    settings: Array,
-    observation: Array,
-    centre: Array,
-    noise: float,
-    schedule: Any,
-    sampling: Any,
-    key: int,
-    path: Array,
-    values: Array,
-) -> None:
-    """Iterate from zero into `path`; or, given rows of `values`, fill them with `path`'s costs."""
-    model, now = unfiltered_state(settings[0].world, observation)
-    options = settings[0].options
-    choice = Rollouts(
-        Objective(model, options, now, now.target, None, now.q, False, 0.0), options.horizon, None
-    )
-    arguments = choice, centre, noise, np.full(1, subkey(key, -5))
-    if len(values):
-        _evaluate(arguments, path, values)
-    elif sampling[0]:
-        _sample(arguments, sampling, key, path)
-    else:
-        bounds = np.full((2, path.shape[1]), np.inf)
-        bounds[0].fill(-np.inf)
-        descend(
+def _score(cost: Any, thetas: Array, values: Array) -> None:
+    _evaluate(_arguments(*cost), thetas, values)
+
+
+@kernel
+def _descend(cost: Any, bounds: Array, schedule: Schedule, key: int, path: Array) -> None:
+    descend(_evaluate, _arguments(*cost), zeros(path.shape[1]), bounds, schedule, key, path)
+
+
+@kernel
+def _sample(cost: Any, sampling: Sampling, scale: float, key: int, path: Array) -> None:
+    samples, least, most, temperature = sampling
+    arguments = _arguments(*cost)
+    theta = zeros(path.shape[1])
+    for k in range(len(path)):
+        update(
             _evaluate,
             arguments,
-            np.zeros(path.shape[1]),
-            bounds,
-            Schedule(*schedule),
-            key,
-            path,
+            theta,
+            samples,
+            (least * scale, most * scale),
+            temperature,
+            seeded(key, k),
         )
+        store(path[k], 0, theta)
 
 
 class Problem:
@@ -131,11 +108,11 @@ class Problem:
         pose = random.uniform([-np.pi, 1.0], [np.pi, 2.2])
         start = {"q": pose + _NEARBY * random.normal(size=2), "target": task.arm.hand(pose)}
         agent = SPSA(task.arm, horizon=size // 2, discount=1.0)
-        self._settings = agent.kernel_settings(shows_plans=False)
-        self._observation = task.make().reset(options=start)[0]
+        observation = task.make().reset(options=start)[0]
+        centre = np.zeros(0) if on_arm else random.normal(size=size)
+        self._cost = agent.kernel_settings(shows_plans=False), observation, centre
         self.size = size
         self._seed = seed
-        self._centre = np.zeros(0) if on_arm else random.normal(size=size)
         self._unit_gain = 1 / agent.cost_curvature(agent.options) if on_arm else 0.5
 
         # The minimum: the best that a long, exact descent finds with any of several gains.
@@ -151,17 +128,16 @@ class Problem:
     def iterates(self, method: Method, noise: float, evaluations: int) -> Array:
         """The iterates within this budget. `noise` is a share of the start's excess cost."""
         path = np.empty((max(1, evaluations // method.evaluations(self.size)), self.size))
-        schedule = _NO_SCHEDULE
-        sampling = _NO_SAMPLING
-        if isinstance(method, Descent):
+        cost = *self._cost, noise * (self._first - self._least), self._seed
+        if isinstance(method, Sampling):
+            _sample(cost, method, self._scale, self._seed, path)
+        else:
             a = method.a * self._unit_gain
             c = method.c * self._scale
-            schedule = a, _STABILITY, c, len(path), 0.0, method.simultaneous, 0
-        else:
-            least = method.least * self._scale
-            most = method.most * self._scale
-            sampling = method.samples, least, most, method.temperature
-        self._call(noise * (self._first - self._least), schedule, sampling, path, np.empty((0, 1)))
+            schedule = Schedule(a, _STABILITY, c, len(path), 0.0, method.simultaneous, 0)
+            _descend(
+                cost, np.outer([-np.inf, np.inf], np.ones(self.size)), schedule, self._seed, path
+            )
         return path
 
     def excess(self, thetas: Array) -> Array:
@@ -170,9 +146,5 @@ class Problem:
 
     def _costs(self, thetas: Array) -> Array:
         values = np.empty((len(thetas), 1))
-        self._call(0.0, _NO_SCHEDULE, _NO_SAMPLING, thetas, values)
+        _score((*self._cost, 0.0, 0), thetas, values)
         return values[:, 0]
-
-    def _call(self, noise: float, schedule: Any, sampling: Any, path: Array, values: Array) -> None:
-        cost = self._settings, self._observation, self._centre, noise
-        _run(*cost, schedule, sampling, self._seed, path, values)

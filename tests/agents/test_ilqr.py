@@ -43,7 +43,7 @@ def test_analytic_derivatives_agree_with_finite_differences(links):
 def box_qp(problems):
     p = problems[0]
     H, g = view(p.H), view(p.g)
-    assign(view(p.x), solve_box_qp(H, g, view(p.lower), view(p.upper), 0.0 * H, 0.0 * g))
+    assign(view(p.x), solve_box_qp(H, g, view(p.lower), view(p.upper))[0])
 
 
 def test_box_qp_agrees_with_scipy():
@@ -97,9 +97,9 @@ def solve_linear(problems, stages):
         p,
         -1.0 * limit,
         limit,
-        p.last_weight,
         0.0,
         None,
+        p.last_weight,
     )
     return optimize(problem, stages, 2, 1e-12)
 

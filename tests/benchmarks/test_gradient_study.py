@@ -50,11 +50,9 @@ def test_each_method_is_tuned_over_equally_many_settings():
     task = choose_task("Arm3Link-v0", None)
     for steps in 48, 96, 288:
         for method in SPSA, FDSA, MPPI:
-            candidates = controllers.candidates(task, method, steps)
-            assert len({tuple(each.values()) for each in candidates}) == 12
-            assert all(
-                controllers.simulated_steps(method(task.arm, **c)) <= steps for c in candidates
-            )
+            shapes, factors = controllers.candidates(task, method, steps)
+            assert len({tuple(each.values()) for each in shapes}) * len(set(factors)) == 12
+            assert all(controllers.simulated_steps(method(task.arm, **s)) <= steps for s in shapes)
 
 
 @pytest.mark.parametrize("on_arm", [True, False])

@@ -1,1 +1,1 @@
-"""Receding-horizon iLQR: the `problem`, the `initial_guesses`, and the `controller`."""
+"""Receding-horizon iLQR: the `controller`, and its `initial_guesses`."""

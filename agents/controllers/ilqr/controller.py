@@ -12,22 +12,45 @@ import numpy as np
 from agents.base import State, UsersCodeError
 from agents.controllers.base import constructor, control_loop
 from agents.controllers.ilqr import initial_guesses
-from agents.controllers.ilqr.initial_guesses import swing_fields
-from agents.controllers.ilqr.problem import cost, expand, linearize, replay, step
 from agents.controllers.options import count, per_joint, positive, weight
 from agents.controllers.planner import Planner, PlannerOptions
 from agents.model_based import feedforward
-from agents.model_based.goal import LONG_CHAIN
-from agents.model_based.model import Model, Situation, last_command, steps_within_episode
+from agents.model_based.model import (
+    Fields,
+    Model,
+    Situation,
+    overcoming,
+    simulate_lanes,
+    steps_within_episode,
+)
 from agents.model_based.posture import goal_pose, is_held
-from agents.model_based.scales import Scales, scales_of, steps_in_a_swing
+from agents.model_based.scales import LONG_CHAIN, steps_in_a_swing
 from agents.model_based.state_estimation import unfiltered_state
+from agents.planning.cost import expand, step_cost
 from agents.planning.objective import Objective, least_margin, steers_to_target, target_after
-from agents.solvers.ilqr import Problem, optimize, stage_type, trajectory_cost
+from agents.solvers.ilqr import Problem, follow, optimize, stage_type, trajectory_cost
 from arm_envs import checks
-from arm_envs.compiled.jit import Array, Record, Vector, compiled, inlined, kernel
-from arm_envs.compiled.small import empty, largest, load, optional, store
-from arm_envs.mechanics import goals
+from arm_envs.compiled.jit import Array, Real, Record, Vector, compiled, inlined, kernel
+from arm_envs.compiled.lanes import WIDTH, lanes_for, spread
+from arm_envs.compiled.small import (
+    assign,
+    copy,
+    empty,
+    floats_like,
+    get_lane,
+    halves,
+    join,
+    largest,
+    load,
+    optional,
+    set_lane,
+    store,
+    view,
+    zero_matrix,
+)
+from arm_envs.mechanics import friction_and_limits, goals
+from arm_envs.mechanics.dynamics import on_lanes
+from arm_envs.mechanics.sensitivity import split_derivatives, step_derivatives
 from arm_envs.registration import DT
 
 MAX_HORIZON = 10_000
@@ -88,57 +111,99 @@ class Plan(NamedTuple):
     converged: bool
 
 
+@inlined
+def _step(objective: Objective, x: Vector, u: Vector) -> Vector:
+    return join(*simulate_lanes(objective.model, *halves(x), u))
+
+
+@inlined
+def _step_between_stops(arm_and_model: tuple[Record, Model], x: Vector, u: Vector) -> Vector:
+    arm, model = arm_and_model
+    constraints = friction_and_limits.constraints_of(arm, 0.0)
+    chain = on_lanes(model.chain)
+    return join(
+        *friction_and_limits.step(chain, constraints, *halves(x), u, model.dt, model.substeps)
+    )
+
+
 @compiled
-def solve(
+def _linearize(objective: Objective, stages: Array) -> None:
+    """Eight stages at a time, one to a lane.
+
+    Dry friction counts as a constant torque. A joint that sticks has no true derivative by its
+    torque, and so would never be freed.
+    """
+    model = objective.model
+    x = spread(view(stages[0].state))
+    u = spread(model.max_torque)
+    by_input = zero_matrix(join(x, u), x)
+    one = floats_like(by_input)
+    for first in range(0, len(stages) - 1, WIDTH):
+        count = lanes_for(len(stages) - 1 - first)
+        for k in range(count):
+            state = view(stages[first + k].state)
+            after = view(stages[first + k + 1].state)
+            rubbing = overcoming(model.resistance, halves(state)[1], halves(after)[1])
+            set_lane(x, k, state)
+            set_lane(u, k, view(stages[first + k].control) - rubbing)
+        step_derivatives(on_lanes(model.chain), *halves(x), u, model.dt, model.substeps, by_input)
+        for k in range(count):
+            for z in range(len(by_input)):
+                get_lane(by_input[z], k, one[z])
+            split_derivatives(one, view(stages[first + k].A), view(stages[first + k].B))
+
+
+@inlined
+def _cost(objective: Objective, x: Vector, u: Vector, last_u: Vector, t: int) -> Real:
+    return step_cost(objective, *halves(x), u, last_u, t, WIDTH)
+
+
+@compiled
+def _solve(
     model: Model,
     options: Record,
     now: Situation,
     memory: Array,
     stages: Array,
     polish: int,
-    stopped_arm: Array | None,
+    arms: Array | None,
 ) -> tuple[float, bool]:
-    """Leave a plan in `stages` and `memory`. `polish` further iterations also renew its gains.
+    """Leave a plan in `stages` and `memory`. Returns its cost, and whether it converged.
 
-    With a `stopped_arm` the plan is then played on that, since the search knows its joint limits
-    only as a penalty.
+    `polish` further iterations also renew its gains. The search knows joint limits only as a
+    penalty, so the plan is then played on any of `arms`.
     """
-    stages = stages[: steps_within_episode(now.progress, options.horizon) + 1]
-    far = _FAR * model.reach
-    nearest = goal_pose(model, now)
-    goal = goals.met_by(now.target, model.chain, nearest)
-    path = feedforward.reachable(now.path, model, nearest)
-    margin = least_margin(model, options, now, nearest)
-    objective = Objective(
-        model, options, now, goal, path, nearest, is_held(model, now, nearest), margin
-    )
+    pose = goal_pose(model, now)
+    goal = goals.met_by(now.target, model.chain, pose)
+    path = feedforward.reachable(now.path, model, pose)
+    margin = least_margin(model, options, now, pose)
+    objective = Objective(model, options, now, goal, path, pose, is_held(model, now, pose), margin)
     usual = math.inf if steers_to_target(options) else 0.0  # the stock cost has no large constant
-    last_u = last_command(now.progress)
-    problem = Problem(
-        step, linearize, cost, expand, objective, now.lower, now.upper, 1.0, usual, last_u
-    )
+    terms = now.lower, now.upper, usual, now.progress.last_u, 1.0
+    problem = Problem(_step, _linearize, _cost, expand, objective, *terms)
 
-    best = np.inf
+    stages = stages[: steps_within_episode(now.progress, options.horizon) + 1]
+    assign(view(stages[-1].control), 0.0)
+    best = math.inf
     converged = False
-    due = memory[0] % options.horizon == 0
-    has_jumped = (
-        now.progress is None and not largest(load(memory, _TARGET, goal) - now.target) < far
-    )
-    if memory[0] and not has_jumped:
-        due |= initial_guesses.resume(
-            optional(options, "swing"), problem, now, stages, memory[_PLAN:]
+    is_due = memory[0] % options.horizon == 0
+    moved = largest(load(memory, _TARGET, goal) - now.target)
+    if memory[0] and (moved < _FAR * model.reach or not now.progress.has_target):
+        is_due |= initial_guesses.resume(
+            optional(options, "swing"), problem, stages, memory[_PLAN:]
         )
-        best, converged = optimize(problem, stages, options.iterations, options.tolerance)
-    if best == np.inf or (due and initial_guesses.misses(problem, stages)):
-        best = initial_guesses.best_start(problem, now, stages, nearest, best)
+        best = optimize(problem, stages, options.iterations, options.tolerance)[0]
+    if best == math.inf or (is_due and initial_guesses.misses(problem, stages)):
+        initial_guesses.best_start(problem, stages, best)
     if polish:
         best, converged = optimize(problem, stages, polish, options.tolerance)
-    if stopped_arm is not None:
-        replay(stopped_arm[0], problem, stages)
+    if arms is not None:
+        stopped = Problem(_step_between_stops, _linearize, _cost, expand, (arms[0], model), *terms)
+        follow(stopped, stages, view(stages[0].state))
         best = trajectory_cost(problem, stages)
 
     memory[0] += 1.0
-    store(memory, _TARGET, target_after(problem.data, 0))
+    store(memory, _TARGET, target_after(objective, 0))
     initial_guesses.save(stages, memory[_PLAN:])
     return best, converged
 
@@ -146,8 +211,8 @@ def solve(
 @inlined
 def ilqr_law(model: Model, options: Record, now: Situation, memory: Array) -> Vector:
     stages = empty((options.horizon + 1,), options.stage)
-    solve(model, options, now, memory, stages, 0, None)
-    return load(memory, _PLAN + 2 * len(now.q), now.q)
+    _solve(model, options, now, memory, stages, 0, None)
+    return copy(view(stages[0].control))
 
 
 @kernel
@@ -159,8 +224,10 @@ def _plan(
     polish: int,
     arms: Array | None,
 ) -> Any:
+    """What `_solve` returns, and the plan's steps."""
     model, now = unfiltered_state(settings[0].world, observation)
-    return solve(model, settings[0].options, now, memory, stages, polish, arms)
+    outcome = _solve(model, settings[0].options, now, memory, stages, polish, arms)
+    return outcome, steps_within_episode(now.progress, len(stages) - 1)
 
 
 class ILQR(Planner):
@@ -169,6 +236,7 @@ class ILQR(Planner):
     Options = ILQROptions
     __init__ = constructor(ILQROptions)
     _kernel = control_loop(ilqr_law)
+    _takes_strides = False
 
     def plan(self, observation: Any, iterations: int = 500) -> Plan:
         """Plan afresh from one observation, then refine for up to `iterations` more."""
@@ -176,33 +244,20 @@ class ILQR(Planner):
         stages = np.zeros(self.options.horizon + 1, stage_type(2 * self._n, self._n))
         memory = np.zeros(self._own_memory_size())
         seen = self._one_observation(observation)
-        arm = self.arm
         settings = self.kernel_settings(shows_plans=True)
+        arms = self.arm.record if self.arm.has_stops else None
         try:
-            outcome = _plan(
-                settings,
-                seen,
-                memory,
-                stages,
-                polish,
-                arm.record if arm.has_stops else None,
-            )
+            outcome, steps = _plan(settings, seen, memory, stages, polish, arms)
         except UsersCodeError:
             raise self._users_fault(settings, seen[None]) from None
-        if self._counts_steps:
-            left = round(self.task.steps * (1 - seen[self.task.layout["time"]].item()))
-            stages = stages[: max(left, 1) + 1]
-        moves = stages[:-1]
-        return Plan(stages["state"].copy(), moves["control"].copy(), moves["gain"].copy(), *outcome)
+        states = stages["state"][: steps + 1].copy()
+        moves = stages[:steps]
+        return Plan(states, moves["control"].copy(), moves["gain"].copy(), *outcome)
 
     @property
     def _keeps_posture(self) -> bool:
         """The goal pose knows nothing of `max_angles`."""
         return super()._keeps_posture and not self.options.max_angles
-
-    @property
-    def _strides(self) -> dict[str, Any]:
-        return {"stride": self.dt, "substeps": self._substeps}
 
     def planned_path(self, state: State) -> Array:
         """Where the plan in a single observation's `state` takes the hand, step by step."""
@@ -211,9 +266,10 @@ class ILQR(Planner):
             plan.reshape(-1, 3 * self._n)[: self._planned_steps(state) + 1, : self._n]
         )
 
-    def _complete(self, options: ILQROptions, scales: Scales) -> ILQROptions:
-        pace = scales.pace
+    def _complete(self, options: ILQROptions) -> ILQROptions:
+        pace = self._scales.pace
         has_obstacles = self.task.has_obstacles
+        is_short = self._n <= LONG_CHAIN
         ahead = 3.5 if has_obstacles else 3.0 if self._steerable.has_stops else 2.0
         if self.arm.works_near_home and not has_obstacles:
             ahead = 2.0
@@ -225,10 +281,11 @@ class ILQR(Planner):
             has_branches = True
             horizon = max(horizon, steps_in_a_swing(self.arm, self.dt))
         if options.adaptive:  # a real arm's noise would make a stiffer plan chatter
-            effort = 0.005 * max(1.0, DT / self.dt) ** 2
-            options = options.completed(smoothing=0.05, arrival_weight=0.05, effort_weight=effort)
             options = options.completed(
-                spin_weight=0.005 / pace**2 if self._n <= LONG_CHAIN else None
+                smoothing=0.05,
+                arrival_weight=0.05,
+                effort_weight=0.005 * max(1.0, DT / self.dt) ** 2,
+                spin_weight=0.005 / pace**2 if is_short else None,
             )
         return options.completed(
             iterations=5 if self.arm.is_spatial else 10,
@@ -239,26 +296,26 @@ class ILQR(Planner):
             horizon=horizon,
             speed_weight=1e-3 / pace**2,
             final_speed_weight=0.1 / pace**2,
-            spin_weight=0.0 if self._n <= LONG_CHAIN else 0.15 / self._n / scales.link_speed**2,
-            starts=initial_guesses.MAX_STARTS if has_branches and self._n <= LONG_CHAIN else 1,
+            spin_weight=0.0 if is_short else 0.15 / self._n / self._scales.link_speed**2,
+            starts=initial_guesses.MAX_STARTS if has_branches and is_short else 1,
             guess_rate=3.5 * pace,
         )
 
-    def _extra_fields(self) -> dict[str, Any]:
+    def _extra_fields(self) -> Fields:
         stops = self.options.max_angles or (math.inf,) * self._n
         if len(stops) != self._n or not all(stop > 0 for stop in stops):
             raise ValueError(f"max_angles must be {self._n} angles above 0; got {stops}")
-        shared = super()._extra_fields() | swing_fields(self.arm, self.dt)
+        shared = super()._extra_fields() | initial_guesses.swing_fields(self.arm, self.dt)
         if self.task.can_touch and self.arm.max_torque.all():
             shared |= self._detour_fields()
+        if self._scales.buckling > 1.5:
+            shared["unstable"] = True
         return shared | {
             "max_angles": np.array(stops),
             "lower_stops": np.maximum(shared["lower_stops"], np.negative(stops)),
             "upper_stops": np.minimum(shared["upper_stops"], stops),
-            "guess_speed": 1e9
-            if self._n <= LONG_CHAIN
-            else 1.35 * scales_of(self.arm, self.dt).link_speed,
-            **({"unstable": True} if scales_of(self.arm, self.dt).buckling > 1.5 else {}),
+            "long_ways": 0 if self.arm.works_near_home else 2,  # the first joints, in a start
+            "guess_speed": 1e9 if self._n <= LONG_CHAIN else 1.35 * self._scales.link_speed,
             # Against a joint limit, a plan that ends near the target may never get to it.
             "arrived": 0.005 if self._steerable.searches_poses else _FAR,
             "stage": np.zeros(1, stage_type(2 * self._n, self._n)),
@@ -269,4 +326,5 @@ class ILQR(Planner):
         return 0 if self._user_cost else super()._optional_memory_size() + self._own_memory_size()
 
     def _own_memory_size(self) -> int:
-        return int(_PLAN + (self.options.horizon + 1) * 3 * self._n)
+        """With a spare stage, so that the plan can be read from its second on."""
+        return int(_PLAN + (self.options.horizon + 2) * 3 * self._n)
