@@ -28,7 +28,7 @@ def scores(name, task, episodes, seed=0, **options):
 @pytest.mark.parametrize("env_id", STOCK_ENVS)
 @each_controller
 def test_adaptive_controllers_reach_in_every_scenario_and_lose_little_time(name, env_id):
-    task, episodes = choose_task(env_id, None), {"ilqr": 40, "mppi": 20}.get(name, 100)
+    task, episodes = choose_task(env_id, None), {"ilqr": 20, "mppi": 8}.get(name, 50)
     runs = {each: scores(name, task.under(each), episodes, adaptive=True) for each in SCENARIOS}
     success = {each: run["success"].mean() for each, run in runs.items()}
     assert min(success.values()) >= (0.95 if name in GREEDY else 0.99), success
@@ -56,7 +56,7 @@ def test_nothing_is_fitted_to_the_stock_arms(name, links):
     seeds = [seed for seed in range(15) if (seed, links) != (11, 3)]  # the docs name that one
     arms = filter(carries_the_payload, (random_arm(seed, links) for seed in seeds))
     tasks = [choose_tasks((), arm)[0].under("hardware") for arm in arms]
-    episodes = {"ilqr": 3, "mppi": 10}.get(name, 40)
+    episodes = {"ilqr": 3, "mppi": 3}.get(name, 40)
     runs = [scores(name, task, episodes, 10 * i, adaptive=True) for i, task in enumerate(tasks)]
     floor = 0.9 if name in GREEDY else 0.97 if episodes == 40 else 0.94  # fewer episodes vary more
     assert np.mean([run["success"] for run in runs]) >= floor

@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import STOCK_ENVS, rollout
+from support import STOCK_ENVS, episodes_of, rollout
 
 import agents
 from agents.loading import CONTROLLERS
@@ -28,6 +28,16 @@ def test_success_and_precision(name, env_id):
     assert scores["success"].mean() >= 0.995
     assert np.median(scores["final_error"]) <= (2e-4 if name == "mppi" else 1e-4)
     assert scores["settle_time"].mean() <= (0.3 if name == "ilqr" else 0.55)
+
+
+@pytest.mark.parametrize("env_id", ["Arm3Link-v0", "ArmPanda-v0"])
+@each_controller
+def test_it_holds_its_target_and_comes_to_rest(name, env_id):
+    """For 8 s, which is past the time at which a posture is fixed."""
+    env = gym.make_vec(env_id, 1 if name in PLANNERS else 8, max_episode_steps=400)
+    played = episodes_of(agents.load(name, env), env)
+    assert played["distance"][100:].max() < 2e-3
+    assert np.ptp(played["q"][-50:], axis=0).max() < (5e-3 if name == "mppi" else 1e-4)
 
 
 @pytest.mark.parametrize("name", ["ilqr", "pd", "ppo"])
@@ -66,11 +76,11 @@ def test_it_stretches_calmly_toward_a_target_out_of_reach(name, env_id):
     assert np.abs(np.diff(poses[-10:], axis=0)).max() / env.dt < 0.2
 
 
-@pytest.mark.parametrize("links", [2, 3])  # and 16, in test_defaults
+@pytest.mark.parametrize("links", [2, 3, 6])  # and 16, in test_defaults
 @each_controller
 def test_the_defaults_suit_any_arm(name, links):
     successes = []
-    for seed in range(12):
+    for seed in range(4 if links == 6 else 12):
         env = gym.make_vec(
             "ArmReach-v0", 2 if name in PLANNERS else 10, arm=random_arm(seed, links)
         )

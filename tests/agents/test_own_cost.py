@@ -75,7 +75,7 @@ def test_it_sees_a_moving_target_and_the_circles_are_still_avoided():
         return np.concatenate((hand - target, 1e-3 * dq))
 
     track, course = gym.make_vec("Arm3LinkTrack-v0", 2), gym.make_vec("Arm3LinkObstacles-v0", 6)
-    assert episodes_of(agents.ILQR(track, cost=plain), track)["distance"].max() < 2e-3
+    assert episodes_of(agents.FDSA(track, cost=plain), track)["distance"].max() < 2e-3
     played = episodes_of(agents.ILQR(course, cost=plain), course)
     assert played["is_success"][-1].all()
 

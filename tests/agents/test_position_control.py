@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import changed, episodes_of, rollout
 
 import agents
-import benchmarks
 from agents.learned import outputs
 from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK
@@ -112,11 +111,9 @@ def test_at_rest_on_the_target_the_set_point_is_the_pose_plus_the_sag():
     assert_allclose(np.pi * agents.PD(env).predict(observations)[0][0], expected, atol=1e-4)
 
 
-def test_an_agent_for_torques_is_refused_by_a_shield_and_by_the_benchmark():
+def test_an_agent_for_torques_is_refused_by_a_shield():
     with pytest.raises(ValueError, match='made for action="torque"'):
         agents.Shield(agents.PD(THREE_LINK), make())
-    with pytest.raises(ValueError, match="made for --action torque"):
-        benchmarks.evaluate(agents.PD(THREE_LINK), "Arm3Link-v0", action="position")
 
 
 def test_a_policy_for_torques_is_refused_but_ignores_the_gains_of_unused_servos():

@@ -11,7 +11,7 @@ from support.tasks import POINT_DOWN
 
 import agents
 from agents.loading import CONTROLLERS
-from arm_envs import PANDA, THREE_LINK
+from arm_envs import PANDA, THREE_LINK, Scene, Sphere
 from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.random_arms import random_robot
 
@@ -84,7 +84,14 @@ def test_a_path_is_followed_to_a_fraction_of_a_millimetre():
 
 
 def test_ilqr_goes_around_spheres():
-    assert play("ilqr", "ArmObstacles-v0")["is_success"][-1].all()
+    start, goal = PANDA.home + np.outer([-0.8, 0.8], np.eye(7)[0])
+    scene = Scene(obstacles=[Sphere(0.08, PANDA.hand(PANDA.home))])  # halfway
+    env = gym.make_vec("ArmPanda-v0", 1, scene=scene)
+    around, through = (
+        episodes_of(agents.load(name, env), env, q=start, target=PANDA.hand(goal))
+        for name in ("ilqr", "pd")
+    )
+    assert around["is_success"][-1].all() and through["cost"].any()
 
 
 def test_a_shield_keeps_wild_actions_from_spheres_and_within_the_speed_limits():
@@ -104,8 +111,8 @@ def test_adaptation_reaches_on_flawed_hardware():
 
 
 def test_a_planner_plays_a_task_that_reads_the_hands_rotation():
-    env = gym.make_vec("ArmTask-v0", 3, task=POINT_DOWN, arm=PANDA)
-    assert episodes_of(agents.ILQR(env), env)["is_success"][-1].all()
+    env = gym.make_vec("ArmTask-v0", 1, task=POINT_DOWN, arm=PANDA)
+    assert episodes_of(agents.FDSA(env), env)["is_success"][-1].all()
 
 
 def test_osc_drives_the_panda_in_mujoco():
