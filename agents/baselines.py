@@ -1,8 +1,7 @@
 """The baselines `zero`, `random` and `ik`, against which other agents' scores are read."""
 
 from agents.base import Agent, all_finite, observation_key
-from agents.environment import model_of
-from agents.loading import UnfitError, require_action
+from agents.environment import UnfitError, model_of, require_action
 from agents.model_based import posture
 from agents.model_based.actuation import within_setpoints
 from agents.model_based.state_estimation import unfiltered_state

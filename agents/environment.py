@@ -41,6 +41,26 @@ _ADVICE = (
 )
 
 
+class UnfitError(ValueError):
+    """The agent was made for another arm or task."""
+
+
+class OtherActionError(UnfitError):
+    """It takes another kind of action than the environment's, and could play under `action`."""
+
+    action: str
+
+
+def require_action(name: str, action: str | None, task: TaskDefinition) -> None:
+    """Refuse an agent of this kind of action, if it has one, unless the task has that too."""
+    if action and action != task.action:
+        error = OtherActionError(
+            f'{name} is for action="{action}" (--action {action}), not for "{task.action}"'
+        )
+        error.action = action
+        raise error
+
+
 class Setting(NamedTuple):
     arm: SerialArm
     dt: float

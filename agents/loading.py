@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import agents
+from agents.environment import UnfitError, require_action
 from agents.learned.policy_file import DESCRIPTION, PolicyFile, read_policy
 from arm_envs import checks
 from arm_envs.task.definition import TaskDefinition
@@ -17,26 +18,6 @@ NAMED = CONTROLLERS | {"pid": "PID"}
 
 # A policy folder lies this deep at most in what `arm-bench train` writes: ALGO/ENV/seedN.
 _DEPTHS = ("", "*/", "*/*/", "*/*/*/")
-
-
-class UnfitError(ValueError):
-    """The agent was made for another arm or task."""
-
-
-class OtherActionError(UnfitError):
-    """It takes another kind of action than the environment's, and could play under `action`."""
-
-    action: str
-
-
-def require_action(name: str, action: str | None, task: TaskDefinition) -> None:
-    """Refuse an agent of this kind of action, if it has one, unless the task has that too."""
-    if action and action != task.action:
-        error = OtherActionError(
-            f'{name} is for action="{action}" (--action {action}), not for "{task.action}"'
-        )
-        error.action = action
-        raise error
 
 
 def controller_class(name: str) -> Any:

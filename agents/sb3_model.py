@@ -18,10 +18,10 @@ import numpy as np
 from gymnasium.spaces import Box
 
 import agents
-from agents.environment import model_of, observation_space_of
+from agents.environment import UnfitError, model_of, observation_space_of
 from agents.learned import outputs
 from agents.learned.policy_file import DESCRIPTION, read_policy
-from agents.loading import UnfitError, fitting_policies, policy_files
+from agents.loading import fitting_policies, policy_files
 from arm_envs import extras
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import join_goals

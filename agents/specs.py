@@ -17,11 +17,10 @@ from typing import Any, NamedTuple
 import agents
 from agents import loading, sb3_model
 from agents.base import Agent
-from agents.environment import model_of, observation_space_of
+from agents.environment import UnfitError, model_of, observation_space_of, require_action
 from agents.gain_file import Gains, read_gains
 from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
-from agents.loading import UnfitError, require_action
 from arm_envs import checks
 from arm_envs.files import without_folders
 from arm_envs.mechanics.serial_arm import SerialArm

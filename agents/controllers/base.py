@@ -14,8 +14,7 @@ import numpy as np
 
 from agents.base import Agent, State, all_finite
 from agents.controllers.options import Options, listing, weight
-from agents.environment import Setting, model_of
-from agents.loading import require_action
+from agents.environment import Setting, model_of, require_action
 from agents.model_based import feedforward, posture
 from agents.model_based.actuation import (
     command_like,

@@ -3,7 +3,8 @@
 import dataclasses
 import warnings
 
-from agents.loading import CONTROLLERS, OtherActionError, UnfitError
+from agents.environment import OtherActionError, UnfitError
+from agents.loading import CONTROLLERS
 from agents.specs import Entry, NamedAgent, resolve
 from arm_envs.task.user_task import TaskError
 from benchmarks.common.tasks import TaskSetup

@@ -13,7 +13,7 @@ from rich.progress import Progress
 
 from agents import loading
 from agents.baselines import AMPLITUDES
-from agents.loading import UnfitError
+from agents.environment import UnfitError
 from agents.specs import Entry, NamedAgent, resolve, resolve_all
 from arm_envs import Disturbances, Task, checks
 from arm_envs.files import write_together

@@ -9,7 +9,8 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import agents
-from agents.loading import SHIPPED, UnfitError, find_policies
+from agents.environment import UnfitError
+from agents.loading import SHIPPED, find_policies
 from arm_envs import load_arm
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import choose_task
