@@ -58,33 +58,36 @@ def fitting_policies(
     for_task = [
         policy
         for policy in policies
-        if task.matches(policy.task, policy.task_signature)
-        or (policy.task == "reach" and "target" in task.layout)
+        if policy.is_for(task) or (policy.task == "reach" and "target" in task.layout)
     ]
     if not for_task:
         tasks = ", ".join(dict.fromkeys(policy.task for policy in policies))
         flag = f"--task {tasks}" if ":" in tasks else "the task that it was trained on"
         raise UnfitError(
-            f"{name} was trained on the task {tasks}, and the task {task.name} is another, or "
-            f"has changed since. Train a new policy, or give {flag}"
+            f"{name} was trained on the task {tasks}, and the task {task.name} observes "
+            f"something else. Train a new policy, or give {flag}"
         )
     for_arm = [
-        policy
-        for policy in for_task
-        if policy.arm.describes(task.arm, policy.action) and policy.dt == dt
+        policy for policy in for_task if policy.trained_on.reads_like(task) and policy.dt == dt
     ]
     if not for_arm:
         envs = ", ".join(dict.fromkeys(str(policy.training.get("env")) for policy in policies))
         dts = " or ".join(dict.fromkeys(repr(policy.dt) for policy in policies))
         raise UnfitError(
-            f"{name} was not trained for this arm, dt and task, but on {envs} with dt={dts}. To "
-            "train a policy, give `arm-bench train` this --env or --arm and this --dt, and then "
-            "use the folder that it writes. A stock arm may have changed since: a policy's own is "
-            f"`arm` in its {DESCRIPTION}"
+            f"{name} was not trained for this arm and dt, but on {envs} with dt={dts}. With other "
+            "links, another dt or another range of actions, its numbers mean something else. Run "
+            "`arm-bench train` with this --env or --arm and this --dt. A stock arm may have "
+            f"changed since: a policy's own is `arm` in its {DESCRIPTION}"
         )
-    fitting = [policy for policy in for_arm if policy.action == task.action]
+    fitting = [policy for policy in for_arm if policy.can_give(task.action)]
     if not fitting:
         require_action(name, for_arm[0].action, task)
-    if fitting[0].arm.has_speed_limit != task.arm.has_speed_limit:
-        warnings.warn(f"{name} was trained without this arm's speed limits and home", stacklevel=1)
-    return [policy for policy in fitting if policy.is_for(task)] or fitting
+
+    def misfit(policy: PolicyFile) -> tuple[bool, int, bool]:
+        return not policy.is_for(task), len(policy.differences(task)), policy.action != task.action
+
+    least = min(map(misfit, fitting))
+    fitting = [policy for policy in fitting if misfit(policy) == least]
+    for difference in fitting[0].differences(task):
+        warnings.warn(f"{name} was {difference}", stacklevel=1)
+    return fitting

@@ -233,7 +233,7 @@ def _policies(source: str, env: object) -> list[Entry]:
     _, dt, _, task = model_of(env)
     entries = []
     for file in loading.find_policies(source, task, dt).values():
-        notes = []
+        notes = file.differences(task)
         if file.training.get("model_based"):
             notes.append("model-based: trained through the arm's equations")
         if not (own_task := file.is_for(task)):
@@ -316,7 +316,9 @@ def _is_agent(thing: object) -> bool:
 
 
 def _fits(agent: object, env: object) -> bool:
-    arm, dt, *_ = model_of(env)
+    arm, dt, _, task = model_of(env)
+    if isinstance(agent, Policy):
+        return agent.task.reads_like(task) and agent.dt == dt
     if isinstance(theirs := getattr(agent, "arm", None), SerialArm):
         return arm.moves_like(theirs) and getattr(agent, "dt", dt) == dt
     space = getattr(agent, "observation_space", None)
@@ -330,12 +332,13 @@ def _require_same_task(name: str, agent: object, task: TaskDefinition) -> None:
     if (theirs := _task_of(agent)) is None:
         return
     require_action(name, theirs.action, task)
-    if isinstance(agent, Agent) and theirs.scene != task.scene:
+    is_controller = hasattr(agent, "options")
+    if is_controller and theirs.scene != task.scene:
         raise UnfitError(
             f"{name} was made for another scene: build it on the environment that it is to play"
         )
     have_targets = "target" in theirs.layout and "target" in task.layout
-    if not (have_targets or task.matches(theirs.name, theirs.signature())):
+    if not (have_targets or task.matches(theirs.name, theirs.signature(), is_controller)):
         raise UnfitError(
             f"{name} was made for the task {theirs.name}, and this task, {task.name}, differs "
             "from it: build the agent on the environment that it is to play"

@@ -30,6 +30,7 @@ ARRAYS = "policy.npz"
 ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
 MAX_BYTES = 256 * 2**20
+_AS_SETPOINTS = ("velocity", "position")
 _FORMAT_1_TASK = "reach"  # a file of format 1 names no task
 
 
@@ -61,8 +62,23 @@ class PolicyFile:
         layout = Layout({"custom": (self.task_signature["observation_size"],)})
         return dataclasses.replace(definition_of("reach", self.arm, self.action), layout=layout)
 
+    def can_give(self, action: str) -> bool:
+        """Joint velocities can also go out as set-points, as `outputs` describes."""
+        is_plain = "dq" in self.trained_on.layout and not self.history
+        return action == self.action or (is_plain and (self.action, action) == _AS_SETPOINTS)
+
     def is_for(self, task: TaskDefinition) -> bool:
-        return task.action == self.action and task.matches(self.task, self.task_signature)
+        """Whether it is shown all of the task. One that reaches sees only another task's target."""
+        return task.matches(self.task, self.task_signature, wholly=False)
+
+    def differences(self, task: TaskDefinition) -> list[str]:
+        """What is not as it was in training, although the policy can play."""
+        found = []
+        if not self.arm.moves_like(task.arm):
+            found.append("trained on an arm of the same shape that moves differently")
+        if self.is_for(task) and not task.matches(self.task, self.task_signature):
+            found.append("trained for another cost, reward or end of an episode")
+        return found
 
     def __post_init__(self) -> None:
         checks.number("dt", self.dt, 0, above=True)

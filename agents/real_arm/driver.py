@@ -352,9 +352,10 @@ def _require_fit(agent: Any, setting: Setting) -> None:
         own = model_of(trained_on.unwrapped)
     if own:
         differences["kind of action"] = own.task.action != setting.task.action
-        differences["arm"] = not own.arm.describes(setting.arm, setting.task.action)
+        differences["arm"] = not own.task.reads_like(setting.task)
         differences["dt"] = own.dt != setting.dt
-    if isinstance(agent, Agent) and hasattr(agent, "options"):  # a policy knows of no scene
+    if isinstance(agent, Agent) and hasattr(agent, "options"):  # a policy has no model
+        differences["arm"] = not agent.arm.moves_like(setting.arm)
         differences["scene"] = agent.task.scene != setting.task.scene
     for name in (name for name, differs in differences.items() if differs):
         raise ValueError(f"The agent was made for another {name}: build it on this environment")

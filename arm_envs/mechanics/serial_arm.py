@@ -18,7 +18,6 @@ from arm_envs.mechanics.parameters import LABELS, UNUSED, bent_home, one_turn
 _SERVO_BAND = 0.2  # rad
 _SERVO_TIME = 0.05  # s
 _SAMPLED_POSES = 256
-_NO_MOTION = ("acceleration_limit", "torque_rate_limit", "body")
 
 
 class SerialArm:
@@ -256,28 +255,20 @@ class SerialArm:
 
     def moves_like(self, other: "SerialArm") -> bool:
         """Whether the same actions move either arm alike, whatever their bodies and ratings."""
-        return self._matches(other, *_NO_MOTION)
+        return self._matches(other, "acceleration_limit", "torque_rate_limit", "body")
 
     def _matches(self, other: "SerialArm", *ignored: str) -> bool:
         blank = dict.fromkeys(LABELS + ignored)
         return self._arguments | blank == other._arguments | blank
 
+    def is_shaped_like(self, other: "SerialArm") -> bool:
+        """Whether the same angles put the links and the hand of either arm in the same places."""
+        shape = ("lengths", "links", "axes", "base", "hand_orientation")
+        return all(self._arguments.get(name) == other._arguments.get(name) for name in shape)
+
     def replace(self, **changes: Any) -> Self:
         """A copy with these of the constructor's arguments changed."""
         return type(self)(**self.to_dict() | changes)
-
-    def describes(self, other: "SerialArm", action: str = "torque") -> bool:
-        """Whether this is `other`, but perhaps imported by a release that dropped speed limits.
-
-        The servos' gains count only where they act.
-        """
-        same_gains = np.array_equal(
-            [self.servo_kp, self.servo_kd], [other.servo_kp, other.servo_kd]
-        )
-        may_be_old = not (self.works_near_home or "home" in self._arguments)
-        dropped = ("speed_limit", "home") if may_be_old else ()
-        is_alike = self._matches(other, *_NO_MOTION, "servo_kp", "servo_kd", *dropped)
-        return is_alike and (same_gains or action == "torque")
 
     @property
     def geometry(self) -> mjcf.Shape:

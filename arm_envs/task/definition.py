@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from arm_envs.compiled.jit import Array, Record, inlined
 from arm_envs.mechanics.collision_tables import Tables, tables_of
 from arm_envs.mechanics.scene import Scene
@@ -143,8 +145,13 @@ class TaskDefinition:
         """Plain data by which `matches` knows the task again, if its name is not enough."""
         return None
 
-    def matches(self, name: str, signature: Mapping[str, Any] | None) -> bool:
-        """Whether this is the task that had that name and that signature."""
+    def reads_like(self, other: "TaskDefinition") -> bool:
+        """Whether angles, points and this task's kind of action mean the same in the other."""
+        theirs = dataclasses.replace(other, action=self.action).action_ends
+        return self.arm.is_shaped_like(other.arm) and np.array_equal(self.action_ends, theirs)
+
+    def matches(self, name: str, signature: Mapping[str, Any] | None, wholly: bool = True) -> bool:
+        """Whether this is the task that had that name and signature, or at least observes alike."""
         return signature is None and name == self.name
 
     def new_data(self, rows: int) -> Array | None:

@@ -72,7 +72,7 @@ class UserDefinition(TaskDefinition):
             "values": self._values_at(goal),
         } | ({"dt": self.task.dt} if self.task.dt != DT else {})
 
-    def matches(self, name: str, signature: Mapping[str, Any] | None) -> bool:
+    def matches(self, name: str, signature: Mapping[str, Any] | None, wholly: bool = True) -> bool:
         """By what its functions return, so that it may be renamed, moved or commented."""
         if not signature or len(signature["goal"]) != len(self.sample_goal):
             return False
@@ -84,8 +84,10 @@ class UserDefinition(TaskDefinition):
         return (
             signature["steps"] == self.steps
             and signature.get("dt", DT) == self.task.dt
-            and ours.keys() == theirs.keys()
-            and all(np.allclose(ours[role], theirs[role], 1e-9, 1e-12) for role in ours)
+            and all(
+                np.allclose(ours.get(role, 0), theirs.get(role, 0), 1e-9, 1e-12)
+                for role in (_SIGNED if wholly else ["observe"])
+            )
         )
 
     def _values_at(self, goal: Array) -> dict[str, list[float]]:

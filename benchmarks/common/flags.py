@@ -70,6 +70,13 @@ class Setting:
 
         return choose_task(**self.keywords())
 
+    def setup_for(self, agent: str) -> "TaskSetup":
+        """With the agent's own kind of action, unless the flag names one."""
+        from agents.specs import resolve
+        from benchmarks.common.contenders import fitted
+
+        return self.setup() if self.action else fitted(self.setup(), resolve(agent))[0]
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Conditions(Setting):

@@ -27,7 +27,7 @@ class Export(flags.Setting):
         if self.out.suffix.lower() != ".onnx":
             raise ValueError(f"--out must be a .onnx file; got {self.out}")
         require_writable(self.out.parent, [self.out.name])
-        task = self.setup()
+        task = self.setup_for(self.agent)
         model = onnx_model(choose_policy(self.agent, task, self.training_seed), task.definition)
         write_atomically(self.out, model.SerializeToString())
         inputs, outputs = (

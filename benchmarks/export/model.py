@@ -68,6 +68,7 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
     policy = runs[checks.choice("training seed", seed, runs)]
     if not policy.is_for(task.definition):
         raise ValueError(f"{name} was trained on the task {policy.task}: give that task's --env")
+    loading.require_action(name, policy.action, task.definition)
     return policy
 
 

@@ -38,7 +38,7 @@ class Record(flags.Conditions):
         extras.require("minari", "Recording a dataset")
         from benchmarks.record.recording import record
 
-        task = self.setup().under(self.scenario)
+        task = self.setup_for(self.agent).under(self.scenario)
         record(
             self.agent,
             task,

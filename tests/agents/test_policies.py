@@ -7,8 +7,9 @@ import pytest
 from support import STOCK_ENVS, output_of
 
 import agents
+import benchmarks
 from agents.loading import SHIPPED, find_policies
-from arm_envs import THREE_LINK, Arm
+from arm_envs import THREE_LINK
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import choose_task
 
@@ -64,12 +65,23 @@ def test_policies_run_without_pytorch():
 
 
 def test_another_arm_time_step_or_seed_is_refused():
-    heavier = Arm(**THREE_LINK.to_dict() | {"masses": 2})
-    for env in (heavier, gym.make("Arm3Link-v0", dt=0.01)):
+    others = THREE_LINK.replace(lengths=[0.3] * 3), THREE_LINK.replace(max_torque=9)
+    for env in (*others, gym.make("Arm3Link-v0", dt=0.01)):
         with pytest.raises(ValueError, match="not trained for this arm"):
             agents.load("ppo", env)
     with pytest.raises(ValueError, match="0, 1, 2"):
         agents.load("ppo", THREE_LINK, seed=3)
+
+
+def test_on_other_masses_a_policy_plays_with_a_note():
+    heavier = THREE_LINK.replace(masses=1.05 * THREE_LINK.masses, friction=0.01)
+    seen = gym.make("Arm3Link-v0").reset(seed=0)[0]
+    own = agents.load("apg", THREE_LINK)
+    with pytest.warns(UserWarning, match="moves differently"):
+        assert (agents.load("apg", heavier).predict(seen)[0] == own.predict(seen)[0]).all()
+        named, given = benchmarks.evaluate({"a": "apg", "b": own}, arm=heavier, episodes=10)
+    assert "moves differently" in named["note"]
+    assert named["success_rate"] > 0.8 and given["success_rate"] > 0.8
 
 
 def test_a_folder_gives_its_first_seed_whichever_that_is(tmp_path):

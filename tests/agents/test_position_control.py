@@ -119,4 +119,5 @@ def test_an_agent_for_torques_is_refused_by_a_shield():
 def test_a_policy_for_torques_is_refused_but_ignores_the_gains_of_unused_servos():
     with pytest.raises(ValueError, match='is for action="torque"'):
         agents.load("ppo", make())
-    assert agents.load("ppo", changed(THREE_LINK, servo_kp=9.0)).training["seed"] == 0
+    with pytest.warns(UserWarning, match="moves differently"):
+        assert agents.load("ppo", changed(THREE_LINK, servo_kp=9.0)).training["seed"] == 0

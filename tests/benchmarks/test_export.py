@@ -53,9 +53,9 @@ def test_a_shipped_policy_acts_the_same(name, cli):
 
 
 @pytest.mark.parametrize("env_id", ["ArmPanda-v0", "ArmSO101-v0", "ArmPose-v0"])
-@pytest.mark.parametrize(("name", "action"), [("apg", "torque"), ("ppo", "position")])
+@pytest.mark.parametrize(("name", "action"), [("apg", "torque"), ("ppo", "velocity")])
 def test_a_robots_shipped_policy_acts_the_same(name, action, env_id, cli):
-    assert cli(f"export --agent {name} --env {env_id} --action {action} --out policy.onnx")[0] == 0
+    assert cli(f"export --agent {name} --env {env_id} --out policy.onnx")[0] == 0
     env = gym.make_vec(env_id, 20, action=action)
     metadata = assert_agrees("policy.onnx", agents.load(name, env), env)
     assert metadata["joints"] == list(env.arm.joint_names)
@@ -92,6 +92,7 @@ TILTED = changed(PANDA, axes=PANDA.axes + 0.3, hand_orientation=[0.1, 0.5, -0.7,
     ("env_id", "options", "frames"),
     [
         ("ArmPanda-v0", {}, 0),
+        ("ArmPose-v0", {"action": "hand"}, 2),
         ("ArmPose-v0", {"arm": TILTED, "action": "position"}, 2),
         ("ArmReach-v0", {"arm": changed(THREE_LINK, servo_kp=[9, 1, 5]), "action": "position"}, 0),
         (

@@ -105,7 +105,7 @@ def test_a_policy_learns_to_give_set_points(algo, steps, cli, monkeypatch):
     assert ours["final_error_median"] < 0.3 * zero["final_error_median"]
     with pytest.raises(ValueError, match='is for action="position"'):
         agents.load(folder, THREE_LINK)
-    with pytest.raises(ValueError, match="not trained for this arm"):
+    with pytest.warns(UserWarning, match="moves differently"):
         agents.load(
             folder, gym.make("ArmReach-v0", arm=changed(THREE_LINK, servo_kp=9), action="position")
         )

@@ -223,17 +223,19 @@ def test_a_stored_policy_acts_as_it_did_in_a_new_process():
     assert float(output_of(program)) < 1e-6
 
 
-def test_a_stored_policy_plays_its_own_task_and_no_other():
+def test_a_stored_policy_plays_any_task_that_observes_the_same():
     assert json.loads((STORED / "policy" / "policy.json").read_text())["format"] == 3
     task = choose_task(None, None, TOUCH)
     policy = pickle.loads(pickle.dumps(agents.load(STORED / "policy", task.make())))
     assert play(task, policy, 0, 100).scores["success"].mean() > 0.8
-    changes = [{"steps": 13}, {"cost": tiny_cost}, {"terminated": None}]
-    others = [gym.make("ArmTask-v0", task=dataclasses.replace(TOUCH, **each)) for each in changes]
-    for env in [*others, THREE_LINK]:
-        with pytest.raises(ValueError, match="is another, or has changed since"):
+    for change in ({"cost": tiny_cost}, {"terminated": None}):
+        env = gym.make("ArmTask-v0", task=dataclasses.replace(TOUCH, **change))
+        with pytest.warns(UserWarning, match="trained for another cost"):
             agents.load(STORED / "policy", env)
-    with pytest.raises(ValueError, match="is another, or has changed since"):
+    for env in [gym.make("ArmTask-v0", task=dataclasses.replace(TOUCH, steps=13)), THREE_LINK]:
+        with pytest.raises(ValueError, match="observes something else"):
+            agents.load(STORED / "policy", env)
+    with pytest.raises(ValueError, match="observes something else"):
         agents.load("ppo", task.make())
 
 
