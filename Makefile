@@ -29,7 +29,7 @@ bench-all: $(VENV)/installed
 	    $(call unless,--scenario,--scenario nominal hardware) \
 	    $(call unless,--workers --scheduler,--workers 2) $(ARGS)
 	$(call unless,--env --arm --action --agent --out,$(BIN)/arm-bench run --env $(ROBOTS) \
-	    --action position --out results/position \
+	    --action position --agents ik pd osc ilqr ppo --out results/position \
 	    $(call unless,--workers --scheduler,--workers 2) $(ARGS))
 
 test: $(VENV)/installed-dev

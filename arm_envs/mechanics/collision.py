@@ -301,9 +301,11 @@ def nearest_pair(chain: Any, obstacles: Obstacles | None, q: Vector, margin: flo
 
 
 @kernel
-def clearances(arms: Array, tables: int, poses: Array, distances: Array) -> None:
+def clearances(
+    arms: Array, tables: int, poses: Array, distances: Array, margin: float, enough: float
+) -> None:
     for first in range(0, len(poses), WIDTH):
         count = lanes_for(len(poses) - first)
         q = load_rows(poses, first, count, 0, view(arms[0].lengths))
-        least = clearance(arms[0], Obstacles(tables, None), q, 0.0, math.inf)
+        least = clearance(arms[0], Obstacles(tables, None), q, margin, enough)
         store_rows(distances, first, count, 0, join(least))

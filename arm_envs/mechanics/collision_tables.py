@@ -78,10 +78,10 @@ class Tables:
     def __reduce__(self) -> tuple[object, ...]:
         return Tables, (self.arm, self.scene)
 
-    def distances(self, poses: Floats) -> Floats:
+    def distances(self, poses: Floats, margin: float = 0.0, enough: float = np.inf) -> Floats:
         """The least in m, for each row."""
         found = np.empty((len(poses), 1))
-        clearances(self.arm.record, self.address, poses, found)
+        clearances(self.arm.record, self.address, poses, found, margin, enough)
         return found[:, 0]
 
     def in_words(self, pair: int) -> tuple[str, str]:

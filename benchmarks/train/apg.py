@@ -19,10 +19,11 @@ from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.task.start_poses import start_range
 from benchmarks.common.tasks import TRAINING_SEED, TaskSetup
 from benchmarks.train.checkpoint import NETWORK, Checkpoint
-from benchmarks.train.learning import ACTIVATIONS, overspeed_penalty, policy_file
+from benchmarks.train.learning import ACTIVATIONS, policy_file
 from benchmarks.train.objectives import ResidualObjective, TargetObjective
 from benchmarks.train.recipes import APG
-from benchmarks.train.step_gradient import DifferentiableStep
+from benchmarks.train.step_gradient import DifferentiableStep, VelocityStep
+from benchmarks.train.violations import overspeed_cost, touch_cost
 
 _UNCLIPPED = 1e6
 _SAMPLE_ROLLOUTS = 10  # the fewest from which the inputs' mean and spread are measured
@@ -41,7 +42,7 @@ class Learner:
         self.task = task
         self.steps = run.steps
         self.stop = stop
-        n = task.arm.n_links
+        n = task.definition.action_size
         self.random = np.random.default_rng(seed)
         options = {"max_episode_steps": -1, "num_threads": 1, **task.options}
         self.env = cast(ReachVectorEnv, gym.make_vec(task.env, self.recipe.envs, **options))
@@ -53,7 +54,8 @@ class Learner:
             else TargetObjective(task.definition, task.dt, self.recipe)
         )
         self.input_size = self.objective.input_size
-        self.step = DifferentiableStep(self.env)
+        step = VelocityStep if task.definition.takes_velocities else DifferentiableStep
+        self.step = step(self.env)
 
         torch.manual_seed(seed)
         sizes = [self.input_size, *self.recipe.layers, n]
@@ -82,10 +84,7 @@ class Learner:
             self._reset(self.random.random(recipe.envs) < recipe.reset_share)
             outputs, actions, active, states = self._roll_out(self._act)
             loss = self.objective.loss(self.env, outputs, actions, active)
-            if recipe.overspeed_weight:
-                q, dq = states.chunk(2, -1)
-                penalties = overspeed_penalty(self.task.arm, q, dq, torch.Tensor)
-                loss = loss + recipe.overspeed_weight * (penalties * active).mean()
+            loss = loss + (self._violations(*states.chunk(2, -1)) * active).mean()
             loss.backward()
             torch.nn.utils.clip_grad_norm_(self.layers.parameters(), 1.0, foreach=True)
             for optimizer in self.optimizers:
@@ -93,6 +92,15 @@ class Learner:
                 optimizer.step()
             self.steps += active.numel()
         return self.steps
+
+    def _violations(self, q: Tensor, dq: Tensor) -> Tensor | float:
+        arm = self.task.arm
+        cost: Tensor | float = 0.0
+        if self.recipe.overspeed_weight:
+            cost += self.recipe.overspeed_weight * overspeed_cost(arm, q, dq)
+        if arm.is_spatial:
+            cost += self.recipe.touch_weight * touch_cost(self.task.definition, q)
+        return cost
 
     def _reset(self, chosen: np.ndarray) -> None:
         """Start new episodes in these rows, and in those that have ended.
@@ -139,13 +147,13 @@ class Learner:
         return tuple(map(torch.stack, zip(*steps, strict=True)))
 
     def _statistics(self) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation of the inputs under random torques."""
+        """The mean and the standard deviation of the inputs under random actions."""
         recipe = self.recipe
         samples = []
         episode_rollouts = -(-self.task.steps // recipe.window) if recipe.whole_episodes else 0
         for _ in range(max(_SAMPLE_ROLLOUTS, episode_rollouts)):
             self._reset(np.full(recipe.envs, not recipe.whole_episodes))
-            push = 2 * torch.rand(recipe.envs, self.task.arm.n_links) - 1
+            push = 2 * torch.rand(self.env.action_space.shape) - 1
             outputs, _, active, _ = self._roll_out(lambda _, push=push: 0.7 * push)  # type: ignore[misc]
             samples.append(outputs[active])
         self._reset(np.ones(recipe.envs, bool))

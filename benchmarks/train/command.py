@@ -21,7 +21,7 @@ class Train(flags.Parallel, flags.Conditions):
     steps: int | None = None
     """The budget in environment steps. The default depends on the algorithm and the task."""
     out: Path = Path("runs")
-    """Each run goes into OUT/ALGO/ENV/seedN, or OUT/ALGO/ENV-position/seedN."""
+    """Each run goes into OUT/ALGO/ENV/seedN, or unless by torques OUT/ALGO/ENV-ACTION/seedN."""
 
     def execute(self) -> None:
         extras.require("rl", "Training")

@@ -17,21 +17,21 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 from agents.learned import features, history, outputs
 from agents.learned.policy_file import PolicyFile
 from arm_envs.sb3 import ArmVecEnv
-from arm_envs.task.definition import OVERSPEED, SPEED_TOLERANCE, TaskDefinition
+from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.scoring.episodes import step_and_halt_diverged
 from benchmarks.common.tasks import TRAINING_SEED, TaskSetup
 from benchmarks.train import recipes
 from benchmarks.train.checkpoint import MODEL, NORMALIZATION, REPLAY, Checkpoint
 from benchmarks.train.learning import (
     ACTIVATIONS,
-    overspeed_penalty,
     policy_file,
-    pose_solutions,
     solution_penalty,
+    solutions,
     uses_features,
 )
 
 TRUNCATED = "TimeLimit.truncated"  # the key of an info by which SB3 knows to bootstrap
+_SLOW = 0.2  # rad/s: the charge for speed is steepest below this
 _NO_INFO: dict[str, Any] = {}
 
 
@@ -98,13 +98,7 @@ class _Bootstrap(BaseCallback):  # type: ignore[misc]
 
 def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:
     recipe: Any = run.recipe
-    env: VecEnv = TrainingEnv(task, recipe.envs, recipe.episode_steps)
-    if recipe.overspeed_weight:
-        env = WithSpeedPenalty(env, task, recipe.overspeed_weight)
-    if recipe.solution_weight:
-        env = WithSolutionPenalty(env, recipe.solution_weight)
-    if recipe.action_rate_weight:
-        env = WithActionRatePenalty(env, recipe.action_rate_weight)
+    env: VecEnv = WithShaping(TrainingEnv(task, recipe.envs, recipe.episode_steps), recipe)
     if uses_features(recipe, task.definition):
         env = WithFeatures(env, task)
     if recipe.history:
@@ -131,7 +125,7 @@ def _open_model(run: Checkpoint, env: VecNormalize, learning_rate: float, seed: 
     settings = {"learning_rate": learning_rate, "seed": seed, "device": "cpu"}
     if not run.files:
         return algorithm(
-            "MlpPolicy", env, **settings, **_arguments(run.recipe, len(env.action_space.sample()))
+            "MlpPolicy", env, **settings, **_arguments(run.recipe, *env.action_space.shape or ())
         )
     model = algorithm.load(io.BytesIO(run.files[MODEL]), env, **settings)
     if REPLAY in run.files:
@@ -198,14 +192,14 @@ class TrainingEnv(ArmVecEnv):
             outputs.to_actions(self._outputs, self._seen, self.sent)
 
     def step_wait(self) -> Any:
-        """Only rows that have ended get an info of their own. `info` has all the values."""
+        """Only rows that have ended get an info of their own."""
         results = step_and_halt_diverged(self.env, self.sent)[0]
-        self._seen, rewards, terminated, truncated, self.info = results
+        self._seen, rewards, terminated, truncated, info = results
         ended = terminated | truncated
         infos = [_NO_INFO] * self.num_envs
         for row in np.flatnonzero(ended).tolist():
             infos[row] = {
-                "terminal_observation": self.info["final_obs"][row],
+                "terminal_observation": info["final_obs"][row],
                 TRUNCATED: not (terminated[row] or self._finite_horizon),
             }
         return self._seen, rewards.astype(np.float32), ended, infos
@@ -219,84 +213,34 @@ def _shows_the_step(task: Any) -> bool:
     return not np.array_equal(first, last)
 
 
-class WithSpeedPenalty(VecEnvWrapper):
-    """Takes `overspeed_penalty` off the rewards of a `TrainingEnv`.
+class WithShaping(VecEnvWrapper):
+    """Takes what the recipe charges for restlessness off the rewards of a `TrainingEnv`."""
 
-    A user's rewards may have any scale, so there it is in units of their mean size so far.
-    """
-
-    def __init__(self, env: VecEnv, task: TaskSetup, weight: float) -> None:
+    def __init__(self, env: TrainingEnv, recipe: recipes.ModelFree) -> None:
         super().__init__(env)
-        self._arm = task.arm
-        self._weight = weight
-        self._has_scale = task.definition.worst_reward is not None
-        self._was_too_fast = np.zeros(env.num_envs, bool)
-        self._mean_size = 0.0
-        self._steps = 0
+        self._training = env
+        self._recipe = recipe
+        self._solutions = np.zeros(env.env.q.shape)
 
     def reset(self) -> Any:
-        self._was_too_fast[:] = False
-        return self.venv.reset()
-
-    def step_wait(self) -> Any:
-        observations, rewards, ended, infos = self.venv.step_wait()
-        inner: Any = self.venv
-        dq = inner.env.dq.copy()
-        info = inner.info
-        # A row that has ended is already reset, so only its flag tells of its last step.
-        too_fast = np.where(ended, info.get("final_info", info)[OVERSPEED], info[OVERSPEED]) > 0
-        slowest = self._arm.speed_limit.argmin()
-        dq[ended & too_fast & ~self._was_too_fast, slowest] = (
-            SPEED_TOLERANCE * self._arm.speed_limit[slowest]
-        )
-        self._was_too_fast = too_fast & ~ended
-        self._steps += 1
-        self._mean_size += (float(np.abs(rewards).mean()) - self._mean_size) / self._steps
-        weight = self._weight * (1.0 if self._has_scale else self._mean_size)
-        rewards = rewards - weight * overspeed_penalty(self._arm, inner.env.q, dq)
-        return observations, rewards.astype(np.float32), ended, infos
-
-
-class WithSolutionPenalty(VecEnvWrapper):
-    """Takes `solution_penalty` off the rewards, for the state in which each step starts."""
-
-    def __init__(self, env: VecEnv, weight: float) -> None:
-        super().__init__(env)
-        self._arms = self.unwrapped.env  # type: ignore[attr-defined]
-        self._weight = weight
-
-    def reset(self) -> Any:
-        observations = self.venv.reset()
-        self._solutions = pose_solutions(self._arms)
-        return observations
-
-    def step_wait(self) -> Any:
-        penalties = self._weight * solution_penalty(self._arms.q, self._solutions)
-        observations, rewards, ended, infos = self.venv.step_wait()
-        if ended.any():
-            self._solutions[ended] = pose_solutions(self._arms, ended)
-        return observations, (rewards - penalties).astype(np.float32), ended, infos
-
-
-class WithActionRatePenalty(VecEnvWrapper):
-    """Without it, a policy that has learned to bear latency chatters on an arm that has none."""
-
-    def __init__(self, env: VecEnv, weight: float) -> None:
-        super().__init__(env)
-        self._weight = weight
-
-    def reset(self) -> Any:
-        self._last = 0.0
+        self._last: Any = 0.0
         self._starting = np.ones(self.num_envs, bool)
         return self.venv.reset()
 
     def step_wait(self) -> Any:
+        recipe = self._recipe
+        arms = self._training.env
+        actions = self._training.sent
+        changes = np.square(actions - self._last).mean(axis=1) * ~self._starting
+        penalties = recipe.action_rate_weight * changes
+        if recipe.solution_weight:
+            self._solutions[self._starting] = solutions(arms, self._starting)
+            penalties += recipe.solution_weight * solution_penalty(arms.q, self._solutions)
         observations, rewards, ended, infos = self.venv.step_wait()
-        actions = self.unwrapped.sent  # type: ignore[attr-defined]
-        rates = np.square(actions - self._last).mean(axis=1) * ~self._starting
+        penalties += recipe.rest_weight * np.log1p(np.linalg.norm(arms.dq, axis=1) / _SLOW)
         self._last = actions
         self._starting = ended
-        return observations, rewards - self._weight * rates, ended, infos
+        return observations, rewards - penalties, ended, infos
 
 
 class WithFeatures(VecEnvWrapper):

@@ -35,11 +35,12 @@ from arm_envs.mechanics import dynamics
 from arm_envs.task import user_function
 from arm_envs.task.definition import TaskDefinition
 from arm_envs.task.observation import encode, encode_joints
-from benchmarks.train.learning import pose_solutions, solution_penalty
+from benchmarks.train.learning import solution_penalty, solutions
 from benchmarks.train.recipes import APG
 
 MAX_RATIO = 5.0  # the largest norm of one arm's gradient, as a multiple of the batch's median
 _DIFFERENCE_STEP = 1e-7  # in rad, in rad/s, and as a share of the largest torque limit
+_AT_REST = 0.003  # of the pace
 _SCALE_DECAY = 0.9  # of the running mean of the cost, at each update
 
 
@@ -104,6 +105,7 @@ class TargetObjective:
         speed = (outputs[..., layout["dq"]] / self._pace).square().sum(-1)
         chatter = actions.diff(dim=0, prepend=actions[:1]).square().sum(-1)
         motion = recipe.speed_weight * speed + recipe.chatter_weight * chatter
+        motion += recipe.rest_weight * (speed + _AT_REST**2).sqrt()
         intrusion = (recipe.margin - (more[..., :0] if self._is_pose else more)).relu()
         costs = (
             distance
@@ -114,8 +116,7 @@ class TargetObjective:
         )
         if recipe.solution_weight:
             q = outputs[..., layout["q"]]
-            solutions = torch.Tensor(pose_solutions(env))
-            costs = costs + recipe.solution_weight * solution_penalty(q, solutions)
+            costs += recipe.solution_weight * solution_penalty(q, torch.Tensor(solutions(env)))
         return (costs * active).mean()
 
 

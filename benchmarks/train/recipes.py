@@ -23,8 +23,8 @@ class Recipe:
     history: int = 0  # past steps that the policy sees
     features: bool = False  # whether it gets them even to reach in a plane by torques
     disturbances: Disturbances = dataclasses.field(default_factory=Disturbances)
-    overspeed_weight: float = 0.0  # of `overspeed_penalty`, on an arm with speed limits
-    solution_weight: float = 0.0  # of `solution_penalty`, for a pose
+    solution_weight: float = 0.0  # of `solution_penalty`
+    rest_weight: float = 0.0  # of a cost of the joints' speeds that is steepest at rest
 
     @property
     def whole_episodes(self) -> bool:
@@ -60,6 +60,8 @@ class APG(Recipe):
     effort_weight: float = 0.001
     margin: float = 0.05
     clearance_weight: float = 4e4
+    overspeed_weight: float = 0.0  # of the costs in `violations`
+    touch_weight: float = 3.0
 
     @property
     def whole_episodes(self) -> bool:
@@ -128,6 +130,11 @@ _DOMAIN_RANDOMIZATION = Disturbances(
     push_time=0.7,
     probability=0.4,
 )
+# With every flaw in every episode, a policy comes to rely on the friction and the lag. It
+# oscillates at the longest latency that it has met, so that lies beyond the scenario's.
+_FLAWS = dataclasses.replace(
+    SCENARIOS["hardware"].disturbances, latency=(0.0, 0.05), probability=0.8
+)
 
 # As tuned for reaching. `recipe_for` adapts them to other tasks.
 RECIPES: dict[str, Recipe] = {
@@ -158,11 +165,7 @@ RECIPES: dict[str, Recipe] = {
         n_epochs=2,
         batch_size=2048,
         action_rate_weight=0.5,
-        # With every flaw in every episode, a policy comes to rely on the friction and the lag. It
-        # oscillates at the longest latency that it has met, so that lies beyond the scenario's.
-        disturbances=dataclasses.replace(
-            SCENARIOS["hardware"].disturbances, latency=(0.0, 0.05), probability=0.8
-        ),
+        disturbances=_FLAWS,
     ),
 }
 
@@ -175,7 +178,7 @@ _TUNED_MODEL_FREE: dict[str, dict[str, Any]] = {
     "obstacles": {"episode_steps": 50, "gamma": 0.95},
 }
 _TUNED: dict[tuple[str, str], dict[str, Any]] = {
-    ("apg", "pose"): {"steps": 10_000_000, "solution_weight": 1.0},
+    ("apg", "pose"): {"steps": 8_000_000, "solution_weight": 1.0},
     ("apg", "obstacles"): {"steps": 3_000_000},
     ("apg", "track"): {
         "steps": 3_000_000,
@@ -187,7 +190,7 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
         "speed_weight": 3e-4,
         "chatter_weight": 0.005,
     },
-    ("ppo", "pose"): {"solution_weight": 1.0},
+    ("ppo", "pose"): {"steps": 9_500_000, "n_epochs": 2, "learning_rate": 1e-3},
     ("ppo", "track"): {
         "steps": 8_000_000,
         "layers": (64, 64, 64),
@@ -203,6 +206,20 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
     },
 }
 
+
+_ON_A_ROBOT: dict[str, Any] = {  # for PPO
+    "layers": (128, 128, 128),
+    "activation": "silu",
+    "n_epochs": 3,
+    "batch_size": 2048,
+    "action_rate_weight": 0.3,
+}
+_WITH_VELOCITIES: dict[str, Any] = {
+    "gamma": 0.93,
+    "disturbances": dataclasses.replace(_FLAWS, latency=(0.0, 0.07)),
+}
+# More noise would by itself drive the joints too fast.
+_WITHOUT_VELOCITIES = {"steps": 30_000_000, "learning_rate": 6e-4, "log_std_init": -2.0}
 
 _MAX_WINDOW = 200  # steps that `apg` backpropagates through, on a task with its own cost
 # Checkpoints and policy files hold these fields under their earlier names.
@@ -229,29 +246,17 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
 
 
 def _for_slow_joints(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
+    comes_to_rest = task.name in ("reach", "pose")
     if recipe.model_based:  # a reach takes longer than a rollout, so more arms go on
-        envs = -(-recipe.envs // 4)
-        steps = 3 * recipe.steps
-        return {"envs": envs, "steps": steps, "reset_share": 0.5, "overspeed_weight": 10.0}
-    if not isinstance(recipe, OnPolicy):
-        return {"overspeed_weight": 1.0}
-    changes = {
-        "layers": (128, 128, 128),
-        "activation": "silu",
-        "log_std_init": -2.0,  # more noise would by itself drive the joints too fast
-        "overspeed_weight": 5.0,
-    }
-    if "error" in task.layout:
-        changes["action_rate_weight"] = max(recipe.action_rate_weight, 0.1)
-    if task.name in ("reach", "pose"):
-        changes |= {
-            "steps": 60_000_000,
-            "n_epochs": 2,  # an epoch costs more than collecting new steps does
-            # The noise shrinks over so long a run, until larger updates would ruin the policy.
-            "learning_rate": 6e-4,
-            "batch_size": 2 * recipe.batch_size,
-            "overspeed_weight": 10.0,
-        }
+        changes = {"envs": -(-recipe.envs // 4), "steps": 2 * recipe.steps, "reset_share": 0.4}
+        changes["overspeed_weight"] = 20.0
+        return changes | {"rest_weight": 0.03, "solution_weight": 0.1} if comes_to_rest else changes
+    # With a weaker pull toward one pose, spare joints drift until the arm touches itself.
+    changes = {"rest_weight": 0.01, "solution_weight": 1.0, "episode_steps": 75}
+    changes = changes if comes_to_rest else {}
+    if isinstance(recipe, OnPolicy):
+        changes |= _ON_A_ROBOT
+        changes |= _WITH_VELOCITIES if task.takes_velocities else _WITHOUT_VELOCITIES
     return changes
 
 
@@ -285,4 +290,6 @@ def recipe_from_dict(stored: dict[str, Any]) -> Recipe:
         "layers": tuple(fields["layers"]),
         "disturbances": Disturbances(**fields["disturbances"]),
     }
+    if kind is not APG:  # the environment now charges for overspeed
+        fields.pop("overspeed_weight", None)
     return kind(**fields | nested)

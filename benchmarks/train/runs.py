@@ -68,12 +68,10 @@ def _under_conditions(recipe: Recipe, task: TaskSetup) -> Recipe:
     disturbances = dataclasses.replace(recipe.disturbances, **fields)
     if recipe.model_based and (others := [name for name in fields if name not in _FOR_APG]):
         raise ValueError(
-            f"apg differentiates a step with no lags, sensors or pushes, so it takes "
-            f" only {', '.join(_FOR_APG)} as "
-            f"disturbances. For {others[0]}, choose another --algo, such as ppo-hardware"
+            f"apg differentiates a step with no lags, sensors or pushes, so it takes only "
+            f"{', '.join(_FOR_APG)} as disturbances. For {others[0]}, choose "
+            "another --algo, such as ppo-hardware"
         )
-    if recipe.model_based and task.conditions.get("scene", {}).get("obstacles"):
-        raise ValueError("apg's cost knows nothing of a scene's obstacles: choose another --algo")
     steps = getattr(recipe, "episode_steps", None) or task.steps
     if fields.get("push") and round(disturbances.push_time / task.dt) >= steps:
         raise ValueError(

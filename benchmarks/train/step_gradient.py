@@ -5,6 +5,7 @@ of the smooth step, without friction or joint limits: a joint that these hold wo
 at all, and exact derivatives through them take several times as long as all the rest of training.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,31 @@ from arm_envs.mechanics.stiffness import servo_lead
 from benchmarks.common.scoring.episodes import step_and_halt_diverged
 
 
+class VelocityStep:
+    """As `DifferentiableStep`, with the derivatives of a velocity loop that never saturates."""
+
+    def __init__(self, env: ReachVectorEnv) -> None:
+        self._env = env
+        self._top = torch.tensor(env.definition.action_ends[1]).float()
+        self._share = -math.expm1(-env.dt * env.simulation.task["loop"]["rate"].item())
+
+    def __call__(
+        self, observations: Array, x: Tensor, output: Tensor
+    ) -> tuple[Any, Tensor, Tensor]:
+        env = self._env
+        q, dq = x.chunk(2, 1)
+        speeds = output * self._top
+        if env.action_kind == "hand":
+            jacobian = torch.Tensor(env.arm.spatial_jacobian(env.q)[:, : len(self._top)])
+            speeds = (jacobian.pinverse(rcond=0.03) @ speeds[..., None])[..., 0]
+        change = self._share * (speeds - dq)
+        torque = (torch.Tensor(env.arm.mass_matrix(env.q)) @ change[..., None])[..., 0] / env.dt
+        model = torch.cat([q + env.dt * (dq + change / 2), dq + change, torque], 1)
+        results, _ = step_and_halt_diverged(env, output.numpy(force=True))
+        true = torch.Tensor(np.hstack([env.q, env.dq, env.simulation.get("torque")]))
+        return results, *(true + (model - model.detach())).tensor_split([x.shape[1]], 1)
+
+
 class DifferentiableStep:
     """Steps a vector environment by a network's outputs. Tensors only carry the gradient."""
 
@@ -59,10 +85,9 @@ class DifferentiableStep:
             arm = arm.replace(armature=rotors, servo_kd=arm.servo_kd + lead * kp)
             fields = servo.servo_fields(arm, env.dt, env.substeps)
             self._servo = fields["servo"]
-            is_relative = self._outputs is not None
-            self._scale = (
-                outputs.strides(task.arm, env.dt) if is_relative else self._servo["radius"]
-            )
+            self._scale = self._servo["radius"]
+            if self._outputs is not None:
+                self._scale = outputs.strides(task.arm, env.dt)
         self._settings = record(arm=arm.record[0], dt=env.dt, substeps=env.substeps, **fields)
 
     def __call__(

@@ -1,7 +1,5 @@
 """The policies that are shipped for the stock robots."""
 
-import json
-
 import gymnasium as gym
 import mujoco
 import numpy as np
@@ -9,61 +7,65 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import agents
-from agents.environment import UnfitError
-from agents.loading import SHIPPED, find_policies
-from arm_envs import load_arm
+from agents.loading import find_policies
+from arm_envs.mechanics import servo
+from benchmarks.common.scenarios import SCENARIOS
 from benchmarks.common.scoring.episodes import play
 from benchmarks.common.tasks import choose_task
 
-SEEDS = {"ArmPanda-v0": 3, "ArmSO101-v0": 1, "ArmPose-v0": 1}
+SEEDS = {"ArmPanda-v0": 3, "ArmUR5e-v0": 1, "ArmSO101-v0": 1, "ArmPose-v0": 1}
+ACTIONS = {"apg": "torque", "ppo": "velocity"}
 each_env = pytest.mark.parametrize("env_id", SEEDS)
 
 
-def floor_for(env_id):
-    return 0.95 if env_id == "ArmPose-v0" else 0.99
-
-
-def assert_reaches(scores, floor):
-    """They were trained with no floor and no body, so they still touch now and then."""
-    assert scores["success"][~scores["touched"]].mean() >= floor and scores["touched"].mean() < 0.15
+def success(task, name, seed=None):
+    return play(task, agents.load(name, task.make(), seed), 0, 500).scores["success"].mean()
 
 
 @each_env
-def test_every_seed_of_apg_is_fully_trained_and_succeeds(env_id):
-    task = choose_task(env_id, None)
-    files = find_policies("apg", task.definition, task.dt)
+@pytest.mark.parametrize(("name", "floor"), [("apg", 0.99), ("ppo", 0.98)])
+def test_every_seed_is_fully_trained_within_ten_minutes_and_succeeds(name, floor, env_id):
+    task = choose_task(env_id, None, action=ACTIONS[name])
+    files = find_policies(name, task.definition, task.dt)
     assert list(files) == list(range(SEEDS[env_id]))
     for seed, file in files.items():
-        assert file.training["env"] == env_id
+        assert file.training["env"] == env_id and file.training["seconds"] < 600
         assert file.training["steps"] >= file.training["recipe"]["steps"]
-        scores = play(task, agents.load("apg", task.make(), seed), 0, 500).scores
-        assert_reaches(scores, floor_for(env_id))
+        assert success(task, name, seed) >= floor
 
 
 @each_env
-def test_ppo_had_half_an_hour_and_succeeds_through_the_servos(env_id):
-    task = choose_task(env_id, None, action="position")
-    files = find_policies("ppo", task.definition, task.dt)
-    assert list(files) == list(range(SEEDS[env_id]))
-    for seed, file in files.items():
-        assert file.training["env"] == env_id and file.training["seconds"] >= 30 * 60
-        assert file.training["steps"] >= file.training["recipe"]["steps"]
-        scores = play(task, agents.load("ppo", task.make(), seed), 0, 500).scores
-        assert_reaches(scores, floor_for(env_id) - 0.01)
-    with pytest.raises(ValueError, match="--action position"):
+@pytest.mark.parametrize("name", ACTIONS)
+def test_they_stay_on_the_target_and_come_to_rest(name, env_id):
+    env = gym.make_vec(env_id, 100, action=ACTIONS[name], max_episode_steps=-1)
+    policy, observations, successes = agents.load(name, env), env.reset(seed=0)[0], []
+    for _ in range(1500):
+        observations, *_, info = env.step(policy.predict(observations)[0])
+        successes.append(info["is_success"])
+    reached = successes[99]
+    assert (~np.all(successes[99:], axis=0)[reached]).sum() <= 1
+    assert np.quantile(abs(env.dq[reached]).max(axis=1), 0.98) < 0.02
+
+
+@each_env
+def test_ppo_bears_flawed_hardware_and_can_drive_position_servos(env_id):
+    assert success(choose_task(env_id, None, action="velocity").under("hardware"), "ppo") >= 0.95
+    assert success(choose_task(env_id, None, action="position"), "ppo") >= 0.97
+    with pytest.raises(ValueError, match="--action velocity"):
         agents.load("ppo", gym.make(env_id))
 
 
-@pytest.mark.parametrize(
-    ("name", "folder", "action"),
-    [("apg", "ArmUR5e-v0", "torque"), ("ppo", "ArmUR5e-v0-position", "position")],
-)
-def test_the_ur5es_policies_play_only_on_the_earlier_model_that_they_carry(name, folder, action):
-    with pytest.raises(UnfitError, match="may have changed since"):
-        agents.load(name, gym.make("ArmUR5e-v0", action=action))
-    stored = json.loads((SHIPPED / name / folder / "seed0/policy.json").read_text())
-    task = choose_task(None, load_arm(stored["arm"]), action=action)
-    assert play(task, agents.load(name, task.make()), 0, 200).scores["success"].mean() >= 0.98
+def test_ppo_reaches_through_a_driver_at_its_default_speed():
+    env, flaws = gym.make("ArmPanda-v0", action="velocity"), SCENARIOS["hardware"].disturbances
+    real = gym.make("ArmPanda-v0", action="position", disturbances=flaws).unwrapped
+    driver = agents.Driver(agents.load("ppo", env), env)
+    for seed in range(10):
+        seen = real.reset(seed=seed)[0]
+        driver.reset()
+        for step in range(400):
+            setpoints = driver.step(0.02 * step, seen[:7], real.target, seen[7:14])
+            seen, *_, info = real.step(servo.actions(real.definition, setpoints))
+        assert info["is_success"] and not driver.fault
 
 
 def succeeds_in_mujoco(policy, env, seed):
@@ -92,4 +94,4 @@ def succeeds_in_mujoco(policy, env, seed):
 def test_apg_succeeds_in_mujoco_too(env_id):
     env = gym.make(env_id).unwrapped
     policy = agents.load("apg", env)
-    assert np.mean([succeeds_in_mujoco(policy, env, s) for s in range(100)]) >= floor_for(env_id)
+    assert np.mean([succeeds_in_mujoco(policy, env, s) for s in range(100)]) >= 0.98

@@ -190,15 +190,13 @@ def test_a_scene_is_played_as_gym_make_plays_it_and_the_tables_show_the_touches(
     assert not choose_task("ArmPanda-v0", None, scene=Scene(floor=0)).conditions
 
 
-def test_a_scene_that_cannot_work_is_refused_before_any_work(cli):
+def test_a_scene_that_cannot_work_is_refused_before_any_work():
     with pytest.raises(ValueError, match="needs a SpatialArm"):
         benchmarks.evaluate("pd", ENV, scene=WALL)
     with pytest.raises(ValueError, match="Nearly every pose"):
         benchmarks.evaluate("pd", "ArmPanda-v0", scene=Scene(floor=5.0))
     with pytest.raises(ValueError, match="made for another scene"):
         benchmarks.evaluate(agents.PD(gym.make("ArmPanda-v0")), "ArmPanda-v0", scene=WALL)
-    WALL.save("wall.toml")
-    assert "another --algo" in cli("train --algo apg --env ArmPanda-v0 --scene wall.toml")[2]
 
 
 @pytest.mark.usefixtures("small_recipes")

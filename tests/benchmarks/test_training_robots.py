@@ -15,12 +15,13 @@ import agents
 import benchmarks
 from agents.learned import features
 from agents.learned.policy import Policy
-from arm_envs import PANDA
+from arm_envs import PANDA, Scene
 from benchmarks.common.tasks import choose_task
 from benchmarks.train import apg, objectives, recipes
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.learning import overspeed_penalty
-from benchmarks.train.model_free import TrainingEnv, WithSolutionPenalty, WithSpeedPenalty
+from benchmarks.train.model_free import TrainingEnv, WithShaping
+from benchmarks.train.step_gradient import VelocityStep
+from benchmarks.train.violations import overspeed_cost, touch_cost
 
 
 def learner_for(**changes):
@@ -71,7 +72,7 @@ def test_apg_differentiates_the_policys_inputs_and_counts_the_angle(monkeypatch)
     assert_allclose((x.grad * way).sum(1), slopes.detach(), rtol=0.02, atol=0.05)
 
     objective._recipe = dataclasses.replace(
-        run.recipe, log_weight=0, speed_weight=0, smoothing=0, solution_weight=0
+        run.recipe, log_weight=0, speed_weight=0, smoothing=0, solution_weight=0, rest_weight=0
     )
     loss = objective.loss(env, outputs(x)[None], torch.zeros(1, 11, 7), torch.ones(1, 11))
     distances = np.hypot(info["distance"] / PANDA.reach, 0.2 * info["angle"])
@@ -93,7 +94,40 @@ def test_a_joint_is_penalised_for_nearing_its_limit_fast_but_not_for_leaving_it(
     q, dq = np.tile(PANDA.home, (4, 1)), np.zeros((4, 7))
     q[1:, 1], dq[:, 1] = PANDA.min_angle[1] + 0.06, [-1.5, -1.5, -0.4, 1.5]
     excess = (1.5 - 0.05 / 0.1) / PANDA.speed_limit[1]
-    assert_allclose(overspeed_penalty(PANDA, q, dq), [0, excess**2 / (excess + 0.1), 0, 0])
+    costs = overspeed_cost(PANDA, torch.tensor(q), torch.tensor(dq))
+    assert_allclose(costs, [0, excess**2 / (excess + 0.1), 0, 0], rtol=1e-5)
+
+
+def test_a_descent_on_the_cost_of_a_touch_frees_the_arm():
+    floor, task = Scene(floor=0.0), choose_task("ArmPose-v0", None).definition
+    poses = np.random.default_rng(0).uniform(PANDA.min_angle, PANDA.max_angle, (400, 7))
+    gaps = PANDA.clearance(poses, floor)
+    q = torch.tensor(poses[(gaps < 0) & (gaps > -0.02)], requires_grad=True)
+    assert len(q) > 5 and (touch_cost(task, q) > 0).all()
+    assert not touch_cost(task, torch.tensor(PANDA.home[None])).any()
+    optimizer = torch.optim.Adam([q], lr=0.02)
+    for _ in range(30):
+        optimizer.zero_grad()
+        touch_cost(task, q).sum().backward()
+        optimizer.step()
+    assert (PANDA.clearance(q.detach().numpy(), floor) > 0).mean() > 0.9
+
+
+@pytest.mark.parametrize("action", ["velocity", "hand"])
+def test_apgs_step_under_velocities_has_about_the_environments_gradient(action):
+    env = choose_task("ArmPose-v0", None, action=action).make_vec(4)
+    step, way = VelocityStep(env), np.random.default_rng(0).normal(size=env.action_space.shape)
+
+    def moved(size):
+        env.reset(seed=0, options={"q": PANDA.home})
+        x = torch.Tensor(np.hstack([env.q, env.dq]))
+        for _ in range(5):
+            _, x, _ = step(None, x, size * torch.Tensor(way))
+        return (x[:, :7] - torch.Tensor(PANDA.home.copy())).flatten()
+
+    slopes = torch.autograd.functional.jacobian(moved, torch.tensor(0.01))
+    true = moved(0.01) / 0.01
+    assert (slopes - true).norm() < 0.25 * true.norm()
 
 
 def test_apg_draws_a_pose_toward_the_solution_that_is_near_home():
@@ -109,42 +143,39 @@ def test_apg_draws_a_pose_toward_the_solution_that_is_near_home():
     assert losses[1] - losses[0] == pytest.approx(expected, rel=1e-4)
 
 
-def test_model_free_rewards_lose_what_the_speeds_cost_even_in_the_last_step():
-    task = choose_task("ArmPose-v0", None)
-    plain, inner = TrainingEnv(task, 3, None), TrainingEnv(task, 3, None)
-    penalised, rewards = WithSpeedPenalty(inner, task, 2.0), []
-    for env, bare in ((plain, plain.env), (penalised, inner.env)):
-        env.seed(0)
-        env.reset()
-        bare.q = np.tile(PANDA.home, (3, 1))  # far from the joint limits
-        bare.dq = np.outer([0.5, 1.5, 1.5], np.eye(7)[0] * PANDA.speed_limit)
-        bare.simulation.put("steps", np.array(2), 99)
-        rewards.append(env.step(PANDA.gravity_torque(bare.q) / PANDA.max_torque)[1])
-    excess, lost = plain.env.dq[1, 0] / PANDA.speed_limit[0] - 0.9, rewards[0] - rewards[1]
-    assert lost[0] == 0 and lost[2] > 0
-    assert lost[1] == pytest.approx(2.0 * excess**2 / (excess + 0.1), rel=1e-4)
-
-
-def test_model_free_rewards_lose_the_distance_from_each_new_episodes_solution():
-    task = choose_task("ArmPose-v0", None)
-    plain, penalised = TrainingEnv(task, 3, 4), WithSolutionPenalty(TrainingEnv(task, 3, 4), 2.0)
-    for env in (plain, penalised):
+def test_model_free_rewards_lose_only_what_the_recipe_charges_for_restlessness():
+    task = choose_task("ArmPose-v0", None, action="velocity")
+    weights = {"solution_weight": 2.0, "rest_weight": 0.5, "action_rate_weight": 0.0}
+    recipe = dataclasses.replace(recipes.RECIPES["ppo"], **weights)
+    plain, shaped = TrainingEnv(task, 3, 4), WithShaping(TrainingEnv(task, 3, 4), recipe)
+    for env in (plain, shaped):
         env.seed(0)
         env.reset()
     for _ in range(9):
-        bare, action = plain.env, PANDA.gravity_torque(plain.env.q) / PANDA.max_torque
+        bare, action = plain.env, np.full((3, 7), 0.4)
         offsets = bare.q - PANDA.inverse_kinematics(bare.target, PANDA.home, bare.orientation)
-        lost = plain.step(action)[1] - penalised.step(action)[1]
-        assert_allclose(lost, 2 * np.hypot(np.linalg.norm(offsets, axis=1), 1), rtol=1e-4)
+        lost = plain.step(action)[1] - shaped.step(action)[1]
+        for_speed = 0.5 * np.log1p(np.linalg.norm(bare.dq, axis=1) / 0.2)
+        assert_allclose(lost - for_speed, 2 * np.hypot(np.linalg.norm(offsets, axis=1), 1), 1e-4)
 
 
 @pytest.mark.usefixtures("small_recipes")
-@pytest.mark.parametrize("name", ["ppo", "sac", "td3", "apg"])
-def test_a_trained_policy_is_stored_with_its_robot_and_plays(name, cli):
-    assert cli(f"train --algo {name} --env ArmPose-v0 --steps 300")[0] == 0
-    folder = Path("runs", name, "ArmPose-v0", "seed0")
+@pytest.mark.parametrize(
+    ("name", "action"),
+    [
+        ("ppo", "velocity"),
+        ("ppo-hardware", "hand"),
+        ("sac", "hand"),
+        ("td3", "torque"),
+        ("apg", "torque"),
+        ("apg", "hand"),
+    ],
+)
+def test_a_trained_policy_is_stored_with_its_robot_and_plays(name, action, cli):
+    assert cli(f"train --algo {name} --env ArmPose-v0 --steps 300 --action {action}")[0] == 0
+    folder = Path("runs", name, f"ArmPose-v0-{action}".removesuffix("-torque"), "seed0")
     run = read_checkpoint(folder / "checkpoint.zip")
-    assert run.arm == PANDA and run.recipe.overspeed_weight
+    assert run.arm == PANDA and run.action == action
     assert json.loads((folder / "policy.json").read_text())["format"] == 5
     assert benchmarks.evaluate(folder, "ArmPose-v0", episodes=2)[0]["error"] is None
     with pytest.raises(ValueError, match="was trained on the task pose"):
