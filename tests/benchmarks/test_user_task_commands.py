@@ -156,7 +156,8 @@ def test_an_error_in_a_tasks_function_is_one_message_with_its_line(command, cli)
 
 def test_an_agent_that_was_built_for_another_task_is_refused():
     env = gym.make("ArmTask-v0", task=OTHER)
-    others = [agents.MPPI(env), agents.PD(arm_envs.THREE_LINK), sb3.A2C("MlpPolicy", env)]
+    model = sb3.A2C("MlpPolicy", gym.make("ArmTask-v0", task="own.py:BLIND"))
+    others = [agents.MPPI(env), agents.PD(arm_envs.THREE_LINK), model]
     others.append(agents.Shield(others[0], gym.make("ArmTask-v0", task=STOP)))
     for other in others:
         with pytest.raises(ValueError, match=r"was made for (the task|another arm)"):
@@ -189,10 +190,12 @@ def test_a_policy_and_its_sb3_model_say_which_task_to_give(cli):
     sb3.A2C("MlpPolicy", task.make()).save("policy/model.zip")
     shutil.copy("own.py", "moved.py")
     for agent in ("policy", "policy/model.zip"):
-        for flags in ("", f"--task {OTHER}"):
+        for flags in ("", "--task own.py:BLIND"):
             code, _, messages = cli(f"run --agents {agent} {flags}")
             assert code == 1 and messages.endswith(f"give --task {STOP}\n")
     assert cli("run --agents policy --task moved.py:STOP --episodes 1")[0] == 0
+    code, table, _ = cli(f"run --agents policy --task {OTHER} --episodes 1")
+    assert code == 0 and "trained for another cost" in table
 
 
 def test_an_sb3_model_of_a_users_own_observations_is_not_taken_for_normalised():
