@@ -14,12 +14,11 @@ from numpy.typing import ArrayLike
 from agents.base import Agent
 from agents.environment import Setting, model_of
 from agents.real_arm import faults, goals, limits, readings
-from agents.real_arm.log import Log, Row
+from agents.real_arm.log import Log
 from agents.real_arm.memory import new_memory, new_world
 from agents.real_arm.simulated import SimulatedArm
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Kernel
-from arm_envs.envs.common import spaces
 
 _STARTING = np.ones(1, bool)
 _GOING_ON = np.zeros(1, bool)
@@ -33,11 +32,11 @@ _HELD_BACK = 0.82  # of max_hand_speed: a little under what the commands aim for
 
 
 class DriverError(RuntimeError):
-    """There is no command, as there is no good reading to start from. The next call may succeed."""
+    """`Driver.step` has no good reading to start from. Send nothing; the next call may succeed."""
 
 
 class Driver:
-    """Turns a real arm's readings into commands for it, by any agent that has SB3's `predict`.
+    """A driver turns a real arm's readings into commands, by any agent that has SB3's `predict`.
 
     It has run on simulated plants only, and is no substitute for an emergency stop.
 
@@ -52,7 +51,7 @@ class Driver:
         log: a new CSV file for the readings and the commands, which `arm-bench identify` reads.
 
     Attributes:
-        state: the agent's, as its `estimates` takes it.
+        state: the agent's state, as its `estimates` takes it.
     """
 
     def __init__(
@@ -65,22 +64,27 @@ class Driver:
         max_hand_speed: float | None = 0.25,
         robot_adds_gravity: bool | None = None,
     ) -> None:
-        setting = model_of(env)
+        arm, dt, _, task = setting = model_of(env)
+        if isinstance(agent, type) or not callable(getattr(agent, "predict", None)):
+            raise ValueError(f"Driver(agent, env) needs an agent with predict; got {agent!r:.100}")
+        shape = getattr(getattr(agent, "observation_space", None), "shape", None)
+        if shape not in (None, (task.layout.size,)):
+            raise ValueError("The agent was made for another task: build it on this environment")
         _require_fit(agent, setting)
         _require_drivable(setting, robot_adds_gravity)
         self._agent = agent
-        self._task = setting.task
-        self._arm = arm = setting.arm
-        self._dt = dt = setting.dt
-        self._action_size = setting.task.action_size
-        self._has_servo = setting.task.action != "torque"
+        self._task = task
+        self._arm = arm
+        self._dt = dt
+        self._action_size = task.action_size
+        self._has_servo = task.action != "torque"
         self._period = checks.number("period", dt if period is None else period, 1e-5, dt)
         self._longest_gap = max(_LONGEST_GAP, 5 * dt)
         self._farthest = _FARTHEST * arm.reach
         self._hand_speed = math.inf
         if max_hand_speed is not None:
             self._hand_speed = checks.number("max_hand_speed", max_hand_speed, 0, above=True)
-        self._is_timed = "path" in setting.task.layout or "target" not in setting.task.layout
+        self._is_timed = "path" in task.layout or "target" not in task.layout
         self._present = getattr(getattr(env, "unwrapped", None), "_present", np.asarray)
         self._normalization = getattr(agent, "get_vec_normalize_env", lambda: None)()
 
@@ -102,8 +106,8 @@ class Driver:
         self._next_command = limits.next_command.entry(self._world, self._records, self._wish)
         self._simulated = SimulatedArm(setting)
         if isinstance(agent, Agent):
-            agent.warm_up(self._simulated.observe())
-        self._log = None if log is None else Log(log, setting)
+            agent.predict(self._simulated.observe(), episode_start=_STARTING)
+        self._log = None if log is None else Log(log)
         self.reset()
 
     def _compile(self, kernel: Kernel, array: Array, *examples: float) -> Callable[..., int]:
@@ -116,7 +120,7 @@ class Driver:
 
     @property
     def fault(self) -> str | None:
-        """None, or a sentence about the first fault. It stays until `reset`."""
+        """This is None, or a sentence about the first fault, which stays until `reset`."""
         return self._fault
 
     def reset(self) -> None:
@@ -142,7 +146,7 @@ class Driver:
         dq: ArrayLike | None = None,
         enabled: bool = True,
     ) -> np.ndarray:
-        """The command for one reading, in N·m under torques, and otherwise set-points in rad.
+        """Return the command for one reading: torques in N·m, or else set-points in rad.
 
         Args:
             time: the reading's own stamp in s.
@@ -165,9 +169,10 @@ class Driver:
         self._readings[1] = 0.0 if dq is None else _numbers("dq", dq, n)
 
         elapsed = self._clock.advance(float(time))
-        if enabled and self._is_running:
+        goes_on = enabled and self._is_running
+        if goes_on:
             elapsed = self._believed(elapsed)
-        if enabled and self._is_running and elapsed <= self._longest_gap:
+        if goes_on and elapsed <= self._longest_gap:
             found = self._follow(elapsed, dq is not None)
         else:
             found = self._begin_run(elapsed, enabled)
@@ -178,7 +183,7 @@ class Driver:
             self._decide(target, found == readings.GUESSED)
         self._next_command(self._world, self._records, command := np.empty(n))
         if self._log:
-            self._log.add(self._row(time, dq is not None))
+            self._log.add(time, self._columns(dq is not None))
         return command
 
     def _believed(self, elapsed: float) -> float:
@@ -212,7 +217,7 @@ class Driver:
         self._records.view(float)[...] = self._recent.view(float)[...] = 0.0
         self.state = None
         if self._log:
-            self._log.add(None)
+            self._log.add(0.0, {})
         if not self._start(elapsed if enabled else math.inf):
             raise DriverError(f"There is no good reading to start from. {self._sentence()}")
         if enabled:
@@ -324,14 +329,17 @@ class Driver:
                     stacklevel=4,
                 )
 
-    def _row(self, time: float, has_speeds: bool) -> Row | None:
+    def _columns(self, has_speeds: bool) -> dict[str, Array]:
+        """For the log, which has no row for a bad reading, or after a fault."""
         memory = self._memory
         if self._fault or memory["flaw"].any():
-            return None
-        dq = self._readings[1].copy() if has_speeds else None
-        return Row(
-            time, memory["angles"].copy(), dq, memory["command"].copy(), memory["carried"].copy()
-        )
+            return {}
+        columns = {"q": memory["angles"]}
+        if has_speeds:
+            columns["dq"] = self._readings[1]
+        if self._has_servo:
+            return columns | {"set": memory["command"]}
+        return columns | {"u": memory["command"] + memory["carried"]}
 
 
 def _numbers(name: str, value: ArrayLike, n: int) -> Array:
@@ -341,24 +349,28 @@ def _numbers(name: str, value: ArrayLike, n: int) -> Array:
 
 
 def _require_fit(agent: Any, setting: Setting) -> None:
-    if isinstance(agent, type) or not callable(getattr(agent, "predict", None)):
-        raise ValueError(f"Driver(agent, env) needs an agent with predict; got {agent!r:.100}")
-    shape = getattr(getattr(agent, "observation_space", None), "shape", None)
-    differences = {"task": shape not in (None, spaces(setting.task)[0].shape)}
-    own = None  # what the agent was made for, if it can tell
+    """Of an agent that can tell what it was made for, and of the agent inside a shield."""
     if isinstance(agent, Agent):
-        own = Setting(agent.arm, agent.dt, setting.substeps, agent.task)
+        _require_fit(getattr(agent, "agent", None), setting)
+        own = agent.task
+        dt = agent.dt
     elif (trained_on := getattr(agent, "get_env", lambda: None)()) is not None:  # SB3's
-        own = model_of(trained_on.unwrapped)
-    if own:
-        differences["kind of action"] = own.task.action != setting.task.action
-        differences["arm"] = not own.task.reads_like(setting.task)
-        differences["dt"] = own.dt != setting.dt
-    if isinstance(agent, Agent) and hasattr(agent, "options"):  # a policy has no model
-        differences["arm"] = not agent.arm.moves_like(setting.arm)
-        differences["scene"] = agent.task.scene != setting.task.scene
-    for name in (name for name, differs in differences.items() if differs):
-        raise ValueError(f"The agent was made for another {name}: build it on this environment")
+        _, dt, _, own = model_of(trained_on.unwrapped)
+    else:
+        return
+    task = setting.task
+    has_model = hasattr(agent, "options")  # as a controller has, and a policy has not
+    have_targets = "target" in own.layout and "target" in task.layout
+    same = {
+        "task": have_targets or task.matches(own.name, own.signature(), has_model),
+        "kind of action": own.action == task.action,
+        "arm": own.arm.moves_like(task.arm) if has_model else own.reads_like(task),
+        "dt": dt == setting.dt,
+        "scene": not has_model or own.scene == task.scene,
+    }
+    for name in same:
+        if not same[name]:
+            raise ValueError(f"The agent was made for another {name}: build it on this environment")
 
 
 def _require_drivable(setting: Setting, robot_adds_gravity: bool | None) -> None:

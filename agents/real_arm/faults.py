@@ -156,11 +156,12 @@ def _learn_load(
         best = age if recent[age].misfit <= recent[best].misfit else best
     memory.latency = best * world.dt
 
-    change = (view(recent[best].load) - view(memory.load) - drift) / strength
+    load = view(recent[best].load)
+    change = (load - view(memory.load) - drift) / strength
     levers = world.payload * weight / strength
     memory.payload += world.payload * (change @ levers) / (levers @ levers + _LEAST_LEVER**2)
     memory.payload = keep * clip(memory.payload, 0.0, world.payload)
-    assign(view(memory.load), view(recent[best].load))
+    assign(view(memory.load), load)
 
 
 @inlined
@@ -172,17 +173,18 @@ def _stalled(
     If its encoder is stuck, that torque speeds the joint up unseen, so it is taken back at once.
     At a standstill the load is the opposite of the push that has arrived.
     """
+    still = view(memory.still)
     before = view(memory.moving_load)
     others = view(memory.load)
-    assign(before, select(view(memory.still), before, others))
+    assign(before, select(still, before, others))
     allowed = _STALL * view(world.strength) + 2.0 * view(world.arm.friction)
     weight = dynamics.gravity_torque(chain, q)
     allowed += _GEAR_LOSS * abs(weight - before) + _UNSEEN * chain.damping
     sent = view(recent[0].command) + view(memory.carried)
     push = view(memory.moving_push)
-    assign(push, select(view(memory.still), push, sent - weight))
+    assign(push, select(still, push, sent - weight))
     is_stalled = less(allowed, abs(others - before)) * less(0.7 * allowed, abs(others + push))
-    is_stalled *= less(_STALL_TIME, view(memory.still)) * (not world.has_servo)
+    is_stalled *= less(_STALL_TIME, still) * (not world.has_servo)
     if largest(is_stalled):
         assign(others, before)
         for age in range(len(recent)):

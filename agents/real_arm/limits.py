@@ -47,9 +47,10 @@ def _next_velocity(world: Record, memory: Record, left: float) -> Vector:
 
     # The hand's lever changes as the arm moves, and a joint must always be able to stop in time.
     wanted = (velocity + change) / max(travel_time(world, jacobian, velocity + change), 1.0)
-    down = stopping_speed(setpoint - lower, view(world.acceleration), max(period, _EASING))
-    up = stopping_speed(upper - setpoint, view(world.acceleration), max(period, _EASING))
-    most = period * view(world.acceleration)
+    acceleration = view(world.acceleration)
+    down = stopping_speed(setpoint - lower, acceleration, max(period, _EASING))
+    up = stopping_speed(upper - setpoint, acceleration, max(period, _EASING))
+    most = period * acceleration
     return clip(clip(wanted, -down, up), velocity - most, velocity + most)
 
 

@@ -5,20 +5,12 @@ import os
 import warnings
 import weakref
 from pathlib import Path
-from typing import NamedTuple
 
-from agents.environment import Setting
+import numpy as np
+
 from arm_envs.compiled.jit import Array
 
 FORMAT = 2
-
-
-class Row(NamedTuple):
-    time: float
-    q: Array
-    dq: Array | None  # the sensor's
-    command: Array
-    carried: Array  # N·m that the robot adds
 
 
 class Log:
@@ -27,7 +19,7 @@ class Log:
     A row has a good reading, and the set-points or the torques that held from then to the next one.
     """
 
-    def __init__(self, path: str | os.PathLike[str], setting: Setting) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         try:
             self._file = Path(path).open("xb", buffering=0)  # noqa: SIM115
         except FileExistsError:
@@ -35,37 +27,28 @@ class Log:
         except OSError as error:
             raise ValueError(f"The log {path} cannot be written: {error.strerror}") from None
         weakref.finalize(self, self._file.close)
-        self._has_servo = setting.task.action != "torque"
-        self._format = ""  # of a row, once the first has shown whether there are speeds
-        self._has_speeds = False
-        self._last: Row | None = None
+        self._kinds: list[str] = []  # of columns. The first row decides whether there are speeds
+        self._header = ""  # until it is written
+        self._row = ""  # it waits for the next reading, which shows that its commands held
 
-    def add(self, row: Row | None) -> None:
-        """Give None for a call that is not to be logged, and between two runs."""
-        last = self._last
-        self._last = row
-        if last and row:
-            self._write(last)
-
-    def _write(self, row: Row) -> None:
-        command = row.command if self._has_servo else row.command + row.carried
-        header = ""
-        if not self._format:
-            self._has_speeds = row.dq is not None
-            kinds = ["q", "dq"] if self._has_speeds else ["q"]
-            kinds.append("set" if self._has_servo else "u")
-            names = [f"{kind}{i}" for kind in kinds for i in range(len(command))]
-            header = ",".join(["format", "time", *names]) + "\n"
-            self._format = f"{FORMAT},%.6f" + ",%.8g" * len(names) + "\n"
-        if self._file.closed or (self._has_speeds and row.dq is None):
-            return
-        speeds = row.dq.tolist() if row.dq is not None and self._has_speeds else []
-        values = row.time, *row.q.tolist(), *speeds, *command.tolist()
-        try:
-            self._file.write((header + self._format % values).encode())
-        except OSError as error:  # the arm must not lose its controller to a full disk
-            self.close()
-            warnings.warn(f"The log {self._file.name} ends here: {error.strerror}", stacklevel=4)
+    def add(self, time: float, columns: dict[str, Array]) -> None:
+        """Each kind of column has a value for each joint. A call with no columns leaves a gap."""
+        if columns and self._row and not self._file.closed:
+            try:
+                self._file.write((self._header + self._row).encode())
+            except OSError as error:  # the arm must not lose its controller to a full disk
+                self.close()
+                message = f"The log {self._file.name} ends here: {error.strerror}"
+                warnings.warn(message, stacklevel=3)
+            self._header = ""
+        if not self._kinds:
+            self._kinds = list(columns)
+            names = [f"{kind}{i}" for kind in columns for i in range(len(columns[kind]))]
+            self._header = ",".join(["format", "time", *names]) + "\n"
+        self._row = ""
+        if columns and all(kind in columns for kind in self._kinds):
+            values = np.concatenate([columns[kind] for kind in self._kinds]).tolist()
+            self._row = f"{FORMAT},{time:.6f}" + ",%.8g" * len(values) % tuple(values) + "\n"
 
     def close(self) -> None:
         with contextlib.suppress(OSError):

@@ -93,7 +93,7 @@ def _correction(
 
 @inlined
 def _length(world: Record, way: Vector) -> float:
-    return chain.most_travel(world.arm, way) / world.reach  # type: ignore[no-any-return]
+    return chain.most_travel(world.arm, way) / world.reach
 
 
 @compiled

@@ -287,4 +287,4 @@ def _is_unsound(memory: Record, moved: Vector, speeds: Vector) -> bool:
         assign(rattle, maximum(rattle + clip(excess / _SPEED_NOISE, 0.0, 2.0) - 0.5, 0.0))
         miss = maximum(abs(slip) / (4.0 * _COARSEST + 0.3 * travel), rattle / _RATTLE)
     assign(view(memory.mean), mean)
-    return largest(counts * miss) > 1.0  # type: ignore[no-any-return]
+    return largest(counts * miss) > 1.0

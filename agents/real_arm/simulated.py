@@ -72,19 +72,15 @@ class SimulatedArm:
         """Take a checked target, if it is usable. A user's task starts anew with a new goal."""
         if (key := target.tobytes()) == self.target:
             return True
-        values = {}
-        start = 0
-        for part, field in self._goals.items():
-            values[part] = target[start : start + field.size].reshape(field.shape)
-            start += field.size
-        length = math.hypot(*values.get("orientation", [1.0]))
+        length = math.hypot(*target[3:7]) if "orientation" in self._goals else 1.0
         if not (np.abs(target).max() < 1e30 and length > 1e-9):
             return False
         for part, field in self._goals.items():
-            field[...] = values[part] / (length if part == "orientation" else 1.0)
+            field.flat = target[: field.size] / (length if part == "orientation" else 1.0)
+            target = target[field.size :]
         self.target = key
         self._fields["steps"][...] = 0.0
-        points = [values[part] for part in ("target", "path") if part in values]
+        points = [self._goals[part] for part in ("target", "path") if part in self._goals]
         base = self._arm.geometry.base[: self._arm.dimensions]
         self.distance = max(
             (np.linalg.norm(each - base, axis=-1).max() for each in points), default=0

@@ -13,7 +13,7 @@ from support import changed
 from support.plant import Plant, Reckless, hand_speed
 
 import agents
-from arm_envs import PANDA, SO101, THREE_LINK, TWO_LINK, UR5E
+from arm_envs import PANDA, SO101, THREE_LINK, TWO_LINK, UR5E, Task
 
 ARMS = {"two": TWO_LINK, "three": THREE_LINK, "panda": PANDA, "ur5e": UR5E, "so101": SO101}
 ROBOTS = ["panda", "ur5e", "so101"]
@@ -382,7 +382,7 @@ def test_what_is_ambiguous_is_refused_when_the_driver_is_made():
         (osc, env(own), {}, "spatial=True"),
         (agents.OSC, env(), {}, "needs an agent"),
         (Reckless(6, 0), env(UR5E), {}, "robot_adds_gravity"),
-        (Reckless(3, 0), env(passive, action="position"), {}, "a motor on every joint"),
+        (Reckless(3, 0), env(passive, action="position"), {}, "a servo on every joint"),
         (osc, env(), {"robot_adds_gravity": "no"}, "robot_adds_gravity must"),
         (osc, env(), {"period": 0.03}, "period must"),
         (osc, env(), {"max_hand_speed": 0}, "max_hand_speed must"),
@@ -391,5 +391,18 @@ def test_what_is_ambiguous_is_refused_when_the_driver_is_made():
             agents.Driver(agent, other, **options)
     with pytest.raises(ValueError, match="another dt"):
         agents.Driver(PPO("MlpPolicy", env(dt=0.01)), env())
+    for inner, other, words in [
+        (policy, env(dt=0.01), "another dt"),
+        (policy, env(changed(THREE_LINK, max_torque=30)), "another arm"),
+        (osc, env(changed(THREE_LINK, masses=0.9 * THREE_LINK.masses)), "another arm"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            agents.Driver(agents.Shield(inner, other), other)
+    here, there = (
+        env(env_id="ArmTask-v0", task=Task(lambda arm, rng: {"goal": [0.1, 0.2]}, cost))
+        for cost in (lambda s: s.hand - s.goal, lambda s: s.hand + s.goal)
+    )
+    with pytest.raises(ValueError, match="another task"):
+        agents.Driver(agents.MPPI(here), there)
     with pytest.raises(TypeError, match="cannot be copied"):
         copy.deepcopy(agents.Driver(osc, env()))
