@@ -25,7 +25,7 @@ def _logistic(x: float) -> float:
     power = polynomial(_EXP_SERIES, clip(x, -_SATURATION, _SATURATION) * (-1 / 64))
     for _ in range(6):
         power *= power
-    return 1.0 / (1.0 + power)  # type: ignore[no-any-return]
+    return 1.0 / (1.0 + power)
 
 
 @inlined
@@ -130,6 +130,7 @@ class Policy(Agent):
     """A trained policy. It always gives its mean action, as SB3 does with `deterministic=True`.
 
     Attributes:
+        file: what it was made from.
         training: its algorithm, recipe, seed, steps, seconds and learning curve.
     """
 
@@ -142,6 +143,7 @@ class Policy(Agent):
         """
         super().__init__(task or file.trained_on)
         trained_on = file.trained_on
+        self.file = file
         self.dt = file.dt
         self.training = file.training
         sizes = np.array([len(file.mean), *map(len, file.biases)])

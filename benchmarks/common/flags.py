@@ -12,6 +12,7 @@ from arm_envs.registration import ACTIONS, ENVIRONMENTS
 from benchmarks.common.scenarios import SCENARIOS
 
 if TYPE_CHECKING:  # it loads Numba, which `--help` does without
+    from agents.specs import NamedAgent
     from benchmarks.common.tasks import TaskSetup
 
 ENV_IDS = (
@@ -70,12 +71,14 @@ class Setting:
 
         return choose_task(**self.keywords())
 
-    def setup_for(self, agent: str) -> "TaskSetup":
-        """With the agent's own kind of action, unless the flag names one."""
+    def setup_for(self, agent: str) -> tuple["NamedAgent", "TaskSetup"]:
+        """The agent, and the task with its own kind of action, unless the flag names one."""
         from agents.specs import resolve
         from benchmarks.common.contenders import fitted
 
-        return self.setup() if self.action else fitted(self.setup(), resolve(agent))[0]
+        task = self.setup()
+        named = resolve(agent)  # only once: a second time, its module would count as the program's
+        return named, task if self.action else fitted(task, named)[0]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -25,6 +25,13 @@ def require_writable(folder: Path, names: Iterable[str] = ()) -> None:
             raise ValueError(f"Cannot write {folder / name}: {error.strerror}") from None
 
 
+def require_out(path: Path, suffix: str, *beside: str) -> None:
+    """Check a file that `--out` names, and those with the suffixes `beside` that go with it."""
+    if path.suffix.lower() != suffix:
+        raise ValueError(f"--out must end in {suffix}; got {path}")
+    require_writable(path.parent, [path.stem + each for each in (path.suffix, *beside)])
+
+
 @contextlib.contextmanager
 def exclusive(path: Path) -> Iterator[None]:
     """Keep other commands from working on `path`. A killed command's lock is released."""

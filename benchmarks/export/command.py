@@ -6,7 +6,7 @@ import tyro
 
 from arm_envs import extras
 from benchmarks.common import flags, terminal
-from benchmarks.common.output import require_writable
+from benchmarks.common.output import require_out
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,13 +24,10 @@ class Export(flags.Setting):
         from arm_envs.files import write_atomically
         from benchmarks.export.model import choose_policy, onnx_model
 
-        if self.out.suffix.lower() != ".onnx":
-            raise ValueError(f"--out must be a .onnx file; got {self.out}")
-        require_writable(self.out.parent, [self.out.name])
-        task = self.setup_for(self.agent)
-        model = onnx_model(choose_policy(self.agent, task, self.training_seed), task.definition)
+        require_out(self.out, ".onnx")
+        named, task = self.setup_for(self.agent)
+        model = onnx_model(choose_policy(named, task, self.training_seed), task.definition)
         write_atomically(self.out, model.SerializeToString())
-        inputs, outputs = (
-            [each.name for each in part] for part in (model.graph.input, model.graph.output)
-        )
-        terminal.say(f"Saved {self.out}: from {' and '.join(inputs)} to {' and '.join(outputs)}")
+        inputs = " and ".join(each.name for each in model.graph.input)
+        outputs = " and ".join(each.name for each in model.graph.output)
+        terminal.say(f"Saved {self.out}: from {inputs} to {outputs}")

@@ -1,32 +1,29 @@
-"""The policy that `--agent` names, or the reason why it cannot be exported."""
+"""The policy that `--agent` names as an ONNX model, or the reason why it cannot be exported."""
 
 import json
 import math
-from pathlib import Path
 
 import numpy as np
 import onnx
+from onnx import helper
 
 import arm_envs
-from agents import loading
+from agents.environment import require_action
 from agents.learned import history, outputs
 from agents.learned.features import replaced_part
-from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
-from arm_envs import checks
+from agents.learned.policy import Policy
+from agents.learned.policy_file import PolicyFile
+from agents.specs import NamedAgent
 from arm_envs.mechanics import servo
 from arm_envs.registration import GOAL_ENVS
 from arm_envs.task.definition import TaskDefinition
 from benchmarks.common.tasks import TaskSetup
 from benchmarks.export import features
-from benchmarks.export.graph import Graph, Tensor, join, where
+from benchmarks.export.graph import Tensor, add_input, add_output, join
 
 FORMAT = 1
-_UNITS = {
-    "q": "rad",
-    "dq": "rad/s",
-    "rotation": "rad",
-    **dict.fromkeys(("target", "error", "hand"), "m"),
-}
+_OPSET = 17
+_UNITS = {"q": "rad", "dq": "rad/s", "rotation": "rad", "target": "m", "error": "m", "hand": "m"}
 _ACTION_UNITS = {"torque": "N·m", "position": "rad", "velocity": "rad/s", "hand": "m/s, then rad/s"}
 _MEANINGS = {
     "cos": "the cosines of the joints' angles",
@@ -44,15 +41,8 @@ _MEANINGS = {
 }
 
 
-def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> PolicyFile:
-    path = Path(name)
-    source = str(path.parent.absolute()) if path.name in (DESCRIPTION, ARRAYS) else name
-    if source not in loading.shipped_names() and not Path(source).is_dir():
-        raise ValueError(
-            f"{name} cannot be exported: give a folder that `arm-bench train` wrote, or one of the "
-            f"shipped policies {', '.join(loading.shipped_names())}. A controller, a shield or an "
-            "SB3 zip has no ONNX form"
-        )
+def choose_policy(named: NamedAgent, task: TaskSetup, training_seed: int | None) -> PolicyFile:
+    name = named.name
     if replaced_part(task.definition.layout) in ("path", "circles"):
         raise ValueError(
             f"{task.title} cannot be exported: the features of paths and obstacles have no ONNX "
@@ -63,46 +53,58 @@ def choose_policy(name: str, task: TaskSetup, training_seed: int | None) -> Poli
             f"{task.env} observes a dictionary, and a model takes one array: export the policy for "
             f"{GOAL_ENVS[task.env]}"
         )
-    runs = loading.find_policies(source, task.definition, task.dt)
-    seed = min(runs) if training_seed is None else training_seed
-    policy = runs[checks.choice("training seed", seed, runs)]
+    env = task.make()
+    agent = named.entry(env, training_seed).build(env)
+    if not isinstance(agent, Policy):
+        raise ValueError(
+            f"{name} cannot be exported: give a folder that `arm-bench train` wrote, or a shipped "
+            "policy such as apg. A controller, a shield or an SB3 zip has no ONNX form"
+        )
+    policy = agent.file
     if not policy.is_for(task.definition):
         raise ValueError(f"{name} was trained on the task {policy.task}: give that task's --env")
-    loading.require_action(name, policy.action, task.definition)
+    require_action(name, policy.action, task.definition)
     return policy
 
 
 def onnx_model(policy: PolicyFile, task: TaskDefinition) -> onnx.ModelProto:
-    graph = Graph()
+    graph = onnx.GraphProto(name="policy")
     n = task.action_size
-    observation = graph.input("observation", task.layout.size)
+    observation = add_input(graph, "observation", task.layout.size)
     inputs = features.inputs(policy.trained_on, observation) if policy.features else observation
     if policy.history:
         start, size = history.frame_span(task.layout)
         seen = observation[start : start + size]
         length = policy.history * (size + n)
-        given = graph.input("history", length + 1)  # the last number is 0 until it is filled in
+        given = add_input(graph, "history", length + 1)  # its last number is 0 until it is filled
         first = join([seen, seen[0] * np.zeros(n)] * policy.history)
-        past = where(given[length] < 0.5, first, given[:length])
+        past = (given[length] < 0.5).where(first, given[:length])
         inputs = join([inputs, past])
     action = _as_action(policy, task, observation, _network(policy, inputs))
-    graph.output("action", n, action)
+    add_output(graph, "action", n, action)
     if policy.history:
         frames = join([seen, action, past])[:length]
-        graph.output("next_history", length + 1, join([frames, 0.0 * seen[0] + 1.0]))
-    producer = {"producer_name": "arm-envs", "producer_version": arm_envs.__version__}
-    return graph.model(_metadata(policy, task), **producer)
+        add_output(graph, "next_history", length + 1, join([frames, 0.0 * seen[0] + 1.0]))
+    model = helper.make_model_gen_version(  # the oldest version of the file that has this opset
+        graph,
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        producer_name="arm-envs",
+        producer_version=arm_envs.__version__,
+    )
+    helper.set_model_props(model, _metadata(policy, task))
+    onnx.checker.check_model(model, full_check=True)
+    return model
 
 
 def _network(policy: PolicyFile, inputs: Tensor) -> Tensor:
-    values = ((inputs - policy.mean.astype(float)) / policy.std.astype(float)).clip(policy.clip)
+    values = ((inputs - policy.mean) / policy.std).clip(-policy.clip, policy.clip)
     for layer, (weight, bias) in enumerate(zip(policy.weights, policy.biases, strict=True)):
         if layer and policy.activation == "silu":
-            values = values * values.apply("Sigmoid")
+            values *= values.apply("Sigmoid")
         elif layer:
             values = values.apply(policy.activation.title())
-        values = values.apply("Gemm", weight.astype(float), bias.astype(float), transB=1)
-    return values.apply("Tanh") if policy.output == "tanh" else values.clip(1.0)
+        values = values.apply("Gemm", weight, bias, transB=1)
+    return values.apply("Tanh") if policy.output == "tanh" else values.clip(-1, 1)
 
 
 def _as_action(
@@ -114,11 +116,11 @@ def _as_action(
     gains = settings[0]["servo"]
     offset = features.angles(task, observation) - gains["middle"]
     if "q" not in task.layout:
-        offset = offset - math.tau * (offset / math.tau).apply("Round")
+        offset -= math.tau * (offset / math.tau).apply("Round")
     longest = np.where(gains["endless"], servo.LONGEST_LEAD, np.inf)
-    offset = offset + (output * settings[0]["strides"]).apply("Min", longest).apply("Max", -longest)
-    offset = offset - math.tau * gains["endless"] * (offset / math.tau).apply("Round")
-    return (offset / gains["radius"]).clip(1.0)  # type: ignore[no-any-return]
+    offset += (output * settings[0]["strides"]).apply("Min", longest).apply("Max", -longest)
+    offset -= math.tau * gains["endless"] * (offset / math.tau).apply("Round")
+    return (offset / gains["radius"]).clip(-1, 1)
 
 
 def _metadata(policy: PolicyFile, task: TaskDefinition) -> dict[str, str]:

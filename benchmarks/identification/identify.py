@@ -13,7 +13,7 @@ from arm_envs.mechanics.arm_file import write_arm
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
 from arm_envs.user_code import unmasked
-from benchmarks.common.output import require_writable
+from benchmarks.common.output import require_out
 from benchmarks.common.terminal import Table
 from benchmarks.identification import findings, report
 from benchmarks.identification.fitting.servos import ServoFit, fit_servos
@@ -191,10 +191,7 @@ def _paths(logs: File | Sequence[File]) -> list[Path]:
 
 
 def _require_free(out: Path, inputs: list[Path]) -> None:
-    if out.suffix.lower() != ".toml":
-        raise ValueError(f"--out must be a .toml file; got {out}")
-    written = [out, out.with_suffix(".html")]
-    for path in filter(Path.exists, written):
+    require_out(out, ".toml", ".html")
+    for path in filter(Path.exists, [out, out.with_suffix(".html")]):
         if any(map(path.samefile, filter(Path.exists, inputs))):
             raise ValueError(f"--out would overwrite {path}, which is an input: choose another")
-    require_writable(out.parent, [path.name for path in written])

@@ -5,7 +5,7 @@ from typing import Annotated
 import tyro
 
 from benchmarks.common import terminal
-from benchmarks.common.output import require_writable
+from benchmarks.common.output import require_out
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -31,9 +31,7 @@ class Import:
         from benchmarks.importing.summary import picture, table
 
         if self.out:
-            if self.out.suffix.lower() != ".toml":
-                raise ValueError(f"--out must end in .toml; got {self.out}")
-            require_writable(self.out.parent, [self.out.name, f"{self.out.stem}.png"])
+            require_out(self.out, ".toml", ".png")
         imported = import_arm(
             self.file,
             joints=self.joints or None,
@@ -46,8 +44,7 @@ class Import:
             terminal.say("To save and draw it, add --out arm.toml")
             return
         write_arm(self.out, imported.arm, png=picture(imported))
-        terminal.say(f"Arm: {self.out}")
-        terminal.say(f"Picture: {self.out.with_suffix('.png')}")
+        terminal.say(f"Arm: {self.out}\nPicture: {self.out.with_suffix('.png')}")
 
 
 def _name_or_distance(hand: str | None) -> str | float | None:

@@ -38,9 +38,10 @@ class Record(flags.Conditions):
         extras.require("minari", "Recording a dataset")
         from benchmarks.record.recording import record
 
-        task = self.setup_for(self.agent).under(self.scenario)
+        named, nominal = self.setup_for(self.agent)
+        task = nominal.under(self.scenario)
         record(
-            self.agent,
+            named,
             task,
             self._default_id(task) if self.out is None else self.out,
             self.episodes,

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 import signal
 import threading
 import warnings
@@ -12,13 +11,13 @@ from typing import Any
 import numpy as np
 from minari.data_collector import EpisodeBuffer
 
-import agents
 import arm_envs
 from agents.base import Agent
-from agents.specs import Entry, resolve
+from agents.specs import Entry, NamedAgent, resolve
 from arm_envs import Disturbances, checks
 from arm_envs.files import without_folders
 from benchmarks.common import terminal
+from benchmarks.common.contenders import fitted
 from benchmarks.common.scoring.episodes import agents_job, ask, batches, play, roll_out
 from benchmarks.common.tasks import EPISODES_PER_SEED, TaskSetup, first_episode
 from benchmarks.common.workers import open_pool
@@ -32,7 +31,7 @@ REFERENCE_EPISODES = 100
 
 
 def record(
-    agent: str,
+    named: NamedAgent,
     task: TaskSetup,
     dataset_id: str,
     episodes: int,
@@ -45,7 +44,7 @@ def record(
     most = EPISODES_PER_SEED - first % EPISODES_PER_SEED
     seeds = range(first, first + checks.integer("episodes", episodes, 1, most))
     checks.number("noise", noise, 0, _MAX_NOISE)
-    named = resolve(agent)
+    agent = named.name
     entry = named.entry(task.make(), training_seed)
     if not noise and episodes > (distinct := task.scenario.distinct_episodes or episodes):
         message = f"{task.scenario_name} repeats after {distinct} episodes: --noise varies them"
@@ -62,17 +61,15 @@ def record(
         open_pool() as pool,
         terminal.progress() as progress,
     ):
-        bar = progress.add_task(f"Recording {agent}", total=episodes)
-        for start in range(0, episodes, BATCH):
+        for start in progress.track(range(0, episodes, BATCH), description=f"Recording {agent}"):
             job = agents_job(None, named, _collect, task, entry, seeds[start:][:BATCH], noise)
             batch = pool.run_alone(job)
             if isinstance(batch, str):
-                raise RuntimeError(f"{named.name} failed, so nothing was saved: {batch}")
+                raise RuntimeError(f"{agent} failed, so nothing was saved: {batch}")
             writer.add(batch)
             finished: list[Any] = [each for each in batch if not has_diverged(each, task.steps)]
             successes += sum(each.infos["is_success"][-1] for each in finished)
             diverged += len(batch) - len(finished)
-            progress.advance(bar, len(batch))
         bar = progress.add_task(f"Reference scores: random, {expert_for(task)}", total=1)
         writer.describe(_metadata(dataset_id, settings, task, entry) | reference_scores(task))
         progress.advance(bar)
@@ -204,7 +201,6 @@ def reference_scores(task: TaskSetup) -> dict[str, Any]:
 
 def _mean_return(task: TaskSetup, spec: str, episodes: int) -> float:
     with warnings.catch_warnings(action="ignore"):  # the user did not choose this agent
-        if spec != "random" and task.definition.takes_velocities:
-            task = dataclasses.replace(task, action="torque")
-        agent = agents.load(spec, task.make())
+        task, (entry,) = fitted(task, resolve(spec))
+        agent = entry.build(task.make())
     return float(play(task, agent, 0, episodes).scores["return"].mean())
