@@ -66,7 +66,9 @@ class Agent:
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, State | None]:
-        """Choose actions. Equal arguments give equal answers, and none of them is changed.
+        """Choose actions for one observation or a batch, as a Stable-Baselines3 policy does.
+
+        Equal arguments give equal answers, and none of the arguments is changed.
 
         Args:
             observation: one or a batch, of the environment that the agent was built on.
@@ -76,8 +78,8 @@ class Agent:
             deterministic: if False, agents that perturb at random draw afresh.
 
         Returns:
-            float32 actions in [-1, 1], (n,) or (batch, n); and the state, which is None for an
-            agent with no memory.
+            The actions and the state. The actions are float32 in [-1, 1], of the shape (n,) or
+            (batch, n). The state is None for an agent with no memory.
         """
         observations, single = self._batch(observation)
         rows = len(observations)
@@ -104,20 +106,19 @@ class Agent:
         if failed != ALL_WELL:
             where = "" if single else f" in row {failed}"
             raise ValueError(f"The observation{where} is not finite: {observations[failed]}")
+        action = actions[0] if single else actions
         if not self._memory_size:
-            return actions[0] if single else actions, None
+            return action, None
         self._review(memory)
-        return actions[0] if single else actions, (memory,)
+        return action, (memory,)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if self._is_fixed(name) and not _same(value, getattr(self, name, self)):
-            self._refuse_change(name)
+            raise AttributeError(
+                f"{name} is fixed once an agent is made. Make another {type(self).__name__}, "
+                "on the environment and with the options that you want"
+            )
         super().__setattr__(name, value)
-
-    def __delattr__(self, name: str) -> None:
-        if self._is_fixed(name):
-            self._refuse_change(name)
-        super().__delattr__(name)
 
     def _is_fixed(self, name: str) -> bool:
         """The kernel reads only `_settings`, so a change to what they were made from would be lost.
@@ -127,12 +128,6 @@ class Agent:
         is_ours = type(self).__module__.startswith("agents.")
         is_setting = name in _SETTINGS or (is_ours and name in self._option_names)
         return is_setting and "_settings" in vars(self)
-
-    def _refuse_change(self, name: str) -> None:
-        raise AttributeError(
-            f"{name} is fixed once an agent is made. Make another {type(self).__name__}, "
-            "on the environment and with the options that you want"
-        )
 
     def _users_fault(self, settings: Array, observations: Array) -> Exception:
         raise NotImplementedError
@@ -148,10 +143,6 @@ class Agent:
 
         With infinity, what happened in between is unknown. A guess is no real observation.
         """
-
-    def warm_up(self, observation: Array) -> None:
-        """Compile or load all that `predict` needs."""
-        self.predict(observation, episode_start=np.ones(1, bool))
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_entry_point": None, "_user_cost": None}
@@ -176,7 +167,13 @@ class Agent:
     def _recall(self, state: State | None, episode_start: Any, rows: int) -> Array:
         shape = (rows, self._memory_size)
         if state is None and self._needs_state and not np.all(episode_start):
-            self._count_stateless_call()
+            self._stateless_calls += 1
+            if self._stateless_calls >= _MOST_STATELESS_CALLS:
+                raise ValueError(
+                    f"This {type(self).__name__} needs its state, and {self._stateless_calls} "
+                    "calls in a row gave none. Write: action, state = agent.predict(observation, "
+                    "state). If each call does start an episode, give episode_start=True"
+                )
         elif self._stateless_calls:
             self._stateless_calls = 0
         if state is None:
@@ -200,15 +197,6 @@ class Agent:
     def _needs_state(self) -> bool:
         """Whether it may fail without the memory that it has."""
         return True
-
-    def _count_stateless_call(self) -> None:
-        self._stateless_calls += 1
-        if self._stateless_calls >= _MOST_STATELESS_CALLS:
-            raise ValueError(
-                f"This {type(self).__name__} needs its state, and {self._stateless_calls} calls in "
-                "a row gave none. Write: action, state = agent.predict(observation, state). "
-                "If each call does start an episode, give episode_start=True"
-            )
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -88,13 +88,13 @@ def model_of(env_or_arm: Any) -> Setting:
     parts = {"arm": arms, "dt": dts, "task": [each.name for each in tasks]}
     parts |= {name: [getattr(each, name) for each in tasks] for name in ("action", "scene")}
     for name, values in parts.items():
-        if values.count(values[0]) < len(values):
-            row = next(row for row, value in enumerate(values) if value != values[0])
-            raise ValueError(
-                f"Row {row} of this vector environment has another {name} than row 0, which is "
-                "the agent's model for all rows. Build an agent for each, or, if the mismatch is "
-                "meant, build this one on a single environment"
-            )
+        for row, value in enumerate(values):
+            if value != values[0]:
+                raise ValueError(
+                    f"Row {row} of this vector environment has another {name} than row 0, which "
+                    "is the agent's model for all rows. Build an agent for each, or, if the "
+                    "mismatch is meant, build this one on a single environment"
+                )
     _refuse_changes(env_or_arm, tasks[0])
     return Setting(arms[0], dts[0], substeps[0], tasks[0])
 
@@ -116,12 +116,12 @@ def observation_space_of(env_or_arm: object) -> gym.Space[Any]:
 
 def _refuse_changes(env: Any, task: TaskDefinition) -> None:
     """Look at the wrappers around `env` and around its rows, by their names and their spaces."""
-    own = dict(zip(("observation", "action"), spaces(task), strict=True))
+    observations, actions = spaces(task)
     for wrapper, names in _wrappers(env):
         for change, known in _CHANGES.items():
             if known.intersection(names) and names[0] not in _PLAIN:
                 raise ValueError(f"{names[0]} changes the {change}. {_ADVICE}")
-        for kind, ours in own.items():
+        for kind, ours in ("observation", observations), ("action", actions):
             name = f"{kind}_space"
             space = getattr(wrapper, f"single_{name}", None) or getattr(wrapper, name)
             if not _is_same(space, ours, task):

@@ -1,6 +1,5 @@
 """Gain files: a controller and its options, as `arm-bench tune` writes them or users type them."""
 
-import dataclasses
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -72,8 +71,7 @@ def _gains_from(document: dict[str, Any]) -> Gains:
             raise ValueError(f"{table!r} must be a table: put [{table}] above its lines")
     fields["controller"] = str(fields["controller"]).strip().lower()
     settings = controller_class(fields["controller"]).Options
-    names = [field.name for field in dataclasses.fields(settings)]
-    fields["options"] = match_keys(fields.get("options", {}), names)
+    fields["options"] = match_keys(fields.get("options", {}), vars(settings()))
     settings(**fields["options"])
     if "tuned_on" in fields:
         fields["tuned_on"] = arm_from(fields["tuned_on"])

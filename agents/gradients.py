@@ -26,13 +26,20 @@ _FLAT = 1e-4  # a smaller slope is held to the accuracy of this one
 
 
 class Result(NamedTuple):
-    """The outcome of `spsa` or `fdsa`."""
+    """This is what `spsa` and `fdsa` return.
 
-    x: Floats  # (p,), the last iterate
-    path: Floats  # (iterations + 1, p), from the start on
+    Attributes:
+        x: the last iterate, (p,).
+        path: every iterate from the start on, (iterations + 1, p).
+        evaluations, iterations: how many were taken.
+        converged: whether x stopped moving before the limit on iterations, with no warning.
+    """
+
+    x: Floats
+    path: Floats
     evaluations: int
     iterations: int
-    converged: bool  # x stopped moving before the iteration limit, and there was no warning
+    converged: bool
 
 
 def directions(
@@ -41,7 +48,7 @@ def directions(
     samples: int | None = None,
     seed: int = 0,
 ) -> Floats:
-    """Perturbation directions ΔX, (samples, size), for `jacobian`.
+    """Return the directions of perturbation ΔX, (samples, size), for `jacobian`.
 
     "coordinate" is the identity (FDSA), and "orthogonal" is ±1 rows made orthonormal: both have
     `size` rows. "sign" has random ±1 entries (SPSA), and by default 2·size + 2 rows.
@@ -140,30 +147,33 @@ def fdsa(
     tolerance: float = 0.0,
     bounds: Any = None,
 ) -> Result:
-    """Like `spsa`, with 2·p evaluations an iteration. One step below `tolerance` stops it."""
+    """Minimise as `spsa` does, but by finite differences, with 2·p evaluations an iteration.
+
+    One step below `tolerance` stops it.
+    """
     return _minimize(cost, x0, Schedule(a, A, c, iterations, tolerance, False, 0), bounds, 0)
 
 
 def gram_schmidt(vectors: ArrayLike, normalize: bool = False) -> Floats:
-    """Orthogonal rows, (k, p), of which the first i span what the first i of `vectors` span."""
+    """Return orthogonal rows, (k, p), whose first i span what the first i of `vectors` span."""
     rows = _array("vectors", vectors, 2)
     basis, weights = np.linalg.qr(rows.T)
     lengths = weights.diagonal()
     for i, row in enumerate(rows):
         if i == len(lengths) or abs(lengths[i]) <= DEPENDENT * np.abs(row).max():
             raise ValueError(f"The vectors are dependent: number {i} adds no new direction")
-    return np.asarray((basis * (np.sign(lengths) if normalize else lengths)).T)
+    return (basis * (np.sign(lengths) if normalize else lengths)).T
 
 
 def basis_weights(basis: ArrayLike, vector: ArrayLike) -> Floats:
-    """⟨uⱼ, v⟩ / ‖uⱼ‖² for `basis`'s orthogonal rows uⱼ: `weights @ basis` is v's projection."""
+    """Return ⟨uⱼ, v⟩ / ‖uⱼ‖² for each orthogonal row uⱼ, so that `weights @ basis` projects v."""
     rows = _array("basis", basis, 2)
     lengths = np.linalg.norm(rows, axis=1)
     if not np.all(lengths) or not np.allclose(
         rows @ rows.T / np.outer(lengths, lengths), np.eye(len(rows)), atol=1e-4
     ):
         raise ValueError("The basis must have orthogonal, nonzero rows: use gram_schmidt on it")
-    return np.asarray(checks.vectors("vector", vector, rows.shape[1]) @ rows.T / lengths**2)
+    return checks.vectors("vector", vector, rows.shape[1]) @ rows.T / lengths**2
 
 
 def _minimize(cost: Any, x0: ArrayLike, given: Schedule, bounds: Any, seed: int) -> Result:

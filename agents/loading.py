@@ -1,6 +1,5 @@
 """The controllers by name, and the policies that are shipped or lie in a folder."""
 
-import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -32,19 +31,15 @@ def policy_files(folder: Path) -> list[Path]:
     return sorted(path for depth in _DEPTHS for path in folder.glob(depth + DESCRIPTION))
 
 
-def find_policies(
-    name: str | os.PathLike[str], task: TaskDefinition, dt: float
-) -> dict[int, PolicyFile]:
+def find_policies(name: str, task: TaskDefinition, dt: float) -> dict[int, PolicyFile]:
     """By seed, the policies for this arm that are shipped as `name` or lie in the folder `name`.
 
     Where none was trained on the task, those that reach stand in, if it has a target.
     """
     folder = SHIPPED / name if name in shipped_names() else Path(name)
-    if not folder.is_dir():
-        checks.choice("agent", str(name), [*NAMED, *shipped_names()])
     if not (paths := policy_files(folder)):
         raise ValueError(f"{folder} holds no {DESCRIPTION} that `train` wrote, and no SB3 zip")
-    fitting = fitting_policies(str(name), [read_policy(path.parent) for path in paths], task, dt)
+    fitting = fitting_policies(name, [read_policy(path.parent) for path in paths], task, dt)
     runs = {policy.training["seed"]: policy for policy in fitting}
     if len(runs) < len(fitting) or len({policy.training.get("name") for policy in fitting}) > 1:
         raise ValueError(f"{folder} holds more than one training: give one of its subfolders")

@@ -148,12 +148,13 @@ class SavedModel:
             return None
         by_tools = self._where_tools_save()
         names = f"{path.stem}_vecnormalize.pkl", "vecnormalize.pkl", "vec_normalize.pkl"
-        beside = [*by_tools, *map(path.with_name, names)]
-        found = [file for file in beside if file.is_file() and self._read(file).norm_obs]
-        for file in found:
-            if file in by_tools or _saved_together(self._read(file), self._model):
-                return file
-        if normalized or found:
+        may_be = False
+        for file in filter(Path.is_file, [*by_tools, *map(path.with_name, names)]):
+            if (statistics := self._read(file)).norm_obs:
+                if file in by_tools or _saved_together(statistics, self._model):
+                    return file
+                may_be = True
+        if normalized or may_be:
             raise ValueError(
                 f"{path} {'was' if normalized else 'may have been'} trained on normalised "
                 f"observations. Name its statistics, as in {path}:statistics=FILE.pkl, or =none"
@@ -201,7 +202,8 @@ def saw_normalized(model: Any, task: TaskDefinition) -> bool | None:
     layout = task.layout
     if seen is None or not ("cos" in layout or "error" in layout):
         return None
-    state = seen.get("observation") if isinstance(seen, dict) else seen
+    has_goals = isinstance(seen, dict)
+    state = seen.get("observation") if has_goals else seen
     if state is None or state.shape[-1] < layout["dq"].stop:
         return None
     if "cos" in layout:
@@ -211,10 +213,10 @@ def saw_normalized(model: Any, task: TaskDefinition) -> bool | None:
         q = np.arctan2(sin, cos)
     else:
         q = state[:, layout["q"]]
-        flat = join_goals(seen) if isinstance(seen, dict) else state
+        flat = _flat(seen)
         hand = flat[:, layout["target"]] - flat[:, layout["error"]]
         is_raw = np.allclose(hand, task.arm.hand(q), atol=1e-4 * task.arm.reach)
-    if not (is_raw and isinstance(seen, dict)):
+    if not (is_raw and has_goals):
         return not is_raw
     # A VecNormalize may take some of the keys alone. With one, an off-policy model keeps all raw.
     original = getattr(model, "_last_original_obs", None)
@@ -230,13 +232,11 @@ def _saved_together(statistics: "VecNormalize", model: SimpleNamespace) -> bool:
         return False
     theirs = _flat(statistics.normalize_obs(raw))
     ours = _flat(model._last_obs)
-    return theirs.shape == ours.shape and bool(np.allclose(theirs, ours, atol=1e-6))
+    return theirs.shape == ours.shape and np.allclose(theirs, ours, atol=1e-6)
 
 
-def _flat(observations: np.ndarray | dict[str, np.ndarray]) -> np.ndarray:
-    if isinstance(observations, dict):
-        return np.hstack([observations[key] for key in sorted(observations)])
-    return observations
+def _flat(observations: Any) -> np.ndarray:
+    return join_goals(observations) if isinstance(observations, dict) else observations
 
 
 def _require_action_space(name: str, model: Any, task: TaskDefinition) -> None:

@@ -71,14 +71,13 @@ class NamedAgent(NamedTuple):
         task = model_of(env).task
         require_action(self.name, self.action, task)
         entries = self.find(env)
-        if self.shield and task.takes_velocities and not self.controller:
+        if not self.shield:
+            return entries
+        if task.takes_velocities and not self.controller:
             require_action("A shield", "position", task)
-        if self.shield:
-            return [
-                each._replace(build=partial(_shield, each.build), as_trained=False)
-                for each in entries
-            ]
-        return entries
+        return [
+            each._replace(build=partial(_shield, each.build), as_trained=False) for each in entries
+        ]
 
     def entry(self, env: object, training_seed: int | None = None) -> Entry:
         """That of one of a policy's training seeds, by default the first."""
@@ -92,7 +91,7 @@ class NamedAgent(NamedTuple):
 
 
 def load(name: object, env: Any, seed: int | None = None, **options: Any) -> Any:
-    """An agent for an environment or an arm. It takes all that `--agents` takes.
+    """Make an agent for an environment or an arm, from anything that `--agents` takes.
 
     Args:
         name: a controller ("pd", "osc:adaptive,kp=100"), a gain file, a shipped policy ("apg",
@@ -100,9 +99,10 @@ def load(name: object, env: Any, seed: int | None = None, **options: Any) -> Any
             wrote, an SB3 zip or a folder of them, "module:factory", "ik", "zero" or "random". Any
             of them goes in a shield as in "ppo:shield". Loading a zip or a module runs its code.
             A factory is called, and an object with `predict` is checked against `env`.
-        env: an environment or an arm. A policy is refused on any arm or dt but its own, and warns
-            if its arm has only gained speed limits. One that only reaches plays the other tasks
-            blind to the path ahead and to the circles. Gains warn if they were tuned on another.
+        env: an environment or an arm. A policy is refused on other links, at another dt or with
+            another range of actions, and warns on an arm that only moves differently. One that
+            only reaches plays the other tasks blind to the path ahead and to the circles. A gain
+            file warns if it was tuned on another arm or task.
         seed: which training run of a policy to take, by default the first; or the
             seed of a controller that perturbs at random.
         options: those of a controller or a factory, which override any in its name or its file.
@@ -113,7 +113,7 @@ def load(name: object, env: Any, seed: int | None = None, **options: Any) -> Any
         entry = named.entry(env, seed)
     if named.controller and entry.note:
         warnings.warn(f"{name} was {entry.note}", stacklevel=2)
-    if named.controller and seed and hasattr(named.controller.Options, "seed"):
+    if named.controller and seed is not None and hasattr(named.controller.Options, "seed"):
         return entry.build(env, seed=seed)
     return entry.build(env)
 
@@ -347,7 +347,7 @@ def _require_same_task(name: str, agent: object, task: TaskDefinition) -> None:
 
 def _task_of(agent: Any) -> TaskDefinition | None:
     """That of one of our agents, or of the environment that an SB3 model still holds."""
-    if isinstance(agent, Agent) and hasattr(agent, "task"):
+    if isinstance(agent, Agent):
         return agent.task
     if hasattr(agent, "get_vec_normalize_env"):
         # It may have no environment, one that is not ours, or one that has been closed.

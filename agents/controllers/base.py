@@ -80,9 +80,8 @@ class Controller(Agent):
     def _described(self) -> list[str]:
         """With each option that was given, or worked out for this arm."""
         return super()._described() + [
-            f"{field.name}={value:.4g}" if isinstance(value, float) else f"{field.name}={value!r}"
-            for field in dataclasses.fields(self.options)
-            if (value := getattr(self.options, field.name)) != field.default
+            f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value!r}"
+            for name, value in self.options.given().items()
         ]
 
     def _set_up(self, setting: Setting, options: dict[str, Any]) -> None:
@@ -109,7 +108,10 @@ class Controller(Agent):
         self._memory_size = int(self._settings[0]["world"]["memory_size"]) + self._own_memory_size()
 
     def kernel_settings(self, shows_plans: bool) -> Array:
-        """What the kernel reads. Friction is cancelled around the law unless it `shows_plans`."""
+        """Return the record that the kernel reads.
+
+        Friction is cancelled around the law, unless it `shows_plans` to a user or to their cost.
+        """
         arm = self.arm
         task = self.task
         options = self.options
@@ -145,7 +147,7 @@ class Controller(Agent):
         )
 
     def estimates(self, state: State) -> Estimates:
-        """What `adaptive=True` has learned of the arm, from the `state` that `predict` returned.
+        """Return what `adaptive=True` has learned of the arm, from the `state` of `predict`.
 
         Each value has a row for each observation, also where there was just one.
         """
@@ -171,7 +173,7 @@ class Controller(Agent):
         world = self._settings[0]["world"]
         if "posture" not in world.dtype.names:
             return 0
-        return int(world["posture"]["end"] - world["posture"]["start"])
+        return world["posture"]["end"] - world["posture"]["start"]
 
     @property
     def _has_goal_pose(self) -> bool:
@@ -212,8 +214,9 @@ class Controller(Agent):
     @functools.cached_property
     def _last_command_places(self) -> list[int]:
         world = self._settings[0]["world"]
-        places = [COMMANDS] if "queue" in world.dtype.names else []
-        if "episode" in world.dtype.names and "servo" not in world.dtype.names:
+        parts = world.dtype.names
+        places = [COMMANDS] if "queue" in parts else []
+        if "episode" in parts and "servo" not in parts:
             places.append(int(world["episode"]["last_u"]))
         return places
 
@@ -225,7 +228,7 @@ class Controller(Agent):
         rows, single = self._batch(observation)
         if not single or not np.isfinite(rows).all():
             raise ValueError(f"Give one finite observation, of shape {self._single_shape}")
-        return np.asarray(rows[0])
+        return rows[0]
 
 
 def constructor(
@@ -274,7 +277,7 @@ def control_loop(law: Law) -> Kernel:
             store(actions[row], 0, _send(settings.world, cancelled, model, now, torque, own))
         return ALL_WELL
 
-    return act  # type: ignore[no-any-return]
+    return act
 
 
 @compiled

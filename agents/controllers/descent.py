@@ -43,22 +43,18 @@ _TRIES = 3  # at a step that lowers a user's cost
 class DescentOptions(PlannerOptions):
     horizon: int | None = count(None, 1, 100, doc="The steps in a plan.")
     iterations: int | None = count(None, 1, 100_000, doc="The most iterations in a call.")
-    a: float | None = positive(None, tune=True, doc="The gain in aₖ = a / (A + k + 1)^0.602.")
-    A: float | None = weight(None, tune=True, doc="The stability constant in aₖ.")
+    a: float | None = positive(tune=True, doc="The gain in aₖ = a / (A + k + 1)^0.602.")
+    A: float | None = weight(tune=True, doc="The stability constant in aₖ.")
     c: float = positive(0.5, doc="The first perturbation, in rad/s².")
     tolerance: float = weight(1e-4, doc="θ has stopped when it moves less, in rad/s².")
-    coast: float | None = weight(
-        None, tune=True, doc="The s by which the cost looks beyond the plan."
-    )
+    coast: float | None = weight(tune=True, doc="The s by which the cost looks beyond the plan.")
     smoothing: float | None = positive(
-        None, tune=True, doc="Rounds off the cost at the target, in arm lengths."
+        tune=True, doc="Rounds off the cost at the target, in arm lengths."
     )
-    speed_weight: float | None = weight(None, tune=True, doc="The weight on speed, in s².")
-    braking: float | None = weight(
-        None, tune=True, doc="In 1/s. The descent starts from θ = -braking·ω."
-    )
+    speed_weight: float | None = weight(tune=True, doc="The weight on speed, in s².")
+    braking: float | None = weight(tune=True, doc="In 1/s. The descent starts from θ = -braking·ω.")
     max_acceleration: float | None = positive(
-        None, tune=True, doc="How far θ may move from its start, in rad/s²."
+        tune=True, doc="How far θ may move from its start, in rad/s²."
     )
     seed: int = random_seed()
     discount: float | None = positive(
@@ -180,7 +176,7 @@ class Tuning(NamedTuple):
 
 def _weights(options: Any) -> Array:
     weights = options.discount ** np.arange(options.horizon)
-    return np.asarray(weights / weights.sum())
+    return weights / weights.sum()
 
 
 class Descent(Planner):
@@ -256,10 +252,10 @@ class Descent(Planner):
         )
 
     def cost_curvature(self, options: Any) -> float:
-        """The trace of the cost's Hessian on the target. Descent is stable up to about 2 / this."""
+        """Return the trace of the cost's Hessian on the target. A gain up to 2 / this is stable."""
         later = np.arange(options.horizon)  # steps from a command to a moment that is scored
         effects = self._stride * (self._stride * (later + 0.5) + options.coast)
         shares = self.arm.lengths / self.arm.reach
         per_link = _weights(options) @ np.cumsum(effects**2) / options.smoothing
         # A spatial arm is always guided, by half of the mean square of the joints' errors.
-        return float(per_link * (shares @ shares if self.arm.dimensions == 2 else 0.5))
+        return per_link * (shares @ shares if self.arm.dimensions == 2 else 0.5)

@@ -17,7 +17,7 @@ from agents.controllers.descent import Descent, DescentOptions, Tuning
 
 
 class FDSA(Descent):
-    """Descent with 2·n·horizon simulations an iteration."""
+    """A planner that descends its cost by finite differences, in 2·n·horizon simulations each."""
 
     __init__ = constructor(DescentOptions)
     _simultaneous = False

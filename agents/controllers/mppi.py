@@ -65,19 +65,19 @@ class MPPIOptions(PlannerOptions):
     knots: int = count(3, 2, 1000, doc="The knots in each sample's spline.")
     noise: float = positive(1.0, tune=True, doc="The largest samples' standard deviation, in rad.")
     least_noise: float | None = positive(
-        None, tune=True, doc="The smallest samples' standard deviation, in rad."
+        tune=True, doc="The smallest samples' standard deviation, in rad."
     )
     temperature: float = positive(
         0.5, tune=True, doc="A lower value gives the best samples more weight."
     )
     rate: float | None = positive(
-        None, tune=True, doc="The bandwidth of the PD that follows the plan, in 1/s."
+        tune=True, doc="The bandwidth of the PD that follows the plan, in 1/s."
     )
     smoothing: float = positive(
         0.02, tune=True, doc="Rounds off the cost at the target, in arm lengths."
     )
-    speed_weight: float | None = weight(None, tune=True, doc="The weight on speed, in s².")
-    spin_weight: float | None = weight(None, doc="The weight on the links' absolute speeds, in s².")
+    speed_weight: float | None = weight(tune=True, doc="The weight on speed, in s².")
+    spin_weight: float | None = weight(doc="The weight on the links' absolute speeds, in s².")
     effort_weight: float = weight(1e-3, tune=True, doc="The weight on the action.")
     seed: int = random_seed()
 
@@ -180,21 +180,22 @@ def _shift(objective: Objective, memory: Array, plan: Array) -> None:
     The memory is a mark that there is a plan, the last q, and the plan.
     """
     model, options, now = objective[:3]
-    n = len(now.q)
-    moved = now.q - load(memory, 1, now.q)
+    q = now.q
+    n = len(q)
+    moved = q - load(memory, 1, q)
     turns = moved - wrap(moved)  # the observation's angles are wrapped, and the plan's are not
-    point = now.q + (now.dq - feedforward.joint_speeds(now.path, model, now.q, 0.0)) / options.rate
+    point = q + (now.dq - feedforward.joint_speeds(now.path, model, q, 0.0)) / options.rate
     for t in range(options.horizon):
         if memory[0] and t < options.horizon - 1:
-            this = load(plan, t * n, now.q)
-            then = load(plan, (t + 1) * n, now.q)
+            this = load(plan, t * n, q)
+            then = load(plan, (t + 1) * n, q)
             assign(point, this + (then - this) / options.pace + turns)
         else:
             speeds = feedforward.joint_speeds(now.path, model, point, (t - 0.5) * options.pace)
             point += options.stride * speeds * (t > 0)
         store(plan, t * n, point)
     memory[0] = 1.0
-    store(memory, 1, now.q)
+    store(memory, 1, q)
 
 
 @inlined
@@ -223,7 +224,7 @@ def _try_a_detour(motion: Record | None, rollouts: Rollouts, key: int) -> None:
 
 
 class MPPI(Planner):
-    """Sampling model predictive control, with no derivatives."""
+    """Model predictive path integral control, which improves a plan by sampling variations."""
 
     Options = MPPIOptions
     __init__ = constructor(MPPIOptions)
@@ -253,6 +254,7 @@ class MPPI(Planner):
 
     @property
     def is_guided(self) -> bool:
+        """This is true if it tries detours, since obstacles or joint limits may trap a plan."""
         has_minima = self._steerable.searches_poses or self.task.can_touch
         return "target" in self.task.layout and has_minima and bool(self.arm.max_torque.all())
 
@@ -268,10 +270,10 @@ class MPPI(Planner):
         return fields | self._detour_fields() if self.is_guided else fields
 
     def _own_memory_size(self) -> int:
-        return int(1 + (1 + self.options.horizon) * self._n)
+        return 1 + (1 + self.options.horizon) * self._n
 
     def planned_path(self, state: State) -> Array:
-        """Roughly where the plan in a single observation's `state` takes the hand."""
+        """Return roughly where the plan in a single observation's `state` takes the hand."""
         q, *points = state[0][0, 1 - self._own_memory_size() :].reshape(-1, self._n)
         share = min(0.5 * self.options.rate * self._stride, 1.0)
         poses = [q]

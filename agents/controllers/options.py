@@ -16,7 +16,7 @@ def option(default: Any, check: Callable[..., Any], doc: str = "", **metadata: A
 
 
 def weight(
-    default: float | None,
+    default: float | None = None,
     high: float = 1e15,
     *,
     tune: bool = False,
@@ -39,8 +39,7 @@ def random_seed() -> Any:
     return count(0, 0, 2**63 - 1, doc="The seed of the random draws.")
 
 
-def switch(default: bool | None, *, doc: str = "") -> Any:
-    return option(default, checks.flag, doc)
+switch = functools.partial(option, check=checks.flag)
 
 
 def per_joint(*, doc: str = "") -> Any:
@@ -82,6 +81,11 @@ class Options:
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
                 object.__setattr__(self, field.name, field.metadata["check"](field.name, value))
+
+    def given(self) -> dict[str, Any]:
+        """Those that are not at their defaults."""
+        defaults = type(self)
+        return {name: x for name, x in vars(self).items() if x != getattr(defaults, name)}
 
     def completed(self, **defaults: Any) -> Self:
         """A copy with these values in place of None."""

@@ -33,16 +33,12 @@ _STRAIGHT = 1.0  # rad of any joint
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OSCOptions(FeedbackOptions):
-    kp: float | None = positive(None, tune=True, doc="The position gain on the hand, in 1/s².")
-    kv: float | None = weight(None, tune=True, doc="The velocity gain on the hand, in 1/s.")
-    posture_kp: float | None = weight(
-        None, tune=True, doc="The position gain on the joints, in 1/s²."
-    )
-    posture_kv: float | None = weight(
-        None, tune=True, doc="The velocity gain on the joints, in 1/s."
-    )
+    kp: float | None = positive(tune=True, doc="The position gain on the hand, in 1/s².")
+    kv: float | None = weight(tune=True, doc="The velocity gain on the hand, in 1/s.")
+    posture_kp: float | None = weight(tune=True, doc="The position gain on the joints, in 1/s².")
+    posture_kv: float | None = weight(tune=True, doc="The velocity gain on the joints, in 1/s.")
     max_speed: float | None = positive(
-        None, tune=True, doc="The rough limit on each link's speed, in rad/s."
+        tune=True, doc="The rough limit on each link's speed, in rad/s."
     )
     singular_damping: float = positive(1.8, tune=True, doc="λ, times the arm's whole mass.")
 
@@ -76,7 +72,7 @@ def _straight_share(stops: Stops | None, error: Vector) -> float:
 
 
 class OSC(FeedbackController):
-    """Operational-space control of the hand."""
+    """Operational-space control, which applies PD to the hand, and keeps a posture beside that."""
 
     Options = OSCOptions
     __init__ = constructor(OSCOptions)

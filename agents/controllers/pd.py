@@ -32,10 +32,10 @@ _GUESSED_DELAY = 0.02  # s, of `PID`
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PDOptions(FeedbackOptions):
-    kp: float | None = positive(None, tune=True, doc="The position gain, in 1/s².")
-    kv: float | None = weight(None, tune=True, doc="The velocity gain, in 1/s.")
+    kp: float | None = positive(tune=True, doc="The position gain, in 1/s².")
+    kv: float | None = weight(tune=True, doc="The velocity gain, in 1/s.")
     max_speed: float | None = positive(
-        None, tune=True, doc="The rough limit on each link's speed, in rad/s."
+        tune=True, doc="The rough limit on each link's speed, in rad/s."
     )
     coriolis: bool = switch(False, doc="Add the Coriolis torque C(q, q̇).")
     mass_compensation: bool = switch(
@@ -67,7 +67,7 @@ def pd_law(model: Model, options: Record, now: Situation, memory: Array) -> Vect
 
 
 class PD(FeedbackController):
-    """Joint-space PD toward the inverse kinematics' pose."""
+    """Computed-torque PD control, which pulls the joints toward a pose that meets the target."""
 
     Options = PDOptions
     __init__ = constructor(PDOptions)

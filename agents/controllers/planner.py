@@ -19,6 +19,7 @@ from arm_envs.mechanics.stiffness import damping_rate
 from arm_envs.task import user_function
 from arm_envs.task.start_poses import working_range
 
+BUILT_IN_COST = ("_weight", "smoothing", "_radius")  # the ends of the options that only it reads
 _SMALL_TURN = 0.11  # rad
 _CHECK_TIME = 0.01  # s between collision checks, or a link could jump across a circle
 _frozen_cost = functools.partial(user_function.frozen, arguments="q, dq, u, hand, target")
@@ -52,12 +53,7 @@ class Planner(Controller):
             self._user_cost = residuals.from_option(options.cost, self.task)
         if self._user_cost and options.sampled:
             raise ValueError("A cost would not see the true torques under sampled=True: drop that")
-        idle = ", ".join(  # the options that were given, and that only the built-in cost reads
-            field.name
-            for field in dataclasses.fields(options)
-            if field.name.endswith(("_weight", "smoothing", "_radius"))
-            and getattr(options, field.name) != field.default
-        )
+        idle = ", ".join(name for name in options.given() if name.endswith(BUILT_IN_COST))
         if self._user_cost and idle:
             return [f"A cost of your own replaces {idle}: put such terms in its residuals"]
         return []
@@ -87,7 +83,7 @@ class Planner(Controller):
 
     @property
     def _stride(self) -> float:
-        return float(self._strides["stride"])
+        return self._strides["stride"]
 
     def _extra_fields(self) -> Fields:
         arm = self.arm
@@ -118,7 +114,7 @@ class Planner(Controller):
     def _planned_steps(self, state: State) -> int:
         """How many steps of the plan in a single observation's `state` lie within the episode."""
         if not self._counts_steps:
-            return int(self.options.horizon)
+            return self.options.horizon
         step = state[0][0, self._settings[0]["world"]["episode"]["start"]] - 1
         return int(np.clip(self.task.steps - step, 0, self.options.horizon))
 
@@ -131,4 +127,4 @@ class Planner(Controller):
                 cost(fault := np.r_[fault[: cost.state_size], goal])
             except ValueError as error:
                 return error
-        return cost.explain(fault)  # type: ignore[no-any-return]
+        return cost.explain(fault)

@@ -67,8 +67,8 @@ _FAILURES = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RRTOptions(Options):
-    kp: float | None = positive(None, tune=True, doc="The position gain, in 1/s².")
-    kv: float | None = weight(None, tune=True, doc="The velocity gain, in 1/s.")
+    kp: float | None = positive(tune=True, doc="The position gain, in 1/s².")
+    kv: float | None = weight(tune=True, doc="The velocity gain, in 1/s.")
     margin: float | None = positive(
         None, 1.0, doc="The arm lengths to keep from obstacles, where there is room."
     )
@@ -122,7 +122,7 @@ def _clock_rate(model: Model, options: Record, error: Vector, dq: Vector, rate: 
     behind = max(error @ dq, 0.0) / (dq @ dq + 1e-12) * dq
     lag = chain.most_travel(model.chain, behind) / (_PATIENCE * model.reach)
     wanted = min(max(2.0 - lag, _SLOWEST), 1.0)
-    return rate + (wanted - rate) * min(0.5 * options.kv * model.dt, 1.0)  # type: ignore[no-any-return]
+    return rate + (wanted - rate) * min(0.5 * options.kv * model.dt, 1.0)
 
 
 @inlined
@@ -221,11 +221,11 @@ class Trajectory:
 
     @property
     def duration(self) -> float:
-        """In s."""
+        """The motion lasts for this many seconds."""
         return (len(self.points) - 3) * self.step
 
     def at(self, t: ArrayLike) -> tuple[Floats, Floats, Floats]:
-        """q, q̇ and q̈ at the time t in s, each (n,), or at several. After the end it stays there."""
+        """Return q, q̇ and q̈ at the time t in s, or at several. After its end the motion rests."""
         from scipy.interpolate import BSpline  # it is slow to load
 
         times = np.clip(checks.vectors("t", np.asarray(t)[..., None], 1)[..., 0], 0, self.duration)
@@ -234,7 +234,7 @@ class Trajectory:
 
 
 class RRT(Controller):
-    """A motion planner, RRT-Connect, and a tracking controller for its plans."""
+    """A planner that finds a whole motion that touches nothing, by RRT-Connect, and follows it."""
 
     Options = RRTOptions
     __init__ = constructor(RRTOptions)
@@ -242,7 +242,7 @@ class RRT(Controller):
     _needs_every_motor = True
 
     def plan(self, observation: Any, goal_angles: ArrayLike | None = None) -> Trajectory:
-        """The motion from one observation to its target, or to `goal_angles` in rad.
+        """Return the motion from one observation to its target, or to `goal_angles` in rad.
 
         Raises:
             ValueError: if the start touches something, no pose at the target is free, or no path
@@ -263,7 +263,7 @@ class RRT(Controller):
         return Trajectory(points[:count].copy(), self._step)
 
     def planned_path(self, state: State) -> Array | None:
-        """Where the rest of the motion in a single observation's `state` takes the hand."""
+        """Return where the rest of the motion in a single observation's `state` takes the hand."""
         if not self._own_memory_size():
             return None
         memory = state[0][0, -self._own_memory_size() :]
@@ -308,4 +308,4 @@ class RRT(Controller):
         return {"motion": motion[0]}
 
     def _own_memory_size(self) -> int:
-        return 0 if "path" in self.task.layout else int(_POINTS + timing.MOST_POINTS * self._n)
+        return 0 if "path" in self.task.layout else _POINTS + timing.MOST_POINTS * self._n

@@ -262,13 +262,16 @@ class Shield(Controller):
         episode_start: Any = None,
         deterministic: bool = True,
     ) -> tuple[Array, Any]:
-        """The filtered action. With `adaptive` or `delay`, the state is (the agent's, our own)."""
+        """Return the agent's action, made safe, and the state.
+
+        With `adaptive` or `delay`, the state is the pair of the agent's and the shield's own.
+        """
         observations, single = self._batch(observation)
         rows = len(observations)
         inner, own = self._split(state)
-        memory = (
-            self._recall(own, episode_start, rows) if self._memory_size else np.empty((rows, 0))
-        )
+        memory = np.empty((rows, 0))
+        if self._memory_size:
+            memory = self._recall(own, episode_start, rows)
         if self._shown:
             observation = (observations[0] if single else observations)[..., : self._shown]
         if self._normalization is not None:
@@ -301,7 +304,7 @@ class Shield(Controller):
         return shielded, (inner, (memory,)) if self._memory_size else inner
 
     def estimates(self, state: Any) -> Estimates:
-        """What `adaptive=True` has learned of the arm, as for a controller."""
+        """Return what `adaptive=True` has learned of the arm, as a controller does."""
         return super().estimates(self._split(state)[1])
 
     def _described(self) -> list[str]:
@@ -328,6 +331,7 @@ class Shield(Controller):
                 agent.record_timing(part, steps, is_guess)
 
     def planned_path(self, state: Any) -> Array | None:
+        """Return the wrapped agent's planned path, or None if it has none."""
         planner = getattr(self.agent, "planned_path", None)
         return planner and planner(self._split(state)[0])
 

@@ -17,7 +17,7 @@ from agents.controllers.descent import Descent, DescentOptions, Tuning
 
 
 class SPSA(Descent):
-    """Descent with 2 simulations an iteration."""
+    """A planner that descends its cost along random directions, with 2 simulations an iteration."""
 
     __init__ = constructor(DescentOptions)
     _simultaneous = True

@@ -31,6 +31,9 @@ ACTIVATIONS = ("relu", "tanh", "silu")
 OUTPUTS = ("clip", "tanh")
 MAX_BYTES = 256 * 2**20
 _AS_SETPOINTS = ("velocity", "position")
+# The fields that the description holds as they are, each with the first format that has it.
+_SINCE = {"task": 2, "features": 2, "task_signature": 3, "action": 4}
+_SINCE |= dict.fromkeys(("dt", "history", "activation", "output", "clip", "training"), 1)
 _FORMAT_1_TASK = "reach"  # a file of format 1 names no task
 
 
@@ -108,17 +111,13 @@ class PolicyFile:
     def contents(self) -> dict[str, bytes]:
         """The two files, by name."""
         description = {"format": FORMAT, "arm": self.arm.to_dict(), "layers": len(self.weights)}
-        description |= {name: getattr(self, name) for name in (*_FIRST_FORMAT, *_PLAIN_FIELDS)}
+        description |= {name: getattr(self, name) for name in _SINCE}
         arrays: dict[str, Any] = {"mean": self.mean, "std": self.std}
         for i, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
             arrays |= {f"weight{i}": weight, f"bias{i}": bias}
         np.savez(buffer := io.BytesIO(), **arrays)
         text = json.dumps(description, indent=1) + "\n"
         return {ARRAYS: buffer.getvalue(), DESCRIPTION: text.encode()}
-
-
-_PLAIN_FIELDS = ("dt", "history", "activation", "output", "clip", "training")
-_FIRST_FORMAT = {"task": 2, "features": 2, "task_signature": 3, "action": 4}  # that has each field
 
 
 def read_policy(folder: Path) -> PolicyFile:
@@ -133,16 +132,11 @@ def read_policy(folder: Path) -> PolicyFile:
         layers = range(description["layers"])
         return PolicyFile(
             arm=arm_from(dict(description["arm"])),
-            **{
-                name: description[name]
-                for name, since in _FIRST_FORMAT.items()
-                if description["format"] >= since
-            },
             mean=arrays["mean"],
             std=arrays["std"],
             weights=[arrays[f"weight{i}"] for i in layers],
             biases=[arrays[f"bias{i}"] for i in layers],
-            **{name: description[name] for name in _PLAIN_FIELDS},
+            **{name: description[name] for name in _SINCE if description["format"] >= _SINCE[name]},
         )
     except KeyError as error:
         raise ValueError(f"The policy in {folder} is damaged: {error} is missing") from None

@@ -78,12 +78,13 @@ def first_belief(world: Record, queue: Record | None, memory: Array, q: Vector) 
     if queue is None:
         return Belief(chain, resistance, join(0.0), world.substeps)
     gains = optional(world, "servo")
+    starts = range(COMMANDS, queue.end, len(q))
     if not memory[STEPS] or memory[TRUST] == AFTER_GAP:
         torque = clip(dynamics.gravity_torque(chain, q), -limit, limit)
         holding = servo.command_for(gains, torque, q, zeros_like(q))
-        for start in range(COMMANDS, queue.end, len(q)):
+        for start in starts:
             store(memory, start, holding)
-    for start in range(COMMANDS, queue.end, len(q)):  # an observed angle may have wrapped since
+    for start in starts:  # an observed angle may have wrapped since
         store(memory, start, servo.on_turn(gains, window(memory, start, q), q))
     return Belief(chain, resistance, view(queue.pending), world.substeps)
 
@@ -111,7 +112,7 @@ def anticipate(
             assign(q, allowed)
             assign(summed, 0.0)
             steps = 0.0
-    return total(belief.pending) * queue.stride  # type: ignore[no-any-return]
+    return total(belief.pending) * queue.stride
 
 
 @compiled

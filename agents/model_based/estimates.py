@@ -59,7 +59,7 @@ def _pending_shares(latency: Any, lag: Any, stride: float, taps: int) -> Array:
     lag = np.maximum(lag, 1e-9)[..., None]
     times = stride * np.arange(taps + 1)
     waited = np.minimum(times, latency) - lag * np.expm1(-np.maximum(times - latency, 0) / lag)
-    return np.asarray(np.diff(waited) / stride)
+    return np.diff(waited) / stride
 
 
 def _learning_settings(

@@ -45,7 +45,7 @@ def search_range(stops: Stops | None, q: Vector) -> Stops:
     """The joint limits, and no more than a turn from q."""
     if stops is None:
         return Stops(q - math.tau, q + math.tau, zeros_like(q) + 1.0)
-    return narrowed(stops, q, math.tau)  # type: ignore[no-any-return]
+    return narrowed(stops, q, math.tau)
 
 
 @compiled

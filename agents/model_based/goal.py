@@ -8,4 +8,4 @@ from arm_envs.mechanics import goals
 @inlined
 def goal_error_and_jacobian(model: Model, goal: Vector, q: Vector) -> tuple[Vector, Matrix]:
     """e in m, from the goal to the hand, and J = ∂e/∂q. `goals` has more for points and poses."""
-    return goals.error_and_jacobian(goal, model.chain, q)  # type: ignore[no-any-return]
+    return goals.error_and_jacobian(goal, model.chain, q)

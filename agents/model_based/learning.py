@@ -196,7 +196,7 @@ def believed(world: Record, known: Unknowns) -> Belief:
 @inlined
 def _loaded(arm: Record, masses: Vector, payload: Vector) -> dynamics.Chain:
     ones = zeros_like(masses) + 1.0
-    return dynamics.loaded_chain(arm, ones + masses, ones, payload[0], 0.0 * chains.origin(arm))  # type: ignore[no-any-return]
+    return dynamics.loaded_chain(arm, ones + masses, ones, payload[0], 0.0 * chains.origin(arm))
 
 
 @inlined
@@ -305,7 +305,7 @@ def _is_outlier(step: Step, error: Vector) -> bool:
     mass = zero_matrix(error, error)
     dynamics.mass_matrix(step.belief.chain, step.end_q, mass)
     torque = mass @ error / (step.steps * step.world.dt)
-    return largest(torque / view(step.world.prior.strength)) > _LARGEST_JUMP  # type: ignore[no-any-return]
+    return largest(torque / view(step.world.prior.strength)) > _LARGEST_JUMP
 
 
 @inlined
@@ -500,7 +500,7 @@ def _trust_in(step: Step) -> float:
     # A joint may have turned back within the step, or been stopped by a brake.
     speed = min(largest(step.dq), largest(step.end_dq))
     if step.memory[TRUST] != SOUND:
-        return step.memory[TRUST]  # type: ignore[no-any-return]
+        return step.memory[TRUST]
     if not largest(step.end_q - step.start_q) and speed > _STILL * step.world.prior.speed_noise:
         return GUESS
     return AFTER_GAP if step.steps > _LONGEST_STEP else SOUND
@@ -512,24 +512,20 @@ def _must_restart(world: Record, memory: Array, known: Unknowns, q: Vector, dq: 
 
     The filter would take that for a huge load and mass. This also keeps count of its doubt.
     """
-    prior = world.prior
+    strength = view(world.prior.strength)
     is_held = False
-    memory[STILL] = (memory[STILL] + world.dt) * (largest(dq) < _STILL * prior.speed_noise)
+    memory[STILL] = (memory[STILL] + world.dt) * (largest(dq) < _STILL * world.prior.speed_noise)
     if memory[STILL] > _HELD_TIME:
         chain = _loaded(world.arm, zeros_like(q), known.payload)
         torque = servo.torque_of(optional(world, "servo"), command_at(memory, 1, q), q, dq)
-        explained = _HELD_TORQUE * view(prior.strength) + 2.0 * view(world.arm.friction)
+        explained = _HELD_TORQUE * strength + 2.0 * view(world.arm.friction)
         is_held = largest((torque - dynamics.gravity_torque(chain, q)) / explained) > 1.0
         # The payload may have taken the blame already. Then the motors can do no more.
-        is_held |= largest(torque / view(prior.strength)) > _SATURATED
+        is_held |= largest(torque / strength) > _SATURATED
     memory[DOUBT] = max(memory[DOUBT] - 0.5 * world.dt, 0.0)
-    if (
-        is_held
-        or memory[NOISE] > _SENSELESS_NOISE
-        or largest(known.load / view(prior.strength)) > 1.0
-    ):
+    if is_held or memory[NOISE] > _SENSELESS_NOISE or largest(known.load / strength) > 1.0:
         _doubt(world, memory)
-    return is_held  # type: ignore[no-any-return]
+    return is_held
 
 
 @inlined

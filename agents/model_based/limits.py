@@ -117,7 +117,7 @@ def speed_limit_fields(arm: SerialArm, dt: float, adaptive: bool) -> Fields:
 @inlined
 def _share_of_speed_limit(limit: SpeedLimit | None, dq: Vector) -> float:
     """The largest share of its limit that any joint's speed is."""
-    return 0.0 if limit is None else largest(dq / limit.top)  # type: ignore[no-any-return]
+    return 0.0 if limit is None else largest(dq / limit.top)
 
 
 @inlined

@@ -1,1 +1,1 @@
-"""What iLQR, MPPI, SPSA and FDSA share: the cost of a plan, and detours around obstacles."""
+"""What the planners and RRT share: the cost of a plan, and motions around obstacles."""

@@ -36,7 +36,7 @@ def least_margin(model: Model, options: Record, now: Situation, pose: Vector) ->
     margin = options.margin * model.reach
     if steers_to_target(options):
         margin = max(margin_at(model.chain, now.obstacles, pose, margin), 0.0)
-    return margin  # type: ignore[no-any-return]
+    return margin
 
 
 @inlined

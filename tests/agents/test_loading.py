@@ -37,6 +37,7 @@ def test_options_come_from_the_name_and_from_keywords():
     options = agents.load("osc:adaptive,kp=50,kv=3", TWO_LINK, kv=9).options
     assert (options.adaptive, options.kp, options.kv) == (True, 50, 9)
     assert agents.load("spsa:shield", TWO_LINK, seed=4).agent.options.seed == 4
+    assert agents.load("spsa:seed=4", TWO_LINK, seed=0).options.seed == 0
     assert agents.load("ppo:shield", TWO_LINK, seed=2).agent.training["seed"] == 2
     with pytest.raises(ValueError, match="Unknown policy option 'kp'"):
         agents.load("ppo", TWO_LINK, kp=1)

@@ -69,18 +69,16 @@ class ILQROptions(PlannerOptions):
     horizon: int | None = count(None, 2, MAX_HORIZON, doc="The steps in a plan.")
     distance_weight: float = weight(1.0, doc="The weight on the distance.")
     smoothing: float | None = positive(
-        None, tune=True, doc="Rounds off the cost at the target, in arm lengths."
+        tune=True, doc="Rounds off the cost at the target, in arm lengths."
     )
-    arrival_weight: float | None = weight(
-        None, tune=True, doc="The cost of a step away from the target."
-    )
+    arrival_weight: float | None = weight(tune=True, doc="The cost of a step away from the target.")
     arrival_radius: float = positive(0.05, tune=True, doc="The arm lengths that count as arriving.")
-    speed_weight: float | None = weight(None, tune=True, doc="The weight on speed, in s².")
+    speed_weight: float | None = weight(tune=True, doc="The weight on speed, in s².")
     final_speed_weight: float | None = weight(
-        None, tune=True, doc="Added to speed_weight at the last step."
+        tune=True, doc="Added to speed_weight at the last step."
     )
-    spin_weight: float | None = weight(None, doc="The weight on the links' absolute speeds, in s².")
-    effort_weight: float | None = positive(None, tune=True, doc="The weight on the action.")
+    spin_weight: float | None = weight(doc="The weight on the links' absolute speeds, in s².")
+    effort_weight: float | None = positive(tune=True, doc="The weight on the action.")
     max_angles: tuple[float, ...] | None = per_joint(
         doc="Soft joint limits at ± these rad, or inf for none."
     )
@@ -94,7 +92,7 @@ class ILQROptions(PlannerOptions):
         4, 1, 100_000, doc="The iterations for each guess in the first round."
     )
     guess_rate: float | None = positive(
-        None, tune=True, doc="The bandwidth of the PD that makes the guesses, in 1/s."
+        tune=True, doc="The bandwidth of the PD that makes the guesses, in 1/s."
     )
     tolerance: float = weight(
         1e-4, doc="It has converged when the cost would fall by less than this share."
@@ -139,18 +137,19 @@ def _linearize(objective: Objective, stages: Array) -> None:
     by_input = zero_matrix(join(x, u), x)
     one = floats_like(by_input)
     for first in range(0, len(stages) - 1, WIDTH):
-        count = lanes_for(len(stages) - 1 - first)
+        own = stages[first:]
+        count = lanes_for(len(own) - 1)
         for k in range(count):
-            state = view(stages[first + k].state)
-            after = view(stages[first + k + 1].state)
+            state = view(own[k].state)
+            after = view(own[k + 1].state)
             rubbing = overcoming(model.resistance, halves(state)[1], halves(after)[1])
             set_lane(x, k, state)
-            set_lane(u, k, view(stages[first + k].control) - rubbing)
+            set_lane(u, k, view(own[k].control) - rubbing)
         step_derivatives(on_lanes(model.chain), *halves(x), u, model.dt, model.substeps, by_input)
         for k in range(count):
             for z in range(len(by_input)):
                 get_lane(by_input[z], k, one[z])
-            split_derivatives(one, view(stages[first + k].A), view(stages[first + k].B))
+            split_derivatives(one, view(own[k].A), view(own[k].B))
 
 
 @inlined
@@ -231,7 +230,7 @@ def _plan(
 
 
 class ILQR(Planner):
-    """Receding-horizon iLQR with torque limits."""
+    """Model predictive control by the iterative LQR, which plans within the torque limits."""
 
     Options = ILQROptions
     __init__ = constructor(ILQROptions)
@@ -239,7 +238,7 @@ class ILQR(Planner):
     _takes_strides = False
 
     def plan(self, observation: Any, iterations: int = 500) -> Plan:
-        """Plan afresh from one observation, then refine for up to `iterations` more."""
+        """Return a new plan from one observation, refined for up to `iterations` iterations."""
         polish = checks.integer("iterations", iterations, 1, 1_000_000)
         stages = np.zeros(self.options.horizon + 1, stage_type(2 * self._n, self._n))
         memory = np.zeros(self._own_memory_size())
@@ -260,7 +259,7 @@ class ILQR(Planner):
         return super()._keeps_posture and not self.options.max_angles
 
     def planned_path(self, state: State) -> Array:
-        """Where the plan in a single observation's `state` takes the hand, step by step."""
+        """Return where the plan in a single observation's `state` takes the hand, step by step."""
         plan = state[0][0, _PLAN - self._own_memory_size() :]
         return self.arm.hand(
             plan.reshape(-1, 3 * self._n)[: self._planned_steps(state) + 1, : self._n]
@@ -327,4 +326,4 @@ class ILQR(Planner):
 
     def _own_memory_size(self) -> int:
         """With a spare stage, so that the plan can be read from its second on."""
-        return int(_PLAN + (self.options.horizon + 2) * 3 * self._n)
+        return _PLAN + (self.options.horizon + 2) * 3 * self._n

@@ -228,7 +228,7 @@ def misses(problem: Problem, stages: Array) -> bool:
         if not is_clear(model.chain, now.obstacles, spread(q), 0.0):
             return True
     gap = goals.error(goal_after(problem.data, len(stages) - 2), model.chain, q)
-    return now.progress.has_target and largest(gap) > options.arrived * model.reach  # type: ignore[no-any-return]
+    return now.progress.has_target and largest(gap) > options.arrived * model.reach
 
 
 @inlined
