@@ -37,8 +37,8 @@ class Tune(flags.Parallel, flags.Conditions):
 
         task = self.setup().under(self.scenario)
         out = self.out or Path("tuned", self._default_name(task))
-        if out.suffix.lower() != ".toml" or (self.arm and out.resolve() == self.arm.resolve()):
-            raise ValueError(f"--out must be a .toml file, and not the arm's; got {out}")
+        if self.arm and out.resolve() == self.arm.resolve():
+            raise ValueError(f"--out would overwrite {out}, which is the arm: choose another")
         objective = Objective.of(self.agent, task, self.episodes, self.other_arms, self.seed)
         if tune(objective, self.trials, out, self.workers, self.scheduler):
             terminal.say(f"Saved {out}. Use it as an agent: {self.run_line(out)}")

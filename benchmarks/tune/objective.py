@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 import agents
+from agents.controllers.planner import BUILT_IN_COST
 from agents.loading import controller_class
 from agents.specs import parse_options
 from arm_envs import checks
@@ -20,7 +21,6 @@ SPAN = 5.0  # each gain may be up to this many times its default, or that much s
 _OTHER_LINKS = (2, 3, 7)  # each link count costs a compile, so these stand for the rest
 _OTHER_EPISODES = 8
 _BATCH = 1000  # episodes whose steps are in memory at once
-_ANY_GAIN = 0.123  # valid for every option, and the default of none
 
 Factors = dict[str, float]
 
@@ -65,13 +65,17 @@ class Objective:
         options = controller_class(self.controller).Options
         names = [field.name for field in dataclasses.fields(options) if field.metadata.get("tune")]
         if self.task.definition.cost:
-            names = [name for name in names if not options(**{name: _ANY_GAIN}).stock_weights()]
+            names = [name for name in names if not name.endswith(BUILT_IN_COST)]
         return [name for name in names if name not in self.fixed]
 
     def options(self, factors: Factors, task: TaskSetup | None = None) -> dict[str, Any]:
-        """The defaults for the task's arm, each times its factor."""
+        """The defaults for the task's arm, each times its factor, up to the most that it takes."""
         defaults = self.build({}, task).options
-        return {name: float(f"{getattr(defaults, name) * x:.5g}") for name, x in factors.items()}
+        options = {}
+        for name, factor in factors.items():
+            most = defaults.__dataclass_fields__[name].metadata["high"]
+            options[name] = float(f"{min(getattr(defaults, name) * factor, most):.5g}")
+        return options
 
     def build(self, options: dict[str, Any], task: TaskSetup | None = None) -> Any:
         return controller_class(self.controller)((task or self.task).make(), **self.fixed | options)

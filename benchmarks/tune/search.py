@@ -19,7 +19,7 @@ from arm_envs import checks
 from arm_envs.files import write_atomically
 from arm_envs.formats import parse_json
 from benchmarks.common import terminal
-from benchmarks.common.output import exclusive, require_writable
+from benchmarks.common.output import exclusive, require_out
 from benchmarks.common.scoring.methods import EFFORT, INTERVAL, scoring_of
 from benchmarks.common.tasks import VALIDATION_SEED
 from benchmarks.common.terminal import Table
@@ -45,8 +45,8 @@ MARGIN = 0.01  # an improvement on the defaults by a smaller fraction counts as 
 def tune(objective: Objective, trials: int, out: Path, workers: int, scheduler: str | None) -> bool:
     """Search, write the gain file `out`, and print the evidence. False if it keeps the defaults."""
     task = objective.task
+    require_out(out, ".toml", ".trials.json")
     log = out.with_suffix(".trials.json")
-    require_writable(out.parent, [out.name, log.name])
     checks.integer("trials", trials, 1, 100_000)
     defaults = objective.build({}).options
     with open_pool(workers, scheduler) as pool, exclusive(log):
@@ -67,7 +67,7 @@ def tune(objective: Objective, trials: int, out: Path, workers: int, scheduler: 
 
 
 def search(objective: Objective, count: int, path: Path, pool: Pool) -> list[Factors]:
-    """Run `count` trials, and return each that beat all before it. The first has the defaults."""
+    """Run `count` trials, the first with the defaults. Returns each that beat all before it."""
     seed = objective.seed
     task = objective.task
     settings = {
@@ -106,9 +106,7 @@ def search(objective: Objective, count: int, path: Path, pool: Pool) -> list[Fac
 
 def _propose(names: list[str], trials: Trials, first: int, seed: int) -> dict[int, Factors]:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    space = {
-        name: optuna.distributions.FloatDistribution(1 / SPAN, SPAN, log=True) for name in names
-    }
+    space = dict.fromkeys(names, optuna.distributions.FloatDistribution(1 / SPAN, SPAN, log=True))
     sampler = optuna.samplers.TPESampler(
         seed=(seed * 7919 + first) % 2**32, n_startup_trials=_ROUND
     )
@@ -116,7 +114,7 @@ def _propose(names: list[str], trials: Trials, first: int, seed: int) -> dict[in
     for number in range(first):
         factors = {name: trials[number]["factors"].get(name, 1.0) for name in names}
         loss = trials[number]["loss"]
-        study.add_trial(optuna.trial.create_trial(params=factors, distributions=space, value=loss))
+        study.add_trial(optuna.create_trial(params=factors, distributions=space, value=loss))
     if first == 0:
         study.enqueue_trial(dict.fromkeys(names, 1.0))
     return {first + i: study.ask(space).params for i in range(_ROUND)}
@@ -162,7 +160,8 @@ def choose(objective: Objective, leaders: Sequence[Factors], pool: Pool) -> tupl
     scoring = scoring_of(task)
     before, usual = outcomes[0]
     after, tuned = outcomes[best]
-    columns = [score for score in (*scoring.columns_for([usual]), EFFORT) if score is not INTERVAL]
+    columns = [*scoring.columns_for([usual, tuned]), EFFORT]
+    columns.remove(INTERVAL)
     header = [" ".join(f"{score.heading} {score.unit}".split()) for score in columns]
     rows = [
         [name, f"{loss:.3f}", *(score.written(scores[score.key]) for score in columns)]

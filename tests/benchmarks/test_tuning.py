@@ -4,14 +4,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from support.tasks import THROW
 
 import agents
 import benchmarks
 from agents.gain_file import read_gains
 from agents.specs import resolve
-from benchmarks.common.scoring.episodes import SCORES, play
+from benchmarks.common.scoring.episodes import SCORES, play, summarize
 from benchmarks.common.scoring.methods import SCORINGS
 from benchmarks.common.tasks import TUNING_SEED, VALIDATION_SEED, choose_task
+from benchmarks.common.workers import open_pool
 from benchmarks.tune import search
 from benchmarks.tune.objective import Objective
 
@@ -129,6 +131,29 @@ def test_a_controller_is_tuned_in_its_shield_and_the_advice_reproduces_that(cli,
     assert not scores["touched"].any()
     messages = cli(f"{line} pd")[2]
     assert "tune pd:shield" in messages and "another form" in messages
+
+
+def test_the_evidence_shows_touches_that_only_the_new_gains_have(monkeypatch):
+    def assess(_, factors, *__):
+        scores = np.zeros(4, SCORES)
+        scores["touched"][0] = bool(factors)
+        return 1.0, summarize(scores)
+
+    monkeypatch.setattr(Objective, "assess", assess)
+    with open_pool() as pool:
+        _, table = search.choose(Objective("pd", choose_task(None, None), 4, 0), [{"kp": 2}], pool)
+    assert [row[table.header.index("touched %")] for row in table.rows] == ["0.0", "25.0"]
+
+
+def test_under_a_tasks_own_cost_no_weight_of_the_built_in_one_is_searched():
+    task = choose_task(None, None, THROW)
+    assert Objective("ilqr", task, 1, 0).names() == ["guess_rate"]
+    assert Objective("mppi", task, 1, 0).names() == ["noise", "least_noise", "temperature", "rate"]
+
+
+def test_a_share_is_not_scaled_past_the_whole():
+    objective = Objective("rrt", choose_task(None, None), 1, 0)
+    assert [objective.options({"torque": x})["torque"] for x in (0.5, 5)] == [0.425, 1]
 
 
 def test_mppi_is_tuned(cli, monkeypatch):
