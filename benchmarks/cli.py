@@ -1,5 +1,6 @@
 """`arm-bench`: parse the command line, run the command, and turn errors into one line."""
 
+import functools
 import os
 import sys
 import warnings
@@ -56,8 +57,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         )
         require_own_agents()
         with unmasked(), warnings.catch_warnings():
-            warnings.showwarning = _warning_printer()
-            return int(command.execute() or 0)
+            print_once = functools.cache(terminal.messages.print)
+            warnings.showwarning = lambda message, *_, **__: print_once(f"warning: {message}")
+            return command.execute() or 0
     except KeyboardInterrupt:
         terminal.messages.print("Interrupted. Files saved before now are whole.")
         return _INTERRUPTED
@@ -75,17 +77,6 @@ def _describe(error: Exception) -> str:
         return "There is not enough memory: give shorter logs, or fewer episodes or workers"
     expected = isinstance(error, ValueError | RuntimeError)
     return " ".join((str(error) if expected else f"{type(error).__name__}: {error}").split())
-
-
-def _warning_printer() -> Any:
-    shown = set()
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in shown:
-            terminal.messages.print(f"warning: {message}")
-        shown.add(str(message))
-
-    return show
 
 
 def _refuse_repeats(words: Sequence[str]) -> None:

@@ -21,7 +21,7 @@ from benchmarks.common import animation
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Episode:
-    """What `play` returns. A notebook shows it as an animation.
+    """One episode as arrays, which is what `play` returns. A notebook shows it as an animation.
 
     Attributes:
         time, q, dq, hand: the true state in s, rad, rad/s and m, with a row for the reset and one
@@ -42,7 +42,7 @@ class Episode:
     frames: Callable[[], Iterable[np.ndarray]] = dataclasses.field(repr=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a .gif or an .mp4, in the environment's `width` and `height`."""
+        """Write the episode as a .gif or an .mp4, in the environment's `width` and `height`."""
         animation.save(Path(path), self.frames(), self.time[1])
 
     def _repr_html_(self) -> str:
@@ -50,17 +50,17 @@ class Episode:
         return f'<img src="data:image/gif;base64,{base64.b64encode(gif).decode()}">'
 
 
+@dataclasses.dataclass
 class Player:
     """An agent in an environment of one arm, which has just been reset."""
 
-    def __init__(self, agent: Any, env: Any, observation: Any, name: str = "") -> None:
-        self.name = name
-        self.agent = agent
-        self.env = env
-        self.observation = observation
-        self.state: Any = None
-        self.seconds: list[float] = []  # that each `predict` took
-        self.has_ended = False
+    agent: Any
+    env: Any
+    observation: Any
+    name: str = ""
+    state: Any = None
+    seconds: list[float] = dataclasses.field(default_factory=list)  # that each `predict` took
+    has_ended: bool = False
 
     def step(self) -> tuple[float, dict[str, Any]]:
         """Returns the reward and `info`."""

@@ -158,7 +158,7 @@ def _run_job(pickled: bytes) -> bytes:
             if work is None and not isinstance(error, KeyboardInterrupt):
                 reply = Reply("unloadable", f"a worker cannot load it: {error!r}")
     messages = tuple(dict.fromkeys(str(each.message) for each in caught))
-    return bytes(cloudpickle.dumps(reply._replace(warnings=messages)))
+    return cloudpickle.dumps(reply._replace(warnings=messages))
 
 
 def _serve(connection: Connection, parent: int, idle_seconds: float | None) -> None:
@@ -293,7 +293,7 @@ class Cluster:
 
     def submit(self, pickled: bytes) -> Future[Any]:
         with self._reporting_lost_scheduler():
-            return self._executor.submit(self._on_worker, pickled)  # type: ignore[no-any-return]
+            return self._executor.submit(self._on_worker, pickled)
 
     def receive(self, future: Future[Any]) -> bytes:
         import distributed
@@ -305,7 +305,7 @@ class Cluster:
                 answer = pickle.dumps(Reply("died", "every Dask worker that took it died"))
         if isinstance(answer, str):  # from a worker that joined late
             raise RuntimeError(answer)
-        return bytes(answer)
+        return answer
 
     def close(self) -> None:
         if self._client.status == "running":

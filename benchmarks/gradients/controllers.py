@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents import FDSA, LQR, MPPI, SPSA, gradients, load
-from agents.model_based.linearization import METHODS
+from agents.controllers.lqr import METHODS
 from agents.solvers.mppi import CHECKS
 from arm_envs.compiled.jit import Floats
 from benchmarks.common.pages.charts import hand_paths, plot
@@ -60,7 +60,7 @@ def _tuned(
     def loss(options: Options) -> float:
         episodes = min(budget.episodes, _TUNING_EPISODES)
         scores = play(task, method(env, **options), TUNING_SEED, episodes).scores
-        return float(scores["settle_time"].mean() + scores["final_error"].mean())
+        return scores["settle_time"].mean() + scores["final_error"].mean()
 
     candidates = (
         shape | {gain: factor * getattr(method(env, **shape).options, gain)}
@@ -132,7 +132,7 @@ def too_few_samples(budget: Budget) -> Section:
 
 def _singular_share(size: int, samples: int, seed: int) -> float:
     draws = gradients.directions("sign", size, samples * _DRAWS, seed)
-    return float(100 * np.mean(np.linalg.matrix_rank(draws.reshape(-1, samples, size)) < size))
+    return 100 * np.mean(np.linalg.matrix_rank(draws.reshape(-1, samples, size)) < size)
 
 
 _ENV = "Arm3Link-v0"
@@ -232,7 +232,7 @@ def simulated_steps(agent: Any) -> int:
         pairs = 1 if isinstance(agent, SPSA) else options.horizon * agent.arm.n_links
         checks = "circles" in agent.task.layout  # of the start, and of each step
         rollouts = options.iterations * (2 * pairs + checks) + checks
-    return int(rollouts * options.horizon)
+    return rollouts * options.horizon
 
 
 def _other_rollouts(agent: MPPI) -> int:

@@ -71,7 +71,7 @@ def _path(name: str, noise: float, a: float, seed: int) -> np.ndarray:
     angle = random.uniform(0, 2 * np.pi)
 
     def cost(x: np.ndarray) -> float:
-        return float(x @ _CURVATURE @ x + noise * random.normal())
+        return x @ _CURVATURE @ x + noise * random.normal()
 
     start = 2 * np.array([np.cos(angle), np.sin(angle)])
     options: dict[str, Any] = {"a": a, "A": 5.0, "c": _BOWL_C, "iterations": _ITERATIONS}
@@ -87,7 +87,7 @@ def _arrival(path: np.ndarray) -> int:
 def _detour(path: np.ndarray) -> float:
     way = path[: _arrival(path) + 1]
     length = np.linalg.norm(np.diff(way, axis=0), axis=1).sum()
-    return float(length / np.linalg.norm(way[-1] - way[0]))
+    return length / np.linalg.norm(way[-1] - way[0])
 
 
 _INPUTS = 9
@@ -233,4 +233,4 @@ def _needed(problem: Problem, method: Method, noise: float) -> float:
         excess = np.nan_to_num(problem.excess(problem.iterates(method, noise, limit)), nan=np.inf)
         if excess.min() <= _GOAL:
             return float(np.argmax(excess <= _GOAL) + 1) * method.evaluations(problem.size)
-    return float(_MAX_EVALUATIONS * excess.min() / _GOAL)
+    return _MAX_EVALUATIONS * excess.min() / _GOAL

@@ -9,19 +9,17 @@ import gymnasium as gym
 import numpy as np
 
 import agents
-from arm_envs import Arm
 from arm_envs.importing.conversion import convert
 from arm_envs.importing.mjcf import describe
+from arm_envs.mechanics.serial_arm import SerialArm
 
 ENV = "Reacher-v5"
 MOTOR_SHARE = 0.2  # the best of several, on other seeds than those reported
 
 
-def arm_of(model: Any) -> Arm:
+def arm_of(model: Any) -> SerialArm:
     """The arm in Reacher's `MjModel`, as `import_arm` finds it in the file."""
-    arm = convert(describe(model)).arm
-    assert isinstance(arm, Arm)
-    return arm
+    return convert(describe(model)).arm
 
 
 def observation_of(reacher: np.ndarray) -> np.ndarray:
@@ -48,9 +46,7 @@ def controller_for(name: str, model: Any) -> Any:
     if name != "ilqr":
         return agents.load(name, arm.replace(max_torque=MOTOR_SHARE * arm.max_torque))
     return agents.ILQR(
-        arm.replace(
-            min_angle=None, max_angle=None
-        ),  # MuJoCo's stop is soft, so it is a cost instead
+        arm.replace(min_angle=None, max_angle=None),  # MuJoCo's stop is soft, so it is a cost
         horizon=40,
         distance_weight=arm.reach,  # its distances are in arm lengths
         smoothing=0.002,

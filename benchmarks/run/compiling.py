@@ -100,7 +100,7 @@ def _needs_compiling(work: Work) -> bool:
 
 def _cache_is_writable() -> bool:
     cache.write("probe", token := secrets.token_hex())
-    return bool(cache.read("probe") == token)
+    return cache.read("probe") == token
 
 
 def _send(processes: ProcessPool, work: Work) -> None:

@@ -17,8 +17,8 @@ from agents.environment import UnfitError
 from agents.specs import Entry, NamedAgent, resolve, resolve_all
 from arm_envs import Disturbances, Task, checks
 from arm_envs.files import write_together
+from arm_envs.loading import ArmSource
 from arm_envs.mechanics.scene import SceneSource
-from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.user_code import unmasked
 from benchmarks.common import terminal
 from benchmarks.common.contenders import default_controllers, fitted, need_shield
@@ -43,7 +43,7 @@ def evaluate(
     agents: Any = None,
     env: str | Sequence[str] = (),
     *,
-    arm: SerialArm | str | os.PathLike[str] | None = None,
+    arm: ArmSource | None = None,
     scenario: str | Sequence[str] = "nominal",
     episodes: int = 200,
     seed: int = 0,
@@ -99,6 +99,8 @@ def evaluate(
             raise ValueError("figures go into a folder: give out= too")
         require_writable(Path(out, "figures"))
     given = None if agents is None else resolve_all(agents)
+    if given == []:
+        raise ValueError("Give at least one agent")
     nominal = choose_tasks(
         _listed(env),
         arm,
@@ -110,13 +112,8 @@ def evaluate(
         scene=scene,
     )
     by_env = {each.env: each.under_each(_listed(scenario)) for each in nominal}
-    tasks = [each for own in by_env.values() for each in own]
-    named_agents = {
-        name: resolve_all(default_specs(own)) if given is None else given
-        for name, own in by_env.items()
-    }
-    if not all(named_agents.values()):
-        raise ValueError("Give at least one agent")
+    tasks = list(chain(*by_env.values()))
+    named_agents = {name: given or resolve_all(default_specs(own)) for name, own in by_env.items()}
 
     with open_pool(workers, scheduler) as pool:
         wanted = SWEEPS if out is not None else ()
@@ -129,7 +126,7 @@ def evaluate(
                     save_figures,
                 )
         sweeps = {sweep: sweep.rows(rows) for sweep in wanted}
-        measure(rows, [row for own in sweeps.values() for row in own], first, pool, progress)
+        measure(rows, chain(*sweeps.values()), first, pool, progress)
     results = [row.result for row in rows]
 
     if out is not None:
@@ -137,10 +134,10 @@ def evaluate(
             "episodes": episodes,
             "workers": pool.size,
             "scenarios": list(dict.fromkeys(each.scenario_name for each in tasks)),
-            "agents": list(dict.fromkeys(a.name for own in named_agents.values() for a in own)),
+            "agents": list(dict.fromkeys(named.name for named in chain(*named_agents.values()))),
             "arms": {each.env: each.arm.to_dict() for each in tasks},
+            **tasks[0].describe(),
         }
-        settings |= tasks[0].describe()
         if not tasks[0].user_task:  # a run may have several built-in ones
             del settings["task"]
         meta = describe_run(int(seed), settings)
@@ -214,7 +211,7 @@ def plan_rows(
 
 
 def measure(
-    timed: Sequence[Row], untimed: Sequence[Row], seed: int, pool: Pool, show: bool
+    timed: Sequence[Row], untimed: Iterable[Row], seed: int, pool: Pool, show: bool
 ) -> None:
     """Fill in the rows. Timing comes before the episodes, while the pool is idle."""
     timings = [

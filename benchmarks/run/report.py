@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -72,11 +73,11 @@ def report_sections(rows: Sequence[Row], swept: Mapping[Sweep, Sequence[Result]]
     opening: list[Chart] = []
     curves = []
     sections = []
-    for on_arm in grouped(rows, lambda row: row.task.title):
-        first, *others = grouped(on_arm, lambda row: row.task.scenario_name)
-        hardest = min([first, *others], key=_ease)
-        curves += _learning_curves(first, styles)
-        for own in first, *others:
+    for _, on_arm in groupby(rows, lambda row: row.task.title):
+        scenarios = [list(own) for _, own in groupby(on_arm, lambda row: row.task.scenario_name)]
+        hardest = min(scenarios, key=_ease)
+        curves += _learning_curves(scenarios[0], styles)
+        for own in scenarios:
             task = own[0].task
             title = f"{task.title}, {task.scenario_name}"
             scored = [row for row in own if not row.errors]
@@ -86,7 +87,7 @@ def report_sections(rows: Sequence[Row], swept: Mapping[Sweep, Sequence[Result]]
                 for score in scoring_of(task).accuracy
                 if scored
             ]
-            is_main = own is first or own is hardest
+            is_main = own in (scenarios[0], hardest)
             if is_main:
                 opening += accuracy
             sections.append(
@@ -198,7 +199,7 @@ def _sweep_section(sweep: Sweep, swept: Sequence[Result], styles: Styles) -> Sec
     )
     plots = []
     tables = []
-    for own in grouped(swept, itemgetter("title")):
+    for own in grouped(swept, "title"):
         scoring = SCORINGS[own[0]["scoring"]]
         if not (scored := [result for result in own if not result["error"]]):
             continue
@@ -230,7 +231,7 @@ def _sweep_chart(sweep: Sweep, score: Score, results: Sequence[Result], styles: 
             [sweep.scale * result[sweep.disturbance] for result in own],
             [result[score.key] for result in own],
         )
-        for own in grouped(results, itemgetter("agent"))
+        for own in grouped(results, "agent")
     }
     return _chart(f"{first['title']}: {score.name}", score, series, styles, first, **axis)
 

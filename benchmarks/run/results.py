@@ -4,10 +4,11 @@ import copy
 import csv
 import dataclasses
 import functools
-import io
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,7 +35,6 @@ _HEADER = (
     "tolerance"
 )
 _FORMULA_STARTS = ("=", "+", "-", "@")
-_LINES_AT_ONCE = 10_000
 
 
 class Row:
@@ -70,18 +70,19 @@ class Row:
     @functools.cached_property
     def result(self) -> Result:
         """Read it only once all is measured."""
+        task = self.task
         summary = summarize(self.scores)
         notes = dict.fromkeys(note for entry in self.entries for note in entry.note.split("; "))
         result: Result = {
-            "env": self.task.env,
-            "task": self.task.name,
-            "action": self.task.action,
-            "dt": self.task.dt,
-            "tolerance": self.task.tolerance,
-            "disturbances": changed_fields(self.task.scenario.disturbances),
-            "title": self.task.title,
-            "scoring": self.task.definition.scoring,
-            "scenario": self.task.scenario_name,
+            "env": task.env,
+            "task": task.name,
+            "action": task.action,
+            "dt": task.dt,
+            "tolerance": task.tolerance,
+            "disturbances": changed_fields(task.scenario.disturbances),
+            "title": task.title,
+            "scoring": task.definition.scoring,
+            "scenario": task.scenario_name,
             "agent": self.agent.name,
             "episodes": self.episodes,
             "error": without_folders(self.errors[min(self.errors)]) if self.errors else None,
@@ -183,22 +184,17 @@ def results_json(
 
 
 def episodes_csv(rows: Sequence[Row]) -> Iterator[str]:
-    """In pieces, so that the text of a million episodes is never in memory at once."""
-    yield _HEADER + "\r\n"
+    """Line by line, so that the text of a million episodes is never in memory at once."""
+    writer = csv.writer(SimpleNamespace(write=str))  # so that `writerow` returns its line
+    yield writer.writerow(names := _HEADER.split(","))
+    in_order = operator.itemgetter(*names)
     for row in rows:
-        labels = row.result | {name: _as_text(row.result[name]) for name in ("agent", "task")}
+        cells = row.result | {name: _as_text(row.result[name]) for name in ("agent", "task")}
         for entry, scores in zip(row.entries, () if row.errors else row.scores, strict=False):
-            labels |= {"format": FORMAT, "training_seed": entry.training and entry.training["seed"]}
-            for first in range(0, len(scores), _LINES_AT_ONCE):
-                piece = scores[first : first + _LINES_AT_ONCE]
-                columns = [
-                    map(_cell, piece[name].tolist())
-                    if name in (SCORES.names or ())
-                    else itertools.repeat(labels[name])
-                    for name in _HEADER.split(",")
-                ]
-                csv.writer(text := io.StringIO()).writerows(zip(*columns, strict=False))
-                yield text.getvalue()
+            cells |= {"format": FORMAT, "training_seed": entry.training and entry.training["seed"]}
+            for episode in scores:
+                cells.update(zip(episode.dtype.names, map(_cell, episode.item()), strict=True))
+                yield writer.writerow(in_order(cells))
 
 
 def _cell(score: float) -> float | str:

@@ -1,8 +1,6 @@
 """Results as tables."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from operator import itemgetter
-from typing import TypeVar
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,17 +10,7 @@ from benchmarks.common.scoring.methods import SCORINGS, Score
 from benchmarks.common.terminal import Table, digits
 from benchmarks.run.results import Result
 
-_COSTS = (
-    methods.EFFORT,
-    methods.CHATTER,
-    methods.RETURN,
-    methods.TIME,
-    methods.P99_TIME,
-    methods.WORST_TIME,
-)
 _SIDE_BY_SIDE = 2  # arms. A terminal would crop more
-
-Item = TypeVar("Item")
 
 
 def explained(text: str, result: Result) -> str:
@@ -30,25 +18,25 @@ def explained(text: str, result: Result) -> str:
     return text.format(mm=1000 * (result["tolerance"] or 0))
 
 
-def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
-    """In the order in which each key first appears."""
-    groups: dict[Hashable, list[Item]] = {}
-    for item in items:
-        groups.setdefault(key(item), []).append(item)
+def grouped(results: Sequence[Result], *keys: str) -> list[list[Result]]:
+    """By their values of `keys`, in the order in which each first appears."""
+    groups: dict[object, list[Result]] = {}
+    for result in results:
+        groups.setdefault(tuple(map(result.get, keys)), []).append(result)
     return list(groups.values())
 
 
 def full_tables(results: Sequence[Result]) -> list[Table]:
     """One for each environment and scenario, and then some that compare the scenarios."""
-    groups = grouped(results, itemgetter("title", "scenario"))
+    groups = grouped(results, "title", "scenario")
     return [table for own in groups for table in score_tables(own)] + heat_maps(results)
 
 
 def brief_tables(results: Sequence[Result]) -> list[Table]:
     """The main scores, with the arms side by side: a table for each task and scenario."""
     tables = []
-    for own in grouped(results, itemgetter("task", "scenario")):
-        arms = grouped(own, itemgetter("title"))
+    for own in grouped(results, "task", "scenario"):
+        arms = grouped(own, "title")
         for first in range(0, len(arms), _SIDE_BY_SIDE):
             shown = arms[first : first + _SIDE_BY_SIDE]
             tables.append(_brief_table([result for arm in shown for result in arm]))
@@ -97,7 +85,7 @@ def score_tables(results: Sequence[Result]) -> list[Table]:
     title = f"{first['title']}, {first['scenario']}, {first['episodes']:,} episodes"
     notes = [f"{result['agent']}: {note}" for result in results if (note := _note(result))]
     own = _kinds(results) + SCORINGS[first["scoring"]].columns_for(results)
-    costs = [score for score in _COSTS if score.key not in [each.key for each in own]]
+    costs = [score for score in methods.COSTS if score.key not in [each.key for each in own]]
     if methods.PEAK_SPEED not in own:
         return [_table(title, results, [*own, *costs], notes)]
     return [_table(title, results, own, []), _table("Their costs", results, costs, notes)]
@@ -148,7 +136,7 @@ def _training_note(result: Result) -> str:
     if not (seeds := result["seeds"]):
         return ""
     steps = np.mean([seed["training_steps"] for seed in seeds])
-    cost = f"{digits(float(steps) / 1e6)} M steps"
+    cost = f"{digits(steps / 1e6)} M steps"
     if None not in (seconds := [seed["training_seconds"] for seed in seeds]):
         cost += f", {np.mean(seconds) / 60:.1f} CPU min"
     if len(seeds) == 1:
@@ -163,7 +151,7 @@ def heat_maps(results: Sequence[Result]) -> list[Table]:
     """Each headline score, for agents against scenarios, on each arm that has several."""
     return [
         _heat_map(own, score)
-        for own in grouped(results, itemgetter("title"))
+        for own in grouped(results, "title")
         for score in SCORINGS[own[0]["scoring"]].headlines
         if own[0]["scenario"] != own[-1]["scenario"]
     ]
@@ -173,7 +161,7 @@ def _heat_map(results: Sequence[Result], score: Score) -> Table:
     scenarios, found = _pivot(results, "scenario")
     rows = [[agent, *(_cells(each, [score])[0] for each in line)] for agent, line in found.items()]
     shades = [[None, *(_shade(score, each) for each in line)] for line in found.values()]
-    title = f"{results[0]['title']}, {score.with_unit}"
+    title = f"{results[0]['title']}, {score.name} in {score.unit}".removesuffix(" in ")
     return Table(title, ["agent", *scenarios], rows, shades=shades)
 
 
@@ -181,7 +169,7 @@ def _shade(score: Score, result: Result | None) -> float | None:
     if result is None or result["error"] or np.isinf(score.grades).any():
         return None
     value = result[score.key]
-    return float(np.interp(score.sign * value, np.multiply(score.sign, score.grades), (0, 0.75, 1)))
+    return np.interp(score.sign * value, np.multiply(score.sign, score.grades), (0, 0.75, 1))
 
 
 def capital(words: str) -> str:

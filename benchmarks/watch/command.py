@@ -17,7 +17,7 @@ class Watch(flags.Conditions):
     agents: flags.Agents = ()
     scenario: flags.Scenarios = ("nominal",)
     episodes: int | None = None
-    """By default the window goes on until it is closed, and a file gets 3."""
+    """By default the window goes on until it is closed. A file gets 3, or one for each scenario."""
     seed: int = 0
     """The first episode's own seed, as in the column `seed` of episodes.csv."""
     save: Annotated[Path | None, tyro.conf.arg(metavar="FILE")] = None

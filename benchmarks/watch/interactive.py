@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -96,25 +97,19 @@ class Viewer:
             self.stage.reset(seed)
 
     def _handle(self, event: pygame.event.Event) -> None:
-        if event.type in (pygame.QUIT, pygame.WINDOWCLOSE):
-            self.running = False
-        elif event.type == pygame.KEYDOWN:
-            self._press(event.key)
-        elif event.type == pygame.MOUSEMOTION:
-            self._pointer = event.pos
-        elif event.type == pygame.MOUSEWHEEL:
-            self._turn_wheel(event.y)
-        elif event.type == pygame.MOUSEBUTTONDOWN and event.pos[1] < self._height:
-            self._pointer = event.pos
-            grabs: dict[int, Callable[..., Grip | Orbit | None]] = {
-                pygame.BUTTON_LEFT: grab,
-                pygame.BUTTON_RIGHT: functools.partial(fetch, pulls=True),
-            }
-            if event.button in grabs and (held := grabs[event.button](self.stage, event.pos)):
-                self._held[event.button] = held
-        elif event.type == pygame.MOUSEBUTTONUP and event.button in self._held:
-            self._pointer = event.pos
-            self._release(event.button)
+        self._pointer = getattr(event, "pos", self._pointer)
+        match event.type:
+            case pygame.QUIT | pygame.WINDOWCLOSE:
+                self.running = False
+            case pygame.KEYDOWN:
+                self._press(event.key)
+            case pygame.MOUSEWHEEL:
+                self._turn_wheel(event.y)
+            case pygame.MOUSEBUTTONDOWN if event.button in _GRABS and event.pos[1] < self._height:
+                if held := _GRABS[event.button](self.stage, event.pos):
+                    self._held[event.button] = held
+            case pygame.MOUSEBUTTONUP if event.button in self._held:
+                self._release(event.button)
 
     def _release(self, button: int) -> None:
         self._apply_mouse()  # a quick click goes down and up within one frame
@@ -161,18 +156,17 @@ class Viewer:
             held.drag(self._pointer)
 
     def _draw(self) -> pygame.Surface:
-        picture = self.stage.picture()
         task = self.stage.task
         self._canvas.fill(BACKGROUND)
-        self._canvas.blit(picture, (0, 0))
+        self._canvas.blit(self.stage.picture(), (0, 0))
         status = [task.title, task.scenario_name, f"seed {self.stage.seed}"]
         if self.paused:
             status.append("paused")
         if self.slow:
             status.append(f"1/{_SLOW_FACTOR} speed")
-        font = min(_FONT, _FONT * picture.get_width() // _KEYS_WIDTH)
+        font = min(_FONT, _FONT * self._canvas.get_width() // _KEYS_WIDTH)
         for i, line in enumerate(["    ".join(status), *self._help]):
-            corner = (10, picture.get_height() + 6 + i * _LINE)
+            corner = (10, self._height + 6 + i * _LINE)
             colour = FAINT_TEXT if i else TEXT
             shapes.text(self._canvas, line, colour, font, topleft=corner)
         return self._canvas
@@ -246,3 +240,9 @@ def fetch(stage: Stage, pixel: Pixel, pulls: bool = False) -> Grip | None:
     # Ahead of the eye, even if the view has zoomed past the point.
     depth = max(stage.view.project(point, stage.panel)[2], _NOTCH * stage.task.arm.reach)
     return Grip(stage, corner, depth, stage.pull_toward if pulls else stage.move_target)
+
+
+_GRABS: dict[int, Any] = {
+    pygame.BUTTON_LEFT: grab,
+    pygame.BUTTON_RIGHT: functools.partial(fetch, pulls=True),
+}

@@ -11,6 +11,7 @@ from gymnasium.vector.utils import iterate
 
 import agents
 from agents.specs import NamedAgent
+from arm_envs.compiled.jit import Array
 from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.pose import ANGLE_TOLERANCE
 from arm_envs.task.simulation import DivergedError
@@ -54,16 +55,16 @@ class Trace(NamedTuple):
     """
 
     observations: Any
-    infos: dict[str, np.ndarray]
-    q: np.ndarray
-    dq: np.ndarray
-    targets: np.ndarray  # NaN if the task has none
-    torques: np.ndarray  # as shares of their limits
-    rewards: np.ndarray
-    terminated: np.ndarray
-    truncated: np.ndarray
-    halted: np.ndarray  # the arm diverged in this step, and was stopped
-    lengths: np.ndarray  # (episodes,)
+    infos: dict[str, Array]
+    q: Array
+    dq: Array
+    targets: Array  # NaN if the task has none
+    torques: Array  # as shares of their limits
+    rewards: Array
+    terminated: Array
+    truncated: Array
+    halted: Array  # the arm diverged in this step, and was stopped
+    lengths: Array  # (episodes,)
     scenery: list[dict[str, Any]]  # of up to PATHS, at the reset
 
     def episode(self, task: TaskSetup, row: int) -> Episode:
@@ -85,8 +86,8 @@ class Trace(NamedTuple):
 class Played(NamedTuple):
     """A batch of episodes."""
 
-    scores: np.ndarray  # SCORES, one for each episode
-    distances: np.ndarray  # (steps, episodes), to the target. With no target there are no steps
+    scores: Array  # SCORES, one for each episode
+    distances: Array  # (steps, episodes), to the target. With no target there are no steps
     pictured: Pictured
 
 
@@ -97,7 +98,7 @@ def roll_out(task: TaskSetup, act: Callable[..., Any], seed: int, episodes: int)
     scenery = [task.definition.scenery(env.simulation, row) for row in range(episodes)[:PATHS]]
     nowhere = np.full((episodes, task.arm.dimensions), np.nan)
     states = []
-    steps: list[tuple[np.ndarray, ...]] = []
+    steps: list[tuple[Array, ...]] = []
     state = None
     starts = np.ones(episodes, bool)
     ended = np.zeros(episodes, bool)
@@ -147,7 +148,7 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     last = trace.lengths - 1, np.arange(episodes)
     own_info = task.user_task.info if task.user_task else ()  # whose keys may mean anything
 
-    def told(key: str, worst: Any, absent: float = np.nan) -> np.ndarray:
+    def told(key: str, worst: Any, absent: float = np.nan) -> Array:
         """A value of `info` in each step."""
         if key in trace.infos and key not in own_info:
             return np.where(lost, worst, trace.infos[key][1:])
@@ -190,7 +191,7 @@ def play(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Played:
     return Played(scores, distances if task.has_target else distances[:0], pictured)
 
 
-def ask(agent: Any, env: Any, observations: Any, state: Any, starts: np.ndarray) -> tuple[Any, Any]:
+def ask(agent: Any, env: Any, observations: Any, state: Any, starts: Array) -> tuple[Any, Any]:
     """The agent's actions for a step of the vector `env`, and its next state.
 
     An agent that takes no batches gets the observation of a lone row as a single one.
@@ -222,13 +223,13 @@ def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
         return " ".join(f"{type(error).__name__}: {error}".split())
 
 
-def settle_steps(within: np.ndarray, success: np.ndarray) -> np.ndarray:
+def settle_steps(within: Array, success: Array) -> Array:
     """The step from which the hand stays `within` tolerance. A failure gets the last."""
     steps_held = np.cumprod(within[::-1], axis=0).sum(axis=0)
     return np.where(success, len(within) - steps_held + 1, len(within))
 
 
-def summarize(scores: np.ndarray) -> dict[str, Any]:
+def summarize(scores: Array) -> dict[str, Any]:
     """The statistics that a result holds. One that the task does not have is None."""
     means = ("settle_time", "effort", "return", "chatter", "rms_error", "steps")
     values = {
@@ -274,7 +275,7 @@ def no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def time_calls(task: TaskSetup, agent: Any, seed: int, episodes: int) -> np.ndarray:
+def time_calls(task: TaskSetup, agent: Any, seed: int, episodes: int) -> Array:
     """Seconds for each `predict` on one observation, after a warm-up. First calls count too."""
     env = task.make()
 

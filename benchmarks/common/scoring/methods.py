@@ -10,7 +10,6 @@ from arm_envs.task.definition import SPEED_TOLERANCE
 from benchmarks.common.tasks import TaskSetup
 from benchmarks.common.terminal import digits, millimetres
 
-RELIABLE = 0.9  # the success rate that counts as working
 _FAILURE_SECONDS = 10.0  # a penalty in the tuning loss
 _TOUCH_SECONDS = 20.0  # likewise
 _OVERSPEED_MM = 100.0  # likewise, on a path
@@ -36,11 +35,6 @@ class Score(NamedTuple):
         return f"{self.statistic} {self.name}, {self.unit}".strip(", ")
 
     @property
-    def with_unit(self) -> str:
-        """For a table's title."""
-        return f"{self.name} in {self.unit}" if self.unit else self.name
-
-    @property
     def sign(self) -> int:
         """1 if more is better, and -1 if less is."""
         return 1 if self.grades[-1] > self.grades[0] else -1
@@ -48,11 +42,6 @@ class Score(NamedTuple):
 
 def _share(key: str, heading: str, name: str, grades: tuple[float, float, float]) -> Score:
     return Score(key, heading, name, lambda rate: f"{100 * rate:.1f}", "%", 100, grades=grades)
-
-
-def _time(statistic: str, heading: str) -> Score:
-    key = f"predict_time_{statistic}"
-    return Score(key, heading, "compute time", lambda s: digits(1e6 * s), "µs", 1e6, heading)
 
 
 def _significant(value: float) -> str:
@@ -83,12 +72,20 @@ ANY_RETURN = RETURN._replace(
     written=_significant, statistic="mean", grades=(-math.inf, 0, math.inf)
 )
 LENGTH = Score("steps_mean", "length", "episode length", "{:.1f}".format, "steps", 1, "mean")
-TIME = _time("median", "median")
-P99_TIME = _time("p99", "p99")
-WORST_TIME = _time("max", "worst")
+TIME = Score(
+    "predict_time_median", "median", "compute time", lambda s: digits(1e6 * s), "µs", 1e6, "median"
+)
+COSTS = (  # of any task. They end its table
+    EFFORT,
+    CHATTER,
+    RETURN,
+    TIME,
+    TIME._replace(key="predict_time_p99", heading="p99"),
+    TIME._replace(key="predict_time_max", heading="worst"),
+)
 
 
-def _arrival(scores: Any, otherwise: str) -> str:
+def _arrival(scores: Any, otherwise: str = "missed") -> str:
     if scores["touched"]:
         return "touched"
     return "reached" if scores["success"] else "too fast" if scores["overspeed"] else otherwise
@@ -97,15 +94,15 @@ def _arrival(scores: Any, otherwise: str) -> str:
 def _tracking_loss(scores: np.ndarray) -> float:
     """The mean RMS distance in mm, plus a penalty for passing a speed limit or for a touch."""
     failed = scores["overspeed"] | scores["touched"]
-    return float(1e3 * scores["rms_error"].mean() + _OVERSPEED_MM * failed.mean())
+    return 1e3 * scores["rms_error"].mean() + _OVERSPEED_MM * failed.mean()
 
 
 def _reaching_loss(scores: np.ndarray) -> float:
     """Mean settle time, plus penalties for failures, touches, divergence and final error."""
-    decades = math.log10(max(float(np.median(scores["final_error"])) / _PRECISE, 1.0))
+    decades = math.log10(max(np.median(scores["final_error"]) / _PRECISE, 1.0))
     failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
     seconds = scores["settle_time"].mean() + _FAILURE_SECONDS * failures + 0.05 * decades
-    return float(seconds + _TOUCH_SECONDS * scores["touched"].mean())
+    return seconds + _TOUCH_SECONDS * scores["touched"].mean()
 
 
 def _return_loss(scores: np.ndarray) -> float:
@@ -115,7 +112,7 @@ def _return_loss(scores: np.ndarray) -> float:
     logarithm suits rewards of any scale: a return that is 1% better lowers the loss by 0.001.
     """
     failures = 1 - scores["success"].mean() + 10 * scores["diverged"].mean()
-    return float(100 * failures - 0.1 * math.asinh(scores["return"].mean() / _NEGLIGIBLE_RETURN))
+    return 100 * failures - 0.1 * math.asinh(scores["return"].mean() / _NEGLIGIBLE_RETURN)
 
 
 class Requirement(NamedTuple):
@@ -138,12 +135,12 @@ class Scoring(NamedTuple):
     brief: tuple[Score, ...]  # those in a table that has the arms side by side
     headlines: tuple[Score, ...]  # those that rank the agents, the most important first
     quality: Score  # ranks those that succeed equally often
-    requirement: Requirement
     accuracy: tuple[Score, ...]  # each is charted against compute time
     trade_offs: tuple[tuple[Score, Score], ...]  # a chart of each, as y and x
     verdict: Callable[[Any], str]  # a few words on one episode's scores
     pictured: int  # how many episodes a picture of hand paths shows
     pictures: str  # the end of those pictures' caption
+    requirement: Requirement = Requirement(SUCCESS, 0.9, "90% success")
     loss: Callable[[np.ndarray], float] = _reaching_loss  # of episodes' scores, for tuning
     loss_unit: str = "s"
     # The decrease in the loss that counts as an improvement by a given fraction.
@@ -168,10 +165,9 @@ _REACHING = Scoring(
     brief=(SUCCESS, ERROR, SETTLE),
     headlines=(SUCCESS,),
     quality=SETTLE,
-    requirement=Requirement(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
     accuracy=(ERROR,),
     trade_offs=((SETTLE, TIME), (SETTLE, CHATTER)),
-    verdict=lambda scores: _arrival(scores, "missed"),
+    verdict=_arrival,
     pictured=8,
     pictures="from dot to cross",
 )
@@ -238,7 +234,6 @@ SCORINGS = {
         brief=(SUCCESS, ANY_RETURN, LENGTH),
         headlines=(SUCCESS, ANY_RETURN),
         quality=ANY_RETURN,
-        requirement=Requirement(SUCCESS, RELIABLE, f"{RELIABLE:.0%} success"),
         accuracy=(SUCCESS, ANY_RETURN),
         trade_offs=((ANY_RETURN, CHATTER),),
         verdict=lambda s: f"{'success' if s['success'] else 'failure'} at step {s['steps']}",

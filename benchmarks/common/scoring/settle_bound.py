@@ -47,7 +47,7 @@ def settle_bound(
     by_time = np.eye(len(origin))[-1]
 
     def time(q: Floats) -> float:
-        return float(np.abs(rates @ (q - q0)).max())
+        return np.abs(rates @ (q - q0)).max()
 
     def distances(x: Floats) -> tuple[Floats, Floats]:
         """The size of the error in position, and in any orientation, and their slopes by x."""

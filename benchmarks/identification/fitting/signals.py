@@ -143,7 +143,7 @@ def _window(ddq: Floats, segment: Array, step: float) -> float:
     room = step * min(len(segment) / 40, np.median(np.bincount(segment)[segment]) / 4)
     sizes = [np.abs(_blurred(ddq, _HANN * each, step)).mean(axis=0) + 1e-6 for each in _WINDOWS]
     losses = -np.diff(np.log(sizes), axis=0).mean(axis=1)
-    return float(_WINDOWS[losses[: max(np.sum(room >= _WINDOWS), 1)].argmin()])
+    return _WINDOWS[losses[: max(np.sum(room >= _WINDOWS), 1)].argmin()]
 
 
 def _blurred(values: Floats, seconds: float, step: float) -> Floats:
