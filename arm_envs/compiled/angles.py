@@ -2,30 +2,22 @@
 
 import math
 
-from numpy.polynomial import Chebyshev, Polynomial
-
 from arm_envs.compiled.jit import Real, Vector, inlined
 from arm_envs.compiled.lanes import constant, fma, negate_if_odd, polynomial, rint
 
 _PI_REMAINDER = 1.2246467991473532e-16  # π - float(π)
 _NO_FRACTIONS = 1.5 * 2**52  # adding this rounds to a whole number
 
-
-def _series(offset: int, terms: int) -> tuple[float, ...]:
-    """Coefficients in x², highest first, of cos x (offset 0) or of sin x / x (offset 1).
-
-    This is the Taylor series, shortened by Chebyshev economisation for |x| ≤ π/2: each top term
-    is traded for the lower-degree polynomial that is nearest to it over the whole interval.
-    """
-    series = Polynomial([(-1) ** k / math.factorial(2 * k + offset) for k in range(12)])
-    for degree in range(11, terms - 1, -1):
-        ripple = Chebyshev.basis(degree, [0, (math.pi / 2) ** 2]).convert(kind=Polynomial)
-        series = (series - ripple * (series.coef[degree] / ripple.coef[degree])).cutdeg(degree - 1)
-    return tuple(series.coef[::-1].tolist())
-
-
-_COSINE = _series(0, terms=9)
-_SINE = _series(1, terms=8)
+# Coefficients in x², highest first, of cos x and of sin x / x. They are 12 terms of the Taylor
+# series, shortened by Chebyshev economisation for |x| ≤ π/2.
+_COSINE = (
+    4.6089919434032606e-14, -1.1462903382528066e-11, 2.087656189947351e-09, -2.7557316392271403e-07,
+    2.4801587277429356e-05, -0.0013888888888773081, 0.04166666666666388, -0.4999999999999997, 1.0,
+)  # fmt: skip
+_SINE = (
+    -7.374417880177923e-13, 1.6048170941663296e-10, -2.5051882035729286e-08, 2.755731661057143e-06,
+    -0.00019841269824874834, 0.00833333333328281, -0.16666666666666075, 0.9999999999999999,
+)  # fmt: skip
 
 
 @inlined

@@ -1,15 +1,13 @@
 """The decorators that mark code for Numba. Under NUMBA_DISABLE_JIT=1 it stays plain Python."""
 
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 
-from arm_envs.compiled.backend import internals, parts, units
-from arm_envs.compiled.backend.primitives import PRIMITIVES
+from arm_envs.compiled.backend import internals, parts, primitives, units
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -28,17 +26,17 @@ Floats = np.ndarray[Any, np.dtype[np.float64]]
 
 def inlined(function: Function) -> Function:
     """Mark a small function that compiled code calls, to be merged into its callers."""
-    return _declared(function, "inlined")
+    return _declared(function, functools.partial(units.call_of, function, "inlined"))
 
 
 def compiled(function: Function) -> Function:
     """Mark a larger function that compiled code calls. It is compiled once for all its callers."""
-    return _declared(function, "shared")
+    return _declared(function, functools.partial(units.call_of, function, "shared"))
 
 
-def _declared(function: Any, kind: units.Kind) -> Any:
-    function.write_call = functools.partial(units.call_of, function, kind)
-    internals.declare(function, function.write_call)
+def _declared(function: Any, write_call: Callable[..., Any]) -> Any:
+    function.write_call = write_call
+    internals.declare(function, write_call)
     return function
 
 
@@ -48,13 +46,14 @@ def overloaded(test: Callable[[Any], bool], then: Function, otherwise: Any) -> F
     It is given the argument in plain Python, and otherwise its type: see `has_field`, `has_length`.
     """
 
+    @functools.wraps(then)
     def chosen(*arguments: Any) -> Any:
         return (then if test(arguments[0]) else otherwise)(*arguments)
 
     def write_call(*kinds: Any) -> Any:
         return (then if test(kinds[0]) else otherwise).write_call(*kinds)  # type: ignore[union-attr]
 
-    return _forwarding(chosen, then, write_call)
+    return _declared(chosen, write_call)
 
 
 def by_parts(function: Function, written: tuple[int, ...] = ()) -> Function:
@@ -63,18 +62,12 @@ def by_parts(function: Function, written: tuple[int, ...] = ()) -> Function:
     Its lanes must not affect each other. It may write on the arguments at the places `written`.
     """
 
-    def call(*arguments: Any) -> Any:
+    @functools.wraps(function)
+    def call(*arguments: Any, _: Any = written) -> Any:  # so that the cache's key covers `written`
         return function(*arguments)
 
     write_call = functools.partial(parts.call_by_parts, function.write_call, written)  # type: ignore[attr-defined]
-    return _forwarding(call, function, write_call)
-
-
-def _forwarding(call: Any, like: Any, write_call: Callable[..., Any]) -> Any:
-    call.__signature__ = inspect.signature(like)
-    call.write_call = write_call
-    internals.declare(call, write_call)
-    return call
+    return _declared(call, write_call)
 
 
 def has_field(name: str) -> Callable[[Any], bool]:
@@ -109,7 +102,8 @@ class Kernel:
         key = tuple(map(_type_key, examples))
         if (found := self._entries.get(key)) is None:
             kinds = tuple(map(numba.typeof, examples))
-            found = self._entries[key] = units.python_entry(self.function, kinds)
+            address = units.address_of(self.function, "for python", kinds)
+            found = self._entries[key] = internals.python_function(address, self.function.__name__)
         return found
 
     def _run_plain(self, *arguments: Any) -> Any:
@@ -127,7 +121,7 @@ def kernel(function: Function) -> Any:
 
 def primitive(function: Function) -> Function:
     """Mark the plain twin of the machine code that `backend.primitives` has under the same name."""
-    internals.declare(function, PRIMITIVES[function.__name__])
+    internals.declare(function, primitives.definition_of(function.__name__))
     return function
 
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.compiled.backend import number_types
+from arm_envs.compiled.backend import data_types
 from arm_envs.compiled.jit import PLAIN, Array, Real, inlined, primitive
 
-WIDTH = 1 if PLAIN else number_types.WIDTH
+WIDTH = 1 if PLAIN else data_types.WIDTH
 _TINY = 1e-100
 
 
@@ -168,7 +168,7 @@ def slope_of(number: Real) -> Real:
 
 def holds_duals(vector: Any) -> bool:
     """A test for `overloaded`, of a small array."""
-    return getattr(vector, "element", None) == number_types.DUAL or np.iscomplexobj(vector)
+    return getattr(vector, "element", None) == data_types.DUAL or np.iscomplexobj(vector)
 
 
 def _zero(*operands: Real) -> Real:

@@ -62,12 +62,9 @@ def solved(matrix: Matrix, right: Vector | Matrix) -> Vector | Matrix:
 @inlined
 def inverse(matrix: Matrix) -> Matrix:
     """Of a positive definite matrix."""
-    factors = copy(matrix)
-    result = zeros_like(matrix)
-    factor(factors)
-    add_to_diagonal(result, 1.0)
-    substitute(factors, result)
-    return result
+    identity = zeros_like(matrix)
+    add_to_diagonal(identity, 1.0)
+    return solved(matrix, identity)
 
 
 @inlined
@@ -80,11 +77,8 @@ def add_to_diagonal(matrix: Matrix, amount: float) -> None:
 def damped_inverse(jacobian: Matrix, damping: float) -> Matrix:
     """(J·Jᵀ + damping²)⁻¹·J, so that an error times it is a least-squares step of the joints."""
     gram = jacobian @ transposed(jacobian)
-    inverted = copy(jacobian)
     add_to_diagonal(gram, damping * damping)
-    factor(gram)
-    substitute(gram, inverted)
-    return inverted
+    return solved(gram, jacobian)
 
 
 @inlined

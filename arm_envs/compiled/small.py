@@ -213,9 +213,7 @@ def set_lane(vectors: Vector, index: int, vector: Vector) -> None:
 def from_lane(field: Array, index: int) -> Vector | Matrix:
     """One lane of a record's field, (..., WIDTH), as floats."""
     lanes = read_lanes(field)
-    one = floats_like(lanes)
-    get_lane(join(lanes), index, window(one, 0, join(one)))
-    return one
+    return window(in_lane(join(lanes), index), 0, lanes)
 
 
 @inlined

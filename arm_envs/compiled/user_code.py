@@ -5,6 +5,7 @@ only the address of a large or strided array, and a pickled function reads them 
 """
 
 import copy
+import math
 from collections.abc import Callable
 from types import CellType, FunctionType, ModuleType
 from typing import Any
@@ -97,7 +98,7 @@ def address_of(function: Function) -> int:
     if PLAIN:
         _plain.append(function)
         return len(_plain)
-    return units.address_of(function, (numba.float64[::1], numba.float64[::1]))
+    return units.address_of(function, "by address", (numba.float64[::1], numba.float64[::1]))
 
 
 @primitive
@@ -110,14 +111,8 @@ def call_at(address: int, first: Array, second: Array) -> int:
 
 
 @primitive
-def borrowed(array: Array, start: int, size: int) -> Array:
-    """A read-only slice of a contiguous 1-D array. It is not checked, nor keeps the array alive."""
-    part = array[start : start + size]
+def borrowed(array: Array, start: int, shape: tuple[int, ...]) -> Array:
+    """A read-only part of a contiguous 1-D array. It is not checked, nor keeps the array alive."""
+    part = array[start : start + math.prod(shape)].reshape(shape)
     part.flags.writeable = False
     return part
-
-
-@primitive
-def borrowed_square(array: Array, start: int, size: int) -> Array:
-    """Likewise, as a matrix with so many rows and columns."""
-    return borrowed(array, start, size * size).reshape(size, size)

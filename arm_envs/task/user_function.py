@@ -15,12 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import NumbaPerformanceWarning
-from numpy.lib.stride_tricks import as_strided
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Real, Record, Vector, inlined, record
 from arm_envs.compiled.small import join, transposed
-from arm_envs.compiled.user_code import Frozen, address_of, borrowed, borrowed_square, call_at
+from arm_envs.compiled.user_code import Frozen, address_of, borrowed, call_at
 from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics.dynamics import Chain
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -73,16 +72,16 @@ def _unpacked(inputs: Array, n: int, d: int, length: int) -> State:
     axes = 3 if d == 3 else 0
     step = hand + 2 * d + axes * axes
     return State(
-        borrowed(inputs, 0, n),
-        borrowed(inputs, n, n),
-        borrowed(inputs, 2 * n, n),
-        borrowed(inputs, 3 * n, n),
-        as_strided(borrowed(inputs, 4 * n, n * d + d), (n + 1, d), (8 * d, 8)),  # reshape is slow
-        borrowed(inputs, hand, d),
-        borrowed(inputs, hand + d, d),
-        borrowed_square(inputs, hand + 2 * d, axes),
+        borrowed(inputs, 0, (n,)),
+        borrowed(inputs, n, (n,)),
+        borrowed(inputs, 2 * n, (n,)),
+        borrowed(inputs, 3 * n, (n,)),
+        borrowed(inputs, 4 * n, (n + 1, d)),
+        borrowed(inputs, hand, (d,)),
+        borrowed(inputs, hand + d, (d,)),
+        borrowed(inputs, hand + 2 * d, (axes, axes)),
         int(inputs[step]),
-        borrowed(inputs, step + 1, length - step - 1),
+        borrowed(inputs, step + 1, (length - step - 1,)),
     )
 
 
@@ -155,8 +154,9 @@ class UserFunction:
     ) -> None:
         """With `spread` it is called as f(q, dq, u, hand, target), and otherwise as f(s)."""
         self._role = role
-        self._function = function.function
-        self._of_state = _spreading(self._function) if spread else self._function
+        self._function = self._of_state = plain = function.function
+        if spread:
+            self._of_state = inlined(lambda s: plain(s.q, s.dq, s.u, s.hand, s.goal))
         self._sizes = arm.n_links, arm.dimensions, samples.shape[1]
         self._spread = spread
         self._samples = samples
@@ -275,7 +275,3 @@ class UserFunction:
             "and plain functions"
         )
         return self._error(f"cannot be compiled: {cause:.300}. {advice}", line=line and line[1])
-
-
-def _spreading(function: Any) -> Any:
-    return inlined(lambda s: function(s.q, s.dq, s.u, s.hand, s.goal))

@@ -17,7 +17,7 @@ from arm_envs import TWO_LINK
 from arm_envs.compiled import lanes
 from arm_envs.compiled.backend import cache, internals, units, waiting
 from arm_envs.compiled.backend.fingerprint import UNIQUE, Fingerprints
-from arm_envs.compiled.jit import compiled, inlined, kernel, record
+from arm_envs.compiled.jit import by_parts, compiled, inlined, kernel, record
 from arm_envs.compiled.small import OptionalField, assign, halves, join, view, zeros_like
 from arm_envs.mechanics import dynamics, planar
 from arm_envs.mechanics.spatial import dynamics as spatial
@@ -73,7 +73,7 @@ def sources():
     return {path: path.read_text("utf-8") for top in tops for path in (ROOT / top).rglob("*.py")}
 
 
-def test_one_module_has_all_of_numbas_private_names():
+def test_one_module_imports_all_of_numbas_private_modules():
     private = re.compile(r"numba\.(core|misc|np|cpython)|from numba import .*\b_")
     assert [path.name for path, text in sources().items() if private.search(text)] == [
         "internals.py"
@@ -150,6 +150,11 @@ def test_a_name_covers_all_that_the_code_reads(change, monkeypatch):
     assert before == Fingerprints().name(dynamics.step) and not before.startswith(UNIQUE)
     change(monkeypatch)
     assert Fingerprints().name(dynamics.step) != before
+
+
+def test_a_name_covers_which_arguments_are_written_by_parts():
+    first, same, other = (by_parts(spatial.accelerate, places) for places in [(4,), (4,), ()])
+    assert Fingerprints().name(first) == Fingerprints().name(same) != Fingerprints().name(other)
 
 
 def test_code_that_calls_what_we_cannot_see_into_works_and_is_not_stored(own_cache, capsys):

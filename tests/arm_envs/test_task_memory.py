@@ -106,6 +106,12 @@ def test_the_joints_are_the_arms(arm, task):
     assert reward == pytest.approx(np.linalg.norm(joints[2] - joints[0]) + joints[1] @ joints[-1])
 
 
+def test_the_joints_can_be_reshaped():
+    task = Task(draw_point, to_the_goal, observe=lambda s: s.joints.reshape(-1))
+    env = gym.make(ENV, task=task).unwrapped
+    assert_allclose(env.reset(seed=0)[0], THREE_LINK.joints(env.q).ravel(), atol=1e-6)
+
+
 def draw_three(arm, rng):
     """The three points, and how many of them have been visited."""
     start = rng.uniform(0.3, 1.2, 3)

@@ -95,9 +95,7 @@ def names_in(code: CodeType) -> Iterator[str]:
 
 
 def _home(value: Any) -> str:
-    return str(
-        value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
-    )
+    return str(getattr(value, "__name__" if isinstance(value, ModuleType) else "__module__", ""))
 
 
 def is_known(value: Any) -> bool:

@@ -1,4 +1,6 @@
-"""Every use of Numba's private names. pyproject.toml bounds its version to those tested.
+"""Every import of Numba's private modules. pyproject.toml bounds its version to those tested.
+
+The rest of `backend` depends on Numba's internals too, through the objects that it gets from here.
 
 Left alone, Numba optimises each function and makes machine code of it, and then does both again
 inside each of its callers. Here it only translates a function to LLVM's language, and `units`
@@ -14,30 +16,26 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
+from llvmlite.ir import IntType
 from numba import _dynfunc, types
 from numba.core import cgutils, codegen, compiler, compiler_machinery, cpu, imputils, ir, ir_utils
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.environment import lookup_environment
-from numba.core.lowering import Lower
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typeconv import Conversion
-from numba.core.typed_passes import (
-    IRLegalization,
-    NativeLowering,
-    NopythonTypeInference,
-    PreLowerStripPhis,
-)
+from numba.core.typed_passes import IRLegalization, NopythonTypeInference, PreLowerStripPhis
 from numba.core.typing import templates
 from numba.core.untyped_passes import IRProcessing
-from numba.extending import lower_builtin
+from numba.extending import lower_builtin, models, register_model
 from numba.misc.appdirs import user_cache_dir
 
 from arm_envs.compiled.backend.stack_allocation import on_the_stack
 
 __all__ = ["Conversion", "cgutils", "compute_cfg_from_blocks", "ir", "user_cache_dir"]
 
+INDEX = IntType(64)
 _ROUTINE = 'define linkonce_odr void @"small.'
 _LEAN = ("arm_envs", "agents")  # whose code keeps to the Python that a short pipeline takes
 
@@ -50,60 +48,40 @@ def _context() -> Any:
     return context
 
 
-class _Typing:
-    """Numba's typing context, with a memory for the types of Python's own operators and functions.
-
-    Numba tries every overload of `+` or `[]` anew, at each use and in each round of inference.
-    """
-
-    def __init__(self) -> None:
-        self._signatures: dict[Any, Any] = {}
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(cpu_target.typing_context, name)
-
-    def resolve_function_type(self, function: Any, arguments: Any, keywords: Any) -> Any:
-        context = cpu_target.typing_context
-        called = getattr(function, "typing_key", function)
-        if keywords or getattr(called, "__module__", "") not in ("_operator", "builtins"):
-            return context.resolve_function_type(function, arguments, keywords)
-        # A function gets a new type with each overload that anyone adds, so nothing here is stale.
-        key = context._lookup_global(function) or function, *arguments
-        if not self._signatures.get(key):
-            self._signatures[key] = context.resolve_function_type(function, arguments, keywords)
-        return self._signatures[key]
-
-
-_typing = _Typing()
-
-
 class _Operator(types.Function):
-    """An operator's type with the same memory, as lowering works each signature out once more."""
+    """The type of one of Python's own operators or functions, which remembers its signatures.
+
+    Numba tries every overload of `+` or `[]` anew at each use, in each round of inference, and once
+    more as it lowers.
+    """
 
     def __init__(self, templates: Any) -> None:
         super().__init__(templates)
-        self._numba_type_ = self
         self._signatures = dict[Any, Any]()
 
     def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
-        if (key := tuple(arguments)) not in self._signatures:
+        if (key := (*arguments, *dict(keywords).items())) not in self._signatures:
             self._signatures[key] = super().get_call_type(context, arguments, keywords)
         return self._signatures[key]
 
 
+# An operator gets other templates with each overload that anyone adds, so nothing here is stale.
 _operator_type = functools.cache(_Operator)
+register_model(_Operator)(models.OpaqueModel)
 
 
-class _Lower(Lower):
-    def lower_binop(self, result_type: Any, expression: Any, function: Any) -> Any:
-        overloads = self.context.typing_context.resolve_value_type(function).templates
-        return super().lower_binop(result_type, expression, _operator_type(overloads))
+class _Typing:
+    """Numba's typing context, in which each of those is an `_Operator`."""
 
+    def __getattr__(self, name: str) -> Any:
+        return getattr(cpu_target.typing_context, name)
 
-@compiler_machinery.register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(NativeLowering):
-    _name = "arm_envs_lowering"
-    lowering_class = _Lower
+    def resolve_value_type(self, value: Any) -> Any:
+        context = cpu_target.typing_context
+        is_pythons = getattr(value, "__module__", "") in ("_operator", "builtins")
+        if is_pythons and type(kind := context._lookup_global(value)) is types.Function:
+            return _operator_type(kind.templates)
+        return context.resolve_value_type(value)
 
 
 @functools.cache
@@ -161,7 +139,9 @@ class _TypedRewrites(compiler_machinery.FunctionPass):
         for rewrite in typed_rewrites:
             rewrite(state)
         if _is_ours(state):
-            state.targetctx = state.targetctx.subtarget(get_abi_sizeof=_size_of)
+            state.targetctx = state.targetctx.subtarget(
+                get_abi_sizeof=_size_of, typing_context=state.typingctx
+            )
             if not _owns_memory(state):
                 state.targetctx = state.targetctx.subtarget(enable_nrt=False)
         return True
@@ -209,13 +189,13 @@ def _owns_memory(state: Any) -> bool:
         for expression, signature in state.calltypes.items()
         if signature and getattr(expression, "op", "") not in ("getitem", "static_getitem")
     ]
-    models = state.targetctx.data_model_manager
+    manager = state.targetctx.data_model_manager
     return (
         any(
-            models[kind].contains_nrt_meminfo() and not isinstance(kind, types.BaseNamedTuple)
+            manager[kind].contains_nrt_meminfo() and not isinstance(kind, types.BaseNamedTuple)
             for kind in made
         )
-        or models[state.return_type].contains_nrt_meminfo()
+        or manager[state.return_type].contains_nrt_meminfo()
     )
 
 
@@ -237,6 +217,7 @@ _ESSENTIAL = {
     "reconstruct_ssa",
     "nopython_type_inference",
     "strip_phis",
+    "native_lowering",
     "nopython_backend",
 }
 
@@ -245,23 +226,22 @@ class _Pipeline(compiler.CompilerBase):
     def define_pipelines(self) -> list[Any]:
         manager = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         if _is_ours(self.state):
-            self.state.typingctx = _typing
+            self.state.typingctx = _Typing()
             manager.passes = [each for each in manager.passes if each[0].name() in _ESSENTIAL]
             manager.add_pass_after(_DecideIsNone, IRProcessing)
             manager.add_pass_after(_MarkLastUses, PreLowerStripPhis)
-            manager.add_pass_after(_Lowering, _MarkLastUses)
         manager.add_pass_after(_TypedRewrites, NopythonTypeInference)
         manager.finalize()
         return [manager]
 
 
-def translate(function: Any, arguments: Any, symbol: str, inline: bool, for_python: bool) -> Draft:
-    """Define `symbol` as `function`, or `for_python` as a wrapper of it that releases the GIL."""
+def translate(function: Any, arguments: Any, symbol: str, kind: str) -> Draft:
+    """Define `symbol` as `function`, or "for python" as a wrapper of it that releases the GIL."""
     flags = compiler.Flags()
     context = _context()
     draft = Draft(symbol)
     flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = flags.nrt = True
-    flags.forceinline = inline
+    flags.forceinline = kind in ("inlined", "for python")
     flags.error_model = "numpy"
     flags.boundscheck = str(function.__module__).partition(".")[0] not in (*_LEAN, "benchmarks")
     # Fused multiply-add only rounds less. Any other fast-math flag would cost accuracy or hide NaN.
@@ -271,7 +251,7 @@ def translate(function: Any, arguments: Any, symbol: str, inline: bool, for_pyth
     )
     name = result.fndesc.mangled_name
     draft.return_type = result.signature.return_type
-    if for_python:
+    if kind == "for python":
         # Python holds the arguments throughout, so no reference to them is counted.
         plain = result.target_context.subtarget(enable_nrt=False)
         plain.create_cpython_wrapper(
@@ -283,11 +263,39 @@ def translate(function: Any, arguments: Any, symbol: str, inline: bool, for_pyth
     return draft
 
 
-def declare(function: Any, define: Callable[..., Any]) -> None:
+class Writer:
+    """LLVM's builder of instructions, with the context in which Numba lowers a function."""
+
+    def __init__(self, context: Any, builder: Any) -> None:
+        self.context = context
+        self._builder = builder
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._builder, name)
+
+    def cast(self, value: Any, kind: Any, wanted: Any) -> Any:
+        """From one of Numba's types to another."""
+        return self.context.cast(self, value, kind, wanted)
+
+    def pointer(self, address: Any, element: Any) -> Any:
+        """The same address, as that of another of LLVM's types."""
+        return self.bitcast(address, element.as_pointer())
+
+    def at(self, array: Any, row: Any, width: int, column: Any = None) -> Any:
+        """The address of an element in rows of this width."""
+        return self.gep(array, [self.add(self.mul(row, INDEX(width)), column or INDEX(0))])
+
+    def data_of(self, kind: Any, array: Any, member: str = "data") -> Any:
+        """The address of a NumPy array's data, or another member of its header."""
+        return getattr(self.context.make_array(kind)(self.context, self, array), member)
+
+
+def declare(function: Any, define: Callable[..., Any], *overloads: tuple[Any, ...]) -> None:
     """Let compiled code call `function`.
 
     From the types of the arguments, `define` gives the type of the result and a function that
-    writes the call; or None, if they do not fit.
+    writes the call, `write(writer, *values)`; or None, if they do not fit. For one of Python's own
+    functions, `overloads` are the classes of the types that `define` is for.
     """
 
     read_parameters = functools.cache(
@@ -311,26 +319,29 @@ def declare(function: Any, define: Callable[..., Any]) -> None:
             return defined and defined[0](*arguments).replace(pysig=parameters)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return define(*signature.args)[1](context, builder, signature, values)
+        result, write = define(*signature.args)
+        value = write(Writer(context, builder), *values)
+        return context.get_dummy_value() if result == types.none else value
 
     templates.infer_global(function, types.Function(Template))
-    lower_builtin(function, types.VarArg(types.Any))(lower)
+    for kinds in overloads or [(types.VarArg(types.Any),)]:
+        lower_builtin(function, *kinds)(lower)
 
 
-def call(callee: Any, context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Write a call of a unit."""
+def call(callee: Any, code: Writer, *values: Any) -> Any:
+    """Write a call of a unit, which stands in for a signature too."""
+    context = code.context
     if isinstance(caller := context.active_code_library, Draft):
         caller.callees[callee] = None
     else:
         context.add_linking_libs([_as_library(callee)])
-    prototype = context.call_conv.get_function_type(signature.return_type, signature.args)
-    declared = cgutils.get_or_insert_function(builder.module, prototype, callee.symbol)
-    status, result = context.call_conv.call_function(
-        builder, declared, signature.return_type, signature.args, values
-    )
-    with cgutils.if_unlikely(builder, status.is_error):
-        context.call_conv.return_status_propagate(builder, status)
-    return imputils.fix_returning_optional(context, builder, signature, status, result)
+    kinds = callee.return_type, callee.arguments
+    prototype = context.call_conv.get_function_type(*kinds)
+    declared = cgutils.get_or_insert_function(code.module, prototype, callee.symbol)
+    status, result = context.call_conv.call_function(code, declared, *kinds, values)
+    with cgutils.if_unlikely(code, status.is_error):
+        context.call_conv.return_status_propagate(code, status)
+    return imputils.fix_returning_optional(context, code, callee, status, result)
 
 
 def _as_library(callee: Any) -> Any:

@@ -9,10 +9,10 @@ from typing import Any
 from numba import types
 
 from arm_envs.compiled.backend import internals
+from arm_envs.compiled.backend.data_types import is_small
 from arm_envs.compiled.backend.internals import ir
-from arm_envs.compiled.backend.small_type import SmallType
 
-VIEWS: set[str] = set()  # primitives whose result shares its argument's memory
+_VIEWS = ("view", "halves", "window", "by_lane")  # their results share their arguments' memory
 
 
 def _moved(value: Any) -> Any:
@@ -20,13 +20,13 @@ def _moved(value: Any) -> Any:
 
 
 def _moved_type(kind: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        model = context.data_model_manager[kind]
-        if context.enable_nrt:
-            context.nrt.incref(builder, kind, values[0])
-        return model.from_data(builder, model.as_data(builder, values[0]))
+    def write(code: internals.Writer, value: Any) -> Any:
+        model = code.context.data_model_manager[kind]
+        if code.context.enable_nrt:
+            code.context.nrt.incref(code, kind, value)
+        return model.from_data(code, model.as_data(code, value))
 
-    return kind, lower
+    return kind, write
 
 
 internals.declare(_moved, _moved_type)
@@ -34,11 +34,7 @@ internals.declare(_moved, _moved_type)
 
 def _holds_small(kind: Any) -> bool:
     members = kind if isinstance(kind, types.BaseTuple) else ()
-    return isinstance(kind, SmallType) or any(map(_holds_small, members))
-
-
-def _is_phi(value: Any) -> bool:
-    return isinstance(value, ir.Expr) and value.op == "phi"
+    return is_small(kind) or any(map(_holds_small, members))
 
 
 def _made_inside(variable: Any, inside: dict[str, Any], typemap: Any, seen: set[str]) -> bool:
@@ -57,7 +53,7 @@ def _made_inside(variable: Any, inside: dict[str, Any], typemap: Any, seen: set[
         sources = [value.value]
     elif value.op == "build_tuple":
         sources = value.items
-    elif value.op == "call" and _name_of(typemap[value.func.name]) in VIEWS:
+    elif value.op == "call" and _name_of(typemap[value.func.name]) in _VIEWS:
         sources = value.args[:1]
     else:
         return _holds_small(typemap[variable.name])
@@ -73,12 +69,12 @@ def _keep_carried_arrays(state: Any) -> None:
     typemap = state.typemap
 
     def phis(label: int) -> list[Any]:
-        return [each for each in blocks[label].find_insts(ir.Assign) if _is_phi(each.value)]
+        assignments = blocks[label].find_insts(ir.Assign)
+        return [each for each in assignments if getattr(each.value, "op", "") == "phi"]
 
     if not any(_holds_small(typemap[phi.target.name]) for label in blocks for phi in phis(label)):
         return
-    loops = internals.compute_cfg_from_blocks(blocks).loops()
-    for top, loop in loops.items():
+    for top, loop in internals.compute_cfg_from_blocks(blocks).loops().items():
         statements = [each for label in loop.body for each in blocks[label].find_insts(ir.Assign)]
         inside = {each.target.name: each.value for each in statements}
         for last in [label for label in loop.body if top in blocks[label].terminator.get_targets()]:

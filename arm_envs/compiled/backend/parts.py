@@ -9,10 +9,18 @@ from typing import Any
 
 from numba import types
 
-from arm_envs.compiled.backend.arithmetic import indices, new_array
-from arm_envs.compiled.backend.internals import cgutils
-from arm_envs.compiled.backend.number_types import DUAL, LANES, PART, WIDTH
-from arm_envs.compiled.backend.small_type import INDEX, SmallType, element_of
+from arm_envs.compiled.backend.arithmetic import indices
+from arm_envs.compiled.backend.data_types import (
+    DUAL,
+    LANES,
+    PART,
+    WIDTH,
+    SmallType,
+    element_of,
+    is_small,
+    new_array,
+)
+from arm_envs.compiled.backend.internals import INDEX, Writer, cgutils
 
 _COUNT = WIDTH // PART.width
 
@@ -22,28 +30,29 @@ def call_by_parts(write_call: Callable[..., Any], written: tuple[int, ...], *kin
     elements = {element_of(kind) for kind in kinds}
     if PART == LANES or LANES not in elements or DUAL in elements:
         return write_call(*kinds)
-    narrow = [_with_element(kind, LANES, PART) for kind in kinds]
-    result, write_part = write_call(*narrow)
+    result, write_part = write_call(*(_with_element(kind, LANES, PART) for kind in kinds))
+    widened = _with_element(result, PART, LANES)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        outputs = list(result) if isinstance(result, types.BaseTuple) else [result]
-        outputs = [] if result == types.none else outputs
-        whole = [new_array(context, builder, _with_element(each, PART, LANES)) for each in outputs]
-        with cgutils.for_range(builder, INDEX(_COUNT)) as loop:
-            pairs = zip(kinds, values, strict=True)
-            parts = [_part_of(context, builder, *pair, loop.index) for pair in pairs]
-            returned = write_part(context, builder, result(*narrow), parts)
-            several = cgutils.unpack_tuple(builder, returned) if len(outputs) > 1 else [returned]
+    def write(code: Writer, *values: Any) -> Any:
+        """The function returns nothing, a small array, or a tuple of them."""
+        is_tuple = isinstance(result, types.BaseTuple)
+        outputs = list(filter(is_small, widened if is_tuple else [widened]))
+        whole = [new_array(code, each) for each in outputs]
+        with cgutils.for_range(code, INDEX(_COUNT)) as loop:
+            parts = [_part_of(code, *each, loop.index) for each in zip(kinds, values, strict=True)]
+            returned = write_part(code, *parts)
+            several = cgutils.unpack_tuple(code, returned) if is_tuple else [returned]
             changed = [(kinds[i], values[i], parts[i]) for i in written]
             for kind, lanes, part in [*zip(outputs, whole, several, strict=False), *changed]:
-                for i in indices(builder, kind.size):
-                    place = _place(builder, lanes, part, i, loop.index)
-                    builder.store(builder.load(builder.gep(part, [i])), place)
-        if len(whole) > 1:
-            return context.make_tuple(builder, signature.return_type, whole)
-        return whole[0] if whole else context.get_dummy_value()
+                pieces = code.bitcast(lanes, part.type)
+                for i in indices(code, kind.size):
+                    piece = code.load(code.gep(part, [i]))
+                    code.store(piece, code.at(pieces, i, _COUNT, loop.index))
+        if is_tuple:
+            return code.context.make_tuple(code, widened, whole)
+        return whole[0] if whole else None
 
-    return _with_element(result, PART, LANES), lower
+    return widened, write
 
 
 def _with_element(kind: Any, old: Any, new: Any) -> Any:
@@ -52,27 +61,22 @@ def _with_element(kind: Any, old: Any, new: Any) -> Any:
         return types.BaseTuple.from_types(members, getattr(kind, "instance_class", None))
     if element_of(kind) != old:
         return kind
-    return SmallType(new, kind.shape) if isinstance(kind, SmallType) else new
+    return SmallType(new, kind.shape) if is_small(kind) else new
 
 
-def _place(builder: Any, lanes: Any, like: Any, index: Any, part: Any) -> Any:
-    """The address of one part of an array's element."""
-    offset = builder.add(builder.mul(index, INDEX(_COUNT)), part)
-    return builder.gep(builder.bitcast(lanes, like.type), [offset])
-
-
-def _part_of(context: Any, builder: Any, kind: Any, value: Any, part: Any) -> Any:
+def _part_of(code: Writer, kind: Any, value: Any, part: Any) -> Any:
     narrow = _with_element(kind, LANES, PART)
     if narrow == kind:
         return value
     if isinstance(kind, types.BaseTuple):
-        members = zip(kind, cgutils.unpack_tuple(builder, value), strict=True)
-        parts = [_part_of(context, builder, *member, part) for member in members]
-        return context.make_tuple(builder, narrow, parts)
+        members = zip(kind, cgutils.unpack_tuple(code, value), strict=True)
+        parts = [_part_of(code, *each, part) for each in members]
+        return code.context.make_tuple(code, narrow, parts)
     if kind == LANES:
-        stored = cgutils.alloca_once_value(builder, value)
-        return builder.load(_part_of(context, builder, SmallType(LANES, (1,)), stored, part))
-    copy = new_array(context, builder, narrow)
-    for i in indices(builder, kind.size):
-        builder.store(builder.load(_place(builder, value, copy, i, part)), builder.gep(copy, [i]))
+        stored = cgutils.alloca_once_value(code, value)
+        return code.load(_part_of(code, SmallType(LANES, (1,)), stored, part))
+    copy = new_array(code, narrow)
+    pieces = code.bitcast(value, copy.type)
+    for i in indices(code, kind.size):
+        code.store(code.load(code.at(pieces, i, _COUNT, part)), code.gep(copy, [i]))
     return copy

@@ -1,374 +1,443 @@
 """Machine code for each function that is marked `primitive`, under the same name.
 
-Each takes the types of the arguments, and gives the type of the result and a function that writes
-the code; or None, if the types do not fit.
+Each takes the types of the arguments, and answers as `internals.declare` asks.
 """
 
 import functools
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 
-from arm_envs.compiled.backend import arithmetic, loops, transfers
-from arm_envs.compiled.backend.arithmetic import call_routine, indices, new_array, write_elementwise
-from arm_envs.compiled.backend.internals import cgutils
-from arm_envs.compiled.backend.number_types import (
-    DUAL,
-    LANES,
+from arm_envs.compiled.backend import loops  # noqa: F401 (small arrays need its rewrite)
+from arm_envs.compiled.backend.arithmetic import (
     OPERATIONS,
+    apply,
+    call_routine,
+    copy_of,
+    elementwise,
+    indices,
+)
+from arm_envs.compiled.backend.data_types import (
+    DUAL,
+    FLOAT,
+    LANES,
     PART,
+    VECTOR,
     WIDTH,
+    SmallType,
     common_type,
+    element_of,
+    elementwise_type,
+    is_small,
+    new_array,
     pair,
 )
-from arm_envs.compiled.backend.small_type import INDEX, SmallType, element_of, elementwise_type
-from arm_envs.compiled.backend.transfers import array_data
-
-PRIMITIVES: dict[str, Callable[..., Any]] = {
-    name: functools.partial(arithmetic.elementwise, name) for name in OPERATIONS
-}
-PRIMITIVES |= {
-    name: getattr(transfers, name)
-    for name in ("read_lanes", "write_lanes", "load_flat", "store_flat", "store_column")
-}
-loops.VIEWS.update({"view", "halves", "window", "by_lane"})
+from arm_envs.compiled.backend.internals import INDEX, Writer, cgutils
 
 
-def _listed(definition: Callable[..., Any]) -> Callable[..., Any]:
-    PRIMITIVES[definition.__name__] = definition
-    return definition
+def definition_of(name: str) -> Callable[..., Any]:
+    return functools.partial(elementwise, name) if name in OPERATIONS else globals()[name]
 
 
-def _is_small(*kinds: Any) -> bool:
-    return all(isinstance(kind, SmallType) for kind in kinds)
+def _floats(shape: tuple[int, ...]) -> SmallType:
+    return SmallType(types.float64, shape)
 
 
-def _with_element(kind: Any, element: Any) -> Any:
-    return SmallType(element, kind.shape) if _is_small(kind) else element
+def _zeros(small: SmallType) -> Any:
+    return small, lambda code, *_: copy_of(code, FLOAT(0), types.float64, small)
 
 
-def _converted(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """The only argument as the result's type, in a new array if it is one."""
-    result = signature.return_type
-    (kind,) = signature.args
-    if not _is_small(result):
-        return context.cast(builder, values[0], kind, result)
-    out = new_array(context, builder, result)
-    return write_elementwise(context, builder, "copy", result, out, [kind], values)
+def _is_float_field(field: Any) -> bool:
+    return isinstance(field, types.NestedArray) and field.dtype == types.float64
 
 
-def _zeros(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    small = signature.return_type
-    zero = context.get_constant(types.float64, 0.0)
-    out = new_array(context, builder, small)
-    return write_elementwise(context, builder, "copy", small, out, [types.float64], [zero])
+def _is_contiguous(array: Any, axes: int) -> bool:
+    return isinstance(array, types.Array) and (array.ndim, array.layout) == (axes, "C")
 
 
-@_listed
+# Numbers and lanes
+
+
 def polynomial(coefficients: Any, x: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        numbers = cgutils.unpack_tuple(builder, values[0])
-        kinds = [x, *[types.float64] * len(numbers)]
-        called = signature.return_type(*kinds)
-        return arithmetic.elementwise("horner", *kinds)[1](
-            context, builder, called, [values[1], *numbers]
-        )
+    def write(code: Writer, numbers: Any, value: Any) -> Any:
+        members = cgutils.unpack_tuple(code, numbers)
+        return apply("horner", result, [x, *coefficients], code, value, *members)
 
-    return elementwise_type(x), lower
+    result = elementwise_type(x)
+    return result, write
 
 
-@_listed
+def spread(value: Any) -> Any:
+    result = elementwise_type(value, LANES)
+    return result and (result, lambda code, given: copy_of(code, given, value, result))
+
+
+def lane(lanes: Any, index: Any) -> Any:
+    return types.float64, lambda code, *values: code.extract_element(*values)
+
+
+def with_lane(lanes: Any, index: Any, value: Any) -> Any:
+    def write(code: Writer, vector: Any, place: Any, number: Any) -> Any:
+        return code.insert_element(vector, code.cast(number, value, types.float64), place)
+
+    return (LANES, write) if lanes == LANES else None
+
+
+def first_lane(flags: Any) -> Any:
+    def write(code: Writer, value: Any) -> Any:
+        if flags == DUAL:
+            value = code.extract_value(value, 0)
+        elif flags != PART:
+            value = code.cast(value, flags, LANES)
+        raised = code.fcmp_ordered(">", value, value.type(None))
+        bits = code.zext(code.bitcast(raised, ir.IntType(value.type.count)), INDEX)
+        return code.cttz(code.or_(bits, INDEX(1 << WIDTH)), cgutils.true_bit)
+
+    return (types.intp, write) if flags == common_type(flags) else None
+
+
+def dual(*kinds: Any) -> Any:
+    return DUAL, lambda code, *values: pair(code, *map(code.cast, values, kinds, [LANES] * 2))
+
+
+def slope_of(number: Any) -> Any:
+    return LANES, lambda code, value: code.extract_value(value, 1)
+
+
+def unsigned(whole: Any) -> Any:
+    return types.uint64, lambda code, value: code.cast(value, whole, types.uint64)
+
+
+def float_bits(number: Any) -> Any:
+    if number != types.float32:
+        return None
+    return types.int32, lambda code, value: code.bitcast(value, cgutils.int32_t)
+
+
+# Records
+
+
 def view(field: Any) -> Any:
-    if _is_small(field):
-        return field, lambda context, builder, _, values: values[0]
-    if isinstance(field, types.NestedArray) and field.dtype == types.float64:
-        return SmallType(types.float64, tuple(field.shape)), lambda c, b, _, v: array_data(
-            c, b, field, *v
-        )
+    if is_small(field):
+        return field, lambda code, value: value
+    if _is_float_field(field):
+        return _floats(field.shape), lambda code, value: code.data_of(field, value)
     return None
 
 
-@_listed
 def optional(record: Any, name: Any) -> Any:
     if not isinstance(record, types.Record) or not isinstance(name, types.StringLiteral):
         return None
     if (field := name.literal_value) not in record.fields:
-        return types.none, lambda context, *_: context.get_dummy_value()
+        return types.none, lambda *_: None
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.get_getattr(record, field)(context, builder, record, values[0], field)
+    def write(code: Writer, value: Any, _: Any) -> Any:
+        return code.context.get_getattr(record, field)(code.context, code, record, value, field)
 
-    return record.typeof(field), lower
+    return record.typeof(field), write
 
 
-@_listed
 def copy_record(target: Any, source: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        cgutils.raw_memcpy(builder, *values, INDEX(source.size), 1)
-        return context.get_dummy_value()
+    def write(code: Writer, *values: Any) -> None:
+        cgutils.raw_memcpy(code, *values, INDEX(source.size), 1)
 
-    return (types.none, lower) if target == source else None
-
-
-@_listed
-def zeros_like(like: Any) -> Any:
-    return (like, _zeros) if _is_small(like) else None
+    return (types.none, write) if target == source else None
 
 
-@_listed
-def floats_like(like: Any) -> Any:
-    return (SmallType(types.float64, like.shape), _zeros) if _is_small(like) else None
-
-
-@_listed
-def call_at(address: Any, first: Any, second: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kinds = (first, second)
-        convention = context.call_conv
-        pointer = convention.get_function_type(types.intp, kinds).as_pointer()
-        callee = builder.inttoptr(values[0], pointer)
-        status, result = convention.call_function(builder, callee, types.intp, kinds, values[1:])
-        return builder.select(status.is_error, INDEX(-1), result)
-
-    return types.intp, lower
-
-
-def _borrowed(dimensions: int, array: Any, start: Any, size: Any) -> Any:
-    result = array.copy(ndim=dimensions, readonly=True)
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, length = (
-            context.cast(builder, value, kind, types.intp)
-            for value, kind in zip(values[1:], signature.args[1:], strict=True)
-        )
-        whole = context.make_array(array)(context, builder, values[0])
-        part = context.make_array(result)(context, builder)
-        data = builder.gep(whole.data, [first])
-        item = INDEX(array.dtype.bitwidth // 8)
-        shape = [length] * dimensions
-        strides = [builder.mul(item, length), item][-dimensions:]
-        context.populate_array(
-            part, data=data, shape=shape, strides=strides, itemsize=item, meminfo=None
-        )
-        return part._getvalue()
-
-    return result, lower
-
-
-PRIMITIVES["borrowed"] = functools.partial(_borrowed, 1)
-PRIMITIVES["borrowed_square"] = functools.partial(_borrowed, 2)
-
-
-@_listed
-def zero_matrix(rows: Any, columns: Any) -> Any:
-    if not isinstance(rows, SmallType | types.IntegerLiteral) or not _is_small(columns):
+def _lanes_in(field: Any) -> Any:
+    if not _is_float_field(field) or field.shape[-1] != WIDTH:
         return None
-    count = rows.shape[0] if _is_small(rows) else rows.literal_value
-    return SmallType(columns.element, (count, *columns.shape)), _zeros
+    return SmallType(LANES, field.shape[:-1]) if field.ndim > 1 else LANES
 
 
-@_listed
+def read_lanes(field: Any) -> Any:
+    def write(code: Writer, array: Any) -> Any:
+        source = code.pointer(code.data_of(field, array), VECTOR)
+        return copy_of(code, source, kind, kind) if is_small(kind) else code.load(source, align=8)
+
+    kind = _lanes_in(field)
+    return kind and (kind, write)
+
+
+def write_lanes(field: Any, lanes: Any) -> Any:
+    def write(code: Writer, array: Any, value: Any) -> None:
+        copy_of(code, value, lanes, lanes, code.pointer(code.data_of(field, array), VECTOR))
+
+    return (types.none, write) if _lanes_in(field) == lanes else None
+
+
+# Small arrays
+
+
+def zeros_like(like: Any) -> Any:
+    return _zeros(like) if is_small(like) else None
+
+
+def floats_like(like: Any) -> Any:
+    return _zeros(_floats(like.shape)) if is_small(like) else None
+
+
+def zero_matrix(rows: Any, columns: Any) -> Any:
+    if not isinstance(rows, SmallType | types.IntegerLiteral) or not is_small(columns):
+        return None
+    count = rows.shape[0] if is_small(rows) else rows.literal_value
+    return _zeros(SmallType(columns.element, (count, *columns.shape)))
+
+
 def empty_matrix(rows: Any, columns: Any) -> Any:
     small = zero_matrix(rows, columns)[0]
-    return small, lambda context, builder, *_: new_array(context, builder, small)
+    return small, lambda code, *_: new_array(code, small)
 
 
-@_listed
 def assign(target: Any, source: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        write_elementwise(context, builder, "copy", target, values[0], [source], values[1:])
-        return context.get_dummy_value()
-
-    fits = _is_small(target) and elementwise_type(target, source) == target
-    return (types.none, lower) if fits else None
+    if not is_small(target) or elementwise_type(target, source) != target:
+        return None
+    return types.none, lambda code, into, value: copy_of(code, value, source, target, into)
 
 
-@_listed
 def join(members: Any) -> Any:
     if (element := common_type(*map(element_of, members))) is None:
         return None
-    pieces = [SmallType(element, each.shape if _is_small(each) else (1,)) for each in members]
-    joined = SmallType(element, (sum(piece.size for piece in pieces),))
+    *starts, size = itertools.accumulate((getattr(each, "size", 1) for each in members), initial=0)
+    joined = SmallType(element, (size,))
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        out = position = new_array(context, builder, joined)
-        unpacked = cgutils.unpack_tuple(builder, values[0])
-        for member, piece, value in zip(members, pieces, unpacked, strict=True):
-            write_elementwise(context, builder, "copy", piece, position, [member], [value])
-            position = builder.gep(position, [INDEX(piece.size)])
+    def write(code: Writer, values: Any) -> Any:
+        out = new_array(code, joined)
+        parts = cgutils.unpack_tuple(code, values)
+        for kind, value, start in zip(members, parts, starts, strict=True):
+            place = code.gep(out, [INDEX(start)])
+            copy_of(code, value, kind, elementwise_type(kind, element), place)
         return out
 
-    return joined, lower
+    return joined, write
 
 
-@_listed
 def halves(whole: Any) -> Any:
     half = SmallType(whole.element, (whole.size // 2,))
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        second = builder.gep(values[0], [INDEX(half.size)])
-        return context.make_tuple(builder, signature.return_type, [values[0], second])
+    def write(code: Writer, first: Any) -> Any:
+        return cgutils.pack_array(code, [first, code.gep(first, [INDEX(half.size)])])
 
-    return types.UniTuple(half, 2), lower
+    return types.UniTuple(half, 2), write
 
 
-@_listed
 def window(values: Any, start: Any, like: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        data = given[0] if _is_small(values) else array_data(context, builder, values, given[0])
-        return builder.gep(data, [context.cast(builder, given[1], start, types.intp)])
+    def write(code: Writer, array: Any, first: Any, _: Any) -> Any:
+        data = array if is_small(values) else code.data_of(values, array)
+        return code.gep(data, [code.cast(first, start, types.intp)])
 
-    if _is_small(values):
-        return SmallType(values.element, like.shape), lower
-    fits = (values.dtype, values.ndim, values.layout) == (types.float64, 1, "C")
-    return (SmallType(types.float64, like.shape), lower) if fits else None
+    if is_small(values):
+        return SmallType(values.element, like.shape), write
+    fits = _is_contiguous(values, 1) and values.dtype == types.float64
+    return (_floats(like.shape), write) if fits else None
 
 
-@_listed
 def floats_at(address: Any, like: Any) -> Any:
-    pointer = ir.DoubleType().as_pointer()
-    return like, lambda context, builder, _, values: builder.inttoptr(values[0], pointer)
+    return like, lambda code, value, _: code.inttoptr(value, FLOAT.as_pointer())
 
 
-@_listed
 def transposed(matrix: Any) -> Any:
     rows, columns = matrix.shape
     result = SmallType(matrix.element, (columns, rows))
 
-    def body(builder: Any, out: Any, source: Any) -> None:
-        for index in indices(builder, result.size):  # LLVM can vectorise nested loops wrongly
-            column = builder.udiv(index, INDEX(rows))
-            row = builder.urem(index, INDEX(rows))
-            item = builder.gep(source, [builder.add(builder.mul(row, INDEX(columns)), column)])
-            builder.store(builder.load(item), builder.gep(out, [index]))
+    def body(code: Writer, out: Any, source: Any) -> None:
+        for i in indices(code, result.size):  # LLVM can vectorise nested loops wrongly
+            item = code.at(source, code.urem(i, INDEX(rows)), columns, code.udiv(i, INDEX(rows)))
+            code.store(code.load(item), code.gep(out, [i]))
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        out = new_array(context, builder, result)
-        call_routine(context, builder, ("transposed", matrix), [out, *values], body)
-        return out
+    def write(code: Writer, source: Any) -> Any:
+        return call_routine(code, ("transposed", matrix), body, new_array(code, result), source)
 
-    return result, lower
+    return result, write
 
 
-@_listed
-def spread(value: Any) -> Any:
-    element = common_type(element_of(value), LANES)
-    return element and (_with_element(value, element), _converted)
-
-
-@_listed
 def by_lane(lanes: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], context.get_value_type(signature.return_type))
-
-    fits = _is_small(lanes) and lanes.element == LANES
-    return (SmallType(types.float64, (*lanes.shape, WIDTH)), lower) if fits else None
+    if not is_small(lanes) or lanes.element != LANES:
+        return None
+    return _floats((*lanes.shape, WIDTH)), lambda code, value: code.pointer(value, FLOAT)
 
 
-@_listed
-def lane(lanes: Any, index: Any) -> Any:
-    return types.float64, lambda context, builder, _, values: builder.extract_element(*values)
+# Between lanes and the rows of NumPy arrays. All eight lanes at once take a quicker way than fewer.
 
 
-@_listed
-def with_lane(lanes: Any, index: Any, value: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        number = context.cast(builder, values[2], value, types.float64)
-        return builder.insert_element(values[0], number, values[1])
-
-    return (LANES, lower) if lanes == LANES else None
-
-
-@_listed
-def first_lane(flags: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = (
-            values[0] if flags in (DUAL, PART) else context.cast(builder, values[0], flags, LANES)
-        )
-        value = builder.extract_value(value, 0) if flags == DUAL else value
-        raised = builder.fcmp_ordered(">", value, value.type(None))
-        bits = builder.zext(builder.bitcast(raised, ir.IntType(value.type.count)), INDEX)
-        return builder.cttz(builder.or_(bits, INDEX(1 << WIDTH)), ir.IntType(1)(1))
-
-    return (types.intp, lower) if flags == common_type(flags) else None
+def _converted(code: Writer, value: Any, element: Any) -> Any:
+    """Floats, or a vector of them, as other floats or as flags."""
+    is_vector = isinstance(value.type, ir.VectorType)
+    wanted = ir.VectorType(element, value.type.count) if is_vector else element
+    if isinstance(element, ir.IntType):
+        return code.fptoui(value, wanted)
+    return (code.fpext if element == FLOAT else code.fptrunc)(value, wanted)
 
 
-@_listed
-def dual(value: Any, slope: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kinds = zip(values, signature.args, strict=True)
-        return pair(builder, *(context.cast(builder, *each, LANES) for each in kinds))
-
-    return DUAL, lower
+def _if_all_lanes(code: Writer, count: Any) -> Any:
+    return code.if_else(code.icmp_signed("==", count, INDEX(WIDTH)))
 
 
-@_listed
-def slope_of(number: Any) -> Any:
-    return LANES, lambda context, builder, _, values: builder.extract_value(values[0], 1)
+def _each_element(code: Writer, lanes: Any, rows: Any, count: Any, length: int) -> Iterator[Any]:
+    """The addresses, on lanes and in the rows, of each element of the first `count` rows."""
+    floats = code.pointer(lanes, FLOAT)
+    with cgutils.for_range(code, count) as row:
+        for i in indices(code, length):
+            yield code.at(floats, i, WIDTH, row.index), code.at(rows, row.index, length, i)
 
 
-@_listed
-def unsigned(whole: Any) -> Any:
-    return types.uint64, _converted
+def _picked(code: Writer, first: Any, second: Any, order: list[int]) -> Any:
+    return code.shuffle_vector(first, second, ir.VectorType(cgutils.int32_t, len(order))(order))
 
 
-@_listed
-def float_bits(number: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.bitcast(values[0], ir.IntType(32))
-
-    return (types.int32, lower) if number == types.float32 else None
+def _store_vector(code: Writer, vector: Any, address: Any) -> None:
+    code.store(vector, code.pointer(address, vector.type), align=1)
 
 
-def _atomic(operation: str, counters: Any, index: Any, amount: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        place = builder.gep(array_data(context, builder, counters, values[0]), [values[1]])
-        return builder.atomic_rmw(operation, place, values[2], "seq_cst")
+def load_flat(array: Any, first: Any, count: Any, like: Any) -> Any:
+    small = SmallType(LANES, like.shape)
 
-    return types.int64, lower
+    def body(code: Writer, lanes: Any, rows: Any, count: Any) -> None:
+        with _if_all_lanes(code, count) as (whole, part):
+            with whole:
+                for i in indices(code, like.size):
+                    vector = VECTOR(None)
+                    for k in map(INDEX, range(WIDTH)):
+                        item = code.load(code.at(rows, k, like.size, i))
+                        vector = code.insert_element(vector, _converted(code, item, FLOAT), k)
+                    code.store(vector, code.gep(lanes, [i]))
+            with part:
+                for i in indices(code, like.size):
+                    code.store(VECTOR(None), code.gep(lanes, [i]))
+                for on_lanes, in_rows in _each_element(code, lanes, rows, count, like.size):
+                    code.store(_converted(code, code.load(in_rows), FLOAT), on_lanes)
+
+    def write(code: Writer, flat: Any, row: Any, count: Any, _: Any) -> Any:
+        rows = code.at(code.data_of(array, flat), row, like.size)
+        key = "load", array.dtype, small
+        return call_routine(code, key, body, new_array(code, small), rows, count)
+
+    return (small, write) if _is_contiguous(array, 1) else None
 
 
-@_listed
-def peek(counters: Any, index: Any) -> Any:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if builder.module.triple.startswith("x86_64"):
-            nothing = ir.FunctionType(ir.VoidType(), [])
-            builder.call(
-                cgutils.get_or_insert_function(builder.module, nothing, "llvm.x86.sse2.pause"), []
-            )
-        place = builder.gep(array_data(context, builder, counters, values[0]), [values[1]])
-        return builder.load_atomic(place, "seq_cst", 8)
+def store_flat(array: Any, first: Any, count: Any, vectors: Any) -> Any:
+    length = vectors.size
 
-    return types.int64, lower
+    def transpose(code: Writer, lanes: Any, rows: Any, start: int, run: int) -> None:
+        """`run` vectors, as that many elements of each row. Each round interleaves two halves."""
+        parts = [code.load(code.gep(lanes, [INDEX(start + i)])) for i in range(run)]
+        parts = [_converted(code, part, rows.type.pointee) for part in parts]
+        low = [k // 2 + WIDTH * (k % 2) for k in range(WIDTH)]
+        for _ in range(run.bit_length() - 1):
+            pairs = zip(parts[: run // 2], parts[run // 2 :], strict=True)
+            orders = low, [k + WIDTH // 2 for k in low]
+            parts = [_picked(code, *both, order) for both in pairs for order in orders]
+        for k in range(WIDTH):
+            part, offset = divmod(k * run, WIDTH)
+            piece = _picked(code, parts[part], parts[part], list(range(offset, offset + run)))
+            _store_vector(code, piece, code.gep(rows, [INDEX(k * length + start)]))
+
+    def body(code: Writer, lanes: Any, rows: Any, count: Any) -> None:
+        with _if_all_lanes(code, count) as (whole, part):
+            with whole:
+                start = 0
+                while start < length:
+                    run = min(WIDTH, 1 << ((length - start).bit_length() - 1))
+                    transpose(code, lanes, rows, start, run)
+                    start += run
+            with part:
+                for on_lanes, in_rows in _each_element(code, lanes, rows, count, length):
+                    code.store(_converted(code, code.load(on_lanes), rows.type.pointee), in_rows)
+
+    def write(code: Writer, flat: Any, row: Any, count: Any, lanes: Any) -> None:
+        rows = code.at(code.data_of(array, flat), row, length)
+        call_routine(code, ("store", array.dtype, vectors), body, lanes, rows, count)
+
+    return (types.none, write) if _is_contiguous(array, 1) else None
 
 
-PRIMITIVES["fetch_add"] = functools.partial(_atomic, "add")
-PRIMITIVES["fetch_max"] = functools.partial(_atomic, "max")
+def store_column(array: Any, first: Any, count: Any, vectors: Any) -> Any:
+    def body(code: Writer, start: Any, width: Any, count: Any, lanes: Any) -> None:
+        for i in indices(code, vectors.size):
+            vector = _converted(code, code.load(code.gep(lanes, [i])), start.type.pointee)
+            row = code.gep(start, [code.mul(i, width)])
+            with _if_all_lanes(code, count) as (whole, part):
+                with whole:
+                    _store_vector(code, vector, row)
+                with part, cgutils.for_range(code, count) as k:
+                    code.store(code.extract_element(vector, k.index), code.gep(row, [k.index]))
+
+    def write(code: Writer, table: Any, column: Any, *rest: Any) -> None:
+        start = code.gep(code.data_of(array, table), [column])
+        width = code.extract_value(code.data_of(array, table, "shape"), 1)
+        call_routine(code, ("column", array.dtype, vectors), body, start, width, *rest)
+
+    return (types.none, write) if _is_contiguous(array, 2) and vectors.element == LANES else None
 
 
-@_listed
+# NumPy arrays
+
+
+def _numpy_array(code: Writer, kind: Any, shape: Any, data: Any = None) -> Any:
+    """A contiguous one that borrows `data`, or else has new memory of its own."""
+    context = code.context
+    sizes = cgutils.unpack_tuple(code, shape)
+    element = context.get_data_type(kind.dtype)
+    item = INDEX(context.get_abi_sizeof(element))
+    *strides, size = itertools.accumulate(sizes[::-1], code.mul, initial=item)
+    owner = None
+    if data is None:
+        owner = context.nrt.meminfo_alloc_aligned(code, size, 64)
+        data = code.pointer(context.nrt.meminfo_data(code, owner), element)
+    array = context.make_array(kind)(context, code)
+    context.populate_array(
+        array, data=data, shape=sizes, strides=strides[::-1], itemsize=item, meminfo=owner
+    )
+    return array._getvalue()
+
+
 def empty(shape: Any, like: Any) -> Any:
     """As np.empty, which would cost a compile of its own for each kind of array."""
-    result = types.Array(
-        like.dtype if isinstance(like, types.Array) else types.float64, len(shape), "C"
-    )
+    result = types.Array(getattr(like, "dtype", types.float64), len(shape), "C")
+    return result, lambda code, sizes, _: _numpy_array(code, result, sizes)
 
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sizes = cgutils.unpack_tuple(builder, values[0])
-        strides = list[Any]()
-        data = context.get_data_type(result.dtype)
-        size = item = INDEX(context.get_abi_sizeof(data))
-        for length in reversed(sizes):
-            strides.insert(0, size)
-            size = builder.mul(size, length)
-        owner = context.nrt.meminfo_alloc_aligned(builder, size, 64)
-        start = builder.bitcast(context.nrt.meminfo_data(builder, owner), data.as_pointer())
-        array = context.make_array(result)(context, builder)
-        context.populate_array(
-            array, data=start, shape=sizes, strides=strides, itemsize=item, meminfo=owner
-        )
-        return array._getvalue()
 
-    return result, lower
+def borrowed(array: Any, start: Any, shape: Any) -> Any:
+    def write(code: Writer, whole: Any, first: Any, sizes: Any) -> Any:
+        return _numpy_array(code, result, sizes, code.gep(code.data_of(array, whole), [first]))
+
+    result = array.copy(ndim=len(shape), readonly=True)
+    return result, write
+
+
+def call_at(address: Any, *kinds: Any) -> Any:
+    def write(code: Writer, number: Any, *values: Any) -> Any:
+        convention = code.context.call_conv
+        callee = code.inttoptr(number, convention.get_function_type(types.intp, kinds).as_pointer())
+        status, result = convention.call_function(code, callee, types.intp, kinds, values)
+        return code.select(status.is_error, INDEX(-1), result)
+
+    return types.intp, write
+
+
+# Counters that threads share
+
+
+def _atomic(operation: str, counters: Any, *_: Any) -> Any:
+    def write(code: Writer, array: Any, index: Any, amount: Any) -> Any:
+        place = code.gep(code.data_of(counters, array), [index])
+        return code.atomic_rmw(operation, place, amount, "seq_cst")
+
+    return types.int64, write
+
+
+fetch_add = functools.partial(_atomic, "add")
+fetch_max = functools.partial(_atomic, "max")
+
+
+def peek(counters: Any, _: Any) -> Any:
+    def write(code: Writer, array: Any, index: Any) -> Any:
+        if code.module.triple.startswith("x86_64"):
+            nothing = ir.FunctionType(ir.VoidType(), [])
+            code.call(code.module.declare_intrinsic("llvm.x86.sse2.pause", fnty=nothing), [])
+        return code.load_atomic(code.gep(code.data_of(counters, array), [index]), "seq_cst", 8)
+
+    return types.int64, write

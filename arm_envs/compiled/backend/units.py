@@ -5,8 +5,10 @@ unit is compiled once, cached on disk, and called by that name. The rest merge i
 """
 
 import contextlib
+import dataclasses
 import functools
 import logging
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple
 
@@ -32,22 +34,18 @@ current_wait = Wait()
 _session: list[Fingerprints] = []
 
 
+@dataclasses.dataclass(eq=False)
 class Unit:
-    def __init__(self, symbol: str, function: Any, arguments: tuple[Any, ...], kind: Kind) -> None:
-        self.symbol = symbol
-        self.function = function
-        self.arguments = arguments
-        self.kind = kind
+    symbol: str
+    function: Any
+    arguments: tuple[Any, ...]
+    kind: Kind
 
     @functools.cached_property
     def draft(self) -> internals.Draft:
         with _working():
             current_wait.pause()
-            inline = self.kind in ("inlined", "for python")
-            for_python = self.kind == "for python"
-            return internals.translate(
-                self.function, self.arguments, self.symbol, inline, for_python
-            )
+            return internals.translate(self.function, self.arguments, self.symbol, self.kind)
 
     @functools.cached_property
     def return_type(self) -> Any:
@@ -73,7 +71,7 @@ class Unit:
         machine_code, constants, portable = internals.machine_code(drafts, self.symbol, flatten)
         code = Code(self.draft.return_type, machine_code, constants, list(needs))
         if portable and UNIQUE not in self.symbol.rpartition(".")[2]:
-            cache.write(self.symbol, tuple(code))
+            cache.write(self.symbol, code)
         _install(self.symbol, code)
 
 
@@ -86,24 +84,15 @@ def call_of(function: Any, kind: Kind, *arguments: Any) -> tuple[Any, Callable[.
 
 def _unit(function: Any, kind: Kind, arguments: tuple[Any, ...]) -> Unit:
     with _working() as fingerprints:
-        name = "".join(
-            filter(str.isidentifier, function.__name__.encode("ascii", "ignore").decode())
-        )
+        name = re.sub("[^A-Za-z_]", "", function.__name__)
         symbol = f"arm_envs.{name}.{fingerprints.name(function, kind, arguments)}"
         return _units.setdefault(symbol, Unit(symbol, function, arguments, kind))
 
 
-def python_entry(function: Any, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-    """`function` as machine code that Python can call, with arguments of just these types."""
+def address_of(function: Any, kind: Kind, arguments: tuple[Any, ...]) -> int:
+    """Where `function`'s machine code for arguments of just these types lies in this process."""
     with _working():
-        address = _unit(function, "for python", arguments).address()
-        return internals.python_function(address, function.__name__)
-
-
-def address_of(function: Any, arguments: tuple[Any, ...]) -> int:
-    """Where `function`'s machine code for these types lies in this process, for `call_at`."""
-    with _working():
-        return _unit(function, "by address", arguments).address()
+        return _unit(function, kind, arguments).address()
 
 
 @contextlib.contextmanager
@@ -122,10 +111,9 @@ def _working() -> Iterator[Fingerprints]:
 
 def _load(symbol: str) -> bool:
     """Whether this unit, and all that it needs, is in the process or could be read from disk."""
-    if symbol not in _loaded and (stored := cache.read(symbol)):
-        code = Code(*stored)
-        if all(map(_load, code.needs)):
-            _install(symbol, code)
+    code = symbol not in _loaded and cache.read(symbol)
+    if code and all(map(_load, code.needs)):
+        _install(symbol, code)
     return symbol in _loaded
 
 

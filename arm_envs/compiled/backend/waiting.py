@@ -21,13 +21,12 @@ class NotCachedError(Exception):
 class Wait:
     """Compiles that follow closely on each other are one wait to the user."""
 
-    def __init__(self) -> None:
-        self._interrupts: list[Any] = []
-        self._handler: Any = None
-        self._spent = 0.0
-        self._last = 0.0
-        self._told = False
-        self._refusing: int | None = None  # a thread
+    _interrupt: Any = None  # the arguments for the handler of a Ctrl-C that is held back
+    _handler: Any = None
+    _spent = 0.0
+    _last = 0.0
+    _told = False
+    _refusing: int | None = None  # a thread
 
     @contextlib.contextmanager
     def refused(self) -> Iterator[None]:
@@ -54,7 +53,7 @@ class Wait:
         holds = callable(self._handler) and threading.current_thread() is threading.main_thread()
         try:
             if holds:
-                signal.signal(signal.SIGINT, lambda *details: self._interrupts.append(details))
+                signal.signal(signal.SIGINT, lambda *details: setattr(self, "_interrupt", details))
             gc.disable()
             yield
         finally:
@@ -70,16 +69,15 @@ class Wait:
         if self._refusing == threading.get_ident():
             raise NotCachedError
         now = time.monotonic()
-        self._spent = self._spent + now - self._last
+        self._spent += now - self._last
         self._last = now
         if self._spent >= PATIENCE and not self._told and _someone_is_watching():
             print(NOTICE, file=sys.stderr, flush=True)
             self._told = True
 
     def _pass_on(self) -> None:
-        if self._interrupts:
-            details = self._interrupts[0]
-            self._interrupts = []
+        if details := self._interrupt:
+            self._interrupt = None
             self._handler(*details)
 
 
