@@ -1,4 +1,4 @@
-"""Gymnasium environments in which a torque-driven arm reaches for a target.
+"""Gymnasium environments in which a robot arm reaches for a target.
 
 Importing this package registers them: `gym.make("Arm3Link-v0")`.
 """

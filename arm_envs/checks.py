@@ -1,10 +1,11 @@
 """Checks of users' input, with errors that name the argument, the value and what is accepted."""
 
+import contextlib
 import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,9 @@ def number(
 
 
 def integer(name: str, value: Any, low: int, high: int) -> int:
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        value = int(value)
-        if low <= value <= high:
-            return int(value)
+    is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if is_whole and low <= value <= high:
+        return int(value)
     raise ValueError(
         f"{name} must be a whole number from {low:,} to {high:,}; got {reprlib.repr(value)}"
     )
@@ -71,6 +71,15 @@ def keywords(given: Iterable[str], accepted: list[str]) -> None:
         if key not in accepted:
             advice = unknown("option", key, accepted)
             raise KeywordError(f"{advice} (got an unexpected keyword argument {key!r})")
+
+
+@contextlib.contextmanager
+def within(place: object) -> Iterator[None]:
+    """Begin the message of a ValueError with the place that it is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{place}: {error}") from None
 
 
 def real_array(name: str, value: Any) -> NDArray[Any]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from arm_envs import checks
 from arm_envs.formats import match_keys, read_toml
 from arm_envs.mechanics.arm import Arm
 from arm_envs.mechanics.arm_file import FORMAT, UNITS
@@ -25,7 +26,7 @@ _EXAMPLES = {"links": "[[0, 0, 0.3], [0.4, 0, 0]]", "axes": "[[0, 0, 1], [0, 1, 
 
 
 def load_arm(source: ArmSource) -> SerialArm:
-    """The arm that `source` names. Every `arm=` and `--arm` takes the same.
+    """Return the arm that `source` names. Every `arm=` and `--arm` takes the same.
 
     Args:
         source: a stock arm's name ("two_link", "three_link", "panda", "ur5e" or "so101"), an arm
@@ -49,10 +50,8 @@ def load_arm(source: ArmSource) -> SerialArm:
     if not path.suffix and (path.is_dir() or not path.exists()):
         raise ValueError(f"{path} is no file, and none of the stock arms {', '.join(STOCK_NAMES)}")
     document = read_toml(path, FORMAT)
-    try:
+    with checks.within(path):
         return arm_from(document)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def load_model(path: Path) -> "ImportedArm":

@@ -27,8 +27,9 @@ def step(
     dt: float = 0.02,
     substeps: int | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """`Arm.step` on tensors of shape (..., n), differentiable once in q, dq and the torque u.
+    """Do `Arm.step` on tensors of shape (..., n), differentiably once in q, dq and u.
 
+    q is in rad, dq in rad/s, the torque u in N·m and dt in s. The results are the next q and dq.
     It computes in float64 on the CPU, and returns tensors with its arguments' dtype and device.
     The gradient comes from `Arm.linearize`. With friction or joint limits, it is exact only while
     the same joints stick, slide and hit their limits. So the gradient with respect to a stuck

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 from numpy.typing import ArrayLike
 
-from arm_envs import checks
+from arm_envs import checks, extras
 from arm_envs.importing.conversion import convert
 from arm_envs.importing.model import AmbiguousModelError, ImportedArm, Model
 from arm_envs.importing.urdf import read_urdf
@@ -60,13 +60,9 @@ def _read_model(path: Path) -> Model:
     if root.tag == "robot":
         return read_urdf(root, path)
     if root.tag == "mujoco":
-        try:
-            from arm_envs.importing.mjcf import read_mjcf
-        except ModuleNotFoundError as error:
-            raise ValueError(
-                "reading it needs the extra 'mujoco': "
-                f'pip install ".[mujoco]" in the arm-envs checkout ({error})'
-            ) from None
+        extras.require("mujoco", "reading it")
+        from arm_envs.importing.mjcf import read_mjcf
+
         return read_mjcf(root, path, reader)
     raise ValueError(f"it starts with <{root.tag}>, not with URDF's <robot> or MJCF's <mujoco>")
 

@@ -8,10 +8,8 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from arm_envs import checks
 from arm_envs.importing.shapes import Shape
@@ -20,7 +18,7 @@ from arm_envs.mechanics.serial_arm import SerialArm
 HINGE = "hinge"
 SLIDING = "sliding"
 MIN_DISTANCE = 1e-9  # m: points that are closer than this count as one
-Vector = NDArray[Any]
+Vector = np.ndarray
 _MAX_SKEW = 0.005  # rad: files round π/2 to 1.57 and π to 3.14, and such errors add up
 TINY = 1e-12  # m or kg, for a link that has none: an arm needs some
 
@@ -105,8 +103,8 @@ class ImportedArm:
 
     arm: SerialArm
     joints: list[str]  # from the base outwards
-    signs: NDArray[np.float64]
-    offsets: NDArray[np.float64]  # rad
+    signs: Vector
+    offsets: Vector  # rad
     notes: list[str]  # all that was assumed or dropped
 
 

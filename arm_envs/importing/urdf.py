@@ -1,7 +1,6 @@
 """A URDF file as a `Model`."""
 
 import collections
-import contextlib
 import math
 import os
 import re
@@ -61,10 +60,10 @@ def read_urdf(root: Element, path: Path) -> Model:
     waiting = [(name, np.eye(4), model.ground) for name in roots]
     for name, pose, mover in waiting:  # the list grows: a breadth-first traversal
         if name in links:
-            with _naming(links[name]):
+            with checks.within(f"link {name!r}"):
                 _add_link(model, links[name], pose, mover, path.resolve().parent)
         for joint, child in below[name]:
-            with _naming(joint):
+            with checks.within(f"joint {joint.get('name')!r}"):
                 child_pose = pose @ _origin(joint)
                 waiting.append((child, child_pose, _add_joint(model, joint, child_pose, mover)))
     if lost := links.keys() - {name for name, _, _ in waiting}:
@@ -90,7 +89,7 @@ def _tree(
     below = collections.defaultdict(list)
     above: dict[str, str] = {}
     for name, joint in joints.items():
-        with _naming(joint):
+        with checks.within(f"joint {joint.get('name')!r}"):
             parent = _text(_child(joint, "parent"), "link")
             child = _text(_child(joint, "child"), "link")
         for link in (parent, child):
@@ -318,14 +317,6 @@ def _unread(element: Element) -> Iterator[str]:
             yield f"a second <{child.tag}>"
         else:
             yield from _unread(child)
-
-
-@contextlib.contextmanager
-def _naming(element: Element) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{element.tag} {element.get('name')!r}: {error}") from None
 
 
 def _child(parent: Element, tag: str) -> Element:

@@ -33,8 +33,7 @@ def is_local_file(path: Path) -> bool:
 class Reader:
     """Reads the files of one model, and counts them against the limits together."""
 
-    def __init__(self) -> None:
-        self._bytes = self._files = self._elements = 0
+    _bytes = _files = _elements = 0
 
     def read(self, path: Path) -> Element:
         with path.open("rb") as file:

@@ -38,7 +38,8 @@ class Arm(SerialArm):
         com_offset: m from each link's axis to its centre of mass, positive to the left.
         speed_limit: rad/s. A rating, not physics: controllers keep to it, and an episode that
             passes 1.1 times it is no success. None, 0 or infinity means no limit.
-        home: rad, the pose near which episodes start if there is a speed limit.
+        home: rad, the pose near which episodes start if there is a speed limit. By default a bent
+            one between the limits.
         joint_names: a name for each joint.
         servo_kp: N·m/rad, of each joint's position loop under `action="position"`. By default
             it gives `max_torque` at an error of 0.2 rad.

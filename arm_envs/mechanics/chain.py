@@ -1,4 +1,4 @@
-"""The kinematics that both kinds of arm have. Code outside `mechanics` calls only these.
+"""The kinematics that both kinds of arm have, each under one name.
 
 Each takes a `Chain`, or an arm's record. A point has d = 2 or 3 coordinates.
 """

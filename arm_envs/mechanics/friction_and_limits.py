@@ -8,7 +8,6 @@ again.
 Each SIMD lane has its own events, and its result does not depend on the other lanes.
 """
 
-import math
 from typing import NamedTuple
 
 from arm_envs.compiled.jit import (
@@ -33,12 +32,11 @@ from arm_envs.compiled.small import (
     zero_matrix,
     zeros_like,
 )
-from arm_envs.mechanics.chain import by_kind, origin
+from arm_envs.mechanics.chain import by_kind
 from arm_envs.mechanics.dynamics import Chain, finish_runge_kutta, mass_and_bias
 from arm_envs.mechanics.servo import Servo, first_only, net_torque
 
 _UNLIMITED = 1e100  # the torque that a stop can resist
-_FAR_PAST = 0.3  # rad: no noise or soft stop puts a joint further past its stop
 _BISECTIONS = 6
 _LEAST_SHARE = 0.125  # of the time left, before a joint that was just released has an event
 
@@ -59,18 +57,6 @@ class _Mode(NamedTuple):
 def constraints_of(arm: Record, added_friction: Vector | Real) -> Constraints:
     friction = spread(view(arm.friction)) + added_friction
     return Constraints(friction, spread(view(arm.min_angle)), spread(view(arm.max_angle)))
-
-
-@inlined
-def unwrapped_constraints(arm: Record, q: Vector) -> Constraints:
-    """The constraints, with the stops shifted by 2π where q was clearly wrapped, as by `decode`."""
-    friction, lower, upper = constraints_of(arm, 0.0)
-    past = q - clip(q, lower, upper)
-    turn = math.tau * sign(past)
-    still_past = q - turn - clip(q - turn, lower, upper)
-    turn *= less(maximum(abs(still_past), _FAR_PAST), abs(past))
-    turn *= len(origin(arm)) == 2  # a spatial arm's angles are never wrapped
-    return Constraints(friction, lower + turn, upper + turn)
 
 
 @inlined
@@ -103,9 +89,8 @@ def acceleration(
     """q̈ at this instant."""
     mass = zero_matrix(q, q)
     net = net_torque(None, chain, q, dq, u, mass)
-    least, most = _constraint_bounds(
-        constraints.friction, constraints.lower, constraints.upper, q, dq
-    )
+    friction, lower, upper = constraints
+    least, most = _constraint_bounds(friction, lower, upper, q, dq)
     return solve_complementarity(mass, net, least, most)[0]
 
 

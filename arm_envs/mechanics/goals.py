@@ -50,7 +50,7 @@ def _pose_error_and_jacobian(goal: Vector, chain: Any, q: Vector) -> tuple[Vecto
     position, frame, axes = kinematics.hand_pose(chain, q)
     turn = quaternion_of(frame)
     radius = ARC_RADIUS * chains.reach(chain)
-    wanted = join(goal[3], goal[4], goal[5], goal[6])
+    wanted = window(goal, 3, turn)
     jacobian = zero_matrix(6, q)
     linear = kinematics.point_jacobian(chain, axes, position)
     for k in range(3):

@@ -23,7 +23,7 @@ from arm_envs.compiled.jit import (
     overloaded,
 )
 from arm_envs.compiled.lanes import less, maximum, minimum, select
-from arm_envs.compiled.linalg import add_to_diagonal, factor, solve
+from arm_envs.compiled.linalg import add_to_diagonal, solved
 from arm_envs.compiled.random_streams import uniform
 from arm_envs.compiled.small import (
     assign,
@@ -83,21 +83,15 @@ def _same_pose(chain: Any, goal: Vector, q: Vector) -> Vector:
 
 
 @inlined
-def _same_point(chain: Any, point: Vector, margin: float) -> Vector:
-    return copy(point)
-
-
-@inlined
-def _no_mirror(chain: Any, q: Vector, goal: Vector) -> Vector:
-    return copy(q)
+def _unchanged(chain: Any, vector: Vector, _: Any) -> Vector:
+    return copy(vector)
 
 
 @inlined
 def _least_motion(jacobian: Matrix, change: Vector, floor: float) -> Vector:
     gram = jacobian @ transposed(jacobian)
     add_to_diagonal(gram, 0.25 * (change @ change) + floor)
-    factor(gram)
-    return solve(gram, change) @ jacobian
+    return solved(gram, change) @ jacobian
 
 
 # Shortcuts that a planar arm has. On a spatial one they change nothing.
@@ -105,9 +99,9 @@ def _least_motion(jacobian: Matrix, change: Vector, floor: float) -> Vector:
 _project = by_kind(planar.project_onto_target, _same_pose)
 least_turning = by_kind(planar.least_turning, _same_pose)
 # (chain, q, goal): an initial guess for the solution whose elbow bends the other way.
-other_elbow = by_kind(planar.mirrored, _no_mirror)
+other_elbow = by_kind(planar.mirrored, _unchanged)
 # (chain, point, margin): the nearest point that lies `margin` arm lengths inside the workspace.
-within_workspace = by_kind(planar.within_ring, _same_point)
+within_workspace = by_kind(planar.within_ring, _unchanged)
 
 # (J, Δx, floor): damped least squares, Jᵀ·(J·Jᵀ + λ·I)⁻¹·Δx. λ is `floor`, and grows with Δx, which
 # keeps the result within about a radian.
@@ -192,12 +186,8 @@ def _pose_cost(chain: Any, goal: Vector, q0: Vector, pose: Vector, stops: Stops 
 def miss(chain: Any, goal: Vector, pose: Vector) -> float:
     """Arm lengths by which the pose misses the goal. At most 0 if it counts as meeting it."""
     gap = goals.error(goal, chain, pose)
-    return math.sqrt(gap @ gap) / reach(chain) - _tolerance(goal)
-
-
-@inlined
-def _tolerance(goal: Vector) -> float:
-    return _ON_TARGET if _is_planar(goal) else _NEARLY_ON_TARGET
+    tolerance = _ON_TARGET if _is_planar(goal) else _NEARLY_ON_TARGET
+    return math.sqrt(gap @ gap) / reach(chain) - tolerance
 
 
 @compiled

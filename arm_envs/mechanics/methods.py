@@ -13,8 +13,18 @@ import numpy as np
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array, Kernel, Matrix, Record, Vector, inlined, kernel
-from arm_envs.compiled.lanes import WIDTH, counting, first_lane, lanes_for, less, select, spread
+from arm_envs.compiled.lanes import (
+    WIDTH,
+    counting,
+    first_lane,
+    lanes_for,
+    less,
+    maximum,
+    select,
+    spread,
+)
 from arm_envs.compiled.small import (
+    clip,
     join,
     load,
     load_rows,
@@ -30,6 +40,7 @@ from arm_envs.mechanics import dynamics, friction_and_limits, sensitivity
 from arm_envs.mechanics import inverse_kinematics as inverse
 from arm_envs.mechanics.spatial import kinematics as spatial
 
+_FAR_PAST = 0.3  # rad: no noise or soft stop puts a joint further past its stop
 _FLOAT = np.dtype(float)
 _ANY_STRIDES = np.empty((2, 4))[:, ::2]
 
@@ -140,11 +151,17 @@ def inverse_dynamics(call: _Call) -> bool:
 
 @inlined
 def _constraints(call: _Call) -> friction_and_limits.Constraints:
-    """A lane with no row gets none, since an event in it would only take time."""
-    friction, lower, upper = friction_and_limits.unwrapped_constraints(call.arm, call.q)
-    used = less(counting(0), call.size)
-    lower = select(used, lower, -math.inf)
-    upper = select(used, upper, math.inf)
+    """The arm's, with the stops a turn away where q was clearly wrapped, as by `decode`."""
+    friction, lower, upper = friction_and_limits.constraints_of(call.arm, 0.0)
+    q = call.q
+    past = q - clip(q, lower, upper)
+    turn = math.tau * friction_and_limits.sign(past)
+    still_past = q - turn - clip(q - turn, lower, upper)
+    turn *= less(maximum(abs(still_past), _FAR_PAST), abs(past))
+    turn *= len(chains.origin(call.arm)) == 2  # a spatial arm's angles are never wrapped
+    used = less(counting(0), call.size)  # in a lane with no row, an event would only take time
+    lower = select(used, lower + turn, -math.inf)
+    upper = select(used, upper + turn, math.inf)
     return friction_and_limits.Constraints(used * friction, lower, upper)
 
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from arm_envs.compiled.angles import cos_sin, wrap
 from arm_envs.compiled.jit import Matrix, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import maximum, minimum, spread
-from arm_envs.compiled.linalg import factor, solve, substitute
+from arm_envs.compiled.linalg import damped_inverse, factor, solve, substitute
 from arm_envs.compiled.small import (
     assign,
     clip,
@@ -149,12 +149,7 @@ def manipulability(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
     x = jacobian[0]
     y = jacobian[1]
     slope = zeros_like(q)
-    inverted = zeros_like(jacobian)
-    xx = x @ x + 1e-6
-    xy = x @ y
-    yy = y @ y + 1e-6
-    inverted[0] = (yy * x - xy * y) / (xx * yy - xy * xy)
-    inverted[1] = (xx * y - xy * x) / (xx * yy - xy * xy)
+    inverted = damped_inverse(jacobian, 1e-3)
     for i in range(len(q)):
         for j in range(len(q)):
             slope[i] += inverted[1, j] * x[max(i, j)] - inverted[0, j] * y[max(i, j)]
@@ -185,7 +180,8 @@ def least_motion(jacobian: Matrix, hand_motion: Vector, floor: float) -> Vector:
     damping = 0.25 * (hand_motion @ hand_motion) + floor
     across = jacobian[0]
     up = jacobian[1]
-    dx, dy = (hand_motion[0], hand_motion[1])
+    dx = hand_motion[0]
+    dy = hand_motion[1]
     xx = across @ across + damping
     xy = across @ up
     yy = up @ up + damping

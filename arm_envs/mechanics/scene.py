@@ -43,7 +43,13 @@ class Obstacle:
 
 @dataclasses.dataclass(frozen=True)
 class Box(Obstacle):
-    """`size` is its full length along each of its own axes."""
+    """A box is an obstacle in a `Scene`.
+
+    Args:
+        size: m, (3,), its full length along each of its own axes.
+        position: m, (3,), its centre.
+        orientation: a quaternion (w, x, y, z).
+    """
 
     size: Sequence[float]
     position: Sequence[float]
@@ -52,7 +58,14 @@ class Box(Obstacle):
 
 @dataclasses.dataclass(frozen=True)
 class Cylinder(Obstacle):
-    """Its `height` lies along its own z axis."""
+    """A cylinder is an obstacle in a `Scene`.
+
+    Args:
+        radius: m.
+        height: m, its full length along its own z axis.
+        position: m, (3,), its centre.
+        orientation: a quaternion (w, x, y, z).
+    """
 
     radius: float
     height: float
@@ -62,6 +75,13 @@ class Cylinder(Obstacle):
 
 @dataclasses.dataclass(frozen=True)
 class Sphere(Obstacle):
+    """A sphere is an obstacle in a `Scene`.
+
+    Args:
+        radius: m.
+        position: m, (3,), its centre.
+    """
+
     radius: float
     position: Sequence[float]
 
@@ -71,10 +91,10 @@ _SHAPES = {"box": Box, "cylinder": Cylinder, "sphere": Sphere}
 
 @dataclasses.dataclass(frozen=True)
 class Scene:
-    """What an arm must not touch, besides itself.
+    """A scene is what a spatial arm must not touch, besides itself.
 
     Args:
-        floor: the height of a floor or table that has no edge, or None for none.
+        floor: m, the height of a floor or table that has no edge, or None for none.
         obstacles: any number of `Box`, `Cylinder` and `Sphere`.
     """
 
@@ -92,7 +112,7 @@ class Scene:
         vars(self)["obstacles"] = tuple(self.obstacles)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, as in a scene file, from which `load_scene` gives an equal scene."""
+        """Return plain data, as in a scene file, from which `load_scene` gives an equal scene."""
         obstacles = [
             {"shape": type(each).__name__.lower()}
             | {key: list(x) if isinstance(x, tuple) else x for key, x in vars(each).items()}
@@ -109,7 +129,7 @@ SceneSource = Scene | str | os.PathLike[str] | Mapping[str, Any]
 
 
 def load_scene(source: SceneSource) -> Scene:
-    """A scene file's scene, or that of what `to_dict` gave. Every `scene=` takes the same."""
+    """Return the scene in a TOML file or in what `to_dict` gave. Every `scene=` takes the same."""
     if isinstance(source, Scene):
         return source
     if isinstance(source, Mapping):
@@ -117,10 +137,8 @@ def load_scene(source: SceneSource) -> Scene:
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"scene must be an arm_envs.Scene or a TOML file; got {source!r:.80}")
     document = read_toml(Path(source), FORMAT)
-    try:
+    with checks.within(source):
         return _scene_from(document)
-    except ValueError as error:
-        raise ValueError(f"{source}: {error}") from None
 
 
 def _scene_from(table: Mapping[str, Any]) -> Scene:
@@ -132,10 +150,8 @@ def _scene_from(table: Mapping[str, Any]) -> Scene:
         raise ValueError('write each obstacle under a line [[obstacles]], with shape = "box"')
     obstacles = []
     for number, entry in enumerate(entries, 1):
-        try:
+        with checks.within(f"obstacle {number}"):
             obstacles.append(_obstacle_from(entry))
-        except ValueError as error:
-            raise ValueError(f"obstacle {number}: {error}") from None
     return Scene(table.get("floor"), obstacles)
 
 

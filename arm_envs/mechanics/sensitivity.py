@@ -84,15 +84,21 @@ def constrained_derivatives(
 ) -> None:
     """As `step_derivatives`, for `friction_and_limits.step`."""
     n = len(q)
-    is_smooth = _is_smooth(chain, constraints, q, dq, u, dt, substeps)
+    # A step is smooth if it has no friction, and no joint touches a stop.
+    room = minimum(q - constraints.lower, constraints.upper - q)
+    free_q = q
+    free_dq = dq
+    for _ in range(substeps):
+        free_q, free_dq = dynamics.step(chain, free_q, free_dq, u, dt / substeps, 1)
+        room = minimum(minimum(free_q - constraints.lower, constraints.upper - free_q), room)
+    is_smooth = less(0.0, smallest(room)) * (1.0 - less(0.0, total(constraints.friction)))
     if any_lane(is_smooth):
         step_derivatives(chain, q, dq, u, dt, substeps, by_input)
     for z in range(3 * n if any_lane(1.0 - is_smooth) else 0):
         duals = zero_matrix(3, q * dual(0.0, 0.0))
-        for i in range(n):
-            duals[0, i] = q[i]
-            duals[1, i] = dq[i]
-            duals[2, i] = u[i]
+        duals[0] = q
+        duals[1] = dq
+        duals[2] = u
         duals[z // n, z % n] += dual(0.0, 1.0)
         next_q, next_dq = friction_and_limits.step(
             chain, constraints, duals[0], duals[1], duals[2], dt, substeps
@@ -100,24 +106,6 @@ def constrained_derivatives(
         state = join(next_q, next_dq)
         for i in range(2 * n):
             by_input[z, i] = select(is_smooth, by_input[z, i], slope_of(state[i]))
-
-
-@inlined
-def _is_smooth(
-    chain: Chain,
-    constraints: friction_and_limits.Constraints,
-    q: Vector,
-    dq: Vector,
-    u: Vector,
-    dt: float,
-    substeps: int,
-) -> Vector:
-    """A flag for a step with no friction, in which no joint touches a stop."""
-    room = minimum(q - constraints.lower, constraints.upper - q)
-    for _ in range(substeps):
-        q, dq = dynamics.step(chain, q, dq, u, dt / substeps, 1)
-        room = minimum(minimum(q - constraints.lower, constraints.upper - q), room)
-    return less(0.0, smallest(room)) * (1.0 - less(0.0, total(constraints.friction)))
 
 
 @inlined

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from arm_envs import checks
-from arm_envs.compiled.jit import Floats
+from arm_envs.compiled.jit import Array, Floats
 from arm_envs.mechanics import arm_file, methods, mjcf, stiffness
 from arm_envs.mechanics.parameters import LABELS, UNUSED, bent_home, one_turn
 
@@ -25,7 +25,8 @@ class SerialArm:
 
     The "hand" is the end effector, and a "stop" is a joint limit. A point has d = 2 coordinates on
     an `Arm`, and 3 on a `SpatialArm`. Methods take any leading batch dimensions, which the shapes
-    below leave out.
+    below leave out. They take q in rad, `dq` in rad/s, `ddq` in rad/s² and the torque `u` in N·m,
+    each of shape (n,). Each argument of the constructor is a read-only attribute too.
     """
 
     lengths: Floats
@@ -45,14 +46,14 @@ class SerialArm:
     gravity: Any
     dimensions: ClassVar[int]
     _arguments: dict[str, Any]  # as plain lists and numbers
-    record: NDArray[Any]
+    record: Array
     _n_links: int
     has_stops: bool
     has_speed_limit: bool
     is_constrained: bool  # friction or stops
     _calls: methods.Methods
 
-    def _set(self, arguments: dict[str, Any], record: NDArray[Any]) -> None:
+    def _set(self, arguments: dict[str, Any], record: Array) -> None:
         """Keep the checked arguments. One that was not given, such as `home`, is None."""
         own = vars(self)
         own["_arguments"] = {}
@@ -69,49 +70,49 @@ class SerialArm:
 
     @property
     def n_links(self) -> int:
-        """n, the number of links and of joints."""
+        """This is n, the number of links and of joints."""
         return self._n_links  # torch.compile fails on reading one of the immutable arrays
 
     @property
     def is_spatial(self) -> bool:
-        """Whether it is a `SpatialArm`."""
+        """This is true of a `SpatialArm`, and false of an `Arm`."""
         return self.dimensions == 3
 
     @property
     def reach(self) -> float:
-        """The arm's length in m: the sum of its links' lengths."""
+        """The arm's length in m is the sum of its links' lengths."""
         return float(self.lengths.sum())
 
     @cached_property
     def home(self) -> Floats:
-        """The pose in rad, (n,), near which a robot's episodes start. By default a bent one."""
+        """A robot's episodes start near this pose in rad, (n,). By default it is a bent one."""
         return immutable(bent_home(self))
 
     @cached_property
     def joint_names(self) -> tuple[str, ...]:
-        """From the base outward. By default joint0, joint1 and so on."""
+        """The names run from the base outward. By default they are joint0, joint1 and so on."""
         return tuple(f"joint{i}" for i in range(self.n_links))
 
     @cached_property
     def servo_kp(self) -> Floats:
-        """N·m/rad, (n,), of the joints' position loops. By default `max_torque` / 0.2 rad."""
+        """The servos' stiffness is in N·m/rad, (n,). By default it is `max_torque` / 0.2 rad."""
         return immutable(self.max_torque / _SERVO_BAND)
 
     @cached_property
     def servo_kd(self) -> Floats:
-        """N·m·s/rad, (n,). By default 0.05 s times `servo_kp`."""
+        """The servos' damping is in N·m·s/rad, (n,). By default it is 0.05 s times `servo_kp`."""
         return immutable(_SERVO_TIME * self.servo_kp)
 
     def hand(self, q: ArrayLike) -> Floats:
-        """Forward kinematics: the end effector's position in m, (d,)."""
+        """Return the end effector's position in m, (d,)."""
         return self._calls.hand(self.record, (q,))
 
     def joints(self, q: ArrayLike) -> Floats:
-        """The positions of the base, each later joint and the hand in m, (n + 1, d)."""
+        """Return the positions of the base, each later joint and the hand in m, (n + 1, d)."""
         return self._calls.joints(self.record, (q,))
 
     def transforms(self, q: ArrayLike) -> Floats:
-        """Homogeneous link frames, (n, 4, 4), each with its origin at the link's joint."""
+        """Return each link's homogeneous frame in m, (n, 4, 4), with its origin at its joint."""
         rotations = self.link_rotations(q)
         frames = np.tile(np.eye(4), (*rotations.shape[:-2], 1, 1))
         frames[..., :3, :3] = rotations
@@ -119,11 +120,14 @@ class SerialArm:
         return frames
 
     def jacobian(self, q: ArrayLike) -> Floats:
-        """J in m, (d, n): the hand's velocity is J·q̇."""
+        """Return J in m/rad, (d, n), so that the hand's velocity is J·q̇."""
         return self._calls.jacobian(self.record, (q,))
 
     def spatial_jacobian(self, q: ArrayLike, com: int | None = None) -> Floats:
-        """(6, n), rows vx vy vz ωx ωy ωz, of the hand or of link `com`'s centre (from 0)."""
+        """Return the Jacobian, (6, n), of the hand or of link `com`'s centre of mass.
+
+        Links count from 0. The rows are vx, vy and vz in m/rad, and then ωx, ωy and ωz.
+        """
         link = self.n_links - 1 if com is None else checks.integer("com", com, 0, self.n_links - 1)
         frames = self.transforms(q)
         moves = np.arange(self.n_links)[:, None] <= link
@@ -134,45 +138,45 @@ class SerialArm:
         return np.concatenate([linear, axes], axis=-1).swapaxes(-1, -2) + 0.0
 
     def force_to_torque(self, q: ArrayLike, force: ArrayLike) -> Floats:
-        """Jᵀ·F in N·m, (n,): the torques that make the hand exert `force`, (d,) in N."""
+        """Return Jᵀ·F in N·m, (n,): the torques that make the hand exert `force`, (d,) in N."""
         pushed = checks.vectors("force", force, self.dimensions)
         return np.sum(self.jacobian(q) * pushed[..., None], axis=-2)
 
     def mass_matrix(self, q: ArrayLike) -> Floats:
-        """M in kg·m², (n, n)."""
+        """Return M in kg·m², (n, n)."""
         return self._calls.mass_matrix(self.record, (q,))
 
     def coriolis(self, q: ArrayLike, dq: ArrayLike) -> Floats:
-        """C in N·m, (n,): the Coriolis and centrifugal torques."""
+        """Return C in N·m, (n,): the Coriolis and centrifugal torques."""
         return self._coasting.inverse_dynamics(q, dq, np.zeros(self.n_links))
 
     def gravity_torque(self, q: ArrayLike) -> Floats:
-        """g in N·m, (n,): the torque that holds the arm."""
+        """Return g in N·m, (n,): the torque that holds the arm still."""
         return self._calls.gravity_torque(self.record, (q,))
 
     def acceleration(self, q: ArrayLike, dq: ArrayLike, u: ArrayLike) -> Floats:
-        """q̈ in rad/s², (n,), with damping, friction and stops. The torque `u` is not clipped."""
+        """Return q̈ in rad/s², (n,), with damping, friction and stops. `u` is not clipped."""
         return self._calls.acceleration(self.record, (q, dq, u))
 
     def inverse_dynamics(self, q: ArrayLike, dq: ArrayLike, ddq: ArrayLike) -> Floats:
-        """u in N·m, (n,), with damping and the friction of joints that move, and not clipped."""
+        """Return u in N·m, (n,), with damping and the friction of joints that move, unclipped."""
         return self._calls.inverse_dynamics(self.record, (q, dq, ddq))
 
     def kinetic_energy(self, q: ArrayLike, dq: ArrayLike) -> Floats:
-        """½·q̇ᵀ·M·q̇ in J."""
+        """Return ½·q̇ᵀ·M·q̇ in J."""
         speed = checks.vectors("dq", dq, self.n_links)
         return 0.5 * np.einsum("...i,...ij,...j", speed, self.mass_matrix(q), speed)
 
     def potential_energy(self, q: ArrayLike) -> Floats:
-        """In J, and zero at the height of the world's origin."""
+        """Return the energy in J, which is zero at the height of the world's origin."""
         frames = self.transforms(q)
         centres = frames[..., :3, 3] + _turned(frames, self.geometry.centres)
         return -(centres @ self.geometry.gravity) @ self.masses
 
     def inverse_kinematics(self, target: ArrayLike, q0: ArrayLike) -> Floats:
-        """Angles near `q0`, (n,), with the hand on `target`, (d,) in m, or as near as it gets.
+        """Return angles near `q0` in rad, (n,), that put the hand on `target`, (d,) in m.
 
-        They are within the joint limits, and so is the straight joint-space path to them.
+        They are within the joint limits. For a target out of reach, they give the closest pose.
         """
         return self._solve(target, q0)
 
@@ -194,7 +198,7 @@ class SerialArm:
         dt: float = 0.02,
         substeps: int | None = None,
     ) -> tuple[Floats, Floats]:
-        """The next (q, q̇) by RK4, with the unclipped torque `u` held for `dt` seconds.
+        """Return the next (q, q̇) by RK4, with the unclipped torque `u` held for `dt` seconds.
 
         By default it takes as many substeps as `dt` and the arm's damping need.
         """
@@ -209,9 +213,10 @@ class SerialArm:
         dt: float = 0.02,
         substeps: int | None = None,
     ) -> tuple[Floats, Floats]:
-        """`step`'s exact derivatives A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n), for x = (q, q̇).
+        """Return `step`'s exact derivatives A = ∂x'/∂x, (2n, 2n), and B = ∂x'/∂u, (2n, n).
 
-        If friction or a stop holds a joint for the whole step, its column of B is zero.
+        The state x is (q, q̇). If friction or a stop holds a joint for the whole step, its column
+        of B is zero.
         """
         dt, substeps = self._time_step(dt, substeps)
         return self._calls.linearize(self.record, (q, dq, u), dt, substeps)
@@ -228,7 +233,7 @@ class SerialArm:
         return lru_cache(typed=True)(partial(stiffness.stable_step, self))
 
     def to_mjcf(self) -> str:
-        """The same arm as MuJoCo XML. Controls are torques, and the site `hand` is the tip.
+        """Return the arm as MuJoCo XML. Controls are in N·m, and the site `hand` is the tip.
 
         The time step is 0.01 s. An arm that is too stiff for that gets a smaller divisor of 0.02 s.
         """
@@ -242,7 +247,7 @@ class SerialArm:
         arm_file.write_arm(Path(path), self)
 
     def to_dict(self) -> dict[str, Any]:
-        """The arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.
+        """Return the arguments as plain lists and numbers: `type(arm)(**arm.to_dict()) == arm`.
 
         `friction`, the limits, `com_offset`, `home`, `joint_names`, `own_angles`, `body` and the
         servo's gains are there only if used. A missing limit is None.
@@ -254,7 +259,10 @@ class SerialArm:
         }
 
     def moves_like(self, other: "SerialArm") -> bool:
-        """Whether the same actions move either arm alike, whatever their bodies and ratings."""
+        """Tell whether the arms are equal but for `body` and the ratings that only drivers use.
+
+        Those are `acceleration_limit` and `torque_rate_limit`.
+        """
         return self._matches(other, "acceleration_limit", "torque_rate_limit", "body")
 
     def _matches(self, other: "SerialArm", *ignored: str) -> bool:
@@ -262,58 +270,63 @@ class SerialArm:
         return self._arguments | blank == other._arguments | blank
 
     def is_shaped_like(self, other: "SerialArm") -> bool:
-        """Whether the same angles put the links and the hand of either arm in the same places."""
+        """Tell whether the same angles put both arms' links and hands in the same places."""
         shape = ("lengths", "links", "axes", "base", "hand_orientation")
         return all(self._arguments.get(name) == other._arguments.get(name) for name in shape)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with these of the constructor's arguments changed."""
+        """Return a copy with these of the constructor's arguments changed.
+
+        `com` and `inertias` keep their values, even with new lengths or masses. Give None for
+        their defaults.
+        """
         return type(self)(**self.to_dict() | changes)
 
     @property
     def geometry(self) -> mjcf.Shape:
+        """This describes the arm in three dimensions and SI units, with every joint at zero."""
         raise NotImplementedError
 
     def link_rotations(self, q: ArrayLike) -> Floats:
-        """How each link has turned from the pose q = 0, (n, 3, 3)."""
+        """Return how each link has turned from the pose q = 0, as matrices, (n, 3, 3)."""
         raise NotImplementedError
 
     @property
     def searches_poses(self) -> bool:
-        """Whether inverse kinematics has no closed form, so that a straight line may mislead."""
+        """This is true if inverse kinematics has no closed form: in space, or with stops."""
         return self.has_stops or self.is_spatial
 
     @property
     def works_near_home(self) -> bool:
-        """Whether episodes start near `home`, and not anywhere."""
+        """This is true if episodes start near `home`: in space, or with a speed limit."""
         return self.has_speed_limit or self.is_spatial
 
     @cached_property
     def stretched_poses(self) -> Floats:
-        """(k, n), among which are those in which gravity and inertia ask the most of the motors.
+        """Among these poses in rad, (k, n), gravity and inertia ask the most of the motors.
 
-        Only a planar arm has a closed form for this and the next two. Others take a sample.
+        A planar arm has just the straight one, and a spatial arm has a random sample.
         """
         return np.random.default_rng(0).uniform(*one_turn(self), (_SAMPLED_POSES, self.n_links))
 
     @property
     def upright_poses(self) -> Floats:
-        """(k, n), among which is the one from which the arm falls the soonest."""
+        """Among these poses in rad, (k, n), is the one from which the arm falls the soonest."""
         return self.stretched_poses
 
     @property
     def swing_inertias(self) -> Floats:
-        """kg·m²: each joint's torque to swing the outstretched arm at 1 rad/s²."""
+        """Each joint feels this inertia in kg·m², (n,), as the outstretched arm swings."""
         return self.mass_matrix(self.stretched_poses).diagonal(0, 1, 2).max(axis=0)
 
     @cached_property
     def holding_torques(self) -> Floats:
-        """N·m: the most that gravity asks of each joint."""
+        """Gravity asks at most these torques in N·m, (n,), in the `stretched_poses`."""
         return np.abs(self.gravity_torque(self.stretched_poses)).max(axis=0)
 
     @cached_property
     def least_inertias(self) -> Floats:
-        """kg·m²: what each joint feels with the others loose."""
+        """Each joint feels this inertia in kg·m², (n,), while the others are loose."""
         mobility = np.linalg.inv(self.mass_matrix(self.stretched_poses))
         return 1 / mobility.diagonal(0, 1, 2).max(axis=0)
 

@@ -29,7 +29,7 @@ from arm_envs.compiled.jit import (
     record,
 )
 from arm_envs.compiled.lanes import any_lane, less, rint, select
-from arm_envs.compiled.linalg import factor, solve
+from arm_envs.compiled.linalg import factor, plus_diagonal, solve
 from arm_envs.compiled.small import (
     assign,
     clip,
@@ -220,8 +220,7 @@ def _with_leading_servo(
         alone[i] = (mass[i, i] * wanted[i] - inertia[i] * others[i]) / (mass[i, i] + inertia[i])
     saturated = less(limit, alone) - less(alone, -limit)
     for turn in range(8 * len(q)):
-        factors = copy(mass)
-        _add_to_diagonal(factors, select(abs(saturated), 0.0, inertia))
+        factors = plus_diagonal(mass, select(abs(saturated), 0.0, inertia))
         factor(factors)
         assign(ddq, solve(factors, others + select(abs(saturated), saturated * limit, wanted)))
         torque = wanted - inertia * ddq
@@ -230,7 +229,7 @@ def _with_leading_servo(
         if not any_lane(total(abs(change))):
             break
         saturated += change if turn < 2 else first_only(change)
-    _add_to_diagonal(mass, select(abs(saturated), 0.0, inertia))
+    assign(mass, plus_diagonal(mass, select(abs(saturated), 0.0, inertia)))
     return others + select(abs(saturated), saturated * limit, wanted)
 
 
@@ -243,12 +242,6 @@ def first_only(change: Vector) -> Vector:
         first[i] = select(earlier, 0.0, change[i])
         earlier += abs(first[i])
     return first
-
-
-@inlined
-def _add_to_diagonal(matrix: Matrix, amounts: Vector) -> None:
-    for i in range(len(amounts)):
-        matrix[i, i] += amounts[i]
 
 
 @inlined

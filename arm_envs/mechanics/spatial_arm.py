@@ -125,7 +125,10 @@ class SpatialArm(SerialArm):
 
     @cached_property
     def body(self) -> Floats:
-        """(k, 5): each sphere's link, centre and radius. By default a row along each link."""
+        """Each row of these, (k, 5), is a sphere's link, and its centre and its radius in m.
+
+        By default the spheres lie along each link, and enclose its `link_radius`.
+        """
         spheres = []
         for link, radius in enumerate(self.link_radius):
             gaps = math.ceil(min(self.lengths[link] / (radius + 1e-300), _MOST_GAPS))
@@ -136,22 +139,22 @@ class SpatialArm(SerialArm):
         return immutable(np.array(spheres))
 
     def clearance(self, q: ArrayLike, scene: SceneSource | None = None) -> Floats:
-        """The body's least distance in m to itself and to the scene. It is negative in a touch."""
+        """Return the body's least distance in m to itself and the scene, negative in a touch."""
         poses = checks.vectors("q", q, self.n_links, 1e12)
         tables = tables_of(self, Scene() if scene is None else load_scene(scene))
         return tables.distances(poses.reshape(-1, self.n_links)).reshape(poses.shape[:-1])[()]
 
     def hand_rotation(self, q: ArrayLike) -> Floats:
-        """The hand's orientation, (3, 3): its axes in the world are the columns."""
+        """Return the hand's orientation, (3, 3). Its columns are the hand's axes in the world."""
         return self.link_rotations(q)[..., -1, :, :] @ matrix_of(self.hand_orientation)
 
     def inverse_kinematics(
         self, target: ArrayLike, q0: ArrayLike, orientation: ArrayLike | None = None
     ) -> Floats:
-        """Angles near `q0`, (n,), with the hand on `target`, (3,) in m, or as near as it gets.
+        """Return angles near `q0` in rad, (n,), that put the hand on `target`, (3,) in m.
 
         `orientation` is a quaternion (w, x, y, z), or a matrix such as `hand_rotation` returns.
-        The angles are within the joint limits, and so is the straight joint-space path to them.
+        The angles are within the joint limits. For a goal out of reach, they give the closest pose.
         """
         if orientation is None:
             return self._solve(target, q0)

@@ -9,17 +9,21 @@ from arm_envs.mechanics.arm_file import FORMAT
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial_arm import SpatialArm
 
-# About the size of a human arm.
 TWO_LINK = Arm(lengths=(0.31, 0.27), masses=(1.98, 1.32), max_torque=(16, 5), damping=(1.5, 0.5))
+"""This planar arm has two links and is 0.58 m long, about as a human arm is."""
 THREE_LINK = Arm(
     lengths=(0.31, 0.27, 0.15),
     masses=(1.98, 1.32, 0.5),
     max_torque=(20, 7, 1),
     damping=(1.5, 0.6, 0.1),
 )
+"""This planar arm has the links of `TWO_LINK` and a third one, and is 0.73 m long."""
 PANDA: SpatialArm
+"""This is Franka Emika's Panda, with 7 joints. Its hand is between its fingers."""
 UR5E: SpatialArm
+"""This is Universal Robots' UR5e, with 6 joints. Its hand is its tool flange."""
 SO101: SpatialArm
+"""This is TheRobotStudio's SO-101, with 5 joints. Its hand is its fixed finger."""
 
 STOCK_NAMES = ("two_link", "three_link", "panda", "ur5e", "so101")
 

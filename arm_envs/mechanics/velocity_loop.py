@@ -10,8 +10,6 @@ torque that those equations leave out, as for a payload or a push: it is the loo
 motor that saturates lets only its own joint fall behind, since the other loops make up for it.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from arm_envs.compiled.jit import Floats, Matrix, Record, Vector, compiled, inlined, record
@@ -20,9 +18,7 @@ from arm_envs.compiled.linalg import damped_inverse
 from arm_envs.compiled.small import assign, clip, copy, empty_matrix, largest, view, zeros_like
 from arm_envs.mechanics import chain, dynamics, goals
 from arm_envs.mechanics.friction_and_limits import sign, solve_complementarity
-
-if TYPE_CHECKING:
-    from arm_envs.mechanics.serial_arm import SerialArm
+from arm_envs.mechanics.serial_arm import SerialArm
 
 USUAL_SPEED = 4.0  # rad/s: it stands in for the limit of a joint that has none
 HAND_SPEEDS = np.repeat([1.0, 2.0], 3)  # for an action of 1: m/s along each axis, and then rad/s
@@ -35,12 +31,12 @@ _PULL = 8.0  # the share of the way to `home`, for each arm length that the hand
 _DAMPING = 0.05  # arm lengths, of the Jacobian's inverse
 
 
-def top_speeds(arm: "SerialArm") -> Floats:
+def top_speeds(arm: SerialArm) -> Floats:
     """rad/s, for an action of 1."""
     return np.where(np.isfinite(arm.speed_limit), arm.speed_limit, USUAL_SPEED)
 
 
-def loop_record(arm: "SerialArm", h: float, lightest: float = 1.0, hand_size: int = 0) -> Record:
+def loop_record(arm: SerialArm, h: float, lightest: float = 1.0, hand_size: int = 0) -> Record:
     """For substeps of h, and masses that may be scaled down as far as to `lightest`.
 
     `hand_size` is that of an action which gives the hand's velocity: 2, 3, or 6 with a rotation.

@@ -26,6 +26,7 @@ from arm_envs.compiled.small import (
     halves,
     join,
     view,
+    window,
     zero_matrix,
     zeros_like,
 )
@@ -295,35 +296,18 @@ def times(inertia: Vector, motion: Vector) -> Vector:
 
 @inlined
 def inertia_rate(inertia: Vector, velocity: Vector) -> Vector:
-    """How fast a body's inertia changes as it moves."""
-    m = inertia[0]
-    hx = inertia[1]
-    hy = inertia[2]
-    hz = inertia[3]
-    xx = inertia[4]
-    yy = inertia[5]
-    zz = inertia[6]
-    xy = inertia[7]
-    xz = inertia[8]
-    yz = inertia[9]
-    wx = velocity[0]
-    wy = velocity[1]
-    wz = velocity[2]
-    vx = velocity[3]
-    vy = velocity[4]
-    vz = velocity[5]
-    return join(
-        0.0,
-        m * vx + wy * hz - wz * hy,
-        m * vy + wz * hx - wx * hz,
-        m * vz + wx * hy - wy * hx,
-        2.0 * (wy * xz - wz * xy + vy * hy + vz * hz),
-        2.0 * (wz * xy - wx * yz + vx * hx + vz * hz),
-        2.0 * (wx * yz - wy * xz + vx * hx + vy * hy),
-        wz * (xx - yy) + wy * yz - wx * xz - vx * hy - vy * hx,
-        wy * (zz - xx) + wx * xy - wz * yz - vx * hz - vz * hx,
-        wx * (yy - zz) + wz * xz - wy * xy - vy * hz - vz * hy,
-    )
+    """How fast a body's inertia changes as it moves.
+
+    ḣ = m·v + ω × h, and İ = P + Pᵀ + 2·(h·v)·1. x, y and z are the columns of P = ω × I - v·hᵀ.
+    """
+    spin, speed = halves(velocity)
+    h = window(inertia, 1, spin)
+    x = cross(spin, join(inertia[4], inertia[7], inertia[8])) - h[0] * speed
+    y = cross(spin, join(inertia[7], inertia[5], inertia[9])) - h[1] * speed
+    z = cross(spin, join(inertia[8], inertia[9], inertia[6])) - h[2] * speed
+    moment = inertia[0] * speed + cross(spin, h)
+    diagonal = 2.0 * (join(x[0], y[1], z[2]) + h @ speed)
+    return join(0.0, moment, diagonal, x[1] + y[0], x[2] + z[0], y[2] + z[1])
 
 
 @inlined

@@ -9,9 +9,8 @@ from typing import Any
 
 from arm_envs.compiled.angles import cos_sin
 from arm_envs.compiled.jit import Matrix, Real, Vector, inlined
-from arm_envs.compiled.linalg import add_to_diagonal, factor, substitute
+from arm_envs.compiled.linalg import damped_inverse
 from arm_envs.compiled.small import (
-    assign,
     copy,
     empty_matrix,
     halves,
@@ -118,12 +117,8 @@ def manipulability(chain: Any, q: Vector) -> tuple[Vector, Matrix, Matrix]:
     """Turning joint i changes column j of J by axis min(i, j) × column max(i, j)."""
     position, _, axes = hand_pose(chain, q)
     jacobian = point_jacobian(chain, axes, position) / total(view(chain.lengths))
-    gram = jacobian @ transposed(jacobian)
-    inverted = copy(jacobian)
+    inverted = damped_inverse(jacobian, 1e-3)
     slope = zeros_like(q)
-    add_to_diagonal(gram, 1e-6)
-    factor(gram)
-    substitute(gram, inverted)
     columns = transposed(jacobian)
     weights = transposed(inverted)
     for i in range(len(q)):
@@ -164,10 +159,8 @@ def most_travel(chain: Any, turns: Vector) -> float:
 def point_torque(chain: Any, q: Vector, link: int, along: Real, force: Vector) -> Vector:
     frames, points = link_frames(chain, q)
     torque = zeros_like(q)
-    point = copy(points[link])
-    assign(
-        point, point + (points[link + 1] - point) * (along / (view(chain.lengths)[link] + 1e-300))
-    )
+    share = along / (view(chain.lengths)[link] + 1e-300)
+    point = points[link] + (points[link + 1] - points[link]) * share
     for i in range(link + 1):
         torque[i] = frames[i, 2] @ cross(point - points[i], force)
     return torque
