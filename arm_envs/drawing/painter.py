@@ -5,10 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 import pygame
-from numpy.typing import NDArray
 from pygame import Surface, Vector2
 
-from arm_envs.drawing import planar, symbols
+from arm_envs.drawing import planar
 from arm_envs.drawing.colours import (
     BACKGROUND,
     FAINT_TEXT,
@@ -71,7 +70,7 @@ def grid(count: int, room: tuple[int, int]) -> tuple[int, int]:
     return columns, size
 
 
-def pixels(picture: Surface) -> NDArray[np.uint8]:
+def pixels(picture: Surface) -> np.ndarray:
     """A new RGB array, (height, width, 3)."""
     width, height = picture.get_size()
     array = np.empty((height, width, 3), np.uint8)
@@ -88,7 +87,7 @@ def _paint_target(panel: Surface, snapshot: Snapshot, view: View | FlatView) -> 
     if depth <= 0 or math.hypot(x, y) > 2 * sum(size):
         return
     at = Vector2(x, y)
-    ink = symbols.target_ink(snapshot)
+    ink = snapshot.target_ink
     if snapshot.target is not None:
         radius = min(snapshot.tolerance * view.scale(depth, size), max(size))
         disc(panel, ink, at, radius, ring=2 if radius > 2 else 0)

@@ -10,7 +10,6 @@ import pygame
 from pygame import Surface, Vector2
 
 from arm_envs.compiled.jit import Floats
-from arm_envs.drawing import symbols
 from arm_envs.drawing.colours import (
     BACKGROUND,
     FAINT_TEXT,
@@ -24,7 +23,7 @@ from arm_envs.drawing.colours import (
     blend,
 )
 from arm_envs.drawing.shapes import SIZE, capsule, disc, polygon, stroke
-from arm_envs.drawing.snapshot import Size, Snapshot
+from arm_envs.drawing.snapshot import AT_A_STOP, Size, Snapshot, glow
 from arm_envs.mechanics.arm import Arm
 
 _REACH_SHARE = 0.43  # of a panel's shorter side
@@ -82,9 +81,9 @@ def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
         ):
             at += (0.5, 0.5)  # pygame rounds a centre down to a whole pixel
             ink = TARGET if since < math.inf else FAINT_TEXT
-            disc(panel, blend(WORKSPACE, ink, 0.2 + 0.7 * symbols.glow(since)), at, radius)
+            disc(panel, blend(WORKSPACE, ink, 0.2 + 0.7 * glow(since)), at, radius)
             disc(panel, ink, at, radius, ring=2)
-    for points, ink, strengths in symbols.curves(snapshot):
+    for points, ink, strengths in snapshot.curves():
         curve = place(points)
         steps = len(curve) // _BANDS + 1
         for first in range(0, len(curve) - 1, steps):
@@ -95,8 +94,8 @@ def paint_world(panel: Surface, snapshot: Snapshot, view: FlatView) -> None:
     joints = place(snapshot.joints)
     _paint_arm(panel, snapshot, joints, unit)
     if snapshot.payload:
-        disc(panel, LOAD, joints[-1], unit * symbols.payload_radius(snapshot.payload))
-    for points, sizes, ink in symbols.dots(snapshot, unit / scale):
+        disc(panel, LOAD, joints[-1], unit * snapshot.payload_radius)
+    for points, sizes, ink in snapshot.dots(unit / scale):
         for at, radius in zip(place(points), np.resize(sizes, len(points)), strict=True):
             disc(panel, ink, at, unit * radius)
 
@@ -146,7 +145,7 @@ def _stops(
         pygame.draw.aalines(panel, FAINT_TEXT, False, points)
     for stop in filter(math.isfinite, stops):
         ray = hub * _toward(zero + stop)
-        touched = abs(q - stop) < symbols.AT_A_STOP
+        touched = abs(q - stop) < AT_A_STOP
         colour, width = (TARGET, 0.3 * hub) if touched else (FAINT_TEXT, 0.12 * hub)
         capsule(panel, colour, joint + 1.9 * ray, joint + 2.7 * ray, width, width)
 

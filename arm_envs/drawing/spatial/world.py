@@ -13,9 +13,9 @@ from pygame import Surface
 
 from arm_envs.compiled.jit import Array, Floats, record
 from arm_envs.compiled.lanes import WIDTH
-from arm_envs.drawing import colours, symbols
+from arm_envs.drawing import colours
 from arm_envs.drawing.shapes import SIZE
-from arm_envs.drawing.snapshot import Snapshot
+from arm_envs.drawing.snapshot import AT_A_STOP, Snapshot, glow
 from arm_envs.drawing.spatial import rays
 from arm_envs.drawing.spatial.solids import (
     ARM,
@@ -51,7 +51,7 @@ def paint_world(panel: Surface, snapshot: Snapshot, view: View) -> None:
     for solid, since in zip(obstacles, snapshot.since_touch, strict=False):
         if since < math.inf:
             solid["colour"] = colours.TARGET
-            solid["glow"] = 0.7 * symbols.glow(since)
+            solid["glow"] = 0.7 * glow(since)
             solid["moves"] = True
     # Marks keep their size as the view zooms, and below half a full panel they shrink no further.
     unit = 1 / view.scale(view.distance, min(SIZE, 2 * min(size)))
@@ -137,21 +137,21 @@ def _marks(arm: SpatialArm, snapshot: Snapshot, unit: float) -> Iterator[Array]:
             yield dots(origin + np.outer(range(len(radii)), unit * axis), radii, colour)
 
     gaps = np.minimum(abs(snapshot.q - arm.min_angle), abs(snapshot.q - arm.max_angle))
-    yield dots(snapshot.joints[:-1][gaps < symbols.AT_A_STOP], 9, colours.TARGET)
+    yield dots(snapshot.joints[:-1][gaps < AT_A_STOP], 9, colours.TARGET)
     inks = np.where(snapshot.friction[:, None], colours.LOAD, colours.SHADOW)
     inks[arm.max_torque == 0] = colours.TEXT
     yield dots(snapshot.joints[:-1], 4.5, inks, layer=FITTINGS)
 
-    for points, ink, strengths in symbols.curves(snapshot):
+    for points, ink, strengths in snapshot.curves():
         lengths = np.linalg.norm(np.diff(points, axis=0, prepend=points[:1]), axis=1).cumsum()
         along = np.linspace(0, lengths[-1], int(min(lengths[-1] / unit, _MOST_BEADS)))
         *beads, shades = (np.interp(along, lengths, each) for each in (*points.T, strengths))
         yield dots(np.transpose(beads), 1.1, ink, opacity=shades)
     if snapshot.payload:
-        radius = unit * symbols.payload_radius(snapshot.payload)
+        radius = unit * snapshot.payload_radius
         yield balls(hand, radius, layer=FITTINGS, colour=colours.LOAD)
-    yield from itertools.starmap(dots, symbols.dots(snapshot, unit))
-    ink = symbols.target_ink(snapshot)
+    yield from itertools.starmap(dots, snapshot.dots(unit))
+    ink = snapshot.target_ink
     aims = snapshot.marks
     if (target := snapshot.target) is not None:
         aims = target[None]
