@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from arm_envs.compiled.jit import ALL_WELL, PLAIN, Array, Kernel, kernel, primitive
+from arm_envs.compiled.jit import ALL_WELL, PLAIN, Array, Integer, Kernel, kernel, primitive
 
 MAX_THREADS = 256
 _ROWS_PER_THREAD = 512  # of a step: with fewer, a thread costs more than it saves
@@ -31,23 +31,21 @@ _tickets = itertools.count(1)
 
 
 @primitive
-def fetch_add(counters: Array, index: int, amount: int) -> int:
-    """Add in one indivisible step, and return what was there. Plain Python has one thread."""
-    counters[index] += amount
-    return int(counters[index] - amount)
+def fetch_add(counters: Array, index: int, amount: int) -> Integer:
+    """Add in one indivisible step, and return what was there.
+
+    This and the next two are only machine code, since plain Python shares out no step.
+    """
 
 
 @primitive
-def fetch_max(counters: Array, index: int, value: int) -> int:
-    before = int(counters[index])
-    counters[index] = max(before, value)
-    return before
+def fetch_max(counters: Array, index: int, value: int) -> Integer:
+    """Likewise, keep the greater."""
 
 
 @primitive
-def peek(counters: Array, index: int) -> int:
+def peek(counters: Array, index: int) -> Integer:
     """Read a counter in a loop that waits for it, which the processor is told."""
-    return int(counters[index])
 
 
 def available_cores() -> int:
@@ -59,9 +57,27 @@ def helpers_for(rows: int, threads: int) -> int:
     return 0 if PLAIN else max(1, min(threads, rows // _ROWS_PER_THREAD)) - 1
 
 
-def together(work: Kernel) -> Kernel:
-    """A kernel for `run_together`, from `work(*arguments, start, stop) -> a failed row`."""
+def together(work: Kernel, threads: int, *examples: Any) -> Callable[..., int]:
+    """As `work.entry(*examples)`, for `work(*arguments, 0, rows) -> a failed row`.
 
+    It is for work of well under a millisecond, which threads share out in machine code.
+    """
+    rows = examples[-1]
+    if not (helpers := helpers_for(rows, threads)):
+        return work.entry(*examples)
+    entry = _sharing(work).entry(examples[:-2], rows, _latest, _latest, 0, True)
+
+    def run(*arguments: Any) -> Any:
+        # New counters each time, since a late helper may yet look at the last ones.
+        shared = arguments[:-2], rows, np.zeros(4, np.int64), _latest, next(_tickets)
+        _call_helpers(helpers, functools.partial(entry, *shared, False))
+        return entry(*shared, True)
+
+    return run
+
+
+@functools.cache
+def _sharing(work: Kernel) -> Kernel:
     @kernel
     def share(
         arguments: tuple[Any, ...],
@@ -79,7 +95,7 @@ def together(work: Kernel) -> Kernel:
         while fetch_add(counters, _TAKEN, 1) < shares:
             start = _SHARE * (front if leads else shares - 1 - fetch_add(counters, _FROM_BACK, 1))
             stop = start + _SHARE if start + _SHARE < rows else rows
-            front = front + 1
+            front += 1
             failed = work(*arguments, start, stop)
             if failed != ALL_WELL:
                 fetch_max(counters, _FAILED, failed - ALL_WELL)
@@ -95,17 +111,6 @@ def together(work: Kernel) -> Kernel:
     return share  # type: ignore[no-any-return]
 
 
-def shared_arguments(arguments: tuple[Any, ...], rows: int) -> tuple[Any, ...]:
-    # New counters each time, since a late helper may yet look at the last ones.
-    return arguments, rows, np.zeros(4, np.int64), _latest, next(_tickets)
-
-
-def run_together(entry: Callable[..., int], shared: tuple[Any, ...], helpers: int) -> int:
-    """For work of well under a millisecond, which threads share out in machine code."""
-    _call_helpers(helpers, functools.partial(entry, *shared, False))
-    return entry(*shared, True)
-
-
 def in_slices(work: Callable[[int, int], int], rows: int, threads: int = MAX_THREADS) -> int:
     """For work of any length: runs `work(start, stop) -> a failed row` over all rows.
 
@@ -115,8 +120,7 @@ def in_slices(work: Callable[[int, int], int], rows: int, threads: int = MAX_THR
     threads = 1 if PLAIN else min(available_cores(), threads)
     lock = threading.Lock()
     starts: list[int] = []
-    finished: SimpleQueue[int] = SimpleQueue()
-    errors: list[Exception] = []
+    finished: SimpleQueue[Any] = SimpleQueue()  # what each slice returned or raised
     taken = 0
     size = 1
 
@@ -133,9 +137,8 @@ def in_slices(work: Callable[[int, int], int], rows: int, threads: int = MAX_THR
         try:
             finished.put(work(start, stop))
         except Exception as error:
-            errors.append(error)
             taken = rows
-            finished.put(ALL_WELL)
+            finished.put(error)
         seconds = (time.perf_counter() - started) / (stop - start) + 1e-12
         # Slices shrink toward the end, so that no thread is left with much alone.
         even = max((rows - stop) / (2 * threads), _WORTH_A_THREAD / 4 / seconds)
@@ -151,8 +154,9 @@ def in_slices(work: Callable[[int, int], int], rows: int, threads: int = MAX_THR
     finally:
         taken = rows
     failed = {finished.get() for _ in starts} - {ALL_WELL}
-    if errors:
-        raise errors[0]
+    for each in failed:
+        if isinstance(each, Exception):
+            raise each
     return min(failed, default=ALL_WELL)
 
 

@@ -15,7 +15,6 @@ from arm_envs.drawing.spatial.solids import nearest_points, solids_of
 from arm_envs.mechanics.collision_tables import body_centres
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.spatial_arm import SpatialArm
-from arm_envs.task.definition import OVERSPEED
 from arm_envs.task.simulation import Simulation
 
 if TYPE_CHECKING:
@@ -119,7 +118,6 @@ class Camera:
                 simulation.drawn("latency", row) + simulation.drawn("delay", row) * simulation.dt
             ),
             motor_lag=float(simulation.drawn("motor_lag", row)),
-            overspeed=arm.has_speed_limit and bool(simulation.get(OVERSPEED, row)),
             since_touch=self._since_touch[row].tolist(),
             scene=simulation.scene,
             **simulation.definition.scenery(simulation, row),

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.spaces import Box
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Box, Space
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
@@ -36,18 +37,9 @@ def spaces(task: TaskDefinition) -> tuple[Box, Box]:
 class StateProperty(property):
     """A part of the state, of which a vector environment has a row for each arm."""
 
-    def __init__(
-        self, field: str, doc: str, read: Callable[[Any, int], Array] | None = None
-    ) -> None:
+    def __init__(self, field: str, doc: str, read: Callable[..., Array] | None = None) -> None:
         def get(env: "ArmEnvBase") -> Array:
-            simulation = env.simulation
-            row = env._row
-            if read is None:
-                value = simulation.get(field, row)
-            elif row is None:
-                value = np.array([read(simulation, each) for each in range(simulation.rows)])
-            else:
-                value = read(simulation, row)
+            value = read(env.simulation, env._row) if read else env.simulation.get(field, env._row)
             # A copy that refuses writes, so that `env.q[0] = 1` fails instead of doing nothing.
             value.flags.writeable = False
             return value
@@ -77,6 +69,7 @@ class ArmEnvBase:
     _row: int | None  # the only one, or None for a vector
     metadata: dict[str, Any] = {"render_modes": RENDER_MODES, "render_fps": 50}  # noqa: RUF012
     _spec: EnvSpec | None = None
+    _action_shape: tuple[int, ...]
 
     q = StateProperty("q", "Joint angles in rad, (n,), not wrapped.")
     dq = StateProperty("dq", "Joint speeds in rad/s, (n,).")
@@ -97,7 +90,7 @@ class ArmEnvBase:
 
     def _set_up(
         self, arm: Any, render_mode: str | None, options: dict[str, Any], *batch: Any
-    ) -> tuple[Box, Box]:
+    ) -> tuple[Any, Box]:
         checks.keywords(options, _KEYWORDS)
         self._frame = Frame(**{key: options.pop(key) for key in _FRAME_KEYWORDS if key in options})
         self.simulation = Simulation(self._task, load_arm(arm), *batch, **options)
@@ -105,7 +98,8 @@ class ArmEnvBase:
         self._camera: Camera | None = None
         self.render_mode = render_mode
         self.metadata = {**self.metadata, "render_fps": max(1, round(1 / self.dt))}
-        return spaces(self.definition)
+        observation_space, action_space = spaces(self.definition)
+        return self._present_space(observation_space), action_space
 
     @property
     def definition(self) -> TaskDefinition:
@@ -118,8 +112,7 @@ class ArmEnvBase:
     @render_mode.setter
     def render_mode(self, mode: str | None) -> None:
         if checks.choice("render_mode", mode, [None, *RENDER_MODES]) != self.render_mode:
-            if self._camera:
-                self._camera.close()
+            self.close_extras()
             self._camera = Camera(self.simulation, mode, self._frame) if mode else None
 
     @property
@@ -128,10 +121,15 @@ class ArmEnvBase:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        self._spec = self._adopt_spec(spec) if isinstance(spec, EnvSpec) else spec
+        if isinstance(spec, EnvSpec):
+            given = spec
+            spec = StorableSpec(given.id)
+            vars(spec).update(vars(given))
+            self._adopt_spec(spec)
+        self._spec = spec
 
-    def _adopt_spec(self, spec: EnvSpec) -> EnvSpec:
-        return StorableSpec.of(spec)
+    def _adopt_spec(self, spec: EnvSpec) -> None:
+        """Bring the environment's time limit and the spec's into line."""
 
     def observe(self) -> Any:
         """The observation as things are now, such as after assigning to `target`."""
@@ -142,13 +140,24 @@ class ArmEnvBase:
         """The observations in the form of the observation space."""
         return observations
 
+    def _present_space(self, flat: Box) -> Space[Any]:
+        return flat
 
-def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
-    """As a flat, contiguous array of float32 or float64."""
-    array = checks.real_array("The action", actions)
-    if array.shape != shape:
-        raise ValueError(f"The action must have the shape {shape}; got {array.shape}")
-    return (array if array.dtype in (np.float32, np.float64) else array.astype(float)).ravel()
+    def _checked_actions(self, actions: Any) -> Array:
+        """As a flat, contiguous array of float32 or float64."""
+        if not self.simulation.started:
+            raise ResetNeeded("Call reset() before step()")
+        array = checks.real_array("The action", actions)
+        if array.shape != self._action_shape:
+            raise ValueError(
+                f"The action must have the shape {self._action_shape}; got {array.shape}"
+            )
+        return (array if array.dtype in (np.float32, np.float64) else array.astype(float)).ravel()
+
+    def close_extras(self, **_: Any) -> None:
+        """Close the window, if there is one."""
+        if self._camera:
+            self._camera.close()
 
 
 class StorableSpec(EnvSpec):
@@ -156,12 +165,6 @@ class StorableSpec(EnvSpec):
 
     It keeps the keywords as they were given, and writes each in a plain form that means as much.
     """
-
-    @classmethod
-    def of(cls, spec: EnvSpec) -> "StorableSpec":
-        storable = cls(spec.id)
-        vars(storable).update(vars(spec))
-        return storable
 
     def to_json(self) -> str:
         plain = json.loads(json.dumps(self.kwargs, default=_plain))

@@ -71,7 +71,7 @@ class _Goals(ArmEnvBase):
     def _present(self, observations: Array) -> Any:
         return split_goals(self.definition.layout, observations)
 
-    def _single_space(self, flat: Any) -> Dict:
+    def _present_space(self, flat: Any) -> Dict:
         highs = self._present(flat.high)
         highs["achieved_goal"] = highs["desired_goal"]
         return Dict({key: Box(-high, high) for key, high in highs.items()})
@@ -83,10 +83,6 @@ class _Goals(ArmEnvBase):
 
 class GoalEnv(_Goals, ReachEnv):
     """`ReachEnv` with `observation`, `achieved_goal` and `desired_goal`."""
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.observation_space = self._single_space(self.observation_space)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, _, terminated, truncated, info = super().step(action)

@@ -8,7 +8,7 @@ import numpy as np
 from arm_envs.envs.common import StateProperty
 
 # A single environment's methods that `Rows` has in place of the vector environment's.
-OWN_METHODS = ("reset", "get_wrapper_attr", "has_wrapper_attr", "set_wrapper_attr")
+_OWN_METHODS = ("reset", "get_wrapper_attr", "has_wrapper_attr", "set_wrapper_attr")
 
 
 class _ByRow(dict[int, Any]):
@@ -45,10 +45,8 @@ class Rows:
     def assign(self, name: str, values: Sequence[Any]) -> None:
         env = self._env
         if self._is_state(name):
-            like = getattr(env, name)[0]
-            if len(values) and _is_batch(values[0], like, len(values)):
-                values = values[0]
-            values = [np.full(like.shape, each) if np.isscalar(each) else each for each in values]
+            if any(map(np.isscalar, values)):
+                raise ValueError(f"Give a whole {name} for each row, or an array for all of them")
             if self._rows:
                 env.simulation.set(getattr(type(env), name).field, values, np.array(self._rows))
         elif self._all and all(_same(value, values[0]) for value in values):
@@ -56,14 +54,16 @@ class Rows:
         elif hasattr(type(env), name) or name.endswith("_space"):
             raise ValueError(f"All rows share one {name}, so it cannot be set for some alone")
         else:
-            held = Rows(env, np.flatnonzero(Rows(env).has_wrapper_attr(name)).tolist())
-            before = zip(held._rows, held.get_wrapper_attr(name), strict=True) if held._rows else ()
-            setattr(env, name, _ByRow([*before, *zip(self._rows, values, strict=True)]))
+            before = getattr(env, name, _ByRow())
+            if not isinstance(before, _ByRow):
+                before = dict.fromkeys(range(env.num_envs), before)
+            setattr(env, name, _ByRow([*before.items(), *zip(self._rows, values, strict=True)]))
 
     def call(self, name: str, /, *arguments: Any, **keywords: Any) -> list[Any]:
-        if name in OWN_METHODS:
+        if name in _OWN_METHODS:
             return list(getattr(self, name)(*arguments, **keywords))
-        method = getattr(self._env, name)
+        if not callable(method := getattr(self._env, name)):
+            return self.get_wrapper_attr(name)
         by_row = name in ("observe", "render")
         if name == "step" or not (self._all or by_row or name.startswith("compute_")):
             raise ValueError(f"{name} acts on all rows at once: call it on the vector environment")
@@ -72,7 +72,7 @@ class Rows:
 
     def reset(self, *, seed: Any = None, options: Mapping[str, Any] | None = None) -> list[Any]:
         env = self._env
-        mask = np.zeros(self._env.num_envs, bool)
+        mask = np.zeros(env.num_envs, bool)
         mask[self._rows] = True
         if not (self._all or env.simulation.started):
             env.reset()
@@ -94,11 +94,6 @@ def row_info(info: Mapping[str, Any], row: int) -> dict[str, Any]:
     """A single environment's `info`, from a vector environment's."""
     own = (key for key in info if not key.startswith(("_", "final_")))
     return {key: info[key].item(row) for key in own}
-
-
-def _is_batch(value: Any, one: Any, rows: int) -> bool:
-    """Whether what was given to all rows alike in fact has an entry for each."""
-    return np.ndim(value) > one.ndim and len(value) == rows
 
 
 def _same(first: Any, second: Any) -> bool:

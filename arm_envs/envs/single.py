@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from arm_envs.envs.common import ArmEnvBase, checked_actions
+from arm_envs.envs.common import ArmEnvBase
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import reach
 
@@ -18,7 +18,7 @@ _unpack = struct.Struct("3?4d").unpack_from
 
 
 class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
-    """A torque-driven arm reaches for a target. docs/environments.md has the rules and options."""
+    """An arm reaches for a target. docs/environments.md has the rules and options."""
 
     _row = 0
 
@@ -58,14 +58,13 @@ class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         simulation = self.simulation
-        if not simulation.started:
-            raise gym.error.ResetNeeded("Call reset() before step()")
         if (
-            type(action) is not _ARRAY
+            not simulation.started
+            or type(action) is not _ARRAY
             or (action.dtype is not _FLOAT32 and action.dtype is not _FLOAT64)
             or action.shape != self._action_shape
         ):
-            action = checked_actions(action, self._action_shape)
+            action = self._checked_actions(action)
         simulation.step(action.ravel(), self._observation, self._scores, self._flags)
         success, _, _, reward, distance, distance_reward, effort_reward = _unpack(self._outputs)
         info = {
@@ -85,6 +84,4 @@ class ReachEnv(ArmEnvBase, gym.Env[Any, Any]):
         frames = self._camera and self._camera.render()
         return frames[0] if frames else None
 
-    def close(self) -> None:
-        if self._camera:
-            self._camera.close()
+    close = ArmEnvBase.close_extras

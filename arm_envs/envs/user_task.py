@@ -1,12 +1,10 @@
 """The environments of `ArmTask-v0`, which play a user's `Task`. See docs/tasks.md."""
 
-import copy
 from typing import Any
 
-import gymnasium as gym
 from gymnasium.envs.registration import EnvSpec
 
-from arm_envs.envs.common import ArmEnvBase, StateProperty, checked_actions
+from arm_envs.envs.common import ArmEnvBase, StateProperty
 from arm_envs.envs.single import ReachEnv
 from arm_envs.envs.vector import ReachVectorEnv
 from arm_envs.task import batch
@@ -46,20 +44,17 @@ class _UserTask(ArmEnvBase):
         """The task that this environment plays."""
         return self._task  # type: ignore[no-any-return]
 
-    def _adopt_spec(self, spec: EnvSpec) -> EnvSpec:
+    def _adopt_spec(self, spec: EnvSpec) -> None:
         """The id has no time limit, since the task does."""
-        spec = copy.copy(spec)
         spec.max_episode_steps = spec.max_episode_steps or self.task.steps
-        return super()._adopt_spec(spec)
+        super()._adopt_spec(spec)
 
 
 class TaskEnv(_UserTask, ReachEnv):
     """One arm on a user's `Task`."""
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        if not self.simulation.started:
-            raise gym.error.ResetNeeded("Call reset() before step()")
-        action = checked_actions(action, self._action_shape)
+        action = self._checked_actions(action)
         self.simulation.step(action, self._observation, self._scores, self._flags)
         if self._camera:
             self._camera.follow(action)

@@ -7,25 +7,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.spaces import Box
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from arm_envs import checks
 from arm_envs.compiled.jit import Array
 from arm_envs.compiled.threads import MAX_THREADS, available_cores
-from arm_envs.envs.common import (
-    ArmEnvBase,
-    StateProperty,
-    checked_actions,
-    fixed,
-)
-from arm_envs.envs.rows import OWN_METHODS, Rows
+from arm_envs.envs.common import ArmEnvBase, fixed
+from arm_envs.envs.rows import Rows
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import batch
-from arm_envs.task.simulation import NO_LIMIT
 
 MAX_ENVS = 2**24
+_NO_LIMIT = 2**62  # steps, from which a limit counts as none
 
 
 class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
@@ -52,27 +46,33 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
         self._takes_ids_limit = max_episode_steps is None
         threads = min(available_cores(), MAX_THREADS) if num_threads is None else num_threads
         self.autoreset_mode = autoreset_mode
-        sizes = (
-            self.num_envs,
-            _step_limit(max_episode_steps),
-            checks.integer("num_threads", threads, 1, MAX_THREADS),
-        )
+        sizes = self.num_envs, checks.integer("num_threads", threads, 1, MAX_THREADS)
         observation_space, action_space = self._set_up(arm, render_mode, options, *sizes)
+        self._limit_steps(max_episode_steps)
         self._info_keys = [(row, key, f"_{key}") for row, key in self._info_rows]
-        self.single_observation_space = self._single_space(observation_space)
+        self.single_observation_space = observation_space
         self.single_action_space = action_space
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.observation_space = batch_space(observation_space, self.num_envs)
         self.action_space = batch_space(action_space, self.num_envs)
         self._action_shape = (self.num_envs, self.definition.action_size)
         self._finished: Array = np.arange(0)  # rows that have ended and still await their reset
 
-    def _adopt_spec(self, spec: EnvSpec) -> EnvSpec:
+    def _adopt_spec(self, spec: EnvSpec) -> None:
         # `gym.make_vec` passes a None on as it is, and only the spec tells the id's limit.
         if self._takes_ids_limit:
-            self.simulation.task["max_steps"] = limit = _step_limit(spec.max_episode_steps)
-            self.simulation.max_episode_steps = None if limit == NO_LIMIT else limit
+            self._limit_steps(spec.max_episode_steps)
             self._takes_ids_limit = False
-        return super()._adopt_spec(spec)
+
+    def _limit_steps(self, steps: Any) -> None:
+        is_whole = isinstance(steps, numbers.Integral) and not isinstance(steps, bool)
+        if steps is not None and not (is_whole and (steps > 0 or steps == -1)):
+            raise ValueError(
+                "max_episode_steps must be a whole number above 0, -1 for no limit, or None for "
+                f"the id's; got {steps!r:.100}"
+            )
+        limit = int(steps) if is_whole and 0 < steps < _NO_LIMIT else None
+        self.simulation.max_episode_steps = limit
+        self.simulation.task["max_steps"] = limit or np.inf
 
     @property
     def autoreset_mode(self) -> AutoresetMode:
@@ -104,6 +104,11 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
         return self._present(observations), _only(info, mask)
 
     def step(self, actions: Any) -> tuple[Any, Array, Array, Array, dict[str, Any]]:
+        if len(self._finished) and self._autoreset is AutoresetMode.DISABLED:
+            raise gym.error.ResetNeeded(
+                f"The episode in row {self._finished[0]} is over and autoreset is disabled: "
+                "call reset(options={'reset_mask': terminated | truncated})"
+            )
         actions = self._checked_actions(actions)
         observations, scores, flags = self._advance(actions)
         rewards = scores[0]
@@ -138,19 +143,11 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
     def render(self) -> Any:
         return self._camera and self._camera.render()
 
-    def close_extras(self, **kwargs: Any) -> None:
-        if self._camera:
-            self._camera.close()
-
     def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
         """What a single environment's method or attribute would give, for each row."""
-        rows = Rows(self)
-        if name in OWN_METHODS or callable(getattr(self, name)):
-            return tuple(rows.call(name, *args, **kwargs))
-        return tuple(rows.get_wrapper_attr(name))
+        return tuple(Rows(self).call(name, *args, **kwargs))
 
-    def get_attr(self, name: str) -> tuple[Any, ...]:
-        return self.call(name)
+    get_attr = call
 
     def set_attr(self, name: str, values: Any) -> None:
         """A list or tuple has a value for each row. Anything else is for all rows."""
@@ -158,12 +155,7 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
             values = [values] * self.num_envs
         if len(values) != self.num_envs:
             raise ValueError(f"Give a {name} for each of {self.num_envs} rows; got {len(values)}")
-        if isinstance(getattr(type(self), name, None), StateProperty) and not np.ndim(values[0]):
-            raise ValueError(f"A list has a whole {name} for each row; got {values}. Give an array")
         Rows(self).assign(name, values)
-
-    def _single_space(self, flat: Box) -> gym.Space[Any]:
-        return flat
 
     def _advance(self, actions: Array) -> tuple[Array, Array, Array]:
         simulation = self.simulation
@@ -171,16 +163,6 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
         scores, flags = simulation.new_outputs()
         simulation.step(actions, observations.ravel(), scores, flags)
         return observations, scores, flags
-
-    def _checked_actions(self, actions: Any) -> Array:
-        if not self.simulation.started:
-            raise gym.error.ResetNeeded("Call reset() before step()")
-        if len(self._finished) and self._autoreset is AutoresetMode.DISABLED:
-            raise gym.error.ResetNeeded(
-                f"The episode in row {self._finished[0]} is over and autoreset is disabled: "
-                "call reset(options={'reset_mask': terminated | truncated})"
-            )
-        return checked_actions(actions, self._action_shape)
 
     def _checked_mask(self, mask: Any) -> Array:
         mask = np.asarray(mask)
@@ -210,17 +192,6 @@ class ReachVectorEnv(ArmEnvBase, VectorEnv[Any, Any, Any]):
         values = {key: value for key, value in info.items() if not key.startswith("_")}
         masks = {"_final_obs": ended.copy(), "_final_info": ended.copy()}
         return {"final_obs": last, "final_info": _only(values, ended), **masks}
-
-
-def _step_limit(steps: Any) -> int:
-    if steps in (None, -1):
-        return NO_LIMIT
-    if isinstance(steps, numbers.Integral) and not isinstance(steps, bool) and int(steps) > 0:
-        return min(int(steps), NO_LIMIT)
-    raise ValueError(
-        "max_episode_steps must be a whole number above 0, -1 for no limit, or None for the id's; "
-        f"got {steps!r:.100}"
-    )
 
 
 def _only(info: dict[str, Array], mask: Array) -> dict[str, Any]:

@@ -53,7 +53,8 @@ AXES, HALF_SIDES, ROUNDING, IS_CYLINDER = 3, 12, 15, 16
 LINK, TREE, OTHER, OTHER_TREE, LEAST, MOST_MARGIN, PAIR_SIZE = range(7)
 SOLID, FLOOR = -1, -2
 
-EACH_LINK, _ANY_LINK, _ANY_OBSTACLE, _FIRST_TOUCH = range(4)  # what a search is for
+# What a search is for. For ANY_OBSTACLE the arm itself counts only in a touch, which is quicker.
+EACH_LINK, _ANY_LINK, ANY_OBSTACLE, _FIRST_TOUCH = range(4)
 _MOST_WAITING = 96  # nodes beside the way down two trees
 
 
@@ -80,14 +81,6 @@ def clearance(
     """The least distance in m, less the margin; or `enough`, if that is less. q is on lanes."""
     gaps = zeros_like(q) + enough
     search(chain, obstacles, q, spread(margin), gaps, _ANY_LINK)
-    return smallest(gaps)
-
-
-@inlined
-def from_obstacles(chain: Any, obstacles: Obstacles | None, q: Vector, enough: Real) -> Real:
-    """As `clearance`, but the arm itself counts only in a touch. That is many times quicker."""
-    gaps = zeros_like(q) + enough
-    search(chain, obstacles, q, spread(0.0), gaps, _ANY_OBSTACLE)
     return smallest(gaps)
 
 
@@ -177,7 +170,7 @@ def _search_pairs(tables: int, frames: Matrix, margin: Real, gaps: Vector, aim: 
         slot = link + own_half * (pair[OTHER] >= 0) if aim == EACH_LINK else 0
         kept = minimum(margin, pair[MOST_MARGIN])
         bound = gaps[slot] + kept
-        if aim == _ANY_OBSTACLE and (pair[OTHER] >= 0 or pair[MOST_MARGIN] == 0):
+        if aim == ANY_OBSTACLE and (pair[OTHER] >= 0 or pair[MOST_MARGIN] == 0):
             bound = select(less(bound, 0.0), -math.inf, 0.0)
         if not any_lane(less(pair[LEAST], bound)):
             continue

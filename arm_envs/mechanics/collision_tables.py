@@ -111,7 +111,10 @@ class Tables:
         return self._places[thing]
 
 
-tables_of = functools.lru_cache(maxsize=16)(Tables)
+@functools.lru_cache(maxsize=16)
+def tables_of(arm: "SpatialArm", scene: Scene, *names: str) -> Tables:
+    """Equal arms share their tables. Give the joints' `names` if `in_words` is to tell those."""
+    return Tables(arm, scene)
 
 
 def default_scene(arm: "SpatialArm") -> Scene:

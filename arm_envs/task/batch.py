@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arm_envs.compiled import threads
 from arm_envs.compiled.jit import (
     ALL_WELL,
     Array,
@@ -22,7 +21,6 @@ from arm_envs.compiled.jit import (
 from arm_envs.compiled.lanes import (
     WIDTH,
     first_lane,
-    lane,
     lanes_for,
     less,
     read_lanes,
@@ -36,7 +34,9 @@ from arm_envs.compiled.small import (
     optional,
     to_lane,
     view,
+    zeros_like,
 )
+from arm_envs.mechanics.chain import origin
 from arm_envs.mechanics.servo import action_of, command_of, on_turn
 from arm_envs.mechanics.velocity_loop import wanted_speeds
 from arm_envs.task import randomization, violations
@@ -52,7 +52,6 @@ class Kernels(NamedTuple):
     restart: Kernel
     look: Kernel
     step: Kernel
-    step_together: Kernel
 
 
 def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.void]:
@@ -75,7 +74,7 @@ def episode_type(definition: TaskDefinition, disturbed: bool) -> np.dtype[np.voi
 @functools.cache
 def kernels_for(hooks: Hooks, move: Any) -> Kernels:
     """For a task, and one of `motion`'s steps."""
-    begin, look_at, evaluate, proceed = hooks
+    begin, look_at, evaluate = hooks
 
     @kernel
     def restart(
@@ -87,18 +86,16 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             episode = episodes[rows[i] // WIDTH]
             k = rows[i] % WIDTH
             key = episode.key[k] = subkey(episode.key[k], -2)
+            start_key = subkey(key, randomization.START)
             if not given[i] & POSE:
-                to_lane(episode.q, k, draw_pose(task, subkey(key, randomization.START)))
-            for j in range(0 if given[i] & SPEED else len(view(episode.dq))):
-                view(episode.dq)[j, k] = 0.0
-            for j in range(len(view(episode.force))):
-                view(episode.force)[j, k] = 0.0
+                to_lane(episode.q, k, draw_pose(task, start_key))
+            if not given[i] & SPEED:
+                to_lane(episode.dq, k, zeros_like(view(task.arm.max_torque)))
+            to_lane(episode.force, k, zeros_like(origin(task.arm)))
             view(episode.steps)[k] = view(episode.success)[k] = 0.0
-            violations.forget(task, episode, k)
-            randomization.draw(
-                optional(task, "conditions"), optional(episode, "conditions"), k, key
-            )
-            begin(task, episode, k, subkey(key, randomization.START), given[i])
+            violations.forget(episode, k)
+            randomization.draw(optional(task, "conditions"), episode, k, key)
+            begin(task, episode, k, start_key, given[i])
         return ALL_WELL
 
     @kernel
@@ -118,7 +115,7 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             block = rows[i] // WIDTH
             if block != done:
                 first = block * WIDTH
-                size = lanes_for(task.rows - block * WIDTH)
+                size = lanes_for(task.rows - first)
                 out = Outputs(observations, scores, flags, first, size)
                 failed = look_at(task, episodes[block], data, out)
                 violations.judge(task, episodes[block], out, False)
@@ -152,8 +149,6 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             copy_record(episode, before[first // WIDTH])
             command = load_flat(actions, first, size, view(task.driven))
             action = clip(command, -1.0, 1.0) * view(task.driven)
-            proceed(task, episode, data)
-            violations.begin_step(optional(episode, "touching"))
             sent = _command(optional(task, "loop"), task, action, read_lanes(episode.q))
             move(task, episode, sent, (queue, first, size))
             dq = read_lanes(episode.dq)
@@ -171,7 +166,7 @@ def kernels_for(hooks: Hooks, move: Any) -> Kernels:
             violations.judge(task, episode, out, True)
         return ALL_WELL
 
-    return Kernels(restart, look, step, threads.together(step))
+    return Kernels(restart, look, step)
 
 
 @inlined
@@ -189,14 +184,3 @@ def _torque_share(torque: Array | None, task: Record, action: Vector) -> Vector:
     if torque is None:
         return action
     return action_of(None, read_lanes(torque), view(task.arm.max_torque))
-
-
-@kernel
-def hand_force(tasks: Array, episodes: Array, row: int, force: Array) -> None:
-    """Write the force on a row's hand."""
-    episode = episodes[row // WIDTH]
-    given = optional(tasks[0], "conditions")
-    drawn = optional(episode, "conditions")
-    lanes = randomization.hand_force(given, drawn, episode)
-    for i in range(len(lanes)):
-        force[i] = lane(lanes[i], row % WIDTH)

@@ -38,21 +38,22 @@ def definition_of(
         own = user_definition.define(task, arm)
     action = checks.choice("action", action, ACTIONS)
     own = dataclasses.replace(own, action=action, scene=_scene(arm, scene), made_by=definition_of)
+    info = list(own.info)
+    flags: list[str] = []
     if own.can_touch:
-        own = _with_violation(own, TOUCH_INFO, TOUCH_FIELDS)
+        info += TOUCH_INFO
+        flags += TOUCH_FIELDS
     if arm.has_speed_limit:
-        own = _with_violation(own, (OVERSPEED,), (OVERSPEED,))
-    return dataclasses.replace(own, info=(*own.info, PENALTY)) if arm.works_near_home else own
-
-
-def _with_violation(
-    own: TaskDefinition, info: tuple[str, ...], fields: tuple[str, ...]
-) -> TaskDefinition:
+        info.append(OVERSPEED)
+        flags.append(OVERSPEED)
+    if arm.works_near_home:
+        info.append(PENALTY)
+    costs = VIOLATION_COST * (own.can_touch + arm.has_speed_limit)
     return dataclasses.replace(
         own,
-        info=(*own.info, *info),
-        fields=own.fields | dict.fromkeys(fields, ()),
-        worst_reward=own.worst_reward and own.worst_reward - VIOLATION_COST,
+        info=tuple(info),
+        fields=own.fields | dict.fromkeys(flags, ()),
+        worst_reward=own.worst_reward and own.worst_reward - costs,
     )
 
 

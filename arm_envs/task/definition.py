@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arm_envs.compiled.jit import Array, Record, inlined
+from arm_envs.compiled.jit import Array
 from arm_envs.mechanics.collision_tables import Tables, tables_of
 from arm_envs.mechanics.scene import Scene
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -17,7 +17,7 @@ from arm_envs.registration import TASKS
 from arm_envs.task.observation import Layout, Shape
 from arm_envs.task.user_task import Task
 
-# The bits of `given`: which reset options an episode got. OWN is the task's own option.
+# The bits of `given`: which reset options an episode got. TARGET is a path too, and OWN any other.
 POSE = 1
 SPEED = 2
 TARGET = 4
@@ -34,11 +34,7 @@ SPEED_TOLERANCE = 1.1
 # The keys where there is something to touch. `cost` is 1 in a step with a touch.
 TOUCH_INFO = ("clearance", "cost")
 TOUCH_FIELDS = ("touching", "touched")  # of an episode: in the last step, and in any
-
-
-@inlined
-def _nothing(task: Record, episode: Record, data: Array | None) -> None:
-    pass
+_FLAGS = (*TOUCH_FIELDS, OVERSPEED)
 
 
 class Outputs(NamedTuple):
@@ -63,14 +59,13 @@ class Hooks(NamedTuple):
     look: Callable[..., int]  # (…, data, out): write the observation and the info of a reset
     # (…, data, action, out): write all the results of a step. `action` is torque / max_torque
     evaluate: Callable[..., int]
-    proceed: Callable[..., None] = _nothing  # (…, data): before a step
 
 
 class Attribute(NamedTuple):
     """A part of a task's state that users can read, assign, and give to `reset`."""
 
     doc: str
-    read: Callable[[Any, int], Array] | None = None  # (simulation, row), if it is no field
+    read: Callable[..., Array] | None = None  # (simulation, row or None for all), if it is no field
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
@@ -132,7 +127,7 @@ class TaskDefinition:
     @functools.cached_property
     def tables(self) -> Tables:
         """Of a spatial arm's collisions. Whoever holds `table_fields` must hold this task."""
-        return tables_of(self.arm, self.scene)
+        return tables_of(self.arm, self.scene, *self.arm.joint_names)
 
     @property
     def table_fields(self) -> dict[str, int]:
@@ -181,5 +176,5 @@ class TaskDefinition:
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
         """The task's fields of a row's `Snapshot`."""
-        own = {name: bool(simulation.get(name, row)) for name in TOUCH_FIELDS if self.can_touch}
+        own = {name: bool(simulation.get(name, row)) for name in _FLAGS if name in self.fields}
         return own | ({"target": simulation.get("target", row)} if "target" in self.fields else {})

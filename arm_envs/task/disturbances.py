@@ -11,17 +11,15 @@ MAX_DELAY = 8
 MAX_LATENCY = 1.0  # s
 
 Range = float | tuple[float, float]
-_RANGES = {
-    "payload": math.inf,
-    "latency": MAX_LATENCY,
-    "motor_lag": 1e9,
-    "friction": 1.0,
-}  # the most
+# The most that each range may reach.
+_RANGES = {"payload": math.inf, "latency": MAX_LATENCY, "motor_lag": 1e9, "friction": 1.0}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Disturbances:
-    """What differs from the nominal task. All is off by default, and drawn from the episode's seed.
+    """Disturbances make the simulated arm differ from the nominal one that an agent knows.
+
+    All are off by default, and each is drawn from the episode's seed.
 
     Attributes:
         payload: kg, a point mass at the hand; or (low, high), drawn uniformly for each episode.
@@ -30,14 +28,14 @@ class Disturbances:
         angle_noise: rad, the standard deviation of Gaussian noise on the observed angles.
         speed_noise: rad/s, likewise on the observed speeds.
         delay: steps by which commands act late. Until the first arrives, the torque is zero,
-            or a servo holds the arm.
+            or a servo or a velocity loop holds the arm.
         push: N, a force on the hand, in a direction drawn for each episode.
         push_time: s, when the push starts, rounded to whole steps.
         push_duration: s, how long it lasts, rounded to one or more whole steps.
         probability: the chance that each kind is on in an episode, with the two noises as one.
             Below 1, it gives a mixture to train on.
         latency: s by which commands act late; or (low, high). The motors start out holding the arm.
-        motor_lag: s, the time constant with which the torque or the servo's set-point follows the
+        motor_lag: s, the time constant with which the torque, set-point or speed follows the
             command; or (low, high).
         friction: added dry friction as a share of `max_torque`; or (low, high), for each joint.
         encoder_step: rad to which the observed angles are rounded.
@@ -74,7 +72,7 @@ class Disturbances:
 
     @property
     def lightest(self) -> float:
-        """The least share of its nominal mass that a link may have."""
+        """A link has at least this share of its nominal mass."""
         return 1.0 - self.mismatch
 
 
@@ -82,28 +80,29 @@ def _ends(value: Range) -> tuple[float, float]:
     return value if isinstance(value, tuple) else (value, value)
 
 
-def largest_of(value: Range) -> float:
-    return _ends(value)[1]
-
-
 def as_disturbances(given: Disturbances | Mapping[str, Any] | None) -> Disturbances:
     if given is None or isinstance(given, Disturbances):
         return given or Disturbances()
     if not isinstance(given, Mapping):
         raise ValueError(f"disturbances must be a Disturbances or a dict of its fields: {given!r}")
-    checks.known("disturbance", given, (field.name for field in dataclasses.fields(Disturbances)))
+    checks.known("disturbance", given, vars(Disturbances()))
     return Disturbances(**given)
+
+
+def pushed_steps(disturbances: Disturbances, dt: float) -> range:
+    start = round(disturbances.push_time / dt)
+    return range(start, start + max(1, round(disturbances.push_duration / dt)))
 
 
 def kernel_fields(disturbances: Disturbances, dt: float) -> dict[str, Any]:
     """The disturbances as `randomization` reads them."""
-    push_start = round(disturbances.push_time / dt)
+    pushed = pushed_steps(disturbances, dt)
     numbers = ("angle_noise", "speed_noise", "encoder_step", "delay", "push", "probability")
     return {
         **{name: float(getattr(disturbances, name)) for name in numbers},
         **{name: [*map(float, _ends(getattr(disturbances, name)))] for name in _RANGES},
         "noisy": float(bool(disturbances.angle_noise or disturbances.speed_noise)),
         "mismatch": [-float(disturbances.mismatch), float(disturbances.mismatch)],
-        "push_start": float(push_start),
-        "push_stop": float(push_start + max(1, round(disturbances.push_duration / dt))),
+        "push_start": float(pushed.start),
+        "push_stop": float(pushed.stop),
     }

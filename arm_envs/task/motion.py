@@ -11,6 +11,8 @@ is a ring of the last commands.
 import math
 from typing import Any
 
+import numpy as np
+
 from arm_envs.compiled.jit import Array, Real, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import (
     WIDTH,
@@ -29,59 +31,46 @@ from arm_envs.mechanics import dynamics, friction_and_limits, servo
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.mechanics.velocity_loop import loop_torque
 from arm_envs.task import randomization, violations
-from arm_envs.task.disturbances import Disturbances, largest_of
+from arm_envs.task.disturbances import Disturbances
 
 Rows = tuple[Array, int, int]
 
 _ON_TIME = 1e-9  # of a step: a latency of 0.06 s is three steps of 0.02 s, whatever the rounding
 
 
-def choose_step(arm: SerialArm, disturbances: Disturbances) -> Any:
-    late = largest_of(disturbances.latency) or largest_of(disturbances.motor_lag)
-    if arm.is_constrained or late or largest_of(disturbances.friction):
+def choose_step(arm: SerialArm, given: Disturbances) -> Any:
+    if arm.is_constrained or np.r_[given.latency, given.motor_lag, given.friction].any():
         return step_constrained
-    return step_nominal if disturbances == Disturbances() else step_disturbed
+    return step_nominal if given == Disturbances() else step_disturbed
 
 
 @inlined
 def _hold(
-    loop: Record | None, task: Record, episode: Record, chain: dynamics.Chain, command: Vector
-) -> None:
-    q = read_lanes(episode.q)
-    dq = read_lanes(episode.dq)
-    touching = optional(episode, "touching")
-    if loop is None:
-        q, dq, torque = _under_command(touching, task, episode, chain, q, dq, command)
-    else:
-        torque = zeros_like(q)
-        h = task.dt / task.substeps
-        for substep in range(task.substeps):
-            violations.watch(touching, task, episode, q, substep)
-            torque += _follow(None, task, episode, chain, q, dq, command, h) / task.substeps
-    _finish(optional(episode, "torque"), episode, q, dq, torque)
-
-
-@inlined
-def _under_command(
+    loop: Record | None,
     touching: Array | None,
     task: Record,
     episode: Record,
     chain: dynamics.Chain,
-    q: Vector,
-    dq: Vector,
     command: Vector,
-) -> tuple[Vector, Vector, Vector]:
+) -> None:
+    """A step under one command. Only a velocity loop or a look for touches needs it in substeps."""
     gains = optional(task, "servo")
-    if touching is None:
-        return servo.step_under(gains, chain, q, dq, command, None, task.dt, task.substeps)
-    torque = zeros_like(command)
-    for substep in range(task.substeps):
-        violations.watch(touching, task, episode, q, substep)
-        q, dq, mean = servo.step_under(
-            gains, chain, q, dq, command, None, task.dt / task.substeps, 1
-        )
-        torque += mean / task.substeps
-    return q, dq, torque
+    q = read_lanes(episode.q)
+    dq = read_lanes(episode.dq)
+    if loop is None and touching is None:
+        q, dq, torque = servo.step_under(gains, chain, q, dq, command, None, task.dt, task.substeps)
+    else:
+        _start_loop(loop, task, episode, chain)
+        torque = zeros_like(q)
+        h = task.dt / task.substeps
+        for substep in range(task.substeps):
+            violations.watch(touching, task, episode, q, substep)
+            if loop is None:
+                q, dq, mean = servo.step_under(gains, chain, q, dq, command, None, h, 1)
+            else:
+                mean = _follow(None, task, episode, chain, q, dq, command, h)
+            torque += mean / task.substeps
+    _finish(optional(episode, "torque"), episode, q, dq, torque)
 
 
 @inlined
@@ -128,19 +117,17 @@ def _finish(mean: Array | None, episode: Record, q: Vector, dq: Vector, torque: 
 
 @inlined
 def step_nominal(task: Record, episode: Record, command: Vector, rows: Rows) -> None:
-    chain = randomization.true_chain(task.arm, None, None, episode)
-    _start_loop(optional(task, "loop"), task, episode, chain)
-    _hold(optional(task, "loop"), task, episode, chain, command)
+    chain = randomization.true_chain(None, task.arm, episode)
+    _hold(optional(task, "loop"), optional(episode, "touching"), task, episode, chain, command)
 
 
 @inlined
 def step_disturbed(task: Record, episode: Record, command: Vector, rows: Rows) -> None:
     """With other masses, a push, or a delay of whole steps."""
-    chain = randomization.true_chain(task.arm, task.conditions, episode.conditions, episode)
+    chain = randomization.true_chain(task.conditions, task.arm, episode)
     _start_servo(optional(task, "servo"), task, episode, chain)
-    _start_loop(optional(task, "loop"), task, episode, chain)
     due = due_commands(task, episode, command, rows)[1]
-    _hold(optional(task, "loop"), task, episode, chain, due)
+    _hold(optional(task, "loop"), optional(episode, "touching"), task, episode, chain, due)
 
 
 @inlined
@@ -172,7 +159,7 @@ def step_constrained(task: Record, episode: Record, sent: Vector, rows: Rows) ->
     drawn = episode.conditions
     limit = view(task.arm.max_torque)
     loop = optional(task, "loop")
-    chain = randomization.true_chain(task.arm, task.conditions, drawn, episode)
+    chain = randomization.true_chain(task.conditions, task.arm, episode)
     constraints = friction_and_limits.constraints_of(task.arm, read_lanes(drawn.friction) * limit)
     _start_holding(task, episode, chain)
     _start_loop(loop, task, episode, chain)
@@ -236,7 +223,7 @@ def queue_slots(delay: int, latency: float, dt: float) -> int:
 
 @compiled
 def due_commands(
-    task: Record, episode: Record, command: Vector, rows: tuple[Array, int, int]
+    task: Record, episode: Record, command: Vector, rows: Rows
 ) -> tuple[Vector, Vector, Real]:
     """Queue `command`. Returns those in force early and late in this step, and the switch."""
     drawn = episode.conditions
@@ -258,12 +245,11 @@ def due_commands(
         for i in range(n):
             queue[first + k, now % slots * n + i] = by_lane(command)[i, k]
             for sent, into in ((now - whole - 1, earlier), (now - whole, later)):
-                if sent < 0:
+                # In a delay's first steps a motor is off, but a servo holds the arm.
+                if sent < 0 or (sent < delay and optional(task, "servo") is not None):
                     by_lane(into)[i, k] = view(drawn.holding)[i, k]
                 elif sent >= delay:
                     by_lane(into)[i, k] = queue[first + k, (sent - delay) % slots * n + i]
-                elif optional(task, "servo") is not None:  # where a motor is off, a servo holds
-                    by_lane(into)[i, k] = view(drawn.holding)[i, k]
     return earlier, later, switch
 
 

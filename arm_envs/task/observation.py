@@ -21,7 +21,7 @@ from arm_envs.compiled.jit import (
     overloaded,
     record,
 )
-from arm_envs.compiled.small import assign, join, load, view, window, zeros_like
+from arm_envs.compiled.small import join, load, view, window
 from arm_envs.mechanics import chain
 from arm_envs.mechanics.parameters import MAX_LINKS
 
@@ -124,9 +124,8 @@ def read(part: Record | None, observation: Array) -> Any:
     """A part of `Layout.for_kernels`, in its shape, or None if the layout has no such part."""
     if part is None:
         return None
-    values = zeros_like(view(part.like))
-    assign(window(values, 0, join(values)), load(observation, part.start, join(values)))
-    return values
+    like = view(part.like)
+    return window(load(observation, part.start, join(like)), 0, like)
 
 
 @inlined
@@ -153,20 +152,21 @@ _REACHING = {
 
 
 def decode(observation: ArrayLike) -> tuple[Floats, Floats, Floats]:
-    """q in [-π, π], q̇ and the target, from a reach observation or a batch of them, as float64.
+    """Return q, q̇ and the target, from a planar arm's reach observation or a batch of them.
 
-    It is for planar arms. A spatial arm's observation starts with q, q̇ and the target as they are.
+    They are float64, in rad from -π to π, in rad/s and in m. A spatial arm's observation needs no
+    decoding, since it starts with q, q̇ and the target as they are.
     """
     if isinstance(observation, Mapping):
         raise ValueError("decode takes a flat observation, not a goal environment's dictionary")
-    values = checks.real_array("The observation", observation).astype(float)
+    values = checks.real_array("The observation", observation)
     if not (layout := _REACHING.get(values.shape[-1] if values.ndim else 0)):
         raise ValueError(
             f"A planar reach observation of n links has 3n + 4 values; got the shape {values.shape}"
         )
+    values = checks.vectors("The observation", values, layout.size)
     cos, sin, dq, target = (values[..., layout[name]] for name in ("cos", "sin", "dq", "target"))
-    if not (np.isfinite(values).all() and (np.abs(np.hypot(cos, sin) - 1) < 0.1).all()):
-        checks.vectors("The observation", values, values.shape[-1])
+    if (np.abs(np.hypot(cos, sin) - 1) >= 0.1).any():
         raise ValueError(
             "This is no reach observation: it does not start with the cosines and sines of "
             f"{cos.shape[-1]} angles. Is it normalised, another task's, or a spatial arm's?"

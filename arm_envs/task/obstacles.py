@@ -37,7 +37,6 @@ from arm_envs.mechanics.inverse_kinematics import shortest_turn, stops_in
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import reach
 from arm_envs.task.definition import OWN, POSE, TARGET, Attribute, TaskDefinition
-from arm_envs.task.observation import Shape
 from arm_envs.task.start_poses import bent_pose, draw_pose
 
 CIRCLES = 3
@@ -97,19 +96,9 @@ _HOOKS = reach.hooks_with_target(begin, reach.score, observe)
 def define(arm: SerialArm) -> TaskDefinition:
     # `goal` and `via` are a motion that misses the circles.
     shape = (CIRCLES, arm.dimensions + 1)
-    fields: dict[str, Shape] = {"obstacles": shape, "goal": (arm.n_links,), "via": (arm.n_links,)}
-    return _Obstacles(
-        name="obstacles",
-        arm=arm,
-        layout=reach.layout(arm, circles=shape),
-        hooks=_HOOKS,
-        fields=reach.fields(arm) | fields,
-        settings=reach.settings(arm),
-        options=reach.options(arm) | {"obstacles": shape},
-        info=reach.INFO,
-        scoring="obstacles",
-        worst_reward=reach.WORST_REWARD,
-    )
+    own = {"obstacles": shape}
+    fields = {**own, "goal": (arm.n_links,), "via": (arm.n_links,)}
+    return reach.with_target(_Obstacles, "obstacles", arm, _HOOKS, own, fields, circles=shape)
 
 
 @compiled
@@ -121,7 +110,8 @@ def _draw_course(
     size = task.rules.reach
     stops = stops_in(optional(task.rules, "stops"))
     sweep = zero_matrix(_GROUPS, spread(q))
-    roams = optional(task.rules, "ring") is not None
+    ring = optional(task.rules, "ring")
+    roams = ring is not None
     dodges = roams and uniform(key, -1, 0.0, 1.0) < _DODGES and not given & (TARGET | OWN)
     shortest = size * (_SHORTEST if roams else _SHORTEST_NEAR_HOME)
     for attempt in range(_TRIES):
@@ -136,7 +126,7 @@ def _draw_course(
         if not given & TARGET:
             assign(goal, _beside(task, draws, q) if dodges else draw_pose(task, subkey(draws, -2)))
         end = chain.hand(arm, goal)
-        if not (given & TARGET or is_last) and reach.outside_ring(task, end) > 0:
+        if not (given & TARGET or is_last) and reach.outside_ring(ring, end, size) > 0:
             continue
         if given & OWN:
             if (given & POSE or _is_clear(task, q, found)) and (

@@ -1,5 +1,6 @@
 """The pose task: bring the hand to a point and an orientation, and hold it there."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -110,15 +111,9 @@ def define(arm: SerialArm) -> TaskDefinition:
             "The pose task needs a SpatialArm, and this arm is planar. To get one from a model "
             "file, give import_arm spatial=True"
         )
-    return _Pose(
-        name="pose",
-        arm=arm,
-        layout=reach.layout(arm, orientation=(4,), rotation=(3,)),
-        hooks=_HOOKS,
-        fields=reach.fields(arm) | {"orientation": (4,), "angle": ()},
-        settings=reach.settings(arm),
-        options=reach.options(arm) | {"orientation": (4,)},
-        info=(*reach.INFO, "angle"),
-        scoring="pose",
-        worst_reward=2 * reach.WORST_REWARD,
+    own = {"orientation": (4,)}
+    fields = {**own, "angle": ()}
+    task = reach.with_target(_Pose, "pose", arm, _HOOKS, own, fields, **own, rotation=(3,))
+    return dataclasses.replace(
+        task, info=(*task.info, "angle"), worst_reward=2 * reach.WORST_REWARD
     )

@@ -1,13 +1,13 @@
 """Domain randomization: drawing an episode's disturbances, and their effect on arm and sensors.
 
-`given` is the record of `disturbances.kernel_fields`, and `drawn` an episode's `fields`. Both are
-None for a nominal task, which then has none of this code.
+`given` is the record of `disturbances.kernel_fields`. It is None for a nominal task, which then has
+none of this code. Otherwise an episode's `conditions` hold the `fields` that were drawn for it.
 """
 
 from arm_envs.compiled.jit import Integer, Record, Vector, compiled, inlined
 from arm_envs.compiled.lanes import less, read_lanes, rint, select, spread
 from arm_envs.compiled.random_streams import direction, normal_pair, subkey, uniform
-from arm_envs.compiled.small import assign, by_lane, view, zeros_like
+from arm_envs.compiled.small import by_lane, to_lane, view, zeros_like
 from arm_envs.mechanics import dynamics
 
 # Each has a stream of its own, so switching one on changes no other.
@@ -35,9 +35,10 @@ def _within(given: Record, key: Integer, kind: int, limits: Vector, index: int) 
 
 
 @inlined
-def draw(given: Record | None, drawn: Record, lane: int, key: Integer) -> None:
+def draw(given: Record | None, episode: Record, lane: int, key: Integer) -> None:
     if given is None:
         return
+    drawn = episode.conditions
     view(drawn.payload)[lane] = _within(given, key, PAYLOAD, view(given.payload), 0)
     view(drawn.latency)[lane] = _within(given, key, LATENCY, view(given.latency), 0)
     view(drawn.motor_lag)[lane] = _within(given, key, MOTOR_LAG, view(given.motor_lag), 0)
@@ -50,59 +51,39 @@ def draw(given: Record | None, drawn: Record, lane: int, key: Integer) -> None:
         view(drawn.damping_scale)[i, lane] = 1.0 + _within(given, key, MISMATCH, off_by, 2 * i + 1)
         view(drawn.friction)[i, lane] = _within(given, key, FRICTION, view(given.friction), i)
     on, push_key = _stream(given, key, PUSH)
-    way = direction(view(drawn.push), push_key, 0)
-    for i in range(len(way)):
-        view(drawn.push)[i, lane] = on * given.push * way[i]
+    to_lane(drawn.push, lane, on * given.push * direction(view(drawn.push), push_key, 0))
 
 
 @inlined
-def hand_force(given: Record | None, drawn: Record, episode: Record) -> Vector:
-    """The force on the hand during the coming step: the push, and the user's own."""
+def true_chain(given: Record | None, arm: Record, episode: Record) -> dynamics.Chain:
+    """The arms as they really are in the coming step, one to a lane."""
     force = read_lanes(episode.force)
+    if given is None:
+        ones = zeros_like(read_lanes(episode.q)) + 1.0
+        return dynamics.loaded_chain(arm, ones, ones, spread(0.0), force)
+    drawn = episode.conditions
     steps = read_lanes(episode.steps)
-    if given is not None:
-        force += (
-            less(given.push_start - 1, steps)
-            * less(steps, given.push_stop)
-            * read_lanes(drawn.push)
-        )
-    return force
-
-
-@inlined
-def true_chain(arm: Record, given: Record | None, drawn: Record, episode: Record) -> dynamics.Chain:
-    """The arms as they really are, one to a lane."""
-    payload = spread(0.0)
-    mass_scale = zeros_like(read_lanes(episode.q)) + 1.0
-    damping_scale = zeros_like(mass_scale) + 1.0
-    if given is not None:
-        payload = read_lanes(drawn.payload)
-        assign(mass_scale, read_lanes(drawn.mass_scale))
-        assign(damping_scale, read_lanes(drawn.damping_scale))
-    force = hand_force(given, drawn, episode)
-    return dynamics.loaded_chain(arm, mass_scale, damping_scale, payload, force)
-
-
-@inlined
-def as_sensed(given: Record | None, episode: Record, size: int) -> tuple[Vector, Vector]:
-    """q and q̇ as an agent is shown them."""
-    if given is not None and (given.noisy or given.encoder_step):
-        return sensed(given, episode.conditions, episode, size)
-    return read_lanes(episode.q), read_lanes(episode.dq)
+    is_pushed = less(given.push_start - 1, steps) * less(steps, given.push_stop)
+    force += is_pushed * read_lanes(drawn.push)
+    mass_scale = read_lanes(drawn.mass_scale)
+    damping_scale = read_lanes(drawn.damping_scale)
+    return dynamics.loaded_chain(arm, mass_scale, damping_scale, read_lanes(drawn.payload), force)
 
 
 @compiled
-def sensed(given: Record, drawn: Record, episode: Record, size: int) -> tuple[Vector, Vector]:
+def sensed(given: Record | None, episode: Record, size: int) -> tuple[Vector, Vector]:
     """q and q̇ as the sensors give them."""
     q = read_lanes(episode.q)
     dq = read_lanes(episode.dq)
+    if given is None:
+        return q, dq
     for lane in range(size):
-        if view(drawn.noisy)[lane]:
+        if view(episode.conditions.noisy)[lane]:
             key = _stream(given, episode.key[lane], NOISE)[1]
             first = int(view(episode.steps)[lane])
             for i in range(len(q)):
                 on_angle, on_speed = normal_pair(key, first * len(q) + i)
                 by_lane(q)[i, lane] += given.angle_noise * on_angle
                 by_lane(dq)[i, lane] += given.speed_noise * on_speed
-    step = read_lanes(drawn.encoder_step)
+    step = read_lanes(episode.conditions.encoder_step)
     return select(step, rint(q / step) * step, q), dq

@@ -1,7 +1,7 @@
 """The reach task: bring the hand to a point, and hold it there."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -29,7 +29,7 @@ from arm_envs.compiled.lanes import (
     write_lanes,
 )
 from arm_envs.compiled.random_streams import subkey, uniform
-from arm_envs.compiled.small import join, optional, store_column, store_flat, view
+from arm_envs.compiled.small import join, optional, store_column, store_flat, to_lane, view
 from arm_envs.mechanics import chain
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import randomization
@@ -46,37 +46,9 @@ _TRIES = 100
 INFO = ("distance", "reward_distance", "reward_effort")
 
 
-def options(arm: SerialArm) -> dict[str, Shape]:
-    return {"target": (arm.dimensions,)}
-
-
-def fields(arm: SerialArm) -> dict[str, Shape]:
-    """What every task with a target has. `streak` counts the steps in a row within tolerance."""
-    return options(arm) | {"streak": ()}
-
-
-def layout(arm: SerialArm, **more: Shape) -> Layout:
-    return Layout.with_target(arm.n_links, arm.dimensions, **more)
-
-
-def settings(arm: SerialArm) -> dict[str, Any]:
-    """What the functions below read in `task.rules`."""
-    scale = math.log(1.0 + arm.reach / DISTANCE_SCALE)  # so that a whole reach away gives -1
-    rules = {"reach": arm.reach, "reward_scale": scale} | stop_fields(arm)
-    if not arm.works_near_home:
-        inner, outer = target_radii(arm)
-        rules["ring"] = record(inner=inner, outer=outer, has_stops=arm.has_stops)[0]
-    return rules
-
-
 @inlined
-def outside_ring(task: Record, hand: Vector) -> Real:
+def outside_ring(ring: Record | None, hand: Vector, reach: float) -> Real:
     """Arm lengths by which a point lies outside the targets' ring. Negative within it."""
-    return _outside(optional(task.rules, "ring"), hand, task.rules.reach)
-
-
-@inlined
-def _outside(ring: Record | None, hand: Vector, reach: float) -> Real:
     if ring is None:
         return -1.0
     radius = sqrt(hand @ hand)
@@ -95,9 +67,7 @@ def target_radii(arm: SerialArm) -> tuple[float, float]:
 def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -> None:
     view(episode.streak)[lane] = 0.0
     if not given & TARGET:
-        target = _draw_target(optional(task.rules, "ring"), task, key)
-        for i in range(len(target)):
-            view(episode.target)[i, lane] = target[i]
+        to_lane(episode.target, lane, _draw_target(optional(task.rules, "ring"), task, key))
 
 
 @inlined
@@ -142,7 +112,6 @@ def hooks_with_target(
     score: Callable[..., Any],
     observe: Callable[..., Vector] = _no_more,
     report: Callable[..., Vector] = _no_more,
-    **others: Any,
 ) -> Hooks:
     """The hooks of any task in which the hand has a target.
 
@@ -181,7 +150,7 @@ def hooks_with_target(
         store_column(out.flags, out.first, out.size, join(success, 0.0, truncated))
         return ALL_WELL
 
-    return Hooks(begin, look, evaluate, **others)
+    return Hooks(begin, look, evaluate)
 
 
 @inlined
@@ -190,24 +159,43 @@ def _as_sensed(
 ) -> Vector:
     """The hand too is worked out from the sensed angles, so nothing leaks the clean ones."""
     if given is not None and (given.noisy or given.encoder_step):
-        q, dq = randomization.sensed(given, episode.conditions, episode, size)
+        q, dq = randomization.sensed(given, episode, size)
         return encode(task.arm, q, dq, read_lanes(episode.target))[0]
     return clean
+
+
+def with_target(
+    kind: type[TaskDefinition],
+    name: str,
+    arm: SerialArm,
+    hooks: Hooks,
+    options: Mapping[str, Shape],
+    fields: Mapping[str, Shape],
+    **observed: Shape,
+) -> TaskDefinition:
+    """A task in which the hand has a target, with more reset options, fields and observations."""
+    target = {"target": (arm.dimensions,)}
+    scale = math.log(1.0 + arm.reach / DISTANCE_SCALE)  # so that a whole reach away gives -1
+    rules = {"reach": arm.reach, "reward_scale": scale} | stop_fields(arm)
+    if not arm.works_near_home:
+        inner, outer = target_radii(arm)
+        rules["ring"] = record(inner=inner, outer=outer, has_stops=arm.has_stops)[0]
+    return kind(
+        name=name,
+        arm=arm,
+        layout=Layout.with_target(arm.n_links, arm.dimensions, **observed),
+        hooks=hooks,
+        fields={**target, "streak": (), **fields},  # the steps in a row within tolerance
+        settings=rules,
+        options={**target, **options},
+        info=INFO,
+        scoring=name,
+        worst_reward=WORST_REWARD,
+    )
 
 
 _HOOKS = hooks_with_target(begin, score)
 
 
 def define(arm: SerialArm) -> TaskDefinition:
-    return TaskDefinition(
-        name="reach",
-        arm=arm,
-        layout=layout(arm),
-        hooks=_HOOKS,
-        fields=fields(arm),
-        settings=settings(arm),
-        options=options(arm),
-        info=INFO,
-        scoring="reach",
-        worst_reward=WORST_REWARD,
-    )
+    return with_target(TaskDefinition, "reach", arm, _HOOKS, {}, {})

@@ -1,10 +1,10 @@
 """A batch of episodes: the state and the checks that every environment shares."""
 
-import contextlib
 import copy
 import functools
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,16 +24,21 @@ from arm_envs.mechanics.stiffness import (
 )
 from arm_envs.mechanics.stock import THREE_LINK, TWO_LINK
 from arm_envs.mechanics.velocity_loop import loop_record
-from arm_envs.registration import ACTIONS, DT, TOLERANCE
+from arm_envs.registration import DT, TOLERANCE
 from arm_envs.task import batch, motion, violations
 from arm_envs.task.catalogue import definition_of
 from arm_envs.task.definition import OWN, POSE, SPEED, SPEED_TOLERANCE, TARGET
-from arm_envs.task.disturbances import Disturbances, as_disturbances, kernel_fields, largest_of
+from arm_envs.task.disturbances import (
+    Disturbances,
+    as_disturbances,
+    kernel_fields,
+    pushed_steps,
+)
 from arm_envs.task.observation import MAX_SPEED
 from arm_envs.task.start_poses import checked, require_room, start_range
 from arm_envs.task.user_task import Task
 
-NO_LIMIT = 2**62
+_BITS = {"q": POSE, "dq": SPEED, "target": TARGET, "path": TARGET}  # of `given`, by reset option
 
 
 class DivergedError(ValueError):
@@ -48,12 +53,13 @@ class Simulation:
     The keywords are the environments' own.
     """
 
+    max_episode_steps: int | None = None  # a vector environment sets it, and `max_steps` in `task`
+
     def __init__(
         self,
         task: str | Task,
         arm: SerialArm,
         rows: int | None,
-        max_steps: int = NO_LIMIT,
         most_threads: int = 1,
         /,
         *,
@@ -67,18 +73,18 @@ class Simulation:
     ) -> None:
         """`rows` is None for the one row of a single environment."""
         is_vector = rows is not None
-        rows = rows or 1
         self.arm = arm
-        self.rows = rows
+        self.rows = rows = rows or 1
         self.num_threads = most_threads
-        self.max_episode_steps = None if max_steps == NO_LIMIT else max_steps
-        self.disturbances = as_disturbances(disturbances)
-        self.action = checks.choice("action", action, ACTIONS)
+        self.disturbances = given = as_disturbances(disturbances)
+        self.definition = definition = definition_of(task, arm, action, scene)
+        self.scene = definition.scene
+        self.action = action
         has_servo = action == "position"
-        lightest = self.disturbances.lightest
+        lightest = given.lightest
         self.dt, self.substeps = stable_step(arm, dt, substeps)
         if substeps is None:
-            self.substeps = ample_substeps(arm, self.dt, self.disturbances.mismatch)
+            self.substeps = ample_substeps(arm, self.dt, given.mismatch)
             if has_servo:
                 self.substeps = servo_substeps(arm, self.dt, self.substeps, lightest)
             elif arm in (TWO_LINK, THREE_LINK) and substeps_needed(arm, self.dt) <= 2:
@@ -86,10 +92,6 @@ class Simulation:
         self.tolerance = checks.number("tolerance", tolerance, 0, above=True)
         self.reward = checks.choice("reward", reward, ("dense", "sparse"))
 
-        self.definition = definition = definition_of(task, arm, action, scene)
-        self.scene = definition.scene
-        n = arm.n_links
-        given = self.disturbances
         self._move = motion.choose_step(arm, given)
         disturbed = self._move is not motion.step_nominal
         drive = servo.servo_fields(arm, self.dt, self.substeps, lightest) if has_servo else {}
@@ -103,7 +105,7 @@ class Simulation:
             dt=self.dt,
             substeps=self.substeps,
             violations=violations.rules(definition, self.dt / self.substeps),
-            max_steps=float(max_steps),
+            max_steps=math.inf,
             tolerance=self.tolerance,
             sparse=float(reward == "sparse"),
             driven=np.sign(arm.max_torque) if action != "hand" else np.ones(definition.action_size),
@@ -126,25 +128,14 @@ class Simulation:
         # For a task that draws in Python: each row's generator.
         self.generators: dict[int, np.random.Generator] = defaultdict(np.random.default_rng)
         self._next_episodes = np.zeros_like(self.episodes)
-        slots = motion.queue_slots(given.delay, largest_of(given.latency), self.dt)
-        self._queue = np.zeros((rows, slots * n))
-        self._helpers = threads.helpers_for(rows, most_threads)
-        self._entry: Any = None  # the step's machine code, for actions of one of these types
-        self._plain_type: Any = None
-        self._shared_type: Any = None
+        slots = motion.queue_slots(given.delay, np.max(given.latency), self.dt)
+        self._queue = np.zeros((rows, slots * arm.n_links))
+        self._entry: Any = None  # the step's machine code, for actions of this type:
+        self._action_type: Any = None
 
     @property
     def kernels(self) -> batch.Kernels:
         return batch.kernels_for(self.definition.hooks, self._move)
-
-    def _must_draw(self, rows: int, values: list[tuple[str, Any, Array]]) -> bool:
-        """Whether these reset options leave any row's start or target open."""
-        names = {"q", "target"} & {"q", *self.definition.options}
-        is_open = {name: np.ones(rows, bool) for name in names}
-        for name, place, _ in values:
-            if (name := "target" if name == "path" else name) in is_open:
-                is_open[name][place] = False
-        return any(each.any() for each in is_open.values())
 
     def reset(
         self,
@@ -160,26 +151,33 @@ class Simulation:
         if len(by_row) not in (0, len(rows)):
             raise ValueError(f"options must be a dict or a list of {len(rows)}; got {len(by_row)}")
         definition = self.definition
-        bits = dict.fromkeys(definition.options, OWN) | {"q": POSE, "dq": SPEED, "target": TARGET}
-        values: list[tuple[str, Any, Array]] = []
+        bits = dict.fromkeys(definition.options, OWN) | _BITS
+        given = np.zeros(len(rows), np.int64)
+        values = []
         places = [(slice(None), options), *((slice(i, i + 1), o) for i, o in enumerate(by_row))]
         for place, chosen in places:
             if chosen:
+                if not isinstance(chosen, Mapping):
+                    raise ValueError(f"Reset options must be a dict; got {chosen!r:.100}")
                 checks.known("reset option", chosen, ["q", "dq", *definition.options])
-                own = self._checked(chosen, self.rows, rows[place])
-                values += [(name, place, value) for name, value in own.items()]
-        if not self._has_room and self._must_draw(len(rows), values):
+                for name, value in self._checked(chosen, self.rows, rows[place]).items():
+                    values.append((name, place, value))
+                    given[place] |= bits.get(name, 0)
+        drawn = POSE | TARGET if "target" in definition.options else POSE
+        if not self._has_room and (drawn & ~given).any():
             require_room(self.arm, self.scene)  # type: ignore[arg-type]
             self._has_room = True
-        seeded = rows[:0]
-        keys = np.zeros(self.rows, np.uint64)
+        seeded = keys = rows[:0]
         if seed is not None:
             has_seed, keys = self._keys(seed)
             seeded = rows[has_seed[rows]]
-        given = np.zeros(len(rows), np.int64)
         arguments = self.task, self.episodes, rows, given
         restart = functools.partial(self.kernels.restart.entry(*arguments, 0, 0), *arguments)
-        with self._undone_if_user_code_fails(rows, seeded):
+
+        generators = self.generators.copy() if len(seeded) else self.generators
+        # A user's `observe` or `info` can fail only once the new episodes are in place.
+        before = definition.may_fail_at_reset and copy.deepcopy((self.episodes, self.data))
+        try:
             # What the task draws comes first, so that options overrule it.
             for name, place, value in [*definition.draw(self, rows, seeded, keys), *values]:
                 given[place] |= bits.get(name, 0)
@@ -192,22 +190,13 @@ class Simulation:
                 restart(0, len(rows))
             if values:
                 definition.reconcile(self, rows, given)
-        self.started = True
-
-    @contextlib.contextmanager
-    def _undone_if_user_code_fails(self, rows: Array, seeded: Array) -> Iterator[None]:
-        """A user's `observe` or `info` can fail only once the new episodes are in place."""
-        generators = self.generators.copy() if len(seeded) else self.generators
-        observes = self.definition.may_fail_at_reset
-        before = copy.deepcopy((self.episodes, self.data)) if observes else None
-        try:
-            yield
-            if observes:
+            if before:
                 self.look(rows)
         except BaseException:
             self.generators = generators
             self.episodes, self.data = before or (self.episodes, self.data)
             raise
+        self.started = True
 
     def undo_step(self) -> None:
         """Go back to before the last step, which nothing else may have followed."""
@@ -239,43 +228,30 @@ class Simulation:
         """Apply `actions`, and fill in the rest. The first two are flat and contiguous."""
         before = self.episodes
         after = self._next_episodes
-        if actions.dtype is self._plain_type:
-            failed = self._entry(
-                self.task,
-                before,
-                after,
-                self._queue,
-                self.data,
-                actions,
-                observations,
-                scores,
-                flags,
-                0,
-                self.rows,
-            )
-        else:
-            state = self.task, before, after, self._queue, self.data
-            failed = self._step_otherwise((*state, actions, observations, scores, flags))
+        arguments = (
+            self.task,
+            before,
+            after,
+            self._queue,
+            self.data,
+            actions,
+            observations,
+            scores,
+            flags,
+            0,
+            self.rows,
+        )
+        if actions.dtype is not self._action_type:
+            self._entry = threads.together(self.kernels.step, self.num_threads, *arguments)
+            self._action_type = actions.dtype
+        failed = self._entry(*arguments)
         if failed != ALL_WELL:
             raise self._failure(failed, actions.reshape(self.rows, -1))
         self.episodes = after
         self._next_episodes = before
 
-    def _step_otherwise(self, arguments: tuple[Any, ...]) -> int:
-        """On several threads, or with another type of actions than the last time."""
-        kind = arguments[5].dtype
-        if not self._helpers:
-            self._entry = self.kernels.step.entry(*arguments, 0, self.rows)
-            self._plain_type = kind
-            return int(self._entry(*arguments, 0, self.rows))
-        shared = threads.shared_arguments(arguments, self.rows)
-        if kind is not self._shared_type:
-            self._entry = self.kernels.step_together.entry(*shared, True)
-            self._shared_type = kind
-        return threads.run_together(self._entry, shared, self._helpers)
-
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | dict.fromkeys(["_entry", "_plain_type", "_shared_type"])
+        return self.__dict__ | dict.fromkeys(["_entry", "_action_type"])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -285,7 +261,9 @@ class Simulation:
 
     def loads(self, row: int) -> tuple[float, Array]:
         """A row's payload in kg, and the force on its hand in N."""
-        batch.hand_force(self.task, self.episodes, row, force := np.empty(self.arm.dimensions))
+        force = self.get("force", row)
+        if int(self.get("steps", row)) in pushed_steps(self.disturbances, self.dt):
+            force += self.drawn("push", row)
         return float(self.drawn("payload", row)), force
 
     def drawn(self, name: str, row: int) -> Array:

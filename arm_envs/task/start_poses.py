@@ -13,16 +13,17 @@ from arm_envs.compiled.jit import (
     Array,
     Floats,
     Integer,
-    Matrix,
     Record,
     Vector,
     compiled,
+    has_field,
     inlined,
+    overloaded,
     record,
 )
 from arm_envs.compiled.lanes import spread
 from arm_envs.compiled.random_streams import subkey, uniform
-from arm_envs.compiled.small import assign, optional, view, zeros_like
+from arm_envs.compiled.small import assign, view, zeros_like
 from arm_envs.mechanics import chain, collision
 from arm_envs.mechanics.parameters import one_turn
 from arm_envs.mechanics.scene import Scene
@@ -115,20 +116,8 @@ def bent_pose(arm: SerialArm, points: Floats, scene: Scene | None = None) -> Flo
 
 
 @inlined
-def draw_pose(task: Record, key: Integer) -> Vector:
-    """In the start range, and clear of the scene and of the arm itself."""
-    return _draw(optional(task, "tables"), task, key)
-
-
-@inlined
-def _draw(tables: int | None, task: Record, key: Integer) -> Vector:
-    if tables is None:
-        return _any_pose(view(task.start_bounds), key)
-    return _clear_pose(task.arm, tables, view(task.start_bounds), key)
-
-
-@inlined
-def _any_pose(ranges: Matrix, key: Integer) -> Vector:
+def _any_pose(task: Record, key: Integer) -> Vector:
+    ranges = view(task.start_bounds)
     q = zeros_like(ranges[0])
     for i in range(len(q)):
         q[i] = uniform(key, 2 + i, ranges[0, i], ranges[1, i])
@@ -136,15 +125,19 @@ def _any_pose(ranges: Matrix, key: Integer) -> Vector:
 
 
 @compiled
-def _clear_pose(arm: Record, tables: int, ranges: Matrix, key: Integer) -> Vector:
+def _clear_pose(task: Record, key: Integer) -> Vector:
     """Where there is little room, later tries ask for less."""
-    q = _any_pose(ranges, key)
+    q = _any_pose(task, key)
     for attempt in range(1, _TRIES):
-        room = ROOM * chain.reach(arm) * max(1.0 - attempt // 8 / _ROOMY_ROUNDS, 0.0)
-        if collision.is_clear(arm, collision.Obstacles(tables, None), spread(q), room):
+        room = ROOM * chain.reach(task.arm) * max(1.0 - attempt // 8 / _ROOMY_ROUNDS, 0.0)
+        if collision.is_clear(task.arm, collision.Obstacles(task.tables, None), spread(q), room):
             break
-        assign(q, _any_pose(ranges, subkey(key, _TRIES + attempt)))
+        assign(q, _any_pose(task, subkey(key, _TRIES + attempt)))
     return q
+
+
+# (task, key): a pose in the start range, and clear of the scene and of the arm itself.
+draw_pose = overloaded(has_field("tables"), _clear_pose, _any_pose)
 
 
 def require_room(arm: SpatialArm, scene: Scene) -> None:

@@ -26,7 +26,6 @@ from arm_envs.compiled.jit import (
     Vector,
     compiled,
     inlined,
-    kernel,
 )
 from arm_envs.compiled.lanes import (
     WIDTH,
@@ -55,7 +54,6 @@ from arm_envs.compiled.small import (
     largest,
     optional,
     smallest,
-    store_rows,
     to_lane,
     transposed,
     view,
@@ -66,8 +64,7 @@ from arm_envs.mechanics import chain as chains
 from arm_envs.mechanics import collision, dynamics
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.task import reach
-from arm_envs.task.definition import OWN, POSE, TARGET, Attribute, TaskDefinition
-from arm_envs.task.observation import Shape
+from arm_envs.task.definition import POSE, TARGET, Attribute, Hooks, Outputs, TaskDefinition
 from arm_envs.task.start_poses import ROOM, bent_pose, draw_pose
 
 PREVIEW = 10  # steps
@@ -96,12 +93,13 @@ _NUDGE = 1e-3  # rad of phase, for differences
 @inlined
 def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) -> None:
     view(episode.streak)[lane] = view(episode.missed)[lane] = 0.0
-    if given & (TARGET | OWN):
+    if given & TARGET:
         return
     q = from_lane(episode.q, lane)
     loop = from_lane(episode.loop, lane)
     rate = _draw_loop(task, key, q, loop, not given & POSE) * task.dt
-    view(episode.rate)[lane], view(episode.clock)[lane], view(episode.end)[lane] = rate, 0.0, 0.0
+    view(episode.rate)[lane] = rate
+    view(episode.clock)[lane] = view(episode.end)[lane] = 0.0
     to_lane(episode.q, lane, q)
     to_lane(episode.loop, lane, loop)
     for first in range(0, PREVIEW + 1, WIDTH):
@@ -113,8 +111,8 @@ def begin(task: Record, episode: Record, lane: int, key: Integer, given: int) ->
 
 
 @inlined
-def proceed(task: Record, episode: Record, points: Array) -> None:
-    """Move the target on, and look one step further."""
+def evaluate(task: Record, episode: Record, points: Array, action: Vector, out: Outputs) -> int:
+    """Move the target on and look one step further, before the step is scored."""
     ahead = read_lanes(episode.ahead)
     clock = read_lanes(episode.clock) + 1.0
     phase = read_lanes(episode.rate) * (clock + PREVIEW)
@@ -130,6 +128,7 @@ def proceed(task: Record, episode: Record, points: Array) -> None:
     ahead[PREVIEW - 1] = newest
     write_lanes(episode.ahead, ahead)
     write_lanes(episode.clock, clock)
+    return _evaluate(task, episode, points, action, out)
 
 
 @inlined
@@ -145,24 +144,15 @@ def observe(task: Record, episode: Record, observation: Vector) -> Vector:
     return join(observation, read_lanes(episode.ahead))
 
 
-def upcoming(simulation: Any, row: int, steps: int = SHOWN) -> Array:
-    """A row's target now and after each of so many steps."""
+def upcoming(simulation: Any, row: int | None) -> Array:
+    """A row's target now and after each of the next steps. None is every row."""
+    if row is None:
+        return np.array([upcoming(simulation, each) for each in range(simulation.rows)])
     clock, end = (int(simulation.get(name, row)) for name in ("clock", "end"))
     if end:
-        return held(simulation.data[min(clock, end - 1) : end], steps + 1)
-    path = np.empty((steps + 1, simulation.arm.dimensions))
-    _draw_points(simulation.task, simulation.episodes, row, path)
-    return path
-
-
-@kernel
-def _draw_points(tasks: Array, episodes: Array, row: int, path: Array) -> None:
-    episode = episodes[row // WIDTH]
-    lane = row % WIDTH
-    for first in range(0, len(path), WIDTH):
-        phase = view(episode.rate)[lane] * (view(episode.clock)[lane] + counting(first))
-        points = _loop_point(tasks[0].arm, from_lane(episode.loop, lane), phase)
-        store_rows(path, first, lanes_for(len(path) - first), 0, points)
+        return held(simulation.data[min(clock, end - 1) : end], SHOWN + 1)
+    phases = simulation.get("rate", row) * (clock + np.arange(SHOWN + 1))
+    return simulation.arm.hand(_pose(simulation.get("loop", row), phases[:, None]))
 
 
 class _Tracking(TaskDefinition):
@@ -192,15 +182,13 @@ class _Tracking(TaskDefinition):
         if simulation.data_used + len(points) > len(simulation.data):
             _make_room(simulation, len(points))
         first = simulation.data_used
-        simulation.data_used = simulation.data_used + len(points)
+        simulation.data_used += len(points)
         simulation.data[first : simulation.data_used] = points
         starts = first + length * np.arange(len(rows)) if paths.ndim > 2 else first
         simulation.put("clock", rows, starts)
         simulation.put("end", rows, starts + length)
         simulation.put("target", rows, paths[..., 0, :])
-        simulation.put(
-            "ahead", rows, held(paths, 1 + simulation.episodes["ahead"].shape[1])[..., 1:, :]
-        )
+        simulation.put("ahead", rows, held(paths, 1 + PREVIEW)[..., 1:, :])
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
         return super().scenery(simulation, row) | {"path": upcoming(simulation, row)}
@@ -209,26 +197,17 @@ class _Tracking(TaskDefinition):
 ATTRIBUTES = {
     "path": Attribute("The target now and after each of 200 steps, a row for each.", upcoming)
 }
-_HOOKS = reach.hooks_with_target(begin, score, observe, proceed=proceed)
+_, _look, _evaluate = reach.hooks_with_target(begin, score, observe)
+_HOOKS = Hooks(begin, _look, evaluate)
 
 
 def define(arm: SerialArm) -> TaskDefinition:
     # `clock` counts the path's steps, and `rate` is a loop's phase in each.
-    fields: dict[str, Shape] = dict.fromkeys(("missed", "clock", "rate", "end"), ())
     ahead = (PREVIEW, arm.dimensions)
-    fields |= {"ahead": ahead, "loop": (TERMS, arm.n_links)}
-    return _Tracking(
-        name="track",
-        arm=arm,
-        layout=reach.layout(arm, path=ahead),
-        hooks=_HOOKS,
-        fields=reach.fields(arm) | fields,
-        settings=reach.settings(arm),
-        options=reach.options(arm) | {"path": (-1, arm.dimensions)},
-        info=reach.INFO,
-        scoring="track",
-        worst_reward=reach.WORST_REWARD,
-    )
+    numbers = dict.fromkeys(("missed", "clock", "rate", "end"), ())
+    fields = {**numbers, "ahead": ahead, "loop": (TERMS, arm.n_links)}
+    options = {"path": (-1, arm.dimensions)}
+    return reach.with_target(_Tracking, "track", arm, _HOOKS, options, fields, path=ahead)
 
 
 def held(path: Array, count: int) -> Array:
@@ -300,7 +279,7 @@ def _draw_loop(task: Record, key: Integer, q: Vector, loop: Matrix, may_move: bo
 def _awkwardness(ring: Record | None, task: Record, q: Vector) -> Real:
     """Positive outside the ring of targets, or with no ring too near to a singular pose."""
     if ring is not None:
-        return reach.outside_ring(task, chains.hand(task.arm, q))
+        return reach.outside_ring(ring, chains.hand(task.arm, q), task.rules.reach)
     inverted = join(chains.manipulability(task.arm, q)[2])
     return 4.0 * (_LEAST_LEVER - 1.0 / sqrt(inverted @ inverted))
 
@@ -375,7 +354,7 @@ def _measure(task: Record, loop: Matrix) -> tuple[float, float]:
         weight = largest(select(limit, dynamics.gravity_torque(chain, q) / limit, 0.0))
         awkward = _awkwardness(optional(task.rules, "ring"), task, q)
         flaw = maximum(maximum(awkward, weight - 0.9), flaw)
-        length = length + sqrt(move @ move)
+        length += sqrt(move @ move)
         longest = maximum(sqrt(move @ move), longest)
     whole = sum_lanes(length)
     too_fast = -least_lane(-longest) * _SAMPLES / maximum(whole, 1e-9) - _TOP_SPEED

@@ -141,11 +141,12 @@ class UserDefinition(TaskDefinition):
 
     def scenery(self, simulation: Any, row: int) -> dict[str, Any]:
         goal = self.goal(simulation, row)
-        if not self.marks:
-            return super().scenery(simulation, row) | {"goal": goal}
-        state = [simulation.get(name, row) for name in ("q", "dq", "u", "last_u", "steps")]
-        points = self.marks(user_function.inputs_of(self.arm, *state, goal))
-        return super().scenery(simulation, row) | {"marks": points.reshape(-1, self.arm.dimensions)}
+        shown = {"goal": goal}
+        if self.marks:
+            state = [simulation.get(name, row) for name in ("q", "dq", "u", "last_u", "steps")]
+            points = self.marks(user_function.inputs_of(self.arm, *state, goal))
+            shown = {"marks": points.reshape(-1, self.arm.dimensions)}
+        return super().scenery(simulation, row) | shown
 
 
 def define(task: Task, arm: SerialArm) -> UserDefinition:
@@ -175,7 +176,7 @@ def define(task: Task, arm: SerialArm) -> UserDefinition:
         name=name or f"Task({getattr(ranking, 'function', ranking).__name__})",
         arm=arm,
         layout=layout,
-        hooks=HOOKS,
+        hooks=Hooks(_begin, _look, _evaluate),
         fields={"u": (n,), "last_u": (n,), "ended": ()},
         settings={
             "functions": table,
@@ -334,7 +335,7 @@ def _observe(task: Record, episode: Record, data: Array, out: Outputs, skipped: 
     """Returns ALL_WELL, or the first row in which any function has failed."""
     rules = task.rules
     size = rules.observation_size
-    q, dq = randomization.as_sensed(optional(task, "conditions"), episode, out.size)
+    q, dq = randomization.sensed(optional(task, "conditions"), episode, out.size)
     inputs = empty((rules.input_size,))
     seen = empty((size,))
     has_own = rules.functions[_OBSERVE].address
@@ -355,6 +356,3 @@ def _observe(task: Record, episode: Record, data: Array, out: Outputs, skipped: 
         for i in range(size):
             out.observations[(out.first + k) * size + i] = seen[i]
     return ALL_WELL
-
-
-HOOKS = Hooks(begin=_begin, look=_look, evaluate=_evaluate)

@@ -27,12 +27,12 @@ class TaskError(ValueError):
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """A task of your own, for `gym.make("ArmTask-v0", task=...)`. See docs/tasks.md.
+    """This is a task of your own, for `gym.make("ArmTask-v0", task=...)`. See docs/tasks.md.
 
     All functions but `draw` are plain NumPy for one arm, of the kind that Numba compiles. They take
-    `s`, the state after a step, with `q`, `dq`, `u` (the command in N·m), `last_u`, `joints`,
-    `hand`, `hand_velocity`, `goal` and `step` (1 after the first step). On a spatial arm it also
-    has `hand_rotation`, (3, 3). All of them are read-only.
+    `s`, the state after a step. It has `q` in rad, `dq` in rad/s, the torques `u` and `last_u` in
+    N·m, `joints` and `hand` in m, `hand_velocity` in m/s, `goal`, and `step`, which is 1 after the
+    first step. On a spatial arm it also has `hand_rotation`, (3, 3). All of them are read-only.
 
     Attributes:
         draw: `draw(arm, rng)` is ordinary Python, called at each reset. It returns a dict with
@@ -46,9 +46,10 @@ class Task:
         observe: a 1-D array. By default cos q, sin q, q̇, the hand, the goal and step / steps.
             A spatial arm has q in place of its cosine and sine.
         steps: the step at which an episode is truncated.
-        arm, dt, action: the defaults of the environment's keywords, also on the command line.
+        arm, dt, action: the defaults of the environment's keywords, also on the command line. `dt`
+            is in s.
         update: the goal for the next step, which makes the goal the task's memory.
-        marks: points to draw, (k, 2) or in space (k, 3).
+        marks: points to draw in m, (k, 2) or in space (k, 3).
         info: functions that each return a number, by their keys in `info`.
     """
 

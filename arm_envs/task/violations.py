@@ -18,7 +18,7 @@ from arm_envs.compiled.lanes import (
     spread,
     write_lanes,
 )
-from arm_envs.compiled.small import join, optional, store_column, total, view
+from arm_envs.compiled.small import join, optional, smallest, store_column, total, view, zeros_like
 from arm_envs.mechanics import collision
 from arm_envs.registration import DT
 from arm_envs.task.definition import (
@@ -43,7 +43,7 @@ def rules(task: TaskDefinition, substep: float) -> Record:
 
 
 @inlined
-def forget(task: Record, episode: Record, k: int) -> None:
+def forget(episode: Record, k: int) -> None:
     """In lane k, for a new episode."""
     _clear(optional(episode, "touching"), k)
     _clear(optional(episode, "touched"), k)
@@ -57,15 +57,13 @@ def _clear(field: Array | None, k: int) -> None:
 
 
 @inlined
-def begin_step(touching: Array | None) -> None:
-    if touching is not None:
-        write_lanes(touching, spread(0.0))
-
-
-@inlined
 def watch(touching: Array | None, task: Record, episode: Record, q: Vector, substeps: int) -> None:
-    """After so many substeps, if more are to come."""
-    if touching is not None and substeps and substeps % task.violations.unwatched == 0:
+    """Call it before each substep, with the number of those that the step has taken."""
+    if touching is None:
+        return
+    if not substeps:
+        write_lanes(touching, spread(0.0))
+    elif substeps % task.violations.unwatched == 0:
         now = less(_clearance(task, episode, q, spread(0.0)), 0.0)
         write_lanes(touching, maximum(now, read_lanes(touching)))
 
@@ -128,7 +126,9 @@ def _fail(ever: Array, now: Real, task: Record, episode: Record, out: Outputs) -
 def _clearance(task: Record, episode: Record, q: Vector, enough: Real) -> Real:
     circles = _on_lanes(optional(episode, "obstacles"))
     obstacles = collision.obstacles_of(optional(task, "tables"), circles)
-    return collision.from_obstacles(task.arm, obstacles, q, enough)
+    gaps = zeros_like(q) + enough
+    collision.search(task.arm, obstacles, q, spread(0.0), gaps, collision.ANY_OBSTACLE)
+    return smallest(gaps)
 
 
 @inlined

@@ -155,8 +155,17 @@ def test_the_sb3_vec_env_refuses_for_some_rows_what_all_share():
     ]:
         with pytest.raises(error, match=cause):
             change()
-    env.set_attr("q", [[1, 2], [3, 4]], [2, 0])
-    assert_array_equal(env.env.q[[2, 0]], [[1, 2], [3, 4]])
+
+
+@pytest.mark.parametrize("value", [0.3, [[0.1, 0.2], [0.3, 0.4]]])
+def test_the_sb3_vec_env_refuses_a_state_that_a_single_environment_refuses(value):
+    env = ArmVecEnv("Arm2Link-v0", 2)
+    before = env.reset()
+    with pytest.raises(ValueError, match="target"):
+        gym.make("Arm2Link-v0").unwrapped.target = value
+    with pytest.raises(ValueError, match="target"):
+        env.set_attr("target", value)
+    assert_array_equal(env.env.observe(), before)
 
 
 def test_options_for_each_row_take_one_reset_and_a_bad_one_changes_nothing(monkeypatch):

@@ -144,6 +144,7 @@ def test_a_copy_goes_on_identically(clone, mode, monkeypatch):
         (lambda env: env.reset(seed=9, options={"targt": [0, 0]}), "Did you mean 'target'"),
         (lambda env: env.reset(seed=9, options={"q": HOLD, "dq": [0]}), "dq must have 3"),
         (lambda env: env.reset(options={"target": [np.inf, 0]}), "target must be finite"),
+        (lambda env: env.reset(options=["q"]), r"must be a dict; got \['q'\]"),
         (lambda env: env.reset(seed=[3]), "seed"),
         (lambda env: env.reset(seed=-1), "seed"),
     ],
