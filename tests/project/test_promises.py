@@ -313,9 +313,9 @@ def test_stored_gains_a_policy_and_a_checkpoint_keep_their_conditions(cli):
 
 def test_a_stored_policy_still_fits_its_arm_now_that_imports_keep_speed_limits():
     rated = changed(arm_envs.TWO_LINK, speed_limit=5.0, home=[0, 1], joint_names=["a", "b"])
-    with pytest.warns(UserWarning, match="without this arm's speed limits"):
+    with pytest.warns(UserWarning, match="moves differently"):
         policy = agents.load(FORMAT_1 / "policy", rated)
     (observation, action), *_ = json.loads((FORMAT_1 / "policy_actions.json").read_text())
     assert_allclose(policy.predict(observation)[0], action, atol=1e-6)
     with pytest.raises(ValueError, match="arm"):
-        agents.load(FORMAT_1 / "policy", changed(rated, masses=1.0))
+        agents.load(FORMAT_1 / "policy", changed(rated, lengths=[0.3, 0.3]))
