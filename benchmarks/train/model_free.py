@@ -3,6 +3,7 @@
 import dataclasses
 import io
 import pickle
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from benchmarks.train.learning import (
 
 TRUNCATED = "TimeLimit.truncated"  # the key of an info by which SB3 knows to bootstrap
 _SLOW = 0.2  # rad/s: the charge for speed is steepest below this
+_SMOOTHED_ARMS = 128  # more would only cost time
 _NO_INFO: dict[str, Any] = {}
 
 
@@ -39,7 +41,7 @@ class Learner:
     """One segment's model and environment."""
 
     def __init__(self, run: Checkpoint, task: TaskSetup, stop: int, seed: int) -> None:
-        self._recipe = run.recipe
+        self._recipe: Any = run.recipe
         self._task = task
         self._steps = stop - run.steps
         midpoint = (run.steps + min(stop, run.recipe.steps)) / 2
@@ -51,33 +53,64 @@ class Learner:
 
     def learn(self) -> int:
         """Returns the run's steps so far."""
-        callback = _Bootstrap() if isinstance(self._recipe, recipes.OnPolicy) else None
-        self.model.learn(self._steps, callback, reset_num_timesteps=False, log_interval=None)
+        callbacks: list[BaseCallback] = []
+        if isinstance(self._recipe, recipes.OnPolicy):
+            callbacks.append(_Bootstrap())
+        if self._recipe.smoothness_weight:
+            callbacks.append(_Smoothing(self.model, self._recipe.smoothness_weight))
+        self.model.learn(self._steps, callbacks, reset_num_timesteps=False, log_interval=None)
         return int(self.model.num_timesteps)
 
     def policy(self, run: Checkpoint) -> PolicyFile:
-        """The layers that give the model's deterministic action, and its observation statistics."""
-        policy = self.model.policy
         scaling = self.model.get_vec_normalize_env()
-        match self._recipe.algorithm:
-            case "PPO":
-                modules = [*policy.mlp_extractor.policy_net, policy.action_net]
-                output = "clip"
-            case "SAC":
-                modules = [*policy.actor.latent_pi, policy.actor.mu]
-                output = "tanh"
-            case _:
-                modules = list(policy.actor.mu)
-                output = "tanh"
+        output = "clip" if isinstance(self.model, sb3.PPO) else "tanh"
         std = np.sqrt(scaling.obs_rms.var + scaling.epsilon)
         mean = scaling.obs_rms.mean
-        return policy_file(run, self._task, modules, output, mean, std, scaling.clip_obs)
+        actor = _mean_action(self.model)
+        return policy_file(run, self._task, actor, output, mean, std, scaling.clip_obs)
 
     def files(self, finished: bool) -> tuple[dict[str, bytes], dict[str, bytes]]:
         """The files for users, and the files that only a checkpoint needs."""
         files = {MODEL: _saved(self.model.save), NORMALIZATION: pickle.dumps(self.model.env)}
         keep_replay = isinstance(self._recipe, recipes.OffPolicy) and not finished
         return files, {REPLAY: _saved(self.model.save_replay_buffer)} if keep_replay else {}
+
+
+def _mean_action(model: Any) -> torch.nn.Sequential:
+    """The layers that give the model's deterministic action."""
+    policy = model.policy
+    if isinstance(model, sb3.PPO):
+        layers = [*policy.mlp_extractor.policy_net, policy.action_net, torch.nn.Hardtanh()]
+    elif isinstance(model, sb3.SAC):
+        layers = [*policy.actor.latent_pi, policy.actor.mu, torch.nn.Tanh()]
+    else:
+        layers = list(policy.actor.mu)
+    return torch.nn.Sequential(*layers)
+
+
+class _Smoothing(BaseCallback):  # type: ignore[misc]
+    """Adds the mean action's change over the latest step to the policy's loss.
+
+    Joints that reverse at every step are at the same angles after each, so the reward hardly shows
+    their chatter. This is the temporal term of CAPS (Mysore et al., 2021).
+    """
+
+    def __init__(self, model: Any, weight: float) -> None:
+        super().__init__()
+        self._actor = _mean_action(model)
+        self._weight = weight
+        self._observations: deque[np.ndarray] = deque(maxlen=2)
+        learner = model.policy if isinstance(model, sb3.PPO) else model.actor
+        learner.optimizer.register_step_pre_hook(self._add_gradient)
+
+    def _on_step(self) -> bool:
+        self._observations.append(self.locals["new_obs"][:_SMOOTHED_ARMS])
+        return True
+
+    def _add_gradient(self, *_: object) -> None:
+        going_on = np.stack(self._observations)[:, ~self.locals["dones"][:_SMOOTHED_ARMS]]
+        actions = self._actor(torch.from_numpy(going_on).float())
+        (self._weight * (actions[-1] - actions[0]).abs().mean()).backward()
 
 
 class _Bootstrap(BaseCallback):  # type: ignore[misc]
@@ -136,7 +169,7 @@ def _open_model(run: Checkpoint, env: VecNormalize, learning_rate: float, seed: 
 def _arguments(recipe: recipes.Recipe, joints: int) -> dict[str, Any]:
     """The recipe as SB3's keywords."""
     not_for_sb3 = {field.name for field in dataclasses.fields(recipes.Recipe)}
-    not_for_sb3 |= {"episode_steps", "action_rate_weight"}
+    not_for_sb3 |= {"episode_steps", "action_rate_weight", "smoothness_weight"}
     arguments = {name: value for name, value in vars(recipe).items() if name not in not_for_sb3}
     network: dict[str, Any] = {
         "net_arch": list(recipe.layers),

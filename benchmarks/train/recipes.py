@@ -75,6 +75,7 @@ class ModelFree(Recipe):
     gamma: float = 0.9
     batch_size: int
     action_rate_weight: float = 0.0  # of the action's mean squared change, taken off the reward
+    smoothness_weight: float = 0.0  # of the change in the policy's mean action, added to its loss
 
     @property
     def whole_episodes(self) -> bool:
@@ -190,7 +191,7 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
         "speed_weight": 3e-4,
         "chatter_weight": 0.005,
     },
-    ("ppo", "pose"): {"steps": 9_500_000, "n_epochs": 2, "learning_rate": 1e-3},
+    ("ppo", "pose"): {"steps": 20_000_000, "n_epochs": 2, "learning_rate": 1e-3},
     ("ppo", "track"): {
         "steps": 8_000_000,
         "layers": (64, 64, 64),
@@ -199,6 +200,7 @@ _TUNED: dict[tuple[str, str], dict[str, Any]] = {
     },
     ("ppo", "obstacles"): {
         "steps": 20_000_000,
+        "smoothness_weight": 0.015,
         "gae_lambda": 0.65,
         "layers": (128, 128, 128),
         "activation": "silu",
@@ -242,6 +244,8 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
         raise ValueError(f"{name} needs a cost, and the task {task.name} has only a reward")
     if task.arm.has_speed_limit:
         changes = _for_slow_joints(recipe, task) | changes
+    elif task.name in ("reach", "obstacles") and not recipe.model_based:
+        changes = {"smoothness_weight": 0.1} | changes
     return dataclasses.replace(recipe, **changes | _TUNED.get((name, task.name), {}))
 
 

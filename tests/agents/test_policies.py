@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import gymnasium as gym
@@ -53,6 +54,32 @@ def test_apg_settles_nearly_as_soon_as_ilqr_and_comes_to_rest():
     for seed in range(3):
         scores = play(task, agents.load("apg", task.arm, seed), 0, 300).scores
         assert scores["settle_time"].mean() < 0.31 and scores["chatter"].mean() < 0.06
+
+
+@pytest.mark.parametrize(
+    "folder",
+    [
+        f"{path.parent.name}/{path.name}"
+        for path in sorted(SHIPPED.glob("*/*"))
+        if "Track" not in path.name
+    ],
+)
+def test_they_stay_on_the_target_for_half_a_minute_and_come_to_rest(folder):
+    name, env_id, action = re.fullmatch(r"(.*)/(.*-v0)-?(.*)", folder).groups()
+    env = gym.make_vec(env_id, 200, action=action or "torque", max_episode_steps=-1)
+    held, speeds = [], []
+    for seed in find_policies(name, env.definition, env.dt):
+        policy, state, successes = agents.load(name, env, seed), None, []
+        observations = env.reset(seed=200 * seed)[0]
+        for _ in range(1500):
+            actions, state = policy.predict(observations, state)
+            observations, *_, info = env.step(actions)
+            successes.append(info["is_success"])
+        reached, *later = successes[gym.spec(env_id).max_episode_steps - 1 :]
+        held.extend(np.all(later, axis=0)[reached])
+        speeds.extend(abs(env.dq[reached]).max(axis=1))
+    assert len(held) > 180 and np.mean(held) >= 0.99
+    assert np.median(speeds) < 1e-3 and np.quantile(speeds, 0.98) < 0.1
 
 
 def test_policies_run_without_pytorch():

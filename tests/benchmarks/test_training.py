@@ -5,24 +5,21 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import stable_baselines3 as sb3
 from numpy.testing import assert_allclose
+from stable_baselines3.common.callbacks import ConvertCallback
 from support.training import small_recipes, weights  # noqa: F401
 
 import agents
+from agents.learned.policy import Policy
 from arm_envs import TWO_LINK
-from arm_envs.task.observation import Layout
 from benchmarks.common.tasks import choose_task
 from benchmarks.train import model_free, recipes, runs
 from benchmarks.train.checkpoint import Checkpoint, read_checkpoint
-from benchmarks.train.model_free import (
-    TrainingEnv,
-    WithActionRatePenalty,
-    WithFeatures,
-    WithHistory,
-)
+from benchmarks.train.model_free import TrainingEnv, WithFeatures, WithHistory, WithShaping
 
 TRAIN = "train --env Arm2Link-v0 --steps 600"
 
@@ -42,9 +39,10 @@ def test_the_exports_actions_equal_sb3s(name, activation, cli):
     folder = Path("runs", name, "Arm2Link-v0", "seed5")
     model = getattr(sb3, recipe.algorithm).load(folder / "model.zip")
     normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
-    policy, env = agents.load(folder, TWO_LINK), TrainingEnv(choose_task("Arm2Link-v0", None), 3, 8)
+    task = choose_task("Arm2Link-v0", None)
+    policy, env = agents.load(folder, TWO_LINK), TrainingEnv(task, 3, 8)
     env.seed(0)
-    env = WithHistory(env, Layout.with_target(2, 2), recipe.history) if recipe.history else env
+    env = WithHistory(env, task.definition, recipe.history) if recipe.history else env
     observations, state, starts = env.reset(), None, None
     for _ in range(20):
         ours, state = policy.predict(observations[:, :10], state, starts)
@@ -126,14 +124,14 @@ def test_on_other_tasks_the_export_sees_the_features_that_sb3_saw(env_id, cli):
     normalization = pickle.loads((folder / "vecnormalize.pkl").read_bytes())
     policy, bare = agents.load(folder, task.make()), TrainingEnv(task, 3, 8)
     bare.seed(0)
-    env = WithHistory(WithFeatures(bare, task), task.definition.layout, 3)
+    env = WithHistory(WithFeatures(bare, task), task.definition, 3)
     inputs, state, starts = env.reset(), None, None
     for _ in range(20):
         ours, state = policy.predict(bare.env.observe(), state, starts)
         theirs, _ = model.predict(normalization.normalize_obs(inputs), deterministic=True)
         assert_allclose(ours, theirs, atol=1e-5)
         inputs, _, starts, _ = env.step(ours)
-    with pytest.raises(ValueError, match="and the task reach is another"):
+    with pytest.raises(ValueError, match="and the task reach observes something else"):
         agents.load(folder, task.arm)
 
 
@@ -144,13 +142,28 @@ def test_truncated_episodes_get_the_values_that_sb3_itself_would_give_them(monke
         learner = model_free.Learner(Checkpoint("ppo", task.env, task.arm, 0, recipe), task, 1, 0)
         learner.learn()
         rewards.append(learner.model.rollout_buffer.rewards)
-        monkeypatch.setattr(model_free, "_Bootstrap", lambda: None)
+        monkeypatch.setattr(model_free, "_Bootstrap", lambda: ConvertCallback(None))
     assert_allclose(*rewards, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["ppo", "sac", "td3"])
+def test_smoothing_makes_the_action_change_less_over_a_step(name):
+    task, changes = choose_task("Arm2Link-v0", None), []
+    env = gym.make_vec(task.env, 50)
+    seen = env.reset(seed=0)[0], env.step(np.full((50, 2), 0.5))[0]
+    for weight in 0.0, 100.0:
+        recipe = dataclasses.replace(recipes.RECIPES[name], smoothness_weight=weight)
+        run = Checkpoint(name, task.env, task.arm, 0, recipe)
+        (learner := model_free.Learner(run, task, 600, 0)).learn()
+        before, after = (Policy(learner.policy(run), task.definition).predict(x)[0] for x in seen)
+        changes.append(np.abs(after - before).mean())
+    assert changes[1] < changes[0] / 2
 
 
 def test_a_change_of_action_is_penalised_within_an_episode_only():
     task, rewards = choose_task("Arm2Link-v0", None), []
-    for env in TrainingEnv(task, 1, 3), WithActionRatePenalty(TrainingEnv(task, 1, 3), 2.0):
+    recipe = dataclasses.replace(recipes.RECIPES["ppo"], action_rate_weight=2.0)
+    for env in TrainingEnv(task, 1, 3), WithShaping(TrainingEnv(task, 1, 3), recipe):
         env.seed(0), env.reset()
         rewards.append([env.step(np.array([[u, 0]]))[1][0] for u in (0.5, 0.5, -0.5, 0.5, 0.0)])
     assert_allclose(np.subtract(*rewards), [0, 0, 1, 0, 0.25], atol=1e-6)
