@@ -36,7 +36,7 @@ PLAN_STARTS = {  # by the number of joints
     7: {"q": [0.5, -0.3, 0.4, -2.0, -0.5, 1.8, 0.3], "target": [0.3, -0.3, 0.6]},
 }
 BATCH_ROWS = 4096
-TORCH_ROWS = 256
+TRAINING_ROWS = 256
 OBSTACLE_EPISODES = 10
 FIRST_STEP = (
     "import gymnasium as g; e = g.make({!r}); e.reset(seed=0); e.step(e.action_space.sample())"
@@ -226,17 +226,23 @@ def batch_predictions(name: str) -> Case:
     return repeated(agent.predict, [observations] * 3, [state] * 3, units=BATCH_ROWS)
 
 
-def torch_steps(step: Any = None, dtype: Any = None, count: int = 50) -> Case:
-    """A step and its gradients by q, q̇ and u. By default `arm_envs.torch.step`, in float32."""
+def torch_steps() -> Case:
+    """A step and its gradients by q, q̇ and u, in float32."""
     import torch
 
-    step = step or functools.partial(arm_envs.torch.step, THREE_LINK)
-    given = np.random.default_rng(0).uniform(-1, 1, (3, TORCH_ROWS, 3))
-    inputs = [
-        torch.tensor(each, dtype=dtype or torch.float32, requires_grad=True) for each in given
-    ]
+    given = np.random.default_rng(0).uniform(-1, 1, (3, TRAINING_ROWS, 3))
+    inputs = [torch.tensor(each, dtype=torch.float32, requires_grad=True) for each in given]
     ones = [torch.ones_like(inputs[0])] * 2
-    return repeated(lambda _: torch.autograd.grad(step(*inputs), inputs, ones), range(count))
+    step = functools.partial(arm_envs.torch.step, THREE_LINK, *inputs)
+    return repeated(lambda _: torch.autograd.grad(step(), inputs, ones), range(50))
+
+
+def sb3_steps() -> Case:
+    from arm_envs.sb3 import ArmVecEnv
+
+    env = ArmVecEnv(ENV, TRAINING_ROWS, seed=0)
+    env.reset()
+    return repeated(env.step, random_actions(env.env.action_space, 10) * 100, units=TRAINING_ROWS)
 
 
 def ilqr_iterations(arm: SerialArm) -> Case:

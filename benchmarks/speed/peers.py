@@ -1,15 +1,12 @@
 """The cases that time other people's software. Each raises ImportError if it is not installed."""
 
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-import agents
-from arm_envs import THREE_LINK
 from arm_envs.compiled.threads import available_cores
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import DT
@@ -83,85 +80,6 @@ def crocoddyl_iterations(arm: SerialArm) -> Case:
     torques = [hold] * PLAN_STEPS
     solve = repeated(solver.solve, [states], [torques], [PLAN_ITERATIONS])
     return lambda: solve() / min(solver.iter + 1, PLAN_ITERATIONS)
-
-
-def pytorch_mppi_calls() -> Case:
-    """With our MPPI's arm, integrator, cost, samples, horizon and iterations, at its fastest.
-
-    Its time does not depend on the state, so a few calls stand for an episode.
-    """
-    start = np.array([*PLAN_STARTS[3]["q"], 0.0, 0.0, 0.0])
-    return _fastest(lambda dtype: repeated(pytorch_mppi_controller(dtype), [start] * 2))
-
-
-def plain_torch_steps() -> Case:
-    from benchmarks.speed.torch_arm import stepper
-
-    return _fastest(lambda dtype: ours.torch_steps(stepper(dtype), dtype, 5))
-
-
-def _fastest(make: Callable[[Any], Case]) -> Case:
-    """The case for the float type and the number of threads that suit PyTorch best here."""
-    import torch
-
-    def timed(calls: Case, threads: int) -> float:
-        before = torch.get_num_threads()
-        torch.set_num_threads(threads)
-        try:
-            return calls()
-        finally:
-            torch.set_num_threads(before)
-
-    choices = itertools.product(map(make, (torch.float32, torch.float64)), {1, available_cores()})
-    cases = [functools.partial(timed, *choice) for choice in choices]
-    return min(cases, key=lambda case: min(case() for _ in range(4)))
-
-
-def pytorch_mppi_controller(dtype: Any) -> Callable[[np.ndarray], Any]:
-    """A function from q and q̇ to a torque. It samples torques, so needs no inverse dynamics."""
-    import pytorch_mppi
-    import torch
-
-    from benchmarks.speed.torch_arm import stepper
-
-    arm = THREE_LINK
-    step = stepper(dtype)
-    options = agents.MPPI(arm).options
-    limit = torch.tensor(arm.max_torque, dtype=dtype)
-    shares = torch.tensor(arm.lengths / arm.reach, dtype=dtype)
-    x, y = (each / arm.reach for each in PLAN_STARTS[3]["target"])
-    speed_weights = options.speed_weight + 0 * limit
-    effort_weights = options.effort_weight / limit**2
-
-    def dynamics(state: Any, u: Any) -> Any:
-        q, dq = state.chunk(2, 1)
-        return torch.cat(step(q, dq, u), 1)
-
-    def cost(state: Any, u: Any) -> Any:
-        q, dq = state.chunk(2, 1)
-        angles = q.cumsum(1)
-        squared = (angles.cos() @ shares - x).square() + (angles.sin() @ shares - y).square()
-        distance = (squared + options.smoothing**2).sqrt()
-        return distance + dq.square() @ speed_weights + u.square() @ effort_weights
-
-    planner = pytorch_mppi.MPPI(
-        dynamics,
-        cost,
-        nx=2 * arm.n_links,
-        noise_sigma=torch.diag(0.4 * limit) ** 2,
-        num_samples=options.samples,
-        horizon=options.horizon,
-        lambda_=0.01,
-        u_max=limit,
-    )
-
-    def call(state: np.ndarray) -> Any:
-        with torch.inference_mode():
-            for iteration in range(options.iterations):
-                torque = planner.command(state, shift_nominal_trajectory=iteration == 0)
-        return torque
-
-    return call
 
 
 def pinocchio_calls(arm: SerialArm, method: str, count: int) -> Case:

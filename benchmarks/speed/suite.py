@@ -29,7 +29,7 @@ from benchmarks.speed.ours import (
 )
 
 _UNITS = {"µs": 1e6, "ms": 1e3, "s": 1}
-_PEERS = ("mujoco", "envpool", "crocoddyl", "pin", "pytorch-mppi", "torch")
+_PEERS = ("mujoco", "envpool", "crocoddyl", "pin", "torch")
 _REACHER = "Reacher-v5, gym.make (R)"
 _OF_A_POSE = ("hand", "jacobian", "gravity_torque", "mass_matrix")
 _OF_A_MOTION = ("acceleration", "step", "linearize")
@@ -62,10 +62,8 @@ class Comparison:
                 self._cases[name] = make(*arguments, **options)
             self._rivals[name] = rival
         except ImportError as error:
-            missing = error.name or error
-            self._notes.append(
-                f"Skipped {name}: no {missing}. For it, {extras.install_line('peers')}"
-            )
+            advice = extras.install_line("peers")
+            self._notes.append(f"Skipped {name}: no {error.name or error}. For it, {advice}")
         return name
 
     def table(self, rounds: int) -> Table:
@@ -111,6 +109,9 @@ def steps(cases: Comparison) -> None:
     _add_sizes(cases, ENV, cases.add(f"EnvPool Reacher-v5, {peers.ROWS} arms", peers.envpool_steps))
     name = f"{_BATCH}, a user's Task (throwing)"
     cases.add(name, vector_steps, USER_TASK_ENV, BATCH_ROWS, task=ours.THROW)
+    size = ours.TRAINING_ROWS
+    native = cases.add(f"{size} arms, gym.make_vec", vector_steps, ENV, size)
+    cases.add(f"{size} arms, ArmVecEnv", ours.sb3_steps, rival=native)
 
 
 def _add_sizes(cases: Comparison, env: str, rival: str) -> None:
@@ -153,9 +154,8 @@ def _add_calls(cases: Comparison, arm: SerialArm, name: str) -> None:
 
 @_part("One predict, mean over episodes")
 def predict(cases: Comparison) -> None:
-    peer = cases.add("pytorch-mppi", peers.pytorch_mppi_calls)
     for name in (*CONTROLLERS, *shipped_names()):
-        cases.add(name, predictions, name, ENV, rival=peer if name == "mppi" else "")
+        cases.add(name, predictions, name, ENV)
     for name in CONTROLLERS:
         cases.add(f"{name}, adaptive", predictions, name, ENV, adaptive=True)
     _add_iterations(cases, THREE_LINK)
@@ -181,10 +181,9 @@ def planning(cases: Comparison) -> None:
     cases.add("to joint angles, median", ours.plans, True, np.median)
 
 
-@_part(f"One step of {ours.TORCH_ROWS} arms, forward and backward")
+@_part(f"One step of {ours.TRAINING_ROWS} arms, forward and backward")
 def backward(cases: Comparison) -> None:
-    rival = cases.add("the same arm in plain PyTorch", peers.plain_torch_steps)
-    cases.add("arm_envs.torch.step", ours.torch_steps, rival=rival)
+    cases.add("arm_envs.torch.step", ours.torch_steps)
 
 
 @_part(f"One predict of {BATCH_ROWS:,} rows, per row")
@@ -249,6 +248,8 @@ def servos(cases: Comparison) -> None:
     for env in ENV, ROBOT_ENV:
         _add_variant(cases, f"{env}, torque", env)
         _add_variant(cases, f"{env}, position", env, f"{env}, torque", action="position")
+        for action in "velocity", "hand":
+            _add_variant(cases, f"{env}, {action}", env, f"{env}, position", action=action)
 
 
 @_part("One call of a Driver, with adaptive OSC")

@@ -7,11 +7,9 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 
 from agents.loading import CONTROLLERS
-from arm_envs import THREE_LINK
 from arm_envs.registration import ENVIRONMENTS
 from benchmarks.gradients import controllers, solvers
 from benchmarks.gradients.studies import STUDIES
@@ -58,14 +56,14 @@ def first_two(items):
 
 @pytest.mark.usefixtures("few_calls")
 def test_speed_gives_ratios_and_names_a_missing_peer(cli, monkeypatch):
-    for peer in ("envpool", "crocoddyl", "pytorch_mppi"):
+    for peer in ("envpool", "crocoddyl"):
         monkeypatch.setitem(sys.modules, peer, None)
     code, table, _ = cli("speed --parts steps predict --rounds 1")
     assert re.search(r"throwing\) +\d", table)
     assert code == 0 and re.search(r"Reacher-v5, gym.make \(R\) +[\d.,]+ +1\.00", table)
     assert re.search(r"4,096 arms.* \d.*\n", table) and "\nilqr iteration" in table
     assert "Skipped EnvPool" in table and "no crocoddyl" in table and '".[peers]"' in table
-    assert "Skipped pytorch-mppi: no pytorch_mppi" in table and "\nmppi " in table
+    assert re.search(r"ArmVecEnv: [\d.]+ times as fast as 256 arms", table) and "\nmppi " in table
 
 
 @pytest.mark.usefixtures("few_calls")
@@ -121,21 +119,6 @@ def test_every_program_whose_start_is_timed_runs(cli, monkeypatch):
     monkeypatch.setattr(ours, "subprocess", SimpleNamespace(run=run_here, check_output=run_here))
     code, table, _ = cli("speed --parts startup --rounds 1")
     assert code == 0 and len(programs) == 5 and table.count("empty cache") == 3
-
-
-def test_the_peers_mppi_is_given_a_cost_whose_minimum_is_at_the_target(monkeypatch):
-    import torch
-
-    given = []
-    peer = SimpleNamespace(MPPI=lambda *functions, **_: given.extend(functions))
-    monkeypatch.setitem(sys.modules, "pytorch_mppi", peer)
-    peers.pytorch_mppi_controller(torch.float64)
-    dynamics, cost = given
-    there = THREE_LINK.inverse_kinematics(*map(ours.PLAN_STARTS[3].get, ["target", "q"]))
-    q = there + 0.1 * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
-    states, u = torch.tensor(np.hstack([q, 0 * q])), torch.ones(7, 3, dtype=torch.float64)
-    assert cost(states, u).argmin() == 0
-    assert np.allclose(dynamics(states, u), np.hstack(THREE_LINK.step(q, 0 * q, u.numpy())))
 
 
 def test_memory_grows_by_a_few_hundred_bytes_an_arm():
