@@ -14,7 +14,7 @@ ALL_ENVS := Arm2Link-v0 Arm3Link-v0 Arm2LinkTrack-v0 Arm3LinkTrack-v0 Arm3LinkOb
 # The second argument, unless ARGS has a flag that starts like a word of the first.
 unless = $(if $(filter $(addsuffix %,$(1)),$(ARGS)),,$(2))
 
-.PHONY: bench bench-all test lint wheel
+.PHONY: bench bench-all test lint docs wheel
 
 bench: $(VENV)/installed
 	@$(BIN)/arm-bench run $(call unless,--brief,--brief) \
@@ -40,6 +40,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs/reference build/reference
+	@echo "Open build/reference/index.html"
 
 wheel: $(VENV)/installed-dev
 	$(BIN)/python -m build --wheel

@@ -1,18 +1,14 @@
-"""Draws arms.gif, panda.gif and shelf.gif: `python docs/animate.py [FOLDER]`."""
+"""Draws arms.gif and shelf.gif: `python docs/animate.py [FOLDER]`."""
 
 import dataclasses
 import math
 import sys
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from agents.specs import resolve_all
 from arm_envs import PANDA
 from arm_envs.drawing import painter
 from arm_envs.drawing.spatial.view import first_view
-from arm_envs.mechanics.spatial.rotations import quaternion_of
 from arm_envs.registration import DT
 from benchmarks.common import animation
 from benchmarks.common.animation import Frames
@@ -25,15 +21,11 @@ CAST = [
     ("apg", "Arm3LinkTrack-v0", "nominal"),
     ("ilqr", "Arm3LinkObstacles-v0", "nominal"),
 ]
-POSES = [  # rad. The Panda's targets are where its hand is in these, and how it is turned.
-    (0.1, 0.3, 0.0, -2.1, 0.0, 2.4, 0.8),
-    (0.7, 0.1, 0.0, -1.6, 0.0, 2.4, 0.8),
-    (-0.45, 0.1, 0.0, -1.9, 0.5, 2.0, 0.0),
-    (0.0, -0.7, 0.0, -2.2, 0.0, 1.6, 0.8),
-]
+START = (0.0, -0.7, 0.0, -2.2, 0.0, 1.6, 0.8)  # rad, of the Panda
 SHELF = Path(__file__).parents[1] / "examples" / "shelf.toml"
 IN_THE_SHELF = [(0.68, 0.2, 0.3), (0.68, -0.2, 0.62)]
 FORWARD = (0, 1, 0, 1)
+STEPS = 110  # for each target in the shelf
 
 
 def frames() -> Frames:
@@ -51,32 +43,24 @@ def frames() -> Frames:
         yield painter.pixels(painter.panels(snapshots, len(snapshots), PANEL))
 
 
-def panda_frames(agent: str, goals: list[Any], steps: int, scene: Path | None = None) -> Frames:
-    """A Panda goes round some poses. The second lap is shown, since it ends as it begins."""
-    stage = Stage([choose_task("ArmPose-v0", None, scene=scene)], resolve_all([agent]), seed=0)
+def shelf_frames() -> Frames:
+    """A Panda goes to and fro. The second lap is shown, since it ends as it begins."""
+    stage = Stage([choose_task("ArmPose-v0", None, scene=SHELF)], resolve_all(["rrt"]), seed=0)
     (player,), snapshots = stage.players, []
-    player.env.reset(seed=0, options={"q": POSES[-1]})
-    for player.env.target, player.env.orientation in 2 * goals:
-        for _ in range(steps):
+    player.env.reset(seed=0, options={"q": START})
+    player.env.orientation = FORWARD
+    for player.env.target in 2 * IN_THE_SHELF:
+        for _ in range(STEPS):
             stage.step()
             snapshots.append(player.snapshot())
     lap = snapshots[len(snapshots) // 2 :]
     view = first_view(PANDA, lap[0].scene)
-    if not scene:
-        joints = np.concatenate([snapshot.joints for snapshot in lap])
-        view = view.orbited(-0.3, 0).framing(joints).zoomed(0.9)
     for step, snapshot in enumerate(lap):
-        timed = dataclasses.replace(snapshot, time=(step % steps + 1) * player.env.dt)
+        timed = dataclasses.replace(snapshot, time=(step % STEPS + 1) * player.env.dt)
         yield painter.pixels(painter.panels([timed], 1, PANEL, view))
 
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).parent
-    poses = [(PANDA.hand(q), quaternion_of(PANDA.hand_rotation(q).T)) for q in POSES]
-    animations = {
-        "arms.gif": frames(),
-        "panda.gif": panda_frames("ilqr", poses, 50),
-        "shelf.gif": panda_frames("rrt", [(point, FORWARD) for point in IN_THE_SHELF], 110, SHELF),
-    }
-    for name, pictures in animations.items():
-        animation.save(folder / name, pictures, DT)
+    animation.save(folder / "arms.gif", frames(), DT)
+    animation.save(folder / "shelf.gif", shelf_frames(), DT)

@@ -1,4 +1,4 @@
-"""Isaac Lab's Franka Reach, as a `Task`. docs/training.md lists what differs from the original.
+"""Isaac Lab's Franka Reach, as a `Task`. docs/results.md lists what differs from the original.
 
 arm-bench train --task examples/franka_reach.py:REACH --algo apg
 python examples/franka_reach.py runs/apg ilqr    # scores them in MuJoCo

@@ -29,15 +29,13 @@ class SpatialArm(SerialArm):
     """An immutable chain of 1 to 16 hinges with any axes. It has `Arm`'s methods, in 3-D.
 
     Every vector is in the world's axes, with all joints at zero. So in that pose each link's frame
-    is parallel to the world's. `import_arm` makes one from a URDF or MJCF file.
+    is parallel to the world's. `import_arm` makes one from a URDF or MJCF file. The arguments that
+    are not listed here are as for `Arm`.
 
     Args:
         links: m, (n, 3): from each joint to the next, and from the last to the hand. A link may
             have no length.
         axes: (n, 3): each joint's axis, about which a positive angle turns counter-clockwise.
-        masses, max_torque, damping, armature, friction, min_angle, max_angle, speed_limit,
-            joint_names, servo_kp, servo_kd, acceleration_limit, torque_rate_limit: as for `Arm`,
-            one for each joint or one for all.
         gravity: m/s², a vector; or a number, along -z.
         com: m, (n, 3): from each joint to its link's centre of mass. By default halfway.
         inertias: kg·m², (n, 3, 3), about the centres of mass. By default a solid cylinder's.

@@ -1,4 +1,4 @@
-"""The stock arms. docs/robots.md credits the sources of the robots' numbers."""
+"""The stock arms. docs/environments.md credits the sources of the robots' numbers."""
 
 import functools
 from pathlib import Path

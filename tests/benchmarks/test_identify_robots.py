@@ -107,7 +107,7 @@ def test_a_single_joint_is_fitted():
 def test_the_docs_go_from_a_fitted_file_to_a_driver_whose_log_can_be_fitted():
     TWO_LINK.save("fitted.toml")
     Path("gains.toml").write_text('controller = "osc"\n[options]\nadaptive = true')
-    page = (ROOT / "docs/identification.md").read_text("utf-8")
+    page = (ROOT / "docs/your-own-arm.md").read_text("utf-8")
     code = re.findall(r"^```py\n(.*?)^```", page, re.M | re.S)[-1]
     true, q, dq = changed(TWO_LINK, masses=TWO_LINK.masses * [1.2, 0.8]), np.ones(2), np.zeros(2)
     names = {"time": 0.0, "q": q, "target": true.hand(q)}

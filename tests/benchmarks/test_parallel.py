@@ -164,7 +164,7 @@ def test_the_progress_bar_names_the_agent_that_is_running(monkeypatch):
 
 def documented(command):
     """The flags that the docs give to `dask scheduler` or `dask worker`, with any free port."""
-    lines = (ROOT / "docs/training.md").read_text("utf-8").splitlines()
+    lines = (ROOT / "docs/benchmark.md").read_text("utf-8").splitlines()
     (line,) = (line for line in lines if line.startswith(f"dask {command} "))
     words = shlex.split(line.removesuffix("&").replace(":8787", ":0"))
     flags = dict(itertools.pairwise(words))

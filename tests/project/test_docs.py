@@ -1,6 +1,7 @@
 """The docs' examples run, their links lead somewhere, and their options are the code's."""
 
 import dataclasses
+import inspect
 import re
 import runpy
 import shlex
@@ -18,17 +19,29 @@ from agents.loading import CONTROLLERS
 from arm_envs import THREE_LINK, Disturbances, load_arm
 from benchmarks.cli import COMMANDS
 
-PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
+PAGES = {
+    path.name: path
+    for path in [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
+MANUAL = list(PAGES)[2:]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page].read_text("utf-8"), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize("page", [page for page in MANUAL if blocks(page, "python")])
 def test_python_examples_run(page, tmp_path):
     (tmp_path / "example.py").write_text("\n".join(blocks(page, "python")), "utf-8")
     assert output_of("import example; print('done')", cwd=tmp_path).endswith("done")
+
+
+def test_the_readmes_snippets_reach_and_learn(tmp_path):
+    (tmp_path / "example.py").write_text("\n".join(blocks("README.md", "python")), "utf-8")
+    reached, *scores = map(str.split, output_of("import example", cwd=tmp_path).splitlines())
+    assert reached[0] == "True" and [name for name, *_ in scores] == ["PPO", "LQR"] * 2
+    # Another processor's rounding gives another training run.
+    assert all(float(success) > 0.9 for _, success, _ in scores)
 
 
 def test_commands_parse():
@@ -63,18 +76,10 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("name", CONTROLLERS)
-def test_every_option_is_documented_with_its_default_on_the_three_link_arm(name):
-    sections = re.split(r"^## ", PAGES["controllers.md"].read_text("utf-8"), flags=re.M)
-    text = "".join(s for s in sections if re.match(rf"(.* )?({name}\b|Shared)", s, re.I))
-    rows = dict(re.findall(r"^\| `(\w+)` \| (.*?) \|", text, re.M))
-    options = dataclasses.asdict(agents.load(name, THREE_LINK).options)
-    assert rows.keys() == options.keys()
-    for option, value in options.items():
-        written = rows[option].split(" / ")[-1 if name == "fdsa" else 0].strip('`"')
-        if isinstance(value, float):
-            assert float(written) == pytest.approx(value, rel=0.05), option
-        else:
-            assert written == str(value), option
+def test_help_explains_every_option(name):
+    agent = agents.load(name, THREE_LINK)
+    explained = re.findall(r"^    (\w+): \S", inspect.getdoc(type(agent).__init__), re.M)
+    assert set(explained) == set(dataclasses.asdict(agent.options))
 
 
 def test_the_readmes_animation_opens_as_its_script_draws_it():
