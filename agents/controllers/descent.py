@@ -132,7 +132,9 @@ def _first_torque(rollouts: Rollouts, theta: Array, bounds: Array, a: float) -> 
         options.tries,
     )
     descend(costs, rollouts, theta, bounds, schedule, seeded(now.key, options.seed), bounds[:0])
-    return in_lane(torque_in_step(rollouts, theta[None], 0, 1, 0, spread(now.q), spread(now.dq)), 0)
+    return in_lane(
+        torque_in_step(rollouts, theta[None, :], 0, 1, 0, spread(now.q), spread(now.dq)), 0
+    )
 
 
 @inlined

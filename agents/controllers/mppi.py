@@ -104,7 +104,7 @@ def mppi_law(model: Model, options: Record, now: Situation, memory: Array) -> Ve
         update(costs, rollouts, change, options.samples, sizes, options.temperature, draws)
         for t in range(options.horizon):
             point = window(plan, t * n, now.q)
-            get_lane(point + _variation(objective, change[None], 0, 1, t), 0, point)
+            get_lane(point + _variation(objective, change[None, :], 0, 1, t), 0, point)
     # `sampled` allows for the motion within the step. Twice would destabilise a long chain.
     lead = 0.0 if options.sampled else _MIDDLE
     q = spread(now.q)
@@ -215,7 +215,7 @@ def _try_a_detour(motion: Record | None, rollouts: Rollouts, key: int) -> None:
     alternative = motions.detour(objective, objective.pose, options.rate, longest, key)
     if not len(alternative):
         return
-    unchanged = zeros(options.knots * len(end))[None]
+    unchanged = zeros(options.knots * len(end))[None, :]
     both = empty((2, 1))
     costs(rollouts, unchanged, both[:1])
     costs(Rollouts(*rollouts[:3], (alternative, carry)), unchanged, both[1:])
