@@ -13,6 +13,7 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.preprocessing import get_action_dim
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, VecNormalize
 
 from agents.learned import features, history, outputs
@@ -131,7 +132,9 @@ class _Bootstrap(BaseCallback):  # type: ignore[misc]
 
 def _make_env(run: Checkpoint, task: TaskSetup) -> VecNormalize:
     recipe: Any = run.recipe
-    env: VecEnv = WithShaping(TrainingEnv(task, recipe.envs, recipe.episode_steps), recipe)
+    env: Any = TrainingEnv(task, recipe.envs, recipe.episode_steps)
+    if recipe.action_rate_weight or recipe.solution_weight or recipe.rest_weight:
+        env = WithShaping(env, recipe)
     if uses_features(recipe, task.definition):
         env = WithFeatures(env, task)
     if recipe.history:
@@ -157,9 +160,8 @@ def _open_model(run: Checkpoint, env: VecNormalize, learning_rate: float, seed: 
     algorithm = getattr(sb3, run.recipe.algorithm)
     settings = {"learning_rate": learning_rate, "seed": seed, "device": "cpu"}
     if not run.files:
-        return algorithm(
-            "MlpPolicy", env, **settings, **_arguments(run.recipe, *env.action_space.shape or ())
-        )
+        arguments = _arguments(run.recipe, get_action_dim(env.action_space))
+        return algorithm("MlpPolicy", env, **settings, **arguments)
     model = algorithm.load(io.BytesIO(run.files[MODEL]), env, **settings)
     if REPLAY in run.files:
         model.load_replay_buffer(io.BytesIO(run.files[REPLAY]))

@@ -251,13 +251,15 @@ def recipe_for(name: str, task: "TaskDefinition") -> Recipe:
 
 def _for_slow_joints(recipe: Recipe, task: "TaskDefinition") -> dict[str, Any]:
     comes_to_rest = task.name in ("reach", "pose")
+    changes: dict[str, Any] = {}
     if recipe.model_based:  # a reach takes longer than a rollout, so more arms go on
-        changes = {"envs": -(-recipe.envs // 4), "steps": 2 * recipe.steps, "reset_share": 0.4}
+        changes |= {"envs": -(-recipe.envs // 4), "steps": 2 * recipe.steps, "reset_share": 0.4}
         changes["overspeed_weight"] = 20.0
-        return changes | {"rest_weight": 0.03, "solution_weight": 0.1} if comes_to_rest else changes
-    # With a weaker pull toward one pose, spare joints drift until the arm touches itself.
-    changes = {"rest_weight": 0.01, "solution_weight": 1.0, "episode_steps": 75}
-    changes = changes if comes_to_rest else {}
+        if comes_to_rest:
+            changes |= {"rest_weight": 0.03, "solution_weight": 0.1}
+    elif comes_to_rest:
+        # With a weaker pull toward one pose, spare joints drift until the arm touches itself.
+        changes |= {"rest_weight": 0.01, "solution_weight": 1.0, "episode_steps": 75}
     if isinstance(recipe, OnPolicy):
         changes |= _ON_A_ROBOT
         changes |= _WITH_VELOCITIES if task.takes_velocities else _WITHOUT_VELOCITIES

@@ -39,7 +39,8 @@ def test_every_seed_is_fully_trained_within_ten_minutes_and_succeeds(name, env_i
 def test_ppo_bears_flawed_hardware_and_can_drive_position_servos(env_id):
     flawed = choose_task(env_id, None, action="velocity").under("hardware")
     assert success(flawed, "ppo") >= (0.94 if env_id == "ArmPose-v0" else 0.95)
-    assert success(choose_task(env_id, None, action="position"), "ppo") >= 0.95
+    by_servos = choose_task(env_id, None, action="position")
+    assert success(by_servos, "ppo") >= (0.95 if env_id == "ArmPose-v0" else 0.97)
     with pytest.raises(ValueError, match="--action velocity"):
         agents.load("ppo", gym.make(env_id))
 
