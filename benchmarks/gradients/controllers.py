@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from agents import FDSA, LQR, MPPI, SPSA, gradients, load
-from agents.controllers.lqr import METHODS
+from agents.model_based.linearization import METHODS
 from agents.solvers.mppi import CHECKS
 from arm_envs.compiled.jit import Floats
 from benchmarks.common.pages.charts import hand_paths, plot
