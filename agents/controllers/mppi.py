@@ -53,6 +53,7 @@ _MIDDLE = 0.5  # of a step: a torque that is held should suit the pose there
 
 _LONGEST_DEFAULT = 60  # steps of the horizon on a user's task
 _ARRIVED = 0.05  # arm lengths: a plan that ends farther from the target is compared with a detour
+_SLOW_DETOUR = 0.85  # of the horizon
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -210,17 +211,17 @@ def _try_a_detour(motion: Record | None, rollouts: Rollouts, key: int) -> None:
     goal = goal_after(objective, options.horizon - 1)
     if largest(goals.error(goal, model.chain, end)) < _ARRIVED * model.reach:
         return
-    # With only limits in the way, a plan that ends on the goal pose needs the least sampling.
-    longest = math.inf if options.has_obstacles else 0.85 * options.horizon * options.stride
-    alternative = motions.detour(objective, objective.pose, options.rate, longest, key)
-    if not len(alternative):
-        return
     unchanged = zeros(options.knots * len(end))[None, :]
     both = empty((2, 1))
-    costs(rollouts, unchanged, both[:1])
-    costs(Rollouts(*rollouts[:3], (alternative, carry)), unchanged, both[1:])
-    if not both[0, 0] <= both[1, 0]:
-        store(plan, 0, alternative)
+    # A cost on effort would turn down the quickest motion, but not one that takes its time.
+    for duration in (0.0, _SLOW_DETOUR * options.horizon * options.stride):
+        alternative = motions.detour(objective, objective.pose, options.rate, duration, key)
+        if not len(alternative):
+            return
+        costs(rollouts, unchanged, both[:1])
+        costs(Rollouts(*rollouts[:3], (alternative, carry)), unchanged, both[1:])
+        if not both[0, 0] <= both[1, 0]:
+            store(plan, 0, alternative)
 
 
 class MPPI(Planner):

@@ -113,13 +113,13 @@ def to_pose(motion: Record, start: Start, pose: Vector, rounds: int, key: Intege
 
 
 @inlined
-def detour(objective: Objective, pose: Vector, rate: float, longest: float, key: Integer) -> Array:
+def detour(objective: Objective, pose: Vector, rate: float, duration: float, key: Integer) -> Array:
     """A planner's initial guess: to `pose` if there is a way, and else to another on the target.
 
     Planners improve a motion bit by bit, so by themselves they stay behind the first obstacle.
 
     Returns each step's set-point r for q̈ = rate²·(r - q) - 2·rate·q̇, one after the other; or none,
-    if there is no way. A motion that would last more than the `longest` s is sped up.
+    if there is no way. The motion takes `duration` s, or as little as it can if that is 0.
     """
     model, options, now = objective[:3]
     points = empty((timing.MOST_POINTS * len(pose),))
@@ -129,7 +129,7 @@ def detour(objective: Objective, pose: Vector, rate: float, longest: float, key:
         count = to_target(options.motion, start, objective.goal, key)
     if count <= 0:
         return points[:0]
-    step = min(options.motion.limits.step, longest / (count - 3))
+    step = duration / (count - 3) if duration else options.motion.limits.step
     plan = empty((options.horizon * len(pose),))
     for t in range(options.horizon):
         q, dq, ddq = timing.state_at(points, count, step, t * options.stride, pose)

@@ -127,10 +127,10 @@ def test_memory_grows_by_a_few_hundred_bytes_an_arm():
 
 
 def test_reacher_reports_returns(cli):
-    code, table, _ = cli("reacher --agents ilqr mppi zero --episodes 5")
+    code, table, _ = cli("reacher --agents ilqr mppi zero --episodes 40")
     ilqr, mppi, zero = map(float, re.findall(r"\n(?:ilqr|mppi|zero) +(\S+)", table))
     assert code == 0 and zero < ilqr < 0 and "-3.75" in table
-    assert mppi == pytest.approx(ilqr, abs=0.3)
+    assert mppi == pytest.approx(ilqr, abs=0.17)
 
 
 @pytest.mark.parametrize("command", ["run", "watch", "tune"])

@@ -112,7 +112,7 @@ def _detour(motion: Record | None, objective: Objective, pose: Vector, key: Inte
         return empty((0,))
     if not objective.options.has_obstacles and motions.is_straight(objective, pose):
         return empty((0,))
-    return motions.detour(objective, pose, objective.options.guess_rate, math.inf, key)
+    return motions.detour(objective, pose, objective.options.guess_rate, 0.0, key)
 
 
 @compiled
