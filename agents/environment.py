@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from agents.base import Agent
 from arm_envs.envs.common import spaces
 from arm_envs.envs.goal import split_goals
 from arm_envs.mechanics.serial_arm import SerialArm
@@ -97,6 +98,40 @@ def model_of(env_or_arm: Any) -> Setting:
                 )
     _refuse_changes(env_or_arm, tasks[0])
     return Setting(arms[0], dts[0], substeps[0], tasks[0])
+
+
+def require_fit(name: str, agent: Any, setting: Setting, strictly: bool = True) -> None:
+    """Refuse an agent, or the one in its shield, that was made for another setting.
+
+    Ours can tell what that was, and so can an SB3 model that still holds its environment. In an
+    experiment, another arm or dt may be meant, and so may a training environment that is not ours.
+    """
+    if isinstance(agent, Agent):
+        require_fit(name, getattr(agent, "agent", None), setting, strictly)
+        own = agent.task
+        dt = agent.dt
+    elif (trained_on := getattr(agent, "get_env", lambda: None)()) is None:
+        return
+    else:
+        try:
+            _, dt, _, own = model_of(trained_on.unwrapped)
+        except (ValueError, OSError, EOFError):  # it is not ours, or has been closed
+            if strictly:
+                raise
+            return
+    task = setting.task
+    require_action(name, own.action, task)
+    has_model = hasattr(agent, "options")  # as a controller has, and a policy has not
+    have_targets = "target" in own.layout and "target" in task.layout
+    same = {
+        "task": have_targets or task.matches(own.name, own.signature(), has_model),
+        "arm": own.arm.moves_like(task.arm) if has_model else own.reads_like(task),
+        "dt": dt == setting.dt,
+        "scene": not has_model or own.scene == task.scene,
+    }
+    for part in same if strictly else ("task", "scene"):
+        if not same[part]:
+            raise UnfitError(f"{name} was made for another {part}: build it on this environment")
 
 
 def _of_each_row(env: Any, name: str) -> list[Any]:

@@ -1,6 +1,5 @@
 """From what `agents.load`, `--agents` or `evaluate` is given to an agent."""
 
-import contextlib
 import inspect
 import operator
 import os
@@ -17,7 +16,13 @@ from typing import Any, NamedTuple
 import agents
 from agents import loading, sb3_model
 from agents.base import Agent
-from agents.environment import UnfitError, model_of, observation_space_of, require_action
+from agents.environment import (
+    UnfitError,
+    model_of,
+    observation_space_of,
+    require_action,
+    require_fit,
+)
 from agents.gain_file import Gains, read_gains
 from agents.learned.policy import Policy
 from agents.learned.policy_file import ARRAYS, DESCRIPTION, PolicyFile
@@ -25,7 +30,6 @@ from arm_envs import checks
 from arm_envs.files import without_folders
 from arm_envs.mechanics.serial_arm import SerialArm
 from arm_envs.registration import ACTIONS
-from arm_envs.task.definition import TaskDefinition
 from arm_envs.user_code import module_of, try_pickle
 
 # A file, a factory or a folder, and then perhaps options.
@@ -274,23 +278,25 @@ class _UsersAgent:
         self._options = options
 
     def find(self, env: object) -> list[Entry]:
-        if _is_agent(self._thing):
+        if isinstance(self._thing, Agent):
+            require_fit(self._name, self._thing, model_of(env))
+        elif _is_agent(self._thing):
             if not _fits(self._thing, env):
                 raise UnfitError(f"{self._name} was made for another arm or dt")
-            _require_same_task(self._name, self._thing, model_of(env).task)
+            require_fit(self._name, self._thing, model_of(env), strictly=False)
         return [Entry(self)]
 
     def __call__(self, env: object) -> object:
         agent = self._thing
-        task = model_of(env).task
+        setting = model_of(env)
         if not _is_agent(agent):
             agent = agent(env, **self._options)
             if not _is_agent(agent):
                 raise ValueError(f"A factory must return an object with `predict`; got {agent!r}")
-            _require_same_task("The factory's agent", agent, task)
+            require_fit("The factory's agent", agent, setting, strictly=False)
         usage = "predict is called as predict(observation, state=, episode_start=, deterministic=)"
         _check_call(agent.predict, usage, None, state=None, episode_start=None, deterministic=True)
-        return sb3_model.prepared(agent, task)
+        return sb3_model.prepared(agent, setting.task)
 
 
 class _ImportedAgent(_UsersAgent):
@@ -316,44 +322,12 @@ def _is_agent(thing: object) -> bool:
 
 
 def _fits(agent: object, env: object) -> bool:
-    arm, dt, _, task = model_of(env)
-    if isinstance(agent, Policy):
-        return agent.task.reads_like(task) and agent.dt == dt
+    """As far as an agent of the user's own shows it."""
+    arm, dt, _, _ = model_of(env)
     if isinstance(theirs := getattr(agent, "arm", None), SerialArm):
         return arm.moves_like(theirs) and getattr(agent, "dt", dt) == dt
     space = getattr(agent, "observation_space", None)
     return space is None or space.shape == observation_space_of(env).shape
-
-
-def _require_same_task(name: str, agent: object, task: TaskDefinition) -> None:
-    """Only where both tasks have a target can an agent of the one make sense of the other."""
-    if isinstance(agent, agents.Shield):
-        _require_same_task(name, agent.agent, task)
-    if (theirs := _task_of(agent)) is None:
-        return
-    require_action(name, theirs.action, task)
-    is_controller = hasattr(agent, "options")
-    if is_controller and theirs.scene != task.scene:
-        raise UnfitError(
-            f"{name} was made for another scene: build it on the environment that it is to play"
-        )
-    have_targets = "target" in theirs.layout and "target" in task.layout
-    if not (have_targets or task.matches(theirs.name, theirs.signature(), is_controller)):
-        raise UnfitError(
-            f"{name} was made for the task {theirs.name}, and this task, {task.name}, differs "
-            "from it: build the agent on the environment that it is to play"
-        )
-
-
-def _task_of(agent: Any) -> TaskDefinition | None:
-    """That of one of our agents, or of the environment that an SB3 model still holds."""
-    if isinstance(agent, Agent):
-        return agent.task
-    if hasattr(agent, "get_vec_normalize_env"):
-        # It may have no environment, one that is not ours, or one that has been closed.
-        with contextlib.suppress(ValueError, OSError, EOFError):
-            return model_of(agent.get_env()).task
-    return None
 
 
 def _check_call(function: Any, usage: str, /, *arguments: object, **keywords: object) -> None:

@@ -256,8 +256,10 @@ class RRT(Controller):
             self._settings, self._one_observation(observation), pose, points.ravel()
         )
         if count == _START_TOUCHES:
-            things = self.task.tables.in_words(pair) if pair >= 0 else ("the arm", "an obstacle")
-            raise ValueError(f"At the start, {things[0]} touches {things[1]}")
+            own, other = "the arm", "an obstacle"
+            if pair >= 0:
+                own, other = self.task.tables.in_words(pair, self.arm.joint_names)
+            raise ValueError(f"At the start, {own} touches {other}")
         if count < 0:
             raise ValueError(_FAILURES[count])
         return Trajectory(points[:count].copy(), self._step)

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from agents.base import Agent
-from agents.environment import Setting, model_of
+from agents.environment import Setting, model_of, require_fit
 from agents.real_arm import faults, goals, limits, readings
 from agents.real_arm.log import Log
 from agents.real_arm.memory import new_memory, new_world
@@ -70,7 +70,7 @@ class Driver:
         shape = getattr(getattr(agent, "observation_space", None), "shape", None)
         if shape not in (None, (task.layout.size,)):
             raise ValueError("The agent was made for another task: build it on this environment")
-        _require_fit(agent, setting)
+        require_fit("The agent", agent, setting)
         _require_drivable(setting, robot_adds_gravity)
         self._agent = agent
         self._task = task
@@ -238,7 +238,7 @@ class Driver:
         own = "the arm"
         other = "an obstacle"
         if (pair := int(self._memory["pair"])) >= 0:
-            own, other = self._task.tables.in_words(pair)
+            own, other = self._task.tables.in_words(pair, self._arm.joint_names)
         elif self._simulated.circles is not None:
             centre = self._simulated.circles[int(self._memory["circle"]), :-1]
             other = f"the obstacle at ({', '.join(f'{x:.3g}' for x in centre)})"
@@ -346,31 +346,6 @@ def _numbers(name: str, value: ArrayLike, n: int) -> Array:
     if (array := checks.real_array(name, value)).shape != (n,):
         raise ValueError(f"{name} must be {n} numbers; got the shape {array.shape}")
     return array
-
-
-def _require_fit(agent: Any, setting: Setting) -> None:
-    """Of an agent that can tell what it was made for, and of the agent inside a shield."""
-    if isinstance(agent, Agent):
-        _require_fit(getattr(agent, "agent", None), setting)
-        own = agent.task
-        dt = agent.dt
-    elif (trained_on := getattr(agent, "get_env", lambda: None)()) is not None:  # SB3's
-        _, dt, _, own = model_of(trained_on.unwrapped)
-    else:
-        return
-    task = setting.task
-    has_model = hasattr(agent, "options")  # as a controller has, and a policy has not
-    have_targets = "target" in own.layout and "target" in task.layout
-    same = {
-        "task": have_targets or task.matches(own.name, own.signature(), has_model),
-        "kind of action": own.action == task.action,
-        "arm": own.arm.moves_like(task.arm) if has_model else own.reads_like(task),
-        "dt": dt == setting.dt,
-        "scene": not has_model or own.scene == task.scene,
-    }
-    for name in same:
-        if not same[name]:
-            raise ValueError(f"The agent was made for another {name}: build it on this environment")
 
 
 def _require_drivable(setting: Setting, robot_adds_gravity: bool | None) -> None:

@@ -8,6 +8,7 @@ poses, as they do around a wrist. Sampled poses tell which those are.
 import functools
 import itertools
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -84,10 +85,10 @@ class Tables:
         clearances(self.arm.record, self.address, poses, found, margin, enough)
         return found[:, 0]
 
-    def in_words(self, pair: int) -> tuple[str, str]:
+    def in_words(self, pair: int, joint_names: Sequence[str]) -> tuple[str, str]:
         """The two things of that pair."""
         spheres, other, *_ = self._pairs[pair]
-        names = [*(f"the link of {name}" for name in self.arm.joint_names), "the base"]
+        names = [*(f"the link of {name}" for name in joint_names), "the base"]
         own = names[self._link(spheres)]
         if not isinstance(other, Obstacle):
             return own, "the floor" if other is None else names[self._link(other)]
@@ -112,8 +113,8 @@ class Tables:
 
 
 @functools.lru_cache(maxsize=16)
-def tables_of(arm: "SpatialArm", scene: Scene, *names: str) -> Tables:
-    """Equal arms share their tables. Give the joints' `names` if `in_words` is to tell those."""
+def tables_of(arm: "SpatialArm", scene: Scene) -> Tables:
+    """Equal arms share their tables, whatever their joints are called."""
     return Tables(arm, scene)
 
 

@@ -127,7 +127,7 @@ class TaskDefinition:
     @functools.cached_property
     def tables(self) -> Tables:
         """Of a spatial arm's collisions. Whoever holds `table_fields` must hold this task."""
-        return tables_of(self.arm, self.scene, *self.arm.joint_names)
+        return tables_of(self.arm, self.scene)
 
     @property
     def table_fields(self) -> dict[str, int]:

@@ -373,7 +373,7 @@ def test_what_is_ambiguous_is_refused_when_the_driver_is_made():
     own, passive = changed(THREE_LINK, own_angles=True), changed(THREE_LINK, max_torque=[9, 5, 0])
     osc, policy = agents.OSC(env()), agents.load("ppo", env())
     for agent, other, options, words in [
-        (osc, env(action="position"), {}, "another kind of action"),
+        (osc, env(action="position"), {}, 'is for action="torque"'),
         (osc, env(dt=0.01), {}, "another dt"),
         (policy, env(dt=0.01), {}, "another dt"),
         (osc, env(changed(THREE_LINK, max_angle=2.5)), {}, "another arm"),
@@ -391,6 +391,9 @@ def test_what_is_ambiguous_is_refused_when_the_driver_is_made():
             agents.Driver(agent, other, **options)
     with pytest.raises(ValueError, match="another dt"):
         agents.Driver(PPO("MlpPolicy", env(dt=0.01)), env())
+    halved = gym.wrappers.TransformAction(env(), lambda action: action / 2, None)
+    with pytest.raises(ValueError, match="TransformAction changes the actions"):
+        agents.Driver(PPO("MlpPolicy", halved), env())
     for inner, other, words in [
         (policy, env(dt=0.01), "another dt"),
         (policy, env(changed(THREE_LINK, max_torque=30)), "another arm"),

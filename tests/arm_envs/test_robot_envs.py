@@ -253,7 +253,7 @@ def test_looking_at_a_speed_that_no_step_ended_with_fails_nothing():
 def test_a_touch_is_told_in_the_arms_own_names_after_an_equal_arm_with_others():
     renamed = PANDA.replace(joint_names=[f"axis{i}" for i in range(7)])
     links = [
-        gym.make("ArmReach-v0", arm=arm).unwrapped.definition.tables.in_words(0)[0]
+        gym.make("ArmReach-v0", arm=arm).unwrapped.definition.tables.in_words(0, arm.joint_names)[0]
         for arm in (PANDA, renamed)
     ]
     assert links == [f"the link of {PANDA.joint_names[6]}", "the link of axis6"]

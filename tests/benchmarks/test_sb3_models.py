@@ -18,6 +18,7 @@ from support import sample_observations
 import agents
 import benchmarks
 from agents.specs import resolve
+from arm_envs.sb3 import ArmVecEnv
 from benchmarks.common.tasks import choose_task
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -282,3 +283,9 @@ def test_a_zip_is_told_its_kind_of_action_and_a_model_with_an_environment_knows_
     assert [each["action"] for each in (told, knowing, untold)] == ["position"] * 2 + ["torque"]
     assert told["return_mean"] == knowing["return_mean"] != untold["return_mean"]
     assert "Unknown action 'servo'" in refusal("model.zip:action=servo")
+
+
+@pytest.mark.parametrize("kind", ["position", "velocity"])
+def test_a_model_knows_its_kind_of_action_through_a_vecnormalize(kind):
+    model = sb3.A2C("MlpPolicy", VecNormalize(ArmVecEnv(ENV, 2, action=kind)), device="cpu")
+    assert benchmarks.evaluate([model], ENV, episodes=1)[0]["action"] == kind

@@ -160,10 +160,10 @@ def test_an_agent_that_was_built_for_another_task_is_refused():
     others = [agents.MPPI(env), agents.PD(arm_envs.THREE_LINK), model]
     others.append(agents.Shield(others[0], gym.make("ArmTask-v0", task=STOP)))
     for other in others:
-        with pytest.raises(ValueError, match=r"was made for (the task|another arm)"):
+        with pytest.raises(ValueError, match=r"was made for another (task|arm)"):
             benchmarks.evaluate(other, task=STOP, episodes=1)
         (result,) = benchmarks.evaluate(lambda _, made=other: made, task=STOP, episodes=1)
-        assert "was made for the task" in result["error"]
+        assert "was made for another task" in result["error"]
     assert not benchmarks.evaluate(others[0], task=OTHER, episodes=1)[0]["error"]
 
 
