@@ -37,7 +37,7 @@ __all__ = [
     "load_arm",
     "load_scene",
 ]
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 
 __getattr__, __dir__ = lazy.exports(
     __name__,
