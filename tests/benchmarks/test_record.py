@@ -161,7 +161,7 @@ def test_an_arm_of_ones_own_replays_in_a_process_that_knows_only_minari(record):
     """)
 
 
-@pytest.mark.parametrize("folder", ["format1", "format5/conditions"])
+@pytest.mark.parametrize("folder", ["format1", "format5/conditions", "format5/scene"])
 def test_the_pinned_dataset_opens_and_replays(folder, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(FIXTURES / folder / "minari"))
     dataset = minari.load_dataset("pinned-v0")

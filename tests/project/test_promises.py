@@ -33,6 +33,15 @@ pytestmark = pytest.mark.usefixtures("blank_charts")
 FORMAT_1, FORMAT_2, FORMAT_4 = (FIXTURES / f"format{number}" for number in (1, 2, 4))
 OWN = FIXTURES / "format5" / "conditions"
 OWN_FLAGS = "--env Arm2Link-v0 --dt 1/30 --tolerance 0.03 --disturbances payload=0:0.2"
+SCENE = FIXTURES / "format5" / "scene"
+ROBOT = {"arm": FIXTURES / "format5/robot.toml", "scene": FIXTURES / "format5/scene.toml"}
+ROBOT_FLAGS = "--env ArmReach-v0 --arm robot.toml --scene scene.toml"
+
+
+@pytest.fixture(autouse=True)
+def robot_files(tmp_path):
+    for path in ROBOT.values():
+        shutil.copy(path, tmp_path)
 
 
 def describe(name, thing):
@@ -237,6 +246,8 @@ def test_stored_gains_keep_their_shield():
         ("format1/apg", "Arm3Link-v0", "torque"),
         ("format4/apg", "ArmPose-v0", "torque"),
         ("format4/ppo", "ArmPose-v0", "position"),
+        ("format5/ppo", "Arm2Link-v0", "torque"),
+        ("format5/td3", "Arm2Link-v0", "torque"),
     ],
 )
 def test_a_stored_checkpoint_resumes(stored, env_id, action, cli):
@@ -260,6 +271,7 @@ def test_a_stored_checkpoint_resumes(stored, env_id, action, cli):
         (FORMAT_1, "--env Arm2Link-v0"),
         (FORMAT_4, "--env ArmPanda-v0 --action position"),
         (OWN, OWN_FLAGS),
+        (SCENE, ROBOT_FLAGS),
     ],
 )
 def test_a_stored_search_resumes(folder, flags, cli):
@@ -276,6 +288,7 @@ def test_a_stored_search_resumes(folder, flags, cli):
             "run --env Arm2Link-v0 --agents pd ppo --scenario payload --episodes 2",
         ),
         (OWN / "results.json", f"run {OWN_FLAGS} --agents pd --episodes 2"),
+        (SCENE / "results.json", f"run {ROBOT_FLAGS} --agents pd policy --episodes 2"),
         (FORMAT_1 / "gradients.json", "gradients --studies circle"),
         (
             FORMAT_4 / "results.json",
@@ -290,6 +303,7 @@ def test_results_still_have_all_that_stored_ones_have(stored, command, cli):
         members = value if isinstance(value, list) else ()
         return {prefix}.union(*(paths(each, prefix) for each in members))
 
+    shutil.copytree(SCENE / "policy", "policy")
     cli(command)
     folders = stored.parent, Path("results")
     old, new = (json.loads((folder / stored.name).read_text()) for folder in folders)
@@ -308,6 +322,28 @@ def test_stored_gains_a_policy_and_a_checkpoint_keep_their_conditions(cli):
     path = Path(shutil.copy(OWN / "apg.zip", folder / "checkpoint.zip"))
     assert "another dt" in cli("train --algo apg --env Arm2Link-v0")[2]
     assert cli(f"train --algo apg {OWN_FLAGS}")[0] == 0 and read_checkpoint(path).finished
+    assert read_checkpoint(path).conditions == policy.training["conditions"]
+
+
+def test_stored_gains_a_policy_its_export_and_a_checkpoint_keep_their_scene_and_action(cli):
+    assert read_gains(SCENE / "gains.toml")[:3] == ("pd", {}, load_arm(ROBOT["arm"]))
+    policy = agents.load(SCENE / "policy", gym.make("ArmReach-v0", action="hand", **ROBOT))
+    observations, actions = json.loads((SCENE / "policy_actions.json").read_text())
+    assert_allclose(policy.predict(observations)[0], actions, atol=1e-6)
+
+    cli("export --env ArmReach-v0 --arm robot.toml --agent", SCENE / "policy")
+    old, new = (onnxruntime.InferenceSession(path / "policy.onnx") for path in (SCENE, Path()))
+    old_keys, new_keys = (each.get_modelmeta().custom_metadata_map for each in (old, new))
+    assert old_keys.keys() <= new_keys.keys() and old_keys["action"] == new_keys["action"]
+    for model in old, new:
+        (exported,) = model.run(["action"], {"observation": np.float32(observations)})
+        assert_allclose(exported, actions, atol=1e-5)
+
+    (folder := Path("runs/ppo/ArmReach-v0-hand/seed0")).mkdir(parents=True)
+    path = Path(shutil.copy(SCENE / "ppo.zip", folder / "checkpoint.zip"))
+    assert "another scene" in cli("train --algo ppo --arm robot.toml --action hand")[2]
+    assert cli(f"train --algo ppo {ROBOT_FLAGS} --action hand")[0] == 0
+    assert read_checkpoint(path).finished
     assert read_checkpoint(path).conditions == policy.training["conditions"]
 
 
