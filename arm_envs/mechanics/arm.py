@@ -20,13 +20,13 @@ class Arm(SerialArm):
     """An immutable planar chain of 2 to 32 revolute links: M(q)·q̈ + C(q, q̇) + g(q) + b·q̇ = u.
 
     x points right and y up. q[0] is measured from +x, and each later angle from the link before,
-    counter-clockwise. A link's frame has x along it. The methods are `SerialArm`'s.
+    counter-clockwise. A link's frame has x along it.
 
     Each argument but `gravity` is a list with a value for each link, or one number for all.
 
     Args:
-        lengths: m.
-        masses: kg.
+        lengths: in m.
+        masses: in kg.
         max_torque: N·m, each motor's limit. 0 is a passive joint.
         damping: N·m·s, b.
         gravity: m/s², along -y. Use 0 for an arm that moves in a horizontal plane.

@@ -61,7 +61,7 @@ class Cylinder(Obstacle):
     """A cylinder is an obstacle in a `Scene`.
 
     Args:
-        radius: m.
+        radius: in m.
         height: m, its full length along its own z axis.
         position: m, (3,), its centre.
         orientation: a quaternion (w, x, y, z).
@@ -78,7 +78,7 @@ class Sphere(Obstacle):
     """A sphere is an obstacle in a `Scene`.
 
     Args:
-        radius: m.
+        radius: in m.
         position: m, (3,), its centre.
     """
 
