@@ -28,7 +28,7 @@ _UNDER_WAY = 0.05  # rad/s
 _PLAY = 0.015  # rad by which a paused arm may move before its set-point follows
 _PUSHING = 1.0  # s for which an agent may push toward an obstacle without getting past it
 _STOPPED = 0.2  # s of that, after which a simulated arm loses its speed
-_HELD_BACK = 0.82  # of max_hand_speed: a little under what the commands aim for
+_HELD_BACK = 0.96  # of the hand speed that the commands aim for
 
 
 class DriverError(RuntimeError):
@@ -321,7 +321,7 @@ class Driver:
         """A path or a `Task` has a timing of its own, which a point has not."""
         if self._is_timed and self._hand_speed < math.inf:
             velocity = self._arm.jacobian(self._memory["q"]) @ self._memory["dq"]
-            if math.hypot(*velocity) > _HELD_BACK * self._hand_speed:
+            if math.hypot(*velocity) > _HELD_BACK * self._world["hand_speed"][0]:
                 self._is_timed = False
                 warnings.warn(
                     f"max_hand_speed={self._hand_speed:g} holds the hand back, which distorts this "

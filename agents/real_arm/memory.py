@@ -14,6 +14,7 @@ from arm_envs.task.definition import SPEED_TOLERANCE
 _LONGEST_DELAY = 0.1  # s from a command to the reading that shows its effect
 _SHARE = 0.95  # of the limits on acceleration and torque rate
 _SPEED_SHARE = 0.85  # of those on speed, which the arm itself must keep to, and not just commands
+_SERVO_SHARE = 0.75  # of the hand's, since a soft servo rings, by up to 30% of its speed
 _HAND_RAMP = 0.2  # s, the least in which a set-point's hand gets to its top speed
 _UNRATED = 20.0  # rad/s, for a joint that has no speed limit
 _TOOL = 0.15  # arm lengths: a tool this long keeps to the hand's speed when any joint turns
@@ -108,7 +109,7 @@ def new_world(
         motors=arm.max_torque,  # N·m. One that acts backwards is set to 0
         strength=np.maximum(strength, has_servo * _SERVO_BAND * arm.servo_kp),
         payload=0.5 / max((weights / strength).max(), 1e-9),  # kg that take half of a motor
-        hand_speed=_SPEED_SHARE * hand_speed,
+        hand_speed=(_SERVO_SHARE if has_servo else _SPEED_SHARE) * hand_speed,
         top_speed=top,
         overspeed=SPEED_TOLERANCE * arm.speed_limit,
         acceleration=np.minimum(acceleration, top / ramps),
