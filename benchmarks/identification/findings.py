@@ -53,13 +53,14 @@ def of_servos(signals: Signals, guess: SerialArm, fit: servos.ServoFit) -> list[
     )
     is_widened = (arm.min_angle != guess.min_angle) | (arm.max_angle != guess.max_angle)
     if names := listed(itertools.compress(arm.joint_names, is_widened)):
-        notes.append(f"The logs pass the guess's stops, so these now reach as far: {names}.")
+        notes.append(f"These joints pass their limits in the logs, so those are widened: {names}.")
     return [*notes, *_on_the_logs(signals, fit.model.latency)]
 
 
 def of_torques(signals: Signals, guess: SerialArm, fit: TorqueFit, is_scaled: bool) -> list[str]:
     """The notes on a fit to torques. A poor one is an error."""
     bounds = fit.uncertainty
+    names = guess.joint_names
     inertia = percent(bounds.inertias.max())
     gravity = percent(bounds.gravity_share)
     doubts = list(_turned_links(fit.model.arm, guess))
@@ -71,7 +72,7 @@ def of_torques(signals: Signals, guess: SerialArm, fit: TorqueFit, is_scaled: bo
         )
     if max(bounds.inertias.max(), bounds.gravity_share) > _UNCERTAIN:
         doubts.append(
-            f"The logs leave M uncertain by {inertia}, at joint {bounds.inertias.argmax()}, and g "
+            f"The logs leave M uncertain by {inertia}, at {names[bounds.inertias.argmax()]}, and g "
             f"by {gravity}. The notes say which motion is missing"
         )
     notes = _checked(signals, guess, _why_poor(fit, is_scaled), doubts)
@@ -82,6 +83,13 @@ def of_torques(signals: Signals, guess: SerialArm, fit: TorqueFit, is_scaled: bo
         f"own N·m, M is within {inertia} and g within {gravity}."
     )
     notes += _missing_motion(fit)
+    if guess.is_spatial and (
+        bare := listed(itertools.compress(names, fit.model.arm.armature < 1e-6))
+    ):
+        notes.append(
+            f"The logs show no rotor inertia for {bare}. A torque sensor behind the gears cannot "
+            "feel it, and controllers need it: add the motors' armature to the arm file."
+        )
     if np.any(fit.model.offsets):
         notes.append(
             f"The logged torques have the offsets {_numbers(fit.model.offsets)} N·m. The fit "
@@ -116,8 +124,8 @@ def _checked(
     """Raise for the first reason why a fit is poor, or else warn of all doubts, and return them."""
     beyond = np.maximum(arm.min_angle - signals.q, signals.q - arm.max_angle) > _SLACK
     stops = [
-        f"{signals.where(beyond[:, joint].argmax())}: joint {joint} is beyond the guess's stops. "
-        "Check them, and the joint's sign and zero"
+        f"{signals.where(beyond[:, joint].argmax())}: {arm.joint_names[joint]} is beyond the "
+        "guess's stops. Check them, and the joint's sign and zero"
         for joint in np.flatnonzero(beyond.mean(axis=0) > 0.02)
     ]
     for reason in why_poor:
@@ -147,7 +155,8 @@ def _why_poor(fit: TorqueFit, is_scaled: bool) -> Iterator[str]:
     """`is_scaled` is whether the user gave a torque scale."""
     samples = fit.regression.samples
     shares = fit.regression.unexplained()
-    leaves = f"it leaves {shares.max():.0%} of joint {shares.argmax()}'s torque unexplained"
+    worst = fit.model.arm.joint_names[shares.argmax()]
+    leaves = f"it leaves {shares.max():.0%} of {worst}'s torque unexplained"
     if shares.max() > _DOUBTFUL and len(shares) <= _MOST_JOINTS_TRIED:
         yield from (f"{leaves}. It is much better {each}" for each in _corrections(samples))
     if shares.max() >= _POOR:
@@ -191,7 +200,7 @@ def _turned_links(arm: SerialArm, guess: SerialArm) -> Iterator[str]:
     for link in np.flatnonzero(is_lopsided & (np.abs(turns) > _TURNED)):
         yield (
             f"Link {link}'s centre of mass is rotated {turns[link]:+.2f} rad from the guess's. If "
-            f"that is wrong, joint {link}'s zero is off: add {turns[link]:+.2f} to its "
+            f"that is wrong, {arm.joint_names[link]}'s zero is off: add {turns[link]:+.2f} to its "
             "--offsets value"
         )
 
@@ -224,10 +233,10 @@ def _corrections(samples: Samples) -> list[str]:
         return np.abs(weights * trial.residuals(x)).mean()
 
     errors = {"with every torque negated": error(torque_flips=-1)}
-    for joint, one in enumerate(np.eye(len(log.signs))):
+    for joint, one in zip(parameters.guess.joint_names, np.eye(len(log.signs)), strict=True):
         flip = 1 - 2 * one
         errors[f"with --signs {_numbers(log.signs * flip)}"] = error(flip)
-        errors[f"with joint {joint}'s torque negated"] = error(torque_flips=flip)
+        errors[f"with {joint}'s torque negated"] = error(torque_flips=flip)
         for turn in (-math.pi / 2, math.pi / 2, math.pi):
             moved = np.where(one, (log.offsets + turn + math.pi) % math.tau - math.pi, log.offsets)
             errors[f"with --offsets {_numbers(moved)}"] = error(zeros=moved)

@@ -32,12 +32,12 @@ _ANGLES_SHOWN = 4.0  # s
 def tables(guess: SerialArm, fit: Fit) -> Iterator[Table]:
     joints = guess.joint_names
 
-    def errors(title: str, by_model: Mapping[str, Floats], scale: float) -> Table:
+    def errors(title: str, by_model: Mapping[str, Floats], scale: float, *notes: str) -> Table:
         rows = [
             [name, *(_size(scale * rms(part)) for part in (each, *each.T))]
             for name, each in by_model.items()
         ]
-        return Table(f"RMS error of the held-out {title}", ["", "all", *joints], rows)
+        return Table(f"RMS error of the held-out {title}", ["", "all", *joints], rows, notes)
 
     def cell(arm: SerialArm, name: str, link: int) -> str:
         value = getattr(arm, name)[link]
@@ -60,7 +60,8 @@ def tables(guess: SerialArm, fit: Fit) -> Iterator[Table]:
         yield parameters("Servos", *SERVO_TERMS)
         return
     yield errors("torques, in N·m", fit.torque_errors, 1)
-    yield errors(f"angles after {HORIZON:g} s, in mrad", fit.angle_errors, 1000)
+    note = "Constant speed is a baseline. If the arm was under stiff servos, go by the torques."
+    yield errors(f"angles after {HORIZON:g} s, in mrad", fit.angle_errors, 1000, note)
     title = "Links, with the diagonal of each inertia tensor"
     yield parameters(title, "masses", "com", "com_offset", "inertias")
     yield parameters("Joints", "armature", "damping", "friction")
@@ -89,7 +90,9 @@ def page(
             f"The stretches in which each joint moves the most. {text}",
             charts=[_chart(signals, guess, fit, joint) for joint in range(guess.n_links)],
         ),
-        Section("The fit", "For the errors, a fifth of the logs was left out of a trial.", tables),
+        Section(
+            "The fit", "The errors are those of a trial fit, on rows that it has not seen.", tables
+        ),
     ]
     return render_page("An arm from its logs", describe_run(0, {}, ["scipy"]), sections)
 

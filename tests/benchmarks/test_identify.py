@@ -222,7 +222,7 @@ def test_a_wrong_sign_or_zero_is_refused_with_its_correction(slip, advice, log):
 
 
 def test_a_wrong_zero_that_fits_gets_its_correction(log):
-    with pytest.warns(UserWarning, match=r"joint 1's zero is off: add -1\.0"):
+    with pytest.warns(UserWarning, match=r"joint1's zero is off: add -1\.0"):
         fitted(log, TWO, offsets=[0, 1.0])
 
 

@@ -96,6 +96,15 @@ def test_a_robot_is_fitted_from_amps_with_no_header(cli):
     assert page.split("Measured and predicted torques")[1].split("<h2>")[0].count("<img") == 7
 
 
+@pytest.mark.parametrize("armature", [0.0, 0.3])
+def test_a_fit_that_finds_no_rotors_says_so(armature):
+    arm = changed(skewed_arm(0, 3), armature=armature)
+    time, q, dq, ddq = sweeps(arm, 0, 2.5)
+    with warnings.catch_warnings(action="ignore"):
+        result = identify(save("log.csv", (time, q, dq, torques(arm, q, dq, ddq))), arm)
+    assert any("no rotor inertia" in note for note in result.notes) == (not armature)
+
+
 def test_a_single_joint_is_fitted():
     arm = skewed_arm(0, 1, friction=0.05)
     time, q, dq, ddq = sweeps(arm, 1, 3.0, 8)

@@ -112,7 +112,7 @@ def test_a_dataset_gives_the_servos_and_commands_that_run(episodes, cli):
     assert_allclose(arm.max_angle, [1.5, 1.6], atol=0.002)
     fitted = dict.fromkeys(["servo_kp", "servo_kd", "friction", "max_angle"])
     assert arm.to_dict() | fitted == GUESS.to_dict() | fitted
-    assert "masses, inertias and damping are the guess's" in said and "as far: knee" in said
+    assert "masses, inertias and damping are the guess's" in said and "widened: knee" in said
     assert Path("my arm.html").read_text("utf-8").count("<img") == 2
 
     run, tune, train = (shlex.split(line)[1:] for line in said.splitlines()[-3:])
