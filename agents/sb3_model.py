@@ -245,8 +245,8 @@ def _require_action_space(name: str, model: Any, task: TaskDefinition) -> None:
     alike = isinstance(theirs, Box) and theirs.shape == ours.shape
     if not (alike and np.allclose([theirs.low, theirs.high], [ours.low, ours.high])):
         raise UnfitError(
-            f"{name} was trained with the action space {theirs}, not {ours}: "
-            "convert its actions in an agent of your own"
+            f"{name} was trained with the action space {theirs}, not {ours}: name its kind of "
+            "action, as in model.zip:action=hand, or convert its actions in an agent of your own"
         )
 
 

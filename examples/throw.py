@@ -32,7 +32,11 @@ def success(s: Any) -> Any:
     return on_the_point and np.linalg.norm(s.hand_velocity - s.goal[2:]) < 0.2
 
 
-THROW = arm_envs.Task(draw=draw, cost=cost, success=success, steps=RELEASE)
+def marks(s: Any) -> list[np.ndarray]:
+    return [s.goal[:2]]
+
+
+THROW = arm_envs.Task(draw=draw, cost=cost, success=success, marks=marks, steps=RELEASE)
 
 
 def main() -> None:

@@ -44,7 +44,7 @@ def picture(imported: ImportedArm) -> bytes:
     arm = imported.arm
     zero = np.clip(imported.offsets, arm.min_angle, arm.max_angle)
     q = arm.home if isinstance(arm, SpatialArm) else zero
-    with TaskSetup(OWN_ARM_ENVS["reach"], arm).make(render_mode="rgb_array") as env:
+    with TaskSetup(OWN_ARM_ENVS["reach"], arm).make(render_mode="rgb_array", overlay=False) as env:
         with warnings.catch_warnings(action="ignore"):  # no controller has to start from this pose
             env.reset(seed=0, options={"q": q, "target": arm.hand(q)})
         Image.fromarray(env.render()).save(png := io.BytesIO(), "png")

@@ -41,9 +41,10 @@ _KEY = (
     "Every agent plays the same seeded episodes. "
     "Effort is the mean squared torque as a share of its limit, and chatter the mean size of its "
     "change from one step to the next, where 2 is from limit to limit. Once an arm spins out of "
-    "control, its episode scores the worst there is. The times are of one predict call on one "
-    "observation; for a shipped policy, of its compiled forward pass. The gap between two success "
-    "rates counts as chance if their 95% intervals overlap."
+    "control, its episode scores the worst there is. The times are the median, the 99th "
+    "percentile and the worst of one predict call on one observation; for a shipped policy, of "
+    "its compiled forward pass. The gap between two success rates counts as chance if their 95% "
+    "intervals overlap."
 )
 _SPEED_KEY = (
     f" Overspeed is the share of episodes in which a joint passed {SPEED_TOLERANCE:g} times its "

@@ -157,7 +157,7 @@ def test_each_task_has_a_margin_by_its_own_score(task, key, values, margin):
 def test_a_run_of_several_tasks_keeps_their_scores_apart(cli):
     line = "run --env Arm3Link-v0 Arm3LinkTrack-v0 Arm3LinkObstacles-v0 --agents pd pd:shield"
     code, printed, _ = cli(f"{line} --episodes 3 --scenario nominal hardware")
-    headers = [line.split()[:3] for line in printed.splitlines() if "median" in line][::2]
+    headers = [line.split()[:3] for line in printed.splitlines() if "p99" in line][::2]
     assert code == 0 and [*map(" ".join, headers)] == [
         "success 95% error",
         "RMS success 95%",

@@ -73,7 +73,7 @@ ANY_RETURN = RETURN._replace(
 )
 LENGTH = Score("steps_mean", "length", "episode length", "{:.1f}".format, "steps", 1, "mean")
 TIME = Score(
-    "predict_time_median", "median", "compute time", lambda s: digits(1e6 * s), "µs", 1e6, "median"
+    "predict_time_median", "compute", "compute time", lambda s: digits(1e6 * s), "µs", 1e6, "median"
 )
 COSTS = (  # of any task. They end its table
     EFFORT,
