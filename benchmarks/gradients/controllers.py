@@ -216,8 +216,8 @@ def equal_steps(budget: Budget) -> Section:
         tables.append(Table(f"{env}, equal steps", header, rows))
     text = (
         "Each controller has its own cost and parameters, and is compared as a whole. MPPI's "
-        "steps include its checks, the rollout that unwinds its plan and, among circles, two that "
-        "weigh a detour. The search for that detour simulates nothing, and shows only in the "
+        "steps include its checks, the rollout that unwinds its plan and, among circles, four that "
+        "weigh its detours. The search for those simulates nothing, and shows only in the "
         f"time. Each gets the best of {_CANDIDATES} choices of horizon and gain, on other seeds."
     )
     return Section("Against MPPI, in closed loop", text, tables)
@@ -236,7 +236,7 @@ def simulated_steps(agent: Any) -> int:
 
 
 def _other_rollouts(agent: MPPI) -> int:
-    return 1 + 2 * agent.is_guided
+    return 1 + 4 * agent.is_guided
 
 
 def candidates(task: TaskSetup, method: Any, steps: int) -> tuple[list[Options], Floats]:
