@@ -209,7 +209,7 @@ def links(cases: Comparison) -> None:
 
 
 def memory(rounds: int) -> Table:
-    ours.peak_bytes(1)  # so that loading the kernels is not counted
+    ours.peak_bytes(10_000)  # so that loading the kernels, those of threads too, is not counted
     peaks = {size: ours.peak_bytes(size) for size in (10_000, 100_000, 1_000_000)}
     rows = [(f"{size:,}", digits(peak / 1e6), digits(peak / size)) for size, peak in peaks.items()]
     return Table(

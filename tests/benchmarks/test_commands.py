@@ -122,7 +122,7 @@ def test_every_program_whose_start_is_timed_runs(cli, monkeypatch):
 
 
 def test_memory_grows_by_a_few_hundred_bytes_an_arm():
-    ours.peak_bytes(1)
+    ours.peak_bytes(20_000)  # large enough to load the kernel that threads share
     assert 100 < (ours.peak_bytes(40_000) - ours.peak_bytes(20_000)) / 20_000 < 750
 
 
