@@ -211,13 +211,15 @@ def _try_a_detour(motion: Record | None, rollouts: Rollouts, key: int) -> None:
     goal = goal_after(objective, options.horizon - 1)
     if largest(goals.error(goal, model.chain, end)) < _ARRIVED * model.reach:
         return
+    points, count = motions.detour(objective, objective.pose, key)
+    if count <= 0:
+        return
     unchanged = zeros(options.knots * len(end))[None, :]
     both = empty((2, 1))
     # A cost on effort would turn down the quickest motion, but not one that takes its time.
-    for duration in (0.0, _SLOW_DETOUR * options.horizon * options.stride):
-        alternative = motions.detour(objective, objective.pose, options.rate, duration, key)
-        if not len(alternative):
-            return
+    slow = _SLOW_DETOUR * options.horizon * options.stride / (count - 3)
+    for step in (motion.limits.step, slow):
+        alternative = motions.set_points(objective, points, count, step, options.rate)
         costs(rollouts, unchanged, both[:1])
         costs(Rollouts(*rollouts[:3], (alternative, carry)), unchanged, both[1:])
         if not both[0, 0] <= both[1, 0]:

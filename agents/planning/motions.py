@@ -113,13 +113,12 @@ def to_pose(motion: Record, start: Start, pose: Vector, rounds: int, key: Intege
 
 
 @inlined
-def detour(objective: Objective, pose: Vector, rate: float, duration: float, key: Integer) -> Array:
+def detour(objective: Objective, pose: Vector, key: Integer) -> tuple[Array, int]:
     """A planner's initial guess: to `pose` if there is a way, and else to another on the target.
 
     Planners improve a motion bit by bit, so by themselves they stay behind the first obstacle.
 
-    Returns each step's set-point r for q̈ = rate²·(r - q) - 2·rate·q̇, one after the other; or none,
-    if there is no way. The motion takes `duration` s, or as little as it can if that is 0.
+    Returns the control points and their count, which is not above 0 if there is no way.
     """
     model, options, now = objective[:3]
     points = empty((timing.MOST_POINTS * len(pose),))
@@ -127,13 +126,17 @@ def detour(objective: Objective, pose: Vector, rate: float, duration: float, key
     count = to_pose(options.motion, start, pose, 1, key)
     if count <= 0 and now.progress.has_target:
         count = to_target(options.motion, start, objective.goal, key)
-    if count <= 0:
-        return points[:0]
-    step = duration / (count - 3) if duration else options.motion.limits.step
-    plan = empty((options.horizon * len(pose),))
+    return points, count
+
+
+@inlined
+def set_points(objective: Objective, points: Array, count: int, step: float, rate: float) -> Array:
+    """Each step's r for q̈ = rate²·(r - q) - 2·rate·q̇, along control points `step` s apart."""
+    _, options, now = objective[:3]
+    plan = empty((options.horizon * len(now.q),))
     for t in range(options.horizon):
-        q, dq, ddq = timing.state_at(points, count, step, t * options.stride, pose)
-        store(plan, t * len(pose), q + (2.0 * dq + ddq / rate) / rate)
+        q, dq, ddq = timing.state_at(points, count, step, t * options.stride, now.q)
+        store(plan, t * len(q), q + (2.0 * dq + ddq / rate) / rate)
     return plan
 
 

@@ -112,7 +112,11 @@ def _detour(motion: Record | None, objective: Objective, pose: Vector, key: Inte
         return empty((0,))
     if not objective.options.has_obstacles and motions.is_straight(objective, pose):
         return empty((0,))
-    return motions.detour(objective, pose, objective.options.guess_rate, 0.0, key)
+    points, count = motions.detour(objective, pose, key)
+    if count <= 0:
+        return empty((0,))
+    rate = objective.options.guess_rate
+    return motions.set_points(objective, points, count, motion.limits.step, rate)
 
 
 @compiled
