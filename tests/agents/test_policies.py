@@ -80,6 +80,7 @@ def test_they_stay_on_the_target_for_half_a_minute_and_come_to_rest(folder):
         speeds.extend(abs(env.dq[reached]).max(axis=1))
     assert len(held) > 180 and np.mean(held) >= 0.99
     assert np.median(speeds) < 1e-3 and np.quantile(speeds, 0.98) < 0.1
+    assert not env.arm.is_spatial or np.quantile(speeds, 0.98) < 0.02
 
 
 def test_policies_run_without_pytorch():

@@ -83,6 +83,14 @@ def test_a_plan_that_fails_says_why_and_the_controller_touches_nothing(changes, 
         assert not played["cost"].any()
 
 
+def test_a_touch_at_the_start_has_the_arms_own_names_after_an_equal_arm_with_others():
+    for arm in PANDA, PANDA.replace(joint_names=[f"axis{i}" for i in range(7)]):
+        env = gym.make("ArmReach-v0", arm=arm, scene=Scene(floor=0.6))
+        observation, _ = env.reset(options={"q": arm.home, "target": [0.3, 0, 0.8]})
+        with pytest.raises(ValueError, match=f"the link of ({'|'.join(arm.joint_names)}) touches"):
+            agents.RRT(env).plan(observation)
+
+
 def test_a_target_that_is_walled_off_has_no_path():
     env = gym.make("ArmObstacles-v0", arm="two_link")
     circles = [[0.2, 0, 0.05], [-0.2, 0, 0.05], [5, 5, 0]]
